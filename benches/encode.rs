@@ -1,0 +1,123 @@
+//! Encodes 10,000 interfaces of 13 counters, beside a bare loop that writes the same bytes from precomputed fragments.
+//!
+//! The two take turns, so that a busy machine slows both alike. The run fails if a ratio of medians misses the target.
+
+use std::hint::black_box;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use bytes::Bytes;
+use tagpush::bench::Push;
+
+const INTERFACES: usize = 10_000;
+const ROUNDS: usize = 301;
+const TARGET: f64 = 3.0;
+
+/// Each with whether it has 64 bits.
+const COUNTERS: [(&str, bool); 13] = [
+    ("in-octets", true),
+    ("in-unicast-pkts", true),
+    ("in-broadcast-pkts", true),
+    ("in-multicast-pkts", true),
+    ("in-discards", false),
+    ("in-errors", false),
+    ("in-unknown-protos", false),
+    ("out-octets", true),
+    ("out-unicast-pkts", true),
+    ("out-broadcast-pkts", true),
+    ("out-multicast-pkts", true),
+    ("out-discards", false),
+    ("out-errors", false),
+];
+
+type Interface = (String, [u64; 13]);
+
+/// All the text between the values, joined wherever it can be.
+struct Fragments {
+    first: &'static str,
+    before_counters: [String; 13],
+    between_interfaces: &'static str,
+    last: &'static str,
+}
+
+impl Fragments {
+    fn json() -> Self {
+        let quote = |index: usize| if COUNTERS[index].1 { "\"" } else { "" };
+        let before = |index: usize| {
+            let previous =
+                index.checked_sub(1).map_or("\",\"statistics\":{".into(), |previous| format!("{},", quote(previous)));
+            format!("{previous}\"{}\":{}", COUNTERS[index].0, quote(index))
+        };
+        Self {
+            first: r#""ietf-interfaces:interfaces":{"interface":[{"name":""#,
+            before_counters: std::array::from_fn(before),
+            between_interfaces: r#"}},{"name":""#,
+            last: "}}]}",
+        }
+    }
+
+    fn xml() -> Self {
+        let before = |index: usize| {
+            let previous = index
+                .checked_sub(1)
+                .map_or("</name><statistics>".into(), |previous| format!("</{}>", COUNTERS[previous].0));
+            format!("{previous}<{}>", COUNTERS[index].0)
+        };
+        Self {
+            first: r#"<interfaces xmlns="urn:ietf:params:xml:ns:yang:ietf-interfaces"><interface><name>"#,
+            before_counters: std::array::from_fn(before),
+            between_interfaces: "</out-errors></statistics></interface><interface><name>",
+            last: "</out-errors></statistics></interface></interfaces>",
+        }
+    }
+
+    fn write(&self, interfaces: &[Interface], capacity: usize) -> Vec<u8> {
+        let (mut out, mut digits) = (Vec::with_capacity(capacity), itoa::Buffer::new());
+        for (index, (name, values)) in interfaces.iter().enumerate() {
+            out.extend_from_slice(if index == 0 { self.first } else { self.between_interfaces }.as_bytes());
+            out.extend_from_slice(name.as_bytes());
+            for (before, value) in self.before_counters.iter().zip(values) {
+                out.extend_from_slice(before.as_bytes());
+                out.extend_from_slice(digits.format(*value).as_bytes());
+            }
+        }
+        out.extend_from_slice(self.last.as_bytes());
+        out
+    }
+}
+
+fn nanoseconds_per_counter<T>(work: impl FnOnce() -> T) -> f64 {
+    let start = Instant::now();
+    black_box(work());
+    start.elapsed().as_secs_f64() * 1e9 / (INTERFACES * COUNTERS.len()) as f64
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+fn main() -> Result<ExitCode, Box<dyn std::error::Error>> {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut values = || COUNTERS.map(|(_, is_wide)| random.u64(..if is_wide { 1 << 44 } else { 1 << 16 }));
+    let interfaces: Vec<Interface> = (0..INTERFACES).map(|index| (format!("eth{index:05}"), values())).collect();
+    let push = Push::new(&String::from_utf8(Fragments::xml().write(&interfaces, 0))?, "ietf:counter")?;
+
+    println!("format  bytes     bare loop  tagpush    ratio  (ns a counter, medians of {ROUNDS})");
+    let mut is_on_target = true;
+    let formats: [(_, _, fn(&Push) -> Bytes); 2] =
+        [("JSON", Fragments::json(), Push::json), ("XML", Fragments::xml(), Push::xml)];
+    for (format, fragments, encode) in formats {
+        let expected = fragments.write(&interfaces, 0);
+        assert!(encode(&push) == expected, "the two write different {format}");
+        let round = |_| {
+            let bare = nanoseconds_per_counter(|| fragments.write(black_box(&interfaces), expected.len()));
+            (bare, nanoseconds_per_counter(|| encode(black_box(&push))))
+        };
+        let (bare, ours) = (0..ROUNDS).map(round).unzip();
+        let (bare, ours) = (median(bare), median(ours));
+        println!("{format:<6}  {:<8}  {bare:<9.1}  {ours:<9.1}  {:.2}", expected.len(), ours / bare);
+        is_on_target &= ours / bare <= TARGET;
+    }
+    Ok(if is_on_target { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

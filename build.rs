@@ -1,0 +1,28 @@
+//! Generates the gRPC code without protoc, and links what the bundled libyang needs.
+
+use std::error::Error;
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use prost::Message;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let descriptors = protox::compile(["tagpush/v1/broker.proto", "tagpush/v1/collector.proto"], ["proto"])?;
+    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
+    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    link_xxhash();
+    Ok(())
+}
+
+/// libyang uses xxhash if it finds the header in one of these places, but its crate does not link it.
+fn link_xxhash() {
+    let has_header = |prefix: &&str| Path::new(prefix).join("include/xxhash.h").exists();
+    match ["/usr/local", "/usr", "/opt/local", "/sw"].into_iter().find(has_header) {
+        None => return,
+        Some("/usr") => {}
+        Some(prefix) => println!("cargo::rustc-link-search=native={prefix}/lib"),
+    }
+    // An argument comes last on the linker's line, after the library that needs it.
+    println!("cargo::rustc-link-arg=-lxxhash");
+}

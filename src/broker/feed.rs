@@ -1,0 +1,152 @@
+//! What subscriptions with an equal device and selection share: each snapshot is encoded once and diffed once.
+
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock, Weak};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+use tracing::warn;
+
+use super::device::Device;
+use super::offload;
+use crate::encode::{Encoding, SizeHint};
+use crate::selection::{Pick, Selection};
+use crate::store::{Changes, Children, Operations, Snapshot};
+
+pub(super) struct Feed {
+    scope: Arc<Scope>,
+    /// Whether it needs leaves that the source reads only when asked.
+    pub needs_samples: bool,
+    latest: Mutex<Option<Arc<View>>>,
+}
+
+struct Scope {
+    device: Arc<Device>,
+    selection: Arc<Selection>,
+    size_hints: [SizeHint; 2],
+}
+
+/// One snapshot as seen through one selection.
+pub(super) struct View {
+    scope: Arc<Scope>,
+    snapshot: Snapshot,
+    /// None if libyang failed to evaluate the selection.
+    pick: OnceLock<Option<Pick>>,
+    contents: [OnceCell<Bytes>; 2],
+    /// The changes since the version before, and their encodings.
+    step: OnceCell<Arc<Changes>>,
+    step_edits: Mutex<Vec<SharedEdits>>,
+}
+
+type SharedEdits = ((Encoding, Operations), Arc<OnceCell<Bytes>>);
+
+impl Feed {
+    /// The feed that others already use, or else a new one.
+    pub fn join(device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Self> {
+        let needs_samples = !device.sampled_leaves.is_empty() && {
+            let selected = selection.nodes(device.schema());
+            // A predicate may test any leaf.
+            selection.fixed_pick().is_none() || device.sampled_leaves.iter().any(|leaf| selected.contains(leaf.index()))
+        };
+        let mut feeds = device.feeds.lock();
+        feeds.get(selection).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let scope = Scope { device: device.clone(), selection: selection.clone(), size_hints: Default::default() };
+            let feed = Arc::new(Self { scope: scope.into(), needs_samples, latest: Mutex::default() });
+            feeds.insert(selection.clone(), Arc::downgrade(&feed));
+            feed
+        })
+    }
+
+    pub fn device(&self) -> &Arc<Device> {
+        &self.scope.device
+    }
+
+    pub fn view(&self, snapshot: Snapshot) -> Arc<View> {
+        let mut latest = self.latest.lock();
+        let version = latest.as_ref().map(|view| view.snapshot.version);
+        if let Some(view) = latest.as_ref().filter(|_| version == Some(snapshot.version)) {
+            return view.clone();
+        }
+        let is_newer = version < Some(snapshot.version);
+        let view = Arc::new(View {
+            scope: self.scope.clone(),
+            snapshot,
+            pick: OnceLock::new(),
+            contents: Default::default(),
+            step: OnceCell::new(),
+            step_edits: Mutex::default(),
+        });
+        if is_newer {
+            *latest = Some(view.clone());
+        }
+        view
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        let mut feeds = self.scope.device.feeds.lock();
+        if feeds.get(&self.scope.selection).is_some_and(|feed| feed.strong_count() == 0) {
+            feeds.remove(&self.scope.selection);
+        }
+    }
+}
+
+impl View {
+    pub fn version(&self) -> u64 {
+        self.snapshot.version
+    }
+
+    /// Whether it is known to lack data. Ask after encoding or diffing it.
+    pub fn is_incomplete(&self) -> bool {
+        self.snapshot.version == 0 || matches!(self.pick.get(), Some(None))
+    }
+
+    /// May take long: call it off the I/O threads.
+    fn selected(&self) -> (Children<'_>, &Pick) {
+        let (Scope { device, selection, .. }, root) = (&*self.scope, self.snapshot.root.children());
+        let resolve = || {
+            let resolved = selection.resolve(device.schema(), device.model.encoder.document(root), &root);
+            resolved.inspect_err(|reason| warn!(device = %device.name, "cannot evaluate an XPath: {reason}")).ok()
+        };
+        let pick = selection.fixed_pick().or_else(|| self.pick.get_or_init(resolve).as_ref());
+        (root, pick.unwrap_or(&Pick::Nothing))
+    }
+
+    pub async fn contents(self: &Arc<Self>, encoding: Encoding) -> Bytes {
+        let view = self.clone();
+        let encode = move || {
+            let ((root, pick), Scope { device, size_hints, .. }) = (view.selected(), &*view.scope);
+            device.encodings.fetch_add(1, Ordering::Relaxed);
+            device.model.encoder.contents(encoding, root, pick, &size_hints[encoding as usize])
+        };
+        self.contents[encoding as usize].get_or_init(|| offload(encode)).await.clone()
+    }
+
+    pub async fn changes_since(self: &Arc<Self>, old: &Arc<Self>) -> Arc<Changes> {
+        let is_step = Arc::ptr_eq(&self.scope, &old.scope) && old.version() + 1 == self.version();
+        let (old, new) = (old.clone(), self.clone());
+        let diff = move || Arc::new(Changes::between(new.scope.device.schema(), old.selected(), new.selected()));
+        if is_step { self.step.get_or_init(|| offload(diff)).await.clone() } else { offload(diff).await }
+    }
+
+    /// The edits for changes that lead to this view.
+    pub async fn edits(self: &Arc<Self>, changes: Arc<Changes>, encoding: Encoding, excluded: Operations) -> Bytes {
+        let is_step = self.step.get().is_some_and(|step| Arc::ptr_eq(step, &changes));
+        let cell = if is_step { self.shared_edits((encoding, excluded)) } else { Arc::default() };
+        let view = self.clone();
+        let encode = move || {
+            let ((root, pick), device) = (view.selected(), &view.scope.device);
+            device.encodings.fetch_add(1, Ordering::Relaxed);
+            device.model.encoder.edits(encoding, &changes, excluded, root, pick)
+        };
+        cell.get_or_init(|| offload(encode)).await.clone()
+    }
+
+    fn shared_edits(&self, form: (Encoding, Operations)) -> Arc<OnceCell<Bytes>> {
+        let mut all = self.step_edits.lock();
+        let known = all.iter().find(|(known, _)| *known == form).map(|(_, cell)| cell.clone());
+        known.unwrap_or_else(|| all.push_mut((form, Arc::default())).1.clone())
+    }
+}

@@ -1,0 +1,170 @@
+//! The queue to one receiver: numbered messages, kept until they are acknowledged.
+//!
+//! It is bounded in bytes and drops nothing. When it is full, subscriptions hold back and then suspend. A message of
+//! any size is let in while there is room, so it can exceed its limit by one update for each subscription.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::encode::{Encoding, Payload};
+use crate::subscription::{Room, SubscriptionId};
+
+/// What a message takes in memory beside its payload.
+const MESSAGE_OVERHEAD: usize = 256;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Message {
+    /// Counts from 1. It is 0 for a greeting that is repeated outside the sequence.
+    pub sequence: u64,
+    pub subscription: SubscriptionId,
+    /// None for a state notification.
+    pub device: Option<Arc<str>>,
+    pub encoding: Encoding,
+    pub payload: Payload,
+}
+
+/// What subscriptions need to know of their receiver.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Outlook {
+    pub room: Room,
+    /// Rises each time the other end is one that has seen nothing yet. At 0 there has been no connection.
+    pub peers: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Backlog {
+    pub limit: usize,
+    pub bytes: usize,
+    pub messages: usize,
+    pub acknowledged: u64,
+}
+
+pub(crate) struct Outbox {
+    limit: usize,
+    queue: Mutex<Queue>,
+    outlook: watch::Sender<Outlook>,
+    has_news: Notify,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<Message>,
+    bytes: usize,
+    acknowledged: u64,
+    /// The `subscription-started` of each live subscription.
+    greetings: BTreeMap<SubscriptionId, Message>,
+    is_closed: bool,
+}
+
+fn weight(message: &Message) -> usize {
+    message.payload.len() + MESSAGE_OVERHEAD
+}
+
+impl Outbox {
+    pub fn new(limit: usize) -> Self {
+        let outlook = watch::Sender::new(Outlook { room: Room::Plenty, peers: 0 });
+        Self { limit, queue: Mutex::default(), outlook, has_news: Notify::new() }
+    }
+
+    pub(super) fn outlook(&self) -> watch::Receiver<Outlook> {
+        self.outlook.subscribe()
+    }
+
+    /// Numbers a message and adds it. A greeting is also kept for any receiver that takes over.
+    pub(super) fn push(&self, mut message: Message, is_greeting: bool) {
+        self.change(|queue| {
+            if !queue.is_closed {
+                message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
+                queue.bytes += weight(&message);
+                queue.greetings.extend(is_greeting.then(|| (message.subscription, message.clone())));
+                queue.messages.push_back(message);
+            }
+        });
+    }
+
+    pub(super) fn forget_greeting(&self, subscription: SubscriptionId) {
+        self.queue.lock().greetings.remove(&subscription);
+    }
+
+    /// Takes no more messages. Those in the queue can still be sent.
+    pub(super) fn close(&self) {
+        self.change(|queue| queue.is_closed = true);
+    }
+
+    /// Closes, and drops what is queued, for a subscriber who wants no more.
+    pub(super) fn abandon(&self) {
+        self.change(|queue| *queue = Queue { is_closed: true, acknowledged: queue.acknowledged, ..Queue::default() });
+    }
+
+    /// Says that the other end has seen nothing yet. Returns the greetings that are no longer in the queue.
+    pub fn welcome_new_peer(&self) -> Vec<Message> {
+        let queue = self.queue.lock();
+        self.outlook.send_modify(|outlook| outlook.peers += 1);
+        let past = queue.greetings.values().filter(|greeting| greeting.sequence <= queue.acknowledged);
+        past.map(|greeting| Message { sequence: 0, ..greeting.clone() }).collect()
+    }
+
+    /// Waits for the first unacknowledged message after `sequence`. None once the outbox is closed and has no such one.
+    pub async fn next_after(&self, sequence: u64) -> Option<Message> {
+        loop {
+            let news = self.has_news.notified();
+            {
+                let queue = self.queue.lock();
+                let message = queue.messages.get(sequence.saturating_sub(queue.acknowledged) as usize);
+                if message.is_some() || queue.is_closed {
+                    return message.cloned();
+                }
+            }
+            news.await;
+        }
+    }
+
+    /// Frees all messages up to and including this one.
+    pub fn acknowledge(&self, sequence: u64) {
+        self.change(|queue| {
+            while let Some(message) = queue.messages.pop_front_if(|message| message.sequence <= sequence) {
+                queue.bytes -= weight(&message);
+                queue.acknowledged = message.sequence;
+            }
+        });
+    }
+
+    pub async fn closed(&self) {
+        loop {
+            let news = self.has_news.notified();
+            if self.is_closed() {
+                return;
+            }
+            news.await;
+        }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.queue.lock().is_closed
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let queue = self.queue.lock();
+        Backlog {
+            limit: self.limit,
+            bytes: queue.bytes,
+            messages: queue.messages.len(),
+            acknowledged: queue.acknowledged,
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Queue)) {
+        let mut queue = self.queue.lock();
+        change(&mut queue);
+        let room = match queue.bytes {
+            bytes if bytes <= self.limit / 2 => Room::Plenty,
+            bytes if bytes < self.limit => Room::Little,
+            _ => Room::Full,
+        };
+        self.outlook.send_if_modified(|outlook| std::mem::replace(&mut outlook.room, room) != room);
+        self.has_news.notify_waiters();
+    }
+}

@@ -1,0 +1,130 @@
+//! What the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
+
+use super::outbox::Backlog;
+use crate::subscription::{SubscriptionId, Trigger};
+use crate::time::Timestamp;
+
+#[derive(Debug)]
+pub(crate) struct Status {
+    pub time: Timestamp,
+    pub devices: Vec<DeviceStatus>,
+    pub subscriptions: Vec<SubscriptionStatus>,
+    pub receivers: Vec<ReceiverStatus>,
+    /// Of all subscriptions there have been.
+    pub totals: Counts,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Fault {
+    pub time: Timestamp,
+    pub message: String,
+}
+
+impl Fault {
+    pub(super) fn now(message: &str) -> Self {
+        Self { time: Timestamp::now(), message: message.to_owned() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum DeviceState {
+    #[default]
+    Starting,
+    Up,
+    /// The source fails, and its last good data is served.
+    Stale,
+    /// The source fails, and has never given data.
+    Down,
+}
+
+impl DeviceState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Starting => "starting",
+            Self::Up => "up",
+            Self::Stale => "stale",
+            Self::Down => "down",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct DeviceStatus {
+    pub name: String,
+    pub source: &'static str,
+    pub state: DeviceState,
+    pub last_update: Option<Timestamp>,
+    pub reads: u64,
+    pub leaves: u64,
+    pub errors: u64,
+    pub rejected_values: u64,
+    pub encodings: u64,
+    pub skipped_modules: Vec<String>,
+    pub last_error: Option<Fault>,
+}
+
+/// A subscription as one of its receivers gets it.
+#[derive(Debug)]
+pub(crate) struct SubscriptionStatus {
+    pub id: SubscriptionId,
+    /// None for a dynamic subscription.
+    pub name: Option<String>,
+    pub filter: String,
+    pub trigger: Trigger,
+    pub device_count: usize,
+    /// A configured receiver's name, or who made a dynamic subscription.
+    pub receiver: String,
+    pub progress: Progress,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum DeliveryState {
+    /// The receiver has not been reached yet.
+    #[default]
+    Connecting,
+    Active,
+    Suspended,
+    Concluded,
+}
+
+impl DeliveryState {
+    pub const ALL: [Self; 4] = [Self::Connecting, Self::Active, Self::Suspended, Self::Concluded];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Connecting => "connecting",
+            Self::Active => "active",
+            Self::Suspended => "suspended",
+            Self::Concluded => "concluded",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Progress {
+    pub state: DeliveryState,
+    pub counts: Counts,
+    pub last_update: Option<Timestamp>,
+    pub last_error: Option<Fault>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Counts {
+    pub updates: u64,
+    pub bytes: u64,
+    pub incomplete_updates: u64,
+    pub suspensions: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReceiverStatus {
+    pub name: String,
+    pub protocol: &'static str,
+    pub address: String,
+    pub is_connected: bool,
+    pub connections: u64,
+    pub failures: u64,
+    pub backlog: Backlog,
+    pub last_acknowledgement: Option<Timestamp>,
+    pub last_error: Option<Fault>,
+}

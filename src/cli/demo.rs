@@ -1,0 +1,55 @@
+//! `demo`: a broker and a collector in one process, with real gRPC between them.
+
+use std::time::Duration;
+
+use super::notifications::Format;
+use super::{Failure, Outcome, collect, print, serve, stop_request, warn_of};
+use crate::broker::{Configured, Target};
+use crate::encode::Encoding;
+use crate::export::Exporter;
+use crate::net::{Dialer, Listener};
+use crate::selection::Filter;
+use crate::subscription::{Terms, Trigger};
+use crate::time::{Centiseconds, parse_duration};
+
+const PERIOD: Centiseconds = Centiseconds(100);
+
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// The tag query to subscribe to
+    #[arg(default_value = "ietf:counter")]
+    query: String,
+    /// Stop after this long
+    #[arg(long = "for", default_value = "5s", value_name = "DURATION", value_parser = parse_duration)]
+    limit: Duration,
+}
+
+pub(super) async fn run(options: Options) -> Outcome {
+    let mut setup = serve::load(None, |warning| warn_of([warning]))?;
+    (setup.grpc, setup.http) = (None, None);
+    let target = Target { filter: Filter::tags(&options.query)?, devices: Vec::new() };
+    let plan = setup.catalog.plan(target, false, Encoding::Json)?;
+    warn_of(&plan.warnings);
+
+    let connect = async {
+        let incoming = Listener::new("127.0.0.1:0".parse()?, None, "h2")?.bind().await?;
+        Ok((Dialer::new(incoming.address.to_string().parse()?, None)?, incoming))
+    };
+    let (dialer, incoming) = connect.await.map_err(Failure::Runtime)?;
+    let xpath = plan.description.xpath.text().replace(" | /", "\n     | /");
+    print(&format!("Query  {}\n\nXPath  {xpath}\n\n", options.query))?;
+    print(&format!(
+        "The broker dials the collector at {} over gRPC, and pushes every {PERIOD}.\n\n",
+        incoming.address
+    ))?;
+
+    let exporter = Exporter::grpc("demo", dialer, Exporter::BUFFER_BYTES);
+    let terms = Terms { trigger: Trigger::Periodic { period: PERIOD, anchor: None }, stop_time: None };
+    let receivers = vec![exporter.receiver.clone()];
+    setup.subscriptions.push(Configured { name: "demo".into(), plan, terms, encoding: Encoding::Json, receivers });
+    setup.exporters.push(exporter);
+    tokio::select! {
+        outcome = serve::serve(setup, stop_request(Some(options.limit))?) => outcome,
+        outcome = collect::collect(incoming, Format::Table) => outcome,
+    }
+}

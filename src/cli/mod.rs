@@ -1,0 +1,148 @@
+//! The commands. Data goes to standard output, and logs to standard error.
+
+mod client;
+mod collect;
+mod demo;
+mod notifications;
+mod serve;
+mod status;
+mod table;
+mod tags;
+mod watch;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::selection::FilterError;
+use crate::subscription::Refusal;
+use crate::text::printable;
+
+/// A YANG-Push telemetry broker: collectors subscribe by tag
+#[derive(Parser)]
+#[command(version, after_help = "To see it work: tagpush demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// off, error, warn, info or debug [default: info for serve and collect, else warn]
+    #[arg(long, global = true, env = "TAGPUSH_LOG", value_name = "LEVEL", display_order = 100)]
+    log: Option<LevelFilter>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show this host's interfaces arriving at a collector, over gRPC
+    Demo(demo::Options),
+    /// Run the broker
+    Serve(serve::Options),
+    /// Report every problem in a settings file; opens no port
+    Check(serve::CheckOptions),
+    /// List the nodes that match a tag query, or the XPath that it becomes
+    Tags(tags::Options),
+    /// Subscribe to a running broker, and print what arrives
+    Watch(watch::Options),
+    /// Be a dial-out collector, and print what arrives
+    Collect(collect::Options),
+    /// Show a running broker's devices, subscriptions and receivers
+    Status(status::Options),
+}
+
+/// Why a command ends early.
+#[derive(Debug)]
+enum Failure {
+    /// Exit status 1.
+    Runtime(String),
+    /// Exit status 2: a wrong call, or bad settings.
+    Usage(String),
+    /// Whoever read the output has had enough, as `head` does. That is no failure.
+    OutputClosed,
+}
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Usage(refusal.message)
+    }
+}
+
+impl From<FilterError> for Failure {
+    fn from(error: FilterError) -> Self {
+        Self::Usage(error.to_string())
+    }
+}
+
+/// Runs the `tagpush` command with the arguments of this process.
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    let is_daemon = matches!(cli.command, Command::Serve(_) | Command::Collect(_));
+    start_logging(cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN }));
+    let (message, status) = match execute(cli.command) {
+        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Runtime(message)) => (message, 1),
+        Err(Failure::Usage(message)) => (message, 2),
+    };
+    remark("error", &message);
+    ExitCode::from(status)
+}
+
+fn execute(command: Command) -> Outcome {
+    let runtime = tokio::runtime::Runtime::new().map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Demo(options) => demo::run(options).await,
+            Command::Serve(options) => serve::run(options).await,
+            Command::Check(options) => serve::check(&options),
+            Command::Tags(options) => tags::run(options).await,
+            Command::Watch(options) => watch::run(options).await,
+            Command::Collect(options) => collect::run(options).await,
+            Command::Status(options) => status::run(options).await,
+        }
+    });
+    runtime.shutdown_timeout(Duration::from_millis(200));
+    outcome
+}
+
+/// Only our own events are logged: a library's may hold the passwords in a request.
+fn start_logging(level: LevelFilter) {
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(io::stderr().is_terminal());
+    let lines = lines.with_target(false).log_internal_errors(false);
+    let _ = tracing_subscriber::registry().with(lines).with(Targets::new().with_target("tagpush", level)).try_init();
+}
+
+/// Writes to standard output, and flushes.
+fn print(text: &str) -> Outcome {
+    let mut output = io::stdout().lock();
+    output.write_all(text.as_bytes()).and_then(|()| output.flush()).map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Failure::OutputClosed,
+        _ => Failure::Runtime(format!("cannot write the output: {error}")),
+    })
+}
+
+/// Writes a line to standard error.
+fn remark(label: &str, message: &str) {
+    let _ = writeln!(io::stderr(), "{label}: {}", printable(message));
+}
+
+fn warn_of(warnings: impl IntoIterator<Item = impl AsRef<str>>) {
+    warnings.into_iter().for_each(|warning| remark("warning", warning.as_ref()));
+}
+
+/// Catches SIGTERM and SIGINT from now on. The future ends at either, or once `limit` has passed.
+fn stop_request(limit: Option<Duration>) -> Outcome<impl Future<Output = ()>> {
+    let catch = |kind| signal(kind).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")));
+    let (mut terminate, mut interrupt) = (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            () = tokio::time::sleep(limit.unwrap_or_default()), if limit.is_some() => {}
+        }
+    })
+}

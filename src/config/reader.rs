@@ -1,0 +1,218 @@
+//! Reads typed values from TOML tables, and collects every problem with its place rather than stopping at the first.
+//!
+//! No message here repeats a value, since it may be a secret.
+
+use std::cell::RefCell;
+use std::fmt::{self, Display};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::text::{Place, nearest, quoted};
+
+#[derive(Debug)]
+pub(crate) struct Problem {
+    pub is_error: bool,
+    place: Place,
+    message: String,
+}
+
+impl Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.place, self.message)
+    }
+}
+
+/// A settings file, and what is wrong with it so far.
+pub(super) struct Reader<'a> {
+    pub text: &'a str,
+    /// Where relative paths start.
+    pub folder: &'a Path,
+    pub environment: &'a dyn Fn(&str) -> Option<String>,
+    pub problems: RefCell<Vec<Problem>>,
+}
+
+impl Reader<'_> {
+    /// More would only bury the first.
+    const MAX_PROBLEMS: usize = 1000;
+
+    pub fn report(&self, is_error: bool, offset: usize, message: impl Display) {
+        let mut problems = self.problems.borrow_mut();
+        if problems.len() < Self::MAX_PROBLEMS || (is_error && !problems.iter().any(|problem| problem.is_error)) {
+            problems.push(Problem { is_error, place: Place::of(self.text, offset), message: message.to_string() });
+        }
+    }
+
+    pub fn into_problems(self) -> Vec<Problem> {
+        let mut problems = self.problems.into_inner();
+        problems.sort_by_key(|problem| (problem.place.line, problem.place.column));
+        problems
+    }
+
+    /// Replaces each `${NAME}`, and nothing else.
+    fn expand(&self, mut text: &str) -> Result<String, String> {
+        let mut expanded = String::new();
+        while let Some((before, after)) = text.split_once("${") {
+            expanded.push_str(before);
+            let length = after.find(|next: char| !next.is_ascii_alphanumeric() && next != '_').unwrap_or(after.len());
+            let (name, rest) = after.split_at(length);
+            if let Some(rest) = rest.strip_prefix('}').filter(|_| !name.is_empty()) {
+                expanded +=
+                    &(self.environment)(name).ok_or_else(|| format!("the environment variable {name} is not set"))?;
+                text = rest;
+            } else {
+                expanded.push_str("${");
+                text = after;
+            }
+        }
+        Ok(expanded + text)
+    }
+}
+
+pub(super) struct Table<'a> {
+    reader: &'a Reader<'a>,
+    entries: &'a DeTable<'a>,
+    offset: usize,
+    /// The settings that were probably meant by misspelt ones, and so need no second complaint.
+    misspelt: Vec<&'static str>,
+}
+
+impl<'a> Table<'a> {
+    /// Reports each key that is not `known`.
+    pub fn new(reader: &'a Reader<'a>, entries: &'a DeTable<'a>, offset: usize, known: &[&'static str]) -> Self {
+        let mut misspelt = Vec::new();
+        for key in entries.keys().filter(|key| !known.contains(&&**key.get_ref())) {
+            let meant = nearest(key.get_ref(), known.iter().copied());
+            let hint = meant
+                .map_or_else(|| format!("here are: {}", known.join(", ")), |name| format!("did you mean \"{name}\"?"));
+            reader.report(true, key.span().start, format!("unknown setting {}; {hint}", quoted(key.get_ref())));
+            misspelt.extend(meant);
+        }
+        Self { reader, entries, offset, misspelt }
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.entries.contains_key(key)
+    }
+
+    pub fn is_table(&self, key: &str) -> bool {
+        self.entries.get(key).is_some_and(|value| value.get_ref().is_table())
+    }
+
+    /// Reports an error at the value of `key`, or without one at the table.
+    pub fn error<T>(&self, key: &str, message: impl Display) -> Option<T> {
+        self.reader.report(true, self.offset_of(key), message);
+        None
+    }
+
+    pub fn refuse(&self, key: &str, message: impl Display) {
+        self.error::<()>(key, message);
+    }
+
+    pub fn warn(&self, key: &str, message: impl Display) {
+        self.reader.report(false, self.offset_of(key), message);
+    }
+
+    fn offset_of(&self, key: &str) -> usize {
+        self.entries.get(key).map_or(self.offset, |value| value.span().start)
+    }
+
+    /// The value, or the error reported at `key`.
+    pub fn check<T>(&self, key: &str, result: Result<T, impl Display>) -> Option<T> {
+        result.map_or_else(|reason| self.error(key, format!("{key}: {reason}")), Some)
+    }
+
+    /// Reports it unless one of `keys` is given.
+    pub fn require(&self, keys: &[&str]) {
+        if !keys.iter().any(|key| self.has(key) || self.misspelt.contains(key)) {
+            self.refuse("", format!("\"{}\" is missing", keys.join("\" or \"")));
+        }
+    }
+
+    fn typed<T>(&self, key: &str, expected: &str, convert: impl FnOnce(&'a DeValue<'a>) -> Option<T>) -> Option<T> {
+        convert(self.entries.get(key)?.get_ref()).or_else(|| self.error(key, format!("{key} must be {expected}")))
+    }
+
+    pub fn boolean(&self, key: &str) -> Option<bool> {
+        self.typed(key, "true or false, without quotes", DeValue::as_bool)
+    }
+
+    pub fn positive_integer(&self, key: &str) -> Option<usize> {
+        let convert =
+            |value: &DeValue<'_>| value.as_integer().and_then(|n| usize::from_str_radix(n.as_str(), n.radix()).ok());
+        self.typed(key, "a whole number above 0", |value| convert(value).filter(|&number| number > 0))
+    }
+
+    pub fn string(&self, key: &str) -> Option<String> {
+        let text = |value: &DeValue<'_>| {
+            value.as_str().map(str::to_owned).or_else(|| value.as_datetime().map(ToString::to_string))
+        };
+        self.check(key, self.reader.expand(&self.typed(key, "text in quotes", text)?))
+    }
+
+    pub fn required_string(&self, key: &str) -> Option<String> {
+        self.require(&[key]);
+        self.string(key)
+    }
+
+    pub fn parsed<T: FromStr<Err: Display>>(&self, key: &str) -> Option<T> {
+        self.check(key, self.string(key)?.parse())
+    }
+
+    /// One of a few words.
+    pub fn choice<T: Copy>(&self, key: &str, options: &[(&str, T)]) -> Option<T> {
+        let word = self.string(key)?;
+        options.iter().find(|(name, _)| *name == word).map(|(_, value)| *value).or_else(|| {
+            let names: Vec<_> = options.iter().map(|(name, _)| *name).collect();
+            let hint = crate::text::suggestion(&word, names.iter().copied());
+            self.error(key, format!("{key} must be \"{}\"{hint}", names.join("\" or \"")))
+        })
+    }
+
+    pub fn strings(&self, key: &str) -> Option<Vec<String>> {
+        let texts = |value: &'a DeValue<'a>| value.as_array()?.iter().map(|item| item.get_ref().as_str()).collect();
+        let texts: Vec<_> = self.typed(key, "a list of texts, such as [\"a\", \"b\"]", texts)?;
+        self.check(key, texts.into_iter().map(|text| self.reader.expand(text)).collect())
+    }
+
+    pub fn path(&self, key: &str) -> Option<PathBuf> {
+        Some(self.reader.folder.join(self.string(key)?))
+    }
+
+    pub fn paths(&self, key: &str) -> Vec<PathBuf> {
+        self.strings(key).into_iter().flatten().map(|path| self.reader.folder.join(path)).collect()
+    }
+
+    pub fn table(&self, key: &str, known: &[&'static str]) -> Option<Self> {
+        Some(Self::new(self.reader, self.typed(key, "a table", DeValue::as_table)?, self.offset_of(key), known))
+    }
+
+    /// A table whose keys are the user's to choose.
+    pub fn map<T>(&self, key: &str, read: impl Fn(&Self, &str) -> Option<T>) -> Vec<(String, T)> {
+        let Some(entries) = self.typed(key, "a table", DeValue::as_table) else { return Vec::new() };
+        let table = Self { reader: self.reader, entries, offset: self.offset_of(key), misspelt: Vec::new() };
+        entries.keys().filter_map(|name| Some((name.get_ref().to_string(), read(&table, name.get_ref())?))).collect()
+    }
+
+    /// The entries of `[[key]]`, each with its name, which must be unique.
+    pub fn named_entries(&self, key: &str, known: &[&'static str]) -> Vec<(String, Self)> {
+        let with_offset = |item: &'a Spanned<DeValue<'a>>| Some((item.get_ref().as_table()?, item.span().start));
+        let tables: Option<Vec<_>> =
+            self.typed(key, &format!("written [[{key}]]"), |value| value.as_array()?.iter().map(with_offset).collect());
+        let mut names = foldhash::HashSet::default();
+        let entries = tables.into_iter().flatten().map(|(entries, offset)| {
+            let table = Self::new(self.reader, entries, offset, known);
+            let name = table.required_string("name").inspect(|name| {
+                if name.is_empty() || name.contains(char::is_control) {
+                    table.refuse("name", "a name must not be empty, or hold a tab or a line break");
+                } else if !names.insert(name.clone()) {
+                    table.refuse("name", format!("another {key} is already named {}", quoted(name)));
+                }
+            });
+            (name.unwrap_or_default(), table)
+        });
+        entries.collect()
+    }
+}

@@ -1,0 +1,114 @@
+//! `[[subscription]]`.
+
+use std::sync::Arc;
+
+use super::reader::Table;
+use super::receivers::Receivers;
+use crate::broker::{Catalog, Configured, Receiver, Target};
+use crate::document::Prefixes;
+use crate::encode::Encoding;
+use crate::selection::Filter;
+use crate::subscription::{Terms, Trigger};
+use crate::text::{quoted, suggestion};
+use crate::time::Timestamp;
+
+const KEYS: &[&str] = &[
+    "name",
+    "tags",
+    "xpath",
+    "namespaces",
+    "devices",
+    "period",
+    "anchor-time",
+    "on-change",
+    "dampening",
+    "sync-on-start",
+    "excluded-change",
+    "stop-time",
+    "encoding",
+    "receivers",
+];
+
+/// Without a catalog, all is checked but what the filters mean.
+pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, receivers: &Receivers) -> Vec<Configured> {
+    let entries = file.named_entries("subscription", KEYS);
+    entries.into_iter().filter_map(|(name, entry)| subscription(name, &entry, catalog, receivers)).collect()
+}
+
+fn subscription(
+    name: String,
+    entry: &Table<'_>,
+    catalog: Option<&Catalog>,
+    receivers: &Receivers,
+) -> Option<Configured> {
+    let (filter, trigger, receivers) = (filter(entry), trigger(entry), chosen_receivers(entry, receivers));
+    let encoding = entry.choice("encoding", &[("json", Encoding::Json), ("xml", Encoding::Xml)]).unwrap_or_default();
+    let stop_time = entry.parsed("stop-time");
+    if stop_time.is_some_and(|stop_time| stop_time <= Timestamp::now()) {
+        entry.warn("stop-time", "the stop time has passed, so the subscription will send no data");
+    }
+    let devices = entry.strings("devices").unwrap_or_else(|| vec!["*".into()]);
+    if devices.is_empty() {
+        entry.refuse("devices", "devices is empty; leave it out to have all");
+    }
+    entry.check("devices", catalog?.check_globs(&devices))?;
+    let filter_key = if entry.has("tags") { "tags" } else { "xpath" };
+    let is_on_change = trigger.is_some_and(Trigger::is_on_change);
+    let plan = entry.check(filter_key, catalog?.plan(Target { filter: filter?, devices }, is_on_change, encoding))?;
+    plan.warnings.iter().for_each(|warning| entry.warn(filter_key, warning));
+    Some(Configured { name, plan, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
+}
+
+fn filter(entry: &Table<'_>) -> Option<Filter> {
+    entry.require(&["tags", "xpath"]);
+    let mut declared = Prefixes::default();
+    entry.map("namespaces", Table::string).iter().for_each(|(prefix, namespace)| declared.declare(prefix, namespace));
+    match (entry.string("tags"), entry.string("xpath")) {
+        (Some(_), Some(_)) => entry.error("xpath", "give tags or xpath, not both; a query can hold path(\"...\")"),
+        (Some(_), None) if entry.has("namespaces") => entry.error("namespaces", "namespaces goes with xpath"),
+        (Some(query), None) => entry.check("tags", Filter::tags(&query)),
+        (None, xpath) => entry.check("xpath", Filter::xpath(&xpath?, declared)),
+    }
+}
+
+fn trigger(entry: &Table<'_>) -> Option<Trigger> {
+    let refuse_any = |keys: &[&str], reason| {
+        keys.iter().filter(|key| entry.has(key)).for_each(|key| entry.refuse(key, format!("{key} {reason}")));
+    };
+    let on_change = entry.boolean("on-change");
+    if on_change == Some(true) {
+        refuse_any(&["period", "anchor-time"], "does not go with on-change = true");
+        let excluded: Result<_, String> =
+            entry.strings("excluded-change").unwrap_or_default().iter().map(|name| name.parse()).collect();
+        return Some(Trigger::OnChange {
+            dampening: entry.parsed("dampening").unwrap_or_default(),
+            sync_on_start: entry.boolean("sync-on-start").unwrap_or(true),
+            excluded: entry.check("excluded-change", excluded)?,
+        });
+    }
+    entry.require(if on_change.is_some() { &["period"] } else { &["period", "on-change"] });
+    if entry.has("period") {
+        refuse_any(&["dampening", "sync-on-start", "excluded-change"], "goes with on-change = true");
+    }
+    let trigger = Trigger::Periodic { anchor: entry.parsed("anchor-time"), period: entry.parsed("period")? };
+    entry.check("period", trigger.check().map(|()| trigger))
+}
+
+fn chosen_receivers(entry: &Table<'_>, all: &Receivers) -> Vec<Arc<Receiver>> {
+    entry.require(&["receivers"]);
+    let Some(names) = entry.strings("receivers") else { return Vec::new() };
+    if names.is_empty() {
+        entry.refuse("receivers", "receivers is empty");
+    }
+    let find = |(position, wanted): (usize, &String)| match all.iter().find(|(name, _)| name == wanted) {
+        _ if names[..position].contains(wanted) => {
+            entry.error("receivers", format!("{} is named twice", quoted(wanted)))
+        }
+        Some((_, exporter)) => Some(exporter.as_ref()?.receiver.clone()),
+        None => {
+            let hint = suggestion(wanted, all.iter().map(|(name, _)| name.as_str()));
+            entry.error("receivers", format!("no receiver is named {}{hint}", quoted(wanted)))
+        }
+    };
+    names.iter().enumerate().filter_map(find).collect()
+}

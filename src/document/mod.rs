@@ -1,0 +1,231 @@
+//! XML and JSON documents as one tree of elements, so that each reader of instance data is written once.
+//!
+//! Knows no schema: names stay names and values stay text, which keeps 64-bit numbers exact.
+
+mod json;
+mod xml;
+
+use std::sync::Arc;
+
+use crate::text::Place;
+
+/// Deeper than any real module nests, and shallow enough for every recursive walk.
+const MAX_DEPTH: usize = 128;
+
+/// A document that is not well-formed.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {message}")]
+pub(crate) struct SyntaxError {
+    place: Place,
+    message: String,
+}
+
+impl SyntaxError {
+    fn new(text: &str, offset: usize, message: impl ToString) -> Self {
+        Self { place: Place::of(text, offset), message: message.to_string() }
+    }
+
+    fn too_deep(text: &str, offset: usize) -> Self {
+        Self::new(text, offset, format!("nested deeper than the limit of {MAX_DEPTH} levels"))
+    }
+}
+
+/// An XML element, a JSON member, or one item of a JSON member's array.
+#[derive(Debug)]
+pub(crate) struct Element {
+    pub space: Space,
+    pub name: Box<str>,
+    /// Where it starts in the text.
+    pub offset: usize,
+    pub in_array: bool,
+    pub content: Content,
+}
+
+/// How an element names its module.
+#[derive(Clone, Debug)]
+pub(crate) enum Space {
+    Unstated,
+    Module(Arc<str>),
+    Namespace(Arc<str>),
+}
+
+#[derive(Debug)]
+pub(crate) enum Content {
+    Children(Vec<Element>),
+    Scalar(Box<str>, Notation),
+}
+
+/// How a value was written, which decides between the members of a union (RFC 7951 section 6.10).
+#[derive(Clone, Debug)]
+pub(crate) enum Notation {
+    /// XML text, with the prefixes in scope.
+    Xml(Prefixes),
+    String,
+    Number,
+    Boolean,
+    Null,
+}
+
+/// XML namespace declarations, outermost first. The default namespace has the empty prefix.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Prefixes(Arc<Vec<(Box<str>, Arc<str>)>>);
+
+impl Prefixes {
+    pub fn namespace(&self, prefix: &str) -> Option<&Arc<str>> {
+        self.0.iter().rfind(|(declared, _)| **declared == *prefix).map(|(_, namespace)| namespace)
+    }
+
+    pub fn declare(&mut self, prefix: &str, namespace: &str) {
+        Arc::make_mut(&mut self.0).push((prefix.into(), namespace.into()));
+    }
+}
+
+impl Element {
+    pub fn children(&self) -> &[Element] {
+        match &self.content {
+            Content::Children(children) => children,
+            Content::Scalar(..) => &[],
+        }
+    }
+
+    pub fn children_named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
+        self.children().iter().filter(move |child| *child.name == *name)
+    }
+
+    pub fn child(&self, name: &str) -> Option<&Element> {
+        self.children().iter().find(|child| *child.name == *name)
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        match &self.content {
+            Content::Scalar(text, _) => Some(text),
+            Content::Children(_) => None,
+        }
+    }
+
+    /// Whether it can stand for a container or a list entry. An empty XML element can.
+    pub fn is_interior(&self) -> bool {
+        match &self.content {
+            Content::Children(_) => true,
+            Content::Scalar(text, notation) => matches!(notation, Notation::Xml(_)) && text.trim().is_empty(),
+        }
+    }
+
+    /// Whether this is the element `name` of the IETF module `module`, or of no stated module.
+    fn is_ietf(&self, module: &str, name: &str) -> bool {
+        *self.name == *name
+            && match &self.space {
+                Space::Unstated => true,
+                Space::Module(stated) => **stated == *module,
+                Space::Namespace(stated) => {
+                    stated.strip_prefix("urn:ietf:params:xml:ns:yang:") == Some(module)
+                        || (module == "ietf-netconf" && &**stated == "urn:ietf:params:xml:ns:netconf:base:1.0")
+                }
+            }
+    }
+}
+
+/// Parses XML or JSON, whichever the text is, into its top-level elements.
+pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
+    let start = text.len() - text.trim_start().len();
+    match text[start..].chars().next() {
+        Some('<') => xml::parse(text),
+        Some('{') => json::parse(text),
+        Some(_) => Err(SyntaxError::new(text, start, "expected XML, which starts with \"<\", or JSON, with \"{\"")),
+        None => Err(SyntaxError::new(text, start, "the file is empty")),
+    }
+}
+
+/// Parses instance data: bare, as RFC 9195, or as a saved NETCONF or RESTCONF reply.
+pub(crate) fn parse_instance_data(text: &str) -> Result<Vec<Element>, SyntaxError> {
+    const WRAPPERS: [(&str, &str); 5] = [
+        ("ietf-netconf", "rpc-reply"),
+        ("ietf-netconf", "data"),
+        ("ietf-netconf", "config"),
+        ("ietf-netconf-nmda", "data"),
+        ("ietf-restconf", "data"),
+    ];
+    let mut elements = parse(text)?;
+    while let [only] = &elements[..] {
+        let wrapper = if only.is_ietf("ietf-yang-instance-data", "instance-data-set") {
+            let header_offset = only.offset;
+            let content = into_children(elements.pop()).into_iter().find(|child| &*child.name == "content-data");
+            Some(
+                content
+                    .ok_or_else(|| SyntaxError::new(text, header_offset, "instance-data-set has no content-data"))?,
+            )
+        } else if WRAPPERS.iter().any(|(module, name)| only.is_ietf(module, name)) {
+            elements.pop()
+        } else {
+            break;
+        };
+        elements = into_children(wrapper);
+    }
+    Ok(elements)
+}
+
+fn into_children(element: Option<Element>) -> Vec<Element> {
+    match element {
+        Some(Element { content: Content::Children(children), .. }) => children,
+        _ => Vec::new(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn outline(elements: &[Element]) -> String {
+        let parts = elements.iter().map(|element| match element.text() {
+            Some(text) => format!("{}={text}", element.name),
+            None => format!("{}({})", element.name, outline(element.children())),
+        });
+        parts.collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn xml_and_json_give_one_tree_whatever_the_wrapper() {
+        let json = r#"{"m:a": {"n": 18446744073709551615, "l": ["<&", "é"], "@n": {"m:note": 1}}}"#;
+        let xml = "<a xmlns='urn:m'><n>18446744073709551615</n><!-- x --><l>&lt;<![CDATA[&]]></l><l>&#233;</l></a>";
+        for text in [
+            json.to_owned(),
+            xml.to_owned(),
+            format!(r#"{{"ietf-yang-instance-data:instance-data-set": {{"name": "x", "content-data": {json}}}}}"#),
+            format!(r#"{{"ietf-restconf:data": {json}}}"#),
+            format!(
+                "<?xml version='1.0'?><instance-data-set xmlns='urn:ietf:params:xml:ns:yang:ietf-yang-instance-data'>\
+                 <name>x</name><content-data>{xml}</content-data></instance-data-set>"
+            ),
+            format!("<rpc-reply xmlns='urn:ietf:params:xml:ns:netconf:base:1.0'><data>{xml}</data></rpc-reply>"),
+        ] {
+            assert_eq!(outline(&parse_instance_data(&text).unwrap()), "a(n=18446744073709551615 l=<& l=é)", "{text}");
+        }
+    }
+
+    #[test]
+    fn every_cut_of_a_document_is_refused() {
+        for text in [r#"{"m:a": {"l": [1, "two"]}}"#, "<?xml version='1.0'?><a xmlns='urn:m'><l>1</l><l>&amp;</l></a>"]
+        {
+            for length in 0..text.len() {
+                assert!(parse(&text[..length]).is_err(), "{}", &text[..length]);
+            }
+        }
+    }
+
+    #[test]
+    fn faults_are_named_with_their_place() {
+        for (text, expected) in [
+            ("{\n \"a\": 1,\n}", "line 3, column 1: trailing comma"),
+            ("<a>\n<b></a>", "line 2, column 4"),
+            ("<!DOCTYPE a [<!ENTITY x 'y'>]><a/>", "DTD"),
+            ("<a>&x;</a>", "unknown entity"),
+            ("<p:a/>", "prefix \"p\" is not declared"),
+            ("name,value", "expected XML"),
+            (&"<a>".repeat(200), "nested deeper"),
+            (&format!("{}1{}", "{\"a\":".repeat(200), "}".repeat(200)), "nested deeper"),
+        ] {
+            let message = parse(text).unwrap_err().to_string();
+            assert!(message.contains(expected), "{message}");
+        }
+    }
+}

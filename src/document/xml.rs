@@ -1,0 +1,108 @@
+//! XML to elements. Several top-level elements are allowed, as in yanglint's files; a DTD is not.
+
+use quick_xml::escape::resolve_predefined_entity;
+use quick_xml::events::{BytesRef, BytesStart, Event};
+use quick_xml::name::PrefixDeclaration;
+use quick_xml::{Reader, XmlVersion};
+
+use super::{Content, Element, MAX_DEPTH, Notation, Prefixes, Space, SyntaxError};
+use crate::text::quoted;
+
+/// Each element that declares a prefix copies those in scope, so their number is bounded.
+const MAX_PREFIXES: usize = 512;
+
+pub(super) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
+    let mut reader = Reader::from_str(text);
+    reader.config_mut().expand_empty_elements = true;
+    let mut top = Vec::new();
+    let mut open: Vec<OpenElement> = Vec::new();
+    loop {
+        let offset = reader.buffer_position() as usize;
+        let fault = |message: String| SyntaxError::new(text, offset, message);
+        let event =
+            reader.read_event().map_err(|error| SyntaxError::new(text, reader.error_position() as usize, error))?;
+        let characters = match event {
+            Event::Start(_) if open.len() >= MAX_DEPTH => return Err(SyntaxError::too_deep(text, offset)),
+            Event::Start(start) => {
+                let inherited = open.last().map(|parent| parent.prefixes.clone()).unwrap_or_default();
+                open.push(OpenElement::new(&start, inherited, offset).map_err(fault)?);
+                continue;
+            }
+            Event::End(_) => {
+                let element = open.pop().map(OpenElement::close);
+                open.last_mut().map_or(&mut top, |parent| &mut parent.children).extend(element);
+                continue;
+            }
+            Event::Text(characters) => characters.xml10_content(),
+            Event::CData(characters) => characters.xml10_content(),
+            Event::GeneralRef(reference) => resolve(&reference).map_err(fault)?.into(),
+            Event::DocType(_) => return Err(fault("a DTD is not allowed".into())),
+            Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => continue,
+            Event::Eof => {
+                return match open.last() {
+                    Some(element) => Err(fault(format!("the XML ends inside {}", quoted(&element.name)))),
+                    None if top.is_empty() => Err(fault("the XML has no element".into())),
+                    None => Ok(top),
+                };
+            }
+        };
+        match open.last_mut() {
+            Some(element) => element.text.push_str(&characters),
+            None if characters.trim().is_empty() => {}
+            None => return Err(fault("text outside any element".into())),
+        }
+    }
+}
+
+fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
+    match reference.resolve_char_ref().map_err(|error| error.to_string())? {
+        Some(character) => Ok(character.into()),
+        None => resolve_predefined_entity(reference)
+            .map(str::to_owned)
+            .ok_or_else(|| format!("unknown entity {}", quoted(reference))),
+    }
+}
+
+struct OpenElement {
+    space: Space,
+    name: Box<str>,
+    offset: usize,
+    prefixes: Prefixes,
+    text: String,
+    children: Vec<Element>,
+}
+
+impl OpenElement {
+    fn new(start: &BytesStart<'_>, mut prefixes: Prefixes, offset: usize) -> Result<Self, String> {
+        for attribute in start.attributes().with_checks(false) {
+            let attribute = attribute.map_err(|error| error.to_string())?;
+            let prefix = match attribute.key.as_namespace_binding() {
+                Some(PrefixDeclaration::Default) => "",
+                Some(PrefixDeclaration::Named(prefix)) => prefix,
+                None => continue,
+            };
+            if prefixes.0.len() >= MAX_PREFIXES {
+                return Err(format!("more than the limit of {MAX_PREFIXES} namespace declarations in scope"));
+            }
+            let namespace = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|error| error.to_string())?;
+            prefixes.declare(prefix, namespace.trim());
+        }
+        let qualified = start.name().0;
+        let (prefix, name) = qualified.split_once(':').unwrap_or(("", qualified));
+        let space = match prefixes.namespace(prefix) {
+            Some(namespace) if !namespace.is_empty() => Space::Namespace(namespace.clone()),
+            _ if prefix.is_empty() => Space::Unstated,
+            _ => return Err(format!("the prefix {} is not declared", quoted(prefix))),
+        };
+        Ok(Self { space, name: name.into(), offset, prefixes, text: String::new(), children: Vec::new() })
+    }
+
+    fn close(self) -> Element {
+        let content = if self.children.is_empty() {
+            Content::Scalar(self.text.into(), Notation::Xml(self.prefixes))
+        } else {
+            Content::Children(self.children)
+        };
+        Element { space: self.space, name: self.name, offset: self.offset, in_array: false, content }
+    }
+}

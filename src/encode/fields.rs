@@ -1,0 +1,214 @@
+//! Writes the fixed parts of notifications, so that each is described once for both encodings.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::Encoding;
+use super::json::{self, Json};
+use super::tree::{Syntax, Tag};
+use super::xml::{self, Xml};
+use crate::schema::Value;
+use crate::selection::Xpath;
+use crate::time::Timestamp;
+
+/// A module that defines notifications or adds to them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Module {
+    pub name: &'static str,
+    pub namespace: &'static str,
+}
+
+/// A whole notification, in pieces, so that subscriptions share the large one.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Payload(Vec<Bytes>);
+
+impl Payload {
+    /// Copies only if the range spans pieces.
+    pub fn slice(&self, range: Range<usize>) -> Bytes {
+        let (mut parts, mut offset) = (Vec::new(), 0);
+        for piece in &self.0 {
+            let [start, end] = [range.start, range.end].map(|bound| bound.saturating_sub(offset).min(piece.len()));
+            parts.extend((start < end).then(|| piece.slice(start..end)));
+            offset += piece.len();
+        }
+        if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(Bytes::len).sum()
+    }
+}
+
+pub(crate) struct Fields {
+    encoding: Encoding,
+    done: Vec<Bytes>,
+    out: Vec<u8>,
+    /// The module of the next field, where it is not its parent's.
+    next_module: Option<Module>,
+}
+
+impl Fields {
+    pub(super) fn new(encoding: Encoding) -> Self {
+        Self { encoding, done: Vec::new(), out: Vec::new(), next_module: None }
+    }
+
+    /// A notification in its envelope.
+    pub fn notification(
+        encoding: Encoding,
+        time: Timestamp,
+        module: Module,
+        name: &str,
+        body: impl FnOnce(&mut Self),
+    ) -> Payload {
+        const ENVELOPE: Module =
+            Module { name: "ietf-restconf", namespace: "urn:ietf:params:xml:ns:netconf:notification:1.0" };
+        let mut fields = Self::new(encoding);
+        fields.out.extend((encoding == Encoding::Json).then_some(b'{'));
+        fields.of(ENVELOPE).container("notification", |fields| {
+            fields.text("eventTime", &time.to_string());
+            fields.of(module).container(name, body);
+        });
+        if encoding == Encoding::Json {
+            Json::end_fragment(&mut fields.out);
+            fields.out.push(b'}');
+        }
+        fields.cut();
+        Payload(fields.done)
+    }
+
+    /// Says that the next field belongs to `module`.
+    pub fn of(&mut self, module: Module) -> &mut Self {
+        self.next_module = Some(module);
+        self
+    }
+
+    pub fn container(&mut self, name: &str, body: impl FnOnce(&mut Self)) {
+        let [open, close] = self.tag(name);
+        self.out.extend_from_slice(open.as_bytes());
+        self.interior(&close, body);
+    }
+
+    pub fn text(&mut self, name: &str, text: &str) {
+        self.leaf(name, &Value::repaired_text(text), []);
+    }
+
+    pub fn number(&mut self, name: &str, number: u32) {
+        self.leaf(name, &Value::Integer(number.into()), []);
+    }
+
+    pub fn boolean(&mut self, name: &str, truth: bool) {
+        self.leaf(name, &Value::Boolean(truth), []);
+    }
+
+    /// A leaf of type `empty`.
+    pub fn flag(&mut self, name: &str) {
+        self.leaf(name, &Value::Empty, []);
+    }
+
+    pub fn identity(&mut self, name: &str, module: Module, identity: &str) {
+        self.leaf(name, &Value::Text(arcstr::format!("{}:{identity}", module.name)), [(module.name, module.namespace)]);
+    }
+
+    pub fn xpath(&mut self, name: &str, xpath: &Xpath) {
+        let namespaces = xpath.namespaces.iter().map(|(module, namespace)| (module.as_str(), namespace.as_str()));
+        self.leaf(name, &Value::repaired_text(&xpath.text()), namespaces);
+    }
+
+    pub fn leaf_list(&mut self, name: &str, texts: &[impl AsRef<str>]) {
+        let [open, close] = self.tag(name);
+        let values = texts.iter().map(|text| Value::repaired_text(text.as_ref()));
+        match self.encoding {
+            _ if texts.is_empty() => {}
+            Encoding::Json => {
+                Json::open_list(&mut self.out, Tag { open: open.as_bytes(), close: &[] });
+                values.for_each(|value| json::push_item(&mut self.out, &value));
+                Json::close_list(&mut self.out);
+            }
+            Encoding::Xml => values.for_each(|value| self.xml_leaf([&open, &close], &value, [])),
+        }
+    }
+
+    /// Puts in fields that are already encoded, without copying them. They are the last of their parent.
+    pub fn shared(&mut self, fragment: Bytes) {
+        if !fragment.is_empty() {
+            self.cut();
+            self.done.push(fragment);
+        }
+    }
+
+    /// A list, whose entries `body` adds with [`Self::entry`].
+    pub(super) fn list(&mut self, name: &str, body: impl FnOnce(&mut Self)) {
+        if self.encoding == Encoding::Xml {
+            return body(self);
+        }
+        let [open, _] = self.tag(name);
+        Json::open_list(&mut self.out, Tag { open: open.as_bytes(), close: &[] });
+        body(self);
+        Json::close_list(&mut self.out);
+    }
+
+    pub(super) fn entry(&mut self, name: &str, body: impl FnOnce(&mut Self)) {
+        match self.encoding {
+            Encoding::Json => self.interior("", body),
+            Encoding::Xml => self.container(name, body),
+        }
+    }
+
+    /// Where to write data nodes.
+    pub(super) fn raw(&mut self) -> (Encoding, &mut Vec<u8>) {
+        (self.encoding, &mut self.out)
+    }
+
+    pub(super) fn into_fragment(mut self) -> Bytes {
+        if self.encoding == Encoding::Json {
+            Json::end_fragment(&mut self.out);
+        }
+        self.out.into_boxed_slice().into()
+    }
+
+    fn cut(&mut self) {
+        self.done.push(std::mem::take(&mut self.out).into_boxed_slice().into());
+    }
+
+    fn tag(&mut self, name: &str) -> [String; 2] {
+        let module = self.next_module.take().map(|module| (module.name, module.namespace));
+        match self.encoding {
+            Encoding::Json => Json::tag(name, module),
+            Encoding::Xml => Xml::tag(name, module),
+        }
+    }
+
+    fn interior(&mut self, close: &str, body: impl FnOnce(&mut Self)) {
+        let tag = Tag { open: &[], close: close.as_bytes() };
+        self.out.extend((self.encoding == Encoding::Json).then_some(b'{'));
+        body(self);
+        match self.encoding {
+            Encoding::Json => Json::close_interior(&mut self.out, tag),
+            Encoding::Xml => Xml::close_interior(&mut self.out, tag),
+        }
+    }
+
+    fn leaf<'a>(&mut self, name: &str, value: &Value, namespaces: impl IntoIterator<Item = (&'a str, &'a str)>) {
+        let [open, close] = self.tag(name);
+        match self.encoding {
+            Encoding::Json => {
+                self.out.extend_from_slice(open.as_bytes());
+                json::push_item(&mut self.out, value);
+            }
+            Encoding::Xml => self.xml_leaf([&open, &close], value, namespaces),
+        }
+    }
+
+    fn xml_leaf<'a>(
+        &mut self,
+        [open, close]: [&str; 2],
+        value: &Value,
+        namespaces: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) {
+        self.out.extend_from_slice(open.as_bytes());
+        namespaces.into_iter().for_each(|(prefix, namespace)| xml::declare(&mut self.out, Some(prefix), namespace));
+        xml::push_text(&mut self.out, &value.to_string());
+        self.out.extend_from_slice(close.as_bytes());
+    }
+}

@@ -1,0 +1,100 @@
+//! Selected data and changes to bytes, one file per format. Returns bytes and sends nothing.
+
+mod fields;
+mod json;
+mod patch;
+mod tree;
+mod xml;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+
+pub(crate) use self::fields::{Fields, Module, Payload};
+use self::json::Json;
+use self::tree::{Syntax, Tags, TreeWriter};
+use self::xml::Xml;
+use crate::schema::Schema;
+use crate::selection::Pick;
+use crate::store::{Changes, Children, Operations};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Encoding {
+    /// RFC 7951, in the envelope of RFC 8040.
+    #[default]
+    Json,
+    /// RFC 7950, in the envelope of RFC 5277.
+    Xml,
+}
+
+impl Encoding {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Json => "json",
+            Self::Xml => "xml",
+        }
+    }
+}
+
+/// Encodes the data of one schema, from fragments that are made when a format is first used.
+pub(crate) struct Encoder {
+    schema: Arc<Schema>,
+    json: OnceLock<Tags>,
+    xml: OnceLock<Tags>,
+}
+
+/// The size of the last encoding of a selection, so that the next one need not grow its buffer.
+#[derive(Debug, Default)]
+pub(crate) struct SizeHint(AtomicUsize);
+
+impl Encoder {
+    pub fn new(schema: Arc<Schema>) -> Self {
+        Self { schema, json: OnceLock::new(), xml: OnceLock::new() }
+    }
+
+    /// What goes inside `datastore-contents`.
+    pub fn contents(&self, encoding: Encoding, root: Children<'_>, pick: &Pick, hint: &SizeHint) -> Bytes {
+        let expected = hint.0.load(Ordering::Relaxed);
+        let mut out = Vec::with_capacity(expected + expected / 16);
+        match encoding {
+            Encoding::Json => self.writer::<Json>(&self.json, &mut out).top_level(root, pick),
+            Encoding::Xml => self.writer::<Xml>(&self.xml, &mut out).top_level(root, pick),
+        }
+        hint.0.store(out.len(), Ordering::Relaxed);
+        // Queues count what was written, so they must not hold much more.
+        out.shrink_to(out.len() + out.len() / 8);
+        out.into()
+    }
+
+    /// All data as one JSON document.
+    pub fn document(&self, root: Children<'_>) -> Vec<u8> {
+        let mut out = vec![b'{'];
+        self.writer::<Json>(&self.json, &mut out).top_level(root, &Pick::Everything);
+        out.push(b'}');
+        out
+    }
+
+    /// The `edit` list of a YANG Patch. `root` and `pick` are the state after the changes.
+    pub fn edits(
+        &self,
+        encoding: Encoding,
+        changes: &Changes,
+        excluded: Operations,
+        root: Children<'_>,
+        pick: &Pick,
+    ) -> Bytes {
+        let mut fields = Fields::new(encoding);
+        if changes.has_any_but(excluded) {
+            patch::write_edits(self, &mut fields, changes, excluded, root, pick);
+        }
+        fields.into_fragment()
+    }
+
+    fn writer<'a, S: Syntax>(&'a self, tags: &'a OnceLock<Tags>, out: &'a mut Vec<u8>) -> TreeWriter<'a, S> {
+        TreeWriter::new(&self.schema, tags.get_or_init(|| Tags::new::<S>(&self.schema)), out)
+    }
+}
+
+#[cfg(test)]
+mod tests;

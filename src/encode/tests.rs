@@ -1,0 +1,44 @@
+use serde_json::json;
+
+use super::Encoding;
+use crate::selection::Pick;
+use crate::testing::random::World;
+use crate::testing::{data, encoded, model, module, sent};
+
+#[test]
+fn every_type_is_written_as_each_encoding_wants_it() {
+    let body = "identity base; identity one { base base; }
+        container c {
+          leaf i32 { type int32; } leaf i64 { type int64; } leaf u64 { type uint64; }
+          leaf dec { type decimal64 { fraction-digits 3; } } leaf flag { type empty; } leaf on { type boolean; }
+          leaf text { type string; } leaf id { type identityref { base base; } } leaf at { type instance-identifier; }
+          leaf-list mixed { type union { type uint8; type string; } ordered-by user; }
+          container here { presence yes; } anydata any; }";
+    let added = "import m { prefix m; } augment /m:c { leaf extra { type uint8; } }";
+    let schema = model(&[module("m", body), module("n", added)]).schema.clone();
+    let document = json!({"m:c": {
+        "i32": -5, "i64": "-9223372036854775808", "u64": "18446744073709551615", "dec": "-0.05", "flag": [null], "on": true,
+        "text": "<a & \"b\">\r\n\\é", "id": "m:one", "at": "/m:c/n:extra", "mixed": [5, "x"], "here": {},
+        "any": {"n:box": {"item": [1, 2], "note": "a<b"}}, "n:extra": 1}});
+    let root = data(&schema, &document);
+    assert_eq!(sent(&schema, &root, &Pick::Everything), document);
+    let expected = "<c xmlns=\"urn:m\"><i32>-5</i32><i64>-9223372036854775808</i64><u64>18446744073709551615</u64>\
+        <dec>-0.05</dec><flag></flag><on>true</on><text>&lt;a &amp; \"b\"&gt;&#13;&#10;\\é</text>\
+        <id xmlns:m=\"urn:m\">m:one</id><at xmlns:m=\"urn:m\" xmlns:n=\"urn:n\">/m:c/n:extra</at>\
+        <mixed>5</mixed><mixed>x</mixed><here></here>\
+        <any><box xmlns=\"urn:n\"><item>1</item><item>2</item><note>a&lt;b</note></box></any>\
+        <extra xmlns=\"urn:n\">1</extra></c>";
+    assert_eq!(encoded(&schema, Encoding::Xml, &root, &Pick::Everything), expected);
+}
+
+#[test]
+fn random_data_reads_back_the_same_from_both_encodings() {
+    for seed in 0..60 {
+        let mut world = World::new(seed);
+        let schema = world.model.schema.clone();
+        let root = data(&schema, world.data());
+        let xml = format!("<data>{}</data>", encoded(&schema, Encoding::Xml, &root, &Pick::Everything));
+        assert_eq!(data(&schema, xml), root, "seed {seed}");
+        assert_eq!(data(&schema, sent(&schema, &root, &Pick::Everything)), root, "seed {seed}");
+    }
+}

@@ -1,0 +1,42 @@
+//! How long to wait between attempts to connect.
+
+use std::time::Duration;
+
+const SHORTEST: Duration = Duration::from_millis(100);
+/// Also the longest that a collector waits for data once it is back.
+const LONGEST: Duration = Duration::from_secs(5);
+/// Longer than any timeout of an attempt that fails.
+const STEADY: Duration = Duration::from_secs(30);
+
+pub(super) struct Backoff {
+    ceiling: Duration,
+    random: fastrand::Rng,
+}
+
+impl Backoff {
+    pub fn new(random: fastrand::Rng) -> Self {
+        Self { ceiling: SHORTEST, random }
+    }
+
+    /// Doubles with each attempt, unless that one was a steady connection. Jitter keeps brokers from coming all at once.
+    pub fn after_attempt(&mut self, lasted: Duration) -> Duration {
+        let ceiling = if lasted >= STEADY { SHORTEST } else { self.ceiling };
+        self.ceiling = LONGEST.min(ceiling * 2);
+        ceiling.mul_f64(0.5 + self.random.f64() / 2.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_grow_to_a_limit_with_jitter_and_start_over_after_a_steady_connection() {
+        let mut backoff = Backoff::new(fastrand::Rng::with_seed(1));
+        let pauses: Vec<_> = (0..20).map(|_| backoff.after_attempt(Duration::ZERO)).collect();
+        assert!(pauses[0] <= SHORTEST && pauses[..6].is_sorted());
+        assert!(pauses[6..].iter().all(|pause| (LONGEST / 2..=LONGEST).contains(pause)));
+        assert!(pauses[6..].windows(2).all(|pair| pair[0] != pair[1]));
+        assert!(backoff.after_attempt(STEADY) <= SHORTEST);
+    }
+}

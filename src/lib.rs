@@ -1,0 +1,27 @@
+//! A YANG-Push telemetry broker whose collectors subscribe by tag.
+//!
+//! The product is the `tagpush` command and its gRPC API. `docs/architecture.md` maps the modules.
+
+#[doc(hidden)]
+pub mod bench;
+mod broker;
+mod cli;
+mod config;
+mod document;
+mod encode;
+mod export;
+mod net;
+mod schema;
+mod selection;
+mod server;
+mod source;
+mod store;
+mod subscription;
+mod tags;
+#[cfg(test)]
+mod testing;
+mod text;
+mod time;
+mod wire;
+
+pub use crate::cli::run;

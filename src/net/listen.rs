@@ -1,0 +1,164 @@
+//! Incoming connections. Handshakes run side by side, so a silent peer holds up no other.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::Stream;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::Instant;
+use tokio_rustls::TlsAcceptor;
+use tracing::warn;
+
+use super::{Address, HANDSHAKE_TIMEOUT, ServerTls, Transport, tune};
+
+/// Further peers wait in the kernel's backlog.
+const MAX_CONNECTIONS: usize = 4096;
+/// Any peer can cause these log lines.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Where and how to listen. No port is open yet.
+pub(crate) struct Listener {
+    address: Address,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Listener {
+    /// Reads the files that `tls` names. `protocol` is the ALPN name.
+    pub fn new(address: Address, tls: Option<&ServerTls>, protocol: &str) -> Result<Self, String> {
+        Ok(Self { address, tls: tls.map(|tls| tls.load(protocol)).transpose()?.map(|config| Arc::new(config).into()) })
+    }
+
+    pub async fn bind(self) -> Result<Incoming, String> {
+        let fail = |error| format!("cannot listen on {}: {error}", self.address);
+        let socket = TcpListener::bind((self.address.host.as_str(), self.address.port)).await.map_err(fail)?;
+        let address = socket.local_addr().map_err(fail)?;
+        let (ready, connections) = mpsc::channel(1);
+        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), last_complaint: Mutex::default() });
+        tokio::spawn(async move {
+            tokio::select! {
+                () = acceptor.accept_all(socket) => {}
+                () = ready.closed() => {}
+            }
+        });
+        Ok(Incoming { address, connections })
+    }
+}
+
+struct Acceptor {
+    tls: Option<TlsAcceptor>,
+    ready: mpsc::Sender<Connection>,
+    last_complaint: Mutex<Option<Instant>>,
+}
+
+impl Acceptor {
+    async fn accept_all(self: Arc<Self>, socket: TcpListener) {
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(place) = places.clone().acquire_owned().await {
+            match socket.accept().await {
+                Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, peer, place))),
+                Err(error) => {
+                    // Mostly a lack of file descriptors, which passes.
+                    self.complain(&format!("cannot accept a connection: {error}"));
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    async fn admit(self: Arc<Self>, tcp: TcpStream, peer: SocketAddr, place: OwnedSemaphorePermit) {
+        let handshake = async {
+            tune(&tcp)?;
+            Ok::<Box<dyn Transport>, io::Error>(match &self.tls {
+                Some(tls) => Box::new(tls.accept(tcp).await?),
+                None => Box::new(tcp),
+            })
+        };
+        match tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.unwrap_or_else(|late| Err(late.into())) {
+            Ok(transport) => drop(self.ready.send(Connection { transport, peer, _place: place }).await),
+            Err(error) => self.complain(&format!("the handshake with {peer} failed: {error}")),
+        }
+    }
+
+    fn complain(&self, message: &str) {
+        let mut last = self.last_complaint.lock();
+        if last.is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL) {
+            *last = Some(Instant::now());
+            warn!("{message}");
+        }
+    }
+}
+
+/// An open port, as tonic and axum take it. Dropping it closes the port.
+pub(crate) struct Incoming {
+    pub address: SocketAddr,
+    connections: mpsc::Receiver<Connection>,
+}
+
+impl Stream for Incoming {
+    type Item = io::Result<Connection>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.connections.poll_recv(context).map(|connection| connection.map(Ok))
+    }
+}
+
+impl axum::serve::Listener for Incoming {
+    type Io = Connection;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Connection, SocketAddr) {
+        let Some(connection) = self.connections.recv().await else { return std::future::pending().await };
+        let peer = connection.peer;
+        (connection, peer)
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
+}
+
+pub(crate) struct Connection {
+    transport: Box<dyn Transport>,
+    peer: SocketAddr,
+    _place: OwnedSemaphorePermit,
+}
+
+/// Puts the peer's address among the extensions of each request.
+impl tonic::transport::server::Connected for Connection {
+    type ConnectInfo = SocketAddr;
+
+    fn connect_info(&self) -> SocketAddr {
+        self.peer
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.transport).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,30 @@
+//! TCP and TLS, for every protocol that dials or listens.
+
+mod dial;
+mod listen;
+mod tls;
+
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+pub(crate) use self::dial::{Address, Dialer};
+pub(crate) use self::listen::{Incoming, Listener};
+pub(crate) use self::tls::{ClientTls, ServerTls};
+
+/// For a connection and its TLS handshake together.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A connection, with or without TLS.
+trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
+
+/// Finds a dead peer within a minute. TCP does it, because gRPC servers hang up on clients that ping them often.
+fn tune(stream: &TcpStream) -> std::io::Result<()> {
+    let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
+    SockRef::from(stream).set_tcp_keepalive(&keepalive.with_retries(3))?;
+    stream.set_nodelay(true)
+}

@@ -1,0 +1,155 @@
+//! TLS settings, and the PEM files that they name.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
+};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls_pki_types::pem::PemObject;
+use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+
+use crate::text;
+
+const MAX_PEM_BYTES: u64 = 16 << 20;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ClientTls {
+    /// Without it, the system's authorities are trusted.
+    pub ca: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// Without it, the certificate must be for the host of the address.
+    pub server_name: Option<String>,
+    pub skip_verify: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ServerTls {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    /// With it, each client must show a certificate from this authority.
+    pub ca: Option<PathBuf>,
+}
+
+impl ClientTls {
+    pub(super) fn load(&self) -> Result<ClientConfig, String> {
+        let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let builder = builder.map_err(|error| error.to_string())?;
+        let builder = match &self.ca {
+            _ if self.skip_verify => {
+                let verifier = AnyCertificate(provider().signature_verification_algorithms);
+                builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
+            }
+            Some(path) => builder.with_root_certificates(authorities(path)?),
+            None => {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                builder.with_root_certificates(roots)
+            }
+        };
+        let mut config = match (&self.cert, &self.key) {
+            (Some(cert), Some(key)) => builder
+                .with_client_auth_cert(certificates(cert)?, private_key(key)?)
+                .map_err(|e| mismatch(cert, key, &e))?,
+            (None, None) => builder.with_no_client_auth(),
+            _ => return Err("a client certificate needs both cert and key".into()),
+        };
+        config.alpn_protocols = vec![b"h2".into()];
+        Ok(config)
+    }
+}
+
+impl ServerTls {
+    pub(super) fn load(&self, protocol: &str) -> Result<ServerConfig, String> {
+        let verifier = match &self.ca {
+            Some(path) => WebPkiClientVerifier::builder_with_provider(authorities(path)?.into(), provider())
+                .build()
+                .map_err(|e| e.to_string())?,
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(certificates(&self.cert)?, private_key(&self.key)?)
+            .map_err(|error| mismatch(&self.cert, &self.key, &error))?;
+        config.alpn_protocols = vec![protocol.into()];
+        Ok(config)
+    }
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    aws_lc_rs::default_provider().into()
+}
+
+fn mismatch(cert: &Path, key: &Path, error: &rustls::Error) -> String {
+    format!("cannot use the certificate {} with the key {}: {error}", cert.display(), key.display())
+}
+
+fn read(path: &Path) -> Result<String, String> {
+    text::read(path, MAX_PEM_BYTES).map(|decoded| decoded.text).map_err(|error| format!("{}: {error}", path.display()))
+}
+
+// The PEM parser's own errors quote the file, which may be a key, so they are not passed on.
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let parsed = CertificateDer::pem_slice_iter(read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+    parsed.ok().filter(|all| !all.is_empty()).ok_or_else(|| format!("{}: not a PEM certificate", path.display()))
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    let parsed = PrivateKeyDer::from_pem_slice(read(path)?.as_bytes());
+    parsed.map_err(|_| format!("{}: not a PEM private key without a passphrase", path.display()))
+}
+
+fn authorities(path: &Path) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(path)? {
+        roots.add(certificate).map_err(|error| format!("{}: {error}", path.display()))?;
+    }
+    Ok(roots)
+}
+
+/// For `skip-verify`: the peer must hold the key of its certificate, but any certificate will do.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+type Verdict<T> = Result<T, rustls::Error>;
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Verdict<ServerCertVerified> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Verdict<HandshakeSignatureValid> {
+        verify_tls12_signature(message, certificate, signature, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Verdict<HandshakeSignatureValid> {
+        verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}

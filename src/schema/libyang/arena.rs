@@ -1,0 +1,297 @@
+//! Copies libyang's compiled modules into the arena.
+//!
+//! Every reference here points into a compiled context, which stays unchanged for as long as the reader borrows it.
+
+use std::collections::BTreeSet;
+use std::ffi::CStr;
+use std::ops::RangeInclusive;
+use std::ptr;
+use std::sync::Arc;
+
+use arcstr::ArcStr;
+use foldhash::{HashMap, HashSet};
+use yang5::ffi::{self, LY_DATA_TYPE as Base};
+
+use super::{Context, Pattern, sized_array, string};
+use crate::schema::types::{Ranges, Type};
+use crate::schema::{Extension, Kind, Module, ModuleId, Node, NodeId};
+
+/// Bounds every recursive walk over a schema or its data.
+const MAX_DEPTH: usize = 120;
+
+impl Context {
+    /// The implemented modules in name order, and the data nodes of those in `wanted`.
+    pub fn read_arena(&self, wanted: &BTreeSet<&str>) -> Result<(Vec<Module>, Vec<Node>), String> {
+        let mut position = 0;
+        // SAFETY: the context is valid; the iterator gives a module or null.
+        let all = std::iter::from_fn(|| unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() });
+        // SAFETY: a module's name is a C string, and `compiled` is null unless the module is implemented.
+        let mut implemented: Vec<_> = all
+            .filter_map(|module| unsafe { Some((string(module.name), module, module.compiled.as_ref()?)) })
+            .collect();
+        implemented.sort_by_key(|(name, ..)| *name);
+
+        let ids = implemented.iter().map(|(_, module, _)| ptr::from_ref(*module)).zip((0..).map(ModuleId));
+        let mut reader = Reader { module_ids: ids.collect(), types: HashMap::default(), nodes: vec![root()] };
+        let mut modules = Vec::new();
+        for (name, module, compiled) in implemented {
+            // SAFETY: these are C strings, a sized array and a sibling list of the compiled module.
+            unsafe {
+                let (namespace, prefix) = (string(module.ns).into(), string(module.prefix).into());
+                modules.push(Module {
+                    name: name.into(),
+                    namespace,
+                    prefix,
+                    extensions: extensions(compiled.exts).collect(),
+                });
+                if wanted.contains(name) {
+                    reader.read_siblings(compiled.data, NodeId::ROOT, &[], 0)?;
+                }
+            }
+        }
+        reader.nodes[0].end = reader.next_id();
+        Ok((modules, reader.nodes))
+    }
+}
+
+fn root() -> Node {
+    Node {
+        name: "".into(),
+        module: ModuleId(u32::MAX),
+        kind: Kind::Container { presence: false },
+        parent: NodeId::ROOT,
+        end: NodeId::ROOT,
+        is_config: true,
+        is_key: false,
+        has_counter_type: false,
+        can_hold_data: true,
+        extensions: Box::default(),
+        value_type: None,
+    }
+}
+
+struct Reader {
+    module_ids: HashMap<*const ffi::lys_module, ModuleId>,
+    types: HashMap<*const ffi::lysc_type, Arc<Type>>,
+    nodes: Vec<Node>,
+}
+
+impl Reader {
+    fn next_id(&self) -> NodeId {
+        NodeId(self.nodes.len() as u32)
+    }
+
+    /// Appends a sibling list with all below it. `passed_down` holds the extensions of enclosing choices and cases.
+    ///
+    /// # Safety
+    /// `first` is null or a compiled node.
+    unsafe fn read_siblings(
+        &mut self,
+        first: *const ffi::lysc_node,
+        parent: NodeId,
+        passed_down: &[Extension],
+        depth: usize,
+    ) -> Result<(), String> {
+        // SAFETY: the links, name and extensions of a compiled node are valid, and its type says what it really is.
+        unsafe {
+            let siblings = std::iter::successors(first.as_ref(), |node| node.next.as_ref());
+            // The children of all cases of a choice form one sibling list.
+            for raw in siblings.take_while(|node| node.parent == (*first).parent) {
+                if depth > MAX_DEPTH {
+                    return Err(format!(
+                        "{} nests deeper than the limit of {MAX_DEPTH} levels",
+                        string((*raw.module).name)
+                    ));
+                }
+                let stated: Vec<_> = extensions(raw.exts).chain(passed_down.iter().cloned()).collect();
+                let children = ffi::lysc_node_child(raw);
+                let Some(kind) = kind(raw) else {
+                    self.read_siblings(children, parent, &stated, depth + 1)?;
+                    continue;
+                };
+                let raw_type = match kind {
+                    Kind::Leaf => (*ptr::from_ref(raw).cast::<ffi::lysc_node_leaf>()).type_,
+                    Kind::LeafList { .. } => (*ptr::from_ref(raw).cast::<ffi::lysc_node_leaflist>()).type_,
+                    _ => ptr::null_mut(),
+                };
+                let id = self.next_id();
+                let node = Node {
+                    name: string(raw.name).into(),
+                    module: *self
+                        .module_ids
+                        .get(&raw.module.cast_const())
+                        .ok_or("a node of an unimplemented module")?,
+                    kind,
+                    parent,
+                    end: id,
+                    is_config: has_flag(raw, ffi::LYS_CONFIG_W),
+                    is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
+                    has_counter_type: raw_type.as_ref().is_some_and(|raw| is_counter_name(string(raw.name))),
+                    can_hold_data: true,
+                    extensions: stated.into(),
+                    value_type: (!raw_type.is_null()).then(|| self.read_type(raw_type)),
+                };
+                self.nodes.push(node);
+                self.read_siblings(children, id, &[], depth + 1)?;
+                self.finish(id);
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills in what depends on a node's descendants.
+    fn finish(&mut self, id: NodeId) {
+        let end = self.next_id();
+        let Some((node, below)) = self.nodes[id.index()..].split_first_mut() else { return };
+        node.end = end;
+        match &mut node.kind {
+            Kind::List { keys, .. } => *keys = below.iter().take_while(|child| child.is_key).count() as u16,
+            Kind::Container { presence: false } => node.can_hold_data = below.iter().any(|child| child.can_hold_data),
+            _ => {}
+        }
+    }
+
+    /// # Safety
+    /// `raw` is a compiled type.
+    unsafe fn read_type(&mut self, raw: *const ffi::lysc_type) -> Arc<Type> {
+        if let Some(known) = self.types.get(&raw) {
+            return known.clone();
+        }
+        // SAFETY: `basetype` says which struct `raw` really is, and that struct's pointers are valid or null.
+        let read = unsafe {
+            let integer = |bounds: RangeInclusive<i128>| {
+                let is_signed = *bounds.start() < 0;
+                let is_wide = *bounds.end() > u32::MAX.into();
+                Type::Integer { is_signed, is_wide, ranges: ranges((*raw.cast::<ffi::lysc_type_num>()).range, bounds) }
+            };
+            let any_length = 0..=u64::MAX.into();
+            match (*raw).basetype {
+                Base::LY_TYPE_INT8 => integer(i8::MIN.into()..=i8::MAX.into()),
+                Base::LY_TYPE_INT16 => integer(i16::MIN.into()..=i16::MAX.into()),
+                Base::LY_TYPE_INT32 => integer(i32::MIN.into()..=i32::MAX.into()),
+                Base::LY_TYPE_INT64 => integer(i64::MIN.into()..=i64::MAX.into()),
+                Base::LY_TYPE_UINT8 => integer(0..=u8::MAX.into()),
+                Base::LY_TYPE_UINT16 => integer(0..=u16::MAX.into()),
+                Base::LY_TYPE_UINT32 => integer(0..=u32::MAX.into()),
+                Base::LY_TYPE_UINT64 => integer(0..=u64::MAX.into()),
+                Base::LY_TYPE_DEC64 => {
+                    let decimal = &*raw.cast::<ffi::lysc_type_dec>();
+                    let ranges = ranges(decimal.range, i64::MIN.into()..=i64::MAX.into());
+                    Type::Decimal { scale: decimal.fraction_digits, ranges }
+                }
+                Base::LY_TYPE_STRING => {
+                    let text = &*raw.cast::<ffi::lysc_type_str>();
+                    let patterns = sized_array(text.patterns)
+                        .iter()
+                        .map(|&pattern| Pattern::new(CStr::from_ptr((*pattern).expr), (*pattern).inverted() != 0));
+                    Type::String { lengths: ranges(text.length, any_length), patterns: patterns.collect() }
+                }
+                Base::LY_TYPE_BINARY => {
+                    Type::Binary { lengths: ranges((*raw.cast::<ffi::lysc_type_bin>()).length, any_length) }
+                }
+                Base::LY_TYPE_BOOL => Type::Boolean,
+                Base::LY_TYPE_EMPTY => Type::Empty,
+                Base::LY_TYPE_ENUM => Type::Enumeration(item_names((*raw.cast::<ffi::lysc_type_enum>()).enums)),
+                Base::LY_TYPE_BITS => Type::Bits(item_names((*raw.cast::<ffi::lysc_type_bits>()).bits)),
+                Base::LY_TYPE_IDENT => {
+                    let bases = sized_array((*raw.cast::<ffi::lysc_type_identityref>()).bases);
+                    let allowed = bases.iter().map(|&base| derived_identities(base)).reduce(|a, b| &a & &b);
+                    Type::Identity(allowed.unwrap_or_default())
+                }
+                Base::LY_TYPE_INST => Type::InstanceIdentifier,
+                Base::LY_TYPE_LEAFREF if !(*raw.cast::<ffi::lysc_type_leafref>()).realtype.is_null() => {
+                    return self.read_type((*raw.cast::<ffi::lysc_type_leafref>()).realtype);
+                }
+                Base::LY_TYPE_UNION => {
+                    let members = sized_array((*raw.cast::<ffi::lysc_type_union>()).types);
+                    // A leafref among the members may lead back here; such a member accepts nothing.
+                    self.types.insert(raw, Arc::new(Type::Union(Box::default())));
+                    Type::Union(members.iter().map(|&member| self.read_type(member)).collect())
+                }
+                _ => Type::String { lengths: Ranges(Box::new([any_length])), patterns: Box::default() },
+            }
+        };
+        let read = Arc::new(read);
+        self.types.insert(raw, read.clone());
+        read
+    }
+}
+
+fn has_flag(node: &ffi::lysc_node, flag: u32) -> bool {
+    u32::from(node.flags) & flag != 0
+}
+
+/// None for a choice or a case.
+fn kind(node: &ffi::lysc_node) -> Option<Kind> {
+    // libyang marks all state lists as user-ordered, but RFC 7950 section 7.7.7 ignores the order of state.
+    let user_ordered = has_flag(node, ffi::LYS_ORDBY_USER) && has_flag(node, ffi::LYS_CONFIG_W);
+    match u32::from(node.nodetype) {
+        ffi::LYS_CONTAINER => Some(Kind::Container { presence: has_flag(node, ffi::LYS_PRESENCE) }),
+        ffi::LYS_LIST => Some(Kind::List { keys: 0, user_ordered }),
+        ffi::LYS_LEAF => Some(Kind::Leaf),
+        ffi::LYS_LEAFLIST => Some(Kind::LeafList { user_ordered }),
+        ffi::LYS_ANYDATA | ffi::LYS_ANYXML => Some(Kind::Any),
+        _ => None,
+    }
+}
+
+fn is_counter_name(type_name: &str) -> bool {
+    type_name.ends_with("counter32") || type_name.ends_with("counter64")
+}
+
+/// # Safety
+/// `raw` is null or a sized array of compiled extension instances.
+unsafe fn extensions(raw: *const ffi::lysc_ext_instance) -> impl Iterator<Item = Extension> {
+    // SAFETY: each instance points to its definition, and that to its module.
+    unsafe {
+        sized_array(raw).iter().map(|instance| Extension {
+            module: string((*(*instance.def).module).name).into(),
+            name: string((*instance.def).name).into(),
+            argument: string(instance.argument).into(),
+        })
+    }
+}
+
+/// # Safety
+/// `raw` is null or a compiled range of a type with these `bounds`.
+unsafe fn ranges(raw: *const ffi::lysc_range, bounds: RangeInclusive<i128>) -> Ranges {
+    // SAFETY: the caller's promise; the type's sign says which member of each union is set.
+    unsafe {
+        let Some(range) = raw.as_ref() else { return Ranges(Box::new([bounds])) };
+        let parts = sized_array(range.parts).iter().map(|part| {
+            if *bounds.start() < 0 {
+                part.__bindgen_anon_1.min_64.into()..=part.__bindgen_anon_2.max_64.into()
+            } else {
+                part.__bindgen_anon_1.min_u64.into()..=part.__bindgen_anon_2.max_u64.into()
+            }
+        });
+        Ranges(parts.collect())
+    }
+}
+
+/// # Safety
+/// `raw` is null or a sized array of enums or bits.
+unsafe fn item_names(raw: *const ffi::lysc_type_bitenum_item) -> Box<[ArcStr]> {
+    // SAFETY: the caller's promise; each item has a name.
+    unsafe { sized_array(raw).iter().map(|item| string(item.name).into()).collect() }
+}
+
+/// Every identity derived from `base`, as `module:name`.
+///
+/// # Safety
+/// `base` is a compiled identity.
+unsafe fn derived_identities(base: *const ffi::lysc_ident) -> HashSet<ArcStr> {
+    let mut names = HashSet::default();
+    let mut unvisited = vec![base];
+    while let Some(identity) = unvisited.pop() {
+        // SAFETY: `derived` is a sized array of identities, each with a name and a module.
+        unsafe {
+            for &derived in sized_array((*identity).derived) {
+                if names.insert(arcstr::format!("{}:{}", string((*(*derived).module).name), string((*derived).name))) {
+                    unvisited.push(derived);
+                }
+            }
+        }
+    }
+    names
+}

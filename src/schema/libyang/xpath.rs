@@ -1,0 +1,138 @@
+//! XPath that tagpush does not compile itself, evaluated by libyang on a copy of the data.
+
+use std::ffi::CString;
+use std::ptr;
+
+use foldhash::HashSet;
+use yang5::ffi;
+
+use super::{Context, string};
+use crate::schema::{NodeId, Schema};
+
+/// What an XPath selected at or below one data node.
+#[derive(Debug)]
+pub(crate) enum Match {
+    Whole,
+    /// The children that hold a match, in document order, each with its position among the instances of its node.
+    Within(Vec<(NodeId, usize, Match)>),
+}
+
+/// A libyang data tree, freed on drop. Null when there is no data.
+struct Tree(*mut ffi::lyd_node);
+
+impl Drop for Tree {
+    fn drop(&mut self) {
+        // SAFETY: the tree is ours alone, and null is allowed.
+        unsafe { ffi::lyd_free_all(self.0) }
+    }
+}
+
+/// Selected nodes, and their ancestors.
+#[derive(Default)]
+struct Marks {
+    selected: HashSet<*const ffi::lyd_node>,
+    above: HashSet<*const ffi::lyd_node>,
+}
+
+impl Context {
+    pub fn check_xpath(&self, xpath: &str) -> Result<(), String> {
+        let xpath = CString::new(xpath).map_err(|error| error.to_string())?;
+        let mut set = ptr::null_mut();
+        // SAFETY: the context and the string are valid; the set is freed at once, and null is allowed.
+        let status = unsafe {
+            let status = ffi::lys_find_xpath_atoms(self.raw(), ptr::null(), xpath.as_ptr(), 0, &raw mut set);
+            ffi::ly_set_free(set, None);
+            status
+        };
+        self.check(status).map_err(|fault| fault.reason)
+    }
+
+    pub fn evaluate(&self, schema: &Schema, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
+        let json = CString::new(json).map_err(|error| error.to_string())?;
+        let mut tree = Tree(ptr::null_mut());
+        // ORDERED keeps entries where we put them, so that positions lead back to our rows.
+        let options = ffi::LYD_PARSE_STORE_ONLY | ffi::LYD_PARSE_ORDERED;
+        let format = ffi::LYD_FORMAT::LYD_JSON;
+        // SAFETY: the context and the string are valid, and `tree` owns the result.
+        let status = unsafe { ffi::lyd_parse_data_mem(self.raw(), json.as_ptr(), format, options, 0, &raw mut tree.0) };
+        self.check(status).map_err(|fault| fault.reason)?;
+        let evaluate = |xpath: &&str| {
+            let marks = self.select(&tree, xpath)?;
+            // SAFETY: the pointer is null or the first top-level node of a live tree.
+            Ok(unsafe { matches_among(schema, tree.0, NodeId::ROOT, &marks) })
+        };
+        xpaths.iter().map(evaluate).collect()
+    }
+
+    fn select(&self, tree: &Tree, xpath: &str) -> Result<Marks, String> {
+        let mut marks = Marks::default();
+        if tree.0.is_null() {
+            return Ok(marks);
+        }
+        let xpath = CString::new(xpath).map_err(|error| error.to_string())?;
+        // SAFETY: the tree and the string are live. The call fills a set of `count` nodes of that tree or leaves it
+        // null; the set is freed after its last use.
+        let status = unsafe {
+            let mut set = ptr::null_mut();
+            let (context_node, format) = (ptr::null(), ffi::LY_VALUE_FORMAT::LY_VALUE_JSON);
+            let status = ffi::lyd_find_xpath3(
+                context_node,
+                tree.0,
+                xpath.as_ptr(),
+                format,
+                ptr::null_mut(),
+                ptr::null(),
+                &raw mut set,
+            );
+            if let Some(found) = set.as_ref() {
+                for index in 0..found.count as usize {
+                    let mut node = *found.__bindgen_anon_1.dnodes.add(index);
+                    marks.selected.insert(node);
+                    while !(*node).parent.is_null() && marks.above.insert((*node).parent) {
+                        node = (*node).parent;
+                    }
+                }
+            }
+            ffi::ly_set_free(set, None);
+            status
+        };
+        match self.check(status) {
+            // RFC 8641: an expression that gives no node set selects nothing.
+            Err(fault) if !fault.reason.ends_with("is not a node set") => Err(fault.reason),
+            _ => Ok(marks),
+        }
+    }
+}
+
+/// # Safety
+/// `first` is null or the first of a sibling list in a live tree.
+unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: NodeId, marks: &Marks) -> Match {
+    let mut found = Vec::new();
+    let (mut previous, mut position) = (ptr::null(), 0);
+    // SAFETY: a data node's links are valid or null; its schema node, if it has one, has a name and a module.
+    unsafe {
+        for node in std::iter::successors(first.as_ref(), |node| node.next.as_ref()) {
+            position = if node.schema == previous { position + 1 } else { 0 };
+            previous = node.schema;
+            let is_selected = marks.selected.contains(&ptr::from_ref(node));
+            if !is_selected && !marks.above.contains(&ptr::from_ref(node)) {
+                continue;
+            }
+            let id = node.schema.as_ref().and_then(|raw| {
+                schema.child(parent, schema.module_named(string((*raw.module).name)), string(raw.name))
+            });
+            match id {
+                Some(id) if is_selected || schema.children(id).next().is_none() => {
+                    found.push((id, position, Match::Whole))
+                }
+                Some(id) => {
+                    // A node with a marked descendant is an inner node.
+                    let children = (*ptr::from_ref(node).cast::<ffi::lyd_node_inner>()).child;
+                    found.push((id, position, matches_among(schema, children, id, marks)));
+                }
+                None => {}
+            }
+        }
+    }
+    Match::Within(found)
+}

@@ -1,0 +1,286 @@
+//! A set of YANG modules, compiled once into an immutable arena of data nodes.
+//!
+//! Nodes are numbered in depth-first order, so a subtree is a range of ids. Choices and cases are flattened away, and
+//! a list's keys are its first children. Knows nothing of tags or devices, and is the only home of libyang.
+
+mod builtin;
+mod catalog;
+#[allow(unsafe_code)]
+mod libyang;
+mod load;
+mod types;
+mod value;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+pub(crate) use self::catalog::ModuleSet;
+pub(crate) use self::libyang::Match;
+pub(crate) use self::load::{LoadError, Skipped};
+use self::types::Type;
+pub(crate) use self::value::{Value, qualify_path};
+use crate::document::{Prefixes, Space};
+use crate::text::{quoted, suggestion};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct NodeId(u32);
+
+impl NodeId {
+    /// The parent of every module's top-level nodes.
+    pub const ROOT: Self = Self(0);
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ModuleId(u32);
+
+#[derive(Debug)]
+pub(crate) struct Module {
+    pub name: Box<str>,
+    pub namespace: Box<str>,
+    pub prefix: Box<str>,
+    pub extensions: Box<[Extension]>,
+}
+
+/// A use of an extension statement.
+#[derive(Clone, Debug)]
+pub(crate) struct Extension {
+    /// The module that defines the extension.
+    pub module: Box<str>,
+    pub name: Box<str>,
+    pub argument: Box<str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Container {
+        presence: bool,
+    },
+    List {
+        keys: u16,
+        user_ordered: bool,
+    },
+    Leaf,
+    LeafList {
+        user_ordered: bool,
+    },
+    /// Anydata or anyxml.
+    Any,
+}
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub name: Box<str>,
+    pub module: ModuleId,
+    pub kind: Kind,
+    pub parent: NodeId,
+    /// One past the last id in this node's subtree.
+    pub end: NodeId,
+    pub is_config: bool,
+    pub is_key: bool,
+    /// Whether its type is named as a counter, as `yang:counter64` is.
+    pub has_counter_type: bool,
+    /// False for a plain container with no leaf below it, which no instance data can show.
+    pub can_hold_data: bool,
+    pub extensions: Box<[Extension]>,
+    value_type: Option<Arc<Type>>,
+}
+
+pub(crate) struct Schema {
+    modules: Vec<Module>,
+    module_names: HashMap<Box<str>, ModuleId>,
+    module_namespaces: HashMap<Box<str>, ModuleId>,
+    nodes: Vec<Node>,
+    skipped: Vec<Skipped>,
+    warnings: Vec<String>,
+    context: libyang::Context,
+}
+
+impl Schema {
+    pub fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id.index()]
+    }
+
+    /// The number of nodes, the root included.
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// All nodes but the root, each after its parent.
+    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        self.descendants(NodeId::ROOT)
+    }
+
+    pub fn descendants(&self, id: NodeId) -> impl Iterator<Item = NodeId> + use<> {
+        (id.0 + 1..self.node(id).end.0).map(NodeId)
+    }
+
+    /// The indexes of a node and all below it.
+    pub fn subtree(&self, id: NodeId) -> Range<usize> {
+        id.index()..self.node(id).end.index()
+    }
+
+    pub fn children(&self, parent: NodeId) -> impl Iterator<Item = NodeId> {
+        let end = self.node(parent).end;
+        let within = move |id: NodeId| (id < end).then_some(id);
+        std::iter::successors(within(NodeId(parent.0 + 1)), move |&child| within(self.node(child).end))
+    }
+
+    /// A list's key leaves, in the order of its `key` statement; none for any other node.
+    pub fn keys(&self, id: NodeId) -> impl DoubleEndedIterator<Item = NodeId> + ExactSizeIterator + use<> {
+        let count = if let Kind::List { keys, .. } = self.node(id).kind { keys.into() } else { 0 };
+        (id.0 + 1..id.0 + 1 + count).map(NodeId)
+    }
+
+    /// The nodes from the top level down to `id`.
+    pub fn lineage(&self, id: NodeId) -> Vec<NodeId> {
+        let upwards = std::iter::successors(Some(id), |&id| Some(self.node(id).parent));
+        let mut lineage: Vec<_> = upwards.take_while(|&id| id != NodeId::ROOT).collect();
+        lineage.reverse();
+        lineage
+    }
+
+    pub fn module(&self, id: ModuleId) -> &Module {
+        &self.modules[id.0 as usize]
+    }
+
+    pub fn modules(&self) -> impl Iterator<Item = (ModuleId, &Module)> {
+        (0..).map(ModuleId).zip(&self.modules)
+    }
+
+    pub fn module_of(&self, id: NodeId) -> &Module {
+        self.module(self.node(id).module)
+    }
+
+    pub fn module_named(&self, name: &str) -> Option<ModuleId> {
+        self.module_names.get(name).copied()
+    }
+
+    pub fn module_with_namespace(&self, namespace: &str) -> Option<ModuleId> {
+        self.module_namespaces.get(namespace).copied()
+    }
+
+    /// The module that an element says it belongs to, if it says.
+    pub fn module_in(&self, space: &Space) -> Result<Option<ModuleId>, String> {
+        match space {
+            Space::Unstated => Ok(None),
+            Space::Module(name) => self.module_named(name).map(Some).ok_or_else(|| self.unknown_module(name)),
+            Space::Namespace(namespace) => match self.module_with_namespace(namespace) {
+                Some(module) => Ok(Some(module)),
+                None => Err(format!("no loaded module has the namespace {}", quoted(namespace))),
+            },
+        }
+    }
+
+    /// Resolves a prefix: a declared one first, then a module's name, then the YANG prefix of exactly one module.
+    pub fn resolve_prefix(&self, prefix: &str, declared: &Prefixes) -> Result<ModuleId, PrefixError> {
+        if let Some(namespace) = declared.namespace(prefix) {
+            let unknown = || PrefixError::Unknown(format!("no loaded module has the namespace {}", quoted(namespace)));
+            return self.module_with_namespace(namespace).ok_or_else(unknown);
+        }
+        if let Some(module) = self.module_named(prefix) {
+            return Ok(module);
+        }
+        let candidates: Vec<_> = self.modules().filter(|(_, module)| *module.prefix == *prefix).collect();
+        match candidates[..] {
+            [(only, _)] => Ok(only),
+            [] => Err(PrefixError::Unknown(self.unknown_module(prefix))),
+            _ => {
+                let names: Vec<_> = candidates.iter().map(|(_, module)| &*module.name).collect();
+                Err(PrefixError::Ambiguous(format!("the prefix \"{prefix}\" could mean {}", names.join(" or "))))
+            }
+        }
+    }
+
+    fn unknown_module(&self, name: &str) -> String {
+        let hint = suggestion(name, self.modules.iter().map(|module| &*module.name));
+        format!("no loaded module is named {}{hint}", quoted(name))
+    }
+
+    /// The child with this name. Without a module, the parent's own module is preferred.
+    pub fn child(&self, parent: NodeId, module: Option<ModuleId>, name: &str) -> Option<NodeId> {
+        let named = || self.children(parent).filter(|&child| *self.node(child).name == *name);
+        let wanted = module.unwrap_or(self.node(parent).module);
+        let exact = named().find(|&child| self.node(child).module == wanted);
+        exact.or_else(|| named().next().filter(|_| module.is_none() && named().count() == 1))
+    }
+
+    /// Says that `parent` has no child `name`, and suggests one that it has.
+    pub fn no_such_child(&self, parent: NodeId, name: &str) -> String {
+        let hint = suggestion(name, self.children(parent).map(|child| &*self.node(child).name));
+        match parent {
+            NodeId::ROOT => format!("there is no top-level node {}{hint}", quoted(name)),
+            _ => format!("{} has no node {}{hint}", self.path(parent), quoted(name)),
+        }
+    }
+
+    /// Finds a node by a path without predicates, such as `/ietf-interfaces:interfaces/interface`.
+    pub fn find(&self, path: &str, declared: &Prefixes) -> Result<NodeId, String> {
+        let steps =
+            path.trim().strip_prefix('/').ok_or_else(|| format!("{} does not start with \"/\"", quoted(path)))?;
+        steps.split('/').try_fold(NodeId::ROOT, |parent, step| {
+            let (module, name) = match step.trim().split_once(':') {
+                Some((prefix, name)) => (Some(self.resolve_prefix(prefix, declared).map_err(|e| e.to_string())?), name),
+                None => (None, step.trim()),
+            };
+            self.child(parent, module, name).ok_or_else(|| self.no_such_child(parent, name))
+        })
+    }
+
+    /// Whether RFC 7951 writes this node's module: at the top level, and where the module changes.
+    pub fn starts_module(&self, id: NodeId) -> bool {
+        let node = self.node(id);
+        node.parent == NodeId::ROOT || self.node(node.parent).module != node.module
+    }
+
+    /// Appends `/name` or `/module:name`, as RFC 7951 has it.
+    pub fn push_step(&self, path: &mut String, id: NodeId) {
+        path.push('/');
+        if self.starts_module(id) {
+            path.extend([&self.module_of(id).name, ":"]);
+        }
+        path.push_str(&self.node(id).name);
+    }
+
+    /// The RFC 7951 path of a node, without predicates.
+    pub fn path(&self, id: NodeId) -> String {
+        let mut path = String::new();
+        self.lineage(id).into_iter().for_each(|step| self.push_step(&mut path, step));
+        path
+    }
+
+    /// The files that were left out, with their reasons.
+    pub fn skipped(&self) -> &[Skipped] {
+        &self.skipped
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// Has libyang check an XPath whose prefixes are module names.
+    pub fn check_xpath(&self, xpath: &str) -> Result<(), String> {
+        self.context.check_xpath(xpath)
+    }
+
+    /// Has libyang evaluate each XPath on RFC 7951 data. Slow: it builds a libyang tree.
+    pub fn evaluate_xpaths(&self, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
+        self.context.evaluate(self, json, xpaths)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PrefixError {
+    #[error("{0}")]
+    Unknown(String),
+    #[error("{0}")]
+    Ambiguous(String),
+}
+
+#[cfg(test)]
+mod tests;

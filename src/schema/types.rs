@@ -1,0 +1,222 @@
+//! YANG types, and text to [`Value`]. The schema decides a value's type; its appearance only settles unions.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use arcstr::ArcStr;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use foldhash::HashSet;
+
+use super::libyang::Pattern;
+use super::value::{is_yang_character, rewrite_path};
+use super::{NodeId, Schema, Value};
+use crate::document::{Notation, Prefixes};
+use crate::text::{quoted, suggestion};
+
+/// A leafref is stored as the type that it refers to.
+#[derive(Debug)]
+pub(super) enum Type {
+    Integer {
+        is_signed: bool,
+        is_wide: bool,
+        ranges: Ranges,
+    },
+    Decimal {
+        scale: u8,
+        ranges: Ranges,
+    },
+    Boolean,
+    Empty,
+    String {
+        lengths: Ranges,
+        patterns: Box<[Pattern]>,
+    },
+    Binary {
+        lengths: Ranges,
+    },
+    Enumeration(Box<[ArcStr]>),
+    Bits(Box<[ArcStr]>),
+    /// The allowed identities, as `module:name`.
+    Identity(HashSet<ArcStr>),
+    InstanceIdentifier,
+    Union(Box<[Arc<Type>]>),
+}
+
+#[derive(Debug)]
+pub(super) struct Ranges(pub Box<[RangeInclusive<i128>]>);
+
+impl Ranges {
+    fn check(&self, number: i128, what: &str, show: impl Fn(i128) -> String) -> Result<(), String> {
+        if self.0.iter().any(|range| range.contains(&number)) {
+            return Ok(());
+        }
+        let parts: Vec<_> =
+            self.0.iter().map(|range| format!("{}..{}", show(*range.start()), show(*range.end()))).collect();
+        Err(format!("is outside the {what} {}", parts.join(" | ")))
+    }
+
+    fn check_length(&self, length: usize) -> Result<(), String> {
+        self.check(length as i128, "length", |bound| bound.to_string())
+    }
+}
+
+impl Schema {
+    /// Parses the value of a leaf, or one value of a leaf-list.
+    ///
+    /// A `pattern` only chooses between the members of a union: vendors' patterns are often wrong, and a mismatch
+    /// must not cost telemetry.
+    pub fn parse_value(&self, leaf: NodeId, text: &str, notation: &Notation) -> Result<Value, String> {
+        let value_type = self.node(leaf).value_type.as_ref().ok_or("this node takes no value")?;
+        let parser = Parser { schema: self, leaf, text, notation };
+        parser.parse(value_type).map_err(|reason| match notation {
+            Notation::Null => "null is not a value".into(),
+            _ => format!("{} {reason}", quoted(text)),
+        })
+    }
+}
+
+struct Parser<'a> {
+    schema: &'a Schema,
+    leaf: NodeId,
+    text: &'a str,
+    notation: &'a Notation,
+}
+
+impl Parser<'_> {
+    fn parse(&self, value_type: &Type) -> Result<Value, String> {
+        let word = self.text.trim();
+        match value_type {
+            Type::Union(members) => self
+                .exact_member(members)
+                .or_else(|| members.iter().find_map(|member| self.parse(member).ok()))
+                .ok_or_else(|| "fits no member of the union".into()),
+            Type::Empty if word.is_empty() => Ok(Value::Empty),
+            Type::Empty => Err("is given for a leaf of type empty".into()),
+            _ if matches!(self.notation, Notation::Null) => Err(String::new()),
+            Type::Integer { is_signed, is_wide, ranges } => {
+                let number: i128 = word.parse().map_err(|_| "is not an integer")?;
+                ranges.check(number, "range", |bound| bound.to_string())?;
+                Ok(match (is_wide, is_signed) {
+                    (false, _) => Value::Integer(number as i64),
+                    (true, true) => Value::Int64(number as i64),
+                    (true, false) => Value::Uint64(number as u64),
+                })
+            }
+            &Type::Decimal { scale, ref ranges } => {
+                let digits = parse_decimal(word, scale.into())
+                    .ok_or_else(|| format!("is not a decimal number with at most {scale} fraction digits"))?;
+                let value = |digits: i128| Value::Decimal { digits: digits as i64, scale };
+                ranges.check(digits, "range", |bound| value(bound).to_string())?;
+                Ok(value(digits))
+            }
+            Type::Boolean => word.parse().map(Value::Boolean).map_err(|_| "is not true or false".into()),
+            Type::String { lengths, .. } => {
+                self.check_characters()?;
+                lengths.check_length(self.text.chars().count())?;
+                Ok(Value::Text(self.text.into()))
+            }
+            Type::Binary { lengths } => {
+                let compact: String = word.split_whitespace().collect();
+                lengths.check_length(BASE64.decode(&compact).map_err(|_| "is not base64")?.len())?;
+                Ok(Value::Text(compact.into()))
+            }
+            Type::Enumeration(names) => {
+                names.iter().find(|name| *name == word).cloned().map(Value::Text).ok_or_else(|| {
+                    format!("is not in the enumeration{}", suggestion(word, names.iter().map(ArcStr::as_str)))
+                })
+            }
+            Type::Bits(names) => {
+                if let Some(unknown) = word.split_whitespace().find(|&bit| !names.iter().any(|name| name == bit)) {
+                    return Err(format!("has the unknown bit {}", quoted(unknown)));
+                }
+                let set =
+                    names.iter().map(ArcStr::as_str).filter(|&name| word.split_whitespace().any(|bit| bit == name));
+                Ok(Value::Text(set.collect::<Vec<_>>().join(" ").into()))
+            }
+            Type::Identity(allowed) => self.identity(word, allowed).cloned().map(Value::Identity),
+            Type::InstanceIdentifier => self.instance_identifier(word).map(|path| Value::Path(path.into())),
+        }
+    }
+
+    /// The first member that accepts the value, its JSON type and its patterns included.
+    fn exact_member(&self, members: &[Arc<Type>]) -> Option<Value> {
+        members.iter().find_map(|member| match &**member {
+            Type::Union(inner) => self.exact_member(inner),
+            Type::String { patterns, .. } if !patterns.iter().all(|pattern| pattern.accepts(self.text)) => None,
+            member => self.parse(member).ok().filter(|value| self.is_written_as(value)),
+        })
+    }
+
+    fn is_written_as(&self, value: &Value) -> bool {
+        // A key is known by its text alone, since paths and XML cannot tell 5 from "5".
+        self.schema.node(self.leaf).is_key
+            || match self.notation {
+                Notation::Xml(_) => true,
+                Notation::Number => matches!(value, Value::Integer(_)),
+                Notation::Boolean => matches!(value, Value::Boolean(_)),
+                Notation::Null => matches!(value, Value::Empty),
+                Notation::String => !matches!(value, Value::Integer(_) | Value::Boolean(_) | Value::Empty),
+            }
+    }
+
+    fn check_characters(&self) -> Result<(), String> {
+        match self.text.chars().find(|&character| !is_yang_character(character)) {
+            Some(character) => Err(format!("holds U+{:04X}, which YANG does not allow", u32::from(character))),
+            None => Ok(()),
+        }
+    }
+
+    fn prefixes(&self) -> Prefixes {
+        if let Notation::Xml(prefixes) = self.notation { prefixes.clone() } else { Prefixes::default() }
+    }
+
+    fn identity<'t>(&self, word: &str, allowed: &'t HashSet<ArcStr>) -> Result<&'t ArcStr, String> {
+        let schema = self.schema;
+        let found = match word.split_once(':') {
+            Some((prefix, name)) => {
+                let module = schema.resolve_prefix(prefix, &self.prefixes()).map_err(|e| format!("is unknown: {e}"))?;
+                allowed.get(format!("{}:{name}", schema.module(module).name).as_str())
+            }
+            // Devices often leave the module out; that is harmless where the name is unique.
+            None => allowed.get(format!("{}:{word}", schema.module_of(self.leaf).name).as_str()).or_else(|| {
+                let mut named =
+                    allowed.iter().filter(|name| name.split_once(':').is_some_and(|(_, name)| name == word));
+                named.next().filter(|_| named.next().is_none())
+            }),
+        };
+        found.ok_or_else(|| {
+            format!("is not an identity of this leaf{}", suggestion(word, allowed.iter().map(ArcStr::as_str)))
+        })
+    }
+
+    fn instance_identifier(&self, word: &str) -> Result<String, String> {
+        self.check_characters()?;
+        let (schema, prefixes) = (self.schema, self.prefixes());
+        let mut step = NodeId::ROOT;
+        let path = rewrite_path(word, |out, name| {
+            let module = name.prefix.map(|prefix| schema.resolve_prefix(prefix, &prefixes)).transpose();
+            let node = schema.child(step, module.map_err(|error| error.to_string())?, name.name);
+            let node = node.ok_or_else(|| schema.no_such_child(step, name.name))?;
+            if schema.starts_module(node) {
+                out.extend([&schema.module_of(node).name, ":"]);
+            }
+            out.push_str(name.name);
+            step = if name.is_in_predicate { step } else { node };
+            Ok::<_, String>(())
+        });
+        match path {
+            Ok(path) if path.starts_with('/') && step != NodeId::ROOT => Ok(path),
+            Ok(_) => Err("is not an absolute path".into()),
+            Err(reason) => Err(format!("is not a path to a node: {reason}")),
+        }
+    }
+}
+
+/// The number times ten to the `scale`, if that is whole.
+fn parse_decimal(word: &str, scale: usize) -> Option<i128> {
+    let (whole, fraction) = word.split_once('.').unwrap_or((word, ""));
+    let fraction = fraction.trim_end_matches('0');
+    let is_well_formed = whole.ends_with(|last: char| last.is_ascii_digit()) && fraction.len() <= scale;
+    format!("{whole}{fraction:0<scale$}").parse().ok().filter(|_| is_well_formed)
+}

@@ -1,0 +1,129 @@
+//! The one form that every filter compiles to, and that prints as XPath.
+//!
+//! A selection is made once per subscription and schema. It never learns where data lives.
+
+mod filter;
+mod from_tags;
+mod pick;
+mod print;
+mod xpath;
+
+use fixedbitset::FixedBitSet;
+
+pub(crate) use self::filter::{Compilation, Doubts, Filter, FilterError};
+use self::pick::Algebra;
+pub(crate) use self::pick::Pick;
+pub(crate) use self::print::{Qualify, Xpath};
+use self::xpath::DeferredPath;
+use crate::schema::{Kind, Match, NodeId, Schema, Value};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Selection {
+    /// The XPaths that only libyang can evaluate, and only with data. Mostly there are none.
+    deferred: Vec<DeferredPath>,
+    /// What is selected among the nodes that lie within just those deferred paths whose bits are set in the index.
+    picks: Vec<Pick>,
+}
+
+/// The data that deferred paths were evaluated on, as far as is needed to turn positions into keys.
+pub(crate) trait Instance: Sized {
+    /// The container or list entry at this position among the instances of the child `node`.
+    fn child(&self, node: NodeId, position: usize) -> Option<Self>;
+
+    /// The value at this position among the instances of the child leaf or leaf-list `node`.
+    fn value(&self, node: NodeId, position: usize) -> Option<Value>;
+}
+
+impl Selection {
+    pub fn is_empty(&self) -> bool {
+        self.picks.iter().all(Pick::is_nothing)
+    }
+
+    /// The pick, unless it depends on data.
+    pub fn fixed_pick(&self) -> Option<&Pick> {
+        self.picks.first().filter(|_| self.deferred.is_empty())
+    }
+
+    /// The pick for some data, given both as RFC 7951 text and as a tree. Slow: libyang parses the text.
+    pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<Pick, String> {
+        let texts: Vec<_> = self.deferred.iter().map(|path| path.text.as_str()).collect();
+        let algebra = Algebra::new(schema);
+        let matches = schema.evaluate_xpaths(json, &texts)?;
+        let found: Vec<_> = matches.iter().map(|found| pick_of_match(&algebra, NodeId::ROOT, found, root)).collect();
+        let parts = self.picks.iter().enumerate().map(|(mask, pick)| {
+            found.iter().enumerate().fold(pick.clone(), |pick, (bit, path)| match mask >> bit & 1 {
+                1 => algebra.intersection(NodeId::ROOT, &pick, path),
+                _ => algebra.difference(NodeId::ROOT, &pick, path),
+            })
+        });
+        let pick = algebra.union_of(NodeId::ROOT, &parts.collect::<Vec<_>>());
+        if algebra.is_spent() { Err("the XPath matches too many separate nodes".into()) } else { Ok(pick) }
+    }
+
+    /// The schema nodes that have, or lie above, an instance that may be selected.
+    pub fn nodes(&self, schema: &Schema) -> FixedBitSet {
+        fn mark(schema: &Schema, node: NodeId, pick: &Pick, nodes: &mut FixedBitSet) {
+            match pick {
+                Pick::Nothing => {}
+                Pick::Everything => nodes.insert_range(schema.subtree(node)),
+                Pick::Children(children) => {
+                    nodes.insert(node.index());
+                    children.iter().for_each(|(child, pick)| mark(schema, *child, pick, nodes));
+                }
+                Pick::ByKey(cases) => {
+                    cases.by_value.values().chain([&cases.otherwise]).for_each(|pick| mark(schema, node, pick, nodes));
+                }
+            }
+        }
+        let mut nodes = FixedBitSet::with_capacity(schema.len());
+        self.picks.iter().for_each(|pick| mark(schema, NodeId::ROOT, pick, &mut nodes));
+        nodes.remove(NodeId::ROOT.index());
+        nodes
+    }
+
+    /// This selection less every instance of `leaves`.
+    pub fn without(&self, schema: &Schema, leaves: &[NodeId]) -> Result<Self, FilterError> {
+        let algebra = Algebra::new(schema);
+        let path_to = |&leaf: &NodeId| {
+            let lineage = schema.lineage(leaf).into_iter().rev();
+            lineage.fold(Pick::Everything, |pick, node| Pick::Children([(node, pick)].into()))
+        };
+        let unwanted = algebra.union_of(NodeId::ROOT, &leaves.iter().map(path_to).collect::<Vec<_>>());
+        let picks = self.picks.iter().map(|pick| algebra.difference(NodeId::ROOT, pick, &unwanted)).collect();
+        if algebra.is_spent() {
+            Err(FilterError::TooComplex)
+        } else {
+            Ok(Self { deferred: self.deferred.clone(), picks })
+        }
+    }
+}
+
+fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match, instance: &I) -> Pick {
+    let Match::Within(children) = found else { return Pick::Everything };
+    let schema = algebra.schema;
+    let pick_of_instance = |&(child, position, ref found): &(NodeId, usize, Match)| {
+        let kind = schema.node(child).kind;
+        let inner = match kind {
+            Kind::Leaf | Kind::Any => return Some(Pick::Everything),
+            Kind::LeafList { .. } => {
+                return Some(Pick::only_where(child, instance.value(child, position)?, Pick::Everything));
+            }
+            Kind::Container { .. } | Kind::List { .. } => instance.child(child, position)?,
+        };
+        let pick = pick_of_match(algebra, child, found, &inner);
+        if matches!(kind, Kind::List { keys: 0, .. }) {
+            return Some(Pick::only_where(child, Value::Integer(position as i64), pick));
+        }
+        schema.keys(child).rev().try_fold(pick, |pick, key| Some(Pick::only_where(key, inner.value(key, 0)?, pick)))
+    };
+    let by_child = children.chunk_by(|a, b| a.0 == b.0).map(|instances| {
+        let child = instances[0].0;
+        (child, algebra.union_of(child, &instances.iter().filter_map(pick_of_instance).collect::<Vec<_>>()))
+    });
+    let mut by_child: Vec<_> = by_child.collect();
+    by_child.sort_by_key(|(child, _)| *child);
+    algebra.of_children(node, by_child)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,205 @@
+//! The tree that says which instances are selected, and the set operations on it.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::schema::{Kind, NodeId, Schema, Value};
+
+/// What is selected at and below one instance of a node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Pick {
+    Nothing,
+    Everything,
+    /// In the order of their ids; never empty, and none is `Nothing`.
+    Children(Arc<[(NodeId, Pick)]>),
+    /// Differs between the entries of a list or a leaf-list.
+    ByKey(Arc<Cases>),
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Cases {
+    /// A key leaf; or the node itself, for a leaf-list's value or a keyless entry's position. Nested cases of one node
+    /// have rising keys.
+    pub(super) key: NodeId,
+    pub(super) by_value: BTreeMap<Value, Pick>,
+    pub(super) otherwise: Pick,
+}
+
+impl Pick {
+    pub(super) fn all_if(condition: bool) -> Self {
+        if condition { Self::Everything } else { Self::Nothing }
+    }
+
+    pub(super) fn by_key(key: NodeId, mut by_value: BTreeMap<Value, Self>, otherwise: Self) -> Self {
+        by_value.retain(|_, pick| *pick != otherwise);
+        if by_value.is_empty() { otherwise } else { Self::ByKey(Arc::new(Cases { key, by_value, otherwise })) }
+    }
+
+    /// `pick` for the entries whose `key` has this value, and nothing for the others.
+    pub(super) fn only_where(key: NodeId, value: Value, pick: Self) -> Self {
+        Self::by_key(key, BTreeMap::from([(value, pick)]), Self::Nothing)
+    }
+
+    #[inline]
+    pub fn is_nothing(&self) -> bool {
+        matches!(self, Self::Nothing)
+    }
+
+    #[inline]
+    pub fn is_everything(&self) -> bool {
+        matches!(self, Self::Everything)
+    }
+
+    /// The pick of one entry, given a way to read its keys.
+    #[inline]
+    pub fn of_entry<'v>(&self, key_value: impl Fn(NodeId) -> Option<&'v Value>) -> &Self {
+        let mut pick = self;
+        while let Self::ByKey(cases) = pick {
+            pick = pick.given(cases.key, key_value(cases.key));
+        }
+        pick
+    }
+
+    pub fn of_child(&self, child: NodeId) -> &Self {
+        match self {
+            Self::Everything => self,
+            Self::Children(children) => {
+                children.binary_search_by_key(&child, |(id, _)| *id).map_or(&Self::Nothing, |index| &children[index].1)
+            }
+            Self::Nothing | Self::ByKey(_) => &Self::Nothing,
+        }
+    }
+
+    /// The pick where `key` has this value; with none, where it has a value that no case names.
+    fn given(&self, key: NodeId, value: Option<&Value>) -> &Self {
+        match self {
+            Self::ByKey(cases) if cases.key == key => {
+                value.and_then(|value| cases.by_value.get(value)).unwrap_or(&cases.otherwise)
+            }
+            _ => self,
+        }
+    }
+
+    pub(super) fn as_constant(&self) -> Option<bool> {
+        match self {
+            Self::Nothing => Some(false),
+            Self::Everything => Some(true),
+            _ => None,
+        }
+    }
+
+    /// If any of `picks` depends on a key, calls `join` for each case of the first such key.
+    pub(super) fn split<'a>(picks: &[&'a Self], mut join: impl FnMut(&[&'a Self]) -> Self) -> Option<Self> {
+        let all_cases =
+            || picks.iter().filter_map(|pick| if let Self::ByKey(cases) = pick { Some(cases) } else { None });
+        let key = all_cases().map(|cases| cases.key).min()?;
+        let values: BTreeSet<_> =
+            all_cases().filter(|cases| cases.key == key).flat_map(|c| c.by_value.keys()).collect();
+        let mut given = |value| join(&picks.iter().map(|pick| pick.given(key, value)).collect::<Vec<_>>());
+        let by_value = values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect();
+        Some(Self::by_key(key, by_value, given(None)))
+    }
+}
+
+/// Builds and combines picks within a budget of work, since a short filter can describe a huge pick.
+///
+/// Once the budget is spent the results are meaningless, so whoever made the algebra checks [`Self::is_spent`].
+pub(super) struct Algebra<'a> {
+    pub schema: &'a Schema,
+    budget: Cell<usize>,
+}
+
+impl<'a> Algebra<'a> {
+    /// A second or two of work, and some hundred megabytes at the very most.
+    const BUDGET: usize = 200_000_000;
+    /// What making one pick costs, where comparing one name costs 1.
+    pub const PICK_COST: usize = 32;
+
+    pub fn new(schema: &'a Schema) -> Self {
+        Self { schema, budget: Cell::new(Self::BUDGET) }
+    }
+
+    /// Takes `cost` from the budget, and says whether work may go on.
+    pub fn spend(&self, cost: usize) -> bool {
+        self.budget.set(self.budget.get().saturating_sub(cost));
+        !self.is_spent()
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.budget.get() == 0
+    }
+
+    /// The children of a node that instance data can show.
+    pub fn children(&self, parent: NodeId) -> impl Iterator<Item = NodeId> {
+        self.schema.children(parent).filter(|&child| self.spend(1) && self.schema.node(child).can_hold_data)
+    }
+
+    /// The pick of `parent` from those of its children, in order. It is `Everything` where that selects no more.
+    pub fn of_children(&self, parent: NodeId, mut picks: Vec<(NodeId, Pick)>) -> Pick {
+        picks.retain(|(_, pick)| !pick.is_nothing());
+        // These can exist without any child; and a device's root may hold more than the loaded modules describe.
+        let is_more_than_children = parent == NodeId::ROOT
+            || matches!(self.schema.node(parent).kind, Kind::Container { presence: true } | Kind::List { keys: 0, .. });
+        if picks.is_empty() || !self.spend(picks.len() * Self::PICK_COST) {
+            Pick::Nothing
+        } else if !is_more_than_children
+            && picks.iter().all(|(_, pick)| pick.is_everything())
+            && picks.len() == self.children(parent).count()
+        {
+            Pick::Everything
+        } else {
+            Pick::Children(picks.into())
+        }
+    }
+
+    pub fn union(&self, node: NodeId, a: &Pick, b: &Pick) -> Pick {
+        self.combine(node, a, b, |a, b| a || b)
+    }
+
+    pub fn intersection(&self, node: NodeId, a: &Pick, b: &Pick) -> Pick {
+        self.combine(node, a, b, |a, b| a && b)
+    }
+
+    pub fn difference(&self, node: NodeId, a: &Pick, b: &Pick) -> Pick {
+        self.combine(node, a, b, |a, b| a && !b)
+    }
+
+    /// Joins halves, which keeps a union of many picks from taking quadratic time.
+    pub fn union_of(&self, node: NodeId, picks: &[Pick]) -> Pick {
+        match picks {
+            [] => Pick::Nothing,
+            [only] => only.clone(),
+            _ => {
+                let (left, right) = picks.split_at(picks.len() / 2);
+                self.union(node, &self.union_of(node, left), &self.union_of(node, right))
+            }
+        }
+    }
+
+    fn combine(&self, node: NodeId, a: &Pick, b: &Pick, rule: fn(bool, bool) -> bool) -> Pick {
+        let outcomes = match (a.as_constant(), b.as_constant()) {
+            (Some(a), Some(b)) => return Pick::all_if(rule(a, b)),
+            (Some(a), None) => Some((rule(a, false), rule(a, true), b)),
+            (None, Some(b)) => Some((rule(false, b), rule(true, b), a)),
+            (None, None) => None,
+        };
+        match outcomes {
+            Some((outside, inside, _)) if outside == inside => return Pick::all_if(inside),
+            Some((false, true, other)) => return other.clone(),
+            _ if !self.spend(Self::PICK_COST) => return Pick::Nothing,
+            _ => {}
+        }
+        let by_key = Pick::split(&[a, b], |pair| {
+            if self.spend(Self::PICK_COST) { self.combine(node, pair[0], pair[1], rule) } else { Pick::Nothing }
+        });
+        by_key.unwrap_or_else(|| {
+            let children: BTreeSet<NodeId> = match (a, b) {
+                (Pick::Children(a), Pick::Children(b)) => a.iter().chain(b.iter()).map(|(child, _)| *child).collect(),
+                _ => self.children(node).collect(),
+            };
+            let combined = |child| (child, self.combine(child, a.of_child(child), b.of_child(child), rule));
+            self.of_children(node, children.into_iter().map(combined).collect())
+        })
+    }
+}

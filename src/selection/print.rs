@@ -1,0 +1,174 @@
+//! Prints a selection as the shortest plain union of paths.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::{HashMap, HashSet};
+
+use super::pick::{Algebra, Cases, Pick};
+use super::{FilterError, Selection};
+use crate::schema::{ModuleId, NodeId, Schema, Value, qualify_path};
+
+/// The branches of a union, and the namespace of each module that they name.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Xpath {
+    pub branches: Vec<String>,
+    pub namespaces: BTreeMap<String, String>,
+}
+
+impl Xpath {
+    /// The union of several, each branch once.
+    pub fn union<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
+        let (mut union, mut seen) = (Self::default(), HashSet::default());
+        for part in parts {
+            union.branches.extend(part.branches.iter().filter(|&branch| seen.insert(branch)).cloned());
+            union.namespaces.extend(part.namespaces.clone());
+        }
+        union
+    }
+
+    pub fn text(&self) -> String {
+        if self.branches.is_empty() { "/*[false()]".into() } else { self.branches.join(" | ") }
+    }
+}
+
+/// Which names carry their module's name as a prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Qualify {
+    /// As in JSON (RFC 7951 section 6.11).
+    WhereModuleChanges,
+    /// As in XML.
+    Always,
+}
+
+impl Selection {
+    /// An XPath that selects exactly what this does.
+    pub fn to_xpath(&self, schema: &Schema, qualify: Qualify) -> Result<Xpath, FilterError> {
+        let algebra = Algebra::new(schema);
+        let modules = self.deferred.iter().flat_map(|path| path.modules.iter().copied()).collect();
+        let mut printer = Printer { algebra: &algebra, qualify, modules };
+        let mut branches = Vec::new();
+        match (&self.deferred[..], &self.picks[..]) {
+            ([only], [Pick::Nothing, Pick::Everything]) => branches.push(only.text.clone()),
+            _ => {
+                for (mask, pick) in self.picks.iter().enumerate() {
+                    let condition = self.condition(mask);
+                    let paths =
+                        if pick.is_everything() { vec!["/*".into()] } else { printer.tails(NodeId::ROOT, pick) };
+                    algebra.spend(paths.len() * condition.len() * BYTE_COST);
+                    branches
+                        .extend(paths.into_iter().take_while(|_| !algebra.is_spent()).map(|path| path + &condition));
+                }
+            }
+        }
+        if algebra.is_spent() {
+            return Err(FilterError::TooComplex);
+        }
+        let modules = printer.modules.into_iter().map(|id| schema.module(id));
+        Ok(Xpath {
+            branches,
+            namespaces: modules.map(|module| (module.name.to_string(), module.namespace.to_string())).collect(),
+        })
+    }
+
+    /// A step to the leaves that lie within just those deferred paths whose bit is set in `mask`.
+    fn condition(&self, mask: usize) -> String {
+        if self.deferred.is_empty() {
+            return String::new();
+        }
+        let mut condition = String::from("/descendant-or-self::*[not(*)]");
+        for (bit, path) in self.deferred.iter().enumerate() {
+            // XPath 1.0 has no test for membership: a node is in a set if adding it does not make the set larger.
+            let is_within = format!("ancestor-or-self::*[count(. | {0}) = count({0})]", path.text);
+            condition += &if mask >> bit & 1 == 1 { format!("[{is_within}]") } else { format!("[not({is_within})]") };
+        }
+        condition
+    }
+}
+
+/// Each byte is counted once per step of its path, so this keeps an XPath within some ten megabytes.
+const BYTE_COST: usize = 2;
+
+struct Printer<'a> {
+    algebra: &'a Algebra<'a>,
+    qualify: Qualify,
+    modules: BTreeSet<ModuleId>,
+}
+
+impl Printer<'_> {
+    /// What follows the name of `node` in each path: predicates and further steps.
+    fn tails(&mut self, node: NodeId, pick: &Pick) -> Vec<String> {
+        let mut tails = Vec::new();
+        match pick {
+            _ if self.algebra.is_spent() => {}
+            Pick::Nothing => {}
+            Pick::Everything => tails.push(String::new()),
+            Pick::Children(children) => {
+                // An entry always comes with all its keys, so naming one is enough.
+                let key_count =
+                    children.iter().take_while(|(child, _)| self.algebra.schema.node(*child).is_key).count();
+                for (child, pick) in children.iter().take(key_count.min(1)).chain(&children[key_count..]) {
+                    let (step, below) = (format!("/{}", self.name(*child)), self.tails(*child, pick));
+                    self.extend(&mut tails, &step, &below);
+                }
+            }
+            Pick::ByKey(cases) => self.extend_with_cases(&mut tails, node, cases),
+        }
+        tails
+    }
+
+    fn extend(&self, tails: &mut Vec<String>, head: &str, below: &[String]) {
+        let is_affordable = |tail: &&String| self.algebra.spend((head.len() + tail.len()) * BYTE_COST);
+        tails.extend(below.iter().take_while(is_affordable).map(|tail| format!("{head}{tail}")));
+    }
+
+    fn extend_with_cases(&mut self, tails: &mut Vec<String>, node: NodeId, cases: &Cases) {
+        let key = if cases.key == node { ".".into() } else { self.name(cases.key) };
+        let mut groups: Vec<(&Pick, Vec<String>)> = Vec::new();
+        let mut positions = HashMap::default();
+        for (value, pick) in &cases.by_value {
+            let position = *positions.entry(pick).or_insert(groups.len());
+            if position == groups.len() {
+                groups.push((pick, Vec::new()));
+            }
+            groups[position].1.push(self.literal(value));
+        }
+        let common = self.tails(node, &cases.otherwise);
+        let is_common: HashSet<_> = common.iter().collect();
+        let mut exclusions = String::new();
+        for (pick, literals) in groups {
+            let mut own = self.tails(node, pick);
+            if self.algebra.union(node, pick, &cases.otherwise) == *pick {
+                own.retain(|tail| !is_common.contains(tail));
+            } else {
+                exclusions.extend(literals.iter().map(|literal| format!("[{key}!={literal}]")));
+            }
+            let tests: Vec<_> = literals.iter().map(|literal| format!("{key}={literal}")).collect();
+            self.extend(tails, &format!("[{}]", tests.join(" or ")), &own);
+        }
+        self.extend(tails, &exclusions, &common);
+    }
+
+    fn name(&mut self, id: NodeId) -> String {
+        let schema = self.algebra.schema;
+        let node = schema.node(id);
+        let has_namesake =
+            || self.algebra.children(node.parent).any(|other| other != id && schema.node(other).name == node.name);
+        if self.qualify == Qualify::Always || schema.starts_module(id) || has_namesake() {
+            self.modules.insert(node.module);
+            format!("{}:{}", schema.module(node.module).name, node.name)
+        } else {
+            node.name.to_string()
+        }
+    }
+
+    /// A value in a printed pick was a literal once, so it lacks one of the two quotes.
+    fn literal(&mut self, value: &Value) -> String {
+        let (text, modules) = match value {
+            Value::Identity(identity) => (identity.to_string(), identity.split(':').take(1).collect()),
+            Value::Path(path) if self.qualify == Qualify::Always => qualify_path(path),
+            _ => (value.to_string(), Vec::new()),
+        };
+        self.modules.extend(modules.into_iter().filter_map(|name| self.algebra.schema.module_named(name)));
+        if text.contains('\'') { format!("\"{text}\"") } else { format!("'{text}'") }
+    }
+}

@@ -1,0 +1,116 @@
+mod properties;
+
+use serde_json::json;
+
+use super::{Filter, FilterError, Qualify};
+use crate::broker::Model;
+use crate::document::Prefixes;
+use crate::testing::{data, interfaces_model, model, module, resolve, sent};
+
+fn ports() -> std::sync::Arc<Model> {
+    model(&[module(
+        "m",
+        "container ports { list port { key name; t:opm-tag ietf:object;
+           leaf name { type string; }
+           leaf mtu { type uint16; t:opm-tag ietf:property; }
+           container counters { t:opm-tag ietf:metric;
+             leaf rx { type uint32; }
+             leaf drops { type uint32; t:metric-type ietf:loss; } } } }",
+    )])
+}
+
+fn printed(model: &Model, filter: &Filter) -> String {
+    let selection = filter.compile(&model.schema, &model.tags).unwrap().selection;
+    selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
+}
+
+fn xpath(text: &str) -> Filter {
+    Filter::xpath(text, Prefixes::default()).unwrap()
+}
+
+#[test]
+fn queries_print_as_the_shortest_plain_union() {
+    let model = ports();
+    for (query, expected) in [
+        ("loss", "/m:ports/port/counters/drops"),
+        ("metric", "/m:ports/port/counters"),
+        ("object", "/m:ports/port/name"),
+        ("not metric", "/m:ports/port/name | /m:ports/port/mtu"),
+        ("metric or not metric", "/m:ports"),
+        ("metric and not metric", "/*[false()]"),
+        (r#"loss and path("//port[name='a' or name='b']")"#, "/m:ports/port[name='a' or name='b']/counters/drops"),
+        (r#"loss and not path("//port[name='a']")"#, "/m:ports/port[name!='a']/counters/drops"),
+        (r#"loss or path("//port[name='a']")"#, "/m:ports/port[name='a'] | /m:ports/port/counters/drops"),
+    ] {
+        assert_eq!(printed(&model, &Filter::tags(query).unwrap()), expected, "{query}");
+    }
+}
+
+#[test]
+fn a_prefix_may_be_declared_a_module_name_or_a_module_prefix() {
+    let model = interfaces_model();
+    let mut declared = Prefixes::default();
+    declared.declare("x", "urn:ietf:params:xml:ns:yang:ietf-interfaces");
+    for prefix in ["x", "if", "ietf-interfaces"] {
+        let compile =
+            |text: &str| printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone()).unwrap());
+        assert_eq!(compile("/@:interfaces/@:interface[@:name='e']"), "/ietf-interfaces:interfaces/interface[name='e']");
+        assert_eq!(compile("/@:interfaces/*[@:speed > 5]"), "/ietf-interfaces:interfaces/*[ietf-interfaces:speed > 5]");
+    }
+}
+
+#[test]
+fn libyang_evaluates_what_depends_on_data() {
+    let model = interfaces_model();
+    let entry = |name, kind| json!({"name": name, "type": format!("iana-if-type:{kind}")});
+    let document = |entries| json!({"ietf-interfaces:interfaces": {"interface": entries}});
+    let root = data(&model.schema, document(vec![entry("e", "ethernetCsmacd"), entry("lo", "softwareLoopback")]));
+    let mut declared = Prefixes::default();
+    declared.declare("t", "urn:ietf:params:xml:ns:yang:iana-if-type");
+    for text in [
+        "//interface[derived-from-or-self(type, 't:softwareLoopback')]",
+        "//interface[starts-with(name, 'l')] | /other-vendor:ports[speed > 1]",
+        "//name[. = 'lo']/..",
+    ] {
+        let selection =
+            Filter::xpath(text, declared.clone()).unwrap().compile(&model.schema, &model.tags).unwrap().selection;
+        let selected = sent(&model.schema, &root, &resolve(&model.schema, &selection, &root));
+        assert_eq!(selected, document(vec![entry("lo", "softwareLoopback")]), "{text}");
+    }
+}
+
+#[test]
+fn bad_xpaths_are_refused_with_the_reason() {
+    let model = ports();
+    for (text, expected) in [
+        ("/m:ports/port[name='a'", "this bracket is never closed (column 14"),
+        ("/m:ports/port[name='a]", "this quote is never closed (column 20"),
+        ("/m:ports/$x", "unexpected '$' (column 10"),
+        ("  ", "is empty"),
+        ("/m:ports/port[nonsense(name)]", "nonsense"),
+        ("/m:ports/", "XPath"),
+        (&format!("{}1{}", "(".repeat(40), ")".repeat(40)), "nested deeper"),
+    ] {
+        let outcome =
+            Filter::xpath(text, Prefixes::default()).and_then(|filter| filter.compile(&model.schema, &model.tags));
+        let message = outcome.err().map(|error| error.to_string()).unwrap_or_default();
+        assert!(message.contains(expected), "{text}: {message}");
+    }
+}
+
+#[test]
+fn a_step_that_names_nothing_gets_a_suggestion() {
+    let model = ports();
+    let doubts = xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags).unwrap().doubts;
+    assert_eq!(doubts.miss.unwrap(), "/m:ports has no node \"prot\"; did you mean \"port\"?");
+    assert!(doubts.unknown_prefixes.contains_key("n"));
+}
+
+#[test]
+fn a_filter_that_would_explode_is_refused() {
+    let nested =
+        format!("{} leaf x {{ type string; }} {}", "container c { leaf y { type string; }".repeat(60), "}".repeat(60));
+    let model = model(&[module("m", &nested)]);
+    let outcome = xpath(&format!("{}/nothing", "//*".repeat(30))).compile(&model.schema, &model.tags);
+    assert!(matches!(outcome, Err(FilterError::TooComplex)));
+}

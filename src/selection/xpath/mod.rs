@@ -1,0 +1,108 @@
+//! XPath filters: compiled to a pick where the schema alone decides, and otherwise made ready for libyang.
+
+mod lexer;
+mod native;
+mod parser;
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use foldhash::HashMap;
+
+use self::lexer::{Name, Token};
+use self::native::PathCompiler;
+use super::Doubts;
+use super::pick::{Algebra, Pick};
+use crate::document::Prefixes;
+use crate::schema::{ModuleId, PrefixError, Schema};
+
+const MAX_BYTES: usize = 1 << 20;
+/// libyang evaluates these for every snapshot.
+const MAX_DEFERRED_BYTES: usize = 16 << 10;
+
+pub(super) enum Compiled {
+    Native(Pick),
+    Deferred(DeferredPath),
+}
+
+/// An XPath for libyang, with module names as its prefixes.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct DeferredPath {
+    pub text: String,
+    pub modules: BTreeSet<ModuleId>,
+}
+
+/// Checks what can be checked without a schema.
+pub(super) fn check(text: &str) -> Result<(), String> {
+    if text.len() > MAX_BYTES {
+        return Err(format!("the XPath is longer than the limit of {MAX_BYTES} bytes"));
+    }
+    lexer::tokenize(text).map(drop)
+}
+
+/// A prefix that this schema does not know matches nothing, since one filter may serve devices of several vendors.
+pub(super) fn compile(
+    algebra: &Algebra<'_>,
+    text: &str,
+    declared: &Prefixes,
+    doubts: &mut Doubts,
+) -> Result<Compiled, String> {
+    let spanned = lexer::tokenize(text)?;
+    let tokens: Vec<_> = spanned.iter().map(|(token, _)| *token).collect();
+    let prefixes = tokens.iter().filter_map(|token| if let Token::Name(name) = token { name.prefix } else { None });
+    let mut modules = HashMap::default();
+    for prefix in prefixes.collect::<BTreeSet<_>>() {
+        if !algebra.spend(algebra.schema.modules().count() * Algebra::PICK_COST) {
+            break;
+        }
+        match algebra.schema.resolve_prefix(prefix, declared) {
+            Ok(module) => drop(modules.insert(prefix, module)),
+            Err(PrefixError::Unknown(reason)) => drop(doubts.unknown_prefixes.insert(prefix.to_owned(), reason)),
+            Err(PrefixError::Ambiguous(reason)) => return Err(reason),
+        }
+    }
+    let mut compiler = PathCompiler { algebra, modules: &modules, declared, miss: None };
+    if let Some(pick) = parser::parse(&tokens).and_then(|paths| compiler.compile(&paths)) {
+        doubts.miss = doubts.miss.take().or(compiler.miss);
+        return Ok(Compiled::Native(pick));
+    }
+    if text.len() > MAX_DEFERRED_BYTES {
+        return Err(format!("an XPath that tests more than keys may have at most {MAX_DEFERRED_BYTES} bytes"));
+    }
+    let path = with_module_names(algebra.schema, text, &spanned, &modules, declared);
+    algebra.schema.check_xpath(&path.text)?;
+    Ok(Compiled::Deferred(path))
+}
+
+fn with_module_names(
+    schema: &Schema,
+    text: &str,
+    tokens: &[(Token<'_>, Range<usize>)],
+    modules: &HashMap<&str, ModuleId>,
+    declared: &Prefixes,
+) -> DeferredPath {
+    let mut path = DeferredPath { text: String::new(), modules: BTreeSet::new() };
+    let mut copied = tokens.first().map_or(0, |(_, span)| span.start);
+    for (token, span) in tokens {
+        let (module, prefix_span) = match *token {
+            Token::Name(Name { prefix: Some(prefix), .. }) => {
+                (modules.get(prefix).copied(), span.start..span.start + prefix.len())
+            }
+            // An identity. Only a declared prefix or a module's name tells it from other text with a colon.
+            Token::Literal(literal) => {
+                let Some((prefix, _)) = literal.split_once(':') else { continue };
+                let by_declaration =
+                    declared.namespace(prefix).and_then(|namespace| schema.module_with_namespace(namespace));
+                let Some(module) = by_declaration.or_else(|| schema.module_named(prefix)) else { continue };
+                (Some(module), span.start + 1..span.start + 1 + prefix.len())
+            }
+            _ => continue,
+        };
+        path.text.push_str(&text[copied..prefix_span.start]);
+        path.text.push_str(module.map_or("*[false()]", |module| &schema.module(module).name));
+        path.modules.extend(module);
+        copied = if module.is_some() { prefix_span.end } else { span.end };
+    }
+    path.text.push_str(text[copied..].trim_end());
+    path
+}

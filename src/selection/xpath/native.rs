@@ -1,0 +1,126 @@
+//! Compiles parsed XPath to a pick. `None` means that it takes data to decide, and so libyang.
+
+use foldhash::HashMap;
+
+use super::lexer::{Name, Token};
+use super::parser::{Condition, Step};
+use crate::document::{Notation, Prefixes};
+use crate::schema::{Kind, ModuleId, NodeId, Value};
+use crate::selection::pick::{Algebra, Pick};
+
+pub(super) struct PathCompiler<'a> {
+    pub algebra: &'a Algebra<'a>,
+    /// The prefixes that name a module of this schema.
+    pub modules: &'a HashMap<&'a str, ModuleId>,
+    pub declared: &'a Prefixes,
+    /// Why the first path that selects nothing does so.
+    pub miss: Option<String>,
+}
+
+impl PathCompiler<'_> {
+    pub fn compile(&mut self, paths: &[Vec<Step<'_>>]) -> Option<Pick> {
+        let mut picks = Vec::new();
+        for steps in paths {
+            let pick = self.select(NodeId::ROOT, steps)?;
+            if pick.is_nothing() && self.miss.is_none() {
+                self.miss = self.first_missing_step(steps);
+            }
+            picks.push(pick);
+        }
+        Some(self.algebra.union_of(NodeId::ROOT, &picks))
+    }
+
+    fn select(&self, parent: NodeId, steps: &[Step<'_>]) -> Option<Pick> {
+        let Some((step, rest)) = steps.split_first() else { return Some(Pick::Everything) };
+        let mut picks = Vec::new();
+        for child in self.algebra.children(parent) {
+            let mut pick = if self.is_named(child, step.name) { self.select(child, rest)? } else { Pick::Nothing };
+            if !pick.is_nothing() {
+                pick = self.narrow(child, pick, &step.predicates)?;
+            }
+            if step.is_at_any_depth && !pick.is_everything() {
+                pick = self.algebra.union(child, &pick, &self.select(child, steps)?);
+            }
+            if !pick.is_nothing() {
+                picks.push((child, pick));
+            }
+        }
+        Some(self.algebra.of_children(parent, picks))
+    }
+
+    /// A name without a prefix matches in any module.
+    fn is_named(&self, id: NodeId, name: Name<'_>) -> bool {
+        let node = self.algebra.schema.node(id);
+        (name.local == "*" || *node.name == *name.local)
+            && name.prefix.is_none_or(|prefix| self.modules.get(prefix) == Some(&node.module))
+    }
+
+    fn narrow(&self, node: NodeId, pick: Pick, conditions: &[Condition<'_>]) -> Option<Pick> {
+        conditions.iter().try_fold(pick, |pick, condition| {
+            Some(self.algebra.intersection(node, &pick, &self.entries(node, condition)?))
+        })
+    }
+
+    /// The instances of `node` for which the condition holds.
+    fn entries(&self, node: NodeId, condition: &Condition<'_>) -> Option<Pick> {
+        let (algebra, schema) = (self.algebra, self.algebra.schema);
+        if !algebra.spend(Algebra::PICK_COST) {
+            return Some(Pick::Nothing);
+        }
+        Some(match condition {
+            Condition::Constant(truth) => Pick::all_if(*truth),
+            Condition::Not(inner) => algebra.difference(node, &Pick::Everything, &self.entries(node, inner)?),
+            Condition::And(parts) => self.narrow(node, Pick::Everything, parts)?,
+            Condition::Or(parts) => {
+                algebra.union_of(node, &parts.iter().map(|part| self.entries(node, part)).collect::<Option<Vec<_>>>()?)
+            }
+            &Condition::Compare { child, is_equal, constant } => {
+                let key = match child {
+                    None => matches!(schema.node(node).kind, Kind::LeafList { .. }).then_some(node)?,
+                    Some(name) => {
+                        match algebra.children(node).filter(|&id| self.is_named(id, name)).collect::<Vec<_>>()[..] {
+                            [] => return Some(Pick::Nothing),
+                            [only] if schema.node(only).is_key => only,
+                            _ => return None,
+                        }
+                    }
+                };
+                let equal = self.entries_with(key, constant)?;
+                if is_equal { equal } else { algebra.difference(node, &Pick::Everything, &equal) }
+            }
+        })
+    }
+
+    fn entries_with(&self, key: NodeId, constant: Token<'_>) -> Option<Pick> {
+        let parse = |text| self.algebra.schema.parse_value(key, text, &Notation::Xml(self.declared.clone())).ok();
+        let value = match constant {
+            Token::Literal(text) => parse(text),
+            // XPath compares these as numbers, so text such as "05" would equal 5.
+            Token::Number(text) => Some(
+                parse(text).filter(|value| matches!(value, Value::Integer(_) | Value::Int64(_) | Value::Uint64(_)))?,
+            ),
+            _ => return None,
+        };
+        Some(value.map_or(Pick::Nothing, |value| Pick::only_where(key, value, Pick::Everything)))
+    }
+
+    /// Follows a path for as long as each step names one node.
+    fn first_missing_step(&self, steps: &[Step<'_>]) -> Option<String> {
+        let schema = self.algebra.schema;
+        let mut parent = NodeId::ROOT;
+        for step in steps.iter().take_while(|step| !step.is_at_any_depth && step.name.local != "*") {
+            match schema.children(parent).find(|&child| self.is_named(child, step.name)) {
+                Some(child) => parent = child,
+                None => {
+                    return Some(match schema.child(parent, None, step.name.local) {
+                        Some(other) => {
+                            format!("{} is in the module {}", schema.path(other), schema.module_of(other).name)
+                        }
+                        None => schema.no_such_child(parent, step.name.local),
+                    });
+                }
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,146 @@
+//! `tagpush.v1.Broker`, with gRPC's health and reflection services beside it.
+
+mod requests;
+mod responses;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tonic::{Request, Response, Status};
+use tonic_health::ServingStatus;
+
+use crate::broker::{Broker, Principal};
+use crate::net::Incoming;
+use crate::text::error_chain;
+use crate::wire::pieces;
+use crate::wire::proto::broker_server::{self, BrokerServer};
+use crate::wire::proto::establish_subscription_response::{Established, Message};
+use crate::wire::proto::{self, DESCRIPTORS};
+
+/// Serves until `stop`, and then until the open streams have ended.
+pub(crate) async fn serve(
+    incoming: Incoming,
+    broker: Arc<Broker>,
+    stop: impl Future<Output = ()>,
+) -> Result<(), String> {
+    let (health, health_service) = tonic_health::server::health_reporter();
+    health.set_service_status(broker_server::SERVICE_NAME, ServingStatus::Serving).await;
+    let reflection = || {
+        let described = tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+        // The descriptors hold the collector's service too, which is not offered here.
+        described.with_service_name(broker_server::SERVICE_NAME).with_service_name("grpc.health.v1.Health")
+    };
+    let stop = async {
+        stop.await;
+        for service in ["", broker_server::SERVICE_NAME] {
+            health.set_service_status(service, ServingStatus::NotServing).await;
+        }
+    };
+    tonic::transport::Server::builder()
+        .add_service(BrokerServer::new(Service(broker)))
+        .add_service(health_service)
+        .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
+        .add_service(reflection().build_v1alpha().map_err(|error| error.to_string())?)
+        .serve_with_incoming_shutdown(incoming, stop)
+        .await
+        .map_err(|error| error_chain(&error))
+}
+
+struct Service(Arc<Broker>);
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+impl Service {
+    async fn authenticate<T>(&self, request: Request<T>) -> Result<(Principal, T), Status> {
+        let (metadata, _, message) = request.into_parts();
+        let field = |name| metadata.get(name).map(tonic::metadata::MetadataValue::as_bytes);
+        Ok((self.0.users.authenticate(field("username").zip(field("password"))).await?, message))
+    }
+}
+
+#[tonic::async_trait]
+impl broker_server::Broker for Service {
+    type EstablishSubscriptionStream = Replies<proto::EstablishSubscriptionResponse>;
+    type LookUpTagsStream = Replies<proto::LookUpTagsResponse>;
+
+    async fn establish_subscription(
+        &self,
+        request: Request<proto::EstablishSubscriptionRequest>,
+    ) -> Reply<Self::EstablishSubscriptionStream> {
+        let address = request.extensions().get::<SocketAddr>().map(ToString::to_string).unwrap_or_default();
+        let (who, request) = self.authenticate(request).await?;
+        let subscriber = self.0.establish(who, &address, request.try_into()?).await?;
+        let established =
+            Message::Established(Established { id: subscriber.id, warnings: subscriber.warnings.clone() });
+        let messages = stream::unfold(subscriber, async |subscriber| Some((subscriber.next().await?, subscriber)));
+        let notifications = messages.flat_map(|message| stream::iter(pieces(message))).map(Message::Notification);
+        let all = stream::iter([established]).chain(notifications);
+        Ok(Response::new(
+            all.map(|message| Ok(proto::EstablishSubscriptionResponse { message: Some(message) })).boxed(),
+        ))
+    }
+
+    async fn modify_subscription(
+        &self,
+        request: Request<proto::ModifySubscriptionRequest>,
+    ) -> Reply<proto::ModifySubscriptionResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        let warnings = self.0.modify(&who, request.id, request.try_into()?).await?;
+        Ok(proto::ModifySubscriptionResponse { warnings }.into())
+    }
+
+    async fn delete_subscription(
+        &self,
+        request: Request<proto::DeleteSubscriptionRequest>,
+    ) -> Reply<proto::DeleteSubscriptionResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        self.0.delete(&who, request.id)?;
+        Ok(proto::DeleteSubscriptionResponse {}.into())
+    }
+
+    async fn kill_subscription(
+        &self,
+        request: Request<proto::KillSubscriptionRequest>,
+    ) -> Reply<proto::KillSubscriptionResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        self.0.kill(who.as_admin()?, request.id)?;
+        Ok(proto::KillSubscriptionResponse {}.into())
+    }
+
+    async fn resync_subscription(
+        &self,
+        request: Request<proto::ResyncSubscriptionRequest>,
+    ) -> Reply<proto::ResyncSubscriptionResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        self.0.resync(&who, request.id)?;
+        Ok(proto::ResyncSubscriptionResponse {}.into())
+    }
+
+    async fn look_up_tags(&self, request: Request<proto::LookUpTagsRequest>) -> Reply<Self::LookUpTagsStream> {
+        let (_, request) = self.authenticate(request).await?;
+        let filter = requests::filter(request.filter)?;
+        let (nodes, warnings) =
+            self.0.consult(move |catalog| catalog.look_up(filter.as_ref(), &request.devices)).await?;
+        Ok(Response::new(stream::iter(responses::batches(nodes, warnings).map(Ok)).boxed()))
+    }
+
+    async fn compile_filter(
+        &self,
+        request: Request<proto::CompileFilterRequest>,
+    ) -> Reply<proto::CompileFilterResponse> {
+        let (_, request) = self.authenticate(request).await?;
+        let (target, encoding) =
+            (requests::target(request.filter, request.devices)?, requests::encoding(request.encoding)?);
+        let plan = self.0.consult(move |catalog| catalog.plan(target, request.on_change, encoding)).await?;
+        Ok(Response::new(plan.into()))
+    }
+
+    async fn get_status(&self, request: Request<proto::GetStatusRequest>) -> Reply<proto::GetStatusResponse> {
+        self.authenticate(request).await?;
+        Ok(Response::new(self.0.status().into()))
+    }
+}

@@ -1,0 +1,95 @@
+//! gRPC requests in the broker's terms.
+
+use crate::broker::{Modification, Request, Target};
+use crate::document::Prefixes;
+use crate::encode::Encoding;
+use crate::selection::Filter;
+use crate::subscription::{Reason, Refusal, Terms, Trigger};
+use crate::time::{Centiseconds, Timestamp};
+use crate::wire::proto::{self, establish_subscription_request as establish, modify_subscription_request as modify};
+
+const MAX_NAMESPACES: usize = 4096;
+
+impl TryFrom<proto::EstablishSubscriptionRequest> for Request {
+    type Error = Refusal;
+
+    fn try_from(request: proto::EstablishSubscriptionRequest) -> Result<Self, Refusal> {
+        let trigger = match &request.trigger {
+            Some(establish::Trigger::Periodic(terms)) => periodic(terms)?,
+            Some(establish::Trigger::OnChange(terms)) => on_change(terms)?,
+            None => return Err(Refusal::invalid("give either periodic or on_change")),
+        };
+        Ok(Self {
+            datastore: Some(request.datastore).filter(|name| !name.is_empty()),
+            target: target(request.filter, request.devices)?,
+            terms: Terms { trigger, stop_time: time("stop_time", &request.stop_time)? },
+            encoding: encoding(request.encoding)?,
+        })
+    }
+}
+
+impl TryFrom<proto::ModifySubscriptionRequest> for Modification {
+    type Error = Refusal;
+
+    fn try_from(request: proto::ModifySubscriptionRequest) -> Result<Self, Refusal> {
+        let trigger = request.trigger.as_ref().map(|trigger| match trigger {
+            modify::Trigger::Periodic(terms) => periodic(terms),
+            modify::Trigger::OnChange(terms) => on_change(terms),
+        });
+        Ok(Self {
+            filter: filter(request.filter)?,
+            trigger: trigger.transpose()?,
+            stop_time: time("stop_time", &request.stop_time)?,
+        })
+    }
+}
+
+pub(super) fn target(given: Option<proto::Filter>, devices: Vec<String>) -> Result<Target, Refusal> {
+    Ok(Target { filter: filter(given)?.unwrap_or_else(Filter::everything), devices })
+}
+
+pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, Refusal> {
+    let Some(proto::Filter { kind: Some(kind), namespaces }) = filter else { return Ok(None) };
+    if namespaces.len() > MAX_NAMESPACES {
+        return Err(Refusal::new(
+            Reason::FilterUnsupported,
+            format!("at most {MAX_NAMESPACES} namespaces may be declared"),
+        ));
+    }
+    Ok(Some(match kind {
+        proto::filter::Kind::TagQuery(query) => Filter::tags(&query)?,
+        proto::filter::Kind::Xpath(xpath) => {
+            let mut declared = Prefixes::default();
+            namespaces.iter().for_each(|(prefix, namespace)| declared.declare(prefix, namespace));
+            Filter::xpath(&xpath, declared)?
+        }
+    }))
+}
+
+pub(super) fn encoding(number: i32) -> Result<Encoding, Refusal> {
+    match number.try_into() {
+        Ok(proto::Encoding::Json) => Ok(Encoding::Json),
+        Ok(proto::Encoding::Xml) => Ok(Encoding::Xml),
+        Err(_) => Err(Refusal::new(Reason::EncodingUnsupported, format!("encoding {number} is neither JSON nor XML"))),
+    }
+}
+
+fn periodic(terms: &proto::Periodic) -> Result<Trigger, Refusal> {
+    Ok(Trigger::Periodic { period: Centiseconds(terms.period), anchor: time("anchor_time", &terms.anchor_time)? })
+}
+
+fn on_change(terms: &proto::OnChange) -> Result<Trigger, Refusal> {
+    let excluded = terms.excluded_change.iter().map(|name| name.parse()).collect::<Result<_, String>>();
+    Ok(Trigger::OnChange {
+        dampening: Centiseconds(terms.dampening_period),
+        sync_on_start: terms.sync_on_start.unwrap_or(true),
+        excluded: excluded.map_err(|reason| Refusal::new(Reason::CantExclude, format!("excluded_change: {reason}")))?,
+    })
+}
+
+fn time(field: &str, text: &str) -> Result<Option<Timestamp>, Refusal> {
+    (!text.is_empty())
+        .then(|| text.parse())
+        .transpose()
+        .map_err(|reason| Refusal::invalid(format!("{field}: {reason}")))
+}

@@ -1,0 +1,137 @@
+//! The broker's answers in gRPC's terms.
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use tonic::Code;
+
+use crate::broker::{AccessError, Fault, Plan, Status, TaggedNode};
+use crate::subscription::{Reason, Refusal};
+use crate::time::Timestamp;
+use crate::wire::proto;
+
+/// gRPC clients refuse trailers of more than 8 KiB; a message stands there twice, and may triple when escaped.
+const MAX_MESSAGE_BYTES: usize = 1000;
+const NODES_PER_BATCH: usize = 1000;
+const ESCAPED_IN_HINTS: &AsciiSet = &CONTROLS.add(b'%');
+
+impl From<Refusal> for tonic::Status {
+    fn from(mut refusal: Refusal) -> Self {
+        // After the HTTP codes of RFC 8650.
+        let code = match refusal.reason {
+            Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync) => Code::NotFound,
+            Some(Reason::InsufficientResources) => Code::ResourceExhausted,
+            Some(Reason::CantExclude | Reason::OnChangeUnsupported | Reason::OnChangeSyncUnsupported) => {
+                Code::Unimplemented
+            }
+            Some(Reason::UnchangingSelection) => Code::FailedPrecondition,
+            _ => Code::InvalidArgument,
+        };
+        refusal.message.truncate(refusal.message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        let mut status = Self::new(code, &refusal.message);
+        for (name, text) in [
+            ("error-app-tag", refusal.reason.map(|reason| reason.to_string())),
+            ("period-hint", refusal.period_hint.map(|period| period.0.to_string())),
+            (
+                "filter-failure-hint",
+                refusal.filter_hint().map(|hint| utf8_percent_encode(hint, ESCAPED_IN_HINTS).to_string()),
+            ),
+        ] {
+            if let Some(value) = text.and_then(|text| text.parse().ok()) {
+                status.metadata_mut().insert(name, value);
+            }
+        }
+        status
+    }
+}
+
+impl From<AccessError> for tonic::Status {
+    fn from(error: AccessError) -> Self {
+        let code = if matches!(error, AccessError::NotAdmin) { Code::PermissionDenied } else { Code::Unauthenticated };
+        Self::new(code, error.to_string())
+    }
+}
+
+/// The warnings come first, alone.
+pub(super) fn batches(
+    nodes: Vec<TaggedNode>,
+    warnings: Vec<String>,
+) -> impl Iterator<Item = proto::LookUpTagsResponse> {
+    let mut nodes =
+        nodes.into_iter().map(|TaggedNode { path, tags }| proto::look_up_tags_response::Node { path, tags });
+    let batches = std::iter::from_fn(move || {
+        let nodes: Vec<_> = nodes.by_ref().take(NODES_PER_BATCH).collect();
+        (!nodes.is_empty()).then_some(proto::LookUpTagsResponse { nodes, warnings: Vec::new() })
+    });
+    (!warnings.is_empty())
+        .then_some(proto::LookUpTagsResponse { nodes: Vec::new(), warnings })
+        .into_iter()
+        .chain(batches)
+}
+
+impl From<Plan> for proto::CompileFilterResponse {
+    fn from(Plan { description, warnings, .. }: Plan) -> Self {
+        Self {
+            xpath: description.xpath.text(),
+            namespaces: description.xpath.namespaces.into_iter().collect(),
+            key_paths: description.key_paths,
+            counter_paths: description.counter_paths,
+            warnings,
+        }
+    }
+}
+
+impl From<Fault> for proto::Fault {
+    fn from(fault: Fault) -> Self {
+        Self { time: fault.time.to_string(), message: fault.message }
+    }
+}
+
+impl From<Status> for proto::GetStatusResponse {
+    fn from(status: Status) -> Self {
+        let text = |time: Option<Timestamp>| time.map(|time| time.to_string()).unwrap_or_default();
+        let devices = status.devices.into_iter().map(|device| proto::DeviceStatus {
+            name: device.name,
+            source: device.source.into(),
+            state: device.state.name().into(),
+            last_update: text(device.last_update),
+            reads: device.reads,
+            leaves: device.leaves,
+            errors: device.errors,
+            rejected_values: device.rejected_values,
+            skipped_modules: device.skipped_modules,
+            last_error: device.last_error.map(Into::into),
+        });
+        let subscriptions = status.subscriptions.into_iter().map(|row| proto::SubscriptionStatus {
+            id: row.id,
+            name: row.name.unwrap_or_default(),
+            filter: row.filter,
+            trigger: row.trigger.to_string(),
+            devices: row.device_count as u64,
+            receiver: row.receiver,
+            state: row.progress.state.name().into(),
+            last_update: text(row.progress.last_update),
+            updates: row.progress.counts.updates,
+            bytes: row.progress.counts.bytes,
+            suspensions: row.progress.counts.suspensions,
+            last_error: row.progress.last_error.map(Into::into),
+        });
+        let receivers = status.receivers.into_iter().map(|receiver| proto::ReceiverStatus {
+            name: receiver.name,
+            protocol: receiver.protocol.into(),
+            address: receiver.address,
+            state: if receiver.is_connected { "connected" } else { "disconnected" }.into(),
+            last_acknowledgement: text(receiver.last_acknowledgement),
+            acknowledged: receiver.backlog.acknowledged,
+            queued: receiver.backlog.messages as u64,
+            queued_bytes: receiver.backlog.bytes as u64,
+            connections: receiver.connections,
+            failures: receiver.failures,
+            last_error: receiver.last_error.map(Into::into),
+        });
+        Self {
+            time: status.time.to_string(),
+            devices: devices.collect(),
+            subscriptions: subscriptions.collect(),
+            receivers: receivers.collect(),
+        }
+    }
+}

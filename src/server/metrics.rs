@@ -1,0 +1,96 @@
+//! The status in Prometheus's text format. Dynamic subscriptions are only summed, since their ids are unbounded.
+
+use metrics_exporter_prometheus::PrometheusBuilder;
+
+use crate::broker::{DeliveryState, DeviceState, Status};
+use crate::time::Timestamp;
+
+pub(super) fn render(status: &Status) -> String {
+    // A recorder for each scrape, so that no series outlives what it describes.
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || {
+        record_devices(status);
+        record_subscriptions(status);
+        record_receivers(status);
+    });
+    recorder.handle().render()
+}
+
+fn record_devices(status: &Status) {
+    for device in &status.devices {
+        let of = Series(vec![("device", device.name.clone())]);
+        of.gauge("device_up", "1 if the last read of the source succeeded.", u8::from(device.state == DeviceState::Up));
+        of.gauge("device_leaves", "Values held for the device.", device.leaves as f64);
+        of.age("device_update_age_seconds", "Time since the source last gave data.", status.time, device.last_update);
+        of.counter("device_reads_total", "Times that the source gave data.", device.reads);
+        of.counter("device_errors_total", "Times that the source failed.", device.errors);
+        of.counter("device_rejected_values_total", "Values that did not fit the schema.", device.rejected_values);
+        of.counter("device_encodings_total", "Updates encoded; equal subscriptions share one.", device.encodings);
+        of.gauge(
+            "device_skipped_modules",
+            "YANG modules that could not be loaded.",
+            device.skipped_modules.len() as f64,
+        );
+    }
+}
+
+fn record_subscriptions(status: &Status) {
+    let (all, totals) = (Series(Vec::new()), status.totals);
+    all.counter("updates_total", "Updates queued for receivers.", totals.updates);
+    all.counter("update_bytes_total", "The size of those updates.", totals.bytes);
+    all.counter("incomplete_updates_total", "Updates marked as incomplete.", totals.incomplete_updates);
+    all.counter("suspensions_total", "Times that a subscription was suspended.", totals.suspensions);
+    for state in DeliveryState::ALL {
+        let count = status.subscriptions.iter().filter(|row| row.progress.state == state).count();
+        Series(vec![("state", state.name().into())]).gauge(
+            "subscriptions",
+            "Counted once for each receiver.",
+            count as f64,
+        );
+    }
+    for row in &status.subscriptions {
+        let (Some(name), progress) = (&row.name, &row.progress) else { continue };
+        let of = Series(vec![("subscription", name.clone()), ("receiver", row.receiver.clone())]);
+        of.gauge(
+            "subscription_active",
+            "1 if updates are being made.",
+            u8::from(progress.state == DeliveryState::Active),
+        );
+        of.age("subscription_update_age_seconds", "Time since the last update.", status.time, progress.last_update);
+        of.counter("subscription_updates_total", "Updates queued for the receiver.", progress.counts.updates);
+        of.counter("subscription_suspensions_total", "Times that it was suspended.", progress.counts.suspensions);
+    }
+}
+
+fn record_receivers(status: &Status) {
+    for receiver in &status.receivers {
+        let (of, backlog) = (Series(vec![("receiver", receiver.name.clone())]), receiver.backlog);
+        of.gauge("receiver_up", "1 if the receiver is connected.", u8::from(receiver.is_connected));
+        of.gauge("receiver_queued_bytes", "The size of what is not acknowledged yet.", backlog.bytes as f64);
+        of.gauge("receiver_queue_limit_bytes", "The size at which subscriptions are suspended.", backlog.limit as f64);
+        of.counter("receiver_acknowledged_total", "Notifications acknowledged.", backlog.acknowledged);
+        of.counter("receiver_connections_total", "Connections made.", receiver.connections);
+        of.counter("receiver_failures_total", "Connections lost or not made.", receiver.failures);
+    }
+}
+
+/// The labels that some figures share.
+struct Series(Vec<(&'static str, String)>);
+
+impl Series {
+    fn counter(&self, name: &str, help: &'static str, value: u64) {
+        let name = format!("tagpush_{name}");
+        metrics::describe_counter!(name.clone(), help);
+        metrics::counter!(name, &self.0).absolute(value);
+    }
+
+    fn gauge(&self, name: &str, help: &'static str, value: impl Into<f64>) {
+        let name = format!("tagpush_{name}");
+        metrics::describe_gauge!(name.clone(), help);
+        metrics::gauge!(name, &self.0).set(value.into());
+    }
+
+    fn age(&self, name: &str, help: &'static str, now: Timestamp, then: Option<Timestamp>) {
+        self.gauge(name, help, then.map_or(f64::NAN, |then| now.since(then).as_secs_f64()));
+    }
+}

@@ -1,0 +1,112 @@
+//! Instance data in a file, read again when it changes.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use inotify::{Inotify, WatchMask};
+use tracing::{debug, warn};
+
+use crate::broker::{Device, offload};
+use crate::document;
+use crate::schema::Schema;
+use crate::store::{self, Row};
+use crate::text::{self, Place};
+
+const MAX_FILE_BYTES: u64 = 256 << 20;
+/// Polling finds what inotify cannot: a changed symbolic link, a network file system, a folder that was replaced.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// A change found by polling may be a write in progress, so the file must stay as it is for this long.
+const SETTLING_TIME: Duration = Duration::from_millis(100);
+
+struct Contents {
+    root: Row,
+    rejected_count: usize,
+    rejected: Vec<String>,
+    warning: Option<String>,
+}
+
+fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
+    let located = |message: &dyn std::fmt::Display| format!("{}: {message}", path.display());
+    let decoded = text::read(path, MAX_FILE_BYTES).map_err(|error| located(&error))?;
+    let elements = document::parse_instance_data(&decoded.text).map_err(|error| located(&error))?;
+    let (root, problems) = store::bind(schema, &elements);
+    let describe =
+        |(offset, message): &(usize, String)| located(&format!("{}: {message}", Place::of(&decoded.text, *offset)));
+    let rejected: Vec<_> = problems.named.iter().map(describe).collect();
+    match rejected.first() {
+        // More likely the wrong file than a device that lost all its data.
+        Some(first) if root == Row::default() => Err(format!("{first}; nothing in the file fits the device's modules")),
+        _ => Ok(Contents {
+            root,
+            rejected_count: problems.count,
+            rejected,
+            warning: decoded.warning.map(|text| located(&text)),
+        }),
+    }
+}
+
+pub(super) fn problems(schema: &Schema, path: &Path) -> Vec<String> {
+    read(schema, path)
+        .map_or_else(|reason| vec![reason], |contents| contents.warning.into_iter().chain(contents.rejected).collect())
+}
+
+pub(super) async fn run(device: Arc<Device>, path: Arc<Path>) {
+    let mut finished_writes = finished_writes(&path).unwrap_or_else(|error| {
+        debug!(device = %device.name, "only polling {}: {error}", path.display());
+        stream::pending().boxed()
+    });
+    loop {
+        let (device, file) = (device.clone(), path.clone());
+        let seen = stamp(&path).await;
+        offload(move || load(&device, &file)).await;
+        tokio::select! {
+            Some(()) = finished_writes.next() => {}
+            () = settled_change(&path, seen) => {}
+        }
+    }
+}
+
+fn load(device: &Device, path: &Path) {
+    match read(device.schema(), path) {
+        Ok(contents) => {
+            contents.warning.iter().for_each(|warning| warn!(device = %device.name, "{warning}"));
+            device.report_rejected(contents.rejected_count, &contents.rejected);
+            device.publish(contents.root);
+        }
+        Err(reason) => device.report_failure(&reason),
+    }
+}
+
+/// Watches the folder, since editors and careful programs replace a file rather than write to it.
+fn finished_writes(path: &Path) -> std::io::Result<BoxStream<'static, ()>> {
+    let path = std::path::absolute(path)?;
+    let inotify = Inotify::init()?;
+    inotify.watches().add(path.parent().unwrap_or(&path), WatchMask::CLOSE_WRITE | WatchMask::MOVED_TO)?;
+    let events = inotify.into_event_stream(vec![0; 4096])?.take_while(|event| std::future::ready(event.is_ok()));
+    let is_ours = move |event: &inotify::EventOwned| event.name.as_deref() == path.file_name();
+    // Writes that pile up during a read need only one more.
+    let batches =
+        events.ready_chunks(4096).filter(move |batch| std::future::ready(batch.iter().flatten().any(&is_ours)));
+    Ok(batches.map(drop).fuse().boxed())
+}
+
+/// Inode, size and change time. None while there is no such file.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+async fn stamp(path: &Path) -> Stamp {
+    let file = tokio::fs::metadata(path).await.ok()?;
+    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+async fn settled_change(path: &Path, seen: Stamp) {
+    let mut last = seen;
+    loop {
+        tokio::time::sleep(if last == seen { POLL_INTERVAL } else { SETTLING_TIME }).await;
+        if std::mem::replace(&mut last, stamp(path).await) == last && last != seen {
+            return;
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! What the kernel has said about links and addresses.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
+use rtnetlink::packet_route::link::{
+    InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, State, Stats64,
+};
+use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
+
+use crate::time::Timestamp;
+
+/// By interface index.
+#[derive(Default)]
+pub(super) struct Links(pub BTreeMap<u32, Link>);
+
+#[derive(Default)]
+pub(super) struct Link {
+    pub settings: Settings,
+    /// When it was first seen, and so since when its counters are known to be continuous.
+    pub since: Timestamp,
+    pub last_change: Option<Timestamp>,
+    pub counters: Option<Stats64>,
+    /// By address and prefix length.
+    pub addresses: BTreeMap<(IpAddr, u8), AddressFlags>,
+}
+
+/// What each event about a link states anew.
+#[derive(Default)]
+pub(super) struct Settings {
+    pub name: String,
+    pub alias: Option<String>,
+    /// An identity of iana-if-type.
+    pub interface_type: &'static str,
+    pub is_enabled: bool,
+    pub oper_status: &'static str,
+    pub hardware_address: Vec<u8>,
+    pub mtu: u32,
+    pub bits_per_second: Option<u64>,
+    /// The bond or bridge that it is a port of.
+    pub controller: Option<u32>,
+    /// The link that it runs on top of.
+    pub parent: Option<u32>,
+}
+
+impl Links {
+    pub fn apply(&mut self, message: RouteNetlinkMessage) {
+        match message {
+            RouteNetlinkMessage::NewLink(link) => self.update(&link),
+            // A bridge says the same of a port that merely leaves it.
+            RouteNetlinkMessage::DelLink(link) if is_about_link(&link) => drop(self.0.remove(&link.header.index)),
+            RouteNetlinkMessage::NewAddress(address) => self.update_address(&address, true),
+            RouteNetlinkMessage::DelAddress(address) => self.update_address(&address, false),
+            _ => {}
+        }
+    }
+
+    pub fn replace_all(&mut self, links: &[LinkMessage], addresses: &[AddressMessage]) {
+        let present: BTreeSet<_> = links.iter().map(|link| link.header.index).collect();
+        self.0.retain(|index, _| present.contains(index));
+        self.0.values_mut().for_each(|link| link.addresses.clear());
+        links.iter().for_each(|link| self.update(link));
+        addresses.iter().for_each(|address| self.update_address(address, true));
+    }
+
+    /// Takes only the counters: the rest must come in the order of the events, which may still be on their way.
+    pub fn update_counters(&mut self, message: &LinkMessage) {
+        if let Some(link) = self.0.get_mut(&message.header.index) {
+            link.counters = counters(message);
+        }
+    }
+
+    fn update(&mut self, message: &LinkMessage) {
+        let Some(settings) = settings(message).filter(|_| is_about_link(message)) else { return };
+        let now = Timestamp::now();
+        let link = self.0.entry(message.header.index).or_insert_with(|| Link {
+            since: now,
+            counters: counters(message),
+            ..Link::default()
+        });
+        if !link.settings.oper_status.is_empty() && link.settings.oper_status != settings.oper_status {
+            link.last_change = Some(now);
+        }
+        link.settings = settings;
+    }
+
+    fn update_address(&mut self, message: &AddressMessage, is_present: bool) {
+        let Some(link) = self.0.get_mut(&message.header.index) else { return };
+        let (mut ip, mut flags) = (None, AddressFlags::from_bits_retain(message.header.flags.bits().into()));
+        for attribute in &message.attributes {
+            match attribute {
+                AddressAttribute::Local(local) => ip = Some(*local),
+                // On a point-to-point link this is the peer's, and ours is the local one.
+                AddressAttribute::Address(address) => ip = ip.or(Some(*address)),
+                AddressAttribute::Flags(all) => flags = *all,
+                _ => {}
+            }
+        }
+        match ip.map(|ip| (ip, message.header.prefix_len)) {
+            Some(key) if is_present => link.addresses.insert(key, flags),
+            Some(key) => link.addresses.remove(&key),
+            None => None,
+        };
+    }
+}
+
+fn is_about_link(message: &LinkMessage) -> bool {
+    message.header.interface_family == AddressFamily::Unspec
+}
+
+fn counters(message: &LinkMessage) -> Option<Stats64> {
+    message
+        .attributes
+        .iter()
+        .find_map(|attribute| if let LinkAttribute::Stats64(all) = attribute { Some(*all) } else { None })
+}
+
+/// None for a message that does not describe the whole link, such as a wireless event.
+fn settings(message: &LinkMessage) -> Option<Settings> {
+    let is_enabled = message.header.flags.contains(LinkFlags::Up);
+    let mut settings = Settings { is_enabled, oper_status: "unknown", ..Settings::default() };
+    let (mut mtu, mut kind, mut is_parent_elsewhere) = (None, None, false);
+    for attribute in &message.attributes {
+        match attribute {
+            LinkAttribute::IfName(name) => settings.name.clone_from(name),
+            LinkAttribute::IfAlias(alias) if !alias.is_empty() => settings.alias = Some(alias.clone()),
+            LinkAttribute::Address(address) => settings.hardware_address.clone_from(address),
+            LinkAttribute::Mtu(octets) => mtu = Some(*octets),
+            LinkAttribute::Controller(index) => settings.controller = Some(*index),
+            LinkAttribute::Link(index) => settings.parent = Some(*index),
+            LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
+            LinkAttribute::OperState(state) => settings.oper_status = oper_status(*state),
+            LinkAttribute::LinkInfo(facts) => {
+                kind = facts.iter().find_map(|fact| if let LinkInfo::Kind(kind) = fact { Some(kind) } else { None });
+            }
+            _ => {}
+        }
+    }
+    // The two ends of a pair name each other, but neither is a layer below.
+    if is_parent_elsewhere || matches!(kind, Some(InfoKind::Veth | InfoKind::Netkit)) {
+        settings.parent = None;
+    }
+    settings.mtu = mtu?;
+    settings.interface_type = interface_type(kind, message.header.link_layer_type);
+    settings.bits_per_second = speed(&settings.name, message.header.index);
+    Some(settings)
+}
+
+fn oper_status(state: State) -> &'static str {
+    match state {
+        State::Up => "up",
+        State::Down => "down",
+        State::Testing => "testing",
+        State::Dormant => "dormant",
+        State::NotPresent => "not-present",
+        State::LowerLayerDown => "lower-layer-down",
+        _ => "unknown",
+    }
+}
+
+fn interface_type(kind: Option<&InfoKind>, layer: LinkLayerType) -> &'static str {
+    use LinkLayerType::{Ether, Infiniband, Ip6gre, Ipgre, Loopback, Ppp, Sit, Tunnel, Tunnel6};
+    match (kind, layer) {
+        (_, Loopback) => "softwareLoopback",
+        (Some(InfoKind::Bridge), _) => "bridge",
+        (Some(InfoKind::Bond | InfoKind::Team), _) => "ieee8023adLag",
+        (Some(InfoKind::Vlan), _) => "l2vlan",
+        (Some(InfoKind::Dummy | InfoKind::Ifb | InfoKind::Tun | InfoKind::Vrf), _) => "propVirtual",
+        (Some(InfoKind::Vxlan | InfoKind::Geneve | InfoKind::Wireguard | InfoKind::GreTap | InfoKind::GreTap6), _)
+        | (_, Tunnel | Tunnel6 | Sit | Ipgre | Ip6gre) => "tunnel",
+        (_, Ether) => "ethernetCsmacd",
+        (_, Ppp) => "ppp",
+        (_, Infiniband) => "infiniband",
+        _ => "other",
+    }
+}
+
+/// Route netlink does not tell the speed. sysfs may show another network namespace, hence the check of the index.
+fn speed(name: &str, index: u32) -> Option<u64> {
+    let read = |file| std::fs::read_to_string(format!("/sys/class/net/{name}/{file}")).ok()?.trim().parse::<u32>().ok();
+    let megabits = read("ifindex").filter(|&shown| shown == index).and_then(|_| read("speed"))?;
+    (megabits > 0).then_some(u64::from(megabits) * 1_000_000)
+}

@@ -1,0 +1,88 @@
+//! This machine's interfaces, from netlink.
+//!
+//! Links and addresses follow the kernel's events. Counters have no events, and are read only when someone wants them.
+
+mod links;
+mod rows;
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt};
+use rtnetlink::packet_core::NetlinkPayload;
+use rtnetlink::{Handle, MulticastGroup};
+use tokio::task::block_in_place;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::links::Links;
+use self::rows::Layout;
+pub(super) use self::rows::counter_leaves;
+use crate::broker::Device;
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// Each event of a batch up to this size is its own change, so that a flap shows. A storm makes one change per batch.
+const MAX_SEPARATE_EVENTS: usize = 32;
+const MAX_BATCH: usize = 4096;
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+pub(super) async fn run(device: &Device) {
+    let Some(layout) = Layout::new(device.schema()) else {
+        return device.report_failure("its modules have no list of interfaces as ietf-interfaces defines it");
+    };
+    let mut links = Links::default();
+    loop {
+        let Err(error) = follow(device, &layout, &mut links).await;
+        device.report_failure(&format!("netlink: {error}"));
+        tokio::time::sleep(RETRY_INTERVAL).await;
+    }
+}
+
+async fn follow(device: &Device, layout: &Layout<'_>, links: &mut Links) -> Result<Infallible, Failure> {
+    let publish = |links: &Links| block_in_place(|| device.publish(layout.root(links)));
+    // Listening starts before the first read, so nothing falls in between. Requests have their own socket, since the
+    // kernel drops replies too when events overrun one.
+    let groups = [MulticastGroup::Link, MulticastGroup::Ipv4Ifaddr, MulticastGroup::Ipv6Ifaddr];
+    let (listener, _, events) = rtnetlink::new_multicast_connection(&groups)?;
+    let (requester, kernel, _) = rtnetlink::new_connection()?;
+    let _tasks = [tokio::spawn(listener), tokio::spawn(requester)].map(AbortOnDropHandle::new);
+    let mut batches = events.ready_chunks(MAX_BATCH);
+    read_all(&kernel, links).await?;
+    publish(links);
+    loop {
+        tokio::select! {
+            batch = batches.next() => {
+                let batch = batch.ok_or("the socket was closed")?;
+                let is_storm = batch.len() > MAX_SEPARATE_EVENTS;
+                for (event, _) in batch {
+                    match event.payload {
+                        NetlinkPayload::InnerMessage(message) => block_in_place(|| links.apply(message)),
+                        NetlinkPayload::Overrun(_) => read_all(&kernel, links).await?,
+                        _ => continue,
+                    }
+                    if !is_storm {
+                        publish(links);
+                    }
+                }
+                if is_storm {
+                    publish(links);
+                }
+            }
+            () = device.sample_wanted() => {
+                let begun = Instant::now();
+                let dump: Vec<_> = kernel.link().get().execute().try_collect().await?;
+                dump.iter().for_each(|link| links.update_counters(link));
+                publish(links);
+                device.sample_done(begun);
+            }
+        }
+    }
+}
+
+async fn read_all(kernel: &Handle, links: &mut Links) -> Result<(), Failure> {
+    let all_links: Vec<_> = kernel.link().get().execute().try_collect().await?;
+    let addresses: Vec<_> = kernel.address().get().execute().try_collect().await?;
+    block_in_place(|| links.replace_all(&all_links, &addresses));
+    Ok(())
+}

@@ -1,0 +1,247 @@
+//! Which nodes changed and how, without their values: those are read when a record is made, so it has the latest.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use super::row::{Children, Data, sorting_keys};
+use super::view::{picked_values, visible_entries};
+use crate::schema::{NodeId, Schema, Value};
+use crate::selection::Pick;
+
+/// The kinds of change of RFC 8641.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Operation {
+    Create,
+    Delete,
+    Insert,
+    Move,
+    Replace,
+}
+
+impl Operation {
+    pub const ALL: [Self; 5] = [Self::Create, Self::Delete, Self::Insert, Self::Move, Self::Replace];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Create => "create",
+            Self::Delete => "delete",
+            Self::Insert => "insert",
+            Self::Move => "move",
+            Self::Replace => "replace",
+        }
+    }
+
+    fn carries_value(self) -> bool {
+        matches!(self, Self::Create | Self::Insert | Self::Replace)
+    }
+}
+
+impl FromStr for Operation {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let unknown =
+            || format!("{} is not one of {}", crate::text::quoted(name), Self::ALL.map(Self::name).join(", "));
+        Self::ALL.into_iter().find(|operation| operation.name() == name).ok_or_else(unknown)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Operations(u8);
+
+impl Operations {
+    pub const NONE: Self = Self(0);
+
+    pub fn contains(self, operation: Operation) -> bool {
+        self.0 >> operation as u8 & 1 == 1
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Operation> {
+        Operation::ALL.into_iter().filter(move |&operation| self.contains(operation))
+    }
+}
+
+impl FromIterator<Operation> for Operations {
+    fn from_iter<I: IntoIterator<Item = Operation>>(operations: I) -> Self {
+        Self(operations.into_iter().fold(0, |bits, operation| bits | 1 << operation as u8))
+    }
+}
+
+/// One step of the way to a changed node.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Step {
+    Node(NodeId),
+    /// The keys of an entry of the list before it, or one value of a leaf-list.
+    Entry(Box<[Value]>),
+}
+
+/// The changes at and below one node.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Changes {
+    pub(super) operation: Option<Operation>,
+    pub(super) below: BTreeMap<Step, Changes>,
+}
+
+/// One edit of a YANG Patch.
+pub(crate) struct Edit<'a> {
+    pub operation: Operation,
+    pub target: &'a [&'a Step],
+    /// For an insert or a move, the keys of the entry that it comes after; none if it comes first.
+    pub after: Option<&'a [Value]>,
+    pub value: Option<(NodeId, Data<'a>, &'a Pick)>,
+}
+
+impl Changes {
+    pub fn is_empty(&self) -> bool {
+        self.operation.is_none() && self.below.is_empty()
+    }
+
+    /// The number of steps held, which is what its memory grows with.
+    pub fn size(&self) -> usize {
+        self.below.values().map(|changes| 1 + changes.size()).sum()
+    }
+
+    pub fn has_any_but(&self, excluded: Operations) -> bool {
+        self.operation.is_some_and(|operation| !excluded.contains(operation))
+            || self.below.values().any(|changes| changes.has_any_but(excluded))
+    }
+
+    /// Adds what happened next. Churn stays visible (RFC 8641 section 3.3): a value that returns is still replaced.
+    ///
+    /// Returns at least the number of steps that it added.
+    pub fn then(&mut self, later: &Self) -> usize {
+        use Operation::{Create, Delete, Insert, Move, Replace};
+        self.operation = match (self.operation, later.operation) {
+            (Some(first @ (Create | Insert)), Some(Replace | Move)) => Some(first),
+            // A leaf-list that went as a whole and returns value by value.
+            (Some(Delete), None) => Some(Create),
+            (earlier, later) => later.or(earlier),
+        };
+        if self.operation.is_some_and(|operation| operation != Move) {
+            self.below.clear();
+            return 0;
+        }
+        let add = |(step, later): (&Step, &Self)| {
+            usize::from(!self.below.contains_key(step)) + self.below.entry(step.clone()).or_default().then(later)
+        };
+        later.below.iter().map(add).sum()
+    }
+
+    /// Calls `emit` for each edit, in an order in which they can be applied. `root` and `pick` are the latest state.
+    pub fn for_each_edit(&self, schema: &Schema, root: Children<'_>, pick: &Pick, emit: &mut dyn FnMut(Edit<'_>)) {
+        EditWalk { schema, target: Vec::new(), emit }.children(self, root, pick);
+    }
+}
+
+struct EditWalk<'a, 'e> {
+    schema: &'a Schema,
+    target: Vec<&'a Step>,
+    emit: &'e mut dyn FnMut(Edit<'_>),
+}
+
+impl<'a> EditWalk<'a, '_> {
+    fn children(&mut self, changes: &'a Changes, children: Children<'_>, pick: &Pick) {
+        for (step, changes) in &changes.below {
+            let &Step::Node(node) = step else { continue };
+            let (data, pick) = (children.get(node), pick.of_child(node));
+            self.target.push(step);
+            if changes.operation.is_some() {
+                self.edit(
+                    changes,
+                    None,
+                    data.filter(|data| data.is_visible(node, pick)).map(|data| (node, data, pick)),
+                );
+            }
+            match data {
+                _ if changes.below.is_empty() => {}
+                Some(Data::Container(children)) => self.children(changes, children, pick),
+                Some(data) => self.entries(changes, node, data, pick),
+                None => {
+                    self.children(changes, Children::default(), pick);
+                    self.deleted_entries(changes);
+                }
+            }
+            self.target.pop();
+        }
+    }
+
+    fn edit(&mut self, changes: &Changes, after: Option<&[Value]>, value: Option<(NodeId, Data<'_>, &Pick)>) {
+        if let Some(operation) = changes.operation {
+            // A leaf-list that was replaced as a whole may since have lost its values one by one.
+            let operation = if value.is_some() { operation } else { Operation::Delete };
+            let value = value.filter(|_| operation.carries_value());
+            (self.emit)(Edit { operation, target: &self.target, after, value });
+        }
+    }
+
+    fn deleted_entries(&mut self, changes: &'a Changes) {
+        for (step, changes) in &changes.below {
+            if matches!(step, Step::Entry(_)) && changes.operation == Some(Operation::Delete) {
+                self.target.push(step);
+                self.edit(changes, None, None);
+                self.target.pop();
+            }
+        }
+    }
+
+    fn entries(&mut self, changes: &'a Changes, node: NodeId, data: Data<'_>, pick: &Pick) {
+        self.deleted_entries(changes);
+        let key_count = self.schema.keys(node).len();
+        match data {
+            Data::List(rows) if sorting_keys(self.schema, node).is_some() => {
+                for entry @ (step, _) in &changes.below {
+                    let Step::Entry(keys) = step else { continue };
+                    let Ok(index) = rows.binary_search_by(|row| row.keys(key_count).cmp(keys.iter())) else { continue };
+                    let pick = pick.of_entry(|key| rows[index].children().leaf(key));
+                    self.entry(entry, None, (node, Data::List(&rows[index..=index]), pick));
+                }
+            }
+            Data::List(rows) => {
+                let entries = visible_entries(node, rows, pick).map(|(row, pick)| {
+                    (row.keys(key_count).cloned().collect(), Data::List(std::slice::from_ref(row)), pick)
+                });
+                self.entries_in_order(changes, node, entries);
+            }
+            Data::LeafList(values) => {
+                let entries = picked_values(values, pick).map(|value| {
+                    (Box::from([value.clone()]), Data::LeafList(std::slice::from_ref(value)), &Pick::Everything)
+                });
+                self.entries_in_order(changes, node, entries);
+            }
+            _ => {}
+        }
+    }
+
+    /// Going through in the final order, each entry can be placed after one that is already where it belongs.
+    fn entries_in_order<'d>(
+        &mut self,
+        changes: &'a Changes,
+        node: NodeId,
+        entries: impl Iterator<Item = (Box<[Value]>, Data<'d>, &'d Pick)>,
+    ) {
+        let mut previous = None;
+        for (keys, data, pick) in entries {
+            if let Some(entry) = changes.below.get_key_value(&Step::Entry(keys.clone())) {
+                self.entry(entry, previous.as_deref(), (node, data, pick));
+            }
+            previous = Some(keys);
+        }
+    }
+
+    fn entry(
+        &mut self,
+        (step, changes): (&'a Step, &'a Changes),
+        after: Option<&[Value]>,
+        value: (NodeId, Data<'_>, &Pick),
+    ) {
+        if changes.operation == Some(Operation::Delete) {
+            return;
+        }
+        self.target.push(step);
+        self.edit(changes, after, Some(value));
+        if let (_, Data::List([row]), pick) = value {
+            self.children(changes, row.children(), pick);
+        }
+        self.target.pop();
+    }
+}

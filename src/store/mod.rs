@@ -1,0 +1,65 @@
+//! Each device's data as typed values, with snapshots and a feed of changes.
+//!
+//! A snapshot never changes, so reading one holds up nobody. Has never heard of subscribers.
+
+mod bind;
+mod changes;
+mod diff;
+mod row;
+mod view;
+
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+
+pub(crate) use self::bind::bind;
+pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
+pub(crate) use self::row::{Children, Data, Row, RowBuilder};
+pub(crate) use self::view::{picked_entries, picked_values};
+use crate::schema::Schema;
+
+/// A follower that falls further behind skips versions. It still learns every net change, but not the churn.
+const FEED_LENGTH: usize = 64;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Snapshot {
+    /// Rises by one with each change. At 0 no data has arrived yet.
+    pub version: u64,
+    pub root: Row,
+}
+
+/// The data of one device. It has one writer, the device's source.
+pub(crate) struct Store {
+    current: Mutex<Snapshot>,
+    feed: broadcast::Sender<Snapshot>,
+}
+
+impl Store {
+    pub fn new() -> Self {
+        Self { current: Mutex::default(), feed: broadcast::Sender::new(FEED_LENGTH) }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        self.current.lock().clone()
+    }
+
+    /// The current snapshot and all that come after it, with no gap in between.
+    pub fn follow(&self) -> (Snapshot, broadcast::Receiver<Snapshot>) {
+        let current = self.current.lock();
+        (current.clone(), self.feed.subscribe())
+    }
+
+    /// Makes `root` the data. Equal data makes no new version.
+    pub fn replace(&self, schema: &Schema, root: Row) {
+        let old = self.snapshot();
+        let root = root.sharing_with(&old.root, schema);
+        if old.version == 0 || !root.children().is_shared_with(old.root.children()) {
+            let mut current = self.current.lock();
+            *current = Snapshot { version: current.version + 1, root };
+            // An error means only that nobody follows.
+            let _ = self.feed.send(current.clone());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,194 @@
+//! How data is held: a row per list entry, with the entry's containers and leaves flattened into it.
+
+use std::sync::Arc;
+
+use crate::schema::{Kind, NodeId, Schema, Value};
+
+/// The root of a device's data, or one list entry. Immutable, so snapshots share the rows that did not change.
+///
+/// Cells are in the order of their nodes, which puts an entry's keys first and a container before its contents.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Row(Arc<[Cell]>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Cell {
+    node: NodeId,
+    item: Item,
+}
+
+/// Thin pointers keep this as small as a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Item {
+    Leaf(Value),
+    /// The number of following cells that it contains.
+    Container(u32),
+    LeafList(Arc<Vec<Value>>),
+    List(Arc<Vec<Row>>),
+    Any(Arc<serde_json::Value>),
+}
+
+/// All instances of one node within its parent. Lists are never empty, and neither is a container without presence.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Data<'a> {
+    Leaf(&'a Value),
+    Container(Children<'a>),
+    LeafList(&'a [Value]),
+    /// Sorted by key, unless the list is keyless or ordered by the user.
+    List(&'a [Row]),
+    /// Anydata or anyxml, as RFC 7951 writes it.
+    Any(&'a serde_json::Value),
+}
+
+/// The children of the root, of a container or of a list entry.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Children<'a>(&'a [Cell]);
+
+impl<'a> Children<'a> {
+    #[inline]
+    pub fn iter(self) -> impl Iterator<Item = (NodeId, Data<'a>)> {
+        let mut cells = self.0;
+        std::iter::from_fn(move || {
+            let cell = cells.split_off_first()?;
+            let data = match &cell.item {
+                Item::Leaf(value) => Data::Leaf(value),
+                Item::Container(length) => Data::Container(Children(cells.split_off(..*length as usize)?)),
+                Item::LeafList(values) => Data::LeafList(values),
+                Item::List(rows) => Data::List(rows),
+                Item::Any(any) => Data::Any(any),
+            };
+            Some((cell.node, data))
+        })
+    }
+
+    pub fn get(self, node: NodeId) -> Option<Data<'a>> {
+        let index = self.0.binary_search_by_key(&node, |cell| cell.node).ok()?;
+        Children(&self.0[index..]).iter().next().map(|(_, data)| data)
+    }
+
+    pub fn leaf(self, node: NodeId) -> Option<&'a Value> {
+        if let Data::Leaf(value) = self.get(node)? { Some(value) } else { None }
+    }
+
+    /// Whether both are the very same memory, and so certainly equal.
+    pub(super) fn is_shared_with(self, other: Self) -> bool {
+        std::ptr::eq(self.0, other.0)
+    }
+}
+
+impl Row {
+    #[inline]
+    pub fn children(&self) -> Children<'_> {
+        Children(&self.0)
+    }
+
+    /// The key values of an entry of a list with `count` keys.
+    pub fn keys(&self, count: usize) -> impl Iterator<Item = &Value> + Clone {
+        self.0.iter().take(count).filter_map(|cell| if let Item::Leaf(value) = &cell.item { Some(value) } else { None })
+    }
+
+    /// The number of values in this row and below it.
+    pub fn leaf_count(&self) -> usize {
+        let count = |cell: &Cell| match &cell.item {
+            Item::Leaf(_) | Item::Any(_) => 1,
+            Item::Container(_) => 0,
+            Item::LeafList(values) => values.len(),
+            Item::List(rows) => rows.iter().map(Self::leaf_count).sum(),
+        };
+        self.0.iter().map(count).sum()
+    }
+
+    /// An equal row that shares with `old` whatever did not change, so that a diff skips it at once.
+    pub(super) fn sharing_with(mut self, old: &Self, schema: &Schema) -> Self {
+        if self == *old {
+            return old.clone();
+        }
+        for cell in Arc::make_mut(&mut self.0) {
+            let Item::List(rows) = &mut cell.item else { continue };
+            let Ok(index) = old.0.binary_search_by_key(&cell.node, |cell| cell.node) else { continue };
+            let Item::List(old_rows) = &old.0[index].item else { continue };
+            if rows == old_rows {
+                *rows = old_rows.clone();
+            } else if let Some(count) = sorting_keys(schema, cell.node) {
+                for row in Arc::make_mut(rows) {
+                    if let Ok(index) = old_rows.binary_search_by(|old| old.keys(count).cmp(row.keys(count))) {
+                        *row = std::mem::take(row).sharing_with(&old_rows[index], schema);
+                    }
+                }
+            }
+        }
+        self
+    }
+}
+
+/// The number of keys of a list whose rows are kept sorted.
+pub(super) fn sorting_keys(schema: &Schema, list: NodeId) -> Option<usize> {
+    match schema.node(list).kind {
+        Kind::List { keys: keys @ 1.., user_ordered: false } => Some(keys.into()),
+        _ => None,
+    }
+}
+
+/// Collects the nodes of one row, in any order. The containers above them are added for it.
+pub(crate) struct RowBuilder<'a> {
+    schema: &'a Schema,
+    /// The list that the row is an entry of, or the root.
+    owner: NodeId,
+    cells: Vec<Cell>,
+}
+
+impl<'a> RowBuilder<'a> {
+    pub fn new(schema: &'a Schema, owner: NodeId) -> Self {
+        Self { schema, owner, cells: Vec::new() }
+    }
+
+    pub fn leaf(&mut self, node: NodeId, value: Value) {
+        self.cells.push(Cell { node, item: Item::Leaf(value) });
+    }
+
+    /// Makes a presence container exist, even with nothing in it.
+    pub fn presence(&mut self, node: NodeId) {
+        self.cells.push(Cell { node, item: Item::Container(0) });
+    }
+
+    pub fn any(&mut self, node: NodeId, any: serde_json::Value) {
+        self.cells.push(Cell { node, item: Item::Any(any.into()) });
+    }
+
+    pub fn leaf_list(&mut self, node: NodeId, values: Vec<Value>) {
+        if !values.is_empty() {
+            self.cells.push(Cell { node, item: Item::LeafList(values.into()) });
+        }
+    }
+
+    /// Each row has all keys of the list.
+    pub fn list(&mut self, node: NodeId, mut rows: Vec<Row>) {
+        if let Some(count) = sorting_keys(self.schema, node) {
+            rows.sort_by(|a, b| a.keys(count).cmp(b.keys(count)));
+            rows.dedup_by(|a, b| a.keys(count).eq(b.keys(count)));
+        }
+        if !rows.is_empty() {
+            self.cells.push(Cell { node, item: Item::List(rows.into()) });
+        }
+    }
+
+    pub fn finish(mut self) -> Row {
+        let (schema, owner) = (self.schema, self.owner);
+        let mut previous_parent = owner;
+        for index in 0..self.cells.len() {
+            let parent = schema.node(self.cells[index].node).parent;
+            if std::mem::replace(&mut previous_parent, parent) != parent {
+                let ancestors = std::iter::successors(Some(parent), |&node| Some(schema.node(node).parent));
+                ancestors.take_while(|&node| node > owner).for_each(|container| self.presence(container));
+            }
+        }
+        self.cells.sort_by_key(|cell| cell.node);
+        self.cells.dedup_by_key(|cell| cell.node);
+        for index in 0..self.cells.len() {
+            if let [Cell { node, item: Item::Container(length) }, following @ ..] = &mut self.cells[index..] {
+                let end = schema.node(*node).end;
+                *length = following.partition_point(|cell| cell.node < end) as u32;
+            }
+        }
+        Row(self.cells.into())
+    }
+}

@@ -1,0 +1,129 @@
+mod patches;
+
+use std::sync::Arc;
+
+use serde_json::{Value as Json, json};
+
+use super::{Changes, Data, Operations, Row, Store, bind};
+use crate::document::{self, Prefixes};
+use crate::encode::{Encoder, Encoding};
+use crate::schema::Schema;
+use crate::selection::Pick;
+use crate::testing::{data, model, module, sent};
+
+fn schema() -> Arc<Schema> {
+    let body = "container top {
+        leaf big { type uint64; }
+        leaf small { type uint8; }
+        list port { key 'name unit'; leaf name { type string; } leaf unit { type uint8; } leaf up { type boolean; } }
+        leaf-list rule { type string; ordered-by user; }
+        leaf-list hop { type uint32; config false; }
+        list alarm { config false; leaf text { type string; } }
+    }";
+    model(&[module("m", body)]).schema.clone()
+}
+
+fn edits(schema: &Arc<Schema>, changes: &Changes, root: &Row, pick: &Pick) -> Vec<Json> {
+    let text = Encoder::new(schema.clone()).edits(Encoding::Json, changes, Operations::NONE, root.children(), pick);
+    let patch: Json = format!("{{{}}}", str::from_utf8(&text).unwrap()).parse().unwrap();
+    patch["edit"].as_array().cloned().unwrap_or_default()
+}
+
+/// The one record that reports a series of states of `top`, an edit to a line.
+fn record(states: &[Json]) -> Vec<String> {
+    let schema = schema();
+    let roots: Vec<_> = states.iter().map(|top| data(&schema, json!({"m:top": top}))).collect();
+    let mut changes = Changes::default();
+    for pair in roots.windows(2) {
+        changes.then(&Changes::between(
+            &schema,
+            (pair[0].children(), &Pick::Everything),
+            (pair[1].children(), &Pick::Everything),
+        ));
+    }
+    let line = |edit: &Json| {
+        let fields = edit.as_object().unwrap().values().skip(1);
+        fields.map(|field| field.as_str().map_or(field.to_string(), str::to_owned)).collect::<Vec<_>>().join(" ")
+    };
+    edits(&schema, &changes, roots.last().unwrap(), &Pick::Everything).iter().map(line).collect()
+}
+
+#[test]
+fn targets_are_rfc_8040_paths_with_escaped_keys() {
+    let port = |up| json!({"port": [{"name": "ge-0/1,a=b é", "unit": 7, "up": up}]});
+    let target = "/m:top/port=ge-0%2F1%2Ca%3Db%20%C3%A9,7";
+    assert_eq!(record(&[port(true), port(false)]), [format!(r#"replace {target}/up {{"m:up":false}}"#)]);
+    assert_eq!(record(&[port(true), json!({})]), [format!("delete {target}")]);
+}
+
+#[test]
+fn churn_is_reported() {
+    let (none, one, two) = (json!({}), json!({"small": 1}), json!({"small": 2}));
+    assert_eq!(record(&[one.clone(), two.clone(), one.clone()]), [r#"replace /m:top/small {"m:small":1}"#]);
+    assert_eq!(record(&[none.clone(), one.clone(), none.clone()]), ["delete /m:top/small"]);
+    assert_eq!(record(&[one.clone(), none.clone(), one.clone()]), [r#"create /m:top/small {"m:small":1}"#]);
+    assert_eq!(record(&[none, one, two]), [r#"create /m:top/small {"m:small":2}"#]);
+}
+
+#[test]
+fn a_user_ordered_list_gets_the_fewest_moves() {
+    let edits = record(&[json!({"rule": ["a", "b", "c", "d"]}), json!({"rule": ["new", "b", "c", "d", "a"]})]);
+    assert_eq!(edits, [r#"insert /m:top/rule=new first {"m:rule":["new"]}"#, "move /m:top/rule=a /m:top/rule=d after"]);
+}
+
+#[test]
+fn what_has_no_names_for_its_entries_is_replaced_whole() {
+    let alarms = |last| json!({"alarm": [{"text": "a"}, {"text": last}]});
+    assert_eq!(
+        record(&[alarms("b"), alarms("c")]),
+        [r#"replace /m:top/alarm {"m:alarm":[{"text":"a"},{"text":"c"}]}"#]
+    );
+    let hops = |path: &[u8]| json!({"hop": path});
+    assert_eq!(record(&[hops(&[1]), hops(&[1, 1])]), [r#"replace /m:top/hop {"m:hop":[1,1]}"#]);
+    assert_eq!(record(&[hops(&[1, 1]), hops(&[]), hops(&[2])]), [r#"create /m:top/hop {"m:hop":[2]}"#]);
+    assert_eq!(record(&[hops(&[1, 1]), hops(&[1]), hops(&[])]), ["delete /m:top/hop"]);
+}
+
+#[test]
+fn a_bad_value_costs_only_itself() {
+    let schema = schema();
+    let text = r#"{"m:top": {"big": 18446744073709551615, "small": 256, "smal": 1, "rule": ["a", "a", "b"], "port": [
+        {"name": "a", "unit": 1, "up": "maybe"}, {"name": "b", "unit": -1}, {"name": "a", "unit": 1}]}, "n:other": 1}"#;
+    let (root, problems) = bind(&schema, &document::parse(text).unwrap());
+    let expected =
+        json!({"m:top": {"big": "18446744073709551615", "port": [{"name": "a", "unit": 1}], "rule": ["a", "b"]}});
+    assert_eq!(sent(&schema, &root, &Pick::Everything), expected);
+    let messages: Vec<_> = problems.named.iter().map(|(_, message)| message.as_str()).collect();
+    let expected = [
+        "/m:top/small: \"256\" is outside the range 0..255",
+        "/m:top has no node \"smal\"; did you mean \"small\"?",
+        "/m:top/rule: a repeated value",
+        "/m:top/port/up: \"maybe\" is not true or false",
+        "/m:top/port: an entry without a valid key \"unit\"",
+        "/m:top/port/unit: \"-1\" is outside the range 0..255",
+        "/m:top/port: a second entry with the same keys; the first is kept",
+    ];
+    assert_eq!(messages[..7], expected);
+    assert!(messages[7].contains("no loaded module is named \"n\""), "{messages:?}");
+}
+
+#[test]
+fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
+    let (schema, store) = (schema(), Store::new());
+    let state =
+        |up| data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": 1}, {"name": "b", "unit": 1, "up": up}]}}));
+    store.replace(&schema, state(true));
+    let (first, mut feed) = store.follow();
+    store.replace(&schema, state(true));
+    assert!(feed.try_recv().is_err(), "equal data makes no version");
+    store.replace(&schema, state(false));
+    let second = feed.try_recv().unwrap();
+    assert_eq!((first.version, &first.root, second.version, &second.root), (1, &state(true), 2, &state(false)));
+    let port = schema.find("/m:top/port", &Prefixes::default()).unwrap();
+    let (Some(Data::List(old)), Some(Data::List(new))) =
+        (first.root.children().get(port), second.root.children().get(port))
+    else {
+        panic!("no ports");
+    };
+    assert!(old[0].children().is_shared_with(new[0].children()));
+}

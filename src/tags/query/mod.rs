@@ -1,0 +1,180 @@
+//! Tag queries: their syntax tree, the check for unknown tags, and their truth for each node.
+
+mod parser;
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use fixedbitset::FixedBitSet;
+
+use super::TagIndex;
+use super::registry::{self, IETF};
+use crate::text::{nearest, quoted};
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{message} (column {column} of the query)")]
+pub(crate) struct QueryError {
+    pub message: String,
+    pub column: usize,
+}
+
+/// A parsed query. It depends on no schema, so one serves every device.
+#[derive(Clone, Debug)]
+pub(crate) struct Query {
+    text: String,
+    root: Formula,
+    patterns: Vec<TagPattern>,
+    paths: Vec<PathTerm>,
+}
+
+/// The argument of `path(...)`.
+#[derive(Clone, Debug)]
+pub(crate) struct PathTerm {
+    pub xpath: String,
+    pub column: usize,
+}
+
+/// A query with its tags looked up in one index.
+pub(crate) struct Expression {
+    root: Formula,
+    nodes_by_pattern: Vec<FixedBitSet>,
+    node_count: usize,
+}
+
+#[derive(Clone, Debug)]
+enum Formula {
+    /// A position in the list of patterns.
+    Tag(usize),
+    /// A position in the list of paths.
+    Path(usize),
+    Not(Box<Formula>),
+    And(Vec<Formula>),
+    Or(Vec<Formula>),
+}
+
+#[derive(Clone, Debug)]
+struct TagPattern {
+    symbols: Vec<Symbol>,
+    /// As written, without quotes.
+    word: String,
+    column: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Symbol {
+    Literal(char),
+    AnyOne,
+    AnyRun,
+}
+
+impl Query {
+    /// Each `path(...)` is one bit of the mask that [`Expression::nodes`] takes.
+    pub const MAX_PATHS: usize = 64;
+
+    pub fn paths(&self) -> &[PathTerm] {
+        &self.paths
+    }
+
+    /// Refuses words that look like slips, and returns warnings for other tags that none of `indexes` uses.
+    pub fn check(&self, indexes: &[&TagIndex]) -> Result<Vec<String>, QueryError> {
+        let mut known: BTreeSet<&str> = indexes.iter().flat_map(|index| index.tags_in_use()).collect();
+        known.extend(registry::registered().map(|tag| tag as &str));
+        let mut warnings = Vec::new();
+        for pattern in self.patterns.iter().filter(|pattern| !known.iter().any(|tag| pattern.matches(tag))) {
+            let word = &pattern.word;
+            if word.contains(':') && !word.to_lowercase().starts_with(IETF) {
+                warnings.push(format!("no node has the tag {} now", quoted(word)));
+                continue;
+            }
+            // Compared without prefixes, which would make all registered tags look alike.
+            let nearest_tag = nearest(without_prefix(word), known.iter().map(|tag| without_prefix(tag)))
+                .and_then(|near| known.iter().find(|tag| without_prefix(tag) == near));
+            let hint = match nearest_tag {
+                Some(tag) => format!("did you mean \"{tag}\"?"),
+                None => "`tagpush tags` lists the tags in use".into(),
+            };
+            return Err(QueryError {
+                message: format!("unknown tag {}; {hint}", quoted(word)),
+                column: pattern.column,
+            });
+        }
+        Ok(warnings)
+    }
+
+    pub fn look_up(&self, index: &TagIndex) -> Expression {
+        let nodes_by_pattern =
+            self.patterns.iter().map(|pattern| index.nodes_with(|tag| pattern.matches(tag))).collect();
+        Expression { root: self.root.clone(), nodes_by_pattern, node_count: index.node_count() }
+    }
+}
+
+impl fmt::Display for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+fn without_prefix(tag: &str) -> &str {
+    tag.split_once(':').map_or(tag, |(_, rest)| rest)
+}
+
+impl Expression {
+    /// The nodes that match, given which `path(...)` terms hold: bit 0 of `paths_that_hold` for the first.
+    pub fn nodes(&self, paths_that_hold: u64) -> FixedBitSet {
+        self.evaluate(&self.root, paths_that_hold)
+    }
+
+    fn evaluate(&self, formula: &Formula, paths_that_hold: u64) -> FixedBitSet {
+        let constant = |truth: bool| {
+            let mut nodes = FixedBitSet::with_capacity(self.node_count);
+            nodes.set_range(.., truth);
+            nodes
+        };
+        let fold = |parts: &[Formula], start: bool, join: fn(&mut FixedBitSet, &FixedBitSet)| {
+            let mut nodes = constant(start);
+            parts.iter().for_each(|part| join(&mut nodes, &self.evaluate(part, paths_that_hold)));
+            nodes
+        };
+        match formula {
+            Formula::Tag(pattern) => self.nodes_by_pattern[*pattern].clone(),
+            Formula::Path(path) => constant(paths_that_hold >> path & 1 == 1),
+            Formula::Not(inner) => fold(std::slice::from_ref(inner), true, FixedBitSet::difference_with),
+            Formula::And(parts) => fold(parts, true, FixedBitSet::intersect_with),
+            Formula::Or(parts) => fold(parts, false, FixedBitSet::union_with),
+        }
+    }
+}
+
+impl TagPattern {
+    /// A word without a colon also matches `ietf:` plus that word.
+    fn matches(&self, tag: &str) -> bool {
+        self.glob_matches(tag)
+            || (!self.word.contains(':') && tag.strip_prefix(IETF).is_some_and(|rest| self.glob_matches(rest)))
+    }
+
+    fn glob_matches(&self, tag: &str) -> bool {
+        let (mut symbols, mut rest) = (&self.symbols[..], tag.chars());
+        // Only the latest `*` ever needs to take more, which keeps this from going exponential.
+        let mut latest_run = None;
+        loop {
+            let before = rest.clone();
+            match (symbols, rest.next()) {
+                ([], None) => return true,
+                ([Symbol::AnyRun, after @ ..], _) => {
+                    latest_run = Some((after, before.clone()));
+                    (symbols, rest) = (after, before);
+                }
+                ([symbol, after @ ..], Some(next)) if [Symbol::AnyOne, Symbol::Literal(next)].contains(symbol) => {
+                    symbols = after
+                }
+                _ => {
+                    let Some((after, resume)) = &mut latest_run else { return false };
+                    if resume.next().is_none() {
+                        return false;
+                    }
+                    (symbols, rest) = (after, resume.clone());
+                }
+            }
+        }
+    }
+}

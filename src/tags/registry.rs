@@ -1,0 +1,114 @@
+//! The registered tags (RFC 8819, draft-ietf-netmod-node-tags) and the extension statements that state them.
+
+use crate::schema::{Extension, Kind};
+use crate::text::quoted;
+
+pub(super) const IETF: &str = "ietf:";
+pub(super) const METRIC: &str = "ietf:metric";
+pub(crate) const COUNTER: &str = "ietf:counter";
+pub(crate) const GAUGE: &str = "ietf:gauge";
+pub(crate) const SUMMARY: &str = "ietf:summary";
+
+const MAX_TAG_BYTES: usize = 1024;
+
+const MODULE_TAGS: [&str; 16] = [
+    "ietf:network-element-class",
+    "ietf:network-service-class",
+    "ietf:sdo-defined-class",
+    "ietf:vendor-defined-class",
+    "ietf:user-defined-class",
+    "ietf:hardware",
+    "ietf:software",
+    "ietf:protocol",
+    "ietf:qos",
+    "ietf:network-service-app",
+    "ietf:system-management",
+    "ietf:oam",
+    "ietf:routing",
+    "ietf:security",
+    "ietf:signaling",
+    "ietf:link-management",
+];
+
+/// A group of node tags that answer one question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Facet {
+    Opm,
+    MetricType,
+    MultiSource,
+}
+
+impl Facet {
+    const ALL: [Self; 3] = [Self::Opm, Self::MetricType, Self::MultiSource];
+
+    /// The names that a query may use, the extensions' own included.
+    pub const NAMES: [(&str, Self); 6] = [
+        ("opm", Self::Opm),
+        ("opm-tag", Self::Opm),
+        ("metric-type", Self::MetricType),
+        ("metric-group", Self::MetricType),
+        ("multi-source", Self::MultiSource),
+        ("multi-source-tag", Self::MultiSource),
+    ];
+
+    pub fn of(tag: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|facet| facet.tags().contains(&tag))
+    }
+
+    pub fn tags(self) -> &'static [&'static str] {
+        match self {
+            Self::Opm => &["ietf:object", "ietf:property", METRIC],
+            Self::MetricType => &["ietf:delay", "ietf:jitter", "ietf:loss", COUNTER, GAUGE, SUMMARY, "ietf:unknown"],
+            Self::MultiSource => &["ietf:agg", "ietf:non-agg"],
+        }
+    }
+
+    /// Whether a node may have only one tag of this facet.
+    pub fn is_exclusive(self) -> bool {
+        self != Self::MetricType
+    }
+}
+
+pub(super) fn registered() -> impl Iterator<Item = &'static str> {
+    Facet::ALL.into_iter().flat_map(|facet| facet.tags().iter().copied()).chain(MODULE_TAGS)
+}
+
+/// Checks a value against the type `tags:tag`.
+pub(super) fn check_tag(tag: &str) -> Result<(), String> {
+    if tag.is_empty() || tag.len() > MAX_TAG_BYTES || tag.contains(char::is_control) {
+        return Err(format!(
+            "{} is not a tag: a tag has 1 to {MAX_TAG_BYTES} bytes, and no tab or line break",
+            quoted(tag)
+        ));
+    }
+    Ok(())
+}
+
+/// Whether the drafts allow this tag on this kind of node.
+pub(super) fn suits(tag: &str, kind: Kind) -> bool {
+    match tag {
+        "ietf:object" => kind != Kind::Leaf,
+        "ietf:property" => kind == Kind::Leaf,
+        _ => true,
+    }
+}
+
+/// The tag that an extension statement gives to its node, if it is one of the drafts' extensions.
+pub(super) fn node_tag(extension: &Extension) -> Option<String> {
+    let is_tag = matches!(
+        (&*extension.module, &*extension.name),
+        ("ietf-data-node-tags", "opm-tag" | "metric-type" | "multi-source-tag")
+            | ("ietf-data-object-tags", "opm-tag" | "metric-group" | "multi-source-tag")
+            | ("ietf-node-tags", "node-tag")
+    );
+    is_tag.then(|| {
+        let tag = extension.argument.trim();
+        let prefixed = format!("{IETF}{tag}");
+        if Facet::of(&prefixed).is_some() { prefixed } else { tag.to_owned() }
+    })
+}
+
+/// The tag that an RFC 8819 `module-tag` statement gives to its module.
+pub(super) fn module_tag(extension: &Extension) -> Option<&str> {
+    (&*extension.module == "ietf-module-tags" && &*extension.name == "module-tag").then(|| extension.argument.trim())
+}

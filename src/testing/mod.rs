@@ -1,0 +1,84 @@
+//! What the unit tests share.
+
+pub mod random;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde_json::Value as Json;
+use tempfile::TempDir;
+
+use crate::broker::Model;
+use crate::encode::{Encoder, Encoding, SizeHint};
+use crate::schema::{ModuleSet, Schema};
+use crate::selection::{Pick, Selection};
+use crate::store::{Row, bind};
+use crate::tags::TagFile;
+
+/// A module with the prefix `name` and the namespace `urn:name`. It can use the tag extensions as `t:`.
+pub fn module(name: &str, body: &str) -> String {
+    format!(
+        "module {name} {{ yang-version 1.1; namespace \"urn:{name}\"; prefix {name};
+         import ietf-data-node-tags {{ prefix t; }} {body} }}"
+    )
+}
+
+pub fn folder(files: &[impl AsRef<str>]) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    for (index, text) in files.iter().enumerate() {
+        std::fs::write(folder.path().join(format!("{index}.yang")), text.as_ref()).unwrap();
+    }
+    folder
+}
+
+pub fn set_of(folder: impl Into<PathBuf>) -> ModuleSet {
+    ModuleSet { folders: vec![folder.into()], ..ModuleSet::default() }
+}
+
+/// The model of sound modules.
+pub fn model(modules: &[impl AsRef<str>]) -> Arc<Model> {
+    tagged_model(modules, &[])
+}
+
+pub fn tagged_model(modules: &[impl AsRef<str>], tag_files: &[TagFile]) -> Arc<Model> {
+    let model = Model::load(&set_of(folder(modules).path()), tag_files).unwrap();
+    assert!(model.schema.skipped().is_empty(), "{:?}", model.schema.skipped());
+    model.into()
+}
+
+pub fn interfaces_model() -> Arc<Model> {
+    Model::load(&ModuleSet { with_interfaces: true, ..ModuleSet::default() }, &[]).unwrap().into()
+}
+
+/// Sound instance data.
+pub fn data(schema: &Schema, text: impl ToString) -> Row {
+    let (root, problems) = bind(schema, &crate::document::parse_instance_data(&text.to_string()).unwrap());
+    assert_eq!(problems.named, []);
+    root
+}
+
+pub fn resolve(schema: &Arc<Schema>, selection: &Selection, root: &Row) -> Pick {
+    let json = || Encoder::new(schema.clone()).document(root.children());
+    selection.fixed_pick().cloned().unwrap_or_else(|| selection.resolve(schema, json(), &root.children()).unwrap())
+}
+
+pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, pick: &Pick) -> String {
+    let contents = Encoder::new(schema.clone()).contents(encoding, root.children(), pick, &SizeHint::default());
+    String::from_utf8(contents.into()).unwrap()
+}
+
+/// What a subscriber would get.
+pub fn sent(schema: &Arc<Schema>, root: &Row, pick: &Pick) -> Json {
+    format!("{{{}}}", encoded(schema, Encoding::Json, root, pick)).parse().unwrap()
+}
+
+/// A folder of the corpus of real modules. Without the corpus, says that the test is skipped.
+pub fn corpus(folder: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("TAGPUSH_CORPUS").map(|corpus| PathBuf::from(corpus).join(folder));
+    if path.is_none() {
+        use std::io::Write;
+        // Past the capturing of test output.
+        writeln!(std::io::stderr(), "skipped: a test needs {folder} in TAGPUSH_CORPUS").unwrap();
+    }
+    path
+}

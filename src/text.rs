@@ -1,0 +1,204 @@
+//! Text as people save and read it: decoding files, naming places in them, and suggesting spellings.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+/// The text of a file, and a warning if part of it had to be guessed.
+#[derive(Debug)]
+pub(crate) struct Decoded {
+    pub text: String,
+    pub warning: Option<String>,
+}
+
+/// Reads a regular file of at most `limit` bytes.
+pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    // Opening a FIFO would block for ever.
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("not a regular file"));
+    }
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::other(format!("the file is larger than the limit of {limit} bytes")));
+    }
+    Ok(bytes)
+}
+
+/// Reads and decodes a text file of at most `limit` bytes.
+pub(crate) fn read(path: &Path, limit: u64) -> io::Result<Decoded> {
+    decode(&read_bytes(path, limit)?)
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Stray bytes are read as Latin-1, with a warning.
+pub(crate) fn decode(bytes: &[u8]) -> io::Result<Decoded> {
+    let decoded = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
+            return Err(io::Error::other("the file is UTF-32; save it as UTF-8"));
+        }
+        [0xFF, 0xFE, rest @ ..] => decode_utf16(rest, u16::from_le_bytes)?,
+        [0xFE, 0xFF, rest @ ..] => decode_utf16(rest, u16::from_be_bytes)?,
+        [1..=0x7F, 0, ..] => decode_utf16(bytes, u16::from_le_bytes)?,
+        [0, 1..=0x7F, ..] => decode_utf16(bytes, u16::from_be_bytes)?,
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => decode_utf8(rest),
+    };
+    match decoded.text.find('\0') {
+        Some(offset) => {
+            Err(io::Error::other(format!("{}: a NUL byte; this is not text", Place::of(&decoded.text, offset))))
+        }
+        None => Ok(decoded),
+    }
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Decoded> {
+    let (pairs, odd) = bytes.as_chunks::<2>();
+    match char::decode_utf16(pairs.iter().copied().map(unit)).collect() {
+        Ok(text) if odd.is_empty() => Ok(Decoded { text, warning: None }),
+        _ => Err(io::Error::other("the file starts as UTF-16 but is damaged or cut short")),
+    }
+}
+
+fn decode_utf8(bytes: &[u8]) -> Decoded {
+    let mut text = String::with_capacity(bytes.len());
+    let mut warning = None;
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        if let (None, Some(byte)) = (&warning, chunk.invalid().first()) {
+            let place = Place::of(&text, text.len());
+            warning = Some(format!("{place}: byte 0x{byte:02X} is not UTF-8 and was read as Latin-1"));
+        }
+        text.extend(chunk.invalid().iter().copied().map(char::from));
+    }
+    Decoded { text, warning }
+}
+
+/// A line and a column, both from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub line: usize,
+    pub column: usize,
+}
+
+impl Place {
+    pub fn of(text: &str, offset: usize) -> Self {
+        let before = &text[..text.floor_char_boundary(offset)];
+        let last_line = before.rsplit('\n').next().unwrap_or_default();
+        Self { line: before.matches('\n').count() + 1, column: last_line.chars().count() + 1 }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "line {}, column {}", self.line, self.column)
+    }
+}
+
+/// `; did you mean "x"?` for the candidate nearest to `word`, or nothing if none is near.
+pub(crate) fn suggestion<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    nearest(word, candidates).map(|near| format!("; did you mean \"{near}\"?")).unwrap_or_default()
+}
+
+/// The candidate that `word` is most likely a slip for.
+pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    const LONGEST_WORD: usize = 128;
+    if word.len() > LONGEST_WORD {
+        return None;
+    }
+    let word = word.to_lowercase();
+    candidates
+        .into_iter()
+        .filter_map(|candidate| {
+            let lowercase = candidate.to_lowercase();
+            let distance = strsim::damerau_levenshtein(&word, &lowercase);
+            let is_part =
+                word.len().min(lowercase.len()) >= 3 && (lowercase.contains(&word) || word.contains(&lowercase));
+            (is_part || distance <= word.len().div_ceil(3)).then_some((distance, candidate))
+        })
+        .min()
+        .map(|(_, candidate)| candidate)
+}
+
+/// Foreign text for a message: quoted, escaped and cut to a readable length.
+pub(crate) fn quoted(text: &str) -> String {
+    const LONGEST_QUOTE: usize = 80;
+    let shown = &text[..text.floor_char_boundary(LONGEST_QUOTE)];
+    format!("\"{}{}\"", printable(shown), if shown.len() < text.len() { "..." } else { "" })
+}
+
+/// Escapes control characters, so that foreign text cannot steer a terminal or forge a log line.
+pub(crate) fn printable(text: &str) -> Cow<'_, str> {
+    if !text.contains(char::is_control) {
+        return text.into();
+    }
+    let mut escaped = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped.into()
+}
+
+/// An error with its causes, for libraries whose outermost error says only "transport error".
+pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
+    let mut message = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        let cause = cause.to_string();
+        if !message.contains(&cause) {
+            message = format!("{message}: {cause}");
+        }
+    }
+    message
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unicode_form_gives_the_same_text() {
+        let text = "{Zürich}\n";
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [
+            text.as_bytes().to_vec(),
+            [b"\xEF\xBB\xBF", text.as_bytes()].concat(),
+            [b"\xFF\xFE", &little[..]].concat(),
+            [b"\xFE\xFF", &big[..]].concat(),
+            little,
+            big,
+        ] {
+            let decoded = decode(&bytes).unwrap();
+            assert_eq!((decoded.text.as_str(), decoded.warning), (text, None));
+        }
+    }
+
+    #[test]
+    fn latin_1_is_read_with_a_warning_that_names_the_place() {
+        let decoded = decode(b"a\nZ\xFCrich").unwrap();
+        assert_eq!(decoded.text, "a\nZürich");
+        assert_eq!(decoded.warning.unwrap(), "line 2, column 2: byte 0xFC is not UTF-8 and was read as Latin-1");
+    }
+
+    #[test]
+    fn binary_and_cut_files_are_refused() {
+        assert!(decode(b"ab\0c").unwrap_err().to_string().contains("line 1, column 3"));
+        assert!(decode(b"\xFF\xFEa\0b").unwrap_err().to_string().contains("UTF-16"));
+    }
+
+    #[test]
+    fn suggests_only_near_words() {
+        assert_eq!(nearest("perod", ["period", "name"]), Some("period"));
+        assert_eq!(nearest("on_change", ["on-change"]), Some("on-change"));
+        assert_eq!(nearest("banana", ["period", "name"]), None);
+    }
+
+    #[test]
+    fn control_codes_are_escaped() {
+        assert_eq!(printable("a\u{1b}[2J\n"), "a\\u{1b}[2J\\n");
+    }
+}

@@ -1,0 +1,67 @@
+//! Our gRPC messages, and how a notification of any size travels in them. Shared by both ends of both services.
+
+use bytes::{Bytes, BytesMut};
+
+use crate::broker::Message;
+use crate::encode::Encoding;
+use crate::text::error_chain;
+
+#[allow(clippy::pedantic, reason = "generated")]
+pub(crate) mod proto {
+    tonic::include_proto!("tagpush.v1");
+
+    pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+}
+
+/// Well within the 4 MiB that gRPC receivers take by default.
+const MAX_PIECE_BYTES: usize = 1 << 20;
+const MAX_NOTIFICATION_BYTES: usize = 1 << 30;
+
+impl From<Encoding> for proto::Encoding {
+    fn from(encoding: Encoding) -> Self {
+        match encoding {
+            Encoding::Json => Self::Json,
+            Encoding::Xml => Self::Xml,
+        }
+    }
+}
+
+/// Cuts a message into pieces, making each only when it is due.
+pub(crate) fn pieces(message: Message) -> impl Iterator<Item = proto::Notification> {
+    let length = message.payload.len();
+    (0..length).step_by(MAX_PIECE_BYTES).map(move |start| {
+        let end = length.min(start + MAX_PIECE_BYTES);
+        proto::Notification {
+            sequence: message.sequence,
+            subscription_id: message.subscription,
+            device: message.device.as_deref().unwrap_or_default().to_owned(),
+            encoding: proto::Encoding::from(message.encoding).into(),
+            payload: message.payload.slice(start..end),
+            more: end < length,
+        }
+    })
+}
+
+/// Joins pieces again.
+#[derive(Default)]
+pub(crate) struct Assembly(BytesMut);
+
+impl Assembly {
+    /// Returns the whole payload with its last piece.
+    pub fn add(&mut self, piece: &proto::Notification) -> Result<Option<Bytes>, String> {
+        if self.0.len() + piece.payload.len() > MAX_NOTIFICATION_BYTES {
+            return Err(format!("a notification is larger than the limit of {MAX_NOTIFICATION_BYTES} bytes"));
+        }
+        self.0.extend_from_slice(&piece.payload);
+        Ok((!piece.more).then(|| std::mem::take(&mut self.0).freeze()))
+    }
+}
+
+/// What went wrong, without the metadata that a status prints by itself.
+pub(crate) fn describe(status: &tonic::Status) -> String {
+    match std::error::Error::source(status) {
+        Some(cause) => error_chain(cause),
+        None if status.message().is_empty() => status.code().description().to_lowercase(),
+        None => status.message().to_owned(),
+    }
+}
