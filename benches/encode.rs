@@ -105,9 +105,8 @@ fn main() -> Result<ExitCode, Box<dyn std::error::Error>> {
 
     println!("format  bytes     bare loop  tagpush    ratio  (ns a counter, medians of {ROUNDS})");
     let mut is_on_target = true;
-    let formats: [(_, _, fn(&Push) -> Bytes); 2] =
-        [("JSON", Fragments::json(), Push::json), ("XML", Fragments::xml(), Push::xml)];
-    for (format, fragments, encode) in formats {
+    let json: fn(&Push) -> Bytes = Push::json;
+    for (format, fragments, encode) in [("JSON", Fragments::json(), json), ("XML", Fragments::xml(), Push::xml)] {
         let expected = fragments.write(&interfaces, 0);
         assert!(encode(&push) == expected, "the two write different {format}");
         let round = |_| {

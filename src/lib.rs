@@ -23,5 +23,6 @@ mod testing;
 mod text;
 mod time;
 mod wire;
+mod xpath;
 
 pub use crate::cli::run;

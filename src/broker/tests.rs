@@ -119,8 +119,9 @@ async fn equal_subscriptions_share_one_encoding_however_they_are_spelt() {
             assert_eq!(next(subscriber).await.0, expected);
         }
         assert_eq!(lab.encodings() - before, 2, "one for the first data, and one for the changed data");
+        drop(subscribers);
+        sleep(Duration::from_secs(1)).await;
     }
-    sleep(Duration::from_secs(1)).await;
     assert!(
         lab.broker.status().subscriptions.is_empty() && lab.devices[0].feeds.lock().is_empty(),
         "nothing is left behind"

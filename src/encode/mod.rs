@@ -67,10 +67,12 @@ impl Encoder {
         out.into()
     }
 
-    /// All data as one JSON document.
+    /// All data as one JSON document for libyang. Anydata is hidden: libyang can loop for ever on nodes inside it.
     pub fn document(&self, root: Children<'_>) -> Vec<u8> {
         let mut out = vec![b'{'];
-        self.writer::<Json>(&self.json, &mut out).top_level(root, &Pick::Everything);
+        let mut writer = self.writer::<Json>(&self.json, &mut out);
+        writer.opens_anydata = false;
+        writer.top_level(root, &Pick::Everything);
         out.push(b'}');
         out
     }

@@ -67,12 +67,14 @@ pub(super) struct TreeWriter<'a, S> {
     schema: &'a Schema,
     tags: &'a Tags,
     out: &'a mut Vec<u8>,
+    /// Whether anydata is written with its content.
+    pub opens_anydata: bool,
     syntax: PhantomData<S>,
 }
 
 impl<'a, S: Syntax> TreeWriter<'a, S> {
     pub fn new(schema: &'a Schema, tags: &'a Tags, out: &'a mut Vec<u8>) -> Self {
-        Self { schema, tags, out, syntax: PhantomData }
+        Self { schema, tags, out, opens_anydata: true, syntax: PhantomData }
     }
 
     pub fn top_level(mut self, root: Children<'_>, pick: &Pick) {
@@ -111,7 +113,9 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
                 is_visible = true;
             }
             Data::Any(any) => {
-                S::any(self.out, tag, any, self.schema);
+                // Not empty, since libyang crashes on the string value of that.
+                let blank = || serde_json::json!({"opaque": 0});
+                S::any(self.out, tag, (!self.opens_anydata).then(blank).as_ref().unwrap_or(any), self.schema);
                 is_visible = true;
             }
             Data::Container(children) => {

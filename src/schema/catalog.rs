@@ -32,6 +32,13 @@ pub(super) struct Source {
     pub text: CString,
 }
 
+impl Source {
+    /// The other built-in modules are imported for their types and extensions; their data is not the device's.
+    pub fn describes_a_device(&self) -> bool {
+        self.path.is_some() || builtin::INTERFACE_MODULES.contains(&self.header.name.as_str())
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Header {
     pub name: String,

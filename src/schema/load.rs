@@ -60,7 +60,11 @@ impl Schema {
                 });
             }
         };
-        let names = modules.iter().map(|source| source.header.name.as_str()).collect();
+        let names = modules
+            .iter()
+            .filter(|source| source.describes_a_device())
+            .map(|source| source.header.name.as_str())
+            .collect();
         let (modules, nodes) = context.read_arena(&names).map_err(LoadError::Libyang)?;
         skipped.extend(catalog.unreadable);
         skipped.sort_by(|a, b| a.module.cmp(&b.module));

@@ -24,7 +24,7 @@ pub(crate) use self::value::{Value, qualify_path};
 use crate::document::{Prefixes, Space};
 use crate::text::{quoted, suggestion};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct NodeId(u32);
 
 impl NodeId {
@@ -265,12 +265,12 @@ impl Schema {
 
     /// Has libyang check an XPath whose prefixes are module names.
     pub fn check_xpath(&self, xpath: &str) -> Result<(), String> {
-        self.context.check_xpath(xpath)
+        libyang::isolated(|| self.context.check_xpath(xpath))
     }
 
     /// Has libyang evaluate each XPath on RFC 7951 data. Slow: it builds a libyang tree.
     pub fn evaluate_xpaths(&self, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
-        self.context.evaluate(self, json, xpaths)
+        libyang::isolated(|| self.context.evaluate(self, json, xpaths))
     }
 }
 

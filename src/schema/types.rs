@@ -220,3 +220,16 @@ fn parse_decimal(word: &str, scale: usize) -> Option<i128> {
     let is_well_formed = whole.ends_with(|last: char| last.is_ascii_digit()) && fraction.len() <= scale;
     format!("{whole}{fraction:0<scale$}").parse().ok().filter(|_| is_well_formed)
 }
+
+#[cfg(test)]
+impl Type {
+    /// What it accepts, but for patterns, as text that can be compared.
+    pub fn outline(&self) -> String {
+        match self {
+            Self::String { lengths, .. } => format!("string {lengths:?}"),
+            Self::Identity(names) => format!("{:?}", names.iter().collect::<std::collections::BTreeSet<_>>()),
+            Self::Union(members) => members.iter().map(|member| member.outline()).collect(),
+            other => format!("{other:?}"),
+        }
+    }
+}

@@ -111,8 +111,8 @@ pub(super) struct Algebra<'a> {
 }
 
 impl<'a> Algebra<'a> {
-    /// A second or two of work, and some hundred megabytes at the very most.
-    const BUDGET: usize = 200_000_000;
+    /// About a second of work, and some hundred megabytes at the very most.
+    const BUDGET: usize = 50_000_000;
     /// What making one pick costs, where comparing one name costs 1.
     pub const PICK_COST: usize = 32;
 

@@ -45,7 +45,7 @@ impl Selection {
     pub fn to_xpath(&self, schema: &Schema, qualify: Qualify) -> Result<Xpath, FilterError> {
         let algebra = Algebra::new(schema);
         let modules = self.deferred.iter().flat_map(|path| path.modules.iter().copied()).collect();
-        let mut printer = Printer { algebra: &algebra, qualify, modules };
+        let mut printer = Printer { algebra: &algebra, qualify, modules, names_every_key: !self.deferred.is_empty() };
         let mut branches = Vec::new();
         match (&self.deferred[..], &self.picks[..]) {
             ([only], [Pick::Nothing, Pick::Everything]) => branches.push(only.text.clone()),
@@ -54,7 +54,7 @@ impl Selection {
                     let condition = self.condition(mask);
                     let paths =
                         if pick.is_everything() { vec!["/*".into()] } else { printer.tails(NodeId::ROOT, pick) };
-                    algebra.spend(paths.len() * condition.len() * BYTE_COST);
+                    algebra.spend(paths.len() * condition.len());
                     branches
                         .extend(paths.into_iter().take_while(|_| !algebra.is_spent()).map(|path| path + &condition));
                 }
@@ -78,7 +78,8 @@ impl Selection {
         let mut condition = String::from("/descendant-or-self::*[not(*)]");
         for (bit, path) in self.deferred.iter().enumerate() {
             // XPath 1.0 has no test for membership: a node is in a set if adding it does not make the set larger.
-            let is_within = format!("ancestor-or-self::*[count(. | {0}) = count({0})]", path.text);
+            let is_within =
+                format!("count(. | ({0})/descendant-or-self::*) = count(({0})/descendant-or-self::*)", path.text);
             condition += &if mask >> bit & 1 == 1 { format!("[{is_within}]") } else { format!("[not({is_within})]") };
         }
         condition
@@ -86,12 +87,14 @@ impl Selection {
 }
 
 /// Each byte is counted once per step of its path, so this keeps an XPath within some ten megabytes.
-const BYTE_COST: usize = 2;
+const BYTES_PER_COST: usize = 4;
 
 struct Printer<'a> {
     algebra: &'a Algebra<'a>,
     qualify: Qualify,
     modules: BTreeSet<ModuleId>,
+    /// Where a condition follows each path, it may hold for one key and not for another.
+    names_every_key: bool,
 }
 
 impl Printer<'_> {
@@ -106,7 +109,8 @@ impl Printer<'_> {
                 // An entry always comes with all its keys, so naming one is enough.
                 let key_count =
                     children.iter().take_while(|(child, _)| self.algebra.schema.node(*child).is_key).count();
-                for (child, pick) in children.iter().take(key_count.min(1)).chain(&children[key_count..]) {
+                let named_keys = if self.names_every_key { key_count } else { key_count.min(1) };
+                for (child, pick) in children.iter().take(named_keys).chain(&children[key_count..]) {
                     let (step, below) = (format!("/{}", self.name(*child)), self.tails(*child, pick));
                     self.extend(&mut tails, &step, &below);
                 }
@@ -117,7 +121,7 @@ impl Printer<'_> {
     }
 
     fn extend(&self, tails: &mut Vec<String>, head: &str, below: &[String]) {
-        let is_affordable = |tail: &&String| self.algebra.spend((head.len() + tail.len()) * BYTE_COST);
+        let is_affordable = |tail: &&String| self.algebra.spend((head.len() + tail.len()).div_ceil(BYTES_PER_COST));
         tails.extend(below.iter().take_while(is_affordable).map(|tail| format!("{head}{tail}")));
     }
 

@@ -78,7 +78,7 @@ pub fn corpus(folder: &str) -> Option<PathBuf> {
     if path.is_none() {
         use std::io::Write;
         // Past the capturing of test output.
-        writeln!(std::io::stderr(), "skipped: a test needs {folder} in TAGPUSH_CORPUS").unwrap();
+        let _ = writeln!(std::io::stderr(), "skipped: a test needs {folder} in TAGPUSH_CORPUS");
     }
     path
 }

@@ -87,10 +87,14 @@ impl World {
                 continue;
             }
             let (module, name) = (&schema.module_of(id).name, &schema.node(id).name);
+            let is_unambiguous = !schema
+                .node_ids()
+                .any(|other| schema.node(other).name == *name && schema.module_of(other).name != *module);
             path += &match self.random.u8(..8) {
                 0 => "/*".into(),
                 1 => format!("/{module}:*"),
-                2 | 3 if !path.is_empty() => format!("/{name}"),
+                // libyang is of two minds about a bare name that two modules have.
+                2 | 3 if !path.is_empty() && is_unambiguous => format!("/{name}"),
                 _ => format!("/{module}:{name}"),
             };
             // With a wildcard, a predicate would also apply to nodes that it was not made for.
@@ -98,6 +102,15 @@ impl World {
                 let Some(condition) = self.condition(&schema, id, is_native, 0) else { break };
                 path += &format!("[{condition}]");
             }
+        }
+        if !is_native && self.random.u8(..4) == 0 {
+            path += self.choose(&[
+                "/parent::a:*",
+                "/ancestor::a:*[1]",
+                "/ancestor-or-self::a:*[last()]",
+                "/preceding-sibling::*",
+                "/following::a:p",
+            ]);
         }
         path
     }
@@ -113,7 +126,7 @@ impl World {
             (7, _) => format!("not({})", inner()?),
             (0, Kind::List { .. }) if !is_native => format!("position() = {}", self.random.u8(1..3)),
             (1, _) if !is_native => {
-                format!(".//{} > {}", self.choose(&NAMES), FIRST_LEAF_VALUE + self.random.u64(..30))
+                format!(".//a:{} > {}", self.choose(&NAMES), FIRST_LEAF_VALUE + self.random.u64(..30))
             }
             (_, Kind::LeafList { .. }) => format!(".{operator}'{}'", self.random.u8(..4)),
             _ if keys.is_empty() => return None,

@@ -22,6 +22,7 @@ const MAX_DEPTH: usize = 120;
 impl Context {
     /// The implemented modules in name order, and the data nodes of those in `wanted`.
     pub fn read_arena(&self, wanted: &BTreeSet<&str>) -> Result<(Vec<Module>, Vec<Node>), String> {
+        let _guard = super::hold_off_forks();
         let mut position = 0;
         // SAFETY: the context is valid; the iterator gives a module or null.
         let all = std::iter::from_fn(|| unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() });
@@ -44,7 +45,8 @@ impl Context {
                     prefix,
                     extensions: extensions(compiled.exts).collect(),
                 });
-                if wanted.contains(name) {
+                // ietf-netconf has no data, but libyang adds some to it for its own use.
+                if wanted.contains(name) && name != "ietf-netconf" {
                     reader.read_siblings(compiled.data, NodeId::ROOT, &[], 0)?;
                 }
             }

@@ -1,6 +1,8 @@
 //! The calls into libyang. No pointer leaves this module.
 
 mod arena;
+mod bookends;
+mod isolation;
 mod pattern;
 mod xpath;
 
@@ -10,6 +12,8 @@ use std::sync::Once;
 
 use yang5::ffi::{self, LY_ERR};
 
+use self::isolation::hold_off_forks;
+pub(super) use self::isolation::isolated;
 pub(super) use self::pattern::Pattern;
 pub(crate) use self::xpath::Match;
 use super::catalog::{Catalog, Source};
@@ -38,6 +42,7 @@ impl Fault {
 impl Context {
     pub fn new() -> Result<Self, String> {
         static LOGGING: Once = Once::new();
+        let _guard = hold_off_forks();
         // SAFETY: both calls only set a global. Errors are kept for `take_fault` rather than printed.
         LOGGING.call_once(|| unsafe {
             ffi::ly_log_options(ffi::LY_LOSTORE);
@@ -69,6 +74,7 @@ impl Context {
         };
         let mut features: Vec<_> = features.iter().map(|name| name.as_ptr()).chain([ptr::null()]).collect();
         let mut input = ptr::null_mut();
+        let _guard = hold_off_forks();
         // SAFETY: the text, the null-terminated feature list and the catalog outlive these calls, and the callback
         // that reads the catalog is removed before they end.
         let status = unsafe {
@@ -86,6 +92,7 @@ impl Context {
     }
 
     pub fn compile(&mut self) -> Result<(), Fault> {
+        let _guard = hold_off_forks();
         // SAFETY: the context is valid and not shared.
         self.check(unsafe { ffi::ly_ctx_compile(self.raw()) })
     }
@@ -121,6 +128,7 @@ impl Context {
 
 impl Drop for Context {
     fn drop(&mut self) {
+        let _guard = hold_off_forks();
         // SAFETY: data trees are freed within the calls that make them, so nothing refers to the context any more.
         unsafe { ffi::ly_ctx_destroy(self.raw()) }
     }

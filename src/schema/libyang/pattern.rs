@@ -29,6 +29,7 @@ impl Pattern {
 
     pub fn accepts(&self, text: &str) -> bool {
         let Ok(text) = CString::new(text) else { return false };
+        let _guard = super::hold_off_forks();
         let compiled = self.compiled.get_or_init(|| {
             let mut code = ptr::null_mut();
             // SAFETY: the expression is a C string; the context is optional; `code` stays null on failure.

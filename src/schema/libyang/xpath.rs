@@ -6,11 +6,12 @@ use std::ptr;
 use foldhash::HashSet;
 use yang5::ffi;
 
+use super::bookends::Bookends;
 use super::{Context, string};
 use crate::schema::{NodeId, Schema};
 
 /// What an XPath selected at or below one data node.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Match {
     Whole,
     /// The children that hold a match, in document order, each with its position among the instances of its node.
@@ -69,6 +70,9 @@ impl Context {
         if tree.0.is_null() {
             return Ok(marks);
         }
+        // SAFETY: the tree is of this context, and outlives this call.
+        let bookends = unsafe { Bookends::around(self, tree.0) }?;
+        let xpath = bookends.as_ref().map_or_else(|| Ok(xpath.to_owned()), |bookends| bookends.adapt(xpath))?;
         let xpath = CString::new(xpath).map_err(|error| error.to_string())?;
         // SAFETY: the tree and the string are live. The call fills a set of `count` nodes of that tree or leaves it
         // null; the set is freed after its last use.

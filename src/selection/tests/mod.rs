@@ -114,3 +114,25 @@ fn a_filter_that_would_explode_is_refused() {
     let outcome = xpath(&format!("{}/nothing", "//*".repeat(30))).compile(&model.schema, &model.tags);
     assert!(matches!(outcome, Err(FilterError::TooComplex)));
 }
+
+#[test]
+fn xpaths_that_trouble_libyang_give_the_right_answer() {
+    let body = "container first { leaf a { type uint8; } anydata any; } list div { key k; leaf k { type uint8; } }
+        leaf to { type leafref { path /first/a; } } leaf last { type uint8; }";
+    let model = model(&[module("m", body)]);
+    let first = json!({"a": 1, "any": {"x": {"y": 1}, "z": 2}});
+    let root = data(&model.schema, json!({"m:first": first, "m:div": [{"k": 1}, {"k": 2}], "m:to": 1, "m:last": 4}));
+    for (text, expected) in [
+        ("//a/ancestor::*", json!({"m:first": first})),
+        ("/m:last/preceding-sibling::*[last()]", json!({"m:first": first})),
+        ("(//*/ancestor-or-self::m:*)[last()]", json!({"m:last": 4})),
+        ("/m:div[k = /m:last div 2]", json!({"m:div": [{"k": 2}]})),
+        ("/m:last[count(/*) = 5 and string-length(string(/)) > 0]", json!({"m:last": 4})),
+        ("/m:first/a[../../last = 4]", json!({"m:first": {"a": 1}})),
+        ("/m:last[count(//node() | //text() | //@*) > 0]", json!({"m:last": 4})),
+        ("count(/*)", json!({})),
+    ] {
+        let selection = xpath(text).compile(&model.schema, &model.tags).unwrap().selection;
+        assert_eq!(sent(&model.schema, &root, &resolve(&model.schema, &selection, &root)), expected, "{text}");
+    }
+}

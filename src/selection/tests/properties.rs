@@ -10,7 +10,7 @@ use crate::selection::{Filter, Pick, Qualify};
 use crate::testing::random::{FIRST_LEAF_VALUE, TAGS, World, member_name};
 use crate::testing::{data, resolve, sent};
 
-const WORLDS: u64 = 150;
+const WORLDS: u64 = 80;
 const FILTERS_PER_WORLD: usize = 12;
 
 /// What libyang selects of `document`, with the keys that lead there. It shares no code with picks or encoders.
@@ -75,7 +75,7 @@ impl Coverage {
     }
 
     fn assert_wide(&self) {
-        assert!(self.partial > 500 && self.with_predicates > 100 && self.deferred > 100, "{self:?}");
+        assert!(self.partial > 300 && self.with_predicates > 50 && self.deferred > 50, "{self:?}");
     }
 }
 

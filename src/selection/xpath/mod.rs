@@ -1,6 +1,5 @@
 //! XPath filters: compiled to a pick where the schema alone decides, and otherwise made ready for libyang.
 
-mod lexer;
 mod native;
 mod parser;
 
@@ -9,12 +8,12 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use self::lexer::{Name, Token};
 use self::native::PathCompiler;
 use super::Doubts;
 use super::pick::{Algebra, Pick};
 use crate::document::Prefixes;
 use crate::schema::{ModuleId, PrefixError, Schema};
+use crate::xpath::{Name, Token, tokenize};
 
 const MAX_BYTES: usize = 1 << 20;
 /// libyang evaluates these for every snapshot.
@@ -37,7 +36,7 @@ pub(super) fn check(text: &str) -> Result<(), String> {
     if text.len() > MAX_BYTES {
         return Err(format!("the XPath is longer than the limit of {MAX_BYTES} bytes"));
     }
-    lexer::tokenize(text).map(drop)
+    tokenize(text).map(drop)
 }
 
 /// A prefix that this schema does not know matches nothing, since one filter may serve devices of several vendors.
@@ -47,7 +46,7 @@ pub(super) fn compile(
     declared: &Prefixes,
     doubts: &mut Doubts,
 ) -> Result<Compiled, String> {
-    let spanned = lexer::tokenize(text)?;
+    let spanned = tokenize(text)?;
     let tokens: Vec<_> = spanned.iter().map(|(token, _)| *token).collect();
     let prefixes = tokens.iter().filter_map(|token| if let Token::Name(name) = token { name.prefix } else { None });
     let mut modules = HashMap::default();

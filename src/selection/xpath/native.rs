@@ -2,11 +2,11 @@
 
 use foldhash::HashMap;
 
-use super::lexer::{Name, Token};
 use super::parser::{Condition, Step};
 use crate::document::{Notation, Prefixes};
 use crate::schema::{Kind, ModuleId, NodeId, Value};
 use crate::selection::pick::{Algebra, Pick};
+use crate::xpath::{Name, Token};
 
 pub(super) struct PathCompiler<'a> {
     pub algebra: &'a Algebra<'a>,
@@ -33,8 +33,10 @@ impl PathCompiler<'_> {
     fn select(&self, parent: NodeId, steps: &[Step<'_>]) -> Option<Pick> {
         let Some((step, rest)) = steps.split_first() else { return Some(Pick::Everything) };
         let mut picks = Vec::new();
+        let own = self.own_child(parent, step.name).filter(|_| !step.is_at_any_depth);
         for child in self.algebra.children(parent) {
-            let mut pick = if self.is_named(child, step.name) { self.select(child, rest)? } else { Pick::Nothing };
+            let is_named = own.map_or_else(|| self.is_named(child, step.name), |own| own == child);
+            let mut pick = if is_named { self.select(child, rest)? } else { Pick::Nothing };
             if !pick.is_nothing() {
                 pick = self.narrow(child, pick, &step.predicates)?;
             }
@@ -48,7 +50,14 @@ impl PathCompiler<'_> {
         Some(self.algebra.of_children(parent, picks))
     }
 
-    /// A name without a prefix matches in any module.
+    /// What a name without a prefix means in RFC 7951: the child in the module of its parent.
+    fn own_child(&self, parent: NodeId, name: Name<'_>) -> Option<NodeId> {
+        let schema = self.algebra.schema;
+        let is_own = |&child: &NodeId| !schema.starts_module(child) && *schema.node(child).name == *name.local;
+        name.prefix.is_none().then(|| self.algebra.children(parent).find(is_own))?
+    }
+
+    /// Failing that, a name without a prefix matches in any module.
     fn is_named(&self, id: NodeId, name: Name<'_>) -> bool {
         let node = self.algebra.schema.node(id);
         (name.local == "*" || *node.name == *name.local)

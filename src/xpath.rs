@@ -6,7 +6,7 @@ use std::ops::Range;
 const MAX_NESTING: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Token<'a> {
+pub(crate) enum Token<'a> {
     Name(Name<'a>),
     /// Without its quotes.
     Literal(&'a str),
@@ -16,13 +16,13 @@ pub(super) enum Token<'a> {
 
 /// A name test, or the name of a function, an axis or an operator. `local` may be `*`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Name<'a> {
+pub(crate) struct Name<'a> {
     pub prefix: Option<&'a str>,
     pub local: &'a str,
 }
 
 /// The tokens of `text`, each with where it stands.
-pub(super) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, String> {
+pub(crate) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, String> {
     const PAIRS: [&str; 6] = ["//", "::", "..", "!=", "<=", ">="];
     let fail = |offset: usize, message: &str| {
         format!("{message} (column {} of the XPath)", text[..offset].chars().count() + 1)

@@ -1,0 +1,10 @@
+//! The `tagpush` command as its users meet it: real processes, on loopback. `scripts/test` installs the other programs.
+
+mod commands;
+mod conformance;
+mod dial_out;
+mod dynamic;
+mod examples;
+mod host;
+mod security;
+mod support;
