@@ -20,9 +20,9 @@ pub struct Push {
 
 impl Push {
     pub fn new(instance_data: &str, query: &str) -> Result<Self, Box<dyn Error>> {
-        let model = Model::load(&ModuleSet { with_interfaces: true, ..ModuleSet::default() }, &[])?;
+        let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[])?;
         let (root, _) = bind(&model.schema, &crate::document::parse(instance_data)?);
-        let selection = Filter::tags(query)?.compile(&model.schema, &model.tags)?.selection;
+        let selection = Filter::tags(query)?.compile(&model.schema, &model.tags())?.selection;
         let pick = selection.fixed_pick().ok_or("the query depends on data")?.clone();
         Ok(Self { encoder: Encoder::new(model.schema), root, pick, size_hints: Default::default() })
     }

@@ -88,3 +88,8 @@ fn word_length(text: &str) -> usize {
         _ => 0,
     }
 }
+
+/// Whether YANG allows this as a name.
+pub(crate) fn is_identifier(text: &str) -> bool {
+    !matches!(text, "" | "*") && word_length(text) == text.len()
+}

@@ -5,23 +5,40 @@ use std::sync::Arc;
 
 use globset::Glob;
 
+use super::aggregate::Aggregate;
 use super::device::Device;
 use super::feed::Feed;
-use super::model::{Model, TaggedNode};
+use super::model::{Model, is_counter};
 use crate::encode::Encoding;
-use crate::schema::Kind;
+use crate::schema::{Kind, Schema};
 use crate::selection::{Compilation, Filter, FilterError, Qualify, Selection, Xpath};
 use crate::subscription::{Description, Reason, Refusal};
+use crate::tags::{TagFile, TagIndex};
 use crate::text::{quoted, suggestion};
 
 const MAX_GLOBS: usize = 1024;
 const MAX_GLOB_BYTES: usize = 256;
 
+#[derive(Default)]
 pub(crate) struct Catalog {
+    /// Those of the aggregates come last.
     pub devices: Vec<Arc<Device>>,
     /// The position of the device for requests that name none.
     pub default_device: usize,
+    pub tag_files: Vec<Arc<TagFile>>,
+    pub aggregates: Vec<Arc<Aggregate>>,
 }
+
+/// What to do with a filter that looks like a slip.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Strictness {
+    Refuse,
+    /// For a filter that was accepted before, and has lost its meaning through a change of tags.
+    Tolerate,
+}
+
+/// A model as it is tagged at one moment.
+type Tagged = (Arc<Schema>, Arc<TagIndex>);
 
 /// Which data a request is about.
 #[derive(Clone, Debug)]
@@ -39,7 +56,28 @@ pub(crate) struct Plan {
     pub warnings: Vec<String>,
 }
 
+impl Plan {
+    /// Whether a receiver could tell no difference.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        self.feeds.iter().zip(&other.feeds).all(|(a, b)| Arc::ptr_eq(a, b))
+            && self.description.counter_paths == other.description.counter_paths
+    }
+}
+
 impl Catalog {
+    pub fn of(devices: Vec<Arc<Device>>) -> Self {
+        Self { devices, ..Self::default() }
+    }
+
+    /// Each once, in the order of the devices.
+    pub(super) fn models(&self) -> Vec<&Arc<Model>> {
+        distinct(self.devices.iter().map(|device| &device.model), |a, b| Arc::ptr_eq(a, b))
+    }
+
+    pub(super) fn models_of(&self, globs: &[String]) -> Result<Vec<&Arc<Model>>, Refusal> {
+        Ok(distinct(self.choose(globs)?.into_iter().map(|device| &device.model), |a, b| Arc::ptr_eq(a, b)))
+    }
+
     fn choose(&self, globs: &[String]) -> Result<Vec<&Arc<Device>>, Refusal> {
         let refuse = |message: String| Refusal::new(Reason::FilterUnsupported, message);
         if globs.is_empty() {
@@ -71,35 +109,25 @@ impl Catalog {
         self.choose(globs).map(drop)
     }
 
-    /// The nodes that match a filter on any of the devices, or without one all tagged nodes; and warnings.
-    pub fn look_up(
-        &self,
-        filter: Option<&Filter>,
-        globs: &[String],
-    ) -> Result<(Vec<TaggedNode>, Vec<String>), Refusal> {
-        let models = distinct(self.choose(globs)?.into_iter().map(|device| &device.model), |a, b| Arc::ptr_eq(a, b));
-        let (sets, warnings) = match filter {
-            Some(filter) => {
-                let (compilations, warnings) = compile(filter, &models)?;
-                (compilations.into_iter().map(|compilation| compilation.matched).collect(), warnings)
-            }
-            None => (models.iter().map(|model| model.tags.tagged_nodes()).collect::<Vec<_>>(), Vec::new()),
-        };
-        let mut seen = BTreeSet::new();
-        let nodes =
-            models.iter().zip(&sets).flat_map(|(model, set)| model.nodes_in(set).map(|node| model.tagged_node(node)));
-        Ok((nodes.filter(|node| seen.insert((node.path.clone(), node.tags.clone()))).collect(), warnings))
+    pub fn plan(&self, target: Target, is_on_change: bool, encoding: Encoding) -> Result<Plan, Refusal> {
+        self.plan_with(target, is_on_change, encoding, Strictness::Refuse)
     }
 
-    pub fn plan(&self, target: Target, is_on_change: bool, encoding: Encoding) -> Result<Plan, Refusal> {
+    pub(super) fn plan_with(
+        &self,
+        target: Target,
+        is_on_change: bool,
+        encoding: Encoding,
+        strictness: Strictness,
+    ) -> Result<Plan, Refusal> {
         let devices = self.choose(&target.devices)?;
         let is_alike = |a: &Device, b: &Device| Arc::ptr_eq(&a.model, &b.model) && a.sampled_leaves == b.sampled_leaves;
         let kinds = distinct(devices.iter().copied(), |a, b| is_alike(a, b));
-        let models: Vec<_> = kinds.iter().map(|device| &device.model).collect();
-        let (compilations, mut warnings) = compile(&target.filter, &models)?;
+        let models: Vec<_> = kinds.iter().map(|device| (device.model.schema.clone(), device.model.tags())).collect();
+        let (compilations, mut warnings) = compile(&target.filter, &models, strictness, false)?;
         let mut selections: Vec<_> = compilations.into_iter().map(|compilation| compilation.selection).collect();
         if is_on_change {
-            warnings.extend(leave_out_sampled_leaves(&kinds, &mut selections)?);
+            warnings.extend(leave_out_sampled_leaves(&kinds, &mut selections, strictness)?);
         }
         let description = describe(&target, &models, &selections, encoding)?;
         let selections: Vec<_> = kinds.into_iter().zip(selections.into_iter().map(Arc::new)).collect();
@@ -123,15 +151,22 @@ fn distinct<T>(items: impl Iterator<Item = T>, is_same: impl Fn(&T, &T) -> bool)
 }
 
 /// A filter may name what only some of the models have. What none has is a slip.
-fn compile(filter: &Filter, models: &[&Arc<Model>]) -> Result<(Vec<Compilation>, Vec<String>), Refusal> {
+pub(super) fn compile(
+    filter: &Filter,
+    models: &[Tagged],
+    strictness: Strictness,
+    lists_matches: bool,
+) -> Result<(Vec<Compilation>, Vec<String>), Refusal> {
     let mut warnings = match filter {
-        Filter::Tags(query) => {
-            query.check(&models.iter().map(|model| &model.tags).collect::<Vec<_>>()).map_err(FilterError::from)?
+        Filter::Tags(query) if strictness == Strictness::Refuse => {
+            query.check(&models.iter().map(|(_, tags)| &**tags).collect::<Vec<_>>()).map_err(FilterError::from)?
         }
-        Filter::Xpath(..) => Vec::new(),
+        _ => Vec::new(),
     };
-    let compilations =
-        models.iter().map(|model| filter.compile(&model.schema, &model.tags)).collect::<Result<Vec<_>, _>>()?;
+    let compilations = models
+        .iter()
+        .map(|(schema, tags)| filter.compile_and_list(schema, tags, lists_matches))
+        .collect::<Result<Vec<_>, _>>()?;
     let doubts = || compilations.iter().map(|compilation| &compilation.doubts);
     let mut unknown_prefixes = doubts().take(1).flat_map(|doubts| &doubts.unknown_prefixes);
     if let Some((_, reason)) =
@@ -162,7 +197,11 @@ fn compile(filter: &Filter, models: &[&Arc<Model>]) -> Result<(Vec<Compilation>,
 }
 
 /// RFC 8641 section 3.10: what cannot be followed on change is left out, of the first sync too.
-fn leave_out_sampled_leaves(devices: &[&Arc<Device>], selections: &mut [Selection]) -> Result<Option<String>, Refusal> {
+fn leave_out_sampled_leaves(
+    devices: &[&Arc<Device>],
+    selections: &mut [Selection],
+    strictness: Strictness,
+) -> Result<Option<String>, Refusal> {
     let mut affected = None;
     for (device, selection) in
         devices.iter().zip(&mut *selections).filter(|(device, _)| !device.sampled_leaves.is_empty())
@@ -173,7 +212,7 @@ fn leave_out_sampled_leaves(devices: &[&Arc<Device>], selections: &mut [Selectio
         }
     }
     match affected {
-        Some(fact) if selections.iter().all(Selection::is_empty) => {
+        Some(fact) if strictness == Strictness::Refuse && selections.iter().all(Selection::is_empty) => {
             Err(Refusal::new(Reason::OnChangeUnsupported, format!("{fact}; ask for them with a period")))
         }
         affected => Ok(affected.map(|fact| format!("{fact}, and are left out"))),
@@ -182,18 +221,18 @@ fn leave_out_sampled_leaves(devices: &[&Arc<Device>], selections: &mut [Selectio
 
 fn describe(
     target: &Target,
-    models: &[&Arc<Model>],
+    models: &[Tagged],
     selections: &[Selection],
     encoding: Encoding,
 ) -> Result<Description, Refusal> {
     let qualify = if encoding == Encoding::Xml { Qualify::Always } else { Qualify::WhereModuleChanges };
     let (mut xpaths, mut key_paths, mut counter_paths) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-    for (model, selection) in models.iter().zip(selections) {
-        let schema = &model.schema;
+    for ((schema, tags), selection) in models.iter().zip(selections) {
+        let selected = selection.nodes(schema);
         xpaths.push(selection.to_xpath(schema, qualify)?);
-        for node in model.nodes_in(&selection.nodes(schema)) {
+        for node in schema.node_ids().filter(|node| selected.contains(node.index())) {
             key_paths.extend(schema.keys(node).map(|key| schema.path(key)));
-            if schema.node(node).kind == Kind::Leaf && model.is_counter(node) {
+            if schema.node(node).kind == Kind::Leaf && is_counter(schema.node(node), tags.tags_of(node)) {
                 counter_paths.insert(schema.path(node));
             }
         }

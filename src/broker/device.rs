@@ -130,6 +130,11 @@ impl Device {
         tokio::time::timeout(SAMPLE_TIMEOUT, sampled.wait_for(|&begun| begun >= Some(moment))).await.is_ok()
     }
 
+    pub(super) async fn started(&self) {
+        // The sender is our own, so this cannot fail.
+        let _ = self.has_started.subscribe().wait_for(|&has_started| has_started).await;
+    }
+
     pub(super) fn status(&self) -> DeviceStatus {
         let health = self.health.lock();
         DeviceStatus {

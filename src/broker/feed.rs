@@ -104,7 +104,7 @@ impl View {
     }
 
     /// May take long: call it off the I/O threads.
-    fn selected(&self) -> (Children<'_>, &Pick) {
+    pub fn selected(&self) -> (Children<'_>, &Pick) {
         let (Scope { device, selection, .. }, root) = (&*self.scope, self.snapshot.root.children());
         let resolve = || {
             let resolved = selection.resolve(device.schema(), device.model.encoder.document(root), &root);

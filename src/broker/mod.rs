@@ -1,31 +1,39 @@
 //! The operations that every front end calls. Each rule about subscriptions lives here or above, never in a protocol.
 
 mod access;
+mod aggregate;
 mod catalog;
 mod device;
 mod feed;
+mod lookup;
 mod model;
 mod outbox;
 mod receiver;
 mod runner;
+mod running;
 mod status;
+mod tagging;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{RwLock, Semaphore, watch};
 use tokio_util::task::TaskTracker;
 use tracing::info;
 
 pub(crate) use self::access::{AccessError, Admin, Password, Principal, Role, User, Users};
+pub(crate) use self::aggregate::{Aggregate, Definition, Function, GroupBy};
 pub(crate) use self::catalog::{Catalog, Plan, Target};
 pub(crate) use self::device::Device;
-pub(crate) use self::model::{Model, ModelError, TaggedNode};
+pub(crate) use self::lookup::TaggedNode;
+pub(crate) use self::model::{Model, ModelError};
 pub(crate) use self::outbox::{Message, Outbox};
 pub(crate) use self::receiver::Receiver;
 use self::runner::{Delivery, Orders, Runner, Shared};
+pub(crate) use self::running::Running;
 pub(crate) use self::status::{Counts, DeliveryState, DeviceState, Fault, Status, SubscriptionStatus};
+pub(crate) use self::tagging::ChangeError;
 use crate::encode::Encoding;
 use crate::selection::Filter;
 use crate::subscription::{Header, Origin, Reason, Refusal, SubscriptionId, Terms, Trigger};
@@ -117,7 +125,7 @@ struct Subscription {
 
 impl Subscription {
     fn end(&self) {
-        self.shared.orders.send_modify(|orders| orders.is_ended = true);
+        self.shared.orders.send_modify(|orders| orders.end = Some(Reason::NoSuchSubscription));
     }
 
     fn end_silently(&self) {
@@ -129,6 +137,8 @@ impl Subscription {
 pub(crate) struct Broker {
     pub users: Users,
     catalog: Arc<Catalog>,
+    /// Held for reading from compiling a filter until its subscription has it, so that none misses a change of tags.
+    running: Arc<RwLock<Running>>,
     receivers: Vec<Arc<Receiver>>,
     clock: Clock,
     registry: Mutex<Registry>,
@@ -165,12 +175,19 @@ impl Registry {
 }
 
 impl Broker {
-    pub fn new(catalog: Catalog, receivers: Vec<Arc<Receiver>>, users: Vec<User>, clock: Clock) -> Arc<Self> {
+    pub fn new(
+        catalog: Catalog,
+        running: Running,
+        receivers: Vec<Arc<Receiver>>,
+        users: Vec<User>,
+        clock: Clock,
+    ) -> Arc<Self> {
         let registry =
             Registry { subscriptions: BTreeMap::new(), configured_count: 0, last_dynamic_id: 0, is_stopping: false };
         Arc::new(Self {
             users: Users::new(users),
             catalog: catalog.into(),
+            running: Arc::new(running.into()),
             receivers,
             clock,
             registry: registry.into(),
@@ -178,6 +195,14 @@ impl Broker {
             runners: TaskTracker::new(),
             compilations: Arc::new(Semaphore::new(2)),
         })
+    }
+
+    /// Keeps the aggregates up to date. Never returns.
+    pub async fn run_aggregates(self: Arc<Self>) {
+        futures_util::future::join_all(
+            self.catalog.aggregates.iter().map(|aggregate| aggregate.clone().run(self.clock.clone())),
+        )
+        .await;
     }
 
     /// Starts a configured subscription, for each receiver as soon as it is first reached. Ids count from 1.
@@ -195,7 +220,7 @@ impl Broker {
                 let (mut outlook, mut orders) = (delivery.outbox.outlook(), shared.orders.subscribe());
                 tokio::select! {
                     _ = outlook.wait_for(|outlook| outlook.peers > 0) => {}
-                    _ = orders.wait_for(|orders| orders.is_ended) => return,
+                    _ = orders.wait_for(|orders| orders.end.is_some()) => return,
                 }
                 Runner::start(shared, delivery).run().await;
             });
@@ -218,6 +243,7 @@ impl Broker {
             );
             return Err(Refusal::new(Reason::DatastoreNotSubscribable, message));
         }
+        let _tags_stay = self.running.read().await;
         let plan = self.check(target, terms, encoding).await?;
         let warnings = plan.warnings.clone();
         let mut registry = self.registry.lock();
@@ -245,6 +271,7 @@ impl Broker {
         change: Modification,
     ) -> Result<Vec<String>, Refusal> {
         let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscription)?;
+        let _tags_stay = self.running.read().await;
         let old = subscription.shared.orders.borrow().clone();
         let terms = Terms {
             trigger: change.trigger.map_or(old.terms.trigger, |new| old.terms.trigger.modified_to(new)),
@@ -291,8 +318,7 @@ impl Broker {
     /// Waits until every source has had its first try.
     pub async fn devices_started(&self) {
         for device in &self.catalog.devices {
-            // The device holds the sender, so this cannot fail.
-            let _ = device.has_started.subscribe().wait_for(|&has_started| has_started).await;
+            device.started().await;
         }
     }
 
@@ -349,7 +375,7 @@ impl Broker {
         outboxes: impl IntoIterator<Item = (String, Arc<Outbox>)>,
     ) -> Arc<Subscription> {
         let id = header.id;
-        let orders = watch::Sender::new(Orders { plan: plan.into(), terms, resyncs: 0, is_ended: false });
+        let orders = watch::Sender::new(Orders { plan: plan.into(), terms, resyncs: 0, end: None });
         let shared = Shared {
             header,
             orders,
@@ -373,7 +399,7 @@ impl Broker {
         reason: Reason,
     ) -> Result<Arc<Subscription>, Refusal> {
         let found = self.registry.lock().subscriptions.get(&id).cloned();
-        match found.filter(|subscription| !subscription.shared.orders.borrow().is_ended) {
+        match found.filter(|subscription| subscription.shared.orders.borrow().end.is_none()) {
             Some(subscription) if subscription.owner.is_none() => Err(Refusal::new(
                 reason,
                 format!("subscription {id} is configured, and changes only with the settings file"),

@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use fixedbitset::FixedBitSet;
+use parking_lot::Mutex;
 
 use crate::encode::Encoder;
-use crate::schema::{LoadError, ModuleSet, NodeId, Schema};
-use crate::tags::{COUNTER, GAUGE, SUMMARY, TagFile, TagFileError, TagIndex};
+use crate::schema::{LoadError, ModuleSet, Schema};
+use crate::tags::registry::{COUNTER, GAUGE, SUMMARY, Tag};
+use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
 pub(crate) struct Model {
     pub schema: Arc<Schema>,
-    pub tags: TagIndex,
     pub(super) encoder: Encoder,
+    inferred: Arc<Inferred>,
+    /// Replaced as a whole when tags change.
+    tags: Mutex<Arc<TagIndex>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -22,36 +25,41 @@ pub(crate) enum ModelError {
     Tags(#[from] TagFileError),
 }
 
-/// A node's RFC 7951 path and its effective tags.
-#[derive(Debug, serde::Serialize)]
-pub(crate) struct TaggedNode {
-    pub path: String,
-    pub tags: Vec<String>,
+impl Model {
+    /// Without `rules`, no tag is inferred.
+    pub fn load(
+        modules: &ModuleSet,
+        rules: Option<&Arc<Rules>>,
+        tag_files: &[Arc<TagFile>],
+    ) -> Result<Self, ModelError> {
+        let schema = Arc::new(Schema::load(modules)?);
+        let inferred = Arc::new(rules.map(|rules| Inferred::new(&schema, rules.clone())).unwrap_or_default());
+        let tags = TagIndex::build(schema.clone(), inferred.clone(), tag_files.iter().map(Arc::as_ref))?;
+        Ok(Self { encoder: Encoder::new(schema.clone()), schema, inferred, tags: Mutex::new(tags.into()) })
+    }
+
+    pub fn tags(&self) -> Arc<TagIndex> {
+        self.tags.lock().clone()
+    }
+
+    /// What the tags would be with other files.
+    pub(super) fn tags_with<'a>(&self, files: impl IntoIterator<Item = &'a TagFile>) -> Result<TagIndex, TagFileError> {
+        TagIndex::build(self.schema.clone(), self.inferred.clone(), files)
+    }
+
+    pub(super) fn set_tags(&self, tags: TagIndex) {
+        *self.tags.lock() = tags.into();
+    }
+
+    /// Skipped modules, and all else that was wrong with the modules but did not stop the loading.
+    pub fn warnings(&self) -> Vec<String> {
+        let skipped = self.schema.skipped().iter().map(ToString::to_string);
+        skipped.chain(self.schema.warnings().iter().chain(&self.tags().warnings).cloned()).collect()
+    }
 }
 
-impl Model {
-    pub fn load(modules: &ModuleSet, tag_files: &[TagFile]) -> Result<Self, ModelError> {
-        let schema = Arc::new(Schema::load(modules)?);
-        Ok(Self { tags: TagIndex::build(&schema, tag_files)?, encoder: Encoder::new(schema.clone()), schema })
-    }
-
-    /// Skipped modules, and all else that was wrong but did not stop the loading.
-    pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let others = self.schema.warnings().iter().chain(self.tags.warnings()).cloned();
-        self.schema.skipped().iter().map(ToString::to_string).chain(others)
-    }
-
-    pub(super) fn nodes_in<'a>(&self, set: &'a FixedBitSet) -> impl Iterator<Item = NodeId> + use<'a> {
-        self.schema.node_ids().filter(|node| set.contains(node.index()))
-    }
-
-    pub(super) fn tagged_node(&self, node: NodeId) -> TaggedNode {
-        TaggedNode { path: self.schema.path(node), tags: self.tags.tags_of(node).map(str::to_owned).collect() }
-    }
-
-    /// Whether the rate of a leaf means something. A tag overrules the type.
-    pub(super) fn is_counter(&self, node: NodeId) -> bool {
-        let has = |tag| self.tags.has_tag(node, tag);
-        has(COUNTER) || (self.schema.node(node).has_counter_type && !has(GAUGE) && !has(SUMMARY))
-    }
+/// Whether the rate of a leaf with these tags means something. A tag overrules the type.
+pub(super) fn is_counter(node: &crate::schema::Node, tags: &[Tag]) -> bool {
+    let has = |wanted| tags.iter().any(|tag| tag == wanted);
+    has(COUNTER) || (node.has_counter_type() && !has(GAUGE) && !has(SUMMARY))
 }

@@ -73,13 +73,18 @@ impl Outbox {
         self.outlook.subscribe()
     }
 
-    /// Numbers a message and adds it. A greeting is also kept for any receiver that takes over.
-    pub(super) fn push(&self, mut message: Message, is_greeting: bool) {
+    /// Numbers a message and adds it. A `greeting` is kept for any receiver that takes over after this message is gone.
+    pub(super) fn push(&self, mut message: Message, greeting: Option<Payload>) {
         self.change(|queue| {
             if !queue.is_closed {
                 message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
                 queue.bytes += weight(&message);
-                queue.greetings.extend(is_greeting.then(|| (message.subscription, message.clone())));
+                if let Some(payload) = greeting {
+                    // It stands in for the first of them, since a later one means nothing without that.
+                    let sequence =
+                        queue.greetings.get(&message.subscription).map_or(message.sequence, |first| first.sequence);
+                    queue.greetings.insert(message.subscription, Message { sequence, payload, ..message.clone() });
+                }
                 queue.messages.push_back(message);
             }
         });

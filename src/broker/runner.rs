@@ -23,7 +23,7 @@ use super::outbox::{Message, Outbox, Outlook};
 use super::status::{Counts, DeliveryState, Fault, Progress};
 use crate::encode::Payload;
 use crate::store::{Changes, Snapshot};
-use crate::subscription::{Action, Header, Machine, Reason, State, StateChange, Terms};
+use crate::subscription::{Action, Header, Machine, Origin, Reason, State, StateChange, Terms};
 use crate::time::Timestamp;
 
 /// Timers do not follow the wall clock when it is set, so it is read again at least this often.
@@ -35,7 +35,8 @@ pub(super) struct Orders {
     pub plan: Arc<Plan>,
     pub terms: Terms,
     pub resyncs: u64,
-    pub is_ended: bool,
+    /// Why the subscription is terminated, once it is.
+    pub end: Option<Reason>,
 }
 
 /// What the runners of a subscription have in common.
@@ -83,8 +84,8 @@ impl Runner {
         let first_record = *shared.first_record.get_or_init(|| now);
         let mut machine =
             Machine::start(shared.header.origin, orders.terms, orders.plan.feeds.len(), first_record, now);
-        if orders.is_ended {
-            machine.terminate(Reason::NoSuchSubscription);
+        if let Some(reason) = orders.end {
+            machine.terminate(reason);
         }
         delivery.progress.lock().state = DeliveryState::Active;
         let peers = outlook.borrow().peers;
@@ -135,8 +136,8 @@ impl Runner {
 
     async fn obey(&mut self) {
         let old = std::mem::replace(&mut self.orders, self.new_orders.borrow_and_update().clone());
-        if self.orders.is_ended {
-            return self.machine.terminate(Reason::NoSuchSubscription);
+        if let Some(reason) = self.orders.end {
+            return self.machine.terminate(reason);
         }
         if !Arc::ptr_eq(&old.plan, &self.orders.plan) {
             self.machine.modify(self.orders.terms, self.shared.clock.now());
@@ -213,7 +214,7 @@ impl Runner {
             counts.incomplete_updates += u64::from(is_incomplete);
         });
         self.delivery.progress.lock().last_update = Some(self.shared.clock.now());
-        self.push(Some(self.orders.plan.feeds[device].device().name.clone()), payload, false);
+        self.push(Some(self.orders.plan.feeds[device].device().name.clone()), payload, None);
     }
 
     fn announce(&self, change: StateChange) {
@@ -239,8 +240,11 @@ impl Runner {
         }
         drop(progress);
         self.count(|counts| counts.suspensions += u64::from(matches!(change, StateChange::Suspended(_))));
-        let payload = header.state_change(time, change, self.orders.terms, &self.orders.plan.description);
-        self.push(None, payload, change == StateChange::Started);
+        let payload = |change| header.state_change(time, change, self.orders.terms, &self.orders.plan.description);
+        // A collector that takes over is told the terms as they are now.
+        let has_new_terms =
+            header.origin == Origin::Configured && matches!(change, StateChange::Started | StateChange::Modified);
+        self.push(None, payload(change), has_new_terms.then(|| payload(StateChange::Started)));
     }
 
     fn count(&self, add: impl Fn(&mut Counts)) {
@@ -248,8 +252,8 @@ impl Runner {
         add(&mut self.shared.totals.lock());
     }
 
-    fn push(&self, device: Option<Arc<str>>, payload: Payload, is_greeting: bool) {
+    fn push(&self, device: Option<Arc<str>>, payload: Payload, greeting: Option<Payload>) {
         let Header { id, encoding, .. } = self.shared.header;
-        self.delivery.outbox.push(Message { sequence: 0, subscription: id, device, encoding, payload }, is_greeting);
+        self.delivery.outbox.push(Message { sequence: 0, subscription: id, device, encoding, payload }, greeting);
     }
 }

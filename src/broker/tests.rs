@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value as Json, json};
+use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
@@ -24,22 +25,23 @@ struct Lab {
     devices: Vec<Arc<Device>>,
     /// "slow" has room for about three updates.
     receivers: [Arc<Receiver>; 2],
+    state: TempDir,
 }
 
 impl Lab {
     fn new() -> Self {
         let model = interfaces_model();
-        let sampled = vec![model.schema.find(IN_ERRORS, &Prefixes::default()).unwrap()];
+        let sampled = vec![model.schema.find(IN_ERRORS).unwrap()];
         let devices = [("r1", Vec::new()), ("r2", Vec::new()), ("sampled", sampled)];
         let devices =
             devices.map(|(name, sampled)| Arc::new(Device::new(name, "test", sampled, model.clone()))).to_vec();
         let receivers =
             [("slow", 2000), ("fast", 1 << 20)].map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit)));
-        let start = Instant::now();
+        let (start, state) = (Instant::now(), TempDir::new().unwrap());
+        let running = Running::load(state.path().into()).unwrap();
         let clock = Clock::new(move || Timestamp::default() + start.elapsed());
-        let broker =
-            Broker::new(Catalog { devices: devices.clone(), default_device: 0 }, receivers.to_vec(), Vec::new(), clock);
-        let lab = Self { broker, devices, receivers };
+        let broker = Broker::new(Catalog::of(devices.clone()), running, receivers.to_vec(), Vec::new(), clock);
+        let lab = Self { broker, devices, receivers, state };
         lab.set(0, 0);
         lab
     }

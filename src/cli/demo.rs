@@ -1,5 +1,6 @@
 //! `demo`: a broker and a collector in one process, with real gRPC between them.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::notifications::Format;
@@ -12,6 +13,9 @@ use crate::selection::Filter;
 use crate::subscription::{Terms, Trigger};
 use crate::time::{Centiseconds, parse_duration};
 
+const SETTINGS: &str = r#"device = [{ name = "host", source = "host" }]"#;
+/// So that no stored tag change shows in the demo.
+const NO_FOLDER: &str = "/nonexistent";
 const PERIOD: Centiseconds = Centiseconds(100);
 
 #[derive(clap::Args)]
@@ -25,8 +29,7 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(options: Options) -> Outcome {
-    let mut setup = serve::load(None, |warning| warn_of([warning]))?;
-    (setup.grpc, setup.http) = (None, None);
+    let mut setup = serve::load_text("the demo", SETTINGS, Path::new(NO_FOLDER), |warning| warn_of([warning]))?;
     let target = Target { filter: Filter::tags(&options.query)?, devices: Vec::new() };
     let plan = setup.catalog.plan(target, false, Encoding::Json)?;
     warn_of(&plan.warnings);

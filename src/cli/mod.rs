@@ -4,9 +4,11 @@ mod client;
 mod collect;
 mod demo;
 mod notifications;
+mod score;
 mod serve;
 mod status;
 mod table;
+mod tag;
 mod tags;
 mod watch;
 
@@ -45,6 +47,10 @@ enum Command {
     Check(serve::CheckOptions),
     /// List the nodes that match a tag query, or the XPath that it becomes
     Tags(tags::Options),
+    /// Add, mask or remove a tag on a running broker
+    Tag(tag::Options),
+    /// Score the inferred tags against labelled leaves
+    Score(score::Options),
     /// Subscribe to a running broker, and print what arrives
     Watch(watch::Options),
     /// Be a dial-out collector, and print what arrives
@@ -100,6 +106,8 @@ fn execute(command: Command) -> Outcome {
             Command::Serve(options) => serve::run(options).await,
             Command::Check(options) => serve::check(&options),
             Command::Tags(options) => tags::run(options).await,
+            Command::Tag(options) => tag::run(options).await,
+            Command::Score(options) => score::run(&options),
             Command::Watch(options) => watch::run(options).await,
             Command::Collect(options) => collect::run(options).await,
             Command::Status(options) => status::run(options).await,

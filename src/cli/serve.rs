@@ -62,23 +62,28 @@ fn counted(count: usize, noun: &str) -> String {
 }
 
 /// Without a path, the default settings.
-pub(super) fn load(path: Option<&Path>, warn: impl Fn(&str)) -> Outcome<Setup> {
-    let name = path.map_or("the default settings".into(), Path::to_string_lossy);
-    let settings = match path {
-        Some(path) => {
-            text::read(path, MAX_SETTINGS_BYTES).map_err(|error| Failure::Usage(format!("{name}: {error}")))?
-        }
-        None => text::Decoded { text: DEFAULT_SETTINGS.into(), warning: None },
-    };
+fn load(path: Option<&Path>, warn: impl Fn(&str)) -> Outcome<Setup> {
+    let Some(path) = path else { return load_text("the default settings", DEFAULT_SETTINGS, &default_folder(), warn) };
+    let name = path.to_string_lossy();
+    let settings = text::read(path, MAX_SETTINGS_BYTES).map_err(|error| Failure::Usage(format!("{name}: {error}")))?;
     settings.warning.iter().for_each(|warning| warn(&format!("{name}: {warning}")));
-    let folder = path.and_then(Path::parent).unwrap_or(Path::new(""));
-    let (setup, problems) = config::load(&settings.text, folder, &|variable| std::env::var(variable).ok());
+    load_text(&name, &settings.text, path.parent().unwrap_or(Path::new("")), warn)
+}
+
+pub(super) fn load_text(name: &str, settings: &str, folder: &Path, warn: impl Fn(&str)) -> Outcome<Setup> {
+    let (setup, problems) = config::load(settings, folder, &|variable| std::env::var(variable).ok());
     for problem in &problems {
         let line = format!("{name}: {problem}");
         if problem.is_error { remark("error", &line) } else { warn(&line) }
     }
     let errors = problems.iter().filter(|problem| problem.is_error).count();
     setup.ok_or_else(|| Failure::Usage(format!("{name} has {}", counted(errors, "error"))))
+}
+
+/// Stands in for the folder of the settings file, so that changes of tags have a place.
+fn default_folder() -> PathBuf {
+    let states = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    states.or_else(|| Some(std::env::home_dir()?.join(".local/state"))).unwrap_or_default().join("tagpush")
 }
 
 /// Runs a broker until `stop`, and then tells its receivers.
@@ -91,7 +96,8 @@ pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outco
         .zip(&setup.catalog.devices)
         .map(|(source, device)| tokio::spawn(source.run(device.clone())));
     let mut background: Vec<_> = sources.map(AbortOnDropHandle::new).collect();
-    let broker = Broker::new(setup.catalog, receivers.clone(), setup.users, Clock::new(Timestamp::now));
+    let broker = Broker::new(setup.catalog, setup.running, receivers.clone(), setup.users, Clock::new(Timestamp::now));
+    background.push(AbortOnDropHandle::new(tokio::spawn(broker.clone().run_aggregates())));
     background.extend(http.map(|http| AbortOnDropHandle::new(tokio::spawn(server::http::serve(http, broker.clone())))));
 
     let mut stop = std::pin::pin!(stop);

@@ -9,7 +9,7 @@ use crate::broker::{Catalog, Device, Model, TaggedNode, Target};
 use crate::encode::Encoding;
 use crate::schema::ModuleSet;
 use crate::selection::Filter;
-use crate::tags::TagFile;
+use crate::tags::{Explanation, Rules, TagFile, Tree};
 use crate::wire::proto;
 
 /// The query for all nodes that have any tag.
@@ -19,19 +19,41 @@ const ANY_TAG: &str = "*";
 pub(super) struct Options {
     /// A tag query, such as "loss and not agg" [default: all tagged nodes]
     query: Option<String>,
-    /// A folder of YANG modules [default: the built-in ietf-interfaces and ietf-ip]
-    #[arg(long, value_name = "DIR", conflicts_with = "server")]
-    yang: Vec<PathBuf>,
-    /// Further tags, as /module-tags instance data
-    #[arg(long, value_name = "FILE", conflicts_with = "server")]
-    tag_file: Vec<PathBuf>,
+    /// Say where each tag of this node came from, and why
+    #[arg(long, value_name = "PATH", conflicts_with = "query")]
+    explain: Option<String>,
+    #[command(flatten)]
+    local: Local,
     /// With --server: the devices to ask about [default: the default device]
     #[arg(long, value_name = "GLOB", requires = "server")]
     device: Vec<String>,
     #[arg(long, value_enum, default_value_t = Format::Table)]
     format: Format,
+    /// For instance-data: the names of draft revision 00, rather than 07
+    #[arg(long)]
+    revision_00: bool,
+    /// For instance-data: the tree module-tags-state
+    #[arg(long)]
+    state: bool,
     #[command(flatten)]
     connection: Connection,
+}
+
+#[derive(clap::Args)]
+#[group(conflicts_with = "server")]
+struct Local {
+    /// A folder of YANG modules [default: the built-in ietf-interfaces and ietf-ip]
+    #[arg(long, value_name = "DIR")]
+    yang: Vec<PathBuf>,
+    /// Further tags, as /module-tags instance data
+    #[arg(long, value_name = "FILE")]
+    tag_file: Vec<PathBuf>,
+    /// Use stated tags only
+    #[arg(long)]
+    no_infer: bool,
+    /// Further inference rules
+    #[arg(long, value_name = "FILE", conflicts_with = "no_infer")]
+    rules: Vec<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -39,77 +61,144 @@ enum Format {
     Table,
     Json,
     Xpath,
+    InstanceData,
+}
+
+enum Question {
+    Nodes(Option<String>),
+    Xpath(String),
+    InstanceData(Option<String>, Tree),
+    Explain(String),
 }
 
 enum Answer {
     Nodes(Vec<TaggedNode>),
-    Xpath(String),
+    Text(String),
+    Explanations(Vec<Explanation>),
 }
 
-pub(super) async fn run(mut options: Options) -> Outcome {
-    let format = options.format;
-    if format == Format::Xpath {
-        options.query.get_or_insert_with(|| ANY_TAG.into());
-    }
-    let filter = options.query.as_deref().map(Filter::tags).transpose()?;
+pub(super) async fn run(options: Options) -> Outcome {
+    let tree = Tree { is_revision_00: options.revision_00, is_state: options.state };
+    let question = match (options.explain, options.format) {
+        (_, format) if tree != Tree::default() && format != Format::InstanceData => {
+            return Err(Failure::Usage("--revision-00 and --state go with --format instance-data".into()));
+        }
+        (Some(_), Format::Xpath | Format::InstanceData) => {
+            return Err(Failure::Usage("--explain prints a table or json".into()));
+        }
+        (Some(path), _) => Question::Explain(path),
+        (None, Format::Xpath) => Question::Xpath(options.query.unwrap_or_else(|| ANY_TAG.into())),
+        (None, Format::InstanceData) => Question::InstanceData(options.query, tree),
+        (None, Format::Table | Format::Json) => Question::Nodes(options.query),
+    };
     let (answer, warnings) = match options.connection.server {
-        Some(_) => ask(&options.connection.open().await?, options.query, options.device, format).await?,
-        None => look_up(options, filter)?,
+        Some(_) => ask(&options.connection.open().await?, question, options.device).await?,
+        None => look_up(&load(options.local)?, question)?,
     };
     warn_of(warnings);
     print(&match answer {
-        Answer::Xpath(xpath) => xpath + "\n",
-        Answer::Nodes(nodes) if format == Format::Json => {
-            serde_json::to_string_pretty(&nodes).map_err(|error| Failure::Runtime(error.to_string()))? + "\n"
-        }
+        Answer::Text(text) => text,
+        Answer::Nodes(nodes) if options.format == Format::Json => format!("{:#}\n", serde_json::json!(nodes)),
+        Answer::Explanations(all) if options.format == Format::Json => format!("{:#}\n", serde_json::json!(all)),
         Answer::Nodes(nodes) => {
             table::render(["PATH", "TAGS"], nodes.into_iter().map(|node| [node.path, node.tags.join(" ")]))
+        }
+        Answer::Explanations(all) => {
+            let row =
+                |each: Explanation| [each.tag, if each.holds { "yes" } else { "no" }.into(), each.origin, each.why];
+            table::render(["TAG", "HOLDS", "ORIGIN", "WHY"], all.into_iter().map(row))
         }
     })
 }
 
-fn look_up(options: Options, filter: Option<Filter>) -> Outcome<(Answer, Vec<String>)> {
-    let usage = |error: &dyn std::error::Error| Failure::Usage(error.to_string());
-    let files = options
-        .tag_file
-        .iter()
-        .map(|path| TagFile::read(path))
-        .collect::<Result<Vec<_>, _>>()
-        .map_err(|e| usage(&e))?;
-    let modules = ModuleSet { with_interfaces: options.yang.is_empty(), folders: options.yang, ..ModuleSet::default() };
-    let model = Model::load(&modules, &files).map_err(|error| usage(&error))?;
-    warn_of(model.warnings());
-    let catalog =
-        Catalog { devices: vec![Arc::new(Device::new("local", "none", Vec::new(), model.into()))], default_device: 0 };
-    match filter {
-        Some(filter) if options.format == Format::Xpath => {
-            let plan = catalog.plan(Target { filter, devices: Vec::new() }, false, Encoding::Json)?;
-            Ok((Answer::Xpath(plan.description.xpath.text()), plan.warnings))
-        }
-        filter => {
-            Ok(catalog.look_up(filter.as_ref(), &[]).map(|(nodes, warnings)| (Answer::Nodes(nodes), warnings))?)
-        }
-    }
+fn usage(error: impl std::error::Error) -> Failure {
+    Failure::Usage(error.to_string())
 }
 
-async fn ask(
-    client: &Client,
-    query: Option<String>,
-    devices: Vec<String>,
-    format: Format,
-) -> Outcome<(Answer, Vec<String>)> {
-    let filter = Some(proto::Filter { kind: query.map(proto::filter::Kind::TagQuery), ..Default::default() });
-    if format == Format::Xpath {
-        let request = proto::CompileFilterRequest { filter, devices, ..Default::default() };
-        let compiled = client.call(request, async |broker, request| broker.compile_filter(request).await).await?;
-        return Ok((Answer::Xpath(compiled.xpath), compiled.warnings));
-    }
-    let request = proto::LookUpTagsRequest { filter, devices };
-    let mut batches = client.call(request, async |broker, request| broker.look_up_tags(request).await).await?;
-    let (mut nodes, mut warnings) = (Vec::new(), Vec::new());
-    while let Some(batch) = batches.message().await.map_err(|status| client.failure(&status))? {
-        nodes.extend(batch.nodes.into_iter().map(|node| TaggedNode { path: node.path, tags: node.tags }));
-        warnings.extend(batch.warnings);
-    }
-    Ok((Answer::Nodes(nodes), warnings))
+/// The built-in rules, and those of `paths`.
+pub(super) fn load_rules(paths: &[PathBuf]) -> Outcome<Arc<Rules>> {
+    let mut rules = Rules::built_in();
+    paths.iter().try_for_each(|path| rules.add_file(path)).map_err(usage)?;
+    warn_of(&rules.warnings);
+    Ok(rules.into())
+}
+
+fn load(local: Local) -> Outcome<Catalog> {
+    let files = local
+        .tag_file
+        .iter()
+        .map(|path| TagFile::read(path).map(Arc::new))
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(usage)?;
+    let rules = (!local.no_infer).then(|| load_rules(&local.rules)).transpose()?;
+    let modules =
+        if local.yang.is_empty() { ModuleSet::with_interfaces(Vec::new()) } else { ModuleSet::of_folders(local.yang) };
+    let model = Model::load(&modules, rules.as_ref(), &files).map_err(usage)?;
+    warn_of(model.warnings());
+    let catalog = Catalog::of(vec![Arc::new(Device::new("local", "none", Vec::new(), model.into()))]);
+    warn_of(catalog.unresolved_tags());
+    Ok(catalog)
+}
+
+fn look_up(catalog: &Catalog, question: Question) -> Outcome<(Answer, Vec<String>)> {
+    let matching = |query: Option<String>| {
+        Outcome::Ok(catalog.look_up(query.as_deref().map(Filter::tags).transpose()?.as_ref(), &[])?)
+    };
+    Ok(match question {
+        Question::Nodes(query) => matching(query).map(|matches| (Answer::Nodes(matches.nodes()), matches.warnings))?,
+        Question::InstanceData(query, tree) => {
+            matching(query).map(|matches| (Answer::Text(matches.instance_data(tree)), matches.warnings))?
+        }
+        Question::Explain(path) => (Answer::Explanations(catalog.explain(&path, &[])?), Vec::new()),
+        Question::Xpath(query) => {
+            let plan =
+                catalog.plan(Target { filter: Filter::tags(&query)?, devices: Vec::new() }, false, Encoding::Json)?;
+            (Answer::Text(plan.description.xpath.text() + "\n"), plan.warnings)
+        }
+    })
+}
+
+async fn ask(client: &Client, question: Question, devices: Vec<String>) -> Outcome<(Answer, Vec<String>)> {
+    let filter = |query: Option<String>| {
+        Some(proto::Filter { kind: query.map(proto::filter::Kind::TagQuery), ..Default::default() })
+    };
+    Ok(match question {
+        Question::Xpath(query) => {
+            let request = proto::CompileFilterRequest { filter: filter(Some(query)), devices, ..Default::default() };
+            let compiled = client.call(request, async |broker, request| broker.compile_filter(request).await).await?;
+            (Answer::Text(compiled.xpath + "\n"), compiled.warnings)
+        }
+        Question::InstanceData(query, Tree { is_revision_00, is_state }) => {
+            let request = proto::ExportTagsRequest {
+                filter: filter(query),
+                devices,
+                revision_00: is_revision_00,
+                state: is_state,
+            };
+            let exported = client.call(request, async |broker, request| broker.export_tags(request).await).await?;
+            (Answer::Text(exported.instance_data), exported.warnings)
+        }
+        Question::Explain(path) => {
+            let request = proto::ExplainTagsRequest { path, devices };
+            let tags = client.call(request, async |broker, request| broker.explain_tags(request).await).await?.tags;
+            let convert = |proto::explain_tags_response::Tag { tag, holds, origin, nmda_origin, why }| Explanation {
+                tag,
+                holds,
+                origin,
+                nmda_origin,
+                why,
+            };
+            (Answer::Explanations(tags.into_iter().map(convert).collect()), Vec::new())
+        }
+        Question::Nodes(query) => {
+            let request = proto::LookUpTagsRequest { filter: filter(query), devices };
+            let mut batches = client.call(request, async |broker, request| broker.look_up_tags(request).await).await?;
+            let (mut nodes, mut warnings) = (Vec::new(), Vec::new());
+            while let Some(batch) = batches.message().await.map_err(|status| client.failure(&status))? {
+                nodes.extend(batch.nodes.into_iter().map(|node| TaggedNode { path: node.path, tags: node.tags }));
+                warnings.extend(batch.warnings);
+            }
+            (Answer::Nodes(nodes), warnings)
+        }
+    })
 }

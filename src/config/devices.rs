@@ -1,14 +1,14 @@
-//! `[[device]]`, and the modules and tag files that their models are made of.
+//! `[[device]]`, and the modules that their models are made of.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::reader::Table;
+use super::tags::TagSources;
 use crate::broker::{Catalog, Model, ModelError};
 use crate::schema::ModuleSet;
 use crate::source::Source;
-use crate::tags::TagFile;
 use crate::text::{quoted, suggestion};
 
 const KEYS: &[&str] = &["name", "source", "path", "yang", "features", "address", "username", "password", "tls"];
@@ -22,17 +22,14 @@ pub(super) struct Devices {
     pub is_whole: bool,
 }
 
-pub(super) fn read(file: &Table<'_>) -> Devices {
-    let tag_files: Vec<_> =
-        file.paths("tag-files").iter().map(|path| file.check("tag-files", TagFile::read(path))).collect();
-    let mut is_whole = tag_files.iter().all(Option::is_some);
-    let tag_files: Vec<_> = tag_files.into_iter().flatten().collect();
+pub(super) fn read(file: &Table<'_>, tags: &TagSources) -> Devices {
+    let mut is_whole = tags.is_whole;
     let entries = file.named_entries("device", KEYS);
     let mut models = HashMap::default();
     let (mut devices, mut sources) = (Vec::new(), Vec::new());
     for (name, entry) in &entries {
         let model =
-            models.entry(module_set(entry)).or_insert_with_key(|modules| load_model(file, entry, modules, &tag_files));
+            models.entry(module_set(entry)).or_insert_with_key(|modules| load_model(file, entry, modules, tags));
         if let (Some(source), Some(model)) = (source(entry), model) {
             devices.push(Arc::new(source.new_device(name, model.clone())));
             sources.push(source);
@@ -45,19 +42,30 @@ pub(super) fn read(file: &Table<'_>) -> Devices {
         let unknown = || format!("no device is named {}{}", quoted(&wanted), suggestion(&wanted, names()));
         file.check("default-device", names().position(|name| name == wanted).ok_or_else(unknown))
     });
-    Devices { catalog: Catalog { devices, default_device: default_device.unwrap_or(0) }, sources, is_whole }
+    Devices {
+        catalog: Catalog {
+            default_device: default_device.unwrap_or(0),
+            tag_files: tags.files.clone(),
+            ..Catalog::of(devices)
+        },
+        sources,
+        is_whole,
+    }
 }
 
 fn module_set(entry: &Table<'_>) -> ModuleSet {
     // The same folder may be spelt in several ways.
     let folders = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
-    ModuleSet { folders, with_interfaces: true, features: entry.map("features", Table::strings).into_iter().collect() }
+    ModuleSet {
+        features: entry.map("features", Table::strings).into_iter().collect(),
+        ..ModuleSet::with_interfaces(folders)
+    }
 }
 
-fn load_model(file: &Table<'_>, entry: &Table<'_>, modules: &ModuleSet, tag_files: &[TagFile]) -> Option<Arc<Model>> {
-    match Model::load(modules, tag_files) {
+fn load_model(file: &Table<'_>, entry: &Table<'_>, modules: &ModuleSet, tags: &TagSources) -> Option<Arc<Model>> {
+    match Model::load(modules, tags.rules.as_ref(), &tags.all_files()) {
         Ok(model) => {
-            model.warnings().for_each(|warning| entry.warn("yang", warning));
+            model.warnings().iter().for_each(|warning| entry.warn("yang", warning));
             Some(model.into())
         }
         Err(ModelError::Schema(error)) => entry.error("yang", error),

@@ -1,10 +1,12 @@
 //! The settings file, checked in full and turned into all that a broker needs. Opens no port.
 
 mod access;
+mod aggregates;
 mod devices;
 mod reader;
 mod receivers;
 mod subscriptions;
+mod tags;
 
 use std::path::Path;
 
@@ -12,26 +14,39 @@ use toml::de::DeTable;
 
 pub(crate) use self::reader::Problem;
 use self::reader::{Reader, Table};
-use crate::broker::{Catalog, Configured, User};
+use crate::broker::{Catalog, Configured, Running, User};
 use crate::export::Exporter;
 use crate::net::Listener;
 use crate::source::Source;
 
 /// What `serve` uses without a file.
 pub(crate) const DEFAULT_SETTINGS: &str = r#"
+state-dir = "."
 listen = { grpc = "127.0.0.1:57400", http = "127.0.0.1:8080" }
 device = [{ name = "host", source = "host" }]
 "#;
 
-const KEYS: &[&str] =
-    &["state-dir", "tag-files", "default-device", "listen", "user", "device", "receiver", "subscription"];
+const KEYS: &[&str] = &[
+    "state-dir",
+    "tag-files",
+    "infer",
+    "inference-rules",
+    "aggregate",
+    "default-device",
+    "listen",
+    "user",
+    "device",
+    "receiver",
+    "subscription",
+];
 
 pub(crate) struct Setup {
     pub grpc: Option<Listener>,
     pub http: Option<Listener>,
     pub users: Vec<User>,
     pub catalog: Catalog,
-    /// One for each device of the catalog.
+    pub running: Running,
+    /// One for each device of the catalog that is no aggregate.
     pub sources: Vec<Source>,
     pub exporters: Vec<Exporter>,
     pub subscriptions: Vec<Configured>,
@@ -49,21 +64,29 @@ pub(crate) fn load(
         reader.report(true, error.span().map_or(0, |span| span.start), error.message());
     }
     // What is recovered from broken syntax would give false complaints.
-    let setup = syntax_errors.is_empty().then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS)));
+    let setup = syntax_errors.is_empty().then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS))).flatten();
     let problems = reader.into_problems();
     (setup.filter(|_| problems.iter().all(|problem| !problem.is_error)), problems)
 }
 
-fn read(file: &Table<'_>) -> Setup {
-    // Nothing is stored yet, so it is only checked.
-    file.path("state-dir");
+fn read(file: &Table<'_>) -> Option<Setup> {
     let (users, has_users) = access::users(file);
     let [grpc, http] = access::listeners(file, has_users);
-    let devices = devices::read(file);
+    let tags = tags::read(file);
+    let devices::Devices { mut catalog, sources, mut is_whole } = devices::read(file, &tags);
+    for aggregate in aggregates::read(file, is_whole.then_some(&catalog)) {
+        is_whole &= aggregate.is_some();
+        catalog.devices.extend(aggregate.iter().map(|aggregate| aggregate.device().clone()));
+        catalog.aggregates.extend(aggregate.map(Into::into));
+    }
+    if let Some(running) = tags.running.as_ref().filter(|_| is_whole) {
+        file.check("tag-files", catalog.tag_aggregates(&running.tags));
+        catalog.unresolved_tags().iter().for_each(|warning| file.warn("tag-files", warning));
+    }
     let receivers = receivers::read(file);
-    let subscriptions = subscriptions::read(file, devices.is_whole.then_some(&devices.catalog), &receivers);
+    let subscriptions = subscriptions::read(file, is_whole.then_some(&catalog), &receivers);
     let exporters = receivers.into_iter().filter_map(|(_, exporter)| exporter).collect();
-    Setup { grpc, http, users, catalog: devices.catalog, sources: devices.sources, exporters, subscriptions }
+    Some(Setup { grpc, http, users, catalog, running: tags.running?, sources, exporters, subscriptions })
 }
 
 #[cfg(test)]

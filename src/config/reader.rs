@@ -181,6 +181,11 @@ impl<'a> Table<'a> {
         Some(self.reader.folder.join(self.string(key)?))
     }
 
+    /// A path that starts at the settings file.
+    pub fn beside(&self, path: &str) -> PathBuf {
+        self.reader.folder.join(path)
+    }
+
     pub fn paths(&self, key: &str) -> Vec<PathBuf> {
         self.strings(key).into_iter().flatten().map(|path| self.reader.folder.join(path)).collect()
     }

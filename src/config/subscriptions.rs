@@ -47,16 +47,21 @@ fn subscription(
     if stop_time.is_some_and(|stop_time| stop_time <= Timestamp::now()) {
         entry.warn("stop-time", "the stop time has passed, so the subscription will send no data");
     }
-    let devices = entry.strings("devices").unwrap_or_else(|| vec!["*".into()]);
-    if devices.is_empty() {
-        entry.refuse("devices", "devices is empty; leave it out to have all");
-    }
-    entry.check("devices", catalog?.check_globs(&devices))?;
+    let devices = device_globs(entry, catalog)?;
     let filter_key = if entry.has("tags") { "tags" } else { "xpath" };
     let is_on_change = trigger.is_some_and(Trigger::is_on_change);
     let plan = entry.check(filter_key, catalog?.plan(Target { filter: filter?, devices }, is_on_change, encoding))?;
     plan.warnings.iter().for_each(|warning| entry.warn(filter_key, warning));
     Some(Configured { name, plan, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
+}
+
+/// None if they are not sound, or there is no catalog to tell.
+pub(super) fn device_globs(entry: &Table<'_>, catalog: Option<&Catalog>) -> Option<Vec<String>> {
+    let devices = entry.strings("devices").unwrap_or_else(|| vec!["*".into()]);
+    if devices.is_empty() {
+        return entry.error("devices", "devices is empty; leave it out to have all");
+    }
+    entry.check("devices", catalog?.check_globs(&devices).map(|()| devices))
 }
 
 fn filter(entry: &Table<'_>) -> Option<Filter> {

@@ -134,7 +134,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
             Data::List(rows) => {
                 let last_key = self.schema.keys(node).next_back().unwrap_or(node);
                 S::open_list(self.out, tag);
-                for (row, pick) in picked_entries(node, rows, pick) {
+                for (row, pick) in picked_entries(self.schema, node, rows, pick) {
                     is_visible |= self.entry(tag, row, pick, last_key);
                 }
                 S::close_list(self.out);

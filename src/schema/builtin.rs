@@ -10,11 +10,14 @@ macro_rules! modules {
 pub(super) const MODULES: &[(&str, &str)] = modules![
     "iana-if-type",
     "ietf-data-node-tags",
+    "ietf-data-node-tags-state",
     "ietf-data-object-tags",
+    "ietf-data-object-tags-state",
     "ietf-datastores",
     "ietf-interfaces",
     "ietf-ip",
     "ietf-module-tags",
+    "ietf-module-tags-state",
     "ietf-netconf-acm",
     "ietf-node-tags",
     "ietf-restconf",
@@ -22,7 +25,8 @@ pub(super) const MODULES: &[(&str, &str)] = modules![
     "ietf-yang-patch",
     "ietf-yang-push",
     "tagpush",
+    "tagpush-aggregates",
 ];
 
 /// The modules that describe a host.
-pub(super) const INTERFACE_MODULES: [&str; 3] = ["ietf-interfaces", "iana-if-type", "ietf-ip"];
+pub(super) const INTERFACE_MODULES: &[&str] = &["ietf-interfaces", "iana-if-type", "ietf-ip"];

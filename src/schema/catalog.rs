@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::builtin;
 use super::load::{LoadError, Skipped};
+use super::repair::{self, Repair};
+use super::syntax::{Header, Outline};
 use crate::text;
 
 /// The largest vendor modules are about 10 MiB.
@@ -17,10 +19,21 @@ const MAX_MODULE_BYTES: u64 = 64 << 20;
 pub(crate) struct ModuleSet {
     /// Searched with their subfolders; a single file will do too.
     pub folders: Vec<PathBuf>,
-    /// Whether to add ietf-interfaces, ietf-ip and iana-if-type where the folders lack them.
-    pub with_interfaces: bool,
+    /// The built-in modules to add where the folders lack them.
+    pub built_in: &'static [&'static str],
     /// The enabled features, by module. A module that is not named has all of its features.
     pub features: BTreeMap<String, Vec<String>>,
+}
+
+impl ModuleSet {
+    /// The modules of `folders`, and those that describe a host.
+    pub fn with_interfaces(folders: Vec<PathBuf>) -> Self {
+        Self { folders, built_in: builtin::INTERFACE_MODULES, ..Self::default() }
+    }
+
+    pub fn of_folders(folders: Vec<PathBuf>) -> Self {
+        Self { folders, ..Self::default() }
+    }
 }
 
 /// The text of a module or submodule.
@@ -34,19 +47,16 @@ pub(super) struct Source {
 
 impl Source {
     /// The other built-in modules are imported for their types and extensions; their data is not the device's.
-    pub fn describes_a_device(&self) -> bool {
-        self.path.is_some() || builtin::INTERFACE_MODULES.contains(&self.header.name.as_str())
+    pub fn describes_a_device(&self, set: &ModuleSet) -> bool {
+        self.path.is_some() || [builtin::INTERFACE_MODULES, set.built_in].concat().contains(&self.header.name.as_str())
     }
-}
 
-#[derive(Debug, Default)]
-pub(super) struct Header {
-    pub name: String,
-    pub is_submodule: bool,
-    /// The newest revision, or empty.
-    pub revision: String,
-    /// Imports and includes.
-    pub needs: Vec<String>,
+    /// Returns the repair's warning, if it has one.
+    fn mend(&mut self, repair: Repair) -> Option<String> {
+        let mended = repair(&Outline::of(self.text.to_str().ok()?).ok()?)?;
+        self.text = CString::new(mended.text).ok()?;
+        Some(format!("{}: {}", self.path.as_ref()?.display(), mended.warning?))
+    }
 }
 
 /// Every source that a set may draw on, by name, best first: newest revision, then first found, then built-in.
@@ -73,6 +83,15 @@ impl Catalog {
         for revisions in catalog.sources.values_mut() {
             revisions.sort_by(|a, b| b.header.revision.cmp(&a.header.revision));
         }
+        let posix = catalog.sources.values().flatten().filter(|source| source.header.has_posix_patterns);
+        let posix: BTreeSet<_> = posix.map(|source| source.header.name.clone()).collect();
+        catalog.mend(repair::posix_anchors, |header| {
+            header.has_posix_patterns || header.belongs_to.as_ref().is_some_and(|module| posix.contains(module))
+        });
+        catalog.mend(repair::negated_features, |header| {
+            let mut in_view = header.needs.iter().chain(&header.belongs_to).chain([&header.name]);
+            header.has_negated_features && !in_view.any(|module| set.features.contains_key(module))
+        });
         for (name, text) in builtin::MODULES {
             catalog.add(None, (*text).to_owned()).map_err(|reason| LoadError::Libyang(format!("{name}: {reason}")))?;
         }
@@ -91,10 +110,22 @@ impl Catalog {
     }
 
     fn add(&mut self, path: Option<PathBuf>, text: String) -> Result<(), String> {
-        let header = Header::scan(&text)?;
-        let text = CString::new(text).map_err(|error| error.to_string())?;
-        self.sources.entry(header.name.clone()).or_default().push(Source { header, path, text });
+        const REPAIRS: [Repair; 2] = [repair::undefined_escapes, repair::statement_order];
+        let outline = Outline::of(&text)?;
+        let (header, is_sound) = (Header::of(&outline)?, REPAIRS.iter().all(|repair| repair(&outline).is_none()));
+        let mut source = Source { header, path, text: CString::new(text).map_err(|error| error.to_string())? };
+        if !is_sound {
+            self.warnings.extend(REPAIRS.into_iter().filter_map(|repair| source.mend(repair)));
+        }
+        self.sources.entry(source.header.name.clone()).or_default().push(source);
         Ok(())
+    }
+
+    /// Applies a repair to those of the folders' files that it is meant for.
+    pub fn mend(&mut self, repair: Repair, is_meant: impl Fn(&Header) -> bool) {
+        let sources =
+            self.sources.values_mut().flatten().filter(|source| source.path.is_some() && is_meant(&source.header));
+        self.warnings.extend(sources.filter_map(|source| source.mend(repair)));
     }
 
     pub fn find(&self, name: &str, revision: Option<&str>) -> Option<&Source> {
@@ -104,14 +135,14 @@ impl Catalog {
     /// The modules to implement, each after those that it needs: the folders' own, and the built-in ones in use.
     pub fn modules_to_load(&self, set: &ModuleSet) -> Vec<&Source> {
         let supplied = self.sources.iter().filter(|(_, sources)| sources[0].path.is_some());
-        let interfaces = builtin::INTERFACE_MODULES.into_iter().filter(|_| set.with_interfaces);
-        let mut stack: Vec<_> = interfaces.chain(supplied.map(|(name, _)| name.as_str())).map(|n| (n, false)).collect();
+        let wanted = set.built_in.iter().copied().chain(supplied.map(|(name, _)| name.as_str()));
+        let mut stack: Vec<_> = wanted.map(|name| (name, false)).collect();
         stack.reverse();
         let (mut seen, mut order) = (BTreeSet::new(), Vec::new());
         while let Some((name, needs_are_done)) = stack.pop() {
             let Some(source) = self.find(name, None) else { continue };
             if needs_are_done {
-                order.extend(Some(source).filter(|source| !source.header.is_submodule));
+                order.extend(Some(source).filter(|source| source.header.belongs_to.is_none()));
             } else if seen.insert(name) {
                 stack.push((name, true));
                 stack.extend(source.header.needs.iter().map(|needed| (needed.as_str(), false)));
@@ -138,77 +169,4 @@ fn find_files(path: &Path, seen: &mut BTreeSet<PathBuf>, files: &mut Vec<PathBuf
         }
     }
     Ok(())
-}
-
-impl Header {
-    /// libyang recurses on the stack for each level, and real modules stay below 40.
-    const MAX_NESTING: usize = 100;
-
-    fn scan(text: &str) -> Result<Self, String> {
-        let mut tokens = Tokens(text);
-        let (Some(keyword @ ("module" | "submodule")), Some(name)) = (tokens.next(), tokens.next()) else {
-            return Err("the file does not start with \"module\" or \"submodule\"".into());
-        };
-        let mut header = Self { name: unquote(name), is_submodule: keyword == "submodule", ..Self::default() };
-        let (mut depth, mut starts_statement) = (0_usize, false);
-        while let Some(token) = tokens.next() {
-            match token {
-                "{" if depth == Self::MAX_NESTING => {
-                    return Err(format!("statements nest deeper than the limit of {} levels", Self::MAX_NESTING));
-                }
-                "{" => depth += 1,
-                "}" => depth = depth.saturating_sub(1),
-                "import" | "include" if depth == 1 && starts_statement => {
-                    header.needs.extend(tokens.next().map(unquote))
-                }
-                "revision" if depth == 1 && starts_statement => {
-                    header.revision = header.revision.max(tokens.next().map(unquote).unwrap_or_default());
-                }
-                _ => {}
-            }
-            starts_statement = matches!(token, "{" | "}" | ";");
-        }
-        Ok(header)
-    }
-}
-
-fn unquote(token: &str) -> String {
-    token.trim_matches(['"', '\'']).to_owned()
-}
-
-/// The words, quoted strings and punctuation of YANG text, without its comments.
-struct Tokens<'a>(&'a str);
-
-impl<'a> Iterator for Tokens<'a> {
-    type Item = &'a str;
-
-    fn next(&mut self) -> Option<&'a str> {
-        loop {
-            let text = self.0.trim_start();
-            let through =
-                |from: usize, end: &str| text[from..].find(end).map_or(text.len(), |at| from + at + end.len());
-            let length = match text.as_bytes() {
-                [] => return None,
-                [b'/', b'/', ..] => through(2, "\n"),
-                [b'/', b'*', ..] => through(2, "*/"),
-                [b'{' | b'}' | b';', ..] => 1,
-                [b'\'', ..] => through(1, "'"),
-                [b'"', rest @ ..] => {
-                    let mut is_escaped = false;
-                    let closing = rest.iter().position(|&byte| {
-                        let closes = byte == b'"' && !is_escaped;
-                        is_escaped = byte == b'\\' && !is_escaped;
-                        closes
-                    });
-                    closing.map_or(text.len(), |at| at + 2)
-                }
-                _ => text.find(|c: char| c.is_whitespace() || "{};".contains(c)).unwrap_or(text.len()),
-            };
-            let token;
-            (token, self.0) = text.split_at(length);
-            if !token.starts_with("//") && !token.starts_with("/*") {
-                return Some(token);
-            }
-        }
-    }
 }

@@ -6,9 +6,9 @@
 use std::path::PathBuf;
 use std::{fmt, io};
 
-use super::Schema;
 use super::catalog::{Catalog, ModuleSet, Source};
 use super::libyang::{Context, Fault};
+use super::{Schema, repair};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LoadError {
@@ -38,15 +38,19 @@ impl fmt::Display for Skipped {
 
 impl Schema {
     pub fn load(set: &ModuleSet) -> Result<Self, LoadError> {
-        let catalog = Catalog::read(set)?;
-        let mut modules = catalog.modules_to_load(set);
+        let mut catalog = Catalog::read(set)?;
+        let modules = catalog.modules_to_load(set);
         if let Some(name) = set.features.keys().find(|&name| modules.iter().all(|source| source.header.name != *name)) {
             return Err(LoadError::UnknownModule(name.clone()));
         }
-        let loader = Loader { catalog: &catalog, set };
-        let mut skipped = Vec::new();
+        let mut first = Some(Loader { catalog: &catalog, set }.attempt(&modules)?);
+        if first.take_if(|first| !matches!(first, Attempt::Compiled(_))).is_some() {
+            catalog.mend(repair::unusable_patterns, |_| true);
+        }
+        let (loader, mut modules, mut skipped) =
+            (Loader { catalog: &catalog, set }, catalog.modules_to_load(set), Vec::new());
         let context = loop {
-            let broken = match loader.attempt(&modules)? {
+            let broken = match first.take().map_or_else(|| loader.attempt(&modules), Ok)? {
                 Attempt::Compiled(context) => break context,
                 Attempt::Unparsed(broken) => broken,
                 Attempt::Uncompiled(fault) => vec![loader.blame(&modules, fault)?],
@@ -62,7 +66,7 @@ impl Schema {
         };
         let names = modules
             .iter()
-            .filter(|source| source.describes_a_device())
+            .filter(|source| source.describes_a_device(set))
             .map(|source| source.header.name.as_str())
             .collect();
         let (modules, nodes) = context.read_arena(&names).map_err(LoadError::Libyang)?;

@@ -5,9 +5,12 @@
 
 mod builtin;
 mod catalog;
+mod instance;
 #[allow(unsafe_code)]
 mod libyang;
 mod load;
+mod repair;
+mod syntax;
 mod types;
 mod value;
 
@@ -17,6 +20,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 pub(crate) use self::catalog::ModuleSet;
+pub(crate) use self::instance::InstancePath;
 pub(crate) use self::libyang::Match;
 pub(crate) use self::load::{LoadError, Skipped};
 use self::types::Type;
@@ -44,6 +48,7 @@ pub(crate) struct Module {
     pub name: Box<str>,
     pub namespace: Box<str>,
     pub prefix: Box<str>,
+    pub description: Box<str>,
     pub extensions: Box<[Extension]>,
 }
 
@@ -83,12 +88,27 @@ pub(crate) struct Node {
     pub end: NodeId,
     pub is_config: bool,
     pub is_key: bool,
-    /// Whether its type is named as a counter, as `yang:counter64` is.
-    pub has_counter_type: bool,
     /// False for a plain container with no leaf below it, which no instance data can show.
     pub can_hold_data: bool,
     pub extensions: Box<[Extension]>,
+    pub definition: Arc<Definition>,
     value_type: Option<Arc<Type>>,
+}
+
+/// What a module says about a node in words. All uses of a grouping share it.
+#[derive(Debug, Default)]
+pub(crate) struct Definition {
+    pub description: Box<str>,
+    pub units: Box<str>,
+    /// The names from its own typedef down to the built-in type, and of a union's members, with spaces between.
+    pub types: Box<str>,
+}
+
+impl Node {
+    /// Whether its type is or derives from a counter, such as `yang:counter64`.
+    pub fn has_counter_type(&self) -> bool {
+        self.definition.types.split(' ').any(|name| name.ends_with("counter32") || name.ends_with("counter64"))
+    }
 }
 
 pub(crate) struct Schema {
@@ -219,17 +239,9 @@ impl Schema {
         }
     }
 
-    /// Finds a node by a path without predicates, such as `/ietf-interfaces:interfaces/interface`.
-    pub fn find(&self, path: &str, declared: &Prefixes) -> Result<NodeId, String> {
-        let steps =
-            path.trim().strip_prefix('/').ok_or_else(|| format!("{} does not start with \"/\"", quoted(path)))?;
-        steps.split('/').try_fold(NodeId::ROOT, |parent, step| {
-            let (module, name) = match step.trim().split_once(':') {
-                Some((prefix, name)) => (Some(self.resolve_prefix(prefix, declared).map_err(|e| e.to_string())?), name),
-                None => (None, step.trim()),
-            };
-            self.child(parent, module, name).ok_or_else(|| self.no_such_child(parent, name))
-        })
+    /// Finds a node by a path such as `/ietf-interfaces:interfaces/interface`.
+    pub fn find(&self, path: &str) -> Result<NodeId, String> {
+        InstancePath::resolve(self, path, &Prefixes::default()).map(|path| path.node)
     }
 
     /// Whether RFC 7951 writes this node's module: at the top level, and where the module changes.

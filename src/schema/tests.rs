@@ -1,8 +1,11 @@
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use super::{Kind, ModuleSet, Schema, Value, builtin};
 use crate::document::{Notation, Prefixes};
 use crate::testing::{corpus, folder, module, set_of};
+
+static AS_XML: LazyLock<Notation> = LazyLock::new(|| Notation::Xml(Prefixes::default()));
 
 fn load(files: &[impl AsRef<str>]) -> Schema {
     Schema::load(&set_of(folder(files).path())).unwrap()
@@ -13,7 +16,7 @@ fn paths(schema: &Schema) -> Vec<String> {
 }
 
 fn parse(schema: &Schema, path: &str, text: &str, notation: &Notation) -> Result<Value, String> {
-    schema.parse_value(schema.find(path, &Prefixes::default()).unwrap(), text, notation)
+    schema.parse_value(schema.find(path).unwrap(), text, notation)
 }
 
 #[test]
@@ -37,17 +40,18 @@ fn choices_groupings_and_submodules_flatten_into_one_tree() {
     let schema = load(&[&module("m", main), part]);
     let expected = ["", "/x", "/g1", "/y", "/l", "/l/b", "/l/a", "/l/z", "/keyless", "/keyless/v", "/late"];
     assert_eq!(paths(&schema), expected.map(|tail| format!("/m:c{tail}")), "{:?}", schema.skipped());
-    let kind = |path| schema.node(schema.find(path, &Prefixes::default()).unwrap()).kind;
+    let kind = |path| schema.node(schema.find(path).unwrap()).kind;
     assert_eq!(kind("/m:c/l"), Kind::List { keys: 2, user_ordered: false });
     assert_eq!(kind("/m:c/keyless"), Kind::List { keys: 0, user_ordered: false });
 }
 
 #[test]
-fn all_features_are_on_unless_some_are_named() {
-    let body = "feature f; feature g; leaf f { if-feature f; type empty; } leaf g { if-feature g; type empty; }";
+fn every_node_exists_unless_features_are_named() {
+    let body = "feature f; feature g; leaf f { if-feature f; type empty; } leaf g { if-feature g; type empty; }
+        leaf no-g { if-feature 'f and not g'; type empty; }";
     let folder = folder(&[module("m", body)]);
     let with = |features| Schema::load(&ModuleSet { features, ..set_of(folder.path()) }).map(|schema| paths(&schema));
-    assert_eq!(with(BTreeMap::new()).unwrap(), ["/m:f", "/m:g"]);
+    assert_eq!(with(BTreeMap::new()).unwrap(), ["/m:f", "/m:g", "/m:no-g"]);
     assert_eq!(with([("m".into(), vec!["g".into()])].into()).unwrap(), ["/m:g"]);
     assert!(with([("n".into(), Vec::new())].into()).unwrap_err().to_string().contains("\"n\""));
 }
@@ -132,6 +136,75 @@ fn each_set_resolves_its_own_revisions_and_a_users_module_beats_the_built_in_one
     assert_eq!(paths(&load(&[&new, &old])), ["/ietf-interfaces:new"]);
 }
 
+#[test]
+fn an_undefined_escape_keeps_its_backslash_and_is_reported_with_its_line() {
+    let body = r#"leaf version { type union {
+        type string { pattern "\d+\.\d+" + '\d*'; } type enumeration { enum "1x1"; } type uint8; } }"#;
+    let schema = load(&[module("m", body)]);
+    let [warning] = schema.warnings() else { panic!("{:?}", schema.warnings()) };
+    assert!(warning.contains("0.yang: line 3, column 32: an escape") && warning.ends_with("(and 2 more)"), "{warning}");
+    assert_eq!(parse(&schema, "/m:version", "1.25", &AS_XML), Ok(Value::Text("1.25".into())));
+    assert_eq!(parse(&schema, "/m:version", "125", &AS_XML), Ok(Value::Integer(125)));
+}
+
+#[test]
+fn posix_patterns_are_honoured_where_the_type_is_defined_and_a_mismatch_loses_nothing() {
+    let extensions = module("openconfig-extensions", "extension regexp-posix;");
+    let typedef = |name| format!("typedef {name} {{ type string {{ pattern '^[0-9a-f]{{4}}$|^[$^]\\$$'; }} }}");
+    let posix =
+        format!("import openconfig-extensions {{ prefix x; }} include part; x:regexp-posix; {}", typedef("hex"));
+    let part = format!("submodule part {{ yang-version 1.1; belongs-to posix {{ prefix p; }} {} }}", typedef("hex2"));
+    let user = |name| {
+        let leaves = "leaf a { type union { type p:hex; type uint16; } } leaf b { type p:hex2; default beef; }";
+        module(name, &format!("import posix {{ prefix p; }} {leaves}"))
+    };
+    let schema = load(&[user("early"), extensions, module("posix", &posix), part, user("user")]);
+    for name in ["early", "user"] {
+        let value = |leaf, text| parse(&schema, &format!("/{name}:{leaf}"), text, &AS_XML).unwrap();
+        assert_eq!([value("a", "1234"), value("a", "123")], [Value::Text("1234".into()), Value::Integer(123)]);
+        assert_eq!(value("b", "no hex"), Value::Text("no hex".into()));
+    }
+    let found = schema.evaluate_xpaths(br#"{"user:b": "no hex"}"#.to_vec(), &["/user:b[. = 'no hex']"]).unwrap();
+    assert!(matches!(&found[0], super::Match::Within(leaves) if leaves.len() == 1));
+}
+
+#[test]
+fn statements_may_stand_out_of_their_order_and_errors_keep_their_lines() {
+    let text = |last| {
+        format!(
+            "module m {{ prefix m; x:version 1; typedef t {{ type x:t; }} // one
+             revision 2020-01-01 {{ description 'two
+             lines'; }} organization o; import x {{ prefix x; }} namespace urn:m;
+             {last} }}"
+        )
+    };
+    let imported = module("x", "extension version { argument v; } typedef t { type string; }");
+    assert_eq!(paths(&load(&[&imported, &text("leaf l { type t; }")])), ["/m:l"]);
+    let reason = load(&[&imported, &text("leef l;")]).skipped()[0].reason.clone();
+    assert!(reason.contains("leef") && reason.contains("line 4"), "{reason}");
+}
+
+#[test]
+fn a_pattern_that_does_not_compile_costs_only_itself() {
+    let body = "leaf a { type string { pattern '(([a-z]{1,999}x){1,999}y){1,999}' { error-message big; } } }
+        leaf b { type union { type string { pattern '[a-z]+'; } type uint8; } }";
+    let schema = load(&[module("m", body)]);
+    assert!(schema.warnings()[0].contains("line 2, column 74: a pattern"), "{:?}", schema.warnings());
+    assert_eq!(parse(&schema, "/m:b", "7", &AS_XML), Ok(Value::Integer(7)));
+}
+
+#[test]
+fn no_text_makes_the_repairs_panic() {
+    let parts =
+        ["module m", "{", "}", ";", "'", "\"", "\\", "é", "+", " ", "\n", "/*", "//", "pattern ", "^", "revision "];
+    let parts = [&parts[..], &["prefix ", "leaf ", "if-feature not", "x:regexp-posix;"]].concat();
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut text =
+        || (0..random.usize(..30)).fold("module m {".to_owned(), |text, _| text + parts[random.usize(..parts.len())]);
+    let texts: Vec<_> = (0..2000).map(|_| text()).collect();
+    assert_eq!(paths(&load(&[&texts[..], &[module("good", "leaf x { type string; }")]].concat())), ["/good:x"]);
+}
+
 /// Our modules may say less than the standards, but nothing different.
 #[test]
 fn our_modules_agree_with_the_official_ones() {
@@ -142,7 +215,7 @@ fn our_modules_agree_with_the_official_ones() {
     let facts = |schema: &Schema, id| {
         let node = schema.node(id);
         let value_type = node.value_type.as_ref().map(|value_type| value_type.outline());
-        (schema.path(id), (node.kind, node.is_config, node.is_key, node.has_counter_type, value_type))
+        (schema.path(id), (node.kind, node.is_config, node.is_key, node.has_counter_type(), value_type))
     };
     for (_, module) in ours.modules() {
         let Some(standard) = official.module_named(&module.name).map(|id| official.module(id)) else { continue };

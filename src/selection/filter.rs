@@ -1,16 +1,14 @@
 //! What a subscriber asks for, and its compilation for one schema.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-
-use fixedbitset::FixedBitSet;
 
 use super::Selection;
 use super::from_tags::TagCompiler;
 use super::pick::{Algebra, Pick};
 use super::xpath::{self, Compiled, DeferredPath};
 use crate::document::Prefixes;
-use crate::schema::{NodeId, Schema};
+use crate::schema::{InstancePath, Schema};
 use crate::tags::{Query, QueryError, TagIndex};
 
 /// Each doubles the picks of a selection.
@@ -35,8 +33,8 @@ pub(crate) enum FilterError {
 
 pub(crate) struct Compilation {
     pub selection: Selection,
-    /// The nodes that a tag query holds for, or that an XPath may select.
-    pub matched: FixedBitSet,
+    /// From [`Filter::compile_and_list`]: what a tag query holds for, or the nodes that an XPath may select.
+    pub matches: BTreeSet<InstancePath>,
     pub doubts: Doubts,
 }
 
@@ -68,31 +66,48 @@ impl Filter {
     }
 
     pub fn compile(&self, schema: &Schema, tags: &TagIndex) -> Result<Compilation, FilterError> {
-        let (algebra, mut doubts) = (Algebra::new(schema), Doubts::default());
-        let (selection, matched) = match self {
-            Self::Tags(query) => compile_query(&algebra, query, tags, &mut doubts)?,
+        self.compile_and_list(schema, tags, false)
+    }
+
+    pub fn compile_and_list(
+        &self,
+        schema: &Schema,
+        tags: &TagIndex,
+        lists_matches: bool,
+    ) -> Result<Compilation, FilterError> {
+        let instance_entries = if let Self::Tags(_) = self { tags.instance_entry_count() } else { 0 };
+        let (algebra, mut doubts) = (Algebra::new(schema).allowing_for(instance_entries), Doubts::default());
+        let (deferred, picks, matches) = match self {
+            Self::Tags(query) => {
+                let expression = query.look_up(tags);
+                let mut compiler = TagCompiler::new(&algebra, &expression, lists_matches);
+                let (deferred, picks) = compile_query(&algebra, query, &mut compiler, &mut doubts)?;
+                (deferred, picks, compiler.matches)
+            }
             Self::Xpath(text, declared) => {
-                let selection =
-                    match xpath::compile(&algebra, text, declared, &mut doubts).map_err(FilterError::Xpath)? {
-                        Compiled::Native(pick) => Selection { deferred: Vec::new(), picks: vec![pick] },
-                        Compiled::Deferred(path) => {
-                            Selection { deferred: vec![path], picks: vec![Pick::Nothing, Pick::Everything] }
-                        }
-                    };
-                let matched = selection.nodes(schema);
-                (selection, matched)
+                match xpath::compile(&algebra, text, declared, &mut doubts).map_err(FilterError::Xpath)? {
+                    Compiled::Native(pick) => (Vec::new(), vec![pick], None),
+                    Compiled::Deferred(path) => (vec![path], vec![Pick::Nothing, Pick::Everything], None),
+                }
             }
         };
-        if algebra.is_spent() { Err(FilterError::TooComplex) } else { Ok(Compilation { selection, matched, doubts }) }
+        let selection = Selection { deferred, picks, instance_entries };
+        let selected_nodes = || {
+            let nodes = selection.nodes(schema);
+            schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
+        };
+        let matches = matches.or_else(|| lists_matches.then(selected_nodes)).unwrap_or_default();
+        if algebra.is_spent() { Err(FilterError::TooComplex) } else { Ok(Compilation { selection, matches, doubts }) }
     }
 }
 
+/// Returns the deferred paths, and a pick for each way that they can turn out.
 fn compile_query(
     algebra: &Algebra<'_>,
     query: &Query,
-    tags: &TagIndex,
+    compiler: &mut TagCompiler<'_>,
     doubts: &mut Doubts,
-) -> Result<(Selection, FixedBitSet), QueryError> {
+) -> Result<(Vec<DeferredPath>, Vec<Pick>), QueryError> {
     let mut paths = Vec::new();
     let mut deferred: Vec<(usize, DeferredPath)> = Vec::new();
     for term in query.paths() {
@@ -108,16 +123,14 @@ fn compile_query(
             }
         }
     }
-    let expression = query.look_up(tags);
-    let mut compiler = TagCompiler::new(algebra, &expression);
     let picks = (0..1_usize << deferred.len()).map(|mask| {
         for (bit, (position, _)) in deferred.iter().enumerate() {
             paths[*position] = Pick::all_if(mask >> bit & 1 == 1);
         }
-        compiler.compile(NodeId::ROOT, &paths.iter().collect::<Vec<_>>())
+        compiler.compile(&paths.iter().collect::<Vec<_>>())
     });
     let picks = picks.collect();
-    Ok((Selection { deferred: deferred.into_iter().map(|(_, path)| path).collect(), picks }, compiler.matched))
+    Ok((deferred.into_iter().map(|(_, path)| path).collect(), picks))
 }
 
 impl fmt::Display for Filter {

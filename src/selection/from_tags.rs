@@ -1,64 +1,141 @@
-//! Compiles a tag query by walking the schema, with a cursor in the pick of each `path(...)` term.
+//! Compiles a tag query by walking the schema, with a cursor in the instance tags and in each `path(...)` term.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 
 use super::pick::{Algebra, Pick};
-use crate::schema::NodeId;
-use crate::tags::Expression;
+use crate::schema::{InstancePath, NodeId, Value};
+use crate::tags::{Cursor, Expression, Heritage};
+
+/// What working out the tags of one node in one instance costs, where comparing a name costs 1.
+const INSTANCE_COST: usize = 16;
 
 pub(super) struct TagCompiler<'a> {
     algebra: &'a Algebra<'a>,
-    expression: &'a Expression,
+    expression: &'a Expression<'a>,
     nodes_by_mask: HashMap<u64, Rc<FixedBitSet>>,
-    /// The nodes for which the query holds, in any instance.
-    pub matched: FixedBitSet,
+    /// Instances that inherit the same tags have the same pick.
+    picks_by_heritage: HashMap<(NodeId, u64, Arc<Heritage>), Pick>,
+    /// The keys that have been decided on the way here.
+    keys: Vec<(NodeId, Value)>,
+    /// If it is wanted: the nodes for which the query holds, and the instances for which it does by tags of their own.
+    pub matches: Option<BTreeSet<InstancePath>>,
 }
 
 impl<'a> TagCompiler<'a> {
-    pub fn new(algebra: &'a Algebra<'a>, expression: &'a Expression) -> Self {
-        let matched = FixedBitSet::with_capacity(algebra.schema.len());
-        Self { algebra, expression, nodes_by_mask: HashMap::default(), matched }
-    }
-
-    /// The pick of `node`, where `paths` are the picks of the query's `path(...)` terms at that node.
-    pub fn compile(&mut self, node: NodeId, paths: &[&Pick]) -> Pick {
-        let (algebra, schema) = (self.algebra, self.algebra.schema);
-        if !algebra.spend(paths.len() * 4) {
-            return Pick::Nothing;
-        }
-        if let Some(by_key) = Pick::split(paths, |paths| self.compile(node, paths)) {
-            return by_key;
-        }
-        let matches = self.matches(paths);
-        let is_settled = paths.iter().all(|pick| pick.as_constant().is_some());
-        if is_settled && !matches.contains_any_in_range(schema.subtree(node)) {
-            return Pick::Nothing;
-        }
-        let is_match = node != NodeId::ROOT && matches.contains(node.index());
-        if is_match {
-            self.matched.insert(node.index());
-        }
-        let mut children = Vec::new();
-        for child in algebra.children(node) {
-            let pick = self.compile(child, &paths.iter().map(|pick| pick.of_child(child)).collect::<Vec<_>>());
-            children.push((child, if is_match && schema.node(child).is_key { Pick::Everything } else { pick }));
-        }
-        if children.is_empty() {
-            Pick::all_if(is_match)
-        } else if node != NodeId::ROOT && children.iter().all(|(_, pick)| pick.is_everything()) {
-            Pick::Everything
-        } else {
-            algebra.of_children(node, children)
+    pub fn new(algebra: &'a Algebra<'a>, expression: &'a Expression<'a>, lists_matches: bool) -> Self {
+        let (nodes_by_mask, picks_by_heritage) = Default::default();
+        Self {
+            algebra,
+            expression,
+            nodes_by_mask,
+            picks_by_heritage,
+            keys: Vec::new(),
+            matches: lists_matches.then(BTreeSet::new),
         }
     }
 
-    fn matches(&mut self, paths: &[&Pick]) -> Rc<FixedBitSet> {
+    /// `paths` are the picks of the query's `path(...)` terms.
+    pub fn compile(&mut self, paths: &[&Pick]) -> Pick {
+        self.node(NodeId::ROOT, paths, self.expression.root())
+    }
+
+    fn node(&mut self, node: NodeId, paths: &[&Pick], mut cursor: Cursor<'a>) -> Pick {
+        if !self.algebra.spend(INSTANCE_COST + paths.len() * 4) {
+            return Pick::Nothing;
+        }
+        if let Some(key) = paths.iter().filter_map(|pick| pick.first_key()).chain(cursor.next_key()).min() {
+            return self.cases(node, key, paths, &cursor);
+        }
         let mask = paths.iter().enumerate().map(|(bit, pick)| u64::from(pick.is_everything()) << bit).sum();
+        let (matching, is_settled) = (self.matching(mask), paths.iter().all(|pick| pick.as_constant().is_some()));
+        if is_settled && cursor.is_plain() {
+            return self.plain_node(node, &matching);
+        }
+        let circumstances = cursor
+            .only_heritage()
+            .filter(|_| is_settled && self.matches.is_none())
+            .map(|heritage| (node, mask, heritage.clone()));
+        if let Some(known) = circumstances.as_ref().and_then(|key| self.picks_by_heritage.get(key)) {
+            return known.clone();
+        }
+        let in_instance = self.expression.enter(node, &mut cursor, mask);
+        let is_match = in_instance.unwrap_or_else(|| matching.contains(node.index()));
+        if let Some(matches) = self.matches.as_mut().filter(|_| is_match) {
+            matches.insert(InstancePath {
+                node,
+                keys: if in_instance.is_some() { self.keys.clone() } else { Vec::new() },
+            });
+        }
+        let pick = self.assemble(node, is_match, |compiler, child| {
+            compiler.node(
+                child,
+                &paths.iter().map(|pick| pick.of_child(child)).collect::<Vec<_>>(),
+                cursor.child(child),
+            )
+        });
+        self.picks_by_heritage.extend(circumstances.map(|key| (key, pick.clone())));
+        pick
+    }
+
+    fn cases(&mut self, node: NodeId, key: NodeId, paths: &[&Pick], cursor: &Cursor<'a>) -> Pick {
+        let values: BTreeSet<_> = paths
+            .iter()
+            .flat_map(|pick| pick.values_of(key))
+            .chain(cursor.values_of(key).map(|value| value as &Value))
+            .collect();
+        let mut given = |value: Option<&Value>| {
+            let depth = self.keys.len();
+            self.keys.extend(value.map(|value| (key, value.clone())));
+            let pick = self.node(
+                node,
+                &paths.iter().map(|pick| pick.given(key, value)).collect::<Vec<_>>(),
+                cursor.given(key, value),
+            );
+            self.keys.truncate(depth);
+            pick
+        };
+        let by_value = values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect();
+        Pick::by_key(key, by_value, given(None))
+    }
+
+    /// Where neither paths nor instances matter, as in nearly all of any schema.
+    fn plain_node(&mut self, node: NodeId, matching: &FixedBitSet) -> Pick {
+        let (subtree, is_match) = (self.algebra.schema.subtree(node), matching.contains(node.index()));
+        if let Some(matches) = self.matches.as_mut().filter(|_| is_match) {
+            matches.insert(node.into());
+        }
+        if subtree.len() == 1 || !(is_match || matching.contains_any_in_range(subtree)) {
+            return Pick::all_if(is_match);
+        }
+        self.assemble(node, is_match, |compiler, child| compiler.plain_node(child, matching))
+    }
+
+    /// A list that matches brings its keys. A node stands for its children only when all of them are picked whole.
+    fn assemble(&mut self, node: NodeId, is_match: bool, mut compile: impl FnMut(&mut Self, NodeId) -> Pick) -> Pick {
+        let algebra = self.algebra;
+        let (mut picks, mut count, mut is_whole) = (Vec::new(), 0, node != NodeId::ROOT);
+        for child in algebra.children(node) {
+            let pick = compile(self, child);
+            let pick = if is_match && algebra.schema.node(child).is_key { Pick::Everything } else { pick };
+            (count, is_whole) = (count + 1, is_whole && pick.is_everything());
+            picks.extend((!pick.is_nothing()).then_some((child, pick)));
+        }
+        match count {
+            0 => Pick::all_if(is_match),
+            _ if is_whole => Pick::Everything,
+            _ if picks.is_empty() || !algebra.spend(picks.len() * Algebra::PICK_COST) => Pick::Nothing,
+            _ => Pick::Children(picks.into()),
+        }
+    }
+
+    fn matching(&mut self, mask: u64) -> Rc<FixedBitSet> {
         let evaluate = || {
-            self.algebra.spend(self.algebra.schema.len());
+            self.algebra.spend(self.expression.cost());
             Rc::new(self.expression.nodes(mask))
         };
         self.nodes_by_mask.entry(mask).or_insert_with(evaluate).clone()

@@ -8,6 +8,8 @@ mod pick;
 mod print;
 mod xpath;
 
+use std::hash::{Hash, Hasher};
+
 use fixedbitset::FixedBitSet;
 
 pub(crate) use self::filter::{Compilation, Doubts, Filter, FilterError};
@@ -17,12 +19,28 @@ pub(crate) use self::print::{Qualify, Xpath};
 use self::xpath::DeferredPath;
 use crate::schema::{Kind, Match, NodeId, Schema, Value};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug)]
 pub(crate) struct Selection {
     /// The XPaths that only libyang can evaluate, and only with data. Mostly there are none.
     deferred: Vec<DeferredPath>,
     /// What is selected among the nodes that lie within just those deferred paths whose bits are set in the index.
     picks: Vec<Pick>,
+    /// How many instance tags it was made from, which says how large it may rightly be.
+    instance_entries: usize,
+}
+
+impl PartialEq for Selection {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.deferred, &self.picks) == (&other.deferred, &other.picks)
+    }
+}
+
+impl Eq for Selection {}
+
+impl Hash for Selection {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.deferred, &self.picks).hash(state);
+    }
 }
 
 /// The data that deferred paths were evaluated on, as far as is needed to turn positions into keys.
@@ -47,7 +65,7 @@ impl Selection {
     /// The pick for some data, given both as RFC 7951 text and as a tree. Slow: libyang parses the text.
     pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<Pick, String> {
         let texts: Vec<_> = self.deferred.iter().map(|path| path.text.as_str()).collect();
-        let algebra = Algebra::new(schema);
+        let algebra = Algebra::new(schema).allowing_for(self.instance_entries);
         let matches = schema.evaluate_xpaths(json, &texts)?;
         let found: Vec<_> = matches.iter().map(|found| pick_of_match(&algebra, NodeId::ROOT, found, root)).collect();
         let parts = self.picks.iter().enumerate().map(|(mask, pick)| {
@@ -83,7 +101,7 @@ impl Selection {
 
     /// This selection less every instance of `leaves`.
     pub fn without(&self, schema: &Schema, leaves: &[NodeId]) -> Result<Self, FilterError> {
-        let algebra = Algebra::new(schema);
+        let algebra = Algebra::new(schema).allowing_for(self.instance_entries);
         let path_to = |&leaf: &NodeId| {
             let lineage = schema.lineage(leaf).into_iter().rev();
             lineage.fold(Pick::Everything, |pick, node| Pick::Children([(node, pick)].into()))
@@ -93,7 +111,7 @@ impl Selection {
         if algebra.is_spent() {
             Err(FilterError::TooComplex)
         } else {
-            Ok(Self { deferred: self.deferred.clone(), picks })
+            Ok(Self { deferred: self.deferred.clone(), picks, ..*self })
         }
     }
 }

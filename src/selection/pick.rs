@@ -72,7 +72,7 @@ impl Pick {
     }
 
     /// The pick where `key` has this value; with none, where it has a value that no case names.
-    fn given(&self, key: NodeId, value: Option<&Value>) -> &Self {
+    pub(super) fn given(&self, key: NodeId, value: Option<&Value>) -> &Self {
         match self {
             Self::ByKey(cases) if cases.key == key => {
                 value.and_then(|value| cases.by_value.get(value)).unwrap_or(&cases.otherwise)
@@ -89,16 +89,23 @@ impl Pick {
         }
     }
 
-    /// If any of `picks` depends on a key, calls `join` for each case of the first such key.
-    pub(super) fn split<'a>(picks: &[&'a Self], mut join: impl FnMut(&[&'a Self]) -> Self) -> Option<Self> {
-        let all_cases =
-            || picks.iter().filter_map(|pick| if let Self::ByKey(cases) = pick { Some(cases) } else { None });
-        let key = all_cases().map(|cases| cases.key).min()?;
-        let values: BTreeSet<_> =
-            all_cases().filter(|cases| cases.key == key).flat_map(|c| c.by_value.keys()).collect();
-        let mut given = |value| join(&picks.iter().map(|pick| pick.given(key, value)).collect::<Vec<_>>());
-        let by_value = values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect();
-        Some(Self::by_key(key, by_value, given(None)))
+    /// The key that it depends on first, if any.
+    pub(super) fn first_key(&self) -> Option<NodeId> {
+        if let Self::ByKey(cases) = self { Some(cases.key) } else { None }
+    }
+
+    /// The values of `key` that have cases of their own.
+    pub(super) fn values_of(&self, key: NodeId) -> impl Iterator<Item = &Value> {
+        let cases = if let Self::ByKey(cases) = self { Some(cases) } else { None };
+        cases.filter(|cases| cases.key == key).into_iter().flat_map(|cases| cases.by_value.keys())
+    }
+
+    /// If it picks nothing but from the entries with certain values of `key`: those values, in order.
+    pub fn only_values_of(&self, key: NodeId) -> Option<impl ExactSizeIterator<Item = &Value>> {
+        match self {
+            Self::ByKey(cases) if cases.key == key && cases.otherwise.is_nothing() => Some(cases.by_value.keys()),
+            _ => None,
+        }
     }
 }
 
@@ -118,6 +125,15 @@ impl<'a> Algebra<'a> {
 
     pub fn new(schema: &'a Schema) -> Self {
         Self { schema, budget: Cell::new(Self::BUDGET) }
+    }
+
+    /// Widens the budget for the operator's instance tags, each of which may call for a pick and a predicate.
+    pub fn allowing_for(self, instance_entries: usize) -> Self {
+        const BUDGET_PER_ENTRY: usize = 4000;
+        Self {
+            budget: Cell::new(self.budget.get().saturating_add(instance_entries.saturating_mul(BUDGET_PER_ENTRY))),
+            ..self
+        }
     }
 
     /// Takes `cost` from the budget, and says whether work may go on.
@@ -190,16 +206,27 @@ impl<'a> Algebra<'a> {
             _ if !self.spend(Self::PICK_COST) => return Pick::Nothing,
             _ => {}
         }
-        let by_key = Pick::split(&[a, b], |pair| {
-            if self.spend(Self::PICK_COST) { self.combine(node, pair[0], pair[1], rule) } else { Pick::Nothing }
-        });
-        by_key.unwrap_or_else(|| {
-            let children: BTreeSet<NodeId> = match (a, b) {
-                (Pick::Children(a), Pick::Children(b)) => a.iter().chain(b.iter()).map(|(child, _)| *child).collect(),
-                _ => self.children(node).collect(),
+        if let Some(key) = a.first_key().into_iter().chain(b.first_key()).min() {
+            let given = |value| {
+                let is_affordable = self.spend(Self::PICK_COST);
+                if is_affordable {
+                    self.combine(node, a.given(key, value), b.given(key, value), rule)
+                } else {
+                    Pick::Nothing
+                }
             };
-            let combined = |child| (child, self.combine(child, a.of_child(child), b.of_child(child), rule));
-            self.of_children(node, children.into_iter().map(combined).collect())
-        })
+            let values: BTreeSet<_> = a.values_of(key).chain(b.values_of(key)).collect();
+            return Pick::by_key(
+                key,
+                values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect(),
+                given(None),
+            );
+        }
+        let children: BTreeSet<NodeId> = match (a, b) {
+            (Pick::Children(a), Pick::Children(b)) => a.iter().chain(b.iter()).map(|(child, _)| *child).collect(),
+            _ => self.children(node).collect(),
+        };
+        let combined = |child| (child, self.combine(child, a.of_child(child), b.of_child(child), rule));
+        self.of_children(node, children.into_iter().map(combined).collect())
     }
 }

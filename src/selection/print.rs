@@ -43,7 +43,7 @@ pub(crate) enum Qualify {
 impl Selection {
     /// An XPath that selects exactly what this does.
     pub fn to_xpath(&self, schema: &Schema, qualify: Qualify) -> Result<Xpath, FilterError> {
-        let algebra = Algebra::new(schema);
+        let algebra = Algebra::new(schema).allowing_for(self.instance_entries);
         let modules = self.deferred.iter().flat_map(|path| path.modules.iter().copied()).collect();
         let mut printer = Printer { algebra: &algebra, qualify, modules, names_every_key: !self.deferred.is_empty() };
         let mut branches = Vec::new();

@@ -9,6 +9,7 @@ use super::row::{Row, RowBuilder};
 use crate::document::{Content, Element, Notation};
 use crate::schema::{Kind, NodeId, Schema, Value};
 use crate::text::quoted;
+use crate::xpath::is_identifier;
 
 const MAX_NAMED_PROBLEMS: usize = 20;
 
@@ -171,9 +172,4 @@ impl Binder<'_> {
             }
         }
     }
-}
-
-fn is_identifier(name: &str) -> bool {
-    name.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_')
-        && name.chars().all(|character| character.is_ascii_alphanumeric() || "_-.".contains(character))
 }

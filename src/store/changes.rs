@@ -149,7 +149,7 @@ impl<'a> EditWalk<'a, '_> {
                 self.edit(
                     changes,
                     None,
-                    data.filter(|data| data.is_visible(node, pick)).map(|data| (node, data, pick)),
+                    data.filter(|data| data.is_visible(self.schema, node, pick)).map(|data| (node, data, pick)),
                 );
             }
             match data {
@@ -197,7 +197,7 @@ impl<'a> EditWalk<'a, '_> {
                 }
             }
             Data::List(rows) => {
-                let entries = visible_entries(node, rows, pick).map(|(row, pick)| {
+                let entries = visible_entries(self.schema, node, rows, pick).map(|(row, pick)| {
                     (row.keys(key_count).cloned().collect(), Data::List(std::slice::from_ref(row)), pick)
                 });
                 self.entries_in_order(changes, node, entries);

@@ -99,7 +99,7 @@ fn as_a_whole<T>(old: Option<T>, new: Option<T>, is_same: impl FnOnce(T, T) -> b
 
 /// The changes of a presence container or a list entry.
 fn of_interior(schema: &Schema, old: Option<Side<'_>>, new: Option<Side<'_>>, arrival: Operation) -> Changes {
-    let is_visible = |(children, pick): &Side<'_>| children.is_visible(pick);
+    let is_visible = |(children, pick): &Side<'_>| children.is_visible(schema, pick);
     match (old.filter(is_visible), new.filter(is_visible)) {
         (None, None) => Changes::default(),
         (None, Some(_)) => Changes::of(Some(arrival)),
@@ -114,7 +114,7 @@ fn side<'a>((row, pick): (&'a Row, &'a Pick)) -> Side<'a> {
 
 fn of_sorted_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
     let (mut changes, count) = (Changes::default(), schema.keys(list).len());
-    let (old, new) = (picked_entries(list, old.0, old.1), picked_entries(list, new.0, new.1));
+    let (old, new) = (picked_entries(schema, list, old.0, old.1), picked_entries(schema, list, new.0, new.1));
     for (old, new) in join(old, new, |old, new| old.0.keys(count).cmp(new.0.keys(count))) {
         let step = || Step::Entry(old.or(new).iter().flat_map(|(row, _)| row.keys(count)).cloned().collect());
         changes.add(step, of_interior(schema, old.map(side), new.map(side), Operation::Create));
@@ -124,7 +124,8 @@ fn of_sorted_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -
 
 /// Its entries have no names, so the list changes only as a whole.
 fn of_keyless_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
-    let [old, new] = [old, new].map(|(rows, pick)| visible_entries(list, rows, pick).map(side).collect::<Vec<_>>());
+    let [old, new] =
+        [old, new].map(|(rows, pick)| visible_entries(schema, list, rows, pick).map(side).collect::<Vec<_>>());
     as_a_whole(non_empty(&old), non_empty(&new), |old, new| {
         old.len() == new.len() && old.iter().zip(new).all(|(old, new)| Changes::between(schema, *old, *new).is_empty())
     })
@@ -133,7 +134,7 @@ fn of_keyless_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) 
 fn of_ordered_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
     let count = schema.keys(list).len();
     let [(old_keys, old), (new_keys, new)]: [(Vec<Box<[Value]>>, Vec<_>); 2] = [old, new].map(|(rows, pick)| {
-        visible_entries(list, rows, pick)
+        visible_entries(schema, list, rows, pick)
             .map(|entry| (entry.0.keys(count).cloned().collect::<Box<_>>(), side(entry)))
             .unzip()
     });

@@ -9,7 +9,7 @@ mod row;
 mod view;
 
 use parking_lot::Mutex;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, watch};
 
 pub(crate) use self::bind::bind;
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
@@ -31,11 +31,12 @@ pub(crate) struct Snapshot {
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
     feed: broadcast::Sender<Snapshot>,
+    version: watch::Sender<u64>,
 }
 
 impl Store {
     pub fn new() -> Self {
-        Self { current: Mutex::default(), feed: broadcast::Sender::new(FEED_LENGTH) }
+        Self { current: Mutex::default(), feed: broadcast::Sender::new(FEED_LENGTH), version: watch::Sender::new(0) }
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -48,6 +49,11 @@ impl Store {
         (current.clone(), self.feed.subscribe())
     }
 
+    /// For whoever needs to know only that the data has changed. Unlike the feed, it keeps no snapshot alive.
+    pub fn versions(&self) -> watch::Receiver<u64> {
+        self.version.subscribe()
+    }
+
     /// Makes `root` the data. Equal data makes no new version.
     pub fn replace(&self, schema: &Schema, root: Row) {
         let old = self.snapshot();
@@ -57,6 +63,7 @@ impl Store {
             *current = Snapshot { version: current.version + 1, root };
             // An error means only that nobody follows.
             let _ = self.feed.send(current.clone());
+            self.version.send_replace(current.version);
         }
     }
 }

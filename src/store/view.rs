@@ -1,7 +1,7 @@
 //! Data as seen through a pick. A container or an entry is visible if it is picked whole, or anything in it is visible.
 
-use super::row::{Children, Data, Row};
-use crate::schema::{NodeId, Value};
+use super::row::{Children, Data, Row, sorting_keys};
+use crate::schema::{InstancePath, NodeId, Schema, Value};
 use crate::selection::{Instance, Pick};
 
 impl<'a> Children<'a> {
@@ -20,18 +20,51 @@ impl<'a> Children<'a> {
         })
     }
 
-    pub(super) fn is_visible(self, pick: &Pick) -> bool {
-        pick.is_everything() || self.picked(pick).any(|(node, data, pick)| data.is_visible(node, pick))
+    /// Calls `visit` for each picked value of a leaf or a leaf-list, with the path to it. A keyless entry has its position as its key.
+    pub fn for_each_value(
+        self,
+        schema: &Schema,
+        pick: &'a Pick,
+        path: &mut InstancePath,
+        visit: &mut impl FnMut(&InstancePath, &Value),
+    ) {
+        for (node, data, pick) in self.picked(pick) {
+            match data {
+                Data::Leaf(value) => {
+                    path.node = node;
+                    visit(path, value);
+                }
+                Data::Container(children) => children.for_each_value(schema, pick, path, visit),
+                Data::List(rows) => {
+                    let depth = path.keys.len();
+                    for ((row, pick), position) in picked_entries(schema, node, rows, pick).zip(0..) {
+                        path.keys.extend(schema.keys(node).zip(row.keys(usize::MAX).cloned()));
+                        path.keys.extend((path.keys.len() == depth).then_some((node, Value::Integer(position))));
+                        row.children().for_each_value(schema, pick, path, visit);
+                        path.keys.truncate(depth);
+                    }
+                }
+                Data::LeafList(values) => {
+                    path.node = node;
+                    picked_values(values, pick).for_each(|value| visit(path, value));
+                }
+                Data::Any(_) => {}
+            }
+        }
+    }
+
+    pub(super) fn is_visible(self, schema: &Schema, pick: &Pick) -> bool {
+        pick.is_everything() || self.picked(pick).any(|(node, data, pick)| data.is_visible(schema, node, pick))
     }
 }
 
 impl Data<'_> {
-    pub(super) fn is_visible(self, node: NodeId, pick: &Pick) -> bool {
+    pub(super) fn is_visible(self, schema: &Schema, node: NodeId, pick: &Pick) -> bool {
         match self {
             Self::Leaf(_) | Self::Any(_) => pick.is_everything(),
-            Self::Container(children) => children.is_visible(pick),
+            Self::Container(children) => children.is_visible(schema, pick),
             Self::LeafList(values) => picked_values(values, pick).next().is_some(),
-            Self::List(rows) => visible_entries(node, rows, pick).next().is_some(),
+            Self::List(rows) => visible_entries(schema, node, rows, pick).next().is_some(),
         }
     }
 }
@@ -41,13 +74,26 @@ pub(crate) fn picked_values<'a>(values: &'a [Value], pick: &Pick) -> impl Iterat
 }
 
 /// The entries of a list that `pick` may select something of, each with its own pick.
+///
+/// Where it names a few keys of a long sorted list, they are looked up, so the cost follows what is selected.
 #[inline]
 pub(crate) fn picked_entries<'a>(
+    schema: &Schema,
     list: NodeId,
     rows: &'a [Row],
     pick: &'a Pick,
-) -> impl Iterator<Item = (&'a Row, &'a Pick)> {
-    rows.iter().zip(0..).filter_map(move |(row, position)| {
+) -> impl Iterator<Item = (&'a Row, &'a Pick)> + use<'a> {
+    /// A lookup costs about as much as passing over this many entries.
+    const LOOKUP_COST: usize = 4;
+    let first_key = sorting_keys(schema, list).and_then(|_| schema.keys(list).next());
+    let named =
+        first_key.and_then(|key| pick.only_values_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len());
+    let all = named.is_none().then_some(rows);
+    let runs = named.into_iter().flatten().map(move |value| {
+        let from = &rows[rows.partition_point(|row| row.keys(1).lt([value]))..];
+        &from[..from.iter().take_while(|row| row.keys(1).eq([value])).count()]
+    });
+    all.into_iter().chain(runs).flatten().zip(0..).filter_map(move |(row, position)| {
         let position = Value::Integer(position);
         let pick = pick.of_entry(|key| if key == list { Some(&position) } else { row.children().leaf(key) });
         (!pick.is_nothing()).then_some((row, pick))
@@ -55,11 +101,12 @@ pub(crate) fn picked_entries<'a>(
 }
 
 pub(super) fn visible_entries<'a>(
+    schema: &'a Schema,
     list: NodeId,
     rows: &'a [Row],
     pick: &'a Pick,
 ) -> impl Iterator<Item = (&'a Row, &'a Pick)> {
-    picked_entries(list, rows, pick).filter(|(row, pick)| row.children().is_visible(pick))
+    picked_entries(schema, list, rows, pick).filter(move |(row, pick)| row.children().is_visible(schema, pick))
 }
 
 impl Instance for Children<'_> {

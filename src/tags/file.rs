@@ -1,20 +1,42 @@
 //! Tag files: `/module-tags` instance data, read without a schema so that one file serves every device.
 
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
-use super::registry::check_tag;
-use crate::document::{self, Content, Element, Notation, Prefixes};
+use super::registry::{Tag, check_tag};
+use crate::document::{self, Content, Element, Notation, Prefixes, Space};
+use crate::schema::InstancePath;
 use crate::text::{self, Place, quoted, suggestion};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
-/// Container, list, path leaf and tag leaf-list of each draft's tree: revisions 07, 00 and 11.
-const NODE_TREES: [[&str; 4]; 3] = [
-    ["data-node-tags", "data-node", "ni-id", "tag"],
-    ["data-object-tags", "data-object", "object-name", "tag"],
-    ["node-tags", "node", "node-selector", "tags"],
-];
+/// The names in one draft's tree of node tags.
+#[derive(Clone, Copy)]
+pub(super) struct NodeTree {
+    pub module: &'static str,
+    pub container: &'static str,
+    pub list: &'static str,
+    pub path: &'static str,
+    pub tag: &'static str,
+}
+
+pub(super) const REVISION_07: NodeTree = NodeTree {
+    module: "ietf-data-node-tags",
+    container: "data-node-tags",
+    list: "data-node",
+    path: "ni-id",
+    tag: "tag",
+};
+pub(super) const REVISION_00: NodeTree = NodeTree {
+    module: "ietf-data-object-tags",
+    container: "data-object-tags",
+    list: "data-object",
+    path: "object-name",
+    tag: "tag",
+};
+const REVISION_11: NodeTree =
+    NodeTree { module: "ietf-node-tags", container: "node-tags", list: "node", path: "node-selector", tag: "tags" };
+const NODE_TREES: [NodeTree; 3] = [REVISION_07, REVISION_00, REVISION_11];
 
 #[derive(Debug, thiserror::Error)]
 #[error("{file}: {message}")]
@@ -23,26 +45,42 @@ pub(crate) struct TagFileError {
     pub(super) message: String,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct TagFile {
-    pub(super) name: String,
-    pub(super) modules: Vec<(String, Assignment)>,
+    pub(super) name: Arc<str>,
+    /// Whether its tags are the implementation's rather than a user's.
+    pub(super) is_built_in: bool,
+    pub(super) modules: Vec<(String, Arc<Assignment>)>,
     pub(super) nodes: Vec<NodeEntry>,
     pub(super) warning: Option<String>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct NodeEntry {
+    /// The module that it is listed under.
+    pub module: String,
     pub path: String,
     pub prefixes: Prefixes,
-    pub assignment: Assignment,
+    pub assignment: Arc<Assignment>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Assignment {
-    pub tags: Vec<String>,
-    pub masks: Vec<String>,
+    pub tags: Vec<Tag>,
+    pub masks: Vec<Tag>,
+    /// The `extended-tag-type`, and the leaves that another module adds under it.
+    pub extension: Vec<ExtraLeaf>,
 }
+
+#[derive(Clone, Debug)]
+pub(super) struct ExtraLeaf {
+    pub space: Space,
+    pub name: Box<str>,
+    pub text: Box<str>,
+    pub notation: Notation,
+}
+
+pub(super) const EXTENDED_TAG_TYPE: &str = "extended-tag-type";
 
 /// A fault, and the offset of the element that has it.
 type Fault = (usize, String);
@@ -51,9 +89,20 @@ impl TagFile {
     /// The implementation tags of ietf-interfaces and ietf-ip.
     pub(super) fn built_in() -> &'static Self {
         static FILE: LazyLock<TagFile> = LazyLock::new(|| {
-            TagFile::parse("built-in tags", include_str!("../../yang/built-in-tags.json")).expect("a test parses it")
+            let file = TagFile::parse("built-in tags", include_str!("../../yang/built-in-tags.json"))
+                .expect("a test parses it");
+            TagFile { is_built_in: true, ..file }
         });
         &FILE
+    }
+
+    /// Implementation tags for some nodes.
+    pub fn for_nodes(name: &str, nodes: impl IntoIterator<Item = (String, Vec<Tag>)>) -> Self {
+        let entry = |(path, tags)| {
+            let assignment = Assignment { tags, ..Assignment::default() }.into();
+            NodeEntry { module: String::new(), path, prefixes: Prefixes::default(), assignment }
+        };
+        Self { name: name.into(), is_built_in: true, nodes: nodes.into_iter().map(entry).collect(), ..Self::default() }
     }
 
     pub fn read(path: &Path) -> Result<Self, TagFileError> {
@@ -65,13 +114,23 @@ impl TagFile {
     }
 
     pub fn parse(name: &str, text: &str) -> Result<Self, TagFileError> {
+        let elements = document::parse_instance_data(text);
+        Self::from_elements(
+            name,
+            text,
+            &elements.map_err(|error| TagFileError { file: name.into(), message: error.to_string() })?,
+        )
+    }
+
+    /// Reads the tags among the top-level `elements` of `text`.
+    pub fn from_elements(name: &str, text: &str, elements: &[Element]) -> Result<Self, TagFileError> {
         let fail = |message| TagFileError { file: name.to_owned(), message };
-        let elements = document::parse_instance_data(text).map_err(|error| fail(error.to_string()))?;
-        let mut trees = elements.iter().filter(|element| &*element.name == "module-tags").peekable();
+        let mut trees =
+            elements.iter().filter(|element| matches!(&*element.name, "module-tags" | "module-tags-state")).peekable();
         if trees.peek().is_none() {
             return Err(fail("there is no module-tags container".into()));
         }
-        let mut file = Self { name: name.to_owned(), ..Self::default() };
+        let mut file = Self { name: name.into(), ..Self::default() };
         trees
             .try_for_each(|tree| {
                 allow_only(tree, &["module"])?;
@@ -82,31 +141,51 @@ impl TagFile {
     }
 
     fn add_module(&mut self, module: &Element) -> Result<(), Fault> {
-        allow_only(module, &[&["name", "tag", "masked-tag"][..], &NODE_TREES.map(|tree| tree[0])].concat())?;
-        self.modules.push((required(module, "name")?.0.to_owned(), assignment(module, "tag")?));
-        for [container, list, path_leaf, tag_leaf] in NODE_TREES {
-            for tree in module.children_named(container) {
-                allow_only(tree, &[list])?;
+        allow_only(module, &[&["name", "tag", "masked-tag"][..], &NODE_TREES.map(|tree| tree.container)].concat())?;
+        let (name, own) = (required(module, "name")?.0.to_owned(), assignment(module, "tag")?);
+        if !own.is_empty() {
+            self.modules.push((name.clone(), own.into()));
+        }
+        for names in NODE_TREES {
+            for tree in module.children_named(names.container) {
+                allow_only(tree, &[names.list])?;
                 for entry in tree.children() {
-                    // Other modules may add leaves under an extended tag type.
-                    if entry.child("extended-tag-type").is_none() {
-                        allow_only(entry, &[path_leaf, tag_leaf, "masked-tag", "id"])?;
-                    }
-                    let (path, prefixes) = required(entry, path_leaf)?;
-                    if path.contains('[') {
-                        let message = "names list entries, but this version tags only whole schema nodes";
-                        return Err((entry.offset, format!("{} {message}", quoted(path))));
-                    }
-                    self.nodes.push(NodeEntry {
-                        path: path.to_owned(),
-                        prefixes,
-                        assignment: assignment(entry, tag_leaf)?,
-                    });
+                    self.nodes.push(node_entry(&name, entry, names)?);
                 }
             }
         }
         Ok(())
     }
+}
+
+impl Assignment {
+    pub fn is_empty(&self) -> bool {
+        self.tags.is_empty() && self.masks.is_empty() && self.extension.is_empty()
+    }
+}
+
+fn node_entry(module: &str, entry: &Element, names: NodeTree) -> Result<NodeEntry, Fault> {
+    let known = [names.path, names.tag, "masked-tag", "id"];
+    if entry.child(EXTENDED_TAG_TYPE).is_none() {
+        allow_only(entry, &[&known[..], &[EXTENDED_TAG_TYPE]].concat())?;
+    }
+    let extension =
+        entry.children().iter().filter(|child| !known.contains(&&*child.name)).map(|leaf| match &leaf.content {
+            Content::Scalar(text, notation) => Ok(ExtraLeaf {
+                space: leaf.space.clone(),
+                name: leaf.name.clone(),
+                text: text.trim().into(),
+                notation: notation.clone(),
+            }),
+            Content::Children(_) => {
+                Err((leaf.offset, format!("{} is not a leaf, and only leaves may extend a tag", quoted(&leaf.name))))
+            }
+        });
+    let assignment =
+        Assignment { extension: extension.collect::<Result<_, _>>()?, ..assignment(entry, names.tag)? }.into();
+    let (path, prefixes) = required(entry, names.path)?;
+    InstancePath::check(path).map_err(|message| (entry.offset, message))?;
+    Ok(NodeEntry { module: module.into(), path: path.into(), prefixes, assignment })
 }
 
 fn allow_only(parent: &Element, names: &[&str]) -> Result<(), Fault> {
@@ -134,9 +213,9 @@ fn assignment(parent: &Element, tag_leaf: &str) -> Result<Assignment, Fault> {
     let tags_in = |name| {
         let tags = parent.children_named(name).map(|leaf| {
             let tag = leaf.text().unwrap_or_default().trim();
-            check_tag(tag).map(|()| tag.to_owned()).map_err(|message| (leaf.offset, message))
+            check_tag(tag).map(|()| Tag::from(tag)).map_err(|message| (leaf.offset, message))
         });
         tags.collect::<Result<_, _>>()
     };
-    Ok(Assignment { tags: tags_in(tag_leaf)?, masks: tags_in("masked-tag")? })
+    Ok(Assignment { tags: tags_in(tag_leaf)?, masks: tags_in("masked-tag")?, extension: Vec::new() })
 }

@@ -1,213 +1,262 @@
-//! Works out each node's effective tags, and indexes nodes by tag.
+//! The effective tags of every node of a schema.
+//!
+//! Nodes with equal tags form a class. There are few classes, so a query is judged once for each.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 
+use super::effective::{Defeat, Entry, Heritage, Origin, Outcome};
 use super::file::{Assignment, TagFile, TagFileError};
-use super::registry::{self, Facet, METRIC};
-use crate::schema::{ModuleId, NodeId, Schema};
+use super::infer::Inferred;
+use super::overlay::{Branches, Overlay};
+use super::registry::{self, Facet, Tag};
+use crate::schema::{InstancePath, ModuleId, NodeId, Schema};
 
-/// The tags of one schema.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Class {
+    pub tags: Vec<Tag>,
+    /// Those of the node's module, less the node's masks.
+    pub module_tags: Vec<Tag>,
+    pub heritage: Arc<Heritage>,
+}
+
 pub(crate) struct TagIndex {
-    node_count: usize,
-    /// The nodes that have each node tag, as their own or by inheritance.
-    node_tags: BTreeMap<String, FixedBitSet>,
-    /// The nodes that the modules with each module tag define.
-    module_tags: BTreeMap<String, FixedBitSet>,
-    warnings: Vec<String>,
+    pub(super) schema: Arc<Schema>,
+    pub(super) inferred: Arc<Inferred>,
+    pub(super) classes: Vec<Class>,
+    pub(super) class_of_node: Vec<u32>,
+    pub(super) module_entries: HashMap<ModuleId, Vec<Entry>>,
+    pub(super) module_tags: HashMap<ModuleId, Vec<Tag>>,
+    pub(super) node_entries: HashMap<NodeId, Vec<Entry>>,
+    pub(super) instance_entries: Vec<(InstancePath, Entry)>,
+    overlay: Overlay,
+    /// The entries of users that name nothing in this schema, each with the reason.
+    pub unresolved: Vec<(String, String)>,
+    /// Faults in the modules' own tags.
+    pub warnings: Vec<String>,
 }
-
-/// What a node hands down to its children.
-#[derive(Clone, Default)]
-struct Heritage {
-    tags: BTreeSet<String>,
-    masks: BTreeSet<String>,
-}
-
-/// The entries of tag files that concern one node or module, with the file of each; none for the built-in file.
-type Entries<'a> = Vec<(Option<&'a TagFile>, &'a Assignment)>;
 
 impl TagIndex {
-    /// Combines the modules' own tags, the built-in ones and those of `files`.
-    pub fn build(schema: &Schema, files: &[TagFile]) -> Result<Self, TagFileError> {
-        let mut index = Self { node_count: schema.len(), ..Self::default() };
-        let mut by_node: HashMap<NodeId, Entries<'_>> = HashMap::default();
-        let mut by_module: HashMap<ModuleId, Entries<'_>> = HashMap::default();
-        for (file, is_configured) in
-            [(TagFile::built_in(), false)].into_iter().chain(files.iter().map(|file| (file, true)))
+    /// Combines the modules' own tags, the built-in ones, those of `files`, and the inferred ones.
+    pub fn build<'a>(
+        schema: Arc<Schema>,
+        inferred: Arc<Inferred>,
+        files: impl IntoIterator<Item = &'a TagFile>,
+    ) -> Result<Self, TagFileError> {
+        let mut index = Self {
+            schema,
+            inferred,
+            classes: vec![Class::default()],
+            class_of_node: vec![0],
+            module_entries: HashMap::default(),
+            module_tags: HashMap::default(),
+            node_entries: HashMap::default(),
+            instance_entries: Vec::new(),
+            overlay: Overlay::default(),
+            unresolved: Vec::new(),
+            warnings: Vec::new(),
+        };
+        [TagFile::built_in()].into_iter().chain(files).for_each(|file| index.add_file(file));
+        index.module_tags =
+            index.schema.modules().map(|(module, _)| (module, index.module_outcome(module).tags())).collect();
+        index.classify_nodes()?;
+        // Only these can clash.
+        let is_exclusive = |tag: &Tag| Facet::of(tag).is_some_and(Facet::is_exclusive);
+        for (path, _) in
+            index.instance_entries.iter().filter(|(_, entry)| entry.assignment.tags.iter().any(is_exclusive))
         {
-            let origin = is_configured.then_some(file);
-            index.warnings.extend(file.warning.iter().map(|warning| format!("{}: {warning}", file.name)));
-            for (name, assignment) in &file.modules {
-                match schema.module_named(name) {
-                    Some(module) => by_module.entry(module).or_default().push((origin, assignment)),
-                    None if is_configured => index.warnings.push(format!("{}: unresolved module {name}", file.name)),
-                    None => {}
-                }
-            }
-            for entry in &file.nodes {
-                match schema.find(&entry.path, &entry.prefixes) {
-                    Ok(node) => by_node.entry(node).or_default().push((origin, &entry.assignment)),
-                    Err(why) if is_configured => {
-                        index.warnings.push(format!("{}: unresolved {}: {why}", file.name, entry.path))
-                    }
-                    Err(_) => {}
-                }
-            }
-        }
-        let module_tags = schema.modules().map(|(id, module)| {
-            let entries = by_module.remove(&id).unwrap_or_default();
-            let stated = module.extensions.iter().filter_map(registry::module_tag);
-            let tags = stated.chain(entries.iter().flat_map(|(_, entry)| entry.tags.iter().map(String::as_str)));
-            let is_masked = |tag: &str| entries.iter().any(|(_, entry)| entry.masks.iter().any(|mask| mask == tag));
-            (id, tags.filter(|tag| !is_masked(tag)).collect::<Vec<_>>())
-        });
-        let module_tags: HashMap<_, _> = module_tags.collect();
-        // A module that defines no data node still puts its tags in use.
-        for tag in module_tags.values().flatten() {
-            index.module_tags.entry((*tag).to_owned()).or_insert_with(|| FixedBitSet::with_capacity(schema.len()));
-        }
-
-        let mut heritages = vec![Rc::new(Heritage::default())];
-        for id in schema.node_ids() {
-            let mut heritage = heritages[schema.node(id).parent.index()].clone();
-            index.add_node(schema, id, by_node.get(&id).map_or(&[], Vec::as_slice), &mut heritage)?;
-            for tag in module_tags[&schema.node(id).module].iter().filter(|&&tag| !heritage.masks.contains(tag)) {
-                insert(&mut index.module_tags, tag, id, schema.len());
-            }
-            heritages.push(heritage);
+            index.outcomes_down_to(path).last().map_or(Ok(()), |(_, outcome)| index.refuse_clash(path, outcome))?;
         }
         Ok(index)
     }
 
-    /// Indexes one node, and turns its parent's heritage into its own.
-    fn add_node(
-        &mut self,
-        schema: &Schema,
-        id: NodeId,
-        entries: &[(Option<&TagFile>, &Assignment)],
-        heritage: &mut Rc<Heritage>,
-    ) -> Result<(), TagFileError> {
-        for mask in entries.iter().flat_map(|(_, entry)| &entry.masks) {
-            let heritage = Rc::make_mut(heritage);
-            heritage.tags.remove(mask);
-            heritage.masks.insert(mask.clone());
+    fn add_file(&mut self, file: &TagFile) {
+        let entry = |assignment: &Arc<Assignment>| Entry {
+            source: file.name.clone(),
+            is_built_in: file.is_built_in,
+            assignment: assignment.clone(),
+        };
+        let mut unresolved = Vec::new();
+        for (name, assignment) in &file.modules {
+            match self.schema.module_named(name) {
+                Some(module) => self.module_entries.entry(module).or_default().push(entry(assignment)),
+                None => unresolved.push((name, "no loaded module has this name".into())),
+            }
         }
-        let own = self.own_tags(schema, id, entries, &heritage.masks)?;
-        let own_opm = own.iter().find(|tag| Facet::of(tag) == Some(Facet::Opm));
-        let can_be_metric = own_opm.map_or(!schema.node(id).is_key, |tag| tag == METRIC);
-        let inherited = heritage.tags.iter().filter(|tag| match Facet::of(tag) {
-            Some(_) => can_be_metric && rival(&own, tag).is_none(),
-            None => true,
-        });
-        for tag in own.iter().chain(inherited) {
-            insert(&mut self.node_tags, tag, id, schema.len());
+        for node in &file.nodes {
+            match InstancePath::resolve(&self.schema, &node.path, &node.prefixes) {
+                Ok(path) if path.keys.is_empty() => {
+                    self.node_entries.entry(path.node).or_default().push(entry(&node.assignment))
+                }
+                Ok(path) => {
+                    self.overlay.insert(&self.schema, &path, entry(&node.assignment));
+                    self.instance_entries.push((path, entry(&node.assignment)));
+                }
+                Err(reason) => unresolved.push((&node.path, reason)),
+            }
         }
-        for tag in own.iter().filter(|&tag| tag == METRIC || Facet::of(tag) != Some(Facet::Opm)) {
-            let heritage = Rc::make_mut(heritage);
-            heritage.tags.retain(|inherited| rival(&own, inherited).is_none());
-            heritage.tags.insert(tag.clone());
+        if !file.is_built_in {
+            self.warnings.extend(file.warning.iter().map(|warning| format!("{}: {warning}", file.name)));
+            self.unresolved.extend(
+                unresolved.into_iter().map(|(what, reason)| (format!("{}: unresolved {what}", file.name), reason)),
+            );
+        }
+    }
+
+    fn classify_nodes(&mut self) -> Result<(), TagFileError> {
+        let schema = self.schema.clone();
+        let (mut ids, mut of_plain_nodes) = (HashMap::default(), HashMap::default());
+        for id in schema.node_ids() {
+            let node = schema.node(id);
+            // All that decides the class of a node about which nothing is stated.
+            let circumstances =
+                (self.class_of_node[node.parent.index()], self.inferred.verdict(id), node.is_key, node.module);
+            let is_plain = !self.node_entries.contains_key(&id)
+                && !node.extensions.iter().any(|stated| registry::node_tag(stated).is_some());
+            if let Some(&known) = of_plain_nodes.get(&circumstances).filter(|_| is_plain) {
+                self.class_of_node.push(known);
+                continue;
+            }
+            let outcome = self.outcome(id, &self.class(node.parent).heritage, []);
+            self.refuse_clash(&id.into(), &outcome)?;
+            let (warnings, class) = (self.module_faults(id, &outcome), self.class_from(id, outcome));
+            self.warnings.extend(warnings);
+            let class = *ids.entry(class).or_insert_with_key(|class: &Class| {
+                self.classes.push(class.clone());
+                self.classes.len() as u32 - 1
+            });
+            self.class_of_node.push(class);
+            of_plain_nodes.extend(is_plain.then_some((circumstances, class)));
         }
         Ok(())
     }
 
-    /// The unmasked tags stated for a node itself: by its module first, then built in, then configured.
-    fn own_tags(
-        &mut self,
-        schema: &Schema,
-        id: NodeId,
-        entries: &[(Option<&TagFile>, &Assignment)],
-        masks: &BTreeSet<String>,
-    ) -> Result<Vec<String>, TagFileError> {
-        let node = schema.node(id);
-        let mut own = Vec::new();
-        for tag in node.extensions.iter().filter_map(registry::node_tag).filter(|tag| !masks.contains(tag)) {
-            let mut warn = |message| self.warnings.push(format!("{}: {message}", schema.path(id)));
-            if let Err(message) = registry::check_tag(&tag) {
-                warn(message);
-            } else if let Some(first) = rival(&own, &tag) {
-                warn(format!("{first} and {tag} exclude each other; {first} is kept"));
-            } else {
-                if !registry::suits(&tag, node.kind) {
-                    warn(format!("{tag} is not meant for this kind of node"));
-                }
-                own.push(tag);
+    /// Two tags that exclude each other are an error in a user's file. Our own just give way to the module's.
+    fn refuse_clash(&self, path: &InstancePath, outcome: &Outcome<'_>) -> Result<(), TagFileError> {
+        outcome.dropped.iter().try_for_each(|dropped| match dropped {
+            (tag, Origin::Entry(entry), Defeat::ExcludedBy(first)) if !entry.is_built_in => {
+                let message =
+                    format!("{} cannot be both {first} and {tag}; mask {first} there", path.to_text(&self.schema));
+                Err(TagFileError { file: entry.source.to_string(), message })
             }
-        }
-        for (origin, entry) in entries {
-            for tag in entry.tags.iter().filter(|&tag| !masks.contains(tag)) {
-                match (rival(&own, tag), origin) {
-                    (None, _) => own.push(tag.clone()),
-                    // The module knows better than our built-in tags.
-                    (Some(_), None) => {}
-                    (Some(first), Some(file)) => {
-                        let message =
-                            format!("{} cannot be both {first} and {tag}; mask {first} there", schema.path(id));
-                        return Err(TagFileError { file: file.name.clone(), message });
-                    }
-                }
-            }
-        }
-        Ok(own)
+            _ => Ok(()),
+        })
     }
 
-    /// The effective node tags of a node, sorted.
-    pub fn tags_of(&self, node: NodeId) -> impl Iterator<Item = &str> {
-        self.node_tags.iter().filter(move |(_, nodes)| nodes.contains(node.index())).map(|(tag, _)| tag.as_str())
+    fn module_faults(&self, id: NodeId, outcome: &Outcome<'_>) -> Vec<String> {
+        let node = self.schema.node(id);
+        let malformed =
+            node.extensions.iter().filter_map(registry::node_tag).filter_map(|tag| registry::check_tag(&tag).err());
+        let misplaced = outcome
+            .kept
+            .iter()
+            .filter(|(tag, origin)| matches!(origin, Origin::Module) && !registry::suits(tag, node.kind));
+        let clashing = outcome.dropped.iter().filter_map(|dropped| match dropped {
+            (tag, Origin::Module, Defeat::ExcludedBy(first)) => {
+                Some(format!("{first} and {tag} exclude each other; {first} is kept"))
+            }
+            _ => None,
+        });
+        let faults = malformed
+            .chain(clashing)
+            .chain(misplaced.map(|(tag, _)| format!("{tag} is not meant for this kind of node")));
+        faults.map(|fault| format!("{}: {fault}", self.schema.path(id))).collect()
+    }
+
+    pub(super) fn class(&self, node: NodeId) -> &Class {
+        &self.classes[self.class_of_node[node.index()] as usize]
+    }
+
+    pub(super) fn class_from(&self, node: NodeId, outcome: Outcome<'_>) -> Class {
+        let of_module = self.module_tags.get(&self.schema.node(node).module).into_iter().flatten();
+        let module_tags = of_module.filter(|tag| !outcome.heritage.masks.contains(tag)).cloned().collect();
+        Class { tags: outcome.tags(), module_tags, heritage: outcome.heritage.into() }
+    }
+
+    /// The tags of a node, in an instance that has the further entries `of_instance`.
+    pub(super) fn outcome<'a>(
+        &'a self,
+        node: NodeId,
+        parent: &Heritage,
+        of_instance: impl IntoIterator<Item = &'a Entry>,
+    ) -> Outcome<'a> {
+        let entries: Vec<_> = self.node_entries.get(&node).into_iter().flatten().chain(of_instance).collect();
+        Outcome::of_node(self.schema.node(node), parent, &entries, self.inferred.of_node(node))
+    }
+
+    pub(super) fn module_outcome(&self, module: ModuleId) -> Outcome<'_> {
+        let stated = self.schema.module(module).extensions.iter().filter_map(registry::module_tag);
+        let entries: Vec<_> = self.module_entries.get(&module).into_iter().flatten().collect();
+        Outcome::of_module(stated, &entries, self.inferred.of_module(module))
+    }
+
+    /// For each node from the top down to that of `path`: the entries that name it, and the outcome.
+    pub(super) fn outcomes_down_to(&self, path: &InstancePath) -> Vec<(Vec<&Entry>, Outcome<'_>)> {
+        let (mut branches, mut outcomes) = (Branches::root(&self.overlay), Vec::<(_, Outcome<'_>)>::new());
+        let nothing = Heritage::default();
+        for node in self.schema.lineage(path.node) {
+            let keys = path.keys_of(&self.schema, node);
+            branches = keys.fold(branches.child(node), |branches, (key, value)| branches.given(*key, Some(value)));
+            let outcome = self.outcome(
+                node,
+                outcomes.last().map_or(&nothing, |(_, parent)| &parent.heritage),
+                branches.entries(),
+            );
+            outcomes.push((
+                self.node_entries.get(&node).into_iter().flatten().chain(branches.entries()).collect(),
+                outcome,
+            ));
+        }
+        outcomes
+    }
+
+    /// The effective node tags of all instances of a node that have none of their own, sorted.
+    pub fn tags_of(&self, node: NodeId) -> &[Tag] {
+        &self.class(node).tags
+    }
+
+    pub fn tags_at(&self, path: &InstancePath) -> Vec<Tag> {
+        if path.keys.is_empty() || self.instance_entries.is_empty() {
+            return self.tags_of(path.node).to_vec();
+        }
+        self.outcomes_down_to(path).last().map(|(_, outcome)| outcome.tags()).unwrap_or_default()
     }
 
     pub fn has_tag(&self, node: NodeId, tag: &str) -> bool {
-        self.node_tags.get(tag).is_some_and(|nodes| nodes.contains(node.index()))
+        self.tags_of(node).iter().any(|own| own == tag)
     }
 
-    /// The nodes that have any node tag.
-    pub fn tagged_nodes(&self) -> FixedBitSet {
-        self.union(self.node_tags.values())
+    /// The nodes that have any node tag, and the instances that an entry names.
+    pub fn tagged(&self) -> BTreeSet<InstancePath> {
+        let nodes = self.schema.node_ids().filter(|&node| !self.tags_of(node).is_empty()).map(InstancePath::from);
+        nodes.chain(self.instance_entries.iter().map(|(path, _)| path.clone())).collect()
     }
 
-    /// Faults in the modules' tags, and entries of tag files that name no node.
-    pub fn warnings(&self) -> &[String] {
-        &self.warnings
+    /// The nodes where a mask stands.
+    pub fn masked(&self) -> impl Iterator<Item = InstancePath> {
+        let has_mask = |entries: &[Entry]| entries.iter().any(|entry| !entry.assignment.masks.is_empty());
+        self.node_entries
+            .iter()
+            .filter(move |(_, entries)| has_mask(entries))
+            .map(|(node, _)| InstancePath::from(*node))
     }
 
-    pub(super) fn node_count(&self) -> usize {
-        self.node_count
+    pub fn instance_entry_count(&self) -> usize {
+        self.instance_entries.len()
     }
 
+    /// Some more than once. A tag that is masked wherever it stands is still in use.
     pub(super) fn tags_in_use(&self) -> impl Iterator<Item = &str> {
-        self.node_tags.keys().chain(self.module_tags.keys()).map(String::as_str)
-    }
-
-    /// The nodes with a node tag or a module tag that `is_wanted`.
-    pub(super) fn nodes_with(&self, is_wanted: impl Fn(&str) -> bool) -> FixedBitSet {
-        self.union(
-            self.node_tags.iter().chain(&self.module_tags).filter(|(tag, _)| is_wanted(tag)).map(|(_, nodes)| nodes),
-        )
-    }
-
-    fn union<'a>(&self, sets: impl Iterator<Item = &'a FixedBitSet>) -> FixedBitSet {
-        let mut union = FixedBitSet::with_capacity(self.node_count);
-        sets.for_each(|nodes| union.union_with(nodes));
-        union
-    }
-}
-
-/// The tag among `tags` that excludes `tag`.
-fn rival<'a>(tags: &'a [String], tag: &str) -> Option<&'a String> {
-    let facet = Facet::of(tag).filter(|facet| facet.is_exclusive())?;
-    tags.iter().find(|&other| other != tag && Facet::of(other) == Some(facet))
-}
-
-fn insert(index: &mut BTreeMap<String, FixedBitSet>, tag: &str, node: NodeId, node_count: usize) {
-    match index.get_mut(tag) {
-        Some(nodes) => nodes.insert(node.index()),
-        None => {
-            index.insert(tag.to_owned(), FixedBitSet::with_capacity(node_count));
-            insert(index, tag, node, node_count);
-        }
+        let entries = self.node_entries.values().chain(self.module_entries.values()).flatten();
+        let entries = entries.chain(self.instance_entries.iter().map(|(_, entry)| entry));
+        let configured = entries.flat_map(|entry| entry.assignment.tags.iter().chain(&entry.assignment.masks));
+        self.classes
+            .iter()
+            .flat_map(|class| &class.tags)
+            .chain(self.module_tags.values().flatten())
+            .chain(configured)
+            .map(Tag::as_str)
     }
 }

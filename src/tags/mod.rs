@@ -1,16 +1,26 @@
-//! Effective tags per node, the index from tag to nodes, and the query language.
+//! Effective tags per node and instance, inference, and the query language.
 //!
 //! Knows schemas only: no data and no protocols.
 
+mod edit;
+mod effective;
+mod explain;
+mod export;
 mod file;
 mod index;
+mod infer;
+mod overlay;
 mod query;
-mod registry;
+pub(crate) mod registry;
 
+pub(crate) use self::edit::{Action, Edit};
+pub(crate) use self::effective::Heritage;
+pub(crate) use self::explain::Explanation;
+pub(crate) use self::export::{Document, Tree};
 pub(crate) use self::file::{TagFile, TagFileError};
 pub(crate) use self::index::TagIndex;
-pub(crate) use self::query::{Expression, Query, QueryError};
-pub(crate) use self::registry::{COUNTER, GAUGE, SUMMARY};
+pub(crate) use self::infer::{Inferred, Rules};
+pub(crate) use self::query::{Cursor, Expression, Query, QueryError};
 
 #[cfg(test)]
 mod tests;

@@ -3,11 +3,21 @@
 use crate::schema::{Extension, Kind};
 use crate::text::quoted;
 
+pub(crate) type Tag = arcstr::ArcStr;
+
 pub(super) const IETF: &str = "ietf:";
-pub(super) const METRIC: &str = "ietf:metric";
+pub(crate) const OBJECT: &str = "ietf:object";
+pub(crate) const PROPERTY: &str = "ietf:property";
+pub(crate) const METRIC: &str = "ietf:metric";
 pub(crate) const COUNTER: &str = "ietf:counter";
 pub(crate) const GAUGE: &str = "ietf:gauge";
 pub(crate) const SUMMARY: &str = "ietf:summary";
+pub(crate) const AGG: &str = "ietf:agg";
+pub(super) const NON_AGG: &str = "ietf:non-agg";
+/// The metric types that say how a value behaves.
+const KINDS: [&str; 4] = [COUNTER, GAUGE, SUMMARY, "ietf:unknown"];
+/// The metric types that say what is measured.
+pub(crate) const GROUPS: [&str; 3] = ["ietf:loss", "ietf:delay", "ietf:jitter"];
 
 const MAX_TAG_BYTES: usize = 1024;
 
@@ -57,9 +67,9 @@ impl Facet {
 
     pub fn tags(self) -> &'static [&'static str] {
         match self {
-            Self::Opm => &["ietf:object", "ietf:property", METRIC],
+            Self::Opm => &[OBJECT, PROPERTY, METRIC],
             Self::MetricType => &["ietf:delay", "ietf:jitter", "ietf:loss", COUNTER, GAUGE, SUMMARY, "ietf:unknown"],
-            Self::MultiSource => &["ietf:agg", "ietf:non-agg"],
+            Self::MultiSource => &[AGG, NON_AGG],
         }
     }
 
@@ -67,6 +77,21 @@ impl Facet {
     pub fn is_exclusive(self) -> bool {
         self != Self::MetricType
     }
+}
+
+/// Whether no node may have both tags.
+pub(super) fn excludes(a: &str, b: &str) -> bool {
+    a != b && Facet::of(a).is_some_and(|facet| facet.is_exclusive() && Facet::of(b) == Some(facet))
+}
+
+/// Whether a node may have both, but one of them should not be inferred beside the other.
+pub(super) fn contradicts(a: &str, b: &str) -> bool {
+    a != b && [&KINDS[..], &GROUPS].iter().any(|tags| tags.contains(&a) && tags.contains(&b))
+}
+
+/// Whether a tag says nothing about how a value behaves or where it comes from, and so holds for a sum as for its parts.
+pub(crate) fn is_about_subject(tag: &str) -> bool {
+    GROUPS.contains(&tag) || Facet::of(tag).is_none()
 }
 
 pub(super) fn registered() -> impl Iterator<Item = &'static str> {
@@ -87,8 +112,8 @@ pub(super) fn check_tag(tag: &str) -> Result<(), String> {
 /// Whether the drafts allow this tag on this kind of node.
 pub(super) fn suits(tag: &str, kind: Kind) -> bool {
     match tag {
-        "ietf:object" => kind != Kind::Leaf,
-        "ietf:property" => kind == Kind::Leaf,
+        OBJECT => kind != Kind::Leaf,
+        PROPERTY => kind == Kind::Leaf,
         _ => true,
     }
 }

@@ -1,10 +1,9 @@
 use serde_json::json;
 
-use super::{Query, TagFile};
+use super::Query;
 use crate::broker::Model;
-use crate::document::Prefixes;
 use crate::schema::Schema;
-use crate::testing::{corpus, folder, interfaces_model, model, module, set_of, tagged_model};
+use crate::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 
 const PORTS: &str = "import ietf-module-tags { prefix tags; } tags:module-tag ietf:routing;
     list port { key name; t:opm-tag ietf:object;
@@ -17,20 +16,15 @@ const PORTS: &str = "import ietf-module-tags { prefix tags; } tags:module-tag ie
         list class { key id; leaf id { type uint8; } leaf lost { type uint32; } } } }";
 
 fn tags_of(model: &Model, path: &str) -> String {
-    let node = model.schema.find(path, &Prefixes::default()).unwrap();
-    model.tags.tags_of(node).map(|tag| tag.trim_start_matches("ietf:")).collect::<Vec<_>>().join(" ")
+    let node = model.schema.find(path).unwrap();
+    model.tags().tags_of(node).iter().map(|tag| tag.trim_start_matches("ietf:")).collect::<Vec<_>>().join(" ")
 }
 
 /// The names of the nodes that match.
 fn matching(model: &Model, query: &str) -> String {
-    let nodes = query.parse::<Query>().unwrap().look_up(&model.tags).nodes(0);
+    let nodes = query.parse::<Query>().unwrap().look_up(&model.tags()).nodes(0);
     let matching = model.schema.node_ids().filter(|node| nodes.contains(node.index()));
     matching.map(|node| &*model.schema.node(node).name).collect::<Vec<_>>().join(" ")
-}
-
-fn tag_file(entries: serde_json::Value) -> TagFile {
-    let module = json!({"name": "m", "ietf-data-node-tags:data-node-tags": {"data-node": entries}});
-    TagFile::parse("site.json", &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string()).unwrap()
 }
 
 #[test]
@@ -66,9 +60,9 @@ fn the_extensions_of_all_three_drafts_feed_one_index() {
 #[test]
 fn two_exclusive_tags_are_a_warning_in_a_module_and_an_error_in_a_tag_file() {
     let clashing = model(&[module("m", "leaf x { type int8; t:opm-tag ietf:metric; t:opm-tag ietf:property; }")]);
-    assert!(clashing.tags.warnings()[0].contains("/m:x: ietf:metric and ietf:property exclude each other"));
+    assert!(clashing.warnings()[0].contains("/m:x: ietf:metric and ietf:property exclude each other"));
     let file = tag_file(json!([{"ni-id": "/m:port/label", "tag": ["ietf:metric"]}]));
-    let refusal = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), &[file]).err().unwrap().to_string();
+    let refusal = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file]).err().unwrap().to_string();
     assert!(refusal.contains("mask ietf:property"), "{refusal}");
 }
 
@@ -80,7 +74,7 @@ fn user_tags_are_inherited_and_a_mask_holds_for_all_below() {
         {"ni-id": "/m:port/gone", "tag": ["x"]}]));
     let model = tagged_model(&[module("m", PORTS)], &[file]);
     assert_eq!(matching(&model, "\"user:gold customer\" and loss"), "queue dropped total");
-    assert!(model.tags.warnings()[0].contains("unresolved /m:port/gone"));
+    assert!(model.tags().unresolved[0].0.contains("unresolved /m:port/gone"));
 }
 
 #[test]
@@ -113,7 +107,7 @@ fn a_bad_query_is_refused_with_its_column_and_a_suggestion() {
         ("", "column 1"),
         (&"(".repeat(100), "nested deeper"),
     ] {
-        let error = query.parse::<Query>().and_then(|query| query.check(&[&model.tags])).unwrap_err().to_string();
+        let error = query.parse::<Query>().and_then(|query| query.check(&[&model.tags()])).unwrap_err().to_string();
         assert!(error.contains(expected), "{query}: {error}");
     }
 }
@@ -123,11 +117,11 @@ fn the_built_in_tags_cover_both_modules_and_hold_for_the_official_copies() {
     let ours = interfaces_model();
     let is_leaf = |schema: &Schema, node| schema.children(node).next().is_none();
     for node in ours.schema.node_ids().filter(|&node| is_leaf(&ours.schema, node)) {
-        assert!(ours.tags.tags_of(node).next().is_some(), "{} has no tag", ours.schema.path(node));
+        assert!(!ours.tags().tags_of(node).is_empty(), "{} has no tag", ours.schema.path(node));
     }
     assert_eq!(tags_of(&ours, "/if:interfaces/interface/statistics/in-errors"), "counter loss metric non-agg");
     let Some(folder) = corpus("ietf") else { return };
-    let official = Model::load(&set_of(folder), &[]).unwrap();
+    let official = Model::load(&set_of(folder), None, &[]).unwrap();
     for path in ours.schema.node_ids().map(|node| ours.schema.path(node)) {
         assert_eq!(tags_of(&official, &path), tags_of(&ours, &path), "{path}");
     }

@@ -5,7 +5,7 @@ pub mod random;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 
 use crate::broker::Model;
@@ -32,7 +32,7 @@ pub fn folder(files: &[impl AsRef<str>]) -> TempDir {
 }
 
 pub fn set_of(folder: impl Into<PathBuf>) -> ModuleSet {
-    ModuleSet { folders: vec![folder.into()], ..ModuleSet::default() }
+    ModuleSet::of_folders(vec![folder.into()])
 }
 
 /// The model of sound modules.
@@ -40,14 +40,14 @@ pub fn model(modules: &[impl AsRef<str>]) -> Arc<Model> {
     tagged_model(modules, &[])
 }
 
-pub fn tagged_model(modules: &[impl AsRef<str>], tag_files: &[TagFile]) -> Arc<Model> {
-    let model = Model::load(&set_of(folder(modules).path()), tag_files).unwrap();
+pub fn tagged_model(modules: &[impl AsRef<str>], tag_files: &[Arc<TagFile>]) -> Arc<Model> {
+    let model = Model::load(&set_of(folder(modules).path()), None, tag_files).unwrap();
     assert!(model.schema.skipped().is_empty(), "{:?}", model.schema.skipped());
     model.into()
 }
 
 pub fn interfaces_model() -> Arc<Model> {
-    Model::load(&ModuleSet { with_interfaces: true, ..ModuleSet::default() }, &[]).unwrap().into()
+    Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[]).unwrap().into()
 }
 
 /// Sound instance data.
@@ -81,4 +81,12 @@ pub fn corpus(folder: &str) -> Option<PathBuf> {
         let _ = writeln!(std::io::stderr(), "skipped: a test needs {folder} in TAGPUSH_CORPUS");
     }
     path
+}
+
+/// A tag file with these entries of `data-node`.
+pub fn tag_file(entries: Json) -> Arc<TagFile> {
+    let module = json!({"name": "m", "ietf-data-node-tags:data-node-tags": {"data-node": entries}});
+    TagFile::parse("site.json", &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string())
+        .unwrap()
+        .into()
 }

@@ -3,7 +3,7 @@
 //! Every reference here points into a compiled context, which stays unchanged for as long as the reader borrows it.
 
 use std::collections::BTreeSet;
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char, c_void};
 use std::ops::RangeInclusive;
 use std::ptr;
 use std::sync::Arc;
@@ -12,9 +12,9 @@ use arcstr::ArcStr;
 use foldhash::{HashMap, HashSet};
 use yang5::ffi::{self, LY_DATA_TYPE as Base};
 
-use super::{Context, Pattern, sized_array, string};
+use super::{Context, Pattern, definition, sized_array, string};
 use crate::schema::types::{Ranges, Type};
-use crate::schema::{Extension, Kind, Module, ModuleId, Node, NodeId};
+use crate::schema::{Definition, Extension, Kind, Module, ModuleId, Node, NodeId};
 
 /// Bounds every recursive walk over a schema or its data.
 const MAX_DEPTH: usize = 120;
@@ -33,7 +33,12 @@ impl Context {
         implemented.sort_by_key(|(name, ..)| *name);
 
         let ids = implemented.iter().map(|(_, module, _)| ptr::from_ref(*module)).zip((0..).map(ModuleId));
-        let mut reader = Reader { module_ids: ids.collect(), types: HashMap::default(), nodes: vec![root()] };
+        let mut reader = Reader {
+            module_ids: ids.collect(),
+            types: HashMap::default(),
+            definitions: HashMap::default(),
+            nodes: vec![root()],
+        };
         let mut modules = Vec::new();
         for (name, module, compiled) in implemented {
             // SAFETY: these are C strings, a sized array and a sibling list of the compiled module.
@@ -43,6 +48,7 @@ impl Context {
                     name: name.into(),
                     namespace,
                     prefix,
+                    description: string(module.dsc).into(),
                     extensions: extensions(compiled.exts).collect(),
                 });
                 // ietf-netconf has no data, but libyang adds some to it for its own use.
@@ -65,7 +71,7 @@ fn root() -> Node {
         end: NodeId::ROOT,
         is_config: true,
         is_key: false,
-        has_counter_type: false,
+        definition: Arc::default(),
         can_hold_data: true,
         extensions: Box::default(),
         value_type: None,
@@ -75,6 +81,8 @@ fn root() -> Node {
 struct Reader {
     module_ids: HashMap<*const ffi::lys_module, ModuleId>,
     types: HashMap<*const ffi::lysc_type, Arc<Type>>,
+    /// By the parsed node, and by what a refine or a deviation may have changed.
+    definitions: HashMap<(*mut c_void, *const c_char, *mut ffi::lysc_type), Arc<Definition>>,
     nodes: Vec<Node>,
 }
 
@@ -128,7 +136,11 @@ impl Reader {
                     end: id,
                     is_config: has_flag(raw, ffi::LYS_CONFIG_W),
                     is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
-                    has_counter_type: raw_type.as_ref().is_some_and(|raw| is_counter_name(string(raw.name))),
+                    definition: self
+                        .definitions
+                        .entry((raw.priv_, raw.dsc, raw_type))
+                        .or_insert_with(|| definition::read(raw, raw_type.as_ref()).into())
+                        .clone(),
                     can_hold_data: true,
                     extensions: stated.into(),
                     value_type: (!raw_type.is_null()).then(|| self.read_type(raw_type)),
@@ -235,10 +247,6 @@ fn kind(node: &ffi::lysc_node) -> Option<Kind> {
         ffi::LYS_ANYDATA | ffi::LYS_ANYXML => Some(Kind::Any),
         _ => None,
     }
-}
-
-fn is_counter_name(type_name: &str) -> bool {
-    type_name.ends_with("counter32") || type_name.ends_with("counter64")
 }
 
 /// # Safety

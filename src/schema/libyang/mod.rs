@@ -2,6 +2,7 @@
 
 mod arena;
 mod bookends;
+mod definition;
 mod isolation;
 mod pattern;
 mod xpath;
@@ -52,6 +53,7 @@ impl Context {
         let options = ffi::LY_CTX_EXPLICIT_COMPILE
             | ffi::LY_CTX_DISABLE_SEARCHDIRS
             | ffi::LY_CTX_NO_YANGLIBRARY
+            | ffi::LY_CTX_SET_PRIV_PARSED
             | ffi::LY_CTX_ENABLE_IMP_FEATURES
             | ffi::LY_CTX_COMPILE_OBSOLETE
             | ffi::LY_CTX_BUILTIN_PLUGINS_ONLY

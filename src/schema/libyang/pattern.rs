@@ -23,20 +23,30 @@ unsafe impl Send for Compiled {}
 unsafe impl Sync for Compiled {}
 
 impl Pattern {
-    pub(super) fn new(expression: &CStr, is_inverted: bool) -> Self {
+    pub fn new(expression: &CStr, is_inverted: bool) -> Self {
         Self { expression: expression.into(), is_inverted, compiled: OnceLock::new() }
+    }
+
+    pub fn is_usable(&self) -> bool {
+        let _guard = super::hold_off_forks();
+        !self.code().is_null()
+    }
+
+    /// Null if the pattern does not compile.
+    fn code(&self) -> *mut c_void {
+        let compile = || {
+            let mut code = ptr::null_mut();
+            // SAFETY: the expression is a C string; the context is optional; `code` stays null on failure.
+            unsafe { ffi::ly_pattern_compile(ptr::null(), self.expression.as_ptr(), &raw mut code) };
+            Compiled(code)
+        };
+        self.compiled.get_or_init(compile).0
     }
 
     pub fn accepts(&self, text: &str) -> bool {
         let Ok(text) = CString::new(text) else { return false };
         let _guard = super::hold_off_forks();
-        let compiled = self.compiled.get_or_init(|| {
-            let mut code = ptr::null_mut();
-            // SAFETY: the expression is a C string; the context is optional; `code` stays null on failure.
-            unsafe { ffi::ly_pattern_compile(ptr::null(), self.expression.as_ptr(), &raw mut code) };
-            Compiled(code)
-        });
-        let mut code = compiled.0;
+        let mut code = self.code();
         // SAFETY: `code` is a live compiled pattern, and a length of 0 means that `text` is a C string.
         let matches = !code.is_null()
             && unsafe { ffi::ly_pattern_match(ptr::null(), ptr::null(), text.as_ptr(), 0, &raw mut code) }

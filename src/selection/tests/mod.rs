@@ -20,7 +20,7 @@ fn ports() -> std::sync::Arc<Model> {
 }
 
 fn printed(model: &Model, filter: &Filter) -> String {
-    let selection = filter.compile(&model.schema, &model.tags).unwrap().selection;
+    let selection = filter.compile(&model.schema, &model.tags()).unwrap().selection;
     selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
 }
 
@@ -73,7 +73,7 @@ fn libyang_evaluates_what_depends_on_data() {
         "//name[. = 'lo']/..",
     ] {
         let selection =
-            Filter::xpath(text, declared.clone()).unwrap().compile(&model.schema, &model.tags).unwrap().selection;
+            Filter::xpath(text, declared.clone()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
         let selected = sent(&model.schema, &root, &resolve(&model.schema, &selection, &root));
         assert_eq!(selected, document(vec![entry("lo", "softwareLoopback")]), "{text}");
     }
@@ -92,7 +92,7 @@ fn bad_xpaths_are_refused_with_the_reason() {
         (&format!("{}1{}", "(".repeat(40), ")".repeat(40)), "nested deeper"),
     ] {
         let outcome =
-            Filter::xpath(text, Prefixes::default()).and_then(|filter| filter.compile(&model.schema, &model.tags));
+            Filter::xpath(text, Prefixes::default()).and_then(|filter| filter.compile(&model.schema, &model.tags()));
         let message = outcome.err().map(|error| error.to_string()).unwrap_or_default();
         assert!(message.contains(expected), "{text}: {message}");
     }
@@ -101,7 +101,7 @@ fn bad_xpaths_are_refused_with_the_reason() {
 #[test]
 fn a_step_that_names_nothing_gets_a_suggestion() {
     let model = ports();
-    let doubts = xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags).unwrap().doubts;
+    let doubts = xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags()).unwrap().doubts;
     assert_eq!(doubts.miss.unwrap(), "/m:ports has no node \"prot\"; did you mean \"port\"?");
     assert!(doubts.unknown_prefixes.contains_key("n"));
 }
@@ -111,7 +111,7 @@ fn a_filter_that_would_explode_is_refused() {
     let nested =
         format!("{} leaf x {{ type string; }} {}", "container c { leaf y { type string; }".repeat(60), "}".repeat(60));
     let model = model(&[module("m", &nested)]);
-    let outcome = xpath(&format!("{}/nothing", "//*".repeat(30))).compile(&model.schema, &model.tags);
+    let outcome = xpath(&format!("{}/nothing", "//*".repeat(30))).compile(&model.schema, &model.tags());
     assert!(matches!(outcome, Err(FilterError::TooComplex)));
 }
 
@@ -132,7 +132,7 @@ fn xpaths_that_trouble_libyang_give_the_right_answer() {
         ("/m:last[count(//node() | //text() | //@*) > 0]", json!({"m:last": 4})),
         ("count(/*)", json!({})),
     ] {
-        let selection = xpath(text).compile(&model.schema, &model.tags).unwrap().selection;
+        let selection = xpath(text).compile(&model.schema, &model.tags()).unwrap().selection;
         assert_eq!(sent(&model.schema, &root, &resolve(&model.schema, &selection, &root)), expected, "{text}");
     }
 }

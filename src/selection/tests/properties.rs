@@ -62,7 +62,8 @@ impl Coverage {
     /// Returns what is sent, after checking it against both forms of the printed XPath.
     fn check(&mut self, world: &World, document: &Json, filter: &Filter, context: &str) -> Json {
         let schema = &world.model.schema;
-        let (root, selection) = (data(schema, document), filter.compile(schema, &world.model.tags).unwrap().selection);
+        let (root, selection) =
+            (data(schema, document), filter.compile(schema, &world.model.tags()).unwrap().selection);
         let ours = sent(schema, &root, &resolve(schema, &selection, &root));
         for qualify in [Qualify::WhereModuleChanges, Qualify::Always] {
             let printed = selection.to_xpath(schema, qualify).unwrap().text();
@@ -111,7 +112,7 @@ fn query(world: &mut World, document: &Json, depth: u8) -> (String, BTreeSet<(No
     match world.random.u8(..if depth < 2 { 8 } else { 3 }) {
         0 | 1 => {
             let tag = TAGS[world.random.usize(..TAGS.len())];
-            (tag.into(), all.into_iter().filter(|(node, _)| model.tags.has_tag(*node, tag)).collect())
+            (tag.into(), all.into_iter().filter(|(node, _)| model.tags().has_tag(*node, tag)).collect())
         }
         2 => {
             let is_native = world.random.u8(..3) > 0;

@@ -10,8 +10,9 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 
-use crate::broker::{Broker, Principal};
+use crate::broker::{Broker, Catalog, Principal};
 use crate::net::Incoming;
+use crate::tags::Tree;
 use crate::text::error_chain;
 use crate::wire::pieces;
 use crate::wire::proto::broker_server::{self, BrokerServer};
@@ -123,9 +124,39 @@ impl broker_server::Broker for Service {
     async fn look_up_tags(&self, request: Request<proto::LookUpTagsRequest>) -> Reply<Self::LookUpTagsStream> {
         let (_, request) = self.authenticate(request).await?;
         let filter = requests::filter(request.filter)?;
-        let (nodes, warnings) =
-            self.0.consult(move |catalog| catalog.look_up(filter.as_ref(), &request.devices)).await?;
+        let (nodes, warnings) = self
+            .0
+            .consult(move |catalog| {
+                catalog.look_up(filter.as_ref(), &request.devices).map(|matches| (matches.nodes(), matches.warnings))
+            })
+            .await?;
         Ok(Response::new(stream::iter(responses::batches(nodes, warnings).map(Ok)).boxed()))
+    }
+
+    async fn explain_tags(&self, request: Request<proto::ExplainTagsRequest>) -> Reply<proto::ExplainTagsResponse> {
+        let (_, request) = self.authenticate(request).await?;
+        let explanations = self.0.consult(move |catalog| catalog.explain(&request.path, &request.devices)).await?;
+        Ok(proto::ExplainTagsResponse { tags: explanations.into_iter().map(Into::into).collect() }.into())
+    }
+
+    async fn export_tags(&self, request: Request<proto::ExportTagsRequest>) -> Reply<proto::ExportTagsResponse> {
+        let (_, request) = self.authenticate(request).await?;
+        let (filter, tree) =
+            (requests::filter(request.filter)?, Tree { is_revision_00: request.revision_00, is_state: request.state });
+        let export = move |catalog: &Catalog| {
+            let matches = catalog.look_up(filter.as_ref(), &request.devices);
+            matches.map(|matches| proto::ExportTagsResponse {
+                instance_data: matches.instance_data(tree),
+                warnings: matches.warnings,
+            })
+        };
+        Ok(self.0.consult(export).await?.into())
+    }
+
+    async fn change_tag(&self, request: Request<proto::ChangeTagRequest>) -> Reply<proto::ChangeTagResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        Ok(proto::ChangeTagResponse { warnings: self.0.change_tags(who.as_admin()?, request.try_into()?).await? }
+            .into())
     }
 
     async fn compile_filter(

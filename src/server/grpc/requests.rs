@@ -5,6 +5,7 @@ use crate::document::Prefixes;
 use crate::encode::Encoding;
 use crate::selection::Filter;
 use crate::subscription::{Reason, Refusal, Terms, Trigger};
+use crate::tags::{Action, Edit};
 use crate::time::{Centiseconds, Timestamp};
 use crate::wire::proto::{self, establish_subscription_request as establish, modify_subscription_request as modify};
 
@@ -41,6 +42,21 @@ impl TryFrom<proto::ModifySubscriptionRequest> for Modification {
             trigger: trigger.transpose()?,
             stop_time: time("stop_time", &request.stop_time)?,
         })
+    }
+}
+
+impl TryFrom<proto::ChangeTagRequest> for Edit {
+    type Error = Refusal;
+
+    fn try_from(request: proto::ChangeTagRequest) -> Result<Self, Refusal> {
+        use proto::change_tag_request::Action as Given;
+        let action = match request.action() {
+            Given::Add => Action::Add,
+            Given::Mask => Action::Mask,
+            Given::Remove => Action::Remove,
+            Given::Unspecified => return Err(Refusal::invalid("give an action")),
+        };
+        Ok(Self { action, target: request.path, tag: request.tag })
     }
 }
 

@@ -3,8 +3,9 @@
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
-use crate::broker::{AccessError, Fault, Plan, Status, TaggedNode};
+use crate::broker::{AccessError, ChangeError, Fault, Plan, Status, TaggedNode};
 use crate::subscription::{Reason, Refusal};
+use crate::tags::Explanation;
 use crate::time::Timestamp;
 use crate::wire::proto;
 
@@ -47,6 +48,21 @@ impl From<AccessError> for tonic::Status {
     fn from(error: AccessError) -> Self {
         let code = if matches!(error, AccessError::NotAdmin) { Code::PermissionDenied } else { Code::Unauthenticated };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<ChangeError> for tonic::Status {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::Refused(refusal) => refusal.into(),
+            ChangeError::NotStored(_) => Self::internal(error.to_string()),
+        }
+    }
+}
+
+impl From<Explanation> for proto::explain_tags_response::Tag {
+    fn from(Explanation { tag, holds, origin, nmda_origin, why }: Explanation) -> Self {
+        Self { tag, holds, origin, nmda_origin, why }
     }
 }
 

@@ -33,8 +33,7 @@ const COUNTERS: [(&str, Reading); 9] = [
 
 /// Every `counter` leaf of the statistics, whether Linux has it or not.
 pub(crate) fn counter_leaves(schema: &Schema) -> Vec<NodeId> {
-    let statistics =
-        LISTS.iter().filter_map(|list| schema.find(&format!("{list}/statistics"), &Prefixes::default()).ok());
+    let statistics = LISTS.iter().filter_map(|list| schema.find(&format!("{list}/statistics")).ok());
     let leaves = statistics.flat_map(|container| schema.children(container));
     leaves.filter(|&leaf| &*schema.node(leaf).name != "discontinuity-time").collect()
 }
@@ -52,7 +51,7 @@ pub(super) struct Layout<'a> {
 
 impl<'a> Layout<'a> {
     pub fn new(schema: &'a Schema) -> Option<Self> {
-        let mut lists = LISTS.iter().filter_map(|path| schema.find(path, &Prefixes::default()).ok());
+        let mut lists = LISTS.iter().filter_map(|path| schema.find(path).ok());
         let list = lists.find(|&list| schema.child(list, None, "oper-status").is_some())?;
         let skipped = schema.path(list).len() + 1;
         let nodes = schema.descendants(list).map(|node| (schema.path(node).split_off(skipped), node)).collect();

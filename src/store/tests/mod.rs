@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::{Changes, Data, Operations, Row, Store, bind};
-use crate::document::{self, Prefixes};
+use crate::document::{self};
 use crate::encode::{Encoder, Encoding};
 use crate::schema::Schema;
 use crate::selection::Pick;
@@ -119,7 +119,7 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
     store.replace(&schema, state(false));
     let second = feed.try_recv().unwrap();
     assert_eq!((first.version, &first.root, second.version, &second.root), (1, &state(true), 2, &state(false)));
-    let port = schema.find("/m:top/port", &Prefixes::default()).unwrap();
+    let port = schema.find("/m:top/port").unwrap();
     let (Some(Data::List(old)), Some(Data::List(new))) =
         (first.root.children().get(port), second.root.children().get(port))
     else {

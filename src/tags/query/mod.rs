@@ -1,12 +1,12 @@
 //! Tag queries: their syntax tree, the check for unknown tags, and their truth for each node.
 
+mod expression;
 mod parser;
 
 use std::collections::BTreeSet;
 use std::fmt;
 
-use fixedbitset::FixedBitSet;
-
+pub(crate) use self::expression::{Cursor, Expression};
 use super::TagIndex;
 use super::registry::{self, IETF};
 use crate::text::{nearest, quoted};
@@ -32,13 +32,6 @@ pub(crate) struct Query {
 pub(crate) struct PathTerm {
     pub xpath: String,
     pub column: usize,
-}
-
-/// A query with its tags looked up in one index.
-pub(crate) struct Expression {
-    root: Formula,
-    nodes_by_pattern: Vec<FixedBitSet>,
-    node_count: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -101,10 +94,13 @@ impl Query {
         Ok(warnings)
     }
 
-    pub fn look_up(&self, index: &TagIndex) -> Expression {
-        let nodes_by_pattern =
-            self.patterns.iter().map(|pattern| index.nodes_with(|tag| pattern.matches(tag))).collect();
-        Expression { root: self.root.clone(), nodes_by_pattern, node_count: index.node_count() }
+    pub fn look_up<'a>(&'a self, index: &'a TagIndex) -> Expression<'a> {
+        Expression::new(self, index)
+    }
+
+    /// Whether any word of the query matches this tag.
+    pub fn mentions(&self, tag: &str) -> bool {
+        self.patterns.iter().any(|pattern| pattern.matches(tag))
     }
 }
 
@@ -116,33 +112,6 @@ impl fmt::Display for Query {
 
 fn without_prefix(tag: &str) -> &str {
     tag.split_once(':').map_or(tag, |(_, rest)| rest)
-}
-
-impl Expression {
-    /// The nodes that match, given which `path(...)` terms hold: bit 0 of `paths_that_hold` for the first.
-    pub fn nodes(&self, paths_that_hold: u64) -> FixedBitSet {
-        self.evaluate(&self.root, paths_that_hold)
-    }
-
-    fn evaluate(&self, formula: &Formula, paths_that_hold: u64) -> FixedBitSet {
-        let constant = |truth: bool| {
-            let mut nodes = FixedBitSet::with_capacity(self.node_count);
-            nodes.set_range(.., truth);
-            nodes
-        };
-        let fold = |parts: &[Formula], start: bool, join: fn(&mut FixedBitSet, &FixedBitSet)| {
-            let mut nodes = constant(start);
-            parts.iter().for_each(|part| join(&mut nodes, &self.evaluate(part, paths_that_hold)));
-            nodes
-        };
-        match formula {
-            Formula::Tag(pattern) => self.nodes_by_pattern[*pattern].clone(),
-            Formula::Path(path) => constant(paths_that_hold >> path & 1 == 1),
-            Formula::Not(inner) => fold(std::slice::from_ref(inner), true, FixedBitSet::difference_with),
-            Formula::And(parts) => fold(parts, true, FixedBitSet::intersect_with),
-            Formula::Or(parts) => fold(parts, false, FixedBitSet::union_with),
-        }
-    }
 }
 
 impl TagPattern {

@@ -1,0 +1,92 @@
+//! Questions about tags, answered for some devices at once.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::catalog::{Catalog, Strictness, compile};
+use crate::document::Prefixes;
+use crate::schema::{InstancePath, Schema};
+use crate::selection::Filter;
+use crate::subscription::Refusal;
+use crate::tags::{Document, Explanation, TagIndex, Tree};
+use crate::text::quoted;
+
+/// The RFC 7951 path of a node or of some of its instances, and its effective node tags.
+#[derive(Debug, serde::Serialize)]
+pub(crate) struct TaggedNode {
+    pub path: String,
+    pub tags: Vec<String>,
+}
+
+/// What a filter matches on each distinct model.
+pub(crate) struct Matches {
+    by_model: Vec<(Arc<Schema>, Arc<TagIndex>, BTreeSet<InstancePath>)>,
+    is_filtered: bool,
+    pub warnings: Vec<String>,
+}
+
+impl Catalog {
+    /// Without a filter, all that has a tag.
+    pub fn look_up(&self, filter: Option<&Filter>, globs: &[String]) -> Result<Matches, Refusal> {
+        let models: Vec<_> =
+            self.models_of(globs)?.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
+        let (sets, warnings): (Vec<_>, _) = match filter {
+            Some(filter) => {
+                let (compilations, warnings) = compile(filter, &models, Strictness::Refuse, true)?;
+                (compilations.into_iter().map(|compilation| compilation.matches).collect(), warnings)
+            }
+            None => (models.iter().map(|(_, tags)| tags.tagged()).collect(), Vec::new()),
+        };
+        let by_model = models.into_iter().zip(sets).map(|((schema, tags), set)| (schema, tags, set)).collect();
+        Ok(Matches { by_model, is_filtered: filter.is_some(), warnings })
+    }
+
+    /// For the first of the devices that has the node.
+    pub fn explain(&self, path: &str, globs: &[String]) -> Result<Vec<Explanation>, Refusal> {
+        let on_each = self.models_of(globs)?.into_iter().map(|model| {
+            InstancePath::resolve(&model.schema, path, &Prefixes::default())
+                .map(|resolved| model.tags().explain(&resolved))
+        });
+        on_each
+            .reduce(Result::or)
+            .unwrap_or(Ok(Vec::new()))
+            .map_err(|reason| Refusal::invalid(format!("{}: {reason}", quoted(path))))
+    }
+
+    /// The entries of tag files and of the running configuration that name nothing on any device.
+    pub fn unresolved_tags(&self) -> Vec<String> {
+        let indexes: Vec<_> = self.models().into_iter().map(|model| model.tags()).collect();
+        let Some((first, others)) = indexes.split_first() else { return Vec::new() };
+        let others: Vec<BTreeSet<_>> =
+            others.iter().map(|index| index.unresolved.iter().map(|(entry, _)| entry).collect()).collect();
+        let everywhere =
+            first.unresolved.iter().filter(|(entry, _)| others.iter().all(|unresolved| unresolved.contains(entry)));
+        everywhere.map(|(entry, reason)| format!("{entry}: {reason}")).collect()
+    }
+}
+
+impl Matches {
+    pub fn nodes(&self) -> Vec<TaggedNode> {
+        let mut seen = BTreeSet::new();
+        let all = self
+            .by_model
+            .iter()
+            .flat_map(|(schema, tags, paths)| paths.iter().map(|path| (path.to_text(schema), tags.tags_at(path))));
+        let distinct = all.filter(|node| self.by_model.len() == 1 || seen.insert(node.clone()));
+        distinct.map(|(path, tags)| TaggedNode { path, tags: tags.iter().map(ToString::to_string).collect() }).collect()
+    }
+
+    /// As a tag file.
+    pub fn instance_data(&self, tree: Tree) -> String {
+        let mut document = Document::new(tree);
+        for (_, tags, paths) in self.by_model.iter().rev() {
+            let masked = tags.masked().filter(|_| !self.is_filtered);
+            document.add_effective(
+                tags,
+                &paths.iter().cloned().chain(masked).collect::<BTreeSet<_>>(),
+                !self.is_filtered,
+            );
+        }
+        format!("{:#}\n", document.into_json())
+    }
+}

@@ -1,0 +1,50 @@
+//! `[[aggregate]]`.
+
+use std::time::Duration;
+
+use super::reader::Table;
+use super::subscriptions::device_globs;
+use crate::broker::{Aggregate, Catalog, Definition, Function, GroupBy, Target};
+use crate::selection::Filter;
+use crate::text::quoted;
+use crate::time::Centiseconds;
+
+const DEFAULT_PERIOD: Duration = Duration::from_secs(1);
+const FUNCTIONS: [(&str, Function); 5] = [
+    ("sum", Function::Sum),
+    ("min", Function::Min),
+    ("max", Function::Max),
+    ("mean", Function::Mean),
+    ("count", Function::Count),
+];
+
+/// None for each entry that is not sound. Without a catalog, all is checked but what the queries mean.
+pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>) -> Vec<Option<Aggregate>> {
+    let entries = file.named_entries("aggregate", &["name", "tags", "devices", "group-by", "function", "period"]);
+    entries.iter().map(|(name, entry)| aggregate(name, entry, catalog)).collect()
+}
+
+fn aggregate(name: &str, entry: &Table<'_>, catalog: Option<&Catalog>) -> Option<Aggregate> {
+    let filter = entry.required_string("tags").and_then(|query| entry.check("tags", Filter::tags(&query)));
+    let names = entry.strings("group-by").unwrap_or_default();
+    let group_by = entry.check("group-by", names.iter().map(|name| name.parse()).collect::<Result<Vec<GroupBy>, _>>());
+    let function = entry.choice("function", &FUNCTIONS).unwrap_or(Function::Sum);
+    let period = entry.parsed("period").map_or(DEFAULT_PERIOD, Centiseconds::duration);
+    if period.is_zero() {
+        return entry.error("period", "the period must be at least 10ms");
+    }
+    let devices = device_globs(entry, catalog)?;
+    if catalog?.devices.iter().any(|device| *device.name == *name) {
+        return entry
+            .error("name", format!("a device is already named {}, and an aggregate is a device too", quoted(name)));
+    }
+    let definition = Definition { target: Target { filter: filter?, devices }, group_by: group_by?, function, period };
+    let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, catalog?))?;
+    warnings.iter().for_each(|warning| entry.warn("tags", warning));
+    match aggregate.useless_grouping() {
+        Some(position) => {
+            entry.error("group-by", format!("no leaf that the query selects has a {}", quoted(&names[position])))
+        }
+        None => Some(aggregate),
+    }
+}

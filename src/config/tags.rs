@@ -1,0 +1,46 @@
+//! The settings that say where tags come from.
+
+use std::sync::Arc;
+
+use super::reader::Table;
+use crate::broker::Running;
+use crate::tags::{Rules, TagFile};
+
+/// Beside the settings file.
+const DEFAULT_STATE_FOLDER: &str = "state";
+
+pub(super) struct TagSources {
+    pub rules: Option<Arc<Rules>>,
+    pub files: Vec<Arc<TagFile>>,
+    pub running: Option<Running>,
+    pub is_whole: bool,
+}
+
+impl TagSources {
+    /// The files, and after them the running configuration.
+    pub fn all_files(&self) -> Vec<Arc<TagFile>> {
+        self.files.iter().chain(self.running.iter().map(|running| &running.tags)).cloned().collect()
+    }
+}
+
+pub(super) fn read(file: &Table<'_>) -> TagSources {
+    let files: Vec<_> =
+        file.paths("tag-files").iter().map(|path| file.check("tag-files", TagFile::read(path))).collect();
+    let mut is_whole = files.iter().all(Option::is_some);
+    let mut rules = file.boolean("infer").unwrap_or(true).then(Rules::built_in);
+    for path in file.paths("inference-rules") {
+        match &mut rules {
+            Some(rules) => is_whole &= file.check("inference-rules", rules.add_file(&path)).is_some(),
+            None => file.warn("inference-rules", format!("{} is not used, since infer is false", path.display())),
+        }
+    }
+    rules.iter().flat_map(|rules| &rules.warnings).for_each(|warning| file.warn("inference-rules", warning));
+    let folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
+    let running = file.check("state-dir", Running::load(folder));
+    TagSources {
+        rules: rules.map(Arc::new),
+        files: files.into_iter().flatten().map(Arc::new).collect(),
+        is_whole: is_whole && running.is_some(),
+        running,
+    }
+}

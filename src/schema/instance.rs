@@ -1,0 +1,108 @@
+//! Paths that name instances: RFC 8341's `node-instance-identifier`, where a key that is left out matches any value.
+
+use super::{Kind, NodeId, Schema, Value};
+use crate::document::{Notation, Prefixes};
+use crate::text::quoted;
+use crate::xpath::{Name, Token, tokenize};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct InstancePath {
+    pub node: NodeId,
+    /// In the order of their ids. A leaf-list is its own key.
+    pub keys: Vec<(NodeId, Value)>,
+}
+
+/// A name, and the name and the value in each of its predicates. A leaf-list's predicate has no name.
+type Step<'a> = (Name<'a>, Vec<(Option<Name<'a>>, &'a str)>);
+
+impl InstancePath {
+    /// Checks what can be checked without a schema.
+    pub fn check(text: &str) -> Result<(), String> {
+        parse(text).map(drop)
+    }
+
+    /// Finds a node by a path such as `/if:interfaces/interface[name='eth0']/statistics`.
+    pub fn resolve(schema: &Schema, text: &str, declared: &Prefixes) -> Result<Self, String> {
+        let child = |parent, name: Name<'_>| {
+            let module = name.prefix.map(|prefix| schema.resolve_prefix(prefix, declared)).transpose();
+            schema
+                .child(parent, module.map_err(|error| error.to_string())?, name.local)
+                .ok_or_else(|| schema.no_such_child(parent, name.local))
+        };
+        let mut path = Self { node: NodeId::ROOT, keys: Vec::new() };
+        for (name, predicates) in parse(text)? {
+            path.node = child(path.node, name)?;
+            for (name, literal) in predicates {
+                let key = name.map_or(Ok(path.node), |name| child(path.node, name))?;
+                let is_key = if name.is_some() {
+                    schema.node(key).is_key
+                } else {
+                    matches!(schema.node(key).kind, Kind::LeafList { .. })
+                };
+                if !is_key || path.keys.iter().any(|(other, _)| *other == key) {
+                    return Err(format!("{} is not a key, or is tested twice", schema.path(key)));
+                }
+                path.keys.push((key, schema.parse_value(key, literal, &Notation::Xml(declared.clone()))?));
+            }
+        }
+        path.keys.sort();
+        Ok(path)
+    }
+
+    /// The keys that choose among the instances of `node`, which is this path's node or above it.
+    pub fn keys_of<'a>(&'a self, schema: &'a Schema, node: NodeId) -> impl Iterator<Item = &'a (NodeId, Value)> {
+        self.keys
+            .iter()
+            .filter(move |(key, _)| if schema.node(*key).is_key { schema.node(*key).parent } else { *key } == node)
+    }
+
+    /// As RFC 7951 writes it.
+    pub fn to_text(&self, schema: &Schema) -> String {
+        let mut text = String::new();
+        for node in schema.lineage(self.node) {
+            schema.push_step(&mut text, node);
+            for (key, value) in self.keys_of(schema, node) {
+                let (name, value) = (if *key == node { "." } else { &schema.node(*key).name }, value.to_string());
+                let quote = if value.contains('\'') { '"' } else { '\'' };
+                text += &format!("[{name}={quote}{value}{quote}]");
+            }
+        }
+        text
+    }
+}
+
+impl From<NodeId> for InstancePath {
+    fn from(node: NodeId) -> Self {
+        Self { node, keys: Vec::new() }
+    }
+}
+
+fn parse(text: &str) -> Result<Vec<Step<'_>>, String> {
+    use Token::{Literal, Number, Symbol};
+    let tokens: Vec<_> = tokenize(text)?.into_iter().map(|(token, _)| token).collect();
+    let (mut steps, mut rest): (Vec<Step<'_>>, _) = (Vec::new(), &tokens[..]);
+    loop {
+        rest = match (rest, steps.last_mut()) {
+            ([], _) => return Ok(steps),
+            ([Symbol("/"), Token::Name(name), rest @ ..], _) if name.local != "*" => {
+                steps.push((*name, Vec::new()));
+                rest
+            }
+            (
+                [
+                    Symbol("["),
+                    key @ (Token::Name(_) | Symbol(".")),
+                    Symbol("="),
+                    Literal(value) | Number(value),
+                    Symbol("]"),
+                    rest @ ..,
+                ],
+                Some((_, predicates)),
+            ) => {
+                predicates.push((if let Token::Name(name) = key { Some(*name) } else { None }, value));
+                rest
+            }
+            _ => return Err(format!("{} is not a path such as /module:list[key='value']/leaf", quoted(text.trim()))),
+        };
+    }
+}
