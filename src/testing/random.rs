@@ -6,9 +6,10 @@ use fastrand::Rng;
 use serde_json::{Map, Value as Json, json};
 
 use crate::broker::Model;
-use crate::schema::{Kind, NodeId, Schema};
+use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 
 pub const TAGS: [&str; 6] = ["ietf:metric", "ietf:object", "ietf:property", "ietf:loss", "ietf:counter", "ietf:agg"];
+pub const USER_TAGS: [&str; 3] = ["user:x", "user:y", "ietf:delay"];
 const NAMES: [&str; 5] = ["p", "q", "r", "s", "u"];
 const TEXT_KEYS: [&str; 4] = ["x", "y", "it's", "a/b=c,d [é]"];
 
@@ -19,6 +20,7 @@ pub struct World {
     pub random: Rng,
     pub model: Arc<Model>,
     pub modules: [String; 2],
+    pub tag_entries: Json,
 }
 
 impl World {
@@ -27,7 +29,31 @@ impl World {
         let body = writer.children("", 0, true);
         let modules =
             [super::module("a", &body), super::module("b", &format!("import a {{ prefix a; }} {}", writer.augments))];
-        Self { random: writer.random, model: super::model(&modules), modules }
+        let mut world = Self { random: writer.random, model: super::model(&modules), modules, tag_entries: Json::Null };
+        world.tag_entries = (0..world.random.usize(..10)).map(|_| world.tag_entry()).collect();
+        world.model = super::tagged_model(&world.modules, &[super::tag_file(world.tag_entries.clone())]);
+        world
+    }
+
+    /// Tags and masks for a node, or for some of its instances.
+    fn tag_entry(&mut self) -> Json {
+        let schema = self.model.schema.clone();
+        let mut path = InstancePath::from(self.choose(&schema.node_ids().collect::<Vec<_>>()));
+        for key in schema.lineage(path.node).into_iter().flat_map(|node| schema.keys(node)) {
+            let is_text = &*schema.node(key).name == "k1";
+            let value = if is_text {
+                Value::Text(self.choose(&TEXT_KEYS).into())
+            } else {
+                Value::Integer(self.random.i64(0..3))
+            };
+            path.keys.extend((self.random.u8(..4) > 0).then_some((key, value)));
+        }
+        match self.random.u8(..3) {
+            0 => {
+                json!({"ni-id": path.to_text(&schema), "masked-tag": [self.choose(&[&TAGS[..], &USER_TAGS].concat())]})
+            }
+            _ => json!({"ni-id": path.to_text(&schema), "tag": [self.choose(&USER_TAGS)]}),
+        }
     }
 
     fn choose<T: Copy>(&mut self, items: &[T]) -> T {

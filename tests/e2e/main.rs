@@ -1,5 +1,6 @@
 //! The `tagpush` command as its users meet it: real processes, on loopback. `scripts/test` installs the other programs.
 
+mod aggregates;
 mod commands;
 mod conformance;
 mod dial_out;
@@ -8,3 +9,4 @@ mod examples;
 mod host;
 mod security;
 mod support;
+mod tags;

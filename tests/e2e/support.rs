@@ -218,7 +218,13 @@ impl Site {
     /// Starts a broker with `LISTEN` after `settings`, unless they have their own.
     pub fn serve(&self, settings: &str) -> Broker {
         let listen = if settings.contains("[listen]") { "" } else { LISTEN };
-        let path = self.write("tagpush.toml", format!("{settings}\n{listen}"));
+        self.write("tagpush.toml", format!("{settings}\n{listen}"));
+        self.start()
+    }
+
+    /// Starts a broker with the settings in `tagpush.toml`.
+    pub fn start(&self) -> Broker {
+        let path = self.path("tagpush.toml");
         let mut process = Process::start(tagpush(&["serve", "--config", &path]).env("SECRET", "hunter2"));
         let (grpc, http) = (process.log_after("listening for gRPC on "), process.log_after("listening for HTTP on "));
         process.log_after("INFO ready");

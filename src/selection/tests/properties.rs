@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use serde_json::{Map, Value as Json};
 
 use crate::document::Prefixes;
-use crate::schema::{Kind, Match, NodeId, Schema};
+use crate::schema::{InstancePath, Match, NodeId, Schema, Value};
 use crate::selection::{Filter, Pick, Qualify};
-use crate::testing::random::{FIRST_LEAF_VALUE, TAGS, World, member_name};
+use crate::testing::random::{FIRST_LEAF_VALUE, TAGS, USER_TAGS, World, member_name};
 use crate::testing::{data, resolve, sent};
 
 const WORLDS: u64 = 80;
@@ -36,18 +36,25 @@ fn selected_by_libyang(schema: &Schema, document: &Json, xpath: &str) -> Json {
     cut(schema, NodeId::ROOT, document, &found[0])
 }
 
-/// The values of the plain leaves, each of which is unique, with their nodes.
-fn leaves(schema: &Schema, parent: NodeId, object: &Json) -> BTreeSet<(NodeId, u64)> {
-    let of_child = |child| match (&object[member_name(schema, child)], schema.node(child).kind) {
-        (Json::Array(entries), Kind::List { .. }) => {
-            entries.iter().flat_map(|entry| leaves(schema, child, entry)).collect()
-        }
-        (inner @ Json::Object(_), _) => leaves(schema, child, inner),
-        (other, _) => {
-            other.as_u64().filter(|&value| value >= FIRST_LEAF_VALUE).map(|value| (child, value)).into_iter().collect()
-        }
-    };
-    schema.children(parent).flat_map(of_child).collect()
+/// The values of the plain leaves, each of which is unique, with their paths.
+fn leaves(schema: &Schema, document: &Json) -> BTreeSet<(InstancePath, i64)> {
+    let mut leaves = BTreeSet::new();
+    data(schema, document).children().for_each_value(
+        schema,
+        &Pick::Everything,
+        &mut NodeId::ROOT.into(),
+        &mut |path, value| {
+            // The positions of keyless entries change with what is selected.
+            let keys = path.keys.iter().filter(|(key, _)| schema.node(*key).is_key).cloned().collect();
+            match *value {
+                Value::Integer(number) if number >= FIRST_LEAF_VALUE as i64 => {
+                    leaves.extend([(InstancePath { keys, ..*path }, number)])
+                }
+                _ => {}
+            }
+        },
+    );
+    leaves
 }
 
 /// Counts the kinds of case, to show that the generators reach them.
@@ -86,7 +93,7 @@ fn for_each_case(mut check: impl FnMut(&mut World, &Json, &str)) {
         let schema = world.model.schema.clone();
         for _ in 0..FILTERS_PER_WORLD {
             let document = sent(&schema, &data(&schema, world.data()), &Pick::Everything);
-            let context = format!("seed {seed}\n{}\n{document}", world.modules.join("\n"));
+            let context = format!("seed {seed}\n{}\n{}\n{document}", world.modules.join("\n"), world.tag_entries);
             check(&mut world, &document, &context);
         }
     }
@@ -106,18 +113,18 @@ fn an_xpath_selects_what_libyang_selects_with_it_and_with_its_printed_form() {
 }
 
 /// A random query, and the leaves of `document` for which it holds, worked out leaf by leaf.
-fn query(world: &mut World, document: &Json, depth: u8) -> (String, BTreeSet<(NodeId, u64)>) {
+fn query(world: &mut World, document: &Json, depth: u8) -> (String, BTreeSet<(InstancePath, i64)>) {
     let model = world.model.clone();
-    let all = leaves(&model.schema, NodeId::ROOT, document);
+    let all = leaves(&model.schema, document);
     match world.random.u8(..if depth < 2 { 8 } else { 3 }) {
         0 | 1 => {
-            let tag = TAGS[world.random.usize(..TAGS.len())];
-            (tag.into(), all.into_iter().filter(|(node, _)| model.tags().has_tag(*node, tag)).collect())
+            let tag = world.random.choice([&TAGS[..], &USER_TAGS, &USER_TAGS].concat()).unwrap();
+            (tag.into(), all.into_iter().filter(|(path, _)| model.tags().tags_at(path).contains(&tag.into())).collect())
         }
         2 => {
             let is_native = world.random.u8(..3) > 0;
             let xpath = world.xpath(is_native);
-            let inside = leaves(&model.schema, NodeId::ROOT, &selected_by_libyang(&model.schema, document, &xpath));
+            let inside = leaves(&model.schema, &selected_by_libyang(&model.schema, document, &xpath));
             (format!("path(\"{}\")", xpath.replace('"', "\\\"")), inside)
         }
         3 => {
@@ -142,7 +149,7 @@ fn a_query_sends_the_leaves_that_match_and_libyang_selects_the_same_with_its_xpa
         let (text, expected) = query(world, document, 0);
         let context = format!("{context}\nquery: {text}");
         let ours = coverage.check(world, document, &Filter::tags(&text).unwrap(), &context);
-        assert_eq!(leaves(&world.model.schema, NodeId::ROOT, &ours), expected, "{context}");
+        assert_eq!(leaves(&world.model.schema, &ours), expected, "{context}");
     });
     coverage.assert_wide();
 }

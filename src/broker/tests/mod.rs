@@ -1,5 +1,7 @@
 //! The broker on tokio's paused clock, without sockets.
 
+mod tagging;
+
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -1,8 +1,15 @@
+mod inference;
+mod samples;
+
+use std::sync::Arc;
+
 use serde_json::json;
 
-use super::Query;
+use super::{Document, Query, TagFile, Tree};
 use crate::broker::Model;
-use crate::schema::Schema;
+use crate::document::Prefixes;
+use crate::schema::{InstancePath, ModuleSet, Schema};
+use crate::selection::{Filter, Qualify};
 use crate::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 
 const PORTS: &str = "import ietf-module-tags { prefix tags; } tags:module-tag ietf:routing;
@@ -15,9 +22,18 @@ const PORTS: &str = "import ietf-module-tags { prefix tags; } tags:module-tag ie
         leaf policy { type string; t:opm-tag ietf:property; }
         list class { key id; leaf id { type uint8; } leaf lost { type uint32; } } } }";
 
+fn instance(model: &Model, path: &str) -> InstancePath {
+    InstancePath::resolve(&model.schema, path, &Prefixes::default()).unwrap()
+}
+
 fn tags_of(model: &Model, path: &str) -> String {
-    let node = model.schema.find(path).unwrap();
-    model.tags().tags_of(node).iter().map(|tag| tag.trim_start_matches("ietf:")).collect::<Vec<_>>().join(" ")
+    let tags = model.tags().tags_at(&instance(model, path));
+    tags.iter().map(|tag| tag.trim_start_matches("ietf:")).collect::<Vec<_>>().join(" ")
+}
+
+fn xpath(model: &Model, query: &str) -> String {
+    let selection = Filter::tags(query).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
+    selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
 }
 
 /// The names of the nodes that match.
@@ -124,5 +140,32 @@ fn the_built_in_tags_cover_both_modules_and_hold_for_the_official_copies() {
     let official = Model::load(&set_of(folder), None, &[]).unwrap();
     for path in ours.schema.node_ids().map(|node| ours.schema.path(node)) {
         assert_eq!(tags_of(&official, &path), tags_of(&ours, &path), "{path}");
+    }
+}
+
+#[test]
+fn a_key_that_is_left_out_matches_any_value() {
+    let file = tag_file(json!([
+        {"ni-id": "/m:port/queue/class[id='07']", "tag": ["voice"]},
+        {"ni-id": "/m:port[name='a']/queue/class", "masked-tag": ["voice"]}]));
+    let model = tagged_model(&[module("m", PORTS)], &[file]);
+    assert_eq!(xpath(&model, "voice and loss"), "/m:port[name!='a']/queue/class[id='7']");
+}
+
+#[test]
+fn a_bad_tag_file_is_refused_with_its_place() {
+    let in_module =
+        |fields| format!("{{\"ietf-module-tags:module-tags\": {{\"module\": [{{\"name\": \"m\",\n{fields}}}]}}}}");
+    let in_node =
+        |fields| in_module(format!("\"ietf-data-node-tags:data-node-tags\": {{\"data-node\": [{{{fields}}}]}}"));
+    for (text, expected) in [
+        ("{}".into(), "there is no module-tags container"),
+        (in_module(r#""tags": ["x"]"#.into()), "did you mean \"tag\"?"),
+        (in_module(r#""tag": [""]"#.into()), "is not a tag"),
+        (in_node(r#""tag": ["x"]"#), "this data-node has no ni-id"),
+        (in_node(r#""ni-id": "/m:port[1]""#), "is not a path"),
+    ] {
+        let error = TagFile::parse("site.json", &text).unwrap_err().to_string();
+        assert!(error.contains(expected) && (text == "{}" || error.starts_with("site.json: line 2")), "{error}");
     }
 }
