@@ -2,12 +2,15 @@
 //!
 //! The two take turns, so that a busy machine slows both alike. The run fails if a ratio of medians misses the target.
 
+mod support;
+
 use std::hint::black_box;
 use std::process::ExitCode;
-use std::time::Instant;
 
 use bytes::Bytes;
 use tagpush::bench::Push;
+
+use self::support::{median, seconds};
 
 const INTERFACES: usize = 10_000;
 const ROUNDS: usize = 301;
@@ -87,21 +90,14 @@ impl Fragments {
 }
 
 fn nanoseconds_per_counter<T>(work: impl FnOnce() -> T) -> f64 {
-    let start = Instant::now();
-    black_box(work());
-    start.elapsed().as_secs_f64() * 1e9 / (INTERFACES * COUNTERS.len()) as f64
-}
-
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
+    seconds(work) * 1e9 / (INTERFACES * COUNTERS.len()) as f64
 }
 
 fn main() -> Result<ExitCode, Box<dyn std::error::Error>> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut values = || COUNTERS.map(|(_, is_wide)| random.u64(..if is_wide { 1 << 44 } else { 1 << 16 }));
     let interfaces: Vec<Interface> = (0..INTERFACES).map(|index| (format!("eth{index:05}"), values())).collect();
-    let push = Push::new(&String::from_utf8(Fragments::xml().write(&interfaces, 0))?, "ietf:counter")?;
+    let push = Push::new(&String::from_utf8(Fragments::xml().write(&interfaces, 0))?, "ietf:counter", None)?;
 
     println!("format  bytes     bare loop  tagpush    ratio  (ns a counter, medians of {ROUNDS})");
     let mut is_on_target = true;

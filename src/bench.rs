@@ -1,14 +1,18 @@
 //! What `benches/` needs of the inside. It is no part of the public API, and may change in any release.
 
 use std::error::Error;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::broker::Model;
 use crate::encode::{Encoder, Encoding, SizeHint};
-use crate::schema::ModuleSet;
+use crate::schema::{ModuleSet, Schema};
 use crate::selection::{Filter, Pick};
 use crate::store::{Row, bind};
+use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
 /// Data of ietf-interfaces, and a query for part of it.
 pub struct Push {
@@ -19,8 +23,9 @@ pub struct Push {
 }
 
 impl Push {
-    pub fn new(instance_data: &str, query: &str) -> Result<Self, Box<dyn Error>> {
-        let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[])?;
+    pub fn new(instance_data: &str, query: &str, tag_file: Option<&str>) -> Result<Self, Box<dyn Error>> {
+        let tag_file = tag_file.map(|text| TagFile::parse("tags", text).map(Arc::new)).transpose()?;
+        let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, tag_file.as_slice())?;
         let (root, _) = bind(&model.schema, &crate::document::parse(instance_data)?);
         let selection = Filter::tags(query)?.compile(&model.schema, &model.tags())?.selection;
         let pick = selection.fixed_pick().ok_or("the query depends on data")?.clone();
@@ -33,5 +38,42 @@ impl Push {
 
     pub fn xml(&self) -> Bytes {
         self.encoder.contents(Encoding::Xml, self.root.children(), &self.pick, &self.size_hints[1])
+    }
+}
+
+/// A folder of modules, loaded.
+pub struct Modules {
+    schema: Arc<Schema>,
+    rules: Arc<Rules>,
+}
+
+/// The tags of [`Modules`].
+pub struct Tags(Arc<Schema>, TagIndex);
+
+impl Modules {
+    pub fn load(folder: &Path) -> Result<Self, Box<dyn Error>> {
+        let schema = Schema::load(&ModuleSet::of_folders(vec![folder.into()]))?.into();
+        Ok(Self { schema, rules: Rules::built_in().into() })
+    }
+
+    /// How long libyang itself took to parse and compile them.
+    pub fn time_in_libyang(&self) -> Duration {
+        self.schema.time_in_libyang()
+    }
+
+    pub fn infer_and_index(&self) -> Result<Tags, Box<dyn Error>> {
+        let inferred = Inferred::new(&self.schema, self.rules.clone());
+        Ok(Tags(self.schema.clone(), TagIndex::build(self.schema.clone(), inferred.into(), [])?))
+    }
+}
+
+impl Tags {
+    /// Parses, checks and compiles a query, and says whether it selects anything.
+    pub fn compile(&self, query: &str) -> Result<bool, Box<dyn Error>> {
+        let filter = Filter::tags(query)?;
+        if let Filter::Tags(query) = &filter {
+            query.check(&[&self.1])?;
+        }
+        Ok(!filter.compile(&self.0, &self.1)?.selection.is_empty())
     }
 }

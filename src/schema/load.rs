@@ -4,6 +4,7 @@
 //! found first and the rest is then compiled again.
 
 use std::path::PathBuf;
+use std::time::Instant;
 use std::{fmt, io};
 
 use super::catalog::{Catalog, ModuleSet, Source};
@@ -43,6 +44,7 @@ impl Schema {
         if let Some(name) = set.features.keys().find(|&name| modules.iter().all(|source| source.header.name != *name)) {
             return Err(LoadError::UnknownModule(name.clone()));
         }
+        let start = Instant::now();
         let mut first = Some(Loader { catalog: &catalog, set }.attempt(&modules)?);
         if first.take_if(|first| !matches!(first, Attempt::Compiled(_))).is_some() {
             catalog.mend(repair::unusable_patterns, |_| true);
@@ -64,6 +66,7 @@ impl Schema {
                 });
             }
         };
+        let time_in_libyang = start.elapsed();
         let names = modules
             .iter()
             .filter(|source| source.describes_a_device(set))
@@ -81,6 +84,7 @@ impl Schema {
             skipped,
             warnings: catalog.warnings,
             context,
+            time_in_libyang,
         })
     }
 }

@@ -16,6 +16,7 @@ mod value;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -119,6 +120,7 @@ pub(crate) struct Schema {
     skipped: Vec<Skipped>,
     warnings: Vec<String>,
     context: libyang::Context,
+    time_in_libyang: Duration,
 }
 
 impl Schema {
@@ -273,6 +275,11 @@ impl Schema {
 
     pub fn warnings(&self) -> &[String] {
         &self.warnings
+    }
+
+    /// How long parsing and compiling took, without reading files or filling the arena.
+    pub fn time_in_libyang(&self) -> Duration {
+        self.time_in_libyang
     }
 
     /// Has libyang check an XPath whose prefixes are module names.

@@ -89,9 +89,12 @@ pub(crate) fn picked_entries<'a>(
     let named =
         first_key.and_then(|key| pick.only_values_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len());
     let all = named.is_none().then_some(rows);
-    let runs = named.into_iter().flatten().map(move |value| {
-        let from = &rows[rows.partition_point(|row| row.keys(1).lt([value]))..];
-        &from[..from.iter().take_while(|row| row.keys(1).eq([value])).count()]
+    let runs = named.into_iter().flatten().scan(rows, |rest, value| {
+        // The values rise, so the next is near the last.
+        let is_before = |row: &Row| row.keys(1).lt([value]);
+        let reach = (0..usize::BITS).map(|power| 1 << power).find(|&reach| !rest.get(reach).is_some_and(is_before))?;
+        *rest = &rest[reach / 2 + rest[reach / 2..reach.min(rest.len())].partition_point(is_before)..];
+        rest.split_off(..rest.iter().take_while(|row| row.keys(1).eq([value])).count())
     });
     all.into_iter().chain(runs).flatten().zip(0..).filter_map(move |(row, position)| {
         let position = Value::Integer(position);

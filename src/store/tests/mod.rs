@@ -5,10 +5,10 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::{Changes, Data, Operations, Row, Store, bind};
-use crate::document::{self};
+use crate::document;
 use crate::encode::{Encoder, Encoding};
 use crate::schema::Schema;
-use crate::selection::Pick;
+use crate::selection::{Filter, Pick};
 use crate::testing::{data, model, module, sent};
 
 fn schema() -> Arc<Schema> {
@@ -126,4 +126,24 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
         panic!("no ports");
     };
     assert!(old[0].children().is_shared_with(new[0].children()));
+}
+
+#[test]
+fn looking_keys_up_finds_what_passing_over_the_list_finds() {
+    let model = crate::testing::interfaces_model();
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..50 {
+        let present: Vec<_> = (100..300).filter(|_| random.bool()).map(|number| number.to_string()).collect();
+        let wanted: Vec<_> = (0..random.usize(1..12)).map(|_| random.u32(100..310).to_string()).collect();
+        let document = |names: Vec<&String>| {
+            let entries: Vec<_> = names.iter().map(|name| json!({"name": name})).collect();
+            if entries.is_empty() { json!({}) } else { json!({"ietf-interfaces:interfaces": {"interface": entries}}) }
+        };
+        let xpath = format!("/if:interfaces/interface[name='{}']", wanted.join("' or name='"));
+        let compiled =
+            Filter::xpath(&xpath, Default::default()).unwrap().compile(&model.schema, &model.tags()).unwrap();
+        let root = data(&model.schema, document(present.iter().collect()));
+        let expected = document(present.iter().filter(|name| wanted.contains(name)).collect());
+        assert_eq!(sent(&model.schema, &root, compiled.selection.fixed_pick().unwrap()), expected);
+    }
 }

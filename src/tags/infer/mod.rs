@@ -153,7 +153,7 @@ impl<'a> Judge<'a> {
         let [description, types, units] =
             self.definitions.entry(definition).or_insert_with(|| texts.map(|text| self.search.find(text))).clone();
         let [name, namespace, module, kind] =
-            [&*node.name, &module.namespace, &module.name, self.kind(id)].map(|text| self.search.find(text));
+            [self.own_name(id), &module.namespace, &module.name, self.kind(id)].map(|text| self.search.find(text));
         let [parent, parent_description, ancestors] = match self.enclosing.last() {
             Some(parent) => [&parent.name, &parent.description, &parent.names].map(Rc::clone),
             None => [""; 3].map(|text| self.search.find(text)),
@@ -164,6 +164,13 @@ impl<'a> Judge<'a> {
             self.enclosing.push(Enclosing { node: id, name: name.clone(), description: description.clone(), names });
         }
         [name, description, namespace, module, kind, types, units, parent, parent_description, ancestors]
+    }
+
+    /// In a module made from a MIB, a leaf of `fooJitterEntry` is named `fooJitterPackets`, and measures no jitter.
+    fn own_name(&self, id: NodeId) -> &'a str {
+        let node = self.schema.node(id);
+        let table = self.schema.node(node.parent).name.strip_suffix("Entry");
+        table.and_then(|table| node.name.strip_prefix(table)).unwrap_or(&node.name)
     }
 
     fn kind(&self, id: NodeId) -> &'static str {

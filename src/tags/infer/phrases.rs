@@ -134,14 +134,15 @@ fn continues(parts: &[Part], words: &[Rc<[usize]>]) -> bool {
             .is_some()
 }
 
-/// In small letters. A word ends at punctuation, at a capital within it, and between letters and digits.
+/// In small letters. A word ends at punctuation, between letters and digits, and at a capital that starts another.
 fn words(text: &str) -> Vec<String> {
     let (mut words, mut previous) = (Vec::<String>::new(), ' ');
-    for character in text.chars() {
+    for (at, character) in text.char_indices() {
+        // "RTTMax" is two words, but "LSAs" is one.
+        let ends_acronym = || text[at..].chars().skip(1).take(2).filter(|next| next.is_lowercase()).count() == 2;
+        let starts_word = character.is_uppercase() && (previous.is_lowercase() || ends_acronym());
         let is_same_word = (previous.is_numeric() && character.is_numeric())
-            || (previous.is_alphabetic()
-                && character.is_alphabetic()
-                && !(previous.is_lowercase() && character.is_uppercase()));
+            || (previous.is_alphabetic() && character.is_alphabetic() && !starts_word);
         match words.last_mut() {
             Some(word) if is_same_word => word.push(character.to_ascii_lowercase()),
             _ if character == '%' => words.push("percent".into()),
@@ -165,6 +166,7 @@ mod tests {
             ("^num", "num-peers", "peer-num"),
             ("round trip$", "Mean round-trip.", "round trip time"),
             ("number of .. lost$", "The number of lost, yes, lost", "lost: the number of"),
+            ("rtt max lsas", "RTTMaxLSAs", "RTTmaxLSAs"),
             ("5 min", "rate5min", "rate15min"),
         ] {
             let mut phrases = Phrases::default();
