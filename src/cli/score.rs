@@ -96,15 +96,16 @@ pub(super) fn run(options: &Options) -> Outcome {
 
 /// By bundle.
 fn parse(text: &str) -> Result<BTreeMap<&str, Vec<Label<'_>>>, String> {
-    let mut lines = text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
-    let header: Vec<_> = lines.next().map_or("", |(line, _)| line).split('\t').map(str::trim).collect();
+    let cells_of = |line| str::split(line, '\t').map(|cell| cell.trim().trim_matches('"')).collect::<Vec<_>>();
+    let mut lines = text.lines().flat_map(|line| line.split('\r')).zip(1..).filter(|(line, _)| !line.trim().is_empty());
+    let header = cells_of(lines.next().map_or("", |(line, _)| line));
     let position = |name| header.iter().position(|column| column.eq_ignore_ascii_case(name));
     let positions: Option<Vec<_>> = COLUMNS.into_iter().map(position).collect();
     let positions =
         positions.ok_or_else(|| format!("line 1: expected the columns {}, with tabs between", COLUMNS.join(", ")))?;
     let mut by_bundle = BTreeMap::<_, Vec<_>>::new();
     for (text, line) in lines {
-        let cells: Vec<_> = text.split('\t').map(str::trim).collect();
+        let cells = cells_of(text);
         let cells: Vec<_> = positions.iter().filter_map(|&position| cells.get(position).copied()).collect();
         let [bundle, path, opm, kind, group] = cells[..] else { return Err(format!("line {line}: too few columns")) };
         let classes: Vec<_> = [opm, kind, group].into_iter().filter(|&class| class != "-").collect();

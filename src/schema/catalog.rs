@@ -101,7 +101,7 @@ impl Catalog {
     fn add_file(&mut self, path: PathBuf) {
         let added = text::read(&path, MAX_MODULE_BYTES).map_err(|error| error.to_string()).and_then(|decoded| {
             self.warnings.extend(decoded.warning.map(|warning| format!("{}: {warning}", path.display())));
-            self.add(Some(path.clone()), decoded.text.replace("\r\n", "\n"))
+            self.add(Some(path.clone()), decoded.text.replace("\r\n", "\n").replace('\r', "\n"))
         });
         if let Err(reason) = added {
             let module = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();

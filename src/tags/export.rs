@@ -11,6 +11,8 @@ use super::registry::Tag;
 use crate::document::{Notation, Prefixes};
 use crate::schema::{InstancePath, Schema};
 
+type Fields = Map<String, Json>;
+
 /// Which of the standards' trees to write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tree {
@@ -25,7 +27,7 @@ pub(crate) struct Tree {
 pub(crate) struct Document {
     tree: Tree,
     /// By name: the module's own leaves, and its entries by path.
-    modules: BTreeMap<String, (Map<String, Json>, Map<String, Json>)>,
+    modules: BTreeMap<String, (Fields, Fields)>,
 }
 
 impl Document {
@@ -70,13 +72,13 @@ impl Document {
         }
     }
 
-    fn add_module(&mut self, name: &str, fields: Map<String, Json>) {
+    fn add_module(&mut self, name: &str, fields: Fields) {
         if !fields.is_empty() {
             self.modules.entry(name.into()).or_default().0 = fields;
         }
     }
 
-    fn add_node(&mut self, module: &str, path: String, fields: Map<String, Json>) {
+    fn add_node(&mut self, module: &str, path: String, fields: Fields) {
         if !fields.is_empty() {
             self.modules.entry(module.into()).or_default().1.insert(path, fields.into());
         }
@@ -114,7 +116,7 @@ impl TagFile {
     }
 }
 
-fn tag_fields(tags: &[Tag], masks: &[Tag]) -> Map<String, Json> {
+fn tag_fields(tags: &[Tag], masks: &[Tag]) -> Fields {
     let field = |(name, tags): (&str, &[Tag])| {
         let distinct: std::collections::BTreeSet<_> = tags.iter().map(Tag::as_str).collect();
         (!distinct.is_empty()).then(|| (name.to_owned(), json!(distinct)))

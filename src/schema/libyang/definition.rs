@@ -45,7 +45,7 @@ pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lys
 ///
 /// # Safety
 /// `first` is a parsed type, used in the parsed node `scope`.
-unsafe fn chain<'a>(first: &'a ffi::lysp_type, scope: *const ffi::lysp_node) -> Vec<&'a str> {
+unsafe fn chain(first: &ffi::lysp_type, scope: *const ffi::lysp_node) -> Vec<&str> {
     // SAFETY: a parsed type has a name and the module that it is written in.
     unsafe {
         let types =
