@@ -45,10 +45,12 @@ install_build_tools() {
 # The other people's programs that the tests run against. All but the system packages go into target/tools.
 install_test_tools() {
     need libyang2-tools libyang has yanglint
+    need openssh-client openssh-clients has ssh
+    need curl curl has curl
     need iproute2 iproute has ip
     need python3-venv python3 python3 -c 'import ensurepip'
     if ! cat tests/requirements.txt examples/python/requirements.txt | cmp -s - "$tools/requirements"; then
-        say "installing gRPC for Python and the Python linters into target/tools"
+        say "installing ncclient, gRPC for Python and the Python linters into target/tools"
         python3 -m venv "$tools/python"
         "$tools/python/bin/pip" install -q --disable-pip-version-check -r tests/requirements.txt >&2
         cat tests/requirements.txt examples/python/requirements.txt >"$tools/requirements"

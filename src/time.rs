@@ -78,6 +78,10 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
 pub(crate) struct Centiseconds(pub u32);
 
 impl Centiseconds {
+    pub fn at_least(duration: Duration) -> Self {
+        Self(duration.as_nanos().div_ceil(10_000_000).try_into().unwrap_or(u32::MAX))
+    }
+
     pub fn duration(self) -> Duration {
         Duration::from_millis(u64::from(self.0) * 10)
     }

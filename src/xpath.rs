@@ -1,4 +1,4 @@
-//! Splits XPath 1.0 into tokens.
+//! Splits XPath 1.0 into tokens, and spells its prefixes for XML or for JSON.
 
 use std::ops::Range;
 
@@ -92,4 +92,103 @@ fn word_length(text: &str) -> usize {
 /// Whether YANG allows this as a name.
 pub(crate) fn is_identifier(text: &str) -> bool {
     !matches!(text, "" | "*") && word_length(text) == text.len()
+}
+
+/// Which names carry their module's name as a prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Qualify {
+    /// As in JSON (RFC 7951 section 6.11).
+    WhereModuleChanges,
+    /// As in XML.
+    Always,
+}
+
+/// An XPath in one spelling, with the names of modules as its prefixes; and those modules.
+///
+/// `module_of` resolves a prefix, and is told whether that is in a literal. One that it does not know is left as it is.
+pub(crate) fn respell<'a>(
+    text: &'a str,
+    qualify: Qualify,
+    module_of: impl Fn(&'a str, bool) -> Option<&'a str>,
+) -> Result<(String, Vec<&'a str>), String> {
+    let tokens: Vec<_> = tokenize(text)?.into_iter().map(|(token, _)| token).collect();
+    let (mut out, mut modules, mut enclosing) = (String::new(), Vec::new(), Vec::new());
+    // The module of the step that a name without a prefix would follow.
+    let (mut inherited, mut follows_operand) = (None, false);
+    for (position, token) in tokens.iter().enumerate() {
+        let is_call = matches!(tokens.get(position + 1), Some(Token::Symbol("(" | "::")));
+        let is_operator =
+            matches!(token, Token::Symbol("|" | "+" | "-")) || (follows_operand && matches!(token, Token::Name(_)));
+        match *token {
+            Token::Name(Name { local: word, .. }) | Token::Symbol(word) if is_operator => {
+                out.extend([" ", word, " "]);
+                inherited = enclosing.last().copied().flatten();
+            }
+            Token::Name(Name { prefix: None, local }) if is_call => out.push_str(local),
+            Token::Name(Name { prefix, local }) => {
+                let module = prefix
+                    .map(|prefix| module_of(prefix, false).unwrap_or(prefix))
+                    .or(inherited.filter(|_| local != "*"));
+                let is_stated = qualify == Qualify::Always || module != inherited || local == "*";
+                out.extend(module.filter(|_| is_stated).into_iter().flat_map(|module| [module, ":"]).chain([local]));
+                modules.extend(module);
+                inherited = module;
+            }
+            Token::Literal(literal) => {
+                let identity =
+                    literal.split_once(':').and_then(|(prefix, name)| Some((module_of(prefix, true)?, name)));
+                let quote = if literal.contains('\'') { "\"" } else { "'" };
+                out.extend(
+                    identity
+                        .map_or([quote, "", "", literal, quote], |(module, name)| [quote, module, ":", name, quote]),
+                );
+                modules.extend(identity.map(|(module, _)| module));
+            }
+            Token::Number(word) | Token::Symbol(word) => {
+                out.push_str(word);
+                match word {
+                    "[" => enclosing.push(inherited),
+                    "]" => inherited = enclosing.pop().flatten(),
+                    "/" | "." => {}
+                    "//" | ".." | "::" => inherited = None,
+                    _ => inherited = enclosing.last().copied().flatten(),
+                }
+            }
+        }
+        follows_operand = !is_operator
+            && matches!(
+                token,
+                Token::Name(_) | Token::Literal(_) | Token::Number(_) | Token::Symbol(")" | "]" | "." | "..")
+            );
+    }
+    modules.sort_unstable();
+    modules.dedup();
+    Ok((out, modules))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prefixes_are_dropped_for_json_and_put_back_for_xml() {
+        let module_of = |prefix, _| {
+            [("p", "a"), ("q", "b"), ("a", "a"), ("b", "b")]
+                .into_iter()
+                .find(|(known, _)| *known == prefix)
+                .map(|(_, module)| module)
+        };
+        for (given, json, xml) in [
+            ("\n/p:x[ p:k = \"1\" ]/q:y/q:z ", "/a:x[k='1']/b:y/z", "/a:x[a:k='1']/b:y/b:z"),
+            (
+                "/p:x[q:or or not(p:t='q:i')]//p:y|/p:*",
+                "/a:x[b:or or not(t='b:i')]//a:y | /a:*",
+                "/a:x[b:or or not(a:t='b:i')]//a:y | /a:*",
+            ),
+            ("/u:x[v * 2 > 3]/*/w", "/u:x[v * 2>3]/*/w", "/u:x[u:v * 2>3]/*/w"),
+        ] {
+            assert_eq!(respell(given, Qualify::WhereModuleChanges, module_of).unwrap().0, json);
+            assert_eq!(respell(json, Qualify::Always, module_of).unwrap().0, xml);
+        }
+    }
 }

@@ -1,16 +1,19 @@
 //! A device: where a source puts data, and subscriptions get it.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use serde_json::json;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
+use super::common::Common;
 use super::feed::Feed;
+use super::metadata::{Metadata, MetadataFile};
 use super::model::Model;
 use super::status::{DeviceState, DeviceStatus, Fault};
 use crate::schema::{NodeId, Schema};
@@ -26,6 +29,9 @@ pub(crate) struct Device {
     pub name: Arc<str>,
     source_name: &'static str,
     pub(super) model: Arc<Model>,
+    /// Whether it holds the broker's own data.
+    pub(super) is_own: bool,
+    pub(super) metadata: Metadata,
     pub(super) store: Store,
     /// The leaves that the source reads only when asked, and whose changes it therefore cannot report.
     pub(super) sampled_leaves: Vec<NodeId>,
@@ -36,6 +42,7 @@ pub(crate) struct Device {
     pub(super) feeds: Mutex<HashMap<Arc<Selection>, Weak<Feed>>>,
     pub(super) encodings: AtomicU64,
     health: Mutex<Health>,
+    common: OnceLock<Arc<Common>>,
     /// Whether the source has had its first try, with either outcome.
     pub(super) has_started: watch::Sender<bool>,
 }
@@ -44,6 +51,8 @@ pub(crate) struct Device {
 struct Health {
     state: DeviceState,
     last_update: Option<Timestamp>,
+    /// The time between updates, smoothed.
+    refresh_period: Option<Duration>,
     reads: u64,
     leaves: u64,
     errors: u64,
@@ -56,6 +65,9 @@ impl Device {
         Self {
             name: name.into(),
             source_name,
+            is_own: false,
+            metadata: Metadata::new(&model.schema, &sampled_leaves, &[]).0,
+            common: OnceLock::new(),
             model,
             store: Store::new(),
             sampled_leaves,
@@ -68,6 +80,36 @@ impl Device {
         }
     }
 
+    pub(super) fn own(name: &str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
+        Self { is_own: true, ..Self::new(name, "broker", sampled_leaves, model) }
+    }
+
+    /// Puts an operator's metadata before the built-in. Returns warnings.
+    pub fn add_metadata(&mut self, files: &[MetadataFile]) -> Vec<String> {
+        let warnings;
+        (self.metadata, warnings) = Metadata::new(self.schema(), &self.sampled_leaves, files);
+        warnings
+    }
+
+    /// From now on, it tells the event stream when it is lost and back.
+    pub(super) fn report_to(&self, common: &Arc<Common>) {
+        self.common.get_or_init(|| common.clone());
+    }
+
+    /// Whether a selection needs leaves that the source reads only when asked.
+    pub(super) fn needs_samples(&self, selection: &Selection) -> bool {
+        !self.sampled_leaves.is_empty() && {
+            let selected = selection.nodes(self.schema());
+            // A predicate may test any leaf.
+            selection.fixed_pick().is_none() || self.sampled_leaves.iter().any(|leaf| selected.contains(leaf.index()))
+        }
+    }
+
+    /// How often its source has given data lately, if that does so by itself.
+    pub(super) fn refresh_period(&self) -> Option<Duration> {
+        self.health.lock().refresh_period.filter(|_| self.sampled_leaves.is_empty())
+    }
+
     pub fn schema(&self) -> &Schema {
         &self.model.schema
     }
@@ -77,10 +119,17 @@ impl Device {
         let leaves = root.leaf_count() as u64;
         self.store.replace(self.schema(), root);
         let mut health = self.health.lock();
-        if std::mem::replace(&mut health.state, DeviceState::Up) != DeviceState::Up {
+        let (before, now) = (std::mem::replace(&mut health.state, DeviceState::Up), Timestamp::now());
+        if before != DeviceState::Up {
             info!(device = %self.name, leaves, "device is up");
         }
-        (health.last_update, health.leaves) = (Some(Timestamp::now()), leaves);
+        if let (Some(common), DeviceState::Stale | DeviceState::Down) = (self.common.get(), before) {
+            common.record("tagpush-events:device-back", json!({"device": *self.name}));
+        }
+        if let Some(gap) = health.last_update.replace(now).map(|last| now.since(last)) {
+            health.refresh_period = Some(health.refresh_period.map_or(gap, |period| (period * 3 + gap) / 4));
+        }
+        health.leaves = leaves;
         health.reads += 1;
         self.has_started.send_replace(true);
     }
@@ -93,6 +142,10 @@ impl Device {
             let outcome =
                 if state == DeviceState::Stale { "the last good data is kept" } else { "the device has no data" };
             warn!(device = %self.name, "{}; {outcome}", printable(message));
+        }
+        // Not the message, which may quote data.
+        if let (Some(common), DeviceState::Starting | DeviceState::Up) = (self.common.get(), health.state) {
+            common.record("tagpush-events:device-lost", json!({"device": *self.name}));
         }
         (health.state, health.last_error) = (state, Some(Fault::now(message)));
         health.errors += 1;

@@ -12,7 +12,7 @@ use super::device::Device;
 use super::offload;
 use crate::encode::{Encoding, SizeHint};
 use crate::selection::{Pick, Selection};
-use crate::store::{Changes, Children, Operations, Snapshot};
+use crate::store::{Changes, Children, Operations, Row, Snapshot};
 
 pub(super) struct Feed {
     scope: Arc<Scope>,
@@ -31,6 +31,8 @@ struct Scope {
 pub(super) struct View {
     scope: Arc<Scope>,
     snapshot: Snapshot,
+    /// What its user may see, which is all that a predicate may test.
+    visible: OnceLock<Row>,
     /// None if libyang failed to evaluate the selection.
     pick: OnceLock<Option<Pick>>,
     contents: [OnceCell<Bytes>; 2],
@@ -44,22 +46,26 @@ type SharedEdits = ((Encoding, Operations), Arc<OnceCell<Bytes>>);
 impl Feed {
     /// The feed that others already use, or else a new one.
     pub fn join(device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Self> {
-        let needs_samples = !device.sampled_leaves.is_empty() && {
-            let selected = selection.nodes(device.schema());
-            // A predicate may test any leaf.
-            selection.fixed_pick().is_none() || device.sampled_leaves.iter().any(|leaf| selected.contains(leaf.index()))
-        };
         let mut feeds = device.feeds.lock();
         feeds.get(selection).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let scope = Scope { device: device.clone(), selection: selection.clone(), size_hints: Default::default() };
-            let feed = Arc::new(Self { scope: scope.into(), needs_samples, latest: Mutex::default() });
+            let feed = Self::alone(device, selection);
             feeds.insert(selection.clone(), Arc::downgrade(&feed));
             feed
         })
     }
 
+    /// One that shares nothing.
+    pub fn alone(device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Self> {
+        let scope = Scope { device: device.clone(), selection: selection.clone(), size_hints: Default::default() };
+        Arc::new(Self { scope: scope.into(), needs_samples: device.needs_samples(selection), latest: Mutex::default() })
+    }
+
     pub fn device(&self) -> &Arc<Device> {
         &self.scope.device
+    }
+
+    pub fn selection(&self) -> &Selection {
+        &self.scope.selection
     }
 
     pub fn view(&self, snapshot: Snapshot) -> Arc<View> {
@@ -72,6 +78,7 @@ impl Feed {
         let view = Arc::new(View {
             scope: self.scope.clone(),
             snapshot,
+            visible: OnceLock::new(),
             pick: OnceLock::new(),
             contents: Default::default(),
             step: OnceCell::new(),
@@ -105,7 +112,9 @@ impl View {
 
     /// May take long: call it off the I/O threads.
     pub fn selected(&self) -> (Children<'_>, &Pick) {
-        let (Scope { device, selection, .. }, root) = (&*self.scope, self.snapshot.root.children());
+        let Scope { device, selection, .. } = &*self.scope;
+        let root =
+            self.visible.get_or_init(|| self.snapshot.root.pruned(device.schema(), selection.visible())).children();
         let resolve = || {
             let resolved = selection.resolve(device.schema(), device.model.encoder.document(root), &root);
             resolved.inspect_err(|reason| warn!(device = %device.name, "cannot evaluate an XPath: {reason}")).ok()

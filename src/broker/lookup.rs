@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::catalog::{Catalog, Strictness, compile};
+use super::access::Rights;
+use super::catalog::Catalog;
+use super::plan::{Strictness, compile};
 use crate::document::Prefixes;
+use crate::refusal::Refusal;
 use crate::schema::{InstancePath, Schema};
-use crate::selection::Filter;
-use crate::subscription::Refusal;
+use crate::selection::{Filter, Purpose};
 use crate::tags::{Document, Explanation, TagIndex, Tree};
 use crate::text::quoted;
 
@@ -26,24 +28,29 @@ pub(crate) struct Matches {
 }
 
 impl Catalog {
-    /// Without a filter, all that has a tag.
-    pub fn look_up(&self, filter: Option<&Filter>, globs: &[String]) -> Result<Matches, Refusal> {
+    /// Without a filter, all that has a tag. Instances are listed only for someone who may read all tags.
+    pub fn look_up(&self, filter: Option<&Filter>, globs: &[String], rights: &Rights) -> Result<Matches, Refusal> {
         let models: Vec<_> =
-            self.models_of(globs)?.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
-        let (sets, warnings): (Vec<_>, _) = match filter {
+            self.models_of(globs, rights)?.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
+        let (mut sets, warnings): (Vec<BTreeSet<_>>, _) = match filter {
             Some(filter) => {
-                let (compilations, warnings) = compile(filter, &models, Strictness::Refuse, true)?;
+                let (compilations, warnings) = compile(filter, &models, Strictness::Refuse, Purpose::List)
+                    .map_err(|refusal| self.without_hidden_tags(refusal, filter, rights))?;
                 (compilations.into_iter().map(|compilation| compilation.matches).collect(), warnings)
             }
             None => (models.iter().map(|(_, tags)| tags.tagged()).collect(), Vec::new()),
         };
+        if !self.shows_all_tags(rights) {
+            sets.iter_mut().for_each(|paths| paths.retain(|path| path.keys.is_empty()));
+        }
         let by_model = models.into_iter().zip(sets).map(|((schema, tags), set)| (schema, tags, set)).collect();
         Ok(Matches { by_model, is_filtered: filter.is_some(), warnings })
     }
 
     /// For the first of the devices that has the node.
-    pub fn explain(&self, path: &str, globs: &[String]) -> Result<Vec<Explanation>, Refusal> {
-        let on_each = self.models_of(globs)?.into_iter().map(|model| {
+    pub fn explain(&self, path: &str, globs: &[String], rights: &Rights) -> Result<Vec<Explanation>, Refusal> {
+        self.require_whole(rights, "/ietf-module-tags:module-tags")?;
+        let on_each = self.models_of(globs, rights)?.into_iter().map(|model| {
             InstancePath::resolve(&model.schema, path, &Prefixes::default())
                 .map(|resolved| model.tags().explain(&resolved))
         });
@@ -78,7 +85,12 @@ impl Matches {
 
     /// As a tag file.
     pub fn instance_data(&self, tree: Tree) -> String {
-        let mut document = Document::new(tree);
+        format!("{:#}\n", self.to_json(&[tree]))
+    }
+
+    /// In each of some trees that have one root.
+    pub(super) fn to_json(&self, trees: &[Tree]) -> serde_json::Value {
+        let mut document = Document::new(trees);
         for (_, tags, paths) in self.by_model.iter().rev() {
             let masked = tags.masked().filter(|_| !self.is_filtered);
             document.add_effective(
@@ -87,6 +99,6 @@ impl Matches {
                 !self.is_filtered,
             );
         }
-        format!("{:#}\n", document.into_json())
+        document.into_json()
     }
 }

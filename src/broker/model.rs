@@ -32,7 +32,18 @@ impl Model {
         rules: Option<&Arc<Rules>>,
         tag_files: &[Arc<TagFile>],
     ) -> Result<Self, ModelError> {
-        let schema = Arc::new(Schema::load(modules)?);
+        Self::new(Schema::load(modules)?, rules, tag_files)
+    }
+
+    /// That of the broker's own data, whose values may name the modules of `devices`.
+    pub(super) fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>) -> Result<Self, ModelError> {
+        let mut schema = Schema::load(&ModuleSet::of_broker())?;
+        devices.for_each(|other| schema.welcome(other));
+        Self::new(schema, None, &[])
+    }
+
+    fn new(schema: Schema, rules: Option<&Arc<Rules>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
+        let schema = Arc::new(schema);
         let inferred = Arc::new(rules.map(|rules| Inferred::new(&schema, rules.clone())).unwrap_or_default());
         let tags = TagIndex::build(schema.clone(), inferred.clone(), tag_files.iter().map(Arc::as_ref))?;
         Ok(Self { encoder: Encoder::new(schema.clone()), schema, inferred, tags: Mutex::new(tags.into()) })

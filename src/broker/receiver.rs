@@ -57,6 +57,15 @@ impl Receiver {
         link.failures += 1;
     }
 
+    /// Drops what it has not acknowledged, and says so.
+    pub fn give_up(&self) {
+        let messages = self.outbox.backlog().messages;
+        if messages > 0 {
+            warn!(receiver = %self.name, "giving up {messages} notifications that were not acknowledged");
+        }
+        self.outbox.abandon();
+    }
+
     pub(super) fn status(&self) -> ReceiverStatus {
         let link = self.link.lock();
         ReceiverStatus {

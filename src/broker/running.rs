@@ -1,90 +1,108 @@
-//! The running configuration: what was changed on a live broker, kept in `running.json` in the state folder.
-//!
-//! The file is `{"format-version": 1, "data": {...}}`, where the data is RFC 7951 JSON.
+//! The running configuration: what was changed on a live broker, and beside it the entries of the settings file.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::document;
+use super::running_file::{RunningFile, tags_among};
+use serde_json::{Value as Json, json};
+
+use super::configuration::tree_of;
+use super::configured::Configured;
+use super::meaning::Meaning;
+use crate::document::{self, without_gaps};
+use crate::encode::{Encoding, fragment};
+use crate::refusal::{ErrorTag, Refusal};
+use crate::schema::{NodeId, Schema};
+use crate::store::{EditOperation, Editor, Tree};
 use crate::tags::TagFile;
 use crate::text;
 
-const FILE_NAME: &str = "running.json";
-const FORMAT_VERSION: u32 = 1;
-const MAX_FILE_BYTES: u64 = 64 << 20;
-/// What explanations and errors call it.
-const SOURCE_NAME: &str = "the running configuration";
-
-pub(crate) struct Running {
-    folder: PathBuf,
-    pub tags: Arc<TagFile>,
-    /// The file as we last read or wrote it. None if there was none.
-    stored: Option<Vec<u8>>,
+pub(super) struct Running {
+    pub file: RunningFile,
+    /// The entries of the settings file and of its tag files, which are read-only.
+    pub settings: Tree,
+    /// What is in the file.
+    pub stored: Tree,
+    /// Both together, as clients see them.
+    pub whole: Tree,
+    pub meaning: Meaning,
 }
 
 impl Running {
-    /// Creates nothing: the folder is made with the first change.
-    pub fn load(folder: PathBuf) -> Result<Self, String> {
-        let path = folder.join(FILE_NAME);
-        let located = |message: String| format!("{}: {message}", path.display());
-        let stored = read(&path).map_err(|error| located(error.to_string()))?;
-        let tags = stored.as_deref().map_or(Ok(TagFile::empty(SOURCE_NAME)), parse).map_err(located)?;
-        Ok(Self { folder, tags: tags.into(), stored })
-    }
-
-    /// Returns once the change is on disk. If it fails, the file is as it was.
-    pub(super) fn store(&mut self, tags: TagFile) -> Result<(), String> {
-        let text = format!("{:#}\n", serde_json::json!({"format-version": FORMAT_VERSION, "data": tags.to_json()}));
-        self.write(text.as_bytes())
-            .map_err(|error| format!("cannot write {}: {error}", self.folder.join(FILE_NAME).display()))?;
-        (self.tags, self.stored) = (tags.into(), Some(text.into_bytes()));
-        Ok(())
-    }
-
-    fn write(&self, bytes: &[u8]) -> io::Result<()> {
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(io::Error::other(format!("it would be larger than the limit of {MAX_FILE_BYTES} bytes")));
+    /// The subscriptions of the settings get the lowest ids that no stored one has.
+    pub fn new(
+        schema: &Schema,
+        mut file: RunningFile,
+        tag_files: &[Arc<TagFile>],
+        receivers: Vec<Json>,
+        subscriptions: &[Configured],
+    ) -> Result<Self, String> {
+        let path = file.path();
+        let located = |refusal: Refusal| format!("{}: {refusal}", path.display());
+        let mut stored = Tree::default();
+        Editor::new(schema)
+            .apply(&mut stored, &std::mem::take(&mut file.elements), EditOperation::Merge)
+            .map_err(located)?;
+        let before = Meaning::of(schema, &stored).map_err(located)?;
+        if let Some(name) = receivers
+            .iter()
+            .filter_map(|receiver| receiver["name"].as_str())
+            .find(|&name| before.receivers.contains_key(name))
+        {
+            return Err(format!(
+                "{} has a receiver named {}, as the settings do; rename theirs",
+                path.display(),
+                text::quoted(name)
+            ));
         }
-        let folder = std::path::absolute(&self.folder)?;
-        let missing: Vec<_> = folder.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
-        fs::create_dir_all(&folder)?;
-        missing.iter().filter_map(|made| made.parent()).try_for_each(|parent| File::open(parent)?.sync_all())?;
-        let directory = File::open(&folder)?;
-        directory.lock()?;
-        let (path, draft) = (folder.join(FILE_NAME), folder.join(format!("{FILE_NAME}.new")));
-        let replace = || {
-            if read(&path)? != self.stored {
-                return Err(io::Error::other("something else has changed it; restart the broker to read it"));
+        let ids = (1..).filter(|id| !before.subscriptions.contains_key(id));
+        let subscriptions: Vec<_> =
+            subscriptions.iter().zip(ids).map(|(configured, id)| configured.to_json(schema, id)).collect();
+        let entries = json!({"tagpush:receivers": {"receiver": receivers}, "ietf-subscribed-notifications:subscriptions": {"subscription": subscriptions}});
+        let mut settings = tree_of(schema, &without_gaps(entries)).map_err(|refusal| refusal.message)?;
+        for entry in tag_files.iter().flat_map(|file| file.to_json(schema)) {
+            settings.merge(&tree_of(schema, &entry).map_err(|refusal| refusal.message)?);
+        }
+        let mut whole = stored.clone();
+        whole.merge(&settings);
+        Ok(Self { meaning: Meaning::of(schema, &whole).map_err(located)?, file, settings, stored, whole })
+    }
+
+    /// What is to be stored of an edited whole, which must have left the settings as they are.
+    pub fn without_settings(&self, schema: &Schema, edited: &Tree) -> Result<Tree, Refusal> {
+        let mut touched = None;
+        self.settings.compare(schema, Some(edited), &mut NodeId::ROOT.into(), &mut |path, own, after| {
+            // An entry of tags may gain others beside its own.
+            let is_closed = !schema.path(path.node).starts_with("/ietf-module-tags") && !path.keys.is_empty();
+            if after.is_none_or(|after| after.content != own.content || (is_closed && after != own))
+                && !path.keys.is_empty()
+            {
+                touched.get_or_insert_with(|| path.to_text(schema));
             }
-            let mut file = File::create(&draft)?;
-            file.write_all(bytes)?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)?;
-            directory.sync_all()
-        };
-        // Not by closing: a forked child may hold the descriptor too.
-        replace().and(directory.unlock())
-    }
-}
-
-fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    match text::read_bytes(path, MAX_FILE_BYTES) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
-
-fn parse(bytes: &[u8]) -> Result<TagFile, String> {
-    let text = text::decode(bytes).map_err(|error| error.to_string())?.text;
-    let fields = document::parse(&text).map_err(|error| error.to_string())?;
-    let field =
-        |name: &str| fields.iter().find(|field| *field.name == *name).ok_or_else(|| format!("there is no {name}"));
-    match field("format-version")?.text().and_then(|version| version.parse().ok()) {
-        Some(FORMAT_VERSION) => {
-            TagFile::from_elements(SOURCE_NAME, &text, field("data")?.children()).map_err(|error| error.to_string())
+            touched.is_none() && after != Some(own)
+        });
+        if let Some(path) = touched {
+            return Err(Refusal::at(
+                ErrorTag::OperationNotSupported,
+                path,
+                "this is from the settings file, and is read-only",
+            ));
         }
-        _ => Err(format!("its format-version is not {FORMAT_VERSION}; a newer tagpush may have written it")),
+        // What is in both stays stored, in case the settings lose it.
+        let (mut stored, mut only_of_settings) = (edited.clone(), self.settings.clone());
+        only_of_settings.subtract(schema, &self.stored);
+        stored.subtract(schema, &only_of_settings);
+        Ok(stored)
     }
+
+    pub fn tags_of(schema: &Schema, stored: &Tree) -> Result<TagFile, String> {
+        let text = to_json(schema, stored, |name| name == "module-tags").to_string();
+        tags_among(&text, &document::parse(&text).map_err(|error| error.to_string())?)
+    }
+}
+
+/// The top-level nodes whose names are wanted, in RFC 7951.
+pub(super) fn to_json(schema: &Schema, tree: &Tree, is_wanted: impl Fn(&str) -> bool) -> Json {
+    let nodes = tree.children.iter().filter(|(node, _)| is_wanted(&schema.node(**node).name));
+    let members = fragment(Encoding::Json, nodes.map(|(node, instances)| (schema, *node, instances)));
+    serde_json::from_slice(&[b"{", &members[..], b"}"].concat()).unwrap_or_default()
 }

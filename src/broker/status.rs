@@ -1,7 +1,7 @@
 //! What the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
 
 use super::outbox::Backlog;
-use crate::subscription::{SubscriptionId, Trigger};
+use crate::subscription::SubscriptionId;
 use crate::time::Timestamp;
 
 #[derive(Debug)]
@@ -64,13 +64,13 @@ pub(crate) struct DeviceStatus {
 }
 
 /// A subscription as one of its receivers gets it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct SubscriptionStatus {
     pub id: SubscriptionId,
     /// None for a dynamic subscription.
     pub name: Option<String>,
     pub filter: String,
-    pub trigger: Trigger,
+    pub trigger: String,
     pub device_count: usize,
     /// A configured receiver's name, or who made a dynamic subscription.
     pub receiver: String,
@@ -85,10 +85,12 @@ pub(crate) enum DeliveryState {
     Active,
     Suspended,
     Concluded,
+    /// It is configured, but cannot run.
+    Invalid,
 }
 
 impl DeliveryState {
-    pub const ALL: [Self; 4] = [Self::Connecting, Self::Active, Self::Suspended, Self::Concluded];
+    pub const ALL: [Self; 5] = [Self::Connecting, Self::Active, Self::Suspended, Self::Concluded, Self::Invalid];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -96,6 +98,7 @@ impl DeliveryState {
             Self::Active => "active",
             Self::Suspended => "suspended",
             Self::Concluded => "concluded",
+            Self::Invalid => "invalid",
         }
     }
 }
@@ -114,6 +117,8 @@ pub(crate) struct Counts {
     pub bytes: u64,
     pub incomplete_updates: u64,
     pub suspensions: u64,
+    /// Events that a filter or an access rule kept back.
+    pub excluded: u64,
 }
 
 #[derive(Debug)]

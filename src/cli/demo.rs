@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use super::notifications::Format;
 use super::{Failure, Outcome, collect, print, serve, stop_request, warn_of};
-use crate::broker::{Configured, Target};
+use crate::broker::Configured;
 use crate::encode::Encoding;
-use crate::export::Exporter;
-use crate::net::{Dialer, Listener};
+use crate::net::Listener;
 use crate::selection::Filter;
-use crate::subscription::{Terms, Trigger};
+use crate::subscription::{Target, Terms, Trigger};
 use crate::time::{Centiseconds, parse_duration};
 
 const SETTINGS: &str = r#"device = [{ name = "host", source = "host" }]"#;
@@ -30,15 +29,12 @@ pub(super) struct Options {
 
 pub(super) async fn run(options: Options) -> Outcome {
     let mut setup = serve::load_text("the demo", SETTINGS, Path::new(NO_FOLDER), |warning| warn_of([warning]))?;
-    let target = Target { filter: Filter::tags(&options.query)?, devices: Vec::new() };
-    let plan = setup.catalog.plan(target, false, Encoding::Json)?;
+    let target = Target::operational(Filter::tags(&options.query)?, Vec::new());
+    let plan = setup.parts.catalog.plan(target.clone(), None, Encoding::Json)?;
     warn_of(&plan.warnings);
 
-    let connect = async {
-        let incoming = Listener::new("127.0.0.1:0".parse()?, None, "h2")?.bind().await?;
-        Ok((Dialer::new(incoming.address.to_string().parse()?, None)?, incoming))
-    };
-    let (dialer, incoming) = connect.await.map_err(Failure::Runtime)?;
+    let listen = async { Listener::new("127.0.0.1:0".parse()?, None, "h2")?.bind().await };
+    let incoming = listen.await.map_err(Failure::Runtime)?;
     let xpath = plan.description.xpath.text().replace(" | /", "\n     | /");
     print(&format!("Query  {}\n\nXPath  {xpath}\n\n", options.query))?;
     print(&format!(
@@ -46,11 +42,18 @@ pub(super) async fn run(options: Options) -> Outcome {
         incoming.address
     ))?;
 
-    let exporter = Exporter::grpc("demo", dialer, Exporter::BUFFER_BYTES);
     let terms = Terms { trigger: Trigger::Periodic { period: PERIOD, anchor: None }, stop_time: None };
-    let receivers = vec![exporter.receiver.clone()];
-    setup.subscriptions.push(Configured { name: "demo".into(), plan, terms, encoding: Encoding::Json, receivers });
-    setup.exporters.push(exporter);
+    setup
+        .parts
+        .receivers
+        .push(serde_json::json!({"name": "demo", "address": incoming.address.to_string(), "tls": {"enabled": false}}));
+    setup.parts.subscriptions.push(Configured {
+        name: "demo".into(),
+        target,
+        terms,
+        encoding: Encoding::Json,
+        receivers: vec!["demo".into()],
+    });
     tokio::select! {
         outcome = serve::serve(setup, stop_request(Some(options.limit))?) => outcome,
         outcome = collect::collect(incoming, Format::Table) => outcome,

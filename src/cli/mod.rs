@@ -3,6 +3,7 @@
 mod client;
 mod collect;
 mod demo;
+mod metadata;
 mod notifications;
 mod score;
 mod serve;
@@ -22,8 +23,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::refusal::Refusal;
 use crate::selection::FilterError;
-use crate::subscription::Refusal;
 use crate::text::printable;
 
 /// A YANG-Push telemetry broker: collectors subscribe by tag
@@ -49,6 +50,8 @@ enum Command {
     Tags(tags::Options),
     /// Add, mask or remove a tag on a running broker
     Tag(tag::Options),
+    /// Show how often each node can be collected, its SNMP object, and what is best fetched whole
+    Metadata(metadata::Options),
     /// Score the inferred tags against labelled leaves
     Score(score::Options),
     /// Subscribe to a running broker, and print what arrives
@@ -107,6 +110,7 @@ fn execute(command: Command) -> Outcome {
             Command::Check(options) => serve::check(&options),
             Command::Tags(options) => tags::run(options).await,
             Command::Tag(options) => tag::run(options).await,
+            Command::Metadata(options) => metadata::run(options).await,
             Command::Score(options) => score::run(&options),
             Command::Watch(options) => watch::run(options).await,
             Command::Collect(options) => collect::run(options).await,

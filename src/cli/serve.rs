@@ -9,11 +9,10 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
 use super::{Failure, Outcome, print, remark, stop_request, warn_of};
-use crate::broker::{Broker, Clock};
-use crate::config::{self, DEFAULT_SETTINGS, Setup};
+use crate::broker::Broker;
+use crate::config::{self, DEFAULT_SETTINGS, Listeners, Setup};
 use crate::net::{Incoming, Listener};
-use crate::time::Timestamp;
-use crate::{export, server, text};
+use crate::{server, text};
 
 const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
@@ -23,7 +22,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(super) struct Options {
-    /// The settings file [default: the device "host", with gRPC on 127.0.0.1:57400 and HTTP on 127.0.0.1:8080]
+    /// The settings file [default: the device "host", on 127.0.0.1 with gRPC at 57400, NETCONF at 8300 and HTTP at 8080]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -42,14 +41,15 @@ pub(super) async fn run(options: Options) -> Outcome {
 
 pub(super) fn check(options: &CheckOptions) -> Outcome {
     let setup = load(Some(&options.config), |warning| remark("warning", warning))?;
-    for (source, device) in setup.sources.iter().zip(&setup.catalog.devices) {
+    for (source, device) in &setup.sources {
         warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));
     }
     let counts = [
         (setup.sources.len(), "device"),
-        (setup.exporters.len(), "receiver"),
-        (setup.subscriptions.len(), "subscription"),
+        (setup.parts.receivers.len(), "receiver"),
+        (setup.parts.subscriptions.len(), "subscription"),
     ];
+    warn_of(Broker::new(setup.parts).map_err(Failure::Usage)?.1);
     print(&format!(
         "{}: ok ({})\n",
         options.config.display(),
@@ -88,27 +88,36 @@ fn default_folder() -> PathBuf {
 
 /// Runs a broker until `stop`, and then tells its receivers.
 pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outcome {
-    let (grpc, http) = (bind(setup.grpc, "gRPC").await?, bind(setup.http, "HTTP").await?);
-    let receivers: Vec<_> = setup.exporters.iter().map(|exporter| exporter.receiver.clone()).collect();
-    let sources = setup
-        .sources
-        .into_iter()
-        .zip(&setup.catalog.devices)
-        .map(|(source, device)| tokio::spawn(source.run(device.clone())));
-    let mut background: Vec<_> = sources.map(AbortOnDropHandle::new).collect();
-    let broker = Broker::new(setup.catalog, setup.running, receivers.clone(), setup.users, Clock::new(Timestamp::now));
-    background.push(AbortOnDropHandle::new(tokio::spawn(broker.clone().run_aggregates())));
-    background.extend(http.map(|http| AbortOnDropHandle::new(tokio::spawn(server::http::serve(http, broker.clone())))));
+    let (broker, warnings) = Broker::new(setup.parts).map_err(Failure::Usage)?;
+    warnings.iter().for_each(|warning| warn!("{}", text::printable(warning)));
+    let Listeners { grpc, http, netconf } = setup.listeners;
+    let (netconf, host_key) = netconf.unzip();
+    let host_key = host_key
+        .map(|key| key.read_or_make(broker.users.anyone(None).is_some()))
+        .transpose()
+        .map_err(Failure::Runtime)?;
+    let (grpc, http, netconf) = (bind(grpc, "gRPC").await?, bind(http, "HTTP").await?, bind(netconf, "NETCONF").await?);
+    let sources = setup.sources.into_iter().map(|(source, device)| tokio::spawn(source.run(device)));
+    let _background: Vec<_> =
+        sources.chain([tokio::spawn(broker.clone().keep_up())]).map(AbortOnDropHandle::new).collect();
+    // HTTP says how the start and the stop are going.
+    let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
+    let mut servers = Vec::from_iter(
+        http.map(|http| tokio::spawn(server::http::serve(http, broker.clone(), stopped.clone().cancelled_owned()))),
+    );
 
     let mut stop = std::pin::pin!(stop);
     tokio::select! {
         _ = tokio::time::timeout(START_TIMEOUT, broker.devices_started()) => {}
         () = &mut stop => return Ok(()),
     }
-    setup.subscriptions.into_iter().for_each(|subscription| broker.configure(subscription));
-    let stopping = CancellationToken::new();
-    let mut senders: Vec<_> = setup.exporters.into_iter().map(|exporter| tokio::spawn(exporter.run())).collect();
-    senders.extend(grpc.map(|grpc| {
+    broker.start().await;
+    servers.extend(
+        netconf
+            .zip(host_key)
+            .map(|(netconf, key)| tokio::spawn(server::netconf::serve(netconf, key, broker.clone(), stopping.clone()))),
+    );
+    servers.extend(grpc.map(|grpc| {
         let server = server::grpc::serve(grpc, broker.clone(), stopping.clone().cancelled_owned());
         tokio::spawn(async { server.await.unwrap_or_else(|reason| error!("the gRPC listener failed: {reason}")) })
     }));
@@ -119,12 +128,13 @@ pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outco
     stopping.cancel();
     let finish = async {
         broker.stop().await;
-        join_all(senders).await
+        stopped.cancel();
+        join_all(servers).await
     };
     if tokio::time::timeout(STOP_TIMEOUT, finish).await.is_err() {
         warn!("some peers did not finish within {STOP_TIMEOUT:?}");
     }
-    receivers.iter().for_each(|receiver| export::report_undelivered(receiver));
+    broker.receivers().iter().for_each(|receiver| receiver.give_up());
     Ok(())
 }
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::client::{Client, Connection};
 use super::{Failure, Outcome, print, table, warn_of};
-use crate::broker::{Catalog, Device, Model, TaggedNode, Target};
+use crate::broker::{Catalog, Device, Model, Rights, TaggedNode};
 use crate::encode::Encoding;
 use crate::schema::ModuleSet;
 use crate::selection::Filter;
+use crate::subscription::Target;
 use crate::tags::{Explanation, Rules, TagFile, Tree};
 use crate::wire::proto;
 
@@ -142,17 +143,22 @@ fn load(local: Local) -> Outcome<Catalog> {
 
 fn look_up(catalog: &Catalog, question: Question) -> Outcome<(Answer, Vec<String>)> {
     let matching = |query: Option<String>| {
-        Outcome::Ok(catalog.look_up(query.as_deref().map(Filter::tags).transpose()?.as_ref(), &[])?)
+        Outcome::Ok(catalog.look_up(
+            query.as_deref().map(Filter::tags).transpose()?.as_ref(),
+            &[],
+            &Rights::unlimited(),
+        )?)
     };
     Ok(match question {
         Question::Nodes(query) => matching(query).map(|matches| (Answer::Nodes(matches.nodes()), matches.warnings))?,
         Question::InstanceData(query, tree) => {
             matching(query).map(|matches| (Answer::Text(matches.instance_data(tree)), matches.warnings))?
         }
-        Question::Explain(path) => (Answer::Explanations(catalog.explain(&path, &[])?), Vec::new()),
+        Question::Explain(path) => {
+            (Answer::Explanations(catalog.explain(&path, &[], &Rights::unlimited())?), Vec::new())
+        }
         Question::Xpath(query) => {
-            let plan =
-                catalog.plan(Target { filter: Filter::tags(&query)?, devices: Vec::new() }, false, Encoding::Json)?;
+            let plan = catalog.plan(Target::operational(Filter::tags(&query)?, Vec::new()), None, Encoding::Json)?;
             (Answer::Text(plan.description.xpath.text() + "\n"), plan.warnings)
         }
     })

@@ -1,40 +1,105 @@
 //! `[[user]]` and `[listen]`, with the rules that keep an open port safe.
 
-use super::reader::Table;
-use crate::broker::{Password, Role, User};
-use crate::net::{Address, Listener, ServerTls};
+use std::path::Path;
 
-/// The sound users, and whether there is any entry at all.
-pub(super) fn users(file: &Table<'_>) -> (Vec<User>, bool) {
-    let entries = file.named_entries("user", &["name", "password", "password-hash", "authorized-keys", "role"]);
-    let has_entries = !entries.is_empty();
-    (entries.into_iter().filter_map(|(name, entry)| user(name, &entry)).collect(), has_entries)
+use super::reader::Table;
+use super::subscriptions::device_globs;
+use crate::broker::{Catalog, Confinement, Password, Role, User, glob_set};
+use crate::net::{Address, Listener, ServerTls};
+use crate::selection::Filter;
+use crate::server::netconf::{HostKey, authorized_keys};
+use crate::text;
+
+const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
+/// In the state folder.
+const HOST_KEY_FILE: &str = "ssh_host_ed25519_key";
+
+#[derive(Default)]
+pub(crate) struct Listeners {
+    pub grpc: Option<Listener>,
+    pub http: Option<Listener>,
+    pub netconf: Option<(Listener, HostKey)>,
 }
 
-fn user(name: String, entry: &Table<'_>) -> Option<User> {
+/// The sound users, and whether there is any entry at all. Without a catalog, what a confinement means is not checked.
+pub(super) fn users(file: &Table<'_>, catalog: Option<&Catalog>) -> (Vec<User>, bool) {
+    let entries = file
+        .named_entries("user", &["name", "password", "password-hash", "authorized-keys", "role", "devices", "tags"]);
+    let has_entries = !entries.is_empty();
+    (entries.into_iter().map(|(name, entry)| user(name, &entry, catalog)).collect(), has_entries)
+}
+
+fn user(name: String, entry: &Table<'_>, catalog: Option<&Catalog>) -> User {
     let role = entry.choice("role", &[("admin", Role::Admin), ("reader", Role::Reader)]).unwrap_or(Role::Reader);
-    if entry.has("authorized-keys") {
-        entry.refuse("authorized-keys", "authorized-keys is for NETCONF, which this version does not serve");
-    }
-    entry.require(&["password", "password-hash"]);
+    entry.require(&["password", "password-hash", "authorized-keys"]);
     let password = match (entry.string("password"), entry.string("password-hash")) {
         (Some(_), Some(_)) => entry.error("password-hash", "give password or password-hash, not both"),
         (Some(password), None) if password.is_empty() => entry.error("password", "the password is empty"),
         (Some(password), None) => Some(Password::Plain(password)),
-        (None, hash) => {
-            entry.check("password-hash", Password::from_hash(&hash?).ok_or("not an Argon2 hash ($argon2id$...)"))
-        }
+        (None, hash) => hash.and_then(|hash| {
+            entry.check("password-hash", Password::from_hash(&hash).ok_or("not an Argon2 hash ($argon2id$...)"))
+        }),
     };
-    Some(User { name, password: password?, role })
+    let confinement = (entry.has("devices") || entry.has("tags")).then(|| confinement(entry, catalog));
+    if confinement.is_some() && role == Role::Admin {
+        entry.refuse("role", "a user with devices or tags is a reader, since an admin could lift them");
+    }
+    User { name, password, public_keys: public_keys(entry), role, confinement }
 }
 
-/// Those for gRPC and for HTTP.
-pub(super) fn listeners(file: &Table<'_>, has_users: bool) -> [Option<Listener>; 2] {
-    let Some(listen) = file.table("listen", &["grpc", "http", "netconf"]) else { return [None, None] };
-    if listen.has("netconf") {
-        listen.refuse("netconf", "this version does not serve NETCONF");
+/// Each text is a key, or the path of a file of keys.
+fn public_keys(entry: &Table<'_>) -> Vec<Vec<u8>> {
+    const KEY: &str = "authorized-keys";
+    let texts =
+        if entry.is_list(KEY) { entry.strings(KEY).unwrap_or_default() } else { Vec::from_iter(entry.string(KEY)) };
+    let read = |text: &String| {
+        if text.contains(" AAAA") {
+            return authorized_keys(text);
+        }
+        let path = entry.beside(text);
+        let keys = text::read(&path, MAX_KEY_FILE_BYTES)
+            .map_err(|error| error.to_string())
+            .and_then(|file| authorized_keys(&file.text));
+        keys.map_err(|reason| format!("{}: {reason}", path.display()))
+    };
+    texts.iter().filter_map(|text| entry.check(KEY, read(text))).flatten().collect()
+}
+
+fn confinement(entry: &Table<'_>, catalog: Option<&Catalog>) -> Confinement {
+    let devices = device_globs(entry, catalog).and_then(|globs| entry.check("devices", glob_set(&globs)));
+    let tags = entry.string("tags").and_then(|query| entry.check("tags", Filter::tags(&query)));
+    let warnings = catalog
+        .zip(tags.as_ref())
+        .and_then(|(catalog, query)| entry.check("tags", catalog.check_access_filter(query, false)));
+    warnings.iter().flatten().for_each(|warning| entry.warn("tags", warning));
+    Confinement { devices, tags }
+}
+
+pub(super) fn listeners(file: &Table<'_>, has_users: bool, state_folder: &Path) -> Listeners {
+    let Some(listen) = file.table("listen", &["grpc", "http", "netconf"]) else { return Listeners::default() };
+    let [grpc, http] =
+        [("grpc", "h2"), ("http", "http/1.1")].map(|(key, protocol)| listener(&listen, key, protocol, has_users));
+    Listeners { grpc, http, netconf: ssh_listener(&listen, has_users, state_folder) }
+}
+
+fn ssh_listener(listen: &Table<'_>, has_users: bool, state_folder: &Path) -> Option<(Listener, HostKey)> {
+    const KEY: &str = "netconf";
+    let (address, host_key) = if listen.is_table(KEY) {
+        let entry = listen.table(KEY, &["address", "host-key"])?;
+        entry.require(&["address"]);
+        (entry.parsed("address")?, entry.path("host-key"))
+    } else {
+        (listen.parsed(KEY)?, None)
+    };
+    require_users(listen, KEY, &address, has_users);
+    let host_key = HostKey(host_key.unwrap_or_else(|| state_folder.join(HOST_KEY_FILE)));
+    listen.check(KEY, host_key.read().and_then(|_| Ok((Listener::new(address, None, "")?, host_key))))
+}
+
+fn require_users(listen: &Table<'_>, key: &str, address: &Address, has_users: bool) {
+    if !address.is_loopback() && !has_users {
+        listen.refuse(key, format!("{address} is not loopback, so there must be a [[user]]"));
     }
-    [("grpc", "h2"), ("http", "http/1.1")].map(|(key, protocol)| listener(&listen, key, protocol, has_users))
 }
 
 fn listener(listen: &Table<'_>, key: &str, protocol: &str, has_users: bool) -> Option<Listener> {
@@ -51,9 +116,7 @@ fn listener(listen: &Table<'_>, key: &str, protocol: &str, has_users: bool) -> O
     } else {
         (listen.parsed(key)?, None, false)
     };
-    if !address.is_loopback() && !has_users {
-        listen.refuse(key, format!("{address} is not loopback, so there must be a [[user]]"));
-    }
+    require_users(listen, key, &address, has_users);
     if !address.is_loopback() && !is_protected {
         let example = format!("{key} = {{ address = \"{address}\", tls = {{ cert = \"...\", key = \"...\" }} }}");
         listen.refuse(key, format!("{address} is not loopback, so it needs TLS or insecure = true: {example}"));

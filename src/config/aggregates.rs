@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::reader::Table;
 use super::subscriptions::device_globs;
-use crate::broker::{Aggregate, Catalog, Definition, Function, GroupBy, Target};
+use crate::broker::{Aggregate, Catalog, Definition, Function, GroupBy};
 use crate::selection::Filter;
+use crate::subscription::Target;
 use crate::text::quoted;
 use crate::time::Centiseconds;
 
@@ -38,7 +39,8 @@ fn aggregate(name: &str, entry: &Table<'_>, catalog: Option<&Catalog>) -> Option
         return entry
             .error("name", format!("a device is already named {}, and an aggregate is a device too", quoted(name)));
     }
-    let definition = Definition { target: Target { filter: filter?, devices }, group_by: group_by?, function, period };
+    let definition =
+        Definition { target: Target::operational(filter?, devices), group_by: group_by?, function, period };
     let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, catalog?))?;
     warnings.iter().for_each(|warning| entry.warn("tags", warning));
     match aggregate.useless_grouping() {

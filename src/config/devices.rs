@@ -6,12 +6,13 @@ use foldhash::HashMap;
 
 use super::reader::Table;
 use super::tags::TagSources;
-use crate::broker::{Catalog, Model, ModelError};
+use crate::broker::{Catalog, MetadataFile, Model, ModelError};
 use crate::schema::ModuleSet;
 use crate::source::Source;
 use crate::text::{quoted, suggestion};
 
-const KEYS: &[&str] = &["name", "source", "path", "yang", "features", "address", "username", "password", "tls"];
+const KEYS: &[&str] =
+    &["name", "source", "path", "yang", "features", "metadata", "address", "username", "password", "tls"];
 /// These belong to sources that connect to a device.
 const REMOTE_KEYS: [&str; 4] = ["address", "username", "password", "tls"];
 
@@ -30,8 +31,17 @@ pub(super) fn read(file: &Table<'_>, tags: &TagSources) -> Devices {
     for (name, entry) in &entries {
         let model =
             models.entry(module_set(entry)).or_insert_with_key(|modules| load_model(file, entry, modules, tags));
+        let metadata: Vec<_> = entry
+            .paths("metadata")
+            .iter()
+            .filter_map(|path| entry.check("metadata", MetadataFile::read(path)))
+            .collect();
         if let (Some(source), Some(model)) = (source(entry), model) {
-            devices.push(Arc::new(source.new_device(name, model.clone())));
+            let mut device = source.new_device(name, model.clone());
+            if !metadata.is_empty() {
+                device.add_metadata(&metadata).iter().for_each(|warning| entry.warn("metadata", warning));
+            }
+            devices.push(Arc::new(device));
             sources.push(source);
         } else {
             is_whole = false;

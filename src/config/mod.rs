@@ -9,20 +9,25 @@ mod subscriptions;
 mod tags;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use toml::de::DeTable;
 
+pub(crate) use self::access::Listeners;
 pub(crate) use self::reader::Problem;
 use self::reader::{Reader, Table};
-use crate::broker::{Catalog, Configured, Running, User};
-use crate::export::Exporter;
-use crate::net::Listener;
+use crate::broker::{Clock, Device, Parts};
 use crate::source::Source;
+use crate::time::Timestamp;
+use crate::{export, server};
+
+/// Beside the settings file.
+const DEFAULT_STATE_FOLDER: &str = "state";
 
 /// What `serve` uses without a file.
 pub(crate) const DEFAULT_SETTINGS: &str = r#"
 state-dir = "."
-listen = { grpc = "127.0.0.1:57400", http = "127.0.0.1:8080" }
+listen = { grpc = "127.0.0.1:57400", netconf = "127.0.0.1:8300", http = "127.0.0.1:8080" }
 device = [{ name = "host", source = "host" }]
 "#;
 
@@ -41,15 +46,10 @@ const KEYS: &[&str] = &[
 ];
 
 pub(crate) struct Setup {
-    pub grpc: Option<Listener>,
-    pub http: Option<Listener>,
-    pub users: Vec<User>,
-    pub catalog: Catalog,
-    pub running: Running,
-    /// One for each device of the catalog that is no aggregate.
-    pub sources: Vec<Source>,
-    pub exporters: Vec<Exporter>,
-    pub subscriptions: Vec<Configured>,
+    pub listeners: Listeners,
+    pub parts: Parts,
+    /// Each with the device that it fills.
+    pub sources: Vec<(Source, Arc<Device>)>,
 }
 
 /// Returns every problem, in the order of the text; and the setup, if none of them is an error.
@@ -70,9 +70,8 @@ pub(crate) fn load(
 }
 
 fn read(file: &Table<'_>) -> Option<Setup> {
-    let (users, has_users) = access::users(file);
-    let [grpc, http] = access::listeners(file, has_users);
-    let tags = tags::read(file);
+    let state_folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
+    let tags = tags::read(file, &state_folder);
     let devices::Devices { mut catalog, sources, mut is_whole } = devices::read(file, &tags);
     for aggregate in aggregates::read(file, is_whole.then_some(&catalog)) {
         is_whole &= aggregate.is_some();
@@ -85,8 +84,22 @@ fn read(file: &Table<'_>) -> Option<Setup> {
     }
     let receivers = receivers::read(file);
     let subscriptions = subscriptions::read(file, is_whole.then_some(&catalog), &receivers);
-    let exporters = receivers.into_iter().filter_map(|(_, exporter)| exporter).collect();
-    Some(Setup { grpc, http, users, catalog, running: tags.running?, sources, exporters, subscriptions })
+    let (users, has_users) = access::users(file, is_whole.then_some(&catalog));
+    let listeners = access::listeners(file, has_users, &state_folder);
+    let sources = sources.into_iter().zip(catalog.devices.iter().cloned()).collect();
+    let receivers = receivers.into_iter().filter_map(|(_, entry)| entry).collect();
+    let (exporting, clock) = (Box::new(export::export), Clock::new(Timestamp::now));
+    let parts = Parts {
+        catalog,
+        running: tags.running?,
+        users,
+        receivers,
+        subscriptions,
+        exporting,
+        protocols: server::PROTOCOLS,
+        clock,
+    };
+    Some(Setup { listeners, parts, sources })
 }
 
 #[cfg(test)]

@@ -101,6 +101,10 @@ impl<'a> Table<'a> {
         self.entries.get(key).is_some_and(|value| value.get_ref().is_table())
     }
 
+    pub fn is_list(&self, key: &str) -> bool {
+        self.entries.get(key).is_some_and(|value| value.get_ref().is_array())
+    }
+
     /// Reports an error at the value of `key`, or without one at the table.
     pub fn error<T>(&self, key: &str, message: impl Display) -> Option<T> {
         self.reader.report(true, self.offset_of(key), message);

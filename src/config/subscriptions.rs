@@ -1,14 +1,12 @@
 //! `[[subscription]]`.
 
-use std::sync::Arc;
-
 use super::reader::Table;
 use super::receivers::Receivers;
-use crate::broker::{Catalog, Configured, Receiver, Target};
+use crate::broker::{Catalog, Configured};
 use crate::document::Prefixes;
 use crate::encode::Encoding;
 use crate::selection::Filter;
-use crate::subscription::{Terms, Trigger};
+use crate::subscription::{Target, Terms, Trigger};
 use crate::text::{quoted, suggestion};
 use crate::time::Timestamp;
 
@@ -49,10 +47,18 @@ fn subscription(
     }
     let devices = device_globs(entry, catalog)?;
     let filter_key = if entry.has("tags") { "tags" } else { "xpath" };
-    let is_on_change = trigger.is_some_and(Trigger::is_on_change);
-    let plan = entry.check(filter_key, catalog?.plan(Target { filter: filter?, devices }, is_on_change, encoding))?;
-    plan.warnings.iter().for_each(|warning| entry.warn(filter_key, warning));
-    Some(Configured { name, plan, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
+    let target = Target::operational(filter?, devices);
+    let plan = catalog?.plan(target.clone(), trigger, encoding);
+    let pace_key = ["period", "dampening", "on-change"]
+        .into_iter()
+        .find(|key| entry.has(key))
+        .filter(|_| plan.as_ref().is_err_and(|refusal| refusal.period_hint.is_some()));
+    entry
+        .check(pace_key.unwrap_or(filter_key), plan)?
+        .warnings
+        .iter()
+        .for_each(|warning| entry.warn(filter_key, warning));
+    Some(Configured { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
 }
 
 /// None if they are not sound, or there is no catalog to tell.
@@ -99,7 +105,7 @@ fn trigger(entry: &Table<'_>) -> Option<Trigger> {
     entry.check("period", trigger.check().map(|()| trigger))
 }
 
-fn chosen_receivers(entry: &Table<'_>, all: &Receivers) -> Vec<Arc<Receiver>> {
+fn chosen_receivers(entry: &Table<'_>, all: &Receivers) -> Vec<String> {
     entry.require(&["receivers"]);
     let Some(names) = entry.strings("receivers") else { return Vec::new() };
     if names.is_empty() {
@@ -109,7 +115,7 @@ fn chosen_receivers(entry: &Table<'_>, all: &Receivers) -> Vec<Arc<Receiver>> {
         _ if names[..position].contains(wanted) => {
             entry.error("receivers", format!("{} is named twice", quoted(wanted)))
         }
-        Some((_, exporter)) => Some(exporter.as_ref()?.receiver.clone()),
+        Some(_) => Some(wanted.clone()),
         None => {
             let hint = suggestion(wanted, all.iter().map(|(name, _)| name.as_str()));
             entry.error("receivers", format!("no receiver is named {}{hint}", quoted(wanted)))

@@ -1,18 +1,16 @@
 //! The settings that say where tags come from.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::reader::Table;
-use crate::broker::Running;
+use crate::broker::RunningFile;
 use crate::tags::{Rules, TagFile};
-
-/// Beside the settings file.
-const DEFAULT_STATE_FOLDER: &str = "state";
 
 pub(super) struct TagSources {
     pub rules: Option<Arc<Rules>>,
     pub files: Vec<Arc<TagFile>>,
-    pub running: Option<Running>,
+    pub running: Option<RunningFile>,
     pub is_whole: bool,
 }
 
@@ -23,7 +21,7 @@ impl TagSources {
     }
 }
 
-pub(super) fn read(file: &Table<'_>) -> TagSources {
+pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
     let files: Vec<_> =
         file.paths("tag-files").iter().map(|path| file.check("tag-files", TagFile::read(path))).collect();
     let mut is_whole = files.iter().all(Option::is_some);
@@ -35,8 +33,8 @@ pub(super) fn read(file: &Table<'_>) -> TagSources {
         }
     }
     rules.iter().flat_map(|rules| &rules.warnings).for_each(|warning| file.warn("inference-rules", warning));
-    let folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
-    let running = file.check("state-dir", Running::load(folder));
+
+    let running = file.check("state-dir", RunningFile::load(state_folder.into()));
     TagSources {
         rules: rules.map(Arc::new),
         files: files.into_iter().flatten().map(Arc::new).collect(),

@@ -96,6 +96,6 @@ fn no_error_repeats_a_secret() {
 #[test]
 fn devices_with_equal_modules_share_one_schema() {
     let text = format!("{HOST}[[device]]\nname = 'lab'\nsource = 'file'\npath = 'lab.json'");
-    let devices = load(&text, Path::new(""), &|_| None).0.unwrap().catalog.devices;
+    let devices = load(&text, Path::new(""), &|_| None).0.unwrap().parts.catalog.devices;
     assert!(std::ptr::eq(devices[0].schema(), devices[1].schema()));
 }

@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 use super::{Content, Element, MAX_DEPTH, Notation, Space, SyntaxError};
 
-pub(super) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
     Parser { text }.members(text, &Space::Unstated, 0)
 }
 
@@ -31,7 +31,14 @@ impl<'a> Parser<'a> {
             for item in if in_array { self.read(value.get())? } else { vec![value] } {
                 let content = self.content(item.get(), &space, depth)?;
                 let offset = self.offset(item.get());
-                elements.push(Element { space: space.clone(), name: name.into(), offset, in_array, content });
+                elements.push(Element {
+                    space: space.clone(),
+                    name: name.into(),
+                    offset,
+                    in_array,
+                    content,
+                    attributes: Box::default(),
+                });
             }
         }
         Ok(elements)

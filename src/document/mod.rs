@@ -7,7 +7,13 @@ mod xml;
 
 use std::sync::Arc;
 
+use serde_json::{Value as Json, json};
+
+pub(crate) use self::json::parse as parse_json;
+pub(crate) use self::xml::{first_start_tag, parse as parse_xml};
 use crate::text::Place;
+
+pub(crate) const NETCONF_NAMESPACE: &str = "urn:ietf:params:xml:ns:netconf:base:1.0";
 
 /// Deeper than any real module nests, and shallow enough for every recursive walk.
 const MAX_DEPTH: usize = 128;
@@ -39,6 +45,22 @@ pub(crate) struct Element {
     pub offset: usize,
     pub in_array: bool,
     pub content: Content,
+    /// Of an XML element, without the declarations of namespaces.
+    pub attributes: Box<[Attribute]>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Attribute {
+    /// With its prefix.
+    pub name: Box<str>,
+    pub value: Box<str>,
+    pub prefixes: Prefixes,
+}
+
+impl Attribute {
+    pub fn local_name(&self) -> &str {
+        self.name.rsplit(':').next().unwrap_or_default()
+    }
 }
 
 /// How an element names its module.
@@ -92,8 +114,36 @@ impl Element {
         self.children().iter().filter(move |child| *child.name == *name)
     }
 
+    pub fn take_children(&mut self) -> Vec<Element> {
+        if let Content::Children(children) = &mut self.content { std::mem::take(children) } else { Vec::new() }
+    }
+
+    pub fn child_mut(&mut self, name: &str) -> Option<&mut Element> {
+        let Content::Children(children) = &mut self.content else { return None };
+        children.iter_mut().find(|child| *child.name == *name)
+    }
+
     pub fn child(&self, name: &str) -> Option<&Element> {
         self.children().iter().find(|child| *child.name == *name)
+    }
+
+    /// In any namespace, since clients disagree about them.
+    pub fn attribute(&self, name: &str) -> Option<&Attribute> {
+        self.attributes.iter().find(|attribute| attribute.local_name() == name)
+    }
+
+    /// The trimmed text of a child.
+    pub fn leaf(&self, name: &str) -> Option<&str> {
+        self.child(name)?.text().map(str::trim)
+    }
+
+    /// The prefixes that its text may use.
+    pub fn prefixes(&self) -> Prefixes {
+        if let Content::Scalar(_, Notation::Xml(prefixes)) = &self.content {
+            prefixes.clone()
+        } else {
+            Prefixes::default()
+        }
     }
 
     pub fn text(&self) -> Option<&str> {
@@ -112,14 +162,14 @@ impl Element {
     }
 
     /// Whether this is the element `name` of the IETF module `module`, or of no stated module.
-    fn is_ietf(&self, module: &str, name: &str) -> bool {
+    pub fn is_ietf(&self, module: &str, name: &str) -> bool {
         *self.name == *name
             && match &self.space {
                 Space::Unstated => true,
                 Space::Module(stated) => **stated == *module,
                 Space::Namespace(stated) => {
                     stated.strip_prefix("urn:ietf:params:xml:ns:yang:") == Some(module)
-                        || (module == "ietf-netconf" && &**stated == "urn:ietf:params:xml:ns:netconf:base:1.0")
+                        || (module == "ietf-netconf" && &**stated == NETCONF_NAMESPACE)
                 }
             }
     }
@@ -136,6 +186,37 @@ pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
     }
 }
 
+/// The members of a JSON object that the broker has made.
+pub(crate) fn elements_of(object: &Json) -> Vec<Element> {
+    json::parse(&object.to_string()).unwrap_or_default()
+}
+
+pub(crate) fn element_of(name: &str, object: &Json) -> Element {
+    let content = Content::Children(elements_of(object));
+    Element {
+        space: Space::Unstated,
+        name: name.into(),
+        offset: 0,
+        in_array: false,
+        content,
+        attributes: Box::default(),
+    }
+}
+
+/// Without the members that are null, and the containers and lists that then hold nothing.
+pub(crate) fn without_gaps(json: Json) -> Json {
+    let is_gap = |json: &Json| json.is_null() || *json == json!({}) || *json == json!([]);
+    match json {
+        Json::Array(items) => items.into_iter().map(without_gaps).collect(),
+        Json::Object(members) => members
+            .into_iter()
+            .map(|(name, member)| (name, without_gaps(member)))
+            .filter(|(_, member)| !is_gap(member))
+            .collect(),
+        _ => json,
+    }
+}
+
 /// Parses instance data: bare, as RFC 9195, or as a saved NETCONF or RESTCONF reply.
 pub(crate) fn parse_instance_data(text: &str) -> Result<Vec<Element>, SyntaxError> {
     const WRAPPERS: [(&str, &str); 5] = [
@@ -149,7 +230,7 @@ pub(crate) fn parse_instance_data(text: &str) -> Result<Vec<Element>, SyntaxErro
     while let [only] = &elements[..] {
         let wrapper = if only.is_ietf("ietf-yang-instance-data", "instance-data-set") {
             let header_offset = only.offset;
-            let content = into_children(elements.pop()).into_iter().find(|child| &*child.name == "content-data");
+            let content = elements[0].take_children().into_iter().find(|child| &*child.name == "content-data");
             Some(
                 content
                     .ok_or_else(|| SyntaxError::new(text, header_offset, "instance-data-set has no content-data"))?,
@@ -159,16 +240,9 @@ pub(crate) fn parse_instance_data(text: &str) -> Result<Vec<Element>, SyntaxErro
         } else {
             break;
         };
-        elements = into_children(wrapper);
+        elements = wrapper.map(|mut wrapper| wrapper.take_children()).unwrap_or_default();
     }
     Ok(elements)
-}
-
-fn into_children(element: Option<Element>) -> Vec<Element> {
-    match element {
-        Some(Element { content: Content::Children(children), .. }) => children,
-        _ => Vec::new(),
-    }
 }
 
 #[cfg(test)]

@@ -5,13 +5,14 @@ use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::name::PrefixDeclaration;
 use quick_xml::{Reader, XmlVersion};
 
-use super::{Content, Element, MAX_DEPTH, Notation, Prefixes, Space, SyntaxError};
+use super::{Attribute, Content, Element, MAX_DEPTH, Notation, Prefixes, Space, SyntaxError};
 use crate::text::quoted;
 
 /// Each element that declares a prefix copies those in scope, so their number is bounded.
 const MAX_PREFIXES: usize = 512;
+const MAX_ATTRIBUTES: usize = 64;
 
-pub(super) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     let mut top = Vec::new();
@@ -54,6 +55,20 @@ pub(super) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
     }
 }
 
+/// The root of a document that is broken further on, without its content.
+pub(crate) fn first_start_tag(text: &str) -> Option<Element> {
+    let mut reader = Reader::from_str(text);
+    loop {
+        match reader.read_event().ok()? {
+            Event::Start(start) | Event::Empty(start) => {
+                return OpenElement::new(&start, Prefixes::default(), 0).ok().map(OpenElement::close);
+            }
+            Event::Eof => return None,
+            _ => {}
+        }
+    }
+}
+
 fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
     match reference.resolve_char_ref().map_err(|error| error.to_string())? {
         Some(character) => Ok(character.into()),
@@ -68,25 +83,39 @@ struct OpenElement {
     name: Box<str>,
     offset: usize,
     prefixes: Prefixes,
+    attributes: Box<[Attribute]>,
     text: String,
     children: Vec<Element>,
 }
 
 impl OpenElement {
     fn new(start: &BytesStart<'_>, mut prefixes: Prefixes, offset: usize) -> Result<Self, String> {
+        let mut attributes = Vec::new();
         for attribute in start.attributes().with_checks(false) {
             let attribute = attribute.map_err(|error| error.to_string())?;
+            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|error| error.to_string())?;
             let prefix = match attribute.key.as_namespace_binding() {
                 Some(PrefixDeclaration::Default) => "",
                 Some(PrefixDeclaration::Named(prefix)) => prefix,
-                None => continue,
+                None if attributes.len() == MAX_ATTRIBUTES => {
+                    return Err(format!("more than the limit of {MAX_ATTRIBUTES} attributes"));
+                }
+                None => {
+                    attributes.push((attribute.key.0, value));
+                    continue;
+                }
             };
             if prefixes.0.len() >= MAX_PREFIXES {
                 return Err(format!("more than the limit of {MAX_PREFIXES} namespace declarations in scope"));
             }
-            let namespace = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|error| error.to_string())?;
-            prefixes.declare(prefix, namespace.trim());
+            prefixes.declare(prefix, value.trim());
         }
+        let attributes = attributes.into_iter().map(|(name, value)| Attribute {
+            name: name.into(),
+            value: value.into(),
+            prefixes: prefixes.clone(),
+        });
+        let attributes = attributes.collect();
         let qualified = start.name().0;
         let (prefix, name) = qualified.split_once(':').unwrap_or(("", qualified));
         let space = match prefixes.namespace(prefix) {
@@ -94,7 +123,7 @@ impl OpenElement {
             _ if prefix.is_empty() => Space::Unstated,
             _ => return Err(format!("the prefix {} is not declared", quoted(prefix))),
         };
-        Ok(Self { space, name: name.into(), offset, prefixes, text: String::new(), children: Vec::new() })
+        Ok(Self { space, name: name.into(), offset, prefixes, attributes, text: String::new(), children: Vec::new() })
     }
 
     fn close(self) -> Element {
@@ -103,6 +132,13 @@ impl OpenElement {
         } else {
             Content::Children(self.children)
         };
-        Element { space: self.space, name: self.name, offset: self.offset, in_array: false, content }
+        Element {
+            space: self.space,
+            name: self.name,
+            offset: self.offset,
+            in_array: false,
+            content,
+            attributes: self.attributes,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Writes the fixed parts of notifications, so that each is described once for both encodings.
+//! Writes the fixed parts of notifications and replies, so that each is described once for both encodings.
 
 use std::ops::Range;
 
@@ -8,18 +8,26 @@ use super::Encoding;
 use super::json::{self, Json};
 use super::tree::{Syntax, Tag};
 use super::xml::{self, Xml};
-use crate::schema::Value;
+use crate::schema::{Schema, Value};
 use crate::selection::Xpath;
 use crate::time::Timestamp;
 
-/// A module that defines notifications or adds to them.
+/// A module whose nodes the broker writes by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Module {
     pub name: &'static str,
     pub namespace: &'static str,
 }
 
-/// A whole notification, in pieces, so that subscriptions share the large one.
+/// The IETF module with this name.
+macro_rules! ietf_module {
+    ($name:literal) => {
+        $crate::encode::Module { name: $name, namespace: concat!("urn:ietf:params:xml:ns:yang:", $name) }
+    };
+}
+pub(crate) use ietf_module;
+
+/// A whole message, in pieces, so that subscriptions share the large one.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Payload(Vec<Bytes>);
 
@@ -35,6 +43,10 @@ impl Payload {
         if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
     }
 
+    pub fn pieces(&self) -> &[Bytes] {
+        &self.0
+    }
+
     pub fn len(&self) -> usize {
         self.0.iter().map(Bytes::len).sum()
     }
@@ -46,29 +58,20 @@ pub(crate) struct Fields {
     out: Vec<u8>,
     /// The module of the next field, where it is not its parent's.
     next_module: Option<Module>,
+    /// The same for all fields at this level.
+    level_module: Option<Module>,
 }
 
 impl Fields {
     pub(super) fn new(encoding: Encoding) -> Self {
-        Self { encoding, done: Vec::new(), out: Vec::new(), next_module: None }
+        Self { encoding, done: Vec::new(), out: Vec::new(), next_module: None, level_module: None }
     }
 
-    /// A notification in its envelope.
-    pub fn notification(
-        encoding: Encoding,
-        time: Timestamp,
-        module: Module,
-        name: &str,
-        body: impl FnOnce(&mut Self),
-    ) -> Payload {
-        const ENVELOPE: Module =
-            Module { name: "ietf-restconf", namespace: "urn:ietf:params:xml:ns:netconf:notification:1.0" };
+    /// A whole document, whose top-level field `body` writes.
+    pub fn document(encoding: Encoding, body: impl FnOnce(&mut Self)) -> Payload {
         let mut fields = Self::new(encoding);
         fields.out.extend((encoding == Encoding::Json).then_some(b'{'));
-        fields.of(ENVELOPE).container("notification", |fields| {
-            fields.text("eventTime", &time.to_string());
-            fields.of(module).container(name, body);
-        });
+        body(&mut fields);
         if encoding == Encoding::Json {
             Json::end_fragment(&mut fields.out);
             fields.out.push(b'}');
@@ -77,10 +80,36 @@ impl Fields {
         Payload(fields.done)
     }
 
+    /// A notification in its envelope. `event` writes its one field.
+    pub fn notification(encoding: Encoding, time: Timestamp, event: impl FnOnce(&mut Self)) -> Payload {
+        const ENVELOPE: Module =
+            Module { name: "ietf-restconf", namespace: "urn:ietf:params:xml:ns:netconf:notification:1.0" };
+        Self::document(encoding, |fields| {
+            fields.of(ENVELOPE).container("notification", |fields| {
+                fields.text("eventTime", &time.to_string());
+                event(fields);
+            });
+        })
+    }
+
     /// Says that the next field belongs to `module`.
     pub fn of(&mut self, module: Module) -> &mut Self {
         self.next_module = Some(module);
         self
+    }
+
+    /// Says that all fields of `body` belong to `module`.
+    pub fn all_of(&mut self, module: Module, body: impl FnOnce(&mut Self)) {
+        self.level_module = Some(module);
+        body(self);
+        self.level_module = None;
+    }
+
+    /// A list with an entry for each item.
+    pub fn entries<T>(&mut self, name: &str, items: &[T], write: impl Fn(&mut Self, &T)) {
+        if !items.is_empty() {
+            self.list(name, |fields| items.iter().for_each(|item| fields.entry(name, |fields| write(fields, item))));
+        }
     }
 
     pub fn container(&mut self, name: &str, body: impl FnOnce(&mut Self)) {
@@ -97,13 +126,28 @@ impl Fields {
         self.leaf(name, &Value::Integer(number.into()), []);
     }
 
+    /// `schema` knows the modules that it may name.
+    pub fn value(&mut self, name: &str, value: &Value, schema: &Schema) {
+        let [open, close] = self.tag(name);
+        let tag = Tag { open: open.as_bytes(), close: close.as_bytes() };
+        match self.encoding {
+            Encoding::Json => Json::leaf(&mut self.out, tag, value, schema),
+            Encoding::Xml => Xml::leaf(&mut self.out, tag, value, schema),
+        }
+    }
+
     pub fn boolean(&mut self, name: &str, truth: bool) {
         self.leaf(name, &Value::Boolean(truth), []);
     }
 
     /// A leaf of type `empty`.
     pub fn flag(&mut self, name: &str) {
-        self.leaf(name, &Value::Empty, []);
+        if self.encoding == Encoding::Json {
+            return self.leaf(name, &Value::Empty, []);
+        }
+        // Scripts look for <ok/> as text.
+        let [open, _] = self.tag(name);
+        self.out.extend(open.trim_end_matches('>').bytes().chain(*b"/>"));
     }
 
     pub fn identity(&mut self, name: &str, module: Module, identity: &str) {
@@ -172,7 +216,7 @@ impl Fields {
     }
 
     fn tag(&mut self, name: &str) -> [String; 2] {
-        let module = self.next_module.take().map(|module| (module.name, module.namespace));
+        let module = self.next_module.take().or(self.level_module).map(|module| (module.name, module.namespace));
         match self.encoding {
             Encoding::Json => Json::tag(name, module),
             Encoding::Xml => Xml::tag(name, module),
@@ -182,7 +226,9 @@ impl Fields {
     fn interior(&mut self, close: &str, body: impl FnOnce(&mut Self)) {
         let tag = Tag { open: &[], close: close.as_bytes() };
         self.out.extend((self.encoding == Encoding::Json).then_some(b'{'));
+        let level_module = self.level_module.take();
         body(self);
+        self.level_module = level_module;
         match self.encoding {
             Encoding::Json => Json::close_interior(&mut self.out, tag),
             Encoding::Xml => Xml::close_interior(&mut self.out, tag),

@@ -1,5 +1,6 @@
 //! RFC 7951. Every member and item is written with a comma after it, and a closing bracket takes the last one back.
 
+use super::annotated::Annotations;
 use super::tree::{Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value};
 
@@ -52,6 +53,26 @@ impl Syntax for Json {
 
     fn end_fragment(out: &mut Vec<u8>) {
         out.pop_if(|last| *last == b',');
+    }
+
+    fn annotated_start(open: &str, _: Annotations) -> String {
+        open.into()
+    }
+
+    fn annotation_member(out: &mut Vec<u8>, open: &str, annotations: &[Annotations], is_list: bool) {
+        if annotations.iter().any(|each| *each != Annotations::default()) {
+            let object = |each: &Annotations| {
+                let origin = each.origin.map(|origin| format!(r#""ietf-origin:origin":"ietf-origin:{origin}""#));
+                let members: Vec<_> = origin
+                    .into_iter()
+                    .chain(each.is_default.then(|| r#""ietf-netconf-with-defaults:default":true"#.into()))
+                    .collect();
+                if members.is_empty() { "null".into() } else { format!("{{{}}}", members.join(",")) }
+            };
+            let objects = annotations.iter().map(object).collect::<Vec<_>>().join(",");
+            let value = if is_list { format!("[{objects}]") } else { objects };
+            out.extend_from_slice(format!("\"@{}{value},", &open[1..]).as_bytes());
+        }
     }
 }
 

@@ -1,23 +1,27 @@
 //! Selected data and changes to bytes, one file per format. Returns bytes and sends nothing.
 
+mod annotated;
 mod fields;
 mod json;
 mod patch;
 mod tree;
 mod xml;
 
+use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-pub(crate) use self::fields::{Fields, Module, Payload};
+use self::annotated::AnnotatedWriter;
+pub(crate) use self::fields::{Fields, Module, Payload, ietf_module};
 use self::json::Json;
+pub(crate) use self::patch::resource_path;
 use self::tree::{Syntax, Tags, TreeWriter};
 use self::xml::Xml;
-use crate::schema::Schema;
+use crate::schema::{NodeId, Schema};
 use crate::selection::Pick;
-use crate::store::{Changes, Children, Operations};
+use crate::store::{Changes, Children, Instances, Operations};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Encoding {
@@ -35,6 +39,26 @@ impl Encoding {
             Self::Xml => "xml",
         }
     }
+}
+
+/// The instances of some nodes as siblings, each with its module, for something else to enclose.
+pub(crate) fn fragment<'a>(
+    encoding: Encoding,
+    nodes: impl IntoIterator<Item = (&'a Schema, NodeId, &'a Instances)>,
+) -> Bytes {
+    let mut out = Vec::new();
+    for (schema, node, instances) in nodes {
+        match encoding {
+            Encoding::Json => {
+                AnnotatedWriter::<Json> { schema, out: &mut out, syntax: PhantomData }.node(node, instances, true, None)
+            }
+            Encoding::Xml => {
+                AnnotatedWriter::<Xml> { schema, out: &mut out, syntax: PhantomData }.node(node, instances, true, None)
+            }
+        }
+    }
+    Json::end_fragment(&mut out);
+    out.into()
 }
 
 /// Encodes the data of one schema, from fragments that are made when a format is first used.

@@ -5,7 +5,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use super::json::Json;
 use super::xml::Xml;
 use super::{Encoder, Encoding, Fields};
-use crate::schema::{Schema, Value};
+use crate::schema::{InstancePath, Schema, Value};
 use crate::selection::Pick;
 use crate::store::{Changes, Children, Edit, Operation, Operations, Step};
 
@@ -34,10 +34,10 @@ pub(super) fn write_edits(
 fn write_edit(encoder: &Encoder, fields: &mut Fields, number: usize, edit: &Edit<'_>) {
     fields.text("edit-id", &number.to_string());
     fields.text("operation", edit.operation.name());
-    fields.text("target", &resource_path(&encoder.schema, edit.target));
+    fields.text("target", &target_path(&encoder.schema, edit.target));
     if let (Operation::Insert | Operation::Move, [list @ .., _]) = (edit.operation, edit.target) {
         if let Some(keys) = edit.after {
-            let mut point = resource_path(&encoder.schema, list);
+            let mut point = target_path(&encoder.schema, list);
             push_keys(&mut point, keys);
             fields.text("point", &point);
         }
@@ -51,7 +51,7 @@ fn write_edit(encoder: &Encoder, fields: &mut Fields, number: usize, edit: &Edit
     }
 }
 
-fn resource_path(schema: &Schema, steps: &[&Step]) -> String {
+fn target_path(schema: &Schema, steps: &[&Step]) -> String {
     let mut path = String::new();
     for step in steps {
         match step {
@@ -60,6 +60,15 @@ fn resource_path(schema: &Schema, steps: &[&Step]) -> String {
         }
     }
     path
+}
+
+/// As a RESTCONF URI has it.
+pub(crate) fn resource_path(schema: &Schema, instance: &InstancePath) -> String {
+    schema.lineage(instance.node).into_iter().fold(String::new(), |mut path, node| {
+        schema.push_step(&mut path, node);
+        push_keys(&mut path, &instance.values_of(schema, node));
+        path
+    })
 }
 
 fn push_keys(path: &mut String, keys: &[Value]) {

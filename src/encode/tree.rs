@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 
+use super::annotated::Annotations;
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::Pick;
 use crate::store::{Children, Data, Row, picked_entries, picked_values};
@@ -29,6 +30,10 @@ pub(super) trait Syntax {
     fn list_value(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema);
     /// Ends a run of siblings that something else encloses.
     fn end_fragment(out: &mut Vec<u8>);
+    /// The first part of a tag, with annotations if they go there.
+    fn annotated_start(open: &str, annotations: Annotations) -> String;
+    /// The annotations of the node that `open` starts, if they go beside it.
+    fn annotation_member(out: &mut Vec<u8>, open: &str, annotations: &[Annotations], is_list: bool);
 }
 
 /// The tag of every node of a schema, in one buffer.
@@ -57,7 +62,7 @@ impl Tags {
     }
 }
 
-fn tag_of<S: Syntax>(schema: &Schema, node: NodeId, states_module: bool) -> [String; 2] {
+pub(super) fn tag_of<S: Syntax>(schema: &Schema, node: NodeId, states_module: bool) -> [String; 2] {
     let module = schema.module_of(node);
     S::tag(&schema.node(node).name, states_module.then_some((&module.name, &module.namespace)))
 }

@@ -2,6 +2,7 @@
 
 use serde_json::Value as Json;
 
+use super::annotated::Annotations;
 use super::tree::{Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value, qualify_path};
 
@@ -34,6 +35,8 @@ impl Syntax for Xml {
         out.extend_from_slice(tag.open);
         match any {
             Json::Null | Json::Array(_) => {}
+            // It may be an identity.
+            Json::String(text) if text.contains(':') => push_other_value(out, &Value::Identity(text.into()), schema),
             Json::String(text) => push_text(out, text),
             Json::Bool(_) | Json::Number(_) => push_text(out, &any.to_string()),
             Json::Object(members) => {
@@ -68,6 +71,16 @@ impl Syntax for Xml {
     }
 
     fn end_fragment(_: &mut Vec<u8>) {}
+
+    fn annotated_start(open: &str, Annotations { origin, is_default }: Annotations) -> String {
+        let origin = origin
+            .map(|origin| format!(r#" xmlns:or="urn:ietf:params:xml:ns:yang:ietf-origin" or:origin="or:{origin}""#));
+        let default =
+            if is_default { r#" xmlns:wd="urn:ietf:params:xml:ns:netconf:default:1.0" wd:default="true""# } else { "" };
+        format!("{}{}{default}>", open.trim_end_matches('>'), origin.unwrap_or_default())
+    }
+
+    fn annotation_member(_: &mut Vec<u8>, _: &str, _: &[Annotations], _: bool) {}
 }
 
 fn namespace<'a>(schema: &'a Schema, module: &str) -> Option<&'a str> {

@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep};
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
@@ -39,7 +40,7 @@ impl Listener {
         let fail = |error| format!("cannot listen on {}: {error}", self.address);
         let socket = TcpListener::bind((self.address.host.as_str(), self.address.port)).await.map_err(fail)?;
         let address = socket.local_addr().map_err(fail)?;
-        let (ready, connections) = mpsc::channel(1);
+        let ((ready, connections), has_tls) = (mpsc::channel(1), self.tls.is_some());
         let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), last_complaint: Mutex::default() });
         tokio::spawn(async move {
             tokio::select! {
@@ -47,7 +48,7 @@ impl Listener {
                 () = ready.closed() => {}
             }
         });
-        Ok(Incoming { address, connections })
+        Ok(Incoming { address, has_tls, connections })
     }
 }
 
@@ -81,7 +82,9 @@ impl Acceptor {
             })
         };
         match tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.unwrap_or_else(|late| Err(late.into())) {
-            Ok(transport) => drop(self.ready.send(Connection { transport, peer, _place: place }).await),
+            Ok(transport) => {
+                drop(self.ready.send(Connection { transport, peer, probation: None, _place: place }).await)
+            }
             Err(error) => self.complain(&format!("the handshake with {peer} failed: {error}")),
         }
     }
@@ -98,6 +101,7 @@ impl Acceptor {
 /// An open port, as tonic and axum take it. Dropping it closes the port.
 pub(crate) struct Incoming {
     pub address: SocketAddr,
+    pub has_tls: bool,
     connections: mpsc::Receiver<Connection>,
 }
 
@@ -126,8 +130,36 @@ impl axum::serve::Listener for Incoming {
 
 pub(crate) struct Connection {
     transport: Box<dyn Transport>,
-    peer: SocketAddr,
+    pub peer: SocketAddr,
+    probation: Option<(Probation, Pin<Box<Sleep>>)>,
     _place: OwnedSemaphorePermit,
+}
+
+/// The time in which a peer must log in.
+#[derive(Clone, Default)]
+pub(crate) struct Probation(Arc<AtomicBool>);
+
+impl Probation {
+    pub fn end(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Connection {
+    /// Reads fail after `limit`, unless the probation has been ended.
+    pub fn put_on_probation(&mut self, limit: Duration) -> Probation {
+        self.probation.insert((Probation::default(), Box::pin(tokio::time::sleep(limit)))).0.clone()
+    }
+}
+
+/// The address of the other end, as axum gives it to a handler.
+#[derive(Clone)]
+pub(crate) struct Peer(pub SocketAddr);
+
+impl axum::extract::connect_info::Connected<axum::serve::IncomingStream<'_, Incoming>> for Peer {
+    fn connect_info(stream: axum::serve::IncomingStream<'_, Incoming>) -> Self {
+        Self(*stream.remote_addr())
+    }
 }
 
 /// Puts the peer's address among the extensions of each request.
@@ -145,6 +177,10 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        self.probation.take_if(|(probation, _)| probation.0.load(Ordering::Relaxed));
+        if self.probation.as_mut().is_some_and(|(_, limit)| limit.as_mut().poll(context).is_ready()) {
+            return Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the peer did not log in")));
+        }
         Pin::new(&mut self.transport).poll_read(context, buffer)
     }
 }

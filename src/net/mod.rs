@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 pub(crate) use self::dial::{Address, Dialer};
-pub(crate) use self::listen::{Incoming, Listener};
+pub(crate) use self::listen::{Incoming, Listener, Peer, Probation};
 pub(crate) use self::tls::{ClientTls, ServerTls};
 
 /// For a connection and its TLS handshake together.

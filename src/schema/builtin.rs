@@ -18,15 +18,53 @@ pub(super) const MODULES: &[(&str, &str)] = modules![
     "ietf-ip",
     "ietf-module-tags",
     "ietf-module-tags-state",
+    "ietf-netconf",
     "ietf-netconf-acm",
+    "ietf-netconf-monitoring",
+    "ietf-netconf-nmda",
+    "ietf-netconf-notifications",
+    "ietf-netconf-with-defaults",
     "ietf-node-tags",
+    "ietf-notification-capabilities",
+    "ietf-origin",
     "ietf-restconf",
+    "ietf-restconf-monitoring",
+    "ietf-restconf-subscribed-notifications",
     "ietf-subscribed-notifications",
+    "ietf-system-capabilities",
+    "ietf-system-node-metadata",
+    "ietf-yang-library",
     "ietf-yang-patch",
     "ietf-yang-push",
     "tagpush",
     "tagpush-aggregates",
+    "tagpush-deviations",
+    "tagpush-events",
 ];
 
 /// The modules that describe a host.
 pub(super) const INTERFACE_MODULES: &[&str] = &["ietf-interfaces", "iana-if-type", "ietf-ip"];
+
+/// With what they import.
+pub(super) const BROKER_MODULES: &[&str] = &[
+    "ietf-data-node-tags",
+    "ietf-data-node-tags-state",
+    "ietf-data-object-tags",
+    "ietf-data-object-tags-state",
+    "ietf-module-tags",
+    "ietf-module-tags-state",
+    "ietf-netconf-acm",
+    "ietf-netconf-monitoring",
+    "ietf-netconf-notifications",
+    "ietf-notification-capabilities",
+    "ietf-restconf-monitoring",
+    "ietf-restconf-subscribed-notifications",
+    "ietf-subscribed-notifications",
+    "ietf-system-capabilities",
+    "ietf-yang-library",
+    "tagpush",
+    "tagpush-deviations",
+    "tagpush-events",
+];
+
+pub(super) const EVENT_MODULES: &[&str] = &["ietf-netconf-notifications", "tagpush-events"];

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::builtin;
 use super::load::{LoadError, Skipped};
@@ -21,6 +22,8 @@ pub(crate) struct ModuleSet {
     pub folders: Vec<PathBuf>,
     /// The built-in modules to add where the folders lack them.
     pub built_in: &'static [&'static str],
+    /// Whether notifications are read as containers, so that events can be held and filtered like data.
+    pub has_events_as_data: bool,
     /// The enabled features, by module. A module that is not named has all of its features.
     pub features: BTreeMap<String, Vec<String>>,
 }
@@ -29,6 +32,11 @@ impl ModuleSet {
     /// The modules of `folders`, and those that describe a host.
     pub fn with_interfaces(folders: Vec<PathBuf>) -> Self {
         Self { folders, built_in: builtin::INTERFACE_MODULES, ..Self::default() }
+    }
+
+    /// The modules of the broker's own data, operations and events.
+    pub fn of_broker() -> Self {
+        Self { built_in: builtin::BROKER_MODULES, has_events_as_data: true, ..Self::default() }
     }
 
     pub fn of_folders(folders: Vec<PathBuf>) -> Self {
@@ -49,6 +57,12 @@ impl Source {
     /// The other built-in modules are imported for their types and extensions; their data is not the device's.
     pub fn describes_a_device(&self, set: &ModuleSet) -> bool {
         self.path.is_some() || [builtin::INTERFACE_MODULES, set.built_in].concat().contains(&self.header.name.as_str())
+    }
+
+    /// What clients are given: a folder's module as it is loaded, and a built-in one as it is written.
+    pub fn published_text(&self) -> Arc<str> {
+        let built_in = builtin::MODULES.iter().find(|(name, _)| self.path.is_none() && *name == self.header.name);
+        built_in.map_or_else(|| self.text.to_string_lossy().into(), |(_, text)| (*text).into())
     }
 
     /// Returns the repair's warning, if it has one.
@@ -95,6 +109,14 @@ impl Catalog {
         for (name, text) in builtin::MODULES {
             catalog.add(None, (*text).to_owned()).map_err(|reason| LoadError::Libyang(format!("{name}: {reason}")))?;
         }
+        for name in builtin::EVENT_MODULES.iter().filter(|_| set.has_events_as_data) {
+            catalog
+                .sources
+                .get_mut(*name)
+                .into_iter()
+                .flatten()
+                .for_each(|source| drop(source.mend(repair::notifications_as_data)));
+        }
         Ok(catalog)
     }
 
@@ -126,6 +148,11 @@ impl Catalog {
         let sources =
             self.sources.values_mut().flatten().filter(|source| source.path.is_some() && is_meant(&source.header));
         self.warnings.extend(sources.filter_map(|source| source.mend(repair)));
+    }
+
+    /// All that is imported or included anywhere.
+    pub fn all_needs(&self) -> BTreeSet<&str> {
+        self.sources.values().flatten().flat_map(|source| &source.header.needs).map(String::as_str).collect()
     }
 
     pub fn find(&self, name: &str, revision: Option<&str>) -> Option<&Source> {

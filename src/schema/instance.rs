@@ -56,6 +56,21 @@ impl InstancePath {
             .filter(move |(key, _)| if schema.node(*key).is_key { schema.node(*key).parent } else { *key } == node)
     }
 
+    pub fn parent(&self, schema: &Schema) -> Self {
+        let keys = &self.keys[..self.keys.len() - self.keys_of(schema, self.node).count()];
+        Self { node: schema.node(self.node).parent, keys: keys.into() }
+    }
+
+    /// Whether its last step, if that is a list or a leaf-list, says which entry.
+    pub fn is_one_instance(&self, schema: &Schema) -> bool {
+        !matches!(schema.node(self.node).kind, Kind::List { .. } | Kind::LeafList { .. })
+            || self.keys_of(schema, self.node).next().is_some()
+    }
+
+    pub fn values_of(&self, schema: &Schema, node: NodeId) -> Vec<Value> {
+        self.keys_of(schema, node).map(|(_, value)| value.clone()).collect()
+    }
+
     /// As RFC 7951 writes it.
     pub fn to_text(&self, schema: &Schema) -> String {
         let mut text = String::new();

@@ -73,6 +73,7 @@ impl Schema {
             .map(|source| source.header.name.as_str())
             .collect();
         let (modules, nodes) = context.read_arena(&names).map_err(LoadError::Libyang)?;
+        let listings = context.read_listings(&catalog);
         skipped.extend(catalog.unreadable);
         skipped.sort_by(|a, b| a.module.cmp(&b.module));
         let ids = || (0..).map(super::ModuleId).zip(&modules);
@@ -81,6 +82,7 @@ impl Schema {
             module_namespaces: ids().map(|(id, module)| (module.namespace.clone(), id)).collect(),
             modules,
             nodes,
+            listings,
             skipped,
             warnings: catalog.warnings,
             context,

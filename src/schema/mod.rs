@@ -22,7 +22,7 @@ use foldhash::HashMap;
 
 pub(crate) use self::catalog::ModuleSet;
 pub(crate) use self::instance::InstancePath;
-pub(crate) use self::libyang::Match;
+pub(crate) use self::libyang::{Match, Violation};
 pub(crate) use self::load::{LoadError, Skipped};
 use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
@@ -44,13 +44,54 @@ impl NodeId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ModuleId(u32);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Module {
     pub name: Box<str>,
     pub namespace: Box<str>,
     pub prefix: Box<str>,
     pub description: Box<str>,
     pub extensions: Box<[Extension]>,
+    /// Whether it belongs to another schema, and is here only so that values can name it.
+    pub is_guest: bool,
+}
+
+/// A module or a submodule, as a YANG library lists it.
+#[derive(Clone, Debug)]
+pub(crate) struct Listing {
+    pub name: String,
+    /// Or empty.
+    pub revision: String,
+    pub namespace: String,
+    pub text: Arc<str>,
+    pub is_implemented: bool,
+    pub is_yang_1_1: bool,
+    pub features: Vec<String>,
+    pub deviations: Vec<String>,
+    pub submodules: Vec<Listing>,
+}
+
+impl Listing {
+    fn of_submodule(name: &str, revision: &str, namespace: &str, text: Arc<str>) -> Self {
+        let (features, deviations, submodules) = Default::default();
+        Self {
+            name: name.into(),
+            revision: revision.into(),
+            namespace: namespace.into(),
+            text,
+            is_implemented: false,
+            is_yang_1_1: false,
+            features,
+            deviations,
+            submodules,
+        }
+    }
+}
+
+/// A case of a choice. The numbers only tell them apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Case {
+    choice: usize,
+    case: usize,
 }
 
 /// A use of an extension statement.
@@ -92,6 +133,8 @@ pub(crate) struct Node {
     /// False for a plain container with no leaf below it, which no instance data can show.
     pub can_hold_data: bool,
     pub extensions: Box<[Extension]>,
+    /// Those between it and its parent.
+    pub cases: Box<[Case]>,
     pub definition: Arc<Definition>,
     value_type: Option<Arc<Type>>,
 }
@@ -103,6 +146,7 @@ pub(crate) struct Definition {
     pub units: Box<str>,
     /// The names from its own typedef down to the built-in type, and of a union's members, with spaces between.
     pub types: Box<str>,
+    pub default: Option<Box<str>>,
 }
 
 impl Node {
@@ -117,6 +161,7 @@ pub(crate) struct Schema {
     module_names: HashMap<Box<str>, ModuleId>,
     module_namespaces: HashMap<Box<str>, ModuleId>,
     nodes: Vec<Node>,
+    listings: Vec<Listing>,
     skipped: Vec<Skipped>,
     warnings: Vec<String>,
     context: libyang::Context,
@@ -134,11 +179,11 @@ impl Schema {
     }
 
     /// All nodes but the root, each after its parent.
-    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+    pub fn node_ids(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         self.descendants(NodeId::ROOT)
     }
 
-    pub fn descendants(&self, id: NodeId) -> impl Iterator<Item = NodeId> + use<> {
+    pub fn descendants(&self, id: NodeId) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         (id.0 + 1..self.node(id).end.0).map(NodeId)
     }
 
@@ -181,6 +226,11 @@ impl Schema {
 
     pub fn module_named(&self, name: &str) -> Option<ModuleId> {
         self.module_names.get(name).copied()
+    }
+
+    /// Whether a module of this name has nodes at the top level.
+    pub fn has_own_module(&self, name: &str) -> bool {
+        self.children(NodeId::ROOT).any(|top| *self.module_of(top).name == *name)
     }
 
     pub fn module_with_namespace(&self, namespace: &str) -> Option<ModuleId> {
@@ -266,6 +316,31 @@ impl Schema {
         let mut path = String::new();
         self.lineage(id).into_iter().for_each(|step| self.push_step(&mut path, step));
         path
+    }
+
+    /// Whether two siblings are in different cases of one choice.
+    pub fn exclude_each_other(&self, a: NodeId, b: NodeId) -> bool {
+        self.node(a).cases.iter().zip(&self.node(b).cases).any(|(a, b)| a.choice == b.choice && a.case != b.case)
+    }
+
+    pub fn listings(&self) -> &[Listing] {
+        &self.listings
+    }
+
+    /// Adds the modules of `other` that it lacks, as guests.
+    pub fn welcome(&mut self, other: &Self) {
+        for module in &other.modules {
+            let id = ModuleId(self.modules.len() as u32);
+            if *self.module_names.entry(module.name.clone()).or_insert(id) == id {
+                self.module_namespaces.entry(module.namespace.clone()).or_insert(id);
+                self.modules.push(Module { is_guest: true, extensions: Box::default(), ..module.clone() });
+            }
+        }
+    }
+
+    /// Has libyang check configuration, given as RFC 7951 text.
+    pub fn validate(&self, json: Vec<u8>) -> Result<(), Violation> {
+        self.context.validate(json)
     }
 
     /// The files that were left out, with their reasons.

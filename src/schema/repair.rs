@@ -85,6 +85,18 @@ pub(super) fn negated_features(outline: &Outline<'_>) -> Option<Mended> {
     apply(outline, edits.collect(), None)
 }
 
+/// No repair of a fault: makes each notification a container of state.
+pub(super) fn notifications_as_data(outline: &Outline<'_>) -> Option<Mended> {
+    let edits = outline.top_level().filter(|statement| statement.keyword == "notification").flat_map(|statement| {
+        let Range { start, end } = statement.span;
+        [
+            (start..start + statement.keyword.len(), "container".into()),
+            (end - 1..end - 1, "config false; presence event;".into()),
+        ]
+    });
+    apply(outline, edits.collect(), None)
+}
+
 /// Leaves out the patterns that libyang cannot compile. Slow, since it compiles them all.
 pub(super) fn unusable_patterns(outline: &Outline<'_>) -> Option<Mended> {
     let is_usable = |statement: &Statement<'_>| {

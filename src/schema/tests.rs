@@ -210,7 +210,13 @@ fn no_text_makes_the_repairs_panic() {
 fn our_modules_agree_with_the_official_ones() {
     let Some(official) = corpus("ietf") else { return };
     let official = Schema::load(&set_of(official)).unwrap();
-    let ours = load(&builtin::MODULES.iter().map(|(_, text)| text).collect::<Vec<_>>());
+    let ours = load(
+        &builtin::MODULES
+            .iter()
+            .filter(|(name, _)| !name.starts_with("tagpush"))
+            .map(|(_, text)| text)
+            .collect::<Vec<_>>(),
+    );
     assert!(ours.skipped().is_empty(), "{:?}", ours.skipped());
     let facts = |schema: &Schema, id| {
         let node = schema.node(id);

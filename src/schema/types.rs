@@ -13,6 +13,7 @@ use super::value::{is_yang_character, rewrite_path};
 use super::{NodeId, Schema, Value};
 use crate::document::{Notation, Prefixes};
 use crate::text::{quoted, suggestion};
+use crate::xpath::{Qualify, respell};
 
 /// A leafref is stored as the type that it refers to.
 #[derive(Debug)]
@@ -40,6 +41,8 @@ pub(super) enum Type {
     /// The allowed identities, as `module:name`.
     Identity(HashSet<ArcStr>),
     InstanceIdentifier,
+    /// A string that derives from `yang:xpath1.0`, whose prefixes depend on the encoding.
+    Xpath,
     Union(Box<[Arc<Type>]>),
 }
 
@@ -73,6 +76,23 @@ impl Schema {
             Notation::Null => "null is not a value".into(),
             _ => format!("{} {reason}", quoted(text)),
         })
+    }
+
+    /// What is no XPath stays text, for whoever uses it to refuse.
+    pub fn xpath_value(&self, text: &str, declared: &Prefixes) -> Value {
+        let module_of = |prefix, is_in_literal: bool| {
+            let module = self
+                .resolve_prefix(prefix, declared)
+                .ok()
+                .filter(|_| !is_in_literal || declared.namespace(prefix).is_some());
+            module.map(|module| &*self.module(module).name)
+        };
+        respell(text, Qualify::WhereModuleChanges, module_of)
+            .map_or_else(|_| Value::Text(text.into()), |(path, _)| Value::Path(path.into()))
+    }
+
+    pub fn default_of(&self, leaf: NodeId) -> Option<Value> {
+        self.parse_value(leaf, self.node(leaf).definition.default.as_ref()?, &Notation::Xml(Prefixes::default())).ok()
     }
 }
 
@@ -135,6 +155,7 @@ impl Parser<'_> {
                 Ok(Value::Text(set.collect::<Vec<_>>().join(" ").into()))
             }
             Type::Identity(allowed) => self.identity(word, allowed).cloned().map(Value::Identity),
+            Type::Xpath => self.check_characters().map(|()| self.schema.xpath_value(word, &self.prefixes())),
             Type::InstanceIdentifier => self.instance_identifier(word).map(|path| Value::Path(path.into())),
         }
     }

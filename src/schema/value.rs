@@ -4,6 +4,8 @@ use std::fmt;
 
 use arcstr::ArcStr;
 
+use crate::xpath::{Qualify, respell};
+
 /// Sixteen bytes, and enough to print in any encoding without the leaf's type.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Value {
@@ -21,7 +23,7 @@ pub(crate) enum Value {
     Text(ArcStr),
     /// `module:name`.
     Identity(ArcStr),
-    /// An instance-identifier as RFC 7951 writes it.
+    /// An instance-identifier or an XPath, as RFC 7951 writes it.
     Path(ArcStr),
 }
 
@@ -94,16 +96,7 @@ pub(super) fn rewrite_path<'a, E>(
     Ok(rewritten)
 }
 
-/// A [`Value::Path`] as XML needs it, with every name prefixed by its module's name; and those modules.
+/// A [`Value::Path`] as XML needs it, with every name prefixed by its module's name; and what may be modules in it.
 pub(crate) fn qualify_path(path: &str) -> (String, Vec<&str>) {
-    let (mut modules, mut module) = (Vec::new(), "");
-    let Ok(qualified) = rewrite_path::<std::convert::Infallible>(path, |out, name| {
-        module = name.prefix.unwrap_or(module);
-        if !modules.contains(&module) {
-            modules.push(module);
-        }
-        out.extend([module, ":", name.name]);
-        Ok(())
-    });
-    (qualified, modules)
+    respell(path, Qualify::Always, |module, _| Some(module)).unwrap_or_else(|_| (path.into(), Vec::new()))
 }

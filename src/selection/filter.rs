@@ -3,13 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use super::Selection;
 use super::from_tags::TagCompiler;
 use super::pick::{Algebra, Pick};
 use super::xpath::{self, Compiled, DeferredPath};
-use crate::document::Prefixes;
-use crate::schema::{InstancePath, Schema};
+use super::{Selection, subtree};
+use crate::document::{Element, Prefixes};
+use crate::refusal::{Reason, Refusal};
+use crate::schema::{InstancePath, NodeId, Schema};
 use crate::tags::{Query, QueryError, TagIndex};
+use crate::xpath::{Name, Token, tokenize};
 
 /// Each doubles the picks of a selection.
 const MAX_DEFERRED_PATHS: usize = 4;
@@ -31,9 +33,17 @@ pub(crate) enum FilterError {
     TooComplex,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    Push,
+    /// A depth counts from the nodes that the filter names, so the selection must show which those are.
+    Read,
+    List,
+}
+
 pub(crate) struct Compilation {
     pub selection: Selection,
-    /// From [`Filter::compile_and_list`]: what a tag query holds for, or the nodes that an XPath may select.
+    /// For [`Purpose::List`]: what a tag query holds for, or the nodes that an XPath may select.
     pub matches: BTreeSet<InstancePath>,
     pub doubts: Doubts,
 }
@@ -61,22 +71,52 @@ impl Filter {
         Ok(Self::Xpath(text.to_owned(), declared))
     }
 
+    pub fn subtree(elements: &[Element]) -> Result<Self, FilterError> {
+        let (text, declared) = subtree::to_xpath(elements).map_err(FilterError::Xpath)?;
+        Self::xpath(&text, declared)
+    }
+
+    /// For events: selects all of one if this filter is true of it, be its value a set of nodes or not.
+    pub fn as_condition(&self) -> Self {
+        match self {
+            Self::Xpath(text, declared) if !xpath::is_plain(text) => {
+                Self::Xpath(format!("/*[parent::node()[boolean({text})]]"), declared.clone())
+            }
+            _ => self.clone(),
+        }
+    }
+
+    /// Whether it is an XPath that names a module or a top-level node of this schema, of the modules that `counts`.
+    pub fn names_data_of(&self, schema: &Schema, counts: impl Fn(&str) -> bool) -> bool {
+        let Self::Xpath(text, declared) = self else { return false };
+        let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
+        let prefixes: BTreeSet<_> =
+            tokens.iter().filter_map(|token| if let Token::Name(name) = token { name.prefix } else { None }).collect();
+        let mut modules: BTreeSet<_> =
+            prefixes.into_iter().filter_map(|prefix| schema.resolve_prefix(prefix, declared).ok()).collect();
+        for branch in tokens.split(|token| *token == Token::Symbol("|")) {
+            if let [Token::Symbol("/"), Token::Name(Name { prefix: None, local }), ..] = branch {
+                modules.extend(schema.child(NodeId::ROOT, None, local).map(|top| schema.node(top).module));
+            }
+        }
+        modules.retain(|&module| counts(&schema.module(module).name));
+        !modules.is_empty() && schema.node_ids().any(|node| modules.contains(&schema.node(node).module))
+    }
+
     pub fn everything() -> Self {
         Self::Xpath("/".into(), Prefixes::default())
     }
 
     pub fn compile(&self, schema: &Schema, tags: &TagIndex) -> Result<Compilation, FilterError> {
-        self.compile_and_list(schema, tags, false)
+        self.compile_for(schema, tags, Purpose::Push)
     }
 
-    pub fn compile_and_list(
-        &self,
-        schema: &Schema,
-        tags: &TagIndex,
-        lists_matches: bool,
-    ) -> Result<Compilation, FilterError> {
+    pub fn compile_for(&self, schema: &Schema, tags: &TagIndex, purpose: Purpose) -> Result<Compilation, FilterError> {
         let instance_entries = if let Self::Tags(_) = self { tags.instance_entry_count() } else { 0 };
-        let (algebra, mut doubts) = (Algebra::new(schema).allowing_for(instance_entries), Doubts::default());
+        let (lists_matches, keeps_levels) =
+            (purpose == Purpose::List, purpose == Purpose::Read && matches!(self, Self::Xpath(..)));
+        let (algebra, mut doubts) =
+            (Algebra::new(schema).allowing_for(instance_entries).keeping_levels(keeps_levels), Doubts::default());
         let (deferred, picks, matches) = match self {
             Self::Tags(query) => {
                 let expression = query.look_up(tags);
@@ -91,7 +131,7 @@ impl Filter {
                 }
             }
         };
-        let selection = Selection { deferred, picks, instance_entries };
+        let selection = Selection { deferred, picks, instance_entries, visible: Pick::Everything, keeps_levels };
         let selected_nodes = || {
             let nodes = selection.nodes(schema);
             schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
@@ -139,5 +179,11 @@ impl fmt::Display for Filter {
             Self::Tags(query) => query.fmt(f),
             Self::Xpath(text, _) => f.write_str(text),
         }
+    }
+}
+
+impl From<FilterError> for Refusal {
+    fn from(error: FilterError) -> Self {
+        Self::new(Reason::FilterUnsupported, error.to_string())
     }
 }

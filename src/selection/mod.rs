@@ -6,18 +6,22 @@ mod filter;
 mod from_tags;
 mod pick;
 mod print;
+mod sets;
+mod subtree;
 mod xpath;
 
 use std::hash::{Hash, Hasher};
 
 use fixedbitset::FixedBitSet;
 
-pub(crate) use self::filter::{Compilation, Doubts, Filter, FilterError};
+pub(crate) use self::filter::{Compilation, Doubts, Filter, FilterError, Purpose};
 use self::pick::Algebra;
 pub(crate) use self::pick::Pick;
-pub(crate) use self::print::{Qualify, Xpath};
+pub(crate) use self::print::Xpath;
+pub(crate) use self::sets::Sets;
 use self::xpath::DeferredPath;
 use crate::schema::{Kind, Match, NodeId, Schema, Value};
+pub(crate) use crate::xpath::Qualify;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Selection {
@@ -27,11 +31,13 @@ pub(crate) struct Selection {
     picks: Vec<Pick>,
     /// How many instance tags it was made from, which says how large it may rightly be.
     instance_entries: usize,
+    visible: Pick,
+    keeps_levels: bool,
 }
 
 impl PartialEq for Selection {
     fn eq(&self, other: &Self) -> bool {
-        (&self.deferred, &self.picks) == (&other.deferred, &other.picks)
+        (&self.deferred, &self.picks, &self.visible) == (&other.deferred, &other.picks, &other.visible)
     }
 }
 
@@ -65,7 +71,7 @@ impl Selection {
     /// The pick for some data, given both as RFC 7951 text and as a tree. Slow: libyang parses the text.
     pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<Pick, String> {
         let texts: Vec<_> = self.deferred.iter().map(|path| path.text.as_str()).collect();
-        let algebra = Algebra::new(schema).allowing_for(self.instance_entries);
+        let algebra = Algebra::new(schema).allowing_for(self.instance_entries).keeping_levels(self.keeps_levels);
         let matches = schema.evaluate_xpaths(json, &texts)?;
         let found: Vec<_> = matches.iter().map(|found| pick_of_match(&algebra, NodeId::ROOT, found, root)).collect();
         let parts = self.picks.iter().enumerate().map(|(mask, pick)| {
@@ -97,22 +103,6 @@ impl Selection {
         self.picks.iter().for_each(|pick| mark(schema, NodeId::ROOT, pick, &mut nodes));
         nodes.remove(NodeId::ROOT.index());
         nodes
-    }
-
-    /// This selection less every instance of `leaves`.
-    pub fn without(&self, schema: &Schema, leaves: &[NodeId]) -> Result<Self, FilterError> {
-        let algebra = Algebra::new(schema).allowing_for(self.instance_entries);
-        let path_to = |&leaf: &NodeId| {
-            let lineage = schema.lineage(leaf).into_iter().rev();
-            lineage.fold(Pick::Everything, |pick, node| Pick::Children([(node, pick)].into()))
-        };
-        let unwanted = algebra.union_of(NodeId::ROOT, &leaves.iter().map(path_to).collect::<Vec<_>>());
-        let picks = self.picks.iter().map(|pick| algebra.difference(NodeId::ROOT, pick, &unwanted)).collect();
-        if algebra.is_spent() {
-            Err(FilterError::TooComplex)
-        } else {
-            Ok(Self { deferred: self.deferred.clone(), picks, ..*self })
-        }
     }
 }
 

@@ -27,7 +27,7 @@ pub(crate) struct Cases {
 }
 
 impl Pick {
-    pub(super) fn all_if(condition: bool) -> Self {
+    pub fn all_if(condition: bool) -> Self {
         if condition { Self::Everything } else { Self::Nothing }
     }
 
@@ -115,6 +115,7 @@ impl Pick {
 pub(super) struct Algebra<'a> {
     pub schema: &'a Schema,
     budget: Cell<usize>,
+    keeps_levels: bool,
 }
 
 impl<'a> Algebra<'a> {
@@ -124,7 +125,7 @@ impl<'a> Algebra<'a> {
     pub const PICK_COST: usize = 32;
 
     pub fn new(schema: &'a Schema) -> Self {
-        Self { schema, budget: Cell::new(Self::BUDGET) }
+        Self { schema, budget: Cell::new(Self::BUDGET), keeps_levels: false }
     }
 
     /// Widens the budget for the operator's instance tags, each of which may call for a pick and a predicate.
@@ -134,6 +135,11 @@ impl<'a> Algebra<'a> {
             budget: Cell::new(self.budget.get().saturating_add(instance_entries.saturating_mul(BUDGET_PER_ENTRY))),
             ..self
         }
+    }
+
+    /// Whether a parent never stands for all its children, so that a pick shows which nodes were named.
+    pub fn keeping_levels(self, keeps_levels: bool) -> Self {
+        Self { keeps_levels, ..self }
     }
 
     /// Takes `cost` from the budget, and says whether work may go on.
@@ -155,7 +161,8 @@ impl<'a> Algebra<'a> {
     pub fn of_children(&self, parent: NodeId, mut picks: Vec<(NodeId, Pick)>) -> Pick {
         picks.retain(|(_, pick)| !pick.is_nothing());
         // These can exist without any child; and a device's root may hold more than the loaded modules describe.
-        let is_more_than_children = parent == NodeId::ROOT
+        let is_more_than_children = self.keeps_levels
+            || parent == NodeId::ROOT
             || matches!(self.schema.node(parent).kind, Kind::Container { presence: true } | Kind::List { keys: 0, .. });
         if picks.is_empty() || !self.spend(picks.len() * Self::PICK_COST) {
             Pick::Nothing

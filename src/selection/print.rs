@@ -6,7 +6,9 @@ use foldhash::{HashMap, HashSet};
 
 use super::pick::{Algebra, Cases, Pick};
 use super::{FilterError, Selection};
+use crate::document::Prefixes;
 use crate::schema::{ModuleId, NodeId, Schema, Value, qualify_path};
+use crate::xpath::Qualify;
 
 /// The branches of a union, and the namespace of each module that they name.
 #[derive(Clone, Debug, Default)]
@@ -26,18 +28,18 @@ impl Xpath {
         union
     }
 
+    /// One as it was given, but with the names of modules as its prefixes.
+    pub fn respelt(schema: &Schema, text: &str, declared: &Prefixes, qualify: Qualify) -> Self {
+        let in_json = schema.xpath_value(text, declared).to_string();
+        let (in_xml, modules) = qualify_path(&in_json);
+        let modules = modules.into_iter().filter_map(|name| schema.module_named(name)).map(|id| schema.module(id));
+        let namespaces = modules.map(|module| (module.name.to_string(), module.namespace.to_string())).collect();
+        Self { branches: vec![if qualify == Qualify::Always { in_xml } else { in_json.clone() }], namespaces }
+    }
+
     pub fn text(&self) -> String {
         if self.branches.is_empty() { "/*[false()]".into() } else { self.branches.join(" | ") }
     }
-}
-
-/// Which names carry their module's name as a prefix.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Qualify {
-    /// As in JSON (RFC 7951 section 6.11).
-    WhereModuleChanges,
-    /// As in XML.
-    Always,
 }
 
 impl Selection {

@@ -1,4 +1,5 @@
-//! The broker's own health and figures. Nothing here reads device data or changes anything, so it asks no password.
+//! The HTTP listener: RESTCONF, and the broker's own health and figures. Those show no data and change nothing, so
+//! they ask no password.
 
 use std::sync::Arc;
 
@@ -8,18 +9,22 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 
-use super::metrics;
+use super::{metrics, restconf};
 use crate::broker::{Broker, offload};
-use crate::net::Incoming;
+use crate::net::{Incoming, Peer};
 
-pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>) {
+/// Serves until `stop`, and then until the open requests have ended.
+pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stop: impl Future<Output = ()> + Send + 'static) {
     let routes = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(figures))
-        .fallback(async || (StatusCode::NOT_FOUND, "not found; there are /healthz, /readyz and /metrics\n"));
-    // It never returns: errors in accepting are dealt with before they get here.
-    let _ = axum::serve(incoming, routes.with_state(broker)).await;
+        .with_state(broker.clone())
+        .merge(restconf::routes(broker, incoming.has_tls))
+        .fallback(async || (StatusCode::NOT_FOUND, "not found; there are /restconf, /healthz, /readyz and /metrics\n"));
+    // Errors in accepting are dealt with before they get here.
+    let _ =
+        axum::serve(incoming, routes.into_make_service_with_connect_info::<Peer>()).with_graceful_shutdown(stop).await;
 }
 
 async fn readiness(State(broker): State<Arc<Broker>>) -> impl IntoResponse {

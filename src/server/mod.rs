@@ -3,3 +3,10 @@
 pub(crate) mod grpc;
 pub(crate) mod http;
 mod metrics;
+pub(crate) mod netconf;
+mod operations;
+mod restconf;
+
+use crate::broker::Protocols;
+
+pub(crate) const PROTOCOLS: Protocols = Protocols { netconf: netconf::CAPABILITIES, restconf: restconf::CAPABILITIES };

@@ -29,6 +29,18 @@ pub(crate) fn bind(schema: &Schema, elements: &[Element]) -> (Row, Problems) {
     (root.finish(), binder.problems)
 }
 
+/// The content of an anydata element, if all of it can be kept.
+pub(super) fn any_value(schema: &Schema, element: &Element) -> Result<Json, String> {
+    let mut unvisited: Vec<_> = element.children().iter().collect();
+    while let Some(inner) = unvisited.pop() {
+        schema.module_in(&inner.space)?;
+        unvisited.extend(inner.children());
+    }
+    let mut binder = Binder { schema, problems: Problems::default() };
+    let value = binder.any(element);
+    binder.problems.named.pop().map_or(Ok(value), |(_, problem)| Err(problem))
+}
+
 struct Binder<'a> {
     schema: &'a Schema,
     problems: Problems,
@@ -144,7 +156,16 @@ impl Binder<'_> {
                 scalar.parse().unwrap_or_else(|_| text(scalar))
             }
             Content::Scalar(_, Notation::Null) => Json::Null,
-            Content::Scalar(scalar, _) if !element.is_interior() => text(scalar),
+            Content::Scalar(scalar, _) if !element.is_interior() => {
+                // An identity, whose prefix would lose its declaration.
+                let identity = scalar.trim().split_once(':').and_then(|(prefix, name)| {
+                    Some((self.schema.module_with_namespace(element.prefixes().namespace(prefix)?)?, name))
+                });
+                identity.map_or_else(
+                    || text(scalar),
+                    |(module, name)| text(&format!("{}:{name}", self.schema.module(module).name)),
+                )
+            }
             _ => {
                 let mut members = Map::new();
                 let own_module = self.schema.module_in(&element.space).ok().flatten();

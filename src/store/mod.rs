@@ -5,7 +5,9 @@
 mod bind;
 mod changes;
 mod diff;
+mod edit;
 mod row;
+mod tree;
 mod view;
 
 use parking_lot::Mutex;
@@ -13,7 +15,9 @@ use tokio::sync::{broadcast, watch};
 
 pub(crate) use self::bind::bind;
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
+pub(crate) use self::edit::{EditOperation, Editor, Insert};
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
+pub(crate) use self::tree::{Content, Extent, Instances, Tree};
 pub(crate) use self::view::{picked_entries, picked_values};
 use crate::schema::Schema;
 

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use super::tree::Tree;
 use crate::schema::{Kind, NodeId, Schema, Value};
+use crate::selection::Pick;
 
 /// The root of a device's data, or one list entry. Immutable, so snapshots share the rows that did not change.
 ///
@@ -86,6 +88,15 @@ impl Row {
         self.0.iter().take(count).filter_map(|cell| if let Item::Leaf(value) = &cell.item { Some(value) } else { None })
     }
 
+    /// A root with only what `pick` selects of this one.
+    pub fn pruned(&self, schema: &Schema, pick: &Pick) -> Self {
+        if pick.is_everything() {
+            self.clone()
+        } else {
+            Tree::of(schema, self.children(), pick, Default::default()).to_row(schema)
+        }
+    }
+
     /// The number of values in this row and below it.
     pub fn leaf_count(&self) -> usize {
         let count = |cell: &Cell| match &cell.item {
@@ -158,6 +169,11 @@ impl<'a> RowBuilder<'a> {
         if !values.is_empty() {
             self.cells.push(Cell { node, item: Item::LeafList(values.into()) });
         }
+    }
+
+    /// Adds all of another row of the same owner.
+    pub fn absorb(&mut self, other: &Row) {
+        self.cells.extend_from_slice(&other.0);
     }
 
     /// Each row has all keys of the list.

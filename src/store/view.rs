@@ -53,7 +53,7 @@ impl<'a> Children<'a> {
         }
     }
 
-    pub(super) fn is_visible(self, schema: &Schema, pick: &Pick) -> bool {
+    pub fn is_visible(self, schema: &Schema, pick: &Pick) -> bool {
         pick.is_everything() || self.picked(pick).any(|(node, data, pick)| data.is_visible(schema, node, pick))
     }
 }

@@ -4,7 +4,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Origin, Reason, Terms, Trigger};
+use super::{Origin, Terms, Trigger};
+use crate::refusal::Reason;
 use crate::store::Changes;
 use crate::time::Timestamp;
 
@@ -30,6 +31,7 @@ pub(crate) enum StateChange {
     Modified,
     Suspended(Reason),
     Resumed,
+    ReplayCompleted,
     Terminated(Reason),
     Completed,
 }
@@ -163,6 +165,12 @@ impl Machine {
         }
     }
 
+    /// Starts anew with other devices, as part of a modification.
+    pub fn retarget(&mut self, device_count: usize, now: Timestamp) {
+        self.tracks.resize_with(device_count, Track::default);
+        self.restart(self.anchor, now);
+    }
+
     pub fn terminate(&mut self, reason: Reason) {
         self.end(StateChange::Terminated(reason));
     }
@@ -249,6 +257,7 @@ impl Machine {
                 self.advance_period(period.duration(), now, room);
                 self.next_round <= now
             }
+            Trigger::Event { .. } => false,
             Trigger::OnChange { dampening, .. } => {
                 // In case the clock was set back, or the period shortened.
                 self.next_round = self.next_round.min(now + dampening.duration());

@@ -4,14 +4,17 @@
 
 mod machine;
 mod notification;
-mod refusal;
+mod parameters;
 
 use std::fmt;
 
 pub(crate) use self::machine::{Action, Machine, Room, State, StateChange};
-pub(crate) use self::notification::{Description, Header};
-pub(crate) use self::refusal::{Reason, Refusal};
+pub(crate) use self::notification::{Description, Header, SUBSCRIBED_NOTIFICATIONS, YANG_PUSH};
+pub(crate) use self::parameters::{Parameters, entry, read_filter};
+use crate::refusal::{Reason, Refusal};
+use crate::selection::Filter;
 use crate::store::Operations;
+use crate::text::quoted;
 use crate::time::{Centiseconds, Timestamp};
 
 pub(crate) type SubscriptionId = u32;
@@ -23,10 +26,77 @@ pub(crate) enum Origin {
     Configured,
 }
 
+/// The one event stream.
+pub(crate) const STREAM_NAME: &str = "NETCONF";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Source {
+    #[default]
+    Operational,
+    Running,
+    Stream,
+}
+
+impl Source {
+    /// By the name of an identity of ietf-datastores.
+    pub fn of_datastore(name: &str) -> Result<Self, Refusal> {
+        let unknown = || {
+            format!("the datastores are ietf-datastores:operational and ietf-datastores:running, not {}", quoted(name))
+        };
+        let found = [Self::Operational, Self::Running].into_iter().find(|source| source.datastore() == Some(name));
+        found.ok_or_else(|| Refusal::new(Reason::DatastoreNotSubscribable, unknown()))
+    }
+
+    fn datastore(self) -> Option<&'static str> {
+        match self {
+            Self::Operational => Some("operational"),
+            Self::Running => Some("running"),
+            Self::Stream => None,
+        }
+    }
+}
+
+/// Which data a request is about.
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    pub source: Source,
+    pub filter: Filter,
+    /// The entry of `/filters` that `filter` follows.
+    pub filter_name: Option<String>,
+    /// Globs. With none, the default device.
+    pub devices: Vec<String>,
+}
+
+impl Target {
+    pub fn operational(filter: Filter, devices: Vec<String>) -> Self {
+        Self { source: Source::Operational, filter, filter_name: None, devices }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.source {
+            Source::Operational => write!(f, "{}", self.filter),
+            source => write!(f, "{} of {}", self.filter, source.datastore().unwrap_or(STREAM_NAME)),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trigger {
-    Periodic { period: Centiseconds, anchor: Option<Timestamp> },
-    OnChange { dampening: Centiseconds, sync_on_start: bool, excluded: Operations },
+    /// Each event of a stream.
+    Event {
+        replay_start: Option<Timestamp>,
+    },
+    Periodic {
+        period: Centiseconds,
+        anchor: Option<Timestamp>,
+    },
+    OnChange {
+        dampening: Centiseconds,
+        sync_on_start: bool,
+        excluded: Operations,
+    },
 }
 
 /// When a subscription sends.
@@ -36,7 +106,29 @@ pub(crate) struct Terms {
     pub stop_time: Option<Timestamp>,
 }
 
+impl Terms {
+    /// For a dynamic subscription (RFC 8639 section 2.4.2).
+    pub fn check(self, now: Timestamp) -> Result<(), Refusal> {
+        let (start, name) = match self.trigger {
+            Trigger::Event { replay_start: Some(start) } if start > now => {
+                return Err(Refusal::invalid(format!("the replay-start-time {start} is in the future")));
+            }
+            Trigger::Event { replay_start: Some(start) } => (start, "not after the replay-start-time"),
+            _ => (now, "in the past"),
+        };
+        match self.stop_time.filter(|&stop_time| stop_time <= start) {
+            Some(stop_time) => Err(Refusal::invalid(format!("the stop time {stop_time} is {name}"))),
+            None => self.trigger.check(),
+        }
+    }
+}
+
 impl Trigger {
+    pub const SHORTEST_PERIOD: Centiseconds = Centiseconds(1);
+    /// On change, at whatever pace the data allows.
+    pub const ANY_CHANGE: Self =
+        Self::OnChange { dampening: Centiseconds(u32::MAX), sync_on_start: true, excluded: Operations::NONE };
+
     pub fn is_on_change(self) -> bool {
         matches!(self, Self::OnChange { .. })
     }
@@ -51,12 +143,11 @@ impl Trigger {
     }
 
     pub fn check(self) -> Result<(), Refusal> {
-        const SHORTEST_PERIOD: Centiseconds = Centiseconds(1);
         match self {
-            Self::Periodic { period, .. } if period < SHORTEST_PERIOD => Err(Refusal {
-                period_hint: Some(SHORTEST_PERIOD),
-                ..Refusal::new(Reason::PeriodUnsupported, format!("the period must be at least {SHORTEST_PERIOD}"))
-            }),
+            Self::Periodic { period, .. } if period < Self::SHORTEST_PERIOD => Err(Refusal::too_short(
+                Self::SHORTEST_PERIOD,
+                format!("the period must be at least {}", Self::SHORTEST_PERIOD),
+            )),
             _ => Ok(()),
         }
     }
@@ -75,6 +166,7 @@ impl Trigger {
 impl fmt::Display for Trigger {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Event { .. } => write!(f, "each event"),
             Self::Periodic { period, .. } => write!(f, "every {period}"),
             Self::OnChange { dampening: Centiseconds(0), .. } => write!(f, "on change"),
             Self::OnChange { dampening, .. } => write!(f, "on change, dampened {dampening}"),

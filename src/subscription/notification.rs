@@ -2,39 +2,35 @@
 
 use bytes::Bytes;
 
-use super::{Origin, StateChange, SubscriptionId, Terms, Trigger};
-use crate::encode::{Encoding, Fields, Module, Payload};
-use crate::selection::Xpath;
+use super::{Origin, STREAM_NAME, StateChange, SubscriptionId, Target, Terms, Trigger};
+use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
+use crate::selection::{Filter, Xpath};
 use crate::store::Operation;
 use crate::time::Timestamp;
 
-pub(super) const SUBSCRIBED_NOTIFICATIONS: Module = Module {
-    name: "ietf-subscribed-notifications",
-    namespace: "urn:ietf:params:xml:ns:yang:ietf-subscribed-notifications",
-};
-pub(super) const YANG_PUSH: Module =
-    Module { name: "ietf-yang-push", namespace: "urn:ietf:params:xml:ns:yang:ietf-yang-push" };
-const DATASTORES: Module = Module { name: "ietf-datastores", namespace: "urn:ietf:params:xml:ns:yang:ietf-datastores" };
+pub(crate) const SUBSCRIBED_NOTIFICATIONS: Module = ietf_module!("ietf-subscribed-notifications");
+pub(crate) const YANG_PUSH: Module = ietf_module!("ietf-yang-push");
+const DATASTORES: Module = ietf_module!("ietf-datastores");
 const TAGPUSH: Module = Module { name: "tagpush", namespace: "urn:tagpush:yang:tagpush" };
 
 /// What a subscription selects, as its receivers are told.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Description {
-    pub tag_query: Option<String>,
-    pub device_globs: Vec<String>,
     pub xpath: Xpath,
     pub key_paths: Vec<String>,
     pub counter_paths: Vec<String>,
 }
 
 /// What all notifications of a subscription have in common.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Header {
     pub id: SubscriptionId,
     pub origin: Origin,
     /// Of a configured subscription.
     pub name: Option<String>,
     pub encoding: Encoding,
+    /// Where a RESTCONF client gets the notifications.
+    pub uri: Option<String>,
 }
 
 impl Header {
@@ -62,6 +58,15 @@ impl Header {
         })
     }
 
+    fn notification(&self, time: Timestamp, module: Module, name: &str, body: impl FnOnce(&mut Fields)) -> Payload {
+        Fields::notification(self.encoding, time, |fields| {
+            fields.of(module).container(name, |fields| {
+                fields.number("id", self.id);
+                body(fields);
+            });
+        })
+    }
+
     fn record(
         &self,
         time: Timestamp,
@@ -70,8 +75,7 @@ impl Header {
         is_incomplete: bool,
         data: impl FnOnce(&mut Fields),
     ) -> Payload {
-        Fields::notification(self.encoding, time, YANG_PUSH, name, |fields| {
-            fields.number("id", self.id);
+        self.notification(time, YANG_PUSH, name, |fields| {
             data(fields);
             if is_incomplete {
                 fields.flag("incomplete-update");
@@ -84,25 +88,37 @@ impl Header {
         &self,
         time: Timestamp,
         change: StateChange,
+        target: &Target,
         terms: Terms,
         description: &Description,
     ) -> Payload {
-        Fields::notification(self.encoding, time, SUBSCRIBED_NOTIFICATIONS, change.name(), |fields| {
-            fields.number("id", self.id);
-            match change {
-                StateChange::Started | StateChange::Modified => self.write_terms(fields, terms, description),
-                StateChange::Suspended(reason) | StateChange::Terminated(reason) => {
-                    let (module, identity) = reason.identity();
-                    fields.identity("reason", module, identity);
-                }
-                StateChange::Resumed | StateChange::Completed => {}
+        self.notification(time, SUBSCRIBED_NOTIFICATIONS, change.name(), |fields| match change {
+            StateChange::Started | StateChange::Modified => self.write_terms(fields, target, terms, description),
+            StateChange::Suspended(reason) | StateChange::Terminated(reason) => {
+                let (module, identity, _) = reason.facts();
+                fields.identity(
+                    "reason",
+                    if module == YANG_PUSH.name { YANG_PUSH } else { SUBSCRIBED_NOTIFICATIONS },
+                    identity,
+                );
             }
+            StateChange::Resumed | StateChange::ReplayCompleted | StateChange::Completed => {}
         })
     }
 
-    fn write_terms(&self, fields: &mut Fields, terms: Terms, description: &Description) {
-        fields.of(YANG_PUSH).identity("datastore", DATASTORES, "operational");
-        fields.of(YANG_PUSH).xpath("datastore-xpath-filter", &description.xpath);
+    fn write_terms(&self, fields: &mut Fields, target: &Target, terms: Terms, description: &Description) {
+        match target.source.datastore() {
+            Some(datastore) => fields.of(YANG_PUSH).identity("datastore", DATASTORES, datastore),
+            None => fields.text("stream", STREAM_NAME),
+        }
+        // A named filter is told as what it selects now.
+        match target.source.datastore() {
+            Some(_) => fields.of(YANG_PUSH).xpath("datastore-xpath-filter", &description.xpath),
+            None => fields.xpath("stream-xpath-filter", &description.xpath),
+        }
+        if let Some(uri) = &self.uri {
+            fields.of(ietf_module!("ietf-restconf-subscribed-notifications")).text("uri", uri);
+        }
         if let Some(stop_time) = terms.stop_time {
             fields.text("stop-time", &stop_time.to_string());
         }
@@ -111,6 +127,9 @@ impl Header {
         }
         fields.identity("encoding", SUBSCRIBED_NOTIFICATIONS, &format!("encode-{}", self.encoding.name()));
         match terms.trigger {
+            Trigger::Event { replay_start } => {
+                replay_start.into_iter().for_each(|start| fields.text("replay-start-time", &start.to_string()))
+            }
             Trigger::Periodic { period, anchor } => fields.of(YANG_PUSH).container("periodic", |fields| {
                 fields.number("period", period.0);
                 if let Some(anchor) = anchor {
@@ -125,12 +144,13 @@ impl Header {
                 })
             }
         }
-        for (name, text) in [("name", &self.name), ("tag-query", &description.tag_query)] {
+        let tag_query = matches!(target.filter, Filter::Tags(_)).then(|| target.filter.to_string());
+        for (name, text) in [("name", &self.name), ("tag-query", &tag_query)] {
             if let Some(text) = text {
                 fields.of(TAGPUSH).text(name, text);
             }
         }
-        fields.of(TAGPUSH).leaf_list("device", &description.device_globs);
+        fields.of(TAGPUSH).leaf_list("device", &target.devices);
         fields.of(TAGPUSH).leaf_list("key-path", &description.key_paths);
         fields.of(TAGPUSH).leaf_list("counter-path", &description.counter_paths);
     }
@@ -143,6 +163,7 @@ impl StateChange {
             Self::Started => "subscription-started",
             Self::Modified => "subscription-modified",
             Self::Suspended(_) => "subscription-suspended",
+            Self::ReplayCompleted => "replay-completed",
             Self::Resumed => "subscription-resumed",
             Self::Terminated(_) => "subscription-terminated",
             Self::Completed => "subscription-completed",

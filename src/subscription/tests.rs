@@ -3,8 +3,9 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use super::{Action, Machine, Origin, Reason, Room, State, StateChange, Terms, Trigger};
+use super::{Action, Machine, Origin, Room, State, StateChange, Terms, Trigger};
 use crate::broker::Model;
+use crate::refusal::Reason;
 use crate::selection::Pick;
 use crate::store::{Changes, Operation, Operations};
 use crate::testing::{data, model, module};
@@ -38,9 +39,7 @@ fn start(origin: Origin, terms: Terms, millis: u64) -> Machine {
 /// All that is to be sent at one moment, in words.
 fn drain(machine: &mut Machine, millis: u64, room: Room) -> String {
     let words = std::iter::from_fn(|| machine.poll(at(millis), room)).map(|action| match action {
-        Action::Announce(StateChange::Suspended(reason) | StateChange::Terminated(reason)) => {
-            reason.identity().1.into()
-        }
+        Action::Announce(StateChange::Suspended(reason) | StateChange::Terminated(reason)) => reason.facts().1.into(),
         Action::Announce(change) => change.name().replace("subscription-", ""),
         Action::Update { .. } => "update".into(),
         Action::Patch { patch_id, changes, is_incomplete, .. } => {

@@ -1,8 +1,9 @@
 //! One change to configured tags.
 
-use std::sync::Arc;
+use serde_json::Value as Json;
 
-use super::file::{Assignment, NodeEntry, TagFile};
+use super::export::{Tree, configuration};
+use super::file::Assignment;
 use super::registry::{self, Tag};
 use crate::document::Prefixes;
 use crate::schema::{InstancePath, Schema};
@@ -26,103 +27,76 @@ pub(crate) struct Edit {
     pub tag: String,
 }
 
-impl TagFile {
-    pub fn empty(name: &str) -> Self {
-        Self { name: name.into(), ..Self::default() }
-    }
+/// Where in the configuration the tag of an edit stands.
+pub(crate) struct Change {
+    module: String,
+    path: Option<String>,
+    tag: Tag,
+    pub warnings: Vec<String>,
+}
 
-    /// Applies an edit, and returns warnings. A target that no schema has is kept, since one may have it later.
-    pub fn apply(&mut self, edit: &Edit, schemas: &[&Schema]) -> Result<Vec<String>, String> {
+impl Edit {
+    /// A target that no schema has is kept, since one may have it later.
+    pub fn resolve(&self, schemas: &[&Schema]) -> Result<Change, String> {
         const MAX_TARGET_BYTES: usize = 4096;
-        const MAX_TAGS_OF_ENTRY: usize = 1024;
-        let (target, tag) = (edit.target.trim(), Tag::from(edit.tag.trim()));
+        let (target, tag) = (self.target.trim(), Tag::from(self.tag.trim()));
         registry::check_tag(&tag)?;
         if target.len() > MAX_TARGET_BYTES || target.contains(char::is_control) {
             return Err(format!("a path has at most {MAX_TARGET_BYTES} bytes, and no tab or line break"));
         }
         let mut warnings = Vec::from_iter(doubt_about(&tag));
-        let assignment = if target.starts_with('/') {
-            self.node_assignment(target, schemas, &mut warnings)?
-        } else {
-            self.module_assignment(target, schemas, &mut warnings)?
-        };
-        let Assignment { tags, masks, .. } = Arc::make_mut(assignment);
-        let take_from = |list: &mut Vec<Tag>| list.extract_if(.., |other| *other == tag).count() > 0;
-        match edit.action {
-            Action::Add | Action::Mask if tags.len() + masks.len() >= MAX_TAGS_OF_ENTRY => {
-                return Err(format!("{target} already has the limit of {MAX_TAGS_OF_ENTRY} tags and masks"));
-            }
-            Action::Add => {
-                take_from(masks);
-                take_from(tags);
-                tags.push(tag);
-            }
-            Action::Mask => {
-                take_from(masks);
-                masks.push(tag);
-            }
-            Action::Remove if take_from(masks) || take_from(tags) => warnings.clear(),
-            Action::Remove => {
-                return Err(format!("{tag} was not added or masked at {target}; a tag from elsewhere can be masked"));
-            }
+        if target.starts_with('/') {
+            InstancePath::check(target)?;
+            let (module, path) = node_place(target, schemas, &mut warnings);
+            return Ok(Change { module, path: Some(path), tag, warnings });
         }
-        self.modules.retain(|(_, assignment)| !assignment.is_empty());
-        self.nodes.retain(|node| !node.assignment.is_empty());
-        Ok(warnings)
-    }
-
-    fn node_assignment(
-        &mut self,
-        target: &str,
-        schemas: &[&Schema],
-        warnings: &mut Vec<String>,
-    ) -> Result<&mut Arc<Assignment>, String> {
-        InstancePath::check(target)?;
-        let resolve = |schema: &&Schema| {
-            let path = InstancePath::resolve(schema, target, &Prefixes::default())?;
-            Ok::<_, String>((schema.module_of(path.node).name.to_string(), path.to_text(schema)))
-        };
-        let (module, path) =
-            schemas.iter().map(resolve).reduce(Result::or).unwrap_or(Err("there is no device".into())).unwrap_or_else(
-                |reason| {
-                    warnings.push(format!("kept, but unresolved: {reason}"));
-                    // The last prefix is the best guess at the module that defines it.
-                    let steps = target.split('[').next().unwrap_or_default().rsplit('/');
-                    let prefix = steps.filter_map(|step| step.split_once(':')).map(|(prefix, _)| prefix.trim()).next();
-                    (prefix.unwrap_or("unknown").into(), target.into())
-                },
-            );
-        let position =
-            self.nodes.iter().position(|node| node.path == path || node.path == target).unwrap_or_else(|| {
-                self.nodes.push(NodeEntry { module, path, prefixes: Prefixes::default(), assignment: Arc::default() });
-                self.nodes.len() - 1
-            });
-        Ok(&mut self.nodes[position].assignment)
-    }
-
-    fn module_assignment(
-        &mut self,
-        name: &str,
-        schemas: &[&Schema],
-        warnings: &mut Vec<String>,
-    ) -> Result<&mut Arc<Assignment>, String> {
-        if !crate::xpath::is_identifier(name) {
+        if !crate::xpath::is_identifier(target) {
             return Err(format!(
                 "{} is neither a path, which starts with \"/\", nor the name of a module",
-                quoted(name)
+                quoted(target)
             ));
         }
-        if schemas.iter().all(|schema| schema.module_named(name).is_none()) {
+        if schemas.iter().all(|schema| schema.module_named(target).is_none()) {
             let hint =
-                suggestion(name, schemas.iter().flat_map(|schema| schema.modules()).map(|(_, module)| &*module.name));
-            warnings.push(format!("kept, but unresolved: no loaded module is named {}{hint}", quoted(name)));
+                suggestion(target, schemas.iter().flat_map(|schema| schema.modules()).map(|(_, module)| &*module.name));
+            warnings.push(format!("kept, but unresolved: no loaded module is named {}{hint}", quoted(target)));
         }
-        let position = self.modules.iter().position(|(module, _)| module == name).unwrap_or_else(|| {
-            self.modules.push((name.into(), Arc::default()));
-            self.modules.len() - 1
-        });
-        Ok(&mut self.modules[position].1)
+        Ok(Change { module: target.into(), path: None, tag, warnings })
     }
+}
+
+impl Change {
+    /// Configuration with the tag, or with its mask.
+    pub fn to_json(&self, is_mask: bool) -> Json {
+        self.within(&[Tree::default()], is_mask)
+    }
+
+    pub fn in_both_trees(&self, is_mask: bool) -> Json {
+        self.within(&[false, true].map(|is_revision_00| Tree { is_revision_00, is_state: false }), is_mask)
+    }
+
+    fn within(&self, trees: &[Tree], is_mask: bool) -> Json {
+        let mut assignment = Assignment::default();
+        if is_mask { &mut assignment.masks } else { &mut assignment.tags }.push(self.tag.clone());
+        configuration(trees, &self.module, self.path.clone(), &assignment)
+    }
+}
+
+/// The module that a node is listed under, and its path.
+fn node_place(target: &str, schemas: &[&Schema], warnings: &mut Vec<String>) -> (String, String) {
+    let resolve = |schema: &&Schema| {
+        let path = InstancePath::resolve(schema, target, &Prefixes::default())?;
+        Ok::<_, String>((schema.module_of(path.node).name.to_string(), path.to_text(schema)))
+    };
+    schemas.iter().map(resolve).reduce(Result::or).unwrap_or(Err("there is no device".into())).unwrap_or_else(
+        |reason| {
+            warnings.push(format!("kept, but unresolved: {reason}"));
+            // The last prefix is the best guess at the module that defines it.
+            let steps = target.split('[').next().unwrap_or_default().rsplit('/');
+            let prefix = steps.filter_map(|step| step.split_once(':')).map(|(prefix, _)| prefix.trim()).next();
+            (prefix.unwrap_or("unknown").into(), target.into())
+        },
+    )
 }
 
 /// Such a tag is valid, but often a slip.

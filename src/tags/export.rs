@@ -23,16 +23,20 @@ pub(crate) struct Tree {
 }
 
 /// Instance data in the making.
-#[derive(Default)]
-pub(crate) struct Document {
-    tree: Tree,
+pub(crate) struct Document<'t> {
+    /// All with or all without state.
+    trees: &'t [Tree],
     /// By name: the module's own leaves, and its entries by path.
     modules: BTreeMap<String, (Fields, Fields)>,
 }
 
-impl Document {
-    pub fn new(tree: Tree) -> Self {
-        Self { tree, ..Self::default() }
+impl<'t> Document<'t> {
+    pub fn new(trees: &'t [Tree]) -> Self {
+        Self { trees, modules: BTreeMap::new() }
+    }
+
+    fn is_state(&self) -> bool {
+        self.trees.iter().any(|tree| tree.is_state)
     }
 
     /// Adds the operational view of some nodes and instances, and of their modules; with `all_modules`, of every module.
@@ -45,7 +49,12 @@ impl Document {
         all_modules: bool,
     ) {
         let schema = &*index.schema;
-        let mut modules: Vec<_> = schema.modules().map(|(id, _)| id).filter(|_| all_modules).collect();
+        let mut modules: Vec<_> = schema
+            .listings()
+            .iter()
+            .filter(|listing| all_modules && listing.is_implemented)
+            .filter_map(|listing| schema.module_named(&listing.name))
+            .collect();
         let masks_of =
             |entries: &[&Entry]| entries.iter().flat_map(|entry| entry.assignment.masks.clone()).collect::<Vec<_>>();
         for path in paths {
@@ -56,7 +65,7 @@ impl Document {
             };
             let mut fields = tag_fields(&index.tags_at(path), &masks_of(&entries));
             let extension = entries.iter().map(|entry| &entry.assignment.extension).rfind(|leaves| !leaves.is_empty());
-            if self.tree == Tree::default() {
+            if self.trees == [Tree::default()] {
                 fields.extend(extension.into_iter().flatten().filter_map(|leaf| extra_field(schema, leaf)));
             }
             self.add_node(&schema.module_of(path.node).name, path.to_text(schema), fields);
@@ -67,7 +76,7 @@ impl Document {
         for module in modules {
             // The state tree of RFC 8819 has no masks.
             let entries: Vec<_> =
-                index.module_entries.get(&module).filter(|_| !self.tree.is_state).into_iter().flatten().collect();
+                index.module_entries.get(&module).filter(|_| !self.is_state()).into_iter().flatten().collect();
             self.add_module(&schema.module(module).name, tag_fields(&index.module_tags[&module], &masks_of(&entries)));
         }
     }
@@ -85,34 +94,45 @@ impl Document {
     }
 
     pub fn into_json(self) -> Json {
-        let NodeTree { module, container, list, path, .. } =
-            if self.tree.is_revision_00 { REVISION_00 } else { REVISION_07 };
-        let suffix = if self.tree.is_state { "-state" } else { "" };
-        let with_key = |key: &str, name: String, fields: Map<_, _>| -> Map<_, _> {
-            [(key.to_owned(), name.into())].into_iter().chain(fields).collect()
+        let suffix = if self.is_state() { "-state" } else { "" };
+        let with_key = |key: &str, name: &str, fields: &Json| -> Fields {
+            [(key.to_owned(), name.into())].into_iter().chain(fields.as_object().cloned().unwrap_or_default()).collect()
         };
         let modules = self.modules.into_iter().map(|(name, (mut fields, nodes))| {
-            let entries = nodes
-                .into_iter()
-                .filter_map(|(name, fields)| Some(with_key(path, name, serde_json::from_value(fields).ok()?)));
-            let entries: Vec<_> = entries.collect();
-            fields.extend(
-                (!entries.is_empty()).then(|| (format!("{module}{suffix}:{container}"), json!({ list: entries }))),
-            );
-            with_key("name", name, fields)
+            for tree in self.trees.iter().filter(|_| !nodes.is_empty()) {
+                let NodeTree { module, container, list, path, .. } =
+                    if tree.is_revision_00 { REVISION_00 } else { REVISION_07 };
+                let entries: Vec<_> = nodes.iter().map(|(name, fields)| with_key(path, name, fields)).collect();
+                fields.insert(format!("{module}{suffix}:{container}"), json!({ list: entries }));
+            }
+            with_key("name", &name, &fields.into())
         });
         let modules: Vec<_> = modules.collect();
-        json!({ format!("ietf-module-tags{suffix}:module-tags{suffix}"): if modules.is_empty() { json!({}) } else { json!({ "module": modules }) } })
+        let root = if modules.is_empty() { json!({}) } else { json!({ "module": modules }) };
+        json!({ format!("ietf-module-tags{suffix}:module-tags{suffix}"): root })
     }
 }
 
+/// Configuration with the tags and masks of a module, or with a `path`, of one of its nodes.
+pub(super) fn configuration(trees: &[Tree], module: &str, path: Option<String>, assignment: &Assignment) -> Json {
+    let (mut document, fields) = (Document::new(trees), tag_fields(&assignment.tags, &assignment.masks));
+    match path {
+        Some(path) => document.add_node(module, path, fields),
+        None => document.add_module(module, fields),
+    }
+    document.into_json()
+}
+
 impl TagFile {
-    /// Its tags and masks as they are configured.
-    pub fn to_json(&self) -> Json {
-        let (mut document, fields) = (Document::default(), |entry: &Assignment| tag_fields(&entry.tags, &entry.masks));
-        self.modules.iter().for_each(|(name, assignment)| document.add_module(name, fields(assignment)));
-        self.nodes.iter().for_each(|node| document.add_node(&node.module, node.path.clone(), fields(&node.assignment)));
-        document.into_json()
+    /// Each of its entries as configuration. `schema` knows the modules that their paths may name.
+    pub fn to_json(&self, schema: &Schema) -> impl Iterator<Item = Json> {
+        let modules = self.modules.iter().map(|(name, assignment)| (name, None, assignment));
+        let nodes = self.nodes.iter().map(|node| {
+            (&node.module, Some(schema.xpath_value(&node.path, &node.prefixes).to_string()), &node.assignment)
+        });
+        modules
+            .chain(nodes)
+            .map(|(module, path, assignment)| configuration(&[Tree::default()], module, path, assignment))
     }
 }
 

@@ -96,6 +96,10 @@ impl TagFile {
         &FILE
     }
 
+    pub fn empty(name: &str) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
     /// Implementation tags for some nodes.
     pub fn for_nodes(name: &str, nodes: impl IntoIterator<Item = (String, Vec<Tag>)>) -> Self {
         let entry = |(path, tags)| {

@@ -224,6 +224,13 @@ impl TagIndex {
         self.outcomes_down_to(path).last().map(|(_, outcome)| outcome.tags()).unwrap_or_default()
     }
 
+    /// Those of its tags that draft revision 00 advertises, without their prefix.
+    pub fn opm_and_group(&self, node: NodeId) -> [Option<&str>; 2] {
+        [Facet::Opm.tags(), &registry::GROUPS].map(|among| {
+            self.tags_of(node).iter().find(|tag| among.contains(&tag.as_str()))?.strip_prefix(registry::IETF)
+        })
+    }
+
     pub fn has_tag(&self, node: NodeId, tag: &str) -> bool {
         self.tags_of(node).iter().any(|own| own == tag)
     }

@@ -1,13 +1,16 @@
 //! yanglint judges what we send, against the official modules and against our own.
 
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
 
 use serde_json::{Value as Json, json};
 
 use crate::dynamic::{Stream, on_change, tags};
+use crate::support::netconf::{self, Netconf, establish, pushed};
 use crate::support::proto::{Encoding, EstablishSubscriptionRequest, ModifySubscriptionRequest, OnChange};
+use crate::support::restconf::Restconf;
 use crate::support::*;
 
 const NOTIFICATION_MODULES: [&str; 3] = ["ietf-datastores", "ietf-subscribed-notifications", "ietf-yang-push"];
@@ -20,7 +23,31 @@ fn yanglint(folder: &Path, modules: &[&str]) -> Command {
     };
     let mut command = Command::new("yanglint");
     command.args(["-ii", "-p"]).arg(folder).args(modules.iter().map(file_of));
+    // The drafts' modules are only here.
+    if folder != project("yang") {
+        command.arg("-p").arg(drafts());
+    }
     command
+}
+
+const DRAFTS: [&str; 5] = [
+    "ietf-data-node-tags",
+    "ietf-data-node-tags-state",
+    "ietf-data-object-tags",
+    "ietf-data-object-tags-state",
+    "ietf-system-node-metadata",
+];
+
+fn drafts() -> &'static Path {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("drafts");
+        std::fs::create_dir_all(&folder).unwrap();
+        for file in DRAFTS.map(|name| format!("{name}.yang")) {
+            std::fs::copy(project("yang").join(&file), folder.join(file)).unwrap();
+        }
+        folder
+    });
+    &FOLDER
 }
 
 /// Validates a notification, and returns its name.
@@ -121,5 +148,95 @@ async fn the_data_of_this_host_is_valid_and_the_same_in_both_encodings() {
             interfaces.as_array().unwrap().iter().find(|entry| entry["name"] == "lo").unwrap().clone()
         });
         assert_eq!(from_json, from_xml);
+    }
+}
+
+/// With the modules that the broker's own data and operations are from.
+fn check_with_all_modules(folder: &Path, arguments: &[&str]) -> String {
+    let standards = "ietf-netconf ietf-netconf-nmda ietf-netconf-with-defaults ietf-netconf-acm ietf-netconf-monitoring ietf-netconf-notifications
+        ietf-origin ietf-module-tags ietf-module-tags-state ietf-restconf-monitoring ietf-restconf-subscribed-notifications
+        ietf-system-capabilities ietf-notification-capabilities";
+    let modules: Vec<_> = standards.split_whitespace().chain(NOTIFICATION_MODULES).chain(HOST_MODULES).collect();
+    let ours = DRAFTS
+        .into_iter()
+        .chain(["tagpush", "tagpush-events", "tagpush-deviations"])
+        .map(|name| project(&format!("yang/{name}.yang")));
+    let (status, output, errors) = run(yanglint(folder, &modules).args(ours).args(arguments));
+    let file = std::fs::read_to_string(arguments.last().unwrap()).unwrap();
+    assert!(status == 0 && !errors.contains("err"), "{errors}\n{}", &file[..file.floor_char_boundary(3000)]);
+    output
+}
+
+#[test]
+fn the_brokers_own_data_its_replies_and_its_events_are_valid() {
+    let site = Site::new();
+    site.write("state/running.json", std::fs::read(project("tests/fixtures/running-1-whole.json")).unwrap());
+    let broker = site.serve(&format!(
+        "[[device]]\nname = 'lab'\nsource = 'host'\n{}",
+        dial_out("127.0.0.1:1", "xpath = '//if:oper-status'\non-change = true").replace(LAB, "")
+    ));
+    let (mut session, restconf) = (Netconf::open(&broker), Restconf::of(&broker, ""));
+    session.ask(&netconf::edit(&netconf::node_tag("[i:name='lo']", "user:x")));
+    session.ask("<lock><target><running/></target></lock>");
+    Netconf::open(&broker).ask("<close-session/>");
+    restconf.subscribe(json!({"ietf-yang-push:on-change": {"excluded-change": ["move"]}})).next();
+    let selector = "<node-selector xmlns:i='@ietf-interfaces'>/i:interfaces/i:interface</node-selector>";
+    let filter = "<stream-xpath-filter xmlns:n='@ietf-netconf-notifications'>/n:*</stream-xpath-filter>";
+    let requests = [
+        establish(&pushed(
+            "<t:tag-query>loss</t:tag-query><yp:periodic><yp:period>99999</yp:period><yp:anchor-time>2001-01-01T00:00:00Z</yp:anchor-time></yp:periodic>",
+        )),
+        establish(&format!(
+            "<stream>NETCONF</stream>{filter}<replay-start-time>2001-01-01T00:00:00Z</replay-start-time>"
+        )),
+        "<get-schema xmlns='@ietf-netconf-monitoring'><identifier>ietf-yang-types</identifier></get-schema>".into(),
+        format!("<get-measurement-metadata xmlns='@ietf-system-node-metadata'>{selector}</get-measurement-metadata>"),
+        format!(
+            "<get-system-node-capabilities xmlns='@ietf-system-node-metadata'>{selector}</get-system-node-capabilities>"
+        ),
+    ];
+    let replies = requests.each_ref().map(|request| session.ask(request));
+    let mut events = Vec::new();
+    while !events.push_mut(session.notification()).contains("replay-completed") {}
+    assert!(events.len() > 3);
+    let inner = |reply: String| {
+        reply
+            .split_once("<data")
+            .unwrap()
+            .1
+            .split_once('>')
+            .unwrap()
+            .1
+            .trim_end_matches("</data></rpc-reply>")
+            .to_owned()
+    };
+    let (operational, running) = (
+        site.write("operational.xml", inner(session.get_data("<with-origin/>"))),
+        site.write("running.xml", inner(session.running())),
+    );
+    let as_json = site.write(
+        "operational.json",
+        restconf.get("ds/ietf-datastores:operational?with-origin").json()["ietf-restconf:data"].to_string(),
+    );
+    let running_json =
+        site.write("running.json", restconf.get("ds/ietf-datastores:running").json()["ietf-restconf:data"].to_string());
+    for folder in [Some(project("yang")), corpus("ietf")].into_iter().flatten() {
+        for file in [&operational, &as_json] {
+            check_with_all_modules(&folder, &["-t", "data", "--present", file]);
+        }
+        let [from_xml, from_json] = [&running, &running_json].map(|file| {
+            check_with_all_modules(&folder, &["-t", "getconfig", "-f", "json", file])
+                .matches("ietf-interfaces:interface")
+                .count()
+        });
+        assert_eq!(from_xml, from_json);
+        for (request, reply) in requests.iter().zip(&replies) {
+            let (request, reply) =
+                (site.write("request.xml", netconf::request(request)), site.write("reply.xml", reply));
+            check_with_all_modules(&folder, &["-t", "nc-reply", "-O", &operational, "-R", &request, &reply]);
+        }
+        for event in &events {
+            check_with_all_modules(&folder, &["-t", "nc-notif", "-O", &operational, &site.write("event.xml", event)]);
+        }
     }
 }

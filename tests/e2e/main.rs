@@ -1,12 +1,17 @@
 //! The `tagpush` command as its users meet it: real processes, on loopback. `scripts/test` installs the other programs.
 
+mod access;
 mod aggregates;
 mod commands;
+mod configuration;
 mod conformance;
 mod dial_out;
 mod dynamic;
 mod examples;
 mod host;
+mod metadata;
+mod netconf;
+mod restconf;
 mod security;
 mod support;
 mod tags;

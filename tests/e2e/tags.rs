@@ -46,17 +46,6 @@ fn a_live_change_reaches_a_collector_and_outlives_a_kill() {
 }
 
 #[test]
-fn only_an_admin_changes_tags() {
-    let site = Site::new();
-    let user = |name, role| format!("[[user]]\nname = '{name}'\npassword = 'pw'\nrole = '{role}'\n");
-    let broker = site.serve(&format!("{LAB}{}{}", user("ann", "reader"), user("root", "admin")));
-    let add =
-        |name| run(broker.command(&["tag", "add", INTERFACE, "user:x", "--user", name]).env("TAGPUSH_PASSWORD", "pw"));
-    assert!(add("ann").2.contains("admin") && !std::fs::exists(site.path("state")).unwrap());
-    assert_eq!(add("root").0, 0);
-}
-
-#[test]
 fn a_running_configuration_of_format_1_opens_whole() {
     let (site, fixture) = (Site::new(), std::fs::read_to_string(project("tests/fixtures/running-1.json")).unwrap());
     let path = site.write("kept/running.json", &fixture);

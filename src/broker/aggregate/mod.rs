@@ -18,16 +18,19 @@ pub(crate) use self::grouping::GroupBy;
 use self::grouping::Namer;
 pub(crate) use self::groups::Function;
 use self::groups::{Groups, Reading};
-use super::catalog::{Catalog, Strictness, Target};
+use super::access::Rights;
+use super::catalog::Catalog;
 use super::device::Device;
 use super::feed::Feed;
 use super::model::{Model, ModelError, is_counter};
+use super::plan::Strictness;
 use super::{Clock, offload};
 use crate::encode::Encoding;
+use crate::refusal::Refusal;
 use crate::schema::{InstancePath, Kind, ModuleSet, NodeId, Schema, Value};
-use crate::selection::Filter;
+use crate::selection::Purpose;
 use crate::store::{Row, RowBuilder};
-use crate::subscription::Refusal;
+use crate::subscription::Target;
 use crate::tags::registry::{self, Tag};
 use crate::tags::{TagFile, TagIndex};
 use crate::time::Timestamp;
@@ -55,7 +58,7 @@ pub(crate) struct Aggregate {
 impl Aggregate {
     /// Returns it with warnings. `catalog` has only devices with sources of their own.
     pub fn new(name: &str, definition: Definition, catalog: &Catalog) -> Result<(Self, Vec<String>), Refusal> {
-        let plan = catalog.plan(definition.target.clone(), false, Encoding::Json)?;
+        let plan = catalog.plan(definition.target.clone(), None, Encoding::Json)?;
         let sources = Catalog::of(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
         let model =
@@ -83,7 +86,7 @@ impl Aggregate {
     }
 
     fn leaves(&self, model: &Model, tags: &TagIndex) -> Vec<InstancePath> {
-        let compilation = self.definition.target.filter.compile_and_list(&model.schema, tags, true);
+        let compilation = self.definition.target.filter.compile_for(&model.schema, tags, Purpose::List);
         let matches = compilation.map(|compilation| compilation.matches).unwrap_or_default();
         matches.into_iter().filter(|path| is_source(&model.schema, path.node)).collect()
     }
@@ -156,8 +159,8 @@ impl Aggregate {
     }
 
     fn inputs(&self) -> Vec<Input> {
-        let target = Target { filter: Filter::clone(&self.definition.target.filter), devices: vec!["*".into()] };
-        let plan = self.sources.plan_with(target, false, Encoding::Json, Strictness::Tolerate);
+        let target = Target::operational(self.definition.target.filter.clone(), vec!["*".into()]);
+        let plan = self.sources.plan_for(target, None, Encoding::Json, &Rights::unlimited(), Strictness::Tolerate);
         let feeds = plan.map(|plan| plan.feeds).inspect_err(|refusal| self.output.report_failure(&refusal.message));
         feeds.unwrap_or_default().into_iter().map(|feed| Input { feed, version: None }).collect()
     }

@@ -1,24 +1,29 @@
 //! The broker on tokio's paused clock, without sockets.
 
+mod events;
 mod tagging;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
-use crate::document::Prefixes;
-use crate::store::Operations;
+use crate::document::{Element, Prefixes, elements_of, without_gaps};
+use crate::selection::Filter;
+use crate::store::{EditOperation, Operations};
+use crate::subscription::{Parameters, Terms};
 use crate::testing::{data, interfaces_model};
-use crate::time::Centiseconds;
+use crate::time::{Centiseconds, Timestamp};
 
 const EACH_SECOND: Terms =
     Terms { trigger: Trigger::Periodic { period: Centiseconds(100), anchor: None }, stop_time: None };
 const ON_CHANGE: Trigger =
     Trigger::OnChange { dampening: Centiseconds(0), sync_on_start: true, excluded: Operations::NONE };
+const SUBSCRIPTIONS: &str = "ietf-subscribed-notifications:subscriptions";
 const IN_ERRORS: &str = "/ietf-interfaces:interfaces/interface/statistics/in-errors";
 
 struct Lab {
@@ -40,9 +45,23 @@ impl Lab {
         let receivers =
             [("slow", 2000), ("fast", 1 << 20)].map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit)));
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
-        let running = Running::load(state.path().into()).unwrap();
-        let clock = Clock::new(move || Timestamp::default() + start.elapsed());
-        let broker = Broker::new(Catalog::of(devices.clone()), running, receivers.to_vec(), Vec::new(), clock);
+        let known = receivers.clone();
+        let exporting = Box::new(move |entry: &Element| {
+            let receiver =
+                known.iter().find(|receiver| entry.leaf("name") == Some(&receiver.name)).ok_or("no such receiver")?;
+            Ok((receiver.clone(), async {}.boxed()))
+        });
+        let (broker, _) = Broker::new(Parts {
+            catalog: Catalog::of(devices.clone()),
+            running: RunningFile::load(state.path().into()).unwrap(),
+            users: Vec::new(),
+            receivers: Vec::new(),
+            subscriptions: Vec::new(),
+            exporting,
+            protocols: Protocols::default(),
+            clock: Clock::new(move || Timestamp::default() + start.elapsed()),
+        })
+        .unwrap();
         let lab = Self { broker, devices, receivers, state };
         lab.set(0, 0);
         lab
@@ -55,21 +74,29 @@ impl Lab {
     }
 
     async fn try_establish(&self, filter: Filter, devices: &[&str], trigger: Trigger) -> Result<Subscriber, Refusal> {
-        let target = Target { filter, devices: devices.iter().map(ToString::to_string).collect() };
-        let request =
-            Request { datastore: None, target, terms: Terms { trigger, stop_time: None }, encoding: Encoding::Json };
-        self.broker.establish(user("ann", Role::Reader), "here", request).await
+        let devices = devices.iter().map(ToString::to_string).collect();
+        let parameters = Parameters { filter: Some(filter), devices, trigger: Some(trigger), ..Parameters::default() };
+        self.broker.establish(&user("ann", Role::Reader), parameters, None).await
     }
 
     async fn establish(&self, query: &str, devices: &[&str], trigger: Trigger) -> Subscriber {
         self.try_establish(Filter::tags(query).unwrap(), devices, trigger).await.unwrap()
     }
 
-    fn configure(&self, terms: Terms) {
-        let target = Target { filter: Filter::tags("loss").unwrap(), devices: Vec::new() };
-        let plan = self.broker.catalog.plan(target, terms.trigger.is_on_change(), Encoding::Json).unwrap();
-        let receivers = self.receivers.to_vec();
-        self.broker.configure(Configured { name: "loss".into(), plan, terms, encoding: Encoding::Json, receivers });
+    async fn edit(&self, config: Json) -> Result<(), Refusal> {
+        let config = elements_of(&without_gaps(config));
+        self.broker.edit_config(&user("root", Role::Admin), config, EditOperation::Merge, Intent::Set).await
+    }
+
+    async fn configure(&self, terms: Terms) {
+        let (target, receivers) =
+            (Target::operational(Filter::tags("loss").unwrap(), Vec::new()), vec!["slow".into(), "fast".into()]);
+        let entries: Vec<_> = receivers.iter().map(|name| json!({"name": name, "address": "localhost:1"})).collect();
+        let entry = Configured { name: "loss".into(), target, terms, encoding: Encoding::Json, receivers }
+            .to_json(self.broker.schema(), 1);
+        self.edit(json!({"tagpush:receivers": {"receiver": entries}, SUBSCRIPTIONS: {"subscription": [entry]}}))
+            .await
+            .unwrap();
         self.receivers.iter().for_each(|receiver| assert!(receiver.outbox.welcome_new_peer().is_empty()));
     }
 
@@ -79,7 +106,8 @@ impl Lab {
 }
 
 fn user(name: &str, role: Role) -> Principal {
-    Principal { name: Some(name.into()), role }
+    let user = User { name: name.into(), password: None, public_keys: Vec::new(), role, confinement: None };
+    Principal { user: Some(user.into()), peer: None, session: 0 }
 }
 
 /// The name of a notification without its module, and its fields.
@@ -136,7 +164,7 @@ async fn equal_subscriptions_share_one_encoding_however_they_are_spelt() {
 async fn a_slow_receiver_is_suspended_and_resumed_and_costs_the_other_nothing() {
     let lab = Lab::new();
     let [slow, fast] = &lab.receivers;
-    lab.configure(EACH_SECOND);
+    lab.configure(EACH_SECOND).await;
     sleep(Duration::from_millis(100_500)).await;
     assert_eq!(take_all(fast).await, format!("started{}", " push-update".repeat(101)));
     assert!(slow.outbox.backlog().bytes < 4000);
@@ -150,7 +178,7 @@ async fn a_slow_receiver_is_suspended_and_resumed_and_costs_the_other_nothing() 
 async fn a_new_collector_is_greeted_and_synced_again() {
     let lab = Lab::new();
     let receiver = &lab.receivers[1];
-    lab.configure(Terms { trigger: ON_CHANGE, stop_time: None });
+    lab.configure(Terms { trigger: ON_CHANGE, stop_time: None }).await;
     assert_eq!(take_all(receiver).await, "started push-update");
     let greetings = receiver.outbox.welcome_new_peer();
     assert_eq!((greetings.len(), greetings[0].sequence, parse(&greetings[0]).0), (1, 0, "started".into()));
@@ -217,7 +245,7 @@ async fn a_new_filter_makes_nodes_enter_and_leave_and_a_refused_one_changes_noth
     let lab = Lab::new();
     let (ann, subscriber) = (user("ann", Role::Reader), lab.establish("loss", &[], ON_CHANGE).await);
     next(&subscriber).await;
-    let to = |query| Modification { filter: Some(Filter::tags(query).unwrap()), ..Modification::default() };
+    let to = |query| Parameters { filter: Some(Filter::tags(query).unwrap()), ..Parameters::default() };
     assert!(lab.broker.modify(&ann, subscriber.id, to("los")).await.is_err());
     lab.broker.modify(&ann, subscriber.id, to("property")).await.unwrap();
     let (name, event) = next(&subscriber).await;
@@ -228,16 +256,16 @@ async fn a_new_filter_makes_nodes_enter_and_leave_and_a_refused_one_changes_noth
 #[tokio::test(start_paused = true)]
 async fn only_the_owner_changes_a_subscription_and_only_an_admin_kills_it() {
     let lab = Lab::new();
-    lab.configure(EACH_SECOND);
+    lab.configure(EACH_SECOND).await;
     let (broker, bob, root) = (&lab.broker, user("bob", Role::Reader), user("root", Role::Admin));
     let subscriber = lab.establish("loss", &[], ON_CHANGE).await;
     next(&subscriber).await;
     let reason = |outcome: Result<(), Refusal>| outcome.unwrap_err().reason.unwrap();
     assert_eq!(reason(broker.delete(&bob, subscriber.id)), Reason::NoSuchSubscription);
     assert_eq!(reason(broker.resync(&bob, subscriber.id)), Reason::NoSuchSubscriptionResync);
-    assert_eq!(reason(broker.kill(root.as_admin().unwrap(), 1)), Reason::NoSuchSubscription, "it is configured");
-    assert!(bob.as_admin().is_err());
-    broker.kill(root.as_admin().unwrap(), subscriber.id).unwrap();
+    assert_eq!(reason(broker.kill(&root, 1)), Reason::NoSuchSubscription, "it is configured");
+    assert_eq!(broker.kill(&bob, subscriber.id).unwrap_err().tag, ErrorTag::AccessDenied);
+    broker.kill(&root, subscriber.id).unwrap();
     assert_eq!(next(&subscriber).await.1["reason"], "ietf-subscribed-notifications:no-such-subscription");
     assert!(subscriber.next().await.is_none());
 }
@@ -266,4 +294,27 @@ async fn refusals_carry_the_identities_of_the_rfcs_and_a_hint() {
     }
     assert_eq!(lab.establish("user:later", &[], periodic).await.warnings, ["no node has the tag \"user:later\" now"]);
     assert!(lab.establish("loss", &["sampled"], ON_CHANGE).await.warnings[0].contains("are left out"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn wrong_passwords_wait_ever_longer_and_in_turn_and_hold_up_nobody_else() {
+    let account = |name: &str| User {
+        name: name.into(),
+        password: Some(Password::Plain("right".into())),
+        public_keys: Vec::new(),
+        role: Role::Reader,
+        confinement: None,
+    };
+    let (users, start) = (Users::new(vec![account("ann")]), Instant::now());
+    let attempt = async |password: &str, peer: u8| {
+        let outcome =
+            users.authenticate(Some((b"ann", password.as_bytes())), Some(([127, 0, 0, peer], 1).into())).await;
+        (outcome.is_ok(), start.elapsed().as_millis())
+    };
+    let guesses = futures_util::future::join_all([(); 7].map(|()| attempt("wrong", 1)));
+    // Of three, at least one has a gate of its own.
+    let others = futures_util::future::join_all([2, 3, 4].map(|peer| attempt("right", peer)));
+    let (guesses, others) = tokio::join!(guesses, others);
+    assert_eq!(guesses, [250, 750, 1750, 3750, 7750, 11_750, 15_750].map(|millis| (false, millis)));
+    assert!(others.contains(&(true, 0)), "{others:?}");
 }

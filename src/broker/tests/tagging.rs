@@ -6,14 +6,11 @@ const INTERFACE: &str = "/ietf-interfaces:interfaces/interface";
 impl Lab {
     async fn change(&self, action: Action, target: &str, tag: &str) -> Result<Vec<String>, String> {
         let edit = Edit { action, target: target.into(), tag: tag.into() };
-        self.broker
-            .change_tags(user("root", Role::Admin).as_admin().unwrap(), edit)
-            .await
-            .map_err(|error| error.to_string())
+        self.broker.change_tags(&user("root", Role::Admin), edit).await.map_err(|error| error.to_string())
     }
 
     fn stored(&self) -> Json {
-        Running::load(self.state.path().into()).unwrap().tags.to_json()
+        std::fs::read_to_string(self.state.path().join("running.json")).unwrap().parse::<Json>().unwrap()["data"].take()
     }
 }
 
@@ -40,7 +37,7 @@ async fn nodes_enter_and_leave_with_their_tags_and_others_hear_nothing() {
         assert_eq!(edits(&next(&gold).await.1), [edit]);
     }
     assert!(is_quiet(&loss).await);
-    assert_eq!(lab.stored(), json!({"ietf-module-tags:module-tags": {}}));
+    assert_eq!(lab.stored(), json!({}));
 }
 
 #[tokio::test(start_paused = true)]
@@ -84,18 +81,21 @@ async fn what_names_nothing_is_kept_with_a_warning() {
         (INTERFACE, "loss", "the registered one is \"ietf:loss\""),
     ] {
         let warnings = lab.change(Action::Add, target, tag).await.unwrap();
-        assert!(warnings[0].contains(expected) && lab.stored().to_string().contains(target), "{warnings:?}");
+        assert!(
+            warnings[0].contains(expected) && lab.stored().to_string().contains(target.rsplit(':').next().unwrap()),
+            "{warnings:?}"
+        );
     }
 }
 
 #[test]
 fn a_stored_file_that_cannot_be_read_or_has_changed_is_never_overwritten() {
     let state = TempDir::new().unwrap();
-    let mut running = Running::load(state.path().into()).unwrap();
+    let mut running = RunningFile::load(state.path().into()).unwrap();
     for (text, expected) in [(r#"{"format-version": 2, "data": {}}"#, "a newer tagpush"), (r#"{"format-ver"#, "line 1")]
     {
         std::fs::write(state.path().join("running.json"), text).unwrap();
-        assert!(Running::load(state.path().into()).err().unwrap().contains(expected));
-        assert!(running.store((*running.tags).clone()).unwrap_err().contains("something else has changed it"));
+        assert!(RunningFile::load(state.path().into()).err().unwrap().contains(expected));
+        assert!(running.store(json!({})).unwrap_err().contains("something else has changed it"));
     }
 }

@@ -14,7 +14,7 @@ use yang5::ffi::{self, LY_DATA_TYPE as Base};
 
 use super::{Context, Pattern, definition, sized_array, string};
 use crate::schema::types::{Ranges, Type};
-use crate::schema::{Definition, Extension, Kind, Module, ModuleId, Node, NodeId};
+use crate::schema::{Case, Definition, Extension, Kind, Module, ModuleId, Node, NodeId};
 
 /// Bounds every recursive walk over a schema or its data.
 const MAX_DEPTH: usize = 120;
@@ -23,11 +23,9 @@ impl Context {
     /// The implemented modules in name order, and the data nodes of those in `wanted`.
     pub fn read_arena(&self, wanted: &BTreeSet<&str>) -> Result<(Vec<Module>, Vec<Node>), String> {
         let _guard = super::hold_off_forks();
-        let mut position = 0;
-        // SAFETY: the context is valid; the iterator gives a module or null.
-        let all = std::iter::from_fn(|| unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() });
         // SAFETY: a module's name is a C string, and `compiled` is null unless the module is implemented.
-        let mut implemented: Vec<_> = all
+        let mut implemented: Vec<_> = self
+            .modules()
             .filter_map(|module| unsafe { Some((string(module.name), module, module.compiled.as_ref()?)) })
             .collect();
         implemented.sort_by_key(|(name, ..)| *name);
@@ -50,10 +48,11 @@ impl Context {
                     prefix,
                     description: string(module.dsc).into(),
                     extensions: extensions(compiled.exts).collect(),
+                    is_guest: false,
                 });
                 // ietf-netconf has no data, but libyang adds some to it for its own use.
                 if wanted.contains(name) && name != "ietf-netconf" {
-                    reader.read_siblings(compiled.data, NodeId::ROOT, &[], 0)?;
+                    reader.read_siblings(compiled.data, NodeId::ROOT, &Enclosing::default(), 0)?;
                 }
             }
         }
@@ -74,15 +73,23 @@ fn root() -> Node {
         definition: Arc::default(),
         can_hold_data: true,
         extensions: Box::default(),
+        cases: Box::default(),
         value_type: None,
     }
+}
+
+/// The choices and cases between a node and its parent.
+#[derive(Default)]
+struct Enclosing {
+    extensions: Vec<Extension>,
+    cases: Vec<Case>,
 }
 
 struct Reader {
     module_ids: HashMap<*const ffi::lys_module, ModuleId>,
     types: HashMap<*const ffi::lysc_type, Arc<Type>>,
     /// By the parsed node, and by what a refine or a deviation may have changed.
-    definitions: HashMap<(*mut c_void, *const c_char, *mut ffi::lysc_type), Arc<Definition>>,
+    definitions: HashMap<(*mut c_void, [*const c_char; 2], *mut ffi::lysc_type), Arc<Definition>>,
     nodes: Vec<Node>,
 }
 
@@ -91,7 +98,7 @@ impl Reader {
         NodeId(self.nodes.len() as u32)
     }
 
-    /// Appends a sibling list with all below it. `passed_down` holds the extensions of enclosing choices and cases.
+    /// Appends a sibling list with all below it.
     ///
     /// # Safety
     /// `first` is null or a compiled node.
@@ -99,7 +106,7 @@ impl Reader {
         &mut self,
         first: *const ffi::lysc_node,
         parent: NodeId,
-        passed_down: &[Extension],
+        enclosing: &Enclosing,
         depth: usize,
     ) -> Result<(), String> {
         // SAFETY: the links, name and extensions of a compiled node are valid, and its type says what it really is.
@@ -113,10 +120,14 @@ impl Reader {
                         string((*raw.module).name)
                     ));
                 }
-                let stated: Vec<_> = extensions(raw.exts).chain(passed_down.iter().cloned()).collect();
+                let stated: Vec<_> = extensions(raw.exts).chain(enclosing.extensions.iter().cloned()).collect();
                 let children = ffi::lysc_node_child(raw);
                 let Some(kind) = kind(raw) else {
-                    self.read_siblings(children, parent, &stated, depth + 1)?;
+                    let case = (u32::from(raw.nodetype) == ffi::LYS_CASE)
+                        .then(|| Case { choice: raw.parent.addr(), case: ptr::from_ref(raw).addr() });
+                    let inner =
+                        Enclosing { extensions: stated, cases: enclosing.cases.iter().copied().chain(case).collect() };
+                    self.read_siblings(children, parent, &inner, depth + 1)?;
                     continue;
                 };
                 let raw_type = match kind {
@@ -125,6 +136,21 @@ impl Reader {
                     _ => ptr::null_mut(),
                 };
                 let id = self.next_id();
+                let default = if kind == Kind::Leaf {
+                    (*ptr::from_ref(raw).cast::<ffi::lysc_node_leaf>()).dflt.str_
+                } else {
+                    ptr::null()
+                };
+                let read = || {
+                    Definition {
+                        default: (!default.is_null()).then(|| string(default).into()),
+                        ..definition::read(raw, raw_type.as_ref())
+                    }
+                    .into()
+                };
+                let definition =
+                    self.definitions.entry((raw.priv_, [raw.dsc, default], raw_type)).or_insert_with(read).clone();
+                let is_xpath = definition.types.ends_with("xpath1.0 string");
                 let node = Node {
                     name: string(raw.name).into(),
                     module: *self
@@ -136,17 +162,15 @@ impl Reader {
                     end: id,
                     is_config: has_flag(raw, ffi::LYS_CONFIG_W),
                     is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
-                    definition: self
-                        .definitions
-                        .entry((raw.priv_, raw.dsc, raw_type))
-                        .or_insert_with(|| definition::read(raw, raw_type.as_ref()).into())
-                        .clone(),
                     can_hold_data: true,
                     extensions: stated.into(),
-                    value_type: (!raw_type.is_null()).then(|| self.read_type(raw_type)),
+                    cases: enclosing.cases.as_slice().into(),
+                    definition,
+                    value_type: (!raw_type.is_null())
+                        .then(|| if is_xpath { Type::Xpath.into() } else { self.read_type(raw_type) }),
                 };
                 self.nodes.push(node);
-                self.read_siblings(children, id, &[], depth + 1)?;
+                self.read_siblings(children, id, &Enclosing::default(), depth + 1)?;
                 self.finish(id);
             }
         }

@@ -4,7 +4,9 @@ mod arena;
 mod bookends;
 mod definition;
 mod isolation;
+mod listing;
 mod pattern;
+mod validation;
 mod xpath;
 
 use std::ffi::{CStr, CString, c_char, c_void};
@@ -16,6 +18,7 @@ use yang5::ffi::{self, LY_ERR};
 use self::isolation::hold_off_forks;
 pub(super) use self::isolation::isolated;
 pub(super) use self::pattern::Pattern;
+pub(crate) use self::validation::Violation;
 pub(crate) use self::xpath::Match;
 use super::catalog::{Catalog, Source};
 
@@ -66,6 +69,12 @@ impl Context {
 
     fn raw(&self) -> *mut ffi::ly_ctx {
         self.0.as_ptr()
+    }
+
+    fn modules(&self) -> impl Iterator<Item = &ffi::lys_module> {
+        let mut position = 0;
+        // SAFETY: the context is valid; the iterator gives a module or null.
+        std::iter::from_fn(move || unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() })
     }
 
     /// Parses and implements a module, with the given features or else all. Imports come from `catalog`.

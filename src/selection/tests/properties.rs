@@ -6,7 +6,7 @@ use serde_json::{Map, Value as Json};
 
 use crate::document::Prefixes;
 use crate::schema::{InstancePath, Match, NodeId, Schema, Value};
-use crate::selection::{Filter, Pick, Qualify};
+use crate::selection::{Filter, Pick, Purpose, Qualify};
 use crate::testing::random::{FIRST_LEAF_VALUE, TAGS, USER_TAGS, World, member_name};
 use crate::testing::{data, resolve, sent};
 
@@ -72,6 +72,9 @@ impl Coverage {
         let (root, selection) =
             (data(schema, document), filter.compile(schema, &world.model.tags()).unwrap().selection);
         let ours = sent(schema, &root, &resolve(schema, &selection, &root));
+        let for_read = filter.compile_for(schema, &world.model.tags(), Purpose::Read).unwrap().selection;
+        let pruned = root.pruned(schema, &resolve(schema, &for_read, &root));
+        assert_eq!(sent(schema, &pruned, &Pick::Everything), ours, "a read gives what a push does\n{context}");
         for qualify in [Qualify::WhereModuleChanges, Qualify::Always] {
             let printed = selection.to_xpath(schema, qualify).unwrap().text();
             assert_eq!(ours, selected_by_libyang(schema, document, &printed), "{context}\nprinted: {printed}");

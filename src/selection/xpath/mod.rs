@@ -39,6 +39,12 @@ pub(super) fn check(text: &str) -> Result<(), String> {
     tokenize(text).map(drop)
 }
 
+/// Whether it is a union of paths with simple predicates.
+pub(super) fn is_plain(text: &str) -> bool {
+    tokenize(text)
+        .is_ok_and(|tokens| parser::parse(&tokens.into_iter().map(|(token, _)| token).collect::<Vec<_>>()).is_some())
+}
+
 /// A prefix that this schema does not know matches nothing, since one filter may serve devices of several vendors.
 pub(super) fn compile(
     algebra: &Algebra<'_>,
@@ -55,6 +61,7 @@ pub(super) fn compile(
             break;
         }
         match algebra.schema.resolve_prefix(prefix, declared) {
+            Ok(module) if algebra.schema.module(module).is_guest => {}
             Ok(module) => drop(modules.insert(prefix, module)),
             Err(PrefixError::Unknown(reason)) => drop(doubts.unknown_prefixes.insert(prefix.to_owned(), reason)),
             Err(PrefixError::Ambiguous(reason)) => return Err(reason),

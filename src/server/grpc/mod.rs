@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 
-use crate::broker::{Broker, Catalog, Principal};
+use crate::broker::{Broker, Catalog, Principal, Rights};
 use crate::net::Incoming;
 use crate::tags::Tree;
 use crate::text::error_chain;
@@ -57,9 +57,21 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 impl Service {
     async fn authenticate<T>(&self, request: Request<T>) -> Result<(Principal, T), Status> {
-        let (metadata, _, message) = request.into_parts();
+        let (metadata, extensions, message) = request.into_parts();
         let field = |name| metadata.get(name).map(tonic::metadata::MetadataValue::as_bytes);
-        Ok((self.0.users.authenticate(field("username").zip(field("password"))).await?, message))
+        Ok((
+            self.0
+                .users
+                .authenticate(field("username").zip(field("password")), extensions.get::<SocketAddr>().copied())
+                .await?,
+            message,
+        ))
+    }
+
+    /// To NACM, the call is the operation `name` of the module tagpush.
+    async fn authorize<T>(&self, request: Request<T>, name: &str) -> Result<(Rights, T), Status> {
+        let (who, message) = self.authenticate(request).await?;
+        Ok((self.0.authorize(&who, "tagpush", name)?, message))
     }
 }
 
@@ -72,9 +84,8 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::EstablishSubscriptionRequest>,
     ) -> Reply<Self::EstablishSubscriptionStream> {
-        let address = request.extensions().get::<SocketAddr>().map(ToString::to_string).unwrap_or_default();
         let (who, request) = self.authenticate(request).await?;
-        let subscriber = self.0.establish(who, &address, request.try_into()?).await?;
+        let subscriber = self.0.establish(&who, request.try_into()?, None).await?;
         let established =
             Message::Established(Established { id: subscriber.id, warnings: subscriber.warnings.clone() });
         let messages = stream::unfold(subscriber, async |subscriber| Some((subscriber.next().await?, subscriber)));
@@ -108,7 +119,7 @@ impl broker_server::Broker for Service {
         request: Request<proto::KillSubscriptionRequest>,
     ) -> Reply<proto::KillSubscriptionResponse> {
         let (who, request) = self.authenticate(request).await?;
-        self.0.kill(who.as_admin()?, request.id)?;
+        self.0.kill(&who, request.id)?;
         Ok(proto::KillSubscriptionResponse {}.into())
     }
 
@@ -122,29 +133,32 @@ impl broker_server::Broker for Service {
     }
 
     async fn look_up_tags(&self, request: Request<proto::LookUpTagsRequest>) -> Reply<Self::LookUpTagsStream> {
-        let (_, request) = self.authenticate(request).await?;
+        let (rights, request) = self.authorize(request, "look-up-tags").await?;
         let filter = requests::filter(request.filter)?;
         let (nodes, warnings) = self
             .0
             .consult(move |catalog| {
-                catalog.look_up(filter.as_ref(), &request.devices).map(|matches| (matches.nodes(), matches.warnings))
+                catalog
+                    .look_up(filter.as_ref(), &request.devices, &rights)
+                    .map(|matches| (matches.nodes(), matches.warnings))
             })
             .await?;
         Ok(Response::new(stream::iter(responses::batches(nodes, warnings).map(Ok)).boxed()))
     }
 
     async fn explain_tags(&self, request: Request<proto::ExplainTagsRequest>) -> Reply<proto::ExplainTagsResponse> {
-        let (_, request) = self.authenticate(request).await?;
-        let explanations = self.0.consult(move |catalog| catalog.explain(&request.path, &request.devices)).await?;
+        let (rights, request) = self.authorize(request, "explain-tags").await?;
+        let explanations =
+            self.0.consult(move |catalog| catalog.explain(&request.path, &request.devices, &rights)).await?;
         Ok(proto::ExplainTagsResponse { tags: explanations.into_iter().map(Into::into).collect() }.into())
     }
 
     async fn export_tags(&self, request: Request<proto::ExportTagsRequest>) -> Reply<proto::ExportTagsResponse> {
-        let (_, request) = self.authenticate(request).await?;
+        let (rights, request) = self.authorize(request, "export-tags").await?;
         let (filter, tree) =
             (requests::filter(request.filter)?, Tree { is_revision_00: request.revision_00, is_state: request.state });
         let export = move |catalog: &Catalog| {
-            let matches = catalog.look_up(filter.as_ref(), &request.devices);
+            let matches = catalog.look_up(filter.as_ref(), &request.devices, &rights);
             matches.map(|matches| proto::ExportTagsResponse {
                 instance_data: matches.instance_data(tree),
                 warnings: matches.warnings,
@@ -155,23 +169,57 @@ impl broker_server::Broker for Service {
 
     async fn change_tag(&self, request: Request<proto::ChangeTagRequest>) -> Reply<proto::ChangeTagResponse> {
         let (who, request) = self.authenticate(request).await?;
-        Ok(proto::ChangeTagResponse { warnings: self.0.change_tags(who.as_admin()?, request.try_into()?).await? }
-            .into())
+        Ok(proto::ChangeTagResponse { warnings: self.0.change_tags(&who, request.try_into()?).await? }.into())
     }
 
     async fn compile_filter(
         &self,
         request: Request<proto::CompileFilterRequest>,
     ) -> Reply<proto::CompileFilterResponse> {
-        let (_, request) = self.authenticate(request).await?;
+        let (who, request) = self.authenticate(request).await?;
         let (target, encoding) =
             (requests::target(request.filter, request.devices)?, requests::encoding(request.encoding)?);
-        let plan = self.0.consult(move |catalog| catalog.plan(target, request.on_change, encoding)).await?;
+        let plan = self.0.compile(&who, target, request.on_change, encoding).await?;
         Ok(Response::new(plan.into()))
     }
 
+    async fn get_system_node_capabilities(
+        &self,
+        request: Request<proto::MetadataRequest>,
+    ) -> Reply<proto::GetSystemNodeCapabilitiesResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        let nodes = self
+            .0
+            .node_metadata(&who, requests::unless_empty(request.device), requests::selector(request.node_selector))
+            .await?;
+        Ok(proto::GetSystemNodeCapabilitiesResponse { nodes: nodes.into_iter().map(Into::into).collect() }.into())
+    }
+
+    async fn get_measurement_metadata(
+        &self,
+        request: Request<proto::MetadataRequest>,
+    ) -> Reply<proto::GetMeasurementMetadataResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        let measurement = self
+            .0
+            .measurement(&who, requests::unless_empty(request.device), requests::selector(request.node_selector))
+            .await?;
+        Ok(proto::GetMeasurementMetadataResponse { measurement: measurement.map(Into::into) }.into())
+    }
+
+    async fn export_metadata(
+        &self,
+        request: Request<proto::ExportMetadataRequest>,
+    ) -> Reply<proto::ExportMetadataResponse> {
+        let (who, request) = self.authenticate(request).await?;
+        Ok(proto::ExportMetadataResponse {
+            instance_data: self.0.export_metadata(&who, requests::unless_empty(request.device)).await?,
+        }
+        .into())
+    }
+
     async fn get_status(&self, request: Request<proto::GetStatusRequest>) -> Reply<proto::GetStatusResponse> {
-        self.authenticate(request).await?;
-        Ok(Response::new(self.0.status().into()))
+        let (who, _) = self.authenticate(request).await?;
+        Ok(Response::new(self.0.status_for(&who)?.into()))
     }
 }

@@ -1,17 +1,17 @@
 //! gRPC requests in the broker's terms.
 
-use crate::broker::{Modification, Request, Target};
 use crate::document::Prefixes;
 use crate::encode::Encoding;
+use crate::refusal::{Reason, Refusal};
 use crate::selection::Filter;
-use crate::subscription::{Reason, Refusal, Terms, Trigger};
+use crate::subscription::{Parameters, Source, Target, Trigger};
 use crate::tags::{Action, Edit};
 use crate::time::{Centiseconds, Timestamp};
 use crate::wire::proto::{self, establish_subscription_request as establish, modify_subscription_request as modify};
 
 const MAX_NAMESPACES: usize = 4096;
 
-impl TryFrom<proto::EstablishSubscriptionRequest> for Request {
+impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
     type Error = Refusal;
 
     fn try_from(request: proto::EstablishSubscriptionRequest) -> Result<Self, Refusal> {
@@ -20,16 +20,20 @@ impl TryFrom<proto::EstablishSubscriptionRequest> for Request {
             Some(establish::Trigger::OnChange(terms)) => on_change(terms)?,
             None => return Err(Refusal::invalid("give either periodic or on_change")),
         };
+        let datastore = Some(request.datastore.trim_start_matches("ietf-datastores:")).filter(|name| !name.is_empty());
         Ok(Self {
-            datastore: Some(request.datastore).filter(|name| !name.is_empty()),
-            target: target(request.filter, request.devices)?,
-            terms: Terms { trigger, stop_time: time("stop_time", &request.stop_time)? },
-            encoding: encoding(request.encoding)?,
+            source: datastore.map(Source::of_datastore).transpose()?,
+            filter: filter(request.filter)?,
+            filter_name: None,
+            devices: request.devices,
+            trigger: Some(trigger),
+            stop_time: time("stop_time", &request.stop_time)?,
+            encoding: Some(encoding(request.encoding)?),
         })
     }
 }
 
-impl TryFrom<proto::ModifySubscriptionRequest> for Modification {
+impl TryFrom<proto::ModifySubscriptionRequest> for Parameters {
     type Error = Refusal;
 
     fn try_from(request: proto::ModifySubscriptionRequest) -> Result<Self, Refusal> {
@@ -41,6 +45,7 @@ impl TryFrom<proto::ModifySubscriptionRequest> for Modification {
             filter: filter(request.filter)?,
             trigger: trigger.transpose()?,
             stop_time: time("stop_time", &request.stop_time)?,
+            ..Self::default()
         })
     }
 }
@@ -61,7 +66,7 @@ impl TryFrom<proto::ChangeTagRequest> for Edit {
 }
 
 pub(super) fn target(given: Option<proto::Filter>, devices: Vec<String>) -> Result<Target, Refusal> {
-    Ok(Target { filter: filter(given)?.unwrap_or_else(Filter::everything), devices })
+    Ok(Target::operational(filter(given)?.unwrap_or_else(Filter::everything), devices))
 }
 
 pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, Refusal> {
@@ -80,6 +85,14 @@ pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, Re
             Filter::xpath(&xpath, declared)?
         }
     }))
+}
+
+pub(super) fn unless_empty(text: String) -> Option<String> {
+    (!text.is_empty()).then_some(text)
+}
+
+pub(super) fn selector(path: String) -> (String, Prefixes) {
+    (unless_empty(path).unwrap_or("/".into()), Prefixes::default())
 }
 
 pub(super) fn encoding(number: i32) -> Result<Encoding, Refusal> {

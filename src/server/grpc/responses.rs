@@ -1,10 +1,12 @@
 //! The broker's answers in gRPC's terms.
 
+use std::time::Duration;
+
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
-use crate::broker::{AccessError, ChangeError, Fault, Plan, Status, TaggedNode};
-use crate::subscription::{Reason, Refusal};
+use crate::broker::{Fault, LoginError, Measurement, NodeMetadata, Plan, Status, TaggedNode};
+use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::tags::Explanation;
 use crate::time::Timestamp;
 use crate::wire::proto;
@@ -24,12 +26,15 @@ impl From<Refusal> for tonic::Status {
                 Code::Unimplemented
             }
             Some(Reason::UnchangingSelection) => Code::FailedPrecondition,
+            None if refusal.tag == ErrorTag::AccessDenied => Code::PermissionDenied,
+            None if refusal.tag == ErrorTag::InUse => Code::Aborted,
+            None if refusal.tag == ErrorTag::OperationFailed => Code::Internal,
             _ => Code::InvalidArgument,
         };
         refusal.message.truncate(refusal.message.floor_char_boundary(MAX_MESSAGE_BYTES));
         let mut status = Self::new(code, &refusal.message);
         for (name, text) in [
-            ("error-app-tag", refusal.reason.map(|reason| reason.to_string())),
+            ("error-app-tag", refusal.app_tag()),
             ("period-hint", refusal.period_hint.map(|period| period.0.to_string())),
             (
                 "filter-failure-hint",
@@ -44,18 +49,38 @@ impl From<Refusal> for tonic::Status {
     }
 }
 
-impl From<AccessError> for tonic::Status {
-    fn from(error: AccessError) -> Self {
-        let code = if matches!(error, AccessError::NotAdmin) { Code::PermissionDenied } else { Code::Unauthenticated };
-        Self::new(code, error.to_string())
+impl From<LoginError> for tonic::Status {
+    fn from(error: LoginError) -> Self {
+        Self::unauthenticated(error.to_string())
     }
 }
 
-impl From<ChangeError> for tonic::Status {
-    fn from(error: ChangeError) -> Self {
-        match error {
-            ChangeError::Refused(refusal) => refusal.into(),
-            ChangeError::NotStored(_) => Self::internal(error.to_string()),
+fn nanoseconds(period: Duration) -> u64 {
+    period.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl From<NodeMetadata> for proto::get_system_node_capabilities_response::Node {
+    fn from(NodeMetadata { node, facts }: NodeMetadata) -> Self {
+        Self {
+            node,
+            minimum_observable_period: facts.minimum_period.map(nanoseconds),
+            suggested_observable_period: facts.suggested_period.map(nanoseconds),
+            optimized_measurement_point: facts.is_optimized_point,
+            corresponding_mib_oid: facts.oid,
+            related_node: facts.related_node,
+        }
+    }
+}
+
+impl From<Measurement> for proto::get_measurement_metadata_response::Measurement {
+    fn from(measurement: Measurement) -> Self {
+        let active = |period: Option<Duration>| proto::get_measurement_metadata_response::ActiveMeasurement {
+            subscribed_measurement_period: period.map(nanoseconds),
+        };
+        Self {
+            optimized_measurement_point: measurement.optimized_point,
+            computed_observable_period: nanoseconds(measurement.computed_period),
+            active_measurements: measurement.subscribed_periods.into_iter().map(active).collect(),
         }
     }
 }
@@ -120,7 +145,7 @@ impl From<Status> for proto::GetStatusResponse {
             id: row.id,
             name: row.name.unwrap_or_default(),
             filter: row.filter,
-            trigger: row.trigger.to_string(),
+            trigger: row.trigger,
             devices: row.device_count as u64,
             receiver: row.receiver,
             state: row.progress.state.name().into(),

@@ -117,7 +117,8 @@ fn an_extended_tag_keeps_its_type_and_its_further_leaves() {
     let entry = node_tags("example-tunnel-pm", &[("/tp:tunnel-svc/tp:packet-loss", &["user:watch"])]);
     let model =
         tagged_model(&[tunnels(), extension], &[xml_file(&entry.replace("</tag>", &format!("</tag>{further}")))]);
-    let (mut document, path) = (Document::new(Tree::default()), instance(&model, "/tp:tunnel-svc/packet-loss"));
+    let trees = [Tree::default()];
+    let (mut document, path) = (Document::new(&trees), instance(&model, "/tp:tunnel-svc/packet-loss"));
     document.add_effective(&model.tags(), [&path], false);
     let written = &document.into_json()["ietf-module-tags:module-tags"]["module"][0]["ietf-data-node-tags:data-node-tags"]
         ["data-node"][0];

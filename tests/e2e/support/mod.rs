@@ -1,3 +1,6 @@
+pub mod netconf;
+pub mod restconf;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
@@ -16,12 +19,16 @@ pub mod proto {
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-pub const LISTEN: &str = "[listen]\ngrpc = '127.0.0.1:0'\nhttp = '127.0.0.1:0'\n";
+pub const LISTEN: &str = "[listen]\ngrpc = '127.0.0.1:0'\nhttp = '127.0.0.1:0'\nnetconf = '127.0.0.1:0'\n";
 pub const LAB: &str = "[[device]]\nname = 'lab'\nsource = 'file'\npath = 'lab.json'\n";
 
 pub fn tagpush(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tagpush"));
-    command.args(arguments).env_remove("TAGPUSH_LOG").env_remove("TAGPUSH_USER");
+    command
+        .args(arguments)
+        .env_remove("TAGPUSH_LOG")
+        .env_remove("TAGPUSH_USER")
+        .env("XDG_STATE_HOME", env!("CARGO_TARGET_TMPDIR"));
     command
 }
 
@@ -228,7 +235,21 @@ impl Site {
         let mut process = Process::start(tagpush(&["serve", "--config", &path]).env("SECRET", "hunter2"));
         let (grpc, http) = (process.log_after("listening for gRPC on "), process.log_after("listening for HTTP on "));
         process.log_after("INFO ready");
-        Broker { process, grpc, http }
+        let netconf =
+            process.logged.lines().find_map(|line| Some(line.split_once("listening for NETCONF on ")?.1.into()));
+        Broker { process, grpc, http, netconf, _site: None }
+    }
+
+    /// For a test that has no more need of the site.
+    pub fn into_broker(self, settings: &str) -> Broker {
+        let broker = self.serve(settings);
+        Broker { _site: Some(self), ..broker }
+    }
+
+    /// Returns the path of the private key. The public one has ".pub" after it.
+    pub fn new_ssh_key(&self, name: &str) -> String {
+        succeed(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f", &self.path(name)]));
+        self.path(name)
     }
 }
 
@@ -236,6 +257,8 @@ pub struct Broker {
     pub process: Process,
     pub grpc: String,
     pub http: String,
+    pub netconf: Option<String>,
+    _site: Option<Site>,
 }
 
 impl Broker {
@@ -276,6 +299,11 @@ pub fn collector(address: &str, options: &[&str]) -> (Process, String) {
     let mut process = Process::start(tagpush(&["collect", "--format", "json", "--listen", address]).args(options));
     let address = process.log_after("listening for gRPC on ");
     (process, address)
+}
+
+/// With the password "pw".
+pub fn user(name: &str, rest: &str) -> String {
+    format!("[[user]]\nname = '{name}'\npassword = 'pw'\n{rest}\n")
 }
 
 pub fn receiver(name: &str, address: &str, rest: &str) -> String {

@@ -1,0 +1,9 @@
+//! Who is asking, and what they may do: a role, perhaps a confinement, and the rules of NACM (RFC 8341).
+
+mod policy;
+mod rights;
+mod users;
+
+pub(super) use self::policy::{Operation, Policy};
+pub(crate) use self::rights::Rights;
+pub(crate) use self::users::{Confinement, LoginError, Password, Principal, Role, User, Users};

@@ -1,0 +1,154 @@
+//! What one user may do at one moment. The first rule that matches decides; failing that, the role; and a confinement
+//! narrows either.
+
+use std::sync::Arc;
+
+use super::policy::{Operation, Policy, Rule, Subject};
+use super::users::{Principal, Role};
+use crate::broker::device::Device;
+use crate::schema::{NodeId, Schema};
+use crate::selection::{Filter, FilterError, Pick, Sets};
+use crate::tags::TagIndex;
+
+/// Operations that a reader needs a rule for (RFC 8341 section 3.4.4).
+const DENIED_BY_DEFAULT: [&str; 3] = ["kill-session", "kill-subscription", "delete-config"];
+/// All of the broker's own data that says nothing about other users.
+const SHOWN_TO_THE_CONFINED: [&str; 7] =
+    ["yang-library", "modules-state", "restconf-state", "streams", "system-capabilities", "capabilities", "schemas"];
+/// These make the broker connect somewhere, and send all data there.
+const ONLY_FOR_ADMINS: [&str; 2] = ["receivers", "subscriptions"];
+
+#[derive(Clone)]
+pub(crate) struct Rights {
+    pub(in crate::broker) who: Principal,
+    policy: Arc<Policy>,
+}
+
+impl Rights {
+    pub(in crate::broker) fn new(who: &Principal, policy: Arc<Policy>) -> Self {
+        Self { who: who.clone(), policy }
+    }
+
+    /// Those of the broker itself.
+    pub fn unlimited() -> Self {
+        Self::new(&Principal::anonymous(None), Arc::default())
+    }
+
+    /// No rule holds where there are no users.
+    fn rules(&self, operation: Operation, device: Option<&str>) -> impl DoubleEndedIterator<Item = &Rule> {
+        let rules = self.who.name().into_iter().flat_map(|name| self.policy.rules_for(name, self.who.role().name()));
+        rules.filter(move |rule| {
+            rule.is_about(operation)
+                && rule.devices.as_ref().is_none_or(|globs| device.is_some_and(|name| globs.is_match(name)))
+        })
+    }
+
+    fn is_admin(&self) -> bool {
+        self.who.role() == Role::Admin
+    }
+
+    pub(in crate::broker) fn may_execute(&self, module: &str, name: &str) -> bool {
+        let rule = self.rules(Operation::Exec, None).find(|rule| {
+            names(rule, module, name, |subject| if let Subject::Rpc(name) = subject { Some(name) } else { None })
+        });
+        let is_reserved = DENIED_BY_DEFAULT.contains(&name);
+        rule.map_or(self.is_admin() || (self.policy.permits_execution && !is_reserved), |rule| rule.permits)
+            && !(is_reserved && self.who.confinement().is_some())
+    }
+
+    /// `device` is the one that the event is about, if any.
+    pub(in crate::broker) fn may_receive(&self, module: &str, name: &str, device: Option<&str>) -> bool {
+        let rule = self.rules(Operation::Read, device).find(|rule| {
+            names(
+                rule,
+                module,
+                name,
+                |subject| if let Subject::Notification(name) = subject { Some(name) } else { None },
+            )
+        });
+        rule.map_or(self.is_admin() || self.policy.permits_reads, |rule| rule.permits)
+            && device.map_or(self.who.confinement().is_none(), |name| self.knows_device(name))
+    }
+
+    /// To a confined user, other devices do not exist.
+    pub(in crate::broker) fn knows_device(&self, name: &str) -> bool {
+        self.who
+            .confinement()
+            .and_then(|confinement| confinement.devices.as_ref())
+            .is_none_or(|globs| globs.is_match(name))
+    }
+
+    /// Whether two devices with one model are seen alike.
+    pub(in crate::broker) fn treats_alike(&self, a: &Device, b: &Device) -> bool {
+        self.rules(Operation::Read, Some(&a.name))
+            .map(std::ptr::from_ref)
+            .eq(self.rules(Operation::Read, Some(&b.name)).map(std::ptr::from_ref))
+    }
+
+    /// The data of a device that the operation is allowed on.
+    pub(in crate::broker) fn view(&self, device: &Device, operation: Operation) -> Result<Pick, FilterError> {
+        let (schema, tags) = (device.schema(), device.model.tags());
+        let sets = Sets::new(schema, tags.instance_entry_count());
+        let mut view = self.default_view(&sets, schema, operation);
+        for rule in self.rules(operation, (!device.is_own).then_some(&device.name)).rev() {
+            let subject = match &rule.subject {
+                Subject::Anything => Pick::Everything,
+                Subject::Tags(_) if device.is_own => continue,
+                Subject::Path(filter) | Subject::Tags(filter) => fixed(filter, schema, &tags)?,
+                Subject::Rpc(_) | Subject::Notification(_) => continue,
+            };
+            let subject = rule.module.as_ref().map_or(subject.clone(), |module| {
+                sets.intersection(&subject, &of_module(&sets, schema, module, rule.permits))
+            });
+            view = if rule.permits { sets.union(&[view, subject]) } else { sets.difference(&view, &subject) };
+        }
+        let name = |node| &*schema.node(node).name;
+        let bound = match self.who.confinement() {
+            None if operation == Operation::Read || self.is_admin() => Pick::Everything,
+            None => sets.of_nodes(&|node| Some(!ONLY_FOR_ADMINS.contains(&name(node)))),
+            // A tag would let its owner see more.
+            Some(_) if operation != Operation::Read => Pick::Nothing,
+            Some(_) if device.is_own => sets
+                .of_nodes(&|node| (name(node) != "netconf-state").then(|| SHOWN_TO_THE_CONFINED.contains(&name(node)))),
+            Some(confinement) => {
+                confinement.tags.as_ref().map_or(Ok(Pick::Everything), |query| fixed(query, schema, &tags))?
+            }
+        };
+        sets.checked(sets.intersection(&view, &bound))
+    }
+
+    fn default_view(&self, sets: &Sets<'_>, schema: &Schema, operation: Operation) -> Pick {
+        let is_secret =
+            |node: NodeId| schema.node(node).extensions.iter().any(|each| &*each.name == "default-deny-all");
+        match operation {
+            _ if self.is_admin() => Pick::Everything,
+            Operation::Read if self.policy.permits_reads => {
+                sets.difference(&Pick::Everything, &sets.of_nodes(&|node| is_secret(node).then_some(true)))
+            }
+            // A tag or a mask changes what others receive, so only a rule can allow it.
+            Operation::Create | Operation::Update | Operation::Delete if self.policy.permits_writes => {
+                sets.of_nodes(&|node| Some(&*schema.node(node).name == "filters"))
+            }
+            _ => Pick::Nothing,
+        }
+    }
+}
+
+/// Whether a rule is about the operation or the notification `name`, where `own_kind` finds the name that it gives.
+fn names(rule: &Rule, module: &str, name: &str, own_kind: fn(&Subject) -> Option<&String>) -> bool {
+    rule.module.as_ref().is_none_or(|own| own == module)
+        && (matches!(rule.subject, Subject::Anything)
+            || own_kind(&rule.subject).is_some_and(|own| own == "*" || own == name))
+}
+
+/// What is denied takes along all below it, also what other modules add there.
+fn of_module(sets: &Sets<'_>, schema: &Schema, module: &str, permits: bool) -> Pick {
+    let module = schema.module_named(module);
+    let is_own = |node| Some(schema.node(node).module) == module;
+    sets.of_nodes(&|node| (is_own(node) && (!permits || schema.descendants(node).all(is_own))).then_some(true))
+}
+
+fn fixed(filter: &Filter, schema: &Schema, tags: &TagIndex) -> Result<Pick, FilterError> {
+    let pick = filter.compile(schema, tags)?.selection.fixed_pick().cloned();
+    pick.ok_or_else(|| FilterError::Xpath("an access rule may test keys, but no other data".into()))
+}

@@ -1,0 +1,199 @@
+//! Users, and how they log in.
+
+use std::fmt;
+use std::hash::BuildHasher;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use argon2::Argon2;
+use argon2::password_hash::PasswordVerifier;
+use argon2::password_hash::phc::PasswordHash;
+use globset::GlobSet;
+use serde_json::{Value as Json, json};
+use subtle::ConstantTimeEq;
+use tokio::sync::{Mutex, Semaphore};
+use tracing::warn;
+
+use crate::broker::offload;
+use crate::selection::Filter;
+
+/// After a wrong password. It doubles with each further one.
+const FIRST_DELAY: Duration = Duration::from_millis(250);
+const LONGEST_DELAY: Duration = Duration::from_secs(4);
+/// Pairs of an address and a name share these, which bounds their memory.
+const GATES: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Admin,
+    Reader,
+}
+
+impl Role {
+    /// Also that of its group in NACM.
+    pub fn name(self) -> &'static str {
+        if self == Self::Admin { "admin" } else { "reader" }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum Password {
+    Plain(String),
+    Hashed(Box<PasswordHash>),
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(hidden)")
+    }
+}
+
+impl Password {
+    /// Reads an Argon2 hash in the PHC string format.
+    pub fn from_hash(text: &str) -> Option<Self> {
+        let hash = PasswordHash::new(text).ok()?;
+        (hash.algorithm.as_str().starts_with("argon2") && hash.hash.is_some()).then(|| Self::Hashed(hash.into()))
+    }
+
+    fn accepts(&self, attempt: &[u8]) -> bool {
+        match self {
+            Self::Plain(password) => password.as_bytes().ct_eq(attempt).into(),
+            Self::Hashed(hash) => Argon2::default().verify_password(attempt, &**hash).is_ok(),
+        }
+    }
+}
+
+/// All that a user may see. Someone who is confined changes nothing, and learns nothing of other users.
+#[derive(Debug)]
+pub(crate) struct Confinement {
+    pub devices: Option<GlobSet>,
+    pub tags: Option<Filter>,
+}
+
+#[derive(Debug)]
+pub(crate) struct User {
+    pub name: String,
+    pub password: Option<Password>,
+    /// In the wire format of SSH.
+    pub public_keys: Vec<Vec<u8>>,
+    pub role: Role,
+    pub confinement: Option<Confinement>,
+}
+
+/// Whoever makes a request, once their credentials are checked.
+#[derive(Clone, Debug)]
+pub(crate) struct Principal {
+    /// None where no users are configured.
+    pub(in crate::broker) user: Option<Arc<User>>,
+    pub(in crate::broker) peer: Option<SocketAddr>,
+    /// The NETCONF session, or 0.
+    pub session: u32,
+}
+
+impl Principal {
+    pub(in crate::broker) fn anonymous(peer: Option<SocketAddr>) -> Self {
+        Self { user: None, peer, session: 0 }
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.user.as_ref().map(|user| user.name.as_str())
+    }
+
+    pub(super) fn role(&self) -> Role {
+        self.user.as_ref().map_or(Role::Admin, |user| user.role)
+    }
+
+    pub(super) fn confinement(&self) -> Option<&Confinement> {
+        self.user.as_ref()?.confinement.as_ref()
+    }
+
+    /// Whether what one has made is the other's too.
+    pub(in crate::broker) fn is_same_as(&self, other: &Self) -> bool {
+        (self.name(), self.session) == (other.name(), other.session)
+    }
+
+    /// As RFC 6470 names a user.
+    pub(in crate::broker) fn to_json(&self) -> Json {
+        let host = self.peer.map(|peer| peer.ip().to_canonical().to_string());
+        json!({"username": self.name().unwrap_or("anonymous"), "session-id": self.session, "source-host": host})
+    }
+}
+
+impl fmt::Display for Principal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [self.name().map(Into::into), self.peer.map(|peer| peer.to_string())];
+        f.write_str(&parts.into_iter().flatten().collect::<Vec<String>>().join("@"))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LoginError {
+    #[error("this broker needs a user name and a password")]
+    NoCredentials,
+    #[error("wrong user name or password")]
+    WrongCredentials,
+}
+
+pub(crate) struct Users {
+    users: Vec<Arc<User>>,
+    /// Checking a hash takes much memory and time by design, so only a few run at once.
+    checks: Arc<Semaphore>,
+    /// Each lets one attempt through at a time, and knows how long the last failure there was made to wait.
+    gates: Vec<Arc<Mutex<Duration>>>,
+    hasher: std::hash::RandomState,
+}
+
+impl Users {
+    pub fn new(users: Vec<User>) -> Self {
+        let (users, gates) = (users.into_iter().map(Arc::new).collect(), (0..GATES).map(|_| Arc::default()).collect());
+        Self { users, checks: Arc::new(Semaphore::new(2)), gates, hasher: Default::default() }
+    }
+
+    /// With no users, anyone is an admin; the settings then allow only loopback.
+    pub fn anyone(&self, peer: Option<SocketAddr>) -> Option<Principal> {
+        self.users.is_empty().then(|| Principal::anonymous(peer))
+    }
+
+    /// `credentials` are a name and a password.
+    pub async fn authenticate(
+        &self,
+        credentials: Option<(&[u8], &[u8])>,
+        peer: Option<SocketAddr>,
+    ) -> Result<Principal, LoginError> {
+        if let Some(anyone) = self.anyone(peer) {
+            return Ok(anyone);
+        }
+        let (name, attempt) = credentials.ok_or(LoginError::NoCredentials)?;
+        let user = self.users.iter().find(|user| user.name.as_bytes() == name);
+        let gate = self.hasher.hash_one((peer.map(|peer| peer.ip()), name)) as usize % GATES;
+        let mut delay = self.gates[gate].clone().lock_owned().await;
+        // An unknown name costs a check too, so that the time taken does not give names away.
+        let (password, attempt) =
+            (user.into_iter().chain(&self.users).find_map(|user| user.password.clone()), attempt.to_vec());
+        let turn = self.checks.clone().acquire_owned().await;
+        let is_right = offload(move || (password.is_some_and(|password| password.accepts(&attempt)), turn).0).await;
+        if let Some(user) = user.filter(|user| is_right && user.password.is_some()) {
+            *delay = Duration::ZERO;
+            return Ok(Principal { user: Some(user.clone()), peer, session: 0 });
+        }
+        self.report_failure(name, peer);
+        *delay = (*delay * 2).clamp(FIRST_DELAY, LONGEST_DELAY);
+        // A task of its own keeps the gate shut even if the peer hangs up.
+        let _ = tokio::spawn(async move { tokio::time::sleep(*delay).await }).await;
+        Err(LoginError::WrongCredentials)
+    }
+
+    /// For someone who has proved that they hold the key.
+    pub fn with_key(&self, name: &str, key: &[u8], peer: Option<SocketAddr>) -> Option<Principal> {
+        let user =
+            self.users.iter().find(|user| user.name == name && user.public_keys.iter().any(|known| known == key));
+        user.map(|user| Principal { user: Some(user.clone()), peer, session: 0 }).or_else(|| self.anyone(peer))
+    }
+
+    /// A name that no user has is not logged, since it may be a password.
+    pub fn report_failure(&self, name: &[u8], peer: Option<SocketAddr>) {
+        let user = self.users.iter().find(|user| user.name.as_bytes() == name).map_or("(unknown)", |user| &user.name);
+        warn!(%user, peer = %peer.map(|peer| peer.to_string()).unwrap_or_default(), "login failed");
+    }
+}

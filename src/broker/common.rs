@@ -1,0 +1,68 @@
+//! What the broker shares with its tasks and its devices.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::Value as Json;
+use tokio::sync::Notify;
+
+use super::access::{Policy, Principal, Rights};
+use super::events::EventLog;
+use super::status::Counts;
+use crate::time::Timestamp;
+
+/// Where the broker gets the time from.
+#[derive(Clone)]
+pub(crate) struct Clock(Arc<dyn Fn() -> Timestamp + Send + Sync>);
+
+impl Clock {
+    pub fn new(now: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
+        Self(Arc::new(now))
+    }
+
+    pub(super) fn now(&self) -> Timestamp {
+        self.0()
+    }
+}
+
+/// The counters of NACM.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Denials {
+    pub operations: u32,
+    pub writes: u32,
+    pub notifications: u32,
+}
+
+pub(super) struct Common {
+    pub clock: Clock,
+    pub events: EventLog,
+    pub policy: Mutex<Arc<Policy>>,
+    pub denials: Mutex<Denials>,
+    /// Of all subscriptions there have been.
+    pub totals: Mutex<Counts>,
+    /// Told of each change to the broker's own data, but for its counters.
+    pub changed: Notify,
+}
+
+impl Common {
+    pub fn new(clock: Clock, events: EventLog) -> Self {
+        let (policy, denials, totals, changed) = Default::default();
+        Self { clock, events, policy, denials, totals, changed }
+    }
+
+    pub fn rights(&self, who: &Principal) -> Rights {
+        Rights::new(who, self.policy.lock().clone())
+    }
+
+    pub fn deny(&self, counter: impl FnOnce(&mut Denials) -> &mut u32) {
+        let mut denials = self.denials.lock();
+        let counter = counter(&mut denials);
+        *counter = counter.wrapping_add(1);
+    }
+
+    /// Puts the notification `module:name` in the event stream.
+    pub fn record(&self, name: &'static str, fields: Json) {
+        self.events.add(self.clock.now(), name, fields);
+        self.changed.notify_one();
+    }
+}

@@ -1,0 +1,348 @@
+//! Edits of the running configuration: checked in full, then stored, then in force, then told to subscribers.
+
+use std::sync::Arc;
+
+use serde_json::{Value as Json, json};
+use tracing::{info, warn};
+
+use super::access::{Operation, Principal, Rights};
+use super::meaning::Meaning;
+use super::plan::Strictness;
+use super::running::{Running, to_json};
+use super::{Broker, offload};
+use crate::document::{self, Element};
+use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::schema::{InstancePath, Kind, NodeId, Schema, Violation};
+use crate::selection::{Filter, Pick};
+use crate::store::{EditOperation, Editor, Tree};
+use crate::tags;
+use crate::text::{printable, quoted};
+
+/// An event that would name more changes names the top-level containers instead.
+const MAX_REPORTED_CHANGES: usize = 100;
+
+/// Whether an edit is made, or only checked.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Intent {
+    Set,
+    Test,
+}
+
+impl Broker {
+    /// `edit-config` and its like. The caller has asked whether the user may run that operation.
+    pub async fn edit_config(
+        self: &Arc<Self>,
+        who: &Principal,
+        config: Vec<Element>,
+        default: EditOperation,
+        intent: Intent,
+    ) -> Result<(), Refusal> {
+        self.edit(who, intent, move |broker, schema, tree| {
+            config.iter().try_for_each(|element| broker.refuse_device_data(element))?;
+            Editor::new(schema).apply(tree, &config, default)
+        })
+        .await
+    }
+
+    /// Returns warnings.
+    pub async fn change_tags(self: &Arc<Self>, who: &Principal, edit: tags::Edit) -> Result<Vec<String>, Refusal> {
+        self.authorize(who, "ietf-netconf-nmda", "edit-data")?;
+        self.edit(who, Intent::Set, move |broker, schema, tree| {
+            let change = edit
+                .resolve(&broker.catalog.models().iter().map(|model| &*model.schema).collect::<Vec<_>>())
+                .map_err(Refusal::invalid)?;
+            let fragment = |json| tree_of(schema, &json);
+            let (mask, tag) = (fragment(change.in_both_trees(true))?, fragment(change.in_both_trees(false))?);
+            match edit.action {
+                tags::Action::Remove if tree.subtract(schema, &mask) || tree.subtract(schema, &tag) => {
+                    return Ok(Vec::new());
+                }
+                tags::Action::Remove => {
+                    return Err(Refusal::invalid(format!(
+                        "{} was not added or masked at {}; a tag from elsewhere can be masked",
+                        edit.tag, edit.target
+                    )));
+                }
+                action => {
+                    tree.subtract(schema, &mask);
+                    tree.merge(&fragment(change.to_json(action == tags::Action::Mask))?);
+                }
+            }
+            Ok(change.warnings)
+        })
+        .await
+    }
+
+    /// All of `change` or nothing. Returns once it is on disk, and every subscription has been given its new orders.
+    pub async fn edit<T: Send + 'static>(
+        self: &Arc<Self>,
+        who: &Principal,
+        intent: Intent,
+        change: impl FnOnce(&Self, &Schema, &mut Tree) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
+        // In one piece of work, which goes on even if the caller hangs up.
+        offload(move || {
+            let views = broker.write_views(&broker.rights(&who))?;
+            if intent == Intent::Set {
+                broker.sessions.lock().check_unlocked(&who)?;
+            }
+            let mut edited = running.whole.clone();
+            let outcome = change(&broker, broker.own.schema(), &mut edited)?;
+            let changes = broker.permitted_changes(&views, &running.whole, &edited)?;
+            if !changes.is_empty() {
+                broker.adopt(&mut running, edited, intent)?;
+                if intent == Intent::Set {
+                    broker.report(&who, &changes);
+                }
+            }
+            Ok(outcome)
+        })
+        .await
+    }
+
+    /// What the user may create, update and delete, unless that is nothing at all.
+    pub(super) fn write_views(&self, rights: &Rights) -> Result<Vec<Pick>, Refusal> {
+        let views = Operation::WRITES
+            .iter()
+            .map(|&operation| rights.view(&self.own.running, operation))
+            .collect::<Result<Vec<_>, _>>()?;
+        if views.iter().all(Pick::is_nothing) {
+            self.common.deny(|denials| &mut denials.writes);
+            return Err(Refusal::tagged(
+                ErrorTag::AccessDenied,
+                "this user may not change the configuration; an admin can",
+            ));
+        }
+        Ok(views)
+    }
+
+    /// Changes with each edit, and with each start.
+    pub fn configuration_version(&self) -> String {
+        format!("{}-{}", self.common.events.span().created, self.own.running.store.snapshot().version)
+    }
+
+    pub fn refuse_device_data(&self, element: &Element) -> Result<(), Refusal> {
+        let schema = self.own.schema();
+        let is_in = |schema: &Schema| {
+            schema
+                .module_in(&element.space)
+                .is_ok_and(|module| schema.child(NodeId::ROOT, module, &element.name).is_some())
+        };
+        if !is_in(schema) && self.catalog.models().iter().any(|model| is_in(&model.schema)) {
+            return Err(read_only_device_data(&element.name));
+        }
+        Ok(())
+    }
+
+    /// The outermost instances that differ, if the user may change all within them.
+    fn permitted_changes(
+        &self,
+        views: &[Pick],
+        old: &Tree,
+        new: &Tree,
+    ) -> Result<Vec<(InstancePath, Operation)>, Refusal> {
+        let (schema, mut changes, mut denied) = (self.own.schema(), Vec::<(InstancePath, _)>::new(), None);
+        let mut note = |path: &InstancePath, instance: &Tree, operation| {
+            let view = Operation::WRITES
+                .iter()
+                .position(|each| *each == operation)
+                .map_or(&Pick::Nothing, |position| &views[position]);
+            let node = schema.node(path.node);
+            // A key is written with whatever else of its entry is.
+            let pick = view.at(
+                schema,
+                &InstancePath { node: if node.is_key { node.parent } else { path.node }, keys: path.keys.clone() },
+            );
+            let is_bare = instance.children.len() <= schema.keys(path.node).len() || operation == Operation::Update;
+            if pick.is_nothing() || (is_bare && !node.is_key && !pick.is_everything()) {
+                denied.get_or_insert_with(|| (path.to_text(schema), operation));
+            }
+            let is_within = |(last, _): &(InstancePath, _)| {
+                last.node != path.node
+                    && schema.subtree(last.node).contains(&path.node.index())
+                    && path.keys.starts_with(&last.keys)
+            };
+            if (node.kind != (Kind::Container { presence: false }) || operation == Operation::Update)
+                && !changes.last().is_some_and(|last| last.1 == operation && is_within(last))
+            {
+                changes.push((path.clone(), operation));
+            }
+        };
+        old.compare(schema, Some(new), &mut NodeId::ROOT.into(), &mut |path, instance, after| {
+            if after.is_none() {
+                note(path, instance, Operation::Delete);
+            }
+            after != Some(instance)
+        });
+        new.compare(schema, Some(old), &mut NodeId::ROOT.into(), &mut |path, instance, before| {
+            match before {
+                None => note(path, instance, Operation::Create),
+                Some(before) if before.content != instance.content || instance.is_reordered_from(schema, before) => {
+                    note(path, instance, Operation::Update)
+                }
+                Some(_) => {}
+            }
+            true
+        });
+        if let Some((path, operation)) = denied {
+            self.common.deny(|denials| &mut denials.writes);
+            return Err(Refusal::at(
+                ErrorTag::AccessDenied,
+                path,
+                &format!("this user may not {} this", operation.name()),
+            ));
+        }
+        Ok(changes)
+    }
+
+    fn adopt(&self, running: &mut Running, edited: Tree, intent: Intent) -> Result<(), Refusal> {
+        let schema = self.own.schema();
+        let stored = running.without_settings(schema, &edited)?;
+        schema
+            .validate(self.own.running.model.encoder.document(stored.to_row(schema).children()))
+            .map_err(refusal_of)?;
+        let has_new_tags = schema
+            .child(NodeId::ROOT, None, "module-tags")
+            .is_some_and(|node| stored.children.get(&node) != running.stored.children.get(&node));
+        let new_tags = has_new_tags.then(|| {
+            Running::tags_of(schema, &stored)
+                .and_then(|file| self.catalog.indexes_with(&file).map_err(|error| error.to_string()))
+        });
+        let new_tags = new_tags.transpose().map_err(Refusal::invalid)?;
+        let meaning = Meaning::of(schema, &edited)?;
+        let known: Vec<_> = running.meaning.policy.filters().map(ToString::to_string).collect();
+        meaning
+            .policy
+            .filters()
+            .filter(|filter| !known.contains(&filter.to_string()))
+            .try_for_each(|filter| self.catalog.check_access_filter(filter, has_new_tags).map(drop))?;
+        let exports = self.prepare_receivers(&running.meaning, &meaning);
+        // A query may use a tag that this edit brings.
+        let faults = self.subscription_faults(
+            &running.meaning,
+            &meaning,
+            if has_new_tags { Strictness::Tolerate } else { Strictness::Refuse },
+        );
+        exports
+            .values()
+            .filter_map(|export| export.as_ref().err().cloned())
+            .chain(faults)
+            .next()
+            .map_or(Ok(()), Err)?;
+        if intent == Intent::Test {
+            return Ok(());
+        }
+
+        let not_stored =
+            |reason| Refusal::tagged(ErrorTag::OperationFailed, format!("{reason}; the change was not made"));
+        running.file.store(to_json(schema, &stored, |_| true)).map_err(not_stored)?;
+        (running.stored, running.whole, running.meaning) = (stored, edited, meaning);
+        if let Some(indexes) = new_tags {
+            self.catalog.set_tags(indexes);
+            self.own.retagged();
+        }
+        self.put_in_force(running);
+        self.reconcile(&running.meaning, exports);
+        self.follow(&running.meaning);
+        Ok(())
+    }
+
+    pub(super) fn put_in_force(&self, running: &Running) {
+        *self.common.policy.lock() = running.meaning.policy.clone();
+        self.own.running.store.replace(self.own.schema(), running.whole.to_row(self.own.schema()));
+    }
+
+    /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
+    fn follow(&self, meaning: &Meaning) {
+        for subscription in self.subscriptions() {
+            let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
+            let target = meaning.with_named_filter(old.plan.target.clone());
+            if owner.name().is_none()
+                && old.plan.target.filter_name.is_none()
+                && !matches!(old.plan.target.filter, Filter::Tags(_))
+            {
+                continue;
+            }
+            match target.and_then(|target| {
+                self.catalog.plan_for(
+                    target,
+                    Some(old.terms.trigger),
+                    subscription.header.encoding,
+                    &self.rights(owner),
+                    Strictness::Tolerate,
+                )
+            }) {
+                Ok(plan) if plan.is_same_as(&old.plan) => {}
+                Ok(plan) => {
+                    if plan.feeds.iter().any(|feed| feed.device().is_own) {
+                        self.publish_own_data();
+                    }
+                    subscription.change(|orders| orders.plan = plan.into());
+                }
+                Err(refusal) => {
+                    warn!(
+                        subscription = subscription.header.id,
+                        "cannot follow the configuration: {}",
+                        printable(&refusal.message)
+                    );
+                    subscription.end(Reason::FilterUnavailable);
+                }
+            }
+        }
+    }
+
+    fn report(&self, who: &Principal, changes: &[(InstancePath, Operation)]) {
+        let schema = self.own.schema();
+        let edit = |path: &InstancePath, operation| json!({"target": path.to_text(schema), "operation": operation});
+        let mut edits: Vec<_> = match changes.len() {
+            ..=MAX_REPORTED_CHANGES => changes
+                .iter()
+                .map(|(path, operation)| {
+                    edit(path, if *operation == Operation::Update { "replace" } else { operation.name() })
+                })
+                .collect(),
+            _ => changes
+                .iter()
+                .flat_map(|(path, _)| schema.lineage(path.node).first().copied())
+                .map(|top| edit(&top.into(), "merge"))
+                .collect(),
+        };
+        edits.dedup();
+        let first = changes.first().map(|(path, _)| printable(&path.to_text(schema)).into_owned());
+        info!(user = %who, changes = changes.len(), first = %first.unwrap_or_default(), "configuration changed");
+        self.common.record(
+            "ietf-netconf-notifications:netconf-config-change",
+            json!({"changed-by": who.to_json(), "datastore": "running", "edit": edits}),
+        );
+    }
+}
+
+pub(super) fn read_only_device_data(name: &str) -> Refusal {
+    let message = format!(
+        "{} is data of a device, which is read-only; the configuration has tags, filters, subscriptions, receivers and NACM",
+        quoted(name)
+    );
+    Refusal::tagged(ErrorTag::OperationNotSupported, message)
+}
+
+/// Configuration that the broker has written. An entry may stand more than once.
+pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, Refusal> {
+    let mut tree = Tree::default();
+    Editor::new(schema).apply(&mut tree, &document::elements_of(json), EditOperation::Merge).map(|()| tree)
+}
+
+/// RFC 7950 sections 8.3 and 15.
+fn refusal_of(Violation { message, path, app_tag }: Violation) -> Refusal {
+    let name = message.split('"').nth(1).unwrap_or_default();
+    let refusal = |tag| Refusal::at(tag, path.clone(), message.trim_end_matches('.'));
+    match app_tag.as_str() {
+        "instance-required" | "missing-choice" => refusal(ErrorTag::DataMissing).with_app_tag(&app_tag),
+        "" if message.starts_with("Mandatory") => refusal(ErrorTag::MissingElement).about(name),
+        "" if message.starts_with("When") => {
+            refusal(ErrorTag::UnknownElement).about(path.rsplit(['/', ':']).next().unwrap_or_default())
+        }
+        "" => refusal(ErrorTag::InvalidValue),
+        _ => refusal(ErrorTag::OperationFailed).with_app_tag(&app_tag),
+    }
+}

@@ -1,0 +1,235 @@
+//! Makes the receivers and the configured subscriptions be what the configuration says.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use serde_json::{Value as Json, json};
+use tracing::warn;
+
+use super::Broker;
+use super::access::Rights;
+use super::dynamic::FIRST_DYNAMIC_ID;
+use super::meaning::Meaning;
+use super::plan::{Plan, Strictness};
+use super::receiver::Receiver;
+use super::registry::{Delivery, Link, Subscription};
+use super::status::{DeliveryState, Fault, Progress, SubscriptionStatus};
+use crate::document::{self, Element};
+use crate::encode::Encoding;
+use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::schema::Schema;
+use crate::subscription::{self, Header, Origin, Parameters, Source, SubscriptionId, Target, Terms};
+use crate::text::{printable, quoted, suggestion};
+
+/// How long a receiver that is removed gets to take its last notifications.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+/// A receiver, and the work of emptying its outbox, which ends once that is closed.
+pub(crate) type Export = (Arc<Receiver>, BoxFuture<'static, ()>);
+/// Makes that of an entry of `/tagpush:receivers`. Connects nowhere.
+pub(crate) type Exporting = Box<dyn Fn(&Element) -> Result<Export, String> + Send + Sync>;
+
+/// A subscription of the settings file.
+pub(crate) struct Configured {
+    pub name: String,
+    pub target: Target,
+    pub terms: Terms,
+    pub encoding: Encoding,
+    pub receivers: Vec<String>,
+}
+
+impl Configured {
+    pub(super) fn to_json(&self, schema: &Schema, id: SubscriptionId) -> Json {
+        let mut entry = Json::from(subscription::entry(schema, &self.target, self.terms, self.encoding));
+        (entry["id"], entry["tagpush:name"], entry["transport"]) =
+            (id.into(), self.name.as_str().into(), "tagpush:grpc".into());
+        entry["receivers"] =
+            json!({"receiver": self.receivers.iter().map(|name| json!({"name": name})).collect::<Vec<_>>()});
+        entry
+    }
+}
+
+fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
+    entry["receivers"]["receiver"].as_array().into_iter().flatten().filter_map(|receiver| receiver["name"].as_str())
+}
+
+impl Broker {
+    /// The exports of the receivers that are new or changed.
+    pub(super) fn prepare_receivers(&self, old: &Meaning, new: &Meaning) -> BTreeMap<String, Result<Export, Refusal>> {
+        let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
+        let export = |name, entry| {
+            (self.exporting)(&document::element_of("receiver", entry))
+                .map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))
+        };
+        changed.map(|(name, entry)| (name.clone(), export(name, entry))).collect()
+    }
+
+    /// What is wrong with the subscriptions that are new, or whose entry, filter or receivers have changed.
+    pub(super) fn subscription_faults(&self, old: &Meaning, new: &Meaning, strictness: Strictness) -> Vec<Refusal> {
+        let is_changed = |(id, entry): &(&SubscriptionId, &Json)| {
+            old.subscriptions.get(id) != Some(entry)
+                || old.filter_entry(entry) != new.filter_entry(entry)
+                || receivers_of(entry).any(|name| old.receivers.get(name) != new.receivers.get(name))
+        };
+        let fault = |(&id, entry): (&SubscriptionId, &Json)| {
+            let refusal = self.plan_entry(new, id, entry, strictness).err()?;
+            Some(refusal.within(format!("/ietf-subscribed-notifications:subscriptions/subscription[id='{id}']")))
+        };
+        new.subscriptions.iter().filter(is_changed).filter_map(fault).collect()
+    }
+
+    fn plan_entry(
+        &self,
+        meaning: &Meaning,
+        id: SubscriptionId,
+        entry: &Json,
+        strictness: Strictness,
+    ) -> Result<(Header, Plan, Terms), Refusal> {
+        if id >= FIRST_DYNAMIC_ID {
+            return Err(Refusal::invalid(format!("the ids from {FIRST_DYNAMIC_ID} on are for dynamic subscriptions")));
+        }
+        if let Some(name) = receivers_of(entry).find(|&name| !meaning.receivers.contains_key(name)) {
+            let message = format!(
+                "/tagpush:receivers has no receiver {}{}",
+                quoted(name),
+                suggestion(name, meaning.receivers.keys().map(String::as_str))
+            );
+            return Err(Refusal::tagged(ErrorTag::DataMissing, message).with_app_tag("instance-required"));
+        }
+        let parameters = Parameters::of_entry(&document::element_of("subscription", entry))?;
+        let (name, encoding) =
+            (entry["tagpush:name"].as_str().map(Into::into), parameters.encoding.unwrap_or_default());
+        let (target, terms) = parameters.complete()?;
+        terms.trigger.check()?;
+        let plan = self.catalog.plan_for(
+            meaning.with_named_filter(target)?,
+            Some(terms.trigger),
+            encoding,
+            &Rights::unlimited(),
+            strictness,
+        )?;
+        Ok((Header { id, origin: Origin::Configured, name, encoding, uri: None }, plan, terms))
+    }
+
+    /// Starts, changes and ends what differs from `new`. What cannot run is kept as invalid.
+    pub(super) fn reconcile(&self, new: &Meaning, exports: BTreeMap<String, Result<Export, Refusal>>) {
+        let plans: Vec<_> = new
+            .subscriptions
+            .iter()
+            .map(|(&id, entry)| (id, entry, self.plan_entry(new, id, entry, Strictness::Tolerate)))
+            .collect();
+        self.publish_own_data();
+        let registry = &mut *self.registry.lock();
+        if registry.is_stopping {
+            return;
+        }
+        let removed: Vec<_> =
+            registry.links.extract_if(.., |name, link| new.receivers.get(name) != Some(&link.entry)).collect();
+        for (name, (receiver, work)) in exports.into_iter().filter_map(|(name, export)| Some((name, export.ok()?))) {
+            self.exports.spawn(work);
+            registry.links.insert(name.clone(), Link { entry: new.receivers[&name].clone(), receiver });
+        }
+        let mut old: BTreeMap<_, _> = registry.subscriptions.extract_if(..FIRST_DYNAMIC_ID, |_, _| true).collect();
+        let was_invalid = std::mem::take(&mut registry.invalid);
+        registry.ending.retain(|(_, delivery)| !delivery.finished.is_cancelled());
+        let mut starting = Vec::new();
+        for (id, entry, planned) in plans {
+            let link = |name| {
+                registry
+                    .links
+                    .get(name)
+                    .ok_or_else(|| Refusal::invalid(format!("the receiver {} cannot be used", quoted(name))))
+            };
+            let (links, (header, plan, terms)) = match planned
+                .and_then(|planned| Ok((receivers_of(entry).map(link).collect::<Result<Vec<_>, _>>()?, planned)))
+            {
+                Ok(sound) => sound,
+                Err(refusal) => {
+                    if !was_invalid.contains_key(&id) {
+                        warn!(subscription = id, "invalid: {}", printable(&refusal.message));
+                    }
+                    registry.invalid.insert(id, invalid_rows(id, entry, &refusal));
+                    continue;
+                }
+            };
+            let can_go_on = |running: &Arc<Subscription>| {
+                let orders = running.orders.borrow();
+                let is_of_same_kind =
+                    (orders.plan.target.source == Source::Stream) == (plan.target.source == Source::Stream);
+                running.header == header && is_of_same_kind && (orders.is_live() || orders.terms == terms)
+            };
+            let kept = old.extract_if(id..=id, |_, running| can_go_on(running)).next().map(|(_, running)| running);
+            let mut before = kept.iter().flat_map(|kept| kept.orders.borrow().deliveries.clone()).collect::<Vec<_>>();
+            let mut fresh = Vec::new();
+            let deliveries = links.iter().map(|Link { receiver, .. }| {
+                let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.outbox)).next();
+                existing.unwrap_or_else(|| {
+                    fresh.push_mut(Delivery::new(receiver.name.clone(), receiver.outbox.clone())).clone()
+                })
+            });
+            let deliveries: Vec<_> = deliveries.collect();
+            registry.ending.extend(before.into_iter().map(|delivery| (id, delivery)));
+            let subscription = match kept {
+                None => Subscription::new(header, None, plan, terms, deliveries, self.common.clone()),
+                Some(kept) => {
+                    kept.change(|orders| {
+                        if orders.terms != terms || !plan.is_same_as(&orders.plan) {
+                            (orders.plan, orders.terms) = (plan.into(), terms);
+                        }
+                        orders.deliveries = deliveries;
+                    });
+                    kept
+                }
+            };
+            starting.extend(fresh.into_iter().map(|delivery| (subscription.clone(), delivery)));
+            registry.subscriptions.insert(id, subscription);
+        }
+        for (id, gone) in old {
+            gone.end(if registry.invalid.contains_key(&id) {
+                Reason::FilterUnavailable
+            } else {
+                Reason::NoSuchSubscription
+            });
+            registry.ending.extend(gone.orders.borrow().deliveries.iter().map(|delivery| (id, delivery.clone())));
+        }
+        for (subscription, delivery) in starting {
+            // A receiver hears of the end of an id before it hears of its next start.
+            let earlier = registry
+                .ending
+                .iter()
+                .filter(|(id, _)| *id == subscription.header.id)
+                .map(|(_, ending)| ending.finished.clone());
+            self.runners.spawn(subscription.clone().serve_when_reached(delivery, earlier.collect()));
+        }
+        for (_, Link { receiver, .. }) in removed {
+            let last = registry.ending.iter().filter(|(_, ending)| Arc::ptr_eq(&ending.outbox, &receiver.outbox));
+            let last: Vec<_> = last.map(|(_, ending)| ending.finished.clone().cancelled_owned()).collect();
+            tokio::spawn(async move {
+                join_all(last).await;
+                receiver.outbox.close();
+                tokio::time::sleep(FAREWELL).await;
+                receiver.give_up();
+            });
+        }
+        self.common.changed.notify_one();
+    }
+}
+
+fn invalid_rows(id: SubscriptionId, entry: &Json, refusal: &Refusal) -> Vec<SubscriptionStatus> {
+    let row = |receiver: &str| SubscriptionStatus {
+        id,
+        name: entry["tagpush:name"].as_str().map(Into::into),
+        filter: String::new(),
+        trigger: String::new(),
+        device_count: 0,
+        receiver: receiver.into(),
+        progress: Progress {
+            state: DeliveryState::Invalid,
+            last_error: Some(Fault::now(&refusal.message)),
+            ..Progress::default()
+        },
+    };
+    receivers_of(entry).map(row).collect()
+}

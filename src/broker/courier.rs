@@ -1,0 +1,112 @@
+//! What each task that serves a receiver needs: its orders, and a way to put notifications in the outbox and count them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use super::common::Common;
+use super::outbox::Message;
+use super::registry::{Delivery, Orders, Subscription};
+use super::status::{Counts, DeliveryState, Fault};
+use crate::encode::Payload;
+use crate::refusal::Reason;
+use crate::subscription::{Header, Origin, StateChange};
+
+/// Timers do not follow the wall clock when it is set, so it is read again at least this often.
+pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+
+pub(super) struct Courier {
+    pub subscription: Arc<Subscription>,
+    pub delivery: Arc<Delivery>,
+    /// Those that are being followed.
+    pub orders: Orders,
+    latest_orders: watch::Receiver<Orders>,
+}
+
+impl Courier {
+    pub fn new(subscription: Arc<Subscription>, delivery: Arc<Delivery>) -> Self {
+        let mut latest_orders = subscription.orders.subscribe();
+        let orders = latest_orders.borrow_and_update().clone();
+        delivery.progress.lock().state = DeliveryState::Active;
+        subscription.common.changed.notify_one();
+        Self { subscription, delivery, orders, latest_orders }
+    }
+
+    pub fn common(&self) -> &Arc<Common> {
+        &self.subscription.common
+    }
+
+    pub fn has_new_orders(&self) -> bool {
+        self.latest_orders.has_changed().unwrap_or(false)
+    }
+
+    /// Waits until [`Self::has_new_orders`].
+    pub async fn new_orders(&mut self) {
+        // The subscription that we hold has the sender.
+        let _ = self.latest_orders.changed().await;
+        self.latest_orders.mark_changed();
+    }
+
+    /// Follows the latest orders from now on, and returns those before.
+    pub fn take_orders(&mut self) -> Orders {
+        std::mem::replace(&mut self.orders, self.latest_orders.borrow_and_update().clone())
+    }
+
+    pub fn reason_to_end(&self) -> Option<Reason> {
+        self.orders.reason_to_end(&self.delivery)
+    }
+
+    pub fn send_record(&self, device: Option<Arc<str>>, payload: Payload, is_incomplete: bool) {
+        self.count(|counts| {
+            counts.updates += 1;
+            counts.bytes += payload.len() as u64;
+            counts.incomplete_updates += u64::from(is_incomplete);
+        });
+        self.delivery.progress.lock().last_update = Some(self.common().clock.now());
+        self.push(device, payload, None);
+    }
+
+    pub fn announce(&self, change: StateChange) {
+        let (header, delivery, time) = (&self.subscription.header, &self.delivery, self.common().clock.now());
+        let mut progress = delivery.progress.lock();
+        progress.state = match change {
+            StateChange::Suspended(_) => DeliveryState::Suspended,
+            StateChange::Terminated(_) | StateChange::Completed => DeliveryState::Concluded,
+            _ => DeliveryState::Active,
+        };
+        if progress.state == DeliveryState::Concluded {
+            delivery.outbox.forget_greeting(header.id);
+        }
+        if let StateChange::Suspended(reason) = change {
+            let cause = match reason {
+                Reason::UnsupportableVolume => "suspended: the receiver's queue is full",
+                _ => "suspended: the broker fell behind, and skipped updates",
+            };
+            warn!(subscription = header.id, receiver = %delivery.receiver, "{cause}");
+            progress.last_error = Some(Fault { time, message: cause.into() });
+        } else {
+            info!(subscription = header.id, receiver = %delivery.receiver, "{}", change.name());
+        }
+        drop(progress);
+        self.count(|counts| counts.suspensions += u64::from(matches!(change, StateChange::Suspended(_))));
+        let plan = &self.orders.plan;
+        let payload = |change| header.state_change(time, change, &plan.target, self.orders.terms, &plan.description);
+        // A collector that takes over is told the terms as they are now.
+        let has_new_terms =
+            header.origin == Origin::Configured && matches!(change, StateChange::Started | StateChange::Modified);
+        self.push(None, payload(change), has_new_terms.then(|| payload(StateChange::Started)));
+        self.common().changed.notify_one();
+    }
+
+    pub fn count(&self, add: impl Fn(&mut Counts)) {
+        add(&mut self.delivery.progress.lock().counts);
+        add(&mut self.common().totals.lock());
+    }
+
+    fn push(&self, device: Option<Arc<str>>, payload: Payload, greeting: Option<Payload>) {
+        let Header { id, encoding, .. } = self.subscription.header;
+        self.delivery.outbox.push(Message { sequence: 0, subscription: id, device, encoding, payload }, greeting);
+    }
+}

@@ -1,0 +1,243 @@
+//! Dynamic subscriptions: the operations of RFC 8639 section 2.4 and RFC 8641 section 4.4.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use tracing::info;
+
+use super::access::{Principal, Rights};
+use super::outbox::{Message, Outbox};
+use super::plan::{Plan, Strictness};
+use super::registry::{Delivery, Registry, Subscription};
+use super::running::Running;
+use super::{Broker, offload};
+use crate::encode::Encoding;
+use crate::refusal::{Reason, Refusal};
+use crate::subscription::{Header, Origin, Parameters, Source, SubscriptionId, Target, Terms, Trigger};
+use crate::text::quoted;
+use crate::time::Timestamp;
+
+const MODULE: &str = "ietf-subscribed-notifications";
+const MAX_SUBSCRIPTIONS: usize = 16_384;
+const QUEUE_BYTES: usize = 8 << 20;
+/// RFC 8639 section 6 leaves the lower half of the ids to configured subscriptions.
+pub(super) const FIRST_DYNAMIC_ID: SubscriptionId = 1 << 31;
+
+/// The subscriber's end of a dynamic subscription, which ends when this is dropped.
+pub(crate) struct Subscriber {
+    pub id: SubscriptionId,
+    pub warnings: Vec<String>,
+    /// Where a replay starts, if that is later than was asked.
+    pub revised_replay_start: Option<Timestamp>,
+    subscription: Arc<Subscription>,
+    outbox: Arc<Outbox>,
+}
+
+impl Subscriber {
+    /// The next notification, or none once the subscription has ended.
+    pub async fn next(&self) -> Option<Message> {
+        self.outbox.next_after(0).await.inspect(|message| self.outbox.acknowledge(message.sequence))
+    }
+
+    pub fn uri(&self) -> Option<&str> {
+        self.subscription.header.uri.as_deref()
+    }
+
+    pub fn ended(&self) -> impl Future<Output = ()> + use<> {
+        let outbox = self.outbox.clone();
+        async move { outbox.closed().await }
+    }
+
+    /// Starts a subscription that has a URI.
+    pub fn activate(&self) {
+        self.outbox.welcome_new_peer();
+    }
+}
+
+impl Drop for Subscriber {
+    fn drop(&mut self) {
+        end_silently(&self.subscription);
+    }
+}
+
+fn end_silently(subscription: &Subscription) {
+    subscription.orders.borrow().deliveries.iter().for_each(|delivery| delivery.outbox.abandon());
+    subscription.end(Reason::NoSuchSubscription);
+}
+
+impl Registry {
+    fn new_dynamic_id(&mut self) -> Result<SubscriptionId, Refusal> {
+        if self.is_stopping {
+            return Err(Refusal::new(Reason::InsufficientResources, "the broker is stopping"));
+        }
+        if self.dynamic_count >= MAX_SUBSCRIPTIONS {
+            let message = format!("there are already {MAX_SUBSCRIPTIONS} dynamic subscriptions, which is the limit");
+            return Err(Refusal::new(Reason::InsufficientResources, message));
+        }
+        loop {
+            self.last_dynamic_id = self.last_dynamic_id.wrapping_add(1).max(FIRST_DYNAMIC_ID);
+            if !self.subscriptions.contains_key(&self.last_dynamic_id) {
+                self.dynamic_count += 1;
+                return Ok(self.last_dynamic_id);
+            }
+        }
+    }
+}
+
+impl Broker {
+    /// With `uri_start`, the subscription's URI is that and its id, and it waits for [`Subscriber::activate`].
+    pub async fn establish(
+        self: &Arc<Self>,
+        who: &Principal,
+        parameters: Parameters,
+        uri_start: Option<&str>,
+    ) -> Result<Subscriber, Refusal> {
+        let running = self.running.read().await;
+        let rights = self.authorize(who, MODULE, "establish-subscription")?;
+        let encoding = parameters.encoding.unwrap_or_default();
+        let (target, terms) = parameters.complete()?;
+        let plan = self.check(&running, rights, target, terms, encoding).await?;
+        let revised_replay_start = match (terms.trigger, self.common.events.span()) {
+            (Trigger::Event { replay_start: Some(asked) }, log) => {
+                Some(log.aged.unwrap_or(log.created)).filter(|&earliest| earliest > asked)
+            }
+            _ => None,
+        };
+        let mut registry = self.registry.lock();
+        let id = registry.new_dynamic_id()?;
+        info!(subscription = id, receiver = %who, filter = %quoted(&plan.target.to_string()), "established");
+        let header = Header {
+            id,
+            origin: Origin::Dynamic,
+            name: None,
+            encoding,
+            uri: uri_start.map(|start| format!("{start}{id}")),
+        };
+        let (warnings, outbox) = (plan.warnings.clone(), Arc::new(Outbox::new(QUEUE_BYTES)));
+        let delivery = Delivery::new(who.to_string(), outbox.clone());
+        let subscription =
+            Subscription::new(header, Some(who.clone()), plan, terms, vec![delivery.clone()], self.common.clone());
+        registry.subscriptions.insert(id, subscription.clone());
+        self.common.changed.notify_one();
+        let run = match uri_start {
+            Some(_) => subscription.clone().serve_when_reached(delivery, Vec::new()).boxed(),
+            None => subscription.serve(delivery),
+        };
+        let (broker, queue) = (self.clone(), outbox.clone());
+        self.runners.spawn(run.map(move |()| {
+            let mut registry = broker.registry.lock();
+            registry.subscriptions.remove(&id);
+            registry.dynamic_count -= 1;
+            queue.close();
+            broker.common.changed.notify_one();
+        }));
+        Ok(Subscriber { id, warnings, revised_replay_start, subscription, outbox })
+    }
+
+    /// Returns warnings. A refused modification changes nothing.
+    pub async fn modify(
+        self: &Arc<Self>,
+        who: &Principal,
+        id: SubscriptionId,
+        change: Parameters,
+    ) -> Result<Vec<String>, Refusal> {
+        let running = self.running.read().await;
+        let rights = self.authorize(who, MODULE, "modify-subscription")?;
+        let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscription)?;
+        let old = subscription.orders.borrow().clone();
+        let mut target = old.plan.target.clone();
+        let is_of_datastore = change.trigger.is_some()
+            || !change.devices.is_empty()
+            || (change.source.is_none() && (change.filter.is_some() || change.filter_name.is_some()));
+        if change.source.is_some_and(|source| source != target.source)
+            || (is_of_datastore && target.source == Source::Stream)
+        {
+            return Err(Refusal::invalid("a subscription stays with its datastore or its stream"));
+        }
+        if change.filter.is_some() || change.filter_name.is_some() {
+            (target.filter, target.filter_name) = (change.filter.unwrap_or(target.filter), change.filter_name);
+        }
+        if !change.devices.is_empty() {
+            target.devices = change.devices;
+        }
+        let trigger = change.trigger.map_or(old.terms.trigger, |new| old.terms.trigger.modified_to(new));
+        let terms = Terms { trigger, stop_time: change.stop_time.or(old.terms.stop_time) };
+        let plan = Arc::new(self.check(&running, rights, target, terms, subscription.header.encoding).await?);
+        subscription.change(|orders| (orders.plan, orders.terms) = (plan.clone(), terms));
+        Ok(plan.warnings.clone())
+    }
+
+    /// Ends the subscriber's own subscription. Nothing more is sent for it.
+    pub fn delete(&self, who: &Principal, id: SubscriptionId) -> Result<(), Refusal> {
+        self.authorize(who, MODULE, "delete-subscription")?;
+        self.dynamic(id, Some(who), Reason::NoSuchSubscription).map(|subscription| end_silently(&subscription))
+    }
+
+    /// Ends anyone's dynamic subscription, and tells the subscriber.
+    pub fn kill(&self, who: &Principal, id: SubscriptionId) -> Result<(), Refusal> {
+        self.authorize(who, MODULE, "kill-subscription")?;
+        self.dynamic(id, None, Reason::NoSuchSubscription)
+            .map(|subscription| subscription.end(Reason::NoSuchSubscription))
+    }
+
+    pub fn resync(&self, who: &Principal, id: SubscriptionId) -> Result<(), Refusal> {
+        self.authorize(who, "ietf-yang-push", "resync-subscription")?;
+        let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscriptionResync)?;
+        if !subscription.orders.borrow().terms.trigger.can_sync() {
+            let message = "only an on-change subscription with sync-on-start can be resynchronised";
+            return Err(Refusal::new(Reason::OnChangeSyncUnsupported, message));
+        }
+        subscription.change(|orders| orders.resyncs += 1);
+        Ok(())
+    }
+
+    /// Whether `who` has a live subscription with this id.
+    pub fn owns(&self, who: &Principal, id: SubscriptionId) -> bool {
+        self.dynamic(id, Some(who), Reason::NoSuchSubscription).is_ok()
+    }
+
+    async fn check(
+        self: &Arc<Self>,
+        running: &Running,
+        rights: Rights,
+        target: Target,
+        terms: Terms,
+        encoding: Encoding,
+    ) -> Result<Plan, Refusal> {
+        terms.check(self.common.clock.now())?;
+        let target = running.meaning.with_named_filter(target)?;
+        let plan = self
+            .consult(move |catalog| {
+                catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse)
+            })
+            .await?;
+        if plan.feeds.iter().any(|feed| feed.device().is_own) {
+            let broker = self.clone();
+            offload(move || broker.publish_own_data()).await;
+        }
+        Ok(plan)
+    }
+
+    /// A live dynamic subscription. To anyone but its `owner`, it does not exist.
+    fn dynamic(
+        &self,
+        id: SubscriptionId,
+        owner: Option<&Principal>,
+        reason: Reason,
+    ) -> Result<Arc<Subscription>, Refusal> {
+        let found = self.registry.lock().subscriptions.get(&id).cloned();
+        match found
+            .filter(|subscription| subscription.orders.borrow().end.is_none())
+            .map(|found| (found.owner.clone(), found))
+        {
+            Some((None, _)) => Err(Refusal::new(
+                reason,
+                format!("subscription {id} is configured, and changes only with the configuration"),
+            )),
+            Some((Some(actual), subscription)) if owner.is_none_or(|owner| owner.is_same_as(&actual)) => {
+                Ok(subscription)
+            }
+            _ => Err(Refusal::new(reason, format!("there is no subscription {id}"))),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The event stream `NETCONF`: a bounded log, which is also the queue of each of its subscriptions.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::{Value as Json, json};
+use tokio::sync::watch;
+
+use super::access::Rights;
+use super::courier::{Courier, LONGEST_SLEEP};
+use super::model::Model;
+use super::offload;
+use super::own::row_of;
+use crate::encode::{Fields, SizeHint};
+use crate::refusal::Reason;
+use crate::selection::{Pick, Selection};
+use crate::store::Row;
+use crate::subscription::{Origin, Room, StateChange, Trigger};
+use crate::time::Timestamp;
+
+const MAX_EVENTS: usize = 10_000;
+const MAX_BYTES: usize = 16 << 20;
+
+struct Event {
+    time: Timestamp,
+    /// As `module:name`.
+    name: &'static str,
+    /// The device that it is about.
+    device: Option<String>,
+    /// Has the notification as its one container.
+    root: Row,
+    bytes: usize,
+}
+
+/// From when on the log is whole.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub created: Timestamp,
+    /// The time of the last event that has been dropped.
+    pub aged: Option<Timestamp>,
+}
+
+struct Log {
+    events: VecDeque<Arc<Event>>,
+    /// The number of the first of them.
+    first: u64,
+    bytes: usize,
+    span: Span,
+}
+
+pub(super) struct EventLog {
+    model: Arc<Model>,
+    log: Mutex<Log>,
+    /// The number of the next event.
+    end: watch::Sender<u64>,
+}
+
+impl EventLog {
+    pub fn new(model: Arc<Model>, created: Timestamp) -> Self {
+        let log = Log { events: VecDeque::new(), first: 0, bytes: 0, span: Span { created, aged: None } };
+        Self { model, log: log.into(), end: watch::Sender::new(0) }
+    }
+
+    pub fn span(&self) -> Span {
+        self.log.lock().span
+    }
+
+    pub fn add(&self, time: Timestamp, name: &'static str, fields: Json) {
+        let (device, bytes) = (fields["device"].as_str().map(Into::into), fields.to_string().len());
+        let event = Event { time, name, device, root: row_of(&self.model.schema, json!({name: fields})), bytes };
+        let log = &mut *self.log.lock();
+        log.bytes += bytes;
+        log.events.push_back(event.into());
+        while log.events.len() > MAX_EVENTS || log.bytes > MAX_BYTES {
+            let Some(oldest) = log.events.pop_front() else { break };
+            (log.first, log.bytes, log.span.aged) = (log.first + 1, log.bytes - oldest.bytes, Some(oldest.time));
+        }
+        self.end.send_replace(log.first + log.events.len() as u64);
+    }
+
+    /// The first event that is kept from `number` on, with its number.
+    fn from(&self, number: u64) -> Option<(u64, Arc<Event>)> {
+        let log = self.log.lock();
+        Some((number.max(log.first), log.events.get(number.saturating_sub(log.first) as usize)?.clone()))
+    }
+
+    /// Whether a filter selects anything of an event. One that cannot be evaluated lets it pass, rather than lose it.
+    fn passes(&self, event: &Event, selection: &Selection) -> bool {
+        let (schema, root) = (&self.model.schema, event.root.children());
+        let pick = selection
+            .fixed_pick()
+            .cloned()
+            .map_or_else(|| selection.resolve(schema, self.model.encoder.document(root), &root), Ok);
+        pick.map_or(true, |pick| root.is_visible(schema, &pick))
+    }
+}
+
+/// Drives one subscription to the stream for one receiver.
+pub(super) struct EventRunner {
+    courier: Courier,
+    next: u64,
+    /// The first event that is no replay, until `replay-completed` is sent.
+    replay_end: Option<u64>,
+}
+
+impl EventRunner {
+    /// Any event after this call reaches the receiver.
+    pub fn start(courier: Courier) -> Self {
+        let (next, replay_end) = {
+            let log = courier.common().events.log.lock();
+            let end = log.first + log.events.len() as u64;
+            match courier.orders.terms.trigger {
+                Trigger::Event { replay_start: Some(start) } => {
+                    (log.first + log.events.iter().take_while(|event| event.time < start).count() as u64, Some(end))
+                }
+                _ => (end, None),
+            }
+        };
+        Self { courier, next, replay_end }
+    }
+
+    pub async fn run(mut self) {
+        let common = self.courier.common().clone();
+        let (mut end, mut outlook) = (common.events.end.subscribe(), self.courier.delivery.outbox.outlook());
+        let mut owes_modified = false;
+        if self.courier.subscription.header.origin == Origin::Configured {
+            self.courier.announce(StateChange::Started);
+        }
+        loop {
+            let old = self.courier.take_orders();
+            owes_modified |= !Arc::ptr_eq(&old.plan, &self.courier.orders.plan);
+            if let Some(reason) = self.courier.reason_to_end() {
+                return self.courier.announce(StateChange::Terminated(reason));
+            }
+            end.mark_unchanged();
+            let (has_room, now) = (outlook.borrow_and_update().room != Room::Full, common.clock.now());
+            let stop_time = self.courier.orders.terms.stop_time;
+            let due = common
+                .events
+                .from(self.next)
+                .filter(|(_, event)| stop_time.is_none_or(|stop_time| event.time <= stop_time));
+            match due {
+                _ if has_room && std::mem::take(&mut owes_modified) => self.courier.announce(StateChange::Modified),
+                _ if self.replay_end.take_if(|end| due.as_ref().is_none_or(|(number, _)| number >= end)).is_some() => {
+                    self.courier.announce(StateChange::ReplayCompleted);
+                }
+                Some((number, event)) if has_room => self.send(number, event).await,
+                None if stop_time.is_some_and(|stop_time| stop_time <= now) => {
+                    return self.courier.announce(StateChange::Completed);
+                }
+                _ => {
+                    let pause =
+                        stop_time.filter(|_| due.is_none()).map(|stop_time| stop_time.since(now).min(LONGEST_SLEEP));
+                    tokio::select! {
+                        () = self.courier.new_orders() => {}
+                        _ = end.changed() => {}
+                        _ = outlook.changed() => {}
+                        () = tokio::time::sleep(pause.unwrap_or_default()), if pause.is_some() => {}
+                    }
+                }
+            }
+        }
+    }
+
+    async fn send(&mut self, number: u64, event: Arc<Event>) {
+        let (courier, common) = (&self.courier, self.courier.common().clone());
+        if std::mem::replace(&mut self.next, number + 1) != number {
+            // RFC 8639 has one way to tell of a gap.
+            [StateChange::Suspended(Reason::UnsupportableVolume), StateChange::Resumed]
+                .into_iter()
+                .for_each(|change| courier.announce(change));
+        }
+        let rights = courier.subscription.owner.as_ref().map_or_else(Rights::unlimited, |owner| common.rights(owner));
+        let (module, name) = event.name.split_once(':').unwrap_or_default();
+        if !rights.may_receive(module, name, event.device.as_deref()) {
+            common.deny(|denials| &mut denials.notifications);
+            return courier.count(|counts| counts.excluded += 1);
+        }
+        let (plan, encoding) = (courier.orders.plan.clone(), courier.subscription.header.encoding);
+        let encode = move || {
+            plan.kinds.iter().all(|(_, selection)| common.events.passes(&event, selection)).then(|| {
+                let contents = common.events.model.encoder.contents(
+                    encoding,
+                    event.root.children(),
+                    &Pick::Everything,
+                    &SizeHint::default(),
+                );
+                Fields::notification(encoding, event.time, |fields| fields.shared(contents))
+            })
+        };
+        match offload(encode).await {
+            Some(payload) => courier.send_record(None, payload, false),
+            None => courier.count(|counts| counts.excluded += 1),
+        }
+    }
+}

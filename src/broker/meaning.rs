@@ -1,0 +1,81 @@
+//! What the running configuration says, but for its tags.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde_json::Value as Json;
+
+use super::access::Policy;
+use super::running::to_json;
+use crate::document;
+use crate::refusal::{Reason, Refusal};
+use crate::schema::Schema;
+use crate::selection::Filter;
+use crate::store::Tree;
+use crate::subscription::{Source, SubscriptionId, Target, read_filter};
+use crate::text::{quoted, suggestion};
+
+/// Entries are in RFC 7951.
+#[derive(Default)]
+pub(super) struct Meaning {
+    pub policy: Arc<Policy>,
+    /// By whether they are for the stream, and their name.
+    filters: BTreeMap<(bool, String), (Json, Filter)>,
+    pub receivers: BTreeMap<String, Json>,
+    pub subscriptions: BTreeMap<SubscriptionId, Json>,
+}
+
+impl Meaning {
+    pub fn of(schema: &Schema, configuration: &Tree) -> Result<Self, Refusal> {
+        let json = to_json(schema, configuration, |name| name != "module-tags");
+        let entries =
+            |container: &str, list: &str| json[container][list].as_array().cloned().unwrap_or_default().into_iter();
+        let name = |entry: &Json, key: &str| entry[key].as_str().unwrap_or_default().to_owned();
+        let mut filters = BTreeMap::new();
+        for (is_for_stream, list, key) in
+            [(false, "ietf-yang-push:selection-filter", "filter-id"), (true, "stream-filter", "name")]
+        {
+            for entry in entries("ietf-subscribed-notifications:filters", list) {
+                let (element, name) = (document::element_of(list, &entry), name(&entry, key));
+                let filter = element
+                    .children()
+                    .iter()
+                    .find(|child| *child.name != *key)
+                    .map_or(Ok(Filter::everything()), read_filter);
+                let filter = filter.map_err(|refusal| Refusal {
+                    message: format!("the filter {}: {refusal}", quoted(&name)),
+                    ..refusal
+                })?;
+                filters.insert((is_for_stream, name), (entry, filter));
+            }
+        }
+        let subscriptions = entries("ietf-subscribed-notifications:subscriptions", "subscription");
+        Ok(Self {
+            policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]))?.into(),
+            filters,
+            receivers: entries("tagpush:receivers", "receiver").map(|entry| (name(&entry, "name"), entry)).collect(),
+            subscriptions: subscriptions
+                .map(|entry| (entry["id"].as_u64().unwrap_or_default() as SubscriptionId, entry))
+                .collect(),
+        })
+    }
+
+    /// With the filter that its name stands for now.
+    pub fn with_named_filter(&self, target: Target) -> Result<Target, Refusal> {
+        let Some(name) = &target.filter_name else { return Ok(target) };
+        let (_, filter) = self.filters.get(&(target.source == Source::Stream, name.clone())).ok_or_else(|| {
+            let hint =
+                suggestion(name, self.filters.keys().map(|(_, known)| known.as_str()).filter(|known| known != name));
+            Refusal::new(Reason::FilterUnsupported, format!("/filters has no such filter as {}{hint}", quoted(name)))
+        })?;
+        Ok(Target { filter: filter.clone(), ..target })
+    }
+
+    /// The entry of the filter that the entry of a subscription names, if any.
+    pub fn filter_entry(&self, subscription: &Json) -> Option<&Json> {
+        let named = |is_for_stream, leaf: &str| self.filters.get(&(is_for_stream, subscription[leaf].as_str()?.into()));
+        named(false, "ietf-yang-push:selection-filter-ref")
+            .or_else(|| named(true, "stream-filter-name"))
+            .map(|(entry, _)| entry)
+    }
+}

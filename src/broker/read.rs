@@ -1,0 +1,314 @@
+//! Reads of a datastore: the broker's own data and that of one device, as one user may see them.
+
+use std::num::NonZeroU16;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::access::{Operation, Principal, Rights};
+use super::configuration::read_only_device_data;
+use super::device::Device;
+use super::{Broker, offload};
+use crate::document::Notation;
+use crate::encode::{Encoding, fragment};
+use crate::refusal::{ErrorTag, Refusal};
+use crate::schema::{InstancePath, Kind, NodeId, Schema};
+use crate::selection::{Filter, Pick, Purpose, Selection, Sets};
+use crate::store::{Extent, Row, Tree};
+use crate::text::quoted;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Datastore {
+    Running,
+    Operational,
+    /// What `get` and RESTCONF's `/data` show: the operational datastore, without the defaults in use.
+    #[default]
+    Unified,
+}
+
+/// The modes of RFC 6243.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum WithDefaults {
+    Explicit,
+    Trim,
+    ReportAll,
+    ReportAllTagged,
+}
+
+impl WithDefaults {
+    pub const NAMES: [(&str, Self); 4] = [
+        ("explicit", Self::Explicit),
+        ("trim", Self::Trim),
+        ("report-all", Self::ReportAll),
+        ("report-all-tagged", Self::ReportAllTagged),
+    ];
+}
+
+/// A step of a path by module name, node name and the values of all keys.
+#[derive(Clone, Debug)]
+pub(crate) struct Step {
+    pub module: Option<String>,
+    pub name: String,
+    pub keys: Option<Vec<String>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Read {
+    pub datastore: Datastore,
+    /// With one, only its data. Without, the broker's own and that of the default device.
+    pub device: Option<String>,
+    pub filter: Option<Filter>,
+    pub tag_query: Option<Filter>,
+    /// With any, just that node is returned, without those above it.
+    pub resource: Vec<Step>,
+    /// Whether that may be a list with several entries.
+    pub allows_several: bool,
+    /// Only configuration, or only state.
+    pub is_config: Option<bool>,
+    /// Identities of ietf-origin, and whether they are the ones to keep.
+    pub origins: Option<(Vec<&'static str>, bool)>,
+    pub shows_origins: bool,
+    pub depth: Option<NonZeroU16>,
+    pub with_defaults: Option<WithDefaults>,
+    pub encoding: Encoding,
+}
+
+impl Broker {
+    /// The top-level nodes, or the resource, as a fragment. The caller has asked whether the user may run its operation.
+    pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, Refusal> {
+        let (rights, read) = (self.rights(who), Arc::new(read));
+        let (broker, asked) = (self.clone(), read.clone());
+        let parts = self.consult(move |_| broker.parts(&asked, &rights)).await?;
+        for part in parts.iter().filter(|part| !part.device.is_own && part.device.needs_samples(&part.selection)) {
+            if !part.device.sample(Instant::now()).await {
+                return Err(Refusal::tagged(
+                    ErrorTag::OperationFailed,
+                    format!("device {} gave no fresh counters in time", quoted(&part.device.name)),
+                ));
+            }
+        }
+        let (broker, turn) = (self.clone(), self.reads.clone().acquire_owned().await);
+        offload(move || {
+            let _turn = turn;
+            let trees = parts.iter().map(|part| broker.tree_of(&read, part)).collect::<Result<Vec<_>, _>>()?;
+            let mut nodes = Vec::new();
+            for (part, tree) in parts.iter().zip(&trees) {
+                let schema = part.device.schema();
+                match &part.resource {
+                    None => nodes.extend(tree.children.iter().map(|(node, instances)| (schema, *node, instances))),
+                    Some(path) => {
+                        let missing = || Refusal::not_found("this does not exist").within(path.to_text(schema));
+                        let instances = tree.instances_at(schema, path).ok_or_else(missing)?;
+                        if instances.len() > 1 && !read.allows_several {
+                            return Err(Refusal::invalid(
+                                "this has several entries; give the keys of one, or ask for its parent",
+                            )
+                            .within(path.to_text(schema)));
+                        }
+                        nodes.push((schema, path.node, instances));
+                    }
+                }
+            }
+            Ok(fragment(read.encoding, nodes))
+        })
+        .await
+    }
+
+    /// The instance of the configuration that some steps name.
+    pub fn locate_configuration(&self, steps: &[Step]) -> Result<InstancePath, Refusal> {
+        match steps.first() {
+            Some(top)
+                if locate(self.own.schema(), &steps[..1]).is_err()
+                    && self.catalog.models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
+            {
+                Err(read_only_device_data(&top.name))
+            }
+            _ => locate(self.own.schema(), steps),
+        }
+    }
+
+    fn parts(&self, read: &Read, rights: &Rights) -> Result<Vec<Part>, Refusal> {
+        let own = match read.datastore {
+            Datastore::Running if read.device.is_some() || read.tag_query.is_some() => {
+                return Err(Refusal::invalid("the running configuration has no data of devices"));
+            }
+            Datastore::Running => &self.own.running,
+            // What a client reads here, it may write back.
+            Datastore::Unified if read.is_config == Some(true) => &self.own.running,
+            _ => &self.own.operational,
+        };
+        let device = match &read.device {
+            Some(name) => Some(self.catalog.device_named(Some(name), rights)?),
+            None => self.catalog.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
+        };
+        let mut devices: Vec<_> =
+            Some(own).filter(|_| read.device.is_none() && read.tag_query.is_none()).into_iter().chain(device).collect();
+        if let Some(top) = read.resource.get(..1) {
+            let holder = devices.iter().position(|device| locate(device.schema(), top).is_ok());
+            devices = devices.get(holder.unwrap_or(devices.len().saturating_sub(1))).copied().into_iter().collect();
+        }
+        let (mut parts, mut unknown_prefixes) = (Vec::new(), Vec::new());
+        for device in devices {
+            let (schema, tags) = (device.schema(), device.model.tags());
+            let sets = Sets::new(schema, tags.instance_entry_count());
+            let resource = (!read.resource.is_empty()).then(|| locate(schema, &read.resource)).transpose()?;
+            let mut selection = Selection::of(resource.as_ref().map_or(Pick::Everything, |path| sets.of_path(path)));
+            if let Some(filter) = &read.filter {
+                let compilation = filter.compile_for(schema, &tags, Purpose::Read)?;
+                unknown_prefixes.push(compilation.doubts.unknown_prefixes);
+                selection = compilation.selection;
+            }
+            let mut view = rights.view(device, Operation::Read)?;
+            if !device.is_own && read.device.is_none() {
+                view = sets.difference(
+                    &view,
+                    &sets.of_nodes(&|top| Some(self.own.schema().has_own_module(&schema.module_of(top).name))),
+                );
+            }
+            let tagged =
+                read.tag_query.as_ref().map(|query| self.catalog.compile_query(query, device, rights)).transpose()?;
+            parts.push(Part { device: device.clone(), selection, view: sets.checked(view)?, tagged, resource });
+        }
+        // A namespace that nobody has selects nothing (RFC 6241 section 6.2.1), but a prefix must mean something.
+        let is_undeclared = |prefix: &str| matches!(&read.filter, Some(Filter::Xpath(_, declared)) if declared.namespace(prefix).is_none());
+        let mut unknown = unknown_prefixes.iter().flatten().filter(|(prefix, _)| {
+            is_undeclared(prefix) && unknown_prefixes.iter().all(|all| all.contains_key(*prefix))
+        });
+        unknown.next().map_or(Ok(parts), |(_, reason)| Err(Refusal::invalid(reason.clone())))
+    }
+
+    fn tree_of(&self, read: &Read, Part { device, selection, view, tagged, .. }: &Part) -> Result<Tree, Refusal> {
+        let (schema, is_own_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
+        if selection.is_empty() || view.is_nothing() {
+            return Ok(Tree::default());
+        }
+        let given = if is_own_state { self.own_data(&selection.nodes(schema)) } else { device.store.snapshot().root };
+        let mode = read.with_defaults.unwrap_or(WithDefaults::Explicit);
+        let root = with_defaults(device, &given, mode, read.datastore == Datastore::Operational).pruned(schema, view);
+        let pick_of = |selection: &Selection, root: &Row| {
+            let resolve =
+                || selection.resolve(schema, device.model.encoder.document(root.children()), &root.children());
+            selection.fixed_pick().cloned().map_or_else(resolve, Ok).map_err(|reason| {
+                Refusal::tagged(ErrorTag::OperationFailed, format!("cannot evaluate the XPath: {reason}"))
+            })
+        };
+        let root = match tagged {
+            Some(tagged) => root.pruned(schema, &pick_of(tagged, &root)?),
+            None => root,
+        };
+        let pick = pick_of(selection, &root)?;
+        let companion = device
+            .is_own
+            .then(|| {
+                schema.find("/sysc:system-capabilities/datastore-capabilities/per-node-capabilities/node-selector").ok()
+            })
+            .flatten();
+        let mut tree = Tree::of(
+            schema,
+            root.children(),
+            &pick,
+            Extent { depth: read.depth.map_or(usize::MAX, |depth| depth.get().into()), companion },
+        );
+        if read.shows_origins || read.origins.is_some() {
+            self.set_origins(device, &mut tree, &given);
+        }
+        if read.is_config.is_some() || read.origins.is_some() {
+            let has_origin = |instance: &Tree| {
+                let wanted = read.origins.as_ref().zip(instance.origin);
+                wanted.is_none_or(|((names, are_kept), origin)| names.contains(&origin) == *are_kept)
+            };
+            tree.retain(schema, &|node, instance| {
+                read.is_config.is_none_or(|wanted| schema.node(node).is_config == wanted) && has_origin(instance)
+            });
+        }
+        tree.for_each(None, &mut |node, instance, _| {
+            instance.origin.take_if(|_| !read.shows_origins);
+            instance.is_tagged_as_default = mode == WithDefaults::ReportAllTagged
+                && instance.value().is_some()
+                && instance.value() == schema.default_of(node).as_ref();
+        });
+        Ok(tree)
+    }
+
+    /// RFC 8342 section 5.3.4. Only configuration has an origin. `given` is the data without added defaults.
+    fn set_origins(&self, device: &Device, tree: &mut Tree, given: &Row) {
+        let schema = device.schema();
+        let mut mark = |among: Option<Tree>, origin| {
+            tree.for_each(among.as_ref(), &mut |node, instance, counterpart| {
+                if schema.node(node).is_config && (among.is_none() || counterpart.is_some()) {
+                    instance.origin = Some(origin);
+                }
+            });
+        };
+        mark(None, if device.is_own { "default" } else { "learned" });
+        if device.is_own {
+            mark(Some(Tree::whole(schema, given)), "system");
+            mark(Some(Tree::whole(schema, &self.own.running.store.snapshot().root)), "intended");
+        }
+    }
+}
+
+/// What a read wants of one device.
+struct Part {
+    device: Arc<Device>,
+    selection: Selection,
+    view: Pick,
+    tagged: Option<Selection>,
+    resource: Option<InstancePath>,
+}
+
+/// Which defaults a device uses is not known, so only the broker's own are added.
+fn with_defaults(device: &Device, root: &Row, mode: WithDefaults, are_in_use: bool) -> Row {
+    let schema = device.schema();
+    if mode != WithDefaults::Trim && !(device.is_own && (mode != WithDefaults::Explicit || are_in_use)) {
+        return root.clone();
+    }
+    let mut tree = Tree::whole(schema, root);
+    match mode {
+        WithDefaults::Trim => tree.retain(schema, &|node, instance| {
+            instance.value().is_none() || instance.value() != schema.default_of(node).as_ref()
+        }),
+        _ => tree.add_defaults(schema, NodeId::ROOT),
+    }
+    tree.to_row(schema)
+}
+
+/// Only the last step may leave out the keys of its list.
+fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, Refusal> {
+    let mut path = InstancePath::from(NodeId::ROOT);
+    for (position, step) in steps.iter().enumerate() {
+        let module = step
+            .module
+            .as_ref()
+            .map(|name| schema.resolve_prefix(name, &Default::default()))
+            .transpose()
+            .map_err(|error| Refusal::not_found(error.to_string()))?;
+        path.node = schema
+            .child(path.node, module, &step.name)
+            .ok_or_else(|| Refusal::not_found(schema.no_such_child(path.node, &step.name)))?;
+        let kind = schema.node(path.node).kind;
+        let keys: Vec<_> =
+            schema.keys(path.node).chain(matches!(kind, Kind::LeafList { .. }).then_some(path.node)).collect();
+        let given = step.keys.as_deref().unwrap_or_default();
+        if (given.len() != keys.len() || kind == (Kind::List { keys: 0, user_ordered: false }))
+            && (step.keys.is_some() || position + 1 < steps.len())
+        {
+            return Err(Refusal::invalid(format!(
+                "{} has {} keys, and {} are given",
+                schema.path(path.node),
+                keys.len(),
+                given.len()
+            )));
+        }
+        for (key, text) in keys.into_iter().zip(given) {
+            path.keys.push((
+                key,
+                schema
+                    .parse_value(key, text, &Notation::String)
+                    .map_err(|reason| Refusal::invalid(format!("{}: {reason}", schema.path(key))))?,
+            ));
+        }
+    }
+    Ok(path)
+}

@@ -1,0 +1,151 @@
+//! The subscriptions and receivers that there are, and the start of the tasks that serve them.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde_json::Value as Json;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::access::Principal;
+use super::common::Common;
+use super::courier::Courier;
+use super::events::EventRunner;
+use super::outbox::Outbox;
+use super::plan::Plan;
+use super::receiver::Receiver;
+use super::runner::Runner;
+use super::status::{DeliveryState, Progress, SubscriptionStatus};
+use crate::refusal::Reason;
+use crate::subscription::{Header, Source, SubscriptionId, Terms};
+use crate::time::Timestamp;
+
+/// What the runners of a subscription are to do. Only the latest counts, so orders need no queue.
+#[derive(Clone)]
+pub(super) struct Orders {
+    pub plan: Arc<Plan>,
+    pub terms: Terms,
+    pub deliveries: Vec<Arc<Delivery>>,
+    pub resyncs: u64,
+    /// Why the subscription is terminated, once it is.
+    pub end: Option<Reason>,
+}
+
+impl Orders {
+    pub fn reason_to_end(&self, delivery: &Arc<Delivery>) -> Option<Reason> {
+        let is_removed = !self.deliveries.iter().any(|other| Arc::ptr_eq(other, delivery));
+        self.end.or(is_removed.then_some(Reason::NoSuchSubscription))
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.end.is_none()
+            && self.deliveries.iter().all(|delivery| delivery.progress.lock().state != DeliveryState::Concluded)
+    }
+}
+
+/// One receiver of a subscription.
+pub(super) struct Delivery {
+    pub receiver: String,
+    pub outbox: Arc<Outbox>,
+    pub progress: Mutex<Progress>,
+    /// Cancelled once its last notification is in the outbox.
+    pub finished: CancellationToken,
+}
+
+impl Delivery {
+    pub fn new(receiver: String, outbox: Arc<Outbox>) -> Arc<Self> {
+        Self { receiver, outbox, progress: Mutex::default(), finished: CancellationToken::new() }.into()
+    }
+}
+
+pub(super) struct Subscription {
+    pub header: Header,
+    /// Who established a dynamic subscription.
+    pub owner: Option<Principal>,
+    pub orders: watch::Sender<Orders>,
+    pub first_record: OnceLock<Timestamp>,
+    pub common: Arc<Common>,
+}
+
+impl Subscription {
+    pub fn new(
+        header: Header,
+        owner: Option<Principal>,
+        plan: Plan,
+        terms: Terms,
+        deliveries: Vec<Arc<Delivery>>,
+        common: Arc<Common>,
+    ) -> Arc<Self> {
+        let orders = watch::Sender::new(Orders { plan: plan.into(), terms, deliveries, resyncs: 0, end: None });
+        Self { header, owner, orders, first_record: OnceLock::new(), common }.into()
+    }
+
+    pub fn change(&self, change: impl FnOnce(&mut Orders)) {
+        self.orders.send_modify(change);
+        self.common.changed.notify_one();
+    }
+
+    pub fn end(&self, reason: Reason) {
+        self.change(|orders| orders.end = orders.end.or(Some(reason)));
+    }
+
+    /// Any change after this call reaches the receiver, once the future runs. That ends with the last notification.
+    pub fn serve(self: &Arc<Self>, delivery: Arc<Delivery>) -> BoxFuture<'static, ()> {
+        let finished = delivery.finished.clone().drop_guard();
+        let courier = Courier::new(self.clone(), delivery);
+        let run = match courier.orders.plan.target.source {
+            Source::Stream => EventRunner::start(courier).run().boxed(),
+            _ => Runner::start(courier).run().boxed(),
+        };
+        run.map(|()| drop(finished)).boxed()
+    }
+
+    /// Serves a receiver as soon as it is first reached, and all in `after` have finished.
+    pub async fn serve_when_reached(self: Arc<Self>, delivery: Arc<Delivery>, after: Vec<CancellationToken>) {
+        let (mut outlook, mut orders) = (delivery.outbox.outlook(), self.orders.subscribe());
+        futures_util::future::join_all(after.iter().map(CancellationToken::cancelled)).await;
+        let is_reached = tokio::select! {
+            biased;
+            _ = orders.wait_for(|orders| orders.reason_to_end(&delivery).is_some()) => false,
+            _ = outlook.wait_for(|outlook| outlook.peers > 0) => true,
+        };
+        if is_reached { self.serve(delivery).await } else { delivery.finished.cancel() }
+    }
+
+    /// A row for each receiver.
+    pub fn status(&self) -> Vec<SubscriptionStatus> {
+        let orders = self.orders.borrow().clone();
+        let row = |delivery: &Arc<Delivery>| SubscriptionStatus {
+            id: self.header.id,
+            name: self.header.name.clone(),
+            filter: orders.plan.target.to_string(),
+            trigger: orders.terms.trigger.to_string(),
+            device_count: orders.plan.feeds.len(),
+            receiver: delivery.receiver.clone(),
+            progress: delivery.progress.lock().clone(),
+        };
+        orders.deliveries.iter().map(row).collect()
+    }
+}
+
+/// A configured receiver, and the entry that it was made from.
+pub(super) struct Link {
+    pub entry: Json,
+    pub receiver: Arc<Receiver>,
+}
+
+#[derive(Default)]
+pub(super) struct Registry {
+    pub subscriptions: BTreeMap<SubscriptionId, Arc<Subscription>>,
+    /// The configured subscriptions that cannot run, each with a row for each receiver.
+    pub invalid: BTreeMap<SubscriptionId, Vec<SubscriptionStatus>>,
+    pub links: BTreeMap<String, Link>,
+    /// Deliveries that have been told to end, and may not have yet.
+    pub ending: Vec<(SubscriptionId, Arc<Delivery>)>,
+    pub dynamic_count: usize,
+    pub last_dynamic_id: SubscriptionId,
+    pub is_stopping: bool,
+}

@@ -1,0 +1,103 @@
+//! `running.json` in the state folder: `{"format-version": 1, "data": {...}}`, where the data is RFC 7951 JSON.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde_json::{Value as Json, json};
+
+use crate::document::{self, Element};
+use crate::tags::TagFile;
+use crate::text;
+
+const FILE_NAME: &str = "running.json";
+const FORMAT_VERSION: u32 = 1;
+const MAX_FILE_BYTES: u64 = 64 << 20;
+/// What explanations and errors call it.
+const SOURCE_NAME: &str = "the running configuration";
+
+pub(super) fn tags_among(text: &str, elements: &[Element]) -> Result<TagFile, String> {
+    if elements.iter().all(|element| &*element.name != "module-tags") {
+        return Ok(TagFile::empty(SOURCE_NAME));
+    }
+    TagFile::from_elements(SOURCE_NAME, text, elements).map_err(|error| error.to_string())
+}
+
+pub(crate) struct RunningFile {
+    folder: PathBuf,
+    /// As they were at the start.
+    pub tags: Arc<TagFile>,
+    pub(super) elements: Vec<Element>,
+    /// The file as we last read or wrote it. None if there was none.
+    stored: Option<Vec<u8>>,
+}
+
+impl RunningFile {
+    /// Creates nothing: the folder is made with the first change.
+    pub fn load(folder: PathBuf) -> Result<Self, String> {
+        let path = folder.join(FILE_NAME);
+        let located = |message: String| format!("{}: {message}", path.display());
+        let stored = read(&path).map_err(|error| located(error.to_string()))?;
+        let (tags, elements) =
+            stored.as_deref().map_or(Ok((TagFile::empty(SOURCE_NAME), Vec::new())), parse).map_err(located)?;
+        Ok(Self { folder, tags: tags.into(), elements, stored })
+    }
+
+    pub(super) fn path(&self) -> PathBuf {
+        self.folder.join(FILE_NAME)
+    }
+
+    /// Returns once the change is on disk. If it fails, the file is as it was.
+    pub(super) fn store(&mut self, data: Json) -> Result<(), String> {
+        let text = format!("{:#}\n", json!({"format-version": FORMAT_VERSION, "data": data}));
+        self.write(text.as_bytes()).map_err(|error| format!("cannot write {}: {error}", self.path().display()))?;
+        self.stored = Some(text.into_bytes());
+        Ok(())
+    }
+
+    fn write(&self, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(io::Error::other(format!("it would be larger than the limit of {MAX_FILE_BYTES} bytes")));
+        }
+        let folder = std::path::absolute(&self.folder)?;
+        let missing: Vec<_> = folder.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
+        fs::create_dir_all(&folder)?;
+        missing.iter().filter_map(|made| made.parent()).try_for_each(|parent| File::open(parent)?.sync_all())?;
+        let directory = File::open(&folder)?;
+        directory.lock()?;
+        let (path, draft) = (folder.join(FILE_NAME), folder.join(format!("{FILE_NAME}.new")));
+        let replace = || {
+            if read(&path)? != self.stored {
+                return Err(io::Error::other("something else has changed it; restart the broker to read it"));
+            }
+            let mut file = File::create(&draft)?;
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)?;
+            directory.sync_all()
+        };
+        // Not by closing: a forked child may hold the descriptor too.
+        replace().and(directory.unlock())
+    }
+}
+
+fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    match text::read_bytes(path, MAX_FILE_BYTES) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
+    let text = text::decode(bytes).map_err(|error| error.to_string())?.text;
+    let mut fields = document::parse(&text).map_err(|error| error.to_string())?;
+    let mut take = |name: &str| {
+        fields.extract_if(.., |field| *field.name == *name).next().ok_or_else(|| format!("there is no {name}"))
+    };
+    if take("format-version")?.text().and_then(|version| version.parse().ok()) != Some(FORMAT_VERSION) {
+        return Err(format!("its format-version is not {FORMAT_VERSION}; a newer tagpush may have written it"));
+    }
+    let elements = take("data")?.take_children();
+    Ok((tags_among(&text, &elements)?, elements))
+}

@@ -1,0 +1,208 @@
+//! NETCONF sessions, their counts, and the lock on the running configuration.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::{Value as Json, json};
+use tokio_util::sync::CancellationToken;
+use tracing::info;
+
+use super::Broker;
+use super::access::Principal;
+use crate::refusal::{ErrorTag, Refusal};
+use crate::time::Timestamp;
+
+const MODULE: &str = "ietf-netconf";
+const MAX_SESSIONS: usize = 1024;
+
+/// What RFC 6022 counts, for each session and for all.
+#[derive(Clone, Copy)]
+pub(crate) enum Count {
+    Rpc,
+    BadRpc,
+    RpcError,
+    Notification,
+}
+
+/// Why a session ends, as RFC 6470 has it.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Ending {
+    Closed,
+    Killed { by: u32 },
+    Dropped,
+    Timeout,
+    BadHello,
+    Other,
+}
+
+struct Entry {
+    who: Principal,
+    login_time: Timestamp,
+    counts: [u32; 4],
+    ended: CancellationToken,
+}
+
+#[derive(Default)]
+pub(super) struct Sessions {
+    start_time: Timestamp,
+    open: BTreeMap<u32, Entry>,
+    last_id: u32,
+    /// Who holds the lock, and since when.
+    lock: Option<(u32, Timestamp)>,
+    counts: [u32; 4],
+    begun: u32,
+    bad_hellos: u32,
+    dropped: u32,
+}
+
+/// An open session. Dropping it ends it.
+pub(crate) struct Session {
+    pub who: Principal,
+    /// Cancelled when it is killed.
+    pub ended: CancellationToken,
+    broker: Arc<Broker>,
+}
+
+impl Session {
+    pub fn count(&self, count: Count) {
+        let sessions = &mut *self.broker.sessions.lock();
+        let own = sessions.open.get_mut(&self.who.session).map(|entry| &mut entry.counts);
+        own.into_iter()
+            .chain([&mut sessions.counts])
+            .for_each(|counts| counts[count as usize] = counts[count as usize].wrapping_add(1));
+    }
+
+    pub fn end(&self, ending: Ending) {
+        self.broker.end_session(self.who.session, ending);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.end(Ending::Dropped);
+    }
+}
+
+impl Sessions {
+    pub fn new(start_time: Timestamp) -> Mutex<Self> {
+        Self { start_time, ..Self::default() }.into()
+    }
+
+    pub fn check_unlocked(&self, who: &Principal) -> Result<(), Refusal> {
+        match self.lock.filter(|(holder, _)| *holder != who.session) {
+            Some((holder, _)) => Err(Refusal::tagged(
+                ErrorTag::InUse,
+                format!("NETCONF session {holder} has locked the running configuration"),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// The live parts of `/netconf-state`.
+    pub fn to_json(&self) -> Json {
+        let with_counts = |mut json: Json, counts: [u32; 4]| {
+            ["in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications"]
+                .into_iter()
+                .zip(counts)
+                .for_each(|(name, count)| json[name] = count.into());
+            json
+        };
+        let sessions = self.open.values().map(|entry| {
+            let mut json = with_counts(entry.who.to_json(), entry.counts);
+            (json["transport"], json["login-time"]) = ("netconf-ssh".into(), entry.login_time.to_string().into());
+            json
+        });
+        let lock = self.lock.map(
+            |(holder, since)| json!({"global-lock": {"locked-by-session": holder, "locked-time": since.to_string()}}),
+        );
+        let statistics = json!({"netconf-start-time": self.start_time.to_string(), "in-bad-hellos": self.bad_hellos, "in-sessions": self.begun, "dropped-sessions": self.dropped});
+        json!({
+            "datastores": {"datastore": [{"name": "running", "locks": lock}]},
+            "sessions": {"session": sessions.collect::<Vec<_>>()},
+            "statistics": with_counts(statistics, self.counts),
+        })
+    }
+}
+
+impl Broker {
+    pub fn open_session(self: &Arc<Self>, mut who: Principal) -> Result<Session, Refusal> {
+        let (mut sessions, ended) = (self.sessions.lock(), CancellationToken::new());
+        if sessions.open.len() >= MAX_SESSIONS {
+            return Err(Refusal::tagged(
+                ErrorTag::ResourceDenied,
+                format!("there are already {MAX_SESSIONS} NETCONF sessions, which is the limit"),
+            ));
+        }
+        while who.session == 0 || sessions.open.contains_key(&who.session) {
+            sessions.last_id = sessions.last_id.wrapping_add(1);
+            who.session = sessions.last_id;
+        }
+        sessions.begun = sessions.begun.wrapping_add(1);
+        sessions.open.insert(
+            who.session,
+            Entry { who: who.clone(), login_time: self.common.clock.now(), counts: [0; 4], ended: ended.clone() },
+        );
+        info!(session = who.session, user = %who, "NETCONF session started");
+        self.common.record("ietf-netconf-notifications:netconf-session-start", who.to_json());
+        Ok(Session { who, ended, broker: self.clone() })
+    }
+
+    /// Says whether it was open.
+    fn end_session(&self, id: u32, ending: Ending) -> bool {
+        let mut sessions = self.sessions.lock();
+        let Some(entry) = sessions.open.remove(&id) else { return false };
+        sessions.lock.take_if(|(holder, _)| *holder == id);
+        sessions.bad_hellos = sessions.bad_hellos.wrapping_add((ending == Ending::BadHello).into());
+        sessions.dropped =
+            sessions.dropped.wrapping_add(matches!(ending, Ending::Dropped | Ending::Timeout | Ending::Other).into());
+        entry.ended.cancel();
+        let (reason, killer) = match ending {
+            Ending::Closed => ("closed", None),
+            Ending::Killed { by } => ("killed", Some(by)),
+            Ending::Dropped => ("dropped", None),
+            Ending::Timeout => ("timeout", None),
+            Ending::BadHello => ("bad-hello", None),
+            Ending::Other => ("other", None),
+        };
+        info!(session = id, reason, "NETCONF session ended");
+        let mut event = entry.who.to_json();
+        (event["termination-reason"], event["killed-by"]) = (reason.into(), json!(killer));
+        self.common.record("ietf-netconf-notifications:netconf-session-end", event);
+        true
+    }
+
+    pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), Refusal> {
+        self.authorize(who, MODULE, "kill-session")?;
+        if id == who.session {
+            return Err(Refusal::invalid("a session cannot kill itself; use close-session").about("session-id"));
+        }
+        self.end_session(id, Ending::Killed { by: who.session })
+            .then_some(())
+            .ok_or_else(|| Refusal::invalid(format!("there is no session {id}")).about("session-id"))
+    }
+
+    /// Only someone who may edit can keep others from it.
+    pub async fn lock(&self, who: &Principal) -> Result<(), Refusal> {
+        self.write_views(&self.authorize(who, MODULE, "lock")?)?;
+        let _no_edit_is_under_way = self.running.read().await;
+        let mut sessions = self.sessions.lock();
+        if let Some((holder, _)) = sessions.lock {
+            return Err(Refusal::tagged(ErrorTag::LockDenied, format!("session {holder} holds the lock"))
+                .with_info("session-id", holder));
+        }
+        // It may have been killed meanwhile.
+        sessions.lock = sessions.open.contains_key(&who.session).then(|| (who.session, self.common.clock.now()));
+        self.common.changed.notify_one();
+        Ok(())
+    }
+
+    pub fn unlock(&self, who: &Principal) -> Result<(), Refusal> {
+        self.authorize(who, MODULE, "unlock")?;
+        let released = self.sessions.lock().lock.take_if(|(holder, _)| *holder == who.session);
+        self.common.changed.notify_one();
+        released
+            .map(drop)
+            .ok_or_else(|| Refusal::tagged(ErrorTag::OperationFailed, "this session does not hold the lock"))
+    }
+}

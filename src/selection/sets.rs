@@ -1,0 +1,130 @@
+//! Sets of instances that need no data to be known, such as what a user may read.
+
+use super::pick::{Algebra, Pick};
+use super::{FilterError, Selection};
+use crate::schema::{InstancePath, NodeId, Schema};
+
+/// Makes and combines the picks of one schema. Their work is bounded: [`Sets::checked`] says whether it was enough.
+pub(crate) struct Sets<'a>(Algebra<'a>);
+
+impl<'a> Sets<'a> {
+    pub fn new(schema: &'a Schema, instance_entries: usize) -> Self {
+        Self(Algebra::new(schema).allowing_for(instance_entries))
+    }
+
+    pub fn checked<T>(&self, outcome: T) -> Result<T, FilterError> {
+        if self.0.is_spent() { Err(FilterError::TooComplex) } else { Ok(outcome) }
+    }
+
+    /// `judge` says whether a node is in with all below it, or out; or leaves that to its children.
+    pub fn of_nodes(&self, judge: &impl Fn(NodeId) -> Option<bool>) -> Pick {
+        self.below(NodeId::ROOT, judge)
+    }
+
+    fn below(&self, parent: NodeId, judge: &impl Fn(NodeId) -> Option<bool>) -> Pick {
+        let of_child = |child| (child, judge(child).map_or_else(|| self.below(child, judge), Pick::all_if));
+        self.0.of_children(parent, self.0.children(parent).map(of_child).collect())
+    }
+
+    pub fn of_path(&self, path: &InstancePath) -> Pick {
+        self.0.schema.lineage(path.node).into_iter().rev().fold(Pick::Everything, |pick, node| {
+            let keys: Vec<_> = path.keys_of(self.0.schema, node).collect();
+            let pick =
+                keys.into_iter().rev().fold(pick, |pick, (key, value)| Pick::only_where(*key, value.clone(), pick));
+            Pick::Children([(node, pick)].into())
+        })
+    }
+
+    pub fn union(&self, picks: &[Pick]) -> Pick {
+        self.0.union_of(NodeId::ROOT, picks)
+    }
+
+    pub fn intersection(&self, a: &Pick, b: &Pick) -> Pick {
+        self.0.intersection(NodeId::ROOT, a, b)
+    }
+
+    pub fn difference(&self, a: &Pick, b: &Pick) -> Pick {
+        self.0.difference(NodeId::ROOT, a, b)
+    }
+}
+
+impl Pick {
+    /// What is picked at and below a path. An entry whose keys it leaves out counts as one that has no case of its own.
+    pub fn at(&self, schema: &Schema, path: &InstancePath) -> &Self {
+        let value_of = |key| path.keys.iter().find(|(known, _)| *known == key).map(|(_, value)| value);
+        schema.lineage(path.node).into_iter().fold(self, |pick, node| pick.of_child(node).of_entry(value_of))
+    }
+}
+
+/// `pick` without its cases for the entries that `visible` has nothing of.
+fn without_hidden_cases(pick: &Pick, visible: &Pick) -> Pick {
+    match pick {
+        _ if visible.is_everything() => pick.clone(),
+        Pick::Nothing | Pick::Everything => pick.clone(),
+        Pick::Children(children) => {
+            let shown =
+                children.iter().map(|(child, pick)| (*child, without_hidden_cases(pick, visible.of_child(*child))));
+            let shown: Vec<_> = shown.filter(|(_, pick)| !pick.is_nothing()).collect();
+            if shown.is_empty() { Pick::Nothing } else { Pick::Children(shown.into()) }
+        }
+        Pick::ByKey(cases) => {
+            let shown = cases.by_value.iter().filter_map(|(value, pick)| {
+                let visible = Some(visible.given(cases.key, Some(value)))
+                    .filter(|visible| !visible.is_nothing() || !pick.is_nothing())?;
+                Some((value.clone(), without_hidden_cases(pick, visible)))
+            });
+            Pick::by_key(
+                cases.key,
+                shown.collect(),
+                without_hidden_cases(&cases.otherwise, visible.given(cases.key, None)),
+            )
+        }
+    }
+}
+
+impl Selection {
+    pub fn of(pick: Pick) -> Self {
+        Self {
+            deferred: Vec::new(),
+            picks: vec![pick],
+            visible: Pick::Everything,
+            instance_entries: 0,
+            keeps_levels: false,
+        }
+    }
+
+    /// All that it may select, whatever the data.
+    pub fn bound(&self, schema: &Schema) -> Pick {
+        Sets::new(schema, self.instance_entries).union(&self.picks)
+    }
+
+    /// This selection less `unwanted`.
+    pub fn without(&self, schema: &Schema, unwanted: &Pick) -> Result<Self, FilterError> {
+        let sets = Sets::new(schema, self.instance_entries);
+        sets.checked(Self {
+            picks: self.picks.iter().map(|pick| sets.difference(pick, unwanted)).collect(),
+            ..self.clone()
+        })
+    }
+
+    /// This selection for someone who sees only `visible`, which may hang on this many instance tags.
+    pub fn within(&self, schema: &Schema, visible: &Pick, instance_entries: usize) -> Result<Self, FilterError> {
+        let sets = Sets::new(schema, instance_entries);
+        sets.checked(Self {
+            picks: self.picks.iter().map(|pick| sets.intersection(pick, visible)).collect(),
+            visible: if self.deferred.is_empty() { Pick::Everything } else { visible.clone() },
+            instance_entries,
+            ..self.clone()
+        })
+    }
+
+    /// For telling it to someone who sees only `visible`: it does not name the entries that are kept from them.
+    pub fn discreet(&self, visible: &Pick) -> Self {
+        Self { picks: self.picks.iter().map(|pick| without_hidden_cases(pick, visible)).collect(), ..self.clone() }
+    }
+
+    /// The data that its predicates may test. What they find in more would give that away.
+    pub fn visible(&self) -> &Pick {
+        &self.visible
+    }
+}

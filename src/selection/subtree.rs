@@ -1,0 +1,97 @@
+//! Turns a subtree filter (RFC 6241 section 6) into the XPath that selects the same.
+
+use crate::document::{Content, Element, Notation, Prefixes, Space};
+use crate::text::quoted;
+use crate::xpath::is_identifier;
+
+const MAX_BYTES: usize = 1 << 20;
+
+/// With the prefixes that it uses.
+pub(super) fn to_xpath(elements: &[Element]) -> Result<(String, Prefixes), String> {
+    let mut writer = Writer::default();
+    writer.siblings("", elements)?;
+    Ok((writer.paths.strip_prefix(" | ").unwrap_or("/*[false()]").into(), writer.prefixes))
+}
+
+#[derive(Default)]
+struct Writer {
+    paths: String,
+    namespaces: Vec<std::sync::Arc<str>>,
+    prefixes: Prefixes,
+}
+
+impl Writer {
+    fn siblings(&mut self, parent: &str, elements: &[Element]) -> Result<(), String> {
+        let mut parent = parent.to_owned();
+        // The root takes no predicate.
+        for element in elements.iter().filter(|_| !parent.is_empty()).collect::<Vec<_>>() {
+            if let Some(literal) = self.content_match(element) {
+                parent += &format!("[{}={literal}]", self.name(element)?);
+            }
+        }
+        if !parent.is_empty() && elements.iter().all(|element| self.content_match(element).is_some()) {
+            return self.select(&parent);
+        }
+        for element in elements {
+            let path = format!("{parent}/{}", self.name(element)?);
+            match self.content_match(element) {
+                // No data has attributes to match.
+                _ if !element.attributes.is_empty() => {}
+                Some(literal) if parent.is_empty() => self.select(&format!("{path}[.={literal}]"))?,
+                _ if element.children().is_empty() => self.select(&path)?,
+                _ => self.siblings(&path, element.children())?,
+            }
+        }
+        Ok(())
+    }
+
+    fn select(&mut self, path: &str) -> Result<(), String> {
+        self.paths.extend([" | ", path]);
+        if self.paths.len() > MAX_BYTES {
+            Err(format!("the filter is larger than the limit of {MAX_BYTES} bytes as XPath"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn name(&mut self, element: &Element) -> Result<String, String> {
+        const MAX_NAMESPACES: usize = 512;
+        let name = &*element.name;
+        match &element.space {
+            _ if !is_identifier(name) => Err(format!("{} is not a name that YANG allows", quoted(name))),
+            // Clients leave the namespace of <rpc> in force where they mean none.
+            Space::Namespace(namespace) if &**namespace == crate::document::NETCONF_NAMESPACE => Ok(name.into()),
+            Space::Unstated => Ok(name.into()),
+            Space::Module(module) if is_identifier(module) => Ok(format!("{module}:{name}")),
+            Space::Module(module) => Err(format!("{} is not the name of a module", quoted(module))),
+            Space::Namespace(_) if self.namespaces.len() > MAX_NAMESPACES => {
+                Err(format!("more than the limit of {MAX_NAMESPACES} namespaces"))
+            }
+            Space::Namespace(namespace) => {
+                let position = self.namespaces.iter().position(|known| known == namespace).unwrap_or_else(|| {
+                    self.prefixes.declare(&format!("_{}", self.namespaces.len()), namespace);
+                    self.namespaces.push(namespace.clone());
+                    self.namespaces.len() - 1
+                });
+                Ok(format!("_{position}:{name}"))
+            }
+        }
+    }
+
+    /// Its text as an XPath literal, if it has any.
+    fn content_match(&mut self, element: &Element) -> Option<String> {
+        let Content::Scalar(text, notation) = &element.content else { return None };
+        let text = Some(text.trim()).filter(|text| !text.is_empty())?;
+        // It may be an identity.
+        if let (Some((prefix, _)), Notation::Xml(in_scope)) = (text.split_once(':'), notation)
+            && let Some(namespace) = in_scope.namespace(prefix).filter(|_| self.prefixes.namespace(prefix).is_none())
+        {
+            self.prefixes.declare(prefix, namespace);
+        }
+        Some(match (text.contains('\''), text.contains('"')) {
+            (false, _) => format!("'{text}'"),
+            (true, false) => format!("\"{text}\""),
+            (true, true) => format!("concat('{}')", text.replace('\'', "', \"'\", '")),
+        })
+    }
+}

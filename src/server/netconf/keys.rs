@@ -1,0 +1,73 @@
+//! The host key, and the public keys of users, in the formats of OpenSSH.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use russh::keys::ssh_key::private::Ed25519Keypair;
+use russh::keys::ssh_key::{LineEnding, PrivateKey, PublicKey};
+use tracing::{info, warn};
+
+use crate::text;
+
+const MAX_KEY_BYTES: u64 = 1 << 20;
+
+/// Where the host key is kept.
+pub(crate) struct HostKey(pub PathBuf);
+
+impl HostKey {
+    /// None if it is yet to be made.
+    pub fn read(&self) -> Result<Option<PrivateKey>, String> {
+        let fail = |reason: &str| format!("{}: {reason}", self.0.display());
+        let text = match text::read(&self.0, MAX_KEY_BYTES) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            outcome => outcome.map_err(|error| fail(&error.to_string()))?.text,
+        };
+        // The parser's own error may quote the key.
+        let key = PrivateKey::from_openssh(text.trim().replace("\r\n", "\n")).ok().filter(|key| !key.is_encrypted());
+        key.map(Some).ok_or_else(|| fail("not an OpenSSH private key without a passphrase"))
+    }
+
+    /// Where no password is at stake, a key that cannot be kept will do.
+    pub fn read_or_make(&self, may_be_temporary: bool) -> Result<PrivateKey, String> {
+        let make = || {
+            let (mut seed, random) = ([0; 32], rustls::crypto::aws_lc_rs::default_provider().secure_random);
+            random.fill(&mut seed).map_err(|_| "there are no random numbers for an SSH host key")?;
+            let key = PrivateKey::from(Ed25519Keypair::from_seed(&seed));
+            match keep(&key, &self.0)
+                .map_err(|error| format!("cannot write the SSH host key {}: {error}", self.0.display()))
+            {
+                Err(reason) if may_be_temporary => warn!("{reason}; it will be another after a restart"),
+                kept => kept?,
+            }
+            Ok::<_, String>(key)
+        };
+        let key = self.read()?.map_or_else(make, Ok)?;
+        info!("the SSH host key is {}", key.fingerprint(Default::default()));
+        Ok(key)
+    }
+}
+
+fn keep(key: &PrivateKey, path: &Path) -> io::Result<()> {
+    let text = key.to_openssh(LineEnding::LF).map_err(io::Error::other)?;
+    let (path, draft) = (std::path::absolute(path)?, path.with_extension("new"));
+    let folder = path.parent().unwrap_or(&path);
+    fs::create_dir_all(folder)?;
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(&draft, &path)?;
+    fs::File::open(folder)?.sync_all()
+}
+
+/// The keys of an `authorized_keys` text, in the wire format.
+pub(crate) fn authorized_keys(text: &str) -> Result<Vec<Vec<u8>>, String> {
+    let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+    let key = |(line, number)| {
+        let fault =
+            || format!("line {number} is not a public key such as \"ssh-ed25519 AAAA...\"; options are not supported");
+        PublicKey::from_openssh(line).and_then(|key| key.to_bytes()).map_err(|_| fault())
+    };
+    lines.map(key).collect()
+}

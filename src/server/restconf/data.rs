@@ -1,0 +1,197 @@
+//! Datastore and data resources (RFC 8040 section 4, RFC 8527).
+
+use std::sync::Arc;
+
+use axum::http::{Method, StatusCode, header};
+use axum::response::Response;
+
+use super::request::{self, Request};
+use super::response::{self, Failure, RESTCONF, with_field};
+use crate::broker::{Broker, Datastore, Intent, Read, Step, WithDefaults};
+use crate::document::Element;
+use crate::encode::{Encoding, resource_path};
+use crate::input::choose;
+use crate::refusal::{ErrorTag, Refusal};
+use crate::schema::{InstancePath, Kind, NodeId, Schema};
+use crate::selection::Filter;
+use crate::store::{EditOperation, Editor, Insert, Tree};
+
+const READ_ONLY: &str = "GET, HEAD, OPTIONS";
+const STALE: &str = "the configuration has changed since that ETag";
+
+pub(super) async fn handle(
+    broker: &Arc<Broker>,
+    request: &mut Request,
+    datastore: Datastore,
+    segments: &[&str],
+) -> Result<Response, Failure> {
+    let steps = request::steps(segments)?;
+    if request.method == Method::GET || request.method == Method::HEAD {
+        return get(broker, request, datastore, steps).await;
+    }
+    let (target, schema) = (broker.locate_configuration(&steps), broker.schema());
+    let methods = match &target {
+        Err(refusal) if request.method != Method::OPTIONS || refusal.tag != ErrorTag::OperationNotSupported => {
+            return Err(refusal.clone().into());
+        }
+        Ok(_) if datastore == Datastore::Operational => READ_ONLY,
+        Ok(path) if path.node == NodeId::ROOT => "GET, HEAD, OPTIONS, POST, PUT, PATCH",
+        Ok(path)
+            if schema.node(path.node).is_config && !schema.node(path.node).is_key && path.is_one_instance(schema) =>
+        {
+            "GET, HEAD, OPTIONS, POST, PUT, PATCH, DELETE"
+        }
+        _ => READ_ONLY,
+    };
+    match request.allow(methods)? {
+        Some(options) => Ok(options),
+        None => edit(broker, request, target?).await,
+    }
+}
+
+async fn get(
+    broker: &Arc<Broker>,
+    request: &Request,
+    datastore: Datastore,
+    resource: Vec<Step>,
+) -> Result<Response, Failure> {
+    broker.authorize(&request.who, "ietf-netconf", "get")?;
+    let origins = (datastore == Datastore::Operational).then_some("with-origin");
+    request.only_parameters(
+        &["content", "depth", "with-defaults", "device", "tag-query"].into_iter().chain(origins).collect::<Vec<_>>(),
+    )?;
+    let (encoding, is_datastore, entity_tag) =
+        (request.encoding()?, resource.is_empty(), broker.configuration_version());
+    let content = request
+        .parameter("content")
+        .map(|word| choose("content", word, &[("all", None), ("config", Some(true)), ("nonconfig", Some(false))]));
+    let depth = request.parameter("depth").filter(|&depth| depth != "unbounded");
+    let read = Read {
+        datastore,
+        resource,
+        encoding,
+        device: request.parameter("device").map(Into::into),
+        tag_query: request
+            .parameter("tag-query")
+            .map(Filter::tags)
+            .transpose()
+            .map_err(|error| Refusal::invalid(error.to_string()))?,
+        is_config: content.transpose()?.flatten(),
+        depth: depth.map(str::parse).transpose().map_err(|_| Refusal::invalid("depth is 1 to 65535, or unbounded"))?,
+        with_defaults: request
+            .parameter("with-defaults")
+            .map(|word| choose("with-defaults", word, &WithDefaults::NAMES))
+            .transpose()?,
+        shows_origins: request.parameter("with-origin").is_some(),
+        // An XML document has one root.
+        allows_several: encoding == Encoding::Json,
+        ..Read::default()
+    };
+    let data = broker.read(&request.who, read).await.map_err(|refusal| Refusal { reason: None, ..refusal })?;
+    let response = response::document(encoding, |fields| match is_datastore {
+        true => fields.of(RESTCONF).container("data", |fields| fields.shared(data)),
+        false => fields.shared(data),
+    });
+    Ok(if datastore == Datastore::Operational {
+        response
+    } else {
+        with_field(response, header::ETAG, &format!("\"{entity_tag}\""))
+    })
+}
+
+async fn edit(broker: &Arc<Broker>, request: &mut Request, target: InstancePath) -> Result<Response, Failure> {
+    broker.authorize(&request.who, "ietf-netconf", "edit-config")?;
+    let method = request.method.clone();
+    request.only_parameters(if method == Method::POST || method == Method::PUT {
+        &["insert", "point"]
+    } else {
+        &[]
+    })?;
+    let insert = insertion(broker, request)?;
+    let element =
+        if method == Method::DELETE { None } else { request.only_element().map(drop).map(|()| request.body.pop())? };
+    let wanted_versions = request::field(&request.headers, header::IF_MATCH).to_owned();
+    let change = move |broker: &Broker, schema: &Schema, tree: &mut Tree| {
+        if !["", "*"].contains(&wanted_versions.trim())
+            && !wanted_versions.contains(&format!("\"{}\"", broker.configuration_version()))
+        {
+            return Err(Refusal::tagged(ErrorTag::OperationFailed, STALE).with_app_tag("tagpush:stale-entity-tag"));
+        }
+        match element {
+            Some(whole) if target.node == NodeId::ROOT && method != Method::POST => {
+                edit_datastore(broker, tree, &whole, &method).map(|()| None)
+            }
+            element => edit_resource(broker, schema, tree, &target, (&method, element.as_ref()), insert),
+        }
+    };
+    let created = broker.edit(&request.who, Intent::Set, change).await?;
+    let response = response::empty(if created.is_some() { StatusCode::CREATED } else { StatusCode::NO_CONTENT });
+    let base = request.path[..if request.path[0] == "ds" { 2 } else { 1 }].join("/");
+    Ok(created.into_iter().fold(response, |response, path| {
+        with_field(response, header::LOCATION, &format!("/restconf/{base}{}", resource_path(broker.schema(), &path)))
+    }))
+}
+
+fn edit_datastore(broker: &Broker, tree: &mut Tree, whole: &Element, method: &Method) -> Result<(), Refusal> {
+    if !whole.is_ietf(RESTCONF.name, "data") || !whole.is_interior() {
+        return Err(Refusal::tagged(ErrorTag::UnknownElement, "expected ietf-restconf:data").about(&whole.name));
+    }
+    whole.children().iter().try_for_each(|element| broker.refuse_device_data(element))?;
+    Editor::new(broker.schema()).apply(
+        tree,
+        whole.children(),
+        if method == Method::PUT { EditOperation::Replace } else { EditOperation::Merge },
+    )
+}
+
+/// Returns the path of what it has created, if anything.
+fn edit_resource(
+    broker: &Broker,
+    schema: &Schema,
+    tree: &mut Tree,
+    target: &InstancePath,
+    (method, element): (&Method, Option<&Element>),
+    insert: Option<Insert>,
+) -> Result<Option<InstancePath>, Refusal> {
+    let exists = tree.at(schema, target).is_some();
+    // A plain container is there to be filled, though it does not show while it is empty.
+    let is_implied =
+        *method != Method::DELETE && schema.node(target.node).kind == (Kind::Container { presence: false });
+    if !exists && !is_implied && *method != Method::PUT {
+        return Err(Refusal::not_found("this does not exist").within(target.to_text(schema)));
+    }
+    let (operation, parent) = match *method {
+        Method::POST => (EditOperation::Create, target.clone()),
+        Method::PUT => (EditOperation::Replace, target.parent(schema)),
+        Method::PATCH => (EditOperation::Merge, target.parent(schema)),
+        _ => (EditOperation::Delete, target.parent(schema)),
+    };
+    element.filter(|_| parent.node == NodeId::ROOT).map(|element| broker.refuse_device_data(element)).transpose()?;
+    let path = element.map_or(Ok(target.clone()), |element| Editor::new(schema).path_of(&parent, element))?;
+    if operation != EditOperation::Create && path != *target {
+        return Err(Refusal::invalid(format!(
+            "the body is about {}, and the URI about {}",
+            path.to_text(schema),
+            target.to_text(schema)
+        )));
+    }
+    Editor::new(schema).apply_at(tree, &path, operation, element, insert)?;
+    Ok((operation == EditOperation::Create || (operation == EditOperation::Replace && !exists)).then_some(path))
+}
+
+fn insertion(broker: &Broker, request: &Request) -> Result<Option<Insert>, Refusal> {
+    let beside = |point: &str| {
+        let path =
+            broker.locate_configuration(&request::steps(&point.trim_matches('/').split('/').collect::<Vec<_>>())?);
+        path.map(|path| path.values_of(broker.schema(), path.node))
+            .map_err(|refusal| Refusal::invalid(format!("point: {refusal}")))
+    };
+    Ok(Some(match (request.parameter("insert"), request.parameter("point")) {
+        (None, None) => return Ok(None),
+        (Some("first"), None) => Insert::First,
+        (Some("last"), None) => Insert::Last,
+        (Some("before"), Some(point)) => Insert::Before(beside(point)?),
+        (Some("after"), Some(point)) => Insert::After(beside(point)?),
+        _ => return Err(Refusal::invalid("insert is first or last; or before or after, with a point")),
+    }))
+}

@@ -1,0 +1,174 @@
+//! RESTCONF (RFC 8040, 8527), with subscriptions as server-sent events (RFC 8650).
+
+mod data;
+mod request;
+mod response;
+mod subscriptions;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{ConnectInfo, State};
+use axum::http::{Method, StatusCode, header};
+use axum::response::Response;
+use axum::routing::{any, get};
+
+use self::request::Request;
+use self::response::{Failure, RESTCONF};
+use self::subscriptions::Waiting;
+use super::operations::{self, OPERATIONS, Output, Transport};
+use crate::broker::{Broker, Datastore};
+use crate::encode::Encoding;
+use crate::net::Peer;
+use crate::refusal::{ErrorTag, Refusal};
+use crate::text::{quoted, suggestion};
+
+const LIBRARY_VERSION: &str = "2019-01-04";
+
+pub(super) const CAPABILITIES: &[&str] = &[
+    "urn:ietf:params:restconf:capability:defaults:1.0?basic-mode=explicit",
+    "urn:ietf:params:restconf:capability:depth:1.0",
+    "urn:ietf:params:restconf:capability:with-defaults:1.0",
+    "urn:ietf:params:restconf:capability:with-operational-defaults:1.0",
+    "urn:ietf:params:restconf:capability:with-origin:1.0",
+];
+
+struct Server {
+    broker: Arc<Broker>,
+    has_tls: bool,
+    waiting: Arc<Waiting>,
+}
+
+pub(super) fn routes(broker: Arc<Broker>, has_tls: bool) -> Router {
+    let link = |media_type, text| get(async move || ([(header::CONTENT_TYPE, media_type)], text));
+    let routes = Router::new()
+        .route("/.well-known/host-meta", link("application/xrd+xml", "<XRD xmlns=\"http://docs.oasis-open.org/ns/xri/xrd-1.0\"><Link rel=\"restconf\" href=\"/restconf\"/></XRD>\n"))
+        .route("/.well-known/host-meta.json", link("application/json", "{\"links\":[{\"rel\":\"restconf\",\"href\":\"/restconf\"}]}\n"));
+    let routes = ["/restconf", "/restconf/", "/restconf/{*path}"]
+        .into_iter()
+        .fold(routes, |routes, path| routes.route(path, any(handle)));
+    routes.with_state(Server { broker, has_tls, waiting: Arc::default() }.into())
+}
+
+async fn handle(
+    State(server): State<Arc<Server>>,
+    ConnectInfo(Peer(peer)): ConnectInfo<Peer>,
+    request: axum::extract::Request,
+) -> Response {
+    let (accepted, schema) = (request::accepted(request.headers()), server.broker.schema());
+    let mut request = match Request::read(&server.broker, peer, request).await {
+        Ok(request) => request,
+        Err(failure) => return failure.into_response(accepted.unwrap_or_default(), None, schema),
+    };
+    server.route(&mut request).await.unwrap_or_else(|failure| {
+        let operation = request.path.last().and_then(|last| last.rsplit(':').next()).zip(request.body.first());
+        failure.into_response(accepted.unwrap_or_default(), operation, schema)
+    })
+}
+
+impl Server {
+    async fn route(&self, request: &mut Request) -> Result<Response, Failure> {
+        let path = request.path.clone();
+        let path: Vec<_> = path.iter().map(String::as_str).collect();
+        match path[..] {
+            ["data", ref steps @ ..] => data::handle(&self.broker, request, Datastore::Unified, steps).await,
+            ["ds", name, ref steps @ ..] => {
+                let datastore = match &*request::decoded(name)? {
+                    "ietf-datastores:running" => Datastore::Running,
+                    "ietf-datastores:operational" => Datastore::Operational,
+                    _ => {
+                        return Err(Refusal::not_found(
+                            "the datastores are ietf-datastores:running and ietf-datastores:operational",
+                        )
+                        .into());
+                    }
+                };
+                data::handle(&self.broker, request, datastore, steps).await
+            }
+            ["operations", name] => self.operation(request, &request::decoded(name)?).await,
+            ["subscriptions", id] => {
+                request.allow("GET, OPTIONS")?.map_or_else(|| self.waiting.stream(&self.broker, request, id), Ok)
+            }
+            [] | ["operations" | "yang-library-version"] => {
+                request.allow("GET, HEAD, OPTIONS")?.map_or_else(|| index(request, path.first().copied()), Ok)
+            }
+            _ => Err(Refusal::not_found("/restconf has data, ds, operations and yang-library-version").into()),
+        }
+    }
+
+    async fn operation(&self, request: &mut Request, wanted: &str) -> Result<Response, Failure> {
+        let names = OPERATIONS.map(|(module, name)| format!("{}:{name}", module.name));
+        let position = names.iter().position(|name| name == wanted);
+        let unknown = || {
+            Refusal::not_found(format!(
+                "there is no operation {}{}",
+                quoted(wanted),
+                suggestion(wanted, names.iter().map(String::as_str))
+            ))
+        };
+        let (module, name) = OPERATIONS[position.ok_or_else(unknown)?];
+        if let Some(options) = request.allow("POST, OPTIONS")? {
+            return Ok(options);
+        }
+        request.only_parameters(&[])?;
+        if request.body.is_empty() {
+            request.body.push(crate::document::element_of("input", &serde_json::json!({})));
+        }
+        let (encoding, input) = (request.encoding()?, request.only_element()?);
+        if !input.is_ietf(module.name, "input") {
+            return Err(Refusal::tagged(ErrorTag::UnknownElement, format!("expected {}:input", module.name))
+                .about(&input.name)
+                .into());
+        }
+        let uri_start =
+            format!("http{}://{}/restconf/subscriptions/", if self.has_tls { "s" } else { "" }, request.authority);
+        // RFC 8639: by default, notifications are encoded like the request.
+        let encodings = [request.body_encoding.unwrap_or(encoding), Encoding::Json, Encoding::Xml];
+        let output = operations::call(
+            &self.broker,
+            &request.who,
+            name,
+            input,
+            Transport { encodings: &encodings, uri_start: Some(&uri_start) },
+        )
+        .await?;
+        let response = match &output {
+            // RFC 8650 has 200 where RFC 8040 has 204.
+            Output::Nothing => {
+                response::empty(if name.ends_with("-subscription") { StatusCode::OK } else { StatusCode::NO_CONTENT })
+            }
+            _ => response::document(encoding, |fields| {
+                fields.of(module).container("output", |fields| output.write(fields, self.broker.schema()))
+            }),
+        };
+        if let Output::Established(subscriber) = output {
+            self.waiting.add(subscriber);
+        }
+        Ok(response)
+    }
+}
+
+/// The root resource, or one of its plain children.
+fn index(request: &Request, child: Option<&str>) -> Result<Response, Failure> {
+    request.only_parameters(&["depth"])?;
+    Ok(response::document(request.encoding()?, |fields| match child {
+        None => fields.of(RESTCONF).container("restconf", |fields| {
+            ["data", "operations"].into_iter().for_each(|name| fields.container(name, |_| {}));
+            fields.text("yang-library-version", LIBRARY_VERSION);
+        }),
+        Some(name @ "operations") => fields
+            .of(RESTCONF)
+            .container(name, |fields| OPERATIONS.into_iter().for_each(|(module, name)| fields.of(module).flag(name))),
+        Some(name) => fields.of(RESTCONF).text(name, LIBRARY_VERSION),
+    }))
+}
+
+impl Request {
+    /// The answer to OPTIONS; or none, if the method is one of the others.
+    fn allow(&self, methods: &'static str) -> Result<Option<Response>, Failure> {
+        if !methods.split(", ").any(|method| self.method == method) {
+            return Err(Failure::wrong_method(methods, format!("this resource takes {methods}")));
+        }
+        Ok((self.method == Method::OPTIONS).then(|| response::options(methods)))
+    }
+}

@@ -1,0 +1,196 @@
+//! An HTTP request, once its user is known and its body is read.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, Method, StatusCode, header};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use percent_encoding::percent_decode_str;
+
+use super::response::Failure;
+use crate::broker::{Broker, Principal, Step, offload};
+use crate::document::{self, Element};
+use crate::encode::Encoding;
+use crate::net::Address;
+use crate::refusal::{ErrorTag, Refusal};
+use crate::text::{self, quoted, suggestion};
+
+const MAX_BODY_BYTES: usize = 16 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) struct Request {
+    pub who: Principal,
+    pub method: Method,
+    pub headers: HeaderMap,
+    /// As the client names this server.
+    pub authority: Authority,
+    /// The segments after `/restconf`, still percent-encoded.
+    pub path: Vec<String>,
+    parameters: Vec<(String, String)>,
+    pub body: Vec<Element>,
+    pub body_encoding: Option<Encoding>,
+}
+
+impl Request {
+    pub async fn read(broker: &Broker, peer: SocketAddr, request: axum::extract::Request) -> Result<Self, Failure> {
+        let (parts, body) = request.into_parts();
+        let basic = field(&parts.headers, header::AUTHORIZATION)
+            .split_once(' ')
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
+        let basic = basic.and_then(|(_, encoded)| BASE64.decode(encoded.trim()).ok()).unwrap_or_default();
+        let credentials =
+            basic.iter().position(|&byte| byte == b':').map(|colon| (&basic[..colon], &basic[colon + 1..]));
+        let who = broker
+            .users
+            .authenticate(credentials, Some(peer))
+            .await
+            .map_err(|error| Failure::with(StatusCode::UNAUTHORIZED, ErrorTag::AccessDenied, error))?;
+
+        let authority: Authority =
+            field(&parts.headers, header::HOST).parse().map_err(|_| Refusal::invalid("the request needs a Host"))?;
+        // Else a web page could have its own name resolved to loopback, and be an admin.
+        if who.name().is_none()
+            && !format!("{}:1", authority.host()).parse().is_ok_and(|address: Address| address.is_loopback())
+        {
+            return Err(Refusal::tagged(
+                ErrorTag::AccessDenied,
+                "without users, the Host must be localhost or a loopback address",
+            )
+            .into());
+        }
+        let too_big = |_| {
+            Failure::with(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                ErrorTag::TooBig,
+                format!("the body is cut short, or larger than the limit of {MAX_BODY_BYTES} bytes"),
+            )
+        };
+        let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_BODY_BYTES)).await;
+        let body = body
+            .map_err(|_| {
+                Failure::with(StatusCode::REQUEST_TIMEOUT, ErrorTag::OperationFailed, "the body did not arrive")
+            })?
+            .map_err(too_big)?;
+        let unsupported = || {
+            Failure::with(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                ErrorTag::InvalidValue,
+                "the Content-Type must be application/yang-data+json or application/yang-data+xml",
+            )
+        };
+        let body_encoding = (!body.is_empty())
+            .then(|| encoding_of(field(&parts.headers, header::CONTENT_TYPE)).ok_or_else(unsupported))
+            .transpose()?;
+        let body = match body_encoding {
+            Some(encoding) => offload(move || parse(&body, encoding))
+                .await
+                .map_err(|reason| Refusal::tagged(ErrorTag::MalformedMessage, reason))?,
+            None => Vec::new(),
+        };
+        let pairs = parts.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()).map(|pair| {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            // A point is a path, whose parts are decoded one by one after this.
+            Ok::<_, Refusal>((
+                decoded(name)?.into(),
+                decoded(&if name == "point" { value.into() } else { value.replace('+', " ") })?.into(),
+            ))
+        });
+        let path = parts.uri.path().trim_end_matches('/').split('/').skip(2).map(Into::into).collect();
+        Ok(Self {
+            parameters: pairs.collect::<Result<_, _>>()?,
+            who,
+            method: parts.method,
+            headers: parts.headers,
+            authority,
+            path,
+            body,
+            body_encoding,
+        })
+    }
+
+    /// That of the response.
+    pub fn encoding(&self) -> Result<Encoding, Failure> {
+        let message = "the media types are application/yang-data+json and application/yang-data+xml";
+        accepted(&self.headers)
+            .ok_or_else(|| Failure::with(StatusCode::NOT_ACCEPTABLE, ErrorTag::InvalidValue, message))
+    }
+
+    pub fn only_element(&self) -> Result<&Element, Refusal> {
+        if let [only] = &self.body[..] {
+            Ok(only)
+        } else {
+            Err(Refusal::tagged(ErrorTag::MalformedMessage, "the body must have exactly one node"))
+        }
+    }
+
+    /// RFC 8040 section 4.8: each at most once, and no other.
+    pub fn only_parameters(&self, known: &[&str]) -> Result<(), Refusal> {
+        self.parameters.iter().enumerate().try_for_each(|(position, (name, _))| {
+            match self.parameters[..position].iter().any(|(other, _)| other == name) {
+                true => Err(Refusal::invalid(format!("the query parameter {name} is given twice"))),
+                false if known.contains(&name.as_str()) => Ok(()),
+                false => Err(Refusal::invalid(format!(
+                    "there is no query parameter {} here{}",
+                    quoted(name),
+                    suggestion(name, known.iter().copied())
+                ))),
+            }
+        })
+    }
+
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        self.parameters.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+    }
+}
+
+pub(super) fn field(headers: &HeaderMap, name: header::HeaderName) -> &str {
+    headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+}
+
+/// The best that the client accepts. If it takes any, that of its own body, or else JSON.
+pub(super) fn accepted(headers: &HeaderMap) -> Option<Encoding> {
+    let any = encoding_of(field(headers, header::CONTENT_TYPE)).unwrap_or_default();
+    let offers = field(headers, header::ACCEPT).rsplit(',').filter_map(|offer| {
+        let quality = offer.split(';').find_map(|part| part.trim().strip_prefix("q=")?.parse().ok()).unwrap_or(1.0_f32);
+        let is_any = ["", "*/*", "application/*"].contains(&offer.split(';').next()?.trim());
+        Some((((quality * 1000.0) as u32, !is_any), if is_any { any } else { encoding_of(offer)? }))
+    });
+    offers.filter(|((quality, _), _)| *quality > 0).max_by_key(|(rank, _)| *rank).map(|(_, encoding)| encoding)
+}
+
+fn encoding_of(media_type: &str) -> Option<Encoding> {
+    match &*media_type.split(';').next()?.trim().to_ascii_lowercase() {
+        "application/yang-data+json" | "application/json" => Some(Encoding::Json),
+        "application/yang-data+xml" | "application/xml" => Some(Encoding::Xml),
+        _ => None,
+    }
+}
+
+fn parse(body: &[u8], encoding: Encoding) -> Result<Vec<Element>, String> {
+    let text::Decoded { text, warning: None } = text::decode(body).map_err(|error| error.to_string())? else {
+        return Err("the body is not UTF-8".into());
+    };
+    if encoding == Encoding::Xml { document::parse_xml(&text) } else { document::parse_json(&text) }
+        .map_err(|error| error.to_string())
+}
+
+pub(super) fn decoded(text: &str) -> Result<Cow<'_, str>, Refusal> {
+    percent_decode_str(text)
+        .decode_utf8()
+        .map_err(|_| Refusal::invalid(format!("{} is not percent-encoded UTF-8", quoted(text))))
+}
+
+/// RFC 8040 section 3.5.3.
+pub(super) fn steps(segments: &[&str]) -> Result<Vec<Step>, Refusal> {
+    let step = |segment: &&str| {
+        let (name, keys) = segment.split_once('=').map_or((*segment, None), |(name, keys)| (name, Some(keys)));
+        let keys = keys.map(|keys| keys.split(',').map(|key| decoded(key).map(Into::into)).collect()).transpose()?;
+        let name = decoded(name)?;
+        let (module, name) = name.split_once(':').map_or((None, &*name), |(module, name)| (Some(module.into()), name));
+        Ok(Step { module, name: name.into(), keys })
+    };
+    segments.iter().map(step).collect()
+}

@@ -1,0 +1,278 @@
+//! Data as a tree that can be changed and annotated. It serves reads and edits, and never a push.
+
+use std::collections::BTreeMap;
+
+use indexmap::IndexMap;
+
+use super::row::{Children, Data, Row, RowBuilder};
+use super::view::{picked_values, visible_entries};
+use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
+use crate::selection::Pick;
+
+/// The root, a container, a list entry, a leaf, or one value of a leaf-list.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Tree {
+    pub content: Content,
+    /// No node is here without an instance.
+    pub children: BTreeMap<NodeId, Instances>,
+    /// An identity of ietf-origin, where it is to be reported.
+    pub origin: Option<&'static str>,
+    pub is_tagged_as_default: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) enum Content {
+    #[default]
+    Children,
+    Value(Value),
+    Any(serde_json::Value),
+}
+
+/// In their order, by what tells them apart: an entry's keys, a leaf-list's value, else a position, or nothing.
+pub(crate) type Instances = IndexMap<Vec<Value>, Tree>;
+
+/// How much comes with what a pick selects.
+#[derive(Clone, Copy)]
+pub(crate) struct Extent {
+    /// The levels from each node that is selected whole. Entries keep their keys.
+    pub depth: usize,
+    /// A leaf that comes with its entry like a key, for a list that has none.
+    pub companion: Option<NodeId>,
+}
+
+impl Default for Extent {
+    fn default() -> Self {
+        Self { depth: usize::MAX, companion: None }
+    }
+}
+
+impl Tree {
+    pub(super) fn holding(content: Content) -> Self {
+        Self { content, ..Self::default() }
+    }
+
+    pub fn whole(schema: &Schema, root: &Row) -> Self {
+        Self::of(schema, root.children(), &Pick::Everything, Extent::default())
+    }
+
+    pub fn of(schema: &Schema, root: Children<'_>, pick: &Pick, extent: Extent) -> Self {
+        let depth = extent.depth.saturating_add(usize::from(pick.is_everything()));
+        Self::interior(schema, NodeId::ROOT, root, pick, Extent { depth, ..extent })
+    }
+
+    fn interior(schema: &Schema, id: NodeId, children: Children<'_>, pick: &Pick, mut extent: Extent) -> Self {
+        let mut tree = Self::default();
+        extent.depth -= usize::from(pick.is_everything());
+        let leaf = |value: &Value| Self::holding(Content::Value(value.clone()));
+        let keys = schema
+            .keys(id)
+            .chain(extent.companion.filter(|&leaf| schema.node(leaf).parent == id))
+            .filter_map(|key| Some((key, children.get(key)?, &Pick::Everything)));
+        for (node, data, pick) in children.picked(pick).filter(|_| extent.depth > 0).chain(keys) {
+            let position = |position: i64| vec![Value::Integer(position)];
+            let instances: Instances = match data {
+                _ if !data.is_visible(schema, node, pick) => continue,
+                Data::Leaf(value) => [(Vec::new(), leaf(value))].into(),
+                Data::Any(any) => [(Vec::new(), Self::holding(Content::Any(any.clone())))].into(),
+                Data::Container(children) => {
+                    [(Vec::new(), Self::interior(schema, node, children, pick, extent))].into()
+                }
+                // State may repeat a value.
+                Data::LeafList(values) if !schema.node(node).is_config => {
+                    (0..).map(position).zip(picked_values(values, pick).map(leaf)).collect()
+                }
+                Data::LeafList(values) => {
+                    picked_values(values, pick).map(|value| (vec![value.clone()], leaf(value))).collect()
+                }
+                Data::List(rows) => {
+                    let entries = visible_entries(schema, node, rows, pick).zip(0..).map(|((row, pick), at)| {
+                        let keys: Vec<_> = row.keys(schema.keys(node).len()).cloned().collect();
+                        (
+                            if keys.is_empty() { position(at) } else { keys },
+                            Self::interior(schema, node, row.children(), pick, extent),
+                        )
+                    });
+                    entries.collect()
+                }
+            };
+            tree.children.insert(node, instances);
+        }
+        tree
+    }
+
+    pub fn to_row(&self, schema: &Schema) -> Row {
+        self.entry_row(schema, NodeId::ROOT)
+    }
+
+    fn entry_row(&self, schema: &Schema, owner: NodeId) -> Row {
+        let mut row = RowBuilder::new(schema, owner);
+        self.add_children_to(schema, &mut row);
+        row.finish()
+    }
+
+    fn add_children_to(&self, schema: &Schema, row: &mut RowBuilder<'_>) {
+        for (&node, instances) in &self.children {
+            let Some(first) = instances.values().next() else { continue };
+            match (schema.node(node).kind, &first.content) {
+                (Kind::List { .. }, _) => {
+                    row.list(node, instances.values().map(|entry| entry.entry_row(schema, node)).collect())
+                }
+                (Kind::LeafList { user_ordered }, _) => {
+                    let mut values: Vec<_> = instances.values().filter_map(Self::value).cloned().collect();
+                    if schema.node(node).is_config && !user_ordered {
+                        values.sort();
+                    }
+                    row.leaf_list(node, values);
+                }
+                (_, Content::Value(value)) => row.leaf(node, value.clone()),
+                (_, Content::Any(any)) => row.any(node, any.clone()),
+                (kind, Content::Children) => {
+                    if kind == (Kind::Container { presence: true }) {
+                        row.presence(node);
+                    }
+                    first.add_children_to(schema, row);
+                }
+            }
+        }
+    }
+
+    pub fn value(&self) -> Option<&Value> {
+        if let Content::Value(value) = &self.content { Some(value) } else { None }
+    }
+
+    /// The instances of the path's node within the one instance of its parent that it names.
+    pub fn instances_at(&self, schema: &Schema, path: &InstancePath) -> Option<&Instances> {
+        let step = |tree: &'_ Self, node| -> Option<usize> {
+            tree.children.get(&node)?.get_index_of(&path.values_of(schema, node))
+        };
+        let parent = schema
+            .lineage(schema.node(path.node).parent)
+            .into_iter()
+            .try_fold(self, |tree, node| Some(&tree.children.get(&node)?[step(tree, node)?]));
+        parent?.children.get(&path.node)
+    }
+
+    /// The configuration at a path that has all its keys.
+    pub fn at(&self, schema: &Schema, path: &InstancePath) -> Option<&Self> {
+        if path.node == NodeId::ROOT {
+            Some(self)
+        } else {
+            self.instances_at(schema, path)?.get(&path.values_of(schema, path.node))
+        }
+    }
+
+    /// Whether any of its lists that the user orders has the entries that it had in another order.
+    pub fn is_reordered_from(&self, schema: &Schema, old: &Self) -> bool {
+        self.children.iter().any(|(node, instances)| {
+            let is_ordered = matches!(
+                schema.node(*node).kind,
+                Kind::List { user_ordered: true, .. } | Kind::LeafList { user_ordered: true }
+            );
+            is_ordered
+                && old
+                    .children
+                    .get(node)
+                    .is_some_and(|old| !instances.keys().filter_map(|keys| old.get_index_of(keys)).is_sorted())
+        })
+    }
+
+    /// Adds all of `other`, whose values win.
+    pub fn merge(&mut self, other: &Self) {
+        self.content.clone_from(&other.content);
+        for (node, instances) in &other.children {
+            let own = self.children.entry(*node).or_default();
+            instances.iter().for_each(|(keys, instance)| own.entry(keys.clone()).or_default().merge(instance));
+        }
+    }
+
+    /// Takes away the values of `other`, and those of its entries that have nothing else. Says whether it had any.
+    pub fn subtract(&mut self, schema: &Schema, other: &Self) -> bool {
+        let mut had_any = false;
+        for (&node, theirs) in other.children.iter().filter(|(node, _)| !schema.node(**node).is_key) {
+            let Some(instances) = self.children.get_mut(&node) else { continue };
+            instances.retain(|keys, own| {
+                let Some(theirs) = theirs.get(keys).filter(|theirs| theirs.content == own.content) else { return true };
+                had_any |= own.content != Content::Children || own.subtract(schema, theirs);
+                own.children.len() > schema.keys(node).len()
+            });
+        }
+        self.children.retain(|_, instances| !instances.is_empty());
+        had_any
+    }
+
+    /// Calls `visit` for each instance from the top down, with its counterpart in `other`. It goes below those for
+    /// which that returns true.
+    pub fn compare(
+        &self,
+        schema: &Schema,
+        other: Option<&Self>,
+        path: &mut InstancePath,
+        visit: &mut impl FnMut(&InstancePath, &Self, Option<&Self>) -> bool,
+    ) {
+        let depth = path.keys.len();
+        for (&node, instances) in &self.children {
+            for (keys, instance) in instances {
+                let is_leaf_list = matches!(schema.node(node).kind, Kind::LeafList { .. });
+                path.node = node;
+                path.keys.extend(schema.keys(node).chain(is_leaf_list.then_some(node)).zip(keys.iter().cloned()));
+                let counterpart = other.and_then(|other| other.children.get(&node)?.get(keys));
+                if visit(path, instance, counterpart) {
+                    instance.compare(schema, counterpart, path, visit);
+                }
+                path.keys.truncate(depth);
+            }
+        }
+    }
+
+    /// Keeps the instances that `is_kept` holds for, with what leads to them.
+    pub fn retain(&mut self, schema: &Schema, is_kept: &impl Fn(NodeId, &Self) -> bool) {
+        self.children.retain(|&node, instances| {
+            instances.retain(|_, instance| {
+                let had_more = instance.children.len() > schema.keys(node).len();
+                instance.retain(schema, is_kept);
+                let stands_for_itself = !had_more || schema.node(node).kind != Kind::Container { presence: false };
+                schema.node(node).is_key
+                    || instance.children.len() > schema.keys(node).len()
+                    || (stands_for_itself && is_kept(node, instance))
+            });
+            !instances.is_empty()
+        });
+    }
+
+    /// Adds the leaves of configuration that have a default and are not there.
+    pub fn add_defaults(&mut self, schema: &Schema, id: NodeId) {
+        for child in schema.children(id).filter(|&child| schema.node(child).is_config) {
+            let node = schema.node(child);
+            let is_chosen = |case| self.children.keys().any(|&other| schema.node(other).cases.contains(case));
+            if !self.children.contains_key(&child) && node.cases.iter().all(is_chosen) {
+                let empty = (node.kind == Kind::Container { presence: false }).then(Self::default);
+                let added = schema.default_of(child).map(|value| Self::holding(Content::Value(value))).or(empty);
+                self.children.extend(added.map(|added| (child, [(Vec::new(), added)].into())));
+            }
+            self.children
+                .get_mut(&child)
+                .into_iter()
+                .flatten()
+                .for_each(|(_, instance)| instance.add_defaults(schema, child));
+        }
+        self.drop_empty_containers(schema);
+    }
+
+    pub(super) fn drop_empty_containers(&mut self, schema: &Schema) {
+        let is_plain = |node| schema.node(node).kind == Kind::Container { presence: false };
+        self.children.retain(|&node, instances| {
+            instances.values().any(|instance| !is_plain(node) || !instance.children.is_empty())
+        });
+    }
+
+    /// Calls `visit` for each instance from the top down, with its counterpart in `other`.
+    pub fn for_each(&mut self, other: Option<&Self>, visit: &mut impl FnMut(NodeId, &mut Self, Option<&Self>)) {
+        for (node, instances) in &mut self.children {
+            for (keys, instance) in instances {
+                let counterpart = other.and_then(|other| other.children.get(node)?.get(keys));
+                visit(*node, instance, counterpart);
+                instance.for_each(counterpart, visit);
+            }
+        }
+    }
+}
