@@ -109,7 +109,7 @@ pub(crate) enum Qualify {
 pub(crate) fn respell<'a>(
     text: &'a str,
     qualify: Qualify,
-    module_of: impl Fn(&'a str, bool) -> Option<&'a str>,
+    module_of: &impl Fn(&'a str, bool) -> Option<&'a str>,
 ) -> Result<(String, Vec<&'a str>), String> {
     let tokens: Vec<_> = tokenize(text)?.into_iter().map(|(token, _)| token).collect();
     let (mut out, mut modules, mut enclosing) = (String::new(), Vec::new(), Vec::new());
@@ -133,6 +133,19 @@ pub(crate) fn respell<'a>(
                 out.extend(module.filter(|_| is_stated).into_iter().flat_map(|module| [module, ":"]).chain([local]));
                 modules.extend(module);
                 inherited = module;
+            }
+            // The keys of node tags are paths themselves.
+            Token::Literal(literal)
+                if matches!(
+                    tokens[..position],
+                    [.., Token::Name(Name { local: "ni-id" | "object-name", .. }), Token::Symbol("=")]
+                ) =>
+            {
+                let (path, named) =
+                    respell(literal, qualify, module_of).unwrap_or_else(|_| (literal.into(), Vec::new()));
+                let quote = if path.contains('\'') { "\"" } else { "'" };
+                out.extend([quote, &path, quote]);
+                modules.extend(named);
             }
             Token::Literal(literal) => {
                 let identity =
@@ -187,8 +200,8 @@ mod tests {
             ),
             ("/u:x[v * 2 > 3]/*/w", "/u:x[v * 2>3]/*/w", "/u:x[u:v * 2>3]/*/w"),
         ] {
-            assert_eq!(respell(given, Qualify::WhereModuleChanges, module_of).unwrap().0, json);
-            assert_eq!(respell(json, Qualify::Always, module_of).unwrap().0, xml);
+            assert_eq!(respell(given, Qualify::WhereModuleChanges, &module_of).unwrap().0, json);
+            assert_eq!(respell(json, Qualify::Always, &module_of).unwrap().0, xml);
         }
     }
 }

@@ -87,7 +87,7 @@ impl Schema {
                 .filter(|_| !is_in_literal || declared.namespace(prefix).is_some());
             module.map(|module| &*self.module(module).name)
         };
-        respell(text, Qualify::WhereModuleChanges, module_of)
+        respell(text, Qualify::WhereModuleChanges, &module_of)
             .map_or_else(|_| Value::Text(text.into()), |(path, _)| Value::Path(path.into()))
     }
 

@@ -98,5 +98,5 @@ pub(super) fn rewrite_path<'a, E>(
 
 /// A [`Value::Path`] as XML needs it, with every name prefixed by its module's name; and what may be modules in it.
 pub(crate) fn qualify_path(path: &str) -> (String, Vec<&str>) {
-    respell(path, Qualify::Always, |module, _| Some(module)).unwrap_or_else(|_| (path.into(), Vec::new()))
+    respell(path, Qualify::Always, &|module, _| Some(module)).unwrap_or_else(|_| (path.into(), Vec::new()))
 }

@@ -1,6 +1,6 @@
 //! Turns a subtree filter (RFC 6241 section 6) into the XPath that selects the same.
 
-use crate::document::{Content, Element, Notation, Prefixes, Space};
+use crate::document::{Element, Prefixes, Space};
 use crate::text::quoted;
 use crate::xpath::is_identifier;
 
@@ -80,13 +80,14 @@ impl Writer {
 
     /// Its text as an XPath literal, if it has any.
     fn content_match(&mut self, element: &Element) -> Option<String> {
-        let Content::Scalar(text, notation) = &element.content else { return None };
-        let text = Some(text.trim()).filter(|text| !text.is_empty())?;
-        // It may be an identity.
-        if let (Some((prefix, _)), Notation::Xml(in_scope)) = (text.split_once(':'), notation)
-            && let Some(namespace) = in_scope.namespace(prefix).filter(|_| self.prefixes.namespace(prefix).is_none())
-        {
-            self.prefixes.declare(prefix, namespace);
+        let text = element.text().map(str::trim).filter(|text| !text.is_empty())?;
+        // It may be an identity or a path.
+        for prefix in text.rsplit(':').skip(1).filter_map(|before| before.rsplit(['/', '[', ' ']).next()) {
+            if let Some(namespace) =
+                element.prefixes().namespace(prefix).filter(|_| self.prefixes.namespace(prefix).is_none())
+            {
+                self.prefixes.declare(prefix, namespace);
+            }
         }
         Some(match (text.contains('\''), text.contains('"')) {
             (false, _) => format!("'{text}'"),
