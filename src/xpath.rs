@@ -4,6 +4,8 @@ use std::ops::Range;
 
 /// Bounds the recursion of our parser and of libyang's.
 const MAX_NESTING: usize = 32;
+/// The one variable, of the paths in access rules (RFC 8341).
+const USER: &str = "$USER";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Token<'a> {
@@ -43,6 +45,7 @@ pub(crate) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, Str
                 (Token::Number(&rest[..length]), length)
             }
             _ if word_length(rest) > 0 => name(rest),
+            _ if rest.starts_with(USER) => (Token::Symbol(USER), USER.len()),
             _ if PAIRS.iter().any(|pair| rest.starts_with(pair)) => (Token::Symbol(&rest[..2]), 2),
             _ if "/[]()|.,@=<>+-".contains(first) => (Token::Symbol(&rest[..1]), 1),
             _ => return Err(fail(start, &format!("unexpected {first:?}"))),
@@ -87,6 +90,47 @@ fn word_length(text: &str) -> usize {
         }
         _ => 0,
     }
+}
+
+/// An expression whose value is this text.
+pub(crate) fn literal(text: &str) -> String {
+    match (text.contains('\''), text.contains('"')) {
+        (false, _) => format!("'{text}'"),
+        (true, false) => format!("\"{text}\""),
+        (true, true) => format!("concat('{}')", text.replace('\'', "', \"'\", '")),
+    }
+}
+
+/// With a name in place of `$USER`.
+pub(crate) fn for_user(text: &str, name: &str) -> String {
+    let variables = tokenize(text).unwrap_or_default().into_iter().filter(|(token, _)| *token == Token::Symbol(USER));
+    variables.rev().fold(text.to_owned(), |mut text, (_, span)| {
+        text.replace_range(span, &literal(name));
+        text
+    })
+}
+
+/// False if the value is plainly no node set: outside all brackets it has an operator, a constant or such a function.
+pub(crate) fn gives_nodes(text: &str) -> bool {
+    let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
+    let (mut depth, mut follows_operand) = (0, false);
+    tokens.iter().enumerate().all(|(position, token)| {
+        depth +=
+            i32::from(matches!(token, Token::Symbol("[" | "("))) - i32::from(matches!(token, Token::Symbol("]" | ")")));
+        let is_operator = std::mem::replace(
+            &mut follows_operand,
+            matches!(token, Token::Name(_) | Token::Symbol(")" | "]" | "." | "..")),
+        );
+        depth > 0
+            || match *token {
+                Token::Name(Name { local, .. }) if tokens.get(position + 1) == Some(&Token::Symbol("(")) => {
+                    ["current", "deref", "id", "node", "text", "comment", "processing-instruction"].contains(&local)
+                }
+                Token::Name(_) => !is_operator,
+                Token::Symbol(symbol) => !symbol.starts_with(['=', '!', '<', '>', '+', '-']),
+                Token::Literal(_) | Token::Number(_) => false,
+            }
+    })
 }
 
 /// Whether YANG allows this as a name.

@@ -13,8 +13,9 @@ use super::{Broker, offload};
 use crate::document::{self, Element};
 use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Violation};
-use crate::selection::{Filter, Pick};
+use crate::selection::{Filter, Pick, Sets};
 use crate::store::{EditOperation, Editor, Tree};
+use crate::subscription::Target;
 use crate::tags;
 use crate::text::{printable, quoted};
 
@@ -78,17 +79,27 @@ impl Broker {
         self: &Arc<Self>,
         who: &Principal,
         intent: Intent,
-        change: impl FnOnce(&Self, &Schema, &mut Tree) -> Result<T, Refusal> + Send + 'static,
+        change: impl Fn(&Self, &Schema, &mut Tree) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
         // In one piece of work, which goes on even if the caller hangs up.
         offload(move || {
-            let views = broker.write_views(&broker.rights(&who))?;
+            let (rights, schema) = (broker.rights(&who), broker.own.schema());
+            let views = broker.write_views(&rights)?;
             if intent == Intent::Set {
                 broker.sessions.lock().check_unlocked(&who)?;
             }
+            let known = Sets::new(schema, 0)
+                .union(&[&views[..], &[rights.view(&broker.own.running, Operation::Read)?]].concat());
+            if !known.is_everything() {
+                // Tried first without what is hidden, or the answer would confirm a guess about that.
+                let shown = Tree::of(schema, running.whole.to_row(schema).children(), &known, Default::default());
+                let mut edited = shown.clone();
+                change(&broker, schema, &mut edited)?;
+                broker.permitted_changes(&views, &shown, &edited)?;
+            }
             let mut edited = running.whole.clone();
-            let outcome = change(&broker, broker.own.schema(), &mut edited)?;
+            let outcome = change(&broker, schema, &mut edited)?;
             let changes = broker.permitted_changes(&views, &running.whole, &edited)?;
             if !changes.is_empty() {
                 broker.adopt(&mut running, edited, intent)?;
@@ -211,12 +222,12 @@ impl Broker {
         });
         let new_tags = new_tags.transpose().map_err(Refusal::invalid)?;
         let meaning = Meaning::of(schema, &edited)?;
-        let known: Vec<_> = running.meaning.policy.filters().map(ToString::to_string).collect();
+        let known: Vec<_> = running.meaning.policy.filters().map(|filter| filter.to_string()).collect();
         meaning
             .policy
             .filters()
             .filter(|filter| !known.contains(&filter.to_string()))
-            .try_for_each(|filter| self.catalog.check_access_filter(filter, has_new_tags).map(drop))?;
+            .try_for_each(|filter| self.catalog.check_access_filter(&filter, has_new_tags).map(drop))?;
         let exports = self.prepare_receivers(&running.meaning, &meaning);
         // A query may use a tag that this edit brings.
         let faults = self.subscription_faults(
@@ -253,18 +264,29 @@ impl Broker {
         self.own.running.store.replace(self.own.schema(), running.whole.to_row(self.own.schema()));
     }
 
+    pub(super) fn with_named_filter(
+        &self,
+        meaning: &Meaning,
+        target: Target,
+        rights: &Rights,
+    ) -> Result<Target, Refusal> {
+        if target.filter_name.is_none() {
+            return Ok(target);
+        }
+        meaning.with_named_filter(target, self.own.schema(), &rights.view(&self.own.running, Operation::Read)?)
+    }
+
     /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
     fn follow(&self, meaning: &Meaning) {
         for subscription in self.subscriptions() {
             let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
-            let target = meaning.with_named_filter(old.plan.target.clone());
             if owner.name().is_none()
                 && old.plan.target.filter_name.is_none()
                 && !matches!(old.plan.target.filter, Filter::Tags(_))
             {
                 continue;
             }
-            match target.and_then(|target| {
+            match self.with_named_filter(meaning, old.plan.target.clone(), &self.rights(owner)).and_then(|target| {
                 self.catalog.plan_for(
                     target,
                     Some(old.terms.trigger),

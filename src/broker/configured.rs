@@ -20,6 +20,7 @@ use crate::document::{self, Element};
 use crate::encode::Encoding;
 use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::schema::Schema;
+use crate::selection::Pick;
 use crate::subscription::{self, Header, Origin, Parameters, Source, SubscriptionId, Target, Terms};
 use crate::text::{printable, quoted, suggestion};
 
@@ -104,7 +105,7 @@ impl Broker {
         let (target, terms) = parameters.complete()?;
         terms.trigger.check()?;
         let plan = self.catalog.plan_for(
-            meaning.with_named_filter(target)?,
+            meaning.with_named_filter(target, self.own.schema(), &Pick::Everything)?,
             Some(terms.trigger),
             encoding,
             &Rights::unlimited(),

@@ -205,7 +205,7 @@ impl Broker {
         encoding: Encoding,
     ) -> Result<Plan, Refusal> {
         terms.check(self.common.clock.now())?;
-        let target = running.meaning.with_named_filter(target)?;
+        let target = self.with_named_filter(&running.meaning, target, &rights)?;
         let plan = self
             .consult(move |catalog| {
                 catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse)

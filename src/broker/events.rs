@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 use tokio::sync::watch;
 
-use super::access::Rights;
+use super::access::{Operation, Rights};
 use super::courier::{Courier, LONGEST_SLEEP};
 use super::model::Model;
 use super::offload;
 use super::own::row_of;
 use crate::encode::{Fields, SizeHint};
 use crate::refusal::Reason;
+use crate::schema::InstancePath;
 use crate::selection::{Pick, Selection};
 use crate::store::Row;
 use crate::subscription::{Origin, Room, StateChange, Trigger};
@@ -26,8 +27,7 @@ struct Event {
     time: Timestamp,
     /// As `module:name`.
     name: &'static str,
-    /// The device that it is about.
-    device: Option<String>,
+    fields: Json,
     /// Has the notification as its one container.
     root: Row,
     bytes: usize,
@@ -67,16 +67,34 @@ impl EventLog {
     }
 
     pub fn add(&self, time: Timestamp, name: &'static str, fields: Json) {
-        let (device, bytes) = (fields["device"].as_str().map(Into::into), fields.to_string().len());
-        let event = Event { time, name, device, root: row_of(&self.model.schema, json!({name: fields})), bytes };
+        let event = self.event(time, name, fields);
         let log = &mut *self.log.lock();
-        log.bytes += bytes;
+        log.bytes += event.bytes;
         log.events.push_back(event.into());
         while log.events.len() > MAX_EVENTS || log.bytes > MAX_BYTES {
             let Some(oldest) = log.events.pop_front() else { break };
             (log.first, log.bytes, log.span.aged) = (log.first + 1, log.bytes - oldest.bytes, Some(oldest.time));
         }
         self.end.send_replace(log.first + log.events.len() as u64);
+    }
+
+    fn event(&self, time: Timestamp, name: &'static str, fields: Json) -> Event {
+        let (root, bytes) = (row_of(&self.model.schema, json!({name: fields})), fields.to_string().len());
+        Event { time, name, fields, root, bytes }
+    }
+
+    /// A change of configuration without the edits of what is not `readable`; none if that leaves no edit.
+    fn within(&self, event: Arc<Event>, readable: impl FnOnce() -> Pick) -> Option<Arc<Event>> {
+        let Some(edits) = event.fields["edit"].as_array() else { return Some(event) };
+        let (schema, readable) = (&self.model.schema, readable());
+        let is_shown = |edit: &&Json| {
+            let target =
+                InstancePath::resolve(schema, edit["target"].as_str().unwrap_or_default(), &Default::default());
+            readable.is_everything() || target.is_ok_and(|target| !readable.at(schema, &target).is_nothing())
+        };
+        let (mut fields, shown) = (event.fields.clone(), edits.iter().filter(is_shown).cloned().collect::<Vec<_>>());
+        fields["edit"] = Some(shown).filter(|shown| !shown.is_empty())?.into();
+        Some(self.event(event.time, event.name, fields).into())
     }
 
     /// The first event that is kept from `number` on, with its number.
@@ -173,12 +191,14 @@ impl EventRunner {
         }
         let rights = courier.subscription.owner.as_ref().map_or_else(Rights::unlimited, |owner| common.rights(owner));
         let (module, name) = event.name.split_once(':').unwrap_or_default();
-        if !rights.may_receive(module, name, event.device.as_deref()) {
+        if !rights.may_receive(module, name, event.fields["device"].as_str()) {
             common.deny(|denials| &mut denials.notifications);
             return courier.count(|counts| counts.excluded += 1);
         }
         let (plan, encoding) = (courier.orders.plan.clone(), courier.subscription.header.encoding);
         let encode = move || {
+            let readable = || plan.kinds.first().and_then(|(own, _)| rights.view(own, Operation::Read).ok());
+            let event = common.events.within(event, || readable().unwrap_or(Pick::Nothing))?;
             plan.kinds.iter().all(|(_, selection)| common.events.passes(&event, selection)).then(|| {
                 let contents = common.events.model.encoder.contents(
                     encoding,

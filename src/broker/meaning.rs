@@ -9,8 +9,8 @@ use super::access::Policy;
 use super::running::to_json;
 use crate::document;
 use crate::refusal::{Reason, Refusal};
-use crate::schema::Schema;
-use crate::selection::Filter;
+use crate::schema::{InstancePath, Schema, Value};
+use crate::selection::{Filter, Pick};
 use crate::store::Tree;
 use crate::subscription::{Source, SubscriptionId, Target, read_filter};
 use crate::text::{quoted, suggestion};
@@ -60,14 +60,25 @@ impl Meaning {
         })
     }
 
-    /// With the filter that its name stands for now.
-    pub fn with_named_filter(&self, target: Target) -> Result<Target, Refusal> {
+    /// With the filter that its name stands for now. One that is not `readable` of `schema` does not exist.
+    pub fn with_named_filter(&self, target: Target, schema: &Schema, readable: &Pick) -> Result<Target, Refusal> {
         let Some(name) = &target.filter_name else { return Ok(target) };
-        let (_, filter) = self.filters.get(&(target.source == Source::Stream, name.clone())).ok_or_else(|| {
-            let hint =
-                suggestion(name, self.filters.keys().map(|(_, known)| known.as_str()).filter(|known| known != name));
-            Refusal::new(Reason::FilterUnsupported, format!("/filters has no such filter as {}{hint}", quoted(name)))
-        })?;
+        let is_for_stream = target.source == Source::Stream;
+        let list = if is_for_stream { "/sn:filters/stream-filter" } else { "/sn:filters/yp:selection-filter" };
+        let node = schema.find(list).map_err(Refusal::invalid)?;
+        let is_readable = |name: &str| {
+            let keys = schema.keys(node).map(|key| (key, Value::Text(name.into()))).collect();
+            readable.at(schema, &InstancePath { node, keys }).is_everything()
+        };
+        let (_, filter) =
+            self.filters.get(&(is_for_stream, name.clone())).filter(|_| is_readable(name)).ok_or_else(|| {
+                let others = self.filters.keys().filter(|(kind, known)| *kind == is_for_stream && is_readable(known));
+                let hint = suggestion(name, others.map(|(_, known)| known.as_str()));
+                Refusal::new(
+                    Reason::FilterUnsupported,
+                    format!("/filters has no such filter as {}{hint}", quoted(name)),
+                )
+            })?;
         Ok(Target { filter: filter.clone(), ..target })
     }
 

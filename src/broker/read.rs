@@ -1,6 +1,5 @@
 //! Reads of a datastore: the broker's own data and that of one device, as one user may see them.
 
-use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -17,6 +16,7 @@ use crate::schema::{InstancePath, Kind, NodeId, Schema};
 use crate::selection::{Filter, Pick, Purpose, Selection, Sets};
 use crate::store::{Extent, Row, Tree};
 use crate::text::quoted;
+use crate::xpath;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Datastore {
@@ -69,7 +69,8 @@ pub(crate) struct Read {
     /// Identities of ietf-origin, and whether they are the ones to keep.
     pub origins: Option<(Vec<&'static str>, bool)>,
     pub shows_origins: bool,
-    pub depth: Option<NonZeroU16>,
+    /// Levels from each selected node on.
+    pub depth: Option<u16>,
     pub with_defaults: Option<WithDefaults>,
     pub encoding: Encoding,
 }
@@ -129,6 +130,11 @@ impl Broker {
     }
 
     fn parts(&self, read: &Read, rights: &Rights) -> Result<Vec<Part>, Refusal> {
+        if matches!(&read.filter, Some(Filter::Xpath(text, _)) if !xpath::gives_nodes(text)) {
+            return Err(Refusal::invalid(
+                "the XPath must give a set of nodes, not a number, a string or a truth value",
+            ));
+        }
         let own = match read.datastore {
             Datastore::Running if read.device.is_some() || read.tag_query.is_some() => {
                 return Err(Refusal::invalid("the running configuration has no data of devices"));
@@ -178,13 +184,16 @@ impl Broker {
         unknown.next().map_or(Ok(parts), |(_, reason)| Err(Refusal::invalid(reason.clone())))
     }
 
-    fn tree_of(&self, read: &Read, Part { device, selection, view, tagged, .. }: &Part) -> Result<Tree, Refusal> {
+    fn tree_of(&self, read: &Read, Part { device, selection, view, tagged, resource }: &Part) -> Result<Tree, Refusal> {
         let (schema, is_own_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
-        if selection.is_empty() || view.is_nothing() {
+        if selection.is_empty() || view.is_nothing() || read.depth == Some(0) {
             return Ok(Tree::default());
         }
         let given = if is_own_state { self.own_data(&selection.nodes(schema)) } else { device.store.snapshot().root };
-        let mode = read.with_defaults.unwrap_or(WithDefaults::Explicit);
+        // RFC 8040 section 3.5.4: a leaf that is asked for by name gives its default.
+        let is_one_leaf = resource.as_ref().is_some_and(|path| schema.node(path.node).kind == Kind::Leaf);
+        let mode =
+            read.with_defaults.unwrap_or(if is_one_leaf { WithDefaults::ReportAll } else { WithDefaults::Explicit });
         let root = with_defaults(device, &given, mode, read.datastore == Datastore::Operational).pruned(schema, view);
         let pick_of = |selection: &Selection, root: &Row| {
             let resolve =
@@ -208,7 +217,7 @@ impl Broker {
             schema,
             root.children(),
             &pick,
-            Extent { depth: read.depth.map_or(usize::MAX, |depth| depth.get().into()), companion },
+            Extent { depth: read.depth.map_or(usize::MAX, usize::from), companion },
         );
         if read.shows_origins || read.origins.is_some() {
             self.set_origins(device, &mut tree, &given);

@@ -67,6 +67,9 @@ impl Filter {
     }
 
     pub fn xpath(text: &str, declared: Prefixes) -> Result<Self, FilterError> {
+        // Samples of RFC 8640 and RFC 8650 end in a slash.
+        let ends_a_step = |rest: &&str| rest.ends_with(|last: char| last.is_ascii_alphanumeric() || last == ']');
+        let text = text.trim_end().strip_suffix('/').filter(ends_a_step).unwrap_or(text);
         xpath::check(text).map_err(FilterError::Xpath)?;
         Ok(Self::Xpath(text.to_owned(), declared))
     }

@@ -50,10 +50,10 @@ impl Selection {
         let mut printer = Printer { algebra: &algebra, qualify, modules, names_every_key: !self.deferred.is_empty() };
         let mut branches = Vec::new();
         match (&self.deferred[..], &self.picks[..]) {
-            ([only], [Pick::Nothing, Pick::Everything]) => branches.push(only.text.clone()),
+            ([only], [Pick::Nothing, Pick::Everything]) => branches.push(only.spelt(qualify)),
             _ => {
                 for (mask, pick) in self.picks.iter().enumerate() {
-                    let condition = self.condition(mask);
+                    let condition = self.condition(mask, qualify);
                     let paths =
                         if pick.is_everything() { vec!["/*".into()] } else { printer.tails(NodeId::ROOT, pick) };
                     algebra.spend(paths.len() * condition.len());
@@ -73,15 +73,17 @@ impl Selection {
     }
 
     /// A step to the leaves that lie within just those deferred paths whose bit is set in `mask`.
-    fn condition(&self, mask: usize) -> String {
+    fn condition(&self, mask: usize, qualify: Qualify) -> String {
         if self.deferred.is_empty() {
             return String::new();
         }
         let mut condition = String::from("/descendant-or-self::*[not(*)]");
         for (bit, path) in self.deferred.iter().enumerate() {
             // XPath 1.0 has no test for membership: a node is in a set if adding it does not make the set larger.
-            let is_within =
-                format!("count(. | ({0})/descendant-or-self::*) = count(({0})/descendant-or-self::*)", path.text);
+            let is_within = format!(
+                "count(. | ({0})/descendant-or-self::*) = count(({0})/descendant-or-self::*)",
+                path.spelt(qualify)
+            );
             condition += &if mask >> bit & 1 == 1 { format!("[{is_within}]") } else { format!("[not({is_within})]") };
         }
         condition

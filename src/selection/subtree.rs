@@ -2,7 +2,7 @@
 
 use crate::document::{Element, Prefixes, Space};
 use crate::text::quoted;
-use crate::xpath::is_identifier;
+use crate::xpath::{is_identifier, literal};
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -62,7 +62,10 @@ impl Writer {
             // Clients leave the namespace of <rpc> in force where they mean none.
             Space::Namespace(namespace) if &**namespace == crate::document::NETCONF_NAMESPACE => Ok(name.into()),
             Space::Unstated => Ok(name.into()),
-            Space::Module(module) if is_identifier(module) => Ok(format!("{module}:{name}")),
+            // A sample of RFC 8650 has a slash before the module.
+            Space::Module(module) if is_identifier(module.trim_start_matches('/')) => {
+                Ok(format!("{}:{name}", module.trim_start_matches('/')))
+            }
             Space::Module(module) => Err(format!("{} is not the name of a module", quoted(module))),
             Space::Namespace(_) if self.namespaces.len() > MAX_NAMESPACES => {
                 Err(format!("more than the limit of {MAX_NAMESPACES} namespaces"))
@@ -89,10 +92,6 @@ impl Writer {
                 self.prefixes.declare(prefix, namespace);
             }
         }
-        Some(match (text.contains('\''), text.contains('"')) {
-            (false, _) => format!("'{text}'"),
-            (true, false) => format!("\"{text}\""),
-            (true, true) => format!("concat('{}')", text.replace('\'', "', \"'\", '")),
-        })
+        Some(literal(text))
     }
 }

@@ -47,7 +47,7 @@ impl Parameters {
 
     /// The input of `modify-subscription`, and the id.
     pub fn of_modification(element: &Element) -> Result<(Self, u32), Refusal> {
-        let input = Self::input(element, &["id"])?;
+        let input = Self::input(element, &["id", "stream"])?;
         Ok((Self::read(input, &["dampening-period"])?, input.required_parsed("id")?))
     }
 

@@ -135,6 +135,7 @@ fn rules_decide_reads_in_their_order() {
             &[10, 11],
         ),
         ("team", json!([{"name": "1", "access-operations": "update", "action": "deny"}]), &[10, 11, 12]),
+        ("team", json!([{"name": "1", "path": path("eth0") + "/name", "action": "deny"}]), &[11, 12]),
         ("admin", json!([{"name": "1", "path": path("eth1"), "action": "deny"}]), &[10, 11, 12]),
     ] {
         lab.set_rules(group, rules.clone());
@@ -210,4 +211,32 @@ fn a_login_is_needed_and_a_failed_one_is_logged_without_its_secret() {
         assert!(lab.broker.process.log_after("login failed").contains(logged));
     }
     assert!(!lab.broker.process.logged.contains("hunter2"));
+}
+
+#[test]
+fn hidden_configuration_shows_in_no_hint_no_event_and_no_answer_to_a_guess() {
+    let lab = Lab::new();
+    let (mut ann, mut gold, root) = (lab.netconf("ann"), lab.netconf("gold"), Restconf::of(&lab.broker, "root"));
+    ann.subscribe("<stream>NETCONF</stream><stream-xpath-filter>/netconf-config-change</stream-xpath-filter>");
+    let group = "/ietf-netconf-acm:nacm/groups/group[name=$USER]";
+    lab.set_rules("team", json!([{"name": "hush", "path": group, "access-operations": "create", "action": "permit"}]));
+    let filters = json!({"ietf-yang-push:selection-filter": [{"filter-id": "acme-corp", "tagpush:tag-query": "loss"}]});
+    assert_eq!(root.send("POST", "data", json!({"ietf-subscribed-notifications:filters": filters})).status, 201);
+    assert!(ann.notification().contains("acme-corp"), "the change of /nacm is not told");
+
+    let by_name =
+        |name| establish(&pushed(&format!("<yp:selection-filter-ref>{name}</yp:selection-filter-ref><yp:on-change/>")));
+    assert!(
+        ann.rpc(&by_name("acme-cor")).contains("acme-corp") && !gold.rpc(&by_name("acme-cor")).contains("acme-corp")
+    );
+    assert!(gold.rpc(&by_name("acme-corp")).contains("no such filter"));
+
+    let mut write = |inner: &str| verdict(&ann.edit(&format!("<nacm xmlns='@ietf-netconf-acm'>{inner}</nacm>")));
+    for guess in ["team", "wrong"] {
+        assert_eq!(write(&format!("<rule-list><name>l</name><group>{guess}</group></rule-list>")), "access-denied");
+    }
+    assert_eq!(
+        ["bob", "ann"].map(|name| write(&format!("<groups><group><name>{name}</name></group></groups>"))),
+        ["access-denied", "ok"]
+    );
 }

@@ -367,3 +367,21 @@ fn the_brokers_own_data_can_be_subscribed_to_in_both_datastores() {
     session.running();
     session.notification_with("<in-rpcs>5</in-rpcs>");
 }
+
+#[test]
+fn an_xpath_must_give_nodes_and_is_told_back_with_every_prefix() {
+    let broker = Site::new().into_broker(LAB);
+    let mut session = Netconf::open(&broker);
+    assert_eq!(texts(&session.select("/if:interfaces/interface/name/text()"), "name"), ["eth0"]);
+    for other in ["count(/if:interfaces/interface)", "/if:interfaces/* = 1", "/if:interfaces or /if:interfaces"] {
+        assert_eq!(
+            verdict(&session.rpc(&format!("<get><filter type='xpath' select='{other}'/></get>"))),
+            "invalid-value"
+        );
+    }
+    let filter = "<yp:datastore-xpath-filter>/if:interfaces/interface[description]</yp:datastore-xpath-filter>";
+    let id = session.subscribe(&pushed("<yp:on-change/>"));
+    session.ask(&format!("<modify-subscription xmlns='@ietf-subscribed-notifications' xmlns:yp='@ietf-yang-push'><id>{id}</id>{filter}</modify-subscription>"));
+    let modified = std::iter::repeat_with(|| session.notification()).find(|event| event.contains("-modified")).unwrap();
+    assert!(modified.contains("/ietf-interfaces:interface[ietf-interfaces:description]"), "{modified}");
+}

@@ -176,3 +176,30 @@ fn a_subscription_is_served_as_events_over_tls() {
         (ann.get("data/ietf-subscribed-notifications:subscriptions").status == 404).then_some(())
     });
 }
+
+#[test]
+fn preconditions_defaults_and_the_loose_samples_of_rfc_8650_are_honoured() {
+    let broker = Site::new().into_broker(LAB);
+    let client = Restconf::of(&broker, "");
+    let put = |condition| {
+        let body = r#"{"ietf-netconf-acm:group": [{"name": "g"}]}"#;
+        let options = ["-X", "PUT", "-H", "Content-Type: application/json", "-H", condition, "-d", body];
+        client.request("/restconf/data/ietf-netconf-acm:nacm/groups/group=g", &options).status
+    };
+    assert_eq!(["If-Match: *", "If-None-Match: *", "If-None-Match: *", "If-Match: *"].map(put), [412, 201, 412, 204]);
+    assert_eq!(
+        client.get("data/ietf-netconf-acm:nacm/enable-nacm").json(),
+        json!({"ietf-netconf-acm:enable-nacm": true})
+    );
+    assert_eq!(client.get("data?depth=1").json(), json!({"ietf-restconf:data": {}}));
+
+    let events = client.subscribe(json!({"stream": "NETCONF", "stream-xpath-filter": "/tagpush-events:device-lost/"}));
+    let change =
+        json!({"id": events.id, "stream": "NETCONF", "stream-subtree-filter": {"/tagpush-events:device-back": {}}});
+    assert_eq!(client.call("ietf-subscribed-notifications:modify-subscription", change).verdict(), "200");
+    let body = json!({"delete-subscription": {"id": events.id.to_string()}});
+    assert_eq!(
+        client.send("POST", "operations/ietf-subscribed-notifications:delete-subscription", body).verdict(),
+        "200"
+    );
+}

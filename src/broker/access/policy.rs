@@ -8,6 +8,10 @@ use crate::refusal::Refusal;
 use crate::schema::InstancePath;
 use crate::selection::Filter;
 use crate::text::quoted;
+use crate::xpath::for_user;
+
+/// Stands for `$USER` while a rule is checked.
+const ANY_USER: &str = "user";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::broker) enum Operation {
@@ -30,7 +34,8 @@ pub(super) enum Subject {
     Anything,
     Rpc(String),
     Notification(String),
-    Path(Filter),
+    /// It may hold `$USER`.
+    Path(String),
     Tags(Filter),
 }
 
@@ -120,9 +125,11 @@ impl Policy {
     }
 
     /// The filters of its rules.
-    pub fn filters(&self) -> impl Iterator<Item = &Filter> {
-        self.rules.iter().filter_map(|rule| {
-            if let Subject::Path(filter) | Subject::Tags(filter) = &rule.subject { Some(filter) } else { None }
+    pub fn filters(&self) -> impl Iterator<Item = Filter> {
+        self.rules.iter().filter_map(|rule| match &rule.subject {
+            Subject::Path(path) => Some(Filter::Xpath(for_user(path, ANY_USER), Default::default())),
+            Subject::Tags(filter) => Some(filter.clone()),
+            _ => None,
         })
     }
 }
@@ -137,9 +144,9 @@ fn read_rule(list: &Element, rule: &Element) -> Result<Rule, String> {
         [_, Some(name), ..] => Subject::Notification(name.into()),
         [_, _, Some(path), _] => {
             if path != "/" {
-                InstancePath::check(path)?;
+                InstancePath::check(&for_user(path, ANY_USER))?;
             }
-            Subject::Path(Filter::xpath(path, Default::default()).map_err(|error| error.to_string())?)
+            Subject::Path(path.into())
         }
         [.., Some(query)] => Subject::Tags(Filter::tags(query).map_err(|error| error.to_string())?),
         _ => Subject::Anything,

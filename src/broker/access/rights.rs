@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::policy::{Operation, Policy, Rule, Subject};
 use super::users::{Principal, Role};
 use crate::broker::device::Device;
-use crate::schema::{NodeId, Schema};
+use crate::schema::{InstancePath, NodeId, Schema};
 use crate::selection::{Filter, FilterError, Pick, Sets};
 use crate::tags::TagIndex;
+use crate::xpath::for_user;
 
 /// Operations that a reader needs a rule for (RFC 8341 section 3.4.4).
 const DENIED_BY_DEFAULT: [&str; 3] = ["kill-session", "kill-subscription", "delete-config"];
@@ -94,7 +95,15 @@ impl Rights {
             let subject = match &rule.subject {
                 Subject::Anything => Pick::Everything,
                 Subject::Tags(_) if device.is_own => continue,
-                Subject::Path(filter) | Subject::Tags(filter) => fixed(filter, schema, &tags)?,
+                Subject::Tags(filter) => fixed(filter, schema, &tags)?,
+                Subject::Path(path) => {
+                    let path = for_user(path, self.who.name().unwrap_or_default());
+                    match InstancePath::resolve(schema, &path, &Default::default()) {
+                        // No entry can be shown without its key.
+                        Ok(key) if !rule.permits && schema.node(key.node).is_key => sets.of_path(&key.parent(schema)),
+                        _ => fixed(&Filter::xpath(&path, Default::default())?, schema, &tags)?,
+                    }
+                }
                 Subject::Rpc(_) | Subject::Notification(_) => continue,
             };
             let subject = rule.module.as_ref().map_or(subject.clone(), |module| {

@@ -39,7 +39,6 @@ async fn a_stream_subscription_ends_at_its_stop_time_and_obeys_the_rules_of_each
     lab.edit(json!({"ietf-netconf-acm:nacm": {"rule-list": [{"name": "l", "group": ["*"], "rule": [rule]}]}}))
         .await
         .unwrap();
-    assert_eq!(next(&subscriber).await.1["changed-by"]["username"], "root");
     [1, 2].into_iter().for_each(|device| lab.lose(device));
     assert_eq!(next(&subscriber).await.1["device"], "2");
     assert_eq!(lab.broker.common.denials.lock().notifications, 1);

@@ -88,7 +88,7 @@ fn bad_xpaths_are_refused_with_the_reason() {
         ("/m:ports/$x", "unexpected '$' (column 10"),
         ("  ", "is empty"),
         ("/m:ports/port[nonsense(name)]", "nonsense"),
-        ("/m:ports/", "XPath"),
+        ("/m:ports//", "XPath"),
         (&format!("{}1{}", "(".repeat(40), ")".repeat(40)), "nested deeper"),
     ] {
         let outcome =

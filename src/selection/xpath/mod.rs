@@ -12,8 +12,8 @@ use self::native::PathCompiler;
 use super::Doubts;
 use super::pick::{Algebra, Pick};
 use crate::document::Prefixes;
-use crate::schema::{ModuleId, PrefixError, Schema};
-use crate::xpath::{Name, Token, tokenize};
+use crate::schema::{ModuleId, PrefixError, Schema, qualify_path};
+use crate::xpath::{Name, Qualify, Token, tokenize};
 
 const MAX_BYTES: usize = 1 << 20;
 /// libyang evaluates these for every snapshot.
@@ -29,6 +29,12 @@ pub(super) enum Compiled {
 pub(super) struct DeferredPath {
     pub text: String,
     pub modules: BTreeSet<ModuleId>,
+}
+
+impl DeferredPath {
+    pub fn spelt(&self, qualify: Qualify) -> String {
+        if qualify == Qualify::Always { qualify_path(&self.text).0 } else { self.text.clone() }
+    }
 }
 
 /// Checks what can be checked without a schema.

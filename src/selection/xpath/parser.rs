@@ -71,6 +71,11 @@ impl<'a> Parser<'_, 'a> {
             return Some(steps);
         }
         loop {
+            // A value is sent as its leaf.
+            let text = [Token::Symbol("/"), word("text"), Token::Symbol("("), Token::Symbol(")")];
+            if !steps.is_empty() && self.take(&text) {
+                return Some(steps);
+            }
             let is_at_any_depth = self.take_symbol("//");
             if !is_at_any_depth && !self.take_symbol("/") && !steps.is_empty() {
                 return Some(steps);

@@ -1,5 +1,6 @@
 //! From one request to its reply.
 
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -339,7 +340,11 @@ fn data_read(operation: &Element) -> Result<Read, Refusal> {
         is_config: input.parsed("config-filter")?,
         origins: origins.transpose()?,
         shows_origins: input.has("with-origin"),
-        depth: if operation.leaf("max-depth") == Some("unbounded") { None } else { input.parsed("max-depth")? },
+        depth: if operation.leaf("max-depth") == Some("unbounded") {
+            None
+        } else {
+            input.parsed("max-depth")?.map(NonZeroU16::get)
+        },
         ..read_of(input, datastore, input.one_of(&filters[..2])?.map(read_filter).transpose()?)?
     })
 }

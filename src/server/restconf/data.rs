@@ -1,5 +1,6 @@
 //! Datastore and data resources (RFC 8040 section 4, RFC 8527).
 
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use axum::http::{Method, StatusCode, header};
@@ -17,7 +18,7 @@ use crate::selection::Filter;
 use crate::store::{EditOperation, Editor, Insert, Tree};
 
 const READ_ONLY: &str = "GET, HEAD, OPTIONS";
-const STALE: &str = "the configuration has changed since that ETag";
+const UNMET: &str = "the configuration is not as If-Match or If-None-Match demands";
 
 pub(super) async fn handle(
     broker: &Arc<Broker>,
@@ -65,7 +66,8 @@ async fn get(
     let content = request
         .parameter("content")
         .map(|word| choose("content", word, &[("all", None), ("config", Some(true)), ("nonconfig", Some(false))]));
-    let depth = request.parameter("depth").filter(|&depth| depth != "unbounded");
+    let depth = request.parameter("depth").filter(|&depth| depth != "unbounded").map(str::parse::<NonZeroU16>);
+    let depth = depth.transpose().map_err(|_| Refusal::invalid("depth is 1 to 65535, or unbounded"))?;
     let read = Read {
         datastore,
         resource,
@@ -77,7 +79,8 @@ async fn get(
             .transpose()
             .map_err(|error| Refusal::invalid(error.to_string()))?,
         is_config: content.transpose()?.flatten(),
-        depth: depth.map(str::parse).transpose().map_err(|_| Refusal::invalid("depth is 1 to 65535, or unbounded"))?,
+        // A datastore is itself the first level.
+        depth: depth.map(|depth| depth.get() - u16::from(is_datastore)),
         with_defaults: request
             .parameter("with-defaults")
             .map(|word| choose("with-defaults", word, &WithDefaults::NAMES))
@@ -110,18 +113,19 @@ async fn edit(broker: &Arc<Broker>, request: &mut Request, target: InstancePath)
     let insert = insertion(broker, request)?;
     let element =
         if method == Method::DELETE { None } else { request.only_element().map(drop).map(|()| request.body.pop())? };
-    let wanted_versions = request::field(&request.headers, header::IF_MATCH).to_owned();
+    let [if_match, if_none_match] =
+        [header::IF_MATCH, header::IF_NONE_MATCH].map(|name| request::field(&request.headers, name).trim().to_owned());
     let change = move |broker: &Broker, schema: &Schema, tree: &mut Tree| {
-        if !["", "*"].contains(&wanted_versions.trim())
-            && !wanted_versions.contains(&format!("\"{}\"", broker.configuration_version()))
-        {
-            return Err(Refusal::tagged(ErrorTag::OperationFailed, STALE).with_app_tag("tagpush:stale-entity-tag"));
+        let entity_tag = format!("\"{}\"", broker.configuration_version());
+        let matches = |tags: &str| tags.contains(&entity_tag) || (tags == "*" && tree.at(schema, &target).is_some());
+        if (!if_match.is_empty() && !matches(&if_match)) || matches(&if_none_match) {
+            return Err(Refusal::tagged(ErrorTag::OperationFailed, UNMET).with_app_tag("tagpush:stale-entity-tag"));
         }
-        match element {
+        match &element {
             Some(whole) if target.node == NodeId::ROOT && method != Method::POST => {
-                edit_datastore(broker, tree, &whole, &method).map(|()| None)
+                edit_datastore(broker, tree, whole, &method).map(|()| None)
             }
-            element => edit_resource(broker, schema, tree, &target, (&method, element.as_ref()), insert),
+            element => edit_resource(broker, schema, tree, &target, (&method, element.as_ref()), insert.clone()),
         }
     };
     let created = broker.edit(&request.who, Intent::Set, change).await?;

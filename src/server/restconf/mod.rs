@@ -115,7 +115,8 @@ impl Server {
             request.body.push(crate::document::element_of("input", &serde_json::json!({})));
         }
         let (encoding, input) = (request.encoding()?, request.only_element()?);
-        if !input.is_ietf(module.name, "input") {
+        // A sample of RFC 8650 has the name of the operation.
+        if !input.is_ietf(module.name, "input") && *input.name != *name {
             return Err(Refusal::tagged(ErrorTag::UnknownElement, format!("expected {}:input", module.name))
                 .about(&input.name)
                 .into());
