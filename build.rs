@@ -11,6 +11,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile(["tagpush/v1/broker.proto", "tagpush/v1/collector.proto"], ["proto"])?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
     tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    let gnmi = protox::compile(["gnmi/gnmi.proto"], ["proto"])?;
+    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("gnmi.bin"), gnmi.encode_to_vec())?;
+    let with_encoded_responses =
+        ["GetResponse", "SubscribeResponse"].into_iter().fold(tonic_prost_build::configure(), |builder, name| {
+            builder.extern_path(format!(".gnmi.{name}"), "crate::wire::Encoded")
+        });
+    with_encoded_responses.build_client(false).btree_map(".").compile_fds(gnmi)?;
+    tonic_prost_build::configure()
+        .build_server(false)
+        .bytes(".")
+        .compile_fds(protox::compile(["grpctunnel/tunnel.proto"], ["proto"])?)?;
     link_xxhash();
     Ok(())
 }

@@ -39,6 +39,8 @@ install_build_tools() {
     need make make has make
     need cmake cmake has cmake
     need pkg-config pkgconf has pkg-config
+    need libssl-dev openssl-devel pkg-config --exists openssl
+    need zlib1g-dev zlib-devel pkg-config --exists zlib
     need libpcre2-dev pcre2-devel pkg-config --exists libpcre2-8
 }
 

@@ -16,6 +16,11 @@ impl Timestamp {
         Self(jiff::Timestamp::now().as_microsecond())
     }
 
+    /// Since 1970.
+    pub fn nanoseconds(self) -> i64 {
+        self.0.saturating_mul(1000)
+    }
+
     /// The time from `earlier` to this one; zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))

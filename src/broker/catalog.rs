@@ -83,11 +83,10 @@ impl Catalog {
                 .ok_or_else(|| refuse("no device is configured".into()));
         };
         self.known_to(rights).find(|device| *device.name == *name).ok_or_else(|| {
-            refuse(format!(
-                "no device matches {}{}",
-                quoted(name),
-                suggestion(name, self.known_to(rights).map(|device| &*device.name))
-            ))
+            let hint = suggestion(name, self.known_to(rights).map(|device| &*device.name));
+            let mut refusal = refuse(format!("no device matches {}{hint}", quoted(name)));
+            refusal.details.is_not_found = true;
+            refusal
         })
     }
 

@@ -282,6 +282,7 @@ impl Broker {
             let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
             if owner.name().is_none()
                 && old.plan.target.filter_name.is_none()
+                && old.plan.target.narrowing.is_sampled.is_none()
                 && !matches!(old.plan.target.filter, Filter::Tags(_))
             {
                 continue;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::{BoxFuture, OptionFuture, join_all};
 use serde_json::{Value as Json, json};
 use tracing::warn;
 
@@ -28,9 +28,16 @@ use crate::text::{printable, quoted, suggestion};
 const FAREWELL: Duration = Duration::from_secs(5);
 
 /// A receiver, and the work of emptying its outbox, which ends once that is closed.
-pub(crate) type Export = (Arc<Receiver>, BoxFuture<'static, ()>);
-/// Makes that of an entry of `/tagpush:receivers`. Connects nowhere.
-pub(crate) type Exporting = Box<dyn Fn(&Element) -> Result<Export, String> + Send + Sync>;
+pub(crate) type Export = (Arc<Receiver>, Box<dyn FnOnce(Arc<Broker>) -> BoxFuture<'static, ()> + Send>);
+
+/// Knows the protocols of the entries of `/tagpush:receivers`.
+pub(crate) trait Exporting: Send + Sync {
+    /// Connects nowhere.
+    fn export(&self, receiver: &Element) -> Result<Export, String>;
+
+    /// Whether the receiver can take such a subscription.
+    fn check(&self, receiver: &Element, source: Source, encoding: Encoding) -> Result<(), String>;
+}
 
 /// A subscription of the settings file.
 pub(crate) struct Configured {
@@ -45,7 +52,7 @@ impl Configured {
     pub(super) fn to_json(&self, schema: &Schema, id: SubscriptionId) -> Json {
         let mut entry = Json::from(subscription::entry(schema, &self.target, self.terms, self.encoding));
         (entry["id"], entry["tagpush:name"], entry["transport"]) =
-            (id.into(), self.name.as_str().into(), "tagpush:grpc".into());
+            (id.into(), self.name.as_str().into(), "tagpush:by-receiver".into());
         entry["receivers"] =
             json!({"receiver": self.receivers.iter().map(|name| json!({"name": name})).collect::<Vec<_>>()});
         entry
@@ -61,7 +68,8 @@ impl Broker {
     pub(super) fn prepare_receivers(&self, old: &Meaning, new: &Meaning) -> BTreeMap<String, Result<Export, Refusal>> {
         let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
         let export = |name, entry| {
-            (self.exporting)(&document::element_of("receiver", entry))
+            self.exporting
+                .export(&document::element_of("receiver", entry))
                 .map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))
         };
         changed.map(|(name, entry)| (name.clone(), export(name, entry))).collect()
@@ -104,6 +112,14 @@ impl Broker {
             (entry["tagpush:name"].as_str().map(Into::into), parameters.encoding.unwrap_or_default());
         let (target, terms) = parameters.complete()?;
         terms.trigger.check()?;
+        for name in receivers_of(entry) {
+            let checked = self.exporting.check(
+                &document::element_of("receiver", &meaning.receivers[name]),
+                target.source,
+                encoding,
+            );
+            checked.map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))?;
+        }
         let plan = self.catalog.plan_for(
             meaning.with_named_filter(target, self.own.schema(), &Pick::Everything)?,
             Some(terms.trigger),
@@ -129,7 +145,7 @@ impl Broker {
         let removed: Vec<_> =
             registry.links.extract_if(.., |name, link| new.receivers.get(name) != Some(&link.entry)).collect();
         for (name, (receiver, work)) in exports.into_iter().filter_map(|(name, export)| Some((name, export.ok()?))) {
-            self.exports.spawn(work);
+            self.exports.spawn(OptionFuture::from(self.this.upgrade().map(work)));
             registry.links.insert(name.clone(), Link { entry: new.receivers[&name].clone(), receiver });
         }
         let mut old: BTreeMap<_, _> = registry.subscriptions.extract_if(..FIRST_DYNAMIC_ID, |_, _| true).collect();
@@ -159,7 +175,7 @@ impl Broker {
                 let orders = running.orders.borrow();
                 let is_of_same_kind =
                     (orders.plan.target.source == Source::Stream) == (plan.target.source == Source::Stream);
-                running.header == header && is_of_same_kind && (orders.is_live() || orders.terms == terms)
+                *running.header == header && is_of_same_kind && (orders.is_live() || orders.terms == terms)
             };
             let kept = old.extract_if(id..=id, |_, running| can_go_on(running)).next().map(|(_, running)| running);
             let mut before = kept.iter().flat_map(|kept| kept.orders.borrow().deliveries.clone()).collect::<Vec<_>>();
@@ -167,7 +183,13 @@ impl Broker {
             let deliveries = links.iter().map(|Link { receiver, .. }| {
                 let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.outbox)).next();
                 existing.unwrap_or_else(|| {
-                    fresh.push_mut(Delivery::new(receiver.name.clone(), receiver.outbox.clone())).clone()
+                    fresh
+                        .push_mut(Delivery::new(
+                            receiver.name.clone(),
+                            receiver.outbox.clone(),
+                            receiver.format.clone(),
+                        ))
+                        .clone()
                 })
             });
             let deliveries: Vec<_> = deliveries.collect();

@@ -7,12 +7,14 @@ use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::common::Common;
+use super::format::{Occasion, Output};
 use super::outbox::Message;
 use super::registry::{Delivery, Orders, Subscription};
 use super::status::{Counts, DeliveryState, Fault};
 use crate::encode::Payload;
 use crate::refusal::Reason;
-use crate::subscription::{Header, Origin, StateChange};
+use crate::subscription::{Origin, StateChange};
+use crate::time::Timestamp;
 
 /// Timers do not follow the wall clock when it is set, so it is read again at least this often.
 pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
@@ -58,14 +60,36 @@ impl Courier {
         self.orders.reason_to_end(&self.delivery)
     }
 
-    pub fn send_record(&self, device: Option<Arc<str>>, payload: Payload, is_incomplete: bool) {
+    pub fn occasion(&self) -> Occasion {
+        let Orders { plan, terms, .. } = &self.orders;
+        Occasion {
+            header: self.subscription.header.clone(),
+            plan: plan.clone(),
+            terms: *terms,
+            time: self.common().clock.now(),
+        }
+    }
+
+    pub fn send_record(&self, device: Option<Arc<str>>, Output { payloads, left_out }: Output, is_incomplete: bool) {
         self.count(|counts| {
             counts.updates += 1;
-            counts.bytes += payload.len() as u64;
-            counts.incomplete_updates += u64::from(is_incomplete);
+            counts.bytes += payloads.iter().map(Payload::len).sum::<usize>() as u64;
+            counts.incomplete_updates += u64::from(is_incomplete || left_out > 0);
         });
-        self.delivery.progress.lock().last_update = Some(self.common().clock.now());
-        self.push(device, payload, None);
+        let (time, mut progress) = (self.common().clock.now(), self.delivery.progress.lock());
+        progress.last_update = Some(time);
+        if left_out > 0 {
+            let message = format!(
+                "left out {left_out} of the values of {}, as too large for one message",
+                device.as_deref().unwrap_or_default()
+            );
+            if progress.last_error.as_ref().is_none_or(|last| !last.message.starts_with("left out")) {
+                warn!(subscription = self.subscription.header.id, receiver = %self.delivery.receiver, "{message}");
+            }
+            progress.last_error = Some(Fault { time, message });
+        }
+        drop(progress);
+        payloads.into_iter().for_each(|payload| self.push(time, device.clone(), None, payload, None));
     }
 
     pub fn announce(&self, change: StateChange) {
@@ -91,12 +115,12 @@ impl Courier {
         }
         drop(progress);
         self.count(|counts| counts.suspensions += u64::from(matches!(change, StateChange::Suspended(_))));
-        let plan = &self.orders.plan;
-        let payload = |change| header.state_change(time, change, &plan.target, self.orders.terms, &plan.description);
+        let occasion = self.occasion();
+        let payload = |change| delivery.format.state(&occasion, change);
         // A collector that takes over is told the terms as they are now.
         let has_new_terms =
             header.origin == Origin::Configured && matches!(change, StateChange::Started | StateChange::Modified);
-        self.push(None, payload(change), has_new_terms.then(|| payload(StateChange::Started)));
+        self.push(time, None, Some(change), payload(change), has_new_terms.then(|| payload(StateChange::Started)));
         self.common().changed.notify_one();
     }
 
@@ -105,8 +129,15 @@ impl Courier {
         add(&mut self.common().totals.lock());
     }
 
-    fn push(&self, device: Option<Arc<str>>, payload: Payload, greeting: Option<Payload>) {
-        let Header { id, encoding, .. } = self.subscription.header;
-        self.delivery.outbox.push(Message { sequence: 0, subscription: id, device, encoding, payload }, greeting);
+    fn push(
+        &self,
+        time: Timestamp,
+        device: Option<Arc<str>>,
+        change: Option<StateChange>,
+        payload: Payload,
+        greeting: Option<Payload>,
+    ) {
+        let header = self.subscription.header.clone();
+        self.delivery.outbox.push(Message { sequence: 0, header, time, device, change, payload }, greeting);
     }
 }

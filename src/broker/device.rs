@@ -188,6 +188,10 @@ impl Device {
         let _ = self.has_started.subscribe().wait_for(|&has_started| has_started).await;
     }
 
+    pub(super) fn state(&self) -> DeviceState {
+        self.health.lock().state
+    }
+
     pub(super) fn status(&self) -> DeviceStatus {
         let health = self.health.lock();
         DeviceStatus {

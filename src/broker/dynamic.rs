@@ -6,10 +6,12 @@ use futures_util::FutureExt;
 use tracing::info;
 
 use super::access::{Principal, Rights};
+use super::format::Format;
 use super::outbox::{Message, Outbox};
 use super::plan::{Plan, Strictness};
 use super::registry::{Delivery, Registry, Subscription};
 use super::running::Running;
+use super::yang_push::{Standard, YangPush};
 use super::{Broker, offload};
 use crate::encode::Encoding;
 use crate::refusal::{Reason, Refusal};
@@ -20,6 +22,7 @@ use crate::time::Timestamp;
 const MODULE: &str = "ietf-subscribed-notifications";
 const MAX_SUBSCRIPTIONS: usize = 16_384;
 const QUEUE_BYTES: usize = 8 << 20;
+pub(super) const ALL_QUEUES_BYTES: usize = 1 << 30;
 /// RFC 8639 section 6 leaves the lower half of the ids to configured subscriptions.
 pub(super) const FIRST_DYNAMIC_ID: SubscriptionId = 1 << 31;
 
@@ -46,6 +49,15 @@ impl Subscriber {
     pub fn ended(&self) -> impl Future<Output = ()> + use<> {
         let outbox = self.outbox.clone();
         async move { outbox.closed().await }
+    }
+
+    pub fn device_count(&self) -> usize {
+        self.subscription.orders.borrow().plan.feeds.len()
+    }
+
+    /// Has all data sent again, if the subscription is on-change and allows that.
+    pub fn resync(&self) {
+        self.subscription.orders.send_modify(|orders| orders.resyncs += 1);
     }
 
     /// Starts a subscription that has a URI.
@@ -92,6 +104,17 @@ impl Broker {
         parameters: Parameters,
         uri_start: Option<&str>,
     ) -> Result<Subscriber, Refusal> {
+        self.establish_in(Arc::new(YangPush(Standard)), who, parameters, uri_start).await
+    }
+
+    /// The same for a subscriber who wants another format.
+    pub async fn establish_in(
+        self: &Arc<Self>,
+        format: Arc<dyn Format>,
+        who: &Principal,
+        parameters: Parameters,
+        uri_start: Option<&str>,
+    ) -> Result<Subscriber, Refusal> {
         let running = self.running.read().await;
         let rights = self.authorize(who, MODULE, "establish-subscription")?;
         let encoding = parameters.encoding.unwrap_or_default();
@@ -113,8 +136,9 @@ impl Broker {
             encoding,
             uri: uri_start.map(|start| format!("{start}{id}")),
         };
-        let (warnings, outbox) = (plan.warnings.clone(), Arc::new(Outbox::new(QUEUE_BYTES)));
-        let delivery = Delivery::new(who.to_string(), outbox.clone());
+        let (warnings, outbox) =
+            (plan.warnings.clone(), Arc::new(Outbox::new(QUEUE_BYTES, Some(self.dynamic_queues.clone()))));
+        let delivery = Delivery::new(who.to_string(), outbox.clone(), format);
         let subscription =
             Subscription::new(header, Some(who.clone()), plan, terms, vec![delivery.clone()], self.common.clone());
         registry.subscriptions.insert(id, subscription.clone());
@@ -211,11 +235,15 @@ impl Broker {
                 catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse)
             })
             .await?;
+        self.freshen_own_data(&plan).await;
+        Ok(plan)
+    }
+
+    pub(super) async fn freshen_own_data(self: &Arc<Self>, plan: &Plan) {
         if plan.feeds.iter().any(|feed| feed.device().is_own) {
             let broker = self.clone();
             offload(move || broker.publish_own_data()).await;
         }
-        Ok(plan)
     }
 
     /// A live dynamic subscription. To anyone but its `owner`, it does not exist.

@@ -9,10 +9,11 @@ use tokio::sync::watch;
 
 use super::access::{Operation, Rights};
 use super::courier::{Courier, LONGEST_SLEEP};
+use super::format::{Occasion, Output};
 use super::model::Model;
 use super::offload;
 use super::own::row_of;
-use crate::encode::{Fields, SizeHint};
+use crate::encode::SizeHint;
 use crate::refusal::Reason;
 use crate::schema::InstancePath;
 use crate::selection::{Pick, Selection};
@@ -206,11 +207,14 @@ impl EventRunner {
                     &Pick::Everything,
                     &SizeHint::default(),
                 );
-                Fields::notification(encoding, event.time, |fields| fields.shared(contents))
+                (event.time, contents)
             })
         };
         match offload(encode).await {
-            Some(payload) => courier.send_record(None, payload, false),
+            Some((time, contents)) => {
+                let payload = courier.delivery.format.event(&Occasion { time, ..courier.occasion() }, contents);
+                courier.send_record(None, Output { payloads: vec![payload], left_out: 0 }, false);
+            }
             None => courier.count(|counts| counts.excluded += 1),
         }
     }

@@ -10,7 +10,8 @@ use tracing::warn;
 
 use super::device::Device;
 use super::offload;
-use crate::encode::{Encoding, SizeHint};
+use super::reading::Aspect;
+use crate::encode::{Encoding, Parts, SizeHint};
 use crate::selection::{Pick, Selection};
 use crate::store::{Changes, Children, Operations, Row, Snapshot};
 
@@ -38,10 +39,38 @@ pub(super) struct View {
     contents: [OnceCell<Bytes>; 2],
     /// The changes since the version before, and their encodings.
     step: OnceCell<Arc<Changes>>,
-    step_edits: Mutex<Vec<SharedEdits>>,
+    step_edits: Shared<(Encoding, Operations), Bytes>,
+    others: Shared<Form, Arc<Parts>>,
 }
 
-type SharedEdits = ((Encoding, Operations), Arc<OnceCell<Bytes>>);
+/// All that decides an encoding in parts, beside the view.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Form {
+    pub name: &'static str,
+    pub variant: usize,
+    pub aspect: Aspect,
+    /// The version that it is compared with, or 0.
+    pub since: u64,
+}
+
+/// Each value is made once, by the first who asks.
+struct Shared<K, V>(Mutex<Vec<(K, Arc<OnceCell<V>>)>>);
+
+impl<K: PartialEq, V: Clone + Send + 'static> Shared<K, V> {
+    fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    /// Without a key, it is made for the caller alone.
+    async fn get(&self, key: Option<K>, make: impl FnOnce() -> V + Send + 'static) -> V {
+        let cell = key.map_or_else(Arc::default, |key| {
+            let mut all = self.0.lock();
+            let known = all.iter().find(|(known, _)| *known == key).map(|(_, cell)| cell.clone());
+            known.unwrap_or_else(|| all.push_mut((key, Arc::default())).1.clone())
+        });
+        cell.get_or_init(|| offload(make)).await.clone()
+    }
+}
 
 impl Feed {
     /// The feed that others already use, or else a new one.
@@ -82,7 +111,8 @@ impl Feed {
             pick: OnceLock::new(),
             contents: Default::default(),
             step: OnceCell::new(),
-            step_edits: Mutex::default(),
+            step_edits: Shared::new(),
+            others: Shared::new(),
         });
         if is_newer {
             *latest = Some(view.clone());
@@ -134,7 +164,7 @@ impl View {
     }
 
     pub async fn changes_since(self: &Arc<Self>, old: &Arc<Self>) -> Arc<Changes> {
-        let is_step = Arc::ptr_eq(&self.scope, &old.scope) && old.version() + 1 == self.version();
+        let is_step = self.has_scope_of(old) && old.version() + 1 == self.version();
         let (old, new) = (old.clone(), self.clone());
         let diff = move || Arc::new(Changes::between(new.scope.device.schema(), old.selected(), new.selected()));
         if is_step { self.step.get_or_init(|| offload(diff)).await.clone() } else { offload(diff).await }
@@ -143,19 +173,25 @@ impl View {
     /// The edits for changes that lead to this view.
     pub async fn edits(self: &Arc<Self>, changes: Arc<Changes>, encoding: Encoding, excluded: Operations) -> Bytes {
         let is_step = self.step.get().is_some_and(|step| Arc::ptr_eq(step, &changes));
-        let cell = if is_step { self.shared_edits((encoding, excluded)) } else { Arc::default() };
         let view = self.clone();
         let encode = move || {
             let ((root, pick), device) = (view.selected(), &view.scope.device);
             device.encodings.fetch_add(1, Ordering::Relaxed);
             device.model.encoder.edits(encoding, &changes, excluded, root, pick)
         };
-        cell.get_or_init(|| offload(encode)).await.clone()
+        self.step_edits.get(is_step.then_some((encoding, excluded)), encode).await
     }
 
-    fn shared_edits(&self, form: (Encoding, Operations)) -> Arc<OnceCell<Bytes>> {
-        let mut all = self.step_edits.lock();
-        let known = all.iter().find(|(known, _)| *known == form).map(|(_, cell)| cell.clone());
-        known.unwrap_or_else(|| all.push_mut((form, Arc::default())).1.clone())
+    pub async fn encoded(&self, form: Option<Form>, encode: impl FnOnce() -> Parts + Send + 'static) -> Arc<Parts> {
+        let device = self.scope.device.clone();
+        let counted = move || {
+            device.encodings.fetch_add(1, Ordering::Relaxed);
+            Arc::new(encode())
+        };
+        self.others.get(form, counted).await
+    }
+
+    pub fn has_scope_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.scope, &other.scope)
     }
 }

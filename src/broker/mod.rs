@@ -12,6 +12,7 @@ mod device;
 mod dynamic;
 mod events;
 mod feed;
+mod format;
 mod lookup;
 mod meaning;
 mod metadata;
@@ -20,6 +21,7 @@ mod outbox;
 mod own;
 mod plan;
 mod read;
+mod reading;
 mod receiver;
 mod registry;
 mod runner;
@@ -27,8 +29,9 @@ mod running;
 mod running_file;
 mod sessions;
 mod status;
+mod yang_push;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -46,15 +49,18 @@ pub(crate) use self::configured::{Configured, Export, Exporting};
 pub(crate) use self::device::Device;
 pub(crate) use self::dynamic::Subscriber;
 use self::events::EventLog;
+pub(crate) use self::format::{Format, Occasion, Output};
 pub(crate) use self::lookup::TaggedNode;
 use self::meaning::Meaning;
 pub(crate) use self::metadata::{Measurement, MetadataFile, NodeMetadata};
 pub(crate) use self::model::{Model, ModelError};
 pub(crate) use self::outbox::Message;
+use self::outbox::Pool;
 use self::own::Own;
 pub(crate) use self::plan::Plan;
 use self::plan::Strictness;
 pub(crate) use self::read::{Datastore, Read, Step, WithDefaults};
+pub(crate) use self::reading::{Aspect, Reading};
 pub(crate) use self::receiver::Receiver;
 use self::registry::{Registry, Subscription};
 use self::running::Running;
@@ -62,10 +68,12 @@ pub(crate) use self::running_file::RunningFile;
 use self::sessions::Sessions;
 pub(crate) use self::sessions::{Count, Ending, Session};
 pub(crate) use self::status::{DeliveryState, DeviceState, Fault, Status};
+pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
 use crate::encode::Encoding;
 use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::schema::Schema;
 use crate::subscription::{Target, Trigger};
+use crate::time::Timestamp;
 
 /// Runs work that may take long, away from the threads that serve connections.
 pub(crate) async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -92,7 +100,7 @@ pub(crate) struct Parts {
     /// Those of the settings file, as entries of `/tagpush:receivers`.
     pub receivers: Vec<Json>,
     pub subscriptions: Vec<Configured>,
-    pub exporting: Exporting,
+    pub exporting: Box<dyn Exporting>,
     pub protocols: Protocols,
     pub clock: Clock,
 }
@@ -106,7 +114,9 @@ pub(crate) struct Broker {
     running: Arc<RwLock<Running>>,
     registry: Mutex<Registry>,
     sessions: Mutex<Sessions>,
-    exporting: Exporting,
+    this: Weak<Self>,
+    dynamic_queues: Arc<Pool>,
+    exporting: Box<dyn Exporting>,
     protocols: Protocols,
     runners: TaskTracker,
     exports: TaskTracker,
@@ -124,7 +134,9 @@ impl Broker {
         let running = Running::new(own.schema(), running, &catalog.tag_files, receivers, &subscriptions)?;
         let common = Arc::new(Common::new(clock.clone(), EventLog::new(own.running.model.clone(), clock.now())));
         catalog.devices.iter().for_each(|device| device.report_to(&common));
-        let broker = Self {
+        let broker = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            dynamic_queues: Pool::new(dynamic::ALL_QUEUES_BYTES),
             users: Users::new(users),
             catalog: catalog.into(),
             own,
@@ -138,7 +150,7 @@ impl Broker {
             exports: TaskTracker::new(),
             compilations: Arc::new(Semaphore::new(2)),
             reads: Arc::new(Semaphore::new(2)),
-        };
+        });
         let running = broker.running.clone().try_read_owned().map_err(|error| error.to_string())?;
         broker.put_in_force(&running);
         let of_settings = Meaning::of(broker.own.schema(), &running.settings).map_err(|refusal| refusal.message)?;
@@ -148,7 +160,7 @@ impl Broker {
             of_receivers.chain(broker.subscription_faults(&of_settings, &running.meaning, Strictness::Tolerate));
         let warnings =
             faults.map(|fault| format!("kept in the running configuration, but not in force: {fault}")).collect();
-        Ok((broker.into(), warnings))
+        Ok((broker, warnings))
     }
 
     /// Keeps the aggregates and the broker's own data up to date. Never returns.
@@ -189,6 +201,20 @@ impl Broker {
     /// That of the broker's own data. It knows the modules of all devices too.
     pub fn schema(&self) -> &Schema {
         self.own.schema()
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.common.clock.now()
+    }
+
+    /// The name and the revision of each module that is implemented.
+    pub fn modules(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.own.library.schemas().into_iter().filter(|(_, listing)| listing.is_implemented).map(|(module, _)| module)
+    }
+
+    /// Each glob must match one.
+    pub fn device_names(&self, globs: &[String]) -> Result<Vec<Arc<str>>, Refusal> {
+        Ok(self.catalog.choose(globs, &Rights::unlimited())?.into_iter().map(|device| device.name.clone()).collect())
     }
 
     fn rights(&self, who: &Principal) -> Rights {

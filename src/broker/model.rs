@@ -6,7 +6,6 @@ use parking_lot::Mutex;
 
 use crate::encode::Encoder;
 use crate::schema::{LoadError, ModuleSet, Schema};
-use crate::tags::registry::{COUNTER, GAUGE, SUMMARY, Tag};
 use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
 pub(crate) struct Model {
@@ -67,10 +66,4 @@ impl Model {
         let skipped = self.schema.skipped().iter().map(ToString::to_string);
         skipped.chain(self.schema.warnings().iter().chain(&self.tags().warnings).cloned()).collect()
     }
-}
-
-/// Whether the rate of a leaf with these tags means something. A tag overrules the type.
-pub(super) fn is_counter(node: &crate::schema::Node, tags: &[Tag]) -> bool {
-    let has = |wanted| tags.iter().any(|tag| tag == wanted);
-    has(COUNTER) || (node.has_counter_type() && !has(GAUGE) && !has(SUMMARY))
 }

@@ -5,12 +5,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use crate::encode::{Encoding, Payload};
-use crate::subscription::{Room, SubscriptionId};
+use crate::encode::Payload;
+use crate::subscription::{Header, Room, StateChange, SubscriptionId};
+use crate::time::Timestamp;
 
 /// What a message takes in memory beside its payload.
 const MESSAGE_OVERHEAD: usize = 256;
@@ -19,10 +21,13 @@ const MESSAGE_OVERHEAD: usize = 256;
 pub(crate) struct Message {
     /// Counts from 1. It is 0 for a greeting that is repeated outside the sequence.
     pub sequence: u64,
-    pub subscription: SubscriptionId,
-    /// None for a state notification.
+    pub header: Arc<Header>,
+    pub time: Timestamp,
+    /// That of an update.
     pub device: Option<Arc<str>>,
-    pub encoding: Encoding,
+    /// That of a state notification.
+    pub change: Option<StateChange>,
+    /// Empty where the format has nothing to say.
     pub payload: Payload,
 }
 
@@ -42,8 +47,27 @@ pub(crate) struct Backlog {
     pub acknowledged: u64,
 }
 
+/// A bound on several outboxes together. Past it, only those that are empty have room, so it holds up no healthy reader.
+pub(super) struct Pool {
+    limit: usize,
+    bytes: AtomicUsize,
+}
+
+impl Pool {
+    pub fn new(limit: usize) -> Arc<Self> {
+        Self { limit, bytes: AtomicUsize::new(0) }.into()
+    }
+
+    /// Says that an outbox has gone from one size to another. Returns whether the bound is passed.
+    fn resize(&self, before: usize, after: usize) -> bool {
+        let growth = after.wrapping_sub(before);
+        self.bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth) > self.limit
+    }
+}
+
 pub(crate) struct Outbox {
     limit: usize,
+    pool: Option<Arc<Pool>>,
     queue: Mutex<Queue>,
     outlook: watch::Sender<Outlook>,
     has_news: Notify,
@@ -64,9 +88,9 @@ fn weight(message: &Message) -> usize {
 }
 
 impl Outbox {
-    pub fn new(limit: usize) -> Self {
+    pub(super) fn new(limit: usize, pool: Option<Arc<Pool>>) -> Self {
         let outlook = watch::Sender::new(Outlook { room: Room::Plenty, peers: 0 });
-        Self { limit, queue: Mutex::default(), outlook, has_news: Notify::new() }
+        Self { limit, pool, queue: Mutex::default(), outlook, has_news: Notify::new() }
     }
 
     pub(super) fn outlook(&self) -> watch::Receiver<Outlook> {
@@ -82,8 +106,8 @@ impl Outbox {
                 if let Some(payload) = greeting {
                     // It stands in for the first of them, since a later one means nothing without that.
                     let sequence =
-                        queue.greetings.get(&message.subscription).map_or(message.sequence, |first| first.sequence);
-                    queue.greetings.insert(message.subscription, Message { sequence, payload, ..message.clone() });
+                        queue.greetings.get(&message.header.id).map_or(message.sequence, |first| first.sequence);
+                    queue.greetings.insert(message.header.id, Message { sequence, payload, ..message.clone() });
                 }
                 queue.messages.push_back(message);
             }
@@ -104,10 +128,14 @@ impl Outbox {
         self.change(|queue| *queue = Queue { is_closed: true, acknowledged: queue.acknowledged, ..Queue::default() });
     }
 
-    /// Says that the other end has seen nothing yet. Returns the greetings that are no longer in the queue.
-    pub fn welcome_new_peer(&self) -> Vec<Message> {
-        let queue = self.queue.lock();
+    /// Says that the other end has seen nothing yet.
+    pub fn welcome_new_peer(&self) {
         self.outlook.send_modify(|outlook| outlook.peers += 1);
+    }
+
+    /// The greetings that are no longer in the queue.
+    pub fn past_greetings(&self) -> Vec<Message> {
+        let queue = self.queue.lock();
         let past = queue.greetings.values().filter(|greeting| greeting.sequence <= queue.acknowledged);
         past.map(|greeting| Message { sequence: 0, ..greeting.clone() }).collect()
     }
@@ -163,8 +191,11 @@ impl Outbox {
 
     fn change(&self, change: impl FnOnce(&mut Queue)) {
         let mut queue = self.queue.lock();
+        let before = queue.bytes;
         change(&mut queue);
+        let is_pool_full = self.pool.as_ref().is_some_and(|pool| pool.resize(before, queue.bytes));
         let room = match queue.bytes {
+            1.. if is_pool_full => Room::Full,
             bytes if bytes <= self.limit / 2 => Room::Plenty,
             bytes if bytes < self.limit => Room::Little,
             _ => Room::Full,

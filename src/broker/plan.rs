@@ -1,20 +1,22 @@
 //! What a target means on each of its devices, for one user. The work can take long, so callers keep it off the I/O threads.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::access::{Operation, Rights};
 use super::catalog::{Catalog, distinct};
 use super::device::Device;
 use super::feed::Feed;
-use super::model::is_counter;
 use crate::encode::Encoding;
 use crate::refusal::{Reason, Refusal};
-use crate::schema::{Kind, Schema};
-use crate::selection::{Compilation, Filter, FilterError, Purpose, Qualify, Selection, Xpath};
-use crate::subscription::{Description, Source, Target, Trigger};
+use crate::schema::{Kind, Listing, NodeId, Schema};
+use crate::selection::{Compilation, Filter, FilterError, Pick, Purpose, Qualify, Selection, Sets, Xpath};
+use crate::subscription::{Description, Narrowing, Source, TAGPUSH, Target, Trigger};
 use crate::tags::TagIndex;
+use crate::tags::registry::{METRIC, is_counter};
 use crate::text::quoted;
+
+const TAGPUSH_REVISION: &str = "2026-12-21";
 
 /// What to do with a filter that looks like a slip.
 #[derive(Clone, Copy, PartialEq)]
@@ -29,7 +31,7 @@ pub(super) type Tagged = (Arc<Schema>, Arc<TagIndex>);
 
 /// A target, compiled for each of its devices.
 pub(crate) struct Plan {
-    pub(super) target: Target,
+    pub target: Target,
     /// One device of each kind, with its selection.
     pub(super) kinds: Vec<(Arc<Device>, Arc<Selection>)>,
     /// None for the stream.
@@ -78,6 +80,11 @@ impl Catalog {
         let (compilations, mut warnings) = compile(&filter, &models, strictness, Purpose::Push)
             .map_err(|refusal| self.without_hidden_tags(refusal, &filter, rights))?;
         let mut selections: Vec<_> = compilations.into_iter().map(|compilation| compilation.selection).collect();
+        for ((device, selection), (_, tags)) in
+            kinds.iter().zip(&mut selections).zip(&models).filter(|_| target.narrowing != Narrowing::default())
+        {
+            *selection = selection.without(device.schema(), &unwanted(device, tags, &target.narrowing)?)?;
+        }
         if trigger.is_some_and(Trigger::is_on_change) {
             warnings.extend(leave_out_what_reports_no_changes(&kinds, &mut selections, strictness)?);
         }
@@ -100,13 +107,14 @@ impl Catalog {
                 .max_by_key(|refusal| refusal.period_hint)
                 .map_or(Ok(()), Err)?;
         }
-        let description = match (&target.filter, &models[..]) {
+        let mut description = match (&target.filter, &models[..]) {
             (Filter::Xpath(text, declared), [(schema, _)]) if is_stream => Description {
                 xpath: Xpath::respelt(schema, text, declared, qualify(encoding)),
                 ..Description::default()
             },
             _ => describe(&models, &told, encoding)?,
         };
+        description.content_id.extend(self.own.iter().map(|own| &*own.library.content_id));
         let kinds: Vec<_> = kinds.into_iter().cloned().zip(selections.into_iter().map(Arc::new)).collect();
         let feed = |device: &Arc<Device>| {
             kinds.iter().find(|(kind, _)| is_alike(kind, device)).map(|(_, selection)| Feed::join(device, selection))
@@ -118,6 +126,16 @@ impl Catalog {
             description,
             warnings,
         })
+    }
+
+    /// Whether some device of the target has a meaning for its filter.
+    pub(super) fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), Refusal> {
+        let models = distinct(self.devices_of(target, rights)?.into_iter().map(|device| &device.model), |a, b| {
+            Arc::ptr_eq(a, b)
+        });
+        let models: Vec<_> = models.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
+        let compiled = compile(&target.filter, &models, Strictness::Refuse, Purpose::Push);
+        compiled.map(drop).map_err(|refusal| self.without_hidden_tags(refusal, &target.filter, rights))
     }
 
     /// Without globs, an XPath that names the broker's own data gets that, beside or in place of the default device's.
@@ -222,6 +240,28 @@ pub(super) fn compile(
     Ok((compilations, warnings))
 }
 
+/// All that a narrowing takes out.
+fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<Pick, FilterError> {
+    let (schema, Narrowing { is_config, is_sampled, modules, depth }) = (device.schema(), narrowing);
+    let sets = Sets::new(schema, tags.instance_entry_count());
+    let leaves = |test: &dyn Fn(NodeId) -> bool| {
+        sets.of_nodes(&|node| schema.children(node).next().is_none().then(|| test(node)))
+    };
+    let is_wanted = |leaf| {
+        is_config.is_none_or(|is_config| schema.node(leaf).is_config == is_config)
+            && (modules.is_empty() || modules.iter().any(|name| **name == *schema.module_of(leaf).name))
+            && depth.is_none_or(|depth| schema.lineage(leaf).len() <= depth)
+    };
+    let mut wanted = leaves(&is_wanted);
+    if let Some(is_sampled) = is_sampled {
+        let metrics = Filter::tags(METRIC)?.compile(schema, tags)?.selection.bound(schema);
+        let counters = leaves(&|leaf| is_counter(schema.node(leaf), tags.tags_of(leaf)));
+        let sampled = sets.union(&[metrics, counters, device.metadata.without_on_change(schema)?]);
+        wanted = if *is_sampled { sets.intersection(&wanted, &sampled) } else { sets.difference(&wanted, &sampled) };
+    }
+    sets.checked(sets.difference(&Pick::Everything, &wanted))
+}
+
 /// RFC 8641 section 3.10: what cannot be followed on change is left out, of the first sync too.
 fn leave_out_what_reports_no_changes(
     devices: &[&Arc<Device>],
@@ -248,7 +288,10 @@ fn leave_out_what_reports_no_changes(
 
 fn describe(models: &[Tagged], selections: &[Selection], encoding: Encoding) -> Result<Description, Refusal> {
     let (mut xpaths, mut key_paths, mut counter_paths) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+    // Ours describes the leaves that we add to each update.
+    let mut modules = BTreeMap::from([(TAGPUSH.name.to_owned(), TAGPUSH_REVISION.to_owned())]);
     for ((schema, tags), selection) in models.iter().zip(selections) {
+        let mut used = BTreeSet::new();
         let selected = selection.nodes(schema);
         xpaths.push(selection.to_xpath(schema, qualify(encoding))?);
         for node in schema.node_ids().filter(|node| selected.contains(node.index())) {
@@ -256,12 +299,21 @@ fn describe(models: &[Tagged], selections: &[Selection], encoding: Encoding) -> 
             if schema.node(node).kind == Kind::Leaf && is_counter(schema.node(node), tags.tags_of(node)) {
                 counter_paths.insert(schema.path(node));
             }
+            used.insert(schema.node(node).module);
+        }
+        let is_used = |listing: &&Listing| {
+            listing.is_implemented && schema.module_named(&listing.name).is_some_and(|module| used.contains(&module))
+        };
+        for listing in schema.listings().iter().filter(is_used) {
+            modules.entry(listing.name.clone()).or_insert_with(|| listing.revision.clone());
         }
     }
     Ok(Description {
         xpath: Xpath::union(&xpaths),
         key_paths: key_paths.into_iter().collect(),
         counter_paths: counter_paths.into_iter().collect(),
+        modules: modules.into_iter().collect(),
+        content_id: String::new(),
     })
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::{debug, info, warn};
 
+use super::format::Format;
 use super::outbox::Outbox;
 use super::status::{Fault, ReceiverStatus};
 use crate::text::printable;
@@ -15,6 +16,7 @@ pub(crate) struct Receiver {
     protocol: &'static str,
     pub address: String,
     pub outbox: Arc<Outbox>,
+    pub(super) format: Arc<dyn Format>,
     link: Mutex<Link>,
 }
 
@@ -23,14 +25,21 @@ struct Link {
     is_connected: bool,
     connections: u64,
     failures: u64,
+    dropped: u64,
     last_acknowledgement: Option<Timestamp>,
     last_error: Option<Fault>,
 }
 
 impl Receiver {
-    pub fn new(name: &str, protocol: &'static str, address: &str, buffer_bytes: usize) -> Self {
-        let outbox = Arc::new(Outbox::new(buffer_bytes));
-        Self { name: name.into(), protocol, address: address.into(), outbox, link: Mutex::default() }
+    pub fn new(
+        name: &str,
+        protocol: &'static str,
+        address: &str,
+        buffer_bytes: usize,
+        format: Arc<dyn Format>,
+    ) -> Self {
+        let outbox = Arc::new(Outbox::new(buffer_bytes, None));
+        Self { name: name.into(), protocol, address: address.into(), outbox, format, link: Mutex::default() }
     }
 
     pub fn report_connected(&self) {
@@ -57,6 +66,15 @@ impl Receiver {
         link.failures += 1;
     }
 
+    /// Says that the receiver will never take a message, or all of it. A reason that repeats is logged once.
+    pub fn report_dropped(&self, reason: &str) {
+        let (message, mut link) = (format!("a message was dropped: {reason}"), self.link.lock());
+        if link.last_error.as_ref().is_none_or(|last| last.message != message) {
+            warn!(receiver = %self.name, address = %self.address, "{}", printable(&message));
+        }
+        (link.dropped, link.last_error) = (link.dropped + 1, Some(Fault::now(&message)));
+    }
+
     /// Drops what it has not acknowledged, and says so.
     pub fn give_up(&self) {
         let messages = self.outbox.backlog().messages;
@@ -75,6 +93,7 @@ impl Receiver {
             is_connected: link.is_connected,
             connections: link.connections,
             failures: link.failures,
+            dropped: link.dropped,
             backlog: self.outbox.backlog(),
             last_acknowledgement: link.last_acknowledgement,
             last_error: link.last_error.clone(),

@@ -14,6 +14,7 @@ use super::access::Principal;
 use super::common::Common;
 use super::courier::Courier;
 use super::events::EventRunner;
+use super::format::Format;
 use super::outbox::Outbox;
 use super::plan::Plan;
 use super::receiver::Receiver;
@@ -50,19 +51,20 @@ impl Orders {
 pub(super) struct Delivery {
     pub receiver: String,
     pub outbox: Arc<Outbox>,
+    pub format: Arc<dyn Format>,
     pub progress: Mutex<Progress>,
     /// Cancelled once its last notification is in the outbox.
     pub finished: CancellationToken,
 }
 
 impl Delivery {
-    pub fn new(receiver: String, outbox: Arc<Outbox>) -> Arc<Self> {
-        Self { receiver, outbox, progress: Mutex::default(), finished: CancellationToken::new() }.into()
+    pub fn new(receiver: String, outbox: Arc<Outbox>, format: Arc<dyn Format>) -> Arc<Self> {
+        Self { receiver, outbox, format, progress: Mutex::default(), finished: CancellationToken::new() }.into()
     }
 }
 
 pub(super) struct Subscription {
-    pub header: Header,
+    pub header: Arc<Header>,
     /// Who established a dynamic subscription.
     pub owner: Option<Principal>,
     pub orders: watch::Sender<Orders>,
@@ -80,7 +82,7 @@ impl Subscription {
         common: Arc<Common>,
     ) -> Arc<Self> {
         let orders = watch::Sender::new(Orders { plan: plan.into(), terms, deliveries, resyncs: 0, end: None });
-        Self { header, owner, orders, first_record: OnceLock::new(), common }.into()
+        Self { header: header.into(), owner, orders, first_record: OnceLock::new(), common }.into()
     }
 
     pub fn change(&self, change: impl FnOnce(&mut Orders)) {

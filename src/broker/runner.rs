@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! orders (modify, resync, end) --+
-//! each device's change feed -----+--> machine --> feed (shared encoding) --> outbox
+//! each device's change feed -----+--> machine --> format --> feed (shared encoding) --> outbox
 //! the outbox's room, the clock --+
 //! ```
 
@@ -17,6 +17,7 @@ use super::courier::{Courier, LONGEST_SLEEP};
 use super::feed::View;
 use super::outbox::Outlook;
 use super::plan::Plan;
+use super::reading::{Patch, Reading};
 use crate::store::{Changes, Snapshot};
 use crate::subscription::{Action, Machine, State};
 use crate::time::Timestamp;
@@ -36,6 +37,8 @@ pub(super) struct Runner {
     machine: Machine,
     /// Empty for a periodic subscription.
     positions: Vec<Position>,
+    /// For a format that compares: what it was last given of each device, and when that was due.
+    told: Vec<Option<(Arc<View>, Timestamp)>>,
     snapshots: SelectAll<BoxStream<'static, (usize, Snapshot)>>,
 }
 
@@ -52,8 +55,17 @@ impl Runner {
             machine.terminate(reason);
         }
         let peers = outlook.borrow().peers;
-        let mut runner = Self { courier, outlook, peers, machine, positions: Vec::new(), snapshots: SelectAll::new() };
+        let mut runner = Self {
+            courier,
+            outlook,
+            peers,
+            machine,
+            positions: Vec::new(),
+            told: Vec::new(),
+            snapshots: SelectAll::new(),
+        };
         runner.follow_devices();
+        runner.forget_what_was_told();
         runner
     }
 
@@ -109,7 +121,8 @@ impl Runner {
             self.machine.modify(self.courier.orders.terms, self.now());
             let devices =
                 |plan: &Plan| plan.feeds.iter().map(|feed| Arc::as_ptr(feed.device()).addr()).collect::<Vec<_>>();
-            if devices(&old.plan) != devices(&self.courier.orders.plan) {
+            let has_other_devices = devices(&old.plan) != devices(&self.courier.orders.plan);
+            if has_other_devices {
                 self.machine.retarget(self.courier.orders.plan.feeds.len(), self.now());
                 self.positions.clear();
             }
@@ -117,6 +130,9 @@ impl Runner {
             for (device, before) in self.follow_devices().into_iter().enumerate().take(self.positions.len()) {
                 let view = std::mem::replace(&mut self.positions[device], before).latest;
                 self.move_to(device, view, false).await;
+            }
+            if has_other_devices {
+                self.forget_what_was_told();
             }
         }
         if old.resyncs != self.courier.orders.resyncs {
@@ -147,44 +163,50 @@ impl Runner {
         self.positions[device].latest = view;
     }
 
+    /// A receiver that gets no sync counts as having been told the data at the start.
+    fn forget_what_was_told(&mut self) {
+        let (orders, now) = (&self.courier.orders, self.now());
+        let is_implied = self.courier.delivery.format.compares() && !orders.terms.trigger.can_sync();
+        let start = |device| {
+            self.positions.get(device).filter(|_| is_implied).map(|position: &Position| (position.sent.clone(), now))
+        };
+        self.told = (0..orders.plan.feeds.len()).map(start).collect();
+    }
+
     async fn send_update(&mut self, device: usize, due: Timestamp) {
         let feed = &self.courier.orders.plan.feeds[device];
-        let (view, is_fresh) = match self.positions.get_mut(device) {
+        let reading = match self.positions.get_mut(device) {
             Some(position) => {
                 position.sent = position.latest.clone();
-                (position.latest.clone(), true)
+                Reading::of_view(feed, position.latest.clone(), due)
             }
             None => {
                 let (now, lateness) = (Instant::now(), self.courier.common().clock.now().since(due));
-                let is_fresh =
-                    !feed.needs_samples || feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
-                (feed.view(feed.device().store.snapshot()), is_fresh)
+                let lacks_data =
+                    feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
+                Reading { lacks_data, ..Reading::of(feed, due) }
             }
         };
-        let (header, time) = (&self.courier.subscription.header, self.now());
-        let contents = view.contents(header.encoding).await;
-        let is_incomplete = !is_fresh || view.is_incomplete();
-        let name = &feed.device().name;
-        self.courier.send_record(
-            Some(name.clone()),
-            header.push_update(time, name, contents, is_incomplete),
-            is_incomplete,
-        );
+        self.send(device, reading).await;
     }
 
-    async fn send_patch(&mut self, device: usize, patch_id: u32, changes: Option<Arc<Changes>>, is_incomplete: bool) {
-        let (header, time, position) = (&self.courier.subscription.header, self.now(), &mut self.positions[device]);
+    async fn send_patch(&mut self, device: usize, id: u32, changes: Option<Arc<Changes>>, lacks_data: bool) {
+        let (now, position) = (self.now(), &mut self.positions[device]);
         let sent = std::mem::replace(&mut position.sent, position.latest.clone());
         let changes = match changes {
             Some(changes) => changes,
             None => position.latest.changes_since(&sent).await,
         };
-        let edits = position.latest.edits(changes, header.encoding, self.courier.orders.terms.trigger.excluded()).await;
-        let name = &self.courier.orders.plan.feeds[device].device().name;
-        self.courier.send_record(
-            Some(name.clone()),
-            header.push_change_update(time, name, patch_id, edits, is_incomplete),
-            is_incomplete,
-        );
+        let reading = Reading::of_view(&self.courier.orders.plan.feeds[device], position.latest.clone(), now);
+        self.send(device, Reading { patch: Some(Patch { id, changes }), lacks_data, ..reading }).await;
+    }
+
+    async fn send(&mut self, device: usize, mut reading: Reading) {
+        reading.excluded = self.courier.orders.terms.trigger.excluded();
+        if self.courier.delivery.format.compares() {
+            reading.previous = self.told[device].replace((reading.view.clone(), reading.due));
+        }
+        let output = self.courier.delivery.format.record(&self.courier.occasion(), &reading).await;
+        self.courier.send_record(Some(reading.feed.device().name.clone()), output, reading.is_incomplete());
     }
 }

@@ -129,6 +129,8 @@ pub(crate) struct ReceiverStatus {
     pub is_connected: bool,
     pub connections: u64,
     pub failures: u64,
+    /// Messages that it refused for good.
+    pub dropped: u64,
     pub backlog: Backlog,
     pub last_acknowledgement: Option<Timestamp>,
     pub last_error: Option<Fault>,

@@ -118,7 +118,7 @@ pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outco
             .map(|(netconf, key)| tokio::spawn(server::netconf::serve(netconf, key, broker.clone(), stopping.clone()))),
     );
     servers.extend(grpc.map(|grpc| {
-        let server = server::grpc::serve(grpc, broker.clone(), stopping.clone().cancelled_owned());
+        let server = server::grpc::serve(grpc, broker.clone(), stopping.clone());
         tokio::spawn(async { server.await.unwrap_or_else(|reason| error!("the gRPC listener failed: {reason}")) })
     }));
     info!("ready");

@@ -43,9 +43,9 @@ fn report(status: GetStatusResponse) -> String {
     });
     let receivers = status.receivers.into_iter().map(|row| {
         let queued = format!("{} ({}B)", row.queued, rounded(row.queued_bytes as f64));
-        let [acknowledged, failures] = [row.acknowledged, row.failures].map(|n| n.to_string());
+        let [acknowledged, failures, dropped] = [row.acknowledged, row.failures, row.dropped].map(|n| n.to_string());
         let (last, error) = (age(&row.last_acknowledgement), fault(row.last_error));
-        [row.name, row.protocol, row.address, row.state, last, acknowledged, queued, failures, error]
+        [row.name, row.protocol, row.address, row.state, last, acknowledged, queued, failures, dropped, error]
     });
     let tables = [
         render(
@@ -69,7 +69,18 @@ fn report(status: GetStatusResponse) -> String {
             subscriptions,
         ),
         render(
-            ["RECEIVER", "PROTOCOL", "ADDRESS", "STATE", "LAST ACK", ">ACKED", ">QUEUED", ">FAILURES", "LAST ERROR"],
+            [
+                "RECEIVER",
+                "PROTOCOL",
+                "ADDRESS",
+                "STATE",
+                "LAST ACK",
+                ">ACKED",
+                ">QUEUED",
+                ">FAILURES",
+                ">DROPPED",
+                "LAST ERROR",
+            ],
             receivers,
         ),
     ];

@@ -17,9 +17,9 @@ pub(crate) use self::access::Listeners;
 pub(crate) use self::reader::Problem;
 use self::reader::{Reader, Table};
 use crate::broker::{Clock, Device, Parts};
+use crate::server;
 use crate::source::Source;
 use crate::time::Timestamp;
-use crate::{export, server};
 
 /// Beside the settings file.
 const DEFAULT_STATE_FOLDER: &str = "state";
@@ -82,13 +82,13 @@ fn read(file: &Table<'_>) -> Option<Setup> {
         file.check("tag-files", catalog.tag_aggregates(&running.tags));
         catalog.unresolved_tags().iter().for_each(|warning| file.warn("tag-files", warning));
     }
-    let receivers = receivers::read(file);
-    let subscriptions = subscriptions::read(file, is_whole.then_some(&catalog), &receivers);
     let (users, has_users) = access::users(file, is_whole.then_some(&catalog));
+    let receivers = receivers::read(file, is_whole.then_some(&catalog), has_users);
+    let subscriptions = subscriptions::read(file, is_whole.then_some(&catalog), &receivers);
     let listeners = access::listeners(file, has_users, &state_folder);
     let sources = sources.into_iter().zip(catalog.devices.iter().cloned()).collect();
-    let receivers = receivers.into_iter().filter_map(|(_, entry)| entry).collect();
-    let (exporting, clock) = (Box::new(export::export), Clock::new(Timestamp::now));
+    let (exporting, clock) = (Box::new(receivers.exports), Clock::new(Timestamp::now));
+    let receivers = receivers.entries.into_iter().filter_map(|(_, entry)| entry).collect();
     let parts = Parts {
         catalog,
         running: tags.running?,

@@ -1,37 +1,99 @@
 //! `[[receiver]]`.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value as Json, json};
 
 use super::reader::Table;
-use crate::net::Address;
-use crate::{document, export};
+use super::subscriptions::device_globs;
+use crate::broker::{Catalog, Exporting};
+use crate::encode::is_label_named;
+use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets};
+use crate::text::quoted;
+use crate::{document, server};
 
-const OTHER_PROTOCOLS: [&str; 7] =
-    ["gnmi-dialout", "gnmi-tunnel", "cisco-mdt", "udp-notif", "kafka", "otlp", "prometheus"];
-
-/// Each name, with its entry of `/tagpush:receivers` if it is sound.
-pub(super) type Receivers = Vec<(String, Option<Json>)>;
-
-pub(super) fn read(file: &Table<'_>) -> Receivers {
-    let entries = file.named_entries("receiver", &["name", "protocol", "address", "tls", "buffer-bytes"]);
-    entries.into_iter().map(|(name, entry)| (name.clone(), receiver(&name, &entry))).collect()
+pub(super) struct Receivers {
+    /// Each name, with its entry of `/tagpush:receivers` if it is sound.
+    pub entries: Vec<(String, Option<Json>)>,
+    pub exports: Exports,
 }
 
-fn receiver(name: &str, entry: &Table<'_>) -> Option<Json> {
-    let protocol = entry.required_string("protocol").and_then(|protocol| {
-        if OTHER_PROTOCOLS.contains(&protocol.as_str()) {
-            return entry.error("protocol", format!("this version has no protocol \"{protocol}\"; it has \"grpc\""));
-        }
-        entry.choice("protocol", &[("grpc", "grpc")])
+/// Without a catalog, the devices and the leaves that they name are not checked.
+pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, has_users: bool) -> Receivers {
+    let mut keys = COMMON_KEYS.to_vec();
+    for (key, _) in PROTOCOLS.iter().flat_map(|protocol| protocol.keys) {
+        keys.extend((!keys.contains(key)).then_some(key));
+    }
+    let mut exports = Exports { secrets: BTreeMap::new(), has_users, serve_gnmi: server::gnmi::serve_device };
+    let entries = file.named_entries("receiver", &keys).into_iter().map(|(name, entry)| {
+        let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
+        catalog.into_iter().for_each(|catalog| check_names(&entry, catalog));
+        (name, receiver)
     });
+    Receivers { entries: entries.collect(), exports }
+}
+
+fn receiver(name: &str, entry: &Table<'_>, special_keys: &[&str], exports: &mut Exports) -> Option<Json> {
+    entry.require(&["protocol"]);
+    let protocol = entry.choice("protocol", &PROTOCOLS.map(|protocol| (protocol.name, protocol)));
     let (buffer_bytes, tls) = (entry.positive_integer("buffer-bytes").map(|bytes| bytes.to_string()), tls(entry));
-    entry.require(&["address"]);
-    let address = entry.parsed::<Address>("address")?.to_string();
-    let receiver = document::without_gaps(
-        json!({"name": name, "protocol": protocol, "address": address, "buffer-bytes": buffer_bytes, "tls": tls}),
-    );
-    entry.check("tls", export::export(&document::element_of("receiver", &receiver)).map(drop))?;
-    protocol.map(|_| receiver)
+    let address = entry.required_string("address");
+    let mut receiver = json!({"name": name, "address": address, "buffer-bytes": buffer_bytes, "tls": tls});
+    let Protocol { name: protocol, keys, .. } = protocol?;
+    receiver["protocol"] = json!(protocol);
+    for key in special_keys.iter().filter(|&key| entry.has(key) && !keys.iter().any(|(own, _)| own == key)) {
+        entry.refuse(key, format!("{key} does not go with the protocol {protocol}"));
+    }
+    let secrets = exports.secrets.entry(name.into()).or_default();
+    keys.iter().for_each(|&(key, kind)| receiver[key] = json!(setting(entry, key, kind, secrets)));
+    let receiver = document::without_gaps(receiver);
+    address?;
+    let Err(reason) = exports.export(&document::element_of("receiver", &receiver)) else { return Some(receiver) };
+    // A reason that is about one setting begins with its name, or quotes the address.
+    let key = keys.iter().map(|(key, _)| *key).find(|key| reason.starts_with(key) && entry.has(key));
+    let fallback = if reason.contains("host and port") || reason.contains("not loopback") { "address" } else { "tls" };
+    key.map_or_else(|| entry.check(fallback, Err(&reason)), |key| entry.error(key, &reason))
+}
+
+/// None for a secret.
+fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> Option<Json> {
+    match kind {
+        Kind::Text => entry.string(key).map(Into::into),
+        Kind::Texts => entry.strings(key).map(Into::into),
+        Kind::Flag => entry.boolean(key).map(Into::into),
+        Kind::Path => absolute_path(entry, key).map(Into::into),
+        Kind::OneOf(words) => {
+            entry.choice(key, &words.iter().map(|&word| (word, word)).collect::<Vec<_>>()).map(Into::into)
+        }
+        Kind::Number(least, most) => match u32::try_from(entry.positive_integer(key)?) {
+            Ok(number) if (least..=most).contains(&number) => Some(number.into()),
+            _ => entry.error(key, format!("{key} must be from {least} to {most}")),
+        },
+        Kind::Secret => {
+            secrets.extend(entry.string(key).map(|secret| (key.into(), secret)));
+            None
+        }
+        Kind::SecretTable => {
+            secrets.extend(entry.map(key, Table::string));
+            None
+        }
+    }
+}
+
+fn check_names(entry: &Table<'_>, catalog: &Catalog) {
+    if entry.has("devices") {
+        device_globs(entry, Some(catalog));
+    }
+    for label in entry.strings("labels").unwrap_or_default() {
+        let is_in = |schema: &crate::schema::Schema| {
+            schema
+                .node_ids()
+                .any(|node| label.ends_with(&*schema.node(node).name) && is_label_named(schema, node, &label))
+        };
+        if !catalog.devices.iter().any(|device| is_in(device.schema())) {
+            entry.warn("labels", format!("no list of any device has a leaf {}", quoted(&label)));
+        }
+    }
 }
 
 fn tls(entry: &Table<'_>) -> Option<Json> {
@@ -39,9 +101,12 @@ fn tls(entry: &Table<'_>) -> Option<Json> {
         return Some(json!({"enabled": entry.boolean("tls")}));
     }
     let tls = entry.table("tls", &["ca", "cert", "key", "server-name", "skip-verify"])?;
-    let [ca, cert, key] = ["ca", "cert", "key"]
-        .map(|name| tls.check(name, std::path::absolute(tls.path(name)?)).map(|path| path.display().to_string()));
+    let [ca, cert, key] = ["ca", "cert", "key"].map(|name| absolute_path(&tls, name));
     Some(
         json!({"ca": ca, "cert": cert, "key": key, "server-name": tls.string("server-name"), "skip-verify": tls.boolean("skip-verify")}),
     )
+}
+
+fn absolute_path(table: &Table<'_>, key: &str) -> Option<String> {
+    table.check(key, std::path::absolute(table.path(key)?)).map(|path| path.display().to_string())
 }

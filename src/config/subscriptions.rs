@@ -2,11 +2,11 @@
 
 use super::reader::Table;
 use super::receivers::Receivers;
-use crate::broker::{Catalog, Configured};
-use crate::document::Prefixes;
+use crate::broker::{Catalog, Configured, Exporting};
+use crate::document::{self, Prefixes};
 use crate::encode::Encoding;
 use crate::selection::Filter;
-use crate::subscription::{Target, Terms, Trigger};
+use crate::subscription::{Source, Target, Terms, Trigger};
 use crate::text::{quoted, suggestion};
 use crate::time::Timestamp;
 
@@ -39,8 +39,8 @@ fn subscription(
     catalog: Option<&Catalog>,
     receivers: &Receivers,
 ) -> Option<Configured> {
-    let (filter, trigger, receivers) = (filter(entry), trigger(entry), chosen_receivers(entry, receivers));
     let encoding = entry.choice("encoding", &[("json", Encoding::Json), ("xml", Encoding::Xml)]).unwrap_or_default();
+    let (filter, trigger, receivers) = (filter(entry), trigger(entry), chosen_receivers(entry, receivers, encoding));
     let stop_time = entry.parsed("stop-time");
     if stop_time.is_some_and(|stop_time| stop_time <= Timestamp::now()) {
         entry.warn("stop-time", "the stop time has passed, so the subscription will send no data");
@@ -105,7 +105,11 @@ fn trigger(entry: &Table<'_>) -> Option<Trigger> {
     entry.check("period", trigger.check().map(|()| trigger))
 }
 
-fn chosen_receivers(entry: &Table<'_>, all: &Receivers) -> Vec<String> {
+fn chosen_receivers(
+    entry: &Table<'_>,
+    Receivers { entries: all, exports }: &Receivers,
+    encoding: Encoding,
+) -> Vec<String> {
     entry.require(&["receivers"]);
     let Some(names) = entry.strings("receivers") else { return Vec::new() };
     if names.is_empty() {
@@ -115,7 +119,11 @@ fn chosen_receivers(entry: &Table<'_>, all: &Receivers) -> Vec<String> {
         _ if names[..position].contains(wanted) => {
             entry.error("receivers", format!("{} is named twice", quoted(wanted)))
         }
-        Some(_) => Some(wanted.clone()),
+        Some((_, receiver)) => {
+            let check =
+                |receiver| exports.check(&document::element_of("receiver", receiver), Source::Operational, encoding);
+            entry.check("receivers", receiver.as_ref().map_or(Ok(()), check)).map(|()| wanted.clone())
+        }
         None => {
             let hint = suggestion(wanted, all.iter().map(|(name, _)| name.as_str()));
             entry.error("receivers", format!("no receiver is named {}{hint}", quoted(wanted)))

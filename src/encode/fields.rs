@@ -31,7 +31,22 @@ pub(crate) use ietf_module;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Payload(Vec<Bytes>);
 
+impl From<Vec<Bytes>> for Payload {
+    fn from(pieces: Vec<Bytes>) -> Self {
+        Self(pieces)
+    }
+}
+
 impl Payload {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// In one piece.
+    pub fn joined(&self) -> Bytes {
+        self.slice(0..self.len())
+    }
+
     /// Copies only if the range spans pieces.
     pub fn slice(&self, range: Range<usize>) -> Bytes {
         let (mut parts, mut offset) = (Vec::new(), 0);
@@ -80,6 +95,15 @@ impl Fields {
         Payload(fields.done)
     }
 
+    /// Fields for something else to enclose, with [`Self::shared`].
+    pub fn loose(encoding: Encoding, body: impl FnOnce(&mut Self)) -> Payload {
+        let mut fields = Self::new(encoding);
+        body(&mut fields);
+        let mut pieces = std::mem::take(&mut fields.done);
+        pieces.push(fields.into_fragment());
+        Payload(pieces)
+    }
+
     /// A notification in its envelope. `event` writes its one field.
     pub fn notification(encoding: Encoding, time: Timestamp, event: impl FnOnce(&mut Self)) -> Payload {
         const ENVELOPE: Module =
@@ -90,6 +114,18 @@ impl Fields {
                 event(fields);
             });
         })
+    }
+
+    /// The envelope of draft-ietf-netconf-notif-envelope. `sender` is a host's name, and its number for this message.
+    pub fn envelope(&mut self, time: Timestamp, sender: Option<(&str, u32)>, notification: impl FnOnce(&mut Self)) {
+        self.of(ietf_module!("ietf-yp-notification")).container("envelope", |fields| {
+            fields.text("event-time", &time.to_string());
+            if let Some((host, number)) = sender {
+                fields.text("hostname", host);
+                fields.number("sequence-number", number);
+            }
+            fields.container("contents", notification);
+        });
     }
 
     /// Says that the next field belongs to `module`.

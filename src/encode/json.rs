@@ -98,7 +98,7 @@ fn push_quoted_integer(out: &mut Vec<u8>, number: impl itoa::Integer) {
     out.push(b'"');
 }
 
-fn push_string(out: &mut Vec<u8>, text: &str) {
+pub(super) fn push_string(out: &mut Vec<u8>, text: &str) {
     // Writing a string to memory cannot fail.
     let _ = serde_json::to_writer(out, text);
 }

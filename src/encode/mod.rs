@@ -1,9 +1,19 @@
 //! Selected data and changes to bytes, one file per format. Returns bytes and sends nothing.
 
 mod annotated;
+pub(crate) mod events;
 mod fields;
+mod flat;
+pub(crate) mod gnmi;
 mod json;
+pub(crate) mod kvgpb;
+pub(crate) mod otlp;
+mod parts;
 mod patch;
+pub(crate) mod prometheus;
+mod protobuf;
+mod series;
+mod split;
 mod tree;
 mod xml;
 
@@ -12,16 +22,25 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use fixedbitset::FixedBitSet;
 
 use self::annotated::AnnotatedWriter;
 pub(crate) use self::fields::{Fields, Module, Payload, ietf_module};
+pub(crate) use self::flat::Rows;
 use self::json::Json;
+pub(crate) use self::parts::Parts;
 pub(crate) use self::patch::resource_path;
+pub(crate) use self::protobuf::Protobuf;
+pub(crate) use self::series::{Labelling, is_label_named};
+use self::split::Splitter;
 use self::tree::{Syntax, Tags, TreeWriter};
 use self::xml::Xml;
 use crate::schema::{NodeId, Schema};
 use crate::selection::Pick;
-use crate::store::{Changes, Children, Instances, Operations};
+use crate::store::{Changes, Children, Instances, Operations, Seen};
+
+/// What gRPC servers take by default, less room for a header.
+const GRPC_LIMIT: usize = (4 << 20) - (64 << 10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Encoding {
@@ -66,6 +85,10 @@ pub(crate) struct Encoder {
     schema: Arc<Schema>,
     json: OnceLock<Tags>,
     xml: OnceLock<Tags>,
+    /// The nodes whose short names have their module.
+    outranked: OnceLock<FixedBitSet>,
+    /// The leaves whose series would have the name of another's.
+    clashing: OnceLock<FixedBitSet>,
 }
 
 /// The size of the last encoding of a selection, so that the next one need not grow its buffer.
@@ -74,7 +97,8 @@ pub(crate) struct SizeHint(AtomicUsize);
 
 impl Encoder {
     pub fn new(schema: Arc<Schema>) -> Self {
-        Self { schema, json: OnceLock::new(), xml: OnceLock::new() }
+        let (json, xml, outranked, clashing) = Default::default();
+        Self { schema, json, xml, outranked, clashing }
     }
 
     /// What goes inside `datastore-contents`.
@@ -89,6 +113,14 @@ impl Encoder {
         // Queues count what was written, so they must not hold much more.
         out.shrink_to(out.len() + out.len() / 8);
         out.into()
+    }
+
+    /// The same in parts of at most `limit` bytes, of which there is at least one.
+    pub fn contents_in_parts(&self, encoding: Encoding, (root, pick): Seen<'_>, limit: usize) -> Parts {
+        match encoding {
+            Encoding::Json => Splitter::<Json>::split(self, self.tags::<Json>(&self.json), root, pick, limit),
+            Encoding::Xml => Splitter::<Xml>::split(self, self.tags::<Xml>(&self.xml), root, pick, limit),
+        }
     }
 
     /// All data as one JSON document for libyang. Anydata is hidden: libyang can loop for ever on nodes inside it.
@@ -117,8 +149,24 @@ impl Encoder {
         fields.into_fragment()
     }
 
+    /// The same in parts of at most `limit` bytes. An edit that is too large becomes several.
+    pub fn edits_in_parts(
+        &self,
+        encoding: Encoding,
+        changes: &Changes,
+        excluded: Operations,
+        seen: Seen<'_>,
+        limit: usize,
+    ) -> Parts {
+        patch::split_edits(self, encoding, changes, excluded, seen, limit)
+    }
+
+    fn tags<'a, S: Syntax>(&self, tags: &'a OnceLock<Tags>) -> &'a Tags {
+        tags.get_or_init(|| Tags::new::<S>(&self.schema))
+    }
+
     fn writer<'a, S: Syntax>(&'a self, tags: &'a OnceLock<Tags>, out: &'a mut Vec<u8>) -> TreeWriter<'a, S> {
-        TreeWriter::new(&self.schema, tags.get_or_init(|| Tags::new::<S>(&self.schema)), out)
+        TreeWriter::new(&self.schema, self.tags::<S>(tags), out)
     }
 }
 

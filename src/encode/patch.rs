@@ -3,11 +3,12 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::json::Json;
+use super::parts::{Cutter, Parts};
 use super::xml::Xml;
 use super::{Encoder, Encoding, Fields};
 use crate::schema::{InstancePath, Schema, Value};
 use crate::selection::Pick;
-use crate::store::{Changes, Children, Edit, Operation, Operations, Step};
+use crate::store::{Changes, Children, Data, Edit, Operation, Operations, Seen, Step, picked_entries};
 
 /// All but the unreserved characters of RFC 3986.
 const ESCAPED_IN_KEYS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -29,6 +30,88 @@ pub(super) fn write_edits(
             }
         });
     });
+}
+
+pub(super) fn split_edits(
+    encoder: &Encoder,
+    encoding: Encoding,
+    changes: &Changes,
+    excluded: Operations,
+    seen: Seen<'_>,
+    limit: usize,
+) -> Parts {
+    /// For the name and the brackets of the list.
+    const ROOM: usize = 16;
+    let mut splitter =
+        EditSplitter { encoder, encoding, count: 0, cutter: Cutter::new(limit.saturating_sub(ROOM), Vec::new()) };
+    changes.for_each_edit(&encoder.schema, seen.0, seen.1, &mut |edit| {
+        if !excluded.contains(edit.operation) {
+            splitter.add(&edit);
+        }
+    });
+    let mut all = splitter.cutter.finish();
+    for part in &mut all.parts {
+        let mut fields = Fields::new(encoding);
+        fields.list("edit", |fields| fields.raw().1.extend_from_slice(part));
+        *part = fields.into_fragment();
+    }
+    all
+}
+
+struct EditSplitter<'a> {
+    encoder: &'a Encoder,
+    encoding: Encoding,
+    count: usize,
+    cutter: Cutter,
+}
+
+impl EditSplitter<'_> {
+    fn add(&mut self, edit: &Edit<'_>) {
+        let (schema, mut fields) = (&*self.encoder.schema, Fields::new(self.encoding));
+        fields.entry("edit", |fields| write_edit(self.encoder, fields, self.count + 1, edit));
+        let write = |out: &mut Vec<u8>| out.append(fields.raw().1);
+        // One that is too large is made empty, and then filled.
+        let (node, children, pick, empty) = match edit.value {
+            _ if self.cutter.try_item(write) => return self.count += 1,
+            Some((node, Data::Container(children), pick)) => {
+                (node, children, pick, Data::Container(Children::default()))
+            }
+            Some((node, entry @ Data::List([row]), pick)) if schema.keys(node).len() > 0 => {
+                (node, row.children(), pick, entry)
+            }
+            _ => return self.cutter.leave_out(),
+        };
+        let keys = Pick::Children(schema.keys(node).map(|key| (key, Pick::Everything)).collect());
+        let is_entry = matches!(empty, Data::List(_));
+        if (is_entry && *pick == keys) || children.iter().next().is_none() {
+            return self.cutter.leave_out();
+        }
+        self.add(&Edit { value: Some((node, empty, if is_entry { &keys } else { &Pick::Everything })), ..*edit });
+        for (child, data, pick) in children.picked(pick).filter(|(child, ..)| !schema.node(*child).is_key) {
+            let mut create = |entry: Option<Step>, data: Data<'_>, pick| {
+                let step = Step::Node(child);
+                let target: Vec<_> = edit.target.iter().copied().chain([&step]).chain(&entry).collect();
+                if data.is_visible(schema, child, pick) {
+                    self.add(&Edit {
+                        operation: Operation::Create,
+                        target: &target,
+                        after: None,
+                        value: Some((child, data, pick)),
+                    });
+                }
+            };
+            match (data, schema.keys(child).len()) {
+                (Data::List(rows), count @ 1..) => picked_entries(schema, child, rows, pick).for_each(|(row, pick)| {
+                    create(
+                        Some(Step::Entry(row.keys(count).cloned().collect())),
+                        Data::List(std::slice::from_ref(row)),
+                        pick,
+                    )
+                }),
+                _ => create(None, data, pick),
+            }
+        }
+    }
 }
 
 fn write_edit(encoder: &Encoder, fields: &mut Fields, number: usize, edit: &Edit<'_>) {

@@ -56,7 +56,7 @@ impl Tags {
     }
 
     #[inline]
-    fn of(&self, node: NodeId) -> Tag<'_> {
+    pub fn of(&self, node: NodeId) -> Tag<'_> {
         let [start, middle, end] = self.bounds[node.index()].map(|offset| offset as usize);
         Tag { open: &self.bytes[start..middle], close: &self.bytes[middle..end] }
     }
@@ -109,7 +109,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         is_visible
     }
 
-    fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &Pick) -> bool {
+    pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &Pick) -> bool {
         let start = self.out.len();
         let mut is_visible = false;
         match data {
@@ -148,7 +148,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         self.keep_if(is_visible, start)
     }
 
-    fn entry(&mut self, tag: Tag<'_>, row: &Row, pick: &Pick, last_key: NodeId) -> bool {
+    pub fn entry(&mut self, tag: Tag<'_>, row: &Row, pick: &Pick, last_key: NodeId) -> bool {
         let start = self.out.len();
         S::open_entry(self.out, tag);
         for (key, data) in row.children().iter().take_while(|(node, _)| *node <= last_key) {

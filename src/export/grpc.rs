@@ -1,77 +1,71 @@
 //! The client of `tagpush.v1.Collector`.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use crate::broker::{Message, Receiver};
+use super::delivery::{Link, Peer, Transport};
+use super::{Protocol, Takes};
+use crate::broker::{Broker, Standard, YangPush};
 use crate::net::Dialer;
 use crate::wire::proto::collector_client::CollectorClient;
 use crate::wire::proto::{Hello, PublishRequest, PublishResponse, publish_request};
 use crate::wire::{describe, pieces};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
-/// A collector that owes acknowledgements, and for this long neither takes data nor sends one, is dialled again.
-const STALL_TIMEOUT: Duration = Duration::from_mins(1);
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "grpc",
+    keys: &[],
+    takes: Takes::All,
+    build: |settings| {
+        let stream = Stream { dialer: settings.dialer()?, id: format!("{:032x}", fastrand::u128(..)) };
+        Ok(settings.export(Arc::new(YangPush(Standard)), stream))
+    },
+};
 
 /// One run of sequence numbers. It outlives connections.
-pub(super) struct Stream<'a> {
-    receiver: &'a Receiver,
+struct Stream {
+    dialer: Dialer,
     id: String,
-    /// The last notification that any connection has begun to carry.
-    highest_sent: AtomicU64,
-    progress: Notify,
 }
 
 type Requests = mpsc::Sender<PublishRequest>;
 
-impl<'a> Stream<'a> {
-    pub fn new(receiver: &'a Receiver) -> Self {
-        Self {
-            receiver,
-            id: format!("{:032x}", fastrand::u128(..)),
-            highest_sent: AtomicU64::new(0),
-            progress: Notify::new(),
-        }
-    }
-
-    /// Fails when the connection does. Succeeds when the broker stops.
-    pub async fn connect_and_send(&mut self, dialer: &Dialer) -> Result<(), String> {
-        let outbox = &self.receiver.outbox;
-        let (requests, mut responses, known) = tokio::select! {
-            opened = self.open(dialer) => opened?,
-            () = outbox.closed() => return Ok(()),
-        };
-        self.acknowledge(known)?;
-        self.receiver.report_connected();
-        let is_new_peer = known == 0 || known < outbox.backlog().acknowledged;
-        let greetings = if is_new_peer { outbox.welcome_new_peer() } else { Vec::new() };
+impl Transport for Stream {
+    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+        let outbox = &link.receiver.outbox;
+        let (requests, mut responses, known) = self.open(&link.receiver.name).await?;
+        link.delivered_up_to(known)?;
+        link.begin(if known == 0 || known < outbox.backlog().acknowledged { Peer::New } else { Peer::Known });
+        link.connected();
         let send = async {
-            self.send_all(requests, greetings).await;
+            send_all(link, requests).await;
             std::future::pending().await
         };
         let receive = async {
             while let Some(response) = responses.message().await.map_err(|status| lost(&status))? {
-                self.acknowledge(response.sequence)?;
+                link.delivered_up_to(response.sequence)?;
             }
             if outbox.is_closed() { Ok(()) } else { Err("the collector ended the stream".into()) }
         };
         tokio::select! {
             outcome = send => outcome,
             outcome = receive => outcome,
-            () = self.stalled() => Err(format!("the collector has acknowledged nothing for {STALL_TIMEOUT:?}")),
         }
     }
+}
 
+impl Stream {
     /// Returns both halves of the call, and the last notification that the collector has.
-    async fn open(&self, dialer: &Dialer) -> Result<(Requests, Streaming<PublishResponse>, u64), String> {
-        let mut client = CollectorClient::new(dialer.grpc_channel().await?);
+    async fn open(&self, receiver: &str) -> Result<(Requests, Streaming<PublishResponse>, u64), String> {
+        let mut client = CollectorClient::new(self.dialer.grpc_channel().await?);
         let (requests, queued) = mpsc::channel(2);
-        let hello = Hello { stream_id: self.id.clone(), receiver: self.receiver.name.clone() };
+        let hello = Hello { stream_id: self.id.clone(), receiver: receiver.into() };
         let greet = async {
             // The channel is new, and so has room.
             let _ = requests.try_send(PublishRequest { message: Some(publish_request::Message::Hello(hello)) });
@@ -87,45 +81,17 @@ impl<'a> Stream<'a> {
             Ok(Ok((None, _))) | Err(_) => Err("the collector did not answer the hello".into()),
         }
     }
+}
 
-    /// Returns when the call has failed, or the outbox is closed and all sent. Dropping `requests` then ends our half.
-    async fn send_all(&self, requests: Requests, greetings: Vec<Message>) -> Option<()> {
-        let (mut greetings, mut cursor) = (greetings.into_iter(), 0);
-        loop {
-            let message = match greetings.next() {
-                Some(greeting) => greeting,
-                None => self.receiver.outbox.next_after(cursor).await?,
-            };
-            cursor = message.sequence;
-            self.highest_sent.fetch_max(cursor, Ordering::Relaxed);
-            for piece in pieces(message) {
-                requests
-                    .send(PublishRequest { message: Some(publish_request::Message::Notification(piece)) })
-                    .await
-                    .ok()?;
-                self.progress.notify_one();
-            }
-        }
-    }
-
-    fn acknowledge(&self, sequence: u64) -> Result<(), String> {
-        if sequence > self.highest_sent.load(Ordering::Relaxed) {
-            return Err(format!("the collector acknowledged notification {sequence}, which was never sent"));
-        }
-        if sequence > self.receiver.outbox.backlog().acknowledged {
-            self.receiver.report_acknowledged(sequence);
-            self.progress.notify_one();
-        }
-        Ok(())
-    }
-
-    async fn stalled(&self) {
-        loop {
-            if self.receiver.outbox.backlog().messages == 0 {
-                self.progress.notified().await;
-            } else if timeout(STALL_TIMEOUT, self.progress.notified()).await.is_err() {
-                return;
-            }
+/// Returns when the call has failed, or the outbox is closed and all sent. Dropping `requests` then ends our half.
+async fn send_all(link: &Link, requests: Requests) -> Option<()> {
+    loop {
+        for piece in pieces(link.next().await?) {
+            requests
+                .send(PublishRequest { message: Some(publish_request::Message::Notification(piece)) })
+                .await
+                .ok()?;
+            link.advanced();
         }
     }
 }

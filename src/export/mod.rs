@@ -1,61 +1,91 @@
-//! Dial-out: keeps a connection to each configured receiver, and empties its outbox into it.
+//! Dial-out: a file for each protocol, and one core that keeps their connections and empties their outboxes.
 
 mod backoff;
+mod cisco_mdt;
+mod delivery;
+mod gnmi_dialout;
+mod gnmi_tunnel;
 mod grpc;
+mod kafka;
+mod otlp;
+mod prometheus;
+mod settings;
+mod streams;
+mod udp_notif;
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
-use futures_util::FutureExt;
-use tokio::time::Instant;
-
-use self::backoff::Backoff;
-use crate::broker::{Export, Receiver};
+pub(crate) use self::gnmi_tunnel::ServeGnmi;
+use self::settings::Settings;
+pub(crate) use self::settings::{Kind, Secrets};
+use crate::broker::{Export, Exporting};
 use crate::document::Element;
-use crate::net::{ClientTls, Dialer};
+use crate::encode::Encoding;
+use crate::subscription::Source;
 
-/// The default bound of what a receiver has not acknowledged.
-const BUFFER_BYTES: usize = 16 << 20;
+pub(crate) const PROTOCOLS: [&Protocol; 8] = [
+    &grpc::PROTOCOL,
+    &gnmi_dialout::PROTOCOL,
+    &gnmi_tunnel::PROTOCOL,
+    &cisco_mdt::PROTOCOL,
+    &udp_notif::PROTOCOL,
+    &kafka::PROTOCOL,
+    &otlp::PROTOCOL,
+    &prometheus::PROTOCOL,
+];
+/// The settings that every receiver has.
+pub(crate) const COMMON_KEYS: [&str; 5] = ["name", "protocol", "address", "tls", "buffer-bytes"];
 
-/// Of an entry of `/tagpush:receivers`. Reads the files that it names.
-pub(crate) fn export(entry: &Element) -> Result<Export, String> {
-    let tls = |name| entry.child("tls").and_then(|tls| tls.leaf(name));
-    let file = |name| match tls(name).map(PathBuf::from) {
-        Some(path) if path.is_relative() => Err(format!("{name} must be an absolute path")),
-        path => Ok(path),
-    };
-    let settings = ClientTls {
-        ca: file("ca")?,
-        cert: file("cert")?,
-        key: file("key")?,
-        server_name: tls("server-name").map(Into::into),
-        skip_verify: tls("skip-verify") == Some("true"),
-    };
-    let dialer = Dialer::new(
-        entry.leaf("address").unwrap_or_default().parse()?,
-        (tls("enabled") != Some("false")).then_some(&settings),
-    )?;
-    let buffer_bytes = entry.leaf("buffer-bytes").and_then(|bytes| bytes.parse().ok()).unwrap_or(BUFFER_BYTES);
-    let receiver = Arc::new(Receiver::new(
-        entry.leaf("name").unwrap_or_default(),
-        "grpc",
-        &dialer.address.to_string(),
-        buffer_bytes,
-    ));
-    Ok((receiver.clone(), run(receiver, dialer).boxed()))
+pub(crate) struct Protocol {
+    pub name: &'static str,
+    /// Its own settings, which are leaves of the same names in `/tagpush:receivers`.
+    pub keys: &'static [(&'static str, Kind)],
+    takes: Takes,
+    build: fn(&Settings<'_>) -> Result<Export, String>,
 }
 
-/// Tries for ever. Returns once the outbox is closed, and is either delivered or cannot be.
-async fn run(receiver: Arc<Receiver>, dialer: Dialer) {
-    let (mut stream, mut backoff) = (grpc::Stream::new(&receiver), Backoff::new(fastrand::Rng::new()));
-    loop {
-        let began = Instant::now();
-        let Err(reason) = stream.connect_and_send(&dialer).await else { return };
-        receiver.report_failure(&reason);
-        tokio::select! {
-            biased;
-            () = receiver.outbox.closed() => return,
-            () = tokio::time::sleep(backoff.after_attempt(began.elapsed())) => {}
+/// Which subscriptions a protocol can carry.
+#[derive(Clone, Copy, PartialEq)]
+enum Takes {
+    All,
+    /// Those to a datastore, in a format of its own.
+    Data,
+    None,
+}
+
+/// What an export needs beside its entry.
+pub(crate) struct Exports {
+    /// By receiver. They are kept out of the configuration, which users can read.
+    pub secrets: BTreeMap<String, Secrets>,
+    pub has_users: bool,
+    pub serve_gnmi: ServeGnmi,
+}
+
+fn protocol_of(receiver: &Element) -> Result<&'static Protocol, String> {
+    let name = receiver.leaf("protocol").unwrap_or(grpc::PROTOCOL.name);
+    PROTOCOLS.into_iter().find(|protocol| protocol.name == name).ok_or_else(|| format!("there is no protocol {name}"))
+}
+
+impl Exporting for Exports {
+    /// Reads the files that the entry names.
+    fn export(&self, entry: &Element) -> Result<Export, String> {
+        let protocol = protocol_of(entry)?;
+        let is_known = |name: &str| COMMON_KEYS.contains(&name) || protocol.keys.iter().any(|(key, _)| *key == name);
+        if let Some(other) = entry.children().iter().find(|child| !is_known(&child.name)) {
+            return Err(format!("{} does not go with the protocol {}", other.name, protocol.name));
+        }
+        (protocol.build)(&Settings { entry, protocol: protocol.name, exports: self })
+    }
+
+    fn check(&self, receiver: &Element, source: Source, encoding: Encoding) -> Result<(), String> {
+        let Protocol { name, takes, .. } = protocol_of(receiver)?;
+        match takes {
+            Takes::None => Err(format!(
+                "{name} takes no subscription, since its collector subscribes by itself, to a path such as tag:/query[q=ietf:loss]"
+            )),
+            Takes::Data if source == Source::Stream => Err(format!("{name} carries data, and no events")),
+            Takes::Data if encoding == Encoding::Xml => Err(format!("{name} carries no XML")),
+            _ => Ok(()),
         }
     }
 }

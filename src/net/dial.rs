@@ -7,8 +7,11 @@ use std::{fmt, io};
 
 use hyper_util::rt::TokioIo;
 use rustls_pki_types::ServerName;
-use tokio::net::TcpStream;
+use socket2::SockRef;
+use tokio::net::{TcpStream, UdpSocket};
 use tokio_rustls::TlsConnector;
+use tokio_util::io::InspectReader;
+use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
@@ -22,6 +25,20 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    /// One that sends to this address, marked as traffic of network management (CS2).
+    pub async fn udp_socket(&self) -> io::Result<UdpSocket> {
+        const CS2: u32 = 16 << 2;
+        let peer =
+            tokio::net::lookup_host((self.host.as_str(), self.port)).await?.next().ok_or(io::ErrorKind::NotFound)?;
+        let socket = UdpSocket::bind(if peer.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
+        if peer.is_ipv4() {
+            SockRef::from(&socket).set_tos_v4(CS2)
+        } else {
+            SockRef::from(&socket).set_tclass_v6(CS2)
+        }?;
+        socket.connect(peer).await.map(|()| socket)
+    }
+
     pub fn is_loopback(&self) -> bool {
         self.host == "localhost" || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
     }
@@ -73,18 +90,31 @@ impl Dialer {
     }
 
     pub async fn grpc_channel(&self) -> Result<Channel, String> {
+        self.watched_grpc_channel().await.map(|(channel, _)| channel)
+    }
+
+    /// A channel of one connection, and what tells when that is lost. tonic would hide a loss by dialling again.
+    pub async fn watched_grpc_channel(&self) -> Result<(Channel, CancellationToken), String> {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         let endpoint =
             Endpoint::from_shared(format!("{scheme}://{}", self.address)).map_err(|error| error_chain(&error))?;
-        let dialer = self.clone();
-        let connector = tower::service_fn(move |_| dialer.clone().connect());
-        endpoint.connect_with_connector(connector).await.map_err(|error| {
+        let (dialer, lost) = (self.clone(), CancellationToken::new());
+        let mut watch = Some(lost.clone().drop_guard());
+        let connector = tower::service_fn(move |_| {
+            let (dialer, watch) = (dialer.clone(), watch.take());
+            async move {
+                let watch = watch.ok_or_else(|| io::Error::other("the other end has closed it"))?;
+                let keep_watch = move |_: &[u8]| _ = &watch;
+                dialer.connect().await.map(|transport| TokioIo::new(InspectReader::new(transport, keep_watch)))
+            }
+        });
+        endpoint.connect_with_connector(connector).await.map(|channel| (channel, lost)).map_err(|error| {
             let cause = std::error::Error::source(&error);
             error_chain(cause.unwrap_or(&error))
         })
     }
 
-    async fn connect(self) -> io::Result<TokioIo<Box<dyn Transport>>> {
+    async fn connect(self) -> io::Result<Box<dyn Transport>> {
         let connect = async {
             let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await;
             let tcp = tcp.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
@@ -96,7 +126,7 @@ impl Dialer {
             }
         };
         let timed_out = |_| io::Error::other(format!("cannot connect: no answer within {HANDSHAKE_TIMEOUT:?}"));
-        tokio::time::timeout(HANDSHAKE_TIMEOUT, connect).await.map_err(timed_out)?.map(TokioIo::new)
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, connect).await.map_err(timed_out)?
     }
 }
 

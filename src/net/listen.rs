@@ -25,6 +25,7 @@ const MAX_CONNECTIONS: usize = 4096;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Where and how to listen. No port is open yet.
+#[derive(Clone)]
 pub(crate) struct Listener {
     address: Address,
     tls: Option<TlsAcceptor>,

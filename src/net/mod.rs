@@ -4,8 +4,10 @@ mod dial;
 mod listen;
 mod tls;
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
+use rustls_pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
@@ -16,6 +18,13 @@ pub(crate) use self::tls::{ClientTls, ServerTls};
 
 /// For a connection and its TLS handshake together.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// That of this machine.
+pub(crate) fn host_name() -> &'static str {
+    static NAME: LazyLock<String> =
+        LazyLock::new(|| std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default());
+    Some(NAME.trim()).filter(|name| ServerName::try_from(*name).is_ok()).unwrap_or("localhost")
+}
 
 /// A connection, with or without TLS.
 trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}

@@ -16,7 +16,7 @@ use crate::text;
 
 const MAX_PEM_BYTES: u64 = 16 << 20;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct ClientTls {
     /// Without it, the system's authorities are trusted.
     pub ca: Option<PathBuf>,

@@ -24,6 +24,7 @@ pub(crate) use self::catalog::ModuleSet;
 pub(crate) use self::instance::InstancePath;
 pub(crate) use self::libyang::{Match, Violation};
 pub(crate) use self::load::{LoadError, Skipped};
+pub(crate) use self::types::BaseType;
 use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
 use crate::document::{Prefixes, Space};

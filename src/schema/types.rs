@@ -46,6 +46,26 @@ pub(super) enum Type {
     Union(Box<[Arc<Type>]>),
 }
 
+/// What a value does not tell of its type.
+#[derive(Clone, Copy)]
+pub(crate) enum BaseType<'a> {
+    /// Or a union whose integers all are.
+    Unsigned,
+    Binary,
+    Enumeration(&'a [ArcStr]),
+    Other,
+}
+
+impl Type {
+    fn has_signed_integers(&self) -> bool {
+        match self {
+            Self::Integer { is_signed, .. } => *is_signed,
+            Self::Union(members) => members.iter().any(|member| member.has_signed_integers()),
+            _ => false,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Ranges(pub Box<[RangeInclusive<i128>]>);
 
@@ -89,6 +109,17 @@ impl Schema {
         };
         respell(text, Qualify::WhereModuleChanges, &module_of)
             .map_or_else(|_| Value::Text(text.into()), |(path, _)| Value::Path(path.into()))
+    }
+
+    pub fn base_type(&self, leaf: NodeId) -> BaseType<'_> {
+        match self.node(leaf).value_type.as_deref() {
+            Some(Type::Binary { .. }) => BaseType::Binary,
+            Some(Type::Enumeration(names)) => BaseType::Enumeration(names),
+            Some(number @ (Type::Integer { .. } | Type::Union(_))) if !number.has_signed_integers() => {
+                BaseType::Unsigned
+            }
+            _ => BaseType::Other,
+        }
     }
 
     pub fn default_of(&self, leaf: NodeId) -> Option<Value> {

@@ -28,6 +28,18 @@ pub(crate) enum Value {
 }
 
 impl Value {
+    /// The double that is nearest to a decimal.
+    pub fn to_float(&self) -> Option<f64> {
+        match *self {
+            // Both operands are exact, so the quotient is rounded only once.
+            Self::Decimal { digits, scale } if digits.unsigned_abs() < 1 << 53 => {
+                Some(digits as f64 / 10_u64.pow(scale.into()) as f64)
+            }
+            Self::Decimal { .. } => self.to_string().parse().ok(),
+            _ => None,
+        }
+    }
+
     /// Text from outside YANG, with the characters that YANG forbids replaced.
     pub fn repaired_text(text: &str) -> Self {
         Self::Text(text.replace(|character| !is_yang_character(character), "\u{FFFD}").into())

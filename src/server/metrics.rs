@@ -69,6 +69,7 @@ fn record_receivers(status: &Status) {
         of.gauge("receiver_queued_bytes", "The size of what is not acknowledged yet.", backlog.bytes as f64);
         of.gauge("receiver_queue_limit_bytes", "The size at which subscriptions are suspended.", backlog.limit as f64);
         of.counter("receiver_acknowledged_total", "Notifications acknowledged.", backlog.acknowledged);
+        of.counter("receiver_dropped_total", "Messages that it refused for good.", receiver.dropped);
         of.counter("receiver_connections_total", "Connections made.", receiver.connections);
         of.counter("receiver_failures_total", "Connections lost or not made.", receiver.failures);
     }

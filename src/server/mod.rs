@@ -1,5 +1,6 @@
 //! Dial-in: each protocol is a thin translation of the broker's operations.
 
+pub(crate) mod gnmi;
 pub(crate) mod grpc;
 pub(crate) mod http;
 mod metrics;

@@ -79,6 +79,8 @@ pub(crate) enum Step {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Changes {
     pub(super) operation: Option<Operation>,
+    /// How many earlier operations this one stands for.
+    pub(super) repeats: u32,
     pub(super) below: BTreeMap<Step, Changes>,
 }
 
@@ -111,6 +113,8 @@ impl Changes {
     /// Returns at least the number of steps that it added.
     pub fn then(&mut self, later: &Self) -> usize {
         use Operation::{Create, Delete, Insert, Move, Replace};
+        let is_repeat = self.operation.is_some() && later.operation.is_some();
+        self.repeats = self.repeats.saturating_add(later.repeats + u32::from(is_repeat));
         self.operation = match (self.operation, later.operation) {
             (Some(first @ (Create | Insert)), Some(Replace | Move)) => Some(first),
             // A leaf-list that went as a whole and returns value by value.

@@ -5,18 +5,17 @@ use std::cmp::Ordering;
 use foldhash::{HashMap, HashSet};
 
 use super::changes::{Changes, Operation, Step};
+use super::flat::Seen;
 use super::row::{Children, Data, Row};
 use super::view::{picked_entries, picked_values, visible_entries};
 use crate::schema::{Kind, NodeId, Schema, Value};
 use crate::selection::Pick;
 
-/// The children of a node, and what is picked of them.
-type Side<'a> = (Children<'a>, &'a Pick);
 /// The instances of a node, if there are any, and what is picked of them.
 type Instances<'a> = Option<(Data<'a>, &'a Pick)>;
 
 impl Changes {
-    pub fn between(schema: &Schema, old: Side<'_>, new: Side<'_>) -> Self {
+    pub fn between(schema: &Schema, old: Seen<'_>, new: Seen<'_>) -> Self {
         let mut changes = Self::default();
         if old.0.is_shared_with(new.0) && old.1 == new.1 {
             return changes;
@@ -70,7 +69,7 @@ fn of_node(schema: &Schema, node: NodeId, old: Instances<'_>, new: Instances<'_>
     }
 }
 
-fn container(instances: Instances<'_>) -> Option<Side<'_>> {
+fn container(instances: Instances<'_>) -> Option<Seen<'_>> {
     if let (Data::Container(children), pick) = instances? { Some((children, pick)) } else { None }
 }
 
@@ -98,8 +97,8 @@ fn as_a_whole<T>(old: Option<T>, new: Option<T>, is_same: impl FnOnce(T, T) -> b
 }
 
 /// The changes of a presence container or a list entry.
-fn of_interior(schema: &Schema, old: Option<Side<'_>>, new: Option<Side<'_>>, arrival: Operation) -> Changes {
-    let is_visible = |(children, pick): &Side<'_>| children.is_visible(schema, pick);
+fn of_interior(schema: &Schema, old: Option<Seen<'_>>, new: Option<Seen<'_>>, arrival: Operation) -> Changes {
+    let is_visible = |(children, pick): &Seen<'_>| children.is_visible(schema, pick);
     match (old.filter(is_visible), new.filter(is_visible)) {
         (None, None) => Changes::default(),
         (None, Some(_)) => Changes::of(Some(arrival)),
@@ -108,7 +107,7 @@ fn of_interior(schema: &Schema, old: Option<Side<'_>>, new: Option<Side<'_>>, ar
     }
 }
 
-fn side<'a>((row, pick): (&'a Row, &'a Pick)) -> Side<'a> {
+fn side<'a>((row, pick): (&'a Row, &'a Pick)) -> Seen<'a> {
     (row.children(), pick)
 }
 

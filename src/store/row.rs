@@ -71,6 +71,13 @@ impl<'a> Children<'a> {
         if let Data::Leaf(value) = self.get(node)? { Some(value) } else { None }
     }
 
+    /// Whether both have the same nodes, and none of those has several instances.
+    pub(super) fn has_same_leaves(self, other: Self) -> bool {
+        let is_alike =
+            |(a, b): (&Cell, &Cell)| a.node == b.node && !matches!(a.item, Item::List(_) | Item::LeafList(_));
+        self.0.len() == other.0.len() && self.0.iter().zip(other.0).all(is_alike)
+    }
+
     /// Whether both are the very same memory, and so certainly equal.
     pub(super) fn is_shared_with(self, other: Self) -> bool {
         std::ptr::eq(self.0, other.0)

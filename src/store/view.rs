@@ -59,7 +59,7 @@ impl<'a> Children<'a> {
 }
 
 impl Data<'_> {
-    pub(super) fn is_visible(self, schema: &Schema, node: NodeId, pick: &Pick) -> bool {
+    pub fn is_visible(self, schema: &Schema, node: NodeId, pick: &Pick) -> bool {
         match self {
             Self::Leaf(_) | Self::Any(_) => pick.is_everything(),
             Self::Container(children) => children.is_visible(schema, pick),

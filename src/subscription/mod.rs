@@ -9,7 +9,9 @@ mod parameters;
 use std::fmt;
 
 pub(crate) use self::machine::{Action, Machine, Room, State, StateChange};
-pub(crate) use self::notification::{Description, Header, SUBSCRIBED_NOTIFICATIONS, YANG_PUSH};
+pub(crate) use self::notification::{
+    About, Description, Detail, Header, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
+};
 pub(crate) use self::parameters::{Parameters, entry, read_filter};
 use crate::refusal::{Reason, Refusal};
 use crate::selection::Filter;
@@ -47,7 +49,7 @@ impl Source {
         found.ok_or_else(|| Refusal::new(Reason::DatastoreNotSubscribable, unknown()))
     }
 
-    fn datastore(self) -> Option<&'static str> {
+    pub fn datastore(self) -> Option<&'static str> {
         match self {
             Self::Operational => Some("operational"),
             Self::Running => Some("running"),
@@ -65,11 +67,24 @@ pub(crate) struct Target {
     pub filter_name: Option<String>,
     /// Globs. With none, the default device.
     pub devices: Vec<String>,
+    pub narrowing: Narrowing,
+}
+
+/// Which of the leaves that a filter selects are wanted. By default, all.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Narrowing {
+    pub is_config: Option<bool>,
+    /// Whether it is a metric, or cannot be followed on change.
+    pub is_sampled: Option<bool>,
+    /// With any, only those of these modules.
+    pub modules: Vec<String>,
+    /// The most steps in its path.
+    pub depth: Option<usize>,
 }
 
 impl Target {
     pub fn operational(filter: Filter, devices: Vec<String>) -> Self {
-        Self { source: Source::Operational, filter, filter_name: None, devices }
+        Self { source: Source::Operational, filter, filter_name: None, devices, narrowing: Narrowing::default() }
     }
 }
 

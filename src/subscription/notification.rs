@@ -3,15 +3,15 @@
 use bytes::Bytes;
 
 use super::{Origin, STREAM_NAME, StateChange, SubscriptionId, Target, Terms, Trigger};
-use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
+use crate::encode::{Encoding, Fields, Module, ietf_module};
 use crate::selection::{Filter, Xpath};
 use crate::store::Operation;
-use crate::time::Timestamp;
 
 pub(crate) const SUBSCRIBED_NOTIFICATIONS: Module = ietf_module!("ietf-subscribed-notifications");
 pub(crate) const YANG_PUSH: Module = ietf_module!("ietf-yang-push");
 const DATASTORES: Module = ietf_module!("ietf-datastores");
-const TAGPUSH: Module = Module { name: "tagpush", namespace: "urn:tagpush:yang:tagpush" };
+const REVISION: Module = ietf_module!("ietf-yang-push-revision");
+pub(crate) const TAGPUSH: Module = Module { name: "tagpush", namespace: "urn:tagpush:yang:tagpush" };
 
 /// What a subscription selects, as its receivers are told.
 #[derive(Clone, Debug, Default)]
@@ -19,7 +19,31 @@ pub(crate) struct Description {
     pub xpath: Xpath,
     pub key_paths: Vec<String>,
     pub counter_paths: Vec<String>,
+    /// The modules of the selected nodes, each with its revision or none.
+    pub modules: Vec<(String, String)>,
+    /// That of the YANG library.
+    pub content_id: String,
 }
+
+/// Which part of a [`Description`] a receiver has use for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Detail {
+    Paths,
+    Modules,
+    ModulesWithoutXpath,
+}
+
+/// What a record says of itself.
+#[derive(Clone, Copy)]
+pub(crate) struct About<'a> {
+    pub device: &'a str,
+    pub is_incomplete: bool,
+    /// Which of how many it is, if it had to be split.
+    pub part: Option<(u32, u32)>,
+}
+
+/// The identity of a transport, and what its receivers are told.
+type Audience = ((Module, &'static str), Detail);
 
 /// What all notifications of a subscription have in common.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,66 +58,54 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub fn push_update(&self, time: Timestamp, device: &str, contents: Bytes, is_incomplete: bool) -> Payload {
-        self.record(time, "push-update", device, is_incomplete, |fields| {
-            fields.container("datastore-contents", |fields| fields.shared(contents));
-        })
+    /// Its name, or for one without a name its id.
+    pub fn label(&self) -> String {
+        self.name.clone().unwrap_or_else(|| self.id.to_string())
     }
 
-    pub fn push_change_update(
-        &self,
-        time: Timestamp,
-        device: &str,
-        patch_id: u32,
-        edits: Bytes,
-        is_incomplete: bool,
-    ) -> Payload {
-        self.record(time, "push-change-update", device, is_incomplete, |fields| {
-            fields.container("datastore-changes", |fields| {
-                fields.container("yang-patch", |fields| {
-                    fields.text("patch-id", &patch_id.to_string());
-                    fields.shared(edits);
-                });
-            });
-        })
-    }
-
-    fn notification(&self, time: Timestamp, module: Module, name: &str, body: impl FnOnce(&mut Fields)) -> Payload {
-        Fields::notification(self.encoding, time, |fields| {
-            fields.of(module).container(name, |fields| {
-                fields.number("id", self.id);
-                body(fields);
-            });
-        })
-    }
-
-    fn record(
-        &self,
-        time: Timestamp,
-        name: &str,
-        device: &str,
-        is_incomplete: bool,
-        data: impl FnOnce(&mut Fields),
-    ) -> Payload {
-        self.notification(time, YANG_PUSH, name, |fields| {
-            data(fields);
-            if is_incomplete {
+    /// A `push-change-update` with these edits; or without a `patch_id`, a `push-update` with these contents.
+    pub fn record(&self, fields: &mut Fields, patch_id: Option<u32>, data: Bytes, about: About<'_>) {
+        let name = if patch_id.is_some() { "push-change-update" } else { "push-update" };
+        self.notification(fields, YANG_PUSH, name, |fields| {
+            match patch_id {
+                None => fields.container("datastore-contents", |fields| fields.shared(data)),
+                Some(patch_id) => fields.container("datastore-changes", |fields| {
+                    fields.container("yang-patch", |fields| {
+                        fields.text("patch-id", &patch_id.to_string());
+                        fields.shared(data);
+                    });
+                }),
+            }
+            if about.is_incomplete {
                 fields.flag("incomplete-update");
             }
-            fields.of(TAGPUSH).text("device", device);
+            fields.of(TAGPUSH).text("device", about.device);
+            if let Some((number, count)) = about.part {
+                fields.of(TAGPUSH).number("part", number);
+                fields.of(TAGPUSH).number("parts", count);
+            }
         })
+    }
+
+    fn notification(&self, fields: &mut Fields, module: Module, name: &str, body: impl FnOnce(&mut Fields)) {
+        fields.of(module).container(name, |fields| {
+            fields.number("id", self.id);
+            body(fields);
+        });
     }
 
     pub fn state_change(
         &self,
-        time: Timestamp,
+        fields: &mut Fields,
         change: StateChange,
-        target: &Target,
-        terms: Terms,
+        (target, terms): (&Target, Terms),
         description: &Description,
-    ) -> Payload {
-        self.notification(time, SUBSCRIBED_NOTIFICATIONS, change.name(), |fields| match change {
-            StateChange::Started | StateChange::Modified => self.write_terms(fields, target, terms, description),
+        audience: Audience,
+    ) {
+        self.notification(fields, SUBSCRIBED_NOTIFICATIONS, change.name(), |fields| match change {
+            StateChange::Started | StateChange::Modified => {
+                self.write_terms(fields, target, terms, description, audience)
+            }
             StateChange::Suspended(reason) | StateChange::Terminated(reason) => {
                 let (module, identity, _) = reason.facts();
                 fields.identity(
@@ -106,13 +118,21 @@ impl Header {
         })
     }
 
-    fn write_terms(&self, fields: &mut Fields, target: &Target, terms: Terms, description: &Description) {
+    fn write_terms(
+        &self,
+        fields: &mut Fields,
+        target: &Target,
+        terms: Terms,
+        description: &Description,
+        ((module, transport), detail): Audience,
+    ) {
         match target.source.datastore() {
             Some(datastore) => fields.of(YANG_PUSH).identity("datastore", DATASTORES, datastore),
             None => fields.text("stream", STREAM_NAME),
         }
         // A named filter is told as what it selects now.
         match target.source.datastore() {
+            _ if detail == Detail::ModulesWithoutXpath => {}
             Some(_) => fields.of(YANG_PUSH).xpath("datastore-xpath-filter", &description.xpath),
             None => fields.xpath("stream-xpath-filter", &description.xpath),
         }
@@ -123,7 +143,7 @@ impl Header {
             fields.text("stop-time", &stop_time.to_string());
         }
         if self.origin == Origin::Configured {
-            fields.identity("transport", TAGPUSH, "grpc");
+            fields.identity("transport", module, transport);
         }
         fields.identity("encoding", SUBSCRIBED_NOTIFICATIONS, &format!("encode-{}", self.encoding.name()));
         match terms.trigger {
@@ -151,8 +171,22 @@ impl Header {
             }
         }
         fields.of(TAGPUSH).leaf_list("device", &target.devices);
-        fields.of(TAGPUSH).leaf_list("key-path", &description.key_paths);
-        fields.of(TAGPUSH).leaf_list("counter-path", &description.counter_paths);
+        if detail == Detail::Paths {
+            fields.of(TAGPUSH).leaf_list("key-path", &description.key_paths);
+            return fields.of(TAGPUSH).leaf_list("counter-path", &description.counter_paths);
+        }
+        fields.all_of(REVISION, |fields| {
+            fields.entries("module-version", &description.modules, write_module);
+            fields.text("yang-library-content-id", &description.content_id);
+        });
+    }
+}
+
+/// An entry of a list of [`Description::modules`].
+pub(crate) fn write_module(fields: &mut Fields, (name, revision): &(String, String)) {
+    fields.text("name", name);
+    if !revision.is_empty() {
+        fields.text("revision", revision);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value as Json, json};
 
-use super::{STREAM_NAME, Source, Target, Terms, Trigger};
+use super::{Narrowing, STREAM_NAME, Source, Target, Terms, Trigger};
 use crate::document::Element;
 use crate::encode::Encoding;
 use crate::input::{self, Input};
@@ -25,6 +25,7 @@ pub(crate) struct Parameters {
     pub filter_name: Option<String>,
     /// Globs.
     pub devices: Vec<String>,
+    pub narrowing: Narrowing,
     pub trigger: Option<Trigger>,
     pub stop_time: Option<Timestamp>,
     pub encoding: Option<Encoding>,
@@ -90,6 +91,7 @@ impl Parameters {
             filter: filter.filter(|filter| !is_reference(filter)).map(read_filter).transpose()?,
             filter_name: filter.filter(is_reference).map(input::text).transpose()?.map(Into::into),
             devices: input.all_parsed("device")?,
+            narrowing: Narrowing::default(),
             trigger: input
                 .one_of(&["periodic", "on-change"])?
                 .map(|terms| trigger(terms, on_change_terms))
@@ -101,7 +103,7 @@ impl Parameters {
 
     /// With the defaults for what is not given.
     pub fn complete(self) -> Result<(Target, Terms), Refusal> {
-        let Self { source, filter, filter_name, devices, trigger, stop_time, .. } = self;
+        let Self { source, filter, filter_name, devices, narrowing, trigger, stop_time, .. } = self;
         let trigger =
             trigger.ok_or_else(|| Refusal::tagged(ErrorTag::MissingElement, "give either periodic or on-change"))?;
         let target = Target {
@@ -109,6 +111,7 @@ impl Parameters {
             filter: filter.unwrap_or_else(Filter::everything),
             filter_name,
             devices,
+            narrowing,
         };
         Ok((target, Terms { trigger, stop_time }))
     }

@@ -137,3 +137,9 @@ pub(super) fn node_tag(extension: &Extension) -> Option<String> {
 pub(super) fn module_tag(extension: &Extension) -> Option<&str> {
     (&*extension.module == "ietf-module-tags" && &*extension.name == "module-tag").then(|| extension.argument.trim())
 }
+
+/// Whether the rate of a leaf with these tags means something. A tag overrules the type.
+pub(crate) fn is_counter(node: &crate::schema::Node, tags: &[Tag]) -> bool {
+    let has = |wanted| tags.iter().any(|tag| tag == wanted);
+    has(COUNTER) || (node.has_counter_type() && !has(GAUGE) && !has(SUMMARY))
+}

@@ -35,6 +35,21 @@ struct Lab {
     state: TempDir,
 }
 
+/// Receivers whose outboxes the test empties.
+struct Known([Arc<Receiver>; 2]);
+
+impl Exporting for Known {
+    fn export(&self, entry: &Element) -> Result<Export, String> {
+        let receiver =
+            self.0.iter().find(|receiver| entry.leaf("name") == Some(&receiver.name)).ok_or("no such receiver")?;
+        Ok((receiver.clone(), Box::new(|_| async {}.boxed())))
+    }
+
+    fn check(&self, _: &Element, _: crate::subscription::Source, _: Encoding) -> Result<(), String> {
+        Ok(())
+    }
+}
+
 impl Lab {
     fn new() -> Self {
         let model = interfaces_model();
@@ -42,15 +57,10 @@ impl Lab {
         let devices = [("r1", Vec::new()), ("r2", Vec::new()), ("sampled", sampled)];
         let devices =
             devices.map(|(name, sampled)| Arc::new(Device::new(name, "test", sampled, model.clone()))).to_vec();
-        let receivers =
-            [("slow", 2000), ("fast", 1 << 20)].map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit)));
+        let receivers = [("slow", 2000), ("fast", 1 << 20)]
+            .map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit, Arc::new(YangPush(Standard)))));
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
-        let known = receivers.clone();
-        let exporting = Box::new(move |entry: &Element| {
-            let receiver =
-                known.iter().find(|receiver| entry.leaf("name") == Some(&receiver.name)).ok_or("no such receiver")?;
-            Ok((receiver.clone(), async {}.boxed()))
-        });
+        let exporting = Box::new(Known(receivers.clone()));
         let (broker, _) = Broker::new(Parts {
             catalog: Catalog::of(devices.clone()),
             running: RunningFile::load(state.path().into()).unwrap(),
@@ -97,7 +107,7 @@ impl Lab {
         self.edit(json!({"tagpush:receivers": {"receiver": entries}, SUBSCRIPTIONS: {"subscription": [entry]}}))
             .await
             .unwrap();
-        self.receivers.iter().for_each(|receiver| assert!(receiver.outbox.welcome_new_peer().is_empty()));
+        self.receivers.iter().for_each(|receiver| receiver.outbox.welcome_new_peer());
     }
 
     fn encodings(&self) -> u64 {
@@ -180,12 +190,13 @@ async fn a_new_collector_is_greeted_and_synced_again() {
     let receiver = &lab.receivers[1];
     lab.configure(Terms { trigger: ON_CHANGE, stop_time: None }).await;
     assert_eq!(take_all(receiver).await, "started push-update");
-    let greetings = receiver.outbox.welcome_new_peer();
+    let greetings = receiver.outbox.past_greetings();
+    receiver.outbox.welcome_new_peer();
     assert_eq!((greetings.len(), greetings[0].sequence, parse(&greetings[0]).0), (1, 0, "started".into()));
     assert_eq!(take_all(receiver).await, "push-update");
     lab.broker.stop().await;
     assert_eq!(take_all(receiver).await, "terminated");
-    assert!(receiver.outbox.welcome_new_peer().is_empty());
+    assert!(receiver.outbox.past_greetings().is_empty());
 }
 
 #[tokio::test(start_paused = true)]

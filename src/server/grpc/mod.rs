@@ -1,4 +1,4 @@
-//! `tagpush.v1.Broker`, with gRPC's health and reflection services beside it.
+//! `tagpush.v1.Broker`, with gNMI and gRPC's health and reflection services beside it.
 
 mod requests;
 mod responses;
@@ -7,9 +7,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::stream::{self, BoxStream, StreamExt};
+use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 
+use super::gnmi;
 use crate::broker::{Broker, Catalog, Principal, Rights};
 use crate::net::Incoming;
 use crate::tags::Tree;
@@ -19,28 +21,33 @@ use crate::wire::proto::broker_server::{self, BrokerServer};
 use crate::wire::proto::establish_subscription_response::{Established, Message};
 use crate::wire::proto::{self, DESCRIPTORS};
 
-/// Serves until `stop`, and then until the open streams have ended.
-pub(crate) async fn serve(
-    incoming: Incoming,
-    broker: Arc<Broker>,
-    stop: impl Future<Output = ()>,
-) -> Result<(), String> {
+const SERVICES: [&str; 2] = [broker_server::SERVICE_NAME, gnmi::SERVICE_NAME];
+
+/// Serves until `stopping`, and then until the open streams have ended.
+pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: CancellationToken) -> Result<(), String> {
     let (health, health_service) = tonic_health::server::health_reporter();
-    health.set_service_status(broker_server::SERVICE_NAME, ServingStatus::Serving).await;
+    for service in SERVICES {
+        health.set_service_status(service, ServingStatus::Serving).await;
+    }
     let reflection = || {
         let described = tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(crate::wire::gnmi::proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
         // The descriptors hold the collector's service too, which is not offered here.
-        described.with_service_name(broker_server::SERVICE_NAME).with_service_name("grpc.health.v1.Health")
+        SERVICES
+            .into_iter()
+            .fold(described, |described, name| described.with_service_name(name))
+            .with_service_name("grpc.health.v1.Health")
     };
     let stop = async {
-        stop.await;
-        for service in ["", broker_server::SERVICE_NAME] {
+        stopping.cancelled().await;
+        for service in SERVICES.into_iter().chain([""]) {
             health.set_service_status(service, ServingStatus::NotServing).await;
         }
     };
     tonic::transport::Server::builder()
+        .add_service(gnmi::service(broker.clone(), stopping.clone()))
         .add_service(BrokerServer::new(Service(broker)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
@@ -55,22 +62,17 @@ struct Service(Arc<Broker>);
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
-impl Service {
-    async fn authenticate<T>(&self, request: Request<T>) -> Result<(Principal, T), Status> {
-        let (metadata, extensions, message) = request.into_parts();
-        let field = |name| metadata.get(name).map(tonic::metadata::MetadataValue::as_bytes);
-        Ok((
-            self.0
-                .users
-                .authenticate(field("username").zip(field("password")), extensions.get::<SocketAddr>().copied())
-                .await?,
-            message,
-        ))
-    }
+pub(super) async fn authenticate<T>(broker: &Broker, request: Request<T>) -> Result<(Principal, T), Status> {
+    let (metadata, extensions, message) = request.into_parts();
+    let field = |name| metadata.get(name).map(tonic::metadata::MetadataValue::as_bytes);
+    let peer = extensions.get::<SocketAddr>().copied();
+    Ok((broker.users.authenticate(field("username").zip(field("password")), peer).await?, message))
+}
 
+impl Service {
     /// To NACM, the call is the operation `name` of the module tagpush.
     async fn authorize<T>(&self, request: Request<T>, name: &str) -> Result<(Rights, T), Status> {
-        let (who, message) = self.authenticate(request).await?;
+        let (who, message) = authenticate(&self.0, request).await?;
         Ok((self.0.authorize(&who, "tagpush", name)?, message))
     }
 }
@@ -84,7 +86,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::EstablishSubscriptionRequest>,
     ) -> Reply<Self::EstablishSubscriptionStream> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         let subscriber = self.0.establish(&who, request.try_into()?, None).await?;
         let established =
             Message::Established(Established { id: subscriber.id, warnings: subscriber.warnings.clone() });
@@ -100,7 +102,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::ModifySubscriptionRequest>,
     ) -> Reply<proto::ModifySubscriptionResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         let warnings = self.0.modify(&who, request.id, request.try_into()?).await?;
         Ok(proto::ModifySubscriptionResponse { warnings }.into())
     }
@@ -109,7 +111,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::DeleteSubscriptionRequest>,
     ) -> Reply<proto::DeleteSubscriptionResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         self.0.delete(&who, request.id)?;
         Ok(proto::DeleteSubscriptionResponse {}.into())
     }
@@ -118,7 +120,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::KillSubscriptionRequest>,
     ) -> Reply<proto::KillSubscriptionResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         self.0.kill(&who, request.id)?;
         Ok(proto::KillSubscriptionResponse {}.into())
     }
@@ -127,7 +129,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::ResyncSubscriptionRequest>,
     ) -> Reply<proto::ResyncSubscriptionResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         self.0.resync(&who, request.id)?;
         Ok(proto::ResyncSubscriptionResponse {}.into())
     }
@@ -168,7 +170,7 @@ impl broker_server::Broker for Service {
     }
 
     async fn change_tag(&self, request: Request<proto::ChangeTagRequest>) -> Reply<proto::ChangeTagResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         Ok(proto::ChangeTagResponse { warnings: self.0.change_tags(&who, request.try_into()?).await? }.into())
     }
 
@@ -176,7 +178,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::CompileFilterRequest>,
     ) -> Reply<proto::CompileFilterResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         let (target, encoding) =
             (requests::target(request.filter, request.devices)?, requests::encoding(request.encoding)?);
         let plan = self.0.compile(&who, target, request.on_change, encoding).await?;
@@ -187,7 +189,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::MetadataRequest>,
     ) -> Reply<proto::GetSystemNodeCapabilitiesResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         let nodes = self
             .0
             .node_metadata(&who, requests::unless_empty(request.device), requests::selector(request.node_selector))
@@ -199,7 +201,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::MetadataRequest>,
     ) -> Reply<proto::GetMeasurementMetadataResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         let measurement = self
             .0
             .measurement(&who, requests::unless_empty(request.device), requests::selector(request.node_selector))
@@ -211,7 +213,7 @@ impl broker_server::Broker for Service {
         &self,
         request: Request<proto::ExportMetadataRequest>,
     ) -> Reply<proto::ExportMetadataResponse> {
-        let (who, request) = self.authenticate(request).await?;
+        let (who, request) = authenticate(&self.0, request).await?;
         Ok(proto::ExportMetadataResponse {
             instance_data: self.0.export_metadata(&who, requests::unless_empty(request.device)).await?,
         }
@@ -219,7 +221,7 @@ impl broker_server::Broker for Service {
     }
 
     async fn get_status(&self, request: Request<proto::GetStatusRequest>) -> Reply<proto::GetStatusResponse> {
-        let (who, _) = self.authenticate(request).await?;
+        let (who, _) = authenticate(&self.0, request).await?;
         Ok(Response::new(self.0.status_for(&who)?.into()))
     }
 }

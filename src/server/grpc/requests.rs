@@ -26,6 +26,7 @@ impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
             filter: filter(request.filter)?,
             filter_name: None,
             devices: request.devices,
+            narrowing: Default::default(),
             trigger: Some(trigger),
             stop_time: time("stop_time", &request.stop_time)?,
             encoding: Some(encoding(request.encoding)?),

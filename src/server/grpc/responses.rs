@@ -166,6 +166,7 @@ impl From<Status> for proto::GetStatusResponse {
             queued_bytes: receiver.backlog.bytes as u64,
             connections: receiver.connections,
             failures: receiver.failures,
+            dropped: receiver.dropped,
             last_error: receiver.last_error.map(Into::into),
         });
         Self {

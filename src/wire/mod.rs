@@ -1,7 +1,11 @@
 //! Our gRPC messages, and how a notification of any size travels in them. Shared by both ends of both services.
 
+mod encoded;
+pub(crate) mod gnmi;
+
 use bytes::{Bytes, BytesMut};
 
+pub(crate) use self::encoded::Encoded;
 use crate::broker::Message;
 use crate::encode::Encoding;
 use crate::text::error_chain;
@@ -33,9 +37,9 @@ pub(crate) fn pieces(message: Message) -> impl Iterator<Item = proto::Notificati
         let end = length.min(start + MAX_PIECE_BYTES);
         proto::Notification {
             sequence: message.sequence,
-            subscription_id: message.subscription,
+            subscription_id: message.header.id,
             device: message.device.as_deref().unwrap_or_default().to_owned(),
-            encoding: proto::Encoding::from(message.encoding).into(),
+            encoding: proto::Encoding::from(message.header.encoding).into(),
             payload: message.payload.slice(start..end),
             more: end < length,
         }

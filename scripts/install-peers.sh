@@ -1,0 +1,61 @@
+# shellcheck shell=bash disable=SC2154
+# Installs the collectors that scripts/interop runs against. Sourced after install.sh, which sets $tools.
+
+# is_current NAME FILE...: whether NAME was installed from these files. `remember` says that it now is.
+is_current() { cat "${@:2}" | cmp -s - "$tools/$1.installed"; }
+remember() { cat "${@:2}" >"$tools/$1.installed"; }
+
+# Unoptimised, they build in half the time.
+go_build() { go build -buildvcs=false -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' "$@"; }
+
+install_telegraf() (
+    cd tests/peers/telegraf || exit
+    is_current telegraf go.mod && exit
+    say "building Telegraf into target/tools"
+    local plugins=custom,inputs.gnmi,inputs.gnmi_listener,inputs.cisco_telemetry_mdt,outputs.file,serializers.json,serializers.influx
+    go_build -tags $plugins -o "$tools/bin/telegraf" github.com/influxdata/telegraf/cmd/telegraf 2> >(grep -v downloading >&2)
+    remember telegraf go.mod
+)
+
+# gnmic 0.47.0 calls a few functions that the published versions of its own sub-modules lack. They serve its logging,
+# its REST API and its collector mode, so stand-ins in copies of those modules change nothing that is tested.
+install_gnmic() (
+    cd tests/peers/gnmic || exit
+    is_current gnmic go.mod && exit
+    say "building gnmic into target/tools"
+    local module copies=$tools/gnmic
+    rm -rf "$copies" && mkdir -p "$copies"
+    for module in api@v0.1.11 cache@v0.1.3; do
+        (cd / && go mod download "github.com/openconfig/gnmic/pkg/$module")
+        cp -r --no-preserve=mode "$(go env GOMODCACHE)/github.com/openconfig/gnmic/pkg/$module" "$copies/${module%@*}"
+    done
+    sed -i -E 's/^(func WithLogger\()(\w+) \*log.Logger(\).*)/\1any\3\n\t\2 := log.Default()/' \
+        "$copies/cache/options.go" "$copies/api/server/server.go"
+    echo 'func (c *TargetConfig) RedactedDeepCopy() *TargetConfig { return c.DeepCopy() }' >>"$copies/api/types/target.go"
+    printf 'func (*Target) %s { panic("a stand-in") }\n' 'SetSubscriptionConfig(any)' 'DeleteSubscriptionConfig(string)' \
+        'SubscribeClientStates() map[string]bool' >>"$copies/api/target/target.go"
+    go_build -o "$tools/bin/gnmic" github.com/openconfig/gnmic 2> >(grep -v downloading >&2)
+    remember gnmic go.mod
+)
+
+install_kafka() {
+    need default-jre-headless java-latest-openjdk-headless has java
+    need maven maven has mvn
+    need kcat kcat has kcat
+    need openssl openssl has openssl
+    is_current kafka tests/peers/kafka/pom.xml && return
+    say "installing Apache Kafka into target/tools"
+    rm -rf "$tools/kafka"
+    mvn -q -B -f tests/peers/kafka dependency:copy-dependencies -DoutputDirectory="$tools/kafka" >&2
+    remember kafka tests/peers/kafka/pom.xml
+}
+
+install_peers() {
+    need prometheus golang-github-prometheus has promtool
+    install_kafka
+    install_telegraf
+    install_gnmic
+    say "building a collector of NetGauze's crates into target/tools"
+    cargo build -q --locked --manifest-path tests/peers/netgauze/Cargo.toml --target-dir "$tools/netgauze"
+    PATH=$tools/bin:$tools/netgauze/debug:$PATH
+}

@@ -1,0 +1,216 @@
+//! The selected data of one device at one moment, for a format to encode; and reads that make no subscription.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::access::Principal;
+use super::feed::{Feed, Form, View};
+use super::plan::{Plan, Strictness};
+use super::status::DeviceState;
+use super::{Broker, offload};
+use crate::encode::{Encoding, Parts, Rows};
+use crate::refusal::{ErrorTag, Refusal};
+use crate::store::{Changes, Operation, Operations, Wanted};
+use crate::subscription::Target;
+use crate::text::quoted;
+use crate::time::Timestamp;
+
+#[derive(Clone)]
+pub(crate) struct Reading {
+    pub(super) feed: Arc<Feed>,
+    pub(super) view: Arc<View>,
+    /// When it was due.
+    pub due: Timestamp,
+    /// What the receiver was last told, and when that was due.
+    pub(super) previous: Option<(Arc<View>, Timestamp)>,
+    pub(super) patch: Option<Patch>,
+    pub(super) excluded: Operations,
+    pub(super) lacks_data: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Patch {
+    pub id: u32,
+    pub changes: Arc<Changes>,
+}
+
+/// Which leaves of a reading to encode.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Aspect {
+    All,
+    /// Since the reading before.
+    Changed,
+    Gone,
+}
+
+impl Reading {
+    /// Of the data as it is now.
+    pub(super) fn of(feed: &Arc<Feed>, due: Timestamp) -> Self {
+        Self::of_view(feed, feed.view(feed.device().store.snapshot()), due)
+    }
+
+    pub(super) fn of_view(feed: &Arc<Feed>, view: Arc<View>, due: Timestamp) -> Self {
+        Self {
+            feed: feed.clone(),
+            view,
+            due,
+            previous: None,
+            patch: None,
+            excluded: Operations::NONE,
+            lacks_data: false,
+        }
+    }
+
+    /// The same selection of the data as it is now.
+    pub fn latest(&self) -> Self {
+        Self::of(&self.feed, self.due)
+    }
+
+    /// The same with fresh counters, for a receiver that was last told `previous`.
+    pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, Refusal> {
+        if self.feed.needs_samples && !self.feed.device().sample(Instant::now()).await {
+            return Err(Refusal::tagged(
+                ErrorTag::OperationFailed,
+                format!("device {} gave no fresh counters in time", quoted(self.device())),
+            ));
+        }
+        Ok(Self {
+            previous: previous.map(|previous| (previous.view.clone(), previous.due)),
+            ..Self::of(&self.feed, now)
+        })
+    }
+
+    pub fn device(&self) -> &str {
+        &self.feed.device().name
+    }
+
+    pub fn is_source_up(&self) -> bool {
+        self.feed.device().is_own || self.feed.device().state() == DeviceState::Up
+    }
+
+    /// Whether both are of one selection and one version of the data.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.view, &other.view)
+    }
+
+    /// None for the first that a receiver gets of this device.
+    pub fn previous_due(&self) -> Option<Timestamp> {
+        self.previous.as_ref().map(|(_, due)| *due)
+    }
+
+    /// None unless it reports changes.
+    pub fn patch_id(&self) -> Option<u32> {
+        self.patch.as_ref().map(|patch| patch.id)
+    }
+
+    /// What a format sends that has no wishes of its own.
+    pub fn aspect(&self) -> Aspect {
+        if self.patch.is_some() { Aspect::Changed } else { Aspect::All }
+    }
+
+    /// Ask after encoding it.
+    pub fn is_incomplete(&self) -> bool {
+        self.lacks_data || (self.patch.is_none() && self.view.is_incomplete())
+    }
+
+    /// `datastore-contents`, or the edits of a patch.
+    pub(super) async fn tree(&self, encoding: Encoding) -> Bytes {
+        match &self.patch {
+            Some(patch) => self.view.edits(patch.changes.clone(), encoding, self.excluded).await,
+            None => self.view.contents(encoding).await,
+        }
+    }
+
+    pub(super) async fn tree_in_parts(&self, encoding: Encoding, limit: usize) -> Arc<Parts> {
+        let reading = self.clone();
+        let encode = move || {
+            let (encoder, seen) = (&reading.feed.device().model.encoder, reading.view.selected());
+            match &reading.patch {
+                Some(patch) => encoder.edits_in_parts(encoding, &patch.changes, reading.excluded, seen, limit),
+                None => encoder.contents_in_parts(encoding, seen, limit),
+            }
+        };
+        let form = Form { name: encoding.name(), variant: limit, aspect: Aspect::All, since: 0 };
+        self.view.encoded(self.patch.is_none().then_some(form), encode).await
+    }
+
+    /// Encodes what is gone, and then `aspect`. Those who give an equal `form` share the work, so `encode` must then
+    /// hang on nothing but the rows.
+    pub async fn flat(
+        &self,
+        aspect: Aspect,
+        form: Option<(&'static str, usize)>,
+        encode: impl Fn(&Rows<'_>) -> Parts + Clone + Send + 'static,
+    ) -> Vec<Arc<Parts>> {
+        let previous = self.previous.as_ref().map(|(view, _)| view);
+        let is_unchanged = previous.is_some_and(|previous| Arc::ptr_eq(previous, &self.view));
+        let mut all = Vec::new();
+        for aspect in [Aspect::Gone, aspect] {
+            let is_shared = match (aspect, previous) {
+                (Aspect::Gone, None) => continue,
+                (Aspect::Gone, _) if is_unchanged || self.excluded.contains(Operation::Delete) => continue,
+                (Aspect::Changed, _) if is_unchanged => continue,
+                (Aspect::Changed, _) if self.churn().is_some() || self.excluded != Operations::NONE => false,
+                (Aspect::All, _) | (_, None) => true,
+                (_, Some(previous)) => previous.has_scope_of(&self.view),
+            };
+            let since = previous.filter(|_| aspect != Aspect::All).map_or(0, |previous| previous.version());
+            let form = form.filter(|_| is_shared).map(|(name, variant)| Form { name, variant, aspect, since });
+            let (reading, encode) = (self.clone(), encode.clone());
+            all.push(self.view.encoded(form, move || reading.with_rows(aspect, encode)).await);
+        }
+        all
+    }
+
+    /// Runs `work` on all its rows, off the I/O threads.
+    pub async fn consult<T: Send + 'static>(&self, work: impl FnOnce(&Rows<'_>) -> T + Send + 'static) -> T {
+        let reading = self.clone();
+        offload(move || reading.with_rows(Aspect::All, work)).await
+    }
+
+    /// The changes, unless comparing with the reading before tells the same.
+    fn churn(&self) -> Option<&Changes> {
+        let is_one_step =
+            self.previous.as_ref().is_some_and(|(previous, _)| previous.version() + 1 == self.view.version());
+        self.patch.as_ref().filter(|_| !is_one_step).map(|patch| &*patch.changes)
+    }
+
+    fn with_rows<T>(&self, aspect: Aspect, work: impl FnOnce(&Rows<'_>) -> T) -> T {
+        let (model, new) = (&self.feed.device().model, self.view.selected());
+        let (seen, wanted) = match (aspect, &self.previous) {
+            (Aspect::Gone, Some((previous, _))) => (previous.selected(), Wanted::Deleted { new }),
+            (Aspect::Changed, Some((previous, _))) => {
+                (new, Wanted::Changed { old: previous.selected(), churn: self.churn(), excluded: self.excluded })
+            }
+            _ => (new, Wanted::All),
+        };
+        work(&Rows { encoder: &model.encoder, tags: &model.tags(), seen, wanted })
+    }
+}
+
+impl Plan {
+    /// Of each device, as its data is now.
+    pub fn readings(&self, now: Timestamp) -> impl Iterator<Item = Reading> {
+        self.feeds.iter().map(move |feed| Reading::of(feed, now))
+    }
+}
+
+impl Broker {
+    /// What a user may read of a target, for each of its devices. Take each with [`Reading::taken`].
+    pub async fn readings(self: &Arc<Self>, who: &Principal, target: Target) -> Result<Vec<Reading>, Refusal> {
+        let rights = self.authorize(who, "ietf-netconf", "get")?;
+        let plan = self
+            .consult(move |catalog| catalog.plan_for(target, None, Encoding::Json, &rights, Strictness::Refuse))
+            .await?;
+        self.freshen_own_data(&plan).await;
+        Ok(plan.readings(self.now()).collect())
+    }
+
+    /// Refuses the first target that could never select anything.
+    pub async fn check_targets(&self, who: &Principal, targets: Vec<Target>) -> Result<(), Refusal> {
+        let rights = self.rights(who);
+        self.consult(move |catalog| targets.iter().try_for_each(|target| catalog.check_target(target, &rights))).await
+    }
+}

@@ -1,0 +1,115 @@
+//! OTLP metrics: each part is an `ExportMetricsServiceRequest`, with the device as its resource.
+
+use super::flat::Rows;
+use super::parts::{Cutter, Parts};
+use super::series::{Dialect, Family, Labelling, Number, families};
+use super::{GRPC_LIMIT, Protobuf};
+use crate::time::Timestamp;
+
+const CUMULATIVE: u64 = 2;
+const NO_RECORDED_VALUE: u64 = 1;
+/// The units of YANG modules that UCUM spells otherwise.
+const UNITS: [(&str, &str); 16] = [
+    ("octets", "By"),
+    ("bytes", "By"),
+    ("bits", "bit"),
+    ("packets", "{packet}"),
+    ("frames", "{frame}"),
+    ("percent", "%"),
+    ("percentage", "%"),
+    ("seconds", "s"),
+    ("milliseconds", "ms"),
+    ("microseconds", "us"),
+    ("nanoseconds", "ns"),
+    ("bits/second", "bit/s"),
+    ("bps", "bit/s"),
+    ("celsius", "Cel"),
+    ("watts", "W"),
+    ("volts", "V"),
+];
+
+pub(crate) fn requests(rows: &Rows<'_>, labelling: Labelling<'_>, time: Timestamp) -> Parts {
+    let (mut metrics, mut left_out) = (Cutter::new(GRPC_LIMIT, Vec::new()), 0);
+    for (family, points) in families(rows, labelling, &Points(time)) {
+        left_out += points.left_out;
+        points
+            .parts
+            .iter()
+            .for_each(|points| metrics.item(|out| out.nested(2, |out| push_metric(out, &family, points))));
+    }
+    let metrics = metrics.finish();
+    let request = |metrics: &bytes::Bytes| {
+        let mut request = Vec::new();
+        request.nested(1, |of_resource| {
+            of_resource.nested(1, |resource| {
+                for (name, value) in [
+                    ("service.name", "tagpush"),
+                    ("service.instance.id", labelling.device),
+                    ("host.name", labelling.device),
+                ] {
+                    push_attribute(resource, 1, name, value);
+                }
+            });
+            of_resource.nested(2, |of_scope| {
+                of_scope.nested(1, |scope| scope.bytes(1, "tagpush"));
+                of_scope.extend_from_slice(metrics);
+            });
+        });
+        request.into_boxed_slice().into()
+    };
+    Parts { parts: metrics.parts.iter().map(request).collect(), left_out: left_out + metrics.left_out }
+}
+
+fn push_metric(out: &mut Vec<u8>, family: &Family, points: &[u8]) {
+    out.bytes(1, family.name.clone() + if family.is_info { "_info" } else { "" });
+    out.bytes(2, &family.help);
+    let is_meant = |(name, _): &&(&str, &str)| {
+        [name, name.trim_end_matches('s')].iter().any(|name| name.eq_ignore_ascii_case(&family.units))
+    };
+    out.bytes(3, UNITS.iter().find(is_meant).map_or(&*family.units, |(_, unit)| unit));
+    if !family.is_counter {
+        return out.bytes(5, points);
+    }
+    out.nested(7, |sum| {
+        sum.extend_from_slice(points);
+        sum.varint(2, CUMULATIVE);
+        sum.varint(3, true.into());
+    });
+}
+
+fn push_attribute(out: &mut Vec<u8>, field: u32, name: &str, value: &str) {
+    out.nested(field, |pair| {
+        pair.bytes(1, name);
+        pair.nested(2, |any| any.bytes(1, value));
+    });
+}
+
+struct Points(Timestamp);
+
+impl Dialect for Points {
+    /// With room for the name and the description.
+    const LIMIT: usize = GRPC_LIMIT - (64 << 10);
+
+    fn label(out: &mut Vec<u8>, name: &str, value: &str) {
+        push_attribute(out, 7, name, value);
+    }
+
+    fn point_start(_: &Family) -> Vec<u8> {
+        Vec::new()
+    }
+
+    fn point(&self, out: &mut Vec<u8>, _: &[u8], labels: &[u8], number: Number) {
+        out.nested(1, |point| {
+            point.extend_from_slice(labels);
+            point.fixed64(3, self.0.nanoseconds() as u64);
+            match number {
+                Number::Integer(number) => match i64::try_from(number) {
+                    Ok(number) => point.fixed64(6, number as u64),
+                    Err(_) => point.fixed64(4, (number as f64).to_bits()),
+                },
+                Number::Float(number) => point.fixed64(4, number.to_bits()),
+                Number::Gone => point.varint(8, NO_RECORDED_VALUE),
+            }
+        });
+    }
+}

@@ -1,0 +1,69 @@
+//! Prometheus's text format, version 0.0.4. Samples have no timestamp.
+
+use bytes::Bytes;
+
+use super::flat::{Rows, identifier};
+use super::series::{Dialect, Family, Labelling, Number, families, unit_suffix};
+use super::tree::push_integer;
+
+/// The samples of one name. A page has its header once, before the samples of all devices.
+pub(crate) struct Block {
+    pub name: String,
+    pub header: Bytes,
+    pub samples: Vec<Bytes>,
+}
+
+pub(crate) fn blocks(rows: &Rows<'_>, labelling: Labelling<'_>) -> Vec<Block> {
+    let blocks = families(rows, labelling, &Text).into_iter().map(|(family, samples)| {
+        let (name, kind) = (name_of(&family), if family.is_counter { "counter" } else { "gauge" });
+        let units = if family.units.is_empty() { String::new() } else { format!(" Units: {}.", family.units) };
+        let help = (family.help + &units).replace('\\', "\\\\").replace('\n', "\\n");
+        Block { header: format!("# HELP {name} {help}\n# TYPE {name} {kind}\n").into(), name, samples: samples.parts }
+    });
+    blocks.collect()
+}
+
+fn name_of(family: &Family) -> String {
+    let name = identifier(&family.name) + &unit_suffix(&family.name, &family.units);
+    let suffix = match family {
+        Family { is_info: true, .. } => "_info",
+        Family { is_counter: true, .. } if !name.ends_with("_total") => "_total",
+        _ => "",
+    };
+    name + suffix
+}
+
+struct Text;
+
+impl Dialect for Text {
+    const LIMIT: usize = usize::MAX;
+
+    fn label(out: &mut Vec<u8>, name: &str, value: &str) {
+        out.extend_from_slice(name.as_bytes());
+        out.extend_from_slice(b"=\"");
+        for byte in value.bytes() {
+            match byte {
+                b'\\' | b'"' => out.extend([b'\\', byte]),
+                b'\n' => out.extend(*b"\\n"),
+                _ => out.push(byte),
+            }
+        }
+        out.extend_from_slice(b"\",");
+    }
+
+    fn point_start(family: &Family) -> Vec<u8> {
+        (name_of(family) + "{").into()
+    }
+
+    fn point(&self, out: &mut Vec<u8>, start: &[u8], labels: &[u8], number: Number) {
+        out.extend_from_slice(start);
+        out.extend_from_slice(labels.strip_suffix(b",").unwrap_or(labels));
+        out.extend_from_slice(b"} ");
+        match number {
+            Number::Integer(number) => push_integer(out, number),
+            Number::Float(number) => out.extend_from_slice(number.to_string().as_bytes()),
+            Number::Gone => out.extend_from_slice(b"NaN"),
+        }
+        out.push(b'\n');
+    }
+}

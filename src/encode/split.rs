@@ -1,0 +1,139 @@
+//! `datastore-contents` in parts that are each valid alone, for transports whose messages are small.
+
+use super::Encoder;
+use super::parts::Parts;
+use super::tree::{Syntax, Tags, TreeWriter};
+use crate::schema::NodeId;
+use crate::selection::Pick;
+use crate::store::{Children, Data, Row, picked_entries, picked_values};
+
+/// What stands around an item. A part that begins within it opens it again.
+#[derive(Clone, Copy)]
+enum Frame<'a> {
+    Container(NodeId),
+    List(NodeId),
+    Entry(NodeId, &'a Row),
+}
+
+pub(super) struct Splitter<'a, S> {
+    encoder: &'a Encoder,
+    tags: &'a Tags,
+    limit: usize,
+    frames: Vec<Frame<'a>>,
+    /// How many of them are open in `out`.
+    open: usize,
+    out: Vec<u8>,
+    done: Parts,
+    syntax: std::marker::PhantomData<S>,
+}
+
+impl<'a, S: Syntax> Splitter<'a, S> {
+    pub fn split(encoder: &'a Encoder, tags: &'a Tags, root: Children<'a>, pick: &'a Pick, limit: usize) -> Parts {
+        let (frames, out, done, syntax) = Default::default();
+        let mut splitter = Self { encoder, tags, limit, frames, open: 0, out, done, syntax };
+        splitter.children(root, pick, NodeId::ROOT);
+        splitter.cut();
+        splitter.done
+    }
+
+    fn children(&mut self, children: Children<'a>, pick: &'a Pick, last_key: NodeId) {
+        let (schema, tags) = (&*self.encoder.schema, self.tags);
+        for (node, data, pick) in children.picked(pick).filter(|(node, ..)| *node > last_key) {
+            match data {
+                Data::List(rows) => self.within(Frame::List(node), |splitter| {
+                    picked_entries(schema, node, rows, pick).for_each(|(row, pick)| splitter.entry(node, row, pick));
+                }),
+                _ if self
+                    .add(|out| _ = TreeWriter::<S>::new(schema, tags, out).node(tags.of(node), node, data, pick)) => {}
+                Data::Container(children) => {
+                    self.within(Frame::Container(node), |splitter| splitter.children(children, pick, node))
+                }
+                Data::LeafList(values) => self.within(Frame::List(node), |splitter| {
+                    for value in picked_values(values, pick) {
+                        splitter.done.left_out +=
+                            usize::from(!splitter.add(|out| S::list_value(out, tags.of(node), value, schema)));
+                    }
+                }),
+                _ => self.done.left_out += 1,
+            }
+        }
+    }
+
+    fn entry(&mut self, list: NodeId, row: &'a Row, pick: &'a Pick) {
+        let (schema, tags) = (&*self.encoder.schema, self.tags);
+        let last_key = schema.keys(list).next_back();
+        if self.add(|out| {
+            _ = TreeWriter::<S>::new(schema, tags, out).entry(tags.of(list), row, pick, last_key.unwrap_or(list))
+        }) {
+            return;
+        }
+        match last_key {
+            Some(last_key) => {
+                self.within(Frame::Entry(list, row), |splitter| splitter.children(row.children(), pick, last_key))
+            }
+            // Nothing would tell that its halves belong together.
+            None => self.done.left_out += 1,
+        }
+    }
+
+    fn within(&mut self, frame: Frame<'a>, body: impl FnOnce(&mut Self)) {
+        self.frames.push(frame);
+        body(self);
+        if self.open == self.frames.len() {
+            self.open -= 1;
+            Self::close(&mut self.out, self.tags, frame);
+        }
+        self.frames.pop();
+    }
+
+    /// False if the item would not fit even a part of its own.
+    fn add(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> bool {
+        let (mut item, mut around) = (Vec::new(), Vec::new());
+        write(&mut item);
+        if item.is_empty() {
+            return true;
+        }
+        self.frames.iter().for_each(|frame| self.reopen(&mut around, *frame));
+        self.frames.iter().rev().for_each(|frame| Self::close(&mut around, self.tags, *frame));
+        if around.len() + item.len() > self.limit {
+            return false;
+        }
+        if self.out.len() + around.len() + item.len() > self.limit {
+            self.cut();
+        }
+        let mut out = std::mem::take(&mut self.out);
+        self.frames[self.open..].iter().for_each(|frame| self.reopen(&mut out, *frame));
+        out.append(&mut item);
+        (self.out, self.open) = (out, self.frames.len());
+        true
+    }
+
+    fn reopen(&self, out: &mut Vec<u8>, frame: Frame<'_>) {
+        let schema = &*self.encoder.schema;
+        match frame {
+            Frame::Container(node) => S::open_container(out, self.tags.of(node)),
+            Frame::List(node) => S::open_list(out, self.tags.of(node)),
+            Frame::Entry(list, row) => {
+                S::open_entry(out, self.tags.of(list));
+                schema
+                    .keys(list)
+                    .zip(row.keys(usize::MAX))
+                    .for_each(|(key, value)| S::leaf(out, self.tags.of(key), value, schema));
+            }
+        }
+    }
+
+    fn close(out: &mut Vec<u8>, tags: &Tags, frame: Frame<'_>) {
+        match frame {
+            Frame::Container(node) | Frame::Entry(node, _) => S::close_interior(out, tags.of(node)),
+            Frame::List(_) => S::close_list(out),
+        }
+    }
+
+    fn cut(&mut self) {
+        let open = std::mem::take(&mut self.open);
+        self.frames[..open].iter().rev().for_each(|frame| Self::close(&mut self.out, self.tags, *frame));
+        S::end_fragment(&mut self.out);
+        self.done.parts.push(std::mem::take(&mut self.out).into_boxed_slice().into());
+    }
+}

@@ -1,0 +1,52 @@
+//! Cisco's model-driven telemetry over gRPC, as key-value GPB.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::streams::Streams;
+use super::{Protocol, Takes};
+use crate::broker::{Format, Occasion, Output, Reading};
+use crate::encode::{Protobuf, kvgpb};
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "cisco-mdt",
+    keys: &[],
+    takes: Takes::Data,
+    build: |settings| {
+        let streams = Streams {
+            dialer: settings.dialer()?,
+            method: "/mdt_dialout.gRPCMdtDialout/MdtDialout",
+            has_replies: false,
+        };
+        Ok(settings.export(Arc::new(Telemetry { last_collection: AtomicU64::new(0) }), streams))
+    },
+};
+
+struct Telemetry {
+    last_collection: AtomicU64,
+}
+
+impl Format for Telemetry {
+    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+        let (mut heading, milliseconds) = (Vec::new(), occasion.time.nanoseconds() as u64 / 1_000_000);
+        heading.bytes(1, reading.device());
+        heading.bytes(3, occasion.header.label());
+        heading.varint(8, self.last_collection.fetch_add(1, Ordering::Relaxed) + 1);
+        // The start of the collection, and the time of the message.
+        [9, 10].into_iter().for_each(|field| heading.varint(field, milliseconds));
+        let record = async move {
+            Output::framed(
+                &reading.flat(reading.aspect(), Some(("kvgpb", 0)), kvgpb::rows).await,
+                |arguments, length| {
+                    arguments.varint(1, occasion.header.id.into());
+                    arguments.opening(2, heading.len() + length);
+                    arguments.extend_from_slice(&heading);
+                },
+            )
+        };
+        record.boxed()
+    }
+}

@@ -1,0 +1,56 @@
+//! gNMI's `SubscribeResponse`, sent to the dial-out service of one of four vendors.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::streams::Streams;
+use super::{Kind, Protocol, Takes};
+use crate::broker::{Format, Occasion, Output, Reading};
+use crate::encode::gnmi::{Style, Values};
+use crate::wire::gnmi::proto::{Path, PathElem};
+use crate::wire::gnmi::{heading, responses, skipped_samples};
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "gnmi-dialout",
+    keys: &[
+        ("dialect", Kind::OneOf(&["nokia", "sonic", "arista", "juniper"])),
+        ("encoding", Kind::OneOf(&["proto", "json", "json-ietf"])),
+        ("device-in-path", Kind::Flag),
+    ],
+    takes: Takes::Data,
+    build: |settings| {
+        let (method, has_replies) = match settings.text("dialect") {
+            Some("sonic") => ("/gnmi.sonic.gNMIDialOut/Publish", false),
+            Some("arista") => ("/gnmireverse.gNMIReverse/Publish", false),
+            Some("juniper") => ("/Subscriber/DialOutSubscriber", false),
+            _ => ("/Nokia.SROS.DialoutTelemetry/Publish", true),
+        };
+        let values = match settings.text("encoding") {
+            Some("json") => Values::Json,
+            Some("json-ietf") => Values::JsonIetf,
+            _ => Values::Proto,
+        };
+        let format = Responses {
+            style: Style { values, is_qualified: false },
+            has_device_in_path: settings.flag("device-in-path"),
+        };
+        Ok(settings.export(Arc::new(format), Streams { dialer: settings.dialer()?, method, has_replies }))
+    },
+};
+
+struct Responses {
+    style: Style,
+    /// For Telegraf, which ignores the target.
+    has_device_in_path: bool,
+}
+
+impl Format for Responses {
+    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+        let device = || PathElem { name: "device".into(), key: [("device".into(), reading.device().into())].into() };
+        let elem = Vec::from_iter(self.has_device_in_path.then(device));
+        let heading = heading(occasion.time, Path { target: reading.device().into(), elem, ..Path::default() });
+        async move { responses(reading, reading.aspect(), self.style, &heading, skipped_samples(occasion, reading)).await }.boxed()
+    }
+}

@@ -1,0 +1,137 @@
+//! OpenConfig's grpctunnel: each device is registered as a target, and the collector speaks gNMI to it inside.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures_util::stream::{self, FuturesUnordered, StreamExt};
+use tokio::io::{AsyncWriteExt, DuplexStream};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::io::ReaderStream;
+use tonic::transport::Channel;
+use tonic::{Code, Status};
+use tracing::debug;
+
+use self::proto::register_op::Registration;
+use self::proto::tunnel_client::TunnelClient;
+use self::proto::{Data, RegisterOp, Session, Target, target};
+use super::delivery::{Link, Transport};
+use super::{Kind, Protocol, Takes};
+use crate::broker::{Broker, Standard, YangPush};
+use crate::net::Dialer;
+use crate::text::quoted;
+use crate::wire::describe;
+
+#[allow(clippy::pedantic, reason = "generated")]
+mod proto {
+    tonic::include_proto!("grpctunnel");
+}
+
+const TARGET_TYPE: &str = "GNMI_GNOI";
+const MAX_SESSIONS: usize = 16_384;
+/// Of each direction of a session.
+const BUFFER_BYTES: usize = 32 << 10;
+
+/// Serves gNMI for one device on a connection, until that ends.
+pub(crate) type ServeGnmi = fn(Arc<Broker>, Arc<str>, DuplexStream);
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "gnmi-tunnel",
+    keys: &[("devices", Kind::Texts)],
+    takes: Takes::None,
+    build: |settings| {
+        let devices =
+            Some(settings.texts("devices")).filter(|globs| !globs.is_empty()).unwrap_or_else(|| vec!["*".into()]);
+        let tunnel = Tunnel { dialer: settings.dialer()?, devices, serve: settings.exports.serve_gnmi };
+        Ok(settings.export(Arc::new(YangPush(Standard)), tunnel))
+    },
+};
+
+struct Tunnel {
+    dialer: Dialer,
+    devices: Vec<String>,
+    serve: ServeGnmi,
+}
+
+impl Transport for Tunnel {
+    async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
+        let devices: BTreeSet<_> =
+            broker.device_names(&self.devices).map_err(|refusal| refusal.message)?.into_iter().collect();
+        let mut client = TunnelClient::new(self.dialer.watched_grpc_channel().await?.0);
+        let (op, target_type) = (target::Op::Add.into(), String::from(TARGET_TYPE));
+        let add = |name: &Arc<str>| {
+            Registration::Target(Target {
+                op,
+                target: name.to_string(),
+                target_type: target_type.clone(),
+                ..Target::default()
+            })
+        };
+        let (refusals, refused) = mpsc::channel(64);
+        let requests = stream::iter(devices.iter().map(add).collect::<Vec<_>>()).chain(ReceiverStream::new(refused));
+        let requests = requests.map(|registration| RegisterOp { registration: Some(registration) });
+        let mut orders = client.register(requests).await.map_err(|status| failure(&status))?.into_inner();
+        let mut sessions = FuturesUnordered::new();
+        loop {
+            let order = tokio::select! {
+                order = orders.message() => order.map_err(|status| failure(&status))?.ok_or("the server ended the registration")?,
+                Some(outcome) = sessions.next() => {
+                    debug!(receiver = %link.receiver.name, "a session ended: {outcome:?}");
+                    continue;
+                }
+                () = link.receiver.outbox.closed() => return Ok(()),
+            };
+            match order.registration {
+                Some(Registration::Target(Target { accept: true, .. })) => link.connected(),
+                Some(Registration::Target(Target { target, error, .. })) => {
+                    return Err(format!("the server refused the target {}: {error}", quoted(&target)));
+                }
+                Some(Registration::Session(Session { tag, accept: true, target, .. })) => {
+                    match devices.get(&*target).filter(|_| sessions.len() < MAX_SESSIONS) {
+                        Some(device) => {
+                            let (ours, theirs) = tokio::io::duplex(BUFFER_BYTES);
+                            (self.serve)(broker.clone(), device.clone(), theirs);
+                            sessions.push(carry(client.clone(), tag, ours));
+                        }
+                        None => {
+                            let session = Session {
+                                tag,
+                                error: "no such target, or too many sessions".into(),
+                                ..Session::default()
+                            };
+                            // A server that reads no refusals gets no more.
+                            let _ = refusals.try_send(Registration::Session(session));
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+/// Carries the bytes of one session both ways, until either end closes it.
+async fn carry(mut client: TunnelClient<Channel>, tag: i32, connection: DuplexStream) -> Result<(), Status> {
+    let (reader, mut writer) = tokio::io::split(connection);
+    let written = ReaderStream::with_capacity(reader, BUFFER_BYTES)
+        .map(|data| Data { data: data.unwrap_or_default(), ..Data::default() });
+    let [first, last] =
+        [Data { tag, ..Data::default() }, Data { close: true, ..Data::default() }].map(|data| stream::iter([data]));
+    let outcome = async {
+        let mut incoming = client.tunnel(first.chain(written).chain(last)).await?.into_inner();
+        while let Some(Data { data, close: false, .. }) = incoming.message().await? {
+            writer.write_all(&data).await?;
+        }
+        Ok(())
+    };
+    let outcome = outcome.await;
+    writer.shutdown().await?;
+    outcome
+}
+
+fn failure(status: &Status) -> String {
+    match status.code() {
+        Code::Unimplemented => "the server is no tunnel server".into(),
+        _ => format!("the connection was lost: {}", describe(status)),
+    }
+}

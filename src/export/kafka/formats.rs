@@ -1,0 +1,95 @@
+//! What a Kafka record holds: the IETF's telemetry message, or gnmic's events.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use crate::broker::{Envelope, Format, Occasion, Output, Reading};
+use crate::encode::events::events;
+use crate::encode::{Encoding, Fields, Module, Payload, Rows, ietf_module};
+use crate::net::host_name;
+use crate::subscription::{Detail, TAGPUSH, Trigger, write_module};
+
+/// A longer XPath or list of modules is told only by `subscription-started`.
+const MAX_REPEATED_BYTES: usize = 2048;
+/// For all around the data.
+const ENVELOPE_BYTES: usize = 8192;
+
+/// draft-ietf-nmop-message-broker-telemetry-message.
+pub(super) struct TelemetryMessage {
+    pub limit: usize,
+}
+
+impl Envelope for TelemetryMessage {
+    const TRANSPORT: (Module, &'static str) = (TAGPUSH, "kafka");
+    const DETAIL: Detail = Detail::Modules;
+
+    fn room(&self) -> usize {
+        self.limit - ENVELOPE_BYTES
+    }
+
+    fn wrap(&self, occasion: &Occasion, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
+        let message = |fields: &mut Fields| {
+            if let Some(device) = device {
+                fields.container("network-node-manifest", |fields| fields.text("name", device));
+            }
+            fields.container("telemetry-message-metadata", |fields| {
+                fields.text("collection-timestamp", &occasion.time.to_string());
+                fields.text("notification-event", "log");
+                fields.text("session-protocol", "ietf-telemetry-message:yang-push");
+                fields.text("export-address", host_name());
+                let module = ietf_module!("ietf-yang-push-telemetry-message");
+                fields.of(module).container("yang-push-subscription", |fields| write_subscription(fields, occasion));
+            });
+            fields.container("data-collection-manifest", |fields| {
+                fields.text("name", "tagpush");
+                fields.text("software-version", env!("CARGO_PKG_VERSION"));
+            });
+            fields.container("payload", |fields| fields.envelope(occasion.time, None, notification));
+        };
+        Fields::document(Encoding::Json, |fields| {
+            fields.of(ietf_module!("ietf-telemetry-message")).container("message", message)
+        })
+    }
+}
+
+fn write_subscription(fields: &mut Fields, Occasion { header, plan, terms, .. }: &Occasion) {
+    let description = &plan.description;
+    fields.number("id", header.id);
+    if description.xpath.branches.iter().map(|branch| branch.len() + " | ".len()).sum::<usize>() <= MAX_REPEATED_BYTES {
+        fields.xpath("xpath-filter", &description.xpath);
+    }
+    fields.text("datastore", &format!("ietf-datastores:{}", plan.target.source.datastore().unwrap_or_default()));
+    fields.text("encoding", "ietf-subscribed-notifications:encode-json");
+    header.name.iter().for_each(|name| fields.text("purpose", name));
+    match terms.trigger {
+        Trigger::Periodic { period, .. } => fields.container("periodic", |fields| fields.number("period", period.0)),
+        Trigger::OnChange { dampening, sync_on_start, .. } => fields.container("on-change", |fields| {
+            fields.number("dampening-period", dampening.0);
+            fields.boolean("sync-on-start", sync_on_start);
+        }),
+        Trigger::Event { .. } => {}
+    }
+    if description
+        .modules
+        .iter()
+        .map(|(name, _)| name.len() + r#"{"name":"","revision":"2000-01-01"},"#.len())
+        .sum::<usize>()
+        <= MAX_REPEATED_BYTES
+    {
+        fields.entries("module", &description.modules, write_module);
+    }
+    fields.text("yang-library-content-id", &description.content_id);
+}
+
+pub(super) struct Events {
+    pub limit: usize,
+}
+
+impl Format for Events {
+    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+        let (subscription, device, time, limit) =
+            (occasion.header.label(), reading.device().to_owned(), occasion.time, self.limit);
+        let encode = move |rows: &Rows<'_>| events(rows, &subscription, &device, time, limit);
+        reading.flat(reading.aspect(), None, encode).map(|parts| Output::plain(&parts)).boxed()
+    }
+}

@@ -1,0 +1,273 @@
+//! Kafka, through librdkafka's idempotent producer. Records are keyed by device and subscription, which keeps each
+//! series in order.
+
+mod formats;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
+use rdkafka::{ClientConfig, ClientContext};
+use tokio::sync::{Notify, mpsc};
+use tracing::debug;
+
+use self::formats::{Events, TelemetryMessage};
+use super::delivery::{Link, Peer, Transport};
+use super::settings::Settings;
+use super::{Kind, Protocol, Takes};
+use crate::broker::{Broker, Export, Format, YangPush, offload};
+use crate::net::{Address, Dialer};
+use crate::text::{self, printable};
+
+/// Below the default limit of a Kafka broker.
+const MESSAGE_BYTES: usize = 1_000_000;
+/// For the key, and the heads of the record and its batch.
+const RECORD_OVERHEAD: usize = 1024;
+/// Bounds librdkafka's queue, and that of its reports.
+const MAX_IN_FLIGHT: usize = 10_000;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_PASSWORD_BYTES: u64 = 64 << 10;
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "kafka",
+    keys: &[
+        ("topic", Kind::Text),
+        ("format", Kind::OneOf(&["telemetry-message", "event"])),
+        ("max-message-bytes", Kind::Number(16_384, 1_000_000_000)),
+        ("sasl", Kind::OneOf(&["plain", "scram-sha-256", "scram-sha-512"])),
+        ("username", Kind::Text),
+        ("password", Kind::Secret),
+        ("password-file", Kind::Path),
+    ],
+    takes: Takes::Data,
+    build,
+};
+
+fn build(settings: &Settings<'_>) -> Result<Export, String> {
+    let topic = settings.text("topic").unwrap_or("telemetry").to_owned();
+    if !(1..250).contains(&topic.len())
+        || topic.contains(|each: char| !each.is_ascii_alphanumeric() && !"._-".contains(each))
+    {
+        return Err("topic must have 1 to 249 letters, digits, dots, dashes and underscores".into());
+    }
+    let message_bytes = settings.number("max-message-bytes").unwrap_or(MESSAGE_BYTES).clamp(16_384, 1_000_000_000);
+    let limit = message_bytes - RECORD_OVERHEAD;
+    let format: Arc<dyn Format> = match settings.text("format") {
+        Some("event") => Arc::new(Events { limit }),
+        _ => Arc::new(YangPush(TelemetryMessage { limit })),
+    };
+    Ok(settings.export(
+        format,
+        Kafka { config: client_config(settings, message_bytes)?, topic, client: None, has_begun: false },
+    ))
+}
+
+fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<ClientConfig, String> {
+    let servers = settings.text("address").unwrap_or_default().split(',').map(|server| server.trim().parse());
+    let servers = servers.collect::<Result<Vec<Address>, _>>()?;
+    let (tls, mechanism, mut config) = (settings.tls()?, settings.text("sasl"), ClientConfig::new());
+    config
+        .set("bootstrap.servers", servers.iter().map(Address::to_string).collect::<Vec<_>>().join(","))
+        .set("client.id", "tagpush")
+        .set("enable.idempotence", "true")
+        // The outbox bounds what waits, so nothing need be given up.
+        .set("message.timeout.ms", "0")
+        .set("queue.buffering.max.kbytes", i32::MAX.to_string())
+        .set("message.max.bytes", message_bytes.to_string())
+        .set("compression.type", "lz4")
+        // As Java clients choose.
+        .set("partitioner", "murmur2_random")
+        .set("reconnect.backoff.max.ms", "5000")
+        .set("socket.keepalive.enable", "true")
+        .set("enable.metrics.push", "false")
+        .set(
+            "security.protocol",
+            format!("{}{}", mechanism.map_or("", |_| "sasl_"), if tls.is_some() { "ssl" } else { "plaintext" }),
+        );
+    if let Some(tls) = tls {
+        if tls.server_name.is_some() {
+            return Err("server-name does not go with kafka, where each broker has its own name".into());
+        }
+        // It names a bad file, and librdkafka would only once it connects.
+        Dialer::new(servers[0].clone(), Some(&tls))?;
+        for (key, path) in
+            [("ssl.ca.location", tls.ca), ("ssl.certificate.location", tls.cert), ("ssl.key.location", tls.key)]
+        {
+            path.map(|path| config.set(key, path.to_string_lossy()));
+        }
+        if tls.skip_verify {
+            config
+                .set("enable.ssl.certificate.verification", "false")
+                .set("ssl.endpoint.identification.algorithm", "none");
+        }
+    }
+    let read = |path: std::path::PathBuf| match text::read(&path, MAX_PASSWORD_BYTES) {
+        Ok(file) => Ok(file.text.trim_end_matches(['\r', '\n']).to_owned()),
+        Err(error) => Err(format!("password-file {}: {error}", path.display())),
+    };
+    let password = settings
+        .path("password-file")?
+        .map(read)
+        .transpose()?
+        .or(settings.secrets().first().map(|(_, secret)| secret.clone()));
+    match (mechanism, settings.text("username"), password) {
+        (Some(mechanism), Some(name), Some(password)) => {
+            config
+                .set("sasl.mechanism", mechanism.to_uppercase())
+                .set("sasl.username", name)
+                .set("sasl.password", password);
+        }
+        (None, None, None) => {}
+        _ => return Err("sasl, username, and password or password-file go together".into()),
+    }
+    Ok(config)
+}
+
+struct Kafka {
+    config: ClientConfig,
+    topic: String,
+    /// It outlives an outage, or what it has sent would be sent twice.
+    client: Option<Client>,
+    has_begun: bool,
+}
+
+struct Client {
+    producer: Arc<ThreadedProducer<Reporter>>,
+    reports: mpsc::Receiver<(u64, Option<RDKafkaErrorCode>)>,
+    in_flight: usize,
+    has_begun: bool,
+}
+
+impl Transport for Kafka {
+    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+        let client = match &mut self.client {
+            Some(client) => client,
+            none => none.insert(Client::new(&self.config)?),
+        };
+        client.probe(&self.topic).await?;
+        if !std::mem::replace(&mut client.has_begun, true) {
+            // A topic forgets nothing.
+            link.begin(if std::mem::replace(&mut self.has_begun, true) { Peer::Known } else { Peer::New });
+        }
+        link.connected();
+        client.produce(link, &self.topic).await.or_else(|reason| {
+            // It would send nothing more, or not in order.
+            self.client = None;
+            Err(reason)
+        })?
+    }
+}
+
+impl Client {
+    fn new(config: &ClientConfig) -> Result<Self, String> {
+        let (sender, reports) = mpsc::channel(MAX_IN_FLIGHT);
+        let reporter = Reporter { reports: sender, last_error: Mutex::default(), has_failed: Notify::new() };
+        let producer = config.create_with_context(reporter).map_err(|error| match error {
+            // The others quote a setting's value.
+            KafkaError::ClientCreation(reason) => format!("cannot make a producer: {reason}"),
+            _ => "librdkafka refuses a setting".into(),
+        })?;
+        Ok(Self { producer: Arc::new(producer), reports, in_flight: 0, has_begun: false })
+    }
+
+    /// Whether the cluster answers, and has the topic.
+    async fn probe(&self, topic: &str) -> Result<(), String> {
+        let (producer, topic) = (self.producer.clone(), topic.to_owned());
+        offload(move || match producer.client().fetch_metadata(Some(&topic), PROBE_TIMEOUT) {
+            Ok(metadata) => metadata.topics().iter().find_map(|topic| topic.error()).map_or(Ok(()), |error| {
+                Err(format!("the topic {topic} cannot be used: {}", RDKafkaErrorCode::from(error)))
+            }),
+            Err(error) => Err(format!(
+                "cannot connect: {}",
+                producer.context().last_error.lock().clone().unwrap_or(error.to_string())
+            )),
+        })
+        .await
+    }
+
+    /// The outer error is one that the producer does not get over.
+    async fn produce(&mut self, link: &Link, topic: &str) -> Result<Result<(), String>, String> {
+        let mut is_open = true;
+        while is_open || self.in_flight > 0 {
+            tokio::select! {
+                Some((sequence, error)) = self.reports.recv() => {
+                    self.in_flight -= 1;
+                    settle(link, sequence, error)?;
+                }
+                () = self.producer.context().has_failed.notified() => {
+                    if let Some((_, reason)) = self.producer.client().fatal_error() {
+                        return Err(format!("the producer has failed: {reason}"));
+                    }
+                    // Kafka also closes connections that are merely idle.
+                    if let Err(reason) = self.probe(topic).await {
+                        return Ok(Err(reason));
+                    }
+                }
+                message = link.next_with_payload(), if is_open && self.in_flight < MAX_IN_FLIGHT => {
+                    let Some(message) = message else {
+                        is_open = false;
+                        continue;
+                    };
+                    let key = format!("{}:::{}", message.device.as_deref().unwrap_or_default(), message.header.label());
+                    let payload = message.payload.joined();
+                    let record = BaseRecord::with_opaque_to(topic, message.sequence as usize).key(&key).payload(&payload[..]);
+                    match self.producer.send(record) {
+                        Ok(()) => self.in_flight += 1,
+                        Err((error, _)) => settle(link, message.sequence, Some(code_of(&error)))?,
+                    }
+                }
+            }
+        }
+        Ok(Ok(()))
+    }
+}
+
+fn settle(link: &Link, sequence: u64, error: Option<RDKafkaErrorCode>) -> Result<(), String> {
+    use RDKafkaErrorCode::{InvalidRecord, MessageBatchTooLarge, MessageSizeTooLarge};
+    match error {
+        None => link.delivered(sequence),
+        Some(MessageSizeTooLarge | MessageBatchTooLarge) => {
+            link.dropped(sequence, "Kafka takes less than max-message-bytes")
+        }
+        Some(error @ InvalidRecord) => link.dropped(sequence, &error.to_string()),
+        Some(error) => return Err(format!("a record was refused: {error}")),
+    }
+    Ok(())
+}
+
+fn code_of(error: &KafkaError) -> RDKafkaErrorCode {
+    error.rdkafka_error_code().unwrap_or(RDKafkaErrorCode::Unknown)
+}
+
+/// Hears from librdkafka's threads.
+struct Reporter {
+    reports: mpsc::Sender<(u64, Option<RDKafkaErrorCode>)>,
+    last_error: Mutex<Option<String>>,
+    has_failed: Notify,
+}
+
+impl ClientContext for Reporter {
+    fn log(&self, _: RDKafkaLogLevel, _: &str, message: &str) {
+        debug!("librdkafka: {}", printable(message));
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        if code_of(&error) != RDKafkaErrorCode::AllBrokersDown {
+            // Without the times, so that a failure that repeats is seen to.
+            *self.last_error.lock() = reason.split(" (after ").next().map(Into::into);
+        }
+        self.has_failed.notify_one();
+    }
+}
+
+impl ProducerContext for Reporter {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, sequence: usize) {
+        // There is room for all that are in flight.
+        let _ = self.reports.try_send((sequence as u64, result.as_ref().err().map(|(error, _)| code_of(error))));
+    }
+}

@@ -1,0 +1,172 @@
+//! A page for Prometheus to scrape. It holds each subscription's latest reading, and encodes that only when asked.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use axum::routing::get;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+
+use super::delivery::{Link, Peer, Transport};
+use super::settings::Settings;
+use super::{Kind, Protocol, Takes};
+use crate::broker::{Broker, Export, Format, Occasion, Output, Reading, Receiver};
+use crate::encode::prometheus::{Block, blocks};
+use crate::encode::{Labelling, Payload};
+use crate::net::{Listener, ServerTls};
+use crate::subscription::{StateChange, SubscriptionId};
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "prometheus",
+    keys: &[("labels", Kind::Texts), ("insecure", Kind::Flag)],
+    takes: Takes::Data,
+    build,
+};
+
+fn build(settings: &Settings<'_>) -> Result<Export, String> {
+    let (address, tls) = (settings.address()?, settings.tls()?);
+    let is_plain_by_choice = tls.is_none() || settings.flag("insecure");
+    let tls = match tls.filter(|tls| *tls != Default::default()) {
+        Some(tls) => {
+            let (cert, key) = tls.cert.zip(tls.key).ok_or("prometheus listens, so its tls needs cert and key")?;
+            Some(ServerTls { cert, key, ca: tls.ca })
+        }
+        None => None,
+    };
+    if !address.is_loopback() && !settings.exports.has_users {
+        return Err(format!("{address} is not loopback, and a broker without a [[user]] listens only there"));
+    }
+    if !address.is_loopback() && tls.is_none() && !is_plain_by_choice {
+        return Err(format!(
+            "{address} is not loopback, so it needs tls = {{ cert = \"...\", key = \"...\" }} or insecure = true"
+        ));
+    }
+    let page = Arc::new(Page {
+        labels: settings.texts("labels").into(),
+        sources: Mutex::default(),
+        encoded: Default::default(),
+    });
+    Ok(settings.export(page.clone(), Endpoint { listener: Listener::new(address, tls.as_ref(), "http/1.1")?, page }))
+}
+
+/// A subscription and a device.
+type Key = (SubscriptionId, String);
+
+#[derive(Clone)]
+struct Source {
+    subscription: String,
+    reading: Reading,
+    /// Whether each scrape takes the data as it is then.
+    is_on_change: bool,
+}
+
+struct Page {
+    labels: Arc<[String]>,
+    sources: Mutex<BTreeMap<Key, Source>>,
+    /// What the last scrape made of each source. Scrapes take turns.
+    encoded: tokio::sync::Mutex<BTreeMap<Key, (Reading, Vec<Block>)>>,
+}
+
+impl Format for Page {
+    fn compares(&self) -> bool {
+        false
+    }
+
+    fn state(&self, occasion: &Occasion, change: StateChange) -> Payload {
+        let (id, is_on_change) = (occasion.header.id, occasion.terms.trigger.is_on_change());
+        let readings = match change {
+            StateChange::Started | StateChange::Modified => occasion.plan.readings(occasion.time).collect(),
+            StateChange::Terminated(_) | StateChange::Completed => Vec::new(),
+            _ => return Payload::default(),
+        };
+        let mut sources = self.sources.lock();
+        let mut old: BTreeMap<_, _> =
+            sources.extract_if((id, String::new())..(id + 1, String::new()), |_, _| true).collect();
+        for reading in readings {
+            let key = (id, reading.device().to_owned());
+            let followed =
+                is_on_change.then(|| Source { subscription: occasion.header.label(), reading, is_on_change });
+            let source = followed.or_else(|| old.remove(&key));
+            sources.extend(source.map(|source| (key, source)));
+        }
+        Payload::default()
+    }
+
+    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+        let source = Source {
+            subscription: occasion.header.label(),
+            reading: reading.clone(),
+            is_on_change: occasion.terms.trigger.is_on_change(),
+        };
+        self.sources.lock().insert((occasion.header.id, reading.device().into()), source);
+        async { Output::default() }.boxed()
+    }
+}
+
+impl Page {
+    async fn pieces(&self) -> Vec<Bytes> {
+        let mut encoded = self.encoded.lock().await;
+        let mut sources = self.sources.lock().clone();
+        // A value that is frozen must not pass for fresh.
+        sources.retain(|_, source| source.reading.is_source_up());
+        encoded.retain(|key, _| sources.contains_key(key));
+        for (key, Source { subscription, reading, is_on_change }) in sources {
+            let reading = if is_on_change { reading.latest() } else { reading };
+            if !encoded.get(&key).is_some_and(|(known, _)| known.is_same_as(&reading)) {
+                let (device, leaves) = (key.1.clone(), self.labels.clone());
+                let made = reading.consult(move |rows| {
+                    blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves })
+                });
+                encoded.insert(key, (reading.clone(), made.await));
+            }
+        }
+        let mut by_name = BTreeMap::new();
+        for block in encoded.values().flat_map(|(_, blocks)| blocks) {
+            by_name
+                .entry(&block.name)
+                .or_insert_with(|| vec![block.header.clone()])
+                .extend(block.samples.iter().cloned());
+        }
+        by_name.into_values().flatten().collect()
+    }
+}
+
+struct Endpoint {
+    listener: Listener,
+    page: Arc<Page>,
+}
+
+impl Transport for Endpoint {
+    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+        let incoming = self.listener.clone().bind().await?;
+        link.begin(Peer::New);
+        link.connected();
+        let routes =
+            Router::new().route("/metrics", get(scrape)).with_state((self.page.clone(), link.receiver.clone()));
+        // Nothing is sent, but what is queued must go.
+        let closed = async { while link.next_with_payload().await.is_some() {} };
+        let stop = tokio_util::sync::CancellationToken::new();
+        let _stop_open_connections = stop.clone().drop_guard();
+        tokio::select! {
+            outcome = axum::serve(incoming, routes).with_graceful_shutdown(stop.cancelled_owned()) => outcome.map_err(|error| error.to_string()),
+            () = closed => Ok(()),
+        }
+    }
+}
+
+async fn scrape(State((page, receiver)): State<(Arc<Page>, Arc<Receiver>)>) -> impl IntoResponse {
+    let pieces = page.pieces().await.into_iter().map(Ok::<_, Infallible>);
+    receiver.report_acknowledged(0);
+    (
+        [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        Body::from_stream(futures_util::stream::iter(pieces)),
+    )
+}

@@ -1,0 +1,101 @@
+//! An entry of `/tagpush:receivers`, as a protocol reads it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+
+use super::Exports;
+use super::delivery::{Link, Transport};
+use crate::broker::{Export, Format, Receiver};
+use crate::document::Element;
+use crate::net::{Address, ClientTls, Dialer};
+
+/// The default bound of what a receiver has not taken.
+const BUFFER_BYTES: usize = 16 << 20;
+
+/// What a setting takes.
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Text,
+    Texts,
+    Flag,
+    /// With its least and its greatest value.
+    Number(u32, u32),
+    OneOf(&'static [&'static str]),
+    Path,
+    /// These two are in the settings file alone.
+    Secret,
+    SecretTable,
+}
+
+/// By their setting, or by their name in a table.
+pub(crate) type Secrets = Vec<(String, String)>;
+
+pub(super) struct Settings<'a> {
+    pub entry: &'a Element,
+    pub protocol: &'static str,
+    pub exports: &'a Exports,
+}
+
+impl Settings<'_> {
+    pub fn text(&self, key: &str) -> Option<&str> {
+        self.entry.leaf(key)
+    }
+
+    pub fn texts(&self, key: &str) -> Vec<String> {
+        self.entry.children_named(key).filter_map(Element::text).map(Into::into).collect()
+    }
+
+    pub fn flag(&self, key: &str) -> bool {
+        self.text(key) == Some("true")
+    }
+
+    pub fn number(&self, key: &str) -> Option<usize> {
+        self.text(key)?.parse().ok()
+    }
+
+    pub fn path(&self, key: &str) -> Result<Option<PathBuf>, String> {
+        absolute(key, self.text(key))
+    }
+
+    pub fn secrets(&self) -> &[(String, String)] {
+        self.text("name").and_then(|name| self.exports.secrets.get(name)).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn address(&self) -> Result<Address, String> {
+        self.text("address").unwrap_or_default().parse()
+    }
+
+    /// None where it is turned off.
+    pub fn tls(&self) -> Result<Option<ClientTls>, String> {
+        let leaf = |name| self.entry.child("tls").and_then(|tls| tls.leaf(name));
+        let file = |name| absolute(name, leaf(name));
+        let tls = ClientTls {
+            ca: file("ca")?,
+            cert: file("cert")?,
+            key: file("key")?,
+            server_name: leaf("server-name").map(Into::into),
+            skip_verify: leaf("skip-verify") == Some("true"),
+        };
+        Ok((leaf("enabled") != Some("false")).then_some(tls))
+    }
+
+    pub fn dialer(&self) -> Result<Dialer, String> {
+        Dialer::new(self.address()?, self.tls()?.as_ref())
+    }
+
+    pub fn export(&self, format: Arc<dyn Format>, transport: impl Transport) -> Export {
+        let [name, address] = ["name", "address"].map(|key| self.text(key).unwrap_or_default());
+        let buffer_bytes = self.number("buffer-bytes").unwrap_or(BUFFER_BYTES);
+        let receiver = Arc::new(Receiver::new(name, self.protocol, address, buffer_bytes, format));
+        (receiver.clone(), Box::new(|broker| Link::new(receiver).keep_up(transport, broker).boxed()))
+    }
+}
+
+fn absolute(key: &str, path: Option<&str>) -> Result<Option<PathBuf>, String> {
+    match path.map(PathBuf::from) {
+        Some(path) if path.is_relative() => Err(format!("{key} must be an absolute path")),
+        path => Ok(path),
+    }
+}

@@ -1,0 +1,182 @@
+//! UDP-notif (draft-ietf-netconf-udp-notif), with the notification envelope and the versions of the modules.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+use tokio::time::Instant;
+
+use super::delivery::{Link, Peer, Transport};
+use super::settings::Settings;
+use super::{Kind, Protocol, Takes};
+use crate::broker::{Broker, Envelope, Export, Message, Occasion, YangPush};
+use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
+use crate::net::{Address, host_name};
+use crate::subscription::Detail;
+
+const HEADER_BYTES: usize = 12;
+const SEGMENTATION_OPTION: [u8; 2] = [1, 4];
+const SEGMENT_HEADER_BYTES: usize = HEADER_BYTES + 4;
+/// Fits a frame of 1,500 bytes, also within a tunnel.
+const SEGMENT_BYTES: usize = 1400;
+/// pmacct counts the length of a message in 16 bits.
+const MESSAGE_BYTES: usize = 65_000;
+/// The draft asks no more of a receiver.
+const USUAL_SEGMENTS: usize = 64;
+const MAX_SEGMENTS: usize = 1 << 15;
+/// For all around the data, with the names of the host and the device.
+const ENVELOPE_BYTES: usize = 1500;
+const BYTES_PER_SECOND: usize = 5_000_000;
+/// Timers are no finer.
+const BURST: Duration = Duration::from_millis(2);
+
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "udp-notif",
+    keys: &[
+        ("max-segment-bytes", Kind::Number(256, 65_000)),
+        ("max-message-bytes", Kind::Number(4096, 1 << 30)),
+        ("bytes-per-second", Kind::Number(10_000, u32::MAX)),
+    ],
+    takes: Takes::All,
+    build,
+};
+
+fn build(settings: &Settings<'_>) -> Result<Export, String> {
+    let address = settings.address()?;
+    if settings.tls()?.is_some_and(|tls| !address.is_loopback() || tls != Default::default()) {
+        return Err("udp-notif has no DTLS; say tls = false to send in the clear".into());
+    }
+    let segment_bytes = settings.number("max-segment-bytes").unwrap_or(SEGMENT_BYTES);
+    let in_segments = |count| (segment_bytes - SEGMENT_HEADER_BYTES) * count;
+    let message_bytes = settings
+        .number("max-message-bytes")
+        .unwrap_or(MESSAGE_BYTES.min(in_segments(USUAL_SEGMENTS)))
+        .min(in_segments(MAX_SEGMENTS));
+    let publisher = Publisher {
+        address,
+        segment_bytes,
+        message_bytes,
+        bytes_per_second: settings.number("bytes-per-second").unwrap_or(BYTES_PER_SECOND),
+        // At random, so that a receiver does not take a restarted broker for a replay.
+        message_id: fastrand::u32(..),
+        sequence_number: 0,
+        paced_until: Instant::now(),
+    };
+    Ok(settings.export(Arc::new(YangPush(Unwrapped { room: message_bytes - ENVELOPE_BYTES })), publisher))
+}
+
+/// The envelope is put on when a message is sent, since it has a number.
+struct Unwrapped {
+    room: usize,
+}
+
+impl Envelope for Unwrapped {
+    const TRANSPORT: (Module, &'static str) = (ietf_module!("ietf-udp-notif-transport"), "udp-notif");
+    const DETAIL: Detail = Detail::Modules;
+
+    fn room(&self) -> usize {
+        self.room
+    }
+
+    fn wrap(&self, occasion: &Occasion, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
+        Fields::loose(occasion.header.encoding, notification)
+    }
+}
+
+struct Publisher {
+    address: Address,
+    segment_bytes: usize,
+    message_bytes: usize,
+    bytes_per_second: usize,
+    message_id: u32,
+    sequence_number: u32,
+    /// When all that has been sent would have left at the set rate.
+    paced_until: Instant,
+}
+
+impl Transport for Publisher {
+    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+        let failed = |error| format!("cannot send: {error}");
+        let socket = self.address.udp_socket().await.map_err(failed)?;
+        link.begin(Peer::New);
+        let send = async {
+            while let Some(message) = link.next().await {
+                self.send(&socket, link, &message).await?;
+            }
+            link.drained().await;
+            Ok(())
+        };
+        // A port that is closed answers by ICMP.
+        let refused =
+            socket.async_io(Interest::ERROR, || Err(socket.take_error()?.unwrap_or(io::ErrorKind::WouldBlock.into())));
+        tokio::select! {
+            outcome = send => outcome.map_err(failed),
+            outcome = refused => outcome.map_err(failed),
+        }
+    }
+}
+
+impl Publisher {
+    async fn send(&mut self, socket: &UdpSocket, link: &Link, message: &Message) -> io::Result<()> {
+        let encoding = message.header.encoding;
+        (self.message_id, self.sequence_number) =
+            (self.message_id.wrapping_add(1), self.sequence_number.wrapping_add(1));
+        let whole = Fields::document(encoding, |fields| {
+            fields.envelope(message.time, Some((host_name(), self.sequence_number)), |fields| {
+                message.payload.pieces().iter().for_each(|piece| fields.shared(piece.clone()));
+            });
+        });
+        if whole.len() > self.message_bytes {
+            link.dropped(message.sequence, "it is larger than max-message-bytes");
+            return Ok(());
+        }
+        for datagram in datagrams(&whole.joined(), encoding, self.message_id, self.segment_bytes) {
+            let now = Instant::now();
+            if self.paced_until > now + BURST {
+                tokio::time::sleep_until(self.paced_until).await;
+            }
+            let duration = Duration::from_secs_f64(datagram.len() as f64 / self.bytes_per_second as f64);
+            self.paced_until = self.paced_until.max(now - BURST) + duration;
+            socket.send(&datagram).await?;
+            link.advanced();
+        }
+        link.sent(message.sequence);
+        Ok(())
+    }
+}
+
+fn datagrams(message: &[u8], encoding: Encoding, id: u32, segment_bytes: usize) -> impl Iterator<Item = Vec<u8>> {
+    const VERSION: u8 = 1 << 5;
+    const PUBLISHER_ID: u32 = 1;
+    let is_segmented = message.len() + HEADER_BYTES > segment_bytes;
+    let header_bytes = if is_segmented { SEGMENT_HEADER_BYTES } else { HEADER_BYTES };
+    let segments = message.chunks(segment_bytes - header_bytes);
+    let (count, media_type) = (segments.len(), if encoding == Encoding::Json { 1 } else { 2 });
+    segments.enumerate().map(move |(number, segment)| {
+        let mut datagram = vec![VERSION | media_type, header_bytes as u8];
+        datagram.extend(((header_bytes + segment.len()) as u16).to_be_bytes());
+        datagram.extend([PUBLISHER_ID, id].into_iter().flat_map(u32::to_be_bytes));
+        if is_segmented {
+            datagram.extend(SEGMENTATION_OPTION);
+            datagram.extend(((number as u16) << 1 | u16::from(number + 1 == count)).to_be_bytes());
+        }
+        datagram.extend_from_slice(segment);
+        datagram
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_message_that_does_not_fit_has_the_segmentation_option() {
+        let of = |message: &[u8]| datagrams(message, Encoding::Xml, 7, 18).collect::<Vec<_>>();
+        assert_eq!(of(b"abcdef"), [b"\x22\x0c\0\x12\0\0\0\x01\0\0\0\x07abcdef"]);
+        let segments = of(b"abcdefg");
+        assert_eq!(segments[0], b"\x22\x10\0\x12\0\0\0\x01\0\0\0\x07\x01\x04\0\0ab");
+        assert_eq!(segments[3..], [b"\x22\x10\0\x11\0\0\0\x01\0\0\0\x07\x01\x04\0\x07g"]);
+    }
+}

@@ -1,0 +1,155 @@
+//! The gNMI service: Capabilities, Get and Subscribe.
+
+mod once;
+mod request;
+mod stream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{BoxStream, StreamExt};
+use tokio::io::DuplexStream;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, Streaming};
+
+use self::request::Context;
+use super::grpc::authenticate;
+use crate::broker::Broker;
+use crate::encode::{Payload, Protobuf};
+use crate::wire::Encoded;
+pub(super) use crate::wire::gnmi::proto::g_nmi_server::SERVICE_NAME;
+use crate::wire::gnmi::proto::g_nmi_server::{GNmi, GNmiServer};
+use crate::wire::gnmi::proto::subscribe_request::Request as Order;
+use crate::wire::gnmi::proto::subscription_list::Mode;
+use crate::wire::gnmi::proto::{self, Encoding};
+
+const VERSION: &str = "0.10.0";
+const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) struct Service {
+    broker: Arc<Broker>,
+    /// The one device that a tunnel leads to.
+    device: Option<Arc<str>>,
+    stopping: CancellationToken,
+}
+
+pub(super) fn service(broker: Arc<Broker>, stopping: CancellationToken) -> GNmiServer<Service> {
+    GNmiServer::new(Service { broker, device: None, stopping })
+}
+
+/// Serves one device on a connection, until that ends.
+pub(crate) fn serve_device(broker: Arc<Broker>, device: Arc<str>, connection: DuplexStream) {
+    let service = GNmiServer::new(Service { broker, device: Some(device), stopping: CancellationToken::new() });
+    let connections = futures_util::stream::iter([Ok::<_, std::io::Error>(connection)]);
+    tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(service, connections));
+}
+
+type Requests = Streaming<proto::SubscribeRequest>;
+
+/// The responses of one Subscribe call.
+struct Responses(mpsc::Sender<Result<Encoded, Status>>);
+
+impl Responses {
+    async fn send(&self, payload: Payload) -> Result<(), Status> {
+        self.0.send(Ok(Encoded(payload))).await.map_err(|_| Status::cancelled("the client is gone"))
+    }
+
+    async fn sync(&self) -> Result<(), Status> {
+        let mut response = Vec::new();
+        response.varint(3, true.into());
+        self.send(vec![response.into()].into()).await
+    }
+}
+
+fn second_list() -> Status {
+    Status::invalid_argument("a call has one subscription list; make another call")
+}
+
+#[tonic::async_trait]
+impl GNmi for Service {
+    type SubscribeStream = BoxStream<'static, Result<Encoded, Status>>;
+
+    async fn capabilities(
+        &self,
+        request: Request<proto::CapabilityRequest>,
+    ) -> Result<Response<proto::CapabilityResponse>, Status> {
+        let (_, request) = authenticate(&self.broker, request).await?;
+        if request.extension.iter().any(|extension| extension.ext.is_some()) {
+            return Err(Status::invalid_argument("depth and history do not go with Capabilities"));
+        }
+        let model = |(name, revision): (&str, &str)| proto::ModelData {
+            name: name.into(),
+            version: revision.into(),
+            ..Default::default()
+        };
+        Ok(Response::new(proto::CapabilityResponse {
+            supported_models: self.broker.modules().map(model).collect(),
+            supported_encodings: [Encoding::Json, Encoding::JsonIetf, Encoding::Proto].map(Into::into).into(),
+            g_nmi_version: VERSION.into(),
+        }))
+    }
+
+    async fn get(&self, request: Request<proto::GetRequest>) -> Result<Response<Encoded>, Status> {
+        let (who, request) = authenticate(&self.broker, request).await?;
+        let context =
+            Context::new(self, who, request.prefix, request.encoding, &request.use_models, &request.extension)?;
+        Ok(Response::new(Encoded(once::get(&context, &request.path, request.r#type).await?)))
+    }
+
+    async fn set(&self, request: Request<proto::SetRequest>) -> Result<Response<proto::SetResponse>, Status> {
+        authenticate(&self.broker, request).await?;
+        Err(Status::unimplemented(
+            "tagpush has no Set: the data of devices is read-only, and its own configuration is edited over NETCONF or RESTCONF",
+        ))
+    }
+
+    async fn subscribe(&self, request: Request<Requests>) -> Result<Response<Self::SubscribeStream>, Status> {
+        let (who, mut requests) = authenticate(&self.broker, request).await?;
+        let (sender, receiver) = mpsc::channel(1);
+        let service =
+            Self { broker: self.broker.clone(), device: self.device.clone(), stopping: self.stopping.clone() };
+        // Some clients send nothing until they have the headers of the response.
+        tokio::spawn(async move {
+            let responses = Responses(sender);
+            let serve = async {
+                let first = tokio::time::timeout(FIRST_REQUEST_TIMEOUT, requests.message()).await;
+                let first =
+                    first.map_err(|_| Status::deadline_exceeded("no subscription list came"))??.unwrap_or_default();
+                let Some(Order::Subscribe(list)) = first.request else {
+                    return Err(Status::invalid_argument(
+                        "there is no subscription yet; the first request must have a subscription list",
+                    ));
+                };
+                let context = Context::new(
+                    &service,
+                    who,
+                    list.prefix.clone(),
+                    list.encoding,
+                    &list.use_models,
+                    &first.extension,
+                )?;
+                match Mode::try_from(list.mode)
+                    .map_err(|_| Status::invalid_argument("the mode is not STREAM, ONCE or POLL"))?
+                {
+                    _ if list.subscription.is_empty() => {
+                        Err(Status::invalid_argument("the subscription list is empty"))
+                    }
+                    Mode::Stream => stream::serve(&context, &list, requests, &responses).await,
+                    mode => once::serve(&context, &list, (mode == Mode::Poll).then_some(requests), &responses).await,
+                }
+            };
+            let outcome = tokio::select! {
+                outcome = serve => outcome,
+                () = service.stopping.cancelled() => Err(Status::unavailable("the broker is stopping")),
+                () = responses.0.closed() => Ok(()),
+            };
+            if let Err(status) = outcome {
+                // An error means only that the client is gone.
+                let _ = responses.0.send(Err(status)).await;
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(receiver).boxed()))
+    }
+}

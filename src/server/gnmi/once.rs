@@ -1,0 +1,101 @@
+//! Get, and Subscribe with ONCE or POLL: reads that make no subscription.
+
+use foldhash::HashMap;
+use tonic::Status;
+
+use super::request::{Choice, Context, grouped};
+use super::{Order, Requests, Responses, second_list};
+use crate::broker::{Aspect, Reading};
+use crate::encode::gnmi::{subtrees, updates};
+use crate::encode::{Payload, Protobuf, Rows};
+use crate::text::quoted;
+use crate::wire::gnmi::proto::get_request::DataType;
+use crate::wire::gnmi::proto::{Path, SubscriptionList};
+use crate::wire::gnmi::responses;
+
+/// The response to a Get is one message.
+const MAX_GET_BYTES: usize = 64 << 20;
+
+pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Result<Payload, Status> {
+    let is_config = match DataType::try_from(data_type).map_err(|_| Status::invalid_argument("unknown type of data"))? {
+        DataType::All => None,
+        data_type => Some(data_type == DataType::Config),
+    };
+    let paths: Vec<_> = if paths.is_empty() { vec![None] } else { paths.iter().map(Some).collect() };
+    let mut response = Vec::new();
+    for mut choice in context.choices(paths.into_iter()).await? {
+        choice.narrowing.is_config = is_config;
+        let (start, style, depth) = (response.len(), choice.manner.style, choice.depth);
+        for reading in context.broker.readings(&context.who, context.target(&choice)?).await? {
+            let reading = reading.taken(context.broker.now(), None).await?;
+            let encode = move |rows: &Rows<'_>| {
+                depth.map_or_else(|| updates(rows, style, 0).parts.concat(), |depth| subtrees(rows, style, depth))
+            };
+            let body = reading.consult(encode).await;
+            if response.len() + body.len() > MAX_GET_BYTES {
+                return Err(Status::resource_exhausted(format!(
+                    "the response is larger than the limit of {MAX_GET_BYTES} bytes; subscribe with ONCE"
+                )));
+            }
+            if !body.is_empty() {
+                response.bytes(1, [choice.manner.heading(reading.due, reading.device()), body].concat());
+            }
+        }
+        if response.len() == start {
+            return Err(Status::not_found(format!("there is no data at {}", quoted(choice.text()))));
+        }
+    }
+    Ok(vec![response.into()].into())
+}
+
+/// With `polls`, a further round for each of them.
+pub(super) async fn serve(
+    context: &Context,
+    list: &SubscriptionList,
+    mut polls: Option<Requests>,
+    responses: &Responses,
+) -> Result<(), Status> {
+    let choices = context.choices(list.subscription.iter().map(|each| each.path.as_ref())).await?;
+    let mut groups = grouped(choices.into_iter().map(|choice| (choice, ())))
+        .into_iter()
+        .map(|(choice, ())| (choice, HashMap::default()))
+        .collect::<Vec<_>>();
+    loop {
+        for (choice, told) in groups.iter_mut().filter(|_| !list.updates_only) {
+            round(context, choice, told, responses).await?;
+        }
+        responses.sync().await?;
+        let Some(polls) = &mut polls else { return Ok(()) };
+        match polls.message().await?.map(|request| request.request) {
+            Some(Some(Order::Poll(_))) => {}
+            Some(Some(Order::Subscribe(_))) => return Err(second_list()),
+            Some(None) => return Err(Status::invalid_argument("the request is empty")),
+            None => return Ok(()),
+        }
+    }
+}
+
+/// `told` has the last reading of each device, so that what is gone since is deleted.
+async fn round(
+    context: &Context,
+    choice: &Choice,
+    told: &mut HashMap<String, Reading>,
+    out: &Responses,
+) -> Result<(), Status> {
+    for reading in context.broker.readings(&context.who, context.target(choice)?).await? {
+        let reading = reading.taken(context.broker.now(), told.get(reading.device())).await?;
+        let heading = choice.manner.heading(reading.due, reading.device());
+        let output = responses(&reading, Aspect::All, choice.manner.style, &heading, 0).await;
+        for payload in output.payloads {
+            out.send(payload).await?;
+        }
+        if output.left_out > 0 {
+            return Err(Status::resource_exhausted(format!(
+                "a value of {} is too large for one message",
+                quoted(reading.device())
+            )));
+        }
+        told.insert(reading.device().into(), reading);
+    }
+    Ok(())
+}

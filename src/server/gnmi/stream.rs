@@ -1,0 +1,209 @@
+//! Subscribe with STREAM. Paths with equal terms become one subscription of the broker.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture, try_join_all};
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tonic::Status;
+
+use super::request::{Choice, Context, Manner, grouped};
+use super::{Order, Requests, Responses, second_list};
+use crate::broker::{Aspect, Format, Message, Occasion, Output, Reading, Subscriber};
+use crate::encode::Payload;
+use crate::refusal::{Reason, Refusal};
+use crate::store::Operations;
+use crate::subscription::{Parameters, StateChange, Target, Trigger};
+use crate::time::{Centiseconds, Timestamp};
+use crate::wire::gnmi::proto::{Subscription, SubscriptionList, SubscriptionMode};
+use crate::wire::gnmi::{responses, skipped_samples};
+
+/// For the metrics under a TARGET_DEFINED path.
+const CHOSEN_PERIOD: Centiseconds = Centiseconds(1000);
+
+#[derive(Clone, Copy, PartialEq)]
+struct Pace {
+    trigger: Trigger,
+    /// Whether a longer period will do, if the data needs that.
+    is_least: bool,
+    suppresses: bool,
+    heartbeat: Option<Duration>,
+}
+
+pub(super) async fn serve(
+    context: &Context,
+    list: &SubscriptionList,
+    mut requests: Requests,
+    responses: &Responses,
+) -> Result<(), Status> {
+    let (choices, mut paced) =
+        (context.choices(list.subscription.iter().map(|each| each.path.as_ref())).await?, Vec::new());
+    for (choice, subscription) in choices.into_iter().zip(&list.subscription) {
+        for (is_sampled, pace) in paces(subscription)? {
+            paced.push_mut((choice.clone(), pace)).0.narrowing.is_sampled = is_sampled;
+        }
+    }
+    let mut subscribers = Vec::new();
+    for (choice, pace) in grouped(paced) {
+        subscribers.push((establish(context, &choice, pace, list.updates_only).await?, pace));
+    }
+    let send = async {
+        for (subscriber, _) in &subscribers {
+            let mut devices = subscriber.device_count();
+            while devices > 0 {
+                devices -= usize::from(forward(subscriber.next().await, responses).await?);
+            }
+        }
+        responses.sync().await?;
+        try_join_all(subscribers.iter().map(|(subscriber, pace)| follow(subscriber, *pace, responses))).await.map(drop)
+    };
+    let listen = async {
+        match requests.message().await?.map(|request| request.request) {
+            Some(Some(Order::Subscribe(_))) => Err(second_list()),
+            Some(_) => Err(Status::invalid_argument("only a POLL subscription takes further requests")),
+            // A client may close its half, and still listen.
+            None => std::future::pending().await,
+        }
+    };
+    tokio::select! {
+        outcome = send => outcome,
+        outcome = listen => outcome,
+    }
+}
+
+/// Each with whether it is for the sampled leaves, or for the others, or for all.
+fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Pace)>, Status> {
+    let (interval, heartbeat) =
+        (Duration::from_nanos(subscription.sample_interval), Duration::from_nanos(subscription.heartbeat_interval));
+    let (period, suppresses) = (Centiseconds::at_least(interval), subscription.suppress_redundant);
+    let heartbeat = Some(heartbeat).filter(|heartbeat| !heartbeat.is_zero());
+    let sampled = |period, is_least| Pace {
+        trigger: Trigger::Periodic { period, anchor: None },
+        is_least,
+        suppresses,
+        heartbeat: heartbeat.filter(|_| suppresses),
+    };
+    let trigger = Trigger::OnChange { dampening: Centiseconds(0), sync_on_start: true, excluded: Operations::NONE };
+    let on_change = Pace { trigger, is_least: true, suppresses: false, heartbeat };
+    let refuse = |message| Err(Status::invalid_argument(message));
+    match SubscriptionMode::try_from(subscription.mode) {
+        _ if heartbeat.is_some_and(|heartbeat| heartbeat < Trigger::SHORTEST_PERIOD.duration()) => {
+            refuse("heartbeat_interval must be at least 10ms")
+        }
+        Ok(SubscriptionMode::OnChange) => Ok(vec![(None, on_change)]),
+        Ok(SubscriptionMode::Sample) if period.duration() != interval => {
+            refuse("sample_interval must be a multiple of 10ms, up to 497 days")
+        }
+        Ok(SubscriptionMode::Sample) if suppresses && heartbeat.is_some_and(|heartbeat| heartbeat < interval) => {
+            refuse("heartbeat_interval must not be shorter than sample_interval")
+        }
+        Ok(SubscriptionMode::Sample) => {
+            Ok(vec![(None, sampled(period.max(Trigger::SHORTEST_PERIOD), interval.is_zero()))])
+        }
+        Ok(SubscriptionMode::TargetDefined) if !interval.is_zero() => {
+            refuse("TARGET_DEFINED takes no sample_interval; ask for SAMPLE")
+        }
+        Ok(SubscriptionMode::TargetDefined) => {
+            let period = heartbeat
+                .filter(|_| suppresses)
+                .map_or(CHOSEN_PERIOD, |heartbeat| CHOSEN_PERIOD.min(Centiseconds::at_least(heartbeat)));
+            Ok(vec![(Some(false), on_change), (Some(true), sampled(period, true))])
+        }
+        Err(_) => refuse("the mode is not TARGET_DEFINED, ON_CHANGE or SAMPLE"),
+    }
+}
+
+async fn establish(context: &Context, choice: &Choice, pace: Pace, skips_first: bool) -> Result<Subscriber, Refusal> {
+    let format = Arc::new(Updates { manner: choice.manner.clone(), pace, skips_first, start: context.broker.now() });
+    let attempt = async |trigger| {
+        let Target { filter, devices, narrowing, .. } = context.target(choice)?;
+        let parameters =
+            Parameters { filter: Some(filter), devices, narrowing, trigger: Some(trigger), ..Parameters::default() };
+        context.broker.establish_in(format.clone(), &context.who, parameters, None).await
+    };
+    match (attempt(pace.trigger).await, pace.trigger) {
+        (Err(Refusal { period_hint: Some(least), .. }), trigger) if pace.is_least => {
+            let on_change = Trigger::OnChange { dampening: least, sync_on_start: true, excluded: Operations::NONE };
+            attempt(if trigger.is_on_change() { on_change } else { Trigger::Periodic { period: least, anchor: None } })
+                .await
+        }
+        (outcome, _) => outcome,
+    }
+}
+
+async fn follow(subscriber: &Subscriber, pace: Pace, responses: &Responses) -> Result<(), Status> {
+    let mut heartbeats = pace
+        .heartbeat
+        .filter(|_| pace.trigger.is_on_change())
+        .map(|period| interval_at(Instant::now() + period, period));
+    heartbeats.iter_mut().for_each(|ticks| ticks.set_missed_tick_behavior(MissedTickBehavior::Skip));
+    loop {
+        tokio::select! {
+            message = subscriber.next() => { forward(message, responses).await?; }
+            Some(_) = OptionFuture::from(heartbeats.as_mut().map(|ticks| ticks.tick())) => subscriber.resync(),
+        }
+    }
+}
+
+/// Returns whether it marks the end of a device's first values.
+async fn forward(message: Option<Message>, responses: &Responses) -> Result<bool, Status> {
+    let ended = || Status::unavailable("the subscription was ended, by an admin or because the broker stops");
+    let Message { change, payload, .. } = message.ok_or_else(ended)?;
+    match change {
+        Some(StateChange::Terminated(Reason::SuspensionTimeout)) => {
+            Err(Status::resource_exhausted("the client has not read its updates for too long"))
+        }
+        Some(StateChange::Terminated(Reason::FilterUnavailable)) => {
+            Err(Status::aborted("a path has lost its meaning through a change of the configuration"))
+        }
+        Some(StateChange::Terminated(_) | StateChange::Completed) => Err(ended()),
+        Some(_) => Ok(false),
+        None if payload.is_empty() => Ok(true),
+        None => responses.send(payload).await.map(|()| false),
+    }
+}
+
+struct Updates {
+    manner: Manner,
+    pace: Pace,
+    skips_first: bool,
+    start: Timestamp,
+}
+
+impl Updates {
+    /// Whether the next sample would be too late for a heartbeat.
+    fn is_heartbeat_due(&self, occasion: &Occasion, previous: Timestamp, due: Timestamp) -> bool {
+        let (Trigger::Periodic { period, .. }, Some(heartbeat)) = (occasion.terms.trigger, self.pace.heartbeat) else {
+            return false;
+        };
+        let period = period.duration().as_nanos();
+        let beat =
+            |time: Timestamp| time.since(self.start).as_nanos() / period / (heartbeat.as_nanos() / period).max(1);
+        beat(previous) != beat(due)
+    }
+}
+
+impl Format for Updates {
+    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+        let aspect = match reading.previous_due() {
+            Some(previous) if self.pace.suppresses && !self.is_heartbeat_due(occasion, previous, reading.due) => {
+                Aspect::Changed
+            }
+            _ => reading.aspect(),
+        };
+        let record = async move {
+            let (is_first, heading) =
+                (reading.previous_due().is_none(), self.manner.heading(occasion.time, reading.device()));
+            let mut output = match is_first && self.skips_first {
+                true => Output::default(),
+                false => {
+                    responses(reading, aspect, self.manner.style, &heading, skipped_samples(occasion, reading)).await
+                }
+            };
+            output.payloads.extend(is_first.then(Payload::default));
+            output
+        };
+        record.boxed()
+    }
+}

@@ -1,0 +1,40 @@
+//! gNMI's messages, and a reading as `SubscribeResponse`s. Shared by the server and by dial-out.
+
+use prost::Message;
+
+use crate::broker::{Aspect, Occasion, Output, Reading};
+use crate::encode::Protobuf;
+use crate::encode::gnmi::{Style, updates};
+use crate::subscription::Trigger;
+use crate::time::Timestamp;
+
+#[allow(clippy::pedantic, clippy::enum_variant_names, dead_code, reason = "generated")]
+pub(crate) mod proto {
+    tonic::include_proto!("gnmi");
+
+    pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("gnmi");
+}
+
+/// The start of a `Notification`.
+pub(crate) fn heading(time: Timestamp, prefix: proto::Path) -> Vec<u8> {
+    let prefix = Some(prefix).filter(|prefix| *prefix != proto::Path::default());
+    proto::Notification { timestamp: time.nanoseconds(), prefix, ..Default::default() }.encode_to_vec()
+}
+
+/// `skipped` is the number of samples before this one that were not sent.
+pub(crate) async fn responses(reading: &Reading, aspect: Aspect, style: Style, heading: &[u8], skipped: u32) -> Output {
+    let form = (skipped == 0).then_some(("gnmi", style.values as usize * 2 + usize::from(style.is_qualified)));
+    let parts = reading.flat(aspect, form, move |rows| updates(rows, style, skipped)).await;
+    Output::framed(&parts, |out, length| {
+        out.opening(1, heading.len() + length);
+        out.extend_from_slice(heading);
+    })
+}
+
+/// The ticks between a reading and the one before it.
+pub(crate) fn skipped_samples(occasion: &Occasion, reading: &Reading) -> u32 {
+    let (Trigger::Periodic { period, .. }, Some(previous)) = (occasion.terms.trigger, reading.previous_due()) else {
+        return 0;
+    };
+    (reading.due.since(previous).div_duration_f64(period.duration()).round() as u32).saturating_sub(1)
+}

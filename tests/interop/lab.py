@@ -1,0 +1,146 @@
+"""A broker with the devices r1 and r2, and the processes around it."""
+
+import json
+import os
+import random
+import re
+import signal
+import socket
+import subprocess
+import time
+import urllib.request
+from pathlib import Path
+
+TAGPUSH = os.environ.get("TAGPUSH", "tagpush")
+MODELS = Path(__file__).parent / "models"
+# Only a failing test waits this long.
+PATIENCE = 90
+# No double holds it.
+BIG = 2**53 + 1
+AWKWARD = 'Zürich "4711" \\ <a>\n[b]/c'
+RICH_PORT = {
+    "name": "eth 2/7:3",
+    "description": "4711",
+    "mtu": 9000,
+    "lanes": [1, 2],
+    "state": {
+        "status": "UP",
+        "rx-drops": str(BIG),
+        "temperature": "31.5",
+        "offset": -7,
+        "serial": "AQID",
+        "looped": [None],
+        "sent": {"code": "a"},
+        "received": {"code": AWKWARD},
+        "sent-code": "c",
+    },
+}
+
+
+def free_address():
+    """Each is on a loopback address of its own, so that no other process takes its port."""
+    with socket.socket() as probe:
+        probe.bind((f"127.{random.randint(1, 254)}.{random.randint(0, 255)}.{random.randint(1, 254)}", 0))
+        return "{}:{}".format(*probe.getsockname())
+
+
+def eventually(probe, expected=True):
+    deadline = time.monotonic() + PATIENCE
+    while (found := probe()) != expected and time.monotonic() < deadline:
+        time.sleep(0.05)
+    if found != expected:
+        raise AssertionError(f"{str(found)[:1500]}\nis not\n{str(expected)[:1500]}")
+
+
+def fetch(url):
+    return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url).read().decode()
+
+
+def table(kind, **settings):
+    def value(given):
+        if isinstance(given, dict):
+            return "{" + ", ".join(f"{key} = {value(each)}" for key, each in given.items()) + "}"
+        return json.dumps(given)
+
+    return f"[[{kind}]]\n" + "".join(f"{key.replace('_', '-')} = {value(each)}\n" for key, each in settings.items())
+
+
+class Process:
+    def __init__(self, folder, command):
+        self.output, self.log = (folder / f"{Path(command[0]).name}-{time.time_ns()}.{end}" for end in ("out", "log"))
+        environment = {name: text for name, text in os.environ.items() if not name.lower().endswith("_proxy")}
+        with self.output.open("w") as output, self.log.open("w") as log:
+            self.child = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=log, cwd=folder, env=environment
+            )
+        self.parsed, self.offset = [], 0
+
+    def documents(self):
+        """The JSON values that it has printed whole."""
+        with self.output.open("rb") as output:
+            output.seek(self.offset)
+            text, position = output.read().decode(errors="ignore"), 0
+        try:
+            while start := re.compile(r"[\[{]").search(text, position):
+                document, position = json.JSONDecoder().raw_decode(text, start.start())
+                self.parsed.append(document)
+        except json.JSONDecodeError:
+            pass
+        self.offset += len(text[:position].encode())
+        return self.parsed
+
+    def signal(self, name):
+        self.child.send_signal(signal.Signals[name])
+
+    def stop(self):
+        self.child.kill()
+        self.child.wait()
+
+
+class Lab:
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        self.grpc, self.http = free_address(), free_address()
+        self.set_drops("r1", {"p1": 1, "p2": BIG})
+        self.set_drops("r2", {"p1": 21})
+
+    def start(self, *command):
+        self.processes.append(Process(self.folder, [str(each) for each in command]))
+        return self.processes[-1]
+
+    def write(self, name, text):
+        (self.folder / "new").write_text(text if isinstance(text, str) else json.dumps(text))
+        return (self.folder / "new").rename(self.folder / name)
+
+    def set_ports(self, device, ports, alarms=()):
+        cards = {"card": [{"name": "c1", "description": "main", "port": ports}]}
+        self.write(f"{device}.json", {"lab:cards": cards, "lab:alarms": {"alarm": [{"text": text} for text in alarms]}})
+
+    def set_drops(self, device, drops):
+        self.set_ports(device, [{"name": name, "state": {"rx-drops": str(count)}} for name, count in drops.items()])
+
+    def serve(self, *tables):
+        devices = [table("device", name=name, source="file", path=f"{name}.json", yang=[str(MODELS)]) for name in ("r1", "r2")]
+        listen = f'[listen]\ngrpc = "{self.grpc}"\nhttp = "{self.http}"\n'
+        self.broker = self.start(TAGPUSH, "serve", "--config", self.write("tagpush.toml", "".join([listen, *devices, *tables])))
+        eventually(lambda: "INFO ready" in self.broker.log.read_text() or self.broker.child.poll() is not None)
+        assert self.broker.child.poll() is None, self.broker.log.read_text()
+
+    def command(self, *arguments):
+        return subprocess.run([TAGPUSH, *arguments, "--server", self.grpc], check=True, capture_output=True, text=True).stdout
+
+    def metric(self, name, **labels):
+        series = "tagpush_" + name + ("{" + ",".join(f'{key}="{text}"' for key, text in labels.items()) + "}" if labels else "")
+        return float(dict(line.rsplit(" ", 1) for line in fetch(f"http://{self.http}/metrics").splitlines() if line)[series])
+
+    def certificate(self, host):
+        """A certificate that is its own authority, and its key."""
+        cert, key = self.folder / "cert.pem", self.folder / "key.pem"
+        make = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=lab -addext basicConstraints=CA:false -addext"
+        subprocess.run([*make.split(), f"subjectAltName=IP:{host}", "-out", cert, "-keyout", key], check=True, capture_output=True)
+        return str(cert), str(key)
+
+    def close(self):
+        for process in self.processes:
+            process.stop()
+            print(f"--- {process.log.name}\n{process.log.read_text()[-3000:]}")
