@@ -204,3 +204,37 @@ impl Outbox {
         self.has_news.notify_waiters();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::subscription::Origin;
+
+    impl Outbox {
+        /// Adds an update of this size.
+        pub fn push_bytes(&self, count: usize) {
+            let header =
+                Header { id: 1, origin: Origin::Configured, name: None, encoding: Default::default(), uri: None };
+            let (header, payload) = (header.into(), vec![vec![0; count].into()].into());
+            self.push(
+                Message { sequence: 0, header, time: Timestamp::default(), device: None, change: None, payload },
+                None,
+            );
+        }
+    }
+
+    #[test]
+    fn o1_past_the_bound_on_all_queues_only_one_that_is_read_has_room() {
+        let pool = Pool::new(10_000);
+        let [stalled, other, healthy] = [(); 3].map(|()| Outbox::new(100_000, Some(pool.clone())));
+        let room = |outbox: &Outbox| outbox.outlook().borrow().room;
+        stalled.push_bytes(9000);
+        assert_eq!(room(&stalled), Room::Plenty);
+        [&other, &healthy].into_iter().for_each(|outbox| outbox.push_bytes(1000));
+        healthy.acknowledge(1);
+        assert_eq!([room(&other), room(&healthy)], [Room::Full, Room::Plenty]);
+        stalled.abandon();
+        other.push_bytes(1);
+        assert_eq!(room(&other), Room::Plenty);
+    }
+}

@@ -90,9 +90,9 @@ impl Reading {
         self.feed.device().is_own || self.feed.device().state() == DeviceState::Up
     }
 
-    /// Whether both are of one selection and one version of the data.
+    /// Whether both were due together, and are of one selection and one version of the data.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.view, &other.view)
+        Arc::ptr_eq(&self.view, &other.view) && self.due == other.due
     }
 
     /// None for the first that a receiver gets of this device.

@@ -69,7 +69,11 @@ impl<'a, S: Syntax> Splitter<'a, S> {
         }
         match last_key {
             Some(last_key) => {
-                self.within(Frame::Entry(list, row), |splitter| splitter.children(row.children(), pick, last_key))
+                self.within(Frame::Entry(list, row), |splitter| {
+                    // It exists, even if all else in it is left out.
+                    splitter.place(Vec::new());
+                    splitter.children(row.children(), pick, last_key)
+                })
             }
             // Nothing would tell that its halves belong together.
             None => self.done.left_out += 1,
@@ -88,11 +92,13 @@ impl<'a, S: Syntax> Splitter<'a, S> {
 
     /// False if the item would not fit even a part of its own.
     fn add(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> bool {
-        let (mut item, mut around) = (Vec::new(), Vec::new());
+        let mut item = Vec::new();
         write(&mut item);
-        if item.is_empty() {
-            return true;
-        }
+        item.is_empty() || self.place(item)
+    }
+
+    fn place(&mut self, mut item: Vec<u8>) -> bool {
+        let mut around = Vec::new();
         self.frames.iter().for_each(|frame| self.reopen(&mut around, *frame));
         self.frames.iter().rev().for_each(|frame| Self::close(&mut around, self.tags, *frame));
         if around.len() + item.len() > self.limit {

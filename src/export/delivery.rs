@@ -212,3 +212,49 @@ impl Link {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::broker::{Standard, YangPush};
+
+    fn link(messages: usize) -> Link {
+        let receiver = Receiver::new("it", "test", "", 1 << 20, Arc::new(YangPush(Standard)));
+        (0..messages).for_each(|_| receiver.outbox.push_bytes(1));
+        Link::new(receiver.into())
+    }
+
+    async fn take(link: &Link) -> u64 {
+        link.next().await.unwrap().sequence
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_message_is_kept_until_all_before_it_are_delivered_and_is_then_sent_again() {
+        let link = link(4);
+        link.begin(Peer::New);
+        assert_eq!([take(&link).await, take(&link).await, take(&link).await], [1, 2, 3]);
+        [3, 1].into_iter().for_each(|sequence| link.delivered(sequence));
+        assert_eq!(link.receiver.outbox.backlog().acknowledged, 1);
+        link.begin(Peer::Known);
+        assert_eq!(take(&link).await, 2);
+        assert!(link.delivered_up_to(4).is_err() && link.delivered_up_to(3).is_ok());
+        assert_eq!(link.receiver.outbox.backlog().messages, 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn what_is_not_confirmed_counts_only_after_the_grace_and_silence_is_a_stall() {
+        let (link, start) = (link(2), Instant::now());
+        link.begin(Peer::New);
+        link.sent(take(&link).await);
+        let watch = async {
+            sleep(GRACE / 2).await;
+            assert_eq!((link.receiver.outbox.backlog().messages, link.state.lock().is_connected), (2, false));
+            link.stalled().await;
+        };
+        tokio::select! {
+            () = watch => {}
+            never = link.presume() => never,
+        }
+        assert_eq!((link.receiver.outbox.backlog().messages, start.elapsed()), (1, GRACE + STALL_TIMEOUT));
+    }
+}

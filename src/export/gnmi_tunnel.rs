@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::stream::{self, FuturesUnordered, StreamExt};
 use tokio::io::{AsyncWriteExt, DuplexStream};
@@ -28,6 +29,7 @@ mod proto {
 }
 
 const TARGET_TYPE: &str = "GNMI_GNOI";
+const REGISTER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_SESSIONS: usize = 16_384;
 /// Of each direction of a session.
 const BUFFER_BYTES: usize = 32 << 10;
@@ -70,7 +72,11 @@ impl Transport for Tunnel {
         let (refusals, refused) = mpsc::channel(64);
         let requests = stream::iter(devices.iter().map(add).collect::<Vec<_>>()).chain(ReceiverStream::new(refused));
         let requests = requests.map(|registration| RegisterOp { registration: Some(registration) });
-        let mut orders = client.register(requests).await.map_err(|status| failure(&status))?.into_inner();
+        let answer = tokio::time::timeout(REGISTER_TIMEOUT, client.register(requests)).await;
+        let mut orders = answer
+            .map_err(|_| "the server did not answer the registration")?
+            .map_err(|status| failure(&status))?
+            .into_inner();
         let mut sessions = FuturesUnordered::new();
         loop {
             let order = tokio::select! {

@@ -4,19 +4,22 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::metadata::{MetadataKey, MetadataMap};
+use tonic::transport::Channel;
 use tonic::{Code, Request};
 use tonic_prost::ProstCodec;
 
 use super::delivery::{Link, Peer, Transport};
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Broker, Format, Occasion, Output, Reading};
+use crate::broker::{Broker, Format, Message, Occasion, Output, Reading};
 use crate::encode::{Labelling, Rows, otlp};
 use crate::net::Dialer;
 use crate::text::{error_chain, quoted};
 use crate::wire::{Encoded, describe};
 
+const JOINED_BYTES: usize = 1 << 20;
 const METHOD: &str = "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export";
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -75,35 +78,60 @@ struct Exporter {
 impl Transport for Exporter {
     async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
         let (channel, lost) = self.dialer.watched_grpc_channel().await?;
-        let mut client = tonic::client::Grpc::new(channel);
+        let (mut client, mut waiting) = (Grpc::new(channel), Vec::<Message>::new());
         link.begin(Peer::New);
         loop {
-            let Some(message) =
-                lost.run_until_cancelled(link.next_with_payload()).await.ok_or("the connection was lost")?
-            else {
-                return Ok(());
-            };
-            client.ready().await.map_err(|error| format!("the connection was lost: {}", error_chain(&error)))?;
-            let request = Request::from_parts(self.headers.clone(), Default::default(), Encoded(message.payload));
-            let reply =
-                client.unary(request, PathAndQuery::from_static(METHOD), ProstCodec::<_, Response>::default()).await;
-            match reply.map(|reply| reply.into_inner().partial_success) {
-                Ok(Some(PartialSuccess { rejected: 1.., reason })) => {
-                    link.dropped(message.sequence, &format!("in part: {reason}"))
-                }
-                Ok(_) => link.delivered(message.sequence),
-                // These are about the request, so sending it again would hold up all others for ever.
-                Err(status)
-                    if status.code() == Code::InvalidArgument || status.message().contains("larger than max") =>
-                {
-                    link.dropped(message.sequence, &describe(&status))
-                }
-                Err(status) if status.code() == Code::Unimplemented => {
-                    return Err("the server takes no OTLP metrics".into());
-                }
-                Err(status) => return Err(format!("the export failed: {}", describe(&status))),
+            if waiting.is_empty() {
+                let next = lost.run_until_cancelled(link.next_with_payload()).await.ok_or("the connection was lost")?;
+                let Some(message) = next else { return Ok(()) };
+                waiting.push(message);
             }
-            link.connected();
+            // Requests go one at a time, to stay in order. Joined, many devices do not each cost a round trip.
+            let (mut bytes, mut count) = (waiting[0].payload.len(), 1);
+            while let Some(message) = link.next_with_payload().now_or_never().flatten() {
+                bytes += waiting.push_mut(message).payload.len();
+                if bytes > JOINED_BYTES {
+                    break;
+                }
+                count += 1;
+            }
+            let batch: Vec<_> = waiting.drain(..count).collect();
+            if !self.export(&mut client, link, &batch).await? {
+                for message in batch.chunks(1) {
+                    self.export(&mut client, link, message).await?;
+                }
+            }
         }
+    }
+}
+
+impl Exporter {
+    /// False if it has several messages, and one of them is refused.
+    async fn export(&self, client: &mut Grpc<Channel>, link: &Link, batch: &[Message]) -> Result<bool, String> {
+        client.ready().await.map_err(|error| format!("the connection was lost: {}", error_chain(&error)))?;
+        let joined: Vec<_> = batch.iter().flat_map(|message| message.payload.pieces()).cloned().collect();
+        let request = Request::from_parts(self.headers.clone(), Default::default(), Encoded(joined.into()));
+        let reply =
+            client.unary(request, PathAndQuery::from_static(METHOD), ProstCodec::<_, Response>::default()).await;
+        match reply.map(|reply| reply.into_inner().partial_success) {
+            Ok(Some(PartialSuccess { rejected: 1.., reason })) => {
+                link.receiver.report_dropped(&format!("in part: {reason}"))
+            }
+            Ok(_) => {}
+            // These are about the request, so sending it again would hold up all others for ever.
+            Err(status) if status.code() == Code::InvalidArgument || status.message().contains("larger than max") => {
+                if batch.len() > 1 {
+                    return Ok(false);
+                }
+                link.receiver.report_dropped(&describe(&status));
+            }
+            Err(status) if status.code() == Code::Unimplemented => {
+                return Err("the server takes no OTLP metrics".into());
+            }
+            Err(status) => return Err(format!("the export failed: {}", describe(&status))),
+        }
+        link.connected();
+        batch.iter().for_each(|message| link.delivered(message.sequence));
+        Ok(true)
     }
 }

@@ -58,11 +58,13 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
         address,
         segment_bytes,
         message_bytes,
-        bytes_per_second: settings.number("bytes-per-second").unwrap_or(BYTES_PER_SECOND),
+        pace: Pace {
+            bytes_per_second: settings.number("bytes-per-second").unwrap_or(BYTES_PER_SECOND),
+            busy_until: Instant::now(),
+        },
         // At random, so that a receiver does not take a restarted broker for a replay.
         message_id: fastrand::u32(..),
         sequence_number: 0,
-        paced_until: Instant::now(),
     };
     Ok(settings.export(Arc::new(YangPush(Unwrapped { room: message_bytes - ENVELOPE_BYTES })), publisher))
 }
@@ -89,11 +91,24 @@ struct Publisher {
     address: Address,
     segment_bytes: usize,
     message_bytes: usize,
-    bytes_per_second: usize,
+    pace: Pace,
     message_id: u32,
     sequence_number: u32,
-    /// When all that has been sent would have left at the set rate.
-    paced_until: Instant,
+}
+
+struct Pace {
+    bytes_per_second: usize,
+    /// When all that has been sent would have left at that rate.
+    busy_until: Instant,
+}
+
+impl Pace {
+    /// Counts a datagram, and says until when it must wait.
+    fn admit(&mut self, bytes: usize, now: Instant) -> Option<Instant> {
+        let start = self.busy_until.max(now);
+        self.busy_until = start + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
+        (start > now + BURST).then(|| start - BURST)
+    }
 }
 
 impl Transport for Publisher {
@@ -133,12 +148,9 @@ impl Publisher {
             return Ok(());
         }
         for datagram in datagrams(&whole.joined(), encoding, self.message_id, self.segment_bytes) {
-            let now = Instant::now();
-            if self.paced_until > now + BURST {
-                tokio::time::sleep_until(self.paced_until).await;
+            if let Some(moment) = self.pace.admit(datagram.len(), Instant::now()) {
+                tokio::time::sleep_until(moment).await;
             }
-            let duration = Duration::from_secs_f64(datagram.len() as f64 / self.bytes_per_second as f64);
-            self.paced_until = self.paced_until.max(now - BURST) + duration;
             socket.send(&datagram).await?;
             link.advanced();
         }
@@ -170,6 +182,17 @@ fn datagrams(message: &[u8], encoding: Encoding, id: u32, segment_bytes: usize) 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_pace_holds_and_a_pause_saves_up_no_burst() {
+        let start = Instant::now();
+        let (mut pace, mut now) = (Pace { bytes_per_second: 1_000_000, busy_until: start }, start);
+        for pause in [Duration::ZERO, Duration::from_secs(60)] {
+            let first = now + pause;
+            now = (0..1001).fold(first, |now, _| pace.admit(1000, now).unwrap_or(now));
+            assert_eq!(now - first, Duration::from_secs(1) - BURST);
+        }
+    }
 
     #[test]
     fn only_a_message_that_does_not_fit_has_the_segmentation_option() {

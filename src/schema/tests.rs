@@ -213,7 +213,8 @@ fn our_modules_agree_with_the_official_ones() {
     let ours = load(
         &builtin::MODULES
             .iter()
-            .filter(|(name, _)| !name.starts_with("tagpush"))
+            // These add identities that the official set lacks.
+            .filter(|(name, _)| !name.starts_with("tagpush") && *name != "ietf-udp-notif-transport")
             .map(|(_, text)| text)
             .collect::<Vec<_>>(),
     );

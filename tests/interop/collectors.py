@@ -42,13 +42,18 @@ class Collector:
 
 def yang_push_changes(notifications):
     for notification in notifications:
-        update = notification.get("ietf-yang-push:push-update") or notification.get("ietf-yang-push:push-change-update", {})
+        update = notification.get("ietf-yang-push:push-update") or notification.get(
+            "ietf-yang-push:push-change-update", {}
+        )
         device = update.get("tagpush:device")
         for card in update.get("datastore-contents", {}).get("lab:cards", {}).get("card", []):
             yield from ((device, port["name"], int(port["state"]["rx-drops"])) for port in card["port"])
         for edit in update.get("datastore-changes", {}).get("yang-patch", {}).get("edit", []):
             if "port=" in edit["target"]:
-                port, value = urllib.parse.unquote(edit["target"].split("port=")[1].split("/")[0]), edit.get("value", {})
+                port, value = (
+                    urllib.parse.unquote(edit["target"].split("port=")[1].split("/")[0]),
+                    edit.get("value", {}),
+                )
                 count = value["lab:port"][0]["state"]["rx-drops"] if "lab:port" in value else value.get("lab:rx-drops")
                 yield device, port, count and int(count)
             else:
@@ -77,7 +82,16 @@ class GnmicListen(Collector):
 
     def command(self):
         outputs = {"outputs": {"out": {"type": "file", "file-type": "stdout", "format": "event"}}}
-        return "gnmic", "listen", "-a", self.address, "--max-msg-size", 4 << 20, "--config", self.lab.write("gnmic.json", outputs)
+        return (
+            "gnmic",
+            "listen",
+            "-a",
+            self.address,
+            "--max-msg-size",
+            4 << 20,
+            "--config",
+            self.lab.write("gnmic.json", outputs),
+        )
 
     def changes(self):
         return event_changes(self.process.documents())
@@ -89,11 +103,18 @@ class GnmicTunnel(Collector):
 
     def subscription(self, tags, period=None, on_change=False):
         self.terms = {"paths": [f"tag:/query[q={tags}]"], "encoding": "proto"}
-        self.terms |= {"stream-mode": "on-change"} if on_change else {"stream-mode": "sample", "sample-interval": period}
+        self.terms |= (
+            {"stream-mode": "on-change"} if on_change else {"stream-mode": "sample", "sample-interval": period}
+        )
         return ""
 
     def command(self):
-        config = {"insecure": True, "format": "event", "tunnel-server": {"address": self.address}, "subscriptions": {"s": self.terms}}
+        config = {
+            "insecure": True,
+            "format": "event",
+            "tunnel-server": {"address": self.address},
+            "subscriptions": {"s": self.terms},
+        }
         return "gnmic", "--config", self.lab.write("gnmic.json", config), "--use-tunnel-server", "subscribe"
 
     def changes(self):
@@ -103,7 +124,7 @@ class GnmicTunnel(Collector):
 class Telegraf(Collector):
     def command(self):
         agent = '[agent]\nflush_interval = "100ms"\nmetric_buffer_limit = 100000\nomit_hostname = true\n'
-        output = table("outputs.file") + 'files = ["stdout"]\ndata_format = "json"\n'
+        output = table("outputs.file", files=["stdout"], data_format="json")
         return "telegraf", "--config", self.lab.write("telegraf.conf", agent + self.input() + output)
 
 
@@ -111,7 +132,9 @@ class TelegrafListener(Telegraf):
     settings = {"protocol": "gnmi-dialout", "device_in_path": True}
 
     def input(self):
-        return f'[[inputs.gnmi_listener]]\naddress = "{self.address}"\nemit_delete_metrics = true\nprefix_tag_key_with_path = true\n'
+        return table(
+            "inputs.gnmi_listener", address=self.address, emit_delete_metrics=True, prefix_tag_key_with_path=True
+        )
 
     def changes(self):
         for metric in self.process.documents():
@@ -124,7 +147,9 @@ class TelegrafMdt(Telegraf):
     settings = {"protocol": "cisco-mdt"}
 
     def input(self):
-        return f'[[inputs.cisco_telemetry_mdt]]\ntransport = "grpc"\nservice_address = "{self.address}"\ninclude_delete_field = true\n'
+        return table(
+            "inputs.cisco_telemetry_mdt", transport="grpc", service_address=self.address, include_delete_field=True
+        )
 
     def changes(self):
         for metric in self.process.documents():
@@ -172,20 +197,36 @@ class Kafka(Collector):
             "broker.session.timeout.ms": 2000,
             "broker.heartbeat.interval.ms": 500,
             "ssl.keystore.type": "PEM",
-            "ssl.keystore.location": self.lab.write("keystore.pem", Path(self.key).read_text() + Path(self.cert).read_text()),
+            "ssl.keystore.location": self.lab.write(
+                "keystore.pem", Path(self.key).read_text() + Path(self.cert).read_text()
+            ),
             "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-512",
             "listener.name.sasl_ssl.plain.sasl.jaas.config": login.format("plain.Plain", ' user_ann="hunter2"'),
             "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": login.format("scram.Scram", ""),
         }
         config = self.lab.write("kafka.properties", "".join(f"{key}={text}\n" for key, text in properties.items()))
-        java = ["java", "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", os.environ["KAFKA_JARS"] + "/*"]
+        java = [
+            "java",
+            "-Xmx512m",
+            "-XX:TieredStopAtLevel=1",
+            "-XX:+UseSerialGC",
+            "-cp",
+            os.environ["KAFKA_JARS"] + "/*",
+        ]
         if not properties["log.dirs"].exists():
             user = ["--add-scram", "SCRAM-SHA-512=[name=ann,password=hunter2]"]
-            subprocess.run([*java, "kafka.tools.StorageTool", "format", "-t", "A" * 21 + "Q", "-c", config, *user], check=True)
+            subprocess.run(
+                [*java, "kafka.tools.StorageTool", "format", "-t", "A" * 21 + "Q", "-c", config, *user], check=True
+            )
         return *java, "kafka.Kafka", config
 
     def records(self, topic="telemetry"):
-        read = subprocess.run(["kcat", "-b", self.address, "-t", topic, "-CJeq"], capture_output=True, text=True, timeout=60)
+        read = subprocess.run(
+            ["kcat", "-b", self.address, "-t", topic, "-CJeq", "-Xfetch.wait.max.ms=1"],
+            capture_output=True,
+            text=True,
+            timeout=60,
+        )
         return [json.loads(line) for line in read.stdout.split("\n") if line]
 
     def changes(self):
@@ -209,7 +250,9 @@ class Otlp(Collector):
     def points(self):
         """Each with its metric and its attributes."""
         for request in self.process.documents():
-            for metric in request["resourceMetrics"][0]["scopeMetrics"][0]["metrics"]:
+            for metric in (
+                metric for each in request["resourceMetrics"] for metric in each["scopeMetrics"][0]["metrics"]
+            ):
                 for point in (metric.get("sum") or metric["gauge"])["dataPoints"]:
                     yield metric, {each["key"]: each["value"]["stringValue"] for each in point["attributes"]}, point
 
@@ -227,7 +270,12 @@ class Prometheus(Collector):
         self.api = free_address()
         job = {"job_name": "tagpush", "scrape_interval": "1s", "static_configs": [{"targets": [self.address]}]}
         config = self.lab.write("prometheus.yml", {"scrape_configs": [job]})
-        return "prometheus", f"--config.file={config}", f"--web.listen-address={self.api}", f"--storage.tsdb.path={self.api}"
+        return (
+            "prometheus",
+            f"--config.file={config}",
+            f"--web.listen-address={self.api}",
+            f"--storage.tsdb.path={self.api}",
+        )
 
     def start(self):
         super().start()
@@ -245,4 +293,15 @@ class Prometheus(Collector):
             yield labels["device"], labels["port_name"], count
 
 
-ALL = [Reference, GnmicListen, GnmicTunnel, TelegrafListener, TelegrafMdt, NetGauze, Kafka, KafkaEvents, Otlp, Prometheus]
+ALL = [
+    Reference,
+    GnmicListen,
+    GnmicTunnel,
+    TelegrafListener,
+    TelegrafMdt,
+    NetGauze,
+    Kafka,
+    KafkaEvents,
+    Otlp,
+    Prometheus,
+]

@@ -62,7 +62,9 @@ def table(kind, **settings):
             return "{" + ", ".join(f"{key} = {value(each)}" for key, each in given.items()) + "}"
         return json.dumps(given)
 
-    return f"[[{kind}]]\n" + "".join(f"{key.replace('_', '-')} = {value(each)}\n" for key, each in settings.items())
+    # Telegraf's tables have a dot in their names, and keep the underscores in their keys.
+    dash = "_" if "." in kind else "-"
+    return f"[[{kind}]]\n" + "".join(f"{key.replace('_', dash)} = {value(each)}\n" for key, each in settings.items())
 
 
 class Process:
@@ -120,24 +122,38 @@ class Lab:
         self.set_ports(device, [{"name": name, "state": {"rx-drops": str(count)}} for name, count in drops.items()])
 
     def serve(self, *tables):
-        devices = [table("device", name=name, source="file", path=f"{name}.json", yang=[str(MODELS)]) for name in ("r1", "r2")]
+        devices = [
+            table("device", name=name, source="file", path=f"{name}.json", yang=[str(MODELS)]) for name in ("r1", "r2")
+        ]
         listen = f'[listen]\ngrpc = "{self.grpc}"\nhttp = "{self.http}"\n'
-        self.broker = self.start(TAGPUSH, "serve", "--config", self.write("tagpush.toml", "".join([listen, *devices, *tables])))
+        self.broker = self.start(
+            TAGPUSH, "serve", "--config", self.write("tagpush.toml", "".join([listen, *devices, *tables]))
+        )
         eventually(lambda: "INFO ready" in self.broker.log.read_text() or self.broker.child.poll() is not None)
         assert self.broker.child.poll() is None, self.broker.log.read_text()
 
     def command(self, *arguments):
-        return subprocess.run([TAGPUSH, *arguments, "--server", self.grpc], check=True, capture_output=True, text=True).stdout
+        return subprocess.run(
+            [TAGPUSH, *arguments, "--server", self.grpc], check=True, capture_output=True, text=True
+        ).stdout
 
     def metric(self, name, **labels):
-        series = "tagpush_" + name + ("{" + ",".join(f'{key}="{text}"' for key, text in labels.items()) + "}" if labels else "")
-        return float(dict(line.rsplit(" ", 1) for line in fetch(f"http://{self.http}/metrics").splitlines() if line)[series])
+        series = (
+            "tagpush_"
+            + name
+            + ("{" + ",".join(f'{key}="{text}"' for key, text in labels.items()) + "}" if labels else "")
+        )
+        return float(
+            dict(line.rsplit(" ", 1) for line in fetch(f"http://{self.http}/metrics").splitlines() if line)[series]
+        )
 
     def certificate(self, host):
         """A certificate that is its own authority, and its key."""
         cert, key = self.folder / "cert.pem", self.folder / "key.pem"
         make = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=lab -addext basicConstraints=CA:false -addext"
-        subprocess.run([*make.split(), f"subjectAltName=IP:{host}", "-out", cert, "-keyout", key], check=True, capture_output=True)
+        subprocess.run(
+            [*make.split(), f"subjectAltName=IP:{host}", "-out", cert, "-keyout", key], check=True, capture_output=True
+        )
         return str(cert), str(key)
 
     def close(self):

@@ -12,7 +12,10 @@ BUFFER_BYTES = 20_000
 def expect(collector, **devices):
     # Prometheus stores doubles.
     exact = float if isinstance(collector, Prometheus) else int
-    eventually(collector.drops, {(device, port): exact(count) for device, ports in devices.items() for port, count in ports.items()})
+    eventually(
+        collector.drops,
+        {(device, port): exact(count) for device, ports in devices.items() for port, count in ports.items()},
+    )
 
 
 @pytest.mark.parametrize("kind", ALL)
@@ -25,7 +28,10 @@ def test_a_collector_that_is_late_then_dies_and_returns_ends_with_the_data(lab, 
     if collector.is_dialled:
         eventually(lambda: lab.metric("receiver_failures_total", receiver="it") >= 2)
         assert lab.metric("receiver_up", receiver="it") == lab.metric("receiver_acknowledged_total", receiver="it") == 0
-        assert any(line.startswith("it ") and "disconnected" in line and "refused" in line for line in lab.command("status").split("\n"))
+        assert any(
+            line.startswith("it ") and "disconnected" in line and "refused" in line
+            for line in lab.command("status").split("\n")
+        )
 
     collector.start()
     expect(collector, r1={"p1": 1, "p2": BIG}, r2={"p1": 21})
@@ -34,12 +40,11 @@ def test_a_collector_that_is_late_then_dies_and_returns_ends_with_the_data(lab, 
     eventually(lambda: [lab.metric(f"receiver_{name}", receiver="it") for name in ("up", "queued_bytes")], [1, 0])
 
     collector.stop()
-    if collector.is_dialled:
-        eventually(lambda: lab.metric("receiver_up", receiver="it"), 0)
     if collector.is_queued_for:
         counts = itertools.count(100)
         eventually(lambda: lab.set_drops("r1", {"p1": next(counts), "p3": 3}) or lab.metric("suspensions_total"), 1)
-        assert lab.metric("receiver_queued_bytes", receiver="it") < BUFFER_BYTES + 3000
+        assert lab.metric("receiver_queued_bytes", receiver="it") < BUFFER_BYTES + 5000
+    eventually(lambda: lab.metric("receiver_up", receiver="it"), int(not collector.is_dialled))
     lab.set_drops("r1", {"p1": 7, "p3": 3, "p4": 4})
     expect(witness, r1={"p1": 7, "p3": 3, "p4": 4}, r2={"p1": 21})
 

@@ -26,7 +26,11 @@ def run(lab, collector, terms=ALL_ON_CHANGE, **settings):
 
 @pytest.mark.parametrize(
     "dialect, method",
-    [("sonic", "gnmi.sonic.gNMIDialOut/Publish"), ("arista", "gnmireverse.gNMIReverse/Publish"), ("juniper", "Subscriber/DialOutSubscriber")],
+    [
+        ("sonic", "gnmi.sonic.gNMIDialOut/Publish"),
+        ("arista", "gnmireverse.gNMIReverse/Publish"),
+        ("juniper", "Subscriber/DialOutSubscriber"),
+    ],
 )
 def test_a_dialect_calls_its_method_over_tls_and_waits_for_no_reply(lab, dialect, method):
     """No collector of these is in a registry, so this server stands in. It decodes with the official messages."""
@@ -41,11 +45,17 @@ def test_a_dialect_calls_its_method_over_tls_and_waits_for_no_reply(lab, dialect
     service, name = method.split("/")
     handler = grpc.stream_stream_rpc_method_handler(publish, gnmi.SubscribeResponse.FromString)
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, {name: handler})])
-    server.add_secure_port(address, grpc.ssl_server_credentials([[(lab.folder / each).read_bytes() for each in (key, cert)]]))
+    server.add_secure_port(
+        address, grpc.ssl_server_credentials([[(lab.folder / each).read_bytes() for each in (key, cert)]])
+    )
     server.start()
     receiver = {"protocol": "gnmi-dialout", "address": address, "tls": {"ca": cert}}
     subscription = table("subscription", name="s", receivers=["it", "wrong"], tags="loss", on_change=True)
-    lab.serve(table("receiver", name="it", dialect=dialect, encoding="json-ietf", **receiver), table("receiver", name="wrong", **receiver), subscription)
+    lab.serve(
+        table("receiver", name="it", dialect=dialect, encoding="json-ietf", **receiver),
+        table("receiver", name="wrong", **receiver),
+        subscription,
+    )
     name, update = received.get(timeout=PATIENCE)
     assert (name, update.prefix.target, update.update[1].val.json_ietf_val) == ("s", "r1", f'"{BIG}"'.encode())
     eventually(lambda: [lab.metric(f"receiver_{name}", receiver="it") for name in ("up", "queued_bytes")], [1, 0])
@@ -59,10 +69,22 @@ def test_telegraf_reads_each_type_of_kvgpb(lab):
     eventually(lambda: len(telegraf.process.documents()), 4)
     metrics = telegraf.process.documents()
     port = next(each for each in metrics if each["name"] == "lab:cards/card/port")
-    assert port["tags"] == {"name": "c1", "port_name": RICH_PORT["name"], "path": port["name"], "source": "r1", "subscription": "s"}
+    assert port["tags"] == {
+        "name": "c1",
+        "port_name": RICH_PORT["name"],
+        "path": port["name"],
+        "source": "r1",
+        "subscription": "s",
+    }
     assert port["fields"] == {
         **{"name": RICH_PORT["name"], "description": "4711", "mtu": 9000, "lanes/0": 1, "lanes/1": 2, "delete": False},
-        **{"state/status": "UP", "state/rx_drops": BIG, "state/temperature": 31.5, "state/offset": -7, "state/serial": "AQID"},
+        **{
+            "state/status": "UP",
+            "state/rx_drops": BIG,
+            "state/temperature": 31.5,
+            "state/offset": -7,
+            "state/serial": "AQID",
+        },
         **{"state/looped": True, "state/sent/code": "a", "state/received/code": AWKWARD, "state/sent_code": "c"},
     }
     assert [each["tags"]["position"] for each in metrics if each["name"] == "lab:alarms/alarm"] == ["0", "1"]
@@ -76,7 +98,14 @@ def test_o2_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
     secure = {"address": kafka.secure_address, "tls": {"ca": kafka.cert}, "username": "ann"}
     lab.serve(
         kafka.receiver(sasl="scram-sha-512", password="hunter2", **secure),
-        kafka.receiver(name="plain", topic="ietf", format="telemetry-message", sasl="plain", password_file=str(lab.write("pw", "hunter2\n")), **secure),
+        kafka.receiver(
+            name="plain",
+            topic="ietf",
+            format="telemetry-message",
+            sasl="plain",
+            password_file=str(lab.write("pw", "hunter2\n")),
+            **secure,
+        ),
         kafka.receiver(name="guessing", sasl="plain", password="hunter3", **secure),
         kafka.receiver(name="doubting", sasl="plain", password="hunter2", **secure | {"tls": True}),
         gnmic.receiver(name="gnmic", encoding="proto"),
@@ -89,7 +118,10 @@ def test_o2_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
         return sorted(json.dumps([event["values"], event["tags"] | {"source": ""}], sort_keys=True) for event in events)
 
     eventually(lambda: len(comparable(gnmic.process.documents())), 15)
-    eventually(lambda: comparable(json.loads(each["payload"]) for each in kafka.records()), comparable(gnmic.process.documents()))
+    eventually(
+        lambda: comparable(json.loads(each["payload"]) for each in kafka.records()),
+        comparable(gnmic.process.documents()),
+    )
     eventually(lambda: len(kafka.records()) > 100)
     records = kafka.records()
     for key in ["r1:::fast", "r2:::fast"]:
@@ -98,11 +130,21 @@ def test_o2_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
         assert len({each["partition"] for each in own}) == 1 and times == sorted(set(times))
 
     eventually(lambda: len(kafka.records("ietf")), 2)
-    message = next(json.loads(each["payload"]) for each in kafka.records("ietf") if each["key"] == "r1:::s")["ietf-telemetry-message:message"]
+    message = next(json.loads(each["payload"]) for each in kafka.records("ietf") if each["key"] == "r1:::s")[
+        "ietf-telemetry-message:message"
+    ]
     subscription = message["telemetry-message-metadata"]["ietf-yang-push-telemetry-message:yang-push-subscription"]
-    assert message["network-node-manifest"]["name"] == "r1" and {"name": "lab", "revision": "2030-01-01"} in subscription["module"]
-    eventually(lambda: [text in lab.command("status") for text in ("Authentication failed", "certificate verify failed")], [True, True])
-    assert "hunter" not in lab.broker.log.read_text() + lab.command("status") + fetch(f"http://{lab.http}/restconf/data")
+    assert (
+        message["network-node-manifest"]["name"] == "r1"
+        and {"name": "lab", "revision": "2030-01-01"} in subscription["module"]
+    )
+    eventually(
+        lambda: [text in lab.command("status") for text in ("Authentication failed", "certificate verify failed")],
+        [True, True],
+    )
+    assert "hunter" not in lab.broker.log.read_text() + lab.command("status") + fetch(
+        f"http://{lab.http}/restconf/data"
+    )
 
 
 def test_o2_what_kafka_refuses_is_counted_and_holds_up_nothing(lab):
@@ -119,9 +161,16 @@ def test_netgauze_gets_the_envelope_and_the_versions_of_the_modules(lab):
     netgauze = run(lab, NetGauze(lab))
     eventually(lambda: len(netgauze.notifications()), 2)
     started, update = (next(iter(each.values())) for each in netgauze.notifications())
-    assert started["transport"] == "ietf-udp-notif-transport:udp-notif" and started["ietf-yang-push:datastore-xpath-filter"]
-    assert {"name": "lab", "revision": "2030-01-01"}.items() <= next(each for each in started["ietf-yang-push-revision:module-version"] if each["name"] == "lab").items()
-    assert started["ietf-yang-push-revision:yang-library-content-id"] in fetch(f"http://{lab.http}/restconf/data/ietf-yang-library:yang-library")
+    assert (
+        started["transport"] == "ietf-udp-notif-transport:udp-notif"
+        and started["ietf-yang-push:datastore-xpath-filter"]
+    )
+    assert {"name": "lab", "revision": "2030-01-01"}.items() <= next(
+        each for each in started["ietf-yang-push-revision:module-version"] if each["name"] == "lab"
+    ).items()
+    assert started["ietf-yang-push-revision:yang-library-content-id"] in fetch(
+        f"http://{lab.http}/restconf/data/ietf-yang-library:yang-library"
+    )
     assert update["datastore-contents"]["lab:cards"]["card"][0]["port"] == [RICH_PORT]
     envelopes = [json.loads(each["text"])["ietf-yp-notification:envelope"] for each in netgauze.process.documents()]
     assert envelopes[0]["hostname"] and envelopes[1]["sequence-number"] == envelopes[0]["sequence-number"] + 1
@@ -132,25 +181,38 @@ def test_an_update_too_large_for_udp_comes_in_valid_parts_and_says_so(lab, encod
     netgauze, names = NetGauze(lab), [f"p{number:04}" for number in range(300)]
     lab.set_ports("r1", [{"name": name, "description": "d" * (9000 if name == "p0007" else 50)} for name in names])
     netgauze.start()
-    lab.serve(netgauze.receiver(max_message_bytes=8000, max_segment_bytes=500), netgauze.subscription(**ALL_ON_CHANGE, encoding=encoding))
+    lab.serve(
+        netgauze.receiver(max_message_bytes=8000, max_segment_bytes=500),
+        netgauze.subscription(**ALL_ON_CHANGE, encoding=encoding),
+    )
     eventually(lambda: any("p0299" in each["text"] for each in netgauze.process.documents()))
     parts, seen = [each["text"] for each in netgauze.process.documents() if "push-update" in each["text"]], []
     for number, text in enumerate(parts, 1):
         assert len(text) <= 8000 and "incomplete-update" in text
         assert re.findall(r'parts?(?:":| xmlns="[^"]*">)(\d+)', text) == [str(number), str(len(parts))]
         if encoding == "json":
-            data = json.loads(text)["ietf-yp-notification:envelope"]["contents"]["ietf-yang-push:push-update"]["datastore-contents"]
+            data = json.loads(text)["ietf-yp-notification:envelope"]["contents"]["ietf-yang-push:push-update"][
+                "datastore-contents"
+            ]
         else:
             data = ET.tostring(ET.fromstring(text).find(".//{urn:lab}cards"), encoding="unicode")
         check = ["yanglint", "-t", "data", "-f", "json", MODELS / "lab.yang", lab.write(f"part.{encoding}", data)]
-        seen += json.loads(subprocess.run(check, check=True, capture_output=True).stdout)["lab:cards"]["card"][0]["port"]
-    assert [port["name"] for port in seen] == names and "description" not in seen[7]
+        seen += json.loads(subprocess.run(check, check=True, capture_output=True).stdout)["lab:cards"]["card"][0][
+            "port"
+        ]
+    assert list(dict.fromkeys(port["name"] for port in seen)) == names and "description" not in seen[7]
     assert "left out 1 of the values" in lab.command("status")
 
 
 def test_o4_o5_o6_prometheus_gets_types_states_and_labels_from_the_schema(lab):
     prometheus = run(lab, Prometheus(lab), labels=["description", "code"])
-    labels = {"device": "r1", "subscription": "s", "card_name": "c1", "card_description": "main", "port_name": RICH_PORT["name"]}
+    labels = {
+        "device": "r1",
+        "subscription": "s",
+        "card_name": "c1",
+        "card_description": "main",
+        "port_name": RICH_PORT["name"],
+    }
     labels |= {"port_description": "4711", "port_state_sent_code": "a", "port_state_received_code": AWKWARD}
 
     def series():
@@ -159,19 +221,42 @@ def test_o4_o5_o6_prometheus_gets_types_states_and_labels_from_the_schema(lab):
         name = lambda own: re.sub("_[0-9a-f]{8}_", "_#_", own["__name__"].removeprefix("cards_card_port_"))  # noqa: E731
         return sorted((name(own), own.get("state") or own.get("value", ""), value) for own, value in found)
 
-    expected = [("description_info", "4711", 1), ("lanes_info", "1", 1), ("lanes_info", "2", 1), ("mtu", "", 9000), ("state_looped", "", 1)]
-    expected += [("state_offset", "", -7), ("state_received_code_info", AWKWARD, 1), ("state_rx_drops_packets_total", "", float(BIG))]
-    expected += [("state_sent_code_#_info", "a", 1), ("state_sent_code_#_info", "c", 1), ("state_serial_info", "AQID", 1)]
-    eventually(series, expected + [("state_status", "DOWN", 0), ("state_status", "UP", 1), ("state_temperature_celsius", "", 31.5)])
+    expected = [
+        ("description_info", "4711", 1),
+        ("lanes_info", "1", 1),
+        ("lanes_info", "2", 1),
+        ("mtu", "", 9000),
+        ("state_looped", "", 1),
+    ]
+    expected += [
+        ("state_offset", "", -7),
+        ("state_received_code_info", AWKWARD, 1),
+        ("state_rx_drops_packets_total", "", float(BIG)),
+    ]
+    expected += [
+        ("state_sent_code_#_info", "a", 1),
+        ("state_sent_code_#_info", "c", 1),
+        ("state_serial_info", "AQID", 1),
+    ]
+    eventually(
+        series,
+        expected + [("state_status", "DOWN", 0), ("state_status", "UP", 1), ("state_temperature_celsius", "", 31.5)],
+    )
     page, drops = prometheus.page(), "cards_card_port_state_rx_drops_packets_total"
-    assert f"# HELP {drops} Packets that were dropped. Units: packets.\n# TYPE {drops} counter\n" in page and f"}} {BIG}\n" in page
+    assert (
+        f"# HELP {drops} Packets that were dropped. Units: packets.\n# TYPE {drops} counter\n" in page
+        and f"}} {BIG}\n" in page
+    )
     assert "# TYPE cards_card_port_state_temperature_celsius gauge" in page
     subprocess.run(["promtool", "check", "metrics"], input=page, text=True, check=True)
 
 
 def test_o3_o5_a_series_stays_until_its_data_or_its_source_goes_and_follows_its_label(lab):
     prometheus = Prometheus(lab)
-    lab.serve(prometheus.receiver(labels=["description"]), prometheus.subscription(tags="loss", on_change=True, sync_on_start=False))
+    lab.serve(
+        prometheus.receiver(labels=["description"]),
+        prometheus.subscription(tags="loss", on_change=True, sync_on_start=False),
+    )
 
     def samples():
         return re.findall(r'device="(\w+)".*port_name=(.*)', prometheus.page())
@@ -188,9 +273,16 @@ def test_o3_o5_a_series_stays_until_its_data_or_its_source_goes_and_follows_its_
 def test_otlp_has_sums_gauges_units_and_headers_and_counts_what_is_refused(lab):
     otlp = run(lab, Otlp(lab), labels=["description"], headers={"Authorization": "Bearer hunter2"})
     eventually(lambda: any(otlp.points()))
-    points = {(metric["name"].split(".")[-1], labels.get("state")): (metric, labels, point) for metric, labels, point in otlp.points()}
+    points = {
+        (metric["name"].split(".")[-1], labels.get("state")): (metric, labels, point)
+        for metric, labels, point in otlp.points()
+    }
     metric, labels, point = points["rx_drops", None]
-    assert (metric["name"], metric["unit"], metric["description"]) == ("cards.card.port.state.rx_drops", "{packet}", "Packets that were dropped.")
+    assert (metric["name"], metric["unit"], metric["description"]) == (
+        "cards.card.port.state.rx_drops",
+        "{packet}",
+        "Packets that were dropped.",
+    )
     assert metric["sum"]["isMonotonic"] and metric["sum"]["aggregationTemporality"].endswith("CUMULATIVE")
     assert labels["port_description"] == "4711" and int(point["timeUnixNano"]) > 1.7e18
     metric, _, point = points["temperature", None]

@@ -26,7 +26,9 @@ def path(text, origin=""):
     if not isinstance(text, str):
         return text
     steps = (step.split(",") for step in text.split())
-    return gnmi.Path(origin=origin, elem=[{"name": name, "key": dict(key.split("=") for key in keys)} for name, *keys in steps])
+    return gnmi.Path(
+        origin=origin, elem=[{"name": name, "key": dict(key.split("=") for key in keys)} for name, *keys in steps]
+    )
 
 
 def text_of(path):
@@ -41,7 +43,9 @@ def content(notification):
         return json.loads(getattr(typed, kind)) if kind.startswith("json") else getattr(typed, kind)
 
     assert notification.timestamp > 1.7e18
-    return {text_of(each): None for each in notification.delete} | {text_of(each.path): value(each.val) for each in notification.update}
+    return {text_of(each): None for each in notification.delete} | {
+        text_of(each.path): value(each.val) for each in notification.update
+    }
 
 
 class Call:
@@ -93,14 +97,23 @@ def drops(**ports):
 def test_each_encoding_keeps_each_type(lab):
     lab.set_ports("r1", [RICH_PORT], alarms=["x", "x"])
     lab.serve()
-    common = {"name": RICH_PORT["name"], "description": "4711", "mtu": 9000, "lanes": [1, 2], "state/status": "UP", "state/offset": -7}
+    common = {
+        "name": RICH_PORT["name"],
+        "description": "4711",
+        "mtu": 9000,
+        "lanes": [1, 2],
+        "state/status": "UP",
+        "state/offset": -7,
+    }
     common |= {"state/sent/code": "a", "state/received/code": AWKWARD, "state/sent-code": "c"}
     for encoding, field, special in [
         ("PROTO", "uint_val", [BIG, 31.5, b"\1\2\3", True]),
         ("JSON", "json_val", [BIG, 31.5, "AQID", True]),
         ("JSON_IETF", "json_ietf_val", [str(BIG), "31.5", "AQID", [None]]),
     ]:
-        leaves = common | dict(zip(["state/rx-drops", "state/temperature", "state/serial", "state/looped"], special, strict=True))
+        leaves = common | dict(
+            zip(["state/rx-drops", "state/temperature", "state/serial", "state/looped"], special, strict=True)
+        )
         call = Call(lab, "cards card port", "alarms", mode="ONCE", encoding=encoding)
         alarms = {"alarms/alarm[position=0]/text": "x", "alarms/alarm[position=1]/text": "x"}
         assert call.next() == {f"{RICH}/{name}": value for name, value in leaves.items()} | alarms
@@ -125,7 +138,11 @@ def test_paths_take_wildcards_origins_and_targets(lab):
     assert len(Call(lab, "", "cards", mode="ONCE").round()) == 6
     for target, expected in [("", [""]), ("r2", ["r2"]), ("*", ["r1", "r2"])]:
         prefix = gnmi.Path(target=target, origin="lab", elem=[{"name": "cards"}])
-        updates = [each.update for each in Call(lab, "card port", mode="ONCE", prefix=prefix).responses if not each.sync_response]
+        updates = [
+            each.update
+            for each in Call(lab, "card port", mode="ONCE", prefix=prefix).responses
+            if not each.sync_response
+        ]
         assert [(each.prefix.target, each.prefix.origin) for each in updates] == [(name, "lab") for name in expected]
 
 
@@ -196,9 +213,14 @@ def test_o7_each_poll_has_current_values_and_one_sync(lab):
 
 
 def test_on_change_sends_leaves_deletes_and_defaults(lab):
-    lab.set_ports("r1", [{"name": "p1", "mtu": 9000, "description": "d", "lanes": [1]}, {"name": "p2"}], alarms=["a", "b"])
+    lab.set_ports(
+        "r1", [{"name": "p1", "mtu": 9000, "description": "d", "lanes": [1]}, {"name": "p2"}], alarms=["a", "b"]
+    )
     lab.serve()
-    call, silent = Call(lab, stream("ON_CHANGE", "")), Call(lab, stream("ON_CHANGE"), updates_only=True, prefix={"target": "*"})
+    call, silent = (
+        Call(lab, stream("ON_CHANGE", "")),
+        Call(lab, stream("ON_CHANGE"), updates_only=True, prefix={"target": "*"}),
+    )
     waiting = Call(lab, stream("ON_CHANGE", "cards card port,name=p3"))
     assert (len(call.round()), silent.next(), waiting.next()) == (9, SYNC, SYNC)
     call.requests.put(None)
@@ -241,13 +263,19 @@ def test_the_tags_decide_what_target_defined_samples(lab):
     lab.set_ports("r1", [{"name": "p1", "state": {"status": "DOWN", "rx-drops": "2"}}])
     assert [call.next(), call.next()] == [{f"{P1}/state/status": "DOWN"}, drops(p1=2)]
     leaves = Call(lab, "interfaces interface,name=lo", prefix={"target": "host"}).round()
-    assert {"interfaces/interface[name=lo]/enabled", "interfaces/interface[name=lo]/statistics/in-octets"} <= leaves.keys()
+    assert {
+        "interfaces/interface[name=lo]/enabled",
+        "interfaces/interface[name=lo]/statistics/in-octets",
+    } <= leaves.keys()
 
 
 def test_o1_a_client_that_stalls_is_bounded_told_and_holds_up_no_other(lab):
     lab.set_drops("r1", {f"{number:0200}": 0 for number in range(5000)})
     lab.serve()
-    stalled, healthy = Call(lab, stream("SAMPLE", sample_interval=100 * MS)), Call(lab, stream("ON_CHANGE"), prefix={"target": "r2"})
+    stalled, healthy = (
+        Call(lab, stream("SAMPLE", sample_interval=100 * MS)),
+        Call(lab, stream("ON_CHANGE"), prefix={"target": "r2"}),
+    )
     healthy.round()
     eventually(lambda: lab.metric("subscriptions", state="suspended"), 1)
     lab.set_drops("r2", {"p1": 22})
@@ -265,15 +293,23 @@ def test_users_and_confinements_hold(lab):
         assert Call(lab, LOSS, mode=mode, prefix={"target": "r1"}, metadata=login).status() == StatusCode.NOT_FOUND
 
 
+# Its thread raises when the channel is closed.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 def test_pygnmi(lab):
     lab.serve()
     with gNMIclient(tuple(lab.grpc.split(":")), insecure=True) as client:
         capabilities = client.capabilities()
         assert {"name": "lab", "organization": "", "version": "2030-01-01"} in capabilities["supported_models"]
         assert sorted(capabilities["supported_encodings"]) == ["json", "json_ietf", "proto"]
-        assert client.get(path=[f"/{P2}/state"])["notification"][0]["update"] == [{"path": f"{P2}/state", "val": {"rx-drops": BIG}}]
-        updates = client.subscribe2({"subscription": [{"path": "/cards/card/port/state", "mode": "on_change"}], "mode": "stream"})
-        assert {each["path"]: each["val"] for each in updates.get_update(PATIENCE)["update"]["update"]} == drops(p1=1, p2=BIG)
+        assert client.get(path=[f"/{P2}/state"])["notification"][0]["update"] == [
+            {"path": f"{P2}/state", "val": {"rx-drops": BIG}}
+        ]
+        updates = client.subscribe2(
+            {"subscription": [{"path": "/cards/card/port/state", "mode": "on_change"}], "mode": "stream"}
+        )
+        assert {each["path"]: each["val"] for each in updates.get_update(PATIENCE)["update"]["update"]} == drops(
+            p1=1, p2=BIG
+        )
         lab.set_drops("r1", {"p1": 1})
         assert updates.get_update(PATIENCE)["update"]["delete"] == [{"path": P2}]
 
@@ -283,12 +319,23 @@ def test_gnmic(lab):
     gnmic = ["gnmic", "-a", lab.grpc, "--insecure", "--format", "event", "--target", "*"]
 
     def run(*arguments):
-        return json.loads(subprocess.run([*gnmic[:-2], *arguments], check=True, capture_output=True, timeout=PATIENCE).stdout)
+        return json.loads(
+            subprocess.run([*gnmic[:-2], *arguments], check=True, capture_output=True, timeout=PATIENCE).stdout
+        )
 
-    assert [event["values"] for event in run("get", "--path", f"/{P2}/state", "-e", "json_ietf")] == [{"/cards/card/port/state/lab:rx-drops": str(BIG)}]
-    assert run("get", "--path", "/cards/card", "--depth", "1")[0]["values"] == {"/cards/card/name": "c1", "/cards/card/description": "main"}
-    assert [event["values"] for event in run("subscribe", "--mode", "once", "--path", "tag:/query[q=loss]", "-e", "proto")] == [{DROPS: 1}, {DROPS: BIG}]
-    process = lab.start(*gnmic, "subscribe", "--path", "tag:/query[q=ietf:loss]", "--stream-mode", "on-change", "-e", "proto")
+    assert [event["values"] for event in run("get", "--path", f"/{P2}/state", "-e", "json_ietf")] == [
+        {"/cards/card/port/state/lab:rx-drops": str(BIG)}
+    ]
+    assert run("get", "--path", "/cards/card", "--depth", "1")[0]["values"] == {
+        "/cards/card/name": "c1",
+        "/cards/card/description": "main",
+    }
+    assert [
+        event["values"] for event in run("subscribe", "--mode", "once", "--path", "tag:/query[q=loss]", "-e", "proto")
+    ] == [{DROPS: 1}, {DROPS: BIG}]
+    process = lab.start(
+        *gnmic, "subscribe", "--path", "tag:/query[q=ietf:loss]", "--stream-mode", "on-change", "-e", "proto"
+    )
     changes = [("r1", "p1", 1), ("r1", "p2", BIG), ("r2", "p1", 21)]
     eventually(lambda: list(event_changes(each for each in process.documents() if isinstance(each, list))), changes)
 
@@ -296,10 +343,14 @@ def test_gnmic(lab):
 def test_telegraf(lab):
     class DialIn(Telegraf):
         def input(self):
-            subscription = 'name = "loss"\norigin = "tag"\npath = "/query[q=loss]"\nsubscription_mode = "on_change"\n'
-            return f'[[inputs.gnmi]]\naddresses = ["{lab.grpc}"]\nprefix_tag_key_with_path = true\n[[inputs.gnmi.subscription]]\n{subscription}'
+            subscription = {"name": "loss", "origin": "tag", "path": "/query[q=loss]", "subscription_mode": "on_change"}
+            server = table("inputs.gnmi", addresses=[lab.grpc], prefix_tag_key_with_path=True)
+            return server + table("inputs.gnmi.subscription", **subscription)
 
     lab.serve()
     telegraf = DialIn(lab)
     telegraf.start()
-    eventually(lambda: {each["tags"]["port_name"]: [*each["fields"].values()] for each in telegraf.process.documents()}, {"p1": [1], "p2": [BIG]})
+    eventually(
+        lambda: {each["tags"]["port_name"]: [*each["fields"].values()] for each in telegraf.process.documents()},
+        {"p1": [1], "p2": [BIG]},
+    )

@@ -153,11 +153,8 @@ impl Transport for Kafka {
             link.begin(if std::mem::replace(&mut self.has_begun, true) { Peer::Known } else { Peer::New });
         }
         link.connected();
-        client.produce(link, &self.topic).await.or_else(|reason| {
-            // It would send nothing more, or not in order.
-            self.client = None;
-            Err(reason)
-        })?
+        // After the outer error it would send nothing more, or not in order.
+        client.produce(link, &self.topic).await.inspect_err(|_| self.client = None)?
     }
 }
 

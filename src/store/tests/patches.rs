@@ -2,14 +2,16 @@
 
 use std::collections::BTreeSet;
 
+use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value as Json, json};
 
 use super::edits;
 use crate::document::Prefixes;
+use crate::encode::{Encoder, Encoding};
 use crate::schema::{Kind, NodeId, Schema};
 use crate::selection::Filter;
-use crate::store::Changes;
+use crate::store::{Changes, Operations};
 use crate::testing::random::{World, member_name};
 use crate::testing::{data, resolve, sent};
 
@@ -114,7 +116,22 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
                 pick = resolve(schema, &selection, &root);
                 pending.then(&Changes::between(schema, (old_root.children(), &old_pick), (root.children(), &pick)));
             }
-            let (before, edits) = (copy.clone(), edits(schema, &pending, &root, &pick));
+            let parts = Encoder::new(schema.clone()).edits_in_parts(
+                Encoding::Json,
+                &pending,
+                Operations::NONE,
+                (root.children(), &pick),
+                400,
+            );
+            let of_part =
+                |part: &Bytes| format!("{{{}}}", str::from_utf8(part).unwrap()).parse::<Json>().unwrap()["edit"].take();
+            assert!(parts.parts.iter().all(|part| part.len() <= 400));
+            // Every other seed gets the edits as a small transport carries them.
+            let edits = match seed % 2 == 1 && parts.left_out == 0 {
+                true => parts.parts.iter().flat_map(|part| of_part(part).as_array().unwrap().clone()).collect(),
+                false => edits(schema, &pending, &root, &pick),
+            };
+            let before = copy.clone();
             for edit in &edits {
                 let steps: Vec<_> = edit["target"].as_str().unwrap().split('/').skip(1).collect();
                 apply(schema, NodeId::ROOT, copy.as_object_mut().unwrap(), &steps, edit);

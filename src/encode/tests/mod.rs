@@ -1,7 +1,13 @@
+mod flat;
+
 use serde_json::json;
 
-use super::Encoding;
+use std::collections::BTreeSet;
+
+use super::{Encoder, Encoding};
+use crate::schema::NodeId;
 use crate::selection::Pick;
+use crate::store::Row;
 use crate::testing::random::World;
 use crate::testing::{data, encoded, model, module, sent};
 
@@ -41,4 +47,37 @@ fn random_data_reads_back_the_same_from_both_encodings() {
         assert_eq!(data(&schema, xml), root, "seed {seed}");
         assert_eq!(data(&schema, sent(&schema, &root, &Pick::Everything)), root, "seed {seed}");
     }
+}
+
+#[test]
+fn the_parts_of_an_update_hold_each_leaf_of_the_whole() {
+    let mut most_parts = 0;
+    for (seed, encoding) in (0..100).zip([Encoding::Json, Encoding::Xml].into_iter().cycle()) {
+        let mut world = World::new(seed);
+        let (schema, limit) = (world.model.schema.clone(), world.random.usize(200..600));
+        let root = data(&schema, world.data());
+        let split =
+            Encoder::new(schema.clone()).contents_in_parts(encoding, (root.children(), &Pick::Everything), limit);
+        let leaves = |root: &Row| {
+            let mut all = BTreeSet::new();
+            root.children().for_each_value(&schema, &Pick::Everything, &mut NodeId::ROOT.into(), &mut |path, value| {
+                // The positions in a keyless list start anew in each part.
+                let keys: Vec<_> = path.keys.iter().filter(|(key, _)| schema.node(*key).is_key).cloned().collect();
+                all.insert((path.node, keys, value.clone()));
+            });
+            all
+        };
+        let joined = split.parts.iter().flat_map(|part| {
+            let text = str::from_utf8(part).unwrap();
+            assert!(text.len() <= limit, "seed {seed}");
+            leaves(&data(
+                &schema,
+                if encoding == Encoding::Xml { format!("<data>{text}</data>") } else { format!("{{{text}}}") },
+            ))
+        });
+        let (joined, whole): (BTreeSet<_>, _) = (joined.collect(), leaves(&root));
+        assert!(joined == whole || (split.left_out > 0 && joined.is_subset(&whole)), "seed {seed}");
+        most_parts = most_parts.max(if split.left_out == 0 { split.parts.len() } else { 0 });
+    }
+    assert!(most_parts > 3);
 }

@@ -1,0 +1,112 @@
+//! The formats without a tree.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use prost::Message;
+use serde_json::json;
+
+use crate::broker::Model;
+use crate::document::Prefixes;
+use crate::encode::gnmi::{Style, Values, updates};
+use crate::encode::{Encoder, Labelling, Rows, prometheus};
+use crate::selection::{Filter, Pick};
+use crate::store::{Changes, Operation, Operations, Seen, Wanted};
+use crate::testing::random::World;
+use crate::testing::{data, model, module, resolve};
+use crate::wire::gnmi::proto::{Notification, Path};
+
+fn with_rows<T>(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
+    work(&Rows { encoder: &Encoder::new(model.schema.clone()), tags: &model.tags(), seen, wanted })
+}
+
+fn notification(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>) -> Notification {
+    let style = Style { values: Values::Proto, is_qualified: false };
+    Notification::decode(&with_rows(model, seen, wanted, |rows| updates(rows, style, 0)).parts.concat()[..]).unwrap()
+}
+
+fn steps(path: &Path) -> Vec<String> {
+    path.elem.iter().map(|element| format!("{}{:?}", element.name, element.key)).collect()
+}
+
+#[test]
+fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
+    let (mut deletes, mut unchanged) = (0, 0);
+    for seed in 0..100 {
+        let mut world = World::new(seed);
+        let model = world.model.clone();
+        let schema = &model.schema;
+        let select = |xpath: &str| {
+            Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
+        };
+        let (mut root, mut pick, mut selection, mut copy) =
+            (Default::default(), Pick::Nothing, select("/"), BTreeMap::new());
+        for _ in 0..10 {
+            let (old_root, old_pick): (crate::store::Row, _) = (Clone::clone(&root), pick);
+            match world.random.u8(..6) {
+                0 => selection = select("/"),
+                1 => selection = select(&world.xpath(true)),
+                _ => root = data(schema, world.data()),
+            }
+            pick = resolve(schema, &selection, &root);
+            let (old, new) = ((old_root.children(), &old_pick), (root.children(), &pick));
+            for path in notification(&model, old, Wanted::Deleted { new }).delete {
+                let count = copy.len();
+                copy.retain(|known: &Vec<_>, _| !known.starts_with(&steps(&path)));
+                deletes += count - copy.len();
+            }
+            let changed =
+                notification(&model, new, Wanted::Changed { old, churn: None, excluded: Operations::NONE }).update;
+            for update in &changed {
+                let before = copy.insert(steps(update.path.as_ref().unwrap()), update.val.clone());
+                assert_ne!(before, Some(update.val.clone()), "seed {seed}: sent again");
+            }
+            let all = notification(&model, new, Wanted::All).update;
+            let fresh: BTreeMap<_, _> =
+                all.iter().map(|update| (steps(update.path.as_ref().unwrap()), update.val.clone())).collect();
+            assert_eq!((&copy, copy.len()), (&fresh, all.len()), "seed {seed}\n{}", world.modules.join("\n"));
+            unchanged += all.len() - changed.len();
+        }
+    }
+    assert!(deletes > 100 && unchanged > 100);
+}
+
+#[test]
+fn a_value_that_comes_back_is_sent_with_its_duplicates_unless_that_change_is_excluded() {
+    let model = model(&[module(
+        "m",
+        "list l { key k; leaf k { type string; } leaf v { type uint8; } leaf w { type uint8; } }",
+    )]);
+    let versions = [1, 2, 3, 1].map(|value| data(&model.schema, json!({"m:l": [{"k": "a", "v": value, "w": 0}]})));
+    let seen = versions.each_ref().map(|root| (root.children(), &Pick::Everything));
+    let mut churn = Changes::default();
+    seen.windows(2).for_each(|pair| _ = churn.then(&Changes::between(&model.schema, pair[0], pair[1])));
+    let duplicates = |excluded| {
+        let sent =
+            notification(&model, seen[3], Wanted::Changed { old: seen[0], churn: Some(&churn), excluded }).update;
+        sent.iter().map(|update| update.duplicates).collect::<Vec<_>>()
+    };
+    assert_eq!([Operations::NONE, [Operation::Replace].into_iter().collect()].map(duplicates), [vec![2], vec![]]);
+}
+
+#[test]
+fn o6_no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
+    let nested = "list a { key b_c; leaf b_c { type string; } list a_b { key c; leaf c { type string; }
+        list a { key b_c; leaf b_c { type string; } leaf x { type uint8; units s; } leaf x-s { type uint8; } leaf x.s { type uint8; } } } }";
+    let model = model(&["m", "n", "openconfig-o"].map(|name| module(name, nested)));
+    let entries = json!([{"b_c": "1", "a_b": [{"c": "2", "a": [{"b_c": "3", "x": 1, "x-s": 2, "x.s": 3}]}]}]);
+    let root = data(&model.schema, json!({"m:a": entries, "n:a": entries, "openconfig-o:a": entries}));
+    let seen = (root.children(), &Pick::Everything);
+    let tops: BTreeSet<_> = notification(&model, seen, Wanted::All)
+        .update
+        .into_iter()
+        .map(|update| update.path.unwrap().elem[0].name.clone())
+        .collect();
+    assert_eq!(Vec::from_iter(tops), ["a", "m:a", "n:a"]);
+
+    let blocks = with_rows(&model, seen, Wanted::All, |rows| {
+        prometheus::blocks(rows, Labelling { device: "d", subscription: "s", leaves: &[] })
+    });
+    assert_eq!(blocks.iter().map(|block| &block.name).collect::<BTreeSet<_>>().len(), blocks.len());
+    let innermost = blocks.iter().map(|block| String::from_utf8(block.samples.concat()).unwrap());
+    assert_eq!(innermost.filter(|line| line.contains(r#"a_b_c="1",a_a_b_c="2",a_b_a_b_c="3"}"#)).count(), 9);
+}
