@@ -50,8 +50,22 @@ install_kafka() {
     remember kafka tests/peers/kafka/pom.xml
 }
 
+# Only Debian and its kin have netconfd; elsewhere its tests are skipped.
+install_netconfd() {
+    has apt-get || return 0
+    # The tests start an sshd of their own. This file keeps the package from starting one for the system.
+    if [[ ! -x /usr/sbin/sshd ]]; then
+        say "creating /etc/ssh/sshd_not_to_be_run; remove it if this machine is ever to take SSH logins"
+        as_root install -D -m 644 /dev/null /etc/ssh/sshd_not_to_be_run
+    fi
+    need openssh-server openssh-server test -x /usr/sbin/sshd
+    need netconfd netconfd test -x /usr/sbin/netconfd
+    need netconfd-module-ietf-interfaces netconfd compgen -G '/usr/lib/*/yuma/libietf-interfaces.so'
+}
+
 install_peers() {
     need prometheus golang-github-prometheus has promtool
+    install_netconfd
     install_kafka
     install_telegraf
     install_gnmic

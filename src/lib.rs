@@ -2,6 +2,7 @@
 //!
 //! The product is the `tagpush` command and its gRPC API. `docs/architecture.md` maps the modules.
 
+mod backoff;
 #[doc(hidden)]
 pub mod bench;
 mod broker;

@@ -126,6 +126,8 @@ pub(crate) struct Details {
     pub info: Vec<(&'static str, String)>,
     /// Whether a resource that was asked for by name does not exist.
     pub is_not_found: bool,
+    /// Whether a device is at fault, so that trying later may help.
+    pub is_unavailable: bool,
 }
 
 impl Refusal {
@@ -135,6 +137,12 @@ impl Refusal {
 
     pub fn tagged(tag: ErrorTag, message: impl Into<String>) -> Self {
         Self { tag, reason: None, message: message.into(), period_hint: None, details: Box::default() }
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        let mut refusal = Self::tagged(ErrorTag::OperationFailed, message);
+        refusal.details.is_unavailable = true;
+        refusal
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {

@@ -155,6 +155,36 @@ pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
     message
 }
 
+/// Text from a router, with U+FFFF for each byte that no document may hold. That costs only the value that it is in.
+pub(crate) fn marking_bad_bytes(bytes: &[u8]) -> Cow<'_, str> {
+    let is_bad = |character: char| character < ' ' && !matches!(character, '\t' | '\n' | '\r');
+    match str::from_utf8(bytes) {
+        Ok(text) if !text.bytes().any(|byte| is_bad(byte.into())) => text.into(),
+        _ => {
+            let marked = |chunk: std::str::Utf8Chunk<'_>| {
+                chunk.valid().replace(is_bad, "\u{FFFF}") + if chunk.invalid().is_empty() { "" } else { "\u{FFFF}" }
+            };
+            bytes.utf8_chunks().map(marked).collect()
+        }
+    }
+}
+
+/// Keeps a peer from filling the log.
+#[derive(Default)]
+pub(crate) struct Complaints(parking_lot::Mutex<Option<std::time::Instant>>);
+
+impl Complaints {
+    const INTERVAL: std::time::Duration = std::time::Duration::from_secs(5);
+
+    /// Whether the next may be logged.
+    pub fn is_due(&self) -> bool {
+        let mut last = self.0.lock();
+        let is_due = last.is_none_or(|last| last.elapsed() >= Self::INTERVAL);
+        *last = if is_due { Some(std::time::Instant::now()) } else { *last };
+        is_due
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -16,6 +16,10 @@ impl Timestamp {
         Self(jiff::Timestamp::now().as_microsecond())
     }
 
+    pub fn of_nanoseconds(nanoseconds: i64) -> Self {
+        Self(nanoseconds / 1000)
+    }
+
     /// Since 1970.
     pub fn nanoseconds(self) -> i64 {
         self.0.saturating_mul(1000)

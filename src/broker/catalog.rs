@@ -56,6 +56,11 @@ impl Catalog {
         Self { devices, ..Self::default() }
     }
 
+    /// Whether a filter may name what no device has yet.
+    pub fn awaits_modules(&self) -> bool {
+        self.devices.iter().any(|device| device.awaits_modules())
+    }
+
     /// Each once, in the order of the devices.
     pub(super) fn models(&self) -> Vec<&Arc<Model>> {
         models_among(&self.devices)

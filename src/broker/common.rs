@@ -1,6 +1,7 @@
 //! What the broker shares with its tasks and its devices.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 use serde_json::Value as Json;
@@ -40,14 +41,16 @@ pub(super) struct Common {
     pub denials: Mutex<Denials>,
     /// Of all subscriptions there have been.
     pub totals: Mutex<Counts>,
+    /// Messages from senders that are no configured device.
+    pub strays: AtomicU64,
     /// Told of each change to the broker's own data, but for its counters.
     pub changed: Notify,
 }
 
 impl Common {
     pub fn new(clock: Clock, events: EventLog) -> Self {
-        let (policy, denials, totals, changed) = Default::default();
-        Self { clock, events, policy, denials, totals, changed }
+        let (policy, denials, totals, strays, changed) = Default::default();
+        Self { clock, events, policy, denials, totals, strays, changed }
     }
 
     pub fn rights(&self, who: &Principal) -> Rights {

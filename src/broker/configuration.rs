@@ -49,8 +49,9 @@ impl Broker {
     pub async fn change_tags(self: &Arc<Self>, who: &Principal, edit: tags::Edit) -> Result<Vec<String>, Refusal> {
         self.authorize(who, "ietf-netconf-nmda", "edit-data")?;
         self.edit(who, Intent::Set, move |broker, schema, tree| {
+            let catalog = broker.catalog();
             let change = edit
-                .resolve(&broker.catalog.models().iter().map(|model| &*model.schema).collect::<Vec<_>>())
+                .resolve(&catalog.models().iter().map(|model| &*model.schema).collect::<Vec<_>>())
                 .map_err(Refusal::invalid)?;
             let fragment = |json| tree_of(schema, &json);
             let (mask, tag) = (fragment(change.in_both_trees(true))?, fragment(change.in_both_trees(false))?);
@@ -140,7 +141,7 @@ impl Broker {
                 .module_in(&element.space)
                 .is_ok_and(|module| schema.child(NodeId::ROOT, module, &element.name).is_some())
         };
-        if !is_in(schema) && self.catalog.models().iter().any(|model| is_in(&model.schema)) {
+        if !is_in(schema) && self.catalog().models().iter().any(|model| is_in(&model.schema)) {
             return Err(read_only_device_data(&element.name));
         }
         Ok(())
@@ -218,7 +219,7 @@ impl Broker {
             .is_some_and(|node| stored.children.get(&node) != running.stored.children.get(&node));
         let new_tags = has_new_tags.then(|| {
             Running::tags_of(schema, &stored)
-                .and_then(|file| self.catalog.indexes_with(&file).map_err(|error| error.to_string()))
+                .and_then(|file| self.catalog().indexes_with(&file).map_err(|error| error.to_string()))
         });
         let new_tags = new_tags.transpose().map_err(Refusal::invalid)?;
         let meaning = Meaning::of(schema, &edited)?;
@@ -227,7 +228,7 @@ impl Broker {
             .policy
             .filters()
             .filter(|filter| !known.contains(&filter.to_string()))
-            .try_for_each(|filter| self.catalog.check_access_filter(&filter, has_new_tags).map(drop))?;
+            .try_for_each(|filter| self.catalog().check_access_filter(&filter, has_new_tags).map(drop))?;
         let exports = self.prepare_receivers(&running.meaning, &meaning);
         // A query may use a tag that this edit brings.
         let faults = self.subscription_faults(
@@ -250,12 +251,12 @@ impl Broker {
         running.file.store(to_json(schema, &stored, |_| true)).map_err(not_stored)?;
         (running.stored, running.whole, running.meaning) = (stored, edited, meaning);
         if let Some(indexes) = new_tags {
-            self.catalog.set_tags(indexes);
+            self.catalog().set_tags(indexes);
             self.own.retagged();
         }
         self.put_in_force(running);
         self.reconcile(&running.meaning, exports);
-        self.follow(&running.meaning);
+        self.follow(&running.meaning, false);
         Ok(())
     }
 
@@ -277,10 +278,11 @@ impl Broker {
     }
 
     /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
-    fn follow(&self, meaning: &Meaning) {
+    pub(super) fn follow(&self, meaning: &Meaning, has_other_devices: bool) {
         for subscription in self.subscriptions() {
             let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
-            if owner.name().is_none()
+            if !has_other_devices
+                && owner.name().is_none()
                 && old.plan.target.filter_name.is_none()
                 && old.plan.target.narrowing.is_sampled.is_none()
                 && !matches!(old.plan.target.filter, Filter::Tags(_))
@@ -288,7 +290,7 @@ impl Broker {
                 continue;
             }
             match self.with_named_filter(meaning, old.plan.target.clone(), &self.rights(owner)).and_then(|target| {
-                self.catalog.plan_for(
+                self.catalog().plan_for(
                     target,
                     Some(old.terms.trigger),
                     subscription.header.encoding,

@@ -37,6 +37,11 @@ pub(crate) trait Exporting: Send + Sync {
 
     /// Whether the receiver can take such a subscription.
     fn check(&self, receiver: &Element, source: Source, encoding: Encoding) -> Result<(), String>;
+
+    /// Those of a receiver, which are not in its entry.
+    fn secrets(&self, _name: &str) -> &[(String, String)] {
+        &[]
+    }
 }
 
 /// A subscription of the settings file.
@@ -66,9 +71,10 @@ fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
 impl Broker {
     /// The exports of the receivers that are new or changed.
     pub(super) fn prepare_receivers(&self, old: &Meaning, new: &Meaning) -> BTreeMap<String, Result<Export, Refusal>> {
+        let exporting = self.exporting.lock().clone();
         let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
         let export = |name, entry| {
-            self.exporting
+            exporting
                 .export(&document::element_of("receiver", entry))
                 .map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))
         };
@@ -110,17 +116,30 @@ impl Broker {
         let parameters = Parameters::of_entry(&document::element_of("subscription", entry))?;
         let (name, encoding) =
             (entry["tagpush:name"].as_str().map(Into::into), parameters.encoding.unwrap_or_default());
+        // A collector knows its series by this label.
+        let label =
+            |id: SubscriptionId, entry: &Json| entry["tagpush:name"].as_str().map_or(id.to_string(), Into::into);
+        if meaning
+            .subscriptions
+            .iter()
+            .any(|(&other, its)| other != id && name.is_some() && label(other, its) == label(id, entry))
+        {
+            return Err(Refusal::invalid(format!(
+                "another subscription is already named {}",
+                quoted(&label(id, entry))
+            )));
+        }
         let (target, terms) = parameters.complete()?;
         terms.trigger.check()?;
         for name in receivers_of(entry) {
-            let checked = self.exporting.check(
+            let checked = self.exporting.lock().check(
                 &document::element_of("receiver", &meaning.receivers[name]),
                 target.source,
                 encoding,
             );
             checked.map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))?;
         }
-        let plan = self.catalog.plan_for(
+        let plan = self.catalog().plan_for(
             meaning.with_named_filter(target, self.own.schema(), &Pick::Everything)?,
             Some(terms.trigger),
             encoding,
@@ -142,8 +161,10 @@ impl Broker {
         if registry.is_stopping {
             return;
         }
-        let removed: Vec<_> =
-            registry.links.extract_if(.., |name, link| new.receivers.get(name) != Some(&link.entry)).collect();
+        let removed: Vec<_> = registry
+            .links
+            .extract_if(.., |name, link| new.receivers.get(name) != Some(&link.entry) || exports.contains_key(name))
+            .collect();
         for (name, (receiver, work)) in exports.into_iter().filter_map(|(name, export)| Some((name, export.ok()?))) {
             self.exports.spawn(OptionFuture::from(self.this.upgrade().map(work)));
             registry.links.insert(name.clone(), Link { entry: new.receivers[&name].clone(), receiver });

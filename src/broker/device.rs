@@ -16,10 +16,12 @@ use super::feed::Feed;
 use super::metadata::{Metadata, MetadataFile};
 use super::model::Model;
 use super::status::{DeviceState, DeviceStatus, Fault};
+use super::upstream::{Upstream, Verdict};
+use crate::refusal::Refusal;
 use crate::schema::{NodeId, Schema};
-use crate::selection::Selection;
-use crate::store::{Row, Store};
-use crate::text::printable;
+use crate::selection::{Pick, Selection};
+use crate::store::{Row, Snapshot, Store};
+use crate::text::{printable, quoted};
 use crate::time::Timestamp;
 
 /// After this an update goes out without fresh values, marked as incomplete.
@@ -31,6 +33,9 @@ pub(crate) struct Device {
     pub(super) model: Arc<Model>,
     /// Whether it holds the broker's own data.
     pub(super) is_own: bool,
+    /// Whether its data comes over the network, in streams.
+    pub(super) is_router: bool,
+    pub(super) upstream: Upstream,
     pub(super) metadata: Metadata,
     pub(super) store: Store,
     /// The leaves that the source reads only when asked, and whose changes it therefore cannot report.
@@ -58,6 +63,8 @@ struct Health {
     errors: u64,
     rejected_values: u64,
     last_error: Option<Fault>,
+    /// The last error that was logged since it was last up.
+    logged: Option<String>,
 }
 
 impl Device {
@@ -66,6 +73,8 @@ impl Device {
             name: name.into(),
             source_name,
             is_own: false,
+            is_router: false,
+            upstream: Upstream::default(),
             metadata: Metadata::new(&model.schema, &sampled_leaves, &[]).0,
             common: OnceLock::new(),
             model,
@@ -82,6 +91,38 @@ impl Device {
 
     pub(super) fn own(name: &str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
         Self { is_own: true, ..Self::new(name, "broker", sampled_leaves, model) }
+    }
+
+    /// Nothing waits for it at the start, since each subscription waits for its own data.
+    pub fn router(name: &str, source_name: &'static str, model: Arc<Model>, awaits_modules: bool) -> Self {
+        let mut device = Self {
+            is_router: true,
+            has_started: watch::Sender::new(true),
+            ..Self::new(name, source_name, Vec::new(), model)
+        };
+        device.upstream.awaits_modules = awaits_modules;
+        device
+    }
+
+    pub fn awaits_modules(&self) -> bool {
+        self.upstream.awaits_modules
+    }
+
+    /// Whether it can stand for one that newer settings describe.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        (&self.name, self.source_name, self.awaits_modules())
+            == (&other.name, other.source_name, other.awaits_modules())
+            && self.model.is_same_as(&other.model)
+            && self.metadata == other.metadata
+    }
+
+    /// A new one like it, with an equal model.
+    pub(super) fn with_model(&self, model: Arc<Model>) -> Self {
+        let device = match self.is_router {
+            true => Self::router(&self.name, self.source_name, model, self.awaits_modules()),
+            false => Self::new(&self.name, self.source_name, self.sampled_leaves.clone(), model),
+        };
+        Self { metadata: self.metadata.clone(), ..device }
     }
 
     /// Puts an operator's metadata before the built-in. Returns warnings.
@@ -116,40 +157,78 @@ impl Device {
 
     /// Makes `root` the device's data.
     pub fn publish(&self, root: Row) {
-        let leaves = root.leaf_count() as u64;
+        self.health.lock().leaves = root.leaf_count() as u64;
         self.store.replace(self.schema(), root);
+        let now = Timestamp::now();
+        let gap = self.last_update().map(|last| now.since(last));
         let mut health = self.health.lock();
-        let (before, now) = (std::mem::replace(&mut health.state, DeviceState::Up), Timestamp::now());
-        if before != DeviceState::Up {
-            info!(device = %self.name, leaves, "device is up");
-        }
-        if let (Some(common), DeviceState::Stale | DeviceState::Down) = (self.common.get(), before) {
-            common.record("tagpush-events:device-back", json!({"device": *self.name}));
-        }
-        if let Some(gap) = health.last_update.replace(now).map(|last| now.since(last)) {
-            health.refresh_period = Some(health.refresh_period.map_or(gap, |period| (period * 3 + gap) / 4));
-        }
-        health.leaves = leaves;
-        health.reads += 1;
-        self.has_started.send_replace(true);
+        health.refresh_period = gap.map(|gap| health.refresh_period.map_or(gap, |period| (period * 3 + gap) / 4));
+        drop(health);
+        self.report_read(now);
+        self.report_state(DeviceState::Up, None);
     }
 
     /// Says that the source failed. The last good data stays.
     pub fn report_failure(&self, message: &str) {
+        let (state, outcome) = match self.last_update() {
+            Some(_) => (DeviceState::Stale, "the last good data is kept"),
+            None => (DeviceState::Down, "the device has no data"),
+        };
+        self.log_error(message, &format!("; {outcome}"));
+        self.report_state(state, None);
+    }
+
+    /// Counts an error, and logs it unless it repeats.
+    pub fn report_error(&self, message: &str) {
+        self.log_error(message, "");
+    }
+
+    fn log_error(&self, message: &str, outcome: &str) {
         let mut health = self.health.lock();
-        let state = if health.last_update.is_some() { DeviceState::Stale } else { DeviceState::Down };
-        if health.state != state || health.last_error.as_ref().is_none_or(|last| last.message != message) {
-            let outcome =
-                if state == DeviceState::Stale { "the last good data is kept" } else { "the device has no data" };
-            warn!(device = %self.name, "{}; {outcome}", printable(message));
+        if health.logged.replace(message.into()).is_none_or(|last| last != message) {
+            warn!(device = %self.name, "{}{outcome}", printable(message));
         }
-        // Not the message, which may quote data.
-        if let (Some(common), DeviceState::Starting | DeviceState::Up) = (self.common.get(), health.state) {
-            common.record("tagpush-events:device-lost", json!({"device": *self.name}));
-        }
-        (health.state, health.last_error) = (state, Some(Fault::now(message)));
+        health.last_error = Some(Fault::now(message));
         health.errors += 1;
+    }
+
+    pub(super) fn note_error(&self, message: &str) {
+        self.health.lock().last_error = Some(Fault::now(message));
+    }
+
+    pub(super) fn count_rejected(&self, count: usize) {
+        self.health.lock().rejected_values += count as u64;
+    }
+
+    pub(super) fn report_read(&self, time: Timestamp) {
+        let mut health = self.health.lock();
+        (health.last_update, health.reads) = (Some(time), health.reads + 1);
+    }
+
+    /// `reason` is reported if this is where the device is lost.
+    pub(super) fn report_state(&self, state: DeviceState, reason: Option<&str>) {
+        let before = std::mem::replace(&mut self.health.lock().state, state);
+        // Not with the reason, which may quote data.
+        let record = |event| {
+            self.common.get().into_iter().for_each(|common| common.record(event, json!({"device": *self.name})))
+        };
+        if state.is_failing() && !before.is_failing() {
+            reason.into_iter().for_each(|reason| self.report_error(reason));
+            record("tagpush-events:device-lost");
+        } else if state.is_up() && !before.is_up() {
+            self.health.lock().logged = None;
+            info!(device = %self.name, "device is up");
+            if before.is_failing() {
+                record("tagpush-events:device-back");
+            }
+        } else if (before, state) == (DeviceState::Stale, DeviceState::Down) {
+            warn!(device = %self.name, "its stale data is withdrawn");
+        }
         self.has_started.send_replace(true);
+    }
+
+    pub(super) fn last_update(&self) -> Option<Timestamp> {
+        self.health.lock().last_update
     }
 
     /// Says that `count` values were left out of the data. `named` describes the first of them.
@@ -159,9 +238,8 @@ impl Device {
         if count > named.len() {
             warn!(device = %self.name, "left out {} more values", count - named.len());
         }
-        let mut health = self.health.lock();
-        health.rejected_values += count as u64;
-        health.last_error = Some(Fault::now(&format!("left out {count} of the values; the first: {first}")));
+        self.count_rejected(count);
+        self.note_error(&format!("left out {count} of the values; the first: {first}"));
     }
 
     /// For the source: waits until someone wants the sampled leaves to be newer than they are.
@@ -183,6 +261,18 @@ impl Device {
         tokio::time::timeout(SAMPLE_TIMEOUT, sampled.wait_for(|&begun| begun >= Some(moment))).await.is_ok()
     }
 
+    /// A snapshot with fresh values of all that a read needs.
+    pub(super) async fn read(
+        self: &Arc<Self>,
+        needs: Pick,
+        needs_samples: bool,
+    ) -> Result<(Snapshot, Verdict), Refusal> {
+        if needs_samples && !self.sample(Instant::now()).await {
+            return Err(Refusal::unavailable(format!("device {} gave no fresh counters in time", quoted(&self.name))));
+        }
+        self.fetch(needs).await
+    }
+
     pub(super) async fn started(&self) {
         // The sender is our own, so this cannot fail.
         let _ = self.has_started.subscribe().wait_for(|&has_started| has_started).await;
@@ -193,14 +283,17 @@ impl Device {
     }
 
     pub(super) fn status(&self) -> DeviceStatus {
+        let router = self.is_router.then(|| self.upstream.status());
+        let held = self.is_router.then(|| self.store.snapshot().root.leaf_count() as u64);
         let health = self.health.lock();
         DeviceStatus {
+            router,
             name: self.name.to_string(),
             source: self.source_name,
             state: health.state,
             last_update: health.last_update,
             reads: health.reads,
-            leaves: health.leaves,
+            leaves: held.unwrap_or(health.leaves),
             errors: health.errors,
             rejected_values: health.rejected_values,
             encodings: self.encodings.load(std::sync::atomic::Ordering::Relaxed),

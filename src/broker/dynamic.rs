@@ -51,10 +51,6 @@ impl Subscriber {
         async move { outbox.closed().await }
     }
 
-    pub fn device_count(&self) -> usize {
-        self.subscription.orders.borrow().plan.feeds.len()
-    }
-
     /// Has all data sent again, if the subscription is on-change and allows that.
     pub fn resync(&self) {
         self.subscription.orders.send_modify(|orders| orders.resyncs += 1);

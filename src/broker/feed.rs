@@ -12,13 +12,15 @@ use super::device::Device;
 use super::offload;
 use super::reading::Aspect;
 use crate::encode::{Encoding, Parts, SizeHint};
+use crate::schema::NodeId;
 use crate::selection::{Pick, Selection};
-use crate::store::{Changes, Children, Operations, Row, Snapshot};
+use crate::store::{Changes, Children, Data, Edit, Operations, Row, Snapshot};
 
 pub(super) struct Feed {
     scope: Arc<Scope>,
     /// Whether it needs leaves that the source reads only when asked.
     pub needs_samples: bool,
+    needs: OnceLock<Pick>,
     latest: Mutex<Option<Arc<View>>>,
 }
 
@@ -36,6 +38,7 @@ pub(super) struct View {
     visible: OnceLock<Row>,
     /// None if libyang failed to evaluate the selection.
     pick: OnceLock<Option<Pick>>,
+    leaf_count: OnceCell<usize>,
     contents: [OnceCell<Bytes>; 2],
     /// The changes since the version before, and their encodings.
     step: OnceCell<Arc<Changes>>,
@@ -86,7 +89,12 @@ impl Feed {
     /// One that shares nothing.
     pub fn alone(device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Self> {
         let scope = Scope { device: device.clone(), selection: selection.clone(), size_hints: Default::default() };
-        Arc::new(Self { scope: scope.into(), needs_samples: device.needs_samples(selection), latest: Mutex::default() })
+        Arc::new(Self {
+            scope: scope.into(),
+            needs_samples: device.needs_samples(selection),
+            needs: OnceLock::new(),
+            latest: Mutex::default(),
+        })
     }
 
     pub fn device(&self) -> &Arc<Device> {
@@ -95,6 +103,12 @@ impl Feed {
 
     pub fn selection(&self) -> &Selection {
         &self.scope.selection
+    }
+
+    /// What a router must be asked for. Nothing, of any other device.
+    pub fn needs(&self) -> Pick {
+        let of_router = || self.selection().needs(self.device().schema());
+        if self.device().is_router { self.needs.get_or_init(of_router).clone() } else { Pick::Nothing }
     }
 
     pub fn view(&self, snapshot: Snapshot) -> Arc<View> {
@@ -109,6 +123,7 @@ impl Feed {
             snapshot,
             visible: OnceLock::new(),
             pick: OnceLock::new(),
+            leaf_count: OnceCell::new(),
             contents: Default::default(),
             step: OnceCell::new(),
             step_edits: Shared::new(),
@@ -135,9 +150,32 @@ impl View {
         self.snapshot.version
     }
 
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    /// The values that it selects, or that are in these changes.
+    pub async fn leaf_count(self: &Arc<Self>, changes: Option<Arc<Changes>>) -> usize {
+        let view = self.clone();
+        let count = move |changes: Option<Arc<Changes>>| {
+            let ((root, pick), schema, mut count) = (view.selected(), view.scope.device.schema(), 0);
+            let mut add =
+                |edit: Edit<'_>| count += edit.value.map_or(0, |(node, data, pick)| data.count(schema, node, pick));
+            match changes {
+                Some(changes) => changes.for_each_edit(schema, root, pick, &mut add),
+                None => count = Data::Container(root).count(schema, NodeId::ROOT, pick),
+            }
+            count
+        };
+        match changes {
+            None => *self.leaf_count.get_or_init(|| offload(move || count(None))).await,
+            changes => offload(move || count(changes)).await,
+        }
+    }
+
     /// Whether it is known to lack data. Ask after encoding or diffing it.
     pub fn is_incomplete(&self) -> bool {
-        self.snapshot.version == 0 || matches!(self.pick.get(), Some(None))
+        (self.snapshot.version == 0 && !self.scope.device.is_router) || matches!(self.pick.get(), Some(None))
     }
 
     /// May take long: call it off the I/O threads.

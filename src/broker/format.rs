@@ -8,6 +8,8 @@ use futures_util::future::BoxFuture;
 use super::plan::Plan;
 use super::reading::Reading;
 use crate::encode::{Parts, Payload};
+use crate::schema::Schema;
+use crate::selection::Pick;
 use crate::subscription::{Header, StateChange, Terms};
 use crate::time::Timestamp;
 
@@ -51,6 +53,16 @@ pub(crate) trait Format: Send + Sync {
     /// Whether it tells what is gone by comparing with the record before, which is then kept for it.
     fn compares(&self) -> bool {
         true
+    }
+
+    /// Whether all that it has sent is to be deleted when its subscription ends.
+    fn withdraws_at_end(&self) -> bool {
+        false
+    }
+
+    /// The leaves that it reads beside those that are selected.
+    fn also_needs(&self, _: &Schema, _selected: &Pick) -> Pick {
+        Pick::Nothing
     }
 
     /// Empty where the protocol has no word for it.

@@ -24,20 +24,24 @@ mod read;
 mod reading;
 mod receiver;
 mod registry;
+mod reload;
 mod runner;
 mod running;
 mod running_file;
 mod sessions;
 mod status;
+mod upstream;
 mod yang_push;
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
-use futures_util::future::join_all;
+use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
-use tokio::sync::{RwLock, Semaphore};
-use tokio_util::task::TaskTracker;
+use tokio::sync::{RwLock, Semaphore, watch};
+use tokio_stream::wrappers::WatchStream;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub(crate) use self::access::{Confinement, LoginError, Password, Principal, Rights, Role, User, Users};
 pub(crate) use self::aggregate::{Aggregate, Definition, Function, GroupBy};
@@ -63,11 +67,14 @@ pub(crate) use self::read::{Datastore, Read, Step, WithDefaults};
 pub(crate) use self::reading::{Aspect, Reading};
 pub(crate) use self::receiver::Receiver;
 use self::registry::{Registry, Subscription};
-use self::running::Running;
+use self::running::{Entries, Running};
 pub(crate) use self::running_file::RunningFile;
 use self::sessions::Sessions;
 pub(crate) use self::sessions::{Count, Ending, Session};
-pub(crate) use self::status::{DeliveryState, DeviceState, Fault, Status};
+pub(crate) use self::status::{DeliveryState, Fault, Status};
+pub(crate) use self::upstream::{
+    Ageing, Asking, Connection, Dial, Inlet, Marks, Path, Request, RouterStatus, Timestamps, Trouble,
+};
 pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
 use crate::encode::Encoding;
 use crate::refusal::{ErrorTag, Reason, Refusal};
@@ -107,7 +114,8 @@ pub(crate) struct Parts {
 
 pub(crate) struct Broker {
     pub users: Users,
-    catalog: Arc<Catalog>,
+    /// Replaced as a whole by a reload.
+    catalog: watch::Sender<Arc<Catalog>>,
     own: Arc<Own>,
     common: Arc<Common>,
     /// Held for reading from compiling a filter until its subscription has it, so that none misses an edit.
@@ -116,7 +124,7 @@ pub(crate) struct Broker {
     sessions: Mutex<Sessions>,
     this: Weak<Self>,
     dynamic_queues: Arc<Pool>,
-    exporting: Box<dyn Exporting>,
+    exporting: Mutex<Arc<dyn Exporting>>,
     protocols: Protocols,
     runners: TaskTracker,
     exports: TaskTracker,
@@ -131,20 +139,21 @@ impl Broker {
         let Parts { mut catalog, running, users, receivers, subscriptions, exporting, protocols, clock } = parts;
         let own = Arc::new(Own::new(&catalog)?);
         catalog.own = Some(own.clone());
-        let running = Running::new(own.schema(), running, &catalog.tag_files, receivers, &subscriptions)?;
+        let entries = Entries { tag_files: &catalog.tag_files, receivers, subscriptions: &subscriptions };
+        let running = Running::new(own.schema(), running, entries)?;
         let common = Arc::new(Common::new(clock.clone(), EventLog::new(own.running.model.clone(), clock.now())));
         catalog.devices.iter().for_each(|device| device.report_to(&common));
         let broker = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             dynamic_queues: Pool::new(dynamic::ALL_QUEUES_BYTES),
             users: Users::new(users),
-            catalog: catalog.into(),
+            catalog: watch::Sender::new(catalog.into()),
             own,
             common,
             running: Arc::new(running.into()),
             registry: Mutex::default(),
             sessions: Sessions::new(clock.now()),
-            exporting,
+            exporting: Mutex::new(exporting.into()),
             protocols,
             runners: TaskTracker::new(),
             exports: TaskTracker::new(),
@@ -165,9 +174,36 @@ impl Broker {
 
     /// Keeps the aggregates and the broker's own data up to date. Never returns.
     pub async fn keep_up(self: Arc<Self>) {
-        let aggregates =
-            self.catalog.aggregates.iter().map(|aggregate| aggregate.clone().run(self.common.clock.clone()));
-        tokio::join!(join_all(aggregates), self.clone().keep_own_data());
+        let (mut catalogs, mut tasks) = (self.catalog.subscribe(), Vec::<(Arc<Aggregate>, _)>::new());
+        let aggregates = async {
+            loop {
+                let aggregates = catalogs.borrow_and_update().aggregates.clone();
+                tasks.retain(|(running, _)| aggregates.iter().any(|aggregate| Arc::ptr_eq(aggregate, running)));
+                for aggregate in aggregates {
+                    if !tasks.iter().any(|(running, _)| Arc::ptr_eq(&aggregate, running)) {
+                        let task = tokio::spawn(aggregate.clone().run(self.common.clock.clone()));
+                        tasks.push((aggregate, AbortOnDropHandle::new(task)));
+                    }
+                }
+                // We have the sender.
+                let _ = catalogs.changed().await;
+            }
+        };
+        tokio::join!(aggregates, self.clone().keep_own_data());
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.borrow().clone()
+    }
+
+    /// Waits for each reload.
+    pub fn reloads(&self) -> impl Stream<Item = ()> + Unpin + use<> {
+        WatchStream::from_changes(self.catalog.subscribe()).map(drop)
+    }
+
+    /// Counts a message from a sender that is no configured device.
+    pub fn count_stray(&self) {
+        self.common.strays.fetch_add(1, Ordering::Relaxed);
     }
 
     /// Starts the receivers, and each configured subscription as soon as its receiver is first reached.
@@ -208,13 +244,15 @@ impl Broker {
     }
 
     /// The name and the revision of each module that is implemented.
-    pub fn modules(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.own.library.schemas().into_iter().filter(|(_, listing)| listing.is_implemented).map(|(module, _)| module)
+    pub fn modules(&self) -> Vec<(String, String)> {
+        let library = self.own.library();
+        let implemented = library.schemas().into_values().filter(|listing| listing.is_implemented);
+        implemented.map(|listing| (listing.name.clone(), listing.revision.clone())).collect()
     }
 
     /// Each glob must match one.
     pub fn device_names(&self, globs: &[String]) -> Result<Vec<Arc<str>>, Refusal> {
-        Ok(self.catalog.choose(globs, &Rights::unlimited())?.into_iter().map(|device| device.name.clone()).collect())
+        Ok(self.catalog().choose(globs, &Rights::unlimited())?.into_iter().map(|device| device.name.clone()).collect())
     }
 
     fn rights(&self, who: &Principal) -> Rights {
@@ -224,6 +262,12 @@ impl Broker {
     /// The rights of someone who may run the operation `name` of `module`.
     pub fn authorize(&self, who: &Principal, module: &str, name: &str) -> Result<Rights, Refusal> {
         let rights = self.rights(who);
+        if !self.users.still_has(who) {
+            return Err(Refusal::tagged(
+                ErrorTag::AccessDenied,
+                "the settings of this user have changed; log in again",
+            ));
+        }
         if !rights.may_execute(module, name) {
             self.common.deny(|denials| &mut denials.operations);
             return Err(Refusal::tagged(
@@ -236,7 +280,7 @@ impl Broker {
 
     /// Runs work on the catalog that may take long.
     pub async fn consult<T: Send + 'static>(&self, work: impl FnOnce(&Catalog) -> T + Send + 'static) -> T {
-        let (catalog, turn) = (self.catalog.clone(), self.compilations.clone().acquire_owned().await);
+        let (catalog, turn) = (self.catalog(), self.compilations.clone().acquire_owned().await);
         offload(move || (work(&catalog), turn).0).await
     }
 
@@ -257,11 +301,11 @@ impl Broker {
 
     pub fn module_text(&self, who: &Principal, name: &str, revision: Option<&str>) -> Result<Arc<str>, Refusal> {
         self.authorize(who, "ietf-netconf-monitoring", "get-schema")?;
-        self.own.library.text(name, revision)
+        self.own.library().text(name, revision)
     }
 
     pub fn netconf_capabilities(&self) -> Vec<String> {
-        let (library, start) = (&self.own.library, "urn:ietf:params:netconf:capability:yang-library");
+        let (library, start) = (self.own.library(), "urn:ietf:params:netconf:capability:yang-library");
         let libraries = [("1.0", "module-set-id"), ("1.1", "content-id")]
             .map(|(version, id)| format!("{start}:{version}?revision=2019-01-04&{id}={}", library.content_id));
         self.protocols.netconf.iter().map(ToString::to_string).chain(libraries).chain(library.capabilities()).collect()
@@ -269,12 +313,12 @@ impl Broker {
 
     /// Whether every source has had its first try, and the broker is not stopping.
     pub fn is_ready(&self) -> bool {
-        !self.registry.lock().is_stopping && self.catalog.devices.iter().all(|device| *device.has_started.borrow())
+        !self.registry.lock().is_stopping && self.catalog().devices.iter().all(|device| *device.has_started.borrow())
     }
 
     /// Waits until every source has had its first try.
     pub async fn devices_started(&self) {
-        for device in &self.catalog.devices {
+        for device in &self.catalog().devices {
             device.started().await;
         }
     }
@@ -290,24 +334,25 @@ impl Broker {
 
     fn status_within(&self, rights: &Rights) -> Status {
         let [shows_all, shows_receivers] =
-            ["/sn:subscriptions", "/tagpush:receivers"].map(|path| self.catalog.shows_whole(rights, path));
+            ["/sn:subscriptions", "/tagpush:receivers"].map(|path| self.catalog().shows_whole(rights, path));
         let is_shown = |subscription: &Arc<Subscription>| {
             shows_all || subscription.owner.as_ref().is_some_and(|owner| owner.name() == rights.who.name())
         };
         let mut subscriptions: Vec<_> =
             self.subscriptions().into_iter().filter(is_shown).flat_map(|subscription| subscription.status()).collect();
         subscriptions.extend(self.registry.lock().invalid.values().flatten().filter(|_| shows_all).cloned());
-        // An error may quote data.
-        let device_status = |device: &Arc<Device>| status::DeviceStatus {
-            last_error: device
-                .status()
-                .last_error
-                .filter(|_| rights.view(device, access::Operation::Read).is_ok_and(|view| view.is_everything())),
-            ..device.status()
+        // An error may quote data, and a path may have keys.
+        let device_status = |device: &Arc<Device>| {
+            let mut status = device.status();
+            if !rights.view(device, access::Operation::Read).is_ok_and(|view| view.is_everything()) {
+                (status.last_error, status.router) = (None, None);
+            }
+            status
         };
         Status {
+            strays: self.common.strays.load(Ordering::Relaxed),
             devices: self
-                .catalog
+                .catalog()
                 .devices
                 .iter()
                 .filter(|device| rights.knows_device(&device.name))

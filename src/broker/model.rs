@@ -10,8 +10,10 @@ use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
 pub(crate) struct Model {
     pub schema: Arc<Schema>,
-    pub(super) encoder: Encoder,
+    pub(super) encoder: Arc<Encoder>,
     inferred: Arc<Inferred>,
+    /// The tags that its devices tell of themselves.
+    advertised: Option<Arc<TagFile>>,
     /// Replaced as a whole when tags change.
     tags: Mutex<Arc<TagIndex>>,
 }
@@ -36,7 +38,7 @@ impl Model {
 
     /// That of the broker's own data, whose values may name the modules of `devices`.
     pub(super) fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>) -> Result<Self, ModelError> {
-        let mut schema = Schema::load(&ModuleSet::of_broker())?;
+        let schema = Schema::load(&ModuleSet::of_broker())?;
         devices.for_each(|other| schema.welcome(other));
         Self::new(schema, None, &[])
     }
@@ -45,7 +47,27 @@ impl Model {
         let schema = Arc::new(schema);
         let inferred = Arc::new(rules.map(|rules| Inferred::new(&schema, rules.clone())).unwrap_or_default());
         let tags = TagIndex::build(schema.clone(), inferred.clone(), tag_files.iter().map(Arc::as_ref))?;
-        Ok(Self { encoder: Encoder::new(schema.clone()), schema, inferred, tags: Mutex::new(tags.into()) })
+        Ok(Self {
+            encoder: Encoder::new(schema.clone()).into(),
+            schema,
+            inferred,
+            advertised: None,
+            tags: Mutex::new(tags.into()),
+        })
+    }
+
+    /// One with other tags, at a small part of the cost of loading.
+    pub fn retagged(&self, advertised: Option<Arc<TagFile>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
+        let (schema, encoder, inferred) = (self.schema.clone(), self.encoder.clone(), self.inferred.clone());
+        let model = Self { schema, encoder, inferred, advertised, tags: self.tags().into() };
+        model.set_tags(model.tags_with(tag_files.iter().map(Arc::as_ref))?);
+        Ok(model)
+    }
+
+    /// Whether only the tag files can make them differ.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        let advertised = |model: &Self| model.advertised.as_ref().map(Arc::as_ptr);
+        Arc::ptr_eq(&self.inferred, &other.inferred) && advertised(self) == advertised(other)
     }
 
     pub fn tags(&self) -> Arc<TagIndex> {
@@ -53,8 +75,11 @@ impl Model {
     }
 
     /// What the tags would be with other files.
-    pub(super) fn tags_with<'a>(&self, files: impl IntoIterator<Item = &'a TagFile>) -> Result<TagIndex, TagFileError> {
-        TagIndex::build(self.schema.clone(), self.inferred.clone(), files)
+    pub(super) fn tags_with<'a>(
+        &'a self,
+        files: impl IntoIterator<Item = &'a TagFile>,
+    ) -> Result<TagIndex, TagFileError> {
+        TagIndex::build(self.schema.clone(), self.inferred.clone(), self.advertised.as_deref().into_iter().chain(files))
     }
 
     pub(super) fn set_tags(&self, tags: TagIndex) {

@@ -36,6 +36,8 @@ pub(crate) struct Plan {
     pub(super) kinds: Vec<(Arc<Device>, Arc<Selection>)>,
     /// None for the stream.
     pub(super) feeds: Vec<Arc<Feed>>,
+    /// Where it has only the sampled leaves or only the others: for each feed, one with both.
+    pub(super) wholes: Vec<Arc<Feed>>,
     pub description: Description,
     pub warnings: Vec<String>,
 }
@@ -114,12 +116,21 @@ impl Catalog {
             },
             _ => describe(&models, &told, encoding)?,
         };
-        description.content_id.extend(self.own.iter().map(|own| &*own.library.content_id));
+        description.content_id.extend(self.own.iter().map(|own| own.library().content_id.clone()));
         let kinds: Vec<_> = kinds.into_iter().cloned().zip(selections.into_iter().map(Arc::new)).collect();
         let feed = |device: &Arc<Device>| {
             kinds.iter().find(|(kind, _)| is_alike(kind, device)).map(|(_, selection)| Feed::join(device, selection))
         };
+        let wholes = match target.narrowing.is_sampled {
+            Some(_) => {
+                let whole =
+                    Target { narrowing: Narrowing { is_sampled: None, ..target.narrowing.clone() }, ..target.clone() };
+                self.plan_for(whole, None, encoding, rights, Strictness::Tolerate)?.feeds
+            }
+            None => Vec::new(),
+        };
         Ok(Plan {
+            wholes,
             feeds: devices.into_iter().filter(|_| !is_stream).filter_map(feed).collect(),
             kinds,
             target,
@@ -242,7 +253,15 @@ pub(super) fn compile(
 
 /// All that a narrowing takes out.
 fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<Pick, FilterError> {
-    let (schema, Narrowing { is_config, is_sampled, modules, depth }) = (device.schema(), narrowing);
+    let (schema, Narrowing { is_config, is_sampled, modules, depth, prefers_openconfig }) =
+        (device.schema(), narrowing);
+    let tops = || schema.children(NodeId::ROOT);
+    let is_outranked = |&top: &NodeId| {
+        !schema.is_openconfig(top)
+            && tops().any(|other| schema.is_openconfig(other) && schema.node(other).name == schema.node(top).name)
+    };
+    let outranked: Vec<_> =
+        tops().filter(|_| *prefers_openconfig).filter(is_outranked).map(|top| schema.subtree(top)).collect();
     let sets = Sets::new(schema, tags.instance_entry_count());
     let leaves = |test: &dyn Fn(NodeId) -> bool| {
         sets.of_nodes(&|node| schema.children(node).next().is_none().then(|| test(node)))
@@ -250,6 +269,7 @@ fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<P
     let is_wanted = |leaf| {
         is_config.is_none_or(|is_config| schema.node(leaf).is_config == is_config)
             && (modules.is_empty() || modules.iter().any(|name| **name == *schema.module_of(leaf).name))
+            && !outranked.iter().any(|subtree| subtree.contains(&leaf.index()))
             && depth.is_none_or(|depth| schema.lineage(leaf).len() <= depth)
     };
     let mut wanted = leaves(&is_wanted);

@@ -1,11 +1,12 @@
 //! Reads of a datastore: the broker's own data and that of one device, as one user may see them.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use tokio::time::Instant;
 
 use super::access::{Operation, Principal, Rights};
+use super::catalog::Catalog;
 use super::configuration::read_only_device_data;
 use super::device::Device;
 use super::{Broker, offload};
@@ -14,8 +15,7 @@ use crate::encode::{Encoding, fragment};
 use crate::refusal::{ErrorTag, Refusal};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 use crate::selection::{Filter, Pick, Purpose, Selection, Sets};
-use crate::store::{Extent, Row, Tree};
-use crate::text::quoted;
+use crate::store::{Data, Extent, Row, Tree};
 use crate::xpath;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -80,14 +80,13 @@ impl Broker {
     pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, Refusal> {
         let (rights, read) = (self.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
-        let parts = self.consult(move |_| broker.parts(&asked, &rights)).await?;
-        for part in parts.iter().filter(|part| !part.device.is_own && part.device.needs_samples(&part.selection)) {
-            if !part.device.sample(Instant::now()).await {
-                return Err(Refusal::tagged(
-                    ErrorTag::OperationFailed,
-                    format!("device {} gave no fresh counters in time", quoted(&part.device.name)),
-                ));
-            }
+        let mut parts = self.consult(move |catalog| broker.parts(catalog, &asked, &rights)).await?;
+        for part in parts.iter_mut().filter(|part| !part.device.is_own) {
+            let (device, needs_samples) = (&part.device, part.device.needs_samples(&part.selection));
+            part.root = match part.needs.clone() {
+                Pick::Nothing if !needs_samples => device.store.snapshot().root,
+                needs => device.read(needs, needs_samples).await?.0.root,
+            };
         }
         let (broker, turn) = (self.clone(), self.reads.clone().acquire_owned().await);
         offload(move || {
@@ -121,7 +120,7 @@ impl Broker {
         match steps.first() {
             Some(top)
                 if locate(self.own.schema(), &steps[..1]).is_err()
-                    && self.catalog.models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
+                    && self.catalog().models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
             {
                 Err(read_only_device_data(&top.name))
             }
@@ -129,7 +128,7 @@ impl Broker {
         }
     }
 
-    fn parts(&self, read: &Read, rights: &Rights) -> Result<Vec<Part>, Refusal> {
+    fn parts(&self, catalog: &Catalog, read: &Read, rights: &Rights) -> Result<Vec<Part>, Refusal> {
         if matches!(&read.filter, Some(Filter::Xpath(text, _)) if !xpath::gives_nodes(text)) {
             return Err(Refusal::invalid(
                 "the XPath must give a set of nodes, not a number, a string or a truth value",
@@ -145,8 +144,8 @@ impl Broker {
             _ => &self.own.operational,
         };
         let device = match &read.device {
-            Some(name) => Some(self.catalog.device_named(Some(name), rights)?),
-            None => self.catalog.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
+            Some(name) => Some(catalog.device_named(Some(name), rights)?),
+            None => catalog.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
         };
         let mut devices: Vec<_> =
             Some(own).filter(|_| read.device.is_none() && read.tag_query.is_none()).into_iter().chain(device).collect();
@@ -173,8 +172,16 @@ impl Broker {
                 );
             }
             let tagged =
-                read.tag_query.as_ref().map(|query| self.catalog.compile_query(query, device, rights)).transpose()?;
-            parts.push(Part { device: device.clone(), selection, view: sets.checked(view)?, tagged, resource });
+                read.tag_query.as_ref().map(|query| catalog.compile_query(query, device, rights)).transpose()?;
+            let needs = match device.is_router && read.depth != Some(0) {
+                true => tagged
+                    .iter()
+                    .chain([&selection])
+                    .fold(view.clone(), |needs, each| sets.intersection(&needs, &each.needs(schema))),
+                false => Pick::Nothing,
+            };
+            let (view, root) = (sets.checked(view)?, Row::default());
+            parts.push(Part { device: device.clone(), selection, view, tagged, resource, needs, root });
         }
         // A namespace that nobody has selects nothing (RFC 6241 section 6.2.1), but a prefix must mean something.
         let is_undeclared = |prefix: &str| matches!(&read.filter, Some(Filter::Xpath(_, declared)) if declared.namespace(prefix).is_none());
@@ -184,12 +191,20 @@ impl Broker {
         unknown.next().map_or(Ok(parts), |(_, reason)| Err(Refusal::invalid(reason.clone())))
     }
 
-    fn tree_of(&self, read: &Read, Part { device, selection, view, tagged, resource }: &Part) -> Result<Tree, Refusal> {
+    fn tree_of(
+        &self,
+        read: &Read,
+        Part { device, selection, view, tagged, resource, root, .. }: &Part,
+    ) -> Result<Tree, Refusal> {
         let (schema, is_own_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
         if selection.is_empty() || view.is_nothing() || read.depth == Some(0) {
             return Ok(Tree::default());
         }
-        let given = if is_own_state { self.own_data(&selection.nodes(schema)) } else { device.store.snapshot().root };
+        let given = match device.is_own {
+            true if is_own_state => self.own_data(&selection.nodes(schema)),
+            true => device.store.snapshot().root,
+            false => root.clone(),
+        };
         // RFC 8040 section 3.5.4: a leaf that is asked for by name gives its default.
         let is_one_leaf = resource.as_ref().is_some_and(|path| schema.node(path.node).kind == Kind::Leaf);
         let mode =
@@ -207,6 +222,10 @@ impl Broker {
             None => root,
         };
         let pick = pick_of(selection, &root)?;
+        if device.is_router {
+            let count = Data::Container(root.children()).count(schema, NodeId::ROOT, &pick);
+            device.upstream.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
+        }
         let companion = device
             .is_own
             .then(|| {
@@ -265,6 +284,10 @@ struct Part {
     view: Pick,
     tagged: Option<Selection>,
     resource: Option<InstancePath>,
+    /// What a router is asked for.
+    needs: Pick,
+    /// The data of a device, once it has been read.
+    root: Row,
 }
 
 /// Which defaults a device uses is not known, so only the broker's own are added.

@@ -1,26 +1,27 @@
 //! The selected data of one device at one moment, for a format to encode; and reads that make no subscription.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use tokio::time::Instant;
 
 use super::access::Principal;
 use super::feed::{Feed, Form, View};
 use super::plan::{Plan, Strictness};
-use super::status::DeviceState;
+use super::upstream::Verdict;
 use super::{Broker, offload};
 use crate::encode::{Encoding, Parts, Rows};
-use crate::refusal::{ErrorTag, Refusal};
-use crate::store::{Changes, Operation, Operations, Wanted};
+use crate::refusal::Refusal;
+use crate::store::{Arrival, Changes, Operation, Operations, Wanted};
 use crate::subscription::Target;
-use crate::text::quoted;
+use crate::tags::TagIndex;
 use crate::time::Timestamp;
 
 #[derive(Clone)]
 pub(crate) struct Reading {
     pub(super) feed: Arc<Feed>,
     pub(super) view: Arc<View>,
+    tags: Arc<TagIndex>,
     /// When it was due.
     pub due: Timestamp,
     /// What the receiver was last told, and when that was due.
@@ -28,6 +29,9 @@ pub(crate) struct Reading {
     pub(super) patch: Option<Patch>,
     pub(super) excluded: Operations,
     pub(super) lacks_data: bool,
+    pub(super) verdict: Verdict,
+    /// The whole of what its selection is one part of, where leaves may pass between the parts.
+    pub(super) whole: Option<Arc<View>>,
 }
 
 #[derive(Clone)]
@@ -55,12 +59,57 @@ impl Reading {
         Self {
             feed: feed.clone(),
             view,
+            tags: feed.device().model.tags(),
             due,
             previous: None,
             patch: None,
             excluded: Operations::NONE,
             lacks_data: false,
+            verdict: Verdict::SOUND,
+            whole: None,
         }
+    }
+
+    /// The same with fresh data, for a receiver that was last told `previous`.
+    pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, Refusal> {
+        let (snapshot, verdict) = self.feed.device().read(self.feed.needs(), self.feed.needs_samples).await?;
+        // A device that has been replaced has other nodes.
+        let previous = previous.filter(|previous| Arc::ptr_eq(previous.feed.device(), self.feed.device()));
+        let previous = previous.map(|previous| (previous.view.clone(), previous.due));
+        let reading = Self { previous, verdict, ..Self::of_view(&self.feed, self.feed.view(snapshot), now) };
+        reading.count_out().await;
+        Ok(reading)
+    }
+
+    pub(super) async fn count_out(&self) {
+        let device = self.feed.device();
+        if device.is_router {
+            let count = self.view.leaf_count(self.patch.as_ref().map(|patch| patch.changes.clone())).await;
+            device.upstream.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
+        }
+    }
+
+    /// When its data was sampled, if that was not just now.
+    pub fn time(&self, now: Timestamp) -> Timestamp {
+        // What is withdrawn must be later than what was last said of it.
+        self.verdict.arrival.filter(|_| self.verdict.is_complete).map_or(now, |arrival| arrival.time)
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.verdict.is_stale
+    }
+
+    pub(super) fn arrival(&self) -> Option<Arrival> {
+        self.verdict.arrival
+    }
+
+    pub fn device(&self) -> &str {
+        &self.feed.device().name
+    }
+
+    /// Whether both were due together, and are of one selection, one version of the data and the same tags.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.view, &other.view) && self.due == other.due && Arc::ptr_eq(&self.tags, &other.tags)
     }
 
     /// The same selection of the data as it is now.
@@ -68,31 +117,19 @@ impl Reading {
         Self::of(&self.feed, self.due)
     }
 
-    /// The same with fresh counters, for a receiver that was last told `previous`.
-    pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, Refusal> {
-        if self.feed.needs_samples && !self.feed.device().sample(Instant::now()).await {
-            return Err(Refusal::tagged(
-                ErrorTag::OperationFailed,
-                format!("device {} gave no fresh counters in time", quoted(self.device())),
-            ));
-        }
-        Ok(Self {
-            previous: previous.map(|previous| (previous.view.clone(), previous.due)),
-            ..Self::of(&self.feed, now)
-        })
-    }
-
-    pub fn device(&self) -> &str {
-        &self.feed.device().name
-    }
-
+    /// Whether its source works. A router's own verdict comes with each record.
     pub fn is_source_up(&self) -> bool {
-        self.feed.device().is_own || self.feed.device().state() == DeviceState::Up
+        let device = self.feed.device();
+        if device.is_router {
+            !self.is_stale() && !device.store.snapshot().standing.is_cut_off
+        } else {
+            device.is_own || device.state().is_up()
+        }
     }
 
-    /// Whether both were due together, and are of one selection and one version of the data.
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.view, &other.view) && self.due == other.due
+    /// Whether all has come that its device has to give.
+    pub fn is_whole(&self) -> bool {
+        self.verdict.is_complete && (self.view.version() > 0 || self.feed.device().is_router)
     }
 
     /// None for the first that a receiver gets of this device.
@@ -105,6 +142,12 @@ impl Reading {
         self.patch.as_ref().map(|patch| patch.id)
     }
 
+    /// Whether it reports changes, of which one is a delete.
+    pub fn has_deletes(&self) -> bool {
+        let others = Operation::ALL.into_iter().filter(|&operation| operation != Operation::Delete).collect();
+        self.patch.as_ref().is_some_and(|patch| patch.changes.has_any_but(others))
+    }
+
     /// What a format sends that has no wishes of its own.
     pub fn aspect(&self) -> Aspect {
         if self.patch.is_some() { Aspect::Changed } else { Aspect::All }
@@ -112,7 +155,7 @@ impl Reading {
 
     /// Ask after encoding it.
     pub fn is_incomplete(&self) -> bool {
-        self.lacks_data || (self.patch.is_none() && self.view.is_incomplete())
+        self.lacks_data || !self.verdict.is_complete || (self.patch.is_none() && self.view.is_incomplete())
     }
 
     /// `datastore-contents`, or the edits of a patch.
@@ -180,13 +223,22 @@ impl Reading {
     fn with_rows<T>(&self, aspect: Aspect, work: impl FnOnce(&Rows<'_>) -> T) -> T {
         let (model, new) = (&self.feed.device().model, self.view.selected());
         let (seen, wanted) = match (aspect, &self.previous) {
-            (Aspect::Gone, Some((previous, _))) => (previous.selected(), Wanted::Deleted { new }),
+            (Aspect::Gone, Some((previous, _))) => {
+                let whole = self.whole.as_ref().filter(|_| !previous.has_scope_of(&self.view));
+                (
+                    previous.selected(),
+                    Wanted::Deleted {
+                        new: whole.map_or(new, |whole| whole.selected()),
+                        is_whole: self.verdict.is_complete,
+                    },
+                )
+            }
             (Aspect::Changed, Some((previous, _))) => {
                 (new, Wanted::Changed { old: previous.selected(), churn: self.churn(), excluded: self.excluded })
             }
             _ => (new, Wanted::All),
         };
-        work(&Rows { encoder: &model.encoder, tags: &model.tags(), seen, wanted })
+        work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted })
     }
 }
 
@@ -194,6 +246,10 @@ impl Plan {
     /// Of each device, as its data is now.
     pub fn readings(&self, now: Timestamp) -> impl Iterator<Item = Reading> {
         self.feeds.iter().map(move |feed| Reading::of(feed, now))
+    }
+
+    pub fn device_names(&self) -> impl DoubleEndedIterator<Item = &str> {
+        self.feeds.iter().map(|feed| &*feed.device().name)
     }
 }
 

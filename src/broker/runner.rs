@@ -7,27 +7,63 @@
 //! ```
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::stream::{BoxStream, SelectAll, StreamExt};
+use foldhash::HashMap;
+use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 use tokio_stream::wrappers::BroadcastStream;
 
 use super::courier::{Courier, LONGEST_SLEEP};
-use super::feed::View;
+use super::feed::{Feed, View};
 use super::outbox::Outlook;
-use super::plan::Plan;
 use super::reading::{Patch, Reading};
-use crate::store::{Changes, Snapshot};
-use crate::subscription::{Action, Machine, State};
+use super::upstream::{FIRST_DATA_TIMEOUT, Verdict, Want};
+use crate::selection::{Pick, Selection, Sets};
+use crate::store::{Changes, Pace, Snapshot};
+use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 use crate::time::Timestamp;
 
-/// Where an on-change subscription stands with one device.
+/// A tick waits for a sample that is about to come: a quarter of the period, and at most this.
+const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
+
+/// Where a subscription stands with one device.
+struct Lane {
+    feed: Arc<Feed>,
+    want: Arc<Want>,
+    hold: Hold,
+    /// None for a periodic subscription.
+    position: Option<Position>,
+    /// For a format that compares: what it was last given, and when that was due.
+    told: Option<(Arc<View>, Timestamp)>,
+}
+
 struct Position {
     /// What the receiver has been told.
     sent: Arc<View>,
-    /// What the machine has been told.
+    /// What the machine has been told, and the verdict on that.
     latest: Arc<View>,
+    verdict: Verdict,
+}
+
+/// Whether a device's records wait for its data. Other devices' do not wait with them.
+#[derive(Clone, Copy, PartialEq)]
+enum Hold {
+    Free,
+    /// `replaced` is when the sample was received whose successor is awaited; without it, the first data is.
+    Until {
+        deadline: Instant,
+        replaced: Option<Timestamp>,
+        is_owed: bool,
+    },
+    /// Its next record has waited already.
+    Released,
+}
+
+enum News {
+    Snapshot(Snapshot),
+    Release,
 }
 
 pub(super) struct Runner {
@@ -35,11 +71,8 @@ pub(super) struct Runner {
     outlook: watch::Receiver<Outlook>,
     peers: u64,
     machine: Machine,
-    /// Empty for a periodic subscription.
-    positions: Vec<Position>,
-    /// For a format that compares: what it was last given of each device, and when that was due.
-    told: Vec<Option<(Arc<View>, Timestamp)>>,
-    snapshots: SelectAll<BoxStream<'static, (usize, Snapshot)>>,
+    lanes: Vec<Lane>,
+    news: SelectAll<BoxStream<'static, (usize, News)>>,
 }
 
 impl Runner {
@@ -55,17 +88,9 @@ impl Runner {
             machine.terminate(reason);
         }
         let peers = outlook.borrow().peers;
-        let mut runner = Self {
-            courier,
-            outlook,
-            peers,
-            machine,
-            positions: Vec::new(),
-            told: Vec::new(),
-            snapshots: SelectAll::new(),
-        };
-        runner.follow_devices();
-        runner.forget_what_was_told();
+        let mut runner = Self { courier, outlook, peers, machine, lanes: Vec::new(), news: SelectAll::new() };
+        runner.open_lanes();
+        (0..runner.lanes.len()).for_each(|device| runner.hold_for_first_data(device));
         runner
     }
 
@@ -85,7 +110,7 @@ impl Runner {
             }
             let now = self.now();
             match self.machine.poll(now, outlook.room) {
-                Some(Action::Announce(change)) => self.courier.announce(change),
+                Some(Action::Announce(change)) => self.announce(change).await,
                 Some(Action::Update { device, due }) => self.send_update(device, due).await,
                 Some(Action::Patch { device, patch_id, changes, is_incomplete }) => {
                     self.send_patch(device, patch_id, changes, is_incomplete).await;
@@ -98,16 +123,26 @@ impl Runner {
         }
     }
 
+    async fn announce(&mut self, change: StateChange) {
+        if matches!(change, StateChange::Terminated(_) | StateChange::Completed)
+            && self.courier.delivery.format.withdraws_at_end()
+        {
+            for lane in std::mem::take(&mut self.lanes) {
+                self.withdraw(lane).await;
+            }
+        }
+        self.courier.announce(change);
+    }
+
     async fn wait(&mut self, now: Timestamp) {
         let pause = self.machine.deadline().map(|deadline| deadline.since(now).min(LONGEST_SLEEP));
         tokio::select! {
             () = self.courier.new_orders() => {}
             Ok(()) = self.outlook.changed() => {}
-            Some((device, snapshot)) = self.snapshots.next() => {
-                let view = self.courier.orders.plan.feeds[device].view(snapshot);
-                let has_skipped = view.version() > self.positions[device].latest.version() + 1;
-                self.move_to(device, view, has_skipped).await;
-            }
+            Some((device, news)) = self.news.next() => match news {
+                News::Snapshot(snapshot) => self.take(device, snapshot).await,
+                News::Release => self.release(device),
+            },
             () = tokio::time::sleep(pause.unwrap_or_default()), if pause.is_some() => {}
         }
     }
@@ -118,95 +153,230 @@ impl Runner {
             return self.machine.terminate(reason);
         }
         if !Arc::ptr_eq(&old.plan, &self.courier.orders.plan) {
-            self.machine.modify(self.courier.orders.terms, self.now());
-            let devices =
-                |plan: &Plan| plan.feeds.iter().map(|feed| Arc::as_ptr(feed.device()).addr()).collect::<Vec<_>>();
-            let has_other_devices = devices(&old.plan) != devices(&self.courier.orders.plan);
-            if has_other_devices {
-                self.machine.retarget(self.courier.orders.plan.feeds.len(), self.now());
-                self.positions.clear();
-            }
-            // An on-change receiver sees nodes enter and leave the selection.
-            for (device, before) in self.follow_devices().into_iter().enumerate().take(self.positions.len()) {
-                let view = std::mem::replace(&mut self.positions[device], before).latest;
-                self.move_to(device, view, false).await;
-            }
-            if has_other_devices {
-                self.forget_what_was_told();
-            }
+            self.follow_new_plan().await;
         }
         if old.resyncs != self.courier.orders.resyncs {
             self.machine.resync();
         }
     }
 
-    /// Follows the devices from their current data on, if the subscription is on-change. Returns the old positions.
-    fn follow_devices(&mut self) -> Vec<Position> {
-        self.snapshots.clear();
-        let feeds = self.courier.orders.plan.feeds.iter().filter(|_| self.courier.orders.terms.trigger.is_on_change());
-        let positions = feeds.enumerate().map(|(device, feed)| {
-            let (current, later) = feed.device().store.follow();
-            // The error says that versions were skipped, which their numbers show too.
-            let later =
-                BroadcastStream::new(later).filter_map(move |snapshot| async move { Some((device, snapshot.ok()?)) });
-            self.snapshots.push(later.boxed());
-            let view = feed.view(current);
-            Position { sent: view.clone(), latest: view }
+    /// A device that stays goes on from where it was.
+    async fn follow_new_plan(&mut self) {
+        let address = |lane: &Lane| Arc::as_ptr(lane.feed.device()).addr();
+        let mut old: HashMap<_, _> =
+            self.open_lanes().into_iter().enumerate().map(|(at, lane)| (address(&lane), (at, lane))).collect();
+        let kept: Vec<_> = self.lanes.iter().map(|lane| old.remove(&address(lane))).collect();
+        self.machine.retarget(&kept.iter().map(|kept| kept.as_ref().map(|(at, _)| *at)).collect::<Vec<_>>());
+        self.machine.modify(self.courier.orders.terms, self.now());
+        for (_, gone) in old.into_values() {
+            self.withdraw(gone).await;
+        }
+        for (device, kept) in kept.into_iter().enumerate() {
+            let Some((_, before)) = kept else {
+                self.hold_for_first_data(device);
+                continue;
+            };
+            let lane = &mut self.lanes[device];
+            lane.told = before.told.or(lane.told.take());
+            match (before.hold, before.position, &mut lane.position) {
+                (Hold::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
+                // An on-change receiver sees nodes enter and leave the selection.
+                (_, Some(before), Some(position)) => {
+                    let view = std::mem::replace(position, before).latest;
+                    self.move_to(device, view, false).await;
+                }
+                _ => self.hold_for_first_data(device),
+            }
+        }
+    }
+
+    /// Wants the data of the plan's devices, and if the subscription is on-change follows it from now on. Returns the old lanes.
+    fn open_lanes(&mut self) -> Vec<Lane> {
+        self.news.clear();
+        let (format, trigger, now) = (&self.courier.delivery.format, self.courier.orders.terms.trigger, self.now());
+        let pace = if let Trigger::Periodic { period, .. } = trigger {
+            Pace::Every(period.duration())
+        } else {
+            Pace::OnChange
+        };
+        let mut needs_of_kinds = HashMap::default();
+        let lanes = self.courier.orders.plan.feeds.iter().enumerate().map(|(device, feed)| {
+            let needs = needs_of_kinds
+                .entry((Arc::as_ptr(&feed.device().model).addr(), feed.needs()))
+                .or_insert_with_key(|(_, own)| {
+                    let schema = feed.device().schema();
+                    let others = if own.is_nothing() { Pick::Nothing } else { format.also_needs(schema, own) };
+                    Sets::new(schema, 0).union(&[own.clone(), others])
+                });
+            let want = Arc::new(Want::new(feed.device(), needs.clone(), pace));
+            let position = trigger.is_on_change().then(|| {
+                let (current, later) = feed.device().store.follow();
+                // The error says that versions were skipped, which their numbers show too.
+                let news = move |snapshot: Result<_, _>| {
+                    std::future::ready(snapshot.ok().map(|snapshot| (device, News::Snapshot(snapshot))))
+                };
+                self.news.push(BroadcastStream::new(later).filter_map(news).boxed());
+                let (verdict, view) = (want.judge(&current), feed.view(current));
+                Position { sent: view.clone(), latest: view, verdict }
+            });
+            // A receiver that gets no sync counts as having been told the data at the start.
+            let told = position
+                .as_ref()
+                .filter(|_| format.compares() && !trigger.can_sync())
+                .map(|position| (position.sent.clone(), now));
+            Lane { feed: feed.clone(), want, hold: Hold::Free, position, told }
         });
-        let positions = positions.collect();
-        std::mem::replace(&mut self.positions, positions)
+        let lanes = lanes.collect();
+        std::mem::replace(&mut self.lanes, lanes)
+    }
+
+    fn hold_for_first_data(&mut self, device: usize) {
+        let Lane { feed, want, position, .. } = &self.lanes[device];
+        let verdict =
+            position.as_ref().map_or_else(|| want.judge(&feed.device().store.snapshot()), |position| position.verdict);
+        if !verdict.is_settled {
+            self.hold(device, Instant::now() + FIRST_DATA_TIMEOUT, None, false);
+        }
+    }
+
+    fn hold(&mut self, device: usize, deadline: Instant, replaced: Option<Timestamp>, is_owed: bool) {
+        let lane = &mut self.lanes[device];
+        lane.hold = Hold::Until { deadline, replaced, is_owed };
+        // An on-change lane sees each snapshot by itself.
+        let want = lane.position.is_none().then(|| lane.want.clone());
+        let has_come = move |verdict: &Verdict| {
+            verdict.is_settled && (replaced.is_none() || verdict.arrival.map(|arrival| arrival.received) != replaced)
+        };
+        let wait = async move {
+            match want {
+                Some(want) => drop(timeout_at(deadline, want.until(has_come)).await),
+                None => tokio::time::sleep_until(deadline).await,
+            }
+            (device, News::Release)
+        };
+        self.news.push(stream::once(wait).boxed());
+    }
+
+    fn release(&mut self, device: usize) {
+        let lane = &mut self.lanes[device];
+        let Hold::Until { replaced, is_owed, .. } = lane.hold else { return };
+        let is_anchored = matches!(self.courier.orders.terms.trigger, Trigger::Periodic { anchor: Some(_), .. });
+        let is_due = is_owed && (replaced.is_some() || !is_anchored);
+        lane.hold = if is_due { Hold::Released } else { Hold::Free };
+        if is_due {
+            self.machine.update(device);
+        }
+    }
+
+    async fn take(&mut self, device: usize, snapshot: Snapshot) {
+        let Lane { feed, want, hold, position: Some(position), told } = &mut self.lanes[device] else { return };
+        let view = feed.view(snapshot);
+        if !matches!(hold, Hold::Until { .. }) {
+            let has_skipped = view.version() > position.latest.version() + 1;
+            return self.move_to(device, view, has_skipped).await;
+        }
+        // The first data is no change.
+        let verdict = want.judge(view.snapshot());
+        told.iter_mut()
+            .filter(|_| !self.courier.orders.terms.trigger.can_sync())
+            .for_each(|(told, _)| *told = view.clone());
+        *position = Position { sent: view.clone(), latest: view, verdict };
+        if verdict.is_settled {
+            self.release(device);
+        }
     }
 
     async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
-        let changes = view.changes_since(&self.positions[device].latest).await;
+        let Lane { feed, want, position: Some(position), .. } = &mut self.lanes[device] else { return };
+        let changes = view.changes_since(&position.latest).await;
         self.machine.on_change(device, &changes, has_skipped || view.is_incomplete());
-        self.positions[device].latest = view;
-    }
-
-    /// A receiver that gets no sync counts as having been told the data at the start.
-    fn forget_what_was_told(&mut self) {
-        let (orders, now) = (&self.courier.orders, self.now());
-        let is_implied = self.courier.delivery.format.compares() && !orders.terms.trigger.can_sync();
-        let start = |device| {
-            self.positions.get(device).filter(|_| is_implied).map(|position: &Position| (position.sent.clone(), now))
-        };
-        self.told = (0..orders.plan.feeds.len()).map(start).collect();
+        let (verdict, before) = (want.judge(view.snapshot()), position.verdict);
+        let has_first_data = position.latest.version() == 0;
+        (position.latest, position.verdict) = (view, verdict);
+        if verdict.is_complete && !before.is_complete && self.courier.orders.terms.trigger.can_sync() {
+            self.machine.update(device);
+        } else if feed.device().is_router
+            && !has_first_data
+            && (verdict.is_stale != before.is_stale
+                || (verdict.is_complete != before.is_complete && verdict.is_settled))
+        {
+            self.machine.insist(device);
+        }
     }
 
     async fn send_update(&mut self, device: usize, due: Timestamp) {
-        let feed = &self.courier.orders.plan.feeds[device];
-        let reading = match self.positions.get_mut(device) {
-            Some(position) => {
-                position.sent = position.latest.clone();
-                Reading::of_view(feed, position.latest.clone(), due)
-            }
-            None => {
-                let (now, lateness) = (Instant::now(), self.courier.common().clock.now().since(due));
-                let lacks_data =
-                    feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
-                Reading { lacks_data, ..Reading::of(feed, due) }
-            }
-        };
+        let lane = &mut self.lanes[device];
+        if let Hold::Until { is_owed, .. } = &mut lane.hold {
+            return *is_owed = true;
+        }
+        let has_waited = std::mem::replace(&mut lane.hold, Hold::Free) == Hold::Released;
+        if let Some(position) = &mut lane.position {
+            position.sent = position.latest.clone();
+            let mut reading = Reading::of_view(&lane.feed, position.latest.clone(), due);
+            reading.verdict = if lane.feed.device().is_router {
+                position.verdict
+            } else {
+                lane.want.judge(position.latest.snapshot())
+            };
+            return self.send(device, reading).await;
+        }
+        let (feed, now, lateness) = (&lane.feed, Instant::now(), self.courier.common().clock.now().since(due));
+        let lacks_data = feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
+        let mut reading = Reading::of(feed, due);
+        (reading.lacks_data, reading.verdict) = (lacks_data, lane.want.judge(reading.view.snapshot()));
+        // Our ticks and the device's are often close, and one just too early would repeat the sample before.
+        let patience = reading.arrival().and_then(|arrival| arrival.period).unwrap_or_default() / 4;
+        let (patience, time) = (patience.min(LONGEST_WAIT_FOR_A_SAMPLE), self.now());
+        if reading.verdict.next_sample().is_some_and(|next| next.since(time).max(time.since(next)) < patience)
+            && !has_waited
+        {
+            return self.hold(device, now + patience, reading.arrival().map(|arrival| arrival.received), true);
+        }
         self.send(device, reading).await;
     }
 
     async fn send_patch(&mut self, device: usize, id: u32, changes: Option<Arc<Changes>>, lacks_data: bool) {
-        let (now, position) = (self.now(), &mut self.positions[device]);
+        let now = self.now();
+        let Lane { feed, position: Some(position), .. } = &mut self.lanes[device] else { return };
         let sent = std::mem::replace(&mut position.sent, position.latest.clone());
         let changes = match changes {
             Some(changes) => changes,
             None => position.latest.changes_since(&sent).await,
         };
-        let reading = Reading::of_view(&self.courier.orders.plan.feeds[device], position.latest.clone(), now);
-        self.send(device, Reading { patch: Some(Patch { id, changes }), lacks_data, ..reading }).await;
+        let mut reading = Reading::of_view(feed, position.latest.clone(), now);
+        (reading.patch, reading.lacks_data) = (Some(Patch { id, changes }), lacks_data);
+        reading.verdict = if feed.device().is_router { position.verdict } else { Verdict::SOUND };
+        self.send(device, reading).await;
     }
 
     async fn send(&mut self, device: usize, mut reading: Reading) {
-        reading.excluded = self.courier.orders.terms.trigger.excluded();
-        if self.courier.delivery.format.compares() {
-            reading.previous = self.told[device].replace((reading.view.clone(), reading.due));
+        let (format, orders) = (&self.courier.delivery.format, &self.courier.orders);
+        if format.compares() {
+            // It has no word for stale, so it says nothing until the data is back or withdrawn.
+            if reading.is_stale() && reading.feed.device().is_router {
+                return;
+            }
+            reading.previous = self.lanes[device].told.replace((reading.view.clone(), reading.due));
+            reading.whole = orders.plan.wholes.get(device).map(|whole| whole.view(reading.view.snapshot().clone()));
         }
-        let output = self.courier.delivery.format.record(&self.courier.occasion(), &reading).await;
+        reading.excluded = orders.terms.trigger.excluded();
+        self.record(&reading).await;
+    }
+
+    /// Deletes all that a format was told of a device.
+    async fn withdraw(&mut self, Lane { feed, told, .. }: Lane) {
+        if told.is_some() {
+            let nothing = Feed::alone(feed.device(), &Selection::of(Pick::Nothing).into());
+            let mut reading =
+                Reading::of_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
+            (reading.previous, reading.excluded) = (told, self.courier.orders.terms.trigger.excluded());
+            self.record(&reading).await;
+        }
+    }
+
+    async fn record(&mut self, reading: &Reading) {
+        let output = self.courier.delivery.format.record(&self.courier.occasion(), reading).await;
+        reading.count_out().await;
         self.courier.send_record(Some(reading.feed.device().name.clone()), output, reading.is_incomplete());
     }
 }

@@ -27,22 +27,36 @@ pub(super) struct Running {
     pub meaning: Meaning,
 }
 
+/// What the settings file puts in the configuration.
+pub(super) struct Entries<'a> {
+    pub tag_files: &'a [Arc<TagFile>],
+    pub receivers: Vec<Json>,
+    pub subscriptions: &'a [Configured],
+}
+
 impl Running {
-    /// The subscriptions of the settings get the lowest ids that no stored one has.
-    pub fn new(
-        schema: &Schema,
-        mut file: RunningFile,
-        tag_files: &[Arc<TagFile>],
-        receivers: Vec<Json>,
-        subscriptions: &[Configured],
-    ) -> Result<Self, String> {
-        let path = file.path();
-        let located = |refusal: Refusal| format!("{}: {refusal}", path.display());
+    pub fn new(schema: &Schema, mut file: RunningFile, entries: Entries<'_>) -> Result<Self, String> {
         let mut stored = Tree::default();
         Editor::new(schema)
             .apply(&mut stored, &std::mem::take(&mut file.elements), EditOperation::Merge)
-            .map_err(located)?;
-        let before = Meaning::of(schema, &stored).map_err(located)?;
+            .map_err(|refusal| format!("{}: {refusal}", file.path().display()))?;
+        let mut running =
+            Self { file, settings: Tree::default(), whole: Tree::default(), stored, meaning: Meaning::default() };
+        (running.settings, running.whole, running.meaning) = running.with(schema, entries)?;
+        Ok(running)
+    }
+
+    /// The settings, the whole and its meaning, were there other settings.
+    ///
+    /// Their subscriptions keep the ids that they have, and new ones get the lowest that are free.
+    pub fn with(
+        &self,
+        schema: &Schema,
+        Entries { tag_files, receivers, subscriptions }: Entries<'_>,
+    ) -> Result<(Tree, Tree, Meaning), String> {
+        let path = self.file.path();
+        let located = |refusal: Refusal| format!("{}: {refusal}", path.display());
+        let before = Meaning::of(schema, &self.stored).map_err(located)?;
         if let Some(name) = receivers
             .iter()
             .filter_map(|receiver| receiver["name"].as_str())
@@ -54,17 +68,26 @@ impl Running {
                 text::quoted(name)
             ));
         }
-        let ids = (1..).filter(|id| !before.subscriptions.contains_key(id));
-        let subscriptions: Vec<_> =
-            subscriptions.iter().zip(ids).map(|(configured, id)| configured.to_json(schema, id)).collect();
+        let is_stored = |id: &_| before.subscriptions.contains_key(id);
+        let mut free = (1..).filter(|id| !is_stored(id) && !self.meaning.subscriptions.contains_key(id));
+        let subscriptions = subscriptions.iter().map(|configured| {
+            let known = self
+                .meaning
+                .subscriptions
+                .iter()
+                .find(|(id, entry)| !is_stored(id) && entry["tagpush:name"] == *configured.name);
+            configured.to_json(schema, known.map(|(&id, _)| id).or_else(|| free.next()).unwrap_or_default())
+        });
+        let subscriptions: Vec<_> = subscriptions.collect();
         let entries = json!({"tagpush:receivers": {"receiver": receivers}, "ietf-subscribed-notifications:subscriptions": {"subscription": subscriptions}});
         let mut settings = tree_of(schema, &without_gaps(entries)).map_err(|refusal| refusal.message)?;
         for entry in tag_files.iter().flat_map(|file| file.to_json(schema)) {
             settings.merge(&tree_of(schema, &entry).map_err(|refusal| refusal.message)?);
         }
-        let mut whole = stored.clone();
+        let mut whole = self.stored.clone();
         whole.merge(&settings);
-        Ok(Self { meaning: Meaning::of(schema, &whole).map_err(located)?, file, settings, stored, whole })
+        let meaning = Meaning::of(schema, &whole).map_err(located)?;
+        Ok((settings, whole, meaning))
     }
 
     /// What is to be stored of an edited whole, which must have left the settings as they are.

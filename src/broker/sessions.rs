@@ -172,6 +172,11 @@ impl Broker {
         true
     }
 
+    pub(super) fn end_sessions(&self, is_meant: impl Fn(&Principal) -> bool) {
+        let users: Vec<_> = self.sessions.lock().open.values().map(|entry| entry.who.clone()).collect();
+        users.iter().filter(|who| is_meant(who)).for_each(|who| _ = self.end_session(who.session, Ending::Other));
+    }
+
     pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), Refusal> {
         self.authorize(who, MODULE, "kill-session")?;
         if id == who.session {

@@ -1,6 +1,7 @@
 //! What the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
 
 use super::outbox::Backlog;
+use super::upstream::RouterStatus;
 use crate::subscription::SubscriptionId;
 use crate::time::Timestamp;
 
@@ -12,6 +13,8 @@ pub(crate) struct Status {
     pub receivers: Vec<ReceiverStatus>,
     /// Of all subscriptions there have been.
     pub totals: Counts,
+    /// Messages from senders that are no configured device.
+    pub strays: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -31,17 +34,28 @@ pub(crate) enum DeviceState {
     #[default]
     Starting,
     Up,
-    /// The source fails, and its last good data is served.
+    /// A router is connected, and nothing is wanted of it.
+    Idle,
+    /// The source fails, and its last good data is kept.
     Stale,
-    /// The source fails, and has never given data.
+    /// The source fails, and there is no data.
     Down,
 }
 
 impl DeviceState {
+    pub fn is_up(self) -> bool {
+        matches!(self, Self::Up | Self::Idle)
+    }
+
+    pub(super) fn is_failing(self) -> bool {
+        matches!(self, Self::Stale | Self::Down)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Starting => "starting",
             Self::Up => "up",
+            Self::Idle => "idle",
             Self::Stale => "stale",
             Self::Down => "down",
         }
@@ -60,6 +74,7 @@ pub(crate) struct DeviceStatus {
     pub rejected_values: u64,
     pub encodings: u64,
     pub skipped_modules: Vec<String>,
+    pub router: Option<RouterStatus>,
     pub last_error: Option<Fault>,
 }
 

@@ -1,10 +1,9 @@
 //! `demo`: a broker and a collector in one process, with real gRPC between them.
 
-use std::path::Path;
 use std::time::Duration;
 
 use super::notifications::Format;
-use super::{Failure, Outcome, collect, print, serve, stop_request, warn_of};
+use super::{Failure, Outcome, collect, print, remark, serve, stop_request, warn_of};
 use crate::broker::Configured;
 use crate::encode::Encoding;
 use crate::net::Listener;
@@ -28,7 +27,8 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(options: Options) -> Outcome {
-    let mut setup = serve::load_text("the demo", SETTINGS, Path::new(NO_FOLDER), |warning| warn_of([warning]))?;
+    let settings = serve::Settings::built_in("the demo", SETTINGS, NO_FOLDER.into());
+    let mut setup = settings.load(&Default::default(), |warning| warn_of([warning]), |error| remark("error", error))?;
     let target = Target::operational(Filter::tags(&options.query)?, Vec::new());
     let plan = setup.parts.catalog.plan(target.clone(), None, Encoding::Json)?;
     warn_of(&plan.warnings);
@@ -55,7 +55,7 @@ pub(super) async fn run(options: Options) -> Outcome {
         receivers: vec!["demo".into()],
     });
     tokio::select! {
-        outcome = serve::serve(setup, stop_request(Some(options.limit))?) => outcome,
+        outcome = serve::serve(setup, None, stop_request(Some(options.limit))?) => outcome,
         outcome = collect::collect(incoming, Format::Table) => outcome,
     }
 }

@@ -3,6 +3,7 @@
 mod client;
 mod collect;
 mod demo;
+mod listeners;
 mod metadata;
 mod notifications;
 mod score;

@@ -100,6 +100,7 @@ impl Subscription {
             device.map(|device| format!("device {device}")),
             field(event, "reason").map(|reason| format!("reason {}", bare(reason))),
             event.child("incomplete-update").map(|_| "INCOMPLETE".into()),
+            event.child("stale").map(|_| "STALE".into()),
         ];
         let details: Vec<_> = details.into_iter().flatten().collect();
         format!("{time}  {}  {}\n{table}\n", printable(&event.name), printable(&details.join("  ")))

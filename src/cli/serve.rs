@@ -1,22 +1,26 @@
-//! `serve` and `check`: from a settings file to a running broker, and back to a clean stop.
+//! `serve` and `check`: from a settings file to a running broker, through its reloads, and back to a clean stop.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{OptionFuture, join_all};
-use tokio_util::sync::CancellationToken;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
+use super::listeners::Listeners;
 use super::{Failure, Outcome, print, remark, stop_request, warn_of};
-use crate::broker::Broker;
-use crate::config::{self, DEFAULT_SETTINGS, Listeners, Setup};
-use crate::net::{Incoming, Listener};
-use crate::{server, text};
+use crate::broker::{Broker, Device, offload};
+use crate::config::{self, DEFAULT_SETTINGS, Models, Service, Setup};
+use crate::source::{Protocol, Source};
+use crate::text::{self, printable};
 
 const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
+/// Devices that give their modules at about the same time make one reload.
+const GATHERING: Duration = Duration::from_millis(100);
 /// How long receivers get to take their last notifications.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -36,12 +40,21 @@ pub(super) struct CheckOptions {
 
 pub(super) async fn run(options: Options) -> Outcome {
     let stop = stop_request(None)?;
-    serve(load(options.config.as_deref(), |warning| warn!("{}", text::printable(warning)))?, stop).await
+    let hangups =
+        signal(SignalKind::hangup()).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")))?;
+    let settings = Settings::read(options.config)?;
+    let setup = settings.load(&Models::default(), log_warning, |line| remark("error", line))?;
+    serve(setup, Some((settings, hangups)), stop).await
+}
+
+fn log_warning(warning: &str) {
+    warn!("{}", printable(warning));
 }
 
 pub(super) fn check(options: &CheckOptions) -> Outcome {
-    let setup = load(Some(&options.config), |warning| remark("warning", warning))?;
-    for (source, device) in &setup.sources {
+    let settings = Settings::read(Some(options.config.clone()))?;
+    let setup = settings.load(&Models::default(), |line| remark("warning", line), |line| remark("error", line))?;
+    for (source, device) in setup.sources.iter().zip(&setup.parts.catalog.devices) {
         warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));
     }
     let counts = [
@@ -61,23 +74,49 @@ fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// Without a path, the default settings.
-fn load(path: Option<&Path>, warn: impl Fn(&str)) -> Outcome<Setup> {
-    let Some(path) = path else { return load_text("the default settings", DEFAULT_SETTINGS, &default_folder(), warn) };
-    let name = path.to_string_lossy();
-    let settings = text::read(path, MAX_SETTINGS_BYTES).map_err(|error| Failure::Usage(format!("{name}: {error}")))?;
-    settings.warning.iter().for_each(|warning| warn(&format!("{name}: {warning}")));
-    load_text(&name, &settings.text, path.parent().unwrap_or(Path::new("")), warn)
+#[derive(Clone)]
+pub(super) struct Settings {
+    /// None for those that are built in.
+    path: Option<PathBuf>,
+    name: String,
+    text: String,
+    folder: PathBuf,
+    warning: Option<String>,
 }
 
-pub(super) fn load_text(name: &str, settings: &str, folder: &Path, warn: impl Fn(&str)) -> Outcome<Setup> {
-    let (setup, problems) = config::load(settings, folder, &|variable| std::env::var(variable).ok());
-    for problem in &problems {
-        let line = format!("{name}: {problem}");
-        if problem.is_error { remark("error", &line) } else { warn(&line) }
+impl Settings {
+    pub fn built_in(name: &str, text: &str, folder: PathBuf) -> Self {
+        Self { path: None, name: name.into(), text: text.into(), folder, warning: None }
     }
-    let errors = problems.iter().filter(|problem| problem.is_error).count();
-    setup.ok_or_else(|| Failure::Usage(format!("{name} has {}", counted(errors, "error"))))
+
+    /// Without a path, the default settings.
+    fn read(path: Option<PathBuf>) -> Outcome<Self> {
+        let Some(path) = path else {
+            return Ok(Self::built_in("the default settings", DEFAULT_SETTINGS, default_folder()));
+        };
+        let name = path.to_string_lossy().into_owned();
+        let file = text::read(&path, MAX_SETTINGS_BYTES).map_err(|error| Failure::Usage(format!("{name}: {error}")))?;
+        Ok(Self {
+            folder: path.parent().map(Into::into).unwrap_or_default(),
+            path: Some(path),
+            name,
+            text: file.text,
+            warning: file.warning,
+        })
+    }
+
+    pub fn load(&self, before: &Models, warn: impl Fn(&str), fail: impl Fn(&str)) -> Outcome<Setup> {
+        let name = &self.name;
+        self.warning.iter().for_each(|warning| warn(&format!("{name}: {warning}")));
+        let (setup, problems) =
+            config::load(&self.text, &self.folder, &|variable| std::env::var(variable).ok(), before);
+        for problem in &problems {
+            let line = format!("{name}: {problem}");
+            if problem.is_error { fail(&line) } else { warn(&line) }
+        }
+        let errors = problems.iter().filter(|problem| problem.is_error).count();
+        setup.ok_or_else(|| Failure::Usage(format!("{name} has {}", counted(errors, "error"))))
+    }
 }
 
 /// Stands in for the folder of the settings file, so that changes of tags have a place.
@@ -86,25 +125,32 @@ fn default_folder() -> PathBuf {
     states.or_else(|| Some(std::env::home_dir()?.join(".local/state"))).unwrap_or_default().join("tagpush")
 }
 
-/// Runs a broker until `stop`, and then tells its receivers.
-pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outcome {
+/// A broker, and all that runs around it.
+struct Site {
+    broker: Arc<Broker>,
+    listeners: Listeners,
+    sources: Vec<(Source, Arc<Device>, AbortOnDropHandle<()>)>,
+    models: Arc<Models>,
+    new_modules: Arc<Notify>,
+}
+
+/// Runs a broker until `stop`, and then tells its receivers. With the settings that it was made from, it reloads.
+pub(super) async fn serve(
+    setup: Setup,
+    reloading: Option<(Settings, tokio::signal::unix::Signal)>,
+    stop: impl Future<Output = ()>,
+) -> Outcome {
+    let has_users = !setup.parts.users.is_empty();
     let (broker, warnings) = Broker::new(setup.parts).map_err(Failure::Usage)?;
-    warnings.iter().for_each(|warning| warn!("{}", text::printable(warning)));
-    let Listeners { grpc, http, netconf } = setup.listeners;
-    let (netconf, host_key) = netconf.unzip();
-    let host_key = host_key
-        .map(|key| key.read_or_make(broker.users.anyone(None).is_some()))
-        .transpose()
-        .map_err(Failure::Runtime)?;
-    let (grpc, http, netconf) = (bind(grpc, "gRPC").await?, bind(http, "HTTP").await?, bind(netconf, "NETCONF").await?);
-    let sources = setup.sources.into_iter().map(|(source, device)| tokio::spawn(source.run(device)));
-    let _background: Vec<_> =
-        sources.chain([tokio::spawn(broker.clone().keep_up())]).map(AbortOnDropHandle::new).collect();
+    warnings.iter().for_each(|warning| log_warning(warning));
+    let (listeners, models) = (Listeners::new(&broker), setup.models.into());
+    let mut site = Site { broker: broker.clone(), listeners, sources: Vec::new(), models, new_modules: Arc::default() };
+    let opened = site.listeners.open(&setup.listeners, has_users).await.map_err(Failure::Runtime)?;
+    site.listeners.keep(&setup.listeners, opened);
+    site.run_sources(setup.sources);
+    let _upkeep = AbortOnDropHandle::new(tokio::spawn(broker.clone().keep_up()));
     // HTTP says how the start and the stop are going.
-    let (stopping, stopped) = (CancellationToken::new(), CancellationToken::new());
-    let mut servers = Vec::from_iter(
-        http.map(|http| tokio::spawn(server::http::serve(http, broker.clone(), stopped.clone().cancelled_owned()))),
-    );
+    site.listeners.start(|service| *service == Service::Http);
 
     let mut stop = std::pin::pin!(stop);
     tokio::select! {
@@ -112,24 +158,20 @@ pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outco
         () = &mut stop => return Ok(()),
     }
     broker.start().await;
-    servers.extend(
-        netconf
-            .zip(host_key)
-            .map(|(netconf, key)| tokio::spawn(server::netconf::serve(netconf, key, broker.clone(), stopping.clone()))),
-    );
-    servers.extend(grpc.map(|grpc| {
-        let server = server::grpc::serve(grpc, broker.clone(), stopping.clone());
-        tokio::spawn(async { server.await.unwrap_or_else(|reason| error!("the gRPC listener failed: {reason}")) })
-    }));
+    site.listeners.start(|_| true);
     info!("ready");
 
-    stop.await;
+    tokio::select! {
+        () = site.keep_reloading(reloading) => {}
+        () = stop => {}
+    }
     info!("stopping");
-    stopping.cancel();
+    site.listeners.close(|service| matches!(service, Service::Grpc | Service::Netconf(_)));
     let finish = async {
         broker.stop().await;
-        stopped.cancel();
-        join_all(servers).await
+        site.listeners.close(|_| true);
+        site.listeners.servers.close();
+        site.listeners.servers.wait().await;
     };
     if tokio::time::timeout(STOP_TIMEOUT, finish).await.is_err() {
         warn!("some peers did not finish within {STOP_TIMEOUT:?}");
@@ -138,7 +180,64 @@ pub(super) async fn serve(setup: Setup, stop: impl Future<Output = ()>) -> Outco
     Ok(())
 }
 
-async fn bind(listener: Option<Listener>, protocol: &str) -> Outcome<Option<Incoming>> {
-    let incoming = OptionFuture::from(listener.map(Listener::bind)).await.transpose().map_err(Failure::Runtime)?;
-    Ok(incoming.inspect(|incoming| info!("listening for {protocol} on {}", incoming.address)))
+impl Site {
+    /// One for each of the broker's first devices. Those that run already go on.
+    fn run_sources(&mut self, sources: Vec<Source>) {
+        let (mut old, catalog) = (std::mem::take(&mut self.sources), self.broker.catalog());
+        for (source, device) in sources.into_iter().zip(&catalog.devices) {
+            let running = old.extract_if(.., |(_, own, _)| Arc::ptr_eq(own, device)).next();
+            let task = running.filter(|(own, ..)| *own == source).map(|(.., task)| task);
+            let start =
+                || AbortOnDropHandle::new(tokio::spawn(source.clone().run(device.clone(), self.new_modules.clone())));
+            let task = task.unwrap_or_else(start);
+            self.sources.push((source, device.clone(), task));
+        }
+        for (senders, is_udp) in [(&self.listeners.udp_notif, true), (&self.listeners.dial_out, false)] {
+            senders.replace(self.sources.iter().filter_map(|(source, device, _)| match (source.protocol()?, is_udp) {
+                (Protocol::UdpNotif(sender), true) | (Protocol::DialOut(sender), false) => {
+                    Some((sender.clone(), device.clone()))
+                }
+                _ => None,
+            }));
+        }
+    }
+
+    /// Never returns.
+    async fn keep_reloading(&mut self, reloading: Option<(Settings, tokio::signal::unix::Signal)>) {
+        let Some((mut in_force, mut hangups)) = reloading else { return std::future::pending().await };
+        loop {
+            let settings = tokio::select! {
+                _ = hangups.recv() => Settings::read(in_force.path.clone()),
+                // The file may be half edited, and nobody has asked for that to be read.
+                () = self.new_modules.notified() => {
+                    tokio::time::sleep(GATHERING).await;
+                    Ok(in_force.clone())
+                }
+            };
+            match async { self.reload(settings?).await }.await {
+                Ok(settings) => {
+                    in_force = settings;
+                    info!("reloaded");
+                }
+                Err(Failure::Usage(reason) | Failure::Runtime(reason)) => {
+                    error!("{}; the settings in force are kept", printable(&reason))
+                }
+                Err(Failure::OutputClosed) => {}
+            }
+        }
+    }
+
+    async fn reload(&mut self, settings: Settings) -> Outcome<Settings> {
+        let (own, before) = (settings.clone(), self.models.clone());
+        let setup = offload(move || own.load(&before, log_warning, |line| error!("{}", printable(line)))).await?;
+        self.broker.check_state_folder(&setup.parts).await.map_err(Failure::Usage)?;
+        let opened =
+            self.listeners.open(&setup.listeners, !setup.parts.users.is_empty()).await.map_err(Failure::Runtime)?;
+        self.broker.reload(setup.parts).await.map_err(Failure::Usage)?;
+        self.models = setup.models.into();
+        self.listeners.keep(&setup.listeners, opened);
+        self.run_sources(setup.sources);
+        self.listeners.start(|_| true);
+        Ok(settings)
+    }
 }

@@ -5,22 +5,29 @@ use super::table::{render, rounded};
 use super::{Outcome, print};
 use crate::text::printable;
 use crate::time::Timestamp;
-use crate::wire::proto::{Fault, GetStatusRequest, GetStatusResponse};
+use crate::wire::proto::{DeviceStatus, Fault, GetStatusRequest, GetStatusResponse};
 
 const WIDEST_FILTER: usize = 48;
+const SHOWN_PATHS: usize = 8;
+/// RFC 8639 section 6.
+const FIRST_DYNAMIC_ID: u32 = 1 << 31;
 
 #[derive(clap::Args)]
 pub(super) struct Options {
     #[command(flatten)]
     connection: Connection,
+    /// Show all that each router is asked for, and not only the first paths of each stream
+    #[arg(long)]
+    all_paths: bool,
 }
 
 pub(super) async fn run(options: Options) -> Outcome {
     let client = options.connection.open().await?;
-    print(&report(client.call(GetStatusRequest {}, async |broker, request| broker.get_status(request).await).await?))
+    let status = client.call(GetStatusRequest {}, async |broker, request| broker.get_status(request).await).await?;
+    print(&report(status, if options.all_paths { usize::MAX } else { SHOWN_PATHS }))
 }
 
-fn report(status: GetStatusResponse) -> String {
+fn report(status: GetStatusResponse, shown_paths: usize) -> String {
     let now = status.time.parse().unwrap_or_else(|_| Timestamp::now());
     let age = |time: &str| time.parse().map_or("never".into(), |time| ago(now.since(time).as_secs_f64()));
     let fault =
@@ -28,14 +35,15 @@ fn report(status: GetStatusResponse) -> String {
     let skipped = status.devices.iter().flat_map(|device| {
         device.skipped_modules.iter().map(|skipped| format!("{}: {}\n", printable(&device.name), printable(skipped)))
     });
-    let skipped: String = skipped.collect();
+    let (skipped, routers): (String, _) = (skipped.collect(), routers(&status.devices, shown_paths, &age));
     let devices = status.devices.into_iter().map(|row| {
         let [leaves, reads, errors, rejected] =
             [row.leaves, row.reads, row.errors, row.rejected_values].map(|n| n.to_string());
         [row.name, row.source, row.state, age(&row.last_update), leaves, reads, errors, rejected, fault(row.last_error)]
     });
     let subscriptions = status.subscriptions.into_iter().map(|row| {
-        let name = if row.name.is_empty() { "(dynamic)".into() } else { row.name };
+        let unnamed = if row.id >= FIRST_DYNAMIC_ID { "(dynamic)" } else { "-" };
+        let name = if row.name.is_empty() { unnamed.into() } else { row.name };
         let [id, devices, updates, suspensions] =
             [row.id.into(), row.devices, row.updates, row.suspensions].map(|n| n.to_string());
         let (filter, updated, error) = (shortened(&row.filter), age(&row.last_update), fault(row.last_error));
@@ -51,7 +59,8 @@ fn report(status: GetStatusResponse) -> String {
         render(
             ["DEVICE", "SOURCE", "STATE", "UPDATED", ">LEAVES", ">READS", ">ERRORS", ">REJECTED", "LAST ERROR"],
             devices,
-        ) + &skipped,
+        ) + &skipped
+            + &routers,
         render(
             [
                 "SUBSCRIPTION",
@@ -85,6 +94,66 @@ fn report(status: GetStatusResponse) -> String {
         ),
     ];
     tables.join("\n")
+}
+
+/// Empty where there are none.
+fn routers(devices: &[DeviceStatus], shown_paths: usize, age: &impl Fn(&str) -> String) -> String {
+    let routers = || devices.iter().filter_map(|device| Some((&device.name, device.router.as_ref()?)));
+    if routers().next().is_none() {
+        return String::new();
+    }
+    let traffic = routers().map(|(name, row)| {
+        let [leaves_in, leaves_out, unknown, bad_times, lost, bad, unsupported] = [
+            row.leaves_in,
+            row.leaves_out,
+            row.unknown,
+            row.bad_timestamps,
+            row.lost_messages,
+            row.bad_messages,
+            row.unsupported_messages,
+        ]
+        .map(|n| n.to_string());
+        [name.clone(), leaves_in, leaves_out, unknown, bad_times, lost, bad, unsupported, age(&row.device_time)]
+    });
+    let unknown = routers().flat_map(|(name, row)| {
+        row.unknown_paths
+            .iter()
+            .map(move |path| format!("{}: no loaded module describes {}\n", printable(name), printable(path)))
+    });
+    let asked = routers().flat_map(|(name, row)| row.streams.iter().map(move |stream| (name, stream))).flat_map(
+        |(name, stream)| {
+            let more = stream
+                .paths
+                .len()
+                .checked_sub(shown_paths)
+                .filter(|&more| more > 0)
+                .map(|more| format!("and {more} more"));
+            let mut paths = stream.paths.iter().take(shown_paths).cloned().chain(more);
+            let first = paths.next().into_iter().chain(Some(stream.reason.clone()).filter(|reason| !reason.is_empty()));
+            let first = [
+                name.clone(),
+                stream.pace.clone(),
+                stream.state.clone(),
+                age(&stream.last_update),
+                first.collect::<Vec<_>>().join(": "),
+            ];
+            std::iter::once(first)
+                .chain(paths.map(|path| [String::new(), String::new(), String::new(), String::new(), path]))
+        },
+    );
+    let headings = [
+        "ROUTER",
+        ">LEAVES IN",
+        ">LEAVES OUT",
+        ">UNKNOWN",
+        ">BAD TIMES",
+        ">LOST",
+        ">BAD MESSAGES",
+        ">UNSUPPORTED",
+        "DEVICE TIME",
+    ];
+    let asked = render(["ASKED OF", "PACE", "STATE", "UPDATED", "PATHS"], asked);
+    format!("\n{}{}\n{asked}", render(headings, traffic), unknown.collect::<String>())
 }
 
 fn ago(seconds: f64) -> String {

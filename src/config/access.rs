@@ -14,11 +14,14 @@ const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 /// In the state folder.
 const HOST_KEY_FILE: &str = "ssh_host_ed25519_key";
 
-#[derive(Default)]
-pub(crate) struct Listeners {
-    pub grpc: Option<Listener>,
-    pub http: Option<Listener>,
-    pub netconf: Option<(Listener, HostKey)>,
+/// What a listener serves.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Service {
+    Grpc,
+    Http,
+    Netconf(HostKey),
+    DialOut,
+    UdpNotif,
 }
 
 /// The sound users, and whether there is any entry at all. Without a catalog, what a confinement means is not checked.
@@ -72,17 +75,39 @@ fn confinement(entry: &Table<'_>, catalog: Option<&Catalog>) -> Confinement {
         .zip(tags.as_ref())
         .and_then(|(catalog, query)| entry.check("tags", catalog.check_access_filter(query, false)));
     warnings.iter().flatten().for_each(|warning| entry.warn("tags", warning));
-    Confinement { devices, tags }
+    Confinement { devices, tags, texts: (entry.strings("devices"), entry.string("tags")) }
 }
 
-pub(super) fn listeners(file: &Table<'_>, has_users: bool, state_folder: &Path) -> Listeners {
-    let Some(listen) = file.table("listen", &["grpc", "http", "netconf"]) else { return Listeners::default() };
-    let [grpc, http] =
-        [("grpc", "h2"), ("http", "http/1.1")].map(|(key, protocol)| listener(&listen, key, protocol, has_users));
-    Listeners { grpc, http, netconf: ssh_listener(&listen, has_users, state_folder) }
+pub(super) fn listeners(file: &Table<'_>, has_users: bool, state_folder: &Path) -> Vec<(Service, Listener)> {
+    let Some(listen) = file.table("listen", &["grpc", "http", "netconf", "dial-out", "udp-notif"]) else {
+        return Vec::new();
+    };
+    let [grpc, http, dial_out] =
+        [(Service::Grpc, "grpc", "h2"), (Service::Http, "http", "http/1.1"), (Service::DialOut, "dial-out", "h2")]
+            .map(|(service, key, protocol)| Some((service, listener(&listen, key, protocol, has_users)?)));
+    [grpc, http, ssh_listener(&listen, has_users, state_folder), dial_out, udp_listener(&listen, has_users)]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
-fn ssh_listener(listen: &Table<'_>, has_users: bool, state_folder: &Path) -> Option<(Listener, HostKey)> {
+fn udp_listener(listen: &Table<'_>, has_users: bool) -> Option<(Service, Listener)> {
+    const KEY: &str = "udp-notif";
+    let (address, is_insecure): (Address, _) = if listen.is_table(KEY) {
+        let entry = listen.table(KEY, &["address", "insecure"])?;
+        entry.require(&["address"]);
+        (entry.parsed("address")?, entry.boolean("insecure") == Some(true))
+    } else {
+        (listen.parsed(KEY)?, false)
+    };
+    require_users(listen, KEY, &address, has_users);
+    if !address.is_loopback() && !is_insecure {
+        listen.refuse(KEY, format!("{address} is not loopback, and there is no DTLS: {KEY} = {{ address = \"{address}\", insecure = true }}"));
+    }
+    listen.check(KEY, Listener::new(address, None, "")).map(|listener| (Service::UdpNotif, listener))
+}
+
+fn ssh_listener(listen: &Table<'_>, has_users: bool, state_folder: &Path) -> Option<(Service, Listener)> {
     const KEY: &str = "netconf";
     let (address, host_key) = if listen.is_table(KEY) {
         let entry = listen.table(KEY, &["address", "host-key"])?;
@@ -93,7 +118,7 @@ fn ssh_listener(listen: &Table<'_>, has_users: bool, state_folder: &Path) -> Opt
     };
     require_users(listen, KEY, &address, has_users);
     let host_key = HostKey(host_key.unwrap_or_else(|| state_folder.join(HOST_KEY_FILE)));
-    listen.check(KEY, host_key.read().and_then(|_| Ok((Listener::new(address, None, "")?, host_key))))
+    listen.check(KEY, host_key.read().and_then(|_| Ok((Service::Netconf(host_key), Listener::new(address, None, "")?))))
 }
 
 fn require_users(listen: &Table<'_>, key: &str, address: &Address, has_users: bool) {

@@ -1,51 +1,45 @@
-//! `[[device]]`, and the modules that their models are made of.
+//! `[[device]]` and `[[group]]`.
 
+use std::path::Path;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
+use super::models::Loader;
 use super::reader::Table;
-use super::tags::TagSources;
-use crate::broker::{Catalog, MetadataFile, Model, ModelError};
+use super::sources;
+use crate::broker::{Catalog, Device, MetadataFile, ModelError};
 use crate::schema::ModuleSet;
-use crate::source::Source;
+use crate::source::netconf::{Cache, Cached};
+use crate::source::{Protocol, Sender, Source};
 use crate::text::{quoted, suggestion};
 
-const KEYS: &[&str] =
-    &["name", "source", "path", "yang", "features", "metadata", "address", "username", "password", "tls"];
-/// These belong to sources that connect to a device.
-const REMOTE_KEYS: [&str; 4] = ["address", "username", "password", "tls"];
+const COMMON_KEYS: [&str; 5] = ["name", "source", "yang", "features", "metadata"];
 
 pub(super) struct Devices {
     pub catalog: Catalog,
     pub sources: Vec<Source>,
-    /// Whether every device and tag file loaded, so that filters can be judged.
+    /// Whether every device loaded, so that filters can be judged.
     pub is_whole: bool,
 }
 
-pub(super) fn read(file: &Table<'_>, tags: &TagSources) -> Devices {
-    let mut is_whole = tags.is_whole;
-    let entries = file.named_entries("device", KEYS);
-    let mut models = HashMap::default();
-    let (mut devices, mut sources) = (Vec::new(), Vec::new());
-    for (name, entry) in &entries {
-        let model =
-            models.entry(module_set(entry)).or_insert_with_key(|modules| load_model(file, entry, modules, tags));
-        let metadata: Vec<_> = entry
-            .paths("metadata")
-            .iter()
-            .filter_map(|path| entry.check("metadata", MetadataFile::read(path)))
-            .collect();
-        if let (Some(source), Some(model)) = (source(entry), model) {
-            let mut device = source.new_device(name, model.clone());
-            if !metadata.is_empty() {
-                device.add_metadata(&metadata).iter().for_each(|warning| entry.warn("metadata", warning));
-            }
-            devices.push(Arc::new(device));
-            sources.push(source);
-        } else {
-            is_whole = false;
+pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Path) -> Devices {
+    let keys = [&COMMON_KEYS[..], &sources::keys()].concat();
+    let (groups, mut entries) =
+        (file.named_entries("group", &keys), file.named_entries("device", &[&keys[..], &["group"]].concat()));
+    let (mut devices, mut sources, mut is_whole) = (Vec::new(), Vec::<Source>::new(), true);
+    for (name, entry) in &mut entries {
+        let source = join_group(entry, &groups).and_then(|()| sources::read(entry, Cache::new(state_folder, name)));
+        let device = source.as_ref().and_then(|source| device(name, (file, entry), source, loader));
+        if let Some(other) =
+            sources.iter().position(|other| source.as_ref().is_some_and(|own| are_mistakable(own, other)))
+        {
+            let other: &Arc<Device> = &devices[other];
+            entry.refuse(
+                "address",
+                format!("the device {} has this address too; give each its target", quoted(&other.name)),
+            );
         }
+        is_whole &=
+            device.zip(source).map(|(device, source)| (devices.push(Arc::new(device)), sources.push(source))).is_some();
     }
     let default_device = file.string("default-device").and_then(|wanted| {
         let names = || entries.iter().map(|(name, _)| name.as_str());
@@ -53,48 +47,80 @@ pub(super) fn read(file: &Table<'_>, tags: &TagSources) -> Devices {
         file.check("default-device", names().position(|name| name == wanted).ok_or_else(unknown))
     });
     Devices {
-        catalog: Catalog {
-            default_device: default_device.unwrap_or(0),
-            tag_files: tags.files.clone(),
-            ..Catalog::of(devices)
-        },
+        catalog: Catalog { default_device: default_device.unwrap_or(0), ..Catalog::of(devices) },
         sources,
         is_whole,
     }
 }
 
-fn module_set(entry: &Table<'_>) -> ModuleSet {
-    // The same folder may be spelt in several ways.
-    let folders = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
-    ModuleSet {
-        features: entry.map("features", Table::strings).into_iter().collect(),
-        ..ModuleSet::with_interfaces(folders)
-    }
+fn join_group<'a>(entry: &mut Table<'a>, groups: &[(String, Table<'a>)]) -> Option<()> {
+    let Some(wanted) = entry.string("group") else { return Some(()) };
+    let Some((_, group)) = groups.iter().find(|(name, _)| *name == wanted) else {
+        let hint = suggestion(&wanted, groups.iter().map(|(name, _)| name.as_str()));
+        return entry.error("group", format!("no group is named {}{hint}", quoted(&wanted)));
+    };
+    entry.inherit(group);
+    Some(())
 }
 
-fn load_model(file: &Table<'_>, entry: &Table<'_>, modules: &ModuleSet, tags: &TagSources) -> Option<Arc<Model>> {
-    match Model::load(modules, tags.rules.as_ref(), &tags.all_files()) {
-        Ok(model) => {
-            model.warnings().iter().for_each(|warning| entry.warn("yang", warning));
-            Some(model.into())
+fn are_mistakable(a: &Source, b: &Source) -> bool {
+    let is_same = |a: &Sender, b: &Sender| (a.address, &a.target) == (b.address, &b.target);
+    match a.protocol().zip(b.protocol()) {
+        Some((Protocol::UdpNotif(a), Protocol::UdpNotif(b)) | (Protocol::DialOut(a), Protocol::DialOut(b))) => {
+            is_same(a, b)
         }
-        Err(ModelError::Schema(error)) => entry.error("yang", error),
-        Err(ModelError::Tags(error)) => file.error("tag-files", error),
+        _ => false,
     }
 }
 
-fn source(entry: &Table<'_>) -> Option<Source> {
-    let name = entry.required_string("source")?;
-    if ["gnmi", "netconf", "udp-notif"].contains(&name.as_str()) {
-        return entry.error("source", format!("this version has no source \"{name}\"; it has \"host\" and \"file\""));
+fn device(
+    name: &str,
+    (file, entry): (&Table<'_>, &Table<'_>),
+    source: &Source,
+    loader: &mut Loader<'_>,
+) -> Option<Device> {
+    let mut metadata: Vec<_> =
+        entry.paths("metadata").iter().filter_map(|path| entry.check("metadata", MetadataFile::read(path))).collect();
+    let cache =
+        if let Some(Protocol::Netconf(settings, _)) = source.protocol() { settings.cache.as_ref() } else { None };
+    // What is wrong in a cache is fetched again.
+    let warn = |reason: &dyn std::fmt::Display| entry.warn("", format!("of the modules of {}: {reason}", quoted(name)));
+    let cached = cache.and_then(|cache| cache.read().map_err(|reason| warn(&reason)).ok()?);
+    let fetched = cached.and_then(|Cached { modules, tags, metadata: advertised }| {
+        let (model, warnings) = loader.load(modules, tags);
+        warnings.iter().for_each(|warning| warn(warning));
+        let advertised = advertised.and_then(|path| MetadataFile::read(&path).map_err(|reason| warn(&reason)).ok());
+        metadata.extend(advertised.map(MetadataFile::of_a_device));
+        model.map_err(|error| warn(&error)).ok()
+    });
+    let awaits_modules = cache.is_some() && fetched.is_none();
+    let (model, warnings) = fetched
+        .map_or_else(|| loader.load(module_set(entry, source, awaits_modules), None), |model| (Ok(model), Vec::new()));
+    warnings.iter().for_each(|warning| entry.warn("yang", warning));
+    let model = model.map_or_else(
+        |error| {
+            if let ModelError::Tags(_) = *error { file.error("tag-files", error) } else { entry.error("yang", error) }
+        },
+        Some,
+    )?;
+    let mut device = source.new_device(name, model, awaits_modules);
+    if !metadata.is_empty() && !awaits_modules {
+        device.add_metadata(&metadata).iter().for_each(|warning| entry.warn("metadata", warning));
     }
-    let is_file = entry.choice("source", &[("host", false), ("file", true)])?;
-    for key in REMOTE_KEYS.into_iter().chain((!is_file).then_some("path")).filter(|key| entry.has(key)) {
-        entry.refuse(key, format!("the source \"{name}\" takes no {key}"));
+    Some(device)
+}
+
+fn module_set(entry: &Table<'_>, source: &Source, awaits_modules: bool) -> ModuleSet {
+    if awaits_modules {
+        return ModuleSet::default();
     }
-    if !is_file {
-        return Some(Source::Host);
-    }
-    entry.require(&["path"]);
-    entry.path("path").map(Source::File)
+    // The same folder may be spelt in several ways.
+    let folders: Vec<_> = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
+    // A router would be asked for data of ours that it does not have.
+    let set = if source.protocol().is_some() && !folders.is_empty() {
+        ModuleSet::of_folders
+    } else {
+        ModuleSet::with_interfaces
+    };
+    ModuleSet { features: entry.map("features", Table::strings).into_iter().collect(), ..set(folders) }
 }

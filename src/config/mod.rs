@@ -3,22 +3,27 @@
 mod access;
 mod aggregates;
 mod devices;
+mod models;
 mod reader;
 mod receivers;
+mod sources;
 mod subscriptions;
 mod tags;
 
 use std::path::Path;
-use std::sync::Arc;
 
 use toml::de::DeTable;
 
-pub(crate) use self::access::Listeners;
+pub(crate) use self::access::Service;
+use self::models::Loader;
+pub(crate) use self::models::Models;
 pub(crate) use self::reader::Problem;
 use self::reader::{Reader, Table};
-use crate::broker::{Clock, Device, Parts};
+use crate::broker::{Clock, Parts};
+use crate::net::Listener;
 use crate::server;
-use crate::source::Source;
+use crate::source::{Protocol, Source};
+use crate::text::quoted;
 use crate::time::Timestamp;
 
 /// Beside the settings file.
@@ -40,16 +45,18 @@ const KEYS: &[&str] = &[
     "default-device",
     "listen",
     "user",
+    "group",
     "device",
     "receiver",
     "subscription",
 ];
 
 pub(crate) struct Setup {
-    pub listeners: Listeners,
+    pub listeners: Vec<(Service, Listener)>,
     pub parts: Parts,
-    /// Each with the device that it fills.
-    pub sources: Vec<(Source, Arc<Device>)>,
+    /// One for each of the first devices.
+    pub sources: Vec<Source>,
+    pub models: Models,
 }
 
 /// Returns every problem, in the order of the text; and the setup, if none of them is an error.
@@ -57,6 +64,7 @@ pub(crate) fn load(
     text: &str,
     folder: &Path,
     environment: &dyn Fn(&str) -> Option<String>,
+    before: &Models,
 ) -> (Option<Setup>, Vec<Problem>) {
     let reader = Reader { text, folder, environment, problems: Vec::new().into() };
     let (document, syntax_errors) = DeTable::parse_recoverable(text);
@@ -64,15 +72,19 @@ pub(crate) fn load(
         reader.report(true, error.span().map_or(0, |span| span.start), error.message());
     }
     // What is recovered from broken syntax would give false complaints.
-    let setup = syntax_errors.is_empty().then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS))).flatten();
+    let setup =
+        syntax_errors.is_empty().then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS), before)).flatten();
     let problems = reader.into_problems();
     (setup.filter(|_| problems.iter().all(|problem| !problem.is_error)), problems)
 }
 
-fn read(file: &Table<'_>) -> Option<Setup> {
+fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let state_folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
     let tags = tags::read(file, &state_folder);
-    let devices::Devices { mut catalog, sources, mut is_whole } = devices::read(file, &tags);
+    let mut loader = Loader::new(before, &tags);
+    let devices::Devices { mut catalog, sources, is_whole } = devices::read(file, &mut loader, &state_folder);
+    let (models, mut is_whole) = (loader.models, is_whole && tags.is_whole);
+    catalog.tag_files.clone_from(&tags.files);
     for aggregate in aggregates::read(file, is_whole.then_some(&catalog)) {
         is_whole &= aggregate.is_some();
         catalog.devices.extend(aggregate.iter().map(|aggregate| aggregate.device().clone()));
@@ -83,10 +95,22 @@ fn read(file: &Table<'_>) -> Option<Setup> {
         catalog.unresolved_tags().iter().for_each(|warning| file.warn("tag-files", warning));
     }
     let (users, has_users) = access::users(file, is_whole.then_some(&catalog));
-    let receivers = receivers::read(file, is_whole.then_some(&catalog), has_users);
+    let receivers = receivers::read(file, is_whole.then_some(&catalog), has_users, &state_folder);
     let subscriptions = subscriptions::read(file, is_whole.then_some(&catalog), &receivers);
     let listeners = access::listeners(file, has_users, &state_folder);
-    let sources = sources.into_iter().zip(catalog.devices.iter().cloned()).collect();
+    for (source, device) in sources.iter().zip(&catalog.devices) {
+        let (key, service) = match source.protocol() {
+            Some(Protocol::UdpNotif(_)) => ("udp-notif", Service::UdpNotif),
+            Some(Protocol::DialOut(_)) => ("dial-out", Service::DialOut),
+            _ => continue,
+        };
+        if !listeners.iter().any(|(own, _)| *own == service) {
+            file.warn(
+                "listen",
+                format!("the device {} will not be heard without {key} in [listen]", quoted(&device.name)),
+            );
+        }
+    }
     let (exporting, clock) = (Box::new(receivers.exports), Clock::new(Timestamp::now));
     let receivers = receivers.entries.into_iter().filter_map(|(_, entry)| entry).collect();
     let parts = Parts {
@@ -99,7 +123,7 @@ fn read(file: &Table<'_>) -> Option<Setup> {
         protocols: server::PROTOCOLS,
         clock,
     };
-    Some(Setup { listeners, parts, sources })
+    Some(Setup { listeners, parts, sources, models })
 }
 
 #[cfg(test)]

@@ -41,7 +41,14 @@ impl Reader<'_> {
     pub fn report(&self, is_error: bool, offset: usize, message: impl Display) {
         let mut problems = self.problems.borrow_mut();
         if problems.len() < Self::MAX_PROBLEMS || (is_error && !problems.iter().any(|problem| problem.is_error)) {
-            problems.push(Problem { is_error, place: Place::of(self.text, offset), message: message.to_string() });
+            let problem = Problem { is_error, place: Place::of(self.text, offset), message: message.to_string() };
+            // Each device of a group finds the group's.
+            if !problems
+                .iter()
+                .any(|known| known.message == problem.message && known.to_string() == problem.to_string())
+            {
+                problems.push(problem);
+            }
         }
     }
 
@@ -74,6 +81,8 @@ impl Reader<'_> {
 pub(super) struct Table<'a> {
     reader: &'a Reader<'a>,
     entries: &'a DeTable<'a>,
+    /// Those of its group, which its own replace.
+    inherited: Option<&'a DeTable<'a>>,
     offset: usize,
     /// The settings that were probably meant by misspelt ones, and so need no second complaint.
     misspelt: Vec<&'static str>,
@@ -90,19 +99,37 @@ impl<'a> Table<'a> {
             reader.report(true, key.span().start, format!("unknown setting {}; {hint}", quoted(key.get_ref())));
             misspelt.extend(meant);
         }
-        Self { reader, entries, offset, misspelt }
+        Self { reader, entries, inherited: None, offset, misspelt }
     }
 
-    pub fn has(&self, key: &str) -> bool {
+    pub fn inherit(&mut self, group: &Self) {
+        self.inherited = Some(group.entries);
+        self.misspelt.extend(&group.misspelt);
+    }
+
+    fn get(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.entries.get(key).or_else(|| self.inherited?.get(key))
+    }
+
+    /// Whether it is its own, and not its group's.
+    pub fn has_own(&self, key: &str) -> bool {
         self.entries.contains_key(key)
     }
 
+    pub fn is_boolean(&self, key: &str) -> bool {
+        self.get(key).is_some_and(|value| value.get_ref().is_bool())
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.get(key).is_some()
+    }
+
     pub fn is_table(&self, key: &str) -> bool {
-        self.entries.get(key).is_some_and(|value| value.get_ref().is_table())
+        self.get(key).is_some_and(|value| value.get_ref().is_table())
     }
 
     pub fn is_list(&self, key: &str) -> bool {
-        self.entries.get(key).is_some_and(|value| value.get_ref().is_array())
+        self.get(key).is_some_and(|value| value.get_ref().is_array())
     }
 
     /// Reports an error at the value of `key`, or without one at the table.
@@ -120,7 +147,7 @@ impl<'a> Table<'a> {
     }
 
     fn offset_of(&self, key: &str) -> usize {
-        self.entries.get(key).map_or(self.offset, |value| value.span().start)
+        self.get(key).map_or(self.offset, |value| value.span().start)
     }
 
     /// The value, or the error reported at `key`.
@@ -136,7 +163,7 @@ impl<'a> Table<'a> {
     }
 
     fn typed<T>(&self, key: &str, expected: &str, convert: impl FnOnce(&'a DeValue<'a>) -> Option<T>) -> Option<T> {
-        convert(self.entries.get(key)?.get_ref()).or_else(|| self.error(key, format!("{key} must be {expected}")))
+        convert(self.get(key)?.get_ref()).or_else(|| self.error(key, format!("{key} must be {expected}")))
     }
 
     pub fn boolean(&self, key: &str) -> Option<bool> {
@@ -147,6 +174,13 @@ impl<'a> Table<'a> {
         let convert =
             |value: &DeValue<'_>| value.as_integer().and_then(|n| usize::from_str_radix(n.as_str(), n.radix()).ok());
         self.typed(key, "a whole number above 0", |value| convert(value).filter(|&number| number > 0))
+    }
+
+    pub fn integer(&self, key: &str, range: std::ops::RangeInclusive<u32>) -> Option<u32> {
+        let convert =
+            |value: &DeValue<'_>| value.as_integer().and_then(|n| u32::from_str_radix(n.as_str(), n.radix()).ok());
+        let expected = format!("a whole number from {} to {}", range.start(), range.end());
+        self.typed(key, &expected, |value| convert(value).filter(|number| range.contains(number)))
     }
 
     pub fn string(&self, key: &str) -> Option<String> {
@@ -201,7 +235,8 @@ impl<'a> Table<'a> {
     /// A table whose keys are the user's to choose.
     pub fn map<T>(&self, key: &str, read: impl Fn(&Self, &str) -> Option<T>) -> Vec<(String, T)> {
         let Some(entries) = self.typed(key, "a table", DeValue::as_table) else { return Vec::new() };
-        let table = Self { reader: self.reader, entries, offset: self.offset_of(key), misspelt: Vec::new() };
+        let table =
+            Self { reader: self.reader, entries, inherited: None, offset: self.offset_of(key), misspelt: Vec::new() };
         entries.keys().filter_map(|name| Some((name.get_ref().to_string(), read(&table, name.get_ref())?))).collect()
     }
 

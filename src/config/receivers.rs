@@ -19,12 +19,19 @@ pub(super) struct Receivers {
 }
 
 /// Without a catalog, the devices and the leaves that they name are not checked.
-pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, has_users: bool) -> Receivers {
+pub(super) fn read(
+    file: &Table<'_>,
+    catalog: Option<&Catalog>,
+    has_users: bool,
+    state_folder: &std::path::Path,
+) -> Receivers {
     let mut keys = COMMON_KEYS.to_vec();
     for (key, _) in PROTOCOLS.iter().flat_map(|protocol| protocol.keys) {
         keys.extend((!keys.contains(key)).then_some(key));
     }
-    let mut exports = Exports { secrets: BTreeMap::new(), has_users, serve_gnmi: server::gnmi::serve_device };
+    let secrets_folder = std::path::absolute(state_folder).unwrap_or_else(|_| state_folder.into()).join("secrets");
+    let mut exports =
+        Exports { secrets: BTreeMap::new(), secrets_folder, has_users, serve_gnmi: server::gnmi::serve_device };
     let entries = file.named_entries("receiver", &keys).into_iter().map(|(name, entry)| {
         let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
         catalog.into_iter().for_each(|catalog| check_names(&entry, catalog));

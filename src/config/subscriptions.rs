@@ -49,6 +49,10 @@ fn subscription(
     let filter_key = if entry.has("tags") { "tags" } else { "xpath" };
     let target = Target::operational(filter?, devices);
     let plan = catalog?.plan(target.clone(), trigger, encoding);
+    if let (Err(refusal), true) = (&plan, catalog?.awaits_modules()) {
+        entry.warn(filter_key, format!("it waits for modules that are yet to be fetched: {refusal}"));
+        return Some(Configured { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers });
+    }
     let pace_key = ["period", "dampening", "on-change"]
         .into_iter()
         .find(|key| entry.has(key))

@@ -9,6 +9,8 @@ use crate::tags::{Rules, TagFile};
 
 pub(super) struct TagSources {
     pub rules: Option<Arc<Rules>>,
+    /// The texts of the files that add to the rules.
+    pub rule_texts: Option<Vec<Vec<u8>>>,
     pub files: Vec<Arc<TagFile>>,
     pub running: Option<RunningFile>,
     pub is_whole: bool,
@@ -36,6 +38,7 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
 
     let running = file.check("state-dir", RunningFile::load(state_folder.into()));
     TagSources {
+        rule_texts: rules.as_ref().map(|_| file.paths("inference-rules").iter().flat_map(std::fs::read).collect()),
         rules: rules.map(Arc::new),
         files: files.into_iter().flatten().map(Arc::new).collect(),
         is_whole: is_whole && running.is_some(),

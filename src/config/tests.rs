@@ -3,11 +3,17 @@ use std::path::Path;
 use super::load;
 
 const HOST: &str = "[[device]]\nname = 'host'\nsource = 'host'\n";
+const ROUTERS: &str = "device = [{ name = 'r1', group = 'g' }, { name = 'r2', group = 'g' }]
+[[group]]
+name = 'g'
+source = 'gnmi'
+address = '127.0.0.1:1'
+";
 const RECEIVER: &str = "[[receiver]]\nname = 'c1'\nprotocol = 'grpc'\naddress = '127.0.0.1:1'\ntls = false\n";
 
 fn errors(text: &str) -> Vec<String> {
     let environment = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
-    let (setup, problems) = load(text, Path::new("folder"), &environment);
+    let (setup, problems) = load(text, Path::new("folder"), &environment, &Default::default());
     let errors: Vec<_> = problems.iter().filter(|problem| problem.is_error).map(ToString::to_string).collect();
     assert_eq!(setup.is_some(), errors.is_empty());
     errors
@@ -52,7 +58,15 @@ fn one_mistake_gives_one_clear_error() {
         (format!("{HOST}yang = ['models']"), "cannot read the YANG folder folder/models"),
         (format!("{HOST}path = 'x'"), "takes no path"),
         (HOST.replace("source = 'host'", "source = 'fiel'"), "did you mean \"file\"?"),
-        (HOST.replace("source = 'host'", "source = 'gnmi'"), "this version has no source \"gnmi\""),
+        (HOST.replace("source = 'host'", "source = 'gnmi'"), "\"address\" is missing"),
+        (format!("{HOST}group = 'cor'\n[[group]]\nname = 'core'"), "did you mean \"core\"?"),
+        (format!("{ROUTERS}max-paths = 0"), "line 6, column 13: max-paths must be a whole number above 0"),
+        (format!("{ROUTERS}paths = ['/a[k']"), "has a key without a value"),
+        (format!("{ROUTERS}prefix = '/a'"), "goes with paths"),
+        (format!("{ROUTERS}tls = {{ ca = 'ca.pem' }}"), "folder/ca.pem"),
+        (ROUTERS.replace("gnmi", "netconf") + "username = 'u'\nhost-key = 'MD5:0'", "not a fingerprint"),
+        (ROUTERS.replace("gnmi", "dial-out"), "not the bare IP address"),
+        (ROUTERS.replace("gnmi", "udp-notif").replace(":1'", "'"), "give each its target"),
         (RECEIVER.replace("false", "{ cert = 'a.pem' }"), "both cert and key"),
         (RECEIVER.replace("grpc", "kafak"), "did you mean \"kafka\"?"),
         (RECEIVER.replace(":1'", "'"), "line 4, column 11: address: \"127.0.0.1\" is not a bare host and port"),
@@ -109,6 +123,6 @@ fn no_error_repeats_a_secret() {
 #[test]
 fn devices_with_equal_modules_share_one_schema() {
     let text = format!("{HOST}[[device]]\nname = 'lab'\nsource = 'file'\npath = 'lab.json'");
-    let devices = load(&text, Path::new(""), &|_| None).0.unwrap().parts.catalog.devices;
+    let devices = load(&text, Path::new(""), &|_| None, &Default::default()).0.unwrap().parts.catalog.devices;
     assert!(std::ptr::eq(devices[0].schema(), devices[1].schema()));
 }

@@ -118,6 +118,11 @@ impl Element {
         if let Content::Children(children) = &mut self.content { std::mem::take(children) } else { Vec::new() }
     }
 
+    pub fn take_child(&mut self, position: usize) -> Option<Element> {
+        let Content::Children(children) = &mut self.content else { return None };
+        (position < children.len()).then(|| children.remove(position))
+    }
+
     pub fn child_mut(&mut self, name: &str) -> Option<&mut Element> {
         let Content::Children(children) = &mut self.content else { return None };
         children.iter_mut().find(|child| *child.name == *name)

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 
 use super::Encoder;
-use crate::schema::{Kind, NodeId, Schema, Value};
+use crate::schema::{NodeId, Schema, Value};
 use crate::store::{Entry, Leaf, Seen, Wanted, for_each_row};
 use crate::tags::TagIndex;
 
@@ -27,21 +27,13 @@ impl<'a> Rows<'a> {
     }
 
     pub(super) fn for_each(&self, mut visit: impl FnMut(&[Entry<'a>], &[Leaf<'a>])) {
-        for_each_row(self.schema(), self.seen, self.wanted, &mut visit);
+        for_each_row(self.schema(), self.seen, self.wanted, None, &mut visit);
     }
-}
-
-/// The list whose entries hold a node, or the root.
-pub(super) fn owner(schema: &Schema, node: NodeId) -> NodeId {
-    let mut above = std::iter::successors(Some(schema.node(node).parent), |&above| Some(schema.node(above).parent));
-    above
-        .find(|&above| above == NodeId::ROOT || matches!(schema.node(above).kind, Kind::List { .. }))
-        .unwrap_or(NodeId::ROOT)
 }
 
 /// The nodes from just below its owner down to `node`.
 pub(super) fn steps_from_owner(schema: &Schema, node: NodeId) -> Vec<NodeId> {
-    let (mut lineage, owner) = (schema.lineage(node), owner(schema, node));
+    let (mut lineage, owner) = (schema.lineage(node), schema.owner(node));
     lineage.retain(|&step| step > owner);
     lineage
 }
@@ -108,8 +100,7 @@ impl Encoder {
     pub(super) fn short_name(&self, node: NodeId) -> Cow<'_, str> {
         let schema = &*self.schema;
         let find_outranked = || {
-            // gNMI takes a path without an origin to be OpenConfig's.
-            let rank = |node| (schema.starts_module(node), !schema.module_of(node).name.starts_with("openconfig-"));
+            let rank = |node| (schema.starts_module(node), !schema.is_openconfig(node));
             let mut best = HashMap::default();
             for node in schema.node_ids() {
                 let (known, count) =

@@ -31,7 +31,7 @@ use self::json::Json;
 pub(crate) use self::parts::Parts;
 pub(crate) use self::patch::resource_path;
 pub(crate) use self::protobuf::Protobuf;
-pub(crate) use self::series::{Labelling, is_label_named};
+pub(crate) use self::series::{Labelling, is_label_named, label_needs};
 use self::split::Splitter;
 use self::tree::{Syntax, Tags, TreeWriter};
 use self::xml::Xml;

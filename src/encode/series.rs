@@ -8,10 +8,11 @@ use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 
 use super::Encoder;
-use super::flat::{Namer, Rows, identifier, key_values, owner, steps_from_owner, text_of};
+use super::flat::{Namer, Rows, identifier, key_values, steps_from_owner, text_of};
 use super::parts::{Cutter, Parts};
 use crate::schema::{BaseType, Kind, NodeId, Schema, Value};
-use crate::store::{Children, Data, Fate, Leaf, Wanted, picked_values};
+use crate::selection::{Pick, Selection, Sets};
+use crate::store::{Children, Data, Fate, IsRenamed, Leaf, Wanted, for_each_row, picked_values};
 use crate::tags::registry::{METRIC, is_counter};
 
 const OWN_LABELS: [&str; 5] = ["device", "subscription", "state", "value", "position"];
@@ -58,7 +59,7 @@ pub(super) trait Dialect {
 
 /// Each family with its points.
 pub(super) fn families<D: Dialect>(rows: &Rows<'_>, labelling: Labelling<'_>, dialect: &D) -> Vec<(Family, Parts)> {
-    let wanted = if let Wanted::Deleted { new } = rows.wanted { Wanted::Outdated { new } } else { rows.wanted };
+    let wanted = if let Wanted::Deleted { new, .. } = rows.wanted { Wanted::Outdated { new } } else { rows.wanted };
     let (schema, mut common, mut scratch) = (rows.schema(), Vec::new(), String::new());
     let (mut namer, mut of_lists) = (Namer::reserving(&OWN_LABELS), HashMap::default());
     D::label(&mut common, "device", labelling.device);
@@ -67,7 +68,15 @@ pub(super) fn families<D: Dialect>(rows: &Rows<'_>, labelling: Labelling<'_>, di
     push_leaf_labels::<D>(&mut common, &of_device, rows.seen.0, &mut scratch);
 
     let mut collector = Collector { rows, dialect, families: BTreeMap::new(), labels: common.clone(), scratch };
-    Rows { wanted, ..*rows }.for_each(|entries, leaves| {
+    let mut labelling_leaves = HashMap::default();
+    let mut is_renamed = |list, own: Children<'_>, other: Children<'_>| {
+        let chosen: &mut Vec<_> = labelling_leaves
+            .entry(list)
+            .or_insert_with(|| label_leaves(rows, list, labelling.leaves, &mut Namer::reserving(&[])));
+        chosen.iter().any(|(leaf, _)| own.leaf(*leaf) != other.leaf(*leaf))
+    };
+    let is_renamed: Option<IsRenamed<'_>> = if labelling.leaves.is_empty() { None } else { Some(&mut is_renamed) };
+    for_each_row(schema, rows.seen, wanted, is_renamed, &mut |entries, leaves| {
         let names: &mut Vec<_> = of_lists.entry(entries.last().map(|entry| entry.list)).or_insert_with(|| {
             let mut namer = namer.clone();
             let mut names_of = |list| {
@@ -95,13 +104,30 @@ pub(super) fn families<D: Dialect>(rows: &Rows<'_>, labelling: Labelling<'_>, di
 
 /// Whether a leaf is the one that a setting names.
 pub(crate) fn is_label_named(schema: &Schema, leaf: NodeId, wanted: &str) -> bool {
-    let is_at_root = owner(schema, leaf) == NodeId::ROOT;
+    let is_at_root = schema.owner(leaf) == NodeId::ROOT;
     let mut steps = steps_from_owner(schema, leaf).into_iter().rev();
     let is_end = wanted
         .trim_start_matches('/')
         .rsplit('/')
         .all(|name| steps.next().is_some_and(|step| *schema.node(step).name == *name));
     is_end && wanted.starts_with('/') == is_at_root && (!is_at_root || steps.next().is_none())
+}
+
+/// The leaves that label the series of what is selected.
+pub(crate) fn label_needs(schema: &Schema, selected: &Pick, wanted: &[String]) -> Pick {
+    if wanted.is_empty() {
+        return Pick::Nothing;
+    }
+    let selected = Selection::of(selected.clone()).nodes(schema);
+    Sets::new(schema, 0).of_nodes(&|id| {
+        let node = schema.node(id);
+        let is_named = |wanted: &String| wanted.ends_with(&*node.name) && is_label_named(schema, id, wanted);
+        match node.kind {
+            Kind::List { .. } if !selected.contains(id.index()) => Some(false),
+            Kind::Leaf => Some(wanted.iter().any(is_named)),
+            _ => None,
+        }
+    })
 }
 
 fn label_leaves(rows: &Rows<'_>, list: NodeId, wanted: &[String], namer: &mut Namer) -> Vec<(NodeId, String)> {
@@ -112,7 +138,7 @@ fn label_leaves(rows: &Rows<'_>, list: NodeId, wanted: &[String], namer: &mut Na
         node.kind == Kind::Leaf
             && !node.is_key
             && wanted.iter().any(is_named)
-            && owner(schema, leaf) == list
+            && schema.owner(leaf) == list
             && !rows.tags.has_tag(leaf, METRIC)
     };
     let named = |leaf| {
@@ -192,7 +218,7 @@ impl<D: Dialect> Collector<'_, D> {
             &Value::Uint64(number) => Some(Number::Integer(number.into())),
             &Value::Boolean(truth) => Some(Number::Integer(truth.into())),
             Value::Empty => Some(Number::Integer(1)),
-            Value::Text(text) if self.rows.schema().node(node).definition.types.contains("ieeefloat32") => {
+            Value::Text(text) if self.rows.schema().node(node).is_float() => {
                 let bytes = BASE64.decode(text.as_bytes()).ok()?.try_into().ok()?;
                 Some(Number::Float(f32::from_be_bytes(bytes).into()))
             }

@@ -10,17 +10,14 @@ use super::streams::Streams;
 use super::{Protocol, Takes};
 use crate::broker::{Format, Occasion, Output, Reading};
 use crate::encode::{Protobuf, kvgpb};
+use crate::wire::CISCO_MDT;
 
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "cisco-mdt",
     keys: &[],
     takes: Takes::Data,
     build: |settings| {
-        let streams = Streams {
-            dialer: settings.dialer()?,
-            method: "/mdt_dialout.gRPCMdtDialout/MdtDialout",
-            has_replies: false,
-        };
+        let streams = Streams { dialer: settings.dialer()?, method: CISCO_MDT, has_replies: false };
         Ok(settings.export(Arc::new(Telemetry { last_collection: AtomicU64::new(0) }), streams))
     },
 };
@@ -31,7 +28,7 @@ struct Telemetry {
 
 impl Format for Telemetry {
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
-        let (mut heading, milliseconds) = (Vec::new(), occasion.time.nanoseconds() as u64 / 1_000_000);
+        let (mut heading, milliseconds) = (Vec::new(), reading.time(occasion.time).nanoseconds() as u64 / 1_000_000);
         heading.bytes(1, reading.device());
         heading.bytes(3, occasion.header.label());
         heading.varint(8, self.last_collection.fetch_add(1, Ordering::Relaxed) + 1);

@@ -10,7 +10,7 @@ use super::{Kind, Protocol, Takes};
 use crate::broker::{Format, Occasion, Output, Reading};
 use crate::encode::gnmi::{Style, Values};
 use crate::wire::gnmi::proto::{Path, PathElem};
-use crate::wire::gnmi::{heading, responses, skipped_samples};
+use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC, heading, responses, skipped_samples};
 
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "gnmi-dialout",
@@ -22,10 +22,10 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     takes: Takes::Data,
     build: |settings| {
         let (method, has_replies) = match settings.text("dialect") {
-            Some("sonic") => ("/gnmi.sonic.gNMIDialOut/Publish", false),
-            Some("arista") => ("/gnmireverse.gNMIReverse/Publish", false),
-            Some("juniper") => ("/Subscriber/DialOutSubscriber", false),
-            _ => ("/Nokia.SROS.DialoutTelemetry/Publish", true),
+            Some("sonic") => (SONIC, false),
+            Some("arista") => (ARISTA, false),
+            Some("juniper") => (JUNIPER, false),
+            _ => (NOKIA, true),
         };
         let values = match settings.text("encoding") {
             Some("json") => Values::Json,
@@ -50,7 +50,8 @@ impl Format for Responses {
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let device = || PathElem { name: "device".into(), key: [("device".into(), reading.device().into())].into() };
         let elem = Vec::from_iter(self.has_device_in_path.then(device));
-        let heading = heading(occasion.time, Path { target: reading.device().into(), elem, ..Path::default() });
+        let heading =
+            heading(reading.time(occasion.time), Path { target: reading.device().into(), elem, ..Path::default() });
         async move { responses(reading, reading.aspect(), self.style, &heading, skipped_samples(occasion, reading)).await }.boxed()
     }
 }

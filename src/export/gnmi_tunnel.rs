@@ -57,20 +57,13 @@ struct Tunnel {
 
 impl Transport for Tunnel {
     async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
-        let devices: BTreeSet<_> =
+        let mut reloads = broker.reloads();
+        let mut devices: BTreeSet<_> =
             broker.device_names(&self.devices).map_err(|refusal| refusal.message)?.into_iter().collect();
         let mut client = TunnelClient::new(self.dialer.watched_grpc_channel().await?.0);
-        let (op, target_type) = (target::Op::Add.into(), String::from(TARGET_TYPE));
-        let add = |name: &Arc<str>| {
-            Registration::Target(Target {
-                op,
-                target: name.to_string(),
-                target_type: target_type.clone(),
-                ..Target::default()
-            })
-        };
-        let (refusals, refused) = mpsc::channel(64);
-        let requests = stream::iter(devices.iter().map(add).collect::<Vec<_>>()).chain(ReceiverStream::new(refused));
+        let (later, queued) = mpsc::channel::<Vec<_>>(64);
+        let first: Vec<_> = devices.iter().map(|name| registration(target::Op::Add, name)).collect();
+        let requests = stream::iter([first]).chain(ReceiverStream::new(queued)).flat_map(stream::iter);
         let requests = requests.map(|registration| RegisterOp { registration: Some(registration) });
         let answer = tokio::time::timeout(REGISTER_TIMEOUT, client.register(requests)).await;
         let mut orders = answer
@@ -83,6 +76,14 @@ impl Transport for Tunnel {
                 order = orders.message() => order.map_err(|status| failure(&status))?.ok_or("the server ended the registration")?,
                 Some(outcome) = sessions.next() => {
                     debug!(receiver = %link.receiver.name, "a session ended: {outcome:?}");
+                    continue;
+                }
+                Some(()) = reloads.next() => {
+                    let new: BTreeSet<_> = broker.device_names(&self.devices).map_err(|refusal| refusal.message)?.into_iter().collect();
+                    let removed = devices.difference(&new).map(|name| registration(target::Op::Remove, name));
+                    let changes = removed.chain(new.difference(&devices).map(|name| registration(target::Op::Add, name))).collect();
+                    later.try_send(changes).map_err(|_| "the server takes no registrations")?;
+                    devices = new;
                     continue;
                 }
                 () = link.receiver.outbox.closed() => return Ok(()),
@@ -106,7 +107,7 @@ impl Transport for Tunnel {
                                 ..Session::default()
                             };
                             // A server that reads no refusals gets no more.
-                            let _ = refusals.try_send(Registration::Session(session));
+                            let _ = later.try_send(vec![Registration::Session(session)]);
                         }
                     }
                 }
@@ -114,6 +115,15 @@ impl Transport for Tunnel {
             }
         }
     }
+}
+
+fn registration(op: target::Op, name: &str) -> Registration {
+    Registration::Target(Target {
+        op: op.into(),
+        target: name.into(),
+        target_type: TARGET_TYPE.into(),
+        ..Target::default()
+    })
 }
 
 /// Carries the bytes of one session both ways, until either end closes it.

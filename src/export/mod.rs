@@ -1,6 +1,5 @@
 //! Dial-out: a file for each protocol, and one core that keeps their connections and empties their outboxes.
 
-mod backoff;
 mod cisco_mdt;
 mod delivery;
 mod gnmi_dialout;
@@ -57,6 +56,8 @@ enum Takes {
 pub(crate) struct Exports {
     /// By receiver. They are kept out of the configuration, which users can read.
     pub secrets: BTreeMap<String, Secrets>,
+    /// Where a receiver that is configured on a live broker may have its secrets.
+    pub secrets_folder: std::path::PathBuf,
     pub has_users: bool,
     pub serve_gnmi: ServeGnmi,
 }
@@ -75,6 +76,10 @@ impl Exporting for Exports {
             return Err(format!("{} does not go with the protocol {}", other.name, protocol.name));
         }
         (protocol.build)(&Settings { entry, protocol: protocol.name, exports: self })
+    }
+
+    fn secrets(&self, name: &str) -> &[(String, String)] {
+        self.secrets.get(name).map_or(&[], Vec::as_slice)
     }
 
     fn check(&self, receiver: &Element, source: Source, encoding: Encoding) -> Result<(), String> {

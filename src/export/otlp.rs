@@ -14,8 +14,10 @@ use tonic_prost::ProstCodec;
 use super::delivery::{Link, Peer, Transport};
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Format, Message, Occasion, Output, Reading};
-use crate::encode::{Labelling, Rows, otlp};
+use crate::encode::{Labelling, Rows, label_needs, otlp};
 use crate::net::Dialer;
+use crate::schema::Schema;
+use crate::selection::Pick;
 use crate::text::{error_chain, quoted};
 use crate::wire::{Encoded, describe};
 
@@ -46,9 +48,17 @@ struct Metrics {
 }
 
 impl Format for Metrics {
+    fn withdraws_at_end(&self) -> bool {
+        true
+    }
+
+    fn also_needs(&self, schema: &Schema, selected: &Pick) -> Pick {
+        label_needs(schema, selected, &self.labels)
+    }
+
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let (subscription, device, leaves, time) =
-            (occasion.header.label(), reading.device().to_owned(), self.labels.clone(), occasion.time);
+            (occasion.header.label(), reading.device().to_owned(), self.labels.clone(), reading.time(occasion.time));
         let encode = move |rows: &Rows<'_>| {
             otlp::requests(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves }, time)
         };

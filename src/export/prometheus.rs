@@ -20,8 +20,10 @@ use super::settings::Settings;
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Export, Format, Occasion, Output, Reading, Receiver};
 use crate::encode::prometheus::{Block, blocks};
-use crate::encode::{Labelling, Payload};
+use crate::encode::{Labelling, Payload, label_needs};
 use crate::net::{Listener, ServerTls};
+use crate::schema::Schema;
+use crate::selection::Pick;
 use crate::subscription::{StateChange, SubscriptionId};
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -76,6 +78,10 @@ struct Page {
 }
 
 impl Format for Page {
+    fn also_needs(&self, schema: &Schema, selected: &Pick) -> Pick {
+        label_needs(schema, selected, &self.labels)
+    }
+
     fn compares(&self) -> bool {
         false
     }
@@ -92,9 +98,11 @@ impl Format for Page {
             sources.extract_if((id, String::new())..(id + 1, String::new()), |_, _| true).collect();
         for reading in readings {
             let key = (id, reading.device().to_owned());
-            let followed =
-                is_on_change.then(|| Source { subscription: occasion.header.label(), reading, is_on_change });
-            let source = followed.or_else(|| old.remove(&key));
+            let source = match (old.remove(&key), is_on_change) {
+                (Some(old), _) if old.reading.is_stale() => Some(old),
+                (_, true) => Some(Source { subscription: occasion.header.label(), reading, is_on_change }),
+                (old, false) => old,
+            };
             sources.extend(source.map(|source| (key, source)));
         }
         Payload::default()

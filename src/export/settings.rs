@@ -1,13 +1,13 @@
 //! An entry of `/tagpush:receivers`, as a protocol reads it.
 
-use std::path::PathBuf;
+use std::path::{Component, PathBuf};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 
 use super::Exports;
 use super::delivery::{Link, Transport};
-use crate::broker::{Export, Format, Receiver};
+use crate::broker::{Export, Exporting, Format, Receiver};
 use crate::document::Element;
 use crate::net::{Address, ClientTls, Dialer};
 
@@ -55,12 +55,20 @@ impl Settings<'_> {
         self.text(key)?.parse().ok()
     }
 
-    pub fn path(&self, key: &str) -> Result<Option<PathBuf>, String> {
-        absolute(key, self.text(key))
+    /// A file whose contents are sent away. Only the settings file may name any, or an admin could read them all.
+    pub fn secret_path(&self, key: &str) -> Result<Option<PathBuf>, String> {
+        let (path, folder) = (absolute(key, self.text(key))?, &self.exports.secrets_folder);
+        let is_of_settings = self.text("name").is_some_and(|name| self.exports.secrets.contains_key(name));
+        let is_within =
+            |path: &PathBuf| path.starts_with(folder) && path.components().all(|part| part != Component::ParentDir);
+        match is_of_settings || path.as_ref().is_none_or(is_within) {
+            true => Ok(path),
+            false => Err(format!("{key} must be in {}", folder.display())),
+        }
     }
 
     pub fn secrets(&self) -> &[(String, String)] {
-        self.text("name").and_then(|name| self.exports.secrets.get(name)).map_or(&[], Vec::as_slice)
+        self.exports.secrets(self.text("name").unwrap_or_default())
     }
 
     pub fn address(&self) -> Result<Address, String> {

@@ -1,6 +1,7 @@
 //! The dial-out of routers: a streaming call for each subscription, whose messages are encoded already.
 
 use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -19,6 +20,9 @@ use crate::broker::{Broker, Message};
 use crate::net::Dialer;
 use crate::subscription::{Header, StateChange};
 use crate::wire::{Encoded, describe};
+
+/// The least that HTTP/2 advises a server to allow. A further call would wait for ever, and all others behind it.
+const CALLS_PER_CONNECTION: usize = 100;
 
 pub(super) struct Streams {
     pub dialer: Dialer,
@@ -42,16 +46,20 @@ impl Transport for Streams {
         link.begin(Peer::New);
         let (opener, mut opened) = mpsc::channel(1);
         let send = async {
-            let mut open = HashMap::default();
+            // Each call holds a clone of its connection's token.
+            let (mut open, mut connections) = (HashMap::default(), vec![(channel, Arc::new(()))]);
             while let Some(Message { sequence, header, change, payload, .. }) = link.next().await {
-                if !open.contains_key(&header.id) {
-                    let (requests, queued) = mpsc::channel(1);
-                    let (_, unanswered) =
-                        &*open.entry(header.id).or_insert((requests, Arc::<Mutex<Unanswered>>::default()));
-                    let _ =
-                        opener.send(self.call(link, channel.clone(), header.clone(), queued, unanswered.clone())).await;
+                if let Entry::Vacant(place) = open.entry(header.id) {
+                    let (channel, token) =
+                        match connections.iter().find(|(_, token)| Arc::strong_count(token) <= CALLS_PER_CONNECTION) {
+                            Some(connection) => connection.clone(),
+                            None => connections.push_mut((self.dialer.grpc_channel().await?, Arc::default())).clone(),
+                        };
+                    let ((requests, queued), unanswered) = (mpsc::channel(1), Arc::<Mutex<Unanswered>>::default());
+                    place.insert((requests, unanswered.clone(), token));
+                    let _ = opener.send(self.call(link, channel, header.clone(), queued, unanswered)).await;
                 }
-                let (requests, unanswered) = &open[&header.id];
+                let (requests, unanswered, _) = &open[&header.id];
                 if payload.is_empty() {
                     link.delivered(sequence);
                 } else if let Ok(room) = requests.reserve().await {
@@ -72,6 +80,7 @@ impl Transport for Streams {
                 }
             }
             link.drained().await;
+            Ok(())
         };
         let calls = async {
             let mut calls = FuturesUnordered::new();
@@ -86,7 +95,7 @@ impl Transport for Streams {
         tokio::select! {
             biased;
             reason = calls => Err(reason),
-            () = send => Ok(()),
+            outcome = send => outcome,
             () = lost.cancelled() => Err("the connection was lost".into()),
         }
     }

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use hyper_util::rt::TokioIo;
@@ -10,18 +11,21 @@ use rustls_pki_types::ServerName;
 use socket2::SockRef;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio_rustls::TlsConnector;
-use tokio_util::io::InspectReader;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
+use super::watched::{Watch, Watched};
 use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
 use crate::text::{error_chain, quoted};
 
+/// The least and the most that the answer to a ping may take.
+const PING_TIMEOUT: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(20));
+
 /// A host name or an IP address, and a port.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Address {
-    pub(super) host: String,
-    pub(super) port: u16,
+    pub host: String,
+    pub port: u16,
 }
 
 impl Address {
@@ -76,6 +80,8 @@ impl fmt::Display for Address {
 pub(crate) struct Dialer {
     pub address: Address,
     tls: Option<(TlsConnector, ServerName<'static>)>,
+    /// Between gRPC's pings, while a call is open.
+    pub keepalive: Option<Duration>,
 }
 
 impl Dialer {
@@ -86,7 +92,7 @@ impl Dialer {
             let name = name.clone().try_into().map_err(|_| format!("{} is not a server name", quoted(name)))?;
             Ok::<_, String>((Arc::new(tls.load()?).into(), name))
         };
-        Ok(Self { tls: tls.map(load).transpose()?, address })
+        Ok(Self { tls: tls.map(load).transpose()?, address, keepalive: None })
     }
 
     pub async fn grpc_channel(&self) -> Result<Channel, String> {
@@ -96,25 +102,40 @@ impl Dialer {
     /// A channel of one connection, and what tells when that is lost. tonic would hide a loss by dialling again.
     pub async fn watched_grpc_channel(&self) -> Result<(Channel, CancellationToken), String> {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
-        let endpoint =
+        let mut endpoint =
             Endpoint::from_shared(format!("{scheme}://{}", self.address)).map_err(|error| error_chain(&error))?;
-        let (dialer, lost) = (self.clone(), CancellationToken::new());
-        let mut watch = Some(lost.clone().drop_guard());
+        if let Some(interval) = self.keepalive {
+            endpoint = endpoint
+                .http2_keep_alive_interval(interval)
+                .keep_alive_timeout(interval.clamp(PING_TIMEOUT.0, PING_TIMEOUT.1));
+        }
+        let (dialer, watch) = (self.clone(), Arc::new(Watch::default()));
+        let mut unused = Some(watch.clone());
         let connector = tower::service_fn(move |_| {
-            let (dialer, watch) = (dialer.clone(), watch.take());
+            let (dialer, watch) = (dialer.clone(), unused.take());
             async move {
                 let watch = watch.ok_or_else(|| io::Error::other("the other end has closed it"))?;
-                let keep_watch = move |_: &[u8]| _ = &watch;
-                dialer.connect().await.map(|transport| TokioIo::new(InspectReader::new(transport, keep_watch)))
+                dialer.connect().await.map(|transport| TokioIo::new(Watched { transport, watch, is_greeted: false }))
             }
         });
-        endpoint.connect_with_connector(connector).await.map(|channel| (channel, lost)).map_err(|error| {
+        let channel = endpoint.connect_with_connector(connector).await.map_err(|error| {
             let cause = std::error::Error::source(&error);
             error_chain(cause.unwrap_or(&error))
-        })
+        })?;
+        // The kernel takes a connection even for a program that hangs.
+        tokio::select! {
+            biased;
+            () = watch.greeted.cancelled() => Ok((channel, watch.lost.clone())),
+            () = watch.lost.cancelled() => Err(match (watch.error.get(), &self.tls) {
+                (Some(error), Some(_)) => format!("the connection failed after the TLS handshake: {error}"),
+                (None, Some(_)) => "the other end closed the connection after the TLS handshake".into(),
+                (_, None) => "the other end closed the connection at once (does it want TLS?)".into(),
+            }),
+            () = tokio::time::sleep(HANDSHAKE_TIMEOUT) => Err(format!("the other end says nothing within {HANDSHAKE_TIMEOUT:?}")),
+        }
     }
 
-    async fn connect(self) -> io::Result<Box<dyn Transport>> {
+    pub async fn connect(self) -> io::Result<Box<dyn Transport>> {
         let connect = async {
             let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await;
             let tcp = tcp.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;

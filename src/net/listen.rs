@@ -10,31 +10,52 @@ use std::time::Duration;
 
 use futures_util::Stream;
 use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Instant, Sleep};
+use tokio::time::Sleep;
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
 use super::{Address, HANDSHAKE_TIMEOUT, ServerTls, Transport, tune};
+use crate::text::Complaints;
 
 /// Further peers wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 4096;
-/// Any peer can cause these log lines.
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Where and how to listen. No port is open yet.
 #[derive(Clone)]
 pub(crate) struct Listener {
-    address: Address,
-    tls: Option<TlsAcceptor>,
+    pub address: Address,
+    tls: Option<Arc<Mutex<TlsAcceptor>>>,
 }
 
 impl Listener {
     /// Reads the files that `tls` names. `protocol` is the ALPN name.
     pub fn new(address: Address, tls: Option<&ServerTls>, protocol: &str) -> Result<Self, String> {
-        Ok(Self { address, tls: tls.map(|tls| tls.load(protocol)).transpose()?.map(|config| Arc::new(config).into()) })
+        let tls = tls.map(|tls| tls.load(protocol)).transpose()?;
+        Ok(Self { address, tls: tls.map(|config| Mutex::new(Arc::new(config).into()).into()) })
+    }
+
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Gives new connections the certificate of another.
+    pub fn renew(&self, other: &Self) {
+        if let Some((own, new)) = self.tls.as_ref().zip(other.tls.as_ref().map(|tls| tls.lock().clone())) {
+            *own.lock() = new;
+        }
+    }
+
+    pub async fn bind_udp(&self) -> Result<UdpSocket, String> {
+        const BUFFER_BYTES: usize = 32 << 20;
+        let socket = UdpSocket::bind((self.address.host.as_str(), self.address.port)).await;
+        // For bursts. The kernel gives no more than net.core.rmem_max.
+        let socket =
+            socket.and_then(|socket| SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES).map(|()| socket));
+        socket.map_err(|error| format!("cannot listen on {}: {error}", self.address))
     }
 
     pub async fn bind(self) -> Result<Incoming, String> {
@@ -42,7 +63,7 @@ impl Listener {
         let socket = TcpListener::bind((self.address.host.as_str(), self.address.port)).await.map_err(fail)?;
         let address = socket.local_addr().map_err(fail)?;
         let ((ready, connections), has_tls) = (mpsc::channel(1), self.tls.is_some());
-        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), last_complaint: Mutex::default() });
+        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), complaints: Complaints::default() });
         tokio::spawn(async move {
             tokio::select! {
                 () = acceptor.accept_all(socket) => {}
@@ -54,9 +75,9 @@ impl Listener {
 }
 
 struct Acceptor {
-    tls: Option<TlsAcceptor>,
+    tls: Option<Arc<Mutex<TlsAcceptor>>>,
     ready: mpsc::Sender<Connection>,
-    last_complaint: Mutex<Option<Instant>>,
+    complaints: Complaints,
 }
 
 impl Acceptor {
@@ -75,9 +96,10 @@ impl Acceptor {
     }
 
     async fn admit(self: Arc<Self>, tcp: TcpStream, peer: SocketAddr, place: OwnedSemaphorePermit) {
+        let tls = self.tls.as_ref().map(|tls| tls.lock().clone());
         let handshake = async {
             tune(&tcp)?;
-            Ok::<Box<dyn Transport>, io::Error>(match &self.tls {
+            Ok::<Box<dyn Transport>, io::Error>(match tls {
                 Some(tls) => Box::new(tls.accept(tcp).await?),
                 None => Box::new(tcp),
             })
@@ -91,9 +113,7 @@ impl Acceptor {
     }
 
     fn complain(&self, message: &str) {
-        let mut last = self.last_complaint.lock();
-        if last.is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL) {
-            *last = Some(Instant::now());
+        if self.complaints.is_due() {
             warn!("{message}");
         }
     }

@@ -3,6 +3,7 @@
 mod dial;
 mod listen;
 mod tls;
+mod watched;
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -27,7 +28,7 @@ pub(crate) fn host_name() -> &'static str {
 }
 
 /// A connection, with or without TLS.
-trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 

@@ -1,7 +1,7 @@
 //! TLS settings, and the PEM files that they name.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{
@@ -46,9 +46,12 @@ impl ClientTls {
             }
             Some(path) => builder.with_root_certificates(authorities(path)?),
             None => {
-                let mut roots = RootCertStore::empty();
-                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-                builder.with_root_certificates(roots)
+                static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+                    let mut roots = RootCertStore::empty();
+                    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                    roots.into()
+                });
+                builder.with_root_certificates(SYSTEM.clone())
             }
         };
         let mut config = match (&self.cert, &self.key) {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -37,6 +38,17 @@ impl ModuleSet {
     /// The modules of the broker's own data, operations and events.
     pub fn of_broker() -> Self {
         Self { built_in: builtin::BROKER_MODULES, has_events_as_data: true, ..Self::default() }
+    }
+
+    /// Changes when a file is added, removed or written.
+    pub fn stamp(&self) -> u64 {
+        let (mut seen, mut files, mut hasher) = (BTreeSet::new(), Vec::new(), DefaultHasher::new());
+        self.folders.iter().for_each(|folder| find_files(folder, &mut seen, &mut files).is_ok().hash(&mut hasher));
+        for file in files {
+            file.metadata().map(|facts| (facts.len(), facts.modified().ok())).ok().hash(&mut hasher);
+            file.hash(&mut hasher);
+        }
+        hasher.finish()
     }
 
     pub fn of_folders(folders: Vec<PathBuf>) -> Self {

@@ -61,6 +61,11 @@ impl InstancePath {
         Self { node: schema.node(self.node).parent, keys: keys.into() }
     }
 
+    /// The entry that holds its node, or the root.
+    pub fn owner(&self, schema: &Schema) -> Self {
+        Self { node: schema.owner(self.node), ..self.parent(schema) }
+    }
+
     /// Whether its last step, if that is a list or a leaf-list, says which entry.
     pub fn is_one_instance(&self, schema: &Schema) -> bool {
         !matches!(schema.node(self.node).kind, Kind::List { .. } | Kind::LeafList { .. })

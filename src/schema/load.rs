@@ -81,6 +81,7 @@ impl Schema {
             module_names: ids().map(|(id, module)| (module.name.clone(), id)).collect(),
             module_namespaces: ids().map(|(id, module)| (module.namespace.clone(), id)).collect(),
             modules,
+            guests: Default::default(),
             nodes,
             listings,
             skipped,

@@ -15,7 +15,7 @@ mod types;
 mod value;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -134,6 +134,8 @@ pub(crate) struct Node {
     /// False for a plain container with no leaf below it, which no instance data can show.
     pub can_hold_data: bool,
     pub extensions: Box<[Extension]>,
+    /// Whether it hangs on a `when`, or is in a case.
+    pub is_conditional: bool,
     /// Those between it and its parent.
     pub cases: Box<[Case]>,
     pub definition: Arc<Definition>,
@@ -151,14 +153,31 @@ pub(crate) struct Definition {
 }
 
 impl Node {
+    /// Whether its value is four bytes that stand for a real number, as in OpenConfig.
+    pub fn is_float(&self) -> bool {
+        self.definition.types.contains("ieeefloat32")
+    }
+
+    /// Whether the defaults at and below it are certain to apply if it is absent. State that is absent is just unknown.
+    pub fn implies_defaults(&self) -> bool {
+        self.is_config && !self.is_conditional && self.kind != (Kind::Container { presence: true })
+    }
+
     /// Whether its type is or derives from a counter, such as `yang:counter64`.
     pub fn has_counter_type(&self) -> bool {
         self.definition.types.split(' ').any(|name| name.ends_with("counter32") || name.ends_with("counter64"))
     }
 }
 
+/// A chain that only grows, since devices come while the schema is in use.
+struct Guests {
+    modules: Vec<Module>,
+    later: OnceLock<Box<Guests>>,
+}
+
 pub(crate) struct Schema {
     modules: Vec<Module>,
+    guests: OnceLock<Box<Guests>>,
     module_names: HashMap<Box<str>, ModuleId>,
     module_namespaces: HashMap<Box<str>, ModuleId>,
     nodes: Vec<Node>,
@@ -213,12 +232,36 @@ impl Schema {
         lineage
     }
 
+    /// The list whose entries hold a node, or the root.
+    pub fn owner(&self, id: NodeId) -> NodeId {
+        let mut above = std::iter::successors(Some(self.node(id).parent), |&above| Some(self.node(above).parent));
+        above
+            .find(|&above| above == NodeId::ROOT || matches!(self.node(above).kind, Kind::List { .. }))
+            .unwrap_or(NodeId::ROOT)
+    }
+
+    /// gNMI takes a path without an origin to be OpenConfig's.
+    pub fn is_openconfig(&self, id: NodeId) -> bool {
+        self.module_of(id).name.starts_with("openconfig-")
+    }
+
     pub fn module(&self, id: ModuleId) -> &Module {
-        &self.modules[id.0 as usize]
+        self.modules
+            .get(id.0 as usize)
+            .or_else(|| self.guests().nth(id.0 as usize - self.modules.len()))
+            .expect("ids are ours")
+    }
+
+    fn guests(&self) -> impl Iterator<Item = &Module> {
+        std::iter::successors(self.guests.get(), |guests| guests.later.get()).flat_map(|guests| &guests.modules)
+    }
+
+    fn guest(&self, is_meant: impl Fn(&Module) -> bool) -> Option<ModuleId> {
+        self.guests().position(is_meant).map(|position| ModuleId((self.modules.len() + position) as u32))
     }
 
     pub fn modules(&self) -> impl Iterator<Item = (ModuleId, &Module)> {
-        (0..).map(ModuleId).zip(&self.modules)
+        (0..).map(ModuleId).zip(self.modules.iter().chain(self.guests()))
     }
 
     pub fn module_of(&self, id: NodeId) -> &Module {
@@ -226,7 +269,7 @@ impl Schema {
     }
 
     pub fn module_named(&self, name: &str) -> Option<ModuleId> {
-        self.module_names.get(name).copied()
+        self.module_names.get(name).copied().or_else(|| self.guest(|module| *module.name == *name))
     }
 
     /// Whether a module of this name has nodes at the top level.
@@ -235,7 +278,7 @@ impl Schema {
     }
 
     pub fn module_with_namespace(&self, namespace: &str) -> Option<ModuleId> {
-        self.module_namespaces.get(namespace).copied()
+        self.module_namespaces.get(namespace).copied().or_else(|| self.guest(|module| *module.namespace == *namespace))
     }
 
     /// The module that an element says it belongs to, if it says.
@@ -271,7 +314,7 @@ impl Schema {
     }
 
     fn unknown_module(&self, name: &str) -> String {
-        let hint = suggestion(name, self.modules.iter().map(|module| &*module.name));
+        let hint = suggestion(name, self.modules().map(|(_, module)| &*module.name));
         format!("no loaded module is named {}{hint}", quoted(name))
     }
 
@@ -329,13 +372,15 @@ impl Schema {
     }
 
     /// Adds the modules of `other` that it lacks, as guests.
-    pub fn welcome(&mut self, other: &Self) {
-        for module in &other.modules {
-            let id = ModuleId(self.modules.len() as u32);
-            if *self.module_names.entry(module.name.clone()).or_insert(id) == id {
-                self.module_namespaces.entry(module.namespace.clone()).or_insert(id);
-                self.modules.push(Module { is_guest: true, extensions: Box::default(), ..module.clone() });
-            }
+    pub fn welcome(&self, other: &Self) {
+        let new = other.modules.iter().filter(|module| self.module_named(&module.name).is_none());
+        let modules: Vec<_> =
+            new.map(|module| Module { is_guest: true, extensions: Box::default(), ..module.clone() }).collect();
+        let (mut end, mut new) = (&self.guests, Some(modules).filter(|modules| !modules.is_empty()));
+        while new.is_some() {
+            end = &end
+                .get_or_init(|| Guests { modules: new.take().unwrap_or_default(), later: OnceLock::new() }.into())
+                .later;
         }
     }
 

@@ -98,6 +98,39 @@ impl Schema {
         })
     }
 
+    /// The same, but it also takes the forms in which routers report values.
+    pub fn parse_reported(&self, leaf: NodeId, text: &str, notation: &Notation) -> Result<Value, String> {
+        let (node, word) = (self.node(leaf), text.trim());
+        let float = || word.parse::<f64>().ok().filter(|number| number.is_finite());
+        let respelt = |value_type: &Type| match value_type {
+            Type::Empty => (word == "true").then(String::new),
+            Type::Boolean => ["0", "1"].contains(&word).then(|| (word == "1").to_string()),
+            // Beyond this, a double does not say which integer was meant.
+            Type::Integer { .. } => {
+                float().filter(|n| n.fract() == 0.0 && n.abs() < 2_f64.powi(53)).map(|n| n.to_string())
+            }
+            Type::Decimal { scale, .. } => float().map(|number| format!("{number:.*}", usize::from(*scale))),
+            Type::Binary { .. } if node.is_float() => {
+                float().map(|number| BASE64.encode((number as f32).to_be_bytes()))
+            }
+            Type::Enumeration(_) | Type::Identity(_) => word.split_once(':').map(|(_, name)| name.into()),
+            _ => None,
+        };
+        self.parse_value(leaf, text, notation).or_else(|reason| {
+            let mut types: Vec<_> = node.value_type.iter().collect();
+            while let Some(value_type) = types.pop() {
+                if let Type::Union(members) = &**value_type {
+                    types.extend(members.iter().rev());
+                }
+                let parse = |text: String| Parser { schema: self, leaf, text: &text, notation }.parse(value_type).ok();
+                if let Some(value) = respelt(value_type).and_then(parse) {
+                    return Ok(value);
+                }
+            }
+            Err(reason)
+        })
+    }
+
     /// What is no XPath stays text, for whoever uses it to refuse.
     pub fn xpath_value(&self, text: &str, declared: &Prefixes) -> Value {
         let module_of = |prefix, is_in_literal: bool| {

@@ -3,6 +3,7 @@
 //! A selection is made once per subscription and schema. It never learns where data lives.
 
 mod filter;
+mod fold;
 mod from_tags;
 mod pick;
 mod print;

@@ -98,6 +98,16 @@ impl Selection {
         Sets::new(schema, self.instance_entries).union(&self.picks)
     }
 
+    /// All that must be at hand to know what it selects.
+    pub fn needs(&self, schema: &Schema) -> Pick {
+        let sets = Sets::new(schema, self.instance_entries);
+        let tested = self.deferred.iter().map(|path| match path.names() {
+            Some(names) => sets.of_nodes(&|top| Some(names.contains(&*schema.node(top).name))),
+            None => Pick::Everything,
+        });
+        sets.union(&tested.chain(self.picks.first().cloned()).collect::<Vec<_>>())
+    }
+
     /// This selection less `unwanted`.
     pub fn without(&self, schema: &Schema, unwanted: &Pick) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, self.instance_entries);

@@ -2,7 +2,8 @@
 
 use metrics_exporter_prometheus::PrometheusBuilder;
 
-use crate::broker::{DeliveryState, DeviceState, Status};
+use crate::broker::{DeliveryState, RouterStatus, Status};
+use crate::store::Phase;
 use crate::time::Timestamp;
 
 pub(super) fn render(status: &Status) -> String {
@@ -19,7 +20,11 @@ pub(super) fn render(status: &Status) -> String {
 fn record_devices(status: &Status) {
     for device in &status.devices {
         let of = Series(vec![("device", device.name.clone())]);
-        of.gauge("device_up", "1 if the last read of the source succeeded.", u8::from(device.state == DeviceState::Up));
+        of.gauge(
+            "device_up",
+            "1 if the source gives data, or is connected and has nothing to do.",
+            u8::from(device.state.is_up()),
+        );
         of.gauge("device_leaves", "Values held for the device.", device.leaves as f64);
         of.age("device_update_age_seconds", "Time since the source last gave data.", status.time, device.last_update);
         of.counter("device_reads_total", "Times that the source gave data.", device.reads);
@@ -30,6 +35,30 @@ fn record_devices(status: &Status) {
             "device_skipped_modules",
             "YANG modules that could not be loaded.",
             device.skipped_modules.len() as f64,
+        );
+        device.router.iter().for_each(|router| record_router(&of, router));
+    }
+    Series(Vec::new()).counter("unknown_sender_messages_total", "Messages from no configured device.", status.strays);
+}
+
+fn record_router(of: &Series, RouterStatus { traffic, leaves_out, streams }: &RouterStatus) {
+    of.counter("device_leaves_in_total", "Values that the router has sent.", traffic.leaves_in);
+    of.counter("device_leaves_out_total", "Its values that went to collectors, once for each.", *leaves_out);
+    of.counter("device_unknown_total", "Nodes that no loaded module describes.", traffic.unknown);
+    of.counter("device_bad_timestamps_total", "Messages whose time cannot be right.", traffic.bad_timestamps);
+    of.counter("device_lost_messages_total", "Messages that never came.", traffic.lost_messages);
+    of.counter("device_bad_messages_total", "Messages that were malformed.", traffic.bad_messages);
+    of.counter(
+        "device_unsupported_messages_total",
+        "Messages in an encoding that is not read.",
+        traffic.unsupported_messages,
+    );
+    for phase in Phase::ALL {
+        let count = streams.iter().filter(|stream| stream.phase == phase).count();
+        Series([&of.0[..], &[("state", phase.name().into())]].concat()).gauge(
+            "device_streams",
+            "Streams of the router.",
+            count as f64,
         );
     }
 }

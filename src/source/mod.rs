@@ -1,40 +1,98 @@
 //! Data in: each source keeps one device's store up to date, and reports to the device what goes wrong.
 
+mod decode;
+pub(crate) mod dial_out;
 mod file;
+pub(crate) mod gnmi;
 mod host;
+pub(crate) mod netconf;
+mod senders;
+pub(crate) mod udp_notif;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::broker::{Device, Model};
+use tokio::sync::Notify;
 
-#[derive(Clone, Debug)]
+pub(crate) use self::senders::{Sender, Senders};
+use crate::broker::{Ageing, Asking, Device, Model};
+use crate::net::Address;
+
+/// With equal ones, a device needs no new start. They hold passwords, so none is `Debug`.
+#[derive(Clone, PartialEq)]
 pub(crate) enum Source {
     Host,
     File(PathBuf),
+    Router(Box<Protocol>, Ageing),
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum Protocol {
+    Gnmi(gnmi::Settings, Asking),
+    Netconf(netconf::Settings, Asking),
+    UdpNotif(Sender),
+    DialOut(Sender),
+}
+
+/// How to reach a router.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Access {
+    pub address: Address,
+    pub username: Option<String>,
+    pub password: Option<String>,
+    /// One device of a server that has several.
+    pub target: Option<String>,
+    pub keepalive: Duration,
+    pub max_message_bytes: usize,
 }
 
 impl Source {
-    pub fn new_device(&self, name: &str, model: Arc<Model>) -> Device {
+    pub fn new_device(&self, name: &str, model: Arc<Model>, awaits_modules: bool) -> Device {
         match self {
             Self::Host => Device::new(name, "host", host::counter_leaves(&model.schema), model),
             Self::File(_) => Device::new(name, "file", Vec::new(), model),
+            Self::Router(protocol, _) => {
+                let protocol = match **protocol {
+                    Protocol::Gnmi(..) => "gnmi",
+                    Protocol::Netconf(..) => "netconf",
+                    Protocol::UdpNotif(_) => "udp-notif",
+                    Protocol::DialOut(_) => "dial-out",
+                };
+                Device::router(name, protocol, model, awaits_modules)
+            }
         }
+    }
+
+    pub fn protocol(&self) -> Option<&Protocol> {
+        if let Self::Router(protocol, _) = self { Some(protocol) } else { None }
     }
 
     /// What would go wrong if it ran now, as far as that can be told without connecting anywhere.
     pub fn problems(&self, device: &Device) -> Vec<String> {
-        match self {
-            Self::Host => Vec::new(),
-            Self::File(path) => file::problems(device.schema(), path),
-        }
+        if let Self::File(path) = self { file::problems(device.schema(), path) } else { Vec::new() }
     }
 
-    /// Never returns.
-    pub async fn run(self, device: Arc<Device>) {
+    /// Never returns. `new_modules` is told when a device has given modules that its model lacks.
+    pub async fn run(self, device: Arc<Device>, new_modules: Arc<Notify>) {
         match self {
             Self::Host => host::run(&device).await,
             Self::File(path) => file::run(device, path.into()).await,
+            Self::Router(protocol, ageing) => {
+                let ask = async {
+                    match *protocol {
+                        Protocol::Gnmi(settings, asking) => {
+                            device.keep_asking(&gnmi::Client::new(settings), &asking).await
+                        }
+                        Protocol::Netconf(settings, asking) => {
+                            device.keep_asking(&netconf::Client { settings, new_modules }, &asking).await;
+                        }
+                        // Their listeners fill them.
+                        Protocol::UdpNotif(_) | Protocol::DialOut(_) => {}
+                    }
+                };
+                tokio::join!(device.keep_fresh(ageing), ask);
+            }
         }
     }
 }

@@ -6,8 +6,9 @@ use foldhash::HashSet;
 use serde_json::{Map, Value as Json};
 
 use super::row::{Row, RowBuilder};
-use crate::document::{Content, Element, Notation};
+use crate::document::{Content, Element, Notation, Space};
 use crate::schema::{Kind, NodeId, Schema, Value};
+use crate::selection::Pick;
 use crate::text::quoted;
 use crate::xpath::is_identifier;
 
@@ -19,10 +20,23 @@ pub(crate) struct Problems {
     pub count: usize,
     /// The first few, each with its offset in the text.
     pub named: Vec<(usize, String)>,
+    /// Of a router, the nodes that no module describes are counted apart.
+    pub unknown_count: usize,
+    /// The paths of the first few.
+    pub unknown: Vec<String>,
+}
+
+impl Problems {
+    pub(super) fn add(&mut self, offset: usize, message: impl FnOnce() -> String) {
+        self.count += 1;
+        if self.named.len() < MAX_NAMED_PROBLEMS {
+            self.named.push((offset, message()));
+        }
+    }
 }
 
 pub(crate) fn bind(schema: &Schema, elements: &[Element]) -> (Row, Problems) {
-    let mut binder = Binder { schema, problems: Problems::default() };
+    let mut binder = Binder { schema, asked: None, problems: Problems::default() };
     let mut root = RowBuilder::new(schema, NodeId::ROOT);
     binder.add_children(&mut root, NodeId::ROOT, elements.iter());
     binder.problems.named.sort();
@@ -36,22 +50,77 @@ pub(super) fn any_value(schema: &Schema, element: &Element) -> Result<Json, Stri
         schema.module_in(&inner.space)?;
         unvisited.extend(inner.children());
     }
-    let mut binder = Binder { schema, problems: Problems::default() };
+    let mut binder = Binder { schema, asked: None, problems: Problems::default() };
     let value = binder.any(element);
     binder.problems.named.pop().map_or(Ok(value), |(_, problem)| Err(problem))
 }
 
-struct Binder<'a> {
+pub(super) struct Binder<'a> {
     schema: &'a Schema,
-    problems: Problems,
+    /// What a router was asked for. With it, names and values may be spelt as routers do.
+    asked: Option<&'a Pick>,
+    pub problems: Problems,
 }
 
-impl Binder<'_> {
-    fn report(&mut self, element: &Element, message: impl FnOnce() -> String) {
-        self.problems.count += 1;
-        if self.problems.named.len() < MAX_NAMED_PROBLEMS {
-            self.problems.named.push((element.offset, message()));
+impl<'a> Binder<'a> {
+    pub fn lenient(schema: &'a Schema, asked: &'a Pick) -> Self {
+        Self { schema, asked: Some(asked), problems: Problems::default() }
+    }
+
+    /// `qualifier` is a module, its prefix or its namespace. One of a node above may merely have been inherited.
+    pub fn guess_child(&self, parent: NodeId, qualifier: Option<&str>, name: &str) -> Option<NodeId> {
+        let schema = self.schema;
+        let named = || schema.children(parent).filter(|&child| *schema.node(child).name == *name);
+        let is_qualified = |&node: &NodeId| {
+            let module = schema.module_of(node);
+            [&module.name, &module.prefix, &module.namespace].into_iter().any(|own| Some(&**own) == qualifier)
+        };
+        if qualifier.is_some() {
+            let exact = named().find(is_qualified);
+            if exact.is_some() || !schema.lineage(parent).iter().any(is_qualified) {
+                return exact;
+            }
         }
+        let is_unasked = |node| parent == NodeId::ROOT && self.asked.is_some_and(|all| all.of_child(node).is_nothing());
+        named().min_by_key(|&node| (schema.starts_module(node), is_unasked(node), !schema.is_openconfig(node)))
+    }
+
+    pub fn report_unknown<T>(&mut self, parent: NodeId, name: &str) -> Option<T> {
+        /// Beyond these, making the paths would be wasted on those that are named already.
+        const MAX_LOOKED_AT: usize = 1000;
+        let Problems { unknown_count, unknown, .. } = &mut self.problems;
+        *unknown_count += 1;
+        if *unknown_count <= MAX_LOOKED_AT && unknown.len() < MAX_NAMED_PROBLEMS {
+            let path = format!("{}/{}", self.schema.path(parent), &name[..name.floor_char_boundary(100)]);
+            unknown.extend(Some(path).filter(|path| !unknown.contains(path)));
+        }
+        None
+    }
+
+    fn report(&mut self, element: &Element, message: impl FnOnce() -> String) {
+        self.problems.add(element.offset, message);
+    }
+
+    fn child(&mut self, parent: NodeId, element: &Element) -> Option<NodeId> {
+        let (schema, name) = (self.schema, &*element.name);
+        if self.asked.is_some() {
+            let qualifier = match &element.space {
+                Space::Unstated => None,
+                Space::Module(text) | Space::Namespace(text) => Some(&**text),
+            };
+            return self.guess_child(parent, qualifier, name).or_else(|| match &element.space {
+                Space::Module(module) if parent == NodeId::ROOT || *schema.module_of(parent).name != **module => {
+                    self.report_unknown(parent, &format!("{module}:{name}"))
+                }
+                _ => self.report_unknown(parent, name),
+            });
+        }
+        match schema.module_in(&element.space).map(|module| schema.child(parent, module, name)) {
+            Ok(Some(node)) => return Some(node),
+            Ok(None) => self.report(element, || schema.no_such_child(parent, name)),
+            Err(reason) => self.report(element, || format!("{}: {reason}", quoted(name))),
+        }
+        None
     }
 
     fn report_at(&mut self, node: NodeId, element: &Element, reason: &str) {
@@ -59,25 +128,20 @@ impl Binder<'_> {
         self.report(element, || format!("{}: {reason}", schema.path(node)));
     }
 
-    fn add_children<'e>(
+    pub fn add_children<'e>(
         &mut self,
         row: &mut RowBuilder<'_>,
         parent: NodeId,
         elements: impl Iterator<Item = &'e Element>,
     ) {
-        let schema = self.schema;
         let mut by_node: BTreeMap<NodeId, Vec<&Element>> = BTreeMap::new();
         for element in elements {
-            match schema.module_in(&element.space).map(|module| schema.child(parent, module, &element.name)) {
-                Ok(Some(node)) => by_node.entry(node).or_default().push(element),
-                Ok(None) => self.report(element, || schema.no_such_child(parent, &element.name)),
-                Err(reason) => self.report(element, || format!("{}: {reason}", quoted(&element.name))),
-            }
+            self.child(parent, element).into_iter().for_each(|node| by_node.entry(node).or_default().push(element));
         }
         by_node.into_iter().for_each(|(node, instances)| self.add_node(row, node, instances));
     }
 
-    fn add_node(&mut self, row: &mut RowBuilder<'_>, node: NodeId, mut instances: Vec<&Element>) {
+    pub fn add_node(&mut self, row: &mut RowBuilder<'_>, node: NodeId, mut instances: Vec<&Element>) {
         let kind = self.schema.node(node).kind;
         match kind {
             Kind::Container { .. } | Kind::List { .. } => {
@@ -106,6 +170,7 @@ impl Binder<'_> {
 
     fn value(&mut self, node: NodeId, element: &Element) -> Option<Value> {
         let parsed = match &element.content {
+            Content::Scalar(text, notation) if self.asked.is_some() => self.schema.parse_reported(node, text, notation),
             Content::Scalar(text, notation) => self.schema.parse_value(node, text, notation),
             Content::Children(_) => Err("this node holds a value, not other nodes".into()),
         };

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::changes::{Changes, Operation, Operations, Step};
 use super::row::{Children, Data, Row, sorting_keys};
 use super::view::{picked_entries, picked_values};
-use crate::schema::{Kind, NodeId, Schema, Value};
+use crate::schema::{NodeId, Schema, Value};
 use crate::selection::Pick;
 
 /// The children of a node, and what is picked of them.
@@ -50,6 +50,8 @@ pub(crate) enum Wanted<'a> {
     /// Those that `new` lacks. An entry that no longer exists is visited once, with no leaves.
     Deleted {
         new: Seen<'a>,
+        /// Whether what `new` lacks is really not there, so that defaults apply.
+        is_whole: bool,
     },
     /// Those that `new` lacks or has another value for.
     Outdated {
@@ -57,19 +59,23 @@ pub(crate) enum Wanted<'a> {
     },
 }
 
+/// Whether two versions of an entry of a list, or of the root, count as two things although their keys are equal.
+pub(crate) type IsRenamed<'v> = &'v mut dyn FnMut(NodeId, Children<'_>, Children<'_>) -> bool;
+
 /// Calls `visit` for the root and for each entry, outer ones first, with the entries from the top down.
-pub(crate) fn for_each_row<'a>(
+pub(crate) fn for_each_row<'a, 'v>(
     schema: &'a Schema,
     seen: Seen<'a>,
     wanted: Wanted<'a>,
-    visit: &mut dyn FnMut(&[Entry<'a>], &[Leaf<'a>]),
+    is_renamed: Option<IsRenamed<'v>>,
+    visit: &'v mut dyn FnMut(&[Entry<'a>], &[Leaf<'a>]),
 ) {
     let (other, churn) = match wanted {
         Wanted::All => (None, None),
         Wanted::Changed { old, churn, .. } => (Some(old), churn),
-        Wanted::Deleted { new } | Wanted::Outdated { new } => (Some(new), None),
+        Wanted::Deleted { new, .. } | Wanted::Outdated { new } => (Some(new), None),
     };
-    Walk { schema, wanted, entries: Vec::new(), leaves: Vec::new(), visit }.row(seen, other, churn);
+    Walk { schema, wanted, entries: Vec::new(), leaves: Vec::new(), is_renamed, visit }.row(seen, other, churn);
 }
 
 struct Walk<'a, 'v> {
@@ -77,6 +83,7 @@ struct Walk<'a, 'v> {
     wanted: Wanted<'a>,
     entries: Vec<Entry<'a>>,
     leaves: Vec<Leaf<'a>>,
+    is_renamed: Option<IsRenamed<'v>>,
     visit: &'v mut dyn FnMut(&[Entry<'a>], &[Leaf<'a>]),
 }
 
@@ -97,6 +104,9 @@ impl<'a> Walk<'a, '_> {
         if other.is_some_and(|other| std::ptr::eq(own.1, other.1) && finds_nothing(other)) {
             return;
         }
+        let list = self.entries.last().map_or(NodeId::ROOT, |entry| entry.list);
+        let other =
+            other.filter(|other| !self.is_renamed.as_mut().is_some_and(|is_renamed| is_renamed(list, own.0, other.0)));
         let mut lists = Vec::new();
         self.leaves.clear();
         self.gather(own, other, churn, &mut lists);
@@ -140,10 +150,8 @@ impl<'a> Walk<'a, '_> {
         }
     }
 
-    /// Whether the defaults at and below a node apply even if it is absent.
     fn is_implied(&self, node: NodeId) -> bool {
-        let node = self.schema.node(node);
-        node.cases.is_empty() && node.kind != (Kind::Container { presence: true })
+        !matches!(self.wanted, Wanted::Deleted { is_whole: false, .. }) && self.schema.node(node).implies_defaults()
     }
 
     /// `is_same` is none where the other side lacks the leaf.

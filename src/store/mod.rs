@@ -2,23 +2,31 @@
 //!
 //! A snapshot never changes, so reading one holds up nobody. Has never heard of subscribers.
 
+mod batch;
 mod bind;
 mod changes;
 mod diff;
 mod edit;
 mod flat;
+mod merge;
+mod remove;
 mod row;
+mod standing;
 mod tree;
 mod view;
+
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
 
-pub(crate) use self::bind::bind;
+pub(crate) use self::batch::{Batch, BatchBuilder, Change};
+pub(crate) use self::bind::{Problems, bind};
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
 pub(crate) use self::edit::{EditOperation, Editor, Insert};
-pub(crate) use self::flat::{Entry, Fate, Leaf, Seen, Wanted, for_each_row};
+pub(crate) use self::flat::{Entry, Fate, IsRenamed, Leaf, Seen, Wanted, for_each_row};
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
+pub(crate) use self::standing::{Arrival, Cover, Pace, Phase, Standing};
 pub(crate) use self::tree::{Content, Extent, Instances, Tree};
 pub(crate) use self::view::{picked_entries, picked_values};
 use crate::schema::Schema;
@@ -31,6 +39,8 @@ pub(crate) struct Snapshot {
     /// Rises by one with each change. At 0 no data has arrived yet.
     pub version: u64,
     pub root: Row,
+    /// Empty but for a router.
+    pub standing: Arc<Standing>,
 }
 
 /// The data of one device. It has one writer, the device's source.
@@ -63,10 +73,17 @@ impl Store {
     /// Makes `root` the data. Equal data makes no new version.
     pub fn replace(&self, schema: &Schema, root: Row) {
         let old = self.snapshot();
-        let root = root.sharing_with(&old.root, schema);
-        if old.version == 0 || !root.children().is_shared_with(old.root.children()) {
-            let mut current = self.current.lock();
-            *current = Snapshot { version: current.version + 1, root };
+        self.put(root.sharing_with(&old.root, schema), old.standing);
+    }
+
+    /// The same for a root that was changed in place, and so shares already what did not change.
+    pub fn put(&self, root: Row, standing: Arc<Standing>) {
+        let mut current = self.current.lock();
+        if current.version == 0
+            || !root.children().is_shared_with(current.root.children())
+            || standing != current.standing
+        {
+            *current = Snapshot { version: current.version + 1, root, standing };
             // An error means only that nobody follows.
             let _ = self.feed.send(current.clone());
             self.version.send_replace(current.version);

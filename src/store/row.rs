@@ -1,26 +1,58 @@
 //! How data is held: a row per list entry, with the entry's containers and leaves flattened into it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::tree::Tree;
 use crate::schema::{Kind, NodeId, Schema, Value};
 use crate::selection::Pick;
 
-/// The root of a device's data, or one list entry. Immutable, so snapshots share the rows that did not change.
+/// The root of a device's data, or one list entry. Copied on write, so snapshots share the rows that did not change.
 ///
 /// Cells are in the order of their nodes, which puts an entry's keys first and a container before its contents.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Row(Arc<[Cell]>);
+pub(crate) struct Row(pub(super) Arc<[Cell]>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-struct Cell {
-    node: NodeId,
-    item: Item,
+pub(super) struct Cell {
+    pub node: NodeId,
+    pub stamp: Stamp,
+    pub item: Item,
 }
+
+/// The round in which a cell was last reported. It is no part of the data, so it rises without a copy, and it takes
+/// only what would be padding.
+#[derive(Debug, Default)]
+pub(super) struct Stamp(AtomicU32);
+
+impl Stamp {
+    pub fn round(&self) -> u32 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    /// A store has one writer.
+    pub fn raise(&self, round: u32) {
+        self.0.store(self.round().max(round), Ordering::Relaxed);
+    }
+}
+
+impl Clone for Stamp {
+    fn clone(&self) -> Self {
+        Self(self.round().into())
+    }
+}
+
+impl PartialEq for Stamp {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Stamp {}
 
 /// Thin pointers keep this as small as a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Item {
+pub(super) enum Item {
     Leaf(Value),
     /// The number of following cells that it contains.
     Container(u32),
@@ -151,7 +183,7 @@ pub(crate) struct RowBuilder<'a> {
     schema: &'a Schema,
     /// The list that the row is an entry of, or the root.
     owner: NodeId,
-    cells: Vec<Cell>,
+    pub(super) cells: Vec<Cell>,
 }
 
 impl<'a> RowBuilder<'a> {
@@ -159,22 +191,26 @@ impl<'a> RowBuilder<'a> {
         Self { schema, owner, cells: Vec::new() }
     }
 
+    pub(super) fn push(&mut self, node: NodeId, item: Item) {
+        self.cells.push(Cell { node, stamp: Stamp::default(), item });
+    }
+
     pub fn leaf(&mut self, node: NodeId, value: Value) {
-        self.cells.push(Cell { node, item: Item::Leaf(value) });
+        self.push(node, Item::Leaf(value));
     }
 
     /// Makes a presence container exist, even with nothing in it.
     pub fn presence(&mut self, node: NodeId) {
-        self.cells.push(Cell { node, item: Item::Container(0) });
+        self.push(node, Item::Container(0));
     }
 
     pub fn any(&mut self, node: NodeId, any: serde_json::Value) {
-        self.cells.push(Cell { node, item: Item::Any(any.into()) });
+        self.push(node, Item::Any(any.into()));
     }
 
     pub fn leaf_list(&mut self, node: NodeId, values: Vec<Value>) {
         if !values.is_empty() {
-            self.cells.push(Cell { node, item: Item::LeafList(values.into()) });
+            self.push(node, Item::LeafList(values.into()));
         }
     }
 
@@ -190,10 +226,11 @@ impl<'a> RowBuilder<'a> {
             rows.dedup_by(|a, b| a.keys(count).eq(b.keys(count)));
         }
         if !rows.is_empty() {
-            self.cells.push(Cell { node, item: Item::List(rows.into()) });
+            self.push(node, Item::List(rows.into()));
         }
     }
 
+    /// Of a node that was given twice, the first counts.
     pub fn finish(mut self) -> Row {
         let (schema, owner) = (self.schema, self.owner);
         let mut previous_parent = owner;
@@ -207,7 +244,7 @@ impl<'a> RowBuilder<'a> {
         self.cells.sort_by_key(|cell| cell.node);
         self.cells.dedup_by_key(|cell| cell.node);
         for index in 0..self.cells.len() {
-            if let [Cell { node, item: Item::Container(length) }, following @ ..] = &mut self.cells[index..] {
+            if let [Cell { node, item: Item::Container(length), .. }, following @ ..] = &mut self.cells[index..] {
                 let end = schema.node(*node).end;
                 *length = following.partition_point(|cell| cell.node < end) as u32;
             }

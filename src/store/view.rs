@@ -59,6 +59,20 @@ impl<'a> Children<'a> {
 }
 
 impl Data<'_> {
+    /// The number of picked values.
+    pub fn count(self, schema: &Schema, node: NodeId, pick: &Pick) -> usize {
+        match self {
+            Self::Leaf(_) | Self::Any(_) => pick.is_everything().into(),
+            Self::Container(children) => {
+                children.picked(pick).map(|(node, data, pick)| data.count(schema, node, pick)).sum()
+            }
+            Self::LeafList(values) => picked_values(values, pick).count(),
+            Self::List(rows) => picked_entries(schema, node, rows, pick)
+                .map(|(row, pick)| Data::Container(row.children()).count(schema, node, pick))
+                .sum(),
+        }
+    }
+
     pub fn is_visible(self, schema: &Schema, node: NodeId, pick: &Pick) -> bool {
         match self {
             Self::Leaf(_) | Self::Any(_) => pick.is_everything(),

@@ -75,6 +75,7 @@ enum Pending {
 struct Track {
     pending: Pending,
     is_incomplete: bool,
+    is_owed: bool,
     next_patch_id: u32,
 }
 
@@ -165,10 +166,36 @@ impl Machine {
         }
     }
 
-    /// Starts anew with other devices, as part of a modification.
-    pub fn retarget(&mut self, device_count: usize, now: Timestamp) {
-        self.tracks.resize_with(device_count, Track::default);
-        self.restart(self.anchor, now);
+    /// Goes on with other devices, as part of a modification. Each has its position before, unless it is new.
+    pub fn retarget(&mut self, before: &[Option<usize>]) {
+        let mut old = std::mem::take(&mut self.tracks);
+        self.tracks = before.iter().map(|at| at.map(|at| std::mem::take(&mut old[at])).unwrap_or_default()).collect();
+        let kept = || before.iter().enumerate().filter_map(|(device, at)| Some((device, (*at)?)));
+        let round: BTreeSet<_> = self.round.iter().copied().collect();
+        self.round = kept().filter(|(_, at)| round.contains(at)).map(|(device, _)| device).collect();
+        self.changed = kept().filter(|(_, at)| self.changed.contains(at)).map(|(device, _)| device).collect();
+        let is_anchored = matches!(self.terms.trigger, Trigger::Periodic { anchor: Some(_), .. });
+        (0..before.len())
+            .filter(|&device| before[device].is_none() && !is_anchored)
+            .for_each(|device| self.update(device));
+    }
+
+    /// Owes a `push-update` of one device now, if the subscription allows one.
+    pub fn update(&mut self, device: usize) {
+        if self.terms.trigger.can_sync() {
+            self.tracks[device].pending = Pending::Sync;
+        } else if self.terms.trigger.is_on_change() {
+            return;
+        }
+        if !self.round.contains(&device) {
+            self.round.push_back(device);
+        }
+    }
+
+    /// Owes a patch of one device even if nothing changes, for what its record says beside the edits.
+    pub fn insist(&mut self, device: usize) {
+        self.tracks[device].is_owed = true;
+        self.changed.insert(device);
     }
 
     pub fn terminate(&mut self, reason: Reason) {
@@ -315,8 +342,10 @@ impl Machine {
             return Some(Action::Update { device, due: self.round_time });
         };
         let track = &mut self.tracks[device];
+        let is_owed = std::mem::take(&mut track.is_owed);
         let changes = match std::mem::take(&mut track.pending) {
             Pending::Changes(changes, _) if changes.has_any_but(excluded) => Some(changes),
+            Pending::Nothing | Pending::Changes(..) if is_owed => Some(Arc::default()),
             Pending::Nothing | Pending::Changes(..) => return None,
             Pending::TooMany => None,
             Pending::Sync => {

@@ -80,6 +80,8 @@ pub(crate) struct Narrowing {
     pub modules: Vec<String>,
     /// The most steps in its path.
     pub depth: Option<usize>,
+    /// Whether a top-level node of OpenConfig hides others of its name.
+    pub prefers_openconfig: bool,
 }
 
 impl Target {

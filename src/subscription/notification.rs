@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{Origin, STREAM_NAME, StateChange, SubscriptionId, Target, Terms, Trigger};
 use crate::encode::{Encoding, Fields, Module, ietf_module};
 use crate::selection::{Filter, Xpath};
-use crate::store::Operation;
+use crate::store::{Arrival, Operation};
 
 pub(crate) const SUBSCRIBED_NOTIFICATIONS: Module = ietf_module!("ietf-subscribed-notifications");
 pub(crate) const YANG_PUSH: Module = ietf_module!("ietf-yang-push");
@@ -40,6 +40,8 @@ pub(crate) struct About<'a> {
     pub is_incomplete: bool,
     /// Which of how many it is, if it had to be split.
     pub part: Option<(u32, u32)>,
+    pub is_stale: bool,
+    pub arrival: Option<Arrival>,
 }
 
 /// The identity of a transport, and what its receivers are told.
@@ -83,6 +85,13 @@ impl Header {
             if let Some((number, count)) = about.part {
                 fields.of(TAGPUSH).number("part", number);
                 fields.of(TAGPUSH).number("parts", count);
+            }
+            if about.is_stale {
+                fields.of(TAGPUSH).flag("stale");
+            }
+            if let Some(Arrival { observed, received, .. }) = about.arrival {
+                observed.into_iter().for_each(|time| fields.of(TAGPUSH).text("observed", &time.to_string()));
+                fields.of(TAGPUSH).text("received", &received.to_string());
             }
         })
     }

@@ -100,6 +100,11 @@ impl TagFile {
         Self { name: name.into(), ..Self::default() }
     }
 
+    /// As what a device tells of itself.
+    pub fn of_a_device(self) -> Self {
+        Self { name: "the device's own tags".into(), ..self }
+    }
+
     /// Implementation tags for some nodes.
     pub fn for_nodes(name: &str, nodes: impl IntoIterator<Item = (String, Vec<Tag>)>) -> Self {
         let entry = |(path, tags)| {

@@ -15,6 +15,12 @@ pub(crate) mod proto {
     pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("gnmi");
 }
 
+/// The dial-out services of routers, which all take `SubscribeResponse`s.
+pub(crate) const NOKIA: &str = "/Nokia.SROS.DialoutTelemetry/Publish";
+pub(crate) const SONIC: &str = "/gnmi.sonic.gNMIDialOut/Publish";
+pub(crate) const ARISTA: &str = "/gnmireverse.gNMIReverse/Publish";
+pub(crate) const JUNIPER: &str = "/Subscriber/DialOutSubscriber";
+
 /// The start of a `Notification`.
 pub(crate) fn heading(time: Timestamp, prefix: proto::Path) -> Vec<u8> {
     let prefix = Some(prefix).filter(|prefix| *prefix != proto::Path::default());

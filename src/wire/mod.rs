@@ -2,6 +2,8 @@
 
 mod encoded;
 pub(crate) mod gnmi;
+pub(crate) mod netconf;
+pub(crate) mod raw;
 
 use bytes::{Bytes, BytesMut};
 
@@ -16,6 +18,9 @@ pub(crate) mod proto {
 
     pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 }
+
+/// The dial-out service of Cisco's model-driven telemetry.
+pub(crate) const CISCO_MDT: &str = "/mdt_dialout.gRPCMdtDialout/MdtDialout";
 
 /// Well within the 4 MiB that gRPC receivers take by default.
 const MAX_PIECE_BYTES: usize = 1 << 20;

@@ -96,6 +96,8 @@ async fn every_kind_of_notification_is_valid_in_both_encodings() {
         read_until(&mut collector, "incomplete-update");
         set(&[1, 0, 0], &["new", "b", "c", "a"]);
         read_until(&mut collector, "push-change-update");
+        set(&[1], &[]);
+        read_until(&mut collector, "delete");
         collector.signal("STOP");
         let mut errors = 1;
         eventually("it was suspended", || {

@@ -275,14 +275,15 @@ fn a_subscription_belongs_to_its_session_and_each_reply_comes_first() {
     session.ask(&with_id("resync", "yang-push", &id, ""));
     assert!(session.notification().contains("<push-update"));
     session.send(request(&with_id("modify", sn, &id, "<t:device>*</t:device>")));
-    let after = [(); 4].map(|()| session.message().unwrap());
+    // The device that it had goes on as it was.
+    let after = [(); 3].map(|()| session.message().unwrap());
     assert!(
         after[0].contains("<ok/>")
             && after[1].contains("subscription-modified")
-            && texts(&after[3], "device") == ["twin"],
+            && texts(&after[2], "device") == ["twin"],
         "{after:?}"
     );
-    assert_eq!(texts(&other.select(&format!("/sn:subscriptions/subscription[id={id}]")), "sent-event-records"), ["5"]);
+    assert_eq!(texts(&other.select(&format!("/sn:subscriptions/subscription[id={id}]")), "sent-event-records"), ["4"]);
 
     other.ask(&with_id("kill", sn, &id, ""));
     assert!(session.notification().contains("subscription-terminated"));

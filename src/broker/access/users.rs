@@ -3,13 +3,14 @@
 use std::fmt;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use argon2::Argon2;
 use argon2::password_hash::PasswordVerifier;
 use argon2::password_hash::phc::PasswordHash;
 use globset::GlobSet;
+use parking_lot::RwLock;
 use serde_json::{Value as Json, json};
 use subtle::ConstantTimeEq;
 use tokio::sync::{Mutex, Semaphore};
@@ -37,7 +38,7 @@ impl Role {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) enum Password {
     Plain(String),
     Hashed(Box<PasswordHash>),
@@ -69,9 +70,17 @@ impl Password {
 pub(crate) struct Confinement {
     pub devices: Option<GlobSet>,
     pub tags: Option<Filter>,
+    /// The globs and the query as they were given.
+    pub texts: (Option<Vec<String>>, Option<String>),
 }
 
-#[derive(Debug)]
+impl PartialEq for Confinement {
+    fn eq(&self, other: &Self) -> bool {
+        self.texts == other.texts
+    }
+}
+
+#[derive(Debug, PartialEq)]
 pub(crate) struct User {
     pub name: String,
     pub password: Option<Password>,
@@ -136,7 +145,9 @@ pub(crate) enum LoginError {
 }
 
 pub(crate) struct Users {
-    users: Vec<Arc<User>>,
+    users: RwLock<Arc<[Arc<User>]>>,
+    /// Those that a reload has changed or removed, as long as anybody is logged in as them.
+    former: RwLock<Vec<Weak<User>>>,
     /// Checking a hash takes much memory and time by design, so only a few run at once.
     checks: Arc<Semaphore>,
     /// Each lets one attempt through at a time, and knows how long the last failure there was made to wait.
@@ -147,12 +158,40 @@ pub(crate) struct Users {
 impl Users {
     pub fn new(users: Vec<User>) -> Self {
         let (users, gates) = (users.into_iter().map(Arc::new).collect(), (0..GATES).map(|_| Arc::default()).collect());
-        Self { users, checks: Arc::new(Semaphore::new(2)), gates, hasher: Default::default() }
+        Self {
+            users: RwLock::new(users),
+            former: RwLock::default(),
+            checks: Arc::new(Semaphore::new(2)),
+            gates,
+            hasher: Default::default(),
+        }
+    }
+
+    pub(in crate::broker) fn replace(&self, new: Vec<User>) {
+        let (mut users, mut former) = (self.users.write(), self.former.write());
+        former.retain(|user| user.strong_count() > 0);
+        former.extend(users.iter().filter(|user| !new.contains(user)).map(Arc::downgrade));
+        *users = new
+            .into_iter()
+            .map(|user| users.iter().find(|own| ***own == user).cloned().unwrap_or_else(|| user.into()))
+            .collect();
+    }
+
+    /// Whether a login still holds.
+    pub(in crate::broker) fn still_has(&self, who: &Principal) -> bool {
+        match &who.user {
+            Some(user) => !self.former.read().iter().any(|former| std::ptr::eq(former.as_ptr(), &**user)),
+            None => self.all().is_empty(),
+        }
+    }
+
+    fn all(&self) -> Arc<[Arc<User>]> {
+        self.users.read().clone()
     }
 
     /// With no users, anyone is an admin; the settings then allow only loopback.
     pub fn anyone(&self, peer: Option<SocketAddr>) -> Option<Principal> {
-        self.users.is_empty().then(|| Principal::anonymous(peer))
+        self.all().is_empty().then(|| Principal::anonymous(peer))
     }
 
     /// `credentials` are a name and a password.
@@ -165,12 +204,13 @@ impl Users {
             return Ok(anyone);
         }
         let (name, attempt) = credentials.ok_or(LoginError::NoCredentials)?;
-        let user = self.users.iter().find(|user| user.name.as_bytes() == name);
+        let users = self.all();
+        let user = users.iter().find(|user| user.name.as_bytes() == name);
         let gate = self.hasher.hash_one((peer.map(|peer| peer.ip()), name)) as usize % GATES;
         let mut delay = self.gates[gate].clone().lock_owned().await;
         // An unknown name costs a check too, so that the time taken does not give names away.
         let (password, attempt) =
-            (user.into_iter().chain(&self.users).find_map(|user| user.password.clone()), attempt.to_vec());
+            (user.into_iter().chain(&*users).find_map(|user| user.password.clone()), attempt.to_vec());
         let turn = self.checks.clone().acquire_owned().await;
         let is_right = offload(move || (password.is_some_and(|password| password.accepts(&attempt)), turn).0).await;
         if let Some(user) = user.filter(|user| is_right && user.password.is_some()) {
@@ -186,14 +226,15 @@ impl Users {
 
     /// For someone who has proved that they hold the key.
     pub fn with_key(&self, name: &str, key: &[u8], peer: Option<SocketAddr>) -> Option<Principal> {
-        let user =
-            self.users.iter().find(|user| user.name == name && user.public_keys.iter().any(|known| known == key));
+        let users = self.all();
+        let user = users.iter().find(|user| user.name == name && user.public_keys.iter().any(|known| known == key));
         user.map(|user| Principal { user: Some(user.clone()), peer, session: 0 }).or_else(|| self.anyone(peer))
     }
 
     /// A name that no user has is not logged, since it may be a password.
     pub fn report_failure(&self, name: &[u8], peer: Option<SocketAddr>) {
-        let user = self.users.iter().find(|user| user.name.as_bytes() == name).map_or("(unknown)", |user| &user.name);
+        let users = self.all();
+        let user = users.iter().find(|user| user.name.as_bytes() == name).map_or("(unknown)", |user| &user.name);
         warn!(%user, peer = %peer.map(|peer| peer.to_string()).unwrap_or_default(), "login failed");
     }
 }

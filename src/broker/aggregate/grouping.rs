@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::{Pick, Sets};
 use crate::store::Children;
 use crate::tags::{Query, TagIndex};
 use crate::text::{quoted, suggestion};
@@ -131,6 +131,19 @@ impl<'a> Namer<'a> {
         });
         names.into_iter().map(|name| name.strip_prefix(',').unwrap_or("all").to_owned()).collect()
     }
+}
+
+/// The leaves that it takes to name the groups.
+pub(super) fn needs(group_by: &[GroupBy], schema: &Schema) -> Pick {
+    if !group_by.iter().any(|by| matches!(by, GroupBy::Bundle)) {
+        return Pick::Nothing;
+    }
+    Sets::new(schema, 0).of_nodes(&|id| {
+        let (node, list) = (schema.node(id), schema.owner(id));
+        let is_named = ["aggregate-id", "higher-layer-if", "lower-layer-if"].contains(&&*node.name)
+            || (&*node.name == "type" && node.parent == list);
+        (is_named && &*schema.node(list).name == INTERFACE).then_some(true)
+    })
 }
 
 /// From OpenConfig's `aggregate-id`, and from the layers of ietf-interfaces where the upper one is a link aggregation.

@@ -24,12 +24,13 @@ use super::device::Device;
 use super::feed::Feed;
 use super::model::{Model, ModelError};
 use super::plan::Strictness;
+use super::upstream::{FIRST_DATA_TIMEOUT, Want};
 use super::{Clock, offload};
 use crate::encode::Encoding;
 use crate::refusal::Refusal;
 use crate::schema::{InstancePath, Kind, ModuleSet, NodeId, Schema, Value};
-use crate::selection::Purpose;
-use crate::store::{Row, RowBuilder};
+use crate::selection::{Pick, Purpose, Sets};
+use crate::store::{Pace, Row, RowBuilder};
 use crate::subscription::Target;
 use crate::tags::registry::is_counter;
 use crate::tags::registry::{self, Tag};
@@ -40,11 +41,12 @@ const GROUP: &str = "/tagpush-aggregates:aggregate/group";
 /// Changes that come faster are combined together.
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
 
+#[derive(Clone)]
 pub(crate) struct Definition {
     pub target: Target,
     pub group_by: Vec<GroupBy>,
     pub function: Function,
-    /// How often sources are read that do not report their changes.
+    /// How often routers are sampled, and sources that do not report their changes.
     pub period: Duration,
 }
 
@@ -59,7 +61,9 @@ pub(crate) struct Aggregate {
 impl Aggregate {
     /// Returns it with warnings. `catalog` has only devices with sources of their own.
     pub fn new(name: &str, definition: Definition, catalog: &Catalog) -> Result<(Self, Vec<String>), Refusal> {
-        let plan = catalog.plan(definition.target.clone(), None, Encoding::Json)?;
+        let strictness = if catalog.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
+        let plan =
+            catalog.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
         let sources = Catalog::of(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
         let model =
@@ -79,7 +83,24 @@ impl Aggregate {
             .group_by
             .iter()
             .position(|by| !applies(by))
-            .filter(|_| leaves.iter().any(|(_, paths)| !paths.is_empty()))
+            .filter(|_| !self.sources.awaits_modules() && leaves.iter().any(|(_, paths)| !paths.is_empty()))
+    }
+
+    /// Whether it can stand for one that newer settings describe.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        let facts = |aggregate: &Self| {
+            let Definition { target, group_by, function, period } = &aggregate.definition;
+            let sources: Vec<_> = aggregate.sources.devices.iter().map(Arc::as_ptr).collect();
+            (aggregate.output.name.clone(), target.to_string(), format!("{group_by:?}"), *function, *period, sources)
+        };
+        facts(self) == facts(other)
+    }
+
+    /// One like it that reads those of `devices` which have the names of its sources.
+    pub(super) fn reading(&self, devices: &[Arc<Device>]) -> Self {
+        let is_source = |device: &&Arc<Device>| self.sources.devices.iter().any(|source| source.name == device.name);
+        let sources = Catalog::of(devices.iter().filter(is_source).cloned().collect());
+        Self { definition: self.definition.clone(), sources, output: self.output.clone(), retagged: Notify::new() }
     }
 
     pub fn device(&self) -> &Arc<Device> {
@@ -133,7 +154,7 @@ impl Aggregate {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         join_all(self.sources.devices.iter().map(|device| device.started())).await;
         let mut state = State { groups: Groups::new(self.definition.function), inputs: Vec::new() };
-        let (mut is_retagged, mut is_tick) = (true, true);
+        let (mut is_first, mut is_retagged, mut is_tick) = (true, true, true);
         loop {
             if is_retagged {
                 let aggregate = self.clone();
@@ -145,6 +166,12 @@ impl Aggregate {
                 .filter(|input| input.feed.needs_samples)
                 .map(|input| input.feed.device().clone())
                 .collect();
+            if std::mem::take(&mut is_first) {
+                // What a router had counted before it joined would be missing from a sum for ever.
+                let first_data =
+                    join_all(state.inputs.iter().map(|input| input.want.until(|verdict| verdict.is_settled)));
+                let _ = tokio::time::timeout(FIRST_DATA_TIMEOUT, first_data).await;
+            }
             if is_tick {
                 join_all(sampled.iter().map(|device| device.sample(Instant::now()))).await;
             }
@@ -163,7 +190,18 @@ impl Aggregate {
         let target = Target::operational(self.definition.target.filter.clone(), vec!["*".into()]);
         let plan = self.sources.plan_for(target, None, Encoding::Json, &Rights::unlimited(), Strictness::Tolerate);
         let feeds = plan.map(|plan| plan.feeds).inspect_err(|refusal| self.output.report_failure(&refusal.message));
-        feeds.unwrap_or_default().into_iter().map(|feed| Input { feed, version: None }).collect()
+        let input = |feed: Arc<Feed>| {
+            let (schema, own) = (feed.device().schema(), feed.needs());
+            let others =
+                if own.is_nothing() { Pick::Nothing } else { grouping::needs(&self.definition.group_by, schema) };
+            let want = Want::new(
+                feed.device(),
+                Sets::new(schema, 0).union(&[own, others]),
+                Pace::Every(self.definition.period),
+            );
+            Input { feed, want, version: None }
+        };
+        feeds.unwrap_or_default().into_iter().map(input).collect()
     }
 
     /// Reads the devices that have changed, and publishes the outcome.
@@ -173,6 +211,12 @@ impl Aggregate {
             let device = input.feed.device();
             let view = input.feed.view(device.store.snapshot());
             if !*is_observed.push_mut(input.version.replace(view.version()) != Some(view.version())) {
+                continue;
+            }
+            let verdict = input.want.judge(view.snapshot());
+            if device.is_router && (verdict.is_stale || !verdict.is_settled) {
+                // It is left out while it is stale, and stays as it was while its streams change.
+                is_observed[position] = verdict.is_stale;
                 continue;
             }
             let (schema, tags, (root, pick)) = (device.schema(), device.model.tags(), view.selected());
@@ -203,6 +247,7 @@ struct State {
 
 struct Input {
     feed: Arc<Feed>,
+    want: Want,
     /// The last that was read.
     version: Option<u64>,
 }

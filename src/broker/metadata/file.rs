@@ -39,6 +39,8 @@ pub(crate) struct MetadataFile {
     name: String,
     entries: Vec<Entry>,
     warning: Option<String>,
+    /// A device tells of more than its own modules, and nobody could mend its file.
+    is_of_a_device: bool,
 }
 
 struct Entry {
@@ -61,6 +63,10 @@ impl MetadataFile {
         let decoded = text::read(path, MAX_FILE_BYTES).map_err(|error| format!("{name}: {error}"))?;
         let file = Self::parse(&decoded.text).map_err(|reason| format!("{name}: {reason}"))?;
         Ok(Self { name, warning: decoded.warning, ..file })
+    }
+
+    pub fn of_a_device(self) -> Self {
+        Self { is_of_a_device: true, ..self }
     }
 
     pub fn parse(text: &str) -> Result<Self, String> {
@@ -100,7 +106,12 @@ impl MetadataFile {
             let related_node = entry.related_node.as_ref().map(find).transpose()?.map(|path| path.to_text(schema));
             Ok((find(&entry.selector)?, Facts { related_node, ..entry.facts.clone() }))
         };
-        self.entries.iter().filter_map(|entry| resolve(entry).map_err(|warning| warnings.push(warning)).ok()).collect()
+        self.entries
+            .iter()
+            .filter_map(|entry| {
+                resolve(entry).map_err(|warning| warnings.extend((!self.is_of_a_device).then_some(warning))).ok()
+            })
+            .collect()
     }
 }
 

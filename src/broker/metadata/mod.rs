@@ -31,7 +31,7 @@ pub(crate) struct Facts {
 }
 
 /// For each fact about a node, the first entry counts that covers the node and has that fact.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Metadata {
     entries: Vec<(InstancePath, Facts)>,
     /// Positions in `entries`.
@@ -139,6 +139,16 @@ impl Metadata {
             )),
             _ => Ok(()),
         }
+    }
+
+    pub fn is_optimized_point(&self, schema: &Schema, path: &InstancePath) -> bool {
+        self.by_node.contains_key(&path.node) && self.at(schema, path).is_optimized_point
+    }
+
+    /// The shortest period at which all of `selected` can be had.
+    pub fn least_period(&self, schema: &Schema, selected: &Pick) -> Option<Centiseconds> {
+        let at_once = Trigger::Periodic { period: Centiseconds(0), anchor: None };
+        self.check(schema, selected, at_once, "").err()?.period_hint
     }
 
     /// Entries of `per-node-capabilities`, in RFC 7951.

@@ -36,7 +36,7 @@ const LARGE_PARTS: [&str; 3] = ["module-tags", "module-tags-state", "system-capa
 pub(crate) struct Own {
     pub(super) operational: Arc<Device>,
     pub(super) running: Arc<Device>,
-    pub(super) library: Library,
+    library: Mutex<Arc<Library>>,
     /// Each as far as it has been built since tags last changed.
     large_parts: Mutex<[Option<Row>; 3]>,
     /// Held from gathering to publishing, so that an older state never follows a newer one.
@@ -50,7 +50,7 @@ impl Own {
             Arc::new(Model::of_broker(models.iter().map(|model| &*model.schema)).map_err(|error| error.to_string())?);
         let counters = model.schema.node_ids().filter(|&node| model.schema.node(node).has_counter_type()).collect();
         Ok(Self {
-            library: Library::new(&model.schema, models.iter().map(|model| &*model.schema)),
+            library: Mutex::new(Library::new(&model.schema, models.iter().map(|model| &*model.schema)).into()),
             operational: Device::own(NAME, counters, model.clone()).into(),
             running: Device::own(NAME, Vec::new(), model).into(),
             large_parts: Mutex::default(),
@@ -60,6 +60,17 @@ impl Own {
 
     pub(super) fn schema(&self) -> &Schema {
         self.running.schema()
+    }
+
+    pub(super) fn library(&self) -> Arc<Library> {
+        self.library.lock().clone()
+    }
+
+    /// Describes other devices from now on.
+    pub(super) fn describe(&self, catalog: &Catalog) {
+        let library = Library::new(self.schema(), catalog.models_from_default().iter().map(|model| &*model.schema));
+        *self.library.lock() = library.into();
+        self.retagged();
     }
 
     pub(super) fn retagged(&self) {
@@ -89,10 +100,10 @@ impl Broker {
         let (own, schema) = (&self.own, self.own.schema());
         let mut root = RowBuilder::new(schema, NodeId::ROOT);
         root.absorb(&self.own_state());
-        root.absorb(&own.library.data);
+        root.absorb(&own.library().data);
         for (position, name) in LARGE_PARTS.into_iter().enumerate() {
             if schema.child(NodeId::ROOT, None, name).is_some_and(|node| wanted.contains(node.index())) {
-                root.absorb(&own.large_part(&self.catalog, position));
+                root.absorb(&own.large_part(&self.catalog(), position));
             }
         }
         root.finish()

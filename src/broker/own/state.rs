@@ -29,7 +29,8 @@ impl Broker {
             .filter_map(|subscription| self.subscription_state(subscription))
             .chain(invalid)
             .collect();
-        let schemas = self.own.library.schemas().into_values().map(|listing| {
+        let library = self.own.library();
+        let schemas = library.schemas().into_values().map(|listing| {
             json!({"identifier": listing.name, "version": listing.revision, "format": "yang", "namespace": listing.namespace, "location": ["NETCONF"]})
         });
         let mut netconf = self.sessions.lock().to_json();

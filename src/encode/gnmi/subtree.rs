@@ -41,7 +41,7 @@ impl Writer<'_> {
             }
             let name = self.style.name(self.encoder, node);
             // Section 3.3.4: a leaf that is asked for by name gives the default that is in use.
-            let is_implied = depth > 0 && facts.cases.is_empty();
+            let is_implied = depth > 0 && facts.implies_defaults();
             let default = (is_implied && facts.kind == Kind::Leaf).then(|| schema.default_of(node)).flatten();
             let implied = match facts.kind {
                 Kind::Container { presence: false } if is_implied && depth > 1 => {

@@ -49,7 +49,7 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
             }
             pick = resolve(schema, &selection, &root);
             let (old, new) = ((old_root.children(), &old_pick), (root.children(), &pick));
-            for path in notification(&model, old, Wanted::Deleted { new }).delete {
+            for path in notification(&model, old, Wanted::Deleted { new, is_whole: true }).delete {
                 let count = copy.len();
                 copy.retain(|known: &Vec<_>, _| !known.starts_with(&steps(&path)));
                 deletes += count - copy.len();

@@ -88,7 +88,7 @@ pub(super) struct Events {
 impl Format for Events {
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let (subscription, device, time, limit) =
-            (occasion.header.label(), reading.device().to_owned(), occasion.time, self.limit);
+            (occasion.header.label(), reading.device().to_owned(), reading.time(occasion.time), self.limit);
         let encode = move |rows: &Rows<'_>| events(rows, &subscription, &device, time, limit);
         reading.flat(reading.aspect(), None, encode).map(|parts| Output::plain(&parts)).boxed()
     }

@@ -24,6 +24,7 @@ use crate::text::{self, printable};
 
 /// Below the default limit of a Kafka broker.
 const MESSAGE_BYTES: usize = 1_000_000;
+const MESSAGE_RANGE: (u32, u32) = (16_384, 1_000_000_000);
 /// For the key, and the heads of the record and its batch.
 const RECORD_OVERHEAD: usize = 1024;
 /// Bounds librdkafka's queue, and that of its reports.
@@ -36,7 +37,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     keys: &[
         ("topic", Kind::Text),
         ("format", Kind::OneOf(&["telemetry-message", "event"])),
-        ("max-message-bytes", Kind::Number(16_384, 1_000_000_000)),
+        ("max-message-bytes", Kind::Number(MESSAGE_RANGE.0, MESSAGE_RANGE.1)),
         ("sasl", Kind::OneOf(&["plain", "scram-sha-256", "scram-sha-512"])),
         ("username", Kind::Text),
         ("password", Kind::Secret),
@@ -53,7 +54,10 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
     {
         return Err("topic must have 1 to 249 letters, digits, dots, dashes and underscores".into());
     }
-    let message_bytes = settings.number("max-message-bytes").unwrap_or(MESSAGE_BYTES).clamp(16_384, 1_000_000_000);
+    let message_bytes = settings.number("max-message-bytes").unwrap_or(MESSAGE_BYTES);
+    if !(MESSAGE_RANGE.0..=MESSAGE_RANGE.1).contains(&message_bytes.try_into().unwrap_or(0)) {
+        return Err(format!("max-message-bytes must be from {} to {}", MESSAGE_RANGE.0, MESSAGE_RANGE.1));
+    }
     let limit = message_bytes - RECORD_OVERHEAD;
     let format: Arc<dyn Format> = match settings.text("format") {
         Some("event") => Arc::new(Events { limit }),
@@ -109,7 +113,7 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
         Err(error) => Err(format!("password-file {}: {error}", path.display())),
     };
     let password = settings
-        .path("password-file")?
+        .secret_path("password-file")?
         .map(read)
         .transpose()?
         .or(settings.secrets().first().map(|(_, secret)| secret.clone()));

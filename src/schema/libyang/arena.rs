@@ -73,6 +73,7 @@ fn root() -> Node {
         definition: Arc::default(),
         can_hold_data: true,
         extensions: Box::default(),
+        is_conditional: false,
         cases: Box::default(),
         value_type: None,
     }
@@ -164,6 +165,7 @@ impl Reader {
                     is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
                     can_hold_data: true,
                     extensions: stated.into(),
+                    is_conditional: !enclosing.cases.is_empty() || !ffi::lysc_node_when(raw).is_null(),
                     cases: enclosing.cases.as_slice().into(),
                     definition,
                     value_type: (!raw_type.is_null())

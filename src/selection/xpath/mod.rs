@@ -32,6 +32,27 @@ pub(super) struct DeferredPath {
 }
 
 impl DeferredPath {
+    /// The names in it, among which are those of all top-level nodes that it looks at. None if it may look at any.
+    pub fn names(&self) -> Option<BTreeSet<&str>> {
+        let tokens: Vec<_> = tokenize(&self.text).ok()?.into_iter().map(|(token, _)| token).collect();
+        let is_in_step = |token: &Token<'_>| match token {
+            Token::Name(name) => !["and", "or", "div", "mod"].contains(&name.local),
+            token => matches!(token, Token::Symbol(")" | "]" | "." | "..")),
+        };
+        let is_vague = |(at, token): (usize, &Token<'_>)| {
+            let is_absolute = !tokens[..at].last().is_some_and(is_in_step);
+            match (token, tokens.get(at + 1)) {
+                (Token::Symbol("/"), Some(Token::Name(name))) => is_absolute && name.local == "*",
+                (Token::Symbol("/" | "//"), _) => is_absolute,
+                (Token::Name(name), _) => name.local == "deref" || (at == 0 && name.local == "*"),
+                (token, _) => matches!(token, Token::Symbol("::")) || (at == 0 && matches!(token, Token::Symbol("."))),
+            }
+        };
+        let names =
+            tokens.iter().filter_map(|token| if let Token::Name(name) = token { Some(name.local) } else { None });
+        (!tokens.iter().enumerate().any(is_vague)).then(|| names.collect())
+    }
+
     pub fn spelt(&self, qualify: Qualify) -> String {
         if qualify == Qualify::Always { qualify_path(&self.text).0 } else { self.text.clone() }
     }

@@ -79,13 +79,9 @@ impl GNmi for Service {
         if request.extension.iter().any(|extension| extension.ext.is_some()) {
             return Err(Status::invalid_argument("depth and history do not go with Capabilities"));
         }
-        let model = |(name, revision): (&str, &str)| proto::ModelData {
-            name: name.into(),
-            version: revision.into(),
-            ..Default::default()
-        };
+        let model = |(name, version)| proto::ModelData { name, version, ..Default::default() };
         Ok(Response::new(proto::CapabilityResponse {
-            supported_models: self.broker.modules().map(model).collect(),
+            supported_models: self.broker.modules().into_iter().map(model).collect(),
             supported_encodings: [Encoding::Json, Encoding::JsonIetf, Encoding::Proto].map(Into::into).into(),
             g_nmi_version: VERSION.into(),
         }))

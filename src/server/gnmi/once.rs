@@ -1,6 +1,7 @@
 //! Get, and Subscribe with ONCE or POLL: reads that make no subscription.
 
 use foldhash::HashMap;
+use futures_util::future::join_all;
 use tonic::Status;
 
 use super::request::{Choice, Context, grouped};
@@ -8,6 +9,7 @@ use super::{Order, Requests, Responses, second_list};
 use crate::broker::{Aspect, Reading};
 use crate::encode::gnmi::{subtrees, updates};
 use crate::encode::{Payload, Protobuf, Rows};
+use crate::refusal::Refusal;
 use crate::text::quoted;
 use crate::wire::gnmi::proto::get_request::DataType;
 use crate::wire::gnmi::proto::{Path, SubscriptionList};
@@ -26,8 +28,8 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
     for mut choice in context.choices(paths.into_iter()).await? {
         choice.narrowing.is_config = is_config;
         let (start, style, depth) = (response.len(), choice.manner.style, choice.depth);
-        for reading in context.broker.readings(&context.who, context.target(&choice)?).await? {
-            let reading = reading.taken(context.broker.now(), None).await?;
+        for reading in take_all(context, &choice, &HashMap::default()).await? {
+            let reading = reading?;
             let encode = move |rows: &Rows<'_>| {
                 depth.map_or_else(|| updates(rows, style, 0).parts.concat(), |depth| subtrees(rows, style, depth))
             };
@@ -38,7 +40,7 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
                 )));
             }
             if !body.is_empty() {
-                response.bytes(1, [choice.manner.heading(reading.due, reading.device()), body].concat());
+                response.bytes(1, [choice.manner.heading(reading.time(reading.due), reading.device()), body].concat());
             }
         }
         if response.len() == start {
@@ -82,9 +84,11 @@ async fn round(
     told: &mut HashMap<String, Reading>,
     out: &Responses,
 ) -> Result<(), Status> {
-    for reading in context.broker.readings(&context.who, context.target(choice)?).await? {
-        let reading = reading.taken(context.broker.now(), told.get(reading.device())).await?;
-        let heading = choice.manner.heading(reading.due, reading.device());
+    let mut failure = Ok(());
+    for reading in take_all(context, choice, told).await? {
+        // The others' data is sent, but the round is not said to be complete.
+        let Ok(reading) = reading.map_err(|refusal| failure = Err(refusal.into())) else { continue };
+        let heading = choice.manner.heading(reading.time(reading.due), reading.device());
         let output = responses(&reading, Aspect::All, choice.manner.style, &heading, 0).await;
         for payload in output.payloads {
             out.send(payload).await?;
@@ -97,5 +101,15 @@ async fn round(
         }
         told.insert(reading.device().into(), reading);
     }
-    Ok(())
+    failure
+}
+
+/// Of all its devices at once.
+async fn take_all(
+    context: &Context,
+    choice: &Choice,
+    told: &HashMap<String, Reading>,
+) -> Result<Vec<Result<Reading, Refusal>>, Refusal> {
+    let (readings, now) = (context.broker.readings(&context.who, context.target(choice)?).await?, context.broker.now());
+    Ok(join_all(readings.iter().map(|reading| reading.taken(now, told.get(reading.device())))).await)
 }

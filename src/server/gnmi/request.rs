@@ -110,8 +110,8 @@ impl Context {
                 return Err(Status::unimplemented("this encoding is unsupported; there are JSON, JSON_IETF and PROTO"));
             }
         };
-        let known: Vec<_> = service.broker.modules().map(|(name, _)| name).collect();
-        if let Some(unknown) = models.iter().find(|model| !known.contains(&&*model.name)) {
+        let known = if models.is_empty() { Vec::new() } else { service.broker.modules() };
+        if let Some(unknown) = models.iter().find(|model| known.iter().all(|(name, _)| *name != model.name)) {
             return Err(Status::unimplemented(format!("there is no model {}", quoted(&unknown.name))));
         }
         let mut levels = None;
@@ -188,8 +188,12 @@ impl Context {
             origin: if is_query { String::new() } else { origin.into() },
             target: (!self.names_devices).then(|| self.prefix.target.clone()),
         };
-        let narrowing =
-            Narrowing { modules: self.modules.clone(), depth: deepest.transpose()?, ..Narrowing::default() };
+        let narrowing = Narrowing {
+            modules: self.modules.clone(),
+            depth: deepest.transpose()?,
+            prefers_openconfig: origin == "openconfig" && !is_qualified,
+            ..Narrowing::default()
+        };
         Ok(Choice { text, is_query, depth, narrowing, manner })
     }
 }
@@ -220,7 +224,12 @@ fn xpath(origin: &str, elements: &[&PathElem]) -> Result<String, String> {
         xpath += &if name == "*" { name.clone() } else { checked(name)? };
         for (name, value) in key {
             let name = checked(name)?;
-            xpath.extend((value != "*").then(|| format!("[{name}={}]", literal(value))));
+            xpath += &match (&*name, value.parse::<u32>()) {
+                _ if value == "*" => continue,
+                // What we call the key of a list that has none.
+                ("position", Ok(at)) => format!("[position='{at}' or (not(position) and position()={at}+1)]"),
+                _ => format!("[{name}={}]", literal(value)),
+            };
         }
     }
     Ok(module.map_or(if xpath.is_empty() { "/".into() } else { xpath }, |module| format!("/{module}:*")))

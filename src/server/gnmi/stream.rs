@@ -1,10 +1,13 @@
 //! Subscribe with STREAM. Paths with equal terms become one subscription of the broker.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use foldhash::HashSet;
 use futures_util::future::{BoxFuture, OptionFuture, try_join_all};
+use futures_util::{FutureExt, TryFutureExt};
+use parking_lot::Mutex;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use tonic::Status;
 
@@ -44,20 +47,14 @@ pub(super) async fn serve(
             paced.push_mut((choice.clone(), pace)).0.narrowing.is_sampled = is_sampled;
         }
     }
-    let mut subscribers = Vec::new();
+    let (mut subscribers, last_delete) = (Vec::new(), Arc::default());
     for (choice, pace) in grouped(paced) {
-        subscribers.push((establish(context, &choice, pace, list.updates_only).await?, pace));
+        subscribers.push((establish(context, &choice, pace, list.updates_only, &last_delete).await?, pace));
     }
-    let send = async {
-        for (subscriber, _) in &subscribers {
-            let mut devices = subscriber.device_count();
-            while devices > 0 {
-                devices -= usize::from(forward(subscriber.next().await, responses).await?);
-            }
-        }
-        responses.sync().await?;
-        try_join_all(subscribers.iter().map(|(subscriber, pace)| follow(subscriber, *pace, responses))).await.map(drop)
-    };
+    let unsynced = AtomicUsize::new(subscribers.len());
+    let send =
+        try_join_all(subscribers.iter().map(|(subscriber, pace)| follow(subscriber, *pace, &unsynced, responses)))
+            .map_ok(drop);
     let listen = async {
         match requests.message().await?.map(|request| request.request) {
             Some(Some(Order::Subscribe(_))) => Err(second_list()),
@@ -114,8 +111,22 @@ fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Pace)>, Statu
     }
 }
 
-async fn establish(context: &Context, choice: &Choice, pace: Pace, skips_first: bool) -> Result<Subscriber, Refusal> {
-    let format = Arc::new(Updates { manner: choice.manner.clone(), pace, skips_first, start: context.broker.now() });
+async fn establish(
+    context: &Context,
+    choice: &Choice,
+    pace: Pace,
+    skips_first: bool,
+    last_delete: &Arc<Mutex<Option<Timestamp>>>,
+) -> Result<Subscriber, Refusal> {
+    let (manner, start, last_delete) = (choice.manner.clone(), context.broker.now(), last_delete.clone());
+    let format = Arc::new(Updates {
+        manner,
+        pace,
+        skips_first,
+        start,
+        last_delete,
+        whole: Mutex::new(Some(HashSet::default())),
+    });
     let attempt = async |trigger| {
         let Target { filter, devices, narrowing, .. } = context.target(choice)?;
         let parameters =
@@ -132,7 +143,12 @@ async fn establish(context: &Context, choice: &Choice, pace: Pace, skips_first: 
     }
 }
 
-async fn follow(subscriber: &Subscriber, pace: Pace, responses: &Responses) -> Result<(), Status> {
+async fn follow(
+    subscriber: &Subscriber,
+    pace: Pace,
+    unsynced: &AtomicUsize,
+    responses: &Responses,
+) -> Result<(), Status> {
     let mut heartbeats = pace
         .heartbeat
         .filter(|_| pace.trigger.is_on_change())
@@ -140,13 +156,17 @@ async fn follow(subscriber: &Subscriber, pace: Pace, responses: &Responses) -> R
     heartbeats.iter_mut().for_each(|ticks| ticks.set_missed_tick_behavior(MissedTickBehavior::Skip));
     loop {
         tokio::select! {
-            message = subscriber.next() => { forward(message, responses).await?; }
+            message = subscriber.next() => {
+                if forward(message, responses).await? && unsynced.fetch_sub(1, Ordering::Relaxed) == 1 {
+                    responses.sync().await?;
+                }
+            }
             Some(_) = OptionFuture::from(heartbeats.as_mut().map(|ticks| ticks.tick())) => subscriber.resync(),
         }
     }
 }
 
-/// Returns whether it marks the end of a device's first values.
+/// Returns whether it marks the end of the first values of all devices.
 async fn forward(message: Option<Message>, responses: &Responses) -> Result<bool, Status> {
     let ended = || Status::unavailable("the subscription was ended, by an admin or because the broker stops");
     let Message { change, payload, .. } = message.ok_or_else(ended)?;
@@ -169,9 +189,23 @@ struct Updates {
     pace: Pace,
     skips_first: bool,
     start: Timestamp,
+    /// When another subscription of the call last deleted something, which may have taken our leaves with it.
+    last_delete: Arc<Mutex<Option<Timestamp>>>,
+    /// The devices that have given all their first values, until all have.
+    whole: Mutex<Option<HashSet<String>>>,
 }
 
 impl Updates {
+    /// True once.
+    fn completes_first_values(&self, occasion: &Occasion, reading: &Reading) -> bool {
+        let mut whole = self.whole.lock();
+        let is_last = |whole: &mut HashSet<String>| {
+            whole.extend((reading.is_whole() || self.skips_first).then(|| reading.device().into()));
+            occasion.plan.device_names().rev().all(|name| whole.contains(name))
+        };
+        whole.take_if(is_last).is_some()
+    }
+
     /// Whether the next sample would be too late for a heartbeat.
     fn is_heartbeat_due(&self, occasion: &Occasion, previous: Timestamp, due: Timestamp) -> bool {
         let (Trigger::Periodic { period, .. }, Some(heartbeat)) = (occasion.terms.trigger, self.pace.heartbeat) else {
@@ -187,21 +221,28 @@ impl Updates {
 impl Format for Updates {
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let aspect = match reading.previous_due() {
-            Some(previous) if self.pace.suppresses && !self.is_heartbeat_due(occasion, previous, reading.due) => {
+            Some(previous)
+                if self.pace.suppresses
+                    && !self.is_heartbeat_due(occasion, previous, reading.due)
+                    && *self.last_delete.lock() < Some(previous) =>
+            {
                 Aspect::Changed
             }
             _ => reading.aspect(),
         };
         let record = async move {
             let (is_first, heading) =
-                (reading.previous_due().is_none(), self.manner.heading(occasion.time, reading.device()));
+                (reading.previous_due().is_none(), self.manner.heading(reading.time(occasion.time), reading.device()));
             let mut output = match is_first && self.skips_first {
                 true => Output::default(),
                 false => {
                     responses(reading, aspect, self.manner.style, &heading, skipped_samples(occasion, reading)).await
                 }
             };
-            output.payloads.extend(is_first.then(Payload::default));
+            if reading.has_deletes() {
+                *self.last_delete.lock() = Some(occasion.time);
+            }
+            output.payloads.extend(self.completes_first_values(occasion, reading).then(Payload::default));
             output
         };
         record.boxed()

@@ -5,7 +5,7 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
-use crate::broker::{Fault, LoginError, Measurement, NodeMetadata, Plan, Status, TaggedNode};
+use crate::broker::{Fault, LoginError, Measurement, NodeMetadata, Plan, RouterStatus, Status, TaggedNode};
 use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::tags::Explanation;
 use crate::time::Timestamp;
@@ -26,6 +26,7 @@ impl From<Refusal> for tonic::Status {
                 Code::Unimplemented
             }
             Some(Reason::UnchangingSelection) => Code::FailedPrecondition,
+            None if refusal.details.is_unavailable => Code::Unavailable,
             None if refusal.tag == ErrorTag::AccessDenied => Code::PermissionDenied,
             None if refusal.tag == ErrorTag::InUse => Code::Aborted,
             None if refusal.tag == ErrorTag::OperationFailed => Code::Internal,
@@ -126,9 +127,36 @@ impl From<Fault> for proto::Fault {
     }
 }
 
+fn text(time: Option<Timestamp>) -> String {
+    time.map(|time| time.to_string()).unwrap_or_default()
+}
+
+impl From<RouterStatus> for proto::RouterStatus {
+    fn from(RouterStatus { traffic, leaves_out, streams }: RouterStatus) -> Self {
+        let streams = streams.into_iter().map(|stream| proto::StreamStatus {
+            pace: stream.pace.to_string(),
+            state: stream.phase.name().into(),
+            last_update: text(stream.last_update),
+            paths: stream.paths,
+            reason: stream.reason.unwrap_or_default(),
+        });
+        Self {
+            leaves_in: traffic.leaves_in,
+            leaves_out,
+            unknown: traffic.unknown,
+            unknown_paths: traffic.unknown_paths.into_iter().collect(),
+            bad_timestamps: traffic.bad_timestamps,
+            lost_messages: traffic.lost_messages,
+            bad_messages: traffic.bad_messages,
+            unsupported_messages: traffic.unsupported_messages,
+            device_time: text(traffic.device_time),
+            streams: streams.collect(),
+        }
+    }
+}
+
 impl From<Status> for proto::GetStatusResponse {
     fn from(status: Status) -> Self {
-        let text = |time: Option<Timestamp>| time.map(|time| time.to_string()).unwrap_or_default();
         let devices = status.devices.into_iter().map(|device| proto::DeviceStatus {
             name: device.name,
             source: device.source.into(),
@@ -140,6 +168,7 @@ impl From<Status> for proto::GetStatusResponse {
             rejected_values: device.rejected_values,
             skipped_modules: device.skipped_modules,
             last_error: device.last_error.map(Into::into),
+            router: device.router.map(Into::into),
         });
         let subscriptions = status.subscriptions.into_iter().map(|row| proto::SubscriptionStatus {
             id: row.id,

@@ -14,6 +14,7 @@ use crate::text;
 const MAX_KEY_BYTES: u64 = 1 << 20;
 
 /// Where the host key is kept.
+#[derive(Clone, PartialEq)]
 pub(crate) struct HostKey(pub PathBuf);
 
 impl HostKey {

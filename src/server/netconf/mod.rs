@@ -1,6 +1,5 @@
 //! NETCONF (RFC 6241, 8526, 8640) over SSH (RFC 6242).
 
-mod framing;
 mod keys;
 mod reply;
 mod rpc;
@@ -9,9 +8,7 @@ mod ssh;
 
 pub(crate) use self::keys::{HostKey, authorized_keys};
 pub(crate) use self::ssh::serve;
-
-const BASE_1_0: &str = "urn:ietf:params:netconf:base:1.0";
-const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
+use crate::wire::netconf::{BASE_1_0, BASE_1_1};
 
 pub(super) const CAPABILITIES: &[&str] = &[
     BASE_1_0,

@@ -11,7 +11,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::framing::{Decoder, Framing, FramingError};
 use super::reply::{self, BASE};
 use super::rpc::{self, Effect};
 use super::{BASE_1_0, BASE_1_1};
@@ -19,7 +18,9 @@ use crate::broker::{Broker, Count, Ending, Message, Session};
 use crate::document;
 use crate::encode::{Encoding, Fields};
 use crate::refusal::{ErrorTag, Refusal};
+use crate::wire::netconf::{Decoder, Framing, FramingError};
 
+const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the client gets to take the last bytes, and close its side.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -34,8 +35,14 @@ type Read = (Bytes, OwnedSemaphorePermit);
 pub(super) async fn run(channel: Channel<Msg>, broker: Arc<Broker>, session: Session, stop: CancellationToken) {
     let ((input, output), (reads, unread)) = (channel.split(), mpsc::unbounded_channel());
     let mut reading = std::pin::pin!(read_ahead(input, reads));
-    let mut server =
-        Server { output: &output, broker, session: &session, unread, decoder: Decoder::default(), framing: None };
+    let mut server = Server {
+        output: &output,
+        broker,
+        session: &session,
+        unread,
+        decoder: Decoder::new(MAX_MESSAGE_BYTES),
+        framing: None,
+    };
     let ending = tokio::select! {
         ending = server.serve(&stop) => ending,
         () = session.ended.cancelled() => Ending::Other,
@@ -138,7 +145,7 @@ impl Server<'_> {
     /// Where the next message starts is not known any more.
     async fn give_up(&self, error: &FramingError) -> Result<(), Ending> {
         warn!(session = self.session.who.session, "{error}");
-        let tag = if *error == FramingError::TooBig { ErrorTag::TooBig } else { ErrorTag::MalformedMessage };
+        let tag = if matches!(error, FramingError::TooBig(_)) { ErrorTag::TooBig } else { ErrorTag::MalformedMessage };
         self.send(&reply::error(None, &Refusal::tagged(tag, error.to_string()), None, self.broker.schema())).await?;
         Err(Ending::Other)
     }

@@ -3,12 +3,13 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 const END_MARKER: &[u8] = b"]]>]]>";
-const MAX_MESSAGE_BYTES: usize = 16 << 20;
+pub(crate) const BASE_1_0: &str = "urn:ietf:params:netconf:base:1.0";
+pub(crate) const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
 /// Of `\n#4294967295\n`.
 const MAX_HEADER_BYTES: usize = 13;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Framing {
+pub(crate) enum Framing {
     EndMarker,
     Chunked,
 }
@@ -24,15 +25,16 @@ impl Framing {
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub(super) enum FramingError {
-    #[error("a message is larger than the limit of {MAX_MESSAGE_BYTES} bytes")]
-    TooBig,
+pub(crate) enum FramingError {
+    #[error("a message is larger than the limit of {0} bytes")]
+    TooBig(usize),
     #[error("a chunk must start with a line feed, \"#\", its size in bytes and a line feed")]
     BadChunk,
 }
 
-#[derive(Default)]
-pub(super) struct Decoder {
+pub(crate) struct Decoder {
+    /// Of a message.
+    pub limit: usize,
     input: BytesMut,
     /// What has been taken from it for the message at hand.
     message: Vec<u8>,
@@ -41,6 +43,10 @@ pub(super) struct Decoder {
 }
 
 impl Decoder {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, input: BytesMut::new(), message: Vec::new(), framing: None }
+    }
+
     pub fn feed(&mut self, bytes: &[u8]) {
         self.input.extend_from_slice(bytes);
     }
@@ -67,7 +73,7 @@ impl Decoder {
         let length = marker.unwrap_or(self.input.len().saturating_sub(END_MARKER.len() - 1));
         self.message.extend_from_slice(&self.input[..length]);
         self.input.advance(length + marker.map_or(0, |_| END_MARKER.len()));
-        if self.message.len() > MAX_MESSAGE_BYTES { Err(FramingError::TooBig) } else { Ok(marker.is_some()) }
+        if self.message.len() > self.limit { Err(FramingError::TooBig(self.limit)) } else { Ok(marker.is_some()) }
     }
 
     fn take_chunks(&mut self) -> Result<bool, FramingError> {
@@ -89,8 +95,8 @@ impl Decoder {
             let size =
                 str::from_utf8(digits).ok().filter(|digits| digits.starts_with(|first| ('1'..='9').contains(&first)));
             let size: usize = size.and_then(|digits| digits.parse().ok()).ok_or(FramingError::BadChunk)?;
-            if size > MAX_MESSAGE_BYTES - self.message.len() {
-                return Err(FramingError::TooBig);
+            if size > self.limit - self.message.len() {
+                return Err(FramingError::TooBig(self.limit));
             }
             let Some(chunk) = self.input.get(header..header + size) else { return Ok(false) };
             self.message.extend_from_slice(chunk);
@@ -103,9 +109,11 @@ impl Decoder {
 mod tests {
     use super::*;
 
+    const LIMIT: usize = 4 << 20;
+
     /// The first message is a hello.
     fn decode(stream: &[u8], read_size: usize, agreed: Framing) -> Result<Vec<String>, FramingError> {
-        let (mut decoder, mut messages) = (Decoder::default(), Vec::new());
+        let (mut decoder, mut messages) = (Decoder::new(LIMIT), Vec::new());
         for read in stream.chunks(read_size) {
             decoder.feed(read);
             while let Some(message) = decoder.next((!messages.is_empty()).then_some(agreed))? {
@@ -139,7 +147,7 @@ mod tests {
                 "{chunk:?}"
             );
         }
-        assert_eq!(decode(b"\n#4294967295\n", 3, Framing::Chunked), Err(FramingError::TooBig));
-        assert_eq!(decode(&vec![b'a'; MAX_MESSAGE_BYTES + 9], 1 << 20, Framing::EndMarker), Err(FramingError::TooBig));
+        assert_eq!(decode(b"\n#4294967295\n", 3, Framing::Chunked), Err(FramingError::TooBig(LIMIT)));
+        assert_eq!(decode(&vec![b'a'; LIMIT + 9], 1 << 20, Framing::EndMarker), Err(FramingError::TooBig(LIMIT)));
     }
 }

@@ -8,7 +8,7 @@ const LONGEST: Duration = Duration::from_secs(5);
 /// Longer than any timeout of an attempt that fails.
 const STEADY: Duration = Duration::from_secs(30);
 
-pub(super) struct Backoff {
+pub(crate) struct Backoff {
     ceiling: Duration,
     random: fastrand::Rng,
 }

@@ -1,0 +1,395 @@
+//! Keeps the requests to a router what the demand calls for, in any protocol.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{AbortHandle, Abortable, BoxFuture, FutureExt, abortable};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::time::{Instant, sleep, sleep_until};
+use tracing::{debug, info};
+
+use super::asks::{Ask, Asking, Path, Planner, Request};
+use super::inlet::Inlet;
+use super::mirror::Link;
+use super::probe;
+use super::stream::Stream;
+use crate::backoff::Backoff;
+use crate::broker::{Device, offload};
+use crate::selection::{Pick, Sets};
+use crate::store::{Pace, Phase};
+
+/// Subscriptions that come together make one request.
+const GATHERING: Duration = Duration::from_millis(50);
+/// A collector that connects again finds its stream still there.
+const LINGER: Duration = Duration::from_secs(5);
+/// Before a path is tried again. What may appear at any time, such as an entry, gets the shorter.
+const RECHECK: [Duration; 2] = [Duration::from_secs(10), Duration::from_mins(10)];
+/// Devices lock an account that fails often.
+const AFTER_A_DENIAL: Duration = Duration::from_secs(10);
+/// Further reads wait, and then share one.
+const MAX_FETCHES: usize = 2;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Trouble {
+    /// The connection is of no more use.
+    #[error("{0}")]
+    Lost(String),
+    #[error("{0}")]
+    Denied(String),
+    /// This stream is over, and another may do.
+    #[error("{0}")]
+    Ended(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Absent(String),
+    /// It has no room for another stream.
+    #[error("{0}")]
+    Busy(String),
+    #[error("the period must be at least {0:?}")]
+    TooFast(Duration),
+}
+
+pub(crate) trait Dial: Sync {
+    type Connection: Connection;
+
+    fn connect(&self, device: &Arc<Device>) -> impl Future<Output = Result<Self::Connection, Trouble>> + Send;
+}
+
+pub(crate) trait Connection: Send + Sync {
+    /// The names of the modules that the device says it has. Empty if it does not say.
+    fn modules(&self) -> &[String];
+
+    fn reports_changes(&self) -> bool {
+        true
+    }
+
+    fn paths_per_request(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Succeeds only for [`Pace::Once`]. Dropping it ends the request.
+    fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> impl Future<Output = Result<(), Trouble>> + Send;
+
+    /// Waits until the connection is lost.
+    fn lost(&self) -> impl Future<Output = String> + Send;
+}
+
+impl Device {
+    /// Never returns.
+    pub async fn keep_asking(self: &Arc<Self>, dial: &impl Dial, asking: &Asking) {
+        let mut backoff = Backoff::new(fastrand::Rng::new());
+        loop {
+            let start = Instant::now();
+            let trouble = match dial.connect(self).await {
+                Ok(connection) => {
+                    info!(device = %self.name, "connected");
+                    self.set_link(Link::Up);
+                    let mut driver = Driver::new(self, &connection, asking);
+                    let trouble = tokio::select! {
+                        biased;
+                        trouble = driver.run() => trouble,
+                        reason = connection.lost() => Trouble::Lost(reason),
+                    };
+                    // Before the streams go, or they would for a moment be merely missing.
+                    self.set_link(Link::Failed);
+                    trouble
+                }
+                Err(trouble) => trouble,
+            };
+            self.report_error(&trouble.to_string());
+            self.set_link(Link::Failed);
+            let pause = backoff.after_attempt(start.elapsed());
+            sleep(if matches!(trouble, Trouble::Denied(_)) { AFTER_A_DENIAL + pause } else { pause }).await;
+        }
+    }
+}
+
+/// An ask that has been made.
+struct Run {
+    ask: Ask,
+    inlet: Arc<Inlet>,
+    task: AbortHandle,
+    /// Whether it goes on only until those that replace it deliver.
+    is_obsolete: bool,
+    /// Whether it has failed, and waits to be made again.
+    is_waiting: bool,
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+enum Outcome {
+    Done,
+    Failed(Trouble),
+    /// With the paths at fault.
+    Refused(Vec<(Path, Trouble)>),
+    /// Its obstacle is gone.
+    Cured,
+    /// It is time to make it again.
+    Due,
+}
+
+/// It ends with the inlet of its run.
+type Task<'a> = Abortable<BoxFuture<'a, (Arc<Inlet>, Outcome)>>;
+
+struct Driver<'a, C> {
+    device: &'a Arc<Device>,
+    connection: &'a C,
+    planner: Planner,
+    /// What is being served, with the reads in batches.
+    wants: Vec<(Pace, Pick)>,
+    /// When the demand for streams is next looked at.
+    review: Option<Instant>,
+    runs: Vec<Run>,
+    tasks: FuturesUnordered<Task<'a>>,
+    backoff: Backoff,
+    last_failure: Instant,
+}
+
+impl<'a, C: Connection> Driver<'a, C> {
+    fn new(device: &'a Arc<Device>, connection: &'a C, asking: &Asking) -> Self {
+        let (schema, modules) = (device.schema(), connection.modules());
+        let sets = Sets::new(schema, 0);
+        let is_listed = |top| modules.iter().any(|name| **name == *schema.module_of(top).name);
+        // A list that has none of ours is of other things than modules.
+        let says_nothing = !schema.children(crate::schema::NodeId::ROOT).any(is_listed);
+        let paths_per_request = connection.paths_per_request();
+        let planner = Planner {
+            asking: Asking {
+                reports_changes: asking.reports_changes && connection.reports_changes(),
+                max_paths: asking.max_paths.min(paths_per_request.saturating_mul(16)),
+                ..asking.clone()
+            },
+            paths_per_request,
+            least_period: Duration::ZERO,
+            unlisted: sets.of_nodes(&|top| Some(!says_nothing && !is_listed(top))),
+            without_changes: Default::default(),
+            obstacles: Default::default(),
+        };
+        let (wants, runs, tasks, now) = (Vec::new(), Vec::new(), FuturesUnordered::new(), Instant::now());
+        let backoff = Backoff::new(fastrand::Rng::new());
+        Self { device, connection, planner, wants, review: Some(now), runs, tasks, backoff, last_failure: now }
+    }
+
+    /// Returns when the connection is of no more use.
+    async fn run(&mut self) -> Trouble {
+        let upstream = &self.device.upstream;
+        let mut demand = upstream.demand.subscribe();
+        loop {
+            let mut must_plan = false;
+            tokio::select! {
+                Ok(()) = demand.changed(), if !self.planner.is_pinned() => self.notice_demand(),
+                () = sleep_until(self.review.unwrap_or_else(Instant::now)), if self.review.is_some() => {
+                    self.wants.retain(|(pace, _)| is_read(*pace));
+                    self.wants.extend(self.demand(false));
+                    (self.review, must_plan) = (None, true);
+                }
+                Some(finished) = self.tasks.next() => {
+                    let Ok((inlet, outcome)) = finished else { continue };
+                    let Some(position) = self.runs.iter().position(|run| Arc::ptr_eq(&run.inlet, &inlet)) else { continue };
+                    drop(inlet);
+                    match self.learn(position, outcome) {
+                        Ok(has_learnt) => must_plan = has_learnt,
+                        Err(trouble) => return trouble,
+                    }
+                }
+                () = upstream.reshaped.notified() => {
+                    // Asking again tells a stream that is dead from one that has nothing left to tell.
+                    let count = self.runs.len();
+                    self.runs.retain(|run| run.is_waiting || run.inlet.phase() != Phase::Stale);
+                    must_plan = self.runs.len() < count;
+                }
+            }
+            if self.batch_reads() || must_plan {
+                self.plan().await;
+            }
+            self.retire_what_is_replaced();
+        }
+    }
+
+    fn demand(&self, of_reads: bool) -> Vec<(Pace, Pick)> {
+        let demand = self.device.upstream.demand.borrow();
+        demand.wants.keys().filter(|(pace, _)| is_read(*pace) == of_reads).cloned().collect()
+    }
+
+    fn notice_demand(&mut self) {
+        let (demand, sets) = (self.demand(false), Sets::new(self.device.schema(), 0));
+        let is_served = |want @ (pace, pick): &(Pace, Pick)| {
+            let duties = self.runs.iter().filter(|run| !run.is_obsolete).filter_map(|run| run.ask.duty.as_ref());
+            let serving = duties.filter(|(_, own)| own.serves(*pace));
+            self.wants.contains(want)
+                || serving.fold(pick.clone(), |left, (scope, _)| sets.difference(&left, scope)).is_nothing()
+        };
+        let due = Instant::now() + if demand.iter().all(is_served) { LINGER } else { GATHERING };
+        self.review = Some(self.review.map_or(due, |review| review.min(due)));
+    }
+
+    /// Drops the fetches whose reads are over, and gives new reads one. Says whether anything changed.
+    fn batch_reads(&mut self) -> bool {
+        let (mut reads, count) = (self.demand(true), self.wants.len());
+        self.wants.sort_by_key(|(pace, _)| *pace);
+        self.wants
+            .retain(|(fetch, _)| !is_read(*fetch) || reads.extract_if(.., |(read, _)| *read <= *fetch).count() > 0);
+        let has_room = self.wants.iter().filter(|(pace, _)| is_read(*pace)).count() < MAX_FETCHES;
+        let Some(latest) = reads.iter().map(|(pace, _)| *pace).max().filter(|_| has_room && !self.planner.is_pinned())
+        else {
+            return self.wants.len() < count;
+        };
+        // A read does not wait for the next check of what was in the way.
+        let is_checked = |path: &Path| {
+            self.runs.iter().any(|run| !is_read(run.ask.request.pace) && run.ask.request.paths.contains(path))
+        };
+        if !self.wants.iter().any(|(pace, _)| is_read(*pace)) {
+            self.planner.obstacles.retain(|path, (phase, _)| is_lasting(path, *phase) || is_checked(path));
+        }
+        let picks: Vec<_> = reads.into_iter().map(|(_, pick)| pick).collect();
+        self.wants.push((latest, Sets::new(self.device.schema(), picks.len()).union(&picks)));
+        true
+    }
+
+    async fn plan(&mut self) {
+        let (planner, device, wants) = (self.planner.clone(), self.device.clone(), self.wants.clone());
+        let mut asks = offload(move || planner.plan(&device, &wants)).await;
+        for run in &mut self.runs {
+            let position = asks.iter().position(|ask| *ask == run.ask && !run.task.is_aborted());
+            run.is_obsolete = position.map(|position| asks.remove(position)).is_none();
+        }
+        asks.into_iter().for_each(|ask| self.start(ask));
+    }
+
+    fn start(&mut self, ask: Ask) {
+        let (device, connection, request) = (self.device, self.connection, ask.request.clone());
+        let paths: Vec<_> = request.paths.iter().map(|path| path.to_text(device.schema())).collect();
+        debug!(device = %device.name, pace = ?request.pace, obstacle = ?ask.obstacle, "asking for {paths:?}");
+        let mut stream = Stream::new(ask.duty.clone(), request.pace, paths, true, Instant::now());
+        ask.obstacle.iter().for_each(|(phase, reason)| stream.enter(*phase, Some(reason.clone()), Instant::now()));
+        let inlet = Arc::new(Inlet::open(device, stream));
+        let (own, obstacle) = (inlet.clone(), ask.obstacle.as_ref().map(|(phase, _)| *phase));
+        let is_learnt = request.paths.iter().all(|path| self.planner.obstacles.contains_key(path));
+        let task = self.spawn(&inlet, async move {
+            let Some(phase) = obstacle else {
+                return match connection.follow(&request, &own).await {
+                    Ok(()) => Outcome::Done,
+                    Err(reason @ (Trouble::Refused(_) | Trouble::Absent(_))) if own.phase() == Phase::Starting => {
+                        probe::culprits(device, connection, &request, reason)
+                            .await
+                            .map_or_else(Outcome::Failed, Outcome::Refused)
+                    }
+                    Err(trouble) => Outcome::Failed(trouble),
+                };
+            };
+            if !is_learnt {
+                return Outcome::Done;
+            }
+            loop {
+                sleep(RECHECK[usize::from(is_lasting(&request.paths[0], phase))]).await;
+                if probe::attempt(device, connection, &request).await.is_ok() {
+                    return Outcome::Cured;
+                }
+            }
+        });
+        self.runs.push(Run { ask, inlet, task, is_obsolete: false, is_waiting: false });
+    }
+
+    fn spawn(&self, inlet: &Arc<Inlet>, work: impl Future<Output = Outcome> + Send + 'a) -> AbortHandle {
+        let inlet = inlet.clone();
+        let (task, handle) = abortable(work.map(|outcome| (inlet, outcome)).boxed());
+        self.tasks.push(task);
+        handle
+    }
+
+    /// Says whether to plan again.
+    fn learn(&mut self, position: usize, outcome: Outcome) -> Result<bool, Trouble> {
+        let Request { pace, paths } = self.runs[position].ask.request.clone();
+        match outcome {
+            Outcome::Done => return Ok(false),
+            // It stays on show until the next attempt has its outcome.
+            Outcome::Due => self.runs[position].task.abort(),
+            Outcome::Cured => paths.iter().for_each(|path| drop(self.planner.obstacles.remove(path))),
+            Outcome::Failed(trouble @ (Trouble::Lost(_) | Trouble::Denied(_))) => return Err(trouble),
+            Outcome::Failed(Trouble::TooFast(least)) if matches!(pace, Pace::Every(period) if period < least) => {
+                self.planner.least_period = least;
+            }
+            Outcome::Failed(trouble) => return Ok(self.try_later(position, &trouble)),
+            // Each half is taken, so it was too long.
+            Outcome::Refused(culprits) if culprits.is_empty() => {
+                self.planner.asking.max_paths = paths.len().div_ceil(2)
+            }
+            Outcome::Refused(culprits) => {
+                for (path, trouble) in culprits {
+                    let (text, is_absent) = (path.to_text(self.device.schema()), matches!(trouble, Trouble::Absent(_)));
+                    if pace == Pace::OnChange {
+                        self.device
+                            .report_error(&format!("{text} is sampled, since it is refused on change: {trouble}"));
+                        self.planner.without_changes.insert(path);
+                    } else {
+                        self.device.report_error(&format!("{text} is refused: {trouble}"));
+                        let phase = if is_absent { Phase::Absent } else { Phase::Refused };
+                        self.planner.obstacles.insert(path, (phase, trouble.to_string()));
+                    }
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Says whether to plan again at once.
+    fn try_later(&mut self, position: usize, trouble: &Trouble) -> bool {
+        let is_open = |run: &&Run| run.ask.obstacle.is_none() && !run.task.is_aborted() && !run.is_waiting;
+        let open = self.runs.iter().filter(is_open).count();
+        let is_busy = matches!(trouble, Trouble::Busy(_));
+        // Their data stays until their successors deliver.
+        let ended = self
+            .runs
+            .iter()
+            .filter(is_open)
+            .filter(|run| is_busy && run.is_obsolete)
+            .map(|run| run.task.abort())
+            .count();
+        let run = &self.runs[position];
+        if ended == 0 {
+            self.device.report_error(&trouble.to_string());
+            let has_data = run.inlet.phase() == Phase::Live && !is_read(run.ask.request.pace);
+            run.inlet.fail(if has_data { Phase::Stale } else { Phase::Refused }, &trouble.to_string());
+        }
+        let pause = self.backoff.after_attempt(std::mem::replace(&mut self.last_failure, Instant::now()).elapsed());
+        self.runs[position].task = self.spawn(&run.inlet, sleep(pause).map(|()| Outcome::Due));
+        self.runs[position].is_waiting = true;
+        let has_too_many = is_busy && ended == 0 && !is_read(self.runs[position].ask.request.pace);
+        if has_too_many {
+            self.planner.asking.max_streams = self.planner.asking.max_streams.min(open.max(2) - 1);
+        }
+        has_too_many
+    }
+
+    fn retire_what_is_replaced(&mut self) {
+        let sets = Sets::new(self.device.schema(), 0);
+        let is_coming =
+            |run: &&Run| !run.is_obsolete && run.inlet.phase() == Phase::Starting && !is_read(run.ask.request.pace);
+        let coming: Vec<_> = self.runs.iter().filter(is_coming).map(|run| run.ask.duty.clone()).collect();
+        let is_awaited = |run: &Run| {
+            let overlaps = |duty: &Option<(Pick, Pace)>| {
+                duty.as_ref()
+                    .zip(run.ask.duty.as_ref())
+                    .is_none_or(|((a, _), (b, _))| !sets.intersection(a, b).is_nothing())
+            };
+            !is_read(run.ask.request.pace) && run.inlet.phase() != Phase::Starting && coming.iter().any(overlaps)
+        };
+        let replaced = self.runs.extract_if(.., |run| run.is_obsolete && !is_awaited(run));
+        // Stale data is withdrawn in its own time.
+        replaced.filter(|run| run.inlet.phase() != Phase::Stale).for_each(|run| run.inlet.retire());
+    }
+}
+
+fn is_read(pace: Pace) -> bool {
+    matches!(pace, Pace::Once(_))
+}
+
+/// Whether an obstacle is unlikely to go away.
+fn is_lasting(path: &Path, phase: Phase) -> bool {
+    phase == Phase::Absent && matches!(path, Path::Node(path) if path.keys.is_empty())
+}

@@ -1,0 +1,244 @@
+//! Where a protocol puts what one stream of a router sends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::Traffic;
+use super::mirror::{Link, Mirror, StreamId};
+use super::stream::{Ageing, Stream};
+use crate::broker::Device;
+use crate::selection::Pick;
+use crate::store::{Batch, BatchBuilder, Change, Pace, Phase, Problems};
+use crate::text::printable;
+use crate::time::Timestamp;
+
+const MAX_UNKNOWN_PATHS: usize = 50;
+/// 2001, in nanoseconds. A time in seconds, milliseconds or microseconds is below it too.
+const EARLIEST_TIME: i64 = 1_000_000_000_000_000_000;
+
+/// What a message says of itself.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Marks {
+    /// Whether it begins and whether it ends all that the stream has now. What it had before goes with the end.
+    pub is_first: bool,
+    pub is_last: bool,
+    /// Whether data is missing from it or before it.
+    pub is_incomplete: bool,
+    /// Another broker may say so.
+    pub is_stale: bool,
+}
+
+impl Marks {
+    pub const WHOLE: Self = Self { is_first: true, is_last: true, is_incomplete: false, is_stale: false };
+}
+
+/// Dropping it says that the stream is lost.
+pub(crate) struct Inlet {
+    device: Arc<Device>,
+    /// None for a probe, whose data is not kept.
+    id: Option<StreamId>,
+    asked: Pick,
+    /// Cancelled once the device has taken the request.
+    pub(super) accepted: CancellationToken,
+}
+
+impl Inlet {
+    /// For a stream that the router has begun by itself.
+    pub fn unasked(device: &Arc<Device>, pace: Pace, name: String) -> Self {
+        Self::open(device, Stream::new(None, pace, vec![name], false, Instant::now()))
+    }
+
+    pub(super) fn open(device: &Arc<Device>, stream: Stream) -> Self {
+        let asked = stream.duty.as_ref().map_or(Pick::Everything, |(scope, _)| scope.clone());
+        let id = device.with_mirror(|mirror, _| Some(mirror.open(stream)));
+        Self { device: device.clone(), id, asked, accepted: CancellationToken::new() }
+    }
+
+    pub(super) fn probe(device: &Arc<Device>) -> Self {
+        Self { device: device.clone(), id: None, asked: Pick::Everything, accepted: CancellationToken::new() }
+    }
+
+    pub fn device(&self) -> &Arc<Device> {
+        &self.device
+    }
+
+    pub fn batch(&self) -> BatchBuilder<'_> {
+        BatchBuilder::new(self.device.schema(), &self.asked)
+    }
+
+    /// Says that the device has taken the request. From now on, a pause ends the first round unless it `tells_its_end`.
+    pub fn accept(&self, tells_its_end: bool) {
+        self.accepted.cancel();
+        self.change(|stream, _| stream.tells_its_end = tells_its_end);
+    }
+
+    pub fn take(
+        &self,
+        Batch { changes, problems, time }: Batch,
+        Marks { is_first, is_last, is_incomplete, is_stale }: Marks,
+    ) {
+        self.accepted.cancel();
+        let Some(id) = self.id else { return };
+        let (device, received) = (&self.device, Timestamp::now());
+        let observed = time.filter(|&time| time >= EARLIEST_TIME).map(Timestamp::of_nanoseconds);
+        let observed = observed.filter(|&observed| observed < received + Duration::from_hours(24));
+        let leaves = |change: &Change| if let Change::Merge(_, row) = change { row.leaf_count() as u64 } else { 0 };
+        device.count(|traffic| {
+            traffic.leaves_in += changes.iter().map(leaves).sum::<u64>();
+            traffic.bad_timestamps += u64::from(time.is_some() && observed.is_none());
+            traffic.device_time = observed.or(traffic.device_time);
+        });
+        device.report_left_out(problems);
+        device.report_read(received);
+        device.with_mirror(|mirror, now| {
+            let ageing = mirror.ageing;
+            let Some(stream) = mirror.streams.get_mut(&id) else { return };
+            stream.hear(observed, ageing, now, received);
+            stream.round_start.take_if(|_| is_first);
+            let round = mirror.round_of(id, now);
+            mirror.apply(device.schema(), id, &changes, now);
+            let Some(stream) = mirror.streams.get_mut(&id) else { return };
+            let gaps_last = !is_first && (stream.period().is_none() || stream.whole_since.is_some());
+            (stream.has_gaps, stream.is_told_stale) = (is_incomplete || (stream.has_gaps && gaps_last), is_stale);
+            stream.whole_since = if is_first { round } else { stream.whole_since };
+            if is_last {
+                let first = stream.whole_since.take();
+                stream.has_gaps |= first.is_none();
+                stream.rounds.retain(|&round| Some(round) >= first);
+                stream.enter(Phase::Live, None, now);
+            }
+            if is_last && stream.period().is_some() {
+                mirror.publish_soon(now);
+            }
+        });
+    }
+
+    /// Says that all has been sent once.
+    pub fn sync(&self) {
+        self.accepted.cancel();
+        self.change(|stream, now| stream.enter(Phase::Live, None, now));
+    }
+
+    pub fn describe(&self, pace: Pace, name: String) {
+        self.change(|stream, _| (stream.pace, stream.paths) = (pace, vec![name]));
+    }
+
+    pub fn phase(&self) -> Phase {
+        let mirror = self.device.upstream.mirror.lock();
+        self.id.and_then(|id| mirror.streams.get(&id)).map_or(Phase::Silent, |stream| stream.phase)
+    }
+
+    pub(super) fn fail(&self, phase: Phase, reason: &str) {
+        self.change(|stream, now| stream.enter(phase, Some(reason.into()), now));
+    }
+
+    /// Ends a stream that is not needed, and drops its data.
+    pub(super) fn retire(&self) {
+        self.device.with_mirror(|mirror, _| self.id.map(|id| mirror.streams.remove(&id)));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Stream, Instant)) {
+        self.device.with_mirror(|mirror, now| {
+            self.id.and_then(|id| mirror.streams.get_mut(&id)).map(|stream| change(stream, now))
+        });
+    }
+}
+
+impl Drop for Inlet {
+    fn drop(&mut self) {
+        self.change(|stream, now| {
+            stream.is_open = false;
+            let has_data =
+                stream.phase == Phase::Live || (stream.phase == Phase::Starting && !stream.rounds.is_empty());
+            if has_data && !matches!(stream.pace, Pace::Once(_)) {
+                stream.enter(Phase::Stale, Some("the stream has ended".into()), now);
+            }
+        });
+    }
+}
+
+impl Device {
+    /// Publishes what is due after `change`.
+    fn with_mirror<T>(&self, change: impl FnOnce(&mut Mirror, Instant) -> T) -> T {
+        let (mut mirror, now) = (self.upstream.mirror.lock(), Instant::now());
+        let outcome = change(&mut mirror, now);
+        let alarm = self.settle(&mut mirror, now);
+        if alarm.is_some_and(|alarm| mirror.alarm.is_none_or(|set| alarm < set)) {
+            mirror.alarm = alarm;
+            self.upstream.stirred.notify_one();
+        }
+        outcome
+    }
+
+    fn settle(&self, mirror: &mut Mirror, now: Instant) -> Option<Instant> {
+        let (alarm, is_reshaped) = mirror.settle(self.schema(), &self.store, now);
+        if is_reshaped {
+            self.upstream.reshaped.notify_one();
+            let is_failing = |stream: &&Stream| stream.is_open && matches!(stream.phase, Phase::Stale | Phase::Silent);
+            let reason = mirror.streams.values().find(is_failing).and_then(|stream| stream.reason.as_deref());
+            self.report_state(mirror.state(self.state()), reason);
+        }
+        alarm
+    }
+
+    /// Publishes a router's data and ages it. Never returns.
+    pub async fn keep_fresh(&self, ageing: Ageing) {
+        self.upstream.mirror.lock().ageing = ageing;
+        loop {
+            let alarm = {
+                let mut mirror = self.upstream.mirror.lock();
+                mirror.alarm = self.settle(&mut mirror, Instant::now());
+                mirror.alarm
+            };
+            tokio::select! {
+                () = self.upstream.stirred.notified() => {}
+                () = tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now)), if alarm.is_some() => {}
+            }
+        }
+    }
+
+    pub(super) fn set_link(&self, link: Link) {
+        self.with_mirror(|mirror, _| mirror.link = link);
+    }
+
+    pub fn count(&self, add: impl FnOnce(&mut Traffic)) {
+        add(&mut self.upstream.traffic.lock());
+    }
+
+    /// Says that one message could not be read. Others may follow at any rate.
+    pub fn report_bad_message(&self, reason: &str) {
+        self.count(|traffic| traffic.bad_messages += 1);
+        self.complain(&format!("a message was dropped: {reason}"));
+    }
+
+    pub fn report_unsupported_message(&self, reason: &str) {
+        self.count(|traffic| traffic.unsupported_messages += 1);
+        self.complain(&format!("a message was dropped: {reason}"));
+    }
+
+    fn complain(&self, message: &str) {
+        self.note_error(message);
+        if self.upstream.complaints.is_due() {
+            warn!(device = %self.name, "{}", printable(message));
+        }
+    }
+
+    fn report_left_out(&self, Problems { count, named, unknown_count, unknown }: Problems) {
+        if let Some((_, first)) = named.first() {
+            self.count_rejected(count);
+            self.complain(&format!("left out {count} of the values; the first: {first}"));
+        }
+        self.count(|traffic| {
+            traffic.unknown += unknown_count as u64;
+            for path in unknown {
+                if traffic.unknown_paths.len() < MAX_UNKNOWN_PATHS && traffic.unknown_paths.insert(path.clone()) {
+                    warn!(device = %self.name, "no loaded module describes {}", printable(&path));
+                }
+            }
+        });
+    }
+}

@@ -1,0 +1,197 @@
+//! A router's data as its streams have told it. Each leaf is stamped with the round that last had it, and goes when no
+//! stream answers for that round any more. Time is passed in.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::stream::{Ageing, Alarm, Stream, StreamStatus};
+use crate::broker::status::DeviceState;
+use crate::schema::{InstancePath, Schema};
+use crate::selection::{Pick, Sets};
+use crate::store::{Change, Cover, Pace, Phase, Row, Standing, Store};
+
+/// The messages of one sample are published together: after a pause this long, or else the longest delay.
+const PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_DELAY: Duration = Duration::from_millis(500);
+/// So many changes in one pause are each published, so that a flap shows. A storm is published in batches.
+const MAX_SEPARATE_CHANGES: u32 = 32;
+
+pub(super) type StreamId = u64;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Link {
+    /// Also that of a router that connects by itself.
+    #[default]
+    Unknown,
+    Up,
+    Failed,
+}
+
+#[derive(Default)]
+pub(super) struct Mirror {
+    pub ageing: Ageing,
+    pub link: Link,
+    /// When its task wakes next.
+    pub alarm: Option<Instant>,
+    pub streams: BTreeMap<StreamId, Stream>,
+    root: Row,
+    last_stream: StreamId,
+    last_round: u32,
+    /// As of the last sweep.
+    swept: Vec<(StreamId, u32)>,
+    covers: Arc<[Cover]>,
+    /// As last published.
+    told_link: Link,
+    /// When the first data came that is not published, and when it is due.
+    unpublished: Option<(Instant, Instant)>,
+    separate_changes: Option<(Instant, u32)>,
+}
+
+impl Mirror {
+    pub fn open(&mut self, stream: Stream) -> StreamId {
+        self.last_stream += 1;
+        self.streams.insert(self.last_stream, stream);
+        self.last_stream
+    }
+
+    pub fn apply(&mut self, schema: &Schema, id: StreamId, changes: &[Change], now: Instant) {
+        let Some(round) = self.round_of(id, now) else { return };
+        let (stream, sets) = (&self.streams[&id], Sets::new(schema, changes.len()));
+        for change in changes {
+            match (change, &stream.duty) {
+                (Change::Merge(at, part), _) => self.root.merge(schema, at, part, round),
+                (Change::Place(path, place), _) => self.root.place(schema, path, place, round),
+                (Change::Clear(path), Some((scope, _))) => {
+                    let (pick, own) = (sets.of_path(path), &stream.rounds);
+                    self.root.remove(schema, &pick, &|round, leaf| {
+                        own.contains(&round) || scope.at(schema, leaf).is_everything()
+                    });
+                }
+                (Change::Clear(path) | Change::Delete(path), _) => {
+                    self.root.remove(schema, &sets.of_path(path), &|_, _| true)
+                }
+            }
+        }
+        let is_change = stream.pace == Pace::OnChange && stream.phase == Phase::Live;
+        let longest = stream.period().map_or(LONGEST_DELAY, |period| LONGEST_DELAY.min(period / 2));
+        let (start, count) = self.separate_changes.filter(|(start, _)| now < *start + PAUSE).unwrap_or((now, 0));
+        self.separate_changes = Some((start, count + u32::from(is_change)));
+        let first = self.unpublished.map_or(now, |(first, _)| first);
+        let due = if is_change && count < MAX_SEPARATE_CHANGES { now } else { (now + PAUSE).min(first + longest) };
+        self.unpublished = Some((first, due));
+    }
+
+    /// The round for a stream's next data.
+    pub fn round_of(&mut self, id: StreamId, now: Instant) -> Option<u32> {
+        if self.last_round == u32::MAX {
+            // After years. Each stream starts over.
+            (self.root, self.last_round) = Default::default();
+            self.streams.values_mut().for_each(|stream| stream.withdraw(now));
+        }
+        let stream = self.streams.get_mut(&id)?;
+        if stream.needs_round(now) {
+            self.last_round += 1;
+            stream.add_round(self.last_round, self.ageing, now);
+        }
+        stream.rounds.back().copied()
+    }
+
+    pub fn publish_soon(&mut self, now: Instant) {
+        self.unpublished = Some((now, now));
+    }
+
+    /// Does what is due. Returns when to call again, and whether the streams are others or in other phases.
+    pub fn settle(&mut self, schema: &Schema, store: &Store, now: Instant) -> (Option<Instant>, bool) {
+        let mut alarm = Alarm { now, next: None };
+        for stream in self.streams.values_mut() {
+            // The second time sets the alarm of a new phase.
+            (0..2).for_each(|_| stream.age(self.ageing, &mut alarm));
+        }
+        let is_reshaped = self.told_link != self.link
+            || !self.streams.values().map(Stream::cover).eq(self.covers.iter().cloned())
+            || self.streams.values().any(|stream| !stream.is_open && stream.phase != Phase::Stale);
+        if is_reshaped {
+            self.withdraw_what_is_replaced(schema, now);
+            self.streams.retain(|_, stream| stream.is_open || stream.phase == Phase::Stale);
+            self.covers = self.streams.values().map(Stream::cover).collect();
+            self.told_link = self.link;
+        }
+        if is_reshaped || self.unpublished.is_some_and(|(_, due)| alarm.is_due(due)) {
+            self.unpublished = None;
+            self.sweep(schema, is_reshaped);
+            let arrivals = self.streams.values().map(|stream| stream.arrival).collect();
+            let standing = Standing { covers: self.covers.clone(), arrivals, is_cut_off: self.link == Link::Failed };
+            store.put(self.root.clone(), standing.into());
+        }
+        (alarm.next, is_reshaped)
+    }
+
+    fn withdraw_what_is_replaced(&mut self, schema: &Schema, now: Instant) {
+        let live = self.streams.values().filter(|stream| stream.phase == Phase::Live || stream.phase == Phase::Absent);
+        let live: Vec<_> = live.map(|stream| (stream.duty.clone(), stream.phase)).collect();
+        for stream in self.streams.values_mut().filter(|stream| stream.phase == Phase::Stale) {
+            let is_replaced = match &stream.duty {
+                // Nothing tells its data from that of the others, and it must not pass as theirs.
+                None => live.iter().any(|(duty, phase)| duty.is_none() && *phase == Phase::Live),
+                Some((scope, pace)) => {
+                    let (sets, duties) = (Sets::new(schema, 0), live.iter().filter_map(|(duty, _)| duty.as_ref()));
+                    let serving = duties.filter(|(_, own)| own.serves(*pace));
+                    serving.fold(scope.clone(), |left, (other, _)| sets.difference(&left, other)).is_nothing()
+                }
+            };
+            if is_replaced {
+                stream.withdraw(now);
+            }
+        }
+    }
+
+    fn sweep(&mut self, schema: &Schema, is_reshaped: bool) {
+        let holding: Vec<_> =
+            self.streams.iter().filter_map(|(&id, stream)| Some((id, *stream.rounds.front()?))).collect();
+        if std::mem::replace(&mut self.swept, holding) == self.swept && !is_reshaped {
+            return;
+        }
+        let rounds_of = |is_stale| {
+            let streams = self.streams.values().filter(|stream| (stream.phase == Phase::Stale) == is_stale);
+            let mut rounds: Vec<_> = streams.flat_map(|stream| &stream.rounds).copied().collect();
+            rounds.sort_unstable();
+            rounds
+        };
+        let (fresh, stale) = (rounds_of(false), rounds_of(true));
+        let is_doomed = |round, leaf: &InstancePath| {
+            let has_leaf = |stream: &&Stream| {
+                stream.duty.as_ref().is_some_and(|(scope, _)| scope.at(schema, leaf).is_everything())
+            };
+            let answering = || self.streams.values().filter(has_leaf);
+            // Where streams overlap, a leaf has the stamp of only one of them.
+            fresh.binary_search(&round).is_err()
+                && !answering().any(|stream| {
+                    stream.phase != Phase::Stale && stream.rounds.front().is_some_and(|&oldest| round >= oldest)
+                })
+                && (answering().any(|stream| stream.phase == Phase::Live) || stale.binary_search(&round).is_err())
+        };
+        self.root.remove(schema, &Pick::Everything, &is_doomed);
+    }
+
+    /// That of the device, which was `before`.
+    pub fn state(&self, before: DeviceState) -> DeviceState {
+        let has = |phase| self.covers.iter().any(|cover| cover.phase == phase);
+        match self.link {
+            _ if has(Phase::Stale) => DeviceState::Stale,
+            Link::Failed => DeviceState::Down,
+            _ if has(Phase::Live) => DeviceState::Up,
+            _ if has(Phase::Starting) => before,
+            _ if has(Phase::Refused) || has(Phase::Silent) => DeviceState::Down,
+            Link::Up => DeviceState::Idle,
+            Link::Unknown if before == DeviceState::Starting => before,
+            Link::Unknown => DeviceState::Down,
+        }
+    }
+
+    pub fn status(&self) -> Vec<StreamStatus> {
+        self.streams.values().map(Stream::status).collect()
+    }
+}

@@ -1,0 +1,195 @@
+//! A claim on some of a device's data, and how well a snapshot meets it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use crate::broker::Device;
+use crate::broker::status::DeviceState;
+use crate::refusal::Refusal;
+use crate::selection::{Pick, Sets};
+use crate::store::{Arrival, Cover, Pace, Phase, Snapshot};
+use crate::text::quoted;
+use crate::time::Timestamp;
+
+/// How long a subscription holds back for a router's first data.
+pub(in crate::broker) const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(super) struct Demand {
+    /// With the number of those who want it.
+    pub wants: HashMap<(Pace, Pick), usize>,
+    last_read: u64,
+}
+
+/// A router is asked for it as long as it lives.
+pub(in crate::broker) struct Want {
+    device: Arc<Device>,
+    claim: (Pace, Pick),
+    is_registered: bool,
+    known: Mutex<Option<(Arc<[Cover]>, Coverage)>>,
+}
+
+#[derive(Clone)]
+struct Coverage {
+    verdict: Verdict,
+    /// The positions of the streams that its data is from.
+    streams: Arc<[usize]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::broker) struct Verdict {
+    pub is_complete: bool,
+    /// Whether waiting would not make it more complete.
+    pub is_settled: bool,
+    pub is_stale: bool,
+    /// Of the oldest sample in it, or else of the last change.
+    pub arrival: Option<Arrival>,
+}
+
+impl Verdict {
+    pub const SOUND: Self = Self { is_complete: true, is_settled: true, is_stale: false, arrival: None };
+
+    /// When the sample is expected that replaces its oldest.
+    pub fn next_sample(&self) -> Option<Timestamp> {
+        self.arrival.filter(|_| self.is_complete).and_then(|arrival| Some(arrival.received + arrival.period?))
+    }
+}
+
+impl Want {
+    pub(in crate::broker) fn new(device: &Arc<Device>, pick: Pick, pace: Pace) -> Self {
+        let mut want = Self::unregistered(device, pick, pace);
+        want.register();
+        want
+    }
+
+    fn unregistered(device: &Arc<Device>, pick: Pick, pace: Pace) -> Self {
+        Self { device: device.clone(), claim: (pace, pick), is_registered: false, known: Mutex::default() }
+    }
+
+    fn register(&mut self) {
+        self.is_registered = self.device.is_router && !self.claim.1.is_nothing();
+        if self.is_registered {
+            self.device.upstream.demand.send_if_modified(|demand| {
+                // A fetch that is planned must not miss a read with a lower number.
+                if let Pace::Once(number) = &mut self.claim.0 {
+                    demand.last_read += 1;
+                    *number = demand.last_read;
+                }
+                let count = demand.wants.entry(self.claim.clone()).or_default();
+                *count += 1;
+                *count == 1
+            });
+        }
+    }
+
+    pub(in crate::broker) fn judge(&self, snapshot: &Snapshot) -> Verdict {
+        let (device, standing) = (&self.device, &snapshot.standing);
+        if !device.is_router {
+            let last = device.last_update().filter(|_| device.state() == DeviceState::Stale);
+            let arrival = last.map(|time| Arrival { observed: None, received: time, time, period: None });
+            return Verdict { is_stale: arrival.is_some(), arrival, ..Verdict::SOUND };
+        }
+        let mut known = self.known.lock();
+        known.take_if(|(covers, _)| !Arc::ptr_eq(covers, &standing.covers));
+        let (_, Coverage { verdict, streams }) =
+            known.get_or_insert_with(|| (standing.covers.clone(), self.coverage(&standing.covers)));
+        let arrivals = || streams.iter().filter_map(|&stream| standing.arrivals[stream]);
+        let oldest_sample =
+            arrivals().filter(|arrival| arrival.period.is_some()).min_by_key(|arrival| arrival.received);
+        Verdict {
+            is_settled: verdict.is_settled || standing.is_cut_off,
+            arrival: oldest_sample.or_else(|| arrivals().max_by_key(|arrival| arrival.received)),
+            ..*verdict
+        }
+    }
+
+    fn coverage(&self, covers: &[Cover]) -> Coverage {
+        let ((pace, pick), sets) = (&self.claim, Sets::new(self.device.schema(), 0));
+        let is_relevant = |cover: &Cover| {
+            cover
+                .duty
+                .as_ref()
+                .is_none_or(|(scope, own)| own.serves(*pace) && !sets.intersection(scope, pick).is_nothing())
+        };
+        let relevant: Vec<_> = covers.iter().enumerate().filter(|(_, cover)| is_relevant(cover)).collect();
+        let has = |phase| relevant.iter().any(|(_, cover)| cover.phase == phase);
+        let is_met_by = |counts: &dyn Fn(&Cover) -> bool| {
+            let (asked, unasked): (Vec<_>, Vec<_>) =
+                relevant.iter().map(|(_, cover)| *cover).partition(|cover| cover.duty.is_some());
+            let scopes = asked.into_iter().filter(|cover| counts(cover)).filter_map(|cover| cover.duty.as_ref());
+            // Of those without a scope, any may have some of it.
+            scopes.fold(pick.clone(), |left, (scope, _)| sets.difference(&left, scope)).is_nothing()
+                || (unasked.iter().any(|cover| counts(cover))
+                    && unasked.iter().all(|cover| counts(cover) || cover.phase == Phase::Silent))
+        };
+        let is_known = !self.device.upstream.awaits_modules;
+        let is_complete =
+            is_known && is_met_by(&|cover| matches!(cover.phase, Phase::Live | Phase::Absent) && !cover.has_gaps);
+        let is_stale = !is_complete && has(Phase::Stale);
+        let is_settled =
+            is_complete || (is_known && is_met_by(&|cover| !matches!(cover.phase, Phase::Starting | Phase::Stale)));
+        let phase = if is_stale { Phase::Stale } else { Phase::Live };
+        let streams =
+            relevant.iter().filter(|(_, cover)| cover.phase == phase).map(|(position, _)| *position).collect();
+        Coverage { verdict: Verdict { is_complete, is_settled, is_stale, arrival: None }, streams }
+    }
+
+    /// Waits for a snapshot whose verdict passes.
+    pub(in crate::broker) async fn until(&self, passes: impl Fn(&Verdict) -> bool) -> (Snapshot, Verdict) {
+        let mut versions = self.device.store.versions();
+        loop {
+            let snapshot = self.device.store.snapshot();
+            let verdict = self.judge(&snapshot);
+            if passes(&verdict) {
+                return (snapshot, verdict);
+            }
+            // We hold the device, which has the sender.
+            let _ = versions.changed().await;
+        }
+    }
+}
+
+impl Drop for Want {
+    fn drop(&mut self) {
+        if self.is_registered {
+            self.device.upstream.demand.send_if_modified(|demand| {
+                let is_last = demand.wants.get_mut(&self.claim).is_some_and(|count| {
+                    *count -= 1;
+                    *count == 0
+                });
+                is_last && demand.wants.remove(&self.claim).is_some()
+            });
+        }
+    }
+}
+
+impl Device {
+    /// A snapshot that has all of `pick` as it is now, and the verdict on that.
+    pub(in crate::broker) async fn fetch(self: &Arc<Self>, pick: Pick) -> Result<(Snapshot, Verdict), Refusal> {
+        let mut want = Want::unregistered(self, pick, Pace::Once(u64::MAX));
+        let snapshot = self.store.snapshot();
+        let mut found = Some((snapshot.clone(), want.judge(&snapshot)));
+        if found.as_ref().is_some_and(|(_, verdict)| !verdict.is_complete && !verdict.is_stale)
+            && !self.upstream.awaits_modules
+        {
+            want.register();
+            *want.known.get_mut() = None;
+            found = tokio::time::timeout(FETCH_TIMEOUT, want.until(|verdict| verdict.is_settled)).await.ok();
+        }
+        let problem = match found {
+            Some((snapshot, verdict))
+                if verdict.is_complete && (self.is_router || self.is_own || snapshot.version > 0) =>
+            {
+                return Ok((snapshot, verdict));
+            }
+            _ if self.upstream.awaits_modules => "has not given its modules yet",
+            Some(_) => "cannot give this data now",
+            None => "did not give this data in time",
+        };
+        Err(Refusal::unavailable(format!("device {} {problem}; \"tagpush status\" says why", quoted(&self.name))))
+    }
+}

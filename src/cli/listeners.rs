@@ -1,0 +1,113 @@
+//! The open ports of a broker, kept as its settings say.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+use tracing::{error, info};
+
+use crate::broker::Broker;
+use crate::config::Service;
+use crate::net::Listener;
+use crate::server;
+use crate::source::{Senders, dial_out, udp_notif};
+
+/// A port that is open. Dropping it ends its server.
+pub(super) struct Port {
+    service: Service,
+    listener: Listener,
+    /// Until it is started.
+    server: Option<BoxFuture<'static, Result<(), String>>>,
+    _stop: DropGuard,
+}
+
+pub(super) struct Listeners {
+    broker: Arc<Broker>,
+    pub dial_out: Arc<Senders>,
+    pub udp_notif: Arc<Senders>,
+    pub servers: TaskTracker,
+    ports: Vec<Port>,
+}
+
+impl Port {
+    fn is_at(&self, service: &Service, listener: &Listener) -> bool {
+        name_of(&self.service) == name_of(service) && self.listener.address == listener.address
+    }
+}
+
+fn name_of(service: &Service) -> &'static str {
+    match service {
+        Service::Grpc => "gRPC",
+        Service::Http => "HTTP",
+        Service::Netconf(_) => "NETCONF",
+        Service::DialOut => "dial-out",
+        Service::UdpNotif => "UDP-notif",
+    }
+}
+
+impl Listeners {
+    pub fn new(broker: &Arc<Broker>) -> Self {
+        let [dial_out, udp_notif] = [(); 2].map(|()| Senders::new(broker.clone()));
+        Self { broker: broker.clone(), dial_out, udp_notif, servers: TaskTracker::new(), ports: Vec::new() }
+    }
+
+    /// Opens those that are not open yet, and serves none.
+    pub async fn open(&self, wanted: &[(Service, Listener)], has_users: bool) -> Result<Vec<Port>, String> {
+        let mut opened = Vec::new();
+        for (service, listener) in wanted {
+            match self.ports.iter().find(|port| port.is_at(service, listener)) {
+                Some(port) if port.service == *service && port.listener.has_tls() == listener.has_tls() => {}
+                Some(_) => return Err(format!("that change to the {} listener takes a restart", name_of(service))),
+                None => opened.push(self.open_one(service.clone(), listener.clone(), has_users).await?),
+            }
+        }
+        Ok(opened)
+    }
+
+    async fn open_one(&self, service: Service, listener: Listener, has_users: bool) -> Result<Port, String> {
+        let (broker, stop) = (self.broker.clone(), CancellationToken::new());
+        let (guard, announce) =
+            (stop.clone().drop_guard(), |address| info!("listening for {} on {address}", name_of(&service)));
+        let bind = async || listener.clone().bind().await.inspect(|incoming| announce(incoming.address));
+        let server = match &service {
+            Service::Grpc => server::grpc::serve(bind().await?, broker, stop).boxed(),
+            Service::Http => server::http::serve(bind().await?, broker, stop.cancelled_owned()).map(Ok).boxed(),
+            Service::Netconf(host_key) => {
+                let key = host_key.read_or_make(!has_users)?;
+                server::netconf::serve(bind().await?, key, broker, stop).map(Ok).boxed()
+            }
+            Service::DialOut => dial_out::serve(bind().await?, self.dial_out.clone(), stop).boxed(),
+            Service::UdpNotif => {
+                let socket = listener.bind_udp().await?;
+                socket.local_addr().into_iter().for_each(announce);
+                udp_notif::serve(socket, self.udp_notif.clone(), stop).map(Ok).boxed()
+            }
+        };
+        Ok(Port { service, listener, server: Some(server), _stop: guard })
+    }
+
+    /// Closes all but `wanted`, of which `opened` are new.
+    pub fn keep(&mut self, wanted: &[(Service, Listener)], opened: Vec<Port>) {
+        self.ports.retain(|port| {
+            let same = wanted.iter().find(|(service, listener)| port.is_at(service, listener));
+            same.inspect(|(_, listener)| port.listener.renew(listener)).is_some()
+        });
+        self.ports.extend(opened);
+    }
+
+    pub fn start(&mut self, is_meant: impl Fn(&Service) -> bool) {
+        for port in self.ports.iter_mut().filter(|port| is_meant(&port.service)) {
+            let name = name_of(&port.service);
+            let report = move |outcome: Result<(), String>| {
+                outcome.unwrap_or_else(|reason| error!("the {name} listener failed: {reason}"))
+            };
+            port.server.take().map(|server| self.servers.spawn(server.map(report)));
+        }
+    }
+
+    pub fn close(&mut self, is_meant: impl Fn(&Service) -> bool) {
+        self.ports.retain(|port| !is_meant(&port.service));
+    }
+}

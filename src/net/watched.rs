@@ -1,0 +1,61 @@
+//! A connection that tells when the other end first speaks, and when and why it is lost.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_util::sync::CancellationToken;
+
+use super::Transport;
+
+#[derive(Default)]
+pub(super) struct Watch {
+    pub greeted: CancellationToken,
+    pub lost: CancellationToken,
+    pub error: OnceLock<String>,
+}
+
+pub(super) struct Watched {
+    pub transport: Box<dyn Transport>,
+    pub watch: Arc<Watch>,
+    pub is_greeted: bool,
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        self.watch.lost.cancel();
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let outcome = ready!(Pin::new(&mut self.transport).poll_read(context, buffer));
+        if let Err(error) = &outcome {
+            self.watch.error.get_or_init(|| error.to_string());
+        } else if !self.is_greeted && !buffer.filled().is_empty() {
+            self.is_greeted = true;
+            self.watch.greeted.cancel();
+        }
+        Poll::Ready(outcome)
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.transport).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.transport).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,192 @@
+//! gNMI's `SubscribeResponse`.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+
+use crate::broker::{Inlet, Marks};
+use crate::document::{self, Element, Notation};
+use crate::schema::{BaseType, InstancePath, Kind, NodeId};
+use crate::store::{BatchBuilder, Change};
+use crate::text::marking_bad_bytes as text_of;
+use crate::wire::raw::{Field, Malformed, fields, read, repeated};
+
+pub(in crate::source) enum Response {
+    Data,
+    Sync,
+    /// In the deprecated field.
+    Error(String),
+}
+
+pub(in crate::source) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
+    let ([notification], []) = read(response, [1], [])?;
+    let ([prefix], []) = read(notification, [2], [])?;
+    Ok(text_of(read(prefix, [4], [])?.0[0]))
+}
+
+pub(in crate::source) fn take(response: &[u8], inlet: &Inlet) -> Result<Response, Malformed> {
+    let ([notification, error], [is_sync]) = read(response, [1, 4], [3])?;
+    if is_sync != 0 {
+        inlet.sync();
+        return Ok(Response::Sync);
+    }
+    if !error.is_empty() {
+        return Ok(Response::Error(text_of(read(error, [2], [])?.0[0]).into()));
+    }
+    if !notification.is_empty() {
+        let ([prefix], [time, is_atomic]) = read(notification, [2], [1, 6])?;
+        let mut batch = inlet.batch();
+        add_notification(&mut batch, notification, prefix, is_atomic != 0)?;
+        inlet.take(batch.finish(Some(time as i64)), Marks::default());
+    }
+    Ok(Response::Data)
+}
+
+fn add_notification(
+    batch: &mut BatchBuilder<'_>,
+    notification: &[u8],
+    prefix: &[u8],
+    is_atomic: bool,
+) -> Result<(), Malformed> {
+    let ([origin], []) = read(prefix, [2], [])?;
+    let Some(start) = follow(batch, NodeId::ROOT.into(), (prefix, origin), false)? else { return Ok(()) };
+    if is_atomic {
+        batch.add(Change::Clear(start.clone()));
+    }
+    for path in repeated(notification, 5) {
+        follow(batch, start.clone(), (path, origin), true)?
+            .into_iter()
+            .for_each(|path| batch.add(Change::Delete(path)));
+    }
+    for update in repeated(notification, 4) {
+        let ([path, old_value, value], []) = read(update, [1, 2, 3], [])?;
+        let Some(path) = follow(batch, start.clone(), (path, origin), false)? else { continue };
+        match (fields(value).last().transpose()?, read(old_value, [1], [])?.0) {
+            (Some((10 | 11, Field::Bytes(json))), _) | (None, [json @ [_, ..]]) => add_json(batch, path, json),
+            (Some((8, Field::Bytes(array))), _) => {
+                read(array, [], [])?;
+                let items = repeated(array, 1).map(|item| scalar(batch, path.node, fields(item).last().transpose()?));
+                let items = items.collect::<Result<Vec<_>, _>>()?;
+                batch.values(&path, &items.into_iter().flatten().collect::<Vec<_>>());
+            }
+            (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(&path, [].into_iter()),
+            (field, _) => scalar(batch, path.node, field)?.into_iter().for_each(|value| batch.values(&path, &[value])),
+        }
+    }
+    Ok(())
+}
+
+/// Goes on from `path`. None if that leads nowhere, which has been counted.
+fn follow(
+    batch: &mut BatchBuilder<'_>,
+    mut path: InstancePath,
+    (message, outer_origin): (&[u8], &[u8]),
+    has_wildcards: bool,
+) -> Result<Option<InstancePath>, Malformed> {
+    let ([origin, any_element], []) = read(message, [2, 3], [])?;
+    let origin = text_of(if origin.is_empty() { outer_origin } else { origin });
+    let descend = |batch: &mut BatchBuilder<'_>, path: &mut InstancePath, name: &str| {
+        let in_origin = (path.node == NodeId::ROOT && !origin.is_empty())
+            .then(|| batch.find(path.node, &format!("{origin}:{name}")));
+        in_origin.flatten().map(|top| path.node = top).or_else(|| batch.descend(path, name))
+    };
+    let add_key = |batch: &mut BatchBuilder<'_>, path: &mut InstancePath, name: &str, value: &str| {
+        (has_wildcards && value == "*") || batch.named_key(path, name, value).is_some()
+    };
+    for element in repeated(message, 3) {
+        if descend(batch, &mut path, &text_of(read(element, [1], [])?.0[0])).is_none() {
+            return Ok(None);
+        }
+        for pair in repeated(element, 2) {
+            let ([name, value], []) = read(pair, [1, 2], [])?;
+            if !add_key(batch, &mut path, &text_of(name), &text_of(value)) {
+                return Ok(None);
+            }
+        }
+    }
+    // Before gNMI 0.4, elements were text.
+    for text in repeated(message, 1).filter(|_| any_element.is_empty()) {
+        for element in super::path::parse(&text_of(text)).map_err(|_| Malformed)?.elem {
+            if descend(batch, &mut path, &element.name).is_none()
+                || !element.key.iter().all(|(name, value)| add_key(batch, &mut path, name, value))
+            {
+                return Ok(None);
+            }
+        }
+    }
+    Ok(Some(path))
+}
+
+pub(super) fn bytes_as_text<'a>(batch: &BatchBuilder<'_>, leaf: NodeId, bytes: &'a [u8]) -> Cow<'a, str> {
+    let is_binary = matches!(batch.schema.base_type(leaf), BaseType::Binary) || batch.schema.node(leaf).is_float();
+    if is_binary { BASE64.encode(bytes).into() } else { text_of(bytes) }
+}
+
+fn scalar<'a>(
+    batch: &mut BatchBuilder<'_>,
+    leaf: NodeId,
+    field: Option<(u32, Field<'a>)>,
+) -> Result<Option<(Cow<'a, str>, Notation)>, Malformed> {
+    let number = |text: String| (text.into(), Notation::Number);
+    Ok(Some(match field {
+        None => ("".into(), Notation::Null),
+        Some((1 | 12, Field::Bytes(text))) => (text_of(text), Notation::String),
+        Some((2, Field::Number(bits))) => number((bits as i64).to_string()),
+        Some((3, Field::Number(bits))) => number(bits.to_string()),
+        Some((4, Field::Number(bits))) => (if bits == 0 { "false" } else { "true" }.into(), Notation::Boolean),
+        Some((5, Field::Bytes(bytes))) => (bytes_as_text(batch, leaf, bytes), Notation::String),
+        Some((6, Field::Number(bits))) => number(f32::from_bits(bits as u32).to_string()),
+        Some((14, Field::Number(bits))) => number(f64::from_bits(bits).to_string()),
+        Some((7, Field::Bytes(decimal))) => {
+            let ([], [digits, precision]) = read(decimal, [], [1, 2])?;
+            let (digits, precision) = (digits as i64, precision.min(400) as usize);
+            let mut text = format!(
+                "{}{:0width$}",
+                if digits < 0 { "-" } else { "" },
+                digits.unsigned_abs(),
+                width = precision + 1
+            );
+            text.insert_str(text.len() - precision, if precision > 0 { "." } else { "" });
+            number(text)
+        }
+        Some(_) => {
+            batch.reject(leaf, "its value is a protobuf message, which has no YANG type");
+            return Ok(None);
+        }
+    }))
+}
+
+fn add_json(batch: &mut BatchBuilder<'_>, mut path: InstancePath, json: &[u8]) {
+    let (schema, text) = (batch.schema, text_of(json));
+    let is_leaf = schema.node(path.node).kind == Kind::Leaf;
+    match text.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
+        Some(inner) if is_leaf && !inner.contains(['\\', '"']) => {
+            return batch.values(&path, &[(inner, Notation::String)]);
+        }
+        None if is_leaf && !json.is_empty() && json.iter().all(u8::is_ascii_digit) => {
+            return batch.values(&path, &[(text, Notation::Number)]);
+        }
+        _ => {}
+    }
+    let instances = match document::parse_json(&format!("{{\"value\":{text}}}")) {
+        Ok(instances) => instances,
+        // Some devices leave out the quotes.
+        Err(_) if is_leaf => return batch.values(&path, &[(text, Notation::String)]),
+        Err(error) => return batch.reject(path.node, &format!("its JSON is broken: {error}")),
+    };
+    // The document may begin at the node itself, or further up.
+    let members = if let [only] = &instances[..] { only.children() } else { &[] };
+    let is_member = |name: &str| members.iter().any(|member: &Element| *member.name == *name);
+    let is_own = schema.node(path.node).kind == Kind::Any
+        || schema.children(path.node).any(|child| is_member(&schema.node(child).name));
+    match schema.lineage(path.node).into_iter().rfind(|&node| !is_own && is_member(&schema.node(node).name)) {
+        Some(first) => {
+            while path.node >= first {
+                path = path.parent(schema);
+            }
+            batch.children(&path, members.iter());
+        }
+        None => batch.instances(&path, &instances),
+    }
+}

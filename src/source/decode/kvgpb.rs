@@ -1,0 +1,151 @@
+//! Cisco's `Telemetry` message, as key-value GPB.
+
+use std::borrow::Cow;
+
+use super::gnmi::bytes_as_text;
+use crate::broker::{Inlet, Marks};
+use crate::document::{self, Content, Element, Notation, Prefixes, Space};
+use crate::schema::{InstancePath, Kind, NodeId};
+use crate::store::{BatchBuilder, Change};
+use crate::text::marking_bad_bytes as text_of;
+use crate::wire::raw::{Field, Malformed, fields, read, repeated};
+
+const NAME: u32 = 2;
+const FIELDS: u32 = 15;
+const MAX_DEPTH: usize = 64;
+
+pub(in crate::source) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
+    Ok(text_of(read(telemetry, [1], [])?.0[0]))
+}
+
+pub(in crate::source) fn take(telemetry: &[u8], inlet: &Inlet) -> Result<(), Malformed> {
+    let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
+    if !compact.is_empty() {
+        inlet.device().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
+        return Ok(());
+    }
+    let (mut batch, mut table, mut last) = (inlet.batch(), InstancePath::from(NodeId::ROOT), None);
+    let is_known = text_of(encoding_path)
+        .split('/')
+        .filter(|name| !name.is_empty())
+        .all(|name| batch.descend(&mut table, name).is_some());
+    for row in repeated(telemetry, 11).filter(|_| is_known) {
+        let ([], [own_time, is_deleted]) = read(row, [], [1, 16])?;
+        time = if own_time == 0 { time } else { own_time };
+        let part = |name: &[u8]| {
+            repeated(row, FIELDS).find(|field| read(field, [NAME], []).is_ok_and(|([own], [])| own == name))
+        };
+        let mut keys = Vec::new();
+        flatten(&batch, part(b"keys").unwrap_or_default(), &mut keys, 0)?;
+        let Some(mut path) = with_keys(&mut batch, table.clone(), keys) else { continue };
+        let kind = batch.schema.node(path.node).kind;
+        if is_deleted != 0 {
+            batch.add(Change::Delete(path));
+            continue;
+        }
+        if matches!(kind, Kind::List { keys: 0, .. }) && !path.is_one_instance(batch.schema) {
+            let position = last.take().filter(|(list, _)| *list == path).map_or(0, |(_, position)| position + 1);
+            last = Some((path.clone(), position));
+            batch.key(&mut path, table.node, &u32::to_string(&position));
+        } else if !matches!(kind, Kind::Container { .. } | Kind::List { .. }) {
+            path = path.parent(batch.schema);
+        }
+        let content = elements(&batch, Some(path.node), part(b"content").unwrap_or_default(), 0)?;
+        batch.children(&path, content.iter());
+    }
+    inlet.take(batch.finish(Some((time as i64).saturating_mul(1_000_000))), Marks::default());
+    Ok(())
+}
+
+/// The names and the values of the leaves at any depth.
+fn flatten(
+    batch: &BatchBuilder<'_>,
+    field: &[u8],
+    leaves: &mut Vec<(String, String)>,
+    depth: usize,
+) -> Result<(), Malformed> {
+    for child in repeated(field, FIELDS).filter(|_| depth < MAX_DEPTH) {
+        let name = text_of(read(child, [NAME], [])?.0[0]).replace('_', "-");
+        leaves.extend(value(batch, None, child).map(|(text, _)| (name, text.into())));
+        flatten(batch, child, leaves, depth + 1)?;
+    }
+    Ok(())
+}
+
+/// The keys come outer first. Where two have one name, the later may have its list before that.
+fn with_keys(
+    batch: &mut BatchBuilder<'_>,
+    mut path: InstancePath,
+    mut given: Vec<(String, String)>,
+) -> Option<InstancePath> {
+    let schema = batch.schema;
+    for node in schema.lineage(path.node) {
+        let position = matches!(schema.node(node).kind, Kind::List { keys: 0, .. }).then_some(node);
+        for key in schema.keys(node).chain(position) {
+            let wanted = if key == node { "position".into() } else { schema.node(key).name.replace('_', "-") };
+            let qualified = format!("{}-{wanted}", schema.node(node).name.replace('_', "-"));
+            if let Some(at) = given.iter().position(|(name, _)| *name == wanted || name.ends_with(&qualified)) {
+                batch.key(&mut path, key, &given.remove(at).1)?;
+            }
+        }
+    }
+    Some(path)
+}
+
+fn elements(
+    batch: &BatchBuilder<'_>,
+    parent: Option<NodeId>,
+    field: &[u8],
+    depth: usize,
+) -> Result<Vec<Element>, Malformed> {
+    let (schema, mut all) = (batch.schema, Vec::new());
+    for child in repeated(field, FIELDS) {
+        let mut name = text_of(read(child, [NAME], [])?.0[0]);
+        let find = |name: &str| parent.and_then(|parent| batch.find(parent, name));
+        let node = find(&name).or_else(|| find(&name.replace('_', "-")));
+        let space = node.map_or(Space::Unstated, |node| Space::Module((*schema.module_of(node).name).into()));
+        name = node.map_or(name, |node| (*schema.node(node).name).into());
+        let mut add = |content| {
+            all.push(Element {
+                space: space.clone(),
+                name: (*name).into(),
+                offset: 0,
+                in_array: false,
+                content,
+                attributes: Box::default(),
+            });
+        };
+        let scalar = |(text, notation): (Cow<'_, str>, _)| Content::Scalar(text.into(), notation);
+        match (node.map(|node| schema.node(node).kind), value(batch, node, child)) {
+            (Some(Kind::Any), Some((json, _))) if json.starts_with('{') => {
+                add(document::parse_json(&json)
+                    .map_or_else(|_| scalar((json.clone(), Notation::String)), Content::Children));
+            }
+            (_, Some(value)) => add(scalar(value)),
+            // Our own exporter numbers the values.
+            (Some(Kind::LeafList { .. }), None) => {
+                repeated(child, FIELDS).filter_map(|item| value(batch, node, item)).map(scalar).for_each(add)
+            }
+            (Some(Kind::Leaf) | None, None) => add(scalar(("".into(), Notation::Xml(Prefixes::default())))),
+            (_, None) if depth < MAX_DEPTH => add(Content::Children(elements(batch, node, child, depth + 1)?)),
+            (_, None) => return Err(Malformed),
+        }
+    }
+    Ok(all)
+}
+
+fn value<'a>(batch: &BatchBuilder<'_>, leaf: Option<NodeId>, field: &'a [u8]) -> Option<(Cow<'a, str>, Notation)> {
+    let number = |text: String| Some((text.into(), Notation::Number));
+    fields(field).flatten().find_map(|field| match field {
+        (4, Field::Bytes(bytes)) => {
+            Some((leaf.map_or_else(|| text_of(bytes), |leaf| bytes_as_text(batch, leaf, bytes)), Notation::String))
+        }
+        (5, Field::Bytes(text)) => Some((text_of(text), Notation::String)),
+        (6, Field::Number(bits)) => Some((if bits == 0 { "false" } else { "true" }.into(), Notation::Boolean)),
+        (7 | 8, Field::Number(bits)) => number(bits.to_string()),
+        (9 | 10, Field::Number(bits)) => number(((bits >> 1) as i64 ^ -((bits & 1) as i64)).to_string()),
+        (11, Field::Number(bits)) => number(f64::from_bits(bits).to_string()),
+        (12, Field::Number(bits)) => number(f32::from_bits(bits as u32).to_string()),
+        _ => None,
+    })
+}

@@ -1,0 +1,16 @@
+//! The messages of routers as batches, whichever side has made the connection.
+
+pub(super) mod gnmi;
+pub(super) mod kvgpb;
+pub(super) mod path;
+pub(super) mod yang_push;
+
+use crate::broker::offload;
+
+/// A smaller message takes less time than the way to another thread is worth.
+const LARGE_BYTES: usize = 64 << 10;
+
+/// Does the work on a message of this size where it holds up no connection.
+pub(super) async fn by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
+    if bytes < LARGE_BYTES { work() } else { offload(work).await }
+}

@@ -1,0 +1,142 @@
+//! The listener for routers that dial out over gRPC: gNMI in four dialects, and Cisco's model-driven telemetry.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tonic::body::Body;
+use tonic::codec::CompressionEncoding;
+use tonic::codegen::http;
+use tonic::{Code, Request, Response, Status, Streaming};
+
+use super::Senders;
+use super::decode::{by_size, gnmi, kvgpb};
+use crate::broker::{Device, Inlet};
+use crate::net::Incoming;
+use crate::text::{error_chain, marking_bad_bytes, quoted};
+use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC};
+use crate::wire::raw::{Malformed, Raw, read};
+use crate::wire::{CISCO_MDT, describe};
+
+const MAX_MESSAGE_BYTES: usize = 64 << 20;
+const MAX_CALLS_PER_CONNECTION: u32 = 256;
+/// A router that does not read its replies gets no more.
+const MAX_UNREAD_REPLIES: usize = 1024;
+
+/// Serves until `stop`.
+pub(crate) async fn serve(incoming: Incoming, senders: Arc<Senders>, stop: CancellationToken) -> Result<(), String> {
+    let stopping = stop.clone();
+    let service = tower::service_fn(move |request: http::Request<Body>| {
+        let (senders, stop) = (senders.clone(), stopping.clone());
+        async move { Ok::<_, Infallible>(answer(request, senders, stop).await.unwrap_or_else(Status::into_http)) }
+    });
+    let server = tonic::transport::Server::builder().max_concurrent_streams(MAX_CALLS_PER_CONNECTION);
+    server.serve_with_incoming_shutdown(service, incoming, stop.cancelled()).await.map_err(|error| error_chain(&error))
+}
+
+async fn answer(
+    request: http::Request<Body>,
+    senders: Arc<Senders>,
+    stop: CancellationToken,
+) -> Result<http::Response<Body>, Status> {
+    let peer = request.extensions().get::<SocketAddr>().copied();
+    let known = peer.and_then(|peer| Some((peer, senders.first_at(peer.ip())?)));
+    let (peer, first) = known.ok_or_else(|| Status::permission_denied("no device is configured with this address"))?;
+    let Some(method) =
+        [NOKIA, SONIC, ARISTA, JUNIPER, CISCO_MDT].into_iter().find(|method| *method == request.uri().path())
+    else {
+        first.report_unsupported_message(&format!("{peer} calls {}", quoted(request.uri().path())));
+        return Err(Status::unimplemented("this listener takes gNMI dial-out and Cisco MDT"));
+    };
+    let start = tower::service_fn(move |request: Request<Streaming<Bytes>>| {
+        let (replies, unread) = mpsc::channel(MAX_UNREAD_REPLIES);
+        let (senders, first) = (senders.clone(), first.clone());
+        let call = Call { method, peer, senders, first, inlets: Vec::new(), chunks: BytesMut::new() };
+        tokio::spawn(stop.clone().run_until_cancelled_owned(call.run(request.into_inner(), replies)));
+        std::future::ready(Ok::<_, Status>(Response::new(ReceiverStream::new(unread))))
+    });
+    let grpc = tonic::server::Grpc::new(Raw).accept_compressed(CompressionEncoding::Gzip);
+    Ok(grpc.max_decoding_message_size(MAX_MESSAGE_BYTES).streaming(start, request).await)
+}
+
+struct Call {
+    method: &'static str,
+    peer: SocketAddr,
+    senders: Arc<Senders>,
+    first: Arc<Device>,
+    /// One for each device that it has been about.
+    inlets: Vec<Arc<Inlet>>,
+    /// Of an MDT message that is not whole yet.
+    chunks: BytesMut,
+}
+
+impl Call {
+    async fn run(mut self, mut messages: Streaming<Bytes>, replies: mpsc::Sender<Result<Bytes, Status>>) {
+        let end = loop {
+            match messages.message().await {
+                Ok(Some(message)) => {
+                    if let Err(reason) = self.take(message).await {
+                        self.first.report_bad_message(&format!("from {}: {reason}", self.peer));
+                    }
+                    if self.method == NOKIA {
+                        let _ = replies.try_send(Ok(Bytes::new()));
+                    }
+                }
+                Ok(None) => break (self.method == ARISTA).then_some(Ok(Bytes::new())),
+                Err(status) => {
+                    if matches!(status.code(), Code::OutOfRange | Code::ResourceExhausted | Code::Internal)
+                        && std::error::Error::source(&status).is_none()
+                    {
+                        self.first.report_bad_message(&format!("from {}: {}", self.peer, describe(&status)));
+                    }
+                    break Some(Err(status));
+                }
+            }
+        };
+        let _ = end.map(|last| replies.try_send(last));
+    }
+
+    async fn take(&mut self, message: Bytes) -> Result<(), String> {
+        let is_mdt = self.method == CISCO_MDT;
+        let Some(message) = (if is_mdt { self.telemetry(&message)? } else { Some(message) }) else { return Ok(()) };
+        let malformed = |error: Malformed| error.to_string();
+        let name = if is_mdt { kvgpb::node_id(&message) } else { gnmi::target(&message) }.map_err(malformed)?;
+        self.inlets.retain(|inlet| self.senders.has(self.peer.ip(), inlet.device()));
+        // It has no target, and is about them all.
+        if !is_mdt && read(&message, [], [3]).is_ok_and(|([], [is_sync])| is_sync != 0) {
+            self.inlets.iter().for_each(|inlet| inlet.sync());
+            return Ok(());
+        }
+        let Some((device, pace)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
+        let known = self.inlets.iter().find(|inlet| Arc::ptr_eq(inlet.device(), &device)).cloned();
+        let name = || format!("{} from {}", self.method, self.peer);
+        let inlet = known.unwrap_or_else(|| Inlet::unasked(&device, pace, name()).into());
+        self.inlets.extend(Some(inlet.clone()).filter(|new| !self.inlets.iter().any(|known| Arc::ptr_eq(known, new))));
+        let size = message.len();
+        let work = move || if is_mdt { kvgpb::take(&message, &inlet) } else { gnmi::take(&message, &inlet).map(drop) };
+        by_size(size, work).await.map_err(malformed)
+    }
+
+    /// The `Telemetry` message that some `MdtDialoutArgs` end. NX-OS sends a large one in chunks.
+    fn telemetry(&mut self, arguments: &Bytes) -> Result<Option<Bytes>, String> {
+        let ([data, errors], [total]) = read(arguments, [2, 3], [4]).map_err(|error| error.to_string())?;
+        if data.is_empty() {
+            if !errors.is_empty() {
+                self.first.report_error(&format!("the device says: {}", quoted(&marking_bad_bytes(errors))));
+            }
+            return Ok(None);
+        }
+        if total == 0 || total > MAX_MESSAGE_BYTES as u64 {
+            self.chunks = BytesMut::new();
+            return (total == 0)
+                .then(|| Some(arguments.slice_ref(data)))
+                .ok_or(format!("it is larger than the limit of {MAX_MESSAGE_BYTES} bytes"));
+        }
+        self.chunks.extend_from_slice(data);
+        Ok((self.chunks.len() as u64 >= total).then(|| std::mem::take(&mut self.chunks).freeze()))
+    }
+}

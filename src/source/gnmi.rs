@@ -1,0 +1,271 @@
+//! gNMI dial-in: a Subscribe call for each request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, StreamExt};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio_util::sync::CancellationToken;
+use tonic::client::Grpc;
+use tonic::codec::CompressionEncoding;
+use tonic::codegen::http::uri::PathAndQuery;
+use tonic::metadata::{MetadataMap, MetadataValue};
+use tonic::transport::Channel;
+use tonic::{Code, Status};
+use tracing::warn;
+
+use super::Access;
+use super::decode::by_size;
+use super::decode::gnmi::{Response, take};
+pub(crate) use super::decode::path::parse as parse_path;
+use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble, offload};
+use crate::net::{ClientTls, Dialer};
+use crate::schema::{InstancePath, Schema};
+use crate::store::Pace;
+use crate::text::error_chain;
+use crate::time::Centiseconds;
+use crate::wire::describe;
+use crate::wire::gnmi::proto::subscription_list::Mode;
+use crate::wire::gnmi::proto::{self, Encoding, SubscriptionMode, subscribe_request};
+use crate::wire::raw::Raw;
+
+const CAPABILITIES_TIMEOUT: Duration = Duration::from_secs(30);
+/// gRPC servers take pings this far apart unless they are told otherwise.
+const USUAL_KEEPALIVE: Duration = Duration::from_secs(5 * 60 + 10);
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Settings {
+    pub access: Access,
+    pub tls: Option<ClientTls>,
+    pub encoding: Option<Encoding>,
+    pub origin: Option<String>,
+    pub prefix: Option<proto::Path>,
+    pub qos: Option<u32>,
+    /// Whether a key that may have any value is sent as `*`, or left out.
+    pub has_wildcards: bool,
+}
+
+impl Settings {
+    /// Reads the files that they name.
+    pub fn dialer(&self) -> Result<Dialer, String> {
+        Dialer::new(self.access.address.clone(), self.tls.as_ref())
+    }
+
+    pub fn credentials(&self) -> Result<MetadataMap, String> {
+        let mut metadata = MetadataMap::new();
+        for (name, text) in [("username", &self.access.username), ("password", &self.access.password)] {
+            if let Some(text) = text {
+                let mut value = MetadataValue::try_from(text.as_bytes())
+                    .map_err(|_| format!("the {name} has a control character"))?;
+                value.set_sensitive(true);
+                metadata.insert(name, value);
+            }
+        }
+        Ok(metadata)
+    }
+
+    fn path(&self, schema: &Schema, path: &InstancePath) -> proto::Path {
+        let lineage = schema.lineage(path.node);
+        let (origin, is_qualified) = match (self.origin.as_deref(), lineage.first()) {
+            (None, top) => ("", top.is_some_and(|&top| !schema.is_openconfig(top))),
+            (Some("module"), Some(&top)) => (&*schema.module_of(top).name, false),
+            (Some(origin), _) => (origin, origin == "rfc7951"),
+        };
+        let element = |&node| {
+            let key = |key| {
+                let value = path.keys.iter().find(|(known, _)| *known == key).map(|(_, value)| value.to_string());
+                Some((schema.node(key).name.to_string(), value.or_else(|| self.has_wildcards.then(|| "*".into()))?))
+            };
+            let module =
+                (is_qualified && schema.starts_module(node)).then(|| format!("{}:", schema.module_of(node).name));
+            proto::PathElem {
+                name: module.unwrap_or_default() + &schema.node(node).name,
+                key: schema.keys(node).filter_map(key).collect(),
+            }
+        };
+        proto::Path { origin: origin.into(), elem: lineage.iter().map(element).collect(), ..proto::Path::default() }
+    }
+
+    fn subscription_list(
+        &self,
+        schema: &Schema,
+        Request { pace, paths }: &Request,
+        encoding: Encoding,
+    ) -> proto::SubscriptionList {
+        let (mode, interval) = match *pace {
+            Pace::OnChange => (SubscriptionMode::OnChange, Duration::ZERO),
+            Pace::Every(period) => (SubscriptionMode::Sample, period),
+            Pace::Once(_) => (SubscriptionMode::TargetDefined, Duration::ZERO),
+        };
+        let subscription = |path: &Path| proto::Subscription {
+            path: match path {
+                Path::Node(path) => Some(self.path(schema, path)),
+                Path::Pinned(text) => parse_path(text).ok(),
+            },
+            mode: mode.into(),
+            sample_interval: interval.as_nanos().try_into().unwrap_or(u64::MAX),
+            ..Default::default()
+        };
+        let with_target =
+            |target: &String| proto::Path { target: target.clone(), ..self.prefix.clone().unwrap_or_default() };
+        proto::SubscriptionList {
+            prefix: self.access.target.as_ref().map(with_target).or_else(|| self.prefix.clone()),
+            subscription: paths.iter().map(subscription).collect(),
+            qos: self.qos.map(|marking| proto::QosMarking { marking }),
+            mode: if matches!(pace, Pace::Once(_)) { Mode::Once } else { Mode::Stream }.into(),
+            encoding: encoding.into(),
+            ..Default::default()
+        }
+    }
+}
+
+pub(super) struct Client {
+    settings: Arc<Settings>,
+    /// It outlasts a connection, since a device hangs up over it.
+    keepalive: Arc<Mutex<Duration>>,
+}
+
+impl Client {
+    pub fn new(settings: Settings) -> Self {
+        Self { keepalive: Mutex::new(settings.access.keepalive).into(), settings: settings.into() }
+    }
+}
+
+impl Dial for Client {
+    type Connection = Session;
+
+    async fn connect(&self, device: &Arc<Device>) -> Result<Session, Trouble> {
+        let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
+        let mut dialer = offload(move || settings.dialer()).await.map_err(Trouble::Lost)?;
+        dialer.keepalive = Some(interval);
+        let (channel, lost) = dialer.watched_grpc_channel().await.map_err(Trouble::Lost)?;
+        let mut session = Session {
+            grpc: Grpc::new(channel).max_decoding_message_size(self.settings.access.max_message_bytes),
+            lost,
+            credentials: self.settings.credentials().map_err(Trouble::Lost)?,
+            client: Self { settings: self.settings.clone(), keepalive: self.keepalive.clone() },
+            interval,
+            encoding: Encoding::Json,
+            modules: Vec::new(),
+        };
+        let answer = tokio::time::timeout(CAPABILITIES_TIMEOUT, session.capabilities()).await;
+        let capabilities = match answer.map_err(|_| Trouble::Lost("the device does not answer Capabilities".into()))? {
+            Ok(capabilities) => capabilities,
+            Err(status) if status.code() == Code::Unimplemented => proto::CapabilityResponse::default(),
+            Err(status) => return Err(session.trouble(device, &status)),
+        };
+        let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
+        let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
+        session.encoding = self.settings.encoding.or(offered).unwrap_or(Encoding::Json);
+        // Some write a module's namespace before its name, and some its revision after it.
+        let name = |model: proto::ModelData| model.name.rsplit([':', '/']).next()?.split('@').next().map(Into::into);
+        session.modules = capabilities.supported_models.into_iter().filter_map(name).collect();
+        Ok(session)
+    }
+}
+
+pub(super) struct Session {
+    grpc: Grpc<Channel>,
+    lost: CancellationToken,
+    credentials: MetadataMap,
+    client: Client,
+    /// The keepalive of this connection.
+    interval: Duration,
+    encoding: Encoding,
+    modules: Vec<String>,
+}
+
+impl Session {
+    async fn ready<T>(&self, message: T) -> Result<(Grpc<Channel>, tonic::Request<T>), Status> {
+        let mut grpc = self.grpc.clone().accept_compressed(CompressionEncoding::Gzip);
+        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
+        Ok((grpc, tonic::Request::from_parts(self.credentials.clone(), Default::default(), message)))
+    }
+
+    async fn capabilities(&self) -> Result<proto::CapabilityResponse, Status> {
+        let (mut grpc, request) = self.ready(Bytes::new()).await?;
+        let response = grpc.unary(request, PathAndQuery::from_static("/gnmi.gNMI/Capabilities"), Raw).await?;
+        Message::decode(response.into_inner()).map_err(|_| Status::internal("its Capabilities are not those of gNMI"))
+    }
+
+    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Status> {
+        let list = self.client.settings.subscription_list(inlet.device().schema(), request, self.encoding);
+        let message = proto::SubscribeRequest {
+            request: Some(subscribe_request::Request::Subscribe(list)),
+            ..Default::default()
+        };
+        // Our half stays open until this is dropped, or some devices would end the subscription.
+        let ended = CancellationToken::new();
+        let (_end, open) = (ended.clone().drop_guard(), stream::pending().take_until(ended.cancelled_owned()));
+        let (mut grpc, call) = self.ready(stream::iter([Bytes::from(message.encode_to_vec())]).chain(open)).await?;
+        let mut responses =
+            grpc.streaming(call, PathAndQuery::from_static("/gnmi.gNMI/Subscribe"), Raw).await?.into_inner();
+        while let Some(response) = responses.message().await? {
+            let own = inlet.clone();
+            match by_size(response.len(), move || take(&response, &own)).await {
+                Ok(Response::Sync) if matches!(request.pace, Pace::Once(_)) => break,
+                Ok(Response::Error(reason)) => return Err(Status::unknown(reason)),
+                Ok(Response::Sync | Response::Data) => {}
+                Err(malformed) => inlet.device().report_bad_message(&malformed.to_string()),
+            }
+        }
+        Ok(())
+    }
+
+    fn trouble(&self, device: &Device, status: &Status) -> Trouble {
+        let Access { password, max_message_bytes, .. } = &self.client.settings.access;
+        let words = password
+            .iter()
+            .filter(|text| !text.is_empty())
+            .fold(describe(status), |words, text| words.replace(text, "(hidden)"));
+        if error_chain(status).contains("too_many_pings") {
+            let interval = USUAL_KEEPALIVE.max(self.interval.saturating_mul(2));
+            if std::mem::replace(&mut *self.client.keepalive.lock(), interval) != interval {
+                warn!(device = %device.name, "the device takes fewer pings, so the keepalive is now {interval:?}");
+            }
+        }
+        let period_hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
+        match (status.code(), period_hint) {
+            _ if std::error::Error::source(status).is_some() => {
+                Trouble::Lost(format!("the connection was lost: {words}"))
+            }
+            (_, Some(least)) => Trouble::TooFast(Centiseconds(least).duration()),
+            (Code::Unauthenticated, _) => Trouble::Denied(format!("the device refuses the login: {words}")),
+            (Code::OutOfRange | Code::ResourceExhausted, _)
+                if words.contains("decoded message length") || words.contains("Error decompressing") =>
+            {
+                Trouble::Ended(format!("a message is larger than max-message-bytes, which is {max_message_bytes}"))
+            }
+            (Code::OutOfRange | Code::ResourceExhausted, _) => Trouble::Busy(words),
+            // No path is at fault.
+            (Code::Unimplemented | Code::InvalidArgument, _) if words.to_lowercase().contains("encoding") => {
+                Trouble::Ended(words)
+            }
+            (Code::NotFound | Code::Unimplemented, _) => Trouble::Absent(words),
+            (Code::Unavailable | Code::Cancelled | Code::Aborted | Code::DeadlineExceeded, _) => Trouble::Ended(words),
+            _ => Trouble::Refused(words),
+        }
+    }
+}
+
+impl Connection for Session {
+    fn modules(&self) -> &[String] {
+        &self.modules
+    }
+
+    async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+        self.subscribe(request, inlet).await.map_err(|status| self.trouble(inlet.device(), &status))?;
+        let Pace::Once(_) = request.pace else { return Err(Trouble::Ended("the device has ended the stream".into())) };
+        inlet.sync();
+        Ok(())
+    }
+
+    async fn lost(&self) -> String {
+        self.lost.cancelled().await;
+        // A stream that is open knows why.
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        "the connection was lost".into()
+    }
+}

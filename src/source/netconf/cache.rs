@@ -1,0 +1,167 @@
+//! What was fetched from devices, in `modules/` of the state folder: each text once under its SHA-256, and in
+//! `devices/` a manifest for each device.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::{fmt, fs};
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::schema::ModuleSet;
+use crate::text;
+
+const FORMAT_VERSION: u32 = 1;
+const MAX_FILE_BYTES: u64 = 64 << 20;
+const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) struct Module {
+    pub name: String,
+    pub revision: String,
+    pub is_implemented: bool,
+    /// None where the device does not tell.
+    pub features: Option<Vec<String>>,
+    /// None if the device does not give it.
+    pub file: Option<String>,
+    #[serde(skip)]
+    pub is_of_broker: bool,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Manifest {
+    pub modules: Vec<Module>,
+    pub tags: Option<String>,
+    pub metadata: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+struct Versioned<T> {
+    format_version: u32,
+    data: T,
+}
+
+/// One device's share of it.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Cache {
+    folder: PathBuf,
+    manifest: PathBuf,
+}
+
+pub(crate) struct Cached {
+    pub modules: ModuleSet,
+    pub tags: Option<PathBuf>,
+    pub metadata: Option<PathBuf>,
+}
+
+fn name_of(text: &[u8], extension: &str) -> String {
+    Sha256::digest(text).iter().map(|byte| format!("{byte:02x}")).chain([format!(".{extension}")]).collect()
+}
+
+impl Cache {
+    pub fn new(state_folder: &Path, device: &str) -> Self {
+        let folder = state_folder.join("modules");
+        Self {
+            manifest: folder.join(format!("devices/{}.json", utf8_percent_encode(device, ESCAPED_IN_NAMES))),
+            folder,
+        }
+    }
+
+    /// None if nothing has been fetched yet.
+    pub fn read(&self) -> Result<Option<Cached>, String> {
+        let Some(Manifest { modules, tags, metadata }) = self.manifest()? else { return Ok(None) };
+        let fetched = || modules.iter().filter_map(|module| Some((module, self.folder.join(module.file.as_ref()?))));
+        let features: BTreeMap<_, _> =
+            fetched().filter_map(|(module, _)| Some((module.name.clone(), module.features.clone()?))).collect();
+        let modules = ModuleSet { features, ..ModuleSet::of_folders(fetched().map(|(_, path)| path).collect()) };
+        let [tags, metadata] = [tags, metadata].map(|name| Some(self.folder.join(name?)));
+        Ok(Some(Cached { modules, tags, metadata }))
+    }
+
+    fn manifest(&self) -> Result<Option<Manifest>, String> {
+        let located = |reason: &dyn fmt::Display| format!("{}: {reason}", self.manifest.display());
+        let text = match text::read(&self.manifest, MAX_FILE_BYTES) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            outcome => outcome.map_err(|error| located(&error))?.text,
+        };
+        let Versioned { format_version, data } = serde_json::from_str(&text).map_err(|error| located(&error))?;
+        if format_version != FORMAT_VERSION {
+            return Err(located(&format!(
+                "its format-version is not {FORMAT_VERSION}; a newer tagpush may have written it"
+            )));
+        }
+        serde_json::from_value(data).map_err(|error| located(&error))
+    }
+
+    /// The manifest, without the files that are gone or damaged.
+    pub(super) fn verified(&self) -> Manifest {
+        let mut manifest = self.manifest().ok().flatten().unwrap_or_default();
+        for file in manifest
+            .modules
+            .iter_mut()
+            .map(|module| &mut module.file)
+            .chain([&mut manifest.tags, &mut manifest.metadata])
+        {
+            file.take_if(|name| !self.is_sound(name));
+        }
+        manifest
+    }
+
+    fn is_sound(&self, name: &str) -> bool {
+        let extension = name.rsplit('.').next().unwrap_or_default();
+        text::read_bytes(&self.folder.join(name), MAX_FILE_BYTES).is_ok_and(|text| name_of(&text, extension) == name)
+    }
+
+    /// Returns the name of its file.
+    pub(super) fn store(&self, text: &str, extension: &str) -> Result<String, String> {
+        let name = name_of(text.as_bytes(), extension);
+        if self.is_sound(&name) { Ok(name) } else { replace(&self.folder.join(&name), text).map(|()| name) }
+    }
+
+    pub(super) fn write(&self, data: &Manifest) -> Result<(), String> {
+        let text = serde_json::to_string_pretty(&Versioned { format_version: FORMAT_VERSION, data });
+        replace(&self.manifest, &text.map_err(|error| error.to_string())?)
+    }
+}
+
+/// In one step, also while another device writes the same file.
+fn replace(path: &Path, text: &str) -> Result<(), String> {
+    let draft = path.with_extension(format!("{:x}.new", fastrand::u64(..)));
+    let write = || {
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let mut file = fs::File::create(&draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)
+    };
+    write()
+        .inspect_err(|_| drop(fs::remove_file(&draft)))
+        .map_err(|error| format!("cannot write {}: {error}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_manifest_of_format_1_opens_and_a_damaged_file_is_fetched_again() {
+        let state = tempfile::TempDir::new().unwrap();
+        let cache = Cache::new(state.path(), "core/r1");
+        assert!(cache.read().unwrap().is_none());
+        let fixture = include_str!("../../../tests/fixtures/modules-1.json");
+        replace(&state.path().join("modules/devices/core%2Fr1.json"), fixture).unwrap();
+        let file = cache.store("module m {}", "yang").unwrap();
+        let modules = cache.read().unwrap().unwrap().modules;
+        assert_eq!(modules.folders, [state.path().join("modules").join(&file)]);
+        assert_eq!(modules.features, BTreeMap::from([("m".into(), vec!["f".into()])]));
+        assert_eq!(cache.verified().modules[0].file, Some(file));
+        fs::write(&modules.folders[0], "module m {").unwrap();
+        assert_eq!(cache.verified().modules[0].file, None);
+        replace(&cache.manifest, &fixture.replace("\"format-version\": 1", "\"format-version\": 2")).unwrap();
+        assert!(cache.read().err().unwrap().contains("a newer tagpush"));
+    }
+}

@@ -1,0 +1,151 @@
+//! Which modules a device has, and fetching them with its tags and its metadata.
+
+use std::sync::Arc;
+
+use futures_util::stream::{self, StreamExt, TryStreamExt};
+use quick_xml::escape::escape;
+
+use super::cache::{Cache, Manifest, Module};
+use super::requests::{IETF, get_subtree};
+use super::rpc::{Reply, Rpc, RpcError};
+use crate::broker::{Device, Trouble, offload};
+use crate::document::Element;
+use crate::xpath::is_identifier;
+
+/// The largest bundles of vendors have about 1,500.
+const MAX_MODULES: usize = 10_000;
+const FETCHES_AT_ONCE: usize = 4;
+
+/// None if the device refuses.
+async fn ask(rpc: &Rpc, operation: String) -> Result<Option<Reply>, Trouble> {
+    match rpc.call(operation).await {
+        Err(RpcError::Refused { .. }) => Ok(None),
+        outcome => Ok(Some(outcome?)),
+    }
+}
+
+async fn get(rpc: &Rpc, module: &str, name: &str, inner: &str) -> Result<Option<Reply>, Trouble> {
+    let reply =
+        ask(rpc, get_subtree(&format!("<{name} xmlns=\"{IETF}:{module}\">{inner}</{name}>"), false, None)).await?;
+    Ok(reply.filter(|reply| reply.data().iter().any(|top| *top.name == *name && !top.children().is_empty())))
+}
+
+/// With the submodules, each name once.
+pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, Trouble> {
+    let mut modules = Vec::new();
+    if let Some(reply) = get(rpc, "ietf-yang-library", "yang-library", "").await? {
+        for set in reply.data().iter().flat_map(|library| library.children_named("module-set")) {
+            let start = modules.len();
+            set.children_named("module").for_each(|entry| add(&mut modules, entry, true));
+            set.children_named("import-only-module").for_each(|entry| add(&mut modules, entry, false));
+            // The modules of another tagpush itself describe no device's data.
+            modules[start..].iter_mut().for_each(|module| module.is_of_broker = set.leaf("name") == Some("tagpush"));
+        }
+    } else if let Some(reply) = get(rpc, "ietf-yang-library", "modules-state", "").await? {
+        for entry in reply.data().iter().flat_map(|state| state.children_named("module")) {
+            add(&mut modules, entry, entry.leaf("conformance-type") != Some("import"));
+        }
+    }
+    let has_library = !modules.is_empty();
+    modules.extend(rpc.capabilities.iter().filter_map(|capability| of_capability(capability)));
+    if !has_library && let Some(reply) = get(rpc, "ietf-netconf-monitoring", "netconf-state", "<schemas/>").await? {
+        let schemas = reply.data().iter().flat_map(|state| state.children_named("schemas")).flat_map(Element::children);
+        // A hello lacks the modules of YANG 1.1, and the submodules.
+        modules.extend(
+            schemas.filter(|schema| schema.leaf("format").is_none_or(|format| format.ends_with("yang"))).map(
+                |schema| {
+                    let [name, revision] =
+                        ["identifier", "version"].map(|leaf| schema.leaf(leaf).unwrap_or_default().to_owned());
+                    Module { name, revision, is_implemented: true, ..Module::default() }
+                },
+            ),
+        );
+    }
+    modules.retain(|module| is_identifier(&module.name));
+    // Of equal ones the first stays, which knows the most.
+    modules.sort_by_key(|module| (module.name.clone(), module.revision.clone(), !module.is_implemented));
+    modules.dedup_by(|later, first| (&later.name, &later.revision) == (&first.name, &first.revision));
+    match modules.len() {
+        ..=MAX_MODULES => Ok(modules),
+        _ => Err(Trouble::Lost(format!("the device lists more than the limit of {MAX_MODULES} modules"))),
+    }
+}
+
+fn add(modules: &mut Vec<Module>, entry: &Element, is_implemented: bool) {
+    let named = |entry: &Element| {
+        let [name, revision] = ["name", "revision"].map(|leaf| entry.leaf(leaf).unwrap_or_default().to_owned());
+        Module { name, revision, ..Module::default() }
+    };
+    let features = entry.children_named("feature").filter_map(|feature| Some(feature.text()?.trim().into()));
+    modules.push(Module { is_implemented, features: is_implemented.then(|| features.collect()), ..named(entry) });
+    modules.extend(entry.children_named("submodule").map(named));
+}
+
+fn of_capability(uri: &str) -> Option<Module> {
+    let parameter =
+        |name: &str| uri.split_once('?')?.1.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+    let features = parameter("features").unwrap_or_default().split(',').filter(|name| !name.is_empty()).map(Into::into);
+    let (name, revision) = (parameter("module")?.into(), parameter("revision").unwrap_or_default().into());
+    Some(Module { name, revision, is_implemented: true, features: Some(features.collect()), ..Module::default() })
+}
+
+/// Brings the cache up to date, and says whether that changed it.
+pub(super) async fn fetch(rpc: &Rpc, listed: &[Module], cache: &Cache, device: &Arc<Device>) -> Result<bool, Trouble> {
+    let own = cache.clone();
+    let old = offload(move || own.verified()).await;
+    let store = async |text: String, extension: &'static str| {
+        let cache = cache.clone();
+        offload(move || cache.store(&text, extension)).await.map_err(Trouble::Lost)
+    };
+    let (old, store) = (&old, &store);
+    let fetch = |mut module: Module| async move {
+        let is_same = |known: &&Module| {
+            (&known.name, &known.revision) == (&module.name, &module.revision) && !known.revision.is_empty()
+        };
+        module.file = old.modules.iter().find(is_same).and_then(|known| known.file.clone());
+        if module.file.is_none() {
+            let version = Some(&module.revision)
+                .filter(|text| !text.is_empty())
+                .map(|text| format!("<version>{}</version>", escape(text)));
+            let (name, version) = (&module.name, version.unwrap_or_default());
+            let operation = format!(
+                "<get-schema xmlns=\"{IETF}:ietf-netconf-monitoring\"><identifier>{name}</identifier>{version}<format>yang</format></get-schema>"
+            );
+            match ask(rpc, operation).await?.as_ref().and_then(Reply::data_text).filter(|text| !text.trim().is_empty())
+            {
+                Some(text) => module.file = Some(store(text.into(), "yang").await?),
+                None => device.report_error(&format!("get-schema does not give the module {name}")),
+            }
+        }
+        Ok::<_, Trouble>(module)
+    };
+    // An import-only revision beside the implemented one would be taken for it, if it is newer.
+    let is_outranked = |module: &Module| {
+        !module.is_implemented
+            && listed
+                .iter()
+                .any(|other| other.name == module.name && other.is_implemented && other.revision < module.revision)
+    };
+    let wanted: Vec<_> =
+        listed.iter().filter(|module| !module.is_of_broker && !is_outranked(module)).cloned().collect();
+    let modules = stream::iter(wanted).map(fetch).buffered(FETCHES_AT_ONCE).try_collect().await?;
+    let mut new = Manifest { modules, ..Manifest::default() };
+    if new.modules.iter().all(|module| module.file.is_none()) {
+        return Err(Trouble::Denied("the device gives no modules; name a folder of them as yang".into()));
+    }
+    for (module, top, file) in [
+        ("ietf-module-tags", "module-tags", &mut new.tags),
+        ("ietf-system-capabilities", "system-capabilities", &mut new.metadata),
+    ] {
+        if listed.iter().any(|listed| listed.name == module && listed.is_implemented)
+            && let Some(reply) = get(rpc, module, top, "").await?
+        {
+            *file = Some(store(reply.without_id(), "xml").await?);
+        }
+    }
+    if new == *old {
+        return Ok(false);
+    }
+    let cache = cache.clone();
+    offload(move || cache.write(&new)).await.map(|()| true).map_err(Trouble::Lost)
+}

@@ -1,0 +1,165 @@
+//! NETCONF over SSH: YANG-Push where the device has it, and else polling.
+
+mod cache;
+mod library;
+mod requests;
+mod rpc;
+mod ssh;
+
+use std::sync::Arc;
+
+use tokio::sync::{Notify, mpsc};
+use tokio::time::MissedTickBehavior;
+use tracing::info;
+
+pub(crate) use self::cache::{Cache, Cached};
+use self::rpc::{Rpc, RpcError};
+pub(crate) use self::ssh::{Trust, read_private_key};
+use super::Access;
+use super::decode::by_size;
+use super::decode::yang_push::Progress;
+use crate::broker::{Connection, Device, Dial, Inlet, Marks, Request, Trouble};
+use crate::schema::NodeId;
+use crate::store::Pace;
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Settings {
+    pub access: Access,
+    pub private_key: Option<std::path::PathBuf>,
+    pub trust: Trust,
+    pub polls: bool,
+    /// Where its modules go, if they are to be fetched.
+    pub cache: Option<Cache>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Dialect {
+    Rfc8641,
+    /// The drafts of 2016, as IOS XE has them.
+    Draft,
+    Polling,
+}
+
+pub(super) struct Client {
+    pub settings: Settings,
+    pub new_modules: Arc<Notify>,
+}
+
+impl Dial for Client {
+    type Connection = Session;
+
+    async fn connect(&self, device: &Arc<Device>) -> Result<Session, Trouble> {
+        let settings = &self.settings;
+        let rpc = Rpc::start(ssh::open(settings).await?, device, settings.access.max_message_bytes).await?;
+        let listed = library::read(&rpc).await?;
+        if let Some(cache) = &settings.cache
+            && (library::fetch(&rpc, &listed, cache, device).await? || device.awaits_modules())
+        {
+            info!(device = %device.name, "its modules are fetched");
+            self.new_modules.notify_one();
+        }
+        let has = |name: &str| listed.iter().any(|module| module.name == name && module.is_implemented);
+        let dialect = match has("ietf-yang-push") && !settings.polls {
+            true if has("ietf-subscribed-notifications") => Dialect::Rfc8641,
+            true if has("ietf-event-notifications") => Dialect::Draft,
+            _ => Dialect::Polling,
+        };
+        let (has_nmda, target) = (has("ietf-netconf-nmda"), settings.access.target.clone());
+        let modules = listed.into_iter().filter(|module| module.is_implemented).map(|module| module.name).collect();
+        Ok(Session { rpc, dialect, has_nmda, target, modules })
+    }
+}
+
+pub(super) struct Session {
+    rpc: Rpc,
+    dialect: Dialect,
+    has_nmda: bool,
+    target: Option<String>,
+    modules: Vec<String>,
+}
+
+impl Session {
+    async fn poll(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+        let get = requests::get(inlet.device().schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
+        let mut ticks = if let Pace::Every(period) = request.pace { Some(tokio::time::interval(period)) } else { None };
+        loop {
+            if let Some(ticks) = &mut ticks {
+                ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+                ticks.tick().await;
+            }
+            let (reply, inlet) = (self.rpc.call(get.clone()).await?, inlet.clone());
+            let take = move |reply: rpc::Reply| {
+                let mut batch = inlet.batch();
+                batch.children(&NodeId::ROOT.into(), reply.data().iter());
+                inlet.take(batch.finish(None), Marks::WHOLE);
+            };
+            by_size(reply.text.len(), move || take(reply)).await;
+            if ticks.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+        let establish = requests::establish(inlet.device().schema(), request, self.dialect, self.target.as_deref());
+        let (sender, mut notifications) = mpsc::channel(1);
+        self.rpc.establish(establish, sender, self.dialect).await?;
+        inlet.accept(request.pace == Pace::OnChange);
+        let (mut progress, pace) = (Progress::default(), request.pace);
+        while let Some((notification, size)) = notifications.recv().await {
+            if let Some(reason) = notification.end() {
+                return Err(Trouble::Ended(reason));
+            }
+            if notification.is_update() {
+                let inlet = inlet.clone();
+                let pass = move || {
+                    notification.pass_to(&inlet, pace, &mut progress);
+                    progress
+                };
+                progress = by_size(size, pass).await;
+            }
+        }
+        Err(Trouble::Lost(self.rpc.lost().await))
+    }
+}
+
+impl Connection for Session {
+    fn modules(&self) -> &[String] {
+        &self.modules
+    }
+
+    fn reports_changes(&self) -> bool {
+        self.dialect != Dialect::Polling
+    }
+
+    fn paths_per_request(&self) -> usize {
+        if self.dialect == Dialect::Draft { 1 } else { usize::MAX }
+    }
+
+    async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+        match request.pace {
+            Pace::OnChange | Pace::Every(_) if self.dialect != Dialect::Polling => self.subscribe(request, inlet).await,
+            _ => self.poll(request, inlet).await,
+        }
+    }
+
+    async fn lost(&self) -> String {
+        self.rpc.lost().await
+    }
+}
+
+impl From<RpcError> for Trouble {
+    fn from(error: RpcError) -> Self {
+        let (words, codes, period_hint) = match error {
+            RpcError::Lost(reason) => return Self::Lost(reason),
+            RpcError::Refused { words, codes, period_hint } => (words, codes, period_hint),
+        };
+        let has = |wanted: &[&str]| wanted.iter().any(|code| codes.contains(code));
+        match period_hint {
+            Some(least) => Self::TooFast(least.duration()),
+            None if has(&["insufficient-resources", "resource-denied"]) => Self::Busy(words),
+            None if has(&["unknown-element", "unknown-namespace", "unchanging-selection"]) => Self::Absent(words),
+            None => Self::Refused(words),
+        }
+    }
+}

@@ -1,0 +1,294 @@
+//! One NETCONF session: replies go to their callers, and notifications to their subscriptions.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use russh::client::Msg;
+use russh::{Channel, ChannelMsg};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::ssh::Transport;
+use super::{Dialect, requests};
+use crate::broker::{Device, Trouble};
+use crate::document::{self, Element, NETCONF_NAMESPACE};
+use crate::source::decode::by_size;
+use crate::source::decode::yang_push::Notification;
+use crate::text::marking_bad_bytes;
+use crate::time::Centiseconds;
+use crate::wire::netconf::{BASE_1_0, BASE_1_1, Decoder, Framing, FramingError};
+
+const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+/// Of notifications that overtake the reply which tells their id.
+const MAX_HELD: usize = 64;
+/// Requests that the device has not answered. Further ones wait.
+const MAX_UNANSWERED: usize = 8;
+
+/// With its size.
+type Notifications = mpsc::Sender<(Notification, usize)>;
+
+pub(super) enum RpcError {
+    Lost(String),
+    /// `codes` are its tags and reasons.
+    Refused {
+        words: String,
+        codes: String,
+        period_hint: Option<Centiseconds>,
+    },
+}
+
+pub(super) struct Reply {
+    pub text: String,
+    root: Element,
+}
+
+impl Reply {
+    pub fn data(&self) -> &[Element] {
+        self.root.child("data").map_or(&[], Element::children)
+    }
+
+    pub fn data_text(&self) -> Option<&str> {
+        self.root.child("data")?.text()
+    }
+
+    /// Equal for equal data.
+    pub fn without_id(&self) -> String {
+        self.root.attribute("message-id").map_or(self.text.clone(), |id| self.text.replacen(&*id.value, "", 1))
+    }
+
+    fn checked(self) -> Result<Self, RpcError> {
+        let error = self.root.children_named("rpc-error").find(|error| error.leaf("error-severity") != Some("warning"));
+        let result = self.root.leaf("subscription-result").filter(|result| result.rsplit(':').next() != Some("ok"));
+        let Some(holder) = error.or(result.map(|_| &self.root)) else { return Ok(self) };
+        let (mut leaves, mut unvisited) = (HashMap::default(), vec![holder]);
+        while let Some(element) = unvisited.pop() {
+            leaves.extend(element.text().map(|text| (&*element.name, text.trim())));
+            unvisited.extend(element.children());
+        }
+        let texts =
+            |names: &[&str]| names.iter().filter_map(|name| leaves.get(name).copied()).collect::<Vec<_>>().join(", ");
+        let codes = texts(&["error-tag", "error-app-tag", "reason", "subscription-result"]);
+        let words = leaves.get("error-message").map_or(codes.clone(), |message| format!("{message} ({codes})"));
+        let period_hint = leaves.get("period-hint").and_then(|hint| hint.parse().ok()).map(Centiseconds);
+        Err(RpcError::Refused { words: words.chars().take(1000).collect(), codes, period_hint })
+    }
+}
+
+struct Call {
+    operation: String,
+    reply: oneshot::Sender<Result<Reply, RpcError>>,
+    subscriber: Option<(Notifications, Dialect)>,
+}
+
+/// Dropping it ends the session.
+pub(super) struct Rpc {
+    pub capabilities: Vec<String>,
+    calls: mpsc::Sender<Call>,
+    end: watch::Receiver<Option<String>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Rpc {
+    pub async fn start(
+        (handle, channel, early): Transport,
+        device: &Arc<Device>,
+        limit: usize,
+    ) -> Result<Self, Trouble> {
+        let mut wire = Wire { channel, decoder: Decoder::new(limit), framing: None };
+        wire.decoder.feed(&early.unwrap_or_default());
+        let hello = timeout(HELLO_TIMEOUT, wire.greet())
+            .await
+            .unwrap_or_else(|_| Err("the device sends no NETCONF hello".into()));
+        let (capabilities, (calls, queued), (ended, end)) =
+            (hello.map_err(Trouble::Lost)?, mpsc::channel(1), watch::channel(None));
+        let (unanswered, subscribers, abandoned, held) = Default::default();
+        let mut exchange =
+            Exchange { wire, device: device.clone(), last_id: 0, unanswered, subscribers, abandoned, held };
+        let task = tokio::spawn(async move {
+            let (_connection, Err(reason)) = (handle, exchange.run(queued).await);
+            ended.send_replace(Some(reason));
+        });
+        Ok(Self { capabilities, calls, end, _task: AbortOnDropHandle::new(task) })
+    }
+
+    pub async fn call(&self, operation: String) -> Result<Reply, RpcError> {
+        self.send(operation, None).await
+    }
+
+    /// The subscription is deleted once its notifications are no longer taken.
+    pub async fn establish(
+        &self,
+        operation: String,
+        notifications: Notifications,
+        dialect: Dialect,
+    ) -> Result<(), RpcError> {
+        self.send(operation, Some((notifications, dialect))).await.map(drop)
+    }
+
+    async fn send(&self, operation: String, subscriber: Option<(Notifications, Dialect)>) -> Result<Reply, RpcError> {
+        let (reply, answer) = oneshot::channel();
+        // If the session has ended, the answer says so.
+        let _ = self.calls.send(Call { operation, reply, subscriber }).await;
+        match answer.await {
+            Ok(outcome) => outcome,
+            Err(_) => Err(RpcError::Lost(self.lost().await)),
+        }
+    }
+
+    pub async fn lost(&self) -> String {
+        self.end.clone().wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone()).unwrap_or_default()
+    }
+}
+
+struct Wire {
+    channel: Channel<Msg>,
+    decoder: Decoder,
+    /// None until the hellos have been exchanged.
+    framing: Option<Framing>,
+}
+
+impl Wire {
+    /// Returns the device's capabilities.
+    async fn greet(&mut self) -> Result<Vec<String>, String> {
+        let own: String = [BASE_1_0, BASE_1_1].map(|name| format!("<capability>{name}</capability>")).concat();
+        self.send(&format!("<hello xmlns=\"{NETCONF_NAMESPACE}\"><capabilities>{own}</capabilities></hello>")).await?;
+        let hello = document::parse_xml(&marking_bad_bytes(&self.receive().await?))
+            .map_err(|error| format!("its hello is broken: {error}"))?;
+        let all = hello.iter().filter_map(|hello| hello.child("capabilities")).flat_map(Element::children);
+        let capabilities: Vec<String> = all.filter_map(|capability| Some(capability.text()?.trim().into())).collect();
+        self.framing =
+            Some(if capabilities.iter().any(|name| name == BASE_1_1) { Framing::Chunked } else { Framing::EndMarker });
+        Ok(capabilities)
+    }
+
+    async fn send(&mut self, message: &str) -> Result<(), String> {
+        let message = format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>{message}");
+        let [before, after] = self.framing.unwrap_or(Framing::EndMarker).around(message.len());
+        let whole = [&before, message.as_bytes(), &after].concat();
+        let sent =
+            timeout(REPLY_TIMEOUT, self.channel.data(&whole[..])).await.map_err(|_| "the device takes no request")?;
+        sent.map_err(|error| format!("the connection was lost: {error}"))
+    }
+
+    /// Can be cancelled without a loss.
+    async fn receive(&mut self) -> Result<Vec<u8>, String> {
+        loop {
+            match self.decoder.next(self.framing) {
+                Ok(Some(message)) => return Ok(message),
+                Ok(None) => {}
+                Err(FramingError::TooBig(limit)) => {
+                    return Err(format!("a message is larger than max-message-bytes, which is {limit}"));
+                }
+                Err(error) => return Err(error.to_string()),
+            }
+            match self.channel.wait().await {
+                Some(ChannelMsg::Data { data }) => self.decoder.feed(&data),
+                Some(ChannelMsg::Eof | ChannelMsg::Close) | None => return Err("the connection was lost".into()),
+                Some(_) => {}
+            }
+        }
+    }
+}
+
+struct Exchange {
+    wire: Wire,
+    device: Arc<Device>,
+    last_id: u64,
+    /// Replies come in the order of their requests. Each has the moment by which it is due.
+    unanswered: VecDeque<(Call, Instant)>,
+    subscribers: HashMap<u32, Notifications>,
+    /// Each ends when nobody takes a subscription's notifications any more.
+    abandoned: FuturesUnordered<BoxFuture<'static, (u32, Dialect)>>,
+    held: VecDeque<(Notification, usize)>,
+}
+
+impl Exchange {
+    async fn run(&mut self, mut calls: mpsc::Receiver<Call>) -> Result<std::convert::Infallible, String> {
+        loop {
+            let deadline = self.unanswered.front().map(|(_, deadline)| *deadline);
+            tokio::select! {
+                biased;
+                // First, so that the device has room for a successor.
+                Some((id, dialect)) = self.abandoned.next() => {
+                    self.subscribers.remove(&id);
+                    self.send(Call { operation: requests::delete(id, dialect), reply: oneshot::channel().0, subscriber: None }).await?;
+                }
+                Some(call) = calls.recv(), if self.unanswered.len() < MAX_UNANSWERED => self.send(call).await?,
+                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+                    return Err(format!("the device does not answer within {REPLY_TIMEOUT:?}"));
+                }
+                message = self.wire.receive() => self.take(message?).await,
+            }
+        }
+    }
+
+    async fn send(&mut self, call: Call) -> Result<(), String> {
+        self.last_id += 1;
+        self.wire
+            .send(&format!(
+                "<rpc message-id=\"tagpush-{}\" xmlns=\"{NETCONF_NAMESPACE}\">{}</rpc>",
+                self.last_id, call.operation
+            ))
+            .await?;
+        self.unanswered.push_back((call, Instant::now() + REPLY_TIMEOUT));
+        Ok(())
+    }
+
+    async fn take(&mut self, message: Vec<u8>) {
+        let size = message.len();
+        let parse = move || {
+            let text = marking_bad_bytes(&message).into_owned();
+            let root = document::parse_xml(text.trim_start()).map_err(|error| error.to_string());
+            (root.and_then(|mut all| all.pop().ok_or_else(|| "it is empty".into())), text)
+        };
+        match by_size(size, parse).await {
+            (Ok(root), text) if &*root.name == "rpc-reply" => self.answer(Reply { text, root }.checked()).await,
+            (Err(reason), text) if document::first_start_tag(&text).is_some_and(|root| &*root.name == "rpc-reply") => {
+                self.device.report_bad_message(&reason);
+                let words = format!("its reply is broken: {reason}");
+                self.answer(Err(RpcError::Refused { words, codes: String::new(), period_hint: None })).await;
+            }
+            (root, _) => match root.and_then(Notification::of) {
+                Ok(notification) => self.route((notification, size)).await,
+                Err(reason) => self.device.report_bad_message(&reason),
+            },
+        }
+    }
+
+    async fn answer(&mut self, mut outcome: Result<Reply, RpcError>) {
+        let Some((Call { reply, subscriber, .. }, _)) = self.unanswered.pop_front() else { return };
+        if let (Some((notifications, dialect)), Ok(Reply { root, .. })) = (subscriber, &outcome) {
+            match root.leaf("id").or(root.leaf("subscription-id")).and_then(|id| id.parse().ok()) {
+                Some(id) => {
+                    self.subscribers.insert(id, notifications.clone());
+                    self.abandoned.push(async move { notifications.closed().map(|()| (id, dialect)).await }.boxed());
+                }
+                None => outcome = Err(RpcError::Lost("the device gives a subscription no id".into())),
+            }
+        }
+        // An error means only that the caller has gone.
+        let _ = reply.send(outcome);
+        for notification in std::mem::take(&mut self.held) {
+            self.route(notification).await;
+        }
+    }
+
+    async fn route(&mut self, (notification, size): (Notification, usize)) {
+        let Some(id) = notification.subscription() else { return };
+        if let Some(subscriber) = self.subscribers.get(&id) {
+            let _ = subscriber.send((notification, size)).await;
+        } else if self.unanswered.iter().any(|(call, _)| call.subscriber.is_some()) {
+            let has_room = self.held.len() < MAX_HELD
+                && self.held.iter().map(|(_, size)| size).sum::<usize>() < self.wire.decoder.limit;
+            self.held.extend(has_room.then_some((notification, size)));
+            self.device.count(|traffic| traffic.lost_messages += u64::from(!has_room));
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! An SSH connection to a device, with its host key checked, and the subsystem `netconf` on it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use russh::client::{self, Config, Handle, Handler, KeyboardInteractiveAuthResponse as Challenge, Msg};
+use russh::keys::{HashAlg, PrivateKey, PrivateKeyWithHashAlg, PublicKey, PublicKeyOrCertificate, known_hosts};
+use russh::{Channel, ChannelMsg, MethodKind, SshId};
+
+use super::Settings;
+use crate::broker::Trouble;
+use crate::net::{Address, Dialer};
+use crate::text;
+
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_KEY_BYTES: u64 = 1 << 20;
+/// Rounds of questions, in a login that is a dialogue.
+const MAX_CHALLENGES: usize = 4;
+
+/// Which host key a device may have.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Trust {
+    /// With the key itself, if that was given.
+    Fingerprint(String, Option<Box<PublicKey>>),
+    KnownHosts(PathBuf),
+    Any,
+}
+
+impl Trust {
+    pub fn of_key(text: &str) -> Result<Self, &'static str> {
+        match (text.trim(), PublicKey::from_openssh(text.trim())) {
+            (_, Ok(key)) => Ok(Self::Fingerprint(fingerprint(&key), Some(key.into()))),
+            (text, _) if text.starts_with("SHA256:") => Ok(Self::Fingerprint(text.trim_end_matches('=').into(), None)),
+            _ => Err("not a fingerprint (SHA256:...) or a public key (ssh-ed25519 AAAA...)"),
+        }
+    }
+
+    fn known_keys(&self, address: &Address) -> Vec<PublicKey> {
+        match self {
+            Self::KnownHosts(path) => {
+                let found = known_hosts::known_host_keys_path(&address.host, address.port, path);
+                found.unwrap_or_default().into_iter().map(|(_, key)| key).collect()
+            }
+            Self::Fingerprint(_, key) => key.as_deref().cloned().into_iter().collect(),
+            Self::Any => Vec::new(),
+        }
+    }
+}
+
+fn fingerprint(key: &PublicKey) -> String {
+    key.fingerprint(HashAlg::Sha256).to_string()
+}
+
+pub(crate) fn read_private_key(path: &Path) -> Result<PrivateKey, String> {
+    let text = text::read(path, MAX_KEY_BYTES).map_err(|error| format!("{}: {error}", path.display()))?.text;
+    // The parser's own error may quote the key.
+    russh::keys::decode_secret_key(&text.trim().replace("\r\n", "\n"), None)
+        .map_err(|_| format!("{}: not a private key without a passphrase", path.display()))
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum SshError {
+    #[error("SSH: {0}")]
+    Protocol(#[from] russh::Error),
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub(super) struct Checker {
+    trust: Trust,
+    known: Vec<PublicKey>,
+}
+
+impl Handler for Checker {
+    type Error = SshError;
+
+    async fn check_server_key(&mut self, offered: &PublicKeyOrCertificate) -> Result<bool, SshError> {
+        let offered = match offered {
+            PublicKeyOrCertificate::PublicKey { key, .. } => fingerprint(key),
+            PublicKeyOrCertificate::Certificate(certificate) => {
+                certificate.public_key().fingerprint(HashAlg::Sha256).to_string()
+            }
+        };
+        let fault = match &self.trust {
+            Trust::Fingerprint(expected, _) if *expected != offered => "is not the one in host-key".into(),
+            Trust::KnownHosts(path) if self.known.is_empty() => {
+                format!("is not in {}; if it is right, give it as host-key", path.display())
+            }
+            Trust::KnownHosts(path) if !self.known.iter().any(|key| fingerprint(key) == offered) => {
+                format!("is not the one in {}", path.display())
+            }
+            _ => return Ok(true),
+        };
+        Err(SshError::Refused(format!("the host key {offered} {fault}")))
+    }
+}
+
+/// With any bytes that have come already. Dropping the handle ends the connection.
+pub(super) type Transport = (Handle<Checker>, Channel<Msg>, Option<Vec<u8>>);
+
+pub(super) async fn open(settings: &Settings) -> Result<Transport, Trouble> {
+    let access = &settings.access;
+    let tcp = Dialer::new(access.address.clone(), None).map_err(Trouble::Lost)?.connect().await;
+    let (tcp, known) =
+        (tcp.map_err(|error| Trouble::Lost(error.to_string()))?, settings.trust.known_keys(&access.address));
+    let mut config = Config {
+        client_id: SshId::Standard("SSH-2.0-tagpush".into()),
+        keepalive_interval: Some(access.keepalive),
+        keepalive_max: 2,
+        ..Config::default()
+    };
+    // A device with several keys is to show one that we know.
+    let family = |algorithm: &russh::keys::Algorithm| {
+        algorithm.as_str().replace("ssh-rsa", "rsa").replace("rsa-sha2-256", "rsa").replace("rsa-sha2-512", "rsa")
+    };
+    config
+        .preferred
+        .key
+        .to_mut()
+        .sort_by_key(|algorithm| !known.iter().any(|key| family(&key.algorithm()) == family(algorithm)));
+    let start = async {
+        let checker = Checker { trust: settings.trust.clone(), known };
+        let mut handle = client::connect_stream(Arc::new(config), tcp, checker).await?;
+        if !log_in(&mut handle, settings).await? {
+            return Ok(None);
+        }
+        let mut channel = handle.channel_open_session().await?;
+        channel.request_subsystem(true, "netconf").await?;
+        loop {
+            match channel.wait().await {
+                Some(ChannelMsg::WindowAdjusted { .. }) => {}
+                Some(ChannelMsg::Success) => return Ok(Some((handle, channel, None))),
+                // Some send their hello first.
+                Some(ChannelMsg::Data { data }) => return Ok(Some((handle, channel, Some(data.to_vec())))),
+                _ => return Err(SshError::Refused("the device has no SSH subsystem netconf".into())),
+            }
+        }
+    };
+    let outcome = tokio::time::timeout(LOGIN_TIMEOUT, start)
+        .await
+        .map_err(|_| Trouble::Lost(format!("SSH: no login within {LOGIN_TIMEOUT:?}")))?;
+    let transport = outcome.map_err(|error: SshError| Trouble::Lost(error.to_string()))?;
+    transport.ok_or_else(|| Trouble::Denied("the device refuses the login".into()))
+}
+
+async fn log_in(handle: &mut Handle<Checker>, settings: &Settings) -> Result<bool, SshError> {
+    let name = settings.access.username.clone().unwrap_or_default();
+    if let Some(path) = &settings.private_key {
+        let key = Arc::new(read_private_key(path).map_err(SshError::Refused)?);
+        let hash = if key.algorithm().is_rsa() {
+            handle.best_supported_rsa_hash().await?.unwrap_or(Some(HashAlg::Sha256))
+        } else {
+            None
+        };
+        if handle.authenticate_publickey(&name, PrivateKeyWithHashAlg::new(key, hash)).await?.success() {
+            return Ok(true);
+        }
+    }
+    let client::AuthResult::Failure { remaining_methods, .. } = handle.authenticate_none(&name).await? else {
+        return Ok(true);
+    };
+    let Some(password) = &settings.access.password else { return Ok(false) };
+    // One way only, since each wrong password brings a lockout nearer.
+    if remaining_methods.contains(&MethodKind::Password)
+        || !remaining_methods.contains(&MethodKind::KeyboardInteractive)
+    {
+        return Ok(handle.authenticate_password(&name, password).await?.success());
+    }
+    let mut challenge = handle.authenticate_keyboard_interactive_start(&name, None).await?;
+    for _ in 0..MAX_CHALLENGES {
+        let Challenge::InfoRequest { prompts, .. } = &challenge else { break };
+        challenge = handle.authenticate_keyboard_interactive_respond(vec![password.clone(); prompts.len()]).await?;
+    }
+    Ok(matches!(challenge, Challenge::Success))
+}

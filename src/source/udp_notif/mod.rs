@@ -1,0 +1,153 @@
+//! The listener for UDP-notif (draft-ietf-netconf-udp-notif).
+
+mod datagram;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use tokio::net::UdpSocket;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
+
+use self::datagram::{Datagram, Ids, Reassembly};
+use super::Senders;
+use super::decode::by_size;
+use super::decode::yang_push::{Notification, Progress};
+use crate::broker::{Device, Inlet};
+use crate::document;
+use crate::store::{Pace, Phase};
+use crate::text::{marking_bad_bytes, quoted};
+
+/// Of publishers, and of subscriptions, at one address.
+const MAX_PER_ADDRESS: usize = 1024;
+const TIDYING: Duration = Duration::from_millis(500);
+
+/// Serves until `stop`.
+pub(crate) async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: CancellationToken) {
+    let mut listener = Listener { senders, reassembly: Reassembly::default(), peers: HashMap::default() };
+    let (mut buffer, mut ticks) = (vec![0; 1 << 16], tokio::time::interval(TIDYING));
+    loop {
+        tokio::select! {
+            received = socket.recv_from(&mut buffer) => match received {
+                Ok((length, peer)) => listener.take(peer, &buffer[..length]).await,
+                Err(error) => debug!("cannot receive a datagram: {error}"),
+            },
+            _ = ticks.tick() => listener.tidy(Instant::now()),
+            () = stop.cancelled() => return,
+        }
+    }
+}
+
+struct Listener {
+    senders: Arc<Senders>,
+    reassembly: Reassembly,
+    /// Only those that are configured.
+    peers: HashMap<IpAddr, Peer>,
+}
+
+#[derive(Default)]
+struct Peer {
+    /// By port and publisher id, each with the device that it was last about.
+    publishers: HashMap<(u16, u32), (Ids, Arc<Device>)>,
+    /// By host name, publisher id and their own id.
+    subscriptions: HashMap<(String, u32, u32), Subscription>,
+}
+
+struct Subscription {
+    pace: Option<Pace>,
+    heard: Instant,
+    /// One for each device that it has been about.
+    streams: Vec<(Inlet, Progress)>,
+}
+
+impl Listener {
+    async fn take(&mut self, peer: SocketAddr, bytes: &[u8]) {
+        let Some(first) = self.senders.first_at(peer.ip()) else { return };
+        if let Err(reason) = self.take_known(peer, bytes, &first).await {
+            first.report_bad_message(&format!("from {peer}: {reason}"));
+        }
+    }
+
+    async fn take_known(&mut self, address: SocketAddr, bytes: &[u8], first: &Arc<Device>) -> Result<(), String> {
+        let (datagram, now) = (Datagram::parse(bytes)?, Instant::now());
+        let message = match datagram.obstacle {
+            Some(_) => datagram.is_start().then(Vec::new),
+            None => self.reassembly.add(address, &datagram, now)?,
+        };
+        let Some(message) = message else { return Ok(()) };
+        let Peer { publishers, subscriptions } = self.peers.entry(address.ip()).or_default();
+        if publishers.len() >= MAX_PER_ADDRESS {
+            let oldest = publishers.iter().min_by_key(|(_, (ids, _))| ids.last_heard()).map(|(key, _)| *key);
+            oldest.map(|oldest| publishers.remove(&oldest));
+        }
+        let (ids, last_device) =
+            publishers.entry((address.port(), datagram.publisher)).or_insert_with(|| (Ids::default(), first.clone()));
+        if !ids.note(datagram.id, now) {
+            return Ok(());
+        }
+        if let Some(obstacle) = datagram.obstacle {
+            first.report_unsupported_message(&format!("from {address}: {obstacle}"));
+            return Ok(());
+        }
+        let size = message.len();
+        let parse = move || document::parse(&marking_bad_bytes(&message)).map_err(|error| error.to_string());
+        let notification = Notification::of(by_size(size, parse).await?.pop().ok_or("it is empty")?)?;
+        // Any other is an event, which is no data.
+        let Some(id) = notification.subscription() else { return Ok(()) };
+        let key = (notification.host().chars().take(255).collect(), datagram.publisher, id);
+        if notification.end().is_some() {
+            subscriptions.remove(&key);
+            return Ok(());
+        }
+        if subscriptions.len() >= MAX_PER_ADDRESS && !subscriptions.contains_key(&key) {
+            return Err(format!("the sender has more than the limit of {MAX_PER_ADDRESS} subscriptions"));
+        }
+        let subscription =
+            subscriptions.entry(key).or_insert(Subscription { pace: None, heard: now, streams: Vec::new() });
+        (subscription.pace, subscription.heard) = (notification.pace().or(subscription.pace), now);
+        let device = notification.is_update().then(|| self.senders.find(address.ip(), notification.device()));
+        let Some((device, pace)) = device.flatten() else { return Ok(()) };
+        let (pace, name) = (subscription.pace.unwrap_or(pace), name_of(&notification, id, address));
+        let known = subscription.streams.extract_if(.., |(inlet, _)| Arc::ptr_eq(inlet.device(), &device)).next();
+        let (inlet, mut progress) =
+            known.unwrap_or_else(|| (Inlet::unasked(&device, pace, String::new()), Progress::lossy()));
+        *last_device = device;
+        let pass = move || {
+            inlet.describe(pace, name);
+            notification.pass_to(&inlet, pace, &mut progress);
+            (inlet, progress)
+        };
+        subscription.streams.push(by_size(size, pass).await);
+        Ok(())
+    }
+
+    fn tidy(&mut self, now: Instant) {
+        /// So that a subscription which starts has the time to send its first update.
+        const MEMORY: Duration = Duration::from_hours(1);
+        self.reassembly.expire(now);
+        self.peers.retain(|&address, Peer { publishers, subscriptions }| {
+            publishers.retain(|_, (ids, device)| {
+                let lost = ids.take_lost(now);
+                device.count(|traffic| traffic.lost_messages += lost);
+                self.senders.has(address, device)
+            });
+            subscriptions.retain(|_, Subscription { streams, heard, .. }| {
+                let is_recent = now < *heard + MEMORY;
+                streams.retain(|(inlet, _)| {
+                    self.senders.has(address, inlet.device()) && (is_recent || inlet.phase() != Phase::Silent)
+                });
+                is_recent || !streams.is_empty()
+            });
+            !publishers.is_empty() || !subscriptions.is_empty()
+        });
+    }
+}
+
+fn name_of(notification: &Notification, id: u32, address: SocketAddr) -> String {
+    let host = Some(notification.host()).filter(|host| !host.is_empty()).map(|host| format!(" {} at", quoted(host)));
+    let number = notification.sequence_number().map(|number| format!(", sequence number {number}"));
+    format!("subscription {id} of{} {address}{}", host.unwrap_or_default(), number.unwrap_or_default())
+}

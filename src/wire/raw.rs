@@ -1,0 +1,107 @@
+//! gRPC messages as bytes, and their protobuf fields without copies. One bad string then costs only its own value.
+
+use bytes::{Buf, BufMut, Bytes};
+use prost::encoding::{WireType, decode_key, decode_varint};
+use tonic::Status;
+use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Raw;
+
+impl Codec for Raw {
+    type Encode = Bytes;
+    type Decode = Bytes;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self
+    }
+}
+
+impl Encoder for Raw {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn encode(&mut self, message: Bytes, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        out.put(message);
+        Ok(())
+    }
+}
+
+impl Decoder for Raw {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
+        Ok(Some(message.copy_to_bytes(message.remaining())))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it is not the protobuf that was expected")]
+pub(crate) struct Malformed;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Field<'a> {
+    /// A varint, or the bits of a number of fixed size.
+    Number(u64),
+    Bytes(&'a [u8]),
+}
+
+/// Each with its number. It ends after an error.
+pub(crate) fn fields(mut message: &[u8]) -> impl Iterator<Item = Result<(u32, Field<'_>), Malformed>> {
+    std::iter::from_fn(move || {
+        (!message.is_empty()).then(|| {
+            next_field(&mut message).ok_or_else(|| {
+                message = &[];
+                Malformed
+            })
+        })
+    })
+}
+
+fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
+    let (number, wire_type) = decode_key(message).ok()?;
+    let field = match wire_type {
+        WireType::Varint => Field::Number(decode_varint(message).ok()?),
+        WireType::SixtyFourBit => Field::Number(message.try_get_u64_le().ok()?),
+        WireType::ThirtyTwoBit => Field::Number(message.try_get_u32_le().ok()?.into()),
+        WireType::LengthDelimited => {
+            let length = decode_varint(message).ok()?.try_into().ok()?;
+            Field::Bytes(message.split_off(..length)?)
+        }
+        WireType::StartGroup | WireType::EndGroup => return None,
+    };
+    Some((number, field))
+}
+
+/// The last of each of some fields. One that is absent is empty, or 0.
+pub(crate) fn read<const B: usize, const N: usize>(
+    message: &[u8],
+    of_bytes: [u32; B],
+    of_numbers: [u32; N],
+) -> Result<([&[u8]; B], [u64; N]), Malformed> {
+    let (mut bytes, mut numbers) = ([&[][..]; B], [0; N]);
+    for field in fields(message) {
+        match field? {
+            (key, Field::Bytes(own)) => of_bytes.iter().position(|&wanted| wanted == key).map(|at| bytes[at] = own),
+            (key, Field::Number(own)) => {
+                of_numbers.iter().position(|&wanted| wanted == key).map(|at| numbers[at] = own)
+            }
+        };
+    }
+    Ok((bytes, numbers))
+}
+
+/// All of one repeated field, of a message that [`read`] has taken.
+pub(crate) fn repeated(message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
+    fields(message).filter_map(move |field| match field {
+        Ok((key, Field::Bytes(bytes))) if key == number => Some(bytes),
+        _ => None,
+    })
+}
