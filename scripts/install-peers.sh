@@ -19,10 +19,13 @@ install_telegraf() (
 
 # gnmic 0.47.0 calls a few functions that the published versions of its own sub-modules lack. They serve its logging,
 # its REST API and its collector mode, so stand-ins in copies of those modules change nothing that is tested.
+# With the name gnmic-optimised, it is built as for a release.
 install_gnmic() (
+    local name=$1
+    [[ $name == gnmic ]] || go_build() { go build -buildvcs=false "$@"; }
     cd tests/peers/gnmic || exit
-    is_current gnmic go.mod && exit
-    say "building gnmic into target/tools"
+    is_current "$name" go.mod && exit
+    say "building $name into target/tools"
     local module copies=$tools/gnmic
     rm -rf "$copies" && mkdir -p "$copies"
     for module in api@v0.1.11 cache@v0.1.3; do
@@ -34,8 +37,8 @@ install_gnmic() (
     echo 'func (c *TargetConfig) RedactedDeepCopy() *TargetConfig { return c.DeepCopy() }' >>"$copies/api/types/target.go"
     printf 'func (*Target) %s { panic("a stand-in") }\n' 'SetSubscriptionConfig(any)' 'DeleteSubscriptionConfig(string)' \
         'SubscribeClientStates() map[string]bool' >>"$copies/api/target/target.go"
-    go_build -o "$tools/bin/gnmic" github.com/openconfig/gnmic 2> >(grep -v downloading >&2)
-    remember gnmic go.mod
+    go_build -o "$tools/bin/$name" github.com/openconfig/gnmic 2> >(grep -v downloading >&2)
+    remember "$name" go.mod
 )
 
 install_kafka() {
@@ -68,7 +71,7 @@ install_peers() {
     install_netconfd
     install_kafka
     install_telegraf
-    install_gnmic
+    install_gnmic gnmic
     say "building a collector of NetGauze's crates into target/tools"
     cargo build -q --locked --manifest-path tests/peers/netgauze/Cargo.toml --target-dir "$tools/netgauze"
     PATH=$tools/bin:$tools/netgauze/debug:$PATH

@@ -227,6 +227,10 @@ impl Device {
         self.has_started.send_replace(true);
     }
 
+    pub(super) fn now(&self) -> Timestamp {
+        self.common.get().map_or_else(Timestamp::now, |common| common.clock.now())
+    }
+
     pub(super) fn last_update(&self) -> Option<Timestamp> {
         self.health.lock().last_update
     }

@@ -97,6 +97,10 @@ impl Feed {
         })
     }
 
+    pub fn twin(&self) -> Arc<Self> {
+        Self::alone(self.device(), &self.scope.selection)
+    }
+
     pub fn device(&self) -> &Arc<Device> {
         &self.scope.device
     }

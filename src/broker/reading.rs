@@ -76,7 +76,9 @@ impl Reading {
         // A device that has been replaced has other nodes.
         let previous = previous.filter(|previous| Arc::ptr_eq(previous.feed.device(), self.feed.device()));
         let previous = previous.map(|previous| (previous.view.clone(), previous.due));
-        let reading = Self { previous, verdict, ..Self::of_view(&self.feed, self.feed.view(snapshot), now) };
+        // What is fetched differs from what subscribers see of the same version.
+        let feed = if self.feed.device().is_router { self.feed.twin() } else { self.feed.clone() };
+        let reading = Self { previous, verdict, ..Self::of_view(&feed, feed.view(snapshot), now) };
         reading.count_out().await;
         Ok(reading)
     }

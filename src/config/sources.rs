@@ -19,8 +19,17 @@ const UNTOLD_PERIOD: Duration = Duration::from_secs(60);
 
 const OF_ROUTERS: &[&str] =
     &["address", "target", "period", "on-change", "missed-intervals", "withdraw-after", "timestamps"];
-const OF_DIALLED: &[&str] =
-    &["username", "password", "paths", "on-change-paths", "max-paths", "max-streams", "keepalive", "max-message-bytes"];
+const OF_DIALLED: &[&str] = &[
+    "username",
+    "password",
+    "paths",
+    "on-change-paths",
+    "min-period",
+    "max-paths",
+    "max-streams",
+    "keepalive",
+    "max-message-bytes",
+];
 const SOURCES: [(&str, &[&[&str]]); 6] = [
     ("host", &[]),
     ("file", &[&["path"]]),
@@ -85,6 +94,7 @@ fn asking(entry: &Table<'_>, check: fn(&str) -> Result<(), String>) -> Asking {
         pins,
         on_change_pins,
         period: duration(entry, "period").unwrap_or(default.period),
+        least_period: duration(entry, "min-period").unwrap_or(default.least_period),
         reports_changes: entry.boolean("on-change").unwrap_or(default.reports_changes),
         max_paths: entry.positive_integer("max-paths").unwrap_or(default.max_paths),
         max_streams: entry.positive_integer("max-streams").unwrap_or(default.max_streams),

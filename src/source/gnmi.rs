@@ -190,7 +190,7 @@ impl Session {
         Message::decode(response.into_inner()).map_err(|_| Status::internal("its Capabilities are not those of gNMI"))
     }
 
-    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Status> {
+    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Status> {
         let list = self.client.settings.subscription_list(inlet.device().schema(), request, self.encoding);
         let message = proto::SubscribeRequest {
             request: Some(subscribe_request::Request::Subscribe(list)),
@@ -205,10 +205,15 @@ impl Session {
         while let Some(response) = responses.message().await? {
             let own = inlet.clone();
             match by_size(response.len(), move || take(&response, &own)).await {
-                Ok(Response::Sync) if matches!(request.pace, Pace::Once(_)) => break,
+                Ok(Response::Sync) if is_once => break,
                 Ok(Response::Error(reason)) => return Err(Status::unknown(reason)),
                 Ok(Response::Sync | Response::Data) => {}
-                Err(malformed) => inlet.device().report_bad_message(&malformed.to_string()),
+                Err(malformed) => {
+                    inlet.device().report_bad_message(&malformed.to_string());
+                    if !matches!(request.pace, Pace::Every(_)) {
+                        return Err(Status::aborted("a message was lost, which nothing would bring again"));
+                    }
+                }
             }
         }
         Ok(())
@@ -220,7 +225,7 @@ impl Session {
             .iter()
             .filter(|text| !text.is_empty())
             .fold(describe(status), |words, text| words.replace(text, "(hidden)"));
-        if error_chain(status).contains("too_many_pings") {
+        if (error_chain(status) + &words).to_lowercase().replace('_', " ").contains("too many pings") {
             let interval = USUAL_KEEPALIVE.max(self.interval.saturating_mul(2));
             if std::mem::replace(&mut *self.client.keepalive.lock(), interval) != interval {
                 warn!(device = %device.name, "the device takes fewer pings, so the keepalive is now {interval:?}");
@@ -243,7 +248,8 @@ impl Session {
             (Code::Unimplemented | Code::InvalidArgument, _) if words.to_lowercase().contains("encoding") => {
                 Trouble::Ended(words)
             }
-            (Code::NotFound | Code::Unimplemented, _) => Trouble::Absent(words),
+            (Code::NotFound, _) => Trouble::Absent(words),
+            (Code::Unimplemented, _) => Trouble::Unimplemented(words),
             (Code::Unavailable | Code::Cancelled | Code::Aborted | Code::DeadlineExceeded, _) => Trouble::Ended(words),
             _ => Trouble::Refused(words),
         }
@@ -256,8 +262,18 @@ impl Connection for Session {
     }
 
     async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
-        self.subscribe(request, inlet).await.map_err(|status| self.trouble(inlet.device(), &status))?;
-        let Pace::Once(_) = request.pace else { return Err(Trouble::Ended("the device has ended the stream".into())) };
+        let is_once = matches!(request.pace, Pace::Once(_));
+        let mut outcome = self.subscribe(request, inlet, is_once).await;
+        // Some devices only stream.
+        if is_once && outcome.as_ref().is_err_and(|status| status.code() == Code::Unimplemented) {
+            outcome = self
+                .subscribe(&Request { pace: Pace::Every(Duration::from_secs(60)), ..request.clone() }, inlet, true)
+                .await;
+        }
+        outcome.map_err(|status| self.trouble(inlet.device(), &status))?;
+        if !is_once {
+            return Err(Trouble::Ended("the device has ended the stream".into()));
+        }
         inlet.sync();
         Ok(())
     }

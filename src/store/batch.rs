@@ -137,6 +137,13 @@ impl<'a> BatchBuilder<'a> {
         }
     }
 
+    pub fn place(&mut self, path: InstancePath, place: Insert) -> Option<()> {
+        let own = path.keys_of(self.schema, path.node).cloned();
+        let keys = self.with_all_keys(path.owner(self.schema))?.keys.into_iter().chain(own).collect();
+        self.add(Change::Place(InstancePath { node: path.node, keys }, place));
+        Some(())
+    }
+
     pub fn add(&mut self, change: Change) {
         self.close_row();
         self.changes.push(change);

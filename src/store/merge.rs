@@ -69,6 +69,23 @@ impl Row {
         }
     }
 
+    /// The round that last had the first leaf of `part`.
+    pub fn round_of(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<u32> {
+        self.entry_at(schema, at, 0)?.first_round(schema, part)
+    }
+
+    fn first_round(&self, schema: &Schema, part: &Self) -> Option<u32> {
+        let first =
+            part.0.iter().find(|cell| !matches!(cell.item, Item::Container(_)) && !schema.node(cell.node).is_key);
+        let (new, count) = first.or(part.0.first()).map(|cell| (cell, schema.keys(cell.node).len()))?;
+        match (self.cell(new.node)?, &new.item) {
+            (Cell { item: Item::List(rows), .. }, Item::List(entries)) if count > 0 => rows
+                [position(schema, (new.node, rows), entries.first()?.keys(count), 0).ok()?]
+            .first_round(schema, &entries[0]),
+            (own, _) => Some(own.stamp.round()),
+        }
+    }
+
     fn cell(&self, node: NodeId) -> Option<&Cell> {
         self.0.binary_search_by_key(&node, |cell| cell.node).ok().map(|index| &self.0[index])
     }

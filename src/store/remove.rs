@@ -79,7 +79,7 @@ impl Search<'_> {
                 _ if pick.is_nothing() => None,
                 Item::Container(_) if self.cells(inner, pick, cuts) => None,
                 Item::Container(_) if node.kind == (Kind::Container { presence: false }) => continue,
-                Item::List(rows) => self.entries(cell.node, rows, pick),
+                Item::List(rows) => self.entries(cell, rows, pick),
                 Item::LeafList(values) if !pick.is_everything() && self.is_doomed(cell) => {
                     let stays = |value: &&Value| pick.of_entry(|_| Some(*value)).is_nothing();
                     let left: Vec<_> = values.iter().filter(stays).cloned().collect();
@@ -93,14 +93,17 @@ impl Search<'_> {
         is_any_left
     }
 
-    fn entries(&mut self, list: NodeId, rows: &[Row], of_list: &Pick) -> Option<Cut> {
+    fn entries(&mut self, cell: &Cell, rows: &[Row], of_list: &Pick) -> Option<Cut> {
         let (schema, depth, mut entries) = (self.schema, self.path.keys.len(), Vec::new());
-        let key = schema.keys(list).next();
+        let (list, key) = (cell.node, schema.keys(cell.node).next());
         for (row, pick) in picked_entries(schema, list, rows, of_list) {
             let (position, mut cuts) = (rows.element_offset(row).unwrap_or_default(), Cuts::new());
             self.path.keys.extend(schema.keys(list).zip(row.keys(usize::MAX).cloned()));
             let is_gone = !self.cells(&row.0, pick, &mut cuts)
-                && key.is_none_or(|key| pick.of_child(key).is_everything() && self.is_doomed(&row.0[0]));
+                && match key {
+                    Some(key) => pick.of_child(key).is_everything() && self.is_doomed(&row.0[0]),
+                    None => !row.0.is_empty() || (pick.is_everything() && self.is_doomed(cell)),
+                };
             self.path.keys.truncate(depth);
             if is_gone && key.is_none() && matches!(of_list, Pick::ByKey(_)) {
                 // An entry that is named by its position is the first of those that a shorter list lacks.

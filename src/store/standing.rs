@@ -73,9 +73,15 @@ impl Phase {
 pub(crate) struct Cover {
     /// The instances, and for whom. None for one that was not made for a demand, and is all that anybody gets.
     pub duty: Option<(Pick, Pace)>,
+    /// As the device sends, which may be slower than its duty.
+    pub pace: Pace,
+    /// Of a fetch: what has an earlier stamp was not in it.
+    pub first_round: Option<u32>,
     pub phase: Phase,
     /// Whether some of what it sent is known to be missing.
     pub has_gaps: bool,
+    /// Whether it has ended, and a later one has taken its place.
+    pub is_replaced: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

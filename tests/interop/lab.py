@@ -14,7 +14,7 @@ from pathlib import Path
 TAGPUSH = os.environ.get("TAGPUSH", "tagpush")
 MODELS = Path(__file__).parent / "models"
 # Only a failing test waits this long.
-PATIENCE = int(os.environ.get("PATIENCE", "90"))
+PATIENCE = int(os.environ.get("TAGPUSH_TEST_PATIENCE", "90"))
 # No double holds it.
 BIG = 2**53 + 1
 AWKWARD = 'Zürich "4711" \\ <a>\n[b]/c'

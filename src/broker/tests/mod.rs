@@ -1,6 +1,7 @@
 //! The broker on tokio's paused clock, without sockets.
 
 mod events;
+mod routers;
 mod tagging;
 
 use std::sync::Arc;
@@ -52,6 +53,10 @@ impl Exporting for Known {
 
 impl Lab {
     fn new() -> Self {
+        Self::with(None)
+    }
+
+    fn with(router: Option<Arc<Device>>) -> Self {
         let model = interfaces_model();
         let sampled = vec![model.schema.find(IN_ERRORS).unwrap()];
         let devices = [("r1", Vec::new()), ("r2", Vec::new()), ("sampled", sampled)];
@@ -62,7 +67,7 @@ impl Lab {
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
         let exporting = Box::new(Known(receivers.clone()));
         let (broker, _) = Broker::new(Parts {
-            catalog: Catalog::of(devices.clone()),
+            catalog: Catalog::of(devices.iter().cloned().chain(router).collect()),
             running: RunningFile::load(state.path().into()).unwrap(),
             users: Vec::new(),
             receivers: Vec::new(),

@@ -17,6 +17,7 @@ pub(crate) struct Asking {
     pub pins: Vec<String>,
     pub on_change_pins: Vec<String>,
     pub period: Duration,
+    pub least_period: Duration,
     pub reports_changes: bool,
     pub max_paths: usize,
     pub max_streams: usize,
@@ -25,7 +26,15 @@ pub(crate) struct Asking {
 impl Default for Asking {
     fn default() -> Self {
         let (pins, on_change_pins, period) = (Vec::new(), Vec::new(), Duration::from_secs(10));
-        Self { pins, on_change_pins, period, reports_changes: true, max_paths: 64, max_streams: 4 }
+        Self {
+            pins,
+            on_change_pins,
+            period,
+            least_period: Duration::ZERO,
+            reports_changes: true,
+            max_paths: 64,
+            max_streams: 4,
+        }
     }
 }
 
@@ -63,11 +72,11 @@ pub(super) struct Ask {
 pub(super) struct Planner {
     pub asking: Asking,
     pub paths_per_request: usize,
-    pub least_period: Duration,
     /// The top-level nodes of the modules that it does not have.
     pub unlisted: Pick,
     pub without_changes: HashSet<Path>,
-    pub obstacles: HashMap<Path, (Phase, String)>,
+    /// Of streams, and of reads.
+    pub obstacles: [HashMap<Path, (Phase, String)>; 2],
 }
 
 impl Planner {
@@ -140,7 +149,9 @@ impl Planner {
                 Pace::Every(period) => {
                     let least = scope.as_ref().and_then(|scope| device.metadata.least_period(schema, scope));
                     Pace::Every(
-                        Centiseconds::at_least(period.max(self.least_period)).max(least.unwrap_or_default()).duration(),
+                        Centiseconds::at_least(period.max(self.asking.least_period))
+                            .max(least.unwrap_or_default())
+                            .duration(),
                     )
                 }
                 other => other,
@@ -149,15 +160,25 @@ impl Planner {
             Ask { request, duty: scope.map(|scope| (scope, pace)), obstacle: obstacle.cloned() }
         };
         let fallback = if pace == Pace::OnChange { Pace::Every(self.asking.period) } else { pace };
-        let blocked = paths.extract_if(.., |path| self.obstacles.contains_key(path));
+        let obstacles = &self.obstacles[usize::from(matches!(pace, Pace::Once(_)))];
+        let blocked = paths.extract_if(.., |path| obstacles.contains_key(path));
         let mut asks: Vec<_> =
-            blocked.map(|path| ask(fallback, std::slice::from_ref(&path), self.obstacles.get(&path))).collect();
+            blocked.map(|path| ask(fallback, std::slice::from_ref(&path), obstacles.get(&path))).collect();
         let (sampled, direct): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| {
             pace == Pace::OnChange && (!self.asking.reports_changes || self.without_changes.contains(path))
         });
         let size = self.paths_per_request.min(self.asking.max_paths);
-        asks.extend(direct.chunks(size).map(|paths| ask(pace, paths, None)));
-        asks.extend(sampled.chunks(size).map(|paths| ask(fallback, paths, None)));
+        for (own_pace, paths) in [(pace, direct), (fallback, sampled)] {
+            // What can be had only slowly is not to slow the rest.
+            let (mut by_pace, slowest) = (BTreeMap::<_, Vec<_>>::new(), ask(own_pace, &paths, None).request.pace);
+            let is_mixed = slowest != ask(own_pace, &[], None).request.pace;
+            for path in paths {
+                let least =
+                    if is_mixed { ask(own_pace, std::slice::from_ref(&path), None).request.pace } else { slowest };
+                by_pace.entry(least).or_default().push(path);
+            }
+            asks.extend(by_pace.values().flat_map(|paths| paths.chunks(size)).map(|paths| ask(own_pace, paths, None)));
+        }
         asks
     }
 }

@@ -22,8 +22,10 @@ use crate::store::{Pace, Phase};
 const GATHERING: Duration = Duration::from_millis(50);
 /// A collector that connects again finds its stream still there.
 const LINGER: Duration = Duration::from_secs(5);
-/// Before a path is tried again. What may appear at any time, such as an entry, gets the shorter.
-const RECHECK: [Duration; 2] = [Duration::from_secs(10), Duration::from_mins(10)];
+/// Before a path is tried again. It doubles from the first to the last.
+const RECHECK: (Duration, Duration) = (Duration::from_secs(10), Duration::from_mins(5));
+/// A router that samples slower than it has agreed to is given up to this many times the time.
+const MAX_LENIENCY: u32 = 32;
 /// Devices lock an account that fails often.
 const AFTER_A_DENIAL: Duration = Duration::from_secs(10);
 /// Further reads wait, and then share one.
@@ -43,11 +45,20 @@ pub(crate) enum Trouble {
     Refused(String),
     #[error("{0}")]
     Absent(String),
+    /// A path, or else the whole kind of request.
+    #[error("{0}")]
+    Unimplemented(String),
     /// It has no room for another stream.
     #[error("{0}")]
     Busy(String),
     #[error("the period must be at least {0:?}")]
     TooFast(Duration),
+}
+
+impl Trouble {
+    pub(super) fn is_about_paths(&self) -> bool {
+        matches!(self, Self::Refused(_) | Self::Absent(_) | Self::Unimplemented(_))
+    }
 }
 
 pub(crate) trait Dial: Sync {
@@ -148,6 +159,13 @@ struct Driver<'a, C> {
     tasks: FuturesUnordered<Task<'a>>,
     backoff: Backoff,
     last_failure: Instant,
+    /// That of the demand, as last seen.
+    turnover: [u64; 2],
+    leniency: u32,
+    /// Whether the device has taken a stream, and a read.
+    has_taken: [bool; 2],
+    /// When the obstacles of reads are forgotten.
+    reads_recheck: Instant,
 }
 
 impl<'a, C: Connection> Driver<'a, C> {
@@ -165,14 +183,27 @@ impl<'a, C: Connection> Driver<'a, C> {
                 ..asking.clone()
             },
             paths_per_request,
-            least_period: Duration::ZERO,
             unlisted: sets.of_nodes(&|top| Some(!says_nothing && !is_listed(top))),
             without_changes: Default::default(),
             obstacles: Default::default(),
         };
         let (wants, runs, tasks, now) = (Vec::new(), Vec::new(), FuturesUnordered::new(), Instant::now());
         let backoff = Backoff::new(fastrand::Rng::new());
-        Self { device, connection, planner, wants, review: Some(now), runs, tasks, backoff, last_failure: now }
+        Self {
+            device,
+            connection,
+            planner,
+            wants,
+            review: Some(now),
+            runs,
+            tasks,
+            backoff,
+            last_failure: now,
+            turnover: [0; 2],
+            leniency: 1,
+            has_taken: [false; 2],
+            reads_recheck: now,
+        }
     }
 
     /// Returns when the connection is of no more use.
@@ -198,10 +229,7 @@ impl<'a, C: Connection> Driver<'a, C> {
                     }
                 }
                 () = upstream.reshaped.notified() => {
-                    // Asking again tells a stream that is dead from one that has nothing left to tell.
-                    let count = self.runs.len();
-                    self.runs.retain(|run| run.is_waiting || run.inlet.phase() != Phase::Stale);
-                    must_plan = self.runs.len() < count;
+                    must_plan = self.notice_phases();
                 }
             }
             if self.batch_reads() || must_plan {
@@ -213,19 +241,33 @@ impl<'a, C: Connection> Driver<'a, C> {
 
     fn demand(&self, of_reads: bool) -> Vec<(Pace, Pick)> {
         let demand = self.device.upstream.demand.borrow();
-        demand.wants.keys().filter(|(pace, _)| is_read(*pace) == of_reads).cloned().collect()
+        if of_reads { &demand.reads } else { &demand.streams }.keys().cloned().collect()
     }
 
     fn notice_demand(&mut self) {
-        let (demand, sets) = (self.demand(false), Sets::new(self.device.schema(), 0));
-        let is_served = |want @ (pace, pick): &(Pace, Pick)| {
-            let duties = self.runs.iter().filter(|run| !run.is_obsolete).filter_map(|run| run.ask.duty.as_ref());
-            let serving = duties.filter(|(_, own)| own.serves(*pace));
-            self.wants.contains(want)
-                || serving.fold(pick.clone(), |left, (scope, _)| sets.difference(&left, scope)).is_nothing()
-        };
-        let due = Instant::now() + if demand.iter().all(is_served) { LINGER } else { GATHERING };
-        self.review = Some(self.review.map_or(due, |review| review.min(due)));
+        let turnover = self.device.upstream.demand.borrow().turnover;
+        let before = std::mem::replace(&mut self.turnover, turnover);
+        if turnover != before {
+            let due = Instant::now() + if turnover[0] == before[0] { LINGER } else { GATHERING };
+            self.review = Some(self.review.map_or(due, |review| review.min(due)));
+        }
+    }
+
+    /// Asking again tells a stream that is dead from one that has nothing left to tell. Says whether any is to be.
+    fn notice_phases(&mut self) -> bool {
+        let mut is_any_quiet = false;
+        for run in self.runs.iter().filter(|run| !run.is_waiting && !run.task.is_aborted()) {
+            match run.inlet.phase() {
+                Phase::Live => self.has_taken[usize::from(is_read(run.ask.request.pace))] = true,
+                Phase::Stale | Phase::Silent => {
+                    run.task.abort();
+                    is_any_quiet = true;
+                }
+                _ => {}
+            }
+        }
+        self.leniency = MAX_LENIENCY.min(self.leniency << u32::from(is_any_quiet));
+        is_any_quiet
     }
 
     /// Drops the fetches whose reads are over, and gives new reads one. Says whether anything changed.
@@ -239,12 +281,9 @@ impl<'a, C: Connection> Driver<'a, C> {
         else {
             return self.wants.len() < count;
         };
-        // A read does not wait for the next check of what was in the way.
-        let is_checked = |path: &Path| {
-            self.runs.iter().any(|run| !is_read(run.ask.request.pace) && run.ask.request.paths.contains(path))
-        };
-        if !self.wants.iter().any(|(pace, _)| is_read(*pace)) {
-            self.planner.obstacles.retain(|path, (phase, _)| is_lasting(path, *phase) || is_checked(path));
+        if self.reads_recheck <= Instant::now() && !self.wants.iter().any(|(pace, _)| is_read(*pace)) {
+            self.planner.obstacles[1].clear();
+            self.reads_recheck = Instant::now() + RECHECK.0;
         }
         let picks: Vec<_> = reads.into_iter().map(|(_, pick)| pick).collect();
         self.wants.push((latest, Sets::new(self.device.schema(), picks.len()).union(&picks)));
@@ -267,26 +306,30 @@ impl<'a, C: Connection> Driver<'a, C> {
         debug!(device = %device.name, pace = ?request.pace, obstacle = ?ask.obstacle, "asking for {paths:?}");
         let mut stream = Stream::new(ask.duty.clone(), request.pace, paths, true, Instant::now());
         ask.obstacle.iter().for_each(|(phase, reason)| stream.enter(*phase, Some(reason.clone()), Instant::now()));
+        stream.leniency = self.leniency;
         let inlet = Arc::new(Inlet::open(device, stream));
-        let (own, obstacle) = (inlet.clone(), ask.obstacle.as_ref().map(|(phase, _)| *phase));
-        let is_learnt = request.paths.iter().all(|path| self.planner.obstacles.contains_key(path));
+        let (own, has_obstacle) = (inlet.clone(), ask.obstacle.is_some());
+        let is_learnt =
+            !is_read(request.pace) && request.paths.iter().all(|path| self.planner.obstacles[0].contains_key(path));
         let task = self.spawn(&inlet, async move {
-            let Some(phase) = obstacle else {
+            if !has_obstacle {
                 return match connection.follow(&request, &own).await {
                     Ok(()) => Outcome::Done,
-                    Err(reason @ (Trouble::Refused(_) | Trouble::Absent(_))) if own.phase() == Phase::Starting => {
+                    Err(reason) if reason.is_about_paths() && own.phase() == Phase::Starting => {
                         probe::culprits(device, connection, &request, reason)
                             .await
                             .map_or_else(Outcome::Failed, Outcome::Refused)
                     }
                     Err(trouble) => Outcome::Failed(trouble),
                 };
-            };
+            }
             if !is_learnt {
                 return Outcome::Done;
             }
+            let mut pause = RECHECK.0;
             loop {
-                sleep(RECHECK[usize::from(is_lasting(&request.paths[0], phase))]).await;
+                sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                pause = RECHECK.1.min(pause * 2);
                 if probe::attempt(device, connection, &request).await.is_ok() {
                     return Outcome::Cured;
                 }
@@ -309,19 +352,32 @@ impl<'a, C: Connection> Driver<'a, C> {
             Outcome::Done => return Ok(false),
             // It stays on show until the next attempt has its outcome.
             Outcome::Due => self.runs[position].task.abort(),
-            Outcome::Cured => paths.iter().for_each(|path| drop(self.planner.obstacles.remove(path))),
+            Outcome::Cured => paths.iter().for_each(|path| drop(self.planner.obstacles[0].remove(path))),
             Outcome::Failed(trouble @ (Trouble::Lost(_) | Trouble::Denied(_))) => return Err(trouble),
             Outcome::Failed(Trouble::TooFast(least)) if matches!(pace, Pace::Every(period) if period < least) => {
-                self.planner.least_period = least;
+                self.device.report_error(&format!("it refuses to send {pace}, and is asked {}", Pace::Every(least)));
+                self.planner.asking.least_period = least;
             }
             Outcome::Failed(trouble) => return Ok(self.try_later(position, &trouble)),
             // Each half is taken, so it was too long.
             Outcome::Refused(culprits) if culprits.is_empty() => {
-                self.planner.asking.max_paths = paths.len().div_ceil(2)
+                self.planner.asking.max_paths = paths.len().div_ceil(2);
+                self.device.report_error(&format!(
+                    "it refuses {} paths in one request, and is asked for half as many",
+                    paths.len()
+                ));
             }
             Outcome::Refused(culprits) => {
+                let kind = usize::from(is_read(pace));
+                self.has_taken[kind] |= culprits.len() < paths.len();
                 for (path, trouble) in culprits {
-                    let (text, is_absent) = (path.to_text(self.device.schema()), matches!(trouble, Trouble::Absent(_)));
+                    let (text, is_absent) = (
+                        path.to_text(self.device.schema()),
+                        matches!(
+                            (&trouble, self.has_taken[kind]),
+                            (Trouble::Absent(_), _) | (Trouble::Unimplemented(_), true)
+                        ),
+                    );
                     if pace == Pace::OnChange {
                         self.device
                             .report_error(&format!("{text} is sampled, since it is refused on change: {trouble}"));
@@ -329,7 +385,7 @@ impl<'a, C: Connection> Driver<'a, C> {
                     } else {
                         self.device.report_error(&format!("{text} is refused: {trouble}"));
                         let phase = if is_absent { Phase::Absent } else { Phase::Refused };
-                        self.planner.obstacles.insert(path, (phase, trouble.to_string()));
+                        self.planner.obstacles[kind].insert(path, (phase, trouble.to_string()));
                     }
                 }
             }
@@ -368,16 +424,23 @@ impl<'a, C: Connection> Driver<'a, C> {
 
     fn retire_what_is_replaced(&mut self) {
         let sets = Sets::new(self.device.schema(), 0);
-        let is_coming =
-            |run: &&Run| !run.is_obsolete && run.inlet.phase() == Phase::Starting && !is_read(run.ask.request.pace);
-        let coming: Vec<_> = self.runs.iter().filter(is_coming).map(|run| run.ask.duty.clone()).collect();
+        let coming = self
+            .runs
+            .iter()
+            .filter(|run| !run.is_obsolete && run.ask.obstacle.is_none() && !is_read(run.ask.request.pace));
+        let coming =
+            coming.map(|run| (run.ask.duty.clone(), run.inlet.phase())).filter(|(_, phase)| *phase != Phase::Live);
+        let coming: Vec<_> = coming.collect();
         let is_awaited = |run: &Run| {
-            let overlaps = |duty: &Option<(Pick, Pace)>| {
-                duty.as_ref()
-                    .zip(run.ask.duty.as_ref())
-                    .is_none_or(|((a, _), (b, _))| !sets.intersection(a, b).is_nothing())
+            let own = run.inlet.phase();
+            let is_successor = |(duty, phase): &(Option<(Pick, Pace)>, Phase)| {
+                (own == Phase::Live || *phase == Phase::Starting)
+                    && duty
+                        .as_ref()
+                        .zip(run.ask.duty.as_ref())
+                        .is_none_or(|((a, _), (b, _))| !sets.intersection(a, b).is_nothing())
             };
-            !is_read(run.ask.request.pace) && run.inlet.phase() != Phase::Starting && coming.iter().any(overlaps)
+            !is_read(run.ask.request.pace) && own != Phase::Starting && coming.iter().any(is_successor)
         };
         let replaced = self.runs.extract_if(.., |run| run.is_obsolete && !is_awaited(run));
         // Stale data is withdrawn in its own time.
@@ -387,9 +450,4 @@ impl<'a, C: Connection> Driver<'a, C> {
 
 fn is_read(pace: Pace) -> bool {
     matches!(pace, Pace::Once(_))
-}
-
-/// Whether an obstacle is unlikely to go away.
-fn is_lasting(path: &Path, phase: Phase) -> bool {
-    phase == Phase::Absent && matches!(path, Path::Node(path) if path.keys.is_empty())
 }

@@ -26,6 +26,8 @@ pub(crate) struct Marks {
     /// Whether it begins and whether it ends all that the stream has now. What it had before goes with the end.
     pub is_first: bool,
     pub is_last: bool,
+    /// Whether it is of a whole update that may have further parts, which a pause ends.
+    pub is_open_ended: bool,
     /// Whether data is missing from it or before it.
     pub is_incomplete: bool,
     /// Another broker may say so.
@@ -33,7 +35,8 @@ pub(crate) struct Marks {
 }
 
 impl Marks {
-    pub const WHOLE: Self = Self { is_first: true, is_last: true, is_incomplete: false, is_stale: false };
+    pub const WHOLE: Self =
+        Self { is_first: true, is_last: true, is_open_ended: false, is_incomplete: false, is_stale: false };
 }
 
 /// Dropping it says that the stream is lost.
@@ -79,11 +82,11 @@ impl Inlet {
     pub fn take(
         &self,
         Batch { changes, problems, time }: Batch,
-        Marks { is_first, is_last, is_incomplete, is_stale }: Marks,
+        Marks { is_first, is_last, is_open_ended, is_incomplete, is_stale }: Marks,
     ) {
         self.accepted.cancel();
         let Some(id) = self.id else { return };
-        let (device, received) = (&self.device, Timestamp::now());
+        let (device, received) = (&self.device, self.device.now());
         let observed = time.filter(|&time| time >= EARLIEST_TIME).map(Timestamp::of_nanoseconds);
         let observed = observed.filter(|&observed| observed < received + Duration::from_hours(24));
         let leaves = |change: &Change| if let Change::Merge(_, row) = change { row.leaf_count() as u64 } else { 0 };
@@ -98,18 +101,17 @@ impl Inlet {
             let ageing = mirror.ageing;
             let Some(stream) = mirror.streams.get_mut(&id) else { return };
             stream.hear(observed, ageing, now, received);
-            stream.round_start.take_if(|_| is_first);
-            let round = mirror.round_of(id, now);
-            mirror.apply(device.schema(), id, &changes, now);
+            let is_first = is_first || (is_open_ended && stream.whole_since.is_none());
+            if is_first {
+                (stream.round_start, stream.is_open_ended) = (None, is_open_ended);
+            }
+            let round = mirror.apply(device.schema(), id, &changes, now);
             let Some(stream) = mirror.streams.get_mut(&id) else { return };
             let gaps_last = !is_first && (stream.period().is_none() || stream.whole_since.is_some());
             (stream.has_gaps, stream.is_told_stale) = (is_incomplete || (stream.has_gaps && gaps_last), is_stale);
             stream.whole_since = if is_first { round } else { stream.whole_since };
             if is_last {
-                let first = stream.whole_since.take();
-                stream.has_gaps |= first.is_none();
-                stream.rounds.retain(|&round| Some(round) >= first);
-                stream.enter(Phase::Live, None, now);
+                stream.end_whole(now);
             }
             if is_last && stream.period().is_some() {
                 mirror.publish_soon(now);
@@ -121,6 +123,11 @@ impl Inlet {
     pub fn sync(&self) {
         self.accepted.cancel();
         self.change(|stream, now| stream.enter(Phase::Live, None, now));
+    }
+
+    /// Until its next data.
+    pub fn report_stale(&self, is_stale: bool) {
+        self.change(|stream, _| stream.is_told_stale = is_stale);
     }
 
     pub fn describe(&self, pace: Pace, name: String) {

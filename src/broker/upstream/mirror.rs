@@ -53,12 +53,21 @@ pub(super) struct Mirror {
 impl Mirror {
     pub fn open(&mut self, stream: Stream) -> StreamId {
         self.last_stream += 1;
+        let fetch_start = matches!(stream.pace, Pace::Once(_)).then_some(stream.opened);
         self.streams.insert(self.last_stream, stream);
+        fetch_start.map(|now| self.round_of(self.last_stream, now, |_, _| false));
         self.last_stream
     }
 
-    pub fn apply(&mut self, schema: &Schema, id: StreamId, changes: &[Change], now: Instant) {
-        let Some(round) = self.round_of(id, now) else { return };
+    /// Returns the round that it is in.
+    pub fn apply(&mut self, schema: &Schema, id: StreamId, changes: &[Change], now: Instant) -> Option<u32> {
+        let first = changes
+            .iter()
+            .find_map(|change| if let Change::Merge(at, part) = change { Some((at, part)) } else { None });
+        let is_repeat = |root: &Row, round| {
+            first.is_none_or(|(at, part)| part.leaf_count() == 0 || root.round_of(schema, at, part) >= Some(round))
+        };
+        let round = self.round_of(id, now, is_repeat)?;
         let (stream, sets) = (&self.streams[&id], Sets::new(schema, changes.len()));
         for change in changes {
             match (change, &stream.duty) {
@@ -82,17 +91,18 @@ impl Mirror {
         let first = self.unpublished.map_or(now, |(first, _)| first);
         let due = if is_change && count < MAX_SEPARATE_CHANGES { now } else { (now + PAUSE).min(first + longest) };
         self.unpublished = Some((first, due));
+        Some(round)
     }
 
     /// The round for a stream's next data.
-    pub fn round_of(&mut self, id: StreamId, now: Instant) -> Option<u32> {
+    fn round_of(&mut self, id: StreamId, now: Instant, is_repeat: impl FnOnce(&Row, u32) -> bool) -> Option<u32> {
         if self.last_round == u32::MAX {
             // After years. Each stream starts over.
             (self.root, self.last_round) = Default::default();
             self.streams.values_mut().for_each(|stream| stream.withdraw(now));
         }
         let stream = self.streams.get_mut(&id)?;
-        if stream.needs_round(now) {
+        if stream.needs_round(now, |round| is_repeat(&self.root, round)) {
             self.last_round += 1;
             stream.add_round(self.last_round, self.ageing, now);
         }
@@ -131,18 +141,22 @@ impl Mirror {
 
     fn withdraw_what_is_replaced(&mut self, schema: &Schema, now: Instant) {
         let live = self.streams.values().filter(|stream| stream.phase == Phase::Live || stream.phase == Phase::Absent);
-        let live: Vec<_> = live.map(|stream| (stream.duty.clone(), stream.phase)).collect();
-        for stream in self.streams.values_mut().filter(|stream| stream.phase == Phase::Stale) {
-            let is_replaced = match &stream.duty {
+        let live: Vec<_> = live.map(|stream| (stream.duty.clone(), stream.phase, stream.opened)).collect();
+        let unasked = || {
+            live.iter().filter(|(duty, phase, _)| duty.is_none() && *phase == Phase::Live).map(|(.., opened)| *opened)
+        };
+        for stream in self.streams.values_mut().filter(|stream| matches!(stream.phase, Phase::Stale | Phase::Silent)) {
+            stream.is_replaced |= stream.duty.is_none() && unasked().any(|opened| opened > stream.quiet_since);
+            let is_void = match &stream.duty {
                 // Nothing tells its data from that of the others, and it must not pass as theirs.
-                None => live.iter().any(|(duty, phase)| duty.is_none() && *phase == Phase::Live),
+                None => unasked().next().is_some(),
                 Some((scope, pace)) => {
-                    let (sets, duties) = (Sets::new(schema, 0), live.iter().filter_map(|(duty, _)| duty.as_ref()));
+                    let (sets, duties) = (Sets::new(schema, 0), live.iter().filter_map(|(duty, ..)| duty.as_ref()));
                     let serving = duties.filter(|(_, own)| own.serves(*pace));
                     serving.fold(scope.clone(), |left, (other, _)| sets.difference(&left, other)).is_nothing()
                 }
             };
-            if is_replaced {
+            if is_void && stream.phase == Phase::Stale {
                 stream.withdraw(now);
             }
         }
@@ -166,12 +180,19 @@ impl Mirror {
                 stream.duty.as_ref().is_some_and(|(scope, _)| scope.at(schema, leaf).is_everything())
             };
             let answering = || self.streams.values().filter(has_leaf);
+            // A sample shows that a counter is gone, of which no change would tell.
+            let is_sampled = || answering().any(|stream| stream.phase == Phase::Live && stream.period().is_some());
             // Where streams overlap, a leaf has the stamp of only one of them.
+            let vouches = |stream: &Stream| {
+                stream.phase != Phase::Stale
+                    && stream.rounds.front().is_some_and(|&oldest| round >= oldest)
+                    && (stream.pace != Pace::OnChange || !is_sampled())
+            };
+            let is_outdated =
+                || answering().any(|stream| stream.phase == Phase::Live && !matches!(stream.pace, Pace::Once(_)));
             fresh.binary_search(&round).is_err()
-                && !answering().any(|stream| {
-                    stream.phase != Phase::Stale && stream.rounds.front().is_some_and(|&oldest| round >= oldest)
-                })
-                && (answering().any(|stream| stream.phase == Phase::Live) || stale.binary_search(&round).is_err())
+                && !answering().any(vouches)
+                && (stale.binary_search(&round).is_err() || is_outdated())
         };
         self.root.remove(schema, &Pick::Everything, &is_doomed);
     }

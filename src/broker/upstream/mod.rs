@@ -73,6 +73,3 @@ impl Upstream {
         RouterStatus { traffic: self.traffic.lock().clone(), leaves_out, streams }
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -7,9 +7,13 @@ use super::asks::{Path, Request};
 use super::driver::{Connection, Trouble};
 use super::inlet::Inlet;
 use crate::broker::Device;
+use crate::store::Pace;
 
 /// A request that is not refused by then counts as taken.
-const PATIENCE: Duration = Duration::from_secs(3);
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// In seconds, the longest first.
+const USUAL_LEAST_PERIODS: [u64; 6] = [60, 30, 10, 5, 2, 1];
 
 /// Makes a request only to see whether it is taken.
 pub(super) async fn attempt(
@@ -29,6 +33,14 @@ pub(super) async fn culprits(
     request: &Request,
     reason: Trouble,
 ) -> Result<Vec<(Path, Trouble)>, Trouble> {
+    match attempt(device, connection, request).await {
+        Ok(()) => return Err(Trouble::Ended(reason.to_string())),
+        Err(again) if again.is_about_paths() => {}
+        Err(other) => return Err(other),
+    }
+    if let (Pace::Every(period), Trouble::Refused(_)) = (request.pace, &reason) {
+        check_period(device, connection, request, period).await?;
+    }
     let (mut suspects, mut found) = (vec![(&request.paths[..], reason)], Vec::new());
     while let Some((paths, reason)) = suspects.pop() {
         if let [only] = paths {
@@ -38,10 +50,28 @@ pub(super) async fn culprits(
         for half in paths.chunks(paths.len().div_ceil(2)) {
             match attempt(device, connection, &Request { pace: request.pace, paths: half.into() }).await {
                 Ok(()) => {}
-                Err(reason @ (Trouble::Refused(_) | Trouble::Absent(_))) => suspects.push((half, reason)),
+                Err(reason) if reason.is_about_paths() => suspects.push((half, reason)),
                 Err(other) => return Err(other),
             }
         }
     }
     Ok(found)
+}
+
+/// Routers refuse a period that is too short in words of their own. One subscriber's haste must not cost all their data.
+async fn check_period(
+    device: &Arc<Device>,
+    connection: &impl Connection,
+    request: &Request,
+    refused: Duration,
+) -> Result<(), Trouble> {
+    let mut least = None;
+    for period in USUAL_LEAST_PERIODS.map(Duration::from_secs).into_iter().filter(|&period| period > refused) {
+        match attempt(device, connection, &Request { pace: Pace::Every(period), ..request.clone() }).await {
+            Ok(()) => least = Some(period),
+            Err(reason) if reason.is_about_paths() => break,
+            Err(other) => return Err(other),
+        }
+    }
+    least.map_or(Ok(()), |least| Err(Trouble::TooFast(least)))
 }

@@ -13,10 +13,13 @@ use crate::time::Timestamp;
 const FIRST_SIGN_TIMEOUT: Duration = Duration::from_secs(10);
 /// A pause this long ends the first round of a stream whose protocol has no word for that.
 const PAUSE: Duration = Duration::from_millis(250);
+/// The same for a whole update in parts that do not say so.
+const PAUSE_AFTER_PARTS: Duration = Duration::from_secs(1);
 /// For delays on the way, which matter with short periods.
 const SLACK: Duration = Duration::from_secs(1);
 /// Each round costs a pass over the data.
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
+const LONGEST_WALK: Duration = Duration::from_mins(5);
 const MAX_ROUNDS: usize = 1024;
 /// How far a device's time may be from ours, and still count as that of a sample.
 const SKEW: Duration = Duration::from_secs(10);
@@ -85,7 +88,15 @@ pub(super) struct Stream {
     pub round_start: Option<Instant>,
     /// The first of the rounds of a whole update that is on its way.
     pub whole_since: Option<u32>,
+    /// Whether only a pause ends that.
+    pub is_open_ended: bool,
+    pub is_replaced: bool,
+    /// Multiplies how long it may be silent.
+    pub leniency: u32,
     pub arrival: Option<Arrival>,
+    pub opened: Instant,
+    /// When it was last heard before its phase began.
+    pub quiet_since: Instant,
     /// When its phase began; or while it starts, its first data came.
     since: Instant,
     heard: Option<Instant>,
@@ -109,6 +120,11 @@ impl Stream {
             round_start,
             whole_since,
             arrival,
+            is_open_ended: false,
+            is_replaced: false,
+            leniency: 1,
+            opened: now,
+            quiet_since: now,
             since: now,
             heard,
         }
@@ -120,16 +136,28 @@ impl Stream {
 
     pub fn enter(&mut self, phase: Phase, reason: Option<String>, now: Instant) {
         (self.phase, self.reason, self.since) = (phase, reason, now);
+        self.quiet_since = self.heard.unwrap_or(self.quiet_since);
         if !matches!(phase, Phase::Starting | Phase::Live | Phase::Stale) {
             (self.rounds, self.round_start, self.whole_since, self.heard) = Default::default();
         }
     }
 
-    /// Whether the next data is to have a round of its own.
-    pub fn needs_round(&self, now: Instant) -> bool {
-        let is_over =
-            |start| self.period().is_some_and(|period| start + period.max(SHORTEST_ROUND).mul_f32(0.9) <= now);
-        self.round_start.is_none_or(is_over)
+    /// Whether the next data is to have a round of its own. A router may take many periods to walk a table, so a round
+    /// lasts until something in it comes again.
+    pub fn needs_round(&self, now: Instant, is_repeat: impl FnOnce(u32) -> bool) -> bool {
+        let Some((start, &round)) = self.round_start.zip(self.rounds.back()) else { return true };
+        self.period().is_some_and(|period| {
+            start + period.max(SHORTEST_ROUND).mul_f32(0.9) <= now
+                && (start + period + LONGEST_WALK <= now || is_repeat(round))
+        })
+    }
+
+    /// Ends a whole update: what was before it goes.
+    pub fn end_whole(&mut self, now: Instant) {
+        let first = self.whole_since.take();
+        self.has_gaps |= first.is_none();
+        self.rounds.retain(|&round| Some(round) >= first);
+        self.enter(Phase::Live, None, now);
     }
 
     /// Rounds pass only while data comes, so silence makes a stream stale and not empty.
@@ -150,6 +178,7 @@ impl Stream {
             Phase::Silent | Phase::Starting if self.heard.is_none() => self.enter(Phase::Starting, None, now),
             _ => {}
         }
+        self.is_replaced = false;
         // Of the messages of one sample, those about idle counters may have old times.
         let is_same_sample = self.heard.replace(now).is_some_and(|heard| now - heard < SHORTEST_ROUND / 2);
         let observed = observed.max(self.arrival.filter(|_| is_same_sample).and_then(|arrival| arrival.observed));
@@ -163,14 +192,20 @@ impl Stream {
     /// Moves on to the phase that is due.
     pub fn age(&mut self, ageing: Ageing, alarm: &mut Alarm) {
         let (period, now) = (self.period().unwrap_or_default(), alarm.now);
-        let patience = period.saturating_mul(ageing.missed_intervals) + SLACK;
+        let patience = (period.saturating_mul(ageing.missed_intervals) + SLACK) * self.leniency;
+        if self.is_open_ended
+            && self.whole_since.is_some()
+            && self.heard.is_some_and(|heard| alarm.is_due(heard + PAUSE_AFTER_PARTS))
+        {
+            self.end_whole(now);
+        }
         match (self.phase, self.heard) {
             // A read has its own time limit.
             _ if matches!(self.pace, Pace::Once(_)) => {}
-            (Phase::Starting, None) if alarm.is_due(self.since + patience.max(FIRST_SIGN_TIMEOUT)) => {
+            (Phase::Starting, None) if alarm.is_due(self.since + patience.max(FIRST_SIGN_TIMEOUT * self.leniency)) => {
                 self.enter(Phase::Silent, Some("the device has accepted it, but sends nothing".into()), now);
             }
-            (Phase::Starting, Some(heard)) => {
+            (Phase::Starting, Some(heard)) if !self.is_open_ended => {
                 // Some devices never say that it is complete.
                 let pause = if self.tells_its_end { FIRST_SIGN_TIMEOUT } else { PAUSE };
                 let has_had_rounds = !period.is_zero() && alarm.is_due(self.since + period * 2 + pause);
@@ -196,7 +231,9 @@ impl Stream {
     }
 
     pub fn cover(&self) -> Cover {
-        Cover { duty: self.duty.clone(), phase: self.told_phase(), has_gaps: self.has_gaps }
+        let first_round = self.rounds.front().copied().filter(|_| matches!(self.pace, Pace::Once(_)));
+        let (duty, phase) = (self.duty.clone(), self.told_phase());
+        Cover { duty, pace: self.pace, first_round, phase, has_gaps: self.has_gaps, is_replaced: self.is_replaced }
     }
 
     pub fn status(&self) -> StreamStatus {

@@ -20,9 +20,18 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct Demand {
-    /// With the number of those who want it.
-    pub wants: HashMap<(Pace, Pick), usize>,
+    /// Each with the number of those who want it.
+    pub streams: HashMap<(Pace, Pick), usize>,
+    pub reads: HashMap<(Pace, Pick), usize>,
+    /// How many of `streams` have come, and how many have gone.
+    pub turnover: [u64; 2],
     last_read: u64,
+}
+
+impl Demand {
+    fn of(&mut self, pace: Pace) -> &mut HashMap<(Pace, Pick), usize> {
+        if let Pace::Once(_) = pace { &mut self.reads } else { &mut self.streams }
+    }
 }
 
 /// A router is asked for it as long as it lives.
@@ -79,9 +88,11 @@ impl Want {
                     demand.last_read += 1;
                     *number = demand.last_read;
                 }
-                let count = demand.wants.entry(self.claim.clone()).or_default();
+                let count = demand.of(self.claim.0).entry(self.claim.clone()).or_default();
                 *count += 1;
-                *count == 1
+                let is_first = *count == 1;
+                demand.turnover[0] += u64::from(is_first && !matches!(self.claim.0, Pace::Once(_)));
+                is_first
             });
         }
     }
@@ -110,10 +121,11 @@ impl Want {
     fn coverage(&self, covers: &[Cover]) -> Coverage {
         let ((pace, pick), sets) = (&self.claim, Sets::new(self.device.schema(), 0));
         let is_relevant = |cover: &Cover| {
-            cover
-                .duty
-                .as_ref()
-                .is_none_or(|(scope, own)| own.serves(*pace) && !sets.intersection(scope, pick).is_nothing())
+            let is_fresh_enough = !matches!(pace, Pace::Once(_)) || cover.pace.serves(*pace);
+            let is_meant = |(scope, own): &(Pick, Pace)| {
+                own.serves(*pace) && is_fresh_enough && !sets.intersection(scope, pick).is_nothing()
+            };
+            !cover.is_replaced && cover.duty.as_ref().is_none_or(is_meant)
         };
         let relevant: Vec<_> = covers.iter().enumerate().filter(|(_, cover)| is_relevant(cover)).collect();
         let has = |phase| relevant.iter().any(|(_, cover)| cover.phase == phase);
@@ -123,19 +135,34 @@ impl Want {
             let scopes = asked.into_iter().filter(|cover| counts(cover)).filter_map(|cover| cover.duty.as_ref());
             // Of those without a scope, any may have some of it.
             scopes.fold(pick.clone(), |left, (scope, _)| sets.difference(&left, scope)).is_nothing()
-                || (unasked.iter().any(|cover| counts(cover))
-                    && unasked.iter().all(|cover| counts(cover) || cover.phase == Phase::Silent))
+                || (!unasked.is_empty() && unasked.iter().all(|cover| counts(cover)))
         };
+        let is_asked_again = |cover: &Cover| cover.phase == Phase::Stale && cover.duty.is_some();
         let is_known = !self.device.upstream.awaits_modules;
         let is_complete =
             is_known && is_met_by(&|cover| matches!(cover.phase, Phase::Live | Phase::Absent) && !cover.has_gaps);
         let is_stale = !is_complete && has(Phase::Stale);
         let is_settled =
-            is_complete || (is_known && is_met_by(&|cover| !matches!(cover.phase, Phase::Starting | Phase::Stale)));
+            is_complete || (is_known && is_met_by(&|cover| cover.phase != Phase::Starting && !is_asked_again(cover)));
         let phase = if is_stale { Phase::Stale } else { Phase::Live };
         let streams =
             relevant.iter().filter(|(_, cover)| cover.phase == phase).map(|(position, _)| *position).collect();
         Coverage { verdict: Verdict { is_complete, is_settled, is_stale, arrival: None }, streams }
+    }
+
+    /// Without what slower streams still hold, and the fetch did not bring. That makes it the reader's own.
+    fn as_fetched(&self, mut snapshot: Snapshot) -> Snapshot {
+        let (schema, (pace, pick)) = (self.device.schema(), &self.claim);
+        for cover in
+            snapshot.standing.covers.iter().filter(|cover| cover.phase == Phase::Live && cover.pace.serves(*pace))
+        {
+            if let Some(((scope, _), first)) = cover.duty.as_ref().zip(cover.first_round) {
+                snapshot
+                    .root
+                    .remove(schema, &Sets::new(schema, 0).intersection(scope, pick), &|round, _| round < first);
+            }
+        }
+        snapshot
     }
 
     /// Waits for a snapshot whose verdict passes.
@@ -157,11 +184,12 @@ impl Drop for Want {
     fn drop(&mut self) {
         if self.is_registered {
             self.device.upstream.demand.send_if_modified(|demand| {
-                let is_last = demand.wants.get_mut(&self.claim).is_some_and(|count| {
+                let is_last = demand.of(self.claim.0).get_mut(&self.claim).is_some_and(|count| {
                     *count -= 1;
                     *count == 0
                 });
-                is_last && demand.wants.remove(&self.claim).is_some()
+                demand.turnover[1] += u64::from(is_last && !matches!(self.claim.0, Pace::Once(_)));
+                is_last && demand.of(self.claim.0).remove(&self.claim).is_some()
             });
         }
     }
@@ -173,9 +201,7 @@ impl Device {
         let mut want = Want::unregistered(self, pick, Pace::Once(u64::MAX));
         let snapshot = self.store.snapshot();
         let mut found = Some((snapshot.clone(), want.judge(&snapshot)));
-        if found.as_ref().is_some_and(|(_, verdict)| !verdict.is_complete && !verdict.is_stale)
-            && !self.upstream.awaits_modules
-        {
+        if found.as_ref().is_some_and(|(_, verdict)| !verdict.is_settled) && !self.upstream.awaits_modules {
             want.register();
             *want.known.get_mut() = None;
             found = tokio::time::timeout(FETCH_TIMEOUT, want.until(|verdict| verdict.is_settled)).await.ok();
@@ -184,7 +210,7 @@ impl Device {
             Some((snapshot, verdict))
                 if verdict.is_complete && (self.is_router || self.is_own || snapshot.version > 0) =>
             {
-                return Ok((snapshot, verdict));
+                return Ok((want.as_fetched(snapshot), verdict));
             }
             _ if self.upstream.awaits_modules => "has not given its modules yet",
             Some(_) => "cannot give this data now",

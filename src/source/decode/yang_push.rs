@@ -20,6 +20,7 @@ pub(in crate::source) struct Notification {
 pub(in crate::source) struct Progress {
     /// Whether the transport may lose a message. Else a gap in the patch ids is only the device's way to count.
     is_lossy: bool,
+    has_had_update: bool,
     patch_id: Option<u32>,
     /// The part that is due, of an update that has begun.
     part: Option<u32>,
@@ -72,6 +73,20 @@ impl Notification {
         matches!(&*self.event.name, "push-update" | "push-change-update")
     }
 
+    /// Whether a router says that it has left changes out. Another broker sends all again by itself.
+    pub fn lacks_changes(&self) -> bool {
+        &*self.event.name == "push-change-update"
+            && self.event.child("incomplete-update").is_some()
+            && self.event.child("device").is_none()
+    }
+
+    /// Passes on a suspension, and its end.
+    pub fn pass_state_to(&self, inlet: &Inlet) {
+        if matches!(&*self.event.name, "subscription-suspended" | "subscription-resumed") {
+            inlet.report_stale(self.event.name.ends_with("suspended"));
+        }
+    }
+
     /// Why its subscription is over, if it is.
     pub fn end(&self) -> Option<String> {
         let reason = self.event.leaf("reason").or(self.event.leaf("error-id")).unwrap_or("no reason is given");
@@ -109,12 +124,14 @@ impl Notification {
             let patch = holder("datastore-changes").and_then(|changes| changes.child("yang-patch"));
             let id = patch.and_then(|patch| patch.leaf("patch-id")?.parse::<u32>().ok());
             let due = std::mem::replace(&mut progress.patch_id, id.map(|id| id.wrapping_add((part == parts).into())));
-            marks.is_incomplete |= progress.is_lossy && id.zip(due).is_some_and(|(id, due)| id != due);
+            marks.is_incomplete |=
+                progress.is_lossy && (!progress.has_had_update || id.zip(due).is_some_and(|(id, due)| id != due));
             patch.iter().flat_map(|patch| patch.children_named("edit")).for_each(|edit| _ = add_edit(&mut batch, edit));
         } else {
-            // Routers split a large sample without a word, so what one update lacks must age out.
-            let is_whole = !matches!(pace, Pace::Every(_)) || event.child("device").is_some();
+            // Routers split a large update without a word, so what a sample lacks must age out.
+            let is_whole = event.child("device").is_some();
             (marks.is_first, marks.is_last) = (is_whole && part == 1, is_whole && part == parts);
+            (marks.is_open_ended, progress.has_had_update) = (!is_whole && pace == Pace::OnChange, true);
             progress.patch_id = event.child("device").map(|_| 0);
             batch.children(
                 &NodeId::ROOT.into(),
@@ -160,7 +177,7 @@ fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
             (Some("after"), Some(keys)) => Insert::After(keys),
             _ => Insert::Last,
         };
-        batch.add(Change::Place(path, place));
+        batch.place(path, place)?;
     }
     Some(())
 }

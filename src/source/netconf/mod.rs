@@ -106,7 +106,14 @@ impl Session {
         self.rpc.establish(establish, sender, self.dialect).await?;
         inlet.accept(request.pace == Pace::OnChange);
         let (mut progress, pace) = (Progress::default(), request.pace);
-        while let Some((notification, size)) = notifications.recv().await {
+        while let Some(received) = notifications.recv().await {
+            let Some((notification, size)) = received.filter(|(notification, _)| !notification.lacks_changes()) else {
+                if pace == Pace::OnChange {
+                    return Err(Trouble::Ended("changes were lost, which nothing would bring again".into()));
+                }
+                continue;
+            };
+            notification.pass_state_to(inlet);
             if let Some(reason) = notification.end() {
                 return Err(Trouble::Ended(reason));
             }
@@ -158,7 +165,8 @@ impl From<RpcError> for Trouble {
         match period_hint {
             Some(least) => Self::TooFast(least.duration()),
             None if has(&["insufficient-resources", "resource-denied"]) => Self::Busy(words),
-            None if has(&["unknown-element", "unknown-namespace", "unchanging-selection"]) => Self::Absent(words),
+            None if has(&["unchanging-selection"]) => Self::Absent(words),
+            None if has(&["unknown-element", "unknown-namespace"]) => Self::Unimplemented(words),
             None => Self::Refused(words),
         }
     }

@@ -31,8 +31,8 @@ const MAX_HELD: usize = 64;
 /// Requests that the device has not answered. Further ones wait.
 const MAX_UNANSWERED: usize = 8;
 
-/// With its size.
-type Notifications = mpsc::Sender<(Notification, usize)>;
+/// Each with its size. None for one that could not be read, and may have been of any subscription.
+type Notifications = mpsc::Sender<Option<(Notification, usize)>>;
 
 pub(super) enum RpcError {
     Lost(String),
@@ -257,7 +257,12 @@ impl Exchange {
             }
             (root, _) => match root.and_then(Notification::of) {
                 Ok(notification) => self.route((notification, size)).await,
-                Err(reason) => self.device.report_bad_message(&reason),
+                Err(reason) => {
+                    self.device.report_bad_message(&reason);
+                    for subscriber in self.subscribers.values() {
+                        let _ = subscriber.send(None).await;
+                    }
+                }
             },
         }
     }
@@ -283,7 +288,7 @@ impl Exchange {
     async fn route(&mut self, (notification, size): (Notification, usize)) {
         let Some(id) = notification.subscription() else { return };
         if let Some(subscriber) = self.subscribers.get(&id) {
-            let _ = subscriber.send((notification, size)).await;
+            let _ = subscriber.send(Some((notification, size))).await;
         } else if self.unanswered.iter().any(|(call, _)| call.subscriber.is_some()) {
             let has_room = self.held.len() < MAX_HELD
                 && self.held.iter().map(|(_, size)| size).sum::<usize>() < self.wire.decoder.limit;

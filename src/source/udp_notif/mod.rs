@@ -108,6 +108,7 @@ impl Listener {
         let subscription =
             subscriptions.entry(key).or_insert(Subscription { pace: None, heard: now, streams: Vec::new() });
         (subscription.pace, subscription.heard) = (notification.pace().or(subscription.pace), now);
+        subscription.streams.iter().for_each(|(inlet, _)| notification.pass_state_to(inlet));
         let device = notification.is_update().then(|| self.senders.find(address.ip(), notification.device()));
         let Some((device, pace)) = device.flatten() else { return Ok(()) };
         let (pace, name) = (subscription.pace.unwrap_or(pace), name_of(&notification, id, address));

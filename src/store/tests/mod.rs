@@ -1,3 +1,4 @@
+mod in_place;
 mod patches;
 
 use std::sync::Arc;

@@ -1,0 +1,120 @@
+//! Takes the values of the routers, in any format, and checks each.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::grpc::{SUBSCRIBE, call, connect, fields, inner, varint};
+use crate::routers::{COUNTERS, Routers, nanoseconds_now, round_of};
+use crate::{Outcome, ensure};
+
+pub struct Tally {
+    interfaces: usize,
+    /// The last of each series.
+    rounds: Vec<u16>,
+    /// Values that are of a later round than the last of their series.
+    pub fresh: usize,
+    pub series: usize,
+    pub latencies: Vec<f64>,
+    fault: Option<String>,
+}
+
+impl Tally {
+    pub fn new(routers: &Routers) -> Self {
+        Self {
+            interfaces: routers.interfaces,
+            rounds: vec![0; routers.leaves()],
+            fresh: 0,
+            series: 0,
+            latencies: Vec::new(),
+            fault: None,
+        }
+    }
+
+    /// By the names of the router, the interface and the counter.
+    pub fn add(&mut self, [router, interface, counter]: [&[u8]; 3], value: u64) {
+        let index = |name: &[u8], start: &str| str::from_utf8(name).ok()?.strip_prefix(start)?.parse::<usize>().ok();
+        let mut check = || {
+            let series = [
+                index(router, "r")?,
+                index(interface, "eth")?,
+                COUNTERS.iter().position(|name| name.as_bytes() == counter)?,
+            ];
+            let last = self.rounds.get_mut((series[0] * self.interfaces + series[1]) * COUNTERS.len() + series[2])?;
+            let round = round_of(series, value)? as u16;
+            self.series += usize::from(*last == 0);
+            self.fresh += usize::from(round > *last);
+            *last = round.max(*last);
+            Some(())
+        };
+        if check().is_none() {
+            self.fault =
+                Some(format!("{:?} is not {value}", [router, interface, counter].map(String::from_utf8_lossy)));
+        }
+    }
+
+    fn add_gnmi(&mut self, response: &[u8]) {
+        /// The interface and the last name of a path.
+        fn ends<'a>(path: &'a [u8], before: [&'a [u8]; 2]) -> [&'a [u8]; 2] {
+            fields(path).filter(|(number, ..)| *number == 3).fold(before, |[interface, _], (.., element)| {
+                [Some(inner(element, &[2, 2])).filter(|key| !key.is_empty()).unwrap_or(interface), inner(element, &[1])]
+            })
+        }
+        let notification = inner(response, &[1]);
+        let (router, prefix) = (inner(notification, &[2, 4]), ends(inner(notification, &[2]), [&[], &[]]));
+        for (.., update) in fields(notification).filter(|(number, ..)| *number == 4) {
+            match (ends(inner(update, &[1]), prefix), inner(update, &[3])) {
+                ([_, b"description"], value) => {
+                    let sent = str::from_utf8(inner(value, &[1])).ok().and_then(|text| text.parse().ok());
+                    self.latencies.extend(sent.map(|sent| nanoseconds_now().saturating_sub(sent) as f64 / 1e6));
+                }
+                ([interface, counter], value) => self.add([router, interface, counter], varint(value, 3)),
+            }
+        }
+    }
+
+    pub fn checked(&self) -> Outcome<&Self> {
+        ensure(self.fault.is_none(), || self.fault.clone().unwrap_or_default()).map(|()| self)
+    }
+}
+
+/// A gNMI client with a connection of its own.
+pub struct Collector {
+    pub tally: Arc<Mutex<Tally>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Collector {
+    pub async fn start(address: &str, request: &[u8], routers: &Routers) -> Outcome<Self> {
+        let (connection, request) = (connect(address).await?, request.to_vec());
+        let tally = Arc::new(Mutex::new(Tally::new(routers)));
+        let own = tally.clone();
+        let task = tokio::spawn(async move {
+            let follow = async {
+                let mut responses = call(&connection, SUBSCRIBE, &request).await?;
+                loop {
+                    let response = responses.next().await?;
+                    own.lock().add_gnmi(&response);
+                }
+            };
+            let outcome: Outcome = follow.await;
+            own.lock().fault = outcome.err().map(|error| error.to_string());
+        });
+        Ok(Self { tally, _task: AbortOnDropHandle::new(task) })
+    }
+
+    pub fn fresh(&self) -> Outcome<usize> {
+        Ok(self.tally.lock().checked()?.fresh)
+    }
+
+    pub fn has_all(&self, routers: &Routers) -> bool {
+        self.tally.lock().series == routers.leaves()
+    }
+}
+
+/// The one that this share of the samples is at or below.
+pub fn quantile(mut samples: Vec<f64>, share: f64) -> Outcome<f64> {
+    samples.sort_by(f64::total_cmp);
+    Ok(*samples.get((samples.len() as f64 * share) as usize).ok_or("there are no samples")?)
+}

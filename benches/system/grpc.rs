@@ -1,0 +1,141 @@
+//! Just enough of protobuf and gRPC for the load, at little cost.
+
+use bytes::{Buf, Bytes, BytesMut};
+use h2::client::SendRequest;
+use h2::{RecvStream, SendStream};
+use prost::encoding::{decode_varint, encode_varint};
+use tokio::net::TcpStream;
+use tonic::codegen::http;
+
+use crate::{Outcome, ensure};
+
+pub const SUBSCRIBE: &str = "/gnmi.gNMI/Subscribe";
+pub const ESTABLISH: &str = "/tagpush.v1.Broker/EstablishSubscription";
+
+pub fn number(field: u64, value: u64) -> Vec<u8> {
+    let mut out = Vec::new();
+    [field << 3, value].into_iter().for_each(|varint| encode_varint(varint, &mut out));
+    out
+}
+
+pub fn nested(field: u64, parts: &[&[u8]]) -> Vec<u8> {
+    let mut out = Vec::new();
+    push_nested(&mut out, field, parts);
+    out
+}
+
+pub fn push_nested(out: &mut Vec<u8>, field: u64, parts: &[&[u8]]) {
+    encode_varint(field << 3 | 2, out);
+    encode_varint(parts.iter().map(|part| part.len() as u64).sum(), out);
+    parts.iter().for_each(|part| out.extend_from_slice(part));
+}
+
+pub fn text(field: u64, text: &str) -> Vec<u8> {
+    nested(field, &[text.as_bytes()])
+}
+
+/// The elements of a gNMI path. Those named `interface` have the key.
+pub fn elements(path: &str, key: &str) -> Vec<u8> {
+    let element = |name| {
+        nested(
+            3,
+            &[
+                &text(1, name),
+                &if name == "interface" { nested(2, &[&text(1, "name"), &text(2, key)]) } else { Vec::new() },
+            ],
+        )
+    };
+    path.split('/').flat_map(element).collect()
+}
+
+pub fn push_frame(out: &mut Vec<u8>, message: &[u8]) {
+    out.push(0);
+    out.extend((message.len() as u32).to_be_bytes());
+    out.extend_from_slice(message);
+}
+
+pub fn frame(message: &[u8]) -> Bytes {
+    let mut out = Vec::new();
+    push_frame(&mut out, message);
+    out.into()
+}
+
+/// Each field's number, and its varint or its bytes.
+pub fn fields(mut message: &[u8]) -> impl Iterator<Item = (u64, u64, &[u8])> {
+    std::iter::from_fn(move || {
+        let (key, value) = (decode_varint(&mut message).ok()?, decode_varint(&mut message).ok()?);
+        Some((key >> 3, value, message.split_off(..if key & 7 == 2 { value as usize } else { 0 })?))
+    })
+}
+
+/// The bytes of the first field with each of these numbers, one within the other.
+pub fn inner<'a>(message: &'a [u8], numbers: &[u64]) -> &'a [u8] {
+    numbers.iter().fold(message, |message, wanted| {
+        fields(message).find(|(number, ..)| number == wanted).map_or(&[], |(.., bytes)| bytes)
+    })
+}
+
+pub fn varint(message: &[u8], wanted: u64) -> u64 {
+    fields(message).find(|(number, ..)| *number == wanted).map_or(0, |(_, value, _)| value)
+}
+
+pub struct Messages {
+    stream: RecvStream,
+    unread: BytesMut,
+    _requests: Option<SendStream<Bytes>>,
+}
+
+impl Messages {
+    pub fn new(stream: RecvStream) -> Self {
+        Self { stream, unread: BytesMut::new(), _requests: None }
+    }
+
+    pub async fn next(&mut self) -> Outcome<Bytes> {
+        loop {
+            let length = self.unread.get(1..5).map(|mut length| length.get_u32() as usize + 5);
+            if let Some(length) = length.filter(|&length| length <= self.unread.len()) {
+                return Ok(self.unread.split_to(length).freeze().slice(5..));
+            }
+            let Some(data) = self.stream.data().await.transpose()? else {
+                return Err(format!("the stream has ended: {:?}", self.stream.trailers().await).into());
+            };
+            self.stream.flow_control().release_capacity(data.len())?;
+            self.unread.extend_from_slice(&data);
+        }
+    }
+}
+
+/// With the usual size of frames, and the windows that gRPC clients grow to.
+pub async fn connect(address: &str) -> Outcome<SendRequest<Bytes>> {
+    let tcp = TcpStream::connect(address).await?;
+    tcp.set_nodelay(true)?;
+    let mut builder = h2::client::Builder::new();
+    let (sender, connection) =
+        builder.initial_window_size(16 << 20).initial_connection_window_size(16 << 20).handshake(tcp).await?;
+    tokio::spawn(connection);
+    Ok(sender)
+}
+
+pub async fn call(connection: &SendRequest<Bytes>, method: &str, message: &[u8]) -> Outcome<Messages> {
+    let request = http::Request::post(format!("http://bench{method}"))
+        .header("content-type", "application/grpc")
+        .header("te", "trailers");
+    let (response, mut requests) = connection.clone().ready().await?.send_request(request.body(())?, false)?;
+    requests.send_data(frame(message), method != SUBSCRIBE)?;
+    let (head, body) = response.await?.into_parts();
+    ensure(!head.headers.contains_key("grpc-status"), || format!("{method}: {:?}", head.headers))?;
+    Ok(Messages { _requests: Some(requests), ..Messages::new(body) })
+}
+
+/// Of our own service. `filter` is an XPath or else a tag query; without a period, it is on change.
+pub fn establish(filter: &str, centiseconds: Option<u64>) -> Vec<u8> {
+    let trigger = centiseconds.map_or(nested(4, &[]), |period| nested(3, &[&number(1, period)]));
+    [nested(1, &[&text(if filter.starts_with('/') { 2 } else { 1 }, filter)]), trigger].concat()
+}
+
+/// Of gNMI, for a node of each interface of all targets. Without a period, it is on change.
+pub fn subscribe(node: &str, period: Option<std::time::Duration>) -> Vec<u8> {
+    let mode = period.map_or(number(2, 1), |period| [number(2, 2), number(3, period.as_nanos() as u64)].concat());
+    let subscription = nested(2, &[&nested(1, &[&elements(&format!("interfaces/interface/{node}"), "*")]), &mode]);
+    nested(1, &[&nested(1, &[&text(4, "*")]), &subscription, &number(8, 2)])
+}

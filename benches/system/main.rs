@@ -1,0 +1,70 @@
+//! Whole processes on loopback, each beside its baseline. `scripts/bench` installs the peers, and runs this.
+//!
+//! The routers and the baselines are further processes of this program, so that no cost of theirs is counted as the
+//! broker's. The run fails if a value arrives wrong, or a row misses its target.
+
+mod bare;
+mod collector;
+mod fan_out;
+mod grpc;
+mod netconf;
+mod process;
+mod relay;
+mod routers;
+mod scale;
+
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+const PARTS: [&str; 10] =
+    ["netconf", "fan-out", "gnmi", "kafka", "prometheus", "latency", "fleet", "subscriptions", "growth", "idle"];
+
+static HAS_MISSED: AtomicBool = AtomicBool::new(false);
+
+/// Prints a row. Lower is better, and the ratio is to be at most `target`.
+fn report(work: &str, ours: f64, baseline: f64, target: f64) {
+    let ratio = ours / baseline;
+    HAS_MISSED.fetch_or(ratio > target, Ordering::Relaxed);
+    let verdict = if ratio > target { "  MISSED" } else { "" };
+    println!("{work:<72} {ours:>10.2} {baseline:>10.2} {ratio:>7.3} {target:>6}{verdict}");
+}
+
+fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Outcome {
+    if holds { Ok(()) } else { Err(fault().into()) }
+}
+
+async fn run(part: &str) -> Outcome {
+    match part {
+        "netconf" => netconf::run().await,
+        "fan-out" => fan_out::run().await,
+        "gnmi" => relay::to_gnmi().await,
+        "kafka" => relay::to_kafka().await,
+        "prometheus" => relay::to_prometheus().await,
+        "latency" => relay::latency().await,
+        "fleet" => scale::fleet().await,
+        "subscriptions" => scale::subscriptions().await,
+        "growth" => scale::growth().await,
+        "idle" => scale::idle().await,
+        _ => Err(format!("the parts are {}", PARTS.join(", ")).into()),
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Outcome<ExitCode> {
+    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
+    match arguments[..] {
+        ["--routers", count, interfaces] => routers::serve(count.parse()?, interfaces.parse()?).await?,
+        ["--relay", address, ref routers @ ..] => bare::relay(address, routers)?,
+        ["--writer", address, sockets, bytes] => bare::write(address, sockets.parse()?, bytes.parse()?)?,
+        _ => {
+            println!("{:<72} {:>10} {:>10} {:>7} {:>6}", "work", "tagpush", "baseline", "ratio", "target");
+            for part in if arguments.is_empty() { &PARTS[..] } else { &arguments } {
+                run(part).await.map_err(|error| format!("{part}: {error}"))?;
+            }
+        }
+    }
+    Ok(if HAS_MISSED.load(Ordering::Relaxed) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}

@@ -1,0 +1,129 @@
+//! One push of 10,000 interfaces over NETCONF and SSH, beside libyang copying and printing the same tree.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{ChildStdin, ChildStdout, Command};
+use std::time::Instant;
+
+use yang5::context::{Context, ContextFlags};
+use yang5::data::{Data, DataFormat, DataParserFlags, DataPrinterFlags, DataTree, DataValidationFlags};
+
+use crate::collector::quantile;
+use crate::process::{Broker, Process};
+use crate::routers::as_xml;
+use crate::{Outcome, ensure, report};
+
+const INTERFACES: usize = 10_000;
+const PUSHES: u32 = 100;
+const YANG: &str = "urn:ietf:params:xml:ns:yang";
+pub const FILE_DEVICE: &str = "device = [{ name = 'r0', source = 'file', path = 'data.xml' }]";
+
+pub async fn run() -> Outcome {
+    let data = as_xml(INTERFACES);
+    let broker = Broker::start(FILE_DEVICE, &data).await?;
+    let mut session = Session::open(&broker)?;
+    let mut milliseconds = async |query, counters: usize| {
+        let pushes = async { (0..PUSHES).try_for_each(|_| session.push(query, counters)) };
+        let (before, (cpu, ())) =
+            (broker.metric("device_encodings_total").await?, broker.process.cpu_during(pushes).await?);
+        let encodings = broker.metric("device_encodings_total").await? - before;
+        ensure(encodings == f64::from(PUSHES), || format!("{encodings} encodings"))
+            .map(|()| cpu * 1e3 / f64::from(PUSHES))
+    };
+    let (whole, loss) =
+        (milliseconds("counter", 13).await?, milliseconds("loss and not path(\"//in-unknown-protos\")", 4).await?);
+    report("push over NETCONF and SSH: CPU ms, beside libyang's copy and print", whole, libyang(&data)?, 0.1);
+    report("the same of 4 loss counters: CPU ms, beside all 13", loss, whole, 0.5);
+    Ok(())
+}
+
+fn libyang(data: &str) -> Outcome<f64> {
+    let mut context = Context::new(ContextFlags::NO_YANGLIBRARY)?;
+    context.set_searchdir(concat!(env!("CARGO_MANIFEST_DIR"), "/yang"))?;
+    context.load_module("ietf-interfaces", None, &[])?;
+    let tree = DataTree::parse_string(
+        &context,
+        data,
+        DataFormat::XML,
+        DataParserFlags::NO_VALIDATION,
+        DataValidationFlags::empty(),
+    )?;
+    let once = |_| {
+        let (start, copy) = (Instant::now(), tree.duplicate()?);
+        let text = copy.print_string(DataFormat::XML, DataPrinterFlags::WITH_SIBLINGS | DataPrinterFlags::SHRINK)?;
+        let milliseconds = start.elapsed().as_secs_f64() * 1e3;
+        ensure(text.len() == data.len(), || "libyang prints other data".into()).map(|()| milliseconds)
+    };
+    quantile((0..9).map(once).collect::<Outcome<_>>()?, 0.5)
+}
+
+/// Through OpenSSH's client, with the cipher that it prefers.
+struct Session {
+    input: ChildStdin,
+    output: BufReader<ChildStdout>,
+    _ssh: Process,
+}
+
+impl Session {
+    fn open(broker: &Broker) -> Outcome<Self> {
+        let (host, port) = broker.netconf.split_once(':').ok_or("no port")?;
+        let options = [
+            "-F/dev/null",
+            "-oStrictHostKeyChecking=no",
+            "-oUserKnownHostsFile=/dev/null",
+            "-p",
+            port,
+            "-s",
+            host,
+            "netconf",
+        ];
+        let mut ssh = Process::start(Command::new("ssh").args(options), &[])?;
+        let (input, output) = ssh.child.stdin.take().zip(ssh.child.stdout.take()).ok_or("no pipes")?;
+        let mut session = Self { input, output: BufReader::with_capacity(1 << 20, output), _ssh: ssh };
+        session.exchange(
+            "hello",
+            "<capabilities><capability>urn:ietf:params:netconf:base:1.0</capability></capabilities>",
+        )?;
+        Ok(session)
+    }
+
+    fn exchange(&mut self, name: &str, content: &str) -> Outcome<String> {
+        let id = if name == "rpc" { " message-id='1'" } else { "" };
+        self.input.write_all(
+            format!("<{name}{id} xmlns='urn:ietf:params:xml:ns:netconf:base:1.0'>{content}</{name}>]]>]]>").as_bytes(),
+        )?;
+        self.receive()
+    }
+
+    fn receive(&mut self) -> Outcome<String> {
+        let mut message = Vec::new();
+        while !message.ends_with(b"]]>]]") {
+            ensure(self.output.read_until(b']', &mut message)? > 0, || "the session has ended".into())?;
+        }
+        self.output.skip_until(b'>')?;
+        Ok(String::from_utf8(message)?)
+    }
+
+    /// Each is the first of a new subscription, so nothing of it is encoded already.
+    fn push(&mut self, query: &str, counters: usize) -> Outcome {
+        let own = format!(
+            "xmlns='{YANG}:ietf-subscribed-notifications' xmlns:yp='{YANG}:ietf-yang-push' xmlns:ds='{YANG}:ietf-datastores'"
+        );
+        let terms = format!(
+            "<yp:datastore>ds:operational</yp:datastore><tag-query xmlns='urn:tagpush:yang:tagpush'>{query}</tag-query>\
+             <yp:periodic><yp:period>360000</yp:period></yp:periodic>"
+        );
+        let reply = self.exchange("rpc", &format!("<establish-subscription {own}>{terms}</establish-subscription>"))?;
+        let id = reply
+            .split("</id>")
+            .next()
+            .and_then(|start| start.rsplit('>').next())
+            .unwrap_or_default()
+            .parse::<u32>()
+            .map_err(|_| reply.clone())?;
+        let update = self.receive()?;
+        let found = update.matches("</in-").count() + update.matches("</out-").count();
+        let has_last = update.contains(&format!("<out-errors>{}<", crate::routers::value([0, INTERFACES - 1, 12], 1)));
+        ensure(found == INTERFACES * counters && has_last, || format!("the push has {found} counters"))?;
+        self.exchange("rpc", &format!("<delete-subscription {own}><id>{id}</id></delete-subscription>")).map(drop)
+    }
+}

@@ -1,0 +1,147 @@
+//! The processes that are measured, and what they cost.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::{Outcome, ensure};
+
+/// Killed on drop.
+pub struct Process {
+    pub child: Child,
+    folder: TempDir,
+}
+
+impl Process {
+    /// Runs in a folder of its own, with these files.
+    pub fn start(command: &mut Command, files: &[(&str, &str)]) -> Outcome<Self> {
+        let folder = TempDir::new()?;
+        files.iter().try_for_each(|(name, text)| fs::write(folder.path().join(name), text))?;
+        let log = fs::File::create(folder.path().join("log"))?;
+        let proxies = std::env::vars().filter(|(name, _)| name.to_lowercase().ends_with("_proxy"));
+        proxies.for_each(|(name, _)| _ = command.env_remove(name));
+        let spawned =
+            command.current_dir(folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn();
+        Ok(Self { child: spawned.map_err(|error| format!("{command:?}: {error}"))?, folder })
+    }
+
+    /// This program in another part.
+    pub fn own(arguments: &[&str]) -> Outcome<Self> {
+        Self::start(Command::new(std::env::current_exe()?).args(arguments), &[])
+    }
+
+    pub fn first_line(&mut self) -> Outcome<String> {
+        let mut line = String::new();
+        BufReader::new(self.child.stdout.as_mut().ok_or("no output")?).read_line(&mut line)?;
+        ensure(!line.is_empty(), || self.log()).map(|()| line)
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
+    }
+
+    /// In seconds, of user and system. The whole counts in ticks, and the threads that live count in nanoseconds.
+    pub fn cpu(&self) -> Outcome<f64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let ticks: f64 = stat
+            .rsplit(')')
+            .next()
+            .unwrap_or_default()
+            .split_whitespace()
+            .skip(11)
+            .take(2)
+            .flat_map(str::parse::<f64>)
+            .sum();
+        let of_thread = |task: fs::DirEntry| {
+            fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+        };
+        let threads: f64 =
+            fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten().filter_map(of_thread).sum();
+        Ok(f64::max(ticks / 100.0, threads / 1e9))
+    }
+
+    /// The CPU seconds that it takes while `work` runs.
+    pub async fn cpu_during<T>(&self, work: impl Future<Output = Outcome<T>>) -> Outcome<(f64, T)> {
+        let before = self.cpu()?;
+        let outcome = work.await?;
+        Ok((self.cpu()? - before, outcome))
+    }
+
+    /// A figure of /proc/PID/status, in bytes.
+    pub fn memory(&self, name: &str) -> Outcome<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1));
+        Ok(line.ok_or("the process has ended")?.parse::<f64>()? * 1024.0)
+    }
+
+    pub fn peak_megabytes(&self) -> Outcome<f64> {
+        Ok(self.memory("VmHWM")? / 1e6)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+}
+
+pub struct Broker {
+    pub process: Process,
+    pub grpc: String,
+    pub netconf: String,
+    http: String,
+}
+
+impl Broker {
+    pub async fn start(settings: &str, data: &str) -> Outcome<Self> {
+        let [grpc, netconf, http] = [free_address()?, free_address()?, free_address()?];
+        let settings = format!("{settings}\n[listen]\ngrpc = '{grpc}'\nnetconf = '{netconf}'\nhttp = '{http}'\n");
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tagpush"));
+        let process = Process::start(
+            command.args(["serve", "--config", "t.toml"]),
+            &[("t.toml", &settings), ("data.xml", data)],
+        )?;
+        until(async || Ok(process.log().contains("INFO ready"))).await.map_err(|_| process.log())?;
+        Ok(Self { process, grpc, netconf, http })
+    }
+
+    /// The sum of all series whose names and labels begin so.
+    pub async fn metric(&self, name: &str) -> Outcome<f64> {
+        let page = get_metrics(&self.http).await?;
+        let lines =
+            page.lines().filter(|line| line.strip_prefix("tagpush_").is_some_and(|line| line.starts_with(name)));
+        Ok(lines.flat_map(|line| line.rsplit(' ').next().unwrap_or_default().parse::<f64>()).sum())
+    }
+}
+
+pub fn free_address() -> Outcome<String> {
+    let ip = format!("127.{}.{}.{}", fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255));
+    Ok(std::net::TcpListener::bind((ip, 0))?.local_addr()?.to_string())
+}
+
+/// With the headers, and without compression.
+pub async fn get_metrics(address: &str) -> Outcome<String> {
+    let (mut stream, mut page) = (TcpStream::connect(address).await?, String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\nHost: bench\r\n\r\n").await?;
+    stream.read_to_string(&mut page).await?;
+    Ok(page)
+}
+
+pub async fn until(mut holds: impl AsyncFnMut() -> Outcome<bool>) -> Outcome {
+    let start = Instant::now();
+    while !holds().await.unwrap_or(false) {
+        ensure(start.elapsed() < Duration::from_secs(90), || "what was waited for did not come".into())?;
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
+}
+
+pub async fn pause(duration: Duration) -> Outcome {
+    tokio::time::sleep(duration).await;
+    Ok(())
+}

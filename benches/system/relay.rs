@@ -1,0 +1,220 @@
+//! 100 routers of 48 ports to a collector, through tagpush and through gnmic.
+
+use std::process::Command;
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use serde_json::{Map, Value as Json, json};
+use tokio::net::TcpStream;
+
+use crate::collector::{Collector, Tally, quantile};
+use crate::grpc::subscribe;
+use crate::process::{Broker, Process, free_address, get_metrics, pause, until};
+use crate::routers::{Routers, nanoseconds_now};
+use crate::{Outcome, ensure, report};
+
+const PERIOD: Duration = Duration::from_secs(2);
+const ROUNDS: u32 = 10;
+/// The share of the values that must arrive, or the machine was too busy to tell anything.
+const ENOUGH: f64 = 0.9;
+const LOCAL: &str = "[[receiver]]\nname = 'out'\ntls = false";
+const SUBSCRIPTION: &str =
+    "[[subscription]]\nname = 's'\nxpath = '/if:interfaces/interface/statistics'\nperiod = '2s'\nreceivers = ['out']";
+
+fn routers() -> Outcome<Routers> {
+    Routers::start(100, 48)
+}
+
+fn gnmic(routers: &Routers, has_changes: bool, more: &Json) -> Outcome<Process> {
+    let target = |(router, address)| (format!("r{router}"), json!({"address": address, "insecure": true}));
+    let path = |node| [format!("/interfaces/interface[name=*]/{node}")];
+    let mut config = json!({
+        "targets": routers.addresses.iter().enumerate().map(target).collect::<Map<_, _>>(),
+        "encoding": "proto",
+        "subscriptions": {"s": {"paths": path("statistics"), "stream-mode": "sample", "sample-interval": "2s"}},
+    });
+    if has_changes {
+        config["subscriptions"]["c"] = json!({"paths": path("description"), "stream-mode": "on-change"});
+    }
+    more.as_object().into_iter().flatten().for_each(|(name, value)| config[name] = value.clone());
+    let mut command = Command::new(std::env::var("GNMIC").map_err(|_| "GNMIC is not set; scripts/bench sets it")?);
+    Process::start(command.args(["--config", "gnmic.json", "subscribe"]), &[("gnmic.json", &config.to_string())])
+}
+
+async fn gnmic_serving(routers: &Routers, has_changes: bool) -> Outcome<(Process, String)> {
+    let address = free_address()?;
+    let process = gnmic(routers, has_changes, &json!({"outputs": {"out": {"type": "gnmi", "address": address}}}))?;
+    until(async || Ok(TcpStream::connect(&address).await.is_ok())).await.map_err(|_| process.log())?;
+    // It must know its targets before it is asked for all.
+    pause(PERIOD * 2).await.map(|()| (process, address))
+}
+
+/// Nanoseconds of CPU for each value that arrived, and megabytes.
+fn cost(process: &Process, cpu: f64, fresh: usize, routers: &Routers) -> Outcome<[f64; 2]> {
+    let sent = routers.leaves() as f64 * f64::from(ROUNDS);
+    ensure(fresh as f64 >= sent * ENOUGH, || format!("only {fresh} of {sent} values arrived\n{}", process.log()))?;
+    Ok([cpu * 1e9 / fresh as f64, process.peak_megabytes()?])
+}
+
+fn compare(output: &str, ours: [f64; 2], theirs: [f64; 2]) {
+    report(&format!("gNMI to {output}: CPU ns a leaf, beside gnmic"), ours[0], theirs[0], 0.1);
+    report(&format!("gNMI to {output}: peak MB, beside gnmic"), ours[1], theirs[1], 0.2);
+}
+
+pub async fn to_gnmi() -> Outcome {
+    let routers = routers()?;
+    let measure = async |process: &Process, address: &str, period| {
+        let collector = Collector::start(address, &subscribe("statistics", period), &routers).await?;
+        until(async || collector.fresh().map(|_| collector.has_all(&routers)))
+            .await
+            .map_err(|_| format!("{:?}", collector.fresh()))?;
+        pause(PERIOD * 2).await?;
+        let (before, (cpu, ())) = (collector.fresh()?, process.cpu_during(pause(PERIOD * ROUNDS)).await?);
+        cost(process, cpu, collector.fresh()? - before, &routers)
+    };
+    let broker = Broker::start(&routers.settings(""), "").await?;
+    let ours = measure(&broker.process, &broker.grpc, Some(PERIOD)).await?;
+    drop(broker);
+    // On change, it passes on each sample as it comes.
+    let (gnmic, address) = gnmic_serving(&routers, false).await?;
+    compare("gNMI", ours, measure(&gnmic, &address, None).await?);
+    Ok(())
+}
+
+pub async fn latency() -> Outcome {
+    let routers = routers()?;
+    let measure = async |address: &str, period| {
+        let load = Collector::start(address, &subscribe("statistics", period), &routers).await?;
+        let changes = Collector::start(address, &subscribe("description", None), &routers).await?;
+        until(async || Ok(load.has_all(&routers))).await?;
+        pause(PERIOD * 2).await?;
+        changes.tally.lock().latencies.clear();
+        pause(PERIOD * ROUNDS * 2).await?;
+        load.fresh()?;
+        quantile(changes.tally.lock().checked()?.latencies.clone(), 0.99)
+    };
+    let broker = Broker::start(&routers.settings(""), "").await?;
+    let ours = measure(&broker.grpc, Some(PERIOD)).await?;
+    drop(broker);
+    let address = free_address()?;
+    let relay = Process::own(
+        &["--relay", &address].into_iter().chain(routers.addresses.iter().map(String::as_str)).collect::<Vec<_>>(),
+    )?;
+    until(async || Ok(TcpStream::connect(&address).await.is_ok())).await?;
+    report(
+        "on change under that load: p99 ms, beside a bare gRPC relay",
+        ours,
+        measure(&address, Some(PERIOD)).await?,
+        2.0,
+    );
+    drop(relay);
+    let (_gnmic, address) = gnmic_serving(&routers, true).await?;
+    report("on change under that load: p99 ms, beside gnmic", ours, measure(&address, None).await?, 1.0);
+    Ok(())
+}
+
+/// Each sample is scraped once.
+pub async fn to_prometheus() -> Outcome {
+    let routers = routers()?;
+    let measure = async |process: &Process, address: &str| {
+        let mut tally = Tally::new(&routers);
+        let scrape = async |tally: &mut Tally| {
+            for line in get_metrics(address).await?.lines().filter(|line| line.starts_with("interfaces_")) {
+                let label = |name: &str| Some(line.split_once(&format!("{name}=\""))?.1.split('"').next()?.as_bytes());
+                let name =
+                    line.split('{').next().unwrap_or_default().trim_start_matches("interfaces_interface_statistics_");
+                let (counter, value) =
+                    (name.trim_end_matches("_total").replace('_', "-"), line.rsplit(' ').next().unwrap_or_default());
+                let [router, interface] =
+                    [label("device").or(label("source")), label("interface_name")].map(Option::unwrap_or_default);
+                tally.add([router, interface, counter.as_bytes()], value.parse::<f64>()? as u64);
+            }
+            Outcome::Ok(tally.checked()?.fresh)
+        };
+        until(async || scrape(&mut tally).await.map(|fresh| fresh >= routers.leaves() * 2)).await?;
+        let (mut ticks, before) = (tokio::time::interval_at(tokio::time::Instant::now() + PERIOD, PERIOD), tally.fresh);
+        let all = async {
+            for _ in 0..ROUNDS {
+                ticks.tick().await;
+                scrape(&mut tally).await?;
+            }
+            Ok(tally.fresh - before)
+        };
+        let (cpu, fresh) = process.cpu_during(all).await?;
+        cost(process, cpu, fresh, &routers)
+    };
+    let address = free_address()?;
+    let broker = Broker::start(
+        &format!("{}{LOCAL}\nprotocol = 'prometheus'\naddress = '{address}'\n{SUBSCRIPTION}", routers.settings("")),
+        "",
+    )
+    .await?;
+    let ours = measure(&broker.process, &address).await?;
+    drop(broker);
+    let gnmic = gnmic(&routers, false, &json!({"outputs": {"out": {"type": "prometheus", "listen": address}}}))?;
+    compare("Prometheus", ours, measure(&gnmic, &address).await?);
+    Ok(())
+}
+
+/// Both write gnmic's events, with LZ4. They are read afterwards.
+pub async fn to_kafka() -> Outcome {
+    let (routers, address) = (routers()?, free_address()?);
+    let _kafka = kafka(&address).await?;
+    let measure = async |process: Process, topic: &str| {
+        pause(PERIOD * 5).await?;
+        let (start, (cpu, ())) = (nanoseconds_now(), process.cpu_during(pause(PERIOD * ROUNDS)).await?);
+        let window = start..nanoseconds_now();
+        pause(PERIOD * 2).await?;
+        let megabytes = process.peak_megabytes()?;
+        Command::new("kill").args(["-STOP", &process.child.id().to_string()]).status()?;
+        Outcome::Ok([cost(&process, cpu, read_events(&address, topic, &routers, &window)?, &routers)?[0], megabytes])
+    };
+    let receiver = format!("{LOCAL}\nprotocol = 'kafka'\naddress = '{address}'\ntopic = 'ours'\nformat = 'event'");
+    let broker = Broker::start(&format!("{}{receiver}\n{SUBSCRIPTION}", routers.settings("")), "").await?;
+    let ours = measure(broker.process, "ours").await?;
+    let output = json!({"type": "kafka", "address": address, "topic": "theirs", "format": "event", "compression-codec": "lz4", "buffer-size": 10_000});
+    compare("Kafka", ours, measure(gnmic(&routers, false, &json!({"outputs": {"out": output}}))?, "theirs").await?);
+    Ok(())
+}
+
+async fn kafka(address: &str) -> Outcome<Process> {
+    let (jars, controller) =
+        (std::env::var("KAFKA_JARS").map_err(|_| "KAFKA_JARS is not set; scripts/bench sets it")?, free_address()?);
+    let properties = format!(
+        "process.roles=broker,controller\nnode.id=1\ncontroller.quorum.voters=1@{controller}\ncontroller.listener.names=CONTROLLER\n\
+         listeners=PLAINTEXT://{address},CONTROLLER://{controller}\nadvertised.listeners=PLAINTEXT://{address}\nlog.dirs=data\n"
+    );
+    let script = "java -cp \"$0\" kafka.tools.StorageTool format -t AAAAAAAAAAAAAAAAAAAAAQ -c k && exec java -Xmx1g -cp \"$0\" kafka.Kafka k >&2";
+    let process = Process::start(Command::new("sh").args(["-c", script, &format!("{jars}/*")]), &[("k", &properties)])?;
+    until(async || Ok(TcpStream::connect(address).await.is_ok())).await.map_err(|_| process.log())?;
+    Ok(process)
+}
+
+/// The number of fresh values whose time is in the window.
+fn read_events(address: &str, topic: &str, routers: &Routers, window: &std::ops::Range<u64>) -> Outcome<usize> {
+    let consumer: BaseConsumer = ClientConfig::new()
+        .set("bootstrap.servers", address)
+        .set("group.id", "bench")
+        .set("enable.auto.commit", "false")
+        .create()?;
+    let (mut partitions, mut tally) = (TopicPartitionList::new(), Tally::new(routers));
+    partitions.add_partition_offset(topic, 0, Offset::Beginning)?;
+    consumer.assign(&partitions)?;
+    while let Some(record) = consumer.poll(Duration::from_secs(3)) {
+        let events: Vec<Json> = serde_json::from_slice(record?.payload().unwrap_or_default())?;
+        for event in
+            events.iter().filter(|event| event["timestamp"].as_u64().is_some_and(|time| window.contains(&time)))
+        {
+            let [router, interface] =
+                ["source", "interface_name"].map(|tag| event["tags"][tag].as_str().unwrap_or_default().as_bytes());
+            for (path, value) in event["values"].as_object().into_iter().flatten() {
+                tally.add(
+                    [router, interface, path.rsplit('/').next().unwrap_or_default().as_bytes()],
+                    value.as_u64().unwrap_or_default(),
+                );
+            }
+        }
+    }
+    Ok(tally.checked()?.fresh)
+}

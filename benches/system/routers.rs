@@ -1,0 +1,196 @@
+//! Simulated gNMI routers with ietf-interfaces. Each sample has a notification for each interface, with 13 counters that
+//! have all changed. On change, they send the time as an interface's description.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use h2::{RecvStream, SendStream};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tonic::codegen::http;
+
+use crate::Outcome;
+use crate::grpc::{Messages, elements, frame, inner, nested, number, push_frame, push_nested, text, varint};
+use crate::process::Process;
+
+pub const COUNTERS: [&str; 13] = [
+    "in-octets",
+    "in-unicast-pkts",
+    "in-broadcast-pkts",
+    "in-multicast-pkts",
+    "in-discards",
+    "in-errors",
+    "in-unknown-protos",
+    "out-octets",
+    "out-unicast-pkts",
+    "out-broadcast-pkts",
+    "out-multicast-pkts",
+    "out-discards",
+    "out-errors",
+];
+/// Of all routers together.
+pub const CHANGES_PER_SECOND: u32 = 100;
+/// A value is its round times this, plus a number that only its own series is likely to have.
+const ROUND: u64 = 1_000_003;
+
+/// A router, an interface and a counter.
+pub type Series = [usize; 3];
+
+pub fn value([router, interface, counter]: Series, round: u64) -> u64 {
+    round * ROUND + (router * 130_003 + interface * 13 + counter) as u64 % ROUND
+}
+
+/// None for a value that is not of this series.
+pub fn round_of(series: Series, found: u64) -> Option<u64> {
+    Some(found / ROUND).filter(|&round| round > 0 && value(series, round) == found)
+}
+
+pub fn nanoseconds_now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
+}
+
+/// The first sample of the first router.
+pub fn as_xml(interfaces: usize) -> String {
+    let interface = |interface| {
+        let counters = COUNTERS
+            .iter()
+            .enumerate()
+            .map(|(counter, name)| format!("<{name}>{}</{name}>", value([0, interface, counter], 1)));
+        format!(
+            "<interface><name>eth{interface}</name><statistics>{}</statistics></interface>",
+            counters.collect::<String>()
+        )
+    };
+    let all: String = (0..interfaces).map(interface).collect();
+    format!("<interfaces xmlns=\"urn:ietf:params:xml:ns:yang:ietf-interfaces\">{all}</interfaces>")
+}
+
+pub struct Routers {
+    pub process: Process,
+    pub addresses: Vec<String>,
+    pub interfaces: usize,
+}
+
+impl Routers {
+    pub fn start(count: usize, interfaces: usize) -> Outcome<Self> {
+        let mut process = Process::own(&["--routers", &count.to_string(), &interfaces.to_string()])?;
+        Ok(Self { addresses: process.first_line()?.split_whitespace().map(Into::into).collect(), process, interfaces })
+    }
+
+    pub fn leaves(&self) -> usize {
+        self.addresses.len() * self.interfaces * COUNTERS.len()
+    }
+
+    /// For tagpush, with more keys for each.
+    pub fn settings(&self, more: &str) -> String {
+        let line = |(router, address)| format!("{{ name = 'r{router}', group = 'all', address = '{address}' }},\n");
+        let devices: String = self.addresses.iter().enumerate().map(line).collect();
+        format!("device = [{devices}]\n[[group]]\nname = 'all'\nsource = 'gnmi'\ntls = false\n{more}\n")
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Router {
+    index: usize,
+    count: usize,
+    interfaces: usize,
+}
+
+/// Prints their addresses.
+pub async fn serve(count: usize, interfaces: usize) -> Outcome {
+    let mut addresses = Vec::new();
+    for index in 0..count {
+        let (listener, router) = (TcpListener::bind("127.0.0.1:0").await?, Router { index, count, interfaces });
+        addresses.push(listener.local_addr()?.to_string());
+        tokio::spawn(async move {
+            while let Ok((tcp, _)) = listener.accept().await {
+                tokio::spawn(router.converse(tcp));
+            }
+        });
+    }
+    println!("{}", addresses.join(" "));
+    std::future::pending().await
+}
+
+impl Router {
+    async fn converse(self, tcp: TcpStream) -> Outcome {
+        tcp.set_nodelay(true)?;
+        let mut connection = h2::server::handshake(tcp).await?;
+        while let Some((request, response)) = connection.accept().await.transpose()? {
+            tokio::spawn(self.answer(request, response));
+        }
+        Ok(())
+    }
+
+    async fn answer(self, request: http::Request<RecvStream>, mut response: SendResponse<Bytes>) -> Outcome {
+        let mut out = response
+            .send_response(http::Response::builder().header("content-type", "application/grpc").body(())?, false)?;
+        if request.uri().path().ends_with("Capabilities") {
+            out.send_data(frame(&number(2, 2)), false)?;
+            return Ok(out.send_trailers(
+                [("grpc-status".parse()?, 0.into())].into_iter().collect::<http::HeaderMap<http::HeaderValue>>(),
+            )?);
+        }
+        let mut requests = Messages::new(request.into_body());
+        let request = requests.next().await?;
+        self.stream(
+            Some(varint(inner(&request, &[1, 2]), 3)).filter(|&interval| interval > 0).map(Duration::from_nanos),
+            out,
+        )
+        .await
+    }
+
+    async fn stream(self, interval: Option<Duration>, mut out: SendStream<Bytes>) -> Outcome {
+        let prefix = |interface, rest| {
+            nested(
+                2,
+                &[
+                    &elements(&format!("interfaces/interface{rest}"), &format!("eth{interface}")),
+                    &text(4, &format!("r{}", self.index)),
+                ],
+            )
+        };
+        let paths = COUNTERS.map(|name| nested(1, &[&elements(name, "")]));
+        let change = |interface| {
+            let update = nested(
+                4,
+                &[&nested(1, &[&elements("description", "")]), &nested(3, &[&text(1, &nanoseconds_now().to_string())])],
+            );
+            frame(&nested(1, &[&number(1, nanoseconds_now()), &prefix(interface, ""), &update]))
+        };
+        let sample = |round| {
+            let (mut all, mut updates, mut message, mut typed, time) =
+                (Vec::new(), Vec::new(), Vec::new(), Vec::new(), number(1, nanoseconds_now()));
+            for interface in 0..self.interfaces {
+                for (counter, path) in paths.iter().enumerate() {
+                    prost::encoding::uint64::encode(3, &value([self.index, interface, counter], round), &mut typed);
+                    push_nested(&mut updates, 4, &[path, &[3 << 3 | 2, typed.len() as u8], &typed]);
+                    typed.clear();
+                }
+                push_nested(&mut message, 1, &[&time, &prefix(interface, "/statistics"), &updates]);
+                push_frame(&mut all, &message);
+                [&mut updates, &mut message].into_iter().for_each(Vec::clear);
+            }
+            Bytes::from(all)
+        };
+        out.send_data(
+            if interval.is_some() { sample(1) } else { (0..self.interfaces).flat_map(change).collect() },
+            false,
+        )?;
+        out.send_data(frame(&number(3, 1)), false)?;
+        // Routers are not in step.
+        let period = interval.unwrap_or(Duration::from_secs(self.count as u64) / CHANGES_PER_SECOND);
+        let offset = period.mul_f64((self.index as f64 + fastrand::f64()) / self.count as f64);
+        let mut ticks = interval_at(Instant::now() + offset, period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        for round in 2.. {
+            ticks.tick().await;
+            out.send_data(
+                if interval.is_some() { sample(round) } else { change(fastrand::usize(..self.interfaces.min(100))) },
+                false,
+            )?;
+        }
+        Ok(())
+    }
+}

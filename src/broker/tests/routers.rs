@@ -1,0 +1,220 @@
+//! Demand and freshness, with a scripted router.
+
+use tokio_util::task::AbortOnDropHandle;
+
+use super::*;
+use crate::schema::NodeId;
+use crate::store::Pace;
+use crate::subscription::Source;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Script {
+    /// The requests that are open, each with a token that lives as long.
+    open: Vec<(std::sync::Weak<()>, Request)>,
+    made: usize,
+    names: Vec<&'static str>,
+    samples: u32,
+    delay: Duration,
+    least_period: Duration,
+    is_unreachable: bool,
+}
+
+#[derive(Clone, Default)]
+struct Router(Arc<Mutex<Script>>);
+
+impl Dial for Router {
+    type Connection = Self;
+
+    async fn connect(&self, _: &Arc<Device>) -> Result<Self, Trouble> {
+        if self.0.lock().is_unreachable { Err(Trouble::Lost("unreachable".into())) } else { Ok(self.clone()) }
+    }
+}
+
+impl Connection for Router {
+    fn modules(&self) -> &[String] {
+        &[]
+    }
+
+    async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+        let (token, delay) = (Arc::new(()), self.0.lock().delay);
+        if matches!(request.pace, Pace::Every(period) if period < self.0.lock().least_period) {
+            return Err(Trouble::Refused("bad interval".into()));
+        }
+        self.0.lock().open.push((Arc::downgrade(&token), request.clone()));
+        self.0.lock().made += 1;
+        sleep(delay).await;
+        self.sample(inlet);
+        inlet.sync();
+        loop {
+            match request.pace {
+                Pace::Once(_) => return Ok(()),
+                Pace::OnChange => std::future::pending().await,
+                Pace::Every(period) => sleep(period).await,
+            }
+            self.sample(inlet);
+        }
+    }
+
+    async fn lost(&self) -> String {
+        while !self.0.lock().is_unreachable {
+            sleep(SECOND / 10).await;
+        }
+        "lost".into()
+    }
+}
+
+impl Router {
+    fn start(script: Script) -> (Self, Lab, AbortOnDropHandle<()>) {
+        let router = Self(Mutex::new(Script { names: vec!["a", "b"], ..script }).into());
+        let (own, device) = (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), false)));
+        let lab = Lab::with(Some(device.clone()));
+        let run = async move {
+            let asking = Asking::default();
+            tokio::join!(device.keep_fresh(Ageing::default()), device.keep_asking(&own, &asking));
+        };
+        (router, lab, AbortOnDropHandle::new(tokio::spawn(run)))
+    }
+
+    fn sample(&self, inlet: &Inlet) {
+        let (mut script, mut batch) = (self.0.lock(), inlet.batch());
+        script.samples += 1;
+        let entries: Vec<_> = script
+            .names
+            .iter()
+            .map(|name| json!({"name": name, "statistics": {"in-errors": script.samples}}))
+            .collect();
+        batch.children(
+            &NodeId::ROOT.into(),
+            elements_of(&json!({"ietf-interfaces:interfaces": {"interface": entries}})).iter(),
+        );
+        inlet.take(batch.finish(None), Marks::default());
+    }
+
+    /// The pace and the number of paths of each open request.
+    fn load(&self) -> Vec<(String, usize)> {
+        let script = self.0.lock();
+        let open = script.open.iter().filter(|(token, _)| token.strong_count() > 0);
+        open.map(|(_, request)| (request.pace.to_string(), request.paths.len())).collect()
+    }
+}
+
+fn every(seconds: u32) -> Trigger {
+    Trigger::Periodic { period: Centiseconds(seconds * 100), anchor: None }
+}
+
+async fn follow(lab: &Lab, trigger: Trigger) -> Subscriber {
+    lab.try_establish(Filter::xpath(IN_ERRORS, Prefixes::default()).unwrap(), &["router"], trigger).await.unwrap()
+}
+
+/// The names of its interfaces or its number of edits, and its flags.
+async fn next_outline(subscriber: &Subscriber) -> String {
+    let (_, update) = next(subscriber).await;
+    let entries =
+        update["datastore-contents"]["ietf-interfaces:interfaces"]["interface"].as_array().into_iter().flatten();
+    let edits = update["datastore-changes"]["yang-patch"]["edit"].as_array().into_iter().flatten();
+    let words =
+        entries.map(|entry| &entry["name"]).chain(edits.map(|edit| &edit["operation"])).filter_map(Json::as_str);
+    let flags = ["tagpush:stale", "incomplete-update"].into_iter().filter(|flag| update.get(flag).is_some());
+    words.chain(flags).collect::<Vec<_>>().join(" ")
+}
+
+/// How many updates in a row are like this, and the first that is not.
+async fn run_of(subscriber: &Subscriber, outline: &str) -> (u32, String) {
+    for count in 0..100 {
+        let next = next_outline(subscriber).await;
+        if next != outline {
+            return (count, next);
+        }
+    }
+    panic!("it stays at {outline:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn subscribers_share_one_stream_at_the_fastest_period_which_ends_within_10_seconds_of_the_last() {
+    let (router, lab, _source) = Router::start(Script::default());
+    let mut subscribers = Vec::new();
+    for seconds in 2..12 {
+        subscribers.push(lab.establish("loss", &["router"], every(seconds)).await);
+    }
+    sleep(SECOND).await;
+    let [(pace, paths)] = &router.load()[..] else { panic!("{:?}", router.load()) };
+    assert_eq!((&**pace, router.0.lock().made), ("every 2s", 1));
+    subscribers.remove(0);
+    sleep(SECOND * 9).await;
+    assert_eq!(router.load(), [("every 3s".into(), *paths)]);
+    drop(subscribers);
+    sleep(SECOND * 9).await;
+    assert_eq!((router.load(), lab.broker.status().devices[3].leaves), (Vec::new(), 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_first_update_waits_for_the_data_and_says_so_if_that_takes_too_long() {
+    for (delay, first) in [(3, "a b"), (12, "incomplete-update")] {
+        for trigger in [every(3600), ON_CHANGE] {
+            let (_router, lab, _source) = Router::start(Script { delay: SECOND * delay, ..Script::default() });
+            let (start, subscriber) = (Instant::now(), follow(&lab, trigger).await);
+            assert_eq!(
+                (next_outline(&subscriber).await.as_str(), start.elapsed().as_secs()),
+                (first, delay.min(10).into())
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn g8_an_entry_that_is_no_longer_sampled_ages_out() {
+    let (router, lab, _source) = Router::start(Script::default());
+    let subscriber = follow(&lab, every(5)).await;
+    assert_eq!(next_outline(&subscriber).await, "a b");
+    router.0.lock().names.pop();
+    assert_eq!(run_of(&subscriber, "a b").await, (3, "a".into()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn p2_lost_data_is_stale_then_withdrawn_then_back_and_each_kind_of_subscriber_is_told() {
+    let (router, lab, _source) = Router::start(Script::default());
+    let parameters = Parameters {
+        source: Some(Source::Stream),
+        trigger: Some(Trigger::Event { replay_start: None }),
+        ..Parameters::default()
+    };
+    let events = lab.broker.establish(&user("ann", Role::Reader), parameters, None).await.unwrap();
+    let periodic = follow(&lab, every(7)).await;
+    assert_eq!(next_outline(&periodic).await, "a b");
+    let on_change = follow(&lab, ON_CHANGE).await;
+    assert_eq!(next_outline(&on_change).await, "a b");
+
+    router.0.lock().is_unreachable = true;
+    assert_eq!(run_of(&periodic, "a b tagpush:stale incomplete-update").await, (4, "incomplete-update".into()));
+    let told = [next_outline(&on_change).await, next_outline(&on_change).await];
+    assert_eq!(told, ["tagpush:stale incomplete-update", "delete delete incomplete-update"]);
+
+    router.0.lock().is_unreachable = false;
+    assert_eq!(run_of(&periodic, "incomplete-update").await.1, "a b");
+    assert_eq!(run_of(&on_change, "create incomplete-update").await.1, "a b");
+    assert_eq!([next(&events).await.0, next(&events).await.0], ["device-lost", "device-back"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_period_that_the_router_refuses_costs_nobody_their_data() {
+    let (router, lab, _source) = Router::start(Script { least_period: SECOND * 10, ..Script::default() });
+    let (slow, hasty) = (follow(&lab, every(20)).await, follow(&lab, every(1)).await);
+    assert_eq!([next_outline(&slow).await, next_outline(&hasty).await], ["a b", "a b"]);
+    assert_eq!(router.load(), [("every 10s".into(), 1)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn reads_at_the_same_time_share_fetches_and_leave_nothing_open() {
+    let (router, lab, _source) = Router::start(Script { delay: SECOND, ..Script::default() });
+    let who = user("ann", Role::Reader);
+    let read = || lab.broker.read(&who, Read { device: Some("router".into()), ..Read::default() });
+    let replies = futures_util::future::try_join_all((0..20).map(|_| read())).await.unwrap();
+    assert!(replies.iter().all(|reply| str::from_utf8(reply).unwrap().contains("in-errors")));
+    sleep(SECOND).await;
+    assert!(router.load().is_empty() && (1..=3).contains(&router.0.lock().made));
+    router.0.lock().is_unreachable = true;
+    sleep(SECOND).await;
+    assert!(read().await.is_err_and(|refusal| refusal.details.is_unavailable));
+}

@@ -1,0 +1,66 @@
+//! Merging and removing in place, held against the plain tree.
+
+use super::*;
+use crate::document::Prefixes;
+use crate::schema::{Kind, NodeId};
+use crate::selection::Sets;
+use crate::testing::random::World;
+
+#[test]
+fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round_goes() {
+    for seed in 0..200 {
+        let mut world = World::new(seed);
+        let (schema, mut root) = (world.model.schema.clone(), Row::default());
+        for round in 1..6 {
+            let (sample, before) = (world.data(), root.clone());
+            let text_before = sent(&schema, &before, &Pick::Everything);
+            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
+            root.remove(&schema, &Pick::Everything, &|stamp, _| stamp < round);
+            assert_eq!(root, data(&schema, &sample), "seed {seed}");
+            assert_eq!(sent(&schema, &before, &Pick::Everything), text_before, "a snapshot changed, seed {seed}");
+
+            let shared = root.clone();
+            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
+            root.remove(&schema, &Pick::Everything, &|stamp, _| stamp < round);
+            assert!(root.children().is_shared_with(shared.children()), "equal data was copied, seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn removing_what_is_picked_leaves_all_else_and_few_paths_cover_any_pick() {
+    let mut folded = 0;
+    for seed in 0..200 {
+        let mut world = World::new(seed);
+        let (model, whole) = (world.model.clone(), world.data());
+        let (schema, sets) = (&model.schema, Sets::new(&model.schema, 0));
+        let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
+        let pick = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
+
+        let values = |root: &Row, pick: &Pick| {
+            let mut all = Vec::new();
+            root.children().for_each_value(schema, pick, &mut NodeId::ROOT.into(), &mut |path, value| {
+                all.extend((!schema.node(path.node).is_key).then(|| (path.node, value.clone())));
+            });
+            all
+        };
+        let (whole, rest) = (data(schema, &whole), sets.difference(&Pick::Everything, &pick));
+        let mut root = whole.clone();
+        root.remove(schema, &pick, &|_, _| true);
+        assert_eq!(values(&root, &Pick::Everything), values(&whole, &rest), "seed {seed}");
+
+        let unfolded = pick.paths(schema, 10_000, &|_| false).len();
+        for cap in [1, 2, 5, 10_000] {
+            let paths = pick.paths(schema, cap, &|_| false);
+            let covered = sets.union(&paths.iter().map(|path| sets.of_path(path)).collect::<Vec<_>>());
+            assert!(sets.difference(&pick, &covered).is_nothing(), "seed {seed}, cap {cap}");
+            assert!(paths.len() <= cap.max(schema.children(NodeId::ROOT).count()), "seed {seed}, cap {cap}");
+            let is_keyless = |node| matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
+            assert!(
+                paths.iter().all(|path| !schema.lineage(schema.node(path.node).parent).into_iter().any(is_keyless))
+            );
+            folded += usize::from(paths.len() < unfolded);
+        }
+    }
+    assert!(folded > 10, "{folded}");
+}
