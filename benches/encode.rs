@@ -8,13 +8,14 @@ use std::hint::black_box;
 use std::process::ExitCode;
 
 use bytes::Bytes;
+use prost::encoding::encoded_len_varint;
 use tagpush::bench::Push;
 
 use self::support::{median, seconds};
 
 const INTERFACES: usize = 10_000;
 const ROUNDS: usize = 301;
-const TARGET: f64 = 3.0;
+const TARGET: f64 = 2.0;
 
 /// Each with whether it has 64 bits.
 const COUNTERS: [(&str, bool); 13] = [
@@ -34,6 +35,8 @@ const COUNTERS: [(&str, bool); 13] = [
 ];
 
 type Interface = (String, [u64; 13]);
+type Bare<'a> = &'a dyn Fn(&[Interface], usize) -> Vec<u8>;
+type Ours = fn(&Push) -> Vec<Bytes>;
 
 /// All the text between the values, joined wherever it can be.
 struct Fragments {
@@ -89,6 +92,48 @@ impl Fragments {
     }
 }
 
+/// A protobuf field of fewer than 128 bytes.
+fn field(number: u8, parts: &[&[u8]]) -> Vec<u8> {
+    let content = parts.concat();
+    [&[number << 3 | 2, content.len() as u8], &content[..]].concat()
+}
+
+/// The paths of gNMI updates: what stands before the name of an interface, and what after it for each counter.
+struct Paths(Vec<u8>, [Vec<u8>; 13]);
+
+impl Paths {
+    fn new(name: &str) -> Self {
+        let element = |name: &str, key: &[u8]| field(3, &[&field(1, &[name.as_bytes()]), key]);
+        let key = field(2, &[&field(1, &[b"name"]), &field(2, &[name.as_bytes()])]);
+        let mut before = [element("interfaces", &[]), element("interface", &key)].concat();
+        before.truncate(before.len() - name.len());
+        Self(before, COUNTERS.map(|(counter, _)| [element("statistics", &[]), element(counter, &[])].concat()))
+    }
+
+    /// All names have the same length.
+    fn write(&self, interfaces: &[Interface], capacity: usize) -> Vec<u8> {
+        let (mut out, mut entry) = (Vec::with_capacity(capacity), self.0.clone());
+        for (name, values) in interfaces {
+            entry.truncate(self.0.len());
+            entry.extend_from_slice(name.as_bytes());
+            for (rest, &value) in self.1.iter().zip(values) {
+                let (path, typed) = ((entry.len() + rest.len()) as u8, 1 + encoded_len_varint(value) as u8);
+                out.extend_from_slice(&[4 << 3 | 2, path + typed + 4, 1 << 3 | 2, path]);
+                out.extend_from_slice(&entry);
+                out.extend_from_slice(rest);
+                out.extend_from_slice(&[3 << 3 | 2, typed, 3 << 3]);
+                let mut value = value;
+                while value >= 0x80 {
+                    out.push(value as u8 | 0x80);
+                    value >>= 7;
+                }
+                out.push(value as u8);
+            }
+        }
+        out
+    }
+}
+
 fn nanoseconds_per_counter<T>(work: impl FnOnce() -> T) -> f64 {
     seconds(work) * 1e9 / (INTERFACES * COUNTERS.len()) as f64
 }
@@ -101,12 +146,17 @@ fn main() -> Result<ExitCode, Box<dyn std::error::Error>> {
 
     println!("format  bytes     bare loop  tagpush    ratio  (ns a counter, medians of {ROUNDS})");
     let mut is_on_target = true;
-    let json: fn(&Push) -> Bytes = Push::json;
-    for (format, fragments, encode) in [("JSON", Fragments::json(), json), ("XML", Fragments::xml(), Push::xml)] {
-        let expected = fragments.write(&interfaces, 0);
-        assert!(encode(&push) == expected, "the two write different {format}");
+    let (json, xml, paths) = (Fragments::json(), Fragments::xml(), Paths::new(&interfaces[0].0));
+    let formats: [(_, Bare<'_>, Ours); 3] = [
+        ("JSON", &|interfaces, capacity| json.write(interfaces, capacity), |push| vec![push.json()]),
+        ("XML", &|interfaces, capacity| xml.write(interfaces, capacity), |push| vec![push.xml()]),
+        ("gNMI", &|interfaces, capacity| paths.write(interfaces, capacity), Push::gnmi),
+    ];
+    for (format, write, encode) in formats {
+        let expected = write(&interfaces, 0);
+        assert!(encode(&push).concat() == expected, "the two write different {format}");
         let round = |_| {
-            let bare = nanoseconds_per_counter(|| fragments.write(black_box(&interfaces), expected.len()));
+            let bare = nanoseconds_per_counter(|| write(black_box(&interfaces), expected.len() + 1));
             (bare, nanoseconds_per_counter(|| encode(black_box(&push))))
         };
         let (bare, ours) = (0..ROUNDS).map(round).unzip();

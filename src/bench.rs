@@ -8,15 +8,17 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::broker::Model;
-use crate::encode::{Encoder, Encoding, SizeHint};
+use crate::encode::gnmi::{Style, Values, updates};
+use crate::encode::{Encoder, Encoding, Rows, SizeHint};
 use crate::schema::{ModuleSet, Schema};
 use crate::selection::{Filter, Pick};
-use crate::store::{Row, bind};
+use crate::store::{Row, Wanted, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
 /// Data of ietf-interfaces, and a query for part of it.
 pub struct Push {
     encoder: Encoder,
+    tags: Arc<TagIndex>,
     root: Row,
     pick: Pick,
     size_hints: [SizeHint; 2],
@@ -29,11 +31,22 @@ impl Push {
         let (root, _) = bind(&model.schema, &crate::document::parse(instance_data)?);
         let selection = Filter::tags(query)?.compile(&model.schema, &model.tags())?.selection;
         let pick = selection.fixed_pick().ok_or("the query depends on data")?.clone();
-        Ok(Self { encoder: Encoder::new(model.schema), root, pick, size_hints: Default::default() })
+        Ok(Self { tags: model.tags(), encoder: Encoder::new(model.schema), root, pick, size_hints: Default::default() })
     }
 
     pub fn json(&self) -> Bytes {
         self.encoder.contents(Encoding::Json, self.root.children(), &self.pick, &self.size_hints[0])
+    }
+
+    /// The updates of some notifications.
+    pub fn gnmi(&self) -> Vec<Bytes> {
+        let rows = Rows {
+            encoder: &self.encoder,
+            tags: &self.tags,
+            seen: (self.root.children(), &self.pick),
+            wanted: Wanted::All,
+        };
+        updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0).parts
     }
 
     pub fn xml(&self) -> Bytes {

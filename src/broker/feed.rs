@@ -16,6 +16,11 @@ use crate::schema::NodeId;
 use crate::selection::{Pick, Selection};
 use crate::store::{Changes, Children, Data, Edit, Operations, Row, Snapshot};
 
+/// Work on fewer values than this takes less time than handing it to another thread and back would add.
+const LIGHT_WORK: usize = 2048;
+/// After work on more, other tasks get their turn.
+const TINY_WORK: usize = 64;
+
 pub(super) struct Feed {
     scope: Arc<Scope>,
     /// Whether it needs leaves that the source reads only when asked.
@@ -38,10 +43,12 @@ pub(super) struct View {
     visible: OnceLock<Row>,
     /// None if libyang failed to evaluate the selection.
     pick: OnceLock<Option<Pick>>,
+    /// The number of its values, if they are few and quick to find.
+    few: OnceLock<Option<usize>>,
     leaf_count: OnceCell<usize>,
     contents: [OnceCell<Bytes>; 2],
-    /// The changes since the version before, and their encodings.
-    step: OnceCell<Arc<Changes>>,
+    /// The changes since the version that the first to ask came from, and their encodings.
+    step: OnceCell<(u64, Arc<Changes>)>,
     step_edits: Shared<(Encoding, Operations), Bytes>,
     others: Shared<Form, Arc<Parts>>,
 }
@@ -65,13 +72,13 @@ impl<K: PartialEq, V: Clone + Send + 'static> Shared<K, V> {
     }
 
     /// Without a key, it is made for the caller alone.
-    async fn get(&self, key: Option<K>, make: impl FnOnce() -> V + Send + 'static) -> V {
+    async fn get(&self, key: Option<K>, make: impl Future<Output = V>) -> V {
         let cell = key.map_or_else(Arc::default, |key| {
             let mut all = self.0.lock();
             let known = all.iter().find(|(known, _)| *known == key).map(|(_, cell)| cell.clone());
             known.unwrap_or_else(|| all.push_mut((key, Arc::default())).1.clone())
         });
-        cell.get_or_init(|| offload(make)).await.clone()
+        cell.get_or_init(|| make).await.clone()
     }
 }
 
@@ -127,6 +134,7 @@ impl Feed {
             snapshot,
             visible: OnceLock::new(),
             pick: OnceLock::new(),
+            few: OnceLock::new(),
             leaf_count: OnceCell::new(),
             contents: Default::default(),
             step: OnceCell::new(),
@@ -158,6 +166,24 @@ impl View {
         &self.snapshot
     }
 
+    fn few(&self) -> Option<usize> {
+        let Scope { device, selection, .. } = &*self.scope;
+        let (root, mut budget) = (Data::Container(self.snapshot.root.children()), LIGHT_WORK);
+        *self.few.get_or_init(|| root.count_within(device.schema(), NodeId::ROOT, selection.fixed_pick()?, &mut budget))
+    }
+
+    /// Does work on this view and any `other`: off the I/O threads, unless they are small.
+    pub async fn run<T: Send + 'static>(&self, other: Option<&Self>, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let Some(count) = self.few().filter(|_| other.is_none_or(|other| other.few().is_some())) else {
+            return offload(work).await;
+        };
+        let outcome = work();
+        if count > TINY_WORK {
+            tokio::task::yield_now().await;
+        }
+        outcome
+    }
+
     /// The values that it selects, or that are in these changes.
     pub async fn leaf_count(self: &Arc<Self>, changes: Option<Arc<Changes>>) -> usize {
         let view = self.clone();
@@ -171,9 +197,10 @@ impl View {
             }
             count
         };
-        match changes {
-            None => *self.leaf_count.get_or_init(|| offload(move || count(None))).await,
-            changes => offload(move || count(changes)).await,
+        match (changes, self.few()) {
+            (None, Some(count)) => count,
+            (None, None) => *self.leaf_count.get_or_init(|| offload(move || count(None))).await,
+            (changes, _) => self.run(None, move || count(changes)).await,
         }
     }
 
@@ -202,35 +229,53 @@ impl View {
             device.encodings.fetch_add(1, Ordering::Relaxed);
             device.model.encoder.contents(encoding, root, pick, &size_hints[encoding as usize])
         };
-        self.contents[encoding as usize].get_or_init(|| offload(encode)).await.clone()
+        self.contents[encoding as usize].get_or_init(|| self.run(None, encode)).await.clone()
     }
 
     pub async fn changes_since(self: &Arc<Self>, old: &Arc<Self>) -> Arc<Changes> {
-        let is_step = self.has_scope_of(old) && old.version() + 1 == self.version();
-        let (old, new) = (old.clone(), self.clone());
-        let diff = move || Arc::new(Changes::between(new.scope.device.schema(), old.selected(), new.selected()));
-        if is_step { self.step.get_or_init(|| offload(diff)).await.clone() } else { offload(diff).await }
+        let diff = async || {
+            let (earlier, new) = (old.clone(), self.clone());
+            let diff = move || Changes::between(new.scope.device.schema(), earlier.selected(), new.selected());
+            Arc::new(self.run(Some(old), diff).await)
+        };
+        if self.has_scope_of(old) {
+            let (since, changes) = self.step.get_or_init(|| async { (old.version(), diff().await) }).await;
+            if *since == old.version() {
+                return changes.clone();
+            }
+        }
+        diff().await
+    }
+
+    /// The version from which these changes lead to this view in one step, if they do.
+    pub fn start_of_step(&self, changes: &Arc<Changes>) -> Option<u64> {
+        self.step.get().filter(|(_, step)| Arc::ptr_eq(step, changes)).map(|(since, _)| *since)
     }
 
     /// The edits for changes that lead to this view.
     pub async fn edits(self: &Arc<Self>, changes: Arc<Changes>, encoding: Encoding, excluded: Operations) -> Bytes {
-        let is_step = self.step.get().is_some_and(|step| Arc::ptr_eq(step, &changes));
+        let is_step = self.start_of_step(&changes).is_some();
         let view = self.clone();
         let encode = move || {
             let ((root, pick), device) = (view.selected(), &view.scope.device);
             device.encodings.fetch_add(1, Ordering::Relaxed);
             device.model.encoder.edits(encoding, &changes, excluded, root, pick)
         };
-        self.step_edits.get(is_step.then_some((encoding, excluded)), encode).await
+        self.step_edits.get(is_step.then_some((encoding, excluded)), self.run(None, encode)).await
     }
 
-    pub async fn encoded(&self, form: Option<Form>, encode: impl FnOnce() -> Parts + Send + 'static) -> Arc<Parts> {
+    pub async fn encoded(
+        &self,
+        form: Option<Form>,
+        previous: Option<&Self>,
+        encode: impl FnOnce() -> Parts + Send + 'static,
+    ) -> Arc<Parts> {
         let device = self.scope.device.clone();
         let counted = move || {
             device.encodings.fetch_add(1, Ordering::Relaxed);
             Arc::new(encode())
         };
-        self.others.get(form, counted).await
+        self.others.get(form, self.run(previous, counted)).await
     }
 
     pub fn has_scope_of(&self, other: &Self) -> bool {

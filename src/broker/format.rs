@@ -60,7 +60,12 @@ pub(crate) trait Format: Send + Sync {
         false
     }
 
-    /// The leaves that it reads beside those that are selected.
+    /// Whether it reads leaves beside those that are selected.
+    fn has_labels(&self) -> bool {
+        false
+    }
+
+    /// Those leaves.
     fn also_needs(&self, _: &Schema, _selected: &Pick) -> Pick {
         Pick::Nothing
     }

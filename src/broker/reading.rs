@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
+use super::Broker;
 use super::access::Principal;
 use super::feed::{Feed, Form, View};
 use super::plan::{Plan, Strictness};
 use super::upstream::Verdict;
-use super::{Broker, offload};
 use crate::encode::{Encoding, Parts, Rows};
 use crate::refusal::Refusal;
 use crate::store::{Arrival, Changes, Operation, Operations, Wanted};
@@ -178,7 +178,7 @@ impl Reading {
             }
         };
         let form = Form { name: encoding.name(), variant: limit, aspect: Aspect::All, since: 0 };
-        self.view.encoded(self.patch.is_none().then_some(form), encode).await
+        self.view.encoded(self.patch.is_none().then_some(form), None, encode).await
     }
 
     /// Encodes what is gone, and then `aspect`. Those who give an equal `form` share the work, so `encode` must then
@@ -204,22 +204,26 @@ impl Reading {
             let since = previous.filter(|_| aspect != Aspect::All).map_or(0, |previous| previous.version());
             let form = form.filter(|_| is_shared).map(|(name, variant)| Form { name, variant, aspect, since });
             let (reading, encode) = (self.clone(), encode.clone());
-            all.push(self.view.encoded(form, move || reading.with_rows(aspect, encode)).await);
+            all.push(
+                self.view.encoded(form, previous.map(Arc::as_ref), move || reading.with_rows(aspect, encode)).await,
+            );
         }
         all
     }
 
-    /// Runs `work` on all its rows, off the I/O threads.
+    /// Runs `work` on all its rows, off the I/O threads if they are many.
     pub async fn consult<T: Send + 'static>(&self, work: impl FnOnce(&Rows<'_>) -> T + Send + 'static) -> T {
         let reading = self.clone();
-        offload(move || reading.with_rows(Aspect::All, work)).await
+        self.view.run(None, move || reading.with_rows(Aspect::All, work)).await
     }
 
     /// The changes, unless comparing with the reading before tells the same.
     fn churn(&self) -> Option<&Changes> {
-        let is_one_step =
-            self.previous.as_ref().is_some_and(|(previous, _)| previous.version() + 1 == self.view.version());
-        self.patch.as_ref().filter(|_| !is_one_step).map(|patch| &*patch.changes)
+        let previous = self.previous.as_ref().filter(|(previous, _)| previous.has_scope_of(&self.view));
+        let is_one_step = |changes| {
+            previous.is_some_and(|(previous, _)| self.view.start_of_step(changes) == Some(previous.version()))
+        };
+        self.patch.as_ref().filter(|patch| !is_one_step(&patch.changes)).map(|patch| &*patch.changes)
     }
 
     fn with_rows<T>(&self, aspect: Aspect, work: impl FnOnce(&Rows<'_>) -> T) -> T {

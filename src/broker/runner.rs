@@ -13,7 +13,6 @@ use foldhash::HashMap;
 use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
-use tokio_stream::wrappers::BroadcastStream;
 
 use super::courier::{Courier, LONGEST_SLEEP};
 use super::feed::{Feed, View};
@@ -21,7 +20,7 @@ use super::outbox::Outlook;
 use super::reading::{Patch, Reading};
 use super::upstream::{FIRST_DATA_TIMEOUT, Verdict, Want};
 use crate::selection::{Pick, Selection, Sets};
-use crate::store::{Changes, Pace, Snapshot};
+use crate::store::{Changes, Notice, Pace, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 use crate::time::Timestamp;
 
@@ -62,7 +61,7 @@ enum Hold {
 }
 
 enum News {
-    Snapshot(Snapshot),
+    Snapshot(Notice),
     Release,
 }
 
@@ -140,7 +139,7 @@ impl Runner {
             () = self.courier.new_orders() => {}
             Ok(()) = self.outlook.changed() => {}
             Some((device, news)) = self.news.next() => match news {
-                News::Snapshot(snapshot) => self.take(device, snapshot).await,
+                News::Snapshot(notice) => self.take(device, notice).await,
                 News::Release => self.release(device),
             },
             () = tokio::time::sleep(pause.unwrap_or_default()), if pause.is_some() => {}
@@ -210,12 +209,12 @@ impl Runner {
                 });
             let want = Arc::new(Want::new(feed.device(), needs.clone(), pace));
             let position = trigger.is_on_change().then(|| {
-                let (current, later) = feed.device().store.follow();
-                // The error says that versions were skipped, which their numbers show too.
-                let news = move |snapshot: Result<_, _>| {
-                    std::future::ready(snapshot.ok().map(|snapshot| (device, News::Snapshot(snapshot))))
-                };
-                self.news.push(BroadcastStream::new(later).filter_map(news).boxed());
+                let pick = feed.selection().fixed_pick().unwrap_or(&Pick::Everything);
+                let (current, follower) = feed.device().store.follow(feed.device().schema(), pick);
+                let news = stream::unfold(follower, move |follower| async move {
+                    Some(((device, News::Snapshot(follower.next().await)), follower))
+                });
+                self.news.push(news.boxed());
                 let (verdict, view) = (want.judge(&current), feed.view(current));
                 Position { sent: view.clone(), latest: view, verdict }
             });
@@ -268,11 +267,10 @@ impl Runner {
         }
     }
 
-    async fn take(&mut self, device: usize, snapshot: Snapshot) {
+    async fn take(&mut self, device: usize, Notice { snapshot, has_skipped }: Notice) {
         let Lane { feed, want, hold, position: Some(position), told } = &mut self.lanes[device] else { return };
         let view = feed.view(snapshot);
         if !matches!(hold, Hold::Until { .. }) {
-            let has_skipped = view.version() > position.latest.version() + 1;
             return self.move_to(device, view, has_skipped).await;
         }
         // The first data is no change.
@@ -287,8 +285,14 @@ impl Runner {
     }
 
     async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
-        let Lane { feed, want, position: Some(position), .. } = &mut self.lanes[device] else { return };
+        let Lane { feed, want, position: Some(position), told, .. } = &mut self.lanes[device] else { return };
         let changes = view.changes_since(&position.latest).await;
+        if changes.is_empty() && view.has_scope_of(&position.latest) {
+            // So that the old snapshot can go.
+            let told = told.as_mut().filter(|_| !self.courier.delivery.format.has_labels()).map(|(told, _)| told);
+            let equal = told.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
+            equal.for_each(|old| *old = view.clone());
+        }
         self.machine.on_change(device, &changes, has_skipped || view.is_incomplete());
         let (verdict, before) = (want.judge(view.snapshot()), position.verdict);
         let has_first_data = position.latest.version() == 0;

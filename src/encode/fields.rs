@@ -44,18 +44,17 @@ impl Payload {
 
     /// In one piece.
     pub fn joined(&self) -> Bytes {
-        self.slice(0..self.len())
+        if let [only] = &self.0[..] { only.clone() } else { self.0.concat().into() }
     }
 
-    /// Copies only if the range spans pieces.
-    pub fn slice(&self, range: Range<usize>) -> Bytes {
+    pub fn part(&self, range: Range<usize>) -> Self {
         let (mut parts, mut offset) = (Vec::new(), 0);
         for piece in &self.0 {
             let [start, end] = [range.start, range.end].map(|bound| bound.saturating_sub(offset).min(piece.len()));
             parts.extend((start < end).then(|| piece.slice(start..end)));
             offset += piece.len();
         }
-        if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
+        Self(parts)
     }
 
     pub fn pieces(&self) -> &[Bytes] {

@@ -1,7 +1,7 @@
 //! RFC 7951. Every member and item is written with a comma after it, and a closing bracket takes the last one back.
 
 use super::annotated::Annotations;
-use super::tree::{Syntax, Tag, push_integer};
+use super::tree::{Padded, Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value};
 
 pub(super) struct Json;
@@ -15,6 +15,19 @@ impl Syntax for Json {
     fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, _: &Schema) {
         out.extend_from_slice(tag.open);
         push_item(out, value);
+    }
+
+    #[inline(always)]
+    fn integer(out: &mut Vec<u8>, [open, _]: [Padded<'_>; 2], digits: &str, is_wide: bool) {
+        open.push_to(out);
+        if is_wide {
+            out.push(b'"');
+            out.extend_from_slice(digits.as_bytes());
+            out.extend_from_slice(b"\",");
+        } else {
+            out.extend_from_slice(digits.as_bytes());
+            out.push(b',');
+        }
     }
 
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &serde_json::Value, _: &Schema) {

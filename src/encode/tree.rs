@@ -14,11 +14,35 @@ pub(super) struct Tag<'a> {
     pub close: &'a [u8],
 }
 
+/// A part of a tag, with whatever follows it in memory.
+#[derive(Clone, Copy)]
+pub(super) struct Padded<'a> {
+    bytes: &'a [u8],
+    length: usize,
+}
+
+impl Padded<'_> {
+    /// To copy a fixed size and cut it takes two instructions, where the exact size takes a call.
+    #[inline(always)]
+    pub fn push_to(self, out: &mut Vec<u8>) {
+        match self.bytes.first_chunk::<32>() {
+            Some(chunk) if self.length <= chunk.len() => {
+                let end = out.len() + self.length;
+                out.extend_from_slice(chunk);
+                out.truncate(end);
+            }
+            _ => out.extend_from_slice(&self.bytes[..self.length]),
+        }
+    }
+}
+
 /// A text format for YANG data.
 pub(super) trait Syntax {
     /// The two parts of a [`Tag`]. `module` is the name and the namespace, where they must be stated.
     fn tag(name: &str, module: Option<(&str, &str)>) -> [String; 2];
     fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema);
+    /// The same for a leaf that is an integer, which `is_wide` if it has 64 bits.
+    fn integer(out: &mut Vec<u8>, tag: [Padded<'_>; 2], digits: &str, is_wide: bool);
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &serde_json::Value, schema: &Schema);
     fn open_container(out: &mut Vec<u8>, tag: Tag<'_>);
     /// Ends a container or a list entry.
@@ -53,6 +77,15 @@ impl Tags {
             tags.bounds.push([start, start + open.len(), tags.bytes.len()].map(|offset| offset as u32));
         }
         tags
+    }
+
+    #[inline]
+    fn padded(&self, node: NodeId) -> [Padded<'_>; 2] {
+        let [start, middle, end] = self.bounds[node.index()].map(|offset| offset as usize);
+        [
+            Padded { bytes: &self.bytes[start..], length: middle - start },
+            Padded { bytes: &self.bytes[middle..], length: end - middle },
+        ]
     }
 
     #[inline]
@@ -100,13 +133,24 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
             is_visible |= match data {
                 _ if node <= last_key => true,
                 Data::Leaf(value) => {
-                    S::leaf(self.out, self.tags.of(node), value, self.schema);
+                    self.leaf(node, value);
                     true
                 }
                 _ => self.node(self.tags.of(node), node, data, pick),
             };
         }
         is_visible
+    }
+
+    #[inline(always)]
+    fn leaf(&mut self, node: NodeId, value: &Value) {
+        let mut buffer = itoa::Buffer::new();
+        let digits = match *value {
+            Value::Integer(number) | Value::Int64(number) => buffer.format(number),
+            Value::Uint64(number) => buffer.format(number),
+            _ => return S::leaf(self.out, self.tags.of(node), value, self.schema),
+        };
+        S::integer(self.out, self.tags.padded(node), digits, !matches!(value, Value::Integer(_)));
     }
 
     pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &Pick) -> bool {

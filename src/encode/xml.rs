@@ -3,7 +3,7 @@
 use serde_json::Value as Json;
 
 use super::annotated::Annotations;
-use super::tree::{Syntax, Tag, push_integer};
+use super::tree::{Padded, Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value, qualify_path};
 
 pub(super) struct Xml;
@@ -26,6 +26,13 @@ impl Syntax for Xml {
             _ => push_other_value(out, value, schema),
         }
         out.extend_from_slice(tag.close);
+    }
+
+    #[inline(always)]
+    fn integer(out: &mut Vec<u8>, [open, close]: [Padded<'_>; 2], digits: &str, _: bool) {
+        open.push_to(out);
+        out.extend_from_slice(digits.as_bytes());
+        close.push_to(out);
     }
 
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &Json, schema: &Schema) {

@@ -52,6 +52,10 @@ impl Format for Metrics {
         true
     }
 
+    fn has_labels(&self) -> bool {
+        !self.labels.is_empty()
+    }
+
     fn also_needs(&self, schema: &Schema, selected: &Pick) -> Pick {
         label_needs(schema, selected, &self.labels)
     }

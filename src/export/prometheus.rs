@@ -78,6 +78,10 @@ struct Page {
 }
 
 impl Format for Page {
+    fn has_labels(&self) -> bool {
+        !self.labels.is_empty()
+    }
+
     fn also_needs(&self, schema: &Schema, selected: &Pick) -> Pick {
         label_needs(schema, selected, &self.labels)
     }

@@ -1,6 +1,7 @@
 //! TCP and TLS, for every protocol that dials or listens.
 
 mod dial;
+mod gather;
 mod listen;
 mod tls;
 mod watched;
@@ -14,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 pub(crate) use self::dial::{Address, Dialer};
+pub(crate) use self::gather::Gathering;
 pub(crate) use self::listen::{Incoming, Listener, Peer, Probation};
 pub(crate) use self::tls::{ClientTls, ServerTls};
 

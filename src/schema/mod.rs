@@ -218,6 +218,12 @@ impl Schema {
         std::iter::successors(within(NodeId(parent.0 + 1)), move |&child| within(self.node(child).end))
     }
 
+    /// None also if several modules have a child of this name.
+    pub fn only_child_named(&self, parent: NodeId, name: &[u8]) -> Option<NodeId> {
+        let mut named = self.children(parent).filter(|&child| self.node(child).name.as_bytes() == name);
+        named.next().filter(|_| named.next().is_none())
+    }
+
     /// A list's key leaves, in the order of its `key` statement; none for any other node.
     pub fn keys(&self, id: NodeId) -> impl DoubleEndedIterator<Item = NodeId> + ExactSizeIterator + use<> {
         let count = if let Kind::List { keys, .. } = self.node(id).kind { keys.into() } else { 0 };

@@ -70,8 +70,12 @@ impl Type {
 pub(super) struct Ranges(pub Box<[RangeInclusive<i128>]>);
 
 impl Ranges {
+    fn allow(&self, number: i128) -> bool {
+        self.0.iter().any(|range| range.contains(&number))
+    }
+
     fn check(&self, number: i128, what: &str, show: impl Fn(i128) -> String) -> Result<(), String> {
-        if self.0.iter().any(|range| range.contains(&number)) {
+        if self.allow(number) {
             return Ok(());
         }
         let parts: Vec<_> =
@@ -131,6 +135,17 @@ impl Schema {
         })
     }
 
+    /// None unless it is a leaf of an integer type that allows this number.
+    #[inline]
+    pub fn integer_value(&self, leaf: NodeId, number: i128) -> Option<Value> {
+        match (self.node(leaf).kind, self.node(leaf).value_type.as_deref()?) {
+            (super::Kind::Leaf, Type::Integer { is_signed, is_wide, ranges }) if ranges.allow(number) => {
+                Some(integer(number, *is_wide, *is_signed))
+            }
+            _ => None,
+        }
+    }
+
     /// What is no XPath stays text, for whoever uses it to refuse.
     pub fn xpath_value(&self, text: &str, declared: &Prefixes) -> Value {
         let module_of = |prefix, is_in_literal: bool| {
@@ -160,6 +175,14 @@ impl Schema {
     }
 }
 
+fn integer(number: i128, is_wide: bool, is_signed: bool) -> Value {
+    match (is_wide, is_signed) {
+        (false, _) => Value::Integer(number as i64),
+        (true, true) => Value::Int64(number as i64),
+        (true, false) => Value::Uint64(number as u64),
+    }
+}
+
 struct Parser<'a> {
     schema: &'a Schema,
     leaf: NodeId,
@@ -181,11 +204,7 @@ impl Parser<'_> {
             Type::Integer { is_signed, is_wide, ranges } => {
                 let number: i128 = word.parse().map_err(|_| "is not an integer")?;
                 ranges.check(number, "range", |bound| bound.to_string())?;
-                Ok(match (is_wide, is_signed) {
-                    (false, _) => Value::Integer(number as i64),
-                    (true, true) => Value::Int64(number as i64),
-                    (true, false) => Value::Uint64(number as u64),
-                })
+                Ok(integer(number, *is_wide, *is_signed))
             }
             &Type::Decimal { scale, ref ranges } => {
                 let digits = parse_decimal(word, scale.into())

@@ -100,6 +100,34 @@ impl Pick {
         cases.filter(|cases| cases.key == key).into_iter().flat_map(|cases| cases.by_value.keys())
     }
 
+    /// The nodes that it picks whole, each with the first key of the outermost entry if it names that. None if there
+    /// are more than `limit`.
+    pub fn ends(&self, schema: &Schema, limit: usize) -> Option<Vec<(NodeId, Option<Value>)>> {
+        let (mut ends, mut open) = (Vec::new(), vec![(self, NodeId::ROOT, None::<&Value>)]);
+        while let Some((pick, node, key)) = open.pop() {
+            match pick {
+                Self::Nothing => {}
+                Self::Everything => ends.push((node, key.cloned())),
+                Self::Children(children) => open.extend(children.iter().map(|(child, pick)| (pick, *child, key))),
+                Self::ByKey(cases) => {
+                    let is_outermost =
+                        schema.owner(node) == NodeId::ROOT && schema.keys(node).next() == Some(cases.key);
+                    open.extend(
+                        cases
+                            .by_value
+                            .iter()
+                            .map(|(value, pick)| (pick, node, if is_outermost { Some(value) } else { key })),
+                    );
+                    open.push((&cases.otherwise, node, key));
+                }
+            }
+            if ends.len() + open.len() > limit {
+                return None;
+            }
+        }
+        Some(ends)
+    }
+
     /// If it picks nothing but from the entries with certain values of `key`: those values, in order.
     pub fn only_values_of(&self, key: NodeId) -> Option<impl ExactSizeIterator<Item = &Value>> {
         match self {

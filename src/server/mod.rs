@@ -7,6 +7,7 @@ mod metrics;
 pub(crate) mod netconf;
 mod operations;
 mod restconf;
+mod splice;
 
 use crate::broker::Protocols;
 

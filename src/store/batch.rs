@@ -9,6 +9,8 @@ use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 use crate::selection::Pick;
 use crate::text::quoted;
 
+const USUAL_CELLS: usize = 32;
+
 #[derive(Debug)]
 pub(crate) enum Change {
     /// Into the root or an entry.
@@ -110,6 +112,16 @@ impl<'a> BatchBuilder<'a> {
         }
     }
 
+    /// The same for one number, which mostly needs no text.
+    pub fn integer(&mut self, path: &InstancePath, number: i128) {
+        match self.schema.integer_value(path.node, number) {
+            Some(value) => {
+                self.row_for(path).into_iter().zip([value]).for_each(|(row, value)| row.leaf(path.node, value))
+            }
+            None => self.values(path, &[(number.to_string(), Notation::Number)]),
+        }
+    }
+
     /// The children of the root, of a container or of an entry.
     pub fn children<'e>(&mut self, path: &InstancePath, elements: impl Iterator<Item = &'e Element>) {
         let kind = self.schema.node(path.node).kind;
@@ -180,7 +192,9 @@ impl<'a> BatchBuilder<'a> {
         let owner = self.schema.owner(leaf.node);
         if !self.open.as_ref().is_some_and(|(open, _)| open.node == owner && open.keys == leaf.keys) {
             self.close_row();
-            self.open = Some((self.with_all_keys(leaf.owner(self.schema))?, RowBuilder::new(self.schema, owner)));
+            let mut row = RowBuilder::new(self.schema, owner);
+            row.cells.reserve(USUAL_CELLS);
+            self.open = Some((self.with_all_keys(leaf.owner(self.schema))?, row));
         }
         self.open.as_mut().map(|(_, row)| row)
     }

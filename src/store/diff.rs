@@ -114,7 +114,13 @@ fn side<'a>((row, pick): (&'a Row, &'a Pick)) -> Seen<'a> {
 fn of_sorted_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
     let (mut changes, count) = (Changes::default(), schema.keys(list).len());
     let (old, new) = (picked_entries(schema, list, old.0, old.1), picked_entries(schema, list, new.0, new.1));
-    for (old, new) in join(old, new, |old, new| old.0.keys(count).cmp(new.0.keys(count))) {
+    for (old, new) in join(old, new, |old, new| old.0.compare_keys(new.0, count)) {
+        if old
+            .zip(new)
+            .is_some_and(|(old, new)| std::ptr::eq(old.1, new.1) && old.0.children().is_shared_with(new.0.children()))
+        {
+            continue;
+        }
         let step = || Step::Entry(old.or(new).iter().flat_map(|(row, _)| row.keys(count)).cloned().collect());
         changes.add(step, of_interior(schema, old.map(side), new.map(side), Operation::Create));
     }
@@ -199,7 +205,7 @@ fn non_empty<T>(items: &[T]) -> Option<&[T]> {
 }
 
 /// Pairs the equal items of two sorted sequences; the others stand alone.
-fn join<T>(
+pub(super) fn join<T>(
     old: impl Iterator<Item = T>,
     new: impl Iterator<Item = T>,
     compare: impl Fn(&T, &T) -> Ordering,

@@ -1,6 +1,11 @@
 //! Adds part of the data to a root, in place. What is equal is only stamped, so it stays shared with the snapshots.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
+
+use arcstr::ArcStr;
+use foldhash::fast::FixedState;
+use parking_lot::Mutex;
 
 use super::edit::Insert;
 use super::row::{Cell, Item, Row, RowBuilder, sorting_keys};
@@ -113,7 +118,7 @@ impl Row {
                     let mut entry = RowBuilder::new(schema, list);
                     keys.iter()
                         .filter(|(key, _)| *key != list)
-                        .for_each(|(key, value)| entry.leaf(*key, value.clone()));
+                        .for_each(|(key, value)| entry.leaf(*key, shared(value)));
                     rows.insert_mut(index, entry.finish()).stamp(round);
                     index
                 });
@@ -141,7 +146,29 @@ impl Row {
         part.0.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, round)))
     }
 
+    /// The usual case, in one pass: a run of leaves that are all there, of which some have new values.
+    fn overwrite(&mut self, schema: &Schema, part: &Self, round: u32) -> bool {
+        let is_value = |cell: &Cell| matches!(cell.item, Item::Leaf(_)) && !schema.node(cell.node).is_key;
+        let Some(first) = part.0.iter().position(is_value) else { return false };
+        let (above, leaves) = part.0.split_at(first);
+        let start = self.0.partition_point(|cell| cell.node < leaves[0].node);
+        let Some(own) = self.0.get(start..start + leaves.len()) else { return false };
+        let fits = own.iter().zip(leaves).all(|(own, new)| own.node == new.node && matches!(new.item, Item::Leaf(_)))
+            && own.iter().zip(leaves).any(|(own, new)| own.item != new.item)
+            && above.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, round)));
+        if fits {
+            for (own, new) in Arc::make_mut(&mut self.0)[start..].iter_mut().zip(leaves) {
+                own.item = new.item.clone();
+                own.stamp.raise(round);
+            }
+        }
+        fits
+    }
+
     fn absorb(&mut self, schema: &Schema, owner: NodeId, part: &Self, round: u32) {
+        if self.overwrite(schema, part, round) {
+            return;
+        }
         let mut missing = RowBuilder::new(schema, owner);
         for new in part.0.iter() {
             let Ok(index) = self.0.binary_search_by_key(&new.node, |cell| cell.node) else {
@@ -193,6 +220,21 @@ impl Cell {
             self.stamp_all(round);
         }
         is_same
+    }
+}
+
+/// The devices of a fleet give their entries the same few names, so recent ones are held only once.
+fn shared(key: &Value) -> Value {
+    const LONGEST: usize = 64;
+    static RECENT: Mutex<[Option<ArcStr>; 1 << 14]> = Mutex::new([const { None }; 1 << 14]);
+    match key {
+        Value::Text(text) if text.len() <= LONGEST => {
+            let (hash, mut recent) = (FixedState::default().hash_one(text) as usize, RECENT.lock());
+            let slot = &mut recent[hash % (1 << 14)];
+            slot.take_if(|known| known != text);
+            Value::Text(slot.get_or_insert_with(|| text.clone()).clone())
+        }
+        _ => key.clone(),
     }
 }
 

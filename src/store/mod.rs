@@ -8,6 +8,7 @@ mod changes;
 mod diff;
 mod edit;
 mod flat;
+mod followers;
 mod merge;
 mod remove;
 mod row;
@@ -18,21 +19,21 @@ mod view;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{broadcast, watch};
+use tokio::sync::watch;
 
 pub(crate) use self::batch::{Batch, BatchBuilder, Change};
 pub(crate) use self::bind::{Problems, bind};
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
 pub(crate) use self::edit::{EditOperation, Editor, Insert};
 pub(crate) use self::flat::{Entry, Fate, IsRenamed, Leaf, Seen, Wanted, for_each_row};
+use self::followers::Followers;
+pub(crate) use self::followers::{Follower, Notice};
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
 pub(crate) use self::standing::{Arrival, Cover, Pace, Phase, Standing};
 pub(crate) use self::tree::{Content, Extent, Instances, Tree};
 pub(crate) use self::view::{picked_entries, picked_values};
 use crate::schema::Schema;
-
-/// A follower that falls further behind skips versions. It still learns every net change, but not the churn.
-const FEED_LENGTH: usize = 64;
+use crate::selection::Pick;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Snapshot {
@@ -46,26 +47,26 @@ pub(crate) struct Snapshot {
 /// The data of one device. It has one writer, the device's source.
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
-    feed: broadcast::Sender<Snapshot>,
+    followers: Arc<Mutex<Followers>>,
     version: watch::Sender<u64>,
 }
 
 impl Store {
     pub fn new() -> Self {
-        Self { current: Mutex::default(), feed: broadcast::Sender::new(FEED_LENGTH), version: watch::Sender::new(0) }
+        Self { current: Mutex::default(), followers: Arc::default(), version: watch::Sender::new(0) }
     }
 
     pub fn snapshot(&self) -> Snapshot {
         self.current.lock().clone()
     }
 
-    /// The current snapshot and all that come after it, with no gap in between.
-    pub fn follow(&self) -> (Snapshot, broadcast::Receiver<Snapshot>) {
+    /// The current snapshot, and every later change to what `pick` selects.
+    pub fn follow(&self, schema: &Schema, pick: &Pick) -> (Snapshot, Follower) {
         let current = self.current.lock();
-        (current.clone(), self.feed.subscribe())
+        (current.clone(), Follower::join(&self.followers, schema, pick, current.version))
     }
 
-    /// For whoever needs to know only that the data has changed. Unlike the feed, it keeps no snapshot alive.
+    /// For whoever needs to know only that the data has changed. Unlike a follower, it keeps no snapshot alive.
     pub fn versions(&self) -> watch::Receiver<u64> {
         self.version.subscribe()
     }
@@ -73,19 +74,19 @@ impl Store {
     /// Makes `root` the data. Equal data makes no new version.
     pub fn replace(&self, schema: &Schema, root: Row) {
         let old = self.snapshot();
-        self.put(root.sharing_with(&old.root, schema), old.standing);
+        self.put(schema, root.sharing_with(&old.root, schema), old.standing);
     }
 
     /// The same for a root that was changed in place, and so shares already what did not change.
-    pub fn put(&self, root: Row, standing: Arc<Standing>) {
+    pub fn put(&self, schema: &Schema, root: Row, standing: Arc<Standing>) {
         let mut current = self.current.lock();
         if current.version == 0
             || !root.children().is_shared_with(current.root.children())
             || standing != current.standing
         {
-            *current = Snapshot { version: current.version + 1, root, standing };
-            // An error means only that nobody follows.
-            let _ = self.feed.send(current.clone());
+            let new = Snapshot { version: current.version + 1, root, standing };
+            let old = std::mem::replace(&mut *current, new);
+            self.followers.lock().tell(schema, &old, &current);
             self.version.send_replace(current.version);
         }
     }

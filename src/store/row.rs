@@ -10,8 +10,14 @@ use crate::selection::Pick;
 /// The root of a device's data, or one list entry. Copied on write, so snapshots share the rows that did not change.
 ///
 /// Cells are in the order of their nodes, which puts an entry's keys first and a container before its contents.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, Eq)]
 pub(crate) struct Row(pub(super) Arc<[Cell]>);
+
+impl PartialEq for Row {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Cell {
@@ -62,7 +68,7 @@ pub(super) enum Item {
 }
 
 /// All instances of one node within its parent. Lists are never empty, and neither is a container without presence.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Data<'a> {
     Leaf(&'a Value),
     Container(Children<'a>),
@@ -74,7 +80,7 @@ pub(crate) enum Data<'a> {
 }
 
 /// The children of the root, of a container or of a list entry.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Children<'a>(&'a [Cell]);
 
 impl<'a> Children<'a> {
@@ -125,6 +131,12 @@ impl Row {
     /// The key values of an entry of a list with `count` keys.
     pub fn keys(&self, count: usize) -> impl Iterator<Item = &Value> + Clone {
         self.0.iter().take(count).filter_map(|cell| if let Item::Leaf(value) = &cell.item { Some(value) } else { None })
+    }
+
+    /// Of two entries of a list with `count` keys.
+    #[inline]
+    pub(super) fn compare_keys(&self, other: &Self, count: usize) -> std::cmp::Ordering {
+        if Arc::ptr_eq(&self.0, &other.0) { std::cmp::Ordering::Equal } else { self.keys(count).cmp(other.keys(count)) }
     }
 
     /// A root with only what `pick` selects of this one.

@@ -6,7 +6,7 @@ use crate::selection::{Instance, Pick};
 
 impl<'a> Children<'a> {
     /// The children that `pick` may select something of, each with its own pick.
-    #[inline]
+    #[inline(always)]
     pub fn picked(self, pick: &'a Pick) -> impl Iterator<Item = (NodeId, Data<'a>, &'a Pick)> {
         let mut wanted: &[(NodeId, Pick)] = if let Pick::Children(children) = pick { children } else { &[] };
         self.iter().filter_map(move |(node, data)| {
@@ -73,6 +73,27 @@ impl Data<'_> {
         }
     }
 
+    /// The same, or none as soon as that means looking at more than `budget` values and entries.
+    pub fn count_within(self, schema: &Schema, node: NodeId, pick: &Pick, budget: &mut usize) -> Option<usize> {
+        let cost = match self {
+            Self::Any(_) => return None,
+            Self::LeafList(values) => values.len(),
+            Self::List(rows) => looked_up(schema, node, rows, pick).map_or(rows.len(), |values| values.len()),
+            _ => 1,
+        };
+        *budget = budget.checked_sub(cost)?;
+        match self {
+            Self::Container(children) => children.picked(pick).try_fold(0, |sum, (node, data, pick)| match data {
+                Data::Leaf(_) => budget.checked_sub(1).map(|left| *budget = left).map(|()| sum + 1),
+                _ => Some(sum + data.count_within(schema, node, pick, budget)?),
+            }),
+            Self::List(rows) => picked_entries(schema, node, rows, pick)
+                .map(|(row, pick)| Data::Container(row.children()).count_within(schema, node, pick, budget))
+                .sum(),
+            _ => Some(self.count(schema, node, pick)),
+        }
+    }
+
     pub fn is_visible(self, schema: &Schema, node: NodeId, pick: &Pick) -> bool {
         match self {
             Self::Leaf(_) | Self::Any(_) => pick.is_everything(),
@@ -87,6 +108,20 @@ pub(crate) fn picked_values<'a>(values: &'a [Value], pick: &Pick) -> impl Iterat
     values.iter().filter(|&value| pick.of_entry(|_| Some(value)).is_everything())
 }
 
+/// The values of the first key, if `pick` names so few that it pays to look them up.
+#[inline]
+fn looked_up<'a>(
+    schema: &Schema,
+    list: NodeId,
+    rows: &[Row],
+    pick: &'a Pick,
+) -> Option<impl ExactSizeIterator<Item = &'a Value> + use<'a>> {
+    /// A lookup costs about as much as passing over this many entries.
+    const LOOKUP_COST: usize = 4;
+    let first_key = sorting_keys(schema, list).and_then(|_| schema.keys(list).next());
+    first_key.and_then(|key| pick.only_values_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len())
+}
+
 /// The entries of a list that `pick` may select something of, each with its own pick.
 ///
 /// Where it names a few keys of a long sorted list, they are looked up, so the cost follows what is selected.
@@ -97,11 +132,7 @@ pub(crate) fn picked_entries<'a>(
     rows: &'a [Row],
     pick: &'a Pick,
 ) -> impl Iterator<Item = (&'a Row, &'a Pick)> + use<'a> {
-    /// A lookup costs about as much as passing over this many entries.
-    const LOOKUP_COST: usize = 4;
-    let first_key = sorting_keys(schema, list).and_then(|_| schema.keys(list).next());
-    let named =
-        first_key.and_then(|key| pick.only_values_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len());
+    let named = looked_up(schema, list, rows, pick);
     let all = named.is_none().then_some(rows);
     let runs = named.into_iter().flatten().scan(rows, |rest, value| {
         // The values rise, so the next is near the last.

@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 
 pub(crate) use self::encoded::Encoded;
 use crate::broker::Message;
-use crate::encode::Encoding;
+use crate::encode::{Encoding, Payload, Protobuf};
 use crate::text::error_chain;
 
 #[allow(clippy::pedantic, reason = "generated")]
@@ -37,17 +37,34 @@ impl From<Encoding> for proto::Encoding {
 
 /// Cuts a message into pieces, making each only when it is due.
 pub(crate) fn pieces(message: Message) -> impl Iterator<Item = proto::Notification> {
+    cut(message).map(|(piece, payload)| proto::Notification { payload: payload.joined(), ..piece })
+}
+
+/// The same, each as this field of another message. The payload is not copied.
+pub(crate) fn encoded_pieces(message: Message, field: u32) -> impl Iterator<Item = Payload> {
+    const PAYLOAD_FIELD: u32 = 5;
+    cut(message).map(move |(piece, payload)| {
+        let (mut head, mut start) = (prost::Message::encode_to_vec(&piece), Vec::new());
+        head.opening(PAYLOAD_FIELD, payload.len());
+        start.opening(field, head.len() + payload.len());
+        start.extend(head);
+        [start.into()].into_iter().chain(payload.pieces().iter().cloned()).collect::<Vec<_>>().into()
+    })
+}
+
+fn cut(message: Message) -> impl Iterator<Item = (proto::Notification, Payload)> {
     let length = message.payload.len();
     (0..length).step_by(MAX_PIECE_BYTES).map(move |start| {
         let end = length.min(start + MAX_PIECE_BYTES);
-        proto::Notification {
+        let piece = proto::Notification {
             sequence: message.sequence,
             subscription_id: message.header.id,
             device: message.device.as_deref().unwrap_or_default().to_owned(),
             encoding: proto::Encoding::from(message.header.encoding).into(),
-            payload: message.payload.slice(start..end),
+            payload: Bytes::new(),
             more: end < length,
-        }
+        };
+        (piece, message.payload.part(start..end))
     })
 }
 

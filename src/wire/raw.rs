@@ -54,6 +54,7 @@ pub(crate) enum Field<'a> {
 }
 
 /// Each with its number. It ends after an error.
+#[inline]
 pub(crate) fn fields(mut message: &[u8]) -> impl Iterator<Item = Result<(u32, Field<'_>), Malformed>> {
     std::iter::from_fn(move || {
         (!message.is_empty()).then(|| {
@@ -65,7 +66,20 @@ pub(crate) fn fields(mut message: &[u8]) -> impl Iterator<Item = Result<(u32, Fi
     })
 }
 
+#[inline(always)]
 fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
+    // Most have a key of one byte, and a length of one byte.
+    if let &[key @ 8..0x80, length @ ..0x80, ref rest @ ..] = *message
+        && key & 7 == WireType::LengthDelimited as u8
+    {
+        let bytes;
+        (bytes, *message) = rest.split_at_checked(length.into())?;
+        return Some((u32::from(key >> 3), Field::Bytes(bytes)));
+    }
+    any_field(message)
+}
+
+fn any_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
     let (number, wire_type) = decode_key(message).ok()?;
     let field = match wire_type {
         WireType::Varint => Field::Number(decode_varint(message).ok()?),
@@ -81,6 +95,7 @@ fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
 }
 
 /// The last of each of some fields. One that is absent is empty, or 0.
+#[inline]
 pub(crate) fn read<const B: usize, const N: usize>(
     message: &[u8],
     of_bytes: [u32; B],

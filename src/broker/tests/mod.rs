@@ -127,7 +127,7 @@ fn user(name: &str, role: Role) -> Principal {
 
 /// The name of a notification without its module, and its fields.
 fn parse(message: &Message) -> (String, Json) {
-    let json: Json = serde_json::from_slice(&message.payload.slice(0..message.payload.len())).unwrap();
+    let json: Json = serde_json::from_slice(&message.payload.joined()).unwrap();
     let (name, event) = json["ietf-restconf:notification"].as_object().unwrap().iter().next_back().unwrap();
     (name.split_once(':').unwrap().1.replace("subscription-", ""), event.clone())
 }

@@ -26,7 +26,7 @@ pub(crate) struct Marks {
     /// Whether it begins and whether it ends all that the stream has now. What it had before goes with the end.
     pub is_first: bool,
     pub is_last: bool,
-    /// Whether it is of a whole update that may have further parts, which a pause ends.
+    /// Whether it is of a whole update that may have further parts, which a pause or another message ends.
     pub is_open_ended: bool,
     /// Whether data is missing from it or before it.
     pub is_incomplete: bool,
@@ -101,6 +101,9 @@ impl Inlet {
             let ageing = mirror.ageing;
             let Some(stream) = mirror.streams.get_mut(&id) else { return };
             stream.hear(observed, ageing, now, received);
+            if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
+                stream.end_whole(now);
+            }
             let is_first = is_first || (is_open_ended && stream.whole_since.is_none());
             if is_first {
                 (stream.round_start, stream.is_open_ended) = (None, is_open_ended);

@@ -134,7 +134,7 @@ impl Mirror {
             self.sweep(schema, is_reshaped);
             let arrivals = self.streams.values().map(|stream| stream.arrival).collect();
             let standing = Standing { covers: self.covers.clone(), arrivals, is_cut_off: self.link == Link::Failed };
-            store.put(self.root.clone(), standing.into());
+            store.put(schema, self.root.clone(), standing.into());
         }
         (alarm.next, is_reshaped)
     }

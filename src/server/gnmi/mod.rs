@@ -7,15 +7,16 @@ mod stream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::stream::{BoxStream, StreamExt};
 use tokio::io::DuplexStream;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
+use tower::util::MapResponseLayer;
 
 use self::request::Context;
 use super::grpc::authenticate;
+use super::splice;
 use crate::broker::Broker;
 use crate::encode::{Payload, Protobuf};
 use crate::wire::Encoded;
@@ -43,17 +44,21 @@ pub(super) fn service(broker: Arc<Broker>, stopping: CancellationToken) -> GNmiS
 pub(crate) fn serve_device(broker: Arc<Broker>, device: Arc<str>, connection: DuplexStream) {
     let service = GNmiServer::new(Service { broker, device: Some(device), stopping: CancellationToken::new() });
     let connections = futures_util::stream::iter([Ok::<_, std::io::Error>(connection)]);
-    tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(service, connections));
+    tokio::spawn(
+        tonic::transport::Server::builder()
+            .layer(MapResponseLayer::new(splice::splice))
+            .serve_with_incoming(service, connections),
+    );
 }
 
 type Requests = Streaming<proto::SubscribeRequest>;
 
 /// The responses of one Subscribe call.
-struct Responses(mpsc::Sender<Result<Encoded, Status>>);
+struct Responses(mpsc::Sender<Result<Payload, Status>>);
 
 impl Responses {
     async fn send(&self, payload: Payload) -> Result<(), Status> {
-        self.0.send(Ok(Encoded(payload))).await.map_err(|_| Status::cancelled("the client is gone"))
+        self.0.send(Ok(payload)).await.map_err(|_| Status::cancelled("the client is gone"))
     }
 
     async fn sync(&self) -> Result<(), Status> {
@@ -69,7 +74,7 @@ fn second_list() -> Status {
 
 #[tonic::async_trait]
 impl GNmi for Service {
-    type SubscribeStream = BoxStream<'static, Result<Encoded, Status>>;
+    type SubscribeStream = splice::Replies<Encoded>;
 
     async fn capabilities(
         &self,
@@ -146,6 +151,6 @@ impl GNmi for Service {
                 let _ = responses.0.send(Err(status)).await;
             }
         });
-        Ok(Response::new(ReceiverStream::new(receiver).boxed()))
+        Ok(splice::response(ReceiverStream::new(receiver)))
     }
 }

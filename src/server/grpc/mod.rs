@@ -6,21 +6,27 @@ mod responses;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{self, StreamExt};
+use prost::Message as _;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
+use tower::util::MapResponseLayer;
 
 use super::gnmi;
+use super::splice::{self, Replies};
 use crate::broker::{Broker, Catalog, Principal, Rights};
-use crate::net::Incoming;
+use crate::encode::Payload;
+use crate::net::{Gathering, Incoming};
 use crate::tags::Tree;
 use crate::text::error_chain;
-use crate::wire::pieces;
+use crate::wire::encoded_pieces;
 use crate::wire::proto::broker_server::{self, BrokerServer};
 use crate::wire::proto::establish_subscription_response::{Established, Message};
 use crate::wire::proto::{self, DESCRIPTORS};
 
+/// Of `EstablishSubscriptionResponse`.
+const NOTIFICATION_FIELD: u32 = 2;
 const SERVICES: [&str; 2] = [broker_server::SERVICE_NAME, gnmi::SERVICE_NAME];
 
 /// Serves until `stopping`, and then until the open streams have ended.
@@ -47,12 +53,13 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
         }
     };
     tonic::transport::Server::builder()
+        .layer(MapResponseLayer::new(splice::splice))
         .add_service(gnmi::service(broker.clone(), stopping.clone()))
         .add_service(BrokerServer::new(Service(broker)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
         .add_service(reflection().build_v1alpha().map_err(|error| error.to_string())?)
-        .serve_with_incoming_shutdown(incoming, stop)
+        .serve_with_incoming_shutdown(incoming.map(|connection| connection.map(Gathering::new)), stop)
         .await
         .map_err(|error| error_chain(&error))
 }
@@ -60,7 +67,6 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
 struct Service(Arc<Broker>);
 
 type Reply<T> = Result<Response<T>, Status>;
-type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 pub(super) async fn authenticate<T>(broker: &Broker, request: Request<T>) -> Result<(Principal, T), Status> {
     let (metadata, extensions, message) = request.into_parts();
@@ -91,11 +97,9 @@ impl broker_server::Broker for Service {
         let established =
             Message::Established(Established { id: subscriber.id, warnings: subscriber.warnings.clone() });
         let messages = stream::unfold(subscriber, async |subscriber| Some((subscriber.next().await?, subscriber)));
-        let notifications = messages.flat_map(|message| stream::iter(pieces(message))).map(Message::Notification);
-        let all = stream::iter([established]).chain(notifications);
-        Ok(Response::new(
-            all.map(|message| Ok(proto::EstablishSubscriptionResponse { message: Some(message) })).boxed(),
-        ))
+        let notifications = messages.flat_map(|message| stream::iter(encoded_pieces(message, NOTIFICATION_FIELD)));
+        let first = proto::EstablishSubscriptionResponse { message: Some(established) }.encode_to_vec();
+        Ok(splice::response(stream::iter([Payload::from(vec![first.into()])]).chain(notifications).map(Ok)))
     }
 
     async fn modify_subscription(

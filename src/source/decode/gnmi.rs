@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
+use super::gnmi_path::Cursor;
 use crate::broker::{Inlet, Marks};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
@@ -50,72 +51,43 @@ fn add_notification(
     is_atomic: bool,
 ) -> Result<(), Malformed> {
     let ([origin], []) = read(prefix, [2], [])?;
-    let Some(start) = follow(batch, NodeId::ROOT.into(), (prefix, origin), false)? else { return Ok(()) };
+    let mut start = Cursor::new(NodeId::ROOT.into(), origin, false);
+    if !start.follow(batch, prefix)? {
+        return Ok(());
+    }
     if is_atomic {
-        batch.add(Change::Clear(start.clone()));
+        batch.add(Change::Clear(start.path.clone()));
     }
-    for path in repeated(notification, 5) {
-        follow(batch, start.clone(), (path, origin), true)?
-            .into_iter()
-            .for_each(|path| batch.add(Change::Delete(path)));
+    if repeated(notification, 5).next().is_some() {
+        let mut cursor = Cursor::new(start.path.clone(), origin, true);
+        for path in repeated(notification, 5) {
+            if cursor.follow(batch, path)? {
+                batch.add(Change::Delete(cursor.path.clone()));
+            }
+        }
     }
+    let mut cursor = Cursor::new(start.path, origin, false);
     for update in repeated(notification, 4) {
         let ([path, old_value, value], []) = read(update, [1, 2, 3], [])?;
-        let Some(path) = follow(batch, start.clone(), (path, origin), false)? else { continue };
+        if !cursor.follow(batch, path)? {
+            continue;
+        }
+        let path = &cursor.path;
         match (fields(value).last().transpose()?, read(old_value, [1], [])?.0) {
+            (Some((2, Field::Number(bits))), _) => batch.integer(path, (bits as i64).into()),
+            (Some((3, Field::Number(bits))), _) => batch.integer(path, bits.into()),
             (Some((10 | 11, Field::Bytes(json))), _) | (None, [json @ [_, ..]]) => add_json(batch, path, json),
             (Some((8, Field::Bytes(array))), _) => {
                 read(array, [], [])?;
                 let items = repeated(array, 1).map(|item| scalar(batch, path.node, fields(item).last().transpose()?));
                 let items = items.collect::<Result<Vec<_>, _>>()?;
-                batch.values(&path, &items.into_iter().flatten().collect::<Vec<_>>());
+                batch.values(path, &items.into_iter().flatten().collect::<Vec<_>>());
             }
-            (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(&path, [].into_iter()),
-            (field, _) => scalar(batch, path.node, field)?.into_iter().for_each(|value| batch.values(&path, &[value])),
+            (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(path, [].into_iter()),
+            (field, _) => scalar(batch, path.node, field)?.into_iter().for_each(|value| batch.values(path, &[value])),
         }
     }
     Ok(())
-}
-
-/// Goes on from `path`. None if that leads nowhere, which has been counted.
-fn follow(
-    batch: &mut BatchBuilder<'_>,
-    mut path: InstancePath,
-    (message, outer_origin): (&[u8], &[u8]),
-    has_wildcards: bool,
-) -> Result<Option<InstancePath>, Malformed> {
-    let ([origin, any_element], []) = read(message, [2, 3], [])?;
-    let origin = text_of(if origin.is_empty() { outer_origin } else { origin });
-    let descend = |batch: &mut BatchBuilder<'_>, path: &mut InstancePath, name: &str| {
-        let in_origin = (path.node == NodeId::ROOT && !origin.is_empty())
-            .then(|| batch.find(path.node, &format!("{origin}:{name}")));
-        in_origin.flatten().map(|top| path.node = top).or_else(|| batch.descend(path, name))
-    };
-    let add_key = |batch: &mut BatchBuilder<'_>, path: &mut InstancePath, name: &str, value: &str| {
-        (has_wildcards && value == "*") || batch.named_key(path, name, value).is_some()
-    };
-    for element in repeated(message, 3) {
-        if descend(batch, &mut path, &text_of(read(element, [1], [])?.0[0])).is_none() {
-            return Ok(None);
-        }
-        for pair in repeated(element, 2) {
-            let ([name, value], []) = read(pair, [1, 2], [])?;
-            if !add_key(batch, &mut path, &text_of(name), &text_of(value)) {
-                return Ok(None);
-            }
-        }
-    }
-    // Before gNMI 0.4, elements were text.
-    for text in repeated(message, 1).filter(|_| any_element.is_empty()) {
-        for element in super::path::parse(&text_of(text)).map_err(|_| Malformed)?.elem {
-            if descend(batch, &mut path, &element.name).is_none()
-                || !element.key.iter().all(|(name, value)| add_key(batch, &mut path, name, value))
-            {
-                return Ok(None);
-            }
-        }
-    }
-    Ok(Some(path))
 }
 
 pub(super) fn bytes_as_text<'a>(batch: &BatchBuilder<'_>, leaf: NodeId, bytes: &'a [u8]) -> Cow<'a, str> {
@@ -157,22 +129,22 @@ fn scalar<'a>(
     }))
 }
 
-fn add_json(batch: &mut BatchBuilder<'_>, mut path: InstancePath, json: &[u8]) {
+fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
     let (schema, text) = (batch.schema, text_of(json));
     let is_leaf = schema.node(path.node).kind == Kind::Leaf;
     match text.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
         Some(inner) if is_leaf && !inner.contains(['\\', '"']) => {
-            return batch.values(&path, &[(inner, Notation::String)]);
+            return batch.values(path, &[(inner, Notation::String)]);
         }
         None if is_leaf && !json.is_empty() && json.iter().all(u8::is_ascii_digit) => {
-            return batch.values(&path, &[(text, Notation::Number)]);
+            return batch.values(path, &[(text, Notation::Number)]);
         }
         _ => {}
     }
     let instances = match document::parse_json(&format!("{{\"value\":{text}}}")) {
         Ok(instances) => instances,
         // Some devices leave out the quotes.
-        Err(_) if is_leaf => return batch.values(&path, &[(text, Notation::String)]),
+        Err(_) if is_leaf => return batch.values(path, &[(text, Notation::String)]),
         Err(error) => return batch.reject(path.node, &format!("its JSON is broken: {error}")),
     };
     // The document may begin at the node itself, or further up.
@@ -182,11 +154,12 @@ fn add_json(batch: &mut BatchBuilder<'_>, mut path: InstancePath, json: &[u8]) {
         || schema.children(path.node).any(|child| is_member(&schema.node(child).name));
     match schema.lineage(path.node).into_iter().rfind(|&node| !is_own && is_member(&schema.node(node).name)) {
         Some(first) => {
+            let mut path = path.clone();
             while path.node >= first {
                 path = path.parent(schema);
             }
             batch.children(&path, members.iter());
         }
-        None => batch.instances(&path, &instances),
+        None => batch.instances(path, &instances),
     }
 }

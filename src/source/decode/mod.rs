@@ -1,6 +1,7 @@
 //! The messages of routers as batches, whichever side has made the connection.
 
 pub(super) mod gnmi;
+mod gnmi_path;
 pub(super) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;

@@ -1,3 +1,4 @@
+mod following;
 mod in_place;
 mod patches;
 
@@ -114,11 +115,11 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
     let state =
         |up| data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": 1}, {"name": "b", "unit": 1, "up": up}]}}));
     store.replace(&schema, state(true));
-    let (first, mut feed) = store.follow();
+    let (first, feed) = store.follow(&schema, &Pick::Everything);
     store.replace(&schema, state(true));
-    assert!(feed.try_recv().is_err(), "equal data makes no version");
+    assert!(feed.try_next().is_none(), "equal data makes no version");
     store.replace(&schema, state(false));
-    let second = feed.try_recv().unwrap();
+    let second = feed.try_next().unwrap().snapshot;
     assert_eq!((first.version, &first.root, second.version, &second.root), (1, &state(true), 2, &state(false)));
     let port = schema.find("/m:top/port").unwrap();
     let (Some(Data::List(old)), Some(Data::List(new))) =

@@ -1,0 +1,93 @@
+//! Streams of gRPC responses that are encoded already. tonic would copy each, once for every subscriber.
+//!
+//! A service answers with [`response`], and a layer around the server puts the stream in place with [`splice`].
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use http_body::Frame;
+use http_body_util::StreamBody;
+use parking_lot::Mutex;
+use tonic::body::Body;
+use tonic::codegen::http;
+use tonic::{Response, Status};
+
+use crate::encode::Payload;
+
+/// Smaller pieces are joined, up to about this size.
+const LARGE_BYTES: usize = 16 << 10;
+
+pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+#[derive(Clone)]
+struct Handover(Arc<Mutex<Option<Replies<Payload>>>>);
+
+pub(super) fn response<T: Send + 'static>(
+    messages: impl Stream<Item = Result<Payload, Status>> + Send + 'static,
+) -> Response<Replies<T>> {
+    let mut response = Response::new(stream::empty().boxed());
+    response.extensions_mut().insert(Handover(Mutex::new(Some(messages.boxed())).into()));
+    response
+}
+
+pub(super) fn splice(mut response: http::Response<Body>) -> http::Response<Body> {
+    if let Some(messages) = response.extensions_mut().remove::<Handover>().and_then(|handover| handover.0.lock().take())
+    {
+        let mut frames = Frames { messages: Some(messages), pieces: VecDeque::new(), end: None };
+        *response.body_mut() = Body::new(StreamBody::new(stream::poll_fn(move |context| frames.poll(context))));
+    }
+    response
+}
+
+struct Frames {
+    /// None after the last.
+    messages: Option<Replies<Payload>>,
+    /// Of the message at hand.
+    pieces: VecDeque<Bytes>,
+    end: Option<Status>,
+}
+
+impl Frames {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let mut joined = Vec::new();
+        while joined.len() < LARGE_BYTES {
+            match self.pieces.pop_front_if(|piece| piece.len() < LARGE_BYTES || joined.is_empty()) {
+                Some(piece) if piece.len() >= LARGE_BYTES => return Poll::Ready(Some(Ok(Frame::data(piece)))),
+                Some(piece) => joined.extend_from_slice(&piece),
+                None if self.pieces.is_empty() && self.take_message(context, &mut joined) => {}
+                None => break,
+            }
+        }
+        match (joined.is_empty(), &self.messages) {
+            (false, _) => Poll::Ready(Some(Ok(Frame::data(joined.into())))),
+            (true, Some(_)) => Poll::Pending,
+            (true, None) => Poll::Ready(self.end.take().map(|status| {
+                let mut trailers = http::HeaderMap::new();
+                status.add_header(&mut trailers).map(|()| Frame::trailers(trailers))
+            })),
+        }
+    }
+
+    /// Says whether one was ready, whose prefix is then in `out`.
+    fn take_message(&mut self, context: &mut Context<'_>, out: &mut Vec<u8>) -> bool {
+        let Some(Poll::Ready(next)) = self.messages.as_mut().map(|messages| messages.poll_next_unpin(context)) else {
+            return false;
+        };
+        let end = match next.map(|message| message.map(|payload| (u32::try_from(payload.len()), payload))) {
+            Some(Ok((Ok(length), payload))) => {
+                out.push(0);
+                out.extend(length.to_be_bytes());
+                self.pieces.extend(payload.pieces().iter().cloned());
+                return true;
+            }
+            Some(Ok((Err(_), _))) => Status::resource_exhausted("a message is larger than gRPC's limit of 4 GiB"),
+            Some(Err(status)) => status,
+            None => Status::ok(""),
+        };
+        (self.messages, self.end) = (None, Some(end));
+        false
+    }
+}

@@ -1,0 +1,188 @@
+//! Who is told of a new snapshot. They are indexed by what they pick, so a change costs what it matches.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::Snapshot;
+use super::diff::join;
+use super::row::{Children, Data, Row, sorting_keys};
+use crate::schema::{NodeId, Schema, Value};
+use crate::selection::Pick;
+
+/// A follower that falls further behind skips snapshots. It still learns every net change, but not the churn.
+const QUEUE_LENGTH: usize = 64;
+/// One that picks more is told of every change.
+const MAX_INTERESTS: usize = 256;
+/// So many, on average, are given a snapshot only so that they let go of an older one.
+const REFRESHES_PER_CHANGE: usize = 4;
+
+type Id = u64;
+/// A node with all below it, in any outermost entry or in those with this first key.
+type Interest = (NodeId, Option<Value>);
+
+#[derive(Default)]
+pub(super) struct Followers {
+    /// Each with the version that it was last given.
+    queues: HashMap<Id, (Arc<Queue>, u64)>,
+    by_interest: BTreeSet<(Interest, Id)>,
+    by_version: BTreeSet<(u64, Id)>,
+    last_id: Id,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Mutex<VecDeque<Notice>>,
+    has_news: Notify,
+}
+
+pub(crate) struct Notice {
+    pub snapshot: Snapshot,
+    /// Whether some were dropped before it.
+    pub has_skipped: bool,
+}
+
+/// Is given each snapshot in which what it picks has changed, and some others.
+pub(crate) struct Follower {
+    all: Arc<Mutex<Followers>>,
+    id: Id,
+    interests: Vec<Interest>,
+    queue: Arc<Queue>,
+}
+
+impl Follower {
+    pub(super) fn join(all: &Arc<Mutex<Followers>>, schema: &Schema, pick: &Pick, version: u64) -> Self {
+        let interests = pick.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
+        let (mut followers, queue) = (all.lock(), Arc::<Queue>::default());
+        followers.last_id += 1;
+        let id = followers.last_id;
+        followers.queues.insert(id, (queue.clone(), version));
+        followers.by_version.insert((version, id));
+        followers.by_interest.extend(interests.iter().map(|interest| (interest.clone(), id)));
+        Self { all: all.clone(), id, interests, queue }
+    }
+
+    pub fn try_next(&self) -> Option<Notice> {
+        self.queue.waiting.lock().pop_front()
+    }
+
+    pub async fn next(&self) -> Notice {
+        loop {
+            match self.try_next() {
+                Some(notice) => return notice,
+                None => self.queue.has_news.notified().await,
+            }
+        }
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        let mut followers = self.all.lock();
+        if let Some((_, version)) = followers.queues.remove(&self.id) {
+            followers.by_version.remove(&(version, self.id));
+        }
+        for interest in self.interests.drain(..) {
+            followers.by_interest.remove(&(interest, self.id));
+        }
+    }
+}
+
+impl Followers {
+    pub fn tell(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
+        // Each holds on to its last snapshot. They move on in cohorts that merge as the bits of a counter carry, so
+        // only as many old versions stay alive as the version has bits set.
+        let span = 1 << new.version.trailing_zeros();
+        let is_for_all = span as usize * REFRESHES_PER_CHANGE >= self.queues.len()
+            || old.version == 0
+            || !Arc::ptr_eq(&old.standing.covers, &new.standing.covers)
+            || old.standing.is_cut_off != new.standing.is_cut_off;
+        let mut matched = HashSet::default();
+        if !is_for_all {
+            let [old, new] = [old, new].map(|snapshot| Some(Data::Container(snapshot.root.children())));
+            Search { schema, index: &self.by_interest, matched: &mut matched }.node(NodeId::ROOT, old, new, None);
+        }
+        let cohort = self.by_version.range((if is_for_all { 0 } else { new.version - span + 1 }, 0)..);
+        let refreshed: Vec<_> = cohort.map(|(_, id)| *id).filter(|id| !matched.contains(id)).collect();
+        // The task that is woken last runs first.
+        for id in refreshed.into_iter().chain(matched) {
+            let Some((queue, version)) = self.queues.get_mut(&id) else { continue };
+            self.by_version.remove(&(std::mem::replace(version, new.version), id));
+            self.by_version.insert((new.version, id));
+            queue.push(new.clone());
+        }
+    }
+}
+
+impl Queue {
+    fn push(&self, snapshot: Snapshot) {
+        let mut waiting = self.waiting.lock();
+        if waiting.len() == QUEUE_LENGTH {
+            waiting.pop_front();
+            waiting[0].has_skipped = true;
+        }
+        waiting.push_back(Notice { snapshot, has_skipped: false });
+        self.has_news.notify_one();
+    }
+}
+
+/// Compares two versions only where someone is interested.
+struct Search<'a> {
+    schema: &'a Schema,
+    index: &'a BTreeSet<(Interest, Id)>,
+    matched: &'a mut HashSet<Id>,
+}
+
+impl Search<'_> {
+    fn node(&mut self, node: NodeId, old: Option<Data<'_>>, new: Option<Data<'_>>, key: Option<&Value>) {
+        let end = self.schema.node(node).end;
+        if old == new || self.index.range(((node, None), 0)..((end, None), 0)).next().is_none() {
+            return;
+        }
+        self.add(node, None);
+        key.inspect(|_| self.add(node, key));
+        match old.or(new) {
+            Some(Data::Container(_)) => {
+                let [old, new] = [old, new].map(|side| {
+                    if let Some(Data::Container(children)) = side { children } else { Children::default() }
+                });
+                for (old, new) in join(old.iter(), new.iter(), |old, new| old.0.cmp(&new.0)) {
+                    let child = old.or(new).map_or(node, |(child, _)| child);
+                    self.node(child, old.map(|(_, data)| data), new.map(|(_, data)| data), key);
+                }
+            }
+            Some(Data::List(_)) => {
+                let [old, new] = [old, new].map(|side| if let Some(Data::List(rows)) = side { rows } else { &[] });
+                self.entries(node, old, new, key);
+            }
+            _ => {}
+        }
+    }
+
+    /// In a list that is not sorted, an entry that has another position counts as gone and come.
+    fn entries(&mut self, list: NodeId, old: &[Row], new: &[Row], key: Option<&Value>) {
+        let (count, is_sorted) = (self.schema.keys(list).len(), sorting_keys(self.schema, list).is_some());
+        let is_outermost = count > 0 && self.schema.owner(list) == NodeId::ROOT;
+        let order = |old: &(usize, &Row), new: &(usize, &Row)| {
+            (if is_sorted { 0 } else { old.0 })
+                .cmp(if is_sorted { &0 } else { &new.0 })
+                .then_with(|| old.1.compare_keys(new.1, count))
+        };
+        for (old, new) in join(old.iter().enumerate(), new.iter().enumerate(), order) {
+            let sides = [old, new].map(|side| side.map(|(_, row)| row));
+            if sides[0] != sides[1] {
+                let key = if is_outermost { sides[0].or(sides[1]).and_then(|row| row.keys(1).next()) } else { key };
+                let [old, new] = sides.map(|side| side.map(|row| Data::Container(row.children())));
+                self.node(list, old, new, key);
+            }
+        }
+    }
+
+    fn add(&mut self, node: NodeId, key: Option<&Value>) {
+        let interested = self.index.range(((node, key.cloned()), 0)..((node, key.cloned()), Id::MAX));
+        self.matched.extend(interested.map(|(_, id)| *id));
+    }
+}

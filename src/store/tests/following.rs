@@ -1,0 +1,82 @@
+//! Who is told of which snapshots.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::document::Prefixes;
+use crate::store::{Follower, Notice};
+use crate::testing::random::World;
+
+fn drain(follower: &Follower) -> Vec<Notice> {
+    std::iter::from_fn(|| follower.try_next()).collect()
+}
+
+#[test]
+fn a_follower_is_told_whenever_what_it_picks_has_changed() {
+    let (mut told, mut spared) = (0, 0);
+    for seed in 0..100 {
+        let mut world = World::new(seed);
+        let (model, store) = (world.model.clone(), Store::new());
+        let schema = &*model.schema;
+        store.replace(schema, data(schema, &world.data()));
+        let mut follow = |_| {
+            let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
+            let pick = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
+            (store.follow(schema, &pick).1, pick)
+        };
+        let followers: Vec<_> = (0..40).map(&mut follow).collect();
+        for step in 0..8 {
+            let old = store.snapshot().root;
+            let mut new = if step % 4 == 3 { data(schema, &world.data()) } else { old.clone() };
+            new.remove(schema, &followers[step].1, &|_, _| true);
+            store.replace(schema, new.clone());
+            for (follower, pick) in &followers {
+                let is_told = !drain(follower).is_empty();
+                let has_changed = !Changes::between(schema, (old.children(), pick), (new.children(), pick)).is_empty();
+                assert!(is_told || !has_changed, "seed {seed}, step {step}: {pick:?}");
+                (told, spared) = (told + usize::from(has_changed), spared + usize::from(!is_told && old != new));
+            }
+        }
+    }
+    assert!(told > 1000 && spared > 1000, "{told} {spared}");
+}
+
+#[test]
+fn a_change_wakes_few_of_many_followers_and_they_keep_few_old_versions_alive() {
+    const PORTS: usize = 500;
+    let (schema, store) = (schema(), Store::new());
+    let state = |up: usize| {
+        let ports: Vec<_> = (0..PORTS).map(|at| json!({"name": format!("p{at}"), "unit": 1, "up": at < up})).collect();
+        data(&schema, json!({"m:top": {"port": ports}}))
+    };
+    store.replace(&schema, state(0));
+    let (sets, name) = (crate::selection::Sets::new(&schema, 0), schema.find("/m:top/port/name").unwrap());
+    let follow = |at| {
+        let keys = vec![(name, crate::schema::Value::Text(format!("p{at}").into()))];
+        let path = crate::schema::InstancePath { node: schema.find("/m:top/port/up").unwrap(), keys };
+        store.follow(&schema, &sets.of_path(&path)).1
+    };
+    let (followers, mut held, mut wakes): (Vec<_>, _, _) = ((0..PORTS).map(follow).collect(), [1; PORTS], 0);
+    for changed in 0..160 {
+        // All began in one cohort, which has merged with the later ones by now.
+        wakes = if changed == 128 { 0 } else { wakes };
+        store.replace(&schema, state(changed + 1));
+        for (follower, held) in followers.iter().zip(&mut held) {
+            wakes += drain(follower).into_iter().map(|notice| *held = notice.snapshot.version).count();
+        }
+        assert_eq!(held[changed], store.snapshot().version);
+        assert!(held.iter().collect::<BTreeSet<_>>().len() <= 8, "{held:?}");
+    }
+    assert!(wakes < 32 * 5, "{wakes}");
+}
+
+#[test]
+fn a_follower_that_lags_is_told_so_and_still_gets_the_last_snapshot() {
+    let (schema, store) = (schema(), Store::new());
+    let follower = store.follow(&schema, &Pick::Everything).1;
+    for unit in 1..=100 {
+        store.replace(&schema, data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": unit}]}})));
+    }
+    let all: Vec<_> = drain(&follower).iter().map(|each| (each.snapshot.version, each.has_skipped)).collect();
+    assert_eq!(all, (37..=100).map(|version| (version, version == 37)).collect::<Vec<_>>());
+}
