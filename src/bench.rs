@@ -10,9 +10,9 @@ use bytes::Bytes;
 use crate::broker::Model;
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, SizeHint};
-use crate::schema::{ModuleSet, Schema};
+use crate::schema::{InstancePath, ModuleSet, NodeId, Schema};
 use crate::selection::{Filter, Pick};
-use crate::store::{Row, Wanted, bind};
+use crate::store::{BatchBuilder, Change, Row, Store, Wanted, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
 /// Data of ietf-interfaces, and a query for part of it.
@@ -51,6 +51,44 @@ impl Push {
 
     pub fn xml(&self) -> Bytes {
         self.encoder.contents(Encoding::Xml, self.root.children(), &self.pick, &self.size_hints[1])
+    }
+}
+
+/// The stores of devices with ietf-interfaces, filled as a router fills its own.
+pub struct Fleet {
+    model: Model,
+    stores: Vec<Store>,
+}
+
+impl Fleet {
+    pub fn new() -> Result<Self, Box<dyn Error>> {
+        Ok(Self { model: Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[])?, stores: Vec::new() })
+    }
+
+    /// Adds a device that has sent two samples of these counters. Returns the number of its values, keys too.
+    pub fn add(&mut self, interfaces: usize, counters: &[&str]) -> Option<usize> {
+        let (schema, store, mut root) = (&*self.model.schema, Store::new(), Row::default());
+        for round in 1..=2 {
+            for interface in 0..interfaces {
+                let (mut batch, mut path) =
+                    (BatchBuilder::new(schema, &Pick::Everything), InstancePath::from(NodeId::ROOT));
+                ["interfaces", "interface"].into_iter().try_for_each(|name| batch.descend(&mut path, name))?;
+                batch.named_key(&mut path, "name", &format!("eth{interface}"))?;
+                batch.descend(&mut path, "statistics")?;
+                let statistics = path.node;
+                for counter in counters {
+                    path.node = batch.find(statistics, counter)?;
+                    batch.integer(&path, round.into());
+                }
+                for change in batch.finish(None).changes {
+                    let Change::Merge(at, part) = change else { return None };
+                    root.merge(schema, &at, &part, round);
+                }
+            }
+            store.put(schema, root.clone(), Arc::default());
+        }
+        self.stores.push(store);
+        Some(root.leaf_count())
     }
 }
 

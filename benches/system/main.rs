@@ -56,7 +56,10 @@ async fn main() -> Outcome<ExitCode> {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
     match arguments[..] {
-        ["--routers", count, interfaces] => routers::serve(count.parse()?, interfaces.parse()?).await?,
+        [part @ ("--routers" | "--routers-without-sync"), count, interfaces] => {
+            routers::serve(count.parse()?, interfaces.parse()?, part == "--routers").await?
+        }
+        ["--stores"] => scale::hold_stores()?,
         ["--relay", address, ref routers @ ..] => bare::relay(address, routers)?,
         ["--writer", address, sockets, bytes] => bare::write(address, sockets.parse()?, bytes.parse()?)?,
         _ => {

@@ -20,19 +20,23 @@ pub const FILE_DEVICE: &str = "device = [{ name = 'r0', source = 'file', path = 
 pub async fn run() -> Outcome {
     let data = as_xml(INTERFACES);
     let broker = Broker::start(FILE_DEVICE, &data).await?;
-    let mut session = Session::open(&broker)?;
-    let mut milliseconds = async |query, counters: usize| {
-        let pushes = async { (0..PUSHES).try_for_each(|_| session.push(query, counters)) };
-        let (before, (cpu, ())) =
-            (broker.metric("device_encodings_total").await?, broker.process.cpu_during(pushes).await?);
-        let encodings = broker.metric("device_encodings_total").await? - before;
-        ensure(encodings == f64::from(PUSHES), || format!("{encodings} encodings"))
-            .map(|()| cpu * 1e3 / f64::from(PUSHES))
-    };
-    let (whole, loss) =
-        (milliseconds("counter", 13).await?, milliseconds("loss and not path(\"//in-unknown-protos\")", 4).await?);
-    report("push over NETCONF and SSH: CPU ms, beside libyang's copy and print", whole, libyang(&data)?, 0.1);
-    report("the same of 4 loss counters: CPU ms, beside all 13", loss, whole, 0.5);
+    let baseline = libyang(&data)?;
+    // OpenSSH prefers the first, and processors are faster at the second.
+    for cipher in ["chacha20-poly1305", "aes128-gcm"] {
+        let mut session = Session::open(&broker, cipher)?;
+        let mut milliseconds = async |query, counters: usize| {
+            let pushes = async { (0..PUSHES).try_for_each(|_| session.push(query, counters)) };
+            let (before, (cpu, ())) =
+                (broker.metric("device_encodings_total").await?, broker.process.cpu_during(pushes).await?);
+            let encodings = broker.metric("device_encodings_total").await? - before;
+            ensure(encodings == f64::from(PUSHES), || format!("{encodings} encodings"))
+                .map(|()| cpu * 1e3 / f64::from(PUSHES))
+        };
+        let (whole, loss) =
+            (milliseconds("counter", 13).await?, milliseconds("loss and not path(\"//in-unknown-protos\")", 4).await?);
+        report(&format!("push over NETCONF with {cipher}: CPU ms, beside libyang"), whole, baseline, 0.1);
+        report("the same of 4 loss counters: CPU ms, beside all 13", loss, whole, 0.5);
+    }
     Ok(())
 }
 
@@ -56,7 +60,7 @@ fn libyang(data: &str) -> Outcome<f64> {
     quantile((0..9).map(once).collect::<Outcome<_>>()?, 0.5)
 }
 
-/// Through OpenSSH's client, with the cipher that it prefers.
+/// Through OpenSSH's client.
 struct Session {
     input: ChildStdin,
     output: BufReader<ChildStdout>,
@@ -64,10 +68,11 @@ struct Session {
 }
 
 impl Session {
-    fn open(broker: &Broker) -> Outcome<Self> {
+    fn open(broker: &Broker, cipher: &str) -> Outcome<Self> {
         let (host, port) = broker.netconf.split_once(':').ok_or("no port")?;
         let options = [
             "-F/dev/null",
+            &format!("-c{cipher}@openssh.com"),
             "-oStrictHostKeyChecking=no",
             "-oUserKnownHostsFile=/dev/null",
             "-p",

@@ -14,6 +14,8 @@ use crate::process::{Broker, Process, free_address, get_metrics, pause, until};
 use crate::routers::{Routers, nanoseconds_now};
 use crate::{Outcome, ensure, report};
 
+const ROUTERS: usize = 100;
+const PORTS: usize = 48;
 const PERIOD: Duration = Duration::from_secs(2);
 const ROUNDS: u32 = 10;
 /// The share of the values that must arrive, or the machine was too busy to tell anything.
@@ -23,7 +25,7 @@ const SUBSCRIPTION: &str =
     "[[subscription]]\nname = 's'\nxpath = '/if:interfaces/interface/statistics'\nperiod = '2s'\nreceivers = ['out']";
 
 fn routers() -> Outcome<Routers> {
-    Routers::start(100, 48)
+    Routers::start(ROUTERS, PORTS)
 }
 
 fn gnmic(routers: &Routers, has_changes: bool, more: &Json) -> Outcome<Process> {
@@ -42,12 +44,13 @@ fn gnmic(routers: &Routers, has_changes: bool, more: &Json) -> Outcome<Process> 
     Process::start(command.args(["--config", "gnmic.json", "subscribe"]), &[("gnmic.json", &config.to_string())])
 }
 
-async fn gnmic_serving(routers: &Routers, has_changes: bool) -> Outcome<(Process, String)> {
-    let address = free_address()?;
-    let process = gnmic(routers, has_changes, &json!({"outputs": {"out": {"type": "gnmi", "address": address}}}))?;
+/// With routers of its own.
+async fn gnmic_serving(has_changes: bool) -> Outcome<(Process, String, Routers)> {
+    let (address, routers) = (free_address()?, Routers::start_without_sync(ROUTERS, PORTS)?);
+    let process = gnmic(&routers, has_changes, &json!({"outputs": {"out": {"type": "gnmi", "address": address}}}))?;
     until(async || Ok(TcpStream::connect(&address).await.is_ok())).await.map_err(|_| process.log())?;
     // It must know its targets before it is asked for all.
-    pause(PERIOD * 2).await.map(|()| (process, address))
+    pause(PERIOD * 2).await.map(|()| (process, address, routers))
 }
 
 /// Nanoseconds of CPU for each value that arrived, and megabytes.
@@ -77,7 +80,7 @@ pub async fn to_gnmi() -> Outcome {
     let ours = measure(&broker.process, &broker.grpc, Some(PERIOD)).await?;
     drop(broker);
     // On change, it passes on each sample as it comes.
-    let (gnmic, address) = gnmic_serving(&routers, false).await?;
+    let (gnmic, address, _routers) = gnmic_serving(false).await?;
     compare("gNMI", ours, measure(&gnmic, &address, None).await?);
     Ok(())
 }
@@ -109,7 +112,7 @@ pub async fn latency() -> Outcome {
         2.0,
     );
     drop(relay);
-    let (_gnmic, address) = gnmic_serving(&routers, true).await?;
+    let (_gnmic, address, _routers) = gnmic_serving(true).await?;
     report("on change under that load: p99 ms, beside gnmic", ours, measure(&address, None).await?, 1.0);
     Ok(())
 }

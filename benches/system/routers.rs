@@ -74,7 +74,16 @@ pub struct Routers {
 
 impl Routers {
     pub fn start(count: usize, interfaces: usize) -> Outcome<Self> {
-        let mut process = Process::own(&["--routers", &count.to_string(), &interfaces.to_string()])?;
+        Self::start_as("--routers", count, interfaces)
+    }
+
+    /// They send no `sync_response`, on which the gNMI output of gnmic 0.47 crashes.
+    pub fn start_without_sync(count: usize, interfaces: usize) -> Outcome<Self> {
+        Self::start_as("--routers-without-sync", count, interfaces)
+    }
+
+    fn start_as(part: &str, count: usize, interfaces: usize) -> Outcome<Self> {
+        let mut process = Process::own(&[part, &count.to_string(), &interfaces.to_string()])?;
         Ok(Self { addresses: process.first_line()?.split_whitespace().map(Into::into).collect(), process, interfaces })
     }
 
@@ -95,13 +104,14 @@ struct Router {
     index: usize,
     count: usize,
     interfaces: usize,
+    syncs: bool,
 }
 
 /// Prints their addresses.
-pub async fn serve(count: usize, interfaces: usize) -> Outcome {
+pub async fn serve(count: usize, interfaces: usize, syncs: bool) -> Outcome {
     let mut addresses = Vec::new();
     for index in 0..count {
-        let (listener, router) = (TcpListener::bind("127.0.0.1:0").await?, Router { index, count, interfaces });
+        let (listener, router) = (TcpListener::bind("127.0.0.1:0").await?, Router { index, count, interfaces, syncs });
         addresses.push(listener.local_addr()?.to_string());
         tokio::spawn(async move {
             while let Ok((tcp, _)) = listener.accept().await {
@@ -178,7 +188,9 @@ impl Router {
             if interval.is_some() { sample(1) } else { (0..self.interfaces).flat_map(change).collect() },
             false,
         )?;
-        out.send_data(frame(&number(3, 1)), false)?;
+        if self.syncs {
+            out.send_data(frame(&number(3, 1)), false)?;
+        }
         // Routers are not in step.
         let period = interval.unwrap_or(Duration::from_secs(self.count as u64) / CHANGES_PER_SECOND);
         let offset = period.mul_f64((self.index as f64 + fastrand::f64()) / self.count as f64);

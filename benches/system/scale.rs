@@ -1,37 +1,57 @@
 //! Many devices, many subscriptions, ten times as many, and nothing to do.
 
+use std::io::Write;
 use std::time::Duration;
+
+use tagpush::bench::Fleet;
 
 use crate::collector::Collector;
 use crate::fan_out::{Subscribers, equal_subscribers};
 use crate::grpc::{establish, subscribe};
 use crate::netconf::FILE_DEVICE;
-use crate::process::{Broker, pause, until};
-use crate::routers::{CHANGES_PER_SECOND, Routers, as_xml};
+use crate::process::{Broker, Process, pause, until};
+use crate::routers::{CHANGES_PER_SECOND, COUNTERS, Routers, as_xml};
 use crate::{Outcome, ensure, report};
 
 const SECOND: Duration = Duration::from_secs(1);
+const DEVICES: usize = 1000;
 /// Of 13 counters, they make 10,010 leaves.
 const INTERFACES: usize = 770;
 const PINNED: &str = "paths = ['/interfaces']\nperiod = '10s'";
 
+/// Fills the stores between two lines of input, and prints a line before each.
+pub fn hold_stores() -> Outcome {
+    let (mut fleet, mut lines) = (Fleet::new().map_err(|error| error.to_string())?, std::io::stdin().lines());
+    // So that the code has been loaded.
+    fleet.add(1, &COUNTERS);
+    println!("ready");
+    lines.next();
+    println!("{}", (0..DEVICES).filter_map(|_| fleet.add(INTERFACES, &COUNTERS)).sum::<usize>());
+    lines.next();
+    Ok(())
+}
+
 pub async fn fleet() -> Outcome {
-    // The difference leaves out what the connections and the program take.
-    let held = async |interfaces| {
-        let routers = Routers::start(1000, interfaces)?;
-        let broker = Broker::start(&routers.settings(PINNED), "").await?;
-        until(async || Ok(broker.metric("device_leaves{").await? >= routers.leaves() as f64)).await?;
-        pause(SECOND * 25).await?;
-        Outcome::Ok((broker.process.memory("VmRSS")?, routers, broker))
-    };
-    let (least, (bytes, routers, broker)) = (held(1).await?.0, held(INTERFACES).await?);
+    let mut stores = Process::own(&["--stores"])?;
+    stores.first_line()?;
+    let before = stores.memory("VmRSS")?;
+    writeln!(stores.child.stdin.as_ref().ok_or("no input")?)?;
+    let values: usize = stores.first_line()?.trim().parse()?;
+    ensure(values == DEVICES * INTERFACES * (COUNTERS.len() + 1), || format!("the stores hold {values} values"))?;
+    let leaves = (DEVICES * INTERFACES * COUNTERS.len()) as f64;
     report(
-        "1,000 devices of 10,000 leaves: resident bytes a leaf, with their keys",
-        (bytes - least) / routers.leaves() as f64,
+        "1,000 devices of 10,000 leaves: bytes a leaf in the store, with keys",
+        (stores.memory("VmRSS")? - before) / leaves,
         32.0,
         1.0,
     );
+    drop(stores);
 
+    let routers = Routers::start(DEVICES, INTERFACES)?;
+    let broker = Broker::start(&routers.settings(PINNED), "").await?;
+    until(async || Ok(broker.metric("device_leaves{").await? >= leaves)).await?;
+    pause(SECOND * 25).await?;
+    println!("  the whole broker, with no subscriber, took {:.0} MB", broker.process.peak_megabytes()?);
     let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 10)), &routers).await?;
     until(async || Ok(collector.has_all(&routers))).await?;
     pause(SECOND * 5).await?;

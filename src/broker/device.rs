@@ -151,6 +151,12 @@ impl Device {
         self.health.lock().refresh_period.filter(|_| self.sampled_leaves.is_empty())
     }
 
+    /// Offloads work that a whole fleet has at the same moment, and that would otherwise take a thread for each device.
+    pub async fn in_turn<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let _turn = self.model.turns.acquire().await;
+        super::offload(work).await
+    }
+
     pub fn schema(&self) -> &Schema {
         &self.model.schema
     }

@@ -33,6 +33,8 @@ struct Scope {
     device: Arc<Device>,
     selection: Arc<Selection>,
     size_hints: [SizeHint; 2],
+    /// Each receiver holds a clone.
+    audience: Arc<()>,
 }
 
 /// One snapshot as seen through one selection.
@@ -95,13 +97,23 @@ impl Feed {
 
     /// One that shares nothing.
     pub fn alone(device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Self> {
-        let scope = Scope { device: device.clone(), selection: selection.clone(), size_hints: Default::default() };
+        let scope = Scope {
+            device: device.clone(),
+            selection: selection.clone(),
+            size_hints: Default::default(),
+            audience: Arc::default(),
+        };
         Arc::new(Self {
             scope: scope.into(),
             needs_samples: device.needs_samples(selection),
             needs: OnceLock::new(),
             latest: Mutex::default(),
         })
+    }
+
+    /// Counts a receiver for as long as it is held.
+    pub fn seat(&self) -> Arc<()> {
+        self.scope.audience.clone()
     }
 
     pub fn twin(&self) -> Arc<Self> {
@@ -164,6 +176,11 @@ impl View {
 
     pub fn snapshot(&self) -> &Snapshot {
         &self.snapshot
+    }
+
+    /// An encoding is far larger than its data, and a router's next sample makes it useless.
+    fn keeps_encodings(&self) -> bool {
+        !self.scope.device.is_router || Arc::strong_count(&self.scope.audience) > 2
     }
 
     fn few(&self) -> Option<usize> {
@@ -229,6 +246,9 @@ impl View {
             device.encodings.fetch_add(1, Ordering::Relaxed);
             device.model.encoder.contents(encoding, root, pick, &size_hints[encoding as usize])
         };
+        if !self.keeps_encodings() {
+            return self.run(None, encode).await;
+        }
         self.contents[encoding as usize].get_or_init(|| self.run(None, encode)).await.clone()
     }
 
@@ -275,7 +295,7 @@ impl View {
             device.encodings.fetch_add(1, Ordering::Relaxed);
             Arc::new(encode())
         };
-        self.others.get(form, self.run(previous, counted)).await
+        self.others.get(form.filter(|_| self.keeps_encodings()), self.run(previous, counted)).await
     }
 
     pub fn has_scope_of(&self, other: &Self) -> bool {

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::encode::Encoder;
 use crate::schema::{LoadError, ModuleSet, Schema};
 use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
+
+const TURNS: usize = 4;
 
 pub(crate) struct Model {
     pub schema: Arc<Schema>,
@@ -16,6 +19,8 @@ pub(crate) struct Model {
     advertised: Option<Arc<TagFile>>,
     /// Replaced as a whole when tags change.
     tags: Mutex<Arc<TagIndex>>,
+    /// For [`super::Device::in_turn`].
+    pub(super) turns: Semaphore,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -53,13 +58,15 @@ impl Model {
             inferred,
             advertised: None,
             tags: Mutex::new(tags.into()),
+            turns: Semaphore::new(TURNS),
         })
     }
 
     /// One with other tags, at a small part of the cost of loading.
     pub fn retagged(&self, advertised: Option<Arc<TagFile>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
         let (schema, encoder, inferred) = (self.schema.clone(), self.encoder.clone(), self.inferred.clone());
-        let model = Self { schema, encoder, inferred, advertised, tags: self.tags().into() };
+        let model =
+            Self { schema, encoder, inferred, advertised, tags: self.tags().into(), turns: Semaphore::new(TURNS) };
         model.set_tags(model.tags_with(tag_files.iter().map(Arc::as_ref))?);
         Ok(model)
     }

@@ -30,6 +30,7 @@ const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 /// Where a subscription stands with one device.
 struct Lane {
     feed: Arc<Feed>,
+    _seat: Arc<()>,
     want: Arc<Want>,
     hold: Hold,
     /// None for a periodic subscription.
@@ -223,7 +224,7 @@ impl Runner {
                 .as_ref()
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (position.sent.clone(), now));
-            Lane { feed: feed.clone(), want, hold: Hold::Free, position, told }
+            Lane { feed: feed.clone(), _seat: feed.seat(), want, hold: Hold::Free, position, told }
         });
         let lanes = lanes.collect();
         std::mem::replace(&mut self.lanes, lanes)
@@ -268,7 +269,7 @@ impl Runner {
     }
 
     async fn take(&mut self, device: usize, Notice { snapshot, has_skipped }: Notice) {
-        let Lane { feed, want, hold, position: Some(position), told } = &mut self.lanes[device] else { return };
+        let Lane { feed, want, hold, position: Some(position), told, .. } = &mut self.lanes[device] else { return };
         let view = feed.view(snapshot);
         if !matches!(hold, Hold::Until { .. }) {
             return self.move_to(device, view, has_skipped).await;

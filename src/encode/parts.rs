@@ -26,7 +26,7 @@ impl Cutter {
         Self { limit, out: head.clone(), head, done: Parts::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         if !self.try_item(write) {
             self.leave_out();
@@ -38,15 +38,21 @@ impl Cutter {
     }
 
     /// False if it is too large.
-    #[inline]
+    #[inline(always)]
     pub fn try_item(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> bool {
         let start = self.out.len();
         write(&mut self.out);
+        self.out.len() <= self.limit.min(Self::USUAL_BYTES) || self.move_on(start)
+    }
+
+    /// Makes the item from `start` on the first of a new part, or else takes it back.
+    #[cold]
+    fn move_on(&mut self, start: usize) -> bool {
         if self.out.len() - start + self.head.len() > self.limit {
             self.out.truncate(start);
             return false;
         }
-        if self.out.len() > self.limit.min(Self::USUAL_BYTES) && start > self.head.len() {
+        if start > self.head.len() {
             let mut next = Vec::with_capacity(self.out.len() + self.out.len() / 64);
             next.extend_from_slice(&self.head);
             next.extend(self.out.drain(start..));

@@ -55,8 +55,8 @@ impl Protobuf for Vec<u8> {
     }
 }
 
-#[inline]
-fn push_varint(out: &mut Vec<u8>, mut number: u64) {
+#[inline(always)]
+pub(super) fn push_varint(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;

@@ -130,6 +130,9 @@ pub(super) fn declare(out: &mut Vec<u8>, prefix: Option<&str>, namespace: &str) 
 }
 
 pub(super) fn push_text(out: &mut Vec<u8>, text: &str) {
+    if text.bytes().all(|byte| !matches!(byte, ..b' ' | b'&' | b'<' | b'>')) {
+        return out.extend_from_slice(text.as_bytes());
+    }
     for byte in text.bytes() {
         match byte {
             b'&' => out.extend_from_slice(b"&amp;"),

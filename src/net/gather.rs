@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::transport::server::Connected;
 
-const ENOUGH_BYTES: usize = 112 << 10;
+const ENOUGH_BYTES: usize = 240 << 10;
 /// After a write this large, another mostly follows at once.
 const FULL_FRAME_BYTES: usize = 15_000;
 

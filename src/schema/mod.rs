@@ -218,10 +218,13 @@ impl Schema {
         std::iter::successors(within(NodeId(parent.0 + 1)), move |&child| within(self.node(child).end))
     }
 
-    /// None also if several modules have a child of this name.
-    pub fn only_child_named(&self, parent: NodeId, name: &[u8]) -> Option<NodeId> {
-        let mut named = self.children(parent).filter(|&child| self.node(child).name.as_bytes() == name);
-        named.next().filter(|_| named.next().is_none())
+    /// The child of this name in its parent's own module. The sibling after `previous` is tried first.
+    #[inline]
+    pub fn own_child_named(&self, parent: NodeId, name: &[u8], previous: NodeId) -> Option<NodeId> {
+        let is_named = |&child: &NodeId| self.node(child).name.as_bytes() == name && !self.starts_module(child);
+        let next = Some(self.node(previous).end)
+            .filter(|&next| self.node(previous).parent == parent && next < self.node(parent).end);
+        next.filter(is_named).or_else(|| self.children(parent).find(is_named))
     }
 
     /// A list's key leaves, in the order of its `key` statement; none for any other node.

@@ -20,7 +20,7 @@ use super::Access;
 use super::decode::by_size;
 use super::decode::gnmi::{Response, take};
 pub(crate) use super::decode::path::parse as parse_path;
-use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble, offload};
+use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble};
 use crate::net::{ClientTls, Dialer};
 use crate::schema::{InstancePath, Schema};
 use crate::store::Pace;
@@ -138,7 +138,7 @@ impl Dial for Client {
 
     async fn connect(&self, device: &Arc<Device>) -> Result<Session, Trouble> {
         let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
-        let mut dialer = offload(move || settings.dialer()).await.map_err(Trouble::Lost)?;
+        let mut dialer = device.in_turn(move || settings.dialer()).await.map_err(Trouble::Lost)?;
         dialer.keepalive = Some(interval);
         let (channel, lost) = dialer.watched_grpc_channel().await.map_err(Trouble::Lost)?;
         let mut session = Session {

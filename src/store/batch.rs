@@ -202,7 +202,9 @@ impl<'a> BatchBuilder<'a> {
     fn close_row(&mut self) {
         if let Some((entry, mut row)) = self.open.take() {
             // So that the last of a leaf's values counts.
-            row.cells.reverse();
+            if !row.cells.is_sorted_by(|a, b| a.node < b.node) {
+                row.cells.reverse();
+            }
             self.changes.push(Change::Merge(entry, row.finish()));
         }
     }

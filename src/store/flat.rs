@@ -123,7 +123,12 @@ impl<'a> Walk<'a, '_> {
         churn: Option<&'a Changes>,
         lists: &mut Vec<List<'a>>,
     ) {
+        let wants_all = matches!(self.wanted, Wanted::All);
         for (node, data, pick) in own.0.picked(own.1) {
+            if wants_all && matches!(data, Data::Leaf(_)) && pick.is_everything() {
+                self.leaves.push(Leaf { node, data, pick, fate: Fate::Present(0) });
+                continue;
+            }
             let counterpart = other.and_then(|(children, _)| children.get(node));
             let other_pick = other.map_or(&Pick::Nothing, |(_, pick)| pick.of_child(node));
             let churn = churn.and_then(|churn| churn.below.get(&Step::Node(node)));

@@ -14,7 +14,7 @@ use super::mirror::Link;
 use super::probe;
 use super::stream::Stream;
 use crate::backoff::Backoff;
-use crate::broker::{Device, offload};
+use crate::broker::Device;
 use crate::selection::{Pick, Sets};
 use crate::store::{Pace, Phase};
 
@@ -292,7 +292,7 @@ impl<'a, C: Connection> Driver<'a, C> {
 
     async fn plan(&mut self) {
         let (planner, device, wants) = (self.planner.clone(), self.device.clone(), self.wants.clone());
-        let mut asks = offload(move || planner.plan(&device, &wants)).await;
+        let mut asks = self.device.in_turn(move || planner.plan(&device, &wants)).await;
         for run in &mut self.runs {
             let position = asks.iter().position(|ask| *ask == run.ask && !run.task.is_aborted());
             run.is_obsolete = position.map(|position| asks.remove(position)).is_none();

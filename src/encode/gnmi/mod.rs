@@ -6,12 +6,15 @@ mod value;
 use std::borrow::Cow;
 
 use foldhash::HashMap;
+use prost::encoding::{WireType, encoded_len_varint};
+use prost::length_delimiter_len;
 
 pub(crate) use self::subtree::subtrees;
 pub(crate) use self::value::Values;
 pub(super) use self::value::push_json;
 use super::flat::{Rows, key_names, key_values, steps_from_owner, text_of};
 use super::parts::{Cutter, Parts};
+use super::protobuf::push_varint;
 use super::{Encoder, GRPC_LIMIT, Protobuf};
 use crate::schema::{BaseType, NodeId};
 use crate::store::{Data, Entry, Fate};
@@ -68,6 +71,13 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
         }
         for leaf in leaves {
             let way = ways.entry(leaf.node).or_insert_with(|| way_to(leaf.node, false));
+            if leaf.fate == Fate::Present(0)
+                && skipped == 0
+                && let Some(number) = value::as_varint(style.values, way.base, leaf.data)
+            {
+                cutter.item(|out| push_varint_update(out, [&path, &way.elements], number));
+                continue;
+            }
             let push_path = |out: &mut Vec<u8>, field| {
                 out.opening(field, path.len() + way.elements.len());
                 out.extend_from_slice(&path);
@@ -96,6 +106,24 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
         }
     });
     cutter.finish()
+}
+
+/// The commonest update. Its lengths are known beforehand, so it is written in a few large pieces.
+#[inline(always)]
+fn push_varint_update(out: &mut Vec<u8>, path: [&[u8]; 2], (field, number): (u8, u64)) {
+    const BYTES: u8 = WireType::LengthDelimited as u8;
+    let (path_length, digits) = (path[0].len() + path[1].len(), encoded_len_varint(number));
+    let length = 1 + length_delimiter_len(path_length) + path_length + 3 + digits;
+    if length < 0x80 {
+        out.extend_from_slice(&[(UPDATE as u8) << 3 | BYTES, length as u8, 1 << 3 | BYTES, path_length as u8]);
+    } else {
+        out.opening(UPDATE, length);
+        out.opening(1, path_length);
+    }
+    out.extend_from_slice(path[0]);
+    out.extend_from_slice(path[1]);
+    out.extend_from_slice(&[3 << 3 | BYTES, digits as u8 + 1, field << 3]);
+    push_varint(out, number);
 }
 
 fn push_element(path: &mut Vec<u8>, name: &str) {

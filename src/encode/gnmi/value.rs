@@ -37,12 +37,24 @@ pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, 
     }
 }
 
-#[inline]
+/// The field and the bits of a value that is an integer of protobuf.
+#[inline(always)]
+pub(super) fn as_varint(values: Values, base: BaseType<'_>, data: Data<'_>) -> Option<(u8, u64)> {
+    match (values, data, base) {
+        (Values::Proto, Data::Leaf(&Value::Uint64(number)), _) => Some((3, number)),
+        (Values::Proto, Data::Leaf(&Value::Integer(number @ 0..)), BaseType::Unsigned) => Some((3, number as u64)),
+        (Values::Proto, Data::Leaf(&(Value::Integer(number) | Value::Int64(number))), _) => Some((2, number as u64)),
+        _ => None,
+    }
+}
+
 fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
     match (value, base) {
-        (&Value::Uint64(number), _) => out.varint(3, number),
-        (&Value::Integer(number @ 0..), BaseType::Unsigned) => out.varint(3, number as u64),
-        (&(Value::Integer(number) | Value::Int64(number)), _) => out.varint(2, number as u64),
+        (Value::Uint64(_) | Value::Integer(_) | Value::Int64(_), _) => {
+            as_varint(Values::Proto, base, Data::Leaf(value))
+                .into_iter()
+                .for_each(|(field, bits)| out.varint(field.into(), bits));
+        }
         (Value::Decimal { .. }, _) => out.fixed64(14, value.to_float().unwrap_or_default().to_bits()),
         (&Value::Boolean(truth), _) => out.varint(4, truth.into()),
         (Value::Empty, _) => out.varint(4, 1),

@@ -33,11 +33,11 @@ impl<'m> Cursor<'m> {
         if std::mem::replace(&mut self.origin, origin) != origin {
             self.rewind(0);
         }
-        let mut depth = 0;
+        let (mut depth, previous) = (0, self.path.node);
         for element in repeated(path, 3) {
             if self.steps.get(depth).is_none_or(|step| step.element != Some(element)) {
                 self.begin_step(depth, Some(element));
-                if !self.add_element(batch, element)? {
+                if !self.add_element(batch, element, previous)? {
                     self.rewind(depth);
                     return Ok(false);
                 }
@@ -74,10 +74,15 @@ impl<'m> Cursor<'m> {
         self.steps.push(Step { element, node: self.path.node, key_count: self.path.keys.len() });
     }
 
-    fn add_element(&mut self, batch: &mut BatchBuilder<'_>, element: &[u8]) -> Result<bool, Malformed> {
+    fn add_element(
+        &mut self,
+        batch: &mut BatchBuilder<'_>,
+        element: &[u8],
+        previous: NodeId,
+    ) -> Result<bool, Malformed> {
         let ([name, any_key], []) = read(element, [1, 2], [])?;
         if any_key.is_empty()
-            && let Some(child) = batch.schema.only_child_named(self.path.node, name)
+            && let Some(child) = batch.schema.own_child_named(self.path.node, name, previous)
         {
             self.path.node = child;
             return Ok(true);

@@ -18,7 +18,7 @@ fn a_follower_is_told_whenever_what_it_picks_has_changed() {
         let mut world = World::new(seed);
         let (model, store) = (world.model.clone(), Store::new());
         let schema = &*model.schema;
-        store.replace(schema, data(schema, &world.data()));
+        store.replace(schema, data(schema, world.data()));
         let mut follow = |_| {
             let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
             let pick = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
@@ -27,7 +27,7 @@ fn a_follower_is_told_whenever_what_it_picks_has_changed() {
         let followers: Vec<_> = (0..40).map(&mut follow).collect();
         for step in 0..8 {
             let old = store.snapshot().root;
-            let mut new = if step % 4 == 3 { data(schema, &world.data()) } else { old.clone() };
+            let mut new = if step % 4 == 3 { data(schema, world.data()) } else { old.clone() };
             new.remove(schema, &followers[step].1, &|_, _| true);
             store.replace(schema, new.clone());
             for (follower, pick) in &followers {
