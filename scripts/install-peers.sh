@@ -68,6 +68,7 @@ install_netconfd() {
 
 install_peers() {
     need prometheus golang-github-prometheus has promtool
+    need faketime libfaketime has faketime
     install_netconfd
     install_kafka
     install_telegraf

@@ -11,7 +11,12 @@ mod config;
 mod document;
 mod encode;
 mod export;
+mod files;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod input;
+mod limits;
 mod net;
 mod refusal;
 mod schema;
@@ -21,7 +26,8 @@ mod source;
 mod store;
 mod subscription;
 mod tags;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 mod testing;
 mod text;
 mod time;

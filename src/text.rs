@@ -6,6 +6,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use crate::limits::FILE_BYTES;
+
 /// The text of a file, and a warning if part of it had to be guessed.
 #[derive(Debug)]
 pub(crate) struct Decoded {
@@ -15,16 +17,25 @@ pub(crate) struct Decoded {
 
 /// Reads a regular file of at most `limit` bytes.
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-    // Opening a FIFO would block for ever.
-    if !path.metadata()?.is_file() {
-        return Err(io::Error::other("not a regular file"));
+    let too_large =
+        || io::Error::new(io::ErrorKind::FileTooLarge, format!("the file is larger than the limit of {limit} bytes"));
+    match path.metadata()? {
+        // Opening a FIFO would block for ever.
+        facts if !facts.is_file() => return Err(io::Error::other("not a regular file")),
+        facts if facts.len() > limit => return Err(too_large()),
+        _ => {}
     }
     let mut bytes = Vec::new();
     File::open(path)?.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit {
-        return Err(io::Error::other(format!("the file is larger than the limit of {limit} bytes")));
-    }
-    Ok(bytes)
+    if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
+}
+
+/// Reads and decodes data, a module, tags or the like, whose size the settings bound.
+pub(crate) fn read_input(path: &Path) -> io::Result<Decoded> {
+    read(path, FILE_BYTES.get() as u64).map_err(|error| match error.kind() {
+        io::ErrorKind::FileTooLarge => io::Error::other(format!("the file is larger than {FILE_BYTES}")),
+        _ => error,
+    })
 }
 
 /// Reads and decodes a text file of at most `limit` bytes.
@@ -127,14 +138,19 @@ pub(crate) fn quoted(text: &str) -> String {
     format!("\"{}{}\"", printable(shown), if shown.len() < text.len() { "..." } else { "" })
 }
 
-/// Escapes control characters, so that foreign text cannot steer a terminal or forge a log line.
+/// Whether it steers a terminal, breaks a line, or turns the direction of the text around it.
+pub(crate) fn is_steering(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes those characters, so that foreign text cannot steer a terminal or forge a log line.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(char::is_control) {
+    if !text.contains(is_steering) {
         return text.into();
     }
     let mut escaped = String::new();
     for character in text.chars() {
-        if character.is_control() {
+        if is_steering(character) {
             escaped.extend(character.escape_default());
         } else {
             escaped.push(character);

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-/// Bounds the recursion of our parser and of libyang's.
-const MAX_NESTING: usize = 32;
+use crate::limits::QUERY_NESTING;
+
 /// The one variable, of the paths in access rules (RFC 8341).
 const USER: &str = "$USER";
 
@@ -51,8 +51,8 @@ pub(crate) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, Str
             _ => return Err(fail(start, &format!("unexpected {first:?}"))),
         };
         match token {
-            Token::Symbol("[" | "(") if open_brackets.len() == MAX_NESTING => {
-                return Err(fail(start, &format!("nested deeper than the limit of {MAX_NESTING} levels")));
+            Token::Symbol("[" | "(") if open_brackets.len() >= QUERY_NESTING.get() => {
+                return Err(fail(start, &format!("nested deeper than {QUERY_NESTING}")));
             }
             Token::Symbol("[") => open_brackets.push(("]", start)),
             Token::Symbol("(") => open_brackets.push((")", start)),

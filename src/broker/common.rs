@@ -1,13 +1,14 @@
 //! What the broker shares with its tasks and its devices.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde_json::Value as Json;
 use tokio::sync::Notify;
 
-use super::access::{Policy, Principal, Rights};
+use super::access::{Policy, Principal, Quota, Rights};
 use super::events::EventLog;
 use super::status::Counts;
 use crate::time::Timestamp;
@@ -43,18 +44,25 @@ pub(super) struct Common {
     pub totals: Mutex<Counts>,
     /// Messages from senders that are no configured device.
     pub strays: AtomicU64,
+    pub device_count: AtomicUsize,
+    /// By the name of their user. Configured subscriptions share that of nobody.
+    quotas: Mutex<HashMap<Option<String>, Arc<Quota>>>,
     /// Told of each change to the broker's own data, but for its counters.
     pub changed: Notify,
 }
 
 impl Common {
     pub fn new(clock: Clock, events: EventLog) -> Self {
-        let (policy, denials, totals, strays, changed) = Default::default();
-        Self { clock, events, policy, denials, totals, strays, changed }
+        let (policy, denials, totals, strays, device_count, quotas, changed) = Default::default();
+        Self { clock, events, policy, denials, totals, strays, device_count, quotas, changed }
     }
 
     pub fn rights(&self, who: &Principal) -> Rights {
         Rights::new(who, self.policy.lock().clone())
+    }
+
+    pub fn quota(&self, who: Option<&Principal>) -> Arc<Quota> {
+        self.quotas.lock().entry(who.map(|who| who.name().unwrap_or_default().into())).or_default().clone()
     }
 
     pub fn deny(&self, counter: impl FnOnce(&mut Denials) -> &mut u32) {

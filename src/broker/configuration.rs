@@ -1,6 +1,7 @@
 //! Edits of the running configuration: checked in full, then stored, then in force, then told to subscribers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use serde_json::{Value as Json, json};
 use tracing::{info, warn};
@@ -218,8 +219,11 @@ impl Broker {
             .child(NodeId::ROOT, None, "module-tags")
             .is_some_and(|node| stored.children.get(&node) != running.stored.children.get(&node));
         let new_tags = has_new_tags.then(|| {
-            Running::tags_of(schema, &stored)
-                .and_then(|file| self.catalog().indexes_with(&file).map_err(|error| error.to_string()))
+            let file = Running::tags_of(schema, &stored)?;
+            // Where the limit has been lowered, tags can still be removed.
+            let has_grown = stored.to_row(schema).leaf_count() > running.stored.to_row(schema).leaf_count();
+            let file = if has_grown { file.within_limit() } else { Ok(file) };
+            file.and_then(|file| self.catalog().indexes_with(&file)).map_err(|error| error.to_string())
         });
         let new_tags = new_tags.transpose().map_err(Refusal::invalid)?;
         let meaning = Meaning::of(schema, &edited)?;
@@ -261,6 +265,8 @@ impl Broker {
     }
 
     pub(super) fn put_in_force(&self, running: &Running) {
+        self.edition.fetch_add(1, Ordering::Relaxed);
+        self.common.device_count.store(self.catalog().devices.len(), Ordering::Relaxed);
         *self.common.policy.lock() = running.meaning.policy.clone();
         self.own.running.store.replace(self.own.schema(), running.whole.to_row(self.own.schema()));
     }

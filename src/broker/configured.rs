@@ -202,12 +202,12 @@ impl Broker {
             let mut before = kept.iter().flat_map(|kept| kept.orders.borrow().deliveries.clone()).collect::<Vec<_>>();
             let mut fresh = Vec::new();
             let deliveries = links.iter().map(|Link { receiver, .. }| {
-                let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.outbox)).next();
+                let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.intake)).next();
                 existing.unwrap_or_else(|| {
                     fresh
                         .push_mut(Delivery::new(
                             receiver.name.clone(),
-                            receiver.outbox.clone(),
+                            receiver.intake.clone(),
                             receiver.format.clone(),
                         ))
                         .clone()
@@ -248,11 +248,11 @@ impl Broker {
             self.runners.spawn(subscription.clone().serve_when_reached(delivery, earlier.collect()));
         }
         for (_, Link { receiver, .. }) in removed {
-            let last = registry.ending.iter().filter(|(_, ending)| Arc::ptr_eq(&ending.outbox, &receiver.outbox));
+            let last = registry.ending.iter().filter(|(_, ending)| Arc::ptr_eq(&ending.outbox, &receiver.intake));
             let last: Vec<_> = last.map(|(_, ending)| ending.finished.clone().cancelled_owned()).collect();
             tokio::spawn(async move {
                 join_all(last).await;
-                receiver.outbox.close();
+                receiver.intake.close();
                 tokio::time::sleep(FAREWELL).await;
                 receiver.give_up();
             });

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
+use super::access::Quota;
 use super::common::Common;
 use super::format::{Occasion, Output};
 use super::outbox::Message;
@@ -24,6 +25,8 @@ pub(super) struct Courier {
     pub delivery: Arc<Delivery>,
     /// Those that are being followed.
     pub orders: Orders,
+    /// That of its owner.
+    pub quota: Arc<Quota>,
     latest_orders: watch::Receiver<Orders>,
 }
 
@@ -33,7 +36,8 @@ impl Courier {
         let orders = latest_orders.borrow_and_update().clone();
         delivery.progress.lock().state = DeliveryState::Active;
         subscription.common.changed.notify_one();
-        Self { subscription, delivery, orders, latest_orders }
+        let quota = subscription.common.quota(subscription.owner.as_ref());
+        Self { subscription, delivery, orders, quota, latest_orders }
     }
 
     pub fn common(&self) -> &Arc<Common> {
@@ -106,7 +110,7 @@ impl Courier {
         if let StateChange::Suspended(reason) = change {
             let cause = match reason {
                 Reason::UnsupportableVolume => "suspended: the receiver's queue is full",
-                _ => "suspended: the broker fell behind, and skipped updates",
+                _ => "suspended: updates were skipped or lost",
             };
             warn!(subscription = header.id, receiver = %delivery.receiver, "{cause}");
             progress.last_error = Some(Fault { time, message: cause.into() });
@@ -122,6 +126,15 @@ impl Courier {
             header.origin == Origin::Configured && matches!(change, StateChange::Started | StateChange::Modified);
         self.push(time, None, Some(change), payload(change), has_new_terms.then(|| payload(StateChange::Started)));
         self.common().changed.notify_one();
+    }
+
+    /// Tells the receiver if updates were lost after they were queued. RFC 8639 has one way to tell of a gap.
+    pub fn announce_losses(&self) {
+        let is_active = self.delivery.progress.lock().state == DeliveryState::Active;
+        if self.delivery.outbox.take_loss(self.subscription.header.id) && is_active {
+            self.announce(StateChange::Suspended(Reason::InsufficientResources));
+            self.announce(StateChange::Resumed);
+        }
     }
 
     pub fn count(&self, add: impl Fn(&mut Counts)) {

@@ -1,6 +1,6 @@
 //! A device: where a source puts data, and subscriptions get it.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use super::metadata::{Metadata, MetadataFile};
 use super::model::Model;
 use super::status::{DeviceState, DeviceStatus, Fault};
 use super::upstream::{Upstream, Verdict};
+use crate::limits::{BYTES_PER_VALUE, MEMORY, is_memory_short};
 use crate::refusal::Refusal;
 use crate::schema::{NodeId, Schema};
 use crate::selection::{Pick, Selection};
@@ -233,6 +234,12 @@ impl Device {
         self.has_started.send_replace(true);
     }
 
+    /// The values that it may grow to while memory is short.
+    pub(super) fn share_of_short_memory(&self) -> Option<usize> {
+        let devices = self.common.get().filter(|_| is_memory_short())?.device_count.load(Ordering::Relaxed);
+        Some(MEMORY.get() / 8 / BYTES_PER_VALUE / devices.max(1))
+    }
+
     pub(super) fn now(&self) -> Timestamp {
         self.common.get().map_or_else(Timestamp::now, |common| common.clock.now())
     }
@@ -306,7 +313,7 @@ impl Device {
             leaves: held.unwrap_or(health.leaves),
             errors: health.errors,
             rejected_values: health.rejected_values,
-            encodings: self.encodings.load(std::sync::atomic::Ordering::Relaxed),
+            encodings: self.encodings.load(Ordering::Relaxed),
             skipped_modules: self.schema().skipped().iter().map(ToString::to_string).collect(),
             last_error: health.last_error.clone(),
         }

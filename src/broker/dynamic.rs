@@ -1,28 +1,31 @@
 //! Dynamic subscriptions: the operations of RFC 8639 section 2.4 and RFC 8641 section 4.4.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::FutureExt;
+use tokio::sync::RwLockReadGuard;
 use tracing::info;
 
-use super::access::{Principal, Rights};
+use super::access::Principal;
 use super::format::Format;
-use super::outbox::{Message, Outbox};
+use super::outbox::{Message, Outbox, Reserve};
 use super::plan::{Plan, Strictness};
 use super::registry::{Delivery, Registry, Subscription};
 use super::running::Running;
 use super::yang_push::{Standard, YangPush};
 use super::{Broker, offload};
 use crate::encode::Encoding;
+use crate::limits::{SUBSCRIPTIONS, is_memory_short, lack_of_memory};
 use crate::refusal::{Reason, Refusal};
 use crate::subscription::{Header, Origin, Parameters, Source, SubscriptionId, Target, Terms, Trigger};
 use crate::text::quoted;
 use crate::time::Timestamp;
 
 const MODULE: &str = "ietf-subscribed-notifications";
-const MAX_SUBSCRIPTIONS: usize = 16_384;
+const ESTABLISH: &str = "establish-subscription";
+const MODIFY: &str = "modify-subscription";
 const QUEUE_BYTES: usize = 8 << 20;
-pub(super) const ALL_QUEUES_BYTES: usize = 1 << 30;
 /// RFC 8639 section 6 leaves the lower half of the ids to configured subscriptions.
 pub(super) const FIRST_DYNAMIC_ID: SubscriptionId = 1 << 31;
 
@@ -78,9 +81,11 @@ impl Registry {
         if self.is_stopping {
             return Err(Refusal::new(Reason::InsufficientResources, "the broker is stopping"));
         }
-        if self.dynamic_count >= MAX_SUBSCRIPTIONS {
-            let message = format!("there are already {MAX_SUBSCRIPTIONS} dynamic subscriptions, which is the limit");
-            return Err(Refusal::new(Reason::InsufficientResources, message));
+        if self.dynamic_count >= SUBSCRIPTIONS.get() {
+            return Err(Refusal::new(Reason::InsufficientResources, format!("the broker has reached {SUBSCRIPTIONS}")));
+        }
+        if is_memory_short() {
+            return Err(Refusal::new(Reason::InsufficientResources, lack_of_memory()));
         }
         loop {
             self.last_dynamic_id = self.last_dynamic_id.wrapping_add(1).max(FIRST_DYNAMIC_ID);
@@ -111,11 +116,15 @@ impl Broker {
         parameters: Parameters,
         uri_start: Option<&str>,
     ) -> Result<Subscriber, Refusal> {
-        let running = self.running.read().await;
-        let rights = self.authorize(who, MODULE, "establish-subscription")?;
+        self.authorize(who, MODULE, ESTABLISH)?;
+        let seat = self
+            .quota(who)
+            .subscriptions
+            .take()
+            .map_err(|reason| Refusal::new(Reason::InsufficientResources, reason))?;
         let encoding = parameters.encoding.unwrap_or_default();
         let (target, terms) = parameters.complete()?;
-        let plan = self.check(&running, rights, target, terms, encoding).await?;
+        let (plan, _running) = self.check(who, ESTABLISH, target, terms, encoding).await?;
         let revised_replay_start = match (terms.trigger, self.common.events.span()) {
             (Trigger::Event { replay_start: Some(asked) }, log) => {
                 Some(log.aged.unwrap_or(log.created)).filter(|&earliest| earliest > asked)
@@ -132,8 +141,7 @@ impl Broker {
             encoding,
             uri: uri_start.map(|start| format!("{start}{id}")),
         };
-        let (warnings, outbox) =
-            (plan.warnings.clone(), Arc::new(Outbox::new(QUEUE_BYTES, Some(self.dynamic_queues.clone()))));
+        let (warnings, outbox) = (plan.warnings.clone(), Arc::new(Outbox::new(QUEUE_BYTES, Reserve::None)));
         let delivery = Delivery::new(who.to_string(), outbox.clone(), format);
         let subscription =
             Subscription::new(header, Some(who.clone()), plan, terms, vec![delivery.clone()], self.common.clone());
@@ -148,6 +156,7 @@ impl Broker {
             let mut registry = broker.registry.lock();
             registry.subscriptions.remove(&id);
             registry.dynamic_count -= 1;
+            drop(seat);
             queue.close();
             broker.common.changed.notify_one();
         }));
@@ -161,8 +170,7 @@ impl Broker {
         id: SubscriptionId,
         change: Parameters,
     ) -> Result<Vec<String>, Refusal> {
-        let running = self.running.read().await;
-        let rights = self.authorize(who, MODULE, "modify-subscription")?;
+        self.authorize(who, MODULE, MODIFY)?;
         let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscription)?;
         let old = subscription.orders.borrow().clone();
         let mut target = old.plan.target.clone();
@@ -182,7 +190,8 @@ impl Broker {
         }
         let trigger = change.trigger.map_or(old.terms.trigger, |new| old.terms.trigger.modified_to(new));
         let terms = Terms { trigger, stop_time: change.stop_time.or(old.terms.stop_time) };
-        let plan = Arc::new(self.check(&running, rights, target, terms, subscription.header.encoding).await?);
+        let (plan, _running) = self.check(who, MODIFY, target, terms, subscription.header.encoding).await?;
+        let plan = Arc::new(plan);
         subscription.change(|orders| (orders.plan, orders.terms) = (plan.clone(), terms));
         Ok(plan.warnings.clone())
     }
@@ -216,23 +225,32 @@ impl Broker {
         self.dynamic(id, Some(who), Reason::NoSuchSubscription).is_ok()
     }
 
+    /// A plan, with the configuration that it is for. That is held only for a second try, so that a filter which is
+    /// costly to compile keeps no edit waiting, and nobody behind the edit.
     async fn check(
         self: &Arc<Self>,
-        running: &Running,
-        rights: Rights,
+        who: &Principal,
+        operation: &str,
         target: Target,
         terms: Terms,
         encoding: Encoding,
-    ) -> Result<Plan, Refusal> {
+    ) -> Result<(Plan, RwLockReadGuard<'_, Running>), Refusal> {
         terms.check(self.common.clock.now())?;
-        let target = self.with_named_filter(&running.meaning, target, &rights)?;
-        let plan = self
-            .consult(move |catalog| {
-                catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse)
-            })
-            .await?;
+        let turn = Arc::new(self.quota(who).requests.take().await);
+        let prepare = |running: &Running| {
+            let (rights, catalog, turn) = (self.authorize(who, MODULE, operation)?, self.catalog(), turn.clone());
+            let target = self.with_named_filter(&running.meaning, target.clone(), &rights)?;
+            let plan =
+                move || (catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse), turn).0;
+            Ok::<_, Refusal>((self.edition.load(Ordering::Relaxed), offload(plan)))
+        };
+        let (edition, first_try) = prepare(&*self.running.read().await)?;
+        let (mut plan, running) = (first_try.await?, self.running.read().await);
+        if edition != self.edition.load(Ordering::Relaxed) {
+            plan = prepare(&running)?.1.await?;
+        }
         self.freshen_own_data(&plan).await;
-        Ok(plan)
+        Ok((plan, running))
     }
 
     pub(super) async fn freshen_own_data(self: &Arc<Self>, plan: &Plan) {

@@ -153,7 +153,9 @@ impl EventRunner {
                 return self.courier.announce(StateChange::Terminated(reason));
             }
             end.mark_unchanged();
-            let (has_room, now) = (outlook.borrow_and_update().room != Room::Full, common.clock.now());
+            outlook.mark_unchanged();
+            self.courier.announce_losses();
+            let (has_room, now) = (outlook.borrow().room != Room::Full, common.clock.now());
             let stop_time = self.courier.orders.terms.stop_time;
             let due = common
                 .events
@@ -184,7 +186,8 @@ impl EventRunner {
 
     async fn send(&mut self, number: u64, event: Arc<Event>) {
         let (courier, common) = (&self.courier, self.courier.common().clone());
-        if std::mem::replace(&mut self.next, number + 1) != number {
+        if let skipped @ 1.. = number.saturating_sub(std::mem::replace(&mut self.next, number + 1)) {
+            courier.count(|counts| counts.skipped += skipped);
             // RFC 8639 has one way to tell of a gap.
             [StateChange::Suspended(Reason::UnsupportableVolume), StateChange::Resumed]
                 .into_iter()
@@ -197,6 +200,8 @@ impl EventRunner {
             return courier.count(|counts| counts.excluded += 1);
         }
         let (plan, encoding) = (courier.orders.plan.clone(), courier.subscription.header.encoding);
+        let needs_libyang = plan.kinds.iter().any(|(_, selection)| selection.fixed_pick().is_none());
+        let _turn = if needs_libyang { courier.quota.evaluations.take().await } else { None };
         let encode = move || {
             let readable = || plan.kinds.first().and_then(|(own, _)| rights.view(own, Operation::Read).ok());
             let event = common.events.within(event, || readable().unwrap_or(Pick::Nothing))?;

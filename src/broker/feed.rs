@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tracing::warn;
 
+use super::access::Quota;
 use super::device::Device;
 use super::offload;
 use super::reading::Aspect;
@@ -224,6 +225,14 @@ impl View {
     /// Whether it is known to lack data. Ask after encoding or diffing it.
     pub fn is_incomplete(&self) -> bool {
         (self.snapshot.version == 0 && !self.scope.device.is_router) || matches!(self.pick.get(), Some(None))
+    }
+
+    /// Has libyang evaluate its selection, if that needs it, when it is this user's turn.
+    pub async fn evaluate(self: &Arc<Self>, quota: &Quota) {
+        if self.scope.selection.fixed_pick().is_none() && self.pick.get().is_none() {
+            let (view, turn) = (self.clone(), quota.evaluations.take().await);
+            offload(move || drop((view.selected(), turn))).await;
+        }
     }
 
     /// May take long: call it off the I/O threads.

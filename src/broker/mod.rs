@@ -13,8 +13,11 @@ mod dynamic;
 mod events;
 mod feed;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod lookup;
 mod meaning;
+mod memory;
 mod metadata;
 mod model;
 mod outbox;
@@ -29,21 +32,22 @@ mod runner;
 mod running;
 mod running_file;
 mod sessions;
+mod spool;
 mod status;
 mod upstream;
 mod yang_push;
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
 use serde_json::Value as Json;
-use tokio::sync::{RwLock, Semaphore, watch};
+use tokio::sync::{RwLock, watch};
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-pub(crate) use self::access::{Confinement, LoginError, Password, Principal, Rights, Role, User, Users};
+pub(crate) use self::access::{Confinement, LoginError, Password, Principal, Quota, Rights, Role, Seat, User, Users};
 pub(crate) use self::aggregate::{Aggregate, Definition, Function, GroupBy};
 pub(crate) use self::catalog::{Catalog, glob_set};
 pub(crate) use self::common::Clock;
@@ -59,7 +63,6 @@ use self::meaning::Meaning;
 pub(crate) use self::metadata::{Measurement, MetadataFile, NodeMetadata};
 pub(crate) use self::model::{Model, ModelError};
 pub(crate) use self::outbox::Message;
-use self::outbox::Pool;
 use self::own::Own;
 pub(crate) use self::plan::Plan;
 use self::plan::Strictness;
@@ -71,12 +74,14 @@ use self::running::{Entries, Running};
 pub(crate) use self::running_file::RunningFile;
 use self::sessions::Sessions;
 pub(crate) use self::sessions::{Count, Ending, Session};
-pub(crate) use self::status::{DeliveryState, Fault, Status};
+pub(crate) use self::spool::Spool;
+pub(crate) use self::status::{DeliveryState, Fault, Memory, Status};
 pub(crate) use self::upstream::{
     Ageing, Asking, Connection, Dial, Inlet, Marks, Path, Request, RouterStatus, Timestamps, Trouble,
 };
 pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
 use crate::encode::Encoding;
+use crate::limits::{MEMORY, is_memory_short};
 use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::schema::Schema;
 use crate::subscription::{Target, Trigger};
@@ -123,14 +128,12 @@ pub(crate) struct Broker {
     registry: Mutex<Registry>,
     sessions: Mutex<Sessions>,
     this: Weak<Self>,
-    dynamic_queues: Arc<Pool>,
     exporting: Mutex<Arc<dyn Exporting>>,
     protocols: Protocols,
     runners: TaskTracker,
     exports: TaskTracker,
-    /// These bound the memory and the cores that requests can take at once.
-    compilations: Arc<Semaphore>,
-    reads: Arc<Semaphore>,
+    /// Rises with each configuration that is put in force.
+    edition: AtomicU64,
 }
 
 impl Broker {
@@ -145,7 +148,6 @@ impl Broker {
         catalog.devices.iter().for_each(|device| device.report_to(&common));
         let broker = Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            dynamic_queues: Pool::new(dynamic::ALL_QUEUES_BYTES),
             users: Users::new(users),
             catalog: watch::Sender::new(catalog.into()),
             own,
@@ -157,8 +159,7 @@ impl Broker {
             protocols,
             runners: TaskTracker::new(),
             exports: TaskTracker::new(),
-            compilations: Arc::new(Semaphore::new(2)),
-            reads: Arc::new(Semaphore::new(2)),
+            edition: AtomicU64::new(0),
         });
         let running = broker.running.clone().try_read_owned().map_err(|error| error.to_string())?;
         broker.put_in_force(&running);
@@ -172,7 +173,7 @@ impl Broker {
         Ok((broker, warnings))
     }
 
-    /// Keeps the aggregates and the broker's own data up to date. Never returns.
+    /// Keeps the aggregates and the broker's own data up to date, and watches its memory. Never returns.
     pub async fn keep_up(self: Arc<Self>) {
         let (mut catalogs, mut tasks) = (self.catalog.subscribe(), Vec::<(Arc<Aggregate>, _)>::new());
         let aggregates = async {
@@ -189,7 +190,7 @@ impl Broker {
                 let _ = catalogs.changed().await;
             }
         };
-        tokio::join!(aggregates, self.clone().keep_own_data());
+        tokio::join!(aggregates, self.clone().keep_own_data(), memory::watch());
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {
@@ -221,7 +222,7 @@ impl Broker {
         self.subscriptions().iter().for_each(|subscription| subscription.end(Reason::NoSuchSubscription));
         self.runners.close();
         self.runners.wait().await;
-        self.receivers().iter().for_each(|receiver| receiver.outbox.close());
+        self.receivers().iter().for_each(|receiver| receiver.intake.close());
         self.exports.close();
         self.exports.wait().await;
     }
@@ -278,9 +279,17 @@ impl Broker {
         Ok(rights)
     }
 
-    /// Runs work on the catalog that may take long.
-    pub async fn consult<T: Send + 'static>(&self, work: impl FnOnce(&Catalog) -> T + Send + 'static) -> T {
-        let (catalog, turn) = (self.catalog(), self.compilations.clone().acquire_owned().await);
+    pub fn quota(&self, who: &Principal) -> Arc<Quota> {
+        self.common.quota(Some(who))
+    }
+
+    /// Runs a user's work on the catalog, which may take long.
+    pub async fn consult<T: Send + 'static>(
+        &self,
+        who: &Principal,
+        work: impl FnOnce(&Catalog) -> T + Send + 'static,
+    ) -> T {
+        let (turn, catalog) = (self.quota(who).requests.take().await, self.catalog());
         offload(move || (work(&catalog), turn).0).await
     }
 
@@ -293,7 +302,7 @@ impl Broker {
         encoding: Encoding,
     ) -> Result<Plan, Refusal> {
         let rights = self.authorize(who, "tagpush", "compile-filter")?;
-        self.consult(move |catalog| {
+        self.consult(who, move |catalog| {
             catalog.plan_for(target, is_on_change.then_some(Trigger::ANY_CHANGE), encoding, &rights, Strictness::Refuse)
         })
         .await
@@ -350,6 +359,7 @@ impl Broker {
             status
         };
         Status {
+            memory: Memory { resident: memory::resident(), limit: MEMORY.get(), is_short: is_memory_short() },
             strays: self.common.strays.load(Ordering::Relaxed),
             devices: self
                 .catalog()

@@ -3,14 +3,16 @@
 //! It is bounded in bytes and drops nothing. When it is full, subscriptions hold back and then suspend. A message of
 //! any size is let in while there is room, so it can exceed its limit by one update for each subscription.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use crate::encode::Payload;
+use crate::limits::{MEMORY, is_memory_short};
 use crate::subscription::{Header, Room, StateChange, SubscriptionId};
 use crate::time::Timestamp;
 
@@ -37,6 +39,8 @@ pub(super) struct Outlook {
     pub room: Room,
     /// Rises each time the other end is one that has seen nothing yet. At 0 there has been no connection.
     pub peers: u64,
+    /// Rises each time that queued updates are lost.
+    pub losses: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,30 +51,45 @@ pub(crate) struct Backlog {
     pub acknowledged: u64,
 }
 
-/// A bound on several outboxes together. Past it, only those that are empty have room, so it holds up no healthy reader.
-pub(super) struct Pool {
-    limit: usize,
+/// A bound on several outboxes together. Past it, each has only its reserve, so it holds up no healthy reader.
+struct Pool {
+    limit: fn() -> usize,
     bytes: AtomicUsize,
 }
 
-impl Pool {
-    pub fn new(limit: usize) -> Arc<Self> {
-        Self { limit, bytes: AtomicUsize::new(0) }.into()
-    }
+static ALL_OUTBOXES: Pool =
+    Pool { limit: || if is_memory_short() { 0 } else { MEMORY.get() / 4 }, bytes: AtomicUsize::new(0) };
 
+impl Pool {
     /// Says that an outbox has gone from one size to another. Returns whether the bound is passed.
     fn resize(&self, before: usize, after: usize) -> bool {
         let growth = after.wrapping_sub(before);
-        self.bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth) > self.limit
+        self.bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth) > (self.limit)()
     }
+}
+
+/// The bytes that an outbox may hold whatever the others do.
+#[derive(Clone, Copy)]
+pub(super) enum Reserve {
+    /// It has room while it is empty.
+    None = 1,
+    /// For a receiver whose messages stay until they are acknowledged.
+    InFlight = 2 << 20,
 }
 
 pub(crate) struct Outbox {
     limit: usize,
-    pool: Option<Arc<Pool>>,
+    reserve: Reserve,
+    pool: &'static Pool,
     queue: Mutex<Queue>,
     outlook: watch::Sender<Outlook>,
     has_news: Notify,
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.pool.resize(self.queue.get_mut().bytes, 0);
+    }
 }
 
 #[derive(Default)]
@@ -80,6 +99,8 @@ struct Queue {
     acknowledged: u64,
     /// The `subscription-started` of each live subscription.
     greetings: BTreeMap<SubscriptionId, Message>,
+    /// The subscriptions that have yet to tell of a loss.
+    losses: BTreeSet<SubscriptionId>,
     is_closed: bool,
 }
 
@@ -88,9 +109,9 @@ fn weight(message: &Message) -> usize {
 }
 
 impl Outbox {
-    pub(super) fn new(limit: usize, pool: Option<Arc<Pool>>) -> Self {
-        let outlook = watch::Sender::new(Outlook { room: Room::Plenty, peers: 0 });
-        Self { limit, pool, queue: Mutex::default(), outlook, has_news: Notify::new() }
+    pub(super) fn new(limit: usize, reserve: Reserve) -> Self {
+        let outlook = watch::Sender::new(Outlook { room: Room::Plenty, peers: 0, losses: 0 });
+        Self { limit, reserve, pool: &ALL_OUTBOXES, queue: Mutex::default(), outlook, has_news: Notify::new() }
     }
 
     pub(super) fn outlook(&self) -> watch::Receiver<Outlook> {
@@ -115,7 +136,68 @@ impl Outbox {
     }
 
     pub(super) fn forget_greeting(&self, subscription: SubscriptionId) {
-        self.queue.lock().greetings.remove(&subscription);
+        let mut queue = self.queue.lock();
+        queue.greetings.remove(&subscription);
+        queue.losses.remove(&subscription);
+    }
+
+    pub(super) fn forget_greetings(&self) {
+        self.queue.lock().greetings.clear();
+    }
+
+    /// Says that updates of a subscription were lost, or of any.
+    pub(super) fn report_loss(&self, subscription: Option<SubscriptionId>) {
+        let queue = &mut *self.queue.lock();
+        queue.losses.extend(queue.greetings.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
+        self.outlook.send_modify(|outlook| outlook.losses += 1);
+    }
+
+    /// Whether a subscription has a loss to tell of.
+    pub(super) fn take_loss(&self, subscription: SubscriptionId) -> bool {
+        self.queue.lock().losses.remove(&subscription)
+    }
+
+    /// One that is not acknowledged yet.
+    pub(super) fn message(&self, sequence: u64) -> Option<Message> {
+        let queue = self.queue.lock();
+        queue.messages.get(sequence.checked_sub(queue.acknowledged + 1)? as usize).cloned()
+    }
+
+    /// The first messages, up to one that passes `bytes`, each with the greeting that it brings.
+    pub(super) fn front(&self, bytes: usize) -> Vec<(Message, Option<Payload>)> {
+        let (queue, mut taken) = (self.queue.lock(), 0);
+        let with_greeting = |message: &Message| {
+            let has_terms = matches!(message.change, Some(StateChange::Started | StateChange::Modified));
+            let greeting = queue.greetings.get(&message.header.id).filter(|_| has_terms);
+            (message.clone(), greeting.map(|greeting| greeting.payload.clone()))
+        };
+        let fits = |message: &&Message| {
+            taken += weight(message);
+            taken - weight(message) < bytes
+        };
+        queue.messages.iter().take_while(fits).map(with_greeting).collect()
+    }
+
+    /// Ends with the next change, from this call on.
+    pub(super) fn news(&self) -> impl Future<Output = ()> {
+        self.has_news.notified()
+    }
+
+    /// Waits until it holds less, but no longer than `patience`.
+    pub(super) async fn shorter_than(&self, bytes: usize, patience: Duration) {
+        let is_short = || self.queue.lock().bytes < bytes;
+        let drain = async {
+            loop {
+                let news = self.news();
+                if is_short() {
+                    break;
+                }
+                news.await;
+            }
+        };
+        if !patience.is_zero() {
+            let _ = tokio::time::timeout(patience, drain).await;
+        }
     }
 
     /// Takes no more messages. Those in the queue can still be sent.
@@ -131,6 +213,7 @@ impl Outbox {
     /// Says that the other end has seen nothing yet.
     pub fn welcome_new_peer(&self) {
         self.outlook.send_modify(|outlook| outlook.peers += 1);
+        self.has_news.notify_waiters();
     }
 
     /// The greetings that are no longer in the queue.
@@ -193,11 +276,11 @@ impl Outbox {
         let mut queue = self.queue.lock();
         let before = queue.bytes;
         change(&mut queue);
-        let is_pool_full = self.pool.as_ref().is_some_and(|pool| pool.resize(before, queue.bytes));
+        let is_pool_full = self.pool.resize(before, queue.bytes);
+        let limit = if is_pool_full { self.limit.min(self.reserve as usize) } else { self.limit };
         let room = match queue.bytes {
-            1.. if is_pool_full => Room::Full,
-            bytes if bytes <= self.limit / 2 => Room::Plenty,
-            bytes if bytes < self.limit => Room::Little,
+            bytes if bytes <= limit / 2 => Room::Plenty,
+            bytes if bytes < limit => Room::Little,
             _ => Room::Full,
         };
         self.outlook.send_if_modified(|outlook| std::mem::replace(&mut outlook.room, room) != room);
@@ -225,8 +308,12 @@ mod tests {
 
     #[test]
     fn o1_past_the_bound_on_all_queues_only_one_that_is_read_has_room() {
-        let pool = Pool::new(10_000);
-        let [stalled, other, healthy] = [(); 3].map(|()| Outbox::new(100_000, Some(pool.clone())));
+        static POOL: Pool = Pool { limit: || 10_000, bytes: AtomicUsize::new(0) };
+        let [stalled, other, healthy] = [(); 3].map(|()| {
+            let mut outbox = Outbox::new(100_000, Reserve::None);
+            outbox.pool = &POOL;
+            outbox
+        });
         let room = |outbox: &Outbox| outbox.outlook().borrow().room;
         stalled.push_bytes(9000);
         assert_eq!(room(&stalled), Room::Plenty);

@@ -80,7 +80,7 @@ impl Broker {
     pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, Refusal> {
         let (rights, read) = (self.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
-        let mut parts = self.consult(move |catalog| broker.parts(catalog, &asked, &rights)).await?;
+        let mut parts = self.consult(who, move |catalog| broker.parts(catalog, &asked, &rights)).await?;
         for part in parts.iter_mut().filter(|part| !part.device.is_own) {
             let (device, needs_samples) = (&part.device, part.device.needs_samples(&part.selection));
             part.root = match part.needs.clone() {
@@ -88,7 +88,7 @@ impl Broker {
                 needs => device.read(needs, needs_samples).await?.0.root,
             };
         }
-        let (broker, turn) = (self.clone(), self.reads.clone().acquire_owned().await);
+        let (broker, turn) = (self.clone(), self.quota(who).requests.take().await);
         offload(move || {
             let _turn = turn;
             let trees = parts.iter().map(|part| broker.tree_of(&read, part)).collect::<Result<Vec<_>, _>>()?;

@@ -264,7 +264,7 @@ impl Broker {
     pub async fn readings(self: &Arc<Self>, who: &Principal, target: Target) -> Result<Vec<Reading>, Refusal> {
         let rights = self.authorize(who, "ietf-netconf", "get")?;
         let plan = self
-            .consult(move |catalog| catalog.plan_for(target, None, Encoding::Json, &rights, Strictness::Refuse))
+            .consult(who, move |catalog| catalog.plan_for(target, None, Encoding::Json, &rights, Strictness::Refuse))
             .await?;
         self.freshen_own_data(&plan).await;
         Ok(plan.readings(self.now()).collect())
@@ -273,6 +273,7 @@ impl Broker {
     /// Refuses the first target that could never select anything.
     pub async fn check_targets(&self, who: &Principal, targets: Vec<Target>) -> Result<(), Refusal> {
         let rights = self.rights(who);
-        self.consult(move |catalog| targets.iter().try_for_each(|target| catalog.check_target(target, &rights))).await
+        self.consult(who, move |catalog| targets.iter().try_for_each(|target| catalog.check_target(target, &rights)))
+            .await
     }
 }

@@ -6,8 +6,9 @@ use parking_lot::Mutex;
 use tracing::{debug, info, warn};
 
 use super::format::Format;
-use super::outbox::Outbox;
-use super::status::{Fault, ReceiverStatus};
+use super::outbox::{Backlog, Outbox, Reserve};
+use super::spool::READ_AHEAD_BYTES;
+use super::status::{Fault, ReceiverStatus, SpoolStatus};
 use crate::text::printable;
 use crate::time::Timestamp;
 
@@ -15,6 +16,9 @@ pub(crate) struct Receiver {
     pub name: String,
     protocol: &'static str,
     pub address: String,
+    /// Where its subscriptions put their messages.
+    pub(super) intake: Arc<Outbox>,
+    /// Where its exporter takes them. It is the intake, unless a spool is between the two.
     pub outbox: Arc<Outbox>,
     pub(super) format: Arc<dyn Format>,
     link: Mutex<Link>,
@@ -26,6 +30,7 @@ struct Link {
     connections: u64,
     failures: u64,
     dropped: u64,
+    spool: Option<SpoolStatus>,
     last_acknowledgement: Option<Timestamp>,
     last_error: Option<Fault>,
 }
@@ -38,8 +43,22 @@ impl Receiver {
         buffer_bytes: usize,
         format: Arc<dyn Format>,
     ) -> Self {
-        let outbox = Arc::new(Outbox::new(buffer_bytes, None));
-        Self { name: name.into(), protocol, address: address.into(), outbox, format, link: Mutex::default() }
+        let outbox = Arc::new(Outbox::new(buffer_bytes, Reserve::InFlight));
+        let (name, address) = (name.into(), address.into());
+        Self { name, protocol, address, intake: outbox.clone(), outbox, format, link: Mutex::default() }
+    }
+
+    /// One whose messages reach its outbox only while [`super::Spool::carry`] runs.
+    pub fn spooled(self) -> Self {
+        Self { outbox: Outbox::new(READ_AHEAD_BYTES, Reserve::InFlight).into(), ..self }
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        self.link.lock().is_connected
+    }
+
+    pub(super) fn report_spool(&self, spool: SpoolStatus) {
+        self.link.lock().spool = Some(spool);
     }
 
     pub fn report_connected(&self) {
@@ -66,22 +85,44 @@ impl Receiver {
         link.failures += 1;
     }
 
-    /// Says that the receiver will never take a message, or all of it. A reason that repeats is logged once.
+    /// Says that the receiver will never take all of a message.
     pub fn report_dropped(&self, reason: &str) {
-        let (message, mut link) = (format!("a message was dropped: {reason}"), self.link.lock());
-        if link.last_error.as_ref().is_none_or(|last| last.message != message) {
-            warn!(receiver = %self.name, address = %self.address, "{}", printable(&message));
-        }
-        (link.dropped, link.last_error) = (link.dropped + 1, Some(Fault::now(&message)));
+        self.link.lock().dropped += 1;
+        self.report_error(&format!("a message was dropped: {reason}"));
     }
 
-    /// Drops what it has not acknowledged, and says so.
+    /// Says that it will never take this one of its outbox. The subscription tells it of the gap.
+    pub fn report_refused(&self, sequence: u64, reason: &str) {
+        self.report_dropped(reason);
+        if let Some(update) = self.outbox.message(sequence).filter(|message| message.change.is_none()) {
+            self.intake.report_loss(Some(update.header.id));
+        }
+    }
+
+    /// Says that messages of any subscription are gone. Each tells of the gap, and syncs again.
+    pub(super) fn report_lost(&self, count: u64, reason: &str) {
+        self.link.lock().dropped += count;
+        self.report_error(&format!("{count} of its messages were dropped: {reason}"));
+        self.intake.report_loss(None);
+        self.intake.welcome_new_peer();
+    }
+
+    /// One that repeats is logged once.
+    pub(super) fn report_error(&self, message: &str) {
+        let mut link = self.link.lock();
+        if link.last_error.as_ref().is_none_or(|last| last.message != message) {
+            warn!(receiver = %self.name, address = %self.address, "{}", printable(message));
+        }
+        link.last_error = Some(Fault::now(message));
+    }
+
+    /// Drops what it has not acknowledged and no spool holds, and says so.
     pub fn give_up(&self) {
-        let messages = self.outbox.backlog().messages;
+        let messages = self.intake.backlog().messages;
         if messages > 0 {
             warn!(receiver = %self.name, "giving up {messages} notifications that were not acknowledged");
         }
-        self.outbox.abandon();
+        [&self.intake, &self.outbox].into_iter().for_each(|outbox| outbox.abandon());
     }
 
     pub(super) fn status(&self) -> ReceiverStatus {
@@ -94,7 +135,8 @@ impl Receiver {
             connections: link.connections,
             failures: link.failures,
             dropped: link.dropped,
-            backlog: self.outbox.backlog(),
+            backlog: Backlog { acknowledged: self.outbox.backlog().acknowledged, ..self.intake.backlog() },
+            spool: link.spool,
             last_acknowledgement: link.last_acknowledgement,
             last_error: link.last_error.clone(),
         }

@@ -19,6 +19,7 @@ use super::feed::{Feed, View};
 use super::outbox::Outlook;
 use super::reading::{Patch, Reading};
 use super::upstream::{FIRST_DATA_TIMEOUT, Verdict, Want};
+use crate::limits::is_memory_short;
 use crate::selection::{Pick, Selection, Sets};
 use crate::store::{Changes, Notice, Pace, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
@@ -26,6 +27,10 @@ use crate::time::Timestamp;
 
 /// A tick waits for a sample that is about to come: a quarter of the period, and at most this.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
+
+/// A round keeps its queue this short, for a quarter of the period and at most this long.
+const SHORT_QUEUE_BYTES: usize = 1 << 20;
+const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 /// Where a subscription stands with one device.
 struct Lane {
@@ -69,7 +74,8 @@ enum News {
 pub(super) struct Runner {
     courier: Courier,
     outlook: watch::Receiver<Outlook>,
-    peers: u64,
+    /// The last that was acted on.
+    seen: Outlook,
     machine: Machine,
     lanes: Vec<Lane>,
     news: SelectAll<BoxStream<'static, (usize, News)>>,
@@ -87,8 +93,8 @@ impl Runner {
         if let Some(reason) = courier.reason_to_end() {
             machine.terminate(reason);
         }
-        let peers = outlook.borrow().peers;
-        let mut runner = Self { courier, outlook, peers, machine, lanes: Vec::new(), news: SelectAll::new() };
+        let seen = *outlook.borrow();
+        let mut runner = Self { courier, outlook, seen, machine, lanes: Vec::new(), news: SelectAll::new() };
         runner.open_lanes();
         (0..runner.lanes.len()).for_each(|device| runner.hold_for_first_data(device));
         runner
@@ -105,13 +111,24 @@ impl Runner {
                 self.obey().await;
             }
             let outlook = *self.outlook.borrow_and_update();
-            if std::mem::replace(&mut self.peers, outlook.peers) != outlook.peers {
+            let seen = std::mem::replace(&mut self.seen, outlook);
+            if seen.losses != outlook.losses {
+                self.courier.announce_losses();
+            }
+            if seen.peers != outlook.peers {
                 self.machine.resync();
             }
             let now = self.now();
-            match self.machine.poll(now, outlook.room) {
+            let action = self.machine.poll(now, outlook.room);
+            if let skipped @ 1.. = self.machine.take_skipped() {
+                self.courier.count(|counts| counts.skipped += skipped);
+            }
+            match action {
                 Some(Action::Announce(change)) => self.announce(change).await,
-                Some(Action::Update { device, due }) => self.send_update(device, due).await,
+                Some(Action::Update { device, due }) => {
+                    self.let_the_queue_drain(now.since(due)).await;
+                    self.send_update(device, due).await;
+                }
                 Some(Action::Patch { device, patch_id, changes, is_incomplete }) => {
                     self.send_patch(device, patch_id, changes, is_incomplete).await;
                 }
@@ -132,6 +149,14 @@ impl Runner {
             }
         }
         self.courier.announce(change);
+    }
+
+    /// The updates of a fleet are due together. Made as fast as the receiver takes them, they take far less memory.
+    async fn let_the_queue_drain(&mut self, lateness: Duration) {
+        if let (Trigger::Periodic { period, .. }, 2..) = (self.courier.orders.terms.trigger, self.lanes.len()) {
+            let patience = LONGEST_SPREAD.min(period.duration() / 4).saturating_sub(lateness);
+            self.courier.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await;
+        }
     }
 
     async fn wait(&mut self, now: Timestamp) {
@@ -287,6 +312,8 @@ impl Runner {
 
     async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
         let Lane { feed, want, position: Some(position), told, .. } = &mut self.lanes[device] else { return };
+        position.latest.evaluate(&self.courier.quota).await;
+        view.evaluate(&self.courier.quota).await;
         let changes = view.changes_since(&position.latest).await;
         if changes.is_empty() && view.has_scope_of(&position.latest) {
             // So that the old snapshot can go.
@@ -295,6 +322,9 @@ impl Runner {
             equal.for_each(|old| *old = view.clone());
         }
         self.machine.on_change(device, &changes, has_skipped || view.is_incomplete());
+        if is_memory_short() {
+            self.machine.shed(device);
+        }
         let (verdict, before) = (want.judge(view.snapshot()), position.verdict);
         let has_first_data = position.latest.version() == 0;
         (position.latest, position.verdict) = (view, verdict);
@@ -380,6 +410,7 @@ impl Runner {
     }
 
     async fn record(&mut self, reading: &Reading) {
+        reading.view.evaluate(&self.courier.quota).await;
         let output = self.courier.delivery.format.record(&self.courier.occasion(), reading).await;
         reading.count_out().await;
         self.courier.send_record(Some(reading.feed.device().name.clone()), output, reading.is_incomplete());

@@ -119,7 +119,7 @@ impl Running {
 
     pub fn tags_of(schema: &Schema, stored: &Tree) -> Result<TagFile, String> {
         let text = to_json(schema, stored, |name| name == "module-tags").to_string();
-        tags_among(&text, &document::parse(&text).map_err(|error| error.to_string())?)
+        tags_among(&text, &document::parse_own(&text).map_err(|error| error.to_string())?)
     }
 }
 

@@ -1,7 +1,7 @@
 //! `running.json` in the state folder: `{"format-version": 1, "data": {...}}`, where the data is RFC 7951 JSON.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use serde_json::{Value as Json, json};
 
 use crate::document::{self, Element};
 use crate::tags::TagFile;
-use crate::text;
+use crate::{files, text};
 
 const FILE_NAME: &str = "running.json";
 const FORMAT_VERSION: u32 = 1;
@@ -60,22 +60,15 @@ impl RunningFile {
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(io::Error::other(format!("it would be larger than the limit of {MAX_FILE_BYTES} bytes")));
         }
-        let folder = std::path::absolute(&self.folder)?;
-        let missing: Vec<_> = folder.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
-        fs::create_dir_all(&folder)?;
-        missing.iter().filter_map(|made| made.parent()).try_for_each(|parent| File::open(parent)?.sync_all())?;
-        let directory = File::open(&folder)?;
+        files::make_folder(&self.folder)?;
+        let directory = File::open(&self.folder)?;
         directory.lock()?;
-        let (path, draft) = (folder.join(FILE_NAME), folder.join(format!("{FILE_NAME}.new")));
+        let (path, draft) = (self.path(), self.folder.join(format!("{FILE_NAME}.new")));
         let replace = || {
             if read(&path)? != self.stored {
                 return Err(io::Error::other("something else has changed it; restart the broker to read it"));
             }
-            let mut file = File::create(&draft)?;
-            file.write_all(bytes)?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)?;
-            directory.sync_all()
+            files::replace(&path, &draft, bytes)
         };
         // Not by closing: a forked child may hold the descriptor too.
         replace().and(directory.unlock())
@@ -91,7 +84,7 @@ fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
 
 fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?.text;
-    let mut fields = document::parse(&text).map_err(|error| error.to_string())?;
+    let mut fields = document::parse_own(&text).map_err(|error| error.to_string())?;
     let mut take = |name: &str| {
         fields.extract_if(.., |field| *field.name == *name).next().ok_or_else(|| format!("there is no {name}"))
     };

@@ -10,11 +10,11 @@ use tracing::info;
 
 use super::Broker;
 use super::access::Principal;
+use crate::limits::CONNECTIONS_PER_USER;
 use crate::refusal::{ErrorTag, Refusal};
 use crate::time::Timestamp;
 
 const MODULE: &str = "ietf-netconf";
-const MAX_SESSIONS: usize = 1024;
 
 /// What RFC 6022 counts, for each session and for all.
 #[derive(Clone, Copy)]
@@ -128,10 +128,12 @@ impl Sessions {
 impl Broker {
     pub fn open_session(self: &Arc<Self>, mut who: Principal) -> Result<Session, Refusal> {
         let (mut sessions, ended) = (self.sessions.lock(), CancellationToken::new());
-        if sessions.open.len() >= MAX_SESSIONS {
+        // One connection may carry many.
+        let own = sessions.open.values().filter(|entry| entry.who.name() == who.name());
+        if own.count() >= CONNECTIONS_PER_USER.get() {
             return Err(Refusal::tagged(
                 ErrorTag::ResourceDenied,
-                format!("there are already {MAX_SESSIONS} NETCONF sessions, which is the limit"),
+                format!("this user has reached {CONNECTIONS_PER_USER}"),
             ));
         }
         while who.session == 0 || sessions.open.contains_key(&who.session) {

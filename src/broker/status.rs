@@ -15,6 +15,15 @@ pub(crate) struct Status {
     pub totals: Counts,
     /// Messages from senders that are no configured device.
     pub strays: u64,
+    pub memory: Memory,
+}
+
+/// In bytes.
+#[derive(Debug)]
+pub(crate) struct Memory {
+    pub resident: usize,
+    pub limit: usize,
+    pub is_short: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -132,6 +141,8 @@ pub(crate) struct Counts {
     pub bytes: u64,
     pub incomplete_updates: u64,
     pub suspensions: u64,
+    /// Periodic updates and events that were due and not made. They are counted when the gap ends.
+    pub skipped: u64,
     /// Events that a filter or an access rule kept back.
     pub excluded: u64,
 }
@@ -144,9 +155,20 @@ pub(crate) struct ReceiverStatus {
     pub is_connected: bool,
     pub connections: u64,
     pub failures: u64,
-    /// Messages that it refused for good.
+    /// Messages that it refused for good, or that were damaged in its spool.
     pub dropped: u64,
     pub backlog: Backlog,
+    pub spool: Option<SpoolStatus>,
     pub last_acknowledgement: Option<Timestamp>,
     pub last_error: Option<Fault>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct SpoolStatus {
+    pub limit: u64,
+    pub bytes: u64,
+    /// Those that are not acknowledged yet.
+    pub messages: u64,
+    /// False while messages pass it by, since it cannot be written.
+    pub is_working: bool,
 }

@@ -1,7 +1,6 @@
 //! `collect`: the reference server of `tagpush.v1.Collector`. It acknowledges a notification once it is printed.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -13,7 +12,7 @@ use tracing::{info, warn};
 
 use super::notifications::{Format, Printer};
 use super::{Failure, Outcome, stop_request};
-use crate::net::{Address, Incoming, Listener, ServerTls};
+use crate::net::{Address, Incoming, Listener, Peer, ServerTls};
 use crate::text::{error_chain, printable, quoted};
 use crate::wire::proto::collector_server::{self, CollectorServer};
 use crate::wire::proto::publish_request::Message;
@@ -112,7 +111,8 @@ impl collector_server::Collector for Collector {
         &self,
         request: Request<Streaming<PublishRequest>>,
     ) -> Result<Response<Self::PublishStream>, Status> {
-        let peer = request.extensions().get::<SocketAddr>().map(ToString::to_string).unwrap_or_default();
+        let peer = request.extensions().get::<Peer>().inspect(|peer| peer.trust());
+        let peer = peer.map(|peer| peer.address().to_string()).unwrap_or_default();
         let mut requests = request.into_inner();
         let hello = match requests.message().await?.and_then(|request| request.message) {
             Some(Message::Hello(hello)) if hello.stream_id.len() <= MAX_STREAM_ID_BYTES => hello,

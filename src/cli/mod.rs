@@ -22,6 +22,7 @@ use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
 
 use crate::refusal::Refusal;
@@ -125,7 +126,13 @@ fn execute(command: Command) -> Outcome {
 /// Only our own events are logged: a library's may hold the passwords in a request.
 fn start_logging(level: LevelFilter) {
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(io::stderr().is_terminal());
-    let lines = lines.with_target(false).log_internal_errors(false);
+    // Whatever a field holds, an event is one line.
+    let fields = debug_fn(|out, field, value| {
+        let (value, label) = (format!("{value:?}"), Some(field.name()).filter(|&name| name != "message"));
+        label.into_iter().try_for_each(|name| write!(out, "{name}="))?;
+        out.write_str(&printable(&value))
+    });
+    let lines = lines.with_target(false).log_internal_errors(false).fmt_fields(fields.delimited(" "));
     let _ = tracing_subscriber::registry().with(lines).with(Targets::new().with_target("tagpush", level)).try_init();
 }
 

@@ -13,7 +13,7 @@ use super::table::{render, rounded};
 use super::{Outcome, print};
 use crate::broker::offload;
 use crate::document::{self, Element};
-use crate::text::printable;
+use crate::text::{is_steering, printable};
 use crate::time::Timestamp;
 
 /// Beyond these, further counters and subscriptions get no rates.
@@ -49,7 +49,7 @@ impl Printer {
         offload(move || {
             let text = String::from_utf8_lossy(&payload);
             if format == Format::Json {
-                return print(&(text.replace(['\r', '\n'], " ") + "\n"));
+                return print(&as_one_line(&text));
             }
             let (mut subscriptions, mut unknown) = (subscriptions.lock(), Subscription::default());
             let is_known = subscriptions.len() < MAX_SUBSCRIPTIONS || subscriptions.contains_key(&id);
@@ -57,6 +57,20 @@ impl Printer {
         })
         .await
     }
+}
+
+/// With equal data, and no character that could steer a terminal.
+fn as_one_line(notification: &str) -> String {
+    let (is_xml, mut line) = (notification.starts_with('<'), String::with_capacity(notification.len() + 1));
+    for character in notification.chars() {
+        match u32::from(character) {
+            _ if !is_steering(character) => line.push(character),
+            code if is_xml => line += &format!("&#{code};"),
+            ..0x20 => line.push(' '),
+            code => line += &format!("\\u{code:04x}"),
+        }
+    }
+    line + "\n"
 }
 
 #[derive(Default)]

@@ -9,7 +9,6 @@ use crate::broker::Model;
 use crate::schema::ModuleSet;
 use crate::text::{self, quoted};
 
-const MAX_FILE_BYTES: u64 = 64 << 20;
 const COLUMNS: [&str; 5] = ["bundle", "path", "opm", "kind", "group"];
 const CLASSES: [&str; 8] = ["metric", "property", "counter", "gauge", "summary", "loss", "delay", "jitter"];
 
@@ -33,7 +32,7 @@ struct Label<'a> {
 
 pub(super) fn run(options: &Options) -> Outcome {
     let located = |message: String| Failure::Usage(format!("{}: {message}", options.labels.display()));
-    let file = text::read(&options.labels, MAX_FILE_BYTES).map_err(|error| located(error.to_string()))?;
+    let file = text::read_input(&options.labels).map_err(|error| located(error.to_string()))?;
     warn_of(&file.warning);
     let rules = load_rules(&options.rules)?;
     let mut verdicts = Vec::new();

@@ -13,6 +13,7 @@ use super::listeners::Listeners;
 use super::{Failure, Outcome, print, remark, stop_request, warn_of};
 use crate::broker::{Broker, Device, offload};
 use crate::config::{self, DEFAULT_SETTINGS, Models, Service, Setup};
+use crate::limits;
 use crate::source::{Protocol, Source};
 use crate::text::{self, printable};
 
@@ -214,12 +215,14 @@ impl Site {
                     Ok(in_force.clone())
                 }
             };
+            let restore_limits = limits::saved();
             match async { self.reload(settings?).await }.await {
                 Ok(settings) => {
                     in_force = settings;
                     info!("reloaded");
                 }
                 Err(Failure::Usage(reason) | Failure::Runtime(reason)) => {
+                    restore_limits();
                     error!("{}; the settings in force are kept", printable(&reason))
                 }
                 Err(Failure::OutputClosed) => {}

@@ -50,7 +50,10 @@ fn report(status: GetStatusResponse, shown_paths: usize) -> String {
         [name, id, filter, row.trigger, devices, row.receiver, row.state, updated, updates, suspensions, error]
     });
     let receivers = status.receivers.into_iter().map(|row| {
-        let queued = format!("{} ({}B)", row.queued, rounded(row.queued_bytes as f64));
+        let mut queued = format!("{} ({}B)", row.queued, rounded(row.queued_bytes as f64));
+        if row.spooled > 0 {
+            queued += &format!(" + {} ({}B) on disk", row.spooled, rounded(row.spool_bytes as f64));
+        }
         let [acknowledged, failures, dropped] = [row.acknowledged, row.failures, row.dropped].map(|n| n.to_string());
         let (last, error) = (age(&row.last_acknowledgement), fault(row.last_error));
         [row.name, row.protocol, row.address, row.state, last, acknowledged, queued, failures, dropped, error]
@@ -93,7 +96,9 @@ fn report(status: GetStatusResponse, shown_paths: usize) -> String {
             receivers,
         ),
     ];
-    tables.join("\n")
+    let [used, limit] = [status.memory_bytes, status.memory_limit_bytes].map(|bytes| rounded(bytes as f64));
+    let shortage = format!("\nMemory is short: {used}B of {limit}B (memory-limit). Nothing large may grow.\n");
+    tables.join("\n") + if status.memory_short { &shortage } else { "" }
 }
 
 /// Empty where there are none.

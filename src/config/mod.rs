@@ -3,6 +3,7 @@
 mod access;
 mod aggregates;
 mod devices;
+mod limits;
 mod models;
 mod reader;
 mod receivers;
@@ -38,6 +39,8 @@ device = [{ name = "host", source = "host" }]
 
 const KEYS: &[&str] = &[
     "state-dir",
+    "memory-limit",
+    "limits",
     "tag-files",
     "infer",
     "inference-rules",
@@ -59,7 +62,7 @@ pub(crate) struct Setup {
     pub models: Models,
 }
 
-/// Returns every problem, in the order of the text; and the setup, if none of them is an error.
+/// Returns every problem, in the order of the text; and the setup, if none of them is an error. Puts its limits in force.
 pub(crate) fn load(
     text: &str,
     folder: &Path,
@@ -79,6 +82,7 @@ pub(crate) fn load(
 }
 
 fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
+    limits::put_in_force(file);
     let state_folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
     let tags = tags::read(file, &state_folder);
     let mut loader = Loader::new(before, &tags);

@@ -176,6 +176,24 @@ impl<'a> Table<'a> {
         self.typed(key, "a whole number above 0", |value| convert(value).filter(|&number| number > 0))
     }
 
+    /// A number, or text with a unit.
+    pub fn bytes(&self, key: &str) -> Option<usize> {
+        if self.get(key)?.get_ref().is_integer() {
+            return self.positive_integer(key);
+        }
+        const UNITS: [&str; 5] = ["b", "kib", "mib", "gib", "tib"];
+        let text = self.string(key)?.to_lowercase();
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        let factor = UNITS.into_iter().zip(0..).find_map(|(binary, power)| {
+            let is_decimal = unit.is_empty() || unit == binary.replace('i', "");
+            (unit == binary || is_decimal).then(|| f64::powi(if is_decimal { 1000.0 } else { 1024.0 }, power))
+        });
+        let bytes = number.trim().parse::<f64>().ok().zip(factor).map(|(number, factor)| (number * factor) as usize);
+        bytes
+            .filter(|&bytes| bytes > 0)
+            .or_else(|| self.error(key, format!("{key} must be a size such as \"512MiB\" or \"2GB\"")))
+    }
+
     pub fn integer(&self, key: &str, range: std::ops::RangeInclusive<u32>) -> Option<u32> {
         let convert =
             |value: &DeValue<'_>| value.as_integer().and_then(|n| u32::from_str_radix(n.as_str(), n.radix()).ok());

@@ -29,9 +29,9 @@ pub(super) fn read(
     for (key, _) in PROTOCOLS.iter().flat_map(|protocol| protocol.keys) {
         keys.extend((!keys.contains(key)).then_some(key));
     }
-    let secrets_folder = std::path::absolute(state_folder).unwrap_or_else(|_| state_folder.into()).join("secrets");
+    let state_folder = std::path::absolute(state_folder).unwrap_or_else(|_| state_folder.into());
     let mut exports =
-        Exports { secrets: BTreeMap::new(), secrets_folder, has_users, serve_gnmi: server::gnmi::serve_device };
+        Exports { secrets: BTreeMap::new(), state_folder, has_users, serve_gnmi: server::gnmi::serve_device };
     let entries = file.named_entries("receiver", &keys).into_iter().map(|(name, entry)| {
         let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
         catalog.into_iter().for_each(|catalog| check_names(&entry, catalog));
@@ -43,7 +43,7 @@ pub(super) fn read(
 fn receiver(name: &str, entry: &Table<'_>, special_keys: &[&str], exports: &mut Exports) -> Option<Json> {
     entry.require(&["protocol"]);
     let protocol = entry.choice("protocol", &PROTOCOLS.map(|protocol| (protocol.name, protocol)));
-    let (buffer_bytes, tls) = (entry.positive_integer("buffer-bytes").map(|bytes| bytes.to_string()), tls(entry));
+    let (buffer_bytes, tls) = (entry.bytes("buffer-bytes").map(|bytes| bytes.to_string()), tls(entry));
     let address = entry.required_string("address");
     let mut receiver = json!({"name": name, "address": address, "buffer-bytes": buffer_bytes, "tls": tls});
     let Protocol { name: protocol, keys, .. } = protocol?;
@@ -72,6 +72,7 @@ fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> O
         Kind::OneOf(words) => {
             entry.choice(key, &words.iter().map(|&word| (word, word)).collect::<Vec<_>>()).map(Into::into)
         }
+        Kind::Bytes => entry.bytes(key).map(|bytes| bytes.to_string().into()),
         Kind::Number(least, most) => match u32::try_from(entry.positive_integer(key)?) {
             Ok(number) if (least..=most).contains(&number) => Some(number.into()),
             _ => entry.error(key, format!("{key} must be from {least} to {most}")),

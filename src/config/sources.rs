@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::reader::Table;
 use crate::broker::{Ageing, Asking, Timestamps};
+use crate::limits;
 use crate::net::ClientTls;
 use crate::source::netconf::{self, Cache, Trust};
 use crate::source::{Access, Protocol, Sender, Source, gnmi};
@@ -13,7 +14,6 @@ use crate::wire::gnmi::proto::Encoding;
 use crate::xpath::tokenize;
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
-const MESSAGE_BYTES: usize = 64 << 20;
 /// Longer than routers usually sample at, so that none is taken for silent.
 const UNTOLD_PERIOD: Duration = Duration::from_secs(60);
 
@@ -108,7 +108,7 @@ fn access(entry: &Table<'_>) -> Option<Access> {
         password: entry.string("password"),
         target: entry.string("target"),
         keepalive: duration(entry, "keepalive").unwrap_or(KEEPALIVE),
-        max_message_bytes: entry.positive_integer("max-message-bytes").unwrap_or(MESSAGE_BYTES),
+        max_message_bytes: entry.bytes("max-message-bytes").unwrap_or(limits::DEVICE_MESSAGE_BYTES.get()),
         address: entry.parsed("address")?,
     })
 }

@@ -5,21 +5,26 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{Content, Element, MAX_DEPTH, Notation, Space, SyntaxError};
+use super::budget::Budget;
+use super::{Content, Element, Notation, Space, SyntaxError};
 
 pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
-    Parser { text }.members(text, &Space::Unstated, 0)
+    Parser { text, budget: Budget::of_settings() }.members(text, &Space::Unstated, 0)
+}
+
+/// Of text that the broker has written, which no setting bounds.
+pub(crate) fn parse_own(text: &str) -> Result<Vec<Element>, SyntaxError> {
+    Parser { text, budget: Budget::ample() }.members(text, &Space::Unstated, 0)
 }
 
 struct Parser<'a> {
     text: &'a str,
+    budget: Budget,
 }
 
 impl<'a> Parser<'a> {
-    fn members(&self, object: &'a str, inherited: &Space, depth: usize) -> Result<Vec<Element>, SyntaxError> {
-        if depth > MAX_DEPTH {
-            return Err(SyntaxError::too_deep(self.text, self.offset(object)));
-        }
+    fn members(&mut self, object: &'a str, inherited: &Space, depth: usize) -> Result<Vec<Element>, SyntaxError> {
+        self.budget.enter(depth).map_err(|reason| SyntaxError::new(self.text, self.offset(object), reason))?;
         let mut elements = Vec::new();
         // Members that start with "@" are annotations (RFC 7952), not data.
         for (name, value) in self.read::<Members>(object)?.0.into_iter().filter(|(name, _)| !name.starts_with('@')) {
@@ -29,8 +34,9 @@ impl<'a> Parser<'a> {
             };
             let in_array = value.get().starts_with('[');
             for item in if in_array { self.read(value.get())? } else { vec![value] } {
-                let content = self.content(item.get(), &space, depth)?;
                 let offset = self.offset(item.get());
+                self.budget.spend(name.len()).map_err(|reason| SyntaxError::new(self.text, offset, reason))?;
+                let content = self.content(item.get(), &space, depth)?;
                 elements.push(Element {
                     space: space.clone(),
                     name: name.into(),
@@ -44,7 +50,7 @@ impl<'a> Parser<'a> {
         Ok(elements)
     }
 
-    fn content(&self, value: &'a str, space: &Space, depth: usize) -> Result<Content, SyntaxError> {
+    fn content(&mut self, value: &'a str, space: &Space, depth: usize) -> Result<Content, SyntaxError> {
         Ok(match value.as_bytes().first() {
             Some(b'{') => Content::Children(self.members(value, space, depth + 1)?),
             // Half a surrogate pair is the only fault left. U+FFFF is no YANG character, so it costs just this value.

@@ -2,6 +2,7 @@
 //!
 //! Knows no schema: names stay names and values stay text, which keeps 64-bit numbers exact.
 
+mod budget;
 mod json;
 mod xml;
 
@@ -9,14 +10,11 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-pub(crate) use self::json::parse as parse_json;
+pub(crate) use self::json::{parse as parse_json, parse_own};
 pub(crate) use self::xml::{first_start_tag, parse as parse_xml};
 use crate::text::Place;
 
 pub(crate) const NETCONF_NAMESPACE: &str = "urn:ietf:params:xml:ns:netconf:base:1.0";
-
-/// Deeper than any real module nests, and shallow enough for every recursive walk.
-const MAX_DEPTH: usize = 128;
 
 /// A document that is not well-formed.
 #[derive(Debug, thiserror::Error)]
@@ -29,10 +27,6 @@ pub(crate) struct SyntaxError {
 impl SyntaxError {
     fn new(text: &str, offset: usize, message: impl ToString) -> Self {
         Self { place: Place::of(text, offset), message: message.to_string() }
-    }
-
-    fn too_deep(text: &str, offset: usize) -> Self {
-        Self::new(text, offset, format!("nested deeper than the limit of {MAX_DEPTH} levels"))
     }
 }
 
@@ -193,7 +187,7 @@ pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
 
 /// The members of a JSON object that the broker has made.
 pub(crate) fn elements_of(object: &Json) -> Vec<Element> {
-    json::parse(&object.to_string()).unwrap_or_default()
+    parse_own(&object.to_string()).unwrap_or_default()
 }
 
 pub(crate) fn element_of(name: &str, object: &Json) -> Element {

@@ -5,7 +5,8 @@ use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::name::PrefixDeclaration;
 use quick_xml::{Reader, XmlVersion};
 
-use super::{Attribute, Content, Element, MAX_DEPTH, Notation, Prefixes, Space, SyntaxError};
+use super::budget::Budget;
+use super::{Attribute, Content, Element, Notation, Prefixes, Space, SyntaxError};
 use crate::text::quoted;
 
 /// Each element that declares a prefix copies those in scope, so their number is bounded.
@@ -15,7 +16,7 @@ const MAX_ATTRIBUTES: usize = 64;
 pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
-    let mut top = Vec::new();
+    let (mut top, mut budget) = (Vec::new(), Budget::of_settings());
     let mut open: Vec<OpenElement> = Vec::new();
     loop {
         let offset = reader.buffer_position() as usize;
@@ -23,10 +24,11 @@ pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
         let event =
             reader.read_event().map_err(|error| SyntaxError::new(text, reader.error_position() as usize, error))?;
         let characters = match event {
-            Event::Start(_) if open.len() >= MAX_DEPTH => return Err(SyntaxError::too_deep(text, offset)),
             Event::Start(start) => {
+                budget.enter(open.len()).map_err(fault)?;
                 let inherited = open.last().map(|parent| parent.prefixes.clone()).unwrap_or_default();
-                open.push(OpenElement::new(&start, inherited, offset).map_err(fault)?);
+                let element = open.push_mut(OpenElement::new(&start, inherited.clone(), offset).map_err(fault)?);
+                budget.spend(element.extra_bytes(&inherited)).map_err(fault)?;
                 continue;
             }
             Event::End(_) => {
@@ -124,6 +126,13 @@ impl OpenElement {
             _ => return Err(format!("the prefix {} is not declared", quoted(prefix))),
         };
         Ok(Self { space, name: name.into(), offset, prefixes, attributes, text: String::new(), children: Vec::new() })
+    }
+
+    /// What it takes beside itself and its text.
+    fn extra_bytes(&self, inherited: &Prefixes) -> usize {
+        const BYTES_PER_PREFIX: usize = 16;
+        let copied = inherited.0.iter().filter(|_| self.prefixes.0.len() > inherited.0.len());
+        copied.map(|(prefix, _)| prefix.len() + BYTES_PER_PREFIX).sum::<usize>() + size_of_val(&*self.attributes)
     }
 
     fn close(self) -> Element {

@@ -10,16 +10,31 @@ use super::tree::push_integer;
 pub(crate) struct Block {
     pub name: String,
     pub header: Bytes,
-    pub samples: Vec<Bytes>,
+    /// What each of its lines begins with, which is most of a line, and so is held only once.
+    start: Vec<u8>,
+    line_ends: Vec<Bytes>,
+}
+
+impl Block {
+    pub fn write_samples(&self, out: &mut Vec<u8>) {
+        for end in self.line_ends.iter().flat_map(|ends| ends.split_inclusive(|&byte| byte == b'\n')) {
+            out.extend_from_slice(&self.start);
+            out.extend_from_slice(end);
+        }
+    }
 }
 
 pub(crate) fn blocks(rows: &Rows<'_>, labelling: Labelling<'_>) -> Vec<Block> {
-    let blocks = families(rows, labelling, &Text).into_iter().map(|(family, samples)| {
-        let (name, kind) = (name_of(&family), if family.is_counter { "counter" } else { "gauge" });
-        let units = if family.units.is_empty() { String::new() } else { format!(" Units: {}.", family.units) };
-        let help = (family.help + &units).replace('\\', "\\\\").replace('\n', "\\n");
-        Block { header: format!("# HELP {name} {help}\n# TYPE {name} {kind}\n").into(), name, samples: samples.parts }
-    });
+    let common = labelling.own_labels::<Text>();
+    let common = common.strip_suffix(b",").unwrap_or(&common);
+    let blocks =
+        families(rows, labelling, &Text { common_bytes: common.len() }).into_iter().map(|(family, samples)| {
+            let (name, kind) = (name_of(&family), if family.is_counter { "counter" } else { "gauge" });
+            let units = if family.units.is_empty() { String::new() } else { format!(" Units: {}.", family.units) };
+            let help = (family.help + &units).replace('\\', "\\\\").replace('\n', "\\n");
+            let header = format!("# HELP {name} {help}\n# TYPE {name} {kind}\n").into();
+            Block { header, start: [name.as_bytes(), b"{", common].concat(), name, line_ends: samples.parts }
+        });
     blocks.collect()
 }
 
@@ -33,7 +48,10 @@ fn name_of(family: &Family) -> String {
     name + suffix
 }
 
-struct Text;
+struct Text {
+    /// Of the labels that all lines have.
+    common_bytes: usize,
+}
 
 impl Dialect for Text {
     const LIMIT: usize = usize::MAX;
@@ -51,13 +69,12 @@ impl Dialect for Text {
         out.extend_from_slice(b"\",");
     }
 
-    fn point_start(family: &Family) -> Vec<u8> {
-        (name_of(family) + "{").into()
+    fn point_start(_: &Family) -> Vec<u8> {
+        Vec::new()
     }
 
-    fn point(&self, out: &mut Vec<u8>, start: &[u8], labels: &[u8], number: Number) {
-        out.extend_from_slice(start);
-        out.extend_from_slice(labels.strip_suffix(b",").unwrap_or(labels));
+    fn point(&self, out: &mut Vec<u8>, _: &[u8], labels: &[u8], number: Number) {
+        out.extend_from_slice(&labels[self.common_bytes..labels.len() - ",".len()]);
         out.extend_from_slice(b"} ");
         match number {
             Number::Integer(number) => push_integer(out, number),

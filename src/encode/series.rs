@@ -28,6 +28,16 @@ pub(crate) struct Labelling<'a> {
     pub leaves: &'a [String],
 }
 
+impl Labelling<'_> {
+    /// The first labels of each series.
+    pub(super) fn own_labels<D: Dialect>(&self) -> Vec<u8> {
+        let mut labels = Vec::new();
+        D::label(&mut labels, "device", self.device);
+        D::label(&mut labels, "subscription", self.subscription);
+        labels
+    }
+}
+
 /// The series of one leaf.
 pub(super) struct Family {
     /// Identifiers, with dots between them.
@@ -60,10 +70,8 @@ pub(super) trait Dialect {
 /// Each family with its points.
 pub(super) fn families<D: Dialect>(rows: &Rows<'_>, labelling: Labelling<'_>, dialect: &D) -> Vec<(Family, Parts)> {
     let wanted = if let Wanted::Deleted { new, .. } = rows.wanted { Wanted::Outdated { new } } else { rows.wanted };
-    let (schema, mut common, mut scratch) = (rows.schema(), Vec::new(), String::new());
+    let (schema, mut common, mut scratch) = (rows.schema(), labelling.own_labels::<D>(), String::new());
     let (mut namer, mut of_lists) = (Namer::reserving(&OWN_LABELS), HashMap::default());
-    D::label(&mut common, "device", labelling.device);
-    D::label(&mut common, "subscription", labelling.subscription);
     let of_device = label_leaves(rows, NodeId::ROOT, labelling.leaves, &mut namer);
     push_leaf_labels::<D>(&mut common, &of_device, rows.seen.0, &mut scratch);
 

@@ -139,7 +139,7 @@ impl Link {
 
     /// Says that the receiver will never take this message.
     pub fn dropped(&self, sequence: u64, reason: &str) {
-        self.receiver.report_dropped(reason);
+        self.receiver.report_refused(sequence, reason);
         self.delivered(sequence);
     }
 

@@ -9,6 +9,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
 use super::delivery::{Link, Peer, Transport};
+use super::settings::SPOOL;
 use super::{Protocol, Takes};
 use crate::broker::{Broker, Standard, YangPush};
 use crate::net::Dialer;
@@ -20,7 +21,7 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "grpc",
-    keys: &[],
+    keys: &[SPOOL],
     takes: Takes::All,
     build: |settings| {
         let stream = Stream { dialer: settings.dialer()?, id: format!("{:032x}", fastrand::u128(..)) };

@@ -56,8 +56,8 @@ enum Takes {
 pub(crate) struct Exports {
     /// By receiver. They are kept out of the configuration, which users can read.
     pub secrets: BTreeMap<String, Secrets>,
-    /// Where a receiver that is configured on a live broker may have its secrets.
-    pub secrets_folder: std::path::PathBuf,
+    /// It has the spools, and the secrets of receivers that are configured on a live broker.
+    pub state_folder: std::path::PathBuf,
     pub has_users: bool,
     pub serve_gnmi: ServeGnmi,
 }

@@ -12,6 +12,7 @@ use tonic::{Code, Request};
 use tonic_prost::ProstCodec;
 
 use super::delivery::{Link, Peer, Transport};
+use super::settings::SPOOL;
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Format, Message, Occasion, Output, Reading};
 use crate::encode::{Labelling, Rows, label_needs, otlp};
@@ -26,7 +27,7 @@ const METHOD: &str = "/opentelemetry.proto.collector.metrics.v1.MetricsService/E
 
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "otlp",
-    keys: &[("labels", Kind::Texts), ("headers", Kind::SecretTable)],
+    keys: &[("labels", Kind::Texts), ("headers", Kind::SecretTable), SPOOL],
     takes: Takes::Data,
     build: |settings| {
         let mut headers = MetadataMap::new();

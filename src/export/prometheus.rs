@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::{ConnectInfo, State};
 use axum::http::header;
 use axum::response::IntoResponse;
 use axum::routing::get;
@@ -21,7 +21,7 @@ use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Export, Format, Occasion, Output, Reading, Receiver};
 use crate::encode::prometheus::{Block, blocks};
 use crate::encode::{Labelling, Payload, label_needs};
-use crate::net::{Listener, ServerTls};
+use crate::net::{self, Listener, ServerTls};
 use crate::schema::Schema;
 use crate::selection::Pick;
 use crate::subscription::{StateChange, SubscriptionId};
@@ -74,7 +74,7 @@ struct Page {
     labels: Arc<[String]>,
     sources: Mutex<BTreeMap<Key, Source>>,
     /// What the last scrape made of each source. Scrapes take turns.
-    encoded: tokio::sync::Mutex<BTreeMap<Key, (Reading, Vec<Block>)>>,
+    encoded: tokio::sync::Mutex<BTreeMap<Key, (Reading, Vec<Arc<Block>>)>>,
 }
 
 impl Format for Page {
@@ -124,7 +124,8 @@ impl Format for Page {
 }
 
 impl Page {
-    async fn pieces(&self) -> Vec<Bytes> {
+    /// Those of one name stand together.
+    async fn blocks(&self) -> Vec<Arc<Block>> {
         let mut encoded = self.encoded.lock().await;
         let mut sources = self.sources.lock().clone();
         // A value that is frozen must not pass for fresh.
@@ -137,18 +138,31 @@ impl Page {
                 let made = reading.consult(move |rows| {
                     blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves })
                 });
-                encoded.insert(key, (reading.clone(), made.await));
+                encoded.insert(key, (reading.clone(), made.await.into_iter().map(Arc::new).collect()));
             }
         }
-        let mut by_name = BTreeMap::new();
-        for block in encoded.values().flat_map(|(_, blocks)| blocks) {
-            by_name
-                .entry(&block.name)
-                .or_insert_with(|| vec![block.header.clone()])
-                .extend(block.samples.iter().cloned());
-        }
-        by_name.into_values().flatten().collect()
+        let mut all: Vec<_> = encoded.values().flat_map(|(_, blocks)| blocks).cloned().collect();
+        all.sort_by(|a, b| a.name.cmp(&b.name));
+        all
     }
+}
+
+/// The text of a page, made only as fast as it is sent.
+fn pieces(blocks: Vec<Arc<Block>>) -> impl Iterator<Item = Bytes> {
+    const PIECE_BYTES: usize = 96 << 10;
+    let (mut blocks, mut last) = (blocks.into_iter(), None::<Arc<Block>>);
+    std::iter::from_fn(move || {
+        let mut piece = Vec::with_capacity(PIECE_BYTES + PIECE_BYTES / 4);
+        while piece.len() < PIECE_BYTES
+            && let Some(block) = blocks.next()
+        {
+            if last.as_ref().is_none_or(|last| last.name != block.name) {
+                piece.extend_from_slice(&block.header);
+            }
+            last.insert(block).write_samples(&mut piece);
+        }
+        (!piece.is_empty()).then(|| piece.into())
+    })
 }
 
 struct Endpoint {
@@ -168,14 +182,18 @@ impl Transport for Endpoint {
         let stop = tokio_util::sync::CancellationToken::new();
         let _stop_open_connections = stop.clone().drop_guard();
         tokio::select! {
-            outcome = axum::serve(incoming, routes).with_graceful_shutdown(stop.cancelled_owned()) => outcome.map_err(|error| error.to_string()),
+            outcome = axum::serve(incoming, routes.into_make_service_with_connect_info::<net::Peer>()).with_graceful_shutdown(stop.cancelled_owned()) => outcome.map_err(|error| error.to_string()),
             () = closed => Ok(()),
         }
     }
 }
 
-async fn scrape(State((page, receiver)): State<(Arc<Page>, Arc<Receiver>)>) -> impl IntoResponse {
-    let pieces = page.pieces().await.into_iter().map(Ok::<_, Infallible>);
+async fn scrape(
+    State((page, receiver)): State<(Arc<Page>, Arc<Receiver>)>,
+    ConnectInfo(peer): ConnectInfo<net::Peer>,
+) -> impl IntoResponse {
+    peer.extend_probation();
+    let pieces = pieces(page.blocks().await).map(Ok::<_, Infallible>);
     receiver.report_acknowledged(0);
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],

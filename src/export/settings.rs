@@ -7,12 +7,16 @@ use futures_util::FutureExt;
 
 use super::Exports;
 use super::delivery::{Link, Transport};
-use crate::broker::{Export, Exporting, Format, Receiver};
+use crate::broker::{Export, Exporting, Format, Receiver, Spool};
 use crate::document::Element;
+use crate::files;
 use crate::net::{Address, ClientTls, Dialer};
 
 /// The default bound of what a receiver has not taken.
 const BUFFER_BYTES: usize = 16 << 20;
+
+/// The setting of those protocols whose receivers acknowledge.
+pub(super) const SPOOL: (&str, Kind) = ("spool-bytes", Kind::Bytes);
 
 /// What a setting takes.
 #[derive(Clone, Copy)]
@@ -20,6 +24,8 @@ pub(crate) enum Kind {
     Text,
     Texts,
     Flag,
+    /// A size.
+    Bytes,
     /// With its least and its greatest value.
     Number(u32, u32),
     OneOf(&'static [&'static str]),
@@ -57,7 +63,7 @@ impl Settings<'_> {
 
     /// A file whose contents are sent away. Only the settings file may name any, or an admin could read them all.
     pub fn secret_path(&self, key: &str) -> Result<Option<PathBuf>, String> {
-        let (path, folder) = (absolute(key, self.text(key))?, &self.exports.secrets_folder);
+        let (path, folder) = (absolute(key, self.text(key))?, &self.exports.state_folder.join("secrets"));
         let is_of_settings = self.text("name").is_some_and(|name| self.exports.secrets.contains_key(name));
         let is_within =
             |path: &PathBuf| path.starts_with(folder) && path.components().all(|part| part != Component::ParentDir);
@@ -96,8 +102,24 @@ impl Settings<'_> {
     pub fn export(&self, format: Arc<dyn Format>, transport: impl Transport) -> Export {
         let [name, address] = ["name", "address"].map(|key| self.text(key).unwrap_or_default());
         let buffer_bytes = self.number("buffer-bytes").unwrap_or(BUFFER_BYTES);
-        let receiver = Arc::new(Receiver::new(name, self.protocol, address, buffer_bytes, format));
-        (receiver.clone(), Box::new(|broker| Link::new(receiver).keep_up(transport, broker).boxed()))
+        let (receiver, spool) = (Receiver::new(name, self.protocol, address, buffer_bytes, format), self.spool());
+        let receiver = Arc::new(if spool.is_some() { receiver.spooled() } else { receiver });
+        let own = receiver.clone();
+        let run = async move |broker| {
+            let delivery = Link::new(own.clone()).keep_up(transport, broker);
+            match spool {
+                Some(spool) => spool.carry(&own, delivery).await,
+                None => delivery.await,
+            }
+        };
+        (receiver, Box::new(|broker| run(broker).boxed()))
+    }
+
+    /// What it holds is encoded already, so each format has a folder of its own.
+    fn spool(&self) -> Option<Spool> {
+        let format = self.text("format").filter(|&format| format == "event").map_or("", |_| "-event");
+        let name = format!("{}{format}+{}", self.protocol, files::escaped(self.text("name")?));
+        Some(Spool { folder: self.exports.state_folder.join("spool").join(name), limit: self.number(SPOOL.0)? as u64 })
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
 use rustls_pki_types::ServerName;
 use socket2::SockRef;
 use tokio::net::{TcpStream, UdpSocket};
@@ -14,6 +15,7 @@ use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
+use super::renewed::Renewed;
 use super::watched::{Watch, Watched};
 use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
 use crate::text::{error_chain, quoted};
@@ -79,7 +81,7 @@ impl fmt::Display for Address {
 #[derive(Clone)]
 pub(crate) struct Dialer {
     pub address: Address,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    tls: Option<(Arc<Renewed<ClientConfig>>, ServerName<'static>)>,
     /// Between gRPC's pings, while a call is open.
     pub keepalive: Option<Duration>,
 }
@@ -90,7 +92,8 @@ impl Dialer {
         let load = |tls: &ClientTls| {
             let name = tls.server_name.as_ref().unwrap_or(&address.host);
             let name = name.clone().try_into().map_err(|_| format!("{} is not a server name", quoted(name)))?;
-            Ok::<_, String>((Arc::new(tls.load()?).into(), name))
+            let own = tls.clone();
+            Ok::<_, String>((Renewed::new(tls.files(), move || own.load())?, name))
         };
         Ok(Self { tls: tls.map(load).transpose()?, address, keepalive: None })
     }
@@ -140,8 +143,8 @@ impl Dialer {
             let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await;
             let tcp = tcp.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
             tune(&tcp)?;
-            let Some((connector, name)) = self.tls else { return Ok(Box::new(tcp) as Box<dyn Transport>) };
-            match connector.connect(name, tcp).await {
+            let Some((config, name)) = self.tls else { return Ok(Box::new(tcp) as Box<dyn Transport>) };
+            match TlsConnector::from(config.get()).connect(name, tcp).await {
                 Ok(tls) => Ok(Box::new(tls) as _),
                 Err(error) => Err(handshake_failure(&error)),
             }

@@ -4,38 +4,41 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::Stream;
 use parking_lot::Mutex;
+use rustls::ServerConfig;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::Sleep;
+use tokio::sync::mpsc;
+use tokio::time::{Sleep, sleep_until};
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
-use super::{Address, HANDSHAKE_TIMEOUT, ServerTls, Transport, tune};
+use super::renewed::Renewed;
+use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
+use crate::limits::{CONNECTIONS, LOGIN_TIME};
 use crate::text::Complaints;
 
-/// Further peers wait in the kernel's backlog.
-const MAX_CONNECTIONS: usize = 4096;
+/// A reload may put other files in its place.
+type Tls = Arc<Mutex<Arc<Renewed<ServerConfig>>>>;
 
 /// Where and how to listen. No port is open yet.
 #[derive(Clone)]
 pub(crate) struct Listener {
     pub address: Address,
-    tls: Option<Arc<Mutex<TlsAcceptor>>>,
+    tls: Option<Tls>,
 }
 
 impl Listener {
     /// Reads the files that `tls` names. `protocol` is the ALPN name.
     pub fn new(address: Address, tls: Option<&ServerTls>, protocol: &str) -> Result<Self, String> {
-        let tls = tls.map(|tls| tls.load(protocol)).transpose()?;
-        Ok(Self { address, tls: tls.map(|config| Mutex::new(Arc::new(config).into()).into()) })
+        let protocol = protocol.to_owned();
+        let tls = tls.cloned().map(|tls| Renewed::new(tls.files(), move || tls.load(&protocol))).transpose()?;
+        Ok(Self { address, tls: tls.map(|tls| Mutex::new(tls).into()) })
     }
 
     pub fn has_tls(&self) -> bool {
@@ -63,7 +66,7 @@ impl Listener {
         let socket = TcpListener::bind((self.address.host.as_str(), self.address.port)).await.map_err(fail)?;
         let address = socket.local_addr().map_err(fail)?;
         let ((ready, connections), has_tls) = (mpsc::channel(1), self.tls.is_some());
-        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), complaints: Complaints::default() });
+        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), complaints: Arc::default() });
         tokio::spawn(async move {
             tokio::select! {
                 () = acceptor.accept_all(socket) => {}
@@ -75,17 +78,20 @@ impl Listener {
 }
 
 struct Acceptor {
-    tls: Option<Arc<Mutex<TlsAcceptor>>>,
+    tls: Option<Tls>,
     ready: mpsc::Sender<Connection>,
-    complaints: Complaints,
+    complaints: Arc<Complaints>,
 }
 
 impl Acceptor {
     async fn accept_all(self: Arc<Self>, socket: TcpListener) {
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = places.clone().acquire_owned().await {
+        let places = Arc::new(());
+        loop {
             match socket.accept().await {
-                Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, peer, place))),
+                Ok((_, peer)) if Arc::strong_count(&places) > CONNECTIONS.get() => {
+                    self.complain(&format!("{peer} is turned away: the listener has reached {CONNECTIONS}"));
+                }
+                Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer), places.clone()))),
                 Err(error) => {
                     // Mostly a lack of file descriptors, which passes.
                     self.complain(&format!("cannot accept a connection: {error}"));
@@ -95,20 +101,22 @@ impl Acceptor {
         }
     }
 
-    async fn admit(self: Arc<Self>, tcp: TcpStream, peer: SocketAddr, place: OwnedSemaphorePermit) {
+    async fn admit(self: Arc<Self>, tcp: TcpStream, peer: Peer, place: Arc<()>) {
         let tls = self.tls.as_ref().map(|tls| tls.lock().clone());
         let handshake = async {
             tune(&tcp)?;
             Ok::<Box<dyn Transport>, io::Error>(match tls {
-                Some(tls) => Box::new(tls.accept(tcp).await?),
+                Some(tls) => Box::new(TlsAcceptor::from(tls.get()).accept(tcp).await?),
                 None => Box::new(tcp),
             })
         };
-        match tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.unwrap_or_else(|late| Err(late.into())) {
+        let patience = HANDSHAKE_TIMEOUT.min(LOGIN_TIME.duration());
+        match tokio::time::timeout(patience, handshake).await.unwrap_or_else(|late| Err(late.into())) {
             Ok(transport) => {
-                drop(self.ready.send(Connection { transport, peer, probation: None, _place: place }).await)
+                let (alarm, complaints) = (None, self.complaints.clone());
+                drop(self.ready.send(Connection { transport, peer, alarm, complaints, _place: place }).await)
             }
-            Err(error) => self.complain(&format!("the handshake with {peer} failed: {error}")),
+            Err(error) => self.complain(&format!("the handshake with {} failed: {error}", peer.address())),
         }
     }
 
@@ -136,59 +144,49 @@ impl Stream for Incoming {
 
 impl axum::serve::Listener for Incoming {
     type Io = Connection;
-    type Addr = SocketAddr;
+    type Addr = Peer;
 
-    async fn accept(&mut self) -> (Connection, SocketAddr) {
+    async fn accept(&mut self) -> (Connection, Peer) {
         let Some(connection) = self.connections.recv().await else { return std::future::pending().await };
-        let peer = connection.peer;
+        let peer = connection.peer.clone();
         (connection, peer)
     }
 
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.address)
+    fn local_addr(&self) -> io::Result<Peer> {
+        Ok(Peer::new(self.address))
     }
 }
 
 pub(crate) struct Connection {
     transport: Box<dyn Transport>,
-    pub peer: SocketAddr,
-    probation: Option<(Probation, Pin<Box<Sleep>>)>,
-    _place: OwnedSemaphorePermit,
-}
-
-/// The time in which a peer must log in.
-#[derive(Clone, Default)]
-pub(crate) struct Probation(Arc<AtomicBool>);
-
-impl Probation {
-    pub fn end(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
+    pub peer: Peer,
+    /// For the end of its probation.
+    alarm: Option<Pin<Box<Sleep>>>,
+    complaints: Arc<Complaints>,
+    _place: Arc<()>,
 }
 
 impl Connection {
-    /// Reads fail after `limit`, unless the probation has been ended.
-    pub fn put_on_probation(&mut self, limit: Duration) -> Probation {
-        self.probation.insert((Probation::default(), Box::pin(tokio::time::sleep(limit)))).0.clone()
+    fn turn_away(&self, reason: String) -> io::Error {
+        if self.complaints.is_due() {
+            warn!("{} is turned away: {reason}", self.peer.address());
+        }
+        io::Error::new(io::ErrorKind::PermissionDenied, reason)
     }
 }
-
-/// The address of the other end, as axum gives it to a handler.
-#[derive(Clone)]
-pub(crate) struct Peer(pub SocketAddr);
 
 impl axum::extract::connect_info::Connected<axum::serve::IncomingStream<'_, Incoming>> for Peer {
     fn connect_info(stream: axum::serve::IncomingStream<'_, Incoming>) -> Self {
-        Self(*stream.remote_addr())
+        stream.remote_addr().clone()
     }
 }
 
-/// Puts the peer's address among the extensions of each request.
+/// Puts the peer among the extensions of each request.
 impl tonic::transport::server::Connected for Connection {
-    type ConnectInfo = SocketAddr;
+    type ConnectInfo = Peer;
 
-    fn connect_info(&self) -> SocketAddr {
-        self.peer
+    fn connect_info(&self) -> Peer {
+        self.peer.clone()
     }
 }
 
@@ -198,11 +196,17 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.probation.take_if(|(probation, _)| probation.0.load(Ordering::Relaxed));
-        if self.probation.as_mut().is_some_and(|(_, limit)| limit.as_mut().poll(context).is_ready()) {
-            return Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the peer did not log in")));
+        let Some(deadline) = self.peer.deadline() else {
+            self.alarm = None;
+            return Pin::new(&mut self.transport).poll_read(context, buffer);
+        };
+        self.alarm.take_if(|alarm| alarm.deadline() != deadline);
+        if self.alarm.get_or_insert_with(|| Box::pin(sleep_until(deadline))).as_mut().poll(context).is_ready() {
+            return Poll::Ready(Err(self.turn_away(format!("it has not logged in within {LOGIN_TIME}"))));
         }
-        Pin::new(&mut self.transport).poll_read(context, buffer)
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.transport).poll_read(context, buffer))?;
+        Poll::Ready(self.peer.count_bytes(buffer.filled().len() - before).map_err(|reason| self.turn_away(reason)))
     }
 }
 

@@ -3,6 +3,8 @@
 mod dial;
 mod gather;
 mod listen;
+mod peer;
+mod renewed;
 mod tls;
 mod watched;
 
@@ -16,7 +18,9 @@ use tokio::net::TcpStream;
 
 pub(crate) use self::dial::{Address, Dialer};
 pub(crate) use self::gather::Gathering;
-pub(crate) use self::listen::{Incoming, Listener, Peer, Probation};
+pub(crate) use self::listen::{Incoming, Listener};
+pub(crate) use self::peer::Peer;
+pub(crate) use self::renewed::TlsFiles;
 pub(crate) use self::tls::{ClientTls, ServerTls};
 
 /// For a connection and its TLS handshake together.

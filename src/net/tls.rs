@@ -12,6 +12,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, S
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 
+use super::TlsFiles;
 use crate::text;
 
 const MAX_PEM_BYTES: u64 = 16 << 20;
@@ -36,6 +37,10 @@ pub(crate) struct ServerTls {
 }
 
 impl ClientTls {
+    pub fn files(&self) -> TlsFiles {
+        TlsFiles::of([&self.cert, &self.key, &self.ca].into_iter().flatten())
+    }
+
     pub(super) fn load(&self) -> Result<ClientConfig, String> {
         let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| error.to_string())?;
@@ -67,6 +72,10 @@ impl ClientTls {
 }
 
 impl ServerTls {
+    pub(super) fn files(&self) -> TlsFiles {
+        TlsFiles::of([&self.cert, &self.key].into_iter().chain(&self.ca))
+    }
+
     pub(super) fn load(&self, protocol: &str) -> Result<ServerConfig, String> {
         let verifier = match &self.ca {
             Some(path) => WebPkiClientVerifier::builder_with_provider(authorities(path)?.into(), provider())

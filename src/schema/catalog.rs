@@ -13,9 +13,6 @@ use super::repair::{self, Repair};
 use super::syntax::{Header, Outline};
 use crate::text;
 
-/// The largest vendor modules are about 10 MiB.
-const MAX_MODULE_BYTES: u64 = 64 << 20;
-
 /// Which modules a schema is made of. Equal sets give equal schemas.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ModuleSet {
@@ -133,7 +130,7 @@ impl Catalog {
     }
 
     fn add_file(&mut self, path: PathBuf) {
-        let added = text::read(&path, MAX_MODULE_BYTES).map_err(|error| error.to_string()).and_then(|decoded| {
+        let added = text::read_input(&path).map_err(|error| error.to_string()).and_then(|decoded| {
             self.warnings.extend(decoded.warning.map(|warning| format!("{}: {warning}", path.display())));
             self.add(Some(path.clone()), decoded.text.replace("\r\n", "\n").replace('\r', "\n"))
         });

@@ -88,6 +88,7 @@ impl Schema {
             warnings: catalog.warnings,
             context,
             time_in_libyang,
+            checked_xpaths: Default::default(),
         })
     }
 }

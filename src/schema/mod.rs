@@ -14,20 +14,23 @@ mod syntax;
 mod types;
 mod value;
 
+use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use parking_lot::Mutex;
 
 pub(crate) use self::catalog::ModuleSet;
 pub(crate) use self::instance::InstancePath;
-pub(crate) use self::libyang::{Match, Violation};
+pub(crate) use self::libyang::{Match, Usage, Violation, trim_heap};
 pub(crate) use self::load::{LoadError, Skipped};
 pub(crate) use self::types::BaseType;
 use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
 use crate::document::{Prefixes, Space};
+use crate::limits::XPATH_TIME;
 use crate::text::{quoted, suggestion};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
@@ -186,6 +189,8 @@ pub(crate) struct Schema {
     warnings: Vec<String>,
     context: libyang::Context,
     time_in_libyang: Duration,
+    /// The hashes of those that libyang has taken, since each change of the configuration compiles them again.
+    checked_xpaths: Mutex<HashSet<u64>>,
 }
 
 impl Schema {
@@ -414,12 +419,22 @@ impl Schema {
 
     /// Has libyang check an XPath whose prefixes are module names.
     pub fn check_xpath(&self, xpath: &str) -> Result<(), String> {
-        libyang::isolated(|| self.context.check_xpath(xpath))
+        const MAX_REMEMBERED: usize = 1 << 17;
+        let hash = self.checked_xpaths.lock().hasher().hash_one(xpath);
+        if !self.checked_xpaths.lock().contains(&hash) {
+            libyang::isolated(XPATH_TIME.duration() / 5, || self.context.check_xpath(xpath))?;
+            let mut checked = self.checked_xpaths.lock();
+            if checked.len() == MAX_REMEMBERED {
+                checked.clear();
+            }
+            checked.insert(hash);
+        }
+        Ok(())
     }
 
     /// Has libyang evaluate each XPath on RFC 7951 data. Slow: it builds a libyang tree.
     pub fn evaluate_xpaths(&self, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
-        libyang::isolated(|| self.context.evaluate(self, json, xpaths))
+        libyang::isolated(XPATH_TIME.duration(), || self.context.evaluate(self, json, xpaths))
     }
 }
 

@@ -4,8 +4,9 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{StatusCode, header};
+use axum::middleware::map_request;
 use axum::response::IntoResponse;
 use axum::routing::get;
 
@@ -19,12 +20,18 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stop: impl Fu
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(figures))
+        .route_layer(map_request(extend_probation))
         .with_state(broker.clone())
         .merge(restconf::routes(broker, incoming.has_tls))
         .fallback(async || (StatusCode::NOT_FOUND, "not found; there are /restconf, /healthz, /readyz and /metrics\n"));
     // Errors in accepting are dealt with before they get here.
     let _ =
         axum::serve(incoming, routes.into_make_service_with_connect_info::<Peer>()).with_graceful_shutdown(stop).await;
+}
+
+async fn extend_probation(ConnectInfo(peer): ConnectInfo<Peer>, request: Request) -> Request {
+    peer.extend_probation();
+    request
 }
 
 async fn readiness(State(broker): State<Arc<Broker>>) -> impl IntoResponse {

@@ -2,7 +2,7 @@
 
 use metrics_exporter_prometheus::PrometheusBuilder;
 
-use crate::broker::{DeliveryState, RouterStatus, Status};
+use crate::broker::{DeliveryState, Memory, RouterStatus, Status};
 use crate::store::Phase;
 use crate::time::Timestamp;
 
@@ -10,11 +10,19 @@ pub(super) fn render(status: &Status) -> String {
     // A recorder for each scrape, so that no series outlives what it describes.
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
+        record_memory(&status.memory);
         record_devices(status);
         record_subscriptions(status);
         record_receivers(status);
     });
     recorder.handle().render()
+}
+
+fn record_memory(Memory { resident, limit, is_short }: &Memory) {
+    let all = Series(Vec::new());
+    all.gauge("memory_bytes", "The resident memory of the broker.", *resident as f64);
+    all.gauge("memory_limit_bytes", "The setting memory-limit.", *limit as f64);
+    all.gauge("memory_short", "1 while it is so near the limit that nothing large may grow.", u8::from(*is_short));
 }
 
 fn record_devices(status: &Status) {
@@ -29,7 +37,11 @@ fn record_devices(status: &Status) {
         of.age("device_update_age_seconds", "Time since the source last gave data.", status.time, device.last_update);
         of.counter("device_reads_total", "Times that the source gave data.", device.reads);
         of.counter("device_errors_total", "Times that the source failed.", device.errors);
-        of.counter("device_rejected_values_total", "Values that did not fit the schema.", device.rejected_values);
+        of.counter(
+            "device_rejected_values_total",
+            "Values that fit neither the schema nor a limit.",
+            device.rejected_values,
+        );
         of.counter("device_encodings_total", "Updates encoded; equal subscriptions share one.", device.encodings);
         of.gauge(
             "device_skipped_modules",
@@ -69,6 +81,7 @@ fn record_subscriptions(status: &Status) {
     all.counter("update_bytes_total", "The size of those updates.", totals.bytes);
     all.counter("incomplete_updates_total", "Updates marked as incomplete.", totals.incomplete_updates);
     all.counter("suspensions_total", "Times that a subscription was suspended.", totals.suspensions);
+    all.counter("skipped_updates_total", "Periodic updates and events that were due and not made.", totals.skipped);
     for state in DeliveryState::ALL {
         let count = status.subscriptions.iter().filter(|row| row.progress.state == state).count();
         Series(vec![("state", state.name().into())]).gauge(
@@ -87,6 +100,11 @@ fn record_subscriptions(status: &Status) {
         );
         of.age("subscription_update_age_seconds", "Time since the last update.", status.time, progress.last_update);
         of.counter("subscription_updates_total", "Updates queued for the receiver.", progress.counts.updates);
+        of.counter(
+            "subscription_skipped_updates_total",
+            "Updates that were due and not made.",
+            progress.counts.skipped,
+        );
         of.counter("subscription_suspensions_total", "Times that it was suspended.", progress.counts.suspensions);
     }
 }
@@ -98,9 +116,15 @@ fn record_receivers(status: &Status) {
         of.gauge("receiver_queued_bytes", "The size of what is not acknowledged yet.", backlog.bytes as f64);
         of.gauge("receiver_queue_limit_bytes", "The size at which subscriptions are suspended.", backlog.limit as f64);
         of.counter("receiver_acknowledged_total", "Notifications acknowledged.", backlog.acknowledged);
-        of.counter("receiver_dropped_total", "Messages that it refused for good.", receiver.dropped);
+        of.counter("receiver_dropped_total", "Messages that it refused, or that were damaged.", receiver.dropped);
         of.counter("receiver_connections_total", "Connections made.", receiver.connections);
         of.counter("receiver_failures_total", "Connections lost or not made.", receiver.failures);
+        if let Some(spool) = receiver.spool {
+            of.gauge("receiver_spool_up", "1 if its spool can be written.", u8::from(spool.is_working));
+            of.gauge("receiver_spool_bytes", "What its spool takes on disk.", spool.bytes as f64);
+            of.gauge("receiver_spool_limit_bytes", "The most that it may take.", spool.limit as f64);
+            of.gauge("receiver_spooled", "Notifications in it that are not acknowledged yet.", spool.messages as f64);
+        }
     }
 }
 

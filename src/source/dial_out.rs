@@ -16,13 +16,13 @@ use tonic::{Code, Request, Response, Status, Streaming};
 use super::Senders;
 use super::decode::{by_size, gnmi, kvgpb};
 use crate::broker::{Device, Inlet};
-use crate::net::Incoming;
+use crate::limits::DEVICE_MESSAGE_BYTES;
+use crate::net::{Incoming, Peer};
 use crate::text::{error_chain, marking_bad_bytes, quoted};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC};
 use crate::wire::raw::{Malformed, Raw, read};
 use crate::wire::{CISCO_MDT, describe};
 
-const MAX_MESSAGE_BYTES: usize = 64 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
 /// A router that does not read its replies gets no more.
 const MAX_UNREAD_REPLIES: usize = 1024;
@@ -43,8 +43,9 @@ async fn answer(
     senders: Arc<Senders>,
     stop: CancellationToken,
 ) -> Result<http::Response<Body>, Status> {
-    let peer = request.extensions().get::<SocketAddr>().copied();
-    let known = peer.and_then(|peer| Some((peer, senders.first_at(peer.ip())?)));
+    let peer = request.extensions().get::<Peer>();
+    let known = peer.and_then(|peer| Some((peer, senders.first_at(peer.address().ip())?)));
+    let known = known.inspect(|(peer, _)| peer.trust()).map(|(peer, first)| (peer.address(), first));
     let (peer, first) = known.ok_or_else(|| Status::permission_denied("no device is configured with this address"))?;
     let Some(method) =
         [NOKIA, SONIC, ARISTA, JUNIPER, CISCO_MDT].into_iter().find(|method| *method == request.uri().path())
@@ -60,7 +61,7 @@ async fn answer(
         std::future::ready(Ok::<_, Status>(Response::new(ReceiverStream::new(unread))))
     });
     let grpc = tonic::server::Grpc::new(Raw).accept_compressed(CompressionEncoding::Gzip);
-    Ok(grpc.max_decoding_message_size(MAX_MESSAGE_BYTES).streaming(start, request).await)
+    Ok(grpc.max_decoding_message_size(DEVICE_MESSAGE_BYTES.get()).streaming(start, request).await)
 }
 
 struct Call {
@@ -91,7 +92,11 @@ impl Call {
                     if matches!(status.code(), Code::OutOfRange | Code::ResourceExhausted | Code::Internal)
                         && std::error::Error::source(&status).is_none()
                     {
-                        self.first.report_bad_message(&format!("from {}: {}", self.peer, describe(&status)));
+                        let reason = match status.code() {
+                            Code::Internal => describe(&status),
+                            _ => format!("it is larger than {DEVICE_MESSAGE_BYTES}"),
+                        };
+                        self.first.report_bad_message(&format!("from {}: {reason}", self.peer));
                     }
                     break Some(Err(status));
                 }
@@ -130,11 +135,11 @@ impl Call {
             }
             return Ok(None);
         }
-        if total == 0 || total > MAX_MESSAGE_BYTES as u64 {
+        if total == 0 || total > DEVICE_MESSAGE_BYTES.get() as u64 {
             self.chunks = BytesMut::new();
             return (total == 0)
                 .then(|| Some(arguments.slice_ref(data)))
-                .ok_or(format!("it is larger than the limit of {MAX_MESSAGE_BYTES} bytes"));
+                .ok_or(format!("it is larger than {DEVICE_MESSAGE_BYTES}"));
         }
         self.chunks.extend_from_slice(data);
         Ok((self.chunks.len() as u64 >= total).then(|| std::mem::take(&mut self.chunks).freeze()))

@@ -11,11 +11,11 @@ use tracing::{debug, warn};
 
 use crate::broker::{Device, offload};
 use crate::document;
+use crate::limits::DEVICE_VALUES;
 use crate::schema::Schema;
 use crate::store::{self, Row};
 use crate::text::{self, Place};
 
-const MAX_FILE_BYTES: u64 = 256 << 20;
 /// Polling finds what inotify cannot: a changed symbolic link, a network file system, a folder that was replaced.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A change found by polling may be a write in progress, so the file must stay as it is for this long.
@@ -30,9 +30,12 @@ struct Contents {
 
 fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
     let located = |message: &dyn std::fmt::Display| format!("{}: {message}", path.display());
-    let decoded = text::read(path, MAX_FILE_BYTES).map_err(|error| located(&error))?;
+    let decoded = text::read_input(path).map_err(|error| located(&error))?;
     let elements = document::parse_instance_data(&decoded.text).map_err(|error| located(&error))?;
     let (root, problems) = store::bind(schema, &elements);
+    if root.weight() > DEVICE_VALUES.get() {
+        return Err(located(&format!("it has more than {DEVICE_VALUES}")));
+    }
     let describe =
         |(offset, message): &(usize, String)| located(&format!("{}: {message}", Place::of(&decoded.text, *offset)));
     let rejected: Vec<_> = problems.named.iter().map(describe).collect();

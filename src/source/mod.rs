@@ -1,6 +1,6 @@
 //! Data in: each source keeps one device's store up to date, and reports to the device what goes wrong.
 
-mod decode;
+pub(crate) mod decode;
 pub(crate) mod dial_out;
 mod file;
 pub(crate) mod gnmi;

@@ -18,13 +18,13 @@ fn list_of(schema: &Schema, key: NodeId) -> NodeId {
     if schema.node(key).is_key { schema.node(key).parent } else { key }
 }
 
-fn entries_on<'a>(schema: &'a Schema, path: &'a InstancePath) -> impl Iterator<Item = (NodeId, Keys<'a>)> {
+pub(super) fn entries_on<'a>(schema: &'a Schema, path: &'a InstancePath) -> impl Iterator<Item = (NodeId, Keys<'a>)> {
     let entries = path.keys.chunk_by(|a, b| list_of(schema, a.0) == list_of(schema, b.0));
     entries.map(|keys| (list_of(schema, keys[0].0), keys))
 }
 
 /// The position of an entry, or where it would go. One of an unsorted list is looked for from `hint` on.
-fn position<'v>(
+pub(super) fn position<'v>(
     schema: &Schema,
     (list, rows): (NodeId, &'v [Row]),
     keys: impl Iterator<Item = &'v Value> + Clone,
@@ -91,7 +91,7 @@ impl Row {
         }
     }
 
-    fn cell(&self, node: NodeId) -> Option<&Cell> {
+    pub(super) fn cell(&self, node: NodeId) -> Option<&Cell> {
         self.0.binary_search_by_key(&node, |cell| cell.node).ok().map(|index| &self.0[index])
     }
 

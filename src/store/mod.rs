@@ -9,6 +9,7 @@ mod diff;
 mod edit;
 mod flat;
 mod followers;
+mod growth;
 mod merge;
 mod remove;
 mod row;

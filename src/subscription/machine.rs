@@ -96,6 +96,8 @@ pub(crate) struct Machine {
     /// The next tick, or the end of the dampening period.
     next_round: Timestamp,
     blocked_since: Option<Timestamp>,
+    /// Periodic updates that were due and not made, since this was last asked.
+    skipped: u64,
 }
 
 impl Machine {
@@ -114,6 +116,7 @@ impl Machine {
             anchor: first_record,
             next_round: now,
             blocked_since: None,
+            skipped: 0,
         };
         machine.restart(first_record, now);
         machine
@@ -234,6 +237,26 @@ impl Machine {
         self.changed.insert(device);
     }
 
+    /// Gives up the changes that have built up for a device, if they are many. Their net effect is sent instead.
+    pub fn shed(&mut self, device: usize) {
+        const FEW: usize = 1000;
+        let track = &mut self.tracks[device];
+        if let Pending::Changes(_, FEW..) = track.pending {
+            (track.pending, track.is_incomplete) = (Pending::TooMany, true);
+        }
+    }
+
+    pub fn take_skipped(&mut self) -> u64 {
+        std::mem::take(&mut self.skipped)
+    }
+
+    /// Makes `tick` the next, and counts those before it.
+    fn skip_to(&mut self, tick: Timestamp, period: Duration) {
+        let ticks = tick.since(self.next_round).as_micros().checked_div(period.as_micros()).unwrap_or(0);
+        self.skipped += (ticks as u64).saturating_mul(self.tracks.len() as u64);
+        self.next_round = tick;
+    }
+
     /// The next thing to send. After `None`, poll again at the [`Self::deadline`], or when anything else changes.
     pub fn poll(&mut self, now: Timestamp, room: Room) -> Option<Action> {
         loop {
@@ -316,8 +339,9 @@ impl Machine {
             // RFC 8639 has one way to tell of a gap.
             self.announcements.extend([StateChange::Suspended(Reason::InsufficientResources), StateChange::Resumed]);
         }
-        self.next_round = (now + Duration::from_micros(1)).align(self.anchor, period);
-        self.start_round(0..self.tracks.len(), self.next_round - period);
+        self.skip_to((now + Duration::from_micros(1)).align(self.anchor, period) - period, period);
+        self.start_round(0..self.tracks.len(), self.next_round);
+        self.next_round = self.next_round + period;
     }
 
     fn resume(&mut self, now: Timestamp) {
@@ -332,8 +356,8 @@ impl Machine {
     fn reactivate(&mut self, now: Timestamp) {
         (self.state, self.blocked_since) = (State::Active, None);
         if let Trigger::Periodic { period, .. } = self.terms.trigger {
-            self.round.clear();
-            self.next_round = now.align(self.anchor, period.duration());
+            self.skipped += self.round.drain(..).len() as u64;
+            self.skip_to(now.align(self.anchor, period.duration()), period.duration());
         }
     }
 

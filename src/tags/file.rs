@@ -5,10 +5,9 @@ use std::sync::{Arc, LazyLock};
 
 use super::registry::{Tag, check_tag};
 use crate::document::{self, Content, Element, Notation, Prefixes, Space};
+use crate::limits::TAGS;
 use crate::schema::InstancePath;
 use crate::text::{self, Place, quoted, suggestion};
-
-const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// The names in one draft's tree of node tags.
 #[derive(Clone, Copy)]
@@ -116,9 +115,17 @@ impl TagFile {
 
     pub fn read(path: &Path) -> Result<Self, TagFileError> {
         let file = path.display().to_string();
-        match text::read(path, MAX_FILE_BYTES) {
-            Ok(decoded) => Ok(Self { warning: decoded.warning, ..Self::parse(&file, &decoded.text)? }),
+        match text::read_input(path) {
+            Ok(decoded) => Self { warning: decoded.warning, ..Self::parse(&file, &decoded.text)? }.within_limit(),
             Err(error) => Err(TagFileError { file, message: error.to_string() }),
+        }
+    }
+
+    pub fn within_limit(self) -> Result<Self, TagFileError> {
+        let assignments = self.modules.iter().map(|(_, own)| own).chain(self.nodes.iter().map(|node| &node.assignment));
+        match assignments.map(|each| each.tags.len() + each.masks.len()).sum::<usize>() > TAGS.get() {
+            true => Err(TagFileError { file: self.name.to_string(), message: format!("more than {TAGS}") }),
+            false => Ok(self),
         }
     }
 

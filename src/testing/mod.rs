@@ -1,6 +1,7 @@
 //! What the unit tests share.
 
 pub mod random;
+pub mod replica;
 
 use std::path::PathBuf;
 use std::sync::Arc;

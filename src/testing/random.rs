@@ -37,6 +37,15 @@ impl World {
 
     /// Tags and masks for a node, or for some of its instances.
     fn tag_entry(&mut self) -> Json {
+        let path = self.instances();
+        match self.random.u8(..3) {
+            0 => json!({"ni-id": path, "masked-tag": [self.choose(&[&TAGS[..], &USER_TAGS].concat())]}),
+            _ => json!({"ni-id": path, "tag": [self.choose(&USER_TAGS)]}),
+        }
+    }
+
+    /// The path of a node, with some of its keys.
+    pub fn instances(&mut self) -> String {
         let schema = self.model.schema.clone();
         let mut path = InstancePath::from(self.choose(&schema.node_ids().collect::<Vec<_>>()));
         for key in schema.lineage(path.node).into_iter().flat_map(|node| schema.keys(node)) {
@@ -48,15 +57,10 @@ impl World {
             };
             path.keys.extend((self.random.u8(..4) > 0).then_some((key, value)));
         }
-        match self.random.u8(..3) {
-            0 => {
-                json!({"ni-id": path.to_text(&schema), "masked-tag": [self.choose(&[&TAGS[..], &USER_TAGS].concat())]})
-            }
-            _ => json!({"ni-id": path.to_text(&schema), "tag": [self.choose(&USER_TAGS)]}),
-        }
+        path.to_text(&schema)
     }
 
-    fn choose<T: Copy>(&mut self, items: &[T]) -> T {
+    pub fn choose<T: Copy>(&mut self, items: &[T]) -> T {
         items[self.random.usize(..items.len())]
     }
 

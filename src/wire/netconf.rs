@@ -28,6 +28,9 @@ impl Framing {
 pub(crate) enum FramingError {
     #[error("a message is larger than the limit of {0} bytes")]
     TooBig(usize),
+    /// By a limit that is not the decoder's.
+    #[error("{0}")]
+    Refused(String),
     #[error("a chunk must start with a line feed, \"#\", its size in bytes and a line feed")]
     BadChunk,
 }
@@ -38,13 +41,20 @@ pub(crate) struct Decoder {
     input: BytesMut,
     /// What has been taken from it for the message at hand.
     message: Vec<u8>,
+    /// The size of a chunk that has not all come yet.
+    awaited: usize,
     /// That of the message at hand.
     framing: Option<Framing>,
 }
 
 impl Decoder {
     pub fn new(limit: usize) -> Self {
-        Self { limit, input: BytesMut::new(), message: Vec::new(), framing: None }
+        Self { limit, input: BytesMut::new(), message: Vec::new(), awaited: 0, framing: None }
+    }
+
+    /// Of the message at hand, as far as is known.
+    pub fn least_length(&self) -> usize {
+        self.message.len() + self.awaited
     }
 
     pub fn feed(&mut self, bytes: &[u8]) {
@@ -95,10 +105,12 @@ impl Decoder {
             let size =
                 str::from_utf8(digits).ok().filter(|digits| digits.starts_with(|first| ('1'..='9').contains(&first)));
             let size: usize = size.and_then(|digits| digits.parse().ok()).ok_or(FramingError::BadChunk)?;
-            if size > self.limit - self.message.len() {
+            if size > self.limit.saturating_sub(self.message.len()) {
                 return Err(FramingError::TooBig(self.limit));
             }
+            self.awaited = size;
             let Some(chunk) = self.input.get(header..header + size) else { return Ok(false) };
+            self.awaited = 0;
             self.message.extend_from_slice(chunk);
             self.input.advance(header + size);
         }

@@ -271,7 +271,12 @@ class Relay:
     def accept(self, destination):
         with contextlib.suppress(OSError):
             while True:
-                pair = self.listener.accept()[0], socket.create_connection(destination, source_address=(self.host, 0))
+                near = self.listener.accept()[0]
+                try:
+                    pair = near, socket.create_connection(destination, source_address=(self.host, 0))
+                except ConnectionError:
+                    near.close()
+                    continue
                 self.sockets += pair
                 for ends in pair, pair[::-1]:
                     threading.Thread(target=self.copy, args=ends, daemon=True).start()
@@ -282,16 +287,21 @@ class Relay:
                 if source not in self.frozen:
                     sink.sendall(piece)
         with contextlib.suppress(OSError):
-            sink.shutdown(socket.SHUT_WR)
+            if source not in self.frozen:
+                sink.shutdown(socket.SHUT_WR)
 
     def freeze(self):
         """The connections that it has stay open, and carry nothing more."""
         self.frozen = list(self.sockets)
 
-    def stop(self):
-        for each in [self.listener, *self.sockets]:
+    def cut(self):
+        for each in list(self.sockets):
             with each, contextlib.suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)
+
+    def stop(self):
+        self.sockets.insert(0, self.listener)
+        self.cut()
 
 
 def flatten(tree, parent=""):
@@ -396,9 +406,6 @@ class RouterLab(Lab):
         eventually(lambda: any(each in self.log()[before:] for each in ("reloaded", KEPT)))
         assert (KEPT in self.log()[before:]) == (outcome == KEPT), self.log()[before:]
         return self.log()[before:]
-
-    def log(self):
-        return self.broker.log.read_text()
 
     def watch(self, what="/", period="100ms", device="*"):
         """On change, if there is no period."""

@@ -103,6 +103,8 @@ class Lab:
     def __init__(self, folder):
         self.folder, self.processes = folder, []
         self.grpc, self.http = free_address(), free_address()
+        # What the broker's command is run through.
+        self.wrapper = []
         self.set_drops("r1", {"p1": 1, "p2": BIG})
         self.set_drops("r2", {"p1": 21})
 
@@ -121,16 +123,25 @@ class Lab:
     def set_drops(self, device, drops):
         self.set_ports(device, [{"name": name, "state": {"rx-drops": str(count)}} for name, count in drops.items()])
 
-    def serve(self, *tables):
+    def serve(self, *tables, top="", **listeners):
         devices = [
             table("device", name=name, source="file", path=f"{name}.json", yang=[str(MODELS)]) for name in ("r1", "r2")
         ]
-        listen = f'[listen]\ngrpc = "{self.grpc}"\nhttp = "{self.http}"\n'
-        self.broker = self.start(
-            TAGPUSH, "serve", "--config", self.write("tagpush.toml", "".join([listen, *devices, *tables]))
-        )
+        listeners = {"grpc": self.grpc, "http": self.http, **listeners}
+        listen = "".join(f'{name.replace("_", "-")} = "{address}"\n' for name, address in listeners.items())
+        self.write("tagpush.toml", "".join([top, "[listen]\n", listen, *devices, *tables]))
+        self.restart()
+
+    def restart(self):
+        self.broker = self.start(*self.wrapper, TAGPUSH, "serve", "--config", self.folder / "tagpush.toml")
         eventually(lambda: "INFO ready" in self.broker.log.read_text() or self.broker.child.poll() is not None)
         assert self.broker.child.poll() is None, self.broker.log.read_text()
+
+    def log(self):
+        return self.broker.log.read_text()
+
+    def peak_memory(self):
+        return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{self.broker.child.pid}/status").read_text())[1]) << 10
 
     def command(self, *arguments):
         return subprocess.run(

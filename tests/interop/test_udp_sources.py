@@ -57,11 +57,12 @@ class Site(Broker):
         self.collector = self.address.split(":")[0], int(self.address.split(":")[1])
         self.r1, self.r2 = Sender(self.collector), Sender(self.collector)
 
-    def listen(self, r1=None, r2=None):
+    def listen(self, r1=None, r2=None, top=""):
         common = {"source": "udp-notif", "yang": [str(MODELS)], **PATIENT}
         devices = [("r1", self.r1, r1), ("r2", self.r2, r2)]
         self.serve(
             *(table("device", name=name, **common | {"address": at.host} | (own or {})) for name, at, own in devices),
+            top=top,
             udp_notif=self.address,
         )
         return self.watch("loss", period="100ms")

@@ -21,7 +21,7 @@ const ONLY_FOR_ADMINS: [&str; 2] = ["receivers", "subscriptions"];
 
 #[derive(Clone)]
 pub(crate) struct Rights {
-    pub(in crate::broker) who: Principal,
+    pub who: Principal,
     policy: Arc<Policy>,
 }
 

@@ -12,7 +12,6 @@ use crate::schema::{InstancePath, NodeId, Schema};
 use crate::text::{self, Place, quoted};
 use crate::time::Centiseconds;
 
-const MAX_FILE_BYTES: u64 = 64 << 20;
 const ENTRY: [&str; 8] = [
     "node-selector",
     "minimum-observable-period",
@@ -60,7 +59,7 @@ impl MetadataFile {
 
     pub fn read(path: &Path) -> Result<Self, String> {
         let name = path.display().to_string();
-        let decoded = text::read(path, MAX_FILE_BYTES).map_err(|error| format!("{name}: {error}"))?;
+        let decoded = text::read_input(path).map_err(|error| format!("{name}: {error}"))?;
         let file = Self::parse(&decoded.text).map_err(|reason| format!("{name}: {reason}"))?;
         Ok(Self { name, warning: decoded.warning, ..file })
     }

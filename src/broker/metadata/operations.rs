@@ -67,7 +67,7 @@ impl Broker {
                 .map(|path| NodeMetadata { facts: metadata.at(schema, &path), node: path.to_text(schema) });
             all.filter(|node| node.facts != Facts::default()).collect()
         };
-        Ok(self.consult(list).await)
+        Ok(self.consult(who, list).await)
     }
 
     /// `get-measurement-metadata`: of the nearest optimized point at or above the selector, if there is one.
@@ -107,7 +107,7 @@ impl Broker {
                 .collect();
             (periods, feed)
         };
-        let (subscribed_periods, feed) = self.consult(overlapping).await;
+        let (subscribed_periods, feed) = self.consult(who, overlapping).await;
 
         let start = Instant::now();
         if feed.needs_samples {
@@ -130,7 +130,7 @@ impl Broker {
         let (device, ..) =
             self.selected(who, "get-system-node-capabilities", device, ("/".into(), Prefixes::default())).await?;
         let rights = self.rights(who);
-        self.consult(move |catalog| {
+        self.consult(who, move |catalog| {
             catalog.require_whole(&rights, "/ietf-system-capabilities:system-capabilities")?;
             let modules = ["ietf-system-capabilities@2022-02-17", "ietf-notification-capabilities@2022-02-17", "ietf-system-node-metadata@2020-03-23", "tagpush@2026-12-21"];
             let content = without_gaps(capabilities(Some(&device), None));
@@ -149,7 +149,7 @@ impl Broker {
         (path, prefixes): (String, Prefixes),
     ) -> Result<(Arc<Device>, InstancePath, Pick), Refusal> {
         let rights = self.authorize(who, MODULE, operation)?;
-        self.consult(move |catalog| {
+        self.consult(who, move |catalog| {
             let device = catalog.device_named(device.as_deref(), &rights)?.clone();
             let path = if path == "/" {
                 Ok(NodeId::ROOT.into())

@@ -2,6 +2,7 @@
 
 mod events;
 mod routers;
+mod simulation;
 mod tagging;
 
 use std::sync::Arc;
@@ -60,14 +61,19 @@ impl Lab {
         let model = interfaces_model();
         let sampled = vec![model.schema.find(IN_ERRORS).unwrap()];
         let devices = [("r1", Vec::new()), ("r2", Vec::new()), ("sampled", sampled)];
-        let devices =
-            devices.map(|(name, sampled)| Arc::new(Device::new(name, "test", sampled, model.clone()))).to_vec();
+        let devices = devices.map(|(name, sampled)| Arc::new(Device::new(name, "test", sampled, model.clone())));
+        let lab = Self::of(devices.into_iter().chain(router).collect());
+        lab.set(0, 0);
+        lab
+    }
+
+    fn of(devices: Vec<Arc<Device>>) -> Self {
         let receivers = [("slow", 2000), ("fast", 1 << 20)]
             .map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit, Arc::new(YangPush(Standard)))));
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
         let exporting = Box::new(Known(receivers.clone()));
         let (broker, _) = Broker::new(Parts {
-            catalog: Catalog::of(devices.iter().cloned().chain(router).collect()),
+            catalog: Catalog::of(devices.clone()),
             running: RunningFile::load(state.path().into()).unwrap(),
             users: Vec::new(),
             receivers: Vec::new(),
@@ -77,9 +83,7 @@ impl Lab {
             clock: Clock::new(move || Timestamp::default() + start.elapsed()),
         })
         .unwrap();
-        let lab = Self { broker, devices, receivers, state };
-        lab.set(0, 0);
-        lab
+        Self { broker, devices, receivers, state }
     }
 
     fn set(&self, device: usize, errors: u32) {
@@ -104,8 +108,11 @@ impl Lab {
     }
 
     async fn configure(&self, terms: Terms) {
-        let (target, receivers) =
-            (Target::operational(Filter::tags("loss").unwrap(), Vec::new()), vec!["slow".into(), "fast".into()]);
+        self.configure_for(Target::operational(Filter::tags("loss").unwrap(), Vec::new()), terms).await;
+    }
+
+    async fn configure_for(&self, target: Target, terms: Terms) {
+        let receivers = vec!["slow".into(), "fast".into()];
         let entries: Vec<_> = receivers.iter().map(|name| json!({"name": name, "address": "localhost:1"})).collect();
         let entry = Configured { name: "loss".into(), target, terms, encoding: Encoding::Json, receivers }
             .to_json(self.broker.schema(), 1);

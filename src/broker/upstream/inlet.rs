@@ -11,6 +11,7 @@ use super::Traffic;
 use super::mirror::{Link, Mirror, StreamId};
 use super::stream::{Ageing, Stream};
 use crate::broker::Device;
+use crate::limits::{DEVICE_VALUES, lack_of_memory};
 use crate::selection::Pick;
 use crate::store::{Batch, BatchBuilder, Change, Pace, Phase, Problems};
 use crate::text::printable;
@@ -81,7 +82,7 @@ impl Inlet {
 
     pub fn take(
         &self,
-        Batch { changes, problems, time }: Batch,
+        Batch { mut changes, problems, time }: Batch,
         Marks { is_first, is_last, is_open_ended, is_incomplete, is_stale }: Marks,
     ) {
         self.accepted.cancel();
@@ -97,8 +98,12 @@ impl Inlet {
         });
         device.report_left_out(problems);
         device.report_read(received);
+        let (share, mut refused) = (device.share_of_short_memory().filter(|&share| share < DEVICE_VALUES.get()), 0);
         device.with_mirror(|mirror, now| {
-            let ageing = mirror.ageing;
+            let (count, lacks_room) =
+                mirror.admit(device.schema(), &mut changes, share.unwrap_or(DEVICE_VALUES.get()), now);
+            let (ageing, is_incomplete) = (mirror.ageing, is_incomplete || lacks_room);
+            refused = count;
             let Some(stream) = mirror.streams.get_mut(&id) else { return };
             stream.hear(observed, ageing, now, received);
             if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
@@ -120,6 +125,11 @@ impl Inlet {
                 mirror.publish_soon(now);
             }
         });
+        if refused > 0 {
+            device.count_rejected(refused);
+            let reason = share.map_or_else(|| format!("the device has reached {DEVICE_VALUES}"), |_| lack_of_memory());
+            device.complain(&format!("new values are left out: {reason}"));
+        }
     }
 
     /// Says that all has been sent once.

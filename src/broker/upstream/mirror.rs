@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::gauge::Gauge;
 use super::stream::{Ageing, Alarm, Stream, StreamStatus};
 use crate::broker::status::DeviceState;
 use crate::schema::{InstancePath, Schema};
@@ -38,6 +39,9 @@ pub(super) struct Mirror {
     pub alarm: Option<Instant>,
     pub streams: BTreeMap<StreamId, Stream>,
     root: Row,
+    gauge: Gauge,
+    /// When values last found no room.
+    overflowed: Option<Instant>,
     last_stream: StreamId,
     last_round: u32,
     /// As of the last sweep.
@@ -57,6 +61,15 @@ impl Mirror {
         self.streams.insert(self.last_stream, stream);
         fetch_start.map(|now| self.round_of(self.last_stream, now, |_, _| false));
         self.last_stream
+    }
+
+    /// Takes out of `changes` what would pass the limit. Returns the number of those values, and whether any are lacking.
+    pub fn admit(&mut self, schema: &Schema, changes: &mut Vec<Change>, limit: usize, now: Instant) -> (usize, bool) {
+        let refused = self.gauge.admit(schema, &self.root, changes, limit, now);
+        self.overflowed = (refused > 0).then_some(now).or(self.overflowed);
+        // The other messages of that sample are no more complete.
+        let period = || self.streams.values().filter_map(Stream::period).max().unwrap_or_default();
+        (refused, self.overflowed.is_some_and(|overflowed| now <= overflowed + period() * 2))
     }
 
     /// Returns the round that it is in.

@@ -6,6 +6,7 @@
 
 mod asks;
 mod driver;
+mod gauge;
 mod inlet;
 mod mirror;
 mod probe;

@@ -107,6 +107,7 @@ fn o6_no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
         prometheus::blocks(rows, Labelling { device: "d", subscription: "s", leaves: &[] })
     });
     assert_eq!(blocks.iter().map(|block| &block.name).collect::<BTreeSet<_>>().len(), blocks.len());
-    let innermost = blocks.iter().map(|block| String::from_utf8(block.samples.concat()).unwrap());
-    assert_eq!(innermost.filter(|line| line.contains(r#"a_b_c="1",a_a_b_c="2",a_b_a_b_c="3"}"#)).count(), 9);
+    let mut page = Vec::new();
+    blocks.iter().for_each(|block| block.write_samples(&mut page));
+    assert_eq!(str::from_utf8(&page).unwrap().matches(r#"a_b_c="1",a_a_b_c="2",a_b_a_b_c="3"}"#).count(), 9);
 }

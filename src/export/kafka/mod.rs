@@ -16,10 +16,10 @@ use tracing::debug;
 
 use self::formats::{Events, TelemetryMessage};
 use super::delivery::{Link, Peer, Transport};
-use super::settings::Settings;
+use super::settings::{SPOOL, Settings};
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Export, Format, YangPush, offload};
-use crate::net::{Address, Dialer};
+use crate::net::{Address, Dialer, TlsFiles};
 use crate::text::{self, printable};
 
 /// Below the default limit of a Kafka broker.
@@ -42,6 +42,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
         ("username", Kind::Text),
         ("password", Kind::Secret),
         ("password-file", Kind::Path),
+        SPOOL,
     ],
     takes: Takes::Data,
     build,
@@ -63,10 +64,8 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
         Some("event") => Arc::new(Events { limit }),
         _ => Arc::new(YangPush(TelemetryMessage { limit })),
     };
-    Ok(settings.export(
-        format,
-        Kafka { config: client_config(settings, message_bytes)?, topic, client: None, has_begun: false },
-    ))
+    let (config, tls_files) = (client_config(settings, message_bytes)?, settings.tls()?.unwrap_or_default().files());
+    Ok(settings.export(format, Kafka { config, tls_files, topic, client: None, has_begun: false }))
 }
 
 fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<ClientConfig, String> {
@@ -82,6 +81,8 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
         .set("queue.buffering.max.kbytes", i32::MAX.to_string())
         .set("message.max.bytes", message_bytes.to_string())
         .set("compression.type", "lz4")
+        // An update is a batch in itself.
+        .set("linger.ms", "1")
         // As Java clients choose.
         .set("partitioner", "murmur2_random")
         .set("reconnect.backoff.max.ms", "5000")
@@ -132,6 +133,7 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
 
 struct Kafka {
     config: ClientConfig,
+    tls_files: TlsFiles,
     topic: String,
     /// It outlives an outage, or what it has sent would be sent twice.
     client: Option<Client>,
@@ -147,6 +149,8 @@ struct Client {
 
 impl Transport for Kafka {
     async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+        // librdkafka reads them only once.
+        self.client.take_if(|_| self.tls_files.have_changed());
         let client = match &mut self.client {
             Some(client) => client,
             none => none.insert(Client::new(&self.config)?),

@@ -89,7 +89,7 @@ fn bad_xpaths_are_refused_with_the_reason() {
         ("  ", "is empty"),
         ("/m:ports/port[nonsense(name)]", "nonsense"),
         ("/m:ports//", "XPath"),
-        (&format!("{}1{}", "(".repeat(40), ")".repeat(40)), "nested deeper"),
+        (&format!("{}1{}", "(".repeat(70), ")".repeat(70)), "nested deeper"),
     ] {
         let outcome =
             Filter::xpath(text, Prefixes::default()).and_then(|filter| filter.compile(&model.schema, &model.tags()));

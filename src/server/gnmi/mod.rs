@@ -5,7 +5,6 @@ mod request;
 mod stream;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::io::DuplexStream;
 use tokio::sync::mpsc;
@@ -15,10 +14,11 @@ use tonic::{Request, Response, Status, Streaming};
 use tower::util::MapResponseLayer;
 
 use self::request::Context;
-use super::grpc::authenticate;
+use super::grpc::{authenticate, request_limit};
 use super::splice;
 use crate::broker::Broker;
 use crate::encode::{Payload, Protobuf};
+use crate::limits::LOGIN_TIME;
 use crate::wire::Encoded;
 pub(super) use crate::wire::gnmi::proto::g_nmi_server::SERVICE_NAME;
 use crate::wire::gnmi::proto::g_nmi_server::{GNmi, GNmiServer};
@@ -27,7 +27,6 @@ use crate::wire::gnmi::proto::subscription_list::Mode;
 use crate::wire::gnmi::proto::{self, Encoding};
 
 const VERSION: &str = "0.10.0";
-const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Service {
     broker: Arc<Broker>,
@@ -37,7 +36,7 @@ pub(super) struct Service {
 }
 
 pub(super) fn service(broker: Arc<Broker>, stopping: CancellationToken) -> GNmiServer<Service> {
-    GNmiServer::new(Service { broker, device: None, stopping })
+    GNmiServer::new(Service { broker, device: None, stopping }).max_decoding_message_size(request_limit())
 }
 
 /// Serves one device on a connection, until that ends.
@@ -115,9 +114,10 @@ impl GNmi for Service {
         tokio::spawn(async move {
             let responses = Responses(sender);
             let serve = async {
-                let first = tokio::time::timeout(FIRST_REQUEST_TIMEOUT, requests.message()).await;
-                let first =
-                    first.map_err(|_| Status::deadline_exceeded("no subscription list came"))??.unwrap_or_default();
+                let first = tokio::time::timeout(LOGIN_TIME.duration(), requests.message()).await;
+                let first = first
+                    .map_err(|_| Status::deadline_exceeded(format!("no subscription list came within {LOGIN_TIME}")))??
+                    .unwrap_or_default();
                 let Some(Order::Subscribe(list)) = first.request else {
                     return Err(Status::invalid_argument(
                         "there is no subscription yet; the first request must have a subscription list",

@@ -3,7 +3,6 @@
 mod requests;
 mod responses;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::stream::{self, StreamExt};
@@ -17,7 +16,8 @@ use super::gnmi;
 use super::splice::{self, Replies};
 use crate::broker::{Broker, Catalog, Principal, Rights};
 use crate::encode::Payload;
-use crate::net::{Gathering, Incoming};
+use crate::limits::MESSAGE_BYTES;
+use crate::net::{Gathering, Incoming, Peer};
 use crate::tags::Tree;
 use crate::text::error_chain;
 use crate::wire::encoded_pieces;
@@ -55,13 +55,18 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
     tonic::transport::Server::builder()
         .layer(MapResponseLayer::new(splice::splice))
         .add_service(gnmi::service(broker.clone(), stopping.clone()))
-        .add_service(BrokerServer::new(Service(broker)))
+        .add_service(BrokerServer::new(Service(broker)).max_decoding_message_size(request_limit()))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
         .add_service(reflection().build_v1alpha().map_err(|error| error.to_string())?)
         .serve_with_incoming_shutdown(incoming.map(|connection| connection.map(Gathering::new)), stop)
         .await
         .map_err(|error| error_chain(&error))
+}
+
+/// As it is when the listener starts. No request has a use for more than gRPC's usual limit.
+pub(super) fn request_limit() -> usize {
+    MESSAGE_BYTES.get().min(4 << 20)
 }
 
 struct Service(Arc<Broker>);
@@ -71,8 +76,13 @@ type Reply<T> = Result<Response<T>, Status>;
 pub(super) async fn authenticate<T>(broker: &Broker, request: Request<T>) -> Result<(Principal, T), Status> {
     let (metadata, extensions, message) = request.into_parts();
     let field = |name| metadata.get(name).map(tonic::metadata::MetadataValue::as_bytes);
-    let peer = extensions.get::<SocketAddr>().copied();
-    Ok((broker.users.authenticate(field("username").zip(field("password")), peer).await?, message))
+    if field("origin").is_some() {
+        return Err(Status::permission_denied("a web page may not call the broker"));
+    }
+    let peer = extensions.get::<Peer>();
+    let who = broker.users.authenticate(field("username").zip(field("password")), peer.map(Peer::address)).await?;
+    peer.map(|peer| peer.admit(&broker.quota(&who))).transpose().map_err(Status::resource_exhausted)?;
+    Ok((who, message))
 }
 
 impl Service {
@@ -143,7 +153,7 @@ impl broker_server::Broker for Service {
         let filter = requests::filter(request.filter)?;
         let (nodes, warnings) = self
             .0
-            .consult(move |catalog| {
+            .consult(&rights.who.clone(), move |catalog| {
                 catalog
                     .look_up(filter.as_ref(), &request.devices, &rights)
                     .map(|matches| (matches.nodes(), matches.warnings))
@@ -154,8 +164,10 @@ impl broker_server::Broker for Service {
 
     async fn explain_tags(&self, request: Request<proto::ExplainTagsRequest>) -> Reply<proto::ExplainTagsResponse> {
         let (rights, request) = self.authorize(request, "explain-tags").await?;
-        let explanations =
-            self.0.consult(move |catalog| catalog.explain(&request.path, &request.devices, &rights)).await?;
+        let explanations = self
+            .0
+            .consult(&rights.who.clone(), move |catalog| catalog.explain(&request.path, &request.devices, &rights))
+            .await?;
         Ok(proto::ExplainTagsResponse { tags: explanations.into_iter().map(Into::into).collect() }.into())
     }
 
@@ -163,6 +175,7 @@ impl broker_server::Broker for Service {
         let (rights, request) = self.authorize(request, "export-tags").await?;
         let (filter, tree) =
             (requests::filter(request.filter)?, Tree { is_revision_00: request.revision_00, is_state: request.state });
+        let who = rights.who.clone();
         let export = move |catalog: &Catalog| {
             let matches = catalog.look_up(filter.as_ref(), &request.devices, &rights);
             matches.map(|matches| proto::ExportTagsResponse {
@@ -170,7 +183,7 @@ impl broker_server::Broker for Service {
                 warnings: matches.warnings,
             })
         };
-        Ok(self.0.consult(export).await?.into())
+        Ok(self.0.consult(&who, export).await?.into())
     }
 
     async fn change_tag(&self, request: Request<proto::ChangeTagRequest>) -> Reply<proto::ChangeTagResponse> {

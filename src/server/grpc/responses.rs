@@ -182,6 +182,7 @@ impl From<Status> for proto::GetStatusResponse {
             updates: row.progress.counts.updates,
             bytes: row.progress.counts.bytes,
             suspensions: row.progress.counts.suspensions,
+            skipped: row.progress.counts.skipped,
             last_error: row.progress.last_error.map(Into::into),
         });
         let receivers = status.receivers.into_iter().map(|receiver| proto::ReceiverStatus {
@@ -196,6 +197,8 @@ impl From<Status> for proto::GetStatusResponse {
             connections: receiver.connections,
             failures: receiver.failures,
             dropped: receiver.dropped,
+            spooled: receiver.spool.map_or(0, |spool| spool.messages),
+            spool_bytes: receiver.spool.map_or(0, |spool| spool.bytes),
             last_error: receiver.last_error.map(Into::into),
         });
         Self {
@@ -203,6 +206,9 @@ impl From<Status> for proto::GetStatusResponse {
             devices: devices.collect(),
             subscriptions: subscriptions.collect(),
             receivers: receivers.collect(),
+            memory_bytes: status.memory.resident as u64,
+            memory_limit_bytes: status.memory.limit as u64,
+            memory_short: status.memory.is_short,
         }
     }
 }

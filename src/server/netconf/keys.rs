@@ -1,15 +1,13 @@
 //! The host key, and the public keys of users, in the formats of OpenSSH.
 
-use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use russh::keys::ssh_key::private::Ed25519Keypair;
 use russh::keys::ssh_key::{LineEnding, PrivateKey, PublicKey};
 use tracing::{info, warn};
 
-use crate::text;
+use crate::{files, text};
 
 const MAX_KEY_BYTES: u64 = 1 << 20;
 
@@ -52,14 +50,7 @@ impl HostKey {
 
 fn keep(key: &PrivateKey, path: &Path) -> io::Result<()> {
     let text = key.to_openssh(LineEnding::LF).map_err(io::Error::other)?;
-    let (path, draft) = (std::path::absolute(path)?, path.with_extension("new"));
-    let folder = path.parent().unwrap_or(&path);
-    fs::create_dir_all(folder)?;
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_all()?;
-    fs::rename(&draft, &path)?;
-    fs::File::open(folder)?.sync_all()
+    files::replace(path, &path.with_extension("new"), text.as_bytes())
 }
 
 /// The keys of an `authorized_keys` text, in the wire format.

@@ -2,7 +2,7 @@
 
 mod keys;
 mod reply;
-mod rpc;
+pub(crate) mod rpc;
 mod session;
 mod ssh;
 

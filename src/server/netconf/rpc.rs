@@ -34,7 +34,7 @@ const OWN_OPERATIONS: [(Module, &str); 12] = [
 ];
 
 /// What the session does after the reply.
-pub(super) enum Effect {
+pub(crate) enum Effect {
     None,
     Close,
     Subscribe(Subscriber),
@@ -48,7 +48,7 @@ enum Answer {
 }
 
 /// A client of base 1.0 does not know `malformed-message`.
-pub(super) async fn answer(
+pub(crate) async fn answer(
     broker: &Arc<Broker>,
     session: &Session,
     request: Vec<u8>,

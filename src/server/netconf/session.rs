@@ -17,15 +17,14 @@ use super::{BASE_1_0, BASE_1_1};
 use crate::broker::{Broker, Count, Ending, Message, Session};
 use crate::document;
 use crate::encode::{Encoding, Fields};
+use crate::limits::{LOGIN_TIME, check_message};
 use crate::refusal::{ErrorTag, Refusal};
 use crate::wire::netconf::{Decoder, Framing, FramingError};
 
-const MAX_MESSAGE_BYTES: usize = 16 << 20;
-const HELLO_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the client gets to take the last bytes, and close its side.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// What is read ahead. SSH has one stream, so leaving requests unread would also hold back the client's room for replies.
-const MAX_UNREAD_BYTES: usize = 16 << 20;
+const MAX_UNREAD_BYTES: usize = 4 << 20;
 /// Messages up to this size are copied into one write, and so one packet.
 const SMALL_MESSAGE_BYTES: usize = 32 << 10;
 
@@ -35,14 +34,8 @@ type Read = (Bytes, OwnedSemaphorePermit);
 pub(super) async fn run(channel: Channel<Msg>, broker: Arc<Broker>, session: Session, stop: CancellationToken) {
     let ((input, output), (reads, unread)) = (channel.split(), mpsc::unbounded_channel());
     let mut reading = std::pin::pin!(read_ahead(input, reads));
-    let mut server = Server {
-        output: &output,
-        broker,
-        session: &session,
-        unread,
-        decoder: Decoder::new(MAX_MESSAGE_BYTES),
-        framing: None,
-    };
+    let mut server =
+        Server { output: &output, broker, session: &session, unread, decoder: Decoder::new(usize::MAX), framing: None };
     let ending = tokio::select! {
         ending = server.serve(&stop) => ending,
         () = session.ended.cancelled() => Ending::Other,
@@ -85,7 +78,7 @@ struct Server<'a> {
 
 impl Server<'_> {
     async fn serve(&mut self, stop: &CancellationToken) -> Ending {
-        let outcome = match stop.run_until_cancelled(tokio::time::timeout(HELLO_TIMEOUT, self.greet())).await {
+        let outcome = match stop.run_until_cancelled(tokio::time::timeout(LOGIN_TIME.duration(), self.greet())).await {
             Some(Ok(Ok(()))) => self.answer_all(stop).await,
             Some(Ok(Err(ending))) => Err(ending),
             Some(Err(_)) => Err(Ending::Timeout),
@@ -145,7 +138,7 @@ impl Server<'_> {
     /// Where the next message starts is not known any more.
     async fn give_up(&self, error: &FramingError) -> Result<(), Ending> {
         warn!(session = self.session.who.session, "{error}");
-        let tag = if matches!(error, FramingError::TooBig(_)) { ErrorTag::TooBig } else { ErrorTag::MalformedMessage };
+        let tag = if *error == FramingError::BadChunk { ErrorTag::MalformedMessage } else { ErrorTag::TooBig };
         self.send(&reply::error(None, &Refusal::tagged(tag, error.to_string()), None, self.broker.schema())).await?;
         Err(Ending::Other)
     }
@@ -153,8 +146,11 @@ impl Server<'_> {
     /// None at the end of the input. Loses nothing if it is cancelled.
     async fn receive(&mut self) -> Result<Option<Vec<u8>>, FramingError> {
         loop {
-            if let Some(message) = self.decoder.next(self.framing)? {
-                return Ok(Some(message));
+            let message = self.decoder.next(self.framing)?;
+            check_message(message.as_ref().map_or(self.decoder.least_length(), Vec::len))
+                .map_err(FramingError::Refused)?;
+            if message.is_some() {
+                return Ok(message);
             }
             let Some((bytes, _share)) = self.unread.recv().await else { return Ok(None) };
             self.decoder.feed(&bytes);

@@ -1,6 +1,5 @@
 //! SSH connections: logins, and the subsystem `netconf`. Nothing else is offered.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,9 +14,8 @@ use tracing::debug;
 
 use super::session;
 use crate::broker::{Broker, Principal};
-use crate::net::{Incoming, Probation};
+use crate::net::{Incoming, Peer};
 
-const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 /// That have not asked for the subsystem yet, on one connection.
 const MAX_IDLE_CHANNELS: usize = 16;
 
@@ -34,13 +32,12 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
         ..Config::default()
     });
     let sessions = TaskTracker::new();
-    while let Some(Some(Ok(mut connection))) = stop.run_until_cancelled(incoming.next()).await {
-        let (peer, probation) = (connection.peer, connection.put_on_probation(LOGIN_TIMEOUT));
+    while let Some(Some(Ok(connection))) = stop.run_until_cancelled(incoming.next()).await {
+        let peer = connection.peer.address();
         let (broker, stop, sessions) = (broker.clone(), stop.clone(), sessions.clone());
         let handler = Connection {
             broker,
-            peer,
-            probation,
+            peer: connection.peer.clone(),
             who: None,
             refused_name: None,
             channels: HashMap::default(),
@@ -64,8 +61,7 @@ fn methods() -> russh::MethodSet {
 
 struct Connection {
     broker: Arc<Broker>,
-    peer: SocketAddr,
-    probation: Probation,
+    peer: Peer,
     who: Option<Principal>,
     /// The name that a key was last refused for. It is a failed login only if nothing else succeeds.
     refused_name: Option<String>,
@@ -80,7 +76,6 @@ impl Connection {
         if self.who.is_none() {
             return Ok(Auth::Reject { proceed_with_methods: Some(methods()), partial_success: false });
         }
-        self.probation.end();
         Ok(Auth::Accept)
     }
 }
@@ -88,7 +83,7 @@ impl Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         if let Some(name) = self.refused_name.as_ref().filter(|_| self.who.is_none()) {
-            self.broker.users.report_failure(name.as_bytes(), Some(self.peer));
+            self.broker.users.report_failure(name.as_bytes(), Some(self.peer.address()));
         }
     }
 }
@@ -97,18 +92,21 @@ impl Handler for Connection {
     type Error = russh::Error;
 
     async fn auth_none(&mut self, _: &str) -> Result<Auth, Self::Error> {
-        self.admit(self.broker.users.anyone(Some(self.peer)))
+        self.admit(self.broker.users.anyone(Some(self.peer.address())))
     }
 
     async fn auth_password(&mut self, name: &str, password: &str) -> Result<Auth, Self::Error> {
-        let outcome =
-            self.broker.users.authenticate(Some((name.as_bytes(), password.as_bytes())), Some(self.peer)).await;
+        let outcome = self
+            .broker
+            .users
+            .authenticate(Some((name.as_bytes(), password.as_bytes())), Some(self.peer.address()))
+            .await;
         self.admit(outcome.ok())
     }
 
     async fn auth_publickey(&mut self, name: &str, key: VerifiedPublicKey<'_>) -> Result<Auth, Self::Error> {
         self.refused_name = Some(name.into());
-        self.admit(self.broker.users.with_key(name, &key.public_key.to_bytes()?, Some(self.peer)))
+        self.admit(self.broker.users.with_key(name, &key.public_key.to_bytes()?, Some(self.peer.address())))
     }
 
     async fn channel_open_session(
@@ -133,7 +131,9 @@ impl Handler for Connection {
         let (Some(channel), Some(who), "netconf") = (self.channels.remove(&id), &self.who, name) else {
             return ssh.channel_failure(id);
         };
-        match self.broker.open_session(who.clone()) {
+        // Only here can a refusal give its reason.
+        let admitted = self.peer.admit(&self.broker.quota(who));
+        match admitted.and_then(|()| self.broker.open_session(who.clone()).map_err(|refusal| refusal.to_string())) {
             Ok(session) => {
                 self.sessions.spawn(session::run(channel, self.broker.clone(), session, self.stop.clone()));
                 ssh.channel_success(id)

@@ -52,11 +52,11 @@ pub(super) fn routes(broker: Arc<Broker>, has_tls: bool) -> Router {
 
 async fn handle(
     State(server): State<Arc<Server>>,
-    ConnectInfo(Peer(peer)): ConnectInfo<Peer>,
+    ConnectInfo(peer): ConnectInfo<Peer>,
     request: axum::extract::Request,
 ) -> Response {
     let (accepted, schema) = (request::accepted(request.headers()), server.broker.schema());
-    let mut request = match Request::read(&server.broker, peer, request).await {
+    let mut request = match Request::read(&server.broker, &peer, request).await {
         Ok(request) => request,
         Err(failure) => return failure.into_response(accepted.unwrap_or_default(), None, schema),
     };

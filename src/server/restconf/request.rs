@@ -1,25 +1,23 @@
 //! An HTTP request, once its user is known and its body is read.
 
 use std::borrow::Cow;
-use std::net::SocketAddr;
-use std::time::Duration;
 
+use axum::body::{Body, HttpBody};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
+use futures_util::StreamExt;
 use percent_encoding::percent_decode_str;
 
 use super::response::Failure;
 use crate::broker::{Broker, Principal, Step, offload};
 use crate::document::{self, Element};
 use crate::encode::Encoding;
-use crate::net::Address;
+use crate::limits::{LOGIN_TIME, check_message};
+use crate::net::{Address, Peer};
 use crate::refusal::{ErrorTag, Refusal};
 use crate::text::{self, quoted, suggestion};
-
-const MAX_BODY_BYTES: usize = 16 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Request {
     pub who: Principal,
@@ -35,8 +33,15 @@ pub(super) struct Request {
 }
 
 impl Request {
-    pub async fn read(broker: &Broker, peer: SocketAddr, request: axum::extract::Request) -> Result<Self, Failure> {
+    pub async fn read(broker: &Broker, peer: &Peer, request: axum::extract::Request) -> Result<Self, Failure> {
         let (parts, body) = request.into_parts();
+        if is_from_a_foreign_page(&parts.headers) {
+            return Err(Refusal::tagged(
+                ErrorTag::AccessDenied,
+                "a web page of another origin may not call the broker",
+            )
+            .into());
+        }
         let basic = field(&parts.headers, header::AUTHORIZATION)
             .split_once(' ')
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
@@ -45,7 +50,7 @@ impl Request {
             basic.iter().position(|&byte| byte == b':').map(|colon| (&basic[..colon], &basic[colon + 1..]));
         let who = broker
             .users
-            .authenticate(credentials, Some(peer))
+            .authenticate(credentials, Some(peer.address()))
             .await
             .map_err(|error| Failure::with(StatusCode::UNAUTHORIZED, ErrorTag::AccessDenied, error))?;
 
@@ -61,19 +66,12 @@ impl Request {
             )
             .into());
         }
-        let too_big = |_| {
-            Failure::with(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                ErrorTag::TooBig,
-                format!("the body is cut short, or larger than the limit of {MAX_BODY_BYTES} bytes"),
-            )
+        peer.admit(&broker.quota(&who)).map_err(|reason| Refusal::tagged(ErrorTag::ResourceDenied, reason))?;
+        let late = |_| {
+            let message = format!("the body did not arrive within {LOGIN_TIME}");
+            Failure::with(StatusCode::REQUEST_TIMEOUT, ErrorTag::OperationFailed, message)
         };
-        let body = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_BODY_BYTES)).await;
-        let body = body
-            .map_err(|_| {
-                Failure::with(StatusCode::REQUEST_TIMEOUT, ErrorTag::OperationFailed, "the body did not arrive")
-            })?
-            .map_err(too_big)?;
+        let body = tokio::time::timeout(LOGIN_TIME.duration(), read_body(body)).await.map_err(late)??;
         let unsupported = || {
             Failure::with(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -144,6 +142,28 @@ impl Request {
     pub fn parameter(&self, name: &str) -> Option<&str> {
         self.parameters.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
     }
+}
+
+/// A browser sends a password that it has kept also for such a page, and any request to loopback.
+fn is_from_a_foreign_page(headers: &HeaderMap) -> bool {
+    let origin = headers.contains_key(header::ORIGIN).then(|| field(headers, header::ORIGIN).rsplit("://").next());
+    origin.is_some_and(|origin| origin != Some(field(headers, header::HOST)))
+        || headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site" || site == "same-site")
+}
+
+async fn read_body(body: Body) -> Result<Vec<u8>, Failure> {
+    let check = |bytes| {
+        check_message(bytes).map_err(|reason| Failure::with(StatusCode::PAYLOAD_TOO_LARGE, ErrorTag::TooBig, reason))
+    };
+    check(body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
+    let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
+    while let Some(piece) = pieces.next().await {
+        whole.extend_from_slice(
+            &piece.map_err(|_| Refusal::tagged(ErrorTag::MalformedMessage, "the body is cut short"))?,
+        );
+        check(whole.len())?;
+    }
+    Ok(whole)
 }
 
 pub(super) fn field(headers: &HeaderMap, name: header::HeaderName) -> &str {

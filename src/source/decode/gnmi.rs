@@ -13,20 +13,20 @@ use crate::store::{BatchBuilder, Change};
 use crate::text::marking_bad_bytes as text_of;
 use crate::wire::raw::{Field, Malformed, fields, read, repeated};
 
-pub(in crate::source) enum Response {
+pub(crate) enum Response {
     Data,
     Sync,
     /// In the deprecated field.
     Error(String),
 }
 
-pub(in crate::source) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
+pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     let ([notification], []) = read(response, [1], [])?;
     let ([prefix], []) = read(notification, [2], [])?;
     Ok(text_of(read(prefix, [4], [])?.0[0]))
 }
 
-pub(in crate::source) fn take(response: &[u8], inlet: &Inlet) -> Result<Response, Malformed> {
+pub(crate) fn take(response: &[u8], inlet: &Inlet) -> Result<Response, Malformed> {
     let ([notification, error], [is_sync]) = read(response, [1, 4], [3])?;
     if is_sync != 0 {
         inlet.sync();

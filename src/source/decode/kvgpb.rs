@@ -14,11 +14,11 @@ const NAME: u32 = 2;
 const FIELDS: u32 = 15;
 const MAX_DEPTH: usize = 64;
 
-pub(in crate::source) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
+pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(telemetry, [1], [])?.0[0]))
 }
 
-pub(in crate::source) fn take(telemetry: &[u8], inlet: &Inlet) -> Result<(), Malformed> {
+pub(crate) fn take(telemetry: &[u8], inlet: &Inlet) -> Result<(), Malformed> {
     let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
         inlet.device().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");

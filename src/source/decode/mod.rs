@@ -1,8 +1,8 @@
 //! The messages of routers as batches, whichever side has made the connection.
 
-pub(super) mod gnmi;
+pub(crate) mod gnmi;
 mod gnmi_path;
-pub(super) mod kvgpb;
+pub(crate) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;
 

@@ -2,20 +2,17 @@
 //! `devices/` a manifest for each device.
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::{fmt, fs};
+use std::{fmt, io};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::schema::ModuleSet;
-use crate::text;
+use crate::{files, text};
 
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 20;
-const ESCAPED_IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -65,10 +62,7 @@ fn name_of(text: &[u8], extension: &str) -> String {
 impl Cache {
     pub fn new(state_folder: &Path, device: &str) -> Self {
         let folder = state_folder.join("modules");
-        Self {
-            manifest: folder.join(format!("devices/{}.json", utf8_percent_encode(device, ESCAPED_IN_NAMES))),
-            folder,
-        }
+        Self { manifest: folder.join(format!("devices/{}.json", files::escaped(device))), folder }
     }
 
     /// None if nothing has been fetched yet.
@@ -131,16 +125,7 @@ impl Cache {
 /// In one step, also while another device writes the same file.
 fn replace(path: &Path, text: &str) -> Result<(), String> {
     let draft = path.with_extension(format!("{:x}.new", fastrand::u64(..)));
-    let write = || {
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        let mut file = fs::File::create(&draft)?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(&draft, path)
-    };
-    write()
-        .inspect_err(|_| drop(fs::remove_file(&draft)))
-        .map_err(|error| format!("cannot write {}: {error}", path.display()))
+    files::replace(path, &draft, text.as_bytes()).map_err(|error| format!("cannot write {}: {error}", path.display()))
 }
 
 #[cfg(test)]
@@ -159,7 +144,7 @@ mod tests {
         assert_eq!(modules.folders, [state.path().join("modules").join(&file)]);
         assert_eq!(modules.features, BTreeMap::from([("m".into(), vec!["f".into()])]));
         assert_eq!(cache.verified().modules[0].file, Some(file));
-        fs::write(&modules.folders[0], "module m {").unwrap();
+        std::fs::write(&modules.folders[0], "module m {").unwrap();
         assert_eq!(cache.verified().modules[0].file, None);
         replace(&cache.manifest, &fixture.replace("\"format-version\": 1", "\"format-version\": 2")).unwrap();
         assert!(cache.read().err().unwrap().contains("a newer tagpush"));

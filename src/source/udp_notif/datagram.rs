@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::time::Instant;
+use tracing::warn;
+
+use crate::limits::{DEVICE_MESSAGE_BYTES, REASSEMBLY_BYTES, REASSEMBLY_TIME};
+use crate::text::Complaints;
 
 const HEADER_BYTES: usize = 12;
-const MAX_MESSAGE_BYTES: usize = 16 << 20;
-/// Beyond it, the oldest unfinished messages are given up.
-const MAX_UNFINISHED_BYTES: usize = 64 << 20;
 /// What a segment takes in memory beside its bytes.
 const OVERHEAD: usize = 256;
-const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a message may be overtaken before it counts as lost, and how long a repeat of it is known as one.
 const REORDERING: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED_IDS: usize = 1024;
@@ -82,12 +82,13 @@ pub(super) struct Reassembly {
     messages: HashMap<Key, Unfinished>,
     by_age: BTreeMap<u64, (Instant, Key)>,
     last_serial: u64,
+    complaints: Complaints,
     bytes: usize,
 }
 
 impl Reassembly {
     /// The message that a datagram completes.
-    pub fn add(&mut self, peer: SocketAddr, datagram: &Datagram<'_>, now: Instant) -> Result<Option<Vec<u8>>, Fault> {
+    pub fn add(&mut self, peer: SocketAddr, datagram: &Datagram<'_>, now: Instant) -> Result<Option<Vec<u8>>, String> {
         let Some((number, is_last)) = datagram.segment else { return Ok(Some(datagram.payload.into())) };
         let key = (peer, datagram.publisher, datagram.id);
         let message = self.messages.entry(key).or_insert_with(|| {
@@ -103,8 +104,13 @@ impl Reassembly {
         message.last = message.last.or(is_last.then_some(number));
         let (count, highest) = (message.segments.len(), message.segments.keys().next_back().copied());
         let outcome = match message.last {
-            _ if message.bytes - count * OVERHEAD > MAX_MESSAGE_BYTES => Err("it is larger than the limit of 16 MiB"),
-            Some(last) if highest > Some(last) => Err("a segment comes after its last"),
+            _ if message.bytes - count * OVERHEAD > DEVICE_MESSAGE_BYTES.get() => {
+                Err(format!("it is larger than {DEVICE_MESSAGE_BYTES}"))
+            }
+            _ if message.bytes > REASSEMBLY_BYTES.get() => {
+                Err(format!("its segments take more than {REASSEMBLY_BYTES}"))
+            }
+            Some(last) if highest > Some(last) => Err("a segment comes after its last".into()),
             Some(last) if count == usize::from(last) + 1 => {
                 Ok(Some(message.segments.values().flatten().copied().collect()))
             }
@@ -117,11 +123,16 @@ impl Reassembly {
         outcome
     }
 
-    /// What is given up shows as a gap in the ids.
+    /// Gives up the oldest messages. They show as a gap in the ids.
     pub fn expire(&mut self, now: Instant) {
         while let Some((_, &(since, key))) = self.by_age.first_key_value() {
-            if now < since + REASSEMBLY_TIMEOUT && self.bytes <= MAX_UNFINISHED_BYTES {
-                break;
+            let limit = match now >= since + REASSEMBLY_TIME.duration() {
+                true => &REASSEMBLY_TIME,
+                false if self.bytes > REASSEMBLY_BYTES.get() => &REASSEMBLY_BYTES,
+                false => break,
+            };
+            if self.complaints.is_due() {
+                warn!("an unfinished message from {} is given up, at {limit}", key.0);
             }
             self.forget(key);
         }
@@ -218,10 +229,10 @@ mod tests {
         ] {
             assert_eq!(add(early, start), None);
         }
-        assert_eq!(add(segment(1, 1, false, b"b"), start + REASSEMBLY_TIMEOUT).unwrap(), b"abc");
-        assert_eq!(add(segment(2, 1, true, b"e"), start + REASSEMBLY_TIMEOUT), None);
-        (10..2000).for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + REASSEMBLY_TIMEOUT)));
-        assert!((MAX_UNFINISHED_BYTES / 2..=MAX_UNFINISHED_BYTES).contains(&reassembly.bytes));
+        assert_eq!(add(segment(1, 1, false, b"b"), start + REASSEMBLY_TIME.duration()).unwrap(), b"abc");
+        assert_eq!(add(segment(2, 1, true, b"e"), start + REASSEMBLY_TIME.duration()), None);
+        (10..2000).for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + REASSEMBLY_TIME.duration())));
+        assert!((REASSEMBLY_BYTES.get() / 2..=REASSEMBLY_BYTES.get()).contains(&reassembly.bytes));
         assert_eq!(reassembly.messages.len(), reassembly.by_age.len());
     }
 

@@ -27,7 +27,7 @@ const TIDYING: Duration = Duration::from_millis(500);
 
 /// Serves until `stop`.
 pub(crate) async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: CancellationToken) {
-    let mut listener = Listener { senders, reassembly: Reassembly::default(), peers: HashMap::default() };
+    let mut listener = Listener::new(senders);
     let (mut buffer, mut ticks) = (vec![0; 1 << 16], tokio::time::interval(TIDYING));
     loop {
         tokio::select! {
@@ -41,7 +41,7 @@ pub(crate) async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: Cancel
     }
 }
 
-struct Listener {
+pub(crate) struct Listener {
     senders: Arc<Senders>,
     reassembly: Reassembly,
     /// Only those that are configured.
@@ -64,7 +64,11 @@ struct Subscription {
 }
 
 impl Listener {
-    async fn take(&mut self, peer: SocketAddr, bytes: &[u8]) {
+    pub fn new(senders: Arc<Senders>) -> Self {
+        Self { senders, reassembly: Reassembly::default(), peers: HashMap::default() }
+    }
+
+    pub async fn take(&mut self, peer: SocketAddr, bytes: &[u8]) {
         let Some(first) = self.senders.first_at(peer.ip()) else { return };
         if let Err(reason) = self.take_known(peer, bytes, &first).await {
             first.report_bad_message(&format!("from {peer}: {reason}"));
@@ -125,7 +129,7 @@ impl Listener {
         Ok(())
     }
 
-    fn tidy(&mut self, now: Instant) {
+    pub fn tidy(&mut self, now: Instant) {
         /// So that a subscription which starts has the time to send its first update.
         const MEMORY: Duration = Duration::from_hours(1);
         self.reassembly.expire(now);

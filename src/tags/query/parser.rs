@@ -10,12 +10,11 @@ use std::str::FromStr;
 use std::vec::IntoIter;
 
 use super::{Formula, PathTerm, Query, QueryError, Symbol, TagPattern};
+use crate::limits::{QUERY_NESTING, QUERY_TAGS};
 use crate::tags::registry::{Facet, IETF};
 use crate::text::{quoted, suggestion};
 
 const MAX_BYTES: usize = 64 << 10;
-const MAX_NESTING: usize = 64;
-const MAX_TAGS: usize = 1024;
 
 impl FromStr for Query {
     type Err = QueryError;
@@ -139,8 +138,8 @@ impl Parser {
 
     fn term(&mut self, depth: usize) -> Result<Formula, QueryError> {
         let Some((column, token)) = self.tokens.next() else { return fail(self.end, "expected a tag") };
-        if depth > MAX_NESTING {
-            return fail(column, format!("nested deeper than the limit of {MAX_NESTING} levels"));
+        if depth > QUERY_NESTING.get() {
+            return fail(column, format!("nested deeper than {QUERY_NESTING}"));
         }
         match token {
             Token::Open => {
@@ -164,8 +163,8 @@ impl Parser {
     }
 
     fn tag(&mut self, word: String, column: usize) -> Result<Formula, QueryError> {
-        if self.patterns.len() == MAX_TAGS {
-            return fail(column, format!("more than the limit of {MAX_TAGS} tags"));
+        if self.patterns.len() >= QUERY_TAGS.get() {
+            return fail(column, format!("more than {QUERY_TAGS}"));
         }
         self.patterns.push(TagPattern { symbols: symbols(&word), word, column });
         Ok(Formula::Tag(self.patterns.len() - 1))

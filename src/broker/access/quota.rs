@@ -1,0 +1,67 @@
+//! What one user may hold at once, so that none can starve the others.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::limits::{CONNECTIONS_PER_USER, Limit, SUBSCRIPTIONS_PER_USER};
+
+const REQUESTS_AT_ONCE: usize = 3;
+const EVALUATIONS_AT_ONCE: usize = 2;
+
+pub(crate) struct Quota {
+    pub connections: Seats,
+    pub(in crate::broker) subscriptions: Seats,
+    /// For compiling a filter, and for answering a read.
+    pub(in crate::broker) requests: Turns,
+    /// For libyang's work on the XPaths of subscriptions.
+    pub(in crate::broker) evaluations: Turns,
+}
+
+impl Default for Quota {
+    fn default() -> Self {
+        Self {
+            connections: Seats::new(&CONNECTIONS_PER_USER),
+            subscriptions: Seats::new(&SUBSCRIPTIONS_PER_USER),
+            requests: Turns(Semaphore::new(REQUESTS_AT_ONCE).into()),
+            evaluations: Turns(Semaphore::new(EVALUATIONS_AT_ONCE).into()),
+        }
+    }
+}
+
+/// Taken until it is dropped.
+pub(crate) type Seat = Arc<()>;
+
+/// Whoever finds none is refused.
+pub(crate) struct Seats {
+    limit: &'static Limit,
+    all: Mutex<Seat>,
+}
+
+impl Seats {
+    fn new(limit: &'static Limit) -> Self {
+        Self { limit, all: Mutex::default() }
+    }
+
+    pub fn take(&self) -> Result<Seat, String> {
+        let all = self.all.lock();
+        match Arc::strong_count(&all) > self.limit.get() {
+            true => Err(format!("this user has reached {}", self.limit)),
+            false => Ok(all.clone()),
+        }
+    }
+
+    pub fn includes(&self, seat: &Seat) -> bool {
+        Arc::ptr_eq(&self.all.lock(), seat)
+    }
+}
+
+/// Whoever finds none waits.
+pub(in crate::broker) struct Turns(Arc<Semaphore>);
+
+impl Turns {
+    pub async fn take(&self) -> Option<OwnedSemaphorePermit> {
+        self.0.clone().acquire_owned().await.ok()
+    }
+}

@@ -1,0 +1,44 @@
+//! What the fuzz targets need of the broker's inside.
+
+use std::path::Path;
+use std::sync::Arc;
+
+pub(crate) use super::spool::fuzzing::read_spool;
+use super::{Broker, Catalog, Clock, Device, Export, Exporting, Parts, Principal, Protocols, RunningFile};
+use crate::document::Element;
+use crate::encode::Encoding;
+use crate::store::Row;
+use crate::subscription::Source;
+use crate::time::Timestamp;
+
+/// So that no input makes it connect anywhere.
+struct NoReceivers;
+
+impl Exporting for NoReceivers {
+    fn export(&self, _: &Element) -> Result<Export, String> {
+        Err("there are no receivers here".into())
+    }
+
+    fn check(&self, _: &Element, _: Source, _: Encoding) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+/// With its admin.
+pub(crate) fn broker_of(device: Arc<Device>, state: &Path) -> (Arc<Broker>, Principal) {
+    let parts = Parts {
+        catalog: Catalog::of(vec![device]),
+        running: RunningFile::load(state.into()).unwrap(),
+        users: Vec::new(),
+        receivers: Vec::new(),
+        subscriptions: Vec::new(),
+        exporting: Box::new(NoReceivers),
+        protocols: Protocols::default(),
+        clock: Clock::new(Timestamp::now),
+    };
+    (Broker::new(parts).unwrap().0, Principal::anonymous(None))
+}
+
+pub(crate) fn data_of(device: &Device) -> Row {
+    device.store.snapshot().root.clone()
+}

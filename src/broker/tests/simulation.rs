@@ -1,0 +1,165 @@
+//! Whatever happens to data, tags and receivers, one that applies what it gets ends up with the selected data.
+//! `TAGPUSH_SIMULATIONS` sets the number of seeds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::*;
+use crate::schema::NodeId;
+use crate::tags::{Action, Edit};
+use crate::testing::random::{USER_TAGS, World};
+use crate::testing::replica::{apply_edit, normalized};
+use crate::testing::{resolve, sent};
+
+const QUERIES: [&str; 4] = ["user:x", "not user:y", "user:x or metric", "user:y or not (user:x or property)"];
+
+/// The other end of a subscription.
+#[derive(Default)]
+struct Collector {
+    /// By device: its data, and the id of the next patch.
+    copies: BTreeMap<String, (Json, u32)>,
+    /// The last message that it has applied.
+    cursor: u64,
+}
+
+impl Collector {
+    fn take(&mut self, schema: &Schema, message: &Message, seen: &mut BTreeSet<String>) {
+        let (name, event) = parse(message);
+        let (device, patch) = (event["tagpush:device"].as_str(), &event["datastore-changes"]["yang-patch"]);
+        match (name.as_str(), device.and_then(|device| self.copies.get_mut(device))) {
+            ("push-update", _) => {
+                let contents = event.get("datastore-contents").cloned().unwrap_or(json!({}));
+                self.copies.insert(device.unwrap().into(), (contents, 0));
+            }
+            ("push-change-update", Some((copy, next_id))) => {
+                assert_eq!(patch["patch-id"], next_id.to_string(), "no patch is missing");
+                *next_id += 1;
+                patch["edit"].as_array().into_iter().flatten().for_each(|edit| apply_edit(schema, copy, edit));
+            }
+            _ => {}
+        }
+        self.cursor = message.sequence;
+        seen.insert(name);
+    }
+}
+
+struct Simulation<'a> {
+    world: World,
+    lab: Lab,
+    subscriber: Subscriber,
+    /// Those of the two receivers and of the subscriber, each with its query.
+    collectors: [(Collector, &'static str); 3],
+    /// The kinds of notification that have come.
+    seen: &'a mut BTreeSet<String>,
+}
+
+impl<'a> Simulation<'a> {
+    async fn start(seed: u64, seen: &'a mut BTreeSet<String>) -> Self {
+        let mut world = World::new(seed);
+        let model = crate::testing::model(&world.modules);
+        let lab = Lab::of(["r1", "r2"].map(|name| Device::new(name, "test", Vec::new(), model.clone()).into()).into());
+        lab.devices.iter().for_each(|device| device.publish(data(&model.schema, world.data())));
+        let (query, dampening) = (world.choose(&QUERIES), Centiseconds(world.choose(&[0, 0, 30, 500])));
+        let trigger = Trigger::OnChange { dampening, sync_on_start: true, excluded: Operations::NONE };
+        let target = Target::operational(Filter::tags(query).unwrap(), vec!["*".into()]);
+        lab.configure_for(target, Terms { trigger, stop_time: None }).await;
+        let subscriber = lab.establish(query, &["*"], trigger).await;
+        Self { world, lab, subscriber, collectors: [(); 3].map(|()| (Collector::default(), query)), seen }
+    }
+
+    /// Says whether there was a message.
+    async fn deliver(&mut self, to: usize) -> bool {
+        let ((collector, _), patience) = (&mut self.collectors[to], Duration::from_millis(1));
+        let outbox = self.lab.receivers.get(to).map(|receiver| &receiver.outbox);
+        let message = match outbox {
+            Some(outbox) => timeout(patience, outbox.next_after(collector.cursor)).await,
+            None => timeout(patience, self.subscriber.next()).await,
+        };
+        let Ok(message) = message else { return false };
+        collector.take(self.lab.devices[0].schema(), &message.unwrap(), self.seen);
+        outbox.filter(|_| self.world.random.bool()).inspect(|outbox| outbox.acknowledge(collector.cursor));
+        true
+    }
+
+    async fn step(&mut self) {
+        let (world, broker) = (&mut self.world, &self.lab.broker);
+        let (side, device) = (world.random.usize(..2), &self.lab.devices[world.random.usize(..2)]);
+        match world.random.u8(..16) {
+            0..4 => device.publish(data(device.schema(), world.data())),
+            // More than a subscription keeps up with.
+            4 => {
+                let versions = [(); 3].map(|()| data(device.schema(), world.data()));
+                versions.iter().cycle().take(world.choose(&[2, 100])).for_each(|root| device.publish(root.clone()));
+            }
+            5..8 => {
+                let action = world.choose(&[Action::Add, Action::Add, Action::Mask]);
+                let edit = Edit { action, target: world.instances(), tag: world.choose(&USER_TAGS[..2]).into() };
+                broker.change_tags(&user("root", Role::Admin), edit).await.unwrap();
+            }
+            8 => {
+                let query = world.choose(&QUERIES);
+                let parameters = Parameters { filter: Some(Filter::tags(query).unwrap()), ..Parameters::default() };
+                broker.modify(&user("ann", Role::Reader), self.subscriber.id, parameters).await.unwrap();
+                self.collectors[2].1 = query;
+            }
+            // The collector starts again, and has lost all, with what it has not acknowledged.
+            9 => {
+                self.collectors[side].0 = Collector::default();
+                self.lab.receivers[side].outbox.welcome_new_peer();
+            }
+            10 => self.subscriber.resync(),
+            11..13 => sleep(Duration::from_millis(world.choose(&[1, 200, 2000]))).await,
+            _ => {
+                let (to, count) = (world.random.usize(..3), world.random.usize(1..6));
+                for _ in 0..count {
+                    self.deliver(to).await;
+                }
+            }
+        }
+    }
+
+    async fn settle_and_check(&mut self, seed: u64) {
+        for to in 0..3 {
+            let mut quiet_rounds = 0;
+            while quiet_rounds < 2 {
+                quiet_rounds += 1;
+                while self.deliver(to).await {
+                    quiet_rounds = 0;
+                }
+                self.lab
+                    .receivers
+                    .get(to)
+                    .inspect(|receiver| receiver.outbox.acknowledge(self.collectors[to].0.cursor));
+                sleep(Duration::from_secs(6)).await;
+            }
+            let (collector, query) = &self.collectors[to];
+            for device in &self.lab.devices {
+                let (schema, root) = (&device.model.schema, &device.store.snapshot().root);
+                let selection = Filter::tags(query).unwrap().compile(schema, &device.model.tags()).unwrap().selection;
+                let selected = sent(schema, root, &resolve(schema, &selection, root));
+                let [copy, selected] =
+                    [&collector.copies[&*device.name].0, &selected].map(|data| normalized(schema, NodeId::ROOT, data));
+                assert_eq!(copy, selected, "seed {seed}, collector {to}\n{}", self.world.modules.join("\n"));
+            }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_receiver_that_applies_what_it_gets_ends_with_the_selected_data() {
+    let (count, mut seen) =
+        (std::env::var("TAGPUSH_SIMULATIONS").map_or(20, |count| count.parse().unwrap()), BTreeSet::new());
+    for seed in 0..count {
+        let mut simulation = Simulation::start(seed, &mut seen).await;
+        for _ in 0..2 {
+            for _ in 0..40 {
+                simulation.step().await;
+            }
+            simulation.settle_and_check(seed).await;
+        }
+        simulation.lab.broker.stop().await;
+    }
+    assert_eq!(
+        Vec::from_iter(seen),
+        ["modified", "push-change-update", "push-update", "resumed", "started", "suspended"]
+    );
+}

@@ -1,0 +1,229 @@
+//! The targets of `fuzz/`. It is no part of the public API, and is built only for tests and for `cargo fuzz`.
+//!
+//! Each asserts more than the lack of a panic: what is accepted must come out sound.
+
+mod seeds;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::broker::fuzzing::{broker_of, data_of, read_spool};
+use crate::broker::{Ageing, Broker, Device, Inlet, Intent, MetadataFile, Model, Principal};
+use crate::document::{self, Prefixes};
+use crate::encode::gnmi::{Style, Values, updates};
+use crate::encode::{Encoder, Encoding, Labelling, Rows, prometheus};
+use crate::selection::{Filter, FilterError, Pick, Qualify};
+use crate::server::netconf::rpc;
+use crate::source::{Sender, Senders, decode, udp_notif};
+use crate::store::{EditOperation, Pace, Row, Wanted, bind};
+use crate::tags::TagFile;
+use crate::testing::{data, encoded, model, module, sent};
+use crate::wire::netconf::{Decoder, Framing};
+
+pub struct Target {
+    pub name: &'static str,
+    pub run: fn(&[u8]),
+    /// Sound inputs, to start from.
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const TARGETS: [Target; 10] = [
+    Target { name: "tag_query", run: tag_query, seeds: seeds::tag_queries },
+    Target { name: "xpath", run: xpath, seeds: seeds::xpaths },
+    Target { name: "subtree_filter", run: subtree_filter, seeds: seeds::subtree_filters },
+    Target { name: "netconf_framing", run: netconf_framing, seeds: seeds::frames },
+    Target { name: "netconf_rpc", run: netconf_rpc, seeds: seeds::rpcs },
+    Target { name: "instance_data", run: instance_data, seeds: seeds::documents },
+    Target { name: "gnmi", run: gnmi, seeds: seeds::gnmi_responses },
+    Target { name: "kvgpb", run: kvgpb, seeds: seeds::telemetries },
+    Target { name: "udp_notif", run: udp_notif, seeds: seeds::datagrams },
+    Target { name: "spool", run: read_spool, seeds: seeds::segments },
+];
+
+/// Between the messages of one input.
+const SEPARATOR: &[u8] = b"\n--\n";
+
+static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| model(&[module("m", seeds::MODULE)]));
+static DATA: LazyLock<Row> = LazyLock::new(|| data(&MODEL.schema, seeds::JSON));
+static RIG: LazyLock<Rig> = LazyLock::new(Rig::new);
+
+struct Rig {
+    runtime: Runtime,
+    broker: Arc<Broker>,
+    admin: Principal,
+    _state: TempDir,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+        let (device, state) = (Arc::new(Device::new("d", "test", Vec::new(), MODEL.clone())), TempDir::new().unwrap());
+        let (broker, admin) = runtime.block_on(async {
+            device.publish(DATA.clone());
+            broker_of(device, state.path())
+        });
+        Self { runtime, broker, admin, _state: state }
+    }
+}
+
+fn messages(mut bytes: &[u8]) -> Vec<&[u8]> {
+    let mut all = Vec::new();
+    while let Some(end) = bytes.windows(SEPARATOR.len()).position(|window| window == SEPARATOR) {
+        all.push(&bytes[..end]);
+        bytes = &bytes[end + SEPARATOR.len()..];
+    }
+    all.push(bytes);
+    all
+}
+
+/// What it selects is what its printed XPath selects.
+fn check_filter(filter: Result<Filter, FilterError>) -> Option<()> {
+    let (schema, tags) = (&MODEL.schema, MODEL.tags());
+    let selection = filter.ok()?.compile(schema, &tags).ok()?.selection;
+    let (pick, text) = (selection.fixed_pick()?, selection.to_xpath(schema, Qualify::WhereModuleChanges).ok()?.text());
+    let printed = Filter::xpath(&text, Prefixes::default()).ok()?.compile(schema, &tags).ok()?.selection;
+    assert_eq!(sent(schema, &DATA, pick), sent(schema, &DATA, printed.fixed_pick()?), "{text}");
+    Some(())
+}
+
+fn tag_query(bytes: &[u8]) {
+    check_filter(Filter::tags(&String::from_utf8_lossy(bytes)));
+}
+
+fn xpath(bytes: &[u8]) {
+    check_filter(Filter::xpath(&String::from_utf8_lossy(bytes), Prefixes::default()));
+}
+
+fn subtree_filter(bytes: &[u8]) {
+    document::parse(&String::from_utf8_lossy(bytes)).ok().and_then(|elements| check_filter(Filter::subtree(&elements)));
+}
+
+/// The messages do not depend on how the bytes arrive.
+fn netconf_framing(bytes: &[u8]) {
+    for framing in [None, Some(Framing::EndMarker), Some(Framing::Chunked)] {
+        let decode = |piece_bytes| {
+            let (mut decoder, mut messages) = (Decoder::new(usize::MAX), Vec::new());
+            let outcome = bytes.chunks(piece_bytes).try_for_each(|piece| {
+                decoder.feed(piece);
+                while let Some(message) = decoder.next(framing).ok()? {
+                    messages.push(message);
+                }
+                Some(())
+            });
+            (messages, outcome)
+        };
+        assert_eq!(decode(usize::MAX), decode(1));
+        assert_eq!(decode(usize::MAX), decode(7));
+    }
+}
+
+/// Each gets a reply that is XML.
+fn netconf_rpc(bytes: &[u8]) {
+    let Rig { runtime, broker, admin, .. } = &*RIG;
+    runtime.block_on(async {
+        let (session, mut subscribers) = (broker.open_session(admin.clone()).unwrap(), Vec::new());
+        for request in messages(bytes) {
+            let (reply, effect) = rpc::answer(broker, &session, request.into(), true).await;
+            let reply = String::from_utf8(reply.concat()).unwrap();
+            document::parse_xml(&reply).unwrap_or_else(|error| panic!("{error}: {reply}"));
+            if let rpc::Effect::Subscribe(subscriber) = effect {
+                subscribers.push(subscriber);
+            }
+        }
+        drop((session, subscribers));
+        broker.edit_config(admin, Vec::new(), EditOperation::Replace, Intent::Set).await.unwrap();
+    });
+}
+
+/// It can be written in each kind of format, and its JSON reads back as it is.
+fn check_data(root: &Row) {
+    let (schema, all) = (&MODEL.schema, &Pick::Everything);
+    let xml = encoded(schema, Encoding::Xml, root, all);
+    document::parse_xml(&format!("<data>{xml}</data>")).unwrap_or_else(|error| panic!("{error}: {xml}"));
+    let json = format!("{{{}}}", encoded(schema, Encoding::Json, root, all));
+    let elements = document::parse_own(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
+    assert_eq!(bind(schema, &elements).0.leaf_count(), root.leaf_count(), "{json}");
+    let (encoder, tags) = (&Encoder::new(schema.clone()), &MODEL.tags());
+    let rows = Rows { encoder, tags, seen: (root.children(), all), wanted: Wanted::All };
+    updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0);
+    prometheus::blocks(&rows, Labelling { device: "d", subscription: "s", leaves: &[] });
+}
+
+fn instance_data(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if let Ok(elements) = document::parse_instance_data(&text) {
+        check_data(&bind(&MODEL.schema, &elements).0);
+    }
+    let _ = TagFile::parse("tags", &text).map(|file| MODEL.retagged(None, &[file.into()]));
+    let _ = MetadataFile::parse(&text)
+        .map(|file| Device::new("d", "test", Vec::new(), MODEL.clone()).add_metadata(&[file]));
+}
+
+/// `send` returns what keeps its streams open.
+fn check_router<T>(send: impl AsyncFnOnce(&Arc<Device>) -> T) {
+    RIG.runtime.block_on(async {
+        let device = Arc::new(Device::router("r", "test", MODEL.clone(), false));
+        let _streams = send(&device).await;
+        let _ = tokio::time::timeout(Duration::from_secs(2), device.keep_fresh(Ageing::default())).await;
+        check_data(&data_of(&device));
+    });
+}
+
+fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &Inlet)) {
+    check_router(async |device| {
+        let inlet = Inlet::unasked(device, Pace::OnChange, String::new());
+        messages(bytes).into_iter().for_each(|message| take(message, &inlet));
+        inlet.sync();
+        inlet
+    });
+}
+
+fn gnmi(bytes: &[u8]) {
+    check_stream(bytes, |message, inlet| drop((decode::gnmi::target(message), decode::gnmi::take(message, inlet))));
+}
+
+fn kvgpb(bytes: &[u8]) {
+    check_stream(bytes, |message, inlet| drop((decode::kvgpb::node_id(message), decode::kvgpb::take(message, inlet))));
+}
+
+fn udp_notif(bytes: &[u8]) {
+    check_router(async |device| {
+        let (senders, peer) = (Senders::new(RIG.broker.clone()), SocketAddr::from(([127, 0, 0, 1], 1)));
+        let sender = Sender { address: peer.ip(), target: None, pace: Pace::OnChange };
+        senders.replace([(sender, device.clone())].into_iter());
+        let mut listener = udp_notif::Listener::new(senders);
+        for message in messages(bytes) {
+            listener.take(peer, message).await;
+            // Hardly any change would leave the length in its header right.
+            if let [first, second, _, _, rest @ ..] = message {
+                let length = (message.len() as u16).to_be_bytes();
+                listener.take(peer, &[&[*first, *second][..], &length, rest].concat()).await;
+            }
+        }
+        listener.tidy(tokio::time::Instant::now());
+        listener
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_target_takes_its_seeds_and_damaged_copies_of_them() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for Target { run, seeds, .. } in TARGETS {
+            for mut input in seeds() {
+                for _ in 0..4 {
+                    run(&input);
+                    let position = random.usize(..input.len());
+                    input[position] = random.u8(..);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The C library's heap, which libyang and the rest of the process share.
+
+/// Of this process, in bytes.
+pub(crate) struct Usage {
+    pub resident: usize,
+    /// All that it may write, in memory or not.
+    pub data: usize,
+}
+
+impl Usage {
+    pub fn now() -> Option<Self> {
+        // SAFETY: it takes no pointer.
+        let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok()?;
+        let counts = std::fs::read_to_string("/proc/self/statm").ok()?;
+        let bytes = |position| counts.split(' ').nth(position)?.parse::<usize>().ok()?.checked_mul(page);
+        Some(Self { resident: bytes(1)?, data: bytes(5)? })
+    }
+}
+
+/// Gives the pages that are free back to the system. Other C libraries than glibc do so by themselves.
+pub(crate) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and may be called on any thread.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,101 @@
+"""Devices, keys, tags, receivers and subscribers come and go. The broker must not grow."""
+
+import itertools
+import os
+import random
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+from clients import Grpc, Netconf, Restconf
+from collectors import Reference
+from gnmi_device import RouterLab, drops, gnmi, notification, path, router
+from lab import free_address, table
+
+ROUTERS, PORTS = 6, 40
+
+
+def subscribe(lab, kind, chance):
+    """Returns the client, once it has a subscription that no other has had."""
+    if kind == "netconf":
+        client = Netconf(lab.netconf)
+        terms = "<yp:datastore>ds:operational</yp:datastore><t:tag-query>loss</t:tag-query><yp:on-change/>"
+        client.call("establish-subscription", terms, "subscribed-notifications")
+    elif kind == "restconf":
+        client = Restconf(lab)
+        client.connection.request("GET", f"/restconf/subscriptions/{client.subscribe()}")
+        client.connection.getresponse()
+    else:
+        client = Grpc(lab)
+        number = chance.randrange(10**9)
+        chosen = {"xpath": f"//port[name!='{number}']"}, {"tag_query": f"loss or user:{number}"}
+        pace = {"on_change": {}}, {"periodic": {"period": chance.choice([20, 50, 100])}}
+        if kind == "gnmi":
+            terms = {"prefix": {"target": "*"}, "subscription": [{"path": path("/ports"), "mode": "ON_CHANGE"}]}
+            client.gnmi_subscribe(gnmi.SubscribeRequest(subscribe=terms))
+        else:
+            client.subscribe(filter=chance.choice(chosen), devices=["*"], **chance.choice(pace))
+    return client
+
+
+def churn(lab, minutes):
+    """Yields the minute, the megabytes and the descriptors, a few times a second."""
+    chance, devices, collector, clients = random.Random(1), [lab.device({}) for _ in range(ROUTERS)], Reference(lab), []
+    names, lab.netconf = [f"r{at}" for at in range(ROUTERS)], free_address()
+    lab.listeners = f'netconf = "{lab.netconf}"\n'
+
+    def settings():
+        routers = (router(name, device, missed_intervals=3) for name, device in zip(names, devices, strict=True))
+        wanted = table("subscription", name="s", tags="loss", period="1s", receivers=["it"])
+        return *routers, collector.receiver(spool_bytes="8MiB"), wanted
+
+    collector.start()
+    lab.serve(*settings())
+    start, process = time.monotonic(), Path(f"/proc/{lab.broker.child.pid}")
+    for step in itertools.takewhile(lambda _: time.monotonic() - start < minutes * 60, itertools.count()):
+        for device in devices:
+            gone = list(device.data)[:-PORTS]
+            device.data = {leaf: step for leaf in list(device.data)[-PORTS:]}
+            device.change(drops(**{f"p{step}": step}))
+            for stream in device.streams():
+                stream.outbox.put(notification({}, delete=[leaf.split("/state")[0] for leaf in gone]))
+            device.requests = device.streams()
+        clients.append(subscribe(lab, ["grpc", "gnmi", "grpc", "netconf", "restconf"][step % 5], chance))
+        if len(clients) > 10:
+            clients.pop(0).close()
+        if step % 20 == 0:
+            names[chance.randrange(1, ROUTERS)] = f"n{step}"
+            lab.reload(*settings())
+            for action in "add", "remove":
+                lab.command("tag", action, f"/openconfig-lab:ports/port[name='p{step}']", f"user:{step}")
+        if step % 100 == 50:
+            collector.stop()
+            collector.start()
+            (rebooted := chance.choice(devices)).stop()
+            rebooted.start()
+        time.sleep(0.2)
+        resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        yield (time.monotonic() - start) / 60, resident / 1e6, len(os.listdir(process / "fd"))
+
+
+def main(minutes):
+    with tempfile.TemporaryDirectory() as folder, closing(RouterLab(Path(folder))) as lab:
+        samples = list(churn(lab, minutes))
+        updates = lab.metric("updates_total")
+        for process in lab.processes:
+            process.log.write_text("")
+    fifths = [[each for each in samples if int(each[0] * 5 / minutes) == fifth] for fifth in range(5)]
+    medians = [[statistics.median(column) for column in zip(*fifth, strict=True)] for fifth in fifths]
+    print(f"{len(samples)} subscribers, {updates:.0f} updates\nminute      MB  descriptors")
+    for minute, megabytes, descriptors in medians:
+        print(f"{minute:6.1f} {megabytes:7.1f} {descriptors:12.0f}")
+    # The first fifth is the warming up.
+    (_, early_memory, early_files), (_, late_memory, late_files) = medians[1], medians[-1]
+    return late_memory > early_memory * 1.1 or late_files > early_files + 3
+
+
+if __name__ == "__main__":
+    sys.exit(main(float(sys.argv[1])))
