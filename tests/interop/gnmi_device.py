@@ -55,7 +55,7 @@ def only(*names):
 
 def path(text):
     """Of `/a/b[key=value]` or `origin:/a/b`."""
-    origin, steps = re.fullmatch(r"(?:([\w-]+):)?(/.*|)", text).groups("")
+    origin, steps = re.fullmatch(r"(?:([\w-]+):)?(/.*|)", text, re.DOTALL).groups("")
     key = r"\[([^=]+)=((?:\\.|[^\]\\])*)\]"
     elements = [
         {"name": name, "key": {each: re.sub(r"\\(.)", r"\1", value) for each, value in re.findall(key, keys)}}

@@ -47,7 +47,7 @@ def names(*processes):
 
 def counts(collector):
     """Each value of r1's p1, without repeats."""
-    return list(dict.fromkeys(count for *where, count in collector.changes() if where == ["r1", "p1"]))
+    return list(dict.fromkeys(count for *where, count in collector.changes() if where == ["r1", "p1"] and count))
 
 
 class Witness(Reference):

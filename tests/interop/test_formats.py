@@ -153,7 +153,8 @@ def test_o2_what_kafka_refuses_is_counted_and_holds_up_nothing(lab):
     kafka.start()
     lab.serve(kafka.receiver(max_message_bytes=5_000_000), kafka.subscription(xpath="/", on_change=True))
     eventually(lambda: lab.metric("receiver_dropped_total", receiver="it"), 1)
-    eventually(lambda: sorted(each["key"] for each in kafka.records()), [":::s", "r2:::s"])
+    eventually(lambda: sorted(each["key"] for each in kafka.records()), [":::s"] * 3 + ["r2:::s"])
+    assert "subscription-suspended" in str(kafka.records()), "it is told of the gap"
     assert "Kafka takes less" in lab.command("status")
 
 

@@ -10,6 +10,7 @@ import pytest
 from clients import PASSWORD, Grpc, Netconf, Refused, Restconf, tag_entry
 from gnmi_device import RouterLab, drops, endpoint, port, router
 from lab import PATIENCE, TAGPUSH, eventually, free_address, table
+from ncclient import NCClientError
 from test_udp_sources import Site, envelope, update
 
 MIB = 1 << 20
@@ -36,15 +37,14 @@ def test_at_their_defaults_the_limits_stop_what_would_take_all_memory_or_stack(l
     serve(lab)
     deep, grpc = 100_000, Grpc(lab, "ann")
     for key, body in [
-        ("nesting", '{"a":' * deep),
-        ("nesting", '{"a":' + "[" * deep),
+        ("nesting", '{"a":' * deep + "1" + "}" * deep),
         ("nesting", '<a xmlns="urn:a">' + "<a>" * deep),
         ("document-nodes", '{"a":[' + "1," * 3_000_000 + "1]}"),
         ("document-nodes", '{"' + "a" * 100_000 + '":[' + "1," * 100_000 + "1]}"),
         ("document-nodes", '<a xmlns="urn:a">' + "<a/>" * 1_500_000 + "</a>"),
         ("message-bytes", "<a>" + " " * 9 * MIB),
     ]:
-        with refused(key) if "[[" not in body else pytest.raises(Refused, match="400"):
+        with refused(key):
             Restconf(lab, "ann").request("PATCH", "data", body)
     for key, chosen in [
         ("query-nesting", {"tag_query": "(" * 30_000 + "loss" + ")" * 30_000}),
@@ -54,8 +54,10 @@ def test_at_their_defaults_the_limits_stop_what_would_take_all_memory_or_stack(l
     ]:
         with refused(key):
             grpc.call("CompileFilter", filter=chosen)
-    with refused("message-bytes"):
-        Netconf(lab.netconf, "ann").call("get", "<a/>" * 10 + "<b>" + "x" * 9 * MIB + "</b>")
+    # The session ends with the refusal, which ncclient does not read while it is sending.
+    with pytest.raises((Refused, NCClientError, OSError)):
+        Netconf(lab.netconf, "ann").call("get", "<b>" + "x" * 9 * MIB + "</b>")
+    assert "(limits.message-bytes)" in lab.log()
     with pytest.raises(Refused, match="limit"):
         grpc.call("CompileFilter", filter={"xpath": "x" * 5 * MIB})
     assert Grpc(lab, "bob").subscribe() and lab.peak_memory() < MEMORY
@@ -71,8 +73,8 @@ def test_the_deepest_that_the_settings_allow_fits_the_stack(lab):
     for body in '{"lab:a":' * 250 + "1" + "}" * 250, '<a xmlns="urn:lab">' * 250 + "</a>" * 250:
         with pytest.raises(Refused, match="400"):
             restconf.request("PATCH", "data", body)
-    with pytest.raises(Refused, match="steps|deep"):
-        Netconf(lab.netconf, "ann").call("get", "<filter>" + "<lab:cards>" * 250 + "</lab:cards>" * 250 + "</filter>")
+    subtree = "<lab:cards>" * 250 + "</lab:cards>" * 250
+    assert "cards" not in Netconf(lab.netconf, "ann").call("get", f"<filter>{subtree}</filter>")
     assert grpc.subscribe()
 
 

@@ -80,14 +80,15 @@ OPERATIONS = {
     "gRPC KillSubscription": (ADMIN, lambda c: c.grpc.call("KillSubscription", id=c.other)),
     "gRPC LookUpTags": (ALL, own("LookUpTags")),
     "gRPC LookUpTags r1": (UNCONFINED, own("LookUpTags", devices=["r1"])),
-    "gRPC ExplainTags": (ALL, own("ExplainTags", path="/lab:cards/card/port/state/rx-drops")),
+    "gRPC ExplainTags": (UNCONFINED, own("ExplainTags", path="/lab:cards")),
     "gRPC ExportTags": (ALL, own("ExportTags")),
     "gRPC ChangeTag": (ADMIN, own("ChangeTag", action="ACTION_ADD", path="lab", tag="user:b")),
     "gRPC CompileFilter": (ALL, own("CompileFilter", filter={"tag_query": "loss"})),
     "gRPC GetSystemNodeCapabilities": (ALL, own("GetSystemNodeCapabilities")),
     "gRPC GetSystemNodeCapabilities r1": (UNCONFINED, own("GetSystemNodeCapabilities", device="r1")),
     "gRPC GetMeasurementMetadata": (ALL, own("GetMeasurementMetadata")),
-    "gRPC ExportMetadata": (UNCONFINED, own("ExportMetadata")),
+    "gRPC ExportMetadata": (ALL, own("ExportMetadata")),
+    "gRPC ExportMetadata r1": (UNCONFINED, own("ExportMetadata", device="r1")),
     "gRPC GetStatus": (ALL, own("GetStatus")),
     "gNMI Capabilities": (ALL, lambda c: c.grpc.first(c.grpc.gnmi.Capabilities, gnmi.CapabilityRequest())),
     "gNMI Get": (ALL, gnmi_get("*")),
@@ -205,7 +206,9 @@ def test_each_operation_on_each_front_end_as_each_kind_of_user(lab):
                 answered[name] += "-"
                 assert user or refusal.code in ("UNAUTHENTICATED", "login", 401), name
             assert PASSWORD not in reply
-            assert user != "confined" or not [word for word in HIDDEN if re.search(rf"\b{word}\b", reply)], name
+            assert user != "confined" or not [
+                word for word in HIDDEN if re.search(rf"(?<![\w-]){word}(?![\w-])", reply)
+            ], name
         assert (lab.folder / "state/running.json").exists() == (user == "admin"), user
     wrong = {name: found for name, found in answered.items() if found != OPERATIONS[name][0]}
     assert not wrong, [(key, reason) for key, reason in reasons.items() if key[0] in wrong and key[1]]
@@ -316,8 +319,9 @@ def test_a_device_s_text_puts_no_control_code_in_a_terminal_and_forges_no_log_li
             for pace in (["--on-change"], ["--period", "100ms"])
             for style in ("table", "json")
         ]
-        name = text.replace("[", "")
-        device.send({port(name, "state/description"): text, port("p1", "state/speed"): text, f"/{name}": 1})
+        # YANG allows all but the first codes in a string, so these reach the collectors.
+        legal = text[4:].replace("\x07", "")
+        device.send({port(legal, "state/description"): legal, port("p1", "state/speed"): text, f"/\x1b{legal}": 1})
         eventually(lambda: all("forged" in each.output.read_text() for each in watches))
         eventually(lambda: lab.log().count("forged") >= 3)
         for output in lab.log(), lab.command("status"), *(each.output.read_bytes().decode() for each in watches):

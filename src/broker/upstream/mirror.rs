@@ -130,8 +130,12 @@ impl Mirror {
     pub fn settle(&mut self, schema: &Schema, store: &Store, now: Instant) -> (Option<Instant>, bool) {
         let mut alarm = Alarm { now, next: None };
         for stream in self.streams.values_mut() {
+            let rounds = stream.rounds.len();
             // The second time sets the alarm of a new phase.
             (0..2).for_each(|_| stream.age(self.ageing, &mut alarm));
+            if stream.rounds.len() < rounds {
+                self.unpublished = Some((now, now));
+            }
         }
         let is_reshaped = self.told_link != self.link
             || !self.streams.values().map(Stream::cover).eq(self.covers.iter().cloned())
