@@ -22,6 +22,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_server(false)
         .bytes(".")
         .compile_fds(protox::compile(["grpctunnel/tunnel.proto"], ["proto"])?)?;
+    tonic_prost_build::configure()
+        .bytes(".")
+        .compile_fds(protox::compile(["tagpush/cluster/v1/member.proto"], ["proto"])?)?;
     link_xxhash();
     Ok(())
 }

@@ -1,10 +1,6 @@
 # shellcheck shell=bash disable=SC2154
 # Installs the collectors that scripts/interop runs against. Sourced after install.sh, which sets $tools.
 
-# is_current NAME FILE...: whether NAME was installed from these files. `remember` says that it now is.
-is_current() { cat "${@:2}" | cmp -s - "$tools/$1.installed"; }
-remember() { cat "${@:2}" >"$tools/$1.installed"; }
-
 # Unoptimised, they build in half the time.
 go_build() { go build -buildvcs=false -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' "$@"; }
 
@@ -69,6 +65,11 @@ install_netconfd() {
 install_peers() {
     need prometheus golang-github-prometheus has promtool
     need faketime libfaketime has faketime
+    need etcd-server etcd has etcd
+    need etcd-client etcd has etcdctl
+    need systemd systemd has systemd-analyze
+    need man-db man-db has man
+    need dpkg-dev dpkg-dev has dpkg-shlibdeps
     install_netconfd
     install_kafka
     install_telegraf

@@ -7,6 +7,7 @@ mod backoff;
 pub mod bench;
 mod broker;
 mod cli;
+mod cluster;
 mod config;
 mod document;
 mod encode;

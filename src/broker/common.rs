@@ -1,7 +1,7 @@
 //! What the broker shares with its tasks and its devices.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -9,6 +9,8 @@ use serde_json::Value as Json;
 use tokio::sync::Notify;
 
 use super::access::{Policy, Principal, Quota, Rights};
+use super::cluster::Cluster;
+use super::device::Device;
 use super::events::EventLog;
 use super::status::Counts;
 use crate::time::Timestamp;
@@ -49,12 +51,22 @@ pub(super) struct Common {
     quotas: Mutex<HashMap<Option<String>, Arc<Quota>>>,
     /// Told of each change to the broker's own data, but for its counters.
     pub changed: Notify,
+    pub cluster: OnceLock<Arc<dyn Cluster>>,
 }
 
 impl Common {
     pub fn new(clock: Clock, events: EventLog) -> Self {
-        let (policy, denials, totals, strays, device_count, quotas, changed) = Default::default();
-        Self { clock, events, policy, denials, totals, strays, device_count, quotas, changed }
+        let (policy, denials, totals, strays, device_count, quotas, changed, cluster) = Default::default();
+        Self { clock, events, policy, denials, totals, strays, device_count, quotas, changed, cluster }
+    }
+
+    /// None if another member sends for the device. It is another number after each interruption.
+    pub fn tenure(&self, device: &Device) -> Option<i64> {
+        self.cluster.get().filter(|_| !device.is_own).map_or(Some(0), |cluster| cluster.tenure(&device.name))
+    }
+
+    pub fn sends_for(&self, device: &Device) -> bool {
+        self.tenure(device).is_some()
     }
 
     pub fn rights(&self, who: &Principal) -> Rights {

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 use tracing::{info, warn};
 
 use super::access::{Operation, Principal, Rights};
+use super::configured::Exports;
 use super::meaning::Meaning;
 use super::plan::Strictness;
 use super::running::{Running, to_json};
@@ -17,11 +19,23 @@ use crate::schema::{InstancePath, Kind, NodeId, Schema, Violation};
 use crate::selection::{Filter, Pick, Sets};
 use crate::store::{EditOperation, Editor, Tree};
 use crate::subscription::Target;
-use crate::tags;
+use crate::tags::{self, TagIndex};
 use crate::text::{printable, quoted};
 
 /// An event that would name more changes names the top-level containers instead.
 const MAX_REPORTED_CHANGES: usize = 100;
+
+/// Of an edit in a cluster, where another member may be first.
+const MAX_ATTEMPTS: u64 = 20;
+
+/// All that an edit needs to be put in force.
+struct Checked {
+    stored: Tree,
+    meaning: Meaning,
+    /// None if the tags are the same.
+    indexes: Option<Vec<TagIndex>>,
+    exports: Exports,
+}
 
 /// Whether an edit is made, or only checked.
 #[derive(Clone, Copy, PartialEq)]
@@ -86,32 +100,60 @@ impl Broker {
         let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
         // In one piece of work, which goes on even if the caller hangs up.
         offload(move || {
-            let (rights, schema) = (broker.rights(&who), broker.own.schema());
-            let views = broker.write_views(&rights)?;
+            broker.write_views(&broker.rights(&who))?;
             if intent == Intent::Set {
                 broker.sessions.lock().check_unlocked(&who)?;
             }
-            let known = Sets::new(schema, 0)
-                .union(&[&views[..], &[rights.view(&broker.own.running, Operation::Read)?]].concat());
-            if !known.is_everything() {
-                // Tried first without what is hidden, or the answer would confirm a guess about that.
-                let shown = Tree::of(schema, running.whole.to_row(schema).children(), &known, Default::default());
-                let mut edited = shown.clone();
-                change(&broker, schema, &mut edited)?;
-                broker.permitted_changes(&views, &shown, &edited)?;
-            }
-            let mut edited = running.whole.clone();
-            let outcome = change(&broker, schema, &mut edited)?;
-            let changes = broker.permitted_changes(&views, &running.whole, &edited)?;
-            if !changes.is_empty() {
-                broker.adopt(&mut running, edited, intent)?;
-                if intent == Intent::Set {
-                    broker.report(&who, &changes);
+            for attempt in 1..=MAX_ATTEMPTS {
+                if let Some(outcome) = broker.try_edit(&who, intent, &mut running, &change)? {
+                    return Ok(outcome);
                 }
+                std::thread::sleep(Duration::from_millis(fastrand::u64(..attempt * 5)));
             }
-            Ok(outcome)
+            Err(Refusal::tagged(ErrorTag::InUse, "other members keep changing the configuration; try again"))
         })
         .await
+    }
+
+    /// None if another member of the cluster has changed the configuration meanwhile.
+    fn try_edit<T>(
+        &self,
+        who: &Principal,
+        intent: Intent,
+        running: &mut Running,
+        change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, Refusal>,
+    ) -> Result<Option<T>, Refusal> {
+        let base = if intent == Intent::Set { self.begin_shared_edit(running)? } else { None };
+        let (rights, schema) = (self.rights(who), self.own.schema());
+        let views = self.write_views(&rights)?;
+        let known =
+            Sets::new(schema, 0).union(&[&views[..], &[rights.view(&self.own.running, Operation::Read)?]].concat());
+        if !known.is_everything() {
+            // Tried first without what is hidden, or the answer would confirm a guess about that.
+            let shown = Tree::of(schema, running.whole.to_row(schema).children(), &known, Default::default());
+            let mut edited = shown.clone();
+            change(self, schema, &mut edited)?;
+            self.permitted_changes(&views, &shown, &edited)?;
+        }
+        let mut edited = running.whole.clone();
+        let outcome = change(self, schema, &mut edited)?;
+        let changes = self.permitted_changes(&views, &running.whole, &edited)?;
+        if changes.is_empty() {
+            return Ok(Some(outcome));
+        }
+        let Checked { stored, meaning, indexes, exports } = self.check_edit(running, &edited)?;
+        match base {
+            _ if intent == Intent::Test => return Ok(Some(outcome)),
+            Some(base) if self.store_shared(running, &stored, base)? => {}
+            Some(_) => return Ok(None),
+            None => running.file.store(to_json(schema, &stored, |_| true)).map_err(|reason| {
+                Refusal::tagged(ErrorTag::OperationFailed, format!("{reason}; the change was not made"))
+            })?,
+        }
+        (running.stored, running.whole, running.meaning) = (stored, edited, meaning);
+        self.take_effect(running, indexes, exports);
+        self.report((&who.to_string(), who.to_json()), &changes);
+        Ok(Some(outcome))
     }
 
     /// What the user may create, update and delete, unless that is nothing at all.
@@ -209,9 +251,9 @@ impl Broker {
         Ok(changes)
     }
 
-    fn adopt(&self, running: &mut Running, edited: Tree, intent: Intent) -> Result<(), Refusal> {
+    fn check_edit(&self, running: &Running, edited: &Tree) -> Result<Checked, Refusal> {
         let schema = self.own.schema();
-        let stored = running.without_settings(schema, &edited)?;
+        let stored = running.without_settings(schema, edited)?;
         schema
             .validate(self.own.running.model.encoder.document(stored.to_row(schema).children()))
             .map_err(refusal_of)?;
@@ -226,7 +268,7 @@ impl Broker {
             file.and_then(|file| self.catalog().indexes_with(&file)).map_err(|error| error.to_string())
         });
         let new_tags = new_tags.transpose().map_err(Refusal::invalid)?;
-        let meaning = Meaning::of(schema, &edited)?;
+        let meaning = Meaning::of(schema, edited)?;
         let known: Vec<_> = running.meaning.policy.filters().map(|filter| filter.to_string()).collect();
         meaning
             .policy
@@ -246,22 +288,17 @@ impl Broker {
             .chain(faults)
             .next()
             .map_or(Ok(()), Err)?;
-        if intent == Intent::Test {
-            return Ok(());
-        }
+        Ok(Checked { stored, meaning, indexes: new_tags, exports })
+    }
 
-        let not_stored =
-            |reason| Refusal::tagged(ErrorTag::OperationFailed, format!("{reason}; the change was not made"));
-        running.file.store(to_json(schema, &stored, |_| true)).map_err(not_stored)?;
-        (running.stored, running.whole, running.meaning) = (stored, edited, meaning);
-        if let Some(indexes) = new_tags {
+    pub(super) fn take_effect(&self, running: &Running, indexes: Option<Vec<TagIndex>>, exports: Exports) {
+        if let Some(indexes) = indexes {
             self.catalog().set_tags(indexes);
             self.own.retagged();
         }
         self.put_in_force(running);
         self.reconcile(&running.meaning, exports);
         self.follow(&running.meaning, false);
-        Ok(())
     }
 
     pub(super) fn put_in_force(&self, running: &Running) {
@@ -323,7 +360,8 @@ impl Broker {
         }
     }
 
-    fn report(&self, who: &Principal, changes: &[(InstancePath, Operation)]) {
+    /// `author` is for the log, and for the event.
+    pub(super) fn report(&self, (author, changed_by): (&str, Json), changes: &[(InstancePath, Operation)]) {
         let schema = self.own.schema();
         let edit = |path: &InstancePath, operation| json!({"target": path.to_text(schema), "operation": operation});
         let mut edits: Vec<_> = match changes.len() {
@@ -341,10 +379,10 @@ impl Broker {
         };
         edits.dedup();
         let first = changes.first().map(|(path, _)| printable(&path.to_text(schema)).into_owned());
-        info!(user = %who, changes = changes.len(), first = %first.unwrap_or_default(), "configuration changed");
+        info!(user = %author, changes = changes.len(), first = %first.unwrap_or_default(), "configuration changed");
         self.common.record(
             "ietf-netconf-notifications:netconf-config-change",
-            json!({"changed-by": who.to_json(), "datastore": "running", "edit": edits}),
+            json!({"changed-by": changed_by, "datastore": "running", "edit": edits}),
         );
     }
 }
@@ -359,8 +397,7 @@ pub(super) fn read_only_device_data(name: &str) -> Refusal {
 
 /// Configuration that the broker has written. An entry may stand more than once.
 pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, Refusal> {
-    let mut tree = Tree::default();
-    Editor::new(schema).apply(&mut tree, &document::elements_of(json), EditOperation::Merge).map(|()| tree)
+    Running::tree_of(schema, &document::elements_of(json))
 }
 
 /// RFC 7950 sections 8.3 and 15.

@@ -30,6 +30,9 @@ const FAREWELL: Duration = Duration::from_secs(5);
 /// A receiver, and the work of emptying its outbox, which ends once that is closed.
 pub(crate) type Export = (Arc<Receiver>, Box<dyn FnOnce(Arc<Broker>) -> BoxFuture<'static, ()> + Send>);
 
+/// By the name of their receiver.
+pub(super) type Exports = BTreeMap<String, Result<Export, Refusal>>;
+
 /// Knows the protocols of the entries of `/tagpush:receivers`.
 pub(crate) trait Exporting: Send + Sync {
     /// Connects nowhere.
@@ -70,7 +73,7 @@ fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
 
 impl Broker {
     /// The exports of the receivers that are new or changed.
-    pub(super) fn prepare_receivers(&self, old: &Meaning, new: &Meaning) -> BTreeMap<String, Result<Export, Refusal>> {
+    pub(super) fn prepare_receivers(&self, old: &Meaning, new: &Meaning) -> Exports {
         let exporting = self.exporting.lock().clone();
         let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
         let export = |name, entry| {
@@ -146,11 +149,12 @@ impl Broker {
             &Rights::unlimited(),
             strictness,
         )?;
+        let plan = plan.narrowed_to(|device| self.common.sends_for(device));
         Ok((Header { id, origin: Origin::Configured, name, encoding, uri: None }, plan, terms))
     }
 
     /// Starts, changes and ends what differs from `new`. What cannot run is kept as invalid.
-    pub(super) fn reconcile(&self, new: &Meaning, exports: BTreeMap<String, Result<Export, Refusal>>) {
+    pub(super) fn reconcile(&self, new: &Meaning, exports: Exports) {
         let plans: Vec<_> = new
             .subscriptions
             .iter()
@@ -158,7 +162,7 @@ impl Broker {
             .collect();
         self.publish_own_data();
         let registry = &mut *self.registry.lock();
-        if registry.is_stopping {
+        if registry.awaits_start || registry.is_stopping {
             return;
         }
         let removed: Vec<_> = registry

@@ -10,6 +10,7 @@ use super::access::Quota;
 use super::common::Common;
 use super::format::{Occasion, Output};
 use super::outbox::Message;
+use super::reading::Reading;
 use super::registry::{Delivery, Orders, Subscription};
 use super::status::{Counts, DeliveryState, Fault};
 use crate::encode::Payload;
@@ -72,6 +73,16 @@ impl Courier {
             terms: *terms,
             time: self.common().clock.now(),
         }
+    }
+
+    pub async fn encode(&self, reading: &Reading) -> Output {
+        reading.view.evaluate(&self.quota).await;
+        self.delivery.format.record(&self.occasion(), reading).await
+    }
+
+    pub async fn send_reading(&self, reading: &Reading, output: Output) {
+        self.send_record(Some(reading.feed.device().name.clone()), output, reading.is_incomplete());
+        reading.count_out().await;
     }
 
     pub fn send_record(&self, device: Option<Arc<str>>, Output { payloads, left_out }: Output, is_incomplete: bool) {

@@ -105,14 +105,20 @@ impl Device {
         device
     }
 
+    /// Stands for this one on a member of the cluster that gets its data from another.
+    pub fn as_remote(&self) -> Self {
+        let remote = Self::router(&self.name, self.source_name, self.model.clone(), self.awaits_modules());
+        Self { metadata: self.metadata.clone(), ..remote }
+    }
+
     pub fn awaits_modules(&self) -> bool {
         self.upstream.awaits_modules
     }
 
     /// Whether it can stand for one that newer settings describe.
     pub(super) fn is_same_as(&self, other: &Self) -> bool {
-        (&self.name, self.source_name, self.awaits_modules())
-            == (&other.name, other.source_name, other.awaits_modules())
+        (&self.name, self.source_name, self.is_router, self.awaits_modules())
+            == (&other.name, other.source_name, other.is_router, other.awaits_modules())
             && self.model.is_same_as(&other.model)
             && self.metadata == other.metadata
     }

@@ -117,11 +117,8 @@ impl Broker {
         uri_start: Option<&str>,
     ) -> Result<Subscriber, Refusal> {
         self.authorize(who, MODULE, ESTABLISH)?;
-        let seat = self
-            .quota(who)
-            .subscriptions
-            .take()
-            .map_err(|reason| Refusal::new(Reason::InsufficientResources, reason))?;
+        let seat = (!who.is_member).then(|| self.quota(who).subscriptions.take()).transpose();
+        let seat = seat.map_err(|reason| Refusal::new(Reason::InsufficientResources, reason))?;
         let encoding = parameters.encoding.unwrap_or_default();
         let (target, terms) = parameters.complete()?;
         let (plan, _running) = self.check(who, ESTABLISH, target, terms, encoding).await?;

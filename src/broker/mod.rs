@@ -4,6 +4,7 @@
 mod access;
 mod aggregate;
 mod catalog;
+mod cluster;
 mod common;
 mod configuration;
 mod configured;
@@ -50,6 +51,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 pub(crate) use self::access::{Confinement, LoginError, Password, Principal, Quota, Rights, Role, Seat, User, Users};
 pub(crate) use self::aggregate::{Aggregate, Definition, Function, GroupBy};
 pub(crate) use self::catalog::{Catalog, glob_set};
+pub(crate) use self::cluster::{Cluster, ClusterState, ClusterStatus, MemberStatus, SharedConfiguration, SwapFailure};
 pub(crate) use self::common::Clock;
 use self::common::Common;
 pub(crate) use self::configuration::Intent;
@@ -127,6 +129,8 @@ pub(crate) struct Broker {
     running: Arc<RwLock<Running>>,
     registry: Mutex<Registry>,
     sessions: Mutex<Sessions>,
+    /// Held while the cluster is told of the lock on the configuration.
+    locking: tokio::sync::Mutex<()>,
     this: Weak<Self>,
     exporting: Mutex<Arc<dyn Exporting>>,
     protocols: Protocols,
@@ -142,7 +146,7 @@ impl Broker {
         let Parts { mut catalog, running, users, receivers, subscriptions, exporting, protocols, clock } = parts;
         let own = Arc::new(Own::new(&catalog)?);
         catalog.own = Some(own.clone());
-        let entries = Entries { tag_files: &catalog.tag_files, receivers, subscriptions: &subscriptions };
+        let entries = Entries { tag_files: catalog.tag_files.clone(), receivers, subscriptions };
         let running = Running::new(own.schema(), running, entries)?;
         let common = Arc::new(Common::new(clock.clone(), EventLog::new(own.running.model.clone(), clock.now())));
         catalog.devices.iter().for_each(|device| device.report_to(&common));
@@ -155,6 +159,7 @@ impl Broker {
             running: Arc::new(running.into()),
             registry: Mutex::default(),
             sessions: Sessions::new(clock.now()),
+            locking: Default::default(),
             exporting: Mutex::new(exporting.into()),
             protocols,
             runners: TaskTracker::new(),
@@ -180,7 +185,8 @@ impl Broker {
             loop {
                 let aggregates = catalogs.borrow_and_update().aggregates.clone();
                 tasks.retain(|(running, _)| aggregates.iter().any(|aggregate| Arc::ptr_eq(aggregate, running)));
-                for aggregate in aggregates {
+                // Another member of the cluster may run it.
+                for aggregate in aggregates.into_iter().filter(|aggregate| !aggregate.device().is_router) {
                     if !tasks.iter().any(|(running, _)| Arc::ptr_eq(&aggregate, running)) {
                         let task = tokio::spawn(aggregate.clone().run(self.common.clock.clone()));
                         tasks.push((aggregate, AbortOnDropHandle::new(task)));
@@ -197,7 +203,7 @@ impl Broker {
         self.catalog.borrow().clone()
     }
 
-    /// Waits for each reload.
+    /// Waits for each reload, and for each change in the devices that it sends for.
     pub fn reloads(&self) -> impl Stream<Item = ()> + Unpin + use<> {
         WatchStream::from_changes(self.catalog.subscribe()).map(drop)
     }
@@ -210,6 +216,7 @@ impl Broker {
     /// Starts the receivers, and each configured subscription as soon as its receiver is first reached.
     pub async fn start(self: &Arc<Self>) {
         let (broker, running) = (self.clone(), self.running.clone().write_owned().await);
+        self.registry.lock().awaits_start = false;
         offload(move || {
             broker.reconcile(&running.meaning, broker.prepare_receivers(&Meaning::default(), &running.meaning))
         })
@@ -251,9 +258,12 @@ impl Broker {
         implemented.map(|listing| (listing.name.clone(), listing.revision.clone())).collect()
     }
 
-    /// Each glob must match one.
+    /// Those that it sends for, of the devices that match. Each glob must match one.
     pub fn device_names(&self, globs: &[String]) -> Result<Vec<Arc<str>>, Refusal> {
-        Ok(self.catalog().choose(globs, &Rights::unlimited())?.into_iter().map(|device| device.name.clone()).collect())
+        let catalog = self.catalog();
+        let own =
+            catalog.choose(globs, &Rights::unlimited())?.into_iter().filter(|device| self.common.sends_for(device));
+        Ok(own.map(|device| device.name.clone()).collect())
     }
 
     fn rights(&self, who: &Principal) -> Rights {
@@ -320,9 +330,11 @@ impl Broker {
         self.protocols.netconf.iter().map(ToString::to_string).chain(libraries).chain(library.capabilities()).collect()
     }
 
-    /// Whether every source has had its first try, and the broker is not stopping.
+    /// Whether every source has had its first try, and the broker is in its cluster and not stopping.
     pub fn is_ready(&self) -> bool {
-        !self.registry.lock().is_stopping && self.catalog().devices.iter().all(|device| *device.has_started.borrow())
+        self.common.cluster.get().is_none_or(|cluster| cluster.is_ready())
+            && !self.registry.lock().is_stopping
+            && self.catalog().devices.iter().all(|device| *device.has_started.borrow())
     }
 
     /// Waits until every source has had its first try.
@@ -359,6 +371,7 @@ impl Broker {
             status
         };
         Status {
+            cluster: self.common.cluster.get().filter(|_| shows_receivers).map(|cluster| cluster.status()),
             memory: Memory { resident: memory::resident(), limit: MEMORY.get(), is_short: is_memory_short() },
             strays: self.common.strays.load(Ordering::Relaxed),
             devices: self

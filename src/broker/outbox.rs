@@ -262,6 +262,11 @@ impl Outbox {
         self.queue.lock().is_closed
     }
 
+    /// The time of the first message that is not acknowledged.
+    pub(super) fn oldest(&self) -> Option<Timestamp> {
+        self.queue.lock().messages.front().map(|message| message.time)
+    }
+
     pub fn backlog(&self) -> Backlog {
         let queue = self.queue.lock();
         Backlog {

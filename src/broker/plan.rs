@@ -38,11 +38,21 @@ pub(crate) struct Plan {
     pub(super) feeds: Vec<Arc<Feed>>,
     /// Where it has only the sampled leaves or only the others: for each feed, one with both.
     pub(super) wholes: Vec<Arc<Feed>>,
+    /// The devices of the target that other members of the cluster send for.
+    pub(super) elsewhere: BTreeSet<Arc<str>>,
     pub description: Description,
     pub warnings: Vec<String>,
 }
 
 impl Plan {
+    /// Leaves the other devices to other members.
+    pub(super) fn narrowed_to(mut self, is_own: impl Fn(&Device) -> bool) -> Self {
+        let others = self.feeds.extract_if(.., |feed| !is_own(feed.device()));
+        self.elsewhere = others.map(|feed| feed.device().name.clone()).collect();
+        self.wholes.retain(|feed| !self.elsewhere.contains(&feed.device().name));
+        self
+    }
+
     /// Whether a receiver could tell no difference.
     pub(super) fn is_same_as(&self, other: &Self) -> bool {
         let facts = |plan: &Self| {
@@ -131,6 +141,7 @@ impl Catalog {
         };
         Ok(Plan {
             wholes,
+            elsewhere: BTreeSet::new(),
             feeds: devices.into_iter().filter(|_| !is_stream).filter_map(feed).collect(),
             kinds,
             target,

@@ -32,6 +32,8 @@ pub(crate) struct Reading {
     pub(super) verdict: Verdict,
     /// The whole of what its selection is one part of, where leaves may pass between the parts.
     pub(super) whole: Option<Arc<View>>,
+    /// The member of a cluster that sends it, if it is the first since that took the device.
+    pub(super) new_owner: Option<Arc<str>>,
 }
 
 #[derive(Clone)]
@@ -67,6 +69,7 @@ impl Reading {
             lacks_data: false,
             verdict: Verdict::SOUND,
             whole: None,
+            new_owner: None,
         }
     }
 

@@ -57,6 +57,15 @@ impl Receiver {
         self.link.lock().is_connected
     }
 
+    /// Whether it has yet to take something that was queued before this moment.
+    pub(super) fn is_behind(&self, moment: Timestamp) -> bool {
+        let has_spooled = self.link.lock().spool.is_some_and(|spool| spool.messages > 0);
+        match self.outbox.oldest() {
+            Some(oldest) => oldest < moment,
+            None => has_spooled || self.intake.oldest().is_some_and(|oldest| oldest < moment),
+        }
+    }
+
     pub(super) fn report_spool(&self, spool: SpoolStatus) {
         self.link.lock().spool = Some(spool);
     }

@@ -149,5 +149,7 @@ pub(super) struct Registry {
     pub ending: Vec<(SubscriptionId, Arc<Delivery>)>,
     pub dynamic_count: usize,
     pub last_dynamic_id: SubscriptionId,
+    /// A member of a cluster hears of the configuration and of devices before it runs.
+    pub awaits_start: bool,
     pub is_stopping: bool,
 }

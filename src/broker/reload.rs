@@ -28,9 +28,12 @@ impl Broker {
         catalog.models().iter().for_each(|model| schema.welcome(&model.schema));
         let tags =
             catalog.indexes_with(&Running::tags_of(schema, &running.stored)?).map_err(|error| error.to_string())?;
-        let entries =
-            Entries { tag_files: &catalog.tag_files, receivers: parts.receivers, subscriptions: &parts.subscriptions };
-        let (settings, whole, meaning) = running.with(schema, entries)?;
+        let entries = Entries {
+            tag_files: catalog.tag_files.clone(),
+            receivers: parts.receivers,
+            subscriptions: parts.subscriptions,
+        };
+        let (settings, whole, meaning) = running.with(schema, &entries, &running.stored)?;
 
         let exporting = Arc::from(parts.exporting);
         let old_exporting = std::mem::replace(&mut *self.exporting.lock(), Arc::clone(&exporting));
@@ -38,7 +41,7 @@ impl Broker {
         unchanged.receivers.clone_from(&running.meaning.receivers);
         unchanged.receivers.retain(|name, _| old_exporting.secrets(name) == exporting.secrets(name));
         let exports = self.prepare_receivers(&unchanged, &meaning);
-        (running.settings, running.whole, running.meaning) = (settings, whole, meaning);
+        (running.settings, running.whole, running.meaning, running.entries) = (settings, whole, meaning, entries);
         catalog.devices.iter().for_each(|device| device.report_to(&self.common));
         catalog.set_tags(tags);
         let catalog = Arc::new(catalog);

@@ -42,6 +42,8 @@ struct Lane {
     position: Option<Position>,
     /// For a format that compares: what it was last given, and when that was due.
     told: Option<(Arc<View>, Timestamp)>,
+    /// In a cluster, the tenure of the device that its last record was sent in.
+    tenure: Option<i64>,
 }
 
 struct Position {
@@ -194,7 +196,9 @@ impl Runner {
         self.machine.retarget(&kept.iter().map(|kept| kept.as_ref().map(|(at, _)| *at)).collect::<Vec<_>>());
         self.machine.modify(self.courier.orders.terms, self.now());
         for (_, gone) in old.into_values() {
-            self.withdraw(gone).await;
+            if !self.courier.orders.plan.elsewhere.contains(&gone.feed.device().name) {
+                self.withdraw(gone).await;
+            }
         }
         for (device, kept) in kept.into_iter().enumerate() {
             let Some((_, before)) = kept else {
@@ -202,7 +206,7 @@ impl Runner {
                 continue;
             };
             let lane = &mut self.lanes[device];
-            lane.told = before.told.or(lane.told.take());
+            (lane.told, lane.tenure) = (before.told.or(lane.told.take()), before.tenure);
             match (before.hold, before.position, &mut lane.position) {
                 (Hold::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
                 // An on-change receiver sees nodes enter and leave the selection.
@@ -249,7 +253,7 @@ impl Runner {
                 .as_ref()
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (position.sent.clone(), now));
-            Lane { feed: feed.clone(), _seat: feed.seat(), want, hold: Hold::Free, position, told }
+            Lane { feed: feed.clone(), _seat: feed.seat(), want, hold: Hold::Free, position, told, tenure: None }
         });
         let lanes = lanes.collect();
         std::mem::replace(&mut self.lanes, lanes)
@@ -395,7 +399,20 @@ impl Runner {
             reading.whole = orders.plan.wholes.get(device).map(|whole| whole.view(reading.view.snapshot().clone()));
         }
         reading.excluded = orders.terms.trigger.excluded();
-        self.record(&reading).await;
+        let is_configured = self.courier.subscription.owner.is_none() && !reading.feed.device().is_own;
+        let Some(cluster) = self.courier.common().cluster.get().filter(|_| is_configured).cloned() else {
+            return self.courier.send_reading(&reading, self.courier.encode(&reading).await).await;
+        };
+        let tenure = cluster.tenure(reading.device());
+        reading.new_owner = (tenure != self.lanes[device].tenure).then(|| cluster.member().into());
+        let output = self.courier.encode(&reading).await;
+        // The lease may have ended meanwhile, and new orders take time to come.
+        if tenure.is_some() && tenure == cluster.tenure(reading.device()) {
+            self.lanes[device].tenure = tenure;
+            self.courier.send_reading(&reading, output).await;
+        } else {
+            self.lanes[device].told = reading.previous;
+        }
     }
 
     /// Deletes all that a format was told of a device.
@@ -405,14 +422,7 @@ impl Runner {
             let mut reading =
                 Reading::of_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
             (reading.previous, reading.excluded) = (told, self.courier.orders.terms.trigger.excluded());
-            self.record(&reading).await;
+            self.courier.send_reading(&reading, self.courier.encode(&reading).await).await;
         }
-    }
-
-    async fn record(&mut self, reading: &Reading) {
-        reading.view.evaluate(&self.courier.quota).await;
-        let output = self.courier.delivery.format.record(&self.courier.occasion(), reading).await;
-        reading.count_out().await;
-        self.courier.send_record(Some(reading.feed.device().name.clone()), output, reading.is_incomplete());
     }
 }

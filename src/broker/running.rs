@@ -8,7 +8,7 @@ use serde_json::{Value as Json, json};
 use super::configuration::tree_of;
 use super::configured::Configured;
 use super::meaning::Meaning;
-use crate::document::{self, without_gaps};
+use crate::document::{self, Element, without_gaps};
 use crate::encode::{Encoding, fragment};
 use crate::refusal::{ErrorTag, Refusal};
 use crate::schema::{NodeId, Schema};
@@ -25,38 +25,45 @@ pub(super) struct Running {
     /// Both together, as clients see them.
     pub whole: Tree,
     pub meaning: Meaning,
+    pub entries: Entries,
+    /// In a cluster, the text that `stored` is of.
+    pub shared: Option<Vec<u8>>,
 }
 
 /// What the settings file puts in the configuration.
-pub(super) struct Entries<'a> {
-    pub tag_files: &'a [Arc<TagFile>],
+pub(super) struct Entries {
+    pub tag_files: Vec<Arc<TagFile>>,
     pub receivers: Vec<Json>,
-    pub subscriptions: &'a [Configured],
+    pub subscriptions: Vec<Configured>,
 }
 
 impl Running {
-    pub fn new(schema: &Schema, mut file: RunningFile, entries: Entries<'_>) -> Result<Self, String> {
-        let mut stored = Tree::default();
-        Editor::new(schema)
-            .apply(&mut stored, &std::mem::take(&mut file.elements), EditOperation::Merge)
+    pub fn new(schema: &Schema, mut file: RunningFile, entries: Entries) -> Result<Self, String> {
+        let stored = Self::tree_of(schema, &std::mem::take(&mut file.elements))
             .map_err(|refusal| format!("{}: {refusal}", file.path().display()))?;
-        let mut running =
-            Self { file, settings: Tree::default(), whole: Tree::default(), stored, meaning: Meaning::default() };
-        (running.settings, running.whole, running.meaning) = running.with(schema, entries)?;
+        let (settings, whole, meaning, shared) = Default::default();
+        let mut running = Self { file, settings, whole, stored, meaning, entries, shared };
+        (running.settings, running.whole, running.meaning) = running.with(schema, &running.entries, &running.stored)?;
         Ok(running)
     }
 
-    /// The settings, the whole and its meaning, were there other settings.
+    pub fn tree_of(schema: &Schema, elements: &[Element]) -> Result<Tree, Refusal> {
+        let mut tree = Tree::default();
+        Editor::new(schema).apply(&mut tree, elements, EditOperation::Merge).map(|()| tree)
+    }
+
+    /// The settings, the whole and its meaning, were there these entries and this stored.
     ///
-    /// Their subscriptions keep the ids that they have, and new ones get the lowest that are free.
+    /// The subscriptions of the settings keep the ids that they have, and new ones get the lowest that are free.
     pub fn with(
         &self,
         schema: &Schema,
-        Entries { tag_files, receivers, subscriptions }: Entries<'_>,
+        Entries { tag_files, receivers, subscriptions }: &Entries,
+        stored: &Tree,
     ) -> Result<(Tree, Tree, Meaning), String> {
         let path = self.file.path();
         let located = |refusal: Refusal| format!("{}: {refusal}", path.display());
-        let before = Meaning::of(schema, &self.stored).map_err(located)?;
+        let before = Meaning::of(schema, stored).map_err(located)?;
         if let Some(name) = receivers
             .iter()
             .filter_map(|receiver| receiver["name"].as_str())
@@ -84,7 +91,7 @@ impl Running {
         for entry in tag_files.iter().flat_map(|file| file.to_json(schema)) {
             settings.merge(&tree_of(schema, &entry).map_err(|refusal| refusal.message)?);
         }
-        let mut whole = self.stored.clone();
+        let mut whole = stored.clone();
         whole.merge(&settings);
         let meaning = Meaning::of(schema, &whole).map_err(located)?;
         Ok((settings, whole, meaning))

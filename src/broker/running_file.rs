@@ -1,4 +1,5 @@
 //! `running.json` in the state folder: `{"format-version": 1, "data": {...}}`, where the data is RFC 7951 JSON.
+//! A member of a cluster keeps a copy of what etcd has in `cluster-running.json` instead.
 
 use std::fs::File;
 use std::io;
@@ -12,6 +13,7 @@ use crate::tags::TagFile;
 use crate::{files, text};
 
 const FILE_NAME: &str = "running.json";
+const CLUSTER_FILE_NAME: &str = "cluster-running.json";
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 20;
 /// What explanations and errors call it.
@@ -26,6 +28,7 @@ pub(super) fn tags_among(text: &str, elements: &[Element]) -> Result<TagFile, St
 
 pub(crate) struct RunningFile {
     folder: PathBuf,
+    name: &'static str,
     /// As they were at the start.
     pub tags: Arc<TagFile>,
     pub(super) elements: Vec<Element>,
@@ -36,21 +39,35 @@ pub(crate) struct RunningFile {
 impl RunningFile {
     /// Creates nothing: the folder is made with the first change.
     pub fn load(folder: PathBuf) -> Result<Self, String> {
-        let path = folder.join(FILE_NAME);
+        Self::load_named(folder, FILE_NAME)
+    }
+
+    /// Until it has a copy, a member starts from what it had alone.
+    pub fn load_of_cluster(folder: PathBuf) -> Result<Self, String> {
+        let copy = Self::load_named(folder, CLUSTER_FILE_NAME)?;
+        if copy.exists() { Ok(copy) } else { Ok(Self { name: copy.name, stored: None, ..Self::load(copy.folder)? }) }
+    }
+
+    fn load_named(folder: PathBuf, name: &'static str) -> Result<Self, String> {
+        let path = folder.join(name);
         let located = |message: String| format!("{}: {message}", path.display());
         let stored = read(&path).map_err(|error| located(error.to_string()))?;
         let (tags, elements) =
             stored.as_deref().map_or(Ok((TagFile::empty(SOURCE_NAME), Vec::new())), parse).map_err(located)?;
-        Ok(Self { folder, tags: tags.into(), elements, stored })
+        Ok(Self { folder, name, tags: tags.into(), elements, stored })
     }
 
     pub(super) fn path(&self) -> PathBuf {
-        self.folder.join(FILE_NAME)
+        self.folder.join(self.name)
+    }
+
+    pub(super) fn exists(&self) -> bool {
+        self.stored.is_some()
     }
 
     /// Returns once the change is on disk. If it fails, the file is as it was.
     pub(super) fn store(&mut self, data: Json) -> Result<(), String> {
-        let text = format!("{:#}\n", json!({"format-version": FORMAT_VERSION, "data": data}));
+        let text = format!("{:#}\n", versioned(data));
         self.write(text.as_bytes()).map_err(|error| format!("cannot write {}: {error}", self.path().display()))?;
         self.stored = Some(text.into_bytes());
         Ok(())
@@ -63,7 +80,7 @@ impl RunningFile {
         files::make_folder(&self.folder)?;
         let directory = File::open(&self.folder)?;
         directory.lock()?;
-        let (path, draft) = (self.path(), self.folder.join(format!("{FILE_NAME}.new")));
+        let (path, draft) = (self.path(), self.folder.join(format!("{}.new", self.name)));
         let replace = || {
             if read(&path)? != self.stored {
                 return Err(io::Error::other("something else has changed it; restart the broker to read it"));
@@ -75,6 +92,15 @@ impl RunningFile {
     }
 }
 
+fn versioned(data: Json) -> Json {
+    json!({"format-version": FORMAT_VERSION, "data": data})
+}
+
+/// What the file would have, without white space.
+pub(super) fn compact(data: Json) -> Vec<u8> {
+    versioned(data).to_string().into()
+}
+
 fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     match text::read_bytes(path, MAX_FILE_BYTES) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -82,7 +108,7 @@ fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
+pub(super) fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?.text;
     let mut fields = document::parse_own(&text).map_err(|error| error.to_string())?;
     let mut take = |name: &str| {

@@ -12,6 +12,7 @@ use super::Broker;
 use super::access::Principal;
 use crate::limits::CONNECTIONS_PER_USER;
 use crate::refusal::{ErrorTag, Refusal};
+use crate::text::quoted;
 use crate::time::Timestamp;
 
 const MODULE: &str = "ietf-netconf";
@@ -89,6 +90,10 @@ impl Sessions {
         Self { start_time, ..Self::default() }.into()
     }
 
+    pub fn is_locked(&self) -> bool {
+        self.lock.is_some()
+    }
+
     pub fn check_unlocked(&self, who: &Principal) -> Result<(), Refusal> {
         match self.lock.filter(|(holder, _)| *holder != who.session) {
             Some((holder, _)) => Err(Refusal::tagged(
@@ -154,7 +159,9 @@ impl Broker {
     fn end_session(&self, id: u32, ending: Ending) -> bool {
         let mut sessions = self.sessions.lock();
         let Some(entry) = sessions.open.remove(&id) else { return false };
-        sessions.lock.take_if(|(holder, _)| *holder == id);
+        if sessions.lock.take_if(|(holder, _)| *holder == id).is_some() {
+            self.share_lock_later();
+        }
         sessions.bad_hellos = sessions.bad_hellos.wrapping_add((ending == Ending::BadHello).into());
         sessions.dropped =
             sessions.dropped.wrapping_add(matches!(ending, Ending::Dropped | Ending::Timeout | Ending::Other).into());
@@ -190,8 +197,25 @@ impl Broker {
     }
 
     /// Only someone who may edit can keep others from it.
-    pub async fn lock(&self, who: &Principal) -> Result<(), Refusal> {
+    pub async fn lock(self: &Arc<Self>, who: &Principal) -> Result<(), Refusal> {
         self.write_views(&self.authorize(who, MODULE, "lock")?)?;
+        self.lock_here(who).await?;
+        let in_cluster = async {
+            if let Some(member) = self.share_lock().await.map_err(Refusal::unavailable)? {
+                // RFC 6241 section 7.5: 0 stands for one that is not of this server.
+                let message = format!("a session on the member {} holds the lock", quoted(&member));
+                return Err(Refusal::tagged(ErrorTag::LockDenied, message).with_info("session-id", 0));
+            }
+            // What it reads under the lock must be the latest.
+            self.catch_up().await.map_err(Refusal::unavailable)
+        };
+        in_cluster.await.inspect_err(|_| {
+            self.unlock_here(who);
+            self.share_lock_later();
+        })
+    }
+
+    async fn lock_here(&self, who: &Principal) -> Result<(), Refusal> {
         let _no_edit_is_under_way = self.running.read().await;
         let mut sessions = self.sessions.lock();
         if let Some((holder, _)) = sessions.lock {
@@ -204,12 +228,32 @@ impl Broker {
         Ok(())
     }
 
-    pub fn unlock(&self, who: &Principal) -> Result<(), Refusal> {
+    pub async fn unlock(&self, who: &Principal) -> Result<(), Refusal> {
         self.authorize(who, MODULE, "unlock")?;
+        if !self.unlock_here(who) {
+            return Err(Refusal::tagged(ErrorTag::OperationFailed, "this session does not hold the lock"));
+        }
+        // If this fails, the member gives the lock up when etcd is back, or loses it with its lease.
+        let _ = self.share_lock().await;
+        Ok(())
+    }
+
+    /// Says whether it had the lock.
+    fn unlock_here(&self, who: &Principal) -> bool {
         let released = self.sessions.lock().lock.take_if(|(holder, _)| *holder == who.session);
         self.common.changed.notify_one();
-        released
-            .map(drop)
-            .ok_or_else(|| Refusal::tagged(ErrorTag::OperationFailed, "this session does not hold the lock"))
+        released.is_some()
+    }
+
+    fn share_lock_later(&self) {
+        if let Some(broker) = self.this.upgrade().filter(|_| self.common.cluster.get().is_some()) {
+            tokio::spawn(async move { broker.share_lock().await });
+        }
+    }
+
+    /// For when the lock may have gone with the member's lease. NETCONF has no other way to tell its holder.
+    pub fn end_locking_session(&self) {
+        let holder = self.sessions.lock().lock;
+        holder.map(|(session, _)| self.end_session(session, Ending::Other));
     }
 }

@@ -1,5 +1,6 @@
 //! What the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
 
+use super::cluster::ClusterStatus;
 use super::outbox::Backlog;
 use super::upstream::RouterStatus;
 use crate::subscription::SubscriptionId;
@@ -16,6 +17,7 @@ pub(crate) struct Status {
     /// Messages from senders that are no configured device.
     pub strays: u64,
     pub memory: Memory,
+    pub cluster: Option<ClusterStatus>,
 }
 
 /// In bytes.
@@ -33,7 +35,7 @@ pub(crate) struct Fault {
 }
 
 impl Fault {
-    pub(super) fn now(message: &str) -> Self {
+    pub fn now(message: &str) -> Self {
         Self { time: Timestamp::now(), message: message.to_owned() }
     }
 }

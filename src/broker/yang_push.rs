@@ -81,8 +81,8 @@ impl<E: Envelope> Format for YangPush<E> {
             let is_incomplete = reading.is_incomplete() || data.left_out > 0 || (count > 1 && patch_id.is_none());
             let message = |(part, number): (&Bytes, u32)| {
                 let (is_stale, arrival) = (reading.is_stale(), reading.arrival());
-                let about =
-                    About { device, is_incomplete, part: (count > 1).then_some((number, count)), is_stale, arrival };
+                let (part_of, new_owner) = ((count > 1).then_some((number, count)), reading.new_owner.as_deref());
+                let about = About { device, is_incomplete, part: part_of, is_stale, arrival, new_owner };
                 self.0.wrap(occasion, Some(device), &|fields| header.record(fields, patch_id, part.clone(), about))
             };
             Output { payloads: parts.iter().zip(1..).map(message).collect(), left_out: data.left_out }

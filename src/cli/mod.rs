@@ -4,6 +4,7 @@ mod client;
 mod collect;
 mod demo;
 mod listeners;
+mod manual;
 mod metadata;
 mod notifications;
 mod score;
@@ -62,6 +63,10 @@ enum Command {
     Collect(collect::Options),
     /// Show a running broker's devices, subscriptions and receivers
     Status(status::Options),
+    /// Print the completions for a shell
+    Completions(manual::CompletionOptions),
+    /// Write the man pages into a folder
+    Man(manual::ManOptions),
 }
 
 /// Why a command ends early.
@@ -117,6 +122,8 @@ fn execute(command: Command) -> Outcome {
             Command::Watch(options) => watch::run(options).await,
             Command::Collect(options) => collect::run(options).await,
             Command::Status(options) => status::run(options).await,
+            Command::Completions(options) => manual::completions(&options),
+            Command::Man(options) => manual::man(&options),
         }
     });
     runtime.shutdown_timeout(Duration::from_millis(200));

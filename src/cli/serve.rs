@@ -4,14 +4,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
+use futures_util::future::{FutureExt, OptionFuture};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
+use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
 use super::listeners::Listeners;
 use super::{Failure, Outcome, print, remark, stop_request, warn_of};
 use crate::broker::{Broker, Device, offload};
+use crate::cluster::{Member, Pin, Pins};
 use crate::config::{self, DEFAULT_SETTINGS, Models, Service, Setup};
 use crate::limits;
 use crate::source::{Protocol, Source};
@@ -20,6 +24,8 @@ use crate::text::{self, printable};
 const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a member waits for etcd at the start, if it can do without.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// Devices that give their modules at about the same time make one reload.
 const GATHERING: Duration = Duration::from_millis(100);
 /// How long receivers get to take their last notifications.
@@ -55,7 +61,8 @@ fn log_warning(warning: &str) {
 pub(super) fn check(options: &CheckOptions) -> Outcome {
     let settings = Settings::read(Some(options.config.clone()))?;
     let setup = settings.load(&Models::default(), |line| remark("warning", line), |line| remark("error", line))?;
-    for (source, device) in setup.sources.iter().zip(&setup.parts.catalog.devices) {
+    let devices = setup.sources.iter().zip(&setup.parts.catalog.devices);
+    for (source, device) in devices.filter(|(_, device)| setup.pins[&device.name] != Pin::Elsewhere) {
         warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));
     }
     let counts = [
@@ -130,9 +137,19 @@ fn default_folder() -> PathBuf {
 struct Site {
     broker: Arc<Broker>,
     listeners: Listeners,
-    sources: Vec<(Source, Arc<Device>, AbortOnDropHandle<()>)>,
+    member: Option<Arc<Member>>,
+    readers: Vec<Reader>,
     models: Arc<Models>,
     new_modules: Arc<Notify>,
+}
+
+/// The task that gives one device its data.
+struct Reader {
+    device: Arc<Device>,
+    /// None for an aggregate.
+    source: Option<Source>,
+    pin: Pin,
+    _task: AbortOnDropHandle<()>,
 }
 
 /// Runs a broker until `stop`, and then tells its receivers. With the settings that it was made from, it reloads.
@@ -145,20 +162,27 @@ pub(super) async fn serve(
     let (broker, warnings) = Broker::new(setup.parts).map_err(Failure::Usage)?;
     warnings.iter().for_each(|warning| log_warning(warning));
     let (listeners, models) = (Listeners::new(&broker), setup.models.into());
-    let mut site = Site { broker: broker.clone(), listeners, sources: Vec::new(), models, new_modules: Arc::default() };
+    let member = setup.cluster.map(Member::new).transpose().map_err(Failure::Usage)?;
+    let (readers, new_modules) = Default::default();
+    let mut site = Site { broker: broker.clone(), listeners, member: member.clone(), readers, models, new_modules };
     let opened = site.listeners.open(&setup.listeners, has_users).await.map_err(Failure::Runtime)?;
     site.listeners.keep(&setup.listeners, opened);
-    site.run_sources(setup.sources);
+    let mut stop = std::pin::pin!(stop);
+    let _membership = tokio::select! {
+        tasks = OptionFuture::from(member.as_ref().map(|member| join(member, &broker))) => tasks.transpose()?,
+        () = &mut stop => return Ok(()),
+    };
+    site.run_sources(setup.sources, &setup.pins);
     let _upkeep = AbortOnDropHandle::new(tokio::spawn(broker.clone().keep_up()));
     // HTTP says how the start and the stop are going.
     site.listeners.start(|service| *service == Service::Http);
 
-    let mut stop = std::pin::pin!(stop);
     tokio::select! {
         _ = tokio::time::timeout(START_TIMEOUT, broker.devices_started()) => {}
         () = &mut stop => return Ok(()),
     }
     broker.start().await;
+    member.iter().for_each(|member| member.offer(setup.pins.clone()));
     site.listeners.start(|_| true);
     info!("ready");
 
@@ -167,6 +191,7 @@ pub(super) async fn serve(
         () = stop => {}
     }
     info!("stopping");
+    OptionFuture::from(member.as_ref().map(|member| member.leave())).await;
     site.listeners.close(|service| matches!(service, Service::Grpc | Service::Netconf(_)));
     let finish = async {
         broker.stop().await;
@@ -181,26 +206,53 @@ pub(super) async fn serve(
     Ok(())
 }
 
+/// Returns the member's tasks, once the broker knows the cluster's access rules.
+async fn join(member: &Arc<Member>, broker: &Arc<Broker>) -> Outcome<JoinSet<()>> {
+    let remembers_cluster = broker.remembers_cluster().await;
+    let tasks = member.start(broker).await.map_err(Failure::Runtime)?;
+    if tokio::time::timeout(JOIN_TIMEOUT, member.configured()).await.is_ok() {
+        return Ok(tasks);
+    }
+    if remembers_cluster {
+        warn!("starting with the cluster's configuration as it last was");
+    } else {
+        warn!("waiting for the cluster's configuration; nothing is served without its access rules");
+        member.configured().await;
+    }
+    Ok(tasks)
+}
+
 impl Site {
-    /// One for each of the broker's first devices. Those that run already go on.
-    fn run_sources(&mut self, sources: Vec<Source>) {
-        let (mut old, catalog) = (std::mem::take(&mut self.sources), self.broker.catalog());
-        for (source, device) in sources.into_iter().zip(&catalog.devices) {
-            let running = old.extract_if(.., |(_, own, _)| Arc::ptr_eq(own, device)).next();
-            let task = running.filter(|(own, ..)| *own == source).map(|(.., task)| task);
-            let start =
-                || AbortOnDropHandle::new(tokio::spawn(source.clone().run(device.clone(), self.new_modules.clone())));
-            let task = task.unwrap_or_else(start);
-            self.sources.push((source, device.clone(), task));
+    /// `sources` are of the broker's first devices. Those that run already go on.
+    fn run_sources(&mut self, sources: Vec<Source>, pins: &Pins) {
+        let old = std::mem::take(&mut self.readers);
+        let mut old: HashMap<_, _> = old.into_iter().map(|reader| (Arc::as_ptr(&reader.device), reader)).collect();
+        let mut sources = sources.into_iter();
+        for device in &self.broker.catalog().devices {
+            let (source, pin) = (sources.next(), pins[&device.name]);
+            let running = old.remove(&Arc::as_ptr(device)).filter(|own| own.source == source && own.pin == pin);
+            self.readers.push(running.unwrap_or_else(|| self.start_reader(device.clone(), source, pin)));
         }
         for (senders, is_udp) in [(&self.listeners.udp_notif, true), (&self.listeners.dial_out, false)] {
-            senders.replace(self.sources.iter().filter_map(|(source, device, _)| match (source.protocol()?, is_udp) {
+            let own = self.readers.iter().filter(|reader| reader.pin == Pin::Here);
+            senders.replace(own.filter_map(|reader| match (reader.source.as_ref()?.protocol()?, is_udp) {
                 (Protocol::UdpNotif(sender), true) | (Protocol::DialOut(sender), false) => {
-                    Some((sender.clone(), device.clone()))
+                    Some((sender.clone(), reader.device.clone()))
                 }
                 _ => None,
             }));
         }
+    }
+
+    fn start_reader(&self, device: Arc<Device>, source: Option<Source>, pin: Pin) -> Reader {
+        let (own, new_modules) = (device.clone(), self.new_modules.clone());
+        let task = match self.member.clone().filter(|_| pin != Pin::Here) {
+            Some(member) => tokio::spawn(member.run_device(source.clone(), own, new_modules)),
+            None => {
+                tokio::spawn(OptionFuture::from(source.clone().map(|source| source.run(own, new_modules))).map(drop))
+            }
+        };
+        Reader { device, source, pin, _task: AbortOnDropHandle::new(task) }
     }
 
     /// Never returns.
@@ -233,13 +285,17 @@ impl Site {
     async fn reload(&mut self, settings: Settings) -> Outcome<Settings> {
         let (own, before) = (settings.clone(), self.models.clone());
         let setup = offload(move || own.load(&before, log_warning, |line| error!("{}", printable(line)))).await?;
+        if setup.cluster.as_ref() != self.member.as_ref().map(|member| &member.settings) {
+            return Err(Failure::Usage("a change to [cluster] takes a restart".into()));
+        }
         self.broker.check_state_folder(&setup.parts).await.map_err(Failure::Usage)?;
         let opened =
             self.listeners.open(&setup.listeners, !setup.parts.users.is_empty()).await.map_err(Failure::Runtime)?;
         self.broker.reload(setup.parts).await.map_err(Failure::Usage)?;
         self.models = setup.models.into();
         self.listeners.keep(&setup.listeners, opened);
-        self.run_sources(setup.sources);
+        self.run_sources(setup.sources, &setup.pins);
+        self.member.iter().for_each(|member| member.offer(setup.pins.clone()));
         self.listeners.start(|_| true);
         Ok(settings)
     }

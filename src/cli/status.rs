@@ -5,7 +5,7 @@ use super::table::{render, rounded};
 use super::{Outcome, print};
 use crate::text::printable;
 use crate::time::Timestamp;
-use crate::wire::proto::{DeviceStatus, Fault, GetStatusRequest, GetStatusResponse};
+use crate::wire::proto::{ClusterStatus, DeviceStatus, Fault, GetStatusRequest, GetStatusResponse};
 
 const WIDEST_FILTER: usize = 48;
 const SHOWN_PATHS: usize = 8;
@@ -39,7 +39,10 @@ fn report(status: GetStatusResponse, shown_paths: usize) -> String {
     let devices = status.devices.into_iter().map(|row| {
         let [leaves, reads, errors, rejected] =
             [row.leaves, row.reads, row.errors, row.rejected_values].map(|n| n.to_string());
-        [row.name, row.source, row.state, age(&row.last_update), leaves, reads, errors, rejected, fault(row.last_error)]
+        let owner =
+            status.cluster.as_ref().map(|cluster| cluster.owners.get(&row.name).map_or("nobody", String::as_str));
+        let source = owner.map_or(row.source.clone(), |owner| format!("{} at {owner}", row.source));
+        [row.name, source, row.state, age(&row.last_update), leaves, reads, errors, rejected, fault(row.last_error)]
     });
     let subscriptions = status.subscriptions.into_iter().map(|row| {
         let unnamed = if row.id >= FIRST_DYNAMIC_ID { "(dynamic)" } else { "-" };
@@ -98,7 +101,20 @@ fn report(status: GetStatusResponse, shown_paths: usize) -> String {
     ];
     let [used, limit] = [status.memory_bytes, status.memory_limit_bytes].map(|bytes| rounded(bytes as f64));
     let shortage = format!("\nMemory is short: {used}B of {limit}B (memory-limit). Nothing large may grow.\n");
-    tables.join("\n") + if status.memory_short { &shortage } else { "" }
+    status.cluster.map(|own| cluster(own, &fault)).unwrap_or_default()
+        + &tables.join("\n")
+        + if status.memory_short { &shortage } else { "" }
+}
+
+fn cluster(own: ClusterStatus, fault: &impl Fn(Option<Fault>) -> String) -> String {
+    let [unowned, takeovers, losses] = [own.unowned_devices, own.takeovers, own.lease_losses].map(|n| n.to_string());
+    let etcd = if own.etcd_reachable { "reachable" } else { "unreachable" }.into();
+    let configuration = if own.configured { "in force" } else { "behind" }.into();
+    let row = [own.name, own.member, own.state, etcd, configuration, unowned, takeovers, losses, fault(own.last_error)];
+    let headings =
+        ["CLUSTER", "AS", "STATE", "ETCD", "CONFIGURATION", ">UNOWNED", ">TAKEOVERS", ">LEASES LOST", "LAST ERROR"];
+    let members = own.members.into_iter().map(|row| [row.name, row.address, row.devices.to_string()]);
+    format!("{}\n{}\n", render(headings, [row].into_iter()), render(["MEMBER", "ADDRESS", ">DEVICES"], members))
 }
 
 /// Empty where there are none.

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use super::cluster::Pinning;
 use super::reader::Table;
 use super::subscriptions::device_globs;
 use crate::broker::{Aggregate, Catalog, Definition, Function, GroupBy};
+use crate::cluster::Pin;
 use crate::selection::Filter;
 use crate::subscription::Target;
 use crate::text::quoted;
@@ -20,9 +22,14 @@ const FUNCTIONS: [(&str, Function); 5] = [
 ];
 
 /// None for each entry that is not sound. Without a catalog, all is checked but what the queries mean.
-pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>) -> Vec<Option<Aggregate>> {
-    let entries = file.named_entries("aggregate", &["name", "tags", "devices", "group-by", "function", "period"]);
-    entries.iter().map(|(name, entry)| aggregate(name, entry, catalog)).collect()
+pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, pinning: Pinning<'_>) -> Vec<(Option<Aggregate>, Pin)> {
+    let keys = ["name", "tags", "devices", "group-by", "function", "period", "member"];
+    let pinned = |(name, entry): &(String, Table<'_>)| {
+        let (aggregate, pin) =
+            (aggregate(name, entry, catalog), pinning.pin(entry, Some("an aggregate keeps running totals")));
+        (if pin == Pin::Elsewhere { aggregate.map(Aggregate::into_remote) } else { aggregate }, pin)
+    };
+    file.named_entries("aggregate", &keys).iter().map(pinned).collect()
 }
 
 fn aggregate(name: &str, entry: &Table<'_>, catalog: Option<&Catalog>) -> Option<Aggregate> {

@@ -3,32 +3,39 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::cluster::Pinning;
 use super::models::Loader;
 use super::reader::Table;
 use super::sources;
 use crate::broker::{Catalog, Device, MetadataFile, ModelError};
+use crate::cluster::{Pin, Pins};
 use crate::schema::ModuleSet;
 use crate::source::netconf::{Cache, Cached};
 use crate::source::{Protocol, Sender, Source};
 use crate::text::{quoted, suggestion};
 
-const COMMON_KEYS: [&str; 5] = ["name", "source", "yang", "features", "metadata"];
+const COMMON_KEYS: [&str; 6] = ["name", "source", "yang", "features", "metadata", "member"];
 
 pub(super) struct Devices {
     pub catalog: Catalog,
     pub sources: Vec<Source>,
+    pub pins: Pins,
     /// Whether every device loaded, so that filters can be judged.
     pub is_whole: bool,
 }
 
-pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Path) -> Devices {
+pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Path, pinning: Pinning<'_>) -> Devices {
     let keys = [&COMMON_KEYS[..], &sources::keys()].concat();
     let (groups, mut entries) =
         (file.named_entries("group", &keys), file.named_entries("device", &[&keys[..], &["group"]].concat()));
     let (mut devices, mut sources, mut is_whole) = (Vec::new(), Vec::<Source>::new(), true);
+    let mut pins = Pins::new();
     for (name, entry) in &mut entries {
         let source = join_group(entry, &groups).and_then(|()| sources::read(entry, Cache::new(state_folder, name)));
         let device = source.as_ref().and_then(|source| device(name, (file, entry), source, loader));
+        let pin = pinning.pin(entry, source.as_ref().and_then(Source::bond));
+        let device = device.map(|device| if pin == Pin::Elsewhere { device.as_remote() } else { device });
+        pins.insert(name.as_str().into(), pin);
         if let Some(other) =
             sources.iter().position(|other| source.as_ref().is_some_and(|own| are_mistakable(own, other)))
         {
@@ -49,6 +56,7 @@ pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Pat
     Devices {
         catalog: Catalog { default_device: default_device.unwrap_or(0), ..Catalog::of(devices) },
         sources,
+        pins,
         is_whole,
     }
 }
@@ -81,8 +89,7 @@ fn device(
 ) -> Option<Device> {
     let mut metadata: Vec<_> =
         entry.paths("metadata").iter().filter_map(|path| entry.check("metadata", MetadataFile::read(path))).collect();
-    let cache =
-        if let Some(Protocol::Netconf(settings, _)) = source.protocol() { settings.cache.as_ref() } else { None };
+    let cache = source.cache();
     // What is wrong in a cache is fetched again.
     let warn = |reason: &dyn std::fmt::Display| entry.warn("", format!("of the modules of {}: {reason}", quoted(name)));
     let cached = cache.and_then(|cache| cache.read().map_err(|reason| warn(&reason)).ok()?);

@@ -2,6 +2,7 @@
 
 mod access;
 mod aggregates;
+mod cluster;
 mod devices;
 mod limits;
 mod models;
@@ -21,6 +22,7 @@ pub(crate) use self::models::Models;
 pub(crate) use self::reader::Problem;
 use self::reader::{Reader, Table};
 use crate::broker::{Clock, Parts};
+use crate::cluster::Pins;
 use crate::net::Listener;
 use crate::server;
 use crate::source::{Protocol, Source};
@@ -47,6 +49,7 @@ const KEYS: &[&str] = &[
     "aggregate",
     "default-device",
     "listen",
+    "cluster",
     "user",
     "group",
     "device",
@@ -60,6 +63,9 @@ pub(crate) struct Setup {
     /// One for each of the first devices.
     pub sources: Vec<Source>,
     pub models: Models,
+    pub cluster: Option<crate::cluster::Settings>,
+    /// Outside a cluster, each is pinned here.
+    pub pins: Pins,
 }
 
 /// Returns every problem, in the order of the text; and the setup, if none of them is an error. Puts its limits in force.
@@ -86,10 +92,14 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let state_folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
     let tags = tags::read(file, &state_folder);
     let mut loader = Loader::new(before, &tags);
-    let devices::Devices { mut catalog, sources, is_whole } = devices::read(file, &mut loader, &state_folder);
+    let cluster = cluster::read(file, &state_folder);
+    let pinning = cluster::Pinning { has_cluster: file.has("cluster"), settings: cluster.as_ref() };
+    let devices::Devices { mut catalog, sources, mut pins, is_whole } =
+        devices::read(file, &mut loader, &state_folder, pinning);
     let (models, mut is_whole) = (loader.models, is_whole && tags.is_whole);
     catalog.tag_files.clone_from(&tags.files);
-    for aggregate in aggregates::read(file, is_whole.then_some(&catalog)) {
+    for (aggregate, pin) in aggregates::read(file, is_whole.then_some(&catalog), pinning) {
+        pins.extend(aggregate.iter().map(|aggregate| (aggregate.device().name.clone(), pin)));
         is_whole &= aggregate.is_some();
         catalog.devices.extend(aggregate.iter().map(|aggregate| aggregate.device().clone()));
         catalog.aggregates.extend(aggregate.map(Into::into));
@@ -127,7 +137,7 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
         protocols: server::PROTOCOLS,
         clock,
     };
-    Some(Setup { listeners, parts, sources, models })
+    Some(Setup { listeners, parts, sources, models, cluster, pins })
 }
 
 #[cfg(test)]

@@ -116,7 +116,7 @@ fn access(entry: &Table<'_>) -> Option<Access> {
 fn gnmi(entry: &Table<'_>) -> Option<gnmi::Settings> {
     let encodings = [("proto", Encoding::Proto), ("json-ietf", Encoding::JsonIetf), ("json", Encoding::Json)];
     let settings = gnmi::Settings {
-        tls: client_tls(entry),
+        tls: client_tls(entry, "tls"),
         encoding: entry.choice("encoding", &encodings),
         origin: entry.string("origin"),
         prefix: entry.string("prefix").and_then(|text| entry.check("prefix", gnmi::parse_path(&text))),
@@ -134,11 +134,11 @@ fn gnmi(entry: &Table<'_>) -> Option<gnmi::Settings> {
     entry.check("tls", settings.dialer()).map(|_| settings)
 }
 
-fn client_tls(entry: &Table<'_>) -> Option<ClientTls> {
-    if !entry.is_table("tls") {
-        return entry.boolean("tls").unwrap_or(true).then(ClientTls::default);
+pub(super) fn client_tls(entry: &Table<'_>, key: &str) -> Option<ClientTls> {
+    if !entry.is_table(key) {
+        return entry.boolean(key).unwrap_or(true).then(ClientTls::default);
     }
-    let tls = entry.table("tls", &["ca", "cert", "key", "server-name", "skip-verify"])?;
+    let tls = entry.table(key, &["ca", "cert", "key", "server-name", "skip-verify"])?;
     let [ca, cert, key] = ["ca", "cert", "key"].map(|name| tls.path(name));
     Some(ClientTls {
         ca,

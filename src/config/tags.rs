@@ -36,7 +36,8 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
     }
     rules.iter().flat_map(|rules| &rules.warnings).for_each(|warning| file.warn("inference-rules", warning));
 
-    let running = file.check("state-dir", RunningFile::load(state_folder.into()));
+    let load = if file.has("cluster") { RunningFile::load_of_cluster } else { RunningFile::load };
+    let running = file.check("state-dir", load(state_folder.into()));
     TagSources {
         rule_texts: rules.as_ref().map(|_| file.paths("inference-rules").iter().flat_map(std::fs::read).collect()),
         rules: rules.map(Arc::new),

@@ -58,8 +58,15 @@ struct Tunnel {
 impl Transport for Tunnel {
     async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
         let mut reloads = broker.reloads();
-        let mut devices: BTreeSet<_> =
-            broker.device_names(&self.devices).map_err(|refusal| refusal.message)?.into_iter().collect();
+        let own = || broker.device_names(&self.devices).map(BTreeSet::from_iter).map_err(|refusal| refusal.message);
+        let mut devices = own()?;
+        // A member of a cluster may have none yet, and a server answers only a registration.
+        while devices.is_empty() {
+            tokio::select! {
+                _ = reloads.next() => devices = own()?,
+                () = link.receiver.outbox.closed() => return Ok(()),
+            }
+        }
         let mut client = TunnelClient::new(self.dialer.watched_grpc_channel().await?.0);
         let (later, queued) = mpsc::channel::<Vec<_>>(64);
         let first: Vec<_> = devices.iter().map(|name| registration(target::Op::Add, name)).collect();
@@ -79,7 +86,7 @@ impl Transport for Tunnel {
                     continue;
                 }
                 Some(()) = reloads.next() => {
-                    let new: BTreeSet<_> = broker.device_names(&self.devices).map_err(|refusal| refusal.message)?.into_iter().collect();
+                    let new = own()?;
                     let removed = devices.difference(&new).map(|name| registration(target::Op::Remove, name));
                     let changes = removed.chain(new.difference(&devices).map(|name| registration(target::Op::Add, name))).collect();
                     later.try_send(changes).map_err(|_| "the server takes no registrations")?;

@@ -28,7 +28,7 @@ pub(crate) struct ClientTls {
     pub skip_verify: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ServerTls {
     pub cert: PathBuf,
     pub key: PathBuf,

@@ -2,7 +2,7 @@
 
 use metrics_exporter_prometheus::PrometheusBuilder;
 
-use crate::broker::{DeliveryState, Memory, RouterStatus, Status};
+use crate::broker::{ClusterState, ClusterStatus, DeliveryState, Memory, RouterStatus, Status};
 use crate::store::Phase;
 use crate::time::Timestamp;
 
@@ -11,6 +11,7 @@ pub(super) fn render(status: &Status) -> String {
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {
         record_memory(&status.memory);
+        status.cluster.iter().for_each(record_cluster);
         record_devices(status);
         record_subscriptions(status);
         record_receivers(status);
@@ -25,8 +26,23 @@ fn record_memory(Memory { resident, limit, is_short }: &Memory) {
     all.gauge("memory_short", "1 while it is so near the limit that nothing large may grow.", u8::from(*is_short));
 }
 
+fn record_cluster(cluster: &ClusterStatus) {
+    let (all, is_joined) = (Series(Vec::new()), cluster.state == ClusterState::Joined);
+    let own = cluster.owners.values().filter(|owner| **owner == cluster.member).count();
+    all.gauge("cluster_joined", "1 while this member has its lease.", u8::from(is_joined));
+    all.gauge("cluster_etcd_up", "1 if etcd is being followed.", u8::from(cluster.has_etcd));
+    all.gauge("cluster_configured", "1 if etcd's last configuration is in force.", u8::from(cluster.is_configured));
+    all.gauge("cluster_members", "Members that have a lease.", cluster.members.len() as f64);
+    all.gauge("cluster_devices", "Devices that this member owns.", own as f64);
+    all.gauge("cluster_unowned_devices", "Devices that no member is known to own.", cluster.unowned as f64);
+    all.counter("cluster_takeovers_total", "Devices that this member has taken.", cluster.takeovers);
+    all.counter("cluster_lease_losses_total", "Times that its lease has run out.", cluster.lease_losses);
+}
+
 fn record_devices(status: &Status) {
-    for device in &status.devices {
+    // Each has its series on one member.
+    let is_own = |name: &str| status.cluster.as_ref().is_none_or(|own| own.owners.get(name) == Some(&own.member));
+    for device in status.devices.iter().filter(|device| is_own(&device.name)) {
         let of = Series(vec![("device", device.name.clone())]);
         of.gauge(
             "device_up",

@@ -5,6 +5,7 @@ pub(crate) mod dial_out;
 mod file;
 pub(crate) mod gnmi;
 mod host;
+pub(crate) mod member;
 pub(crate) mod netconf;
 mod senders;
 pub(crate) mod udp_notif;
@@ -78,21 +79,37 @@ impl Source {
         match self {
             Self::Host => host::run(&device).await,
             Self::File(path) => file::run(device, path.into()).await,
-            Self::Router(protocol, ageing) => {
-                let ask = async {
-                    match *protocol {
-                        Protocol::Gnmi(settings, asking) => {
-                            device.keep_asking(&gnmi::Client::new(settings), &asking).await
-                        }
-                        Protocol::Netconf(settings, asking) => {
-                            device.keep_asking(&netconf::Client { settings, new_modules }, &asking).await;
-                        }
-                        // Their listeners fill them.
-                        Protocol::UdpNotif(_) | Protocol::DialOut(_) => {}
-                    }
-                };
-                tokio::join!(device.keep_fresh(ageing), ask);
+            Self::Router(_, ageing) => drop(tokio::join!(device.keep_fresh(ageing), self.ask(&device, new_modules))),
+        }
+    }
+
+    /// Never returns for a router that is dialled, and at once for any other source.
+    pub async fn ask(&self, device: &Arc<Device>, new_modules: Arc<Notify>) {
+        match self.protocol().cloned() {
+            Some(Protocol::Gnmi(settings, asking)) => device.keep_asking(&gnmi::Client::new(settings), &asking).await,
+            Some(Protocol::Netconf(settings, asking)) => {
+                device.keep_asking(&netconf::Client { settings, new_modules }, &asking).await;
             }
+            // Their listeners fill them.
+            Some(Protocol::UdpNotif(_) | Protocol::DialOut(_)) | None => {}
+        }
+    }
+
+    pub fn ageing(&self) -> Ageing {
+        if let Self::Router(_, ageing) = self { *ageing } else { Ageing::default() }
+    }
+
+    /// Where its modules go, if they are to be fetched.
+    pub fn cache(&self) -> Option<&netconf::Cache> {
+        if let Protocol::Netconf(settings, _) = self.protocol()? { settings.cache.as_ref() } else { None }
+    }
+
+    /// Why only one member of a cluster can read it, if so.
+    pub fn bond(&self) -> Option<&'static str> {
+        match self.protocol() {
+            Some(Protocol::Gnmi(..) | Protocol::Netconf(..)) => None,
+            Some(_) => Some("this device sends to one address"),
+            None => Some("this source is of one machine"),
         }
     }
 }

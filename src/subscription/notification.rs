@@ -42,6 +42,8 @@ pub(crate) struct About<'a> {
     pub part: Option<(u32, u32)>,
     pub is_stale: bool,
     pub arrival: Option<Arrival>,
+    /// The member of a cluster that sends it, if it is the first since that took the device.
+    pub new_owner: Option<&'a str>,
 }
 
 /// The identity of a transport, and what its receivers are told.
@@ -89,6 +91,7 @@ impl Header {
             if about.is_stale {
                 fields.of(TAGPUSH).flag("stale");
             }
+            about.new_owner.into_iter().for_each(|member| fields.of(TAGPUSH).text("new-owner", member));
             if let Some(Arrival { observed, received, .. }) = about.arrival {
                 observed.into_iter().for_each(|time| fields.of(TAGPUSH).text("observed", &time.to_string()));
                 fields.of(TAGPUSH).text("received", &received.to_string());

@@ -19,12 +19,17 @@ pub(crate) mod proto {
     pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 }
 
+#[allow(clippy::pedantic, reason = "generated")]
+pub(crate) mod member {
+    tonic::include_proto!("tagpush.cluster.v1");
+}
+
 /// The dial-out service of Cisco's model-driven telemetry.
 pub(crate) const CISCO_MDT: &str = "/mdt_dialout.gRPCMdtDialout/MdtDialout";
 
 /// Well within the 4 MiB that gRPC receivers take by default.
 const MAX_PIECE_BYTES: usize = 1 << 20;
-const MAX_NOTIFICATION_BYTES: usize = 1 << 30;
+pub(crate) const MAX_NOTIFICATION_BYTES: usize = 1 << 30;
 
 impl From<Encoding> for proto::Encoding {
     fn from(encoding: Encoding) -> Self {

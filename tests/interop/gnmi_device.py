@@ -264,6 +264,8 @@ class Relay:
 
     def __init__(self, destination):
         self.address, self.sockets, self.frozen = free_address(), [], []
+        # While this is false, nothing is carried, on new connections either.
+        self.is_open = True
         self.host = endpoint(self.address)[0]
         self.listener = socket.create_server(endpoint(self.address))
         threading.Thread(target=self.accept, args=[endpoint(destination)], daemon=True).start()
@@ -284,10 +286,10 @@ class Relay:
     def copy(self, source, sink):
         with contextlib.suppress(OSError):
             while piece := source.recv(1 << 16):
-                if source not in self.frozen:
+                if self.is_open and source not in self.frozen:
                     sink.sendall(piece)
         with contextlib.suppress(OSError):
-            if source not in self.frozen:
+            if self.is_open and source not in self.frozen:
                 sink.shutdown(socket.SHUT_WR)
 
     def freeze(self):

@@ -148,6 +148,9 @@ class Lab:
             [TAGPUSH, *arguments, "--server", self.grpc], check=True, capture_output=True, text=True
         ).stdout
 
+    def metrics(self):
+        return fetch(f"http://{self.http}/metrics")
+
     def metric(self, name, **labels):
         series = (
             "tagpush_"
@@ -155,7 +158,7 @@ class Lab:
             + ("{" + ",".join(f'{key}="{text}"' for key, text in labels.items()) + "}" if labels else "")
         )
         return float(
-            dict(line.rsplit(" ", 1) for line in fetch(f"http://{self.http}/metrics").splitlines() if line)[series]
+            dict(line.rsplit(" ", 1) for line in self.metrics().splitlines() if line)[series]
         )
 
     def certificate(self, host):

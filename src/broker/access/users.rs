@@ -98,11 +98,18 @@ pub(crate) struct Principal {
     pub(in crate::broker) peer: Option<SocketAddr>,
     /// The NETCONF session, or 0.
     pub session: u32,
+    /// Whether it is another member of the cluster, which asks for users of its own.
+    pub(in crate::broker) is_member: bool,
 }
 
 impl Principal {
     pub(in crate::broker) fn anonymous(peer: Option<SocketAddr>) -> Self {
-        Self { user: None, peer, session: 0 }
+        Self { user: None, peer, session: 0, is_member: false }
+    }
+
+    /// One whose certificate has been checked.
+    pub fn member(peer: Option<SocketAddr>) -> Self {
+        Self { is_member: true, ..Self::anonymous(peer) }
     }
 
     pub fn name(&self) -> Option<&str> {
@@ -119,7 +126,7 @@ impl Principal {
 
     /// Whether what one has made is the other's too.
     pub(in crate::broker) fn is_same_as(&self, other: &Self) -> bool {
-        (self.name(), self.session) == (other.name(), other.session)
+        (self.name(), self.session, self.is_member) == (other.name(), other.session, other.is_member)
     }
 
     /// As RFC 6470 names a user.
@@ -131,7 +138,8 @@ impl Principal {
 
 impl fmt::Display for Principal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts = [self.name().map(Into::into), self.peer.map(|peer| peer.to_string())];
+        let name = self.name().or(self.is_member.then_some("(member)"));
+        let parts = [name.map(Into::into), self.peer.map(|peer| peer.to_string())];
         f.write_str(&parts.into_iter().flatten().collect::<Vec<String>>().join("@"))
     }
 }
@@ -181,7 +189,7 @@ impl Users {
     pub(in crate::broker) fn still_has(&self, who: &Principal) -> bool {
         match &who.user {
             Some(user) => !self.former.read().iter().any(|former| std::ptr::eq(former.as_ptr(), &**user)),
-            None => self.all().is_empty(),
+            None => who.is_member || self.all().is_empty(),
         }
     }
 
@@ -215,7 +223,7 @@ impl Users {
         let is_right = offload(move || (password.is_some_and(|password| password.accepts(&attempt)), turn).0).await;
         if let Some(user) = user.filter(|user| is_right && user.password.is_some()) {
             *delay = Duration::ZERO;
-            return Ok(Principal { user: Some(user.clone()), peer, session: 0 });
+            return Ok(Principal { user: Some(user.clone()), peer, session: 0, is_member: false });
         }
         self.report_failure(name, peer);
         *delay = (*delay * 2).clamp(FIRST_DELAY, LONGEST_DELAY);
@@ -228,7 +236,8 @@ impl Users {
     pub fn with_key(&self, name: &str, key: &[u8], peer: Option<SocketAddr>) -> Option<Principal> {
         let users = self.all();
         let user = users.iter().find(|user| user.name == name && user.public_keys.iter().any(|known| known == key));
-        user.map(|user| Principal { user: Some(user.clone()), peer, session: 0 }).or_else(|| self.anyone(peer))
+        user.map(|user| Principal { user: Some(user.clone()), peer, session: 0, is_member: false })
+            .or_else(|| self.anyone(peer))
     }
 
     /// A name that no user has is not logged, since it may be a password.

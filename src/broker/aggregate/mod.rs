@@ -72,6 +72,11 @@ impl Aggregate {
         Ok((Self { definition, sources, output, retagged: Notify::new() }, plan.warnings))
     }
 
+    /// Stands for this one on a member of the cluster that does not run it.
+    pub fn into_remote(self) -> Self {
+        Self { output: self.output.as_remote().into(), ..self }
+    }
+
     /// The position of the first thing to group by that none of the selected leaves has.
     pub fn useless_grouping(&self) -> Option<usize> {
         let leaves: Vec<_> =
@@ -91,7 +96,14 @@ impl Aggregate {
         let facts = |aggregate: &Self| {
             let Definition { target, group_by, function, period } = &aggregate.definition;
             let sources: Vec<_> = aggregate.sources.devices.iter().map(Arc::as_ptr).collect();
-            (aggregate.output.name.clone(), target.to_string(), format!("{group_by:?}"), *function, *period, sources)
+            (
+                (aggregate.output.name.clone(), aggregate.output.is_router),
+                target.to_string(),
+                format!("{group_by:?}"),
+                *function,
+                *period,
+                sources,
+            )
         };
         facts(self) == facts(other)
     }

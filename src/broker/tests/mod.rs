@@ -129,7 +129,7 @@ impl Lab {
 
 fn user(name: &str, role: Role) -> Principal {
     let user = User { name: name.into(), password: None, public_keys: Vec::new(), role, confinement: None };
-    Principal { user: Some(user.into()), peer: None, session: 0 }
+    Principal { user: Some(user.into()), peer: None, session: 0, is_member: false }
 }
 
 /// The name of a notification without its module, and its fields.

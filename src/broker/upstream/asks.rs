@@ -45,7 +45,7 @@ pub(crate) enum Path {
 }
 
 impl Path {
-    pub(super) fn to_text(&self, schema: &Schema) -> String {
+    pub fn to_text(&self, schema: &Schema) -> String {
         match self {
             Self::Node(path) => path.to_text(schema),
             Self::Pinned(text) => text.clone(),

@@ -225,6 +225,19 @@ impl Device {
         self.with_mirror(|mirror, _| mirror.link = link);
     }
 
+    /// For a device that is about to be read elsewhere. What is still wanted stays, as stale, until it is replaced.
+    pub fn drop_unwanted_streams(&self) {
+        if self.upstream.demand.borrow().streams.is_empty() {
+            self.with_mirror(|mirror, _| mirror.streams.clear());
+        }
+    }
+
+    /// Says that nothing can be asked of it.
+    pub fn report_cut_off(&self, reason: &str) {
+        self.report_error(reason);
+        self.set_link(Link::Failed);
+    }
+
     pub fn count(&self, add: impl FnOnce(&mut Traffic)) {
         add(&mut self.upstream.traffic.lock());
     }

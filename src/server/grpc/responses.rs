@@ -5,7 +5,9 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
-use crate::broker::{Fault, LoginError, Measurement, NodeMetadata, Plan, RouterStatus, Status, TaggedNode};
+use crate::broker::{
+    ClusterStatus, Fault, LoginError, Measurement, NodeMetadata, Plan, RouterStatus, Status, TaggedNode,
+};
 use crate::refusal::{ErrorTag, Reason, Refusal};
 use crate::tags::Explanation;
 use crate::time::Timestamp;
@@ -131,6 +133,29 @@ fn text(time: Option<Timestamp>) -> String {
     time.map(|time| time.to_string()).unwrap_or_default()
 }
 
+impl From<ClusterStatus> for proto::ClusterStatus {
+    fn from(status: ClusterStatus) -> Self {
+        let members = status.members.into_iter().map(|member| proto::cluster_status::Member {
+            name: member.name,
+            address: member.address,
+            devices: member.devices as u64,
+        });
+        Self {
+            name: status.name,
+            member: status.member,
+            state: status.state.name().into(),
+            etcd_reachable: status.has_etcd,
+            configured: status.is_configured,
+            members: members.collect(),
+            owners: status.owners.into_iter().map(|(device, member)| (device.to_string(), member)).collect(),
+            unowned_devices: status.unowned as u64,
+            takeovers: status.takeovers,
+            lease_losses: status.lease_losses,
+            last_error: status.last_error.map(Into::into),
+        }
+    }
+}
+
 impl From<RouterStatus> for proto::RouterStatus {
     fn from(RouterStatus { traffic, leaves_out, streams }: RouterStatus) -> Self {
         let streams = streams.into_iter().map(|stream| proto::StreamStatus {
@@ -209,6 +234,7 @@ impl From<Status> for proto::GetStatusResponse {
             memory_bytes: status.memory.resident as u64,
             memory_limit_bytes: status.memory.limit as u64,
             memory_short: status.memory.is_short,
+            cluster: status.cluster.map(Into::into),
         }
     }
 }

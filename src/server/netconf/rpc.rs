@@ -171,7 +171,7 @@ async fn run_own(
         }
         "lock" | "unlock" => {
             require_running(Input::new(operation, &["target"])?.required("target")?)?;
-            if &*name == "lock" { broker.lock(who).await? } else { broker.unlock(who)? }
+            if &*name == "lock" { broker.lock(who).await? } else { broker.unlock(who).await? }
         }
         "get" | "get-config" | "get-data" => {
             broker.authorize(who, module.name, &name)?;

@@ -140,6 +140,7 @@ impl Notification {
         }
         let times = [
             event.leaf("observed"),
+            event.leaf("received"),
             event.leaf("timestamp"),
             self.header.leaf("event-time"),
             self.header.leaf("eventTime"),

@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::broker::offload;
 use crate::schema::ModuleSet;
 use crate::{files, text};
 
@@ -33,6 +35,20 @@ pub(super) struct Manifest {
     pub modules: Vec<Module>,
     pub tags: Option<String>,
     pub metadata: Option<String>,
+}
+
+impl Manifest {
+    fn parse(text: &[u8]) -> Result<Self, String> {
+        let Versioned { format_version, data } = serde_json::from_slice(text).map_err(|error| error.to_string())?;
+        if format_version != FORMAT_VERSION {
+            return Err(format!("its format-version is not {FORMAT_VERSION}; a newer tagpush may have written it"));
+        }
+        serde_json::from_value(data).map_err(|error| error.to_string())
+    }
+
+    fn files(&self) -> impl Iterator<Item = &String> {
+        self.modules.iter().map(|module| &module.file).chain([&self.tags, &self.metadata]).flatten()
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -82,13 +98,42 @@ impl Cache {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             outcome => outcome.map_err(|error| located(&error))?.text,
         };
-        let Versioned { format_version, data } = serde_json::from_str(&text).map_err(|error| located(&error))?;
-        if format_version != FORMAT_VERSION {
-            return Err(located(&format!(
-                "its format-version is not {FORMAT_VERSION}; a newer tagpush may have written it"
-            )));
+        Manifest::parse(text.as_bytes()).map(Some).map_err(|reason| located(&reason))
+    }
+
+    /// One that the manifest names, for another member of the cluster. With an empty name, the manifest.
+    pub fn file(&self, name: &str) -> Result<Vec<u8>, String> {
+        let manifest = self.manifest()?.ok_or("nothing has been fetched from the device yet")?;
+        let path = match name {
+            "" => self.manifest.clone(),
+            _ if manifest.files().any(|file| file == name) => self.folder.join(name),
+            _ => return Err("the device has no such file".into()),
+        };
+        text::read_bytes(&path, MAX_FILE_BYTES).map_err(|error| error.to_string())
+    }
+
+    /// Makes it equal to one whose [`Self::file`]s `get` gives. Says whether it was not.
+    pub async fn copy<F>(&self, get: impl Fn(String) -> F) -> Result<bool, String>
+    where
+        F: Future<Output = Result<Bytes, String>>,
+    {
+        let (theirs, cache) = (Manifest::parse(&get(String::new()).await?)?, self.clone());
+        let compare = move || {
+            let is_same = cache.manifest().ok().flatten().as_ref() == Some(&theirs);
+            let missing = (!is_same).then(|| theirs.files().filter(|name| !cache.is_sound(name)).cloned().collect());
+            (theirs, missing)
+        };
+        let (theirs, Some::<Vec<String>>(missing)) = offload(compare).await else { return Ok(false) };
+        for name in missing {
+            let text = String::from_utf8(get(name.clone()).await?.into()).map_err(|error| error.to_string())?;
+            let (cache, extension) = (self.clone(), if name.ends_with(".yang") { "yang" } else { "xml" });
+            // A name is that of the content, so none leads out of the folder.
+            if offload(move || cache.store(&text, extension)).await? != name {
+                return Err("a file of its owner's is damaged".into());
+            }
         }
-        serde_json::from_value(data).map_err(|error| located(&error))
+        let cache = self.clone();
+        offload(move || cache.write(&theirs)).await.map(|()| true)
     }
 
     /// The manifest, without the files that are gone or damaged.

@@ -1,0 +1,36 @@
+# tagpush with its container's interfaces as the device, read by gnmic and by Prometheus, and shown by Grafana.
+name: tagpush-lab
+
+x-password: &password ${LAB_PASSWORD:?choose a password for the lab}
+
+services:
+  tagpush:
+    build: { context: ../.., dockerfile: deploy/Dockerfile }
+    image: tagpush
+    environment: { LAB_PASSWORD: *password }
+    volumes: ["./tagpush.toml:/etc/tagpush/tagpush.toml:ro"]
+    ports: ["127.0.0.1:57400:57400", "127.0.0.1:8080:8080"]
+
+  gnmic:
+    image: gnmic/gnmic
+    command: [--config, /etc/gnmic.yaml, subscribe]
+    environment: { GNMIC_PASSWORD: *password }
+    volumes: ["./gnmic.yaml:/etc/gnmic.yaml:ro"]
+    depends_on: [tagpush]
+
+  prometheus:
+    image: prom/prometheus
+    volumes:
+      - ./prometheus.yaml:/etc/prometheus/prometheus.yml:ro
+      - ../monitoring/alerts.yaml:/etc/prometheus/alerts.yaml:ro
+    ports: ["127.0.0.1:9090:9090"]
+
+  grafana:
+    image: grafana/grafana
+    environment: { GF_SECURITY_ADMIN_PASSWORD: *password }
+    volumes:
+      - ./grafana-datasources.yaml:/etc/grafana/provisioning/datasources/lab.yaml:ro
+      - ./grafana-dashboards.yaml:/etc/grafana/provisioning/dashboards/lab.yaml:ro
+      - ../monitoring/dashboard.json:/etc/grafana/dashboards/tagpush.json:ro
+    ports: ["127.0.0.1:3000:3000"]
+    depends_on: [prometheus]

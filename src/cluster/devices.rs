@@ -1,0 +1,78 @@
+//! Reads each device from where it is: from the router itself, or from the member that owns it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::OptionFuture;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+use tracing::{debug, info};
+
+use super::Member;
+use super::placement::Place;
+use crate::broker::Device;
+use crate::source::netconf::Cache;
+use crate::source::{Source, member};
+
+/// A device is without an owner for less than this while it is handed over.
+const HANDOVER: Duration = Duration::from_secs(3);
+/// Between looks at the owner's modules of a device: while there are none here, and after that.
+const MODULE_CHECKS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_mins(1));
+
+impl Member {
+    /// For a device that is not pinned here. An aggregate has no source. Never returns.
+    pub async fn run_device(self: Arc<Self>, source: Option<Source>, device: Arc<Device>, new_modules: Arc<Notify>) {
+        let follow = async {
+            loop {
+                let place = self.places.borrow().get(&device.name).cloned();
+                let mut reading = std::pin::pin!(self.read_at(place.clone(), source.as_ref(), &device, &new_modules));
+                tokio::select! {
+                    () = &mut reading => self.moved(&device.name, place.as_ref()).await,
+                    // While its streams are still open, or they would count as lost.
+                    () = self.moved(&device.name, place.as_ref()) => device.drop_unwanted_streams(),
+                }
+            }
+        };
+        tokio::join!(device.keep_fresh(source.as_ref().map(Source::ageing).unwrap_or_default()), follow);
+    }
+
+    /// Waits until a device is no longer at this place.
+    pub(super) fn moved(&self, device: &Arc<str>, from: Option<&Place>) -> impl Future<Output = ()> + use<> {
+        let (mut places, device, from) = (self.places.subscribe(), device.clone(), from.cloned());
+        async move { drop(places.wait_for(|places| places.get(&device) != from.as_ref()).await) }
+    }
+
+    async fn read_at(&self, place: Option<Place>, source: Option<&Source>, device: &Arc<Device>, news: &Arc<Notify>) {
+        match place {
+            Some(Place::Here) => drop(OptionFuture::from(source.map(|source| source.ask(device, news.clone()))).await),
+            Some(Place::At { member, address }) => {
+                let owner = member::Client { channels: &self.channels, member, address };
+                let modules =
+                    source.and_then(Source::cache).map(|cache| self.keep_modules(&owner, cache, device, news));
+                let asking = member::asking();
+                tokio::join!(device.keep_asking(&owner, &asking), OptionFuture::from(modules));
+            }
+            None => {
+                sleep(HANDOVER).await;
+                device.report_cut_off("no member of the cluster is known to own it");
+            }
+        }
+    }
+
+    /// Copies the modules that the owner has fetched from the device, so that no other member logs in to it.
+    async fn keep_modules(&self, owner: &member::Client<'_>, cache: &Cache, device: &Device, news: &Notify) {
+        loop {
+            let turn = self.copying.lock().await;
+            match cache.copy(|name| owner.module_file(&device.name, name)).await {
+                Ok(true) => {
+                    info!(device = %device.name, "its modules are copied from its owner");
+                    news.notify_one();
+                }
+                Ok(false) => {}
+                Err(reason) => debug!(device = %device.name, "cannot copy its modules: {reason}"),
+            }
+            drop(turn);
+            sleep(if device.awaits_modules() { MODULE_CHECKS.0 } else { MODULE_CHECKS.1 }).await;
+        }
+    }
+}

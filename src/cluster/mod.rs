@@ -1,0 +1,240 @@
+//! A broker as one member of a cluster. etcd decides who owns each device, and holds the running configuration.
+//!
+//! ```text
+//! ledger (etcd) --> picture --+--> placement --> steward --> what the broker sends for; where each device is read
+//! lease ----------------------+--> shared ------------------> the broker's running configuration
+//! ```
+
+mod devices;
+#[cfg(feature = "cluster")]
+mod etcd;
+mod lease;
+#[cfg_attr(not(feature = "cluster"), allow(dead_code, reason = "only etcd's adapter reads all of it"))]
+mod ledger;
+mod picture;
+mod placement;
+mod service;
+mod shared;
+mod steward;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tracing::{error, info, warn};
+
+use self::lease::Lease;
+use self::ledger::Ledger;
+use self::picture::Picture;
+use self::placement::Place;
+use crate::broker::{Broker, ClusterState, ClusterStatus, Fault, MemberStatus};
+use crate::net::{Address, ClientTls, Dialer, Listener, ServerTls};
+use crate::source::member::Channels;
+use crate::text::printable;
+
+/// Before a call to etcd that has failed is made again.
+const RETRY: Duration = Duration::from_millis(250);
+/// How long a member that stops waits for others to have its devices.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// They hold a password, so they are not `Debug`.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Settings {
+    pub name: String,
+    pub member: String,
+    pub etcd: Vec<Address>,
+    pub etcd_tls: Option<ClientTls>,
+    pub etcd_login: Option<(String, String)>,
+    pub listen: Address,
+    pub advertise: Address,
+    /// What it shows and demands, when it is called and when it calls.
+    pub tls: ServerTls,
+    pub server_name: Option<String>,
+    pub lease: Duration,
+    pub state_folder: PathBuf,
+}
+
+impl Settings {
+    pub fn listener(&self) -> Result<Listener, String> {
+        Listener::new(self.listen.clone(), Some(&self.tls), "h2")
+    }
+
+    pub fn etcd_dialers(&self) -> Result<Vec<Dialer>, String> {
+        self.etcd.iter().map(|address| Dialer::new(address.clone(), self.etcd_tls.as_ref())).collect()
+    }
+
+    /// Connects nowhere.
+    fn ledger(&self) -> Result<Arc<dyn Ledger>, String> {
+        #[cfg(feature = "cluster")]
+        return Ok(Arc::new(etcd::Etcd::new(self)?));
+        #[cfg(not(feature = "cluster"))]
+        Err(NOT_BUILT_IN.into())
+    }
+}
+
+/// etcd's client takes protoc to build, which nobody else should need.
+pub(crate) const NOT_BUILT_IN: &str = "this tagpush was built without --features cluster; the packages have it";
+
+/// Which member may own a device.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Pin {
+    Anywhere,
+    Here,
+    Elsewhere,
+}
+
+/// The devices of the settings.
+pub(crate) type Pins = BTreeMap<Arc<str>, Pin>;
+
+pub(crate) struct Member {
+    pub settings: Settings,
+    ledger: Arc<dyn Ledger>,
+    picture: watch::Sender<Picture>,
+    lease: watch::Sender<Option<Lease>>,
+    offer: watch::Sender<Offer>,
+    /// The devices that it sends for, each with the revision of its claim. A pinned one needs none.
+    holdings: RwLock<HashMap<Arc<str>, Option<i64>>>,
+    /// A device that is missing has no owner.
+    places: watch::Sender<HashMap<Arc<str>, Place>>,
+    channels: Channels,
+    /// Devices share most of their modules, so they take turns to copy them.
+    copying: tokio::sync::Mutex<()>,
+    health: Mutex<Health>,
+    /// Whether the broker has had the cluster's configuration, and has its latest.
+    is_configured: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct Offer {
+    pins: Pins,
+    is_leaving: bool,
+}
+
+#[derive(Default)]
+struct Health {
+    takeovers: u64,
+    lease_losses: u64,
+    last_error: Option<Fault>,
+}
+
+impl Member {
+    /// Connects nowhere.
+    pub fn new(settings: Settings) -> Result<Arc<Self>, String> {
+        Ok(Self::on(settings.ledger()?, settings))
+    }
+
+    fn on(ledger: Arc<dyn Ledger>, settings: Settings) -> Arc<Self> {
+        let ServerTls { cert, key, ca } = settings.tls.clone();
+        let server_name = settings.server_name.clone();
+        let tls = ClientTls { ca, cert: Some(cert), key: Some(key), server_name, skip_verify: false };
+        let channels = Channels::new(&settings.name, tls, settings.lease / 3);
+        let (picture, lease, offer, holdings, places, copying, health, is_configured) = Default::default();
+        Self { settings, ledger, picture, lease, offer, holdings, places, channels, copying, health, is_configured }
+            .into()
+    }
+
+    /// Opens its port and begins to follow the cluster, for as long as the tasks live. It takes no device yet.
+    pub async fn start(self: &Arc<Self>, broker: &Arc<Broker>) -> Result<JoinSet<()>, String> {
+        let (incoming, mut tasks) = (self.settings.listener()?.bind().await?, JoinSet::new());
+        info!("listening for members on {}", incoming.address);
+        broker.join(self.clone());
+        let (member, broker) = (self.clone(), broker.clone());
+        tasks.spawn(member.clone().keep_lease());
+        tasks.spawn(member.clone().keep_picture());
+        tasks.spawn(member.clone().keep_configuration(broker.clone()));
+        tasks.spawn(member.clone().keep_devices(broker.clone()));
+        tasks.spawn(async move {
+            let outcome = service::serve(incoming, member, broker).await;
+            outcome.unwrap_or_else(|reason| error!("the listener for members failed: {reason}"));
+        });
+        Ok(tasks)
+    }
+
+    /// Waits until the broker has the cluster's running configuration.
+    pub async fn configured(&self) {
+        // The sender is our own.
+        let _ = self.is_configured.subscribe().wait_for(|&is_configured| is_configured).await;
+    }
+
+    /// Takes its share of these devices from now on.
+    pub fn offer(&self, pins: Pins) {
+        self.offer.send_modify(|offer| offer.pins = pins);
+    }
+
+    /// Hands its devices over, and gives up its lease.
+    pub async fn leave(&self) {
+        self.offer.send_modify(|offer| offer.is_leaving = true);
+        let Some(Lease { id, .. }) = self.live_lease() else { return };
+        let mut pictures = self.picture.subscribe();
+        let owns_nothing = pictures.wait_for(|picture| picture.owners.values().all(|owner| owner.lease != id));
+        if tokio::time::timeout(HANDOVER_TIMEOUT, owns_nothing).await.is_err() {
+            return warn!("could not hand its devices over; they are taken when its lease ends");
+        }
+        self.lease.send_replace(None);
+        match self.ledger.revoke(id).await {
+            Ok(()) => info!("has left the cluster"),
+            Err(failure) => self.report(&failure.reason),
+        }
+    }
+
+    /// Logs it unless it repeats.
+    fn report(&self, message: &str) {
+        const QUIET: Duration = Duration::from_secs(30);
+        let (fault, mut health) = (Fault::now(message), self.health.lock());
+        let is_repeat = |last: &Fault| last.message == message && fault.time.since(last.time) < QUIET;
+        if !health.last_error.as_ref().is_some_and(is_repeat) {
+            warn!("cluster: {}", printable(message));
+            health.last_error = Some(fault);
+        }
+    }
+
+    fn state(&self) -> ClusterState {
+        let lease = self.live_lease().map(|lease| lease.id);
+        let is_listed = self.picture.borrow().members.get(&*self.settings.member).map(|own| own.lease) == lease;
+        match lease {
+            _ if self.offer.borrow().is_leaving => ClusterState::Leaving,
+            Some(_) if is_listed => ClusterState::Joined,
+            None if self.health.lock().lease_losses > 0 => ClusterState::CutOff,
+            _ => ClusterState::Joining,
+        }
+    }
+
+    fn report_status(&self) -> ClusterStatus {
+        let (state, places) = (self.state(), self.places.borrow().clone());
+        let owner = |place: &Place| match place {
+            Place::Here => self.settings.member.clone(),
+            Place::At { member, .. } => member.to_string(),
+        };
+        let owners: HashMap<_, _> = places.iter().map(|(device, place)| (device.clone(), owner(place))).collect();
+        let row = |(name, record): (&Arc<str>, &picture::Listed)| MemberStatus {
+            name: name.to_string(),
+            address: record.address.as_ref().map(ToString::to_string).unwrap_or_default(),
+            devices: owners.values().filter(|owner| **owner == **name).count(),
+        };
+        let members = self.picture.borrow().members.iter().map(row).collect();
+        let (has_etcd, is_configured) = (self.picture.borrow().is_current, *self.is_configured.borrow());
+        let unowned = self.offer.borrow().pins.keys().filter(|device| !owners.contains_key(*device)).count();
+        let health = self.health.lock();
+        ClusterStatus {
+            name: self.settings.name.clone(),
+            member: self.settings.member.clone(),
+            state,
+            has_etcd,
+            is_configured,
+            members,
+            owners,
+            unowned,
+            takeovers: health.takeovers,
+            lease_losses: health.lease_losses,
+            last_error: health.last_error.clone(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

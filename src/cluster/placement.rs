@@ -1,0 +1,97 @@
+//! Which member should own each device, and what one member is therefore to do. It knows no clock and no socket.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use sha2::{Digest, Sha256};
+
+use super::ledger::{LeaseId, Revision};
+use super::picture::Picture;
+use super::{Offer, Pin};
+use crate::net::Address;
+
+/// Where a device is read.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Place {
+    Here,
+    At { member: Arc<str>, address: Address },
+}
+
+#[derive(Default)]
+pub(super) struct Decision {
+    /// What it sends for, each with the revision of its claim. A pinned one needs none.
+    pub holdings: HashMap<Arc<str>, Option<Revision>>,
+    /// The claims that it is to withdraw.
+    pub releases: HashMap<Arc<str>, Revision>,
+    pub claims: Vec<Arc<str>>,
+    pub places: HashMap<Arc<str>, Place>,
+}
+
+/// Members of different releases must agree on it.
+fn hash(name: &str) -> u64 {
+    Sha256::digest(name).first_chunk().copied().map_or(0, u64::from_be_bytes)
+}
+
+/// The last step of SplitMix64.
+fn mix(mut bits: u64) -> u64 {
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ (bits >> 31)
+}
+
+/// Rendezvous hashing: a member that comes or goes moves only the devices that it gains or had.
+pub(super) fn preferred(picture: &Picture) -> impl Fn(&str) -> Option<Arc<str>> {
+    let members: Vec<_> = picture.members.iter().map(|(name, listed)| (hash(name), name, &listed.devices)).collect();
+    move |device| {
+        let (own, willing) = (hash(device), members.iter().filter(|(.., devices)| devices.contains(device)));
+        willing.max_by_key(|(member, ..)| mix(member ^ own)).map(|(_, name, _)| Arc::clone(name))
+    }
+}
+
+impl Offer {
+    fn pin(&self, device: &str) -> Pin {
+        self.pins.get(device).copied().filter(|_| !self.is_leaving).unwrap_or(Pin::Elsewhere)
+    }
+
+    pub(super) fn devices(&self) -> BTreeSet<String> {
+        self.pins.keys().filter(|device| self.pin(device) != Pin::Elsewhere).map(ToString::to_string).collect()
+    }
+}
+
+/// `released` are the claims that it has begun to withdraw. The picture may show one after etcd has given it away.
+pub(super) fn decide(
+    picture: &Picture,
+    (member, lease): (&str, Option<LeaseId>),
+    offer: &Offer,
+    released: &HashMap<Arc<str>, Revision>,
+) -> Decision {
+    let (preferred, mut decision) = (preferred(picture), Decision::default());
+    let is_listed = lease.is_some() && picture.members.get(member).map(|own| own.lease) == lease;
+    let is_due = |device: &str| offer.pin(device) != Pin::Elsewhere && preferred(device).as_deref() == Some(member);
+    for (device, owner) in &picture.owners {
+        if Some(owner.lease) == lease {
+            if is_due(device) && released.get(device) != Some(&owner.revision) {
+                decision.holdings.insert(device.clone(), Some(owner.revision));
+            } else {
+                decision.releases.insert(device.clone(), owner.revision);
+            }
+            decision.places.insert(device.clone(), Place::Here);
+        } else if *owner.member != *member
+            && let Some(address) = picture.members.get(&owner.member).and_then(|listed| listed.address.clone())
+        {
+            decision.places.insert(device.clone(), Place::At { member: owner.member.clone(), address });
+        }
+    }
+    for device in offer.pins.keys() {
+        if is_listed && !picture.owners.contains_key(device) && is_due(device) {
+            decision.claims.push(device.clone());
+        }
+        // Nobody else can have it, so its claim only tells the others where it is.
+        if offer.pin(device) == Pin::Here {
+            decision.holdings.insert(device.clone(), None);
+            decision.places.insert(device.clone(), Place::Here);
+        }
+    }
+    decision
+}

@@ -1,0 +1,120 @@
+//! The cluster as its broker sees it: what to send for, the running configuration, and the lock on that.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::ledger::{Action, Failure, LOCK, NO_LEASE, RUNNING, Step};
+use super::{Member, RETRY};
+use crate::broker::{Broker, Cluster, ClusterState, ClusterStatus, SharedConfiguration, SwapFailure};
+
+/// Before a configuration that cannot be put in force is tried again. A reload may mend that.
+const SECOND_TRY: Duration = Duration::from_secs(2);
+
+impl Member {
+    /// Never returns.
+    pub(super) async fn keep_configuration(self: Arc<Self>, broker: Arc<Broker>) {
+        let (mut pictures, mut adopted, mut resync) = (self.picture.subscribe(), None, None);
+        loop {
+            let (is_current, running, new_resync, lock) = {
+                let picture = pictures.borrow_and_update();
+                (picture.is_current, picture.running, picture.resync, picture.lock)
+            };
+            let mut outcome = Ok(());
+            if !is_current {
+                // It may come back from a backup, with revisions that have been seen.
+                adopted = None;
+            } else {
+                if resync.replace(new_resync).is_some_and(|old| old != new_resync) {
+                    broker.resync_configured();
+                }
+                if adopted != Some(running) {
+                    outcome = broker.catch_up().await;
+                    adopted = outcome.is_ok().then_some(running);
+                    self.is_configured.send_replace(outcome.is_ok());
+                }
+                // Giving it up may have failed.
+                if lock.is_some() && lock == self.lease.borrow().map(|lease| lease.id) {
+                    outcome = outcome.and(broker.share_lock().await.map(drop));
+                }
+            }
+            outcome.as_ref().err().inspect(|reason| self.report(reason));
+            tokio::select! {
+                _ = pictures.changed() => {}
+                () = sleep(SECOND_TRY), if outcome.is_err() => {}
+            }
+        }
+    }
+
+    /// So that an edit is refused at once, and keeps nobody waiting behind it.
+    async fn require_etcd(&self) -> Result<(), String> {
+        let mut pictures = self.picture.subscribe();
+        let is_back = timeout(RETRY * 2, pictures.wait_for(|picture| picture.is_current)).await.is_ok();
+        is_back.then_some(()).ok_or_else(|| "etcd cannot be reached".into())
+    }
+}
+
+#[tonic::async_trait]
+impl Cluster for Member {
+    fn member(&self) -> &str {
+        &self.settings.member
+    }
+
+    fn tenure(&self, device: &str) -> Option<i64> {
+        let claim = *self.holdings.read().get(device)?;
+        claim.map_or(Some(0), |revision| self.live_lease().map(|lease| revision + lease.lapses))
+    }
+
+    fn is_ready(&self) -> bool {
+        self.state() == ClusterState::Joined
+    }
+
+    fn status(&self) -> ClusterStatus {
+        self.report_status()
+    }
+
+    async fn configuration(&self) -> Result<SharedConfiguration, String> {
+        self.require_etcd().await?;
+        let (running, lock) =
+            tokio::try_join!(self.ledger.get(RUNNING), self.ledger.get(LOCK)).map_err(|failure| failure.reason)?;
+        let own = self.lease.borrow().map(|lease| lease.id);
+        Ok(SharedConfiguration {
+            revisions: [&running, &lock].map(|entry| entry.as_ref().map_or(0, |entry| entry.revision)),
+            text: running.map(|entry| entry.value),
+            locked_on: lock
+                .filter(|lock| Some(lock.lease) != own)
+                .map(|lock| String::from_utf8_lossy(&lock.value).into()),
+        })
+    }
+
+    async fn swap(&self, [running, lock]: [i64; 2], text: Vec<u8>) -> Result<(), SwapFailure> {
+        let steps = vec![
+            Step { key: RUNNING.into(), expected: Some(running), action: Action::Put(text, NO_LEASE) },
+            Step { key: LOCK.into(), expected: Some(lock), action: Action::Keep },
+        ];
+        match self.ledger.commit(steps).await {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(SwapFailure::Outdated),
+            Err(Failure { reason, may_have_worked: true }) => Err(SwapFailure::Unknown(reason)),
+            Err(Failure { reason, .. }) => Err(SwapFailure::Refused(reason)),
+        }
+    }
+
+    async fn set_lock(&self, is_wanted: bool) -> Result<Option<String>, String> {
+        self.require_etcd().await?;
+        let lease = self.live_lease().ok_or("this member has no lease from etcd")?.id;
+        loop {
+            let (expected, action) = match (self.ledger.get(LOCK).await.map_err(|failure| failure.reason)?, is_wanted) {
+                (Some(lock), _) if lock.lease != lease => return Ok(Some(String::from_utf8_lossy(&lock.value).into())),
+                (Some(_), true) | (None, false) => return Ok(None),
+                (Some(lock), false) => (lock.revision, Action::Delete),
+                (None, true) => (0, Action::Put(self.settings.member.clone().into(), lease)),
+            };
+            let step = Step { key: LOCK.into(), expected: Some(expected), action };
+            if self.ledger.commit(vec![step]).await.map_err(|failure| failure.reason)? {
+                return Ok(None);
+            }
+        }
+    }
+}

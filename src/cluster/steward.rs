@@ -1,0 +1,168 @@
+//! Takes and gives up devices. A member stops sending for one before its claim goes, and starts after it has its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
+use tracing::info;
+
+use super::lease::Lease;
+use super::ledger::{Action, LeaseId, MAX_STEPS, MEMBERS, NO_LEASE, OWNERS, Outcome, RESYNC, Revision, Step};
+use super::placement::{Decision, decide};
+use super::{Member, RETRY, picture};
+use crate::broker::Broker;
+use crate::text::quoted;
+use crate::time::Timestamp;
+
+/// How long a handover waits for receivers to take what is queued.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+const FLUSH_POLL: Duration = Duration::from_millis(50);
+
+struct Steward {
+    member: Arc<Member>,
+    broker: Arc<Broker>,
+    /// The one that the last decision was made under.
+    lease: Option<Lease>,
+    has_had_lease: bool,
+    released: HashMap<Arc<str>, Revision>,
+    /// Waits for updates that were still queued when their devices went.
+    stragglers: Option<AbortOnDropHandle<()>>,
+}
+
+impl Member {
+    /// Never returns.
+    pub(super) async fn keep_devices(self: Arc<Self>, broker: Arc<Broker>) {
+        let (mut pictures, mut leases, mut offers) =
+            (self.picture.subscribe(), self.lease.subscribe(), self.offer.subscribe());
+        let (lease, has_had_lease, released, stragglers) = Default::default();
+        let mut steward = Steward { member: self.clone(), broker, lease, has_had_lease, released, stragglers };
+        loop {
+            let outcome = steward.act().await.inspect_err(|failure| self.report(&failure.reason));
+            let deadline = steward.lease.map(|lease| lease.deadline);
+            tokio::select! {
+                _ = pictures.changed() => {}
+                _ = leases.changed() => {}
+                _ = offers.changed() => {}
+                () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {}
+                () = sleep(RETRY), if outcome.is_err() => {}
+            }
+        }
+    }
+}
+
+impl Steward {
+    async fn act(&mut self) -> Outcome<()> {
+        let member = self.member.clone();
+        let before = std::mem::replace(&mut self.lease, member.live_lease());
+        let [was, is] = [before, self.lease].map(|lease| lease.map(|lease| lease.lapses));
+        let id = self.lease.map(|lease| lease.id);
+        let Decision { holdings, releases, claims, places } =
+            decide(&member.picture.borrow(), (&member.settings.member, id), &member.offer.borrow(), &self.released);
+        let has_lapsed = was.is_some() && was != is && !member.offer.borrow().is_leaving;
+        if has_lapsed {
+            member.health.lock().lease_losses += 1;
+            member.report("the lease was not renewed in time; nothing is sent for devices that may have moved");
+            self.broker.end_locking_session();
+        }
+        self.hold(holdings).await;
+        member.places.send_if_modified(|old| std::mem::replace(old, places) != *old);
+        if is.is_some() && was != is {
+            // What changed meanwhile was not sent.
+            self.broker.resync_configured();
+        }
+        // At the start, a spool may have updates of an earlier run.
+        if has_lapsed || (is.is_some() && !std::mem::replace(&mut self.has_had_lease, true)) {
+            self.watch_stragglers(self.broker.now(), member.margin());
+        }
+        let Some(id) = id else { return Ok(()) };
+        self.enlist(id).await?;
+        let name = member.settings.member.as_bytes();
+        self.write_owners(claims.iter().map(|device| (device, 0, Action::Put(name.into(), id)))).await?;
+        self.release(releases).await
+    }
+
+    async fn hold(&self, holdings: HashMap<Arc<str>, Option<Revision>>) {
+        let old = std::mem::replace(&mut *self.member.holdings.write(), holdings.clone());
+        let [gained, lost] = [(&holdings, &old), (&old, &holdings)]
+            .map(|(own, other)| own.iter().filter(|&(device, claim)| other.get(device) != Some(claim)).count());
+        if gained + lost > 0 {
+            info!(gained, lost, "owns {} devices", holdings.len());
+            self.member.health.lock().takeovers += gained as u64;
+            self.broker.reassign().await;
+        }
+    }
+
+    /// Keeps the member's record what its offer says.
+    async fn enlist(&self, lease: LeaseId) -> Outcome<()> {
+        let (name, devices) = (&self.member.settings.member, self.member.offer.borrow().devices());
+        let expected = match self.member.picture.borrow().members.get(&**name) {
+            Some(own) if own.lease == lease && own.devices == devices => return Ok(()),
+            Some(own) if own.lease == lease => own.revision,
+            // It may be our own last run, or a mistake. Only the end of its lease tells.
+            Some(_) => {
+                self.member.report(&format!("another process is the member {}; waiting for its end", quoted(name)));
+                return Ok(());
+            }
+            None => 0,
+        };
+        let action = Action::Put(picture::record(&self.member.settings.advertise, devices), lease);
+        let step = Step { key: format!("{MEMBERS}{name}"), expected: Some(expected), action };
+        self.member.ledger.commit(vec![step]).await.map(drop)
+    }
+
+    /// A step that fails is made again after the change that it lost to.
+    async fn write_owners(&self, owners: impl Iterator<Item = (&Arc<str>, Revision, Action)>) -> Outcome<()> {
+        let mut steps: Vec<_> = owners
+            .map(|(device, revision, action)| Step {
+                key: format!("{OWNERS}{device}"),
+                expected: Some(revision),
+                action,
+            })
+            .collect();
+        while !steps.is_empty() {
+            self.member.ledger.commit(steps.split_off(steps.len().saturating_sub(MAX_STEPS))).await?;
+        }
+        Ok(())
+    }
+
+    async fn release(&mut self, releases: HashMap<Arc<str>, Revision>) -> Outcome<()> {
+        let has_new = releases.iter().any(|(device, revision)| self.released.get(device) != Some(revision));
+        self.released = releases;
+        if has_new {
+            let (moment, deadline) = (self.broker.now(), Instant::now() + FLUSH_TIMEOUT);
+            while self.broker.receivers_behind(moment) > 0 && Instant::now() < deadline {
+                sleep(FLUSH_POLL).await;
+            }
+            if self.broker.receivers_behind(moment) > 0 {
+                self.watch_stragglers(moment, Duration::ZERO);
+            }
+        }
+        self.write_owners(self.released.iter().map(|(device, &revision)| (device, revision, Action::Delete))).await
+    }
+
+    /// Updates from before `moment` may reach a receiver after those of the next owner. That one must then have the last word.
+    fn watch_stragglers(&mut self, moment: Timestamp, grace: Duration) {
+        let (member, broker) = (self.member.clone(), self.broker.clone());
+        let watch = async move {
+            sleep(grace).await;
+            let mut behind = broker.receivers_behind(moment);
+            while behind > 0 {
+                sleep(RETRY).await;
+                let left = broker.receivers_behind(moment);
+                let action = Action::Put(member.settings.member.clone().into(), NO_LEASE);
+                let step = Step { key: RESYNC.into(), expected: None, action };
+                if left >= behind || member.ledger.commit(vec![step]).await.is_ok() {
+                    behind = left;
+                }
+            }
+        };
+        // One that still owes its write goes on beside the new one.
+        let earlier = self.stragglers.take().filter(|task| !task.is_finished());
+        self.stragglers = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            watch.await;
+            futures_util::future::OptionFuture::from(earlier).await;
+        })));
+    }
+}

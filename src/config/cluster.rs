@@ -1,0 +1,98 @@
+//! `[cluster]`, and the `member` of a device or an aggregate.
+
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use super::reader::Table;
+use super::sources::client_tls;
+use crate::cluster::{NOT_BUILT_IN, Pin, Settings};
+use crate::net::{Address, ServerTls, host_name};
+use crate::time::Centiseconds;
+
+const KEYS: &[&str] =
+    &["name", "member", "etcd", "etcd-tls", "etcd-username", "etcd-password", "listen", "advertise", "tls", "lease"];
+const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+/// etcd gives no shorter one.
+const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_hours(1);
+
+pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
+    let entry = file.table("cluster", KEYS)?;
+    if !cfg!(feature = "cluster") {
+        entry.refuse("", NOT_BUILT_IN);
+    }
+    ["etcd", "listen", "tls"].into_iter().for_each(|key| entry.require(&[key]));
+    let [name, member] = [("name", "tagpush"), ("member", host_name())].map(|(key, default)| {
+        let name = entry.string(key).unwrap_or(default.into());
+        let is_plain =
+            !name.is_empty() && name.chars().all(|next| next.is_ascii_alphanumeric() || "-_.".contains(next));
+        entry.check(key, is_plain.then_some(name).ok_or("must be letters, digits, \"-\", \"_\" and \".\""))
+    });
+    let etcd = entry.strings("etcd").and_then(|texts| {
+        let addresses = texts.iter().map(|text| text.parse()).collect::<Result<Vec<Address>, _>>();
+        entry.check("etcd", if texts.is_empty() { Err("names no address".into()) } else { addresses })
+    });
+    if entry.has("etcd-username") != entry.has("etcd-password") {
+        entry.refuse("etcd-username", "give both etcd-username and etcd-password");
+    }
+    let lease = entry.parsed("lease").map_or(DEFAULT_LEASE, Centiseconds::duration);
+    if !LEASES.contains(&lease) {
+        entry.refuse("lease", "lease must be from 2s to 1h");
+    }
+    let listen: Option<Address> = entry.parsed("listen");
+    let advertise = entry.parsed("advertise").or(listen.clone().filter(|_| !entry.has("advertise")));
+    if advertise
+        .as_ref()
+        .is_some_and(|own| own.port == 0 || own.host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified()))
+    {
+        let key = if entry.has("advertise") { "advertise" } else { "listen" };
+        entry.refuse(key, "other members cannot connect to that; give as advertise the host and port that they can");
+    }
+    let (etcd_tls, etcd_login) =
+        (client_tls(&entry, "etcd-tls"), entry.string("etcd-username").zip(entry.string("etcd-password")));
+    let tls = entry.table("tls", &["cert", "key", "ca", "server-name"])?;
+    let [cert, key, ca] = ["cert", "key", "ca"].map(|name| {
+        tls.require(&[name]);
+        tls.path(name)
+    });
+    let settings = Settings {
+        server_name: tls.string("server-name"),
+        tls: ServerTls { cert: cert?, key: key?, ca: Some(ca?) },
+        name: name?,
+        member: member?,
+        etcd: etcd?,
+        etcd_tls,
+        etcd_login,
+        listen: listen?,
+        advertise: advertise?,
+        lease,
+        state_folder: state_folder.into(),
+    };
+    entry.check("tls", settings.listener());
+    entry.check("etcd-tls", settings.etcd_dialers());
+    Some(settings)
+}
+
+/// Reads the `member` of entries.
+#[derive(Clone, Copy)]
+pub(super) struct Pinning<'a> {
+    pub has_cluster: bool,
+    /// None if the section has errors.
+    pub settings: Option<&'a Settings>,
+}
+
+impl Pinning<'_> {
+    /// `bond` says why the entry cannot move between members, if it cannot.
+    pub fn pin(self, entry: &Table<'_>, bond: Option<&str>) -> Pin {
+        match (entry.string("member"), bond) {
+            (Some(_), _) if !self.has_cluster => entry.refuse("member", "member goes with a [cluster]"),
+            (Some(member), _) if self.settings.is_some_and(|own| own.member != member) => return Pin::Elsewhere,
+            (None, Some(bond)) if self.has_cluster => {
+                entry.refuse("", format!("{bond}, so in a cluster it needs a member"));
+            }
+            (None, None) if self.has_cluster => return Pin::Anywhere,
+            _ => {}
+        }
+        Pin::Here
+    }
+}

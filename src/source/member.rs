@@ -1,0 +1,173 @@
+//! A device that another member of the cluster owns. That member is asked as a router would be, for just what is wanted.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
+use tonic::{Code, Status};
+
+use super::decode::by_size;
+use super::decode::yang_push::{Notification, Progress};
+use crate::broker::{Asking, Connection, Device, Dial, Inlet, Marks, Request, Trouble};
+use crate::document::{self, Element};
+use crate::net::{Address, ClientTls, Dialer};
+use crate::schema::NodeId;
+use crate::store::Pace;
+use crate::text::quoted;
+use crate::time::Centiseconds;
+use crate::wire::member::member_client::MemberClient;
+use crate::wire::member::{FollowRequest, Greeting, ModuleFileRequest, follow_request};
+use crate::wire::{MAX_NOTIFICATION_BYTES, describe};
+
+/// The devices of a member that cannot be reached share one attempt for this long.
+const FAILURE_MEMORY: Duration = Duration::from_millis(200);
+const FILE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A member takes far more than a router, and it folds the paths for the router itself.
+pub(crate) fn asking() -> Asking {
+    Asking { max_paths: 512, max_streams: 8, ..Asking::default() }
+}
+
+/// The last attempt to connect, and when it ended.
+type Attempt = Option<(Result<Link, String>, Instant)>;
+
+/// One connection to each member, for all its devices.
+pub(crate) struct Channels {
+    cluster: String,
+    tls: ClientTls,
+    keepalive: Duration,
+    by_member: Mutex<HashMap<Arc<str>, Arc<tokio::sync::Mutex<Attempt>>>>,
+}
+
+impl Channels {
+    pub fn new(cluster: &str, tls: ClientTls, keepalive: Duration) -> Self {
+        Self { cluster: cluster.into(), tls, keepalive, by_member: Mutex::default() }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Link {
+    client: MemberClient<Channel>,
+    member: Arc<str>,
+    address: Address,
+    lost: CancellationToken,
+}
+
+pub(crate) struct Client<'a> {
+    pub channels: &'a Channels,
+    pub member: Arc<str>,
+    pub address: Address,
+}
+
+impl Client<'_> {
+    async fn link(&self) -> Result<Link, String> {
+        let slot = self.channels.by_member.lock().entry(self.member.clone()).or_default().clone();
+        let mut last = slot.lock().await;
+        match &*last {
+            Some((Ok(link), _)) if link.address == self.address && !link.lost.is_cancelled() => Ok(link.clone()),
+            Some((Err(reason), time)) if time.elapsed() < FAILURE_MEMORY => Err(reason.clone()),
+            _ => {
+                let located = |reason| format!("its owner {} at {}: {reason}", quoted(&self.member), self.address);
+                last.insert((self.dial().await.map_err(located), Instant::now())).0.clone()
+            }
+        }
+    }
+
+    async fn dial(&self) -> Result<Link, String> {
+        let mut dialer = Dialer::new(self.address.clone(), Some(&self.channels.tls))?;
+        dialer.keepalive = Some(self.channels.keepalive);
+        let (channel, lost) = dialer.watched_grpc_channel().await?;
+        let mut client = MemberClient::new(channel).max_decoding_message_size(MAX_NOTIFICATION_BYTES);
+        let greeting = Greeting { cluster: self.channels.cluster.clone(), member: self.member.to_string() };
+        client.greet(greeting).await.map_err(|status| describe(&status))?;
+        Ok(Link { client, member: self.member.clone(), address: self.address.clone(), lost })
+    }
+
+    /// Of the owner's cache. An empty name is that of the device's manifest.
+    pub async fn module_file(&self, device: &str, name: String) -> Result<Bytes, String> {
+        let mut client = self.link().await?.client;
+        let call = client.get_module_file(ModuleFileRequest { device: device.into(), name });
+        let answer = tokio::time::timeout(FILE_TIMEOUT, call).await.map_err(|_| "its owner does not answer")?;
+        answer.map(|answer| answer.into_inner().text).map_err(|status| describe(&status))
+    }
+}
+
+impl Dial for Client<'_> {
+    type Connection = Link;
+
+    async fn connect(&self, _: &Arc<Device>) -> Result<Link, Trouble> {
+        self.link().await.map_err(Trouble::Lost)
+    }
+}
+
+impl Link {
+    fn trouble(&self, status: &Status) -> Trouble {
+        let words = format!("its owner {}: {}", quoted(&self.member), describe(status));
+        let hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
+        match (hint, status.code()) {
+            (Some(least), _) => Trouble::TooFast(Centiseconds(least).duration()),
+            (_, Code::InvalidArgument | Code::Unimplemented | Code::FailedPrecondition) => Trouble::Refused(words),
+            _ => Trouble::Ended(words),
+        }
+    }
+}
+
+impl Connection for Link {
+    fn modules(&self) -> &[String] {
+        &[]
+    }
+
+    async fn follow(&self, Request { pace, paths }: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+        let (device, pace) = (inlet.device(), *pace);
+        let xpath = paths.iter().map(|path| path.to_text(device.schema())).collect::<Vec<_>>().join(" | ");
+        let trigger = match pace {
+            Pace::Every(period) => Some(follow_request::Trigger::Period(Centiseconds::at_least(period).0)),
+            Pace::OnChange => Some(follow_request::Trigger::OnChange(true)),
+            Pace::Once(_) => None,
+        };
+        let answer =
+            self.client.clone().follow(FollowRequest { device: device.name.to_string(), xpath, trigger }).await;
+        let (mut documents, mut progress) = (answer.map_err(|status| self.trouble(&status))?.into_inner(), None);
+        inlet.accept(true);
+        while let Some(document) = documents.message().await.map_err(|status| self.trouble(&status))? {
+            let (inlet, before) = (inlet.clone(), progress.unwrap_or_default());
+            progress = by_size(document.text.len(), move || take(&document.text, &inlet, pace, before)).await?;
+            if progress.is_none() {
+                return Ok(());
+            }
+        }
+        Err(Trouble::Ended(format!("the member {} no longer owns it", quoted(&self.member))))
+    }
+
+    async fn lost(&self) -> String {
+        self.lost.cancelled().await;
+        format!("the connection to its owner {} was lost", quoted(&self.member))
+    }
+}
+
+fn parse(text: &[u8]) -> Result<Vec<Element>, String> {
+    document::parse(str::from_utf8(text).map_err(|error| error.to_string())?).map_err(|error| error.to_string())
+}
+
+/// Returns none if that was the answer to a read.
+fn take(text: &[u8], inlet: &Inlet, pace: Pace, mut progress: Progress) -> Result<Option<Progress>, Trouble> {
+    let unreadable = |reason| Trouble::Ended(format!("cannot read what its owner sends: {reason}"));
+    let mut elements = parse(text).map_err(unreadable)?;
+    if let Pace::Once(_) = pace {
+        let mut batch = inlet.batch();
+        batch.children(&NodeId::ROOT.into(), elements.iter());
+        inlet.take(batch.finish(None), Marks::WHOLE);
+        return Ok(None);
+    }
+    let notification = elements.pop().ok_or_else(|| "it is empty".into()).and_then(Notification::of);
+    let notification = notification.map_err(unreadable)?;
+    notification.pass_state_to(inlet);
+    if notification.is_update() {
+        notification.pass_to(inlet, pace, &mut progress);
+    }
+    notification.end().map_or(Ok(Some(progress)), |reason| Err(Trouble::Ended(reason)))
+}
