@@ -168,7 +168,8 @@ pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
             message = format!("{message}: {cause}");
         }
     }
-    message
+    // rustls adds a link to its manual.
+    message.split(": https://docs.rs/").next().unwrap_or_default().into()
 }
 
 /// Text from a router, with U+FFFF for each byte that no document may hold. That costs only the value that it is in.

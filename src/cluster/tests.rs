@@ -231,7 +231,7 @@ fn a_new_member_gets_its_share_and_nothing_else_moves() {
         before = after;
     }
     // Another release must place them alike.
-    assert_eq!(before[..6].iter().flatten().cloned().collect::<Vec<_>>().join(" "), "PLACED");
+    assert_eq!(before[..6].iter().flatten().cloned().collect::<Vec<_>>().join(" "), "m6 m2 m5 m5 m2 m2");
 }
 
 #[tokio::test(start_paused = true)]

@@ -157,9 +157,7 @@ class Lab:
             + name
             + ("{" + ",".join(f'{key}="{text}"' for key, text in labels.items()) + "}" if labels else "")
         )
-        return float(
-            dict(line.rsplit(" ", 1) for line in self.metrics().splitlines() if line)[series]
-        )
+        return float(dict(line.rsplit(" ", 1) for line in self.metrics().splitlines() if line)[series])
 
     def certificate(self, host):
         """A certificate that is its own authority, and its key."""

@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from clients import PASSWORD, Netconf, Refused, Restconf, tag_entry
-from cluster import Cluster, Member, authority, settled
 from collectors import Reference
 from gnmi_device import KEPT, Relay, RouterLab, drops, only, router
 from lab import MODELS, TAGPUSH, eventually, free_address, table
+from members import Cluster, Member, authority, settled
 from netconf_devices import PATIENT, Broker, file_device, tagpush_login
 
 RUNNING = "<target><running/></target>"
@@ -23,7 +23,9 @@ def lab(tmp_path):
 
 
 def shared_file(lab, name, member):
-    return table("device", name=name, source="file", path=str(lab.folder / f"{name}.json"), yang=[str(MODELS)], member=member)
+    return table(
+        "device", name=name, source="file", path=str(lab.folder / f"{name}.json"), yang=[str(MODELS)], member=member
+    )
 
 
 def add_tag(member, tag):
@@ -59,6 +61,8 @@ def test_a_subscriber_at_any_member_gets_every_device_and_each_router_is_asked_o
         routers[name].change(drops(p1=77))
         eventually(lambda name=name: sampled[0].leaves(name), loss | drops(p1=77))
         eventually(lambda name=name: sampled[0].states(name)[-1], "live")
+        # What was last read, and not sent by a stream, is kept too.
+        assert "withdrawn" not in sampled[0].states(name) and ("delete",) not in changes.edits(name)
 
 
 def test_files_aggregates_and_fetched_modules_reach_the_other_members(lab):
@@ -86,7 +90,12 @@ def test_edits_on_any_member_hold_on_all_and_none_is_lost(lab):
     collector = Reference(lab)
     collector.start()
     terms = {"ietf-yang-push:datastore": "ietf-datastores:operational", "ietf-yang-push:on-change": {}}
-    terms |= {"id": 7, "tagpush:tag-query": "loss", "tagpush:device": ["*"], "receivers": {"receiver": [{"name": "it"}]}}
+    terms |= {
+        "id": 7,
+        "tagpush:tag-query": "loss",
+        "tagpush:device": ["*"],
+        "receivers": {"receiver": [{"name": "it"}]},
+    }
     data = {
         "tagpush:receivers": {"receiver": [{"name": "it", "address": collector.address, "tls": {"enabled": False}}]},
         "ietf-subscribed-notifications:subscriptions": {"subscription": [terms]},
@@ -98,7 +107,7 @@ def test_edits_on_any_member_hold_on_all_and_none_is_lost(lab):
     first, second = Netconf(a.netconf), Netconf(b.netconf)
     first.call("lock", RUNNING)
     assert 'on the member "a" holds the lock' in refusal(second.call, "lock", RUNNING)
-    assert 'on the member "a" has locked' in refusal(add_tag, b, "user:late")
+    assert "has locked the running" in refusal(add_tag, b, "user:late")
     first.call("unlock", RUNNING)
     second.call("lock", RUNNING)
     second.close()
@@ -127,13 +136,19 @@ def test_without_etcd_edits_are_refused_and_only_what_is_pinned_goes_on(lab):
     device, collector = lab.device(), Reference(lab)
     collector.start()
     subscription = table("subscription", name="loss", tags="loss", period="200ms", receivers=["it"])
-    cluster = Cluster(lab, router("moving", device), shared_file(lab, "r1", "a"), collector.receiver(name="it"), subscription)
+    cluster = Cluster(
+        lab, router("moving", device), shared_file(lab, "r1", "a"), collector.receiver(name="it"), subscription
+    )
     (a,) = cluster.join("a")
     add_tag(a, "user:kept")
 
     def updates(name):
         bodies = (each["ietf-restconf:notification"] for each in collector.process.documents())
-        return [body for each in bodies if (body := each.get("ietf-yang-push:push-update", {})).get("tagpush:device") == name]
+        return [
+            body
+            for each in bodies
+            if (body := each.get("ietf-yang-push:push-update", {})).get("tagpush:device") == name
+        ]
 
     eventually(lambda: bool(updates("moving")))
     cluster.etcd.process.stop()
@@ -166,11 +181,15 @@ def test_updates_that_an_earlier_owner_delivers_late_do_not_have_the_last_word(l
     members, relays = {}, {name: lab.keep(Relay(collector.address)) for name in "ab"}
     for name, relay in relays.items():
         members[name] = Member(cluster, name)
-        members[name].serve(*cluster.tables, table("receiver", name="it", protocol="grpc", address=relay.address, tls=False))
+        members[name].serve(
+            *cluster.tables, table("receiver", name="it", protocol="grpc", address=relay.address, tls=False)
+        )
     old = members[settled(list(members.values()), 1)["r1"]]
 
     def heard():
-        return [word for each in collector.process.documents() for word in ("UP", "DOWN") if f'"{word}"' in json.dumps(each)]
+        return [
+            word for each in collector.process.documents() for word in ("UP", "DOWN") if f'"{word}"' in json.dumps(each)
+        ]
 
     eventually(lambda: heard()[-1:], ["UP"])
     relays[old.name].is_open = False
@@ -182,7 +201,11 @@ def test_updates_that_an_earlier_owner_delivers_late_do_not_have_the_last_word(l
     device.change(dict.fromkeys(only("status"), "UP"))
     eventually(lambda: heard()[before:][-1:], ["UP"])
     # It comes back without the device, so only the other member can put things right.
-    old.reload(router("r1", device, member="elsewhere"), subscription, table("receiver", name="it", protocol="grpc", address=relays[old.name].address, tls=False))
+    old.reload(
+        router("r1", device, member="elsewhere"),
+        subscription,
+        table("receiver", name="it", protocol="grpc", address=relays[old.name].address, tls=False),
+    )
     relays[old.name].is_open = True
     relays[old.name].cut()
     eventually(lambda: heard()[-1:], ["DOWN"])
@@ -240,12 +263,21 @@ def test_a_second_process_of_one_name_waits_and_devices_are_added_by_reloads(lab
 
 def test_check_names_what_a_cluster_lacks(lab):
     def problems(text):
-        checked = subprocess.run([TAGPUSH, "check", "--config", lab.write("t.toml", text)], capture_output=True, text=True)
+        checked = subprocess.run(
+            [TAGPUSH, "check", "--config", lab.write("t.toml", text)], capture_output=True, text=True
+        )
         assert checked.returncode == 2
         return checked.stderr
 
     host = table("device", name="host", source="host")
     found = problems(host + '[cluster]\nmember = "a/b"\netcd = ["http://x:1"]\nlisten = "0.0.0.0:1"\nlease = "1s"\n')
-    for words in ["needs a member", "must be letters", "not a bare host", "as advertise", "from 2s", '"tls" is missing']:
+    for words in [
+        "needs a member",
+        "must be letters",
+        "not a bare host",
+        "as advertise",
+        "from 2s",
+        '"tls" is missing',
+    ]:
         assert words in found
     assert "member goes with a [cluster]" in problems(host + 'member = "a"\n')

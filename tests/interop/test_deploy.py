@@ -9,8 +9,8 @@ import urllib.parse
 from pathlib import Path
 
 import yaml
-from cluster import authority
 from lab import TAGPUSH, eventually, fetch, free_address
+from members import authority
 
 PROJECT = Path(__file__).parents[2]
 DEPLOY = PROJECT / "deploy"
@@ -59,7 +59,7 @@ def test_the_settings_are_sound_also_with_all_that_is_commented_out(lab):
 def test_the_manifests_fit_their_schemas(lab):
     manifests = DEPLOY / "kubernetes/tagpush.yaml"
     documents = list(yaml.safe_load_all(manifests.read_text()))
-    assert run("kubernetes-validate", "--strict", manifests).count("Validated") == len(documents)
+    assert run("kubernetes-validate", "--strict", manifests).count("passed") == len(documents)
     tls, text = authority(lab.folder, "any"), documents[0]["data"]["tagpush.toml"]
     for pattern, file in [(r"tls\.crt", "cert"), (r"tls\.key", "key"), (r"[\w-]*ca\.crt", "ca")]:
         text = re.sub(f"/etc/tls/{pattern}", tls[file], text)

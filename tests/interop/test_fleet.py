@@ -6,10 +6,10 @@ import json
 import time
 from datetime import datetime
 
-from cluster import LEASE, Cluster, Fleet, settled
 from collectors import Kafka
 from gnmi_device import RouterLab, router
 from lab import eventually, table
+from members import LEASE, Cluster, Fleet, settled
 
 NAMES = [f"r{number}" for number in range(300)]
 PERIOD = 1
@@ -43,7 +43,9 @@ def run(lab):
     kafka.start()
     # Its name tells which member has sent a message.
     subscription = table("subscription", name="${MEMBER}", tags="loss", period=f"{PERIOD}s", receivers=["it"])
-    cluster = Cluster(lab, *(router(name, fleet, target=name) for name in NAMES), kafka.receiver(name="it"), subscription)
+    cluster = Cluster(
+        lab, *(router(name, fleet, target=name) for name in NAMES), kafka.receiver(name="it"), subscription
+    )
     a, b, c = cluster.join("a", "b", "c")
     events = []
 
@@ -80,7 +82,11 @@ def run(lab):
     begin("cut off")
     b.cut_off()
     await_all(a, d)
-    assert (b.metric("cluster_joined"), b.metric("cluster_lease_losses_total"), b.metric("cluster_devices")) == (0, 1, 0)
+    assert (b.metric("cluster_joined"), b.metric("cluster_lease_losses_total"), b.metric("cluster_devices")) == (
+        0,
+        1,
+        0,
+    )
     assert "cut-off" in b.command("status")
 
     begin("return")

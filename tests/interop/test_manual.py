@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from cluster import authority
 from lab import PATIENCE, TAGPUSH, eventually
+from members import authority
 from netconf_devices import fingerprint, make_key
 
 PROJECT = Path(__file__).parents[2]
@@ -68,7 +68,7 @@ class Reader:
 
     def start(self, script):
         enter = ["nsenter", "-t", self.holder.child.pid, "-U", "-n", "--preserve-credentials", *self.environment]
-        return self.lab.start(*enter, "bash", "-eaco", "pipefail", f". ./variables\n{script}")
+        return self.lab.start(*enter, "bash", "-eco", "pipefail", f"set -a\n. ./variables\n{script}")
 
     def run(self, script):
         process = self.start(f"{script}\nexport -p >variables")
@@ -119,7 +119,9 @@ class Reader:
     def follow_toml(self, text):
         if "[[inputs." in text:
             self.lab.write("telegraf.conf", text + "[[outputs.file]]\nfiles = ['/dev/null']\n")
-            return self.stop(self.launch("telegraf --debug --config telegraf.conf", re.compile("Starting service inputs")))
+            return self.stop(
+                self.launch("telegraf --debug --config telegraf.conf", re.compile("Starting service inputs"))
+            )
         if "[[node]]" in text:
             self.lab.write("rules.toml", text)
             text = 'inference-rules = ["rules.toml"]\n'
@@ -166,4 +168,7 @@ def test_each_link_leads_somewhere():
             assert target.exists(), (page, path)
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
-                assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (page, anchor)
+                assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (
+                    page,
+                    anchor,
+                )

@@ -200,16 +200,17 @@ impl Mirror {
             // A sample shows that a counter is gone, of which no change would tell.
             let is_sampled = || answering().any(|stream| stream.phase == Phase::Live && stream.period().is_some());
             // Where streams overlap, a leaf has the stamp of only one of them.
+            let has_had = |stream: &Stream| stream.rounds.front().is_some_and(|&oldest| round >= oldest);
             let vouches = |stream: &Stream| {
-                stream.phase != Phase::Stale
-                    && stream.rounds.front().is_some_and(|&oldest| round >= oldest)
-                    && (stream.pace != Pace::OnChange || !is_sampled())
+                stream.phase != Phase::Stale && has_had(stream) && (stream.pace != Pace::OnChange || !is_sampled())
+            };
+            let is_stale = || {
+                stale.binary_search(&round).is_ok()
+                    || answering().any(|stream| stream.phase == Phase::Stale && has_had(stream))
             };
             let is_outdated =
                 || answering().any(|stream| stream.phase == Phase::Live && !matches!(stream.pace, Pace::Once(_)));
-            fresh.binary_search(&round).is_err()
-                && !answering().any(vouches)
-                && (stale.binary_search(&round).is_err() || is_outdated())
+            fresh.binary_search(&round).is_err() && !answering().any(vouches) && (!is_stale() || is_outdated())
         };
         self.root.remove(schema, &Pick::Everything, &is_doomed);
     }

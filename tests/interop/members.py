@@ -8,7 +8,7 @@ import threading
 import time
 
 import grpc
-from clients import Grpc
+from clients import Grpc, Restconf
 from gnmi_device import Relay, RouterLab, drops, gnmi, notification, service
 from lab import TAGPUSH, eventually, free_address, table
 
@@ -94,7 +94,7 @@ class Member(RouterLab):
         self.relay.cut()
 
     def tags(self):
-        return set(re.findall(r"user:\w+", self.command("tags", "user:*", "--device", "*")))
+        return set(re.findall(r"user:\w+", Restconf(self).request("GET", "ds/ietf-datastores:running")))
 
 
 class Cluster:
@@ -126,7 +126,7 @@ def settled(members, count):
 
 
 class Fleet(service.gNMIServicer):
-    """Any number of routers at one address, told apart by their target. Each sample has the time as its count of drops."""
+    """Routers at one address, told apart by their target. Each sample has the time as its count of drops."""
 
     def __init__(self):
         self.address, self.streams, self.loop = free_address(), collections.Counter(), asyncio.new_event_loop()
