@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::runtime::Builder;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::grpc::{SUBSCRIBE, call, connect, fields, inner, varint};
 use crate::routers::{COUNTERS, Routers, nanoseconds_now, round_of};
@@ -82,26 +83,29 @@ impl Tally {
 /// A gNMI client with a connection of its own.
 pub struct Collector {
     pub tally: Arc<Mutex<Tally>>,
-    _task: AbortOnDropHandle<()>,
+    _stop: DropGuard,
 }
 
 impl Collector {
-    pub async fn start(address: &str, request: &[u8], routers: &Routers) -> Outcome<Self> {
-        let (connection, request) = (connect(address).await?, request.to_vec());
-        let tally = Arc::new(Mutex::new(Tally::new(routers)));
-        let own = tally.clone();
-        let task = tokio::spawn(async move {
+    /// Each has a thread of its own, so that one which measures latency never waits for another's work.
+    pub fn start(address: &str, request: &[u8], routers: &Routers) -> Outcome<Self> {
+        let (address, request, stop) = (address.to_owned(), request.to_vec(), CancellationToken::new());
+        let (tally, runtime) =
+            (Arc::new(Mutex::new(Tally::new(routers))), Builder::new_current_thread().enable_all().build()?);
+        let (own, _stop) = (tally.clone(), stop.clone().drop_guard());
+        std::thread::spawn(move || {
             let follow = async {
+                let connection = connect(&address).await?;
                 let mut responses = call(&connection, SUBSCRIBE, &request).await?;
                 loop {
                     let response = responses.next().await?;
                     own.lock().add_gnmi(&response);
                 }
             };
-            let outcome: Outcome = follow.await;
-            own.lock().fault = outcome.err().map(|error| error.to_string());
+            let outcome: Option<Outcome> = runtime.block_on(stop.run_until_cancelled(follow));
+            own.lock().fault = outcome.and_then(Result::err).map(|error| error.to_string());
         });
-        Ok(Self { tally, _task: AbortOnDropHandle::new(task) })
+        Ok(Self { tally, _stop })
     }
 
     pub fn fresh(&self) -> Outcome<usize> {

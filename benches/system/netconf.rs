@@ -22,7 +22,7 @@ pub async fn run() -> Outcome {
     let broker = Broker::start(FILE_DEVICE, &data).await?;
     let baseline = libyang(&data)?;
     // OpenSSH prefers the first, and processors are faster at the second.
-    for cipher in ["chacha20-poly1305", "aes128-gcm"] {
+    for cipher in ["chacha20-poly1305", "aes256-gcm"] {
         let mut session = Session::open(&broker, cipher)?;
         let mut milliseconds = async |query, counters: usize| {
             let pushes = async { (0..PUSHES).try_for_each(|_| session.push(query, counters)) };

@@ -68,7 +68,7 @@ fn compare(output: &str, ours: [f64; 2], theirs: [f64; 2]) {
 pub async fn to_gnmi() -> Outcome {
     let routers = routers()?;
     let measure = async |process: &Process, address: &str, period| {
-        let collector = Collector::start(address, &subscribe("statistics", period), &routers).await?;
+        let collector = Collector::start(address, &subscribe("statistics", period), &routers)?;
         until(async || collector.fresh().map(|_| collector.has_all(&routers)))
             .await
             .map_err(|_| format!("{:?}", collector.fresh()))?;
@@ -88,8 +88,8 @@ pub async fn to_gnmi() -> Outcome {
 pub async fn latency() -> Outcome {
     let routers = routers()?;
     let measure = async |address: &str, period| {
-        let load = Collector::start(address, &subscribe("statistics", period), &routers).await?;
-        let changes = Collector::start(address, &subscribe("description", None), &routers).await?;
+        let load = Collector::start(address, &subscribe("statistics", period), &routers)?;
+        let changes = Collector::start(address, &subscribe("description", None), &routers)?;
         until(async || Ok(load.has_all(&routers))).await?;
         pause(PERIOD * 2).await?;
         changes.tally.lock().latencies.clear();

@@ -52,7 +52,7 @@ pub async fn fleet() -> Outcome {
     until(async || Ok(broker.metric("device_leaves{").await? >= leaves)).await?;
     pause(SECOND * 25).await?;
     println!("  the whole broker, with no subscriber, took {:.0} MB", broker.process.peak_megabytes()?);
-    let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 10)), &routers).await?;
+    let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 10)), &routers)?;
     until(async || Ok(collector.has_all(&routers))).await?;
     pause(SECOND * 5).await?;
     let before = (collector.fresh()?, routers.process.cpu()?);
@@ -105,7 +105,7 @@ pub async fn growth() -> Outcome {
     let relay = async |count, interfaces| {
         let routers = Routers::start(count, interfaces)?;
         let broker = Broker::start(&routers.settings(""), "").await?;
-        let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 2)), &routers).await?;
+        let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 2)), &routers)?;
         until(async || Ok(collector.has_all(&routers))).await?;
         pause(SECOND * 3).await?;
         let (before, (cpu, ())) = (collector.fresh()?, broker.process.cpu_during(pause(SECOND * 20)).await?);

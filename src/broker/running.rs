@@ -1,5 +1,7 @@
 //! The running configuration: what was changed on a live broker, and beside it the entries of the settings file.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::running_file::{RunningFile, tags_among};
@@ -15,6 +17,9 @@ use crate::schema::{NodeId, Schema};
 use crate::store::{EditOperation, Editor, Tree};
 use crate::tags::TagFile;
 use crate::text;
+
+/// Far from those that people choose, and from those of dynamic subscriptions.
+const HASHED_IDS: Range<u32> = 1_000_000_000..2_000_000_000;
 
 pub(super) struct Running {
     pub file: RunningFile,
@@ -55,6 +60,7 @@ impl Running {
     /// The settings, the whole and its meaning, were there these entries and this stored.
     ///
     /// The subscriptions of the settings keep the ids that they have, and new ones get the lowest that are free.
+    /// Members of a cluster must agree whatever their past, so there the ids follow from the names.
     pub fn with(
         &self,
         schema: &Schema,
@@ -77,7 +83,14 @@ impl Running {
         }
         let is_stored = |id: &_| before.subscriptions.contains_key(id);
         let mut free = (1..).filter(|id| !is_stored(id) && !self.meaning.subscriptions.contains_key(id));
+        let mut hashed = BTreeSet::new();
         let subscriptions = subscriptions.iter().map(|configured| {
+            if self.file.is_of_cluster() {
+                let candidates =
+                    HASHED_IDS.start + crc32fast::hash(configured.name.as_bytes()) % HASHED_IDS.len() as u32..;
+                let id = candidates.into_iter().find(|id| !is_stored(id) && hashed.insert(*id));
+                return configured.to_json(schema, id.unwrap_or_default());
+            }
             let known = self
                 .meaning
                 .subscriptions

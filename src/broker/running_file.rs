@@ -61,6 +61,10 @@ impl RunningFile {
         self.folder.join(self.name)
     }
 
+    pub(super) fn is_of_cluster(&self) -> bool {
+        self.name == CLUSTER_FILE_NAME
+    }
+
     pub(super) fn exists(&self) -> bool {
         self.stored.is_some()
     }

@@ -203,6 +203,7 @@ pub(super) async fn serve(
         warn!("some peers did not finish within {STOP_TIMEOUT:?}");
     }
     broker.receivers().iter().for_each(|receiver| receiver.give_up());
+    OptionFuture::from(member.as_ref().map(|member| member.finish())).await;
     Ok(())
 }
 

@@ -27,9 +27,10 @@ impl Member {
                 let place = self.places.borrow().get(&device.name).cloned();
                 let mut reading = std::pin::pin!(self.read_at(place.clone(), source.as_ref(), &device, &new_modules));
                 tokio::select! {
-                    () = &mut reading => self.moved(&device.name, place.as_ref()).await,
+                    biased;
                     // While its streams are still open, or they would count as lost.
                     () = self.moved(&device.name, place.as_ref()) => device.drop_unwanted_streams(),
+                    () = &mut reading => self.moved(&device.name, place.as_ref()).await,
                 }
             }
         };

@@ -119,6 +119,8 @@ struct Offer {
 struct Health {
     takeovers: u64,
     lease_losses: u64,
+    /// Whether a receiver has taken updates of devices that had gone.
+    has_had_stragglers: bool,
     last_error: Option<Fault>,
 }
 
@@ -175,7 +177,6 @@ impl Member {
         if tokio::time::timeout(HANDOVER_TIMEOUT, owns_nothing).await.is_err() {
             return warn!("could not hand its devices over; they are taken when its lease ends");
         }
-        self.lease.send_replace(None);
         match self.ledger.revoke(id).await {
             Ok(()) => info!("has left the cluster"),
             Err(failure) => self.report(&failure.reason),

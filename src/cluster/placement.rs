@@ -1,13 +1,15 @@
-//! Which member should own each device, and what one member is therefore to do. It knows no clock and no socket.
+//! Which member should own each device, and what one member is therefore to do. Time is passed in.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use sha2::{Digest, Sha256};
+use tokio::time::Instant;
 
-use super::ledger::{LeaseId, Revision};
-use super::picture::Picture;
+use super::lease::Lease;
+use super::ledger::Revision;
+use super::picture::{Owner, Picture};
 use super::{Offer, Pin};
 use crate::net::Address;
 
@@ -62,13 +64,19 @@ impl Offer {
 /// `released` are the claims that it has begun to withdraw. The picture may show one after etcd has given it away.
 pub(super) fn decide(
     picture: &Picture,
-    (member, lease): (&str, Option<LeaseId>),
+    member: &str,
+    last_lease: Option<Lease>,
+    now: Instant,
     offer: &Offer,
     released: &HashMap<Arc<str>, Revision>,
 ) -> Decision {
     let (preferred, mut decision) = (preferred(picture), Decision::default());
+    let lease = last_lease.filter(|lease| now < lease.deadline).map(|lease| lease.id);
     let is_listed = lease.is_some() && picture.members.get(member).map(|own| own.lease) == lease;
-    let is_due = |device: &str| offer.pin(device) != Pin::Elsewhere && preferred(device).as_deref() == Some(member);
+    let is_due = |device: &str| match offer.pin(device) {
+        Pin::Anywhere => preferred(device).as_deref() == Some(member),
+        pin => pin == Pin::Here,
+    };
     for (device, owner) in &picture.owners {
         if Some(owner.lease) == lease {
             if is_due(device) && released.get(device) != Some(&owner.revision) {
@@ -87,8 +95,9 @@ pub(super) fn decide(
         if is_listed && !picture.owners.contains_key(device) && is_due(device) {
             decision.claims.push(device.clone());
         }
-        // Nobody else can have it, so its claim only tells the others where it is.
-        if offer.pin(device) == Pin::Here {
+        // It needs no claim, but gives way to one: of a member whose settings differ, or of a process with its name.
+        let is_taken = |owner: &Owner| Some(owner.lease) != last_lease.map(|lease| lease.id);
+        if offer.pin(device) == Pin::Here && !picture.owners.get(device).is_some_and(is_taken) {
             decision.holdings.insert(device.clone(), None);
             decision.places.insert(device.clone(), Place::Here);
         }

@@ -67,7 +67,7 @@ impl Cluster for Member {
     }
 
     fn is_ready(&self) -> bool {
-        self.state() == ClusterState::Joined
+        self.state() == ClusterState::Joined && *self.is_configured.borrow()
     }
 
     fn status(&self) -> ClusterStatus {

@@ -19,6 +19,8 @@ use crate::time::Timestamp;
 /// How long a handover waits for receivers to take what is queued.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const FLUSH_POLL: Duration = Duration::from_millis(50);
+/// Members that start together wait for each other, or the first would dial a whole fleet only to hand it over.
+const GATHERING: Duration = Duration::from_secs(2);
 
 struct Steward {
     member: Arc<Member>,
@@ -26,18 +28,32 @@ struct Steward {
     /// The one that the last decision was made under.
     lease: Option<Lease>,
     has_had_lease: bool,
+    has_gathered: bool,
     released: HashMap<Arc<str>, Revision>,
     /// Waits for updates that were still queued when their devices went.
     stragglers: Option<AbortOnDropHandle<()>>,
 }
 
 impl Member {
+    /// After the receivers have had their last chance.
+    pub async fn finish(&self) {
+        if self.health.lock().has_had_stragglers {
+            self.call_for_resync().await.unwrap_or_else(|failure| self.report(&failure.reason));
+        }
+    }
+
+    async fn call_for_resync(&self) -> Outcome<()> {
+        let action = Action::Put(self.settings.member.clone().into(), NO_LEASE);
+        self.ledger.commit(vec![Step { key: RESYNC.into(), expected: None, action }]).await.map(drop)
+    }
+
     /// Never returns.
     pub(super) async fn keep_devices(self: Arc<Self>, broker: Arc<Broker>) {
         let (mut pictures, mut leases, mut offers) =
             (self.picture.subscribe(), self.lease.subscribe(), self.offer.subscribe());
-        let (lease, has_had_lease, released, stragglers) = Default::default();
-        let mut steward = Steward { member: self.clone(), broker, lease, has_had_lease, released, stragglers };
+        let (lease, has_had_lease, has_gathered, released, stragglers) = Default::default();
+        let mut steward =
+            Steward { member: self.clone(), broker, lease, has_had_lease, has_gathered, released, stragglers };
         loop {
             let outcome = steward.act().await.inspect_err(|failure| self.report(&failure.reason));
             let deadline = steward.lease.map(|lease| lease.deadline);
@@ -55,19 +71,23 @@ impl Member {
 impl Steward {
     async fn act(&mut self) -> Outcome<()> {
         let member = self.member.clone();
-        let before = std::mem::replace(&mut self.lease, member.live_lease());
+        let (last_lease, now) = (*member.lease.borrow(), Instant::now());
+        let before = std::mem::replace(&mut self.lease, last_lease.filter(|lease| now < lease.deadline));
         let [was, is] = [before, self.lease].map(|lease| lease.map(|lease| lease.lapses));
-        let id = self.lease.map(|lease| lease.id);
+        let name = &member.settings.member;
         let Decision { holdings, releases, claims, places } =
-            decide(&member.picture.borrow(), (&member.settings.member, id), &member.offer.borrow(), &self.released);
+            decide(&member.picture.borrow(), name, last_lease, now, &member.offer.borrow(), &self.released);
         let has_lapsed = was.is_some() && was != is && !member.offer.borrow().is_leaving;
         if has_lapsed {
             member.health.lock().lease_losses += 1;
             member.report("the lease was not renewed in time; nothing is sent for devices that may have moved");
             self.broker.end_locking_session();
         }
-        self.hold(holdings).await;
         member.places.send_if_modified(|old| std::mem::replace(old, places) != *old);
+        // A plan that was made while the lease had lapsed lacks devices, even if the holdings are as they were.
+        if self.hold(holdings) || was != is {
+            self.broker.reassign().await;
+        }
         if is.is_some() && was != is {
             // What changed meanwhile was not sent.
             self.broker.resync_configured();
@@ -76,22 +96,31 @@ impl Steward {
         if has_lapsed || (is.is_some() && !std::mem::replace(&mut self.has_had_lease, true)) {
             self.watch_stragglers(self.broker.now(), member.margin());
         }
-        let Some(id) = id else { return Ok(()) };
+        let Some(Lease { id, .. }) = self.lease else { return Ok(()) };
         self.enlist(id).await?;
-        let name = member.settings.member.as_bytes();
-        self.write_owners(claims.iter().map(|device| (device, 0, Action::Put(name.into(), id)))).await?;
+        let would_take_all = claims.len() > MAX_STEPS && member.picture.borrow().owners.is_empty();
+        if !std::mem::replace(&mut self.has_gathered, would_take_all) && would_take_all {
+            sleep(GATHERING).await;
+            return Box::pin(self.act()).await;
+        }
+        self.write_owners(claims.iter().map(|device| (device, 0, Action::Put(name.as_bytes().into(), id)))).await?;
         self.release(releases).await
     }
 
-    async fn hold(&self, holdings: HashMap<Arc<str>, Option<Revision>>) {
+    /// Says whether they are others than before.
+    fn hold(&self, holdings: HashMap<Arc<str>, Option<Revision>>) -> bool {
         let old = std::mem::replace(&mut *self.member.holdings.write(), holdings.clone());
-        let [gained, lost] = [(&holdings, &old), (&old, &holdings)]
-            .map(|(own, other)| own.iter().filter(|&(device, claim)| other.get(device) != Some(claim)).count());
+        let (catalog, lost) =
+            (self.broker.catalog(), old.keys().filter(|device| !holdings.contains_key(*device)).count());
+        let is_gained = |device: &str| holdings.get(device).is_some_and(|claim| old.get(device) != Some(claim));
+        // That its last owner could not be reached says nothing of the router.
+        catalog.devices.iter().filter(|device| is_gained(&device.name)).for_each(|device| device.forget_cut_off());
+        let gained = holdings.keys().filter(|device| is_gained(device)).count();
         if gained + lost > 0 {
             info!(gained, lost, "owns {} devices", holdings.len());
             self.member.health.lock().takeovers += gained as u64;
-            self.broker.reassign().await;
         }
+        gained + lost > 0
     }
 
     /// Keeps the member's record what its offer says.
@@ -136,6 +165,7 @@ impl Steward {
                 sleep(FLUSH_POLL).await;
             }
             if self.broker.receivers_behind(moment) > 0 {
+                self.member.health.lock().has_had_stragglers = true;
                 self.watch_stragglers(moment, Duration::ZERO);
             }
         }
@@ -148,12 +178,11 @@ impl Steward {
         let watch = async move {
             sleep(grace).await;
             let mut behind = broker.receivers_behind(moment);
+            member.health.lock().has_had_stragglers |= behind > 0;
             while behind > 0 {
                 sleep(RETRY).await;
                 let left = broker.receivers_behind(moment);
-                let action = Action::Put(member.settings.member.clone().into(), NO_LEASE);
-                let step = Step { key: RESYNC.into(), expected: None, action };
-                if left >= behind || member.ledger.commit(vec![step]).await.is_ok() {
+                if left >= behind || member.call_for_resync().await.is_ok() {
                     behind = left;
                 }
             }

@@ -267,6 +267,31 @@ async fn without_etcd_a_member_sends_until_its_lease_ends_and_for_ever_for_what_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_device_that_is_pinned_anew_moves_when_its_owner_has_heard_of_that() {
+    let mut lab = Lab::new(8);
+    let a = lab.start("a");
+    lab.run(LEASE).await;
+    let everywhere = |pin| lab.pins.keys().map(|device| (device.clone(), pin)).collect::<Pins>();
+    let (here, elsewhere) = (everywhere(Pin::Here), everywhere(Pin::Elsewhere));
+    a.offer(here.clone());
+    let b = lab.start("b");
+    lab.run(LEASE).await;
+    b.offer(here);
+    assert_eq!(count(&lab.run(LEASE).await, "a"), 8);
+    a.offer(elsewhere);
+    assert_eq!(count(&lab.run(LEASE).await, "b"), 8);
+}
+
+#[tokio::test(start_paused = true)]
+async fn members_that_start_together_take_only_their_share() {
+    let mut lab = Lab::new(300);
+    let first = lab.start("a");
+    lab.run(Duration::from_secs(1)).await;
+    lab.start("b");
+    assert_eq!(count(&lab.run(LEASE).await, "a") as u64, first.status().takeovers);
+}
+
+#[tokio::test(start_paused = true)]
 async fn no_device_ever_has_two_senders_and_each_has_one_once_the_faults_end() {
     let mut lab = Lab::new(12);
     for _ in 0..300 {

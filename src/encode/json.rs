@@ -1,6 +1,7 @@
 //! RFC 7951. Every member and item is written with a comma after it, and a closing bracket takes the last one back.
 
 use super::annotated::Annotations;
+use super::digits::push_decimal;
 use super::tree::{Padded, Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value};
 
@@ -18,14 +19,14 @@ impl Syntax for Json {
     }
 
     #[inline(always)]
-    fn integer(out: &mut Vec<u8>, [open, _]: [Padded<'_>; 2], digits: &str, is_wide: bool) {
+    fn integer(out: &mut Vec<u8>, [open, _]: [Padded<'_>; 2], number: u64, is_wide: bool) {
         open.push_to(out);
         if is_wide {
             out.push(b'"');
-            out.extend_from_slice(digits.as_bytes());
+            push_decimal(out, number);
             out.extend_from_slice(b"\",");
         } else {
-            out.extend_from_slice(digits.as_bytes());
+            push_decimal(out, number);
             out.push(b',');
         }
     }

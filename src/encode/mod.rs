@@ -1,6 +1,7 @@
 //! Selected data and changes to bytes, one file per format. Returns bytes and sends nothing.
 
 mod annotated;
+mod digits;
 pub(crate) mod events;
 mod fields;
 mod flat;

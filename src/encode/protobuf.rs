@@ -56,7 +56,7 @@ impl Protobuf for Vec<u8> {
 }
 
 #[inline(always)]
-pub(super) fn push_varint(out: &mut Vec<u8>, mut number: u64) {
+fn push_varint(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;

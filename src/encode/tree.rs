@@ -41,8 +41,8 @@ pub(super) trait Syntax {
     /// The two parts of a [`Tag`]. `module` is the name and the namespace, where they must be stated.
     fn tag(name: &str, module: Option<(&str, &str)>) -> [String; 2];
     fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema);
-    /// The same for a leaf that is an integer, which `is_wide` if it has 64 bits.
-    fn integer(out: &mut Vec<u8>, tag: [Padded<'_>; 2], digits: &str, is_wide: bool);
+    /// The same for a leaf that is an integer from 0 up, which `is_wide` if it has 64 bits.
+    fn integer(out: &mut Vec<u8>, tag: [Padded<'_>; 2], number: u64, is_wide: bool);
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &serde_json::Value, schema: &Schema);
     fn open_container(out: &mut Vec<u8>, tag: Tag<'_>);
     /// Ends a container or a list entry.
@@ -144,13 +144,12 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
 
     #[inline(always)]
     fn leaf(&mut self, node: NodeId, value: &Value) {
-        let mut buffer = itoa::Buffer::new();
-        let digits = match *value {
-            Value::Integer(number) | Value::Int64(number) => buffer.format(number),
-            Value::Uint64(number) => buffer.format(number),
+        let number = match *value {
+            Value::Integer(number @ 0..) | Value::Int64(number @ 0..) => number as u64,
+            Value::Uint64(number) => number,
             _ => return S::leaf(self.out, self.tags.of(node), value, self.schema),
         };
-        S::integer(self.out, self.tags.padded(node), digits, !matches!(value, Value::Integer(_)));
+        S::integer(self.out, self.tags.padded(node), number, !matches!(value, Value::Integer(_)));
     }
 
     pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &Pick) -> bool {

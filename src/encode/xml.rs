@@ -3,6 +3,7 @@
 use serde_json::Value as Json;
 
 use super::annotated::Annotations;
+use super::digits::push_decimal;
 use super::tree::{Padded, Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value, qualify_path};
 
@@ -29,9 +30,9 @@ impl Syntax for Xml {
     }
 
     #[inline(always)]
-    fn integer(out: &mut Vec<u8>, [open, close]: [Padded<'_>; 2], digits: &str, _: bool) {
+    fn integer(out: &mut Vec<u8>, [open, close]: [Padded<'_>; 2], number: u64, _: bool) {
         open.push_to(out);
-        out.extend_from_slice(digits.as_bytes());
+        push_decimal(out, number);
         close.push_to(out);
     }
 

@@ -61,6 +61,8 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
 
 /// A subscription and a device.
 type Key = (SubscriptionId, String);
+/// A reading, and what was made of it.
+type Encoded = (Reading, Vec<Arc<Block>>);
 
 #[derive(Clone)]
 struct Source {
@@ -74,7 +76,7 @@ struct Page {
     labels: Arc<[String]>,
     sources: Mutex<BTreeMap<Key, Source>>,
     /// What the last scrape made of each source. Scrapes take turns.
-    encoded: tokio::sync::Mutex<BTreeMap<Key, (Reading, Vec<Arc<Block>>)>>,
+    encoded: tokio::sync::Mutex<BTreeMap<Key, Encoded>>,
 }
 
 impl Format for Page {

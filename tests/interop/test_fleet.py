@@ -102,6 +102,7 @@ def run(lab):
     for device, updates in updates_in(kafka).items():
         # Two members that sent at once would take turns here, without a word.
         assert all(new.new_owner == new.member for old, new in itertools.pairwise(updates) if old.member != new.member)
+        assert all(update.has_data for update in updates if update.new_owner and update.time > events[0][0]), device
         whole = [update for update in updates if update.has_data]
         for old, new in itertools.pairwise(whole):
             causes = [event for start, event in events if start < new.time]

@@ -238,6 +238,13 @@ impl Device {
         self.set_link(Link::Failed);
     }
 
+    /// For a device that is about to be asked another way, so that subscriptions wait for the answer.
+    pub fn forget_cut_off(&self) {
+        if self.upstream.mirror.lock().link == Link::Failed {
+            self.set_link(Link::Unknown);
+        }
+    }
+
     pub fn count(&self, add: impl FnOnce(&mut Traffic)) {
         add(&mut self.upstream.traffic.lock());
     }

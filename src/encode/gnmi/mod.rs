@@ -12,9 +12,9 @@ use prost::length_delimiter_len;
 pub(crate) use self::subtree::subtrees;
 pub(crate) use self::value::Values;
 pub(super) use self::value::push_json;
+use super::digits::push_sized_varint;
 use super::flat::{Rows, key_names, key_values, steps_from_owner, text_of};
 use super::parts::{Cutter, Parts};
-use super::protobuf::push_varint;
 use super::{Encoder, GRPC_LIMIT, Protobuf};
 use crate::schema::{BaseType, NodeId};
 use crate::store::{Data, Entry, Fate};
@@ -123,7 +123,7 @@ fn push_varint_update(out: &mut Vec<u8>, path: [&[u8]; 2], (field, number): (u8,
     out.extend_from_slice(path[0]);
     out.extend_from_slice(path[1]);
     out.extend_from_slice(&[3 << 3 | BYTES, digits as u8 + 1, field << 3]);
-    push_varint(out, number);
+    push_sized_varint(out, number, digits);
 }
 
 fn push_element(path: &mut Vec<u8>, name: &str) {
