@@ -172,6 +172,11 @@ pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
     message.split(": https://docs.rs/").next().unwrap_or_default().into()
 }
 
+/// A key in PEM's form, without the white space that pasting it may have added.
+pub(crate) fn tidy_key(text: &str) -> String {
+    text.trim().split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n")
+}
+
 /// Text from a router, with U+FFFF for each byte that no document may hold. That costs only the value that it is in.
 pub(crate) fn marking_bad_bytes(bytes: &[u8]) -> Cow<'_, str> {
     let is_bad = |character: char| character < ' ' && !matches!(character, '\t' | '\n' | '\r');

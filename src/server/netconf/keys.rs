@@ -24,7 +24,7 @@ impl HostKey {
             outcome => outcome.map_err(|error| fail(&error.to_string()))?.text,
         };
         // The parser's own error may quote the key.
-        let key = PrivateKey::from_openssh(text.trim().replace("\r\n", "\n")).ok().filter(|key| !key.is_encrypted());
+        let key = PrivateKey::from_openssh(text::tidy_key(&text)).ok().filter(|key| !key.is_encrypted());
         key.map(Some).ok_or_else(|| fail("not an OpenSSH private key without a passphrase"))
     }
 
@@ -62,4 +62,18 @@ pub(crate) fn authorized_keys(text: &str) -> Result<Vec<Vec<u8>>, String> {
         PublicKey::from_openssh(line).and_then(|key| key.to_bytes()).map_err(|_| fault())
     };
     lines.map(key).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_that_was_pasted_with_spaces_and_other_line_ends_is_the_same() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let file = HostKey(folder.path().join("key"));
+        let made = file.read_or_make(false).unwrap();
+        std::fs::write(&file.0, std::fs::read_to_string(&file.0).unwrap().replace('\n', " \r\n  ")).unwrap();
+        assert_eq!(file.read().unwrap().unwrap().public_key(), made.public_key());
+    }
 }
