@@ -36,6 +36,7 @@ pub(crate) static SUBSCRIPTIONS: Limit =
     Limit::new("subscriptions", Unit::Of("dynamic subscriptions"), 65_536, 1..=10_000_000);
 pub(crate) static SUBSCRIPTIONS_PER_USER: Limit =
     Limit::new("subscriptions-per-user", Unit::Of("subscriptions"), 16_384, 1..=10_000_000);
+pub(crate) static EVENTS: Limit = Limit::new("events", Unit::Of("events"), 10_000, 100..=1_000_000);
 pub(crate) static CONNECTIONS: Limit = Limit::new("connections", Unit::Of("connections"), 16_384, 1..=1_000_000);
 pub(crate) static CONNECTIONS_PER_USER: Limit =
     Limit::new("connections-per-user", Unit::Of("connections"), 2048, 1..=1_000_000);
@@ -45,7 +46,7 @@ pub(crate) static REASSEMBLY_BYTES: Limit =
 pub(crate) static REASSEMBLY_TIME: Limit = Limit::new("reassembly-time", Unit::Milliseconds, 10_000, 100..=600_000);
 
 /// Those of `[limits]`.
-pub(crate) static TABLE: [&Limit; 17] = [
+pub(crate) static TABLE: [&Limit; 18] = [
     &MESSAGE_BYTES,
     &DEVICE_MESSAGE_BYTES,
     &FILE_BYTES,
@@ -58,6 +59,7 @@ pub(crate) static TABLE: [&Limit; 17] = [
     &DEVICE_VALUES,
     &SUBSCRIPTIONS,
     &SUBSCRIPTIONS_PER_USER,
+    &EVENTS,
     &CONNECTIONS,
     &CONNECTIONS_PER_USER,
     &LOGIN_TIME,

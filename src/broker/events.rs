@@ -14,6 +14,7 @@ use super::model::Model;
 use super::offload;
 use super::own::row_of;
 use crate::encode::SizeHint;
+use crate::limits::EVENTS;
 use crate::refusal::Reason;
 use crate::schema::InstancePath;
 use crate::selection::{Pick, Selection};
@@ -21,7 +22,6 @@ use crate::store::Row;
 use crate::subscription::{Origin, Room, StateChange, Trigger};
 use crate::time::Timestamp;
 
-const MAX_EVENTS: usize = 10_000;
 const MAX_BYTES: usize = 16 << 20;
 
 struct Event {
@@ -72,7 +72,7 @@ impl EventLog {
         let log = &mut *self.log.lock();
         log.bytes += event.bytes;
         log.events.push_back(event.into());
-        while log.events.len() > MAX_EVENTS || log.bytes > MAX_BYTES {
+        while log.events.len() > EVENTS.get() || log.bytes > MAX_BYTES {
             let Some(oldest) = log.events.pop_front() else { break };
             (log.first, log.bytes, log.span.aged) = (log.first + 1, log.bytes - oldest.bytes, Some(oldest.time));
         }

@@ -50,7 +50,8 @@ def churn(lab, minutes):
     def settings():
         routers = (router(name, device, missed_intervals=3) for name, device in zip(names, devices, strict=True))
         wanted = table("subscription", name="s", tags="loss", period="1s", receivers=["it"])
-        return *routers, collector.receiver(spool_bytes="8MiB"), wanted
+        # At its default, the event log would take over an hour to fill.
+        return *routers, collector.receiver(spool_bytes="8MiB"), wanted, "[limits]\nevents = 200\n"
 
     collector.start()
     lab.serve(*settings())
@@ -85,8 +86,9 @@ def main(minutes):
     with tempfile.TemporaryDirectory() as folder, closing(RouterLab(Path(folder))) as lab:
         samples = list(churn(lab, minutes))
         updates = lab.metric("updates_total")
-        for process in lab.processes:
-            process.log.write_text("")
+        # The logs are for a run that breaks off.
+        while lab.processes:
+            lab.processes.pop().stop()
     fifths = [[each for each in samples if int(each[0] * 5 / minutes) == fifth] for fifth in range(5)]
     medians = [[statistics.median(column) for column in zip(*fifth, strict=True)] for fifth in fifths]
     print(f"{len(samples)} subscribers, {updates:.0f} updates\nminute      MB  descriptors")
