@@ -53,20 +53,25 @@ struct Text {
     common_bytes: usize,
 }
 
+/// With a comma after it.
+pub(crate) fn push_label(out: &mut Vec<u8>, name: &str, value: &str) {
+    out.extend_from_slice(name.as_bytes());
+    out.extend_from_slice(b"=\"");
+    for byte in value.bytes() {
+        match byte {
+            b'\\' | b'"' => out.extend([b'\\', byte]),
+            b'\n' => out.extend(*b"\\n"),
+            _ => out.push(byte),
+        }
+    }
+    out.extend_from_slice(b"\",");
+}
+
 impl Dialect for Text {
     const LIMIT: usize = usize::MAX;
 
     fn label(out: &mut Vec<u8>, name: &str, value: &str) {
-        out.extend_from_slice(name.as_bytes());
-        out.extend_from_slice(b"=\"");
-        for byte in value.bytes() {
-            match byte {
-                b'\\' | b'"' => out.extend([b'\\', byte]),
-                b'\n' => out.extend(*b"\\n"),
-                _ => out.push(byte),
-            }
-        }
-        out.extend_from_slice(b"\",");
+        push_label(out, name, value);
     }
 
     fn point_start(_: &Family) -> Vec<u8> {

@@ -1,33 +1,37 @@
 //! The status in Prometheus's text format. Dynamic subscriptions are only summed, since their ids are unbounded.
+//!
+//! It is written directly: a recorder of the `metrics` crate took 100 MB for the series of 1,000 routers.
 
-use metrics_exporter_prometheus::PrometheusBuilder;
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::io::Write;
+
+use indexmap::IndexMap;
 
 use crate::broker::{ClusterState, ClusterStatus, DeliveryState, Memory, RouterStatus, Status};
+use crate::encode::prometheus::push_label;
 use crate::store::Phase;
 use crate::time::Timestamp;
 
-pub(super) fn render(status: &Status) -> String {
-    // A recorder for each scrape, so that no series outlives what it describes.
-    let recorder = PrometheusBuilder::new().build_recorder();
-    metrics::with_local_recorder(&recorder, || {
-        record_memory(&status.memory);
-        status.cluster.iter().for_each(record_cluster);
-        record_devices(status);
-        record_subscriptions(status);
-        record_receivers(status);
-    });
-    recorder.handle().render()
+pub(super) fn render(status: &Status) -> Vec<u8> {
+    let families = RefCell::default();
+    let all = Series { families: &families, labels: Vec::new() };
+    record_memory(&all, &status.memory);
+    status.cluster.iter().for_each(|cluster| record_cluster(&all, cluster));
+    record_devices(&all, status);
+    record_subscriptions(&all, status);
+    record_receivers(&all, status);
+    families.into_inner().into_values().collect::<Vec<_>>().concat()
 }
 
-fn record_memory(Memory { resident, limit, is_short }: &Memory) {
-    let all = Series(Vec::new());
+fn record_memory(all: &Series<'_>, Memory { resident, limit, is_short }: &Memory) {
     all.gauge("memory_bytes", "The resident memory of the broker.", *resident as f64);
     all.gauge("memory_limit_bytes", "The setting memory-limit.", *limit as f64);
     all.gauge("memory_short", "1 while it is so near the limit that nothing large may grow.", u8::from(*is_short));
 }
 
-fn record_cluster(cluster: &ClusterStatus) {
-    let (all, is_joined) = (Series(Vec::new()), cluster.state == ClusterState::Joined);
+fn record_cluster(all: &Series<'_>, cluster: &ClusterStatus) {
+    let is_joined = cluster.state == ClusterState::Joined;
     let own = cluster.owners.values().filter(|owner| **owner == cluster.member).count();
     all.gauge("cluster_joined", "1 while this member has its lease.", u8::from(is_joined));
     all.gauge("cluster_etcd_up", "1 if etcd is being followed.", u8::from(cluster.has_etcd));
@@ -39,11 +43,11 @@ fn record_cluster(cluster: &ClusterStatus) {
     all.counter("cluster_lease_losses_total", "Times that its lease has run out.", cluster.lease_losses);
 }
 
-fn record_devices(status: &Status) {
+fn record_devices(all: &Series<'_>, status: &Status) {
     // Each has its series on one member.
     let is_own = |name: &str| status.cluster.as_ref().is_none_or(|own| own.owners.get(name) == Some(&own.member));
     for device in status.devices.iter().filter(|device| is_own(&device.name)) {
-        let of = Series(vec![("device", device.name.clone())]);
+        let of = all.with("device", &device.name);
         of.gauge(
             "device_up",
             "1 if the source gives data, or is connected and has nothing to do.",
@@ -66,10 +70,10 @@ fn record_devices(status: &Status) {
         );
         device.router.iter().for_each(|router| record_router(&of, router));
     }
-    Series(Vec::new()).counter("unknown_sender_messages_total", "Messages from no configured device.", status.strays);
+    all.counter("unknown_sender_messages_total", "Messages from no configured device.", status.strays);
 }
 
-fn record_router(of: &Series, RouterStatus { traffic, leaves_out, streams }: &RouterStatus) {
+fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }: &RouterStatus) {
     of.counter("device_leaves_in_total", "Values that the router has sent.", traffic.leaves_in);
     of.counter("device_leaves_out_total", "Its values that went to collectors, once for each.", *leaves_out);
     of.counter("device_unknown_total", "Nodes that no loaded module describes.", traffic.unknown);
@@ -83,16 +87,12 @@ fn record_router(of: &Series, RouterStatus { traffic, leaves_out, streams }: &Ro
     );
     for phase in Phase::ALL {
         let count = streams.iter().filter(|stream| stream.phase == phase).count();
-        Series([&of.0[..], &[("state", phase.name().into())]].concat()).gauge(
-            "device_streams",
-            "Streams of the router.",
-            count as f64,
-        );
+        of.with("state", phase.name()).gauge("device_streams", "Streams of the router.", count as f64);
     }
 }
 
-fn record_subscriptions(status: &Status) {
-    let (all, totals) = (Series(Vec::new()), status.totals);
+fn record_subscriptions(all: &Series<'_>, status: &Status) {
+    let totals = status.totals;
     all.counter("updates_total", "Updates queued for receivers.", totals.updates);
     all.counter("update_bytes_total", "The size of those updates.", totals.bytes);
     all.counter("incomplete_updates_total", "Updates marked as incomplete.", totals.incomplete_updates);
@@ -100,15 +100,11 @@ fn record_subscriptions(status: &Status) {
     all.counter("skipped_updates_total", "Periodic updates and events that were due and not made.", totals.skipped);
     for state in DeliveryState::ALL {
         let count = status.subscriptions.iter().filter(|row| row.progress.state == state).count();
-        Series(vec![("state", state.name().into())]).gauge(
-            "subscriptions",
-            "Counted once for each receiver.",
-            count as f64,
-        );
+        all.with("state", state.name()).gauge("subscriptions", "Counted once for each receiver.", count as f64);
     }
     for row in &status.subscriptions {
         let (Some(name), progress) = (&row.name, &row.progress) else { continue };
-        let of = Series(vec![("subscription", name.clone()), ("receiver", row.receiver.clone())]);
+        let of = all.with("subscription", name).with("receiver", &row.receiver);
         of.gauge(
             "subscription_active",
             "1 if updates are being made.",
@@ -125,9 +121,9 @@ fn record_subscriptions(status: &Status) {
     }
 }
 
-fn record_receivers(status: &Status) {
+fn record_receivers(all: &Series<'_>, status: &Status) {
     for receiver in &status.receivers {
-        let (of, backlog) = (Series(vec![("receiver", receiver.name.clone())]), receiver.backlog);
+        let (of, backlog) = (all.with("receiver", &receiver.name), receiver.backlog);
         of.gauge("receiver_up", "1 if the receiver is connected.", u8::from(receiver.is_connected));
         of.gauge("receiver_queued_bytes", "The size of what is not acknowledged yet.", backlog.bytes as f64);
         of.gauge("receiver_queue_limit_bytes", "The size at which subscriptions are suspended.", backlog.limit as f64);
@@ -145,22 +141,39 @@ fn record_receivers(status: &Status) {
 }
 
 /// The labels that some figures share.
-struct Series(Vec<(&'static str, String)>);
+struct Series<'a> {
+    /// The text of each, by its name.
+    families: &'a RefCell<IndexMap<&'static str, Vec<u8>>>,
+    /// Each has a comma after it.
+    labels: Vec<u8>,
+}
 
-impl Series {
-    fn counter(&self, name: &str, help: &'static str, value: u64) {
-        let name = format!("tagpush_{name}");
-        metrics::describe_counter!(name.clone(), help);
-        metrics::counter!(name, &self.0).absolute(value);
+impl Series<'_> {
+    fn with(&self, name: &str, value: &str) -> Self {
+        let mut labels = self.labels.clone();
+        push_label(&mut labels, name, value);
+        Self { labels, ..*self }
     }
 
-    fn gauge(&self, name: &str, help: &'static str, value: impl Into<f64>) {
-        let name = format!("tagpush_{name}");
-        metrics::describe_gauge!(name.clone(), help);
-        metrics::gauge!(name, &self.0).set(value.into());
+    fn add(&self, kind: &str, name: &'static str, help: &str, value: impl Display) {
+        let mut families = self.families.borrow_mut();
+        let header = || format!("# HELP tagpush_{name} {help}\n# TYPE tagpush_{name} {kind}\n").into();
+        let out = families.entry(name).or_insert_with(header);
+        let labels = self.labels.strip_suffix(b",").map_or([&b""[..]; 3], |labels| [b"{", labels, b"}"]);
+        [b"tagpush_", name.as_bytes()].into_iter().chain(labels).for_each(|piece| out.extend_from_slice(piece));
+        // Writing to memory cannot fail.
+        let _ = writeln!(out, " {value}");
     }
 
-    fn age(&self, name: &str, help: &'static str, now: Timestamp, then: Option<Timestamp>) {
+    fn counter(&self, name: &'static str, help: &str, value: u64) {
+        self.add("counter", name, help, value);
+    }
+
+    fn gauge(&self, name: &'static str, help: &str, value: impl Into<f64>) {
+        self.add("gauge", name, help, value.into());
+    }
+
+    fn age(&self, name: &'static str, help: &str, now: Timestamp, then: Option<Timestamp>) {
         self.gauge(name, help, then.map_or(f64::NAN, |then| now.since(then).as_secs_f64()));
     }
 }

@@ -76,6 +76,7 @@ def test_files_aggregates_and_fetched_modules_reach_the_other_members(lab):
     watch = a.watch("ietf:agg", "200ms", "total")
     eventually(lambda: str(2**53 + 1 + 1 + 21) in json.dumps(watch.latest("total")))
     assert source.log().count("NETCONF session started") == a.log().count("connected device=fetched")
+    subprocess.run(["promtool", "check", "metrics"], input=a.metrics(), text=True, check=True)
     assert "tagpush_device_up" in a.metrics() and 'device="r2"' not in b.metrics()
     b.await_status("r2", "file at a", "up")
 
