@@ -326,3 +326,11 @@ def test_a_device_s_text_puts_no_control_code_in_a_terminal_and_forges_no_log_li
         eventually(lambda: lab.log().count("forged") >= 3)
         for output in lab.log(), lab.command("status"), *(each.output.read_bytes().decode() for each in watches):
             assert "forged" in output and not re.search("[\0-\x09\x0b-\x1f\x7f-\x9f\u202e]|^2030", output, re.MULTILINE)
+
+
+def test_a_client_is_told_that_its_connection_ends_with_a_body_that_was_not_read(lab):
+    lab.serve(table("user", name="admin", password=PASSWORD))
+    connection = Restconf(lab).connection
+    connection.request("PATCH", "/restconf/data", headers={"Content-Length": "10"})
+    reply = connection.getresponse()
+    assert (reply.status, reply.getheader("Connection")) == (401, "close")

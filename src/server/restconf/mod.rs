@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, State};
-use axum::http::{Method, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
 use axum::routing::{any, get};
 
@@ -56,9 +56,15 @@ async fn handle(
     request: axum::extract::Request,
 ) -> Response {
     let (accepted, schema) = (request::accepted(request.headers()), server.broker.schema());
+    let has_body = !http_body::Body::is_end_stream(request.body());
     let mut request = match Request::read(&server.broker, &peer, request).await {
         Ok(request) => request,
-        Err(failure) => return failure.into_response(accepted.unwrap_or_default(), None, schema),
+        Err(failure) => {
+            let mut response = failure.into_response(accepted.unwrap_or_default(), None, schema);
+            // A body that is left unread ends the connection. Unless it is told, a client would send its next request there.
+            response.headers_mut().extend(has_body.then(|| (header::CONNECTION, HeaderValue::from_static("close"))));
+            return response;
+        }
     };
     server.route(&mut request).await.unwrap_or_else(|failure| {
         let operation = request.path.last().and_then(|last| last.rsplit(':').next()).zip(request.body.first());
