@@ -134,6 +134,9 @@ impl Broker {
 
     /// Puts the cluster's configuration in force.
     pub async fn catch_up(self: &Arc<Self>) -> Result<(), String> {
+        if self.common.cluster.get().is_none() {
+            return Ok(());
+        }
         let (broker, mut running) = (self.clone(), self.running.clone().write_owned().await);
         offload(move || broker.fetch_shared(&mut running).map(drop)).await
     }
@@ -182,10 +185,11 @@ impl Broker {
     /// None outside a cluster. It blocks.
     fn fetch_shared(&self, running: &mut Running) -> Result<Option<SharedConfiguration>, String> {
         let Some(cluster) = self.common.cluster.get() else { return Ok(None) };
-        let (fetch, own) = (|| Handle::current().block_on(cluster.configuration()), running.stored.clone());
+        let fetch = || Handle::current().block_on(cluster.configuration());
         let mut shared = fetch()?;
         // The first member that has a configuration gives it to the cluster.
-        if shared.text.is_none() && !own.children.is_empty() {
+        if shared.text.is_none() && !running.stored.children.is_empty() {
+            let own = running.stored.clone();
             self.store_shared(running, &own, shared.revisions).map_err(|refusal| refusal.message)?;
             shared = fetch()?;
         }
@@ -193,7 +197,10 @@ impl Broker {
             Some(text) if shared.text != running.shared => self
                 .adopt_shared(running, text)
                 .map_err(|reason| format!("the cluster's configuration cannot be put in force here: {reason}"))?,
-            _ if !running.file.exists() => self.remember(running, &own, shared.text.clone()),
+            _ if !running.file.exists() => {
+                let own = running.stored.clone();
+                self.remember(running, &own, shared.text.clone());
+            }
             _ => {}
         }
         Ok(Some(shared))

@@ -60,13 +60,9 @@ impl Common {
         Self { clock, events, policy, denials, totals, strays, device_count, quotas, changed, cluster }
     }
 
-    /// None if another member sends for the device. It is another number after each interruption.
-    pub fn tenure(&self, device: &Device) -> Option<i64> {
-        self.cluster.get().filter(|_| !device.is_own).map_or(Some(0), |cluster| cluster.tenure(&device.name))
-    }
-
+    /// False if another member of the cluster does.
     pub fn sends_for(&self, device: &Device) -> bool {
-        self.tenure(device).is_some()
+        device.is_own || self.cluster.get().is_none_or(|cluster| cluster.tenure(&device.name).is_some())
     }
 
     pub fn rights(&self, who: &Principal) -> Rights {

@@ -22,9 +22,15 @@ pub(super) struct Lease {
     pub lapses: i64,
 }
 
+impl Lease {
+    pub fn is_live_at(&self, now: Instant) -> bool {
+        now < self.deadline
+    }
+}
+
 impl Member {
     pub(super) fn live_lease(&self) -> Option<Lease> {
-        self.lease.borrow().filter(|lease| Instant::now() < lease.deadline)
+        self.lease.borrow().filter(|lease| lease.is_live_at(Instant::now()))
     }
 
     pub(super) fn margin(&self) -> Duration {

@@ -195,23 +195,22 @@ impl Member {
     }
 
     fn state(&self) -> ClusterState {
-        let lease = self.live_lease().map(|lease| lease.id);
-        let is_listed = self.picture.borrow().members.get(&*self.settings.member).map(|own| own.lease) == lease;
-        match lease {
+        match self.live_lease() {
             _ if self.offer.borrow().is_leaving => ClusterState::Leaving,
-            Some(_) if is_listed => ClusterState::Joined,
+            Some(lease) if self.picture.borrow().lists(&self.settings.member, lease.id) => ClusterState::Joined,
             None if self.health.lock().lease_losses > 0 => ClusterState::CutOff,
             _ => ClusterState::Joining,
         }
     }
 
     fn report_status(&self) -> ClusterStatus {
-        let (state, places) = (self.state(), self.places.borrow().clone());
+        let state = self.state();
         let owner = |place: &Place| match place {
             Place::Here => self.settings.member.clone(),
             Place::At { member, .. } => member.to_string(),
         };
-        let owners: HashMap<_, _> = places.iter().map(|(device, place)| (device.clone(), owner(place))).collect();
+        let owners: HashMap<_, _> =
+            self.places.borrow().iter().map(|(device, place)| (device.clone(), owner(place))).collect();
         let row = |(name, record): (&Arc<str>, &picture::Listed)| MemberStatus {
             name: name.to_string(),
             address: record.address.as_ref().map(ToString::to_string).unwrap_or_default(),

@@ -59,6 +59,11 @@ fn listed(Entry { value, revision, lease }: Entry) -> Listed {
 }
 
 impl Picture {
+    /// Whether the member's record is that of the process with this lease.
+    pub fn lists(&self, member: &str, lease: LeaseId) -> bool {
+        self.members.get(member).is_some_and(|listed| listed.lease == lease)
+    }
+
     pub fn apply(&mut self, changes: Changes) {
         for (key, entry) in changes {
             let revision = entry.as_ref().map_or(0, |entry| entry.revision);

@@ -71,8 +71,8 @@ pub(super) fn decide(
     released: &HashMap<Arc<str>, Revision>,
 ) -> Decision {
     let (preferred, mut decision) = (preferred(picture), Decision::default());
-    let lease = last_lease.filter(|lease| now < lease.deadline).map(|lease| lease.id);
-    let is_listed = lease.is_some() && picture.members.get(member).map(|own| own.lease) == lease;
+    let lease = last_lease.filter(|lease| lease.is_live_at(now)).map(|lease| lease.id);
+    let is_listed = lease.is_some_and(|lease| picture.lists(member, lease));
     let is_due = |device: &str| match offer.pin(device) {
         Pin::Anywhere => preferred(device).as_deref() == Some(member),
         pin => pin == Pin::Here,

@@ -72,7 +72,7 @@ impl Steward {
     async fn act(&mut self) -> Outcome<()> {
         let member = self.member.clone();
         let (last_lease, now) = (*member.lease.borrow(), Instant::now());
-        let before = std::mem::replace(&mut self.lease, last_lease.filter(|lease| now < lease.deadline));
+        let before = std::mem::replace(&mut self.lease, last_lease.filter(|lease| lease.is_live_at(now)));
         let [was, is] = [before, self.lease].map(|lease| lease.map(|lease| lease.lapses));
         let name = &member.settings.member;
         let Decision { holdings, releases, claims, places } =

@@ -1,4 +1,4 @@
-//! Integers, eight bytes at a time. Copying from a buffer, as `itoa` needs, took a third of the time of a counter.
+//! Integers, eight bytes at a time. `itoa` would need a copy from its buffer for each, which is a call.
 
 const EIGHT_DIGITS: u64 = 100_000_000;
 const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);

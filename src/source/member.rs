@@ -10,12 +10,11 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::decode::by_size;
 use super::decode::yang_push::{Notification, Progress};
-use crate::broker::{Asking, Connection, Device, Dial, Inlet, Marks, Request, Trouble};
+use super::decode::{by_size, take_whole};
+use crate::broker::{Asking, Connection, Device, Dial, Inlet, Request, Trouble};
 use crate::document::{self, Element};
 use crate::net::{Address, ClientTls, Dialer};
-use crate::schema::NodeId;
 use crate::store::Pace;
 use crate::text::quoted;
 use crate::time::Centiseconds;
@@ -158,9 +157,7 @@ fn take(text: &[u8], inlet: &Inlet, pace: Pace, mut progress: Progress) -> Resul
     let unreadable = |reason| Trouble::Ended(format!("cannot read what its owner sends: {reason}"));
     let mut elements = parse(text).map_err(unreadable)?;
     if let Pace::Once(_) = pace {
-        let mut batch = inlet.batch();
-        batch.children(&NodeId::ROOT.into(), elements.iter());
-        inlet.take(batch.finish(None), Marks::WHOLE);
+        take_whole(inlet, &elements);
         return Ok(None);
     }
     let notification = elements.pop().ok_or_else(|| "it is empty".into()).and_then(Notification::of);

@@ -6,7 +6,9 @@ pub(crate) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;
 
-use crate::broker::offload;
+use crate::broker::{Inlet, Marks, offload};
+use crate::document::Element;
+use crate::schema::NodeId;
 
 /// A smaller message takes less time than the way to another thread is worth.
 const LARGE_BYTES: usize = 64 << 10;
@@ -14,4 +16,11 @@ const LARGE_BYTES: usize = 64 << 10;
 /// Does the work on a message of this size where it holds up no connection.
 pub(super) async fn by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
     if bytes < LARGE_BYTES { work() } else { offload(work).await }
+}
+
+/// The answer to a read: top-level nodes that are all that the stream has.
+pub(super) fn take_whole(inlet: &Inlet, nodes: &[Element]) {
+    let mut batch = inlet.batch();
+    batch.children(&NodeId::ROOT.into(), nodes.iter());
+    inlet.take(batch.finish(None), Marks::WHOLE);
 }

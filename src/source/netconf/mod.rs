@@ -16,10 +16,9 @@ pub(crate) use self::cache::{Cache, Cached};
 use self::rpc::{Rpc, RpcError};
 pub(crate) use self::ssh::{Trust, read_private_key};
 use super::Access;
-use super::decode::by_size;
 use super::decode::yang_push::Progress;
-use crate::broker::{Connection, Device, Dial, Inlet, Marks, Request, Trouble};
-use crate::schema::NodeId;
+use super::decode::{by_size, take_whole};
+use crate::broker::{Connection, Device, Dial, Inlet, Request, Trouble};
 use crate::store::Pace;
 
 #[derive(Clone, PartialEq)]
@@ -88,12 +87,7 @@ impl Session {
                 ticks.tick().await;
             }
             let (reply, inlet) = (self.rpc.call(get.clone()).await?, inlet.clone());
-            let take = move |reply: rpc::Reply| {
-                let mut batch = inlet.batch();
-                batch.children(&NodeId::ROOT.into(), reply.data().iter());
-                inlet.take(batch.finish(None), Marks::WHOLE);
-            };
-            by_size(reply.text.len(), move || take(reply)).await;
+            by_size(reply.text.len(), move || take_whole(&inlet, reply.data())).await;
             if ticks.is_none() {
                 return Ok(());
             }
