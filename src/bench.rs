@@ -45,6 +45,7 @@ impl Push {
             tags: &self.tags,
             seen: (self.root.children(), &self.pick),
             wanted: Wanted::All,
+            expected_bytes: 0,
         };
         updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0).parts
     }

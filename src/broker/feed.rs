@@ -34,6 +34,7 @@ struct Scope {
     device: Arc<Device>,
     selection: Arc<Selection>,
     size_hints: [SizeHint; 2],
+    flat_size_hint: SizeHint,
     /// Each receiver holds a clone.
     audience: Arc<()>,
 }
@@ -102,6 +103,7 @@ impl Feed {
             device: device.clone(),
             selection: selection.clone(),
             size_hints: Default::default(),
+            flat_size_hint: SizeHint::default(),
             audience: Arc::default(),
         };
         Arc::new(Self {
@@ -177,6 +179,11 @@ impl View {
 
     pub fn snapshot(&self) -> &Snapshot {
         &self.snapshot
+    }
+
+    /// For all its rows, in a format without a tree.
+    pub fn flat_size_hint(&self) -> &SizeHint {
+        &self.scope.flat_size_hint
     }
 
     /// An encoding is far larger than its data, and a router's next sample makes it useless.

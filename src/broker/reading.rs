@@ -207,9 +207,12 @@ impl Reading {
             let since = previous.filter(|_| aspect != Aspect::All).map_or(0, |previous| previous.version());
             let form = form.filter(|_| is_shared).map(|(name, variant)| Form { name, variant, aspect, since });
             let (reading, encode) = (self.clone(), encode.clone());
-            all.push(
-                self.view.encoded(form, previous.map(Arc::as_ref), move || reading.with_rows(aspect, encode)).await,
-            );
+            let parts =
+                self.view.encoded(form, previous.map(Arc::as_ref), move || reading.with_rows(aspect, encode)).await;
+            if aspect == Aspect::All {
+                self.view.flat_size_hint().set(parts.parts.first().map_or(0, Bytes::len));
+            }
+            all.push(parts);
         }
         all
     }
@@ -247,7 +250,8 @@ impl Reading {
             }
             _ => (new, Wanted::All),
         };
-        work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted })
+        let expected_bytes = if aspect == Aspect::All { self.view.flat_size_hint().get() } else { 0 };
+        work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted, expected_bytes })
     }
 }
 

@@ -14,7 +14,7 @@ use crate::time::Timestamp;
 const OWN_TAGS: [&str; 3] = ["source", "target", "subscription-name"];
 
 pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Timestamp, limit: usize) -> Parts {
-    let (schema, mut cutter) = (rows.schema(), Cutter::new(limit, b"[".into()));
+    let (schema, mut cutter) = (rows.schema(), Cutter::new(limit, b"[".into()).expecting(rows.expected_bytes));
     let tags: serde_json::Map<_, _> = OWN_TAGS
         .into_iter()
         .zip([device, device, subscription])
@@ -43,13 +43,17 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
             let path = paths.entry(node).or_insert_with(|| format!("\"/{}\"", rows.encoder.short_path(node, "/")));
             cutter.item(|out| {
                 out.extend_from_slice(&start);
-                out.extend_from_slice(if present.is_some() { b"},\"values\":{" } else { b"},\"deletes\":[" });
-                out.extend_from_slice(path.as_bytes());
                 if let Some(leaf) = present {
+                    out.extend_from_slice(b"},\"values\":{");
+                    out.extend_from_slice(path.as_bytes());
                     out.push(b':');
                     push_json(out, Values::Json, leaf.data, leaf.pick);
+                    out.extend_from_slice(b"}},");
+                } else {
+                    out.extend_from_slice(b"},\"deletes\":[");
+                    out.extend_from_slice(path.as_bytes());
+                    out.extend_from_slice(b"]},");
                 }
-                out.extend_from_slice(if present.is_some() { b"}}," } else { b"]}," });
             });
         }
     });

@@ -19,6 +19,8 @@ pub(crate) struct Rows<'a> {
     pub tags: &'a TagIndex,
     pub seen: Seen<'a>,
     pub wanted: Wanted<'a>,
+    /// Of the first part of their encoding, or 0.
+    pub expected_bytes: usize,
 }
 
 impl<'a> Rows<'a> {

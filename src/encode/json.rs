@@ -1,34 +1,20 @@
 //! RFC 7951. Every member and item is written with a comma after it, and a closing bracket takes the last one back.
 
 use super::annotated::Annotations;
-use super::digits::push_decimal;
-use super::tree::{Padded, Syntax, Tag, push_integer};
+use super::tree::{Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value};
 
 pub(super) struct Json;
 
 impl Syntax for Json {
+    const QUOTES_WIDE_INTEGERS: bool = true;
+
     fn tag(name: &str, module: Option<(&str, &str)>) -> [String; 2] {
-        [module.map_or_else(|| format!("\"{name}\":"), |(module, _)| format!("\"{module}:{name}\":")), String::new()]
+        [module.map_or_else(|| format!("\"{name}\":"), |(module, _)| format!("\"{module}:{name}\":")), ",".into()]
     }
 
-    #[inline]
-    fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, _: &Schema) {
-        out.extend_from_slice(tag.open);
-        push_item(out, value);
-    }
-
-    #[inline(always)]
-    fn integer(out: &mut Vec<u8>, [open, _]: [Padded<'_>; 2], number: u64, is_wide: bool) {
-        open.push_to(out);
-        if is_wide {
-            out.push(b'"');
-            push_decimal(out, number);
-            out.extend_from_slice(b"\",");
-        } else {
-            push_decimal(out, number);
-            out.push(b',');
-        }
+    fn any_value(out: &mut Vec<u8>, value: &Value, _: &Schema) {
+        push_value(out, value);
     }
 
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &serde_json::Value, _: &Schema) {
@@ -91,8 +77,12 @@ impl Syntax for Json {
 }
 
 /// Writes a value and its comma.
-#[inline]
 pub(super) fn push_item(out: &mut Vec<u8>, value: &Value) {
+    push_value(out, value);
+    out.push(b',');
+}
+
+pub(super) fn push_value(out: &mut Vec<u8>, value: &Value) {
     match value {
         Value::Integer(number) => push_integer(out, *number),
         Value::Int64(number) => push_quoted_integer(out, *number),
@@ -102,7 +92,6 @@ pub(super) fn push_item(out: &mut Vec<u8>, value: &Value) {
         Value::Empty => out.extend_from_slice(b"[null]"),
         Value::Text(text) | Value::Identity(text) | Value::Path(text) => push_string(out, text),
     }
-    out.push(b',');
 }
 
 #[inline]

@@ -15,6 +15,7 @@ pub(crate) mod prometheus;
 mod protobuf;
 mod series;
 mod split;
+mod stencil;
 mod tree;
 mod xml;
 
@@ -96,6 +97,16 @@ pub(crate) struct Encoder {
 #[derive(Debug, Default)]
 pub(crate) struct SizeHint(AtomicUsize);
 
+impl SizeHint {
+    pub fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub fn set(&self, bytes: usize) {
+        self.0.store(bytes, Ordering::Relaxed);
+    }
+}
+
 impl Encoder {
     pub fn new(schema: Arc<Schema>) -> Self {
         let (json, xml, outranked, clashing) = Default::default();
@@ -104,13 +115,13 @@ impl Encoder {
 
     /// What goes inside `datastore-contents`.
     pub fn contents(&self, encoding: Encoding, root: Children<'_>, pick: &Pick, hint: &SizeHint) -> Bytes {
-        let expected = hint.0.load(Ordering::Relaxed);
+        let expected = hint.get();
         let mut out = Vec::with_capacity(expected + expected / 16);
         match encoding {
             Encoding::Json => self.writer::<Json>(&self.json, &mut out).top_level(root, pick),
             Encoding::Xml => self.writer::<Xml>(&self.xml, &mut out).top_level(root, pick),
         }
-        hint.0.store(out.len(), Ordering::Relaxed);
+        hint.set(out.len());
         // Queues count what was written, so they must not hold much more.
         out.shrink_to(out.len() + out.len() / 8);
         out.into()

@@ -26,6 +26,12 @@ impl Cutter {
         Self { limit, out: head.clone(), head, done: Parts::default() }
     }
 
+    /// Makes room for a first part of about this size, which then is not copied as it grows.
+    pub fn expecting(mut self, bytes: usize) -> Self {
+        self.out.reserve_exact(bytes + bytes / 16);
+        self
+    }
+
     #[inline(always)]
     pub fn item(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         if !self.try_item(write) {

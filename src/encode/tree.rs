@@ -3,6 +3,8 @@
 use std::marker::PhantomData;
 
 use super::annotated::Annotations;
+use super::digits::push_decimal;
+use super::stencil::{Hole, Stencil};
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::Pick;
 use crate::store::{Children, Data, Row, picked_entries, picked_values};
@@ -16,7 +18,7 @@ pub(super) struct Tag<'a> {
 
 /// A part of a tag, with whatever follows it in memory.
 #[derive(Clone, Copy)]
-pub(super) struct Padded<'a> {
+struct Padded<'a> {
     bytes: &'a [u8],
     length: usize,
 }
@@ -24,7 +26,7 @@ pub(super) struct Padded<'a> {
 impl Padded<'_> {
     /// To copy a fixed size and cut it takes two instructions, where the exact size takes a call.
     #[inline(always)]
-    pub fn push_to(self, out: &mut Vec<u8>) {
+    fn push_to(self, out: &mut Vec<u8>) {
         match self.bytes.first_chunk::<32>() {
             Some(chunk) if self.length <= chunk.len() => {
                 let end = out.len() + self.length;
@@ -38,11 +40,13 @@ impl Padded<'_> {
 
 /// A text format for YANG data.
 pub(super) trait Syntax {
+    /// Whether an integer of 64 bits stands in quotes.
+    const QUOTES_WIDE_INTEGERS: bool;
+
     /// The two parts of a [`Tag`]. `module` is the name and the namespace, where they must be stated.
     fn tag(name: &str, module: Option<(&str, &str)>) -> [String; 2];
-    fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema);
-    /// The same for a leaf that is an integer from 0 up, which `is_wide` if it has 64 bits.
-    fn integer(out: &mut Vec<u8>, tag: [Padded<'_>; 2], number: u64, is_wide: bool);
+    /// What stands between the parts of a leaf's tag. `out` ends with the first, to which this may add.
+    fn any_value(out: &mut Vec<u8>, value: &Value, schema: &Schema);
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &serde_json::Value, schema: &Schema);
     fn open_container(out: &mut Vec<u8>, tag: Tag<'_>);
     /// Ends a container or a list entry.
@@ -58,6 +62,29 @@ pub(super) trait Syntax {
     fn annotated_start(open: &str, annotations: Annotations) -> String;
     /// The annotations of the node that `open` starts, if they go beside it.
     fn annotation_member(out: &mut Vec<u8>, open: &str, annotations: &[Annotations], is_list: bool);
+
+    /// As [`Self::any_value`], but most take no call.
+    #[inline(always)]
+    fn value(out: &mut Vec<u8>, value: &Value, schema: &Schema) {
+        let number = match *value {
+            Value::Integer(number @ 0..) | Value::Int64(number @ 0..) => number as u64,
+            Value::Uint64(number) => number,
+            _ => return Self::any_value(out, value, schema),
+        };
+        if Self::QUOTES_WIDE_INTEGERS && !matches!(value, Value::Integer(_)) {
+            out.push(b'"');
+            push_decimal(out, number);
+            out.push(b'"');
+        } else {
+            push_decimal(out, number);
+        }
+    }
+
+    fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema) {
+        out.extend_from_slice(tag.open);
+        Self::value(out, value, schema);
+        out.extend_from_slice(tag.close);
+    }
 }
 
 /// The tag of every node of a schema, in one buffer.
@@ -107,12 +134,14 @@ pub(super) struct TreeWriter<'a, S> {
     out: &'a mut Vec<u8>,
     /// Whether anydata is written with its content.
     pub opens_anydata: bool,
+    /// While a stencil is cut, the values that were left out.
+    holes: Option<Vec<Hole>>,
     syntax: PhantomData<S>,
 }
 
 impl<'a, S: Syntax> TreeWriter<'a, S> {
     pub fn new(schema: &'a Schema, tags: &'a Tags, out: &'a mut Vec<u8>) -> Self {
-        Self { schema, tags, out, opens_anydata: true, syntax: PhantomData }
+        Self { schema, tags, out, opens_anydata: true, holes: None, syntax: PhantomData }
     }
 
     pub fn top_level(mut self, root: Children<'_>, pick: &Pick) {
@@ -144,12 +173,13 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
 
     #[inline(always)]
     fn leaf(&mut self, node: NodeId, value: &Value) {
-        let number = match *value {
-            Value::Integer(number @ 0..) | Value::Int64(number @ 0..) => number as u64,
-            Value::Uint64(number) => number,
-            _ => return S::leaf(self.out, self.tags.of(node), value, self.schema),
-        };
-        S::integer(self.out, self.tags.padded(node), number, !matches!(value, Value::Integer(_)));
+        let [open, close] = self.tags.padded(node);
+        open.push_to(self.out);
+        match &mut self.holes {
+            Some(holes) => holes.push(Hole { leaf: node, offset: self.out.len() }),
+            None => S::value(self.out, value, self.schema),
+        }
+        close.push_to(self.out);
     }
 
     pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &Pick) -> bool {
@@ -180,15 +210,45 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
                 S::close_list(self.out);
             }
             Data::List(rows) => {
-                let last_key = self.schema.keys(node).next_back().unwrap_or(node);
                 S::open_list(self.out, tag);
-                for (row, pick) in picked_entries(self.schema, node, rows, pick) {
-                    is_visible |= self.entry(tag, row, pick, last_key);
-                }
+                is_visible = self.entries(tag, node, rows, pick);
                 S::close_list(self.out);
             }
         }
         self.keep_if(is_visible, start)
+    }
+
+    fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], pick: &Pick) -> bool {
+        /// To cut a stencil costs about as much as to write two entries, so it is done only after so many without.
+        const PATIENCE: usize = 4;
+        let last_key = self.schema.keys(list).next_back().unwrap_or(list);
+        let (start, mut stencil, mut misses) = (self.out.len(), None::<Stencil<'_>>, 0_usize);
+        for (row, pick) in picked_entries(self.schema, list, rows, pick) {
+            if let Some(stencil) = stencil.as_ref().filter(|stencil| stencil.fits(row, pick)) {
+                stencil.fill::<S>(self.out, row, self.schema);
+                misses = 0;
+            } else if self.entry(tag, row, pick, last_key) {
+                misses += 1;
+                // Ever more rarely, where no two entries are alike.
+                if misses >= PATIENCE && misses.is_power_of_two() {
+                    stencil = self.cut_stencil(tag, row, pick, last_key);
+                }
+            }
+        }
+        self.out.len() > start
+    }
+
+    /// Of an entry that is visible.
+    fn cut_stencil<'r>(&self, tag: Tag<'_>, row: &'r Row, pick: &'r Pick, last_key: NodeId) -> Option<Stencil<'r>> {
+        if !row.children().has_only_leaves(pick) {
+            return None;
+        }
+        let mut text = Vec::new();
+        let mut writer =
+            TreeWriter::<S> { holes: Some(Vec::new()), ..TreeWriter::new(self.schema, self.tags, &mut text) };
+        writer.entry(tag, row, pick, last_key);
+        let holes = writer.holes?;
+        Stencil::new(row, pick, &text, &holes)
     }
 
     pub fn entry(&mut self, tag: Tag<'_>, row: &Row, pick: &Pick, last_key: NodeId) -> bool {
@@ -196,7 +256,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         S::open_entry(self.out, tag);
         for (key, data) in row.children().iter().take_while(|(node, _)| *node <= last_key) {
             if let Data::Leaf(value) = data {
-                S::leaf(self.out, self.tags.of(key), value, self.schema);
+                self.leaf(key, value);
             }
         }
         let is_visible = self.children(row.children(), pick, last_key);

@@ -3,13 +3,14 @@
 use serde_json::Value as Json;
 
 use super::annotated::Annotations;
-use super::digits::push_decimal;
-use super::tree::{Padded, Syntax, Tag, push_integer};
+use super::tree::{Syntax, Tag, push_integer};
 use crate::schema::{Schema, Value, qualify_path};
 
 pub(super) struct Xml;
 
 impl Syntax for Xml {
+    const QUOTES_WIDE_INTEGERS: bool = false;
+
     fn tag(name: &str, module: Option<(&str, &str)>) -> [String; 2] {
         let mut open = format!("<{name}>").into_bytes();
         if let Some((_, namespace)) = module {
@@ -18,22 +19,27 @@ impl Syntax for Xml {
         [String::from_utf8_lossy(&open).into_owned(), format!("</{name}>")]
     }
 
-    #[inline]
-    fn leaf(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema) {
-        out.extend_from_slice(tag.open);
+    fn any_value(out: &mut Vec<u8>, value: &Value, schema: &Schema) {
+        let mut declare_module = |module: &str| {
+            if let Some(namespace) = namespace(schema, module) {
+                declare(out, Some(module), namespace);
+            }
+        };
         match value {
+            Value::Text(text) => push_text(out, text),
             Value::Integer(number) | Value::Int64(number) => push_integer(out, *number),
-            Value::Uint64(number) => push_integer(out, *number),
-            _ => push_other_value(out, value, schema),
+            Value::Boolean(truth) => out.extend_from_slice(if *truth { b"true" } else { b"false" }),
+            Value::Identity(identity) => {
+                identity.split(':').take(1).for_each(declare_module);
+                push_text(out, identity);
+            }
+            Value::Path(path) => {
+                let (qualified, modules) = qualify_path(path);
+                modules.into_iter().for_each(&mut declare_module);
+                push_text(out, &qualified);
+            }
+            _ => push_text(out, &value.to_string()),
         }
-        out.extend_from_slice(tag.close);
-    }
-
-    #[inline(always)]
-    fn integer(out: &mut Vec<u8>, [open, close]: [Padded<'_>; 2], number: u64, _: bool) {
-        open.push_to(out);
-        push_decimal(out, number);
-        close.push_to(out);
     }
 
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &Json, schema: &Schema) {
@@ -44,7 +50,7 @@ impl Syntax for Xml {
         match any {
             Json::Null | Json::Array(_) => {}
             // It may be an identity.
-            Json::String(text) if text.contains(':') => push_other_value(out, &Value::Identity(text.into()), schema),
+            Json::String(text) if text.contains(':') => Self::any_value(out, &Value::Identity(text.into()), schema),
             Json::String(text) => push_text(out, text),
             Json::Bool(_) | Json::Number(_) => push_text(out, &any.to_string()),
             Json::Object(members) => {
@@ -93,28 +99,6 @@ impl Syntax for Xml {
 
 fn namespace<'a>(schema: &'a Schema, module: &str) -> Option<&'a str> {
     schema.module_named(module).map(|id| &*schema.module(id).namespace)
-}
-
-fn push_other_value(out: &mut Vec<u8>, value: &Value, schema: &Schema) {
-    let mut declare_module = |module: &str| {
-        if let Some(namespace) = namespace(schema, module) {
-            declare(out, Some(module), namespace);
-        }
-    };
-    match value {
-        Value::Text(text) => push_text(out, text),
-        Value::Boolean(truth) => out.extend_from_slice(if *truth { b"true" } else { b"false" }),
-        Value::Identity(identity) => {
-            identity.split(':').take(1).for_each(declare_module);
-            push_text(out, identity);
-        }
-        Value::Path(path) => {
-            let (qualified, modules) = qualify_path(path);
-            modules.into_iter().for_each(&mut declare_module);
-            push_text(out, &qualified);
-        }
-        _ => push_text(out, &value.to_string()),
-    }
 }
 
 /// Adds a namespace declaration to the start tag that `out` ends with.

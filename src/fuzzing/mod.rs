@@ -148,7 +148,7 @@ fn check_data(root: &Row) {
     let elements = document::parse_own(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
     assert_eq!(bind(schema, &elements).0.leaf_count(), root.leaf_count(), "{json}");
     let (encoder, tags) = (&Encoder::new(schema.clone()), &MODEL.tags());
-    let rows = Rows { encoder, tags, seen: (root.children(), all), wanted: Wanted::All };
+    let rows = Rows { encoder, tags, seen: (root.children(), all), wanted: Wanted::All, expected_bytes: 0 };
     updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0);
     prometheus::blocks(&rows, Labelling { device: "d", subscription: "s", leaves: &[] });
 }

@@ -92,7 +92,7 @@ impl Row {
     }
 
     pub(super) fn cell(&self, node: NodeId) -> Option<&Cell> {
-        self.0.binary_search_by_key(&node, |cell| cell.node).ok().map(|index| &self.0[index])
+        self.position_of(node).map(|position| &self.0[position])
     }
 
     fn stamp(&self, round: u32) {

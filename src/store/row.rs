@@ -133,6 +133,21 @@ impl Row {
         self.0.iter().take(count).filter_map(|cell| if let Item::Leaf(value) = &cell.item { Some(value) } else { None })
     }
 
+    /// Whether both have the same nodes, each at the same position.
+    #[inline]
+    pub fn has_nodes_of(&self, other: &Self) -> bool {
+        self.0.len() == other.0.len() && self.0.iter().zip(&*other.0).all(|(own, other)| own.node == other.node)
+    }
+
+    pub fn position_of(&self, node: NodeId) -> Option<usize> {
+        self.0.binary_search_by_key(&node, |cell| cell.node).ok()
+    }
+
+    #[inline]
+    pub fn value_at(&self, position: usize) -> Option<&Value> {
+        if let Item::Leaf(value) = &self.0.get(position)?.item { Some(value) } else { None }
+    }
+
     /// Of two entries of a list with `count` keys.
     #[inline]
     pub(super) fn compare_keys(&self, other: &Self, count: usize) -> std::cmp::Ordering {

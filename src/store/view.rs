@@ -53,6 +53,14 @@ impl<'a> Children<'a> {
         }
     }
 
+    /// Whether all that `pick` may select is leaves and containers.
+    pub fn has_only_leaves(self, pick: &Pick) -> bool {
+        self.picked(pick).all(|(_, data, pick)| match data {
+            Data::Container(children) => children.has_only_leaves(pick),
+            _ => matches!(data, Data::Leaf(_)),
+        })
+    }
+
     pub fn is_visible(self, schema: &Schema, pick: &Pick) -> bool {
         pick.is_everything() || self.picked(pick).any(|(node, data, pick)| data.is_visible(schema, node, pick))
     }

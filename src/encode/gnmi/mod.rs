@@ -50,7 +50,7 @@ struct Way<'a> {
 
 /// `skipped` is the number of samples before this one that were not sent.
 pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
-    let (schema, mut cutter) = (rows.schema(), Cutter::new(GRPC_LIMIT, Vec::new()));
+    let (schema, mut cutter) = (rows.schema(), Cutter::new(GRPC_LIMIT, Vec::new()).expecting(rows.expected_bytes));
     let (mut ways, mut path, mut scratch) = (HashMap::default(), Vec::new(), String::new());
     let way_to = |node, is_list| {
         let (mut elements, steps) = (Vec::new(), steps_from_owner(schema, node));

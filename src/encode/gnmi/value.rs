@@ -4,7 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use crate::encode::Protobuf;
-use crate::encode::json::{Json, push_item};
+use crate::encode::digits::push_decimal;
+use crate::encode::json::{Json, push_value};
 use crate::encode::tree::{Syntax, push_integer};
 use crate::schema::{BaseType, Value};
 use crate::selection::Pick;
@@ -64,26 +65,32 @@ fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
 }
 
 /// Of a leaf, a leaf-list or anydata.
+#[inline]
 pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, pick: &Pick) {
-    let push_value = |out: &mut Vec<u8>, value: &Value| {
-        match (value, values == Values::Json) {
-            (&Value::Int64(number), true) => push_integer(out, number),
-            (&Value::Uint64(number), true) => push_integer(out, number),
-            (Value::Decimal { .. }, true) => out.extend_from_slice(value.to_string().as_bytes()),
-            (Value::Empty, true) => out.extend_from_slice(b"true"),
-            _ => return push_item(out, value),
-        }
-        out.push(b',');
-    };
     match data {
-        Data::Leaf(value) => push_value(out, value),
+        Data::Leaf(value) => push_json_value(out, values, value),
         Data::LeafList(all) => {
             out.push(b'[');
-            picked_values(all, pick).for_each(|value| push_value(out, value));
-            Json::close_list(out);
+            for value in picked_values(all, pick) {
+                push_json_value(out, values, value);
+                out.push(b',');
+            }
+            Json::end_fragment(out);
+            out.push(b']');
         }
         Data::Any(any) => out.extend_from_slice(any.to_string().as_bytes()),
         Data::Container(_) | Data::List(_) => {}
     }
-    Json::end_fragment(out);
+}
+
+#[inline]
+fn push_json_value(out: &mut Vec<u8>, values: Values, value: &Value) {
+    match (value, values == Values::Json) {
+        (&Value::Integer(number @ 0..), _) => push_decimal(out, number as u64),
+        (&Value::Uint64(number), true) => push_decimal(out, number),
+        (&Value::Int64(number), true) => push_integer(out, number),
+        (Value::Decimal { .. }, true) => out.extend_from_slice(value.to_string().as_bytes()),
+        (Value::Empty, true) => out.extend_from_slice(b"true"),
+        _ => push_value(out, value),
+    }
 }

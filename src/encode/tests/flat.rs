@@ -16,7 +16,7 @@ use crate::testing::{data, model, module, resolve};
 use crate::wire::gnmi::proto::{Notification, Path};
 
 fn with_rows<T>(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
-    work(&Rows { encoder: &Encoder::new(model.schema.clone()), tags: &model.tags(), seen, wanted })
+    work(&Rows { encoder: &Encoder::new(model.schema.clone()), tags: &model.tags(), seen, wanted, expected_bytes: 0 })
 }
 
 fn notification(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>) -> Notification {

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use super::{Encoder, Encoding};
 use crate::schema::NodeId;
-use crate::selection::Pick;
+use crate::selection::{Filter, Pick};
 use crate::store::Row;
 use crate::testing::random::World;
 use crate::testing::{data, encoded, model, module, sent};
@@ -46,6 +46,43 @@ fn random_data_reads_back_the_same_from_both_encodings() {
         let xml = format!("<data>{}</data>", encoded(&schema, Encoding::Xml, &root, &Pick::Everything));
         assert_eq!(data(&schema, xml), root, "seed {seed}");
         assert_eq!(data(&schema, sent(&schema, &root, &Pick::Everything)), root, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
+    let long = "a-name-that-is-longer-than-what-a-stencil-copies-at-once";
+    let body = format!(
+        "identity base; identity one {{ base base; }}
+        list row {{ key 'n t'; leaf n {{ type int16; }} leaf t {{ type string; }} leaf id {{ type identityref {{ base base; }} }}
+          container in {{ leaf wide {{ type int64; }} leaf {long} {{ type union {{ type uint8; type string; }} }} }}
+          container here {{ presence yes; }} leaf-list many {{ type uint8; }} leaf flag {{ type empty; }} }}"
+    );
+    let model = model(&[module("m", &body)]);
+    let (schema, mut random) = (&model.schema, fastrand::Rng::with_seed(1));
+    let mut shape = 0;
+    let row = |number: i16| {
+        shape = if random.u8(..12) == 0 { random.u8(..) } else { shape };
+        let mixed = if random.bool() { json!(7) } else { json!("<\"&") };
+        let wide = (random.i64(..) >> random.u32(..64)).to_string();
+        let inner = if shape & 32 == 0 { json!({"wide": wide, long: mixed}) } else { json!({long: mixed}) };
+        let all =
+            [("id", json!("m:one")), ("in", inner), ("here", json!({})), ("many", json!([1])), ("flag", json!([null]))];
+        let mut row = json!({"n": number, "t": "é,"});
+        all.into_iter()
+            .zip(0..)
+            .filter(|(_, bit)| shape >> bit & 1 == 1)
+            .for_each(|((name, data), _)| row[name] = data);
+        row
+    };
+    let root = data(schema, json!({"m:row": (-300..300).map(row).collect::<Vec<_>>()}));
+    for xpath in ["/m:row", "//wide", "//here | //id", "/m:row/t", "//flag | /m:row[n=50]/in | /m:row[n=51]/many"] {
+        let selection =
+            Filter::xpath(xpath, Default::default()).unwrap().compile(schema, &model.tags()).unwrap().selection;
+        let pick = selection.fixed_pick().unwrap();
+        let xml = format!("<data>{}</data>", encoded(schema, Encoding::Xml, &root, pick));
+        assert_eq!(data(schema, xml), root.pruned(schema, pick), "{xpath}");
+        assert_eq!(data(schema, sent(schema, &root, pick)), root.pruned(schema, pick), "{xpath}");
     }
 }
 

@@ -1,0 +1,69 @@
+//! The text of a list entry, with holes for its values. Most entries of a list have the same leaves, and are then
+//! written without a look at the schema or the selection.
+
+use super::tree::Syntax;
+use crate::schema::{NodeId, Schema};
+use crate::selection::Pick;
+use crate::store::Row;
+
+/// Enough for the end of most leaves and the start of the next.
+const STROKE_BYTES: usize = 48;
+
+/// Where in a text the value of a leaf is missing.
+pub(super) struct Hole {
+    pub leaf: NodeId,
+    pub offset: usize,
+}
+
+pub(super) struct Stencil<'a> {
+    model: &'a Row,
+    pick: &'a Pick,
+    strokes: Vec<Stroke>,
+}
+
+/// Some text, and perhaps a value after it.
+struct Stroke {
+    /// Of a fixed size, which takes no call to copy.
+    text: [u8; STROKE_BYTES],
+    length: u8,
+    position: Option<u32>,
+}
+
+impl<'a> Stencil<'a> {
+    /// `text` is what `pick` selects of `model`, without the values.
+    pub fn new(model: &'a Row, pick: &'a Pick, text: &[u8], holes: &[Hole]) -> Option<Self> {
+        let (mut stencil, mut start) = (Self { model, pick, strokes: Vec::new() }, 0);
+        for hole in holes {
+            stencil.add(&text[start..hole.offset]);
+            stencil.strokes.last_mut()?.position = Some(model.position_of(hole.leaf)?.try_into().ok()?);
+            start = hole.offset;
+        }
+        stencil.add(&text[start..]);
+        Some(stencil)
+    }
+
+    fn add(&mut self, text: &[u8]) {
+        for chunk in text.chunks(STROKE_BYTES) {
+            let stroke = Stroke { text: [0; _], length: chunk.len() as u8, position: None };
+            self.strokes.push_mut(stroke).text[..chunk.len()].copy_from_slice(chunk);
+        }
+    }
+
+    #[inline]
+    pub fn fits(&self, row: &Row, pick: &Pick) -> bool {
+        (std::ptr::eq(pick, self.pick) || pick == self.pick) && row.has_nodes_of(self.model)
+    }
+
+    /// Not inlined: of an argument the compiler knows that no write changes it, and keeps its length in a register.
+    #[inline(never)]
+    pub fn fill<S: Syntax>(&self, out: &mut Vec<u8>, row: &Row, schema: &Schema) {
+        for Stroke { text, length, position } in &self.strokes {
+            let end = out.len() + usize::from(*length);
+            out.extend_from_slice(text);
+            out.truncate(end);
+            if let Some(value) = position.and_then(|position| row.value_at(position as usize)) {
+                S::value(out, value, schema);
+            }
+        }
+    }
+}
