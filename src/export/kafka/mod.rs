@@ -27,8 +27,9 @@ const MESSAGE_BYTES: usize = 1_000_000;
 const MESSAGE_RANGE: (u32, u32) = (16_384, 1_000_000_000);
 /// For the key, and the heads of the record and its batch.
 const RECORD_OVERHEAD: usize = 1024;
-/// Bounds librdkafka's queue, and that of its reports.
+/// These bound librdkafka's queue, which has a copy of each record, and that of its reports.
 const MAX_IN_FLIGHT: usize = 10_000;
+const MAX_BYTES_IN_FLIGHT: usize = 8 << 20;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_PASSWORD_BYTES: u64 = 64 << 10;
 
@@ -142,8 +143,9 @@ struct Kafka {
 
 struct Client {
     producer: Arc<ThreadedProducer<Reporter>>,
-    reports: mpsc::Receiver<(u64, Option<RDKafkaErrorCode>)>,
+    reports: mpsc::Receiver<Report>,
     in_flight: usize,
+    bytes_in_flight: usize,
     has_begun: bool,
 }
 
@@ -175,7 +177,7 @@ impl Client {
             KafkaError::ClientCreation(reason) => format!("cannot make a producer: {reason}"),
             _ => "librdkafka refuses a setting".into(),
         })?;
-        Ok(Self { producer: Arc::new(producer), reports, in_flight: 0, has_begun: false })
+        Ok(Self { producer: Arc::new(producer), reports, in_flight: 0, bytes_in_flight: 0, has_begun: false })
     }
 
     /// Whether the cluster answers, and has the topic.
@@ -197,9 +199,11 @@ impl Client {
     async fn produce(&mut self, link: &Link, topic: &str) -> Result<Result<(), String>, String> {
         let mut is_open = true;
         while is_open || self.in_flight > 0 {
+            let has_room = self.in_flight < MAX_IN_FLIGHT && self.bytes_in_flight < MAX_BYTES_IN_FLIGHT;
             tokio::select! {
-                Some((sequence, error)) = self.reports.recv() => {
+                Some(Report { sequence, bytes, error }) = self.reports.recv() => {
                     self.in_flight -= 1;
+                    self.bytes_in_flight -= bytes;
                     settle(link, sequence, error)?;
                 }
                 () = self.producer.context().has_failed.notified() => {
@@ -211,16 +215,19 @@ impl Client {
                         return Ok(Err(reason));
                     }
                 }
-                message = link.next_with_payload(), if is_open && self.in_flight < MAX_IN_FLIGHT => {
+                message = link.next_with_payload(), if is_open && has_room => {
                     let Some(message) = message else {
                         is_open = false;
                         continue;
                     };
                     let key = format!("{}:::{}", message.device.as_deref().unwrap_or_default(), message.header.label());
                     let payload = message.payload.joined();
-                    let record = BaseRecord::with_opaque_to(topic, message.sequence as usize).key(&key).payload(&payload[..]);
-                    match self.producer.send(record) {
-                        Ok(()) => self.in_flight += 1,
+                    let report = Box::new(Report { sequence: message.sequence, bytes: payload.len(), error: None });
+                    match self.producer.send(BaseRecord::with_opaque_to(topic, report).key(&key).payload(&payload[..])) {
+                        Ok(()) => {
+                            self.in_flight += 1;
+                            self.bytes_in_flight += payload.len();
+                        }
                         Err((error, _)) => settle(link, message.sequence, Some(code_of(&error)))?,
                     }
                 }
@@ -247,9 +254,16 @@ fn code_of(error: &KafkaError) -> RDKafkaErrorCode {
     error.rdkafka_error_code().unwrap_or(RDKafkaErrorCode::Unknown)
 }
 
+/// What has become of a record.
+struct Report {
+    sequence: u64,
+    bytes: usize,
+    error: Option<RDKafkaErrorCode>,
+}
+
 /// Hears from librdkafka's threads.
 struct Reporter {
-    reports: mpsc::Sender<(u64, Option<RDKafkaErrorCode>)>,
+    reports: mpsc::Sender<Report>,
     last_error: Mutex<Option<String>>,
     has_failed: Notify,
 }
@@ -269,10 +283,11 @@ impl ClientContext for Reporter {
 }
 
 impl ProducerContext for Reporter {
-    type DeliveryOpaque = usize;
+    type DeliveryOpaque = Box<Report>;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, sequence: usize) {
+    fn delivery(&self, result: &DeliveryResult<'_>, report: Box<Report>) {
         // There is room for all that are in flight.
-        let _ = self.reports.try_send((sequence as u64, result.as_ref().err().map(|(error, _)| code_of(error))));
+        let _ =
+            self.reports.try_send(Report { error: result.as_ref().err().map(|(error, _)| code_of(error)), ..*report });
     }
 }
