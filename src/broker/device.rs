@@ -37,7 +37,7 @@ pub(crate) struct Device {
     /// Whether its data comes over the network, in streams.
     pub(super) is_router: bool,
     pub(super) upstream: Upstream,
-    pub(super) metadata: Metadata,
+    pub(super) metadata: Arc<Metadata>,
     pub(super) store: Store,
     /// The leaves that the source reads only when asked, and whose changes it therefore cannot report.
     pub(super) sampled_leaves: Vec<NodeId>,
@@ -76,7 +76,7 @@ impl Device {
             is_own: false,
             is_router: false,
             upstream: Upstream::default(),
-            metadata: Metadata::new(&model.schema, &sampled_leaves, &[]).0,
+            metadata: model.metadata(&sampled_leaves, &[]).0,
             common: OnceLock::new(),
             model,
             store: Store::new(),
@@ -135,7 +135,7 @@ impl Device {
     /// Puts an operator's metadata before the built-in. Returns warnings.
     pub fn add_metadata(&mut self, files: &[MetadataFile]) -> Vec<String> {
         let warnings;
-        (self.metadata, warnings) = Metadata::new(self.schema(), &self.sampled_leaves, files);
+        (self.metadata, warnings) = self.model.metadata(&self.sampled_leaves, files);
         warnings
     }
 

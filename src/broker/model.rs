@@ -5,8 +5,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::metadata::{Metadata, MetadataFile};
 use crate::encode::Encoder;
-use crate::schema::{LoadError, ModuleSet, Schema};
+use crate::schema::{LoadError, ModuleSet, NodeId, Schema};
 use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
 const TURNS: usize = 4;
@@ -15,6 +16,8 @@ pub(crate) struct Model {
     pub schema: Arc<Schema>,
     pub(super) encoder: Arc<Encoder>,
     inferred: Arc<Inferred>,
+    /// That of each device that has none of its own.
+    usual_metadata: Arc<Metadata>,
     /// The tags that its devices tell of themselves.
     advertised: Option<Arc<TagFile>>,
     /// Replaced as a whole when tags change.
@@ -54,6 +57,7 @@ impl Model {
         let tags = TagIndex::build(schema.clone(), inferred.clone(), tag_files.iter().map(Arc::as_ref))?;
         Ok(Self {
             encoder: Encoder::new(schema.clone()).into(),
+            usual_metadata: Metadata::new(&schema, &[], &[]).0.into(),
             schema,
             inferred,
             advertised: None,
@@ -62,11 +66,20 @@ impl Model {
         })
     }
 
+    /// As [`Metadata::new`] gives it.
+    pub(super) fn metadata(&self, sampled: &[NodeId], files: &[MetadataFile]) -> (Arc<Metadata>, Vec<String>) {
+        if sampled.is_empty() && files.is_empty() {
+            return (self.usual_metadata.clone(), Vec::new());
+        }
+        let (metadata, warnings) = Metadata::new(&self.schema, sampled, files);
+        (metadata.into(), warnings)
+    }
+
     /// One with other tags, at a small part of the cost of loading.
     pub fn retagged(&self, advertised: Option<Arc<TagFile>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
         let (schema, encoder, inferred) = (self.schema.clone(), self.encoder.clone(), self.inferred.clone());
-        let model =
-            Self { schema, encoder, inferred, advertised, tags: self.tags().into(), turns: Semaphore::new(TURNS) };
+        let (usual_metadata, tags) = (self.usual_metadata.clone(), self.tags().into());
+        let model = Self { schema, encoder, inferred, usual_metadata, advertised, tags, turns: Semaphore::new(TURNS) };
         model.set_tags(model.tags_with(tag_files.iter().map(Arc::as_ref))?);
         Ok(model)
     }
