@@ -183,7 +183,7 @@ fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &Inlet)) {
 }
 
 fn gnmi(bytes: &[u8]) {
-    check_stream(bytes, |message, inlet| drop((decode::gnmi::target(message), decode::gnmi::take(message, inlet))));
+    check_stream(bytes, |message, inlet| drop((decode::gnmi::target(message), decode::gnmi::take([message], inlet))));
 }
 
 fn kvgpb(bytes: &[u8]) {

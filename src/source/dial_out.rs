@@ -122,7 +122,7 @@ impl Call {
         let inlet = known.unwrap_or_else(|| Inlet::unasked(&device, pace, name()).into());
         self.inlets.extend(Some(inlet.clone()).filter(|new| !self.inlets.iter().any(|known| Arc::ptr_eq(known, new))));
         let size = message.len();
-        let work = move || if is_mdt { kvgpb::take(&message, &inlet) } else { gnmi::take(&message, &inlet).map(drop) };
+        let work = move || if is_mdt { kvgpb::take(&message, &inlet) } else { gnmi::take([message], &inlet).map(drop) };
         by_size(size, work).await.map_err(malformed)
     }
 

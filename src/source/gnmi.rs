@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream::{self, StreamExt};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio_util::sync::CancellationToken;
@@ -17,10 +16,10 @@ use tonic::{Code, Status};
 use tracing::warn;
 
 use super::Access;
-use super::decode::by_size;
 use super::decode::gnmi::{Response, take};
+use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
-use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble};
+use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble, offload};
 use crate::net::{ClientTls, Dialer};
 use crate::schema::{InstancePath, Schema};
 use crate::store::Pace;
@@ -30,6 +29,7 @@ use crate::wire::describe;
 use crate::wire::gnmi::proto::subscription_list::Mode;
 use crate::wire::gnmi::proto::{self, Encoding, SubscriptionMode, subscribe_request};
 use crate::wire::raw::Raw;
+use crate::wire::responses::{Failure, Responses};
 
 const CAPABILITIES_TIMEOUT: Duration = Duration::from_secs(30);
 /// gRPC servers take pings this far apart unless they are told otherwise.
@@ -142,7 +142,7 @@ impl Dial for Client {
         dialer.keepalive = Some(interval);
         let (channel, lost) = dialer.watched_grpc_channel().await.map_err(Trouble::Lost)?;
         let mut session = Session {
-            grpc: Grpc::new(channel).max_decoding_message_size(self.settings.access.max_message_bytes),
+            channel,
             lost,
             credentials: self.settings.credentials().map_err(Trouble::Lost)?,
             client: Self { settings: self.settings.clone(), keepalive: self.keepalive.clone() },
@@ -167,7 +167,7 @@ impl Dial for Client {
 }
 
 pub(super) struct Session {
-    grpc: Grpc<Channel>,
+    channel: Channel,
     lost: CancellationToken,
     credentials: MetadataMap,
     client: Client,
@@ -178,40 +178,41 @@ pub(super) struct Session {
 }
 
 impl Session {
-    async fn ready<T>(&self, message: T) -> Result<(Grpc<Channel>, tonic::Request<T>), Status> {
-        let mut grpc = self.grpc.clone().accept_compressed(CompressionEncoding::Gzip);
-        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-        Ok((grpc, tonic::Request::from_parts(self.credentials.clone(), Default::default(), message)))
-    }
-
     async fn capabilities(&self) -> Result<proto::CapabilityResponse, Status> {
-        let (mut grpc, request) = self.ready(Bytes::new()).await?;
+        let mut grpc = Grpc::new(self.channel.clone())
+            .max_decoding_message_size(self.client.settings.access.max_message_bytes)
+            .accept_compressed(CompressionEncoding::Gzip);
+        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
+        let request = tonic::Request::from_parts(self.credentials.clone(), Default::default(), Bytes::new());
         let response = grpc.unary(request, PathAndQuery::from_static("/gnmi.gNMI/Capabilities"), Raw).await?;
         Message::decode(response.into_inner()).map_err(|_| Status::internal("its Capabilities are not those of gNMI"))
     }
 
-    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Status> {
+    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Failure> {
         let list = self.client.settings.subscription_list(inlet.device().schema(), request, self.encoding);
         let message = proto::SubscribeRequest {
             request: Some(subscribe_request::Request::Subscribe(list)),
             ..Default::default()
         };
-        // Our half stays open until this is dropped, or some devices would end the subscription.
-        let ended = CancellationToken::new();
-        let (_end, open) = (ended.clone().drop_guard(), stream::pending().take_until(ended.cancelled_owned()));
-        let (mut grpc, call) = self.ready(stream::iter([Bytes::from(message.encode_to_vec())]).chain(open)).await?;
+        let (channel, headers) = (self.channel.clone(), self.credentials.clone().into_headers());
+        let limit = self.client.settings.access.max_message_bytes;
         let mut responses =
-            grpc.streaming(call, PathAndQuery::from_static("/gnmi.gNMI/Subscribe"), Raw).await?.into_inner();
-        while let Some(response) = responses.message().await? {
-            let own = inlet.clone();
-            match by_size(response.len(), move || take(&response, &own)).await {
+            Responses::of_call(channel, "/gnmi.gNMI/Subscribe", headers, &message.encode_to_vec(), limit).await?;
+        while let Some(response) = responses.next().await? {
+            let last = if is_large(response.len()) {
+                let own = inlet.clone();
+                offload(move || take([response], &own)).await
+            } else {
+                take([response].into_iter().chain(responses.at_hand()), inlet)
+            };
+            match last {
                 Ok(Response::Sync) if is_once => break,
-                Ok(Response::Error(reason)) => return Err(Status::unknown(reason)),
+                Ok(Response::Error(reason)) => return Err(Status::unknown(reason).into()),
                 Ok(Response::Sync | Response::Data) => {}
                 Err(malformed) => {
                     inlet.device().report_bad_message(&malformed.to_string());
                     if !matches!(request.pace, Pace::Every(_)) {
-                        return Err(Status::aborted("a message was lost, which nothing would bring again"));
+                        return Err(Status::aborted("a message was lost, which nothing would bring again").into());
                     }
                 }
             }
@@ -219,9 +220,17 @@ impl Session {
         Ok(())
     }
 
+    fn too_large(&self) -> Trouble {
+        let limit = self.client.settings.access.max_message_bytes;
+        Trouble::Ended(format!("a message is larger than max-message-bytes, which is {limit}"))
+    }
+
     fn trouble(&self, device: &Device, status: &Status) -> Trouble {
-        let Access { password, max_message_bytes, .. } = &self.client.settings.access;
-        let words = password
+        let words = self
+            .client
+            .settings
+            .access
+            .password
             .iter()
             .filter(|text| !text.is_empty())
             .fold(describe(status), |words, text| words.replace(text, "(hidden)"));
@@ -241,7 +250,7 @@ impl Session {
             (Code::OutOfRange | Code::ResourceExhausted, _)
                 if words.contains("decoded message length") || words.contains("Error decompressing") =>
             {
-                Trouble::Ended(format!("a message is larger than max-message-bytes, which is {max_message_bytes}"))
+                self.too_large()
             }
             (Code::OutOfRange | Code::ResourceExhausted, _) => Trouble::Busy(words),
             // No path is at fault.
@@ -265,12 +274,15 @@ impl Connection for Session {
         let is_once = matches!(request.pace, Pace::Once(_));
         let mut outcome = self.subscribe(request, inlet, is_once).await;
         // Some devices only stream.
-        if is_once && outcome.as_ref().is_err_and(|status| status.code() == Code::Unimplemented) {
+        if is_once && matches!(&outcome, Err(Failure::Status(status)) if status.code() == Code::Unimplemented) {
             outcome = self
                 .subscribe(&Request { pace: Pace::Every(Duration::from_secs(60)), ..request.clone() }, inlet, true)
                 .await;
         }
-        outcome.map_err(|status| self.trouble(inlet.device(), &status))?;
+        outcome.map_err(|failure| match failure {
+            Failure::Status(status) => self.trouble(inlet.device(), &status),
+            Failure::TooLarge => self.too_large(),
+        })?;
         if !is_once {
             return Err(Trouble::Ended("the device has ended the stream".into()));
         }

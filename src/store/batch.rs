@@ -175,7 +175,8 @@ impl<'a> BatchBuilder<'a> {
     /// An entry of a list without keys that has no position is the first.
     fn with_all_keys(&mut self, mut entry: InstancePath) -> Option<InstancePath> {
         let schema = self.schema;
-        for list in schema.lineage(entry.node) {
+        let owners = std::iter::successors(Some(entry.node), |&list| Some(schema.owner(list)));
+        for list in owners.take_while(|&list| list != NodeId::ROOT) {
             match (schema.node(list).kind, entry.keys_of(schema, list).count()) {
                 (Kind::List { keys: 0, .. }, 0) => self.key(&mut entry, list, "0")?,
                 (Kind::List { keys, .. }, given) if given < keys.into() => {

@@ -4,6 +4,7 @@ mod encoded;
 pub(crate) mod gnmi;
 pub(crate) mod netconf;
 pub(crate) mod raw;
+pub(crate) mod responses;
 
 use bytes::{Bytes, BytesMut};
 

@@ -12,6 +12,7 @@ use super::mirror::{Link, Mirror, StreamId};
 use super::stream::{Ageing, Stream};
 use crate::broker::Device;
 use crate::limits::{DEVICE_VALUES, lack_of_memory};
+use crate::schema::Schema;
 use crate::selection::Pick;
 use crate::store::{Batch, BatchBuilder, Change, Pace, Phase, Problems};
 use crate::text::printable;
@@ -80,49 +81,32 @@ impl Inlet {
         self.change(|stream, _| stream.tells_its_end = tells_its_end);
     }
 
-    pub fn take(
-        &self,
-        Batch { mut changes, problems, time }: Batch,
-        Marks { is_first, is_last, is_open_ended, is_incomplete, is_stale }: Marks,
-    ) {
+    pub fn take(&self, batch: Batch, marks: Marks) {
+        self.take_all([batch], marks);
+    }
+
+    /// Of messages that have come together. Those after the first are read under a lock, so they must be small.
+    pub fn take_all(&self, batches: impl IntoIterator<Item = Batch>, marks: Marks) {
+        let mut batches = batches.into_iter().peekable();
+        if batches.peek().is_none() {
+            return;
+        }
         self.accepted.cancel();
         let Some(id) = self.id else { return };
         let (device, received) = (&self.device, self.device.now());
-        let observed = time.filter(|&time| time >= EARLIEST_TIME).map(Timestamp::of_nanoseconds);
-        let observed = observed.filter(|&observed| observed < received + Duration::from_hours(24));
-        let leaves = |change: &Change| if let Change::Merge(_, row) = change { row.leaf_count() as u64 } else { 0 };
-        device.count(|traffic| {
-            traffic.leaves_in += changes.iter().map(leaves).sum::<u64>();
-            traffic.bad_timestamps += u64::from(time.is_some() && observed.is_none());
-            traffic.device_time = observed.or(traffic.device_time);
-        });
-        device.report_left_out(problems);
-        device.report_read(received);
         let (share, mut refused) = (device.share_of_short_memory().filter(|&share| share < DEVICE_VALUES.get()), 0);
         device.with_mirror(|mirror, now| {
-            let (count, lacks_room) =
-                mirror.admit(device.schema(), &mut changes, share.unwrap_or(DEVICE_VALUES.get()), now);
-            let (ageing, is_incomplete) = (mirror.ageing, is_incomplete || lacks_room);
-            refused = count;
-            let Some(stream) = mirror.streams.get_mut(&id) else { return };
-            stream.hear(observed, ageing, now, received);
-            if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
-                stream.end_whole(now);
-            }
-            let is_first = is_first || (is_open_ended && stream.whole_since.is_none());
-            if is_first {
-                (stream.round_start, stream.is_open_ended) = (None, is_open_ended);
-            }
-            let round = mirror.apply(device.schema(), id, &changes, now);
-            let Some(stream) = mirror.streams.get_mut(&id) else { return };
-            let gaps_last = !is_first && (stream.period().is_none() || stream.whole_since.is_some());
-            (stream.has_gaps, stream.is_told_stale) = (is_incomplete || (stream.has_gaps && gaps_last), is_stale);
-            stream.whole_since = if is_first { round } else { stream.whole_since };
-            if is_last {
-                stream.end_whole(now);
-            }
-            if is_last && stream.period().is_some() {
-                mirror.publish_soon(now);
+            for batch in batches {
+                let (mut changes, observed) = device.count_in(batch, received);
+                let (count, lacks_room) =
+                    mirror.admit(device.schema(), &mut changes, share.unwrap_or(DEVICE_VALUES.get()), now);
+                refused += count;
+                let (ageing, is_incomplete) = (mirror.ageing, marks.is_incomplete || lacks_room);
+                mirror.streams.get_mut(&id).into_iter().for_each(|stream| stream.hear(observed, ageing, now, received));
+                add(mirror, device.schema(), id, &changes, Marks { is_incomplete, ..marks }, now);
+                if mirror.has_data_due(now) {
+                    device.settle(mirror, now);
+                }
             }
         });
         if refused > 0 {
@@ -165,6 +149,30 @@ impl Inlet {
         self.device.with_mirror(|mirror, now| {
             self.id.and_then(|id| mirror.streams.get_mut(&id)).map(|stream| change(stream, now))
         });
+    }
+}
+
+/// Applies one message, and what it says of whole updates.
+fn add(mirror: &mut Mirror, schema: &Schema, id: StreamId, changes: &[Change], marks: Marks, now: Instant) {
+    let Marks { is_first, is_last, is_open_ended, is_incomplete, is_stale } = marks;
+    let Some(stream) = mirror.streams.get_mut(&id) else { return };
+    if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
+        stream.end_whole(now);
+    }
+    let is_first = is_first || (is_open_ended && stream.whole_since.is_none());
+    if is_first {
+        (stream.round_start, stream.is_open_ended) = (None, is_open_ended);
+    }
+    let round = mirror.apply(schema, id, changes, now);
+    let Some(stream) = mirror.streams.get_mut(&id) else { return };
+    let gaps_last = !is_first && (stream.period().is_none() || stream.whole_since.is_some());
+    (stream.has_gaps, stream.is_told_stale) = (is_incomplete || (stream.has_gaps && gaps_last), is_stale);
+    stream.whole_since = if is_first { round } else { stream.whole_since };
+    if is_last {
+        stream.end_whole(now);
+    }
+    if is_last && stream.period().is_some() {
+        mirror.publish_soon(now);
     }
 }
 
@@ -267,10 +275,32 @@ impl Device {
         }
     }
 
+    /// Returns the changes of a message, and its time if that can be true.
+    fn count_in(
+        &self,
+        Batch { changes, problems, time }: Batch,
+        received: Timestamp,
+    ) -> (Vec<Change>, Option<Timestamp>) {
+        let observed = time.filter(|&time| time >= EARLIEST_TIME).map(Timestamp::of_nanoseconds);
+        let observed = observed.filter(|&observed| observed < received + Duration::from_hours(24));
+        let leaves = |change: &Change| if let Change::Merge(_, row) = change { row.leaf_count() as u64 } else { 0 };
+        self.count(|traffic| {
+            traffic.leaves_in += changes.iter().map(leaves).sum::<u64>();
+            traffic.bad_timestamps += u64::from(time.is_some() && observed.is_none());
+            traffic.device_time = observed.or(traffic.device_time);
+        });
+        self.report_left_out(problems);
+        self.report_read(received);
+        (changes, observed)
+    }
+
     fn report_left_out(&self, Problems { count, named, unknown_count, unknown }: Problems) {
         if let Some((_, first)) = named.first() {
             self.count_rejected(count);
             self.complain(&format!("left out {count} of the values; the first: {first}"));
+        }
+        if unknown_count == 0 {
+            return;
         }
         self.count(|traffic| {
             traffic.unknown += unknown_count as u64;

@@ -122,6 +122,10 @@ impl Mirror {
         stream.rounds.back().copied()
     }
 
+    pub fn has_data_due(&self, now: Instant) -> bool {
+        self.unpublished.is_some_and(|(_, due)| due <= now)
+    }
+
     pub fn publish_soon(&mut self, now: Instant) {
         self.unpublished = Some((now, now));
     }

@@ -1,6 +1,7 @@
 //! gNMI's `SubscribeResponse`.
 
 use std::borrow::Cow;
+use std::ops::ControlFlow;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -9,7 +10,7 @@ use super::gnmi_path::Cursor;
 use crate::broker::{Inlet, Marks};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
-use crate::store::{BatchBuilder, Change};
+use crate::store::{Batch, BatchBuilder, Change};
 use crate::text::marking_bad_bytes as text_of;
 use crate::wire::raw::{Field, Malformed, fields, read, repeated};
 
@@ -26,22 +27,35 @@ pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(prefix, [4], [])?.0[0]))
 }
 
-pub(crate) fn take(response: &[u8], inlet: &Inlet) -> Result<Response, Malformed> {
-    let ([notification, error], [is_sync]) = read(response, [1, 4], [3])?;
-    if is_sync != 0 {
+/// Takes responses that have come together, up to the first that is no notification, and says what the last was.
+pub(crate) fn take(responses: impl IntoIterator<Item: AsRef<[u8]>>, inlet: &Inlet) -> Result<Response, Malformed> {
+    let mut last = Ok(Response::Data);
+    let batches = responses.into_iter().map_while(|response| match decode(response.as_ref(), inlet) {
+        Ok(ControlFlow::Continue(batch)) => Some(batch),
+        other => {
+            last = other.map(|other| other.break_value().unwrap_or(Response::Data));
+            None
+        }
+    });
+    inlet.take_all(batches, Marks::default());
+    if let Ok(Response::Sync) = last {
         inlet.sync();
-        return Ok(Response::Sync);
     }
-    if !error.is_empty() {
-        return Ok(Response::Error(text_of(read(error, [2], [])?.0[0]).into()));
-    }
-    if !notification.is_empty() {
-        let ([prefix], [time, is_atomic]) = read(notification, [2], [1, 6])?;
-        let mut batch = inlet.batch();
-        add_notification(&mut batch, notification, prefix, is_atomic != 0)?;
-        inlet.take(batch.finish(Some(time as i64)), Marks::default());
-    }
-    Ok(Response::Data)
+    last
+}
+
+fn decode(response: &[u8], inlet: &Inlet) -> Result<ControlFlow<Response, Batch>, Malformed> {
+    Ok(match read(response, [1, 4], [3])? {
+        (_, [is_sync]) if is_sync != 0 => ControlFlow::Break(Response::Sync),
+        ([_, error @ [_, ..]], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),
+        ([[], _], _) => ControlFlow::Break(Response::Data),
+        ([notification, _], _) => {
+            let ([prefix], [time, is_atomic]) = read(notification, [2], [1, 6])?;
+            let mut batch = inlet.batch();
+            add_notification(&mut batch, notification, prefix, is_atomic != 0)?;
+            ControlFlow::Continue(batch.finish(Some(time as i64)))
+        }
+    })
 }
 
 fn add_notification(

@@ -1,6 +1,6 @@
 //! The paths of one gNMI notification. Each mostly begins as the one before it, so only the rest is looked up.
 
-use crate::schema::{InstancePath, NodeId};
+use crate::schema::{InstancePath, NodeId, Schema};
 use crate::store::BatchBuilder;
 use crate::text::marking_bad_bytes as text_of;
 use crate::wire::raw::{Malformed, read, repeated};
@@ -12,6 +12,8 @@ pub(super) struct Cursor<'m> {
     outer_origin: &'m [u8],
     origin: &'m [u8],
     steps: Vec<Step<'m>>,
+    /// The last path without its last element, if that was only a name.
+    stem: Option<&'m [u8]>,
 }
 
 /// An element as it was sent, and where the path stood before it.
@@ -23,11 +25,27 @@ struct Step<'m> {
 
 impl<'m> Cursor<'m> {
     pub fn new(start: InstancePath, origin: &'m [u8], has_wildcards: bool) -> Self {
-        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: Vec::new() }
+        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: Vec::new(), stem: None }
     }
 
     /// Goes to a path below the start. False if that leads nowhere, which has been counted.
+    #[inline]
     pub fn follow(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
+        if self.move_to_sibling(batch.schema, path).is_some() { Ok(true) } else { self.walk(batch, path) }
+    }
+
+    /// Most paths differ from the one before only in their last name.
+    #[inline]
+    fn move_to_sibling(&mut self, schema: &Schema, path: &'m [u8]) -> Option<()> {
+        let (element, name) = plain_element(path.strip_prefix(self.stem?)?)?;
+        let step = self.steps.last_mut()?;
+        self.path.node = schema.own_child_named(step.node, name, self.path.node)?;
+        step.element = Some(element);
+        Some(())
+    }
+
+    fn walk(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
+        self.stem = None;
         let ([origin, any_element], []) = read(path, [2, 3], [])?;
         let origin = if origin.is_empty() { self.outer_origin } else { origin };
         if std::mem::replace(&mut self.origin, origin) != origin {
@@ -45,6 +63,10 @@ impl<'m> Cursor<'m> {
             depth += 1;
         }
         self.rewind(depth);
+        // The field of the last element has a key and a length before it.
+        let parts = path.len().checked_sub(any_element.len() + 2).map(|length| path.split_at(length));
+        let is_last = |field| plain_element(field).is_some_and(|(element, _)| std::ptr::eq(element, any_element));
+        self.stem = parts.filter(|(_, field)| is_last(field)).map(|(stem, _)| stem);
         // Before gNMI 0.4, elements were text.
         if any_element.is_empty() {
             self.begin_step(depth, None);
@@ -108,4 +130,14 @@ impl<'m> Cursor<'m> {
     fn add_key(&mut self, batch: &mut BatchBuilder<'_>, name: &str, value: &str) -> bool {
         (self.has_wildcards && value == "*") || batch.named_key(&mut self.path, name, value).is_some()
     }
+}
+
+/// The element and its name, if these bytes of a path are one element with nothing but a short name.
+#[inline]
+fn plain_element(field: &[u8]) -> Option<(&[u8], &[u8])> {
+    const ELEMENT: u8 = 3 << 3 | 2;
+    const NAME: u8 = 1 << 3 | 2;
+    let [ELEMENT, length @ ..0x80, element @ ..] = field else { return None };
+    let [NAME, name_length, name @ ..] = element else { return None };
+    (element.len() == usize::from(*length) && name.len() == usize::from(*name_length)).then_some((element, name))
 }

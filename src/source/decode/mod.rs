@@ -11,11 +11,13 @@ use crate::document::Element;
 use crate::schema::NodeId;
 
 /// A smaller message takes less time than the way to another thread is worth.
-const LARGE_BYTES: usize = 64 << 10;
+pub(super) fn is_large(message_bytes: usize) -> bool {
+    message_bytes >= 64 << 10
+}
 
 /// Does the work on a message of this size where it holds up no connection.
 pub(super) async fn by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if bytes < LARGE_BYTES { work() } else { offload(work).await }
+    if is_large(bytes) { offload(work).await } else { work() }
 }
 
 /// The answer to a read: top-level nodes that are all that the stream has.
