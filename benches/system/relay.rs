@@ -4,6 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::{Map, Value as Json, json};
 use tokio::net::TcpStream;
@@ -164,6 +165,7 @@ pub async fn to_prometheus() -> Outcome {
 pub async fn to_kafka() -> Outcome {
     let (routers, address) = (routers()?, free_address()?);
     let _kafka = kafka(&address).await?;
+    ["ours", "theirs"].into_iter().try_for_each(|topic| warm_up(&address, topic))?;
     let measure = async |process: Process, topic: &str| {
         pause(PERIOD * 5).await?;
         let (start, (cpu, ())) = (nanoseconds_now(), process.cpu_during(pause(PERIOD * ROUNDS)).await?);
@@ -192,6 +194,23 @@ async fn kafka(address: &str) -> Outcome<Process> {
     let process = Process::start(Command::new("sh").args(["-c", script, &format!("{jars}/*")]), &[("k", &properties)])?;
     until(async || Ok(TcpStream::connect(address).await.is_ok())).await.map_err(|_| process.log())?;
     Ok(process)
+}
+
+/// Makes the topic, and has the JVM compile its code. Otherwise the first to write would meet a far slower Kafka.
+fn warm_up(address: &str, topic: &str) -> Outcome {
+    let producer: BaseProducer = ClientConfig::new()
+        .set("bootstrap.servers", address)
+        .set("compression.type", "lz4")
+        .set("linger.ms", "0")
+        .create()?;
+    let no_events = format!("[{}]", " ".repeat(100_000));
+    for _ in 0..500 {
+        producer.send(BaseRecord::<(), _>::to(topic).payload(&no_events)).map_err(|(error, _)| error)?;
+        while producer.in_flight_count() > 0 {
+            producer.poll(Duration::from_millis(1));
+        }
+    }
+    Ok(())
 }
 
 /// The number of fresh values whose time is in the window.

@@ -31,6 +31,8 @@ fn judge(resident: usize, limit: usize, before: Pressure) -> Pressure {
 
 /// Never returns.
 pub(super) async fn watch() {
+    // Loading the models has freed much, and the threads that work from now on do not take from there.
+    offload(trim_heap).await;
     let mut next_trim = tokio::time::Instant::now();
     loop {
         let (before, limit, start) = (Pressure::now(), MEMORY.get(), tokio::time::Instant::now());

@@ -29,7 +29,7 @@ use crate::time::Timestamp;
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
 /// A round keeps its queue this short, for a quarter of the period and at most this long.
-const SHORT_QUEUE_BYTES: usize = 1 << 20;
+const SHORT_QUEUE_BYTES: usize = 384 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 /// Where a subscription stands with one device.

@@ -15,13 +15,16 @@ use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
+use super::http2::Http2;
 use super::renewed::Renewed;
 use super::watched::{Watch, Watched};
 use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
 use crate::text::{error_chain, quoted};
 
-/// The least and the most that the answer to a ping may take.
-const PING_TIMEOUT: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(20));
+/// How long the answer to a ping may take.
+pub(super) fn ping_timeout(interval: Duration) -> Duration {
+    interval.clamp(Duration::from_secs(2), Duration::from_secs(20))
+}
 
 /// A host name or an IP address, and a port.
 #[derive(Clone, Debug, PartialEq)]
@@ -104,13 +107,9 @@ impl Dialer {
 
     /// A channel of one connection, and what tells when that is lost. tonic would hide a loss by dialling again.
     pub async fn watched_grpc_channel(&self) -> Result<(Channel, CancellationToken), String> {
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
-        let mut endpoint =
-            Endpoint::from_shared(format!("{scheme}://{}", self.address)).map_err(|error| error_chain(&error))?;
+        let mut endpoint = Endpoint::from_shared(self.origin()).map_err(|error| error_chain(&error))?;
         if let Some(interval) = self.keepalive {
-            endpoint = endpoint
-                .http2_keep_alive_interval(interval)
-                .keep_alive_timeout(interval.clamp(PING_TIMEOUT.0, PING_TIMEOUT.1));
+            endpoint = endpoint.http2_keep_alive_interval(interval).keep_alive_timeout(ping_timeout(interval));
         }
         let (dialer, watch) = (self.clone(), Arc::new(Watch::default()));
         let mut unused = Some(watch.clone());
@@ -118,17 +117,33 @@ impl Dialer {
             let (dialer, watch) = (dialer.clone(), unused.take());
             async move {
                 let watch = watch.ok_or_else(|| io::Error::other("the other end has closed it"))?;
-                dialer.connect().await.map(|transport| TokioIo::new(Watched { transport, watch, is_greeted: false }))
+                dialer.connect().await.map(|transport| TokioIo::new(Watched::new(transport, watch)))
             }
         });
         let channel = endpoint.connect_with_connector(connector).await.map_err(|error| {
             let cause = std::error::Error::source(&error);
             error_chain(cause.unwrap_or(&error))
         })?;
-        // The kernel takes a connection even for a program that hangs.
+        self.greeting(&watch).await.map(|()| (channel, watch.lost.clone()))
+    }
+
+    pub async fn http2(&self) -> Result<Http2, String> {
+        let transport = self.clone().connect().await.map_err(|error| error_chain(&error))?;
+        let watch = Arc::new(Watch::default());
+        let connection = Http2::over(Watched::new(transport, watch.clone()), self.origin(), self.keepalive).await;
+        self.greeting(&watch).await?;
+        connection.map_err(|error| error_chain(&error))
+    }
+
+    fn origin(&self) -> String {
+        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Waits until the other end speaks. The kernel takes a connection even for a program that hangs.
+    async fn greeting(&self, watch: &Watch) -> Result<(), String> {
         tokio::select! {
             biased;
-            () = watch.greeted.cancelled() => Ok((channel, watch.lost.clone())),
+            () = watch.greeted.cancelled() => Ok(()),
             () = watch.lost.cancelled() => Err(match (watch.error.get(), &self.tls) {
                 (Some(error), Some(_)) => format!("the connection failed after the TLS handshake: {error}"),
                 (None, Some(_)) => "the other end closed the connection after the TLS handshake".into(),

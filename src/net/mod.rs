@@ -2,6 +2,7 @@
 
 mod dial;
 mod gather;
+mod http2;
 mod listen;
 mod peer;
 mod renewed;
@@ -18,6 +19,7 @@ use tokio::net::TcpStream;
 
 pub(crate) use self::dial::{Address, Dialer};
 pub(crate) use self::gather::Gathering;
+pub(crate) use self::http2::{Call, Http2};
 pub(crate) use self::listen::{Incoming, Listener};
 pub(crate) use self::peer::Peer;
 pub(crate) use self::renewed::TlsFiles;

@@ -1,11 +1,14 @@
-//! A connection that tells when the other end first speaks, and when and why it is lost.
+//! A connection that tells when the other end first and last spoke, and when and why it is lost.
 
 use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Transport;
@@ -15,12 +18,25 @@ pub(super) struct Watch {
     pub greeted: CancellationToken,
     pub lost: CancellationToken,
     pub error: OnceLock<String>,
+    last_heard: Mutex<Option<Instant>>,
+}
+
+impl Watch {
+    /// Zero until the other end has spoken.
+    pub fn quiet_for(&self) -> Duration {
+        self.last_heard.lock().map_or(Duration::ZERO, |heard| heard.elapsed())
+    }
 }
 
 pub(super) struct Watched {
-    pub transport: Box<dyn Transport>,
+    transport: Box<dyn Transport>,
     pub watch: Arc<Watch>,
-    pub is_greeted: bool,
+}
+
+impl Watched {
+    pub fn new(transport: Box<dyn Transport>, watch: Arc<Watch>) -> Self {
+        Self { transport, watch }
+    }
 }
 
 impl Drop for Watched {
@@ -38,8 +54,7 @@ impl AsyncRead for Watched {
         let outcome = ready!(Pin::new(&mut self.transport).poll_read(context, buffer));
         if let Err(error) = &outcome {
             self.watch.error.get_or_init(|| error.to_string());
-        } else if !self.is_greeted && !buffer.filled().is_empty() {
-            self.is_greeted = true;
+        } else if !buffer.filled().is_empty() && self.watch.last_heard.lock().replace(Instant::now()).is_none() {
             self.watch.greeted.cancel();
         }
         Poll::Ready(outcome)

@@ -3,15 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
-use tokio_util::sync::CancellationToken;
-use tonic::client::Grpc;
-use tonic::codec::CompressionEncoding;
-use tonic::codegen::http::uri::PathAndQuery;
 use tonic::metadata::{MetadataMap, MetadataValue};
-use tonic::transport::Channel;
 use tonic::{Code, Status};
 use tracing::warn;
 
@@ -20,7 +14,7 @@ use super::decode::gnmi::{Response, take};
 use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
 use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble, offload};
-use crate::net::{ClientTls, Dialer};
+use crate::net::{ClientTls, Dialer, Http2};
 use crate::schema::{InstancePath, Schema};
 use crate::store::Pace;
 use crate::text::error_chain;
@@ -28,10 +22,13 @@ use crate::time::Centiseconds;
 use crate::wire::describe;
 use crate::wire::gnmi::proto::subscription_list::Mode;
 use crate::wire::gnmi::proto::{self, Encoding, SubscriptionMode, subscribe_request};
-use crate::wire::raw::Raw;
-use crate::wire::responses::{Failure, Responses};
+use crate::wire::responses::{Failure, Requests, Responses};
 
+const CAPABILITIES: (&str, Requests) = ("/gnmi.gNMI/Capabilities", Requests::One);
+const SUBSCRIBE: (&str, Requests) = ("/gnmi.gNMI/Subscribe", Requests::Stream);
 const CAPABILITIES_TIMEOUT: Duration = Duration::from_secs(30);
+/// After so much of a sample, another router's change may have its turn.
+const TURN_BYTES: usize = 4096;
 /// gRPC servers take pings this far apart unless they are told otherwise.
 const USUAL_KEEPALIVE: Duration = Duration::from_secs(5 * 60 + 10);
 
@@ -140,10 +137,8 @@ impl Dial for Client {
         let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
         let mut dialer = device.in_turn(move || settings.dialer()).await.map_err(Trouble::Lost)?;
         dialer.keepalive = Some(interval);
-        let (channel, lost) = dialer.watched_grpc_channel().await.map_err(Trouble::Lost)?;
         let mut session = Session {
-            channel,
-            lost,
+            connection: dialer.http2().await.map_err(Trouble::Lost)?,
             credentials: self.settings.credentials().map_err(Trouble::Lost)?,
             client: Self { settings: self.settings.clone(), keepalive: self.keepalive.clone() },
             interval,
@@ -153,8 +148,8 @@ impl Dial for Client {
         let answer = tokio::time::timeout(CAPABILITIES_TIMEOUT, session.capabilities()).await;
         let capabilities = match answer.map_err(|_| Trouble::Lost("the device does not answer Capabilities".into()))? {
             Ok(capabilities) => capabilities,
-            Err(status) if status.code() == Code::Unimplemented => proto::CapabilityResponse::default(),
-            Err(status) => return Err(session.trouble(device, &status)),
+            Err(Failure::Status(status)) if status.code() == Code::Unimplemented => Default::default(),
+            Err(failure) => return Err(session.trouble(device, failure)),
         };
         let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
         let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
@@ -167,8 +162,7 @@ impl Dial for Client {
 }
 
 pub(super) struct Session {
-    channel: Channel,
-    lost: CancellationToken,
+    connection: Http2,
     credentials: MetadataMap,
     client: Client,
     /// The keepalive of this connection.
@@ -178,32 +172,32 @@ pub(super) struct Session {
 }
 
 impl Session {
-    async fn capabilities(&self) -> Result<proto::CapabilityResponse, Status> {
-        let mut grpc = Grpc::new(self.channel.clone())
-            .max_decoding_message_size(self.client.settings.access.max_message_bytes)
-            .accept_compressed(CompressionEncoding::Gzip);
-        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-        let request = tonic::Request::from_parts(self.credentials.clone(), Default::default(), Bytes::new());
-        let response = grpc.unary(request, PathAndQuery::from_static("/gnmi.gNMI/Capabilities"), Raw).await?;
-        Message::decode(response.into_inner()).map_err(|_| Status::internal("its Capabilities are not those of gNMI"))
+    async fn call(&self, method: (&str, Requests), request: Vec<u8>) -> Result<Responses, Failure> {
+        let (headers, limit) = (self.credentials.clone().into_headers(), self.client.settings.access.max_message_bytes);
+        Responses::of_call(&self.connection, method, headers, &request, limit).await
+    }
+
+    async fn capabilities(&self) -> Result<proto::CapabilityResponse, Failure> {
+        let response = self.call(CAPABILITIES, Vec::new()).await?.next().await?;
+        let capabilities = response.and_then(|response| Message::decode(response).ok());
+        capabilities.ok_or_else(|| Status::internal("its Capabilities are not those of gNMI").into())
+    }
+
+    fn subscribe_request(&self, schema: &Schema, request: &Request) -> Vec<u8> {
+        let list = self.client.settings.subscription_list(schema, request, self.encoding);
+        let request = Some(subscribe_request::Request::Subscribe(list));
+        proto::SubscribeRequest { request, ..Default::default() }.encode_to_vec()
     }
 
     async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Failure> {
-        let list = self.client.settings.subscription_list(inlet.device().schema(), request, self.encoding);
-        let message = proto::SubscribeRequest {
-            request: Some(subscribe_request::Request::Subscribe(list)),
-            ..Default::default()
-        };
-        let (channel, headers) = (self.channel.clone(), self.credentials.clone().into_headers());
-        let limit = self.client.settings.access.max_message_bytes;
-        let mut responses =
-            Responses::of_call(channel, "/gnmi.gNMI/Subscribe", headers, &message.encode_to_vec(), limit).await?;
+        let mut responses = self.call(SUBSCRIBE, self.subscribe_request(inlet.device().schema(), request)).await?;
         while let Some(response) = responses.next().await? {
+            let mut bytes = 0;
             let last = if is_large(response.len()) {
                 let own = inlet.clone();
                 offload(move || take([response], &own)).await
             } else {
-                take([response].into_iter().chain(responses.at_hand()), inlet)
+                take([response].into_iter().chain(responses.at_hand()).inspect(|each| bytes += each.len()), inlet)
             };
             match last {
                 Ok(Response::Sync) if is_once => break,
@@ -216,16 +210,18 @@ impl Session {
                     }
                 }
             }
+            if bytes > TURN_BYTES {
+                tokio::task::yield_now().await;
+            }
         }
         Ok(())
     }
 
-    fn too_large(&self) -> Trouble {
-        let limit = self.client.settings.access.max_message_bytes;
-        Trouble::Ended(format!("a message is larger than max-message-bytes, which is {limit}"))
-    }
-
-    fn trouble(&self, device: &Device, status: &Status) -> Trouble {
+    fn trouble(&self, device: &Device, failure: Failure) -> Trouble {
+        let Failure::Status(status) = &failure else {
+            let limit = self.client.settings.access.max_message_bytes;
+            return Trouble::Ended(format!("a message is larger than max-message-bytes, which is {limit}"));
+        };
         let words = self
             .client
             .settings
@@ -243,15 +239,10 @@ impl Session {
         let period_hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
         match (status.code(), period_hint) {
             _ if std::error::Error::source(status).is_some() => {
-                Trouble::Lost(format!("the connection was lost: {words}"))
+                Trouble::Lost(format!("the connection was lost: {}", self.connection.fault().unwrap_or(&words)))
             }
             (_, Some(least)) => Trouble::TooFast(Centiseconds(least).duration()),
             (Code::Unauthenticated, _) => Trouble::Denied(format!("the device refuses the login: {words}")),
-            (Code::OutOfRange | Code::ResourceExhausted, _)
-                if words.contains("decoded message length") || words.contains("Error decompressing") =>
-            {
-                self.too_large()
-            }
             (Code::OutOfRange | Code::ResourceExhausted, _) => Trouble::Busy(words),
             // No path is at fault.
             (Code::Unimplemented | Code::InvalidArgument, _) if words.to_lowercase().contains("encoding") => {
@@ -279,10 +270,7 @@ impl Connection for Session {
                 .subscribe(&Request { pace: Pace::Every(Duration::from_secs(60)), ..request.clone() }, inlet, true)
                 .await;
         }
-        outcome.map_err(|failure| match failure {
-            Failure::Status(status) => self.trouble(inlet.device(), &status),
-            Failure::TooLarge => self.too_large(),
-        })?;
+        outcome.map_err(|failure| self.trouble(inlet.device(), failure))?;
         if !is_once {
             return Err(Trouble::Ended("the device has ended the stream".into()));
         }
@@ -291,7 +279,7 @@ impl Connection for Session {
     }
 
     async fn lost(&self) -> String {
-        self.lost.cancelled().await;
+        self.connection.lost().await;
         // A stream that is open knows why.
         tokio::time::sleep(Duration::from_millis(50)).await;
         "the connection was lost".into()

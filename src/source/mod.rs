@@ -75,10 +75,12 @@ impl Source {
     }
 
     /// Never returns. `new_modules` is told when a device has given modules that its model lacks.
+    ///
+    /// The futures are boxed, or each device would take the memory of the largest.
     pub async fn run(self, device: Arc<Device>, new_modules: Arc<Notify>) {
         match self {
-            Self::Host => host::run(&device).await,
-            Self::File(path) => file::run(device, path.into()).await,
+            Self::Host => Box::pin(host::run(&device)).await,
+            Self::File(path) => Box::pin(file::run(device, path.into())).await,
             Self::Router(_, ageing) => drop(tokio::join!(device.keep_fresh(ageing), self.ask(&device, new_modules))),
         }
     }
@@ -86,9 +88,11 @@ impl Source {
     /// Never returns for a router that is dialled, and at once for any other source.
     pub async fn ask(&self, device: &Arc<Device>, new_modules: Arc<Notify>) {
         match self.protocol().cloned() {
-            Some(Protocol::Gnmi(settings, asking)) => device.keep_asking(&gnmi::Client::new(settings), &asking).await,
+            Some(Protocol::Gnmi(settings, asking)) => {
+                Box::pin(async { device.keep_asking(&gnmi::Client::new(settings), &asking).await }).await;
+            }
             Some(Protocol::Netconf(settings, asking)) => {
-                device.keep_asking(&netconf::Client { settings, new_modules }, &asking).await;
+                Box::pin(async { device.keep_asking(&netconf::Client { settings, new_modules }, &asking).await }).await;
             }
             // Their listeners fill them.
             Some(Protocol::UdpNotif(_) | Protocol::DialOut(_)) | None => {}

@@ -218,6 +218,7 @@ impl<'a> RowBuilder<'a> {
         Self { schema, owner, cells: Vec::new() }
     }
 
+    #[inline(always)]
     pub(super) fn push(&mut self, node: NodeId, item: Item) {
         self.cells.push(Cell { node, stamp: Stamp::default(), item });
     }

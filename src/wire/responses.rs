@@ -1,4 +1,4 @@
-//! The answer to a streaming gRPC call, as bytes.
+//! The answer to a gRPC call, as bytes.
 //!
 //! tonic copies all that comes into a buffer for each call, which never shrinks. Here a message is a slice of what was
 //! read, unless it lies across two frames, so a router that is between samples holds no buffer.
@@ -7,16 +7,18 @@ use std::io::Read;
 
 use bytes::{Buf, Bytes};
 use flate2::read::GzDecoder;
-use futures_util::stream::{self, StreamExt};
-use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
-use tokio_util::sync::{CancellationToken, DropGuard};
-use tonic::body::Body;
-use tonic::codegen::http::{self, HeaderMap, HeaderValue, StatusCode};
-use tonic::transport::Channel;
+use h2::RecvStream;
+use tonic::codegen::http::{HeaderMap, HeaderValue, StatusCode};
 use tonic::{Code, Status};
-use tower::ServiceExt;
 
+use crate::net::{Call, Http2};
+
+const HEADERS: [(&str, &str); 4] = [
+    ("te", "trailers"),
+    ("content-type", "application/grpc"),
+    ("grpc-accept-encoding", "gzip,identity"),
+    ("user-agent", concat!("tagpush/", env!("CARGO_PKG_VERSION"))),
+];
 /// Whether the message is compressed, and its length.
 const HEADER_BYTES: usize = 5;
 
@@ -32,42 +34,50 @@ impl From<Status> for Failure {
     }
 }
 
+impl From<h2::Error> for Failure {
+    fn from(error: h2::Error) -> Self {
+        Status::from_error(error.into()).into()
+    }
+}
+
+/// What a method takes.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Requests {
+    One,
+    /// It stays open until the answer is dropped, or some servers would end the call.
+    Stream,
+}
+
 pub(crate) struct Responses {
     /// None once the server has said that all is well.
-    body: Option<Body>,
+    body: Option<RecvStream>,
     messages: Messages,
-    /// Our half stays open until this is dropped, or some servers would end the call.
-    _requests: DropGuard,
+    _call: Call,
 }
 
 impl Responses {
     /// Sends one request. No message of the answer may be larger than `limit`.
     pub async fn of_call(
-        channel: Channel,
-        method: &'static str,
+        connection: &Http2,
+        (method, requests): (&str, Requests),
         mut headers: HeaderMap,
         request: &[u8],
         limit: usize,
-    ) -> Result<Self, Status> {
-        let frame = Bytes::from([&[0][..], &(request.len() as u32).to_be_bytes(), request].concat());
-        let ended = CancellationToken::new();
-        let (_requests, open) = (ended.clone().drop_guard(), stream::pending().take_until(ended.cancelled_owned()));
-        let body = StreamBody::new(stream::iter([Ok::<_, Status>(Frame::data(frame))]).chain(open));
-        let own = [("te", "trailers"), ("content-type", "application/grpc"), ("grpc-accept-encoding", "gzip,identity")];
-        own.into_iter().for_each(|(name, value)| _ = headers.insert(name, HeaderValue::from_static(value)));
-        let mut call = http::Request::new(Body::new(body));
-        (*call.method_mut(), *call.uri_mut()) = (http::Method::POST, http::Uri::from_static(method));
-        (*call.version_mut(), *call.headers_mut()) = (http::Version::HTTP_2, headers);
-
-        let (head, body) = channel.oneshot(call).await.map_err(|error| Status::from_error(error.into()))?.into_parts();
+    ) -> Result<Self, Failure> {
+        HEADERS.into_iter().for_each(|(name, value)| _ = headers.insert(name, HeaderValue::from_static(value)));
+        let mut call = connection.call(method, headers).await?;
+        let frame = [&[0][..], &(request.len() as u32).to_be_bytes(), request].concat();
+        // It fails if the server has ended the call already, and then the answer says why.
+        let _ = call.requests.send_data(frame.into(), requests == Requests::One);
+        let (head, body) = (&mut call.response).await?.into_parts();
         let body = match Status::from_header_map(&head.headers) {
             Some(status) if status.code() == Code::Ok => None,
-            Some(status) => return Err(status),
+            Some(status) => return Err(status.into()),
             None if head.status == StatusCode::OK => Some(body),
-            None => return Err(of_http(head.status)),
+            None => return Err(of_http(head.status).into()),
         };
         let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
-        Ok(Self { body, messages: Messages { limit, is_gzip, ..Messages::default() }, _requests })
+        Ok(Self { body, messages: Messages { limit, is_gzip, ..Messages::default() }, _call: call })
     }
 
     /// None at a good end.
@@ -77,14 +87,12 @@ impl Responses {
                 return Ok(Some(if is_compressed { self.messages.inflate(&message)? } else { message }));
             }
             let Some(body) = &mut self.body else { return Ok(None) };
-            let trailers = match body.frame().await.transpose()?.map(Frame::into_data) {
-                Some(Ok(data)) => {
-                    self.messages.unread = data;
-                    continue;
-                }
-                Some(Err(frame)) => frame.into_trailers().unwrap_or_default(),
-                None => HeaderMap::new(),
-            };
+            if let Some(data) = body.data().await.transpose()? {
+                body.flow_control().release_capacity(data.len())?;
+                self.messages.unread = data;
+                continue;
+            }
+            let trailers = body.trailers().await?.unwrap_or_default();
             match Status::from_header_map(&trailers) {
                 Some(status) if status.code() != Code::Ok => return Err(status.into()),
                 Some(_) if self.messages.partial.is_empty() => self.body = None,
@@ -191,14 +199,18 @@ mod tests {
 
     /// The messages, and then the failure or "end".
     async fn read(stream: &[u8], frame_bytes: usize, code: Option<&str>) -> Vec<String> {
-        let data = stream.chunks(frame_bytes).map(|chunk| Frame::data(Bytes::copy_from_slice(chunk)));
-        let trailers = code.map(|code| HeaderMap::from_iter([(Status::GRPC_STATUS, code.parse().unwrap())]));
-        let frames: Vec<_> = data.chain(trailers.map(Frame::trailers)).map(Ok::<_, Status>).collect();
-        let mut responses = Responses {
-            body: Some(Body::new(StreamBody::new(stream::iter(frames)))),
-            messages: Messages { limit: LIMIT, is_gzip: true, ..Messages::default() },
-            _requests: CancellationToken::new().drop_guard(),
-        };
+        let (client, mut server) = Http2::in_memory(None).await;
+        let (stream, code) = (stream.to_vec(), code.map(|code| code.parse().unwrap()));
+        tokio::spawn(async move {
+            let (_request, mut respond) = server.accept().await.unwrap().unwrap();
+            let head = tonic::codegen::http::Response::builder().header("grpc-encoding", "gzip").body(()).unwrap();
+            let mut out = respond.send_response(head, false).unwrap();
+            stream.chunks(frame_bytes).for_each(|frame| out.send_data(frame.to_vec().into(), false).unwrap());
+            out.send_trailers(code.map(|code| (Status::GRPC_STATUS, code)).into_iter().collect()).unwrap();
+            server.accept().await;
+        });
+        let mut responses =
+            Responses::of_call(&client, ("/test", Requests::Stream), HeaderMap::new(), &[], LIMIT).await.unwrap();
         let mut all = Vec::new();
         let end = loop {
             match responses.next().await {

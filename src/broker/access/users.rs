@@ -3,7 +3,7 @@
 use std::fmt;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
 use argon2::Argon2;
@@ -159,18 +159,17 @@ pub(crate) struct Users {
     /// Checking a hash takes much memory and time by design, so only a few run at once.
     checks: Arc<Semaphore>,
     /// Each lets one attempt through at a time, and knows how long the last failure there was made to wait.
-    gates: Vec<Arc<Mutex<Duration>>>,
+    gates: LazyLock<Vec<Arc<Mutex<Duration>>>>,
     hasher: std::hash::RandomState,
 }
 
 impl Users {
     pub fn new(users: Vec<User>) -> Self {
-        let (users, gates) = (users.into_iter().map(Arc::new).collect(), (0..GATES).map(|_| Arc::default()).collect());
         Self {
-            users: RwLock::new(users),
+            users: RwLock::new(users.into_iter().map(Arc::new).collect()),
             former: RwLock::default(),
             checks: Arc::new(Semaphore::new(2)),
-            gates,
+            gates: LazyLock::new(|| (0..GATES).map(|_| Arc::default()).collect()),
             hasher: Default::default(),
         }
     }

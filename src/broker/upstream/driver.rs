@@ -92,7 +92,7 @@ impl Device {
         let mut backoff = Backoff::new(fastrand::Rng::new());
         loop {
             let start = Instant::now();
-            let trouble = match dial.connect(self).await {
+            let trouble = match Box::pin(dial.connect(self)).await {
                 Ok(connection) => {
                     info!(device = %self.name, "connected");
                     self.set_link(Link::Up);

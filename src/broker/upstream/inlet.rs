@@ -142,7 +142,7 @@ impl Inlet {
 
     /// Ends a stream that is not needed, and drops its data.
     pub(super) fn retire(&self) {
-        self.device.with_mirror(|mirror, _| self.id.map(|id| mirror.streams.remove(&id)));
+        self.device.with_mirror(|mirror, _| self.id.map(|id| mirror.streams.shift_remove(&id)));
     }
 
     fn change(&self, change: impl FnOnce(&mut Stream, Instant)) {

@@ -1,10 +1,10 @@
 //! A router's data as its streams have told it. Each leaf is stamped with the round that last had it, and goes when no
 //! stream answers for that round any more. Time is passed in.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use tokio::time::Instant;
 
 use super::gauge::Gauge;
@@ -37,7 +37,8 @@ pub(super) struct Mirror {
     pub link: Link,
     /// When its task wakes next.
     pub alarm: Option<Instant>,
-    pub streams: BTreeMap<StreamId, Stream>,
+    /// In the order of their ids.
+    pub streams: IndexMap<StreamId, Stream, foldhash::fast::FixedState>,
     root: Row,
     gauge: Gauge,
     /// When values last found no room.

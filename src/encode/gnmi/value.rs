@@ -83,7 +83,7 @@ pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data
     }
 }
 
-#[inline]
+#[inline(always)]
 fn push_json_value(out: &mut Vec<u8>, values: Values, value: &Value) {
     match (value, values == Values::Json) {
         (&Value::Integer(number @ 0..), _) => push_decimal(out, number as u64),

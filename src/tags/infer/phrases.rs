@@ -19,10 +19,10 @@ enum Part {
 
 #[derive(Debug)]
 struct Phrase {
-    list: usize,
+    list: u32,
     is_at_start: bool,
     /// After the first word.
-    rest: Vec<Part>,
+    rest: Box<[Part]>,
 }
 
 #[derive(Debug, Default)]
@@ -54,7 +54,7 @@ impl Phrases {
             parts.extend(text.ends_with('$').then_some(Part::End));
             let Some((&Part::Word(first), rest)) = parts.split_first() else { return Err(fault()) };
             self.by_first_word[first].push(Phrase {
-                list: self.list_count,
+                list: self.list_count as u32,
                 is_at_start: text.starts_with('^'),
                 rest: rest.into(),
             });
@@ -108,7 +108,7 @@ impl<'a> Search<'a> {
         for (position, patterns) in words.iter().enumerate() {
             for phrase in patterns.iter().flat_map(|&pattern| &self.phrases.by_first_word[pattern]) {
                 if (position == 0 || !phrase.is_at_start) && continues(&phrase.rest, &words[position + 1..]) {
-                    found.insert(phrase.list);
+                    found.insert(phrase.list as usize);
                 }
             }
         }

@@ -1,0 +1,142 @@
+//! One HTTP/2 connection of a client, with nothing between it and its calls.
+//!
+//! A tonic channel adds three tasks and two queues, which is more memory than a small router's data takes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::client::{Builder, ResponseFuture, SendRequest};
+use h2::{Ping, PingPong, SendStream};
+use tokio::time::{sleep, timeout};
+use tonic::codegen::http::{HeaderMap, Request};
+
+use super::dial::ping_timeout;
+use super::watched::{Watch, Watched};
+
+/// What may be on its way or unread, of one call and of all. They bound the memory of a connection.
+const WINDOW_BYTES: (u32, u32) = (2 << 20, 5 << 20);
+const MAX_HEADER_BYTES: u32 = 16 << 10;
+
+/// It closes once this and all its calls are dropped.
+pub(crate) struct Http2 {
+    sender: SendRequest<Bytes>,
+    origin: String,
+    watch: Arc<Watch>,
+    /// Each open call has a clone.
+    calls: Arc<()>,
+}
+
+/// It counts as open until it is dropped.
+pub(crate) struct Call {
+    pub requests: SendStream<Bytes>,
+    pub response: ResponseFuture,
+    _open: Arc<()>,
+}
+
+impl Http2 {
+    /// `origin` is a scheme and an authority.
+    pub(super) async fn over(io: Watched, origin: String, keepalive: Option<Duration>) -> Result<Self, h2::Error> {
+        let watch = io.watch.clone();
+        let (sender, mut connection) = Builder::new()
+            .initial_window_size(WINDOW_BYTES.0)
+            .initial_connection_window_size(WINDOW_BYTES.1)
+            .max_header_list_size(MAX_HEADER_BYTES)
+            .enable_push(false)
+            .handshake(io)
+            .await?;
+        let (pings, calls) = (connection.ping_pong().zip(keepalive), Arc::new(()));
+        let (own_watch, open) = (watch.clone(), Arc::downgrade(&calls));
+        tokio::spawn(async move {
+            let silence = async {
+                let Some((pings, interval)) = pings else { return std::future::pending().await };
+                until_silent(pings, interval, &own_watch, || open.strong_count() > 1).await;
+                own_watch.error.get_or_init(|| "a keepalive ping got no answer".into());
+            };
+            tokio::select! {
+                _ = &mut connection => {}
+                () = silence => {}
+            }
+        });
+        Ok(Self { sender, origin, watch, calls })
+    }
+
+    /// Begins a POST.
+    pub async fn call(&self, path: &str, headers: HeaderMap) -> Result<Call, h2::Error> {
+        let request = Request::post(format!("{}{path}", self.origin)).body(());
+        let mut request = request.map_err(|_| h2::Reason::PROTOCOL_ERROR)?;
+        *request.headers_mut() = headers;
+        let (response, requests) = self.sender.clone().ready().await?.send_request(request, false)?;
+        Ok(Call { requests, response, _open: self.calls.clone() })
+    }
+
+    pub async fn lost(&self) {
+        self.watch.lost.cancelled().await;
+    }
+
+    /// Why it is lost, where its calls cannot tell.
+    pub fn fault(&self) -> Option<&str> {
+        self.watch.error.get().map(String::as_str)
+    }
+}
+
+/// Pings only while a call is open and nothing comes, since gRPC servers hang up over other pings.
+async fn until_silent(mut pings: PingPong, interval: Duration, watch: &Watch, has_calls: impl Fn() -> bool) {
+    loop {
+        let quiet = watch.quiet_for();
+        if quiet < interval {
+            sleep(interval - quiet).await;
+        } else if !has_calls() {
+            sleep(interval).await;
+        } else {
+            match timeout(ping_timeout(interval), pings.ping(Ping::opaque())).await {
+                Ok(Ok(_)) => {}
+                // The connection is ending, and tells why by itself.
+                Ok(Err(_)) => std::future::pending().await,
+                Err(_) => return,
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{DuplexStream, duplex};
+    use tokio::time::Instant;
+
+    use super::*;
+
+    const INTERVAL: Duration = Duration::from_secs(10);
+
+    impl Http2 {
+        /// With the server's end.
+        pub async fn in_memory(keepalive: Option<Duration>) -> (Self, h2::server::Connection<DuplexStream, Bytes>) {
+            let (near, far) = duplex(1 << 16);
+            let client = Self::over(Watched::new(Box::new(near), Arc::default()), "http://test".into(), keepalive);
+            let (client, server) = tokio::join!(client, h2::server::handshake(far));
+            (client.unwrap(), server.unwrap())
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_hangs_is_found_by_a_ping_but_only_during_a_call() {
+        let (client, mut server) = Http2::in_memory(Some(INTERVAL)).await;
+        let call = client.call("/", HeaderMap::new()).await.unwrap();
+        let accepted = server.accept().await;
+        assert!(timeout(INTERVAL * 10 + INTERVAL / 2, server.accept()).await.is_err());
+        drop((call, accepted));
+        // From here on it answers nothing.
+        assert!(timeout(INTERVAL * 10, client.lost()).await.is_err());
+        let (_call, start) = (client.call("/", HeaderMap::new()).await.unwrap(), Instant::now());
+        client.lost().await;
+        assert!(start.elapsed() <= INTERVAL + ping_timeout(INTERVAL));
+        assert_eq!(client.fault(), Some("a keepalive ping got no answer"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn it_closes_when_it_is_dropped() {
+        let (client, mut server) = Http2::in_memory(Some(INTERVAL)).await;
+        drop(client);
+        assert!(timeout(INTERVAL, server.accept()).await.unwrap().is_none_or(|request| request.is_err()));
+    }
+}
