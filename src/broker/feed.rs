@@ -27,7 +27,15 @@ pub(super) struct Feed {
     /// Whether it needs leaves that the source reads only when asked.
     pub needs_samples: bool,
     needs: OnceLock<Pick>,
-    latest: Mutex<Option<Arc<View>>>,
+    latest: Mutex<Latest>,
+}
+
+#[derive(Default)]
+struct Latest {
+    version: u64,
+    view: Weak<View>,
+    /// Only for its encodings, since it also keeps data alive that the store has replaced.
+    kept: Option<Arc<View>>,
 }
 
 struct Scope {
@@ -139,12 +147,17 @@ impl Feed {
 
     pub fn view(&self, snapshot: Snapshot) -> Arc<View> {
         let mut latest = self.latest.lock();
-        let version = latest.as_ref().map(|view| view.snapshot.version);
-        if let Some(view) = latest.as_ref().filter(|_| version == Some(snapshot.version)) {
-            return view.clone();
+        let view = latest.view.upgrade().filter(|view| view.version() == snapshot.version);
+        let view = view.unwrap_or_else(|| self.new_view(snapshot));
+        if view.version() >= latest.version {
+            (latest.version, latest.view) = (view.version(), Arc::downgrade(&view));
+            latest.kept = view.keeps_encodings().then(|| view.clone());
         }
-        let is_newer = version < Some(snapshot.version);
-        let view = Arc::new(View {
+        view
+    }
+
+    fn new_view(&self, snapshot: Snapshot) -> Arc<View> {
+        Arc::new(View {
             scope: self.scope.clone(),
             snapshot,
             visible: OnceLock::new(),
@@ -155,11 +168,7 @@ impl Feed {
             step: OnceCell::new(),
             step_edits: Shared::new(),
             others: Shared::new(),
-        });
-        if is_newer {
-            *latest = Some(view.clone());
-        }
-        view
+        })
     }
 }
 

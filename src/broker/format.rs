@@ -56,6 +56,11 @@ pub(crate) trait Format: Send + Sync {
         true
     }
 
+    /// Whether even a periodic record hangs on the values of the one before, and not only on which nodes that had.
+    fn compares_values(&self) -> bool {
+        true
+    }
+
     /// Whether all that it has sent is to be deleted when its subscription ends.
     fn withdraws_at_end(&self) -> bool {
         false

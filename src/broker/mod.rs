@@ -16,6 +16,7 @@ mod feed;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
+mod lane;
 mod lookup;
 mod meaning;
 mod memory;

@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::courier::{Courier, LONGEST_SLEEP};
 use super::feed::{Feed, View};
+use super::lane::{Hold, Lane, Position};
 use super::outbox::Outlook;
 use super::reading::{Patch, Reading};
 use super::upstream::{FIRST_DATA_TIMEOUT, Verdict, Want};
@@ -32,42 +33,6 @@ const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 const SHORT_QUEUE_BYTES: usize = 384 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
-/// Where a subscription stands with one device.
-struct Lane {
-    feed: Arc<Feed>,
-    _seat: Arc<()>,
-    want: Arc<Want>,
-    hold: Hold,
-    /// None for a periodic subscription.
-    position: Option<Position>,
-    /// For a format that compares: what it was last given, and when that was due.
-    told: Option<(Arc<View>, Timestamp)>,
-    /// In a cluster, the tenure of the device that its last record was sent in.
-    tenure: Option<i64>,
-}
-
-struct Position {
-    /// What the receiver has been told.
-    sent: Arc<View>,
-    /// What the machine has been told, and the verdict on that.
-    latest: Arc<View>,
-    verdict: Verdict,
-}
-
-/// Whether a device's records wait for its data. Other devices' do not wait with them.
-#[derive(Clone, Copy, PartialEq)]
-enum Hold {
-    Free,
-    /// `replaced` is when the sample was received whose successor is awaited; without it, the first data is.
-    Until {
-        deadline: Instant,
-        replaced: Option<Timestamp>,
-        is_owed: bool,
-    },
-    /// Its next record has waited already.
-    Released,
-}
-
 enum News {
     Snapshot(Notice),
     Release,
@@ -75,6 +40,7 @@ enum News {
 
 pub(super) struct Runner {
     courier: Courier,
+    started: Timestamp,
     outlook: watch::Receiver<Outlook>,
     /// The last that was acted on.
     seen: Outlook,
@@ -96,7 +62,8 @@ impl Runner {
             machine.terminate(reason);
         }
         let seen = *outlook.borrow();
-        let mut runner = Self { courier, outlook, seen, machine, lanes: Vec::new(), news: SelectAll::new() };
+        let mut runner =
+            Self { courier, started: now, outlook, seen, machine, lanes: Vec::new(), news: SelectAll::new() };
         runner.open_lanes();
         (0..runner.lanes.len()).for_each(|device| runner.hold_for_first_data(device));
         runner
@@ -128,7 +95,7 @@ impl Runner {
             match action {
                 Some(Action::Announce(change)) => self.announce(change).await,
                 Some(Action::Update { device, due }) => {
-                    self.let_the_queue_drain(now.since(due)).await;
+                    self.let_the_queue_drain(now, due).await;
                     self.send_update(device, due).await;
                 }
                 Some(Action::Patch { device, patch_id, changes, is_incomplete }) => {
@@ -154,9 +121,11 @@ impl Runner {
     }
 
     /// The updates of a fleet are due together. Made as fast as the receiver takes them, they take far less memory.
-    async fn let_the_queue_drain(&mut self, lateness: Duration) {
+    async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
         if let (Trigger::Periodic { period, .. }, 2..) = (self.courier.orders.terms.trigger, self.lanes.len()) {
-            let patience = LONGEST_SPREAD.min(period.duration() / 4).saturating_sub(lateness);
+            let spread = LONGEST_SPREAD.min(period.duration() / 4);
+            // The first round gets twice the time: a new Kafka producer, for one, may send nothing for half a second.
+            let patience = (due.max(self.started + spread) + spread).since(now).min(spread * 2);
             self.courier.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await;
         }
     }
@@ -201,12 +170,12 @@ impl Runner {
             }
         }
         for (device, kept) in kept.into_iter().enumerate() {
-            let Some((_, before)) = kept else {
+            let Some((_, mut before)) = kept else {
                 self.hold_for_first_data(device);
                 continue;
             };
             let lane = &mut self.lanes[device];
-            (lane.told, lane.tenure) = (before.told.or(lane.told.take()), before.tenure);
+            (lane.told, lane.tenure) = (before.take_told().or(lane.told.take()), before.tenure);
             match (before.hold, before.position, &mut lane.position) {
                 (Hold::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
                 // An on-change receiver sees nodes enter and leave the selection.
@@ -253,7 +222,8 @@ impl Runner {
                 .as_ref()
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (position.sent.clone(), now));
-            Lane { feed: feed.clone(), _seat: feed.seat(), want, hold: Hold::Free, position, told, tenure: None }
+            let (feed, _seat, hold) = (feed.clone(), feed.seat(), Hold::Free);
+            Lane { feed, _seat, want, hold, position, told, told_nodes: None, tenure: None }
         });
         let lanes = lanes.collect();
         std::mem::replace(&mut self.lanes, lanes)
@@ -372,6 +342,9 @@ impl Runner {
             return self.hold(device, now + patience, reading.arrival().map(|arrival| arrival.received), true);
         }
         self.send(device, reading).await;
+        if !self.courier.delivery.format.compares_values() {
+            self.lanes[device].forget_told_values();
+        }
     }
 
     async fn send_patch(&mut self, device: usize, id: u32, changes: Option<Arc<Changes>>, lacks_data: bool) {
@@ -395,7 +368,8 @@ impl Runner {
             if reading.is_stale() && reading.feed.device().is_router {
                 return;
             }
-            reading.previous = self.lanes[device].told.replace((reading.view.clone(), reading.due));
+            reading.previous = self.lanes[device].take_told();
+            self.lanes[device].told = Some((reading.view.clone(), reading.due));
             reading.whole = orders.plan.wholes.get(device).map(|whole| whole.view(reading.view.snapshot().clone()));
         }
         reading.excluded = orders.terms.trigger.excluded();
@@ -416,9 +390,9 @@ impl Runner {
     }
 
     /// Deletes all that a format was told of a device.
-    async fn withdraw(&mut self, Lane { feed, told, .. }: Lane) {
-        if told.is_some() {
-            let nothing = Feed::alone(feed.device(), &Selection::of(Pick::Nothing).into());
+    async fn withdraw(&mut self, mut lane: Lane) {
+        if let told @ Some(_) = lane.take_told() {
+            let nothing = Feed::alone(lane.feed.device(), &Selection::of(Pick::Nothing).into());
             let mut reading =
                 Reading::of_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
             (reading.previous, reading.excluded) = (told, self.courier.orders.terms.trigger.excluded());

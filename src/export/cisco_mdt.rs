@@ -27,6 +27,10 @@ struct Telemetry {
 }
 
 impl Format for Telemetry {
+    fn compares_values(&self) -> bool {
+        false
+    }
+
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let (mut heading, milliseconds) = (Vec::new(), reading.time(occasion.time).nanoseconds() as u64 / 1_000_000);
         heading.bytes(1, reading.device());

@@ -47,6 +47,10 @@ struct Responses {
 }
 
 impl Format for Responses {
+    fn compares_values(&self) -> bool {
+        false
+    }
+
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let device = || PathElem { name: "device".into(), key: [("device".into(), reading.device().into())].into() };
         let elem = Vec::from_iter(self.has_device_in_path.then(device));

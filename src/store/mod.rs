@@ -10,6 +10,7 @@ mod edit;
 mod flat;
 mod followers;
 mod growth;
+mod likeness;
 mod merge;
 mod remove;
 mod row;
@@ -29,6 +30,8 @@ pub(crate) use self::edit::{EditOperation, Editor, Insert};
 pub(crate) use self::flat::{Entry, Fate, IsRenamed, Leaf, Seen, Wanted, for_each_row};
 use self::followers::Followers;
 pub(crate) use self::followers::{Follower, Notice};
+use self::likeness::Latest;
+pub(crate) use self::likeness::Likeness;
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
 pub(crate) use self::standing::{Arrival, Cover, Pace, Phase, Standing};
 pub(crate) use self::tree::{Content, Extent, Instances, Tree};
@@ -49,12 +52,14 @@ pub(crate) struct Snapshot {
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
     followers: Arc<Mutex<Followers>>,
+    likeness: Mutex<Latest>,
     version: watch::Sender<u64>,
 }
 
 impl Store {
     pub fn new() -> Self {
-        Self { current: Mutex::default(), followers: Arc::default(), version: watch::Sender::new(0) }
+        let (current, followers, likeness) = Default::default();
+        Self { current, followers, likeness, version: watch::Sender::new(0) }
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -65,6 +70,14 @@ impl Store {
     pub fn follow(&self, schema: &Schema, pick: &Pick) -> (Snapshot, Follower) {
         let current = self.current.lock();
         (current.clone(), Follower::join(&self.followers, schema, pick, current.version))
+    }
+
+    /// For whoever needs to know later only which nodes one of its snapshots had.
+    pub fn likeness(&self, snapshot: &Snapshot) -> Likeness {
+        let current = self.current.lock();
+        let is_current =
+            snapshot.version == current.version && snapshot.root.children().is_shared_with(current.root.children());
+        if is_current { self.likeness.lock().share(&current) } else { Likeness::fixed(snapshot.clone()) }
     }
 
     /// For whoever needs to know only that the data has changed. Unlike a follower, it keeps no snapshot alive.
@@ -87,6 +100,7 @@ impl Store {
         {
             let new = Snapshot { version: current.version + 1, root, standing };
             let old = std::mem::replace(&mut *current, new);
+            self.likeness.lock().move_on(schema, &old, &current);
             self.followers.lock().tell(schema, &old, &current);
             self.version.send_replace(current.version);
         }

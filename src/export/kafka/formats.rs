@@ -86,6 +86,10 @@ pub(super) struct Events {
 }
 
 impl Format for Events {
+    fn compares_values(&self) -> bool {
+        false
+    }
+
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let (subscription, device, time, limit) =
             (occasion.header.label(), reading.device().to_owned(), reading.time(occasion.time), self.limit);

@@ -219,6 +219,10 @@ impl Updates {
 }
 
 impl Format for Updates {
+    fn compares_values(&self) -> bool {
+        self.pace.suppresses
+    }
+
     fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
         let aspect = match reading.previous_due() {
             Some(previous)

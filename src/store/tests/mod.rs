@@ -149,3 +149,27 @@ fn looking_keys_up_finds_what_passing_over_the_list_finds() {
         assert_eq!(sent(&model.schema, &root, compiled.selection.fixed_pick().unwrap()), expected);
     }
 }
+
+#[test]
+fn a_likeness_moves_on_while_only_values_change_and_then_stays() {
+    let schema = schema();
+    let top = |count: u8| json!({"small": count, "port": [{"name": "a", "unit": 1, "up": count > 1}], "hop": [1], "alarm": [{"text": "x"}]});
+    for (member, other) in [
+        ("big", json!("1")),
+        ("port", json!([{"name": "a", "unit": 2, "up": true}])),
+        ("port", json!([{"name": "a", "unit": 1}])),
+        ("hop", json!([2])),
+        ("alarm", json!([{"text": "x"}, {"text": "y"}])),
+    ] {
+        let (store, mut changed) = (Store::new(), top(2));
+        changed[member] = other;
+        let put = |top| store.replace(&schema, data(&schema, json!({"m:top": top})));
+        put(top(1));
+        let first = store.snapshot();
+        let likeness = store.likeness(&first);
+        put(top(2));
+        let late = store.likeness(&first);
+        [changed, top(3), top(4)].into_iter().for_each(put);
+        assert_eq!([likeness.snapshot().version, late.snapshot().version], [2, 1], "{member}");
+    }
+}

@@ -1,0 +1,62 @@
+//! Where a subscription stands with one device.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::feed::{Feed, View};
+use super::upstream::{Verdict, Want};
+use crate::store::Likeness;
+use crate::time::Timestamp;
+
+pub(super) struct Lane {
+    pub feed: Arc<Feed>,
+    pub _seat: Arc<()>,
+    pub want: Arc<Want>,
+    pub hold: Hold,
+    /// None for a periodic subscription.
+    pub position: Option<Position>,
+    /// For a format that compares: what it was last given, and when that was due.
+    pub told: Option<(Arc<View>, Timestamp)>,
+    /// The same, in its place, where the values do not matter.
+    pub told_nodes: Option<(Likeness, Timestamp)>,
+    /// In a cluster, the tenure of the device that its last record was sent in.
+    pub tenure: Option<i64>,
+}
+
+pub(super) struct Position {
+    /// What the receiver has been told.
+    pub sent: Arc<View>,
+    /// What the machine has been told, and the verdict on that.
+    pub latest: Arc<View>,
+    pub verdict: Verdict,
+}
+
+/// Whether a device's records wait for its data. Other devices' do not wait with them.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Hold {
+    Free,
+    /// `replaced` is when the sample was received whose successor is awaited; without it, the first data is.
+    Until {
+        deadline: Instant,
+        replaced: Option<Timestamp>,
+        is_owed: bool,
+    },
+    /// Its next record has waited already.
+    Released,
+}
+
+impl Lane {
+    /// Keeps only which nodes were told. Otherwise a device's next sample would double its memory until our next tick.
+    pub fn forget_told_values(&mut self) {
+        // Any other selection may hang on values.
+        if let Some((view, due)) = self.told.take_if(|_| self.feed.selection().fixed_pick().is_some()) {
+            self.told_nodes = Some((self.feed.device().store.likeness(view.snapshot()), due));
+        }
+    }
+
+    pub fn take_told(&mut self) -> Option<(Arc<View>, Timestamp)> {
+        let of_nodes = self.told_nodes.take().map(|(likeness, due)| (self.feed.view(likeness.snapshot()), due));
+        self.told.take().or(of_nodes)
+    }
+}
