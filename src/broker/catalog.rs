@@ -97,6 +97,10 @@ impl Catalog {
 
     /// Each glob must match a device. With none, the default device.
     pub(super) fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, Refusal> {
+        // The usual glob needs no regular expression.
+        if globs == ["*"] && self.known_to(rights).next().is_some() {
+            return Ok(self.known_to(rights).collect());
+        }
         let set = glob_set(globs).map_err(|reason| Refusal::new(Reason::FilterUnsupported, reason))?;
         let mut unmatched: BTreeSet<_> = (0..globs.len()).collect();
         let is_chosen = |device: &&Arc<Device>| {

@@ -21,7 +21,7 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
         .map(|(name, text)| (name.into(), text.into()))
         .collect();
     let common = json!({"name": subscription, "timestamp": time.nanoseconds(), "tags": tags}).to_string();
-    let (mut key_tags, mut paths) = (HashMap::default(), HashMap::default());
+    let (mut key_tags, mut middles) = (HashMap::default(), HashMap::default());
     let (mut start, mut scratch) = (Vec::new(), String::new());
     rows.for_each(|entries, leaves| {
         let list = entries.last().map_or(NodeId::ROOT, |entry| entry.list);
@@ -40,20 +40,19 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
         let deleted_entry = leaves.is_empty().then_some((list, None));
         let leaves = leaves.iter().map(|leaf| (leaf.node, matches!(leaf.fate, Fate::Present(_)).then_some(leaf)));
         for (node, present) in deleted_entry.into_iter().chain(leaves) {
-            let path = paths.entry(node).or_insert_with(|| format!("\"/{}\"", rows.encoder.short_path(node, "/")));
+            let path = || rows.encoder.short_path(node, "/");
+            let Some(leaf) = present else {
+                cutter.item(|out| {
+                    out.extend(start.iter().chain(format!(r#"}},"deletes":["/{}"]}},"#, path()).as_bytes()))
+                });
+                continue;
+            };
+            let middle = middles.entry(node).or_insert_with(|| format!(r#"}},"values":{{"/{}":"#, path()));
             cutter.item(|out| {
                 out.extend_from_slice(&start);
-                if let Some(leaf) = present {
-                    out.extend_from_slice(b"},\"values\":{");
-                    out.extend_from_slice(path.as_bytes());
-                    out.push(b':');
-                    push_json(out, Values::Json, leaf.data, leaf.pick);
-                    out.extend_from_slice(b"}},");
-                } else {
-                    out.extend_from_slice(b"},\"deletes\":[");
-                    out.extend_from_slice(path.as_bytes());
-                    out.extend_from_slice(b"]},");
-                }
+                out.extend_from_slice(middle.as_bytes());
+                push_json(out, Values::Json, leaf.data, leaf.pick);
+                out.extend_from_slice(b"}},");
             });
         }
     });

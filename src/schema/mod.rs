@@ -226,10 +226,15 @@ impl Schema {
     /// The child of this name in its parent's own module. The sibling after `previous` is tried first.
     #[inline]
     pub fn own_child_named(&self, parent: NodeId, name: &[u8], previous: NodeId) -> Option<NodeId> {
-        let is_named = |&child: &NodeId| self.node(child).name.as_bytes() == name && !self.starts_module(child);
-        let next = Some(self.node(previous).end)
-            .filter(|&next| self.node(previous).parent == parent && next < self.node(parent).end);
-        next.filter(is_named).or_else(|| self.children(parent).find(is_named))
+        let (above, before) = (self.node(parent), self.node(previous));
+        let is_named = |child: &Node| child.name.as_bytes() == name && child.module == above.module;
+        match parent {
+            NodeId::ROOT => None,
+            _ if before.parent == parent && before.end < above.end && is_named(self.node(before.end)) => {
+                Some(before.end)
+            }
+            _ => self.children(parent).find(|&child| is_named(self.node(child))),
+        }
     }
 
     /// A list's key leaves, in the order of its `key` statement; none for any other node.
@@ -355,6 +360,7 @@ impl Schema {
     }
 
     /// Whether RFC 7951 writes this node's module: at the top level, and where the module changes.
+    #[inline]
     pub fn starts_module(&self, id: NodeId) -> bool {
         let node = self.node(id);
         node.parent == NodeId::ROOT || self.node(node.parent).module != node.module

@@ -27,8 +27,6 @@ use crate::wire::responses::{Failure, Requests, Responses};
 const CAPABILITIES: (&str, Requests) = ("/gnmi.gNMI/Capabilities", Requests::One);
 const SUBSCRIBE: (&str, Requests) = ("/gnmi.gNMI/Subscribe", Requests::Stream);
 const CAPABILITIES_TIMEOUT: Duration = Duration::from_secs(30);
-/// After so much of a sample, another router's change may have its turn.
-const TURN_BYTES: usize = 4096;
 /// gRPC servers take pings this far apart unless they are told otherwise.
 const USUAL_KEEPALIVE: Duration = Duration::from_secs(5 * 60 + 10);
 
@@ -192,12 +190,11 @@ impl Session {
     async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Failure> {
         let mut responses = self.call(SUBSCRIBE, self.subscribe_request(inlet.device().schema(), request)).await?;
         while let Some(response) = responses.next().await? {
-            let mut bytes = 0;
             let last = if is_large(response.len()) {
                 let own = inlet.clone();
                 offload(move || take([response], &own)).await
             } else {
-                take([response].into_iter().chain(responses.at_hand()).inspect(|each| bytes += each.len()), inlet)
+                take([response].into_iter().chain(responses.at_hand()), inlet)
             };
             match last {
                 Ok(Response::Sync) if is_once => break,
@@ -209,9 +206,6 @@ impl Session {
                         return Err(Status::aborted("a message was lost, which nothing would bring again").into());
                     }
                 }
-            }
-            if bytes > TURN_BYTES {
-                tokio::task::yield_now().await;
             }
         }
         Ok(())

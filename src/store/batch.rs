@@ -113,6 +113,7 @@ impl<'a> BatchBuilder<'a> {
     }
 
     /// The same for one number, which mostly needs no text.
+    #[inline]
     pub fn integer(&mut self, path: &InstancePath, number: i128) {
         match self.schema.integer_value(path.node, number) {
             Some(value) => {
@@ -189,15 +190,26 @@ impl<'a> BatchBuilder<'a> {
         Some(entry)
     }
 
+    #[inline(always)]
     fn row_for(&mut self, leaf: &InstancePath) -> Option<&mut RowBuilder<'a>> {
-        let owner = self.schema.owner(leaf.node);
-        if !self.open.as_ref().is_some_and(|(open, _)| open.node == owner && open.keys == leaf.keys) {
-            self.close_row();
-            let mut row = RowBuilder::new(self.schema, owner);
-            row.cells.reserve(USUAL_CELLS);
-            self.open = Some((self.with_all_keys(leaf.owner(self.schema))?, row));
+        let (schema, parent) = (self.schema, self.schema.node(leaf.node).parent);
+        let is_open = self.open.as_ref().is_some_and(|(open, row)| {
+            let follows_sibling = row.cells.last().is_some_and(|last| schema.node(last.node).parent == parent);
+            (follows_sibling || open.node == schema.owner(leaf.node)) && open.keys == leaf.keys
+        });
+        if !is_open {
+            self.open_row(leaf)?;
         }
         self.open.as_mut().map(|(_, row)| row)
+    }
+
+    fn open_row(&mut self, leaf: &InstancePath) -> Option<()> {
+        self.close_row();
+        let entry = self.with_all_keys(leaf.owner(self.schema))?;
+        let mut row = RowBuilder::new(self.schema, entry.node);
+        row.cells.reserve_exact(USUAL_CELLS);
+        self.open = Some((entry, row));
+        Some(())
     }
 
     fn close_row(&mut self) {

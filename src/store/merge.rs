@@ -35,6 +35,10 @@ pub(super) fn position<'v>(
             Some(&Value::Integer(position)) if (position as usize) < rows.len() => Ok(position as usize),
             _ => Err(rows.len()),
         },
+        (1, Some(_)) => {
+            let key = keys.last();
+            rows.binary_search_by(|row| row.value_at(0).cmp(&key))
+        }
         (_, Some(count)) => rows.binary_search_by(|row| row.keys(count).cmp(keys.clone())),
         (count, None) => {
             (hint..rows.len()).chain(0..hint).find(|&at| rows[at].keys(count).eq(keys.clone())).ok_or(rows.len())
@@ -158,7 +162,11 @@ impl Row {
             && above.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, round)));
         if fits {
             for (own, new) in Arc::make_mut(&mut self.0)[start..].iter_mut().zip(leaves) {
-                own.item = new.item.clone();
+                match (&mut own.item, &new.item) {
+                    (Item::Leaf(Value::Uint64(own)), Item::Leaf(Value::Uint64(new))) => *own = *new,
+                    (Item::Leaf(Value::Integer(own)), Item::Leaf(Value::Integer(new))) => *own = *new,
+                    (own, new) => own.clone_from(new),
+                }
                 own.stamp.raise(round);
             }
         }

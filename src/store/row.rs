@@ -139,6 +139,7 @@ impl Row {
         self.0.len() == other.0.len() && self.0.iter().zip(&*other.0).all(|(own, other)| own.node == other.node)
     }
 
+    #[inline]
     pub fn position_of(&self, node: NodeId) -> Option<usize> {
         self.0.binary_search_by_key(&node, |cell| cell.node).ok()
     }
@@ -223,6 +224,7 @@ impl<'a> RowBuilder<'a> {
         self.cells.push(Cell { node, stamp: Stamp::default(), item });
     }
 
+    #[inline]
     pub fn leaf(&mut self, node: NodeId, value: Value) {
         self.push(node, Item::Leaf(value));
     }

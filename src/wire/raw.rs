@@ -80,7 +80,13 @@ fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
 }
 
 fn any_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
-    let (number, wire_type) = decode_key(message).ok()?;
+    let (number, wire_type) = match **message {
+        [key @ 8..0x80, ..] if key & 7 == WireType::Varint as u8 => {
+            message.advance(1);
+            (u32::from(key >> 3), WireType::Varint)
+        }
+        _ => decode_key(message).ok()?,
+    };
     let field = match wire_type {
         WireType::Varint => Field::Number(decode_varint(message).ok()?),
         WireType::SixtyFourBit => Field::Number(message.try_get_u64_le().ok()?),
