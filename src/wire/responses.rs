@@ -23,6 +23,8 @@ const HEADERS: [(&str, &str); 4] = [
 const HEADER_BYTES: usize = 5;
 /// After so much without a wait, other tasks get their turn: a change must not queue behind another router's sample.
 const TURN_BYTES: usize = 8 << 10;
+/// With more than this waiting in memory, it catches up first.
+const BACKLOG_BYTES: usize = 32 << 10;
 
 #[derive(Debug)]
 pub(crate) enum Failure {
@@ -100,7 +102,7 @@ impl Responses {
             if let Some(data) = data.await.transpose()? {
                 body.flow_control().release_capacity(data.len())?;
                 self.messages.unread = data;
-                if self.bytes_in_turn >= TURN_BYTES {
+                if self.bytes_in_turn >= TURN_BYTES && body.flow_control().used_capacity() < BACKLOG_BYTES {
                     self.bytes_in_turn = 0;
                     tokio::task::yield_now().await;
                 }
