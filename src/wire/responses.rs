@@ -21,10 +21,6 @@ const HEADERS: [(&str, &str); 4] = [
 ];
 /// Whether the message is compressed, and its length.
 const HEADER_BYTES: usize = 5;
-/// After so much without a wait, other tasks get their turn: a change must not queue behind another router's sample.
-const TURN_BYTES: usize = 8 << 10;
-/// With more than this waiting in memory, it catches up first.
-const BACKLOG_BYTES: usize = 32 << 10;
 
 #[derive(Debug)]
 pub(crate) enum Failure {
@@ -56,7 +52,6 @@ pub(crate) struct Responses {
     /// None once the server has said that all is well.
     body: Option<RecvStream>,
     messages: Messages,
-    bytes_in_turn: usize,
     _call: Call,
 }
 
@@ -82,7 +77,7 @@ impl Responses {
             None => return Err(of_http(head.status).into()),
         };
         let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
-        Ok(Self { body, messages: Messages { limit, is_gzip, ..Messages::default() }, bytes_in_turn: 0, _call: call })
+        Ok(Self { body, messages: Messages { limit, is_gzip, ..Messages::default() }, _call: call })
     }
 
     /// None at a good end.
@@ -92,21 +87,9 @@ impl Responses {
                 return Ok(Some(if is_compressed { self.messages.inflate(&message)? } else { message }));
             }
             let Some(body) = &mut self.body else { return Ok(None) };
-            let data = std::future::poll_fn(|context| {
-                let data = body.poll_data(context);
-                if data.is_pending() {
-                    self.bytes_in_turn = 0;
-                }
-                data
-            });
-            if let Some(data) = data.await.transpose()? {
+            if let Some(data) = body.data().await.transpose()? {
                 body.flow_control().release_capacity(data.len())?;
                 self.messages.unread = data;
-                if self.bytes_in_turn >= TURN_BYTES && body.flow_control().used_capacity() < BACKLOG_BYTES {
-                    self.bytes_in_turn = 0;
-                    tokio::task::yield_now().await;
-                }
-                self.bytes_in_turn += self.messages.unread.len();
                 continue;
             }
             let trailers = body.trailers().await?.unwrap_or_default();
