@@ -22,6 +22,7 @@ use crate::source::{Sender, Senders, decode, udp_notif};
 use crate::store::{EditOperation, Pace, Row, Wanted, bind};
 use crate::tags::TagFile;
 use crate::testing::{data, encoded, model, module, sent};
+use crate::wire::deframer::Deframer;
 use crate::wire::netconf::{Decoder, Framing};
 
 pub struct Target {
@@ -31,13 +32,14 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 11] = [
     Target { name: "tag_query", run: tag_query, seeds: seeds::tag_queries },
     Target { name: "xpath", run: xpath, seeds: seeds::xpaths },
     Target { name: "subtree_filter", run: subtree_filter, seeds: seeds::subtree_filters },
     Target { name: "netconf_framing", run: netconf_framing, seeds: seeds::frames },
     Target { name: "netconf_rpc", run: netconf_rpc, seeds: seeds::rpcs },
     Target { name: "instance_data", run: instance_data, seeds: seeds::documents },
+    Target { name: "grpc_framing", run: grpc_framing, seeds: seeds::grpc_streams },
     Target { name: "gnmi", run: gnmi, seeds: seeds::gnmi_responses },
     Target { name: "kvgpb", run: kvgpb, seeds: seeds::telemetries },
     Target { name: "udp_notif", run: udp_notif, seeds: seeds::datagrams },
@@ -119,6 +121,23 @@ fn netconf_framing(bytes: &[u8]) {
         assert_eq!(decode(usize::MAX), decode(1));
         assert_eq!(decode(usize::MAX), decode(7));
     }
+}
+
+/// The messages do not depend on where the frames end, and none passes the limit.
+fn grpc_framing(bytes: &[u8]) {
+    const LIMIT: usize = 1000;
+    let decode = |frame_bytes| {
+        let (mut deframer, mut messages) = (Deframer::new(LIMIT, true), Vec::new());
+        let outcome = bytes.chunks(frame_bytes).try_for_each(|frame| {
+            deframer.feed(frame.to_vec().into());
+            std::iter::from_fn(|| deframer.next().transpose()).try_for_each(|next| next.map(|next| messages.push(next)))
+        });
+        (messages, outcome)
+    };
+    let whole = decode(usize::MAX);
+    assert!(whole.0.iter().all(|message| message.len() <= LIMIT));
+    assert_eq!(whole, decode(1));
+    assert_eq!(whole, decode(7));
 }
 
 /// Each gets a reply that is XML.

@@ -74,6 +74,13 @@ pub(super) fn frames() -> Vec<Vec<u8>> {
     texts(&["<a/>]]>]]>\n<b>]]></b>]]>]]>", "\n#2\n<a\n#10\n>12345</a>\n##\n\n#4\n<b/>\n##\n"])
 }
 
+pub(super) fn grpc_streams() -> Vec<Vec<u8>> {
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::best());
+    std::io::Write::write_all(&mut gzip, &[b'x'; 900]).unwrap();
+    let framed = |flag: u8, message: &[u8]| [&[flag][..], &(message.len() as u32).to_be_bytes(), message].concat();
+    vec![[framed(0, b"first"), framed(0, b""), framed(1, &gzip.finish().unwrap()), framed(0, b"last")].concat()]
+}
+
 pub(super) fn rpcs() -> Vec<Vec<u8>> {
     let edit =
         |config: &str| format!("<edit-config><target><running/></target><config>{config}</config></edit-config>");

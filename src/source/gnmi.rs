@@ -133,7 +133,10 @@ impl Dial for Client {
 
     async fn connect(&self, device: &Arc<Device>) -> Result<Session, Trouble> {
         let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
-        let mut dialer = device.in_turn(move || settings.dialer()).await.map_err(Trouble::Lost)?;
+        // Only TLS has files to read.
+        let dialer =
+            if settings.tls.is_some() { device.in_turn(move || settings.dialer()).await } else { settings.dialer() };
+        let mut dialer = dialer.map_err(Trouble::Lost)?;
         dialer.keepalive = Some(interval);
         let mut session = Session {
             connection: dialer.http2().await.map_err(Trouble::Lost)?,
@@ -176,7 +179,7 @@ impl Session {
     }
 
     async fn capabilities(&self) -> Result<proto::CapabilityResponse, Failure> {
-        let response = self.call(CAPABILITIES, Vec::new()).await?.next().await?;
+        let response = self.call(CAPABILITIES, Vec::new()).await?.only().await?;
         let capabilities = response.and_then(|response| Message::decode(response).ok());
         capabilities.ok_or_else(|| Status::internal("its Capabilities are not those of gNMI").into())
     }

@@ -1,5 +1,6 @@
 //! Our gRPC messages, and how a notification of any size travels in them. Shared by both ends of both services.
 
+pub(crate) mod deframer;
 mod encoded;
 pub(crate) mod gnmi;
 pub(crate) mod netconf;

@@ -1,16 +1,12 @@
 //! The answer to a gRPC call, as bytes.
-//!
-//! tonic copies all that comes into a buffer for each call, which never shrinks. Here a message is a slice of what was
-//! read, unless it lies across two frames, so a router that is between samples holds no buffer.
 
-use std::io::Read;
-
-use bytes::{Buf, Bytes};
-use flate2::read::GzDecoder;
+use bytes::Bytes;
+use futures_util::FutureExt;
 use h2::RecvStream;
 use tonic::codegen::http::{HeaderMap, HeaderValue, StatusCode};
 use tonic::{Code, Status};
 
+use super::deframer::{Deframer, Unreadable};
 use crate::net::{Call, Http2};
 
 const HEADERS: [(&str, &str); 4] = [
@@ -19,8 +15,10 @@ const HEADERS: [(&str, &str); 4] = [
     ("grpc-accept-encoding", "gzip,identity"),
     ("user-agent", concat!("tagpush/", env!("CARGO_PKG_VERSION"))),
 ];
-/// Whether the message is compressed, and its length.
-const HEADER_BYTES: usize = 5;
+/// After so much without a wait, other tasks get their turn: a change must not queue behind another router's sample.
+const TURN_BYTES: usize = 8 << 10;
+/// With more than this waiting in memory, it catches up first.
+const BACKLOG_BYTES: usize = 32 << 10;
 
 #[derive(Debug)]
 pub(crate) enum Failure {
@@ -31,6 +29,15 @@ pub(crate) enum Failure {
 impl From<Status> for Failure {
     fn from(status: Status) -> Self {
         Self::Status(status)
+    }
+}
+
+impl From<Unreadable> for Failure {
+    fn from(fault: Unreadable) -> Self {
+        match fault {
+            Unreadable::TooLarge => Self::TooLarge,
+            Unreadable::NotGzip => Status::internal("a message is compressed, but not with gzip").into(),
+        }
     }
 }
 
@@ -51,7 +58,8 @@ pub(crate) enum Requests {
 pub(crate) struct Responses {
     /// None once the server has said that all is well.
     body: Option<RecvStream>,
-    messages: Messages,
+    messages: Deframer,
+    bytes_in_turn: usize,
     _call: Call,
 }
 
@@ -77,33 +85,69 @@ impl Responses {
             None => return Err(of_http(head.status).into()),
         };
         let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
-        Ok(Self { body, messages: Messages { limit, is_gzip, ..Messages::default() }, _call: call })
+        Ok(Self { body, messages: Deframer::new(limit, is_gzip), bytes_in_turn: 0, _call: call })
     }
 
     /// None at a good end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
-            if let Some((message, is_compressed)) = self.messages.next()? {
-                return Ok(Some(if is_compressed { self.messages.inflate(&message)? } else { message }));
+            if let Some(message) = self.messages.next()? {
+                return Ok(Some(message));
             }
             let Some(body) = &mut self.body else { return Ok(None) };
-            if let Some(data) = body.data().await.transpose()? {
+            let data = std::future::poll_fn(|context| {
+                let data = body.poll_data(context);
+                if data.is_pending() {
+                    self.bytes_in_turn = 0;
+                }
+                data
+            });
+            if let Some(data) = data.await.transpose()? {
                 body.flow_control().release_capacity(data.len())?;
-                self.messages.unread = data;
+                if self.bytes_in_turn >= TURN_BYTES && body.flow_control().used_capacity() < BACKLOG_BYTES {
+                    self.bytes_in_turn = 0;
+                    tokio::task::yield_now().await;
+                }
+                self.bytes_in_turn += data.len();
+                self.messages.feed(data);
                 continue;
             }
             let trailers = body.trailers().await?.unwrap_or_default();
             match Status::from_header_map(&trailers) {
                 Some(status) if status.code() != Code::Ok => return Err(status.into()),
-                Some(_) if self.messages.partial.is_empty() => self.body = None,
+                Some(_) if !self.messages.is_within_message() => self.body = None,
                 _ => return Err(Status::unavailable("the answer breaks off").into()),
             }
         }
     }
 
-    /// The messages that came in one frame with the last, and so cost neither a wait nor much work.
+    /// The first message of an answer that ends well.
+    pub async fn only(mut self) -> Result<Option<Bytes>, Failure> {
+        let first = self.next().await?;
+        while self.next().await?.is_some() {}
+        Ok(first)
+    }
+
+    /// The messages that came with the last, and cost neither a wait nor much work.
     pub fn at_hand(&mut self) -> impl Iterator<Item = Bytes> {
-        std::iter::from_fn(|| self.messages.next_plain())
+        std::iter::from_fn(|| {
+            self.take_waiting_frame();
+            self.messages.next_plain()
+        })
+    }
+
+    /// Many servers give each message a frame of its own. An error or the end stays for [`Self::next`] to find.
+    fn take_waiting_frame(&mut self) {
+        if self.messages.is_frame_used_up()
+            && self.bytes_in_turn < TURN_BYTES
+            && let Some(body) = &mut self.body
+            && let Some(Some(Ok(data))) = body.data().now_or_never()
+        {
+            // It fails only for more than has come.
+            let _ = body.flow_control().release_capacity(data.len());
+            self.bytes_in_turn += data.len();
+            self.messages.feed(data);
+        }
     }
 }
 
@@ -118,65 +162,6 @@ fn of_http(status: StatusCode) -> Status {
         _ => Code::Unknown,
     };
     Status::new(code, format!("the answer is not gRPC, but HTTP's {status}"))
-}
-
-/// Cuts frames into messages.
-#[derive(Default)]
-struct Messages {
-    limit: usize,
-    is_gzip: bool,
-    unread: Bytes,
-    /// The start of a message that earlier frames had, with its header.
-    partial: Vec<u8>,
-}
-
-/// Whether it is compressed, and where it ends.
-fn header_of(start: &[u8]) -> Option<(bool, usize)> {
-    let &[flag, ref length @ ..] = start.first_chunk::<HEADER_BYTES>()?;
-    Some((flag != 0, (u32::from_be_bytes(*length) as usize).saturating_add(HEADER_BYTES)))
-}
-
-impl Messages {
-    /// One that is whole in the frame at hand, and is not compressed.
-    fn next_plain(&mut self) -> Option<Bytes> {
-        let (is_compressed, end) = header_of(&self.unread).filter(|_| self.partial.is_empty())?;
-        let is_plain = !is_compressed && end <= self.unread.len() && end - HEADER_BYTES <= self.limit;
-        is_plain.then(|| {
-            self.unread.advance(HEADER_BYTES);
-            self.unread.split_to(end - HEADER_BYTES)
-        })
-    }
-
-    /// With whether it is compressed. None once the frame at hand is used up.
-    fn next(&mut self) -> Result<Option<(Bytes, bool)>, Failure> {
-        if let Some(message) = self.next_plain() {
-            return Ok(Some((message, false)));
-        }
-        self.gather(HEADER_BYTES);
-        let Some((is_compressed, end)) = header_of(&self.partial) else { return Ok(None) };
-        if end - HEADER_BYTES > self.limit {
-            return Err(Failure::TooLarge);
-        }
-        self.partial.reserve_exact(end - self.partial.len());
-        self.gather(end);
-        let is_whole = self.partial.len() == end;
-        Ok(is_whole.then(|| (Bytes::from(std::mem::take(&mut self.partial)).slice(HEADER_BYTES..), is_compressed)))
-    }
-
-    fn gather(&mut self, end: usize) {
-        let count = end.saturating_sub(self.partial.len()).min(self.unread.len());
-        // Not `advance`, after which even an empty rest would hold on to the frame's memory.
-        self.partial.extend_from_slice(&self.unread.split_to(count));
-    }
-
-    fn inflate(&self, compressed: &[u8]) -> Result<Bytes, Failure> {
-        let mut message = Vec::new();
-        match GzDecoder::new(compressed).take(self.limit as u64 + 1).read_to_end(&mut message) {
-            Ok(length) if length > self.limit => Err(Failure::TooLarge),
-            Ok(_) if self.is_gzip => Ok(message.into()),
-            _ => Err(Status::internal("a message is compressed, but not with gzip").into()),
-        }
-    }
 }
 
 #[cfg(test)]
@@ -197,8 +182,7 @@ mod tests {
         framed(1, &encoder.finish().unwrap())
     }
 
-    /// The messages, and then the failure or "end".
-    async fn read(stream: &[u8], frame_bytes: usize, code: Option<&str>) -> Vec<String> {
+    async fn answer(stream: &[u8], frame_bytes: usize, code: Option<&str>) -> Responses {
         let (client, mut server) = Http2::in_memory(None).await;
         let (stream, code) = (stream.to_vec(), code.map(|code| code.parse().unwrap()));
         tokio::spawn(async move {
@@ -209,9 +193,12 @@ mod tests {
             out.send_trailers(code.map(|code| (Status::GRPC_STATUS, code)).into_iter().collect()).unwrap();
             server.accept().await;
         });
-        let mut responses =
-            Responses::of_call(&client, ("/test", Requests::Stream), HeaderMap::new(), &[], LIMIT).await.unwrap();
-        let mut all = Vec::new();
+        Responses::of_call(&client, ("/test", Requests::Stream), HeaderMap::new(), &[], LIMIT).await.unwrap()
+    }
+
+    /// The messages, and then the failure or "end".
+    async fn read(stream: &[u8], frame_bytes: usize, code: Option<&str>) -> Vec<String> {
+        let (mut responses, mut all) = (answer(stream, frame_bytes, code).await, Vec::new());
         let end = loop {
             match responses.next().await {
                 Ok(Some(first)) => all.extend([first].into_iter().chain(responses.at_hand())),
@@ -231,6 +218,22 @@ mod tests {
         for frame_bytes in 1..=stream.len() {
             assert_eq!(read(&stream, frame_bytes, Some("0")).await, ["a", "", "bc", &longest, "", "end"]);
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn messages_in_frames_of_their_own_are_taken_together_but_only_for_one_turn() {
+        let message = framed(0, &[0; LIMIT]);
+        let mut responses = answer(&message.repeat(200), message.len(), Some("0")).await;
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        responses.next().await.unwrap();
+        assert_eq!(1 + responses.at_hand().count(), TURN_BYTES.div_ceil(message.len()));
+    }
+
+    #[tokio::test]
+    async fn an_error_after_the_only_message_is_not_missed() {
+        assert_eq!(answer(&framed(0, b"a"), 100, Some("0")).await.only().await.unwrap().unwrap(), "a");
+        let outcome = answer(&framed(0, b"a"), 100, Some("16")).await.only().await;
+        assert!(matches!(outcome, Err(Failure::Status(status)) if status.code() == Code::Unauthenticated));
     }
 
     #[tokio::test]
