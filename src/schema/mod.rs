@@ -227,14 +227,9 @@ impl Schema {
     #[inline]
     pub fn own_child_named(&self, parent: NodeId, name: &[u8], previous: NodeId) -> Option<NodeId> {
         let (above, before) = (self.node(parent), self.node(previous));
-        let is_named = |child: &Node| child.name.as_bytes() == name && child.module == above.module;
-        match parent {
-            NodeId::ROOT => None,
-            _ if before.parent == parent && before.end < above.end && is_named(self.node(before.end)) => {
-                Some(before.end)
-            }
-            _ => self.children(parent).find(|&child| is_named(self.node(child))),
-        }
+        let is_named = |&child: &NodeId| self.node(child).name.as_bytes() == name && !self.starts_module(child);
+        let next = (before.parent == parent && before.end < above.end).then_some(before.end);
+        next.filter(is_named).or_else(|| self.children(parent).find(is_named))
     }
 
     /// A list's key leaves, in the order of its `key` statement; none for any other node.

@@ -128,10 +128,10 @@ impl Pick {
         Some(ends)
     }
 
-    /// If it picks nothing but from the entries with certain values of `key`: those values, in order.
-    pub fn only_values_of(&self, key: NodeId) -> Option<impl ExactSizeIterator<Item = &Value>> {
+    /// If it picks nothing but from the entries with certain values of `key`: those values in order, and their picks.
+    pub fn only_cases_of(&self, key: NodeId) -> Option<impl ExactSizeIterator<Item = (&Value, &Self)>> {
         match self {
-            Self::ByKey(cases) if cases.key == key && cases.otherwise.is_nothing() => Some(cases.by_value.keys()),
+            Self::ByKey(cases) if cases.key == key && cases.otherwise.is_nothing() => Some(cases.by_value.iter()),
             _ => None,
         }
     }

@@ -117,7 +117,9 @@ impl<'a> BatchBuilder<'a> {
     pub fn integer(&mut self, path: &InstancePath, number: i128) {
         match self.schema.integer_value(path.node, number) {
             Some(value) => {
-                self.row_for(path).into_iter().zip([value]).for_each(|(row, value)| row.leaf(path.node, value))
+                if let Some(row) = self.row_for(path) {
+                    row.leaf(path.node, value);
+                }
             }
             None => self.values(path, &[(number.to_string(), Notation::Number)]),
         }

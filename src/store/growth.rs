@@ -15,6 +15,7 @@ fn weight_of(value: &Value) -> usize {
 }
 
 impl Cell {
+    #[inline(always)]
     fn weight(&self) -> usize {
         match &self.item {
             Item::Leaf(value) => weight_of(value),

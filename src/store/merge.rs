@@ -23,7 +23,7 @@ pub(super) fn entries_on<'a>(schema: &'a Schema, path: &'a InstancePath) -> impl
     entries.map(|keys| (list_of(schema, keys[0].0), keys))
 }
 
-/// The position of an entry, or where it would go. One of an unsorted list is looked for from `hint` on.
+/// The position of an entry, or where it would go. It is likely to be at `hint`, or in an unsorted list soon after.
 pub(super) fn position<'v>(
     schema: &Schema,
     (list, rows): (NodeId, &'v [Row]),
@@ -35,10 +35,10 @@ pub(super) fn position<'v>(
             Some(&Value::Integer(position)) if (position as usize) < rows.len() => Ok(position as usize),
             _ => Err(rows.len()),
         },
-        (1, Some(_)) => {
-            let key = keys.last();
-            rows.binary_search_by(|row| row.value_at(0).cmp(&key))
-        }
+        (1, Some(_)) => match keys.last() {
+            key if rows.get(hint).is_some_and(|row| row.value_at(0) == key) => Ok(hint),
+            key => rows.binary_search_by(|row| row.value_at(0).cmp(&key)),
+        },
         (_, Some(count)) => rows.binary_search_by(|row| row.keys(count).cmp(keys.clone())),
         (count, None) => {
             (hint..rows.len()).chain(0..hint).find(|&at| rows[at].keys(count).eq(keys.clone())).ok_or(rows.len())
@@ -50,8 +50,9 @@ impl Row {
     /// Adds `part` to the root or the entry `at`, which is made if need be. A list without keys is replaced as a whole.
     pub fn merge(&mut self, schema: &Schema, at: &InstancePath, part: &Self, round: u32) {
         part.stamp(round);
-        if !self.entry_at(schema, at, round).is_some_and(|row| row.confirms(schema, part, round)) {
-            self.entry_at_mut(schema, at, round).absorb(schema, at.node, part, round);
+        let (old, hint) = self.entry_at(schema, at, round).unzip();
+        if !old.is_some_and(|row| row.confirms(schema, part, round)) {
+            self.entry_at_mut(schema, at, hint.unwrap_or(0), round).absorb(schema, at.node, part, round);
         }
     }
 
@@ -59,7 +60,7 @@ impl Row {
     pub fn place(&mut self, schema: &Schema, path: &InstancePath, place: &Insert, round: u32) {
         let (owner, keys) = (path.owner(schema), path.values_of(schema, path.node));
         let (old, mut part) = (self.entry_at(schema, &owner, round), RowBuilder::new(schema, owner.node));
-        match (schema.node(path.node).kind, old.and_then(|row| row.cell(path.node)).map(|cell| &cell.item)) {
+        match (schema.node(path.node).kind, old.and_then(|(row, _)| row.cell(path.node)).map(|cell| &cell.item)) {
             (Kind::LeafList { user_ordered }, old) => {
                 let mut values = if let Some(Item::LeafList(values)) = old { values.to_vec() } else { Vec::new() };
                 values.extend(keys.iter().filter(|value| !values.contains(value)).cloned().collect::<Vec<_>>());
@@ -71,7 +72,7 @@ impl Row {
                 self.merge(schema, &owner, &part.finish(), round);
             }
             (Kind::List { user_ordered: true, .. }, Some(_)) => {
-                let rows = self.entry_at_mut(schema, &owner, round).rows_mut(schema, owner.node, path.node);
+                let rows = self.entry_at_mut(schema, &owner, 0, round).rows_mut(schema, owner.node, path.node);
                 shift(rows, &keys, place, |row, keys| row.keys(keys.len()).eq(keys));
             }
             _ => {}
@@ -80,7 +81,7 @@ impl Row {
 
     /// The round that last had the first leaf of `part`.
     pub fn round_of(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<u32> {
-        self.entry_at(schema, at, 0)?.first_round(schema, part)
+        self.entry_at(schema, at, 0)?.0.first_round(schema, part)
     }
 
     fn first_round(&self, schema: &Schema, part: &Self) -> Option<u32> {
@@ -103,22 +104,24 @@ impl Row {
         self.0.iter().for_each(|cell| cell.stamp_all(round));
     }
 
-    /// Stamps the keys on the way.
-    fn entry_at(&self, schema: &Schema, at: &InstancePath, round: u32) -> Option<&Self> {
-        entries_on(schema, at).try_fold(self, |row, (list, keys)| {
+    /// With its position in its list. Stamps the keys on the way.
+    fn entry_at(&self, schema: &Schema, at: &InstancePath, round: u32) -> Option<(&Self, usize)> {
+        entries_on(schema, at).try_fold((self, 0), |(row, _), (list, keys)| {
             let Item::List(rows) = &row.cell(list)?.item else { return None };
-            let entry = &rows[position(schema, (list, rows), keys.iter().map(|(_, value)| value), 0).ok()?];
-            entry.0.iter().take(schema.keys(list).len()).for_each(|key| key.stamp.raise(round));
-            Some(entry)
+            let index = position(schema, (list, rows), keys.iter().map(|(_, value)| value), 0).ok()?;
+            rows[index].0.iter().take(schema.keys(list).len()).for_each(|key| key.stamp.raise(round));
+            Some((&rows[index], index))
         })
     }
 
-    fn entry_at_mut(&mut self, schema: &Schema, at: &InstancePath, round: u32) -> &mut Self {
+    /// `hint` is where in its list it may be.
+    fn entry_at_mut(&mut self, schema: &Schema, at: &InstancePath, hint: usize, round: u32) -> &mut Self {
         let mut owner = NodeId::ROOT;
         entries_on(schema, at).fold(self, |row, (list, keys)| {
             let rows = row.rows_mut(schema, std::mem::replace(&mut owner, list), list);
+            let hint = if list == at.node { hint } else { 0 };
             let index =
-                position(schema, (list, rows), keys.iter().map(|(_, value)| value), 0).unwrap_or_else(|index| {
+                position(schema, (list, rows), keys.iter().map(|(_, value)| value), hint).unwrap_or_else(|index| {
                     let mut entry = RowBuilder::new(schema, list);
                     keys.iter()
                         .filter(|(key, _)| *key != list)
@@ -179,7 +182,7 @@ impl Row {
         }
         let mut missing = RowBuilder::new(schema, owner);
         for new in part.0.iter() {
-            let Ok(index) = self.0.binary_search_by_key(&new.node, |cell| cell.node) else {
+            let Some(index) = self.position_of(new.node) else {
                 missing.cells.push(new.clone());
                 continue;
             };

@@ -24,6 +24,19 @@ impl Row {
         self.cut(schema, NodeId::ROOT, cuts);
     }
 
+    /// Whether each round that [`Self::remove`] could ask about is one of these, which are sorted. It is far quicker.
+    pub fn is_all_of(&self, rounds: &[u32]) -> bool {
+        let mut last = None;
+        self.0.iter().all(|cell| match &cell.item {
+            Item::Container(1..) => true,
+            Item::List(rows) => rows.iter().all(|row| !row.0.is_empty() && row.is_all_of(rounds)),
+            _ => {
+                let round = cell.stamp.round();
+                last.replace(round) == Some(round) || rounds.binary_search(&round).is_ok()
+            }
+        })
+    }
+
     fn cut(&mut self, schema: &Schema, owner: NodeId, cuts: Cuts) {
         let mut gone = Vec::new();
         for (node, cut) in cuts {

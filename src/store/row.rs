@@ -101,8 +101,26 @@ impl<'a> Children<'a> {
     }
 
     pub fn get(self, node: NodeId) -> Option<Data<'a>> {
-        let index = self.0.binary_search_by_key(&node, |cell| cell.node).ok()?;
-        Children(&self.0[index..]).iter().next().map(|(_, data)| data)
+        Children(&self.0[self.position_of(node)?..]).iter().next().map(|(_, data)| data)
+    }
+
+    #[inline]
+    fn position_of(self, node: NodeId) -> Option<usize> {
+        self.0.binary_search_by_key(&node, |cell| cell.node).ok()
+    }
+
+    /// The number of its values at any depth, if it holds nothing but leaves and containers.
+    #[inline]
+    pub(super) fn plain_leaf_count(self) -> Option<usize> {
+        let mut count = 0;
+        for cell in self.0 {
+            match cell.item {
+                Item::Leaf(_) => count += 1,
+                Item::Container(_) => {}
+                _ => return None,
+            }
+        }
+        Some(count)
     }
 
     pub fn leaf(self, node: NodeId) -> Option<&'a Value> {
@@ -141,7 +159,7 @@ impl Row {
 
     #[inline]
     pub fn position_of(&self, node: NodeId) -> Option<usize> {
-        self.0.binary_search_by_key(&node, |cell| cell.node).ok()
+        self.children().position_of(node)
     }
 
     #[inline]
@@ -172,7 +190,7 @@ impl Row {
             Item::LeafList(values) => values.len(),
             Item::List(rows) => rows.iter().map(Self::leaf_count).sum(),
         };
-        self.0.iter().map(count).sum()
+        self.children().plain_leaf_count().unwrap_or_else(|| self.0.iter().map(count).sum())
     }
 
     /// An equal row that shares with `old` whatever did not change, so that a diff skips it at once.
@@ -182,8 +200,7 @@ impl Row {
         }
         for cell in Arc::make_mut(&mut self.0) {
             let Item::List(rows) = &mut cell.item else { continue };
-            let Ok(index) = old.0.binary_search_by_key(&cell.node, |cell| cell.node) else { continue };
-            let Item::List(old_rows) = &old.0[index].item else { continue };
+            let Some(Cell { item: Item::List(old_rows), .. }) = old.cell(cell.node) else { continue };
             if rows == old_rows {
                 *rows = old_rows.clone();
             } else if let Some(count) = sorting_keys(schema, cell.node) {

@@ -69,6 +69,9 @@ impl<'a> Children<'a> {
 impl Data<'_> {
     /// The number of picked values.
     pub fn count(self, schema: &Schema, node: NodeId, pick: &Pick) -> usize {
+        if let Some(count) = self.plain_count(pick) {
+            return count;
+        }
         match self {
             Self::Leaf(_) | Self::Any(_) => pick.is_everything().into(),
             Self::Container(children) => {
@@ -81,8 +84,22 @@ impl Data<'_> {
         }
     }
 
-    /// The same, or none as soon as that means looking at more than `budget` values and entries.
+    /// The same for the commonest case: a container of leaves that is picked whole.
+    #[inline(always)]
+    fn plain_count(self, pick: &Pick) -> Option<usize> {
+        if let (Self::Container(children), Pick::Everything) = (self, pick) {
+            children.plain_leaf_count()
+        } else {
+            None
+        }
+    }
+
+    /// As [`Self::count`], or none as soon as that means looking at more than `budget` values and entries.
     pub fn count_within(self, schema: &Schema, node: NodeId, pick: &Pick, budget: &mut usize) -> Option<usize> {
+        if let Some(count) = self.plain_count(pick) {
+            *budget = budget.checked_sub(count + 1)?;
+            return Some(count);
+        }
         let cost = match self {
             Self::Any(_) => return None,
             Self::LeafList(values) => values.len(),
@@ -116,18 +133,18 @@ pub(crate) fn picked_values<'a>(values: &'a [Value], pick: &Pick) -> impl Iterat
     values.iter().filter(|&value| pick.of_entry(|_| Some(value)).is_everything())
 }
 
-/// The values of the first key, if `pick` names so few that it pays to look them up.
+/// The values of the first key with their picks, if `pick` names so few that it pays to look them up.
 #[inline]
 fn looked_up<'a>(
     schema: &Schema,
     list: NodeId,
     rows: &[Row],
     pick: &'a Pick,
-) -> Option<impl ExactSizeIterator<Item = &'a Value> + use<'a>> {
+) -> Option<impl ExactSizeIterator<Item = (&'a Value, &'a Pick)> + use<'a>> {
     /// A lookup costs about as much as passing over this many entries.
     const LOOKUP_COST: usize = 4;
     let first_key = sorting_keys(schema, list).and_then(|_| schema.keys(list).next());
-    first_key.and_then(|key| pick.only_values_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len())
+    first_key.and_then(|key| pick.only_cases_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len())
 }
 
 /// The entries of a list that `pick` may select something of, each with its own pick.
@@ -140,20 +157,38 @@ pub(crate) fn picked_entries<'a>(
     rows: &'a [Row],
     pick: &'a Pick,
 ) -> impl Iterator<Item = (&'a Row, &'a Pick)> + use<'a> {
-    let named = looked_up(schema, list, rows, pick);
-    let all = named.is_none().then_some(rows);
-    let runs = named.into_iter().flatten().scan(rows, |rest, value| {
-        // The values rise, so the next is near the last.
-        let is_before = |row: &Row| row.keys(1).lt([value]);
-        let reach = (0..usize::BITS).map(|power| 1 << power).find(|&reach| !rest.get(reach).is_some_and(is_before))?;
-        *rest = &rest[reach / 2 + rest[reach / 2..reach.min(rest.len())].partition_point(is_before)..];
-        rest.split_off(..rest.iter().take_while(|row| row.keys(1).eq([value])).count())
-    });
-    all.into_iter().chain(runs).flatten().zip(0..).filter_map(move |(row, position)| {
-        let position = Value::Integer(position);
-        let pick = pick.of_entry(|key| if key == list { Some(&position) } else { row.children().leaf(key) });
-        (!pick.is_nothing()).then_some((row, pick))
+    let mut cases = looked_up(schema, list, rows, pick);
+    let (mut run, mut rest) = if cases.is_some() { (&[][..], rows) } else { (rows, &[][..]) };
+    let (mut run_pick, mut positions) = (pick, 0..);
+    std::iter::from_fn(move || {
+        loop {
+            let Some(row) = run.split_off_first() else {
+                let cases = cases.as_mut()?;
+                let (value, pick) = cases.next()?;
+                let usual_gap = rest.len() / (cases.len() + 1);
+                (run, run_pick) = (split_off_run(&mut rest, value, usual_gap), pick);
+                continue;
+            };
+            let position = Value::Integer(positions.next()?);
+            let pick = run_pick.of_entry(|key| if key == list { Some(&position) } else { row.children().leaf(key) });
+            if !pick.is_nothing() {
+                return Some((row, pick));
+            }
+        }
     })
+}
+
+/// Takes the sorted rows up to those whose first key is `value`, and returns the latter. They may be some `gap` ahead.
+fn split_off_run<'a>(rows: &mut &'a [Row], value: &Value, gap: usize) -> &'a [Row] {
+    let is_before = |row: &Row| row.value_at(0) < Some(value);
+    let mut reach = gap.max(1);
+    while rows.get(reach).is_some_and(is_before) {
+        *rows = &rows[reach..];
+        reach *= 2;
+    }
+    *rows = &rows[rows[..reach.min(rows.len())].partition_point(is_before)..];
+    let length = rows.iter().take_while(|row| row.value_at(0) == Some(value)).count();
+    rows.split_off(..length).unwrap_or_default()
 }
 
 pub(super) fn visible_entries<'a>(

@@ -79,6 +79,19 @@ fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
     any_field(message)
 }
 
+/// The varint that `bytes` begin with, and what follows it.
+#[inline(always)]
+pub(crate) fn split_varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let mut number = 0;
+    for (index, &byte) in bytes.iter().take(10).enumerate() {
+        number |= u64::from(byte & 0x7f) << (7 * index);
+        if byte < 0x80 {
+            return (index < 9 || byte < 2).then(|| (number, &bytes[index + 1..]));
+        }
+    }
+    None
+}
+
 fn any_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
     let (number, wire_type) = match **message {
         [key @ 8..0x80, ..] if key & 7 == WireType::Varint as u8 => {

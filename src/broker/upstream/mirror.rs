@@ -197,6 +197,9 @@ impl Mirror {
             rounds
         };
         let (fresh, stale) = (rounds_of(false), rounds_of(true));
+        if self.root.is_all_of(&fresh) {
+            return;
+        }
         let is_doomed = |round, leaf: &InstancePath| {
             let has_leaf = |stream: &&Stream| {
                 stream.duty.as_ref().is_some_and(|(scope, _)| scope.at(schema, leaf).is_everything())

@@ -12,7 +12,7 @@ use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
 use crate::store::{Batch, BatchBuilder, Change};
 use crate::text::marking_bad_bytes as text_of;
-use crate::wire::raw::{Field, Malformed, fields, read, repeated};
+use crate::wire::raw::{Field, Malformed, fields, read, repeated, split_varint};
 
 pub(crate) enum Response {
     Data,
@@ -50,19 +50,42 @@ fn decode(response: &[u8], inlet: &Inlet) -> Result<ControlFlow<Response, Batch>
         ([_, error @ [_, ..]], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),
         ([[], _], _) => ControlFlow::Break(Response::Data),
         ([notification, _], _) => {
-            let ([prefix], [time, is_atomic]) = read(notification, [2], [1, 6])?;
-            let mut batch = inlet.batch();
-            add_notification(&mut batch, notification, prefix, is_atomic != 0)?;
-            ControlFlow::Continue(batch.finish(Some(time as i64)))
+            let (head, mut batch) = (Head::of(notification)?, inlet.batch());
+            add_notification(&mut batch, notification, &head)?;
+            ControlFlow::Continue(batch.finish(Some(head.time)))
         }
     })
+}
+
+/// What must be known of a notification before its updates.
+#[derive(Default)]
+struct Head<'a> {
+    time: i64,
+    prefix: &'a [u8],
+    has_deletes: bool,
+    is_atomic: bool,
+}
+
+impl<'a> Head<'a> {
+    fn of(notification: &'a [u8]) -> Result<Self, Malformed> {
+        let mut head = Self::default();
+        for field in fields(notification) {
+            match field? {
+                (1, Field::Number(time)) => head.time = time as i64,
+                (2, Field::Bytes(prefix)) => head.prefix = prefix,
+                (5, _) => head.has_deletes = true,
+                (6, Field::Number(flag)) => head.is_atomic = flag != 0,
+                _ => {}
+            }
+        }
+        Ok(head)
+    }
 }
 
 fn add_notification(
     batch: &mut BatchBuilder<'_>,
     notification: &[u8],
-    prefix: &[u8],
-    is_atomic: bool,
+    &Head { prefix, has_deletes, is_atomic, .. }: &Head<'_>,
 ) -> Result<(), Malformed> {
     let ([origin], []) = read(prefix, [2], [])?;
     let mut start = Cursor::new(NodeId::ROOT.into(), origin, false);
@@ -72,7 +95,7 @@ fn add_notification(
     if is_atomic {
         batch.add(Change::Clear(start.path.clone()));
     }
-    if repeated(notification, 5).next().is_some() {
+    if has_deletes {
         let mut cursor = Cursor::new(start.path.clone(), origin, true);
         for path in repeated(notification, 5) {
             if cursor.follow(batch, path)? {
@@ -82,6 +105,12 @@ fn add_notification(
     }
     let mut cursor = Cursor::new(start.path, origin, false);
     for update in repeated(notification, 4) {
+        if let Some((path, number)) = plain_integer(update) {
+            if cursor.follow(batch, path)? {
+                batch.integer(&cursor.path, number);
+            }
+            continue;
+        }
         let ([path, old_value, value], []) = read(update, [1, 2, 3], [])?;
         if !cursor.follow(batch, path)? {
             continue;
@@ -102,6 +131,20 @@ fn add_notification(
         }
     }
     Ok(())
+}
+
+/// The commonest update: a short path, an integer, and nothing else.
+#[inline(always)]
+fn plain_integer(update: &[u8]) -> Option<(&[u8], i128)> {
+    const PATH: u8 = 1 << 3 | 2;
+    const VALUE: u8 = 3 << 3 | 2;
+    const SIGNED: u8 = 2 << 3;
+    const UNSIGNED: u8 = 3 << 3;
+    let [PATH, path_length @ ..0x80, rest @ ..] = update else { return None };
+    let (path, rest) = rest.split_at_checked((*path_length).into())?;
+    let [VALUE, length, kind @ (SIGNED | UNSIGNED), digits @ ..] = rest else { return None };
+    let (bits, []) = split_varint(digits).filter(|_| usize::from(*length) == 1 + digits.len())? else { return None };
+    Some((path, if *kind == SIGNED { (bits as i64).into() } else { bits.into() }))
 }
 
 pub(super) fn bytes_as_text<'a>(batch: &BatchBuilder<'_>, leaf: NodeId, bytes: &'a [u8]) -> Cow<'a, str> {

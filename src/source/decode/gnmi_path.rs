@@ -1,5 +1,7 @@
 //! The paths of one gNMI notification. Each mostly begins as the one before it, so only the rest is looked up.
 
+use smallvec::SmallVec;
+
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::store::BatchBuilder;
 use crate::text::marking_bad_bytes as text_of;
@@ -11,7 +13,7 @@ pub(super) struct Cursor<'m> {
     has_wildcards: bool,
     outer_origin: &'m [u8],
     origin: &'m [u8],
-    steps: Vec<Step<'m>>,
+    steps: SmallVec<[Step<'m>; 8]>,
     /// The last path without its last element, if that was only a name.
     stem: Option<&'m [u8]>,
 }
@@ -25,25 +27,27 @@ struct Step<'m> {
 
 impl<'m> Cursor<'m> {
     pub fn new(start: InstancePath, origin: &'m [u8], has_wildcards: bool) -> Self {
-        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: Vec::new(), stem: None }
+        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: SmallVec::new(), stem: None }
     }
 
     /// Goes to a path below the start. False if that leads nowhere, which has been counted.
-    #[inline]
+    #[inline(always)]
     pub fn follow(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
         if self.move_to_sibling(batch.schema, path).is_some() { Ok(true) } else { self.walk(batch, path) }
     }
 
     /// Most paths differ from the one before only in their last name.
-    #[inline]
+    #[inline(always)]
     fn move_to_sibling(&mut self, schema: &Schema, path: &'m [u8]) -> Option<()> {
-        let (element, name) = plain_element(path.strip_prefix(self.stem?)?)?;
+        let stem = self.stem?;
+        let (element, name) = plain_element(if stem.is_empty() { path } else { path.strip_prefix(stem)? })?;
         let step = self.steps.last_mut()?;
         self.path.node = schema.own_child_named(step.node, name, self.path.node)?;
         step.element = Some(element);
         Some(())
     }
 
+    #[inline(never)]
     fn walk(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
         self.stem = None;
         let ([origin, any_element], []) = read(path, [2, 3], [])?;

@@ -8,6 +8,7 @@ use crate::testing::random::World;
 
 #[test]
 fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round_goes() {
+    let mut spared = 0;
     for seed in 0..200 {
         let mut world = World::new(seed);
         let (schema, mut root) = (world.model.schema.clone(), Row::default());
@@ -15,7 +16,10 @@ fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round
             let (sample, before) = (world.data(), root.clone());
             let text_before = sent(&schema, &before, &Pick::Everything);
             root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
+            let merged = root.clone();
             root.remove(&schema, &Pick::Everything, &|stamp, _| stamp < round);
+            assert!(root == merged || !merged.is_all_of(&[round]), "an old round was overlooked, seed {seed}");
+            spared += usize::from(root.is_all_of(&[round]));
             assert_eq!(root, data(&schema, &sample), "seed {seed}");
             assert_eq!(sent(&schema, &before, &Pick::Everything), text_before, "a snapshot changed, seed {seed}");
 
@@ -25,6 +29,7 @@ fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round
             assert!(root.children().is_shared_with(shared.children()), "equal data was copied, seed {seed}");
         }
     }
+    assert!(spared > 500, "{spared}");
 }
 
 #[test]
