@@ -4,11 +4,12 @@ use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
+use smallvec::{SmallVec, smallvec};
 
 /// The lists that have a phrase in some text, by their ids.
 pub(super) type Found = FixedBitSet;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
     /// The id of a word pattern.
     Word(usize),
@@ -19,7 +20,8 @@ enum Part {
 
 #[derive(Debug)]
 struct Phrase {
-    list: u32,
+    /// Those that have it.
+    lists: SmallVec<[u32; 4]>,
     is_at_start: bool,
     /// After the first word.
     rest: Box<[Part]>,
@@ -54,13 +56,28 @@ impl Phrases {
             parts.extend(text.ends_with('$').then_some(Part::End));
             let Some((&Part::Word(first), rest)) = parts.split_first() else { return Err(fault()) };
             self.by_first_word[first].push(Phrase {
-                list: self.list_count as u32,
+                lists: smallvec![self.list_count as u32],
                 is_at_start: text.starts_with('^'),
                 rest: rest.into(),
             });
         }
         self.list_count += 1;
         Ok(self.list_count - 1)
+    }
+
+    /// Keeps each phrase once, since most are in many lists.
+    pub fn compact(&mut self) {
+        for phrases in &mut self.by_first_word {
+            phrases.sort_unstable_by(|a, b| (a.is_at_start, &a.rest).cmp(&(b.is_at_start, &b.rest)));
+            phrases.dedup_by(|later, kept| {
+                let is_same = later.is_at_start == kept.is_at_start && later.rest == kept.rest;
+                if is_same {
+                    kept.lists.append(&mut later.lists);
+                }
+                is_same
+            });
+            phrases.shrink_to_fit();
+        }
     }
 
     fn pattern(&mut self, word: &str) -> usize {
@@ -108,7 +125,7 @@ impl<'a> Search<'a> {
         for (position, patterns) in words.iter().enumerate() {
             for phrase in patterns.iter().flat_map(|&pattern| &self.phrases.by_first_word[pattern]) {
                 if (position == 0 || !phrase.is_at_start) && continues(&phrase.rest, &words[position + 1..]) {
-                    found.insert(phrase.list as usize);
+                    phrase.lists.iter().for_each(|&list| found.insert(list as usize));
                 }
             }
         }

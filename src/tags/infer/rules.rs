@@ -106,6 +106,7 @@ impl Rules {
                 if section == "node" { &mut self.for_nodes } else { &mut self.for_modules }.push(rule);
             }
         }
+        self.phrases.compact();
         Ok(())
     }
 
