@@ -35,8 +35,7 @@ impl Output {
         let frame = |part: &Bytes| {
             let mut start = Vec::new();
             head(&mut start, part.len());
-            // One piece alone is never copied to be joined.
-            Payload::from(if start.is_empty() { vec![part.clone()] } else { vec![start.into(), part.clone()] })
+            Payload::from(vec![start.into(), part.clone()])
         };
         Self {
             payloads: all.iter().flat_map(|each| &each.parts).map(frame).collect(),

@@ -250,7 +250,7 @@ impl Reading {
             }
             _ => (new, Wanted::All),
         };
-        let expected_bytes = if aspect == Aspect::All { self.view.flat_size_hint().get() } else { 0 };
+        let expected_bytes = if aspect == Aspect::All { self.view.flat_size_hint().capacity() } else { 0 };
         work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted, expected_bytes })
     }
 }

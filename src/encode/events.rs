@@ -1,14 +1,14 @@
 //! gnmic's event format: each part is a JSON array, with an event for each leaf and for each delete.
 
-use foldhash::HashMap;
 use serde_json::json;
 
 use super::flat::{Namer, Rows, key_values, text_of};
 use super::gnmi::{Values, push_json};
 use super::json::push_string;
 use super::parts::{Cutter, Parts};
+use super::per_node::PerNode;
 use crate::schema::NodeId;
-use crate::store::Fate;
+use crate::store::{Fate, Leaf};
 use crate::time::Timestamp;
 
 const OWN_TAGS: [&str; 3] = ["source", "target", "subscription-name"];
@@ -21,37 +21,37 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
         .map(|(name, text)| (name.into(), text.into()))
         .collect();
     let common = json!({"name": subscription, "timestamp": time.nanoseconds(), "tags": tags}).to_string();
-    let (mut key_tags, mut middles) = (HashMap::default(), HashMap::default());
-    let (mut start, mut scratch) = (Vec::new(), String::new());
+    let (mut key_tags, mut middles, mut deletes) = (PerNode::new(), PerNode::new(), PerNode::new());
+    let (mut start, mut scratch) = (common.as_bytes().to_vec(), String::new());
     rows.for_each(|entries, leaves| {
         let list = entries.last().map_or(NodeId::ROOT, |entry| entry.list);
-        let names: &mut Vec<_> = key_tags.entry(list).or_insert_with(|| {
+        let tags: &Vec<_> = key_tags.get(list, || {
             let mut namer = Namer::reserving(&OWN_TAGS);
-            entries.iter().flat_map(|entry| namer.qualified_keys(schema, entry.list)).collect()
+            let names = entries.iter().flat_map(|entry| namer.qualified_keys(schema, entry.list));
+            names.map(|name| format!(",{}:", json!(name))).collect()
         });
-        start.clear();
-        start.extend_from_slice(&common.as_bytes()[..common.len() - "}}".len()]);
-        for (name, value) in names.iter().zip(entries.iter().flat_map(|entry| key_values(schema, entry))) {
-            start.push(b',');
-            push_string(&mut start, name);
-            start.push(b':');
+        start.truncate(common.len() - "}}".len());
+        for (tag, value) in tags.iter().zip(entries.iter().flat_map(|entry| key_values(schema, entry))) {
+            start.extend_from_slice(tag.as_bytes());
             push_string(&mut start, text_of(&value, &mut scratch));
         }
-        let deleted_entry = leaves.is_empty().then_some((list, None));
-        let leaves = leaves.iter().map(|leaf| (leaf.node, matches!(leaf.fate, Fate::Present(_)).then_some(leaf)));
-        for (node, present) in deleted_entry.into_iter().chain(leaves) {
-            let path = || rows.encoder.short_path(node, "/");
-            let Some(leaf) = present else {
-                cutter.item(|out| {
-                    out.extend(start.iter().chain(format!(r#"}},"deletes":["/{}"]}},"#, path()).as_bytes()))
-                });
+        let mut delete = |cutter: &mut Cutter, node| {
+            let end = deletes.get(node, || format!(r#"}},"deletes":["/{}"]}},"#, rows.encoder.short_path(node, "/")));
+            cutter.item(|out| out.extend(start.iter().chain(end.as_bytes())));
+        };
+        if leaves.is_empty() {
+            delete(&mut cutter, list);
+        }
+        for &Leaf { node, data, pick, fate } in leaves {
+            if !matches!(fate, Fate::Present(_)) {
+                delete(&mut cutter, node);
                 continue;
-            };
-            let middle = middles.entry(node).or_insert_with(|| format!(r#"}},"values":{{"/{}":"#, path()));
+            }
+            let middle = middles.get(node, || format!(r#"}},"values":{{"/{}":"#, rows.encoder.short_path(node, "/")));
             cutter.item(|out| {
                 out.extend_from_slice(&start);
                 out.extend_from_slice(middle.as_bytes());
-                push_json(out, Values::Json, leaf.data, leaf.pick);
+                push_json(out, Values::Json, data, pick);
                 out.extend_from_slice(b"}},");
             });
         }

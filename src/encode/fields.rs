@@ -32,7 +32,8 @@ pub(crate) use ietf_module;
 pub(crate) struct Payload(Vec<Bytes>);
 
 impl From<Vec<Bytes>> for Payload {
-    fn from(pieces: Vec<Bytes>) -> Self {
+    fn from(mut pieces: Vec<Bytes>) -> Self {
+        pieces.retain(|piece| !piece.is_empty());
         Self(pieces)
     }
 }

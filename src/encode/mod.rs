@@ -11,6 +11,7 @@ pub(crate) mod kvgpb;
 pub(crate) mod otlp;
 mod parts;
 mod patch;
+mod per_node;
 pub(crate) mod prometheus;
 mod protobuf;
 mod series;
@@ -98,8 +99,10 @@ pub(crate) struct Encoder {
 pub(crate) struct SizeHint(AtomicUsize);
 
 impl SizeHint {
-    pub fn get(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
+    /// With some room to grow.
+    pub fn capacity(&self) -> usize {
+        let bytes = self.0.load(Ordering::Relaxed);
+        bytes + bytes / 16
     }
 
     pub fn set(&self, bytes: usize) {
@@ -115,8 +118,7 @@ impl Encoder {
 
     /// What goes inside `datastore-contents`.
     pub fn contents(&self, encoding: Encoding, root: Children<'_>, pick: &Pick, hint: &SizeHint) -> Bytes {
-        let expected = hint.get();
-        let mut out = Vec::with_capacity(expected + expected / 16);
+        let mut out = Vec::with_capacity(hint.capacity());
         match encoding {
             Encoding::Json => self.writer::<Json>(&self.json, &mut out).top_level(root, pick),
             Encoding::Xml => self.writer::<Xml>(&self.xml, &mut out).top_level(root, pick),

@@ -26,9 +26,9 @@ impl Cutter {
         Self { limit, out: head.clone(), head, done: Parts::default() }
     }
 
-    /// Makes room for a first part of about this size, which then is not copied as it grows.
+    /// Makes room for a first part of up to this size, which then is not copied as it grows.
     pub fn expecting(mut self, bytes: usize) -> Self {
-        self.out.reserve_exact(bytes + bytes / 16);
+        self.out.reserve_exact(bytes);
         self
     }
 

@@ -116,7 +116,7 @@ pub(super) fn records(mut bytes: Bytes, salt: u32) -> (Vec<(u64, Entry)>, bool) 
 fn entry_of(body: Bytes) -> Option<Entry> {
     let Body { subscription, name, is_xml, time, device, change, greeting, payload } = Body::decode(body).ok()?;
     let encoding = if is_xml { Encoding::Xml } else { Encoding::Json };
-    let whole = |bytes: Bytes| Payload::from(Vec::from_iter((!bytes.is_empty()).then_some(bytes)));
+    let whole = |bytes: Bytes| Payload::from(vec![bytes]);
     let message = Message {
         sequence: 0,
         header: Arc::new(Header { id: subscription, origin: Origin::Configured, name, encoding, uri: None }),

@@ -5,7 +5,6 @@ mod value;
 
 use std::borrow::Cow;
 
-use foldhash::HashMap;
 use prost::encoding::{WireType, encoded_len_varint};
 use prost::length_delimiter_len;
 
@@ -15,6 +14,7 @@ pub(super) use self::value::push_json;
 use super::digits::push_sized_varint;
 use super::flat::{Rows, key_names, key_values, steps_from_owner, text_of};
 use super::parts::{Cutter, Parts};
+use super::per_node::PerNode;
 use super::{Encoder, GRPC_LIMIT, Protobuf};
 use crate::schema::{BaseType, NodeId};
 use crate::store::{Data, Entry, Fate};
@@ -51,7 +51,7 @@ struct Way<'a> {
 /// `skipped` is the number of samples before this one that were not sent.
 pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
     let (schema, mut cutter) = (rows.schema(), Cutter::new(GRPC_LIMIT, Vec::new()).expecting(rows.expected_bytes));
-    let (mut ways, mut path, mut scratch) = (HashMap::default(), Vec::new(), String::new());
+    let (mut ways, mut path, mut scratch) = (PerNode::new(), Vec::new(), String::new());
     let way_to = |node, is_list| {
         let (mut elements, steps) = (Vec::new(), steps_from_owner(schema, node));
         for &step in &steps[..steps.len() - usize::from(is_list)] {
@@ -62,7 +62,7 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
     rows.for_each(|entries, leaves| {
         path.clear();
         for entry in entries {
-            let way = ways.entry(entry.list).or_insert_with(|| way_to(entry.list, true));
+            let way = ways.get(entry.list, || way_to(entry.list, true));
             path.extend_from_slice(&way.elements);
             push_entry(&mut path, rows.encoder, &way.name, entry, &mut scratch);
         }
@@ -70,7 +70,7 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
             cutter.item(|out| out.bytes(DELETE, &path));
         }
         for leaf in leaves {
-            let way = ways.entry(leaf.node).or_insert_with(|| way_to(leaf.node, false));
+            let way = ways.get(leaf.node, || way_to(leaf.node, false));
             if leaf.fate == Fate::Present(0)
                 && skipped == 0
                 && let Some(number) = value::as_varint(style.values, way.base, leaf.data)
