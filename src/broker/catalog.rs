@@ -97,7 +97,7 @@ impl Catalog {
 
     /// Each glob must match a device. With none, the default device.
     pub(super) fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, Refusal> {
-        // The usual glob needs no regular expression.
+        // The usual glob needs no regular expression, whose code would take a third of a megabyte of memory.
         if globs == ["*"] && self.known_to(rights).next().is_some() {
             return Ok(self.known_to(rights).collect());
         }

@@ -17,11 +17,15 @@ pub(super) struct Lane {
     /// None for a periodic subscription.
     pub position: Option<Position>,
     /// For a format that compares: what it was last given, and when that was due.
-    pub told: Option<(Arc<View>, Timestamp)>,
-    /// The same, in its place, where the values do not matter.
-    pub told_nodes: Option<(Likeness, Timestamp)>,
+    pub told: Option<(Told, Timestamp)>,
     /// In a cluster, the tenure of the device that its last record was sent in.
     pub tenure: Option<i64>,
+}
+
+pub(super) enum Told {
+    Values(Arc<View>),
+    /// Where the values do not matter.
+    Nodes(Likeness),
 }
 
 pub(super) struct Position {
@@ -50,13 +54,21 @@ impl Lane {
     /// Keeps only which nodes were told. Otherwise a device's next sample would double its memory until our next tick.
     pub fn forget_told_values(&mut self) {
         // Any other selection may hang on values.
-        if let Some((view, due)) = self.told.take_if(|_| self.feed.selection().fixed_pick().is_some()) {
-            self.told_nodes = Some((self.feed.device().store.likeness(view.snapshot()), due));
+        if let Some((told, _)) = self.told.as_mut().filter(|_| self.feed.selection().fixed_pick().is_some())
+            && let Told::Values(view) = told
+        {
+            *told = Told::Nodes(self.feed.device().store.likeness(view.snapshot()));
         }
     }
 
     pub fn take_told(&mut self) -> Option<(Arc<View>, Timestamp)> {
-        let of_nodes = self.told_nodes.take().map(|(likeness, due)| (self.feed.view(likeness.snapshot()), due));
-        self.told.take().or(of_nodes)
+        self.told.take().map(|(told, due)| match told {
+            Told::Values(view) => (view, due),
+            Told::Nodes(likeness) => (self.feed.view(likeness.snapshot()), due),
+        })
+    }
+
+    pub fn set_told(&mut self, told: Option<(Arc<View>, Timestamp)>) {
+        self.told = told.map(|(view, due)| (Told::Values(view), due));
     }
 }

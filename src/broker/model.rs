@@ -1,6 +1,6 @@
 //! What devices with equal modules share.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -17,7 +17,7 @@ pub(crate) struct Model {
     pub(super) encoder: Arc<Encoder>,
     inferred: Arc<Inferred>,
     /// That of each device that has none of its own.
-    usual_metadata: Arc<Metadata>,
+    usual_metadata: OnceLock<Arc<Metadata>>,
     /// The tags that its devices tell of themselves.
     advertised: Option<Arc<TagFile>>,
     /// Replaced as a whole when tags change.
@@ -57,7 +57,7 @@ impl Model {
         let tags = TagIndex::build(schema.clone(), inferred.clone(), tag_files.iter().map(Arc::as_ref))?;
         Ok(Self {
             encoder: Encoder::new(schema.clone()).into(),
-            usual_metadata: Metadata::new(&schema, &[], &[]).0.into(),
+            usual_metadata: OnceLock::new(),
             schema,
             inferred,
             advertised: None,
@@ -69,7 +69,8 @@ impl Model {
     /// As [`Metadata::new`] gives it.
     pub(super) fn metadata(&self, sampled: &[NodeId], files: &[MetadataFile]) -> (Arc<Metadata>, Vec<String>) {
         if sampled.is_empty() && files.is_empty() {
-            return (self.usual_metadata.clone(), Vec::new());
+            let usual = self.usual_metadata.get_or_init(|| Metadata::new(&self.schema, &[], &[]).0.into());
+            return (usual.clone(), Vec::new());
         }
         let (metadata, warnings) = Metadata::new(&self.schema, sampled, files);
         (metadata.into(), warnings)

@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::courier::{Courier, LONGEST_SLEEP};
 use super::feed::{Feed, View};
-use super::lane::{Hold, Lane, Position};
+use super::lane::{Hold, Lane, Position, Told};
 use super::outbox::Outlook;
 use super::reading::{Patch, Reading};
 use super::upstream::{FIRST_DATA_TIMEOUT, Verdict, Want};
@@ -29,7 +29,7 @@ use crate::time::Timestamp;
 /// A tick waits for a sample that is about to come: a quarter of the period, and at most this.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
-/// A round keeps its queue this short, for a quarter of the period and at most this long.
+/// A round keeps its queue this short, for a quarter of the period and at most this long. The first has twice the time.
 const SHORT_QUEUE_BYTES: usize = 384 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
@@ -124,7 +124,7 @@ impl Runner {
     async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
         if let (Trigger::Periodic { period, .. }, 2..) = (self.courier.orders.terms.trigger, self.lanes.len()) {
             let spread = LONGEST_SPREAD.min(period.duration() / 4);
-            // The first round gets twice the time: a new Kafka producer, for one, may send nothing for half a second.
+            // A new Kafka producer, for one, may send nothing for half a second.
             let patience = (due.max(self.started + spread) + spread).since(now).min(spread * 2);
             self.courier.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await;
         }
@@ -175,7 +175,9 @@ impl Runner {
                 continue;
             };
             let lane = &mut self.lanes[device];
-            (lane.told, lane.tenure) = (before.take_told().or(lane.told.take()), before.tenure);
+            let told = before.take_told().or_else(|| lane.take_told());
+            lane.set_told(told);
+            lane.tenure = before.tenure;
             match (before.hold, before.position, &mut lane.position) {
                 (Hold::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
                 // An on-change receiver sees nodes enter and leave the selection.
@@ -221,9 +223,9 @@ impl Runner {
             let told = position
                 .as_ref()
                 .filter(|_| format.compares() && !trigger.can_sync())
-                .map(|position| (position.sent.clone(), now));
+                .map(|position| (Told::Values(position.sent.clone()), now));
             let (feed, _seat, hold) = (feed.clone(), feed.seat(), Hold::Free);
-            Lane { feed, _seat, want, hold, position, told, told_nodes: None, tenure: None }
+            Lane { feed, _seat, want, hold, position, told, tenure: None }
         });
         let lanes = lanes.collect();
         std::mem::replace(&mut self.lanes, lanes)
@@ -277,7 +279,7 @@ impl Runner {
         let verdict = want.judge(view.snapshot());
         told.iter_mut()
             .filter(|_| !self.courier.orders.terms.trigger.can_sync())
-            .for_each(|(told, _)| *told = view.clone());
+            .for_each(|(told, _)| *told = Told::Values(view.clone()));
         *position = Position { sent: view.clone(), latest: view, verdict };
         if verdict.is_settled {
             self.release(device);
@@ -291,7 +293,10 @@ impl Runner {
         let changes = view.changes_since(&position.latest).await;
         if changes.is_empty() && view.has_scope_of(&position.latest) {
             // So that the old snapshot can go.
-            let told = told.as_mut().filter(|_| !self.courier.delivery.format.has_labels()).map(|(told, _)| told);
+            let told = match told {
+                Some((Told::Values(told), _)) if !self.courier.delivery.format.has_labels() => Some(told),
+                _ => None,
+            };
             let equal = told.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
             equal.for_each(|old| *old = view.clone());
         }
@@ -369,7 +374,7 @@ impl Runner {
                 return;
             }
             reading.previous = self.lanes[device].take_told();
-            self.lanes[device].told = Some((reading.view.clone(), reading.due));
+            self.lanes[device].set_told(Some((reading.view.clone(), reading.due)));
             reading.whole = orders.plan.wholes.get(device).map(|whole| whole.view(reading.view.snapshot().clone()));
         }
         reading.excluded = orders.terms.trigger.excluded();
@@ -385,7 +390,7 @@ impl Runner {
             self.lanes[device].tenure = tenure;
             self.courier.send_reading(&reading, output).await;
         } else {
-            self.lanes[device].told = reading.previous;
+            self.lanes[device].set_told(reading.previous);
         }
     }
 

@@ -197,6 +197,22 @@ async fn a_slow_receiver_is_suspended_and_resumed_and_costs_the_other_nothing() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_round_waits_a_while_for_a_long_queue_and_the_first_twice_as_long() {
+    let lab = Lab::new();
+    let entry = |name| json!({"name": format!("e{name}"), "description": "x".repeat(10_000)});
+    let large = json!({"ietf-interfaces:interfaces": {"interface": (0..50).map(entry).collect::<Vec<_>>()}});
+    lab.devices[..2].iter().for_each(|device| device.publish(data(device.schema(), &large)));
+    let every_4_seconds = Trigger::Periodic { period: Centiseconds(400), anchor: None };
+    let (subscriber, mut delays) = (lab.establish("property", &["r?"], every_4_seconds).await, Vec::new());
+    for is_read_at_once in [false, false, true] {
+        sleep(if is_read_at_once { Duration::ZERO } else { Duration::from_secs(3) }).await;
+        let (first, second) = (subscriber.next().await.unwrap(), subscriber.next().await.unwrap());
+        delays.push(second.time.since(first.time).as_millis());
+    }
+    assert_eq!(delays, [1000, 500, 0]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_new_collector_is_greeted_and_synced_again() {
     let lab = Lab::new();
     let receiver = &lab.receivers[1];

@@ -1,8 +1,11 @@
 //! Demand and freshness, with a scripted router.
 
+use futures_util::future::BoxFuture;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::*;
+use crate::encode::Rows;
+use crate::encode::events::events;
 use crate::schema::NodeId;
 use crate::store::Pace;
 use crate::subscription::Source;
@@ -170,6 +173,44 @@ async fn g8_an_entry_that_is_no_longer_sampled_ages_out() {
     assert_eq!(next_outline(&subscriber).await, "a b");
     router.0.lock().names.pop();
     assert_eq!(run_of(&subscriber, "a b").await, (3, "a".into()));
+}
+
+/// A flat format that needs only the nodes of the record before.
+struct Events;
+
+impl Format for Events {
+    fn compares_values(&self) -> bool {
+        false
+    }
+
+    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+        let time = occasion.time;
+        let encode = move |rows: &Rows<'_>| events(rows, "s", "router", time, usize::MAX);
+        reading.flat(Aspect::All, None, encode).map(|parts| Output::plain(&parts)).boxed()
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flat_format_that_keeps_no_values_is_told_once_of_an_entry_that_goes() {
+    let (router, lab, _source) = Router::start(Script::default());
+    let parameters = Parameters {
+        filter: Some(Filter::xpath(IN_ERRORS, Prefixes::default()).unwrap()),
+        devices: vec!["router".into()],
+        trigger: Some(every(5)),
+        ..Parameters::default()
+    };
+    let subscriber = lab.broker.establish_in(Arc::new(Events), &user("ann", Role::Reader), parameters, None).await;
+    let (subscriber, mut messages) = (subscriber.unwrap(), Vec::new());
+    for _ in 0..7 {
+        let events: Vec<Json> = serde_json::from_slice(&subscriber.next().await.unwrap().payload.joined()).unwrap();
+        let outline = |event: &Json| {
+            let sign = if event["deletes"] == json!(["/interfaces/interface"]) { "-" } else { "" };
+            format!("{sign}{}", event["tags"]["interface_name"].as_str().unwrap())
+        };
+        messages.push(events.iter().map(outline).collect::<String>());
+        router.0.lock().names.truncate(1);
+    }
+    assert_eq!(messages, ["ab", "ab", "ab", "ab", "-b", "a", "a"]);
 }
 
 #[tokio::test(start_paused = true)]
