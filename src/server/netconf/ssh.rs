@@ -8,6 +8,7 @@ use futures_util::StreamExt;
 use russh::keys::PrivateKey;
 use russh::server::{Auth, ChannelOpenHandle, Config, Handler, Msg, Session, VerifiedPublicKey};
 use russh::{Channel, ChannelId, MethodKind, SshId};
+use tokio::io::BufReader;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::debug;
@@ -29,6 +30,8 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
         auth_rejection_time: Duration::from_millis(50),
         // A subscriber may be silent for ever. TCP finds a dead one.
         inactivity_timeout: None,
+        // In packets. So many of a large message go out in one write.
+        event_buffer_size: 16,
         ..Config::default()
     });
     let sessions = TaskTracker::new();
@@ -44,7 +47,8 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
             stop,
             sessions,
         };
-        let start = russh::server::run_stream(config.clone(), connection, handler);
+        // russh reads the length of each packet apart from its content.
+        let start = russh::server::run_stream(config.clone(), BufReader::new(connection), handler);
         tokio::spawn(async move {
             if let Err(error) = async { start.await?.await }.await {
                 debug!(%peer, "the SSH connection ended: {error}");
