@@ -6,12 +6,14 @@ use parking_lot::Mutex;
 use tokio::runtime::Builder;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::grpc::{SUBSCRIBE, call, connect, fields, inner, varint};
-use crate::routers::{COUNTERS, Routers, nanoseconds_now, round_of};
+use crate::grpc::{SUBSCRIBE, call, connect, elements, fields, inner, varint};
+use crate::routers::{COUNTERS, Routers, Series, nanoseconds_now, round_of};
 use crate::{Outcome, ensure};
 
 pub struct Tally {
     interfaces: usize,
+    /// Each counter's name as the last element of a path.
+    counter_elements: [Vec<u8>; COUNTERS.len()],
     /// The last of each series.
     rounds: Vec<u16>,
     /// Values that are of a later round than the last of their series.
@@ -25,6 +27,7 @@ impl Tally {
     pub fn new(routers: &Routers) -> Self {
         Self {
             interfaces: routers.interfaces,
+            counter_elements: COUNTERS.map(|name| elements(name, "")),
             rounds: vec![0; routers.leaves()],
             fresh: 0,
             series: 0,
@@ -34,25 +37,30 @@ impl Tally {
     }
 
     /// By the names of the router, the interface and the counter.
-    pub fn add(&mut self, [router, interface, counter]: [&[u8]; 3], value: u64) {
-        let index = |name: &[u8], start: &str| str::from_utf8(name).ok()?.strip_prefix(start)?.parse::<usize>().ok();
-        let mut check = || {
-            let series = [
-                index(router, "r")?,
-                index(interface, "eth")?,
-                COUNTERS.iter().position(|name| name.as_bytes() == counter)?,
-            ];
-            let last = self.rounds.get_mut((series[0] * self.interfaces + series[1]) * COUNTERS.len() + series[2])?;
-            let round = round_of(series, value)? as u16;
-            self.series += usize::from(*last == 0);
-            self.fresh += usize::from(round > *last);
-            *last = round.max(*last);
-            Some(())
-        };
-        if check().is_none() {
-            self.fault =
-                Some(format!("{:?} is not {value}", [router, interface, counter].map(String::from_utf8_lossy)));
+    pub fn add(&mut self, names: [&[u8]; 3], value: u64) {
+        match series_named(names) {
+            Some(series) => self.add_to(series, value),
+            None => self.fault = Some(format!("{:?} is no series", names.map(String::from_utf8_lossy))),
         }
+    }
+
+    fn add_to(&mut self, series @ [router, interface, counter]: Series, value: u64) {
+        let last = self.rounds.get_mut((router * self.interfaces + interface) * COUNTERS.len() + counter);
+        let Some((last, round)) = last.zip(round_of(series, value).map(|round| round as u16)) else {
+            return self.fault = Some(format!("{series:?} is not {value}"));
+        };
+        self.series += usize::from(*last == 0);
+        self.fresh += usize::from(round > *last);
+        *last = round.max(*last);
+    }
+
+    /// The series after `previous`, if `path` is its path. Parsing each path would take most of a core.
+    fn next_counter(&self, (stem, [router, interface, counter]): (&[u8], Series), path: &[u8]) -> Option<Series> {
+        (path.strip_prefix(stem)? == self.counter_elements.get(counter + 1)?).then_some([
+            router,
+            interface,
+            counter + 1,
+        ])
     }
 
     fn add_gnmi(&mut self, response: &[u8]) {
@@ -64,13 +72,25 @@ impl Tally {
         }
         let notification = inner(response, &[1]);
         let (router, prefix) = (inner(notification, &[2, 4]), ends(inner(notification, &[2]), [&[], &[]]));
+        // The last series, and its path without the counter.
+        let mut previous = None;
         for (.., update) in fields(notification).filter(|(number, ..)| *number == 4) {
-            match (ends(inner(update, &[1]), prefix), inner(update, &[3])) {
-                ([_, b"description"], value) => {
+            let (path, value) = (inner(update, &[1]), inner(update, &[3]));
+            if let Some(series) = previous.and_then(|previous| self.next_counter(previous, path)) {
+                self.add_to(series, varint(value, 3));
+                previous = previous.map(|(stem, _)| (stem, series));
+                continue;
+            }
+            match ends(path, prefix) {
+                [_, b"description"] => {
                     let sent = str::from_utf8(inner(value, &[1])).ok().and_then(|text| text.parse().ok());
                     self.latencies.extend(sent.map(|sent| nanoseconds_now().saturating_sub(sent) as f64 / 1e6));
                 }
-                ([interface, counter], value) => self.add([router, interface, counter], varint(value, 3)),
+                [interface, counter] => {
+                    self.add([router, interface, counter], varint(value, 3));
+                    previous = series_named([router, interface, counter])
+                        .and_then(|series| Some((path.strip_suffix(&self.counter_elements[series[2]][..])?, series)));
+                }
             }
         }
     }
@@ -78,6 +98,11 @@ impl Tally {
     pub fn checked(&self) -> Outcome<&Self> {
         ensure(self.fault.is_none(), || self.fault.clone().unwrap_or_default()).map(|()| self)
     }
+}
+
+fn series_named([router, interface, counter]: [&[u8]; 3]) -> Option<Series> {
+    let index = |name, start| str::from_utf8(name).ok()?.strip_prefix(start)?.parse().ok();
+    Some([index(router, "r")?, index(interface, "eth")?, COUNTERS.iter().position(|name| name.as_bytes() == counter)?])
 }
 
 /// A gNMI client with a connection of its own.

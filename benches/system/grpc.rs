@@ -63,7 +63,13 @@ pub fn frame(message: &[u8]) -> Bytes {
 /// Each field's number, and its varint or its bytes.
 pub fn fields(mut message: &[u8]) -> impl Iterator<Item = (u64, u64, &[u8])> {
     std::iter::from_fn(move || {
-        let (key, value) = (decode_varint(&mut message).ok()?, decode_varint(&mut message).ok()?);
+        let (key, value) = match *message {
+            [key @ ..0x80, value @ ..0x80, ref rest @ ..] => {
+                message = rest;
+                (key.into(), value.into())
+            }
+            _ => (decode_varint(&mut message).ok()?, decode_varint(&mut message).ok()?),
+        };
         Some((key >> 3, value, message.split_off(..if key & 7 == 2 { value as usize } else { 0 })?))
     })
 }

@@ -65,7 +65,10 @@ async fn main() -> Outcome<ExitCode> {
         _ => {
             println!("{:<72} {:>10} {:>10} {:>7} {:>6}", "work", "tagpush", "baseline", "ratio", "target");
             for part in if arguments.is_empty() { &PARTS[..] } else { &arguments } {
-                run(part).await.map_err(|error| format!("{part}: {error}"))?;
+                if let Err(error) = run(part).await {
+                    println!("{part}: FAILED: {error}");
+                    HAS_MISSED.store(true, Ordering::Relaxed);
+                }
             }
         }
     }

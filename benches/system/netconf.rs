@@ -7,57 +7,55 @@ use std::time::Instant;
 use yang5::context::{Context, ContextFlags};
 use yang5::data::{Data, DataFormat, DataParserFlags, DataPrinterFlags, DataTree, DataValidationFlags};
 
-use crate::collector::quantile;
 use crate::process::{Broker, Process};
 use crate::routers::as_xml;
 use crate::{Outcome, ensure, report};
 
 const INTERFACES: usize = 10_000;
-const PUSHES: u32 = 100;
+/// The baseline and the two pushes take turns, so that a busy machine slows all alike.
+const TURNS: u32 = 15;
+const PUSHES_IN_A_TURN: u32 = 10;
 const YANG: &str = "urn:ietf:params:xml:ns:yang";
 pub const FILE_DEVICE: &str = "device = [{ name = 'r0', source = 'file', path = 'data.xml' }]";
 
 pub async fn run() -> Outcome {
     let data = as_xml(INTERFACES);
     let broker = Broker::start(FILE_DEVICE, &data).await?;
-    let baseline = libyang(&data)?;
+    let mut context = Context::new(ContextFlags::NO_YANGLIBRARY)?;
+    context.set_searchdir(concat!(env!("CARGO_MANIFEST_DIR"), "/yang"))?;
+    context.load_module("ietf-interfaces", None, &[])?;
+    let (parsing, validation) = (DataParserFlags::NO_VALIDATION, DataValidationFlags::empty());
+    let tree = DataTree::parse_string(&context, &data, DataFormat::XML, parsing, validation)?;
     // OpenSSH prefers the first, and processors are faster at the second.
     for cipher in ["chacha20-poly1305", "aes256-gcm"] {
         let mut session = Session::open(&broker, cipher)?;
         let mut milliseconds = async |query, counters: usize| {
-            let pushes = async { (0..PUSHES).try_for_each(|_| session.push(query, counters)) };
+            let pushes = async { (0..PUSHES_IN_A_TURN).try_for_each(|_| session.push(query, counters)) };
             let (before, (cpu, ())) =
                 (broker.metric("device_encodings_total").await?, broker.process.cpu_during(pushes).await?);
             let encodings = broker.metric("device_encodings_total").await? - before;
-            ensure(encodings == f64::from(PUSHES), || format!("{encodings} encodings"))
-                .map(|()| cpu * 1e3 / f64::from(PUSHES))
+            ensure(encodings == f64::from(PUSHES_IN_A_TURN), || format!("{encodings} encodings"))
+                .map(|()| cpu * 1e3 / f64::from(PUSHES_IN_A_TURN))
         };
-        let (whole, loss) =
-            (milliseconds("counter", 13).await?, milliseconds("loss and not path(\"//in-unknown-protos\")", 4).await?);
+        let (mut baseline, mut whole, mut loss) = (0.0, 0.0, 0.0);
+        for _ in 0..TURNS {
+            baseline += copy_and_print(&tree, &data)?;
+            whole += milliseconds("counter", 13).await?;
+            loss += milliseconds("loss and not path(\"//in-unknown-protos\")", 4).await?;
+        }
+        let [baseline, whole, loss] = [baseline, whole, loss].map(|sum| sum / f64::from(TURNS));
         report(&format!("push over NETCONF with {cipher}: CPU ms, beside libyang"), whole, baseline, 0.1);
         report("the same of 4 loss counters: CPU ms, beside all 13", loss, whole, 0.5);
     }
     Ok(())
 }
 
-fn libyang(data: &str) -> Outcome<f64> {
-    let mut context = Context::new(ContextFlags::NO_YANGLIBRARY)?;
-    context.set_searchdir(concat!(env!("CARGO_MANIFEST_DIR"), "/yang"))?;
-    context.load_module("ietf-interfaces", None, &[])?;
-    let tree = DataTree::parse_string(
-        &context,
-        data,
-        DataFormat::XML,
-        DataParserFlags::NO_VALIDATION,
-        DataValidationFlags::empty(),
-    )?;
-    let once = |_| {
-        let (start, copy) = (Instant::now(), tree.duplicate()?);
-        let text = copy.print_string(DataFormat::XML, DataPrinterFlags::WITH_SIBLINGS | DataPrinterFlags::SHRINK)?;
-        let milliseconds = start.elapsed().as_secs_f64() * 1e3;
-        ensure(text.len() == data.len(), || "libyang prints other data".into()).map(|()| milliseconds)
-    };
-    quantile((0..9).map(once).collect::<Outcome<_>>()?, 0.5)
+/// In milliseconds.
+fn copy_and_print(tree: &DataTree<'_>, data: &str) -> Outcome<f64> {
+    let (start, copy) = (Instant::now(), tree.duplicate()?);
+    let text = copy.print_string(DataFormat::XML, DataPrinterFlags::WITH_SIBLINGS | DataPrinterFlags::SHRINK)?;
+    let milliseconds = start.elapsed().as_secs_f64() * 1e3;
+    ensure(text.len() == data.len(), || "libyang prints other data".into()).map(|()| milliseconds)
 }
 
 /// Through OpenSSH's client.

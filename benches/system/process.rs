@@ -90,6 +90,15 @@ impl Drop for Process {
     }
 }
 
+/// Has the next start of a program read it from disk, as after a boot. Of a file that was just written, the kernel maps
+/// megabytes more, which count as memory.
+pub fn uncache(program: &str) -> Outcome {
+    fs::File::open(program)?.sync_all()?;
+    let status =
+        Command::new("dd").args([&format!("if={program}"), "iflag=nocache", "count=0", "status=none"]).status()?;
+    ensure(status.success(), || format!("dd cannot drop {program} from the cache"))
+}
+
 pub struct Broker {
     pub process: Process,
     pub grpc: String,
@@ -101,7 +110,9 @@ impl Broker {
     pub async fn start(settings: &str, data: &str) -> Outcome<Self> {
         let [grpc, netconf, http] = [free_address()?, free_address()?, free_address()?];
         let settings = format!("{settings}\n[listen]\ngrpc = '{grpc}'\nnetconf = '{netconf}'\nhttp = '{http}'\n");
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tagpush"));
+        let program = env!("CARGO_BIN_EXE_tagpush");
+        uncache(program)?;
+        let mut command = Command::new(program);
         let process = Process::start(
             command.args(["serve", "--config", "t.toml"]),
             &[("t.toml", &settings), ("data.xml", data)],

@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use crate::collector::{Collector, Tally, quantile};
 use crate::grpc::subscribe;
-use crate::process::{Broker, Process, free_address, get_metrics, pause, until};
+use crate::process::{Broker, Process, free_address, get_metrics, pause, uncache, until};
 use crate::routers::{Routers, nanoseconds_now};
 use crate::{Outcome, ensure, report};
 
@@ -41,7 +41,9 @@ fn gnmic(routers: &Routers, has_changes: bool, more: &Json) -> Outcome<Process> 
         config["subscriptions"]["c"] = json!({"paths": path("description"), "stream-mode": "on-change"});
     }
     more.as_object().into_iter().flatten().for_each(|(name, value)| config[name] = value.clone());
-    let mut command = Command::new(std::env::var("GNMIC").map_err(|_| "GNMIC is not set; scripts/bench sets it")?);
+    let program = std::env::var("GNMIC").map_err(|_| "GNMIC is not set; scripts/bench sets it")?;
+    uncache(&program)?;
+    let mut command = Command::new(program);
     Process::start(command.args(["--config", "gnmic.json", "subscribe"]), &[("gnmic.json", &config.to_string())])
 }
 

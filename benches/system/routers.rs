@@ -169,16 +169,17 @@ impl Router {
             );
             frame(&nested(1, &[&number(1, nanoseconds_now()), &prefix(interface, ""), &update]))
         };
+        let prefixes: Vec<_> = (0..self.interfaces).map(|interface| prefix(interface, "/statistics")).collect();
         let sample = |round| {
             let (mut all, mut updates, mut message, mut typed, time) =
                 (Vec::new(), Vec::new(), Vec::new(), Vec::new(), number(1, nanoseconds_now()));
-            for interface in 0..self.interfaces {
+            for (interface, prefix) in prefixes.iter().enumerate() {
                 for (counter, path) in paths.iter().enumerate() {
                     prost::encoding::uint64::encode(3, &value([self.index, interface, counter], round), &mut typed);
                     push_nested(&mut updates, 4, &[path, &[3 << 3 | 2, typed.len() as u8], &typed]);
                     typed.clear();
                 }
-                push_nested(&mut message, 1, &[&time, &prefix(interface, "/statistics"), &updates]);
+                push_nested(&mut message, 1, &[&time, prefix, &updates]);
                 push_frame(&mut all, &message);
                 [&mut updates, &mut message].into_iter().for_each(Vec::clear);
             }
