@@ -18,6 +18,8 @@ pub(super) struct Lane {
     pub position: Option<Position>,
     /// For a format that compares: what it was last given, and when that was due.
     pub told: Option<(Told, Timestamp)>,
+    /// When the sample was received that its last periodic record had.
+    pub sent_sample: Option<Timestamp>,
     /// In a cluster, the tenure of the device that its last record was sent in.
     pub tenure: Option<i64>,
 }

@@ -26,7 +26,7 @@ use crate::store::{Changes, Notice, Pace, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 use crate::time::Timestamp;
 
-/// A tick waits for a sample that is about to come: a quarter of the period, and at most this.
+/// Rather than repeat a sample, a tick waits for one that is about to come: a quarter of the period, and at most this.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
 /// A round keeps its queue this short, for a quarter of the period and at most this long. The first has twice the time.
@@ -177,7 +177,7 @@ impl Runner {
             let lane = &mut self.lanes[device];
             let told = before.take_told().or_else(|| lane.take_told());
             lane.set_told(told);
-            lane.tenure = before.tenure;
+            (lane.sent_sample, lane.tenure) = (before.sent_sample, before.tenure);
             match (before.hold, before.position, &mut lane.position) {
                 (Hold::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
                 // An on-change receiver sees nodes enter and leave the selection.
@@ -225,7 +225,7 @@ impl Runner {
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (Told::Values(position.sent.clone()), now));
             let (feed, _seat, hold) = (feed.clone(), feed.seat(), Hold::Free);
-            Lane { feed, _seat, want, hold, position, told, tenure: None }
+            Lane { feed, _seat, want, hold, position, told, sent_sample: None, tenure: None }
         });
         let lanes = lanes.collect();
         std::mem::replace(&mut self.lanes, lanes)
@@ -341,10 +341,11 @@ impl Runner {
         // Our ticks and the device's are often close, and one just too early would repeat the sample before.
         let patience = reading.arrival().and_then(|arrival| arrival.period).unwrap_or_default() / 4;
         let (patience, time) = (patience.min(LONGEST_WAIT_FOR_A_SAMPLE), self.now());
-        if reading.verdict.next_sample().is_some_and(|next| next.since(time).max(time.since(next)) < patience)
-            && !has_waited
-        {
-            return self.hold(device, now + patience, reading.arrival().map(|arrival| arrival.received), true);
+        let sample = reading.arrival().map(|arrival| arrival.received);
+        let is_repeat = std::mem::replace(&mut self.lanes[device].sent_sample, sample) == sample;
+        let is_near = |next: Timestamp| next.since(time).max(time.since(next)) < patience;
+        if is_repeat && !has_waited && reading.verdict.next_sample().is_some_and(is_near) {
+            return self.hold(device, now + patience, sample, true);
         }
         self.send(device, reading).await;
         if !self.courier.delivery.format.compares_values() {

@@ -175,6 +175,23 @@ async fn g8_an_entry_that_is_no_longer_sampled_ages_out() {
     assert_eq!(run_of(&subscriber, "a b").await, (3, "a".into()));
 }
 
+#[tokio::test(start_paused = true)]
+async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() {
+    for (start, expected_wait) in [(0, 300), (4100, 0)] {
+        let (_router, lab, _source) = Router::start(Script { delay: SECOND * 3 / 10, ..Script::default() });
+        let _asking = follow(&lab, every(4)).await;
+        sleep(Duration::from_millis(start)).await;
+        let (began, subscriber) = (Instant::now(), follow(&lab, every(4)).await);
+        for sample in 1..5 {
+            let (_, update) = next(&subscriber).await;
+            let entry = &update["datastore-contents"]["ietf-interfaces:interfaces"]["interface"][0];
+            assert_eq!(entry["statistics"]["in-errors"], sample);
+        }
+        let wait = (began.elapsed() - SECOND * 12).as_millis();
+        assert!((expected_wait..expected_wait + 100).contains(&wait), "{wait}");
+    }
+}
+
 /// A flat format that needs only the nodes of the record before.
 struct Events;
 

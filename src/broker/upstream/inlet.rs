@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::Traffic;
+use super::cadence::PAUSE;
 use super::mirror::{Link, Mirror, StreamId};
 use super::stream::{Ageing, Stream};
 use crate::broker::Device;
@@ -171,7 +172,9 @@ fn add(mirror: &mut Mirror, schema: &Schema, id: StreamId, changes: &[Change], m
     if is_last {
         stream.end_whole(now);
     }
-    if is_last && stream.period().is_some() {
+    let (is_sampled, is_unmarked) = (stream.period().is_some(), stream.whole_since.is_none());
+    let entry = changes.iter().rev().find_map(|change| if let Change::Merge(at, _) = change { Some(at) } else { None });
+    if is_sampled && (is_last || (is_unmarked && entry.is_some_and(|entry| mirror.cadence.is_last(entry, now)))) {
         mirror.publish_soon(now);
     }
 }
@@ -195,7 +198,9 @@ impl Device {
         let (mut mirror, now) = (self.upstream.mirror.lock(), Instant::now());
         let outcome = change(&mut mirror, now);
         let alarm = self.settle(&mut mirror, now);
-        if alarm.is_some_and(|alarm| mirror.alarm.is_none_or(|set| alarm < set)) {
+        // To put off an alarm that is about to ring costs less than to wake an idle thread for nothing.
+        let is_void = |set, alarm| set <= now + PAUSE && now + PAUSE < alarm;
+        if alarm.is_some_and(|alarm| mirror.alarm.is_none_or(|set| alarm < set || is_void(set, alarm))) {
             mirror.alarm = alarm;
             self.upstream.stirred.notify_one();
         }

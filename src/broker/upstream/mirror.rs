@@ -7,6 +7,7 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use tokio::time::Instant;
 
+use super::cadence::{Cadence, PAUSE};
 use super::gauge::Gauge;
 use super::stream::{Ageing, Alarm, Stream, StreamStatus};
 use crate::broker::status::DeviceState;
@@ -14,8 +15,7 @@ use crate::schema::{InstancePath, Schema};
 use crate::selection::{Pick, Sets};
 use crate::store::{Change, Cover, Pace, Phase, Row, Standing, Store};
 
-/// The messages of one sample are published together: after a pause this long, or else the longest delay.
-const PAUSE: Duration = Duration::from_millis(20);
+/// The messages of one sample are published together: at its end, or else after this long.
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
 /// So many changes in one pause are each published, so that a flap shows. A storm is published in batches.
 const MAX_SEPARATE_CHANGES: u32 = 32;
@@ -39,6 +39,7 @@ pub(super) struct Mirror {
     pub alarm: Option<Instant>,
     /// In the order of their ids.
     pub streams: IndexMap<StreamId, Stream, foldhash::fast::FixedState>,
+    pub cadence: Cadence,
     root: Row,
     gauge: Gauge,
     /// When values last found no room.

@@ -5,6 +5,7 @@
 //! ```
 
 mod asks;
+mod cadence;
 mod driver;
 mod gauge;
 mod inlet;

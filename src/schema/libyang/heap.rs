@@ -25,3 +25,16 @@ pub(crate) fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// Has two cores share each of glibc's heaps, unless the environment says otherwise. It would give each thread its own,
+/// and as data passes between threads, each of those grows to hold most of it.
+pub(crate) fn share_heaps() {
+    #[cfg(target_env = "gnu")]
+    if ["MALLOC_ARENA_MAX", "GLIBC_TUNABLES"].iter().all(|name| std::env::var_os(name).is_none()) {
+        let heaps = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+        // SAFETY: it takes no pointer, and only bounds the heaps that are made later.
+        unsafe {
+            libc::mallopt(libc::M_ARENA_MAX, heaps.try_into().unwrap_or(libc::c_int::MAX));
+        }
+    }
+}
