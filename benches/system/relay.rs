@@ -90,7 +90,7 @@ pub async fn to_gnmi() -> Outcome {
 
 pub async fn latency() -> Outcome {
     let routers = routers()?;
-    let measure = async |address: &str, period| {
+    let measure = async |name: &str, address: &str, period| {
         let load = Collector::start(address, &subscribe("statistics", period), &routers)?;
         let changes = Collector::start(address, &subscribe("description", None), &routers)?;
         until(async || Ok(load.has_all(&routers))).await?;
@@ -98,10 +98,12 @@ pub async fn latency() -> Outcome {
         changes.tally.lock().latencies.clear();
         pause(PERIOD * ROUNDS * 2).await?;
         load.fresh()?;
-        quantile(changes.tally.lock().checked()?.latencies.clone(), 0.99)
+        let latencies = changes.tally.lock().checked()?.latencies.clone();
+        println!("  the median of {name} is {:.2} ms", quantile(latencies.clone(), 0.5)?);
+        quantile(latencies, 0.99)
     };
     let broker = Broker::start(&routers.settings(""), "").await?;
-    let ours = measure(&broker.grpc, Some(PERIOD)).await?;
+    let ours = measure("tagpush", &broker.grpc, Some(PERIOD)).await?;
     drop(broker);
     let address = free_address()?;
     let relay = Process::own(
@@ -111,12 +113,12 @@ pub async fn latency() -> Outcome {
     report(
         "on change under that load: p99 ms, beside a bare gRPC relay",
         ours,
-        measure(&address, Some(PERIOD)).await?,
+        measure("the bare relay", &address, Some(PERIOD)).await?,
         2.0,
     );
     drop(relay);
     let (_gnmic, address, _routers) = gnmic_serving(true).await?;
-    report("on change under that load: p99 ms, beside gnmic", ours, measure(&address, None).await?, 1.0);
+    report("on change under that load: p99 ms, beside gnmic", ours, measure("gnmic", &address, None).await?, 1.0);
     Ok(())
 }
 

@@ -193,6 +193,8 @@ impl Runner {
     /// Wants the data of the plan's devices, and if the subscription is on-change follows it from now on. Returns the old lanes.
     fn open_lanes(&mut self) -> Vec<Lane> {
         self.news.clear();
+        // A set that has polled all that it holds wakes its task once more, and with it another thread.
+        self.news.push(stream::pending().boxed());
         let (format, trigger, now) = (&self.courier.delivery.format, self.courier.orders.terms.trigger, self.now());
         let pace = if let Trigger::Periodic { period, .. } = trigger {
             Pace::Every(period.duration())

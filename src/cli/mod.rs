@@ -109,7 +109,7 @@ pub fn run() -> ExitCode {
 }
 
 fn execute(command: Command) -> Outcome {
-    crate::schema::share_heaps();
+    crate::schema::tune_heap();
     let runtime = tokio::runtime::Runtime::new().map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(async {
         match command {

@@ -34,7 +34,8 @@ impl Member {
                 }
             }
         };
-        tokio::join!(device.keep_fresh(source.as_ref().map(Source::ageing).unwrap_or_default()), follow);
+        let _fresh = device.keep_fresh(source.as_ref().map(Source::ageing).unwrap_or_default());
+        follow.await
     }
 
     /// Waits until a device is no longer at this place.

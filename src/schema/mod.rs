@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::catalog::ModuleSet;
 pub(crate) use self::instance::InstancePath;
-pub(crate) use self::libyang::{Match, Usage, Violation, share_heaps, trim_heap};
+pub(crate) use self::libyang::{Match, Usage, Violation, trim_heap, tune_heap};
 pub(crate) use self::load::{LoadError, Skipped};
 pub(crate) use self::types::BaseType;
 use self::types::Type;

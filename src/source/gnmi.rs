@@ -192,7 +192,7 @@ impl Session {
 
     async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Failure> {
         let mut responses = self.call(SUBSCRIBE, self.subscribe_request(inlet.device().schema(), request)).await?;
-        while let Some(response) = responses.next().await? {
+        while let Some(response) = responses.next(Inlet::turn_bytes()).await? {
             let last = if is_large(response.len()) {
                 let own = inlet.clone();
                 offload(move || take([response], &own)).await

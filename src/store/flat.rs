@@ -175,7 +175,8 @@ impl<'a> Walk<'a, '_> {
     }
 
     fn list(&mut self, &List { node, own: (rows, pick), other: (others, other_pick), churn }: &List<'a>) {
-        if std::ptr::eq(rows, others) && std::ptr::eq(pick, other_pick) {
+        let is_same_pick = std::ptr::eq(pick, other_pick);
+        if is_same_pick && std::ptr::eq(rows, others) {
             return;
         }
         let key_count = self.schema.keys(node).len();
@@ -183,6 +184,10 @@ impl<'a> Walk<'a, '_> {
             Finder { rows: others, key_count, is_sorted: sorting_keys(self.schema, node).is_some(), index: None };
         for (row, pick) in picked_entries(self.schema, node, rows, pick) {
             let position = rows.element_offset(row).unwrap_or_default();
+            if is_same_pick && others.get(position).is_some_and(|other| other.children().is_shared_with(row.children()))
+            {
+                continue;
+            }
             let other = finder.find(row, position).map(|other| {
                 let position = Value::Integer(position as i64);
                 let key_value = |key| if key == node { Some(&position) } else { other.children().leaf(key) };

@@ -15,9 +15,7 @@ const HEADERS: [(&str, &str); 4] = [
     ("grpc-accept-encoding", "gzip,identity"),
     ("user-agent", concat!("tagpush/", env!("CARGO_PKG_VERSION"))),
 ];
-/// After so much without a wait, other tasks get their turn: a change must not queue behind another router's sample.
-const TURN_BYTES: usize = 8 << 10;
-/// With more than this waiting in memory, it catches up first.
+/// With more than this waiting in memory, it catches up before others get a turn.
 const BACKLOG_BYTES: usize = 32 << 10;
 
 #[derive(Debug)]
@@ -59,7 +57,8 @@ pub(crate) struct Responses {
     /// None once the server has said that all is well.
     body: Option<RecvStream>,
     messages: Deframer,
-    bytes_in_turn: usize,
+    /// In bytes. None after a wait.
+    left_of_turn: Option<usize>,
     _call: Call,
 }
 
@@ -85,11 +84,22 @@ impl Responses {
             None => return Err(of_http(head.status).into()),
         };
         let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
-        Ok(Self { body, messages: Deframer::new(limit, is_gzip), bytes_in_turn: 0, _call: call })
+        Ok(Self { body, messages: Deframer::new(limit, is_gzip), left_of_turn: None, _call: call })
     }
 
-    /// None at a good end.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+    /// None at a good end. After `turn_bytes` without a wait, other tasks get their turn.
+    pub async fn next(&mut self, turn_bytes: usize) -> Result<Option<Bytes>, Failure> {
+        let message = self.receive().await?;
+        let has_backlog = |body: &mut RecvStream| body.flow_control().used_capacity() >= BACKLOG_BYTES;
+        if self.left_of_turn == Some(0) && !self.body.as_mut().is_some_and(has_backlog) {
+            tokio::task::yield_now().await;
+        }
+        let left = self.left_of_turn.filter(|&left| left > 0).unwrap_or(turn_bytes);
+        self.left_of_turn = Some(left.saturating_sub(message.as_ref().map_or(0, Bytes::len)));
+        Ok(message)
+    }
+
+    async fn receive(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
             if let Some(message) = self.messages.next()? {
                 return Ok(Some(message));
@@ -98,17 +108,12 @@ impl Responses {
             let data = std::future::poll_fn(|context| {
                 let data = body.poll_data(context);
                 if data.is_pending() {
-                    self.bytes_in_turn = 0;
+                    self.left_of_turn = None;
                 }
                 data
             });
             if let Some(data) = data.await.transpose()? {
                 body.flow_control().release_capacity(data.len())?;
-                if self.bytes_in_turn >= TURN_BYTES && body.flow_control().used_capacity() < BACKLOG_BYTES {
-                    self.bytes_in_turn = 0;
-                    tokio::task::yield_now().await;
-                }
-                self.bytes_in_turn += data.len();
                 self.messages.feed(data);
                 continue;
             }
@@ -123,29 +128,30 @@ impl Responses {
 
     /// The first message of an answer that ends well.
     pub async fn only(mut self) -> Result<Option<Bytes>, Failure> {
-        let first = self.next().await?;
-        while self.next().await?.is_some() {}
+        let first = self.receive().await?;
+        while self.receive().await?.is_some() {}
         Ok(first)
     }
 
     /// The messages that came with the last, and cost neither a wait nor much work.
     pub fn at_hand(&mut self) -> impl Iterator<Item = Bytes> {
         std::iter::from_fn(|| {
+            let left = self.left_of_turn.filter(|&left| left > 0)?;
             self.take_waiting_frame();
-            self.messages.next_plain()
+            let message = self.messages.next_plain()?;
+            self.left_of_turn = Some(left.saturating_sub(message.len().max(1)));
+            Some(message)
         })
     }
 
     /// Many servers give each message a frame of its own. An error or the end stays for [`Self::next`] to find.
     fn take_waiting_frame(&mut self) {
         if self.messages.is_frame_used_up()
-            && self.bytes_in_turn < TURN_BYTES
             && let Some(body) = &mut self.body
             && let Some(Some(Ok(data))) = body.data().now_or_never()
         {
             // It fails only for more than has come.
             let _ = body.flow_control().release_capacity(data.len());
-            self.bytes_in_turn += data.len();
             self.messages.feed(data);
         }
     }
@@ -200,7 +206,7 @@ mod tests {
     async fn read(stream: &[u8], frame_bytes: usize, code: Option<&str>) -> Vec<String> {
         let (mut responses, mut all) = (answer(stream, frame_bytes, code).await, Vec::new());
         let end = loop {
-            match responses.next().await {
+            match responses.next(1000).await {
                 Ok(Some(first)) => all.extend([first].into_iter().chain(responses.at_hand())),
                 Ok(None) => break "end".into(),
                 Err(Failure::TooLarge) => break "too large".into(),
@@ -225,8 +231,8 @@ mod tests {
         let message = framed(0, &[0; LIMIT]);
         let mut responses = answer(&message.repeat(200), message.len(), Some("0")).await;
         tokio::time::sleep(std::time::Duration::from_secs(1)).await;
-        responses.next().await.unwrap();
-        assert_eq!(1 + responses.at_hand().count(), TURN_BYTES.div_ceil(message.len()));
+        responses.next(10 * LIMIT).await.unwrap();
+        assert_eq!(1 + responses.at_hand().count(), 10);
     }
 
     #[tokio::test]

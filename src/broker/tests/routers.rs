@@ -74,8 +74,8 @@ impl Router {
         let (own, device) = (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), false)));
         let lab = Lab::with(Some(device.clone()));
         let run = async move {
-            let asking = Asking::default();
-            tokio::join!(device.keep_fresh(Ageing::default()), device.keep_asking(&own, &asking));
+            let _fresh = device.keep_fresh(Ageing::default());
+            device.keep_asking(&own, &Asking::default()).await;
         };
         (router, lab, AbortOnDropHandle::new(tokio::spawn(run)))
     }

@@ -188,6 +188,8 @@ impl<'a, C: Connection> Driver<'a, C> {
             obstacles: Default::default(),
         };
         let (wants, runs, tasks, now) = (Vec::new(), Vec::new(), FuturesUnordered::new(), Instant::now());
+        // A set that has polled all that it holds wakes its task once more, and with it another thread.
+        tasks.push(abortable(std::future::pending().boxed()).0);
         let backoff = Backoff::new(fastrand::Rng::new());
         Self {
             device,

@@ -1,10 +1,12 @@
 //! Where a protocol puts what one stream of a router sends.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
 use super::Traffic;
@@ -22,6 +24,9 @@ use crate::time::Timestamp;
 const MAX_UNKNOWN_PATHS: usize = 50;
 /// 2001, in nanoseconds. A time in seconds, milliseconds or microseconds is below it too.
 const EARLIEST_TIME: i64 = 1_000_000_000_000_000_000;
+
+/// Of all routers.
+static STREAMS_OF_CHANGES: AtomicUsize = AtomicUsize::new(0);
 
 /// What a message says of itself.
 #[derive(Clone, Copy, Default)]
@@ -48,6 +53,7 @@ pub(crate) struct Inlet {
     /// None for a probe, whose data is not kept.
     id: Option<StreamId>,
     asked: Pick,
+    is_of_changes: bool,
     /// Cancelled once the device has taken the request.
     pub(super) accepted: CancellationToken,
 }
@@ -60,16 +66,29 @@ impl Inlet {
 
     pub(super) fn open(device: &Arc<Device>, stream: Stream) -> Self {
         let asked = stream.duty.as_ref().map_or(Pick::Everything, |(scope, _)| scope.clone());
+        let is_of_changes = stream.pace == Pace::OnChange;
+        STREAMS_OF_CHANGES.fetch_add(is_of_changes.into(), Ordering::Relaxed);
         let id = device.with_mirror(|mirror, _| Some(mirror.open(stream)));
-        Self { device: device.clone(), id, asked, accepted: CancellationToken::new() }
+        Self { device: device.clone(), id, asked, is_of_changes, accepted: CancellationToken::new() }
     }
 
     pub(super) fn probe(device: &Arc<Device>) -> Self {
-        Self { device: device.clone(), id: None, asked: Pick::Everything, accepted: CancellationToken::new() }
+        Self {
+            device: device.clone(),
+            id: None,
+            asked: Pick::Everything,
+            is_of_changes: false,
+            accepted: CancellationToken::new(),
+        }
     }
 
     pub fn device(&self) -> &Arc<Device> {
         &self.device
+    }
+
+    /// How much to take before other tasks get a turn. A turn costs a wake, so they are short only while a change may wait.
+    pub fn turn_bytes() -> usize {
+        if STREAMS_OF_CHANGES.load(Ordering::Relaxed) > 0 { 8 << 10 } else { 64 << 10 }
     }
 
     pub fn batch(&self) -> BatchBuilder<'_> {
@@ -181,6 +200,7 @@ fn add(mirror: &mut Mirror, schema: &Schema, id: StreamId, changes: &[Change], m
 
 impl Drop for Inlet {
     fn drop(&mut self) {
+        STREAMS_OF_CHANGES.fetch_sub(self.is_of_changes.into(), Ordering::Relaxed);
         self.change(|stream, now| {
             stream.is_open = false;
             let has_data =
@@ -218,9 +238,15 @@ impl Device {
         alarm
     }
 
-    /// Publishes a router's data and ages it. Never returns.
-    pub async fn keep_fresh(&self, ageing: Ageing) {
+    /// Publishes a router's data and ages it, until the task is dropped.
+    ///
+    /// It is not joined with the task that reads the router, which would then wake itself, and so another thread.
+    pub fn keep_fresh(self: &Arc<Self>, ageing: Ageing) -> AbortOnDropHandle<()> {
         self.upstream.mirror.lock().ageing = ageing;
+        AbortOnDropHandle::new(tokio::spawn(self.clone().heed_alarms()))
+    }
+
+    async fn heed_alarms(self: Arc<Self>) {
         loop {
             let alarm = {
                 let mut mirror = self.upstream.mirror.lock();

@@ -16,7 +16,7 @@ use std::sync::Once;
 
 use yang5::ffi::{self, LY_ERR};
 
-pub(crate) use self::heap::{Usage, share_heaps, trim_heap};
+pub(crate) use self::heap::{Usage, trim_heap, tune_heap};
 use self::isolation::hold_off_forks;
 pub(super) use self::isolation::isolated;
 pub(super) use self::pattern::Pattern;

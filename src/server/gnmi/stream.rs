@@ -9,6 +9,7 @@ use futures_util::future::{BoxFuture, OptionFuture, try_join_all};
 use futures_util::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::request::{Choice, Context, Manner, grouped};
@@ -55,7 +56,7 @@ pub(super) async fn serve(
     let send =
         try_join_all(subscribers.iter().map(|(subscriber, pace)| follow(subscriber, *pace, &unsynced, responses)))
             .map_ok(drop);
-    let listen = async {
+    let listen = async move {
         match requests.message().await?.map(|request| request.request) {
             Some(Some(Order::Subscribe(_))) => Err(second_list()),
             Some(_) => Err(Status::invalid_argument("only a POLL subscription takes further requests")),
@@ -63,9 +64,11 @@ pub(super) async fn serve(
             None => std::future::pending().await,
         }
     };
+    // As a task of its own, it is not polled for each response.
+    let listen = AbortOnDropHandle::new(tokio::spawn(listen));
     tokio::select! {
         outcome = send => outcome,
-        outcome = listen => outcome,
+        Ok(outcome) = listen => outcome,
     }
 }
 
