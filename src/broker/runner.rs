@@ -26,11 +26,11 @@ use crate::store::{Changes, Notice, Pace, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 use crate::time::Timestamp;
 
-/// Rather than repeat a sample, a tick waits for one that is about to come: a quarter of the period, and at most this.
+/// Rather than fall a sample behind, a tick waits for one that is about to come: a quarter of the period, and at most this.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
 /// A round keeps its queue this short, for a quarter of the period and at most this long. The first has twice the time.
-const SHORT_QUEUE_BYTES: usize = 384 << 10;
+const SHORT_QUEUE_BYTES: usize = 256 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 enum News {
@@ -340,19 +340,24 @@ impl Runner {
         let lacks_data = feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
         let mut reading = Reading::of(feed, due);
         (reading.lacks_data, reading.verdict) = (lacks_data, lane.want.judge(reading.view.snapshot()));
-        // Our ticks and the device's are often close, and one just too early would repeat the sample before.
-        let patience = reading.arrival().and_then(|arrival| arrival.period).unwrap_or_default() / 4;
-        let (patience, time) = (patience.min(LONGEST_WAIT_FOR_A_SAMPLE), self.now());
-        let sample = reading.arrival().map(|arrival| arrival.received);
-        let is_repeat = std::mem::replace(&mut self.lanes[device].sent_sample, sample) == sample;
-        let is_near = |next: Timestamp| next.since(time).max(time.since(next)) < patience;
-        if is_repeat && !has_waited && reading.verdict.next_sample().is_some_and(is_near) {
-            return self.hold(device, now + patience, sample, true);
+        if let Some(patience) = self.patience_for_next_sample(device, &reading).filter(|_| !has_waited) {
+            return self.hold(device, now + patience, reading.arrival().map(|arrival| arrival.received), true);
         }
+        self.lanes[device].sent_sample = reading.arrival().map(|arrival| arrival.received);
         self.send(device, reading).await;
         if !self.courier.delivery.format.compares_values() {
             self.lanes[device].forget_told_values();
         }
+    }
+
+    /// Our ticks and the device's are often close, and one just too early would have a sample that is a step behind.
+    fn patience_for_next_sample(&self, device: usize, reading: &Reading) -> Option<Duration> {
+        let Trigger::Periodic { period, .. } = self.courier.orders.terms.trigger else { return None };
+        let (arrival, next, now) = (reading.arrival()?, reading.verdict.next_sample()?, self.now());
+        let (step, progress) = (arrival.period?, arrival.received.since(self.lanes[device].sent_sample?));
+        let patience = LONGEST_WAIT_FOR_A_SAMPLE.min(step / 4);
+        let is_behind = progress + step / 2 < period.duration().max(step);
+        (is_behind && next.since(now).max(now.since(next)) < patience).then_some(patience)
     }
 
     async fn send_patch(&mut self, device: usize, id: u32, changes: Option<Arc<Changes>>, lacks_data: bool) {

@@ -81,7 +81,11 @@ impl Source {
         match self {
             Self::Host => Box::pin(host::run(&device)).await,
             Self::File(path) => Box::pin(file::run(device, path.into())).await,
-            Self::Router(_, ageing) => drop(tokio::join!(device.keep_fresh(ageing), self.ask(&device, new_modules))),
+            Self::Router(_, ageing) => {
+                let _fresh = device.keep_fresh(ageing);
+                self.ask(&device, new_modules).await;
+                std::future::pending().await
+            }
         }
     }
 

@@ -177,18 +177,18 @@ async fn g8_an_entry_that_is_no_longer_sampled_ages_out() {
 
 #[tokio::test(start_paused = true)]
 async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() {
-    for (start, expected_wait) in [(0, 300), (4100, 0)] {
+    // In milliseconds. The router's samples come 350 after each tick of a subscriber that starts at 0.
+    for (start, seconds, samples, wait) in [(0, 4, [1, 2, 3], 350), (0, 8, [1, 3, 5], 350), (4100, 4, [1, 2, 3], 0)] {
         let (_router, lab, _source) = Router::start(Script { delay: SECOND * 3 / 10, ..Script::default() });
         let _asking = follow(&lab, every(4)).await;
         sleep(Duration::from_millis(start)).await;
-        let (began, subscriber) = (Instant::now(), follow(&lab, every(4)).await);
-        for sample in 1..5 {
+        let (began, subscriber) = (Instant::now(), follow(&lab, every(seconds)).await);
+        for sample in samples {
             let (_, update) = next(&subscriber).await;
             let entry = &update["datastore-contents"]["ietf-interfaces:interfaces"]["interface"][0];
             assert_eq!(entry["statistics"]["in-errors"], sample);
         }
-        let wait = (began.elapsed() - SECOND * 12).as_millis();
-        assert!((expected_wait..expected_wait + 100).contains(&wait), "{wait}");
+        assert_eq!((began.elapsed() - SECOND * seconds * 2).as_millis(), wait);
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
         auth_rejection_time: Duration::from_millis(50),
         // A subscriber may be silent for ever. TCP finds a dead one.
         inactivity_timeout: None,
-        // In packets. So many of a large message go out in one write.
+        // The packets of a large message that may go out in one write.
         event_buffer_size: 16,
         ..Config::default()
     });

@@ -220,3 +220,31 @@ fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
         None => batch.instances(path, &instances),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::encode::Protobuf;
+
+    #[test]
+    fn only_an_update_with_a_path_and_one_whole_integer_is_plain() {
+        let update = |field, bits| {
+            let mut update = Vec::new();
+            update.bytes(1, "path");
+            update.nested(3, |value| value.varint(field, bits));
+            update
+        };
+        for bits in (0..64).flat_map(|power| [1 << power, (1 << power) - 1]).chain([u64::MAX]) {
+            assert_eq!(plain_integer(&update(2, bits)), Some((&b"path"[..], (bits as i64).into())));
+            let whole = update(3, bits);
+            assert_eq!(plain_integer(&whole), Some((&b"path"[..], bits.into())));
+            let with_duplicates = [&whole[..], &[4 << 3, 1]].concat();
+            for other in [&whole[..whole.len() - 1], &with_duplicates, &update(4, bits)] {
+                assert_eq!(plain_integer(other), None);
+            }
+        }
+        let mut too_wide = update(3, u64::MAX);
+        *too_wide.last_mut().unwrap() = 2;
+        assert_eq!(plain_integer(&too_wide), None);
+    }
+}
