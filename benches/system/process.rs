@@ -99,6 +99,17 @@ pub fn uncache(program: &str) -> Outcome {
     ensure(status.success(), || format!("dd cannot drop {program} from the cache"))
 }
 
+/// tagpush with only the listeners that the settings name.
+pub async fn serve(settings: &str, data: &str) -> Outcome<Process> {
+    let program = env!("CARGO_BIN_EXE_tagpush");
+    uncache(program)?;
+    let files = [("t.toml", settings), ("data.xml", data)];
+    let process = Process::start(Command::new(program).args(["serve", "--config", "t.toml"]), &files)?;
+    until(async || Ok(process.log().contains("INFO ready"))).await.map_err(|_| process.log())?;
+    Ok(process)
+}
+
+/// tagpush with all its listeners.
 pub struct Broker {
     pub process: Process,
     pub grpc: String,
@@ -110,15 +121,7 @@ impl Broker {
     pub async fn start(settings: &str, data: &str) -> Outcome<Self> {
         let [grpc, netconf, http] = [free_address()?, free_address()?, free_address()?];
         let settings = format!("{settings}\n[listen]\ngrpc = '{grpc}'\nnetconf = '{netconf}'\nhttp = '{http}'\n");
-        let program = env!("CARGO_BIN_EXE_tagpush");
-        uncache(program)?;
-        let mut command = Command::new(program);
-        let process = Process::start(
-            command.args(["serve", "--config", "t.toml"]),
-            &[("t.toml", &settings), ("data.xml", data)],
-        )?;
-        until(async || Ok(process.log().contains("INFO ready"))).await.map_err(|_| process.log())?;
-        Ok(Self { process, grpc, netconf, http })
+        Ok(Self { process: serve(&settings, data).await?, grpc, netconf, http })
     }
 
     /// The sum of all series whose names and labels begin so.

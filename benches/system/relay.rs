@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use crate::collector::{Collector, Tally, quantile};
 use crate::grpc::subscribe;
-use crate::process::{Broker, Process, free_address, get_metrics, pause, uncache, until};
+use crate::process::{Broker, Process, free_address, get_metrics, pause, serve, uncache, until};
 use crate::routers::{Routers, nanoseconds_now};
 use crate::{Outcome, ensure, report};
 
@@ -165,7 +165,7 @@ pub async fn to_prometheus() -> Outcome {
     Ok(())
 }
 
-/// Both write gnmic's events, with LZ4. They are read afterwards.
+/// Both write gnmic's events, with LZ4. They are read afterwards. Neither listens on a port.
 pub async fn to_kafka() -> Outcome {
     let (routers, address) = (routers()?, free_address()?);
     let _kafka = kafka(&address).await?;
@@ -180,8 +180,8 @@ pub async fn to_kafka() -> Outcome {
         Outcome::Ok([cost(&process, cpu, read_events(&address, topic, &routers, &window)?, &routers)?[0], megabytes])
     };
     let receiver = format!("{LOCAL}\nprotocol = 'kafka'\naddress = '{address}'\ntopic = 'ours'\nformat = 'event'");
-    let broker = Broker::start(&format!("{}{receiver}\n{SUBSCRIPTION}", routers.settings("")), "").await?;
-    let ours = measure(broker.process, "ours").await?;
+    let broker = serve(&format!("{}{receiver}\n{SUBSCRIPTION}", routers.settings("")), "").await?;
+    let ours = measure(broker, "ours").await?;
     let output = json!({"type": "kafka", "address": address, "topic": "theirs", "format": "event", "compression-codec": "lz4", "buffer-size": 10_000});
     compare("Kafka", ours, measure(gnmic(&routers, false, &json!({"outputs": {"out": output}}))?, "theirs").await?);
     Ok(())
