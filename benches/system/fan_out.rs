@@ -84,7 +84,7 @@ pub async fn run() -> Outcome {
         writing(100, bytes as usize).await? * 1e3,
         1.5,
     );
-    beside_a_huge_push().await
+    Ok(())
 }
 
 /// CPU seconds for one write.
@@ -108,7 +108,7 @@ async fn writing(sockets: usize, bytes: usize) -> Outcome<f64> {
 }
 
 /// A small push is timed from its request, while huge ones are made one after the other.
-async fn beside_a_huge_push() -> Outcome {
+pub async fn beside_a_huge_push() -> Outcome {
     let broker = Broker::start(FILE_DEVICE, &as_xml(100_000)).await?;
     let first_update = async |filter: &str| {
         let (connection, start) = (connect(&broker.grpc).await?, Instant::now());
@@ -118,7 +118,7 @@ async fn beside_a_huge_push() -> Outcome {
     };
     until(async || Ok(first_update("/if:interfaces").await.is_ok())).await?;
     let (mut huge, mut small) = (Vec::new(), Vec::new());
-    for _ in 0..20 {
+    for _ in 0..100 {
         pause(SECOND / 5).await?;
         let later = async {
             pause(SECOND / 200).await?;
@@ -128,8 +128,9 @@ async fn beside_a_huge_push() -> Outcome {
         huge.push(times.0);
         small.push(times.1);
     }
+    println!("  the median of the small one is {:.2} ms", quantile(small.clone(), 0.5)?);
     report(
-        "a small push asked for during a huge one: ms, beside the huge one",
+        "a small push asked for during a huge one: p90 ms, beside the huge one",
         quantile(small, 0.9)?,
         quantile(huge, 0.5)?,
         0.1,

@@ -18,8 +18,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-const PARTS: [&str; 10] =
-    ["netconf", "fan-out", "gnmi", "kafka", "prometheus", "latency", "fleet", "subscriptions", "growth", "idle"];
+const PARTS: [&str; 11] = [
+    "netconf",
+    "fan-out",
+    "huge-push",
+    "gnmi",
+    "kafka",
+    "prometheus",
+    "latency",
+    "fleet",
+    "subscriptions",
+    "growth",
+    "idle",
+];
 
 static HAS_MISSED: AtomicBool = AtomicBool::new(false);
 
@@ -39,6 +50,7 @@ async fn run(part: &str) -> Outcome {
     match part {
         "netconf" => netconf::run().await,
         "fan-out" => fan_out::run().await,
+        "huge-push" => fan_out::beside_a_huge_push().await,
         "gnmi" => relay::to_gnmi().await,
         "kafka" => relay::to_kafka().await,
         "prometheus" => relay::to_prometheus().await,
