@@ -200,11 +200,13 @@ async fn kafka(address: &str) -> Outcome<Process> {
     Ok(process)
 }
 
-/// Makes the topic, and has the JVM compile its code. Otherwise the first to write would meet a far slower Kafka.
+/// Makes the topic and the first producer id, and has the JVM compile its code. Otherwise the first to write would meet a
+/// far slower Kafka.
 fn warm_up(address: &str, topic: &str) -> Outcome {
     let producer: BaseProducer = ClientConfig::new()
         .set("bootstrap.servers", address)
         .set("compression.type", "lz4")
+        .set("enable.idempotence", "true")
         .set("linger.ms", "0")
         .create()?;
     let no_events = format!("[{}]", " ".repeat(100_000));

@@ -29,7 +29,7 @@ use crate::time::Timestamp;
 /// Rather than fall a sample behind, a tick waits for one that is about to come: a quarter of the period, and at most this.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
-/// A round keeps its queue this short, for a quarter of the period and at most this long. The first has twice the time.
+/// A round keeps its queue this short, for a quarter of the period and at most this long. The first has thrice the time.
 const SHORT_QUEUE_BYTES: usize = 256 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
@@ -124,8 +124,8 @@ impl Runner {
     async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
         if let (Trigger::Periodic { period, .. }, 2..) = (self.courier.orders.terms.trigger, self.lanes.len()) {
             let spread = LONGEST_SPREAD.min(period.duration() / 4);
-            // A new Kafka producer, for one, may send nothing for half a second.
-            let patience = (due.max(self.started + spread) + spread).since(now).min(spread * 2);
+            // A new Kafka producer, for one, asks for its id each half second, and may have to ask three times.
+            let patience = (due.max(self.started + spread * 2) + spread).since(now).min(spread * 3);
             self.courier.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await;
         }
     }
@@ -356,7 +356,7 @@ impl Runner {
         let (arrival, next, now) = (reading.arrival()?, reading.verdict.next_sample()?, self.now());
         let (step, progress) = (arrival.period?, arrival.received.since(self.lanes[device].sent_sample?));
         let patience = LONGEST_WAIT_FOR_A_SAMPLE.min(step / 4);
-        let is_behind = progress + step / 2 < period.duration().max(step);
+        let is_behind = progress.is_zero() || (step < period.duration() && progress + step / 2 < period.duration());
         (is_behind && next.since(now).max(now.since(next)) < patience).then_some(patience)
     }
 

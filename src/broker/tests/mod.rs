@@ -197,7 +197,7 @@ async fn a_slow_receiver_is_suspended_and_resumed_and_costs_the_other_nothing() 
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_round_waits_a_while_for_a_long_queue_and_the_first_twice_as_long() {
+async fn a_round_waits_a_while_for_a_long_queue_and_the_first_thrice_as_long() {
     let lab = Lab::new();
     let entry = |name| json!({"name": format!("e{name}"), "description": "x".repeat(10_000)});
     let large = json!({"ietf-interfaces:interfaces": {"interface": (0..50).map(entry).collect::<Vec<_>>()}});
@@ -209,7 +209,7 @@ async fn a_round_waits_a_while_for_a_long_queue_and_the_first_twice_as_long() {
         let (first, second) = (subscriber.next().await.unwrap(), subscriber.next().await.unwrap());
         delays.push(second.time.since(first.time).as_millis());
     }
-    assert_eq!(delays, [1000, 500, 0]);
+    assert_eq!(delays, [1500, 500, 0]);
 }
 
 #[tokio::test(start_paused = true)]
