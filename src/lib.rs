@@ -2,24 +2,17 @@
 //!
 //! The product is the `tagpush` command and its gRPC API. `docs/architecture.md` maps the modules.
 
-mod backoff;
-#[doc(hidden)]
-pub mod bench;
+mod base;
 mod broker;
 mod cli;
 mod cluster;
 mod config;
+mod dev;
 mod document;
 mod encode;
 mod export;
-mod files;
-#[cfg(any(test, fuzzing))]
-#[doc(hidden)]
-pub mod fuzzing;
-mod input;
-mod limits;
 mod net;
-mod refusal;
+mod rpc;
 mod schema;
 mod selection;
 mod server;
@@ -27,12 +20,11 @@ mod source;
 mod store;
 mod subscription;
 mod tags;
-#[cfg(any(test, fuzzing))]
-#[cfg_attr(fuzzing, allow(dead_code))]
-mod testing;
-mod text;
-mod time;
 mod wire;
-mod xpath;
 
 pub use crate::cli::run;
+#[doc(hidden)]
+pub use crate::dev::bench;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub use crate::dev::fuzzing;

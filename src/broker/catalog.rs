@@ -10,9 +10,9 @@ use super::aggregate::Aggregate;
 use super::device::Device;
 use super::model::Model;
 use super::own::Own;
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::base::text::{quoted, suggestion};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::tags::{TagFile, TagFileError, TagIndex};
-use crate::text::{quoted, suggestion};
 
 const MAX_GLOBS: usize = 1024;
 const MAX_GLOB_BYTES: usize = 256;
@@ -70,7 +70,7 @@ impl Catalog {
         models_among(self.devices.get(self.default_device).into_iter().chain(&self.devices))
     }
 
-    pub(super) fn models_of(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Model>>, Refusal> {
+    pub(super) fn models_of(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Model>>, RpcError> {
         self.choose(globs, rights).map(models_among)
     }
 
@@ -79,8 +79,8 @@ impl Catalog {
     }
 
     /// Without a name, the default device; or for someone to whom that is hidden, their first.
-    pub(super) fn device_named(&self, name: Option<&str>, rights: &Rights) -> Result<&Arc<Device>, Refusal> {
-        let refuse = |message| Refusal::new(Reason::FilterUnsupported, message);
+    pub(super) fn device_named(&self, name: Option<&str>, rights: &Rights) -> Result<&Arc<Device>, RpcError> {
+        let refuse = |message| RpcError::new(Reason::FilterUnsupported, message);
         let Some(name) = name else {
             let default = self.devices.get(self.default_device).filter(|device| rights.knows_device(&device.name));
             return default
@@ -96,12 +96,12 @@ impl Catalog {
     }
 
     /// Each glob must match a device. With none, the default device.
-    pub(super) fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, Refusal> {
+    pub(super) fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
         // The usual glob needs no regular expression, whose code would take a third of a megabyte of memory.
         if globs == ["*"] && self.known_to(rights).next().is_some() {
             return Ok(self.known_to(rights).collect());
         }
-        let set = glob_set(globs).map_err(|reason| Refusal::new(Reason::FilterUnsupported, reason))?;
+        let set = glob_set(globs).map_err(|reason| RpcError::new(Reason::FilterUnsupported, reason))?;
         let mut unmatched: BTreeSet<_> = (0..globs.len()).collect();
         let is_chosen = |device: &&Arc<Device>| {
             set.matches(&*device.name).into_iter().map(|glob| unmatched.remove(&glob)).count() > 0
@@ -114,7 +114,7 @@ impl Catalog {
     }
 
     /// Checks that each glob matches a device.
-    pub fn check_globs(&self, globs: &[String]) -> Result<(), Refusal> {
+    pub fn check_globs(&self, globs: &[String]) -> Result<(), RpcError> {
         self.choose(globs, &Rights::unlimited()).map(drop)
     }
 
@@ -126,10 +126,10 @@ impl Catalog {
         })
     }
 
-    pub(super) fn require_whole(&self, rights: &Rights, path: &str) -> Result<(), Refusal> {
+    pub(super) fn require_whole(&self, rights: &Rights, path: &str) -> Result<(), RpcError> {
         self.shows_whole(rights, path)
             .then_some(())
-            .ok_or_else(|| Refusal::at(ErrorTag::AccessDenied, path.into(), "this user may not read all of this"))
+            .ok_or_else(|| RpcError::at(ErrorTag::AccessDenied, path.into(), "this user may not read all of this"))
     }
 
     pub(super) fn shows_all_tags(&self, rights: &Rights) -> bool {

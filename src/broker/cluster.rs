@@ -12,11 +12,11 @@ use super::access::Operation;
 use super::running::{Running, to_json};
 use super::status::Fault;
 use super::{Broker, offload, running_file};
-use crate::refusal::{ErrorTag, Refusal};
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
+use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::NodeId;
 use crate::store::Tree;
-use crate::text::quoted;
-use crate::time::Timestamp;
 
 #[tonic::async_trait]
 pub(crate) trait Cluster: Send + Sync {
@@ -98,8 +98,8 @@ pub(crate) struct MemberStatus {
     pub devices: usize,
 }
 
-fn not_made(reason: &str) -> Refusal {
-    Refusal::unavailable(format!("{reason}; the change was not made"))
+fn not_made(reason: &str) -> RpcError {
+    RpcError::unavailable(format!("{reason}; the change was not made"))
 }
 
 impl Broker {
@@ -150,9 +150,9 @@ impl Broker {
     }
 
     /// Catches up before an edit, and returns the revisions that it builds on. It blocks.
-    pub(super) fn begin_shared_edit(&self, running: &mut Running) -> Result<Option<[i64; 2]>, Refusal> {
+    pub(super) fn begin_shared_edit(&self, running: &mut Running) -> Result<Option<[i64; 2]>, RpcError> {
         match self.fetch_shared(running).map_err(|reason| not_made(&reason))? {
-            Some(SharedConfiguration { locked_on: Some(member), .. }) => Err(Refusal::tagged(
+            Some(SharedConfiguration { locked_on: Some(member), .. }) => Err(RpcError::tagged(
                 ErrorTag::InUse,
                 format!("a NETCONF session on the member {} has locked the running configuration", quoted(&member)),
             )),
@@ -161,7 +161,7 @@ impl Broker {
     }
 
     /// Says whether it is stored, which it is not if another member was first. It blocks.
-    pub(super) fn store_shared(&self, running: &mut Running, stored: &Tree, base: [i64; 2]) -> Result<bool, Refusal> {
+    pub(super) fn store_shared(&self, running: &mut Running, stored: &Tree, base: [i64; 2]) -> Result<bool, RpcError> {
         let Some(cluster) = self.common.cluster.get() else { return Ok(false) };
         let text = running_file::compact(to_json(self.own.schema(), stored, |_| true));
         match Handle::current().block_on(cluster.swap(base, text.clone())) {
@@ -169,7 +169,7 @@ impl Broker {
             Err(SwapFailure::Outdated) => return Ok(false),
             Err(SwapFailure::Refused(reason)) => return Err(not_made(&reason)),
             Err(SwapFailure::Unknown(reason)) => {
-                return Err(Refusal::unavailable(format!("{reason}; the change may or may not have been made")));
+                return Err(RpcError::unavailable(format!("{reason}; the change may or may not have been made")));
             }
         }
         Ok(true)

@@ -13,7 +13,7 @@ use super::cluster::Cluster;
 use super::device::Device;
 use super::events::EventLog;
 use super::status::Counts;
-use crate::time::Timestamp;
+use crate::base::time::Timestamp;
 
 /// Where the broker gets the time from.
 #[derive(Clone)]

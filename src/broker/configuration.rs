@@ -9,18 +9,18 @@ use tracing::{info, warn};
 
 use super::access::{Operation, Principal, Rights};
 use super::configured::Exports;
-use super::meaning::Meaning;
+use super::meaning::ParsedConfig;
 use super::plan::Strictness;
 use super::running::{Running, to_json};
 use super::{Broker, offload};
+use crate::base::text::{printable, quoted};
 use crate::document::{self, Element};
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Violation};
-use crate::selection::{Filter, Pick, Sets};
+use crate::selection::{Filter, NodeSet, Sets};
 use crate::store::{EditOperation, Editor, Tree};
 use crate::subscription::Target;
 use crate::tags::{self, TagIndex};
-use crate::text::{printable, quoted};
 
 /// An event that would name more changes names the top-level containers instead.
 const MAX_REPORTED_CHANGES: usize = 100;
@@ -31,7 +31,7 @@ const MAX_ATTEMPTS: u64 = 20;
 /// All that an edit needs to be put in force.
 struct Checked {
     stored: Tree,
-    meaning: Meaning,
+    meaning: ParsedConfig,
     /// None if the tags are the same.
     indexes: Option<Vec<TagIndex>>,
     exports: Exports,
@@ -52,7 +52,7 @@ impl Broker {
         config: Vec<Element>,
         default: EditOperation,
         intent: Intent,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), RpcError> {
         self.edit(who, intent, move |broker, schema, tree| {
             config.iter().try_for_each(|element| broker.refuse_device_data(element))?;
             Editor::new(schema).apply(tree, &config, default)
@@ -61,13 +61,13 @@ impl Broker {
     }
 
     /// Returns warnings.
-    pub async fn change_tags(self: &Arc<Self>, who: &Principal, edit: tags::Edit) -> Result<Vec<String>, Refusal> {
+    pub async fn change_tags(self: &Arc<Self>, who: &Principal, edit: tags::Edit) -> Result<Vec<String>, RpcError> {
         self.authorize(who, "ietf-netconf-nmda", "edit-data")?;
         self.edit(who, Intent::Set, move |broker, schema, tree| {
             let catalog = broker.catalog();
             let change = edit
                 .resolve(&catalog.models().iter().map(|model| &*model.schema).collect::<Vec<_>>())
-                .map_err(Refusal::invalid)?;
+                .map_err(RpcError::invalid)?;
             let fragment = |json| tree_of(schema, &json);
             let (mask, tag) = (fragment(change.in_both_trees(true))?, fragment(change.in_both_trees(false))?);
             match edit.action {
@@ -75,7 +75,7 @@ impl Broker {
                     return Ok(Vec::new());
                 }
                 tags::Action::Remove => {
-                    return Err(Refusal::invalid(format!(
+                    return Err(RpcError::invalid(format!(
                         "{} was not added or masked at {}; a tag from elsewhere can be masked",
                         edit.tag, edit.target
                     )));
@@ -95,8 +95,8 @@ impl Broker {
         self: &Arc<Self>,
         who: &Principal,
         intent: Intent,
-        change: impl Fn(&Self, &Schema, &mut Tree) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
+        change: impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError> + Send + 'static,
+    ) -> Result<T, RpcError> {
         let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
         // In one piece of work, which goes on even if the caller hangs up.
         offload(move || {
@@ -110,7 +110,7 @@ impl Broker {
                 }
                 std::thread::sleep(Duration::from_millis(fastrand::u64(..attempt * 5)));
             }
-            Err(Refusal::tagged(ErrorTag::InUse, "other members keep changing the configuration; try again"))
+            Err(RpcError::tagged(ErrorTag::InUse, "other members keep changing the configuration; try again"))
         })
         .await
     }
@@ -121,8 +121,8 @@ impl Broker {
         who: &Principal,
         intent: Intent,
         running: &mut Running,
-        change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, Refusal>,
-    ) -> Result<Option<T>, Refusal> {
+        change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError>,
+    ) -> Result<Option<T>, RpcError> {
         let base = if intent == Intent::Set { self.begin_shared_edit(running)? } else { None };
         let (rights, schema) = (self.rights(who), self.own.schema());
         let views = self.write_views(&rights)?;
@@ -147,7 +147,7 @@ impl Broker {
             Some(base) if self.store_shared(running, &stored, base)? => {}
             Some(_) => return Ok(None),
             None => running.file.store(to_json(schema, &stored, |_| true)).map_err(|reason| {
-                Refusal::tagged(ErrorTag::OperationFailed, format!("{reason}; the change was not made"))
+                RpcError::tagged(ErrorTag::OperationFailed, format!("{reason}; the change was not made"))
             })?,
         }
         (running.stored, running.whole, running.meaning) = (stored, edited, meaning);
@@ -157,14 +157,14 @@ impl Broker {
     }
 
     /// What the user may create, update and delete, unless that is nothing at all.
-    pub(super) fn write_views(&self, rights: &Rights) -> Result<Vec<Pick>, Refusal> {
+    pub(super) fn write_views(&self, rights: &Rights) -> Result<Vec<NodeSet>, RpcError> {
         let views = Operation::WRITES
             .iter()
             .map(|&operation| rights.view(&self.own.running, operation))
             .collect::<Result<Vec<_>, _>>()?;
-        if views.iter().all(Pick::is_nothing) {
+        if views.iter().all(NodeSet::is_nothing) {
             self.common.deny(|denials| &mut denials.writes);
-            return Err(Refusal::tagged(
+            return Err(RpcError::tagged(
                 ErrorTag::AccessDenied,
                 "this user may not change the configuration; an admin can",
             ));
@@ -177,7 +177,7 @@ impl Broker {
         format!("{}-{}", self.common.events.span().created, self.own.running.store.snapshot().version)
     }
 
-    pub fn refuse_device_data(&self, element: &Element) -> Result<(), Refusal> {
+    pub fn refuse_device_data(&self, element: &Element) -> Result<(), RpcError> {
         let schema = self.own.schema();
         let is_in = |schema: &Schema| {
             schema
@@ -193,16 +193,16 @@ impl Broker {
     /// The outermost instances that differ, if the user may change all within them.
     fn permitted_changes(
         &self,
-        views: &[Pick],
+        views: &[NodeSet],
         old: &Tree,
         new: &Tree,
-    ) -> Result<Vec<(InstancePath, Operation)>, Refusal> {
+    ) -> Result<Vec<(InstancePath, Operation)>, RpcError> {
         let (schema, mut changes, mut denied) = (self.own.schema(), Vec::<(InstancePath, _)>::new(), None);
         let mut note = |path: &InstancePath, instance: &Tree, operation| {
             let view = Operation::WRITES
                 .iter()
                 .position(|each| *each == operation)
-                .map_or(&Pick::Nothing, |position| &views[position]);
+                .map_or(&NodeSet::Nothing, |position| &views[position]);
             let node = schema.node(path.node);
             // A key is written with whatever else of its entry is.
             let pick = view.at(
@@ -242,7 +242,7 @@ impl Broker {
         });
         if let Some((path, operation)) = denied {
             self.common.deny(|denials| &mut denials.writes);
-            return Err(Refusal::at(
+            return Err(RpcError::at(
                 ErrorTag::AccessDenied,
                 path,
                 &format!("this user may not {} this", operation.name()),
@@ -251,7 +251,7 @@ impl Broker {
         Ok(changes)
     }
 
-    fn check_edit(&self, running: &Running, edited: &Tree) -> Result<Checked, Refusal> {
+    fn check_edit(&self, running: &Running, edited: &Tree) -> Result<Checked, RpcError> {
         let schema = self.own.schema();
         let stored = running.without_settings(schema, edited)?;
         schema
@@ -267,8 +267,8 @@ impl Broker {
             let file = if has_grown { file.within_limit() } else { Ok(file) };
             file.and_then(|file| self.catalog().indexes_with(&file)).map_err(|error| error.to_string())
         });
-        let new_tags = new_tags.transpose().map_err(Refusal::invalid)?;
-        let meaning = Meaning::of(schema, edited)?;
+        let new_tags = new_tags.transpose().map_err(RpcError::invalid)?;
+        let meaning = ParsedConfig::of(schema, edited)?;
         let known: Vec<_> = running.meaning.policy.filters().map(|filter| filter.to_string()).collect();
         meaning
             .policy
@@ -310,10 +310,10 @@ impl Broker {
 
     pub(super) fn with_named_filter(
         &self,
-        meaning: &Meaning,
+        meaning: &ParsedConfig,
         target: Target,
         rights: &Rights,
-    ) -> Result<Target, Refusal> {
+    ) -> Result<Target, RpcError> {
         if target.filter_name.is_none() {
             return Ok(target);
         }
@@ -321,7 +321,7 @@ impl Broker {
     }
 
     /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
-    pub(super) fn follow(&self, meaning: &Meaning, has_other_devices: bool) {
+    pub(super) fn follow(&self, meaning: &ParsedConfig, has_other_devices: bool) {
         for subscription in self.subscriptions() {
             let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
             if !has_other_devices
@@ -387,23 +387,23 @@ impl Broker {
     }
 }
 
-pub(super) fn read_only_device_data(name: &str) -> Refusal {
+pub(super) fn read_only_device_data(name: &str) -> RpcError {
     let message = format!(
         "{} is data of a device, which is read-only; the configuration has tags, filters, subscriptions, receivers and NACM",
         quoted(name)
     );
-    Refusal::tagged(ErrorTag::OperationNotSupported, message)
+    RpcError::tagged(ErrorTag::OperationNotSupported, message)
 }
 
 /// Configuration that the broker has written. An entry may stand more than once.
-pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, Refusal> {
+pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, RpcError> {
     Running::tree_of(schema, &document::elements_of(json))
 }
 
 /// RFC 7950 sections 8.3 and 15.
-fn refusal_of(Violation { message, path, app_tag }: Violation) -> Refusal {
+fn refusal_of(Violation { message, path, app_tag }: Violation) -> RpcError {
     let name = message.split('"').nth(1).unwrap_or_default();
-    let refusal = |tag| Refusal::at(tag, path.clone(), message.trim_end_matches('.'));
+    let refusal = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));
     match app_tag.as_str() {
         "instance-required" | "missing-choice" => refusal(ErrorTag::DataMissing).with_app_tag(&app_tag),
         "" if message.starts_with("Mandatory") => refusal(ErrorTag::MissingElement).about(name),

@@ -11,18 +11,18 @@ use tracing::warn;
 use super::Broker;
 use super::access::Rights;
 use super::dynamic::FIRST_DYNAMIC_ID;
-use super::meaning::Meaning;
+use super::meaning::ParsedConfig;
 use super::plan::{Plan, Strictness};
 use super::receiver::Receiver;
 use super::registry::{Delivery, Link, Subscription};
 use super::status::{DeliveryState, Fault, Progress, SubscriptionStatus};
+use crate::base::text::{printable, quoted, suggestion};
 use crate::document::{self, Element};
 use crate::encode::Encoding;
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::schema::Schema;
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::subscription::{self, Header, Origin, Parameters, Source, SubscriptionId, Target, Terms};
-use crate::text::{printable, quoted, suggestion};
 
 /// How long a receiver that is removed gets to take its last notifications.
 const FAREWELL: Duration = Duration::from_secs(5);
@@ -31,7 +31,7 @@ const FAREWELL: Duration = Duration::from_secs(5);
 pub(crate) type Export = (Arc<Receiver>, Box<dyn FnOnce(Arc<Broker>) -> BoxFuture<'static, ()> + Send>);
 
 /// By the name of their receiver.
-pub(super) type Exports = BTreeMap<String, Result<Export, Refusal>>;
+pub(super) type Exports = BTreeMap<String, Result<Export, RpcError>>;
 
 /// Knows the protocols of the entries of `/tagpush:receivers`.
 pub(crate) trait Exporting: Send + Sync {
@@ -73,19 +73,24 @@ fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
 
 impl Broker {
     /// The exports of the receivers that are new or changed.
-    pub(super) fn prepare_receivers(&self, old: &Meaning, new: &Meaning) -> Exports {
+    pub(super) fn prepare_receivers(&self, old: &ParsedConfig, new: &ParsedConfig) -> Exports {
         let exporting = self.exporting.lock().clone();
         let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
         let export = |name, entry| {
             exporting
                 .export(&document::element_of("receiver", entry))
-                .map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))
+                .map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))
         };
         changed.map(|(name, entry)| (name.clone(), export(name, entry))).collect()
     }
 
     /// What is wrong with the subscriptions that are new, or whose entry, filter or receivers have changed.
-    pub(super) fn subscription_faults(&self, old: &Meaning, new: &Meaning, strictness: Strictness) -> Vec<Refusal> {
+    pub(super) fn subscription_faults(
+        &self,
+        old: &ParsedConfig,
+        new: &ParsedConfig,
+        strictness: Strictness,
+    ) -> Vec<RpcError> {
         let is_changed = |(id, entry): &(&SubscriptionId, &Json)| {
             old.subscriptions.get(id) != Some(entry)
                 || old.filter_entry(entry) != new.filter_entry(entry)
@@ -100,13 +105,13 @@ impl Broker {
 
     fn plan_entry(
         &self,
-        meaning: &Meaning,
+        meaning: &ParsedConfig,
         id: SubscriptionId,
         entry: &Json,
         strictness: Strictness,
-    ) -> Result<(Header, Plan, Terms), Refusal> {
+    ) -> Result<(Header, Plan, Terms), RpcError> {
         if id >= FIRST_DYNAMIC_ID {
-            return Err(Refusal::invalid(format!("the ids from {FIRST_DYNAMIC_ID} on are for dynamic subscriptions")));
+            return Err(RpcError::invalid(format!("the ids from {FIRST_DYNAMIC_ID} on are for dynamic subscriptions")));
         }
         if let Some(name) = receivers_of(entry).find(|&name| !meaning.receivers.contains_key(name)) {
             let message = format!(
@@ -114,7 +119,7 @@ impl Broker {
                 quoted(name),
                 suggestion(name, meaning.receivers.keys().map(String::as_str))
             );
-            return Err(Refusal::tagged(ErrorTag::DataMissing, message).with_app_tag("instance-required"));
+            return Err(RpcError::tagged(ErrorTag::DataMissing, message).with_app_tag("instance-required"));
         }
         let parameters = Parameters::of_entry(&document::element_of("subscription", entry))?;
         let (name, encoding) =
@@ -127,7 +132,7 @@ impl Broker {
             .iter()
             .any(|(&other, its)| other != id && name.is_some() && label(other, its) == label(id, entry))
         {
-            return Err(Refusal::invalid(format!(
+            return Err(RpcError::invalid(format!(
                 "another subscription is already named {}",
                 quoted(&label(id, entry))
             )));
@@ -140,10 +145,10 @@ impl Broker {
                 target.source,
                 encoding,
             );
-            checked.map_err(|reason| Refusal::invalid(format!("receiver {}: {reason}", quoted(name))))?;
+            checked.map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))?;
         }
         let plan = self.catalog().plan_for(
-            meaning.with_named_filter(target, self.own.schema(), &Pick::Everything)?,
+            meaning.with_named_filter(target, self.own.schema(), &NodeSet::Everything)?,
             Some(terms.trigger),
             encoding,
             &Rights::unlimited(),
@@ -154,7 +159,7 @@ impl Broker {
     }
 
     /// Starts, changes and ends what differs from `new`. What cannot run is kept as invalid.
-    pub(super) fn reconcile(&self, new: &Meaning, exports: Exports) {
+    pub(super) fn reconcile(&self, new: &ParsedConfig, exports: Exports) {
         let plans: Vec<_> = new
             .subscriptions
             .iter()
@@ -182,7 +187,7 @@ impl Broker {
                 registry
                     .links
                     .get(name)
-                    .ok_or_else(|| Refusal::invalid(format!("the receiver {} cannot be used", quoted(name))))
+                    .ok_or_else(|| RpcError::invalid(format!("the receiver {} cannot be used", quoted(name))))
             };
             let (links, (header, plan, terms)) = match planned
                 .and_then(|planned| Ok((receivers_of(entry).map(link).collect::<Result<Vec<_>, _>>()?, planned)))
@@ -265,7 +270,7 @@ impl Broker {
     }
 }
 
-fn invalid_rows(id: SubscriptionId, entry: &Json, refusal: &Refusal) -> Vec<SubscriptionStatus> {
+fn invalid_rows(id: SubscriptionId, entry: &Json, refusal: &RpcError) -> Vec<SubscriptionStatus> {
     let row = |receiver: &str| SubscriptionStatus {
         id,
         name: entry["tagpush:name"].as_str().map(Into::into),

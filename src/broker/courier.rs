@@ -11,27 +11,27 @@ use super::common::Common;
 use super::format::{Occasion, Output};
 use super::outbox::Message;
 use super::reading::Reading;
-use super::registry::{Delivery, Orders, Subscription};
+use super::registry::{Delivery, DesiredState, Subscription};
 use super::status::{Counts, DeliveryState, Fault};
+use crate::base::time::Timestamp;
 use crate::encode::Payload;
-use crate::refusal::Reason;
+use crate::rpc::Reason;
 use crate::subscription::{Origin, StateChange};
-use crate::time::Timestamp;
 
 /// Timers do not follow the wall clock when it is set, so it is read again at least this often.
 pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 
-pub(super) struct Courier {
+pub(super) struct NotificationSender {
     pub subscription: Arc<Subscription>,
     pub delivery: Arc<Delivery>,
     /// Those that are being followed.
-    pub orders: Orders,
+    pub orders: DesiredState,
     /// That of its owner.
     pub quota: Arc<Quota>,
-    latest_orders: watch::Receiver<Orders>,
+    latest_orders: watch::Receiver<DesiredState>,
 }
 
-impl Courier {
+impl NotificationSender {
     pub fn new(subscription: Arc<Subscription>, delivery: Arc<Delivery>) -> Self {
         let mut latest_orders = subscription.orders.subscribe();
         let orders = latest_orders.borrow_and_update().clone();
@@ -57,7 +57,7 @@ impl Courier {
     }
 
     /// Follows the latest orders from now on, and returns those before.
-    pub fn take_orders(&mut self) -> Orders {
+    pub fn take_orders(&mut self) -> DesiredState {
         std::mem::replace(&mut self.orders, self.latest_orders.borrow_and_update().clone())
     }
 
@@ -66,7 +66,7 @@ impl Courier {
     }
 
     pub fn occasion(&self) -> Occasion {
-        let Orders { plan, terms, .. } = &self.orders;
+        let DesiredState { plan, terms, .. } = &self.orders;
         Occasion {
             header: self.subscription.header.clone(),
             plan: plan.clone(),

@@ -17,13 +17,13 @@ use super::metadata::{Metadata, MetadataFile};
 use super::model::Model;
 use super::status::{DeviceState, DeviceStatus, Fault};
 use super::upstream::{Upstream, Verdict};
-use crate::limits::{BYTES_PER_VALUE, MEMORY, is_memory_short};
-use crate::refusal::Refusal;
+use crate::base::limits::{BYTES_PER_VALUE, MEMORY, is_memory_short};
+use crate::base::text::{printable, quoted};
+use crate::base::time::Timestamp;
+use crate::rpc::RpcError;
 use crate::schema::{NodeId, Schema};
-use crate::selection::{Pick, Selection};
+use crate::selection::{NodeSet, Selection};
 use crate::store::{Row, Snapshot, Store};
-use crate::text::{printable, quoted};
-use crate::time::Timestamp;
 
 /// After this an update goes out without fresh values, marked as incomplete.
 const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -287,11 +287,11 @@ impl Device {
     /// A snapshot with fresh values of all that a read needs.
     pub(super) async fn read(
         self: &Arc<Self>,
-        needs: Pick,
+        needs: NodeSet,
         needs_samples: bool,
-    ) -> Result<(Snapshot, Verdict), Refusal> {
+    ) -> Result<(Snapshot, Verdict), RpcError> {
         if needs_samples && !self.sample(Instant::now()).await {
-            return Err(Refusal::unavailable(format!("device {} gave no fresh counters in time", quoted(&self.name))));
+            return Err(RpcError::unavailable(format!("device {} gave no fresh counters in time", quoted(&self.name))));
         }
         self.fetch(needs).await
     }

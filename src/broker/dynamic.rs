@@ -15,12 +15,12 @@ use super::registry::{Delivery, Registry, Subscription};
 use super::running::Running;
 use super::yang_push::{Standard, YangPush};
 use super::{Broker, offload};
+use crate::base::limits::{SUBSCRIPTIONS, is_memory_short, lack_of_memory};
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
 use crate::encode::Encoding;
-use crate::limits::{SUBSCRIPTIONS, is_memory_short, lack_of_memory};
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::subscription::{Header, Origin, Parameters, Source, SubscriptionId, Target, Terms, Trigger};
-use crate::text::quoted;
-use crate::time::Timestamp;
 
 const MODULE: &str = "ietf-subscribed-notifications";
 const ESTABLISH: &str = "establish-subscription";
@@ -77,15 +77,18 @@ fn end_silently(subscription: &Subscription) {
 }
 
 impl Registry {
-    fn new_dynamic_id(&mut self) -> Result<SubscriptionId, Refusal> {
+    fn new_dynamic_id(&mut self) -> Result<SubscriptionId, RpcError> {
         if self.is_stopping {
-            return Err(Refusal::new(Reason::InsufficientResources, "the broker is stopping"));
+            return Err(RpcError::new(Reason::InsufficientResources, "the broker is stopping"));
         }
         if self.dynamic_count >= SUBSCRIPTIONS.get() {
-            return Err(Refusal::new(Reason::InsufficientResources, format!("the broker has reached {SUBSCRIPTIONS}")));
+            return Err(RpcError::new(
+                Reason::InsufficientResources,
+                format!("the broker has reached {SUBSCRIPTIONS}"),
+            ));
         }
         if is_memory_short() {
-            return Err(Refusal::new(Reason::InsufficientResources, lack_of_memory()));
+            return Err(RpcError::new(Reason::InsufficientResources, lack_of_memory()));
         }
         loop {
             self.last_dynamic_id = self.last_dynamic_id.wrapping_add(1).max(FIRST_DYNAMIC_ID);
@@ -104,7 +107,7 @@ impl Broker {
         who: &Principal,
         parameters: Parameters,
         uri_start: Option<&str>,
-    ) -> Result<Subscriber, Refusal> {
+    ) -> Result<Subscriber, RpcError> {
         self.establish_in(Arc::new(YangPush(Standard)), who, parameters, uri_start).await
     }
 
@@ -115,10 +118,10 @@ impl Broker {
         who: &Principal,
         parameters: Parameters,
         uri_start: Option<&str>,
-    ) -> Result<Subscriber, Refusal> {
+    ) -> Result<Subscriber, RpcError> {
         self.authorize(who, MODULE, ESTABLISH)?;
         let seat = (!who.is_member).then(|| self.quota(who).subscriptions.take()).transpose();
-        let seat = seat.map_err(|reason| Refusal::new(Reason::InsufficientResources, reason))?;
+        let seat = seat.map_err(|reason| RpcError::new(Reason::InsufficientResources, reason))?;
         let encoding = parameters.encoding.unwrap_or_default();
         let (target, terms) = parameters.complete()?;
         let (plan, _running) = self.check(who, ESTABLISH, target, terms, encoding).await?;
@@ -166,7 +169,7 @@ impl Broker {
         who: &Principal,
         id: SubscriptionId,
         change: Parameters,
-    ) -> Result<Vec<String>, Refusal> {
+    ) -> Result<Vec<String>, RpcError> {
         self.authorize(who, MODULE, MODIFY)?;
         let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscription)?;
         let old = subscription.orders.borrow().clone();
@@ -177,7 +180,7 @@ impl Broker {
         if change.source.is_some_and(|source| source != target.source)
             || (is_of_datastore && target.source == Source::Stream)
         {
-            return Err(Refusal::invalid("a subscription stays with its datastore or its stream"));
+            return Err(RpcError::invalid("a subscription stays with its datastore or its stream"));
         }
         if change.filter.is_some() || change.filter_name.is_some() {
             (target.filter, target.filter_name) = (change.filter.unwrap_or(target.filter), change.filter_name);
@@ -194,24 +197,24 @@ impl Broker {
     }
 
     /// Ends the subscriber's own subscription. Nothing more is sent for it.
-    pub fn delete(&self, who: &Principal, id: SubscriptionId) -> Result<(), Refusal> {
+    pub fn delete(&self, who: &Principal, id: SubscriptionId) -> Result<(), RpcError> {
         self.authorize(who, MODULE, "delete-subscription")?;
         self.dynamic(id, Some(who), Reason::NoSuchSubscription).map(|subscription| end_silently(&subscription))
     }
 
     /// Ends anyone's dynamic subscription, and tells the subscriber.
-    pub fn kill(&self, who: &Principal, id: SubscriptionId) -> Result<(), Refusal> {
+    pub fn kill(&self, who: &Principal, id: SubscriptionId) -> Result<(), RpcError> {
         self.authorize(who, MODULE, "kill-subscription")?;
         self.dynamic(id, None, Reason::NoSuchSubscription)
             .map(|subscription| subscription.end(Reason::NoSuchSubscription))
     }
 
-    pub fn resync(&self, who: &Principal, id: SubscriptionId) -> Result<(), Refusal> {
+    pub fn resync(&self, who: &Principal, id: SubscriptionId) -> Result<(), RpcError> {
         self.authorize(who, "ietf-yang-push", "resync-subscription")?;
         let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscriptionResync)?;
         if !subscription.orders.borrow().terms.trigger.can_sync() {
             let message = "only an on-change subscription with sync-on-start can be resynchronised";
-            return Err(Refusal::new(Reason::OnChangeSyncUnsupported, message));
+            return Err(RpcError::new(Reason::OnChangeSyncUnsupported, message));
         }
         subscription.change(|orders| orders.resyncs += 1);
         Ok(())
@@ -231,7 +234,7 @@ impl Broker {
         target: Target,
         terms: Terms,
         encoding: Encoding,
-    ) -> Result<(Plan, RwLockReadGuard<'_, Running>), Refusal> {
+    ) -> Result<(Plan, RwLockReadGuard<'_, Running>), RpcError> {
         terms.check(self.common.clock.now())?;
         let turn = Arc::new(self.quota(who).requests.take().await);
         let prepare = |running: &Running| {
@@ -239,7 +242,7 @@ impl Broker {
             let target = self.with_named_filter(&running.meaning, target.clone(), &rights)?;
             let plan =
                 move || (catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse), turn).0;
-            Ok::<_, Refusal>((self.edition.load(Ordering::Relaxed), offload(plan)))
+            Ok::<_, RpcError>((self.edition.load(Ordering::Relaxed), offload(plan)))
         };
         let (edition, first_try) = prepare(&*self.running.read().await)?;
         let (mut plan, running) = (first_try.await?, self.running.read().await);
@@ -263,20 +266,20 @@ impl Broker {
         id: SubscriptionId,
         owner: Option<&Principal>,
         reason: Reason,
-    ) -> Result<Arc<Subscription>, Refusal> {
+    ) -> Result<Arc<Subscription>, RpcError> {
         let found = self.registry.lock().subscriptions.get(&id).cloned();
         match found
             .filter(|subscription| subscription.orders.borrow().end.is_none())
             .map(|found| (found.owner.clone(), found))
         {
-            Some((None, _)) => Err(Refusal::new(
+            Some((None, _)) => Err(RpcError::new(
                 reason,
                 format!("subscription {id} is configured, and changes only with the configuration"),
             )),
             Some((Some(actual), subscription)) if owner.is_none_or(|owner| owner.is_same_as(&actual)) => {
                 Ok(subscription)
             }
-            _ => Err(Refusal::new(reason, format!("there is no subscription {id}"))),
+            _ => Err(RpcError::new(reason, format!("there is no subscription {id}"))),
         }
     }
 }

@@ -8,19 +8,19 @@ use serde_json::{Value as Json, json};
 use tokio::sync::watch;
 
 use super::access::{Operation, Rights};
-use super::courier::{Courier, LONGEST_SLEEP};
+use super::courier::{LONGEST_SLEEP, NotificationSender};
 use super::format::{Occasion, Output};
 use super::model::Model;
 use super::offload;
 use super::own::row_of;
+use crate::base::limits::EVENTS;
+use crate::base::time::Timestamp;
 use crate::encode::SizeHint;
-use crate::limits::EVENTS;
-use crate::refusal::Reason;
+use crate::rpc::Reason;
 use crate::schema::InstancePath;
-use crate::selection::{Pick, Selection};
+use crate::selection::{NodeSet, Selection};
 use crate::store::Row;
 use crate::subscription::{Origin, Room, StateChange, Trigger};
-use crate::time::Timestamp;
 
 const MAX_BYTES: usize = 16 << 20;
 
@@ -85,7 +85,7 @@ impl EventLog {
     }
 
     /// A change of configuration without the edits of what is not `readable`; none if that leaves no edit.
-    fn within(&self, event: Arc<Event>, readable: impl FnOnce() -> Pick) -> Option<Arc<Event>> {
+    fn within(&self, event: Arc<Event>, readable: impl FnOnce() -> NodeSet) -> Option<Arc<Event>> {
         let Some(edits) = event.fields["edit"].as_array() else { return Some(event) };
         let (schema, readable) = (&self.model.schema, readable());
         let is_shown = |edit: &&Json| {
@@ -117,7 +117,7 @@ impl EventLog {
 
 /// Drives one subscription to the stream for one receiver.
 pub(super) struct EventRunner {
-    courier: Courier,
+    courier: NotificationSender,
     next: u64,
     /// The first event that is no replay, until `replay-completed` is sent.
     replay_end: Option<u64>,
@@ -125,7 +125,7 @@ pub(super) struct EventRunner {
 
 impl EventRunner {
     /// Any event after this call reaches the receiver.
-    pub fn start(courier: Courier) -> Self {
+    pub fn start(courier: NotificationSender) -> Self {
         let (next, replay_end) = {
             let log = courier.common().events.log.lock();
             let end = log.first + log.events.len() as u64;
@@ -204,12 +204,12 @@ impl EventRunner {
         let _turn = if needs_libyang { courier.quota.evaluations.take().await } else { None };
         let encode = move || {
             let readable = || plan.kinds.first().and_then(|(own, _)| rights.view(own, Operation::Read).ok());
-            let event = common.events.within(event, || readable().unwrap_or(Pick::Nothing))?;
+            let event = common.events.within(event, || readable().unwrap_or(NodeSet::Nothing))?;
             plan.kinds.iter().all(|(_, selection)| common.events.passes(&event, selection)).then(|| {
                 let contents = common.events.model.encoder.contents(
                     encoding,
                     event.root.children(),
-                    &Pick::Everything,
+                    &NodeSet::Everything,
                     &SizeHint::default(),
                 );
                 (event.time, contents)

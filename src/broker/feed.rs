@@ -14,7 +14,7 @@ use super::offload;
 use super::reading::Aspect;
 use crate::encode::{Encoding, Parts, SizeHint};
 use crate::schema::NodeId;
-use crate::selection::{Pick, Selection};
+use crate::selection::{NodeSet, Selection};
 use crate::store::{Changes, Children, Data, Edit, Operations, Row, Snapshot};
 
 /// Work on fewer values than this takes less time than handing it to another thread and back would add.
@@ -26,7 +26,7 @@ pub(super) struct Feed {
     scope: Arc<Scope>,
     /// Whether it needs leaves that the source reads only when asked.
     pub needs_samples: bool,
-    needs: OnceLock<Pick>,
+    needs: OnceLock<NodeSet>,
     latest: Mutex<Latest>,
 }
 
@@ -54,7 +54,7 @@ pub(super) struct View {
     /// What its user may see, which is all that a predicate may test.
     visible: OnceLock<Row>,
     /// None if libyang failed to evaluate the selection.
-    pick: OnceLock<Option<Pick>>,
+    pick: OnceLock<Option<NodeSet>>,
     /// The number of its values, if they are few and quick to find.
     few: OnceLock<Option<usize>>,
     leaf_count: OnceCell<usize>,
@@ -140,9 +140,9 @@ impl Feed {
     }
 
     /// What a router must be asked for. Nothing, of any other device.
-    pub fn needs(&self) -> Pick {
+    pub fn needs(&self) -> NodeSet {
         let of_router = || self.selection().needs(self.device().schema());
-        if self.device().is_router { self.needs.get_or_init(of_router).clone() } else { Pick::Nothing }
+        if self.device().is_router { self.needs.get_or_init(of_router).clone() } else { NodeSet::Nothing }
     }
 
     pub fn view(&self, snapshot: Snapshot) -> Arc<View> {
@@ -252,7 +252,7 @@ impl View {
     }
 
     /// May take long: call it off the I/O threads.
-    pub fn selected(&self) -> (Children<'_>, &Pick) {
+    pub fn selected(&self) -> (Children<'_>, &NodeSet) {
         let Scope { device, selection, .. } = &*self.scope;
         let root =
             self.visible.get_or_init(|| self.snapshot.root.pruned(device.schema(), selection.visible())).children();
@@ -261,7 +261,7 @@ impl View {
             resolved.inspect_err(|reason| warn!(device = %device.name, "cannot evaluate an XPath: {reason}")).ok()
         };
         let pick = selection.fixed_pick().or_else(|| self.pick.get_or_init(resolve).as_ref());
-        (root, pick.unwrap_or(&Pick::Nothing))
+        (root, pick.unwrap_or(&NodeSet::Nothing))
     }
 
     pub async fn contents(self: &Arc<Self>, encoding: Encoding) -> Bytes {

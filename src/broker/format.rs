@@ -7,11 +7,11 @@ use futures_util::future::BoxFuture;
 
 use super::plan::Plan;
 use super::reading::Reading;
+use crate::base::time::Timestamp;
 use crate::encode::{Parts, Payload};
 use crate::schema::Schema;
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::subscription::{Header, StateChange, Terms};
-use crate::time::Timestamp;
 
 /// A subscription at the moment of one of its notifications.
 pub(crate) struct Occasion {
@@ -71,8 +71,8 @@ pub(crate) trait Format: Send + Sync {
     }
 
     /// Those leaves.
-    fn also_needs(&self, _: &Schema, _selected: &Pick) -> Pick {
-        Pick::Nothing
+    fn also_needs(&self, _: &Schema, _selected: &NodeSet) -> NodeSet {
+        NodeSet::Nothing
     }
 
     /// Empty where the protocol has no word for it.

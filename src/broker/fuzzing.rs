@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 pub(crate) use super::spool::fuzzing::read_spool;
 use super::{Broker, Catalog, Clock, Device, Export, Exporting, Parts, Principal, Protocols, RunningFile};
+use crate::base::time::Timestamp;
 use crate::document::Element;
 use crate::encode::Encoding;
 use crate::store::Row;
 use crate::subscription::Source;
-use crate::time::Timestamp;
 
 /// So that no input makes it connect anywhere.
 struct NoReceivers;

@@ -6,10 +6,10 @@ use tokio::time::Instant;
 
 use super::feed::{Feed, View};
 use super::upstream::{Verdict, Want};
-use crate::store::Likeness;
-use crate::time::Timestamp;
+use crate::base::time::Timestamp;
+use crate::store::ShapeSnapshot;
 
-pub(super) struct Lane {
+pub(super) struct DeviceCursor {
     pub feed: Arc<Feed>,
     pub _seat: Arc<()>,
     pub want: Arc<Want>,
@@ -27,7 +27,7 @@ pub(super) struct Lane {
 pub(super) enum Told {
     Values(Arc<View>),
     /// Where the values do not matter.
-    Nodes(Likeness),
+    Nodes(ShapeSnapshot),
 }
 
 pub(super) struct Position {
@@ -52,7 +52,7 @@ pub(super) enum Hold {
     Released,
 }
 
-impl Lane {
+impl DeviceCursor {
     /// Keeps only which nodes were told. Otherwise a device's next sample would double its memory until our next tick.
     pub fn forget_told_values(&mut self) {
         // Any other selection may hang on values.

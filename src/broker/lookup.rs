@@ -6,12 +6,12 @@ use std::sync::Arc;
 use super::access::Rights;
 use super::catalog::Catalog;
 use super::plan::{Strictness, compile};
+use crate::base::text::quoted;
 use crate::document::Prefixes;
-use crate::refusal::Refusal;
+use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Schema};
 use crate::selection::{Filter, Purpose};
 use crate::tags::{Document, Explanation, TagIndex, Tree};
-use crate::text::quoted;
 
 /// The RFC 7951 path of a node or of some of its instances, and its effective node tags.
 #[derive(Debug, serde::Serialize)]
@@ -29,7 +29,7 @@ pub(crate) struct Matches {
 
 impl Catalog {
     /// Without a filter, all that has a tag. Instances are listed only for someone who may read all tags.
-    pub fn look_up(&self, filter: Option<&Filter>, globs: &[String], rights: &Rights) -> Result<Matches, Refusal> {
+    pub fn look_up(&self, filter: Option<&Filter>, globs: &[String], rights: &Rights) -> Result<Matches, RpcError> {
         let models: Vec<_> =
             self.models_of(globs, rights)?.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
         let (mut sets, warnings): (Vec<BTreeSet<_>>, _) = match filter {
@@ -48,7 +48,7 @@ impl Catalog {
     }
 
     /// For the first of the devices that has the node.
-    pub fn explain(&self, path: &str, globs: &[String], rights: &Rights) -> Result<Vec<Explanation>, Refusal> {
+    pub fn explain(&self, path: &str, globs: &[String], rights: &Rights) -> Result<Vec<Explanation>, RpcError> {
         self.require_whole(rights, "/ietf-module-tags:module-tags")?;
         let on_each = self.models_of(globs, rights)?.into_iter().map(|model| {
             InstancePath::resolve(&model.schema, path, &Prefixes::default())
@@ -57,7 +57,7 @@ impl Catalog {
         on_each
             .reduce(Result::or)
             .unwrap_or(Ok(Vec::new()))
-            .map_err(|reason| Refusal::invalid(format!("{}: {reason}", quoted(path))))
+            .map_err(|reason| RpcError::invalid(format!("{}: {reason}", quoted(path))))
     }
 
     /// The entries of tag files and of the running configuration that name nothing on any device.

@@ -7,17 +7,17 @@ use serde_json::Value as Json;
 
 use super::access::Policy;
 use super::running::to_json;
+use crate::base::text::{quoted, suggestion};
 use crate::document;
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::schema::{InstancePath, Schema, Value};
-use crate::selection::{Filter, Pick};
+use crate::selection::{Filter, NodeSet};
 use crate::store::Tree;
 use crate::subscription::{Source, SubscriptionId, Target, read_filter};
-use crate::text::{quoted, suggestion};
 
 /// Entries are in RFC 7951.
 #[derive(Default)]
-pub(super) struct Meaning {
+pub(super) struct ParsedConfig {
     pub policy: Arc<Policy>,
     /// By whether they are for the stream, and their name.
     filters: BTreeMap<(bool, String), (Json, Filter)>,
@@ -25,8 +25,8 @@ pub(super) struct Meaning {
     pub subscriptions: BTreeMap<SubscriptionId, Json>,
 }
 
-impl Meaning {
-    pub fn of(schema: &Schema, configuration: &Tree) -> Result<Self, Refusal> {
+impl ParsedConfig {
+    pub fn of(schema: &Schema, configuration: &Tree) -> Result<Self, RpcError> {
         let json = to_json(schema, configuration, |name| name != "module-tags");
         let entries =
             |container: &str, list: &str| json[container][list].as_array().cloned().unwrap_or_default().into_iter();
@@ -42,7 +42,7 @@ impl Meaning {
                     .iter()
                     .find(|child| *child.name != *key)
                     .map_or(Ok(Filter::everything()), read_filter);
-                let filter = filter.map_err(|refusal| Refusal {
+                let filter = filter.map_err(|refusal| RpcError {
                     message: format!("the filter {}: {refusal}", quoted(&name)),
                     ..refusal
                 })?;
@@ -61,11 +61,11 @@ impl Meaning {
     }
 
     /// With the filter that its name stands for now. One that is not `readable` of `schema` does not exist.
-    pub fn with_named_filter(&self, target: Target, schema: &Schema, readable: &Pick) -> Result<Target, Refusal> {
+    pub fn with_named_filter(&self, target: Target, schema: &Schema, readable: &NodeSet) -> Result<Target, RpcError> {
         let Some(name) = &target.filter_name else { return Ok(target) };
         let is_for_stream = target.source == Source::Stream;
         let list = if is_for_stream { "/sn:filters/stream-filter" } else { "/sn:filters/yp:selection-filter" };
-        let node = schema.find(list).map_err(Refusal::invalid)?;
+        let node = schema.find(list).map_err(RpcError::invalid)?;
         let is_readable = |name: &str| {
             let keys = schema.keys(node).map(|key| (key, Value::Text(name.into()))).collect();
             readable.at(schema, &InstancePath { node, keys }).is_everything()
@@ -74,7 +74,7 @@ impl Meaning {
             self.filters.get(&(is_for_stream, name.clone())).filter(|_| is_readable(name)).ok_or_else(|| {
                 let others = self.filters.keys().filter(|(kind, known)| *kind == is_for_stream && is_readable(known));
                 let hint = suggestion(name, others.map(|(_, known)| known.as_str()));
-                Refusal::new(
+                RpcError::new(
                     Reason::FilterUnsupported,
                     format!("/filters has no such filter as {}{hint}", quoted(name)),
                 )

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tracing::{info, warn};
 
 use super::offload;
-use crate::limits::{MEMORY, Pressure, lack_of_memory};
+use crate::base::limits::{MEMORY, Pressure, lack_of_memory};
 use crate::schema::{Usage, trim_heap};
 
 /// In percent of the limit.

@@ -49,7 +49,7 @@ use tokio::sync::{RwLock, watch};
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-pub(crate) use self::access::{Confinement, LoginError, Password, Principal, Quota, Rights, Role, Seat, User, Users};
+pub(crate) use self::access::{Confinement, LoginError, Password, Permit, Principal, Quota, Rights, Role, User, Users};
 pub(crate) use self::aggregate::{Aggregate, Definition, Function, GroupBy};
 pub(crate) use self::catalog::{Catalog, glob_set};
 pub(crate) use self::cluster::{Cluster, ClusterState, ClusterStatus, MemberStatus, SharedConfiguration, SwapFailure};
@@ -62,7 +62,7 @@ pub(crate) use self::dynamic::Subscriber;
 use self::events::EventLog;
 pub(crate) use self::format::{Format, Occasion, Output};
 pub(crate) use self::lookup::TaggedNode;
-use self::meaning::Meaning;
+use self::meaning::ParsedConfig;
 pub(crate) use self::metadata::{Measurement, MetadataFile, NodeMetadata};
 pub(crate) use self::model::{Model, ModelError};
 pub(crate) use self::outbox::Message;
@@ -80,15 +80,16 @@ pub(crate) use self::sessions::{Count, Ending, Session};
 pub(crate) use self::spool::Spool;
 pub(crate) use self::status::{DeliveryState, Fault, Memory, Status};
 pub(crate) use self::upstream::{
-    Ageing, Asking, Connection, Dial, Inlet, Marks, Path, Request, RouterStatus, Timestamps, Trouble,
+    Connection, Connector, Marks, Path, Request, RouterStatus, SourceError, StalenessPolicy, StreamWriter,
+    SubscribeOptions, Timestamps,
 };
 pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
+use crate::base::limits::{MEMORY, is_memory_short};
+use crate::base::time::Timestamp;
 use crate::encode::Encoding;
-use crate::limits::{MEMORY, is_memory_short};
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::schema::Schema;
 use crate::subscription::{Target, Trigger};
-use crate::time::Timestamp;
 
 /// Runs work that may take long, away from the threads that serve connections.
 pub(crate) async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -169,7 +170,8 @@ impl Broker {
         });
         let running = broker.running.clone().try_read_owned().map_err(|error| error.to_string())?;
         broker.put_in_force(&running);
-        let of_settings = Meaning::of(broker.own.schema(), &running.settings).map_err(|refusal| refusal.message)?;
+        let of_settings =
+            ParsedConfig::of(broker.own.schema(), &running.settings).map_err(|refusal| refusal.message)?;
         let of_receivers =
             broker.prepare_receivers(&of_settings, &running.meaning).into_values().filter_map(Result::err);
         let faults =
@@ -219,7 +221,7 @@ impl Broker {
         let (broker, running) = (self.clone(), self.running.clone().write_owned().await);
         self.registry.lock().awaits_start = false;
         offload(move || {
-            broker.reconcile(&running.meaning, broker.prepare_receivers(&Meaning::default(), &running.meaning))
+            broker.reconcile(&running.meaning, broker.prepare_receivers(&ParsedConfig::default(), &running.meaning))
         })
         .await;
     }
@@ -260,7 +262,7 @@ impl Broker {
     }
 
     /// Those that it sends for, of the devices that match. Each glob must match one.
-    pub fn device_names(&self, globs: &[String]) -> Result<Vec<Arc<str>>, Refusal> {
+    pub fn device_names(&self, globs: &[String]) -> Result<Vec<Arc<str>>, RpcError> {
         let catalog = self.catalog();
         let own =
             catalog.choose(globs, &Rights::unlimited())?.into_iter().filter(|device| self.common.sends_for(device));
@@ -272,17 +274,17 @@ impl Broker {
     }
 
     /// The rights of someone who may run the operation `name` of `module`.
-    pub fn authorize(&self, who: &Principal, module: &str, name: &str) -> Result<Rights, Refusal> {
+    pub fn authorize(&self, who: &Principal, module: &str, name: &str) -> Result<Rights, RpcError> {
         let rights = self.rights(who);
         if !self.users.still_has(who) {
-            return Err(Refusal::tagged(
+            return Err(RpcError::tagged(
                 ErrorTag::AccessDenied,
                 "the settings of this user have changed; log in again",
             ));
         }
         if !rights.may_execute(module, name) {
             self.common.deny(|denials| &mut denials.operations);
-            return Err(Refusal::tagged(
+            return Err(RpcError::tagged(
                 ErrorTag::AccessDenied,
                 format!("this user may not run {name}; an admin can allow it"),
             ));
@@ -311,7 +313,7 @@ impl Broker {
         target: Target,
         is_on_change: bool,
         encoding: Encoding,
-    ) -> Result<Plan, Refusal> {
+    ) -> Result<Plan, RpcError> {
         let rights = self.authorize(who, "tagpush", "compile-filter")?;
         self.consult(who, move |catalog| {
             catalog.plan_for(target, is_on_change.then_some(Trigger::ANY_CHANGE), encoding, &rights, Strictness::Refuse)
@@ -319,7 +321,7 @@ impl Broker {
         .await
     }
 
-    pub fn module_text(&self, who: &Principal, name: &str, revision: Option<&str>) -> Result<Arc<str>, Refusal> {
+    pub fn module_text(&self, who: &Principal, name: &str, revision: Option<&str>) -> Result<Arc<str>, RpcError> {
         self.authorize(who, "ietf-netconf-monitoring", "get-schema")?;
         self.own.library().text(name, revision)
     }
@@ -350,7 +352,7 @@ impl Broker {
     }
 
     /// Someone who may not read all subscriptions sees only their own.
-    pub fn status_for(&self, who: &Principal) -> Result<Status, Refusal> {
+    pub fn status_for(&self, who: &Principal) -> Result<Status, RpcError> {
         self.authorize(who, "tagpush", "get-status").map(|rights| self.status_within(&rights))
     }
 

@@ -11,10 +11,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
+use crate::base::limits::{MEMORY, is_memory_short};
+use crate::base::time::Timestamp;
 use crate::encode::Payload;
-use crate::limits::{MEMORY, is_memory_short};
 use crate::subscription::{Header, Room, StateChange, SubscriptionId};
-use crate::time::Timestamp;
 
 /// What a message takes in memory beside its payload.
 const MESSAGE_OVERHEAD: usize = 256;

@@ -7,14 +7,14 @@ use super::access::{Operation, Rights};
 use super::catalog::{Catalog, distinct};
 use super::device::Device;
 use super::feed::Feed;
+use crate::base::text::quoted;
 use crate::encode::Encoding;
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::schema::{Kind, Listing, NodeId, Schema};
-use crate::selection::{Compilation, Filter, FilterError, Pick, Purpose, Qualify, Selection, Sets, Xpath};
+use crate::selection::{Compilation, Filter, FilterError, NodeSet, Purpose, Qualify, Selection, Sets, Xpath};
 use crate::subscription::{Description, Narrowing, Source, TAGPUSH, Target, Trigger};
 use crate::tags::TagIndex;
 use crate::tags::registry::{METRIC, is_counter};
-use crate::text::quoted;
 
 const TAGPUSH_REVISION: &str = "2026-12-21";
 
@@ -69,7 +69,7 @@ impl Plan {
 
 impl Catalog {
     /// For the broker itself. A trigger is held against the metadata.
-    pub fn plan(&self, target: Target, trigger: Option<Trigger>, encoding: Encoding) -> Result<Plan, Refusal> {
+    pub fn plan(&self, target: Target, trigger: Option<Trigger>, encoding: Encoding) -> Result<Plan, RpcError> {
         self.plan_for(target, trigger, encoding, &Rights::unlimited(), Strictness::Refuse)
     }
 
@@ -80,7 +80,7 @@ impl Catalog {
         encoding: Encoding,
         rights: &Rights,
         strictness: Strictness,
-    ) -> Result<Plan, Refusal> {
+    ) -> Result<Plan, RpcError> {
         let devices = self.devices_of(&target, rights)?;
         let is_alike = |a: &Device, b: &Device| {
             Arc::ptr_eq(&a.model, &b.model) && a.metadata == b.metadata && rights.treats_alike(a, b)
@@ -151,7 +151,7 @@ impl Catalog {
     }
 
     /// Whether some device of the target has a meaning for its filter.
-    pub(super) fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), Refusal> {
+    pub(super) fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), RpcError> {
         let models = distinct(self.devices_of(target, rights)?.into_iter().map(|device| &device.model), |a, b| {
             Arc::ptr_eq(a, b)
         });
@@ -161,12 +161,12 @@ impl Catalog {
     }
 
     /// Without globs, an XPath that names the broker's own data gets that, beside or in place of the default device's.
-    fn devices_of(&self, target: &Target, rights: &Rights) -> Result<Vec<&Arc<Device>>, Refusal> {
+    fn devices_of(&self, target: &Target, rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
         let Some(own) = self.own.as_ref() else { return self.choose(&target.devices, rights) };
         let (filter, schema) = (&target.filter, own.schema());
         match target.source {
             Source::Running | Source::Stream if !target.devices.is_empty() || matches!(filter, Filter::Tags(_)) => Err(
-                Refusal::new(Reason::FilterUnsupported, "devices and tag queries go with the operational datastore"),
+                RpcError::new(Reason::FilterUnsupported, "devices and tag queries go with the operational datastore"),
             ),
             Source::Running | Source::Stream => Ok(vec![&own.running]),
             Source::Operational if target.devices.is_empty() && filter.names_data_of(schema, |_| true) => {
@@ -185,14 +185,19 @@ impl Catalog {
         }
     }
 
-    pub(super) fn compile_query(&self, query: &Filter, device: &Device, rights: &Rights) -> Result<Selection, Refusal> {
+    pub(super) fn compile_query(
+        &self,
+        query: &Filter,
+        device: &Device,
+        rights: &Rights,
+    ) -> Result<Selection, RpcError> {
         let compiled =
             compile(query, &[(device.model.schema.clone(), device.model.tags())], Strictness::Refuse, Purpose::Push);
         Ok(compiled.map_err(|refusal| self.without_hidden_tags(refusal, query, rights))?.0.remove(0).selection)
     }
 
     /// A suggestion could name a tag of someone else's.
-    pub(super) fn without_hidden_tags(&self, refusal: Refusal, filter: &Filter, rights: &Rights) -> Refusal {
+    pub(super) fn without_hidden_tags(&self, refusal: RpcError, filter: &Filter, rights: &Rights) -> RpcError {
         match filter {
             Filter::Tags(query) if !self.shows_all_tags(rights) => {
                 query.check(&[]).err().map_or(refusal, |error| FilterError::from(error).into())
@@ -202,11 +207,11 @@ impl Catalog {
     }
 
     /// Checks the filter of an access rule or a confinement, where a slip would quietly give too much or too little.
-    pub fn check_access_filter(&self, filter: &Filter, has_new_tags: bool) -> Result<Vec<String>, Refusal> {
+    pub fn check_access_filter(&self, filter: &Filter, has_new_tags: bool) -> Result<Vec<String>, RpcError> {
         let own = self.own.iter().map(|own| &own.running.model).filter(|_| matches!(filter, Filter::Xpath(..)));
         let models: Vec<_> =
             self.models().into_iter().chain(own).map(|model| (model.schema.clone(), model.tags())).collect();
-        let refuse = |reason: &str| Refusal::invalid(format!("{}: {reason}", quoted(&filter.to_string())));
+        let refuse = |reason: &str| RpcError::invalid(format!("{}: {reason}", quoted(&filter.to_string())));
         let strictness =
             if has_new_tags && matches!(filter, Filter::Tags(_)) { Strictness::Tolerate } else { Strictness::Refuse };
         let (compilations, warnings) =
@@ -224,7 +229,7 @@ pub(super) fn compile(
     models: &[Tagged],
     strictness: Strictness,
     purpose: Purpose,
-) -> Result<(Vec<Compilation>, Vec<String>), Refusal> {
+) -> Result<(Vec<Compilation>, Vec<String>), RpcError> {
     let mut warnings = match filter {
         Filter::Tags(query) if strictness == Strictness::Refuse => {
             query.check(&models.iter().map(|(_, tags)| &**tags).collect::<Vec<_>>()).map_err(FilterError::from)?
@@ -238,7 +243,7 @@ pub(super) fn compile(
     if let Some((_, reason)) =
         unknown_prefixes.find(|(prefix, _)| doubts().all(|all| all.unknown_prefixes.contains_key(*prefix)))
     {
-        return Err(Refusal::new(Reason::FilterUnsupported, reason.clone()));
+        return Err(RpcError::new(Reason::FilterUnsupported, reason.clone()));
     }
     let miss = doubts()
         .map(|doubts| doubts.miss.clone())
@@ -248,7 +253,7 @@ pub(super) fn compile(
     match filter {
         Filter::Xpath(..) if is_empty => {
             let hint = miss.map(|miss| format!(": {miss}")).unwrap_or_default();
-            return Err(Refusal::new(
+            return Err(RpcError::new(
                 Reason::UnchangingSelection,
                 format!("the XPath can never select anything{hint}"),
             ));
@@ -263,7 +268,7 @@ pub(super) fn compile(
 }
 
 /// All that a narrowing takes out.
-fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<Pick, FilterError> {
+fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<NodeSet, FilterError> {
     let (schema, Narrowing { is_config, is_sampled, modules, depth, prefers_openconfig }) =
         (device.schema(), narrowing);
     let tops = || schema.children(NodeId::ROOT);
@@ -290,7 +295,7 @@ fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<P
         let sampled = sets.union(&[metrics, counters, device.metadata.without_on_change(schema)?]);
         wanted = if *is_sampled { sets.intersection(&wanted, &sampled) } else { sets.difference(&wanted, &sampled) };
     }
-    sets.checked(sets.difference(&Pick::Everything, &wanted))
+    sets.checked(sets.difference(&NodeSet::Everything, &wanted))
 }
 
 /// RFC 8641 section 3.10: what cannot be followed on change is left out, of the first sync too.
@@ -298,7 +303,7 @@ fn leave_out_what_reports_no_changes(
     devices: &[&Arc<Device>],
     selections: &mut [Selection],
     strictness: Strictness,
-) -> Result<Option<String>, Refusal> {
+) -> Result<Option<String>, RpcError> {
     let mut affected = None;
     for (device, selection) in devices.iter().zip(&mut *selections) {
         let reduced = selection.without(device.schema(), &device.metadata.without_on_change(device.schema())?)?;
@@ -311,13 +316,13 @@ fn leave_out_what_reports_no_changes(
     }
     match affected {
         Some(fact) if strictness == Strictness::Refuse && selections.iter().all(Selection::is_empty) => {
-            Err(Refusal::new(Reason::OnChangeUnsupported, format!("{fact}; ask for them with a period")))
+            Err(RpcError::new(Reason::OnChangeUnsupported, format!("{fact}; ask for them with a period")))
         }
         affected => Ok(affected.map(|fact| format!("{fact}, and are left out"))),
     }
 }
 
-fn describe(models: &[Tagged], selections: &[Selection], encoding: Encoding) -> Result<Description, Refusal> {
+fn describe(models: &[Tagged], selections: &[Selection], encoding: Encoding) -> Result<Description, RpcError> {
     let (mut xpaths, mut key_paths, mut counter_paths) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
     // Ours describes the leaves that we add to each update.
     let mut modules = BTreeMap::from([(TAGPUSH.name.to_owned(), TAGPUSH_REVISION.to_owned())]);

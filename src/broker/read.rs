@@ -10,13 +10,12 @@ use super::catalog::Catalog;
 use super::configuration::read_only_device_data;
 use super::device::Device;
 use super::{Broker, offload};
-use crate::document::Notation;
+use crate::document::{Notation, xpath};
 use crate::encode::{Encoding, fragment};
-use crate::refusal::{ErrorTag, Refusal};
+use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
-use crate::selection::{Filter, Pick, Purpose, Selection, Sets};
+use crate::selection::{Filter, NodeSet, Purpose, Selection, Sets};
 use crate::store::{Data, Extent, Row, Tree};
-use crate::xpath;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Datastore {
@@ -77,14 +76,14 @@ pub(crate) struct Read {
 
 impl Broker {
     /// The top-level nodes, or the resource, as a fragment. The caller has asked whether the user may run its operation.
-    pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, Refusal> {
+    pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, RpcError> {
         let (rights, read) = (self.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
         let mut parts = self.consult(who, move |catalog| broker.parts(catalog, &asked, &rights)).await?;
         for part in parts.iter_mut().filter(|part| !part.device.is_own) {
             let (device, needs_samples) = (&part.device, part.device.needs_samples(&part.selection));
             part.root = match part.needs.clone() {
-                Pick::Nothing if !needs_samples => device.store.snapshot().root,
+                NodeSet::Nothing if !needs_samples => device.store.snapshot().root,
                 needs => device.read(needs, needs_samples).await?.0.root,
             };
         }
@@ -98,10 +97,10 @@ impl Broker {
                 match &part.resource {
                     None => nodes.extend(tree.children.iter().map(|(node, instances)| (schema, *node, instances))),
                     Some(path) => {
-                        let missing = || Refusal::not_found("this does not exist").within(path.to_text(schema));
+                        let missing = || RpcError::not_found("this does not exist").within(path.to_text(schema));
                         let instances = tree.instances_at(schema, path).ok_or_else(missing)?;
                         if instances.len() > 1 && !read.allows_several {
-                            return Err(Refusal::invalid(
+                            return Err(RpcError::invalid(
                                 "this has several entries; give the keys of one, or ask for its parent",
                             )
                             .within(path.to_text(schema)));
@@ -116,7 +115,7 @@ impl Broker {
     }
 
     /// The instance of the configuration that some steps name.
-    pub fn locate_configuration(&self, steps: &[Step]) -> Result<InstancePath, Refusal> {
+    pub fn locate_configuration(&self, steps: &[Step]) -> Result<InstancePath, RpcError> {
         match steps.first() {
             Some(top)
                 if locate(self.own.schema(), &steps[..1]).is_err()
@@ -128,15 +127,15 @@ impl Broker {
         }
     }
 
-    fn parts(&self, catalog: &Catalog, read: &Read, rights: &Rights) -> Result<Vec<Part>, Refusal> {
+    fn parts(&self, catalog: &Catalog, read: &Read, rights: &Rights) -> Result<Vec<Part>, RpcError> {
         if matches!(&read.filter, Some(Filter::Xpath(text, _)) if !xpath::gives_nodes(text)) {
-            return Err(Refusal::invalid(
+            return Err(RpcError::invalid(
                 "the XPath must give a set of nodes, not a number, a string or a truth value",
             ));
         }
         let own = match read.datastore {
             Datastore::Running if read.device.is_some() || read.tag_query.is_some() => {
-                return Err(Refusal::invalid("the running configuration has no data of devices"));
+                return Err(RpcError::invalid("the running configuration has no data of devices"));
             }
             Datastore::Running => &self.own.running,
             // What a client reads here, it may write back.
@@ -158,7 +157,7 @@ impl Broker {
             let (schema, tags) = (device.schema(), device.model.tags());
             let sets = Sets::new(schema, tags.instance_entry_count());
             let resource = (!read.resource.is_empty()).then(|| locate(schema, &read.resource)).transpose()?;
-            let mut selection = Selection::of(resource.as_ref().map_or(Pick::Everything, |path| sets.of_path(path)));
+            let mut selection = Selection::of(resource.as_ref().map_or(NodeSet::Everything, |path| sets.of_path(path)));
             if let Some(filter) = &read.filter {
                 let compilation = filter.compile_for(schema, &tags, Purpose::Read)?;
                 unknown_prefixes.push(compilation.doubts.unknown_prefixes);
@@ -178,7 +177,7 @@ impl Broker {
                     .iter()
                     .chain([&selection])
                     .fold(view.clone(), |needs, each| sets.intersection(&needs, &each.needs(schema))),
-                false => Pick::Nothing,
+                false => NodeSet::Nothing,
             };
             let (view, root) = (sets.checked(view)?, Row::default());
             parts.push(Part { device: device.clone(), selection, view, tagged, resource, needs, root });
@@ -188,14 +187,14 @@ impl Broker {
         let mut unknown = unknown_prefixes.iter().flatten().filter(|(prefix, _)| {
             is_undeclared(prefix) && unknown_prefixes.iter().all(|all| all.contains_key(*prefix))
         });
-        unknown.next().map_or(Ok(parts), |(_, reason)| Err(Refusal::invalid(reason.clone())))
+        unknown.next().map_or(Ok(parts), |(_, reason)| Err(RpcError::invalid(reason.clone())))
     }
 
     fn tree_of(
         &self,
         read: &Read,
         Part { device, selection, view, tagged, resource, root, .. }: &Part,
-    ) -> Result<Tree, Refusal> {
+    ) -> Result<Tree, RpcError> {
         let (schema, is_own_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
         if selection.is_empty() || view.is_nothing() || read.depth == Some(0) {
             return Ok(Tree::default());
@@ -214,7 +213,7 @@ impl Broker {
             let resolve =
                 || selection.resolve(schema, device.model.encoder.document(root.children()), &root.children());
             selection.fixed_pick().cloned().map_or_else(resolve, Ok).map_err(|reason| {
-                Refusal::tagged(ErrorTag::OperationFailed, format!("cannot evaluate the XPath: {reason}"))
+                RpcError::tagged(ErrorTag::OperationFailed, format!("cannot evaluate the XPath: {reason}"))
             })
         };
         let root = match tagged {
@@ -281,11 +280,11 @@ impl Broker {
 struct Part {
     device: Arc<Device>,
     selection: Selection,
-    view: Pick,
+    view: NodeSet,
     tagged: Option<Selection>,
     resource: Option<InstancePath>,
     /// What a router is asked for.
-    needs: Pick,
+    needs: NodeSet,
     /// The data of a device, once it has been read.
     root: Row,
 }
@@ -307,7 +306,7 @@ fn with_defaults(device: &Device, root: &Row, mode: WithDefaults, are_in_use: bo
 }
 
 /// Only the last step may leave out the keys of its list.
-fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, Refusal> {
+fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, RpcError> {
     let mut path = InstancePath::from(NodeId::ROOT);
     for (position, step) in steps.iter().enumerate() {
         let module = step
@@ -315,10 +314,10 @@ fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, Refusal> {
             .as_ref()
             .map(|name| schema.resolve_prefix(name, &Default::default()))
             .transpose()
-            .map_err(|error| Refusal::not_found(error.to_string()))?;
+            .map_err(|error| RpcError::not_found(error.to_string()))?;
         path.node = schema
             .child(path.node, module, &step.name)
-            .ok_or_else(|| Refusal::not_found(schema.no_such_child(path.node, &step.name)))?;
+            .ok_or_else(|| RpcError::not_found(schema.no_such_child(path.node, &step.name)))?;
         let kind = schema.node(path.node).kind;
         let keys: Vec<_> =
             schema.keys(path.node).chain(matches!(kind, Kind::LeafList { .. }).then_some(path.node)).collect();
@@ -326,7 +325,7 @@ fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, Refusal> {
         if (given.len() != keys.len() || kind == (Kind::List { keys: 0, user_ordered: false }))
             && (step.keys.is_some() || position + 1 < steps.len())
         {
-            return Err(Refusal::invalid(format!(
+            return Err(RpcError::invalid(format!(
                 "{} has {} keys, and {} are given",
                 schema.path(path.node),
                 keys.len(),
@@ -338,7 +337,7 @@ fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, Refusal> {
                 key,
                 schema
                     .parse_value(key, text, &Notation::String)
-                    .map_err(|reason| Refusal::invalid(format!("{}: {reason}", schema.path(key))))?,
+                    .map_err(|reason| RpcError::invalid(format!("{}: {reason}", schema.path(key))))?,
             ));
         }
     }

@@ -10,12 +10,12 @@ use super::access::Principal;
 use super::feed::{Feed, Form, View};
 use super::plan::{Plan, Strictness};
 use super::upstream::Verdict;
+use crate::base::time::Timestamp;
 use crate::encode::{Encoding, Parts, Rows};
-use crate::refusal::Refusal;
+use crate::rpc::RpcError;
 use crate::store::{Arrival, Changes, Operation, Operations, Wanted};
 use crate::subscription::Target;
 use crate::tags::TagIndex;
-use crate::time::Timestamp;
 
 #[derive(Clone)]
 pub(crate) struct Reading {
@@ -74,7 +74,7 @@ impl Reading {
     }
 
     /// The same with fresh data, for a receiver that was last told `previous`.
-    pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, Refusal> {
+    pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, RpcError> {
         let (snapshot, verdict) = self.feed.device().read(self.feed.needs(), self.feed.needs_samples).await?;
         // A device that has been replaced has other nodes.
         let previous = previous.filter(|previous| Arc::ptr_eq(previous.feed.device(), self.feed.device()));
@@ -268,7 +268,7 @@ impl Plan {
 
 impl Broker {
     /// What a user may read of a target, for each of its devices. Take each with [`Reading::taken`].
-    pub async fn readings(self: &Arc<Self>, who: &Principal, target: Target) -> Result<Vec<Reading>, Refusal> {
+    pub async fn readings(self: &Arc<Self>, who: &Principal, target: Target) -> Result<Vec<Reading>, RpcError> {
         let rights = self.authorize(who, "ietf-netconf", "get")?;
         let plan = self
             .consult(who, move |catalog| catalog.plan_for(target, None, Encoding::Json, &rights, Strictness::Refuse))
@@ -278,7 +278,7 @@ impl Broker {
     }
 
     /// Refuses the first target that could never select anything.
-    pub async fn check_targets(&self, who: &Principal, targets: Vec<Target>) -> Result<(), Refusal> {
+    pub async fn check_targets(&self, who: &Principal, targets: Vec<Target>) -> Result<(), RpcError> {
         let rights = self.rights(who);
         self.consult(who, move |catalog| targets.iter().try_for_each(|target| catalog.check_target(target, &rights)))
             .await

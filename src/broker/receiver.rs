@@ -9,8 +9,8 @@ use super::format::Format;
 use super::outbox::{Backlog, Outbox, Reserve};
 use super::spool::READ_AHEAD_BYTES;
 use super::status::{Fault, ReceiverStatus, SpoolStatus};
-use crate::text::printable;
-use crate::time::Timestamp;
+use crate::base::text::printable;
+use crate::base::time::Timestamp;
 
 pub(crate) struct Receiver {
     pub name: String,

@@ -12,21 +12,21 @@ use tokio_util::sync::CancellationToken;
 
 use super::access::Principal;
 use super::common::Common;
-use super::courier::Courier;
+use super::courier::NotificationSender;
 use super::events::EventRunner;
 use super::format::Format;
 use super::outbox::Outbox;
 use super::plan::Plan;
 use super::receiver::Receiver;
-use super::runner::Runner;
+use super::runner::SubscriptionTask;
 use super::status::{DeliveryState, Progress, SubscriptionStatus};
-use crate::refusal::Reason;
+use crate::base::time::Timestamp;
+use crate::rpc::Reason;
 use crate::subscription::{Header, Source, SubscriptionId, Terms};
-use crate::time::Timestamp;
 
 /// What the runners of a subscription are to do. Only the latest counts, so orders need no queue.
 #[derive(Clone)]
-pub(super) struct Orders {
+pub(super) struct DesiredState {
     pub plan: Arc<Plan>,
     pub terms: Terms,
     pub deliveries: Vec<Arc<Delivery>>,
@@ -35,7 +35,7 @@ pub(super) struct Orders {
     pub end: Option<Reason>,
 }
 
-impl Orders {
+impl DesiredState {
     pub fn reason_to_end(&self, delivery: &Arc<Delivery>) -> Option<Reason> {
         let is_removed = !self.deliveries.iter().any(|other| Arc::ptr_eq(other, delivery));
         self.end.or(is_removed.then_some(Reason::NoSuchSubscription))
@@ -67,7 +67,7 @@ pub(super) struct Subscription {
     pub header: Arc<Header>,
     /// Who established a dynamic subscription.
     pub owner: Option<Principal>,
-    pub orders: watch::Sender<Orders>,
+    pub orders: watch::Sender<DesiredState>,
     pub first_record: OnceLock<Timestamp>,
     pub common: Arc<Common>,
 }
@@ -81,11 +81,11 @@ impl Subscription {
         deliveries: Vec<Arc<Delivery>>,
         common: Arc<Common>,
     ) -> Arc<Self> {
-        let orders = watch::Sender::new(Orders { plan: plan.into(), terms, deliveries, resyncs: 0, end: None });
+        let orders = watch::Sender::new(DesiredState { plan: plan.into(), terms, deliveries, resyncs: 0, end: None });
         Self { header: header.into(), owner, orders, first_record: OnceLock::new(), common }.into()
     }
 
-    pub fn change(&self, change: impl FnOnce(&mut Orders)) {
+    pub fn change(&self, change: impl FnOnce(&mut DesiredState)) {
         self.orders.send_modify(change);
         self.common.changed.notify_one();
     }
@@ -97,10 +97,10 @@ impl Subscription {
     /// Any change after this call reaches the receiver, once the future runs. That ends with the last notification.
     pub fn serve(self: &Arc<Self>, delivery: Arc<Delivery>) -> BoxFuture<'static, ()> {
         let finished = delivery.finished.clone().drop_guard();
-        let courier = Courier::new(self.clone(), delivery);
+        let courier = NotificationSender::new(self.clone(), delivery);
         let run = match courier.orders.plan.target.source {
             Source::Stream => EventRunner::start(courier).run().boxed(),
-            _ => Runner::start(courier).run().boxed(),
+            _ => SubscriptionTask::start(courier).run().boxed(),
         };
         run.map(|()| drop(finished)).boxed()
     }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::aggregate::Aggregate;
 use super::catalog::Catalog;
 use super::device::Device;
-use super::meaning::Meaning;
+use super::meaning::ParsedConfig;
 use super::model::Model;
 use super::running::{Entries, Running};
 use super::{Broker, Parts, offload};
-use crate::refusal::Reason;
+use crate::rpc::Reason;
 
 impl Broker {
     pub async fn check_state_folder(&self, parts: &Parts) -> Result<(), String> {
@@ -37,7 +37,7 @@ impl Broker {
 
         let exporting = Arc::from(parts.exporting);
         let old_exporting = std::mem::replace(&mut *self.exporting.lock(), Arc::clone(&exporting));
-        let mut unchanged = Meaning::default();
+        let mut unchanged = ParsedConfig::default();
         unchanged.receivers.clone_from(&running.meaning.receivers);
         unchanged.receivers.retain(|name, _| old_exporting.secrets(name) == exporting.secrets(name));
         let exports = self.prepare_receivers(&unchanged, &meaning);

@@ -14,17 +14,17 @@ use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::courier::{Courier, LONGEST_SLEEP};
+use super::courier::{LONGEST_SLEEP, NotificationSender};
 use super::feed::{Feed, View};
-use super::lane::{Hold, Lane, Position, Told};
+use super::lane::{DeviceCursor, Hold, Position, Told};
 use super::outbox::Outlook;
 use super::reading::{Patch, Reading};
 use super::upstream::{FIRST_DATA_TIMEOUT, Verdict, Want};
-use crate::limits::is_memory_short;
-use crate::selection::{Pick, Selection, Sets};
-use crate::store::{Changes, Notice, Pace, Snapshot};
+use crate::base::limits::is_memory_short;
+use crate::base::time::Timestamp;
+use crate::selection::{NodeSet, Selection, Sets};
+use crate::store::{Changes, Mode, Notice, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
-use crate::time::Timestamp;
 
 /// Rather than fall a sample behind, a tick waits for one that is about to come: a quarter of the period, and at most this.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
@@ -38,20 +38,20 @@ enum News {
     Release,
 }
 
-pub(super) struct Runner {
-    courier: Courier,
+pub(super) struct SubscriptionTask {
+    courier: NotificationSender,
     started: Timestamp,
     outlook: watch::Receiver<Outlook>,
     /// The last that was acted on.
     seen: Outlook,
     machine: Machine,
-    lanes: Vec<Lane>,
+    lanes: Vec<DeviceCursor>,
     news: SelectAll<BoxStream<'static, (usize, News)>>,
 }
 
-impl Runner {
+impl SubscriptionTask {
     /// Starts the subscription: any change after this call reaches the receiver.
-    pub fn start(courier: Courier) -> Self {
+    pub fn start(courier: NotificationSender) -> Self {
         let (subscription, orders, outlook) =
             (&courier.subscription, &courier.orders, courier.delivery.outbox.outlook());
         let now = subscription.common.clock.now();
@@ -158,7 +158,7 @@ impl Runner {
 
     /// A device that stays goes on from where it was.
     async fn follow_new_plan(&mut self) {
-        let address = |lane: &Lane| Arc::as_ptr(lane.feed.device()).addr();
+        let address = |lane: &DeviceCursor| Arc::as_ptr(lane.feed.device()).addr();
         let mut old: HashMap<_, _> =
             self.open_lanes().into_iter().enumerate().map(|(at, lane)| (address(&lane), (at, lane))).collect();
         let kept: Vec<_> = self.lanes.iter().map(|lane| old.remove(&address(lane))).collect();
@@ -191,15 +191,15 @@ impl Runner {
     }
 
     /// Wants the data of the plan's devices, and if the subscription is on-change follows it from now on. Returns the old lanes.
-    fn open_lanes(&mut self) -> Vec<Lane> {
+    fn open_lanes(&mut self) -> Vec<DeviceCursor> {
         self.news.clear();
         // A set that has polled all that it holds wakes its task once more, and with it another thread.
         self.news.push(stream::pending().boxed());
         let (format, trigger, now) = (&self.courier.delivery.format, self.courier.orders.terms.trigger, self.now());
         let pace = if let Trigger::Periodic { period, .. } = trigger {
-            Pace::Every(period.duration())
+            Mode::Every(period.duration())
         } else {
-            Pace::OnChange
+            Mode::OnChange
         };
         let mut needs_of_kinds = HashMap::default();
         let lanes = self.courier.orders.plan.feeds.iter().enumerate().map(|(device, feed)| {
@@ -207,12 +207,12 @@ impl Runner {
                 .entry((Arc::as_ptr(&feed.device().model).addr(), feed.needs()))
                 .or_insert_with_key(|(_, own)| {
                     let schema = feed.device().schema();
-                    let others = if own.is_nothing() { Pick::Nothing } else { format.also_needs(schema, own) };
+                    let others = if own.is_nothing() { NodeSet::Nothing } else { format.also_needs(schema, own) };
                     Sets::new(schema, 0).union(&[own.clone(), others])
                 });
             let want = Arc::new(Want::new(feed.device(), needs.clone(), pace));
             let position = trigger.is_on_change().then(|| {
-                let pick = feed.selection().fixed_pick().unwrap_or(&Pick::Everything);
+                let pick = feed.selection().fixed_pick().unwrap_or(&NodeSet::Everything);
                 let (current, follower) = feed.device().store.follow(feed.device().schema(), pick);
                 let news = stream::unfold(follower, move |follower| async move {
                     Some(((device, News::Snapshot(follower.next().await)), follower))
@@ -227,14 +227,14 @@ impl Runner {
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (Told::Values(position.sent.clone()), now));
             let (feed, _seat, hold) = (feed.clone(), feed.seat(), Hold::Free);
-            Lane { feed, _seat, want, hold, position, told, sent_sample: None, tenure: None }
+            DeviceCursor { feed, _seat, want, hold, position, told, sent_sample: None, tenure: None }
         });
         let lanes = lanes.collect();
         std::mem::replace(&mut self.lanes, lanes)
     }
 
     fn hold_for_first_data(&mut self, device: usize) {
-        let Lane { feed, want, position, .. } = &self.lanes[device];
+        let DeviceCursor { feed, want, position, .. } = &self.lanes[device];
         let verdict =
             position.as_ref().map_or_else(|| want.judge(&feed.device().store.snapshot()), |position| position.verdict);
         if !verdict.is_settled {
@@ -272,7 +272,9 @@ impl Runner {
     }
 
     async fn take(&mut self, device: usize, Notice { snapshot, has_skipped }: Notice) {
-        let Lane { feed, want, hold, position: Some(position), told, .. } = &mut self.lanes[device] else { return };
+        let DeviceCursor { feed, want, hold, position: Some(position), told, .. } = &mut self.lanes[device] else {
+            return;
+        };
         let view = feed.view(snapshot);
         if !matches!(hold, Hold::Until { .. }) {
             return self.move_to(device, view, has_skipped).await;
@@ -289,7 +291,7 @@ impl Runner {
     }
 
     async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
-        let Lane { feed, want, position: Some(position), told, .. } = &mut self.lanes[device] else { return };
+        let DeviceCursor { feed, want, position: Some(position), told, .. } = &mut self.lanes[device] else { return };
         position.latest.evaluate(&self.courier.quota).await;
         view.evaluate(&self.courier.quota).await;
         let changes = view.changes_since(&position.latest).await;
@@ -362,7 +364,7 @@ impl Runner {
 
     async fn send_patch(&mut self, device: usize, id: u32, changes: Option<Arc<Changes>>, lacks_data: bool) {
         let now = self.now();
-        let Lane { feed, position: Some(position), .. } = &mut self.lanes[device] else { return };
+        let DeviceCursor { feed, position: Some(position), .. } = &mut self.lanes[device] else { return };
         let sent = std::mem::replace(&mut position.sent, position.latest.clone());
         let changes = match changes {
             Some(changes) => changes,
@@ -403,9 +405,9 @@ impl Runner {
     }
 
     /// Deletes all that a format was told of a device.
-    async fn withdraw(&mut self, mut lane: Lane) {
+    async fn withdraw(&mut self, mut lane: DeviceCursor) {
         if let told @ Some(_) = lane.take_told() {
-            let nothing = Feed::alone(lane.feed.device(), &Selection::of(Pick::Nothing).into());
+            let nothing = Feed::alone(lane.feed.device(), &Selection::of(NodeSet::Nothing).into());
             let mut reading =
                 Reading::of_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
             (reading.previous, reading.excluded) = (told, self.courier.orders.terms.trigger.excluded());

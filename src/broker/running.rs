@@ -9,14 +9,14 @@ use serde_json::{Value as Json, json};
 
 use super::configuration::tree_of;
 use super::configured::Configured;
-use super::meaning::Meaning;
+use super::meaning::ParsedConfig;
+use crate::base::text;
 use crate::document::{self, Element, without_gaps};
 use crate::encode::{Encoding, fragment};
-use crate::refusal::{ErrorTag, Refusal};
+use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{NodeId, Schema};
 use crate::store::{EditOperation, Editor, Tree};
 use crate::tags::TagFile;
-use crate::text;
 
 /// Far from those that people choose, and from those of dynamic subscriptions.
 const HASHED_IDS: Range<u32> = 1_000_000_000..2_000_000_000;
@@ -29,7 +29,7 @@ pub(super) struct Running {
     pub stored: Tree,
     /// Both together, as clients see them.
     pub whole: Tree,
-    pub meaning: Meaning,
+    pub meaning: ParsedConfig,
     pub entries: Entries,
     /// In a cluster, the text that `stored` is of.
     pub shared: Option<Vec<u8>>,
@@ -52,7 +52,7 @@ impl Running {
         Ok(running)
     }
 
-    pub fn tree_of(schema: &Schema, elements: &[Element]) -> Result<Tree, Refusal> {
+    pub fn tree_of(schema: &Schema, elements: &[Element]) -> Result<Tree, RpcError> {
         let mut tree = Tree::default();
         Editor::new(schema).apply(&mut tree, elements, EditOperation::Merge).map(|()| tree)
     }
@@ -66,10 +66,10 @@ impl Running {
         schema: &Schema,
         Entries { tag_files, receivers, subscriptions }: &Entries,
         stored: &Tree,
-    ) -> Result<(Tree, Tree, Meaning), String> {
+    ) -> Result<(Tree, Tree, ParsedConfig), String> {
         let path = self.file.path();
-        let located = |refusal: Refusal| format!("{}: {refusal}", path.display());
-        let before = Meaning::of(schema, stored).map_err(located)?;
+        let located = |refusal: RpcError| format!("{}: {refusal}", path.display());
+        let before = ParsedConfig::of(schema, stored).map_err(located)?;
         if let Some(name) = receivers
             .iter()
             .filter_map(|receiver| receiver["name"].as_str())
@@ -106,12 +106,12 @@ impl Running {
         }
         let mut whole = stored.clone();
         whole.merge(&settings);
-        let meaning = Meaning::of(schema, &whole).map_err(located)?;
+        let meaning = ParsedConfig::of(schema, &whole).map_err(located)?;
         Ok((settings, whole, meaning))
     }
 
     /// What is to be stored of an edited whole, which must have left the settings as they are.
-    pub fn without_settings(&self, schema: &Schema, edited: &Tree) -> Result<Tree, Refusal> {
+    pub fn without_settings(&self, schema: &Schema, edited: &Tree) -> Result<Tree, RpcError> {
         let mut touched = None;
         self.settings.compare(schema, Some(edited), &mut NodeId::ROOT.into(), &mut |path, own, after| {
             // An entry of tags may gain others beside its own.
@@ -124,7 +124,7 @@ impl Running {
             touched.is_none() && after != Some(own)
         });
         if let Some(path) = touched {
-            return Err(Refusal::at(
+            return Err(RpcError::at(
                 ErrorTag::OperationNotSupported,
                 path,
                 "this is from the settings file, and is read-only",

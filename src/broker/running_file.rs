@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
+use crate::base::{files, text};
 use crate::document::{self, Element};
 use crate::tags::TagFile;
-use crate::{files, text};
 
 const FILE_NAME: &str = "running.json";
 const CLUSTER_FILE_NAME: &str = "cluster-running.json";

@@ -10,10 +10,10 @@ use tracing::info;
 
 use super::Broker;
 use super::access::Principal;
-use crate::limits::CONNECTIONS_PER_USER;
-use crate::refusal::{ErrorTag, Refusal};
-use crate::text::quoted;
-use crate::time::Timestamp;
+use crate::base::limits::CONNECTIONS_PER_USER;
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
+use crate::rpc::{ErrorTag, RpcError};
 
 const MODULE: &str = "ietf-netconf";
 
@@ -94,9 +94,9 @@ impl Sessions {
         self.lock.is_some()
     }
 
-    pub fn check_unlocked(&self, who: &Principal) -> Result<(), Refusal> {
+    pub fn check_unlocked(&self, who: &Principal) -> Result<(), RpcError> {
         match self.lock.filter(|(holder, _)| *holder != who.session) {
-            Some((holder, _)) => Err(Refusal::tagged(
+            Some((holder, _)) => Err(RpcError::tagged(
                 ErrorTag::InUse,
                 format!("NETCONF session {holder} has locked the running configuration"),
             )),
@@ -131,12 +131,12 @@ impl Sessions {
 }
 
 impl Broker {
-    pub fn open_session(self: &Arc<Self>, mut who: Principal) -> Result<Session, Refusal> {
+    pub fn open_session(self: &Arc<Self>, mut who: Principal) -> Result<Session, RpcError> {
         let (mut sessions, ended) = (self.sessions.lock(), CancellationToken::new());
         // One connection may carry many.
         let own = sessions.open.values().filter(|entry| entry.who.name() == who.name());
         if own.count() >= CONNECTIONS_PER_USER.get() {
-            return Err(Refusal::tagged(
+            return Err(RpcError::tagged(
                 ErrorTag::ResourceDenied,
                 format!("this user has reached {CONNECTIONS_PER_USER}"),
             ));
@@ -186,28 +186,28 @@ impl Broker {
         users.iter().filter(|who| is_meant(who)).for_each(|who| _ = self.end_session(who.session, Ending::Other));
     }
 
-    pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), Refusal> {
+    pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), RpcError> {
         self.authorize(who, MODULE, "kill-session")?;
         if id == who.session {
-            return Err(Refusal::invalid("a session cannot kill itself; use close-session").about("session-id"));
+            return Err(RpcError::invalid("a session cannot kill itself; use close-session").about("session-id"));
         }
         self.end_session(id, Ending::Killed { by: who.session })
             .then_some(())
-            .ok_or_else(|| Refusal::invalid(format!("there is no session {id}")).about("session-id"))
+            .ok_or_else(|| RpcError::invalid(format!("there is no session {id}")).about("session-id"))
     }
 
     /// Only someone who may edit can keep others from it.
-    pub async fn lock(self: &Arc<Self>, who: &Principal) -> Result<(), Refusal> {
+    pub async fn lock(self: &Arc<Self>, who: &Principal) -> Result<(), RpcError> {
         self.write_views(&self.authorize(who, MODULE, "lock")?)?;
         self.lock_here(who).await?;
         let in_cluster = async {
-            if let Some(member) = self.share_lock().await.map_err(Refusal::unavailable)? {
+            if let Some(member) = self.share_lock().await.map_err(RpcError::unavailable)? {
                 // RFC 6241 section 7.5: 0 stands for one that is not of this server.
                 let message = format!("a session on the member {} holds the lock", quoted(&member));
-                return Err(Refusal::tagged(ErrorTag::LockDenied, message).with_info("session-id", 0));
+                return Err(RpcError::tagged(ErrorTag::LockDenied, message).with_info("session-id", 0));
             }
             // What it reads under the lock must be the latest.
-            self.catch_up().await.map_err(Refusal::unavailable)
+            self.catch_up().await.map_err(RpcError::unavailable)
         };
         in_cluster.await.inspect_err(|_| {
             self.unlock_here(who);
@@ -215,11 +215,11 @@ impl Broker {
         })
     }
 
-    async fn lock_here(&self, who: &Principal) -> Result<(), Refusal> {
+    async fn lock_here(&self, who: &Principal) -> Result<(), RpcError> {
         let _no_edit_is_under_way = self.running.read().await;
         let mut sessions = self.sessions.lock();
         if let Some((holder, _)) = sessions.lock {
-            return Err(Refusal::tagged(ErrorTag::LockDenied, format!("session {holder} holds the lock"))
+            return Err(RpcError::tagged(ErrorTag::LockDenied, format!("session {holder} holds the lock"))
                 .with_info("session-id", holder));
         }
         // It may have been killed meanwhile.
@@ -228,10 +228,10 @@ impl Broker {
         Ok(())
     }
 
-    pub async fn unlock(&self, who: &Principal) -> Result<(), Refusal> {
+    pub async fn unlock(&self, who: &Principal) -> Result<(), RpcError> {
         self.authorize(who, MODULE, "unlock")?;
         if !self.unlock_here(who) {
-            return Err(Refusal::tagged(ErrorTag::OperationFailed, "this session does not hold the lock"));
+            return Err(RpcError::tagged(ErrorTag::OperationFailed, "this session does not hold the lock"));
         }
         // If this fails, the member gives the lock up when etcd is back, or loses it with its lease.
         let _ = self.share_lock().await;

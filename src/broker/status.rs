@@ -3,8 +3,8 @@
 use super::cluster::ClusterStatus;
 use super::outbox::Backlog;
 use super::upstream::RouterStatus;
+use crate::base::time::Timestamp;
 use crate::subscription::SubscriptionId;
-use crate::time::Timestamp;
 
 #[derive(Debug)]
 pub(crate) struct Status {

@@ -12,8 +12,8 @@ use tracing::{info, warn};
 
 use super::notifications::{Format, Printer};
 use super::{Failure, Outcome, stop_request};
+use crate::base::text::{error_chain, printable, quoted};
 use crate::net::{Address, Incoming, Listener, Peer, ServerTls};
-use crate::text::{error_chain, printable, quoted};
 use crate::wire::proto::collector_server::{self, CollectorServer};
 use crate::wire::proto::publish_request::Message;
 use crate::wire::proto::{PublishRequest, PublishResponse};

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::notifications::Format;
 use super::{Failure, Outcome, collect, print, remark, serve, stop_request, warn_of};
+use crate::base::time::{Centiseconds, parse_duration};
 use crate::broker::Configured;
 use crate::encode::Encoding;
 use crate::net::Listener;
 use crate::selection::Filter;
 use crate::subscription::{Target, Terms, Trigger};
-use crate::time::{Centiseconds, parse_duration};
 
 const SETTINGS: &str = r#"device = [{ name = "host", source = "host" }]"#;
 /// So that no stored tag change shows in the demo.

@@ -26,9 +26,9 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
 
-use crate::refusal::Refusal;
+use crate::base::text::printable;
+use crate::rpc::RpcError;
 use crate::selection::FilterError;
-use crate::text::printable;
 
 /// A YANG-Push telemetry broker: collectors subscribe by tag
 #[derive(Parser)]
@@ -82,8 +82,8 @@ enum Failure {
 
 type Outcome<T = ()> = Result<T, Failure>;
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
+impl From<RpcError> for Failure {
+    fn from(refusal: RpcError) -> Self {
         Self::Usage(refusal.message)
     }
 }

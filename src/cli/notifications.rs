@@ -11,10 +11,10 @@ use percent_encoding::percent_decode_str;
 
 use super::table::{render, rounded};
 use super::{Outcome, print};
+use crate::base::text::{is_steering, printable};
+use crate::base::time::Timestamp;
 use crate::broker::offload;
 use crate::document::{self, Element};
-use crate::text::{is_steering, printable};
-use crate::time::Timestamp;
 
 /// Beyond these, further counters and subscriptions get no rates.
 const MAX_READINGS: usize = 1_000_000;
@@ -97,7 +97,7 @@ impl Subscription {
         let envelope = elements.first().map_or(&[][..], Element::children);
         let time = envelope.iter().find_map(|field| field.text()?.parse::<Timestamp>().ok());
         let (Some(time), Some(event)) = (time, envelope.iter().find(|field| &*field.name != "eventTime")) else {
-            return format!("not a notification: {}\n\n", crate::text::quoted(text));
+            return format!("not a notification: {}\n\n", crate::base::text::quoted(text));
         };
         if matches!(&*event.name, "subscription-started" | "subscription-modified") {
             let paths = |name| event.children_named(name).filter_map(Element::text).map(bare).collect();

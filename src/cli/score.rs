@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use super::tags::load_rules;
 use super::{Failure, Outcome, print, table, warn_of};
+use crate::base::text::{self, quoted};
 use crate::broker::Model;
 use crate::schema::ModuleSet;
-use crate::text::{self, quoted};
 
 const COLUMNS: [&str; 5] = ["bundle", "path", "opm", "kind", "group"];
 const CLASSES: [&str; 8] = ["metric", "property", "counter", "gauge", "summary", "loss", "delay", "jitter"];

@@ -14,12 +14,12 @@ use tracing::{error, info, warn};
 
 use super::listeners::Listeners;
 use super::{Failure, Outcome, print, remark, stop_request, warn_of};
+use crate::base::limits;
+use crate::base::text::{self, printable};
 use crate::broker::{Broker, Device, offload};
 use crate::cluster::{Member, Pin, Pins};
 use crate::config::{self, DEFAULT_SETTINGS, Models, Service, Setup};
-use crate::limits;
 use crate::source::{Protocol, Source};
-use crate::text::{self, printable};
 
 const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.

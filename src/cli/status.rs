@@ -3,8 +3,8 @@
 use super::client::Connection;
 use super::table::{render, rounded};
 use super::{Outcome, print};
-use crate::text::printable;
-use crate::time::Timestamp;
+use crate::base::text::printable;
+use crate::base::time::Timestamp;
 use crate::wire::proto::{ClusterStatus, DeviceStatus, Fault, GetStatusRequest, GetStatusResponse};
 
 const WIDEST_FILTER: usize = 48;

@@ -1,6 +1,6 @@
 //! Text in aligned columns. Cells are escaped, since most come from devices.
 
-use crate::text::printable;
+use crate::base::text::printable;
 
 /// A longer cell pushes the rest of its own line along, not those of all lines.
 const WIDEST_COLUMN: usize = 100;

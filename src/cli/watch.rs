@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::client::{Client, Connection};
 use super::notifications::{Format, Printer};
 use super::{Failure, Outcome, stop_request, warn_of};
-use crate::time::{Centiseconds, parse_duration};
+use crate::base::time::{Centiseconds, parse_duration};
 use crate::wire::Assembly;
 use crate::wire::proto::establish_subscription_request::Trigger;
 use crate::wire::proto::establish_subscription_response::Message;

@@ -11,7 +11,7 @@ use tracing::{debug, info};
 use super::Member;
 use super::placement::Place;
 use crate::broker::Device;
-use crate::source::netconf::Cache;
+use crate::source::netconf::ModuleCache;
 use crate::source::{Source, member};
 
 /// A device is without an owner for less than this while it is handed over.
@@ -62,7 +62,7 @@ impl Member {
     }
 
     /// Copies the modules that the owner has fetched from the device, so that no other member logs in to it.
-    async fn keep_modules(&self, owner: &member::Client<'_>, cache: &Cache, device: &Device, news: &Notify) {
+    async fn keep_modules(&self, owner: &member::Client<'_>, cache: &ModuleCache, device: &Device, news: &Notify) {
         loop {
             let turn = self.copying.lock().await;
             match cache.copy(|name| owner.module_file(&device.name, name)).await {

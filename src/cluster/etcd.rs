@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Code;
 
 use super::Settings;
-use super::ledger::{Action, Changes, Entry, Failure, LeaseId, Ledger, Outcome, Step};
+use super::kv_store::{Action, Changes, Entry, Failure, KvStore, LeaseId, Outcome, Step};
 use crate::net::{Address, Dialer};
 use crate::wire::describe;
 
@@ -110,7 +110,7 @@ fn key(prefix: &str, pair: &KeyValue) -> String {
 }
 
 #[tonic::async_trait]
-impl Ledger for Etcd {
+impl KvStore for Etcd {
     async fn grant(&self, time: Duration) -> Outcome<LeaseId> {
         let seconds = time.as_secs_f64().ceil() as i64;
         self.call(|mut etcd| async move { etcd.client.lease_grant(seconds, None).await.map(|lease| lease.id()) }).await

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::ledger::LeaseId;
+use super::kv_store::LeaseId;
 use super::{Member, RETRY};
 
 /// Renewals in the time of one lease, so that a few may fail.

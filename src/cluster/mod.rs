@@ -8,14 +8,14 @@
 mod devices;
 #[cfg(feature = "cluster")]
 mod etcd;
-mod lease;
 #[cfg_attr(not(feature = "cluster"), allow(dead_code, reason = "only etcd's adapter reads all of it"))]
-mod ledger;
-mod picture;
+mod kv_store;
+mod lease;
 mod placement;
+mod reconciler;
 mod service;
 mod shared;
-mod steward;
+mod view;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -28,14 +28,14 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::{error, info, warn};
 
+use self::kv_store::KvStore;
 use self::lease::Lease;
-use self::ledger::Ledger;
-use self::picture::Picture;
 use self::placement::Place;
+use self::view::ClusterView;
+use crate::base::text::printable;
 use crate::broker::{Broker, ClusterState, ClusterStatus, Fault, MemberStatus};
 use crate::net::{Address, ClientTls, Dialer, Listener, ServerTls};
 use crate::source::member::Channels;
-use crate::text::printable;
 
 /// Before a call to etcd that has failed is made again.
 const RETRY: Duration = Duration::from_millis(250);
@@ -69,7 +69,7 @@ impl Settings {
     }
 
     /// Connects nowhere.
-    fn ledger(&self) -> Result<Arc<dyn Ledger>, String> {
+    fn ledger(&self) -> Result<Arc<dyn KvStore>, String> {
         #[cfg(feature = "cluster")]
         return Ok(Arc::new(etcd::Etcd::new(self)?));
         #[cfg(not(feature = "cluster"))]
@@ -93,8 +93,8 @@ pub(crate) type Pins = BTreeMap<Arc<str>, Pin>;
 
 pub(crate) struct Member {
     pub settings: Settings,
-    ledger: Arc<dyn Ledger>,
-    picture: watch::Sender<Picture>,
+    ledger: Arc<dyn KvStore>,
+    picture: watch::Sender<ClusterView>,
     lease: watch::Sender<Option<Lease>>,
     offer: watch::Sender<Offer>,
     /// The devices that it sends for, each with the revision of its claim. A pinned one needs none.
@@ -130,7 +130,7 @@ impl Member {
         Ok(Self::on(settings.ledger()?, settings))
     }
 
-    fn on(ledger: Arc<dyn Ledger>, settings: Settings) -> Arc<Self> {
+    fn on(ledger: Arc<dyn KvStore>, settings: Settings) -> Arc<Self> {
         let ServerTls { cert, key, ca } = settings.tls.clone();
         let server_name = settings.server_name.clone();
         let tls = ClientTls { ca, cert: Some(cert), key: Some(key), server_name, skip_verify: false };
@@ -211,7 +211,7 @@ impl Member {
         };
         let owners: HashMap<_, _> =
             self.places.borrow().iter().map(|(device, place)| (device.clone(), owner(place))).collect();
-        let row = |(name, record): (&Arc<str>, &picture::Listed)| MemberStatus {
+        let row = |(name, record): (&Arc<str>, &view::Listed)| MemberStatus {
             name: name.to_string(),
             address: record.address.as_ref().map(ToString::to_string).unwrap_or_default(),
             devices: owners.values().filter(|owner| **owner == **name).count(),

@@ -7,9 +7,9 @@ use foldhash::HashMap;
 use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 
+use super::kv_store::Revision;
 use super::lease::Lease;
-use super::ledger::Revision;
-use super::picture::{Owner, Picture};
+use super::view::{ClusterView, Owner};
 use super::{Offer, Pin};
 use crate::net::Address;
 
@@ -43,7 +43,7 @@ fn mix(mut bits: u64) -> u64 {
 }
 
 /// Rendezvous hashing: a member that comes or goes moves only the devices that it gains or had.
-pub(super) fn preferred(picture: &Picture) -> impl Fn(&str) -> Option<Arc<str>> {
+pub(super) fn preferred(picture: &ClusterView) -> impl Fn(&str) -> Option<Arc<str>> {
     let members: Vec<_> = picture.members.iter().map(|(name, listed)| (hash(name), name, &listed.devices)).collect();
     move |device| {
         let (own, willing) = (hash(device), members.iter().filter(|(.., devices)| devices.contains(device)));
@@ -63,7 +63,7 @@ impl Offer {
 
 /// `released` are the claims that it has begun to withdraw. The picture may show one after etcd has given it away.
 pub(super) fn decide(
-    picture: &Picture,
+    picture: &ClusterView,
     member: &str,
     last_lease: Option<Lease>,
     now: Instant,

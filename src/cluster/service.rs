@@ -8,15 +8,15 @@ use tonic::{Request, Response, Status};
 
 use super::Member;
 use super::placement::Place;
+use crate::base::text::{error_chain, quoted};
+use crate::base::time::Centiseconds;
 use crate::broker::{Broker, Principal, Read, offload};
 use crate::net::{Incoming, Peer};
-use crate::refusal::Refusal;
+use crate::rpc::RpcError;
 use crate::selection::Filter;
-use crate::source::netconf::Cache;
+use crate::source::netconf::ModuleCache;
 use crate::store::Operations;
 use crate::subscription::{Parameters, Trigger};
-use crate::text::{error_chain, quoted};
-use crate::time::Centiseconds;
 use crate::wire::member::member_server::{self, MemberServer};
 use crate::wire::member::{Document, FollowRequest, Greeting, ModuleFileRequest, follow_request};
 
@@ -58,7 +58,7 @@ impl member_server::Member for Service {
             return Err(Status::unavailable("it does not own the device"));
         }
         let moved = self.member.moved(&device.as_str().into(), Some(&Place::Here));
-        let filter = Some(Filter::xpath(&xpath, Default::default()).map_err(Refusal::from)?);
+        let filter = Some(Filter::xpath(&xpath, Default::default()).map_err(RpcError::from)?);
         let trigger = match trigger {
             Some(follow_request::Trigger::Period(period)) => {
                 Trigger::Periodic { period: Centiseconds(period), anchor: None }
@@ -82,7 +82,7 @@ impl member_server::Member for Service {
 
     async fn get_module_file(&self, request: Request<ModuleFileRequest>) -> Result<Response<Document>, Status> {
         let ModuleFileRequest { device, name } = request.into_inner();
-        let cache = Cache::new(&self.member.settings.state_folder, &device);
+        let cache = ModuleCache::new(&self.member.settings.state_folder, &device);
         let text = offload(move || cache.file(&name)).await.map_err(Status::not_found)?;
         Ok(Document { text: text.into() }.into())
     }

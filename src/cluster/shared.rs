@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::ledger::{Action, Failure, LOCK, NO_LEASE, RUNNING, Step};
+use super::kv_store::{Action, Failure, LOCK, NO_LEASE, RUNNING, Step};
 use super::{Member, RETRY};
 use crate::broker::{Broker, Cluster, ClusterState, ClusterStatus, SharedConfiguration, SwapFailure};
 

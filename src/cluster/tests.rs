@@ -7,11 +7,11 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
-use super::ledger::{Action, Changes, Entry, Failure, LeaseId, MEMBERS, Outcome, Step};
+use super::kv_store::{Action, Changes, Entry, Failure, LeaseId, MEMBERS, Outcome, Step};
 use super::*;
 use crate::broker::Cluster;
 use crate::broker::fuzzing::broker_of;
-use crate::testing::interfaces_model;
+use crate::dev::testing::interfaces_model;
 
 const LEASE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);
@@ -73,7 +73,7 @@ impl Line {
 }
 
 #[tonic::async_trait]
-impl Ledger for Line {
+impl KvStore for Line {
     async fn grant(&self, time: Duration) -> Outcome<LeaseId> {
         self.call(|book| {
             book.revision += 1;
@@ -218,10 +218,10 @@ fn count(senders: &[Option<String>], member: &str) -> usize {
 
 #[test]
 fn a_new_member_gets_its_share_and_nothing_else_moves() {
-    let (devices, mut picture) = (Vec::from_iter((0..3000).map(|number| format!("r{number}"))), Picture::default());
+    let (devices, mut picture) = (Vec::from_iter((0..3000).map(|number| format!("r{number}"))), ClusterView::default());
     let mut before = Vec::new();
     for size in 1..=6 {
-        let (name, value) = (format!("m{size}"), picture::record(&address(), devices.iter().cloned().collect()));
+        let (name, value) = (format!("m{size}"), view::record(&address(), devices.iter().cloned().collect()));
         picture.apply(vec![(format!("{MEMBERS}{name}"), Some(Entry { value, revision: 1, lease: 1 }))]);
         let preferred = placement::preferred(&picture);
         let after: Vec<_> = devices.iter().map(|device| preferred(device).map(|name| name.to_string())).collect();

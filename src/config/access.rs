@@ -4,11 +4,11 @@ use std::path::Path;
 
 use super::reader::Table;
 use super::subscriptions::device_globs;
+use crate::base::text;
 use crate::broker::{Catalog, Confinement, Password, Role, User, glob_set};
 use crate::net::{Address, Listener, ServerTls};
 use crate::selection::Filter;
 use crate::server::netconf::{HostKey, authorized_keys};
-use crate::text;
 
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 /// In the state folder.

@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::cluster::Pinning;
 use super::reader::Table;
 use super::subscriptions::device_globs;
+use crate::base::text::quoted;
+use crate::base::time::Centiseconds;
 use crate::broker::{Aggregate, Catalog, Definition, Function, GroupBy};
 use crate::cluster::Pin;
 use crate::selection::Filter;
 use crate::subscription::Target;
-use crate::text::quoted;
-use crate::time::Centiseconds;
 
 const DEFAULT_PERIOD: Duration = Duration::from_secs(1);
 const FUNCTIONS: [(&str, Function); 5] = [

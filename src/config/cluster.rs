@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::reader::Table;
 use super::sources::client_tls;
+use crate::base::time::Centiseconds;
 use crate::cluster::{NOT_BUILT_IN, Pin, Settings};
 use crate::net::{Address, ServerTls, host_name};
-use crate::time::Centiseconds;
 
 const KEYS: &[&str] =
     &["name", "member", "etcd", "etcd-tls", "etcd-username", "etcd-password", "listen", "advertise", "tls", "lease"];

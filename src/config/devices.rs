@@ -7,12 +7,12 @@ use super::cluster::Pinning;
 use super::models::Loader;
 use super::reader::Table;
 use super::sources;
+use crate::base::text::{quoted, suggestion};
 use crate::broker::{Catalog, Device, MetadataFile, ModelError};
 use crate::cluster::{Pin, Pins};
 use crate::schema::ModuleSet;
-use crate::source::netconf::{Cache, Cached};
+use crate::source::netconf::{Cached, ModuleCache};
 use crate::source::{Protocol, Sender, Source};
-use crate::text::{quoted, suggestion};
 
 const COMMON_KEYS: [&str; 6] = ["name", "source", "yang", "features", "metadata", "member"];
 
@@ -31,7 +31,8 @@ pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Pat
     let (mut devices, mut sources, mut is_whole) = (Vec::new(), Vec::<Source>::new(), true);
     let mut pins = Pins::new();
     for (name, entry) in &mut entries {
-        let source = join_group(entry, &groups).and_then(|()| sources::read(entry, Cache::new(state_folder, name)));
+        let source =
+            join_group(entry, &groups).and_then(|()| sources::read(entry, ModuleCache::new(state_folder, name)));
         let device = source.as_ref().and_then(|source| device(name, (file, entry), source, loader));
         let pin = pinning.pin(entry, source.as_ref().and_then(Source::bond));
         let device = device.map(|device| if pin == Pin::Elsewhere { device.as_remote() } else { device });

@@ -1,8 +1,8 @@
 //! `memory-limit` and `[limits]`.
 
 use super::reader::Table;
-use crate::limits::{Limit, MEMORY, TABLE, Unit};
-use crate::time::parse_duration;
+use crate::base::limits::{Limit, MEMORY, TABLE, Unit};
+use crate::base::time::parse_duration;
 
 /// They hold at once, since the rest of the settings names files that they bound.
 pub(super) fn put_in_force(file: &Table<'_>) {

@@ -21,13 +21,13 @@ use self::models::Loader;
 pub(crate) use self::models::Models;
 pub(crate) use self::reader::Problem;
 use self::reader::{Reader, Table};
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
 use crate::broker::{Clock, Parts};
 use crate::cluster::Pins;
 use crate::net::Listener;
 use crate::server;
 use crate::source::{Protocol, Source};
-use crate::text::quoted;
-use crate::time::Timestamp;
 
 /// Beside the settings file.
 const DEFAULT_STATE_FOLDER: &str = "state";

@@ -10,7 +10,7 @@ use std::str::FromStr;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::text::{Place, nearest, quoted};
+use crate::base::text::{Place, nearest, quoted};
 
 #[derive(Debug)]
 pub(crate) struct Problem {
@@ -222,7 +222,7 @@ impl<'a> Table<'a> {
         let word = self.string(key)?;
         options.iter().find(|(name, _)| *name == word).map(|(_, value)| *value).or_else(|| {
             let names: Vec<_> = options.iter().map(|(name, _)| *name).collect();
-            let hint = crate::text::suggestion(&word, names.iter().copied());
+            let hint = crate::base::text::suggestion(&word, names.iter().copied());
             self.error(key, format!("{key} must be \"{}\"{hint}", names.join("\" or \"")))
         })
     }

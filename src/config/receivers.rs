@@ -6,10 +6,10 @@ use serde_json::{Value as Json, json};
 
 use super::reader::Table;
 use super::subscriptions::device_globs;
+use crate::base::text::quoted;
 use crate::broker::{Catalog, Exporting};
 use crate::encode::is_label_named;
 use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets};
-use crate::text::quoted;
 use crate::{document, server};
 
 pub(super) struct Receivers {

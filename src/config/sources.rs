@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use super::reader::Table;
-use crate::broker::{Ageing, Asking, Timestamps};
-use crate::limits;
+use crate::base::limits;
+use crate::base::time::Centiseconds;
+use crate::broker::{StalenessPolicy, SubscribeOptions, Timestamps};
+use crate::document::xpath::tokenize;
 use crate::net::ClientTls;
-use crate::source::netconf::{self, Cache, Trust};
+use crate::source::netconf::{self, ModuleCache, Trust};
 use crate::source::{Access, Protocol, Sender, Source, gnmi};
-use crate::store::Pace;
-use crate::time::Centiseconds;
+use crate::store::Mode;
 use crate::wire::gnmi::proto::Encoding;
-use crate::xpath::tokenize;
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
 /// Longer than routers usually sample at, so that none is taken for silent.
@@ -45,7 +45,7 @@ pub(super) fn keys() -> Vec<&'static str> {
 }
 
 /// `cache` is for a device whose modules are to be fetched.
-pub(super) fn read(entry: &Table<'_>, cache: Cache) -> Option<Source> {
+pub(super) fn read(entry: &Table<'_>, cache: ModuleCache) -> Option<Source> {
     entry.require(&["source"]);
     let (name, own_keys) = entry.choice("source", &SOURCES.map(|source| (source.0, source)))?;
     // A group may serve several sources.
@@ -71,26 +71,26 @@ fn duration(entry: &Table<'_>, key: &str) -> Option<Duration> {
     entry.check(key, (!duration.is_zero()).then_some(duration).ok_or("must be at least 10ms"))
 }
 
-fn ageing(entry: &Table<'_>) -> Ageing {
+fn ageing(entry: &Table<'_>) -> StalenessPolicy {
     let (default, choices) = (
-        Ageing::default(),
+        StalenessPolicy::default(),
         [("auto", Timestamps::Auto), ("device", Timestamps::Device), ("receive", Timestamps::Receive)],
     );
-    Ageing {
+    StalenessPolicy {
         missed_intervals: entry.integer("missed-intervals", 1..=1000).unwrap_or(default.missed_intervals),
         withdraw_after: entry.parsed("withdraw-after").map_or(default.withdraw_after, Centiseconds::duration),
         timestamps: entry.choice("timestamps", &choices).unwrap_or(default.timestamps),
     }
 }
 
-fn asking(entry: &Table<'_>, check: fn(&str) -> Result<(), String>) -> Asking {
-    let default = Asking::default();
+fn asking(entry: &Table<'_>, check: fn(&str) -> Result<(), String>) -> SubscribeOptions {
+    let default = SubscribeOptions::default();
     let [pins, on_change_pins] = ["paths", "on-change-paths"].map(|key| {
         let paths = entry.strings(key).unwrap_or_default();
         entry.check(key, paths.iter().try_for_each(|path| check(path)));
         paths
     });
-    Asking {
+    SubscribeOptions {
         pins,
         on_change_pins,
         period: duration(entry, "period").unwrap_or(default.period),
@@ -149,7 +149,7 @@ pub(super) fn client_tls(entry: &Table<'_>, key: &str) -> Option<ClientTls> {
     })
 }
 
-fn netconf(entry: &Table<'_>, cache: Cache) -> Option<netconf::Settings> {
+fn netconf(entry: &Table<'_>, cache: ModuleCache) -> Option<netconf::Settings> {
     entry.require(&["username"]);
     let private_key =
         entry.path("private-key").inspect(|path| drop(entry.check("private-key", netconf::read_private_key(path))));
@@ -167,7 +167,7 @@ fn netconf(entry: &Table<'_>, cache: Cache) -> Option<netconf::Settings> {
 
 fn sender(entry: &Table<'_>) -> Option<Sender> {
     let period = duration(entry, "period").unwrap_or(UNTOLD_PERIOD);
-    let pace = if entry.boolean("on-change") == Some(true) { Pace::OnChange } else { Pace::Every(period) };
+    let pace = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
     let address =
         entry.required_string("address")?.parse().map_err(|_| "not the bare IP address that the device sends from");
     Some(Sender { address: entry.check("address", address)?, target: entry.string("target"), pace })

@@ -2,13 +2,13 @@
 
 use super::reader::Table;
 use super::receivers::Receivers;
+use crate::base::text::{quoted, suggestion};
+use crate::base::time::Timestamp;
 use crate::broker::{Catalog, Configured, Exporting};
 use crate::document::{self, Prefixes};
 use crate::encode::Encoding;
 use crate::selection::Filter;
 use crate::subscription::{Source, Target, Terms, Trigger};
-use crate::text::{quoted, suggestion};
-use crate::time::Timestamp;
 
 const KEYS: &[&str] = &[
     "name",

@@ -1,6 +1,6 @@
 //! What one document may take while it is parsed. A few bytes of text can ask for many of memory.
 
-use crate::limits::{BYTES_PER_NODE, DOCUMENT_NODES, NESTING, Pressure, lack_of_memory};
+use crate::base::limits::{BYTES_PER_NODE, DOCUMENT_NODES, NESTING, Pressure, lack_of_memory};
 
 /// A document with fewer nodes is parsed however little memory is left.
 const SMALL: usize = 10_000;

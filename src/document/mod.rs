@@ -5,6 +5,7 @@
 mod budget;
 mod json;
 mod xml;
+pub(crate) mod xpath;
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use serde_json::{Value as Json, json};
 
 pub(crate) use self::json::{parse as parse_json, parse_own};
 pub(crate) use self::xml::{first_start_tag, parse as parse_xml};
-use crate::text::Place;
+use crate::base::text::Place;
 
 pub(crate) const NETCONF_NAMESPACE: &str = "urn:ietf:params:xml:ns:netconf:base:1.0";
 

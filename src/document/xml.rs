@@ -7,7 +7,7 @@ use quick_xml::{Reader, XmlVersion};
 
 use super::budget::Budget;
 use super::{Attribute, Content, Element, Notation, Prefixes, Space, SyntaxError};
-use crate::text::quoted;
+use crate::base::text::quoted;
 
 /// Each element that declares a prefix copies those in scope, so their number is bounded.
 const MAX_PREFIXES: usize = 512;

@@ -7,9 +7,9 @@ use super::gnmi::{Values, push_json};
 use super::json::push_string;
 use super::parts::{Cutter, Parts};
 use super::per_node::PerNode;
+use crate::base::time::Timestamp;
 use crate::schema::NodeId;
 use crate::store::{Fate, Leaf};
-use crate::time::Timestamp;
 
 const OWN_TAGS: [&str; 3] = ["source", "target", "subscription-name"];
 

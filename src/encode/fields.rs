@@ -8,9 +8,9 @@ use super::Encoding;
 use super::json::{self, Json};
 use super::tree::{Syntax, Tag};
 use super::xml::{self, Xml};
+use crate::base::time::Timestamp;
 use crate::schema::{Schema, Value};
 use crate::selection::Xpath;
-use crate::time::Timestamp;
 
 /// A module whose nodes the broker writes by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,9 +14,9 @@ mod patch;
 mod per_node;
 pub(crate) mod prometheus;
 mod protobuf;
+mod row_template;
 mod series;
 mod split;
-mod stencil;
 mod tree;
 mod xml;
 
@@ -39,7 +39,7 @@ use self::split::Splitter;
 use self::tree::{Syntax, Tags, TreeWriter};
 use self::xml::Xml;
 use crate::schema::{NodeId, Schema};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::{Changes, Children, Instances, Operations, Seen};
 
 /// What gRPC servers take by default, less room for a header.
@@ -117,7 +117,7 @@ impl Encoder {
     }
 
     /// What goes inside `datastore-contents`.
-    pub fn contents(&self, encoding: Encoding, root: Children<'_>, pick: &Pick, hint: &SizeHint) -> Bytes {
+    pub fn contents(&self, encoding: Encoding, root: Children<'_>, pick: &NodeSet, hint: &SizeHint) -> Bytes {
         let mut out = Vec::with_capacity(hint.capacity());
         match encoding {
             Encoding::Json => self.writer::<Json>(&self.json, &mut out).top_level(root, pick),
@@ -142,7 +142,7 @@ impl Encoder {
         let mut out = vec![b'{'];
         let mut writer = self.writer::<Json>(&self.json, &mut out);
         writer.opens_anydata = false;
-        writer.top_level(root, &Pick::Everything);
+        writer.top_level(root, &NodeSet::Everything);
         out.push(b'}');
         out
     }
@@ -154,7 +154,7 @@ impl Encoder {
         changes: &Changes,
         excluded: Operations,
         root: Children<'_>,
-        pick: &Pick,
+        pick: &NodeSet,
     ) -> Bytes {
         let mut fields = Fields::new(encoding);
         if changes.has_any_but(excluded) {

@@ -4,7 +4,7 @@ use super::flat::Rows;
 use super::parts::{Cutter, Parts};
 use super::series::{Dialect, Family, Labelling, Number, families};
 use super::{GRPC_LIMIT, Protobuf};
-use crate::time::Timestamp;
+use crate::base::time::Timestamp;
 
 const CUMULATIVE: u64 = 2;
 const NO_RECORDED_VALUE: u64 = 1;

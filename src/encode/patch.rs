@@ -7,7 +7,7 @@ use super::parts::{Cutter, Parts};
 use super::xml::Xml;
 use super::{Encoder, Encoding, Fields};
 use crate::schema::{InstancePath, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::{Changes, Children, Data, Edit, Operation, Operations, Seen, Step, picked_entries};
 
 /// All but the unreserved characters of RFC 3986.
@@ -19,7 +19,7 @@ pub(super) fn write_edits(
     changes: &Changes,
     excluded: Operations,
     root: Children<'_>,
-    pick: &Pick,
+    pick: &NodeSet,
 ) {
     let mut count = 0;
     fields.list("edit", |fields| {
@@ -81,12 +81,12 @@ impl EditSplitter<'_> {
             }
             _ => return self.cutter.leave_out(),
         };
-        let keys = Pick::Children(schema.keys(node).map(|key| (key, Pick::Everything)).collect());
+        let keys = NodeSet::Children(schema.keys(node).map(|key| (key, NodeSet::Everything)).collect());
         let is_entry = matches!(empty, Data::List(_));
         if (is_entry && *pick == keys) || children.iter().next().is_none() {
             return self.cutter.leave_out();
         }
-        self.add(&Edit { value: Some((node, empty, if is_entry { &keys } else { &Pick::Everything })), ..*edit });
+        self.add(&Edit { value: Some((node, empty, if is_entry { &keys } else { &NodeSet::Everything })), ..*edit });
         for (child, data, pick) in children.picked(pick).filter(|(child, ..)| !schema.node(*child).is_key) {
             let mut create = |entry: Option<Step>, data: Data<'_>, pick| {
                 let step = Step::Node(child);

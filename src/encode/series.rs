@@ -11,7 +11,7 @@ use super::Encoder;
 use super::flat::{Namer, Rows, identifier, key_values, steps_from_owner, text_of};
 use super::parts::{Cutter, Parts};
 use crate::schema::{BaseType, Kind, NodeId, Schema, Value};
-use crate::selection::{Pick, Selection, Sets};
+use crate::selection::{NodeSet, Selection, Sets};
 use crate::store::{Children, Data, Fate, IsRenamed, Leaf, Wanted, for_each_row, picked_values};
 use crate::tags::registry::{METRIC, is_counter};
 
@@ -122,9 +122,9 @@ pub(crate) fn is_label_named(schema: &Schema, leaf: NodeId, wanted: &str) -> boo
 }
 
 /// The leaves that label the series of what is selected.
-pub(crate) fn label_needs(schema: &Schema, selected: &Pick, wanted: &[String]) -> Pick {
+pub(crate) fn label_needs(schema: &Schema, selected: &NodeSet, wanted: &[String]) -> NodeSet {
     if wanted.is_empty() {
-        return Pick::Nothing;
+        return NodeSet::Nothing;
     }
     let selected = Selection::of(selected.clone()).nodes(schema);
     Sets::new(schema, 0).of_nodes(&|id| {

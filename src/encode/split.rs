@@ -4,7 +4,7 @@ use super::Encoder;
 use super::parts::Parts;
 use super::tree::{Syntax, Tags, TreeWriter};
 use crate::schema::NodeId;
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::{Children, Data, Row, picked_entries, picked_values};
 
 /// What stands around an item. A part that begins within it opens it again.
@@ -28,7 +28,7 @@ pub(super) struct Splitter<'a, S> {
 }
 
 impl<'a, S: Syntax> Splitter<'a, S> {
-    pub fn split(encoder: &'a Encoder, tags: &'a Tags, root: Children<'a>, pick: &'a Pick, limit: usize) -> Parts {
+    pub fn split(encoder: &'a Encoder, tags: &'a Tags, root: Children<'a>, pick: &'a NodeSet, limit: usize) -> Parts {
         let (frames, out, done, syntax) = Default::default();
         let mut splitter = Self { encoder, tags, limit, frames, open: 0, out, done, syntax };
         splitter.children(root, pick, NodeId::ROOT);
@@ -36,7 +36,7 @@ impl<'a, S: Syntax> Splitter<'a, S> {
         splitter.done
     }
 
-    fn children(&mut self, children: Children<'a>, pick: &'a Pick, last_key: NodeId) {
+    fn children(&mut self, children: Children<'a>, pick: &'a NodeSet, last_key: NodeId) {
         let (schema, tags) = (&*self.encoder.schema, self.tags);
         for (node, data, pick) in children.picked(pick).filter(|(node, ..)| *node > last_key) {
             match data {
@@ -59,7 +59,7 @@ impl<'a, S: Syntax> Splitter<'a, S> {
         }
     }
 
-    fn entry(&mut self, list: NodeId, row: &'a Row, pick: &'a Pick) {
+    fn entry(&mut self, list: NodeId, row: &'a Row, pick: &'a NodeSet) {
         let (schema, tags) = (&*self.encoder.schema, self.tags);
         let last_key = schema.keys(list).next_back();
         if self.add(|out| {

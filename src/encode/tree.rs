@@ -4,9 +4,9 @@ use std::marker::PhantomData;
 
 use super::annotated::Annotations;
 use super::digits::push_decimal;
-use super::stencil::{Hole, Stencil};
+use super::row_template::{Hole, RowTemplate};
 use crate::schema::{NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::{Children, Data, Row, picked_entries, picked_values};
 
 /// What stands before and after the content of a node.
@@ -144,19 +144,19 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         Self { schema, tags, out, opens_anydata: true, holes: None, syntax: PhantomData }
     }
 
-    pub fn top_level(mut self, root: Children<'_>, pick: &Pick) {
+    pub fn top_level(mut self, root: Children<'_>, pick: &NodeSet) {
         self.children(root, pick, NodeId::ROOT);
         S::end_fragment(self.out);
     }
 
     /// Writes a node without its ancestors, and so with its module.
-    pub fn alone(mut self, node: NodeId, data: Data<'_>, pick: &Pick) {
+    pub fn alone(mut self, node: NodeId, data: Data<'_>, pick: &NodeSet) {
         let [open, close] = tag_of::<S>(self.schema, node, true);
         self.node(Tag { open: open.as_bytes(), close: close.as_bytes() }, node, data, pick);
     }
 
     /// Writes the picked children that come after `last_key`, and says whether any child is visible.
-    fn children(&mut self, children: Children<'_>, pick: &Pick, last_key: NodeId) -> bool {
+    fn children(&mut self, children: Children<'_>, pick: &NodeSet, last_key: NodeId) -> bool {
         let mut is_visible = pick.is_everything();
         for (node, data, pick) in children.picked(pick) {
             is_visible |= match data {
@@ -182,7 +182,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         close.push_to(self.out);
     }
 
-    pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &Pick) -> bool {
+    pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &NodeSet) -> bool {
         let start = self.out.len();
         let mut is_visible = false;
         match data {
@@ -218,11 +218,11 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         self.keep_if(is_visible, start)
     }
 
-    fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], pick: &Pick) -> bool {
+    fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], pick: &NodeSet) -> bool {
         /// To cut a stencil costs about as much as to write two entries, so it is done only after so many without.
         const PATIENCE: usize = 4;
         let last_key = self.schema.keys(list).next_back().unwrap_or(list);
-        let (start, mut stencil, mut misses) = (self.out.len(), None::<Stencil<'_>>, 0_usize);
+        let (start, mut stencil, mut misses) = (self.out.len(), None::<RowTemplate<'_>>, 0_usize);
         for (row, pick) in picked_entries(self.schema, list, rows, pick) {
             if let Some(stencil) = stencil.as_ref().filter(|stencil| stencil.fits(row, pick)) {
                 stencil.fill::<S>(self.out, row, self.schema);
@@ -239,7 +239,13 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
     }
 
     /// Of an entry that is visible.
-    fn cut_stencil<'r>(&self, tag: Tag<'_>, row: &'r Row, pick: &'r Pick, last_key: NodeId) -> Option<Stencil<'r>> {
+    fn cut_stencil<'r>(
+        &self,
+        tag: Tag<'_>,
+        row: &'r Row,
+        pick: &'r NodeSet,
+        last_key: NodeId,
+    ) -> Option<RowTemplate<'r>> {
         if !row.children().has_only_leaves(pick) {
             return None;
         }
@@ -248,10 +254,10 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
             TreeWriter::<S> { holes: Some(Vec::new()), ..TreeWriter::new(self.schema, self.tags, &mut text) };
         writer.entry(tag, row, pick, last_key);
         let holes = writer.holes?;
-        Stencil::new(row, pick, &text, &holes)
+        RowTemplate::new(row, pick, &text, &holes)
     }
 
-    pub fn entry(&mut self, tag: Tag<'_>, row: &Row, pick: &Pick, last_key: NodeId) -> bool {
+    pub fn entry(&mut self, tag: Tag<'_>, row: &Row, pick: &NodeSet, last_key: NodeId) -> bool {
         let start = self.out.len();
         S::open_entry(self.out, tag);
         for (key, data) in row.children().iter().take_while(|(node, _)| *node <= last_key) {

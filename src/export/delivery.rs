@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::backoff::Backoff;
+use crate::base::backoff::Backoff;
 use crate::broker::{Broker, Message, Receiver};
 
 /// A receiver that is owed messages, and for this long neither takes nor confirms one, is dialled again.

@@ -18,9 +18,9 @@ use self::proto::tunnel_client::TunnelClient;
 use self::proto::{Data, RegisterOp, Session, Target, target};
 use super::delivery::{Link, Transport};
 use super::{Kind, Protocol, Takes};
+use crate::base::text::quoted;
 use crate::broker::{Broker, Standard, YangPush};
 use crate::net::Dialer;
-use crate::text::quoted;
 use crate::wire::describe;
 
 #[allow(clippy::pedantic, reason = "generated")]

@@ -14,12 +14,12 @@ use tonic_prost::ProstCodec;
 use super::delivery::{Link, Peer, Transport};
 use super::settings::SPOOL;
 use super::{Kind, Protocol, Takes};
+use crate::base::text::{error_chain, quoted};
 use crate::broker::{Broker, Format, Message, Occasion, Output, Reading};
 use crate::encode::{Labelling, Rows, label_needs, otlp};
 use crate::net::Dialer;
 use crate::schema::Schema;
-use crate::selection::Pick;
-use crate::text::{error_chain, quoted};
+use crate::selection::NodeSet;
 use crate::wire::{Encoded, describe};
 
 const JOINED_BYTES: usize = 1 << 20;
@@ -57,7 +57,7 @@ impl Format for Metrics {
         !self.labels.is_empty()
     }
 
-    fn also_needs(&self, schema: &Schema, selected: &Pick) -> Pick {
+    fn also_needs(&self, schema: &Schema, selected: &NodeSet) -> NodeSet {
         label_needs(schema, selected, &self.labels)
     }
 

@@ -23,7 +23,7 @@ use crate::encode::prometheus::{Block, blocks};
 use crate::encode::{Labelling, Payload, label_needs};
 use crate::net::{self, Listener, ServerTls};
 use crate::schema::Schema;
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::subscription::{StateChange, SubscriptionId};
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -84,7 +84,7 @@ impl Format for Page {
         !self.labels.is_empty()
     }
 
-    fn also_needs(&self, schema: &Schema, selected: &Pick) -> Pick {
+    fn also_needs(&self, schema: &Schema, selected: &NodeSet) -> NodeSet {
         label_needs(schema, selected, &self.labels)
     }
 

@@ -7,9 +7,9 @@ use futures_util::FutureExt;
 
 use super::Exports;
 use super::delivery::{Link, Transport};
+use crate::base::files;
 use crate::broker::{Export, Exporting, Format, Receiver, Spool};
 use crate::document::Element;
-use crate::files;
 use crate::net::{Address, ClientTls, Dialer};
 
 /// The default bound of what a receiver has not taken.

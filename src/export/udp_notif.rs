@@ -58,7 +58,7 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
         address,
         segment_bytes,
         message_bytes,
-        pace: Pace {
+        pace: Pacer {
             bytes_per_second: settings.number("bytes-per-second").unwrap_or(BYTES_PER_SECOND),
             busy_until: Instant::now(),
         },
@@ -91,18 +91,18 @@ struct Publisher {
     address: Address,
     segment_bytes: usize,
     message_bytes: usize,
-    pace: Pace,
+    pace: Pacer,
     message_id: u32,
     sequence_number: u32,
 }
 
-struct Pace {
+struct Pacer {
     bytes_per_second: usize,
     /// When all that has been sent would have left at that rate.
     busy_until: Instant,
 }
 
-impl Pace {
+impl Pacer {
     /// Counts a datagram, and says until when it must wait.
     fn admit(&mut self, bytes: usize, now: Instant) -> Option<Instant> {
         let start = self.busy_until.max(now);
@@ -186,7 +186,7 @@ mod tests {
     #[test]
     fn the_pace_holds_and_a_pause_saves_up_no_burst() {
         let start = Instant::now();
-        let (mut pace, mut now) = (Pace { bytes_per_second: 1_000_000, busy_until: start }, start);
+        let (mut pace, mut now) = (Pacer { bytes_per_second: 1_000_000, busy_until: start }, start);
         for pause in [Duration::ZERO, Duration::from_secs(60)] {
             let first = now + pause;
             now = (0..1001).fold(first, |now, _| pace.admit(1000, now).unwrap_or(now));

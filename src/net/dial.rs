@@ -19,7 +19,7 @@ use super::http2::Http2;
 use super::renewed::Renewed;
 use super::watched::{Watch, Watched};
 use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
-use crate::text::{error_chain, quoted};
+use crate::base::text::{error_chain, quoted};
 
 /// How long the answer to a ping may take.
 pub(super) fn ping_timeout(interval: Duration) -> Duration {

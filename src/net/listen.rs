@@ -20,8 +20,8 @@ use tracing::warn;
 
 use super::renewed::Renewed;
 use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
-use crate::limits::{CONNECTIONS, LOGIN_TIME};
-use crate::text::Complaints;
+use crate::base::limits::{CONNECTIONS, LOGIN_TIME};
+use crate::base::text::Complaints;
 
 /// A reload may put other files in its place.
 type Tls = Arc<Mutex<Arc<Renewed<ServerConfig>>>>;

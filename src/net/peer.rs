@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::broker::{Quota, Seat};
-use crate::limits::{LOGIN_TIME, MESSAGE_BYTES, is_memory_short, lack_of_memory};
+use crate::base::limits::{LOGIN_TIME, MESSAGE_BYTES, is_memory_short, lack_of_memory};
+use crate::broker::{Permit, Quota};
 
 /// Enough for any handshake and login.
 const LOGIN_BYTES: usize = 256 << 10;
@@ -24,7 +24,7 @@ struct State {
     /// When the probation began, and the bytes since then.
     probation: Mutex<(Instant, usize)>,
     /// One for each user who has logged in on it.
-    seats: Mutex<Vec<Seat>>,
+    seats: Mutex<Vec<Permit>>,
 }
 
 impl Peer {

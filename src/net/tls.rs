@@ -13,7 +13,7 @@ use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 
 use super::TlsFiles;
-use crate::text;
+use crate::base::text;
 
 const MAX_PEM_BYTES: u64 = 16 << 20;
 

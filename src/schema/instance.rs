@@ -1,9 +1,9 @@
 //! Paths that name instances: RFC 8341's `node-instance-identifier`, where a key that is left out matches any value.
 
 use super::{Kind, NodeId, Schema, Value};
+use crate::base::text::quoted;
+use crate::document::xpath::{Name, Token, tokenize};
 use crate::document::{Notation, Prefixes};
-use crate::text::quoted;
-use crate::xpath::{Name, Token, tokenize};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct InstancePath {

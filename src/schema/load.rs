@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::time::Instant;
 use std::{fmt, io};
 
-use super::catalog::{Catalog, ModuleSet, Source};
 use super::libyang::{Context, Fault};
+use super::module_index::{ModuleIndex, ModuleSet, Source};
 use super::{Schema, repair};
 
 #[derive(Debug, thiserror::Error)]
@@ -39,7 +39,7 @@ impl fmt::Display for Skipped {
 
 impl Schema {
     pub fn load(set: &ModuleSet) -> Result<Self, LoadError> {
-        let mut catalog = Catalog::read(set)?;
+        let mut catalog = ModuleIndex::read(set)?;
         let modules = catalog.modules_to_load(set);
         if let Some(name) = set.features.keys().find(|&name| modules.iter().all(|source| source.header.name != *name)) {
             return Err(LoadError::UnknownModule(name.clone()));
@@ -101,7 +101,7 @@ enum Attempt {
 }
 
 struct Loader<'a> {
-    catalog: &'a Catalog,
+    catalog: &'a ModuleIndex,
     set: &'a ModuleSet,
 }
 

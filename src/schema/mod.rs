@@ -4,11 +4,11 @@
 //! a list's keys are its first children. Knows nothing of tags or devices, and is the only home of libyang.
 
 mod builtin;
-mod catalog;
 mod instance;
 #[allow(unsafe_code)]
 mod libyang;
 mod load;
+mod module_index;
 mod repair;
 mod syntax;
 mod types;
@@ -22,16 +22,16 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-pub(crate) use self::catalog::ModuleSet;
 pub(crate) use self::instance::InstancePath;
 pub(crate) use self::libyang::{Match, Usage, Violation, trim_heap, tune_heap};
 pub(crate) use self::load::{LoadError, Skipped};
+pub(crate) use self::module_index::ModuleSet;
 pub(crate) use self::types::BaseType;
 use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
+use crate::base::limits::XPATH_TIME;
+use crate::base::text::{quoted, suggestion};
 use crate::document::{Prefixes, Space};
-use crate::limits::XPATH_TIME;
-use crate::text::{quoted, suggestion};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct NodeId(u32);

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::libyang::Pattern;
 use super::syntax::{Outline, Statement, tokens};
-use crate::text::Place;
+use crate::base::text::Place;
 
 /// A mended text, and what to tell the operator.
 pub(super) struct Mended {

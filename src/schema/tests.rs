@@ -2,8 +2,8 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use super::{Kind, ModuleSet, Schema, Value, builtin};
+use crate::dev::testing::{corpus, folder, module, set_of};
 use crate::document::{Notation, Prefixes};
-use crate::testing::{corpus, folder, module, set_of};
 
 static AS_XML: LazyLock<Notation> = LazyLock::new(|| Notation::Xml(Prefixes::default()));
 

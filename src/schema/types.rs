@@ -11,9 +11,9 @@ use foldhash::HashSet;
 use super::libyang::Pattern;
 use super::value::{is_yang_character, rewrite_path};
 use super::{NodeId, Schema, Value};
+use crate::base::text::{quoted, suggestion};
+use crate::document::xpath::{Qualify, respell};
 use crate::document::{Notation, Prefixes};
-use crate::text::{quoted, suggestion};
-use crate::xpath::{Qualify, respell};
 
 /// A leafref is stored as the type that it refers to.
 #[derive(Debug)]

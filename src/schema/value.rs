@@ -4,7 +4,7 @@ use std::fmt;
 
 use arcstr::ArcStr;
 
-use crate::xpath::{Qualify, respell};
+use crate::document::xpath::{Qualify, respell};
 
 /// Sixteen bytes, and enough to print in any encoding without the leaf's type.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

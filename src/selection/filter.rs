@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use super::from_tags::TagCompiler;
-use super::pick::{Algebra, Pick};
+use super::node_set::{Algebra, NodeSet};
 use super::xpath::{self, Compiled, DeferredPath};
 use super::{Selection, subtree};
+use crate::document::xpath::{Name, Token, tokenize};
 use crate::document::{Element, Prefixes};
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::tags::{Query, QueryError, TagIndex};
-use crate::xpath::{Name, Token, tokenize};
 
 /// Each doubles the picks of a selection.
 const MAX_DEFERRED_PATHS: usize = 4;
@@ -130,11 +130,11 @@ impl Filter {
             Self::Xpath(text, declared) => {
                 match xpath::compile(&algebra, text, declared, &mut doubts).map_err(FilterError::Xpath)? {
                     Compiled::Native(pick) => (Vec::new(), vec![pick], None),
-                    Compiled::Deferred(path) => (vec![path], vec![Pick::Nothing, Pick::Everything], None),
+                    Compiled::Deferred(path) => (vec![path], vec![NodeSet::Nothing, NodeSet::Everything], None),
                 }
             }
         };
-        let selection = Selection { deferred, picks, instance_entries, visible: Pick::Everything, keeps_levels };
+        let selection = Selection { deferred, picks, instance_entries, visible: NodeSet::Everything, keeps_levels };
         let selected_nodes = || {
             let nodes = selection.nodes(schema);
             schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
@@ -150,7 +150,7 @@ fn compile_query(
     query: &Query,
     compiler: &mut TagCompiler<'_>,
     doubts: &mut Doubts,
-) -> Result<(Vec<DeferredPath>, Vec<Pick>), QueryError> {
+) -> Result<(Vec<DeferredPath>, Vec<NodeSet>), QueryError> {
     let mut paths = Vec::new();
     let mut deferred: Vec<(usize, DeferredPath)> = Vec::new();
     for term in query.paths() {
@@ -162,13 +162,13 @@ fn compile_query(
             }
             Compiled::Deferred(path) => {
                 deferred.push((paths.len(), path));
-                paths.push(Pick::Nothing);
+                paths.push(NodeSet::Nothing);
             }
         }
     }
     let picks = (0..1_usize << deferred.len()).map(|mask| {
         for (bit, (position, _)) in deferred.iter().enumerate() {
-            paths[*position] = Pick::all_if(mask >> bit & 1 == 1);
+            paths[*position] = NodeSet::all_if(mask >> bit & 1 == 1);
         }
         compiler.compile(&paths.iter().collect::<Vec<_>>())
     });
@@ -185,7 +185,7 @@ impl fmt::Display for Filter {
     }
 }
 
-impl From<FilterError> for Refusal {
+impl From<FilterError> for RpcError {
     fn from(error: FilterError) -> Self {
         Self::new(Reason::FilterUnsupported, error.to_string())
     }

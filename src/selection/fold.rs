@@ -1,6 +1,6 @@
 //! Turns a pick into few plain paths that cover it, for a device that takes nothing else.
 
-use super::pick::{Algebra, Pick};
+use super::node_set::{Algebra, NodeSet};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 
 /// A guess at the entries of a list, for weighing what a path brings.
@@ -15,7 +15,7 @@ struct Branch {
     below: Vec<Branch>,
 }
 
-impl Pick {
+impl NodeSet {
     /// At most `cap` paths, unless more top-level nodes are picked. A point stands for its leaves if half are wanted.
     pub fn paths(&self, schema: &Schema, cap: usize, is_point: &dyn Fn(&InstancePath) -> bool) -> Vec<InstancePath> {
         let mut sizes = vec![0.0; schema.len()];
@@ -68,7 +68,7 @@ struct Folder<'a> {
 }
 
 impl Folder<'_> {
-    fn children(&self, parent: &InstancePath, pick: &Pick, weight: f64) -> Vec<Branch> {
+    fn children(&self, parent: &InstancePath, pick: &NodeSet, weight: f64) -> Vec<Branch> {
         let schema = self.algebra.schema;
         let picked = schema.children(parent.node).filter(|&child| schema.node(child).can_hold_data);
         let picked = picked.map(|node| (node, pick.of_child(node))).filter(|(_, pick)| !pick.is_nothing());
@@ -76,11 +76,11 @@ impl Folder<'_> {
     }
 
     /// `weight` is the number of instances of its parent.
-    fn branch(&self, path: InstancePath, pick: &Pick, weight: f64) -> Branch {
+    fn branch(&self, path: InstancePath, pick: &NodeSet, weight: f64) -> Branch {
         let (node, kind) = (path.node, self.algebra.schema.node(path.node).kind);
         let size = self.sizes[node.index()] * weight;
         let below = match (pick, kind) {
-            (Pick::ByKey(cases), Kind::List { keys: 1.., .. }) => {
+            (NodeSet::ByKey(cases), Kind::List { keys: 1.., .. }) => {
                 if !cases.otherwise.is_nothing() || cases.by_value.len() > self.max_keys {
                     let all: Vec<_> = cases.by_value.values().chain([&cases.otherwise]).cloned().collect();
                     return self.branch(path, &self.algebra.union_of(node, &all), weight);
@@ -92,8 +92,8 @@ impl Folder<'_> {
                 };
                 cases.by_value.iter().map(entry).collect()
             }
-            (Pick::Children(_), Kind::List { keys: 1.., .. }) => self.children(&path, pick, weight * ENTRIES),
-            (Pick::Children(_), Kind::Container { .. }) => self.children(&path, pick, weight),
+            (NodeSet::Children(_), Kind::List { keys: 1.., .. }) => self.children(&path, pick, weight * ENTRIES),
+            (NodeSet::Children(_), Kind::Container { .. }) => self.children(&path, pick, weight),
             // The entries of a list without keys cannot be put together from parts.
             _ => Vec::new(),
         };

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 
-use super::pick::{Algebra, Pick};
+use super::node_set::{Algebra, NodeSet};
 use crate::schema::{InstancePath, NodeId, Value};
 use crate::tags::{Cursor, Expression, Heritage};
 
@@ -19,7 +19,7 @@ pub(super) struct TagCompiler<'a> {
     expression: &'a Expression<'a>,
     nodes_by_mask: HashMap<u64, Rc<FixedBitSet>>,
     /// Instances that inherit the same tags have the same pick.
-    picks_by_heritage: HashMap<(NodeId, u64, Arc<Heritage>), Pick>,
+    picks_by_heritage: HashMap<(NodeId, u64, Arc<Heritage>), NodeSet>,
     /// The keys that have been decided on the way here.
     keys: Vec<(NodeId, Value)>,
     /// If it is wanted: the nodes for which the query holds, and the instances for which it does by tags of their own.
@@ -40,13 +40,13 @@ impl<'a> TagCompiler<'a> {
     }
 
     /// `paths` are the picks of the query's `path(...)` terms.
-    pub fn compile(&mut self, paths: &[&Pick]) -> Pick {
+    pub fn compile(&mut self, paths: &[&NodeSet]) -> NodeSet {
         self.node(NodeId::ROOT, paths, self.expression.root())
     }
 
-    fn node(&mut self, node: NodeId, paths: &[&Pick], mut cursor: Cursor<'a>) -> Pick {
+    fn node(&mut self, node: NodeId, paths: &[&NodeSet], mut cursor: Cursor<'a>) -> NodeSet {
         if !self.algebra.spend(INSTANCE_COST + paths.len() * 4) {
-            return Pick::Nothing;
+            return NodeSet::Nothing;
         }
         if let Some(key) = paths.iter().filter_map(|pick| pick.first_key()).chain(cursor.next_key()).min() {
             return self.cases(node, key, paths, &cursor);
@@ -82,7 +82,7 @@ impl<'a> TagCompiler<'a> {
         pick
     }
 
-    fn cases(&mut self, node: NodeId, key: NodeId, paths: &[&Pick], cursor: &Cursor<'a>) -> Pick {
+    fn cases(&mut self, node: NodeId, key: NodeId, paths: &[&NodeSet], cursor: &Cursor<'a>) -> NodeSet {
         let values: BTreeSet<_> = paths
             .iter()
             .flat_map(|pick| pick.values_of(key))
@@ -100,36 +100,41 @@ impl<'a> TagCompiler<'a> {
             pick
         };
         let by_value = values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect();
-        Pick::by_key(key, by_value, given(None))
+        NodeSet::by_key(key, by_value, given(None))
     }
 
     /// Where neither paths nor instances matter, as in nearly all of any schema.
-    fn plain_node(&mut self, node: NodeId, matching: &FixedBitSet) -> Pick {
+    fn plain_node(&mut self, node: NodeId, matching: &FixedBitSet) -> NodeSet {
         let (subtree, is_match) = (self.algebra.schema.subtree(node), matching.contains(node.index()));
         if let Some(matches) = self.matches.as_mut().filter(|_| is_match) {
             matches.insert(node.into());
         }
         if subtree.len() == 1 || !(is_match || matching.contains_any_in_range(subtree)) {
-            return Pick::all_if(is_match);
+            return NodeSet::all_if(is_match);
         }
         self.assemble(node, is_match, |compiler, child| compiler.plain_node(child, matching))
     }
 
     /// A list that matches brings its keys. A node stands for its children only when all of them are picked whole.
-    fn assemble(&mut self, node: NodeId, is_match: bool, mut compile: impl FnMut(&mut Self, NodeId) -> Pick) -> Pick {
+    fn assemble(
+        &mut self,
+        node: NodeId,
+        is_match: bool,
+        mut compile: impl FnMut(&mut Self, NodeId) -> NodeSet,
+    ) -> NodeSet {
         let algebra = self.algebra;
         let (mut picks, mut count, mut is_whole) = (Vec::new(), 0, node != NodeId::ROOT);
         for child in algebra.children(node) {
             let pick = compile(self, child);
-            let pick = if is_match && algebra.schema.node(child).is_key { Pick::Everything } else { pick };
+            let pick = if is_match && algebra.schema.node(child).is_key { NodeSet::Everything } else { pick };
             (count, is_whole) = (count + 1, is_whole && pick.is_everything());
             picks.extend((!pick.is_nothing()).then_some((child, pick)));
         }
         match count {
-            0 => Pick::all_if(is_match),
-            _ if is_whole => Pick::Everything,
-            _ if picks.is_empty() || !algebra.spend(picks.len() * Algebra::PICK_COST) => Pick::Nothing,
-            _ => Pick::Children(picks.into()),
+            0 => NodeSet::all_if(is_match),
+            _ if is_whole => NodeSet::Everything,
+            _ if picks.is_empty() || !algebra.spend(picks.len() * Algebra::PICK_COST) => NodeSet::Nothing,
+            _ => NodeSet::Children(picks.into()),
         }
     }
 

@@ -5,7 +5,7 @@
 mod filter;
 mod fold;
 mod from_tags;
-mod pick;
+mod node_set;
 mod print;
 mod sets;
 mod subtree;
@@ -16,23 +16,23 @@ use std::hash::{Hash, Hasher};
 use fixedbitset::FixedBitSet;
 
 pub(crate) use self::filter::{Compilation, Doubts, Filter, FilterError, Purpose};
-use self::pick::Algebra;
-pub(crate) use self::pick::Pick;
+use self::node_set::Algebra;
+pub(crate) use self::node_set::NodeSet;
 pub(crate) use self::print::Xpath;
 pub(crate) use self::sets::Sets;
 use self::xpath::DeferredPath;
+pub(crate) use crate::document::xpath::Qualify;
 use crate::schema::{Kind, Match, NodeId, Schema, Value};
-pub(crate) use crate::xpath::Qualify;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Selection {
     /// The XPaths that only libyang can evaluate, and only with data. Mostly there are none.
     deferred: Vec<DeferredPath>,
     /// What is selected among the nodes that lie within just those deferred paths whose bits are set in the index.
-    picks: Vec<Pick>,
+    picks: Vec<NodeSet>,
     /// How many instance tags it was made from, which says how large it may rightly be.
     instance_entries: usize,
-    visible: Pick,
+    visible: NodeSet,
     keeps_levels: bool,
 }
 
@@ -61,16 +61,16 @@ pub(crate) trait Instance: Sized {
 
 impl Selection {
     pub fn is_empty(&self) -> bool {
-        self.picks.iter().all(Pick::is_nothing)
+        self.picks.iter().all(NodeSet::is_nothing)
     }
 
     /// The pick, unless it depends on data.
-    pub fn fixed_pick(&self) -> Option<&Pick> {
+    pub fn fixed_pick(&self) -> Option<&NodeSet> {
         self.picks.first().filter(|_| self.deferred.is_empty())
     }
 
     /// The pick for some data, given both as RFC 7951 text and as a tree. Slow: libyang parses the text.
-    pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<Pick, String> {
+    pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<NodeSet, String> {
         let texts: Vec<_> = self.deferred.iter().map(|path| path.text.as_str()).collect();
         let algebra = Algebra::new(schema).allowing_for(self.instance_entries).keeping_levels(self.keeps_levels);
         let matches = schema.evaluate_xpaths(json, &texts)?;
@@ -87,15 +87,15 @@ impl Selection {
 
     /// The schema nodes that have, or lie above, an instance that may be selected.
     pub fn nodes(&self, schema: &Schema) -> FixedBitSet {
-        fn mark(schema: &Schema, node: NodeId, pick: &Pick, nodes: &mut FixedBitSet) {
+        fn mark(schema: &Schema, node: NodeId, pick: &NodeSet, nodes: &mut FixedBitSet) {
             match pick {
-                Pick::Nothing => {}
-                Pick::Everything => nodes.insert_range(schema.subtree(node)),
-                Pick::Children(children) => {
+                NodeSet::Nothing => {}
+                NodeSet::Everything => nodes.insert_range(schema.subtree(node)),
+                NodeSet::Children(children) => {
                     nodes.insert(node.index());
                     children.iter().for_each(|(child, pick)| mark(schema, *child, pick, nodes));
                 }
-                Pick::ByKey(cases) => {
+                NodeSet::ByKey(cases) => {
                     cases.by_value.values().chain([&cases.otherwise]).for_each(|pick| mark(schema, node, pick, nodes));
                 }
             }
@@ -107,23 +107,23 @@ impl Selection {
     }
 }
 
-fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match, instance: &I) -> Pick {
-    let Match::Within(children) = found else { return Pick::Everything };
+fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match, instance: &I) -> NodeSet {
+    let Match::Within(children) = found else { return NodeSet::Everything };
     let schema = algebra.schema;
     let pick_of_instance = |&(child, position, ref found): &(NodeId, usize, Match)| {
         let kind = schema.node(child).kind;
         let inner = match kind {
-            Kind::Leaf | Kind::Any => return Some(Pick::Everything),
+            Kind::Leaf | Kind::Any => return Some(NodeSet::Everything),
             Kind::LeafList { .. } => {
-                return Some(Pick::only_where(child, instance.value(child, position)?, Pick::Everything));
+                return Some(NodeSet::only_where(child, instance.value(child, position)?, NodeSet::Everything));
             }
             Kind::Container { .. } | Kind::List { .. } => instance.child(child, position)?,
         };
         let pick = pick_of_match(algebra, child, found, &inner);
         if matches!(kind, Kind::List { keys: 0, .. }) {
-            return Some(Pick::only_where(child, Value::Integer(position as i64), pick));
+            return Some(NodeSet::only_where(child, Value::Integer(position as i64), pick));
         }
-        schema.keys(child).rev().try_fold(pick, |pick, key| Some(Pick::only_where(key, inner.value(key, 0)?, pick)))
+        schema.keys(child).rev().try_fold(pick, |pick, key| Some(NodeSet::only_where(key, inner.value(key, 0)?, pick)))
     };
     let by_child = children.chunk_by(|a, b| a.0 == b.0).map(|instances| {
         let child = instances[0].0;

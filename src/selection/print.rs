@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::{HashMap, HashSet};
 
-use super::pick::{Algebra, Cases, Pick};
+use super::node_set::{Algebra, Cases, NodeSet};
 use super::{FilterError, Selection};
 use crate::document::Prefixes;
+use crate::document::xpath::Qualify;
 use crate::schema::{ModuleId, NodeId, Schema, Value, qualify_path};
-use crate::xpath::Qualify;
 
 /// The branches of a union, and the namespace of each module that they name.
 #[derive(Clone, Debug, Default)]
@@ -50,7 +50,7 @@ impl Selection {
         let mut printer = Printer { algebra: &algebra, qualify, modules, names_every_key: !self.deferred.is_empty() };
         let mut branches = Vec::new();
         match (&self.deferred[..], &self.picks[..]) {
-            ([only], [Pick::Nothing, Pick::Everything]) => branches.push(only.spelt(qualify)),
+            ([only], [NodeSet::Nothing, NodeSet::Everything]) => branches.push(only.spelt(qualify)),
             _ => {
                 for (mask, pick) in self.picks.iter().enumerate() {
                     let condition = self.condition(mask, qualify);
@@ -103,13 +103,13 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     /// What follows the name of `node` in each path: predicates and further steps.
-    fn tails(&mut self, node: NodeId, pick: &Pick) -> Vec<String> {
+    fn tails(&mut self, node: NodeId, pick: &NodeSet) -> Vec<String> {
         let mut tails = Vec::new();
         match pick {
             _ if self.algebra.is_spent() => {}
-            Pick::Nothing => {}
-            Pick::Everything => tails.push(String::new()),
-            Pick::Children(children) => {
+            NodeSet::Nothing => {}
+            NodeSet::Everything => tails.push(String::new()),
+            NodeSet::Children(children) => {
                 // An entry always comes with all its keys, so naming one is enough.
                 let key_count =
                     children.iter().take_while(|(child, _)| self.algebra.schema.node(*child).is_key).count();
@@ -119,7 +119,7 @@ impl Printer<'_> {
                     self.extend(&mut tails, &step, &below);
                 }
             }
-            Pick::ByKey(cases) => self.extend_with_cases(&mut tails, node, cases),
+            NodeSet::ByKey(cases) => self.extend_with_cases(&mut tails, node, cases),
         }
         tails
     }
@@ -131,7 +131,7 @@ impl Printer<'_> {
 
     fn extend_with_cases(&mut self, tails: &mut Vec<String>, node: NodeId, cases: &Cases) {
         let key = if cases.key == node { ".".into() } else { self.name(cases.key) };
-        let mut groups: Vec<(&Pick, Vec<String>)> = Vec::new();
+        let mut groups: Vec<(&NodeSet, Vec<String>)> = Vec::new();
         let mut positions = HashMap::default();
         for (value, pick) in &cases.by_value {
             let position = *positions.entry(pick).or_insert(groups.len());

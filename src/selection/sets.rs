@@ -1,6 +1,6 @@
 //! Sets of instances that need no data to be known, such as what a user may read.
 
-use super::pick::{Algebra, Pick};
+use super::node_set::{Algebra, NodeSet};
 use super::{FilterError, Selection};
 use crate::schema::{InstancePath, NodeId, Schema};
 
@@ -17,38 +17,38 @@ impl<'a> Sets<'a> {
     }
 
     /// `judge` says whether a node is in with all below it, or out; or leaves that to its children.
-    pub fn of_nodes(&self, judge: &impl Fn(NodeId) -> Option<bool>) -> Pick {
+    pub fn of_nodes(&self, judge: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
         self.below(NodeId::ROOT, judge)
     }
 
-    fn below(&self, parent: NodeId, judge: &impl Fn(NodeId) -> Option<bool>) -> Pick {
-        let of_child = |child| (child, judge(child).map_or_else(|| self.below(child, judge), Pick::all_if));
+    fn below(&self, parent: NodeId, judge: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
+        let of_child = |child| (child, judge(child).map_or_else(|| self.below(child, judge), NodeSet::all_if));
         self.0.of_children(parent, self.0.children(parent).map(of_child).collect())
     }
 
-    pub fn of_path(&self, path: &InstancePath) -> Pick {
-        self.0.schema.lineage(path.node).into_iter().rev().fold(Pick::Everything, |pick, node| {
+    pub fn of_path(&self, path: &InstancePath) -> NodeSet {
+        self.0.schema.lineage(path.node).into_iter().rev().fold(NodeSet::Everything, |pick, node| {
             let keys: Vec<_> = path.keys_of(self.0.schema, node).collect();
             let pick =
-                keys.into_iter().rev().fold(pick, |pick, (key, value)| Pick::only_where(*key, value.clone(), pick));
-            Pick::Children([(node, pick)].into())
+                keys.into_iter().rev().fold(pick, |pick, (key, value)| NodeSet::only_where(*key, value.clone(), pick));
+            NodeSet::Children([(node, pick)].into())
         })
     }
 
-    pub fn union(&self, picks: &[Pick]) -> Pick {
+    pub fn union(&self, picks: &[NodeSet]) -> NodeSet {
         self.0.union_of(NodeId::ROOT, picks)
     }
 
-    pub fn intersection(&self, a: &Pick, b: &Pick) -> Pick {
+    pub fn intersection(&self, a: &NodeSet, b: &NodeSet) -> NodeSet {
         self.0.intersection(NodeId::ROOT, a, b)
     }
 
-    pub fn difference(&self, a: &Pick, b: &Pick) -> Pick {
+    pub fn difference(&self, a: &NodeSet, b: &NodeSet) -> NodeSet {
         self.0.difference(NodeId::ROOT, a, b)
     }
 }
 
-impl Pick {
+impl NodeSet {
     /// What is picked at and below a path. An entry whose keys it leaves out counts as one that has no case of its own.
     pub fn at(&self, schema: &Schema, path: &InstancePath) -> &Self {
         let value_of = |key| path.keys.iter().find(|(known, _)| *known == key).map(|(_, value)| value);
@@ -57,23 +57,23 @@ impl Pick {
 }
 
 /// `pick` without its cases for the entries that `visible` has nothing of.
-fn without_hidden_cases(pick: &Pick, visible: &Pick) -> Pick {
+fn without_hidden_cases(pick: &NodeSet, visible: &NodeSet) -> NodeSet {
     match pick {
         _ if visible.is_everything() => pick.clone(),
-        Pick::Nothing | Pick::Everything => pick.clone(),
-        Pick::Children(children) => {
+        NodeSet::Nothing | NodeSet::Everything => pick.clone(),
+        NodeSet::Children(children) => {
             let shown =
                 children.iter().map(|(child, pick)| (*child, without_hidden_cases(pick, visible.of_child(*child))));
             let shown: Vec<_> = shown.filter(|(_, pick)| !pick.is_nothing()).collect();
-            if shown.is_empty() { Pick::Nothing } else { Pick::Children(shown.into()) }
+            if shown.is_empty() { NodeSet::Nothing } else { NodeSet::Children(shown.into()) }
         }
-        Pick::ByKey(cases) => {
+        NodeSet::ByKey(cases) => {
             let shown = cases.by_value.iter().filter_map(|(value, pick)| {
                 let visible = Some(visible.given(cases.key, Some(value)))
                     .filter(|visible| !visible.is_nothing() || !pick.is_nothing())?;
                 Some((value.clone(), without_hidden_cases(pick, visible)))
             });
-            Pick::by_key(
+            NodeSet::by_key(
                 cases.key,
                 shown.collect(),
                 without_hidden_cases(&cases.otherwise, visible.given(cases.key, None)),
@@ -83,33 +83,33 @@ fn without_hidden_cases(pick: &Pick, visible: &Pick) -> Pick {
 }
 
 impl Selection {
-    pub fn of(pick: Pick) -> Self {
+    pub fn of(pick: NodeSet) -> Self {
         Self {
             deferred: Vec::new(),
             picks: vec![pick],
-            visible: Pick::Everything,
+            visible: NodeSet::Everything,
             instance_entries: 0,
             keeps_levels: false,
         }
     }
 
     /// All that it may select, whatever the data.
-    pub fn bound(&self, schema: &Schema) -> Pick {
+    pub fn bound(&self, schema: &Schema) -> NodeSet {
         Sets::new(schema, self.instance_entries).union(&self.picks)
     }
 
     /// All that must be at hand to know what it selects.
-    pub fn needs(&self, schema: &Schema) -> Pick {
+    pub fn needs(&self, schema: &Schema) -> NodeSet {
         let sets = Sets::new(schema, self.instance_entries);
         let tested = self.deferred.iter().map(|path| match path.names() {
             Some(names) => sets.of_nodes(&|top| Some(names.contains(&*schema.node(top).name))),
-            None => Pick::Everything,
+            None => NodeSet::Everything,
         });
         sets.union(&tested.chain(self.picks.first().cloned()).collect::<Vec<_>>())
     }
 
     /// This selection less `unwanted`.
-    pub fn without(&self, schema: &Schema, unwanted: &Pick) -> Result<Self, FilterError> {
+    pub fn without(&self, schema: &Schema, unwanted: &NodeSet) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, self.instance_entries);
         sets.checked(Self {
             picks: self.picks.iter().map(|pick| sets.difference(pick, unwanted)).collect(),
@@ -118,23 +118,23 @@ impl Selection {
     }
 
     /// This selection for someone who sees only `visible`, which may hang on this many instance tags.
-    pub fn within(&self, schema: &Schema, visible: &Pick, instance_entries: usize) -> Result<Self, FilterError> {
+    pub fn within(&self, schema: &Schema, visible: &NodeSet, instance_entries: usize) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, instance_entries);
         sets.checked(Self {
             picks: self.picks.iter().map(|pick| sets.intersection(pick, visible)).collect(),
-            visible: if self.deferred.is_empty() { Pick::Everything } else { visible.clone() },
+            visible: if self.deferred.is_empty() { NodeSet::Everything } else { visible.clone() },
             instance_entries,
             ..self.clone()
         })
     }
 
     /// For telling it to someone who sees only `visible`: it does not name the entries that are kept from them.
-    pub fn discreet(&self, visible: &Pick) -> Self {
+    pub fn discreet(&self, visible: &NodeSet) -> Self {
         Self { picks: self.picks.iter().map(|pick| without_hidden_cases(pick, visible)).collect(), ..self.clone() }
     }
 
     /// The data that its predicates may test. What they find in more would give that away.
-    pub fn visible(&self) -> &Pick {
+    pub fn visible(&self) -> &NodeSet {
         &self.visible
     }
 }

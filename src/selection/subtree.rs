@@ -1,8 +1,8 @@
 //! Turns a subtree filter (RFC 6241 section 6) into the XPath that selects the same.
 
+use crate::base::text::quoted;
+use crate::document::xpath::{is_identifier, literal};
 use crate::document::{Element, Prefixes, Space};
-use crate::text::quoted;
-use crate::xpath::{is_identifier, literal};
 
 const MAX_BYTES: usize = 1 << 20;
 

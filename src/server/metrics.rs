@@ -8,10 +8,10 @@ use std::io::Write;
 
 use indexmap::IndexMap;
 
+use crate::base::time::Timestamp;
 use crate::broker::{ClusterState, ClusterStatus, DeliveryState, Memory, RouterStatus, Status};
 use crate::encode::prometheus::push_label;
-use crate::store::Phase;
-use crate::time::Timestamp;
+use crate::store::StreamState;
 
 pub(super) fn render(status: &Status) -> Vec<u8> {
     let families = RefCell::default();
@@ -85,7 +85,7 @@ fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }:
         "Messages in an encoding that is not read.",
         traffic.unsupported_messages,
     );
-    for phase in Phase::ALL {
+    for phase in StreamState::ALL {
         let count = streams.iter().filter(|stream| stream.phase == phase).count();
         of.with("state", phase.name()).gauge("device_streams", "Streams of the router.", count as f64);
     }

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::base::text::quoted;
 use crate::broker::{Broker, Measurement, NodeMetadata, Principal, Subscriber};
 use crate::document::Element;
 use crate::encode::{Encoding, Fields, Module, ietf_module};
-use crate::input::{self, Input};
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Input, Reason, RpcError, input};
 use crate::schema::{Schema, Value};
 use crate::subscription::{Parameters, SUBSCRIBED_NOTIFICATIONS, YANG_PUSH};
-use crate::text::quoted;
 
 const MONITORING: Module = ietf_module!("ietf-netconf-monitoring");
 const METADATA: Module = ietf_module!("ietf-system-node-metadata");
@@ -48,14 +47,14 @@ pub(super) async fn call(
     name: &str,
     element: &Element,
     transport: Transport<'_>,
-) -> Result<Output, Refusal> {
+) -> Result<Output, RpcError> {
     let id = || Input::new(element, &["id"])?.required_parsed("id");
     Ok(match name {
         "establish-subscription" => {
             let mut parameters = Parameters::of_establishment(element)?;
             parameters.encoding = parameters.encoding.or(transport.encodings.first().copied());
             if let Some(other) = parameters.encoding.filter(|encoding| !transport.encodings.contains(encoding)) {
-                return Err(Refusal::new(
+                return Err(RpcError::new(
                     Reason::EncodingUnsupported,
                     format!("this transport has no encode-{}", other.name()),
                 ));
@@ -74,7 +73,7 @@ pub(super) async fn call(
             let format =
                 element.child("format").map(|leaf| input::identity(leaf, MONITORING.name, "ncm")).transpose()?;
             if let Some(other) = format.filter(|&format| format != "yang") {
-                return Err(Refusal::invalid(format!("modules have the format yang, and not {}", quoted(other)))
+                return Err(RpcError::invalid(format!("modules have the format yang, and not {}", quoted(other)))
                     .about("format"));
             }
             let (name, version) = (input.required_parsed::<String>("identifier")?, input.parsed::<String>("version")?);
@@ -143,7 +142,7 @@ impl Output {
 /// The leaves of an error. `operation` is the name and the input of the one that was refused, if any.
 pub(super) fn write_error(
     fields: &mut Fields,
-    refusal: &Refusal,
+    refusal: &RpcError,
     operation: Option<(&str, &Element)>,
     has_severity: bool,
     schema: &Schema,

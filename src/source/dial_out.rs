@@ -15,10 +15,10 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::Senders;
 use super::decode::{by_size, gnmi, kvgpb};
-use crate::broker::{Device, Inlet};
-use crate::limits::DEVICE_MESSAGE_BYTES;
+use crate::base::limits::DEVICE_MESSAGE_BYTES;
+use crate::base::text::{error_chain, marking_bad_bytes, quoted};
+use crate::broker::{Device, StreamWriter};
 use crate::net::{Incoming, Peer};
-use crate::text::{error_chain, marking_bad_bytes, quoted};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC};
 use crate::wire::raw::{Malformed, Raw, read};
 use crate::wire::{CISCO_MDT, describe};
@@ -70,7 +70,7 @@ struct Call {
     senders: Arc<Senders>,
     first: Arc<Device>,
     /// One for each device that it has been about.
-    inlets: Vec<Arc<Inlet>>,
+    inlets: Vec<Arc<StreamWriter>>,
     /// Of an MDT message that is not whole yet.
     chunks: BytesMut,
 }
@@ -119,7 +119,7 @@ impl Call {
         let Some((device, pace)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
         let known = self.inlets.iter().find(|inlet| Arc::ptr_eq(inlet.device(), &device)).cloned();
         let name = || format!("{} from {}", self.method, self.peer);
-        let inlet = known.unwrap_or_else(|| Inlet::unasked(&device, pace, name()).into());
+        let inlet = known.unwrap_or_else(|| StreamWriter::unasked(&device, pace, name()).into());
         self.inlets.extend(Some(inlet.clone()).filter(|new| !self.inlets.iter().any(|known| Arc::ptr_eq(known, new))));
         let size = message.len();
         let work = move || if is_mdt { kvgpb::take(&message, &inlet) } else { gnmi::take([message], &inlet).map(drop) };

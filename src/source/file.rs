@@ -9,12 +9,12 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use inotify::{Inotify, WatchMask};
 use tracing::{debug, warn};
 
+use crate::base::limits::DEVICE_VALUES;
+use crate::base::text::{self, Place};
 use crate::broker::{Device, offload};
 use crate::document;
-use crate::limits::DEVICE_VALUES;
 use crate::schema::Schema;
 use crate::store::{self, Row};
-use crate::text::{self, Place};
 
 /// Polling finds what inotify cannot: a changed symbolic link, a network file system, a folder that was replaced.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

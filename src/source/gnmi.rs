@@ -13,14 +13,14 @@ use super::Access;
 use super::decode::gnmi::{Response, take};
 use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
-use crate::broker::{Connection, Device, Dial, Inlet, Path, Request, Trouble, offload};
+use crate::base::text::error_chain;
+use crate::base::time::Centiseconds;
+use crate::broker::{Connection, Connector, Device, Path, Request, SourceError, StreamWriter, offload};
 use crate::net::{ClientTls, Dialer, Http2};
 use crate::schema::{InstancePath, Schema};
-use crate::store::Pace;
-use crate::text::error_chain;
-use crate::time::Centiseconds;
+use crate::store::Mode;
 use crate::wire::describe;
-use crate::wire::gnmi::proto::subscription_list::Mode;
+use crate::wire::gnmi::proto::subscription_list::Mode as ListMode;
 use crate::wire::gnmi::proto::{self, Encoding, SubscriptionMode, subscribe_request};
 use crate::wire::responses::{Failure, Requests, Responses};
 
@@ -90,9 +90,9 @@ impl Settings {
         encoding: Encoding,
     ) -> proto::SubscriptionList {
         let (mode, interval) = match *pace {
-            Pace::OnChange => (SubscriptionMode::OnChange, Duration::ZERO),
-            Pace::Every(period) => (SubscriptionMode::Sample, period),
-            Pace::Once(_) => (SubscriptionMode::TargetDefined, Duration::ZERO),
+            Mode::OnChange => (SubscriptionMode::OnChange, Duration::ZERO),
+            Mode::Every(period) => (SubscriptionMode::Sample, period),
+            Mode::Once(_) => (SubscriptionMode::TargetDefined, Duration::ZERO),
         };
         let subscription = |path: &Path| proto::Subscription {
             path: match path {
@@ -109,7 +109,7 @@ impl Settings {
             prefix: self.access.target.as_ref().map(with_target).or_else(|| self.prefix.clone()),
             subscription: paths.iter().map(subscription).collect(),
             qos: self.qos.map(|marking| proto::QosMarking { marking }),
-            mode: if matches!(pace, Pace::Once(_)) { Mode::Once } else { Mode::Stream }.into(),
+            mode: if matches!(pace, Mode::Once(_)) { ListMode::Once } else { ListMode::Stream }.into(),
             encoding: encoding.into(),
             ..Default::default()
         }
@@ -128,30 +128,31 @@ impl Client {
     }
 }
 
-impl Dial for Client {
+impl Connector for Client {
     type Connection = Session;
 
-    async fn connect(&self, device: &Arc<Device>) -> Result<Session, Trouble> {
+    async fn connect(&self, device: &Arc<Device>) -> Result<Session, SourceError> {
         let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
         // Only TLS has files to read.
         let dialer =
             if settings.tls.is_some() { device.in_turn(move || settings.dialer()).await } else { settings.dialer() };
-        let mut dialer = dialer.map_err(Trouble::Lost)?;
+        let mut dialer = dialer.map_err(SourceError::Lost)?;
         dialer.keepalive = Some(interval);
         let mut session = Session {
-            connection: dialer.http2().await.map_err(Trouble::Lost)?,
-            credentials: self.settings.credentials().map_err(Trouble::Lost)?,
+            connection: dialer.http2().await.map_err(SourceError::Lost)?,
+            credentials: self.settings.credentials().map_err(SourceError::Lost)?,
             client: Self { settings: self.settings.clone(), keepalive: self.keepalive.clone() },
             interval,
             encoding: Encoding::Json,
             modules: Vec::new(),
         };
         let answer = tokio::time::timeout(CAPABILITIES_TIMEOUT, session.capabilities()).await;
-        let capabilities = match answer.map_err(|_| Trouble::Lost("the device does not answer Capabilities".into()))? {
-            Ok(capabilities) => capabilities,
-            Err(Failure::Status(status)) if status.code() == Code::Unimplemented => Default::default(),
-            Err(failure) => return Err(session.trouble(device, failure)),
-        };
+        let capabilities =
+            match answer.map_err(|_| SourceError::Lost("the device does not answer Capabilities".into()))? {
+                Ok(capabilities) => capabilities,
+                Err(Failure::Status(status)) if status.code() == Code::Unimplemented => Default::default(),
+                Err(failure) => return Err(session.trouble(device, failure)),
+            };
         let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
         let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
         session.encoding = self.settings.encoding.or(offered).unwrap_or(Encoding::Json);
@@ -190,9 +191,9 @@ impl Session {
         proto::SubscribeRequest { request, ..Default::default() }.encode_to_vec()
     }
 
-    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>, is_once: bool) -> Result<(), Failure> {
+    async fn subscribe(&self, request: &Request, inlet: &Arc<StreamWriter>, is_once: bool) -> Result<(), Failure> {
         let mut responses = self.call(SUBSCRIBE, self.subscribe_request(inlet.device().schema(), request)).await?;
-        while let Some(response) = responses.next(Inlet::turn_bytes()).await? {
+        while let Some(response) = responses.next(StreamWriter::turn_bytes()).await? {
             let last = if is_large(response.len()) {
                 let own = inlet.clone();
                 offload(move || take([response], &own)).await
@@ -205,7 +206,7 @@ impl Session {
                 Ok(Response::Sync | Response::Data) => {}
                 Err(malformed) => {
                     inlet.device().report_bad_message(&malformed.to_string());
-                    if !matches!(request.pace, Pace::Every(_)) {
+                    if !matches!(request.pace, Mode::Every(_)) {
                         return Err(Status::aborted("a message was lost, which nothing would bring again").into());
                     }
                 }
@@ -214,10 +215,10 @@ impl Session {
         Ok(())
     }
 
-    fn trouble(&self, device: &Device, failure: Failure) -> Trouble {
+    fn trouble(&self, device: &Device, failure: Failure) -> SourceError {
         let Failure::Status(status) = &failure else {
             let limit = self.client.settings.access.max_message_bytes;
-            return Trouble::Ended(format!("a message is larger than max-message-bytes, which is {limit}"));
+            return SourceError::Ended(format!("a message is larger than max-message-bytes, which is {limit}"));
         };
         let words = self
             .client
@@ -236,19 +237,21 @@ impl Session {
         let period_hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
         match (status.code(), period_hint) {
             _ if std::error::Error::source(status).is_some() => {
-                Trouble::Lost(format!("the connection was lost: {}", self.connection.fault().unwrap_or(&words)))
+                SourceError::Lost(format!("the connection was lost: {}", self.connection.fault().unwrap_or(&words)))
             }
-            (_, Some(least)) => Trouble::TooFast(Centiseconds(least).duration()),
-            (Code::Unauthenticated, _) => Trouble::Denied(format!("the device refuses the login: {words}")),
-            (Code::OutOfRange | Code::ResourceExhausted, _) => Trouble::Busy(words),
+            (_, Some(least)) => SourceError::TooFast(Centiseconds(least).duration()),
+            (Code::Unauthenticated, _) => SourceError::Denied(format!("the device refuses the login: {words}")),
+            (Code::OutOfRange | Code::ResourceExhausted, _) => SourceError::Busy(words),
             // No path is at fault.
             (Code::Unimplemented | Code::InvalidArgument, _) if words.to_lowercase().contains("encoding") => {
-                Trouble::Ended(words)
+                SourceError::Ended(words)
             }
-            (Code::NotFound, _) => Trouble::Absent(words),
-            (Code::Unimplemented, _) => Trouble::Unimplemented(words),
-            (Code::Unavailable | Code::Cancelled | Code::Aborted | Code::DeadlineExceeded, _) => Trouble::Ended(words),
-            _ => Trouble::Refused(words),
+            (Code::NotFound, _) => SourceError::Absent(words),
+            (Code::Unimplemented, _) => SourceError::Unimplemented(words),
+            (Code::Unavailable | Code::Cancelled | Code::Aborted | Code::DeadlineExceeded, _) => {
+                SourceError::Ended(words)
+            }
+            _ => SourceError::Refused(words),
         }
     }
 }
@@ -258,18 +261,18 @@ impl Connection for Session {
         &self.modules
     }
 
-    async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
-        let is_once = matches!(request.pace, Pace::Once(_));
+    async fn follow(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        let is_once = matches!(request.pace, Mode::Once(_));
         let mut outcome = self.subscribe(request, inlet, is_once).await;
         // Some devices only stream.
         if is_once && matches!(&outcome, Err(Failure::Status(status)) if status.code() == Code::Unimplemented) {
             outcome = self
-                .subscribe(&Request { pace: Pace::Every(Duration::from_secs(60)), ..request.clone() }, inlet, true)
+                .subscribe(&Request { pace: Mode::Every(Duration::from_secs(60)), ..request.clone() }, inlet, true)
                 .await;
         }
         outcome.map_err(|failure| self.trouble(inlet.device(), failure))?;
         if !is_once {
-            return Err(Trouble::Ended("the device has ended the stream".into()));
+            return Err(SourceError::Ended("the device has ended the stream".into()));
         }
         inlet.sync();
         Ok(())

@@ -12,12 +12,12 @@ use tonic::{Code, Status};
 
 use super::decode::yang_push::{Notification, Progress};
 use super::decode::{by_size, take_whole};
-use crate::broker::{Asking, Connection, Device, Dial, Inlet, Request, Trouble};
+use crate::base::text::quoted;
+use crate::base::time::Centiseconds;
+use crate::broker::{Connection, Connector, Device, Request, SourceError, StreamWriter, SubscribeOptions};
 use crate::document::{self, Element};
 use crate::net::{Address, ClientTls, Dialer};
-use crate::store::Pace;
-use crate::text::quoted;
-use crate::time::Centiseconds;
+use crate::store::Mode;
 use crate::wire::member::member_client::MemberClient;
 use crate::wire::member::{FollowRequest, Greeting, ModuleFileRequest, follow_request};
 use crate::wire::{MAX_NOTIFICATION_BYTES, describe};
@@ -27,8 +27,8 @@ const FAILURE_MEMORY: Duration = Duration::from_millis(200);
 const FILE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A member takes far more than a router, and it folds the paths for the router itself.
-pub(crate) fn asking() -> Asking {
-    Asking { max_paths: 512, max_streams: 8, ..Asking::default() }
+pub(crate) fn asking() -> SubscribeOptions {
+    SubscribeOptions { max_paths: 512, max_streams: 8, ..SubscribeOptions::default() }
 }
 
 /// The last attempt to connect, and when it ended.
@@ -95,22 +95,22 @@ impl Client<'_> {
     }
 }
 
-impl Dial for Client<'_> {
+impl Connector for Client<'_> {
     type Connection = Link;
 
-    async fn connect(&self, _: &Arc<Device>) -> Result<Link, Trouble> {
-        self.link().await.map_err(Trouble::Lost)
+    async fn connect(&self, _: &Arc<Device>) -> Result<Link, SourceError> {
+        self.link().await.map_err(SourceError::Lost)
     }
 }
 
 impl Link {
-    fn trouble(&self, status: &Status) -> Trouble {
+    fn trouble(&self, status: &Status) -> SourceError {
         let words = format!("its owner {}: {}", quoted(&self.member), describe(status));
         let hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
         match (hint, status.code()) {
-            (Some(least), _) => Trouble::TooFast(Centiseconds(least).duration()),
-            (_, Code::InvalidArgument | Code::Unimplemented | Code::FailedPrecondition) => Trouble::Refused(words),
-            _ => Trouble::Ended(words),
+            (Some(least), _) => SourceError::TooFast(Centiseconds(least).duration()),
+            (_, Code::InvalidArgument | Code::Unimplemented | Code::FailedPrecondition) => SourceError::Refused(words),
+            _ => SourceError::Ended(words),
         }
     }
 }
@@ -120,13 +120,13 @@ impl Connection for Link {
         &[]
     }
 
-    async fn follow(&self, Request { pace, paths }: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+    async fn follow(&self, Request { pace, paths }: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let (device, pace) = (inlet.device(), *pace);
         let xpath = paths.iter().map(|path| path.to_text(device.schema())).collect::<Vec<_>>().join(" | ");
         let trigger = match pace {
-            Pace::Every(period) => Some(follow_request::Trigger::Period(Centiseconds::at_least(period).0)),
-            Pace::OnChange => Some(follow_request::Trigger::OnChange(true)),
-            Pace::Once(_) => None,
+            Mode::Every(period) => Some(follow_request::Trigger::Period(Centiseconds::at_least(period).0)),
+            Mode::OnChange => Some(follow_request::Trigger::OnChange(true)),
+            Mode::Once(_) => None,
         };
         let answer =
             self.client.clone().follow(FollowRequest { device: device.name.to_string(), xpath, trigger }).await;
@@ -139,7 +139,7 @@ impl Connection for Link {
                 return Ok(());
             }
         }
-        Err(Trouble::Ended(format!("the member {} no longer owns it", quoted(&self.member))))
+        Err(SourceError::Ended(format!("the member {} no longer owns it", quoted(&self.member))))
     }
 
     async fn lost(&self) -> String {
@@ -153,10 +153,15 @@ fn parse(text: &[u8]) -> Result<Vec<Element>, String> {
 }
 
 /// Returns none if that was the answer to a read.
-fn take(text: &[u8], inlet: &Inlet, pace: Pace, mut progress: Progress) -> Result<Option<Progress>, Trouble> {
-    let unreadable = |reason| Trouble::Ended(format!("cannot read what its owner sends: {reason}"));
+fn take(
+    text: &[u8],
+    inlet: &StreamWriter,
+    pace: Mode,
+    mut progress: Progress,
+) -> Result<Option<Progress>, SourceError> {
+    let unreadable = |reason| SourceError::Ended(format!("cannot read what its owner sends: {reason}"));
     let mut elements = parse(text).map_err(unreadable)?;
-    if let Pace::Once(_) = pace {
+    if let Mode::Once(_) = pace {
         take_whole(inlet, &elements);
         return Ok(None);
     }
@@ -166,5 +171,5 @@ fn take(text: &[u8], inlet: &Inlet, pace: Pace, mut progress: Progress) -> Resul
     if notification.is_update() {
         notification.pass_to(inlet, pace, &mut progress);
     }
-    notification.end().map_or(Ok(Some(progress)), |reason| Err(Trouble::Ended(reason)))
+    notification.end().map_or(Ok(Some(progress)), |reason| Err(SourceError::Ended(reason)))
 }

@@ -17,7 +17,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 pub(crate) use self::senders::{Sender, Senders};
-use crate::broker::{Ageing, Asking, Device, Model};
+use crate::broker::{Device, Model, StalenessPolicy, SubscribeOptions};
 use crate::net::Address;
 
 /// With equal ones, a device needs no new start. They hold passwords, so none is `Debug`.
@@ -25,13 +25,13 @@ use crate::net::Address;
 pub(crate) enum Source {
     Host,
     File(PathBuf),
-    Router(Box<Protocol>, Ageing),
+    Router(Box<Protocol>, StalenessPolicy),
 }
 
 #[derive(Clone, PartialEq)]
 pub(crate) enum Protocol {
-    Gnmi(gnmi::Settings, Asking),
-    Netconf(netconf::Settings, Asking),
+    Gnmi(gnmi::Settings, SubscribeOptions),
+    Netconf(netconf::Settings, SubscribeOptions),
     UdpNotif(Sender),
     DialOut(Sender),
 }
@@ -103,12 +103,12 @@ impl Source {
         }
     }
 
-    pub fn ageing(&self) -> Ageing {
-        if let Self::Router(_, ageing) = self { *ageing } else { Ageing::default() }
+    pub fn ageing(&self) -> StalenessPolicy {
+        if let Self::Router(_, ageing) = self { *ageing } else { StalenessPolicy::default() }
     }
 
     /// Where its modules go, if they are to be fetched.
-    pub fn cache(&self) -> Option<&netconf::Cache> {
+    pub fn cache(&self) -> Option<&netconf::ModuleCache> {
         if let Protocol::Netconf(settings, _) = self.protocol()? { settings.cache.as_ref() } else { None }
     }
 

@@ -7,9 +7,9 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use tracing::warn;
 
+use crate::base::text::{Complaints, quoted};
 use crate::broker::{Broker, Device};
-use crate::store::Pace;
-use crate::text::{Complaints, quoted};
+use crate::store::Mode;
 
 /// A router that sends by itself.
 #[derive(Clone, PartialEq)]
@@ -17,7 +17,7 @@ pub(crate) struct Sender {
     pub address: IpAddr,
     pub target: Option<String>,
     /// Unless it tells its own.
-    pub pace: Pace,
+    pub pace: Mode,
 }
 
 type Known = (Sender, Arc<Device>);
@@ -47,7 +47,7 @@ impl Senders {
     }
 
     /// The device that has this name as its target, or else one without a target.
-    pub(super) fn find(&self, address: IpAddr, name: &str) -> Option<(Arc<Device>, Pace)> {
+    pub(super) fn find(&self, address: IpAddr, name: &str) -> Option<(Arc<Device>, Mode)> {
         let by_address = self.by_address.read();
         let all = by_address.get(&address.to_canonical()).map_or(&[][..], Vec::as_slice);
         let with = |target| all.iter().find(|(sender, _)| sender.target.as_deref() == target);

@@ -4,10 +4,10 @@
 use super::bind::{Binder, Problems};
 use super::edit::Insert;
 use super::row::{Row, RowBuilder};
+use crate::base::text::quoted;
 use crate::document::{Element, Notation};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
-use crate::text::quoted;
+use crate::selection::NodeSet;
 
 const USUAL_CELLS: usize = 32;
 
@@ -39,7 +39,7 @@ pub(crate) struct BatchBuilder<'a> {
 
 impl<'a> BatchBuilder<'a> {
     /// `asked` decides between top-level nodes of one name.
-    pub fn new(schema: &'a Schema, asked: &'a Pick) -> Self {
+    pub fn new(schema: &'a Schema, asked: &'a NodeSet) -> Self {
         Self { schema, binder: Binder::lenient(schema, asked), changes: Vec::new(), open: None }
     }
 

@@ -6,11 +6,11 @@ use foldhash::HashSet;
 use serde_json::{Map, Value as Json};
 
 use super::row::{Row, RowBuilder};
+use crate::base::text::quoted;
+use crate::document::xpath::is_identifier;
 use crate::document::{Content, Element, Notation, Space};
 use crate::schema::{Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
-use crate::text::quoted;
-use crate::xpath::is_identifier;
+use crate::selection::NodeSet;
 
 const MAX_NAMED_PROBLEMS: usize = 20;
 
@@ -58,12 +58,12 @@ pub(super) fn any_value(schema: &Schema, element: &Element) -> Result<Json, Stri
 pub(super) struct Binder<'a> {
     schema: &'a Schema,
     /// What a router was asked for. With it, names and values may be spelt as routers do.
-    asked: Option<&'a Pick>,
+    asked: Option<&'a NodeSet>,
     pub problems: Problems,
 }
 
 impl<'a> Binder<'a> {
-    pub fn lenient(schema: &'a Schema, asked: &'a Pick) -> Self {
+    pub fn lenient(schema: &'a Schema, asked: &'a NodeSet) -> Self {
         Self { schema, asked: Some(asked), problems: Problems::default() }
     }
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use super::row::{Children, Data, sorting_keys};
 use super::view::{picked_values, visible_entries};
 use crate::schema::{NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 /// The kinds of change of RFC 8641.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl FromStr for Operation {
 
     fn from_str(name: &str) -> Result<Self, String> {
         let unknown =
-            || format!("{} is not one of {}", crate::text::quoted(name), Self::ALL.map(Self::name).join(", "));
+            || format!("{} is not one of {}", crate::base::text::quoted(name), Self::ALL.map(Self::name).join(", "));
         Self::ALL.into_iter().find(|operation| operation.name() == name).ok_or_else(unknown)
     }
 }
@@ -90,7 +90,7 @@ pub(crate) struct Edit<'a> {
     pub target: &'a [&'a Step],
     /// For an insert or a move, the keys of the entry that it comes after; none if it comes first.
     pub after: Option<&'a [Value]>,
-    pub value: Option<(NodeId, Data<'a>, &'a Pick)>,
+    pub value: Option<(NodeId, Data<'a>, &'a NodeSet)>,
 }
 
 impl Changes {
@@ -132,7 +132,7 @@ impl Changes {
     }
 
     /// Calls `emit` for each edit, in an order in which they can be applied. `root` and `pick` are the latest state.
-    pub fn for_each_edit(&self, schema: &Schema, root: Children<'_>, pick: &Pick, emit: &mut dyn FnMut(Edit<'_>)) {
+    pub fn for_each_edit(&self, schema: &Schema, root: Children<'_>, pick: &NodeSet, emit: &mut dyn FnMut(Edit<'_>)) {
         EditWalk { schema, target: Vec::new(), emit }.children(self, root, pick);
     }
 }
@@ -144,7 +144,7 @@ struct EditWalk<'a, 'e> {
 }
 
 impl<'a> EditWalk<'a, '_> {
-    fn children(&mut self, changes: &'a Changes, children: Children<'_>, pick: &Pick) {
+    fn children(&mut self, changes: &'a Changes, children: Children<'_>, pick: &NodeSet) {
         for (step, changes) in &changes.below {
             let &Step::Node(node) = step else { continue };
             let (data, pick) = (children.get(node), pick.of_child(node));
@@ -169,7 +169,7 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
-    fn edit(&mut self, changes: &Changes, after: Option<&[Value]>, value: Option<(NodeId, Data<'_>, &Pick)>) {
+    fn edit(&mut self, changes: &Changes, after: Option<&[Value]>, value: Option<(NodeId, Data<'_>, &NodeSet)>) {
         if let Some(operation) = changes.operation {
             // A leaf-list that was replaced as a whole may since have lost its values one by one.
             let operation = if value.is_some() { operation } else { Operation::Delete };
@@ -188,7 +188,7 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
-    fn entries(&mut self, changes: &'a Changes, node: NodeId, data: Data<'_>, pick: &Pick) {
+    fn entries(&mut self, changes: &'a Changes, node: NodeId, data: Data<'_>, pick: &NodeSet) {
         self.deleted_entries(changes);
         let key_count = self.schema.keys(node).len();
         match data {
@@ -208,7 +208,7 @@ impl<'a> EditWalk<'a, '_> {
             }
             Data::LeafList(values) => {
                 let entries = picked_values(values, pick).map(|value| {
-                    (Box::from([value.clone()]), Data::LeafList(std::slice::from_ref(value)), &Pick::Everything)
+                    (Box::from([value.clone()]), Data::LeafList(std::slice::from_ref(value)), &NodeSet::Everything)
                 });
                 self.entries_in_order(changes, node, entries);
             }
@@ -221,7 +221,7 @@ impl<'a> EditWalk<'a, '_> {
         &mut self,
         changes: &'a Changes,
         node: NodeId,
-        entries: impl Iterator<Item = (Box<[Value]>, Data<'d>, &'d Pick)>,
+        entries: impl Iterator<Item = (Box<[Value]>, Data<'d>, &'d NodeSet)>,
     ) {
         let mut previous = None;
         for (keys, data, pick) in entries {
@@ -236,7 +236,7 @@ impl<'a> EditWalk<'a, '_> {
         &mut self,
         (step, changes): (&'a Step, &'a Changes),
         after: Option<&[Value]>,
-        value: (NodeId, Data<'_>, &Pick),
+        value: (NodeId, Data<'_>, &NodeSet),
     ) {
         if changes.operation == Some(Operation::Delete) {
             return;

@@ -9,10 +9,10 @@ use super::flat::Seen;
 use super::row::{Children, Data, Row};
 use super::view::{picked_entries, picked_values, visible_entries};
 use crate::schema::{Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 /// The instances of a node, if there are any, and what is picked of them.
-type Instances<'a> = Option<(Data<'a>, &'a Pick)>;
+type Instances<'a> = Option<(Data<'a>, &'a NodeSet)>;
 
 impl Changes {
     pub fn between(schema: &Schema, old: Seen<'_>, new: Seen<'_>) -> Self {
@@ -50,7 +50,7 @@ fn of_node(schema: &Schema, node: NodeId, old: Instances<'_>, new: Instances<'_>
         Kind::Container { presence: true } => of_interior(schema, container(old), container(new), Operation::Create),
         // It has no meaning of its own, so it is neither created nor deleted.
         Kind::Container { presence: false } => {
-            let absent = (Children::default(), &Pick::Nothing);
+            let absent = (Children::default(), &NodeSet::Nothing);
             Changes::between(schema, container(old).unwrap_or(absent), container(new).unwrap_or(absent))
         }
         Kind::LeafList { user_ordered } => of_leaf_list(&values(old), &values(new), user_ordered),
@@ -81,10 +81,10 @@ fn values(instances: Instances<'_>) -> Vec<&Value> {
     }
 }
 
-type Rows<'a> = (&'a [Row], &'a Pick);
+type Rows<'a> = (&'a [Row], &'a NodeSet);
 
 fn rows(instances: Instances<'_>) -> Rows<'_> {
-    if let Some((Data::List(rows), pick)) = instances { (rows, pick) } else { (&[], &Pick::Nothing) }
+    if let Some((Data::List(rows), pick)) = instances { (rows, pick) } else { (&[], &NodeSet::Nothing) }
 }
 
 fn as_a_whole<T>(old: Option<T>, new: Option<T>, is_same: impl FnOnce(T, T) -> bool) -> Changes {
@@ -107,7 +107,7 @@ fn of_interior(schema: &Schema, old: Option<Seen<'_>>, new: Option<Seen<'_>>, ar
     }
 }
 
-fn side<'a>((row, pick): (&'a Row, &'a Pick)) -> Seen<'a> {
+fn side<'a>((row, pick): (&'a Row, &'a NodeSet)) -> Seen<'a> {
     (row.children(), pick)
 }
 

@@ -2,10 +2,10 @@
 
 use super::bind::any_value;
 use super::tree::{Content, Instances, Tree};
+use crate::base::text::quoted;
 use crate::document::{self, Element, Notation};
-use crate::refusal::{ErrorTag, Refusal};
+use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::text::quoted;
 
 const YANG_NAMESPACE: &str = "urn:ietf:params:xml:ns:yang:1";
 
@@ -53,7 +53,7 @@ impl<'a> Editor<'a> {
     }
 
     /// Applies top-level elements.
-    pub fn apply(mut self, root: &mut Tree, elements: &[Element], default: EditOperation) -> Result<(), Refusal> {
+    pub fn apply(mut self, root: &mut Tree, elements: &[Element], default: EditOperation) -> Result<(), RpcError> {
         if default == EditOperation::Replace {
             root.children.clear();
         }
@@ -68,7 +68,7 @@ impl<'a> Editor<'a> {
         operation: EditOperation,
         element: Option<&Element>,
         insert: Option<Insert>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), RpcError> {
         let keys = target.values_of(self.schema, target.node);
         self.descend(root, target, &self.schema.lineage(target.node), &mut |editor, parent| {
             editor.instance(parent, keys.clone(), operation, element, insert.clone())
@@ -76,7 +76,7 @@ impl<'a> Editor<'a> {
     }
 
     /// The path that an element has as a child of `parent`.
-    pub fn path_of(mut self, parent: &InstancePath, element: &Element) -> Result<InstancePath, Refusal> {
+    pub fn path_of(mut self, parent: &InstancePath, element: &Element) -> Result<InstancePath, RpcError> {
         self.path = parent.clone();
         self.enter(element).map(|_| self.path)
     }
@@ -86,8 +86,8 @@ impl<'a> Editor<'a> {
         tree: &mut Tree,
         target: &InstancePath,
         lineage: &[NodeId],
-        act: &mut dyn FnMut(&mut Self, &mut Tree) -> Result<(), Refusal>,
-    ) -> Result<(), Refusal> {
+        act: &mut dyn FnMut(&mut Self, &mut Tree) -> Result<(), RpcError>,
+    ) -> Result<(), RpcError> {
         let Some((&node, below)) = lineage.split_first() else { return Ok(()) };
         self.path = InstancePath { node, keys: target.keys.clone() };
         if below.is_empty() {
@@ -102,7 +102,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    fn children(&mut self, tree: &mut Tree, elements: &[Element], inherited: EditOperation) -> Result<(), Refusal> {
+    fn children(&mut self, tree: &mut Tree, elements: &[Element], inherited: EditOperation) -> Result<(), RpcError> {
         let (parent, mut written) = (self.path.clone(), Vec::new());
         for element in elements {
             let keys = self.enter(element)?;
@@ -129,14 +129,14 @@ impl<'a> Editor<'a> {
     }
 
     /// Steps down to the instance that an element stands for, and returns what tells it apart.
-    fn enter(&mut self, element: &Element) -> Result<Vec<Value>, Refusal> {
+    fn enter(&mut self, element: &Element) -> Result<Vec<Value>, RpcError> {
         let schema = self.schema;
         let module = schema
             .module_in(&element.space)
             .map_err(|reason| self.refuse(ErrorTag::UnknownNamespace, &reason).about_element(element))?;
         let Some(node) = schema.child(self.path.node, module, &element.name) else {
             let refusal = self.refuse(ErrorTag::UnknownElement, "").about(&element.name);
-            return Err(Refusal { message: schema.no_such_child(self.path.node, &element.name), ..refusal });
+            return Err(RpcError { message: schema.no_such_child(self.path.node, &element.name), ..refusal });
         };
         self.path.node = node;
         if !schema.node(node).is_config {
@@ -154,7 +154,7 @@ impl<'a> Editor<'a> {
             Kind::Container { .. } | Kind::List { .. } if !element.is_interior() => {
                 return Err(self.refuse(ErrorTag::InvalidValue, "this node holds other nodes, not a value"));
             }
-            _ => schema.keys(node).map(key_of).collect::<Result<_, Refusal>>()?,
+            _ => schema.keys(node).map(key_of).collect::<Result<_, RpcError>>()?,
         };
         self.path.keys.extend(keys.iter().cloned());
         Ok(keys.into_iter().map(|(_, value)| value).collect())
@@ -167,7 +167,7 @@ impl<'a> Editor<'a> {
         operation: EditOperation,
         element: Option<&Element>,
         insert: Option<Insert>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), RpcError> {
         let (schema, node) = (self.schema, self.path.node);
         let (kind, exists) =
             (schema.node(node).kind, parent.children.get(&node).is_some_and(|instances| instances.contains_key(&keys)));
@@ -215,7 +215,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    fn place(&self, instances: &mut Instances, keys: &[Value], insert: &Insert) -> Result<(), Refusal> {
+    fn place(&self, instances: &mut Instances, keys: &[Value], insert: &Insert) -> Result<(), RpcError> {
         let refuse = |message| {
             self.refuse(ErrorTag::BadAttribute, message)
                 .about_attribute("insert", &self.schema.node(self.path.node).name)
@@ -241,7 +241,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    fn operation(&self, element: &Element) -> Result<Option<EditOperation>, Refusal> {
+    fn operation(&self, element: &Element) -> Result<Option<EditOperation>, RpcError> {
         let is_known = |name: &str| ["operation", "insert", "key", "value", "default"].contains(&name);
         if let Some(unknown) = element.attributes.iter().find(|attribute| !is_known(attribute.local_name())) {
             let message = format!("unknown attribute {}", quoted(&unknown.name));
@@ -262,7 +262,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    fn insert(&self, element: &Element) -> Result<Option<Insert>, Refusal> {
+    fn insert(&self, element: &Element) -> Result<Option<Insert>, RpcError> {
         let Some(insert) = element.attribute("insert") else { return Ok(None) };
         let refuse = |tag, name, message: &str| self.refuse(tag, message).about_attribute(name, &element.name);
         let beside = || {
@@ -296,7 +296,7 @@ impl<'a> Editor<'a> {
         }))
     }
 
-    fn value(&self, node: NodeId, element: &Element) -> Result<Value, Refusal> {
+    fn value(&self, node: NodeId, element: &Element) -> Result<Value, RpcError> {
         let parsed = match &element.content {
             // People indent XML, and mean no white space by it.
             document::Content::Scalar(text, notation @ Notation::Xml(_)) => {
@@ -308,7 +308,7 @@ impl<'a> Editor<'a> {
         parsed.map_err(|reason| self.refuse(ErrorTag::InvalidValue, &reason))
     }
 
-    fn refuse(&self, tag: ErrorTag, message: &str) -> Refusal {
-        Refusal::at(tag, self.path.to_text(self.schema), message)
+    fn refuse(&self, tag: ErrorTag, message: &str) -> RpcError {
+        RpcError::at(tag, self.path.to_text(self.schema), message)
     }
 }

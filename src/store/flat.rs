@@ -6,10 +6,10 @@ use super::changes::{Changes, Operation, Operations, Step};
 use super::row::{Children, Data, Row, sorting_keys};
 use super::view::{picked_entries, picked_values};
 use crate::schema::{NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 /// The children of a node, and what is picked of them.
-pub(crate) type Seen<'a> = (Children<'a>, &'a Pick);
+pub(crate) type Seen<'a> = (Children<'a>, &'a NodeSet);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
@@ -23,7 +23,7 @@ pub(crate) struct Entry<'a> {
 pub(crate) struct Leaf<'a> {
     pub node: NodeId,
     pub data: Data<'a>,
-    pub pick: &'a Pick,
+    pub pick: &'a NodeSet,
     pub fate: Fate,
 }
 
@@ -90,8 +90,8 @@ struct Walk<'a, 'v> {
 /// A list that waits until the leaves of its row have been visited.
 struct List<'a> {
     node: NodeId,
-    own: (&'a [Row], &'a Pick),
-    other: (&'a [Row], &'a Pick),
+    own: (&'a [Row], &'a NodeSet),
+    other: (&'a [Row], &'a NodeSet),
     churn: Option<&'a Changes>,
 }
 
@@ -130,7 +130,7 @@ impl<'a> Walk<'a, '_> {
                 continue;
             }
             let counterpart = other.and_then(|(children, _)| children.get(node));
-            let other_pick = other.map_or(&Pick::Nothing, |(_, pick)| pick.of_child(node));
+            let other_pick = other.map_or(&NodeSet::Nothing, |(_, pick)| pick.of_child(node));
             let churn = churn.and_then(|churn| churn.below.get(&Step::Node(node)));
             match (data, counterpart) {
                 (Data::Container(children), Some(Data::Container(other))) => {
@@ -205,7 +205,7 @@ impl<'a> Walk<'a, '_> {
     }
 }
 
-fn is_equal(a: (Data<'_>, &Pick), b: (Data<'_>, &Pick)) -> bool {
+fn is_equal(a: (Data<'_>, &NodeSet), b: (Data<'_>, &NodeSet)) -> bool {
     match (a.0, b.0) {
         (Data::Leaf(a), Data::Leaf(b)) => a == b,
         (Data::Any(a), Data::Any(b)) => a == b,

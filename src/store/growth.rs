@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::merge::{entries_on, position};
 use super::row::{Cell, Item, Row, RowBuilder};
-use crate::limits::BYTES_PER_VALUE;
+use crate::base::limits::BYTES_PER_VALUE;
 use crate::schema::{InstancePath, NodeId, Schema, Value};
 
 fn weight_of(value: &Value) -> usize {

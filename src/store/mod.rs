@@ -8,15 +8,15 @@ mod changes;
 mod diff;
 mod edit;
 mod flat;
-mod followers;
 mod growth;
-mod likeness;
 mod merge;
 mod remove;
 mod row;
-mod standing;
+mod shape_snapshot;
+mod sync_state;
 mod tree;
 mod view;
+mod watchers;
 
 use std::sync::Arc;
 
@@ -28,16 +28,16 @@ pub(crate) use self::bind::{Problems, bind};
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
 pub(crate) use self::edit::{EditOperation, Editor, Insert};
 pub(crate) use self::flat::{Entry, Fate, IsRenamed, Leaf, Seen, Wanted, for_each_row};
-use self::followers::Followers;
-pub(crate) use self::followers::{Follower, Notice};
-use self::likeness::Latest;
-pub(crate) use self::likeness::Likeness;
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
-pub(crate) use self::standing::{Arrival, Cover, Pace, Phase, Standing};
+use self::shape_snapshot::Latest;
+pub(crate) use self::shape_snapshot::ShapeSnapshot;
+pub(crate) use self::sync_state::{Arrival, Mode, StreamInfo, StreamState, SyncState};
 pub(crate) use self::tree::{Content, Extent, Instances, Tree};
 pub(crate) use self::view::{picked_entries, picked_values};
+use self::watchers::Watchers;
+pub(crate) use self::watchers::{Notice, Watcher};
 use crate::schema::Schema;
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Snapshot {
@@ -45,13 +45,13 @@ pub(crate) struct Snapshot {
     pub version: u64,
     pub root: Row,
     /// Empty but for a router.
-    pub standing: Arc<Standing>,
+    pub standing: Arc<SyncState>,
 }
 
 /// The data of one device. It has one writer, the device's source.
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
-    followers: Arc<Mutex<Followers>>,
+    followers: Arc<Mutex<Watchers>>,
     likeness: Mutex<Latest>,
     version: watch::Sender<u64>,
 }
@@ -67,17 +67,17 @@ impl Store {
     }
 
     /// The current snapshot, and every later change to what `pick` selects.
-    pub fn follow(&self, schema: &Schema, pick: &Pick) -> (Snapshot, Follower) {
+    pub fn follow(&self, schema: &Schema, pick: &NodeSet) -> (Snapshot, Watcher) {
         let current = self.current.lock();
-        (current.clone(), Follower::join(&self.followers, schema, pick, current.version))
+        (current.clone(), Watcher::join(&self.followers, schema, pick, current.version))
     }
 
     /// For whoever needs to know later only which nodes one of its snapshots had.
-    pub fn likeness(&self, snapshot: &Snapshot) -> Likeness {
+    pub fn likeness(&self, snapshot: &Snapshot) -> ShapeSnapshot {
         let current = self.current.lock();
         let is_current =
             snapshot.version == current.version && snapshot.root.children().is_shared_with(current.root.children());
-        if is_current { self.likeness.lock().share(&current) } else { Likeness::fixed(snapshot.clone()) }
+        if is_current { self.likeness.lock().share(&current) } else { ShapeSnapshot::fixed(snapshot.clone()) }
     }
 
     /// For whoever needs to know only that the data has changed. Unlike a follower, it keeps no snapshot alive.
@@ -92,7 +92,7 @@ impl Store {
     }
 
     /// The same for a root that was changed in place, and so shares already what did not change.
-    pub fn put(&self, schema: &Schema, root: Row, standing: Arc<Standing>) {
+    pub fn put(&self, schema: &Schema, root: Row, standing: Arc<SyncState>) {
         let mut current = self.current.lock();
         if current.version == 0
             || !root.children().is_shared_with(current.root.children())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::row::{Cell, Item, Row, RowBuilder};
 use super::view::picked_entries;
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 type Cuts = Vec<(NodeId, Cut)>;
 
@@ -18,7 +18,7 @@ enum Cut {
 
 impl Row {
     /// Removes those of the picked leaves that are doomed, given the round that last reported them.
-    pub fn remove(&mut self, schema: &Schema, pick: &Pick, is_doomed: &dyn Fn(u32, &InstancePath) -> bool) {
+    pub fn remove(&mut self, schema: &Schema, pick: &NodeSet, is_doomed: &dyn Fn(u32, &InstancePath) -> bool) {
         let mut cuts = Cuts::new();
         Search { schema, is_doomed, path: NodeId::ROOT.into() }.cells(&self.0, pick, &mut cuts);
         self.cut(schema, NodeId::ROOT, cuts);
@@ -81,7 +81,7 @@ impl Search<'_> {
     }
 
     /// Returns whether anything is left but keys.
-    fn cells(&mut self, mut cells: &[Cell], pick: &Pick, cuts: &mut Cuts) -> bool {
+    fn cells(&mut self, mut cells: &[Cell], pick: &NodeSet, cuts: &mut Cuts) -> bool {
         let mut is_any_left = false;
         while let Some(cell) = cells.split_off_first() {
             let (node, pick) = (self.schema.node(cell.node), pick.of_child(cell.node));
@@ -106,7 +106,7 @@ impl Search<'_> {
         is_any_left
     }
 
-    fn entries(&mut self, cell: &Cell, rows: &[Row], of_list: &Pick) -> Option<Cut> {
+    fn entries(&mut self, cell: &Cell, rows: &[Row], of_list: &NodeSet) -> Option<Cut> {
         let (schema, depth, mut entries) = (self.schema, self.path.keys.len(), Vec::new());
         let (list, key) = (cell.node, schema.keys(cell.node).next());
         for (row, pick) in picked_entries(schema, list, rows, of_list) {
@@ -118,7 +118,7 @@ impl Search<'_> {
                     None => !row.0.is_empty() || (pick.is_everything() && self.is_doomed(cell)),
                 };
             self.path.keys.truncate(depth);
-            if is_gone && key.is_none() && matches!(of_list, Pick::ByKey(_)) {
+            if is_gone && key.is_none() && matches!(of_list, NodeSet::ByKey(_)) {
                 // An entry that is named by its position is the first of those that a shorter list lacks.
                 entries.extend((position..rows.len()).map(|position| (position, None)));
                 break;

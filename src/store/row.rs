@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::tree::Tree;
 use crate::schema::{Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 /// The root of a device's data, or one list entry. Copied on write, so snapshots share the rows that did not change.
 ///
@@ -22,16 +22,16 @@ impl PartialEq for Row {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Cell {
     pub node: NodeId,
-    pub stamp: Stamp,
+    pub stamp: Generation,
     pub item: Item,
 }
 
 /// The round in which a cell was last reported. It is no part of the data, so it rises without a copy, and it takes
 /// only what would be padding.
 #[derive(Debug, Default)]
-pub(super) struct Stamp(AtomicU32);
+pub(super) struct Generation(AtomicU32);
 
-impl Stamp {
+impl Generation {
     pub fn round(&self) -> u32 {
         self.0.load(Ordering::Relaxed)
     }
@@ -42,19 +42,19 @@ impl Stamp {
     }
 }
 
-impl Clone for Stamp {
+impl Clone for Generation {
     fn clone(&self) -> Self {
         Self(self.round().into())
     }
 }
 
-impl PartialEq for Stamp {
+impl PartialEq for Generation {
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-impl Eq for Stamp {}
+impl Eq for Generation {}
 
 /// Thin pointers keep this as small as a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -174,7 +174,7 @@ impl Row {
     }
 
     /// A root with only what `pick` selects of this one.
-    pub fn pruned(&self, schema: &Schema, pick: &Pick) -> Self {
+    pub fn pruned(&self, schema: &Schema, pick: &NodeSet) -> Self {
         if pick.is_everything() {
             self.clone()
         } else {
@@ -238,7 +238,7 @@ impl<'a> RowBuilder<'a> {
 
     #[inline(always)]
     pub(super) fn push(&mut self, node: NodeId, item: Item) {
-        self.cells.push(Cell { node, stamp: Stamp::default(), item });
+        self.cells.push(Cell { node, stamp: Generation::default(), item });
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use super::row::{Children, Data, Row, RowBuilder};
 use super::view::{picked_values, visible_entries};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 /// The root, a container, a list entry, a leaf, or one value of a leaf-list.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -52,22 +52,22 @@ impl Tree {
     }
 
     pub fn whole(schema: &Schema, root: &Row) -> Self {
-        Self::of(schema, root.children(), &Pick::Everything, Extent::default())
+        Self::of(schema, root.children(), &NodeSet::Everything, Extent::default())
     }
 
-    pub fn of(schema: &Schema, root: Children<'_>, pick: &Pick, extent: Extent) -> Self {
+    pub fn of(schema: &Schema, root: Children<'_>, pick: &NodeSet, extent: Extent) -> Self {
         let depth = extent.depth.saturating_add(usize::from(pick.is_everything()));
         Self::interior(schema, NodeId::ROOT, root, pick, Extent { depth, ..extent })
     }
 
-    fn interior(schema: &Schema, id: NodeId, children: Children<'_>, pick: &Pick, mut extent: Extent) -> Self {
+    fn interior(schema: &Schema, id: NodeId, children: Children<'_>, pick: &NodeSet, mut extent: Extent) -> Self {
         let mut tree = Self::default();
         extent.depth -= usize::from(pick.is_everything());
         let leaf = |value: &Value| Self::holding(Content::Value(value.clone()));
         let keys = schema
             .keys(id)
             .chain(extent.companion.filter(|&leaf| schema.node(leaf).parent == id))
-            .filter_map(|key| Some((key, children.get(key)?, &Pick::Everything)));
+            .filter_map(|key| Some((key, children.get(key)?, &NodeSet::Everything)));
         for (node, data, pick) in children.picked(pick).filter(|_| extent.depth > 0).chain(keys) {
             let position = |position: i64| vec![Value::Integer(position)];
             let instances: Instances = match data {

@@ -2,13 +2,13 @@
 
 use super::row::{Children, Data, Row, sorting_keys};
 use crate::schema::{InstancePath, NodeId, Schema, Value};
-use crate::selection::{Instance, Pick};
+use crate::selection::{Instance, NodeSet};
 
 impl<'a> Children<'a> {
     /// The children that `pick` may select something of, each with its own pick.
     #[inline(always)]
-    pub fn picked(self, pick: &'a Pick) -> impl Iterator<Item = (NodeId, Data<'a>, &'a Pick)> {
-        let mut wanted: &[(NodeId, Pick)] = if let Pick::Children(children) = pick { children } else { &[] };
+    pub fn picked(self, pick: &'a NodeSet) -> impl Iterator<Item = (NodeId, Data<'a>, &'a NodeSet)> {
+        let mut wanted: &[(NodeId, NodeSet)] = if let NodeSet::Children(children) = pick { children } else { &[] };
         self.iter().filter_map(move |(node, data)| {
             if pick.is_everything() {
                 return Some((node, data, pick));
@@ -24,7 +24,7 @@ impl<'a> Children<'a> {
     pub fn for_each_value(
         self,
         schema: &Schema,
-        pick: &'a Pick,
+        pick: &'a NodeSet,
         path: &mut InstancePath,
         visit: &mut impl FnMut(&InstancePath, &Value),
     ) {
@@ -54,21 +54,21 @@ impl<'a> Children<'a> {
     }
 
     /// Whether all that `pick` may select is leaves and containers.
-    pub fn has_only_leaves(self, pick: &Pick) -> bool {
+    pub fn has_only_leaves(self, pick: &NodeSet) -> bool {
         self.picked(pick).all(|(_, data, pick)| match data {
             Data::Container(children) => children.has_only_leaves(pick),
             _ => matches!(data, Data::Leaf(_)),
         })
     }
 
-    pub fn is_visible(self, schema: &Schema, pick: &Pick) -> bool {
+    pub fn is_visible(self, schema: &Schema, pick: &NodeSet) -> bool {
         pick.is_everything() || self.picked(pick).any(|(node, data, pick)| data.is_visible(schema, node, pick))
     }
 }
 
 impl Data<'_> {
     /// The number of picked values.
-    pub fn count(self, schema: &Schema, node: NodeId, pick: &Pick) -> usize {
+    pub fn count(self, schema: &Schema, node: NodeId, pick: &NodeSet) -> usize {
         if let Some(count) = self.plain_count(pick) {
             return count;
         }
@@ -86,8 +86,8 @@ impl Data<'_> {
 
     /// The same for the commonest case: a container of leaves that is picked whole.
     #[inline(always)]
-    fn plain_count(self, pick: &Pick) -> Option<usize> {
-        if let (Self::Container(children), Pick::Everything) = (self, pick) {
+    fn plain_count(self, pick: &NodeSet) -> Option<usize> {
+        if let (Self::Container(children), NodeSet::Everything) = (self, pick) {
             children.plain_leaf_count()
         } else {
             None
@@ -95,7 +95,7 @@ impl Data<'_> {
     }
 
     /// As [`Self::count`], or none as soon as that means looking at more than `budget` values and entries.
-    pub fn count_within(self, schema: &Schema, node: NodeId, pick: &Pick, budget: &mut usize) -> Option<usize> {
+    pub fn count_within(self, schema: &Schema, node: NodeId, pick: &NodeSet, budget: &mut usize) -> Option<usize> {
         if let Some(count) = self.plain_count(pick) {
             *budget = budget.checked_sub(count + 1)?;
             return Some(count);
@@ -119,7 +119,7 @@ impl Data<'_> {
         }
     }
 
-    pub fn is_visible(self, schema: &Schema, node: NodeId, pick: &Pick) -> bool {
+    pub fn is_visible(self, schema: &Schema, node: NodeId, pick: &NodeSet) -> bool {
         match self {
             Self::Leaf(_) | Self::Any(_) => pick.is_everything(),
             Self::Container(children) => children.is_visible(schema, pick),
@@ -129,7 +129,7 @@ impl Data<'_> {
     }
 }
 
-pub(crate) fn picked_values<'a>(values: &'a [Value], pick: &Pick) -> impl Iterator<Item = &'a Value> {
+pub(crate) fn picked_values<'a>(values: &'a [Value], pick: &NodeSet) -> impl Iterator<Item = &'a Value> {
     values.iter().filter(|&value| pick.of_entry(|_| Some(value)).is_everything())
 }
 
@@ -139,8 +139,8 @@ fn looked_up<'a>(
     schema: &Schema,
     list: NodeId,
     rows: &[Row],
-    pick: &'a Pick,
-) -> Option<impl ExactSizeIterator<Item = (&'a Value, &'a Pick)> + use<'a>> {
+    pick: &'a NodeSet,
+) -> Option<impl ExactSizeIterator<Item = (&'a Value, &'a NodeSet)> + use<'a>> {
     /// A lookup costs about as much as passing over this many entries.
     const LOOKUP_COST: usize = 4;
     let first_key = sorting_keys(schema, list).and_then(|_| schema.keys(list).next());
@@ -155,8 +155,8 @@ pub(crate) fn picked_entries<'a>(
     schema: &Schema,
     list: NodeId,
     rows: &'a [Row],
-    pick: &'a Pick,
-) -> impl Iterator<Item = (&'a Row, &'a Pick)> + use<'a> {
+    pick: &'a NodeSet,
+) -> impl Iterator<Item = (&'a Row, &'a NodeSet)> + use<'a> {
     let mut cases = looked_up(schema, list, rows, pick);
     let (mut run, mut rest) = if cases.is_some() { (&[][..], rows) } else { (rows, &[][..]) };
     let (mut run_pick, mut positions) = (pick, 0..);
@@ -195,8 +195,8 @@ pub(super) fn visible_entries<'a>(
     schema: &'a Schema,
     list: NodeId,
     rows: &'a [Row],
-    pick: &'a Pick,
-) -> impl Iterator<Item = (&'a Row, &'a Pick)> {
+    pick: &'a NodeSet,
+) -> impl Iterator<Item = (&'a Row, &'a NodeSet)> {
     picked_entries(schema, list, rows, pick).filter(move |(row, pick)| row.children().is_visible(schema, pick))
 }
 

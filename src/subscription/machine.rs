@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Origin, Terms, Trigger};
-use crate::refusal::Reason;
+use crate::base::time::Timestamp;
+use crate::rpc::Reason;
 use crate::store::Changes;
-use crate::time::Timestamp;
 
 /// How long changes wait for a full queue before the receiver counts as too slow. Periodic updates wait one period.
 const PATIENCE: Duration = Duration::from_secs(1);

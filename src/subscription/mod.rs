@@ -13,11 +13,11 @@ pub(crate) use self::notification::{
     About, Description, Detail, Header, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
 };
 pub(crate) use self::parameters::{Parameters, entry, read_filter};
-use crate::refusal::{Reason, Refusal};
+use crate::base::text::quoted;
+use crate::base::time::{Centiseconds, Timestamp};
+use crate::rpc::{Reason, RpcError};
 use crate::selection::Filter;
 use crate::store::Operations;
-use crate::text::quoted;
-use crate::time::{Centiseconds, Timestamp};
 
 pub(crate) type SubscriptionId = u32;
 
@@ -41,12 +41,12 @@ pub(crate) enum Source {
 
 impl Source {
     /// By the name of an identity of ietf-datastores.
-    pub fn of_datastore(name: &str) -> Result<Self, Refusal> {
+    pub fn of_datastore(name: &str) -> Result<Self, RpcError> {
         let unknown = || {
             format!("the datastores are ietf-datastores:operational and ietf-datastores:running, not {}", quoted(name))
         };
         let found = [Self::Operational, Self::Running].into_iter().find(|source| source.datastore() == Some(name));
-        found.ok_or_else(|| Refusal::new(Reason::DatastoreNotSubscribable, unknown()))
+        found.ok_or_else(|| RpcError::new(Reason::DatastoreNotSubscribable, unknown()))
     }
 
     pub fn datastore(self) -> Option<&'static str> {
@@ -125,16 +125,16 @@ pub(crate) struct Terms {
 
 impl Terms {
     /// For a dynamic subscription (RFC 8639 section 2.4.2).
-    pub fn check(self, now: Timestamp) -> Result<(), Refusal> {
+    pub fn check(self, now: Timestamp) -> Result<(), RpcError> {
         let (start, name) = match self.trigger {
             Trigger::Event { replay_start: Some(start) } if start > now => {
-                return Err(Refusal::invalid(format!("the replay-start-time {start} is in the future")));
+                return Err(RpcError::invalid(format!("the replay-start-time {start} is in the future")));
             }
             Trigger::Event { replay_start: Some(start) } => (start, "not after the replay-start-time"),
             _ => (now, "in the past"),
         };
         match self.stop_time.filter(|&stop_time| stop_time <= start) {
-            Some(stop_time) => Err(Refusal::invalid(format!("the stop time {stop_time} is {name}"))),
+            Some(stop_time) => Err(RpcError::invalid(format!("the stop time {stop_time} is {name}"))),
             None => self.trigger.check(),
         }
     }
@@ -159,9 +159,9 @@ impl Trigger {
         if let Self::OnChange { excluded, .. } = self { excluded } else { Operations::NONE }
     }
 
-    pub fn check(self) -> Result<(), Refusal> {
+    pub fn check(self) -> Result<(), RpcError> {
         match self {
-            Self::Periodic { period, .. } if period < Self::SHORTEST_PERIOD => Err(Refusal::too_short(
+            Self::Periodic { period, .. } if period < Self::SHORTEST_PERIOD => Err(RpcError::too_short(
                 Self::SHORTEST_PERIOD,
                 format!("the period must be at least {}", Self::SHORTEST_PERIOD),
             )),

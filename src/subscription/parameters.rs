@@ -3,15 +3,14 @@
 use serde_json::{Map, Value as Json, json};
 
 use super::{Narrowing, STREAM_NAME, Source, Target, Terms, Trigger};
+use crate::base::text::quoted;
+use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Element;
 use crate::encode::Encoding;
-use crate::input::{self, Input};
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Input, Reason, RpcError, input};
 use crate::schema::Schema;
 use crate::selection::Filter;
 use crate::store::Operation;
-use crate::text::quoted;
-use crate::time::{Centiseconds, Timestamp};
 
 const DATASTORE_FILTERS: [&str; 4] =
     ["datastore-xpath-filter", "datastore-subtree-filter", "tag-query", "selection-filter-ref"];
@@ -33,36 +32,36 @@ pub(crate) struct Parameters {
 
 impl Parameters {
     /// The input of `establish-subscription`.
-    pub fn of_establishment(element: &Element) -> Result<Self, Refusal> {
+    pub fn of_establishment(element: &Element) -> Result<Self, RpcError> {
         let input = Self::input(element, &["stream", "replay-start-time", "encoding", "dscp"])?;
         if input.parsed::<u8>("dscp")?.is_some_and(|dscp| dscp != 0) {
-            return Err(Refusal::new(Reason::DscpUnavailable, "notifications cannot be marked with a DSCP"));
+            return Err(RpcError::new(Reason::DscpUnavailable, "notifications cannot be marked with a DSCP"));
         }
         Self::read_whole(input)
     }
 
     /// An entry of `/subscriptions`, which libyang has checked.
-    pub fn of_entry(entry: &Element) -> Result<Self, Refusal> {
+    pub fn of_entry(entry: &Element) -> Result<Self, RpcError> {
         Self::read_whole(Input(entry))
     }
 
     /// The input of `modify-subscription`, and the id.
-    pub fn of_modification(element: &Element) -> Result<(Self, u32), Refusal> {
+    pub fn of_modification(element: &Element) -> Result<(Self, u32), RpcError> {
         let input = Self::input(element, &["id", "stream"])?;
         Ok((Self::read(input, &["dampening-period"])?, input.required_parsed("id")?))
     }
 
-    fn input<'a>(element: &'a Element, further: &[&str]) -> Result<Input<'a>, Refusal> {
+    fn input<'a>(element: &'a Element, further: &[&str]) -> Result<Input<'a>, RpcError> {
         let common = ["datastore", "periodic", "on-change", "stop-time", "device*"];
         Input::new(element, &[&common[..], &DATASTORE_FILTERS, &STREAM_FILTERS, further].concat())
     }
 
-    fn read_whole(input: Input<'_>) -> Result<Self, Refusal> {
+    fn read_whole(input: Input<'_>) -> Result<Self, RpcError> {
         input.one_of(&["datastore", "stream"])?.ok_or_else(|| input.missing(&["datastore", "stream"]))?;
         let mut parameters = Self::read(input, &["dampening-period", "sync-on-start", "excluded-change*"])?;
         match input.parsed::<String>("stream")? {
             Some(name) if name != STREAM_NAME => {
-                return Err(Refusal::invalid(format!(
+                return Err(RpcError::invalid(format!(
                     "there is no stream {}; there is \"{STREAM_NAME}\"",
                     quoted(&name)
                 ))
@@ -75,7 +74,7 @@ impl Parameters {
         Ok(parameters)
     }
 
-    fn read(input: Input<'_>, on_change_terms: &[&str]) -> Result<Self, Refusal> {
+    fn read(input: Input<'_>, on_change_terms: &[&str]) -> Result<Self, RpcError> {
         let first_of = |names: &[&[&'static str]]| names.concat().into_iter().find(|name| input.has(name));
         let of_stream = first_of(&[&["stream", "replay-start-time"], &STREAM_FILTERS]);
         let of_datastore = first_of(&[&["datastore", "periodic", "on-change", "device"], &DATASTORE_FILTERS]);
@@ -102,10 +101,10 @@ impl Parameters {
     }
 
     /// With the defaults for what is not given.
-    pub fn complete(self) -> Result<(Target, Terms), Refusal> {
+    pub fn complete(self) -> Result<(Target, Terms), RpcError> {
         let Self { source, filter, filter_name, devices, narrowing, trigger, stop_time, .. } = self;
         let trigger =
-            trigger.ok_or_else(|| Refusal::tagged(ErrorTag::MissingElement, "give either periodic or on-change"))?;
+            trigger.ok_or_else(|| RpcError::tagged(ErrorTag::MissingElement, "give either periodic or on-change"))?;
         let target = Target {
             source: source.unwrap_or_default(),
             filter: filter.unwrap_or_else(Filter::everything),
@@ -118,18 +117,18 @@ impl Parameters {
 }
 
 /// A tag query, a subtree filter or an XPath, as its element is named.
-pub(crate) fn read_filter(element: &Element) -> Result<Filter, Refusal> {
+pub(crate) fn read_filter(element: &Element) -> Result<Filter, RpcError> {
     Ok(match &*element.name {
         "tag-query" => Filter::tags(input::text(element)?)?,
         name if name.ends_with("xpath-filter") => Filter::xpath(input::text(element)?, element.prefixes())?,
         name if !element.is_interior() => {
-            return Err(Refusal::new(Reason::FilterUnsupported, format!("{name} holds elements, not text")));
+            return Err(RpcError::new(Reason::FilterUnsupported, format!("{name} holds elements, not text")));
         }
         _ => Filter::subtree(element.children())?,
     })
 }
 
-fn trigger(terms: &Element, on_change_terms: &[&str]) -> Result<Trigger, Refusal> {
+fn trigger(terms: &Element, on_change_terms: &[&str]) -> Result<Trigger, RpcError> {
     if &*terms.name == "periodic" {
         let input = Input::new(terms, &["period", "anchor-time"])?;
         return Ok(Trigger::Periodic {
@@ -140,7 +139,7 @@ fn trigger(terms: &Element, on_change_terms: &[&str]) -> Result<Trigger, Refusal
     let input = Input::new(terms, on_change_terms)?;
     let excluded = input
         .all_parsed::<Operation>("excluded-change")
-        .map_err(|refusal| Refusal::new(Reason::CantExclude, refusal.message))?;
+        .map_err(|refusal| RpcError::new(Reason::CantExclude, refusal.message))?;
     Ok(Trigger::OnChange {
         dampening: Centiseconds(input.parsed("dampening-period")?.unwrap_or_default()),
         sync_on_start: input.parsed("sync-on-start")?.unwrap_or(true),
@@ -148,11 +147,11 @@ fn trigger(terms: &Element, on_change_terms: &[&str]) -> Result<Trigger, Refusal
     })
 }
 
-fn encoding(leaf: &Element) -> Result<Encoding, Refusal> {
+fn encoding(leaf: &Element) -> Result<Encoding, RpcError> {
     match input::identity(leaf, "ietf-subscribed-notifications", "sn")? {
         "encode-json" => Ok(Encoding::Json),
         "encode-xml" => Ok(Encoding::Xml),
-        other => Err(Refusal::new(
+        other => Err(RpcError::new(
             Reason::EncodingUnsupported,
             format!("{} is not encode-json or encode-xml", quoted(other)),
         )),

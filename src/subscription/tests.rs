@@ -4,12 +4,12 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::{Action, Machine, Origin, Room, State, StateChange, Terms, Trigger};
+use crate::base::time::{Centiseconds, Timestamp};
 use crate::broker::Model;
-use crate::refusal::Reason;
-use crate::selection::Pick;
+use crate::dev::testing::{data, model, module};
+use crate::rpc::Reason;
+use crate::selection::NodeSet;
 use crate::store::{Changes, Operation, Operations};
-use crate::testing::{data, model, module};
-use crate::time::{Centiseconds, Timestamp};
 
 fn at(millis: u64) -> Timestamp {
     Timestamp::default() + Duration::from_millis(millis)
@@ -29,7 +29,8 @@ fn changes(old: impl IntoIterator<Item = u32>, new: impl IntoIterator<Item = u32
     static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| model(&[module("m", "leaf-list v { type uint32; }")]));
     let [old, new] = [old.into_iter().collect(), new.into_iter().collect()]
         .map(|values: Vec<_>| data(&MODEL.schema, serde_json::json!({"m:v": values})));
-    Changes::between(&MODEL.schema, (old.children(), &Pick::Everything), (new.children(), &Pick::Everything)).into()
+    Changes::between(&MODEL.schema, (old.children(), &NodeSet::Everything), (new.children(), &NodeSet::Everything))
+        .into()
 }
 
 fn start(origin: Origin, terms: Terms, millis: u64) -> Machine {

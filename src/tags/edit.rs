@@ -5,9 +5,9 @@ use serde_json::Value as Json;
 use super::export::{Tree, configuration};
 use super::file::Assignment;
 use super::registry::{self, Tag};
+use crate::base::text::{quoted, suggestion};
 use crate::document::Prefixes;
 use crate::schema::{InstancePath, Schema};
-use crate::text::{quoted, suggestion};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
@@ -50,7 +50,7 @@ impl Edit {
             let (module, path) = node_place(target, schemas, &mut warnings);
             return Ok(Change { module, path: Some(path), tag, warnings });
         }
-        if !crate::xpath::is_identifier(target) {
+        if !crate::document::xpath::is_identifier(target) {
             return Err(format!(
                 "{} is neither a path, which starts with \"/\", nor the name of a module",
                 quoted(target)

@@ -4,10 +4,10 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use super::registry::{Tag, check_tag};
+use crate::base::limits::TAGS;
+use crate::base::text::{self, Place, quoted, suggestion};
 use crate::document::{self, Content, Element, Notation, Prefixes, Space};
-use crate::limits::TAGS;
 use crate::schema::InstancePath;
-use crate::text::{self, Place, quoted, suggestion};
 
 /// The names in one draft's tree of node tags.
 #[derive(Clone, Copy)]

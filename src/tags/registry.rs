@@ -1,7 +1,7 @@
 //! The registered tags (RFC 8819, draft-ietf-netmod-node-tags) and the extension statements that state them.
 
+use crate::base::text::quoted;
 use crate::schema::{Extension, Kind};
-use crate::text::quoted;
 
 pub(crate) type Tag = arcstr::ArcStr;
 

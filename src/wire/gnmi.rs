@@ -2,11 +2,11 @@
 
 use prost::Message;
 
+use crate::base::time::Timestamp;
 use crate::broker::{Aspect, Occasion, Output, Reading};
 use crate::encode::Protobuf;
 use crate::encode::gnmi::{Style, updates};
 use crate::subscription::Trigger;
-use crate::time::Timestamp;
 
 #[allow(clippy::pedantic, clippy::enum_variant_names, dead_code, reason = "generated")]
 pub(crate) mod proto {

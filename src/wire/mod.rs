@@ -10,9 +10,9 @@ pub(crate) mod responses;
 use bytes::{Bytes, BytesMut};
 
 pub(crate) use self::encoded::Encoded;
+use crate::base::text::error_chain;
 use crate::broker::Message;
 use crate::encode::{Encoding, Payload, Protobuf};
-use crate::text::error_chain;
 
 #[allow(clippy::pedantic, reason = "generated")]
 pub(crate) mod proto {

@@ -6,6 +6,6 @@ mod rights;
 mod users;
 
 pub(super) use self::policy::{Operation, Policy};
-pub(crate) use self::quota::{Quota, Seat};
+pub(crate) use self::quota::{Permit, Quota};
 pub(crate) use self::rights::Rights;
 pub(crate) use self::users::{Confinement, LoginError, Password, Principal, Role, User, Users};

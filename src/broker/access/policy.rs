@@ -2,13 +2,13 @@
 
 use globset::GlobSet;
 
+use crate::base::text::quoted;
 use crate::broker::catalog::glob_set;
 use crate::document::Element;
-use crate::refusal::Refusal;
+use crate::document::xpath::for_user;
+use crate::rpc::RpcError;
 use crate::schema::InstancePath;
 use crate::selection::Filter;
-use crate::text::quoted;
-use crate::xpath::for_user;
 
 /// Stands for `$USER` while a rule is checked.
 const ANY_USER: &str = "user";
@@ -83,13 +83,13 @@ impl Default for Policy {
 
 impl Policy {
     /// `nacm` is valid against its module. With NACM off, roles and confinements still hold.
-    pub fn read(nacm: &Element) -> Result<Self, Refusal> {
+    pub fn read(nacm: &Element) -> Result<Self, RpcError> {
         let mut rules = Vec::new();
         for list in nacm.children_named("rule-list") {
             for rule in list.children_named("rule") {
                 let name = |entry: &Element| quoted(entry.leaf("name").unwrap_or_default());
                 rules.push(read_rule(list, rule).map_err(|reason| {
-                    Refusal::invalid(format!("NACM rule {} of {}: {reason}", name(rule), name(list)))
+                    RpcError::invalid(format!("NACM rule {} of {}: {reason}", name(rule), name(list)))
                 })?);
             }
         }

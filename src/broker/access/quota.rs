@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::limits::{CONNECTIONS_PER_USER, Limit, SUBSCRIPTIONS_PER_USER};
+use crate::base::limits::{CONNECTIONS_PER_USER, Limit, SUBSCRIPTIONS_PER_USER};
 
 const REQUESTS_AT_ONCE: usize = 3;
 const EVALUATIONS_AT_ONCE: usize = 2;
@@ -31,12 +31,12 @@ impl Default for Quota {
 }
 
 /// Taken until it is dropped.
-pub(crate) type Seat = Arc<()>;
+pub(crate) type Permit = Arc<()>;
 
 /// Whoever finds none is refused.
 pub(crate) struct Seats {
     limit: &'static Limit,
-    all: Mutex<Seat>,
+    all: Mutex<Permit>,
 }
 
 impl Seats {
@@ -44,7 +44,7 @@ impl Seats {
         Self { limit, all: Mutex::default() }
     }
 
-    pub fn take(&self) -> Result<Seat, String> {
+    pub fn take(&self) -> Result<Permit, String> {
         let all = self.all.lock();
         match Arc::strong_count(&all) > self.limit.get() {
             true => Err(format!("this user has reached {}", self.limit)),
@@ -52,7 +52,7 @@ impl Seats {
         }
     }
 
-    pub fn includes(&self, seat: &Seat) -> bool {
+    pub fn includes(&self, seat: &Permit) -> bool {
         Arc::ptr_eq(&self.all.lock(), seat)
     }
 }

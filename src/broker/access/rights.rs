@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::policy::{Operation, Policy, Rule, Subject};
 use super::users::{Principal, Role};
 use crate::broker::device::Device;
+use crate::document::xpath::for_user;
 use crate::schema::{InstancePath, NodeId, Schema};
-use crate::selection::{Filter, FilterError, Pick, Sets};
+use crate::selection::{Filter, FilterError, NodeSet, Sets};
 use crate::tags::TagIndex;
-use crate::xpath::for_user;
 
 /// Operations that a reader needs a rule for (RFC 8341 section 3.4.4).
 const DENIED_BY_DEFAULT: [&str; 3] = ["kill-session", "kill-subscription", "delete-config"];
@@ -87,13 +87,13 @@ impl Rights {
     }
 
     /// The data of a device that the operation is allowed on.
-    pub(in crate::broker) fn view(&self, device: &Device, operation: Operation) -> Result<Pick, FilterError> {
+    pub(in crate::broker) fn view(&self, device: &Device, operation: Operation) -> Result<NodeSet, FilterError> {
         let (schema, tags) = (device.schema(), device.model.tags());
         let sets = Sets::new(schema, tags.instance_entry_count());
         let mut view = self.default_view(&sets, schema, operation);
         for rule in self.rules(operation, (!device.is_own).then_some(&device.name)).rev() {
             let subject = match &rule.subject {
-                Subject::Anything => Pick::Everything,
+                Subject::Anything => NodeSet::Everything,
                 Subject::Tags(_) if device.is_own => continue,
                 Subject::Tags(filter) => fixed(filter, schema, &tags)?,
                 Subject::Path(path) => {
@@ -113,32 +113,32 @@ impl Rights {
         }
         let name = |node| &*schema.node(node).name;
         let bound = match self.who.confinement() {
-            None if operation == Operation::Read || self.is_admin() => Pick::Everything,
+            None if operation == Operation::Read || self.is_admin() => NodeSet::Everything,
             None => sets.of_nodes(&|node| Some(!ONLY_FOR_ADMINS.contains(&name(node)))),
             // A tag would let its owner see more.
-            Some(_) if operation != Operation::Read => Pick::Nothing,
+            Some(_) if operation != Operation::Read => NodeSet::Nothing,
             Some(_) if device.is_own => sets
                 .of_nodes(&|node| (name(node) != "netconf-state").then(|| SHOWN_TO_THE_CONFINED.contains(&name(node)))),
             Some(confinement) => {
-                confinement.tags.as_ref().map_or(Ok(Pick::Everything), |query| fixed(query, schema, &tags))?
+                confinement.tags.as_ref().map_or(Ok(NodeSet::Everything), |query| fixed(query, schema, &tags))?
             }
         };
         sets.checked(sets.intersection(&view, &bound))
     }
 
-    fn default_view(&self, sets: &Sets<'_>, schema: &Schema, operation: Operation) -> Pick {
+    fn default_view(&self, sets: &Sets<'_>, schema: &Schema, operation: Operation) -> NodeSet {
         let is_secret =
             |node: NodeId| schema.node(node).extensions.iter().any(|each| &*each.name == "default-deny-all");
         match operation {
-            _ if self.is_admin() => Pick::Everything,
+            _ if self.is_admin() => NodeSet::Everything,
             Operation::Read if self.policy.permits_reads => {
-                sets.difference(&Pick::Everything, &sets.of_nodes(&|node| is_secret(node).then_some(true)))
+                sets.difference(&NodeSet::Everything, &sets.of_nodes(&|node| is_secret(node).then_some(true)))
             }
             // A tag or a mask changes what others receive, so only a rule can allow it.
             Operation::Create | Operation::Update | Operation::Delete if self.policy.permits_writes => {
                 sets.of_nodes(&|node| Some(&*schema.node(node).name == "filters"))
             }
-            _ => Pick::Nothing,
+            _ => NodeSet::Nothing,
         }
     }
 }
@@ -151,13 +151,13 @@ fn names(rule: &Rule, module: &str, name: &str, own_kind: fn(&Subject) -> Option
 }
 
 /// What is denied takes along all below it, also what other modules add there.
-fn of_module(sets: &Sets<'_>, schema: &Schema, module: &str, permits: bool) -> Pick {
+fn of_module(sets: &Sets<'_>, schema: &Schema, module: &str, permits: bool) -> NodeSet {
     let module = schema.module_named(module);
     let is_own = |node| Some(schema.node(node).module) == module;
     sets.of_nodes(&|node| (is_own(node) && (!permits || schema.descendants(node).all(is_own))).then_some(true))
 }
 
-fn fixed(filter: &Filter, schema: &Schema, tags: &TagIndex) -> Result<Pick, FilterError> {
+fn fixed(filter: &Filter, schema: &Schema, tags: &TagIndex) -> Result<NodeSet, FilterError> {
     let pick = filter.compile(schema, tags)?.selection.fixed_pick().cloned();
     pick.ok_or_else(|| FilterError::Xpath("an access rule may test keys, but no other data".into()))
 }

@@ -5,11 +5,11 @@ use std::str::FromStr;
 use foldhash::HashMap;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use crate::base::text::{quoted, suggestion};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::selection::{Pick, Sets};
+use crate::selection::{NodeSet, Sets};
 use crate::store::Children;
 use crate::tags::{Query, TagIndex};
-use crate::text::{quoted, suggestion};
 
 const ESCAPED_IN_NAMES: &AsciiSet = &CONTROLS.add(b',').add(b'%');
 
@@ -134,9 +134,9 @@ impl<'a> Namer<'a> {
 }
 
 /// The leaves that it takes to name the groups.
-pub(super) fn needs(group_by: &[GroupBy], schema: &Schema) -> Pick {
+pub(super) fn needs(group_by: &[GroupBy], schema: &Schema) -> NodeSet {
     if !group_by.iter().any(|by| matches!(by, GroupBy::Bundle)) {
-        return Pick::Nothing;
+        return NodeSet::Nothing;
     }
     Sets::new(schema, 0).of_nodes(&|id| {
         let (node, list) = (schema.node(id), schema.owner(id));
@@ -149,7 +149,7 @@ pub(super) fn needs(group_by: &[GroupBy], schema: &Schema) -> Pick {
 /// From OpenConfig's `aggregate-id`, and from the layers of ietf-interfaces where the upper one is a link aggregation.
 fn bundles(schema: &Schema, root: Children<'_>) -> HashMap<String, String> {
     let (mut bundle_of, mut layers, mut is_bundle) = (HashMap::default(), Vec::new(), HashMap::default());
-    root.for_each_value(schema, &Pick::Everything, &mut NodeId::ROOT.into(), &mut |path, value| {
+    root.for_each_value(schema, &NodeSet::Everything, &mut NodeId::ROOT.into(), &mut |path, value| {
         let (node, Some((key, interface))) = (schema.node(path.node), path.keys.last()) else { return };
         let names = || (interface.to_string(), value.to_string());
         match (&*node.name, node.kind) {

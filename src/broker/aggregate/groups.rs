@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use crate::base::time::Timestamp;
 use crate::schema::{InstancePath, Value};
-use crate::time::Timestamp;
 
 /// Numbers are millionths, in 128 bits: exact for every counter, and for decimals of up to six places.
 const SCALE: u8 = 6;

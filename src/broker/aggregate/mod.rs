@@ -26,16 +26,15 @@ use super::model::{Model, ModelError};
 use super::plan::Strictness;
 use super::upstream::{FIRST_DATA_TIMEOUT, Want};
 use super::{Clock, offload};
+use crate::base::time::Timestamp;
 use crate::encode::Encoding;
-use crate::refusal::Refusal;
+use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Kind, ModuleSet, NodeId, Schema, Value};
-use crate::selection::{Pick, Purpose, Sets};
-use crate::store::{Pace, Row, RowBuilder};
+use crate::selection::{NodeSet, Purpose, Sets};
+use crate::store::{Mode, Row, RowBuilder};
 use crate::subscription::Target;
-use crate::tags::registry::is_counter;
-use crate::tags::registry::{self, Tag};
+use crate::tags::registry::{self, Tag, is_counter};
 use crate::tags::{TagFile, TagIndex};
-use crate::time::Timestamp;
 
 const GROUP: &str = "/tagpush-aggregates:aggregate/group";
 /// Changes that come faster are combined together.
@@ -60,14 +59,14 @@ pub(crate) struct Aggregate {
 
 impl Aggregate {
     /// Returns it with warnings. `catalog` has only devices with sources of their own.
-    pub fn new(name: &str, definition: Definition, catalog: &Catalog) -> Result<(Self, Vec<String>), Refusal> {
+    pub fn new(name: &str, definition: Definition, catalog: &Catalog) -> Result<(Self, Vec<String>), RpcError> {
         let strictness = if catalog.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
         let plan =
             catalog.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
         let sources = Catalog::of(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
         let model =
-            Model::load(&modules, None, &[]).map_err(|error: ModelError| Refusal::invalid(error.to_string()))?;
+            Model::load(&modules, None, &[]).map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
         let output = Device::new(name, "aggregate", Vec::new(), model.into()).into();
         Ok((Self { definition, sources, output, retagged: Notify::new() }, plan.warnings))
     }
@@ -205,11 +204,11 @@ impl Aggregate {
         let input = |feed: Arc<Feed>| {
             let (schema, own) = (feed.device().schema(), feed.needs());
             let others =
-                if own.is_nothing() { Pick::Nothing } else { grouping::needs(&self.definition.group_by, schema) };
+                if own.is_nothing() { NodeSet::Nothing } else { grouping::needs(&self.definition.group_by, schema) };
             let want = Want::new(
                 feed.device(),
                 Sets::new(schema, 0).union(&[own, others]),
-                Pace::Every(self.definition.period),
+                Mode::Every(self.definition.period),
             );
             Input { feed, want, version: None }
         };

@@ -5,12 +5,11 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::Facts;
+use crate::base::text::{self, Place, quoted};
+use crate::base::time::Centiseconds;
 use crate::document::{self, Element, Prefixes};
-use crate::input::{self, Input};
-use crate::refusal::Refusal;
+use crate::rpc::{Input, RpcError, input};
 use crate::schema::{InstancePath, NodeId, Schema};
-use crate::text::{self, Place, quoted};
-use crate::time::Centiseconds;
 
 const ENTRY: [&str; 8] = [
     "node-selector",
@@ -74,7 +73,7 @@ impl MetadataFile {
             .iter()
             .find(|top| &*top.name == "system-capabilities")
             .ok_or("there is no system-capabilities container")?;
-        let located = |element: &Element, refusal: Refusal| format!("{}: {refusal}", Place::of(text, element.offset));
+        let located = |element: &Element, refusal: RpcError| format!("{}: {refusal}", Place::of(text, element.offset));
         Input::new(top, &["datastore-capabilities*", "subscription-capabilities"])
             .map_err(|refusal| located(top, refusal))?;
         let mut file = Self::default();
@@ -114,9 +113,9 @@ impl MetadataFile {
     }
 }
 
-fn entry(input: Input<'_>) -> Result<Entry, Refusal> {
+fn entry(input: Input<'_>) -> Result<Entry, RpcError> {
     let path = |name| {
-        input.0.child(name).map(|leaf| Ok::<_, Refusal>((input::text(leaf)?.to_owned(), leaf.prefixes()))).transpose()
+        input.0.child(name).map(|leaf| Ok::<_, RpcError>((input::text(leaf)?.to_owned(), leaf.prefixes()))).transpose()
     };
     let period = |name| input.parsed(name).map(|nanoseconds| nanoseconds.map(Duration::from_nanos));
     let mut facts = Facts {
@@ -129,7 +128,7 @@ fn entry(input: Input<'_>) -> Result<Entry, Refusal> {
     if let Some(oid) =
         facts.oid.as_ref().filter(|oid| !oid.contains('.') || oid.split('.').any(|arc| arc.parse::<u32>().is_err()))
     {
-        return Err(Refusal::invalid(format!("{} is not an OID such as 1.3.6.1.2.1.2", quoted(oid))));
+        return Err(RpcError::invalid(format!("{} is not an OID such as 1.3.6.1.2.1.2", quoted(oid))));
     }
     if let Some(capabilities) = input.0.child("subscription-capabilities") {
         let capabilities = Input::new(capabilities, &CAPABILITIES)?;

@@ -10,11 +10,11 @@ use serde_json::{Value as Json, json};
 
 pub(crate) use self::file::MetadataFile;
 pub(crate) use self::operations::{Measurement, NodeMetadata};
-use crate::refusal::Refusal;
+use crate::base::time::Centiseconds;
+use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
-use crate::selection::{FilterError, Pick, Sets};
+use crate::selection::{FilterError, NodeSet, Sets};
 use crate::subscription::Trigger;
-use crate::time::Centiseconds;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Facts {
@@ -81,9 +81,9 @@ impl Metadata {
     fn decided<T>(
         &self,
         sets: &Sets<'_>,
-        mut undecided: Pick,
+        mut undecided: NodeSet,
         fact: impl Fn(&Facts) -> Option<T>,
-    ) -> Vec<(&InstancePath, Pick, T)> {
+    ) -> Vec<(&InstancePath, NodeSet, T)> {
         let decide = |(path, facts): &'_ (InstancePath, Facts)| {
             let (value, covered) = (fact(facts)?, sets.of_path(path));
             let own = Some(sets.intersection(&undecided, &covered)).filter(|own| !own.is_nothing())?;
@@ -99,13 +99,13 @@ impl Metadata {
     }
 
     /// What cannot be followed on change.
-    pub fn without_on_change(&self, schema: &Schema) -> Result<Pick, FilterError> {
+    pub fn without_on_change(&self, schema: &Schema) -> Result<NodeSet, FilterError> {
         let sets = Sets::new(schema, self.entries.len());
         let unsupported =
-            self.decided(&sets, Pick::Everything, |facts| facts.on_change).into_iter().map(|(_, own, support)| {
+            self.decided(&sets, NodeSet::Everything, |facts| facts.on_change).into_iter().map(|(_, own, support)| {
                 match support {
                     [false, false] => own,
-                    [true, true] => Pick::Nothing,
+                    [true, true] => NodeSet::Nothing,
                     [of_config, _] => {
                         let state = sets.of_nodes(&|node| (!schema.node(node).is_config).then_some(true));
                         if of_config { sets.intersection(&own, &state) } else { sets.difference(&own, &state) }
@@ -116,7 +116,7 @@ impl Metadata {
     }
 
     /// Refuses a period that is shorter than any of the `selected` data allows.
-    pub fn check(&self, schema: &Schema, selected: &Pick, trigger: Trigger, device: &str) -> Result<(), Refusal> {
+    pub fn check(&self, schema: &Schema, selected: &NodeSet, trigger: Trigger, device: &str) -> Result<(), RpcError> {
         type Least = fn(&Facts) -> Option<Centiseconds>;
         let (asked, what, limits): (_, _, &[Least]) = match trigger {
             Trigger::Periodic { period, .. } => (
@@ -133,7 +133,7 @@ impl Metadata {
             .flat_map(|limit| self.decided(&sets, selected.clone(), limit))
             .max_by_key(|(_, _, least)| *least);
         match sets.checked(longest)? {
-            Some((path, _, least)) if asked < least => Err(Refusal::too_short(
+            Some((path, _, least)) if asked < least => Err(RpcError::too_short(
                 least,
                 format!("the {what} must be at least {least} for {} on device \"{device}\"", selector(schema, path)),
             )),
@@ -146,7 +146,7 @@ impl Metadata {
     }
 
     /// The shortest period at which all of `selected` can be had.
-    pub fn least_period(&self, schema: &Schema, selected: &Pick) -> Option<Centiseconds> {
+    pub fn least_period(&self, schema: &Schema, selected: &NodeSet) -> Option<Centiseconds> {
         let at_once = Trigger::Periodic { period: Centiseconds(0), anchor: None };
         self.check(schema, selected, at_once, "").err()?.period_hint
     }

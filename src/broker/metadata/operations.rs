@@ -15,9 +15,9 @@ use crate::broker::feed::Feed;
 use crate::broker::own::capabilities;
 use crate::document::{Prefixes, without_gaps};
 use crate::encode::Encoding;
-use crate::refusal::Refusal;
+use crate::rpc::RpcError;
 use crate::schema::{InstancePath, NodeId};
-use crate::selection::{Pick, Selection, Sets};
+use crate::selection::{NodeSet, Selection, Sets};
 use crate::subscription::Trigger;
 
 const MODULE: &str = "ietf-system-node-metadata";
@@ -44,7 +44,7 @@ impl Broker {
         who: &Principal,
         device: Option<String>,
         selector: (String, Prefixes),
-    ) -> Result<Vec<NodeMetadata>, Refusal> {
+    ) -> Result<Vec<NodeMetadata>, RpcError> {
         let (device, path, view) = self.selected(who, "get-system-node-capabilities", device, selector).await?;
         let list = move |_: &_| {
             let (schema, metadata) = (device.schema(), &device.metadata);
@@ -76,7 +76,7 @@ impl Broker {
         who: &Principal,
         device: Option<String>,
         selected: (String, Prefixes),
-    ) -> Result<Option<Measurement>, Refusal> {
+    ) -> Result<Option<Measurement>, RpcError> {
         let (device, path, _) = self.selected(who, "get-measurement-metadata", device, selected).await?;
         let schema = device.schema();
         let mut candidates =
@@ -126,7 +126,7 @@ impl Broker {
     }
 
     /// A device's `/system-capabilities`, as an RFC 9195 file in JSON.
-    pub async fn export_metadata(&self, who: &Principal, device: Option<String>) -> Result<String, Refusal> {
+    pub async fn export_metadata(&self, who: &Principal, device: Option<String>) -> Result<String, RpcError> {
         let (device, ..) =
             self.selected(who, "get-system-node-capabilities", device, ("/".into(), Prefixes::default())).await?;
         let rights = self.rights(who);
@@ -147,7 +147,7 @@ impl Broker {
         operation: &str,
         device: Option<String>,
         (path, prefixes): (String, Prefixes),
-    ) -> Result<(Arc<Device>, InstancePath, Pick), Refusal> {
+    ) -> Result<(Arc<Device>, InstancePath, NodeSet), RpcError> {
         let rights = self.authorize(who, MODULE, operation)?;
         self.consult(who, move |catalog| {
             let device = catalog.device_named(device.as_deref(), &rights)?.clone();
@@ -157,7 +157,7 @@ impl Broker {
                 InstancePath::resolve(device.schema(), &path, &prefixes)
             };
             let path =
-                path.map_err(|reason| Refusal::invalid(format!("node-selector: {reason}")).about("node-selector"))?;
+                path.map_err(|reason| RpcError::invalid(format!("node-selector: {reason}")).about("node-selector"))?;
             let view = rights.view(&device, Operation::Read)?;
             Ok((device, path, view))
         })

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::row_of;
-use crate::refusal::{ErrorTag, Refusal};
+use crate::base::text::{quoted, suggestion};
+use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{Listing, Schema};
 use crate::store::Row;
-use crate::text::{quoted, suggestion};
 
 pub(crate) struct Library {
     /// The broker's own, and then those of the devices. Of modules with one name, only the first counts as implemented.
@@ -70,7 +70,7 @@ impl Library {
         })
     }
 
-    pub fn text(&self, name: &str, revision: Option<&str>) -> Result<Arc<str>, Refusal> {
+    pub fn text(&self, name: &str, revision: Option<&str>) -> Result<Arc<str>, RpcError> {
         let schemas = self.schemas();
         let mut found = schemas
             .values()
@@ -79,11 +79,11 @@ impl Library {
             (Some(only), None) => Ok(only.text.clone()),
             (Some(a), Some(b)) => {
                 let message = format!("give a version, such as {} or {}", a.revision, b.revision);
-                Err(Refusal::tagged(ErrorTag::OperationFailed, message).with_app_tag("data-not-unique"))
+                Err(RpcError::tagged(ErrorTag::OperationFailed, message).with_app_tag("data-not-unique"))
             }
             (None, _) => {
                 let hint = suggestion(name, schemas.keys().map(|(name, _)| *name).filter(|known| *known != name));
-                Err(Refusal::not_found(format!(
+                Err(RpcError::not_found(format!(
                     "there is no module {}{}{hint}",
                     quoted(name),
                     if revision.is_some() { " of that version" } else { "" }

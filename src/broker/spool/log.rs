@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 
 use super::record::{Entry, FIRST_LINE, FORMAT_NAME, body_of, push_record, records, size_of_record};
+use crate::base::files;
 use crate::broker::status::SpoolStatus;
-use crate::files;
 
 const START: u64 = FIRST_LINE.len() as u64;
 /// A segment is read whole, and freed whole.
@@ -101,7 +101,7 @@ impl Log {
             // What a crash has cut short, or left empty, counts as one record that is lost.
             self.written = numbers.max().map_or(last.first, |number| number + u64::from(!ends_well));
         }
-        let stored = crate::text::read_bytes(&self.folder.join(CURSOR), 64).unwrap_or_default();
+        let stored = crate::base::text::read_bytes(&self.folder.join(CURSOR), 64).unwrap_or_default();
         let number = stored.first_chunk().map(|number| u64::from_le_bytes(*number));
         let number = number.filter(|&number| number < 1 << 62 && stored == cursor_of(number));
         // Without it, all that is there is sent again.

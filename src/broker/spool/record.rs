@@ -12,11 +12,11 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, Bytes};
 use prost::Message as _;
 
+use crate::base::time::Timestamp;
 use crate::broker::Message;
 use crate::encode::{Encoding, Payload};
-use crate::refusal::Reason;
+use crate::rpc::Reason;
 use crate::subscription::{Header, Origin, StateChange};
-use crate::time::Timestamp;
 
 pub(super) const FORMAT_NAME: &[u8] = b"tagpush spool ";
 pub(super) const FIRST_LINE: &[u8] = b"tagpush spool 1\n";

@@ -4,9 +4,9 @@ use std::path::Path;
 use tempfile::TempDir;
 
 use super::*;
+use crate::base::time::Timestamp;
 use crate::broker::Message;
 use crate::subscription::{Header, Origin};
-use crate::time::Timestamp;
 
 const LIMIT: u64 = 16 << 10;
 

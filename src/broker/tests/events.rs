@@ -6,7 +6,7 @@ impl Lab {
         &self,
         replay_start: Option<Timestamp>,
         stop_time: Option<Timestamp>,
-    ) -> Result<Subscriber, Refusal> {
+    ) -> Result<Subscriber, RpcError> {
         let trigger = Some(Trigger::Event { replay_start });
         let parameters = Parameters { source: Some(Source::Stream), trigger, stop_time, ..Parameters::default() };
         self.broker.establish(&user("ann", Role::Reader), parameters, None).await

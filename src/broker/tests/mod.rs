@@ -14,12 +14,12 @@ use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
+use crate::base::time::{Centiseconds, Timestamp};
+use crate::dev::testing::{data, interfaces_model};
 use crate::document::{Element, Prefixes, elements_of, without_gaps};
 use crate::selection::Filter;
 use crate::store::{EditOperation, Operations};
 use crate::subscription::{Parameters, Terms};
-use crate::testing::{data, interfaces_model};
-use crate::time::{Centiseconds, Timestamp};
 
 const EACH_SECOND: Terms =
     Terms { trigger: Trigger::Periodic { period: Centiseconds(100), anchor: None }, stop_time: None };
@@ -92,7 +92,7 @@ impl Lab {
         device.publish(data(device.schema(), json!({"ietf-interfaces:interfaces": {"interface": [entry]}})));
     }
 
-    async fn try_establish(&self, filter: Filter, devices: &[&str], trigger: Trigger) -> Result<Subscriber, Refusal> {
+    async fn try_establish(&self, filter: Filter, devices: &[&str], trigger: Trigger) -> Result<Subscriber, RpcError> {
         let devices = devices.iter().map(ToString::to_string).collect();
         let parameters = Parameters { filter: Some(filter), devices, trigger: Some(trigger), ..Parameters::default() };
         self.broker.establish(&user("ann", Role::Reader), parameters, None).await
@@ -102,7 +102,7 @@ impl Lab {
         self.try_establish(Filter::tags(query).unwrap(), devices, trigger).await.unwrap()
     }
 
-    async fn edit(&self, config: Json) -> Result<(), Refusal> {
+    async fn edit(&self, config: Json) -> Result<(), RpcError> {
         let config = elements_of(&without_gaps(config));
         self.broker.edit_config(&user("root", Role::Admin), config, EditOperation::Merge, Intent::Set).await
     }
@@ -299,7 +299,7 @@ async fn only_the_owner_changes_a_subscription_and_only_an_admin_kills_it() {
     let (broker, bob, root) = (&lab.broker, user("bob", Role::Reader), user("root", Role::Admin));
     let subscriber = lab.establish("loss", &[], ON_CHANGE).await;
     next(&subscriber).await;
-    let reason = |outcome: Result<(), Refusal>| outcome.unwrap_err().reason.unwrap();
+    let reason = |outcome: Result<(), RpcError>| outcome.unwrap_err().reason.unwrap();
     assert_eq!(reason(broker.delete(&bob, subscriber.id)), Reason::NoSuchSubscription);
     assert_eq!(reason(broker.resync(&bob, subscriber.id)), Reason::NoSuchSubscriptionResync);
     assert_eq!(reason(broker.kill(&root, 1)), Reason::NoSuchSubscription, "it is configured");

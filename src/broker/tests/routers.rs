@@ -7,7 +7,7 @@ use super::*;
 use crate::encode::Rows;
 use crate::encode::events::events;
 use crate::schema::NodeId;
-use crate::store::Pace;
+use crate::store::Mode;
 use crate::subscription::Source;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -27,11 +27,11 @@ struct Script {
 #[derive(Clone, Default)]
 struct Router(Arc<Mutex<Script>>);
 
-impl Dial for Router {
+impl Connector for Router {
     type Connection = Self;
 
-    async fn connect(&self, _: &Arc<Device>) -> Result<Self, Trouble> {
-        if self.0.lock().is_unreachable { Err(Trouble::Lost("unreachable".into())) } else { Ok(self.clone()) }
+    async fn connect(&self, _: &Arc<Device>) -> Result<Self, SourceError> {
+        if self.0.lock().is_unreachable { Err(SourceError::Lost("unreachable".into())) } else { Ok(self.clone()) }
     }
 }
 
@@ -40,10 +40,10 @@ impl Connection for Router {
         &[]
     }
 
-    async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+    async fn follow(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let (token, delay) = (Arc::new(()), self.0.lock().delay);
-        if matches!(request.pace, Pace::Every(period) if period < self.0.lock().least_period) {
-            return Err(Trouble::Refused("bad interval".into()));
+        if matches!(request.pace, Mode::Every(period) if period < self.0.lock().least_period) {
+            return Err(SourceError::Refused("bad interval".into()));
         }
         self.0.lock().open.push((Arc::downgrade(&token), request.clone()));
         self.0.lock().made += 1;
@@ -52,9 +52,9 @@ impl Connection for Router {
         inlet.sync();
         loop {
             match request.pace {
-                Pace::Once(_) => return Ok(()),
-                Pace::OnChange => std::future::pending().await,
-                Pace::Every(period) => sleep(period).await,
+                Mode::Once(_) => return Ok(()),
+                Mode::OnChange => std::future::pending().await,
+                Mode::Every(period) => sleep(period).await,
             }
             self.sample(inlet);
         }
@@ -74,13 +74,13 @@ impl Router {
         let (own, device) = (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), false)));
         let lab = Lab::with(Some(device.clone()));
         let run = async move {
-            let _fresh = device.keep_fresh(Ageing::default());
-            device.keep_asking(&own, &Asking::default()).await;
+            let _fresh = device.keep_fresh(StalenessPolicy::default());
+            device.keep_asking(&own, &SubscribeOptions::default()).await;
         };
         (router, lab, AbortOnDropHandle::new(tokio::spawn(run)))
     }
 
-    fn sample(&self, inlet: &Inlet) {
+    fn sample(&self, inlet: &StreamWriter) {
         let (mut script, mut batch) = (self.0.lock(), inlet.batch());
         script.samples += 1;
         let entries: Vec<_> = script

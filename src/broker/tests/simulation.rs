@@ -4,11 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
+use crate::dev::testing::random::{USER_TAGS, World};
+use crate::dev::testing::replica::{apply_edit, normalized};
+use crate::dev::testing::{resolve, sent};
 use crate::schema::NodeId;
 use crate::tags::{Action, Edit};
-use crate::testing::random::{USER_TAGS, World};
-use crate::testing::replica::{apply_edit, normalized};
-use crate::testing::{resolve, sent};
 
 const QUERIES: [&str; 4] = ["user:x", "not user:y", "user:x or metric", "user:y or not (user:x or property)"];
 
@@ -55,7 +55,7 @@ struct Simulation<'a> {
 impl<'a> Simulation<'a> {
     async fn start(seed: u64, seen: &'a mut BTreeSet<String>) -> Self {
         let mut world = World::new(seed);
-        let model = crate::testing::model(&world.modules);
+        let model = crate::dev::testing::model(&world.modules);
         let lab = Lab::of(["r1", "r2"].map(|name| Device::new(name, "test", Vec::new(), model.clone()).into()).into());
         lab.devices.iter().for_each(|device| device.publish(data(&model.schema, world.data())));
         let (query, dampening) = (world.choose(&QUERIES), Centiseconds(world.choose(&[0, 0, 30, 500])));

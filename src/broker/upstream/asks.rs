@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
+use crate::base::time::Centiseconds;
 use crate::broker::Device;
 use crate::schema::{InstancePath, Schema};
-use crate::selection::{Pick, Sets};
-use crate::store::{Pace, Phase};
-use crate::time::Centiseconds;
+use crate::selection::{NodeSet, Sets};
+use crate::store::{Mode, StreamState};
 
 /// How an operator wants a device to be asked.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Asking {
+pub(crate) struct SubscribeOptions {
     pub pins: Vec<String>,
     pub on_change_pins: Vec<String>,
     pub period: Duration,
@@ -23,7 +23,7 @@ pub(crate) struct Asking {
     pub max_streams: usize,
 }
 
-impl Default for Asking {
+impl Default for SubscribeOptions {
     fn default() -> Self {
         let (pins, on_change_pins, period) = (Vec::new(), Vec::new(), Duration::from_secs(10));
         Self {
@@ -55,28 +55,28 @@ impl Path {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Request {
-    pub pace: Pace,
+    pub pace: Mode,
     pub paths: Vec<Path>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Ask {
     pub request: Request,
-    pub duty: Option<(Pick, Pace)>,
+    pub duty: Option<(NodeSet, Mode)>,
     /// Why it is not made.
-    pub obstacle: Option<(Phase, String)>,
+    pub obstacle: Option<(StreamState, String)>,
 }
 
 /// The settings, and what one connection has taught about the device.
 #[derive(Clone)]
 pub(super) struct Planner {
-    pub asking: Asking,
+    pub asking: SubscribeOptions,
     pub paths_per_request: usize,
     /// The top-level nodes of the modules that it does not have.
-    pub unlisted: Pick,
+    pub unlisted: NodeSet,
     pub without_changes: HashSet<Path>,
     /// Of streams, and of reads.
-    pub obstacles: [HashMap<Path, (Phase, String)>; 2],
+    pub obstacles: [HashMap<Path, (StreamState, String)>; 2],
 }
 
 impl Planner {
@@ -85,26 +85,26 @@ impl Planner {
     }
 
     /// May take long.
-    pub fn plan(&self, device: &Device, wants: &[(Pace, Pick)]) -> Vec<Ask> {
+    pub fn plan(&self, device: &Device, wants: &[(Mode, NodeSet)]) -> Vec<Ask> {
         if self.is_pinned() {
             let pinned = |texts: &[String]| texts.iter().cloned().map(Path::Pinned).collect();
-            let sampled = self.asks(device, Pace::Every(self.asking.period), pinned(&self.asking.pins));
-            return [sampled, self.asks(device, Pace::OnChange, pinned(&self.asking.on_change_pins))].concat();
+            let sampled = self.asks(device, Mode::Every(self.asking.period), pinned(&self.asking.pins));
+            return [sampled, self.asks(device, Mode::OnChange, pinned(&self.asking.on_change_pins))].concat();
         }
         let (schema, sets, mut by_pace) =
             (device.schema(), Sets::new(device.schema(), wants.len()), BTreeMap::<_, Vec<_>>::new());
         wants.iter().for_each(|(pace, pick)| by_pace.entry(*pace).or_default().push(pick.clone()));
         let mut groups: Vec<_> = by_pace.into_iter().map(|(pace, picks)| (pace, sets.union(&picks))).collect();
         self.join_periods(&sets, &mut groups);
-        let (mut asks, mut faster) = (Vec::new(), Pick::Nothing);
+        let (mut asks, mut faster) = (Vec::new(), NodeSet::Nothing);
         for (pace, wanted) in groups {
-            let is_sampled = matches!(pace, Pace::Every(_));
+            let is_sampled = matches!(pace, Mode::Every(_));
             let wanted = if is_sampled { sets.difference(&wanted, &faster) } else { wanted };
             // Too much is better than too little.
-            let wanted = sets.checked(wanted).unwrap_or(Pick::Everything);
+            let wanted = sets.checked(wanted).unwrap_or(NodeSet::Everything);
             let sets = Sets::new(schema, 0);
             let is_point =
-                |path: &InstancePath| pace != Pace::OnChange && device.metadata.is_optimized_point(schema, path);
+                |path: &InstancePath| pace != Mode::OnChange && device.metadata.is_optimized_point(schema, path);
             let paths = sets.difference(&wanted, &self.unlisted).paths(schema, self.asking.max_paths, &is_point);
             let mut own = self.asks(device, pace, paths.into_iter().map(Path::Node).collect());
             let unlisted = sets.intersection(&wanted, &self.unlisted);
@@ -114,7 +114,7 @@ impl Planner {
                     paths: unlisted.paths(schema, 1, &|_| true).into_iter().map(Path::Node).collect(),
                 },
                 duty: Some((unlisted, pace)),
-                obstacle: Some((Phase::Absent, "the device does not list the module".into())),
+                obstacle: Some((StreamState::Absent, "the device does not list the module".into())),
             }));
             let scopes = own.iter().filter(|_| is_sampled).filter_map(|ask| ask.duty.as_ref());
             faster = sets.union(&scopes.map(|(scope, _)| scope.clone()).chain([faster]).collect::<Vec<_>>());
@@ -124,10 +124,10 @@ impl Planner {
     }
 
     /// Joins the nearest periods into the faster, until there are few enough streams.
-    fn join_periods(&self, sets: &Sets<'_>, groups: &mut Vec<(Pace, Pick)>) {
-        while groups.iter().filter(|(pace, _)| !matches!(pace, Pace::Once(_))).count() > self.asking.max_streams {
+    fn join_periods(&self, sets: &Sets<'_>, groups: &mut Vec<(Mode, NodeSet)>) {
+        while groups.iter().filter(|(pace, _)| !matches!(pace, Mode::Once(_))).count() > self.asking.max_streams {
             let ratio = |slower: usize| match (groups[slower - 1].0, groups[slower].0) {
-                (Pace::Every(fast), Pace::Every(slow)) => Some((slow.div_duration_f64(fast), slower)),
+                (Mode::Every(fast), Mode::Every(slow)) => Some((slow.div_duration_f64(fast), slower)),
                 _ => None,
             };
             let Some((_, slower)) = (1..groups.len()).filter_map(ratio).min_by(|a, b| a.0.total_cmp(&b.0)) else {
@@ -139,16 +139,16 @@ impl Planner {
     }
 
     /// Those that bring `paths` for whoever wants them at `pace`.
-    fn asks(&self, device: &Device, pace: Pace, mut paths: Vec<Path>) -> Vec<Ask> {
+    fn asks(&self, device: &Device, pace: Mode, mut paths: Vec<Path>) -> Vec<Ask> {
         let (schema, sets) = (device.schema(), Sets::new(device.schema(), paths.len()));
-        let ask = |own_pace, paths: &[Path], obstacle: Option<&(Phase, String)>| {
+        let ask = |own_pace, paths: &[Path], obstacle: Option<&(StreamState, String)>| {
             let picks =
                 paths.iter().map(|path| if let Path::Node(path) = path { Some(sets.of_path(path)) } else { None });
             let scope = picks.collect::<Option<Vec<_>>>().map(|picks| sets.union(&picks));
             let own_pace = match own_pace {
-                Pace::Every(period) => {
+                Mode::Every(period) => {
                     let least = scope.as_ref().and_then(|scope| device.metadata.least_period(schema, scope));
-                    Pace::Every(
+                    Mode::Every(
                         Centiseconds::at_least(period.max(self.asking.least_period))
                             .max(least.unwrap_or_default())
                             .duration(),
@@ -159,13 +159,13 @@ impl Planner {
             let request = Request { pace: own_pace, paths: paths.into() };
             Ask { request, duty: scope.map(|scope| (scope, pace)), obstacle: obstacle.cloned() }
         };
-        let fallback = if pace == Pace::OnChange { Pace::Every(self.asking.period) } else { pace };
-        let obstacles = &self.obstacles[usize::from(matches!(pace, Pace::Once(_)))];
+        let fallback = if pace == Mode::OnChange { Mode::Every(self.asking.period) } else { pace };
+        let obstacles = &self.obstacles[usize::from(matches!(pace, Mode::Once(_)))];
         let blocked = paths.extract_if(.., |path| obstacles.contains_key(path));
         let mut asks: Vec<_> =
             blocked.map(|path| ask(fallback, std::slice::from_ref(&path), obstacles.get(&path))).collect();
         let (sampled, direct): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| {
-            pace == Pace::OnChange && (!self.asking.reports_changes || self.without_changes.contains(path))
+            pace == Mode::OnChange && (!self.asking.reports_changes || self.without_changes.contains(path))
         });
         let size = self.paths_per_request.min(self.asking.max_paths);
         for (own_pace, paths) in [(pace, direct), (fallback, sampled)] {

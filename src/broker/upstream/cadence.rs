@@ -11,7 +11,7 @@ pub(super) const PAUSE: Duration = Duration::from_millis(20);
 
 /// A router's samples mostly have as many messages as the one before, and end with the same entry.
 #[derive(Default)]
-pub(super) struct Cadence {
+pub(super) struct SampleEndDetector {
     heard: Option<Instant>,
     so_far: Progress,
     before: Progress,
@@ -29,7 +29,7 @@ impl Default for Progress {
     }
 }
 
-impl Cadence {
+impl SampleEndDetector {
     /// Counts a message about an entry or the root, and says whether the sample before ended with such a one.
     pub fn is_last(&mut self, entry: &InstancePath, now: Instant) -> bool {
         if self.heard.replace(now).is_some_and(|heard| heard + PAUSE <= now) {
@@ -49,7 +49,7 @@ mod tests {
 
     #[test]
     fn a_sample_ends_early_only_with_the_count_and_the_last_entry_of_the_one_before() {
-        let (mut cadence, mut now) = (Cadence::default(), Instant::now());
+        let (mut cadence, mut now) = (SampleEndDetector::default(), Instant::now());
         let ends = ["abc", "abc", "abxc", "abxc", "cxba", "cx", "cx"].map(|sample| {
             now += PAUSE;
             let is_last = |&name: &char| {

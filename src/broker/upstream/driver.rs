@@ -8,15 +8,15 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{debug, info};
 
-use super::asks::{Ask, Asking, Path, Planner, Request};
-use super::inlet::Inlet;
+use super::asks::{Ask, Path, Planner, Request, SubscribeOptions};
+use super::inlet::StreamWriter;
 use super::mirror::Link;
 use super::probe;
 use super::stream::Stream;
-use crate::backoff::Backoff;
+use crate::base::backoff::Backoff;
 use crate::broker::Device;
-use crate::selection::{Pick, Sets};
-use crate::store::{Pace, Phase};
+use crate::selection::{NodeSet, Sets};
+use crate::store::{Mode, StreamState};
 
 /// Subscriptions that come together make one request.
 const GATHERING: Duration = Duration::from_millis(50);
@@ -32,7 +32,7 @@ const AFTER_A_DENIAL: Duration = Duration::from_secs(10);
 const MAX_FETCHES: usize = 2;
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Trouble {
+pub(crate) enum SourceError {
     /// The connection is of no more use.
     #[error("{0}")]
     Lost(String),
@@ -55,16 +55,16 @@ pub(crate) enum Trouble {
     TooFast(Duration),
 }
 
-impl Trouble {
+impl SourceError {
     pub(super) fn is_about_paths(&self) -> bool {
         matches!(self, Self::Refused(_) | Self::Absent(_) | Self::Unimplemented(_))
     }
 }
 
-pub(crate) trait Dial: Sync {
+pub(crate) trait Connector: Sync {
     type Connection: Connection;
 
-    fn connect(&self, device: &Arc<Device>) -> impl Future<Output = Result<Self::Connection, Trouble>> + Send;
+    fn connect(&self, device: &Arc<Device>) -> impl Future<Output = Result<Self::Connection, SourceError>> + Send;
 }
 
 pub(crate) trait Connection: Send + Sync {
@@ -79,8 +79,12 @@ pub(crate) trait Connection: Send + Sync {
         usize::MAX
     }
 
-    /// Succeeds only for [`Pace::Once`]. Dropping it ends the request.
-    fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> impl Future<Output = Result<(), Trouble>> + Send;
+    /// Succeeds only for [`Mode::Once`]. Dropping it ends the request.
+    fn follow(
+        &self,
+        request: &Request,
+        inlet: &Arc<StreamWriter>,
+    ) -> impl Future<Output = Result<(), SourceError>> + Send;
 
     /// Waits until the connection is lost.
     fn lost(&self) -> impl Future<Output = String> + Send;
@@ -88,7 +92,7 @@ pub(crate) trait Connection: Send + Sync {
 
 impl Device {
     /// Never returns.
-    pub async fn keep_asking(self: &Arc<Self>, dial: &impl Dial, asking: &Asking) {
+    pub async fn keep_asking(self: &Arc<Self>, dial: &impl Connector, asking: &SubscribeOptions) {
         let mut backoff = Backoff::new(fastrand::Rng::new());
         loop {
             let start = Instant::now();
@@ -100,7 +104,7 @@ impl Device {
                     let trouble = tokio::select! {
                         biased;
                         trouble = driver.run() => trouble,
-                        reason = connection.lost() => Trouble::Lost(reason),
+                        reason = connection.lost() => SourceError::Lost(reason),
                     };
                     // Before the streams go, or they would for a moment be merely missing.
                     self.set_link(Link::Failed);
@@ -111,7 +115,7 @@ impl Device {
             self.report_error(&trouble.to_string());
             self.set_link(Link::Failed);
             let pause = backoff.after_attempt(start.elapsed());
-            sleep(if matches!(trouble, Trouble::Denied(_)) { AFTER_A_DENIAL + pause } else { pause }).await;
+            sleep(if matches!(trouble, SourceError::Denied(_)) { AFTER_A_DENIAL + pause } else { pause }).await;
         }
     }
 }
@@ -119,7 +123,7 @@ impl Device {
 /// An ask that has been made.
 struct Run {
     ask: Ask,
-    inlet: Arc<Inlet>,
+    inlet: Arc<StreamWriter>,
     task: AbortHandle,
     /// Whether it goes on only until those that replace it deliver.
     is_obsolete: bool,
@@ -135,9 +139,9 @@ impl Drop for Run {
 
 enum Outcome {
     Done,
-    Failed(Trouble),
+    Failed(SourceError),
     /// With the paths at fault.
-    Refused(Vec<(Path, Trouble)>),
+    Refused(Vec<(Path, SourceError)>),
     /// Its obstacle is gone.
     Cured,
     /// It is time to make it again.
@@ -145,14 +149,14 @@ enum Outcome {
 }
 
 /// It ends with the inlet of its run.
-type Task<'a> = Abortable<BoxFuture<'a, (Arc<Inlet>, Outcome)>>;
+type Task<'a> = Abortable<BoxFuture<'a, (Arc<StreamWriter>, Outcome)>>;
 
 struct Driver<'a, C> {
     device: &'a Arc<Device>,
     connection: &'a C,
     planner: Planner,
     /// What is being served, with the reads in batches.
-    wants: Vec<(Pace, Pick)>,
+    wants: Vec<(Mode, NodeSet)>,
     /// When the demand for streams is next looked at.
     review: Option<Instant>,
     runs: Vec<Run>,
@@ -169,7 +173,7 @@ struct Driver<'a, C> {
 }
 
 impl<'a, C: Connection> Driver<'a, C> {
-    fn new(device: &'a Arc<Device>, connection: &'a C, asking: &Asking) -> Self {
+    fn new(device: &'a Arc<Device>, connection: &'a C, asking: &SubscribeOptions) -> Self {
         let (schema, modules) = (device.schema(), connection.modules());
         let sets = Sets::new(schema, 0);
         let is_listed = |top| modules.iter().any(|name| **name == *schema.module_of(top).name);
@@ -177,7 +181,7 @@ impl<'a, C: Connection> Driver<'a, C> {
         let says_nothing = !schema.children(crate::schema::NodeId::ROOT).any(is_listed);
         let paths_per_request = connection.paths_per_request();
         let planner = Planner {
-            asking: Asking {
+            asking: SubscribeOptions {
                 reports_changes: asking.reports_changes && connection.reports_changes(),
                 max_paths: asking.max_paths.min(paths_per_request.saturating_mul(16)),
                 ..asking.clone()
@@ -209,7 +213,7 @@ impl<'a, C: Connection> Driver<'a, C> {
     }
 
     /// Returns when the connection is of no more use.
-    async fn run(&mut self) -> Trouble {
+    async fn run(&mut self) -> SourceError {
         let upstream = &self.device.upstream;
         let mut demand = upstream.demand.subscribe();
         loop {
@@ -241,7 +245,7 @@ impl<'a, C: Connection> Driver<'a, C> {
         }
     }
 
-    fn demand(&self, of_reads: bool) -> Vec<(Pace, Pick)> {
+    fn demand(&self, of_reads: bool) -> Vec<(Mode, NodeSet)> {
         let demand = self.device.upstream.demand.borrow();
         if of_reads { &demand.reads } else { &demand.streams }.keys().cloned().collect()
     }
@@ -260,8 +264,8 @@ impl<'a, C: Connection> Driver<'a, C> {
         let mut is_any_quiet = false;
         for run in self.runs.iter().filter(|run| !run.is_waiting && !run.task.is_aborted()) {
             match run.inlet.phase() {
-                Phase::Live => self.has_taken[usize::from(is_read(run.ask.request.pace))] = true,
-                Phase::Stale | Phase::Silent => {
+                StreamState::Live => self.has_taken[usize::from(is_read(run.ask.request.pace))] = true,
+                StreamState::Stale | StreamState::Silent => {
                     run.task.abort();
                     is_any_quiet = true;
                 }
@@ -309,7 +313,7 @@ impl<'a, C: Connection> Driver<'a, C> {
         let mut stream = Stream::new(ask.duty.clone(), request.pace, paths, true, Instant::now());
         ask.obstacle.iter().for_each(|(phase, reason)| stream.enter(*phase, Some(reason.clone()), Instant::now()));
         stream.leniency = self.leniency;
-        let inlet = Arc::new(Inlet::open(device, stream));
+        let inlet = Arc::new(StreamWriter::open(device, stream));
         let (own, has_obstacle) = (inlet.clone(), ask.obstacle.is_some());
         let is_learnt =
             !is_read(request.pace) && request.paths.iter().all(|path| self.planner.obstacles[0].contains_key(path));
@@ -317,7 +321,7 @@ impl<'a, C: Connection> Driver<'a, C> {
             if !has_obstacle {
                 return match connection.follow(&request, &own).await {
                     Ok(()) => Outcome::Done,
-                    Err(reason) if reason.is_about_paths() && own.phase() == Phase::Starting => {
+                    Err(reason) if reason.is_about_paths() && own.phase() == StreamState::Starting => {
                         probe::culprits(device, connection, &request, reason)
                             .await
                             .map_or_else(Outcome::Failed, Outcome::Refused)
@@ -340,7 +344,7 @@ impl<'a, C: Connection> Driver<'a, C> {
         self.runs.push(Run { ask, inlet, task, is_obsolete: false, is_waiting: false });
     }
 
-    fn spawn(&self, inlet: &Arc<Inlet>, work: impl Future<Output = Outcome> + Send + 'a) -> AbortHandle {
+    fn spawn(&self, inlet: &Arc<StreamWriter>, work: impl Future<Output = Outcome> + Send + 'a) -> AbortHandle {
         let inlet = inlet.clone();
         let (task, handle) = abortable(work.map(|outcome| (inlet, outcome)).boxed());
         self.tasks.push(task);
@@ -348,16 +352,16 @@ impl<'a, C: Connection> Driver<'a, C> {
     }
 
     /// Says whether to plan again.
-    fn learn(&mut self, position: usize, outcome: Outcome) -> Result<bool, Trouble> {
+    fn learn(&mut self, position: usize, outcome: Outcome) -> Result<bool, SourceError> {
         let Request { pace, paths } = self.runs[position].ask.request.clone();
         match outcome {
             Outcome::Done => return Ok(false),
             // It stays on show until the next attempt has its outcome.
             Outcome::Due => self.runs[position].task.abort(),
             Outcome::Cured => paths.iter().for_each(|path| drop(self.planner.obstacles[0].remove(path))),
-            Outcome::Failed(trouble @ (Trouble::Lost(_) | Trouble::Denied(_))) => return Err(trouble),
-            Outcome::Failed(Trouble::TooFast(least)) if matches!(pace, Pace::Every(period) if period < least) => {
-                self.device.report_error(&format!("it refuses to send {pace}, and is asked {}", Pace::Every(least)));
+            Outcome::Failed(trouble @ (SourceError::Lost(_) | SourceError::Denied(_))) => return Err(trouble),
+            Outcome::Failed(SourceError::TooFast(least)) if matches!(pace, Mode::Every(period) if period < least) => {
+                self.device.report_error(&format!("it refuses to send {pace}, and is asked {}", Mode::Every(least)));
                 self.planner.asking.least_period = least;
             }
             Outcome::Failed(trouble) => return Ok(self.try_later(position, &trouble)),
@@ -377,16 +381,16 @@ impl<'a, C: Connection> Driver<'a, C> {
                         path.to_text(self.device.schema()),
                         matches!(
                             (&trouble, self.has_taken[kind]),
-                            (Trouble::Absent(_), _) | (Trouble::Unimplemented(_), true)
+                            (SourceError::Absent(_), _) | (SourceError::Unimplemented(_), true)
                         ),
                     );
-                    if pace == Pace::OnChange {
+                    if pace == Mode::OnChange {
                         self.device
                             .report_error(&format!("{text} is sampled, since it is refused on change: {trouble}"));
                         self.planner.without_changes.insert(path);
                     } else {
                         self.device.report_error(&format!("{text} is refused: {trouble}"));
-                        let phase = if is_absent { Phase::Absent } else { Phase::Refused };
+                        let phase = if is_absent { StreamState::Absent } else { StreamState::Refused };
                         self.planner.obstacles[kind].insert(path, (phase, trouble.to_string()));
                     }
                 }
@@ -396,10 +400,10 @@ impl<'a, C: Connection> Driver<'a, C> {
     }
 
     /// Says whether to plan again at once.
-    fn try_later(&mut self, position: usize, trouble: &Trouble) -> bool {
+    fn try_later(&mut self, position: usize, trouble: &SourceError) -> bool {
         let is_open = |run: &&Run| run.ask.obstacle.is_none() && !run.task.is_aborted() && !run.is_waiting;
         let open = self.runs.iter().filter(is_open).count();
-        let is_busy = matches!(trouble, Trouble::Busy(_));
+        let is_busy = matches!(trouble, SourceError::Busy(_));
         // Their data stays until their successors deliver.
         let ended = self
             .runs
@@ -411,8 +415,8 @@ impl<'a, C: Connection> Driver<'a, C> {
         let run = &self.runs[position];
         if ended == 0 {
             self.device.report_error(&trouble.to_string());
-            let has_data = run.inlet.phase() == Phase::Live && !is_read(run.ask.request.pace);
-            run.inlet.fail(if has_data { Phase::Stale } else { Phase::Refused }, &trouble.to_string());
+            let has_data = run.inlet.phase() == StreamState::Live && !is_read(run.ask.request.pace);
+            run.inlet.fail(if has_data { StreamState::Stale } else { StreamState::Refused }, &trouble.to_string());
         }
         let pause = self.backoff.after_attempt(std::mem::replace(&mut self.last_failure, Instant::now()).elapsed());
         self.runs[position].task = self.spawn(&run.inlet, sleep(pause).map(|()| Outcome::Due));
@@ -430,26 +434,27 @@ impl<'a, C: Connection> Driver<'a, C> {
             .runs
             .iter()
             .filter(|run| !run.is_obsolete && run.ask.obstacle.is_none() && !is_read(run.ask.request.pace));
-        let coming =
-            coming.map(|run| (run.ask.duty.clone(), run.inlet.phase())).filter(|(_, phase)| *phase != Phase::Live);
+        let coming = coming
+            .map(|run| (run.ask.duty.clone(), run.inlet.phase()))
+            .filter(|(_, phase)| *phase != StreamState::Live);
         let coming: Vec<_> = coming.collect();
         let is_awaited = |run: &Run| {
             let own = run.inlet.phase();
-            let is_successor = |(duty, phase): &(Option<(Pick, Pace)>, Phase)| {
-                (own == Phase::Live || *phase == Phase::Starting)
+            let is_successor = |(duty, phase): &(Option<(NodeSet, Mode)>, StreamState)| {
+                (own == StreamState::Live || *phase == StreamState::Starting)
                     && duty
                         .as_ref()
                         .zip(run.ask.duty.as_ref())
                         .is_none_or(|((a, _), (b, _))| !sets.intersection(a, b).is_nothing())
             };
-            !is_read(run.ask.request.pace) && own != Phase::Starting && coming.iter().any(is_successor)
+            !is_read(run.ask.request.pace) && own != StreamState::Starting && coming.iter().any(is_successor)
         };
         let replaced = self.runs.extract_if(.., |run| run.is_obsolete && !is_awaited(run));
         // Stale data is withdrawn in its own time.
-        replaced.filter(|run| run.inlet.phase() != Phase::Stale).for_each(|run| run.inlet.retire());
+        replaced.filter(|run| run.inlet.phase() != StreamState::Stale).for_each(|run| run.inlet.retire());
     }
 }
 
-fn is_read(pace: Pace) -> bool {
-    matches!(pace, Pace::Once(_))
+fn is_read(pace: Mode) -> bool {
+    matches!(pace, Mode::Once(_))
 }

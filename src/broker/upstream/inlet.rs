@@ -11,15 +11,15 @@ use tracing::warn;
 
 use super::Traffic;
 use super::cadence::PAUSE;
-use super::mirror::{Link, Mirror, StreamId};
-use super::stream::{Ageing, Stream};
+use super::mirror::{Cache, Link, StreamId};
+use super::stream::{StalenessPolicy, Stream};
+use crate::base::limits::{DEVICE_VALUES, lack_of_memory};
+use crate::base::text::printable;
+use crate::base::time::Timestamp;
 use crate::broker::Device;
-use crate::limits::{DEVICE_VALUES, lack_of_memory};
 use crate::schema::Schema;
-use crate::selection::Pick;
-use crate::store::{Batch, BatchBuilder, Change, Pace, Phase, Problems};
-use crate::text::printable;
-use crate::time::Timestamp;
+use crate::selection::NodeSet;
+use crate::store::{Batch, BatchBuilder, Change, Mode, Problems, StreamState};
 
 const MAX_UNKNOWN_PATHS: usize = 50;
 /// 2001, in nanoseconds. A time in seconds, milliseconds or microseconds is below it too.
@@ -48,25 +48,25 @@ impl Marks {
 }
 
 /// Dropping it says that the stream is lost.
-pub(crate) struct Inlet {
+pub(crate) struct StreamWriter {
     device: Arc<Device>,
     /// None for a probe, whose data is not kept.
     id: Option<StreamId>,
-    asked: Pick,
+    asked: NodeSet,
     is_of_changes: bool,
     /// Cancelled once the device has taken the request.
     pub(super) accepted: CancellationToken,
 }
 
-impl Inlet {
+impl StreamWriter {
     /// For a stream that the router has begun by itself.
-    pub fn unasked(device: &Arc<Device>, pace: Pace, name: String) -> Self {
+    pub fn unasked(device: &Arc<Device>, pace: Mode, name: String) -> Self {
         Self::open(device, Stream::new(None, pace, vec![name], false, Instant::now()))
     }
 
     pub(super) fn open(device: &Arc<Device>, stream: Stream) -> Self {
-        let asked = stream.duty.as_ref().map_or(Pick::Everything, |(scope, _)| scope.clone());
-        let is_of_changes = stream.pace == Pace::OnChange;
+        let asked = stream.duty.as_ref().map_or(NodeSet::Everything, |(scope, _)| scope.clone());
+        let is_of_changes = stream.pace == Mode::OnChange;
         STREAMS_OF_CHANGES.fetch_add(is_of_changes.into(), Ordering::Relaxed);
         let id = device.with_mirror(|mirror, _| Some(mirror.open(stream)));
         Self { device: device.clone(), id, asked, is_of_changes, accepted: CancellationToken::new() }
@@ -76,7 +76,7 @@ impl Inlet {
         Self {
             device: device.clone(),
             id: None,
-            asked: Pick::Everything,
+            asked: NodeSet::Everything,
             is_of_changes: false,
             accepted: CancellationToken::new(),
         }
@@ -139,7 +139,7 @@ impl Inlet {
     /// Says that all has been sent once.
     pub fn sync(&self) {
         self.accepted.cancel();
-        self.change(|stream, now| stream.enter(Phase::Live, None, now));
+        self.change(|stream, now| stream.enter(StreamState::Live, None, now));
     }
 
     /// Until its next data.
@@ -147,16 +147,16 @@ impl Inlet {
         self.change(|stream, _| stream.is_told_stale = is_stale);
     }
 
-    pub fn describe(&self, pace: Pace, name: String) {
+    pub fn describe(&self, pace: Mode, name: String) {
         self.change(|stream, _| (stream.pace, stream.paths) = (pace, vec![name]));
     }
 
-    pub fn phase(&self) -> Phase {
+    pub fn phase(&self) -> StreamState {
         let mirror = self.device.upstream.mirror.lock();
-        self.id.and_then(|id| mirror.streams.get(&id)).map_or(Phase::Silent, |stream| stream.phase)
+        self.id.and_then(|id| mirror.streams.get(&id)).map_or(StreamState::Silent, |stream| stream.phase)
     }
 
-    pub(super) fn fail(&self, phase: Phase, reason: &str) {
+    pub(super) fn fail(&self, phase: StreamState, reason: &str) {
         self.change(|stream, now| stream.enter(phase, Some(reason.into()), now));
     }
 
@@ -173,7 +173,7 @@ impl Inlet {
 }
 
 /// Applies one message, and what it says of whole updates.
-fn add(mirror: &mut Mirror, schema: &Schema, id: StreamId, changes: &[Change], marks: Marks, now: Instant) {
+fn add(mirror: &mut Cache, schema: &Schema, id: StreamId, changes: &[Change], marks: Marks, now: Instant) {
     let Marks { is_first, is_last, is_open_ended, is_incomplete, is_stale } = marks;
     let Some(stream) = mirror.streams.get_mut(&id) else { return };
     if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
@@ -198,15 +198,15 @@ fn add(mirror: &mut Mirror, schema: &Schema, id: StreamId, changes: &[Change], m
     }
 }
 
-impl Drop for Inlet {
+impl Drop for StreamWriter {
     fn drop(&mut self) {
         STREAMS_OF_CHANGES.fetch_sub(self.is_of_changes.into(), Ordering::Relaxed);
         self.change(|stream, now| {
             stream.is_open = false;
-            let has_data =
-                stream.phase == Phase::Live || (stream.phase == Phase::Starting && !stream.rounds.is_empty());
-            if has_data && !matches!(stream.pace, Pace::Once(_)) {
-                stream.enter(Phase::Stale, Some("the stream has ended".into()), now);
+            let has_data = stream.phase == StreamState::Live
+                || (stream.phase == StreamState::Starting && !stream.rounds.is_empty());
+            if has_data && !matches!(stream.pace, Mode::Once(_)) {
+                stream.enter(StreamState::Stale, Some("the stream has ended".into()), now);
             }
         });
     }
@@ -214,7 +214,7 @@ impl Drop for Inlet {
 
 impl Device {
     /// Publishes what is due after `change`.
-    fn with_mirror<T>(&self, change: impl FnOnce(&mut Mirror, Instant) -> T) -> T {
+    fn with_mirror<T>(&self, change: impl FnOnce(&mut Cache, Instant) -> T) -> T {
         let (mut mirror, now) = (self.upstream.mirror.lock(), Instant::now());
         let outcome = change(&mut mirror, now);
         let alarm = self.settle(&mut mirror, now);
@@ -227,11 +227,12 @@ impl Device {
         outcome
     }
 
-    fn settle(&self, mirror: &mut Mirror, now: Instant) -> Option<Instant> {
+    fn settle(&self, mirror: &mut Cache, now: Instant) -> Option<Instant> {
         let (alarm, is_reshaped) = mirror.settle(self.schema(), &self.store, now);
         if is_reshaped {
             self.upstream.reshaped.notify_one();
-            let is_failing = |stream: &&Stream| stream.is_open && matches!(stream.phase, Phase::Stale | Phase::Silent);
+            let is_failing =
+                |stream: &&Stream| stream.is_open && matches!(stream.phase, StreamState::Stale | StreamState::Silent);
             let reason = mirror.streams.values().find(is_failing).and_then(|stream| stream.reason.as_deref());
             self.report_state(mirror.state(self.state()), reason);
         }
@@ -241,7 +242,7 @@ impl Device {
     /// Publishes a router's data and ages it, until the task is dropped.
     ///
     /// It is not joined with the task that reads the router, which would then wake itself, and so another thread.
-    pub fn keep_fresh(self: &Arc<Self>, ageing: Ageing) -> AbortOnDropHandle<()> {
+    pub fn keep_fresh(self: &Arc<Self>, ageing: StalenessPolicy) -> AbortOnDropHandle<()> {
         self.upstream.mirror.lock().ageing = ageing;
         AbortOnDropHandle::new(tokio::spawn(self.clone().heed_alarms()))
     }

@@ -7,13 +7,13 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use tokio::time::Instant;
 
-use super::cadence::{Cadence, PAUSE};
+use super::cadence::{PAUSE, SampleEndDetector};
 use super::gauge::Gauge;
-use super::stream::{Ageing, Alarm, Stream, StreamStatus};
+use super::stream::{Alarm, StalenessPolicy, Stream, StreamStatus};
 use crate::broker::status::DeviceState;
 use crate::schema::{InstancePath, Schema};
-use crate::selection::{Pick, Sets};
-use crate::store::{Change, Cover, Pace, Phase, Row, Standing, Store};
+use crate::selection::{NodeSet, Sets};
+use crate::store::{Change, Mode, Row, Store, StreamInfo, StreamState, SyncState};
 
 /// The messages of one sample are published together: at its end, or else after this long.
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
@@ -32,14 +32,14 @@ pub(super) enum Link {
 }
 
 #[derive(Default)]
-pub(super) struct Mirror {
-    pub ageing: Ageing,
+pub(super) struct Cache {
+    pub ageing: StalenessPolicy,
     pub link: Link,
     /// When its task wakes next.
     pub alarm: Option<Instant>,
     /// In the order of their ids.
     pub streams: IndexMap<StreamId, Stream, foldhash::fast::FixedState>,
-    pub cadence: Cadence,
+    pub cadence: SampleEndDetector,
     root: Row,
     gauge: Gauge,
     /// When values last found no room.
@@ -48,7 +48,7 @@ pub(super) struct Mirror {
     last_round: u32,
     /// As of the last sweep.
     swept: Vec<(StreamId, u32)>,
-    covers: Arc<[Cover]>,
+    covers: Arc<[StreamInfo]>,
     /// As last published.
     told_link: Link,
     /// When the first data came that is not published, and when it is due.
@@ -56,10 +56,10 @@ pub(super) struct Mirror {
     separate_changes: Option<(Instant, u32)>,
 }
 
-impl Mirror {
+impl Cache {
     pub fn open(&mut self, stream: Stream) -> StreamId {
         self.last_stream += 1;
-        let fetch_start = matches!(stream.pace, Pace::Once(_)).then_some(stream.opened);
+        let fetch_start = matches!(stream.pace, Mode::Once(_)).then_some(stream.opened);
         self.streams.insert(self.last_stream, stream);
         fetch_start.map(|now| self.round_of(self.last_stream, now, |_, _| false));
         self.last_stream
@@ -99,7 +99,7 @@ impl Mirror {
                 }
             }
         }
-        let is_change = stream.pace == Pace::OnChange && stream.phase == Phase::Live;
+        let is_change = stream.pace == Mode::OnChange && stream.phase == StreamState::Live;
         let longest = stream.period().map_or(LONGEST_DELAY, |period| LONGEST_DELAY.min(period / 2));
         let (start, count) = self.separate_changes.filter(|(start, _)| now < *start + PAUSE).unwrap_or((now, 0));
         self.separate_changes = Some((start, count + u32::from(is_change)));
@@ -145,10 +145,10 @@ impl Mirror {
         }
         let is_reshaped = self.told_link != self.link
             || !self.streams.values().map(Stream::cover).eq(self.covers.iter().cloned())
-            || self.streams.values().any(|stream| !stream.is_open && stream.phase != Phase::Stale);
+            || self.streams.values().any(|stream| !stream.is_open && stream.phase != StreamState::Stale);
         if is_reshaped {
             self.withdraw_what_is_replaced(schema, now);
-            self.streams.retain(|_, stream| stream.is_open || stream.phase == Phase::Stale);
+            self.streams.retain(|_, stream| stream.is_open || stream.phase == StreamState::Stale);
             self.covers = self.streams.values().map(Stream::cover).collect();
             self.told_link = self.link;
         }
@@ -156,19 +156,26 @@ impl Mirror {
             self.unpublished = None;
             self.sweep(schema, is_reshaped);
             let arrivals = self.streams.values().map(|stream| stream.arrival).collect();
-            let standing = Standing { covers: self.covers.clone(), arrivals, is_cut_off: self.link == Link::Failed };
+            let standing = SyncState { covers: self.covers.clone(), arrivals, is_cut_off: self.link == Link::Failed };
             store.put(schema, self.root.clone(), standing.into());
         }
         (alarm.next, is_reshaped)
     }
 
     fn withdraw_what_is_replaced(&mut self, schema: &Schema, now: Instant) {
-        let live = self.streams.values().filter(|stream| stream.phase == Phase::Live || stream.phase == Phase::Absent);
+        let live = self
+            .streams
+            .values()
+            .filter(|stream| stream.phase == StreamState::Live || stream.phase == StreamState::Absent);
         let live: Vec<_> = live.map(|stream| (stream.duty.clone(), stream.phase, stream.opened)).collect();
         let unasked = || {
-            live.iter().filter(|(duty, phase, _)| duty.is_none() && *phase == Phase::Live).map(|(.., opened)| *opened)
+            live.iter()
+                .filter(|(duty, phase, _)| duty.is_none() && *phase == StreamState::Live)
+                .map(|(.., opened)| *opened)
         };
-        for stream in self.streams.values_mut().filter(|stream| matches!(stream.phase, Phase::Stale | Phase::Silent)) {
+        for stream in
+            self.streams.values_mut().filter(|stream| matches!(stream.phase, StreamState::Stale | StreamState::Silent))
+        {
             stream.is_replaced |= stream.duty.is_none() && unasked().any(|opened| opened > stream.quiet_since);
             let is_void = match &stream.duty {
                 // Nothing tells its data from that of the others, and it must not pass as theirs.
@@ -179,7 +186,7 @@ impl Mirror {
                     serving.fold(scope.clone(), |left, (other, _)| sets.difference(&left, other)).is_nothing()
                 }
             };
-            if is_void && stream.phase == Phase::Stale {
+            if is_void && stream.phase == StreamState::Stale {
                 stream.withdraw(now);
             }
         }
@@ -192,7 +199,7 @@ impl Mirror {
             return;
         }
         let rounds_of = |is_stale| {
-            let streams = self.streams.values().filter(|stream| (stream.phase == Phase::Stale) == is_stale);
+            let streams = self.streams.values().filter(|stream| (stream.phase == StreamState::Stale) == is_stale);
             let mut rounds: Vec<_> = streams.flat_map(|stream| &stream.rounds).copied().collect();
             rounds.sort_unstable();
             rounds
@@ -207,32 +214,35 @@ impl Mirror {
             };
             let answering = || self.streams.values().filter(has_leaf);
             // A sample shows that a counter is gone, of which no change would tell.
-            let is_sampled = || answering().any(|stream| stream.phase == Phase::Live && stream.period().is_some());
+            let is_sampled =
+                || answering().any(|stream| stream.phase == StreamState::Live && stream.period().is_some());
             // Where streams overlap, a leaf has the stamp of only one of them.
             let has_had = |stream: &Stream| stream.rounds.front().is_some_and(|&oldest| round >= oldest);
             let vouches = |stream: &Stream| {
-                stream.phase != Phase::Stale && has_had(stream) && (stream.pace != Pace::OnChange || !is_sampled())
+                stream.phase != StreamState::Stale
+                    && has_had(stream)
+                    && (stream.pace != Mode::OnChange || !is_sampled())
             };
             let is_stale = || {
                 stale.binary_search(&round).is_ok()
-                    || answering().any(|stream| stream.phase == Phase::Stale && has_had(stream))
+                    || answering().any(|stream| stream.phase == StreamState::Stale && has_had(stream))
             };
             let is_outdated =
-                || answering().any(|stream| stream.phase == Phase::Live && !matches!(stream.pace, Pace::Once(_)));
+                || answering().any(|stream| stream.phase == StreamState::Live && !matches!(stream.pace, Mode::Once(_)));
             fresh.binary_search(&round).is_err() && !answering().any(vouches) && (!is_stale() || is_outdated())
         };
-        self.root.remove(schema, &Pick::Everything, &is_doomed);
+        self.root.remove(schema, &NodeSet::Everything, &is_doomed);
     }
 
     /// That of the device, which was `before`.
     pub fn state(&self, before: DeviceState) -> DeviceState {
         let has = |phase| self.covers.iter().any(|cover| cover.phase == phase);
         match self.link {
-            _ if has(Phase::Stale) => DeviceState::Stale,
+            _ if has(StreamState::Stale) => DeviceState::Stale,
             Link::Failed => DeviceState::Down,
-            _ if has(Phase::Live) => DeviceState::Up,
-            _ if has(Phase::Starting) => before,
-            _ if has(Phase::Refused) || has(Phase::Silent) => DeviceState::Down,
+            _ if has(StreamState::Live) => DeviceState::Up,
+            _ if has(StreamState::Starting) => before,
+            _ if has(StreamState::Refused) || has(StreamState::Silent) => DeviceState::Down,
             Link::Up => DeviceState::Idle,
             Link::Unknown if before == DeviceState::Starting => before,
             Link::Unknown => DeviceState::Down,

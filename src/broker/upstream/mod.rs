@@ -20,14 +20,14 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-pub(crate) use self::asks::{Asking, Path, Request};
-pub(crate) use self::driver::{Connection, Dial, Trouble};
-pub(crate) use self::inlet::{Inlet, Marks};
-use self::mirror::Mirror;
-pub(crate) use self::stream::{Ageing, StreamStatus, Timestamps};
+pub(crate) use self::asks::{Path, Request, SubscribeOptions};
+pub(crate) use self::driver::{Connection, Connector, SourceError};
+pub(crate) use self::inlet::{Marks, StreamWriter};
+use self::mirror::Cache;
+pub(crate) use self::stream::{StalenessPolicy, StreamStatus, Timestamps};
 pub(super) use self::want::{FIRST_DATA_TIMEOUT, Verdict, Want};
-use crate::text::Complaints;
-use crate::time::Timestamp;
+use crate::base::text::Complaints;
+use crate::base::time::Timestamp;
 
 #[derive(Default)]
 pub(super) struct Upstream {
@@ -35,7 +35,7 @@ pub(super) struct Upstream {
     pub awaits_modules: bool,
     pub leaves_out: AtomicU64,
     demand: watch::Sender<want::Demand>,
-    mirror: Mutex<Mirror>,
+    mirror: Mutex<Cache>,
     /// Told when the mirror has an earlier deadline.
     stirred: Notify,
     /// Told when a stream comes, goes or changes its phase.

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::asks::{Path, Request};
-use super::driver::{Connection, Trouble};
-use super::inlet::Inlet;
+use super::driver::{Connection, SourceError};
+use super::inlet::StreamWriter;
 use crate::broker::Device;
-use crate::store::Pace;
+use crate::store::Mode;
 
 /// A request that is not refused by then counts as taken.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -20,8 +20,8 @@ pub(super) async fn attempt(
     device: &Arc<Device>,
     connection: &impl Connection,
     request: &Request,
-) -> Result<(), Trouble> {
-    let inlet = Arc::new(Inlet::probe(device));
+) -> Result<(), SourceError> {
+    let inlet = Arc::new(StreamWriter::probe(device));
     let taken = inlet.accepted.run_until_cancelled(connection.follow(request, &inlet));
     tokio::time::timeout(PATIENCE, taken).await.ok().flatten().unwrap_or(Ok(()))
 }
@@ -31,14 +31,14 @@ pub(super) async fn culprits(
     device: &Arc<Device>,
     connection: &impl Connection,
     request: &Request,
-    reason: Trouble,
-) -> Result<Vec<(Path, Trouble)>, Trouble> {
+    reason: SourceError,
+) -> Result<Vec<(Path, SourceError)>, SourceError> {
     match attempt(device, connection, request).await {
-        Ok(()) => return Err(Trouble::Ended(reason.to_string())),
+        Ok(()) => return Err(SourceError::Ended(reason.to_string())),
         Err(again) if again.is_about_paths() => {}
         Err(other) => return Err(other),
     }
-    if let (Pace::Every(period), Trouble::Refused(_)) = (request.pace, &reason) {
+    if let (Mode::Every(period), SourceError::Refused(_)) = (request.pace, &reason) {
         check_period(device, connection, request, period).await?;
     }
     let (mut suspects, mut found) = (vec![(&request.paths[..], reason)], Vec::new());
@@ -64,14 +64,14 @@ async fn check_period(
     connection: &impl Connection,
     request: &Request,
     refused: Duration,
-) -> Result<(), Trouble> {
+) -> Result<(), SourceError> {
     let mut least = None;
     for period in USUAL_LEAST_PERIODS.map(Duration::from_secs).into_iter().filter(|&period| period > refused) {
-        match attempt(device, connection, &Request { pace: Pace::Every(period), ..request.clone() }).await {
+        match attempt(device, connection, &Request { pace: Mode::Every(period), ..request.clone() }).await {
             Ok(()) => least = Some(period),
             Err(reason) if reason.is_about_paths() => break,
             Err(other) => return Err(other),
         }
     }
-    least.map_or(Ok(()), |least| Err(Trouble::TooFast(least)))
+    least.map_or(Ok(()), |least| Err(SourceError::TooFast(least)))
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::selection::Pick;
-use crate::store::{Arrival, Cover, Pace, Phase};
-use crate::time::Timestamp;
+use crate::base::time::Timestamp;
+use crate::selection::NodeSet;
+use crate::store::{Arrival, Mode, StreamInfo, StreamState};
 
 /// A stream that has sent nothing for this long after its start is silent, unless its period is longer.
 const FIRST_SIGN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,13 +25,13 @@ const MAX_ROUNDS: usize = 1024;
 const SKEW: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Ageing {
+pub(crate) struct StalenessPolicy {
     pub missed_intervals: u32,
     pub withdraw_after: Duration,
     pub timestamps: Timestamps,
 }
 
-impl Default for Ageing {
+impl Default for StalenessPolicy {
     fn default() -> Self {
         Self { missed_intervals: 3, withdraw_after: Duration::from_secs(30), timestamps: Timestamps::Auto }
     }
@@ -46,8 +46,8 @@ pub(crate) enum Timestamps {
 
 #[derive(Debug)]
 pub(crate) struct StreamStatus {
-    pub pace: Pace,
-    pub phase: Phase,
+    pub pace: Mode,
+    pub phase: StreamState,
     pub last_update: Option<Timestamp>,
     pub paths: Vec<String>,
     pub reason: Option<String>,
@@ -69,13 +69,13 @@ impl Alarm {
 }
 
 pub(super) struct Stream {
-    pub duty: Option<(Pick, Pace)>,
+    pub duty: Option<(NodeSet, Mode)>,
     /// As the device sends.
-    pub pace: Pace,
+    pub pace: Mode,
     pub paths: Vec<String>,
     /// Whether its protocol says when the first round is complete.
     pub tells_its_end: bool,
-    pub phase: Phase,
+    pub phase: StreamState,
     pub reason: Option<String>,
     pub has_gaps: bool,
     /// Whether the sender says itself that its data is stale.
@@ -103,9 +103,15 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub fn new(duty: Option<(Pick, Pace)>, pace: Pace, paths: Vec<String>, tells_its_end: bool, now: Instant) -> Self {
+    pub fn new(
+        duty: Option<(NodeSet, Mode)>,
+        pace: Mode,
+        paths: Vec<String>,
+        tells_its_end: bool,
+        now: Instant,
+    ) -> Self {
         let (reason, rounds, round_start, whole_since, arrival, heard) = Default::default();
-        let (phase, has_gaps, is_told_stale, is_open) = (Phase::Starting, false, false, true);
+        let (phase, has_gaps, is_told_stale, is_open) = (StreamState::Starting, false, false, true);
         Self {
             duty,
             pace,
@@ -131,13 +137,13 @@ impl Stream {
     }
 
     pub fn period(&self) -> Option<Duration> {
-        if let Pace::Every(period) = self.pace { Some(period) } else { None }
+        if let Mode::Every(period) = self.pace { Some(period) } else { None }
     }
 
-    pub fn enter(&mut self, phase: Phase, reason: Option<String>, now: Instant) {
+    pub fn enter(&mut self, phase: StreamState, reason: Option<String>, now: Instant) {
         (self.phase, self.reason, self.since) = (phase, reason, now);
         self.quiet_since = self.heard.unwrap_or(self.quiet_since);
-        if !matches!(phase, Phase::Starting | Phase::Live | Phase::Stale) {
+        if !matches!(phase, StreamState::Starting | StreamState::Live | StreamState::Stale) {
             (self.rounds, self.round_start, self.whole_since, self.heard) = Default::default();
         }
     }
@@ -157,11 +163,11 @@ impl Stream {
         let first = self.whole_since.take();
         self.has_gaps |= first.is_none();
         self.rounds.retain(|&round| Some(round) >= first);
-        self.enter(Phase::Live, None, now);
+        self.enter(StreamState::Live, None, now);
     }
 
     /// Rounds pass only while data comes, so silence makes a stream stale and not empty.
-    pub fn add_round(&mut self, round: u32, ageing: Ageing, now: Instant) {
+    pub fn add_round(&mut self, round: u32, ageing: StalenessPolicy, now: Instant) {
         self.round_start = Some(now);
         self.rounds.push_back(round);
         // A whole update may take long to come, but not for ever.
@@ -172,10 +178,12 @@ impl Stream {
         }
     }
 
-    pub fn hear(&mut self, observed: Option<Timestamp>, ageing: Ageing, now: Instant, received: Timestamp) {
+    pub fn hear(&mut self, observed: Option<Timestamp>, ageing: StalenessPolicy, now: Instant, received: Timestamp) {
         match self.phase {
-            Phase::Stale => self.enter(Phase::Live, None, now),
-            Phase::Silent | Phase::Starting if self.heard.is_none() => self.enter(Phase::Starting, None, now),
+            StreamState::Stale => self.enter(StreamState::Live, None, now),
+            StreamState::Silent | StreamState::Starting if self.heard.is_none() => {
+                self.enter(StreamState::Starting, None, now)
+            }
             _ => {}
         }
         self.is_replaced = false;
@@ -190,7 +198,7 @@ impl Stream {
     }
 
     /// Moves on to the phase that is due.
-    pub fn age(&mut self, ageing: Ageing, alarm: &mut Alarm) {
+    pub fn age(&mut self, ageing: StalenessPolicy, alarm: &mut Alarm) {
         let (period, now) = (self.period().unwrap_or_default(), alarm.now);
         let patience = (period.saturating_mul(ageing.missed_intervals) + SLACK) * self.leniency;
         if self.is_open_ended
@@ -201,39 +209,41 @@ impl Stream {
         }
         match (self.phase, self.heard) {
             // A read has its own time limit.
-            _ if matches!(self.pace, Pace::Once(_)) => {}
-            (Phase::Starting, None) if alarm.is_due(self.since + patience.max(FIRST_SIGN_TIMEOUT * self.leniency)) => {
-                self.enter(Phase::Silent, Some("the device has accepted it, but sends nothing".into()), now);
+            _ if matches!(self.pace, Mode::Once(_)) => {}
+            (StreamState::Starting, None)
+                if alarm.is_due(self.since + patience.max(FIRST_SIGN_TIMEOUT * self.leniency)) =>
+            {
+                self.enter(StreamState::Silent, Some("the device has accepted it, but sends nothing".into()), now);
             }
-            (Phase::Starting, Some(heard)) if !self.is_open_ended => {
+            (StreamState::Starting, Some(heard)) if !self.is_open_ended => {
                 // Some devices never say that it is complete.
                 let pause = if self.tells_its_end { FIRST_SIGN_TIMEOUT } else { PAUSE };
                 let has_had_rounds = !period.is_zero() && alarm.is_due(self.since + period * 2 + pause);
                 if alarm.is_due(heard + pause) || has_had_rounds {
-                    self.enter(Phase::Live, None, now);
+                    self.enter(StreamState::Live, None, now);
                 }
             }
-            (Phase::Live, Some(heard)) if !period.is_zero() && alarm.is_due(heard + patience) => {
-                self.enter(Phase::Stale, Some(format!("it has sent nothing for {patience:?}")), now);
+            (StreamState::Live, Some(heard)) if !period.is_zero() && alarm.is_due(heard + patience) => {
+                self.enter(StreamState::Stale, Some(format!("it has sent nothing for {patience:?}")), now);
             }
-            (Phase::Stale, _) if alarm.is_due(self.since + ageing.withdraw_after) => self.withdraw(now),
+            (StreamState::Stale, _) if alarm.is_due(self.since + ageing.withdraw_after) => self.withdraw(now),
             _ => {}
         }
     }
 
     pub fn withdraw(&mut self, now: Instant) {
         let reason = self.reason.take();
-        self.enter(Phase::Silent, reason, now);
+        self.enter(StreamState::Silent, reason, now);
     }
 
-    fn told_phase(&self) -> Phase {
-        if self.is_told_stale && self.phase == Phase::Live { Phase::Stale } else { self.phase }
+    fn told_phase(&self) -> StreamState {
+        if self.is_told_stale && self.phase == StreamState::Live { StreamState::Stale } else { self.phase }
     }
 
-    pub fn cover(&self) -> Cover {
-        let first_round = self.rounds.front().copied().filter(|_| matches!(self.pace, Pace::Once(_)));
+    pub fn cover(&self) -> StreamInfo {
+        let first_round = self.rounds.front().copied().filter(|_| matches!(self.pace, Mode::Once(_)));
         let (duty, phase) = (self.duty.clone(), self.told_phase());
-        Cover { duty, pace: self.pace, first_round, phase, has_gaps: self.has_gaps, is_replaced: self.is_replaced }
+        StreamInfo { duty, pace: self.pace, first_round, phase, has_gaps: self.has_gaps, is_replaced: self.is_replaced }
     }
 
     pub fn status(&self) -> StreamStatus {

@@ -6,13 +6,13 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
 use crate::broker::Device;
 use crate::broker::status::DeviceState;
-use crate::refusal::Refusal;
-use crate::selection::{Pick, Sets};
-use crate::store::{Arrival, Cover, Pace, Phase, Snapshot};
-use crate::text::quoted;
-use crate::time::Timestamp;
+use crate::rpc::RpcError;
+use crate::selection::{NodeSet, Sets};
+use crate::store::{Arrival, Mode, Snapshot, StreamInfo, StreamState};
 
 /// How long a subscription holds back for a router's first data.
 pub(in crate::broker) const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
@@ -21,25 +21,25 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub(super) struct Demand {
     /// Each with the number of those who want it.
-    pub streams: HashMap<(Pace, Pick), usize>,
-    pub reads: HashMap<(Pace, Pick), usize>,
+    pub streams: HashMap<(Mode, NodeSet), usize>,
+    pub reads: HashMap<(Mode, NodeSet), usize>,
     /// How many of `streams` have come, and how many have gone.
     pub turnover: [u64; 2],
     last_read: u64,
 }
 
 impl Demand {
-    fn of(&mut self, pace: Pace) -> &mut HashMap<(Pace, Pick), usize> {
-        if let Pace::Once(_) = pace { &mut self.reads } else { &mut self.streams }
+    fn of(&mut self, pace: Mode) -> &mut HashMap<(Mode, NodeSet), usize> {
+        if let Mode::Once(_) = pace { &mut self.reads } else { &mut self.streams }
     }
 }
 
 /// A router is asked for it as long as it lives.
 pub(in crate::broker) struct Want {
     device: Arc<Device>,
-    claim: (Pace, Pick),
+    claim: (Mode, NodeSet),
     is_registered: bool,
-    known: Mutex<Option<(Arc<[Cover]>, Coverage)>>,
+    known: Mutex<Option<(Arc<[StreamInfo]>, Coverage)>>,
 }
 
 #[derive(Clone)]
@@ -69,13 +69,13 @@ impl Verdict {
 }
 
 impl Want {
-    pub(in crate::broker) fn new(device: &Arc<Device>, pick: Pick, pace: Pace) -> Self {
+    pub(in crate::broker) fn new(device: &Arc<Device>, pick: NodeSet, pace: Mode) -> Self {
         let mut want = Self::unregistered(device, pick, pace);
         want.register();
         want
     }
 
-    fn unregistered(device: &Arc<Device>, pick: Pick, pace: Pace) -> Self {
+    fn unregistered(device: &Arc<Device>, pick: NodeSet, pace: Mode) -> Self {
         Self { device: device.clone(), claim: (pace, pick), is_registered: false, known: Mutex::default() }
     }
 
@@ -84,14 +84,14 @@ impl Want {
         if self.is_registered {
             self.device.upstream.demand.send_if_modified(|demand| {
                 // A fetch that is planned must not miss a read with a lower number.
-                if let Pace::Once(number) = &mut self.claim.0 {
+                if let Mode::Once(number) = &mut self.claim.0 {
                     demand.last_read += 1;
                     *number = demand.last_read;
                 }
                 let count = demand.of(self.claim.0).entry(self.claim.clone()).or_default();
                 *count += 1;
                 let is_first = *count == 1;
-                demand.turnover[0] += u64::from(is_first && !matches!(self.claim.0, Pace::Once(_)));
+                demand.turnover[0] += u64::from(is_first && !matches!(self.claim.0, Mode::Once(_)));
                 is_first
             });
         }
@@ -118,18 +118,18 @@ impl Want {
         }
     }
 
-    fn coverage(&self, covers: &[Cover]) -> Coverage {
+    fn coverage(&self, covers: &[StreamInfo]) -> Coverage {
         let ((pace, pick), sets) = (&self.claim, Sets::new(self.device.schema(), 0));
-        let is_relevant = |cover: &Cover| {
-            let is_fresh_enough = !matches!(pace, Pace::Once(_)) || cover.pace.serves(*pace);
-            let is_meant = |(scope, own): &(Pick, Pace)| {
+        let is_relevant = |cover: &StreamInfo| {
+            let is_fresh_enough = !matches!(pace, Mode::Once(_)) || cover.pace.serves(*pace);
+            let is_meant = |(scope, own): &(NodeSet, Mode)| {
                 own.serves(*pace) && is_fresh_enough && !sets.intersection(scope, pick).is_nothing()
             };
             !cover.is_replaced && cover.duty.as_ref().is_none_or(is_meant)
         };
         let relevant: Vec<_> = covers.iter().enumerate().filter(|(_, cover)| is_relevant(cover)).collect();
         let has = |phase| relevant.iter().any(|(_, cover)| cover.phase == phase);
-        let is_met_by = |counts: &dyn Fn(&Cover) -> bool| {
+        let is_met_by = |counts: &dyn Fn(&StreamInfo) -> bool| {
             let (asked, unasked): (Vec<_>, Vec<_>) =
                 relevant.iter().map(|(_, cover)| *cover).partition(|cover| cover.duty.is_some());
             let scopes = asked.into_iter().filter(|cover| counts(cover)).filter_map(|cover| cover.duty.as_ref());
@@ -137,14 +137,14 @@ impl Want {
             scopes.fold(pick.clone(), |left, (scope, _)| sets.difference(&left, scope)).is_nothing()
                 || (!unasked.is_empty() && unasked.iter().all(|cover| counts(cover)))
         };
-        let is_asked_again = |cover: &Cover| cover.phase == Phase::Stale && cover.duty.is_some();
+        let is_asked_again = |cover: &StreamInfo| cover.phase == StreamState::Stale && cover.duty.is_some();
         let is_known = !self.device.upstream.awaits_modules;
-        let is_complete =
-            is_known && is_met_by(&|cover| matches!(cover.phase, Phase::Live | Phase::Absent) && !cover.has_gaps);
-        let is_stale = !is_complete && has(Phase::Stale);
-        let is_settled =
-            is_complete || (is_known && is_met_by(&|cover| cover.phase != Phase::Starting && !is_asked_again(cover)));
-        let phase = if is_stale { Phase::Stale } else { Phase::Live };
+        let is_complete = is_known
+            && is_met_by(&|cover| matches!(cover.phase, StreamState::Live | StreamState::Absent) && !cover.has_gaps);
+        let is_stale = !is_complete && has(StreamState::Stale);
+        let is_settled = is_complete
+            || (is_known && is_met_by(&|cover| cover.phase != StreamState::Starting && !is_asked_again(cover)));
+        let phase = if is_stale { StreamState::Stale } else { StreamState::Live };
         let streams =
             relevant.iter().filter(|(_, cover)| cover.phase == phase).map(|(position, _)| *position).collect();
         Coverage { verdict: Verdict { is_complete, is_settled, is_stale, arrival: None }, streams }
@@ -154,7 +154,7 @@ impl Want {
     fn as_fetched(&self, mut snapshot: Snapshot) -> Snapshot {
         let (schema, (pace, pick)) = (self.device.schema(), &self.claim);
         for cover in
-            snapshot.standing.covers.iter().filter(|cover| cover.phase == Phase::Live && cover.pace.serves(*pace))
+            snapshot.standing.covers.iter().filter(|cover| cover.phase == StreamState::Live && cover.pace.serves(*pace))
         {
             if let Some(((scope, _), first)) = cover.duty.as_ref().zip(cover.first_round) {
                 snapshot
@@ -188,7 +188,7 @@ impl Drop for Want {
                     *count -= 1;
                     *count == 0
                 });
-                demand.turnover[1] += u64::from(is_last && !matches!(self.claim.0, Pace::Once(_)));
+                demand.turnover[1] += u64::from(is_last && !matches!(self.claim.0, Mode::Once(_)));
                 is_last && demand.of(self.claim.0).remove(&self.claim).is_some()
             });
         }
@@ -197,8 +197,8 @@ impl Drop for Want {
 
 impl Device {
     /// A snapshot that has all of `pick` as it is now, and the verdict on that.
-    pub(in crate::broker) async fn fetch(self: &Arc<Self>, pick: Pick) -> Result<(Snapshot, Verdict), Refusal> {
-        let mut want = Want::unregistered(self, pick, Pace::Once(u64::MAX));
+    pub(in crate::broker) async fn fetch(self: &Arc<Self>, pick: NodeSet) -> Result<(Snapshot, Verdict), RpcError> {
+        let mut want = Want::unregistered(self, pick, Mode::Once(u64::MAX));
         let snapshot = self.store.snapshot();
         let mut found = Some((snapshot.clone(), want.judge(&snapshot)));
         if found.as_ref().is_some_and(|(_, verdict)| !verdict.is_settled) && !self.upstream.awaits_modules {
@@ -216,6 +216,6 @@ impl Device {
             Some(_) => "cannot give this data now",
             None => "did not give this data in time",
         };
-        Err(Refusal::unavailable(format!("device {} {problem}; \"tagpush status\" says why", quoted(&self.name))))
+        Err(RpcError::unavailable(format!("device {} {problem}; \"tagpush status\" says why", quoted(&self.name))))
     }
 }

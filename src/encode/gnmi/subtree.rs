@@ -6,7 +6,7 @@ use crate::encode::json::Json;
 use crate::encode::tree::Syntax;
 use crate::encode::{Encoder, Protobuf, Rows};
 use crate::schema::{Kind, NodeId};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::{Children, Data, Entry, Seen, picked_entries};
 
 /// `depth` is the number of elements in the path. PROTO has no subtrees, and so goes on to the leaves.
@@ -87,7 +87,7 @@ impl Writer<'_> {
         }
         out.push(b'{');
         for (node, data) in children.iter() {
-            let pick = if schema.node(node).is_key { &Pick::Everything } else { pick.of_child(node) };
+            let pick = if schema.node(node).is_key { &NodeSet::Everything } else { pick.of_child(node) };
             if !data.is_visible(schema, node, pick) {
                 continue;
             }

@@ -8,7 +8,7 @@ use crate::encode::digits::push_decimal;
 use crate::encode::json::{Json, push_value};
 use crate::encode::tree::{Syntax, push_integer};
 use crate::schema::{BaseType, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::{Data, picked_values};
 
 /// The encodings of gNMI.
@@ -28,7 +28,7 @@ impl Values {
 }
 
 #[inline]
-pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, data: Data<'_>, pick: &Pick) {
+pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, data: Data<'_>, pick: &NodeSet) {
     match (values, data) {
         (Values::Proto, Data::Leaf(value)) => push_scalar(out, base, value),
         (Values::Proto, Data::LeafList(all)) => out.nested(8, |array| {
@@ -66,7 +66,7 @@ fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
 
 /// Of a leaf, a leaf-list or anydata.
 #[inline]
-pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, pick: &Pick) {
+pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, pick: &NodeSet) {
     match data {
         Data::Leaf(value) => push_json_value(out, values, value),
         Data::LeafList(all) => {

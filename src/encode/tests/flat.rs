@@ -6,13 +6,13 @@ use prost::Message;
 use serde_json::json;
 
 use crate::broker::Model;
+use crate::dev::testing::random::World;
+use crate::dev::testing::{data, model, module, resolve};
 use crate::document::Prefixes;
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Labelling, Rows, prometheus};
-use crate::selection::{Filter, Pick};
+use crate::selection::{Filter, NodeSet};
 use crate::store::{Changes, Operation, Operations, Seen, Wanted};
-use crate::testing::random::World;
-use crate::testing::{data, model, module, resolve};
 use crate::wire::gnmi::proto::{Notification, Path};
 
 fn with_rows<T>(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
@@ -39,7 +39,7 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
             Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
         let (mut root, mut pick, mut selection, mut copy) =
-            (Default::default(), Pick::Nothing, select("/"), BTreeMap::new());
+            (Default::default(), NodeSet::Nothing, select("/"), BTreeMap::new());
         for _ in 0..10 {
             let (old_root, old_pick): (crate::store::Row, _) = (Clone::clone(&root), pick);
             match world.random.u8(..6) {
@@ -77,7 +77,7 @@ fn a_value_that_comes_back_is_sent_with_its_duplicates_unless_that_change_is_exc
         "list l { key k; leaf k { type string; } leaf v { type uint8; } leaf w { type uint8; } }",
     )]);
     let versions = [1, 2, 3, 1].map(|value| data(&model.schema, json!({"m:l": [{"k": "a", "v": value, "w": 0}]})));
-    let seen = versions.each_ref().map(|root| (root.children(), &Pick::Everything));
+    let seen = versions.each_ref().map(|root| (root.children(), &NodeSet::Everything));
     let mut churn = Changes::default();
     seen.windows(2).for_each(|pair| _ = churn.then(&Changes::between(&model.schema, pair[0], pair[1])));
     let duplicates = |excluded| {
@@ -95,7 +95,7 @@ fn o6_no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
     let model = model(&["m", "n", "openconfig-o"].map(|name| module(name, nested)));
     let entries = json!([{"b_c": "1", "a_b": [{"c": "2", "a": [{"b_c": "3", "x": 1, "x-s": 2, "x.s": 3}]}]}]);
     let root = data(&model.schema, json!({"m:a": entries, "n:a": entries, "openconfig-o:a": entries}));
-    let seen = (root.children(), &Pick::Everything);
+    let seen = (root.children(), &NodeSet::Everything);
     let tops: BTreeSet<_> = notification(&model, seen, Wanted::All)
         .update
         .into_iter()

@@ -5,11 +5,11 @@ use serde_json::json;
 use std::collections::BTreeSet;
 
 use super::{Encoder, Encoding};
+use crate::dev::testing::random::World;
+use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::schema::NodeId;
-use crate::selection::{Filter, Pick};
+use crate::selection::{Filter, NodeSet};
 use crate::store::Row;
-use crate::testing::random::World;
-use crate::testing::{data, encoded, model, module, sent};
 
 #[test]
 fn every_type_is_written_as_each_encoding_wants_it() {
@@ -27,14 +27,14 @@ fn every_type_is_written_as_each_encoding_wants_it() {
         "text": "<a & \"b\">\r\n\\é", "id": "m:one", "at": "/m:c/n:extra", "mixed": [5, "x"], "here": {},
         "any": {"n:box": {"item": [1, 2], "note": "a<b"}}, "n:extra": 1}});
     let root = data(&schema, &document);
-    assert_eq!(sent(&schema, &root, &Pick::Everything), document);
+    assert_eq!(sent(&schema, &root, &NodeSet::Everything), document);
     let expected = "<c xmlns=\"urn:m\"><i32>-5</i32><i64>-9223372036854775808</i64><u64>18446744073709551615</u64>\
         <dec>-0.05</dec><flag></flag><on>true</on><text>&lt;a &amp; \"b\"&gt;&#13;&#10;\\é</text>\
         <id xmlns:m=\"urn:m\">m:one</id><at xmlns:m=\"urn:m\" xmlns:n=\"urn:n\">/m:c/n:extra</at>\
         <mixed>5</mixed><mixed>x</mixed><here></here>\
         <any><box xmlns=\"urn:n\"><item>1</item><item>2</item><note>a&lt;b</note></box></any>\
         <extra xmlns=\"urn:n\">1</extra></c>";
-    assert_eq!(encoded(&schema, Encoding::Xml, &root, &Pick::Everything), expected);
+    assert_eq!(encoded(&schema, Encoding::Xml, &root, &NodeSet::Everything), expected);
 }
 
 #[test]
@@ -43,9 +43,9 @@ fn random_data_reads_back_the_same_from_both_encodings() {
         let mut world = World::new(seed);
         let schema = world.model.schema.clone();
         let root = data(&schema, world.data());
-        let xml = format!("<data>{}</data>", encoded(&schema, Encoding::Xml, &root, &Pick::Everything));
+        let xml = format!("<data>{}</data>", encoded(&schema, Encoding::Xml, &root, &NodeSet::Everything));
         assert_eq!(data(&schema, xml), root, "seed {seed}");
-        assert_eq!(data(&schema, sent(&schema, &root, &Pick::Everything)), root, "seed {seed}");
+        assert_eq!(data(&schema, sent(&schema, &root, &NodeSet::Everything)), root, "seed {seed}");
     }
 }
 
@@ -94,14 +94,19 @@ fn the_parts_of_an_update_hold_each_leaf_of_the_whole() {
         let (schema, limit) = (world.model.schema.clone(), world.random.usize(200..600));
         let root = data(&schema, world.data());
         let split =
-            Encoder::new(schema.clone()).contents_in_parts(encoding, (root.children(), &Pick::Everything), limit);
+            Encoder::new(schema.clone()).contents_in_parts(encoding, (root.children(), &NodeSet::Everything), limit);
         let leaves = |root: &Row| {
             let mut all = BTreeSet::new();
-            root.children().for_each_value(&schema, &Pick::Everything, &mut NodeId::ROOT.into(), &mut |path, value| {
-                // The positions in a keyless list start anew in each part.
-                let keys: Vec<_> = path.keys.iter().filter(|(key, _)| schema.node(*key).is_key).cloned().collect();
-                all.insert((path.node, keys, value.clone()));
-            });
+            root.children().for_each_value(
+                &schema,
+                &NodeSet::Everything,
+                &mut NodeId::ROOT.into(),
+                &mut |path, value| {
+                    // The positions in a keyless list start anew in each part.
+                    let keys: Vec<_> = path.keys.iter().filter(|(key, _)| schema.node(*key).is_key).cloned().collect();
+                    all.insert((path.node, keys, value.clone()));
+                },
+            );
             all
         };
         let joined = split.parts.iter().flat_map(|part| {

@@ -18,9 +18,9 @@ use self::formats::{Events, TelemetryMessage};
 use super::delivery::{Link, Peer, Transport};
 use super::settings::{SPOOL, Settings};
 use super::{Kind, Protocol, Takes};
+use crate::base::text::{self, printable};
 use crate::broker::{Broker, Export, Format, YangPush, offload};
 use crate::net::{Address, Dialer, TlsFiles};
-use crate::text::{self, printable};
 
 /// Below the default limit of a Kafka broker.
 const MESSAGE_BYTES: usize = 1_000_000;

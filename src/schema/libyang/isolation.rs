@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::heap::Usage;
-use crate::limits::{MEMORY, XPATH_TIME};
+use crate::base::limits::{MEMORY, XPATH_TIME};
 
 /// The child gives way to the broker, so on a busy machine it may take this many times its time on a processor.
 const WAITING_FACTOR: u32 = 6;

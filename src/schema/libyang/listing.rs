@@ -7,11 +7,11 @@ use yang5::ffi;
 
 use super::{Context, sized_array, string};
 use crate::schema::Listing;
-use crate::schema::catalog::Catalog;
+use crate::schema::module_index::ModuleIndex;
 
 impl Context {
     /// The modules of `catalog` that are loaded, and those of libyang's own that they import.
-    pub fn read_listings(&self, catalog: &Catalog) -> Vec<Listing> {
+    pub fn read_listings(&self, catalog: &ModuleIndex) -> Vec<Listing> {
         let _guard = super::hold_off_forks();
         let needed = catalog.all_needs();
         let listings = self.modules().filter_map(|module| {

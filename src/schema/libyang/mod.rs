@@ -1,12 +1,12 @@
 //! The calls into libyang. No pointer leaves this module.
 
 mod arena;
-mod bookends;
 mod definition;
 mod heap;
 mod isolation;
 mod listing;
 mod pattern;
+mod sentinel_nodes;
 mod validation;
 mod xpath;
 
@@ -22,7 +22,7 @@ pub(super) use self::isolation::isolated;
 pub(super) use self::pattern::Pattern;
 pub(crate) use self::validation::Violation;
 pub(crate) use self::xpath::Match;
-use super::catalog::{Catalog, Source};
+use super::module_index::{ModuleIndex, Source};
 
 /// A libyang context: changed through `&mut` while modules load, and only read after that.
 pub(super) struct Context(NonNull<ffi::ly_ctx>);
@@ -80,7 +80,12 @@ impl Context {
     }
 
     /// Parses and implements a module, with the given features or else all. Imports come from `catalog`.
-    pub fn add_module(&mut self, catalog: &Catalog, source: &Source, features: Option<&[String]>) -> Result<(), Fault> {
+    pub fn add_module(
+        &mut self,
+        catalog: &ModuleIndex,
+        source: &Source,
+        features: Option<&[String]>,
+    ) -> Result<(), Fault> {
         let features: Vec<CString> = match features {
             Some(names) => names.iter().filter_map(|name| CString::new(name.as_str()).ok()).collect(),
             None => vec![c"*".into()],
@@ -160,10 +165,10 @@ unsafe extern "C" fn supply_import(
 ) -> LY_ERR::Type {
     let (name, revision) =
         if submodule.is_null() { (module, module_revision) } else { (submodule, submodule_revision) };
-    // SAFETY: `add_module` registered a live `Catalog`; libyang passes C strings or null, and valid places to write.
+    // SAFETY: `add_module` registered a live `ModuleIndex`; libyang passes C strings or null, and valid places to write.
     unsafe {
         let revision = Some(string(revision)).filter(|revision| !revision.is_empty());
-        let Some(source) = (*catalog.cast::<Catalog>()).find(string(name), revision) else {
+        let Some(source) = (*catalog.cast::<ModuleIndex>()).find(string(name), revision) else {
             return LY_ERR::LY_ENOTFOUND;
         };
         *format = ffi::LYS_INFORMAT::LYS_IN_YANG;

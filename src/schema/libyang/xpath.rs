@@ -6,7 +6,7 @@ use std::ptr;
 use foldhash::HashSet;
 use yang5::ffi;
 
-use super::bookends::Bookends;
+use super::sentinel_nodes::SentinelNodes;
 use super::{Context, string};
 use crate::schema::{NodeId, Schema};
 
@@ -71,7 +71,7 @@ impl Context {
             return Ok(marks);
         }
         // SAFETY: the tree is of this context, and outlives this call.
-        let bookends = unsafe { Bookends::around(self, tree.0) }?;
+        let bookends = unsafe { SentinelNodes::around(self, tree.0) }?;
         let xpath = bookends.as_ref().map_or_else(|| Ok(xpath.to_owned()), |bookends| bookends.adapt(xpath))?;
         let xpath = CString::new(xpath).map_err(|error| error.to_string())?;
         // SAFETY: the tree and the string are live. The call fills a set of `count` nodes of that tree or leaves it

@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::{Filter, FilterError, Qualify};
 use crate::broker::Model;
+use crate::dev::testing::{data, interfaces_model, model, module, resolve, sent};
 use crate::document::Prefixes;
-use crate::testing::{data, interfaces_model, model, module, resolve, sent};
 
 fn ports() -> std::sync::Arc<Model> {
     model(&[module(

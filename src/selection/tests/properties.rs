@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value as Json};
 
+use crate::dev::testing::random::{FIRST_LEAF_VALUE, TAGS, USER_TAGS, World, member_name};
+use crate::dev::testing::{data, resolve, sent};
 use crate::document::Prefixes;
 use crate::schema::{InstancePath, Match, NodeId, Schema, Value};
-use crate::selection::{Filter, Pick, Purpose, Qualify};
-use crate::testing::random::{FIRST_LEAF_VALUE, TAGS, USER_TAGS, World, member_name};
-use crate::testing::{data, resolve, sent};
+use crate::selection::{Filter, NodeSet, Purpose, Qualify};
 
 const WORLDS: u64 = 80;
 const FILTERS_PER_WORLD: usize = 12;
@@ -41,7 +41,7 @@ fn leaves(schema: &Schema, document: &Json) -> BTreeSet<(InstancePath, i64)> {
     let mut leaves = BTreeSet::new();
     data(schema, document).children().for_each_value(
         schema,
-        &Pick::Everything,
+        &NodeSet::Everything,
         &mut NodeId::ROOT.into(),
         &mut |path, value| {
             // The positions of keyless entries change with what is selected.
@@ -74,7 +74,7 @@ impl Coverage {
         let ours = sent(schema, &root, &resolve(schema, &selection, &root));
         let for_read = filter.compile_for(schema, &world.model.tags(), Purpose::Read).unwrap().selection;
         let pruned = root.pruned(schema, &resolve(schema, &for_read, &root));
-        assert_eq!(sent(schema, &pruned, &Pick::Everything), ours, "a read gives what a push does\n{context}");
+        assert_eq!(sent(schema, &pruned, &NodeSet::Everything), ours, "a read gives what a push does\n{context}");
         for qualify in [Qualify::WhereModuleChanges, Qualify::Always] {
             let printed = selection.to_xpath(schema, qualify).unwrap().text();
             assert_eq!(ours, selected_by_libyang(schema, document, &printed), "{context}\nprinted: {printed}");
@@ -95,7 +95,7 @@ fn for_each_case(mut check: impl FnMut(&mut World, &Json, &str)) {
         let mut world = World::new(seed);
         let schema = world.model.schema.clone();
         for _ in 0..FILTERS_PER_WORLD {
-            let document = sent(&schema, &data(&schema, world.data()), &Pick::Everything);
+            let document = sent(&schema, &data(&schema, world.data()), &NodeSet::Everything);
             let context = format!("seed {seed}\n{}\n{}\n{document}", world.modules.join("\n"), world.tag_entries);
             check(&mut world, &document, &context);
         }

@@ -10,17 +10,17 @@ use foldhash::HashMap;
 
 use self::native::PathCompiler;
 use super::Doubts;
-use super::pick::{Algebra, Pick};
+use super::node_set::{Algebra, NodeSet};
 use crate::document::Prefixes;
+use crate::document::xpath::{Name, Qualify, Token, tokenize};
 use crate::schema::{ModuleId, PrefixError, Schema, qualify_path};
-use crate::xpath::{Name, Qualify, Token, tokenize};
 
 const MAX_BYTES: usize = 1 << 20;
 /// libyang evaluates these for every snapshot.
 const MAX_DEFERRED_BYTES: usize = 16 << 10;
 
 pub(super) enum Compiled {
-    Native(Pick),
+    Native(NodeSet),
     Deferred(DeferredPath),
 }
 

@@ -3,10 +3,10 @@
 use foldhash::HashMap;
 
 use super::parser::{Condition, Step};
+use crate::document::xpath::{Name, Token};
 use crate::document::{Notation, Prefixes};
 use crate::schema::{Kind, ModuleId, NodeId, Value};
-use crate::selection::pick::{Algebra, Pick};
-use crate::xpath::{Name, Token};
+use crate::selection::node_set::{Algebra, NodeSet};
 
 pub(super) struct PathCompiler<'a> {
     pub algebra: &'a Algebra<'a>,
@@ -18,7 +18,7 @@ pub(super) struct PathCompiler<'a> {
 }
 
 impl PathCompiler<'_> {
-    pub fn compile(&mut self, paths: &[Vec<Step<'_>>]) -> Option<Pick> {
+    pub fn compile(&mut self, paths: &[Vec<Step<'_>>]) -> Option<NodeSet> {
         let mut picks = Vec::new();
         for steps in paths {
             let pick = self.select(NodeId::ROOT, steps)?;
@@ -30,13 +30,13 @@ impl PathCompiler<'_> {
         Some(self.algebra.union_of(NodeId::ROOT, &picks))
     }
 
-    fn select(&self, parent: NodeId, steps: &[Step<'_>]) -> Option<Pick> {
-        let Some((step, rest)) = steps.split_first() else { return Some(Pick::Everything) };
+    fn select(&self, parent: NodeId, steps: &[Step<'_>]) -> Option<NodeSet> {
+        let Some((step, rest)) = steps.split_first() else { return Some(NodeSet::Everything) };
         let mut picks = Vec::new();
         let own = self.own_child(parent, step.name).filter(|_| !step.is_at_any_depth);
         for child in self.algebra.children(parent) {
             let is_named = own.map_or_else(|| self.is_named(child, step.name), |own| own == child);
-            let mut pick = if is_named { self.select(child, rest)? } else { Pick::Nothing };
+            let mut pick = if is_named { self.select(child, rest)? } else { NodeSet::Nothing };
             if !pick.is_nothing() {
                 pick = self.narrow(child, pick, &step.predicates)?;
             }
@@ -64,22 +64,22 @@ impl PathCompiler<'_> {
             && name.prefix.is_none_or(|prefix| self.modules.get(prefix) == Some(&node.module))
     }
 
-    fn narrow(&self, node: NodeId, pick: Pick, conditions: &[Condition<'_>]) -> Option<Pick> {
+    fn narrow(&self, node: NodeId, pick: NodeSet, conditions: &[Condition<'_>]) -> Option<NodeSet> {
         conditions.iter().try_fold(pick, |pick, condition| {
             Some(self.algebra.intersection(node, &pick, &self.entries(node, condition)?))
         })
     }
 
     /// The instances of `node` for which the condition holds.
-    fn entries(&self, node: NodeId, condition: &Condition<'_>) -> Option<Pick> {
+    fn entries(&self, node: NodeId, condition: &Condition<'_>) -> Option<NodeSet> {
         let (algebra, schema) = (self.algebra, self.algebra.schema);
         if !algebra.spend(Algebra::PICK_COST) {
-            return Some(Pick::Nothing);
+            return Some(NodeSet::Nothing);
         }
         Some(match condition {
-            Condition::Constant(truth) => Pick::all_if(*truth),
-            Condition::Not(inner) => algebra.difference(node, &Pick::Everything, &self.entries(node, inner)?),
-            Condition::And(parts) => self.narrow(node, Pick::Everything, parts)?,
+            Condition::Constant(truth) => NodeSet::all_if(*truth),
+            Condition::Not(inner) => algebra.difference(node, &NodeSet::Everything, &self.entries(node, inner)?),
+            Condition::And(parts) => self.narrow(node, NodeSet::Everything, parts)?,
             Condition::Or(parts) => {
                 algebra.union_of(node, &parts.iter().map(|part| self.entries(node, part)).collect::<Option<Vec<_>>>()?)
             }
@@ -88,19 +88,19 @@ impl PathCompiler<'_> {
                     None => matches!(schema.node(node).kind, Kind::LeafList { .. }).then_some(node)?,
                     Some(name) => {
                         match algebra.children(node).filter(|&id| self.is_named(id, name)).collect::<Vec<_>>()[..] {
-                            [] => return Some(Pick::Nothing),
+                            [] => return Some(NodeSet::Nothing),
                             [only] if schema.node(only).is_key => only,
                             _ => return None,
                         }
                     }
                 };
                 let equal = self.entries_with(key, constant)?;
-                if is_equal { equal } else { algebra.difference(node, &Pick::Everything, &equal) }
+                if is_equal { equal } else { algebra.difference(node, &NodeSet::Everything, &equal) }
             }
         })
     }
 
-    fn entries_with(&self, key: NodeId, constant: Token<'_>) -> Option<Pick> {
+    fn entries_with(&self, key: NodeId, constant: Token<'_>) -> Option<NodeSet> {
         let parse = |text| self.algebra.schema.parse_value(key, text, &Notation::Xml(self.declared.clone())).ok();
         let value = match constant {
             Token::Literal(text) => parse(text),
@@ -110,7 +110,7 @@ impl PathCompiler<'_> {
             ),
             _ => return None,
         };
-        Some(value.map_or(Pick::Nothing, |value| Pick::only_where(key, value, Pick::Everything)))
+        Some(value.map_or(NodeSet::Nothing, |value| NodeSet::only_where(key, value, NodeSet::Everything)))
     }
 
     /// Follows a path for as long as each step names one node.

@@ -2,7 +2,7 @@
 //!
 //! Anything else, whether valid or not, parses as `None` and is left to libyang.
 
-use crate::xpath::{Name, Token};
+use crate::document::xpath::{Name, Token};
 
 /// No schema is deeper.
 const MAX_STEPS: usize = 128;

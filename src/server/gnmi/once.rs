@@ -6,11 +6,11 @@ use tonic::Status;
 
 use super::request::{Choice, Context, grouped};
 use super::{Order, Requests, Responses, second_list};
+use crate::base::text::quoted;
 use crate::broker::{Aspect, Reading};
 use crate::encode::gnmi::{subtrees, updates};
 use crate::encode::{Payload, Protobuf, Rows};
-use crate::refusal::Refusal;
-use crate::text::quoted;
+use crate::rpc::RpcError;
 use crate::wire::gnmi::proto::get_request::DataType;
 use crate::wire::gnmi::proto::{Path, SubscriptionList};
 use crate::wire::gnmi::responses;
@@ -109,7 +109,7 @@ async fn take_all(
     context: &Context,
     choice: &Choice,
     told: &HashMap<String, Reading>,
-) -> Result<Vec<Result<Reading, Refusal>>, Refusal> {
+) -> Result<Vec<Result<Reading, RpcError>>, RpcError> {
     let (readings, now) = (context.broker.readings(&context.who, context.target(choice)?).await?, context.broker.now());
     Ok(join_all(readings.iter().map(|reading| reading.taken(now, told.get(reading.device())))).await)
 }

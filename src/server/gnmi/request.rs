@@ -5,18 +5,18 @@ use std::sync::Arc;
 use tonic::Status;
 
 use super::Service;
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
 use crate::broker::{Broker, Principal};
 use crate::document::Prefixes;
+use crate::document::xpath::{is_identifier, literal};
 use crate::encode::gnmi::{Style, Values};
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::selection::Filter;
 use crate::subscription::{Narrowing, Target};
-use crate::text::quoted;
-use crate::time::Timestamp;
 use crate::wire::gnmi::heading;
 use crate::wire::gnmi::proto::extension::Ext;
 use crate::wire::gnmi::proto::{Encoding, Extension, ModelData, Path, PathElem};
-use crate::xpath::{is_identifier, literal};
 
 const TAG_ORIGIN: &str = "tag";
 const MAX_PATHS: usize = 4096;
@@ -154,7 +154,7 @@ impl Context {
         Ok(choices)
     }
 
-    pub fn target(&self, choice: &Choice) -> Result<Target, Refusal> {
+    pub fn target(&self, choice: &Choice) -> Result<Target, RpcError> {
         let filter =
             if choice.is_query { Filter::tags(&choice.text) } else { Filter::xpath(&choice.text, Prefixes::default()) };
         Ok(Target { narrowing: choice.narrowing.clone(), ..Target::operational(filter?, self.devices.clone()) })

@@ -14,12 +14,12 @@ use tonic::Status;
 
 use super::request::{Choice, Context, Manner, grouped};
 use super::{Order, Requests, Responses, second_list};
+use crate::base::time::{Centiseconds, Timestamp};
 use crate::broker::{Aspect, Format, Message, Occasion, Output, Reading, Subscriber};
 use crate::encode::Payload;
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::store::Operations;
 use crate::subscription::{Parameters, StateChange, Target, Trigger};
-use crate::time::{Centiseconds, Timestamp};
 use crate::wire::gnmi::proto::{Subscription, SubscriptionList, SubscriptionMode};
 use crate::wire::gnmi::{responses, skipped_samples};
 
@@ -27,7 +27,7 @@ use crate::wire::gnmi::{responses, skipped_samples};
 const CHOSEN_PERIOD: Centiseconds = Centiseconds(1000);
 
 #[derive(Clone, Copy, PartialEq)]
-struct Pace {
+struct Schedule {
     trigger: Trigger,
     /// Whether a longer period will do, if the data needs that.
     is_least: bool,
@@ -73,19 +73,19 @@ pub(super) async fn serve(
 }
 
 /// Each with whether it is for the sampled leaves, or for the others, or for all.
-fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Pace)>, Status> {
+fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Schedule)>, Status> {
     let (interval, heartbeat) =
         (Duration::from_nanos(subscription.sample_interval), Duration::from_nanos(subscription.heartbeat_interval));
     let (period, suppresses) = (Centiseconds::at_least(interval), subscription.suppress_redundant);
     let heartbeat = Some(heartbeat).filter(|heartbeat| !heartbeat.is_zero());
-    let sampled = |period, is_least| Pace {
+    let sampled = |period, is_least| Schedule {
         trigger: Trigger::Periodic { period, anchor: None },
         is_least,
         suppresses,
         heartbeat: heartbeat.filter(|_| suppresses),
     };
     let trigger = Trigger::OnChange { dampening: Centiseconds(0), sync_on_start: true, excluded: Operations::NONE };
-    let on_change = Pace { trigger, is_least: true, suppresses: false, heartbeat };
+    let on_change = Schedule { trigger, is_least: true, suppresses: false, heartbeat };
     let refuse = |message| Err(Status::invalid_argument(message));
     match SubscriptionMode::try_from(subscription.mode) {
         _ if heartbeat.is_some_and(|heartbeat| heartbeat < Trigger::SHORTEST_PERIOD.duration()) => {
@@ -117,10 +117,10 @@ fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Pace)>, Statu
 async fn establish(
     context: &Context,
     choice: &Choice,
-    pace: Pace,
+    pace: Schedule,
     skips_first: bool,
     last_delete: &Arc<Mutex<Option<Timestamp>>>,
-) -> Result<Subscriber, Refusal> {
+) -> Result<Subscriber, RpcError> {
     let (manner, start, last_delete) = (choice.manner.clone(), context.broker.now(), last_delete.clone());
     let format = Arc::new(Updates {
         manner,
@@ -137,7 +137,7 @@ async fn establish(
         context.broker.establish_in(format.clone(), &context.who, parameters, None).await
     };
     match (attempt(pace.trigger).await, pace.trigger) {
-        (Err(Refusal { period_hint: Some(least), .. }), trigger) if pace.is_least => {
+        (Err(RpcError { period_hint: Some(least), .. }), trigger) if pace.is_least => {
             let on_change = Trigger::OnChange { dampening: least, sync_on_start: true, excluded: Operations::NONE };
             attempt(if trigger.is_on_change() { on_change } else { Trigger::Periodic { period: least, anchor: None } })
                 .await
@@ -148,7 +148,7 @@ async fn establish(
 
 async fn follow(
     subscriber: &Subscriber,
-    pace: Pace,
+    pace: Schedule,
     unsynced: &AtomicUsize,
     responses: &Responses,
 ) -> Result<(), Status> {
@@ -189,7 +189,7 @@ async fn forward(message: Option<Message>, responses: &Responses) -> Result<bool
 
 struct Updates {
     manner: Manner,
-    pace: Pace,
+    pace: Schedule,
     skips_first: bool,
     start: Timestamp,
     /// When another subscription of the call last deleted something, which may have taken our leaves with it.

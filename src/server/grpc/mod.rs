@@ -14,12 +14,12 @@ use tower::util::MapResponseLayer;
 
 use super::gnmi;
 use super::splice::{self, Replies};
+use crate::base::limits::MESSAGE_BYTES;
+use crate::base::text::error_chain;
 use crate::broker::{Broker, Catalog, Principal, Rights};
 use crate::encode::Payload;
-use crate::limits::MESSAGE_BYTES;
 use crate::net::{Gathering, Incoming, Peer};
 use crate::tags::Tree;
-use crate::text::error_chain;
 use crate::wire::encoded_pieces;
 use crate::wire::proto::broker_server::{self, BrokerServer};
 use crate::wire::proto::establish_subscription_response::{Established, Message};

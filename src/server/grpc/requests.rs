@@ -1,24 +1,24 @@
 //! gRPC requests in the broker's terms.
 
+use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Prefixes;
 use crate::encode::Encoding;
-use crate::refusal::{Reason, Refusal};
+use crate::rpc::{Reason, RpcError};
 use crate::selection::Filter;
 use crate::subscription::{Parameters, Source, Target, Trigger};
 use crate::tags::{Action, Edit};
-use crate::time::{Centiseconds, Timestamp};
 use crate::wire::proto::{self, establish_subscription_request as establish, modify_subscription_request as modify};
 
 const MAX_NAMESPACES: usize = 4096;
 
 impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
-    type Error = Refusal;
+    type Error = RpcError;
 
-    fn try_from(request: proto::EstablishSubscriptionRequest) -> Result<Self, Refusal> {
+    fn try_from(request: proto::EstablishSubscriptionRequest) -> Result<Self, RpcError> {
         let trigger = match &request.trigger {
             Some(establish::Trigger::Periodic(terms)) => periodic(terms)?,
             Some(establish::Trigger::OnChange(terms)) => on_change(terms)?,
-            None => return Err(Refusal::invalid("give either periodic or on_change")),
+            None => return Err(RpcError::invalid("give either periodic or on_change")),
         };
         let datastore = Some(request.datastore.trim_start_matches("ietf-datastores:")).filter(|name| !name.is_empty());
         Ok(Self {
@@ -35,9 +35,9 @@ impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
 }
 
 impl TryFrom<proto::ModifySubscriptionRequest> for Parameters {
-    type Error = Refusal;
+    type Error = RpcError;
 
-    fn try_from(request: proto::ModifySubscriptionRequest) -> Result<Self, Refusal> {
+    fn try_from(request: proto::ModifySubscriptionRequest) -> Result<Self, RpcError> {
         let trigger = request.trigger.as_ref().map(|trigger| match trigger {
             modify::Trigger::Periodic(terms) => periodic(terms),
             modify::Trigger::OnChange(terms) => on_change(terms),
@@ -52,28 +52,28 @@ impl TryFrom<proto::ModifySubscriptionRequest> for Parameters {
 }
 
 impl TryFrom<proto::ChangeTagRequest> for Edit {
-    type Error = Refusal;
+    type Error = RpcError;
 
-    fn try_from(request: proto::ChangeTagRequest) -> Result<Self, Refusal> {
+    fn try_from(request: proto::ChangeTagRequest) -> Result<Self, RpcError> {
         use proto::change_tag_request::Action as Given;
         let action = match request.action() {
             Given::Add => Action::Add,
             Given::Mask => Action::Mask,
             Given::Remove => Action::Remove,
-            Given::Unspecified => return Err(Refusal::invalid("give an action")),
+            Given::Unspecified => return Err(RpcError::invalid("give an action")),
         };
         Ok(Self { action, target: request.path, tag: request.tag })
     }
 }
 
-pub(super) fn target(given: Option<proto::Filter>, devices: Vec<String>) -> Result<Target, Refusal> {
+pub(super) fn target(given: Option<proto::Filter>, devices: Vec<String>) -> Result<Target, RpcError> {
     Ok(Target::operational(filter(given)?.unwrap_or_else(Filter::everything), devices))
 }
 
-pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, Refusal> {
+pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, RpcError> {
     let Some(proto::Filter { kind: Some(kind), namespaces }) = filter else { return Ok(None) };
     if namespaces.len() > MAX_NAMESPACES {
-        return Err(Refusal::new(
+        return Err(RpcError::new(
             Reason::FilterUnsupported,
             format!("at most {MAX_NAMESPACES} namespaces may be declared"),
         ));
@@ -96,30 +96,31 @@ pub(super) fn selector(path: String) -> (String, Prefixes) {
     (unless_empty(path).unwrap_or("/".into()), Prefixes::default())
 }
 
-pub(super) fn encoding(number: i32) -> Result<Encoding, Refusal> {
+pub(super) fn encoding(number: i32) -> Result<Encoding, RpcError> {
     match number.try_into() {
         Ok(proto::Encoding::Json) => Ok(Encoding::Json),
         Ok(proto::Encoding::Xml) => Ok(Encoding::Xml),
-        Err(_) => Err(Refusal::new(Reason::EncodingUnsupported, format!("encoding {number} is neither JSON nor XML"))),
+        Err(_) => Err(RpcError::new(Reason::EncodingUnsupported, format!("encoding {number} is neither JSON nor XML"))),
     }
 }
 
-fn periodic(terms: &proto::Periodic) -> Result<Trigger, Refusal> {
+fn periodic(terms: &proto::Periodic) -> Result<Trigger, RpcError> {
     Ok(Trigger::Periodic { period: Centiseconds(terms.period), anchor: time("anchor_time", &terms.anchor_time)? })
 }
 
-fn on_change(terms: &proto::OnChange) -> Result<Trigger, Refusal> {
+fn on_change(terms: &proto::OnChange) -> Result<Trigger, RpcError> {
     let excluded = terms.excluded_change.iter().map(|name| name.parse()).collect::<Result<_, String>>();
     Ok(Trigger::OnChange {
         dampening: Centiseconds(terms.dampening_period),
         sync_on_start: terms.sync_on_start.unwrap_or(true),
-        excluded: excluded.map_err(|reason| Refusal::new(Reason::CantExclude, format!("excluded_change: {reason}")))?,
+        excluded: excluded
+            .map_err(|reason| RpcError::new(Reason::CantExclude, format!("excluded_change: {reason}")))?,
     })
 }
 
-fn time(field: &str, text: &str) -> Result<Option<Timestamp>, Refusal> {
+fn time(field: &str, text: &str) -> Result<Option<Timestamp>, RpcError> {
     (!text.is_empty())
         .then(|| text.parse())
         .transpose()
-        .map_err(|reason| Refusal::invalid(format!("{field}: {reason}")))
+        .map_err(|reason| RpcError::invalid(format!("{field}: {reason}")))
 }

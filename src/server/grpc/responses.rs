@@ -5,12 +5,12 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
+use crate::base::time::Timestamp;
 use crate::broker::{
     ClusterStatus, Fault, LoginError, Measurement, NodeMetadata, Plan, RouterStatus, Status, TaggedNode,
 };
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::tags::Explanation;
-use crate::time::Timestamp;
 use crate::wire::proto;
 
 /// gRPC clients refuse trailers of more than 8 KiB; a message stands there twice, and may triple when escaped.
@@ -18,8 +18,8 @@ const MAX_MESSAGE_BYTES: usize = 1000;
 const NODES_PER_BATCH: usize = 1000;
 const ESCAPED_IN_HINTS: &AsciiSet = &CONTROLS.add(b'%');
 
-impl From<Refusal> for tonic::Status {
-    fn from(mut refusal: Refusal) -> Self {
+impl From<RpcError> for tonic::Status {
+    fn from(mut refusal: RpcError) -> Self {
         // After the HTTP codes of RFC 8650.
         let code = match refusal.reason {
             Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync) => Code::NotFound,

@@ -7,7 +7,7 @@ use russh::keys::ssh_key::private::Ed25519Keypair;
 use russh::keys::ssh_key::{LineEnding, PrivateKey, PublicKey};
 use tracing::{info, warn};
 
-use crate::{files, text};
+use crate::base::{files, text};
 
 const MAX_KEY_BYTES: u64 = 1 << 20;
 

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use crate::document::xpath::is_identifier;
 use crate::document::{Element, NETCONF_NAMESPACE};
 use crate::encode::{Encoding, Fields, Module};
-use crate::refusal::Refusal;
+use crate::rpc::RpcError;
 use crate::schema::{Schema, Value};
 use crate::server::operations::write_error;
-use crate::xpath::is_identifier;
 
 pub(super) const BASE: Module = Module { name: "ietf-netconf", namespace: NETCONF_NAMESPACE };
 
@@ -34,7 +34,7 @@ pub(super) fn reply(rpc: Option<&Element>, body: impl FnOnce(&mut Fields)) -> Ve
 
 pub(super) fn error(
     rpc: Option<&Element>,
-    refusal: &Refusal,
+    refusal: &RpcError,
     operation: Option<&Element>,
     schema: &Schema,
 ) -> Vec<Bytes> {

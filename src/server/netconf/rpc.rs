@@ -6,16 +6,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::reply::{self, BASE};
+use crate::base::text::{quoted, suggestion};
 use crate::broker::{Broker, Count, Datastore, Intent, Principal, Read, Session, Subscriber, WithDefaults, offload};
 use crate::document::{self, Element, Space};
 use crate::encode::{Encoding, Module, ietf_module};
-use crate::input::{self, Input};
-use crate::refusal::{ErrorTag, Refusal};
+use crate::rpc::{ErrorTag, Input, RpcError, input};
 use crate::selection::Filter;
 use crate::server::operations::{self, OPERATIONS, Output, Transport};
 use crate::store::EditOperation;
 use crate::subscription::read_filter;
-use crate::text::{quoted, suggestion};
 
 const NMDA: Module = ietf_module!("ietf-netconf-nmda");
 const OWN_OPERATIONS: [(Module, &str); 12] = [
@@ -61,7 +60,7 @@ pub(crate) async fn answer(
         (Ok(()), Some(operation)) => run(broker, &session.who, operation).await,
         (checked, _) => Err(checked
             .err()
-            .unwrap_or_else(|| Refusal::tagged(ErrorTag::MissingElement, "the rpc has no operation").about("rpc"))),
+            .unwrap_or_else(|| RpcError::tagged(ErrorTag::MissingElement, "the rpc has no operation").about("rpc"))),
     };
     let (rpc, schema) = (rpc.as_ref(), broker.schema());
     match outcome {
@@ -88,8 +87,8 @@ pub(crate) async fn answer(
 }
 
 /// As much of the `<rpc>` as can be read, and whether it is sound.
-fn parse(request: &[u8]) -> (Option<Element>, Result<(), Refusal>) {
-    let malformed = |message: String| Err(Refusal::tagged(ErrorTag::MalformedMessage, message));
+fn parse(request: &[u8]) -> (Option<Element>, Result<(), RpcError>) {
+    let malformed = |message: String| Err(RpcError::tagged(ErrorTag::MalformedMessage, message));
     let parsed = str::from_utf8(request).map_err(|error| format!("the message is not UTF-8: {error}"));
     let rpc = match parsed.and_then(|text| document::parse_xml(text).map_err(|error| error.to_string())) {
         Ok(mut elements) if elements.len() == 1 => elements.remove(0),
@@ -99,22 +98,22 @@ fn parse(request: &[u8]) -> (Option<Element>, Result<(), Refusal>) {
     };
     let checked = match rpc.children() {
         _ if !rpc.is_ietf(BASE.name, "rpc") => {
-            Err(Refusal::tagged(ErrorTag::UnknownElement, format!("expected an rpc of {}", BASE.namespace))
+            Err(RpcError::tagged(ErrorTag::UnknownElement, format!("expected an rpc of {}", BASE.namespace))
                 .about(&rpc.name))
         }
         _ if rpc.attribute("message-id").is_none() => {
-            Err(Refusal::tagged(ErrorTag::MissingAttribute, "an rpc needs a message-id")
+            Err(RpcError::tagged(ErrorTag::MissingAttribute, "an rpc needs a message-id")
                 .about_attribute("message-id", "rpc"))
         }
         [_, second, ..] => {
-            Err(Refusal::tagged(ErrorTag::UnknownElement, "an rpc has one operation").about(&second.name))
+            Err(RpcError::tagged(ErrorTag::UnknownElement, "an rpc has one operation").about(&second.name))
         }
         _ => Ok(()),
     };
     (Some(rpc), checked)
 }
 
-async fn run(broker: &Arc<Broker>, who: &Principal, operation: &mut Element) -> Result<(Module, Answer), Refusal> {
+async fn run(broker: &Arc<Broker>, who: &Principal, operation: &mut Element) -> Result<(Module, Answer), RpcError> {
     let (module, name) = identify(operation)?;
     if module == BASE || module == NMDA {
         return Ok((
@@ -129,28 +128,28 @@ async fn run(broker: &Arc<Broker>, who: &Principal, operation: &mut Element) -> 
 }
 
 /// RFC 8341 section 3.4.4.
-fn at_operation(mut refusal: Refusal, module: Module, name: &str) -> Refusal {
+fn at_operation(mut refusal: RpcError, module: Module, name: &str) -> RpcError {
     if refusal.tag == ErrorTag::AccessDenied {
         refusal.details.path.get_or_insert_with(|| format!("/{}:rpc/{}:{name}", BASE.name, module.name));
     }
     refusal
 }
 
-fn identify(operation: &Element) -> Result<(Module, &'static str), Refusal> {
+fn identify(operation: &Element) -> Result<(Module, &'static str), RpcError> {
     let all = || OWN_OPERATIONS.into_iter().chain(OPERATIONS);
     let Some((module, name)) = all().find(|(_, name)| **name == *operation.name) else {
         let hint = match &*operation.name {
             "create-subscription" => "; use establish-subscription (RFC 8639), with the stream NETCONF".into(),
             name => suggestion(name, all().map(|(_, name)| name)),
         };
-        return Err(Refusal::tagged(
+        return Err(RpcError::tagged(
             ErrorTag::OperationNotSupported,
             format!("there is no operation {}{hint}", quoted(&operation.name)),
         ));
     };
     match &operation.space {
         Space::Namespace(namespace) if **namespace != *module.namespace => {
-            Err(Refusal::tagged(ErrorTag::UnknownNamespace, format!("{name} has the namespace {}", module.namespace))
+            Err(RpcError::tagged(ErrorTag::UnknownNamespace, format!("{name} has the namespace {}", module.namespace))
                 .about_element(operation))
         }
         _ => Ok((module, name)),
@@ -162,7 +161,7 @@ async fn run_own(
     who: &Principal,
     module: Module,
     operation: &mut Element,
-) -> Result<Answer, Refusal> {
+) -> Result<Answer, RpcError> {
     let name = operation.name.clone();
     match &*name {
         "close-session" => return Input::new(operation, &[]).map(|_| Answer::Closing),
@@ -178,7 +177,7 @@ async fn run_own(
             let read = if module == NMDA { data_read(operation) } else { classic_read(operation) };
             // The identities of subscriptions do not belong in these replies.
             let outcome = async { broker.read(who, Read { encoding: Encoding::Xml, ..read? }).await }.await;
-            return outcome.map(Answer::Data).map_err(|refusal| Refusal { reason: None, ..refusal });
+            return outcome.map(Answer::Data).map_err(|refusal| RpcError { reason: None, ..refusal });
         }
         _ => {
             broker.authorize(who, module.name, &name)?;
@@ -194,7 +193,7 @@ async fn run_own(
 }
 
 /// `holder` is a source or a target.
-fn require_running(holder: &Element) -> Result<(), Refusal> {
+fn require_running(holder: &Element) -> Result<(), RpcError> {
     let input = Input::new(holder, &["running", "datastore", "candidate", "startup", "url"])?;
     match input
         .one_of(&["running", "datastore", "candidate", "startup", "url"])?
@@ -202,11 +201,11 @@ fn require_running(holder: &Element) -> Result<(), Refusal> {
     {
         only if &*only.name == "running" => Ok(()),
         only if &*only.name == "datastore" => require_writable(only),
-        other => Err(Refusal::invalid(format!("there is no {}; there is running", other.name)).about(&other.name)),
+        other => Err(RpcError::invalid(format!("there is no {}; there is running", other.name)).about(&other.name)),
     }
 }
 
-fn datastore(leaf: &Element) -> Result<Datastore, Refusal> {
+fn datastore(leaf: &Element) -> Result<Datastore, RpcError> {
     input::choose(
         "datastore",
         input::identity(leaf, "ietf-datastores", "ds")?,
@@ -214,23 +213,23 @@ fn datastore(leaf: &Element) -> Result<Datastore, Refusal> {
     )
 }
 
-fn require_writable(leaf: &Element) -> Result<(), Refusal> {
+fn require_writable(leaf: &Element) -> Result<(), RpcError> {
     if datastore(leaf)? == Datastore::Running {
         Ok(())
     } else {
-        Err(Refusal::invalid("the operational datastore is read-only").about("datastore"))
+        Err(RpcError::invalid("the operational datastore is read-only").about("datastore"))
     }
 }
 
-fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), Refusal> {
+fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), RpcError> {
     let require_config = |input: Input<'_>| match input.required("config")? {
         config if config.is_interior() => Ok(()),
-        _ => Err(Refusal::tagged(ErrorTag::BadElement, "config holds elements, not text").about("config")),
+        _ => Err(RpcError::tagged(ErrorTag::BadElement, "config holds elements, not text").about("config")),
     };
     let input = match &*operation.name {
         "delete-config" => {
             return Err(
-                Refusal::invalid("the running configuration cannot be deleted, and there is no other").about("target")
+                RpcError::invalid("the running configuration cannot be deleted, and there is no other").about("target")
             );
         }
         "validate" => {
@@ -247,7 +246,7 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), Refusal>
             require_running(input.required("target")?)?;
             let source = input.required("source")?;
             if source.child("config").is_none() {
-                return require_running(source).and(Err(Refusal::invalid("the source is the target").about("source")));
+                return require_running(source).and(Err(RpcError::invalid("the source is the target").about("source")));
             }
             return require_config(Input::new(source, &["config"])?).map(|()| (EditOperation::Replace, Intent::Set));
         }
@@ -262,7 +261,7 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), Refusal>
         &[("stop-on-error", false), ("rollback-on-error", false), ("continue-on-error", true)],
     )? == Some(true)
     {
-        return Err(Refusal::tagged(
+        return Err(RpcError::tagged(
             ErrorTag::OperationNotSupported,
             "an edit is made whole or not at all, so it cannot continue on an error",
         ));
@@ -277,7 +276,7 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), Refusal>
 }
 
 /// What `get`, `get-config` and `get-data` have in common.
-fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>) -> Result<Read, Refusal> {
+fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>) -> Result<Read, RpcError> {
     let tag_query = input.0.child("tag-query").map(read_filter).transpose()?;
     Ok(Read {
         datastore,
@@ -289,7 +288,7 @@ fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>) -> Re
     })
 }
 
-fn classic_read(operation: &Element) -> Result<Read, Refusal> {
+fn classic_read(operation: &Element) -> Result<Read, RpcError> {
     let (input, datastore) = match &*operation.name {
         "get" => (Input::new(operation, &["filter", "with-defaults", "tag-query", "device"])?, Datastore::Unified),
         _ => (Input::new(operation, &["source", "filter", "with-defaults"])?, Datastore::Running),
@@ -300,16 +299,16 @@ fn classic_read(operation: &Element) -> Result<Read, Refusal> {
     let filter =
         |filter: &Element| match (filter.attribute("type").map(|kind| kind.value.trim()), filter.attribute("select")) {
             (Some("xpath") | None, Some(select)) => Ok(Filter::xpath(&select.value, select.prefixes.clone())?),
-            (Some("xpath"), None) => Err(Refusal::tagged(ErrorTag::MissingAttribute, "an XPath filter needs select")
+            (Some("xpath"), None) => Err(RpcError::tagged(ErrorTag::MissingAttribute, "an XPath filter needs select")
                 .about_attribute("select", "filter")),
             (Some("subtree") | None, None) => read_filter(filter),
-            _ => Err(Refusal::tagged(ErrorTag::BadAttribute, "a filter has the type subtree, or xpath with select")
+            _ => Err(RpcError::tagged(ErrorTag::BadAttribute, "a filter has the type subtree, or xpath with select")
                 .about_attribute("type", "filter")),
         };
     read_of(input, datastore, operation.child("filter").map(filter).transpose()?)
 }
 
-fn data_read(operation: &Element) -> Result<Read, Refusal> {
+fn data_read(operation: &Element) -> Result<Read, RpcError> {
     const ORIGINS: [&str; 7] = ["origin", "intended", "dynamic", "system", "learned", "default", "unknown"];
     let filters =
         ["subtree-filter", "xpath-filter", "tag-query", "config-filter", "origin-filter*", "negated-origin-filter*"];
@@ -322,7 +321,7 @@ fn data_read(operation: &Element) -> Result<Read, Refusal> {
     if let Some(misplaced) =
         origin_filter.or(operation.child("with-origin")).filter(|_| datastore != Datastore::Operational)
     {
-        return Err(Refusal::invalid("only the operational datastore has origins").about(&misplaced.name));
+        return Err(RpcError::invalid("only the operational datastore has origins").about(&misplaced.name));
     }
     let origins = origin_filter.map(|first| {
         let mut names = Vec::new();
@@ -334,7 +333,7 @@ fn data_read(operation: &Element) -> Result<Read, Refusal> {
             )?;
             names.extend(ORIGINS.into_iter().filter(|each| name == "origin" || name == *each));
         }
-        Ok::<_, Refusal>((names, &*first.name == "origin-filter"))
+        Ok::<_, RpcError>((names, &*first.name == "origin-filter"))
     });
     Ok(Read {
         is_config: input.parsed("config-filter")?,

@@ -14,11 +14,11 @@ use tracing::warn;
 use super::reply::{self, BASE};
 use super::rpc::{self, Effect};
 use super::{BASE_1_0, BASE_1_1};
+use crate::base::limits::{LOGIN_TIME, check_message};
 use crate::broker::{Broker, Count, Ending, Message, Session};
 use crate::document;
 use crate::encode::{Encoding, Fields};
-use crate::limits::{LOGIN_TIME, check_message};
-use crate::refusal::{ErrorTag, Refusal};
+use crate::rpc::{ErrorTag, RpcError};
 use crate::wire::netconf::{Decoder, Framing, FramingError};
 
 /// How long the client gets to take the last bytes, and close its side.
@@ -100,7 +100,7 @@ impl Server<'_> {
         let hello = self.receive().await.transpose().ok_or(Ending::Dropped)?;
         self.framing =
             Some(hello.map_err(|error| error.to_string()).and_then(|hello| agree(&hello)).map_err(|reason| {
-                warn!(session = self.session.who.session, "bad hello: {}", crate::text::printable(&reason));
+                warn!(session = self.session.who.session, "bad hello: {}", crate::base::text::printable(&reason));
                 Ending::BadHello
             })?);
         Ok(())
@@ -139,7 +139,7 @@ impl Server<'_> {
     async fn give_up(&self, error: &FramingError) -> Result<(), Ending> {
         warn!(session = self.session.who.session, "{error}");
         let tag = if *error == FramingError::BadChunk { ErrorTag::MalformedMessage } else { ErrorTag::TooBig };
-        self.send(&reply::error(None, &Refusal::tagged(tag, error.to_string()), None, self.broker.schema())).await?;
+        self.send(&reply::error(None, &RpcError::tagged(tag, error.to_string()), None, self.broker.schema())).await?;
         Err(Ending::Other)
     }
 

@@ -11,8 +11,7 @@ use super::response::{self, Failure, RESTCONF, with_field};
 use crate::broker::{Broker, Datastore, Intent, Read, Step, WithDefaults};
 use crate::document::Element;
 use crate::encode::{Encoding, resource_path};
-use crate::input::choose;
-use crate::refusal::{ErrorTag, Refusal};
+use crate::rpc::{ErrorTag, RpcError, choose};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 use crate::selection::Filter;
 use crate::store::{EditOperation, Editor, Insert, Tree};
@@ -67,7 +66,7 @@ async fn get(
         .parameter("content")
         .map(|word| choose("content", word, &[("all", None), ("config", Some(true)), ("nonconfig", Some(false))]));
     let depth = request.parameter("depth").filter(|&depth| depth != "unbounded").map(str::parse::<NonZeroU16>);
-    let depth = depth.transpose().map_err(|_| Refusal::invalid("depth is 1 to 65535, or unbounded"))?;
+    let depth = depth.transpose().map_err(|_| RpcError::invalid("depth is 1 to 65535, or unbounded"))?;
     let read = Read {
         datastore,
         resource,
@@ -77,7 +76,7 @@ async fn get(
             .parameter("tag-query")
             .map(Filter::tags)
             .transpose()
-            .map_err(|error| Refusal::invalid(error.to_string()))?,
+            .map_err(|error| RpcError::invalid(error.to_string()))?,
         is_config: content.transpose()?.flatten(),
         // A datastore is itself the first level.
         depth: depth.map(|depth| depth.get() - u16::from(is_datastore)),
@@ -90,7 +89,7 @@ async fn get(
         allows_several: encoding == Encoding::Json,
         ..Read::default()
     };
-    let data = broker.read(&request.who, read).await.map_err(|refusal| Refusal { reason: None, ..refusal })?;
+    let data = broker.read(&request.who, read).await.map_err(|refusal| RpcError { reason: None, ..refusal })?;
     let response = response::document(encoding, |fields| match is_datastore {
         true => fields.of(RESTCONF).container("data", |fields| fields.shared(data)),
         false => fields.shared(data),
@@ -119,7 +118,7 @@ async fn edit(broker: &Arc<Broker>, request: &mut Request, target: InstancePath)
         let entity_tag = format!("\"{}\"", broker.configuration_version());
         let matches = |tags: &str| tags.contains(&entity_tag) || (tags == "*" && tree.at(schema, &target).is_some());
         if (!if_match.is_empty() && !matches(&if_match)) || matches(&if_none_match) {
-            return Err(Refusal::tagged(ErrorTag::OperationFailed, UNMET).with_app_tag("tagpush:stale-entity-tag"));
+            return Err(RpcError::tagged(ErrorTag::OperationFailed, UNMET).with_app_tag("tagpush:stale-entity-tag"));
         }
         match &element {
             Some(whole) if target.node == NodeId::ROOT && method != Method::POST => {
@@ -136,9 +135,9 @@ async fn edit(broker: &Arc<Broker>, request: &mut Request, target: InstancePath)
     }))
 }
 
-fn edit_datastore(broker: &Broker, tree: &mut Tree, whole: &Element, method: &Method) -> Result<(), Refusal> {
+fn edit_datastore(broker: &Broker, tree: &mut Tree, whole: &Element, method: &Method) -> Result<(), RpcError> {
     if !whole.is_ietf(RESTCONF.name, "data") || !whole.is_interior() {
-        return Err(Refusal::tagged(ErrorTag::UnknownElement, "expected ietf-restconf:data").about(&whole.name));
+        return Err(RpcError::tagged(ErrorTag::UnknownElement, "expected ietf-restconf:data").about(&whole.name));
     }
     whole.children().iter().try_for_each(|element| broker.refuse_device_data(element))?;
     Editor::new(broker.schema()).apply(
@@ -156,13 +155,13 @@ fn edit_resource(
     target: &InstancePath,
     (method, element): (&Method, Option<&Element>),
     insert: Option<Insert>,
-) -> Result<Option<InstancePath>, Refusal> {
+) -> Result<Option<InstancePath>, RpcError> {
     let exists = tree.at(schema, target).is_some();
     // A plain container is there to be filled, though it does not show while it is empty.
     let is_implied =
         *method != Method::DELETE && schema.node(target.node).kind == (Kind::Container { presence: false });
     if !exists && !is_implied && *method != Method::PUT {
-        return Err(Refusal::not_found("this does not exist").within(target.to_text(schema)));
+        return Err(RpcError::not_found("this does not exist").within(target.to_text(schema)));
     }
     let (operation, parent) = match *method {
         Method::POST => (EditOperation::Create, target.clone()),
@@ -173,7 +172,7 @@ fn edit_resource(
     element.filter(|_| parent.node == NodeId::ROOT).map(|element| broker.refuse_device_data(element)).transpose()?;
     let path = element.map_or(Ok(target.clone()), |element| Editor::new(schema).path_of(&parent, element))?;
     if operation != EditOperation::Create && path != *target {
-        return Err(Refusal::invalid(format!(
+        return Err(RpcError::invalid(format!(
             "the body is about {}, and the URI about {}",
             path.to_text(schema),
             target.to_text(schema)
@@ -183,12 +182,12 @@ fn edit_resource(
     Ok((operation == EditOperation::Create || (operation == EditOperation::Replace && !exists)).then_some(path))
 }
 
-fn insertion(broker: &Broker, request: &Request) -> Result<Option<Insert>, Refusal> {
+fn insertion(broker: &Broker, request: &Request) -> Result<Option<Insert>, RpcError> {
     let beside = |point: &str| {
         let path =
             broker.locate_configuration(&request::steps(&point.trim_matches('/').split('/').collect::<Vec<_>>())?);
         path.map(|path| path.values_of(broker.schema(), path.node))
-            .map_err(|refusal| Refusal::invalid(format!("point: {refusal}")))
+            .map_err(|refusal| RpcError::invalid(format!("point: {refusal}")))
     };
     Ok(Some(match (request.parameter("insert"), request.parameter("point")) {
         (None, None) => return Ok(None),
@@ -196,6 +195,6 @@ fn insertion(broker: &Broker, request: &Request) -> Result<Option<Insert>, Refus
         (Some("last"), None) => Insert::Last,
         (Some("before"), Some(point)) => Insert::Before(beside(point)?),
         (Some("after"), Some(point)) => Insert::After(beside(point)?),
-        _ => return Err(Refusal::invalid("insert is first or last; or before or after, with a point")),
+        _ => return Err(RpcError::invalid("insert is first or last; or before or after, with a point")),
     }))
 }

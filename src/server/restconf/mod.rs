@@ -17,11 +17,11 @@ use self::request::Request;
 use self::response::{Failure, RESTCONF};
 use self::subscriptions::Waiting;
 use super::operations::{self, OPERATIONS, Output, Transport};
+use crate::base::text::{quoted, suggestion};
 use crate::broker::{Broker, Datastore};
 use crate::encode::Encoding;
 use crate::net::Peer;
-use crate::refusal::{ErrorTag, Refusal};
-use crate::text::{quoted, suggestion};
+use crate::rpc::{ErrorTag, RpcError};
 
 const LIBRARY_VERSION: &str = "2019-01-04";
 
@@ -83,7 +83,7 @@ impl Server {
                     "ietf-datastores:running" => Datastore::Running,
                     "ietf-datastores:operational" => Datastore::Operational,
                     _ => {
-                        return Err(Refusal::not_found(
+                        return Err(RpcError::not_found(
                             "the datastores are ietf-datastores:running and ietf-datastores:operational",
                         )
                         .into());
@@ -98,7 +98,7 @@ impl Server {
             [] | ["operations" | "yang-library-version"] => {
                 request.allow("GET, HEAD, OPTIONS")?.map_or_else(|| index(request, path.first().copied()), Ok)
             }
-            _ => Err(Refusal::not_found("/restconf has data, ds, operations and yang-library-version").into()),
+            _ => Err(RpcError::not_found("/restconf has data, ds, operations and yang-library-version").into()),
         }
     }
 
@@ -106,7 +106,7 @@ impl Server {
         let names = OPERATIONS.map(|(module, name)| format!("{}:{name}", module.name));
         let position = names.iter().position(|name| name == wanted);
         let unknown = || {
-            Refusal::not_found(format!(
+            RpcError::not_found(format!(
                 "there is no operation {}{}",
                 quoted(wanted),
                 suggestion(wanted, names.iter().map(String::as_str))
@@ -123,7 +123,7 @@ impl Server {
         let (encoding, input) = (request.encoding()?, request.only_element()?);
         // A sample of RFC 8650 has the name of the operation.
         if !input.is_ietf(module.name, "input") && *input.name != *name {
-            return Err(Refusal::tagged(ErrorTag::UnknownElement, format!("expected {}:input", module.name))
+            return Err(RpcError::tagged(ErrorTag::UnknownElement, format!("expected {}:input", module.name))
                 .about(&input.name)
                 .into());
         }

@@ -11,13 +11,13 @@ use futures_util::StreamExt;
 use percent_encoding::percent_decode_str;
 
 use super::response::Failure;
+use crate::base::limits::{LOGIN_TIME, check_message};
+use crate::base::text::{self, quoted, suggestion};
 use crate::broker::{Broker, Principal, Step, offload};
 use crate::document::{self, Element};
 use crate::encode::Encoding;
-use crate::limits::{LOGIN_TIME, check_message};
 use crate::net::{Address, Peer};
-use crate::refusal::{ErrorTag, Refusal};
-use crate::text::{self, quoted, suggestion};
+use crate::rpc::{ErrorTag, RpcError};
 
 pub(super) struct Request {
     pub who: Principal,
@@ -36,7 +36,7 @@ impl Request {
     pub async fn read(broker: &Broker, peer: &Peer, request: axum::extract::Request) -> Result<Self, Failure> {
         let (parts, body) = request.into_parts();
         if is_from_a_foreign_page(&parts.headers) {
-            return Err(Refusal::tagged(
+            return Err(RpcError::tagged(
                 ErrorTag::AccessDenied,
                 "a web page of another origin may not call the broker",
             )
@@ -55,18 +55,18 @@ impl Request {
             .map_err(|error| Failure::with(StatusCode::UNAUTHORIZED, ErrorTag::AccessDenied, error))?;
 
         let authority: Authority =
-            field(&parts.headers, header::HOST).parse().map_err(|_| Refusal::invalid("the request needs a Host"))?;
+            field(&parts.headers, header::HOST).parse().map_err(|_| RpcError::invalid("the request needs a Host"))?;
         // Else a web page could have its own name resolved to loopback, and be an admin.
         if who.name().is_none()
             && !format!("{}:1", authority.host()).parse().is_ok_and(|address: Address| address.is_loopback())
         {
-            return Err(Refusal::tagged(
+            return Err(RpcError::tagged(
                 ErrorTag::AccessDenied,
                 "without users, the Host must be localhost or a loopback address",
             )
             .into());
         }
-        peer.admit(&broker.quota(&who)).map_err(|reason| Refusal::tagged(ErrorTag::ResourceDenied, reason))?;
+        peer.admit(&broker.quota(&who)).map_err(|reason| RpcError::tagged(ErrorTag::ResourceDenied, reason))?;
         let late = |_| {
             let message = format!("the body did not arrive within {LOGIN_TIME}");
             Failure::with(StatusCode::REQUEST_TIMEOUT, ErrorTag::OperationFailed, message)
@@ -85,13 +85,13 @@ impl Request {
         let body = match body_encoding {
             Some(encoding) => offload(move || parse(&body, encoding))
                 .await
-                .map_err(|reason| Refusal::tagged(ErrorTag::MalformedMessage, reason))?,
+                .map_err(|reason| RpcError::tagged(ErrorTag::MalformedMessage, reason))?,
             None => Vec::new(),
         };
         let pairs = parts.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()).map(|pair| {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             // A point is a path, whose parts are decoded one by one after this.
-            Ok::<_, Refusal>((
+            Ok::<_, RpcError>((
                 decoded(name)?.into(),
                 decoded(&if name == "point" { value.into() } else { value.replace('+', " ") })?.into(),
             ))
@@ -116,21 +116,21 @@ impl Request {
             .ok_or_else(|| Failure::with(StatusCode::NOT_ACCEPTABLE, ErrorTag::InvalidValue, message))
     }
 
-    pub fn only_element(&self) -> Result<&Element, Refusal> {
+    pub fn only_element(&self) -> Result<&Element, RpcError> {
         if let [only] = &self.body[..] {
             Ok(only)
         } else {
-            Err(Refusal::tagged(ErrorTag::MalformedMessage, "the body must have exactly one node"))
+            Err(RpcError::tagged(ErrorTag::MalformedMessage, "the body must have exactly one node"))
         }
     }
 
     /// RFC 8040 section 4.8: each at most once, and no other.
-    pub fn only_parameters(&self, known: &[&str]) -> Result<(), Refusal> {
+    pub fn only_parameters(&self, known: &[&str]) -> Result<(), RpcError> {
         self.parameters.iter().enumerate().try_for_each(|(position, (name, _))| {
             match self.parameters[..position].iter().any(|(other, _)| other == name) {
-                true => Err(Refusal::invalid(format!("the query parameter {name} is given twice"))),
+                true => Err(RpcError::invalid(format!("the query parameter {name} is given twice"))),
                 false if known.contains(&name.as_str()) => Ok(()),
-                false => Err(Refusal::invalid(format!(
+                false => Err(RpcError::invalid(format!(
                     "there is no query parameter {} here{}",
                     quoted(name),
                     suggestion(name, known.iter().copied())
@@ -159,7 +159,7 @@ async fn read_body(body: Body) -> Result<Vec<u8>, Failure> {
     let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
     while let Some(piece) = pieces.next().await {
         whole.extend_from_slice(
-            &piece.map_err(|_| Refusal::tagged(ErrorTag::MalformedMessage, "the body is cut short"))?,
+            &piece.map_err(|_| RpcError::tagged(ErrorTag::MalformedMessage, "the body is cut short"))?,
         );
         check(whole.len())?;
     }
@@ -197,14 +197,14 @@ fn parse(body: &[u8], encoding: Encoding) -> Result<Vec<Element>, String> {
         .map_err(|error| error.to_string())
 }
 
-pub(super) fn decoded(text: &str) -> Result<Cow<'_, str>, Refusal> {
+pub(super) fn decoded(text: &str) -> Result<Cow<'_, str>, RpcError> {
     percent_decode_str(text)
         .decode_utf8()
-        .map_err(|_| Refusal::invalid(format!("{} is not percent-encoded UTF-8", quoted(text))))
+        .map_err(|_| RpcError::invalid(format!("{} is not percent-encoded UTF-8", quoted(text))))
 }
 
 /// RFC 8040 section 3.5.3.
-pub(super) fn steps(segments: &[&str]) -> Result<Vec<Step>, Refusal> {
+pub(super) fn steps(segments: &[&str]) -> Result<Vec<Step>, RpcError> {
     let step = |segment: &&str| {
         let (name, keys) = segment.split_once('=').map_or((*segment, None), |(name, keys)| (name, Some(keys)));
         let keys = keys.map(|keys| keys.split(',').map(|key| decoded(key).map(Into::into)).collect()).transpose()?;

@@ -6,7 +6,7 @@ use axum::response::Response;
 
 use crate::document::Element;
 use crate::encode::{Encoding, Fields, Module, ietf_module};
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::schema::Schema;
 use crate::server::operations::write_error;
 
@@ -14,12 +14,12 @@ pub(super) const RESTCONF: Module = ietf_module!("ietf-restconf");
 
 pub(super) struct Failure {
     status: StatusCode,
-    refusal: Refusal,
+    refusal: RpcError,
     allowed_methods: Option<&'static str>,
 }
 
-impl From<Refusal> for Failure {
-    fn from(refusal: Refusal) -> Self {
+impl From<RpcError> for Failure {
+    fn from(refusal: RpcError) -> Self {
         let status = match refusal.tag {
             _ if refusal.details.is_not_found
                 || matches!(refusal.reason, Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync)) =>
@@ -45,7 +45,7 @@ impl From<Refusal> for Failure {
 
 impl Failure {
     pub fn with(status: StatusCode, tag: ErrorTag, message: impl ToString) -> Self {
-        Self { status, refusal: Refusal::tagged(tag, message.to_string()), allowed_methods: None }
+        Self { status, refusal: RpcError::tagged(tag, message.to_string()), allowed_methods: None }
     }
 
     pub fn wrong_method(allowed: &'static str, message: impl ToString) -> Self {

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::request::{Request, field};
 use super::response::{self, Failure};
 use crate::broker::{Broker, Subscriber};
-use crate::refusal::{ErrorTag, Reason, Refusal};
+use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::subscription::SubscriptionId;
 
 /// A subscription whose URI nobody gets in this time ends.
@@ -38,7 +38,7 @@ impl Waiting {
     /// The subscription ends with the response.
     pub fn stream(&self, broker: &Broker, request: &Request, id: &str) -> Result<Response, Failure> {
         request.only_parameters(&[])?;
-        let unknown = || Refusal::new(Reason::NoSuchSubscription, "there is no such subscription");
+        let unknown = || RpcError::new(Reason::NoSuchSubscription, "there is no such subscription");
         let id = id.parse().ok().filter(|&id| broker.owns(&request.who, id)).ok_or_else(unknown)?;
         let accepted = field(&request.headers, header::ACCEPT);
         if !accepted.is_empty()
@@ -54,7 +54,7 @@ impl Waiting {
             .0
             .lock()
             .remove(&id)
-            .ok_or_else(|| Refusal::tagged(ErrorTag::InUse, "another request is getting this subscription"))?;
+            .ok_or_else(|| RpcError::tagged(ErrorTag::InUse, "another request is getting this subscription"))?;
         subscriber.activate();
         // Both encodings write a notification on one line.
         let events = stream::unfold(subscriber, async |subscriber| {

@@ -7,11 +7,11 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::gnmi_path::Cursor;
-use crate::broker::{Inlet, Marks};
+use crate::base::text::marking_bad_bytes as text_of;
+use crate::broker::{Marks, StreamWriter};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
 use crate::store::{Batch, BatchBuilder, Change};
-use crate::text::marking_bad_bytes as text_of;
 use crate::wire::raw::{Field, Malformed, fields, read, repeated, split_varint};
 
 pub(crate) enum Response {
@@ -28,7 +28,10 @@ pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
 }
 
 /// Takes responses that have come together, up to the first that is no notification, and says what the last was.
-pub(crate) fn take(responses: impl IntoIterator<Item: AsRef<[u8]>>, inlet: &Inlet) -> Result<Response, Malformed> {
+pub(crate) fn take(
+    responses: impl IntoIterator<Item: AsRef<[u8]>>,
+    inlet: &StreamWriter,
+) -> Result<Response, Malformed> {
     let mut last = Ok(Response::Data);
     let batches = responses.into_iter().map_while(|response| match decode(response.as_ref(), inlet) {
         Ok(ControlFlow::Continue(batch)) => Some(batch),
@@ -44,7 +47,7 @@ pub(crate) fn take(responses: impl IntoIterator<Item: AsRef<[u8]>>, inlet: &Inle
     last
 }
 
-fn decode(response: &[u8], inlet: &Inlet) -> Result<ControlFlow<Response, Batch>, Malformed> {
+fn decode(response: &[u8], inlet: &StreamWriter) -> Result<ControlFlow<Response, Batch>, Malformed> {
     Ok(match read(response, [1, 4], [3])? {
         (_, [is_sync]) if is_sync != 0 => ControlFlow::Break(Response::Sync),
         ([_, error @ [_, ..]], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),

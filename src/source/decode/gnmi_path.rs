@@ -2,9 +2,9 @@
 
 use smallvec::SmallVec;
 
+use crate::base::text::marking_bad_bytes as text_of;
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::store::BatchBuilder;
-use crate::text::marking_bad_bytes as text_of;
 use crate::wire::raw::{Malformed, read, repeated};
 
 pub(super) struct Cursor<'m> {

@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 
 use super::gnmi::bytes_as_text;
-use crate::broker::{Inlet, Marks};
+use crate::base::text::marking_bad_bytes as text_of;
+use crate::broker::{Marks, StreamWriter};
 use crate::document::{self, Content, Element, Notation, Prefixes, Space};
 use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::{BatchBuilder, Change};
-use crate::text::marking_bad_bytes as text_of;
 use crate::wire::raw::{Field, Malformed, fields, read, repeated};
 
 const NAME: u32 = 2;
@@ -18,7 +18,7 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(telemetry, [1], [])?.0[0]))
 }
 
-pub(crate) fn take(telemetry: &[u8], inlet: &Inlet) -> Result<(), Malformed> {
+pub(crate) fn take(telemetry: &[u8], inlet: &StreamWriter) -> Result<(), Malformed> {
     let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
         inlet.device().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");

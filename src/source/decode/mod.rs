@@ -6,7 +6,7 @@ pub(crate) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;
 
-use crate::broker::{Inlet, Marks, offload};
+use crate::broker::{Marks, StreamWriter, offload};
 use crate::document::Element;
 use crate::schema::NodeId;
 
@@ -21,7 +21,7 @@ pub(super) async fn by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce()
 }
 
 /// The answer to a read: top-level nodes that are all that the stream has.
-pub(super) fn take_whole(inlet: &Inlet, nodes: &[Element]) {
+pub(super) fn take_whole(inlet: &StreamWriter, nodes: &[Element]) {
     let mut batch = inlet.batch();
     batch.children(&NodeId::ROOT.into(), nodes.iter());
     inlet.take(batch.finish(None), Marks::WHOLE);

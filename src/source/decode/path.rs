@@ -2,9 +2,9 @@
 
 use percent_encoding::percent_decode_str;
 
+use crate::base::text::quoted;
 use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::BatchBuilder;
-use crate::text::quoted;
 use crate::wire::gnmi::proto::{Path, PathElem};
 
 /// With any origin before it.

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::path::of_edit;
-use crate::broker::{Inlet, Marks};
+use crate::base::text::quoted;
+use crate::base::time::{Centiseconds, Timestamp};
+use crate::broker::{Marks, StreamWriter};
 use crate::document::Element;
 use crate::schema::{Kind, NodeId};
-use crate::store::{BatchBuilder, Change, Insert, Pace};
-use crate::text::quoted;
-use crate::time::{Centiseconds, Timestamp};
+use crate::store::{BatchBuilder, Change, Insert, Mode};
 
 pub(in crate::source) struct Notification {
     header: Element,
@@ -81,7 +81,7 @@ impl Notification {
     }
 
     /// Passes on a suspension, and its end.
-    pub fn pass_state_to(&self, inlet: &Inlet) {
+    pub fn pass_state_to(&self, inlet: &StreamWriter) {
         if matches!(&*self.event.name, "subscription-suspended" | "subscription-resumed") {
             inlet.report_stale(self.event.name.ends_with("suspended"));
         }
@@ -95,18 +95,18 @@ impl Notification {
     }
 
     /// That which its subscription has from now on, if it tells.
-    pub fn pace(&self) -> Option<Pace> {
+    pub fn pace(&self) -> Option<Mode> {
         let period = self.event.child("periodic").and_then(|periodic| periodic.leaf("period")?.parse().ok());
         match period.map(|period| Centiseconds(period).duration()) {
             _ if &*self.event.name == "push-change-update" || self.event.child("on-change").is_some() => {
-                Some(Pace::OnChange)
+                Some(Mode::OnChange)
             }
-            period => period.filter(|period| *period > Duration::ZERO).map(Pace::Every),
+            period => period.filter(|period| *period > Duration::ZERO).map(Mode::Every),
         }
     }
 
     /// Of an update.
-    pub fn pass_to(&self, inlet: &Inlet, pace: Pace, progress: &mut Progress) {
+    pub fn pass_to(&self, inlet: &StreamWriter, pace: Mode, progress: &mut Progress) {
         let (event, mut batch) = (&self.event, inlet.batch());
         let holder = |name: &str| event.children().iter().find(|child| child.name.starts_with(name));
         let [part, parts] =
@@ -131,7 +131,7 @@ impl Notification {
             // Routers split a large update without a word, so what a sample lacks must age out.
             let is_whole = event.child("device").is_some();
             (marks.is_first, marks.is_last) = (is_whole && part == 1, is_whole && part == parts);
-            (marks.is_open_ended, progress.has_had_update) = (!is_whole && pace == Pace::OnChange, true);
+            (marks.is_open_ended, progress.has_had_update) = (!is_whole && pace == Mode::OnChange, true);
             progress.patch_id = event.child("device").map(|_| 0);
             batch.children(
                 &NodeId::ROOT.into(),

@@ -9,7 +9,7 @@ use rtnetlink::packet_route::link::{
 };
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 
-use crate::time::Timestamp;
+use crate::base::time::Timestamp;
 
 /// By interface index.
 #[derive(Default)]

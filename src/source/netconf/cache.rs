@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::base::{files, text};
 use crate::broker::offload;
 use crate::schema::ModuleSet;
-use crate::{files, text};
 
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -60,7 +60,7 @@ struct Versioned<T> {
 
 /// One device's share of it.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Cache {
+pub(crate) struct ModuleCache {
     folder: PathBuf,
     manifest: PathBuf,
 }
@@ -75,7 +75,7 @@ fn name_of(text: &[u8], extension: &str) -> String {
     Sha256::digest(text).iter().map(|byte| format!("{byte:02x}")).chain([format!(".{extension}")]).collect()
 }
 
-impl Cache {
+impl ModuleCache {
     pub fn new(state_folder: &Path, device: &str) -> Self {
         let folder = state_folder.join("modules");
         Self { manifest: folder.join(format!("devices/{}.json", files::escaped(device))), folder }
@@ -180,7 +180,7 @@ mod tests {
     #[test]
     fn a_manifest_of_format_1_opens_and_a_damaged_file_is_fetched_again() {
         let state = tempfile::TempDir::new().unwrap();
-        let cache = Cache::new(state.path(), "core/r1");
+        let cache = ModuleCache::new(state.path(), "core/r1");
         assert!(cache.read().unwrap().is_none());
         let fixture = include_str!("../../../tests/fixtures/modules-1.json");
         replace(&state.path().join("modules/devices/core%2Fr1.json"), fixture).unwrap();

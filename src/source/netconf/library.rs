@@ -5,33 +5,33 @@ use std::sync::Arc;
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use quick_xml::escape::escape;
 
-use super::cache::{Cache, Manifest, Module};
+use super::cache::{Manifest, Module, ModuleCache};
 use super::requests::{IETF, get_subtree};
-use super::rpc::{Reply, Rpc, RpcError};
-use crate::broker::{Device, Trouble, offload};
+use super::rpc::{CallError, Reply, Rpc};
+use crate::broker::{Device, SourceError, offload};
 use crate::document::Element;
-use crate::xpath::is_identifier;
+use crate::document::xpath::is_identifier;
 
 /// The largest bundles of vendors have about 1,500.
 const MAX_MODULES: usize = 10_000;
 const FETCHES_AT_ONCE: usize = 4;
 
 /// None if the device refuses.
-async fn ask(rpc: &Rpc, operation: String) -> Result<Option<Reply>, Trouble> {
+async fn ask(rpc: &Rpc, operation: String) -> Result<Option<Reply>, SourceError> {
     match rpc.call(operation).await {
-        Err(RpcError::Refused { .. }) => Ok(None),
+        Err(CallError::Refused { .. }) => Ok(None),
         outcome => Ok(Some(outcome?)),
     }
 }
 
-async fn get(rpc: &Rpc, module: &str, name: &str, inner: &str) -> Result<Option<Reply>, Trouble> {
+async fn get(rpc: &Rpc, module: &str, name: &str, inner: &str) -> Result<Option<Reply>, SourceError> {
     let reply =
         ask(rpc, get_subtree(&format!("<{name} xmlns=\"{IETF}:{module}\">{inner}</{name}>"), false, None)).await?;
     Ok(reply.filter(|reply| reply.data().iter().any(|top| *top.name == *name && !top.children().is_empty())))
 }
 
 /// With the submodules, each name once.
-pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, Trouble> {
+pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, SourceError> {
     let mut modules = Vec::new();
     if let Some(reply) = get(rpc, "ietf-yang-library", "yang-library", "").await? {
         for set in reply.data().iter().flat_map(|library| library.children_named("module-set")) {
@@ -67,7 +67,7 @@ pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, Trouble> {
     modules.dedup_by(|later, first| (&later.name, &later.revision) == (&first.name, &first.revision));
     match modules.len() {
         ..=MAX_MODULES => Ok(modules),
-        _ => Err(Trouble::Lost(format!("the device lists more than the limit of {MAX_MODULES} modules"))),
+        _ => Err(SourceError::Lost(format!("the device lists more than the limit of {MAX_MODULES} modules"))),
     }
 }
 
@@ -90,12 +90,17 @@ fn of_capability(uri: &str) -> Option<Module> {
 }
 
 /// Brings the cache up to date, and says whether that changed it.
-pub(super) async fn fetch(rpc: &Rpc, listed: &[Module], cache: &Cache, device: &Arc<Device>) -> Result<bool, Trouble> {
+pub(super) async fn fetch(
+    rpc: &Rpc,
+    listed: &[Module],
+    cache: &ModuleCache,
+    device: &Arc<Device>,
+) -> Result<bool, SourceError> {
     let own = cache.clone();
     let old = offload(move || own.verified()).await;
     let store = async |text: String, extension: &'static str| {
         let cache = cache.clone();
-        offload(move || cache.store(&text, extension)).await.map_err(Trouble::Lost)
+        offload(move || cache.store(&text, extension)).await.map_err(SourceError::Lost)
     };
     let (old, store) = (&old, &store);
     let fetch = |mut module: Module| async move {
@@ -117,7 +122,7 @@ pub(super) async fn fetch(rpc: &Rpc, listed: &[Module], cache: &Cache, device: &
                 None => device.report_error(&format!("get-schema does not give the module {name}")),
             }
         }
-        Ok::<_, Trouble>(module)
+        Ok::<_, SourceError>(module)
     };
     // An import-only revision beside the implemented one would be taken for it, if it is newer.
     let is_outranked = |module: &Module| {
@@ -131,7 +136,7 @@ pub(super) async fn fetch(rpc: &Rpc, listed: &[Module], cache: &Cache, device: &
     let modules = stream::iter(wanted).map(fetch).buffered(FETCHES_AT_ONCE).try_collect().await?;
     let mut new = Manifest { modules, ..Manifest::default() };
     if new.modules.iter().all(|module| module.file.is_none()) {
-        return Err(Trouble::Denied("the device gives no modules; name a folder of them as yang".into()));
+        return Err(SourceError::Denied("the device gives no modules; name a folder of them as yang".into()));
     }
     for (module, top, file) in [
         ("ietf-module-tags", "module-tags", &mut new.tags),
@@ -147,5 +152,5 @@ pub(super) async fn fetch(rpc: &Rpc, listed: &[Module], cache: &Cache, device: &
         return Ok(false);
     }
     let cache = cache.clone();
-    offload(move || cache.write(&new)).await.map(|()| true).map_err(Trouble::Lost)
+    offload(move || cache.write(&new)).await.map(|()| true).map_err(SourceError::Lost)
 }

@@ -12,14 +12,14 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::MissedTickBehavior;
 use tracing::info;
 
-pub(crate) use self::cache::{Cache, Cached};
-use self::rpc::{Rpc, RpcError};
+pub(crate) use self::cache::{Cached, ModuleCache};
+use self::rpc::{CallError, Rpc};
 pub(crate) use self::ssh::{Trust, read_private_key};
 use super::Access;
 use super::decode::yang_push::Progress;
 use super::decode::{by_size, take_whole};
-use crate::broker::{Connection, Device, Dial, Inlet, Request, Trouble};
-use crate::store::Pace;
+use crate::broker::{Connection, Connector, Device, Request, SourceError, StreamWriter};
+use crate::store::Mode;
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
@@ -28,7 +28,7 @@ pub(crate) struct Settings {
     pub trust: Trust,
     pub polls: bool,
     /// Where its modules go, if they are to be fetched.
-    pub cache: Option<Cache>,
+    pub cache: Option<ModuleCache>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,10 +44,10 @@ pub(super) struct Client {
     pub new_modules: Arc<Notify>,
 }
 
-impl Dial for Client {
+impl Connector for Client {
     type Connection = Session;
 
-    async fn connect(&self, device: &Arc<Device>) -> Result<Session, Trouble> {
+    async fn connect(&self, device: &Arc<Device>) -> Result<Session, SourceError> {
         let settings = &self.settings;
         let rpc = Rpc::start(ssh::open(settings).await?, device, settings.access.max_message_bytes).await?;
         let listed = library::read(&rpc).await?;
@@ -78,9 +78,9 @@ pub(super) struct Session {
 }
 
 impl Session {
-    async fn poll(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+    async fn poll(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let get = requests::get(inlet.device().schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
-        let mut ticks = if let Pace::Every(period) = request.pace { Some(tokio::time::interval(period)) } else { None };
+        let mut ticks = if let Mode::Every(period) = request.pace { Some(tokio::time::interval(period)) } else { None };
         loop {
             if let Some(ticks) = &mut ticks {
                 ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -94,22 +94,22 @@ impl Session {
         }
     }
 
-    async fn subscribe(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+    async fn subscribe(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let establish = requests::establish(inlet.device().schema(), request, self.dialect, self.target.as_deref());
         let (sender, mut notifications) = mpsc::channel(1);
         self.rpc.establish(establish, sender, self.dialect).await?;
-        inlet.accept(request.pace == Pace::OnChange);
+        inlet.accept(request.pace == Mode::OnChange);
         let (mut progress, pace) = (Progress::default(), request.pace);
         while let Some(received) = notifications.recv().await {
             let Some((notification, size)) = received.filter(|(notification, _)| !notification.lacks_changes()) else {
-                if pace == Pace::OnChange {
-                    return Err(Trouble::Ended("changes were lost, which nothing would bring again".into()));
+                if pace == Mode::OnChange {
+                    return Err(SourceError::Ended("changes were lost, which nothing would bring again".into()));
                 }
                 continue;
             };
             notification.pass_state_to(inlet);
             if let Some(reason) = notification.end() {
-                return Err(Trouble::Ended(reason));
+                return Err(SourceError::Ended(reason));
             }
             if notification.is_update() {
                 let inlet = inlet.clone();
@@ -120,7 +120,7 @@ impl Session {
                 progress = by_size(size, pass).await;
             }
         }
-        Err(Trouble::Lost(self.rpc.lost().await))
+        Err(SourceError::Lost(self.rpc.lost().await))
     }
 }
 
@@ -137,9 +137,9 @@ impl Connection for Session {
         if self.dialect == Dialect::Draft { 1 } else { usize::MAX }
     }
 
-    async fn follow(&self, request: &Request, inlet: &Arc<Inlet>) -> Result<(), Trouble> {
+    async fn follow(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
         match request.pace {
-            Pace::OnChange | Pace::Every(_) if self.dialect != Dialect::Polling => self.subscribe(request, inlet).await,
+            Mode::OnChange | Mode::Every(_) if self.dialect != Dialect::Polling => self.subscribe(request, inlet).await,
             _ => self.poll(request, inlet).await,
         }
     }
@@ -149,11 +149,11 @@ impl Connection for Session {
     }
 }
 
-impl From<RpcError> for Trouble {
-    fn from(error: RpcError) -> Self {
+impl From<CallError> for SourceError {
+    fn from(error: CallError) -> Self {
         let (words, codes, period_hint) = match error {
-            RpcError::Lost(reason) => return Self::Lost(reason),
-            RpcError::Refused { words, codes, period_hint } => (words, codes, period_hint),
+            CallError::Lost(reason) => return Self::Lost(reason),
+            CallError::Refused { words, codes, period_hint } => (words, codes, period_hint),
         };
         let has = |wanted: &[&str]| wanted.iter().any(|code| codes.contains(code));
         match period_hint {

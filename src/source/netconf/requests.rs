@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use quick_xml::escape::escape;
 
 use super::Dialect;
-use crate::broker::{Path, Request, Trouble};
+use crate::base::time::Centiseconds;
+use crate::broker::{Path, Request, SourceError};
 use crate::document::Prefixes;
+use crate::document::xpath::{Token, literal, tokenize};
 use crate::schema::{InstancePath, NodeId, Schema, Value};
-use crate::store::Pace;
+use crate::store::Mode;
 use crate::subscription::TAGPUSH;
-use crate::time::Centiseconds;
-use crate::xpath::{Token, literal, tokenize};
 
 pub(super) const IETF: &str = "urn:ietf:params:xml:ns:yang";
 
@@ -30,7 +30,7 @@ pub(super) fn establish(
     let declared: String =
         namespaces.iter().map(|(prefix, namespace)| format!(" xmlns:{prefix}=\"{}\"", escape(*namespace))).collect();
     let (filter, own) = (escape(xpaths.join(" | ")), format!("xmlns=\"{IETF}:ietf-yang-push\""));
-    let period = if let Pace::Every(period) = pace { Some(Centiseconds::at_least(*period).0) } else { None };
+    let period = if let Mode::Every(period) = pace { Some(Centiseconds::at_least(*period).0) } else { None };
     if dialect == Dialect::Draft {
         let trigger = period.map_or("<yp:dampening-period>0</yp:dampening-period>".into(), |period| {
             format!("<yp:period>{period}</yp:period>")
@@ -101,10 +101,15 @@ fn module_of(value: &Value) -> Option<&str> {
 #[derive(Default)]
 struct Subtree(BTreeMap<(NodeId, Vec<(NodeId, Value)>), Subtree>);
 
-pub(super) fn get(schema: &Schema, paths: &[Path], has_nmda: bool, target: Option<&str>) -> Result<String, Trouble> {
+pub(super) fn get(
+    schema: &Schema,
+    paths: &[Path],
+    has_nmda: bool,
+    target: Option<&str>,
+) -> Result<String, SourceError> {
     let resolve = |path: &Path| match path {
         Path::Node(path) => Ok(path.clone()),
-        Path::Pinned(text) => InstancePath::resolve(schema, text, &Prefixes::default()).map_err(Trouble::Refused),
+        Path::Pinned(text) => InstancePath::resolve(schema, text, &Prefixes::default()).map_err(SourceError::Refused),
     };
     let (mut paths, mut tree) = (paths.iter().map(resolve).collect::<Result<Vec<_>, _>>()?, Subtree::default());
     // Inner ones first, so that an outer one takes their place.

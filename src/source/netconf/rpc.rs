@@ -16,12 +16,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::ssh::Transport;
 use super::{Dialect, requests};
-use crate::broker::{Device, Trouble};
+use crate::base::text::marking_bad_bytes;
+use crate::base::time::Centiseconds;
+use crate::broker::{Device, SourceError};
 use crate::document::{self, Element, NETCONF_NAMESPACE};
 use crate::source::decode::by_size;
 use crate::source::decode::yang_push::Notification;
-use crate::text::marking_bad_bytes;
-use crate::time::Centiseconds;
 use crate::wire::netconf::{BASE_1_0, BASE_1_1, Decoder, Framing, FramingError};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -34,7 +34,7 @@ const MAX_UNANSWERED: usize = 8;
 /// Each with its size. None for one that could not be read, and may have been of any subscription.
 type Notifications = mpsc::Sender<Option<(Notification, usize)>>;
 
-pub(super) enum RpcError {
+pub(super) enum CallError {
     Lost(String),
     /// `codes` are its tags and reasons.
     Refused {
@@ -63,7 +63,7 @@ impl Reply {
         self.root.attribute("message-id").map_or(self.text.clone(), |id| self.text.replacen(&*id.value, "", 1))
     }
 
-    fn checked(self) -> Result<Self, RpcError> {
+    fn checked(self) -> Result<Self, CallError> {
         let error = self.root.children_named("rpc-error").find(|error| error.leaf("error-severity") != Some("warning"));
         let result = self.root.leaf("subscription-result").filter(|result| result.rsplit(':').next() != Some("ok"));
         let Some(holder) = error.or(result.map(|_| &self.root)) else { return Ok(self) };
@@ -77,13 +77,13 @@ impl Reply {
         let codes = texts(&["error-tag", "error-app-tag", "reason", "subscription-result"]);
         let words = leaves.get("error-message").map_or(codes.clone(), |message| format!("{message} ({codes})"));
         let period_hint = leaves.get("period-hint").and_then(|hint| hint.parse().ok()).map(Centiseconds);
-        Err(RpcError::Refused { words: words.chars().take(1000).collect(), codes, period_hint })
+        Err(CallError::Refused { words: words.chars().take(1000).collect(), codes, period_hint })
     }
 }
 
 struct Call {
     operation: String,
-    reply: oneshot::Sender<Result<Reply, RpcError>>,
+    reply: oneshot::Sender<Result<Reply, CallError>>,
     subscriber: Option<(Notifications, Dialect)>,
 }
 
@@ -100,14 +100,14 @@ impl Rpc {
         (handle, channel, early): Transport,
         device: &Arc<Device>,
         limit: usize,
-    ) -> Result<Self, Trouble> {
+    ) -> Result<Self, SourceError> {
         let mut wire = Wire { channel, decoder: Decoder::new(limit), framing: None };
         wire.decoder.feed(&early.unwrap_or_default());
         let hello = timeout(HELLO_TIMEOUT, wire.greet())
             .await
             .unwrap_or_else(|_| Err("the device sends no NETCONF hello".into()));
         let (capabilities, (calls, queued), (ended, end)) =
-            (hello.map_err(Trouble::Lost)?, mpsc::channel(1), watch::channel(None));
+            (hello.map_err(SourceError::Lost)?, mpsc::channel(1), watch::channel(None));
         let (unanswered, subscribers, abandoned, held) = Default::default();
         let mut exchange =
             Exchange { wire, device: device.clone(), last_id: 0, unanswered, subscribers, abandoned, held };
@@ -118,7 +118,7 @@ impl Rpc {
         Ok(Self { capabilities, calls, end, _task: AbortOnDropHandle::new(task) })
     }
 
-    pub async fn call(&self, operation: String) -> Result<Reply, RpcError> {
+    pub async fn call(&self, operation: String) -> Result<Reply, CallError> {
         self.send(operation, None).await
     }
 
@@ -128,17 +128,17 @@ impl Rpc {
         operation: String,
         notifications: Notifications,
         dialect: Dialect,
-    ) -> Result<(), RpcError> {
+    ) -> Result<(), CallError> {
         self.send(operation, Some((notifications, dialect))).await.map(drop)
     }
 
-    async fn send(&self, operation: String, subscriber: Option<(Notifications, Dialect)>) -> Result<Reply, RpcError> {
+    async fn send(&self, operation: String, subscriber: Option<(Notifications, Dialect)>) -> Result<Reply, CallError> {
         let (reply, answer) = oneshot::channel();
         // If the session has ended, the answer says so.
         let _ = self.calls.send(Call { operation, reply, subscriber }).await;
         match answer.await {
             Ok(outcome) => outcome,
-            Err(_) => Err(RpcError::Lost(self.lost().await)),
+            Err(_) => Err(CallError::Lost(self.lost().await)),
         }
     }
 
@@ -253,7 +253,7 @@ impl Exchange {
             (Err(reason), text) if document::first_start_tag(&text).is_some_and(|root| &*root.name == "rpc-reply") => {
                 self.device.report_bad_message(&reason);
                 let words = format!("its reply is broken: {reason}");
-                self.answer(Err(RpcError::Refused { words, codes: String::new(), period_hint: None })).await;
+                self.answer(Err(CallError::Refused { words, codes: String::new(), period_hint: None })).await;
             }
             (root, _) => match root.and_then(Notification::of) {
                 Ok(notification) => self.route((notification, size)).await,
@@ -267,7 +267,7 @@ impl Exchange {
         }
     }
 
-    async fn answer(&mut self, mut outcome: Result<Reply, RpcError>) {
+    async fn answer(&mut self, mut outcome: Result<Reply, CallError>) {
         let Some((Call { reply, subscriber, .. }, _)) = self.unanswered.pop_front() else { return };
         if let (Some((notifications, dialect)), Ok(Reply { root, .. })) = (subscriber, &outcome) {
             match root.leaf("id").or(root.leaf("subscription-id")).and_then(|id| id.parse().ok()) {
@@ -275,7 +275,7 @@ impl Exchange {
                     self.subscribers.insert(id, notifications.clone());
                     self.abandoned.push(async move { notifications.closed().map(|()| (id, dialect)).await }.boxed());
                 }
-                None => outcome = Err(RpcError::Lost("the device gives a subscription no id".into())),
+                None => outcome = Err(CallError::Lost("the device gives a subscription no id".into())),
             }
         }
         // An error means only that the caller has gone.

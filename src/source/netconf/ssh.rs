@@ -9,9 +9,9 @@ use russh::keys::{HashAlg, PrivateKey, PrivateKeyWithHashAlg, PublicKey, PublicK
 use russh::{Channel, ChannelMsg, MethodKind, SshId};
 
 use super::Settings;
-use crate::broker::Trouble;
+use crate::base::text;
+use crate::broker::SourceError;
 use crate::net::{Address, Dialer};
-use crate::text;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_KEY_BYTES: u64 = 1 << 20;
@@ -99,11 +99,11 @@ impl Handler for Checker {
 /// With any bytes that have come already. Dropping the handle ends the connection.
 pub(super) type Transport = (Handle<Checker>, Channel<Msg>, Option<Vec<u8>>);
 
-pub(super) async fn open(settings: &Settings) -> Result<Transport, Trouble> {
+pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> {
     let access = &settings.access;
-    let tcp = Dialer::new(access.address.clone(), None).map_err(Trouble::Lost)?.connect().await;
+    let tcp = Dialer::new(access.address.clone(), None).map_err(SourceError::Lost)?.connect().await;
     let (tcp, known) =
-        (tcp.map_err(|error| Trouble::Lost(error.to_string()))?, settings.trust.known_keys(&access.address));
+        (tcp.map_err(|error| SourceError::Lost(error.to_string()))?, settings.trust.known_keys(&access.address));
     let mut config = Config {
         client_id: SshId::Standard("SSH-2.0-tagpush".into()),
         keepalive_interval: Some(access.keepalive),
@@ -139,9 +139,9 @@ pub(super) async fn open(settings: &Settings) -> Result<Transport, Trouble> {
     };
     let outcome = tokio::time::timeout(LOGIN_TIMEOUT, start)
         .await
-        .map_err(|_| Trouble::Lost(format!("SSH: no login within {LOGIN_TIMEOUT:?}")))?;
-    let transport = outcome.map_err(|error: SshError| Trouble::Lost(error.to_string()))?;
-    transport.ok_or_else(|| Trouble::Denied("the device refuses the login".into()))
+        .map_err(|_| SourceError::Lost(format!("SSH: no login within {LOGIN_TIMEOUT:?}")))?;
+    let transport = outcome.map_err(|error: SshError| SourceError::Lost(error.to_string()))?;
+    transport.ok_or_else(|| SourceError::Denied("the device refuses the login".into()))
 }
 
 async fn log_in(handle: &mut Handle<Checker>, settings: &Settings) -> Result<bool, SshError> {

@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 use tracing::warn;
 
-use crate::limits::{DEVICE_MESSAGE_BYTES, REASSEMBLY_BYTES, REASSEMBLY_TIME};
-use crate::text::Complaints;
+use crate::base::limits::{DEVICE_MESSAGE_BYTES, REASSEMBLY_BYTES, REASSEMBLY_TIME};
+use crate::base::text::Complaints;
 
 const HEADER_BYTES: usize = 12;
 /// What a segment takes in memory beside its bytes.

@@ -16,10 +16,10 @@ use self::datagram::{Datagram, Ids, Reassembly};
 use super::Senders;
 use super::decode::by_size;
 use super::decode::yang_push::{Notification, Progress};
-use crate::broker::{Device, Inlet};
+use crate::base::text::{marking_bad_bytes, quoted};
+use crate::broker::{Device, StreamWriter};
 use crate::document;
-use crate::store::{Pace, Phase};
-use crate::text::{marking_bad_bytes, quoted};
+use crate::store::{Mode, StreamState};
 
 /// Of publishers, and of subscriptions, at one address.
 const MAX_PER_ADDRESS: usize = 1024;
@@ -57,10 +57,10 @@ struct Peer {
 }
 
 struct Subscription {
-    pace: Option<Pace>,
+    pace: Option<Mode>,
     heard: Instant,
     /// One for each device that it has been about.
-    streams: Vec<(Inlet, Progress)>,
+    streams: Vec<(StreamWriter, Progress)>,
 }
 
 impl Listener {
@@ -118,7 +118,7 @@ impl Listener {
         let (pace, name) = (subscription.pace.unwrap_or(pace), name_of(&notification, id, address));
         let known = subscription.streams.extract_if(.., |(inlet, _)| Arc::ptr_eq(inlet.device(), &device)).next();
         let (inlet, mut progress) =
-            known.unwrap_or_else(|| (Inlet::unasked(&device, pace, String::new()), Progress::lossy()));
+            known.unwrap_or_else(|| (StreamWriter::unasked(&device, pace, String::new()), Progress::lossy()));
         *last_device = device;
         let pass = move || {
             inlet.describe(pace, name);
@@ -142,7 +142,7 @@ impl Listener {
             subscriptions.retain(|_, Subscription { streams, heard, .. }| {
                 let is_recent = now < *heard + MEMORY;
                 streams.retain(|(inlet, _)| {
-                    self.senders.has(address, inlet.device()) && (is_recent || inlet.phase() != Phase::Silent)
+                    self.senders.has(address, inlet.device()) && (is_recent || inlet.phase() != StreamState::Silent)
                 });
                 is_recent || !streams.is_empty()
             });

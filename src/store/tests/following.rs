@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::dev::testing::random::World;
 use crate::document::Prefixes;
-use crate::store::{Follower, Notice};
-use crate::testing::random::World;
+use crate::store::{Notice, Watcher};
 
-fn drain(follower: &Follower) -> Vec<Notice> {
+fn drain(follower: &Watcher) -> Vec<Notice> {
     std::iter::from_fn(|| follower.try_next()).collect()
 }
 
@@ -73,7 +73,7 @@ fn a_change_wakes_few_of_many_followers_and_they_keep_few_old_versions_alive() {
 #[test]
 fn a_follower_that_lags_is_told_so_and_still_gets_the_last_snapshot() {
     let (schema, store) = (schema(), Store::new());
-    let follower = store.follow(&schema, &Pick::Everything).1;
+    let follower = store.follow(&schema, &NodeSet::Everything).1;
     for unit in 1..=100 {
         store.replace(&schema, data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": unit}]}})));
     }

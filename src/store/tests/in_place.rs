@@ -1,10 +1,10 @@
 //! Merging and removing in place, held against the plain tree.
 
 use super::*;
+use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::schema::{Kind, NodeId};
 use crate::selection::Sets;
-use crate::testing::random::World;
 
 #[test]
 fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round_goes() {
@@ -14,18 +14,18 @@ fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round
         let (schema, mut root) = (world.model.schema.clone(), Row::default());
         for round in 1..6 {
             let (sample, before) = (world.data(), root.clone());
-            let text_before = sent(&schema, &before, &Pick::Everything);
+            let text_before = sent(&schema, &before, &NodeSet::Everything);
             root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
             let merged = root.clone();
-            root.remove(&schema, &Pick::Everything, &|stamp, _| stamp < round);
+            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < round);
             assert!(root == merged || !merged.is_all_of(&[round]), "an old round was overlooked, seed {seed}");
             spared += usize::from(root.is_all_of(&[round]));
             assert_eq!(root, data(&schema, &sample), "seed {seed}");
-            assert_eq!(sent(&schema, &before, &Pick::Everything), text_before, "a snapshot changed, seed {seed}");
+            assert_eq!(sent(&schema, &before, &NodeSet::Everything), text_before, "a snapshot changed, seed {seed}");
 
             let shared = root.clone();
             root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
-            root.remove(&schema, &Pick::Everything, &|stamp, _| stamp < round);
+            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < round);
             assert!(root.children().is_shared_with(shared.children()), "equal data was copied, seed {seed}");
         }
     }
@@ -42,17 +42,17 @@ fn removing_what_is_picked_leaves_all_else_and_few_paths_cover_any_pick() {
         let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
         let pick = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
 
-        let values = |root: &Row, pick: &Pick| {
+        let values = |root: &Row, pick: &NodeSet| {
             let mut all = Vec::new();
             root.children().for_each_value(schema, pick, &mut NodeId::ROOT.into(), &mut |path, value| {
                 all.extend((!schema.node(path.node).is_key).then(|| (path.node, value.clone())));
             });
             all
         };
-        let (whole, rest) = (data(schema, &whole), sets.difference(&Pick::Everything, &pick));
+        let (whole, rest) = (data(schema, &whole), sets.difference(&NodeSet::Everything, &pick));
         let mut root = whole.clone();
         root.remove(schema, &pick, &|_, _| true);
-        assert_eq!(values(&root, &Pick::Everything), values(&whole, &rest), "seed {seed}");
+        assert_eq!(values(&root, &NodeSet::Everything), values(&whole, &rest), "seed {seed}");
 
         let unfolded = pick.paths(schema, 10_000, &|_| false).len();
         for cap in [1, 2, 5, 10_000] {

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::{Changes, Data, Operations, Row, Store, bind};
+use crate::dev::testing::{data, model, module, sent};
 use crate::document;
 use crate::encode::{Encoder, Encoding};
 use crate::schema::Schema;
-use crate::selection::{Filter, Pick};
-use crate::testing::{data, model, module, sent};
+use crate::selection::{Filter, NodeSet};
 
 fn schema() -> Arc<Schema> {
     let body = "container top {
@@ -25,7 +25,7 @@ fn schema() -> Arc<Schema> {
     model(&[module("m", body)]).schema.clone()
 }
 
-fn edits(schema: &Arc<Schema>, changes: &Changes, root: &Row, pick: &Pick) -> Vec<Json> {
+fn edits(schema: &Arc<Schema>, changes: &Changes, root: &Row, pick: &NodeSet) -> Vec<Json> {
     let text = Encoder::new(schema.clone()).edits(Encoding::Json, changes, Operations::NONE, root.children(), pick);
     let patch: Json = format!("{{{}}}", str::from_utf8(&text).unwrap()).parse().unwrap();
     patch["edit"].as_array().cloned().unwrap_or_default()
@@ -39,15 +39,15 @@ fn record(states: &[Json]) -> Vec<String> {
     for pair in roots.windows(2) {
         changes.then(&Changes::between(
             &schema,
-            (pair[0].children(), &Pick::Everything),
-            (pair[1].children(), &Pick::Everything),
+            (pair[0].children(), &NodeSet::Everything),
+            (pair[1].children(), &NodeSet::Everything),
         ));
     }
     let line = |edit: &Json| {
         let fields = edit.as_object().unwrap().values().skip(1);
         fields.map(|field| field.as_str().map_or(field.to_string(), str::to_owned)).collect::<Vec<_>>().join(" ")
     };
-    edits(&schema, &changes, roots.last().unwrap(), &Pick::Everything).iter().map(line).collect()
+    edits(&schema, &changes, roots.last().unwrap(), &NodeSet::Everything).iter().map(line).collect()
 }
 
 #[test]
@@ -94,7 +94,7 @@ fn a_bad_value_costs_only_itself() {
     let (root, problems) = bind(&schema, &document::parse(text).unwrap());
     let expected =
         json!({"m:top": {"big": "18446744073709551615", "port": [{"name": "a", "unit": 1}], "rule": ["a", "b"]}});
-    assert_eq!(sent(&schema, &root, &Pick::Everything), expected);
+    assert_eq!(sent(&schema, &root, &NodeSet::Everything), expected);
     let messages: Vec<_> = problems.named.iter().map(|(_, message)| message.as_str()).collect();
     let expected = [
         "/m:top/small: \"256\" is outside the range 0..255",
@@ -115,7 +115,7 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
     let state =
         |up| data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": 1}, {"name": "b", "unit": 1, "up": up}]}}));
     store.replace(&schema, state(true));
-    let (first, feed) = store.follow(&schema, &Pick::Everything);
+    let (first, feed) = store.follow(&schema, &NodeSet::Everything);
     store.replace(&schema, state(true));
     assert!(feed.try_next().is_none(), "equal data makes no version");
     store.replace(&schema, state(false));
@@ -132,7 +132,7 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
 
 #[test]
 fn looking_keys_up_finds_what_passing_over_the_list_finds() {
-    let model = crate::testing::interfaces_model();
+    let model = crate::dev::testing::interfaces_model();
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..50 {
         let present: Vec<_> = (100..300).filter(|_| random.bool()).map(|number| number.to_string()).collect();

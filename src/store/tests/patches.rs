@@ -6,14 +6,14 @@ use bytes::Bytes;
 use serde_json::{Value as Json, json};
 
 use super::edits;
+use crate::dev::testing::random::World;
+use crate::dev::testing::replica::{apply_edit, normalized};
+use crate::dev::testing::{data, resolve, sent};
 use crate::document::Prefixes;
 use crate::encode::{Encoder, Encoding};
 use crate::schema::NodeId;
 use crate::selection::Filter;
 use crate::store::{Changes, Operations};
-use crate::testing::random::World;
-use crate::testing::replica::{apply_edit, normalized};
-use crate::testing::{data, resolve, sent};
 
 #[test]
 fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {

@@ -41,7 +41,7 @@ impl Phrases {
     /// Adds a list, and returns its id.
     pub fn add_list<'a>(&mut self, phrases: impl Iterator<Item = &'a str>) -> Result<usize, String> {
         for text in phrases {
-            let fault = || format!("{} is not a phrase", crate::text::quoted(text));
+            let fault = || format!("{} is not a phrase", crate::base::text::quoted(text));
             let mut parts = Vec::new();
             for word in
                 text.trim_start_matches('^').trim_end_matches('$').split([' ', '-']).filter(|word| !word.is_empty())

@@ -7,9 +7,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::phrases::Phrases;
+use crate::base::text::{self, Place, quoted, suggestion};
 use crate::tags::TagFileError;
 use crate::tags::registry::{self, Tag};
-use crate::text::{self, Place, quoted, suggestion};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 

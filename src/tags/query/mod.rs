@@ -9,7 +9,7 @@ use std::fmt;
 pub(crate) use self::expression::{Cursor, Expression};
 use super::TagIndex;
 use super::registry::{self, IETF};
-use crate::text::{nearest, quoted};
+use crate::base::text::{nearest, quoted};
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message} (column {column} of the query)")]

@@ -10,9 +10,9 @@ use std::str::FromStr;
 use std::vec::IntoIter;
 
 use super::{Formula, PathTerm, Query, QueryError, Symbol, TagPattern};
-use crate::limits::{QUERY_NESTING, QUERY_TAGS};
+use crate::base::limits::{QUERY_NESTING, QUERY_TAGS};
+use crate::base::text::{quoted, suggestion};
 use crate::tags::registry::{Facet, IETF};
-use crate::text::{quoted, suggestion};
 
 const MAX_BYTES: usize = 64 << 10;
 

@@ -44,7 +44,7 @@ fn meaning_decides_and_not_the_type_or_a_single_word() {
         assert_eq!(tags_of(&model, &format!("/ex-twamp:probes/probe{path}")), expected, "{path}");
     }
     assert_eq!(matching(&model, "oam and jitter and not routing"), "avg-jitter");
-    assert_eq!(matching(&crate::testing::model(&[module("ex-twamp", PROBES)]), "*"), "", "it can be turned off");
+    assert_eq!(matching(&crate::dev::testing::model(&[module("ex-twamp", PROBES)]), "*"), "", "it can be turned off");
 }
 
 #[test]

@@ -7,10 +7,10 @@ use serde_json::json;
 
 use super::{Document, Query, TagFile, Tree};
 use crate::broker::Model;
+use crate::dev::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 use crate::document::Prefixes;
 use crate::schema::{InstancePath, ModuleSet, Schema};
 use crate::selection::{Filter, Qualify};
-use crate::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 
 const PORTS: &str = "import ietf-module-tags { prefix tags; } tags:module-tag ietf:routing;
     list port { key name; t:opm-tag ietf:object;

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::broker::Model;
 use crate::encode::{Encoder, Encoding, SizeHint};
 use crate::schema::{ModuleSet, Schema};
-use crate::selection::{Pick, Selection};
+use crate::selection::{NodeSet, Selection};
 use crate::store::{Row, bind};
 use crate::tags::TagFile;
 
@@ -58,18 +58,18 @@ pub fn data(schema: &Schema, text: impl ToString) -> Row {
     root
 }
 
-pub fn resolve(schema: &Arc<Schema>, selection: &Selection, root: &Row) -> Pick {
+pub fn resolve(schema: &Arc<Schema>, selection: &Selection, root: &Row) -> NodeSet {
     let json = || Encoder::new(schema.clone()).document(root.children());
     selection.fixed_pick().cloned().unwrap_or_else(|| selection.resolve(schema, json(), &root.children()).unwrap())
 }
 
-pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, pick: &Pick) -> String {
+pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, pick: &NodeSet) -> String {
     let contents = Encoder::new(schema.clone()).contents(encoding, root.children(), pick, &SizeHint::default());
     String::from_utf8(contents.into()).unwrap()
 }
 
 /// What a subscriber would get.
-pub fn sent(schema: &Arc<Schema>, root: &Row, pick: &Pick) -> Json {
+pub fn sent(schema: &Arc<Schema>, root: &Row, pick: &NodeSet) -> Json {
     format!("{{{}}}", encoded(schema, Encoding::Json, root, pick)).parse().unwrap()
 }
 

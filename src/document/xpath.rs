@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::limits::QUERY_NESTING;
+use crate::base::limits::QUERY_NESTING;
 
 /// The one variable, of the paths in access rules (RFC 8341).
 const USER: &str = "$USER";

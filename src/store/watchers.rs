@@ -11,7 +11,7 @@ use super::Snapshot;
 use super::diff::join;
 use super::row::{Children, Data, Row, sorting_keys};
 use crate::schema::{NodeId, Schema, Value};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 
 /// A follower that falls further behind skips snapshots. It still learns every net change, but not the churn.
 const QUEUE_LENGTH: usize = 64;
@@ -25,7 +25,7 @@ type Id = u64;
 type Interest = (NodeId, Option<Value>);
 
 #[derive(Default)]
-pub(super) struct Followers {
+pub(super) struct Watchers {
     /// Each with the version that it was last given.
     queues: HashMap<Id, (Arc<Queue>, u64)>,
     by_interest: BTreeSet<(Interest, Id)>,
@@ -46,15 +46,15 @@ pub(crate) struct Notice {
 }
 
 /// Is given each snapshot in which what it picks has changed, and some others.
-pub(crate) struct Follower {
-    all: Arc<Mutex<Followers>>,
+pub(crate) struct Watcher {
+    all: Arc<Mutex<Watchers>>,
     id: Id,
     interests: Vec<Interest>,
     queue: Arc<Queue>,
 }
 
-impl Follower {
-    pub(super) fn join(all: &Arc<Mutex<Followers>>, schema: &Schema, pick: &Pick, version: u64) -> Self {
+impl Watcher {
+    pub(super) fn join(all: &Arc<Mutex<Watchers>>, schema: &Schema, pick: &NodeSet, version: u64) -> Self {
         let interests = pick.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
         let (mut followers, queue) = (all.lock(), Arc::<Queue>::default());
         followers.last_id += 1;
@@ -79,7 +79,7 @@ impl Follower {
     }
 }
 
-impl Drop for Follower {
+impl Drop for Watcher {
     fn drop(&mut self) {
         let mut followers = self.all.lock();
         if let Some((_, version)) = followers.queues.remove(&self.id) {
@@ -91,7 +91,7 @@ impl Drop for Follower {
     }
 }
 
-impl Followers {
+impl Watchers {
     pub fn tell(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
         // Each holds on to its last snapshot. They move on in cohorts that merge as the bits of a counter carry, so
         // only as many old versions stay alive as the version has bits set.

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
+use crate::base::time::Centiseconds;
 use crate::document::{Element, Space};
-use crate::time::Centiseconds;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ErrorTag {
@@ -108,7 +108,7 @@ impl fmt::Display for Reason {
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
-pub(crate) struct Refusal {
+pub(crate) struct RpcError {
     pub tag: ErrorTag,
     /// None for a fault that the RFCs have no identity for.
     pub reason: Option<Reason>,
@@ -130,7 +130,7 @@ pub(crate) struct Details {
     pub is_unavailable: bool,
 }
 
-impl Refusal {
+impl RpcError {
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
         Self { reason: Some(reason), ..Self::tagged(reason.facts().2, message) }
     }

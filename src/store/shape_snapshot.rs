@@ -9,9 +9,9 @@ use super::row::{Cell, Item, Row};
 use crate::schema::Schema;
 
 /// Stands for a snapshot. It moves on to each later one, until one differs in more than the values of leaves.
-pub(crate) struct Likeness(Arc<Mutex<Snapshot>>);
+pub(crate) struct ShapeSnapshot(Arc<Mutex<Snapshot>>);
 
-impl Likeness {
+impl ShapeSnapshot {
     /// One that never moves on.
     pub(super) fn fixed(snapshot: Snapshot) -> Self {
         Self(Mutex::new(snapshot).into())
@@ -27,8 +27,8 @@ impl Likeness {
 pub(super) struct Latest(Weak<Mutex<Snapshot>>);
 
 impl Latest {
-    pub fn share(&mut self, current: &Snapshot) -> Likeness {
-        let likeness = self.0.upgrade().map_or_else(|| Likeness::fixed(current.clone()), Likeness);
+    pub fn share(&mut self, current: &Snapshot) -> ShapeSnapshot {
+        let likeness = self.0.upgrade().map_or_else(|| ShapeSnapshot::fixed(current.clone()), ShapeSnapshot);
         self.0 = Arc::downgrade(&likeness.0);
         likeness
     }

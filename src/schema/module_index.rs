@@ -11,7 +11,7 @@ use super::builtin;
 use super::load::{LoadError, Skipped};
 use super::repair::{self, Repair};
 use super::syntax::{Header, Outline};
-use crate::text;
+use crate::base::text;
 
 /// Which modules a schema is made of. Equal sets give equal schemas.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -84,13 +84,13 @@ impl Source {
 
 /// Every source that a set may draw on, by name, best first: newest revision, then first found, then built-in.
 #[derive(Debug, Default)]
-pub(super) struct Catalog {
+pub(super) struct ModuleIndex {
     sources: BTreeMap<String, Vec<Source>>,
     pub unreadable: Vec<Skipped>,
     pub warnings: Vec<String>,
 }
 
-impl Catalog {
+impl ModuleIndex {
     pub fn read(set: &ModuleSet) -> Result<Self, LoadError> {
         let mut catalog = Self::default();
         let mut seen = BTreeSet::new();

@@ -12,16 +12,16 @@ use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::broker::fuzzing::{broker_of, data_of, read_spool};
-use crate::broker::{Ageing, Broker, Device, Inlet, Intent, MetadataFile, Model, Principal};
+use crate::broker::{Broker, Device, Intent, MetadataFile, Model, Principal, StalenessPolicy, StreamWriter};
+use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::document::{self, Prefixes};
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Labelling, Rows, prometheus};
-use crate::selection::{Filter, FilterError, Pick, Qualify};
+use crate::selection::{Filter, FilterError, NodeSet, Qualify};
 use crate::server::netconf::rpc;
 use crate::source::{Sender, Senders, decode, udp_notif};
-use crate::store::{EditOperation, Pace, Row, Wanted, bind};
+use crate::store::{EditOperation, Mode, Row, Wanted, bind};
 use crate::tags::TagFile;
-use crate::testing::{data, encoded, model, module, sent};
 use crate::wire::deframer::Deframer;
 use crate::wire::netconf::{Decoder, Framing};
 
@@ -160,7 +160,7 @@ fn netconf_rpc(bytes: &[u8]) {
 
 /// It can be written in each kind of format, and its JSON reads back as it is.
 fn check_data(root: &Row) {
-    let (schema, all) = (&MODEL.schema, &Pick::Everything);
+    let (schema, all) = (&MODEL.schema, &NodeSet::Everything);
     let xml = encoded(schema, Encoding::Xml, root, all);
     document::parse_xml(&format!("<data>{xml}</data>")).unwrap_or_else(|error| panic!("{error}: {xml}"));
     let json = format!("{{{}}}", encoded(schema, Encoding::Json, root, all));
@@ -187,14 +187,14 @@ fn check_router<T>(send: impl AsyncFnOnce(&Arc<Device>) -> T) {
     RIG.runtime.block_on(async {
         let device = Arc::new(Device::router("r", "test", MODEL.clone(), false));
         let _streams = send(&device).await;
-        let _ = tokio::time::timeout(Duration::from_secs(2), device.keep_fresh(Ageing::default())).await;
+        let _ = tokio::time::timeout(Duration::from_secs(2), device.keep_fresh(StalenessPolicy::default())).await;
         check_data(&data_of(&device));
     });
 }
 
-fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &Inlet)) {
+fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &StreamWriter)) {
     check_router(async |device| {
-        let inlet = Inlet::unasked(device, Pace::OnChange, String::new());
+        let inlet = StreamWriter::unasked(device, Mode::OnChange, String::new());
         messages(bytes).into_iter().for_each(|message| take(message, &inlet));
         inlet.sync();
         inlet
@@ -212,7 +212,7 @@ fn kvgpb(bytes: &[u8]) {
 fn udp_notif(bytes: &[u8]) {
     check_router(async |device| {
         let (senders, peer) = (Senders::new(RIG.broker.clone()), SocketAddr::from(([127, 0, 0, 1], 1)));
-        let sender = Sender { address: peer.ip(), target: None, pace: Pace::OnChange };
+        let sender = Sender { address: peer.ip(), target: None, pace: Mode::OnChange };
         senders.replace([(sender, device.clone())].into_iter());
         let mut listener = udp_notif::Listener::new(senders);
         for message in messages(bytes) {

@@ -59,7 +59,7 @@ pub(super) type Outcome<T> = Result<T, Failure>;
 
 /// Each call has a time limit.
 #[tonic::async_trait]
-pub(super) trait Ledger: Send + Sync {
+pub(super) trait KvStore: Send + Sync {
     async fn grant(&self, time: Duration) -> Outcome<LeaseId>;
 
     /// Says whether it still was there.

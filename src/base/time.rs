@@ -5,7 +5,7 @@ use std::ops::{Add, Sub};
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::text::quoted;
+use crate::base::text::quoted;
 
 /// Microseconds since 1970, UTC: wide enough for any `date-and-time`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

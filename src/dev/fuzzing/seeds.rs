@@ -226,5 +226,5 @@ pub(super) fn segments() -> Vec<Vec<u8>> {
         [1, 3, 4, 6].into_iter().for_each(|field| out.varint(field, 1));
         [2, 5, 7, 8].into_iter().for_each(|field| out.bytes(field, "x"));
     });
-    vec![body, include_bytes!("../../tests/fixtures/spool-1/00000000000000000001-00000007.spool").into()]
+    vec![body, include_bytes!("../../../tests/fixtures/spool-1/00000000000000000001-00000007.spool").into()]
 }

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::limits::FILE_BYTES;
+use crate::base::limits::FILE_BYTES;
 
 /// The text of a file, and a warning if part of it had to be guessed.
 #[derive(Debug)]

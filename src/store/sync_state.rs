@@ -4,18 +4,18 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::selection::Pick;
-use crate::time::{Centiseconds, Timestamp};
+use crate::base::time::{Centiseconds, Timestamp};
+use crate::selection::NodeSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Pace {
+pub(crate) enum Mode {
     OnChange,
     Every(Duration),
     /// For a read. Their numbers rise, so a fetch is fresh enough for all before it.
     Once(u64),
 }
 
-impl Pace {
+impl Mode {
     /// Changes serve nobody else, since routers report none for their counters.
     pub fn serves(self, wanted: Self) -> bool {
         const AS_GOOD_AS_A_FETCH: Duration = Duration::from_secs(1);
@@ -29,7 +29,7 @@ impl Pace {
     }
 }
 
-impl fmt::Display for Pace {
+impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::OnChange => write!(f, "on change"),
@@ -40,7 +40,7 @@ impl fmt::Display for Pace {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Phase {
+pub(crate) enum StreamState {
     /// Its first round is not complete.
     Starting,
     Live,
@@ -53,7 +53,7 @@ pub(crate) enum Phase {
     Absent,
 }
 
-impl Phase {
+impl StreamState {
     pub const ALL: [Self; 6] = [Self::Starting, Self::Live, Self::Stale, Self::Silent, Self::Refused, Self::Absent];
 
     pub fn name(self) -> &'static str {
@@ -70,14 +70,14 @@ impl Phase {
 
 /// What one stream answers for.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Cover {
+pub(crate) struct StreamInfo {
     /// The instances, and for whom. None for one that was not made for a demand, and is all that anybody gets.
-    pub duty: Option<(Pick, Pace)>,
+    pub duty: Option<(NodeSet, Mode)>,
     /// As the device sends, which may be slower than its duty.
-    pub pace: Pace,
+    pub pace: Mode,
     /// Of a fetch: what has an earlier stamp was not in it.
     pub first_round: Option<u32>,
-    pub phase: Phase,
+    pub phase: StreamState,
     /// Whether some of what it sent is known to be missing.
     pub has_gaps: bool,
     /// Whether it has ended, and a later one has taken its place.
@@ -96,9 +96,9 @@ pub(crate) struct Arrival {
 }
 
 #[derive(Debug, Default, PartialEq)]
-pub(crate) struct Standing {
+pub(crate) struct SyncState {
     /// The same allocation for as long as they are equal.
-    pub covers: Arc<[Cover]>,
+    pub covers: Arc<[StreamInfo]>,
     /// The last of each of them.
     pub arrivals: Vec<Option<Arrival>>,
     /// Whether there is no use in waiting for more streams.

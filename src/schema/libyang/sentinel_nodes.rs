@@ -8,17 +8,17 @@ use std::ptr;
 use yang5::ffi;
 
 use super::{Context, string};
-use crate::xpath::{Token, tokenize};
+use crate::document::xpath::{Token, tokenize};
 
 /// Two extra trees, linked to the top-level nodes for as long as this lives.
-pub(super) struct Bookends {
+pub(super) struct SentinelNodes {
     ends: [*mut ffi::lyd_node; 2],
     first: *mut ffi::lyd_node,
     last: *mut ffi::lyd_node,
     top_level_names: Vec<String>,
 }
 
-impl Bookends {
+impl SentinelNodes {
     /// None where there is at most one top-level node.
     ///
     /// # Safety
@@ -73,7 +73,7 @@ impl Bookends {
     }
 }
 
-impl Drop for Bookends {
+impl Drop for SentinelNodes {
     fn drop(&mut self) {
         // SAFETY: this undoes the links made in `around`, after which each end is a tree of its own.
         unsafe {

@@ -8,13 +8,13 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::info;
 
+use super::kv_store::{Action, LeaseId, MAX_STEPS, MEMBERS, NO_LEASE, OWNERS, Outcome, RESYNC, Revision, Step};
 use super::lease::Lease;
-use super::ledger::{Action, LeaseId, MAX_STEPS, MEMBERS, NO_LEASE, OWNERS, Outcome, RESYNC, Revision, Step};
 use super::placement::{Decision, decide};
 use super::{Member, RETRY, picture};
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
 use crate::broker::Broker;
-use crate::text::quoted;
-use crate::time::Timestamp;
 
 /// How long a handover waits for receivers to take what is queued.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -22,7 +22,7 @@ const FLUSH_POLL: Duration = Duration::from_millis(50);
 /// Members that start together wait for each other, or the first would dial a whole fleet only to hand it over.
 const GATHERING: Duration = Duration::from_secs(2);
 
-struct Steward {
+struct Reconciler {
     member: Arc<Member>,
     broker: Arc<Broker>,
     /// The one that the last decision was made under.
@@ -53,7 +53,7 @@ impl Member {
             (self.picture.subscribe(), self.lease.subscribe(), self.offer.subscribe());
         let (lease, has_had_lease, has_gathered, released, stragglers) = Default::default();
         let mut steward =
-            Steward { member: self.clone(), broker, lease, has_had_lease, has_gathered, released, stragglers };
+            Reconciler { member: self.clone(), broker, lease, has_had_lease, has_gathered, released, stragglers };
         loop {
             let outcome = steward.act().await.inspect_err(|failure| self.report(&failure.reason));
             let deadline = steward.lease.map(|lease| lease.deadline);
@@ -68,7 +68,7 @@ impl Member {
     }
 }
 
-impl Steward {
+impl Reconciler {
     async fn act(&mut self) -> Outcome<()> {
         let member = self.member.clone();
         let (last_lease, now) = (*member.lease.borrow(), Instant::now());
@@ -136,7 +136,7 @@ impl Steward {
             }
             None => 0,
         };
-        let action = Action::Put(picture::record(&self.member.settings.advertise, devices), lease);
+        let action = Action::Put(view::record(&self.member.settings.advertise, devices), lease);
         let step = Step { key: format!("{MEMBERS}{name}"), expected: Some(expected), action };
         self.member.ledger.commit(vec![step]).await.map(drop)
     }

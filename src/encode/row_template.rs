@@ -3,7 +3,7 @@
 
 use super::tree::Syntax;
 use crate::schema::{NodeId, Schema};
-use crate::selection::Pick;
+use crate::selection::NodeSet;
 use crate::store::Row;
 
 /// Enough for the end of most leaves and the start of the next.
@@ -15,9 +15,9 @@ pub(super) struct Hole {
     pub offset: usize,
 }
 
-pub(super) struct Stencil<'a> {
+pub(super) struct RowTemplate<'a> {
     model: &'a Row,
-    pick: &'a Pick,
+    pick: &'a NodeSet,
     strokes: Vec<Stroke>,
 }
 
@@ -29,9 +29,9 @@ struct Stroke {
     position: Option<u32>,
 }
 
-impl<'a> Stencil<'a> {
+impl<'a> RowTemplate<'a> {
     /// `text` is what `pick` selects of `model`, without the values.
-    pub fn new(model: &'a Row, pick: &'a Pick, text: &[u8], holes: &[Hole]) -> Option<Self> {
+    pub fn new(model: &'a Row, pick: &'a NodeSet, text: &[u8], holes: &[Hole]) -> Option<Self> {
         let (mut stencil, mut start) = (Self { model, pick, strokes: Vec::new() }, 0);
         for hole in holes {
             stencil.add(&text[start..hole.offset]);
@@ -50,7 +50,7 @@ impl<'a> Stencil<'a> {
     }
 
     #[inline]
-    pub fn fits(&self, row: &Row, pick: &Pick) -> bool {
+    pub fn fits(&self, row: &Row, pick: &NodeSet) -> bool {
         (std::ptr::eq(pick, self.pick) || pick == self.pick) && row.has_nodes_of(self.model)
     }
 

@@ -8,11 +8,11 @@ use crate::schema::{Kind, NodeId, Schema, Value};
 
 /// What is selected at and below one instance of a node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Pick {
+pub(crate) enum NodeSet {
     Nothing,
     Everything,
     /// In the order of their ids; never empty, and none is `Nothing`.
-    Children(Arc<[(NodeId, Pick)]>),
+    Children(Arc<[(NodeId, NodeSet)]>),
     /// Differs between the entries of a list or a leaf-list.
     ByKey(Arc<Cases>),
 }
@@ -22,11 +22,11 @@ pub(crate) struct Cases {
     /// A key leaf; or the node itself, for a leaf-list's value or a keyless entry's position. Nested cases of one node
     /// have rising keys.
     pub(super) key: NodeId,
-    pub(super) by_value: BTreeMap<Value, Pick>,
-    pub(super) otherwise: Pick,
+    pub(super) by_value: BTreeMap<Value, NodeSet>,
+    pub(super) otherwise: NodeSet,
 }
 
-impl Pick {
+impl NodeSet {
     pub fn all_if(condition: bool) -> Self {
         if condition { Self::Everything } else { Self::Nothing }
     }
@@ -186,40 +186,40 @@ impl<'a> Algebra<'a> {
     }
 
     /// The pick of `parent` from those of its children, in order. It is `Everything` where that selects no more.
-    pub fn of_children(&self, parent: NodeId, mut picks: Vec<(NodeId, Pick)>) -> Pick {
+    pub fn of_children(&self, parent: NodeId, mut picks: Vec<(NodeId, NodeSet)>) -> NodeSet {
         picks.retain(|(_, pick)| !pick.is_nothing());
         // These can exist without any child; and a device's root may hold more than the loaded modules describe.
         let is_more_than_children = self.keeps_levels
             || parent == NodeId::ROOT
             || matches!(self.schema.node(parent).kind, Kind::Container { presence: true } | Kind::List { keys: 0, .. });
         if picks.is_empty() || !self.spend(picks.len() * Self::PICK_COST) {
-            Pick::Nothing
+            NodeSet::Nothing
         } else if !is_more_than_children
             && picks.iter().all(|(_, pick)| pick.is_everything())
             && picks.len() == self.children(parent).count()
         {
-            Pick::Everything
+            NodeSet::Everything
         } else {
-            Pick::Children(picks.into())
+            NodeSet::Children(picks.into())
         }
     }
 
-    pub fn union(&self, node: NodeId, a: &Pick, b: &Pick) -> Pick {
+    pub fn union(&self, node: NodeId, a: &NodeSet, b: &NodeSet) -> NodeSet {
         self.combine(node, a, b, |a, b| a || b)
     }
 
-    pub fn intersection(&self, node: NodeId, a: &Pick, b: &Pick) -> Pick {
+    pub fn intersection(&self, node: NodeId, a: &NodeSet, b: &NodeSet) -> NodeSet {
         self.combine(node, a, b, |a, b| a && b)
     }
 
-    pub fn difference(&self, node: NodeId, a: &Pick, b: &Pick) -> Pick {
+    pub fn difference(&self, node: NodeId, a: &NodeSet, b: &NodeSet) -> NodeSet {
         self.combine(node, a, b, |a, b| a && !b)
     }
 
     /// Joins halves, which keeps a union of many picks from taking quadratic time.
-    pub fn union_of(&self, node: NodeId, picks: &[Pick]) -> Pick {
+    pub fn union_of(&self, node: NodeId, picks: &[NodeSet]) -> NodeSet {
         match picks {
-            [] => Pick::Nothing,
+            [] => NodeSet::Nothing,
             [only] => only.clone(),
             _ => {
                 let (left, right) = picks.split_at(picks.len() / 2);
@@ -228,17 +228,17 @@ impl<'a> Algebra<'a> {
         }
     }
 
-    fn combine(&self, node: NodeId, a: &Pick, b: &Pick, rule: fn(bool, bool) -> bool) -> Pick {
+    fn combine(&self, node: NodeId, a: &NodeSet, b: &NodeSet, rule: fn(bool, bool) -> bool) -> NodeSet {
         let outcomes = match (a.as_constant(), b.as_constant()) {
-            (Some(a), Some(b)) => return Pick::all_if(rule(a, b)),
+            (Some(a), Some(b)) => return NodeSet::all_if(rule(a, b)),
             (Some(a), None) => Some((rule(a, false), rule(a, true), b)),
             (None, Some(b)) => Some((rule(false, b), rule(true, b), a)),
             (None, None) => None,
         };
         match outcomes {
-            Some((outside, inside, _)) if outside == inside => return Pick::all_if(inside),
+            Some((outside, inside, _)) if outside == inside => return NodeSet::all_if(inside),
             Some((false, true, other)) => return other.clone(),
-            _ if !self.spend(Self::PICK_COST) => return Pick::Nothing,
+            _ if !self.spend(Self::PICK_COST) => return NodeSet::Nothing,
             _ => {}
         }
         if let Some(key) = a.first_key().into_iter().chain(b.first_key()).min() {
@@ -247,18 +247,18 @@ impl<'a> Algebra<'a> {
                 if is_affordable {
                     self.combine(node, a.given(key, value), b.given(key, value), rule)
                 } else {
-                    Pick::Nothing
+                    NodeSet::Nothing
                 }
             };
             let values: BTreeSet<_> = a.values_of(key).chain(b.values_of(key)).collect();
-            return Pick::by_key(
+            return NodeSet::by_key(
                 key,
                 values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect(),
                 given(None),
             );
         }
         let children: BTreeSet<NodeId> = match (a, b) {
-            (Pick::Children(a), Pick::Children(b)) => a.iter().chain(b.iter()).map(|(child, _)| *child).collect(),
+            (NodeSet::Children(a), NodeSet::Children(b)) => a.iter().chain(b.iter()).map(|(child, _)| *child).collect(),
             _ => self.children(node).collect(),
         };
         let combined = |child| (child, self.combine(child, a.of_child(child), b.of_child(child), rule));

@@ -3,9 +3,9 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
+use super::{ErrorTag, RpcError};
+use crate::base::text::{quoted, suggestion};
 use crate::document::{Element, NETCONF_NAMESPACE, Space};
-use crate::refusal::{ErrorTag, Refusal};
-use crate::text::{quoted, suggestion};
 
 /// An element whose children are all known.
 #[derive(Clone, Copy)]
@@ -13,10 +13,10 @@ pub(crate) struct Input<'a>(pub &'a Element);
 
 impl<'a> Input<'a> {
     /// A name that ends in `*` may be repeated. Namespaces of standard modules are not told apart, since clients mix them up.
-    pub fn new(element: &'a Element, known: &[&str]) -> Result<Self, Refusal> {
+    pub fn new(element: &'a Element, known: &[&str]) -> Result<Self, RpcError> {
         if !element.is_interior() {
             return Err(
-                Refusal::tagged(ErrorTag::BadElement, format!("{} takes no value", element.name)).about(&element.name)
+                RpcError::tagged(ErrorTag::BadElement, format!("{} takes no value", element.name)).about(&element.name)
             );
         }
         let mut seen = Vec::new();
@@ -27,13 +27,13 @@ impl<'a> Input<'a> {
                 && !["urn:ietf:params:xml:ns:", "urn:tagpush:yang:"].iter().any(|start| namespace.starts_with(start))
             {
                 let message = format!("{} has the unknown namespace {}", quoted(name), quoted(namespace));
-                return Err(Refusal::tagged(ErrorTag::UnknownNamespace, message).about_element(child));
+                return Err(RpcError::tagged(ErrorTag::UnknownNamespace, message).about_element(child));
             } else if !names().any(|known| known == name) {
                 let message =
                     format!("{} has no parameter {}{}", element.name, quoted(name), suggestion(name, names()));
-                return Err(Refusal::tagged(ErrorTag::UnknownElement, message).about(name));
+                return Err(RpcError::tagged(ErrorTag::UnknownElement, message).about(name));
             } else if seen.contains(&name) {
-                return Err(Refusal::tagged(ErrorTag::BadElement, format!("{name} is given twice")).about(name));
+                return Err(RpcError::tagged(ErrorTag::BadElement, format!("{name} is given twice")).about(name));
             }
             seen.extend(known.contains(&name).then_some(name));
         }
@@ -44,66 +44,66 @@ impl<'a> Input<'a> {
         self.0.child(name).is_some()
     }
 
-    pub fn missing(self, names: &[&str]) -> Refusal {
+    pub fn missing(self, names: &[&str]) -> RpcError {
         let message = format!("{} needs {}", self.0.name, names.join(" or "));
-        Refusal::tagged(ErrorTag::MissingElement, message).about(names.first().unwrap_or(&""))
+        RpcError::tagged(ErrorTag::MissingElement, message).about(names.first().unwrap_or(&""))
     }
 
-    pub fn required(self, name: &str) -> Result<&'a Element, Refusal> {
+    pub fn required(self, name: &str) -> Result<&'a Element, RpcError> {
         self.0.child(name).ok_or_else(|| self.missing(&[name]))
     }
 
     /// The one of the cases of a choice that is given, if any.
-    pub fn one_of(self, names: &[&str]) -> Result<Option<&'a Element>, Refusal> {
+    pub fn one_of(self, names: &[&str]) -> Result<Option<&'a Element>, RpcError> {
         let mut given = names.iter().filter_map(|name| self.0.child(name));
         match (given.next(), given.next()) {
             (Some(first), Some(second)) => {
-                Err(Refusal::tagged(ErrorTag::BadElement, format!("{} does not go with {}", second.name, first.name))
+                Err(RpcError::tagged(ErrorTag::BadElement, format!("{} does not go with {}", second.name, first.name))
                     .about(&second.name))
             }
             (first, _) => Ok(first),
         }
     }
 
-    pub fn parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<Option<T>, Refusal> {
+    pub fn parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<Option<T>, RpcError> {
         self.0.child(name).map(parse).transpose()
     }
 
-    pub fn required_parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<T, Refusal> {
+    pub fn required_parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<T, RpcError> {
         parse(self.required(name)?)
     }
 
-    pub fn all_parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<Vec<T>, Refusal> {
+    pub fn all_parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<Vec<T>, RpcError> {
         self.0.children_named(name).map(parse).collect()
     }
 
-    pub fn choice<T: Copy>(self, name: &str, options: &[(&str, T)]) -> Result<Option<T>, Refusal> {
+    pub fn choice<T: Copy>(self, name: &str, options: &[(&str, T)]) -> Result<Option<T>, RpcError> {
         self.0.child(name).map(|leaf| choose(name, text(leaf)?, options)).transpose()
     }
 }
 
-pub(crate) fn choose<T: Copy>(name: &str, word: &str, options: &[(&str, T)]) -> Result<T, Refusal> {
+pub(crate) fn choose<T: Copy>(name: &str, word: &str, options: &[(&str, T)]) -> Result<T, RpcError> {
     options.iter().find(|(known, _)| *known == word).map(|(_, value)| *value).ok_or_else(|| {
         let names: Vec<_> = options.iter().map(|(name, _)| *name).collect();
-        Refusal::invalid(format!("{name}: {} is not one of {}", quoted(word), names.join(", "))).about(name)
+        RpcError::invalid(format!("{name}: {} is not one of {}", quoted(word), names.join(", "))).about(name)
     })
 }
 
-pub(crate) fn text(leaf: &Element) -> Result<&str, Refusal> {
+pub(crate) fn text(leaf: &Element) -> Result<&str, RpcError> {
     leaf.text()
         .map(str::trim)
-        .ok_or_else(|| Refusal::invalid(format!("{} holds a value, not other nodes", leaf.name)).about(&leaf.name))
+        .ok_or_else(|| RpcError::invalid(format!("{} holds a value, not other nodes", leaf.name)).about(&leaf.name))
 }
 
-fn parse<T: FromStr<Err: Display>>(leaf: &Element) -> Result<T, Refusal> {
+fn parse<T: FromStr<Err: Display>>(leaf: &Element) -> Result<T, RpcError> {
     let text = text(leaf)?;
     text.parse().map_err(|reason| {
-        Refusal::invalid(format!("{} cannot be {}: {reason}", leaf.name, quoted(text))).about(&leaf.name)
+        RpcError::invalid(format!("{} cannot be {}: {reason}", leaf.name, quoted(text))).about(&leaf.name)
     })
 }
 
 /// The name of an identity of an IETF module, whose usual prefix need not be declared. Any other keeps its prefix.
-pub(crate) fn identity<'a>(leaf: &'a Element, module: &str, usual_prefix: &str) -> Result<&'a str, Refusal> {
+pub(crate) fn identity<'a>(leaf: &'a Element, module: &str, usual_prefix: &str) -> Result<&'a str, RpcError> {
     let text = text(leaf)?;
     let is_of_module = |prefix: &str| match leaf.prefixes().namespace(prefix) {
         Some(namespace) => namespace.strip_prefix("urn:ietf:params:xml:ns:yang:") == Some(module),

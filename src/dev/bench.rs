@@ -11,7 +11,7 @@ use crate::broker::Model;
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, SizeHint};
 use crate::schema::{InstancePath, ModuleSet, NodeId, Schema};
-use crate::selection::{Filter, Pick};
+use crate::selection::{Filter, NodeSet};
 use crate::store::{BatchBuilder, Change, Row, Store, Wanted, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
@@ -20,7 +20,7 @@ pub struct Push {
     encoder: Encoder,
     tags: Arc<TagIndex>,
     root: Row,
-    pick: Pick,
+    pick: NodeSet,
     size_hints: [SizeHint; 2],
 }
 
@@ -72,7 +72,7 @@ impl Fleet {
         for round in 1..=2 {
             for interface in 0..interfaces {
                 let (mut batch, mut path) =
-                    (BatchBuilder::new(schema, &Pick::Everything), InstancePath::from(NodeId::ROOT));
+                    (BatchBuilder::new(schema, &NodeSet::Everything), InstancePath::from(NodeId::ROOT));
                 ["interfaces", "interface"].into_iter().try_for_each(|name| batch.descend(&mut path, name))?;
                 batch.named_key(&mut path, "name", &format!("eth{interface}"))?;
                 batch.descend(&mut path, "statistics")?;

@@ -7,14 +7,14 @@ use foldhash::HashMap;
 use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Changes, Entry, LOCK, LeaseId, MEMBERS, OWNERS, RESYNC, RUNNING, Revision};
+use super::kv_store::{Changes, Entry, LOCK, LeaseId, MEMBERS, OWNERS, RESYNC, RUNNING, Revision};
 use super::{Member, RETRY};
 use crate::net::Address;
 
 const FORMAT_VERSION: u32 = 1;
 
 #[derive(Default)]
-pub(super) struct Picture {
+pub(super) struct ClusterView {
     /// Whether its changes are being followed.
     pub is_current: bool,
     pub members: BTreeMap<Arc<str>, Listed>,
@@ -58,7 +58,7 @@ fn listed(Entry { value, revision, lease }: Entry) -> Listed {
     Listed { address, devices: devices.unwrap_or_default(), lease, revision }
 }
 
-impl Picture {
+impl ClusterView {
     /// Whether the member's record is that of the process with this lease.
     pub fn lists(&self, member: &str, lease: LeaseId) -> bool {
         self.members.get(member).is_some_and(|listed| listed.lease == lease)
@@ -90,7 +90,7 @@ impl Member {
         loop {
             match self.ledger.follow().await {
                 Ok((entries, mut changes)) => {
-                    let mut picture = Picture { is_current: true, ..Picture::default() };
+                    let mut picture = ClusterView { is_current: true, ..ClusterView::default() };
                     picture.apply(entries);
                     self.picture.send_replace(picture);
                     while let Some(changes) = changes.next().await {

@@ -198,7 +198,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_a_row_for_each() {
-        let manual = include_str!("../docs/limits.md");
+        let manual = include_str!("../../docs/limits.md");
         for limit in TABLE {
             let default = match limit.unit {
                 Unit::Bytes => format!("{} MiB", limit.default / MIB),
