@@ -112,8 +112,8 @@ impl Broker {
     /// Has the configured subscriptions follow a change in the devices that this member sends for.
     pub async fn reassign(self: &Arc<Self>) {
         let (broker, running) = (self.clone(), self.running.clone().write_owned().await);
-        offload(move || broker.reconcile(&running.meaning, BTreeMap::new())).await;
-        self.catalog.send_modify(|_| {});
+        offload(move || broker.reconcile(&running.parsed, BTreeMap::new())).await;
+        self.fleet.send_modify(|_| {});
     }
 
     /// Has the configured on-change subscriptions send all data again.
@@ -190,7 +190,7 @@ impl Broker {
         // The first member that has a configuration gives it to the cluster.
         if shared.text.is_none() && !running.stored.children.is_empty() {
             let own = running.stored.clone();
-            self.store_shared(running, &own, shared.revisions).map_err(|refusal| refusal.message)?;
+            self.store_shared(running, &own, shared.revisions).map_err(|error| error.message)?;
             shared = fetch()?;
         }
         match &shared.text {
@@ -210,20 +210,20 @@ impl Broker {
     fn adopt_shared(&self, running: &mut Running, text: &[u8]) -> Result<(), String> {
         let schema = self.own.schema();
         let (tags, elements) = running_file::parse(text)?;
-        let stored = Running::tree_of(schema, &elements).map_err(|refusal| refusal.message)?;
-        let (settings, whole, meaning) = running.with(schema, &running.entries, &stored)?;
+        let stored = Running::tree_of(schema, &elements).map_err(|error| error.message)?;
+        let (settings, whole, parsed) = running.with(schema, &running.entries, &stored)?;
         let is_changed = |top: &NodeId| stored.children.get(top) != running.stored.children.get(top);
         let changed: Vec<_> = schema.children(NodeId::ROOT).filter(is_changed).collect();
         let has_new_tags = changed.iter().any(|&top| &*schema.node(top).name == "module-tags");
-        let indexes = has_new_tags.then(|| self.catalog().indexes_with(&tags)).transpose();
+        let indexes = has_new_tags.then(|| self.fleet().indexes_with(&tags)).transpose();
         let indexes = indexes.map_err(|error| error.to_string())?;
         if !running.file.exists() && !running.stored.children.is_empty() && !changed.is_empty() {
             warn!("the cluster has a configuration of its own, so running.json is not used");
         }
         self.remember(running, &stored, Some(text.into()));
         if !changed.is_empty() {
-            let exports = self.prepare_receivers(&running.meaning, &meaning);
-            (running.settings, running.stored, running.whole, running.meaning) = (settings, stored, whole, meaning);
+            let exports = self.prepare_receivers(&running.parsed, &parsed);
+            (running.settings, running.stored, running.whole, running.parsed) = (settings, stored, whole, parsed);
             self.take_effect(running, indexes, exports);
             let changes: Vec<_> = changed.into_iter().map(|top| (top.into(), Operation::Update)).collect();
             self.report(("the cluster", json!({"server": [null]})), &changes);

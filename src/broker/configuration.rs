@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::access::{Operation, Principal, Rights};
 use super::configured::Exports;
-use super::meaning::ParsedConfig;
+use super::parsed::ParsedConfig;
 use super::plan::Strictness;
 use super::running::{Running, to_json};
 use super::{Broker, offload};
@@ -31,7 +31,7 @@ const MAX_ATTEMPTS: u64 = 20;
 /// All that an edit needs to be put in force.
 struct Checked {
     stored: Tree,
-    meaning: ParsedConfig,
+    parsed: ParsedConfig,
     /// None if the tags are the same.
     indexes: Option<Vec<TagIndex>>,
     exports: Exports,
@@ -39,7 +39,7 @@ struct Checked {
 
 /// Whether an edit is made, or only checked.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Intent {
+pub(crate) enum EditMode {
     Set,
     Test,
 }
@@ -51,7 +51,7 @@ impl Broker {
         who: &Principal,
         config: Vec<Element>,
         default: EditOperation,
-        intent: Intent,
+        intent: EditMode,
     ) -> Result<(), RpcError> {
         self.edit(who, intent, move |broker, schema, tree| {
             config.iter().try_for_each(|element| broker.refuse_device_data(element))?;
@@ -63,10 +63,10 @@ impl Broker {
     /// Returns warnings.
     pub async fn change_tags(self: &Arc<Self>, who: &Principal, edit: tags::Edit) -> Result<Vec<String>, RpcError> {
         self.authorize(who, "ietf-netconf-nmda", "edit-data")?;
-        self.edit(who, Intent::Set, move |broker, schema, tree| {
-            let catalog = broker.catalog();
+        self.edit(who, EditMode::Set, move |broker, schema, tree| {
+            let fleet = broker.fleet();
             let change = edit
-                .resolve(&catalog.models().iter().map(|model| &*model.schema).collect::<Vec<_>>())
+                .resolve(&fleet.models().iter().map(|model| &*model.schema).collect::<Vec<_>>())
                 .map_err(RpcError::invalid)?;
             let fragment = |json| tree_of(schema, &json);
             let (mask, tag) = (fragment(change.in_both_trees(true))?, fragment(change.in_both_trees(false))?);
@@ -94,14 +94,14 @@ impl Broker {
     pub async fn edit<T: Send + 'static>(
         self: &Arc<Self>,
         who: &Principal,
-        intent: Intent,
+        intent: EditMode,
         change: impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError> + Send + 'static,
     ) -> Result<T, RpcError> {
         let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
         // In one piece of work, which goes on even if the caller hangs up.
         offload(move || {
             broker.write_views(&broker.rights(&who))?;
-            if intent == Intent::Set {
+            if intent == EditMode::Set {
                 broker.sessions.lock().check_unlocked(&who)?;
             }
             for attempt in 1..=MAX_ATTEMPTS {
@@ -119,11 +119,11 @@ impl Broker {
     fn try_edit<T>(
         &self,
         who: &Principal,
-        intent: Intent,
+        intent: EditMode,
         running: &mut Running,
         change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError>,
     ) -> Result<Option<T>, RpcError> {
-        let base = if intent == Intent::Set { self.begin_shared_edit(running)? } else { None };
+        let base = if intent == EditMode::Set { self.begin_shared_edit(running)? } else { None };
         let (rights, schema) = (self.rights(who), self.own.schema());
         let views = self.write_views(&rights)?;
         let known =
@@ -141,16 +141,16 @@ impl Broker {
         if changes.is_empty() {
             return Ok(Some(outcome));
         }
-        let Checked { stored, meaning, indexes, exports } = self.check_edit(running, &edited)?;
+        let Checked { stored, parsed, indexes, exports } = self.check_edit(running, &edited)?;
         match base {
-            _ if intent == Intent::Test => return Ok(Some(outcome)),
+            _ if intent == EditMode::Test => return Ok(Some(outcome)),
             Some(base) if self.store_shared(running, &stored, base)? => {}
             Some(_) => return Ok(None),
             None => running.file.store(to_json(schema, &stored, |_| true)).map_err(|reason| {
                 RpcError::tagged(ErrorTag::OperationFailed, format!("{reason}; the change was not made"))
             })?,
         }
-        (running.stored, running.whole, running.meaning) = (stored, edited, meaning);
+        (running.stored, running.whole, running.parsed) = (stored, edited, parsed);
         self.take_effect(running, indexes, exports);
         self.report((&who.to_string(), who.to_json()), &changes);
         Ok(Some(outcome))
@@ -184,7 +184,7 @@ impl Broker {
                 .module_in(&element.space)
                 .is_ok_and(|module| schema.child(NodeId::ROOT, module, &element.name).is_some())
         };
-        if !is_in(schema) && self.catalog().models().iter().any(|model| is_in(&model.schema)) {
+        if !is_in(schema) && self.fleet().models().iter().any(|model| is_in(&model.schema)) {
             return Err(read_only_device_data(&element.name));
         }
         Ok(())
@@ -265,21 +265,21 @@ impl Broker {
             // Where the limit has been lowered, tags can still be removed.
             let has_grown = stored.to_row(schema).leaf_count() > running.stored.to_row(schema).leaf_count();
             let file = if has_grown { file.within_limit() } else { Ok(file) };
-            file.and_then(|file| self.catalog().indexes_with(&file)).map_err(|error| error.to_string())
+            file.and_then(|file| self.fleet().indexes_with(&file)).map_err(|error| error.to_string())
         });
         let new_tags = new_tags.transpose().map_err(RpcError::invalid)?;
-        let meaning = ParsedConfig::of(schema, edited)?;
-        let known: Vec<_> = running.meaning.policy.filters().map(|filter| filter.to_string()).collect();
-        meaning
+        let parsed = ParsedConfig::of(schema, edited)?;
+        let known: Vec<_> = running.parsed.policy.filters().map(|filter| filter.to_string()).collect();
+        parsed
             .policy
             .filters()
             .filter(|filter| !known.contains(&filter.to_string()))
-            .try_for_each(|filter| self.catalog().check_access_filter(&filter, has_new_tags).map(drop))?;
-        let exports = self.prepare_receivers(&running.meaning, &meaning);
+            .try_for_each(|filter| self.fleet().check_access_filter(&filter, has_new_tags).map(drop))?;
+        let exports = self.prepare_receivers(&running.parsed, &parsed);
         // A query may use a tag that this edit brings.
         let faults = self.subscription_faults(
-            &running.meaning,
-            &meaning,
+            &running.parsed,
+            &parsed,
             if has_new_tags { Strictness::Tolerate } else { Strictness::Refuse },
         );
         exports
@@ -288,40 +288,40 @@ impl Broker {
             .chain(faults)
             .next()
             .map_or(Ok(()), Err)?;
-        Ok(Checked { stored, meaning, indexes: new_tags, exports })
+        Ok(Checked { stored, parsed, indexes: new_tags, exports })
     }
 
     pub(super) fn take_effect(&self, running: &Running, indexes: Option<Vec<TagIndex>>, exports: Exports) {
         if let Some(indexes) = indexes {
-            self.catalog().set_tags(indexes);
+            self.fleet().set_tags(indexes);
             self.own.retagged();
         }
         self.put_in_force(running);
-        self.reconcile(&running.meaning, exports);
-        self.follow(&running.meaning, false);
+        self.reconcile(&running.parsed, exports);
+        self.follow(&running.parsed, false);
     }
 
     pub(super) fn put_in_force(&self, running: &Running) {
         self.edition.fetch_add(1, Ordering::Relaxed);
-        self.common.device_count.store(self.catalog().devices.len(), Ordering::Relaxed);
-        *self.common.policy.lock() = running.meaning.policy.clone();
+        self.common.device_count.store(self.fleet().devices.len(), Ordering::Relaxed);
+        *self.common.policy.lock() = running.parsed.policy.clone();
         self.own.running.store.replace(self.own.schema(), running.whole.to_row(self.own.schema()));
     }
 
     pub(super) fn with_named_filter(
         &self,
-        meaning: &ParsedConfig,
+        parsed: &ParsedConfig,
         target: Target,
         rights: &Rights,
     ) -> Result<Target, RpcError> {
         if target.filter_name.is_none() {
             return Ok(target);
         }
-        meaning.with_named_filter(target, self.own.schema(), &rights.view(&self.own.running, Operation::Read)?)
+        parsed.with_named_filter(target, self.own.schema(), &rights.view(&self.own.running, Operation::Read)?)
     }
 
     /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
-    pub(super) fn follow(&self, meaning: &ParsedConfig, has_other_devices: bool) {
+    pub(super) fn follow(&self, parsed: &ParsedConfig, has_other_devices: bool) {
         for subscription in self.subscriptions() {
             let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
             if !has_other_devices
@@ -332,8 +332,8 @@ impl Broker {
             {
                 continue;
             }
-            match self.with_named_filter(meaning, old.plan.target.clone(), &self.rights(owner)).and_then(|target| {
-                self.catalog().plan_for(
+            match self.with_named_filter(parsed, old.plan.target.clone(), &self.rights(owner)).and_then(|target| {
+                self.fleet().plan_for(
                     target,
                     Some(old.terms.trigger),
                     subscription.header.encoding,
@@ -348,11 +348,11 @@ impl Broker {
                     }
                     subscription.change(|orders| orders.plan = plan.into());
                 }
-                Err(refusal) => {
+                Err(error) => {
                     warn!(
                         subscription = subscription.header.id,
                         "cannot follow the configuration: {}",
-                        printable(&refusal.message)
+                        printable(&error.message)
                     );
                     subscription.end(Reason::FilterUnavailable);
                 }
@@ -403,14 +403,14 @@ pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, RpcError> {
 /// RFC 7950 sections 8.3 and 15.
 fn refusal_of(Violation { message, path, app_tag }: Violation) -> RpcError {
     let name = message.split('"').nth(1).unwrap_or_default();
-    let refusal = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));
+    let error = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));
     match app_tag.as_str() {
-        "instance-required" | "missing-choice" => refusal(ErrorTag::DataMissing).with_app_tag(&app_tag),
-        "" if message.starts_with("Mandatory") => refusal(ErrorTag::MissingElement).about(name),
+        "instance-required" | "missing-choice" => error(ErrorTag::DataMissing).with_app_tag(&app_tag),
+        "" if message.starts_with("Mandatory") => error(ErrorTag::MissingElement).about(name),
         "" if message.starts_with("When") => {
-            refusal(ErrorTag::UnknownElement).about(path.rsplit(['/', ':']).next().unwrap_or_default())
+            error(ErrorTag::UnknownElement).about(path.rsplit(['/', ':']).next().unwrap_or_default())
         }
-        "" => refusal(ErrorTag::InvalidValue),
-        _ => refusal(ErrorTag::OperationFailed).with_app_tag(&app_tag),
+        "" => error(ErrorTag::InvalidValue),
+        _ => error(ErrorTag::OperationFailed).with_app_tag(&app_tag),
     }
 }

@@ -11,10 +11,10 @@ use tracing::warn;
 use super::Broker;
 use super::access::Rights;
 use super::dynamic::FIRST_DYNAMIC_ID;
-use super::meaning::ParsedConfig;
+use super::parsed::ParsedConfig;
 use super::plan::{Plan, Strictness};
 use super::receiver::Receiver;
-use super::registry::{Delivery, Link, Subscription};
+use super::registry::{Delivery, ConfiguredReceiver, Subscription};
 use super::status::{DeliveryState, Fault, Progress, SubscriptionStatus};
 use crate::base::text::{printable, quoted, suggestion};
 use crate::document::{self, Element};
@@ -34,7 +34,7 @@ pub(crate) type Export = (Arc<Receiver>, Box<dyn FnOnce(Arc<Broker>) -> BoxFutur
 pub(super) type Exports = BTreeMap<String, Result<Export, RpcError>>;
 
 /// Knows the protocols of the entries of `/tagpush:receivers`.
-pub(crate) trait Exporting: Send + Sync {
+pub(crate) trait ReceiverFactory: Send + Sync {
     /// Connects nowhere.
     fn export(&self, receiver: &Element) -> Result<Export, String>;
 
@@ -48,7 +48,7 @@ pub(crate) trait Exporting: Send + Sync {
 }
 
 /// A subscription of the settings file.
-pub(crate) struct Configured {
+pub(crate) struct ConfiguredSubscription {
     pub name: String,
     pub target: Target,
     pub terms: Terms,
@@ -56,7 +56,7 @@ pub(crate) struct Configured {
     pub receivers: Vec<String>,
 }
 
-impl Configured {
+impl ConfiguredSubscription {
     pub(super) fn to_json(&self, schema: &Schema, id: SubscriptionId) -> Json {
         let mut entry = Json::from(subscription::entry(schema, &self.target, self.terms, self.encoding));
         (entry["id"], entry["tagpush:name"], entry["transport"]) =
@@ -74,10 +74,10 @@ fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
 impl Broker {
     /// The exports of the receivers that are new or changed.
     pub(super) fn prepare_receivers(&self, old: &ParsedConfig, new: &ParsedConfig) -> Exports {
-        let exporting = self.exporting.lock().clone();
+        let receiver_factory = self.receiver_factory.lock().clone();
         let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
         let export = |name, entry| {
-            exporting
+            receiver_factory
                 .export(&document::element_of("receiver", entry))
                 .map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))
         };
@@ -97,15 +97,15 @@ impl Broker {
                 || receivers_of(entry).any(|name| old.receivers.get(name) != new.receivers.get(name))
         };
         let fault = |(&id, entry): (&SubscriptionId, &Json)| {
-            let refusal = self.plan_entry(new, id, entry, strictness).err()?;
-            Some(refusal.within(format!("/ietf-subscribed-notifications:subscriptions/subscription[id='{id}']")))
+            let error = self.plan_entry(new, id, entry, strictness).err()?;
+            Some(error.within(format!("/ietf-subscribed-notifications:subscriptions/subscription[id='{id}']")))
         };
         new.subscriptions.iter().filter(is_changed).filter_map(fault).collect()
     }
 
     fn plan_entry(
         &self,
-        meaning: &ParsedConfig,
+        parsed: &ParsedConfig,
         id: SubscriptionId,
         entry: &Json,
         strictness: Strictness,
@@ -113,11 +113,11 @@ impl Broker {
         if id >= FIRST_DYNAMIC_ID {
             return Err(RpcError::invalid(format!("the ids from {FIRST_DYNAMIC_ID} on are for dynamic subscriptions")));
         }
-        if let Some(name) = receivers_of(entry).find(|&name| !meaning.receivers.contains_key(name)) {
+        if let Some(name) = receivers_of(entry).find(|&name| !parsed.receivers.contains_key(name)) {
             let message = format!(
                 "/tagpush:receivers has no receiver {}{}",
                 quoted(name),
-                suggestion(name, meaning.receivers.keys().map(String::as_str))
+                suggestion(name, parsed.receivers.keys().map(String::as_str))
             );
             return Err(RpcError::tagged(ErrorTag::DataMissing, message).with_app_tag("instance-required"));
         }
@@ -127,7 +127,7 @@ impl Broker {
         // A collector knows its series by this label.
         let label =
             |id: SubscriptionId, entry: &Json| entry["tagpush:name"].as_str().map_or(id.to_string(), Into::into);
-        if meaning
+        if parsed
             .subscriptions
             .iter()
             .any(|(&other, its)| other != id && name.is_some() && label(other, its) == label(id, entry))
@@ -140,15 +140,15 @@ impl Broker {
         let (target, terms) = parameters.complete()?;
         terms.trigger.check()?;
         for name in receivers_of(entry) {
-            let checked = self.exporting.lock().check(
-                &document::element_of("receiver", &meaning.receivers[name]),
+            let checked = self.receiver_factory.lock().check(
+                &document::element_of("receiver", &parsed.receivers[name]),
                 target.source,
                 encoding,
             );
             checked.map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))?;
         }
-        let plan = self.catalog().plan_for(
-            meaning.with_named_filter(target, self.own.schema(), &NodeSet::Everything)?,
+        let plan = self.fleet().plan_for(
+            parsed.with_named_filter(target, self.own.schema(), &NodeSet::Everything)?,
             Some(terms.trigger),
             encoding,
             &Rights::unlimited(),
@@ -171,33 +171,33 @@ impl Broker {
             return;
         }
         let removed: Vec<_> = registry
-            .links
-            .extract_if(.., |name, link| new.receivers.get(name) != Some(&link.entry) || exports.contains_key(name))
+            .receivers
+            .extract_if(.., |name, configured| new.receivers.get(name) != Some(&configured.entry) || exports.contains_key(name))
             .collect();
         for (name, (receiver, work)) in exports.into_iter().filter_map(|(name, export)| Some((name, export.ok()?))) {
             self.exports.spawn(OptionFuture::from(self.this.upgrade().map(work)));
-            registry.links.insert(name.clone(), Link { entry: new.receivers[&name].clone(), receiver });
+            registry.receivers.insert(name.clone(), ConfiguredReceiver { entry: new.receivers[&name].clone(), receiver });
         }
         let mut old: BTreeMap<_, _> = registry.subscriptions.extract_if(..FIRST_DYNAMIC_ID, |_, _| true).collect();
         let was_invalid = std::mem::take(&mut registry.invalid);
         registry.ending.retain(|(_, delivery)| !delivery.finished.is_cancelled());
         let mut starting = Vec::new();
         for (id, entry, planned) in plans {
-            let link = |name| {
+            let configured = |name| {
                 registry
-                    .links
+                    .receivers
                     .get(name)
                     .ok_or_else(|| RpcError::invalid(format!("the receiver {} cannot be used", quoted(name))))
             };
-            let (links, (header, plan, terms)) = match planned
-                .and_then(|planned| Ok((receivers_of(entry).map(link).collect::<Result<Vec<_>, _>>()?, planned)))
+            let (receivers, (header, plan, terms)) = match planned
+                .and_then(|planned| Ok((receivers_of(entry).map(configured).collect::<Result<Vec<_>, _>>()?, planned)))
             {
                 Ok(sound) => sound,
-                Err(refusal) => {
+                Err(error) => {
                     if !was_invalid.contains_key(&id) {
-                        warn!(subscription = id, "invalid: {}", printable(&refusal.message));
+                        warn!(subscription = id, "invalid: {}", printable(&error.message));
                     }
-                    registry.invalid.insert(id, invalid_rows(id, entry, &refusal));
+                    registry.invalid.insert(id, invalid_rows(id, entry, &error));
                     continue;
                 }
             };
@@ -210,7 +210,7 @@ impl Broker {
             let kept = old.extract_if(id..=id, |_, running| can_go_on(running)).next().map(|(_, running)| running);
             let mut before = kept.iter().flat_map(|kept| kept.orders.borrow().deliveries.clone()).collect::<Vec<_>>();
             let mut fresh = Vec::new();
-            let deliveries = links.iter().map(|Link { receiver, .. }| {
+            let deliveries = receivers.iter().map(|ConfiguredReceiver { receiver, .. }| {
                 let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.intake)).next();
                 existing.unwrap_or_else(|| {
                     fresh
@@ -256,7 +256,7 @@ impl Broker {
                 .map(|(_, ending)| ending.finished.clone());
             self.runners.spawn(subscription.clone().serve_when_reached(delivery, earlier.collect()));
         }
-        for (_, Link { receiver, .. }) in removed {
+        for (_, ConfiguredReceiver { receiver, .. }) in removed {
             let last = registry.ending.iter().filter(|(_, ending)| Arc::ptr_eq(&ending.outbox, &receiver.intake));
             let last: Vec<_> = last.map(|(_, ending)| ending.finished.clone().cancelled_owned()).collect();
             tokio::spawn(async move {
@@ -270,7 +270,7 @@ impl Broker {
     }
 }
 
-fn invalid_rows(id: SubscriptionId, entry: &Json, refusal: &RpcError) -> Vec<SubscriptionStatus> {
+fn invalid_rows(id: SubscriptionId, entry: &Json, error: &RpcError) -> Vec<SubscriptionStatus> {
     let row = |receiver: &str| SubscriptionStatus {
         id,
         name: entry["tagpush:name"].as_str().map(Into::into),
@@ -280,7 +280,7 @@ fn invalid_rows(id: SubscriptionId, entry: &Json, refusal: &RpcError) -> Vec<Sub
         receiver: receiver.into(),
         progress: Progress {
             state: DeliveryState::Invalid,
-            last_error: Some(Fault::now(&refusal.message)),
+            last_error: Some(Fault::now(&error.message)),
             ..Progress::default()
         },
     };

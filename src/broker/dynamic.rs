@@ -120,8 +120,8 @@ impl Broker {
         uri_start: Option<&str>,
     ) -> Result<Subscriber, RpcError> {
         self.authorize(who, MODULE, ESTABLISH)?;
-        let seat = (!who.is_member).then(|| self.quota(who).subscriptions.take()).transpose();
-        let seat = seat.map_err(|reason| RpcError::new(Reason::InsufficientResources, reason))?;
+        let permit = (!who.is_member).then(|| self.quota(who).subscriptions.take()).transpose();
+        let permit = permit.map_err(|reason| RpcError::new(Reason::InsufficientResources, reason))?;
         let encoding = parameters.encoding.unwrap_or_default();
         let (target, terms) = parameters.complete()?;
         let (plan, _running) = self.check(who, ESTABLISH, target, terms, encoding).await?;
@@ -156,7 +156,7 @@ impl Broker {
             let mut registry = broker.registry.lock();
             registry.subscriptions.remove(&id);
             registry.dynamic_count -= 1;
-            drop(seat);
+            drop(permit);
             queue.close();
             broker.common.changed.notify_one();
         }));
@@ -238,10 +238,10 @@ impl Broker {
         terms.check(self.common.clock.now())?;
         let turn = Arc::new(self.quota(who).requests.take().await);
         let prepare = |running: &Running| {
-            let (rights, catalog, turn) = (self.authorize(who, MODULE, operation)?, self.catalog(), turn.clone());
-            let target = self.with_named_filter(&running.meaning, target.clone(), &rights)?;
+            let (rights, fleet, turn) = (self.authorize(who, MODULE, operation)?, self.fleet(), turn.clone());
+            let target = self.with_named_filter(&running.parsed, target.clone(), &rights)?;
             let plan =
-                move || (catalog.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse), turn).0;
+                move || (fleet.plan_for(target, Some(terms.trigger), encoding, &rights, Strictness::Refuse), turn).0;
             Ok::<_, RpcError>((self.edition.load(Ordering::Relaxed), offload(plan)))
         };
         let (edition, first_try) = prepare(&*self.running.read().await)?;

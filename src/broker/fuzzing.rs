@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use super::spool::fuzzing::read_spool;
-use super::{Broker, Catalog, Clock, Device, Export, Exporting, Parts, Principal, Protocols, RunningFile};
+use super::{Broker, Fleet, Clock, Device, Export, ReceiverFactory, Parts, Principal, Protocols, RunningFile};
 use crate::base::time::Timestamp;
 use crate::document::Element;
 use crate::encode::Encoding;
@@ -14,7 +14,7 @@ use crate::subscription::Source;
 /// So that no input makes it connect anywhere.
 struct NoReceivers;
 
-impl Exporting for NoReceivers {
+impl ReceiverFactory for NoReceivers {
     fn export(&self, _: &Element) -> Result<Export, String> {
         Err("there are no receivers here".into())
     }
@@ -27,12 +27,12 @@ impl Exporting for NoReceivers {
 /// With its admin.
 pub(crate) fn broker_of(device: Arc<Device>, state: &Path) -> (Arc<Broker>, Principal) {
     let parts = Parts {
-        catalog: Catalog::of(vec![device]),
+        fleet: Fleet::of(vec![device]),
         running: RunningFile::load(state.into()).unwrap(),
         users: Vec::new(),
         receivers: Vec::new(),
         subscriptions: Vec::new(),
-        exporting: Box::new(NoReceivers),
+        receiver_factory: Box::new(NoReceivers),
         protocols: Protocols::default(),
         clock: Clock::new(Timestamp::now),
     };

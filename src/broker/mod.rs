@@ -3,12 +3,12 @@
 
 mod access;
 mod aggregate;
-mod catalog;
+mod fleet;
 mod cluster;
 mod common;
 mod configuration;
 mod configured;
-mod courier;
+mod sender;
 mod device;
 mod dynamic;
 mod events;
@@ -16,9 +16,9 @@ mod feed;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzzing;
-mod lane;
+mod cursor;
 mod lookup;
-mod meaning;
+mod parsed;
 mod memory;
 mod metadata;
 mod model;
@@ -26,7 +26,7 @@ mod outbox;
 mod own;
 mod plan;
 mod read;
-mod reading;
+mod update;
 mod receiver;
 mod registry;
 mod reload;
@@ -51,36 +51,36 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub(crate) use self::access::{Confinement, LoginError, Password, Permit, Principal, Quota, Rights, Role, User, Users};
 pub(crate) use self::aggregate::{Aggregate, Definition, Function, GroupBy};
-pub(crate) use self::catalog::{Catalog, glob_set};
+pub(crate) use self::fleet::{Fleet, glob_set};
 pub(crate) use self::cluster::{Cluster, ClusterState, ClusterStatus, MemberStatus, SharedConfiguration, SwapFailure};
 pub(crate) use self::common::Clock;
 use self::common::Common;
-pub(crate) use self::configuration::Intent;
-pub(crate) use self::configured::{Configured, Export, Exporting};
+pub(crate) use self::configuration::EditMode;
+pub(crate) use self::configured::{ConfiguredSubscription, Export, ReceiverFactory};
 pub(crate) use self::device::Device;
 pub(crate) use self::dynamic::Subscriber;
 use self::events::EventLog;
-pub(crate) use self::format::{Format, Occasion, Output};
+pub(crate) use self::format::{Format, NotificationContext, Output};
 pub(crate) use self::lookup::TaggedNode;
-use self::meaning::ParsedConfig;
+use self::parsed::ParsedConfig;
 pub(crate) use self::metadata::{Measurement, MetadataFile, NodeMetadata};
 pub(crate) use self::model::{Model, ModelError};
 pub(crate) use self::outbox::Message;
-use self::own::Own;
+use self::own::SystemDevices;
 pub(crate) use self::plan::Plan;
 use self::plan::Strictness;
 pub(crate) use self::read::{Datastore, Read, Step, WithDefaults};
-pub(crate) use self::reading::{Aspect, Reading};
+pub(crate) use self::update::{RowFilter, Update};
 pub(crate) use self::receiver::Receiver;
 use self::registry::{Registry, Subscription};
 use self::running::{Entries, Running};
 pub(crate) use self::running_file::RunningFile;
 use self::sessions::Sessions;
-pub(crate) use self::sessions::{Count, Ending, Session};
+pub(crate) use self::sessions::{Count, SessionEnd, Session};
 pub(crate) use self::spool::Spool;
 pub(crate) use self::status::{DeliveryState, Fault, Memory, Status};
 pub(crate) use self::upstream::{
-    Connection, Connector, Marks, Path, Request, RouterStatus, SourceError, StalenessPolicy, StreamWriter,
+    Connection, Connector, MessageFlags, Path, Request, RouterStatus, SourceError, StalenessPolicy, StreamWriter,
     SubscribeOptions, Timestamps,
 };
 pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
@@ -110,13 +110,13 @@ pub(crate) struct Protocols {
 
 /// All that a broker is made of.
 pub(crate) struct Parts {
-    pub catalog: Catalog,
+    pub fleet: Fleet,
     pub running: RunningFile,
     pub users: Vec<User>,
     /// Those of the settings file, as entries of `/tagpush:receivers`.
     pub receivers: Vec<Json>,
-    pub subscriptions: Vec<Configured>,
-    pub exporting: Box<dyn Exporting>,
+    pub subscriptions: Vec<ConfiguredSubscription>,
+    pub receiver_factory: Box<dyn ReceiverFactory>,
     pub protocols: Protocols,
     pub clock: Clock,
 }
@@ -124,8 +124,8 @@ pub(crate) struct Parts {
 pub(crate) struct Broker {
     pub users: Users,
     /// Replaced as a whole by a reload.
-    catalog: watch::Sender<Arc<Catalog>>,
-    own: Arc<Own>,
+    fleet: watch::Sender<Arc<Fleet>>,
+    own: Arc<SystemDevices>,
     common: Arc<Common>,
     /// Held for reading from compiling a filter until its subscription has it, so that none misses an edit.
     running: Arc<RwLock<Running>>,
@@ -134,7 +134,7 @@ pub(crate) struct Broker {
     /// Held while the cluster is told of the lock on the configuration.
     locking: tokio::sync::Mutex<()>,
     this: Weak<Self>,
-    exporting: Mutex<Arc<dyn Exporting>>,
+    receiver_factory: Mutex<Arc<dyn ReceiverFactory>>,
     protocols: Protocols,
     runners: TaskTracker,
     exports: TaskTracker,
@@ -145,24 +145,24 @@ pub(crate) struct Broker {
 impl Broker {
     /// Starts nothing. Returns it with what in the stored configuration cannot be put in force.
     pub fn new(parts: Parts) -> Result<(Arc<Self>, Vec<String>), String> {
-        let Parts { mut catalog, running, users, receivers, subscriptions, exporting, protocols, clock } = parts;
-        let own = Arc::new(Own::new(&catalog)?);
-        catalog.own = Some(own.clone());
-        let entries = Entries { tag_files: catalog.tag_files.clone(), receivers, subscriptions };
+        let Parts { mut fleet, running, users, receivers, subscriptions, receiver_factory, protocols, clock } = parts;
+        let own = Arc::new(SystemDevices::new(&fleet)?);
+        fleet.own = Some(own.clone());
+        let entries = Entries { tag_files: fleet.tag_files.clone(), receivers, subscriptions };
         let running = Running::new(own.schema(), running, entries)?;
         let common = Arc::new(Common::new(clock.clone(), EventLog::new(own.running.model.clone(), clock.now())));
-        catalog.devices.iter().for_each(|device| device.report_to(&common));
+        fleet.devices.iter().for_each(|device| device.report_to(&common));
         let broker = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             users: Users::new(users),
-            catalog: watch::Sender::new(catalog.into()),
+            fleet: watch::Sender::new(fleet.into()),
             own,
             common,
             running: Arc::new(running.into()),
             registry: Mutex::default(),
             sessions: Sessions::new(clock.now()),
             locking: Default::default(),
-            exporting: Mutex::new(exporting.into()),
+            receiver_factory: Mutex::new(receiver_factory.into()),
             protocols,
             runners: TaskTracker::new(),
             exports: TaskTracker::new(),
@@ -171,11 +171,11 @@ impl Broker {
         let running = broker.running.clone().try_read_owned().map_err(|error| error.to_string())?;
         broker.put_in_force(&running);
         let of_settings =
-            ParsedConfig::of(broker.own.schema(), &running.settings).map_err(|refusal| refusal.message)?;
+            ParsedConfig::of(broker.own.schema(), &running.settings).map_err(|error| error.message)?;
         let of_receivers =
-            broker.prepare_receivers(&of_settings, &running.meaning).into_values().filter_map(Result::err);
+            broker.prepare_receivers(&of_settings, &running.parsed).into_values().filter_map(Result::err);
         let faults =
-            of_receivers.chain(broker.subscription_faults(&of_settings, &running.meaning, Strictness::Tolerate));
+            of_receivers.chain(broker.subscription_faults(&of_settings, &running.parsed, Strictness::Tolerate));
         let warnings =
             faults.map(|fault| format!("kept in the running configuration, but not in force: {fault}")).collect();
         Ok((broker, warnings))
@@ -183,7 +183,7 @@ impl Broker {
 
     /// Keeps the aggregates and the broker's own data up to date, and watches its memory. Never returns.
     pub async fn keep_up(self: Arc<Self>) {
-        let (mut catalogs, mut tasks) = (self.catalog.subscribe(), Vec::<(Arc<Aggregate>, _)>::new());
+        let (mut catalogs, mut tasks) = (self.fleet.subscribe(), Vec::<(Arc<Aggregate>, _)>::new());
         let aggregates = async {
             loop {
                 let aggregates = catalogs.borrow_and_update().aggregates.clone();
@@ -202,13 +202,13 @@ impl Broker {
         tokio::join!(aggregates, self.clone().keep_own_data(), memory::watch());
     }
 
-    pub fn catalog(&self) -> Arc<Catalog> {
-        self.catalog.borrow().clone()
+    pub fn fleet(&self) -> Arc<Fleet> {
+        self.fleet.borrow().clone()
     }
 
     /// Waits for each reload, and for each change in the devices that it sends for.
     pub fn reloads(&self) -> impl Stream<Item = ()> + Unpin + use<> {
-        WatchStream::from_changes(self.catalog.subscribe()).map(drop)
+        WatchStream::from_changes(self.fleet.subscribe()).map(drop)
     }
 
     /// Counts a message from a sender that is no configured device.
@@ -221,7 +221,7 @@ impl Broker {
         let (broker, running) = (self.clone(), self.running.clone().write_owned().await);
         self.registry.lock().awaits_start = false;
         offload(move || {
-            broker.reconcile(&running.meaning, broker.prepare_receivers(&ParsedConfig::default(), &running.meaning))
+            broker.reconcile(&running.parsed, broker.prepare_receivers(&ParsedConfig::default(), &running.parsed))
         })
         .await;
     }
@@ -238,7 +238,7 @@ impl Broker {
     }
 
     pub fn receivers(&self) -> Vec<Arc<Receiver>> {
-        self.registry.lock().links.values().map(|link| link.receiver.clone()).collect()
+        self.registry.lock().receivers.values().map(|configured| configured.receiver.clone()).collect()
     }
 
     fn subscriptions(&self) -> Vec<Arc<Subscription>> {
@@ -263,9 +263,9 @@ impl Broker {
 
     /// Those that it sends for, of the devices that match. Each glob must match one.
     pub fn device_names(&self, globs: &[String]) -> Result<Vec<Arc<str>>, RpcError> {
-        let catalog = self.catalog();
+        let fleet = self.fleet();
         let own =
-            catalog.choose(globs, &Rights::unlimited())?.into_iter().filter(|device| self.common.sends_for(device));
+            fleet.choose(globs, &Rights::unlimited())?.into_iter().filter(|device| self.common.sends_for(device));
         Ok(own.map(|device| device.name.clone()).collect())
     }
 
@@ -300,10 +300,10 @@ impl Broker {
     pub async fn consult<T: Send + 'static>(
         &self,
         who: &Principal,
-        work: impl FnOnce(&Catalog) -> T + Send + 'static,
+        work: impl FnOnce(&Fleet) -> T + Send + 'static,
     ) -> T {
-        let (turn, catalog) = (self.quota(who).requests.take().await, self.catalog());
-        offload(move || (work(&catalog), turn).0).await
+        let (turn, fleet) = (self.quota(who).requests.take().await, self.fleet());
+        offload(move || (work(&fleet), turn).0).await
     }
 
     /// What a subscription of this user's would get.
@@ -315,8 +315,8 @@ impl Broker {
         encoding: Encoding,
     ) -> Result<Plan, RpcError> {
         let rights = self.authorize(who, "tagpush", "compile-filter")?;
-        self.consult(who, move |catalog| {
-            catalog.plan_for(target, is_on_change.then_some(Trigger::ANY_CHANGE), encoding, &rights, Strictness::Refuse)
+        self.consult(who, move |fleet| {
+            fleet.plan_for(target, is_on_change.then_some(Trigger::ANY_CHANGE), encoding, &rights, Strictness::Refuse)
         })
         .await
     }
@@ -337,12 +337,12 @@ impl Broker {
     pub fn is_ready(&self) -> bool {
         self.common.cluster.get().is_none_or(|cluster| cluster.is_ready())
             && !self.registry.lock().is_stopping
-            && self.catalog().devices.iter().all(|device| *device.has_started.borrow())
+            && self.fleet().devices.iter().all(|device| *device.has_started.borrow())
     }
 
     /// Waits until every source has had its first try.
     pub async fn devices_started(&self) {
-        for device in &self.catalog().devices {
+        for device in &self.fleet().devices {
             device.started().await;
         }
     }
@@ -358,7 +358,7 @@ impl Broker {
 
     fn status_within(&self, rights: &Rights) -> Status {
         let [shows_all, shows_receivers] =
-            ["/sn:subscriptions", "/tagpush:receivers"].map(|path| self.catalog().shows_whole(rights, path));
+            ["/sn:subscriptions", "/tagpush:receivers"].map(|path| self.fleet().shows_whole(rights, path));
         let is_shown = |subscription: &Arc<Subscription>| {
             shows_all || subscription.owner.as_ref().is_some_and(|owner| owner.name() == rights.who.name())
         };
@@ -378,7 +378,7 @@ impl Broker {
             memory: Memory { resident: memory::resident(), limit: MEMORY.get(), is_short: is_memory_short() },
             strays: self.common.strays.load(Ordering::Relaxed),
             devices: self
-                .catalog()
+                .fleet()
                 .devices
                 .iter()
                 .filter(|device| rights.knows_device(&device.name))

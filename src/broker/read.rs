@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 
 use super::access::{Operation, Principal, Rights};
-use super::catalog::Catalog;
+use super::fleet::Fleet;
 use super::configuration::read_only_device_data;
 use super::device::Device;
 use super::{Broker, offload};
@@ -79,7 +79,7 @@ impl Broker {
     pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, RpcError> {
         let (rights, read) = (self.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
-        let mut parts = self.consult(who, move |catalog| broker.parts(catalog, &asked, &rights)).await?;
+        let mut parts = self.consult(who, move |fleet| broker.parts(fleet, &asked, &rights)).await?;
         for part in parts.iter_mut().filter(|part| !part.device.is_own) {
             let (device, needs_samples) = (&part.device, part.device.needs_samples(&part.selection));
             part.root = match part.needs.clone() {
@@ -119,7 +119,7 @@ impl Broker {
         match steps.first() {
             Some(top)
                 if locate(self.own.schema(), &steps[..1]).is_err()
-                    && self.catalog().models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
+                    && self.fleet().models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
             {
                 Err(read_only_device_data(&top.name))
             }
@@ -127,7 +127,7 @@ impl Broker {
         }
     }
 
-    fn parts(&self, catalog: &Catalog, read: &Read, rights: &Rights) -> Result<Vec<Part>, RpcError> {
+    fn parts(&self, fleet: &Fleet, read: &Read, rights: &Rights) -> Result<Vec<Part>, RpcError> {
         if matches!(&read.filter, Some(Filter::Xpath(text, _)) if !xpath::gives_nodes(text)) {
             return Err(RpcError::invalid(
                 "the XPath must give a set of nodes, not a number, a string or a truth value",
@@ -143,8 +143,8 @@ impl Broker {
             _ => &self.own.operational,
         };
         let device = match &read.device {
-            Some(name) => Some(catalog.device_named(Some(name), rights)?),
-            None => catalog.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
+            Some(name) => Some(fleet.device_named(Some(name), rights)?),
+            None => fleet.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
         };
         let mut devices: Vec<_> =
             Some(own).filter(|_| read.device.is_none() && read.tag_query.is_none()).into_iter().chain(device).collect();
@@ -171,7 +171,7 @@ impl Broker {
                 );
             }
             let tagged =
-                read.tag_query.as_ref().map(|query| catalog.compile_query(query, device, rights)).transpose()?;
+                read.tag_query.as_ref().map(|query| fleet.compile_query(query, device, rights)).transpose()?;
             let needs = match device.is_router && read.depth != Some(0) {
                 true => tagged
                     .iter()
@@ -195,12 +195,12 @@ impl Broker {
         read: &Read,
         Part { device, selection, view, tagged, resource, root, .. }: &Part,
     ) -> Result<Tree, RpcError> {
-        let (schema, is_own_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
+        let (schema, is_system_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
         if selection.is_empty() || view.is_nothing() || read.depth == Some(0) {
             return Ok(Tree::default());
         }
         let given = match device.is_own {
-            true if is_own_state => self.own_data(&selection.nodes(schema)),
+            true if is_system_state => self.own_data(&selection.nodes(schema)),
             true => device.store.snapshot().root,
             false => root.clone(),
         };

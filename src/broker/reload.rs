@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::aggregate::Aggregate;
-use super::catalog::Catalog;
+use super::fleet::Fleet;
 use super::device::Device;
-use super::meaning::ParsedConfig;
+use super::parsed::ParsedConfig;
 use super::model::Model;
 use super::running::{Entries, Running};
 use super::{Broker, Parts, offload};
@@ -24,34 +24,34 @@ impl Broker {
     }
 
     fn adopt_settings(&self, running: &mut Running, parts: Parts) -> Result<(), String> {
-        let (schema, catalog) = (self.own.schema(), self.catalog().grafted(parts.catalog));
-        catalog.models().iter().for_each(|model| schema.welcome(&model.schema));
+        let (schema, fleet) = (self.own.schema(), self.fleet().grafted(parts.fleet));
+        fleet.models().iter().for_each(|model| schema.welcome(&model.schema));
         let tags =
-            catalog.indexes_with(&Running::tags_of(schema, &running.stored)?).map_err(|error| error.to_string())?;
+            fleet.indexes_with(&Running::tags_of(schema, &running.stored)?).map_err(|error| error.to_string())?;
         let entries = Entries {
-            tag_files: catalog.tag_files.clone(),
+            tag_files: fleet.tag_files.clone(),
             receivers: parts.receivers,
             subscriptions: parts.subscriptions,
         };
-        let (settings, whole, meaning) = running.with(schema, &entries, &running.stored)?;
+        let (settings, whole, parsed) = running.with(schema, &entries, &running.stored)?;
 
-        let exporting = Arc::from(parts.exporting);
-        let old_exporting = std::mem::replace(&mut *self.exporting.lock(), Arc::clone(&exporting));
+        let receiver_factory = Arc::from(parts.receiver_factory);
+        let old_factory = std::mem::replace(&mut *self.receiver_factory.lock(), Arc::clone(&receiver_factory));
         let mut unchanged = ParsedConfig::default();
-        unchanged.receivers.clone_from(&running.meaning.receivers);
-        unchanged.receivers.retain(|name, _| old_exporting.secrets(name) == exporting.secrets(name));
-        let exports = self.prepare_receivers(&unchanged, &meaning);
-        (running.settings, running.whole, running.meaning, running.entries) = (settings, whole, meaning, entries);
-        catalog.devices.iter().for_each(|device| device.report_to(&self.common));
-        catalog.set_tags(tags);
-        let catalog = Arc::new(catalog);
-        self.catalog.send_replace(catalog.clone());
-        self.own.describe(&catalog);
+        unchanged.receivers.clone_from(&running.parsed.receivers);
+        unchanged.receivers.retain(|name, _| old_factory.secrets(name) == receiver_factory.secrets(name));
+        let exports = self.prepare_receivers(&unchanged, &parsed);
+        (running.settings, running.whole, running.parsed, running.entries) = (settings, whole, parsed, entries);
+        fleet.devices.iter().for_each(|device| device.report_to(&self.common));
+        fleet.set_tags(tags);
+        let fleet = Arc::new(fleet);
+        self.fleet.send_replace(fleet.clone());
+        self.own.describe(&fleet);
         self.users.replace(parts.users);
         self.end_what_former_users_have();
         self.put_in_force(running);
-        self.reconcile(&running.meaning, exports);
-        self.follow(&running.meaning, true);
+        self.reconcile(&running.parsed, exports);
+        self.follow(&running.parsed, true);
         Ok(())
     }
 
@@ -65,7 +65,7 @@ impl Broker {
     }
 }
 
-impl Catalog {
+impl Fleet {
     /// `new`, with our own devices, models and aggregates in place of those that are the same.
     fn grafted(&self, new: Self) -> Self {
         let mut models: Vec<Arc<Model>> = self.models().into_iter().cloned().collect();
@@ -78,7 +78,7 @@ impl Catalog {
         let mut devices: Vec<_> =
             new.devices[..new.devices.len() - new.aggregates.len()].iter().map(&mut graft).collect();
         let graft = |aggregate: &Arc<Aggregate>| {
-            let aggregate = aggregate.reading(&devices);
+            let aggregate = aggregate.update(&devices);
             self.aggregates.iter().find(|own| own.is_same_as(&aggregate)).cloned().unwrap_or_else(|| aggregate.into())
         };
         let aggregates: Vec<_> = new.aggregates.iter().map(graft).collect();

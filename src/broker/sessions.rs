@@ -28,7 +28,7 @@ pub(crate) enum Count {
 
 /// Why a session ends, as RFC 6470 has it.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Ending {
+pub(crate) enum SessionEnd {
     Closed,
     Killed { by: u32 },
     Dropped,
@@ -74,14 +74,14 @@ impl Session {
             .for_each(|counts| counts[count as usize] = counts[count as usize].wrapping_add(1));
     }
 
-    pub fn end(&self, ending: Ending) {
+    pub fn end(&self, ending: SessionEnd) {
         self.broker.end_session(self.who.session, ending);
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.end(Ending::Dropped);
+        self.end(SessionEnd::Dropped);
     }
 }
 
@@ -156,23 +156,23 @@ impl Broker {
     }
 
     /// Says whether it was open.
-    fn end_session(&self, id: u32, ending: Ending) -> bool {
+    fn end_session(&self, id: u32, ending: SessionEnd) -> bool {
         let mut sessions = self.sessions.lock();
         let Some(entry) = sessions.open.remove(&id) else { return false };
         if sessions.lock.take_if(|(holder, _)| *holder == id).is_some() {
             self.share_lock_later();
         }
-        sessions.bad_hellos = sessions.bad_hellos.wrapping_add((ending == Ending::BadHello).into());
+        sessions.bad_hellos = sessions.bad_hellos.wrapping_add((ending == SessionEnd::BadHello).into());
         sessions.dropped =
-            sessions.dropped.wrapping_add(matches!(ending, Ending::Dropped | Ending::Timeout | Ending::Other).into());
+            sessions.dropped.wrapping_add(matches!(ending, SessionEnd::Dropped | SessionEnd::Timeout | SessionEnd::Other).into());
         entry.ended.cancel();
         let (reason, killer) = match ending {
-            Ending::Closed => ("closed", None),
-            Ending::Killed { by } => ("killed", Some(by)),
-            Ending::Dropped => ("dropped", None),
-            Ending::Timeout => ("timeout", None),
-            Ending::BadHello => ("bad-hello", None),
-            Ending::Other => ("other", None),
+            SessionEnd::Closed => ("closed", None),
+            SessionEnd::Killed { by } => ("killed", Some(by)),
+            SessionEnd::Dropped => ("dropped", None),
+            SessionEnd::Timeout => ("timeout", None),
+            SessionEnd::BadHello => ("bad-hello", None),
+            SessionEnd::Other => ("other", None),
         };
         info!(session = id, reason, "NETCONF session ended");
         let mut event = entry.who.to_json();
@@ -183,7 +183,7 @@ impl Broker {
 
     pub(super) fn end_sessions(&self, is_meant: impl Fn(&Principal) -> bool) {
         let users: Vec<_> = self.sessions.lock().open.values().map(|entry| entry.who.clone()).collect();
-        users.iter().filter(|who| is_meant(who)).for_each(|who| _ = self.end_session(who.session, Ending::Other));
+        users.iter().filter(|who| is_meant(who)).for_each(|who| _ = self.end_session(who.session, SessionEnd::Other));
     }
 
     pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), RpcError> {
@@ -191,7 +191,7 @@ impl Broker {
         if id == who.session {
             return Err(RpcError::invalid("a session cannot kill itself; use close-session").about("session-id"));
         }
-        self.end_session(id, Ending::Killed { by: who.session })
+        self.end_session(id, SessionEnd::Killed { by: who.session })
             .then_some(())
             .ok_or_else(|| RpcError::invalid(format!("there is no session {id}")).about("session-id"))
     }
@@ -254,6 +254,6 @@ impl Broker {
     /// For when the lock may have gone with the member's lease. NETCONF has no other way to tell its holder.
     pub fn end_locking_session(&self) {
         let holder = self.sessions.lock().lock;
-        holder.map(|(session, _)| self.end_session(session, Ending::Other));
+        holder.map(|(session, _)| self.end_session(session, SessionEnd::Other));
     }
 }

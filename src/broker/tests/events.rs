@@ -33,7 +33,7 @@ async fn the_log_is_bounded_and_whoever_falls_out_of_it_is_told() {
 #[tokio::test(start_paused = true)]
 async fn a_stream_subscription_ends_at_its_stop_time_and_obeys_the_rules_of_each_moment() {
     let (lab, later) = (Lab::new(), Timestamp::default() + Duration::from_secs(50));
-    assert!(lab.listen(Some(later), None).await.is_err_and(|refusal| refusal.message.contains("in the future")));
+    assert!(lab.listen(Some(later), None).await.is_err_and(|error| error.message.contains("in the future")));
     let subscriber = lab.listen(None, Some(later)).await.unwrap();
     let rule = json!({"name": "r", "notification-name": "device-lost", "tagpush:device": ["1"], "action": "deny"});
     lab.edit(json!({"ietf-netconf-acm:nacm": {"rule-list": [{"name": "l", "group": ["*"], "rule": [rule]}]}}))

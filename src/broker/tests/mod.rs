@@ -40,7 +40,7 @@ struct Lab {
 /// Receivers whose outboxes the test empties.
 struct Known([Arc<Receiver>; 2]);
 
-impl Exporting for Known {
+impl ReceiverFactory for Known {
     fn export(&self, entry: &Element) -> Result<Export, String> {
         let receiver =
             self.0.iter().find(|receiver| entry.leaf("name") == Some(&receiver.name)).ok_or("no such receiver")?;
@@ -71,14 +71,14 @@ impl Lab {
         let receivers = [("slow", 2000), ("fast", 1 << 20)]
             .map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit, Arc::new(YangPush(Standard)))));
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
-        let exporting = Box::new(Known(receivers.clone()));
+        let receiver_factory = Box::new(Known(receivers.clone()));
         let (broker, _) = Broker::new(Parts {
-            catalog: Catalog::of(devices.clone()),
+            fleet: Fleet::of(devices.clone()),
             running: RunningFile::load(state.path().into()).unwrap(),
             users: Vec::new(),
             receivers: Vec::new(),
             subscriptions: Vec::new(),
-            exporting,
+            receiver_factory,
             protocols: Protocols::default(),
             clock: Clock::new(move || Timestamp::default() + start.elapsed()),
         })
@@ -104,7 +104,7 @@ impl Lab {
 
     async fn edit(&self, config: Json) -> Result<(), RpcError> {
         let config = elements_of(&without_gaps(config));
-        self.broker.edit_config(&user("root", Role::Admin), config, EditOperation::Merge, Intent::Set).await
+        self.broker.edit_config(&user("root", Role::Admin), config, EditOperation::Merge, EditMode::Set).await
     }
 
     async fn configure(&self, terms: Terms) {
@@ -114,7 +114,7 @@ impl Lab {
     async fn configure_for(&self, target: Target, terms: Terms) {
         let receivers = vec!["slow".into(), "fast".into()];
         let entries: Vec<_> = receivers.iter().map(|name| json!({"name": name, "address": "localhost:1"})).collect();
-        let entry = Configured { name: "loss".into(), target, terms, encoding: Encoding::Json, receivers }
+        let entry = ConfiguredSubscription { name: "loss".into(), target, terms, encoding: Encoding::Json, receivers }
             .to_json(self.broker.schema(), 1);
         self.edit(json!({"tagpush:receivers": {"receiver": entries}, SUBSCRIPTIONS: {"subscription": [entry]}}))
             .await
@@ -328,8 +328,8 @@ async fn refusals_carry_the_identities_of_the_rfcs_and_a_hint() {
         (xpath("/if:interfaces/interfce"), "*", periodic, Reason::UnchangingSelection, "did you mean \"interface\"?"),
         (xpath(IN_ERRORS), "sampled", ON_CHANGE, Reason::OnChangeUnsupported, "with a period"),
     ] {
-        let refusal = lab.try_establish(filter, &[device], trigger).await.err().unwrap();
-        assert!(refusal.reason == Some(reason) && refusal.message.contains(hint), "{refusal:?}");
+        let error = lab.try_establish(filter, &[device], trigger).await.err().unwrap();
+        assert!(error.reason == Some(reason) && error.message.contains(hint), "{error:?}");
     }
     assert_eq!(lab.establish("user:later", &[], periodic).await.warnings, ["no node has the tag \"user:later\" now"]);
     assert!(lab.establish("loss", &["sampled"], ON_CHANGE).await.warnings[0].contains("are left out"));

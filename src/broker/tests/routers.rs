@@ -40,7 +40,7 @@ impl Connection for Router {
         &[]
     }
 
-    async fn follow(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
+    async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let (token, delay) = (Arc::new(()), self.0.lock().delay);
         if matches!(request.pace, Mode::Every(period) if period < self.0.lock().least_period) {
             return Err(SourceError::Refused("bad interval".into()));
@@ -48,15 +48,15 @@ impl Connection for Router {
         self.0.lock().open.push((Arc::downgrade(&token), request.clone()));
         self.0.lock().made += 1;
         sleep(delay).await;
-        self.sample(inlet);
-        inlet.sync();
+        self.sample(writer);
+        writer.sync();
         loop {
             match request.pace {
                 Mode::Once(_) => return Ok(()),
                 Mode::OnChange => std::future::pending().await,
                 Mode::Every(period) => sleep(period).await,
             }
-            self.sample(inlet);
+            self.sample(writer);
         }
     }
 
@@ -80,8 +80,8 @@ impl Router {
         (router, lab, AbortOnDropHandle::new(tokio::spawn(run)))
     }
 
-    fn sample(&self, inlet: &StreamWriter) {
-        let (mut script, mut batch) = (self.0.lock(), inlet.batch());
+    fn sample(&self, writer: &StreamWriter) {
+        let (mut script, mut batch) = (self.0.lock(), writer.batch());
         script.samples += 1;
         let entries: Vec<_> = script
             .names
@@ -92,7 +92,7 @@ impl Router {
             &NodeId::ROOT.into(),
             elements_of(&json!({"ietf-interfaces:interfaces": {"interface": entries}})).iter(),
         );
-        inlet.take(batch.finish(None), Marks::default());
+        writer.take(batch.finish(None), MessageFlags::default());
     }
 
     /// The pace and the number of paths of each open request.
@@ -200,10 +200,10 @@ impl Format for Events {
         false
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+    fn record<'a>(&'a self, occasion: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
         let time = occasion.time;
         let encode = move |rows: &Rows<'_>| events(rows, "s", "router", time, usize::MAX);
-        reading.flat(Aspect::All, None, encode).map(|parts| Output::plain(&parts)).boxed()
+        update.flat(RowFilter::All, None, encode).map(|parts| Output::plain(&parts)).boxed()
     }
 }
 
@@ -274,5 +274,5 @@ async fn reads_at_the_same_time_share_fetches_and_leave_nothing_open() {
     assert!(router.load().is_empty() && (1..=3).contains(&router.0.lock().made));
     router.0.lock().is_unreachable = true;
     sleep(SECOND).await;
-    assert!(read().await.is_err_and(|refusal| refusal.details.is_unavailable));
+    assert!(read().await.is_err_and(|error| error.details.is_unavailable));
 }

@@ -63,12 +63,12 @@ async fn a_change_that_is_refused_or_cannot_be_stored_changes_nothing() {
         (Action::Add, "//in-errors", "x", "is not a path"),
         (Action::Add, "if:interfaces", "x", "neither a path"),
     ] {
-        let refusal = lab.change(action, target, tag).await.unwrap_err();
-        assert!(refusal.contains(expected), "{refusal}");
+        let error = lab.change(action, target, tag).await.unwrap_err();
+        assert!(error.contains(expected), "{error}");
     }
     std::fs::create_dir(lab.state.path().join("running.json.new")).unwrap();
-    let refusal = lab.change(Action::Mask, INTERFACE, "ietf:property").await.unwrap_err();
-    assert!(refusal.contains("cannot write") && refusal.ends_with("the change was not made"), "{refusal}");
+    let error = lab.change(Action::Mask, INTERFACE, "ietf:property").await.unwrap_err();
+    assert!(error.contains("cannot write") && error.ends_with("the change was not made"), "{error}");
     assert!(is_quiet(&subscriber).await && !lab.state.path().join("running.json").exists());
 }
 

@@ -1,0 +1,285 @@
+//! Combines the leaves that a tag query selects into one metric for each group.
+//!
+//! An aggregate is a device of its own, so it is subscribed to, shared and reported on like any other.
+
+mod grouping;
+mod groups;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::stream::{self, StreamExt};
+use tokio::sync::Notify;
+use tokio::time::{Instant, MissedTickBehavior};
+use tokio_stream::wrappers::WatchStream;
+
+pub(crate) use self::grouping::GroupBy;
+use self::grouping::Namer;
+pub(crate) use self::groups::Function;
+use self::groups::{Groups, Sample};
+use super::access::Rights;
+use super::fleet::Fleet;
+use super::device::Device;
+use super::feed::Feed;
+use super::model::{Model, ModelError};
+use super::plan::Strictness;
+use super::upstream::{FIRST_DATA_TIMEOUT, DemandGuard};
+use super::{Clock, offload};
+use crate::base::time::Timestamp;
+use crate::encode::Encoding;
+use crate::rpc::RpcError;
+use crate::schema::{InstancePath, Kind, ModuleSet, NodeId, Schema, Value};
+use crate::selection::{NodeSet, Purpose, Sets};
+use crate::store::{Mode, Row, RowBuilder};
+use crate::subscription::Target;
+use crate::tags::registry::{self, Tag, is_counter};
+use crate::tags::{TagFile, TagIndex};
+
+const GROUP: &str = "/tagpush-aggregates:aggregate/group";
+/// Changes that come faster are combined together.
+const SHORTEST_ROUND: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub(crate) struct Definition {
+    pub target: Target,
+    pub group_by: Vec<GroupBy>,
+    pub function: Function,
+    /// How often routers are sampled, and sources that do not report their changes.
+    pub period: Duration,
+}
+
+pub(crate) struct Aggregate {
+    definition: Definition,
+    /// The devices that it reads. No aggregate is among them.
+    sources: Fleet,
+    pub(super) output: Arc<Device>,
+    retagged: Notify,
+}
+
+impl Aggregate {
+    /// Returns it with warnings. `fleet` has only devices with sources of their own.
+    pub fn new(name: &str, definition: Definition, fleet: &Fleet) -> Result<(Self, Vec<String>), RpcError> {
+        let strictness = if fleet.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
+        let plan =
+            fleet.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
+        let sources = Fleet::of(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
+        let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
+        let model =
+            Model::load(&modules, None, &[]).map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
+        let output = Device::new(name, "aggregate", Vec::new(), model.into()).into();
+        Ok((Self { definition, sources, output, retagged: Notify::new() }, plan.warnings))
+    }
+
+    /// Stands for this one on a member of the cluster that does not run it.
+    pub fn into_remote(self) -> Self {
+        Self { output: self.output.as_remote().into(), ..self }
+    }
+
+    /// The position of the first thing to group by that none of the selected leaves has.
+    pub fn useless_grouping(&self) -> Option<usize> {
+        let leaves: Vec<_> =
+            self.sources.models().into_iter().map(|model| (model, self.leaves(model, &model.tags()))).collect();
+        let applies = |by: &GroupBy| {
+            leaves.iter().any(|(model, paths)| paths.iter().any(|path| by.applies_to(&model.schema, path.node)))
+        };
+        self.definition
+            .group_by
+            .iter()
+            .position(|by| !applies(by))
+            .filter(|_| !self.sources.awaits_modules() && leaves.iter().any(|(_, paths)| !paths.is_empty()))
+    }
+
+    /// Whether it can stand for one that newer settings describe.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        let capabilities = |aggregate: &Self| {
+            let Definition { target, group_by, function, period } = &aggregate.definition;
+            let sources: Vec<_> = aggregate.sources.devices.iter().map(Arc::as_ptr).collect();
+            (
+                (aggregate.output.name.clone(), aggregate.output.is_router),
+                target.to_string(),
+                format!("{group_by:?}"),
+                *function,
+                *period,
+                sources,
+            )
+        };
+        capabilities(self) == capabilities(other)
+    }
+
+    /// One like it that reads those of `devices` which have the names of its sources.
+    pub(super) fn with_sources(&self, devices: &[Arc<Device>]) -> Self {
+        let is_source = |device: &&Arc<Device>| self.sources.devices.iter().any(|source| source.name == device.name);
+        let sources = Fleet::of(devices.iter().filter(is_source).cloned().collect());
+        Self { definition: self.definition.clone(), sources, output: self.output.clone(), retagged: Notify::new() }
+    }
+
+    pub fn device(&self) -> &Arc<Device> {
+        &self.output
+    }
+
+    fn leaves(&self, model: &Model, tags: &TagIndex) -> Vec<InstancePath> {
+        let compilation = self.definition.target.filter.compile_for(&model.schema, tags, Purpose::List);
+        let matches = compilation.map(|compilation| compilation.matches).unwrap_or_default();
+        matches.into_iter().filter(|path| is_source(&model.schema, path.node)).collect()
+    }
+
+    /// The tags of its data: what all its sources have in common, and what its function makes of them.
+    pub(super) fn output_tags<'a>(&self, indexes: impl Iterator<Item = (&'a Arc<Model>, &'a TagIndex)>) -> TagFile {
+        let (sources, mut common, mut are_counters) = (self.sources.models(), None::<Vec<Tag>>, true);
+        for (model, index) in indexes.filter(|(model, _)| sources.iter().any(|source| Arc::ptr_eq(source, model))) {
+            for path in self.leaves(model, index) {
+                let tags = index.tags_at(&path);
+                are_counters &= is_counter(model.schema.node(path.node), &tags);
+                common
+                    .get_or_insert_with(|| tags.clone())
+                    .retain(|tag| tags.contains(tag) && registry::is_about_subject(tag));
+            }
+        }
+        let (kind, subject) = match self.definition.function {
+            Function::Sum if are_counters && common.is_some() => (registry::COUNTER, common),
+            Function::Sum => (registry::GAUGE, common),
+            Function::Min | Function::Max | Function::Mean => (registry::SUMMARY, common),
+            Function::Count => (registry::GAUGE, None),
+        };
+        let metric = |kind| [registry::METRIC, registry::AGG, kind].map(Tag::from).to_vec();
+        let nodes = [
+            ("", vec![registry::OBJECT.into()]),
+            ("/name", vec![registry::PROPERTY.into()]),
+            ("/discontinuity-time", vec![registry::PROPERTY.into()]),
+            ("/sources", metric(registry::GAUGE)),
+            ("/value", [metric(kind), subject.unwrap_or_default()].concat()),
+        ];
+        TagFile::for_nodes("the aggregate's sources", nodes.map(|(leaf, tags)| (format!("{GROUP}{leaf}"), tags)))
+    }
+
+    pub(super) fn retagged(&self) {
+        self.retagged.notify_one();
+    }
+
+    /// Never returns.
+    pub(super) async fn run(self: Arc<Self>, clock: Clock) {
+        let versions = self.sources.devices.iter().map(|device| WatchStream::from_changes(device.store.versions()));
+        let mut changes = stream::select_all(versions).ready_chunks(self.sources.devices.len().max(1));
+        let mut ticks = tokio::time::interval(self.definition.period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        join_all(self.sources.devices.iter().map(|device| device.started())).await;
+        let mut state = State { groups: Groups::new(self.definition.function), inputs: Vec::new() };
+        let (mut is_first, mut is_retagged, mut is_tick) = (true, true, true);
+        loop {
+            if is_retagged {
+                let aggregate = self.clone();
+                state.inputs = offload(move || aggregate.inputs()).await;
+            }
+            let sampled: Vec<_> = state
+                .inputs
+                .iter()
+                .filter(|input| input.feed.needs_samples)
+                .map(|input| input.feed.device().clone())
+                .collect();
+            if std::mem::take(&mut is_first) {
+                // What a router had counted before it joined would be missing from a sum for ever.
+                let first_data =
+                    join_all(state.inputs.iter().map(|input| input.want.until(|freshness| freshness.is_settled)));
+                let _ = tokio::time::timeout(FIRST_DATA_TIMEOUT, first_data).await;
+            }
+            if is_tick {
+                join_all(sampled.iter().map(|device| device.sample(Instant::now()))).await;
+            }
+            let (aggregate, now) = (self.clone(), clock.now());
+            state = offload(move || aggregate.combine(state, now)).await;
+            tokio::time::sleep(SHORTEST_ROUND).await;
+            (is_retagged, is_tick) = tokio::select! {
+                () = self.retagged.notified() => (true, true),
+                _ = ticks.tick(), if !sampled.is_empty() => (false, true),
+                Some(_) = changes.next() => (false, false),
+            };
+        }
+    }
+
+    fn inputs(&self) -> Vec<Input> {
+        let target = Target::operational(self.definition.target.filter.clone(), vec!["*".into()]);
+        let plan = self.sources.plan_for(target, None, Encoding::Json, &Rights::unlimited(), Strictness::Tolerate);
+        let feeds = plan.map(|plan| plan.feeds).inspect_err(|error| self.output.report_failure(&error.message));
+        let input = |feed: Arc<Feed>| {
+            let (schema, own) = (feed.device().schema(), feed.needs());
+            let others =
+                if own.is_nothing() { NodeSet::Nothing } else { grouping::needs(&self.definition.group_by, schema) };
+            let want = DemandGuard::new(
+                feed.device(),
+                Sets::new(schema, 0).union(&[own, others]),
+                Mode::Every(self.definition.period),
+            );
+            Input { feed, want, version: None }
+        };
+        feeds.unwrap_or_default().into_iter().map(input).collect()
+    }
+
+    /// Reads the devices that have changed, and publishes the outcome.
+    fn combine(&self, mut state: State, now: Timestamp) -> State {
+        let mut is_observed = Vec::new();
+        for (position, input) in state.inputs.iter_mut().enumerate() {
+            let device = input.feed.device();
+            let view = input.feed.view(device.store.snapshot());
+            if !*is_observed.push_mut(input.version.replace(view.version()) != Some(view.version())) {
+                continue;
+            }
+            let freshness = input.want.judge(view.snapshot());
+            if device.is_router && (freshness.is_stale || !freshness.is_settled) {
+                // It is left out while it is stale, and stays as it was while its streams change.
+                is_observed[position] = freshness.is_stale;
+                continue;
+            }
+            let (schema, tags, (root, pick)) = (device.schema(), device.model.tags(), view.selected());
+            let namer = Namer::new(&self.definition.group_by, &device.name, schema, &tags, root);
+            root.for_each_value(schema, pick, &mut NodeId::ROOT.into(), &mut |leaf, value| {
+                let sample = || Sample::new(value, is_counter(schema.node(leaf.node), &tags.tags_at(leaf)));
+                if let Some(sample) = is_source(schema, leaf.node).then(sample).flatten() {
+                    namer
+                        .groups_of(leaf)
+                        .iter()
+                        .for_each(|group| state.groups.observe(group, (position, leaf.clone()), sample, now));
+                }
+            });
+        }
+        state.groups.finish_round(|device| is_observed.get(device) == Some(&true), now);
+        if !state.inputs.is_empty() {
+            rows(self.output.schema(), &state.groups)
+                .map_or_else(|fault| self.output.report_failure(&fault), |root| self.output.publish(root));
+        }
+        state
+    }
+}
+
+struct State {
+    groups: Groups,
+    inputs: Vec<Input>,
+}
+
+struct Input {
+    feed: Arc<Feed>,
+    want: DemandGuard,
+    /// The last that was read.
+    version: Option<u64>,
+}
+
+fn is_source(schema: &Schema, node: NodeId) -> bool {
+    schema.node(node).kind == Kind::Leaf && !schema.node(node).is_key
+}
+
+fn rows(schema: &Schema, groups: &Groups) -> Result<Row, String> {
+    let find = |leaf: &str| schema.find(&format!("{GROUP}{leaf}"));
+    let (list, name, value, sources, since) =
+        (find("")?, find("/name")?, find("/value")?, find("/sources")?, find("/discontinuity-time")?);
+    let entries = groups.outcomes().map(|outcome| {
+        let mut row = RowBuilder::new(schema, list);
+        row.leaf(name, Value::repaired_text(outcome.name));
+        outcome.value.into_iter().for_each(|number| row.leaf(value, number));
+        row.leaf(sources, Value::Integer(outcome.sources as i64));
+        row.leaf(since, Value::Text(outcome.since.to_string().into()));
+        row.finish()
+    });
+    let mut root = RowBuilder::new(schema, NodeId::ROOT);
+    root.list(list, entries.collect());
+    Ok(root.finish())
+}

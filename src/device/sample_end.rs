@@ -1,0 +1,64 @@
+//! Tells the end of a sample, for which gNMI has no word, without waiting for the pause after it.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::schema::{InstancePath, NodeId};
+
+/// So long after the last message, a sample is over.
+pub(super) const PAUSE: Duration = Duration::from_millis(20);
+
+/// A router's samples mostly have as many messages as the one before, and end with the same entry.
+#[derive(Default)]
+pub(super) struct SampleEndDetector {
+    heard: Option<Instant>,
+    so_far: Progress,
+    before: Progress,
+}
+
+#[derive(PartialEq)]
+struct Progress {
+    messages: usize,
+    entry: InstancePath,
+}
+
+impl Default for Progress {
+    fn default() -> Self {
+        Self { messages: 0, entry: NodeId::ROOT.into() }
+    }
+}
+
+impl SampleEndDetector {
+    /// Counts a message about an entry or the root, and says whether the sample before ended with such a one.
+    pub fn is_last(&mut self, entry: &InstancePath, now: Instant) -> bool {
+        if self.heard.replace(now).is_some_and(|heard| heard + PAUSE <= now) {
+            self.before = std::mem::take(&mut self.so_far);
+        }
+        self.so_far.messages += 1;
+        self.so_far.entry.node = entry.node;
+        self.so_far.entry.keys.clone_from(&entry.keys);
+        self.so_far == self.before
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::schema::Value;
+
+    #[test]
+    fn a_sample_ends_early_only_with_the_count_and_the_last_entry_of_the_one_before() {
+        let (mut sample_end, mut now) = (SampleEndDetector::default(), Instant::now());
+        let ends = ["abc", "abc", "abxc", "abxc", "cxba", "cx", "cx"].map(|sample| {
+            now += PAUSE;
+            let is_last = |&name: &char| {
+                now += PAUSE / 2;
+                let keys = vec![(NodeId::ROOT, Value::Text(name.to_string().into()))];
+                sample_end.is_last(&InstancePath { node: NodeId::ROOT, keys }, now)
+            };
+            sample.chars().filter(is_last).collect::<String>()
+        });
+        assert_eq!(ends, ["", "c", "", "c", "", "", "x"]);
+    }
+}

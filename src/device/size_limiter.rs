@@ -1,0 +1,63 @@
+//! Keeps a router's data within its limit. Once it is full, what is there stays fresh, and nothing is added.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::schema::Schema;
+use crate::store::{Change, Row};
+
+/// How often data that is full is weighed, in case some has gone.
+const REWEIGHING: Duration = Duration::from_secs(1);
+
+/// Weighing is a pass over the data, so it is done only when the limit may have been passed.
+#[derive(Default)]
+pub(super) struct SizeLimiter {
+    weight: usize,
+    /// That of all that has come since, most of which only replaces values.
+    added: usize,
+    weighed: Option<Instant>,
+}
+
+impl SizeLimiter {
+    /// Takes out of `changes` what there is no room for, and returns the number of those values.
+    pub fn admit(
+        &mut self,
+        schema: &Schema,
+        root: &Row,
+        changes: &mut Vec<Change>,
+        limit: usize,
+        now: Instant,
+    ) -> usize {
+        let weight_of = |change: &Change| match change {
+            Change::Merge(at, part) => at.weight() + part.weight(),
+            Change::Place(path, _) => path.weight(),
+            Change::Delete(_) | Change::Clear(_) => 0,
+        };
+        let is_due = match self.weight < limit {
+            true => self.added >= (limit - self.weight).max(limit / 16),
+            false => self.weighed.is_none_or(|weighed| now >= weighed + REWEIGHING),
+        };
+        if is_due {
+            *self = Self { weight: root.weight(), added: 0, weighed: Some(now) };
+        }
+        if self.weight < limit {
+            self.added += changes.iter().map(weight_of).sum::<usize>();
+            return 0;
+        }
+        let mut refused = 0;
+        changes.retain_mut(|change| match change {
+            Change::Merge(at, part) => {
+                let known = root.known_of(schema, at, part);
+                refused += part.leaf_count().saturating_sub(known.as_ref().map_or(0, Row::leaf_count));
+                known.map(|known| *part = known).is_some()
+            }
+            Change::Place(..) => {
+                refused += 1;
+                false
+            }
+            Change::Delete(_) | Change::Clear(_) => true,
+        });
+        refused
+    }
+}

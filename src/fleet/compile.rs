@@ -1,0 +1,358 @@
+//! What a target means on each of its devices, for one user. The work can take long, so callers keep it off the I/O threads.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::access::{Operation, Rights};
+use super::fleet::{Fleet, distinct};
+use super::device::Device;
+use super::feed::Feed;
+use crate::base::text::quoted;
+use crate::encode::Encoding;
+use crate::rpc::{Reason, RpcError};
+use crate::schema::{Kind, Listing, NodeId, Schema};
+use crate::selection::{Compilation, Filter, FilterError, NodeSet, Purpose, Qualify, Selection, Sets, Xpath};
+use crate::subscription::{Description, Narrowing, Source, TAGPUSH, Target, Trigger};
+use crate::tags::TagIndex;
+use crate::tags::registry::{METRIC, is_counter};
+
+const TAGPUSH_REVISION: &str = "2026-12-21";
+
+/// What to do with a filter that looks like a slip.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Strictness {
+    Refuse,
+    /// For a filter that was accepted before, and has lost its meaning through a change of the configuration.
+    Tolerate,
+}
+
+/// A model as it is tagged at one moment.
+pub(super) type Tagged = (Arc<Schema>, Arc<TagIndex>);
+
+/// A target, compiled for each of its devices.
+pub(crate) struct Plan {
+    pub target: Target,
+    /// One device of each kind, with its selection.
+    pub(super) kinds: Vec<(Arc<Device>, Arc<Selection>)>,
+    /// None for the stream.
+    pub(super) feeds: Vec<Arc<Feed>>,
+    /// Where it has only the sampled leaves or only the others: for each feed, one with both.
+    pub(super) wholes: Vec<Arc<Feed>>,
+    /// The devices of the target that other members of the cluster send for.
+    pub(super) elsewhere: BTreeSet<Arc<str>>,
+    pub description: Description,
+    pub warnings: Vec<String>,
+}
+
+impl Plan {
+    /// Leaves the other devices to other members.
+    pub(super) fn narrowed_to(mut self, is_own: impl Fn(&Device) -> bool) -> Self {
+        let others = self.feeds.extract_if(.., |feed| !is_own(feed.device()));
+        self.elsewhere = others.map(|feed| feed.device().name.clone()).collect();
+        self.wholes.retain(|feed| !self.elsewhere.contains(&feed.device().name));
+        self
+    }
+
+    /// Whether a receiver could tell no difference.
+    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+        let capabilities = |plan: &Self| {
+            (
+                plan.target.to_string(),
+                plan.target.filter_name.clone(),
+                plan.target.devices.clone(),
+                plan.feeds.iter().map(Arc::as_ptr).collect::<Vec<_>>(),
+            )
+        };
+        capabilities(self) == capabilities(other) && self.description.counter_paths == other.description.counter_paths
+    }
+}
+
+impl Fleet {
+    /// For the broker itself. A trigger is held against the metadata.
+    pub fn plan(&self, target: Target, trigger: Option<Trigger>, encoding: Encoding) -> Result<Plan, RpcError> {
+        self.plan_for(target, trigger, encoding, &Rights::unlimited(), Strictness::Refuse)
+    }
+
+    pub(super) fn plan_for(
+        &self,
+        target: Target,
+        trigger: Option<Trigger>,
+        encoding: Encoding,
+        rights: &Rights,
+        strictness: Strictness,
+    ) -> Result<Plan, RpcError> {
+        let devices = self.devices_of(&target, rights)?;
+        let is_alike = |a: &Device, b: &Device| {
+            Arc::ptr_eq(&a.model, &b.model) && a.metadata == b.metadata && rights.treats_alike(a, b)
+        };
+        let kinds = distinct(devices.iter().copied(), |a, b| is_alike(a, b));
+        let models: Vec<_> = kinds.iter().map(|device| (device.model.schema.clone(), device.model.tags())).collect();
+        let is_stream = target.source == Source::Stream;
+        let filter = if is_stream { target.filter.as_condition() } else { target.filter.clone() };
+        let (compilations, mut warnings) = compile(&filter, &models, strictness, Purpose::Push)
+            .map_err(|error| self.without_hidden_tags(error, &filter, rights))?;
+        let mut selections: Vec<_> = compilations.into_iter().map(|compilation| compilation.selection).collect();
+        for ((device, selection), (_, tags)) in
+            kinds.iter().zip(&mut selections).zip(&models).filter(|_| target.narrowing != Narrowing::default())
+        {
+            *selection = selection.without(device.schema(), &unwanted(device, tags, &target.narrowing)?)?;
+        }
+        if trigger.is_some_and(Trigger::is_on_change) {
+            warnings.extend(leave_out_what_reports_no_changes(&kinds, &mut selections, strictness)?);
+        }
+        let mut told = Vec::new();
+        for ((device, selection), (schema, tags)) in
+            kinds.iter().zip(&mut selections).zip(&models).filter(|_| !is_stream)
+        {
+            let view = rights.view(device, Operation::Read)?;
+            *selection = selection.within(schema, &view, tags.instance_entry_count())?;
+            told.push(selection.discreet(&view));
+        }
+        if let Some(trigger) = trigger.filter(|_| strictness == Strictness::Refuse) {
+            let check = |(device, selection): (&&Arc<Device>, &Selection)| {
+                device.metadata.check(device.schema(), &selection.bound(device.schema()), trigger, &device.name).err()
+            };
+            kinds
+                .iter()
+                .zip(&selections)
+                .filter_map(check)
+                .max_by_key(|error| error.period_hint)
+                .map_or(Ok(()), Err)?;
+        }
+        let mut description = match (&target.filter, &models[..]) {
+            (Filter::Xpath(text, declared), [(schema, _)]) if is_stream => Description {
+                xpath: Xpath::respelt(schema, text, declared, qualify(encoding)),
+                ..Description::default()
+            },
+            _ => describe(&models, &told, encoding)?,
+        };
+        description.content_id.extend(self.own.iter().map(|own| own.library().content_id.clone()));
+        let kinds: Vec<_> = kinds.into_iter().cloned().zip(selections.into_iter().map(Arc::new)).collect();
+        let feed = |device: &Arc<Device>| {
+            kinds.iter().find(|(kind, _)| is_alike(kind, device)).map(|(_, selection)| Feed::join(device, selection))
+        };
+        let wholes = match target.narrowing.is_sampled {
+            Some(_) => {
+                let whole =
+                    Target { narrowing: Narrowing { is_sampled: None, ..target.narrowing.clone() }, ..target.clone() };
+                self.plan_for(whole, None, encoding, rights, Strictness::Tolerate)?.feeds
+            }
+            None => Vec::new(),
+        };
+        Ok(Plan {
+            wholes,
+            elsewhere: BTreeSet::new(),
+            feeds: devices.into_iter().filter(|_| !is_stream).filter_map(feed).collect(),
+            kinds,
+            target,
+            description,
+            warnings,
+        })
+    }
+
+    /// Whether some device of the target has a meaning for its filter.
+    pub(super) fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), RpcError> {
+        let models = distinct(self.devices_of(target, rights)?.into_iter().map(|device| &device.model), |a, b| {
+            Arc::ptr_eq(a, b)
+        });
+        let models: Vec<_> = models.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
+        let compiled = compile(&target.filter, &models, Strictness::Refuse, Purpose::Push);
+        compiled.map(drop).map_err(|error| self.without_hidden_tags(error, &target.filter, rights))
+    }
+
+    /// Without globs, an XPath that names the broker's own data gets that, beside or in place of the default device's.
+    fn devices_of(&self, target: &Target, rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
+        let Some(own) = self.own.as_ref() else { return self.choose(&target.devices, rights) };
+        let (filter, schema) = (&target.filter, own.schema());
+        match target.source {
+            Source::Running | Source::Stream if !target.devices.is_empty() || matches!(filter, Filter::Tags(_)) => Err(
+                RpcError::new(Reason::FilterUnsupported, "devices and tag queries go with the operational datastore"),
+            ),
+            Source::Running | Source::Stream => Ok(vec![&own.running]),
+            Source::Operational if target.devices.is_empty() && filter.names_data_of(schema, |_| true) => {
+                let is_named = |device: &&Arc<Device>| {
+                    filter.names_data_of(device.schema(), |module| !schema.has_own_module(module))
+                };
+                Ok(self
+                    .device_named(None, rights)
+                    .ok()
+                    .filter(is_named)
+                    .into_iter()
+                    .chain([&own.operational])
+                    .collect())
+            }
+            Source::Operational => self.choose(&target.devices, rights),
+        }
+    }
+
+    pub(super) fn compile_query(
+        &self,
+        query: &Filter,
+        device: &Device,
+        rights: &Rights,
+    ) -> Result<Selection, RpcError> {
+        let compiled =
+            compile(query, &[(device.model.schema.clone(), device.model.tags())], Strictness::Refuse, Purpose::Push);
+        Ok(compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?.0.remove(0).selection)
+    }
+
+    /// A suggestion could name a tag of someone else's.
+    pub(super) fn without_hidden_tags(&self, error: RpcError, filter: &Filter, rights: &Rights) -> RpcError {
+        match filter {
+            Filter::Tags(query) if !self.shows_all_tags(rights) => {
+                query.check(&[]).err().map_or(error, |error| FilterError::from(error).into())
+            }
+            _ => error,
+        }
+    }
+
+    /// Checks the filter of an access rule or a confinement, where a slip would quietly give too much or too little.
+    pub fn check_access_filter(&self, filter: &Filter, has_new_tags: bool) -> Result<Vec<String>, RpcError> {
+        let own = self.own.iter().map(|own| &own.running.model).filter(|_| matches!(filter, Filter::Xpath(..)));
+        let models: Vec<_> =
+            self.models().into_iter().chain(own).map(|model| (model.schema.clone(), model.tags())).collect();
+        let refuse = |reason: &str| RpcError::invalid(format!("{}: {reason}", quoted(&filter.to_string())));
+        let strictness =
+            if has_new_tags && matches!(filter, Filter::Tags(_)) { Strictness::Tolerate } else { Strictness::Refuse };
+        let (compilations, warnings) =
+            compile(filter, &models, strictness, Purpose::Push).map_err(|error| refuse(&error.message))?;
+        if compilations.iter().any(|compilation| compilation.selection.fixed_pick().is_none()) {
+            return Err(refuse("an access rule may test keys, but no other data"));
+        }
+        Ok(warnings)
+    }
+}
+
+/// A filter may name what only some of the models have. What none has is a slip.
+pub(super) fn compile(
+    filter: &Filter,
+    models: &[Tagged],
+    strictness: Strictness,
+    purpose: Purpose,
+) -> Result<(Vec<Compilation>, Vec<String>), RpcError> {
+    let mut warnings = match filter {
+        Filter::Tags(query) if strictness == Strictness::Refuse => {
+            query.check(&models.iter().map(|(_, tags)| &**tags).collect::<Vec<_>>()).map_err(FilterError::from)?
+        }
+        _ => Vec::new(),
+    };
+    let compilations =
+        models.iter().map(|(schema, tags)| filter.compile_for(schema, tags, purpose)).collect::<Result<Vec<_>, _>>()?;
+    let doubts = || compilations.iter().map(|compilation| &compilation.doubts);
+    let mut unknown_prefixes = doubts().take(1).flat_map(|doubts| &doubts.unknown_prefixes);
+    if let Some((_, reason)) =
+        unknown_prefixes.find(|(prefix, _)| doubts().all(|all| all.unknown_prefixes.contains_key(*prefix)))
+    {
+        return Err(RpcError::new(Reason::FilterUnsupported, reason.clone()));
+    }
+    let miss = doubts()
+        .map(|doubts| doubts.miss.clone())
+        .collect::<Option<Vec<_>>>()
+        .and_then(|misses| misses.into_iter().max_by_key(|miss| miss.starts_with('/')));
+    let is_empty = compilations.iter().all(|compilation| compilation.selection.is_empty());
+    match filter {
+        Filter::Xpath(..) if is_empty => {
+            let hint = miss.map(|miss| format!(": {miss}")).unwrap_or_default();
+            return Err(RpcError::new(
+                Reason::UnchangingSelection,
+                format!("the XPath can never select anything{hint}"),
+            ));
+        }
+        // Tags may be assigned later.
+        Filter::Tags(_) if is_empty && warnings.is_empty() && miss.is_none() => {
+            warnings.push("the query selects no data".into())
+        }
+        _ => warnings.extend(miss),
+    }
+    Ok((compilations, warnings))
+}
+
+/// All that a narrowing takes out.
+fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<NodeSet, FilterError> {
+    let (schema, Narrowing { is_config, is_sampled, modules, depth, prefers_openconfig }) =
+        (device.schema(), narrowing);
+    let tops = || schema.children(NodeId::ROOT);
+    let is_outranked = |&top: &NodeId| {
+        !schema.is_openconfig(top)
+            && tops().any(|other| schema.is_openconfig(other) && schema.node(other).name == schema.node(top).name)
+    };
+    let outranked: Vec<_> =
+        tops().filter(|_| *prefers_openconfig).filter(is_outranked).map(|top| schema.subtree(top)).collect();
+    let sets = Sets::new(schema, tags.instance_entry_count());
+    let leaves = |test: &dyn Fn(NodeId) -> bool| {
+        sets.of_nodes(&|node| schema.children(node).next().is_none().then(|| test(node)))
+    };
+    let is_wanted = |leaf| {
+        is_config.is_none_or(|is_config| schema.node(leaf).is_config == is_config)
+            && (modules.is_empty() || modules.iter().any(|name| **name == *schema.module_of(leaf).name))
+            && !outranked.iter().any(|subtree| subtree.contains(&leaf.index()))
+            && depth.is_none_or(|depth| schema.lineage(leaf).len() <= depth)
+    };
+    let mut wanted = leaves(&is_wanted);
+    if let Some(is_sampled) = is_sampled {
+        let metrics = Filter::tags(METRIC)?.compile(schema, tags)?.selection.bound(schema);
+        let counters = leaves(&|leaf| is_counter(schema.node(leaf), tags.tags_of(leaf)));
+        let sampled = sets.union(&[metrics, counters, device.metadata.without_on_change(schema)?]);
+        wanted = if *is_sampled { sets.intersection(&wanted, &sampled) } else { sets.difference(&wanted, &sampled) };
+    }
+    sets.checked(sets.difference(&NodeSet::Everything, &wanted))
+}
+
+/// RFC 8641 section 3.10: what cannot be followed on change is left out, of the first sync too.
+fn leave_out_what_reports_no_changes(
+    devices: &[&Arc<Device>],
+    selections: &mut [Selection],
+    strictness: Strictness,
+) -> Result<Option<String>, RpcError> {
+    let mut affected = None;
+    for (device, selection) in devices.iter().zip(&mut *selections) {
+        let reduced = selection.without(device.schema(), &device.metadata.without_on_change(device.schema())?)?;
+        if std::mem::replace(selection, reduced) != *selection {
+            affected = Some(format!(
+                "some nodes of device {}, such as counters, cannot be followed on change",
+                quoted(&device.name)
+            ));
+        }
+    }
+    match affected {
+        Some(fact) if strictness == Strictness::Refuse && selections.iter().all(Selection::is_empty) => {
+            Err(RpcError::new(Reason::OnChangeUnsupported, format!("{fact}; ask for them with a period")))
+        }
+        affected => Ok(affected.map(|fact| format!("{fact}, and are left out"))),
+    }
+}
+
+fn describe(models: &[Tagged], selections: &[Selection], encoding: Encoding) -> Result<Description, RpcError> {
+    let (mut xpaths, mut key_paths, mut counter_paths) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+    // Ours describes the leaves that we add to each update.
+    let mut modules = BTreeMap::from([(TAGPUSH.name.to_owned(), TAGPUSH_REVISION.to_owned())]);
+    for ((schema, tags), selection) in models.iter().zip(selections) {
+        let mut used = BTreeSet::new();
+        let selected = selection.nodes(schema);
+        xpaths.push(selection.to_xpath(schema, qualify(encoding))?);
+        for node in schema.node_ids().filter(|node| selected.contains(node.index())) {
+            key_paths.extend(schema.keys(node).map(|key| schema.path(key)));
+            if schema.node(node).kind == Kind::Leaf && is_counter(schema.node(node), tags.tags_of(node)) {
+                counter_paths.insert(schema.path(node));
+            }
+            used.insert(schema.node(node).module);
+        }
+        let is_used = |listing: &&Listing| {
+            listing.is_implemented && schema.module_named(&listing.name).is_some_and(|module| used.contains(&module))
+        };
+        for listing in schema.listings().iter().filter(is_used) {
+            modules.entry(listing.name.clone()).or_insert_with(|| listing.revision.clone());
+        }
+    }
+    Ok(Description {
+        xpath: Xpath::union(&xpaths),
+        key_paths: key_paths.into_iter().collect(),
+        counter_paths: counter_paths.into_iter().collect(),
+        modules: modules.into_iter().collect(),
+        content_id: String::new(),
+    })
+}
+
+fn qualify(encoding: Encoding) -> Qualify {
+    if encoding == Encoding::Xml { Qualify::Always } else { Qualify::WhereModuleChanges }
+}

@@ -1,0 +1,104 @@
+//! Questions about tags, answered for some devices at once.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::access::Rights;
+use super::fleet::Fleet;
+use super::plan::{Strictness, compile};
+use crate::base::text::quoted;
+use crate::document::Prefixes;
+use crate::rpc::RpcError;
+use crate::schema::{InstancePath, Schema};
+use crate::selection::{Filter, Purpose};
+use crate::tags::{Document, Explanation, TagIndex, Tree};
+
+/// The RFC 7951 path of a node or of some of its instances, and its effective node tags.
+#[derive(Debug, serde::Serialize)]
+pub(crate) struct TaggedNode {
+    pub path: String,
+    pub tags: Vec<String>,
+}
+
+/// What a filter matches on each distinct model.
+pub(crate) struct Matches {
+    by_model: Vec<(Arc<Schema>, Arc<TagIndex>, BTreeSet<InstancePath>)>,
+    is_filtered: bool,
+    pub warnings: Vec<String>,
+}
+
+impl Fleet {
+    /// Without a filter, all that has a tag. Instances are listed only for someone who may read all tags.
+    pub fn look_up(&self, filter: Option<&Filter>, globs: &[String], rights: &Rights) -> Result<Matches, RpcError> {
+        let models: Vec<_> =
+            self.models_of(globs, rights)?.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
+        let (mut sets, warnings): (Vec<BTreeSet<_>>, _) = match filter {
+            Some(filter) => {
+                let (compilations, warnings) = compile(filter, &models, Strictness::Refuse, Purpose::List)
+                    .map_err(|error| self.without_hidden_tags(error, filter, rights))?;
+                (compilations.into_iter().map(|compilation| compilation.matches).collect(), warnings)
+            }
+            None => (models.iter().map(|(_, tags)| tags.tagged()).collect(), Vec::new()),
+        };
+        if !self.shows_all_tags(rights) {
+            sets.iter_mut().for_each(|paths| paths.retain(|path| path.keys.is_empty()));
+        }
+        let by_model = models.into_iter().zip(sets).map(|((schema, tags), set)| (schema, tags, set)).collect();
+        Ok(Matches { by_model, is_filtered: filter.is_some(), warnings })
+    }
+
+    /// For the first of the devices that has the node.
+    pub fn explain(&self, path: &str, globs: &[String], rights: &Rights) -> Result<Vec<Explanation>, RpcError> {
+        self.require_whole(rights, "/ietf-module-tags:module-tags")?;
+        let on_each = self.models_of(globs, rights)?.into_iter().map(|model| {
+            InstancePath::resolve(&model.schema, path, &Prefixes::default())
+                .map(|resolved| model.tags().explain(&resolved))
+        });
+        on_each
+            .reduce(Result::or)
+            .unwrap_or(Ok(Vec::new()))
+            .map_err(|reason| RpcError::invalid(format!("{}: {reason}", quoted(path))))
+    }
+
+    /// The entries of tag files and of the running configuration that name nothing on any device.
+    pub fn unresolved_tags(&self) -> Vec<String> {
+        let indexes: Vec<_> = self.models().into_iter().map(|model| model.tags()).collect();
+        let Some((first, others)) = indexes.split_first() else { return Vec::new() };
+        let others: Vec<BTreeSet<_>> =
+            others.iter().map(|index| index.unresolved.iter().map(|(entry, _)| entry).collect()).collect();
+        let everywhere =
+            first.unresolved.iter().filter(|(entry, _)| others.iter().all(|unresolved| unresolved.contains(entry)));
+        everywhere.map(|(entry, reason)| format!("{entry}: {reason}")).collect()
+    }
+}
+
+impl Matches {
+    pub fn nodes(&self) -> Vec<TaggedNode> {
+        let mut seen = BTreeSet::new();
+        let all = self
+            .by_model
+            .iter()
+            .flat_map(|(schema, tags, paths)| paths.iter().map(|path| (path.to_text(schema), tags.tags_at(path))));
+        let distinct = all.filter(|node| self.by_model.len() == 1 || seen.insert(node.clone()));
+        distinct.map(|(path, tags)| TaggedNode { path, tags: tags.iter().map(ToString::to_string).collect() }).collect()
+    }
+
+    /// As a tag file.
+    pub fn instance_data(&self, tree: Tree) -> String {
+        format!("{:#}\n", self.to_json(&[tree]))
+    }
+
+    /// In each of some trees that have one root.
+    pub(super) fn to_json(&self, trees: &[Tree]) -> serde_json::Value {
+        let mut document = Document::new(trees);
+        for (_, tags, paths) in self.by_model.iter().rev() {
+            let masked = tags.masked().filter(|_| !self.is_filtered);
+            document.add_effective(
+                tags,
+                &paths.iter().cloned().chain(masked).collect::<BTreeSet<_>>(),
+                !self.is_filtered,
+            );
+        }
+        document.into_json()
+    }
+}

@@ -1,0 +1,417 @@
+//! The task that drives one subscription for one receiver. It waits for nobody else, so a slow receiver slows only itself.
+//!
+//! ```text
+//! orders (modify, resync, end) --+
+//! each device's change feed -----+--> machine --> format --> feed (shared encoding) --> outbox
+//! the outbox's room, the clock --+
+//! ```
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use super::sender::{LONGEST_SLEEP, NotificationSender};
+use super::feed::{Feed, View};
+use super::cursor::{DeviceCursor, DataWait, Position, LastSent};
+use super::outbox::QueueState;
+use super::update::{Patch, Update};
+use super::upstream::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
+use crate::base::limits::is_memory_short;
+use crate::base::time::Timestamp;
+use crate::selection::{NodeSet, Selection, Sets};
+use crate::store::{Changes, Mode, Notice, Snapshot};
+use crate::subscription::{Action, Machine, State, StateChange, Trigger};
+
+/// Rather than fall a sample behind, a tick waits for one that is about to come: a quarter of the period, and at most this.
+const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
+
+/// A round keeps its queue this short, for a quarter of the period and at most this long. The first has thrice the time.
+const SHORT_QUEUE_BYTES: usize = 256 << 10;
+const LONGEST_SPREAD: Duration = Duration::from_millis(500);
+
+enum CursorEvent {
+    Snapshot(Notice),
+    Release,
+}
+
+pub(super) struct SubscriptionTask {
+    sender: NotificationSender,
+    started: Timestamp,
+    queue_state: watch::Receiver<QueueState>,
+    /// The last that was acted on.
+    seen: QueueState,
+    machine: Machine,
+    cursors: Vec<DeviceCursor>,
+    news: SelectAll<BoxStream<'static, (usize, CursorEvent)>>,
+}
+
+impl SubscriptionTask {
+    /// Starts the subscription: any change after this call reaches the receiver.
+    pub fn start(sender: NotificationSender) -> Self {
+        let (subscription, orders, queue_state) =
+            (&sender.subscription, &sender.orders, sender.delivery.outbox.queue_state());
+        let now = subscription.common.clock.now();
+        let first_record = *subscription.first_record.get_or_init(|| now);
+        let mut machine =
+            Machine::start(subscription.header.origin, orders.terms, orders.plan.feeds.len(), first_record, now);
+        if let Some(reason) = sender.reason_to_end() {
+            machine.terminate(reason);
+        }
+        let seen = *queue_state.borrow();
+        let mut runner =
+            Self { sender, started: now, queue_state, seen, machine, cursors: Vec::new(), news: SelectAll::new() };
+        runner.open_cursors();
+        (0..runner.cursors.len()).for_each(|device| runner.hold_for_first_data(device));
+        runner
+    }
+
+    fn now(&self) -> Timestamp {
+        self.sender.common().clock.now()
+    }
+
+    /// Returns when the subscription has ended and the last notification is in the outbox.
+    pub async fn run(mut self) {
+        loop {
+            if self.sender.has_new_orders() {
+                self.obey().await;
+            }
+            let queue_state = *self.queue_state.borrow_and_update();
+            let seen = std::mem::replace(&mut self.seen, queue_state);
+            if seen.losses != queue_state.losses {
+                self.sender.announce_losses();
+            }
+            if seen.peers != queue_state.peers {
+                self.machine.resync();
+            }
+            let now = self.now();
+            let action = self.machine.poll(now, queue_state.room);
+            if let skipped @ 1.. = self.machine.take_skipped() {
+                self.sender.count(|counts| counts.skipped += skipped);
+            }
+            match action {
+                Some(Action::Announce(change)) => self.announce(change).await,
+                Some(Action::Update { device, due }) => {
+                    self.let_the_queue_drain(now, due).await;
+                    self.send_update(device, due).await;
+                }
+                Some(Action::Patch { device, patch_id, changes, is_incomplete }) => {
+                    self.send_patch(device, patch_id, changes, is_incomplete).await;
+                }
+                None if self.machine.state() == State::Ended => return,
+                None => self.wait(now).await,
+            }
+            // Shared encodings are ready at once, so a long round would otherwise never yield.
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    async fn announce(&mut self, change: StateChange) {
+        if matches!(change, StateChange::Terminated(_) | StateChange::Completed)
+            && self.sender.delivery.format.withdraws_at_end()
+        {
+            for cursor in std::mem::take(&mut self.cursors) {
+                self.withdraw(cursor).await;
+            }
+        }
+        self.sender.announce(change);
+    }
+
+    /// The updates of a fleet are due together. Made as fast as the receiver takes them, they take far less memory.
+    async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
+        if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.orders.terms.trigger, self.cursors.len()) {
+            let spread = LONGEST_SPREAD.min(period.duration() / 4);
+            // A new Kafka producer, for one, asks for its id each half second, and may have to ask three times.
+            let patience = (due.max(self.started + spread * 2) + spread).since(now).min(spread * 3);
+            self.sender.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await;
+        }
+    }
+
+    async fn wait(&mut self, now: Timestamp) {
+        let pause = self.machine.deadline().map(|deadline| deadline.since(now).min(LONGEST_SLEEP));
+        tokio::select! {
+            () = self.sender.new_orders() => {}
+            Ok(()) = self.queue_state.changed() => {}
+            Some((device, news)) = self.news.next() => match news {
+                CursorEvent::Snapshot(notice) => self.take(device, notice).await,
+                CursorEvent::Release => self.release(device),
+            },
+            () = tokio::time::sleep(pause.unwrap_or_default()), if pause.is_some() => {}
+        }
+    }
+
+    async fn obey(&mut self) {
+        let old = self.sender.take_orders();
+        if let Some(reason) = self.sender.reason_to_end() {
+            return self.machine.terminate(reason);
+        }
+        if !Arc::ptr_eq(&old.plan, &self.sender.orders.plan) {
+            self.follow_new_plan().await;
+        }
+        if old.resyncs != self.sender.orders.resyncs {
+            self.machine.resync();
+        }
+    }
+
+    /// A device that stays goes on from where it was.
+    async fn follow_new_plan(&mut self) {
+        let address = |cursor: &DeviceCursor| Arc::as_ptr(cursor.feed.device()).addr();
+        let mut old: HashMap<_, _> =
+            self.open_cursors().into_iter().enumerate().map(|(at, cursor)| (address(&cursor), (at, cursor))).collect();
+        let kept: Vec<_> = self.cursors.iter().map(|cursor| old.remove(&address(cursor))).collect();
+        self.machine.retarget(&kept.iter().map(|kept| kept.as_ref().map(|(at, _)| *at)).collect::<Vec<_>>());
+        self.machine.modify(self.sender.orders.terms, self.now());
+        for (_, gone) in old.into_values() {
+            if !self.sender.orders.plan.elsewhere.contains(&gone.feed.device().name) {
+                self.withdraw(gone).await;
+            }
+        }
+        for (device, kept) in kept.into_iter().enumerate() {
+            let Some((_, mut before)) = kept else {
+                self.hold_for_first_data(device);
+                continue;
+            };
+            let cursor = &mut self.cursors[device];
+            let told = before.take_told().or_else(|| cursor.take_told());
+            cursor.set_told(told);
+            (cursor.sent_sample, cursor.tenure) = (before.sent_sample, before.tenure);
+            match (before.hold, before.position, &mut cursor.position) {
+                (DataWait::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
+                // An on-change receiver sees nodes enter and leave the selection.
+                (_, Some(before), Some(position)) => {
+                    let view = std::mem::replace(position, before).latest;
+                    self.move_to(device, view, false).await;
+                }
+                _ => self.hold_for_first_data(device),
+            }
+        }
+    }
+
+    /// Wants the data of the plan's devices, and if the subscription is on-change follows it from now on. Returns the old lanes.
+    fn open_cursors(&mut self) -> Vec<DeviceCursor> {
+        self.news.clear();
+        // A set that has polled all that it holds wakes its task once more, and with it another thread.
+        self.news.push(stream::pending().boxed());
+        let (format, trigger, now) = (&self.sender.delivery.format, self.sender.orders.terms.trigger, self.now());
+        let pace = if let Trigger::Periodic { period, .. } = trigger {
+            Mode::Every(period.duration())
+        } else {
+            Mode::OnChange
+        };
+        let mut needs_of_kinds = HashMap::default();
+        let cursors = self.sender.orders.plan.feeds.iter().enumerate().map(|(device, feed)| {
+            let needs = needs_of_kinds
+                .entry((Arc::as_ptr(&feed.device().model).addr(), feed.needs()))
+                .or_insert_with_key(|(_, own)| {
+                    let schema = feed.device().schema();
+                    let others = if own.is_nothing() { NodeSet::Nothing } else { format.also_needs(schema, own) };
+                    Sets::new(schema, 0).union(&[own.clone(), others])
+                });
+            let want = Arc::new(DemandGuard::new(feed.device(), needs.clone(), pace));
+            let position = trigger.is_on_change().then(|| {
+                let pick = feed.selection().fixed_pick().unwrap_or(&NodeSet::Everything);
+                let (current, follower) = feed.device().store.follow(feed.device().schema(), pick);
+                let news = stream::unfold(follower, move |follower| async move {
+                    Some(((device, CursorEvent::Snapshot(follower.next().await)), follower))
+                });
+                self.news.push(news.boxed());
+                let (freshness, view) = (want.judge(&current), feed.view(current));
+                Position { sent: view.clone(), latest: view, freshness }
+            });
+            // A receiver that gets no sync counts as having been told the data at the start.
+            let told = position
+                .as_ref()
+                .filter(|_| format.compares() && !trigger.can_sync())
+                .map(|position| (LastSent::Values(position.sent.clone()), now));
+            let (feed, _audience, hold) = (feed.clone(), feed.permit(), DataWait::Free);
+            DeviceCursor { feed, _audience, want, hold, position, told, sent_sample: None, tenure: None }
+        });
+        let cursors = cursors.collect();
+        std::mem::replace(&mut self.cursors, cursors)
+    }
+
+    fn hold_for_first_data(&mut self, device: usize) {
+        let DeviceCursor { feed, want, position, .. } = &self.cursors[device];
+        let freshness =
+            position.as_ref().map_or_else(|| want.judge(&feed.device().store.snapshot()), |position| position.freshness);
+        if !freshness.is_settled {
+            self.hold(device, Instant::now() + FIRST_DATA_TIMEOUT, None, false);
+        }
+    }
+
+    fn hold(&mut self, device: usize, deadline: Instant, replaced: Option<Timestamp>, is_owed: bool) {
+        let cursor = &mut self.cursors[device];
+        cursor.hold = DataWait::Until { deadline, replaced, is_owed };
+        // An on-change lane sees each snapshot by itself.
+        let want = cursor.position.is_none().then(|| cursor.want.clone());
+        let has_come = move |freshness: &Freshness| {
+            freshness.is_settled && (replaced.is_none() || freshness.arrival.map(|arrival| arrival.received) != replaced)
+        };
+        let wait = async move {
+            match want {
+                Some(want) => drop(timeout_at(deadline, want.until(has_come)).await),
+                None => tokio::time::sleep_until(deadline).await,
+            }
+            (device, CursorEvent::Release)
+        };
+        self.news.push(stream::once(wait).boxed());
+    }
+
+    fn release(&mut self, device: usize) {
+        let cursor = &mut self.cursors[device];
+        let DataWait::Until { replaced, is_owed, .. } = cursor.hold else { return };
+        let is_anchored = matches!(self.sender.orders.terms.trigger, Trigger::Periodic { anchor: Some(_), .. });
+        let is_due = is_owed && (replaced.is_some() || !is_anchored);
+        cursor.hold = if is_due { DataWait::Released } else { DataWait::Free };
+        if is_due {
+            self.machine.update(device);
+        }
+    }
+
+    async fn take(&mut self, device: usize, Notice { snapshot, has_skipped }: Notice) {
+        let DeviceCursor { feed, want, hold, position: Some(position), told, .. } = &mut self.cursors[device] else {
+            return;
+        };
+        let view = feed.view(snapshot);
+        if !matches!(hold, DataWait::Until { .. }) {
+            return self.move_to(device, view, has_skipped).await;
+        }
+        // The first data is no change.
+        let freshness = want.judge(view.snapshot());
+        told.iter_mut()
+            .filter(|_| !self.sender.orders.terms.trigger.can_sync())
+            .for_each(|(told, _)| *told = LastSent::Values(view.clone()));
+        *position = Position { sent: view.clone(), latest: view, freshness };
+        if freshness.is_settled {
+            self.release(device);
+        }
+    }
+
+    async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
+        let DeviceCursor { feed, want, position: Some(position), told, .. } = &mut self.cursors[device] else { return };
+        position.latest.evaluate(&self.sender.quota).await;
+        view.evaluate(&self.sender.quota).await;
+        let changes = view.changes_since(&position.latest).await;
+        if changes.is_empty() && view.has_scope_of(&position.latest) {
+            // So that the old snapshot can go.
+            let told = match told {
+                Some((LastSent::Values(told), _)) if !self.sender.delivery.format.has_labels() => Some(told),
+                _ => None,
+            };
+            let equal = told.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
+            equal.for_each(|old| *old = view.clone());
+        }
+        self.machine.on_change(device, &changes, has_skipped || view.is_incomplete());
+        if is_memory_short() {
+            self.machine.shed(device);
+        }
+        let (freshness, before) = (want.judge(view.snapshot()), position.freshness);
+        let has_first_data = position.latest.version() == 0;
+        (position.latest, position.freshness) = (view, freshness);
+        if freshness.is_complete && !before.is_complete && self.sender.orders.terms.trigger.can_sync() {
+            self.machine.update(device);
+        } else if feed.device().is_router
+            && !has_first_data
+            && (freshness.is_stale != before.is_stale
+                || (freshness.is_complete != before.is_complete && freshness.is_settled))
+        {
+            self.machine.insist(device);
+        }
+    }
+
+    async fn send_update(&mut self, device: usize, due: Timestamp) {
+        let cursor = &mut self.cursors[device];
+        if let DataWait::Until { is_owed, .. } = &mut cursor.hold {
+            return *is_owed = true;
+        }
+        let has_waited = std::mem::replace(&mut cursor.hold, DataWait::Free) == DataWait::Released;
+        if let Some(position) = &mut cursor.position {
+            position.sent = position.latest.clone();
+            let mut update = Update::of_view(&cursor.feed, position.latest.clone(), due);
+            update.freshness = if cursor.feed.device().is_router {
+                position.freshness
+            } else {
+                cursor.want.judge(position.latest.snapshot())
+            };
+            return self.send(device, update).await;
+        }
+        let (feed, now, lateness) = (&cursor.feed, Instant::now(), self.sender.common().clock.now().since(due));
+        let lacks_data = feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
+        let mut update = Update::of(feed, due);
+        (update.lacks_data, update.freshness) = (lacks_data, cursor.want.judge(update.view.snapshot()));
+        if let Some(patience) = self.patience_for_next_sample(device, &update).filter(|_| !has_waited) {
+            return self.hold(device, now + patience, update.arrival().map(|arrival| arrival.received), true);
+        }
+        self.cursors[device].sent_sample = update.arrival().map(|arrival| arrival.received);
+        self.send(device, update).await;
+        if !self.sender.delivery.format.compares_values() {
+            self.cursors[device].forget_told_values();
+        }
+    }
+
+    /// Our ticks and the device's are often close, and one just too early would have a sample that is a step behind.
+    fn patience_for_next_sample(&self, device: usize, update: &Update) -> Option<Duration> {
+        let Trigger::Periodic { period, .. } = self.sender.orders.terms.trigger else { return None };
+        let (arrival, next, now) = (update.arrival()?, update.freshness.next_sample()?, self.now());
+        let (step, progress) = (arrival.period?, arrival.received.since(self.cursors[device].sent_sample?));
+        let patience = LONGEST_WAIT_FOR_A_SAMPLE.min(step / 4);
+        let is_behind = progress.is_zero() || (step < period.duration() && progress + step / 2 < period.duration());
+        (is_behind && next.since(now).max(now.since(next)) < patience).then_some(patience)
+    }
+
+    async fn send_patch(&mut self, device: usize, id: u32, changes: Option<Arc<Changes>>, lacks_data: bool) {
+        let now = self.now();
+        let DeviceCursor { feed, position: Some(position), .. } = &mut self.cursors[device] else { return };
+        let sent = std::mem::replace(&mut position.sent, position.latest.clone());
+        let changes = match changes {
+            Some(changes) => changes,
+            None => position.latest.changes_since(&sent).await,
+        };
+        let mut update = Update::of_view(feed, position.latest.clone(), now);
+        (update.patch, update.lacks_data) = (Some(Patch { id, changes }), lacks_data);
+        update.freshness = if feed.device().is_router { position.freshness } else { Freshness::SOUND };
+        self.send(device, update).await;
+    }
+
+    async fn send(&mut self, device: usize, mut update: Update) {
+        let (format, orders) = (&self.sender.delivery.format, &self.sender.orders);
+        if format.compares() {
+            // It has no word for stale, so it says nothing until the data is back or withdrawn.
+            if update.is_stale() && update.feed.device().is_router {
+                return;
+            }
+            update.previous = self.cursors[device].take_told();
+            self.cursors[device].set_told(Some((update.view.clone(), update.due)));
+            update.whole = orders.plan.wholes.get(device).map(|whole| whole.view(update.view.snapshot().clone()));
+        }
+        update.excluded = orders.terms.trigger.excluded();
+        let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_own;
+        let Some(cluster) = self.sender.common().cluster.get().filter(|_| is_configured).cloned() else {
+            return self.sender.queue_update(&update, self.sender.encode(&update).await).await;
+        };
+        let tenure = cluster.tenure(update.device());
+        update.new_owner = (tenure != self.cursors[device].tenure).then(|| cluster.member().into());
+        let output = self.sender.encode(&update).await;
+        // The lease may have ended meanwhile, and new orders take time to come.
+        if tenure.is_some() && tenure == cluster.tenure(update.device()) {
+            self.cursors[device].tenure = tenure;
+            self.sender.queue_update(&update, output).await;
+        } else {
+            self.cursors[device].set_told(update.previous);
+        }
+    }
+
+    /// Deletes all that a format was told of a device.
+    async fn withdraw(&mut self, mut cursor: DeviceCursor) {
+        if let told @ Some(_) = cursor.take_told() {
+            let nothing = Feed::alone(cursor.feed.device(), &Selection::of(NodeSet::Nothing).into());
+            let mut update =
+                Update::of_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
+            (update.previous, update.excluded) = (told, self.sender.orders.terms.trigger.excluded());
+            self.sender.queue_update(&update, self.sender.encode(&update).await).await;
+        }
+    }
+}

@@ -1,0 +1,332 @@
+//! The queue to one receiver: numbered messages, kept until they are acknowledged.
+//!
+//! It is bounded in bytes and drops nothing. When it is full, subscriptions hold back and then suspend. A message of
+//! any size is let in while there is room, so it can exceed its limit by one update for each subscription.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::base::limits::{MEMORY, is_memory_short};
+use crate::base::time::Timestamp;
+use crate::encode::Payload;
+use crate::subscription::{Header, Room, StateChange, SubscriptionId};
+
+/// What a message takes in memory beside its payload.
+const MESSAGE_OVERHEAD: usize = 256;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Message {
+    /// Counts from 1. It is 0 for a greeting that is repeated outside the sequence.
+    pub sequence: u64,
+    pub header: Arc<Header>,
+    pub time: Timestamp,
+    /// That of an update.
+    pub device: Option<Arc<str>>,
+    /// That of a state notification.
+    pub change: Option<StateChange>,
+    /// Empty where the format has nothing to say.
+    pub payload: Payload,
+}
+
+/// What subscriptions need to know of their receiver.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct QueueState {
+    pub room: Room,
+    /// Rises each time the other end is one that has seen nothing yet. At 0 there has been no connection.
+    pub peers: u64,
+    /// Rises each time that queued updates are lost.
+    pub losses: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Backlog {
+    pub limit: usize,
+    pub bytes: usize,
+    pub messages: usize,
+    pub acknowledged: u64,
+}
+
+/// A bound on several outboxes together. Past it, each has only its reserve, so it holds up no healthy reader.
+struct Pool {
+    limit: fn() -> usize,
+    bytes: AtomicUsize,
+}
+
+static ALL_OUTBOXES: Pool =
+    Pool { limit: || if is_memory_short() { 0 } else { MEMORY.get() / 4 }, bytes: AtomicUsize::new(0) };
+
+impl Pool {
+    /// Says that an outbox has gone from one size to another. Returns whether the bound is passed.
+    fn resize(&self, before: usize, after: usize) -> bool {
+        let growth = after.wrapping_sub(before);
+        self.bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth) > (self.limit)()
+    }
+}
+
+/// The bytes that an outbox may hold whatever the others do.
+#[derive(Clone, Copy)]
+pub(super) enum Reserve {
+    /// It has room while it is empty.
+    None = 1,
+    /// For a receiver whose messages stay until they are acknowledged.
+    InFlight = 2 << 20,
+}
+
+pub(crate) struct Outbox {
+    limit: usize,
+    reserve: Reserve,
+    pool: &'static Pool,
+    queue: Mutex<Queue>,
+    queue_state: watch::Sender<QueueState>,
+    has_news: Notify,
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.pool.resize(self.queue.get_mut().bytes, 0);
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<Message>,
+    bytes: usize,
+    acknowledged: u64,
+    /// The `subscription-started` of each live subscription.
+    greetings: BTreeMap<SubscriptionId, Message>,
+    /// The subscriptions that have yet to tell of a loss.
+    losses: BTreeSet<SubscriptionId>,
+    is_closed: bool,
+}
+
+fn weight(message: &Message) -> usize {
+    message.payload.len() + MESSAGE_OVERHEAD
+}
+
+impl Outbox {
+    pub(super) fn new(limit: usize, reserve: Reserve) -> Self {
+        let queue_state = watch::Sender::new(QueueState { room: Room::Plenty, peers: 0, losses: 0 });
+        Self { limit, reserve, pool: &ALL_OUTBOXES, queue: Mutex::default(), queue_state, has_news: Notify::new() }
+    }
+
+    pub(super) fn queue_state(&self) -> watch::Receiver<QueueState> {
+        self.queue_state.subscribe()
+    }
+
+    /// Numbers a message and adds it. A `greeting` is kept for any receiver that takes over after this message is gone.
+    pub(super) fn push(&self, mut message: Message, greeting: Option<Payload>) {
+        self.change(|queue| {
+            if !queue.is_closed {
+                message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
+                queue.bytes += weight(&message);
+                if let Some(payload) = greeting {
+                    // It stands in for the first of them, since a later one means nothing without that.
+                    let sequence =
+                        queue.greetings.get(&message.header.id).map_or(message.sequence, |first| first.sequence);
+                    queue.greetings.insert(message.header.id, Message { sequence, payload, ..message.clone() });
+                }
+                queue.messages.push_back(message);
+            }
+        });
+    }
+
+    pub(super) fn forget_greeting(&self, subscription: SubscriptionId) {
+        let mut queue = self.queue.lock();
+        queue.greetings.remove(&subscription);
+        queue.losses.remove(&subscription);
+    }
+
+    pub(super) fn forget_greetings(&self) {
+        self.queue.lock().greetings.clear();
+    }
+
+    /// Says that updates of a subscription were lost, or of any.
+    pub(super) fn report_loss(&self, subscription: Option<SubscriptionId>) {
+        let queue = &mut *self.queue.lock();
+        queue.losses.extend(queue.greetings.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
+        self.queue_state.send_modify(|queue_state| queue_state.losses += 1);
+    }
+
+    /// Whether a subscription has a loss to tell of.
+    pub(super) fn take_loss(&self, subscription: SubscriptionId) -> bool {
+        self.queue.lock().losses.remove(&subscription)
+    }
+
+    /// One that is not acknowledged yet.
+    pub(super) fn message(&self, sequence: u64) -> Option<Message> {
+        let queue = self.queue.lock();
+        queue.messages.get(sequence.checked_sub(queue.acknowledged + 1)? as usize).cloned()
+    }
+
+    /// The first messages, up to one that passes `bytes`, each with the greeting that it brings.
+    pub(super) fn front(&self, bytes: usize) -> Vec<(Message, Option<Payload>)> {
+        let (queue, mut taken) = (self.queue.lock(), 0);
+        let with_greeting = |message: &Message| {
+            let has_terms = matches!(message.change, Some(StateChange::Started | StateChange::Modified));
+            let greeting = queue.greetings.get(&message.header.id).filter(|_| has_terms);
+            (message.clone(), greeting.map(|greeting| greeting.payload.clone()))
+        };
+        let fits = |message: &&Message| {
+            taken += weight(message);
+            taken - weight(message) < bytes
+        };
+        queue.messages.iter().take_while(fits).map(with_greeting).collect()
+    }
+
+    /// Ends with the next change, from this call on.
+    pub(super) fn news(&self) -> impl Future<Output = ()> {
+        self.has_news.notified()
+    }
+
+    /// Waits until it holds less, but no longer than `patience`.
+    pub(super) async fn shorter_than(&self, bytes: usize, patience: Duration) {
+        let is_short = || self.queue.lock().bytes < bytes;
+        let drain = async {
+            loop {
+                let news = self.news();
+                if is_short() {
+                    break;
+                }
+                news.await;
+            }
+        };
+        if !patience.is_zero() {
+            let _ = tokio::time::timeout(patience, drain).await;
+        }
+    }
+
+    /// Takes no more messages. Those in the queue can still be sent.
+    pub(super) fn close(&self) {
+        self.change(|queue| queue.is_closed = true);
+    }
+
+    /// Closes, and drops what is queued, for a subscriber who wants no more.
+    pub(super) fn abandon(&self) {
+        self.change(|queue| *queue = Queue { is_closed: true, acknowledged: queue.acknowledged, ..Queue::default() });
+    }
+
+    /// Says that the other end has seen nothing yet.
+    pub fn welcome_new_peer(&self) {
+        self.queue_state.send_modify(|queue_state| queue_state.peers += 1);
+        self.has_news.notify_waiters();
+    }
+
+    /// The greetings that are no longer in the queue.
+    pub fn past_greetings(&self) -> Vec<Message> {
+        let queue = self.queue.lock();
+        let past = queue.greetings.values().filter(|greeting| greeting.sequence <= queue.acknowledged);
+        past.map(|greeting| Message { sequence: 0, ..greeting.clone() }).collect()
+    }
+
+    /// Waits for the first unacknowledged message after `sequence`. None once the outbox is closed and has no such one.
+    pub async fn next_after(&self, sequence: u64) -> Option<Message> {
+        loop {
+            let news = self.has_news.notified();
+            {
+                let queue = self.queue.lock();
+                let message = queue.messages.get(sequence.saturating_sub(queue.acknowledged) as usize);
+                if message.is_some() || queue.is_closed {
+                    return message.cloned();
+                }
+            }
+            news.await;
+        }
+    }
+
+    /// Frees all messages up to and including this one.
+    pub fn acknowledge(&self, sequence: u64) {
+        self.change(|queue| {
+            while let Some(message) = queue.messages.pop_front_if(|message| message.sequence <= sequence) {
+                queue.bytes -= weight(&message);
+                queue.acknowledged = message.sequence;
+            }
+        });
+    }
+
+    pub async fn closed(&self) {
+        loop {
+            let news = self.has_news.notified();
+            if self.is_closed() {
+                return;
+            }
+            news.await;
+        }
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.queue.lock().is_closed
+    }
+
+    /// The time of the first message that is not acknowledged.
+    pub(super) fn oldest(&self) -> Option<Timestamp> {
+        self.queue.lock().messages.front().map(|message| message.time)
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let queue = self.queue.lock();
+        Backlog {
+            limit: self.limit,
+            bytes: queue.bytes,
+            messages: queue.messages.len(),
+            acknowledged: queue.acknowledged,
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Queue)) {
+        let mut queue = self.queue.lock();
+        let before = queue.bytes;
+        change(&mut queue);
+        let is_pool_full = self.pool.resize(before, queue.bytes);
+        let limit = if is_pool_full { self.limit.min(self.reserve as usize) } else { self.limit };
+        let room = match queue.bytes {
+            bytes if bytes <= limit / 2 => Room::Plenty,
+            bytes if bytes < limit => Room::Little,
+            _ => Room::Full,
+        };
+        self.queue_state.send_if_modified(|queue_state| std::mem::replace(&mut queue_state.room, room) != room);
+        self.has_news.notify_waiters();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::subscription::Origin;
+
+    impl Outbox {
+        /// Adds an update of this size.
+        pub fn push_bytes(&self, count: usize) {
+            let header =
+                Header { id: 1, origin: Origin::Configured, name: None, encoding: Default::default(), uri: None };
+            let (header, payload) = (header.into(), vec![vec![0; count].into()].into());
+            self.push(
+                Message { sequence: 0, header, time: Timestamp::default(), device: None, change: None, payload },
+                None,
+            );
+        }
+    }
+
+    #[test]
+    fn o1_past_the_bound_on_all_queues_only_one_that_is_read_has_room() {
+        static POOL: Pool = Pool { limit: || 10_000, bytes: AtomicUsize::new(0) };
+        let [stalled, other, healthy] = [(); 3].map(|()| {
+            let mut outbox = Outbox::new(100_000, Reserve::None);
+            outbox.pool = &POOL;
+            outbox
+        });
+        let room = |outbox: &Outbox| outbox.queue_state().borrow().room;
+        stalled.push_bytes(9000);
+        assert_eq!(room(&stalled), Room::Plenty);
+        [&other, &healthy].into_iter().for_each(|outbox| outbox.push_bytes(1000));
+        healthy.acknowledge(1);
+        assert_eq!([room(&other), room(&healthy)], [Room::Full, Room::Plenty]);
+        stalled.abandon();
+        other.push_bytes(1);
+        assert_eq!(room(&other), Room::Plenty);
+    }
+}

@@ -1,0 +1,92 @@
+//! The notifications of RFC 8639 and RFC 8641 as a format, in any envelope.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tracing::warn;
+
+use super::format::{Format, NotificationContext, Output};
+use super::update::Update;
+use crate::encode::{Fields, Module, Parts, Payload};
+use crate::subscription::{About, Detail, StateChange, TAGPUSH};
+
+pub(crate) trait Envelope: Send + Sync {
+    /// The identity that names the transport.
+    const TRANSPORT: (Module, &'static str);
+    /// What `subscription-started` tells beside the terms.
+    const DETAIL: Detail;
+
+    /// The most that the data of one message may take. An update that is larger comes in parts.
+    fn room(&self) -> usize {
+        usize::MAX
+    }
+
+    /// `device` is that of an update.
+    fn wrap(&self, occasion: &NotificationContext, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload;
+}
+
+/// That of RFC 8040 for JSON, and of RFC 5277 for XML.
+pub(crate) struct Standard;
+
+impl Envelope for Standard {
+    const TRANSPORT: (Module, &'static str) = (TAGPUSH, "grpc");
+    const DETAIL: Detail = Detail::Paths;
+
+    fn wrap(&self, occasion: &NotificationContext, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
+        Fields::notification(occasion.header.encoding, occasion.time, notification)
+    }
+}
+
+pub(crate) struct YangPush<E>(pub E);
+
+impl<E: Envelope> Format for YangPush<E> {
+    fn compares(&self) -> bool {
+        false
+    }
+
+    fn state(&self, occasion: &NotificationContext, change: StateChange) -> Payload {
+        let NotificationContext { header, plan, terms, .. } = occasion;
+        let with = |detail| {
+            let write = |fields: &mut Fields| {
+                header.state_change(fields, change, (&plan.target, *terms), &plan.description, (E::TRANSPORT, detail))
+            };
+            self.0.wrap(occasion, None, &write)
+        };
+        Some(with(E::DETAIL)).filter(|payload| payload.len() <= self.0.room()).unwrap_or_else(|| {
+            warn!(
+                subscription = header.id,
+                "{} leaves out the XPath, which is too large for one message",
+                change.name()
+            );
+            with(Detail::ModulesWithoutXpath)
+        })
+    }
+
+    fn event(&self, occasion: &NotificationContext, event: Bytes) -> Payload {
+        self.0.wrap(occasion, None, &|fields| fields.shared(event.clone()))
+    }
+
+    fn record<'a>(&'a self, occasion: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
+        let (header, device, room) = (&occasion.header, update.device(), self.0.room());
+        let record = async move {
+            let data = match update.tree(header.encoding).await {
+                whole if whole.len() <= room => Arc::new(Parts { parts: vec![whole], left_out: 0 }),
+                _ => update.tree_in_parts(header.encoding, room).await,
+            };
+            let parts = if data.parts.is_empty() { &[Bytes::new()] } else { &data.parts[..] };
+            let (count, patch_id) = (parts.len() as u32, update.patch_id());
+            // Alone, a part of a push-update would say that all else is gone.
+            let is_incomplete = update.is_incomplete() || data.left_out > 0 || (count > 1 && patch_id.is_none());
+            let message = |(part, number): (&Bytes, u32)| {
+                let (is_stale, arrival) = (update.is_stale(), update.arrival());
+                let (part_of, new_owner) = ((count > 1).then_some((number, count)), update.new_owner.as_deref());
+                let about = About { device, is_incomplete, part: part_of, is_stale, arrival, new_owner };
+                self.0.wrap(occasion, Some(device), &|fields| header.record(fields, patch_id, part.clone(), about))
+            };
+            Output { payloads: parts.iter().zip(1..).map(message).collect(), left_out: data.left_out }
+        };
+        record.boxed()
+    }
+}

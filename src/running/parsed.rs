@@ -1,0 +1,92 @@
+//! What the running configuration says, but for its tags.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde_json::Value as Json;
+
+use super::access::Policy;
+use super::running::to_json;
+use crate::base::text::{quoted, suggestion};
+use crate::document;
+use crate::rpc::{Reason, RpcError};
+use crate::schema::{InstancePath, Schema, Value};
+use crate::selection::{Filter, NodeSet};
+use crate::store::Tree;
+use crate::subscription::{Source, SubscriptionId, Target, read_filter};
+
+/// Entries are in RFC 7951.
+#[derive(Default)]
+pub(super) struct ParsedConfig {
+    pub policy: Arc<Policy>,
+    /// By whether they are for the stream, and their name.
+    filters: BTreeMap<(bool, String), (Json, Filter)>,
+    pub receivers: BTreeMap<String, Json>,
+    pub subscriptions: BTreeMap<SubscriptionId, Json>,
+}
+
+impl ParsedConfig {
+    pub fn of(schema: &Schema, configuration: &Tree) -> Result<Self, RpcError> {
+        let json = to_json(schema, configuration, |name| name != "module-tags");
+        let entries =
+            |container: &str, list: &str| json[container][list].as_array().cloned().unwrap_or_default().into_iter();
+        let name = |entry: &Json, key: &str| entry[key].as_str().unwrap_or_default().to_owned();
+        let mut filters = BTreeMap::new();
+        for (is_for_stream, list, key) in
+            [(false, "ietf-yang-push:selection-filter", "filter-id"), (true, "stream-filter", "name")]
+        {
+            for entry in entries("ietf-subscribed-notifications:filters", list) {
+                let (element, name) = (document::element_of(list, &entry), name(&entry, key));
+                let filter = element
+                    .children()
+                    .iter()
+                    .find(|child| *child.name != *key)
+                    .map_or(Ok(Filter::everything()), read_filter);
+                let filter = filter.map_err(|error| RpcError {
+                    message: format!("the filter {}: {error}", quoted(&name)),
+                    ..error
+                })?;
+                filters.insert((is_for_stream, name), (entry, filter));
+            }
+        }
+        let subscriptions = entries("ietf-subscribed-notifications:subscriptions", "subscription");
+        Ok(Self {
+            policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]))?.into(),
+            filters,
+            receivers: entries("tagpush:receivers", "receiver").map(|entry| (name(&entry, "name"), entry)).collect(),
+            subscriptions: subscriptions
+                .map(|entry| (entry["id"].as_u64().unwrap_or_default() as SubscriptionId, entry))
+                .collect(),
+        })
+    }
+
+    /// With the filter that its name stands for now. One that is not `readable` of `schema` does not exist.
+    pub fn with_named_filter(&self, target: Target, schema: &Schema, readable: &NodeSet) -> Result<Target, RpcError> {
+        let Some(name) = &target.filter_name else { return Ok(target) };
+        let is_for_stream = target.source == Source::Stream;
+        let list = if is_for_stream { "/sn:filters/stream-filter" } else { "/sn:filters/yp:selection-filter" };
+        let node = schema.find(list).map_err(RpcError::invalid)?;
+        let is_readable = |name: &str| {
+            let keys = schema.keys(node).map(|key| (key, Value::Text(name.into()))).collect();
+            readable.at(schema, &InstancePath { node, keys }).is_everything()
+        };
+        let (_, filter) =
+            self.filters.get(&(is_for_stream, name.clone())).filter(|_| is_readable(name)).ok_or_else(|| {
+                let others = self.filters.keys().filter(|(kind, known)| *kind == is_for_stream && is_readable(known));
+                let hint = suggestion(name, others.map(|(_, known)| known.as_str()));
+                RpcError::new(
+                    Reason::FilterUnsupported,
+                    format!("/filters has no such filter as {}{hint}", quoted(name)),
+                )
+            })?;
+        Ok(Target { filter: filter.clone(), ..target })
+    }
+
+    /// The entry of the filter that the entry of a subscription names, if any.
+    pub fn filter_entry(&self, subscription: &Json) -> Option<&Json> {
+        let named = |is_for_stream, leaf: &str| self.filters.get(&(is_for_stream, subscription[leaf].as_str()?.into()));
+        named(false, "ietf-yang-push:selection-filter-ref")
+            .or_else(|| named(true, "stream-filter-name"))
+            .map(|(entry, _)| entry)
+    }
+}
