@@ -14,7 +14,7 @@ use crate::selection::Filter;
 const ANY_USER: &str = "user";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::broker) enum Operation {
+pub(crate) enum Operation {
     Create,
     Read,
     Update,

@@ -12,11 +12,11 @@ const EVALUATIONS_AT_ONCE: usize = 2;
 
 pub(crate) struct Quota {
     pub connections: Permits,
-    pub(in crate::broker) subscriptions: Permits,
+    pub subscriptions: Permits,
     /// For compiling a filter, and for answering a read.
-    pub(in crate::broker) requests: Throttle,
+    pub requests: Throttle,
     /// For libyang's work on the XPaths of subscriptions.
-    pub(in crate::broker) evaluations: Throttle,
+    pub evaluations: Throttle,
 }
 
 impl Default for Quota {
@@ -58,7 +58,7 @@ impl Permits {
 }
 
 /// Whoever finds none waits.
-pub(in crate::broker) struct Throttle(Arc<Semaphore>);
+pub(crate) struct Throttle(Arc<Semaphore>);
 
 impl Throttle {
     pub async fn take(&self) -> Option<OwnedSemaphorePermit> {

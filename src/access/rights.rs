@@ -26,7 +26,7 @@ pub(crate) struct Rights {
 }
 
 impl Rights {
-    pub(in crate::broker) fn new(who: &Principal, policy: Arc<Policy>) -> Self {
+    pub fn new(who: &Principal, policy: Arc<Policy>) -> Self {
         Self { who: who.clone(), policy }
     }
 
@@ -48,7 +48,7 @@ impl Rights {
         self.who.role() == Role::Admin
     }
 
-    pub(in crate::broker) fn may_execute(&self, module: &str, name: &str) -> bool {
+    pub fn may_execute(&self, module: &str, name: &str) -> bool {
         let rule = self.rules(Operation::Exec, None).find(|rule| {
             names(rule, module, name, |subject| if let Subject::Rpc(name) = subject { Some(name) } else { None })
         });
@@ -58,7 +58,7 @@ impl Rights {
     }
 
     /// `device` is the one that the event is about, if any.
-    pub(in crate::broker) fn may_receive(&self, module: &str, name: &str, device: Option<&str>) -> bool {
+    pub fn may_receive(&self, module: &str, name: &str, device: Option<&str>) -> bool {
         let rule = self.rules(Operation::Read, device).find(|rule| {
             names(
                 rule,
@@ -72,7 +72,7 @@ impl Rights {
     }
 
     /// To a confined user, other devices do not exist.
-    pub(in crate::broker) fn knows_device(&self, name: &str) -> bool {
+    pub fn knows_device(&self, name: &str) -> bool {
         self.who
             .confinement()
             .and_then(|confinement| confinement.devices.as_ref())
@@ -80,14 +80,14 @@ impl Rights {
     }
 
     /// Whether two devices with one model are seen alike.
-    pub(in crate::broker) fn treats_alike(&self, a: &Device, b: &Device) -> bool {
+    pub fn treats_alike(&self, a: &Device, b: &Device) -> bool {
         self.rules(Operation::Read, Some(&a.name))
             .map(std::ptr::from_ref)
             .eq(self.rules(Operation::Read, Some(&b.name)).map(std::ptr::from_ref))
     }
 
     /// The data of a device that the operation is allowed on.
-    pub(in crate::broker) fn view(&self, device: &Device, operation: Operation) -> Result<NodeSet, FilterError> {
+    pub fn view(&self, device: &Device, operation: Operation) -> Result<NodeSet, FilterError> {
         let (schema, tags) = (device.schema(), device.model.tags());
         let sets = Sets::new(schema, tags.instance_entry_count());
         let mut view = self.default_view(&sets, schema, operation);

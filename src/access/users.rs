@@ -94,16 +94,16 @@ pub(crate) struct User {
 #[derive(Clone, Debug)]
 pub(crate) struct Principal {
     /// None where no users are configured.
-    pub(in crate::broker) user: Option<Arc<User>>,
-    pub(in crate::broker) peer: Option<SocketAddr>,
+    pub user: Option<Arc<User>>,
+    pub peer: Option<SocketAddr>,
     /// The NETCONF session, or 0.
     pub session: u32,
     /// Whether it is another member of the cluster, which asks for users of its own.
-    pub(in crate::broker) is_member: bool,
+    pub is_member: bool,
 }
 
 impl Principal {
-    pub(in crate::broker) fn anonymous(peer: Option<SocketAddr>) -> Self {
+    pub fn anonymous(peer: Option<SocketAddr>) -> Self {
         Self { user: None, peer, session: 0, is_member: false }
     }
 
@@ -125,12 +125,12 @@ impl Principal {
     }
 
     /// Whether what one has made is the other's too.
-    pub(in crate::broker) fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_same_as(&self, other: &Self) -> bool {
         (self.name(), self.session, self.is_member) == (other.name(), other.session, other.is_member)
     }
 
     /// As RFC 6470 names a user.
-    pub(in crate::broker) fn to_json(&self) -> Json {
+    pub fn to_json(&self) -> Json {
         let host = self.peer.map(|peer| peer.ip().to_canonical().to_string());
         json!({"username": self.name().unwrap_or("anonymous"), "session-id": self.session, "source-host": host})
     }
@@ -174,7 +174,7 @@ impl Users {
         }
     }
 
-    pub(in crate::broker) fn replace(&self, new: Vec<User>) {
+    pub fn replace(&self, new: Vec<User>) {
         let (mut users, mut former) = (self.users.write(), self.former.write());
         former.retain(|user| user.strong_count() > 0);
         former.extend(users.iter().filter(|user| !new.contains(user)).map(Arc::downgrade));
@@ -185,7 +185,7 @@ impl Users {
     }
 
     /// Whether a login still holds.
-    pub(in crate::broker) fn still_has(&self, who: &Principal) -> bool {
+    pub fn still_has(&self, who: &Principal) -> bool {
         match &who.user {
             Some(user) => !self.former.read().iter().any(|former| std::ptr::eq(former.as_ptr(), &**user)),
             None => who.is_member || self.all().is_empty(),

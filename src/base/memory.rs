@@ -16,7 +16,7 @@ const EXHAUSTED: usize = 88;
 const BYTES_PER_SECOND: f64 = 1e9;
 const PAUSES: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(5));
 
-pub(super) fn resident() -> usize {
+pub(crate) fn resident() -> usize {
     Usage::now().map_or(0, |usage| usage.resident)
 }
 
@@ -30,7 +30,7 @@ fn judge(resident: usize, limit: usize, before: Pressure) -> Pressure {
 }
 
 /// Never returns.
-pub(super) async fn watch() {
+pub(crate) async fn watch() {
     // Loading the models has freed much, and the threads that work from now on do not take from there.
     offload(trim_heap).await;
     let mut next_trim = tokio::time::Instant::now();

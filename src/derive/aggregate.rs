@@ -53,7 +53,7 @@ pub(crate) struct Aggregate {
     definition: Definition,
     /// The devices that it reads. No aggregate is among them.
     sources: Fleet,
-    pub(super) output: Arc<Device>,
+    pub output: Arc<Device>,
     retagged: Notify,
 }
 
@@ -91,7 +91,7 @@ impl Aggregate {
     }
 
     /// Whether it can stand for one that newer settings describe.
-    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_same_as(&self, other: &Self) -> bool {
         let capabilities = |aggregate: &Self| {
             let Definition { target, group_by, function, period } = &aggregate.definition;
             let sources: Vec<_> = aggregate.sources.devices.iter().map(Arc::as_ptr).collect();
@@ -108,7 +108,7 @@ impl Aggregate {
     }
 
     /// One like it that reads those of `devices` which have the names of its sources.
-    pub(super) fn with_sources(&self, devices: &[Arc<Device>]) -> Self {
+    pub fn with_sources(&self, devices: &[Arc<Device>]) -> Self {
         let is_source = |device: &&Arc<Device>| self.sources.devices.iter().any(|source| source.name == device.name);
         let sources = Fleet::of(devices.iter().filter(is_source).cloned().collect());
         Self { definition: self.definition.clone(), sources, output: self.output.clone(), retagged: Notify::new() }
@@ -125,7 +125,7 @@ impl Aggregate {
     }
 
     /// The tags of its data: what all its sources have in common, and what its function makes of them.
-    pub(super) fn output_tags<'a>(&self, indexes: impl Iterator<Item = (&'a Arc<Model>, &'a TagIndex)>) -> TagFile {
+    pub fn output_tags<'a>(&self, indexes: impl Iterator<Item = (&'a Arc<Model>, &'a TagIndex)>) -> TagFile {
         let (sources, mut common, mut are_counters) = (self.sources.models(), None::<Vec<Tag>>, true);
         for (model, index) in indexes.filter(|(model, _)| sources.iter().any(|source| Arc::ptr_eq(source, model))) {
             for path in self.leaves(model, index) {
@@ -153,12 +153,12 @@ impl Aggregate {
         TagFile::for_nodes("the aggregate's sources", nodes.map(|(leaf, tags)| (format!("{GROUP}{leaf}"), tags)))
     }
 
-    pub(super) fn retagged(&self) {
+    pub fn retagged(&self) {
         self.retagged.notify_one();
     }
 
     /// Never returns.
-    pub(super) async fn run(self: Arc<Self>, clock: Clock) {
+    pub async fn run(self: Arc<Self>, clock: Clock) {
         let versions = self.sources.devices.iter().map(|device| WatchStream::from_changes(device.store.versions()));
         let mut changes = stream::select_all(versions).ready_chunks(self.sources.devices.len().max(1));
         let mut ticks = tokio::time::interval(self.definition.period);

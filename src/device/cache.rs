@@ -20,10 +20,10 @@ const LONGEST_DELAY: Duration = Duration::from_millis(500);
 /// So many changes in one pause are each published, so that a flap shows. A storm is published in batches.
 const MAX_SEPARATE_CHANGES: u32 = 32;
 
-pub(super) type StreamId = u64;
+pub(crate) type StreamId = u64;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum ConnectionState {
+pub(crate) enum ConnectionState {
     /// Also that of a router that connects by itself.
     #[default]
     Unknown,
@@ -32,7 +32,7 @@ pub(super) enum ConnectionState {
 }
 
 #[derive(Default)]
-pub(super) struct Cache {
+pub(crate) struct Cache {
     pub ageing: StalenessPolicy,
     pub connection: ConnectionState,
     /// When its task wakes next.

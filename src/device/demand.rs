@@ -15,11 +15,11 @@ use crate::selection::{NodeSet, Sets};
 use crate::store::{Arrival, Mode, Snapshot, StreamInfo, StreamState};
 
 /// How long a subscription holds back for a router's first data.
-pub(in crate::broker) const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub(super) struct Demand {
+pub(crate) struct Demand {
     /// Each with the number of those who want it.
     pub streams: HashMap<(Mode, NodeSet), usize>,
     pub reads: HashMap<(Mode, NodeSet), usize>,
@@ -35,7 +35,7 @@ impl Demand {
 }
 
 /// A router is asked for it as long as it lives.
-pub(in crate::broker) struct DemandGuard {
+pub(crate) struct DemandGuard {
     device: Arc<Device>,
     claim: (Mode, NodeSet),
     is_registered: bool,
@@ -50,7 +50,7 @@ struct Coverage {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::broker) struct Freshness {
+pub(crate) struct Freshness {
     pub is_complete: bool,
     /// Whether waiting would not make it more complete.
     pub is_settled: bool,
@@ -69,7 +69,7 @@ impl Freshness {
 }
 
 impl DemandGuard {
-    pub(in crate::broker) fn new(device: &Arc<Device>, pick: NodeSet, pace: Mode) -> Self {
+    pub fn new(device: &Arc<Device>, pick: NodeSet, pace: Mode) -> Self {
         let mut want = Self::unregistered(device, pick, pace);
         want.register();
         want
@@ -97,7 +97,7 @@ impl DemandGuard {
         }
     }
 
-    pub(in crate::broker) fn judge(&self, snapshot: &Snapshot) -> Freshness {
+    pub fn judge(&self, snapshot: &Snapshot) -> Freshness {
         let (device, standing) = (&self.device, &snapshot.standing);
         if !device.is_router {
             let last = device.last_update().filter(|_| device.state() == DeviceState::Stale);
@@ -166,7 +166,7 @@ impl DemandGuard {
     }
 
     /// Waits for a snapshot whose verdict passes.
-    pub(in crate::broker) async fn until(&self, passes: impl Fn(&Freshness) -> bool) -> (Snapshot, Freshness) {
+    pub async fn until(&self, passes: impl Fn(&Freshness) -> bool) -> (Snapshot, Freshness) {
         let mut versions = self.device.store.versions();
         loop {
             let snapshot = self.device.store.snapshot();
@@ -197,7 +197,7 @@ impl Drop for DemandGuard {
 
 impl Device {
     /// A snapshot that has all of `pick` as it is now, and the verdict on that.
-    pub(in crate::broker) async fn fetch(self: &Arc<Self>, pick: NodeSet) -> Result<(Snapshot, Freshness), RpcError> {
+    pub async fn fetch(self: &Arc<Self>, pick: NodeSet) -> Result<(Snapshot, Freshness), RpcError> {
         let mut want = DemandGuard::unregistered(self, pick, Mode::Once(u64::MAX));
         let snapshot = self.store.snapshot();
         let mut found = Some((snapshot.clone(), want.judge(&snapshot)));

@@ -31,26 +31,26 @@ const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) struct Device {
     pub name: Arc<str>,
     source_name: &'static str,
-    pub(super) model: Arc<Model>,
+    pub model: Arc<Model>,
     /// Whether it holds the broker's own data.
-    pub(super) is_own: bool,
+    pub is_own: bool,
     /// Whether its data comes over the network, in streams.
-    pub(super) is_router: bool,
-    pub(super) upstream: Upstream,
-    pub(super) metadata: Arc<Metadata>,
-    pub(super) store: Store,
+    pub is_router: bool,
+    pub upstream: Upstream,
+    pub metadata: Arc<Metadata>,
+    pub store: Store,
     /// The leaves that the source reads only when asked, and whose changes it therefore cannot report.
-    pub(super) sampled_leaves: Vec<NodeId>,
+    pub sampled_leaves: Vec<NodeId>,
     /// The latest moment that anyone wants a sample to be as new as.
     wanted: watch::Sender<Option<Instant>>,
     /// When the last finished sample was begun.
     sampled: watch::Sender<Option<Instant>>,
-    pub(super) feeds: Mutex<HashMap<Arc<Selection>, Weak<Feed>>>,
-    pub(super) encodings: AtomicU64,
+    pub feeds: Mutex<HashMap<Arc<Selection>, Weak<Feed>>>,
+    pub encodings: AtomicU64,
     health: Mutex<Health>,
     common: OnceLock<Arc<Common>>,
     /// Whether the source has had its first try, with either outcome.
-    pub(super) has_started: watch::Sender<bool>,
+    pub has_started: watch::Sender<bool>,
 }
 
 #[derive(Default)]
@@ -90,7 +90,7 @@ impl Device {
         }
     }
 
-    pub(super) fn own(name: &str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
+    pub fn own(name: &str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
         Self { is_own: true, ..Self::new(name, "broker", sampled_leaves, model) }
     }
 
@@ -116,7 +116,7 @@ impl Device {
     }
 
     /// Whether it can stand for one that newer settings describe.
-    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_same_as(&self, other: &Self) -> bool {
         (&self.name, self.source_name, self.is_router, self.awaits_modules())
             == (&other.name, other.source_name, other.is_router, other.awaits_modules())
             && self.model.is_same_as(&other.model)
@@ -124,7 +124,7 @@ impl Device {
     }
 
     /// A new one like it, with an equal model.
-    pub(super) fn with_model(&self, model: Arc<Model>) -> Self {
+    pub fn with_model(&self, model: Arc<Model>) -> Self {
         let device = match self.is_router {
             true => Self::router(&self.name, self.source_name, model, self.awaits_modules()),
             false => Self::new(&self.name, self.source_name, self.sampled_leaves.clone(), model),
@@ -140,12 +140,12 @@ impl Device {
     }
 
     /// From now on, it tells the event stream when it is lost and back.
-    pub(super) fn report_to(&self, common: &Arc<Common>) {
+    pub fn report_to(&self, common: &Arc<Common>) {
         self.common.get_or_init(|| common.clone());
     }
 
     /// Whether a selection needs leaves that the source reads only when asked.
-    pub(super) fn needs_samples(&self, selection: &Selection) -> bool {
+    pub fn needs_samples(&self, selection: &Selection) -> bool {
         !self.sampled_leaves.is_empty() && {
             let selected = selection.nodes(self.schema());
             // A predicate may test any leaf.
@@ -154,7 +154,7 @@ impl Device {
     }
 
     /// How often its source has given data lately, if that does so by itself.
-    pub(super) fn refresh_period(&self) -> Option<Duration> {
+    pub fn refresh_period(&self) -> Option<Duration> {
         self.health.lock().refresh_period.filter(|_| self.sampled_leaves.is_empty())
     }
 
@@ -205,21 +205,21 @@ impl Device {
         health.errors += 1;
     }
 
-    pub(super) fn note_error(&self, message: &str) {
+    pub fn note_error(&self, message: &str) {
         self.health.lock().last_error = Some(Fault::now(message));
     }
 
-    pub(super) fn count_rejected(&self, count: usize) {
+    pub fn count_rejected(&self, count: usize) {
         self.health.lock().rejected_values += count as u64;
     }
 
-    pub(super) fn report_read(&self, time: Timestamp) {
+    pub fn report_read(&self, time: Timestamp) {
         let mut health = self.health.lock();
         (health.last_update, health.reads) = (Some(time), health.reads + 1);
     }
 
     /// `reason` is reported if this is where the device is lost.
-    pub(super) fn report_state(&self, state: DeviceState, reason: Option<&str>) {
+    pub fn report_state(&self, state: DeviceState, reason: Option<&str>) {
         let before = std::mem::replace(&mut self.health.lock().state, state);
         // Not with the reason, which may quote data.
         let record = |event| {
@@ -241,16 +241,16 @@ impl Device {
     }
 
     /// The values that it may grow to while memory is short.
-    pub(super) fn share_of_short_memory(&self) -> Option<usize> {
+    pub fn share_of_short_memory(&self) -> Option<usize> {
         let devices = self.common.get().filter(|_| is_memory_short())?.device_count.load(Ordering::Relaxed);
         Some(MEMORY.get() / 8 / BYTES_PER_VALUE / devices.max(1))
     }
 
-    pub(super) fn now(&self) -> Timestamp {
+    pub fn now(&self) -> Timestamp {
         self.common.get().map_or_else(Timestamp::now, |common| common.clock.now())
     }
 
-    pub(super) fn last_update(&self) -> Option<Timestamp> {
+    pub fn last_update(&self) -> Option<Timestamp> {
         self.health.lock().last_update
     }
 
@@ -278,14 +278,14 @@ impl Device {
     }
 
     /// Waits for a sample no older than `moment`, and says whether one came. Those with equal ticks share it.
-    pub(super) async fn sample(&self, moment: Instant) -> bool {
+    pub async fn sample(&self, moment: Instant) -> bool {
         self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, (*wanted).max(Some(moment))) != *wanted);
         let mut sampled = self.sampled.subscribe();
         tokio::time::timeout(SAMPLE_TIMEOUT, sampled.wait_for(|&begun| begun >= Some(moment))).await.is_ok()
     }
 
     /// A snapshot with fresh values of all that a read needs.
-    pub(super) async fn read(
+    pub async fn read(
         self: &Arc<Self>,
         needs: NodeSet,
         needs_samples: bool,
@@ -296,16 +296,16 @@ impl Device {
         self.fetch(needs).await
     }
 
-    pub(super) async fn started(&self) {
+    pub async fn started(&self) {
         // The sender is our own, so this cannot fail.
         let _ = self.has_started.subscribe().wait_for(|&has_started| has_started).await;
     }
 
-    pub(super) fn state(&self) -> DeviceState {
+    pub fn state(&self) -> DeviceState {
         self.health.lock().state
     }
 
-    pub(super) fn status(&self) -> DeviceStatus {
+    pub fn status(&self) -> DeviceStatus {
         let router = self.is_router.then(|| self.upstream.status());
         let held = self.is_router.then(|| self.store.snapshot().root.leaf_count() as u64);
         let health = self.health.lock();

@@ -25,12 +25,12 @@ pub(crate) use self::driver::{Connection, Connector, SourceError};
 pub(crate) use self::writer::{MessageFlags, StreamWriter};
 use self::cache::Cache;
 pub(crate) use self::stream::{StalenessPolicy, StreamStatus, Timestamps};
-pub(super) use self::want::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
+pub(crate) use self::want::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
 use crate::base::text::Complaints;
 use crate::base::time::Timestamp;
 
 #[derive(Default)]
-pub(super) struct Upstream {
+pub(crate) struct Upstream {
     /// Its modules are yet to be fetched, so nothing can be known of its data.
     pub awaits_modules: bool,
     pub leaves_out: AtomicU64,

@@ -7,11 +7,11 @@ use tokio::time::Instant;
 use crate::schema::{InstancePath, NodeId};
 
 /// So long after the last message, a sample is over.
-pub(super) const PAUSE: Duration = Duration::from_millis(20);
+pub(crate) const PAUSE: Duration = Duration::from_millis(20);
 
 /// A router's samples mostly have as many messages as the one before, and end with the same entry.
 #[derive(Default)]
-pub(super) struct SampleEndDetector {
+pub(crate) struct SampleEndDetector {
     heard: Option<Instant>,
     so_far: Progress,
     before: Progress,

@@ -12,7 +12,7 @@ const REWEIGHING: Duration = Duration::from_secs(1);
 
 /// Weighing is a pass over the data, so it is done only when the limit may have been passed.
 #[derive(Default)]
-pub(super) struct SizeLimiter {
+pub(crate) struct SizeLimiter {
     weight: usize,
     /// That of all that has come since, most of which only replaces values.
     added: usize,

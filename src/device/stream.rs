@@ -54,7 +54,7 @@ pub(crate) struct StreamStatus {
 }
 
 /// The earliest moment at which something is due.
-pub(super) struct Alarm {
+pub(crate) struct Alarm {
     pub now: Instant,
     pub next: Option<Instant>,
 }
@@ -68,7 +68,7 @@ impl Alarm {
     }
 }
 
-pub(super) struct Stream {
+pub(crate) struct Stream {
     pub duty: Option<(NodeSet, Mode)>,
     /// As the device sends.
     pub pace: Mode,

@@ -55,7 +55,7 @@ pub(crate) struct StreamWriter {
     asked: NodeSet,
     is_of_changes: bool,
     /// Cancelled once the device has taken the request.
-    pub(super) accepted: CancellationToken,
+    pub accepted: CancellationToken,
 }
 
 impl StreamWriter {
@@ -64,7 +64,7 @@ impl StreamWriter {
         Self::open(device, Stream::new(None, pace, vec![name], false, Instant::now()))
     }
 
-    pub(super) fn open(device: &Arc<Device>, stream: Stream) -> Self {
+    pub fn open(device: &Arc<Device>, stream: Stream) -> Self {
         let asked = stream.duty.as_ref().map_or(NodeSet::Everything, |(scope, _)| scope.clone());
         let is_of_changes = stream.pace == Mode::OnChange;
         STREAMS_OF_CHANGES.fetch_add(is_of_changes.into(), Ordering::Relaxed);
@@ -72,7 +72,7 @@ impl StreamWriter {
         Self { device: device.clone(), id, asked, is_of_changes, accepted: CancellationToken::new() }
     }
 
-    pub(super) fn probe(device: &Arc<Device>) -> Self {
+    pub fn probe(device: &Arc<Device>) -> Self {
         Self {
             device: device.clone(),
             id: None,
@@ -156,12 +156,12 @@ impl StreamWriter {
         self.id.and_then(|id| cache.streams.get(&id)).map_or(StreamState::Silent, |stream| stream.phase)
     }
 
-    pub(super) fn fail(&self, phase: StreamState, reason: &str) {
+    pub fn fail(&self, phase: StreamState, reason: &str) {
         self.change(|stream, now| stream.enter(phase, Some(reason.into()), now));
     }
 
     /// Ends a stream that is not needed, and drops its data.
-    pub(super) fn retire(&self) {
+    pub fn retire(&self) {
         self.device.with_cache(|cache, _| self.id.map(|id| cache.streams.shift_remove(&id)));
     }
 
@@ -261,7 +261,7 @@ impl Device {
         }
     }
 
-    pub(super) fn set_connection_state(&self, connection: ConnectionState) {
+    pub fn set_connection_state(&self, connection: ConnectionState) {
         self.with_cache(|cache, _| cache.connection = connection);
     }
 

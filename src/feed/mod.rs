@@ -22,7 +22,7 @@ const LIGHT_WORK: usize = 2048;
 /// After work on more, other tasks get their turn.
 const TINY_WORK: usize = 64;
 
-pub(super) struct Feed {
+pub(crate) struct Feed {
     scope: Arc<Scope>,
     /// Whether it needs leaves that the source reads only when asked.
     pub needs_samples: bool,
@@ -48,7 +48,7 @@ struct Scope {
 }
 
 /// One snapshot as seen through one selection.
-pub(super) struct View {
+pub(crate) struct View {
     scope: Arc<Scope>,
     snapshot: Snapshot,
     /// What its user may see, which is all that a predicate may test.
@@ -67,7 +67,7 @@ pub(super) struct View {
 
 /// All that decides an encoding in parts, beside the view.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Form {
+pub(crate) struct Form {
     pub name: &'static str,
     pub variant: usize,
     pub aspect: RowFilter,

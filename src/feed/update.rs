@@ -19,25 +19,25 @@ use crate::tags::TagIndex;
 
 #[derive(Clone)]
 pub(crate) struct Update {
-    pub(super) feed: Arc<Feed>,
-    pub(super) view: Arc<View>,
+    pub feed: Arc<Feed>,
+    pub view: Arc<View>,
     tags: Arc<TagIndex>,
     /// When it was due.
     pub due: Timestamp,
     /// What the receiver was last told, and when that was due.
-    pub(super) previous: Option<(Arc<View>, Timestamp)>,
-    pub(super) patch: Option<Patch>,
-    pub(super) excluded: Operations,
-    pub(super) lacks_data: bool,
-    pub(super) freshness: Freshness,
+    pub previous: Option<(Arc<View>, Timestamp)>,
+    pub patch: Option<Patch>,
+    pub excluded: Operations,
+    pub lacks_data: bool,
+    pub freshness: Freshness,
     /// The whole of what its selection is one part of, where leaves may pass between the parts.
-    pub(super) whole: Option<Arc<View>>,
+    pub whole: Option<Arc<View>>,
     /// The member of a cluster that sends it, if it is the first since that took the device.
-    pub(super) new_owner: Option<Arc<str>>,
+    pub new_owner: Option<Arc<str>>,
 }
 
 #[derive(Clone)]
-pub(super) struct Patch {
+pub(crate) struct Patch {
     pub id: u32,
     pub changes: Arc<Changes>,
 }
@@ -53,11 +53,11 @@ pub(crate) enum RowFilter {
 
 impl Update {
     /// Of the data as it is now.
-    pub(super) fn of(feed: &Arc<Feed>, due: Timestamp) -> Self {
+    pub fn of(feed: &Arc<Feed>, due: Timestamp) -> Self {
         Self::of_view(feed, feed.view(feed.device().store.snapshot()), due)
     }
 
-    pub(super) fn of_view(feed: &Arc<Feed>, view: Arc<View>, due: Timestamp) -> Self {
+    pub fn of_view(feed: &Arc<Feed>, view: Arc<View>, due: Timestamp) -> Self {
         Self {
             feed: feed.clone(),
             view,
@@ -86,7 +86,7 @@ impl Update {
         Ok(update)
     }
 
-    pub(super) async fn count_out(&self) {
+    pub async fn count_out(&self) {
         let device = self.feed.device();
         if device.is_router {
             let count = self.view.leaf_count(self.patch.as_ref().map(|patch| patch.changes.clone())).await;
@@ -104,7 +104,7 @@ impl Update {
         self.freshness.is_stale
     }
 
-    pub(super) fn arrival(&self) -> Option<Arrival> {
+    pub fn arrival(&self) -> Option<Arrival> {
         self.freshness.arrival
     }
 
@@ -164,14 +164,14 @@ impl Update {
     }
 
     /// `datastore-contents`, or the edits of a patch.
-    pub(super) async fn tree(&self, encoding: Encoding) -> Bytes {
+    pub async fn tree(&self, encoding: Encoding) -> Bytes {
         match &self.patch {
             Some(patch) => self.view.edits(patch.changes.clone(), encoding, self.excluded).await,
             None => self.view.contents(encoding).await,
         }
     }
 
-    pub(super) async fn tree_in_parts(&self, encoding: Encoding, limit: usize) -> Arc<Parts> {
+    pub async fn tree_in_parts(&self, encoding: Encoding, limit: usize) -> Arc<Parts> {
         let update = self.clone();
         let encode = move || {
             let (encoder, seen) = (&update.feed.device().model.encoder, update.view.selected());

@@ -20,33 +20,33 @@ const TAGPUSH_REVISION: &str = "2026-12-21";
 
 /// What to do with a filter that looks like a slip.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Strictness {
+pub(crate) enum Strictness {
     Refuse,
     /// For a filter that was accepted before, and has lost its meaning through a change of the configuration.
     Tolerate,
 }
 
 /// A model as it is tagged at one moment.
-pub(super) type Tagged = (Arc<Schema>, Arc<TagIndex>);
+pub(crate) type Tagged = (Arc<Schema>, Arc<TagIndex>);
 
 /// A target, compiled for each of its devices.
 pub(crate) struct Plan {
     pub target: Target,
     /// One device of each kind, with its selection.
-    pub(super) kinds: Vec<(Arc<Device>, Arc<Selection>)>,
+    pub kinds: Vec<(Arc<Device>, Arc<Selection>)>,
     /// None for the stream.
-    pub(super) feeds: Vec<Arc<Feed>>,
+    pub feeds: Vec<Arc<Feed>>,
     /// Where it has only the sampled leaves or only the others: for each feed, one with both.
-    pub(super) wholes: Vec<Arc<Feed>>,
+    pub wholes: Vec<Arc<Feed>>,
     /// The devices of the target that other members of the cluster send for.
-    pub(super) elsewhere: BTreeSet<Arc<str>>,
+    pub elsewhere: BTreeSet<Arc<str>>,
     pub description: Description,
     pub warnings: Vec<String>,
 }
 
 impl Plan {
     /// Leaves the other devices to other members.
-    pub(super) fn narrowed_to(mut self, is_own: impl Fn(&Device) -> bool) -> Self {
+    pub fn narrowed_to(mut self, is_own: impl Fn(&Device) -> bool) -> Self {
         let others = self.feeds.extract_if(.., |feed| !is_own(feed.device()));
         self.elsewhere = others.map(|feed| feed.device().name.clone()).collect();
         self.wholes.retain(|feed| !self.elsewhere.contains(&feed.device().name));
@@ -54,7 +54,7 @@ impl Plan {
     }
 
     /// Whether a receiver could tell no difference.
-    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_same_as(&self, other: &Self) -> bool {
         let capabilities = |plan: &Self| {
             (
                 plan.target.to_string(),
@@ -73,7 +73,7 @@ impl Fleet {
         self.plan_for(target, trigger, encoding, &Rights::unlimited(), Strictness::Refuse)
     }
 
-    pub(super) fn plan_for(
+    pub fn plan_for(
         &self,
         target: Target,
         trigger: Option<Trigger>,
@@ -151,7 +151,7 @@ impl Fleet {
     }
 
     /// Whether some device of the target has a meaning for its filter.
-    pub(super) fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), RpcError> {
+    pub fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), RpcError> {
         let models = distinct(self.devices_of(target, rights)?.into_iter().map(|device| &device.model), |a, b| {
             Arc::ptr_eq(a, b)
         });
@@ -185,7 +185,7 @@ impl Fleet {
         }
     }
 
-    pub(super) fn compile_query(
+    pub fn compile_query(
         &self,
         query: &Filter,
         device: &Device,
@@ -197,7 +197,7 @@ impl Fleet {
     }
 
     /// A suggestion could name a tag of someone else's.
-    pub(super) fn without_hidden_tags(&self, error: RpcError, filter: &Filter, rights: &Rights) -> RpcError {
+    pub fn without_hidden_tags(&self, error: RpcError, filter: &Filter, rights: &Rights) -> RpcError {
         match filter {
             Filter::Tags(query) if !self.shows_all_tags(rights) => {
                 query.check(&[]).err().map_or(error, |error| FilterError::from(error).into())
@@ -224,7 +224,7 @@ impl Fleet {
 }
 
 /// A filter may name what only some of the models have. What none has is a slip.
-pub(super) fn compile(
+pub(crate) fn compile(
     filter: &Filter,
     models: &[Tagged],
     strictness: Strictness,

@@ -16,7 +16,7 @@ pub(crate) struct Library {
     /// The broker's own, and then those of the devices. Of modules with one name, only the first counts as implemented.
     modules: Vec<Listing>,
     pub content_id: String,
-    pub(super) data: Row,
+    pub data: Row,
 }
 
 impl Library {

@@ -89,7 +89,7 @@ impl Matches {
     }
 
     /// In each of some trees that have one root.
-    pub(super) fn to_json(&self, trees: &[Tree]) -> serde_json::Value {
+    pub fn to_json(&self, trees: &[Tree]) -> serde_json::Value {
         let mut document = Document::new(trees);
         for (_, tags, paths) in self.by_model.iter().rev() {
             let masked = tags.masked().filter(|_| !self.is_filtered);

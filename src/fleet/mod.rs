@@ -38,7 +38,7 @@ pub(crate) fn glob_set(globs: &[String]) -> Result<GlobSet, String> {
     GlobSet::new(globs.iter().map(parse).collect::<Result<Vec<_>, _>>()?).map_err(|error| error.to_string())
 }
 
-pub(super) fn distinct<T>(items: impl Iterator<Item = T>, is_same: impl Fn(&T, &T) -> bool) -> Vec<T> {
+pub(crate) fn distinct<T>(items: impl Iterator<Item = T>, is_same: impl Fn(&T, &T) -> bool) -> Vec<T> {
     items.fold(Vec::new(), |mut kept, item| {
         if !kept.iter().any(|other| is_same(other, &item)) {
             kept.push(item);
@@ -62,15 +62,15 @@ impl Fleet {
     }
 
     /// Each once, in the order of the devices.
-    pub(super) fn models(&self) -> Vec<&Arc<Model>> {
+    pub fn models(&self) -> Vec<&Arc<Model>> {
         models_among(&self.devices)
     }
 
-    pub(super) fn models_from_default(&self) -> Vec<&Arc<Model>> {
+    pub fn models_from_default(&self) -> Vec<&Arc<Model>> {
         models_among(self.devices.get(self.default_device).into_iter().chain(&self.devices))
     }
 
-    pub(super) fn models_of(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Model>>, RpcError> {
+    pub fn models_of(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Model>>, RpcError> {
         self.choose(globs, rights).map(models_among)
     }
 
@@ -79,7 +79,7 @@ impl Fleet {
     }
 
     /// Without a name, the default device; or for someone to whom that is hidden, their first.
-    pub(super) fn device_named(&self, name: Option<&str>, rights: &Rights) -> Result<&Arc<Device>, RpcError> {
+    pub fn device_named(&self, name: Option<&str>, rights: &Rights) -> Result<&Arc<Device>, RpcError> {
         let refuse = |message| RpcError::new(Reason::FilterUnsupported, message);
         let Some(name) = name else {
             let default = self.devices.get(self.default_device).filter(|device| rights.knows_device(&device.name));
@@ -96,7 +96,7 @@ impl Fleet {
     }
 
     /// Each glob must match a device. With none, the default device.
-    pub(super) fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
+    pub fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
         // The usual glob needs no regular expression, whose code would take a third of a megabyte of memory.
         if globs == ["*"] && self.known_to(rights).next().is_some() {
             return Ok(self.known_to(rights).collect());
@@ -119,25 +119,25 @@ impl Fleet {
     }
 
     /// Whether the user may read all of a top-level node of the broker's own data.
-    pub(super) fn shows_whole(&self, rights: &Rights, path: &str) -> bool {
+    pub fn shows_whole(&self, rights: &Rights, path: &str) -> bool {
         self.own.as_ref().is_none_or(|own| {
             let (view, node) = (rights.view(&own.operational, Operation::Read), own.schema().find(path));
             view.ok().zip(node.ok()).is_some_and(|(view, node)| view.of_child(node).is_everything())
         })
     }
 
-    pub(super) fn require_whole(&self, rights: &Rights, path: &str) -> Result<(), RpcError> {
+    pub fn require_whole(&self, rights: &Rights, path: &str) -> Result<(), RpcError> {
         self.shows_whole(rights, path)
             .then_some(())
             .ok_or_else(|| RpcError::at(ErrorTag::AccessDenied, path.into(), "this user may not read all of this"))
     }
 
-    pub(super) fn shows_all_tags(&self, rights: &Rights) -> bool {
+    pub fn shows_all_tags(&self, rights: &Rights) -> bool {
         self.shows_whole(rights, "/ietf-module-tags:module-tags")
     }
 
     /// Puts in force what [`Self::indexes_with`] gave.
-    pub(super) fn set_tags(&self, indexes: Vec<TagIndex>) {
+    pub fn set_tags(&self, indexes: Vec<TagIndex>) {
         self.models().into_iter().zip(indexes).for_each(|(model, index)| model.set_tags(index));
         self.aggregates.iter().for_each(|aggregate| aggregate.retagged());
     }
@@ -151,7 +151,7 @@ impl Fleet {
     }
 
     /// For each of [`Self::models`], where an aggregate's comes after those of its sources.
-    pub(super) fn indexes_with(&self, running: &TagFile) -> Result<Vec<TagIndex>, TagFileError> {
+    pub fn indexes_with(&self, running: &TagFile) -> Result<Vec<TagIndex>, TagFileError> {
         let (models, mut indexes) = (self.models(), Vec::new());
         for model in &models {
             let aggregate = self.aggregates.iter().find(|aggregate| Arc::ptr_eq(&aggregate.output.model, model));

@@ -14,7 +14,7 @@ use serde_json::{Value as Json, json};
 use tokio::time::Instant;
 use tracing::debug;
 
-pub(super) use self::library::Library;
+pub(crate) use self::library::Library;
 use super::access::Rights;
 use super::fleet::Fleet;
 use super::device::Device;
@@ -34,8 +34,8 @@ const SHORTEST_ROUND: Duration = Duration::from_millis(10);
 const LARGE_PARTS: [&str; 3] = ["module-tags", "module-tags-state", "system-capabilities"];
 
 pub(crate) struct SystemDevices {
-    pub(super) operational: Arc<Device>,
-    pub(super) running: Arc<Device>,
+    pub operational: Arc<Device>,
+    pub running: Arc<Device>,
     library: Mutex<Arc<Library>>,
     /// Each as far as it has been built since tags last changed.
     large_parts: Mutex<[Option<Row>; 3]>,
@@ -44,7 +44,7 @@ pub(crate) struct SystemDevices {
 }
 
 impl SystemDevices {
-    pub(super) fn new(fleet: &Fleet) -> Result<Self, String> {
+    pub fn new(fleet: &Fleet) -> Result<Self, String> {
         let models = fleet.models_from_default();
         let model =
             Arc::new(Model::of_broker(models.iter().map(|model| &*model.schema)).map_err(|error| error.to_string())?);
@@ -58,22 +58,22 @@ impl SystemDevices {
         })
     }
 
-    pub(super) fn schema(&self) -> &Schema {
+    pub fn schema(&self) -> &Schema {
         self.running.schema()
     }
 
-    pub(super) fn library(&self) -> Arc<Library> {
+    pub fn library(&self) -> Arc<Library> {
         self.library.lock().clone()
     }
 
     /// Describes other devices from now on.
-    pub(super) fn describe(&self, fleet: &Fleet) {
+    pub fn describe(&self, fleet: &Fleet) {
         let library = Library::new(self.schema(), fleet.models_from_default().iter().map(|model| &*model.schema));
         *self.library.lock() = library.into();
         self.retagged();
     }
 
-    pub(super) fn retagged(&self) {
+    pub fn retagged(&self) {
         *self.large_parts.lock() = Default::default();
     }
 
@@ -96,7 +96,7 @@ impl SystemDevices {
 
 impl Broker {
     /// The operational datastore as it is now, with at least the `wanted` nodes. May take long.
-    pub(super) fn own_data(&self, wanted: &FixedBitSet) -> Row {
+    pub fn own_data(&self, wanted: &FixedBitSet) -> Row {
         let (own, schema) = (&self.own, self.own.schema());
         let mut root = RowBuilder::new(schema, NodeId::ROOT);
         root.absorb(&self.own_state());
@@ -110,7 +110,7 @@ impl Broker {
     }
 
     /// Brings up to date what subscribers see of it.
-    pub(super) fn publish_own_data(&self) {
+    pub fn publish_own_data(&self) {
         let (device, _turn) = (&self.own.operational, self.own.turn.lock());
         let selections: Vec<_> = device.feeds.lock().keys().cloned().collect();
         if let Some(wanted) = selections.iter().map(|selection| selection.nodes(device.schema())).reduce(|a, b| &a | &b)
@@ -120,7 +120,7 @@ impl Broker {
     }
 
     /// The source of the broker's own data. Never returns.
-    pub(super) async fn keep_own_data(self: Arc<Self>) {
+    pub async fn keep_own_data(self: Arc<Self>) {
         loop {
             tokio::select! {
                 () = self.own.operational.sample_wanted() => {}
@@ -135,7 +135,7 @@ impl Broker {
 }
 
 /// `/system-capabilities`, with the metadata and the tags of a device, and what holds for the broker's `own` data.
-pub(super) fn capabilities(device: Option<&Device>, own: Option<&Device>) -> Json {
+pub(crate) fn capabilities(device: Option<&Device>, own: Option<&Device>) -> Json {
     let mut entries: Vec<_> =
         device.into_iter().chain(own).flat_map(|device| device.metadata.to_json(device.schema())).collect();
     if let Some((schema, tags)) = device.map(|device| (device.schema(), device.model.tags())) {
@@ -160,7 +160,7 @@ pub(super) fn capabilities(device: Option<&Device>, own: Option<&Device>) -> Jso
 }
 
 /// The rows of RFC 7951 data that the broker has made, where null stands for what is not there.
-pub(super) fn row_of(schema: &Schema, json: Json) -> Row {
+pub(crate) fn row_of(schema: &Schema, json: Json) -> Row {
     let (root, problems) = bind(schema, &document::elements_of(&without_gaps(json)));
     problems.named.iter().for_each(|(_, problem)| debug!("left out of the broker's own data: {problem}"));
     root

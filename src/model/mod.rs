@@ -14,7 +14,7 @@ const TURNS: usize = 4;
 
 pub(crate) struct Model {
     pub schema: Arc<Schema>,
-    pub(super) encoder: Arc<Encoder>,
+    pub encoder: Arc<Encoder>,
     inferred: Arc<Inferred>,
     /// That of each device that has none of its own.
     usual_metadata: OnceLock<Arc<Metadata>>,
@@ -23,7 +23,7 @@ pub(crate) struct Model {
     /// Replaced as a whole when tags change.
     tags: Mutex<Arc<TagIndex>>,
     /// For [`super::Device::in_turn`].
-    pub(super) turns: Semaphore,
+    pub turns: Semaphore,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,7 +45,7 @@ impl Model {
     }
 
     /// That of the broker's own data, whose values may name the modules of `devices`.
-    pub(super) fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>) -> Result<Self, ModelError> {
+    pub fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>) -> Result<Self, ModelError> {
         let schema = Schema::load(&ModuleSet::of_broker())?;
         devices.for_each(|other| schema.welcome(other));
         Self::new(schema, None, &[])
@@ -67,7 +67,7 @@ impl Model {
     }
 
     /// As [`Metadata::new`] gives it.
-    pub(super) fn metadata(&self, sampled: &[NodeId], files: &[MetadataFile]) -> (Arc<Metadata>, Vec<String>) {
+    pub fn metadata(&self, sampled: &[NodeId], files: &[MetadataFile]) -> (Arc<Metadata>, Vec<String>) {
         if sampled.is_empty() && files.is_empty() {
             let usual = self.usual_metadata.get_or_init(|| Metadata::new(&self.schema, &[], &[]).0.into());
             return (usual.clone(), Vec::new());
@@ -86,7 +86,7 @@ impl Model {
     }
 
     /// Whether only the tag files can make them differ.
-    pub(super) fn is_same_as(&self, other: &Self) -> bool {
+    pub fn is_same_as(&self, other: &Self) -> bool {
         let advertised = |model: &Self| model.advertised.as_ref().map(Arc::as_ptr);
         Arc::ptr_eq(&self.inferred, &other.inferred) && advertised(self) == advertised(other)
     }
@@ -96,14 +96,14 @@ impl Model {
     }
 
     /// What the tags would be with other files.
-    pub(super) fn tags_with<'a>(
+    pub fn tags_with<'a>(
         &'a self,
         files: impl IntoIterator<Item = &'a TagFile>,
     ) -> Result<TagIndex, TagFileError> {
         TagIndex::build(self.schema.clone(), self.inferred.clone(), self.advertised.as_deref().into_iter().chain(files))
     }
 
-    pub(super) fn set_tags(&self, tags: TagIndex) {
+    pub fn set_tags(&self, tags: TagIndex) {
         *self.tags.lock() = tags.into();
     }
 

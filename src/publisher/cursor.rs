@@ -9,7 +9,7 @@ use super::upstream::{Freshness, DemandGuard};
 use crate::base::time::Timestamp;
 use crate::store::ShapeSnapshot;
 
-pub(super) struct DeviceCursor {
+pub(crate) struct DeviceCursor {
     pub feed: Arc<Feed>,
     pub _audience: Arc<()>,
     pub want: Arc<DemandGuard>,
@@ -24,13 +24,13 @@ pub(super) struct DeviceCursor {
     pub tenure: Option<i64>,
 }
 
-pub(super) enum LastSent {
+pub(crate) enum LastSent {
     Values(Arc<View>),
     /// Where the values do not matter.
     Nodes(ShapeSnapshot),
 }
 
-pub(super) struct Position {
+pub(crate) struct Position {
     /// What the receiver has been told.
     pub sent: Arc<View>,
     /// What the machine has been told, and the verdict on that.
@@ -40,7 +40,7 @@ pub(super) struct Position {
 
 /// Whether a device's records wait for its data. Other devices' do not wait with them.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum DataWait {
+pub(crate) enum DataWait {
     Free,
     /// `replaced` is when the sample was received whose successor is awaited; without it, the first data is.
     Until {

@@ -36,7 +36,7 @@ struct Event {
 
 /// From when on the log is whole.
 #[derive(Clone, Copy)]
-pub(super) struct Span {
+pub(crate) struct Span {
     pub created: Timestamp,
     /// The time of the last event that has been dropped.
     pub aged: Option<Timestamp>,
@@ -50,7 +50,7 @@ struct Log {
     span: Span,
 }
 
-pub(super) struct EventLog {
+pub(crate) struct EventLog {
     model: Arc<Model>,
     log: Mutex<Log>,
     /// The number of the next event.
@@ -116,7 +116,7 @@ impl EventLog {
 }
 
 /// Drives one subscription to the stream for one receiver.
-pub(super) struct EventTask {
+pub(crate) struct EventTask {
     sender: NotificationSender,
     next: u64,
     /// The first event that is no replay, until `replay-completed` is sent.

@@ -19,9 +19,9 @@ use crate::rpc::Reason;
 use crate::subscription::{Origin, StateChange};
 
 /// Timers do not follow the wall clock when it is set, so it is read again at least this often.
-pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+pub(crate) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 
-pub(super) struct NotificationSender {
+pub(crate) struct NotificationSender {
     pub subscription: Arc<Subscription>,
     pub delivery: Arc<Delivery>,
     /// Those that are being followed.

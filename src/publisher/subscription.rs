@@ -26,7 +26,7 @@ use crate::subscription::{Header, Source, SubscriptionId, Terms};
 
 /// What the runners of a subscription are to do. Only the latest counts, so orders need no queue.
 #[derive(Clone)]
-pub(super) struct DesiredState {
+pub(crate) struct DesiredState {
     pub plan: Arc<Plan>,
     pub terms: Terms,
     pub deliveries: Vec<Arc<Delivery>>,
@@ -48,7 +48,7 @@ impl DesiredState {
 }
 
 /// One receiver of a subscription.
-pub(super) struct Delivery {
+pub(crate) struct Delivery {
     pub receiver: String,
     pub outbox: Arc<Outbox>,
     pub format: Arc<dyn Format>,
@@ -63,7 +63,7 @@ impl Delivery {
     }
 }
 
-pub(super) struct Subscription {
+pub(crate) struct Subscription {
     pub header: Arc<Header>,
     /// Who established a dynamic subscription.
     pub owner: Option<Principal>,
@@ -134,13 +134,13 @@ impl Subscription {
 }
 
 /// A configured receiver, and the entry that it was made from.
-pub(super) struct ConfiguredReceiver {
+pub(crate) struct ConfiguredReceiver {
     pub entry: Json,
     pub receiver: Arc<Receiver>,
 }
 
 #[derive(Default)]
-pub(super) struct Registry {
+pub(crate) struct Registry {
     pub subscriptions: BTreeMap<SubscriptionId, Arc<Subscription>>,
     /// The configured subscriptions that cannot run, each with a row for each receiver.
     pub invalid: BTreeMap<SubscriptionId, Vec<SubscriptionStatus>>,

@@ -38,7 +38,7 @@ enum CursorEvent {
     Release,
 }
 
-pub(super) struct SubscriptionTask {
+pub(crate) struct SubscriptionTask {
     sender: NotificationSender,
     started: Timestamp,
     queue_state: watch::Receiver<QueueState>,

@@ -17,10 +17,10 @@ pub(crate) struct Receiver {
     protocol: &'static str,
     pub address: String,
     /// Where its subscriptions put their messages.
-    pub(super) intake: Arc<Outbox>,
+    pub intake: Arc<Outbox>,
     /// Where its exporter takes them. It is the intake, unless a spool is between the two.
     pub outbox: Arc<Outbox>,
-    pub(super) format: Arc<dyn Format>,
+    pub format: Arc<dyn Format>,
     health: Mutex<Health>,
 }
 
@@ -53,12 +53,12 @@ impl Receiver {
         Self { outbox: Outbox::new(READ_AHEAD_BYTES, Reserve::InFlight).into(), ..self }
     }
 
-    pub(super) fn is_connected(&self) -> bool {
+    pub fn is_connected(&self) -> bool {
         self.health.lock().is_connected
     }
 
     /// Whether it has yet to take something that was queued before this moment.
-    pub(super) fn is_behind(&self, moment: Timestamp) -> bool {
+    pub fn is_behind(&self, moment: Timestamp) -> bool {
         let has_spooled = self.health.lock().spool.is_some_and(|spool| spool.messages > 0);
         match self.outbox.oldest() {
             Some(oldest) => oldest < moment,
@@ -66,7 +66,7 @@ impl Receiver {
         }
     }
 
-    pub(super) fn report_spool(&self, spool: SpoolStatus) {
+    pub fn report_spool(&self, spool: SpoolStatus) {
         self.health.lock().spool = Some(spool);
     }
 
@@ -109,7 +109,7 @@ impl Receiver {
     }
 
     /// Says that messages of any subscription are gone. Each tells of the gap, and syncs again.
-    pub(super) fn report_lost(&self, count: u64, reason: &str) {
+    pub fn report_lost(&self, count: u64, reason: &str) {
         self.health.lock().dropped += count;
         self.report_error(&format!("{count} of its messages were dropped: {reason}"));
         self.intake.report_loss(None);
@@ -117,7 +117,7 @@ impl Receiver {
     }
 
     /// One that repeats is logged once.
-    pub(super) fn report_error(&self, message: &str) {
+    pub fn report_error(&self, message: &str) {
         let mut health = self.health.lock();
         if health.last_error.as_ref().is_none_or(|last| last.message != message) {
             warn!(receiver = %self.name, address = %self.address, "{}", printable(message));
@@ -134,7 +134,7 @@ impl Receiver {
         [&self.intake, &self.outbox].into_iter().for_each(|outbox| outbox.abandon());
     }
 
-    pub(super) fn status(&self) -> ReceiverStatus {
+    pub fn status(&self) -> ReceiverStatus {
         let health = self.health.lock();
         ReceiverStatus {
             name: self.name.clone(),

@@ -35,7 +35,7 @@ pub(crate) struct Message {
 
 /// What subscriptions need to know of their receiver.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct QueueState {
+pub(crate) struct QueueState {
     pub room: Room,
     /// Rises each time the other end is one that has seen nothing yet. At 0 there has been no connection.
     pub peers: u64,
@@ -70,7 +70,7 @@ impl Pool {
 
 /// The bytes that an outbox may hold whatever the others do.
 #[derive(Clone, Copy)]
-pub(super) enum Reserve {
+pub(crate) enum Reserve {
     /// It has room while it is empty.
     None = 1,
     /// For a receiver whose messages stay until they are acknowledged.
@@ -109,17 +109,17 @@ fn weight(message: &Message) -> usize {
 }
 
 impl Outbox {
-    pub(super) fn new(limit: usize, reserve: Reserve) -> Self {
+    pub fn new(limit: usize, reserve: Reserve) -> Self {
         let queue_state = watch::Sender::new(QueueState { room: Room::Plenty, peers: 0, losses: 0 });
         Self { limit, reserve, pool: &ALL_OUTBOXES, queue: Mutex::default(), queue_state, has_news: Notify::new() }
     }
 
-    pub(super) fn queue_state(&self) -> watch::Receiver<QueueState> {
+    pub fn queue_state(&self) -> watch::Receiver<QueueState> {
         self.queue_state.subscribe()
     }
 
     /// Numbers a message and adds it. A `greeting` is kept for any receiver that takes over after this message is gone.
-    pub(super) fn push(&self, mut message: Message, greeting: Option<Payload>) {
+    pub fn push(&self, mut message: Message, greeting: Option<Payload>) {
         self.change(|queue| {
             if !queue.is_closed {
                 message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
@@ -135,36 +135,36 @@ impl Outbox {
         });
     }
 
-    pub(super) fn forget_greeting(&self, subscription: SubscriptionId) {
+    pub fn forget_greeting(&self, subscription: SubscriptionId) {
         let mut queue = self.queue.lock();
         queue.greetings.remove(&subscription);
         queue.losses.remove(&subscription);
     }
 
-    pub(super) fn forget_greetings(&self) {
+    pub fn forget_greetings(&self) {
         self.queue.lock().greetings.clear();
     }
 
     /// Says that updates of a subscription were lost, or of any.
-    pub(super) fn report_loss(&self, subscription: Option<SubscriptionId>) {
+    pub fn report_loss(&self, subscription: Option<SubscriptionId>) {
         let queue = &mut *self.queue.lock();
         queue.losses.extend(queue.greetings.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
         self.queue_state.send_modify(|queue_state| queue_state.losses += 1);
     }
 
     /// Whether a subscription has a loss to tell of.
-    pub(super) fn take_loss(&self, subscription: SubscriptionId) -> bool {
+    pub fn take_loss(&self, subscription: SubscriptionId) -> bool {
         self.queue.lock().losses.remove(&subscription)
     }
 
     /// One that is not acknowledged yet.
-    pub(super) fn message(&self, sequence: u64) -> Option<Message> {
+    pub fn message(&self, sequence: u64) -> Option<Message> {
         let queue = self.queue.lock();
         queue.messages.get(sequence.checked_sub(queue.acknowledged + 1)? as usize).cloned()
     }
 
     /// The first messages, up to one that passes `bytes`, each with the greeting that it brings.
-    pub(super) fn front(&self, bytes: usize) -> Vec<(Message, Option<Payload>)> {
+    pub fn front(&self, bytes: usize) -> Vec<(Message, Option<Payload>)> {
         let (queue, mut taken) = (self.queue.lock(), 0);
         let with_greeting = |message: &Message| {
             let has_terms = matches!(message.change, Some(StateChange::Started | StateChange::Modified));
@@ -179,12 +179,12 @@ impl Outbox {
     }
 
     /// Ends with the next change, from this call on.
-    pub(super) fn news(&self) -> impl Future<Output = ()> {
+    pub fn news(&self) -> impl Future<Output = ()> {
         self.has_news.notified()
     }
 
     /// Waits until it holds less, but no longer than `patience`.
-    pub(super) async fn shorter_than(&self, bytes: usize, patience: Duration) {
+    pub async fn shorter_than(&self, bytes: usize, patience: Duration) {
         let is_short = || self.queue.lock().bytes < bytes;
         let drain = async {
             loop {
@@ -201,12 +201,12 @@ impl Outbox {
     }
 
     /// Takes no more messages. Those in the queue can still be sent.
-    pub(super) fn close(&self) {
+    pub fn close(&self) {
         self.change(|queue| queue.is_closed = true);
     }
 
     /// Closes, and drops what is queued, for a subscriber who wants no more.
-    pub(super) fn abandon(&self) {
+    pub fn abandon(&self) {
         self.change(|queue| *queue = Queue { is_closed: true, acknowledged: queue.acknowledged, ..Queue::default() });
     }
 
@@ -263,7 +263,7 @@ impl Outbox {
     }
 
     /// The time of the first message that is not acknowledged.
-    pub(super) fn oldest(&self) -> Option<Timestamp> {
+    pub fn oldest(&self) -> Option<Timestamp> {
         self.queue.lock().messages.front().map(|message| message.time)
     }
 

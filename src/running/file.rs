@@ -19,7 +19,7 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 /// What explanations and errors call it.
 const SOURCE_NAME: &str = "the running configuration";
 
-pub(super) fn tags_among(text: &str, elements: &[Element]) -> Result<TagFile, String> {
+pub(crate) fn tags_among(text: &str, elements: &[Element]) -> Result<TagFile, String> {
     if elements.iter().all(|element| &*element.name != "module-tags") {
         return Ok(TagFile::empty(SOURCE_NAME));
     }
@@ -31,7 +31,7 @@ pub(crate) struct RunningFile {
     name: &'static str,
     /// As they were at the start.
     pub tags: Arc<TagFile>,
-    pub(super) elements: Vec<Element>,
+    pub elements: Vec<Element>,
     /// The file as we last read or wrote it. None if there was none.
     stored: Option<Vec<u8>>,
 }
@@ -57,20 +57,20 @@ impl RunningFile {
         Ok(Self { folder, name, tags: tags.into(), elements, stored })
     }
 
-    pub(super) fn path(&self) -> PathBuf {
+    pub fn path(&self) -> PathBuf {
         self.folder.join(self.name)
     }
 
-    pub(super) fn is_of_cluster(&self) -> bool {
+    pub fn is_of_cluster(&self) -> bool {
         self.name == CLUSTER_FILE_NAME
     }
 
-    pub(super) fn exists(&self) -> bool {
+    pub fn exists(&self) -> bool {
         self.stored.is_some()
     }
 
     /// Returns once the change is on disk. If it fails, the file is as it was.
-    pub(super) fn store(&mut self, data: Json) -> Result<(), String> {
+    pub fn store(&mut self, data: Json) -> Result<(), String> {
         let text = format!("{:#}\n", versioned(data));
         self.write(text.as_bytes()).map_err(|error| format!("cannot write {}: {error}", self.path().display()))?;
         self.stored = Some(text.into_bytes());
@@ -101,7 +101,7 @@ fn versioned(data: Json) -> Json {
 }
 
 /// What the file would have, without white space.
-pub(super) fn compact(data: Json) -> Vec<u8> {
+pub(crate) fn compact(data: Json) -> Vec<u8> {
     versioned(data).to_string().into()
 }
 
@@ -112,7 +112,7 @@ fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
-pub(super) fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?.text;
     let mut fields = document::parse_own(&text).map_err(|error| error.to_string())?;
     let mut take = |name: &str| {

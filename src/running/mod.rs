@@ -21,7 +21,7 @@ use crate::tags::TagFile;
 /// Far from those that people choose, and from those of dynamic subscriptions.
 const HASHED_IDS: Range<u32> = 1_000_000_000..2_000_000_000;
 
-pub(super) struct Running {
+pub(crate) struct Running {
     pub file: RunningFile,
     /// The entries of the settings file and of its tag files, which are read-only.
     pub settings: Tree,
@@ -36,7 +36,7 @@ pub(super) struct Running {
 }
 
 /// What the settings file puts in the configuration.
-pub(super) struct Entries {
+pub(crate) struct Entries {
     pub tag_files: Vec<Arc<TagFile>>,
     pub receivers: Vec<Json>,
     pub subscriptions: Vec<ConfiguredSubscription>,
@@ -144,7 +144,7 @@ impl Running {
 }
 
 /// The top-level nodes whose names are wanted, in RFC 7951.
-pub(super) fn to_json(schema: &Schema, tree: &Tree, is_wanted: impl Fn(&str) -> bool) -> Json {
+pub(crate) fn to_json(schema: &Schema, tree: &Tree, is_wanted: impl Fn(&str) -> bool) -> Json {
     let nodes = tree.children.iter().filter(|(node, _)| is_wanted(&schema.node(**node).name));
     let members = fragment(Encoding::Json, nodes.map(|(node, instances)| (schema, *node, instances)));
     serde_json::from_slice(&[b"{", &members[..], b"}"].concat()).unwrap_or_default()

@@ -17,7 +17,7 @@ use crate::subscription::{Source, SubscriptionId, Target, read_filter};
 
 /// Entries are in RFC 7951.
 #[derive(Default)]
-pub(super) struct ParsedConfig {
+pub(crate) struct ParsedConfig {
     pub policy: Arc<Policy>,
     /// By whether they are for the stream, and their name.
     filters: BTreeMap<(bool, String), (Json, Filter)>,

@@ -8,7 +8,7 @@
 //! behind all that it holds, so a full disk costs a healthy receiver nothing.
 
 #[cfg(any(test, fuzzing))]
-pub(super) mod fuzzing;
+pub(crate) mod fuzzing;
 mod log;
 mod record;
 #[cfg(test)]
@@ -32,7 +32,7 @@ use super::receiver::Receiver;
 use super::status::SpoolStatus;
 use crate::subscription::{Room, StateChange};
 
-pub(super) const READ_AHEAD_BYTES: usize = 8 << 20;
+pub(crate) const READ_AHEAD_BYTES: usize = 8 << 20;
 /// What one sync may cover.
 const BATCH_BYTES: usize = 2 << 20;
 const RETRY: Duration = Duration::from_secs(1);
