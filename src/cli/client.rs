@@ -1,4 +1,4 @@
-//! How commands reach a running broker.
+//! The gRPC client with which commands reach a running broker.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::wire::proto::broker_client::BrokerClient;
 const DEFAULT_SERVER: &str = "127.0.0.1:57400";
 const PASSWORD_VARIABLE: &str = "TAGPUSH_PASSWORD";
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
-/// The XPath for a large schema can exceed gRPC's default.
+/// The largest reply to accept. The XPath for a large schema can exceed gRPC's default limit.
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
 #[derive(clap::Args)]
@@ -95,7 +95,7 @@ fn credentials(user: &str) -> Outcome<[AsciiMetadataValue; 2]> {
 }
 
 impl Client {
-    /// Makes one call, with the credentials and a time limit.
+    /// Makes one gRPC call, with the user's credentials and a time limit.
     pub async fn call<M, R>(
         &self,
         message: M,
@@ -111,6 +111,7 @@ impl Client {
         }
     }
 
+    /// Converts a gRPC status to a failure: a usage error if the request was at fault, or else a runtime error.
     pub fn failure(&self, status: &Status) -> Failure {
         let message = describe(status);
         let identity = status.metadata().get("error-app-tag").and_then(|tag| tag.to_str().ok());

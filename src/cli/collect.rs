@@ -1,4 +1,5 @@
-//! `collect`: the reference server of `tagpush.v1.Collector`. It acknowledges a notification once it is printed.
+//! The `collect` command: the reference server of `tagpush.v1.Collector`. It acknowledges a notification once it has
+//! printed it.
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
@@ -19,7 +20,8 @@ use crate::wire::proto::publish_request::Message;
 use crate::wire::proto::{PublishRequest, PublishResponse};
 use crate::wire::{Assembly, describe};
 
-/// Beyond this the oldest is forgotten, and its broker greets us anew if it returns.
+/// The most broker streams to remember. Beyond this the oldest is forgotten, and its broker starts afresh if it
+/// returns.
 const MAX_STREAMS: usize = 1024;
 const MAX_STREAM_ID_BYTES: usize = 256;
 
@@ -62,7 +64,7 @@ pub(super) async fn run(options: Options) -> Outcome {
     }
 }
 
-/// Returns only if the output or the listener fails.
+/// Serves brokers and prints their notifications. Returns only if the output or the listener fails.
 pub(super) async fn collect(incoming: Incoming, format: Format) -> Outcome {
     let (failures, mut first_failure) = mpsc::channel(1);
     let service = CollectorServer::new(Collector { format, streams: Mutex::default(), failures });
@@ -80,11 +82,12 @@ struct Collector {
     failures: mpsc::Sender<Failure>,
 }
 
-/// What is remembered of one run of a broker, across its connections.
+/// What the collector remembers of one run of a broker, across its connections.
 struct Stream {
     id: String,
     printer: Printer,
-    /// Locked while printing, since an old connection may linger beside a new one.
+    /// The last sequence number printed. It is locked while printing, since an old connection may linger beside a new
+    /// one.
     last_printed: tokio::sync::Mutex<u64>,
 }
 
@@ -141,7 +144,7 @@ impl Stream {
         acknowledgements: &Acknowledgements,
         failures: &mpsc::Sender<Failure>,
     ) -> Result<(), Status> {
-        // If the broker is gone, reading says so.
+        // A failure to send is ignored: if the broker is gone, the next read says so.
         let acknowledge = async |sequence| drop(acknowledgements.send(Ok(PublishResponse { sequence })).await);
         let known = *self.last_printed.lock().await;
         acknowledge(known).await;

@@ -1,4 +1,4 @@
-//! `demo`: a broker and a collector in one process, with real gRPC between them.
+//! The `demo` command: a broker and a collector in one process, with real gRPC between them.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use crate::selection::Filter;
 use crate::subscription::{Target, Terms, Trigger};
 
 const SETTINGS: &str = r#"device = [{ name = "host", source = "host" }]"#;
-/// So that no stored tag change shows in the demo.
+/// A state folder that does not exist, so that no stored tag change shows in the demo.
 const NO_FOLDER: &str = "/nonexistent";
 const PERIOD: Centiseconds = Centiseconds(100);
 

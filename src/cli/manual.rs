@@ -1,4 +1,4 @@
-//! `completions` and `man`: what a package installs beside the command.
+//! The `completions` and `man` commands, which write the files that a package installs beside the binary.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,4 @@
-//! `metadata`: what a running broker knows about collecting each node.
+//! The `metadata` command: shows what a running broker knows about collecting each node.
 
 use std::time::Duration;
 
@@ -37,7 +37,8 @@ pub(super) async fn run(Options { path, measurement, device, format, connection 
     if format == Format::InstanceData && (measurement || path != "/") {
         return Err(Failure::Usage("--format instance-data takes no path, and no --measurement".into()));
     }
-    let (client, device) = (connection.open().await?, device.unwrap_or_default());
+    let client = connection.open().await?;
+    let device = device.unwrap_or_default();
     if format == Format::InstanceData {
         return print(
             &client
@@ -96,10 +97,8 @@ pub(super) async fn run(Options { path, measurement, device, format, connection 
         format!("{:#}\n", objects.collect::<serde_json::Value>())
     } else {
         let rows = nodes.map(|each| {
-            let (optimized, oid) = (
-                if each.optimized_measurement_point { "yes" } else { "" }.into(),
-                each.corresponding_mib_oid.unwrap_or_default(),
-            );
+            let optimized = if each.optimized_measurement_point { "yes" } else { "" }.into();
+            let oid = each.corresponding_mib_oid.unwrap_or_default();
             [
                 each.node,
                 period(each.minimum_observable_period),

@@ -1,4 +1,4 @@
-//! The commands. Data goes to standard output, and logs to standard error.
+//! Parses the command line and runs the command. Data goes to standard output, and logs to standard error.
 
 mod client;
 mod collect;
@@ -72,11 +72,11 @@ enum Command {
 /// Why a command ends early.
 #[derive(Debug)]
 enum Failure {
-    /// Exit status 1.
+    /// The command could not do its work. The exit status is 1.
     Runtime(String),
-    /// Exit status 2: a wrong call, or bad settings.
+    /// The call or the settings are wrong. The exit status is 2.
     Usage(String),
-    /// Whoever read the output has had enough, as `head` does. That is no failure.
+    /// The reader closed standard output, as `head` does. The exit status is 0.
     OutputClosed,
 }
 
@@ -131,13 +131,15 @@ fn execute(command: Command) -> Outcome {
     outcome
 }
 
-/// Only our own events are logged: a library's may hold the passwords in a request.
+/// Sends the log to standard error. Only tagpush's own events are logged: a library's may hold a request's passwords.
 fn start_logging(level: LevelFilter) {
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(io::stderr().is_terminal());
-    // Whatever a field holds, an event is one line.
+    // Control characters in fields are escaped, so that an event is always one line.
     let fields = debug_fn(|out, field, value| {
-        let (value, label) = (format!("{value:?}"), Some(field.name()).filter(|&name| name != "message"));
-        label.into_iter().try_for_each(|name| write!(out, "{name}="))?;
+        let value = format!("{value:?}");
+        if field.name() != "message" {
+            write!(out, "{}=", field.name())?;
+        }
         out.write_str(&printable(&value))
     });
     let lines = lines.with_target(false).log_internal_errors(false).fmt_fields(fields.delimited(" "));
@@ -153,16 +155,18 @@ fn print(text: &str) -> Outcome {
     })
 }
 
-/// Writes a line to standard error.
+/// Writes `label: message` to standard error, with control characters escaped.
 fn remark(label: &str, message: &str) {
     let _ = writeln!(io::stderr(), "{label}: {}", printable(message));
 }
 
 fn warn_of(warnings: impl IntoIterator<Item = impl AsRef<str>>) {
-    warnings.into_iter().for_each(|warning| remark("warning", warning.as_ref()));
+    for warning in warnings {
+        remark("warning", warning.as_ref());
+    }
 }
 
-/// Catches SIGTERM and SIGINT from now on. The future ends at either, or once `limit` has passed.
+/// Installs handlers for SIGTERM and SIGINT. Returns a future that ends at either signal, or once `limit` has passed.
 fn stop_request(limit: Option<Duration>) -> Outcome<impl Future<Output = ()>> {
     let catch = |kind| signal(kind).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")));
     let (mut terminate, mut interrupt) = (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);

@@ -1,6 +1,6 @@
 //! Prints notifications: as they came, one to a line, or as tables with a rate beside each counter.
 //!
-//! It needs no modules. The broker says which leaves are keys and which are counters.
+//! Printing needs no YANG modules: the broker says which leaves are keys and which are counters.
 
 use std::sync::Arc;
 
@@ -16,8 +16,9 @@ use crate::base::time::Timestamp;
 use crate::broker::offload;
 use crate::document::{self, Element};
 
-/// Beyond these, further counters and subscriptions get no rates.
+/// The most counters of one device to remember. Further counters get no rates.
 const MAX_READINGS: usize = 1_000_000;
+/// The most subscriptions to remember. The counters of further subscriptions get no rates.
 const MAX_SUBSCRIPTIONS: usize = 65_536;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -38,7 +39,7 @@ impl Printer {
         Self { format, subscriptions: Arc::default() }
     }
 
-    /// Stands in for the `subscription-started` that a dynamic subscription does not have.
+    /// Records the keys and counters of a dynamic subscription, which has no `subscription-started` to list them.
     pub fn expect(&self, id: u32, key_paths: &[String], counter_paths: &[String]) {
         let [keys, counters] = [key_paths, counter_paths].map(|paths| paths.iter().map(|path| bare(path)).collect());
         self.subscriptions.lock().insert(id, Subscription { keys, counters, ..Subscription::default() });
@@ -59,7 +60,7 @@ impl Printer {
     }
 }
 
-/// With equal data, and no character that could steer a terminal.
+/// Returns a notification as one line with the same data, and with no character that could control a terminal.
 fn as_one_line(notification: &str) -> String {
     let (is_xml, mut line) = (notification.starts_with('<'), String::with_capacity(notification.len() + 1));
     for character in notification.chars() {
@@ -76,16 +77,16 @@ fn as_one_line(notification: &str) -> String {
 #[derive(Default)]
 struct Subscription {
     name: Option<String>,
-    /// Schema paths without modules, which XML and JSON name in different ways.
+    /// The schema paths of list keys. They lack module names, which XML and JSON spell in different ways.
     keys: HashSet<String>,
     counters: HashSet<String>,
     /// The last value of each counter, by device and node.
     readings: HashMap<String, HashMap<String, (u64, Timestamp)>>,
 }
 
-/// A value, or an entry or a container that has none in it.
+/// One row of a table: a value, or a list entry or container that holds no value.
 struct Leaf {
-    /// With the keys of its entries, as in a patch's target.
+    /// The node's path with the keys of its list entries, as in a patch's target.
     node: String,
     schema_path: String,
     value: String,
@@ -182,7 +183,7 @@ impl Subscription {
         }
     }
 
-    /// Notes a counter's value, and returns its rate since the last one.
+    /// Records a counter's value, and returns its rate since the previous value. Returns empty text for any other leaf.
     fn rate(&mut self, device: &str, time: Timestamp, leaf: &Leaf) -> String {
         let Some(value) = leaf.value.parse().ok().filter(|_| self.counters.contains(&leaf.schema_path)) else {
             return String::new();
@@ -201,12 +202,13 @@ fn field<'a>(parent: &'a Element, name: &str) -> Option<&'a str> {
     parent.child(name)?.text()
 }
 
-/// A path or an identity without its modules.
+/// Returns a path or an identity without its module names.
 fn bare(path: &str) -> String {
     path.split('/').map(|step| step.split_once(':').map_or(step, |(_, name)| name)).collect::<Vec<_>>().join("/")
 }
 
-/// An RFC 8040 path for people, and its schema path. A colon or a slash in a key is escaped in it.
+/// Returns a patch's target (an RFC 8040 path) in readable form, and its schema path. The target is split before it is
+/// decoded, since a colon or a slash in a key is percent-encoded.
 fn read_target(target: &str) -> (String, String) {
     let target = bare(target);
     let names: Vec<_> = target.split('/').map(|step| step.split_once('=').map_or(step, |(name, _)| name)).collect();

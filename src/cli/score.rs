@@ -1,4 +1,4 @@
-//! `score`: how well the inferred tags agree with a file of labelled leaves.
+//! The `score` command: measures how well the inferred tags agree with a file of labelled leaves.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -24,6 +24,14 @@ pub(super) struct Options {
     misses: bool,
 }
 
+/// A labelled leaf, and the classes that inference gave it.
+struct ScoredLeaf<'a, D> {
+    label: Label<'a>,
+    given: Vec<&'static str>,
+    definition: D,
+}
+
+/// One row of the file of labels.
 struct Label<'a> {
     line: usize,
     path: &'a str,
@@ -50,31 +58,33 @@ pub(super) fn run(options: &Options) -> Outcome {
             };
             let given: Vec<_> =
                 CLASSES.into_iter().filter(|class| tags.has_tag(node, &format!("ietf:{class}"))).collect();
-            verdicts.push((label, given, model.schema.node(node).definition.clone()));
+            scored.push(ScoredLeaf { label, given, definition: model.schema.node(node).definition.clone() });
         }
     }
     if verdicts.is_empty() {
         return Err(located("no labelled leaf is in its bundle".into()));
     }
     if options.misses {
-        let misses =
-            verdicts.iter().filter(|(label, given, _)| label.classes != *given).map(|(label, given, definition)| {
+        let misses = scored.iter().filter(|leaf| leaf.label.classes != leaf.given).map(
+            |ScoredLeaf { label, given, definition }| {
                 let description = definition.description.split_whitespace().collect::<Vec<_>>().join(" ");
-                let (label, path, given) = (label.classes.join(" "), label.path, given.join(" "));
+                let (path, given) = (label.path, given.join(" "));
+                let label = label.classes.join(" ");
                 format!(
                     "{path}\n  {} {} {}\n  labelled {label}; tagged {given}\n",
                     definition.types,
                     definition.units,
                     quoted(&description)
                 )
-            });
+            },
+        );
         return print(&misses.collect::<String>());
     }
     let rows = CLASSES.map(|class| {
         let count = |is_counted: fn(bool, bool) -> bool| {
             verdicts
                 .iter()
-                .filter(|(label, given, _)| is_counted(label.classes.contains(&class), given.contains(&class)))
+                .filter(|leaf| is_counted(leaf.label.classes.contains(&class), leaf.given.contains(&class)))
                 .count()
         };
         let (labelled, given, both) =
@@ -93,7 +103,7 @@ pub(super) fn run(options: &Options) -> Outcome {
     print(&table::render(["CLASS", ">LABELLED", ">PRECISION", ">RECALL", ">F1"], rows))
 }
 
-/// By bundle.
+/// Parses a file of labels, and groups them by bundle.
 fn parse(text: &str) -> Result<BTreeMap<&str, Vec<Label<'_>>>, String> {
     let cells_of = |line| str::split(line, '\t').map(|cell| cell.trim().trim_matches('"')).collect::<Vec<_>>();
     let mut lines = text.lines().flat_map(|line| line.split('\r')).zip(1..).filter(|(line, _)| !line.trim().is_empty());

@@ -1,4 +1,4 @@
-//! `status`.
+//! The `status` command: prints a running broker's devices, subscriptions and receivers as tables.
 
 use super::client::Connection;
 use super::table::{render, rounded};
@@ -9,7 +9,7 @@ use crate::wire::proto::{ClusterStatus, DeviceStatus, Fault, GetStatusRequest, G
 
 const WIDEST_FILTER: usize = 48;
 const SHOWN_PATHS: usize = 8;
-/// RFC 8639 section 6.
+/// Dynamic subscriptions take the upper half of the ids (RFC 8639 section 6).
 const FIRST_DYNAMIC_ID: u32 = 1 << 31;
 
 #[derive(clap::Args)]
@@ -35,7 +35,8 @@ fn report(status: GetStatusResponse, shown_paths: usize) -> String {
     let skipped = status.devices.iter().flat_map(|device| {
         device.skipped_modules.iter().map(|skipped| format!("{}: {}\n", printable(&device.name), printable(skipped)))
     });
-    let (skipped, routers): (String, _) = (skipped.collect(), routers(&status.devices, shown_paths, &age));
+    let skipped: String = skipped.collect();
+    let routers = routers(&status.devices, shown_paths, &age);
     let devices = status.devices.into_iter().map(|row| {
         let [leaves, reads, errors, rejected] =
             [row.leaves, row.reads, row.errors, row.rejected_values].map(|n| n.to_string());
@@ -117,7 +118,7 @@ fn cluster(own: ClusterStatus, fault: &impl Fn(Option<Fault>) -> String) -> Stri
     format!("{}\n{}\n", render(headings, [row].into_iter()), render(["MEMBER", "ADDRESS", ">DEVICES"], members))
 }
 
-/// Empty where there are none.
+/// Renders the tables of each router's traffic and streams. Returns empty text if no device is a router.
 fn routers(devices: &[DeviceStatus], shown_paths: usize, age: &impl Fn(&str) -> String) -> String {
     let routers = || devices.iter().filter_map(|device| Some((&device.name, device.router.as_ref()?)));
     if routers().next().is_none() {

@@ -1,11 +1,11 @@
-//! Text in aligned columns. Cells are escaped, since most come from devices.
+//! Renders text in aligned columns. Cells are escaped, since most come from devices.
 
 use crate::base::text::printable;
 
-/// A longer cell pushes the rest of its own line along, not those of all lines.
+/// The widest that a column grows. A longer cell pushes along only the rest of its own line.
 const WIDEST_COLUMN: usize = 100;
 
-/// A heading that starts with ">" marks a column of numbers, which is set to the right.
+/// Renders a table. A heading that starts with ">" marks a column of numbers, which is aligned to the right.
 pub(super) fn render<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let first = headings.map(|heading| heading.trim_start_matches('>').to_owned());
     let rows: Vec<_> =
@@ -24,7 +24,7 @@ pub(super) fn render<const N: usize>(headings: [&str; N], rows: impl IntoIterato
     text
 }
 
-/// A quantity in three or four digits, such as `12.3k`.
+/// Formats a quantity with up to four digits and an SI prefix, such as `12.3k`.
 pub(super) fn rounded(quantity: f64) -> String {
     let (mut scaled, mut prefixes) = (quantity, &["", "k", "M", "G", "T", "P", "E"][..]);
     while scaled >= 999.95 && prefixes.len() > 1 {

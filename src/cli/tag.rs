@@ -1,4 +1,4 @@
-//! `tag`: changes the tags of a running broker.
+//! The `tag` command: changes the tags of a running broker.
 
 use super::client::Connection;
 use super::{Outcome, warn_of};

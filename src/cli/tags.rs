@@ -1,4 +1,4 @@
-//! `tags`: on local modules, or on those of a running broker.
+//! The `tags` command: looks up tags in local modules, or in those of a running broker.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -116,10 +116,12 @@ fn usage(error: impl std::error::Error) -> Failure {
     Failure::Usage(error.to_string())
 }
 
-/// The built-in rules, and those of `paths`.
+/// Loads the built-in inference rules, and adds the rules in the files `paths`.
 pub(super) fn load_rules(paths: &[PathBuf]) -> Outcome<Arc<Rules>> {
     let mut rules = Rules::built_in();
-    paths.iter().try_for_each(|path| rules.add_file(path)).map_err(usage)?;
+    for path in paths {
+        rules.add_file(path).map_err(usage)?;
+    }
     warn_of(&rules.warnings);
     Ok(rules.into())
 }

@@ -1,4 +1,4 @@
-//! `watch`: a dynamic subscription for as long as the command runs.
+//! The `watch` command: holds a dynamic subscription for as long as it runs, and prints the notifications.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Reads each device from where it is: from the router itself, or from the member that owns it.
+//! Reads each device from where it is owned: from the router itself, or from the member that owns it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,13 +14,16 @@ use crate::broker::Device;
 use crate::source::netconf::ModuleCache;
 use crate::source::{Source, member};
 
-/// A device is without an owner for less than this while it is handed over.
+/// How long a device may have no owner before that is reported. A handover takes less than this.
 const HANDOVER: Duration = Duration::from_secs(3);
-/// Between looks at the owner's modules of a device: while there are none here, and after that.
-const MODULE_CHECKS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_mins(1));
+/// The time between checks of the owner's modules for a device, while this member has none.
+const FIRST_MODULE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// The time between those checks once this member has the modules.
+const MODULE_CHECK_INTERVAL: Duration = Duration::from_mins(1);
 
 impl Member {
-    /// For a device that is not pinned here. An aggregate has no source. Never returns.
+    /// Keeps reading a device that is not pinned to this member, as it moves between owners. `source` is `None` for an
+    /// aggregate. Never returns.
     pub async fn run_device(self: Arc<Self>, source: Option<Source>, device: Arc<Device>, new_modules: Arc<Notify>) {
         let follow = async {
             loop {
@@ -28,7 +31,7 @@ impl Member {
                 let mut reading = std::pin::pin!(self.read_at(place.clone(), source.as_ref(), &device, &new_modules));
                 tokio::select! {
                     biased;
-                    // While its streams are still open, or they would count as lost.
+                    // The streams are dropped while they are still open, or they would count as lost.
                     () = self.moved(&device.name, place.as_ref()) => device.drop_unwanted_streams(),
                     () = &mut reading => self.moved(&device.name, place.as_ref()).await,
                 }
@@ -38,9 +41,11 @@ impl Member {
         follow.await
     }
 
-    /// Waits until a device is no longer at this place.
+    /// Returns a future that ends once the device is somewhere other than `from`.
     pub(super) fn moved(&self, device: &Arc<str>, from: Option<&Place>) -> impl Future<Output = ()> + use<> {
-        let (mut places, device, from) = (self.places.subscribe(), device.clone(), from.cloned());
+        let mut places = self.places.subscribe();
+        let device = device.clone();
+        let from = from.cloned();
         async move { drop(places.wait_for(|places| places.get(&device) != from.as_ref()).await) }
     }
 
@@ -74,7 +79,7 @@ impl Member {
                 Err(reason) => debug!(device = %device.name, "cannot copy its modules: {reason}"),
             }
             drop(turn);
-            sleep(if device.awaits_modules() { MODULE_CHECKS.0 } else { MODULE_CHECKS.1 }).await;
+            sleep(if device.awaits_modules() { FIRST_MODULE_CHECK_INTERVAL } else { MODULE_CHECK_INTERVAL }).await;
         }
     }
 }

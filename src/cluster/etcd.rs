@@ -1,4 +1,4 @@
-//! The ledger on etcd. It keeps one connection, and after any failure tries the next address.
+//! The `KvStore` on etcd. It keeps one connection, and after any failure tries the next address.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -25,7 +25,7 @@ pub(super) struct Etcd {
     attempts: AtomicUsize,
     login: Option<(String, String)>,
     prefix: String,
-    /// Short enough that a second address is tried before the lease ends.
+    /// The time limit of a call. It is short enough that a second address is tried before the lease ends.
     patience: Duration,
     connection: Mutex<Option<Connection>>,
 }
@@ -54,14 +54,15 @@ impl Etcd {
         if let Some(connection) = current.as_ref().filter(|connection| !connection.lost.is_cancelled()) {
             return Ok(connection.clone());
         }
-        // The time that is left would prove nothing about the next address.
+        // With so little time left, a failure would prove nothing about the next address.
         if deadline < Instant::now() + self.patience / 4 {
             return Err("etcd does not answer in time".into());
         }
         let dialer = &self.dialers[self.attempts.fetch_add(1, Ordering::Relaxed) % self.dialers.len()];
         let connect = async {
             let (channel, lost) = dialer.watched_grpc_channel().await?;
-            // A server that is cut off from its own cluster would keep a watch open and silent.
+            // Without a leader required, a server that is cut off from its own cluster would keep a watch open and
+            // silent.
             let options = ConnectOptions::new().with_require_leader(true);
             let options =
                 self.login.iter().fold(options, |options, (name, password)| options.with_user(name, password));
@@ -95,6 +96,7 @@ fn words(error: &Error) -> String {
     if let Error::GRpcStatus(status) = error { describe(status) } else { error.to_string() }
 }
 
+/// Returns whether etcd rejected the request, which then certainly had no effect.
 fn is_refusal(error: &Error) -> bool {
     use Code::{InvalidArgument, NotFound, PermissionDenied, ResourceExhausted, Unauthenticated};
     let refusals = [InvalidArgument, NotFound, PermissionDenied, ResourceExhausted, Unauthenticated];
@@ -117,7 +119,7 @@ impl KvStore for Etcd {
     }
 
     async fn renew(&self, lease: LeaseId) -> Outcome<bool> {
-        // Opening the stream renews it once.
+        // Opening the keep-alive stream renews the lease once.
         let renew = |mut etcd: Connection| async move {
             match etcd.client.lease_keep_alive(lease).await {
                 Err(Error::LeaseKeepAliveError(_)) => Ok(false),

@@ -1,24 +1,27 @@
-//! What a member needs of etcd. Keys are without the cluster's prefix.
+//! The key-value store that a member needs, which etcd provides. Keys are given without the cluster's prefix.
 
 use std::time::Duration;
 
 use futures_util::stream::BoxStream;
 
-/// A member, under its lease: its address, and the devices that it would take.
+/// The prefix of each member's key, under that member's lease. The value has its address and the devices that it would
+/// take.
 pub(super) const MEMBERS: &str = "members/";
-/// A device, under the lease of its owner: that member's name.
+/// The prefix of each owned device's key, under the owner's lease. The value is the owner's name.
 pub(super) const OWNERS: &str = "owners/";
-/// The running configuration, in the format of its file.
+/// The key of the running configuration, in the format of its file.
 pub(super) const RUNNING: &str = "running";
-/// Under the lease of the member where a NETCONF session has locked that: the member's name.
+/// The key of the NETCONF lock on the running configuration. It has the name and the lease of the member whose session
+/// holds the lock.
 pub(super) const LOCK: &str = "lock";
-/// Written when a member has delivered updates of devices that it no longer owned.
+/// The key that a member writes after it has delivered updates of devices that it had given up. All members then resync
+/// their configured subscriptions.
 pub(super) const RESYNC: &str = "resync";
 
 pub(super) type LeaseId = i64;
 pub(super) const NO_LEASE: LeaseId = 0;
 
-/// Of the last change to a key. One that is absent has 0.
+/// The revision of the last change to a key. A key that is absent has revision 0.
 pub(super) type Revision = i64;
 
 #[derive(Clone)]
@@ -28,13 +31,13 @@ pub(super) struct Entry {
     pub lease: LeaseId,
 }
 
-/// A key without an entry is deleted.
+/// Keys with their new entries. `None` means that the key is deleted.
 pub(super) type Changes = Vec<(String, Option<Entry>)>;
 
-/// One key of a transaction.
+/// The condition on one key in a transaction, and the action on it.
 pub(super) struct Step {
     pub key: String,
-    /// The revision that it must have.
+    /// The revision that the key must have, or `None` for any.
     pub expected: Option<Revision>,
     pub action: Action,
 }
@@ -45,33 +48,34 @@ pub(super) enum Action {
     Delete,
 }
 
-/// etcd's default limit is 128.
+/// The most steps in one transaction. etcd's default limit is 128.
 pub(super) const MAX_STEPS: usize = 100;
 
 #[derive(Debug)]
 pub(super) struct Failure {
     pub reason: String,
-    /// Whether the request was sent, and no answer came.
+    /// Whether the request may have taken effect: it was sent, and was not clearly rejected.
     pub may_have_worked: bool,
 }
 
 pub(super) type Outcome<T> = Result<T, Failure>;
 
-/// Each call has a time limit.
+/// A key-value store with leases, watches and transactions. Each call has a time limit.
 #[tonic::async_trait]
 pub(super) trait KvStore: Send + Sync {
     async fn grant(&self, time: Duration) -> Outcome<LeaseId>;
 
-    /// Says whether it still was there.
+    /// Renews a lease, and returns whether it still existed.
     async fn renew(&self, lease: LeaseId) -> Outcome<bool>;
 
     async fn revoke(&self, lease: LeaseId) -> Outcome<()>;
 
     async fn get(&self, key: &str) -> Outcome<Option<Entry>>;
 
-    /// All entries, and then their changes, until the connection is lost.
+    /// Returns all entries, and a stream of their changes that ends when the connection is lost.
     async fn follow(&self) -> Outcome<(Changes, BoxStream<'static, Changes>)>;
 
-    /// All steps or none. Says whether each key had the revision that was expected.
+    /// Applies all steps or none. Returns whether they were applied, which needs each key to have its expected
+    /// revision.
     async fn commit(&self, steps: Vec<Step>) -> Outcome<bool>;
 }

@@ -1,4 +1,4 @@
-//! A member's lease, and how long it may trust it.
+//! Keeps a member's lease alive, and tracks how long the member may trust it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,17 +8,18 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::kv_store::LeaseId;
 use super::{Member, RETRY};
 
-/// Renewals in the time of one lease, so that a few may fail.
+/// How often a lease is renewed within its lifetime, so that a few renewals may fail.
 const RENEWALS: u32 = 5;
-/// The most that a lease is given up early, for clocks that run apart and for updates that are on their way.
+/// The most by which a lease is given up early, to allow for clock drift and for updates that are in flight.
 const MARGIN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub(super) struct Lease {
     pub id: LeaseId,
-    /// Counted from when the last renewal was sent, so it ends here before it ends in etcd.
+    /// When the member stops trusting the lease. It counts from when the last renewal was sent, so the lease ends here
+    /// before it ends in etcd.
     pub deadline: Instant,
-    /// How often the deadline has passed, of this lease and those before.
+    /// How often the deadline has passed, for this lease and the earlier ones together.
     pub lapses: i64,
 }
 
@@ -37,7 +38,7 @@ impl Member {
         MARGIN.min(self.settings.lease / 10)
     }
 
-    /// Returns once the member has left.
+    /// Obtains a lease and keeps renewing it. Returns once the member has left the cluster.
     pub(super) async fn keep_lease(self: Arc<Self>) {
         let (time, mut known) = (self.settings.lease, None::<LeaseId>);
         loop {
@@ -57,7 +58,11 @@ impl Member {
                 }
                 Ok(None) => {
                     known = None;
-                    self.lease.send_modify(|lease| lease.iter_mut().for_each(|lease| lease.deadline = sent));
+                    self.lease.send_modify(|lease| {
+                        if let Some(lease) = lease {
+                            lease.deadline = sent;
+                        }
+                    });
                 }
                 Err(failure) => {
                     self.report(&failure.reason);

@@ -1,8 +1,8 @@
 //! A broker as one member of a cluster. etcd decides who owns each device, and holds the running configuration.
 //!
 //! ```text
-//! ledger (etcd) --> picture --+--> placement --> steward --> what the broker sends for; where each device is read
-//! lease ----------------------+--> shared ------------------> the broker's running configuration
+//! store (etcd) --> view --+--> placement --> reconciler --> which devices this member owns; where each is read
+//! lease ------------------+--> shared --------------------> the broker's running configuration
 //! ```
 
 mod devices;
@@ -37,12 +37,12 @@ use crate::broker::{Broker, ClusterState, ClusterStatus, Fault, MemberStatus};
 use crate::net::{Address, ClientTls, Dialer, Listener, ServerTls};
 use crate::source::member::Channels;
 
-/// Before a call to etcd that has failed is made again.
+/// The pause before a failed call to etcd is made again.
 const RETRY: Duration = Duration::from_millis(250);
-/// How long a member that stops waits for others to have its devices.
+/// How long a stopping member waits for its devices to be released to the others.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// They hold a password, so they are not `Debug`.
+/// The `[cluster]` section of the settings. It holds a password, so it is not `Debug`.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
     pub name: String,
@@ -52,7 +52,7 @@ pub(crate) struct Settings {
     pub etcd_login: Option<(String, String)>,
     pub listen: Address,
     pub advertise: Address,
-    /// What it shows and demands, when it is called and when it calls.
+    /// The certificate that this member shows and the authority that it demands, both as a server and as a client.
     pub tls: ServerTls,
     pub server_name: Option<String>,
     pub lease: Duration,
@@ -68,7 +68,7 @@ impl Settings {
         self.etcd.iter().map(|address| Dialer::new(address.clone(), self.etcd_tls.as_ref())).collect()
     }
 
-    /// Connects nowhere.
+    /// Makes the client of etcd, without connecting yet.
     fn ledger(&self) -> Result<Arc<dyn KvStore>, String> {
         #[cfg(feature = "cluster")]
         return Ok(Arc::new(etcd::Etcd::new(self)?));
@@ -77,7 +77,8 @@ impl Settings {
     }
 }
 
-/// etcd's client takes protoc to build, which nobody else should need.
+/// The error for a build without the `cluster` feature. The feature is optional because etcd's client needs protoc to
+/// build.
 pub(crate) const NOT_BUILT_IN: &str = "this tagpush was built without --features cluster; the packages have it";
 
 /// Which member may own a device.
@@ -88,27 +89,30 @@ pub(crate) enum Pin {
     Elsewhere,
 }
 
-/// The devices of the settings.
+/// The pin of each device in the settings.
 pub(crate) type Pins = BTreeMap<Arc<str>, Pin>;
 
+/// This broker's part in a cluster: its lease, its view of the others, and the devices that it owns.
 pub(crate) struct Member {
     pub settings: Settings,
     ledger: Arc<dyn KvStore>,
     picture: watch::Sender<ClusterView>,
     lease: watch::Sender<Option<Lease>>,
     offer: watch::Sender<Offer>,
-    /// The devices that it sends for, each with the revision of its claim. A pinned one needs none.
+    /// The devices that this member owns and sends updates for, each with the revision of its claim. A pinned device
+    /// needs no claim.
     holdings: RwLock<HashMap<Arc<str>, Option<i64>>>,
-    /// A device that is missing has no owner.
+    /// Where each device is read. A device that is missing here has no known owner.
     places: watch::Sender<HashMap<Arc<str>, Place>>,
     channels: Channels,
-    /// Devices share most of their modules, so they take turns to copy them.
+    /// Held while a device's modules are copied. Devices share most of their modules, so they take turns.
     copying: tokio::sync::Mutex<()>,
     health: Mutex<Health>,
-    /// Whether the broker has had the cluster's configuration, and has its latest.
+    /// Whether the cluster's latest configuration is in force on this broker.
     is_configured: watch::Sender<bool>,
 }
 
+/// The devices that this member is willing to own.
 #[derive(Default)]
 struct Offer {
     pins: Pins,
@@ -119,13 +123,13 @@ struct Offer {
 struct Health {
     takeovers: u64,
     lease_losses: u64,
-    /// Whether a receiver has taken updates of devices that had gone.
+    /// Whether updates were still queued for a receiver when their devices moved away.
     has_had_stragglers: bool,
     last_error: Option<Fault>,
 }
 
 impl Member {
-    /// Connects nowhere.
+    /// Makes a member, without connecting yet.
     pub fn new(settings: Settings) -> Result<Arc<Self>, String> {
         Ok(Self::on(settings.ledger()?, settings))
     }
@@ -135,14 +139,26 @@ impl Member {
         let server_name = settings.server_name.clone();
         let tls = ClientTls { ca, cert: Some(cert), key: Some(key), server_name, skip_verify: false };
         let channels = Channels::new(&settings.name, tls, settings.lease / 3);
-        let (picture, lease, offer, holdings, places, copying, health, is_configured) = Default::default();
-        Self { settings, ledger, picture, lease, offer, holdings, places, channels, copying, health, is_configured }
-            .into()
+        Arc::new(Self {
+            settings,
+            ledger,
+            picture: Default::default(),
+            lease: Default::default(),
+            offer: Default::default(),
+            holdings: Default::default(),
+            places: Default::default(),
+            channels,
+            copying: Default::default(),
+            health: Default::default(),
+            is_configured: Default::default(),
+        })
     }
 
-    /// Opens its port and begins to follow the cluster, for as long as the tasks live. It takes no device yet.
+    /// Opens the port for other members, and follows the cluster for as long as the returned tasks live. The member
+    /// takes no device until [`Self::offer`] is called.
     pub async fn start(self: &Arc<Self>, broker: &Arc<Broker>) -> Result<JoinSet<()>, String> {
-        let (incoming, mut tasks) = (self.settings.listener()?.bind().await?, JoinSet::new());
+        let incoming = self.settings.listener()?.bind().await?;
+        let mut tasks = JoinSet::new();
         info!("listening for members on {}", incoming.address);
         broker.join(self.clone());
         let (member, broker) = (self.clone(), broker.clone());
@@ -159,16 +175,16 @@ impl Member {
 
     /// Waits until the broker has the cluster's running configuration.
     pub async fn configured(&self) {
-        // The sender is our own.
+        // Waiting cannot fail, since `self` holds the sender.
         let _ = self.is_configured.subscribe().wait_for(|&is_configured| is_configured).await;
     }
 
-    /// Takes its share of these devices from now on.
+    /// Sets the devices of which this member takes its share.
     pub fn offer(&self, pins: Pins) {
         self.offer.send_modify(|offer| offer.pins = pins);
     }
 
-    /// Hands its devices over, and gives up its lease.
+    /// Hands this member's devices over, and gives up its lease.
     pub async fn leave(&self) {
         self.offer.send_modify(|offer| offer.is_leaving = true);
         let Some(Lease { id, .. }) = self.live_lease() else { return };
@@ -183,7 +199,7 @@ impl Member {
         }
     }
 
-    /// Logs it unless it repeats.
+    /// Records an error for the status, and logs it unless it repeats the last one.
     fn report(&self, message: &str) {
         const QUIET: Duration = Duration::from_secs(30);
         let (fault, mut health) = (Fault::now(message), self.health.lock());

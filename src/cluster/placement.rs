@@ -1,4 +1,4 @@
-//! Which member should own each device, and what one member is therefore to do. Time is passed in.
+//! Decides which member should own each device, and what this member must therefore do. Time is passed in.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -20,29 +20,31 @@ pub(super) enum Place {
     At { member: Arc<str>, address: Address },
 }
 
+/// What a member must do to match its view of the cluster.
 #[derive(Default)]
 pub(super) struct Decision {
-    /// What it sends for, each with the revision of its claim. A pinned one needs none.
+    /// The devices to send updates for, each with the revision of its claim. A pinned device needs no claim.
     pub holdings: HashMap<Arc<str>, Option<Revision>>,
-    /// The claims that it is to withdraw.
+    /// The claims to withdraw.
     pub releases: HashMap<Arc<str>, Revision>,
     pub claims: Vec<Arc<str>>,
     pub places: HashMap<Arc<str>, Place>,
 }
 
-/// Members of different releases must agree on it.
+/// Hashes the name of a member or a device. Members of different releases must get the same hash.
 fn hash(name: &str) -> u64 {
     Sha256::digest(name).first_chunk().copied().map_or(0, u64::from_be_bytes)
 }
 
-/// The last step of SplitMix64.
+/// Mixes bits with the last step of SplitMix64.
 fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ (bits >> 31)
 }
 
-/// Rendezvous hashing: a member that comes or goes moves only the devices that it gains or had.
+/// Returns a function that names the member that should own a device. It uses rendezvous hashing, so a member that
+/// comes or goes moves only the devices that it gains or had.
 pub(super) fn preferred(picture: &ClusterView) -> impl Fn(&str) -> Option<Arc<str>> {
     let members: Vec<_> = picture.members.iter().map(|(name, listed)| (hash(name), name, &listed.devices)).collect();
     move |device| {
@@ -61,7 +63,8 @@ impl Offer {
     }
 }
 
-/// `released` are the claims that it has begun to withdraw. The picture may show one after etcd has given it away.
+/// Decides what `member` owns, claims and releases. `released` has the claims that it has begun to withdraw: the view
+/// may still show one after etcd has given the device to another member.
 pub(super) fn decide(
     picture: &ClusterView,
     member: &str,
@@ -95,7 +98,8 @@ pub(super) fn decide(
         if is_listed && !picture.owners.contains_key(device) && is_due(device) {
             decision.claims.push(device.clone());
         }
-        // It needs no claim, but gives way to one: of a member whose settings differ, or of a process with its name.
+        // A pinned device needs no claim, but gives way to the claim of a member whose settings differ, or of another
+        // process with this member's name.
         let is_taken = |owner: &Owner| Some(owner.lease) != last_lease.map(|lease| lease.id);
         if offer.pin(device) == Pin::Here && !picture.owners.get(device).is_some_and(is_taken) {
             decision.holdings.insert(device.clone(), None);

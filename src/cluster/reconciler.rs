@@ -1,4 +1,5 @@
-//! Takes and gives up devices. A member stops sending for one before its claim goes, and starts after it has its own.
+//! Takes and gives up devices. A member stops sending for a device before it withdraws its claim, and starts only once
+//! it has the claim.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,23 +20,24 @@ use crate::broker::Broker;
 /// How long a handover waits for receivers to take what is queued.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const FLUSH_POLL: Duration = Duration::from_millis(50);
-/// Members that start together wait for each other, or the first would dial a whole fleet only to hand it over.
+/// How long a member waits before it claims a large fleet that nobody owns. Otherwise the first of several members that
+/// start together would dial the whole fleet only to hand it over.
 const GATHERING: Duration = Duration::from_secs(2);
 
 struct Reconciler {
     member: Arc<Member>,
     broker: Arc<Broker>,
-    /// The one that the last decision was made under.
+    /// The live lease under which the last decision was made.
     lease: Option<Lease>,
     has_had_lease: bool,
     has_gathered: bool,
     released: HashMap<Arc<str>, Revision>,
-    /// Waits for updates that were still queued when their devices went.
+    /// The task that waits for updates that were still queued when their devices moved away.
     stragglers: Option<AbortOnDropHandle<()>>,
 }
 
 impl Member {
-    /// After the receivers have had their last chance.
+    /// Asks the cluster to resync if this member has delivered late updates. Call it after the receivers' last flush.
     pub async fn finish(&self) {
         if self.health.lock().has_had_stragglers {
             self.call_for_resync().await.unwrap_or_else(|failure| self.report(&failure.reason));
@@ -47,13 +49,20 @@ impl Member {
         self.ledger.commit(vec![Step { key: RESYNC.into(), expected: None, action }]).await.map(drop)
     }
 
-    /// Never returns.
+    /// Reconciles this member's devices whenever the view, the lease or the offer changes. Never returns.
     pub(super) async fn keep_devices(self: Arc<Self>, broker: Arc<Broker>) {
-        let (mut pictures, mut leases, mut offers) =
-            (self.picture.subscribe(), self.lease.subscribe(), self.offer.subscribe());
-        let (lease, has_had_lease, has_gathered, released, stragglers) = Default::default();
-        let mut steward =
-            Reconciler { member: self.clone(), broker, lease, has_had_lease, has_gathered, released, stragglers };
+        let mut pictures = self.picture.subscribe();
+        let mut leases = self.lease.subscribe();
+        let mut offers = self.offer.subscribe();
+        let mut steward = Reconciler {
+            member: self.clone(),
+            broker,
+            lease: None,
+            has_had_lease: false,
+            has_gathered: false,
+            released: HashMap::default(),
+            stragglers: None,
+        };
         loop {
             let outcome = steward.act().await.inspect_err(|failure| self.report(&failure.reason));
             let deadline = steward.lease.map(|lease| lease.deadline);
@@ -84,12 +93,12 @@ impl Reconciler {
             self.broker.end_locking_session();
         }
         member.places.send_if_modified(|old| std::mem::replace(old, places) != *old);
-        // A plan that was made while the lease had lapsed lacks devices, even if the holdings are as they were.
+        // A plan that was made while the lease had lapsed lacks devices, even if the owned devices are the same.
         if self.hold(holdings) || was != is {
             self.broker.reassign().await;
         }
         if is.is_some() && was != is {
-            // What changed meanwhile was not sent.
+            // Changes made while the lease had lapsed were not sent.
             self.broker.resync_configured();
         }
         // At the start, a spool may have updates of an earlier run.
@@ -107,14 +116,16 @@ impl Reconciler {
         self.release(releases).await
     }
 
-    /// Says whether they are others than before.
+    /// Replaces the set of devices that this member owns, and returns whether it changed.
     fn hold(&self, holdings: HashMap<Arc<str>, Option<Revision>>) -> bool {
         let old = std::mem::replace(&mut *self.member.holdings.write(), holdings.clone());
-        let (catalog, lost) =
-            (self.broker.catalog(), old.keys().filter(|device| !holdings.contains_key(*device)).count());
+        let catalog = self.broker.catalog();
+        let lost = old.keys().filter(|device| !holdings.contains_key(*device)).count();
         let is_gained = |device: &str| holdings.get(device).is_some_and(|claim| old.get(device) != Some(claim));
-        // That its last owner could not be reached says nothing of the router.
-        catalog.devices.iter().filter(|device| is_gained(&device.name)).for_each(|device| device.forget_cut_off());
+        // A failure to reach the device's last owner says nothing about the router.
+        for device in catalog.devices.iter().filter(|device| is_gained(&device.name)) {
+            device.forget_cut_off();
+        }
         let gained = holdings.keys().filter(|device| is_gained(device)).count();
         if gained + lost > 0 {
             info!(gained, lost, "owns {} devices", holdings.len());
@@ -123,13 +134,13 @@ impl Reconciler {
         gained + lost > 0
     }
 
-    /// Keeps the member's record what its offer says.
+    /// Writes this member's record to the store, if it differs from the member's offer.
     async fn enlist(&self, lease: LeaseId) -> Outcome<()> {
         let (name, devices) = (&self.member.settings.member, self.member.offer.borrow().devices());
         let expected = match self.member.picture.borrow().members.get(&**name) {
             Some(own) if own.lease == lease && own.devices == devices => return Ok(()),
             Some(own) if own.lease == lease => own.revision,
-            // It may be our own last run, or a mistake. Only the end of its lease tells.
+            // The record may be from this member's last run, or from a second process. Only the end of its lease tells.
             Some(_) => {
                 self.member.report(&format!("another process is the member {}; waiting for its end", quoted(name)));
                 return Ok(());
@@ -141,7 +152,8 @@ impl Reconciler {
         self.member.ledger.commit(vec![step]).await.map(drop)
     }
 
-    /// A step that fails is made again after the change that it lost to.
+    /// Writes owner keys in batches. A batch that loses to another change is made again once the view shows that
+    /// change.
     async fn write_owners(&self, owners: impl Iterator<Item = (&Arc<str>, Revision, Action)>) -> Outcome<()> {
         let mut steps: Vec<_> = owners
             .map(|(device, revision, action)| Step {
@@ -172,7 +184,8 @@ impl Reconciler {
         self.write_owners(self.released.iter().map(|(device, &revision)| (device, revision, Action::Delete))).await
     }
 
-    /// Updates from before `moment` may reach a receiver after those of the next owner. That one must then have the last word.
+    /// Asks the cluster to resync as receivers take the updates from before `moment`. Those may arrive after the next
+    /// owner's updates, and the next owner must have the last word.
     fn watch_stragglers(&mut self, moment: Timestamp, grace: Duration) {
         let (member, broker) = (self.member.clone(), self.broker.clone());
         let watch = async move {
@@ -187,7 +200,7 @@ impl Reconciler {
                 }
             }
         };
-        // One that still owes its write goes on beside the new one.
+        // An earlier task that has not asked for its resync yet goes on beside the new one.
         let earlier = self.stragglers.take().filter(|task| !task.is_finished());
         self.stragglers = Some(AbortOnDropHandle::new(tokio::spawn(async move {
             watch.await;

@@ -1,4 +1,5 @@
-//! What a member answers the others. Their certificates are their login, and they apply the access rules themselves.
+//! The gRPC service that a member offers the others. Their certificates are their login, and they apply the access
+//! rules themselves.
 
 use std::sync::Arc;
 
@@ -21,7 +22,7 @@ use crate::wire::member::member_server::{self, MemberServer};
 use crate::wire::member::{Document, FollowRequest, Greeting, ModuleFileRequest, follow_request};
 
 pub(super) async fn serve(incoming: Incoming, member: Arc<Member>, broker: Arc<Broker>) -> Result<(), String> {
-    // A member that is cut off must not keep routers busy.
+    // Keepalives end the streams of a member that is cut off, so that it does not keep routers busy.
     let keepalive = Some(member.settings.lease / 3);
     tonic::transport::Server::builder()
         .http2_keepalive_interval(keepalive)
@@ -47,7 +48,9 @@ impl member_server::Member for Service {
             let message = format!("this is the member {} of the cluster {}", quoted(&own.member), quoted(&own.cluster));
             return Err(Status::failed_precondition(message));
         }
-        request.extensions().get::<Peer>().into_iter().for_each(Peer::trust);
+        if let Some(peer) = request.extensions().get::<Peer>() {
+            peer.trust();
+        }
         Ok(own.into())
     }
 

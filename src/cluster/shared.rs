@@ -1,4 +1,4 @@
-//! The cluster as its broker sees it: what to send for, the running configuration, and the lock on that.
+//! The cluster as the broker uses it: which devices it owns, the running configuration, and the lock on that.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,21 +9,20 @@ use super::kv_store::{Action, Failure, LOCK, NO_LEASE, RUNNING, Step};
 use super::{Member, RETRY};
 use crate::broker::{Broker, Cluster, ClusterState, ClusterStatus, SharedConfiguration, SwapFailure};
 
-/// Before a configuration that cannot be put in force is tried again. A reload may mend that.
+/// The pause before a configuration that could not be put in force is tried again. A reload may have fixed the cause.
 const SECOND_TRY: Duration = Duration::from_secs(2);
 
 impl Member {
-    /// Never returns.
+    /// Keeps the broker on the cluster's running configuration, and passes on requests to resync. Never returns.
     pub(super) async fn keep_configuration(self: Arc<Self>, broker: Arc<Broker>) {
-        let (mut pictures, mut adopted, mut resync) = (self.picture.subscribe(), None, None);
+        let mut pictures = self.picture.subscribe();
+        let mut adopted = None;
+        let mut resync = None;
         loop {
-            let (is_current, running, new_resync, lock) = {
-                let picture = pictures.borrow_and_update();
-                (picture.is_current, picture.running, picture.resync, picture.lock)
-            };
+            let ClusterView { is_current, running, resync: new_resync, lock, .. } = *pictures.borrow_and_update();
             let mut outcome = Ok(());
             if !is_current {
-                // It may come back from a backup, with revisions that have been seen.
+                // etcd may come back from a backup, with revisions that this member has seen before.
                 adopted = None;
             } else {
                 if resync.replace(new_resync).is_some_and(|old| old != new_resync) {
@@ -34,7 +33,7 @@ impl Member {
                     adopted = outcome.is_ok().then_some(running);
                     self.is_configured.send_replace(outcome.is_ok());
                 }
-                // Giving it up may have failed.
+                // The lock has this member's lease, but an attempt to release it may have failed.
                 if lock.is_some() && lock == self.lease.borrow().map(|lease| lease.id) {
                     outcome = outcome.and(broker.share_lock().await.map(drop));
                 }
@@ -47,7 +46,7 @@ impl Member {
         }
     }
 
-    /// So that an edit is refused at once, and keeps nobody waiting behind it.
+    /// Fails soon if etcd is unreachable, so that an edit is refused at once and keeps nobody waiting behind it.
     async fn require_etcd(&self) -> Result<(), String> {
         let mut pictures = self.picture.subscribe();
         let is_back = timeout(RETRY * 2, pictures.wait_for(|picture| picture.is_current)).await.is_ok();

@@ -1,4 +1,4 @@
-//! Members on a ledger in memory and a clock that is paused. `tests/interop/test_cluster.py` has the real etcd.
+//! Tests of members on an in-memory store and a paused clock. `tests/interop/test_cluster.py` uses a real etcd.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -47,7 +47,7 @@ impl Book {
     }
 }
 
-/// One member's way to the book, with a delay in each direction.
+/// One member's connection to the in-memory store, with a random delay in each direction.
 struct Line {
     book: Arc<Mutex<Book>>,
     is_cut: Arc<AtomicBool>,
@@ -150,8 +150,8 @@ fn address() -> Address {
 
 impl Lab {
     fn new(devices: usize) -> Self {
-        let (state, device) =
-            (tempfile::TempDir::new().unwrap(), crate::broker::Device::new("-", "", vec![], interfaces_model()));
+        let state = tempfile::TempDir::new().unwrap();
+        let device = crate::broker::Device::new("-", "", vec![], interfaces_model());
         Self {
             book: Arc::default(),
             broker: broker_of(device.into(), state.path()).0,
@@ -191,7 +191,7 @@ impl Lab {
         self.processes[process].is_cut.store(is_cut, Ordering::Relaxed);
     }
 
-    /// The member that sends for each device. It panics if two do.
+    /// Returns the member that sends updates for each device. Panics if two members do.
     fn senders(&self) -> Vec<Option<String>> {
         let sender = |device: &Arc<str>| {
             let mut all = self.processes.iter().filter(|process| process.member.tenure(device).is_some());
@@ -230,7 +230,7 @@ fn a_new_member_gets_its_share_and_nothing_else_moves() {
         assert!((1..=size).all(|each| count(&after, &format!("m{each}")).abs_diff(fair) < fair / 8));
         before = after;
     }
-    // Another release must place them alike.
+    // Every release must place the devices in the same way.
     assert_eq!(before[..6].iter().flatten().cloned().collect::<Vec<_>>().join(" "), "m6 m2 m5 m5 m2 m2");
 }
 
@@ -298,7 +298,7 @@ async fn no_device_ever_has_two_senders_and_each_has_one_once_the_faults_end() {
         let (size, name) = (lab.processes.len(), format!("m{}", lab.random.u8(..4)));
         let chosen = lab.random.usize(..size.max(1));
         match lab.random.u8(..6) {
-            // Also under a name that is in use.
+            // A new process may take a name that is in use.
             choice if size < 2 || (choice < 2 && size < 5) => drop(lab.start(&name)),
             2 => drop(lab.processes.remove(chosen)),
             3 => {
@@ -310,7 +310,9 @@ async fn no_device_ever_has_two_senders_and_each_has_one_once_the_faults_end() {
         let pause = lab.random.u64(..6000);
         lab.run(Duration::from_millis(pause)).await;
     }
-    (0..lab.processes.len()).for_each(|process| lab.cut(process, false));
+    for process in 0..lab.processes.len() {
+        lab.cut(process, false);
+    }
     lab.start("last");
     assert!(lab.run(LEASE * 3).await.iter().all(Option::is_some));
 }

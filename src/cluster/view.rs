@@ -1,4 +1,4 @@
-//! The cluster as etcd last showed it.
+//! The cluster's members and owners, as etcd last showed them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ const FORMAT_VERSION: u32 = 1;
 
 #[derive(Default)]
 pub(super) struct ClusterView {
-    /// Whether its changes are being followed.
+    /// Whether etcd's changes are being followed.
     pub is_current: bool,
     pub members: BTreeMap<Arc<str>, Listed>,
     pub owners: HashMap<Arc<str>, Owner>,
@@ -24,10 +24,11 @@ pub(super) struct ClusterView {
     pub lock: Option<LeaseId>,
 }
 
+/// A member, as its record in the store describes it.
 pub(super) struct Listed {
-    /// None if its record cannot be read. Then it is given no device.
+    /// The member's address, or `None` if its record cannot be read. Such a member is given no device.
     pub address: Option<Address>,
-    /// Those that it would take. Members may differ in that, while their settings are changed one by one.
+    /// The devices that the member would take. Members may differ in this while their settings are changed one by one.
     pub devices: BTreeSet<String>,
     pub lease: LeaseId,
     pub revision: Revision,
@@ -59,7 +60,7 @@ fn listed(Entry { value, revision, lease }: Entry) -> Listed {
 }
 
 impl ClusterView {
-    /// Whether the member's record is that of the process with this lease.
+    /// Returns whether the member's record was written by the process that has this lease.
     pub fn lists(&self, member: &str, lease: LeaseId) -> bool {
         self.members.get(member).is_some_and(|listed| listed.lease == lease)
     }
@@ -85,7 +86,7 @@ impl ClusterView {
 }
 
 impl Member {
-    /// Never returns.
+    /// Keeps the view current, and watches the store again whenever the connection is lost. Never returns.
     pub(super) async fn keep_picture(self: Arc<Self>) {
         loop {
             match self.ledger.follow().await {

@@ -1,4 +1,4 @@
-//! `[[user]]` and `[listen]`, with the rules that keep an open port safe.
+//! Reads `[[user]]` and `[listen]`, and enforces the rules that keep an open port safe.
 
 use std::path::Path;
 
@@ -11,7 +11,7 @@ use crate::selection::Filter;
 use crate::server::netconf::{HostKey, authorized_keys};
 
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
-/// In the state folder.
+/// The default name of the SSH host key, in the state folder.
 const HOST_KEY_FILE: &str = "ssh_host_ed25519_key";
 
 /// What a listener serves.
@@ -24,7 +24,8 @@ pub(crate) enum Service {
     UdpNotif,
 }
 
-/// The sound users, and whether there is any entry at all. Without a catalog, what a confinement means is not checked.
+/// Returns the users, and whether there is any `[[user]]` entry. Without `catalog`, a user's `devices` and `tags` are
+/// not checked against the devices.
 pub(super) fn users(file: &Table<'_>, catalog: Option<&Catalog>) -> (Vec<User>, bool) {
     let entries = file
         .named_entries("user", &["name", "password", "password-hash", "authorized-keys", "role", "devices", "tags"]);
@@ -50,7 +51,7 @@ fn user(name: String, entry: &Table<'_>, catalog: Option<&Catalog>) -> User {
     User { name, password, public_keys: public_keys(entry), role, confinement }
 }
 
-/// Each text is a key, or the path of a file of keys.
+/// Reads `authorized-keys`, in which each text is a key or the path of a file of keys.
 fn public_keys(entry: &Table<'_>) -> Vec<Vec<u8>> {
     const KEY: &str = "authorized-keys";
     let texts =
@@ -74,7 +75,9 @@ fn confinement(entry: &Table<'_>, catalog: Option<&Catalog>) -> Confinement {
     let warnings = catalog
         .zip(tags.as_ref())
         .and_then(|(catalog, query)| entry.check("tags", catalog.check_access_filter(query, false)));
-    warnings.iter().flatten().for_each(|warning| entry.warn("tags", warning));
+    for warning in warnings.iter().flatten() {
+        entry.warn("tags", warning);
+    }
     Confinement { devices, tags, texts: (entry.strings("devices"), entry.string("tags")) }
 }
 

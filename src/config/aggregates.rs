@@ -1,4 +1,4 @@
-//! `[[aggregate]]`.
+//! Reads the `[[aggregate]]` entries.
 
 use std::time::Duration;
 
@@ -21,12 +21,13 @@ const FUNCTIONS: [(&str, Function); 5] = [
     ("count", Function::Count),
 ];
 
-/// None for each entry that is not sound. Without a catalog, all is checked but what the queries mean.
+/// Returns each entry's aggregate, or `None` if the entry has errors, with its pin. Without `catalog`, everything is
+/// checked except what the queries select.
 pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, pinning: Pinning<'_>) -> Vec<(Option<Aggregate>, Pin)> {
     let keys = ["name", "tags", "devices", "group-by", "function", "period", "member"];
     let pinned = |(name, entry): &(String, Table<'_>)| {
-        let (aggregate, pin) =
-            (aggregate(name, entry, catalog), pinning.pin(entry, Some("an aggregate keeps running totals")));
+        let aggregate = aggregate(name, entry, catalog);
+        let pin = pinning.pin(entry, Some("an aggregate keeps running totals"));
         (if pin == Pin::Elsewhere { aggregate.map(Aggregate::into_remote) } else { aggregate }, pin)
     };
     file.named_entries("aggregate", &keys).iter().map(pinned).collect()
@@ -49,7 +50,9 @@ fn aggregate(name: &str, entry: &Table<'_>, catalog: Option<&Catalog>) -> Option
     let definition =
         Definition { target: Target::operational(filter?, devices), group_by: group_by?, function, period };
     let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, catalog?))?;
-    warnings.iter().for_each(|warning| entry.warn("tags", warning));
+    for warning in &warnings {
+        entry.warn("tags", warning);
+    }
     match aggregate.useless_grouping() {
         Some(position) => {
             entry.error("group-by", format!("no leaf that the query selects has a {}", quoted(&names[position])))

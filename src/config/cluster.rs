@@ -1,4 +1,4 @@
-//! `[cluster]`, and the `member` of a device or an aggregate.
+//! Reads `[cluster]`, and the `member` key of a device or an aggregate.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -13,7 +13,7 @@ use crate::net::{Address, ServerTls, host_name};
 const KEYS: &[&str] =
     &["name", "member", "etcd", "etcd-tls", "etcd-username", "etcd-password", "listen", "advertise", "tls", "lease"];
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
-/// etcd gives no shorter one.
+/// The allowed lease times. etcd grants no lease shorter than 2 seconds.
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_hours(1);
 
 pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
@@ -21,7 +21,9 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
     if !cfg!(feature = "cluster") {
         entry.refuse("", NOT_BUILT_IN);
     }
-    ["etcd", "listen", "tls"].into_iter().for_each(|key| entry.require(&[key]));
+    for key in ["etcd", "listen", "tls"] {
+        entry.require(&[key]);
+    }
     let [name, member] = [("name", "tagpush"), ("member", host_name())].map(|(key, default)| {
         let name = entry.string(key).unwrap_or(default.into());
         let is_plain =
@@ -48,8 +50,8 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
         let key = if entry.has("advertise") { "advertise" } else { "listen" };
         entry.refuse(key, "other members cannot connect to that; give as advertise the host and port that they can");
     }
-    let (etcd_tls, etcd_login) =
-        (client_tls(&entry, "etcd-tls"), entry.string("etcd-username").zip(entry.string("etcd-password")));
+    let etcd_tls = client_tls(&entry, "etcd-tls");
+    let etcd_login = entry.string("etcd-username").zip(entry.string("etcd-password"));
     let tls = entry.table("tls", &["cert", "key", "ca", "server-name"])?;
     let [cert, key, ca] = ["cert", "key", "ca"].map(|name| {
         tls.require(&[name]);
@@ -73,22 +75,22 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
     Some(settings)
 }
 
-/// Reads the `member` of entries.
+/// Reads the `member` key of devices and aggregates.
 #[derive(Clone, Copy)]
 pub(super) struct Pinning<'a> {
     pub has_cluster: bool,
-    /// None if the section has errors.
+    /// The cluster's settings, or `None` if the section is absent or has errors.
     pub settings: Option<&'a Settings>,
 }
 
 impl Pinning<'_> {
-    /// `bond` says why the entry cannot move between members, if it cannot.
-    pub fn pin(self, entry: &Table<'_>, bond: Option<&str>) -> Pin {
-        match (entry.string("member"), bond) {
+    /// Returns which member may own the entry. If the entry cannot move between members, `why_fixed` says why.
+    pub fn pin(self, entry: &Table<'_>, why_fixed: Option<&str>) -> Pin {
+        match (entry.string("member"), why_fixed) {
             (Some(_), _) if !self.has_cluster => entry.refuse("member", "member goes with a [cluster]"),
             (Some(member), _) if self.settings.is_some_and(|own| own.member != member) => return Pin::Elsewhere,
-            (None, Some(bond)) if self.has_cluster => {
-                entry.refuse("", format!("{bond}, so in a cluster it needs a member"));
+            (None, Some(why_fixed)) if self.has_cluster => {
+                entry.refuse("", format!("{why_fixed}, so in a cluster it needs a member"));
             }
             (None, None) if self.has_cluster => return Pin::Anywhere,
             _ => {}

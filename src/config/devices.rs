@@ -1,4 +1,4 @@
-//! `[[device]]` and `[[group]]`.
+//! Reads the `[[device]]` and `[[group]]` entries.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -20,15 +20,17 @@ pub(super) struct Devices {
     pub catalog: Catalog,
     pub sources: Vec<Source>,
     pub pins: Pins,
-    /// Whether every device loaded, so that filters can be judged.
+    /// Whether every device loaded, so that filters can be checked against them.
     pub is_whole: bool,
 }
 
 pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Path, pinning: Pinning<'_>) -> Devices {
     let keys = [&COMMON_KEYS[..], &sources::keys()].concat();
-    let (groups, mut entries) =
-        (file.named_entries("group", &keys), file.named_entries("device", &[&keys[..], &["group"]].concat()));
-    let (mut devices, mut sources, mut is_whole) = (Vec::new(), Vec::<Source>::new(), true);
+    let groups = file.named_entries("group", &keys);
+    let mut entries = file.named_entries("device", &[&keys[..], &["group"]].concat());
+    let mut devices = Vec::new();
+    let mut sources = Vec::<Source>::new();
+    let mut is_whole = true;
     let mut pins = Pins::new();
     for (name, entry) in &mut entries {
         let source =
@@ -46,8 +48,12 @@ pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Pat
                 format!("the device {} has this address too; give each its target", quoted(&other.name)),
             );
         }
-        is_whole &=
-            device.zip(source).map(|(device, source)| (devices.push(Arc::new(device)), sources.push(source))).is_some();
+        if let Some((device, source)) = device.zip(source) {
+            devices.push(Arc::new(device));
+            sources.push(source);
+        } else {
+            is_whole = false;
+        }
     }
     let default_device = file.string("default-device").and_then(|wanted| {
         let names = || entries.iter().map(|(name, _)| name.as_str());
@@ -72,6 +78,7 @@ fn join_group<'a>(entry: &mut Table<'a>, groups: &[(String, Table<'a>)]) -> Opti
     Some(())
 }
 
+/// Returns whether two routers that dial in could not be told apart, as they have the same address and target.
 fn are_mistakable(a: &Source, b: &Source) -> bool {
     let is_same = |a: &Sender, b: &Sender| (a.address, &a.target) == (b.address, &b.target);
     match a.protocol().zip(b.protocol()) {
@@ -91,12 +98,14 @@ fn device(
     let mut metadata: Vec<_> =
         entry.paths("metadata").iter().filter_map(|path| entry.check("metadata", MetadataFile::read(path))).collect();
     let cache = source.cache();
-    // What is wrong in a cache is fetched again.
+    // A fault in the cache is only a warning, since the modules are then fetched again.
     let warn = |reason: &dyn std::fmt::Display| entry.warn("", format!("of the modules of {}: {reason}", quoted(name)));
     let cached = cache.and_then(|cache| cache.read().map_err(|reason| warn(&reason)).ok()?);
     let fetched = cached.and_then(|Cached { modules, tags, metadata: advertised }| {
         let (model, warnings) = loader.load(modules, tags);
-        warnings.iter().for_each(|warning| warn(warning));
+        for warning in &warnings {
+            warn(warning);
+        }
         let advertised = advertised.and_then(|path| MetadataFile::read(&path).map_err(|reason| warn(&reason)).ok());
         metadata.extend(advertised.map(MetadataFile::of_a_device));
         model.map_err(|error| warn(&error)).ok()
@@ -104,7 +113,9 @@ fn device(
     let awaits_modules = cache.is_some() && fetched.is_none();
     let (model, warnings) = fetched
         .map_or_else(|| loader.load(module_set(entry, source, awaits_modules), None), |model| (Ok(model), Vec::new()));
-    warnings.iter().for_each(|warning| entry.warn("yang", warning));
+    for warning in &warnings {
+        entry.warn("yang", warning);
+    }
     let model = model.map_or_else(
         |error| {
             if let ModelError::Tags(_) = *error { file.error("tag-files", error) } else { entry.error("yang", error) }
@@ -113,7 +124,9 @@ fn device(
     )?;
     let mut device = source.new_device(name, model, awaits_modules);
     if !metadata.is_empty() && !awaits_modules {
-        device.add_metadata(&metadata).iter().for_each(|warning| entry.warn("metadata", warning));
+        for warning in device.add_metadata(&metadata) {
+            entry.warn("metadata", warning);
+        }
     }
     Some(device)
 }
@@ -122,9 +135,9 @@ fn module_set(entry: &Table<'_>, source: &Source, awaits_modules: bool) -> Modul
     if awaits_modules {
         return ModuleSet::default();
     }
-    // The same folder may be spelt in several ways.
+    // Paths are normalized, since the same folder may be spelt in several ways.
     let folders: Vec<_> = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
-    // A router would be asked for data of ours that it does not have.
+    // A router with its own modules gets no built-in ones, or it would be asked for data that it does not have.
     let set = if source.protocol().is_some() && !folders.is_empty() {
         ModuleSet::of_folders
     } else {

@@ -1,4 +1,4 @@
-//! The settings file, checked in full and turned into all that a broker needs. Opens no port.
+//! Checks the settings file in full, and turns it into all that a broker needs. It opens no port.
 
 mod access;
 mod aggregates;
@@ -29,10 +29,10 @@ use crate::net::Listener;
 use crate::server;
 use crate::source::{Protocol, Source};
 
-/// Beside the settings file.
+/// The default of `state-dir`, relative to the settings file.
 const DEFAULT_STATE_FOLDER: &str = "state";
 
-/// What `serve` uses without a file.
+/// The settings that `serve` uses without a file.
 pub(crate) const DEFAULT_SETTINGS: &str = r#"
 state-dir = "."
 listen = { grpc = "127.0.0.1:57400", netconf = "127.0.0.1:8300", http = "127.0.0.1:8080" }
@@ -60,15 +60,16 @@ const KEYS: &[&str] = &[
 pub(crate) struct Setup {
     pub listeners: Vec<(Service, Listener)>,
     pub parts: Parts,
-    /// One for each of the first devices.
+    /// The source of each device, in the order of the devices. Aggregates come after those, and have no source.
     pub sources: Vec<Source>,
     pub models: Models,
     pub cluster: Option<crate::cluster::Settings>,
-    /// Outside a cluster, each is pinned here.
+    /// Which member may own each device. Outside a cluster, every device is pinned here.
     pub pins: Pins,
 }
 
-/// Returns every problem, in the order of the text; and the setup, if none of them is an error. Puts its limits in force.
+/// Reads the settings in `text`, and puts their limits in force. Returns the setup if there is no error, and every
+/// problem in the order of the text.
 pub(crate) fn load(
     text: &str,
     folder: &Path,
@@ -80,7 +81,7 @@ pub(crate) fn load(
     for error in &syntax_errors {
         reader.report(true, error.span().map_or(0, |span| span.start), error.message());
     }
-    // What is recovered from broken syntax would give false complaints.
+    // A document with broken syntax is not read further, since what the parser recovers would give false errors.
     let setup =
         syntax_errors.is_empty().then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS), before)).flatten();
     let problems = reader.into_problems();
@@ -96,7 +97,8 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let pinning = cluster::Pinning { has_cluster: file.has("cluster"), settings: cluster.as_ref() };
     let devices::Devices { mut catalog, sources, mut pins, is_whole } =
         devices::read(file, &mut loader, &state_folder, pinning);
-    let (models, mut is_whole) = (loader.models, is_whole && tags.is_whole);
+    let models = loader.models;
+    let mut is_whole = is_whole && tags.is_whole;
     catalog.tag_files.clone_from(&tags.files);
     for (aggregate, pin) in aggregates::read(file, is_whole.then_some(&catalog), pinning) {
         pins.extend(aggregate.iter().map(|aggregate| (aggregate.device().name.clone(), pin)));
@@ -106,7 +108,9 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     }
     if let Some(running) = tags.running.as_ref().filter(|_| is_whole) {
         file.check("tag-files", catalog.tag_aggregates(&running.tags));
-        catalog.unresolved_tags().iter().for_each(|warning| file.warn("tag-files", warning));
+        for warning in catalog.unresolved_tags() {
+            file.warn("tag-files", warning);
+        }
     }
     let (users, has_users) = access::users(file, is_whole.then_some(&catalog));
     let receivers = receivers::read(file, is_whole.then_some(&catalog), has_users, &state_folder);
@@ -125,7 +129,8 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
             );
         }
     }
-    let (exporting, clock) = (Box::new(receivers.exports), Clock::new(Timestamp::now));
+    let exporting = Box::new(receivers.exports);
+    let clock = Clock::new(Timestamp::now);
     let receivers = receivers.entries.into_iter().filter_map(|(_, entry)| entry).collect();
     let parts = Parts {
         catalog,

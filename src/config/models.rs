@@ -1,4 +1,4 @@
-//! The models of the devices. Each set of modules is compiled once, and again only when its files change.
+//! Loads the models of the devices. Each set of modules is compiled once, and again only when its files change.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,13 +10,13 @@ use crate::broker::{Model, ModelError};
 use crate::schema::ModuleSet;
 use crate::tags::TagFile;
 
-/// What one reading of the settings leaves for the next.
+/// The compiled models that one load of the settings leaves for the next to reuse.
 #[derive(Default)]
 pub(crate) struct Models {
     rule_texts: Option<Vec<Vec<u8>>>,
-    /// Each with the stamp of its files.
+    /// The model of each set of modules, with the stamp that the set's files had when it was compiled.
     compiled: HashMap<ModuleSet, (u64, Arc<Model>)>,
-    /// Their names tell their contents.
+    /// The tag files that devices advertised. Each is named after its contents, so its path is enough to identify it.
     advertised: HashMap<PathBuf, Arc<TagFile>>,
 }
 
@@ -35,7 +35,8 @@ impl<'a> Loader<'a> {
         Self { before, tags, models, loaded: HashMap::default() }
     }
 
-    /// `advertised` is a file of the tags that a device tells of itself. Warnings come only the first time.
+    /// Returns the model of `modules`, with the tags of the file `advertised`, which the device itself supplied.
+    /// Warnings are returned only the first time.
     pub fn load(&mut self, modules: ModuleSet, advertised: Option<PathBuf>) -> (Loaded, Vec<String>) {
         let key = (modules, advertised);
         if let Some(known) = self.loaded.get(&key) {

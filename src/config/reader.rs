@@ -1,6 +1,6 @@
 //! Reads typed values from TOML tables, and collects every problem with its place rather than stopping at the first.
 //!
-//! No message here repeats a value, since it may be a secret.
+//! No message in this file repeats a setting's value, since that may be a secret.
 
 use std::cell::RefCell;
 use std::fmt::{self, Display};
@@ -25,24 +25,24 @@ impl Display for Problem {
     }
 }
 
-/// A settings file, and what is wrong with it so far.
+/// A settings file, and the problems found in it so far.
 pub(super) struct Reader<'a> {
     pub text: &'a str,
-    /// Where relative paths start.
+    /// The folder that relative paths start from.
     pub folder: &'a Path,
     pub environment: &'a dyn Fn(&str) -> Option<String>,
     pub problems: RefCell<Vec<Problem>>,
 }
 
 impl Reader<'_> {
-    /// More would only bury the first.
+    /// The most problems to report. More would only bury the first.
     const MAX_PROBLEMS: usize = 1000;
 
     pub fn report(&self, is_error: bool, offset: usize, message: impl Display) {
         let mut problems = self.problems.borrow_mut();
         if problems.len() < Self::MAX_PROBLEMS || (is_error && !problems.iter().any(|problem| problem.is_error)) {
             let problem = Problem { is_error, place: Place::of(self.text, offset), message: message.to_string() };
-            // Each device of a group finds the group's.
+            // A problem in a group is found once for each of its devices, and is reported only once.
             if !problems
                 .iter()
                 .any(|known| known.message == problem.message && known.to_string() == problem.to_string())
@@ -58,7 +58,7 @@ impl Reader<'_> {
         problems
     }
 
-    /// Replaces each `${NAME}`, and nothing else.
+    /// Replaces each `${NAME}` with that environment variable, and leaves all other text as it is.
     fn expand(&self, mut text: &str) -> Result<String, String> {
         let mut expanded = String::new();
         while let Some((before, after)) = text.split_once("${") {
@@ -78,18 +78,20 @@ impl Reader<'_> {
     }
 }
 
+/// A table of the settings file. Its getters return `None` for a key that is absent, and also report a key that is
+/// wrong.
 pub(super) struct Table<'a> {
     reader: &'a Reader<'a>,
     entries: &'a DeTable<'a>,
-    /// Those of its group, which its own replace.
+    /// The entries of the table's group. A key set on the table itself overrides the group's.
     inherited: Option<&'a DeTable<'a>>,
     offset: usize,
-    /// The settings that were probably meant by misspelt ones, and so need no second complaint.
+    /// The settings that misspelt keys probably meant. They are not also reported as missing.
     misspelt: Vec<&'static str>,
 }
 
 impl<'a> Table<'a> {
-    /// Reports each key that is not `known`.
+    /// Wraps a TOML table, and reports each key that is not `known`.
     pub fn new(reader: &'a Reader<'a>, entries: &'a DeTable<'a>, offset: usize, known: &[&'static str]) -> Self {
         let mut misspelt = Vec::new();
         for key in entries.keys().filter(|key| !known.contains(&&**key.get_ref())) {
@@ -111,7 +113,7 @@ impl<'a> Table<'a> {
         self.entries.get(key).or_else(|| self.inherited?.get(key))
     }
 
-    /// Whether it is its own, and not its group's.
+    /// Returns whether `key` is set on the table itself, and not only on its group.
     pub fn has_own(&self, key: &str) -> bool {
         self.entries.contains_key(key)
     }
@@ -132,7 +134,7 @@ impl<'a> Table<'a> {
         self.get(key).is_some_and(|value| value.get_ref().is_array())
     }
 
-    /// Reports an error at the value of `key`, or without one at the table.
+    /// Reports an error at the value of `key`, or at the table if the key is absent. Always returns `None`.
     pub fn error<T>(&self, key: &str, message: impl Display) -> Option<T> {
         self.reader.report(true, self.offset_of(key), message);
         None
@@ -150,12 +152,12 @@ impl<'a> Table<'a> {
         self.get(key).map_or(self.offset, |value| value.span().start)
     }
 
-    /// The value, or the error reported at `key`.
+    /// Returns the value of `result`, or reports its error at `key`.
     pub fn check<T>(&self, key: &str, result: Result<T, impl Display>) -> Option<T> {
         result.map_or_else(|reason| self.error(key, format!("{key}: {reason}")), Some)
     }
 
-    /// Reports it unless one of `keys` is given.
+    /// Reports an error unless one of `keys` is given.
     pub fn require(&self, keys: &[&str]) {
         if !keys.iter().any(|key| self.has(key) || self.misspelt.contains(key)) {
             self.refuse("", format!("\"{}\" is missing", keys.join("\" or \"")));
@@ -176,7 +178,7 @@ impl<'a> Table<'a> {
         self.typed(key, "a whole number above 0", |value| convert(value).filter(|&number| number > 0))
     }
 
-    /// A number, or text with a unit.
+    /// Reads a size in bytes: a number, or text with a unit.
     pub fn bytes(&self, key: &str) -> Option<usize> {
         if self.get(key)?.get_ref().is_integer() {
             return self.positive_integer(key);
@@ -217,7 +219,7 @@ impl<'a> Table<'a> {
         self.check(key, self.string(key)?.parse())
     }
 
-    /// One of a few words.
+    /// Reads a setting that must be one of the words in `options`, and returns that word's value.
     pub fn choice<T: Copy>(&self, key: &str, options: &[(&str, T)]) -> Option<T> {
         let word = self.string(key)?;
         options.iter().find(|(name, _)| *name == word).map(|(_, value)| *value).or_else(|| {
@@ -237,7 +239,7 @@ impl<'a> Table<'a> {
         Some(self.reader.folder.join(self.string(key)?))
     }
 
-    /// A path that starts at the settings file.
+    /// Resolves a path relative to the folder of the settings file.
     pub fn beside(&self, path: &str) -> PathBuf {
         self.reader.folder.join(path)
     }
@@ -250,7 +252,7 @@ impl<'a> Table<'a> {
         Some(Self::new(self.reader, self.typed(key, "a table", DeValue::as_table)?, self.offset_of(key), known))
     }
 
-    /// A table whose keys are the user's to choose.
+    /// Reads a table whose keys are the user's to choose, with `read` for each value.
     pub fn map<T>(&self, key: &str, read: impl Fn(&Self, &str) -> Option<T>) -> Vec<(String, T)> {
         let Some(entries) = self.typed(key, "a table", DeValue::as_table) else { return Vec::new() };
         let table =
@@ -258,7 +260,7 @@ impl<'a> Table<'a> {
         entries.keys().filter_map(|name| Some((name.get_ref().to_string(), read(&table, name.get_ref())?))).collect()
     }
 
-    /// The entries of `[[key]]`, each with its name, which must be unique.
+    /// Returns the entries of `[[key]]`, each with its name, which must be unique.
     pub fn named_entries(&self, key: &str, known: &[&'static str]) -> Vec<(String, Self)> {
         let with_offset = |item: &'a Spanned<DeValue<'a>>| Some((item.get_ref().as_table()?, item.span().start));
         let tables: Option<Vec<_>> =

@@ -1,4 +1,4 @@
-//! `[[subscription]]`.
+//! Reads the `[[subscription]]` entries.
 
 use super::reader::Table;
 use super::receivers::Receivers;
@@ -27,7 +27,7 @@ const KEYS: &[&str] = &[
     "receivers",
 ];
 
-/// Without a catalog, all is checked but what the filters mean.
+/// Returns the configured subscriptions. Without `catalog`, everything is checked except what the filters select.
 pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, receivers: &Receivers) -> Vec<Configured> {
     let entries = file.named_entries("subscription", KEYS);
     entries.into_iter().filter_map(|(name, entry)| subscription(name, &entry, catalog, receivers)).collect()
@@ -40,7 +40,9 @@ fn subscription(
     receivers: &Receivers,
 ) -> Option<Configured> {
     let encoding = entry.choice("encoding", &[("json", Encoding::Json), ("xml", Encoding::Xml)]).unwrap_or_default();
-    let (filter, trigger, receivers) = (filter(entry), trigger(entry), chosen_receivers(entry, receivers, encoding));
+    let filter = filter(entry);
+    let trigger = trigger(entry);
+    let receivers = chosen_receivers(entry, receivers, encoding);
     let stop_time = entry.parsed("stop-time");
     if stop_time.is_some_and(|stop_time| stop_time <= Timestamp::now()) {
         entry.warn("stop-time", "the stop time has passed, so the subscription will send no data");
@@ -57,15 +59,13 @@ fn subscription(
         .into_iter()
         .find(|key| entry.has(key))
         .filter(|_| plan.as_ref().is_err_and(|refusal| refusal.period_hint.is_some()));
-    entry
-        .check(pace_key.unwrap_or(filter_key), plan)?
-        .warnings
-        .iter()
-        .for_each(|warning| entry.warn(filter_key, warning));
+    for warning in &entry.check(pace_key.unwrap_or(filter_key), plan)?.warnings {
+        entry.warn(filter_key, warning);
+    }
     Some(Configured { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
 }
 
-/// None if they are not sound, or there is no catalog to tell.
+/// Reads the globs in `devices`. Returns `None` if they have errors, or if there is no `catalog` to check them against.
 pub(super) fn device_globs(entry: &Table<'_>, catalog: Option<&Catalog>) -> Option<Vec<String>> {
     let devices = entry.strings("devices").unwrap_or_else(|| vec!["*".into()]);
     if devices.is_empty() {
@@ -77,7 +77,9 @@ pub(super) fn device_globs(entry: &Table<'_>, catalog: Option<&Catalog>) -> Opti
 fn filter(entry: &Table<'_>) -> Option<Filter> {
     entry.require(&["tags", "xpath"]);
     let mut declared = Prefixes::default();
-    entry.map("namespaces", Table::string).iter().for_each(|(prefix, namespace)| declared.declare(prefix, namespace));
+    for (prefix, namespace) in &entry.map("namespaces", Table::string) {
+        declared.declare(prefix, namespace);
+    }
     match (entry.string("tags"), entry.string("xpath")) {
         (Some(_), Some(_)) => entry.error("xpath", "give tags or xpath, not both; a query can hold path(\"...\")"),
         (Some(_), None) if entry.has("namespaces") => entry.error("namespaces", "namespaces goes with xpath"),
@@ -88,7 +90,9 @@ fn filter(entry: &Table<'_>) -> Option<Filter> {
 
 fn trigger(entry: &Table<'_>) -> Option<Trigger> {
     let refuse_any = |keys: &[&str], reason| {
-        keys.iter().filter(|key| entry.has(key)).for_each(|key| entry.refuse(key, format!("{key} {reason}")));
+        for key in keys.iter().filter(|key| entry.has(key)) {
+            entry.refuse(key, format!("{key} {reason}"));
+        }
     };
     let on_change = entry.boolean("on-change");
     if on_change == Some(true) {

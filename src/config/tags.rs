@@ -1,4 +1,4 @@
-//! The settings that say where tags come from.
+//! Reads the settings that say where tags come from.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,15 +9,16 @@ use crate::tags::{Rules, TagFile};
 
 pub(super) struct TagSources {
     pub rules: Option<Arc<Rules>>,
-    /// The texts of the files that add to the rules.
+    /// The contents of the files of further inference rules, which show at a reload whether the rules have changed.
     pub rule_texts: Option<Vec<Vec<u8>>>,
     pub files: Vec<Arc<TagFile>>,
     pub running: Option<RunningFile>,
+    /// Whether all of these loaded without an error.
     pub is_whole: bool,
 }
 
 impl TagSources {
-    /// The files, and after them the running configuration.
+    /// Returns the tag files, followed by the tags of the running configuration.
     pub fn all_files(&self) -> Vec<Arc<TagFile>> {
         self.files.iter().chain(self.running.iter().map(|running| &running.tags)).cloned().collect()
     }
@@ -34,7 +35,9 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
             None => file.warn("inference-rules", format!("{} is not used, since infer is false", path.display())),
         }
     }
-    rules.iter().flat_map(|rules| &rules.warnings).for_each(|warning| file.warn("inference-rules", warning));
+    for warning in rules.iter().flat_map(|rules| &rules.warnings) {
+        file.warn("inference-rules", warning);
+    }
 
     let load = if file.has("cluster") { RunningFile::load_of_cluster } else { RunningFile::load };
     let running = file.check("state-dir", load(state_folder.into()));

@@ -1,3 +1,5 @@
+//! Tests of the errors that a settings file gives.
+
 use std::path::Path;
 
 use super::load;

@@ -1,4 +1,4 @@
-//! What `benches/` needs of the inside. It is no part of the public API, and may change in any release.
+//! The internals that `benches/` needs. They are no part of the public API, and may change in any release.
 
 use std::error::Error;
 use std::path::Path;
@@ -15,7 +15,7 @@ use crate::selection::{Filter, NodeSet};
 use crate::store::{BatchBuilder, Change, Row, Store, Wanted, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
-/// Data of ietf-interfaces, and a query for part of it.
+/// Data of ietf-interfaces and a query for part of it, ready to be encoded.
 pub struct Push {
     encoder: Encoder,
     tags: Arc<TagIndex>,
@@ -38,7 +38,7 @@ impl Push {
         self.encoder.contents(Encoding::Json, self.root.children(), &self.pick, &self.size_hints[0])
     }
 
-    /// The updates of some notifications.
+    /// Encodes the data as gNMI updates, in one part for each notification.
     pub fn gnmi(&self) -> Vec<Bytes> {
         let rows = Rows {
             encoder: &self.encoder,
@@ -55,7 +55,7 @@ impl Push {
     }
 }
 
-/// The stores of devices with ietf-interfaces, filled as a router fills its own.
+/// The stores of devices that have ietf-interfaces, filled in the same way as the store of a router.
 pub struct Fleet {
     model: Model,
     stores: Vec<Store>,
@@ -66,14 +66,18 @@ impl Fleet {
         Ok(Self { model: Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[])?, stores: Vec::new() })
     }
 
-    /// Adds a device that has sent two samples of these counters. Returns the number of its values, keys too.
+    /// Adds a device that has sent two samples of these counters. Returns the number of its values, keys included.
     pub fn add(&mut self, interfaces: usize, counters: &[&str]) -> Option<usize> {
-        let (schema, store, mut root) = (&*self.model.schema, Store::new(), Row::default());
+        let schema = &*self.model.schema;
+        let store = Store::new();
+        let mut root = Row::default();
         for round in 1..=2 {
             for interface in 0..interfaces {
-                let (mut batch, mut path) =
-                    (BatchBuilder::new(schema, &NodeSet::Everything), InstancePath::from(NodeId::ROOT));
-                ["interfaces", "interface"].into_iter().try_for_each(|name| batch.descend(&mut path, name))?;
+                let mut batch = BatchBuilder::new(schema, &NodeSet::Everything);
+                let mut path = InstancePath::from(NodeId::ROOT);
+                for name in ["interfaces", "interface"] {
+                    batch.descend(&mut path, name)?;
+                }
                 batch.named_key(&mut path, "name", &format!("eth{interface}"))?;
                 batch.descend(&mut path, "statistics")?;
                 let statistics = path.node;
@@ -93,14 +97,17 @@ impl Fleet {
     }
 }
 
-/// A folder of modules, loaded.
+/// The schema of a folder of modules, with the built-in inference rules.
 pub struct Modules {
     schema: Arc<Schema>,
     rules: Arc<Rules>,
 }
 
 /// The tags of [`Modules`].
-pub struct Tags(Arc<Schema>, TagIndex);
+pub struct Tags {
+    schema: Arc<Schema>,
+    index: TagIndex,
+}
 
 impl Modules {
     pub fn load(folder: &Path) -> Result<Self, Box<dyn Error>> {
@@ -108,24 +115,24 @@ impl Modules {
         Ok(Self { schema, rules: Rules::built_in().into() })
     }
 
-    /// How long libyang itself took to parse and compile them.
+    /// Returns how long libyang itself took to parse and compile the modules.
     pub fn time_in_libyang(&self) -> Duration {
         self.schema.time_in_libyang()
     }
 
     pub fn infer_and_index(&self) -> Result<Tags, Box<dyn Error>> {
         let inferred = Inferred::new(&self.schema, self.rules.clone());
-        Ok(Tags(self.schema.clone(), TagIndex::build(self.schema.clone(), inferred.into(), [])?))
+        Ok(Tags { schema: self.schema.clone(), index: TagIndex::build(self.schema.clone(), inferred.into(), [])? })
     }
 }
 
 impl Tags {
-    /// Parses, checks and compiles a query, and says whether it selects anything.
+    /// Parses, checks and compiles a query, and returns whether it selects anything.
     pub fn compile(&self, query: &str) -> Result<bool, Box<dyn Error>> {
         let filter = Filter::tags(query)?;
         if let Filter::Tags(query) = &filter {
-            query.check(&[&self.1])?;
+            query.check(&[&self.index])?;
         }
-        Ok(!filter.compile(&self.0, &self.1)?.selection.is_empty())
+        Ok(!filter.compile(&self.schema, &self.index)?.selection.is_empty())
     }
 }

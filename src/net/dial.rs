@@ -1,4 +1,4 @@
-//! Outgoing connections.
+//! Makes outgoing connections.
 
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -21,7 +21,7 @@ use super::watched::{Watch, Watched};
 use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
 use crate::base::text::{error_chain, quoted};
 
-/// How long the answer to a ping may take.
+/// Returns how long the answer to a keepalive ping may take.
 pub(super) fn ping_timeout(interval: Duration) -> Duration {
     interval.clamp(Duration::from_secs(2), Duration::from_secs(20))
 }
@@ -34,7 +34,7 @@ pub(crate) struct Address {
 }
 
 impl Address {
-    /// One that sends to this address, marked as traffic of network management (CS2).
+    /// Returns a UDP socket that sends to this address, with its traffic marked as network management (CS2).
     pub async fn udp_socket(&self) -> io::Result<UdpSocket> {
         const CS2: u32 = 16 << 2;
         let peer =
@@ -65,7 +65,7 @@ impl FromStr for Address {
             };
             Some(Self { host: host.to_owned(), port: port.parse().ok()? })
         };
-        // What stands before an "@" may be a password.
+        // The text before an "@" may be a password, so the error leaves it out.
         let shown = text.rsplit('@').next().unwrap_or_default();
         parse().ok_or_else(|| {
             format!("{} is not a bare host and port, such as \"127.0.0.1:57400\" or \"[::1]:57400\"", quoted(shown))
@@ -80,17 +80,17 @@ impl fmt::Display for Address {
     }
 }
 
-/// Where and how to connect. The name is resolved anew for each connection.
+/// Connects to one address, with or without TLS. The host name is resolved again for each connection.
 #[derive(Clone)]
 pub(crate) struct Dialer {
     pub address: Address,
     tls: Option<(Arc<Renewed<ClientConfig>>, ServerName<'static>)>,
-    /// Between gRPC's pings, while a call is open.
+    /// The time between HTTP/2 pings while a gRPC call is open.
     pub keepalive: Option<Duration>,
 }
 
 impl Dialer {
-    /// Reads the files that `tls` names.
+    /// Makes a dialer, and reads the files that `tls` names.
     pub fn new(address: Address, tls: Option<&ClientTls>) -> Result<Self, String> {
         let load = |tls: &ClientTls| {
             let name = tls.server_name.as_ref().unwrap_or(&address.host);
@@ -105,7 +105,8 @@ impl Dialer {
         self.watched_grpc_channel().await.map(|(channel, _)| channel)
     }
 
-    /// A channel of one connection, and what tells when that is lost. tonic would hide a loss by dialling again.
+    /// Returns a channel with one connection, and a token that is cancelled when that is lost. A plain tonic channel
+    /// would hide the loss by dialling again.
     pub async fn watched_grpc_channel(&self) -> Result<(Channel, CancellationToken), String> {
         let mut endpoint = Endpoint::from_shared(self.origin()).map_err(|error| error_chain(&error))?;
         if let Some(interval) = self.keepalive {
@@ -139,7 +140,8 @@ impl Dialer {
         format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
     }
 
-    /// Waits until the other end speaks. The kernel takes a connection even for a program that hangs.
+    /// Waits for the first bytes from the other end, since the kernel accepts a connection even for a program that
+    /// hangs.
     async fn greeting(&self, watch: &Watch) -> Result<(), String> {
         tokio::select! {
             biased;

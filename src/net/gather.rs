@@ -1,4 +1,4 @@
-//! Fewer and larger writes for HTTP/2, whose library flushes each frame of 16 KiB by itself.
+//! Gathers HTTP/2 frames into fewer and larger writes. The h2 library flushes each frame of 16 KiB by itself.
 
 use std::io;
 use std::pin::Pin;
@@ -8,10 +8,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::transport::server::Connected;
 
 const ENOUGH_BYTES: usize = 240 << 10;
-/// After a write this large, another mostly follows at once.
+/// A write of this size counts as a full frame, and is usually followed by another at once.
 const FULL_FRAME_BYTES: usize = 15_000;
 
-/// Puts off the flush after a full frame. It suits only a writer that flushes whenever its task is polled.
+/// A transport that puts off the flush after a full frame. It suits only a writer that flushes whenever its task is
+/// polled.
 pub(crate) struct Gathering<T> {
     inner: T,
     buffer: Vec<u8>,

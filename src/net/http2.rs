@@ -1,4 +1,4 @@
-//! One HTTP/2 connection of a client, with nothing between it and its calls.
+//! A client's HTTP/2 connection, with no layer between it and its calls.
 //!
 //! A tonic channel adds three tasks and two queues, which is more memory than a small router's data takes.
 
@@ -14,20 +14,22 @@ use tonic::codegen::http::{HeaderMap, Request};
 use super::dial::ping_timeout;
 use super::watched::{Watch, Watched};
 
-/// What may be on its way or unread, of one call and of all. They bound the memory of a connection.
-const WINDOW_BYTES: (u32, u32) = (2 << 20, 5 << 20);
+/// The most bytes of one call that may be in flight or unread.
+const CALL_WINDOW_BYTES: u32 = 2 << 20;
+/// The most bytes of all calls that may be in flight or unread, which bounds the memory of a connection.
+const CONNECTION_WINDOW_BYTES: u32 = 5 << 20;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 
-/// It closes once this and all its calls are dropped.
+/// An HTTP/2 connection. It closes once this handle and all its calls are dropped.
 pub(crate) struct Http2 {
     sender: SendRequest<Bytes>,
     origin: String,
     watch: Arc<Watch>,
-    /// Each open call has a clone.
+    /// Counts the open calls, each of which holds a clone.
     calls: Arc<()>,
 }
 
-/// It counts as open until it is dropped.
+/// One request and its response. The call counts as open until it is dropped.
 pub(crate) struct Call {
     pub requests: SendStream<Bytes>,
     pub response: ResponseFuture,
@@ -35,12 +37,12 @@ pub(crate) struct Call {
 }
 
 impl Http2 {
-    /// `origin` is a scheme and an authority.
+    /// Makes the HTTP/2 handshake on `io`. `origin` is the scheme and the authority for requests.
     pub(super) async fn over(io: Watched, origin: String, keepalive: Option<Duration>) -> Result<Self, h2::Error> {
         let watch = io.watch.clone();
         let (sender, mut connection) = Builder::new()
-            .initial_window_size(WINDOW_BYTES.0)
-            .initial_connection_window_size(WINDOW_BYTES.1)
+            .initial_window_size(CALL_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_header_list_size(MAX_HEADER_BYTES)
             .enable_push(false)
             .handshake(io)
@@ -61,7 +63,7 @@ impl Http2 {
         Ok(Self { sender, origin, watch, calls })
     }
 
-    /// Begins a POST.
+    /// Starts a POST request to `path`.
     pub async fn call(&self, path: &str, headers: HeaderMap) -> Result<Call, h2::Error> {
         let request = Request::post(format!("{}{path}", self.origin)).body(());
         let mut request = request.map_err(|_| h2::Reason::PROTOCOL_ERROR)?;
@@ -74,13 +76,14 @@ impl Http2 {
         self.watch.lost.cancelled().await;
     }
 
-    /// Why it is lost, where its calls cannot tell.
+    /// Returns why the connection was lost, for causes that its calls cannot see.
     pub fn fault(&self) -> Option<&str> {
         self.watch.error.get().map(String::as_str)
     }
 }
 
-/// Pings only while a call is open and nothing comes, since gRPC servers hang up over other pings.
+/// Returns when a ping gets no answer. It pings only while a call is open and nothing arrives, since gRPC servers hang
+/// up over other pings.
 async fn until_silent(mut pings: PingPong, interval: Duration, watch: &Watch, has_calls: impl Fn() -> bool) {
     loop {
         let quiet = watch.quiet_for();
@@ -91,7 +94,7 @@ async fn until_silent(mut pings: PingPong, interval: Duration, watch: &Watch, ha
         } else {
             match timeout(ping_timeout(interval), pings.ping(Ping::opaque())).await {
                 Ok(Ok(_)) => {}
-                // The connection is ending, and tells why by itself.
+                // The connection is ending, and reports the cause itself.
                 Ok(Err(_)) => std::future::pending().await,
                 Err(_) => return,
             }
@@ -109,7 +112,7 @@ mod tests {
     const INTERVAL: Duration = Duration::from_secs(10);
 
     impl Http2 {
-        /// With the server's end.
+        /// Returns an in-memory connection, and the server's end of it.
         pub async fn in_memory(keepalive: Option<Duration>) -> (Self, h2::server::Connection<DuplexStream, Bytes>) {
             let (near, far) = duplex(1 << 16);
             let client = Self::over(Watched::new(Box::new(near), Arc::default()), "http://test".into(), keepalive);
@@ -125,7 +128,7 @@ mod tests {
         let accepted = server.accept().await;
         assert!(timeout(INTERVAL * 10 + INTERVAL / 2, server.accept()).await.is_err());
         drop((call, accepted));
-        // From here on it answers nothing.
+        // From here on the server answers nothing.
         assert!(timeout(INTERVAL * 10, client.lost()).await.is_err());
         let (_call, start) = (client.call("/", HeaderMap::new()).await.unwrap(), Instant::now());
         client.lost().await;
@@ -134,7 +137,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn it_closes_when_it_is_dropped() {
+    async fn a_connection_closes_when_it_is_dropped() {
         let (client, mut server) = Http2::in_memory(Some(INTERVAL)).await;
         drop(client);
         assert!(timeout(INTERVAL, server.accept()).await.unwrap().is_none_or(|request| request.is_err()));

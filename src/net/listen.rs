@@ -1,4 +1,4 @@
-//! Incoming connections. Handshakes run side by side, so a silent peer holds up no other.
+//! Accepts incoming connections. Handshakes run concurrently, so a silent peer holds up no other.
 
 use std::io;
 use std::net::SocketAddr;
@@ -23,10 +23,10 @@ use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
 use crate::base::limits::{CONNECTIONS, LOGIN_TIME};
 use crate::base::text::Complaints;
 
-/// A reload may put other files in its place.
+/// A listener's TLS configuration. A reload may replace it with one from other files.
 type Tls = Arc<Mutex<Arc<Renewed<ServerConfig>>>>;
 
-/// Where and how to listen. No port is open yet.
+/// The address and the TLS configuration to listen with. No port is open until it is bound.
 #[derive(Clone)]
 pub(crate) struct Listener {
     pub address: Address,
@@ -34,7 +34,7 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    /// Reads the files that `tls` names. `protocol` is the ALPN name.
+    /// Makes a listener, and reads the files that `tls` names. `protocol` is the ALPN name.
     pub fn new(address: Address, tls: Option<&ServerTls>, protocol: &str) -> Result<Self, String> {
         let protocol = protocol.to_owned();
         let tls = tls.cloned().map(|tls| Renewed::new(tls.files(), move || tls.load(&protocol))).transpose()?;
@@ -45,7 +45,7 @@ impl Listener {
         self.tls.is_some()
     }
 
-    /// Gives new connections the certificate of another.
+    /// Makes this listener's new connections use the TLS configuration of `other`.
     pub fn renew(&self, other: &Self) {
         if let Some((own, new)) = self.tls.as_ref().zip(other.tls.as_ref().map(|tls| tls.lock().clone())) {
             *own.lock() = new;
@@ -55,7 +55,7 @@ impl Listener {
     pub async fn bind_udp(&self) -> Result<UdpSocket, String> {
         const BUFFER_BYTES: usize = 32 << 20;
         let socket = UdpSocket::bind((self.address.host.as_str(), self.address.port)).await;
-        // For bursts. The kernel gives no more than net.core.rmem_max.
+        // A large buffer absorbs bursts. The kernel gives no more than net.core.rmem_max.
         let socket =
             socket.and_then(|socket| SockRef::from(&socket).set_recv_buffer_size(BUFFER_BYTES).map(|()| socket));
         socket.map_err(|error| format!("cannot listen on {}: {error}", self.address))
@@ -65,7 +65,8 @@ impl Listener {
         let fail = |error| format!("cannot listen on {}: {error}", self.address);
         let socket = TcpListener::bind((self.address.host.as_str(), self.address.port)).await.map_err(fail)?;
         let address = socket.local_addr().map_err(fail)?;
-        let ((ready, connections), has_tls) = (mpsc::channel(1), self.tls.is_some());
+        let (ready, connections) = mpsc::channel(1);
+        let has_tls = self.tls.is_some();
         let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), complaints: Arc::default() });
         tokio::spawn(async move {
             tokio::select! {
@@ -93,7 +94,7 @@ impl Acceptor {
                 }
                 Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer), places.clone()))),
                 Err(error) => {
-                    // Mostly a lack of file descriptors, which passes.
+                    // The usual cause is a lack of file descriptors, which passes.
                     self.complain(&format!("cannot accept a connection: {error}"));
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
@@ -113,8 +114,8 @@ impl Acceptor {
         let patience = HANDSHAKE_TIMEOUT.min(LOGIN_TIME.duration());
         match tokio::time::timeout(patience, handshake).await.unwrap_or_else(|late| Err(late.into())) {
             Ok(transport) => {
-                let (alarm, complaints) = (None, self.complaints.clone());
-                drop(self.ready.send(Connection { transport, peer, alarm, complaints, _place: place }).await)
+                let complaints = self.complaints.clone();
+                drop(self.ready.send(Connection { transport, peer, alarm: None, complaints, _place: place }).await)
             }
             Err(error) => self.complain(&format!("the handshake with {} failed: {error}", peer.address())),
         }
@@ -127,7 +128,7 @@ impl Acceptor {
     }
 }
 
-/// An open port, as tonic and axum take it. Dropping it closes the port.
+/// An open port, in the form that tonic and axum accept. Dropping it closes the port.
 pub(crate) struct Incoming {
     pub address: SocketAddr,
     pub has_tls: bool,
@@ -160,7 +161,7 @@ impl axum::serve::Listener for Incoming {
 pub(crate) struct Connection {
     transport: Box<dyn Transport>,
     pub peer: Peer,
-    /// For the end of its probation.
+    /// The timer that wakes the reader when the peer's time to log in runs out.
     alarm: Option<Pin<Box<Sleep>>>,
     complaints: Arc<Complaints>,
     _place: Arc<()>,

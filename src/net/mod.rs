@@ -25,10 +25,10 @@ pub(crate) use self::peer::Peer;
 pub(crate) use self::renewed::TlsFiles;
 pub(crate) use self::tls::{ClientTls, ServerTls};
 
-/// For a connection and its TLS handshake together.
+/// The time limit for a connection and its TLS handshake together.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// That of this machine.
+/// Returns this machine's host name, or "localhost" if that is not a valid server name.
 pub(crate) fn host_name() -> &'static str {
     static NAME: LazyLock<String> =
         LazyLock::new(|| std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default());
@@ -40,7 +40,8 @@ pub(crate) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
 
-/// Finds a dead peer within a minute. TCP does it, because gRPC servers hang up on clients that ping them often.
+/// Turns off Nagle's algorithm, and sets TCP keepalives that find a dead peer within a minute. TCP does that job
+/// because gRPC servers hang up on clients that ping them often.
 fn tune(stream: &TcpStream) -> std::io::Result<()> {
     let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
     SockRef::from(stream).set_tcp_keepalive(&keepalive.with_retries(3))?;

@@ -10,26 +10,39 @@ use tokio::time::Instant;
 use crate::base::limits::{LOGIN_TIME, MESSAGE_BYTES, is_memory_short, lack_of_memory};
 use crate::broker::{Permit, Quota};
 
-/// Enough for any handshake and login.
+/// The bytes that a peer may always send before it logs in: enough for any handshake and login.
 const LOGIN_BYTES: usize = 256 << 10;
 
-/// Until it is trusted it is on probation, and its connection fails when it takes too long or sends too much.
+/// The other end of an incoming connection. Until the peer is trusted, its connection fails if it takes too long or
+/// sends too much.
 #[derive(Clone, Debug)]
 pub(crate) struct Peer(Arc<State>);
+
+/// What a peer has used of its time and bytes to log in.
+#[derive(Debug)]
+struct LoginWindow {
+    start: Instant,
+    bytes: usize,
+}
+
+impl LoginWindow {
+    fn new() -> Self {
+        Self { start: Instant::now(), bytes: 0 }
+    }
+}
 
 #[derive(Debug)]
 struct State {
     address: SocketAddr,
     is_trusted: AtomicBool,
-    /// When the probation began, and the bytes since then.
-    probation: Mutex<(Instant, usize)>,
-    /// One for each user who has logged in on it.
+    probation: Mutex<LoginWindow>,
+    /// A connection permit for each user who has logged in on this connection.
     seats: Mutex<Vec<Permit>>,
 }
 
 impl Peer {
     pub(super) fn new(address: SocketAddr) -> Self {
-        let probation = Mutex::new((Instant::now(), 0));
+        let probation = Mutex::new(LoginWindow::new());
         Self(State { address, is_trusted: false.into(), probation, seats: Mutex::default() }.into())
     }
 
@@ -41,7 +54,7 @@ impl Peer {
         self.0.is_trusted.store(true, Ordering::Relaxed);
     }
 
-    /// Trusts it, and counts it among a user's connections.
+    /// Trusts the peer, and counts its connection against a user's quota.
     pub fn admit(&self, Quota { connections, .. }: &Quota) -> Result<(), String> {
         let mut seats = self.0.seats.lock();
         if !seats.iter().any(|seat| connections.includes(seat)) {
@@ -51,19 +64,20 @@ impl Peer {
         Ok(())
     }
 
-    /// After a request that needs no login.
+    /// Gives the peer its full time and bytes to log in again. Call it after a request that needs no login.
     pub fn extend_probation(&self) {
-        *self.0.probation.lock() = (Instant::now(), 0);
+        *self.0.probation.lock() = LoginWindow::new();
     }
 
-    /// When its probation runs out. None if it is trusted.
+    /// Returns when the peer's time to log in runs out, or `None` if it is trusted.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        (!self.0.is_trusted.load(Ordering::Relaxed)).then(|| self.0.probation.lock().0 + LOGIN_TIME.duration())
+        (!self.0.is_trusted.load(Ordering::Relaxed)).then(|| self.0.probation.lock().start + LOGIN_TIME.duration())
     }
 
-    /// Of one that is on probation. gRPC reads a whole request before its password.
+    /// Counts bytes from a peer that has not logged in, and fails if there are too many. The limit allows a whole
+    /// message, since gRPC reads a whole request before its password is checked.
     pub(super) fn count_bytes(&self, bytes: usize) -> Result<(), String> {
-        let (_, total) = &mut *self.0.probation.lock();
+        let total = &mut self.0.probation.lock().bytes;
         *total += bytes;
         match total.saturating_sub(LOGIN_BYTES) {
             beyond if beyond > MESSAGE_BYTES.get() => {

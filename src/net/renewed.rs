@@ -1,4 +1,4 @@
-//! Certificates and keys are read again when their files change, so a renewal needs no signal.
+//! Reads certificates and keys again when their files change, so that a renewal needs no signal.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -7,30 +7,43 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-/// Inode, size and change time.
-type Stamp = Option<(u64, u64, i64, i64)>;
+/// The metadata that shows whether a file has changed.
+#[derive(Clone, Copy, PartialEq)]
+struct FileVersion {
+    inode: u64,
+    size: u64,
+    ctime: i64,
+    ctime_nsec: i64,
+}
 
-/// Some files, as they were last seen.
-pub(crate) struct TlsFiles(Vec<(PathBuf, Stamp)>);
+/// The files of a TLS configuration, each with the version that was last seen, or `None` if it was missing.
+pub(crate) struct TlsFiles(Vec<(PathBuf, Option<FileVersion>)>);
 
 impl TlsFiles {
-    pub(super) fn of<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Self {
+    pub(super) fn new<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Self {
         let mut files = Self(paths.into_iter().map(|path| (path.clone(), None)).collect());
         files.have_changed();
         files
     }
 
-    /// Since this was last asked.
+    /// Returns whether any of the files has changed since the last call.
     pub fn have_changed(&mut self) -> bool {
-        self.0.iter_mut().fold(false, |has_any, (path, seen)| {
-            let stamp = path.metadata().ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()));
-            (std::mem::replace(seen, stamp) != stamp) | has_any
-        })
+        let mut has_any_changed = false;
+        for (path, seen) in &mut self.0 {
+            let version = path.metadata().ok().map(|file| FileVersion {
+                inode: file.ino(),
+                size: file.size(),
+                ctime: file.ctime(),
+                ctime_nsec: file.ctime_nsec(),
+            });
+            has_any_changed |= std::mem::replace(seen, version) != version;
+        }
+        has_any_changed
     }
 }
 
-/// What is made from such files. While they are unsound, as between the writes of a certificate and its key, the last
-/// good one stays.
+/// A value that is loaded from TLS files, and again when they change. While the files are invalid, as between the
+/// writes of a certificate and its key, the last good value stays.
 pub(super) struct Renewed<T> {
     load: Box<dyn Fn() -> Result<T, String> + Send + Sync>,
     current: Mutex<(TlsFiles, Arc<T>)>,

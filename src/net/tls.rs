@@ -19,11 +19,11 @@ const MAX_PEM_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct ClientTls {
-    /// Without it, the system's authorities are trusted.
+    /// The authority to trust. Without one, the system's authorities are trusted.
     pub ca: Option<PathBuf>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
-    /// Without it, the certificate must be for the host of the address.
+    /// The name that the server's certificate must have. The default is the host of the address.
     pub server_name: Option<String>,
     pub skip_verify: bool,
 }
@@ -32,13 +32,13 @@ pub(crate) struct ClientTls {
 pub(crate) struct ServerTls {
     pub cert: PathBuf,
     pub key: PathBuf,
-    /// With it, each client must show a certificate from this authority.
+    /// The authority from which each client must show a certificate. Without one, no certificate is demanded.
     pub ca: Option<PathBuf>,
 }
 
 impl ClientTls {
     pub fn files(&self) -> TlsFiles {
-        TlsFiles::of([&self.cert, &self.key, &self.ca].into_iter().flatten())
+        TlsFiles::new([&self.cert, &self.key, &self.ca].into_iter().flatten())
     }
 
     pub(super) fn load(&self) -> Result<ClientConfig, String> {
@@ -73,7 +73,7 @@ impl ClientTls {
 
 impl ServerTls {
     pub(super) fn files(&self) -> TlsFiles {
-        TlsFiles::of([&self.cert, &self.key].into_iter().chain(&self.ca))
+        TlsFiles::new([&self.cert, &self.key].into_iter().chain(&self.ca))
     }
 
     pub(super) fn load(&self, protocol: &str) -> Result<ServerConfig, String> {
@@ -125,7 +125,7 @@ fn authorities(path: &Path) -> Result<RootCertStore, String> {
     Ok(roots)
 }
 
-/// For `skip-verify`: the peer must hold the key of its certificate, but any certificate will do.
+/// The verifier for `skip-verify`: the peer must hold the key of its certificate, but any certificate will do.
 #[derive(Debug)]
 struct AnyCertificate(WebPkiSupportedAlgorithms);
 

@@ -1,4 +1,4 @@
-//! A connection that tells when the other end first and last spoke, and when and why it is lost.
+//! A transport that records when the other end first and last sent bytes, and when and why the connection was lost.
 
 use std::io;
 use std::pin::Pin;
@@ -22,7 +22,7 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    /// Zero until the other end has spoken.
+    /// Returns the time since the other end last sent bytes, or zero if it has sent none.
     pub fn quiet_for(&self) -> Duration {
         self.last_heard.lock().map_or(Duration::ZERO, |heard| heard.elapsed())
     }

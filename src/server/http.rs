@@ -1,5 +1,5 @@
-//! The HTTP listener: RESTCONF, and the broker's own health and figures. Those show no data and change nothing, so
-//! they ask no password.
+//! The HTTP listener: RESTCONF, and the broker's own health checks and metrics. The health checks and metrics show no
+//! device data and change nothing, so they need no password.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use super::{metrics, restconf};
 use crate::broker::{Broker, offload};
 use crate::net::{Incoming, Peer};
 
-/// Serves until `stop`, and then until the open requests have ended.
+/// Serves HTTP until `stop` ends, and then until the open requests have ended.
 pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stop: impl Future<Output = ()> + Send + 'static) {
     let routes = Router::new()
         .route("/healthz", get(async || "ok\n"))
@@ -24,7 +24,7 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stop: impl Fu
         .with_state(broker.clone())
         .merge(restconf::routes(broker, incoming.has_tls))
         .fallback(async || (StatusCode::NOT_FOUND, "not found; there are /restconf, /healthz, /readyz and /metrics\n"));
-    // Errors in accepting are dealt with before they get here.
+    // `Incoming` handles errors in accepting, so serving cannot fail.
     let _ =
         axum::serve(incoming, routes.into_make_service_with_connect_info::<Peer>()).with_graceful_shutdown(stop).await;
 }

@@ -1,6 +1,7 @@
-//! The status in Prometheus's text format. Dynamic subscriptions are only summed, since their ids are unbounded.
+//! Renders the status in Prometheus's text format. Dynamic subscriptions are only summed, since their ids are
+//! unbounded.
 //!
-//! It is written directly: a recorder of the `metrics` crate took 100 MB for the series of 1,000 routers.
+//! The text is written directly: a recorder of the `metrics` crate took 100 MB for the series of 1,000 routers.
 
 use std::cell::RefCell;
 use std::fmt::Display;
@@ -17,7 +18,9 @@ pub(super) fn render(status: &Status) -> Vec<u8> {
     let families = RefCell::default();
     let all = Series { families: &families, labels: Vec::new() };
     record_memory(&all, &status.memory);
-    status.cluster.iter().for_each(|cluster| record_cluster(&all, cluster));
+    if let Some(cluster) = &status.cluster {
+        record_cluster(&all, cluster);
+    }
     record_devices(&all, status);
     record_subscriptions(&all, status);
     record_receivers(&all, status);
@@ -44,7 +47,7 @@ fn record_cluster(all: &Series<'_>, cluster: &ClusterStatus) {
 }
 
 fn record_devices(all: &Series<'_>, status: &Status) {
-    // Each has its series on one member.
+    // In a cluster, a device has its series only on the member that owns it.
     let is_own = |name: &str| status.cluster.as_ref().is_none_or(|own| own.owners.get(name) == Some(&own.member));
     for device in status.devices.iter().filter(|device| is_own(&device.name)) {
         let of = all.with("device", &device.name);
@@ -68,7 +71,9 @@ fn record_devices(all: &Series<'_>, status: &Status) {
             "YANG modules that could not be loaded.",
             device.skipped_modules.len() as f64,
         );
-        device.router.iter().for_each(|router| record_router(&of, router));
+        if let Some(router) = &device.router {
+            record_router(&of, router);
+        }
     }
     all.counter("unknown_sender_messages_total", "Messages from no configured device.", status.strays);
 }
@@ -85,9 +90,9 @@ fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }:
         "Messages in an encoding that is not read.",
         traffic.unsupported_messages,
     );
-    for phase in StreamState::ALL {
-        let count = streams.iter().filter(|stream| stream.phase == phase).count();
-        of.with("state", phase.name()).gauge("device_streams", "Streams of the router.", count as f64);
+    for state in StreamState::ALL {
+        let count = streams.iter().filter(|stream| stream.phase == state).count();
+        of.with("state", state.name()).gauge("device_streams", "Streams of the router.", count as f64);
     }
 }
 
@@ -140,11 +145,11 @@ fn record_receivers(all: &Series<'_>, status: &Status) {
     }
 }
 
-/// The labels that some figures share.
+/// Writes series that share a set of labels.
 struct Series<'a> {
-    /// The text of each, by its name.
+    /// The text of each metric family, by its name.
     families: &'a RefCell<IndexMap<&'static str, Vec<u8>>>,
-    /// Each has a comma after it.
+    /// The labels as text, with a comma after each.
     labels: Vec<u8>,
 }
 
@@ -160,7 +165,9 @@ impl Series<'_> {
         let header = || format!("# HELP tagpush_{name} {help}\n# TYPE tagpush_{name} {kind}\n").into();
         let out = families.entry(name).or_insert_with(header);
         let labels = self.labels.strip_suffix(b",").map_or([&b""[..]; 3], |labels| [b"{", labels, b"}"]);
-        [b"tagpush_", name.as_bytes()].into_iter().chain(labels).for_each(|piece| out.extend_from_slice(piece));
+        for piece in [b"tagpush_", name.as_bytes()].into_iter().chain(labels) {
+            out.extend_from_slice(piece);
+        }
         // Writing to memory cannot fail.
         let _ = writeln!(out, " {value}");
     }

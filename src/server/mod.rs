@@ -1,4 +1,4 @@
-//! Dial-in: each protocol is a thin translation of the broker's operations.
+//! The dial-in servers. Each protocol is a thin translation of the broker's operations.
 
 pub(crate) mod gnmi;
 pub(crate) mod grpc;

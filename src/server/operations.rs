@@ -27,7 +27,7 @@ pub(super) const OPERATIONS: [(Module, &str); 8] = [
 
 /// How a protocol sends notifications.
 pub(super) struct Transport<'a> {
-    /// The first is the default.
+    /// The encodings that the protocol can carry. The first is the default.
     pub encodings: &'a [Encoding],
     pub uri_start: Option<&'a str>,
 }
@@ -40,7 +40,7 @@ pub(super) enum Output {
     Nodes(Vec<NodeMetadata>),
 }
 
-/// `name` is one of [`OPERATIONS`], and the children of `element` are its input.
+/// Runs the operation `name`, which is one of [`OPERATIONS`]. The children of `element` are its input.
 pub(super) async fn call(
     broker: &Arc<Broker>,
     who: &Principal,
@@ -98,11 +98,13 @@ pub(super) async fn call(
 }
 
 impl Output {
-    /// `schema` knows the modules that its paths name.
+    /// Writes the operation's output. `schema` has the modules that paths in the output name.
     pub fn write(&self, fields: &mut Fields, schema: &Schema) {
         let path = |fields: &mut Fields, name, path: &str| fields.value(name, &Value::Path(path.into()), schema);
         let period = |fields: &mut Fields, name, period: Option<Duration>| {
-            period.into_iter().for_each(|period| fields.text(name, &period.as_nanos().to_string()))
+            if let Some(period) = period {
+                fields.text(name, &period.as_nanos().to_string());
+            }
         };
         match self {
             Self::Nothing => {}
@@ -131,15 +133,19 @@ impl Output {
                     if facts.is_optimized_point {
                         fields.flag("optimized-measurement-point");
                     }
-                    facts.oid.iter().for_each(|oid| fields.text("corresponding-mib-oid", oid));
-                    facts.related_node.iter().for_each(|related| path(fields, "related-node", related));
+                    if let Some(oid) = &facts.oid {
+                        fields.text("corresponding-mib-oid", oid);
+                    }
+                    if let Some(related) = &facts.related_node {
+                        path(fields, "related-node", related);
+                    }
                 })
             }
         }
     }
 }
 
-/// The leaves of an error. `operation` is the name and the input of the one that was refused, if any.
+/// Writes the leaves of an error. `operation` has the name and the input of the operation that failed, if there is one.
 pub(super) fn write_error(
     fields: &mut Fields,
     refusal: &RpcError,
@@ -158,22 +164,32 @@ pub(super) fn write_error(
     if has_severity {
         fields.text("error-severity", "error");
     }
-    refusal.app_tag().iter().for_each(|app_tag| fields.text("error-app-tag", app_tag));
-    details.path.iter().for_each(|path| fields.value("error-path", &Value::Path(path.into()), schema));
+    if let Some(app_tag) = refusal.app_tag() {
+        fields.text("error-app-tag", &app_tag);
+    }
+    if let Some(path) = &details.path {
+        fields.value("error-path", &Value::Path(path.into()), schema);
+    }
     fields.text("error-message", &refusal.message);
     let hints = operation.filter(|(name, _)| {
         name.ends_with("-subscription") && (refusal.period_hint.is_some() || refusal.filter_hint().is_some())
     });
     if hints.is_some() || !details.info.is_empty() {
         fields.container("error-info", |fields| {
-            details.info.iter().for_each(|(name, text)| fields.text(name, text));
+            for (name, text) in &details.info {
+                fields.text(name, text);
+            }
             let Some((name, input)) = hints else { return };
             let is_of_stream = input.children().iter().any(|child| child.name.starts_with("stream"));
             let (module, kind) =
                 if is_of_stream { (SUBSCRIBED_NOTIFICATIONS, "stream") } else { (YANG_PUSH, "datastore") };
             fields.of(module).container(&format!("{name}-{kind}-error-info"), |fields| {
-                refusal.period_hint.iter().for_each(|period| fields.number("period-hint", period.0));
-                refusal.filter_hint().iter().for_each(|hint| fields.text("filter-failure-hint", hint));
+                if let Some(period) = refusal.period_hint {
+                    fields.number("period-hint", period.0);
+                }
+                if let Some(hint) = refusal.filter_hint() {
+                    fields.text("filter-failure-hint", hint);
+                }
             });
         });
     }

@@ -1,4 +1,4 @@
-//! Streams of gRPC responses that are encoded already. tonic would copy each, once for every subscriber.
+//! Sends streams of gRPC responses that are encoded already. tonic would copy each response, once for every subscriber.
 //!
 //! A service answers with [`response`], and a layer around the server puts the stream in place with [`splice`].
 
@@ -17,7 +17,7 @@ use tonic::{Response, Status};
 
 use crate::encode::Payload;
 
-/// Smaller pieces are joined, up to about this size.
+/// A piece of this size is sent without a copy. Smaller pieces are joined, up to about this size.
 const LARGE_BYTES: usize = 16 << 10;
 
 pub(super) type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -43,9 +43,9 @@ pub(super) fn splice(mut response: http::Response<Body>) -> http::Response<Body>
 }
 
 struct Frames {
-    /// None after the last.
+    /// The messages still to be sent, or `None` after the last.
     messages: Option<Replies<Payload>>,
-    /// Of the message at hand.
+    /// The unsent pieces of the current message.
     pieces: VecDeque<Bytes>,
     end: Option<Status>,
 }
@@ -71,7 +71,7 @@ impl Frames {
         }
     }
 
-    /// Says whether one was ready, whose prefix is then in `out`.
+    /// Takes the next message if one is ready, writes its gRPC prefix to `out`, and returns whether it did.
     fn take_message(&mut self, context: &mut Context<'_>, out: &mut Vec<u8>) -> bool {
         let Some(Poll::Ready(next)) = self.messages.as_mut().map(|messages| messages.poll_next_unpin(context)) else {
             return false;

@@ -8,7 +8,7 @@ use std::io::Read;
 use bytes::{Buf, Bytes};
 use flate2::read::GzDecoder;
 
-/// Whether the message is compressed, and its length.
+/// The size of a message's header: one byte for whether it is compressed, and four for its length.
 const HEADER_BYTES: usize = 5;
 
 #[derive(Debug, PartialEq)]
@@ -22,23 +22,29 @@ pub(crate) struct Deframer {
     limit: usize,
     is_gzip: bool,
     unread: Bytes,
-    /// The start of a message that earlier frames had, with its header.
+    /// The start of a message that began in earlier frames, with its header.
     partial: Vec<u8>,
 }
 
-/// Whether it is compressed, and where it ends.
-fn header_of(start: &[u8]) -> Option<(bool, usize)> {
+struct Header {
+    is_compressed: bool,
+    /// The length of the message with its header.
+    end: usize,
+}
+
+/// Parses the header that `start` begins with, if all of it is there.
+fn header_of(start: &[u8]) -> Option<Header> {
     let &[flag, ref length @ ..] = start.first_chunk::<HEADER_BYTES>()?;
-    Some((flag != 0, (u32::from_be_bytes(*length) as usize).saturating_add(HEADER_BYTES)))
+    Some(Header { is_compressed: flag != 0, end: (u32::from_be_bytes(*length) as usize).saturating_add(HEADER_BYTES) })
 }
 
 impl Deframer {
-    /// No message may be larger than `limit`.
+    /// Makes a deframer that refuses messages of more than `limit` bytes.
     pub fn new(limit: usize, is_gzip: bool) -> Self {
         Self { limit, is_gzip, ..Self::default() }
     }
 
-    /// Takes a frame, once the one before is used up.
+    /// Takes the next frame. The previous frame must be used up.
     pub fn feed(&mut self, frame: Bytes) {
         self.unread = frame;
     }
@@ -51,9 +57,9 @@ impl Deframer {
         !self.partial.is_empty()
     }
 
-    /// One that is whole in the frame at hand, and is not compressed.
+    /// Returns the next message if it lies wholly in the current frame and is not compressed.
     pub fn next_plain(&mut self) -> Option<Bytes> {
-        let (is_compressed, end) = header_of(&self.unread).filter(|_| self.partial.is_empty())?;
+        let Header { is_compressed, end } = header_of(&self.unread).filter(|_| self.partial.is_empty())?;
         let is_plain = !is_compressed && end <= self.unread.len() && end - HEADER_BYTES <= self.limit;
         is_plain.then(|| {
             self.unread.advance(HEADER_BYTES);
@@ -61,13 +67,13 @@ impl Deframer {
         })
     }
 
-    /// None once the frame at hand is used up.
+    /// Returns the next message, or `None` once the current frame is used up.
     pub fn next(&mut self) -> Result<Option<Bytes>, Unreadable> {
         if let Some(message) = self.next_plain() {
             return Ok(Some(message));
         }
         self.gather(HEADER_BYTES);
-        let Some((is_compressed, end)) = header_of(&self.partial) else { return Ok(None) };
+        let Some(Header { is_compressed, end }) = header_of(&self.partial) else { return Ok(None) };
         if end - HEADER_BYTES > self.limit {
             return Err(Unreadable::TooLarge);
         }
@@ -82,7 +88,7 @@ impl Deframer {
 
     fn gather(&mut self, end: usize) {
         let count = end.saturating_sub(self.partial.len()).min(self.unread.len());
-        // Not `advance`, after which even an empty rest would hold on to the frame's memory.
+        // This uses `split_to`, since after `advance` even an empty rest would hold on to the frame's memory.
         self.partial.extend_from_slice(&self.unread.split_to(count));
     }
 

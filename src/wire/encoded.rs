@@ -6,13 +6,15 @@ use prost::encoding::{DecodeContext, WireType, skip_field};
 
 use crate::encode::Payload;
 
-/// As a reply, it stands for one whose content does not matter.
+/// Encodes as its payload. Decoding skips every field, so it also stands for a reply whose content does not matter.
 #[derive(Debug, Default)]
 pub(crate) struct Encoded(pub Payload);
 
 impl prost::Message for Encoded {
     fn encode_raw(&self, buffer: &mut impl BufMut) {
-        self.0.pieces().iter().for_each(|piece| buffer.put_slice(piece));
+        for piece in self.0.pieces() {
+            buffer.put_slice(piece);
+        }
     }
 
     fn merge_field(

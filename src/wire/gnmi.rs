@@ -1,4 +1,4 @@
-//! gNMI's messages, and a reading as `SubscribeResponse`s. Shared by the server and by dial-out.
+//! gNMI's messages, and the encoding of an update as `SubscribeResponse`s. The server and dial-out share them.
 
 use prost::Message;
 
@@ -15,19 +15,19 @@ pub(crate) mod proto {
     pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("gnmi");
 }
 
-/// The dial-out services of routers, which all take `SubscribeResponse`s.
+/// Nokia's dial-out method. It takes `SubscribeResponse`s, as do the other vendors' methods below.
 pub(crate) const NOKIA: &str = "/Nokia.SROS.DialoutTelemetry/Publish";
 pub(crate) const SONIC: &str = "/gnmi.sonic.gNMIDialOut/Publish";
 pub(crate) const ARISTA: &str = "/gnmireverse.gNMIReverse/Publish";
 pub(crate) const JUNIPER: &str = "/Subscriber/DialOutSubscriber";
 
-/// The start of a `Notification`.
+/// Encodes the start of a `Notification`: its timestamp and its prefix.
 pub(crate) fn heading(time: Timestamp, prefix: proto::Path) -> Vec<u8> {
     let prefix = Some(prefix).filter(|prefix| *prefix != proto::Path::default());
     proto::Notification { timestamp: time.nanoseconds(), prefix, ..Default::default() }.encode_to_vec()
 }
 
-/// `skipped` is the number of samples before this one that were not sent.
+/// Encodes an update as `SubscribeResponse`s. `skipped` is the number of samples before this one that were not sent.
 pub(crate) async fn responses(reading: &Reading, aspect: Aspect, style: Style, heading: &[u8], skipped: u32) -> Output {
     let form = (skipped == 0).then_some(("gnmi", style.values as usize * 2 + usize::from(style.is_qualified)));
     let parts = reading.flat(aspect, form, move |rows| updates(rows, style, skipped)).await;
@@ -37,7 +37,7 @@ pub(crate) async fn responses(reading: &Reading, aspect: Aspect, style: Style, h
     })
 }
 
-/// The ticks between a reading and the one before it.
+/// Returns the number of periods that were skipped between an update and the one before it.
 pub(crate) fn skipped_samples(occasion: &Occasion, reading: &Reading) -> u32 {
     let (Trigger::Periodic { period, .. }, Some(previous)) = (occasion.terms.trigger, reading.previous_due()) else {
         return 0;

@@ -1,4 +1,4 @@
-//! Our gRPC messages, and how a notification of any size travels in them. Shared by both ends of both services.
+//! tagpush's gRPC messages, and how a notification of any size travels in them. Both ends of both services share them.
 
 pub(crate) mod deframer;
 mod encoded;
@@ -29,7 +29,7 @@ pub(crate) mod member {
 /// The dial-out service of Cisco's model-driven telemetry.
 pub(crate) const CISCO_MDT: &str = "/mdt_dialout.gRPCMdtDialout/MdtDialout";
 
-/// Well within the 4 MiB that gRPC receivers take by default.
+/// The largest piece of a notification: well within the 4 MiB that gRPC receivers take by default.
 const MAX_PIECE_BYTES: usize = 1 << 20;
 pub(crate) const MAX_NOTIFICATION_BYTES: usize = 1 << 30;
 
@@ -42,12 +42,12 @@ impl From<Encoding> for proto::Encoding {
     }
 }
 
-/// Cuts a message into pieces, making each only when it is due.
+/// Cuts a message into pieces, and makes each only when it is asked for.
 pub(crate) fn pieces(message: Message) -> impl Iterator<Item = proto::Notification> {
     cut(message).map(|(piece, payload)| proto::Notification { payload: payload.joined(), ..piece })
 }
 
-/// The same, each as this field of another message. The payload is not copied.
+/// Cuts a message like [`pieces`], and encodes each piece as `field` of an outer message. The payload is not copied.
 pub(crate) fn encoded_pieces(message: Message, field: u32) -> impl Iterator<Item = Payload> {
     const PAYLOAD_FIELD: u32 = 5;
     cut(message).map(move |(piece, payload)| {
@@ -75,12 +75,12 @@ fn cut(message: Message) -> impl Iterator<Item = (proto::Notification, Payload)>
     })
 }
 
-/// Joins pieces again.
+/// Joins the pieces of a notification.
 #[derive(Default)]
 pub(crate) struct Assembly(BytesMut);
 
 impl Assembly {
-    /// Returns the whole payload with its last piece.
+    /// Adds a piece. Returns the whole payload if that was the last piece.
     pub fn add(&mut self, piece: &proto::Notification) -> Result<Option<Bytes>, String> {
         if self.0.len() + piece.payload.len() > MAX_NOTIFICATION_BYTES {
             return Err(format!("a notification is larger than the limit of {MAX_NOTIFICATION_BYTES} bytes"));
@@ -90,7 +90,7 @@ impl Assembly {
     }
 }
 
-/// What went wrong, without the metadata that a status prints by itself.
+/// Describes what went wrong in a gRPC call, without the metadata that a status's `Display` includes.
 pub(crate) fn describe(status: &tonic::Status) -> String {
     match std::error::Error::source(status) {
         Some(cause) => error_chain(cause),

@@ -1,11 +1,11 @@
-//! The two framings of RFC 6242. Messages are cut as bytes, and decoded as text only afterwards.
+//! The two NETCONF framings of RFC 6242. Messages are cut as bytes, and decoded as text only afterwards.
 
 use bytes::{Buf, Bytes, BytesMut};
 
 const END_MARKER: &[u8] = b"]]>]]>";
 pub(crate) const BASE_1_0: &str = "urn:ietf:params:netconf:base:1.0";
 pub(crate) const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
-/// Of `\n#4294967295\n`.
+/// The length of the longest chunk header, `\n#4294967295\n`.
 const MAX_HEADER_BYTES: usize = 13;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,7 +15,7 @@ pub(crate) enum Framing {
 }
 
 impl Framing {
-    /// What stands before and after a message of this many bytes.
+    /// Returns the bytes that stand before and after a message of this length.
     pub fn around(self, length: usize) -> [Bytes; 2] {
         match self {
             Self::EndMarker => [Bytes::new(), END_MARKER.into()],
@@ -28,7 +28,7 @@ impl Framing {
 pub(crate) enum FramingError {
     #[error("a message is larger than the limit of {0} bytes")]
     TooBig(usize),
-    /// By a limit that is not the decoder's.
+    /// The message exceeds a limit that the caller checks, and not the decoder.
     #[error("{0}")]
     Refused(String),
     #[error("a chunk must start with a line feed, \"#\", its size in bytes and a line feed")]
@@ -36,14 +36,14 @@ pub(crate) enum FramingError {
 }
 
 pub(crate) struct Decoder {
-    /// Of a message.
+    /// The most bytes in one message.
     pub limit: usize,
     input: BytesMut,
-    /// What has been taken from it for the message at hand.
+    /// The bytes of the current message that have been taken from `input`.
     message: Vec<u8>,
-    /// The size of a chunk that has not all come yet.
+    /// The size of a chunk that has not fully arrived yet.
     awaited: usize,
-    /// That of the message at hand.
+    /// The framing of the current message.
     framing: Option<Framing>,
 }
 
@@ -52,7 +52,7 @@ impl Decoder {
         Self { limit, input: BytesMut::new(), message: Vec::new(), awaited: 0, framing: None }
     }
 
-    /// Of the message at hand, as far as is known.
+    /// Returns the length of the current message, as far as it is known.
     pub fn least_length(&self) -> usize {
         self.message.len() + self.awaited
     }
@@ -61,10 +61,10 @@ impl Decoder {
         self.input.extend_from_slice(bytes);
     }
 
-    /// The next whole message. Without a framing, as for a hello, the message shows which it has.
+    /// Returns the next whole message. Without an agreed framing, as for a hello, the message's first byte decides.
     pub fn next(&mut self, agreed: Option<Framing>) -> Result<Option<Vec<u8>>, FramingError> {
         if self.framing.is_none() {
-            // People type a line break after a message.
+            // White space before a message is skipped, since people type a line break after the previous one.
             self.input.advance(self.input.len() - self.input.trim_ascii_start().len());
             let Some(&first) = self.input.first() else { return Ok(None) };
             self.framing = agreed.or(Some(if first == b'#' { Framing::Chunked } else { Framing::EndMarker }));
@@ -88,7 +88,7 @@ impl Decoder {
 
     fn take_chunks(&mut self) -> Result<bool, FramingError> {
         loop {
-            // The line feed before the first chunk went with the white space.
+            // The line feed before the first chunk was skipped as white space.
             let start: &[u8] = if self.message.is_empty() { b"#" } else { b"\n#" };
             if !self.input.starts_with(&start[..start.len().min(self.input.len())]) {
                 return Err(FramingError::BadChunk);
@@ -123,7 +123,7 @@ mod tests {
 
     const LIMIT: usize = 4 << 20;
 
-    /// The first message is a hello.
+    /// Decodes a stream whose first message is a hello, in reads of `read_size` bytes.
     fn decode(stream: &[u8], read_size: usize, agreed: Framing) -> Result<Vec<String>, FramingError> {
         let (mut decoder, mut messages) = (Decoder::new(LIMIT), Vec::new());
         for read in stream.chunks(read_size) {

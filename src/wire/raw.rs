@@ -1,10 +1,12 @@
-//! gRPC messages as bytes, and their protobuf fields without copies. One bad string then costs only its own value.
+//! Reads gRPC messages as bytes, and their protobuf fields without copies. One bad string then spoils only its own
+//! value.
 
 use bytes::{Buf, BufMut, Bytes};
 use prost::encoding::{WireType, decode_key, decode_varint};
 use tonic::Status;
 use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
+/// A tonic codec that leaves messages as bytes.
 #[derive(Clone, Copy)]
 pub(crate) struct Raw;
 
@@ -53,7 +55,7 @@ pub(crate) enum Field<'a> {
     Bytes(&'a [u8]),
 }
 
-/// Each with its number. It ends after an error.
+/// Iterates over the fields of a message, each with its number. The iterator ends after an error.
 #[inline]
 pub(crate) fn fields(mut message: &[u8]) -> impl Iterator<Item = Result<(u32, Field<'_>), Malformed>> {
     std::iter::from_fn(move || {
@@ -68,7 +70,7 @@ pub(crate) fn fields(mut message: &[u8]) -> impl Iterator<Item = Result<(u32, Fi
 
 #[inline(always)]
 fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
-    // Most have a key of one byte, and a length of one byte.
+    // Most fields have a key of one byte, and a length of one byte.
     if let &[key @ 8..0x80, length @ ..0x80, ref rest @ ..] = *message
         && key & 7 == WireType::LengthDelimited as u8
     {
@@ -79,7 +81,7 @@ fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
     any_field(message)
 }
 
-/// The varint that `bytes` begin with, and what follows it.
+/// Returns the varint that `bytes` begins with, and the bytes after it.
 #[inline(always)]
 pub(crate) fn split_varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
     let mut number = 0;
@@ -113,7 +115,7 @@ fn any_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
     Some((number, field))
 }
 
-/// The last of each of some fields. One that is absent is empty, or 0.
+/// Returns the last value of each of the wanted fields. A field that is absent is empty, or 0.
 #[inline]
 pub(crate) fn read<const B: usize, const N: usize>(
     message: &[u8],
@@ -132,7 +134,7 @@ pub(crate) fn read<const B: usize, const N: usize>(
     Ok((bytes, numbers))
 }
 
-/// All of one repeated field, of a message that [`read`] has taken.
+/// Iterates over the values of one repeated field. It ignores errors, so [`read`] must have accepted the message.
 pub(crate) fn repeated(message: &[u8], number: u32) -> impl Iterator<Item = &[u8]> {
     fields(message).filter_map(move |field| match field {
         Ok((key, Field::Bytes(bytes))) if key == number => Some(bytes),

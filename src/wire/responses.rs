@@ -1,4 +1,4 @@
-//! The answer to a gRPC call, as bytes.
+//! Makes a gRPC call, and reads its responses as bytes.
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -15,7 +15,7 @@ const HEADERS: [(&str, &str); 4] = [
     ("grpc-accept-encoding", "gzip,identity"),
     ("user-agent", concat!("tagpush/", env!("CARGO_PKG_VERSION"))),
 ];
-/// With more than this waiting in memory, it catches up before others get a turn.
+/// With this many bytes waiting in memory, a call catches up before it yields to other tasks.
 const BACKLOG_BYTES: usize = 32 << 10;
 
 #[derive(Debug)]
@@ -45,25 +45,25 @@ impl From<h2::Error> for Failure {
     }
 }
 
-/// What a method takes.
+/// Whether a gRPC method takes one request or a stream.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Requests {
     One,
-    /// It stays open until the answer is dropped, or some servers would end the call.
+    /// The request stream stays open until the responses are dropped, since some servers would otherwise end the call.
     Stream,
 }
 
 pub(crate) struct Responses {
-    /// None once the server has said that all is well.
+    /// The response body, or `None` once the server has ended the call with OK.
     body: Option<RecvStream>,
     messages: Deframer,
-    /// In bytes. None after a wait.
+    /// The bytes that may still be read before yielding to other tasks, or `None` after a wait.
     left_of_turn: Option<usize>,
     _call: Call,
 }
 
 impl Responses {
-    /// Sends one request. No message of the answer may be larger than `limit`.
+    /// Starts a call with one request. No response may be larger than `limit`.
     pub async fn of_call(
         connection: &Http2,
         (method, requests): (&str, Requests),
@@ -71,10 +71,12 @@ impl Responses {
         request: &[u8],
         limit: usize,
     ) -> Result<Self, Failure> {
-        HEADERS.into_iter().for_each(|(name, value)| _ = headers.insert(name, HeaderValue::from_static(value)));
+        for (name, value) in HEADERS {
+            headers.insert(name, HeaderValue::from_static(value));
+        }
         let mut call = connection.call(method, headers).await?;
         let frame = [&[0][..], &(request.len() as u32).to_be_bytes(), request].concat();
-        // It fails if the server has ended the call already, and then the answer says why.
+        // Sending fails if the server has ended the call already, and then the response says why.
         let _ = call.requests.send_data(frame.into(), requests == Requests::One);
         let (head, body) = (&mut call.response).await?.into_parts();
         let body = match Status::from_header_map(&head.headers) {
@@ -87,7 +89,8 @@ impl Responses {
         Ok(Self { body, messages: Deframer::new(limit, is_gzip), left_of_turn: None, _call: call })
     }
 
-    /// None at a good end. After `turn_bytes` without a wait, other tasks get their turn.
+    /// Returns the next message, or `None` if the call has ended with OK. It yields to other tasks after `turn_bytes`
+    /// without a wait.
     pub async fn next(&mut self, turn_bytes: usize) -> Result<Option<Bytes>, Failure> {
         let message = self.receive().await?;
         let has_backlog = |body: &mut RecvStream| body.flow_control().used_capacity() >= BACKLOG_BYTES;
@@ -126,14 +129,15 @@ impl Responses {
         }
     }
 
-    /// The first message of an answer that ends well.
+    /// Returns the first message, once the call has ended with OK.
     pub async fn only(mut self) -> Result<Option<Bytes>, Failure> {
         let first = self.receive().await?;
         while self.receive().await?.is_some() {}
         Ok(first)
     }
 
-    /// The messages that came with the last, and cost neither a wait nor much work.
+    /// Iterates over the messages that have already arrived and need neither copying nor decompressing, within this
+    /// turn.
     pub fn at_hand(&mut self) -> impl Iterator<Item = Bytes> {
         std::iter::from_fn(|| {
             let left = self.left_of_turn.filter(|&left| left > 0)?;
@@ -144,20 +148,21 @@ impl Responses {
         })
     }
 
-    /// Many servers give each message a frame of its own. An error or the end stays for [`Self::next`] to find.
+    /// Takes the next frame if it has arrived, since many servers give each message a frame of its own. An error or the
+    /// end stays for [`Self::next`] to find.
     fn take_waiting_frame(&mut self) {
         if self.messages.is_frame_used_up()
             && let Some(body) = &mut self.body
             && let Some(Some(Ok(data))) = body.data().now_or_never()
         {
-            // It fails only for more than has come.
+            // Releasing fails only for more bytes than have arrived.
             let _ = body.flow_control().release_capacity(data.len());
             self.messages.feed(data);
         }
     }
 }
 
-/// As gRPC's "HTTP to gRPC status code mapping" has it.
+/// Converts an HTTP status, as gRPC's "HTTP to gRPC status code mapping" says.
 fn of_http(status: StatusCode) -> Status {
     let code = match status.as_u16() {
         400 => Code::Internal,
@@ -195,14 +200,16 @@ mod tests {
             let (_request, mut respond) = server.accept().await.unwrap().unwrap();
             let head = tonic::codegen::http::Response::builder().header("grpc-encoding", "gzip").body(()).unwrap();
             let mut out = respond.send_response(head, false).unwrap();
-            stream.chunks(frame_bytes).for_each(|frame| out.send_data(frame.to_vec().into(), false).unwrap());
+            for frame in stream.chunks(frame_bytes) {
+                out.send_data(frame.to_vec().into(), false).unwrap();
+            }
             out.send_trailers(code.map(|code| (Status::GRPC_STATUS, code)).into_iter().collect()).unwrap();
             server.accept().await;
         });
         Responses::of_call(&client, ("/test", Requests::Stream), HeaderMap::new(), &[], LIMIT).await.unwrap()
     }
 
-    /// The messages, and then the failure or "end".
+    /// Returns the messages of a stream, followed by the failure or "end".
     async fn read(stream: &[u8], frame_bytes: usize, code: Option<&str>) -> Vec<String> {
         let (mut responses, mut all) = (answer(stream, frame_bytes, code).await, Vec::new());
         let end = loop {

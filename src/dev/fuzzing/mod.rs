@@ -1,6 +1,6 @@
-//! The targets of `fuzz/`. It is no part of the public API, and is built only for tests and for `cargo fuzz`.
+//! The targets of `fuzz/`. They are no part of the public API, and are built only for tests and for `cargo fuzz`.
 //!
-//! Each asserts more than the lack of a panic: what is accepted must come out sound.
+//! Each target asserts more than the lack of a panic: input that is accepted must give valid output.
 
 mod seeds;
 
@@ -28,7 +28,7 @@ use crate::wire::netconf::{Decoder, Framing};
 pub struct Target {
     pub name: &'static str,
     pub run: fn(&[u8]),
-    /// Sound inputs, to start from.
+    /// Returns valid inputs for the fuzzer to start from.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
@@ -46,7 +46,7 @@ pub const TARGETS: [Target; 11] = [
     Target { name: "spool", run: read_spool, seeds: seeds::segments },
 ];
 
-/// Between the messages of one input.
+/// The bytes that separate the messages of one input.
 const SEPARATOR: &[u8] = b"\n--\n";
 
 static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| model(&[module("m", seeds::MODULE)]));
@@ -82,7 +82,7 @@ fn messages(mut bytes: &[u8]) -> Vec<&[u8]> {
     all
 }
 
-/// What it selects is what its printed XPath selects.
+/// Asserts that a filter selects the same data as the XPath that it is printed as.
 fn check_filter(filter: Result<Filter, FilterError>) -> Option<()> {
     let (schema, tags) = (&MODEL.schema, MODEL.tags());
     let selection = filter.ok()?.compile(schema, &tags).ok()?.selection;
@@ -104,35 +104,45 @@ fn subtree_filter(bytes: &[u8]) {
     document::parse(&String::from_utf8_lossy(bytes)).ok().and_then(|elements| check_filter(Filter::subtree(&elements)));
 }
 
-/// The messages do not depend on how the bytes arrive.
+/// Asserts that the NETCONF messages do not depend on how the bytes are split into reads.
 fn netconf_framing(bytes: &[u8]) {
     for framing in [None, Some(Framing::EndMarker), Some(Framing::Chunked)] {
         let decode = |piece_bytes| {
-            let (mut decoder, mut messages) = (Decoder::new(usize::MAX), Vec::new());
-            let outcome = bytes.chunks(piece_bytes).try_for_each(|piece| {
+            let mut decoder = Decoder::new(usize::MAX);
+            let mut messages = Vec::new();
+            for piece in bytes.chunks(piece_bytes) {
                 decoder.feed(piece);
-                while let Some(message) = decoder.next(framing).ok()? {
-                    messages.push(message);
+                loop {
+                    match decoder.next(framing) {
+                        Ok(Some(message)) => messages.push(message),
+                        Ok(None) => break,
+                        Err(_) => return (messages, None),
+                    }
                 }
-                Some(())
-            });
-            (messages, outcome)
+            }
+            (messages, Some(()))
         };
         assert_eq!(decode(usize::MAX), decode(1));
         assert_eq!(decode(usize::MAX), decode(7));
     }
 }
 
-/// The messages do not depend on where the frames end, and none passes the limit.
+/// Asserts that the gRPC messages do not depend on where the frames end, and that none exceeds the limit.
 fn grpc_framing(bytes: &[u8]) {
     const LIMIT: usize = 1000;
     let decode = |frame_bytes| {
         let (mut deframer, mut messages) = (Deframer::new(LIMIT, true), Vec::new());
-        let outcome = bytes.chunks(frame_bytes).try_for_each(|frame| {
+        for frame in bytes.chunks(frame_bytes) {
             deframer.feed(frame.to_vec().into());
-            std::iter::from_fn(|| deframer.next().transpose()).try_for_each(|next| next.map(|next| messages.push(next)))
-        });
-        (messages, outcome)
+            loop {
+                match deframer.next() {
+                    Ok(Some(message)) => messages.push(message),
+                    Ok(None) => break,
+                    Err(error) => return (messages, Err(error)),
+                }
+            }
+        }
+        (messages, Ok(()))
     };
     let whole = decode(usize::MAX);
     assert!(whole.0.iter().all(|message| message.len() <= LIMIT));
@@ -140,7 +150,7 @@ fn grpc_framing(bytes: &[u8]) {
     assert_eq!(whole, decode(7));
 }
 
-/// Each gets a reply that is XML.
+/// Asserts that each NETCONF request gets a reply that is well-formed XML.
 fn netconf_rpc(bytes: &[u8]) {
     let Rig { runtime, broker, admin, .. } = &*RIG;
     runtime.block_on(async {
@@ -158,7 +168,7 @@ fn netconf_rpc(bytes: &[u8]) {
     });
 }
 
-/// It can be written in each kind of format, and its JSON reads back as it is.
+/// Asserts that the data can be written in each kind of format, and that its JSON reads back with as many leaves.
 fn check_data(root: &Row) {
     let (schema, all) = (&MODEL.schema, &NodeSet::Everything);
     let xml = encoded(schema, Encoding::Xml, root, all);
@@ -182,7 +192,8 @@ fn instance_data(bytes: &[u8]) {
         .map(|file| Device::new("d", "test", Vec::new(), MODEL.clone()).add_metadata(&[file]));
 }
 
-/// `send` returns what keeps its streams open.
+/// Lets `send` write to a router's device, and checks the resulting data. `send` returns whatever keeps its streams
+/// open.
 fn check_router<T>(send: impl AsyncFnOnce(&Arc<Device>) -> T) {
     RIG.runtime.block_on(async {
         let device = Arc::new(Device::router("r", "test", MODEL.clone(), false));
@@ -195,7 +206,9 @@ fn check_router<T>(send: impl AsyncFnOnce(&Arc<Device>) -> T) {
 fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &StreamWriter)) {
     check_router(async |device| {
         let inlet = StreamWriter::unasked(device, Mode::OnChange, String::new());
-        messages(bytes).into_iter().for_each(|message| take(message, &inlet));
+        for message in messages(bytes) {
+            take(message, &inlet);
+        }
         inlet.sync();
         inlet
     });
@@ -217,7 +230,7 @@ fn udp_notif(bytes: &[u8]) {
         let mut listener = udp_notif::Listener::new(senders);
         for message in messages(bytes) {
             listener.take(peer, message).await;
-            // Hardly any change would leave the length in its header right.
+            // Hardly any mutation leaves the length in the header right, so the datagram is also sent with that fixed.
             if let [first, second, _, _, rest @ ..] = message {
                 let length = (message.len() as u16).to_be_bytes();
                 listener.take(peer, &[&[*first, *second][..], &length, rest].concat()).await;

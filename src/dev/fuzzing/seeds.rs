@@ -1,4 +1,4 @@
-//! A module with each kind of node and type, and sound inputs for it.
+//! The seeds of the fuzz targets: a module with each kind of node and type, and valid inputs for it.
 
 use super::SEPARATOR;
 use crate::encode::Protobuf;
@@ -128,7 +128,8 @@ pub(super) fn gnmi_responses() -> Vec<Vec<u8>> {
                         element.bytes(
                             2,
                             message(|entry| {
-                                [(1, key), (2, value)].into_iter().for_each(|(field, text)| entry.bytes(field, text))
+                                entry.bytes(1, key);
+                                entry.bytes(2, value);
                             }),
                         );
                     }
@@ -146,7 +147,9 @@ pub(super) fn gnmi_responses() -> Vec<Vec<u8>> {
                     update.bytes(3, value);
                 });
             }
-            deletes.iter().for_each(|name| path(out, 5, &[name]));
+            for name in deletes {
+                path(out, 5, &[name]);
+            }
             out.varint(6, 0);
         });
         message(|out| out.bytes(1, notification))
@@ -223,8 +226,12 @@ pub(super) fn datagrams() -> Vec<Vec<u8>> {
 
 pub(super) fn segments() -> Vec<Vec<u8>> {
     let body = message(|out| {
-        [1, 3, 4, 6].into_iter().for_each(|field| out.varint(field, 1));
-        [2, 5, 7, 8].into_iter().for_each(|field| out.bytes(field, "x"));
+        for field in [1, 3, 4, 6] {
+            out.varint(field, 1);
+        }
+        for field in [2, 5, 7, 8] {
+            out.bytes(field, "x");
+        }
     });
     vec![body, include_bytes!("../../../tests/fixtures/spool-1/00000000000000000001-00000007.spool").into()]
 }

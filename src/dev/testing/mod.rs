@@ -1,4 +1,4 @@
-//! What the unit tests share.
+//! Helpers that the unit tests share.
 
 pub mod random;
 pub mod replica;
@@ -16,7 +16,8 @@ use crate::selection::{NodeSet, Selection};
 use crate::store::{Row, bind};
 use crate::tags::TagFile;
 
-/// A module with the prefix `name` and the namespace `urn:name`. It can use the tag extensions as `t:`.
+/// Returns the text of a module with the prefix `name` and the namespace `urn:name`. Its body can use the tag
+/// extensions as `t:`.
 pub fn module(name: &str, body: &str) -> String {
     format!(
         "module {name} {{ yang-version 1.1; namespace \"urn:{name}\"; prefix {name};
@@ -36,7 +37,7 @@ pub fn set_of(folder: impl Into<PathBuf>) -> ModuleSet {
     ModuleSet::of_folders(vec![folder.into()])
 }
 
-/// The model of sound modules.
+/// Loads the model of these module texts. Panics if a module is skipped.
 pub fn model(modules: &[impl AsRef<str>]) -> Arc<Model> {
     tagged_model(modules, &[])
 }
@@ -51,7 +52,7 @@ pub fn interfaces_model() -> Arc<Model> {
     Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[]).unwrap().into()
 }
 
-/// Sound instance data.
+/// Parses instance data. Panics if it does not fit the schema.
 pub fn data(schema: &Schema, text: impl ToString) -> Row {
     let (root, problems) = bind(schema, &crate::document::parse_instance_data(&text.to_string()).unwrap());
     assert_eq!(problems.named, []);
@@ -68,23 +69,23 @@ pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, pick: &Node
     String::from_utf8(contents.into()).unwrap()
 }
 
-/// What a subscriber would get.
+/// Returns the JSON that a subscriber to `pick` would get.
 pub fn sent(schema: &Arc<Schema>, root: &Row, pick: &NodeSet) -> Json {
     format!("{{{}}}", encoded(schema, Encoding::Json, root, pick)).parse().unwrap()
 }
 
-/// A folder of the corpus of real modules. Without the corpus, says that the test is skipped.
+/// Returns a folder of the corpus of real modules. Without the corpus, it prints that the test is skipped.
 pub fn corpus(folder: &str) -> Option<PathBuf> {
     let path = std::env::var_os("TAGPUSH_CORPUS").map(|corpus| PathBuf::from(corpus).join(folder));
     if path.is_none() {
         use std::io::Write;
-        // Past the capturing of test output.
+        // Writing to standard error directly avoids the capturing of test output.
         let _ = writeln!(std::io::stderr(), "skipped: a test needs {folder} in TAGPUSH_CORPUS");
     }
     path
 }
 
-/// A tag file with these entries of `data-node`.
+/// Returns a tag file with these entries of `data-node`.
 pub fn tag_file(entries: Json) -> Arc<TagFile> {
     let module = json!({"name": "m", "ietf-data-node-tags:data-node-tags": {"data-node": entries}});
     TagFile::parse("site.json", &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string())

@@ -13,9 +13,10 @@ pub const USER_TAGS: [&str; 3] = ["user:x", "user:y", "ietf:delay"];
 const NAMES: [&str; 5] = ["p", "q", "r", "s", "u"];
 const TEXT_KEYS: [&str; 4] = ["x", "y", "it's", "a/b=c,d [é]"];
 
-/// Values of plain leaves start here, and no two in a document are equal.
+/// The first value of a plain leaf. Values count up from it, so that no two in a document are equal.
 pub const FIRST_LEAF_VALUE: u64 = 100;
 
+/// A random schema with random tags, which generates data and XPaths for itself.
 pub struct World {
     pub random: Rng,
     pub model: Arc<Model>,
@@ -35,7 +36,7 @@ impl World {
         world
     }
 
-    /// Tags and masks for a node, or for some of its instances.
+    /// Returns a random entry of a tag file: a tag or a mask for a node, or for some of its instances.
     fn tag_entry(&mut self) -> Json {
         let path = self.instances();
         match self.random.u8(..3) {
@@ -44,7 +45,7 @@ impl World {
         }
     }
 
-    /// The path of a node, with some of its keys.
+    /// Returns the path of a random node, with some of its keys.
     pub fn instances(&mut self) -> String {
         let schema = self.model.schema.clone();
         let mut path = InstancePath::from(self.choose(&schema.node_ids().collect::<Vec<_>>()));
@@ -102,7 +103,7 @@ impl World {
         members
     }
 
-    /// A union of paths. With `is_native`, it tests nothing but keys.
+    /// Returns a random union of paths. With `is_native`, its predicates test nothing but keys.
     pub fn xpath(&mut self, is_native: bool) -> String {
         (0..self.random.usize(1..4)).map(|_| self.path(is_native)).collect::<Vec<_>>().join(" | ")
     }
@@ -123,7 +124,7 @@ impl World {
             path += &match self.random.u8(..8) {
                 0 => "/*".into(),
                 1 => format!("/{module}:*"),
-                // libyang is of two minds about a bare name that two modules have.
+                // libyang is inconsistent about a bare name that two modules have.
                 2 | 3 if !path.is_empty() && is_unambiguous => format!("/{name}"),
                 _ => format!("/{module}:{name}"),
             };

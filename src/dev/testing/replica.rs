@@ -1,4 +1,4 @@
-//! What a receiver does with YANG Patch, written apart from the store's own code.
+//! Applies YANG Patch as a receiver would. It shares no code with the store, so that tests can compare the two.
 
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value as Json, json};
@@ -6,7 +6,7 @@ use serde_json::{Map, Value as Json, json};
 use super::random::member_name;
 use crate::schema::{Kind, NodeId, Schema};
 
-/// The keys in the last step of an RFC 8040 path.
+/// Returns the keys in the last step of an RFC 8040 path.
 fn keys_in(path: &str) -> Option<Vec<String>> {
     let (_, keys) = path.rsplit('/').next()?.split_once('=')?;
     Some(keys.split(',').map(|key| percent_decode_str(key).decode_utf8().unwrap().into_owned()).collect())
@@ -22,7 +22,8 @@ fn position_of(schema: &Schema, node: NodeId, items: &[Json], keys: &[String]) -
     })
 }
 
-/// As RFC 8641 asks, it accepts the creation of what exists and the deletion of what does not.
+/// Applies one edit to `data`. As RFC 8641 asks, it accepts the creation of what exists and the deletion of what does
+/// not.
 pub fn apply_edit(schema: &Schema, data: &mut Json, edit: &Json) {
     let steps: Vec<_> = edit["target"].as_str().unwrap().split('/').skip(1).collect();
     apply(schema, NodeId::ROOT, data.as_object_mut().unwrap(), &steps, edit);
@@ -66,7 +67,8 @@ fn apply(schema: &Schema, parent: NodeId, object: &mut Map<String, Json>, steps:
     }
 }
 
-/// Without what means nothing: empty lists, empty plain containers, and the order that the system chooses.
+/// Returns `object` without what carries no meaning: empty lists, empty non-presence containers, and the order of
+/// entries that the system orders.
 pub fn normalized(schema: &Schema, parent: NodeId, object: &Json) -> Json {
     let members = schema.children(parent).filter_map(|node| {
         let (name, kind) = (member_name(schema, node), schema.node(node).kind);

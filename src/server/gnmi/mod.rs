@@ -30,7 +30,7 @@ const VERSION: &str = "0.10.0";
 
 pub(super) struct Service {
     broker: Arc<Broker>,
-    /// The one device that a tunnel leads to.
+    /// The one device that a tunnel leads to, or `None` on the gRPC listener.
     device: Option<Arc<str>>,
     stopping: CancellationToken,
 }
@@ -39,7 +39,7 @@ pub(super) fn service(broker: Arc<Broker>, stopping: CancellationToken) -> GNmiS
     GNmiServer::new(Service { broker, device: None, stopping }).max_decoding_message_size(request_limit())
 }
 
-/// Serves one device on a connection, until that ends.
+/// Serves gNMI for one device on a tunnel's connection, until that ends.
 pub(crate) fn serve_device(broker: Arc<Broker>, device: Arc<str>, connection: DuplexStream) {
     let service = GNmiServer::new(Service { broker, device: Some(device), stopping: CancellationToken::new() });
     let connections = futures_util::stream::iter([Ok::<_, std::io::Error>(connection)]);
@@ -52,7 +52,7 @@ pub(crate) fn serve_device(broker: Arc<Broker>, device: Arc<str>, connection: Du
 
 type Requests = Streaming<proto::SubscribeRequest>;
 
-/// The responses of one Subscribe call.
+/// Sends the responses of one Subscribe call.
 struct Responses(mpsc::Sender<Result<Payload, Status>>);
 
 impl Responses {
@@ -147,7 +147,7 @@ impl GNmi for Service {
                 () = responses.0.closed() => Ok(()),
             };
             if let Err(status) = outcome {
-                // An error means only that the client is gone.
+                // A failure to send means only that the client is gone.
                 let _ = responses.0.send(Err(status)).await;
             }
         });

@@ -1,4 +1,4 @@
-//! Get, and Subscribe with ONCE or POLL: reads that make no subscription.
+//! gNMI Get, and Subscribe with ONCE or POLL: the reads that make no subscription.
 
 use foldhash::HashMap;
 use futures_util::future::join_all;
@@ -15,7 +15,7 @@ use crate::wire::gnmi::proto::get_request::DataType;
 use crate::wire::gnmi::proto::{Path, SubscriptionList};
 use crate::wire::gnmi::responses;
 
-/// The response to a Get is one message.
+/// The largest response to a Get, which must be one message.
 const MAX_GET_BYTES: usize = 64 << 20;
 
 pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Result<Payload, Status> {
@@ -27,7 +27,9 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
     let mut response = Vec::new();
     for mut choice in context.choices(paths.into_iter()).await? {
         choice.narrowing.is_config = is_config;
-        let (start, style, depth) = (response.len(), choice.manner.style, choice.depth);
+        let start = response.len();
+        let style = choice.manner.style;
+        let depth = choice.depth;
         for reading in take_all(context, &choice, &HashMap::default()).await? {
             let reading = reading?;
             let encode = move |rows: &Rows<'_>| {
@@ -50,7 +52,7 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
     Ok(vec![response.into()].into())
 }
 
-/// With `polls`, a further round for each of them.
+/// Sends the selected data once, and once more for each request in `polls`.
 pub(super) async fn serve(
     context: &Context,
     list: &SubscriptionList,
@@ -77,7 +79,8 @@ pub(super) async fn serve(
     }
 }
 
-/// `told` has the last reading of each device, so that what is gone since is deleted.
+/// Sends the present data of one selection. `told` has the last update sent for each device, so that what has gone
+/// since is deleted.
 async fn round(
     context: &Context,
     choice: &Choice,
@@ -86,7 +89,7 @@ async fn round(
 ) -> Result<(), Status> {
     let mut failure = Ok(());
     for reading in take_all(context, choice, told).await? {
-        // The others' data is sent, but the round is not said to be complete.
+        // If a device fails, the data of the others is still sent, but no `sync_response` follows.
         let Ok(reading) = reading.map_err(|refusal| failure = Err(refusal.into())) else { continue };
         let heading = choice.manner.heading(reading.time(reading.due), reading.device());
         let output = responses(&reading, Aspect::All, choice.manner.style, &heading, 0).await;
@@ -104,12 +107,13 @@ async fn round(
     failure
 }
 
-/// Of all its devices at once.
+/// Reads all the devices of a selection concurrently.
 async fn take_all(
     context: &Context,
     choice: &Choice,
     told: &HashMap<String, Reading>,
 ) -> Result<Vec<Result<Reading, RpcError>>, RpcError> {
-    let (readings, now) = (context.broker.readings(&context.who, context.target(choice)?).await?, context.broker.now());
+    let readings = context.broker.readings(&context.who, context.target(choice)?).await?;
+    let now = context.broker.now();
     Ok(join_all(readings.iter().map(|reading| reading.taken(now, told.get(reading.device())))).await)
 }

@@ -1,4 +1,4 @@
-//! The paths and the options of a gNMI request, in the broker's terms.
+//! Translates the paths and the options of a gNMI request into the broker's terms.
 
 use std::sync::Arc;
 
@@ -21,28 +21,28 @@ use crate::wire::gnmi::proto::{Encoding, Extension, ModelData, Path, PathElem};
 const TAG_ORIGIN: &str = "tag";
 const MAX_PATHS: usize = 4096;
 
-/// What holds for all paths of a request.
+/// The user and the options that apply to all paths of a request.
 pub(super) struct Context {
     pub broker: Arc<Broker>,
     pub who: Principal,
     prefix: Path,
-    /// Globs.
+    /// The globs of the devices to read. With none, the default device is read.
     devices: Vec<String>,
     /// Whether the target chooses the devices, and is not merely echoed.
     names_devices: bool,
     values: Values,
     modules: Vec<String>,
-    /// Of the depth extension.
+    /// The number of levels that the depth extension asks for.
     levels: Option<usize>,
 }
 
-/// One path, or several that can be served as one.
+/// What one gNMI path selects, or several paths that can be served as one.
 #[derive(Clone)]
 pub(super) struct Choice {
     /// A tag query, or an XPath.
     text: String,
     is_query: bool,
-    /// The number of its elements, unless that varies.
+    /// The number of elements in the path, or `None` if that varies.
     pub depth: Option<usize>,
     pub narrowing: Narrowing,
     pub manner: Manner,
@@ -53,7 +53,7 @@ pub(super) struct Choice {
 pub(super) struct Manner {
     pub style: Style,
     origin: String,
-    /// None for the name of each device.
+    /// The target to put in responses, or `None` to put each device's name.
     target: Option<String>,
 }
 
@@ -76,7 +76,7 @@ impl Choice {
     }
 }
 
-/// Joins the choices that can be served as one and have equal terms, so that no leaf comes twice.
+/// Joins the selections that can be served as one and have equal terms, so that no leaf comes twice.
 pub(super) fn grouped<T: PartialEq>(choices: impl IntoIterator<Item = (Choice, T)>) -> Vec<(Choice, T)> {
     let mut groups = Vec::<(Choice, T)>::new();
     for (choice, terms) in choices {
@@ -126,12 +126,12 @@ impl Context {
             Some(device) => vec![globset::escape(device)],
             None => Vec::from_iter(Some(prefix.target.clone()).filter(|target| !target.is_empty())),
         };
-        let (names_devices, modules) =
-            (service.device.is_none() && !devices.is_empty(), models.iter().map(|model| model.name.clone()).collect());
+        let names_devices = service.device.is_none() && !devices.is_empty();
+        let modules = models.iter().map(|model| model.name.clone()).collect();
         Ok(Self { broker: service.broker.clone(), who, prefix, devices, names_devices, values, modules, levels })
     }
 
-    /// Refuses a path that is malformed, or that no chosen device has.
+    /// Returns the selection of each path. Refuses a path that is malformed, or that none of the target's devices has.
     pub async fn choices<'a>(
         &self,
         paths: impl ExactSizeIterator<Item = Option<&'a Path>>,
@@ -164,14 +164,14 @@ impl Context {
         if [&self.prefix, path].iter().any(|path| path.elem.is_empty() && !path.element.is_empty()) {
             return Err(Status::invalid_argument("a path has element, which is deprecated; give elem"));
         }
-        // Some clients repeat it, which does no harm.
+        // Some clients give the same origin in the prefix and in the path, which does no harm.
         let origin = match (&*self.prefix.origin, &*path.origin) {
             (origin, "") | ("", origin) => origin,
             (first, second) if first == second => first,
             _ => return Err(Status::invalid_argument("the origin may be in the prefix or in the paths, not in both")),
         };
         let mut elements: Vec<_> = self.prefix.elem.iter().chain(&path.elem).collect();
-        // What some clients make of a slash at the end.
+        // Some clients turn a trailing slash into an empty last element.
         elements.pop_if(|last| **last == PathElem::default());
         let is_query = origin == TAG_ORIGIN;
         let text =
@@ -205,7 +205,7 @@ fn query(elements: &[&PathElem]) -> Result<String, String> {
     }
 }
 
-/// An origin that names no schema tree is a module.
+/// Converts a gNMI path to an XPath. An origin other than `openconfig` or `rfc7951` names the first element's module.
 fn xpath(origin: &str, elements: &[&PathElem]) -> Result<String, String> {
     let checked = |name: &str| match name.splitn(2, ':').all(is_identifier) {
         true => Ok(name.to_owned()),
@@ -226,7 +226,7 @@ fn xpath(origin: &str, elements: &[&PathElem]) -> Result<String, String> {
             let name = checked(name)?;
             xpath += &match (&*name, value.parse::<u32>()) {
                 _ if value == "*" => continue,
-                // What we call the key of a list that has none.
+                // `position` is the key that tagpush gives to the entries of a list without keys.
                 ("position", Ok(at)) => format!("[position='{at}' or (not(position) and position()={at}+1)]"),
                 _ => format!("[{name}={}]", literal(value)),
             };

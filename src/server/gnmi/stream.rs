@@ -1,4 +1,4 @@
-//! Subscribe with STREAM. Paths with equal terms become one subscription of the broker.
+//! gNMI Subscribe with STREAM. Paths with equal terms become one subscription of the broker.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -23,13 +23,14 @@ use crate::subscription::{Parameters, StateChange, Target, Trigger};
 use crate::wire::gnmi::proto::{Subscription, SubscriptionList, SubscriptionMode};
 use crate::wire::gnmi::{responses, skipped_samples};
 
-/// For the metrics under a TARGET_DEFINED path.
+/// The sample period for the metrics under a TARGET_DEFINED path.
 const CHOSEN_PERIOD: Centiseconds = Centiseconds(1000);
 
+/// When the updates for a path are sent.
 #[derive(Clone, Copy, PartialEq)]
 struct Schedule {
     trigger: Trigger,
-    /// Whether a longer period will do, if the data needs that.
+    /// Whether a longer period is acceptable, if the data cannot be had so often.
     is_least: bool,
     suppresses: bool,
     heartbeat: Option<Duration>,
@@ -41,10 +42,10 @@ pub(super) async fn serve(
     mut requests: Requests,
     responses: &Responses,
 ) -> Result<(), Status> {
-    let (choices, mut paced) =
-        (context.choices(list.subscription.iter().map(|each| each.path.as_ref())).await?, Vec::new());
+    let choices = context.choices(list.subscription.iter().map(|each| each.path.as_ref())).await?;
+    let mut paced = Vec::new();
     for (choice, subscription) in choices.into_iter().zip(&list.subscription) {
-        for (is_sampled, pace) in paces(subscription)? {
+        for PartSchedule { is_sampled, pace } in paces(subscription)? {
             paced.push_mut((choice.clone(), pace)).0.narrowing.is_sampled = is_sampled;
         }
     }
@@ -60,11 +61,11 @@ pub(super) async fn serve(
         match requests.message().await?.map(|request| request.request) {
             Some(Some(Order::Subscribe(_))) => Err(second_list()),
             Some(_) => Err(Status::invalid_argument("only a POLL subscription takes further requests")),
-            // A client may close its half, and still listen.
+            // A client may close its half of the stream, and still read responses.
             None => std::future::pending().await,
         }
     };
-    // As a task of its own, it is not polled for each response.
+    // The listener is a task of its own, so that it is not polled for each response.
     let listen = AbortOnDropHandle::new(tokio::spawn(listen));
     tokio::select! {
         outcome = send => outcome,
@@ -72,10 +73,17 @@ pub(super) async fn serve(
     }
 }
 
-/// Each with whether it is for the sampled leaves, or for the others, or for all.
-fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Schedule)>, Status> {
-    let (interval, heartbeat) =
-        (Duration::from_nanos(subscription.sample_interval), Duration::from_nanos(subscription.heartbeat_interval));
+/// The schedule for some of the leaves under a path.
+struct PartSchedule {
+    /// Whether the part is the sampled leaves or the others. `None` means all leaves.
+    is_sampled: Option<bool>,
+    pace: Schedule,
+}
+
+/// Returns the schedules for one path: two for TARGET_DEFINED, and one for the other modes.
+fn paces(subscription: &Subscription) -> Result<Vec<PartSchedule>, Status> {
+    let interval = Duration::from_nanos(subscription.sample_interval);
+    let heartbeat = Duration::from_nanos(subscription.heartbeat_interval);
     let (period, suppresses) = (Centiseconds::at_least(interval), subscription.suppress_redundant);
     let heartbeat = Some(heartbeat).filter(|heartbeat| !heartbeat.is_zero());
     let sampled = |period, is_least| Schedule {
@@ -91,7 +99,7 @@ fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Schedule)>, S
         _ if heartbeat.is_some_and(|heartbeat| heartbeat < Trigger::SHORTEST_PERIOD.duration()) => {
             refuse("heartbeat_interval must be at least 10ms")
         }
-        Ok(SubscriptionMode::OnChange) => Ok(vec![(None, on_change)]),
+        Ok(SubscriptionMode::OnChange) => Ok(vec![PartSchedule { is_sampled: None, pace: on_change }]),
         Ok(SubscriptionMode::Sample) if period.duration() != interval => {
             refuse("sample_interval must be a multiple of 10ms, up to 497 days")
         }
@@ -99,7 +107,8 @@ fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Schedule)>, S
             refuse("heartbeat_interval must not be shorter than sample_interval")
         }
         Ok(SubscriptionMode::Sample) => {
-            Ok(vec![(None, sampled(period.max(Trigger::SHORTEST_PERIOD), interval.is_zero()))])
+            let pace = sampled(period.max(Trigger::SHORTEST_PERIOD), interval.is_zero());
+            Ok(vec![PartSchedule { is_sampled: None, pace }])
         }
         Ok(SubscriptionMode::TargetDefined) if !interval.is_zero() => {
             refuse("TARGET_DEFINED takes no sample_interval; ask for SAMPLE")
@@ -108,7 +117,10 @@ fn paces(subscription: &Subscription) -> Result<Vec<(Option<bool>, Schedule)>, S
             let period = heartbeat
                 .filter(|_| suppresses)
                 .map_or(CHOSEN_PERIOD, |heartbeat| CHOSEN_PERIOD.min(Centiseconds::at_least(heartbeat)));
-            Ok(vec![(Some(false), on_change), (Some(true), sampled(period, true))])
+            Ok(vec![
+                PartSchedule { is_sampled: Some(false), pace: on_change },
+                PartSchedule { is_sampled: Some(true), pace: sampled(period, true) },
+            ])
         }
         Err(_) => refuse("the mode is not TARGET_DEFINED, ON_CHANGE or SAMPLE"),
     }
@@ -121,13 +133,12 @@ async fn establish(
     skips_first: bool,
     last_delete: &Arc<Mutex<Option<Timestamp>>>,
 ) -> Result<Subscriber, RpcError> {
-    let (manner, start, last_delete) = (choice.manner.clone(), context.broker.now(), last_delete.clone());
     let format = Arc::new(Updates {
-        manner,
+        manner: choice.manner.clone(),
         pace,
         skips_first,
-        start,
-        last_delete,
+        start: context.broker.now(),
+        last_delete: last_delete.clone(),
         whole: Mutex::new(Some(HashSet::default())),
     });
     let attempt = async |trigger| {
@@ -156,7 +167,9 @@ async fn follow(
         .heartbeat
         .filter(|_| pace.trigger.is_on_change())
         .map(|period| interval_at(Instant::now() + period, period));
-    heartbeats.iter_mut().for_each(|ticks| ticks.set_missed_tick_behavior(MissedTickBehavior::Skip));
+    if let Some(ticks) = &mut heartbeats {
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    }
     loop {
         tokio::select! {
             message = subscriber.next() => {
@@ -169,7 +182,8 @@ async fn follow(
     }
 }
 
-/// Returns whether it marks the end of the first values of all devices.
+/// Sends a subscription's message to the client. Returns whether the message marks the end of all devices' first
+/// values.
 async fn forward(message: Option<Message>, responses: &Responses) -> Result<bool, Status> {
     let ended = || Status::unavailable("the subscription was ended, by an admin or because the broker stops");
     let Message { change, payload, .. } = message.ok_or_else(ended)?;
@@ -187,19 +201,20 @@ async fn forward(message: Option<Message>, responses: &Responses) -> Result<bool
     }
 }
 
+/// Encodes the updates of one STREAM subscription as gNMI responses.
 struct Updates {
     manner: Manner,
     pace: Schedule,
     skips_first: bool,
     start: Timestamp,
-    /// When another subscription of the call last deleted something, which may have taken our leaves with it.
+    /// When a subscription of this call last deleted something, which may have taken this one's leaves with it.
     last_delete: Arc<Mutex<Option<Timestamp>>>,
-    /// The devices that have given all their first values, until all have.
+    /// The devices that have given all their first values, or `None` once all have.
     whole: Mutex<Option<HashSet<String>>>,
 }
 
 impl Updates {
-    /// True once.
+    /// Returns true exactly once: for the update with which every device has given its first values.
     fn completes_first_values(&self, occasion: &Occasion, reading: &Reading) -> bool {
         let mut whole = self.whole.lock();
         let is_last = |whole: &mut HashSet<String>| {
@@ -209,7 +224,7 @@ impl Updates {
         whole.take_if(is_last).is_some()
     }
 
-    /// Whether the next sample would be too late for a heartbeat.
+    /// Returns whether the next sample would be too late for a heartbeat, so that this one must send all values.
     fn is_heartbeat_due(&self, occasion: &Occasion, previous: Timestamp, due: Timestamp) -> bool {
         let (Trigger::Periodic { period, .. }, Some(heartbeat)) = (occasion.terms.trigger, self.pace.heartbeat) else {
             return false;
@@ -238,8 +253,8 @@ impl Format for Updates {
             _ => reading.aspect(),
         };
         let record = async move {
-            let (is_first, heading) =
-                (reading.previous_due().is_none(), self.manner.heading(reading.time(occasion.time), reading.device()));
+            let is_first = reading.previous_due().is_none();
+            let heading = self.manner.heading(reading.time(occasion.time), reading.device());
             let mut output = match is_first && self.skips_first {
                 true => Output::default(),
                 false => {

@@ -1,4 +1,4 @@
-//! `tagpush.v1.Broker`, with gNMI and gRPC's health and reflection services beside it.
+//! Serves `tagpush.v1.Broker`, with gNMI and gRPC's health and reflection services beside it.
 
 mod requests;
 mod responses;
@@ -25,11 +25,11 @@ use crate::wire::proto::broker_server::{self, BrokerServer};
 use crate::wire::proto::establish_subscription_response::{Established, Message};
 use crate::wire::proto::{self, DESCRIPTORS};
 
-/// Of `EstablishSubscriptionResponse`.
+/// The field number of the notification in `EstablishSubscriptionResponse`.
 const NOTIFICATION_FIELD: u32 = 2;
 const SERVICES: [&str; 2] = [broker_server::SERVICE_NAME, gnmi::SERVICE_NAME];
 
-/// Serves until `stopping`, and then until the open streams have ended.
+/// Serves gRPC until `stopping` is cancelled, and then until the open streams have ended.
 pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: CancellationToken) -> Result<(), String> {
     let (health, health_service) = tonic_health::server::health_reporter();
     for service in SERVICES {
@@ -64,7 +64,8 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
         .map_err(|error| error_chain(&error))
 }
 
-/// As it is when the listener starts. No request has a use for more than gRPC's usual limit.
+/// Returns the largest gRPC request to accept, which is fixed when the listener starts. No request needs more than
+/// gRPC's usual limit of 4 MiB.
 pub(super) fn request_limit() -> usize {
     MESSAGE_BYTES.get().min(4 << 20)
 }
@@ -86,7 +87,7 @@ pub(super) async fn authenticate<T>(broker: &Broker, request: Request<T>) -> Res
 }
 
 impl Service {
-    /// To NACM, the call is the operation `name` of the module tagpush.
+    /// Authenticates the caller, and has NACM authorize the call as the operation `name` of the module tagpush.
     async fn authorize<T>(&self, request: Request<T>, name: &str) -> Result<(Rights, T), Status> {
         let (who, message) = authenticate(&self.0, request).await?;
         Ok((self.0.authorize(&who, "tagpush", name)?, message))
@@ -173,8 +174,8 @@ impl broker_server::Broker for Service {
 
     async fn export_tags(&self, request: Request<proto::ExportTagsRequest>) -> Reply<proto::ExportTagsResponse> {
         let (rights, request) = self.authorize(request, "export-tags").await?;
-        let (filter, tree) =
-            (requests::filter(request.filter)?, Tree { is_revision_00: request.revision_00, is_state: request.state });
+        let filter = requests::filter(request.filter)?;
+        let tree = Tree { is_revision_00: request.revision_00, is_state: request.state };
         let who = rights.who.clone();
         let export = move |catalog: &Catalog| {
             let matches = catalog.look_up(filter.as_ref(), &request.devices, &rights);
@@ -196,8 +197,8 @@ impl broker_server::Broker for Service {
         request: Request<proto::CompileFilterRequest>,
     ) -> Reply<proto::CompileFilterResponse> {
         let (who, request) = authenticate(&self.0, request).await?;
-        let (target, encoding) =
-            (requests::target(request.filter, request.devices)?, requests::encoding(request.encoding)?);
+        let target = requests::target(request.filter, request.devices)?;
+        let encoding = requests::encoding(request.encoding)?;
         let plan = self.0.compile(&who, target, request.on_change, encoding).await?;
         Ok(Response::new(plan.into()))
     }

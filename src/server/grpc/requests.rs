@@ -1,4 +1,4 @@
-//! gRPC requests in the broker's terms.
+//! Converts gRPC requests to the broker's types.
 
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Prefixes;
@@ -82,7 +82,9 @@ pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, Rp
         proto::filter::Kind::TagQuery(query) => Filter::tags(&query)?,
         proto::filter::Kind::Xpath(xpath) => {
             let mut declared = Prefixes::default();
-            namespaces.iter().for_each(|(prefix, namespace)| declared.declare(prefix, namespace));
+            for (prefix, namespace) in &namespaces {
+                declared.declare(prefix, namespace);
+            }
             Filter::xpath(&xpath, declared)?
         }
     }))

@@ -1,4 +1,4 @@
-//! The broker's answers in gRPC's terms.
+//! Converts the broker's answers and errors to gRPC messages.
 
 use std::time::Duration;
 
@@ -13,14 +13,15 @@ use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::tags::Explanation;
 use crate::wire::proto;
 
-/// gRPC clients refuse trailers of more than 8 KiB; a message stands there twice, and may triple when escaped.
+/// The longest error message. gRPC clients refuse trailers of more than 8 KiB; the message stands there twice, and may
+/// triple when escaped.
 const MAX_MESSAGE_BYTES: usize = 1000;
 const NODES_PER_BATCH: usize = 1000;
 const ESCAPED_IN_HINTS: &AsciiSet = &CONTROLS.add(b'%');
 
 impl From<RpcError> for tonic::Status {
     fn from(mut refusal: RpcError) -> Self {
-        // After the HTTP codes of RFC 8650.
+        // The gRPC codes follow the HTTP codes of RFC 8650.
         let code = match refusal.reason {
             Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync) => Code::NotFound,
             Some(Reason::InsufficientResources) => Code::ResourceExhausted,
@@ -94,7 +95,7 @@ impl From<Explanation> for proto::explain_tags_response::Tag {
     }
 }
 
-/// The warnings come first, alone.
+/// Splits the result of a tag lookup into responses. The warnings come first, in a response of their own.
 pub(super) fn batches(
     nodes: Vec<TaggedNode>,
     warnings: Vec<String>,

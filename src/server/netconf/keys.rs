@@ -1,4 +1,4 @@
-//! The host key, and the public keys of users, in the formats of OpenSSH.
+//! Reads the SSH host key and the public keys of users, in the formats of OpenSSH.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -11,24 +11,25 @@ use crate::base::{files, text};
 
 const MAX_KEY_BYTES: u64 = 1 << 20;
 
-/// Where the host key is kept.
+/// The path of the SSH host key.
 #[derive(Clone, PartialEq)]
 pub(crate) struct HostKey(pub PathBuf);
 
 impl HostKey {
-    /// None if it is yet to be made.
+    /// Reads the host key. Returns `None` if its file does not exist yet.
     pub fn read(&self) -> Result<Option<PrivateKey>, String> {
         let fail = |reason: &str| format!("{}: {reason}", self.0.display());
         let text = match text::read(&self.0, MAX_KEY_BYTES) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             outcome => outcome.map_err(|error| fail(&error.to_string()))?.text,
         };
-        // The parser's own error may quote the key.
+        // The parser's own error may quote the key, so it is not passed on.
         let key = PrivateKey::from_openssh(text::tidy_key(&text)).ok().filter(|key| !key.is_encrypted());
         key.map(Some).ok_or_else(|| fail("not an OpenSSH private key without a passphrase"))
     }
 
-    /// Where no password is at stake, a key that cannot be kept will do.
+    /// Reads the host key, or makes and stores one. With `may_be_temporary`, which is for when no password is at stake,
+    /// a key that cannot be stored is still used.
     pub fn read_or_make(&self, may_be_temporary: bool) -> Result<PrivateKey, String> {
         let make = || {
             let (mut seed, random) = ([0; 32], rustls::crypto::aws_lc_rs::default_provider().secure_random);
@@ -53,7 +54,7 @@ fn keep(key: &PrivateKey, path: &Path) -> io::Result<()> {
     files::replace(path, &path.with_extension("new"), text.as_bytes())
 }
 
-/// The keys of an `authorized_keys` text, in the wire format.
+/// Parses an `authorized_keys` text, and returns its keys in the SSH wire format.
 pub(crate) fn authorized_keys(text: &str) -> Result<Vec<Vec<u8>>, String> {
     let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
     let key = |(line, number)| {

@@ -1,4 +1,4 @@
-//! NETCONF (RFC 6241, 8526, 8640) over SSH (RFC 6242).
+//! The NETCONF server (RFC 6241, 8526, 8640) over SSH (RFC 6242).
 
 mod keys;
 mod reply;

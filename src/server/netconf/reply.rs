@@ -1,4 +1,4 @@
-//! `<rpc-reply>`.
+//! Writes `<rpc-reply>` messages.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use crate::server::operations::write_error;
 
 pub(super) const BASE: Module = Module { name: "ietf-netconf", namespace: NETCONF_NAMESPACE };
 
-/// In pieces. It has the attributes of `rpc` (RFC 6241 section 4.2).
+/// Returns an `<rpc-reply>` in pieces. It repeats the attributes of `rpc` (RFC 6241 section 4.2).
 pub(super) fn reply(rpc: Option<&Element>, body: impl FnOnce(&mut Fields)) -> Vec<Bytes> {
     let mut attributes = BTreeMap::new();
     for attribute in

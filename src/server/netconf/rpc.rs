@@ -1,4 +1,4 @@
-//! From one request to its reply.
+//! Parses one NETCONF request, runs it and makes its reply.
 
 use std::num::NonZeroU16;
 use std::sync::Arc;
@@ -46,7 +46,8 @@ enum Answer {
     Output(Output),
 }
 
-/// A client of base 1.0 does not know `malformed-message`.
+/// Runs one request, and returns its reply and what the session must do next. A client without base 1.1 does not know
+/// `malformed-message`, and gets `operation-failed`.
 pub(crate) async fn answer(
     broker: &Arc<Broker>,
     session: &Session,
@@ -86,14 +87,14 @@ pub(crate) async fn answer(
     }
 }
 
-/// As much of the `<rpc>` as can be read, and whether it is sound.
+/// Returns as much of the `<rpc>` as can be read, and whether it is valid.
 fn parse(request: &[u8]) -> (Option<Element>, Result<(), RpcError>) {
     let malformed = |message: String| Err(RpcError::tagged(ErrorTag::MalformedMessage, message));
     let parsed = str::from_utf8(request).map_err(|error| format!("the message is not UTF-8: {error}"));
     let rpc = match parsed.and_then(|text| document::parse_xml(text).map_err(|error| error.to_string())) {
         Ok(mut elements) if elements.len() == 1 => elements.remove(0),
         Ok(_) => return (None, malformed("a message has one top-level element".into())),
-        // With its message-id, the client can tell which request failed.
+        // The start tag has the message-id, by which the client can tell which request failed.
         Err(reason) => return (document::first_start_tag(&String::from_utf8_lossy(request)), malformed(reason)),
     };
     let checked = match rpc.children() {
@@ -127,7 +128,7 @@ async fn run(broker: &Arc<Broker>, who: &Principal, operation: &mut Element) -> 
     Ok((module, Answer::Output(output.map_err(|refusal| at_operation(refusal, module, name))?)))
 }
 
-/// RFC 8341 section 3.4.4.
+/// Gives an `access-denied` error the path of the operation, if it has no path (RFC 8341 section 3.4.4).
 fn at_operation(mut refusal: RpcError, module: Module, name: &str) -> RpcError {
     if refusal.tag == ErrorTag::AccessDenied {
         refusal.details.path.get_or_insert_with(|| format!("/{}:rpc/{}:{name}", BASE.name, module.name));
@@ -175,7 +176,7 @@ async fn run_own(
         "get" | "get-config" | "get-data" => {
             broker.authorize(who, module.name, &name)?;
             let read = if module == NMDA { data_read(operation) } else { classic_read(operation) };
-            // The identities of subscriptions do not belong in these replies.
+            // The error identities of subscriptions do not belong in the reply to a read.
             let outcome = async { broker.read(who, Read { encoding: Encoding::Xml, ..read? }).await }.await;
             return outcome.map(Answer::Data).map_err(|refusal| RpcError { reason: None, ..refusal });
         }
@@ -192,7 +193,7 @@ async fn run_own(
     Ok(Answer::Done)
 }
 
-/// `holder` is a source or a target.
+/// Checks that `holder`, a `<source>` or a `<target>`, names the running datastore.
 fn require_running(holder: &Element) -> Result<(), RpcError> {
     let input = Input::new(holder, &["running", "datastore", "candidate", "startup", "url"])?;
     match input
@@ -275,7 +276,7 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), RpcError
     Ok((default.unwrap_or(EditOperation::Merge), intent.unwrap_or(Intent::Set)))
 }
 
-/// What `get`, `get-config` and `get-data` have in common.
+/// Reads the parameters that `get`, `get-config` and `get-data` have in common.
 fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>) -> Result<Read, RpcError> {
     let tag_query = input.0.child("tag-query").map(read_filter).transpose()?;
     Ok(Read {
@@ -316,8 +317,8 @@ fn data_read(operation: &Element) -> Result<Read, RpcError> {
         operation,
         &[&filters[..], &["datastore", "max-depth", "with-origin", "with-defaults", "device"]].concat(),
     )?;
-    let (datastore, origin_filter) =
-        (datastore(input.required("datastore")?)?, input.one_of(&["origin-filter", "negated-origin-filter"])?);
+    let datastore = datastore(input.required("datastore")?)?;
+    let origin_filter = input.one_of(&["origin-filter", "negated-origin-filter"])?;
     if let Some(misplaced) =
         origin_filter.or(operation.child("with-origin")).filter(|_| datastore != Datastore::Operational)
     {

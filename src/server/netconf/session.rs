@@ -1,4 +1,5 @@
-//! One session: the hellos, and then replies and notifications from one loop, so that a reply comes before what it causes.
+//! Runs one NETCONF session: the hellos, and then replies and notifications from one loop, so that a reply comes before
+//! the notifications that its request causes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +24,8 @@ use crate::wire::netconf::{Decoder, Framing, FramingError};
 
 /// How long the client gets to take the last bytes, and close its side.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
-/// What is read ahead. SSH has one stream, so leaving requests unread would also hold back the client's room for replies.
+/// The most bytes that are read ahead. SSH has one stream, so unread requests would also hold back the client's window
+/// updates for replies.
 const MAX_UNREAD_BYTES: usize = 4 << 20;
 /// Messages up to this size are copied into one write, and so one packet.
 const SMALL_MESSAGE_BYTES: usize = 32 << 10;
@@ -32,7 +34,8 @@ const SMALL_MESSAGE_BYTES: usize = 32 << 10;
 type Read = (Bytes, OwnedSemaphorePermit);
 
 pub(super) async fn run(channel: Channel<Msg>, broker: Arc<Broker>, session: Session, stop: CancellationToken) {
-    let ((input, output), (reads, unread)) = (channel.split(), mpsc::unbounded_channel());
+    let (input, output) = channel.split();
+    let (reads, unread) = mpsc::unbounded_channel();
     let mut reading = std::pin::pin!(read_ahead(input, reads));
     let mut server =
         Server { output: &output, broker, session: &session, unread, decoder: Decoder::new(usize::MAX), framing: None };
@@ -49,7 +52,7 @@ pub(super) async fn run(channel: Channel<Msg>, broker: Arc<Broker>, session: Ses
     let _ = tokio::time::timeout(CLOSE_TIMEOUT, async { tokio::join!(close, reading) }).await;
 }
 
-/// Returns when the channel is closed.
+/// Passes the client's bytes to `reads`, up to [`MAX_UNREAD_BYTES`] ahead. Returns when the channel is closed.
 async fn read_ahead(mut input: ChannelReadHalf, reads: mpsc::UnboundedSender<Read>) {
     const OVERHEAD: usize = 64;
     let (mut reads, room) = (Some(reads), Arc::new(Semaphore::new(MAX_UNREAD_BYTES)));
@@ -72,7 +75,7 @@ struct Server<'a> {
     session: &'a Session,
     unread: mpsc::UnboundedReceiver<Read>,
     decoder: Decoder,
-    /// Once the hellos have agreed on it.
+    /// The framing, once the hellos have agreed on one.
     framing: Option<Framing>,
 }
 
@@ -106,7 +109,8 @@ impl Server<'_> {
         Ok(())
     }
 
-    /// A client that has ended its input still gets the notifications that it asked for.
+    /// Answers requests and sends notifications until the session ends. A client that has ended its input still gets
+    /// the notifications that it asked for.
     async fn answer_all(&mut self, stop: &CancellationToken) -> Result<(), Ending> {
         let (mut notifications, mut is_listening) = (SelectAll::<BoxStream<'static, Message>>::new(), true);
         loop {
@@ -135,7 +139,7 @@ impl Server<'_> {
         }
     }
 
-    /// Where the next message starts is not known any more.
+    /// Reports a framing error and ends the session, since the start of the next message cannot be found.
     async fn give_up(&self, error: &FramingError) -> Result<(), Ending> {
         warn!(session = self.session.who.session, "{error}");
         let tag = if *error == FramingError::BadChunk { ErrorTag::MalformedMessage } else { ErrorTag::TooBig };
@@ -143,7 +147,7 @@ impl Server<'_> {
         Err(Ending::Other)
     }
 
-    /// None at the end of the input. Loses nothing if it is cancelled.
+    /// Returns the next message, or `None` at the end of the input. It is cancel-safe.
     async fn receive(&mut self) -> Result<Option<Vec<u8>>, FramingError> {
         loop {
             let message = self.decoder.next(self.framing)?;
@@ -171,7 +175,7 @@ impl Server<'_> {
     }
 }
 
-/// The framing that follows a client's hello (RFC 6241 section 8.1).
+/// Returns the framing that a client's hello asks for (RFC 6241 section 8.1).
 fn agree(hello: &[u8]) -> Result<Framing, String> {
     let elements = document::parse_xml(str::from_utf8(hello).map_err(|_| "it is not UTF-8")?)
         .map_err(|error| error.to_string())?;

@@ -1,4 +1,4 @@
-//! SSH connections: logins, and the subsystem `netconf`. Nothing else is offered.
+//! Accepts SSH connections, and offers logins and the subsystem `netconf`, but nothing else.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,10 +17,10 @@ use super::session;
 use crate::broker::{Broker, Principal};
 use crate::net::{Incoming, Peer};
 
-/// That have not asked for the subsystem yet, on one connection.
+/// The most channels on one connection that have not asked for the subsystem yet.
 const MAX_IDLE_CHANNELS: usize = 16;
 
-/// Serves until `stop`, and then until each session has sent its last notifications.
+/// Serves SSH until `stop` is cancelled, and then until each session has sent its last notifications.
 pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: Arc<Broker>, stop: CancellationToken) {
     let config = Arc::new(Config {
         server_id: SshId::Standard("SSH-2.0-tagpush".into()),
@@ -28,16 +28,18 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
         keys: vec![host_key],
         // The broker slows wrong passwords itself, and a client may have many keys to try.
         auth_rejection_time: Duration::from_millis(50),
-        // A subscriber may be silent for ever. TCP finds a dead one.
+        // A subscriber may be silent for ever. TCP keepalives find a dead one.
         inactivity_timeout: None,
-        // The packets of a large message that may go out in one write.
+        // This many packets of a large message may go out in one write.
         event_buffer_size: 16,
         ..Config::default()
     });
     let sessions = TaskTracker::new();
     while let Some(Some(Ok(connection))) = stop.run_until_cancelled(incoming.next()).await {
         let peer = connection.peer.address();
-        let (broker, stop, sessions) = (broker.clone(), stop.clone(), sessions.clone());
+        let broker = broker.clone();
+        let stop = stop.clone();
+        let sessions = sessions.clone();
         let handler = Connection {
             broker,
             peer: connection.peer.clone(),
@@ -47,7 +49,7 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
             stop,
             sessions,
         };
-        // russh reads the length of each packet apart from its content.
+        // The connection is buffered, since russh reads the length of each packet apart from its content.
         let start = russh::server::run_stream(config.clone(), BufReader::new(connection), handler);
         tokio::spawn(async move {
             if let Err(error) = async { start.await?.await }.await {
@@ -67,7 +69,7 @@ struct Connection {
     broker: Arc<Broker>,
     peer: Peer,
     who: Option<Principal>,
-    /// The name that a key was last refused for. It is a failed login only if nothing else succeeds.
+    /// The user name that a key was last refused for. It counts as a failed login only if nothing else succeeds.
     refused_name: Option<String>,
     channels: HashMap<ChannelId, Channel<Msg>>,
     stop: CancellationToken,
@@ -135,7 +137,7 @@ impl Handler for Connection {
         let (Some(channel), Some(who), "netconf") = (self.channels.remove(&id), &self.who, name) else {
             return ssh.channel_failure(id);
         };
-        // Only here can a refusal give its reason.
+        // The quota is checked here and not at login, since only here can a refusal give its reason.
         let admitted = self.peer.admit(&self.broker.quota(who));
         match admitted.and_then(|()| self.broker.open_session(who.clone()).map_err(|refusal| refusal.to_string())) {
             Ok(session) => {

@@ -1,4 +1,4 @@
-//! Datastore and data resources (RFC 8040 section 4, RFC 8527).
+//! Serves RESTCONF's datastore and data resources (RFC 8040 section 4, RFC 8527).
 
 use std::num::NonZeroU16;
 use std::sync::Arc;
@@ -60,8 +60,9 @@ async fn get(
     request.only_parameters(
         &["content", "depth", "with-defaults", "device", "tag-query"].into_iter().chain(origins).collect::<Vec<_>>(),
     )?;
-    let (encoding, is_datastore, entity_tag) =
-        (request.encoding()?, resource.is_empty(), broker.configuration_version());
+    let encoding = request.encoding()?;
+    let is_datastore = resource.is_empty();
+    let entity_tag = broker.configuration_version();
     let content = request
         .parameter("content")
         .map(|word| choose("content", word, &[("all", None), ("config", Some(true)), ("nonconfig", Some(false))]));
@@ -139,7 +140,9 @@ fn edit_datastore(broker: &Broker, tree: &mut Tree, whole: &Element, method: &Me
     if !whole.is_ietf(RESTCONF.name, "data") || !whole.is_interior() {
         return Err(RpcError::tagged(ErrorTag::UnknownElement, "expected ietf-restconf:data").about(&whole.name));
     }
-    whole.children().iter().try_for_each(|element| broker.refuse_device_data(element))?;
+    for element in whole.children() {
+        broker.refuse_device_data(element)?;
+    }
     Editor::new(broker.schema()).apply(
         tree,
         whole.children(),
@@ -147,7 +150,7 @@ fn edit_datastore(broker: &Broker, tree: &mut Tree, whole: &Element, method: &Me
     )
 }
 
-/// Returns the path of what it has created, if anything.
+/// Applies an edit to one data resource. Returns the path of the node that it created, if any.
 fn edit_resource(
     broker: &Broker,
     schema: &Schema,
@@ -157,7 +160,7 @@ fn edit_resource(
     insert: Option<Insert>,
 ) -> Result<Option<InstancePath>, RpcError> {
     let exists = tree.at(schema, target).is_some();
-    // A plain container is there to be filled, though it does not show while it is empty.
+    // A non-presence container can always be edited, though it does not show while it is empty.
     let is_implied =
         *method != Method::DELETE && schema.node(target.node).kind == (Kind::Container { presence: false });
     if !exists && !is_implied && *method != Method::PUT {

@@ -1,4 +1,4 @@
-//! RESTCONF (RFC 8040, 8527), with subscriptions as server-sent events (RFC 8650).
+//! The RESTCONF server (RFC 8040, 8527), with subscriptions as server-sent events (RFC 8650).
 
 mod data;
 mod request;
@@ -61,7 +61,8 @@ async fn handle(
         Ok(request) => request,
         Err(failure) => {
             let mut response = failure.into_response(accepted.unwrap_or_default(), None, schema);
-            // A body that is left unread ends the connection. Unless it is told, a client would send its next request there.
+            // A body that is left unread ends the connection. Without this header, a client would send its next request
+            // there.
             response.headers_mut().extend(has_body.then(|| (header::CONNECTION, HeaderValue::from_static("close"))));
             return response;
         }
@@ -121,7 +122,7 @@ impl Server {
             request.body.push(crate::document::element_of("input", &serde_json::json!({})));
         }
         let (encoding, input) = (request.encoding()?, request.only_element()?);
-        // A sample of RFC 8650 has the name of the operation.
+        // An example in RFC 8650 names the input after the operation, so that is accepted too.
         if !input.is_ietf(module.name, "input") && *input.name != *name {
             return Err(RpcError::tagged(ErrorTag::UnknownElement, format!("expected {}:input", module.name))
                 .about(&input.name)
@@ -155,23 +156,27 @@ impl Server {
     }
 }
 
-/// The root resource, or one of its plain children.
+/// Serves the root resource, or its child `operations` or `yang-library-version`.
 fn index(request: &Request, child: Option<&str>) -> Result<Response, Failure> {
     request.only_parameters(&["depth"])?;
     Ok(response::document(request.encoding()?, |fields| match child {
         None => fields.of(RESTCONF).container("restconf", |fields| {
-            ["data", "operations"].into_iter().for_each(|name| fields.container(name, |_| {}));
+            for name in ["data", "operations"] {
+                fields.container(name, |_| {});
+            }
             fields.text("yang-library-version", LIBRARY_VERSION);
         }),
-        Some(name @ "operations") => fields
-            .of(RESTCONF)
-            .container(name, |fields| OPERATIONS.into_iter().for_each(|(module, name)| fields.of(module).flag(name))),
+        Some(name @ "operations") => fields.of(RESTCONF).container(name, |fields| {
+            for (module, name) in OPERATIONS {
+                fields.of(module).flag(name);
+            }
+        }),
         Some(name) => fields.of(RESTCONF).text(name, LIBRARY_VERSION),
     }))
 }
 
 impl Request {
-    /// The answer to OPTIONS; or none, if the method is one of the others.
+    /// Refuses a method that is not among `methods`. Returns the response for OPTIONS, and `None` for any other method.
     fn allow(&self, methods: &'static str) -> Result<Option<Response>, Failure> {
         if !methods.split(", ").any(|method| self.method == method) {
             return Err(Failure::wrong_method(methods, format!("this resource takes {methods}")));

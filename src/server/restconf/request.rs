@@ -1,4 +1,4 @@
-//! An HTTP request, once its user is known and its body is read.
+//! Authenticates a RESTCONF request, and parses its path, parameters and body.
 
 use std::borrow::Cow;
 
@@ -23,7 +23,7 @@ pub(super) struct Request {
     pub who: Principal,
     pub method: Method,
     pub headers: HeaderMap,
-    /// As the client names this server.
+    /// The host and port by which the client names this server.
     pub authority: Authority,
     /// The segments after `/restconf`, still percent-encoded.
     pub path: Vec<String>,
@@ -56,7 +56,7 @@ impl Request {
 
         let authority: Authority =
             field(&parts.headers, header::HOST).parse().map_err(|_| RpcError::invalid("the request needs a Host"))?;
-        // Else a web page could have its own name resolved to loopback, and be an admin.
+        // Without this check, a web page could have its own name resolved to loopback, and act as an admin.
         if who.name().is_none()
             && !format!("{}:1", authority.host()).parse().is_ok_and(|address: Address| address.is_loopback())
         {
@@ -109,7 +109,7 @@ impl Request {
         })
     }
 
-    /// That of the response.
+    /// Returns the encoding that the client asked the response to have.
     pub fn encoding(&self) -> Result<Encoding, Failure> {
         let message = "the media types are application/yang-data+json and application/yang-data+xml";
         accepted(&self.headers)
@@ -124,19 +124,18 @@ impl Request {
         }
     }
 
-    /// RFC 8040 section 4.8: each at most once, and no other.
+    /// Checks that each query parameter is `known`, and is given at most once (RFC 8040 section 4.8).
     pub fn only_parameters(&self, known: &[&str]) -> Result<(), RpcError> {
-        self.parameters.iter().enumerate().try_for_each(|(position, (name, _))| {
-            match self.parameters[..position].iter().any(|(other, _)| other == name) {
-                true => Err(RpcError::invalid(format!("the query parameter {name} is given twice"))),
-                false if known.contains(&name.as_str()) => Ok(()),
-                false => Err(RpcError::invalid(format!(
-                    "there is no query parameter {} here{}",
-                    quoted(name),
-                    suggestion(name, known.iter().copied())
-                ))),
+        for (position, (name, _)) in self.parameters.iter().enumerate() {
+            if self.parameters[..position].iter().any(|(other, _)| other == name) {
+                return Err(RpcError::invalid(format!("the query parameter {name} is given twice")));
             }
-        })
+            if !known.contains(&name.as_str()) {
+                let hint = suggestion(name, known.iter().copied());
+                return Err(RpcError::invalid(format!("there is no query parameter {} here{hint}", quoted(name))));
+            }
+        }
+        Ok(())
     }
 
     pub fn parameter(&self, name: &str) -> Option<&str> {
@@ -144,7 +143,8 @@ impl Request {
     }
 }
 
-/// A browser sends a password that it has kept also for such a page, and any request to loopback.
+/// Returns whether a web page of another origin made the request. A browser lets such a page call loopback, and adds
+/// any password that it has kept.
 fn is_from_a_foreign_page(headers: &HeaderMap) -> bool {
     let origin = headers.contains_key(header::ORIGIN).then(|| field(headers, header::ORIGIN).rsplit("://").next());
     origin.is_some_and(|origin| origin != Some(field(headers, header::HOST)))
@@ -170,7 +170,7 @@ pub(super) fn field(headers: &HeaderMap, name: header::HeaderName) -> &str {
     headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
 }
 
-/// The best that the client accepts. If it takes any, that of its own body, or else JSON.
+/// Returns the encoding that the client prefers. If it accepts any, that is the encoding of its own body, or else JSON.
 pub(super) fn accepted(headers: &HeaderMap) -> Option<Encoding> {
     let any = encoding_of(field(headers, header::CONTENT_TYPE)).unwrap_or_default();
     let offers = field(headers, header::ACCEPT).rsplit(',').filter_map(|offer| {
@@ -203,7 +203,7 @@ pub(super) fn decoded(text: &str) -> Result<Cow<'_, str>, RpcError> {
         .map_err(|_| RpcError::invalid(format!("{} is not percent-encoded UTF-8", quoted(text))))
 }
 
-/// RFC 8040 section 3.5.3.
+/// Parses the segments of a resource's path (RFC 8040 section 3.5.3).
 pub(super) fn steps(segments: &[&str]) -> Result<Vec<Step>, RpcError> {
     let step = |segment: &&str| {
         let (name, keys) = segment.split_once('=').map_or((*segment, None), |(name, keys)| (name, Some(keys)));

@@ -1,4 +1,4 @@
-//! HTTP responses, and the status of each error (RFC 8040 section 7, RFC 8650 section 3.3).
+//! Builds HTTP responses, and gives each error its status (RFC 8040 section 7, RFC 8650 section 3.3).
 
 use axum::body::Body;
 use axum::http::{HeaderName, HeaderValue, StatusCode, header};
@@ -34,7 +34,7 @@ impl From<RpcError> for Failure {
             ErrorTag::AccessDenied => StatusCode::FORBIDDEN,
             ErrorTag::OperationNotSupported if refusal.reason.is_some() => StatusCode::NOT_IMPLEMENTED,
             ErrorTag::OperationNotSupported => return Self::wrong_method("GET, HEAD, OPTIONS", refusal.message),
-            // A constraint that the request does not meet.
+            // An error-app-tag here names a constraint that the request does not meet.
             ErrorTag::OperationFailed if refusal.details.app_tag.is_some() => StatusCode::PRECONDITION_FAILED,
             ErrorTag::OperationFailed => StatusCode::INTERNAL_SERVER_ERROR,
             _ => StatusCode::BAD_REQUEST,

@@ -1,4 +1,4 @@
-//! The notifications of a subscription, as server-sent events at its URI (RFC 8650 section 3.4).
+//! Sends the notifications of a subscription as server-sent events at its URI (RFC 8650 section 3.4).
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::broker::{Broker, Subscriber};
 use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::subscription::SubscriptionId;
 
-/// A subscription whose URI nobody gets in this time ends.
+/// How long a subscription waits for a GET of its URI before it ends.
 const PATIENCE: Duration = Duration::from_mins(2);
 
 /// The subscriptions that are established, but not yet fetched.
@@ -27,7 +27,9 @@ pub(super) struct Waiting(Mutex<HashMap<SubscriptionId, Subscriber>>);
 
 impl Waiting {
     pub fn add(self: &Arc<Self>, subscriber: Subscriber) {
-        let (waiting, id, ended) = (self.clone(), subscriber.id, subscriber.ended());
+        let waiting = self.clone();
+        let id = subscriber.id;
+        let ended = subscriber.ended();
         self.0.lock().insert(id, subscriber);
         tokio::spawn(async move {
             let _ = tokio::time::timeout(PATIENCE, ended).await;
@@ -35,7 +37,7 @@ impl Waiting {
         });
     }
 
-    /// The subscription ends with the response.
+    /// Returns the stream of events for the subscription `id`. The subscription ends when the response does.
     pub fn stream(&self, broker: &Broker, request: &Request, id: &str) -> Result<Response, Failure> {
         request.only_parameters(&[])?;
         let unknown = || RpcError::new(Reason::NoSuchSubscription, "there is no such subscription");
