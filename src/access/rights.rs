@@ -158,6 +158,6 @@ fn of_module(sets: &Sets<'_>, schema: &Schema, module: &str, permits: bool) -> N
 }
 
 fn fixed(filter: &Filter, schema: &Schema, tags: &TagIndex) -> Result<NodeSet, FilterError> {
-    let pick = filter.compile(schema, tags)?.selection.fixed_pick().cloned();
-    pick.ok_or_else(|| FilterError::Xpath("an access rule may test keys, but no other data".into()))
+    let node_set = filter.compile(schema, tags)?.selection.fixed_node_set().cloned();
+    node_set.ok_or_else(|| FilterError::Xpath("an access rule may test keys, but no other data".into()))
 }

@@ -1,11 +1,11 @@
-//! How long to wait between attempts to connect.
+//! How long to wait between attempts to connect, or to start a task again.
 
 use std::time::Duration;
 
 const SHORTEST: Duration = Duration::from_millis(100);
-/// Also the longest that a collector waits for data once it is back.
+/// The longest pause, and so the longest that a collector waits for data once it is back.
 const LONGEST: Duration = Duration::from_secs(5);
-/// Longer than any timeout of an attempt that fails.
+/// An attempt that lasts this long was a working connection, since every timeout is shorter.
 const STEADY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Backoff {
@@ -18,7 +18,8 @@ impl Backoff {
         Self { ceiling: SHORTEST, random }
     }
 
-    /// Doubles with each attempt, unless that one was a steady connection. Jitter keeps brokers from coming all at once.
+    /// Returns the pause after an attempt that `lasted` this long. It doubles each time, and starts over after a
+    /// working connection. Jitter keeps many brokers from retrying at once.
     pub fn after_attempt(&mut self, lasted: Duration) -> Duration {
         let ceiling = if lasted >= STEADY { SHORTEST } else { self.ceiling };
         self.ceiling = LONGEST.min(ceiling * 2);

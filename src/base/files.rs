@@ -1,4 +1,4 @@
-//! Writes state: private to its owner, and on disk before the call returns.
+//! Writes state files. Each is private to its owner, and on disk before the call returns.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
@@ -7,13 +7,13 @@ use std::path::Path;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-/// Any text, as part of a file's name.
+/// Escapes any text for use in a file's name.
 pub(crate) fn escaped(name: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     utf8_percent_encode(name, ESCAPED).to_string()
 }
 
-/// With the folders above it. Those that are there stay as they are.
+/// Makes a folder and those above it. Folders that exist keep their permissions.
 pub(crate) fn make_folder(folder: &Path) -> io::Result<()> {
     let folder = std::path::absolute(folder)?;
     let missing: Vec<_> = folder.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
@@ -21,17 +21,18 @@ pub(crate) fn make_folder(folder: &Path) -> io::Result<()> {
     missing.iter().filter_map(|made| made.parent()).try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
-/// Empty, and open for writing.
+/// Creates or empties a file, and opens it for writing.
 pub(crate) fn create(path: &Path) -> io::Result<File> {
     let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path)?;
     if file.metadata()?.permissions().mode() & 0o077 != 0 {
-        // It was there already, or its file system has no permissions.
+        // The file existed already, or its file system has no permissions.
         let _ = file.set_permissions(Permissions::from_mode(0o600));
     }
     Ok(file)
 }
 
-/// In one step, by way of `draft`. After a crash the file is the old one or the new one.
+/// Replaces a file in one step, by writing `draft` and renaming it. After a crash the file is the old one or the new
+/// one.
 pub(crate) fn replace(path: &Path, draft: &Path, bytes: &[u8]) -> io::Result<()> {
     let path = std::path::absolute(path)?;
     let folder = path.parent().unwrap_or(&path);

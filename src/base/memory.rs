@@ -1,20 +1,23 @@
-//! Watches the memory of the process, and announces when it nears `memory-limit`. Those that hold much then give way.
+//! Watches the memory of the process, and raises the [`Pressure`] as it nears `memory-limit`. Queues, caches and
+//! parsers then give way.
 
 use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::offload;
-use crate::base::limits::{MEMORY, Pressure, lack_of_memory};
-use crate::schema::{Usage, trim_heap};
+use super::heap::{Usage, trim_heap};
+use super::limits::{Limits, Pressure};
+use super::offload::offload;
 
-/// In percent of the limit.
+/// The share of the limit, in percent, below which a shortage ends. `SHORT` and `EXHAUSTED` are where those pressures
+/// begin.
 const RELIEVED: usize = 65;
 const SHORT: usize = 75;
 const EXHAUSTED: usize = 88;
-/// Memory is looked at again before it could be short, were it to grow this fast.
+/// The growth that the watch allows for: it looks again before memory could run short at this rate.
 const BYTES_PER_SECOND: f64 = 1e9;
-const PAUSES: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(5));
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) fn resident() -> usize {
     Usage::now().map_or(0, |usage| usage.resident)
@@ -29,29 +32,29 @@ fn judge(resident: usize, limit: usize, before: Pressure) -> Pressure {
     }
 }
 
-/// Never returns.
-pub(crate) async fn watch() {
+/// Keeps the pressure of `limits` up to date. Never returns.
+pub(crate) async fn watch(limits: &Limits) {
     // Loading the models has freed much, and the threads that work from now on do not take from there.
     offload(trim_heap).await;
     let mut next_trim = tokio::time::Instant::now();
     loop {
-        let (before, limit, start) = (Pressure::now(), MEMORY.get(), tokio::time::Instant::now());
+        let (before, limit, start) = (limits.pressure(), limits.memory.get(), tokio::time::Instant::now());
         if judge(resident(), limit, before) > Pressure::None && start >= next_trim {
             offload(trim_heap).await;
-            // It holds up allocations meanwhile.
+            // Trimming holds up allocations, so it gets at most a twentieth of the time.
             next_trim = start + start.elapsed() * 20;
         }
         let resident = resident();
         let pressure = judge(resident, limit, before);
-        pressure.announce();
+        limits.set_pressure(pressure);
         match (before, pressure) {
             (Pressure::None, Pressure::None) => {}
-            (Pressure::None, _) => warn!("{}; full queues and large devices do not grow", lack_of_memory()),
+            (Pressure::None, _) => warn!("{}; full queues and large devices do not grow", limits.lack_of_memory()),
             (_, Pressure::None) => info!("there is enough memory again"),
             _ => {}
         }
         let headroom = (limit / 100 * SHORT).saturating_sub(resident) as f64;
-        tokio::time::sleep(Duration::from_secs_f64(headroom / BYTES_PER_SECOND).clamp(PAUSES.0, PAUSES.1)).await;
+        tokio::time::sleep(Duration::from_secs_f64(headroom / BYTES_PER_SECOND).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
     }
 }
 

@@ -1,7 +1,16 @@
-//! What every other folder stands on: text, time, limits, back-off and files. Knows nothing of YANG.
+//! What every other folder stands on: text, time, settings, limits, memory, metrics and tasks. Knows nothing of YANG.
 
 pub(crate) mod backoff;
+pub(crate) mod fault;
 pub(crate) mod files;
+pub(crate) mod globs;
+#[allow(unsafe_code)]
+pub(crate) mod heap;
 pub(crate) mod limits;
+pub(crate) mod memory;
+pub(crate) mod metrics;
+pub(crate) mod offload;
+pub(crate) mod settings;
+pub(crate) mod supervise;
 pub(crate) mod text;
 pub(crate) mod time;

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::base::limits::FILE_BYTES;
+use super::limits::Limits;
 
 /// The text of a file, and a warning if part of it had to be guessed.
 #[derive(Debug)]
@@ -31,9 +31,9 @@ pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
 }
 
 /// Reads and decodes data, a module, tags or the like, whose size the settings bound.
-pub(crate) fn read_input(path: &Path) -> io::Result<Decoded> {
-    read(path, FILE_BYTES.get() as u64).map_err(|error| match error.kind() {
-        io::ErrorKind::FileTooLarge => io::Error::other(format!("the file is larger than {FILE_BYTES}")),
+pub(crate) fn read_input(path: &Path, limits: &Limits) -> io::Result<Decoded> {
+    read(path, limits.file_bytes.get() as u64).map_err(|error| match error.kind() {
+        io::ErrorKind::FileTooLarge => io::Error::other(format!("the file is larger than {}", limits.file_bytes)),
         _ => error,
     })
 }
@@ -57,7 +57,7 @@ pub(crate) fn decode(bytes: &[u8]) -> io::Result<Decoded> {
     };
     match decoded.text.find('\0') {
         Some(offset) => {
-            Err(io::Error::other(format!("{}: a NUL byte; this is not text", Place::of(&decoded.text, offset))))
+            Err(io::Error::other(format!("{}: a NUL byte; this is not text", Place::new(&decoded.text, offset))))
         }
         None => Ok(decoded),
     }
@@ -77,7 +77,7 @@ fn decode_utf8(bytes: &[u8]) -> Decoded {
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
         if let (None, Some(byte)) = (&warning, chunk.invalid().first()) {
-            let place = Place::of(&text, text.len());
+            let place = Place::new(&text, text.len());
             warning = Some(format!("{place}: byte 0x{byte:02X} is not UTF-8 and was read as Latin-1"));
         }
         text.extend(chunk.invalid().iter().copied().map(char::from));
@@ -93,7 +93,7 @@ pub(crate) struct Place {
 }
 
 impl Place {
-    pub fn of(text: &str, offset: usize) -> Self {
+    pub fn new(text: &str, offset: usize) -> Self {
         let before = &text[..text.floor_char_boundary(offset)];
         let last_line = before.rsplit('\n').next().unwrap_or_default();
         Self { line: before.matches('\n').count() + 1, column: last_line.chars().count() + 1 }
@@ -139,18 +139,18 @@ pub(crate) fn quoted(text: &str) -> String {
 }
 
 /// Whether it steers a terminal, breaks a line, or turns the direction of the text around it.
-pub(crate) fn is_steering(character: char) -> bool {
+pub(crate) fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Escapes those characters, so that foreign text cannot steer a terminal or forge a log line.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_steering) {
+    if !text.contains(is_unprintable) {
         return text.into();
     }
     let mut escaped = String::new();
     for character in text.chars() {
-        if is_steering(character) {
+        if is_unprintable(character) {
             escaped.extend(character.escape_default());
         } else {
             escaped.push(character);
@@ -193,9 +193,9 @@ pub(crate) fn marking_bad_bytes(bytes: &[u8]) -> Cow<'_, str> {
 
 /// Keeps a peer from filling the log.
 #[derive(Default)]
-pub(crate) struct Complaints(parking_lot::Mutex<Option<std::time::Instant>>);
+pub(crate) struct LogThrottle(parking_lot::Mutex<Option<std::time::Instant>>);
 
-impl Complaints {
+impl LogThrottle {
     const INTERVAL: std::time::Duration = std::time::Duration::from_secs(5);
 
     /// Whether the next may be logged.

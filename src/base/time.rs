@@ -1,8 +1,9 @@
-//! Points in time and durations. Nothing but [`Timestamp::now`] reads a clock.
+//! Points in time and durations. Nothing but [`Timestamp::now`] reads the system's clock.
 
 use std::fmt;
 use std::ops::{Add, Sub};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::base::text::quoted;
@@ -16,23 +17,37 @@ impl Timestamp {
         Self(jiff::Timestamp::now().as_microsecond())
     }
 
-    pub fn of_nanoseconds(nanoseconds: i64) -> Self {
+    pub fn from_nanoseconds(nanoseconds: i64) -> Self {
         Self(nanoseconds / 1000)
     }
 
-    /// Since 1970.
+    /// Returns the nanoseconds since 1970.
     pub fn nanoseconds(self) -> i64 {
         self.0.saturating_mul(1000)
     }
 
-    /// The time from `earlier` to this one; zero if `earlier` is later.
+    /// Returns the time from `earlier` to this one, or zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
 
-    /// The first time at or after this one that is a whole number of periods from `anchor`.
+    /// Returns the first time at or after this one that is a whole number of periods from `anchor`.
     pub fn align(self, anchor: Self, period: Duration) -> Self {
         Self(self.0.saturating_add(anchor.0.saturating_sub(self.0).rem_euclid(micros(period).max(1))))
+    }
+}
+
+/// Where a broker gets the time from. Tests pass in one that follows tokio's paused clock.
+#[derive(Clone)]
+pub(crate) struct Clock(Arc<dyn Fn() -> Timestamp + Send + Sync>);
+
+impl Clock {
+    pub fn new(now: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
+        Self(Arc::new(now))
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.0()
     }
 }
 

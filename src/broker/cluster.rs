@@ -24,7 +24,7 @@ pub(crate) trait Cluster: Send + Sync {
     fn member(&self) -> &str;
 
     /// None unless this member is to send for the device at this moment. It is another number after each interruption.
-    fn tenure(&self, device: &str) -> Option<i64>;
+    fn ownership_epoch(&self, device: &str) -> Option<i64>;
 
     fn is_ready(&self) -> bool;
 
@@ -119,7 +119,7 @@ impl Broker {
     /// Has the configured on-change subscriptions send all data again.
     pub fn resync_configured(&self) {
         let configured = self.subscriptions().into_iter().filter(|subscription| subscription.owner.is_none());
-        configured.for_each(|subscription| subscription.change(|orders| orders.resyncs += 1));
+        configured.for_each(|subscription| subscription.change(|desired| desired.resyncs += 1));
     }
 
     /// How many have yet to take something that was queued before this moment.

@@ -51,9 +51,9 @@ impl Broker {
         who: &Principal,
         config: Vec<Element>,
         default: EditOperation,
-        intent: EditMode,
+        edit_mode: EditMode,
     ) -> Result<(), RpcError> {
-        self.edit(who, intent, move |broker, schema, tree| {
+        self.edit(who, edit_mode, move |broker, schema, tree| {
             config.iter().try_for_each(|element| broker.refuse_device_data(element))?;
             Editor::new(schema).apply(tree, &config, default)
         })
@@ -94,18 +94,18 @@ impl Broker {
     pub async fn edit<T: Send + 'static>(
         self: &Arc<Self>,
         who: &Principal,
-        intent: EditMode,
+        edit_mode: EditMode,
         change: impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError> + Send + 'static,
     ) -> Result<T, RpcError> {
         let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
         // In one piece of work, which goes on even if the caller hangs up.
         offload(move || {
             broker.write_views(&broker.rights(&who))?;
-            if intent == EditMode::Set {
+            if edit_mode == EditMode::Set {
                 broker.sessions.lock().check_unlocked(&who)?;
             }
             for attempt in 1..=MAX_ATTEMPTS {
-                if let Some(outcome) = broker.try_edit(&who, intent, &mut running, &change)? {
+                if let Some(outcome) = broker.try_edit(&who, edit_mode, &mut running, &change)? {
                     return Ok(outcome);
                 }
                 std::thread::sleep(Duration::from_millis(fastrand::u64(..attempt * 5)));
@@ -119,18 +119,18 @@ impl Broker {
     fn try_edit<T>(
         &self,
         who: &Principal,
-        intent: EditMode,
+        edit_mode: EditMode,
         running: &mut Running,
         change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError>,
     ) -> Result<Option<T>, RpcError> {
-        let base = if intent == EditMode::Set { self.begin_shared_edit(running)? } else { None };
+        let base = if edit_mode == EditMode::Set { self.begin_shared_edit(running)? } else { None };
         let (rights, schema) = (self.rights(who), self.own.schema());
         let views = self.write_views(&rights)?;
         let known =
             Sets::new(schema, 0).union(&[&views[..], &[rights.view(&self.own.running, Operation::Read)?]].concat());
         if !known.is_everything() {
             // Tried first without what is hidden, or the answer would confirm a guess about that.
-            let shown = Tree::of(schema, running.whole.to_row(schema).children(), &known, Default::default());
+            let shown = Tree::new(schema, running.whole.to_row(schema).children(), &known, Default::default());
             let mut edited = shown.clone();
             change(self, schema, &mut edited)?;
             self.permitted_changes(&views, &shown, &edited)?;
@@ -143,7 +143,7 @@ impl Broker {
         }
         let Checked { stored, parsed, indexes, exports } = self.check_edit(running, &edited)?;
         match base {
-            _ if intent == EditMode::Test => return Ok(Some(outcome)),
+            _ if edit_mode == EditMode::Test => return Ok(Some(outcome)),
             Some(base) if self.store_shared(running, &stored, base)? => {}
             Some(_) => return Ok(None),
             None => running.file.store(to_json(schema, &stored, |_| true)).map_err(|reason| {
@@ -205,12 +205,12 @@ impl Broker {
                 .map_or(&NodeSet::Nothing, |position| &views[position]);
             let node = schema.node(path.node);
             // A key is written with whatever else of its entry is.
-            let pick = view.at(
+            let node_set = view.at(
                 schema,
                 &InstancePath { node: if node.is_key { node.parent } else { path.node }, keys: path.keys.clone() },
             );
             let is_bare = instance.children.len() <= schema.keys(path.node).len() || operation == Operation::Update;
-            if pick.is_nothing() || (is_bare && !node.is_key && !pick.is_everything()) {
+            if node_set.is_nothing() || (is_bare && !node.is_key && !node_set.is_everything()) {
                 denied.get_or_insert_with(|| (path.to_text(schema), operation));
             }
             let is_within = |(last, _): &(InstancePath, _)| {
@@ -256,7 +256,7 @@ impl Broker {
         let stored = running.without_settings(schema, edited)?;
         schema
             .validate(self.own.running.model.encoder.document(stored.to_row(schema).children()))
-            .map_err(refusal_of)?;
+            .map_err(rpc_error_of)?;
         let has_new_tags = schema
             .child(NodeId::ROOT, None, "module-tags")
             .is_some_and(|node| stored.children.get(&node) != running.stored.children.get(&node));
@@ -268,7 +268,7 @@ impl Broker {
             file.and_then(|file| self.fleet().indexes_with(&file)).map_err(|error| error.to_string())
         });
         let new_tags = new_tags.transpose().map_err(RpcError::invalid)?;
-        let parsed = ParsedConfig::of(schema, edited)?;
+        let parsed = ParsedConfig::new(schema, edited)?;
         let known: Vec<_> = running.parsed.policy.filters().map(|filter| filter.to_string()).collect();
         parsed
             .policy
@@ -323,7 +323,7 @@ impl Broker {
     /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
     pub(super) fn follow(&self, parsed: &ParsedConfig, has_other_devices: bool) {
         for subscription in self.subscriptions() {
-            let (Some(owner), old) = (&subscription.owner, subscription.orders.borrow().clone()) else { continue };
+            let (Some(owner), old) = (&subscription.owner, subscription.desired.borrow().clone()) else { continue };
             if !has_other_devices
                 && owner.name().is_none()
                 && old.plan.target.filter_name.is_none()
@@ -346,7 +346,7 @@ impl Broker {
                     if plan.feeds.iter().any(|feed| feed.device().is_own) {
                         self.publish_own_data();
                     }
-                    subscription.change(|orders| orders.plan = plan.into());
+                    subscription.change(|desired| desired.plan = plan.into());
                 }
                 Err(error) => {
                     warn!(
@@ -401,7 +401,7 @@ pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, RpcError> {
 }
 
 /// RFC 7950 sections 8.3 and 15.
-fn refusal_of(Violation { message, path, app_tag }: Violation) -> RpcError {
+fn rpc_error_of(Violation { message, path, app_tag }: Violation) -> RpcError {
     let name = message.split('"').nth(1).unwrap_or_default();
     let error = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));
     match app_tag.as_str() {

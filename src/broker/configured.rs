@@ -202,13 +202,13 @@ impl Broker {
                 }
             };
             let can_go_on = |running: &Arc<Subscription>| {
-                let orders = running.orders.borrow();
+                let desired = running.desired.borrow();
                 let is_of_same_kind =
-                    (orders.plan.target.source == Source::Stream) == (plan.target.source == Source::Stream);
-                *running.header == header && is_of_same_kind && (orders.is_live() || orders.terms == terms)
+                    (desired.plan.target.source == Source::Stream) == (plan.target.source == Source::Stream);
+                *running.header == header && is_of_same_kind && (desired.is_live() || desired.terms == terms)
             };
             let kept = old.extract_if(id..=id, |_, running| can_go_on(running)).next().map(|(_, running)| running);
-            let mut before = kept.iter().flat_map(|kept| kept.orders.borrow().deliveries.clone()).collect::<Vec<_>>();
+            let mut before = kept.iter().flat_map(|kept| kept.desired.borrow().deliveries.clone()).collect::<Vec<_>>();
             let mut fresh = Vec::new();
             let deliveries = receivers.iter().map(|ConfiguredReceiver { receiver, .. }| {
                 let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.intake)).next();
@@ -227,11 +227,11 @@ impl Broker {
             let subscription = match kept {
                 None => Subscription::new(header, None, plan, terms, deliveries, self.common.clone()),
                 Some(kept) => {
-                    kept.change(|orders| {
-                        if orders.terms != terms || !plan.is_same_as(&orders.plan) {
-                            (orders.plan, orders.terms) = (plan.into(), terms);
+                    kept.change(|desired| {
+                        if desired.terms != terms || !plan.is_same_as(&desired.plan) {
+                            (desired.plan, desired.terms) = (plan.into(), terms);
                         }
-                        orders.deliveries = deliveries;
+                        desired.deliveries = deliveries;
                     });
                     kept
                 }
@@ -245,7 +245,7 @@ impl Broker {
             } else {
                 Reason::NoSuchSubscription
             });
-            registry.ending.extend(gone.orders.borrow().deliveries.iter().map(|delivery| (id, delivery.clone())));
+            registry.ending.extend(gone.desired.borrow().deliveries.iter().map(|delivery| (id, delivery.clone())));
         }
         for (subscription, delivery) in starting {
             // A receiver hears of the end of an id before it hears of its next start.

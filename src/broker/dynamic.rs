@@ -56,7 +56,7 @@ impl Subscriber {
 
     /// Has all data sent again, if the subscription is on-change and allows that.
     pub fn resync(&self) {
-        self.subscription.orders.send_modify(|orders| orders.resyncs += 1);
+        self.subscription.desired.send_modify(|desired| desired.resyncs += 1);
     }
 
     /// Starts a subscription that has a URI.
@@ -72,7 +72,7 @@ impl Drop for Subscriber {
 }
 
 fn end_silently(subscription: &Subscription) {
-    subscription.orders.borrow().deliveries.iter().for_each(|delivery| delivery.outbox.abandon());
+    subscription.desired.borrow().deliveries.iter().for_each(|delivery| delivery.outbox.abandon());
     subscription.end(Reason::NoSuchSubscription);
 }
 
@@ -172,7 +172,7 @@ impl Broker {
     ) -> Result<Vec<String>, RpcError> {
         self.authorize(who, MODULE, MODIFY)?;
         let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscription)?;
-        let old = subscription.orders.borrow().clone();
+        let old = subscription.desired.borrow().clone();
         let mut target = old.plan.target.clone();
         let is_of_datastore = change.trigger.is_some()
             || !change.devices.is_empty()
@@ -192,7 +192,7 @@ impl Broker {
         let terms = Terms { trigger, stop_time: change.stop_time.or(old.terms.stop_time) };
         let (plan, _running) = self.check(who, MODIFY, target, terms, subscription.header.encoding).await?;
         let plan = Arc::new(plan);
-        subscription.change(|orders| (orders.plan, orders.terms) = (plan.clone(), terms));
+        subscription.change(|desired| (desired.plan, desired.terms) = (plan.clone(), terms));
         Ok(plan.warnings.clone())
     }
 
@@ -212,11 +212,11 @@ impl Broker {
     pub fn resync(&self, who: &Principal, id: SubscriptionId) -> Result<(), RpcError> {
         self.authorize(who, "ietf-yang-push", "resync-subscription")?;
         let subscription = self.dynamic(id, Some(who), Reason::NoSuchSubscriptionResync)?;
-        if !subscription.orders.borrow().terms.trigger.can_sync() {
+        if !subscription.desired.borrow().terms.trigger.can_sync() {
             let message = "only an on-change subscription with sync-on-start can be resynchronised";
             return Err(RpcError::new(Reason::OnChangeSyncUnsupported, message));
         }
-        subscription.change(|orders| orders.resyncs += 1);
+        subscription.change(|desired| desired.resyncs += 1);
         Ok(())
     }
 
@@ -269,7 +269,7 @@ impl Broker {
     ) -> Result<Arc<Subscription>, RpcError> {
         let found = self.registry.lock().subscriptions.get(&id).cloned();
         match found
-            .filter(|subscription| subscription.orders.borrow().end.is_none())
+            .filter(|subscription| subscription.desired.borrow().end.is_none())
             .map(|found| (found.owner.clone(), found))
         {
             Some((None, _)) => Err(RpcError::new(

@@ -27,7 +27,7 @@ impl ReceiverFactory for NoReceivers {
 /// With its admin.
 pub(crate) fn broker_of(device: Arc<Device>, state: &Path) -> (Arc<Broker>, Principal) {
     let parts = Parts {
-        fleet: Fleet::of(vec![device]),
+        fleet: Fleet::new(vec![device]),
         running: RunningFile::load(state.into()).unwrap(),
         users: Vec::new(),
         receivers: Vec::new(),

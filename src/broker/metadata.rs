@@ -57,7 +57,7 @@ impl Broker {
             };
             let paths: BTreeSet<_> =
                 nodes.chain(metadata.entries.iter().map(|(path, _)| path).filter(is_within).cloned()).collect();
-            let readable = Selection::of(view.clone()).nodes(schema);
+            let readable = Selection::new(view.clone()).nodes(schema);
             let is_shown = |path: &InstancePath| {
                 readable.contains(path.node.index()) && (path.keys.is_empty() || !view.at(schema, path).is_nothing())
             };
@@ -85,19 +85,19 @@ impl Broker {
             return Ok(None);
         };
         let (subscriptions, covered) = (self.subscriptions(), Sets::new(schema, 0).of_path(&point));
-        let feed = Feed::alone(&device, &Selection::of(covered.clone()).into());
+        let feed = Feed::alone(&device, &Selection::new(covered.clone()).into());
         let overlapping = move |_: &_| {
-            let orders = subscriptions
+            let desired = subscriptions
                 .iter()
-                .map(|subscription| subscription.orders.borrow().clone())
-                .filter(|orders| orders.is_live());
+                .map(|subscription| subscription.desired.borrow().clone())
+                .filter(|desired| desired.is_live());
             let overlaps = |other: &Arc<Feed>| {
                 let schema = other.device().schema();
                 Arc::ptr_eq(other.device(), feed.device())
                     && !Sets::new(schema, 0).intersection(&other.selection().bound(schema), &covered).is_nothing()
             };
             let triggers =
-                orders.filter(|orders| orders.plan.feeds.iter().any(overlaps)).map(|orders| orders.terms.trigger);
+                desired.filter(|desired| desired.plan.feeds.iter().any(overlaps)).map(|desired| desired.terms.trigger);
             let periods: Vec<_> = triggers
                 .map(
                     |trigger| {

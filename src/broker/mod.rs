@@ -171,7 +171,7 @@ impl Broker {
         let running = broker.running.clone().try_read_owned().map_err(|error| error.to_string())?;
         broker.put_in_force(&running);
         let of_settings =
-            ParsedConfig::of(broker.own.schema(), &running.settings).map_err(|error| error.message)?;
+            ParsedConfig::new(broker.own.schema(), &running.settings).map_err(|error| error.message)?;
         let of_receivers =
             broker.prepare_receivers(&of_settings, &running.parsed).into_values().filter_map(Result::err);
         let faults =

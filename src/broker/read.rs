@@ -157,7 +157,7 @@ impl Broker {
             let (schema, tags) = (device.schema(), device.model.tags());
             let sets = Sets::new(schema, tags.instance_entry_count());
             let resource = (!read.resource.is_empty()).then(|| locate(schema, &read.resource)).transpose()?;
-            let mut selection = Selection::of(resource.as_ref().map_or(NodeSet::Everything, |path| sets.of_path(path)));
+            let mut selection = Selection::new(resource.as_ref().map_or(NodeSet::Everything, |path| sets.of_path(path)));
             if let Some(filter) = &read.filter {
                 let compilation = filter.compile_for(schema, &tags, Purpose::Read)?;
                 unknown_prefixes.push(compilation.doubts.unknown_prefixes);
@@ -209,20 +209,20 @@ impl Broker {
         let mode =
             read.with_defaults.unwrap_or(if is_one_leaf { WithDefaults::ReportAll } else { WithDefaults::Explicit });
         let root = with_defaults(device, &given, mode, read.datastore == Datastore::Operational).pruned(schema, view);
-        let pick_of = |selection: &Selection, root: &Row| {
+        let node_set_of = |selection: &Selection, root: &Row| {
             let resolve =
                 || selection.resolve(schema, device.model.encoder.document(root.children()), &root.children());
-            selection.fixed_pick().cloned().map_or_else(resolve, Ok).map_err(|reason| {
+            selection.fixed_node_set().cloned().map_or_else(resolve, Ok).map_err(|reason| {
                 RpcError::tagged(ErrorTag::OperationFailed, format!("cannot evaluate the XPath: {reason}"))
             })
         };
         let root = match tagged {
-            Some(tagged) => root.pruned(schema, &pick_of(tagged, &root)?),
+            Some(tagged) => root.pruned(schema, &node_set_of(tagged, &root)?),
             None => root,
         };
-        let pick = pick_of(selection, &root)?;
+        let node_set = node_set_of(selection, &root)?;
         if device.is_router {
-            let count = Data::Container(root.children()).count(schema, NodeId::ROOT, &pick);
+            let count = Data::Container(root.children()).count(schema, NodeId::ROOT, &node_set);
             device.upstream.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
         }
         let companion = device
@@ -231,10 +231,10 @@ impl Broker {
                 schema.find("/sysc:system-capabilities/datastore-capabilities/per-node-capabilities/node-selector").ok()
             })
             .flatten();
-        let mut tree = Tree::of(
+        let mut tree = Tree::new(
             schema,
             root.children(),
-            &pick,
+            &node_set,
             Extent { depth: read.depth.map_or(usize::MAX, usize::from), companion },
         );
         if read.shows_origins || read.origins.is_some() {

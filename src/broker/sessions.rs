@@ -74,8 +74,8 @@ impl Session {
             .for_each(|counts| counts[count as usize] = counts[count as usize].wrapping_add(1));
     }
 
-    pub fn end(&self, ending: SessionEnd) {
-        self.broker.end_session(self.who.session, ending);
+    pub fn end(&self, end: SessionEnd) {
+        self.broker.end_session(self.who.session, end);
     }
 }
 
@@ -156,17 +156,17 @@ impl Broker {
     }
 
     /// Says whether it was open.
-    fn end_session(&self, id: u32, ending: SessionEnd) -> bool {
+    fn end_session(&self, id: u32, end: SessionEnd) -> bool {
         let mut sessions = self.sessions.lock();
         let Some(entry) = sessions.open.remove(&id) else { return false };
         if sessions.lock.take_if(|(holder, _)| *holder == id).is_some() {
             self.share_lock_later();
         }
-        sessions.bad_hellos = sessions.bad_hellos.wrapping_add((ending == SessionEnd::BadHello).into());
+        sessions.bad_hellos = sessions.bad_hellos.wrapping_add((end == SessionEnd::BadHello).into());
         sessions.dropped =
-            sessions.dropped.wrapping_add(matches!(ending, SessionEnd::Dropped | SessionEnd::Timeout | SessionEnd::Other).into());
+            sessions.dropped.wrapping_add(matches!(end, SessionEnd::Dropped | SessionEnd::Timeout | SessionEnd::Other).into());
         entry.ended.cancel();
-        let (reason, killer) = match ending {
+        let (reason, killer) = match end {
             SessionEnd::Closed => ("closed", None),
             SessionEnd::Killed { by } => ("killed", Some(by)),
             SessionEnd::Dropped => ("dropped", None),

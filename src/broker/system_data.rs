@@ -15,7 +15,7 @@ impl Broker {
         let schema = self.own.schema();
         let untagged = Sets::new(schema, 0).of_nodes(&|node| Some(&*schema.node(node).name != "module-tags"));
         let mut tree =
-            Tree::of(schema, self.own.running.store.snapshot().root.children(), &untagged, Default::default());
+            Tree::new(schema, self.own.running.store.snapshot().root.children(), &untagged, Default::default());
         let (log, denied) = (self.common.events.span(), *self.common.denials.lock());
         let invalid: Vec<_> = self.registry.lock().invalid.values().flatten().cloned().collect();
         let invalid = invalid.chunk_by(|a, b| a.id == b.id).map(|rows| {
@@ -55,10 +55,10 @@ impl Broker {
 
     /// The parameters of a configured one are in the configuration.
     fn subscription_state(&self, subscription: &Subscription) -> Option<Json> {
-        let (header, orders) = (&subscription.header, subscription.orders.borrow().clone());
+        let (header, desired) = (&subscription.header, subscription.desired.borrow().clone());
         let is_connected =
             |name: &str| self.registry.lock().receivers.get(name).is_none_or(|configured| configured.receiver.status().is_connected);
-        let receivers = orders.deliveries.iter().map(|delivery| {
+        let receivers = desired.deliveries.iter().map(|delivery| {
             let progress = delivery.progress.lock().clone();
             let state = match progress.state {
                 DeliveryState::Concluded | DeliveryState::Invalid => "disconnected",
@@ -69,11 +69,11 @@ impl Broker {
             json!({"name": delivery.receiver, "sent-event-records": sent, "excluded-event-records": excluded, "state": state})
         });
         let mut entry = match subscription.owner {
-            Some(_) if orders.end.is_some() => return None,
+            Some(_) if desired.end.is_some() => return None,
             Some(_) => {
-                subscription::entry(self.own.schema(), &orders.plan.target, orders.terms, header.encoding).into()
+                subscription::entry(self.own.schema(), &desired.plan.target, desired.terms, header.encoding).into()
             }
-            None => json!({"configured-subscription-state": if orders.is_live() { "valid" } else { "concluded" }}),
+            None => json!({"configured-subscription-state": if desired.is_live() { "valid" } else { "concluded" }}),
         };
         entry["id"] = header.id.into();
         entry["ietf-restconf-subscribed-notifications:uri"] = json!(header.uri);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::notifications::Format;
 use super::{Failure, Outcome, collect, print, remark, serve, stop_request, warn_of};
 use crate::base::time::{Centiseconds, parse_duration};
-use crate::broker::Configured;
+use crate::broker::ConfiguredSubscription;
 use crate::encode::Encoding;
 use crate::net::Listener;
 use crate::selection::Filter;
@@ -30,7 +30,7 @@ pub(super) async fn run(options: Options) -> Outcome {
     let settings = serve::Settings::built_in("the demo", SETTINGS, NO_FOLDER.into());
     let mut setup = settings.load(&Default::default(), |warning| warn_of([warning]), |error| remark("error", error))?;
     let target = Target::operational(Filter::tags(&options.query)?, Vec::new());
-    let plan = setup.parts.catalog.plan(target.clone(), None, Encoding::Json)?;
+    let plan = setup.parts.fleet.plan(target.clone(), None, Encoding::Json)?;
     warn_of(&plan.warnings);
 
     let listen = async { Listener::new("127.0.0.1:0".parse()?, None, "h2")?.bind().await };
@@ -47,7 +47,7 @@ pub(super) async fn run(options: Options) -> Outcome {
         .parts
         .receivers
         .push(serde_json::json!({"name": "demo", "address": incoming.address.to_string(), "tls": {"enabled": false}}));
-    setup.parts.subscriptions.push(Configured {
+    setup.parts.subscriptions.push(ConfiguredSubscription {
         name: "demo".into(),
         target,
         terms,

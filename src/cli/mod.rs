@@ -83,8 +83,8 @@ enum Failure {
 type Outcome<T = ()> = Result<T, Failure>;
 
 impl From<RpcError> for Failure {
-    fn from(refusal: RpcError) -> Self {
-        Self::Usage(refusal.message)
+    fn from(rpc_error: RpcError) -> Self {
+        Self::Usage(rpc_error.message)
     }
 }
 

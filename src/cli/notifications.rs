@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::table::{render, rounded};
 use super::{Outcome, print};
-use crate::base::text::{is_steering, printable};
+use crate::base::text::{is_unprintable, printable};
 use crate::base::time::Timestamp;
 use crate::broker::offload;
 use crate::document::{self, Element};
@@ -65,7 +65,7 @@ fn as_one_line(notification: &str) -> String {
     let (is_xml, mut line) = (notification.starts_with('<'), String::with_capacity(notification.len() + 1));
     for character in notification.chars() {
         match u32::from(character) {
-            _ if !is_steering(character) => line.push(character),
+            _ if !is_unprintable(character) => line.push(character),
             code if is_xml => line += &format!("&#{code};"),
             ..0x20 => line.push(' '),
             code => line += &format!("\\u{code:04x}"),
@@ -81,7 +81,7 @@ struct Subscription {
     keys: HashSet<String>,
     counters: HashSet<String>,
     /// The last value of each counter, by device and node.
-    readings: HashMap<String, HashMap<String, (u64, Timestamp)>>,
+    updates: HashMap<String, HashMap<String, (u64, Timestamp)>>,
 }
 
 /// One row of a table: a value, or a list entry or container that holds no value.
@@ -126,7 +126,7 @@ impl Subscription {
         self.flatten(event.child("datastore-contents").map_or(&[], Element::children), "", "", &mut leaves);
         let rows: Vec<_> =
             leaves.iter().map(|leaf| [leaf.node.clone(), leaf.value.clone(), self.rate(device, time, leaf)]).collect();
-        self.readings.entry(device.to_owned()).or_default().retain(|_, (_, read)| *read == time);
+        self.updates.entry(device.to_owned()).or_default().retain(|_, (_, read)| *read == time);
         if rows.is_empty() { "(no data)\n".into() } else { render(["NODE", ">VALUE", ">RATE"], rows) }
     }
 
@@ -188,9 +188,9 @@ impl Subscription {
         let Some(value) = leaf.value.parse().ok().filter(|_| self.counters.contains(&leaf.schema_path)) else {
             return String::new();
         };
-        let readings = self.readings.entry(device.to_owned()).or_default();
-        let has_room = readings.len() < MAX_READINGS || readings.contains_key(&leaf.node);
-        match has_room.then(|| readings.insert(leaf.node.clone(), (value, time))).flatten() {
+        let updates = self.updates.entry(device.to_owned()).or_default();
+        let has_room = updates.len() < MAX_READINGS || updates.contains_key(&leaf.node);
+        match has_room.then(|| updates.insert(leaf.node.clone(), (value, time))).flatten() {
             Some((last, _)) if value < last => "reset".into(),
             Some((last, read)) if read < time => rounded((value - last) as f64 / time.since(read).as_secs_f64()) + "/s",
             _ => "-".into(),

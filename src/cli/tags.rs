@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::client::{Client, Connection};
 use super::{Failure, Outcome, print, table, warn_of};
-use crate::broker::{Catalog, Device, Model, Rights, TaggedNode};
+use crate::broker::{Fleet, Device, Model, Rights, TaggedNode};
 use crate::encode::Encoding;
 use crate::schema::ModuleSet;
 use crate::selection::Filter;
@@ -126,7 +126,7 @@ pub(super) fn load_rules(paths: &[PathBuf]) -> Outcome<Arc<Rules>> {
     Ok(rules.into())
 }
 
-fn load(local: Local) -> Outcome<Catalog> {
+fn load(local: Local) -> Outcome<Fleet> {
     let files = local
         .tag_file
         .iter()
@@ -138,14 +138,14 @@ fn load(local: Local) -> Outcome<Catalog> {
         if local.yang.is_empty() { ModuleSet::with_interfaces(Vec::new()) } else { ModuleSet::of_folders(local.yang) };
     let model = Model::load(&modules, rules.as_ref(), &files).map_err(usage)?;
     warn_of(model.warnings());
-    let catalog = Catalog::of(vec![Arc::new(Device::new("local", "none", Vec::new(), model.into()))]);
-    warn_of(catalog.unresolved_tags());
-    Ok(catalog)
+    let fleet = Fleet::new(vec![Arc::new(Device::new("local", "none", Vec::new(), model.into()))]);
+    warn_of(fleet.unresolved_tags());
+    Ok(fleet)
 }
 
-fn look_up(catalog: &Catalog, question: Question) -> Outcome<(Answer, Vec<String>)> {
+fn look_up(fleet: &Fleet, question: Question) -> Outcome<(Answer, Vec<String>)> {
     let matching = |query: Option<String>| {
-        Outcome::Ok(catalog.look_up(
+        Outcome::Ok(fleet.look_up(
             query.as_deref().map(Filter::tags).transpose()?.as_ref(),
             &[],
             &Rights::unlimited(),
@@ -157,10 +157,10 @@ fn look_up(catalog: &Catalog, question: Question) -> Outcome<(Answer, Vec<String
             matching(query).map(|matches| (Answer::Text(matches.instance_data(tree)), matches.warnings))?
         }
         Question::Explain(path) => {
-            (Answer::Explanations(catalog.explain(&path, &[], &Rights::unlimited())?), Vec::new())
+            (Answer::Explanations(fleet.explain(&path, &[], &Rights::unlimited())?), Vec::new())
         }
         Question::Xpath(query) => {
-            let plan = catalog.plan(Target::operational(Filter::tags(&query)?, Vec::new()), None, Encoding::Json)?;
+            let plan = fleet.plan(Target::operational(Filter::tags(&query)?, Vec::new()), None, Encoding::Json)?;
             (Answer::Text(plan.description.xpath.text() + "\n"), plan.warnings)
         }
     })

@@ -28,16 +28,16 @@ impl Member {
         let follow = async {
             loop {
                 let place = self.places.borrow().get(&device.name).cloned();
-                let mut reading = std::pin::pin!(self.read_at(place.clone(), source.as_ref(), &device, &new_modules));
+                let mut update = std::pin::pin!(self.read_at(place.clone(), source.as_ref(), &device, &new_modules));
                 tokio::select! {
                     biased;
                     // The streams are dropped while they are still open, or they would count as lost.
                     () = self.moved(&device.name, place.as_ref()) => device.drop_unwanted_streams(),
-                    () = &mut reading => self.moved(&device.name, place.as_ref()).await,
+                    () = &mut update => self.moved(&device.name, place.as_ref()).await,
                 }
             }
         };
-        let _fresh = device.keep_fresh(source.as_ref().map(Source::ageing).unwrap_or_default());
+        let _fresh = device.keep_fresh(source.as_ref().map(Source::staleness).unwrap_or_default());
         follow.await
     }
 
@@ -56,8 +56,8 @@ impl Member {
                 let owner = member::Client { channels: &self.channels, member, address };
                 let modules =
                     source.and_then(Source::cache).map(|cache| self.keep_modules(&owner, cache, device, news));
-                let asking = member::asking();
-                tokio::join!(device.keep_asking(&owner, &asking), OptionFuture::from(modules));
+                let options = member::options();
+                tokio::join!(device.keep_asking(&owner, &options), OptionFuture::from(modules));
             }
             None => {
                 sleep(HANDOVER).await;

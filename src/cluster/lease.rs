@@ -44,9 +44,9 @@ impl Member {
         loop {
             let sent = Instant::now();
             let renewed = match known {
-                Some(id) => self.ledger.renew(id).await.map(|is_there| is_there.then_some(id)),
+                Some(id) => self.store.renew(id).await.map(|is_there| is_there.then_some(id)),
                 None if self.offer.borrow().is_leaving => return,
-                None => self.ledger.grant(time).await.map(Some),
+                None => self.store.grant(time).await.map(Some),
             };
             match renewed {
                 Ok(Some(id)) => {

@@ -69,7 +69,7 @@ impl Settings {
     }
 
     /// Makes the client of etcd, without connecting yet.
-    fn ledger(&self) -> Result<Arc<dyn KvStore>, String> {
+    fn store(&self) -> Result<Arc<dyn KvStore>, String> {
         #[cfg(feature = "cluster")]
         return Ok(Arc::new(etcd::Etcd::new(self)?));
         #[cfg(not(feature = "cluster"))]
@@ -95,8 +95,8 @@ pub(crate) type Pins = BTreeMap<Arc<str>, Pin>;
 /// This broker's part in a cluster: its lease, its view of the others, and the devices that it owns.
 pub(crate) struct Member {
     pub settings: Settings,
-    ledger: Arc<dyn KvStore>,
-    picture: watch::Sender<ClusterView>,
+    store: Arc<dyn KvStore>,
+    view: watch::Sender<ClusterView>,
     lease: watch::Sender<Option<Lease>>,
     offer: watch::Sender<Offer>,
     /// The devices that this member owns and sends updates for, each with the revision of its claim. A pinned device
@@ -131,18 +131,18 @@ struct Health {
 impl Member {
     /// Makes a member, without connecting yet.
     pub fn new(settings: Settings) -> Result<Arc<Self>, String> {
-        Ok(Self::on(settings.ledger()?, settings))
+        Ok(Self::on(settings.store()?, settings))
     }
 
-    fn on(ledger: Arc<dyn KvStore>, settings: Settings) -> Arc<Self> {
+    fn on(store: Arc<dyn KvStore>, settings: Settings) -> Arc<Self> {
         let ServerTls { cert, key, ca } = settings.tls.clone();
         let server_name = settings.server_name.clone();
         let tls = ClientTls { ca, cert: Some(cert), key: Some(key), server_name, skip_verify: false };
         let channels = Channels::new(&settings.name, tls, settings.lease / 3);
         Arc::new(Self {
             settings,
-            ledger,
-            picture: Default::default(),
+            store,
+            view: Default::default(),
             lease: Default::default(),
             offer: Default::default(),
             holdings: Default::default(),
@@ -163,7 +163,7 @@ impl Member {
         broker.join(self.clone());
         let (member, broker) = (self.clone(), broker.clone());
         tasks.spawn(member.clone().keep_lease());
-        tasks.spawn(member.clone().keep_picture());
+        tasks.spawn(member.clone().keep_view());
         tasks.spawn(member.clone().keep_configuration(broker.clone()));
         tasks.spawn(member.clone().keep_devices(broker.clone()));
         tasks.spawn(async move {
@@ -188,12 +188,12 @@ impl Member {
     pub async fn leave(&self) {
         self.offer.send_modify(|offer| offer.is_leaving = true);
         let Some(Lease { id, .. }) = self.live_lease() else { return };
-        let mut pictures = self.picture.subscribe();
-        let owns_nothing = pictures.wait_for(|picture| picture.owners.values().all(|owner| owner.lease != id));
+        let mut views = self.view.subscribe();
+        let owns_nothing = views.wait_for(|view| view.owners.values().all(|owner| owner.lease != id));
         if tokio::time::timeout(HANDOVER_TIMEOUT, owns_nothing).await.is_err() {
             return warn!("could not hand its devices over; they are taken when its lease ends");
         }
-        match self.ledger.revoke(id).await {
+        match self.store.revoke(id).await {
             Ok(()) => info!("has left the cluster"),
             Err(failure) => self.report(&failure.reason),
         }
@@ -213,7 +213,7 @@ impl Member {
     fn state(&self) -> ClusterState {
         match self.live_lease() {
             _ if self.offer.borrow().is_leaving => ClusterState::Leaving,
-            Some(lease) if self.picture.borrow().lists(&self.settings.member, lease.id) => ClusterState::Joined,
+            Some(lease) if self.view.borrow().lists(&self.settings.member, lease.id) => ClusterState::Joined,
             None if self.health.lock().lease_losses > 0 => ClusterState::CutOff,
             _ => ClusterState::Joining,
         }
@@ -232,8 +232,8 @@ impl Member {
             address: record.address.as_ref().map(ToString::to_string).unwrap_or_default(),
             devices: owners.values().filter(|owner| **owner == **name).count(),
         };
-        let members = self.picture.borrow().members.iter().map(row).collect();
-        let (has_etcd, is_configured) = (self.picture.borrow().is_current, *self.is_configured.borrow());
+        let members = self.view.borrow().members.iter().map(row).collect();
+        let (has_etcd, is_configured) = (self.view.borrow().is_current, *self.is_configured.borrow());
         let unowned = self.offer.borrow().pins.keys().filter(|device| !owners.contains_key(*device)).count();
         let health = self.health.lock();
         ClusterStatus {

@@ -45,8 +45,8 @@ fn mix(mut bits: u64) -> u64 {
 
 /// Returns a function that names the member that should own a device. It uses rendezvous hashing, so a member that
 /// comes or goes moves only the devices that it gains or had.
-pub(super) fn preferred(picture: &ClusterView) -> impl Fn(&str) -> Option<Arc<str>> {
-    let members: Vec<_> = picture.members.iter().map(|(name, listed)| (hash(name), name, &listed.devices)).collect();
+pub(super) fn preferred(view: &ClusterView) -> impl Fn(&str) -> Option<Arc<str>> {
+    let members: Vec<_> = view.members.iter().map(|(name, listed)| (hash(name), name, &listed.devices)).collect();
     move |device| {
         let (own, willing) = (hash(device), members.iter().filter(|(.., devices)| devices.contains(device)));
         willing.max_by_key(|(member, ..)| mix(member ^ own)).map(|(_, name, _)| Arc::clone(name))
@@ -66,21 +66,21 @@ impl Offer {
 /// Decides what `member` owns, claims and releases. `released` has the claims that it has begun to withdraw: the view
 /// may still show one after etcd has given the device to another member.
 pub(super) fn decide(
-    picture: &ClusterView,
+    view: &ClusterView,
     member: &str,
     last_lease: Option<Lease>,
     now: Instant,
     offer: &Offer,
     released: &HashMap<Arc<str>, Revision>,
 ) -> Decision {
-    let (preferred, mut decision) = (preferred(picture), Decision::default());
+    let (preferred, mut decision) = (preferred(view), Decision::default());
     let lease = last_lease.filter(|lease| lease.is_live_at(now)).map(|lease| lease.id);
-    let is_listed = lease.is_some_and(|lease| picture.lists(member, lease));
+    let is_listed = lease.is_some_and(|lease| view.lists(member, lease));
     let is_due = |device: &str| match offer.pin(device) {
         Pin::Anywhere => preferred(device).as_deref() == Some(member),
         pin => pin == Pin::Here,
     };
-    for (device, owner) in &picture.owners {
+    for (device, owner) in &view.owners {
         if Some(owner.lease) == lease {
             if is_due(device) && released.get(device) != Some(&owner.revision) {
                 decision.holdings.insert(device.clone(), Some(owner.revision));
@@ -89,19 +89,19 @@ pub(super) fn decide(
             }
             decision.places.insert(device.clone(), Place::Here);
         } else if *owner.member != *member
-            && let Some(address) = picture.members.get(&owner.member).and_then(|listed| listed.address.clone())
+            && let Some(address) = view.members.get(&owner.member).and_then(|listed| listed.address.clone())
         {
             decision.places.insert(device.clone(), Place::At { member: owner.member.clone(), address });
         }
     }
     for device in offer.pins.keys() {
-        if is_listed && !picture.owners.contains_key(device) && is_due(device) {
+        if is_listed && !view.owners.contains_key(device) && is_due(device) {
             decision.claims.push(device.clone());
         }
         // A pinned device needs no claim, but gives way to the claim of a member whose settings differ, or of another
         // process with this member's name.
         let is_taken = |owner: &Owner| Some(owner.lease) != last_lease.map(|lease| lease.id);
-        if offer.pin(device) == Pin::Here && !picture.owners.get(device).is_some_and(is_taken) {
+        if offer.pin(device) == Pin::Here && !view.owners.get(device).is_some_and(is_taken) {
             decision.holdings.insert(device.clone(), None);
             decision.places.insert(device.clone(), Place::Here);
         }

@@ -12,7 +12,7 @@ use tracing::info;
 use super::kv_store::{Action, LeaseId, MAX_STEPS, MEMBERS, NO_LEASE, OWNERS, Outcome, RESYNC, Revision, Step};
 use super::lease::Lease;
 use super::placement::{Decision, decide};
-use super::{Member, RETRY, picture};
+use super::{Member, RETRY, view};
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::broker::Broker;
@@ -46,15 +46,15 @@ impl Member {
 
     async fn call_for_resync(&self) -> Outcome<()> {
         let action = Action::Put(self.settings.member.clone().into(), NO_LEASE);
-        self.ledger.commit(vec![Step { key: RESYNC.into(), expected: None, action }]).await.map(drop)
+        self.store.commit(vec![Step { key: RESYNC.into(), expected: None, action }]).await.map(drop)
     }
 
     /// Reconciles this member's devices whenever the view, the lease or the offer changes. Never returns.
     pub(super) async fn keep_devices(self: Arc<Self>, broker: Arc<Broker>) {
-        let mut pictures = self.picture.subscribe();
+        let mut views = self.view.subscribe();
         let mut leases = self.lease.subscribe();
         let mut offers = self.offer.subscribe();
-        let mut steward = Reconciler {
+        let mut reconciler = Reconciler {
             member: self.clone(),
             broker,
             lease: None,
@@ -64,10 +64,10 @@ impl Member {
             stragglers: None,
         };
         loop {
-            let outcome = steward.act().await.inspect_err(|failure| self.report(&failure.reason));
-            let deadline = steward.lease.map(|lease| lease.deadline);
+            let outcome = reconciler.act().await.inspect_err(|failure| self.report(&failure.reason));
+            let deadline = reconciler.lease.map(|lease| lease.deadline);
             tokio::select! {
-                _ = pictures.changed() => {}
+                _ = views.changed() => {}
                 _ = leases.changed() => {}
                 _ = offers.changed() => {}
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {}
@@ -85,7 +85,7 @@ impl Reconciler {
         let [was, is] = [before, self.lease].map(|lease| lease.map(|lease| lease.lapses));
         let name = &member.settings.member;
         let Decision { holdings, releases, claims, places } =
-            decide(&member.picture.borrow(), name, last_lease, now, &member.offer.borrow(), &self.released);
+            decide(&member.view.borrow(), name, last_lease, now, &member.offer.borrow(), &self.released);
         let has_lapsed = was.is_some() && was != is && !member.offer.borrow().is_leaving;
         if has_lapsed {
             member.health.lock().lease_losses += 1;
@@ -107,7 +107,7 @@ impl Reconciler {
         }
         let Some(Lease { id, .. }) = self.lease else { return Ok(()) };
         self.enlist(id).await?;
-        let would_take_all = claims.len() > MAX_STEPS && member.picture.borrow().owners.is_empty();
+        let would_take_all = claims.len() > MAX_STEPS && member.view.borrow().owners.is_empty();
         if !std::mem::replace(&mut self.has_gathered, would_take_all) && would_take_all {
             sleep(GATHERING).await;
             return Box::pin(self.act()).await;
@@ -119,11 +119,11 @@ impl Reconciler {
     /// Replaces the set of devices that this member owns, and returns whether it changed.
     fn hold(&self, holdings: HashMap<Arc<str>, Option<Revision>>) -> bool {
         let old = std::mem::replace(&mut *self.member.holdings.write(), holdings.clone());
-        let catalog = self.broker.catalog();
+        let fleet = self.broker.fleet();
         let lost = old.keys().filter(|device| !holdings.contains_key(*device)).count();
         let is_gained = |device: &str| holdings.get(device).is_some_and(|claim| old.get(device) != Some(claim));
         // A failure to reach the device's last owner says nothing about the router.
-        for device in catalog.devices.iter().filter(|device| is_gained(&device.name)) {
+        for device in fleet.devices.iter().filter(|device| is_gained(&device.name)) {
             device.forget_cut_off();
         }
         let gained = holdings.keys().filter(|device| is_gained(device)).count();
@@ -137,7 +137,7 @@ impl Reconciler {
     /// Writes this member's record to the store, if it differs from the member's offer.
     async fn enlist(&self, lease: LeaseId) -> Outcome<()> {
         let (name, devices) = (&self.member.settings.member, self.member.offer.borrow().devices());
-        let expected = match self.member.picture.borrow().members.get(&**name) {
+        let expected = match self.member.view.borrow().members.get(&**name) {
             Some(own) if own.lease == lease && own.devices == devices => return Ok(()),
             Some(own) if own.lease == lease => own.revision,
             // The record may be from this member's last run, or from a second process. Only the end of its lease tells.
@@ -149,7 +149,7 @@ impl Reconciler {
         };
         let action = Action::Put(view::record(&self.member.settings.advertise, devices), lease);
         let step = Step { key: format!("{MEMBERS}{name}"), expected: Some(expected), action };
-        self.member.ledger.commit(vec![step]).await.map(drop)
+        self.member.store.commit(vec![step]).await.map(drop)
     }
 
     /// Writes owner keys in batches. A batch that loses to another change is made again once the view shows that
@@ -163,7 +163,7 @@ impl Reconciler {
             })
             .collect();
         while !steps.is_empty() {
-            self.member.ledger.commit(steps.split_off(steps.len().saturating_sub(MAX_STEPS))).await?;
+            self.member.store.commit(steps.split_off(steps.len().saturating_sub(MAX_STEPS))).await?;
         }
         Ok(())
     }

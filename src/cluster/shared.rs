@@ -15,11 +15,11 @@ const SECOND_TRY: Duration = Duration::from_secs(2);
 impl Member {
     /// Keeps the broker on the cluster's running configuration, and passes on requests to resync. Never returns.
     pub(super) async fn keep_configuration(self: Arc<Self>, broker: Arc<Broker>) {
-        let mut pictures = self.picture.subscribe();
+        let mut views = self.view.subscribe();
         let mut adopted = None;
         let mut resync = None;
         loop {
-            let ClusterView { is_current, running, resync: new_resync, lock, .. } = *pictures.borrow_and_update();
+            let ClusterView { is_current, running, resync: new_resync, lock, .. } = *views.borrow_and_update();
             let mut outcome = Ok(());
             if !is_current {
                 // etcd may come back from a backup, with revisions that this member has seen before.
@@ -40,7 +40,7 @@ impl Member {
             }
             outcome.as_ref().err().inspect(|reason| self.report(reason));
             tokio::select! {
-                _ = pictures.changed() => {}
+                _ = views.changed() => {}
                 () = sleep(SECOND_TRY), if outcome.is_err() => {}
             }
         }
@@ -48,8 +48,8 @@ impl Member {
 
     /// Fails soon if etcd is unreachable, so that an edit is refused at once and keeps nobody waiting behind it.
     async fn require_etcd(&self) -> Result<(), String> {
-        let mut pictures = self.picture.subscribe();
-        let is_back = timeout(RETRY * 2, pictures.wait_for(|picture| picture.is_current)).await.is_ok();
+        let mut views = self.view.subscribe();
+        let is_back = timeout(RETRY * 2, views.wait_for(|view| view.is_current)).await.is_ok();
         is_back.then_some(()).ok_or_else(|| "etcd cannot be reached".into())
     }
 }
@@ -60,7 +60,7 @@ impl Cluster for Member {
         &self.settings.member
     }
 
-    fn tenure(&self, device: &str) -> Option<i64> {
+    fn ownership_epoch(&self, device: &str) -> Option<i64> {
         let claim = *self.holdings.read().get(device)?;
         claim.map_or(Some(0), |revision| self.live_lease().map(|lease| revision + lease.lapses))
     }
@@ -76,7 +76,7 @@ impl Cluster for Member {
     async fn configuration(&self) -> Result<SharedConfiguration, String> {
         self.require_etcd().await?;
         let (running, lock) =
-            tokio::try_join!(self.ledger.get(RUNNING), self.ledger.get(LOCK)).map_err(|failure| failure.reason)?;
+            tokio::try_join!(self.store.get(RUNNING), self.store.get(LOCK)).map_err(|failure| failure.reason)?;
         let own = self.lease.borrow().map(|lease| lease.id);
         Ok(SharedConfiguration {
             revisions: [&running, &lock].map(|entry| entry.as_ref().map_or(0, |entry| entry.revision)),
@@ -92,7 +92,7 @@ impl Cluster for Member {
             Step { key: RUNNING.into(), expected: Some(running), action: Action::Put(text, NO_LEASE) },
             Step { key: LOCK.into(), expected: Some(lock), action: Action::Keep },
         ];
-        match self.ledger.commit(steps).await {
+        match self.store.commit(steps).await {
             Ok(true) => Ok(()),
             Ok(false) => Err(SwapFailure::Outdated),
             Err(Failure { reason, may_have_worked: true }) => Err(SwapFailure::Unknown(reason)),
@@ -104,14 +104,14 @@ impl Cluster for Member {
         self.require_etcd().await?;
         let lease = self.live_lease().ok_or("this member has no lease from etcd")?.id;
         loop {
-            let (expected, action) = match (self.ledger.get(LOCK).await.map_err(|failure| failure.reason)?, is_wanted) {
+            let (expected, action) = match (self.store.get(LOCK).await.map_err(|failure| failure.reason)?, is_wanted) {
                 (Some(lock), _) if lock.lease != lease => return Ok(Some(String::from_utf8_lossy(&lock.value).into())),
                 (Some(_), true) | (None, false) => return Ok(None),
                 (Some(lock), false) => (lock.revision, Action::Delete),
                 (None, true) => (0, Action::Put(self.settings.member.clone().into(), lease)),
             };
             let step = Step { key: LOCK.into(), expected: Some(expected), action };
-            if self.ledger.commit(vec![step]).await.map_err(|failure| failure.reason)? {
+            if self.store.commit(vec![step]).await.map_err(|failure| failure.reason)? {
                 return Ok(None);
             }
         }

@@ -21,7 +21,7 @@ struct Book {
     entries: BTreeMap<String, Entry>,
     leases: BTreeMap<LeaseId, Instant>,
     revision: i64,
-    followers: Vec<(Arc<AtomicBool>, mpsc::UnboundedSender<Changes>)>,
+    watchers: Vec<(Arc<AtomicBool>, mpsc::UnboundedSender<Changes>)>,
 }
 
 impl Book {
@@ -32,7 +32,7 @@ impl Book {
                 None => self.entries.remove(&key),
             };
         }
-        self.followers
+        self.watchers
             .retain(|(is_cut, sender)| !is_cut.load(Ordering::Relaxed) && sender.send(changes.clone()).is_ok());
     }
 
@@ -102,7 +102,7 @@ impl KvStore for Line {
             changes
         });
         self.call(|book| {
-            book.followers.push((self.is_cut.clone(), sender));
+            book.watchers.push((self.is_cut.clone(), sender));
             (book.entries.iter().map(|(key, entry)| (key.clone(), Some(entry.clone()))).collect(), late.boxed())
         })
         .await
@@ -181,7 +181,7 @@ impl Lab {
         let member = Member::on(Arc::new(line), settings);
         member.offer(self.pins.clone());
         tasks.spawn(member.clone().keep_lease());
-        tasks.spawn(member.clone().keep_picture());
+        tasks.spawn(member.clone().keep_view());
         tasks.spawn(member.clone().keep_devices(self.broker.clone()));
         self.processes.push(Process { member: member.clone(), is_cut, _tasks: tasks });
         member
@@ -194,7 +194,7 @@ impl Lab {
     /// Returns the member that sends updates for each device. Panics if two members do.
     fn senders(&self) -> Vec<Option<String>> {
         let sender = |device: &Arc<str>| {
-            let mut all = self.processes.iter().filter(|process| process.member.tenure(device).is_some());
+            let mut all = self.processes.iter().filter(|process| process.member.ownership_epoch(device).is_some());
             let first = all.next().map(|process| process.member.settings.member.clone());
             assert!(all.next().is_none(), "two members send for {device}");
             first
@@ -218,12 +218,12 @@ fn count(senders: &[Option<String>], member: &str) -> usize {
 
 #[test]
 fn a_new_member_gets_its_share_and_nothing_else_moves() {
-    let (devices, mut picture) = (Vec::from_iter((0..3000).map(|number| format!("r{number}"))), ClusterView::default());
+    let (devices, mut view) = (Vec::from_iter((0..3000).map(|number| format!("r{number}"))), ClusterView::default());
     let mut before = Vec::new();
     for size in 1..=6 {
         let (name, value) = (format!("m{size}"), view::record(&address(), devices.iter().cloned().collect()));
-        picture.apply(vec![(format!("{MEMBERS}{name}"), Some(Entry { value, revision: 1, lease: 1 }))]);
-        let preferred = placement::preferred(&picture);
+        view.apply(vec![(format!("{MEMBERS}{name}"), Some(Entry { value, revision: 1, lease: 1 }))]);
+        let preferred = placement::preferred(&view);
         let after: Vec<_> = devices.iter().map(|device| preferred(device).map(|name| name.to_string())).collect();
         assert!(before.iter().zip(&after).all(|(old, new)| old == new || *new == Some(name.clone())));
         let fair = devices.len() / size;
@@ -255,7 +255,7 @@ async fn without_etcd_a_member_sends_until_its_lease_ends_and_for_ever_for_what_
     lab.pins.insert("r1".into(), Pin::Here);
     let member = lab.start("a");
     lab.run(LEASE).await;
-    let first = member.tenure("r0").unwrap();
+    let first = member.ownership_epoch("r0").unwrap();
     lab.cut(0, true);
     assert_eq!(count(&lab.run(LEASE * 6 / 10).await, "a"), 2);
     assert_eq!(lab.run(LEASE * 3 / 10).await, [None, Some("a".into())]);
@@ -263,7 +263,7 @@ async fn without_etcd_a_member_sends_until_its_lease_ends_and_for_ever_for_what_
     assert_eq!((member.status().state, member.status().lease_losses), (ClusterState::CutOff, 1));
     lab.cut(0, false);
     assert_eq!(count(&lab.run(LEASE / 2).await, "a"), 2);
-    assert_ne!(member.tenure("r0"), Some(first));
+    assert_ne!(member.ownership_epoch("r0"), Some(first));
 }
 
 #[tokio::test(start_paused = true)]

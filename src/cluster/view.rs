@@ -87,17 +87,17 @@ impl ClusterView {
 
 impl Member {
     /// Keeps the view current, and watches the store again whenever the connection is lost. Never returns.
-    pub(super) async fn keep_picture(self: Arc<Self>) {
+    pub(super) async fn keep_view(self: Arc<Self>) {
         loop {
-            match self.ledger.follow().await {
+            match self.store.follow().await {
                 Ok((entries, mut changes)) => {
-                    let mut picture = ClusterView { is_current: true, ..ClusterView::default() };
-                    picture.apply(entries);
-                    self.picture.send_replace(picture);
+                    let mut view = ClusterView { is_current: true, ..ClusterView::default() };
+                    view.apply(entries);
+                    self.view.send_replace(view);
                     while let Some(changes) = changes.next().await {
-                        self.picture.send_modify(|picture| picture.apply(changes));
+                        self.view.send_modify(|view| view.apply(changes));
                     }
-                    self.picture.send_modify(|picture| picture.is_current = false);
+                    self.view.send_modify(|view| view.is_current = false);
                 }
                 Err(failure) => self.report(&failure.reason),
             }

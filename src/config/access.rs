@@ -5,7 +5,7 @@ use std::path::Path;
 use super::reader::Table;
 use super::subscriptions::device_globs;
 use crate::base::text;
-use crate::broker::{Catalog, Confinement, Password, Role, User, glob_set};
+use crate::broker::{Fleet, Confinement, Password, Role, User, glob_set};
 use crate::net::{Address, Listener, ServerTls};
 use crate::selection::Filter;
 use crate::server::netconf::{HostKey, authorized_keys};
@@ -24,16 +24,16 @@ pub(crate) enum Service {
     UdpNotif,
 }
 
-/// Returns the users, and whether there is any `[[user]]` entry. Without `catalog`, a user's `devices` and `tags` are
+/// Returns the users, and whether there is any `[[user]]` entry. Without `fleet`, a user's `devices` and `tags` are
 /// not checked against the devices.
-pub(super) fn users(file: &Table<'_>, catalog: Option<&Catalog>) -> (Vec<User>, bool) {
+pub(super) fn users(file: &Table<'_>, fleet: Option<&Fleet>) -> (Vec<User>, bool) {
     let entries = file
         .named_entries("user", &["name", "password", "password-hash", "authorized-keys", "role", "devices", "tags"]);
     let has_entries = !entries.is_empty();
-    (entries.into_iter().map(|(name, entry)| user(name, &entry, catalog)).collect(), has_entries)
+    (entries.into_iter().map(|(name, entry)| user(name, &entry, fleet)).collect(), has_entries)
 }
 
-fn user(name: String, entry: &Table<'_>, catalog: Option<&Catalog>) -> User {
+fn user(name: String, entry: &Table<'_>, fleet: Option<&Fleet>) -> User {
     let role = entry.choice("role", &[("admin", Role::Admin), ("reader", Role::Reader)]).unwrap_or(Role::Reader);
     entry.require(&["password", "password-hash", "authorized-keys"]);
     let password = match (entry.string("password"), entry.string("password-hash")) {
@@ -44,7 +44,7 @@ fn user(name: String, entry: &Table<'_>, catalog: Option<&Catalog>) -> User {
             entry.check("password-hash", Password::from_hash(&hash).ok_or("not an Argon2 hash ($argon2id$...)"))
         }),
     };
-    let confinement = (entry.has("devices") || entry.has("tags")).then(|| confinement(entry, catalog));
+    let confinement = (entry.has("devices") || entry.has("tags")).then(|| confinement(entry, fleet));
     if confinement.is_some() && role == Role::Admin {
         entry.refuse("role", "a user with devices or tags is a reader, since an admin could lift them");
     }
@@ -69,12 +69,12 @@ fn public_keys(entry: &Table<'_>) -> Vec<Vec<u8>> {
     texts.iter().filter_map(|text| entry.check(KEY, read(text))).flatten().collect()
 }
 
-fn confinement(entry: &Table<'_>, catalog: Option<&Catalog>) -> Confinement {
-    let devices = device_globs(entry, catalog).and_then(|globs| entry.check("devices", glob_set(&globs)));
+fn confinement(entry: &Table<'_>, fleet: Option<&Fleet>) -> Confinement {
+    let devices = device_globs(entry, fleet).and_then(|globs| entry.check("devices", glob_set(&globs)));
     let tags = entry.string("tags").and_then(|query| entry.check("tags", Filter::tags(&query)));
-    let warnings = catalog
+    let warnings = fleet
         .zip(tags.as_ref())
-        .and_then(|(catalog, query)| entry.check("tags", catalog.check_access_filter(query, false)));
+        .and_then(|(fleet, query)| entry.check("tags", fleet.check_access_filter(query, false)));
     for warning in warnings.iter().flatten() {
         entry.warn("tags", warning);
     }

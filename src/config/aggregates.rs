@@ -7,7 +7,7 @@ use super::reader::Table;
 use super::subscriptions::device_globs;
 use crate::base::text::quoted;
 use crate::base::time::Centiseconds;
-use crate::broker::{Aggregate, Catalog, Definition, Function, GroupBy};
+use crate::broker::{Aggregate, Fleet, Definition, Function, GroupBy};
 use crate::cluster::Pin;
 use crate::selection::Filter;
 use crate::subscription::Target;
@@ -21,19 +21,19 @@ const FUNCTIONS: [(&str, Function); 5] = [
     ("count", Function::Count),
 ];
 
-/// Returns each entry's aggregate, or `None` if the entry has errors, with its pin. Without `catalog`, everything is
+/// Returns each entry's aggregate, or `None` if the entry has errors, with its pin. Without `fleet`, everything is
 /// checked except what the queries select.
-pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, pinning: Pinning<'_>) -> Vec<(Option<Aggregate>, Pin)> {
+pub(super) fn read(file: &Table<'_>, fleet: Option<&Fleet>, pinning: Pinning<'_>) -> Vec<(Option<Aggregate>, Pin)> {
     let keys = ["name", "tags", "devices", "group-by", "function", "period", "member"];
     let pinned = |(name, entry): &(String, Table<'_>)| {
-        let aggregate = aggregate(name, entry, catalog);
+        let aggregate = aggregate(name, entry, fleet);
         let pin = pinning.pin(entry, Some("an aggregate keeps running totals"));
         (if pin == Pin::Elsewhere { aggregate.map(Aggregate::into_remote) } else { aggregate }, pin)
     };
     file.named_entries("aggregate", &keys).iter().map(pinned).collect()
 }
 
-fn aggregate(name: &str, entry: &Table<'_>, catalog: Option<&Catalog>) -> Option<Aggregate> {
+fn aggregate(name: &str, entry: &Table<'_>, fleet: Option<&Fleet>) -> Option<Aggregate> {
     let filter = entry.required_string("tags").and_then(|query| entry.check("tags", Filter::tags(&query)));
     let names = entry.strings("group-by").unwrap_or_default();
     let group_by = entry.check("group-by", names.iter().map(|name| name.parse()).collect::<Result<Vec<GroupBy>, _>>());
@@ -42,14 +42,14 @@ fn aggregate(name: &str, entry: &Table<'_>, catalog: Option<&Catalog>) -> Option
     if period.is_zero() {
         return entry.error("period", "the period must be at least 10ms");
     }
-    let devices = device_globs(entry, catalog)?;
-    if catalog?.devices.iter().any(|device| *device.name == *name) {
+    let devices = device_globs(entry, fleet)?;
+    if fleet?.devices.iter().any(|device| *device.name == *name) {
         return entry
             .error("name", format!("a device is already named {}, and an aggregate is a device too", quoted(name)));
     }
     let definition =
         Definition { target: Target::operational(filter?, devices), group_by: group_by?, function, period };
-    let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, catalog?))?;
+    let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, fleet?))?;
     for warning in &warnings {
         entry.warn("tags", warning);
     }

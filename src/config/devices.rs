@@ -8,7 +8,7 @@ use super::models::Loader;
 use super::reader::Table;
 use super::sources;
 use crate::base::text::{quoted, suggestion};
-use crate::broker::{Catalog, Device, MetadataFile, ModelError};
+use crate::broker::{Fleet, Device, MetadataFile, ModelError};
 use crate::cluster::{Pin, Pins};
 use crate::schema::ModuleSet;
 use crate::source::netconf::{Cached, ModuleCache};
@@ -17,7 +17,7 @@ use crate::source::{Protocol, Sender, Source};
 const COMMON_KEYS: [&str; 6] = ["name", "source", "yang", "features", "metadata", "member"];
 
 pub(super) struct Devices {
-    pub catalog: Catalog,
+    pub fleet: Fleet,
     pub sources: Vec<Source>,
     pub pins: Pins,
     /// Whether every device loaded, so that filters can be checked against them.
@@ -61,7 +61,7 @@ pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Pat
         file.check("default-device", names().position(|name| name == wanted).ok_or_else(unknown))
     });
     Devices {
-        catalog: Catalog { default_device: default_device.unwrap_or(0), ..Catalog::of(devices) },
+        fleet: Fleet { default_device: default_device.unwrap_or(0), ..Fleet::new(devices) },
         sources,
         pins,
         is_whole,

@@ -1,14 +1,13 @@
-//! `memory-limit` and `[limits]`.
+//! Reads `memory-limit` and `[limits]`.
 
-use super::reader::Table;
-use crate::base::limits::{Limit, MEMORY, TABLE, Unit};
+use crate::base::limits::{Limit, Limits, Unit};
+use crate::base::settings::Table;
 use crate::base::time::parse_duration;
 
-/// They hold at once, since the rest of the settings names files that they bound.
-pub(super) fn put_in_force(file: &Table<'_>) {
-    MEMORY.set(value_of(file, &MEMORY));
-    let table = file.table("limits", &TABLE.map(|limit| limit.key));
-    TABLE.iter().for_each(|limit| limit.set(table.as_ref().and_then(|table| value_of(table, limit))));
+/// Changes `limits` at once, since they bound the files that the rest of the settings names.
+pub(super) fn put_in_force(file: &Table<'_>, limits: &Limits) {
+    let table = file.table("limits", &limits.table().map(|limit| limit.key));
+    limits.configure(|limit| value_of(if limit.key == limits.memory.key { file } else { table.as_ref()? }, limit));
 }
 
 fn value_of(table: &Table<'_>, Limit { key, unit, range, .. }: &Limit) -> Option<usize> {
@@ -17,7 +16,7 @@ fn value_of(table: &Table<'_>, Limit { key, unit, range, .. }: &Limit) -> Option
         Unit::Milliseconds => {
             table.check(key, parse_duration(&table.string(key)?))?.as_millis().try_into().unwrap_or(usize::MAX)
         }
-        Unit::Of(_) => table.positive_integer(key)?,
+        Unit::Count(_) => table.positive_integer(key)?,
     };
     match value {
         _ if value < *range.start() => {

@@ -95,28 +95,28 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let mut loader = Loader::new(before, &tags);
     let cluster = cluster::read(file, &state_folder);
     let pinning = cluster::Pinning { has_cluster: file.has("cluster"), settings: cluster.as_ref() };
-    let devices::Devices { mut catalog, sources, mut pins, is_whole } =
+    let devices::Devices { mut fleet, sources, mut pins, is_whole } =
         devices::read(file, &mut loader, &state_folder, pinning);
     let models = loader.models;
     let mut is_whole = is_whole && tags.is_whole;
-    catalog.tag_files.clone_from(&tags.files);
-    for (aggregate, pin) in aggregates::read(file, is_whole.then_some(&catalog), pinning) {
+    fleet.tag_files.clone_from(&tags.files);
+    for (aggregate, pin) in aggregates::read(file, is_whole.then_some(&fleet), pinning) {
         pins.extend(aggregate.iter().map(|aggregate| (aggregate.device().name.clone(), pin)));
         is_whole &= aggregate.is_some();
-        catalog.devices.extend(aggregate.iter().map(|aggregate| aggregate.device().clone()));
-        catalog.aggregates.extend(aggregate.map(Into::into));
+        fleet.devices.extend(aggregate.iter().map(|aggregate| aggregate.device().clone()));
+        fleet.aggregates.extend(aggregate.map(Into::into));
     }
     if let Some(running) = tags.running.as_ref().filter(|_| is_whole) {
-        file.check("tag-files", catalog.tag_aggregates(&running.tags));
-        for warning in catalog.unresolved_tags() {
+        file.check("tag-files", fleet.tag_aggregates(&running.tags));
+        for warning in fleet.unresolved_tags() {
             file.warn("tag-files", warning);
         }
     }
-    let (users, has_users) = access::users(file, is_whole.then_some(&catalog));
-    let receivers = receivers::read(file, is_whole.then_some(&catalog), has_users, &state_folder);
-    let subscriptions = subscriptions::read(file, is_whole.then_some(&catalog), &receivers);
+    let (users, has_users) = access::users(file, is_whole.then_some(&fleet));
+    let receivers = receivers::read(file, is_whole.then_some(&fleet), has_users, &state_folder);
+    let subscriptions = subscriptions::read(file, is_whole.then_some(&fleet), &receivers);
     let listeners = access::listeners(file, has_users, &state_folder);
-    for (source, device) in sources.iter().zip(&catalog.devices) {
+    for (source, device) in sources.iter().zip(&fleet.devices) {
         let (key, service) = match source.protocol() {
             Some(Protocol::UdpNotif(_)) => ("udp-notif", Service::UdpNotif),
             Some(Protocol::DialOut(_)) => ("dial-out", Service::DialOut),
@@ -129,16 +129,16 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
             );
         }
     }
-    let exporting = Box::new(receivers.exports);
+    let receiver_factory = Box::new(receivers.exports);
     let clock = Clock::new(Timestamp::now);
     let receivers = receivers.entries.into_iter().filter_map(|(_, entry)| entry).collect();
     let parts = Parts {
-        catalog,
+        fleet,
         running: tags.running?,
         users,
         receivers,
         subscriptions,
-        exporting,
+        receiver_factory,
         protocols: server::PROTOCOLS,
         clock,
     };

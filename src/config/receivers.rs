@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use super::reader::Table;
 use super::subscriptions::device_globs;
 use crate::base::text::quoted;
-use crate::broker::{Catalog, Exporting};
+use crate::broker::{Fleet, ReceiverFactory};
 use crate::encode::is_label_named;
 use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets};
 use crate::{document, server};
@@ -21,7 +21,7 @@ pub(super) struct Receivers {
 /// Without a catalog, the devices and the leaves that they name are not checked.
 pub(super) fn read(
     file: &Table<'_>,
-    catalog: Option<&Catalog>,
+    fleet: Option<&Fleet>,
     has_users: bool,
     state_folder: &std::path::Path,
 ) -> Receivers {
@@ -34,7 +34,7 @@ pub(super) fn read(
         Exports { secrets: BTreeMap::new(), state_folder, has_users, serve_gnmi: server::gnmi::serve_device };
     let entries = file.named_entries("receiver", &keys).into_iter().map(|(name, entry)| {
         let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
-        catalog.into_iter().for_each(|catalog| check_names(&entry, catalog));
+        fleet.into_iter().for_each(|fleet| check_names(&entry, fleet));
         (name, receiver)
     });
     Receivers { entries: entries.collect(), exports }
@@ -88,9 +88,9 @@ fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> O
     }
 }
 
-fn check_names(entry: &Table<'_>, catalog: &Catalog) {
+fn check_names(entry: &Table<'_>, fleet: &Fleet) {
     if entry.has("devices") {
-        device_globs(entry, Some(catalog));
+        device_globs(entry, Some(fleet));
     }
     for label in entry.strings("labels").unwrap_or_default() {
         let is_in = |schema: &crate::schema::Schema| {
@@ -98,7 +98,7 @@ fn check_names(entry: &Table<'_>, catalog: &Catalog) {
                 .node_ids()
                 .any(|node| label.ends_with(&*schema.node(node).name) && is_label_named(schema, node, &label))
         };
-        if !catalog.devices.iter().any(|device| is_in(device.schema())) {
+        if !fleet.devices.iter().any(|device| is_in(device.schema())) {
             entry.warn("labels", format!("no list of any device has a leaf {}", quoted(&label)));
         }
     }

@@ -58,12 +58,12 @@ pub(super) fn read(entry: &Table<'_>, cache: ModuleCache) -> Option<Source> {
             entry.require(&["path"]);
             return entry.path("path").map(Source::File);
         }
-        "gnmi" => Protocol::Gnmi(gnmi(entry)?, asking(entry, |path| gnmi::parse_path(path).map(drop))),
-        "netconf" => Protocol::Netconf(netconf(entry, cache)?, asking(entry, |path| tokenize(path).map(drop))),
+        "gnmi" => Protocol::Gnmi(gnmi(entry)?, options(entry, |path| gnmi::parse_path(path).map(drop))),
+        "netconf" => Protocol::Netconf(netconf(entry, cache)?, options(entry, |path| tokenize(path).map(drop))),
         "udp-notif" => Protocol::UdpNotif(sender(entry)?),
         _ => Protocol::DialOut(sender(entry)?),
     };
-    Some(Source::Router(protocol.into(), ageing(entry)))
+    Some(Source::Router(protocol.into(), staleness(entry)))
 }
 
 fn duration(entry: &Table<'_>, key: &str) -> Option<Duration> {
@@ -71,7 +71,7 @@ fn duration(entry: &Table<'_>, key: &str) -> Option<Duration> {
     entry.check(key, (!duration.is_zero()).then_some(duration).ok_or("must be at least 10ms"))
 }
 
-fn ageing(entry: &Table<'_>) -> StalenessPolicy {
+fn staleness(entry: &Table<'_>) -> StalenessPolicy {
     let (default, choices) = (
         StalenessPolicy::default(),
         [("auto", Timestamps::Auto), ("device", Timestamps::Device), ("receive", Timestamps::Receive)],
@@ -83,16 +83,16 @@ fn ageing(entry: &Table<'_>) -> StalenessPolicy {
     }
 }
 
-fn asking(entry: &Table<'_>, check: fn(&str) -> Result<(), String>) -> SubscribeOptions {
+fn options(entry: &Table<'_>, check: fn(&str) -> Result<(), String>) -> SubscribeOptions {
     let default = SubscribeOptions::default();
-    let [pins, on_change_pins] = ["paths", "on-change-paths"].map(|key| {
+    let [fixed_paths, fixed_on_change_paths] = ["paths", "on-change-paths"].map(|key| {
         let paths = entry.strings(key).unwrap_or_default();
         entry.check(key, paths.iter().try_for_each(|path| check(path)));
         paths
     });
     SubscribeOptions {
-        pins,
-        on_change_pins,
+        fixed_paths,
+        fixed_on_change_paths,
         period: duration(entry, "period").unwrap_or(default.period),
         least_period: duration(entry, "min-period").unwrap_or(default.least_period),
         reports_changes: entry.boolean("on-change").unwrap_or(default.reports_changes),
@@ -167,8 +167,8 @@ fn netconf(entry: &Table<'_>, cache: ModuleCache) -> Option<netconf::Settings> {
 
 fn sender(entry: &Table<'_>) -> Option<Sender> {
     let period = duration(entry, "period").unwrap_or(UNTOLD_PERIOD);
-    let pace = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
+    let mode = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
     let address =
         entry.required_string("address")?.parse().map_err(|_| "not the bare IP address that the device sends from");
-    Some(Sender { address: entry.check("address", address)?, target: entry.string("target"), pace })
+    Some(Sender { address: entry.check("address", address)?, target: entry.string("target"), mode })
 }

@@ -4,7 +4,7 @@ use super::reader::Table;
 use super::receivers::Receivers;
 use crate::base::text::{quoted, suggestion};
 use crate::base::time::Timestamp;
-use crate::broker::{Catalog, Configured, Exporting};
+use crate::broker::{Fleet, ConfiguredSubscription, ReceiverFactory};
 use crate::document::{self, Prefixes};
 use crate::encode::Encoding;
 use crate::selection::Filter;
@@ -27,18 +27,18 @@ const KEYS: &[&str] = &[
     "receivers",
 ];
 
-/// Returns the configured subscriptions. Without `catalog`, everything is checked except what the filters select.
-pub(super) fn read(file: &Table<'_>, catalog: Option<&Catalog>, receivers: &Receivers) -> Vec<Configured> {
+/// Returns the configured subscriptions. Without `fleet`, everything is checked except what the filters select.
+pub(super) fn read(file: &Table<'_>, fleet: Option<&Fleet>, receivers: &Receivers) -> Vec<ConfiguredSubscription> {
     let entries = file.named_entries("subscription", KEYS);
-    entries.into_iter().filter_map(|(name, entry)| subscription(name, &entry, catalog, receivers)).collect()
+    entries.into_iter().filter_map(|(name, entry)| subscription(name, &entry, fleet, receivers)).collect()
 }
 
 fn subscription(
     name: String,
     entry: &Table<'_>,
-    catalog: Option<&Catalog>,
+    fleet: Option<&Fleet>,
     receivers: &Receivers,
-) -> Option<Configured> {
+) -> Option<ConfiguredSubscription> {
     let encoding = entry.choice("encoding", &[("json", Encoding::Json), ("xml", Encoding::Xml)]).unwrap_or_default();
     let filter = filter(entry);
     let trigger = trigger(entry);
@@ -47,31 +47,31 @@ fn subscription(
     if stop_time.is_some_and(|stop_time| stop_time <= Timestamp::now()) {
         entry.warn("stop-time", "the stop time has passed, so the subscription will send no data");
     }
-    let devices = device_globs(entry, catalog)?;
+    let devices = device_globs(entry, fleet)?;
     let filter_key = if entry.has("tags") { "tags" } else { "xpath" };
     let target = Target::operational(filter?, devices);
-    let plan = catalog?.plan(target.clone(), trigger, encoding);
-    if let (Err(refusal), true) = (&plan, catalog?.awaits_modules()) {
-        entry.warn(filter_key, format!("it waits for modules that are yet to be fetched: {refusal}"));
-        return Some(Configured { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers });
+    let plan = fleet?.plan(target.clone(), trigger, encoding);
+    if let (Err(rpc_error), true) = (&plan, fleet?.awaits_modules()) {
+        entry.warn(filter_key, format!("it waits for modules that are yet to be fetched: {rpc_error}"));
+        return Some(ConfiguredSubscription { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers });
     }
     let pace_key = ["period", "dampening", "on-change"]
         .into_iter()
         .find(|key| entry.has(key))
-        .filter(|_| plan.as_ref().is_err_and(|refusal| refusal.period_hint.is_some()));
+        .filter(|_| plan.as_ref().is_err_and(|rpc_error| rpc_error.period_hint.is_some()));
     for warning in &entry.check(pace_key.unwrap_or(filter_key), plan)?.warnings {
         entry.warn(filter_key, warning);
     }
-    Some(Configured { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
+    Some(ConfiguredSubscription { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers })
 }
 
-/// Reads the globs in `devices`. Returns `None` if they have errors, or if there is no `catalog` to check them against.
-pub(super) fn device_globs(entry: &Table<'_>, catalog: Option<&Catalog>) -> Option<Vec<String>> {
+/// Reads the globs in `devices`. Returns `None` if they have errors, or if there is no `fleet` to check them against.
+pub(super) fn device_globs(entry: &Table<'_>, fleet: Option<&Fleet>) -> Option<Vec<String>> {
     let devices = entry.strings("devices").unwrap_or_else(|| vec!["*".into()]);
     if devices.is_empty() {
         return entry.error("devices", "devices is empty; leave it out to have all");
     }
-    entry.check("devices", catalog?.check_globs(&devices).map(|()| devices))
+    entry.check("devices", fleet?.check_globs(&devices).map(|()| devices))
 }
 
 fn filter(entry: &Table<'_>) -> Option<Filter> {

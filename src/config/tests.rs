@@ -125,6 +125,6 @@ fn no_error_repeats_a_secret() {
 #[test]
 fn devices_with_equal_modules_share_one_schema() {
     let text = format!("{HOST}[[device]]\nname = 'lab'\nsource = 'file'\npath = 'lab.json'");
-    let devices = load(&text, Path::new(""), &|_| None, &Default::default()).0.unwrap().parts.catalog.devices;
+    let devices = load(&text, Path::new(""), &|_| None, &Default::default()).0.unwrap().parts.fleet.devices;
     assert!(std::ptr::eq(devices[0].schema(), devices[1].schema()));
 }

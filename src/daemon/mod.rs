@@ -61,7 +61,7 @@ fn log_warning(warning: &str) {
 pub(super) fn check(options: &CheckOptions) -> Outcome {
     let settings = Settings::read(Some(options.config.clone()))?;
     let setup = settings.load(&Models::default(), |line| remark("warning", line), |line| remark("error", line))?;
-    let devices = setup.sources.iter().zip(&setup.parts.catalog.devices);
+    let devices = setup.sources.iter().zip(&setup.parts.fleet.devices);
     for (source, device) in devices.filter(|(_, device)| setup.pins[&device.name] != Pin::Elsewhere) {
         warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));
     }
@@ -134,7 +134,7 @@ fn default_folder() -> PathBuf {
 }
 
 /// A broker, and all that runs around it.
-struct Site {
+struct Daemon {
     broker: Arc<Broker>,
     listeners: Listeners,
     member: Option<Arc<Member>>,
@@ -164,18 +164,18 @@ pub(super) async fn serve(
     let (listeners, models) = (Listeners::new(&broker), setup.models.into());
     let member = setup.cluster.map(Member::new).transpose().map_err(Failure::Usage)?;
     let (readers, new_modules) = Default::default();
-    let mut site = Site { broker: broker.clone(), listeners, member: member.clone(), readers, models, new_modules };
-    let opened = site.listeners.open(&setup.listeners, has_users).await.map_err(Failure::Runtime)?;
-    site.listeners.keep(&setup.listeners, opened);
+    let mut daemon = Daemon { broker: broker.clone(), listeners, member: member.clone(), readers, models, new_modules };
+    let opened = daemon.listeners.open(&setup.listeners, has_users).await.map_err(Failure::Runtime)?;
+    daemon.listeners.keep(&setup.listeners, opened);
     let mut stop = std::pin::pin!(stop);
     let _membership = tokio::select! {
         tasks = OptionFuture::from(member.as_ref().map(|member| join(member, &broker))) => tasks.transpose()?,
         () = &mut stop => return Ok(()),
     };
-    site.run_sources(setup.sources, &setup.pins);
+    daemon.run_sources(setup.sources, &setup.pins);
     let _upkeep = AbortOnDropHandle::new(tokio::spawn(broker.clone().keep_up()));
     // HTTP says how the start and the stop are going.
-    site.listeners.start(|service| *service == Service::Http);
+    daemon.listeners.start(|service| *service == Service::Http);
 
     tokio::select! {
         _ = tokio::time::timeout(START_TIMEOUT, broker.devices_started()) => {}
@@ -183,21 +183,21 @@ pub(super) async fn serve(
     }
     broker.start().await;
     member.iter().for_each(|member| member.offer(setup.pins.clone()));
-    site.listeners.start(|_| true);
+    daemon.listeners.start(|_| true);
     info!("ready");
 
     tokio::select! {
-        () = site.keep_reloading(reloading) => {}
+        () = daemon.keep_reloading(reloading) => {}
         () = stop => {}
     }
     info!("stopping");
     OptionFuture::from(member.as_ref().map(|member| member.leave())).await;
-    site.listeners.close(|service| matches!(service, Service::Grpc | Service::Netconf(_)));
+    daemon.listeners.close(|service| matches!(service, Service::Grpc | Service::Netconf(_)));
     let finish = async {
         broker.stop().await;
-        site.listeners.close(|_| true);
-        site.listeners.servers.close();
-        site.listeners.servers.wait().await;
+        daemon.listeners.close(|_| true);
+        daemon.listeners.servers.close();
+        daemon.listeners.servers.wait().await;
     };
     if tokio::time::timeout(STOP_TIMEOUT, finish).await.is_err() {
         warn!("some peers did not finish within {STOP_TIMEOUT:?}");
@@ -223,13 +223,13 @@ async fn join(member: &Arc<Member>, broker: &Arc<Broker>) -> Outcome<JoinSet<()>
     Ok(tasks)
 }
 
-impl Site {
+impl Daemon {
     /// `sources` are of the broker's first devices. Those that run already go on.
     fn run_sources(&mut self, sources: Vec<Source>, pins: &Pins) {
         let old = std::mem::take(&mut self.readers);
         let mut old: HashMap<_, _> = old.into_iter().map(|reader| (Arc::as_ptr(&reader.device), reader)).collect();
         let mut sources = sources.into_iter();
-        for device in &self.broker.catalog().devices {
+        for device in &self.broker.fleet().devices {
             let (source, pin) = (sources.next(), pins[&device.name]);
             let running = old.remove(&Arc::as_ptr(device)).filter(|own| own.source == source && own.pin == pin);
             self.readers.push(running.unwrap_or_else(|| self.start_reader(device.clone(), source, pin)));

@@ -63,7 +63,7 @@ impl Aggregate {
         let strictness = if fleet.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
         let plan =
             fleet.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
-        let sources = Fleet::of(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
+        let sources = Fleet::new(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
         let model =
             Model::load(&modules, None, &[]).map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
@@ -110,7 +110,7 @@ impl Aggregate {
     /// One like it that reads those of `devices` which have the names of its sources.
     pub fn with_sources(&self, devices: &[Arc<Device>]) -> Self {
         let is_source = |device: &&Arc<Device>| self.sources.devices.iter().any(|source| source.name == device.name);
-        let sources = Fleet::of(devices.iter().filter(is_source).cloned().collect());
+        let sources = Fleet::new(devices.iter().filter(is_source).cloned().collect());
         Self { definition: self.definition.clone(), sources, output: self.output.clone(), retagged: Notify::new() }
     }
 
@@ -230,9 +230,9 @@ impl Aggregate {
                 is_observed[position] = freshness.is_stale;
                 continue;
             }
-            let (schema, tags, (root, pick)) = (device.schema(), device.model.tags(), view.selected());
+            let (schema, tags, (root, node_set)) = (device.schema(), device.model.tags(), view.selected());
             let namer = Namer::new(&self.definition.group_by, &device.name, schema, &tags, root);
-            root.for_each_value(schema, pick, &mut NodeId::ROOT.into(), &mut |leaf, value| {
+            root.for_each_value(schema, node_set, &mut NodeId::ROOT.into(), &mut |leaf, value| {
                 let sample = || Sample::new(value, is_counter(schema.node(leaf.node), &tags.tags_at(leaf)));
                 if let Some(sample) = is_source(schema, leaf.node).then(sample).flatten() {
                     namer

@@ -20,7 +20,7 @@ pub struct Push {
     encoder: Encoder,
     tags: Arc<TagIndex>,
     root: Row,
-    pick: NodeSet,
+    node_set: NodeSet,
     size_hints: [SizeHint; 2],
 }
 
@@ -30,12 +30,12 @@ impl Push {
         let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, tag_file.as_slice())?;
         let (root, _) = bind(&model.schema, &crate::document::parse(instance_data)?);
         let selection = Filter::tags(query)?.compile(&model.schema, &model.tags())?.selection;
-        let pick = selection.fixed_pick().ok_or("the query depends on data")?.clone();
-        Ok(Self { tags: model.tags(), encoder: Encoder::new(model.schema), root, pick, size_hints: Default::default() })
+        let node_set = selection.fixed_node_set().ok_or("the query depends on data")?.clone();
+        Ok(Self { tags: model.tags(), encoder: Encoder::new(model.schema), root, node_set, size_hints: Default::default() })
     }
 
     pub fn json(&self) -> Bytes {
-        self.encoder.contents(Encoding::Json, self.root.children(), &self.pick, &self.size_hints[0])
+        self.encoder.contents(Encoding::Json, self.root.children(), &self.node_set, &self.size_hints[0])
     }
 
     /// Encodes the data as gNMI updates, in one part for each notification.
@@ -43,7 +43,7 @@ impl Push {
         let rows = Rows {
             encoder: &self.encoder,
             tags: &self.tags,
-            seen: (self.root.children(), &self.pick),
+            seen: (self.root.children(), &self.node_set),
             wanted: Wanted::All,
             expected_bytes: 0,
         };
@@ -51,7 +51,7 @@ impl Push {
     }
 
     pub fn xml(&self) -> Bytes {
-        self.encoder.contents(Encoding::Xml, self.root.children(), &self.pick, &self.size_hints[1])
+        self.encoder.contents(Encoding::Xml, self.root.children(), &self.node_set, &self.size_hints[1])
     }
 }
 

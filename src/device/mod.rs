@@ -1,327 +1,370 @@
-//! A device: where a source puts data, and subscriptions get it.
+//! One device: its data, how fresh that is, and the demand on it.
+//!
+//! A source puts data into a device's store, and subscriptions read it there. A device knows neither.
+//!
+//! ```text
+//! DemandGuard --> DemandTable --> (upstream asks the router) --> StreamWriter --> Cache --> Store --> Freshness
+//! ```
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
+mod cache;
+mod demand;
+mod health;
+mod router;
+mod sample_end;
+mod sampler;
+mod size_limiter;
+mod stream;
+mod stream_writer;
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
-use serde_json::json;
-use tokio::sync::watch;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
 use tokio::time::Instant;
-use tracing::{info, warn};
 
-use super::common::Common;
-use super::feed::Feed;
-use super::metadata::{Metadata, MetadataFile};
-use super::model::Model;
-use super::status::{DeviceState, DeviceStatus, Fault};
-use super::upstream::{Upstream, Freshness};
-use crate::base::limits::{BYTES_PER_VALUE, MEMORY, is_memory_short};
-use crate::base::text::{printable, quoted};
-use crate::base::time::Timestamp;
-use crate::rpc::RpcError;
-use crate::schema::{NodeId, Schema};
-use crate::selection::{NodeSet, Selection};
-use crate::store::{Row, Snapshot, Store};
+use crate::base::limits::BYTES_PER_VALUE;
 
-/// After this an update goes out without fresh values, marked as incomplete.
-const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a read waits for a router.
+const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) struct Device {
     pub name: Arc<str>,
+    /// The protocol of its source, as the status shows it.
     source_name: &'static str,
+    kind: DeviceKind,
     pub model: Arc<Model>,
-    /// Whether it holds the broker's own data.
-    pub is_own: bool,
-    /// Whether its data comes over the network, in streams.
-    pub is_router: bool,
-    pub upstream: Upstream,
     pub metadata: Arc<Metadata>,
     pub store: Store,
-    /// The leaves that the source reads only when asked, and whose changes it therefore cannot report.
-    pub sampled_leaves: Vec<NodeId>,
-    /// The latest moment that anyone wants a sample to be as new as.
-    wanted: watch::Sender<Option<Instant>>,
-    /// When the last finished sample was begun.
-    sampled: watch::Sender<Option<Instant>>,
-    pub feeds: Mutex<HashMap<Arc<Selection>, Weak<Feed>>>,
-    pub encodings: AtomicU64,
-    health: Mutex<Health>,
-    common: OnceLock<Arc<Common>>,
-    /// Whether the source has had its first try, with either outcome.
-    pub has_started: watch::Sender<bool>,
+    pub health: Health,
+    encodings: AtomicU64,
+    /// Set once the device is in a broker. `tagpush check` and `tagpush tags` use devices without one.
+    context: OnceLock<Arc<DeviceContext>>,
 }
 
-#[derive(Default)]
-struct Health {
-    state: DeviceState,
-    last_update: Option<Timestamp>,
-    /// The time between updates, smoothed.
-    refresh_period: Option<Duration>,
-    reads: u64,
-    leaves: u64,
-    errors: u64,
-    rejected_values: u64,
-    last_error: Option<Fault>,
-    /// The last error that was logged since it was last up.
-    logged: Option<String>,
+enum DeviceKind {
+    /// Its source runs in this process and publishes whole snapshots: the host, a file or an aggregate.
+    Local(Sampler),
+    /// It holds the broker's own configuration or state.
+    System(Sampler),
+    /// Its data comes over the network, in streams.
+    Router(Arc<RouterState>),
+}
+
+/// What the devices of one broker share.
+pub(crate) struct DeviceContext {
+    clock: Clock,
+    metrics: Arc<Metrics>,
+    on_event: Box<dyn Fn(DeviceEvent, &str) + Send + Sync>,
+    device_count: AtomicUsize,
+    /// The open on-change streams of all routers.
+    on_change_streams: AtomicUsize,
+}
+
+/// A change in a device's state that the event stream reports.
+#[derive(Clone, Copy)]
+pub(crate) enum DeviceEvent {
+    Lost,
+    Back,
+}
+
+impl DeviceContext {
+    /// `on_event` is called with the name of the device.
+    pub fn new(
+        clock: Clock,
+        metrics: Arc<Metrics>,
+        on_event: impl Fn(DeviceEvent, &str) + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        let on_event = Box::new(on_event);
+        Arc::new(Self { clock, metrics, on_event, device_count: 0.into(), on_change_streams: 0.into() })
+    }
+
+    /// Gives this context to `devices`, which are all the broker's devices from now on.
+    pub fn attach(self: &Arc<Self>, devices: &[Arc<Device>]) {
+        self.device_count.store(devices.len(), Ordering::Relaxed);
+        for device in devices {
+            device.context.get_or_init(|| self.clone());
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct DeviceStatus {
+    pub name: String,
+    pub source: &'static str,
+    pub state: DeviceState,
+    pub last_update: Option<Timestamp>,
+    pub reads: u64,
+    pub leaves: u64,
+    pub errors: u64,
+    pub rejected_values: u64,
+    pub encodings: u64,
+    pub skipped_modules: Vec<String>,
+    pub router: Option<RouterStatus>,
+    pub last_error: Option<Fault>,
 }
 
 impl Device {
-    pub fn new(name: &str, source_name: &'static str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
-        Self {
-            name: name.into(),
-            source_name,
-            is_own: false,
-            is_router: false,
-            upstream: Upstream::default(),
-            metadata: model.metadata(&sampled_leaves, &[]).0,
-            common: OnceLock::new(),
-            model,
-            store: Store::new(),
-            sampled_leaves,
-            wanted: watch::Sender::default(),
-            sampled: watch::Sender::default(),
-            feeds: Mutex::default(),
-            encodings: AtomicU64::new(0),
-            health: Mutex::default(),
-            has_started: watch::Sender::new(false),
-        }
+    /// Makes a device whose source publishes whole snapshots. `sampled_leaves` are those that the source reads only
+    /// when asked.
+    pub fn local(name: &str, source_name: &'static str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
+        Self::new(name, source_name, DeviceKind::Local(Sampler::new(sampled_leaves)), model)
     }
 
-    pub fn own(name: &str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
-        Self { is_own: true, ..Self::new(name, "broker", sampled_leaves, model) }
+    /// Makes a device for the broker's own data.
+    pub fn system(name: &str, sampled_leaves: Vec<NodeId>, model: Arc<Model>) -> Self {
+        Self::new(name, "broker", DeviceKind::System(Sampler::new(sampled_leaves)), model)
     }
 
-    /// Nothing waits for it at the start, since each subscription waits for its own data.
+    /// Makes a router. It counts as started at once, since each subscription waits for its own data.
     pub fn router(name: &str, source_name: &'static str, model: Arc<Model>, awaits_modules: bool) -> Self {
-        let mut device = Self {
-            is_router: true,
-            has_started: watch::Sender::new(true),
-            ..Self::new(name, source_name, Vec::new(), model)
-        };
-        device.upstream.awaits_modules = awaits_modules;
+        let device = Self::new(name, source_name, DeviceKind::Router(RouterState::new(awaits_modules)), model);
+        device.health.mark_started();
         device
     }
 
-    /// Stands for this one on a member of the cluster that gets its data from another.
+    fn new(name: &str, source_name: &'static str, kind: DeviceKind, model: Arc<Model>) -> Self {
+        let name = Arc::<str>::from(name);
+        Self {
+            health: Health::new(name.clone()),
+            name,
+            source_name,
+            metadata: model.metadata(kind.sampled_leaves(), &[]).0,
+            kind,
+            model,
+            store: Store::new(),
+            encodings: AtomicU64::new(0),
+            context: OnceLock::new(),
+        }
+    }
+
+    /// Returns the device that stands for this one on a cluster member which gets its data from another member.
     pub fn as_remote(&self) -> Self {
         let remote = Self::router(&self.name, self.source_name, self.model.clone(), self.awaits_modules());
         Self { metadata: self.metadata.clone(), ..remote }
     }
 
-    pub fn awaits_modules(&self) -> bool {
-        self.upstream.awaits_modules
-    }
-
-    /// Whether it can stand for one that newer settings describe.
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        (&self.name, self.source_name, self.is_router, self.awaits_modules())
-            == (&other.name, other.source_name, other.is_router, other.awaits_modules())
-            && self.model.is_same_as(&other.model)
-            && self.metadata == other.metadata
-    }
-
-    /// A new one like it, with an equal model.
+    /// Returns a new device like this one, but with `model`, which must be equal to its own.
     pub fn with_model(&self, model: Arc<Model>) -> Self {
-        let device = match self.is_router {
-            true => Self::router(&self.name, self.source_name, model, self.awaits_modules()),
-            false => Self::new(&self.name, self.source_name, self.sampled_leaves.clone(), model),
+        let device = match &self.kind {
+            DeviceKind::Local(sampler) => Self::local(&self.name, self.source_name, sampler.leaves.clone(), model),
+            DeviceKind::System(sampler) => Self::system(&self.name, sampler.leaves.clone(), model),
+            DeviceKind::Router(state) => Self::router(&self.name, self.source_name, model, state.awaits_modules),
         };
         Self { metadata: self.metadata.clone(), ..device }
     }
 
-    /// Puts an operator's metadata before the built-in. Returns warnings.
+    /// Returns whether this device can go on in place of `other`, which newer settings describe.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (&self.name, self.source_name, self.is_router(), self.awaits_modules())
+            == (&other.name, other.source_name, other.is_router(), other.awaits_modules())
+            && self.model.is_same_as(&other.model)
+            && self.metadata == other.metadata
+    }
+
+    /// Adds an operator's metadata, which overrides the built-in. Returns warnings.
     pub fn add_metadata(&mut self, files: &[MetadataFile]) -> Vec<String> {
         let warnings;
-        (self.metadata, warnings) = self.model.metadata(&self.sampled_leaves, files);
+        (self.metadata, warnings) = self.model.metadata(self.kind.sampled_leaves(), files);
         warnings
     }
 
-    /// From now on, it tells the event stream when it is lost and back.
-    pub fn report_to(&self, common: &Arc<Common>) {
-        self.common.get_or_init(|| common.clone());
+    pub fn is_router(&self) -> bool {
+        matches!(self.kind, DeviceKind::Router(_))
     }
 
-    /// Whether a selection needs leaves that the source reads only when asked.
-    pub fn needs_samples(&self, selection: &Selection) -> bool {
-        !self.sampled_leaves.is_empty() && {
-            let selected = selection.nodes(self.schema());
-            // A predicate may test any leaf.
-            selection.fixed_pick().is_none() || self.sampled_leaves.iter().any(|leaf| selected.contains(leaf.index()))
-        }
+    /// Returns whether the device holds the broker's own data.
+    pub fn is_system(&self) -> bool {
+        matches!(self.kind, DeviceKind::System(_))
     }
 
-    /// How often its source has given data lately, if that does so by itself.
-    pub fn refresh_period(&self) -> Option<Duration> {
-        self.health.lock().refresh_period.filter(|_| self.sampled_leaves.is_empty())
+    pub fn as_router(self: &Arc<Self>) -> Option<Router> {
+        self.kind.router().map(|state| Router::new(self.clone(), state.clone()))
     }
 
-    /// Offloads work that a whole fleet has at the same moment, and that would otherwise take a thread for each device.
-    pub async fn in_turn<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let _turn = self.model.turns.acquire().await;
-        super::offload(work).await
+    /// Returns whether the device is a router whose modules are yet to be fetched, so that its data is unknown.
+    pub fn awaits_modules(&self) -> bool {
+        self.kind.router().is_some_and(|state| state.awaits_modules)
+    }
+
+    /// Returns the device as access rules see it.
+    pub fn resource(&self) -> Resource<'_> {
+        Resource { device: (!self.is_system()).then_some(&self.name), model: &self.model }
     }
 
     pub fn schema(&self) -> &Schema {
         &self.model.schema
     }
 
-    /// Makes `root` the device's data.
-    pub fn publish(&self, root: Row) {
-        self.health.lock().leaves = root.leaf_count() as u64;
-        self.store.replace(self.schema(), root);
-        let now = Timestamp::now();
-        let gap = self.last_update().map(|last| now.since(last));
-        let mut health = self.health.lock();
-        health.refresh_period = gap.map(|gap| health.refresh_period.map_or(gap, |period| (period * 3 + gap) / 4));
-        drop(health);
-        self.report_read(now);
-        self.report_state(DeviceState::Up, None);
-    }
-
-    /// Says that the source failed. The last good data stays.
-    pub fn report_failure(&self, message: &str) {
-        let (state, outcome) = match self.last_update() {
-            Some(_) => (DeviceState::Stale, "the last good data is kept"),
-            None => (DeviceState::Down, "the device has no data"),
-        };
-        self.log_error(message, &format!("; {outcome}"));
-        self.report_state(state, None);
-    }
-
-    /// Counts an error, and logs it unless it repeats.
-    pub fn report_error(&self, message: &str) {
-        self.log_error(message, "");
-    }
-
-    fn log_error(&self, message: &str, outcome: &str) {
-        let mut health = self.health.lock();
-        if health.logged.replace(message.into()).is_none_or(|last| last != message) {
-            warn!(device = %self.name, "{}{outcome}", printable(message));
-        }
-        health.last_error = Some(Fault::now(message));
-        health.errors += 1;
-    }
-
-    pub fn note_error(&self, message: &str) {
-        self.health.lock().last_error = Some(Fault::now(message));
-    }
-
-    pub fn count_rejected(&self, count: usize) {
-        self.health.lock().rejected_values += count as u64;
-    }
-
-    pub fn report_read(&self, time: Timestamp) {
-        let mut health = self.health.lock();
-        (health.last_update, health.reads) = (Some(time), health.reads + 1);
-    }
-
-    /// `reason` is reported if this is where the device is lost.
-    pub fn report_state(&self, state: DeviceState, reason: Option<&str>) {
-        let before = std::mem::replace(&mut self.health.lock().state, state);
-        // Not with the reason, which may quote data.
-        let record = |event| {
-            self.common.get().into_iter().for_each(|common| common.record(event, json!({"device": *self.name})))
-        };
-        if state.is_failing() && !before.is_failing() {
-            reason.into_iter().for_each(|reason| self.report_error(reason));
-            record("tagpush-events:device-lost");
-        } else if state.is_up() && !before.is_up() {
-            self.health.lock().logged = None;
-            info!(device = %self.name, "device is up");
-            if before.is_failing() {
-                record("tagpush-events:device-back");
-            }
-        } else if (before, state) == (DeviceState::Stale, DeviceState::Down) {
-            warn!(device = %self.name, "its stale data is withdrawn");
-        }
-        self.has_started.send_replace(true);
-    }
-
-    /// The values that it may grow to while memory is short.
-    pub fn share_of_short_memory(&self) -> Option<usize> {
-        let devices = self.common.get().filter(|_| is_memory_short())?.device_count.load(Ordering::Relaxed);
-        Some(MEMORY.get() / 8 / BYTES_PER_VALUE / devices.max(1))
+    pub fn limits(&self) -> &Limits {
+        self.schema().limits()
     }
 
     pub fn now(&self) -> Timestamp {
-        self.common.get().map_or_else(Timestamp::now, |common| common.clock.now())
+        self.context.get().map_or_else(Timestamp::now, |context| context.clock.now())
     }
 
-    pub fn last_update(&self) -> Option<Timestamp> {
-        self.health.lock().last_update
+    /// Returns the number of values that the device may grow to while memory is short, or `None` if it is not.
+    fn share_of_short_memory(&self) -> Option<usize> {
+        let context = self.context.get().filter(|_| self.limits().is_memory_short())?;
+        Some(self.limits().memory.get() / 8 / BYTES_PER_VALUE / context.device_count.load(Ordering::Relaxed).max(1))
     }
 
-    /// Says that `count` values were left out of the data. `named` describes the first of them.
-    pub fn report_rejected(&self, count: usize, named: &[String]) {
-        let Some(first) = named.first() else { return };
-        named.iter().for_each(|message| warn!(device = %self.name, "left out: {}", printable(message)));
-        if count > named.len() {
-            warn!(device = %self.name, "left out {} more values", count - named.len());
+    /// Makes `root` the data of a local device.
+    pub fn publish(&self, root: Row) {
+        let leaves = root.leaf_count() as u64;
+        self.store.replace(self.schema(), root);
+        self.health.report_snapshot(leaves, Timestamp::now());
+        self.set_state(DeviceState::Up, None);
+    }
+
+    /// Reports that the source of a local device has failed. The last good data stays.
+    pub fn report_failure(&self, message: &str) {
+        let (state, outcome) = match self.health.last_update() {
+            Some(_) => (DeviceState::Stale, "; the last good data is kept"),
+            None => (DeviceState::Down, "; the device has no data"),
+        };
+        self.health.log_error(message, outcome);
+        self.set_state(state, None);
+    }
+
+    /// Changes the state, and tells the event stream if the device is lost or back. `reason` says why it is lost.
+    fn set_state(&self, state: DeviceState, reason: Option<&str>) {
+        // The event does not carry the reason, which may quote data.
+        if let Some((event, context)) = self.health.set_state(state, reason).zip(self.context.get()) {
+            (context.on_event)(event, &self.name);
         }
-        self.count_rejected(count);
-        self.note_error(&format!("left out {count} of the values; the first: {first}"));
+        self.health.mark_started();
     }
 
-    /// For the source: waits until someone wants the sampled leaves to be newer than they are.
+    /// Runs the task that `start` makes, and starts it again after each panic.
+    pub async fn supervise<F: Future>(self: &Arc<Self>, start: impl FnMut() -> F) -> F::Output {
+        let metrics = self.context.get().map_or_else(Metrics::new, |context| context.metrics.clone());
+        let report = || match self.as_router() {
+            Some(router) => router.recover_from_panic(),
+            None => self.report_failure(PANIC_NOTICE),
+        };
+        restart_on_panic(&metrics, TaskKind::Device, &self.name, start, report).await
+    }
+
+    /// Offloads work that every device of a fleet has at the same moment. Devices with one model take turns, so that
+    /// the work does not take a thread for each.
+    pub async fn offload_in_turn<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let _turn = self.model.turns.acquire().await;
+        offload(work).await
+    }
+
+    /// Runs `encode`, and counts and times it as one encoding of this device's data.
+    pub fn measure_encoding<T>(&self, encode: impl FnOnce() -> T) -> T {
+        self.encodings.fetch_add(1, Ordering::Relaxed);
+        let start = std::time::Instant::now();
+        let encoded = encode();
+        if let Some(context) = self.context.get() {
+            context.metrics.encode_time.record(start.elapsed());
+        }
+        encoded
+    }
+
+    /// Counts values of a router that went to a collector.
+    pub fn count_leaves_out(&self, count: usize) {
+        if let Some(state) = self.kind.router() {
+            state.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
+        }
+    }
+
+    /// Returns whether `selection` needs leaves that the source reads only when asked.
+    pub fn needs_samples(&self, selection: &Selection) -> bool {
+        let sampled = self.kind.sampled_leaves();
+        !sampled.is_empty() && {
+            let selected = selection.nodes(self.schema());
+            // A predicate may test any leaf.
+            selection.fixed_node_set().is_none() || sampled.iter().any(|leaf| selected.contains(leaf.index()))
+        }
+    }
+
+    /// Returns how often the source has lately given data, unless it does so only when asked.
+    pub fn refresh_period(&self) -> Option<Duration> {
+        self.health.refresh_period().filter(|_| self.kind.sampled_leaves().is_empty())
+    }
+
+    /// Waits until a reader wants newer values of the sampled leaves. The source calls this.
     pub async fn sample_wanted(&self) {
-        let sampled = *self.sampled.borrow();
-        // The sender is our own, so this cannot fail.
-        let _ = self.wanted.subscribe().wait_for(|&wanted| wanted > sampled).await;
+        match self.kind.sampler() {
+            Some(sampler) => sampler.wanted().await,
+            None => std::future::pending().await,
+        }
     }
 
-    /// For the source: says that it has published values read after `begun`.
+    /// Tells the readers that the source has published values which it began to read at `begun`.
     pub fn sample_done(&self, begun: Instant) {
-        self.sampled.send_replace(Some(begun));
+        if let Some(sampler) = self.kind.sampler() {
+            sampler.done(begun);
+        }
     }
 
-    /// Waits for a sample no older than `moment`, and says whether one came. Those with equal ticks share it.
+    /// Waits for values of the sampled leaves that are no older than `moment`. Returns whether they came in time.
     pub async fn sample(&self, moment: Instant) -> bool {
-        self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, (*wanted).max(Some(moment))) != *wanted);
-        let mut sampled = self.sampled.subscribe();
-        tokio::time::timeout(SAMPLE_TIMEOUT, sampled.wait_for(|&begun| begun >= Some(moment))).await.is_ok()
+        match self.kind.sampler() {
+            Some(sampler) => sampler.sample(moment).await,
+            None => true,
+        }
     }
 
-    /// A snapshot with fresh values of all that a read needs.
+    /// Returns a snapshot with fresh values of `needs`, and of the sampled leaves if `needs_samples`.
     pub async fn read(
         self: &Arc<Self>,
         needs: NodeSet,
         needs_samples: bool,
     ) -> Result<(Snapshot, Freshness), RpcError> {
+        let name = || quoted(&self.name);
         if needs_samples && !self.sample(Instant::now()).await {
-            return Err(RpcError::unavailable(format!("device {} gave no fresh counters in time", quoted(&self.name))));
+            return Err(RpcError::unavailable(format!("device {} gave no fresh counters in time", name())));
         }
-        self.fetch(needs).await
-    }
-
-    pub async fn started(&self) {
-        // The sender is our own, so this cannot fail.
-        let _ = self.has_started.subscribe().wait_for(|&has_started| has_started).await;
-    }
-
-    pub fn state(&self) -> DeviceState {
-        self.health.lock().state
+        let problem = match DemandGuard::fetch(self, needs, FETCH_TIMEOUT).await {
+            Some((snapshot, freshness))
+                if freshness.is_complete && (!matches!(self.kind, DeviceKind::Local(_)) || snapshot.version > 0) =>
+            {
+                return Ok((snapshot, freshness));
+            }
+            _ if self.awaits_modules() => "has not given its modules yet",
+            Some(_) => "cannot give this data now",
+            None => "did not give this data in time",
+        };
+        Err(RpcError::unavailable(format!("device {} {problem}; \"tagpush status\" says why", name())))
     }
 
     pub fn status(&self) -> DeviceStatus {
-        let router = self.is_router.then(|| self.upstream.status());
-        let held = self.is_router.then(|| self.store.snapshot().root.leaf_count() as u64);
-        let health = self.health.lock();
+        let record = self.health.record();
         DeviceStatus {
-            router,
             name: self.name.to_string(),
             source: self.source_name,
-            state: health.state,
-            last_update: health.last_update,
-            reads: health.reads,
-            leaves: held.unwrap_or(health.leaves),
-            errors: health.errors,
-            rejected_values: health.rejected_values,
+            state: record.state,
+            last_update: record.last_update,
+            reads: record.reads,
+            leaves: if self.is_router() { self.store.snapshot().root.leaf_count() as u64 } else { record.leaves },
+            errors: record.errors,
+            rejected_values: record.rejected_values,
             encodings: self.encodings.load(Ordering::Relaxed),
             skipped_modules: self.schema().skipped().iter().map(ToString::to_string).collect(),
-            last_error: health.last_error.clone(),
+            router: self.kind.router().map(|state| state.status()),
+            last_error: record.last_error,
+        }
+    }
+}
+
+impl DeviceKind {
+    fn sampler(&self) -> Option<&Sampler> {
+        match self {
+            Self::Local(sampler) | Self::System(sampler) => Some(sampler),
+            Self::Router(_) => None,
+        }
+    }
+
+    fn sampled_leaves(&self) -> &[NodeId] {
+        self.sampler().map_or(&[], |sampler| &sampler.leaves)
+    }
+
+    fn router(&self) -> Option<&Arc<RouterState>> {
+        match self {
+            Self::Router(state) => Some(state),
+            Self::Local(_) | Self::System(_) => None,
         }
     }
 }

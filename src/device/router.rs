@@ -1,77 +1,249 @@
-//! Routers: what is wanted of them, what they are asked, and how far their data can be trusted.
-//!
-//! ```text
-//! wants --> demand --> asks --> driver --> (a protocol) --> inlets --> mirror --> store --> each want's verdict
-//! ```
-
-mod asks;
-mod sample_end;
-mod driver;
-mod size_limiter;
-mod writer;
-mod cache;
-mod probe;
-mod stream;
-mod want;
+//! A device whose data comes over the network: its cache, its connection, and the counts of what it has sent.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+use tracing::warn;
 
-pub(crate) use self::asks::{Path, Request, SubscribeOptions};
-pub(crate) use self::driver::{Connection, Connector, SourceError};
-pub(crate) use self::writer::{MessageFlags, StreamWriter};
-use self::cache::Cache;
-pub(crate) use self::stream::{StalenessPolicy, StreamStatus, Timestamps};
-pub(crate) use self::want::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
-use crate::base::text::Complaints;
-use crate::base::time::Timestamp;
+use super::sample_end::PAUSE;
+use super::stream::Stream;
+use crate::store::{Batch, Change, Problems};
 
-#[derive(Default)]
-pub(crate) struct Upstream {
-    /// Its modules are yet to be fetched, so nothing can be known of its data.
-    pub awaits_modules: bool,
-    pub leaves_out: AtomicU64,
-    demand: watch::Sender<want::Demand>,
-    cache: Mutex<Cache>,
-    /// Told when the mirror has an earlier deadline.
-    stirred: Notify,
-    /// Told when a stream comes, goes or changes its phase.
-    reshaped: Notify,
-    traffic: Mutex<Traffic>,
-    complaints: Complaints,
+const MAX_UNKNOWN_PATHS: usize = 50;
+/// The year 2001 in nanoseconds. A present time that is sent in seconds, milliseconds or microseconds is below it.
+const EARLIEST_TIME: i64 = 1_000_000_000_000_000_000;
+
+/// A handle on a device that is a router. Sources and `upstream` work through it.
+#[derive(Clone)]
+pub(crate) struct Router {
+    pub device: Arc<Device>,
+    pub(super) state: Arc<RouterState>,
 }
 
-/// What a router has sent.
+/// What a router has beyond what every device has.
+#[derive(Default)]
+pub(super) struct RouterState {
+    pub awaits_modules: bool,
+    pub leaves_out: AtomicU64,
+    pub demand: watch::Sender<DemandTable>,
+    pub cache: Mutex<Cache>,
+    /// Notified when the cache needs its next turn at another time.
+    alarm_changed: Notify,
+    /// Notified when a stream comes, goes or changes its state.
+    streams_changed: Notify,
+    traffic: Mutex<Traffic>,
+    log_throttle: LogThrottle,
+}
+
+/// Counts of what a router has sent.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Traffic {
     pub leaves_in: u64,
-    /// Nodes that no loaded module describes.
+    /// The number of nodes that no loaded module describes.
     pub unknown: u64,
-    /// The first few.
+    /// The paths of the first few such nodes.
     pub unknown_paths: BTreeSet<String>,
     pub bad_timestamps: u64,
     pub lost_messages: u64,
     pub bad_messages: u64,
     pub unsupported_messages: u64,
-    /// In its last message.
+    /// The router's time in its last message.
     pub device_time: Option<Timestamp>,
 }
 
 #[derive(Debug)]
 pub(crate) struct RouterStatus {
     pub traffic: Traffic,
-    /// Once for each receiver.
+    /// The values that went to collectors, counted once for each collector.
     pub leaves_out: u64,
     pub streams: Vec<StreamStatus>,
 }
 
-impl Upstream {
+impl RouterState {
+    pub fn new(awaits_modules: bool) -> Arc<Self> {
+        Arc::new(Self { awaits_modules, ..Self::default() })
+    }
+
     pub fn status(&self) -> RouterStatus {
         let streams = self.cache.lock().status();
-        let leaves_out = self.leaves_out.load(std::sync::atomic::Ordering::Relaxed);
-        RouterStatus { traffic: self.traffic.lock().clone(), leaves_out, streams }
+        RouterStatus {
+            traffic: self.traffic.lock().clone(),
+            leaves_out: self.leaves_out.load(Ordering::Relaxed),
+            streams,
+        }
+    }
+}
+
+impl PartialEq for Router {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.device, &other.device)
+    }
+}
+
+impl Router {
+    pub(super) fn new(device: Arc<Device>, state: Arc<RouterState>) -> Self {
+        Self { device, state }
+    }
+
+    /// Returns what subscriptions and reads want of the router, as it changes.
+    pub fn demand(&self) -> watch::Receiver<DemandTable> {
+        self.state.demand.subscribe()
+    }
+
+    /// Waits until a stream has come, gone or changed its state. One task at a time may wait.
+    pub async fn streams_changed(&self) {
+        self.state.streams_changed.notified().await;
+    }
+
+    /// Changes the cache, and publishes what is then due.
+    pub(super) fn with_cache<T>(&self, change: impl FnOnce(&mut Cache, Instant) -> T) -> T {
+        let mut cache = self.state.cache.lock();
+        let now = Instant::now();
+        let outcome = change(&mut cache, now);
+        let alarm = self.settle(&mut cache, now);
+        // Putting off an alarm that is about to ring costs less than waking an idle thread for nothing.
+        let is_needless = |set, alarm| set <= now + PAUSE && now + PAUSE < alarm;
+        if alarm.is_some_and(|alarm| cache.alarm.is_none_or(|set| alarm < set || is_needless(set, alarm))) {
+            cache.alarm = alarm;
+            self.state.alarm_changed.notify_one();
+        }
+        outcome
+    }
+
+    /// Does what is due in the cache, and updates the device's state. Returns when to call again.
+    pub(super) fn settle(&self, cache: &mut Cache, now: Instant) -> Option<Instant> {
+        let device = &self.device;
+        let (alarm, have_streams_changed) = cache.settle(device.schema(), &device.store, now);
+        if have_streams_changed {
+            self.state.streams_changed.notify_one();
+            let is_failing =
+                |stream: &&Stream| stream.is_open && matches!(stream.state, StreamState::Stale | StreamState::Silent);
+            let reason = cache.streams.values().find(is_failing).and_then(|stream| stream.reason.as_deref());
+            device.set_state(cache.device_state(device.health.state()), reason);
+        }
+        alarm
+    }
+
+    /// Spawns the task that publishes the router's data and ages it. Dropping the handle ends the task.
+    ///
+    /// The task is apart from the one that reads the router. One task for both would wake itself, and with that another
+    /// thread.
+    pub fn keep_fresh(&self, staleness: StalenessPolicy) -> AbortOnDropHandle<()> {
+        self.state.cache.lock().staleness = staleness;
+        let router = self.clone();
+        AbortOnDropHandle::new(tokio::spawn(async move { router.device.supervise(|| router.follow_alarms()).await }))
+    }
+
+    async fn follow_alarms(&self) {
+        loop {
+            let alarm = {
+                let mut cache = self.state.cache.lock();
+                cache.alarm = self.settle(&mut cache, Instant::now());
+                cache.alarm
+            };
+            tokio::select! {
+                () = self.state.alarm_changed.notified() => {}
+                () = tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now)), if alarm.is_some() => {}
+            }
+        }
+    }
+
+    /// Drops the cached data, since a panic may have left a message half applied. Its streams are then asked for again.
+    pub(super) fn recover_from_panic(&self) {
+        self.device.health.report_error(PANIC_NOTICE);
+        self.with_cache(Cache::discard_data);
+    }
+
+    /// Logs and counts a panic in a task that serves one connection from the router, which then connects again.
+    pub fn report_panic(&self, message: &str) {
+        if let Some(context) = self.device.context.get() {
+            record_panic(&context.metrics, TaskKind::Device, &self.device.name, message);
+        }
+        self.recover_from_panic();
+    }
+
+    pub fn set_connection_state(&self, connection: ConnectionState) {
+        self.with_cache(|cache, _| cache.connection = connection);
+    }
+
+    /// Drops all streams if nothing is wanted, before another cluster member takes the router. Data that is still wanted
+    /// stays, as stale, until it is replaced.
+    pub fn drop_unwanted_streams(&self) {
+        if self.state.demand.borrow().streams.is_empty() {
+            self.with_cache(|cache, _| cache.streams.clear());
+        }
+    }
+
+    /// Reports that nothing can be asked of the router.
+    pub fn report_cut_off(&self, reason: &str) {
+        self.device.health.report_error(reason);
+        self.set_connection_state(ConnectionState::Failed);
+    }
+
+    /// Undoes [`Self::report_cut_off`] before the router is asked another way, so that subscriptions wait for the answer.
+    pub fn forget_cut_off(&self) {
+        if self.state.cache.lock().connection == ConnectionState::Failed {
+            self.set_connection_state(ConnectionState::Unknown);
+        }
+    }
+
+    pub fn count(&self, add: impl FnOnce(&mut Traffic)) {
+        add(&mut self.state.traffic.lock());
+    }
+
+    /// Reports a message that could not be read.
+    pub fn report_bad_message(&self, reason: &str) {
+        self.count(|traffic| traffic.bad_messages += 1);
+        self.warn_throttled(&format!("a message was dropped: {reason}"));
+    }
+
+    /// Reports a message in an encoding that tagpush does not read.
+    pub fn report_unsupported_message(&self, reason: &str) {
+        self.count(|traffic| traffic.unsupported_messages += 1);
+        self.warn_throttled(&format!("a message was dropped: {reason}"));
+    }
+
+    /// Reports a problem that a router may cause at any rate.
+    pub(super) fn warn_throttled(&self, message: &str) {
+        self.device.health.set_last_error(message);
+        if self.state.log_throttle.is_due() {
+            warn!(device = %self.device.name, "{}", printable(message));
+        }
+    }
+
+    /// Counts a message. Returns its changes, and its time if that is plausible.
+    pub(super) fn count_in(&self, batch: Batch, received: Timestamp) -> (Vec<Change>, Option<Timestamp>) {
+        let Batch { changes, problems, time } = batch;
+        let observed = time.filter(|&time| time >= EARLIEST_TIME).map(Timestamp::from_nanoseconds);
+        let observed = observed.filter(|&observed| observed < received + Duration::from_hours(24));
+        let leaves = |change: &Change| if let Change::Merge(_, row) = change { row.leaf_count() as u64 } else { 0 };
+        self.count(|traffic| {
+            traffic.leaves_in += changes.iter().map(leaves).sum::<u64>();
+            traffic.bad_timestamps += u64::from(time.is_some() && observed.is_none());
+            traffic.device_time = observed.or(traffic.device_time);
+        });
+        self.report_left_out(problems);
+        self.device.health.report_message(received);
+        (changes, observed)
+    }
+
+    fn report_left_out(&self, Problems { count, named, unknown_count, unknown }: Problems) {
+        if let Some((_, first)) = named.first() {
+            self.device.health.count_rejected(count);
+            self.warn_throttled(&format!("left out {count} of the values; the first: {first}"));
+        }
+        if unknown_count == 0 {
+            return;
+        }
+        self.count(|traffic| {
+            traffic.unknown += unknown_count as u64;
+            for path in unknown {
+                if traffic.unknown_paths.len() < MAX_UNKNOWN_PATHS && traffic.unknown_paths.insert(path.clone()) {
+                    warn!(device = %self.device.name, "no loaded module describes {}", printable(&path));
+                }
+            }
+        });
     }
 }

@@ -1,4 +1,4 @@
-//! Tells the end of a sample, for which gNMI has no word, without waiting for the pause after it.
+//! Detects the end of a sample, which gNMI does not signal, without waiting for the pause after it.
 
 use std::time::Duration;
 
@@ -6,10 +6,11 @@ use tokio::time::Instant;
 
 use crate::schema::{InstancePath, NodeId};
 
-/// So long after the last message, a sample is over.
+/// A sample is over this long after its last message.
 pub(crate) const PAUSE: Duration = Duration::from_millis(20);
 
-/// A router's samples mostly have as many messages as the one before, and end with the same entry.
+/// Predicts the last message of a sample: a sample mostly has as many messages as the one before, and ends with the
+/// same list entry.
 #[derive(Default)]
 pub(crate) struct SampleEndDetector {
     heard: Option<Instant>,
@@ -30,7 +31,7 @@ impl Default for Progress {
 }
 
 impl SampleEndDetector {
-    /// Counts a message about an entry or the root, and says whether the sample before ended with such a one.
+    /// Counts a message about `entry`, and returns whether the sample before ended at this point.
     pub fn is_last(&mut self, entry: &InstancePath, now: Instant) -> bool {
         if self.heard.replace(now).is_some_and(|heard| heard + PAUSE <= now) {
             self.before = std::mem::take(&mut self.so_far);

@@ -1,4 +1,5 @@
-//! Keeps a router's data within its limit. Once it is full, what is there stays fresh, and nothing is added.
+//! Keeps a router's data within its limit. Once the limit is reached, known values stay fresh and no new ones are
+//! added.
 
 use std::time::Duration;
 
@@ -7,20 +8,21 @@ use tokio::time::Instant;
 use crate::schema::Schema;
 use crate::store::{Change, Row};
 
-/// How often data that is full is weighed, in case some has gone.
+/// How often data at the limit is weighed again, in case some of it has gone.
 const REWEIGHING: Duration = Duration::from_secs(1);
 
-/// Weighing is a pass over the data, so it is done only when the limit may have been passed.
+/// Tracks the size of a router's data. Weighing is a pass over all of it, so it is done only when the limit may have
+/// been passed.
 #[derive(Default)]
 pub(crate) struct SizeLimiter {
     weight: usize,
-    /// That of all that has come since, most of which only replaces values.
+    /// The weight of all changes since the last weighing. Most of them only replace values.
     added: usize,
     weighed: Option<Instant>,
 }
 
 impl SizeLimiter {
-    /// Takes out of `changes` what there is no room for, and returns the number of those values.
+    /// Removes from `changes` the values that there is no room for, and returns their number.
     pub fn admit(
         &mut self,
         schema: &Schema,

@@ -27,7 +27,7 @@ pub(crate) struct SyntaxError {
 
 impl SyntaxError {
     fn new(text: &str, offset: usize, message: impl ToString) -> Self {
-        Self { place: Place::of(text, offset), message: message.to_string() }
+        Self { place: Place::new(text, offset), message: message.to_string() }
     }
 }
 

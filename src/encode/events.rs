@@ -42,7 +42,7 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
         if leaves.is_empty() {
             delete(&mut cutter, list);
         }
-        for &Leaf { node, data, pick, fate } in leaves {
+        for &Leaf { node, data, node_set, fate } in leaves {
             if !matches!(fate, Fate::Present(_)) {
                 delete(&mut cutter, node);
                 continue;
@@ -51,7 +51,7 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
             cutter.item(|out| {
                 out.extend_from_slice(&start);
                 out.extend_from_slice(middle.as_bytes());
-                push_json(out, Values::Json, data, pick);
+                push_json(out, Values::Json, data, node_set);
                 out.extend_from_slice(b"}},");
             });
         }

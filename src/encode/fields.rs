@@ -109,7 +109,7 @@ impl Fields {
         const ENVELOPE: Module =
             Module { name: "ietf-restconf", namespace: "urn:ietf:params:xml:ns:netconf:notification:1.0" };
         Self::document(encoding, |fields| {
-            fields.of(ENVELOPE).container("notification", |fields| {
+            fields.in_module(ENVELOPE).container("notification", |fields| {
                 fields.text("eventTime", &time.to_string());
                 event(fields);
             });
@@ -118,7 +118,7 @@ impl Fields {
 
     /// The envelope of draft-ietf-netconf-notif-envelope. `sender` is a host's name, and its number for this message.
     pub fn envelope(&mut self, time: Timestamp, sender: Option<(&str, u32)>, notification: impl FnOnce(&mut Self)) {
-        self.of(ietf_module!("ietf-yp-notification")).container("envelope", |fields| {
+        self.in_module(ietf_module!("ietf-yp-notification")).container("envelope", |fields| {
             fields.text("event-time", &time.to_string());
             if let Some((host, number)) = sender {
                 fields.text("hostname", host);
@@ -129,7 +129,7 @@ impl Fields {
     }
 
     /// Says that the next field belongs to `module`.
-    pub fn of(&mut self, module: Module) -> &mut Self {
+    pub fn in_module(&mut self, module: Module) -> &mut Self {
         self.next_module = Some(module);
         self
     }

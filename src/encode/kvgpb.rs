@@ -94,7 +94,7 @@ fn push_content(out: &mut Vec<u8>, encoder: &Encoder, parent: NodeId, leaves: &[
             Data::Leaf(value) => push_value(out, schema.base_type(child), value),
             // Values of one name would overwrite each other.
             Data::LeafList(values) => {
-                for (position, value) in picked_values(values, first.pick).enumerate() {
+                for (position, value) in picked_values(values, first.node_set).enumerate() {
                     field(out, itoa::Buffer::new().format(position), |out| {
                         push_value(out, schema.base_type(child), value)
                     });

@@ -117,11 +117,11 @@ impl Encoder {
     }
 
     /// What goes inside `datastore-contents`.
-    pub fn contents(&self, encoding: Encoding, root: Children<'_>, pick: &NodeSet, hint: &SizeHint) -> Bytes {
+    pub fn contents(&self, encoding: Encoding, root: Children<'_>, node_set: &NodeSet, hint: &SizeHint) -> Bytes {
         let mut out = Vec::with_capacity(hint.capacity());
         match encoding {
-            Encoding::Json => self.writer::<Json>(&self.json, &mut out).top_level(root, pick),
-            Encoding::Xml => self.writer::<Xml>(&self.xml, &mut out).top_level(root, pick),
+            Encoding::Json => self.writer::<Json>(&self.json, &mut out).top_level(root, node_set),
+            Encoding::Xml => self.writer::<Xml>(&self.xml, &mut out).top_level(root, node_set),
         }
         hint.set(out.len());
         // Queues count what was written, so they must not hold much more.
@@ -130,10 +130,10 @@ impl Encoder {
     }
 
     /// The same in parts of at most `limit` bytes, of which there is at least one.
-    pub fn contents_in_parts(&self, encoding: Encoding, (root, pick): Seen<'_>, limit: usize) -> Parts {
+    pub fn contents_in_parts(&self, encoding: Encoding, (root, node_set): Seen<'_>, limit: usize) -> Parts {
         match encoding {
-            Encoding::Json => Splitter::<Json>::split(self, self.tags::<Json>(&self.json), root, pick, limit),
-            Encoding::Xml => Splitter::<Xml>::split(self, self.tags::<Xml>(&self.xml), root, pick, limit),
+            Encoding::Json => Splitter::<Json>::split(self, self.tags::<Json>(&self.json), root, node_set, limit),
+            Encoding::Xml => Splitter::<Xml>::split(self, self.tags::<Xml>(&self.xml), root, node_set, limit),
         }
     }
 
@@ -147,18 +147,18 @@ impl Encoder {
         out
     }
 
-    /// The `edit` list of a YANG Patch. `root` and `pick` are the state after the changes.
+    /// The `edit` list of a YANG Patch. `root` and `node_set` are the state after the changes.
     pub fn edits(
         &self,
         encoding: Encoding,
         changes: &Changes,
         excluded: Operations,
         root: Children<'_>,
-        pick: &NodeSet,
+        node_set: &NodeSet,
     ) -> Bytes {
         let mut fields = Fields::new(encoding);
         if changes.has_any_but(excluded) {
-            patch::write_edits(self, &mut fields, changes, excluded, root, pick);
+            patch::write_edits(self, &mut fields, changes, excluded, root, node_set);
         }
         fields.into_fragment()
     }

@@ -19,11 +19,11 @@ pub(super) fn write_edits(
     changes: &Changes,
     excluded: Operations,
     root: Children<'_>,
-    pick: &NodeSet,
+    node_set: &NodeSet,
 ) {
     let mut count = 0;
     fields.list("edit", |fields| {
-        changes.for_each_edit(&encoder.schema, root, pick, &mut |edit| {
+        changes.for_each_edit(&encoder.schema, root, node_set, &mut |edit| {
             if !excluded.contains(edit.operation) {
                 count += 1;
                 fields.entry("edit", |fields| write_edit(encoder, fields, count, &edit));
@@ -71,44 +71,44 @@ impl EditSplitter<'_> {
         fields.entry("edit", |fields| write_edit(self.encoder, fields, self.count + 1, edit));
         let write = |out: &mut Vec<u8>| out.append(fields.raw().1);
         // One that is too large is made empty, and then filled.
-        let (node, children, pick, empty) = match edit.value {
+        let (node, children, node_set, empty) = match edit.value {
             _ if self.cutter.try_item(write) => return self.count += 1,
-            Some((node, Data::Container(children), pick)) => {
-                (node, children, pick, Data::Container(Children::default()))
+            Some((node, Data::Container(children), node_set)) => {
+                (node, children, node_set, Data::Container(Children::default()))
             }
-            Some((node, entry @ Data::List([row]), pick)) if schema.keys(node).len() > 0 => {
-                (node, row.children(), pick, entry)
+            Some((node, entry @ Data::List([row]), node_set)) if schema.keys(node).len() > 0 => {
+                (node, row.children(), node_set, entry)
             }
             _ => return self.cutter.leave_out(),
         };
         let keys = NodeSet::Children(schema.keys(node).map(|key| (key, NodeSet::Everything)).collect());
         let is_entry = matches!(empty, Data::List(_));
-        if (is_entry && *pick == keys) || children.iter().next().is_none() {
+        if (is_entry && *node_set == keys) || children.iter().next().is_none() {
             return self.cutter.leave_out();
         }
         self.add(&Edit { value: Some((node, empty, if is_entry { &keys } else { &NodeSet::Everything })), ..*edit });
-        for (child, data, pick) in children.picked(pick).filter(|(child, ..)| !schema.node(*child).is_key) {
-            let mut create = |entry: Option<Step>, data: Data<'_>, pick| {
+        for (child, data, node_set) in children.picked(node_set).filter(|(child, ..)| !schema.node(*child).is_key) {
+            let mut create = |entry: Option<Step>, data: Data<'_>, node_set| {
                 let step = Step::Node(child);
                 let target: Vec<_> = edit.target.iter().copied().chain([&step]).chain(&entry).collect();
-                if data.is_visible(schema, child, pick) {
+                if data.is_visible(schema, child, node_set) {
                     self.add(&Edit {
                         operation: Operation::Create,
                         target: &target,
                         after: None,
-                        value: Some((child, data, pick)),
+                        value: Some((child, data, node_set)),
                     });
                 }
             };
             match (data, schema.keys(child).len()) {
-                (Data::List(rows), count @ 1..) => picked_entries(schema, child, rows, pick).for_each(|(row, pick)| {
+                (Data::List(rows), count @ 1..) => picked_entries(schema, child, rows, node_set).for_each(|(row, node_set)| {
                     create(
                         Some(Step::Entry(row.keys(count).cloned().collect())),
                         Data::List(std::slice::from_ref(row)),
-                        pick,
+                        node_set,
                     )
                 }),
-                _ => create(None, data, pick),
+                _ => create(None, data, node_set),
             }
         }
     }
@@ -126,10 +126,10 @@ fn write_edit(encoder: &Encoder, fields: &mut Fields, number: usize, edit: &Edit
         }
         fields.text("where", if edit.after.is_some() { "after" } else { "first" });
     }
-    if let Some((node, data, pick)) = edit.value {
+    if let Some((node, data, node_set)) = edit.value {
         fields.container("value", |fields| match fields.raw() {
-            (Encoding::Json, out) => encoder.writer::<Json>(&encoder.json, out).alone(node, data, pick),
-            (Encoding::Xml, out) => encoder.writer::<Xml>(&encoder.xml, out).alone(node, data, pick),
+            (Encoding::Json, out) => encoder.writer::<Json>(&encoder.json, out).alone(node, data, node_set),
+            (Encoding::Xml, out) => encoder.writer::<Xml>(&encoder.xml, out).alone(node, data, node_set),
         });
     }
 }

@@ -17,7 +17,7 @@ pub(super) struct Hole {
 
 pub(super) struct RowTemplate<'a> {
     model: &'a Row,
-    pick: &'a NodeSet,
+    node_set: &'a NodeSet,
     strokes: Vec<Stroke>,
 }
 
@@ -30,16 +30,16 @@ struct Stroke {
 }
 
 impl<'a> RowTemplate<'a> {
-    /// `text` is what `pick` selects of `model`, without the values.
-    pub fn new(model: &'a Row, pick: &'a NodeSet, text: &[u8], holes: &[Hole]) -> Option<Self> {
-        let (mut stencil, mut start) = (Self { model, pick, strokes: Vec::new() }, 0);
+    /// `text` is what `node_set` selects of `model`, without the values.
+    pub fn new(model: &'a Row, node_set: &'a NodeSet, text: &[u8], holes: &[Hole]) -> Option<Self> {
+        let (mut template, mut start) = (Self { model, node_set, strokes: Vec::new() }, 0);
         for hole in holes {
-            stencil.add(&text[start..hole.offset]);
-            stencil.strokes.last_mut()?.position = Some(model.position_of(hole.leaf)?.try_into().ok()?);
+            template.add(&text[start..hole.offset]);
+            template.strokes.last_mut()?.position = Some(model.position_of(hole.leaf)?.try_into().ok()?);
             start = hole.offset;
         }
-        stencil.add(&text[start..]);
-        Some(stencil)
+        template.add(&text[start..]);
+        Some(template)
     }
 
     fn add(&mut self, text: &[u8]) {
@@ -50,8 +50,8 @@ impl<'a> RowTemplate<'a> {
     }
 
     #[inline]
-    pub fn fits(&self, row: &Row, pick: &NodeSet) -> bool {
-        (std::ptr::eq(pick, self.pick) || pick == self.pick) && row.has_nodes_of(self.model)
+    pub fn fits(&self, row: &Row, node_set: &NodeSet) -> bool {
+        (std::ptr::eq(node_set, self.node_set) || node_set == self.node_set) && row.has_nodes_of(self.model)
     }
 
     /// Not inlined: of an argument the compiler knows that no write changes it, and keeps its length in a register.

@@ -28,30 +28,30 @@ pub(super) struct Splitter<'a, S> {
 }
 
 impl<'a, S: Syntax> Splitter<'a, S> {
-    pub fn split(encoder: &'a Encoder, tags: &'a Tags, root: Children<'a>, pick: &'a NodeSet, limit: usize) -> Parts {
+    pub fn split(encoder: &'a Encoder, tags: &'a Tags, root: Children<'a>, node_set: &'a NodeSet, limit: usize) -> Parts {
         let (frames, out, done, syntax) = Default::default();
         let mut splitter = Self { encoder, tags, limit, frames, open: 0, out, done, syntax };
-        splitter.children(root, pick, NodeId::ROOT);
+        splitter.children(root, node_set, NodeId::ROOT);
         splitter.cut();
         splitter.done
     }
 
-    fn children(&mut self, children: Children<'a>, pick: &'a NodeSet, last_key: NodeId) {
+    fn children(&mut self, children: Children<'a>, node_set: &'a NodeSet, last_key: NodeId) {
         let (schema, tags) = (&*self.encoder.schema, self.tags);
-        for (node, data, pick) in children.picked(pick).filter(|(node, ..)| *node > last_key) {
+        for (node, data, node_set) in children.picked(node_set).filter(|(node, ..)| *node > last_key) {
             match data {
                 Data::List(rows) => self.within(Frame::List(node), |splitter| {
-                    picked_entries(schema, node, rows, pick).for_each(|(row, pick)| splitter.entry(node, row, pick));
+                    picked_entries(schema, node, rows, node_set).for_each(|(row, node_set)| splitter.entry(node, row, node_set));
                 }),
                 _ if self
-                    .add(|out| _ = TreeWriter::<S>::new(schema, tags, out).node(tags.of(node), node, data, pick)) => {}
+                    .add(|out| _ = TreeWriter::<S>::new(schema, tags, out).node(tags.get(node), node, data, node_set)) => {}
                 Data::Container(children) => {
-                    self.within(Frame::Container(node), |splitter| splitter.children(children, pick, node))
+                    self.within(Frame::Container(node), |splitter| splitter.children(children, node_set, node))
                 }
                 Data::LeafList(values) => self.within(Frame::List(node), |splitter| {
-                    for value in picked_values(values, pick) {
+                    for value in picked_values(values, node_set) {
                         splitter.done.left_out +=
-                            usize::from(!splitter.add(|out| S::list_value(out, tags.of(node), value, schema)));
+                            usize::from(!splitter.add(|out| S::list_value(out, tags.get(node), value, schema)));
                     }
                 }),
                 _ => self.done.left_out += 1,
@@ -59,11 +59,11 @@ impl<'a, S: Syntax> Splitter<'a, S> {
         }
     }
 
-    fn entry(&mut self, list: NodeId, row: &'a Row, pick: &'a NodeSet) {
+    fn entry(&mut self, list: NodeId, row: &'a Row, node_set: &'a NodeSet) {
         let (schema, tags) = (&*self.encoder.schema, self.tags);
         let last_key = schema.keys(list).next_back();
         if self.add(|out| {
-            _ = TreeWriter::<S>::new(schema, tags, out).entry(tags.of(list), row, pick, last_key.unwrap_or(list))
+            _ = TreeWriter::<S>::new(schema, tags, out).entry(tags.get(list), row, node_set, last_key.unwrap_or(list))
         }) {
             return;
         }
@@ -72,7 +72,7 @@ impl<'a, S: Syntax> Splitter<'a, S> {
                 self.within(Frame::Entry(list, row), |splitter| {
                     // It exists, even if all else in it is left out.
                     splitter.place(Vec::new());
-                    splitter.children(row.children(), pick, last_key)
+                    splitter.children(row.children(), node_set, last_key)
                 })
             }
             // Nothing would tell that its halves belong together.
@@ -117,21 +117,21 @@ impl<'a, S: Syntax> Splitter<'a, S> {
     fn reopen(&self, out: &mut Vec<u8>, frame: Frame<'_>) {
         let schema = &*self.encoder.schema;
         match frame {
-            Frame::Container(node) => S::open_container(out, self.tags.of(node)),
-            Frame::List(node) => S::open_list(out, self.tags.of(node)),
+            Frame::Container(node) => S::open_container(out, self.tags.get(node)),
+            Frame::List(node) => S::open_list(out, self.tags.get(node)),
             Frame::Entry(list, row) => {
-                S::open_entry(out, self.tags.of(list));
+                S::open_entry(out, self.tags.get(list));
                 schema
                     .keys(list)
                     .zip(row.keys(usize::MAX))
-                    .for_each(|(key, value)| S::leaf(out, self.tags.of(key), value, schema));
+                    .for_each(|(key, value)| S::leaf(out, self.tags.get(key), value, schema));
             }
         }
     }
 
     fn close(out: &mut Vec<u8>, tags: &Tags, frame: Frame<'_>) {
         match frame {
-            Frame::Container(node) | Frame::Entry(node, _) => S::close_interior(out, tags.of(node)),
+            Frame::Container(node) | Frame::Entry(node, _) => S::close_interior(out, tags.get(node)),
             Frame::List(_) => S::close_list(out),
         }
     }

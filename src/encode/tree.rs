@@ -116,7 +116,7 @@ impl Tags {
     }
 
     #[inline]
-    pub fn of(&self, node: NodeId) -> Tag<'_> {
+    pub fn get(&self, node: NodeId) -> Tag<'_> {
         let [start, middle, end] = self.bounds[node.index()].map(|offset| offset as usize);
         Tag { open: &self.bytes[start..middle], close: &self.bytes[middle..end] }
     }
@@ -144,28 +144,28 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         Self { schema, tags, out, opens_anydata: true, holes: None, syntax: PhantomData }
     }
 
-    pub fn top_level(mut self, root: Children<'_>, pick: &NodeSet) {
-        self.children(root, pick, NodeId::ROOT);
+    pub fn top_level(mut self, root: Children<'_>, node_set: &NodeSet) {
+        self.children(root, node_set, NodeId::ROOT);
         S::end_fragment(self.out);
     }
 
     /// Writes a node without its ancestors, and so with its module.
-    pub fn alone(mut self, node: NodeId, data: Data<'_>, pick: &NodeSet) {
+    pub fn alone(mut self, node: NodeId, data: Data<'_>, node_set: &NodeSet) {
         let [open, close] = tag_of::<S>(self.schema, node, true);
-        self.node(Tag { open: open.as_bytes(), close: close.as_bytes() }, node, data, pick);
+        self.node(Tag { open: open.as_bytes(), close: close.as_bytes() }, node, data, node_set);
     }
 
     /// Writes the picked children that come after `last_key`, and says whether any child is visible.
-    fn children(&mut self, children: Children<'_>, pick: &NodeSet, last_key: NodeId) -> bool {
-        let mut is_visible = pick.is_everything();
-        for (node, data, pick) in children.picked(pick) {
+    fn children(&mut self, children: Children<'_>, node_set: &NodeSet, last_key: NodeId) -> bool {
+        let mut is_visible = node_set.is_everything();
+        for (node, data, node_set) in children.picked(node_set) {
             is_visible |= match data {
                 _ if node <= last_key => true,
                 Data::Leaf(value) => {
                     self.leaf(node, value);
                     true
                 }
-                _ => self.node(self.tags.of(node), node, data, pick),
+                _ => self.node(self.tags.get(node), node, data, node_set),
             };
         }
         is_visible
@@ -182,7 +182,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         close.push_to(self.out);
     }
 
-    pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, pick: &NodeSet) -> bool {
+    pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, node_set: &NodeSet) -> bool {
         let start = self.out.len();
         let mut is_visible = false;
         match data {
@@ -198,12 +198,12 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
             }
             Data::Container(children) => {
                 S::open_container(self.out, tag);
-                is_visible = self.children(children, pick, node);
+                is_visible = self.children(children, node_set, node);
                 S::close_interior(self.out, tag);
             }
             Data::LeafList(values) => {
                 S::open_list(self.out, tag);
-                for value in picked_values(values, pick) {
+                for value in picked_values(values, node_set) {
                     S::list_value(self.out, tag, value, self.schema);
                     is_visible = true;
                 }
@@ -211,27 +211,27 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
             }
             Data::List(rows) => {
                 S::open_list(self.out, tag);
-                is_visible = self.entries(tag, node, rows, pick);
+                is_visible = self.entries(tag, node, rows, node_set);
                 S::close_list(self.out);
             }
         }
         self.keep_if(is_visible, start)
     }
 
-    fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], pick: &NodeSet) -> bool {
+    fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], node_set: &NodeSet) -> bool {
         /// To cut a stencil costs about as much as to write two entries, so it is done only after so many without.
         const PATIENCE: usize = 4;
         let last_key = self.schema.keys(list).next_back().unwrap_or(list);
-        let (start, mut stencil, mut misses) = (self.out.len(), None::<RowTemplate<'_>>, 0_usize);
-        for (row, pick) in picked_entries(self.schema, list, rows, pick) {
-            if let Some(stencil) = stencil.as_ref().filter(|stencil| stencil.fits(row, pick)) {
-                stencil.fill::<S>(self.out, row, self.schema);
+        let (start, mut template, mut misses) = (self.out.len(), None::<RowTemplate<'_>>, 0_usize);
+        for (row, node_set) in picked_entries(self.schema, list, rows, node_set) {
+            if let Some(template) = template.as_ref().filter(|template| template.fits(row, node_set)) {
+                template.fill::<S>(self.out, row, self.schema);
                 misses = 0;
-            } else if self.entry(tag, row, pick, last_key) {
+            } else if self.entry(tag, row, node_set, last_key) {
                 misses += 1;
                 // Ever more rarely, where no two entries are alike.
                 if misses >= PATIENCE && misses.is_power_of_two() {
-                    stencil = self.cut_stencil(tag, row, pick, last_key);
+                    template = self.cut_stencil(tag, row, node_set, last_key);
                 }
             }
         }
@@ -243,21 +243,21 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         &self,
         tag: Tag<'_>,
         row: &'r Row,
-        pick: &'r NodeSet,
+        node_set: &'r NodeSet,
         last_key: NodeId,
     ) -> Option<RowTemplate<'r>> {
-        if !row.children().has_only_leaves(pick) {
+        if !row.children().has_only_leaves(node_set) {
             return None;
         }
         let mut text = Vec::new();
         let mut writer =
             TreeWriter::<S> { holes: Some(Vec::new()), ..TreeWriter::new(self.schema, self.tags, &mut text) };
-        writer.entry(tag, row, pick, last_key);
+        writer.entry(tag, row, node_set, last_key);
         let holes = writer.holes?;
-        RowTemplate::new(row, pick, &text, &holes)
+        RowTemplate::new(row, node_set, &text, &holes)
     }
 
-    pub fn entry(&mut self, tag: Tag<'_>, row: &Row, pick: &NodeSet, last_key: NodeId) -> bool {
+    pub fn entry(&mut self, tag: Tag<'_>, row: &Row, node_set: &NodeSet, last_key: NodeId) -> bool {
         let start = self.out.len();
         S::open_entry(self.out, tag);
         for (key, data) in row.children().iter().take_while(|(node, _)| *node <= last_key) {
@@ -265,7 +265,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
                 self.leaf(key, value);
             }
         }
-        let is_visible = self.children(row.children(), pick, last_key);
+        let is_visible = self.children(row.children(), node_set, last_key);
         S::close_interior(self.out, tag);
         self.keep_if(is_visible, start)
     }

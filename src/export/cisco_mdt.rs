@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 
 use super::streams::Streams;
 use super::{Protocol, Takes};
-use crate::broker::{Format, Occasion, Output, Reading};
+use crate::broker::{Format, NotificationContext, Output, Update};
 use crate::encode::{Protobuf, kvgpb};
 use crate::wire::CISCO_MDT;
 
@@ -31,18 +31,18 @@ impl Format for Telemetry {
         false
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
-        let (mut heading, milliseconds) = (Vec::new(), reading.time(occasion.time).nanoseconds() as u64 / 1_000_000);
-        heading.bytes(1, reading.device());
-        heading.bytes(3, occasion.header.label());
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
+        let (mut heading, milliseconds) = (Vec::new(), update.time(context.time).nanoseconds() as u64 / 1_000_000);
+        heading.bytes(1, update.device());
+        heading.bytes(3, context.header.label());
         heading.varint(8, self.last_collection.fetch_add(1, Ordering::Relaxed) + 1);
         // The start of the collection, and the time of the message.
         [9, 10].into_iter().for_each(|field| heading.varint(field, milliseconds));
         let record = async move {
             Output::framed(
-                &reading.flat(reading.aspect(), Some(("kvgpb", 0)), kvgpb::rows).await,
+                &update.flat(update.row_filter(), Some(("kvgpb", 0)), kvgpb::rows).await,
                 |arguments, length| {
-                    arguments.varint(1, occasion.header.id.into());
+                    arguments.varint(1, context.header.id.into());
                     arguments.opening(2, heading.len() + length);
                     arguments.extend_from_slice(&heading);
                 },

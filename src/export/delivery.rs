@@ -40,7 +40,7 @@ pub(super) struct Link {
 
 #[derive(Default)]
 struct State {
-    greetings: VecDeque<Message>,
+    start_notifications: VecDeque<Message>,
     /// The last message that was taken.
     cursor: u64,
     /// The same, on any connection.
@@ -62,7 +62,7 @@ impl Link {
     /// Starts again from the first message that is not delivered. The receiver counts as connected if that goes well.
     pub fn begin(&self, peer: Peer) {
         let (outbox, mut state) = (&self.receiver.outbox, self.state.lock());
-        state.greetings = if peer == Peer::New { outbox.past_greetings().into() } else { VecDeque::new() };
+        state.start_notifications = if peer == Peer::New { outbox.past_start_notifications().into() } else { VecDeque::new() };
         if peer == Peer::New && !std::mem::replace(&mut state.is_welcome_pending, true) {
             outbox.welcome_new_peer();
         }
@@ -85,8 +85,8 @@ impl Link {
     pub async fn next(&self) -> Option<Message> {
         let cursor = {
             let mut state = self.state.lock();
-            if let Some(greeting) = state.greetings.pop_front() {
-                return Some(greeting);
+            if let Some(start_notification) = state.start_notifications.pop_front() {
+                return Some(start_notification);
             }
             state.cursor
         };

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::streams::Streams;
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Format, Occasion, Output, Reading};
+use crate::broker::{Format, NotificationContext, Output, Update};
 use crate::encode::gnmi::{Style, Values};
 use crate::wire::gnmi::proto::{Path, PathElem};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC, heading, responses, skipped_samples};
@@ -51,11 +51,11 @@ impl Format for Responses {
         false
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
-        let device = || PathElem { name: "device".into(), key: [("device".into(), reading.device().into())].into() };
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
+        let device = || PathElem { name: "device".into(), key: [("device".into(), update.device().into())].into() };
         let elem = Vec::from_iter(self.has_device_in_path.then(device));
         let heading =
-            heading(reading.time(occasion.time), Path { target: reading.device().into(), elem, ..Path::default() });
-        async move { responses(reading, reading.aspect(), self.style, &heading, skipped_samples(occasion, reading)).await }.boxed()
+            heading(update.time(context.time), Path { target: update.device().into(), elem, ..Path::default() });
+        async move { responses(update, update.row_filter(), self.style, &heading, skipped_samples(context, update)).await }.boxed()
     }
 }

@@ -58,7 +58,7 @@ struct Tunnel {
 impl Transport for Tunnel {
     async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
         let mut reloads = broker.reloads();
-        let own = || broker.device_names(&self.devices).map(BTreeSet::from_iter).map_err(|refusal| refusal.message);
+        let own = || broker.device_names(&self.devices).map(BTreeSet::from_iter).map_err(|rpc_error| rpc_error.message);
         let mut devices = own()?;
         // A member of a cluster may have none yet, and a server answers only a registration.
         while devices.is_empty() {

@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 pub(crate) use self::gnmi_tunnel::ServeGnmi;
 use self::settings::Settings;
 pub(crate) use self::settings::{Kind, Secrets};
-use crate::broker::{Export, Exporting};
+use crate::broker::{Export, ReceiverFactory};
 use crate::document::Element;
 use crate::encode::Encoding;
 use crate::subscription::Source;
@@ -67,7 +67,7 @@ fn protocol_of(receiver: &Element) -> Result<&'static Protocol, String> {
     PROTOCOLS.into_iter().find(|protocol| protocol.name == name).ok_or_else(|| format!("there is no protocol {name}"))
 }
 
-impl Exporting for Exports {
+impl ReceiverFactory for Exports {
     /// Reads the files that the entry names.
     fn export(&self, entry: &Element) -> Result<Export, String> {
         let protocol = protocol_of(entry)?;

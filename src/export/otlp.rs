@@ -15,7 +15,7 @@ use super::delivery::{Link, Peer, Transport};
 use super::settings::SPOOL;
 use super::{Kind, Protocol, Takes};
 use crate::base::text::{error_chain, quoted};
-use crate::broker::{Broker, Format, Message, Occasion, Output, Reading};
+use crate::broker::{Broker, Format, Message, NotificationContext, Output, Update};
 use crate::encode::{Labelling, Rows, label_needs, otlp};
 use crate::net::Dialer;
 use crate::schema::Schema;
@@ -61,13 +61,13 @@ impl Format for Metrics {
         label_needs(schema, selected, &self.labels)
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
         let (subscription, device, leaves, time) =
-            (occasion.header.label(), reading.device().to_owned(), self.labels.clone(), reading.time(occasion.time));
+            (context.header.label(), update.device().to_owned(), self.labels.clone(), update.time(context.time));
         let encode = move |rows: &Rows<'_>| {
             otlp::requests(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves }, time)
         };
-        reading.flat(reading.aspect(), None, encode).map(|parts| Output::plain(&parts)).boxed()
+        update.flat(update.row_filter(), None, encode).map(|parts| Output::plain(&parts)).boxed()
     }
 }
 

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use super::delivery::{Link, Peer, Transport};
 use super::settings::Settings;
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Broker, Export, Format, Occasion, Output, Reading, Receiver};
+use crate::broker::{Broker, Export, Format, NotificationContext, Output, Update, Receiver};
 use crate::encode::prometheus::{Block, blocks};
 use crate::encode::{Labelling, Payload, label_needs};
 use crate::net::{self, Listener, ServerTls};
@@ -62,12 +62,12 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
 /// A subscription and a device.
 type Key = (SubscriptionId, String);
 /// A reading, and what was made of it.
-type Encoded = (Reading, Vec<Arc<Block>>);
+type Encoded = (Update, Vec<Arc<Block>>);
 
 #[derive(Clone)]
 struct Source {
     subscription: String,
-    reading: Reading,
+    update: Update,
     /// Whether each scrape takes the data as it is then.
     is_on_change: bool,
 }
@@ -92,21 +92,21 @@ impl Format for Page {
         false
     }
 
-    fn state(&self, occasion: &Occasion, change: StateChange) -> Payload {
-        let (id, is_on_change) = (occasion.header.id, occasion.terms.trigger.is_on_change());
-        let readings = match change {
-            StateChange::Started | StateChange::Modified => occasion.plan.readings(occasion.time).collect(),
+    fn state(&self, context: &NotificationContext, change: StateChange) -> Payload {
+        let (id, is_on_change) = (context.header.id, context.terms.trigger.is_on_change());
+        let updates = match change {
+            StateChange::Started | StateChange::Modified => context.plan.updates(context.time).collect(),
             StateChange::Terminated(_) | StateChange::Completed => Vec::new(),
             _ => return Payload::default(),
         };
         let mut sources = self.sources.lock();
         let mut old: BTreeMap<_, _> =
             sources.extract_if((id, String::new())..(id + 1, String::new()), |_, _| true).collect();
-        for reading in readings {
-            let key = (id, reading.device().to_owned());
+        for update in updates {
+            let key = (id, update.device().to_owned());
             let source = match (old.remove(&key), is_on_change) {
-                (Some(old), _) if old.reading.is_stale() => Some(old),
-                (_, true) => Some(Source { subscription: occasion.header.label(), reading, is_on_change }),
+                (Some(old), _) if old.update.is_stale() => Some(old),
+                (_, true) => Some(Source { subscription: context.header.label(), update, is_on_change }),
                 (old, false) => old,
             };
             sources.extend(source.map(|source| (key, source)));
@@ -114,13 +114,13 @@ impl Format for Page {
         Payload::default()
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
         let source = Source {
-            subscription: occasion.header.label(),
-            reading: reading.clone(),
-            is_on_change: occasion.terms.trigger.is_on_change(),
+            subscription: context.header.label(),
+            update: update.clone(),
+            is_on_change: context.terms.trigger.is_on_change(),
         };
-        self.sources.lock().insert((occasion.header.id, reading.device().into()), source);
+        self.sources.lock().insert((context.header.id, update.device().into()), source);
         async { Output::default() }.boxed()
     }
 }
@@ -131,16 +131,16 @@ impl Page {
         let mut encoded = self.encoded.lock().await;
         let mut sources = self.sources.lock().clone();
         // A value that is frozen must not pass for fresh.
-        sources.retain(|_, source| source.reading.is_source_up());
+        sources.retain(|_, source| source.update.is_source_up());
         encoded.retain(|key, _| sources.contains_key(key));
-        for (key, Source { subscription, reading, is_on_change }) in sources {
-            let reading = if is_on_change { reading.latest() } else { reading };
-            if !encoded.get(&key).is_some_and(|(known, _)| known.is_same_as(&reading)) {
+        for (key, Source { subscription, update, is_on_change }) in sources {
+            let update = if is_on_change { update.latest() } else { update };
+            if !encoded.get(&key).is_some_and(|(known, _)| known.is_same_as(&update)) {
                 let (device, leaves) = (key.1.clone(), self.labels.clone());
-                let made = reading.consult(move |rows| {
+                let made = update.consult(move |rows| {
                     blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves })
                 });
-                encoded.insert(key, (reading.clone(), made.await.into_iter().map(Arc::new).collect()));
+                encoded.insert(key, (update.clone(), made.await.into_iter().map(Arc::new).collect()));
             }
         }
         let mut all: Vec<_> = encoded.values().flat_map(|(_, blocks)| blocks).cloned().collect();

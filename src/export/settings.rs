@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use super::Exports;
 use super::delivery::{Link, Transport};
 use crate::base::files;
-use crate::broker::{Export, Exporting, Format, Receiver, Spool};
+use crate::broker::{Export, ReceiverFactory, Format, Receiver, Spool};
 use crate::document::Element;
 use crate::net::{Address, ClientTls, Dialer};
 

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::delivery::{Link, Peer, Transport};
 use super::settings::Settings;
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Broker, Envelope, Export, Message, Occasion, YangPush};
+use crate::broker::{Broker, Envelope, Export, Message, NotificationContext, YangPush};
 use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
 use crate::net::{Address, host_name};
 use crate::subscription::Detail;
@@ -58,7 +58,7 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
         address,
         segment_bytes,
         message_bytes,
-        pace: Pacer {
+        pacer: Pacer {
             bytes_per_second: settings.number("bytes-per-second").unwrap_or(BYTES_PER_SECOND),
             busy_until: Instant::now(),
         },
@@ -82,8 +82,8 @@ impl Envelope for Unwrapped {
         self.room
     }
 
-    fn wrap(&self, occasion: &Occasion, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
-        Fields::loose(occasion.header.encoding, notification)
+    fn wrap(&self, context: &NotificationContext, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
+        Fields::loose(context.header.encoding, notification)
     }
 }
 
@@ -91,7 +91,7 @@ struct Publisher {
     address: Address,
     segment_bytes: usize,
     message_bytes: usize,
-    pace: Pacer,
+    pacer: Pacer,
     message_id: u32,
     sequence_number: u32,
 }
@@ -148,7 +148,7 @@ impl Publisher {
             return Ok(());
         }
         for datagram in datagrams(&whole.joined(), encoding, self.message_id, self.segment_bytes) {
-            if let Some(moment) = self.pace.admit(datagram.len(), Instant::now()) {
+            if let Some(moment) = self.pacer.admit(datagram.len(), Instant::now()) {
                 tokio::time::sleep_until(moment).await;
             }
             socket.send(&datagram).await?;
@@ -186,10 +186,10 @@ mod tests {
     #[test]
     fn the_pace_holds_and_a_pause_saves_up_no_burst() {
         let start = Instant::now();
-        let (mut pace, mut now) = (Pacer { bytes_per_second: 1_000_000, busy_until: start }, start);
+        let (mut pacer, mut now) = (Pacer { bytes_per_second: 1_000_000, busy_until: start }, start);
         for pause in [Duration::ZERO, Duration::from_secs(60)] {
             let first = now + pause;
-            now = (0..1001).fold(first, |now, _| pace.admit(1000, now).unwrap_or(now));
+            now = (0..1001).fold(first, |now, _| pacer.admit(1000, now).unwrap_or(now));
             assert_eq!(now - first, Duration::from_secs(1) - BURST);
         }
     }

@@ -54,7 +54,7 @@ pub(crate) struct View {
     /// What its user may see, which is all that a predicate may test.
     visible: OnceLock<Row>,
     /// None if libyang failed to evaluate the selection.
-    pick: OnceLock<Option<NodeSet>>,
+    node_set: OnceLock<Option<NodeSet>>,
     /// The number of its values, if they are few and quick to find.
     few: OnceLock<Option<usize>>,
     leaf_count: OnceCell<usize>,
@@ -70,7 +70,7 @@ pub(crate) struct View {
 pub(crate) struct Form {
     pub name: &'static str,
     pub variant: usize,
-    pub aspect: RowFilter,
+    pub row_filter: RowFilter,
     /// The version that it is compared with, or 0.
     pub since: u64,
 }
@@ -161,7 +161,7 @@ impl Feed {
             scope: self.scope.clone(),
             snapshot,
             visible: OnceLock::new(),
-            pick: OnceLock::new(),
+            node_set: OnceLock::new(),
             few: OnceLock::new(),
             leaf_count: OnceCell::new(),
             contents: Default::default(),
@@ -203,7 +203,7 @@ impl View {
     fn few(&self) -> Option<usize> {
         let Scope { device, selection, .. } = &*self.scope;
         let (root, mut budget) = (Data::Container(self.snapshot.root.children()), LIGHT_WORK);
-        *self.few.get_or_init(|| root.count_within(device.schema(), NodeId::ROOT, selection.fixed_pick()?, &mut budget))
+        *self.few.get_or_init(|| root.count_within(device.schema(), NodeId::ROOT, selection.fixed_node_set()?, &mut budget))
     }
 
     /// Does work on this view and any `other`: off the I/O threads, unless they are small.
@@ -222,12 +222,12 @@ impl View {
     pub async fn leaf_count(self: &Arc<Self>, changes: Option<Arc<Changes>>) -> usize {
         let view = self.clone();
         let count = move |changes: Option<Arc<Changes>>| {
-            let ((root, pick), schema, mut count) = (view.selected(), view.scope.device.schema(), 0);
+            let ((root, node_set), schema, mut count) = (view.selected(), view.scope.device.schema(), 0);
             let mut add =
-                |edit: Edit<'_>| count += edit.value.map_or(0, |(node, data, pick)| data.count(schema, node, pick));
+                |edit: Edit<'_>| count += edit.value.map_or(0, |(node, data, node_set)| data.count(schema, node, node_set));
             match changes {
-                Some(changes) => changes.for_each_edit(schema, root, pick, &mut add),
-                None => count = Data::Container(root).count(schema, NodeId::ROOT, pick),
+                Some(changes) => changes.for_each_edit(schema, root, node_set, &mut add),
+                None => count = Data::Container(root).count(schema, NodeId::ROOT, node_set),
             }
             count
         };
@@ -240,12 +240,12 @@ impl View {
 
     /// Whether it is known to lack data. Ask after encoding or diffing it.
     pub fn is_incomplete(&self) -> bool {
-        (self.snapshot.version == 0 && !self.scope.device.is_router) || matches!(self.pick.get(), Some(None))
+        (self.snapshot.version == 0 && !self.scope.device.is_router) || matches!(self.node_set.get(), Some(None))
     }
 
     /// Has libyang evaluate its selection, if that needs it, when it is this user's turn.
     pub async fn evaluate(self: &Arc<Self>, quota: &Quota) {
-        if self.scope.selection.fixed_pick().is_none() && self.pick.get().is_none() {
+        if self.scope.selection.fixed_node_set().is_none() && self.node_set.get().is_none() {
             let (view, turn) = (self.clone(), quota.evaluations.take().await);
             offload(move || drop((view.selected(), turn))).await;
         }
@@ -260,16 +260,16 @@ impl View {
             let resolved = selection.resolve(device.schema(), device.model.encoder.document(root), &root);
             resolved.inspect_err(|reason| warn!(device = %device.name, "cannot evaluate an XPath: {reason}")).ok()
         };
-        let pick = selection.fixed_pick().or_else(|| self.pick.get_or_init(resolve).as_ref());
-        (root, pick.unwrap_or(&NodeSet::Nothing))
+        let node_set = selection.fixed_node_set().or_else(|| self.node_set.get_or_init(resolve).as_ref());
+        (root, node_set.unwrap_or(&NodeSet::Nothing))
     }
 
     pub async fn contents(self: &Arc<Self>, encoding: Encoding) -> Bytes {
         let view = self.clone();
         let encode = move || {
-            let ((root, pick), Scope { device, size_hints, .. }) = (view.selected(), &*view.scope);
+            let ((root, node_set), Scope { device, size_hints, .. }) = (view.selected(), &*view.scope);
             device.encodings.fetch_add(1, Ordering::Relaxed);
-            device.model.encoder.contents(encoding, root, pick, &size_hints[encoding as usize])
+            device.model.encoder.contents(encoding, root, node_set, &size_hints[encoding as usize])
         };
         if !self.keeps_encodings() {
             return self.run(None, encode).await;
@@ -302,9 +302,9 @@ impl View {
         let is_step = self.start_of_step(&changes).is_some();
         let view = self.clone();
         let encode = move || {
-            let ((root, pick), device) = (view.selected(), &view.scope.device);
+            let ((root, node_set), device) = (view.selected(), &view.scope.device);
             device.encodings.fetch_add(1, Ordering::Relaxed);
-            device.model.encoder.edits(encoding, &changes, excluded, root, pick)
+            device.model.encoder.edits(encoding, &changes, excluded, root, node_set)
         };
         self.step_edits.get(is_step.then_some((encoding, excluded)), self.run(None, encode)).await
     }

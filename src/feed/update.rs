@@ -53,11 +53,11 @@ pub(crate) enum RowFilter {
 
 impl Update {
     /// Of the data as it is now.
-    pub fn of(feed: &Arc<Feed>, due: Timestamp) -> Self {
-        Self::of_view(feed, feed.view(feed.device().store.snapshot()), due)
+    pub fn new(feed: &Arc<Feed>, due: Timestamp) -> Self {
+        Self::from_view(feed, feed.view(feed.device().store.snapshot()), due)
     }
 
-    pub fn of_view(feed: &Arc<Feed>, view: Arc<View>, due: Timestamp) -> Self {
+    pub fn from_view(feed: &Arc<Feed>, view: Arc<View>, due: Timestamp) -> Self {
         Self {
             feed: feed.clone(),
             view,
@@ -67,7 +67,7 @@ impl Update {
             patch: None,
             excluded: Operations::NONE,
             lacks_data: false,
-            freshness: Freshness::SOUND,
+            freshness: Freshness::COMPLETE,
             whole: None,
             new_owner: None,
         }
@@ -81,7 +81,7 @@ impl Update {
         let previous = previous.map(|previous| (previous.view.clone(), previous.due));
         // What is fetched differs from what subscribers see of the same version.
         let feed = if self.feed.device().is_router { self.feed.twin() } else { self.feed.clone() };
-        let update = Self { previous, freshness, ..Self::of_view(&feed, feed.view(snapshot), now) };
+        let update = Self { previous, freshness, ..Self::from_view(&feed, feed.view(snapshot), now) };
         update.count_out().await;
         Ok(update)
     }
@@ -119,14 +119,14 @@ impl Update {
 
     /// The same selection of the data as it is now.
     pub fn latest(&self) -> Self {
-        Self::of(&self.feed, self.due)
+        Self::new(&self.feed, self.due)
     }
 
     /// Whether its source works. A router's own verdict comes with each record.
     pub fn is_source_up(&self) -> bool {
         let device = self.feed.device();
         if device.is_router {
-            !self.is_stale() && !device.store.snapshot().standing.is_cut_off
+            !self.is_stale() && !device.store.snapshot().sync_state.is_cut_off
         } else {
             device.is_own || device.state().is_up()
         }
@@ -154,7 +154,7 @@ impl Update {
     }
 
     /// What a format sends that has no wishes of its own.
-    pub fn aspect(&self) -> RowFilter {
+    pub fn row_filter(&self) -> RowFilter {
         if self.patch.is_some() { RowFilter::Changed } else { RowFilter::All }
     }
 
@@ -180,23 +180,23 @@ impl Update {
                 None => encoder.contents_in_parts(encoding, seen, limit),
             }
         };
-        let form = Form { name: encoding.name(), variant: limit, aspect: RowFilter::All, since: 0 };
+        let form = Form { name: encoding.name(), variant: limit, row_filter: RowFilter::All, since: 0 };
         self.view.encoded(self.patch.is_none().then_some(form), None, encode).await
     }
 
-    /// Encodes what is gone, and then `aspect`. Those who give an equal `form` share the work, so `encode` must then
+    /// Encodes what is gone, and then `row_filter`. Those who give an equal `form` share the work, so `encode` must then
     /// hang on nothing but the rows.
     pub async fn flat(
         &self,
-        aspect: RowFilter,
+        row_filter: RowFilter,
         form: Option<(&'static str, usize)>,
         encode: impl Fn(&Rows<'_>) -> Parts + Clone + Send + 'static,
     ) -> Vec<Arc<Parts>> {
         let previous = self.previous.as_ref().map(|(view, _)| view);
         let is_unchanged = previous.is_some_and(|previous| Arc::ptr_eq(previous, &self.view));
         let mut all = Vec::new();
-        for aspect in [RowFilter::Gone, aspect] {
-            let is_shared = match (aspect, previous) {
+        for row_filter in [RowFilter::Gone, row_filter] {
+            let is_shared = match (row_filter, previous) {
                 (RowFilter::Gone, None) => continue,
                 (RowFilter::Gone, _) if is_unchanged || self.excluded.contains(Operation::Delete) => continue,
                 (RowFilter::Changed, _) if is_unchanged => continue,
@@ -204,12 +204,12 @@ impl Update {
                 (RowFilter::All, _) | (_, None) => true,
                 (_, Some(previous)) => previous.has_scope_of(&self.view),
             };
-            let since = previous.filter(|_| aspect != RowFilter::All).map_or(0, |previous| previous.version());
-            let form = form.filter(|_| is_shared).map(|(name, variant)| Form { name, variant, aspect, since });
+            let since = previous.filter(|_| row_filter != RowFilter::All).map_or(0, |previous| previous.version());
+            let form = form.filter(|_| is_shared).map(|(name, variant)| Form { name, variant, row_filter, since });
             let (update, encode) = (self.clone(), encode.clone());
             let parts =
-                self.view.encoded(form, previous.map(Arc::as_ref), move || update.with_rows(aspect, encode)).await;
-            if aspect == RowFilter::All {
+                self.view.encoded(form, previous.map(Arc::as_ref), move || update.with_rows(row_filter, encode)).await;
+            if row_filter == RowFilter::All {
                 self.view.flat_size_hint().set(parts.parts.first().map_or(0, Bytes::len));
             }
             all.push(parts);
@@ -232,9 +232,9 @@ impl Update {
         self.patch.as_ref().filter(|patch| !is_one_step(&patch.changes)).map(|patch| &*patch.changes)
     }
 
-    fn with_rows<T>(&self, aspect: RowFilter, work: impl FnOnce(&Rows<'_>) -> T) -> T {
+    fn with_rows<T>(&self, row_filter: RowFilter, work: impl FnOnce(&Rows<'_>) -> T) -> T {
         let (model, new) = (&self.feed.device().model, self.view.selected());
-        let (seen, wanted) = match (aspect, &self.previous) {
+        let (seen, wanted) = match (row_filter, &self.previous) {
             (RowFilter::Gone, Some((previous, _))) => {
                 let whole = self.whole.as_ref().filter(|_| !previous.has_scope_of(&self.view));
                 (
@@ -250,7 +250,7 @@ impl Update {
             }
             _ => (new, Wanted::All),
         };
-        let expected_bytes = if aspect == RowFilter::All { self.view.flat_size_hint().capacity() } else { 0 };
+        let expected_bytes = if row_filter == RowFilter::All { self.view.flat_size_hint().capacity() } else { 0 };
         work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted, expected_bytes })
     }
 }
@@ -258,7 +258,7 @@ impl Update {
 impl Plan {
     /// Of each device, as its data is now.
     pub fn updates(&self, now: Timestamp) -> impl Iterator<Item = Update> {
-        self.feeds.iter().map(move |feed| Update::of(feed, now))
+        self.feeds.iter().map(move |feed| Update::new(feed, now))
     }
 
     pub fn device_names(&self) -> impl DoubleEndedIterator<Item = &str> {

@@ -216,7 +216,7 @@ impl Fleet {
             if has_new_tags && matches!(filter, Filter::Tags(_)) { Strictness::Tolerate } else { Strictness::Refuse };
         let (compilations, warnings) =
             compile(filter, &models, strictness, Purpose::Push).map_err(|error| refuse(&error.message))?;
-        if compilations.iter().any(|compilation| compilation.selection.fixed_pick().is_none()) {
+        if compilations.iter().any(|compilation| compilation.selection.fixed_node_set().is_none()) {
             return Err(refuse("an access rule may test keys, but no other data"));
         }
         Ok(warnings)

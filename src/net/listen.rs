@@ -21,7 +21,7 @@ use tracing::warn;
 use super::renewed::Renewed;
 use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
 use crate::base::limits::{CONNECTIONS, LOGIN_TIME};
-use crate::base::text::Complaints;
+use crate::base::text::LogThrottle;
 
 /// A listener's TLS configuration. A reload may replace it with one from other files.
 type Tls = Arc<Mutex<Arc<Renewed<ServerConfig>>>>;
@@ -67,7 +67,7 @@ impl Listener {
         let address = socket.local_addr().map_err(fail)?;
         let (ready, connections) = mpsc::channel(1);
         let has_tls = self.tls.is_some();
-        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), complaints: Arc::default() });
+        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), log_throttle: Arc::default() });
         tokio::spawn(async move {
             tokio::select! {
                 () = acceptor.accept_all(socket) => {}
@@ -81,7 +81,7 @@ impl Listener {
 struct Acceptor {
     tls: Option<Tls>,
     ready: mpsc::Sender<Connection>,
-    complaints: Arc<Complaints>,
+    log_throttle: Arc<LogThrottle>,
 }
 
 impl Acceptor {
@@ -114,15 +114,15 @@ impl Acceptor {
         let patience = HANDSHAKE_TIMEOUT.min(LOGIN_TIME.duration());
         match tokio::time::timeout(patience, handshake).await.unwrap_or_else(|late| Err(late.into())) {
             Ok(transport) => {
-                let complaints = self.complaints.clone();
-                drop(self.ready.send(Connection { transport, peer, alarm: None, complaints, _place: place }).await)
+                let log_throttle = self.log_throttle.clone();
+                drop(self.ready.send(Connection { transport, peer, alarm: None, log_throttle, _place: place }).await)
             }
             Err(error) => self.complain(&format!("the handshake with {} failed: {error}", peer.address())),
         }
     }
 
     fn complain(&self, message: &str) {
-        if self.complaints.is_due() {
+        if self.log_throttle.is_due() {
             warn!("{message}");
         }
     }
@@ -163,13 +163,13 @@ pub(crate) struct Connection {
     pub peer: Peer,
     /// The timer that wakes the reader when the peer's time to log in runs out.
     alarm: Option<Pin<Box<Sleep>>>,
-    complaints: Arc<Complaints>,
+    log_throttle: Arc<LogThrottle>,
     _place: Arc<()>,
 }
 
 impl Connection {
     fn turn_away(&self, reason: String) -> io::Error {
-        if self.complaints.is_due() {
+        if self.log_throttle.is_due() {
             warn!("{} is turned away: {reason}", self.peer.address());
         }
         io::Error::new(io::ErrorKind::PermissionDenied, reason)

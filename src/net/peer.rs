@@ -37,13 +37,13 @@ struct State {
     is_trusted: AtomicBool,
     probation: Mutex<LoginWindow>,
     /// A connection permit for each user who has logged in on this connection.
-    seats: Mutex<Vec<Permit>>,
+    permits: Mutex<Vec<Permit>>,
 }
 
 impl Peer {
     pub(super) fn new(address: SocketAddr) -> Self {
         let probation = Mutex::new(LoginWindow::new());
-        Self(State { address, is_trusted: false.into(), probation, seats: Mutex::default() }.into())
+        Self(State { address, is_trusted: false.into(), probation, permits: Mutex::default() }.into())
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -56,9 +56,9 @@ impl Peer {
 
     /// Trusts the peer, and counts its connection against a user's quota.
     pub fn admit(&self, Quota { connections, .. }: &Quota) -> Result<(), String> {
-        let mut seats = self.0.seats.lock();
-        if !seats.iter().any(|seat| connections.includes(seat)) {
-            seats.push(connections.take()?);
+        let mut permits = self.0.permits.lock();
+        if !permits.iter().any(|permit| connections.includes(permit)) {
+            permits.push(connections.take()?);
         }
         self.trust();
         Ok(())

@@ -21,7 +21,7 @@ pub(crate) struct DeviceCursor {
     /// When the sample was received that its last periodic record had.
     pub sent_sample: Option<Timestamp>,
     /// In a cluster, the tenure of the device that its last record was sent in.
-    pub tenure: Option<i64>,
+    pub ownership_epoch: Option<i64>,
 }
 
 pub(crate) enum LastSent {
@@ -56,17 +56,17 @@ impl DeviceCursor {
     /// Keeps only which nodes were told. Otherwise a device's next sample would double its memory until our next tick.
     pub fn forget_told_values(&mut self) {
         // Any other selection may hang on values.
-        if let Some((told, _)) = self.told.as_mut().filter(|_| self.feed.selection().fixed_pick().is_some())
+        if let Some((told, _)) = self.told.as_mut().filter(|_| self.feed.selection().fixed_node_set().is_some())
             && let LastSent::Values(view) = told
         {
-            *told = LastSent::Nodes(self.feed.device().store.likeness(view.snapshot()));
+            *told = LastSent::Nodes(self.feed.device().store.shape_snapshot(view.snapshot()));
         }
     }
 
     pub fn take_told(&mut self) -> Option<(Arc<View>, Timestamp)> {
         self.told.take().map(|(told, due)| match told {
             LastSent::Values(view) => (view, due),
-            LastSent::Nodes(likeness) => (self.feed.view(likeness.snapshot()), due),
+            LastSent::Nodes(shape_snapshot) => (self.feed.view(shape_snapshot.snapshot()), due),
         })
     }
 

@@ -107,11 +107,11 @@ impl EventLog {
     /// Whether a filter selects anything of an event. One that cannot be evaluated lets it pass, rather than lose it.
     fn passes(&self, event: &Event, selection: &Selection) -> bool {
         let (schema, root) = (&self.model.schema, event.root.children());
-        let pick = selection
-            .fixed_pick()
+        let node_set = selection
+            .fixed_node_set()
             .cloned()
             .map_or_else(|| selection.resolve(schema, self.model.encoder.document(root), &root), Ok);
-        pick.map_or(true, |pick| root.is_visible(schema, &pick))
+        node_set.map_or(true, |node_set| root.is_visible(schema, &node_set))
     }
 }
 
@@ -129,7 +129,7 @@ impl EventTask {
         let (next, replay_end) = {
             let log = sender.common().events.log.lock();
             let end = log.first + log.events.len() as u64;
-            match sender.orders.terms.trigger {
+            match sender.desired.terms.trigger {
                 Trigger::Event { replay_start: Some(start) } => {
                     (log.first + log.events.iter().take_while(|event| event.time < start).count() as u64, Some(end))
                 }
@@ -148,7 +148,7 @@ impl EventTask {
         }
         loop {
             let old = self.sender.take_orders();
-            owes_modified |= !Arc::ptr_eq(&old.plan, &self.sender.orders.plan);
+            owes_modified |= !Arc::ptr_eq(&old.plan, &self.sender.desired.plan);
             if let Some(reason) = self.sender.reason_to_end() {
                 return self.sender.announce(StateChange::Terminated(reason));
             }
@@ -156,7 +156,7 @@ impl EventTask {
             queue_state.mark_unchanged();
             self.sender.announce_losses();
             let (has_room, now) = (queue_state.borrow().room != Room::Full, common.clock.now());
-            let stop_time = self.sender.orders.terms.stop_time;
+            let stop_time = self.sender.desired.terms.stop_time;
             let due = common
                 .events
                 .from(self.next)
@@ -199,8 +199,8 @@ impl EventTask {
             common.deny(|denials| &mut denials.notifications);
             return sender.count(|counts| counts.excluded += 1);
         }
-        let (plan, encoding) = (sender.orders.plan.clone(), sender.subscription.header.encoding);
-        let needs_libyang = plan.kinds.iter().any(|(_, selection)| selection.fixed_pick().is_none());
+        let (plan, encoding) = (sender.desired.plan.clone(), sender.subscription.header.encoding);
+        let needs_libyang = plan.kinds.iter().any(|(_, selection)| selection.fixed_node_set().is_none());
         let _turn = if needs_libyang { sender.quota.evaluations.take().await } else { None };
         let encode = move || {
             let readable = || plan.kinds.first().and_then(|(own, _)| rights.view(own, Operation::Read).ok());
@@ -217,7 +217,7 @@ impl EventTask {
         };
         match offload(encode).await {
             Some((time, contents)) => {
-                let payload = sender.delivery.format.event(&NotificationContext { time, ..sender.occasion() }, contents);
+                let payload = sender.delivery.format.event(&NotificationContext { time, ..sender.context() }, contents);
                 sender.send_record(None, Output { payloads: vec![payload], left_out: 0 }, false);
             }
             None => sender.count(|counts| counts.excluded += 1),

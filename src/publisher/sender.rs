@@ -25,7 +25,7 @@ pub(crate) struct NotificationSender {
     pub subscription: Arc<Subscription>,
     pub delivery: Arc<Delivery>,
     /// Those that are being followed.
-    pub orders: DesiredState,
+    pub desired: DesiredState,
     /// That of its owner.
     pub quota: Arc<Quota>,
     latest_orders: watch::Receiver<DesiredState>,
@@ -33,12 +33,12 @@ pub(crate) struct NotificationSender {
 
 impl NotificationSender {
     pub fn new(subscription: Arc<Subscription>, delivery: Arc<Delivery>) -> Self {
-        let mut latest_orders = subscription.orders.subscribe();
-        let orders = latest_orders.borrow_and_update().clone();
+        let mut latest_orders = subscription.desired.subscribe();
+        let desired = latest_orders.borrow_and_update().clone();
         delivery.progress.lock().state = DeliveryState::Active;
         subscription.common.changed.notify_one();
         let quota = subscription.common.quota(subscription.owner.as_ref());
-        Self { subscription, delivery, orders, quota, latest_orders }
+        Self { subscription, delivery, desired, quota, latest_orders }
     }
 
     pub fn common(&self) -> &Arc<Common> {
@@ -58,15 +58,15 @@ impl NotificationSender {
 
     /// Follows the latest orders from now on, and returns those before.
     pub fn take_orders(&mut self) -> DesiredState {
-        std::mem::replace(&mut self.orders, self.latest_orders.borrow_and_update().clone())
+        std::mem::replace(&mut self.desired, self.latest_orders.borrow_and_update().clone())
     }
 
     pub fn reason_to_end(&self) -> Option<Reason> {
-        self.orders.reason_to_end(&self.delivery)
+        self.desired.reason_to_end(&self.delivery)
     }
 
-    pub fn occasion(&self) -> NotificationContext {
-        let DesiredState { plan, terms, .. } = &self.orders;
+    pub fn context(&self) -> NotificationContext {
+        let DesiredState { plan, terms, .. } = &self.desired;
         NotificationContext {
             header: self.subscription.header.clone(),
             plan: plan.clone(),
@@ -77,7 +77,7 @@ impl NotificationSender {
 
     pub async fn encode(&self, update: &Update) -> Output {
         update.view.evaluate(&self.quota).await;
-        self.delivery.format.record(&self.occasion(), update).await
+        self.delivery.format.record(&self.context(), update).await
     }
 
     pub async fn queue_update(&self, update: &Update, output: Output) {
@@ -116,7 +116,7 @@ impl NotificationSender {
             _ => DeliveryState::Active,
         };
         if progress.state == DeliveryState::Concluded {
-            delivery.outbox.forget_greeting(header.id);
+            delivery.outbox.forget_start_notification(header.id);
         }
         if let StateChange::Suspended(reason) = change {
             let cause = match reason {
@@ -130,8 +130,8 @@ impl NotificationSender {
         }
         drop(progress);
         self.count(|counts| counts.suspensions += u64::from(matches!(change, StateChange::Suspended(_))));
-        let occasion = self.occasion();
-        let payload = |change| delivery.format.state(&occasion, change);
+        let context = self.context();
+        let payload = |change| delivery.format.state(&context, change);
         // A collector that takes over is told the terms as they are now.
         let has_new_terms =
             header.origin == Origin::Configured && matches!(change, StateChange::Started | StateChange::Modified);
@@ -159,9 +159,9 @@ impl NotificationSender {
         device: Option<Arc<str>>,
         change: Option<StateChange>,
         payload: Payload,
-        greeting: Option<Payload>,
+        start_notification: Option<Payload>,
     ) {
         let header = self.subscription.header.clone();
-        self.delivery.outbox.push(Message { sequence: 0, header, time, device, change, payload }, greeting);
+        self.delivery.outbox.push(Message { sequence: 0, header, time, device, change, payload }, start_notification);
     }
 }

@@ -67,7 +67,7 @@ pub(crate) struct Subscription {
     pub header: Arc<Header>,
     /// Who established a dynamic subscription.
     pub owner: Option<Principal>,
-    pub orders: watch::Sender<DesiredState>,
+    pub desired: watch::Sender<DesiredState>,
     pub first_record: OnceLock<Timestamp>,
     pub common: Arc<Common>,
 }
@@ -81,24 +81,24 @@ impl Subscription {
         deliveries: Vec<Arc<Delivery>>,
         common: Arc<Common>,
     ) -> Arc<Self> {
-        let orders = watch::Sender::new(DesiredState { plan: plan.into(), terms, deliveries, resyncs: 0, end: None });
-        Self { header: header.into(), owner, orders, first_record: OnceLock::new(), common }.into()
+        let desired = watch::Sender::new(DesiredState { plan: plan.into(), terms, deliveries, resyncs: 0, end: None });
+        Self { header: header.into(), owner, desired, first_record: OnceLock::new(), common }.into()
     }
 
     pub fn change(&self, change: impl FnOnce(&mut DesiredState)) {
-        self.orders.send_modify(change);
+        self.desired.send_modify(change);
         self.common.changed.notify_one();
     }
 
     pub fn end(&self, reason: Reason) {
-        self.change(|orders| orders.end = orders.end.or(Some(reason)));
+        self.change(|desired| desired.end = desired.end.or(Some(reason)));
     }
 
     /// Any change after this call reaches the receiver, once the future runs. That ends with the last notification.
     pub fn serve(self: &Arc<Self>, delivery: Arc<Delivery>) -> BoxFuture<'static, ()> {
         let finished = delivery.finished.clone().drop_guard();
         let sender = NotificationSender::new(self.clone(), delivery);
-        let run = match sender.orders.plan.target.source {
+        let run = match sender.desired.plan.target.source {
             Source::Stream => EventTask::start(sender).run().boxed(),
             _ => SubscriptionTask::start(sender).run().boxed(),
         };
@@ -107,11 +107,11 @@ impl Subscription {
 
     /// Serves a receiver as soon as it is first reached, and all in `after` have finished.
     pub async fn serve_when_reached(self: Arc<Self>, delivery: Arc<Delivery>, after: Vec<CancellationToken>) {
-        let (mut queue_state, mut orders) = (delivery.outbox.queue_state(), self.orders.subscribe());
+        let (mut queue_state, mut desired) = (delivery.outbox.queue_state(), self.desired.subscribe());
         futures_util::future::join_all(after.iter().map(CancellationToken::cancelled)).await;
         let is_reached = tokio::select! {
             biased;
-            _ = orders.wait_for(|orders| orders.reason_to_end(&delivery).is_some()) => false,
+            _ = desired.wait_for(|desired| desired.reason_to_end(&delivery).is_some()) => false,
             _ = queue_state.wait_for(|queue_state| queue_state.peers > 0) => true,
         };
         if is_reached { self.serve(delivery).await } else { delivery.finished.cancel() }
@@ -119,17 +119,17 @@ impl Subscription {
 
     /// A row for each receiver.
     pub fn status(&self) -> Vec<SubscriptionStatus> {
-        let orders = self.orders.borrow().clone();
+        let desired = self.desired.borrow().clone();
         let row = |delivery: &Arc<Delivery>| SubscriptionStatus {
             id: self.header.id,
             name: self.header.name.clone(),
-            filter: orders.plan.target.to_string(),
-            trigger: orders.terms.trigger.to_string(),
-            device_count: orders.plan.feeds.len(),
+            filter: desired.plan.target.to_string(),
+            trigger: desired.terms.trigger.to_string(),
+            device_count: desired.plan.feeds.len(),
             receiver: delivery.receiver.clone(),
             progress: delivery.progress.lock().clone(),
         };
-        orders.deliveries.iter().map(row).collect()
+        desired.deliveries.iter().map(row).collect()
     }
 }
 

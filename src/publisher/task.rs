@@ -52,12 +52,12 @@ pub(crate) struct SubscriptionTask {
 impl SubscriptionTask {
     /// Starts the subscription: any change after this call reaches the receiver.
     pub fn start(sender: NotificationSender) -> Self {
-        let (subscription, orders, queue_state) =
-            (&sender.subscription, &sender.orders, sender.delivery.outbox.queue_state());
+        let (subscription, desired, queue_state) =
+            (&sender.subscription, &sender.desired, sender.delivery.outbox.queue_state());
         let now = subscription.common.clock.now();
         let first_record = *subscription.first_record.get_or_init(|| now);
         let mut machine =
-            Machine::start(subscription.header.origin, orders.terms, orders.plan.feeds.len(), first_record, now);
+            Machine::start(subscription.header.origin, desired.terms, desired.plan.feeds.len(), first_record, now);
         if let Some(reason) = sender.reason_to_end() {
             machine.terminate(reason);
         }
@@ -122,7 +122,7 @@ impl SubscriptionTask {
 
     /// The updates of a fleet are due together. Made as fast as the receiver takes them, they take far less memory.
     async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
-        if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.orders.terms.trigger, self.cursors.len()) {
+        if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.desired.terms.trigger, self.cursors.len()) {
             let spread = LONGEST_SPREAD.min(period.duration() / 4);
             // A new Kafka producer, for one, asks for its id each half second, and may have to ask three times.
             let patience = (due.max(self.started + spread * 2) + spread).since(now).min(spread * 3);
@@ -148,10 +148,10 @@ impl SubscriptionTask {
         if let Some(reason) = self.sender.reason_to_end() {
             return self.machine.terminate(reason);
         }
-        if !Arc::ptr_eq(&old.plan, &self.sender.orders.plan) {
+        if !Arc::ptr_eq(&old.plan, &self.sender.desired.plan) {
             self.follow_new_plan().await;
         }
-        if old.resyncs != self.sender.orders.resyncs {
+        if old.resyncs != self.sender.desired.resyncs {
             self.machine.resync();
         }
     }
@@ -163,9 +163,9 @@ impl SubscriptionTask {
             self.open_cursors().into_iter().enumerate().map(|(at, cursor)| (address(&cursor), (at, cursor))).collect();
         let kept: Vec<_> = self.cursors.iter().map(|cursor| old.remove(&address(cursor))).collect();
         self.machine.retarget(&kept.iter().map(|kept| kept.as_ref().map(|(at, _)| *at)).collect::<Vec<_>>());
-        self.machine.modify(self.sender.orders.terms, self.now());
+        self.machine.modify(self.sender.desired.terms, self.now());
         for (_, gone) in old.into_values() {
-            if !self.sender.orders.plan.elsewhere.contains(&gone.feed.device().name) {
+            if !self.sender.desired.plan.elsewhere.contains(&gone.feed.device().name) {
                 self.withdraw(gone).await;
             }
         }
@@ -177,7 +177,7 @@ impl SubscriptionTask {
             let cursor = &mut self.cursors[device];
             let told = before.take_told().or_else(|| cursor.take_told());
             cursor.set_told(told);
-            (cursor.sent_sample, cursor.tenure) = (before.sent_sample, before.tenure);
+            (cursor.sent_sample, cursor.ownership_epoch) = (before.sent_sample, before.ownership_epoch);
             match (before.hold, before.position, &mut cursor.position) {
                 (DataWait::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
                 // An on-change receiver sees nodes enter and leave the selection.
@@ -195,14 +195,14 @@ impl SubscriptionTask {
         self.news.clear();
         // A set that has polled all that it holds wakes its task once more, and with it another thread.
         self.news.push(stream::pending().boxed());
-        let (format, trigger, now) = (&self.sender.delivery.format, self.sender.orders.terms.trigger, self.now());
-        let pace = if let Trigger::Periodic { period, .. } = trigger {
+        let (format, trigger, now) = (&self.sender.delivery.format, self.sender.desired.terms.trigger, self.now());
+        let mode = if let Trigger::Periodic { period, .. } = trigger {
             Mode::Every(period.duration())
         } else {
             Mode::OnChange
         };
         let mut needs_of_kinds = HashMap::default();
-        let cursors = self.sender.orders.plan.feeds.iter().enumerate().map(|(device, feed)| {
+        let cursors = self.sender.desired.plan.feeds.iter().enumerate().map(|(device, feed)| {
             let needs = needs_of_kinds
                 .entry((Arc::as_ptr(&feed.device().model).addr(), feed.needs()))
                 .or_insert_with_key(|(_, own)| {
@@ -210,12 +210,12 @@ impl SubscriptionTask {
                     let others = if own.is_nothing() { NodeSet::Nothing } else { format.also_needs(schema, own) };
                     Sets::new(schema, 0).union(&[own.clone(), others])
                 });
-            let want = Arc::new(DemandGuard::new(feed.device(), needs.clone(), pace));
+            let want = Arc::new(DemandGuard::new(feed.device(), needs.clone(), mode));
             let position = trigger.is_on_change().then(|| {
-                let pick = feed.selection().fixed_pick().unwrap_or(&NodeSet::Everything);
-                let (current, follower) = feed.device().store.follow(feed.device().schema(), pick);
-                let news = stream::unfold(follower, move |follower| async move {
-                    Some(((device, CursorEvent::Snapshot(follower.next().await)), follower))
+                let node_set = feed.selection().fixed_node_set().unwrap_or(&NodeSet::Everything);
+                let (current, watcher) = feed.device().store.follow(feed.device().schema(), node_set);
+                let news = stream::unfold(watcher, move |watcher| async move {
+                    Some(((device, CursorEvent::Snapshot(watcher.next().await)), watcher))
                 });
                 self.news.push(news.boxed());
                 let (freshness, view) = (want.judge(&current), feed.view(current));
@@ -227,7 +227,7 @@ impl SubscriptionTask {
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (LastSent::Values(position.sent.clone()), now));
             let (feed, _audience, hold) = (feed.clone(), feed.permit(), DataWait::Free);
-            DeviceCursor { feed, _audience, want, hold, position, told, sent_sample: None, tenure: None }
+            DeviceCursor { feed, _audience, want, hold, position, told, sent_sample: None, ownership_epoch: None }
         });
         let cursors = cursors.collect();
         std::mem::replace(&mut self.cursors, cursors)
@@ -263,7 +263,7 @@ impl SubscriptionTask {
     fn release(&mut self, device: usize) {
         let cursor = &mut self.cursors[device];
         let DataWait::Until { replaced, is_owed, .. } = cursor.hold else { return };
-        let is_anchored = matches!(self.sender.orders.terms.trigger, Trigger::Periodic { anchor: Some(_), .. });
+        let is_anchored = matches!(self.sender.desired.terms.trigger, Trigger::Periodic { anchor: Some(_), .. });
         let is_due = is_owed && (replaced.is_some() || !is_anchored);
         cursor.hold = if is_due { DataWait::Released } else { DataWait::Free };
         if is_due {
@@ -282,7 +282,7 @@ impl SubscriptionTask {
         // The first data is no change.
         let freshness = want.judge(view.snapshot());
         told.iter_mut()
-            .filter(|_| !self.sender.orders.terms.trigger.can_sync())
+            .filter(|_| !self.sender.desired.terms.trigger.can_sync())
             .for_each(|(told, _)| *told = LastSent::Values(view.clone()));
         *position = Position { sent: view.clone(), latest: view, freshness };
         if freshness.is_settled {
@@ -311,7 +311,7 @@ impl SubscriptionTask {
         let (freshness, before) = (want.judge(view.snapshot()), position.freshness);
         let has_first_data = position.latest.version() == 0;
         (position.latest, position.freshness) = (view, freshness);
-        if freshness.is_complete && !before.is_complete && self.sender.orders.terms.trigger.can_sync() {
+        if freshness.is_complete && !before.is_complete && self.sender.desired.terms.trigger.can_sync() {
             self.machine.update(device);
         } else if feed.device().is_router
             && !has_first_data
@@ -330,7 +330,7 @@ impl SubscriptionTask {
         let has_waited = std::mem::replace(&mut cursor.hold, DataWait::Free) == DataWait::Released;
         if let Some(position) = &mut cursor.position {
             position.sent = position.latest.clone();
-            let mut update = Update::of_view(&cursor.feed, position.latest.clone(), due);
+            let mut update = Update::from_view(&cursor.feed, position.latest.clone(), due);
             update.freshness = if cursor.feed.device().is_router {
                 position.freshness
             } else {
@@ -340,7 +340,7 @@ impl SubscriptionTask {
         }
         let (feed, now, lateness) = (&cursor.feed, Instant::now(), self.sender.common().clock.now().since(due));
         let lacks_data = feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
-        let mut update = Update::of(feed, due);
+        let mut update = Update::new(feed, due);
         (update.lacks_data, update.freshness) = (lacks_data, cursor.want.judge(update.view.snapshot()));
         if let Some(patience) = self.patience_for_next_sample(device, &update).filter(|_| !has_waited) {
             return self.hold(device, now + patience, update.arrival().map(|arrival| arrival.received), true);
@@ -354,7 +354,7 @@ impl SubscriptionTask {
 
     /// Our ticks and the device's are often close, and one just too early would have a sample that is a step behind.
     fn patience_for_next_sample(&self, device: usize, update: &Update) -> Option<Duration> {
-        let Trigger::Periodic { period, .. } = self.sender.orders.terms.trigger else { return None };
+        let Trigger::Periodic { period, .. } = self.sender.desired.terms.trigger else { return None };
         let (arrival, next, now) = (update.arrival()?, update.freshness.next_sample()?, self.now());
         let (step, progress) = (arrival.period?, arrival.received.since(self.cursors[device].sent_sample?));
         let patience = LONGEST_WAIT_FOR_A_SAMPLE.min(step / 4);
@@ -370,14 +370,14 @@ impl SubscriptionTask {
             Some(changes) => changes,
             None => position.latest.changes_since(&sent).await,
         };
-        let mut update = Update::of_view(feed, position.latest.clone(), now);
+        let mut update = Update::from_view(feed, position.latest.clone(), now);
         (update.patch, update.lacks_data) = (Some(Patch { id, changes }), lacks_data);
-        update.freshness = if feed.device().is_router { position.freshness } else { Freshness::SOUND };
+        update.freshness = if feed.device().is_router { position.freshness } else { Freshness::COMPLETE };
         self.send(device, update).await;
     }
 
     async fn send(&mut self, device: usize, mut update: Update) {
-        let (format, orders) = (&self.sender.delivery.format, &self.sender.orders);
+        let (format, desired) = (&self.sender.delivery.format, &self.sender.desired);
         if format.compares() {
             // It has no word for stale, so it says nothing until the data is back or withdrawn.
             if update.is_stale() && update.feed.device().is_router {
@@ -385,19 +385,19 @@ impl SubscriptionTask {
             }
             update.previous = self.cursors[device].take_told();
             self.cursors[device].set_told(Some((update.view.clone(), update.due)));
-            update.whole = orders.plan.wholes.get(device).map(|whole| whole.view(update.view.snapshot().clone()));
+            update.whole = desired.plan.wholes.get(device).map(|whole| whole.view(update.view.snapshot().clone()));
         }
-        update.excluded = orders.terms.trigger.excluded();
+        update.excluded = desired.terms.trigger.excluded();
         let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_own;
         let Some(cluster) = self.sender.common().cluster.get().filter(|_| is_configured).cloned() else {
             return self.sender.queue_update(&update, self.sender.encode(&update).await).await;
         };
-        let tenure = cluster.tenure(update.device());
-        update.new_owner = (tenure != self.cursors[device].tenure).then(|| cluster.member().into());
+        let ownership_epoch = cluster.ownership_epoch(update.device());
+        update.new_owner = (ownership_epoch != self.cursors[device].ownership_epoch).then(|| cluster.member().into());
         let output = self.sender.encode(&update).await;
         // The lease may have ended meanwhile, and new orders take time to come.
-        if tenure.is_some() && tenure == cluster.tenure(update.device()) {
-            self.cursors[device].tenure = tenure;
+        if ownership_epoch.is_some() && ownership_epoch == cluster.ownership_epoch(update.device()) {
+            self.cursors[device].ownership_epoch = ownership_epoch;
             self.sender.queue_update(&update, output).await;
         } else {
             self.cursors[device].set_told(update.previous);
@@ -407,10 +407,10 @@ impl SubscriptionTask {
     /// Deletes all that a format was told of a device.
     async fn withdraw(&mut self, mut cursor: DeviceCursor) {
         if let told @ Some(_) = cursor.take_told() {
-            let nothing = Feed::alone(cursor.feed.device(), &Selection::of(NodeSet::Nothing).into());
+            let nothing = Feed::alone(cursor.feed.device(), &Selection::new(NodeSet::Nothing).into());
             let mut update =
-                Update::of_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
-            (update.previous, update.excluded) = (told, self.sender.orders.terms.trigger.excluded());
+                Update::from_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
+            (update.previous, update.excluded) = (told, self.sender.desired.terms.trigger.excluded());
             self.sender.queue_update(&update, self.sender.encode(&update).await).await;
         }
     }

@@ -85,5 +85,5 @@ pub(crate) trait Format: Send + Sync {
         Payload::default()
     }
 
-    fn record<'a>(&'a self, occasion: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output>;
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output>;
 }

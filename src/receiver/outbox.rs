@@ -98,7 +98,7 @@ struct Queue {
     bytes: usize,
     acknowledged: u64,
     /// The `subscription-started` of each live subscription.
-    greetings: BTreeMap<SubscriptionId, Message>,
+    start_notifications: BTreeMap<SubscriptionId, Message>,
     /// The subscriptions that have yet to tell of a loss.
     losses: BTreeSet<SubscriptionId>,
     is_closed: bool,
@@ -118,37 +118,37 @@ impl Outbox {
         self.queue_state.subscribe()
     }
 
-    /// Numbers a message and adds it. A `greeting` is kept for any receiver that takes over after this message is gone.
-    pub fn push(&self, mut message: Message, greeting: Option<Payload>) {
+    /// Numbers a message and adds it. A `start_notification` is kept for any receiver that takes over after this message is gone.
+    pub fn push(&self, mut message: Message, start_notification: Option<Payload>) {
         self.change(|queue| {
             if !queue.is_closed {
                 message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
                 queue.bytes += weight(&message);
-                if let Some(payload) = greeting {
+                if let Some(payload) = start_notification {
                     // It stands in for the first of them, since a later one means nothing without that.
                     let sequence =
-                        queue.greetings.get(&message.header.id).map_or(message.sequence, |first| first.sequence);
-                    queue.greetings.insert(message.header.id, Message { sequence, payload, ..message.clone() });
+                        queue.start_notifications.get(&message.header.id).map_or(message.sequence, |first| first.sequence);
+                    queue.start_notifications.insert(message.header.id, Message { sequence, payload, ..message.clone() });
                 }
                 queue.messages.push_back(message);
             }
         });
     }
 
-    pub fn forget_greeting(&self, subscription: SubscriptionId) {
+    pub fn forget_start_notification(&self, subscription: SubscriptionId) {
         let mut queue = self.queue.lock();
-        queue.greetings.remove(&subscription);
+        queue.start_notifications.remove(&subscription);
         queue.losses.remove(&subscription);
     }
 
-    pub fn forget_greetings(&self) {
-        self.queue.lock().greetings.clear();
+    pub fn forget_start_notifications(&self) {
+        self.queue.lock().start_notifications.clear();
     }
 
     /// Says that updates of a subscription were lost, or of any.
     pub fn report_loss(&self, subscription: Option<SubscriptionId>) {
         let queue = &mut *self.queue.lock();
-        queue.losses.extend(queue.greetings.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
+        queue.losses.extend(queue.start_notifications.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
         self.queue_state.send_modify(|queue_state| queue_state.losses += 1);
     }
 
@@ -166,16 +166,16 @@ impl Outbox {
     /// The first messages, up to one that passes `bytes`, each with the greeting that it brings.
     pub fn front(&self, bytes: usize) -> Vec<(Message, Option<Payload>)> {
         let (queue, mut taken) = (self.queue.lock(), 0);
-        let with_greeting = |message: &Message| {
+        let with_start_notification = |message: &Message| {
             let has_terms = matches!(message.change, Some(StateChange::Started | StateChange::Modified));
-            let greeting = queue.greetings.get(&message.header.id).filter(|_| has_terms);
-            (message.clone(), greeting.map(|greeting| greeting.payload.clone()))
+            let start_notification = queue.start_notifications.get(&message.header.id).filter(|_| has_terms);
+            (message.clone(), start_notification.map(|start_notification| start_notification.payload.clone()))
         };
         let fits = |message: &&Message| {
             taken += weight(message);
             taken - weight(message) < bytes
         };
-        queue.messages.iter().take_while(fits).map(with_greeting).collect()
+        queue.messages.iter().take_while(fits).map(with_start_notification).collect()
     }
 
     /// Ends with the next change, from this call on.
@@ -217,10 +217,10 @@ impl Outbox {
     }
 
     /// The greetings that are no longer in the queue.
-    pub fn past_greetings(&self) -> Vec<Message> {
+    pub fn past_start_notifications(&self) -> Vec<Message> {
         let queue = self.queue.lock();
-        let past = queue.greetings.values().filter(|greeting| greeting.sequence <= queue.acknowledged);
-        past.map(|greeting| Message { sequence: 0, ..greeting.clone() }).collect()
+        let past = queue.start_notifications.values().filter(|start_notification| start_notification.sequence <= queue.acknowledged);
+        past.map(|start_notification| Message { sequence: 0, ..start_notification.clone() }).collect()
     }
 
     /// Waits for the first unacknowledged message after `sequence`. None once the outbox is closed and has no such one.

@@ -24,7 +24,7 @@ pub(crate) trait Envelope: Send + Sync {
     }
 
     /// `device` is that of an update.
-    fn wrap(&self, occasion: &NotificationContext, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload;
+    fn wrap(&self, context: &NotificationContext, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload;
 }
 
 /// That of RFC 8040 for JSON, and of RFC 5277 for XML.
@@ -34,8 +34,8 @@ impl Envelope for Standard {
     const TRANSPORT: (Module, &'static str) = (TAGPUSH, "grpc");
     const DETAIL: Detail = Detail::Paths;
 
-    fn wrap(&self, occasion: &NotificationContext, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
-        Fields::notification(occasion.header.encoding, occasion.time, notification)
+    fn wrap(&self, context: &NotificationContext, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
+        Fields::notification(context.header.encoding, context.time, notification)
     }
 }
 
@@ -46,13 +46,13 @@ impl<E: Envelope> Format for YangPush<E> {
         false
     }
 
-    fn state(&self, occasion: &NotificationContext, change: StateChange) -> Payload {
-        let NotificationContext { header, plan, terms, .. } = occasion;
+    fn state(&self, context: &NotificationContext, change: StateChange) -> Payload {
+        let NotificationContext { header, plan, terms, .. } = context;
         let with = |detail| {
             let write = |fields: &mut Fields| {
                 header.state_change(fields, change, (&plan.target, *terms), &plan.description, (E::TRANSPORT, detail))
             };
-            self.0.wrap(occasion, None, &write)
+            self.0.wrap(context, None, &write)
         };
         Some(with(E::DETAIL)).filter(|payload| payload.len() <= self.0.room()).unwrap_or_else(|| {
             warn!(
@@ -64,12 +64,12 @@ impl<E: Envelope> Format for YangPush<E> {
         })
     }
 
-    fn event(&self, occasion: &NotificationContext, event: Bytes) -> Payload {
-        self.0.wrap(occasion, None, &|fields| fields.shared(event.clone()))
+    fn event(&self, context: &NotificationContext, event: Bytes) -> Payload {
+        self.0.wrap(context, None, &|fields| fields.shared(event.clone()))
     }
 
-    fn record<'a>(&'a self, occasion: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
-        let (header, device, room) = (&occasion.header, update.device(), self.0.room());
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
+        let (header, device, room) = (&context.header, update.device(), self.0.room());
         let record = async move {
             let data = match update.tree(header.encoding).await {
                 whole if whole.len() <= room => Arc::new(Parts { parts: vec![whole], left_out: 0 }),
@@ -83,7 +83,7 @@ impl<E: Envelope> Format for YangPush<E> {
                 let (is_stale, arrival) = (update.is_stale(), update.arrival());
                 let (part_of, new_owner) = ((count > 1).then_some((number, count)), update.new_owner.as_deref());
                 let about = About { device, is_incomplete, part: part_of, is_stale, arrival, new_owner };
-                self.0.wrap(occasion, Some(device), &|fields| header.record(fields, patch_id, part.clone(), about))
+                self.0.wrap(context, Some(device), &|fields| header.record(fields, patch_id, part.clone(), about))
             };
             Output { payloads: parts.iter().zip(1..).map(message).collect(), left_out: data.left_out }
         };

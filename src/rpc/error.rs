@@ -140,9 +140,9 @@ impl RpcError {
     }
 
     pub fn unavailable(message: impl Into<String>) -> Self {
-        let mut refusal = Self::tagged(ErrorTag::OperationFailed, message);
-        refusal.details.is_unavailable = true;
-        refusal
+        let mut rpc_error = Self::tagged(ErrorTag::OperationFailed, message);
+        rpc_error.details.is_unavailable = true;
+        rpc_error
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -150,9 +150,9 @@ impl RpcError {
     }
 
     pub fn not_found(message: impl Into<String>) -> Self {
-        let mut refusal = Self::invalid(message);
-        refusal.details.is_not_found = true;
-        refusal
+        let mut rpc_error = Self::invalid(message);
+        rpc_error.details.is_not_found = true;
+        rpc_error
     }
 
     pub fn too_short(least: Centiseconds, message: impl Into<String>) -> Self {

@@ -69,7 +69,7 @@ impl Running {
     ) -> Result<(Tree, Tree, ParsedConfig), String> {
         let path = self.file.path();
         let located = |error: RpcError| format!("{}: {error}", path.display());
-        let before = ParsedConfig::of(schema, stored).map_err(located)?;
+        let before = ParsedConfig::new(schema, stored).map_err(located)?;
         if let Some(name) = receivers
             .iter()
             .filter_map(|receiver| receiver["name"].as_str())
@@ -106,7 +106,7 @@ impl Running {
         }
         let mut whole = stored.clone();
         whole.merge(&settings);
-        let parsed = ParsedConfig::of(schema, &whole).map_err(located)?;
+        let parsed = ParsedConfig::new(schema, &whole).map_err(located)?;
         Ok((settings, whole, parsed))
     }
 

@@ -26,7 +26,7 @@ pub(crate) struct ParsedConfig {
 }
 
 impl ParsedConfig {
-    pub fn of(schema: &Schema, configuration: &Tree) -> Result<Self, RpcError> {
+    pub fn new(schema: &Schema, configuration: &Tree) -> Result<Self, RpcError> {
         let json = to_json(schema, configuration, |name| name != "module-tags");
         let entries =
             |container: &str, list: &str| json[container][list].as_array().cloned().unwrap_or_default().into_iter();

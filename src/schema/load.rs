@@ -39,18 +39,18 @@ impl fmt::Display for Skipped {
 
 impl Schema {
     pub fn load(set: &ModuleSet) -> Result<Self, LoadError> {
-        let mut catalog = ModuleIndex::read(set)?;
-        let modules = catalog.modules_to_load(set);
+        let mut sources = ModuleIndex::read(set)?;
+        let modules = sources.modules_to_load(set);
         if let Some(name) = set.features.keys().find(|&name| modules.iter().all(|source| source.header.name != *name)) {
             return Err(LoadError::UnknownModule(name.clone()));
         }
         let start = Instant::now();
-        let mut first = Some(Loader { catalog: &catalog, set }.attempt(&modules)?);
+        let mut first = Some(Loader { sources: &sources, set }.attempt(&modules)?);
         if first.take_if(|first| !matches!(first, Attempt::Compiled(_))).is_some() {
-            catalog.mend(repair::unusable_patterns, |_| true);
+            sources.mend(repair::unusable_patterns, |_| true);
         }
         let (loader, mut modules, mut skipped) =
-            (Loader { catalog: &catalog, set }, catalog.modules_to_load(set), Vec::new());
+            (Loader { sources: &sources, set }, sources.modules_to_load(set), Vec::new());
         let context = loop {
             let broken = match first.take().map_or_else(|| loader.attempt(&modules), Ok)? {
                 Attempt::Compiled(context) => break context,
@@ -73,8 +73,8 @@ impl Schema {
             .map(|source| source.header.name.as_str())
             .collect();
         let (modules, nodes) = context.read_arena(&names).map_err(LoadError::Libyang)?;
-        let listings = context.read_listings(&catalog);
-        skipped.extend(catalog.unreadable);
+        let listings = context.read_listings(&sources);
+        skipped.extend(sources.unreadable);
         skipped.sort_by(|a, b| a.module.cmp(&b.module));
         let ids = || (0..).map(super::ModuleId).zip(&modules);
         Ok(Self {
@@ -85,7 +85,7 @@ impl Schema {
             nodes,
             listings,
             skipped,
-            warnings: catalog.warnings,
+            warnings: sources.warnings,
             context,
             time_in_libyang,
             checked_xpaths: Default::default(),
@@ -101,7 +101,7 @@ enum Attempt {
 }
 
 struct Loader<'a> {
-    catalog: &'a ModuleIndex,
+    sources: &'a ModuleIndex,
     set: &'a ModuleSet,
 }
 
@@ -111,7 +111,7 @@ impl Loader<'_> {
         let mut broken = Vec::new();
         for (index, source) in modules.iter().enumerate() {
             let features = self.set.features.get(&source.header.name).map(Vec::as_slice);
-            if let Err(fault) = context.add_module(self.catalog, source, features) {
+            if let Err(fault) = context.add_module(self.sources, source, features) {
                 broken.push((index, fault));
                 context = Context::new().map_err(LoadError::Libyang)?;
             }

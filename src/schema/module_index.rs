@@ -76,7 +76,7 @@ impl Source {
 
     /// Returns the repair's warning, if it has one.
     fn mend(&mut self, repair: Repair) -> Option<String> {
-        let mended = repair(&Outline::of(self.text.to_str().ok()?).ok()?)?;
+        let mended = repair(&Outline::new(self.text.to_str().ok()?).ok()?)?;
         self.text = CString::new(mended.text).ok()?;
         Some(format!("{}: {}", self.path.as_ref()?.display(), mended.warning?))
     }
@@ -92,41 +92,41 @@ pub(super) struct ModuleIndex {
 
 impl ModuleIndex {
     pub fn read(set: &ModuleSet) -> Result<Self, LoadError> {
-        let mut catalog = Self::default();
+        let mut index = Self::default();
         let mut seen = BTreeSet::new();
         for folder in &set.folders {
             let mut files = Vec::new();
             let is_new = folder.canonicalize().is_ok_and(|real| !seen.contains(&real));
             find_files(folder, &mut seen, &mut files).map_err(|cause| LoadError::Folder(folder.clone(), cause))?;
             if files.is_empty() && is_new {
-                catalog.warnings.push(format!("{} has no .yang file", folder.display()));
+                index.warnings.push(format!("{} has no .yang file", folder.display()));
             }
-            files.into_iter().for_each(|file| catalog.add_file(file));
+            files.into_iter().for_each(|file| index.add_file(file));
         }
-        for revisions in catalog.sources.values_mut() {
+        for revisions in index.sources.values_mut() {
             revisions.sort_by(|a, b| b.header.revision.cmp(&a.header.revision));
         }
-        let posix = catalog.sources.values().flatten().filter(|source| source.header.has_posix_patterns);
+        let posix = index.sources.values().flatten().filter(|source| source.header.has_posix_patterns);
         let posix: BTreeSet<_> = posix.map(|source| source.header.name.clone()).collect();
-        catalog.mend(repair::posix_anchors, |header| {
+        index.mend(repair::posix_anchors, |header| {
             header.has_posix_patterns || header.belongs_to.as_ref().is_some_and(|module| posix.contains(module))
         });
-        catalog.mend(repair::negated_features, |header| {
+        index.mend(repair::negated_features, |header| {
             let mut in_view = header.needs.iter().chain(&header.belongs_to).chain([&header.name]);
             header.has_negated_features && !in_view.any(|module| set.features.contains_key(module))
         });
         for (name, text) in builtin::MODULES {
-            catalog.add(None, (*text).to_owned()).map_err(|reason| LoadError::Libyang(format!("{name}: {reason}")))?;
+            index.add(None, (*text).to_owned()).map_err(|reason| LoadError::Libyang(format!("{name}: {reason}")))?;
         }
         for name in builtin::EVENT_MODULES.iter().filter(|_| set.has_events_as_data) {
-            catalog
+            index
                 .sources
                 .get_mut(*name)
                 .into_iter()
                 .flatten()
                 .for_each(|source| drop(source.mend(repair::notifications_as_data)));
         }
-        Ok(catalog)
+        Ok(index)
     }
 
     fn add_file(&mut self, path: PathBuf) {
@@ -142,8 +142,8 @@ impl ModuleIndex {
 
     fn add(&mut self, path: Option<PathBuf>, text: String) -> Result<(), String> {
         const REPAIRS: [Repair; 2] = [repair::undefined_escapes, repair::statement_order];
-        let outline = Outline::of(&text)?;
-        let (header, is_sound) = (Header::of(&outline)?, REPAIRS.iter().all(|repair| repair(&outline).is_none()));
+        let outline = Outline::new(&text)?;
+        let (header, is_sound) = (Header::new(&outline)?, REPAIRS.iter().all(|repair| repair(&outline).is_none()));
         let mut source = Source { header, path, text: CString::new(text).map_err(|error| error.to_string())? };
         if !is_sound {
             self.warnings.extend(REPAIRS.into_iter().filter_map(|repair| source.mend(repair)));

@@ -118,7 +118,7 @@ fn replacement(outline: &Outline<'_>, span: Range<usize>, text: &str) -> Edit {
 fn apply(outline: &Outline<'_>, edits: Vec<Edit>, fault: Option<&str>) -> Option<Mended> {
     let (first, _) = edits.first()?;
     let others = if edits.len() > 1 { format!(" (and {} more)", edits.len() - 1) } else { String::new() };
-    let warning = fault.map(|fault| format!("{}: {fault}{others}", Place::of(outline.text, first.start)));
+    let warning = fault.map(|fault| format!("{}: {fault}{others}", Place::new(outline.text, first.start)));
     let (mut text, mut done) = (String::with_capacity(outline.text.len()), 0);
     for (span, new) in &edits {
         if let Some(kept) = outline.text.get(done..span.start) {

@@ -24,7 +24,7 @@ pub(super) struct Outline<'a> {
 
 impl<'a> Outline<'a> {
     /// Leaves bad syntax for libyang to name.
-    pub fn of(text: &'a str) -> Result<Self, String> {
+    pub fn new(text: &'a str) -> Result<Self, String> {
         let (mut statements, mut open, mut current) = (Vec::<Statement<'_>>::new(), Vec::new(), None);
         for (span, token) in tokens(text, 0..text.len()) {
             match (token, &mut current) {
@@ -111,7 +111,7 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub fn of(outline: &Outline<'_>) -> Result<Self, String> {
+    pub fn new(outline: &Outline<'_>) -> Result<Self, String> {
         let first = outline.statements.first().filter(|first| ["module", "submodule"].contains(&first.keyword));
         let first = first.ok_or("the file does not start with \"module\" or \"submodule\"")?;
         let values = |keywords: &'static [&str]| {

@@ -120,21 +120,21 @@ impl Filter {
             (purpose == Purpose::List, purpose == Purpose::Read && matches!(self, Self::Xpath(..)));
         let (algebra, mut doubts) =
             (Algebra::new(schema).allowing_for(instance_entries).keeping_levels(keeps_levels), Doubts::default());
-        let (deferred, picks, matches) = match self {
+        let (deferred, node_sets, matches) = match self {
             Self::Tags(query) => {
                 let expression = query.look_up(tags);
                 let mut compiler = TagCompiler::new(&algebra, &expression, lists_matches);
-                let (deferred, picks) = compile_query(&algebra, query, &mut compiler, &mut doubts)?;
-                (deferred, picks, compiler.matches)
+                let (deferred, node_sets) = compile_query(&algebra, query, &mut compiler, &mut doubts)?;
+                (deferred, node_sets, compiler.matches)
             }
             Self::Xpath(text, declared) => {
                 match xpath::compile(&algebra, text, declared, &mut doubts).map_err(FilterError::Xpath)? {
-                    Compiled::Native(pick) => (Vec::new(), vec![pick], None),
+                    Compiled::Native(node_set) => (Vec::new(), vec![node_set], None),
                     Compiled::Deferred(path) => (vec![path], vec![NodeSet::Nothing, NodeSet::Everything], None),
                 }
             }
         };
-        let selection = Selection { deferred, picks, instance_entries, visible: NodeSet::Everything, keeps_levels };
+        let selection = Selection { deferred, node_sets, instance_entries, visible: NodeSet::Everything, keeps_levels };
         let selected_nodes = || {
             let nodes = selection.nodes(schema);
             schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
@@ -156,7 +156,7 @@ fn compile_query(
     for term in query.paths() {
         let fail = |message| QueryError { message, column: term.column };
         match xpath::compile(algebra, &term.xpath, &Prefixes::default(), doubts).map_err(fail)? {
-            Compiled::Native(pick) => paths.push(pick),
+            Compiled::Native(node_set) => paths.push(node_set),
             Compiled::Deferred(_) if deferred.len() == MAX_DEFERRED_PATHS => {
                 return Err(fail(format!("at most {MAX_DEFERRED_PATHS} paths of a query may test more than keys")));
             }
@@ -166,14 +166,14 @@ fn compile_query(
             }
         }
     }
-    let picks = (0..1_usize << deferred.len()).map(|mask| {
+    let node_sets = (0..1_usize << deferred.len()).map(|mask| {
         for (bit, (position, _)) in deferred.iter().enumerate() {
             paths[*position] = NodeSet::all_if(mask >> bit & 1 == 1);
         }
         compiler.compile(&paths.iter().collect::<Vec<_>>())
     });
-    let picks = picks.collect();
-    Ok((deferred.into_iter().map(|(_, path)| path).collect(), picks))
+    let node_sets = node_sets.collect();
+    Ok((deferred.into_iter().map(|(_, path)| path).collect(), node_sets))
 }
 
 impl fmt::Display for Filter {

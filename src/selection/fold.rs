@@ -68,32 +68,32 @@ struct Folder<'a> {
 }
 
 impl Folder<'_> {
-    fn children(&self, parent: &InstancePath, pick: &NodeSet, weight: f64) -> Vec<Branch> {
+    fn children(&self, parent: &InstancePath, node_set: &NodeSet, weight: f64) -> Vec<Branch> {
         let schema = self.algebra.schema;
         let picked = schema.children(parent.node).filter(|&child| schema.node(child).can_hold_data);
-        let picked = picked.map(|node| (node, pick.of_child(node))).filter(|(_, pick)| !pick.is_nothing());
-        picked.map(|(node, pick)| self.branch(InstancePath { node, keys: parent.keys.clone() }, pick, weight)).collect()
+        let picked = picked.map(|node| (node, node_set.of_child(node))).filter(|(_, node_set)| !node_set.is_nothing());
+        picked.map(|(node, node_set)| self.branch(InstancePath { node, keys: parent.keys.clone() }, node_set, weight)).collect()
     }
 
     /// `weight` is the number of instances of its parent.
-    fn branch(&self, path: InstancePath, pick: &NodeSet, weight: f64) -> Branch {
+    fn branch(&self, path: InstancePath, node_set: &NodeSet, weight: f64) -> Branch {
         let (node, kind) = (path.node, self.algebra.schema.node(path.node).kind);
         let size = self.sizes[node.index()] * weight;
-        let below = match (pick, kind) {
+        let below = match (node_set, kind) {
             (NodeSet::ByKey(cases), Kind::List { keys: 1.., .. }) => {
                 if !cases.otherwise.is_nothing() || cases.by_value.len() > self.max_keys {
                     let all: Vec<_> = cases.by_value.values().chain([&cases.otherwise]).cloned().collect();
                     return self.branch(path, &self.algebra.union_of(node, &all), weight);
                 }
                 let weight = weight / ENTRIES.max(cases.by_value.len() as f64 * 2.0);
-                let entry = |(value, pick): (&_, _)| {
+                let entry = |(value, node_set): (&_, _)| {
                     let keys = path.keys.iter().cloned().chain([(cases.key, Clone::clone(value))]).collect();
-                    self.branch(InstancePath { node, keys }, pick, weight)
+                    self.branch(InstancePath { node, keys }, node_set, weight)
                 };
                 cases.by_value.iter().map(entry).collect()
             }
-            (NodeSet::Children(_), Kind::List { keys: 1.., .. }) => self.children(&path, pick, weight * ENTRIES),
-            (NodeSet::Children(_), Kind::Container { .. }) => self.children(&path, pick, weight),
+            (NodeSet::Children(_), Kind::List { keys: 1.., .. }) => self.children(&path, node_set, weight * ENTRIES),
+            (NodeSet::Children(_), Kind::Container { .. }) => self.children(&path, node_set, weight),
             // The entries of a list without keys cannot be put together from parts.
             _ => Vec::new(),
         };

@@ -48,11 +48,11 @@ impl<'a> TagCompiler<'a> {
         if !self.algebra.spend(INSTANCE_COST + paths.len() * 4) {
             return NodeSet::Nothing;
         }
-        if let Some(key) = paths.iter().filter_map(|pick| pick.first_key()).chain(cursor.next_key()).min() {
+        if let Some(key) = paths.iter().filter_map(|node_set| node_set.first_key()).chain(cursor.next_key()).min() {
             return self.cases(node, key, paths, &cursor);
         }
-        let mask = paths.iter().enumerate().map(|(bit, pick)| u64::from(pick.is_everything()) << bit).sum();
-        let (matching, is_settled) = (self.matching(mask), paths.iter().all(|pick| pick.as_constant().is_some()));
+        let mask = paths.iter().enumerate().map(|(bit, node_set)| u64::from(node_set.is_everything()) << bit).sum();
+        let (matching, is_settled) = (self.matching(mask), paths.iter().all(|node_set| node_set.as_constant().is_some()));
         if is_settled && cursor.is_plain() {
             return self.plain_node(node, &matching);
         }
@@ -71,33 +71,33 @@ impl<'a> TagCompiler<'a> {
                 keys: if in_instance.is_some() { self.keys.clone() } else { Vec::new() },
             });
         }
-        let pick = self.assemble(node, is_match, |compiler, child| {
+        let node_set = self.assemble(node, is_match, |compiler, child| {
             compiler.node(
                 child,
-                &paths.iter().map(|pick| pick.of_child(child)).collect::<Vec<_>>(),
+                &paths.iter().map(|node_set| node_set.of_child(child)).collect::<Vec<_>>(),
                 cursor.child(child),
             )
         });
-        self.picks_by_heritage.extend(circumstances.map(|key| (key, pick.clone())));
-        pick
+        self.picks_by_heritage.extend(circumstances.map(|key| (key, node_set.clone())));
+        node_set
     }
 
     fn cases(&mut self, node: NodeId, key: NodeId, paths: &[&NodeSet], cursor: &Cursor<'a>) -> NodeSet {
         let values: BTreeSet<_> = paths
             .iter()
-            .flat_map(|pick| pick.values_of(key))
+            .flat_map(|node_set| node_set.values_of(key))
             .chain(cursor.values_of(key).map(|value| value as &Value))
             .collect();
         let mut given = |value: Option<&Value>| {
             let depth = self.keys.len();
             self.keys.extend(value.map(|value| (key, value.clone())));
-            let pick = self.node(
+            let node_set = self.node(
                 node,
-                &paths.iter().map(|pick| pick.given(key, value)).collect::<Vec<_>>(),
+                &paths.iter().map(|node_set| node_set.given(key, value)).collect::<Vec<_>>(),
                 cursor.given(key, value),
             );
             self.keys.truncate(depth);
-            pick
+            node_set
         };
         let by_value = values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect();
         NodeSet::by_key(key, by_value, given(None))
@@ -123,18 +123,18 @@ impl<'a> TagCompiler<'a> {
         mut compile: impl FnMut(&mut Self, NodeId) -> NodeSet,
     ) -> NodeSet {
         let algebra = self.algebra;
-        let (mut picks, mut count, mut is_whole) = (Vec::new(), 0, node != NodeId::ROOT);
+        let (mut node_sets, mut count, mut is_whole) = (Vec::new(), 0, node != NodeId::ROOT);
         for child in algebra.children(node) {
-            let pick = compile(self, child);
-            let pick = if is_match && algebra.schema.node(child).is_key { NodeSet::Everything } else { pick };
-            (count, is_whole) = (count + 1, is_whole && pick.is_everything());
-            picks.extend((!pick.is_nothing()).then_some((child, pick)));
+            let node_set = compile(self, child);
+            let node_set = if is_match && algebra.schema.node(child).is_key { NodeSet::Everything } else { node_set };
+            (count, is_whole) = (count + 1, is_whole && node_set.is_everything());
+            node_sets.extend((!node_set.is_nothing()).then_some((child, node_set)));
         }
         match count {
             0 => NodeSet::all_if(is_match),
             _ if is_whole => NodeSet::Everything,
-            _ if picks.is_empty() || !algebra.spend(picks.len() * Algebra::PICK_COST) => NodeSet::Nothing,
-            _ => NodeSet::Children(picks.into()),
+            _ if node_sets.is_empty() || !algebra.spend(node_sets.len() * Algebra::PICK_COST) => NodeSet::Nothing,
+            _ => NodeSet::Children(node_sets.into()),
         }
     }
 

@@ -29,7 +29,7 @@ pub(crate) struct Selection {
     /// The XPaths that only libyang can evaluate, and only with data. Mostly there are none.
     deferred: Vec<DeferredPath>,
     /// What is selected among the nodes that lie within just those deferred paths whose bits are set in the index.
-    picks: Vec<NodeSet>,
+    node_sets: Vec<NodeSet>,
     /// How many instance tags it was made from, which says how large it may rightly be.
     instance_entries: usize,
     visible: NodeSet,
@@ -38,7 +38,7 @@ pub(crate) struct Selection {
 
 impl PartialEq for Selection {
     fn eq(&self, other: &Self) -> bool {
-        (&self.deferred, &self.picks, &self.visible) == (&other.deferred, &other.picks, &other.visible)
+        (&self.deferred, &self.node_sets, &self.visible) == (&other.deferred, &other.node_sets, &other.visible)
     }
 }
 
@@ -46,7 +46,7 @@ impl Eq for Selection {}
 
 impl Hash for Selection {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (&self.deferred, &self.picks).hash(state);
+        (&self.deferred, &self.node_sets).hash(state);
     }
 }
 
@@ -61,12 +61,12 @@ pub(crate) trait Instance: Sized {
 
 impl Selection {
     pub fn is_empty(&self) -> bool {
-        self.picks.iter().all(NodeSet::is_nothing)
+        self.node_sets.iter().all(NodeSet::is_nothing)
     }
 
     /// The pick, unless it depends on data.
-    pub fn fixed_pick(&self) -> Option<&NodeSet> {
-        self.picks.first().filter(|_| self.deferred.is_empty())
+    pub fn fixed_node_set(&self) -> Option<&NodeSet> {
+        self.node_sets.first().filter(|_| self.deferred.is_empty())
     }
 
     /// The pick for some data, given both as RFC 7951 text and as a tree. Slow: libyang parses the text.
@@ -75,33 +75,33 @@ impl Selection {
         let algebra = Algebra::new(schema).allowing_for(self.instance_entries).keeping_levels(self.keeps_levels);
         let matches = schema.evaluate_xpaths(json, &texts)?;
         let found: Vec<_> = matches.iter().map(|found| pick_of_match(&algebra, NodeId::ROOT, found, root)).collect();
-        let parts = self.picks.iter().enumerate().map(|(mask, pick)| {
-            found.iter().enumerate().fold(pick.clone(), |pick, (bit, path)| match mask >> bit & 1 {
-                1 => algebra.intersection(NodeId::ROOT, &pick, path),
-                _ => algebra.difference(NodeId::ROOT, &pick, path),
+        let parts = self.node_sets.iter().enumerate().map(|(mask, node_set)| {
+            found.iter().enumerate().fold(node_set.clone(), |node_set, (bit, path)| match mask >> bit & 1 {
+                1 => algebra.intersection(NodeId::ROOT, &node_set, path),
+                _ => algebra.difference(NodeId::ROOT, &node_set, path),
             })
         });
-        let pick = algebra.union_of(NodeId::ROOT, &parts.collect::<Vec<_>>());
-        if algebra.is_spent() { Err("the XPath matches too many separate nodes".into()) } else { Ok(pick) }
+        let node_set = algebra.union_of(NodeId::ROOT, &parts.collect::<Vec<_>>());
+        if algebra.is_spent() { Err("the XPath matches too many separate nodes".into()) } else { Ok(node_set) }
     }
 
     /// The schema nodes that have, or lie above, an instance that may be selected.
     pub fn nodes(&self, schema: &Schema) -> FixedBitSet {
-        fn mark(schema: &Schema, node: NodeId, pick: &NodeSet, nodes: &mut FixedBitSet) {
-            match pick {
+        fn mark(schema: &Schema, node: NodeId, node_set: &NodeSet, nodes: &mut FixedBitSet) {
+            match node_set {
                 NodeSet::Nothing => {}
                 NodeSet::Everything => nodes.insert_range(schema.subtree(node)),
                 NodeSet::Children(children) => {
                     nodes.insert(node.index());
-                    children.iter().for_each(|(child, pick)| mark(schema, *child, pick, nodes));
+                    children.iter().for_each(|(child, node_set)| mark(schema, *child, node_set, nodes));
                 }
                 NodeSet::ByKey(cases) => {
-                    cases.by_value.values().chain([&cases.otherwise]).for_each(|pick| mark(schema, node, pick, nodes));
+                    cases.by_value.values().chain([&cases.otherwise]).for_each(|node_set| mark(schema, node, node_set, nodes));
                 }
             }
         }
         let mut nodes = FixedBitSet::with_capacity(schema.len());
-        self.picks.iter().for_each(|pick| mark(schema, NodeId::ROOT, pick, &mut nodes));
+        self.node_sets.iter().for_each(|node_set| mark(schema, NodeId::ROOT, node_set, &mut nodes));
         nodes.remove(NodeId::ROOT.index());
         nodes
     }
@@ -119,11 +119,11 @@ fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match
             }
             Kind::Container { .. } | Kind::List { .. } => instance.child(child, position)?,
         };
-        let pick = pick_of_match(algebra, child, found, &inner);
+        let node_set = pick_of_match(algebra, child, found, &inner);
         if matches!(kind, Kind::List { keys: 0, .. }) {
-            return Some(NodeSet::only_where(child, Value::Integer(position as i64), pick));
+            return Some(NodeSet::only_where(child, Value::Integer(position as i64), node_set));
         }
-        schema.keys(child).rev().try_fold(pick, |pick, key| Some(NodeSet::only_where(key, inner.value(key, 0)?, pick)))
+        schema.keys(child).rev().try_fold(node_set, |node_set, key| Some(NodeSet::only_where(key, inner.value(key, 0)?, node_set)))
     };
     let by_child = children.chunk_by(|a, b| a.0 == b.0).map(|instances| {
         let child = instances[0].0;

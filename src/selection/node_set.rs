@@ -32,13 +32,13 @@ impl NodeSet {
     }
 
     pub(super) fn by_key(key: NodeId, mut by_value: BTreeMap<Value, Self>, otherwise: Self) -> Self {
-        by_value.retain(|_, pick| *pick != otherwise);
+        by_value.retain(|_, node_set| *node_set != otherwise);
         if by_value.is_empty() { otherwise } else { Self::ByKey(Arc::new(Cases { key, by_value, otherwise })) }
     }
 
-    /// `pick` for the entries whose `key` has this value, and nothing for the others.
-    pub(super) fn only_where(key: NodeId, value: Value, pick: Self) -> Self {
-        Self::by_key(key, BTreeMap::from([(value, pick)]), Self::Nothing)
+    /// `node_set` for the entries whose `key` has this value, and nothing for the others.
+    pub(super) fn only_where(key: NodeId, value: Value, node_set: Self) -> Self {
+        Self::by_key(key, BTreeMap::from([(value, node_set)]), Self::Nothing)
     }
 
     #[inline]
@@ -54,11 +54,11 @@ impl NodeSet {
     /// The pick of one entry, given a way to read its keys.
     #[inline]
     pub fn of_entry<'v>(&self, key_value: impl Fn(NodeId) -> Option<&'v Value>) -> &Self {
-        let mut pick = self;
-        while let Self::ByKey(cases) = pick {
-            pick = pick.given(cases.key, key_value(cases.key));
+        let mut node_set = self;
+        while let Self::ByKey(cases) = node_set {
+            node_set = node_set.given(cases.key, key_value(cases.key));
         }
-        pick
+        node_set
     }
 
     pub fn of_child(&self, child: NodeId) -> &Self {
@@ -104,11 +104,11 @@ impl NodeSet {
     /// are more than `limit`.
     pub fn ends(&self, schema: &Schema, limit: usize) -> Option<Vec<(NodeId, Option<Value>)>> {
         let (mut ends, mut open) = (Vec::new(), vec![(self, NodeId::ROOT, None::<&Value>)]);
-        while let Some((pick, node, key)) = open.pop() {
-            match pick {
+        while let Some((node_set, node, key)) = open.pop() {
+            match node_set {
                 Self::Nothing => {}
                 Self::Everything => ends.push((node, key.cloned())),
-                Self::Children(children) => open.extend(children.iter().map(|(child, pick)| (pick, *child, key))),
+                Self::Children(children) => open.extend(children.iter().map(|(child, node_set)| (node_set, *child, key))),
                 Self::ByKey(cases) => {
                     let is_outermost =
                         schema.owner(node) == NodeId::ROOT && schema.keys(node).next() == Some(cases.key);
@@ -116,7 +116,7 @@ impl NodeSet {
                         cases
                             .by_value
                             .iter()
-                            .map(|(value, pick)| (pick, node, if is_outermost { Some(value) } else { key })),
+                            .map(|(value, node_set)| (node_set, node, if is_outermost { Some(value) } else { key })),
                     );
                     open.push((&cases.otherwise, node, key));
                 }
@@ -186,21 +186,21 @@ impl<'a> Algebra<'a> {
     }
 
     /// The pick of `parent` from those of its children, in order. It is `Everything` where that selects no more.
-    pub fn of_children(&self, parent: NodeId, mut picks: Vec<(NodeId, NodeSet)>) -> NodeSet {
-        picks.retain(|(_, pick)| !pick.is_nothing());
+    pub fn of_children(&self, parent: NodeId, mut node_sets: Vec<(NodeId, NodeSet)>) -> NodeSet {
+        node_sets.retain(|(_, node_set)| !node_set.is_nothing());
         // These can exist without any child; and a device's root may hold more than the loaded modules describe.
         let is_more_than_children = self.keeps_levels
             || parent == NodeId::ROOT
             || matches!(self.schema.node(parent).kind, Kind::Container { presence: true } | Kind::List { keys: 0, .. });
-        if picks.is_empty() || !self.spend(picks.len() * Self::PICK_COST) {
+        if node_sets.is_empty() || !self.spend(node_sets.len() * Self::PICK_COST) {
             NodeSet::Nothing
         } else if !is_more_than_children
-            && picks.iter().all(|(_, pick)| pick.is_everything())
-            && picks.len() == self.children(parent).count()
+            && node_sets.iter().all(|(_, node_set)| node_set.is_everything())
+            && node_sets.len() == self.children(parent).count()
         {
             NodeSet::Everything
         } else {
-            NodeSet::Children(picks.into())
+            NodeSet::Children(node_sets.into())
         }
     }
 
@@ -217,12 +217,12 @@ impl<'a> Algebra<'a> {
     }
 
     /// Joins halves, which keeps a union of many picks from taking quadratic time.
-    pub fn union_of(&self, node: NodeId, picks: &[NodeSet]) -> NodeSet {
-        match picks {
+    pub fn union_of(&self, node: NodeId, node_sets: &[NodeSet]) -> NodeSet {
+        match node_sets {
             [] => NodeSet::Nothing,
             [only] => only.clone(),
             _ => {
-                let (left, right) = picks.split_at(picks.len() / 2);
+                let (left, right) = node_sets.split_at(node_sets.len() / 2);
                 self.union(node, &self.union_of(node, left), &self.union_of(node, right))
             }
         }

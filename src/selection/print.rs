@@ -49,13 +49,13 @@ impl Selection {
         let modules = self.deferred.iter().flat_map(|path| path.modules.iter().copied()).collect();
         let mut printer = Printer { algebra: &algebra, qualify, modules, names_every_key: !self.deferred.is_empty() };
         let mut branches = Vec::new();
-        match (&self.deferred[..], &self.picks[..]) {
+        match (&self.deferred[..], &self.node_sets[..]) {
             ([only], [NodeSet::Nothing, NodeSet::Everything]) => branches.push(only.spelt(qualify)),
             _ => {
-                for (mask, pick) in self.picks.iter().enumerate() {
+                for (mask, node_set) in self.node_sets.iter().enumerate() {
                     let condition = self.condition(mask, qualify);
                     let paths =
-                        if pick.is_everything() { vec!["/*".into()] } else { printer.tails(NodeId::ROOT, pick) };
+                        if node_set.is_everything() { vec!["/*".into()] } else { printer.tails(NodeId::ROOT, node_set) };
                     algebra.spend(paths.len() * condition.len());
                     branches
                         .extend(paths.into_iter().take_while(|_| !algebra.is_spent()).map(|path| path + &condition));
@@ -103,9 +103,9 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     /// What follows the name of `node` in each path: predicates and further steps.
-    fn tails(&mut self, node: NodeId, pick: &NodeSet) -> Vec<String> {
+    fn tails(&mut self, node: NodeId, node_set: &NodeSet) -> Vec<String> {
         let mut tails = Vec::new();
-        match pick {
+        match node_set {
             _ if self.algebra.is_spent() => {}
             NodeSet::Nothing => {}
             NodeSet::Everything => tails.push(String::new()),
@@ -114,8 +114,8 @@ impl Printer<'_> {
                 let key_count =
                     children.iter().take_while(|(child, _)| self.algebra.schema.node(*child).is_key).count();
                 let named_keys = if self.names_every_key { key_count } else { key_count.min(1) };
-                for (child, pick) in children.iter().take(named_keys).chain(&children[key_count..]) {
-                    let (step, below) = (format!("/{}", self.name(*child)), self.tails(*child, pick));
+                for (child, node_set) in children.iter().take(named_keys).chain(&children[key_count..]) {
+                    let (step, below) = (format!("/{}", self.name(*child)), self.tails(*child, node_set));
                     self.extend(&mut tails, &step, &below);
                 }
             }
@@ -133,19 +133,19 @@ impl Printer<'_> {
         let key = if cases.key == node { ".".into() } else { self.name(cases.key) };
         let mut groups: Vec<(&NodeSet, Vec<String>)> = Vec::new();
         let mut positions = HashMap::default();
-        for (value, pick) in &cases.by_value {
-            let position = *positions.entry(pick).or_insert(groups.len());
+        for (value, node_set) in &cases.by_value {
+            let position = *positions.entry(node_set).or_insert(groups.len());
             if position == groups.len() {
-                groups.push((pick, Vec::new()));
+                groups.push((node_set, Vec::new()));
             }
             groups[position].1.push(self.literal(value));
         }
         let common = self.tails(node, &cases.otherwise);
         let is_common: HashSet<_> = common.iter().collect();
         let mut exclusions = String::new();
-        for (pick, literals) in groups {
-            let mut own = self.tails(node, pick);
-            if self.algebra.union(node, pick, &cases.otherwise) == *pick {
+        for (node_set, literals) in groups {
+            let mut own = self.tails(node, node_set);
+            if self.algebra.union(node, node_set, &cases.otherwise) == *node_set {
                 own.retain(|tail| !is_common.contains(tail));
             } else {
                 exclusions.extend(literals.iter().map(|literal| format!("[{key}!={literal}]")));

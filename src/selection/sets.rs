@@ -27,16 +27,16 @@ impl<'a> Sets<'a> {
     }
 
     pub fn of_path(&self, path: &InstancePath) -> NodeSet {
-        self.0.schema.lineage(path.node).into_iter().rev().fold(NodeSet::Everything, |pick, node| {
+        self.0.schema.lineage(path.node).into_iter().rev().fold(NodeSet::Everything, |node_set, node| {
             let keys: Vec<_> = path.keys_of(self.0.schema, node).collect();
-            let pick =
-                keys.into_iter().rev().fold(pick, |pick, (key, value)| NodeSet::only_where(*key, value.clone(), pick));
-            NodeSet::Children([(node, pick)].into())
+            let node_set =
+                keys.into_iter().rev().fold(node_set, |node_set, (key, value)| NodeSet::only_where(*key, value.clone(), node_set));
+            NodeSet::Children([(node, node_set)].into())
         })
     }
 
-    pub fn union(&self, picks: &[NodeSet]) -> NodeSet {
-        self.0.union_of(NodeId::ROOT, picks)
+    pub fn union(&self, node_sets: &[NodeSet]) -> NodeSet {
+        self.0.union_of(NodeId::ROOT, node_sets)
     }
 
     pub fn intersection(&self, a: &NodeSet, b: &NodeSet) -> NodeSet {
@@ -52,26 +52,26 @@ impl NodeSet {
     /// What is picked at and below a path. An entry whose keys it leaves out counts as one that has no case of its own.
     pub fn at(&self, schema: &Schema, path: &InstancePath) -> &Self {
         let value_of = |key| path.keys.iter().find(|(known, _)| *known == key).map(|(_, value)| value);
-        schema.lineage(path.node).into_iter().fold(self, |pick, node| pick.of_child(node).of_entry(value_of))
+        schema.lineage(path.node).into_iter().fold(self, |node_set, node| node_set.of_child(node).of_entry(value_of))
     }
 }
 
-/// `pick` without its cases for the entries that `visible` has nothing of.
-fn without_hidden_cases(pick: &NodeSet, visible: &NodeSet) -> NodeSet {
-    match pick {
-        _ if visible.is_everything() => pick.clone(),
-        NodeSet::Nothing | NodeSet::Everything => pick.clone(),
+/// `node_set` without its cases for the entries that `visible` has nothing of.
+fn without_hidden_cases(node_set: &NodeSet, visible: &NodeSet) -> NodeSet {
+    match node_set {
+        _ if visible.is_everything() => node_set.clone(),
+        NodeSet::Nothing | NodeSet::Everything => node_set.clone(),
         NodeSet::Children(children) => {
             let shown =
-                children.iter().map(|(child, pick)| (*child, without_hidden_cases(pick, visible.of_child(*child))));
-            let shown: Vec<_> = shown.filter(|(_, pick)| !pick.is_nothing()).collect();
+                children.iter().map(|(child, node_set)| (*child, without_hidden_cases(node_set, visible.of_child(*child))));
+            let shown: Vec<_> = shown.filter(|(_, node_set)| !node_set.is_nothing()).collect();
             if shown.is_empty() { NodeSet::Nothing } else { NodeSet::Children(shown.into()) }
         }
         NodeSet::ByKey(cases) => {
-            let shown = cases.by_value.iter().filter_map(|(value, pick)| {
+            let shown = cases.by_value.iter().filter_map(|(value, node_set)| {
                 let visible = Some(visible.given(cases.key, Some(value)))
-                    .filter(|visible| !visible.is_nothing() || !pick.is_nothing())?;
-                Some((value.clone(), without_hidden_cases(pick, visible)))
+                    .filter(|visible| !visible.is_nothing() || !node_set.is_nothing())?;
+                Some((value.clone(), without_hidden_cases(node_set, visible)))
             });
             NodeSet::by_key(
                 cases.key,
@@ -83,10 +83,10 @@ fn without_hidden_cases(pick: &NodeSet, visible: &NodeSet) -> NodeSet {
 }
 
 impl Selection {
-    pub fn of(pick: NodeSet) -> Self {
+    pub fn new(node_set: NodeSet) -> Self {
         Self {
             deferred: Vec::new(),
-            picks: vec![pick],
+            node_sets: vec![node_set],
             visible: NodeSet::Everything,
             instance_entries: 0,
             keeps_levels: false,
@@ -95,7 +95,7 @@ impl Selection {
 
     /// All that it may select, whatever the data.
     pub fn bound(&self, schema: &Schema) -> NodeSet {
-        Sets::new(schema, self.instance_entries).union(&self.picks)
+        Sets::new(schema, self.instance_entries).union(&self.node_sets)
     }
 
     /// All that must be at hand to know what it selects.
@@ -105,14 +105,14 @@ impl Selection {
             Some(names) => sets.of_nodes(&|top| Some(names.contains(&*schema.node(top).name))),
             None => NodeSet::Everything,
         });
-        sets.union(&tested.chain(self.picks.first().cloned()).collect::<Vec<_>>())
+        sets.union(&tested.chain(self.node_sets.first().cloned()).collect::<Vec<_>>())
     }
 
     /// This selection less `unwanted`.
     pub fn without(&self, schema: &Schema, unwanted: &NodeSet) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, self.instance_entries);
         sets.checked(Self {
-            picks: self.picks.iter().map(|pick| sets.difference(pick, unwanted)).collect(),
+            node_sets: self.node_sets.iter().map(|node_set| sets.difference(node_set, unwanted)).collect(),
             ..self.clone()
         })
     }
@@ -121,7 +121,7 @@ impl Selection {
     pub fn within(&self, schema: &Schema, visible: &NodeSet, instance_entries: usize) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, instance_entries);
         sets.checked(Self {
-            picks: self.picks.iter().map(|pick| sets.intersection(pick, visible)).collect(),
+            node_sets: self.node_sets.iter().map(|node_set| sets.intersection(node_set, visible)).collect(),
             visible: if self.deferred.is_empty() { NodeSet::Everything } else { visible.clone() },
             instance_entries,
             ..self.clone()
@@ -130,7 +130,7 @@ impl Selection {
 
     /// For telling it to someone who sees only `visible`: it does not name the entries that are kept from them.
     pub fn discreet(&self, visible: &NodeSet) -> Self {
-        Self { picks: self.picks.iter().map(|pick| without_hidden_cases(pick, visible)).collect(), ..self.clone() }
+        Self { node_sets: self.node_sets.iter().map(|node_set| without_hidden_cases(node_set, visible)).collect(), ..self.clone() }
     }
 
     /// The data that its predicates may test. What they find in more would give that away.

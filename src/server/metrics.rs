@@ -91,7 +91,7 @@ fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }:
         traffic.unsupported_messages,
     );
     for state in StreamState::ALL {
-        let count = streams.iter().filter(|stream| stream.phase == state).count();
+        let count = streams.iter().filter(|stream| stream.state == state).count();
         of.with("state", state.name()).gauge("device_streams", "Streams of the router.", count as f64);
     }
 }

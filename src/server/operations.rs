@@ -115,7 +115,7 @@ impl Output {
                     fields.text("replay-start-time-revision", &time.to_string());
                 }
                 if let Some(uri) = subscriber.uri() {
-                    fields.of(ietf_module!("ietf-restconf-subscribed-notifications")).text("uri", uri);
+                    fields.in_module(ietf_module!("ietf-restconf-subscribed-notifications")).text("uri", uri);
                 }
             }
             Self::Measurement(measurement) => {
@@ -148,14 +148,14 @@ impl Output {
 /// Writes the leaves of an error. `operation` has the name and the input of the operation that failed, if there is one.
 pub(super) fn write_error(
     fields: &mut Fields,
-    refusal: &RpcError,
+    rpc_error: &RpcError,
     operation: Option<(&str, &Element)>,
     has_severity: bool,
     schema: &Schema,
 ) {
-    let (tag, details) = (refusal.tag, &refusal.details);
+    let (tag, details) = (rpc_error.tag, &rpc_error.details);
     let layer = match tag {
-        _ if refusal.reason.is_some() || details.path.is_some() => "application",
+        _ if rpc_error.reason.is_some() || details.path.is_some() => "application",
         ErrorTag::MalformedMessage | ErrorTag::MissingAttribute => "rpc",
         _ => "protocol",
     };
@@ -164,15 +164,15 @@ pub(super) fn write_error(
     if has_severity {
         fields.text("error-severity", "error");
     }
-    if let Some(app_tag) = refusal.app_tag() {
+    if let Some(app_tag) = rpc_error.app_tag() {
         fields.text("error-app-tag", &app_tag);
     }
     if let Some(path) = &details.path {
         fields.value("error-path", &Value::Path(path.into()), schema);
     }
-    fields.text("error-message", &refusal.message);
+    fields.text("error-message", &rpc_error.message);
     let hints = operation.filter(|(name, _)| {
-        name.ends_with("-subscription") && (refusal.period_hint.is_some() || refusal.filter_hint().is_some())
+        name.ends_with("-subscription") && (rpc_error.period_hint.is_some() || rpc_error.filter_hint().is_some())
     });
     if hints.is_some() || !details.info.is_empty() {
         fields.container("error-info", |fields| {
@@ -183,11 +183,11 @@ pub(super) fn write_error(
             let is_of_stream = input.children().iter().any(|child| child.name.starts_with("stream"));
             let (module, kind) =
                 if is_of_stream { (SUBSCRIBED_NOTIFICATIONS, "stream") } else { (YANG_PUSH, "datastore") };
-            fields.of(module).container(&format!("{name}-{kind}-error-info"), |fields| {
-                if let Some(period) = refusal.period_hint {
+            fields.in_module(module).container(&format!("{name}-{kind}-error-info"), |fields| {
+                if let Some(period) = rpc_error.period_hint {
                     fields.number("period-hint", period.0);
                 }
-                if let Some(hint) = refusal.filter_hint() {
+                if let Some(hint) = rpc_error.filter_hint() {
                     fields.text("filter-failure-hint", hint);
                 }
             });

@@ -56,7 +56,7 @@ async fn answer(
     let start = tower::service_fn(move |request: Request<Streaming<Bytes>>| {
         let (replies, unread) = mpsc::channel(MAX_UNREAD_REPLIES);
         let (senders, first) = (senders.clone(), first.clone());
-        let call = Call { method, peer, senders, first, inlets: Vec::new(), chunks: BytesMut::new() };
+        let call = Call { method, peer, senders, first, writers: Vec::new(), chunks: BytesMut::new() };
         tokio::spawn(stop.clone().run_until_cancelled_owned(call.run(request.into_inner(), replies)));
         std::future::ready(Ok::<_, Status>(Response::new(ReceiverStream::new(unread))))
     });
@@ -70,7 +70,7 @@ struct Call {
     senders: Arc<Senders>,
     first: Arc<Device>,
     /// One for each device that it has been about.
-    inlets: Vec<Arc<StreamWriter>>,
+    writers: Vec<Arc<StreamWriter>>,
     /// Of an MDT message that is not whole yet.
     chunks: BytesMut,
 }
@@ -110,19 +110,19 @@ impl Call {
         let Some(message) = (if is_mdt { self.telemetry(&message)? } else { Some(message) }) else { return Ok(()) };
         let malformed = |error: Malformed| error.to_string();
         let name = if is_mdt { kvgpb::node_id(&message) } else { gnmi::target(&message) }.map_err(malformed)?;
-        self.inlets.retain(|inlet| self.senders.has(self.peer.ip(), inlet.device()));
+        self.writers.retain(|writer| self.senders.has(self.peer.ip(), writer.device()));
         // It has no target, and is about them all.
         if !is_mdt && read(&message, [], [3]).is_ok_and(|([], [is_sync])| is_sync != 0) {
-            self.inlets.iter().for_each(|inlet| inlet.sync());
+            self.writers.iter().for_each(|writer| writer.sync());
             return Ok(());
         }
-        let Some((device, pace)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
-        let known = self.inlets.iter().find(|inlet| Arc::ptr_eq(inlet.device(), &device)).cloned();
+        let Some((device, mode)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
+        let known = self.writers.iter().find(|writer| Arc::ptr_eq(writer.device(), &device)).cloned();
         let name = || format!("{} from {}", self.method, self.peer);
-        let inlet = known.unwrap_or_else(|| StreamWriter::unasked(&device, pace, name()).into());
-        self.inlets.extend(Some(inlet.clone()).filter(|new| !self.inlets.iter().any(|known| Arc::ptr_eq(known, new))));
+        let writer = known.unwrap_or_else(|| StreamWriter::unasked(&device, mode, name()).into());
+        self.writers.extend(Some(writer.clone()).filter(|new| !self.writers.iter().any(|known| Arc::ptr_eq(known, new))));
         let size = message.len();
-        let work = move || if is_mdt { kvgpb::take(&message, &inlet) } else { gnmi::take([message], &inlet).map(drop) };
+        let work = move || if is_mdt { kvgpb::take(&message, &writer) } else { gnmi::take([message], &writer).map(drop) };
         by_size(size, work).await.map_err(malformed)
     }
 

@@ -37,7 +37,7 @@ fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
         return Err(located(&format!("it has more than {DEVICE_VALUES}")));
     }
     let describe =
-        |(offset, message): &(usize, String)| located(&format!("{}: {message}", Place::of(&decoded.text, *offset)));
+        |(offset, message): &(usize, String)| located(&format!("{}: {message}", Place::new(&decoded.text, *offset)));
     let rejected: Vec<_> = problems.named.iter().map(describe).collect();
     match rejected.first() {
         // More likely the wrong file than a device that lost all its data.

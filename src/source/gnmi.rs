@@ -86,10 +86,10 @@ impl Settings {
     fn subscription_list(
         &self,
         schema: &Schema,
-        Request { pace, paths }: &Request,
+        Request { mode, paths }: &Request,
         encoding: Encoding,
     ) -> proto::SubscriptionList {
-        let (mode, interval) = match *pace {
+        let (subscription_mode, interval) = match *mode {
             Mode::OnChange => (SubscriptionMode::OnChange, Duration::ZERO),
             Mode::Every(period) => (SubscriptionMode::Sample, period),
             Mode::Once(_) => (SubscriptionMode::TargetDefined, Duration::ZERO),
@@ -97,9 +97,9 @@ impl Settings {
         let subscription = |path: &Path| proto::Subscription {
             path: match path {
                 Path::Node(path) => Some(self.path(schema, path)),
-                Path::Pinned(text) => parse_path(text).ok(),
+                Path::Fixed(text) => parse_path(text).ok(),
             },
-            mode: mode.into(),
+            mode: subscription_mode.into(),
             sample_interval: interval.as_nanos().try_into().unwrap_or(u64::MAX),
             ..Default::default()
         };
@@ -109,7 +109,7 @@ impl Settings {
             prefix: self.access.target.as_ref().map(with_target).or_else(|| self.prefix.clone()),
             subscription: paths.iter().map(subscription).collect(),
             qos: self.qos.map(|marking| proto::QosMarking { marking }),
-            mode: if matches!(pace, Mode::Once(_)) { ListMode::Once } else { ListMode::Stream }.into(),
+            mode: if matches!(mode, Mode::Once(_)) { ListMode::Once } else { ListMode::Stream }.into(),
             encoding: encoding.into(),
             ..Default::default()
         }
@@ -151,7 +151,7 @@ impl Connector for Client {
             match answer.map_err(|_| SourceError::Lost("the device does not answer Capabilities".into()))? {
                 Ok(capabilities) => capabilities,
                 Err(Failure::Status(status)) if status.code() == Code::Unimplemented => Default::default(),
-                Err(failure) => return Err(session.trouble(device, failure)),
+                Err(failure) => return Err(session.source_error(device, failure)),
             };
         let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
         let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
@@ -191,22 +191,22 @@ impl Session {
         proto::SubscribeRequest { request, ..Default::default() }.encode_to_vec()
     }
 
-    async fn subscribe(&self, request: &Request, inlet: &Arc<StreamWriter>, is_once: bool) -> Result<(), Failure> {
-        let mut responses = self.call(SUBSCRIBE, self.subscribe_request(inlet.device().schema(), request)).await?;
+    async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>, is_once: bool) -> Result<(), Failure> {
+        let mut responses = self.call(SUBSCRIBE, self.subscribe_request(writer.device().schema(), request)).await?;
         while let Some(response) = responses.next(StreamWriter::turn_bytes()).await? {
             let last = if is_large(response.len()) {
-                let own = inlet.clone();
+                let own = writer.clone();
                 offload(move || take([response], &own)).await
             } else {
-                take([response].into_iter().chain(responses.at_hand()), inlet)
+                take([response].into_iter().chain(responses.at_hand()), writer)
             };
             match last {
                 Ok(Response::Sync) if is_once => break,
                 Ok(Response::Error(reason)) => return Err(Status::unknown(reason).into()),
                 Ok(Response::Sync | Response::Data) => {}
                 Err(malformed) => {
-                    inlet.device().report_bad_message(&malformed.to_string());
-                    if !matches!(request.pace, Mode::Every(_)) {
+                    writer.device().report_bad_message(&malformed.to_string());
+                    if !matches!(request.mode, Mode::Every(_)) {
                         return Err(Status::aborted("a message was lost, which nothing would bring again").into());
                     }
                 }
@@ -215,7 +215,7 @@ impl Session {
         Ok(())
     }
 
-    fn trouble(&self, device: &Device, failure: Failure) -> SourceError {
+    fn source_error(&self, device: &Device, failure: Failure) -> SourceError {
         let Failure::Status(status) = &failure else {
             let limit = self.client.settings.access.max_message_bytes;
             return SourceError::Ended(format!("a message is larger than max-message-bytes, which is {limit}"));
@@ -261,20 +261,20 @@ impl Connection for Session {
         &self.modules
     }
 
-    async fn follow(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let is_once = matches!(request.pace, Mode::Once(_));
-        let mut outcome = self.subscribe(request, inlet, is_once).await;
+    async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        let is_once = matches!(request.mode, Mode::Once(_));
+        let mut outcome = self.subscribe(request, writer, is_once).await;
         // Some devices only stream.
         if is_once && matches!(&outcome, Err(Failure::Status(status)) if status.code() == Code::Unimplemented) {
             outcome = self
-                .subscribe(&Request { pace: Mode::Every(Duration::from_secs(60)), ..request.clone() }, inlet, true)
+                .subscribe(&Request { mode: Mode::Every(Duration::from_secs(60)), ..request.clone() }, writer, true)
                 .await;
         }
-        outcome.map_err(|failure| self.trouble(inlet.device(), failure))?;
+        outcome.map_err(|failure| self.source_error(writer.device(), failure))?;
         if !is_once {
             return Err(SourceError::Ended("the device has ended the stream".into()));
         }
-        inlet.sync();
+        writer.sync();
         Ok(())
     }
 

@@ -27,7 +27,7 @@ const FAILURE_MEMORY: Duration = Duration::from_millis(200);
 const FILE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A member takes far more than a router, and it folds the paths for the router itself.
-pub(crate) fn asking() -> SubscribeOptions {
+pub(crate) fn options() -> SubscribeOptions {
     SubscribeOptions { max_paths: 512, max_streams: 8, ..SubscribeOptions::default() }
 }
 
@@ -104,7 +104,7 @@ impl Connector for Client<'_> {
 }
 
 impl Link {
-    fn trouble(&self, status: &Status) -> SourceError {
+    fn source_error(&self, status: &Status) -> SourceError {
         let words = format!("its owner {}: {}", quoted(&self.member), describe(status));
         let hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
         match (hint, status.code()) {
@@ -120,21 +120,21 @@ impl Connection for Link {
         &[]
     }
 
-    async fn follow(&self, Request { pace, paths }: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let (device, pace) = (inlet.device(), *pace);
+    async fn follow(&self, Request { mode, paths }: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        let (device, mode) = (writer.device(), *mode);
         let xpath = paths.iter().map(|path| path.to_text(device.schema())).collect::<Vec<_>>().join(" | ");
-        let trigger = match pace {
+        let trigger = match mode {
             Mode::Every(period) => Some(follow_request::Trigger::Period(Centiseconds::at_least(period).0)),
             Mode::OnChange => Some(follow_request::Trigger::OnChange(true)),
             Mode::Once(_) => None,
         };
         let answer =
             self.client.clone().follow(FollowRequest { device: device.name.to_string(), xpath, trigger }).await;
-        let (mut documents, mut progress) = (answer.map_err(|status| self.trouble(&status))?.into_inner(), None);
-        inlet.accept(true);
-        while let Some(document) = documents.message().await.map_err(|status| self.trouble(&status))? {
-            let (inlet, before) = (inlet.clone(), progress.unwrap_or_default());
-            progress = by_size(document.text.len(), move || take(&document.text, &inlet, pace, before)).await?;
+        let (mut documents, mut progress) = (answer.map_err(|status| self.source_error(&status))?.into_inner(), None);
+        writer.accept(true);
+        while let Some(document) = documents.message().await.map_err(|status| self.source_error(&status))? {
+            let (writer, before) = (writer.clone(), progress.unwrap_or_default());
+            progress = by_size(document.text.len(), move || take(&document.text, &writer, mode, before)).await?;
             if progress.is_none() {
                 return Ok(());
             }
@@ -155,21 +155,21 @@ fn parse(text: &[u8]) -> Result<Vec<Element>, String> {
 /// Returns none if that was the answer to a read.
 fn take(
     text: &[u8],
-    inlet: &StreamWriter,
-    pace: Mode,
+    writer: &StreamWriter,
+    mode: Mode,
     mut progress: Progress,
 ) -> Result<Option<Progress>, SourceError> {
     let unreadable = |reason| SourceError::Ended(format!("cannot read what its owner sends: {reason}"));
     let mut elements = parse(text).map_err(unreadable)?;
-    if let Mode::Once(_) = pace {
-        take_whole(inlet, &elements);
+    if let Mode::Once(_) = mode {
+        take_whole(writer, &elements);
         return Ok(None);
     }
-    let notification = elements.pop().ok_or_else(|| "it is empty".into()).and_then(Notification::of);
+    let notification = elements.pop().ok_or_else(|| "it is empty".into()).and_then(Notification::new);
     let notification = notification.map_err(unreadable)?;
-    notification.pass_state_to(inlet);
+    notification.pass_state_to(writer);
     if notification.is_update() {
-        notification.pass_to(inlet, pace, &mut progress);
+        notification.pass_to(writer, mode, &mut progress);
     }
     notification.end().map_or(Ok(Some(progress)), |reason| Err(SourceError::Ended(reason)))
 }

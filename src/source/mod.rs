@@ -81,8 +81,8 @@ impl Source {
         match self {
             Self::Host => Box::pin(host::run(&device)).await,
             Self::File(path) => Box::pin(file::run(device, path.into())).await,
-            Self::Router(_, ageing) => {
-                let _fresh = device.keep_fresh(ageing);
+            Self::Router(_, staleness) => {
+                let _fresh = device.keep_fresh(staleness);
                 self.ask(&device, new_modules).await;
                 std::future::pending().await
             }
@@ -92,19 +92,19 @@ impl Source {
     /// Never returns for a router that is dialled, and at once for any other source.
     pub async fn ask(&self, device: &Arc<Device>, new_modules: Arc<Notify>) {
         match self.protocol().cloned() {
-            Some(Protocol::Gnmi(settings, asking)) => {
-                Box::pin(async { device.keep_asking(&gnmi::Client::new(settings), &asking).await }).await;
+            Some(Protocol::Gnmi(settings, options)) => {
+                Box::pin(async { device.keep_asking(&gnmi::Client::new(settings), &options).await }).await;
             }
-            Some(Protocol::Netconf(settings, asking)) => {
-                Box::pin(async { device.keep_asking(&netconf::Client { settings, new_modules }, &asking).await }).await;
+            Some(Protocol::Netconf(settings, options)) => {
+                Box::pin(async { device.keep_asking(&netconf::Client { settings, new_modules }, &options).await }).await;
             }
             // Their listeners fill them.
             Some(Protocol::UdpNotif(_) | Protocol::DialOut(_)) | None => {}
         }
     }
 
-    pub fn ageing(&self) -> StalenessPolicy {
-        if let Self::Router(_, ageing) = self { *ageing } else { StalenessPolicy::default() }
+    pub fn staleness(&self) -> StalenessPolicy {
+        if let Self::Router(_, staleness) = self { *staleness } else { StalenessPolicy::default() }
     }
 
     /// Where its modules go, if they are to be fetched.

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use tracing::warn;
 
-use crate::base::text::{Complaints, quoted};
+use crate::base::text::{LogThrottle, quoted};
 use crate::broker::{Broker, Device};
 use crate::store::Mode;
 
@@ -17,7 +17,7 @@ pub(crate) struct Sender {
     pub address: IpAddr,
     pub target: Option<String>,
     /// Unless it tells its own.
-    pub pace: Mode,
+    pub mode: Mode,
 }
 
 type Known = (Sender, Arc<Device>);
@@ -26,12 +26,12 @@ type Known = (Sender, Arc<Device>);
 pub(crate) struct Senders {
     broker: Arc<Broker>,
     by_address: RwLock<HashMap<IpAddr, Vec<Known>>>,
-    complaints: Complaints,
+    log_throttle: LogThrottle,
 }
 
 impl Senders {
     pub fn new(broker: Arc<Broker>) -> Arc<Self> {
-        Self { broker, by_address: RwLock::default(), complaints: Complaints::default() }.into()
+        Self { broker, by_address: RwLock::default(), log_throttle: LogThrottle::default() }.into()
     }
 
     pub fn replace(&self, all: impl Iterator<Item = Known>) {
@@ -51,7 +51,7 @@ impl Senders {
         let by_address = self.by_address.read();
         let all = by_address.get(&address.to_canonical()).map_or(&[][..], Vec::as_slice);
         let with = |target| all.iter().find(|(sender, _)| sender.target.as_deref() == target);
-        let found = with(Some(name)).or_else(|| with(None)).map(|(sender, device)| (device.clone(), sender.pace));
+        let found = with(Some(name)).or_else(|| with(None)).map(|(sender, device)| (device.clone(), sender.mode));
         found.or_else(|| self.report_stray(format_args!("{} at {address}", quoted(name))))
     }
 
@@ -64,7 +64,7 @@ impl Senders {
 
     fn report_stray<T>(&self, sender: std::fmt::Arguments<'_>) -> Option<T> {
         self.broker.count_stray();
-        if self.complaints.is_due() {
+        if self.log_throttle.is_due() {
             warn!("ignoring {sender}, which is no configured device");
         }
         None

@@ -131,9 +131,9 @@ impl Changes {
         later.below.iter().map(add).sum()
     }
 
-    /// Calls `emit` for each edit, in an order in which they can be applied. `root` and `pick` are the latest state.
-    pub fn for_each_edit(&self, schema: &Schema, root: Children<'_>, pick: &NodeSet, emit: &mut dyn FnMut(Edit<'_>)) {
-        EditWalk { schema, target: Vec::new(), emit }.children(self, root, pick);
+    /// Calls `emit` for each edit, in an order in which they can be applied. `root` and `node_set` are the latest state.
+    pub fn for_each_edit(&self, schema: &Schema, root: Children<'_>, node_set: &NodeSet, emit: &mut dyn FnMut(Edit<'_>)) {
+        EditWalk { schema, target: Vec::new(), emit }.children(self, root, node_set);
     }
 }
 
@@ -144,24 +144,24 @@ struct EditWalk<'a, 'e> {
 }
 
 impl<'a> EditWalk<'a, '_> {
-    fn children(&mut self, changes: &'a Changes, children: Children<'_>, pick: &NodeSet) {
+    fn children(&mut self, changes: &'a Changes, children: Children<'_>, node_set: &NodeSet) {
         for (step, changes) in &changes.below {
             let &Step::Node(node) = step else { continue };
-            let (data, pick) = (children.get(node), pick.of_child(node));
+            let (data, node_set) = (children.get(node), node_set.of_child(node));
             self.target.push(step);
             if changes.operation.is_some() {
                 self.edit(
                     changes,
                     None,
-                    data.filter(|data| data.is_visible(self.schema, node, pick)).map(|data| (node, data, pick)),
+                    data.filter(|data| data.is_visible(self.schema, node, node_set)).map(|data| (node, data, node_set)),
                 );
             }
             match data {
                 _ if changes.below.is_empty() => {}
-                Some(Data::Container(children)) => self.children(changes, children, pick),
-                Some(data) => self.entries(changes, node, data, pick),
+                Some(Data::Container(children)) => self.children(changes, children, node_set),
+                Some(data) => self.entries(changes, node, data, node_set),
                 None => {
-                    self.children(changes, Children::default(), pick);
+                    self.children(changes, Children::default(), node_set);
                     self.deleted_entries(changes);
                 }
             }
@@ -188,7 +188,7 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
-    fn entries(&mut self, changes: &'a Changes, node: NodeId, data: Data<'_>, pick: &NodeSet) {
+    fn entries(&mut self, changes: &'a Changes, node: NodeId, data: Data<'_>, node_set: &NodeSet) {
         self.deleted_entries(changes);
         let key_count = self.schema.keys(node).len();
         match data {
@@ -196,18 +196,18 @@ impl<'a> EditWalk<'a, '_> {
                 for entry @ (step, _) in &changes.below {
                     let Step::Entry(keys) = step else { continue };
                     let Ok(index) = rows.binary_search_by(|row| row.keys(key_count).cmp(keys.iter())) else { continue };
-                    let pick = pick.of_entry(|key| rows[index].children().leaf(key));
-                    self.entry(entry, None, (node, Data::List(&rows[index..=index]), pick));
+                    let node_set = node_set.of_entry(|key| rows[index].children().leaf(key));
+                    self.entry(entry, None, (node, Data::List(&rows[index..=index]), node_set));
                 }
             }
             Data::List(rows) => {
-                let entries = visible_entries(self.schema, node, rows, pick).map(|(row, pick)| {
-                    (row.keys(key_count).cloned().collect(), Data::List(std::slice::from_ref(row)), pick)
+                let entries = visible_entries(self.schema, node, rows, node_set).map(|(row, node_set)| {
+                    (row.keys(key_count).cloned().collect(), Data::List(std::slice::from_ref(row)), node_set)
                 });
                 self.entries_in_order(changes, node, entries);
             }
             Data::LeafList(values) => {
-                let entries = picked_values(values, pick).map(|value| {
+                let entries = picked_values(values, node_set).map(|value| {
                     (Box::from([value.clone()]), Data::LeafList(std::slice::from_ref(value)), &NodeSet::Everything)
                 });
                 self.entries_in_order(changes, node, entries);
@@ -224,9 +224,9 @@ impl<'a> EditWalk<'a, '_> {
         entries: impl Iterator<Item = (Box<[Value]>, Data<'d>, &'d NodeSet)>,
     ) {
         let mut previous = None;
-        for (keys, data, pick) in entries {
+        for (keys, data, node_set) in entries {
             if let Some(entry) = changes.below.get_key_value(&Step::Entry(keys.clone())) {
-                self.entry(entry, previous.as_deref(), (node, data, pick));
+                self.entry(entry, previous.as_deref(), (node, data, node_set));
             }
             previous = Some(keys);
         }
@@ -243,8 +243,8 @@ impl<'a> EditWalk<'a, '_> {
         }
         self.target.push(step);
         self.edit(changes, after, Some(value));
-        if let (_, Data::List([row]), pick) = value {
-            self.children(changes, row.children(), pick);
+        if let (_, Data::List([row]), node_set) = value {
+            self.children(changes, row.children(), node_set);
         }
         self.target.pop();
     }

@@ -23,13 +23,13 @@ impl Changes {
         for (old, new) in join(old.0.picked(old.1), new.0.picked(new.1), |old, new| old.0.cmp(&new.0)) {
             // Keys are an entry's name: they come and go only with the entry.
             let Some((node, ..)) = old.or(new).filter(|(node, ..)| !schema.node(*node).is_key) else { continue };
-            let [old, new] = [old, new].map(|side| side.map(|(_, data, pick)| (data, pick)));
+            let [old, new] = [old, new].map(|side| side.map(|(_, data, node_set)| (data, node_set)));
             changes.add(|| Step::Node(node), of_node(schema, node, old, new));
         }
         changes
     }
 
-    fn of(operation: Option<Operation>) -> Self {
+    fn with_operation(operation: Option<Operation>) -> Self {
         Self { operation, ..Self::default() }
     }
 
@@ -70,12 +70,12 @@ fn of_node(schema: &Schema, node: NodeId, old: Instances<'_>, new: Instances<'_>
 }
 
 fn container(instances: Instances<'_>) -> Option<Seen<'_>> {
-    if let (Data::Container(children), pick) = instances? { Some((children, pick)) } else { None }
+    if let (Data::Container(children), node_set) = instances? { Some((children, node_set)) } else { None }
 }
 
 fn values(instances: Instances<'_>) -> Vec<&Value> {
-    if let Some((Data::LeafList(values), pick)) = instances {
-        picked_values(values, pick).collect()
+    if let Some((Data::LeafList(values), node_set)) = instances {
+        picked_values(values, node_set).collect()
     } else {
         Vec::new()
     }
@@ -84,11 +84,11 @@ fn values(instances: Instances<'_>) -> Vec<&Value> {
 type Rows<'a> = (&'a [Row], &'a NodeSet);
 
 fn rows(instances: Instances<'_>) -> Rows<'_> {
-    if let Some((Data::List(rows), pick)) = instances { (rows, pick) } else { (&[], &NodeSet::Nothing) }
+    if let Some((Data::List(rows), node_set)) = instances { (rows, node_set) } else { (&[], &NodeSet::Nothing) }
 }
 
 fn as_a_whole<T>(old: Option<T>, new: Option<T>, is_same: impl FnOnce(T, T) -> bool) -> Changes {
-    Changes::of(match (old, new) {
+    Changes::with_operation(match (old, new) {
         (None, None) => None,
         (None, Some(_)) => Some(Operation::Create),
         (Some(_), None) => Some(Operation::Delete),
@@ -98,17 +98,17 @@ fn as_a_whole<T>(old: Option<T>, new: Option<T>, is_same: impl FnOnce(T, T) -> b
 
 /// The changes of a presence container or a list entry.
 fn of_interior(schema: &Schema, old: Option<Seen<'_>>, new: Option<Seen<'_>>, arrival: Operation) -> Changes {
-    let is_visible = |(children, pick): &Seen<'_>| children.is_visible(schema, pick);
+    let is_visible = |(children, node_set): &Seen<'_>| children.is_visible(schema, node_set);
     match (old.filter(is_visible), new.filter(is_visible)) {
         (None, None) => Changes::default(),
-        (None, Some(_)) => Changes::of(Some(arrival)),
-        (Some(_), None) => Changes::of(Some(Operation::Delete)),
+        (None, Some(_)) => Changes::with_operation(Some(arrival)),
+        (Some(_), None) => Changes::with_operation(Some(Operation::Delete)),
         (Some(old), Some(new)) => Changes::between(schema, old, new),
     }
 }
 
-fn side<'a>((row, pick): (&'a Row, &'a NodeSet)) -> Seen<'a> {
-    (row.children(), pick)
+fn side<'a>((row, node_set): (&'a Row, &'a NodeSet)) -> Seen<'a> {
+    (row.children(), node_set)
 }
 
 fn of_sorted_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
@@ -130,7 +130,7 @@ fn of_sorted_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -
 /// Its entries have no names, so the list changes only as a whole.
 fn of_keyless_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
     let [old, new] =
-        [old, new].map(|(rows, pick)| visible_entries(schema, list, rows, pick).map(side).collect::<Vec<_>>());
+        [old, new].map(|(rows, node_set)| visible_entries(schema, list, rows, node_set).map(side).collect::<Vec<_>>());
     as_a_whole(non_empty(&old), non_empty(&new), |old, new| {
         old.len() == new.len() && old.iter().zip(new).all(|(old, new)| Changes::between(schema, *old, *new).is_empty())
     })
@@ -138,8 +138,8 @@ fn of_keyless_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) 
 
 fn of_ordered_list(schema: &Schema, list: NodeId, old: Rows<'_>, new: Rows<'_>) -> Changes {
     let count = schema.keys(list).len();
-    let [(old_keys, old), (new_keys, new)]: [(Vec<Box<[Value]>>, Vec<_>); 2] = [old, new].map(|(rows, pick)| {
-        visible_entries(schema, list, rows, pick)
+    let [(old_keys, old), (new_keys, new)]: [(Vec<Box<[Value]>>, Vec<_>); 2] = [old, new].map(|(rows, node_set)| {
+        visible_entries(schema, list, rows, node_set)
             .map(|entry| (entry.0.keys(count).cloned().collect::<Box<_>>(), side(entry)))
             .unzip()
     });
@@ -175,13 +175,13 @@ fn of_sequence(
     let unmoved = longest_rising_run(origins.iter().flatten().copied());
     let mut changes = Changes::default();
     for (position, (keys, origin)) in new.into_iter().zip(origins).enumerate() {
-        let entry = origin.map_or(Changes::of(Some(arrival)), |origin| Changes {
+        let entry = origin.map_or(Changes::with_operation(Some(arrival)), |origin| Changes {
             operation: (!unmoved.contains(&origin)).then_some(Operation::Move),
             ..within(origin, position)
         });
         changes.add(|| Step::Entry(keys), entry);
     }
-    old.into_keys().for_each(|keys| changes.add(|| Step::Entry(keys), Changes::of(Some(Operation::Delete))));
+    old.into_keys().for_each(|keys| changes.add(|| Step::Entry(keys), Changes::with_operation(Some(Operation::Delete))));
     changes
 }
 

@@ -135,8 +135,8 @@ impl<'a> Editor<'a> {
             .module_in(&element.space)
             .map_err(|reason| self.refuse(ErrorTag::UnknownNamespace, &reason).about_element(element))?;
         let Some(node) = schema.child(self.path.node, module, &element.name) else {
-            let refusal = self.refuse(ErrorTag::UnknownElement, "").about(&element.name);
-            return Err(RpcError { message: schema.no_such_child(self.path.node, &element.name), ..refusal });
+            let rpc_error = self.refuse(ErrorTag::UnknownElement, "").about(&element.name);
+            return Err(RpcError { message: schema.no_such_child(self.path.node, &element.name), ..rpc_error });
         };
         self.path.node = node;
         if !schema.node(node).is_config {

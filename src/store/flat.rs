@@ -23,7 +23,7 @@ pub(crate) struct Entry<'a> {
 pub(crate) struct Leaf<'a> {
     pub node: NodeId,
     pub data: Data<'a>,
-    pub pick: &'a NodeSet,
+    pub node_set: &'a NodeSet,
     pub fate: Fate,
 }
 
@@ -124,32 +124,32 @@ impl<'a> Walk<'a, '_> {
         lists: &mut Vec<List<'a>>,
     ) {
         let wants_all = matches!(self.wanted, Wanted::All);
-        for (node, data, pick) in own.0.picked(own.1) {
-            if wants_all && matches!(data, Data::Leaf(_)) && pick.is_everything() {
-                self.leaves.push(Leaf { node, data, pick, fate: Fate::Present(0) });
+        for (node, data, node_set) in own.0.picked(own.1) {
+            if wants_all && matches!(data, Data::Leaf(_)) && node_set.is_everything() {
+                self.leaves.push(Leaf { node, data, node_set, fate: Fate::Present(0) });
                 continue;
             }
             let counterpart = other.and_then(|(children, _)| children.get(node));
-            let other_pick = other.map_or(&NodeSet::Nothing, |(_, pick)| pick.of_child(node));
+            let other_pick = other.map_or(&NodeSet::Nothing, |(_, node_set)| node_set.of_child(node));
             let churn = churn.and_then(|churn| churn.below.get(&Step::Node(node)));
             match (data, counterpart) {
                 (Data::Container(children), Some(Data::Container(other))) => {
-                    self.gather((children, pick), Some((other, other_pick)), churn, lists)
+                    self.gather((children, node_set), Some((other, other_pick)), churn, lists)
                 }
                 (Data::Container(children), _) => {
                     let implied = other.filter(|_| self.is_implied(node)).map(|_| (Children::default(), other_pick));
-                    self.gather((children, pick), implied, churn, lists);
+                    self.gather((children, node_set), implied, churn, lists);
                 }
                 (Data::List(rows), counterpart) => {
                     let other = if let Some(Data::List(rows)) = counterpart { rows } else { &[] };
-                    lists.push(List { node, own: (rows, pick), other: (other, other_pick), churn });
+                    lists.push(List { node, own: (rows, node_set), other: (other, other_pick), churn });
                 }
-                _ if !data.is_visible(self.schema, node, pick) => {}
+                _ if !data.is_visible(self.schema, node, node_set) => {}
                 _ => {
                     let counterpart = counterpart.filter(|data| data.is_visible(self.schema, node, other_pick));
-                    let is_same = counterpart.map(|other| is_equal((data, pick), (other, other_pick)));
+                    let is_same = counterpart.map(|other| is_equal((data, node_set), (other, other_pick)));
                     let is_unset = other_pick.is_everything() && self.is_implied(node);
-                    self.leaves.extend(self.fate(is_same, is_unset, churn).map(|fate| Leaf { node, data, pick, fate }));
+                    self.leaves.extend(self.fate(is_same, is_unset, churn).map(|fate| Leaf { node, data, node_set, fate }));
                 }
             }
         }
@@ -174,15 +174,15 @@ impl<'a> Walk<'a, '_> {
         }
     }
 
-    fn list(&mut self, &List { node, own: (rows, pick), other: (others, other_pick), churn }: &List<'a>) {
-        let is_same_pick = std::ptr::eq(pick, other_pick);
+    fn list(&mut self, &List { node, own: (rows, node_set), other: (others, other_pick), churn }: &List<'a>) {
+        let is_same_pick = std::ptr::eq(node_set, other_pick);
         if is_same_pick && std::ptr::eq(rows, others) {
             return;
         }
         let key_count = self.schema.keys(node).len();
         let mut finder =
             Finder { rows: others, key_count, is_sorted: sorting_keys(self.schema, node).is_some(), index: None };
-        for (row, pick) in picked_entries(self.schema, node, rows, pick) {
+        for (row, node_set) in picked_entries(self.schema, node, rows, node_set) {
             let position = rows.element_offset(row).unwrap_or_default();
             if is_same_pick && others.get(position).is_some_and(|other| other.children().is_shared_with(row.children()))
             {
@@ -196,8 +196,8 @@ impl<'a> Walk<'a, '_> {
             let churn = churn.and_then(|churn| churn.below.get(&Step::Entry(row.keys(key_count).cloned().collect())));
             self.entries.push(Entry { list: node, position, row });
             if other.is_some() || !matches!(self.wanted, Wanted::Deleted { .. }) {
-                self.row((row.children(), pick), other, churn);
-            } else if row.children().is_visible(self.schema, pick) {
+                self.row((row.children(), node_set), other, churn);
+            } else if row.children().is_visible(self.schema, node_set) {
                 (self.visit)(&self.entries, &[]);
             }
             self.entries.pop();

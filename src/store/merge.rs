@@ -48,18 +48,18 @@ pub(super) fn position<'v>(
 
 impl Row {
     /// Adds `part` to the root or the entry `at`, which is made if need be. A list without keys is replaced as a whole.
-    pub fn merge(&mut self, schema: &Schema, at: &InstancePath, part: &Self, round: u32) {
-        part.stamp(round);
-        let (old, hint) = self.entry_at(schema, at, round).unzip();
-        if !old.is_some_and(|row| row.confirms(schema, part, round)) {
-            self.entry_at_mut(schema, at, hint.unwrap_or(0), round).absorb(schema, at.node, part, round);
+    pub fn merge(&mut self, schema: &Schema, at: &InstancePath, part: &Self, generation: u32) {
+        part.stamp(generation);
+        let (old, hint) = self.entry_at(schema, at, generation).unzip();
+        if !old.is_some_and(|row| row.confirms(schema, part, generation)) {
+            self.entry_at_mut(schema, at, hint.unwrap_or(0), generation).absorb(schema, at.node, part, generation);
         }
     }
 
     /// Moves an entry of a list that the user orders; or adds a value to a leaf-list, or moves it.
-    pub fn place(&mut self, schema: &Schema, path: &InstancePath, place: &Insert, round: u32) {
+    pub fn place(&mut self, schema: &Schema, path: &InstancePath, place: &Insert, generation: u32) {
         let (owner, keys) = (path.owner(schema), path.values_of(schema, path.node));
-        let (old, mut part) = (self.entry_at(schema, &owner, round), RowBuilder::new(schema, owner.node));
+        let (old, mut part) = (self.entry_at(schema, &owner, generation), RowBuilder::new(schema, owner.node));
         match (schema.node(path.node).kind, old.and_then(|(row, _)| row.cell(path.node)).map(|cell| &cell.item)) {
             (Kind::LeafList { user_ordered }, old) => {
                 let mut values = if let Some(Item::LeafList(values)) = old { values.to_vec() } else { Vec::new() };
@@ -69,10 +69,10 @@ impl Row {
                     values.sort();
                 }
                 part.leaf_list(path.node, values);
-                self.merge(schema, &owner, &part.finish(), round);
+                self.merge(schema, &owner, &part.finish(), generation);
             }
             (Kind::List { user_ordered: true, .. }, Some(_)) => {
-                let rows = self.entry_at_mut(schema, &owner, 0, round).rows_mut(schema, owner.node, path.node);
+                let rows = self.entry_at_mut(schema, &owner, 0, generation).rows_mut(schema, owner.node, path.node);
                 shift(rows, &keys, place, |row, keys| row.keys(keys.len()).eq(keys));
             }
             _ => {}
@@ -80,19 +80,19 @@ impl Row {
     }
 
     /// The round that last had the first leaf of `part`.
-    pub fn round_of(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<u32> {
-        self.entry_at(schema, at, 0)?.0.first_round(schema, part)
+    pub fn generation_of(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<u32> {
+        self.entry_at(schema, at, 0)?.0.first_generation(schema, part)
     }
 
-    fn first_round(&self, schema: &Schema, part: &Self) -> Option<u32> {
+    fn first_generation(&self, schema: &Schema, part: &Self) -> Option<u32> {
         let first =
             part.0.iter().find(|cell| !matches!(cell.item, Item::Container(_)) && !schema.node(cell.node).is_key);
         let (new, count) = first.or(part.0.first()).map(|cell| (cell, schema.keys(cell.node).len()))?;
         match (self.cell(new.node)?, &new.item) {
             (Cell { item: Item::List(rows), .. }, Item::List(entries)) if count > 0 => rows
                 [position(schema, (new.node, rows), entries.first()?.keys(count), 0).ok()?]
-            .first_round(schema, &entries[0]),
-            (own, _) => Some(own.stamp.round()),
+            .first_generation(schema, &entries[0]),
+            (own, _) => Some(own.stamp.generation()),
         }
     }
 
@@ -100,22 +100,22 @@ impl Row {
         self.position_of(node).map(|position| &self.0[position])
     }
 
-    fn stamp(&self, round: u32) {
-        self.0.iter().for_each(|cell| cell.stamp_all(round));
+    fn stamp(&self, generation: u32) {
+        self.0.iter().for_each(|cell| cell.stamp_all(generation));
     }
 
     /// With its position in its list. Stamps the keys on the way.
-    fn entry_at(&self, schema: &Schema, at: &InstancePath, round: u32) -> Option<(&Self, usize)> {
+    fn entry_at(&self, schema: &Schema, at: &InstancePath, generation: u32) -> Option<(&Self, usize)> {
         entries_on(schema, at).try_fold((self, 0), |(row, _), (list, keys)| {
             let Item::List(rows) = &row.cell(list)?.item else { return None };
             let index = position(schema, (list, rows), keys.iter().map(|(_, value)| value), 0).ok()?;
-            rows[index].0.iter().take(schema.keys(list).len()).for_each(|key| key.stamp.raise(round));
+            rows[index].0.iter().take(schema.keys(list).len()).for_each(|key| key.stamp.raise(generation));
             Some((&rows[index], index))
         })
     }
 
     /// `hint` is where in its list it may be.
-    fn entry_at_mut(&mut self, schema: &Schema, at: &InstancePath, hint: usize, round: u32) -> &mut Self {
+    fn entry_at_mut(&mut self, schema: &Schema, at: &InstancePath, hint: usize, generation: u32) -> &mut Self {
         let mut owner = NodeId::ROOT;
         entries_on(schema, at).fold(self, |row, (list, keys)| {
             let rows = row.rows_mut(schema, std::mem::replace(&mut owner, list), list);
@@ -126,7 +126,7 @@ impl Row {
                     keys.iter()
                         .filter(|(key, _)| *key != list)
                         .for_each(|(key, value)| entry.leaf(*key, shared(value)));
-                    rows.insert_mut(index, entry.finish()).stamp(round);
+                    rows.insert_mut(index, entry.finish()).stamp(generation);
                     index
                 });
             &mut rows[index]
@@ -149,12 +149,12 @@ impl Row {
     }
 
     /// Whether it has all of `part` already, which is then stamped.
-    fn confirms(&self, schema: &Schema, part: &Self, round: u32) -> bool {
-        part.0.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, round)))
+    fn confirms(&self, schema: &Schema, part: &Self, generation: u32) -> bool {
+        part.0.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, generation)))
     }
 
     /// The usual case, in one pass: a run of leaves that are all there, of which some have new values.
-    fn overwrite(&mut self, schema: &Schema, part: &Self, round: u32) -> bool {
+    fn overwrite(&mut self, schema: &Schema, part: &Self, generation: u32) -> bool {
         let is_value = |cell: &Cell| matches!(cell.item, Item::Leaf(_)) && !schema.node(cell.node).is_key;
         let Some(first) = part.0.iter().position(is_value) else { return false };
         let (above, leaves) = part.0.split_at(first);
@@ -162,7 +162,7 @@ impl Row {
         let Some(own) = self.0.get(start..start + leaves.len()) else { return false };
         let fits = own.iter().zip(leaves).all(|(own, new)| own.node == new.node && matches!(new.item, Item::Leaf(_)))
             && own.iter().zip(leaves).any(|(own, new)| own.item != new.item)
-            && above.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, round)));
+            && above.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, generation)));
         if fits {
             for (own, new) in Arc::make_mut(&mut self.0)[start..].iter_mut().zip(leaves) {
                 match (&mut own.item, &new.item) {
@@ -170,14 +170,14 @@ impl Row {
                     (Item::Leaf(Value::Integer(own)), Item::Leaf(Value::Integer(new))) => *own = *new,
                     (own, new) => own.clone_from(new),
                 }
-                own.stamp.raise(round);
+                own.stamp.raise(generation);
             }
         }
         fits
     }
 
-    fn absorb(&mut self, schema: &Schema, owner: NodeId, part: &Self, round: u32) {
-        if self.overwrite(schema, part, round) {
+    fn absorb(&mut self, schema: &Schema, owner: NodeId, part: &Self, generation: u32) {
+        if self.overwrite(schema, part, generation) {
             return;
         }
         let mut missing = RowBuilder::new(schema, owner);
@@ -186,17 +186,17 @@ impl Row {
                 missing.cells.push(new.clone());
                 continue;
             };
-            if self.0[index].confirms(schema, new, round) {
+            if self.0[index].confirms(schema, new, generation) {
                 continue;
             }
             let own = &mut Arc::make_mut(&mut self.0)[index];
             match (&mut own.item, &new.item) {
                 (Item::List(rows), Item::List(entries)) if schema.keys(new.node).len() > 0 => {
-                    absorb_entries(schema, (new.node, Arc::make_mut(rows)), entries, round);
+                    absorb_entries(schema, (new.node, Arc::make_mut(rows)), entries, generation);
                 }
                 (item, _) => {
                     item.clone_from(&new.item);
-                    own.stamp.raise(round);
+                    own.stamp.raise(generation);
                 }
             }
         }
@@ -208,27 +208,27 @@ impl Row {
 }
 
 impl Cell {
-    fn stamp_all(&self, round: u32) {
-        self.stamp.raise(round);
+    fn stamp_all(&self, generation: u32) {
+        self.stamp.raise(generation);
         if let Item::List(rows) = &self.item {
-            rows.iter().for_each(|row| row.stamp(round));
+            rows.iter().for_each(|row| row.stamp(generation));
         }
     }
 
-    fn confirms(&self, schema: &Schema, new: &Self, round: u32) -> bool {
+    fn confirms(&self, schema: &Schema, new: &Self, generation: u32) -> bool {
         let count = schema.keys(self.node).len();
         if let (Item::List(rows), Item::List(entries), 1..) = (&self.item, &new.item, count) {
             let mut next = 0;
             return entries.iter().all(|entry| {
                 position(schema, (self.node, rows), entry.keys(count), next).is_ok_and(|index| {
-                    index >= std::mem::replace(&mut next, index + 1) && rows[index].confirms(schema, entry, round)
+                    index >= std::mem::replace(&mut next, index + 1) && rows[index].confirms(schema, entry, generation)
                 })
             });
         }
         // The path to an entry has the last word on its keys.
         let is_same = self.item == new.item || schema.node(self.node).is_key || matches!(self.item, Item::Container(_));
         if is_same {
-            self.stamp_all(round);
+            self.stamp_all(generation);
         }
         is_same
     }
@@ -249,12 +249,12 @@ fn shared(key: &Value) -> Value {
     }
 }
 
-fn absorb_entries(schema: &Schema, (list, rows): (NodeId, &mut Vec<Row>), entries: &[Row], round: u32) {
+fn absorb_entries(schema: &Schema, (list, rows): (NodeId, &mut Vec<Row>), entries: &[Row], generation: u32) {
     let (count, mut places) = (schema.keys(list).len(), Vec::<usize>::new());
     for entry in entries {
         let found = position(schema, (list, rows), entry.keys(count), places.last().map_or(0, |last| last + 1));
         match found {
-            Ok(index) => rows[index].absorb(schema, list, entry, round),
+            Ok(index) => rows[index].absorb(schema, list, entry, generation),
             Err(index) => rows.insert(index, entry.clone()),
         }
         places.push(found.unwrap_or_else(|index| index));

@@ -45,39 +45,39 @@ pub(crate) struct Snapshot {
     pub version: u64,
     pub root: Row,
     /// Empty but for a router.
-    pub standing: Arc<SyncState>,
+    pub sync_state: Arc<SyncState>,
 }
 
 /// The data of one device. It has one writer, the device's source.
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
-    followers: Arc<Mutex<Watchers>>,
-    likeness: Mutex<Latest>,
+    watchers: Arc<Mutex<Watchers>>,
+    shape_snapshot: Mutex<Latest>,
     version: watch::Sender<u64>,
 }
 
 impl Store {
     pub fn new() -> Self {
-        let (current, followers, likeness) = Default::default();
-        Self { current, followers, likeness, version: watch::Sender::new(0) }
+        let (current, watchers, shape_snapshot) = Default::default();
+        Self { current, watchers, shape_snapshot, version: watch::Sender::new(0) }
     }
 
     pub fn snapshot(&self) -> Snapshot {
         self.current.lock().clone()
     }
 
-    /// The current snapshot, and every later change to what `pick` selects.
-    pub fn follow(&self, schema: &Schema, pick: &NodeSet) -> (Snapshot, Watcher) {
+    /// The current snapshot, and every later change to what `node_set` selects.
+    pub fn follow(&self, schema: &Schema, node_set: &NodeSet) -> (Snapshot, Watcher) {
         let current = self.current.lock();
-        (current.clone(), Watcher::join(&self.followers, schema, pick, current.version))
+        (current.clone(), Watcher::join(&self.watchers, schema, node_set, current.version))
     }
 
     /// For whoever needs to know later only which nodes one of its snapshots had.
-    pub fn likeness(&self, snapshot: &Snapshot) -> ShapeSnapshot {
+    pub fn shape_snapshot(&self, snapshot: &Snapshot) -> ShapeSnapshot {
         let current = self.current.lock();
         let is_current =
             snapshot.version == current.version && snapshot.root.children().is_shared_with(current.root.children());
-        if is_current { self.likeness.lock().share(&current) } else { ShapeSnapshot::fixed(snapshot.clone()) }
+        if is_current { self.shape_snapshot.lock().share(&current) } else { ShapeSnapshot::fixed(snapshot.clone()) }
     }
 
     /// For whoever needs to know only that the data has changed. Unlike a follower, it keeps no snapshot alive.
@@ -88,20 +88,20 @@ impl Store {
     /// Makes `root` the data. Equal data makes no new version.
     pub fn replace(&self, schema: &Schema, root: Row) {
         let old = self.snapshot();
-        self.put(schema, root.sharing_with(&old.root, schema), old.standing);
+        self.put(schema, root.sharing_with(&old.root, schema), old.sync_state);
     }
 
     /// The same for a root that was changed in place, and so shares already what did not change.
-    pub fn put(&self, schema: &Schema, root: Row, standing: Arc<SyncState>) {
+    pub fn put(&self, schema: &Schema, root: Row, sync_state: Arc<SyncState>) {
         let mut current = self.current.lock();
         if current.version == 0
             || !root.children().is_shared_with(current.root.children())
-            || standing != current.standing
+            || sync_state != current.sync_state
         {
-            let new = Snapshot { version: current.version + 1, root, standing };
+            let new = Snapshot { version: current.version + 1, root, sync_state };
             let old = std::mem::replace(&mut *current, new);
-            self.likeness.lock().move_on(schema, &old, &current);
-            self.followers.lock().tell(schema, &old, &current);
+            self.shape_snapshot.lock().move_on(schema, &old, &current);
+            self.watchers.lock().tell(schema, &old, &current);
             self.version.send_replace(current.version);
         }
     }

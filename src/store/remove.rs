@@ -18,21 +18,21 @@ enum Cut {
 
 impl Row {
     /// Removes those of the picked leaves that are doomed, given the round that last reported them.
-    pub fn remove(&mut self, schema: &Schema, pick: &NodeSet, is_doomed: &dyn Fn(u32, &InstancePath) -> bool) {
+    pub fn remove(&mut self, schema: &Schema, node_set: &NodeSet, should_remove: &dyn Fn(u32, &InstancePath) -> bool) {
         let mut cuts = Cuts::new();
-        Search { schema, is_doomed, path: NodeId::ROOT.into() }.cells(&self.0, pick, &mut cuts);
+        Search { schema, should_remove, path: NodeId::ROOT.into() }.cells(&self.0, node_set, &mut cuts);
         self.cut(schema, NodeId::ROOT, cuts);
     }
 
     /// Whether each round that [`Self::remove`] could ask about is one of these, which are sorted. It is far quicker.
-    pub fn is_all_of(&self, rounds: &[u32]) -> bool {
+    pub fn is_all_of(&self, generations: &[u32]) -> bool {
         let mut last = None;
         self.0.iter().all(|cell| match &cell.item {
             Item::Container(1..) => true,
-            Item::List(rows) => rows.iter().all(|row| !row.0.is_empty() && row.is_all_of(rounds)),
+            Item::List(rows) => rows.iter().all(|row| !row.0.is_empty() && row.is_all_of(generations)),
             _ => {
-                let round = cell.stamp.round();
-                last.replace(round) == Some(round) || rounds.binary_search(&round).is_ok()
+                let generation = cell.stamp.generation();
+                last.replace(generation) == Some(generation) || generations.binary_search(&generation).is_ok()
             }
         })
     }
@@ -70,35 +70,35 @@ impl Row {
 
 struct Search<'a> {
     schema: &'a Schema,
-    is_doomed: &'a dyn Fn(u32, &InstancePath) -> bool,
+    should_remove: &'a dyn Fn(u32, &InstancePath) -> bool,
     path: InstancePath,
 }
 
 impl Search<'_> {
-    fn is_doomed(&mut self, cell: &Cell) -> bool {
+    fn should_remove(&mut self, cell: &Cell) -> bool {
         self.path.node = cell.node;
-        (self.is_doomed)(cell.stamp.round(), &self.path)
+        (self.should_remove)(cell.stamp.generation(), &self.path)
     }
 
     /// Returns whether anything is left but keys.
-    fn cells(&mut self, mut cells: &[Cell], pick: &NodeSet, cuts: &mut Cuts) -> bool {
+    fn cells(&mut self, mut cells: &[Cell], node_set: &NodeSet, cuts: &mut Cuts) -> bool {
         let mut is_any_left = false;
         while let Some(cell) = cells.split_off_first() {
-            let (node, pick) = (self.schema.node(cell.node), pick.of_child(cell.node));
+            let (node, node_set) = (self.schema.node(cell.node), node_set.of_child(cell.node));
             let length = if let Item::Container(length) = cell.item { length as usize } else { 0 };
             let inner = cells.split_off(..length).unwrap_or_default();
             let cut = match &cell.item {
                 _ if node.is_key => continue,
-                _ if pick.is_nothing() => None,
-                Item::Container(_) if self.cells(inner, pick, cuts) => None,
+                _ if node_set.is_nothing() => None,
+                Item::Container(_) if self.cells(inner, node_set, cuts) => None,
                 Item::Container(_) if node.kind == (Kind::Container { presence: false }) => continue,
-                Item::List(rows) => self.entries(cell, rows, pick),
-                Item::LeafList(values) if !pick.is_everything() && self.is_doomed(cell) => {
-                    let stays = |value: &&Value| pick.of_entry(|_| Some(*value)).is_nothing();
+                Item::List(rows) => self.entries(cell, rows, node_set),
+                Item::LeafList(values) if !node_set.is_everything() && self.should_remove(cell) => {
+                    let stays = |value: &&Value| node_set.of_entry(|_| Some(*value)).is_nothing();
                     let left: Vec<_> = values.iter().filter(stays).cloned().collect();
                     Some(if left.is_empty() { Cut::Whole } else { Cut::AllValuesBut(left) })
                 }
-                _ => (pick.is_everything() && self.is_doomed(cell)).then_some(Cut::Whole),
+                _ => (node_set.is_everything() && self.should_remove(cell)).then_some(Cut::Whole),
             };
             is_any_left |= !matches!(cut, Some(Cut::Whole));
             cuts.extend(cut.map(|cut| (cell.node, cut)));
@@ -109,13 +109,13 @@ impl Search<'_> {
     fn entries(&mut self, cell: &Cell, rows: &[Row], of_list: &NodeSet) -> Option<Cut> {
         let (schema, depth, mut entries) = (self.schema, self.path.keys.len(), Vec::new());
         let (list, key) = (cell.node, schema.keys(cell.node).next());
-        for (row, pick) in picked_entries(schema, list, rows, of_list) {
+        for (row, node_set) in picked_entries(schema, list, rows, of_list) {
             let (position, mut cuts) = (rows.element_offset(row).unwrap_or_default(), Cuts::new());
             self.path.keys.extend(schema.keys(list).zip(row.keys(usize::MAX).cloned()));
-            let is_gone = !self.cells(&row.0, pick, &mut cuts)
+            let is_gone = !self.cells(&row.0, node_set, &mut cuts)
                 && match key {
-                    Some(key) => pick.of_child(key).is_everything() && self.is_doomed(&row.0[0]),
-                    None => !row.0.is_empty() || (pick.is_everything() && self.is_doomed(cell)),
+                    Some(key) => node_set.of_child(key).is_everything() && self.should_remove(&row.0[0]),
+                    None => !row.0.is_empty() || (node_set.is_everything() && self.should_remove(cell)),
                 };
             self.path.keys.truncate(depth);
             if is_gone && key.is_none() && matches!(of_list, NodeSet::ByKey(_)) {

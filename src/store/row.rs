@@ -32,19 +32,19 @@ pub(super) struct Cell {
 pub(super) struct Generation(AtomicU32);
 
 impl Generation {
-    pub fn round(&self) -> u32 {
+    pub fn generation(&self) -> u32 {
         self.0.load(Ordering::Relaxed)
     }
 
     /// A store has one writer.
-    pub fn raise(&self, round: u32) {
-        self.0.store(self.round().max(round), Ordering::Relaxed);
+    pub fn raise(&self, generation: u32) {
+        self.0.store(self.generation().max(generation), Ordering::Relaxed);
     }
 }
 
 impl Clone for Generation {
     fn clone(&self) -> Self {
-        Self(self.round().into())
+        Self(self.generation().into())
     }
 }
 
@@ -173,12 +173,12 @@ impl Row {
         if Arc::ptr_eq(&self.0, &other.0) { std::cmp::Ordering::Equal } else { self.keys(count).cmp(other.keys(count)) }
     }
 
-    /// A root with only what `pick` selects of this one.
-    pub fn pruned(&self, schema: &Schema, pick: &NodeSet) -> Self {
-        if pick.is_everything() {
+    /// A root with only what `node_set` selects of this one.
+    pub fn pruned(&self, schema: &Schema, node_set: &NodeSet) -> Self {
+        if node_set.is_everything() {
             self.clone()
         } else {
-            Tree::of(schema, self.children(), pick, Default::default()).to_row(schema)
+            Tree::new(schema, self.children(), node_set, Default::default()).to_row(schema)
         }
     }
 

@@ -28,14 +28,14 @@ pub(super) struct Latest(Weak<Mutex<Snapshot>>);
 
 impl Latest {
     pub fn share(&mut self, current: &Snapshot) -> ShapeSnapshot {
-        let likeness = self.0.upgrade().map_or_else(|| ShapeSnapshot::fixed(current.clone()), ShapeSnapshot);
-        self.0 = Arc::downgrade(&likeness.0);
-        likeness
+        let shape_snapshot = self.0.upgrade().map_or_else(|| ShapeSnapshot::fixed(current.clone()), ShapeSnapshot);
+        self.0 = Arc::downgrade(&shape_snapshot.0);
+        shape_snapshot
     }
 
     pub fn move_on(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
         match self.0.upgrade().filter(|_| is_alike(schema, &old.root, &new.root, 0)) {
-            Some(likeness) => *likeness.lock() = new.clone(),
+            Some(shape_snapshot) => *shape_snapshot.lock() = new.clone(),
             None => self.0 = Weak::new(),
         }
     }

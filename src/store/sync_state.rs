@@ -7,16 +7,22 @@ use std::time::Duration;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::selection::NodeSet;
 
+/// How a router sends data, or how a subscriber wants it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Mode {
     OnChange,
     Every(Duration),
-    /// For a read. Their numbers rise, so a fetch is fresh enough for all before it.
+    /// One fetch, for a read. Reads are numbered in order, so a fetch is fresh enough for every read with a lower
+    /// number.
     Once(u64),
 }
 
 impl Mode {
-    /// Changes serve nobody else, since routers report none for their counters.
+    pub fn is_read(self) -> bool {
+        matches!(self, Self::Once(_))
+    }
+    /// Returns whether data sent in this mode is good enough for someone who wants `wanted`. An on-change stream serves
+    /// no sampled demand, since routers report no changes of their counters.
     pub fn serves(self, wanted: Self) -> bool {
         const AS_GOOD_AS_A_FETCH: Duration = Duration::from_secs(1);
         match (self, wanted) {
@@ -39,17 +45,24 @@ impl fmt::Display for Mode {
     }
 }
 
+/// Some data of a router, and how it is wanted.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Demand {
+    pub nodes: NodeSet,
+    pub mode: Mode,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StreamState {
-    /// Its first round is not complete.
+    /// The stream has not yet sent all its data once.
     Starting,
     Live,
-    /// It is lost or silent, and its data is still there.
+    /// The stream is lost or silent, and its data is still kept.
     Stale,
-    /// The same, and its data is withdrawn.
+    /// The stream is lost or silent, and its data is withdrawn.
     Silent,
     Refused,
-    /// The device has nothing there, which is a complete answer.
+    /// The device has no such data, which is a complete answer.
     Absent,
 }
 
@@ -68,39 +81,42 @@ impl StreamState {
     }
 }
 
-/// What one stream answers for.
+/// One stream of a router, as a snapshot records it.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct StreamInfo {
-    /// The instances, and for whom. None for one that was not made for a demand, and is all that anybody gets.
-    pub duty: Option<(NodeSet, Mode)>,
-    /// As the device sends, which may be slower than its duty.
-    pub pace: Mode,
-    /// Of a fetch: what has an earlier stamp was not in it.
-    pub first_round: Option<u32>,
-    pub phase: StreamState,
-    /// Whether some of what it sent is known to be missing.
+    /// The demand that the stream was requested for. `None` for a stream that the router began by itself, or that has
+    /// fixed paths: its data is all that any subscriber gets.
+    pub demand: Option<Demand>,
+    /// How the router sends, which may be slower than the demand.
+    pub mode: Mode,
+    /// The generation that a fetch began with. A value of an earlier generation was not in the fetch.
+    pub first_generation: Option<u32>,
+    pub state: StreamState,
+    /// Whether some of what the stream sent is known to be missing.
     pub has_gaps: bool,
-    /// Whether it has ended, and a later one has taken its place.
+    /// Whether the stream has ended, and a later one has taken its place.
     pub is_replaced: bool,
 }
 
+/// When a stream's last message came.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Arrival {
-    /// By the device's clock.
+    /// The time in the message, by the router's clock.
     pub observed: Option<Timestamp>,
     pub received: Timestamp,
-    /// The one of them that counts as the time of the sample.
+    /// Whichever of `observed` and `received` counts as the time of the sample.
     pub time: Timestamp,
-    /// How long until the next, if it is sampled.
+    /// The time until the next sample, if the stream is sampled.
     pub period: Option<Duration>,
 }
 
+/// The state of all of a router's streams at the time of a snapshot.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct SyncState {
-    /// The same allocation for as long as they are equal.
-    pub covers: Arc<[StreamInfo]>,
-    /// The last of each of them.
+    /// Snapshots share this allocation until a stream changes, so readers can compare pointers.
+    pub stream_infos: Arc<[StreamInfo]>,
+    /// The last arrival of each stream, in the same order.
     pub arrivals: Vec<Option<Arrival>>,
-    /// Whether there is no use in waiting for more streams.
+    /// Whether the connection has failed, so that there is no use in waiting for more streams.
     pub is_cut_off: bool,
 }

@@ -52,44 +52,44 @@ impl Tree {
     }
 
     pub fn whole(schema: &Schema, root: &Row) -> Self {
-        Self::of(schema, root.children(), &NodeSet::Everything, Extent::default())
+        Self::new(schema, root.children(), &NodeSet::Everything, Extent::default())
     }
 
-    pub fn of(schema: &Schema, root: Children<'_>, pick: &NodeSet, extent: Extent) -> Self {
-        let depth = extent.depth.saturating_add(usize::from(pick.is_everything()));
-        Self::interior(schema, NodeId::ROOT, root, pick, Extent { depth, ..extent })
+    pub fn new(schema: &Schema, root: Children<'_>, node_set: &NodeSet, extent: Extent) -> Self {
+        let depth = extent.depth.saturating_add(usize::from(node_set.is_everything()));
+        Self::interior(schema, NodeId::ROOT, root, node_set, Extent { depth, ..extent })
     }
 
-    fn interior(schema: &Schema, id: NodeId, children: Children<'_>, pick: &NodeSet, mut extent: Extent) -> Self {
+    fn interior(schema: &Schema, id: NodeId, children: Children<'_>, node_set: &NodeSet, mut extent: Extent) -> Self {
         let mut tree = Self::default();
-        extent.depth -= usize::from(pick.is_everything());
+        extent.depth -= usize::from(node_set.is_everything());
         let leaf = |value: &Value| Self::holding(Content::Value(value.clone()));
         let keys = schema
             .keys(id)
             .chain(extent.companion.filter(|&leaf| schema.node(leaf).parent == id))
             .filter_map(|key| Some((key, children.get(key)?, &NodeSet::Everything)));
-        for (node, data, pick) in children.picked(pick).filter(|_| extent.depth > 0).chain(keys) {
+        for (node, data, node_set) in children.picked(node_set).filter(|_| extent.depth > 0).chain(keys) {
             let position = |position: i64| vec![Value::Integer(position)];
             let instances: Instances = match data {
-                _ if !data.is_visible(schema, node, pick) => continue,
+                _ if !data.is_visible(schema, node, node_set) => continue,
                 Data::Leaf(value) => [(Vec::new(), leaf(value))].into(),
                 Data::Any(any) => [(Vec::new(), Self::holding(Content::Any(any.clone())))].into(),
                 Data::Container(children) => {
-                    [(Vec::new(), Self::interior(schema, node, children, pick, extent))].into()
+                    [(Vec::new(), Self::interior(schema, node, children, node_set, extent))].into()
                 }
                 // State may repeat a value.
                 Data::LeafList(values) if !schema.node(node).is_config => {
-                    (0..).map(position).zip(picked_values(values, pick).map(leaf)).collect()
+                    (0..).map(position).zip(picked_values(values, node_set).map(leaf)).collect()
                 }
                 Data::LeafList(values) => {
-                    picked_values(values, pick).map(|value| (vec![value.clone()], leaf(value))).collect()
+                    picked_values(values, node_set).map(|value| (vec![value.clone()], leaf(value))).collect()
                 }
                 Data::List(rows) => {
-                    let entries = visible_entries(schema, node, rows, pick).zip(0..).map(|((row, pick), at)| {
+                    let entries = visible_entries(schema, node, rows, node_set).zip(0..).map(|((row, node_set), at)| {
                         let keys: Vec<_> = row.keys(schema.keys(node).len()).cloned().collect();
                         (
                             if keys.is_empty() { position(at) } else { keys },
-                            Self::interior(schema, node, row.children(), pick, extent),
+                            Self::interior(schema, node, row.children(), node_set, extent),
                         )
                     });
                     entries.collect()

@@ -54,14 +54,14 @@ pub(crate) struct Watcher {
 }
 
 impl Watcher {
-    pub(super) fn join(all: &Arc<Mutex<Watchers>>, schema: &Schema, pick: &NodeSet, version: u64) -> Self {
-        let interests = pick.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
-        let (mut followers, queue) = (all.lock(), Arc::<Queue>::default());
-        followers.last_id += 1;
-        let id = followers.last_id;
-        followers.queues.insert(id, (queue.clone(), version));
-        followers.by_version.insert((version, id));
-        followers.by_interest.extend(interests.iter().map(|interest| (interest.clone(), id)));
+    pub(super) fn join(all: &Arc<Mutex<Watchers>>, schema: &Schema, node_set: &NodeSet, version: u64) -> Self {
+        let interests = node_set.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
+        let (mut watchers, queue) = (all.lock(), Arc::<Queue>::default());
+        watchers.last_id += 1;
+        let id = watchers.last_id;
+        watchers.queues.insert(id, (queue.clone(), version));
+        watchers.by_version.insert((version, id));
+        watchers.by_interest.extend(interests.iter().map(|interest| (interest.clone(), id)));
         Self { all: all.clone(), id, interests, queue }
     }
 
@@ -81,12 +81,12 @@ impl Watcher {
 
 impl Drop for Watcher {
     fn drop(&mut self) {
-        let mut followers = self.all.lock();
-        if let Some((_, version)) = followers.queues.remove(&self.id) {
-            followers.by_version.remove(&(version, self.id));
+        let mut watchers = self.all.lock();
+        if let Some((_, version)) = watchers.queues.remove(&self.id) {
+            watchers.by_version.remove(&(version, self.id));
         }
         for interest in self.interests.drain(..) {
-            followers.by_interest.remove(&(interest, self.id));
+            watchers.by_interest.remove(&(interest, self.id));
         }
     }
 }
@@ -98,8 +98,8 @@ impl Watchers {
         let span = 1 << new.version.trailing_zeros();
         let is_for_all = span as usize * REFRESHES_PER_CHANGE >= self.queues.len()
             || old.version == 0
-            || !Arc::ptr_eq(&old.standing.covers, &new.standing.covers)
-            || old.standing.is_cut_off != new.standing.is_cut_off;
+            || !Arc::ptr_eq(&old.sync_state.stream_infos, &new.sync_state.stream_infos)
+            || old.sync_state.is_cut_off != new.sync_state.is_cut_off;
         let mut matched = HashSet::default();
         if !is_for_all {
             let [old, new] = [old, new].map(|snapshot| Some(Data::Container(snapshot.root.children())));

@@ -83,24 +83,24 @@ impl Header {
             if about.is_incomplete {
                 fields.flag("incomplete-update");
             }
-            fields.of(TAGPUSH).text("device", about.device);
+            fields.in_module(TAGPUSH).text("device", about.device);
             if let Some((number, count)) = about.part {
-                fields.of(TAGPUSH).number("part", number);
-                fields.of(TAGPUSH).number("parts", count);
+                fields.in_module(TAGPUSH).number("part", number);
+                fields.in_module(TAGPUSH).number("parts", count);
             }
             if about.is_stale {
-                fields.of(TAGPUSH).flag("stale");
+                fields.in_module(TAGPUSH).flag("stale");
             }
-            about.new_owner.into_iter().for_each(|member| fields.of(TAGPUSH).text("new-owner", member));
+            about.new_owner.into_iter().for_each(|member| fields.in_module(TAGPUSH).text("new-owner", member));
             if let Some(Arrival { observed, received, .. }) = about.arrival {
-                observed.into_iter().for_each(|time| fields.of(TAGPUSH).text("observed", &time.to_string()));
-                fields.of(TAGPUSH).text("received", &received.to_string());
+                observed.into_iter().for_each(|time| fields.in_module(TAGPUSH).text("observed", &time.to_string()));
+                fields.in_module(TAGPUSH).text("received", &received.to_string());
             }
         })
     }
 
     fn notification(&self, fields: &mut Fields, module: Module, name: &str, body: impl FnOnce(&mut Fields)) {
-        fields.of(module).container(name, |fields| {
+        fields.in_module(module).container(name, |fields| {
             fields.number("id", self.id);
             body(fields);
         });
@@ -139,17 +139,17 @@ impl Header {
         ((module, transport), detail): Audience,
     ) {
         match target.source.datastore() {
-            Some(datastore) => fields.of(YANG_PUSH).identity("datastore", DATASTORES, datastore),
+            Some(datastore) => fields.in_module(YANG_PUSH).identity("datastore", DATASTORES, datastore),
             None => fields.text("stream", STREAM_NAME),
         }
         // A named filter is told as what it selects now.
         match target.source.datastore() {
             _ if detail == Detail::ModulesWithoutXpath => {}
-            Some(_) => fields.of(YANG_PUSH).xpath("datastore-xpath-filter", &description.xpath),
+            Some(_) => fields.in_module(YANG_PUSH).xpath("datastore-xpath-filter", &description.xpath),
             None => fields.xpath("stream-xpath-filter", &description.xpath),
         }
         if let Some(uri) = &self.uri {
-            fields.of(ietf_module!("ietf-restconf-subscribed-notifications")).text("uri", uri);
+            fields.in_module(ietf_module!("ietf-restconf-subscribed-notifications")).text("uri", uri);
         }
         if let Some(stop_time) = terms.stop_time {
             fields.text("stop-time", &stop_time.to_string());
@@ -162,14 +162,14 @@ impl Header {
             Trigger::Event { replay_start } => {
                 replay_start.into_iter().for_each(|start| fields.text("replay-start-time", &start.to_string()))
             }
-            Trigger::Periodic { period, anchor } => fields.of(YANG_PUSH).container("periodic", |fields| {
+            Trigger::Periodic { period, anchor } => fields.in_module(YANG_PUSH).container("periodic", |fields| {
                 fields.number("period", period.0);
                 if let Some(anchor) = anchor {
                     fields.text("anchor-time", &anchor.to_string());
                 }
             }),
             Trigger::OnChange { dampening, sync_on_start, excluded } => {
-                fields.of(YANG_PUSH).container("on-change", |fields| {
+                fields.in_module(YANG_PUSH).container("on-change", |fields| {
                     fields.number("dampening-period", dampening.0);
                     fields.boolean("sync-on-start", sync_on_start);
                     fields.leaf_list("excluded-change", &excluded.iter().map(Operation::name).collect::<Vec<_>>());
@@ -179,13 +179,13 @@ impl Header {
         let tag_query = matches!(target.filter, Filter::Tags(_)).then(|| target.filter.to_string());
         for (name, text) in [("name", &self.name), ("tag-query", &tag_query)] {
             if let Some(text) = text {
-                fields.of(TAGPUSH).text(name, text);
+                fields.in_module(TAGPUSH).text(name, text);
             }
         }
-        fields.of(TAGPUSH).leaf_list("device", &target.devices);
+        fields.in_module(TAGPUSH).leaf_list("device", &target.devices);
         if detail == Detail::Paths {
-            fields.of(TAGPUSH).leaf_list("key-path", &description.key_paths);
-            return fields.of(TAGPUSH).leaf_list("counter-path", &description.counter_paths);
+            fields.in_module(TAGPUSH).leaf_list("key-path", &description.key_paths);
+            return fields.in_module(TAGPUSH).leaf_list("counter-path", &description.counter_paths);
         }
         fields.all_of(REVISION, |fields| {
             fields.entries("module-version", &description.modules, write_module);

@@ -139,7 +139,7 @@ fn trigger(terms: &Element, on_change_terms: &[&str]) -> Result<Trigger, RpcErro
     let input = Input::new(terms, on_change_terms)?;
     let excluded = input
         .all_parsed::<Operation>("excluded-change")
-        .map_err(|refusal| RpcError::new(Reason::CantExclude, refusal.message))?;
+        .map_err(|rpc_error| RpcError::new(Reason::CantExclude, rpc_error.message))?;
     Ok(Trigger::OnChange {
         dampening: Centiseconds(input.parsed("dampening-period")?.unwrap_or_default()),
         sync_on_start: input.parsed("sync-on-start")?.unwrap_or(true),

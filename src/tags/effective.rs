@@ -54,22 +54,22 @@ impl<'a> Outcome<'a> {
         stated.for_each(|tag| outcome.offer(tag.into(), Origin::Module));
         outcome.offer_entries(entries);
 
-        let is_passed_down = |tag: &&Tag| **tag == METRIC || Facet::of(tag) != Some(Facet::Opm);
+        let is_passed_down = |tag: &&Tag| **tag == METRIC || Facet::of_tag(tag) != Some(Facet::Opm);
         let (own, masks) = (outcome.tags(), &outcome.heritage.masks);
         let still_passed = parent.tags.iter().filter(|tag| !masks.contains(tag) && !yields_to_own(tag, &own));
         outcome.heritage.tags = sorted(own.iter().filter(is_passed_down).chain(still_passed).cloned());
 
         // A key or a property in a container of metrics measures nothing.
         let can_be_metric =
-            own.iter().find(|tag| Facet::of(tag) == Some(Facet::Opm)).map_or(!node.is_key, |opm| opm == METRIC);
-        for tag in parent.tags.iter().filter(|tag| can_be_metric || Facet::of(tag).is_none()) {
+            own.iter().find(|tag| Facet::of_tag(tag) == Some(Facet::Opm)).map_or(!node.is_key, |opm| opm == METRIC);
+        for tag in parent.tags.iter().filter(|tag| can_be_metric || Facet::of_tag(tag).is_none()) {
             outcome.offer(tag.clone(), Origin::Inherited);
         }
         // The built-in tags of a node say all there is to say about it.
         let is_settled = entries.iter().any(|entry| entry.is_built_in);
         inferred
             .iter()
-            .filter(|tag| !is_settled || Facet::of(tag).is_none())
+            .filter(|tag| !is_settled || Facet::of_tag(tag).is_none())
             .for_each(|tag| outcome.offer_inferred(tag));
         outcome
     }
@@ -104,7 +104,7 @@ impl<'a> Outcome<'a> {
 
     fn offer_inferred(&mut self, tag: &Tag) {
         let has = |is_wanted: &dyn Fn(&str) -> bool| self.kept.iter().any(|(kept, _)| is_wanted(kept));
-        let is_about_metrics = |tag: &str| matches!(Facet::of(tag), Some(Facet::MetricType | Facet::MultiSource));
+        let is_about_metrics = |tag: &str| matches!(Facet::of_tag(tag), Some(Facet::MetricType | Facet::MultiSource));
         if !is_about_metrics(tag) || has(&|kept| kept == METRIC) {
             // Whoever states what a node measures has said that it is no property.
             self.offer_unless(tag.clone(), Origin::Inferred, |kept, tag| {

@@ -152,7 +152,7 @@ impl TagFile {
                 allow_only(tree, &["module"])?;
                 tree.children().iter().try_for_each(|module| file.add_module(module))
             })
-            .map_err(|(offset, message)| fail(format!("{}: {message}", Place::of(text, offset))))?;
+            .map_err(|(offset, message)| fail(format!("{}: {message}", Place::new(text, offset))))?;
         Ok(file)
     }
 

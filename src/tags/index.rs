@@ -63,7 +63,7 @@ impl TagIndex {
             index.schema.modules().map(|(module, _)| (module, index.module_outcome(module).tags())).collect();
         index.classify_nodes()?;
         // Only these can clash.
-        let is_exclusive = |tag: &Tag| Facet::of(tag).is_some_and(Facet::is_exclusive);
+        let is_exclusive = |tag: &Tag| Facet::of_tag(tag).is_some_and(Facet::is_exclusive);
         for (path, _) in
             index.instance_entries.iter().filter(|(_, entry)| entry.assignment.tags.iter().any(is_exclusive))
         {

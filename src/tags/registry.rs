@@ -61,7 +61,7 @@ impl Facet {
         ("multi-source-tag", Self::MultiSource),
     ];
 
-    pub fn of(tag: &str) -> Option<Self> {
+    pub fn of_tag(tag: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|facet| facet.tags().contains(&tag))
     }
 
@@ -81,7 +81,7 @@ impl Facet {
 
 /// Whether no node may have both tags.
 pub(super) fn excludes(a: &str, b: &str) -> bool {
-    a != b && Facet::of(a).is_some_and(|facet| facet.is_exclusive() && Facet::of(b) == Some(facet))
+    a != b && Facet::of_tag(a).is_some_and(|facet| facet.is_exclusive() && Facet::of_tag(b) == Some(facet))
 }
 
 /// Whether a node may have both, but one of them should not be inferred beside the other.
@@ -91,7 +91,7 @@ pub(super) fn contradicts(a: &str, b: &str) -> bool {
 
 /// Whether a tag says nothing about how a value behaves or where it comes from, and so holds for a sum as for its parts.
 pub(crate) fn is_about_subject(tag: &str) -> bool {
-    GROUPS.contains(&tag) || Facet::of(tag).is_none()
+    GROUPS.contains(&tag) || Facet::of_tag(tag).is_none()
 }
 
 pub(super) fn registered() -> impl Iterator<Item = &'static str> {
@@ -129,7 +129,7 @@ pub(super) fn node_tag(extension: &Extension) -> Option<String> {
     is_tag.then(|| {
         let tag = extension.argument.trim();
         let prefixed = format!("{IETF}{tag}");
-        if Facet::of(&prefixed).is_some() { prefixed } else { tag.to_owned() }
+        if Facet::of_tag(&prefixed).is_some() { prefixed } else { tag.to_owned() }
     })
 }
 

@@ -1,21 +1,15 @@
-//! Turns the demand into few requests, minding what the device has refused.
+//! Turns the demand on a router into few requests, and leaves out what the router has refused.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
-
-use crate::base::time::Centiseconds;
-use crate::broker::Device;
-use crate::schema::{InstancePath, Schema};
-use crate::selection::{NodeSet, Sets};
-use crate::store::{Mode, StreamState};
-
-/// How an operator wants a device to be asked.
+/// The settings that say how a router is to be asked.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct SubscribeOptions {
-    pub pins: Vec<String>,
-    pub on_change_pins: Vec<String>,
+    /// The paths to sample whatever the demand is. With any fixed path, nothing else is asked for.
+    pub fixed_paths: Vec<String>,
+    /// The paths to follow on change whatever the demand is.
+    pub fixed_on_change_paths: Vec<String>,
+    /// The period for fixed paths, and for data that the router cannot send on change.
     pub period: Duration,
     pub least_period: Duration,
     pub reports_changes: bool,
@@ -25,11 +19,10 @@ pub(crate) struct SubscribeOptions {
 
 impl Default for SubscribeOptions {
     fn default() -> Self {
-        let (pins, on_change_pins, period) = (Vec::new(), Vec::new(), Duration::from_secs(10));
         Self {
-            pins,
-            on_change_pins,
-            period,
+            fixed_paths: Vec::new(),
+            fixed_on_change_paths: Vec::new(),
+            period: Duration::from_secs(10),
             least_period: Duration::ZERO,
             reports_changes: true,
             max_paths: 64,
@@ -41,144 +34,179 @@ impl Default for SubscribeOptions {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Path {
     Node(InstancePath),
-    Pinned(String),
+    /// A path from the settings, which is sent as it is written.
+    Fixed(String),
 }
 
 impl Path {
     pub fn to_text(&self, schema: &Schema) -> String {
         match self {
             Self::Node(path) => path.to_text(schema),
-            Self::Pinned(text) => text.clone(),
+            Self::Fixed(text) => text.clone(),
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Request {
-    pub pace: Mode,
+    pub mode: Mode,
     pub paths: Vec<Path>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct PlannedRequest {
     pub request: Request,
-    pub duty: Option<(NodeSet, Mode)>,
-    /// Why it is not made.
-    pub obstacle: Option<(StreamState, String)>,
+    /// The demand that the request serves. `None` for fixed paths.
+    pub demand: Option<Demand>,
+    /// Why the request is only shown in the status, and not made.
+    pub obstacle: Option<Obstacle>,
 }
 
-/// The settings, and what one connection has taught about the device.
+/// Why a path is not asked for.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Obstacle {
+    pub state: StreamState,
+    pub reason: String,
+}
+
+/// One value for streams and one for reads, since a router may accept a path in only one of the two.
+#[derive(Clone, Default)]
+pub(super) struct PerRequestKind<T> {
+    pub streams: T,
+    pub reads: T,
+}
+
+impl<T> PerRequestKind<T> {
+    pub fn get(&self, mode: Mode) -> &T {
+        if mode.is_read() { &self.reads } else { &self.streams }
+    }
+
+    pub fn get_mut(&mut self, mode: Mode) -> &mut T {
+        if mode.is_read() { &mut self.reads } else { &mut self.streams }
+    }
+}
+
+/// The settings, and what one connection has shown about the router.
 #[derive(Clone)]
 pub(super) struct Planner {
-    pub asking: SubscribeOptions,
+    pub options: SubscribeOptions,
     pub paths_per_request: usize,
-    /// The top-level nodes of the modules that it does not have.
+    /// The top-level nodes of the modules that the router does not list.
     pub unlisted: NodeSet,
+    /// The paths that the router refuses to send on change.
     pub without_changes: HashSet<Path>,
-    /// Of streams, and of reads.
-    pub obstacles: [HashMap<Path, (StreamState, String)>; 2],
+    pub obstacles: PerRequestKind<HashMap<Path, Obstacle>>,
 }
 
 impl Planner {
-    pub fn is_pinned(&self) -> bool {
-        !self.asking.pins.is_empty() || !self.asking.on_change_pins.is_empty()
+    pub fn has_fixed_paths(&self) -> bool {
+        !self.options.fixed_paths.is_empty() || !self.options.fixed_on_change_paths.is_empty()
     }
 
-    /// May take long.
-    pub fn plan(&self, device: &Device, wants: &[(Mode, NodeSet)]) -> Vec<PlannedRequest> {
-        if self.is_pinned() {
-            let pinned = |texts: &[String]| texts.iter().cloned().map(Path::Pinned).collect();
-            let sampled = self.asks(device, Mode::Every(self.asking.period), pinned(&self.asking.pins));
-            return [sampled, self.asks(device, Mode::OnChange, pinned(&self.asking.on_change_pins))].concat();
+    /// Returns the requests that serve `demands`. This may take long.
+    pub fn plan(&self, device: &Device, demands: &[Demand]) -> Vec<PlannedRequest> {
+        if self.has_fixed_paths() {
+            let fixed =
+                |mode, texts: &[String]| self.requests(device, mode, texts.iter().cloned().map(Path::Fixed).collect());
+            let sampled = fixed(Mode::Every(self.options.period), &self.options.fixed_paths);
+            return [sampled, fixed(Mode::OnChange, &self.options.fixed_on_change_paths)].concat();
         }
-        let (schema, sets, mut by_pace) =
-            (device.schema(), Sets::new(device.schema(), wants.len()), BTreeMap::<_, Vec<_>>::new());
-        wants.iter().for_each(|(pace, pick)| by_pace.entry(*pace).or_default().push(pick.clone()));
-        let mut groups: Vec<_> = by_pace.into_iter().map(|(pace, picks)| (pace, sets.union(&picks))).collect();
+        let schema = device.schema();
+        let sets = Sets::new(schema, demands.len());
+        let mut by_mode = BTreeMap::<_, Vec<_>>::new();
+        for demand in demands {
+            by_mode.entry(demand.mode).or_default().push(demand.nodes.clone());
+        }
+        let mut groups: Vec<_> =
+            by_mode.into_iter().map(|(mode, node_sets)| Demand { nodes: sets.union(&node_sets), mode }).collect();
         self.join_periods(&sets, &mut groups);
-        let (mut asks, mut faster) = (Vec::new(), NodeSet::Nothing);
-        for (pace, wanted) in groups {
-            let is_sampled = matches!(pace, Mode::Every(_));
-            let wanted = if is_sampled { sets.difference(&wanted, &faster) } else { wanted };
-            // Too much is better than too little.
+        let mut all = Vec::new();
+        let mut sampled_faster = NodeSet::Nothing;
+        for Demand { nodes, mode } in groups {
+            let is_sampled = matches!(mode, Mode::Every(_));
+            let wanted = if is_sampled { sets.difference(&nodes, &sampled_faster) } else { nodes };
+            // If the set is too complex to compute, asking for too much is better than for too little.
             let wanted = sets.checked(wanted).unwrap_or(NodeSet::Everything);
             let sets = Sets::new(schema, 0);
             let is_point =
-                |path: &InstancePath| pace != Mode::OnChange && device.metadata.is_optimized_point(schema, path);
-            let paths = sets.difference(&wanted, &self.unlisted).paths(schema, self.asking.max_paths, &is_point);
-            let mut own = self.asks(device, pace, paths.into_iter().map(Path::Node).collect());
+                |path: &InstancePath| mode != Mode::OnChange && device.metadata.is_optimized_point(schema, path);
+            let paths = sets.difference(&wanted, &self.unlisted).paths(schema, self.options.max_paths, &is_point);
+            let mut requests = self.requests(device, mode, paths.into_iter().map(Path::Node).collect());
             let unlisted = sets.intersection(&wanted, &self.unlisted);
-            own.extend((!unlisted.is_nothing()).then(|| PlannedRequest {
-                request: Request {
-                    pace,
-                    paths: unlisted.paths(schema, 1, &|_| true).into_iter().map(Path::Node).collect(),
-                },
-                duty: Some((unlisted, pace)),
-                obstacle: Some((StreamState::Absent, "the device does not list the module".into())),
-            }));
-            let scopes = own.iter().filter(|_| is_sampled).filter_map(|ask| ask.duty.as_ref());
-            faster = sets.union(&scopes.map(|(scope, _)| scope.clone()).chain([faster]).collect::<Vec<_>>());
-            asks.append(&mut own);
+            if !unlisted.is_nothing() {
+                let paths = unlisted.paths(schema, 1, &|_| true).into_iter().map(Path::Node).collect();
+                let reason = "the device does not list the module".into();
+                requests.push(PlannedRequest {
+                    request: Request { mode, paths },
+                    demand: Some(Demand { nodes: unlisted, mode }),
+                    obstacle: Some(Obstacle { state: StreamState::Absent, reason }),
+                });
+            }
+            let served = requests.iter().filter(|_| is_sampled).filter_map(|planned| planned.demand.as_ref());
+            let served: Vec<_> = served.map(|demand| demand.nodes.clone()).chain([sampled_faster]).collect();
+            sampled_faster = sets.union(&served);
+            all.append(&mut requests);
         }
-        asks
+        all
     }
 
-    /// Joins the nearest periods into the faster, until there are few enough streams.
-    fn join_periods(&self, sets: &Sets<'_>, groups: &mut Vec<(Mode, NodeSet)>) {
-        while groups.iter().filter(|(pace, _)| !matches!(pace, Mode::Once(_))).count() > self.asking.max_streams {
-            let ratio = |slower: usize| match (groups[slower - 1].0, groups[slower].0) {
+    /// Joins the two nearest periods into the faster one, until there are no more streams than `max-streams`.
+    fn join_periods(&self, sets: &Sets<'_>, groups: &mut Vec<Demand>) {
+        while groups.iter().filter(|group| !group.mode.is_read()).count() > self.options.max_streams {
+            let ratio = |slower: usize| match (groups[slower - 1].mode, groups[slower].mode) {
                 (Mode::Every(fast), Mode::Every(slow)) => Some((slow.div_duration_f64(fast), slower)),
                 _ => None,
             };
             let Some((_, slower)) = (1..groups.len()).filter_map(ratio).min_by(|a, b| a.0.total_cmp(&b.0)) else {
                 return;
             };
-            let (_, pick) = groups.remove(slower);
-            groups[slower - 1].1 = sets.union(&[groups[slower - 1].1.clone(), pick]);
+            let joined = groups.remove(slower).nodes;
+            groups[slower - 1].nodes = sets.union(&[groups[slower - 1].nodes.clone(), joined]);
         }
     }
 
-    /// Those that bring `paths` for whoever wants them at `pace`.
-    fn asks(&self, device: &Device, pace: Mode, mut paths: Vec<Path>) -> Vec<PlannedRequest> {
-        let (schema, sets) = (device.schema(), Sets::new(device.schema(), paths.len()));
-        let ask = |own_pace, paths: &[Path], obstacle: Option<&(StreamState, String)>| {
-            let picks =
+    /// Returns the requests that bring `paths` to those who want them in the mode `wanted`.
+    fn requests(&self, device: &Device, wanted: Mode, mut paths: Vec<Path>) -> Vec<PlannedRequest> {
+        let schema = device.schema();
+        let sets = Sets::new(schema, paths.len());
+        let plan = |mode, paths: &[Path], obstacle: Option<&Obstacle>| {
+            let node_sets =
                 paths.iter().map(|path| if let Path::Node(path) = path { Some(sets.of_path(path)) } else { None });
-            let scope = picks.collect::<Option<Vec<_>>>().map(|picks| sets.union(&picks));
-            let own_pace = match own_pace {
+            let nodes = node_sets.collect::<Option<Vec<_>>>().map(|node_sets| sets.union(&node_sets));
+            let mode = match mode {
                 Mode::Every(period) => {
-                    let least = scope.as_ref().and_then(|scope| device.metadata.least_period(schema, scope));
-                    Mode::Every(
-                        Centiseconds::at_least(period.max(self.asking.least_period))
-                            .max(least.unwrap_or_default())
-                            .duration(),
-                    )
+                    let least = nodes.as_ref().and_then(|nodes| device.metadata.least_period(schema, nodes));
+                    let period = Centiseconds::at_least(period.max(self.options.least_period));
+                    Mode::Every(period.max(least.unwrap_or_default()).duration())
                 }
                 other => other,
             };
-            let request = Request { pace: own_pace, paths: paths.into() };
-            PlannedRequest { request, duty: scope.map(|scope| (scope, pace)), obstacle: obstacle.cloned() }
-        };
-        let fallback = if pace == Mode::OnChange { Mode::Every(self.asking.period) } else { pace };
-        let obstacles = &self.obstacles[usize::from(matches!(pace, Mode::Once(_)))];
-        let blocked = paths.extract_if(.., |path| obstacles.contains_key(path));
-        let mut asks: Vec<_> =
-            blocked.map(|path| ask(fallback, std::slice::from_ref(&path), obstacles.get(&path))).collect();
-        let (sampled, direct): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| {
-            pace == Mode::OnChange && (!self.asking.reports_changes || self.without_changes.contains(path))
-        });
-        let size = self.paths_per_request.min(self.asking.max_paths);
-        for (own_pace, paths) in [(pace, direct), (fallback, sampled)] {
-            // What can be had only slowly is not to slow the rest.
-            let (mut by_pace, slowest) = (BTreeMap::<_, Vec<_>>::new(), ask(own_pace, &paths, None).request.pace);
-            let is_mixed = slowest != ask(own_pace, &[], None).request.pace;
-            for path in paths {
-                let least =
-                    if is_mixed { ask(own_pace, std::slice::from_ref(&path), None).request.pace } else { slowest };
-                by_pace.entry(least).or_default().push(path);
+            PlannedRequest {
+                request: Request { mode, paths: paths.into() },
+                demand: nodes.map(|nodes| Demand { nodes, mode: wanted }),
+                obstacle: obstacle.cloned(),
             }
-            asks.extend(by_pace.values().flat_map(|paths| paths.chunks(size)).map(|paths| ask(own_pace, paths, None)));
+        };
+        let fallback = if wanted == Mode::OnChange { Mode::Every(self.options.period) } else { wanted };
+        let obstacles = self.obstacles.get(wanted);
+        let blocked = paths.extract_if(.., |path| obstacles.contains_key(path));
+        let mut requests: Vec<_> =
+            blocked.map(|path| plan(fallback, std::slice::from_ref(&path), obstacles.get(&path))).collect();
+        let (sampled, direct): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| {
+            wanted == Mode::OnChange && (!self.options.reports_changes || self.without_changes.contains(path))
+        });
+        let size = self.paths_per_request.min(self.options.max_paths);
+        for (mode, paths) in [(wanted, direct), (fallback, sampled)] {
+            // Paths with a longer least period get requests of their own, so that they do not slow the others.
+            let slowest = plan(mode, &paths, None).request.mode;
+            let is_mixed = slowest != plan(mode, &[], None).request.mode;
+            let mut by_mode = BTreeMap::<_, Vec<_>>::new();
+            for path in paths {
+                let least = if is_mixed { plan(mode, std::slice::from_ref(&path), None).request.mode } else { slowest };
+                by_mode.entry(least).or_default().push(path);
+            }
+            requests.extend(by_mode.values().flat_map(|paths| paths.chunks(size)).map(|paths| plan(mode, paths, None)));
         }
-        asks
+        requests
     }
 }

@@ -3,7 +3,7 @@
 use prost::Message;
 
 use crate::base::time::Timestamp;
-use crate::broker::{Aspect, Occasion, Output, Reading};
+use crate::broker::{RowFilter, NotificationContext, Output, Update};
 use crate::encode::Protobuf;
 use crate::encode::gnmi::{Style, updates};
 use crate::subscription::Trigger;
@@ -28,9 +28,9 @@ pub(crate) fn heading(time: Timestamp, prefix: proto::Path) -> Vec<u8> {
 }
 
 /// Encodes an update as `SubscribeResponse`s. `skipped` is the number of samples before this one that were not sent.
-pub(crate) async fn responses(reading: &Reading, aspect: Aspect, style: Style, heading: &[u8], skipped: u32) -> Output {
+pub(crate) async fn responses(update: &Update, row_filter: RowFilter, style: Style, heading: &[u8], skipped: u32) -> Output {
     let form = (skipped == 0).then_some(("gnmi", style.values as usize * 2 + usize::from(style.is_qualified)));
-    let parts = reading.flat(aspect, form, move |rows| updates(rows, style, skipped)).await;
+    let parts = update.flat(row_filter, form, move |rows| updates(rows, style, skipped)).await;
     Output::framed(&parts, |out, length| {
         out.opening(1, heading.len() + length);
         out.extend_from_slice(heading);
@@ -38,9 +38,9 @@ pub(crate) async fn responses(reading: &Reading, aspect: Aspect, style: Style, h
 }
 
 /// Returns the number of periods that were skipped between an update and the one before it.
-pub(crate) fn skipped_samples(occasion: &Occasion, reading: &Reading) -> u32 {
-    let (Trigger::Periodic { period, .. }, Some(previous)) = (occasion.terms.trigger, reading.previous_due()) else {
+pub(crate) fn skipped_samples(context: &NotificationContext, update: &Update) -> u32 {
+    let (Trigger::Periodic { period, .. }, Some(previous)) = (context.terms.trigger, update.previous_due()) else {
         return 0;
     };
-    (reading.due.since(previous).div_duration_f64(period.duration()).round() as u32).saturating_sub(1)
+    (update.due.since(previous).div_duration_f64(period.duration()).round() as u32).saturating_sub(1)
 }

@@ -62,18 +62,18 @@ impl Lab {
         let sampled = vec![model.schema.find(IN_ERRORS).unwrap()];
         let devices = [("r1", Vec::new()), ("r2", Vec::new()), ("sampled", sampled)];
         let devices = devices.map(|(name, sampled)| Arc::new(Device::new(name, "test", sampled, model.clone())));
-        let lab = Self::of(devices.into_iter().chain(router).collect());
+        let lab = Self::with_devices(devices.into_iter().chain(router).collect());
         lab.set(0, 0);
         lab
     }
 
-    fn of(devices: Vec<Arc<Device>>) -> Self {
+    fn with_devices(devices: Vec<Arc<Device>>) -> Self {
         let receivers = [("slow", 2000), ("fast", 1 << 20)]
             .map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit, Arc::new(YangPush(Standard)))));
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
         let receiver_factory = Box::new(Known(receivers.clone()));
         let (broker, _) = Broker::new(Parts {
-            fleet: Fleet::of(devices.clone()),
+            fleet: Fleet::new(devices.clone()),
             running: RunningFile::load(state.path().into()).unwrap(),
             users: Vec::new(),
             receivers: Vec::new(),
@@ -218,13 +218,13 @@ async fn a_new_collector_is_greeted_and_synced_again() {
     let receiver = &lab.receivers[1];
     lab.configure(Terms { trigger: ON_CHANGE, stop_time: None }).await;
     assert_eq!(take_all(receiver).await, "started push-update");
-    let greetings = receiver.outbox.past_greetings();
+    let start_notifications = receiver.outbox.past_start_notifications();
     receiver.outbox.welcome_new_peer();
-    assert_eq!((greetings.len(), greetings[0].sequence, parse(&greetings[0]).0), (1, 0, "started".into()));
+    assert_eq!((start_notifications.len(), start_notifications[0].sequence, parse(&start_notifications[0]).0), (1, 0, "started".into()));
     assert_eq!(take_all(receiver).await, "push-update");
     lab.broker.stop().await;
     assert_eq!(take_all(receiver).await, "terminated");
-    assert!(receiver.outbox.past_greetings().is_empty());
+    assert!(receiver.outbox.past_start_notifications().is_empty());
 }
 
 #[tokio::test(start_paused = true)]

@@ -42,7 +42,7 @@ impl Connection for Router {
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let (token, delay) = (Arc::new(()), self.0.lock().delay);
-        if matches!(request.pace, Mode::Every(period) if period < self.0.lock().least_period) {
+        if matches!(request.mode, Mode::Every(period) if period < self.0.lock().least_period) {
             return Err(SourceError::Refused("bad interval".into()));
         }
         self.0.lock().open.push((Arc::downgrade(&token), request.clone()));
@@ -51,7 +51,7 @@ impl Connection for Router {
         self.sample(writer);
         writer.sync();
         loop {
-            match request.pace {
+            match request.mode {
                 Mode::Once(_) => return Ok(()),
                 Mode::OnChange => std::future::pending().await,
                 Mode::Every(period) => sleep(period).await,
@@ -99,7 +99,7 @@ impl Router {
     fn load(&self) -> Vec<(String, usize)> {
         let script = self.0.lock();
         let open = script.open.iter().filter(|(token, _)| token.strong_count() > 0);
-        open.map(|(_, request)| (request.pace.to_string(), request.paths.len())).collect()
+        open.map(|(_, request)| (request.mode.to_string(), request.paths.len())).collect()
     }
 }
 
@@ -142,8 +142,8 @@ async fn subscribers_share_one_stream_at_the_fastest_period_which_ends_within_10
         subscribers.push(lab.establish("loss", &["router"], every(seconds)).await);
     }
     sleep(SECOND).await;
-    let [(pace, paths)] = &router.load()[..] else { panic!("{:?}", router.load()) };
-    assert_eq!((&**pace, router.0.lock().made), ("every 2s", 1));
+    let [(mode, paths)] = &router.load()[..] else { panic!("{:?}", router.load()) };
+    assert_eq!((&**mode, router.0.lock().made), ("every 2s", 1));
     subscribers.remove(0);
     sleep(SECOND * 9).await;
     assert_eq!(router.load(), [("every 3s".into(), *paths)]);
@@ -200,8 +200,8 @@ impl Format for Events {
         false
     }
 
-    fn record<'a>(&'a self, occasion: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
-        let time = occasion.time;
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
+        let time = context.time;
         let encode = move |rows: &Rows<'_>| events(rows, "s", "router", time, usize::MAX);
         update.flat(RowFilter::All, None, encode).map(|parts| Output::plain(&parts)).boxed()
     }

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::broker::fuzzing::{broker_of, data_of, read_spool};
-use crate::broker::{Broker, Device, Intent, MetadataFile, Model, Principal, StalenessPolicy, StreamWriter};
+use crate::broker::{Broker, Device, EditMode, MetadataFile, Model, Principal, StalenessPolicy, StreamWriter};
 use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::document::{self, Prefixes};
 use crate::encode::gnmi::{Style, Values, updates};
@@ -86,9 +86,9 @@ fn messages(mut bytes: &[u8]) -> Vec<&[u8]> {
 fn check_filter(filter: Result<Filter, FilterError>) -> Option<()> {
     let (schema, tags) = (&MODEL.schema, MODEL.tags());
     let selection = filter.ok()?.compile(schema, &tags).ok()?.selection;
-    let (pick, text) = (selection.fixed_pick()?, selection.to_xpath(schema, Qualify::WhereModuleChanges).ok()?.text());
+    let (node_set, text) = (selection.fixed_node_set()?, selection.to_xpath(schema, Qualify::WhereModuleChanges).ok()?.text());
     let printed = Filter::xpath(&text, Prefixes::default()).ok()?.compile(schema, &tags).ok()?.selection;
-    assert_eq!(sent(schema, &DATA, pick), sent(schema, &DATA, printed.fixed_pick()?), "{text}");
+    assert_eq!(sent(schema, &DATA, node_set), sent(schema, &DATA, printed.fixed_node_set()?), "{text}");
     Some(())
 }
 
@@ -164,7 +164,7 @@ fn netconf_rpc(bytes: &[u8]) {
             }
         }
         drop((session, subscribers));
-        broker.edit_config(admin, Vec::new(), EditOperation::Replace, Intent::Set).await.unwrap();
+        broker.edit_config(admin, Vec::new(), EditOperation::Replace, EditMode::Set).await.unwrap();
     });
 }
 
@@ -205,27 +205,27 @@ fn check_router<T>(send: impl AsyncFnOnce(&Arc<Device>) -> T) {
 
 fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &StreamWriter)) {
     check_router(async |device| {
-        let inlet = StreamWriter::unasked(device, Mode::OnChange, String::new());
+        let writer = StreamWriter::unasked(device, Mode::OnChange, String::new());
         for message in messages(bytes) {
-            take(message, &inlet);
+            take(message, &writer);
         }
-        inlet.sync();
-        inlet
+        writer.sync();
+        writer
     });
 }
 
 fn gnmi(bytes: &[u8]) {
-    check_stream(bytes, |message, inlet| drop((decode::gnmi::target(message), decode::gnmi::take([message], inlet))));
+    check_stream(bytes, |message, writer| drop((decode::gnmi::target(message), decode::gnmi::take([message], writer))));
 }
 
 fn kvgpb(bytes: &[u8]) {
-    check_stream(bytes, |message, inlet| drop((decode::kvgpb::node_id(message), decode::kvgpb::take(message, inlet))));
+    check_stream(bytes, |message, writer| drop((decode::kvgpb::node_id(message), decode::kvgpb::take(message, writer))));
 }
 
 fn udp_notif(bytes: &[u8]) {
     check_router(async |device| {
         let (senders, peer) = (Senders::new(RIG.broker.clone()), SocketAddr::from(([127, 0, 0, 1], 1)));
-        let sender = Sender { address: peer.ip(), target: None, pace: Mode::OnChange };
+        let sender = Sender { address: peer.ip(), target: None, mode: Mode::OnChange };
         senders.replace([(sender, device.clone())].into_iter());
         let mut listener = udp_notif::Listener::new(senders);
         for message in messages(bytes) {

@@ -61,17 +61,17 @@ pub fn data(schema: &Schema, text: impl ToString) -> Row {
 
 pub fn resolve(schema: &Arc<Schema>, selection: &Selection, root: &Row) -> NodeSet {
     let json = || Encoder::new(schema.clone()).document(root.children());
-    selection.fixed_pick().cloned().unwrap_or_else(|| selection.resolve(schema, json(), &root.children()).unwrap())
+    selection.fixed_node_set().cloned().unwrap_or_else(|| selection.resolve(schema, json(), &root.children()).unwrap())
 }
 
-pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, pick: &NodeSet) -> String {
-    let contents = Encoder::new(schema.clone()).contents(encoding, root.children(), pick, &SizeHint::default());
+pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, node_set: &NodeSet) -> String {
+    let contents = Encoder::new(schema.clone()).contents(encoding, root.children(), node_set, &SizeHint::default());
     String::from_utf8(contents.into()).unwrap()
 }
 
-/// Returns the JSON that a subscriber to `pick` would get.
-pub fn sent(schema: &Arc<Schema>, root: &Row, pick: &NodeSet) -> Json {
-    format!("{{{}}}", encoded(schema, Encoding::Json, root, pick)).parse().unwrap()
+/// Returns the JSON that a subscriber to `node_set` would get.
+pub fn sent(schema: &Arc<Schema>, root: &Row, node_set: &NodeSet) -> Json {
+    format!("{{{}}}", encoded(schema, Encoding::Json, root, node_set)).parse().unwrap()
 }
 
 /// Returns a folder of the corpus of real modules. Without the corpus, it prints that the test is skipped.

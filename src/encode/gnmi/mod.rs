@@ -97,7 +97,7 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
             cutter.item(|out| {
                 out.nested(UPDATE, |out| {
                     push_path(out, 1);
-                    out.nested(3, |out| value::push_typed(out, style.values, way.base, data, leaf.pick));
+                    out.nested(3, |out| value::push_typed(out, style.values, way.base, data, leaf.node_set));
                     if duplicates > 0 {
                         out.varint(4, duplicates.into());
                     }

@@ -35,8 +35,8 @@ impl Writer<'_> {
         }
         let (length, below) = (self.path.len(), depth.saturating_sub(1));
         for node in schema.children(parent) {
-            let (pick, facts) = (seen.1.of_child(node), schema.node(node));
-            if pick.is_nothing() {
+            let (node_set, facts) = (seen.1.of_child(node), schema.node(node));
+            if node_set.is_nothing() {
                 continue;
             }
             let name = self.style.name(self.encoder, node);
@@ -51,20 +51,20 @@ impl Writer<'_> {
             };
             match seen.0.get(node).or(implied) {
                 Some(Data::List(rows)) => {
-                    for (row, pick) in picked_entries(schema, node, rows, pick) {
+                    for (row, node_set) in picked_entries(schema, node, rows, node_set) {
                         let entry = Entry { list: node, position: rows.element_offset(row).unwrap_or_default(), row };
                         push_entry(&mut self.path, self.encoder, &name, &entry, &mut String::new());
-                        self.interior(node, (row.children(), pick), below);
+                        self.interior(node, (row.children(), node_set), below);
                         self.path.truncate(length);
                     }
                 }
                 Some(Data::Container(children)) => {
                     push_element(&mut self.path, &name);
-                    self.interior(node, (children, pick), below);
+                    self.interior(node, (children, node_set), below);
                 }
-                Some(data) if data.is_visible(schema, node, pick) => {
+                Some(data) if data.is_visible(schema, node, node_set) => {
                     push_element(&mut self.path, &name);
-                    self.update(|out| push_typed(out, values, schema.base_type(node), data, pick));
+                    self.update(|out| push_typed(out, values, schema.base_type(node), data, node_set));
                 }
                 _ => {}
             }
@@ -80,15 +80,15 @@ impl Writer<'_> {
     }
 
     /// Writes nothing, and returns false, if nothing in it is visible.
-    fn object(&self, out: &mut Vec<u8>, parent: NodeId, (children, pick): Seen<'_>, is_top: bool) -> bool {
+    fn object(&self, out: &mut Vec<u8>, parent: NodeId, (children, node_set): Seen<'_>, is_top: bool) -> bool {
         let (schema, values) = (&*self.encoder.schema, self.style.values);
-        if !children.is_visible(schema, pick) || (parent == NodeId::ROOT && children.iter().next().is_none()) {
+        if !children.is_visible(schema, node_set) || (parent == NodeId::ROOT && children.iter().next().is_none()) {
             return false;
         }
         out.push(b'{');
         for (node, data) in children.iter() {
-            let pick = if schema.node(node).is_key { &NodeSet::Everything } else { pick.of_child(node) };
-            if !data.is_visible(schema, node, pick) {
+            let node_set = if schema.node(node).is_key { &NodeSet::Everything } else { node_set.of_child(node) };
+            if !data.is_visible(schema, node, node_set) {
                 continue;
             }
             let name = match values {
@@ -99,18 +99,18 @@ impl Writer<'_> {
             };
             out.extend_from_slice(format!("\"{name}\":").as_bytes());
             match data {
-                Data::Container(children) => _ = self.object(out, node, (children, pick), false),
+                Data::Container(children) => _ = self.object(out, node, (children, node_set), false),
                 Data::List(rows) => {
                     out.push(b'[');
-                    for (row, pick) in picked_entries(schema, node, rows, pick) {
-                        if self.object(out, node, (row.children(), pick), false) {
+                    for (row, node_set) in picked_entries(schema, node, rows, node_set) {
+                        if self.object(out, node, (row.children(), node_set), false) {
                             out.push(b',');
                         }
                     }
                     Json::end_fragment(out);
                     out.push(b']');
                 }
-                _ => push_json(out, values, data, pick),
+                _ => push_json(out, values, data, node_set),
             }
             out.push(b',');
         }

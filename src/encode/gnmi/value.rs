@@ -28,13 +28,13 @@ impl Values {
 }
 
 #[inline]
-pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, data: Data<'_>, pick: &NodeSet) {
+pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, data: Data<'_>, node_set: &NodeSet) {
     match (values, data) {
         (Values::Proto, Data::Leaf(value)) => push_scalar(out, base, value),
         (Values::Proto, Data::LeafList(all)) => out.nested(8, |array| {
-            picked_values(all, pick).for_each(|value| array.nested(1, |out| push_scalar(out, base, value)));
+            picked_values(all, node_set).for_each(|value| array.nested(1, |out| push_scalar(out, base, value)));
         }),
-        _ => out.nested(values.json_field(), |out| push_json(out, values, data, pick)),
+        _ => out.nested(values.json_field(), |out| push_json(out, values, data, node_set)),
     }
 }
 
@@ -66,12 +66,12 @@ fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
 
 /// Of a leaf, a leaf-list or anydata.
 #[inline]
-pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, pick: &NodeSet) {
+pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, node_set: &NodeSet) {
     match data {
         Data::Leaf(value) => push_json_value(out, values, value),
         Data::LeafList(all) => {
             out.push(b'[');
-            for value in picked_values(all, pick) {
+            for value in picked_values(all, node_set) {
                 push_json_value(out, values, value);
                 out.push(b',');
             }

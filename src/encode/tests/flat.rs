@@ -38,17 +38,17 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
         let select = |xpath: &str| {
             Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
-        let (mut root, mut pick, mut selection, mut copy) =
+        let (mut root, mut node_set, mut selection, mut copy) =
             (Default::default(), NodeSet::Nothing, select("/"), BTreeMap::new());
         for _ in 0..10 {
-            let (old_root, old_pick): (crate::store::Row, _) = (Clone::clone(&root), pick);
+            let (old_root, old_pick): (crate::store::Row, _) = (Clone::clone(&root), node_set);
             match world.random.u8(..6) {
                 0 => selection = select("/"),
                 1 => selection = select(&world.xpath(true)),
                 _ => root = data(schema, world.data()),
             }
-            pick = resolve(schema, &selection, &root);
-            let (old, new) = ((old_root.children(), &old_pick), (root.children(), &pick));
+            node_set = resolve(schema, &selection, &root);
+            let (old, new) = ((old_root.children(), &old_pick), (root.children(), &node_set));
             for path in notification(&model, old, Wanted::Deleted { new, is_whole: true }).delete {
                 let count = copy.len();
                 copy.retain(|known: &Vec<_>, _| !known.starts_with(&steps(&path)));

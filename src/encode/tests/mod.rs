@@ -79,10 +79,10 @@ fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
     for xpath in ["/m:row", "//wide", "//here | //id", "/m:row/t", "//flag | /m:row[n=50]/in | /m:row[n=51]/many"] {
         let selection =
             Filter::xpath(xpath, Default::default()).unwrap().compile(schema, &model.tags()).unwrap().selection;
-        let pick = selection.fixed_pick().unwrap();
-        let xml = format!("<data>{}</data>", encoded(schema, Encoding::Xml, &root, pick));
-        assert_eq!(data(schema, xml), root.pruned(schema, pick), "{xpath}");
-        assert_eq!(data(schema, sent(schema, &root, pick)), root.pruned(schema, pick), "{xpath}");
+        let node_set = selection.fixed_node_set().unwrap();
+        let xml = format!("<data>{}</data>", encoded(schema, Encoding::Xml, &root, node_set));
+        assert_eq!(data(schema, xml), root.pruned(schema, node_set), "{xpath}");
+        assert_eq!(data(schema, sent(schema, &root, node_set)), root.pruned(schema, node_set), "{xpath}");
     }
 }
 

@@ -3,7 +3,7 @@
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use crate::broker::{Envelope, Format, Occasion, Output, Reading};
+use crate::broker::{Envelope, Format, NotificationContext, Output, Update};
 use crate::encode::events::events;
 use crate::encode::{Encoding, Fields, Module, Payload, Rows, ietf_module};
 use crate::net::host_name;
@@ -27,32 +27,32 @@ impl Envelope for TelemetryMessage {
         self.limit - ENVELOPE_BYTES
     }
 
-    fn wrap(&self, occasion: &Occasion, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
+    fn wrap(&self, context: &NotificationContext, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
         let message = |fields: &mut Fields| {
             if let Some(device) = device {
                 fields.container("network-node-manifest", |fields| fields.text("name", device));
             }
             fields.container("telemetry-message-metadata", |fields| {
-                fields.text("collection-timestamp", &occasion.time.to_string());
+                fields.text("collection-timestamp", &context.time.to_string());
                 fields.text("notification-event", "log");
                 fields.text("session-protocol", "ietf-telemetry-message:yang-push");
                 fields.text("export-address", host_name());
                 let module = ietf_module!("ietf-yang-push-telemetry-message");
-                fields.of(module).container("yang-push-subscription", |fields| write_subscription(fields, occasion));
+                fields.in_module(module).container("yang-push-subscription", |fields| write_subscription(fields, context));
             });
             fields.container("data-collection-manifest", |fields| {
                 fields.text("name", "tagpush");
                 fields.text("software-version", env!("CARGO_PKG_VERSION"));
             });
-            fields.container("payload", |fields| fields.envelope(occasion.time, None, notification));
+            fields.container("payload", |fields| fields.envelope(context.time, None, notification));
         };
         Fields::document(Encoding::Json, |fields| {
-            fields.of(ietf_module!("ietf-telemetry-message")).container("message", message)
+            fields.in_module(ietf_module!("ietf-telemetry-message")).container("message", message)
         })
     }
 }
 
-fn write_subscription(fields: &mut Fields, Occasion { header, plan, terms, .. }: &Occasion) {
+fn write_subscription(fields: &mut Fields, NotificationContext { header, plan, terms, .. }: &NotificationContext) {
     let description = &plan.description;
     fields.number("id", header.id);
     if description.xpath.branches.iter().map(|branch| branch.len() + " | ".len()).sum::<usize>() <= MAX_REPEATED_BYTES {
@@ -90,10 +90,10 @@ impl Format for Events {
         false
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
         let (subscription, device, time, limit) =
-            (occasion.header.label(), reading.device().to_owned(), reading.time(occasion.time), self.limit);
+            (context.header.label(), update.device().to_owned(), update.time(context.time), self.limit);
         let encode = move |rows: &Rows<'_>| events(rows, &subscription, &device, time, limit);
-        reading.flat(reading.aspect(), None, encode).map(|parts| Output::plain(&parts)).boxed()
+        update.flat(update.row_filter(), None, encode).map(|parts| Output::plain(&parts)).boxed()
     }
 }

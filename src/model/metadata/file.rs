@@ -73,7 +73,7 @@ impl MetadataFile {
             .iter()
             .find(|top| &*top.name == "system-capabilities")
             .ok_or("there is no system-capabilities container")?;
-        let located = |element: &Element, error: RpcError| format!("{}: {error}", Place::of(text, element.offset));
+        let located = |element: &Element, error: RpcError| format!("{}: {error}", Place::new(text, element.offset));
         Input::new(top, &["datastore-capabilities*", "subscription-capabilities"])
             .map_err(|error| located(top, error))?;
         let mut file = Self::default();

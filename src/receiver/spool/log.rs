@@ -27,7 +27,7 @@ struct Segment {
 }
 
 impl Segment {
-    fn of(file: &fs::DirEntry) -> Option<Self> {
+    fn from_entry(file: &fs::DirEntry) -> Option<Self> {
         let name = file.file_name().into_string().ok()?;
         let (first, salt) = name.strip_suffix(".spool")?.split_once('-')?;
         let first = first.parse().ok().filter(|first| (1..1 << 62).contains(first))?;
@@ -87,7 +87,7 @@ impl Log {
 
     fn recover(&mut self) -> io::Result<()> {
         let files = fs::read_dir(&self.folder)?.collect::<io::Result<Vec<_>>>()?;
-        self.segments = files.iter().filter_map(Segment::of).collect();
+        self.segments = files.iter().filter_map(Segment::from_entry).collect();
         self.segments.make_contiguous().sort_by_key(|segment| segment.first);
         if let Some(&last) = self.segments.back() {
             let mut bytes = last.read(&self.folder, 0)?;

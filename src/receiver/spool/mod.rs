@@ -252,15 +252,15 @@ impl<'a> Pump<'a> {
     /// Its subscriptions may never have said that they end.
     fn leave_earlier_run(&mut self) {
         if self.last_of_earlier_run.take().is_some() {
-            self.receiver.outbox.forget_greetings();
+            self.receiver.outbox.forget_start_notifications();
         }
     }
 
-    fn push(&mut self, (message, greeting): Entry) {
+    fn push(&mut self, (message, start_notification): Entry) {
         if matches!(message.change, Some(StateChange::Terminated(_) | StateChange::Completed)) {
-            self.receiver.outbox.forget_greeting(message.header.id);
+            self.receiver.outbox.forget_start_notification(message.header.id);
         }
-        self.receiver.outbox.push(message, greeting);
+        self.receiver.outbox.push(message, start_notification);
         self.pushed += 1;
     }
 }

@@ -52,7 +52,7 @@ struct Body {
     #[prost(uint32, optional, tag = 6)]
     change: Option<u32>,
     #[prost(bytes = "bytes", optional, tag = 7)]
-    greeting: Option<Bytes>,
+    start_notification: Option<Bytes>,
     #[prost(bytes = "bytes", tag = 8)]
     payload: Bytes,
 }
@@ -63,7 +63,7 @@ fn checksum(salt: u32, bytes: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-pub(super) fn body_of((message, greeting): &Entry) -> Vec<u8> {
+pub(super) fn body_of((message, start_notification): &Entry) -> Vec<u8> {
     let kind =
         |change| CHANGES.iter().position(|known| std::mem::discriminant(known) == std::mem::discriminant(&change));
     let body = Body {
@@ -73,7 +73,7 @@ pub(super) fn body_of((message, greeting): &Entry) -> Vec<u8> {
         time: message.time.nanoseconds(),
         device: message.device.as_deref().map(Into::into),
         change: message.change.and_then(kind).map(|kind| kind as u32),
-        greeting: greeting.as_ref().map(Payload::joined),
+        start_notification: start_notification.as_ref().map(Payload::joined),
         payload: message.payload.joined(),
     };
     body.encode_to_vec()
@@ -114,16 +114,16 @@ pub(super) fn records(mut bytes: Bytes, salt: u32) -> (Vec<(u64, Entry)>, bool) 
 }
 
 fn entry_of(body: Bytes) -> Option<Entry> {
-    let Body { subscription, name, is_xml, time, device, change, greeting, payload } = Body::decode(body).ok()?;
+    let Body { subscription, name, is_xml, time, device, change, start_notification, payload } = Body::decode(body).ok()?;
     let encoding = if is_xml { Encoding::Xml } else { Encoding::Json };
     let whole = |bytes: Bytes| Payload::from(vec![bytes]);
     let message = Message {
         sequence: 0,
         header: Arc::new(Header { id: subscription, origin: Origin::Configured, name, encoding, uri: None }),
-        time: Timestamp::of_nanoseconds(time),
+        time: Timestamp::from_nanoseconds(time),
         device: device.map(Into::into),
         change: change.and_then(|kind| CHANGES.get(kind as usize).copied()),
         payload: whole(payload),
     };
-    Some((message, greeting.map(whole)))
+    Some((message, start_notification.map(whole)))
 }

@@ -10,15 +10,15 @@ use crate::schema::Listing;
 use crate::schema::module_index::ModuleIndex;
 
 impl Context {
-    /// The modules of `catalog` that are loaded, and those of libyang's own that they import.
-    pub fn read_listings(&self, catalog: &ModuleIndex) -> Vec<Listing> {
+    /// The modules of `index` that are loaded, and those of libyang's own that they import.
+    pub fn read_listings(&self, index: &ModuleIndex) -> Vec<Listing> {
         let _guard = super::hold_off_forks();
-        let needed = catalog.all_needs();
+        let needed = index.all_needs();
         let listings = self.modules().filter_map(|module| {
             // SAFETY: these are C strings, sized arrays and links of a parsed module, which the context keeps.
             unsafe {
                 let (name, revision, parsed) = (string(module.name), string(module.revision), module.parsed.as_ref()?);
-                let text = match catalog.find(name, Some(revision)) {
+                let text = match index.find(name, Some(revision)) {
                     Some(source) => source.published_text(),
                     None if needed.contains(name) => printed(module)?,
                     None => return None,
@@ -28,7 +28,7 @@ impl Context {
                         .iter()
                         .map(|each| string(each.date.as_ptr()))
                         .max();
-                    let source = catalog.find(string(include.name), revision)?;
+                    let source = index.find(string(include.name), revision)?;
                     Some(Listing::of_submodule(
                         &source.header.name,
                         &source.header.revision,
@@ -37,7 +37,7 @@ impl Context {
                     ))
                 });
                 Some(Listing {
-                    is_implemented: module.implemented != 0 && catalog.find(name, None).is_some(),
+                    is_implemented: module.implemented != 0 && index.find(name, None).is_some(),
                     is_yang_1_1: u32::from(parsed.version) == ffi::LYS_VERSION::LYS_VERSION_1_1,
                     features: enabled_features(parsed),
                     deviations: sized_array(module.deviated_by)

@@ -79,10 +79,10 @@ impl Context {
         std::iter::from_fn(move || unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() })
     }
 
-    /// Parses and implements a module, with the given features or else all. Imports come from `catalog`.
+    /// Parses and implements a module, with the given features or else all. Imports come from `index`.
     pub fn add_module(
         &mut self,
-        catalog: &ModuleIndex,
+        index: &ModuleIndex,
         source: &Source,
         features: Option<&[String]>,
     ) -> Result<(), Fault> {
@@ -96,7 +96,7 @@ impl Context {
         // SAFETY: the text, the null-terminated feature list and the catalog outlive these calls, and the callback
         // that reads the catalog is removed before they end.
         let status = unsafe {
-            ffi::ly_ctx_set_module_imp_clb(self.raw(), Some(supply_import), ptr::from_ref(catalog).cast_mut().cast());
+            ffi::ly_ctx_set_module_imp_clb(self.raw(), Some(supply_import), ptr::from_ref(index).cast_mut().cast());
             let mut status = ffi::ly_in_new_memory(source.text.as_ptr(), &raw mut input);
             if status == LY_ERR::LY_SUCCESS {
                 let format = ffi::LYS_INFORMAT::LYS_IN_YANG;
@@ -158,7 +158,7 @@ unsafe extern "C" fn supply_import(
     module_revision: *const c_char,
     submodule: *const c_char,
     submodule_revision: *const c_char,
-    catalog: *mut c_void,
+    index: *mut c_void,
     format: *mut ffi::LYS_INFORMAT::Type,
     text: *mut *const c_char,
     free_text: *mut ffi::ly_module_imp_data_free_clb,
@@ -168,7 +168,7 @@ unsafe extern "C" fn supply_import(
     // SAFETY: `add_module` registered a live `ModuleIndex`; libyang passes C strings or null, and valid places to write.
     unsafe {
         let revision = Some(string(revision)).filter(|revision| !revision.is_empty());
-        let Some(source) = (*catalog.cast::<ModuleIndex>()).find(string(name), revision) else {
+        let Some(source) = (*index.cast::<ModuleIndex>()).find(string(name), revision) else {
             return LY_ERR::LY_ENOTFOUND;
         };
         *format = ffi::LYS_INFORMAT::LYS_IN_YANG;

@@ -30,7 +30,7 @@ impl Drop for Tree {
 
 /// Selected nodes, and their ancestors.
 #[derive(Default)]
-struct Marks {
+struct MarkedNodes {
     selected: HashSet<*const ffi::lyd_node>,
     above: HashSet<*const ffi::lyd_node>,
 }
@@ -58,21 +58,21 @@ impl Context {
         let status = unsafe { ffi::lyd_parse_data_mem(self.raw(), json.as_ptr(), format, options, 0, &raw mut tree.0) };
         self.check(status).map_err(|fault| fault.reason)?;
         let evaluate = |xpath: &&str| {
-            let marks = self.select(&tree, xpath)?;
+            let marked = self.select(&tree, xpath)?;
             // SAFETY: the pointer is null or the first top-level node of a live tree.
-            Ok(unsafe { matches_among(schema, tree.0, NodeId::ROOT, &marks) })
+            Ok(unsafe { matches_among(schema, tree.0, NodeId::ROOT, &marked) })
         };
         xpaths.iter().map(evaluate).collect()
     }
 
-    fn select(&self, tree: &Tree, xpath: &str) -> Result<Marks, String> {
-        let mut marks = Marks::default();
+    fn select(&self, tree: &Tree, xpath: &str) -> Result<MarkedNodes, String> {
+        let mut marked = MarkedNodes::default();
         if tree.0.is_null() {
-            return Ok(marks);
+            return Ok(marked);
         }
         // SAFETY: the tree is of this context, and outlives this call.
-        let bookends = unsafe { SentinelNodes::around(self, tree.0) }?;
-        let xpath = bookends.as_ref().map_or_else(|| Ok(xpath.to_owned()), |bookends| bookends.adapt(xpath))?;
+        let sentinels = unsafe { SentinelNodes::around(self, tree.0) }?;
+        let xpath = sentinels.as_ref().map_or_else(|| Ok(xpath.to_owned()), |sentinels| sentinels.adapt(xpath))?;
         let xpath = CString::new(xpath).map_err(|error| error.to_string())?;
         // SAFETY: the tree and the string are live. The call fills a set of `count` nodes of that tree or leaves it
         // null; the set is freed after its last use.
@@ -91,8 +91,8 @@ impl Context {
             if let Some(found) = set.as_ref() {
                 for index in 0..found.count as usize {
                     let mut node = *found.__bindgen_anon_1.dnodes.add(index);
-                    marks.selected.insert(node);
-                    while !(*node).parent.is_null() && marks.above.insert((*node).parent) {
+                    marked.selected.insert(node);
+                    while !(*node).parent.is_null() && marked.above.insert((*node).parent) {
                         node = (*node).parent;
                     }
                 }
@@ -103,14 +103,14 @@ impl Context {
         match self.check(status) {
             // RFC 8641: an expression that gives no node set selects nothing.
             Err(fault) if !fault.reason.ends_with("is not a node set") => Err(fault.reason),
-            _ => Ok(marks),
+            _ => Ok(marked),
         }
     }
 }
 
 /// # Safety
 /// `first` is null or the first of a sibling list in a live tree.
-unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: NodeId, marks: &Marks) -> Match {
+unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: NodeId, marked: &MarkedNodes) -> Match {
     let mut found = Vec::new();
     let (mut previous, mut position) = (ptr::null(), 0);
     // SAFETY: a data node's links are valid or null; its schema node, if it has one, has a name and a module.
@@ -118,8 +118,8 @@ unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: No
         for node in std::iter::successors(first.as_ref(), |node| node.next.as_ref()) {
             position = if node.schema == previous { position + 1 } else { 0 };
             previous = node.schema;
-            let is_selected = marks.selected.contains(&ptr::from_ref(node));
-            if !is_selected && !marks.above.contains(&ptr::from_ref(node)) {
+            let is_selected = marked.selected.contains(&ptr::from_ref(node));
+            if !is_selected && !marked.above.contains(&ptr::from_ref(node)) {
                 continue;
             }
             let id = node.schema.as_ref().and_then(|raw| {
@@ -132,7 +132,7 @@ unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: No
                 Some(id) => {
                     // A node with a marked descendant is an inner node.
                     let children = (*ptr::from_ref(node).cast::<ffi::lyd_node_inner>()).child;
-                    found.push((id, position, matches_among(schema, children, id, marks)));
+                    found.push((id, position, matches_among(schema, children, id, marked)));
                 }
                 None => {}
             }

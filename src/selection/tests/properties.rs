@@ -81,7 +81,7 @@ impl Coverage {
             self.with_predicates += usize::from(qualify == Qualify::Always && printed.contains("k1="));
         }
         self.partial += usize::from(ours != *document && ours != Json::Object(Map::new()));
-        self.deferred += usize::from(selection.fixed_pick().is_none());
+        self.deferred += usize::from(selection.fixed_node_set().is_none());
         ours
     }
 

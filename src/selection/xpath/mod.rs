@@ -95,9 +95,9 @@ pub(super) fn compile(
         }
     }
     let mut compiler = PathCompiler { algebra, modules: &modules, declared, miss: None };
-    if let Some(pick) = parser::parse(&tokens).and_then(|paths| compiler.compile(&paths)) {
+    if let Some(node_set) = parser::parse(&tokens).and_then(|paths| compiler.compile(&paths)) {
         doubts.miss = doubts.miss.take().or(compiler.miss);
-        return Ok(Compiled::Native(pick));
+        return Ok(Compiled::Native(node_set));
     }
     if text.len() > MAX_DEFERRED_BYTES {
         return Err(format!("an XPath that tests more than keys may have at most {MAX_DEFERRED_BYTES} bytes"));

@@ -19,35 +19,35 @@ pub(super) struct PathCompiler<'a> {
 
 impl PathCompiler<'_> {
     pub fn compile(&mut self, paths: &[Vec<Step<'_>>]) -> Option<NodeSet> {
-        let mut picks = Vec::new();
+        let mut node_sets = Vec::new();
         for steps in paths {
-            let pick = self.select(NodeId::ROOT, steps)?;
-            if pick.is_nothing() && self.miss.is_none() {
+            let node_set = self.select(NodeId::ROOT, steps)?;
+            if node_set.is_nothing() && self.miss.is_none() {
                 self.miss = self.first_missing_step(steps);
             }
-            picks.push(pick);
+            node_sets.push(node_set);
         }
-        Some(self.algebra.union_of(NodeId::ROOT, &picks))
+        Some(self.algebra.union_of(NodeId::ROOT, &node_sets))
     }
 
     fn select(&self, parent: NodeId, steps: &[Step<'_>]) -> Option<NodeSet> {
         let Some((step, rest)) = steps.split_first() else { return Some(NodeSet::Everything) };
-        let mut picks = Vec::new();
+        let mut node_sets = Vec::new();
         let own = self.own_child(parent, step.name).filter(|_| !step.is_at_any_depth);
         for child in self.algebra.children(parent) {
             let is_named = own.map_or_else(|| self.is_named(child, step.name), |own| own == child);
-            let mut pick = if is_named { self.select(child, rest)? } else { NodeSet::Nothing };
-            if !pick.is_nothing() {
-                pick = self.narrow(child, pick, &step.predicates)?;
+            let mut node_set = if is_named { self.select(child, rest)? } else { NodeSet::Nothing };
+            if !node_set.is_nothing() {
+                node_set = self.narrow(child, node_set, &step.predicates)?;
             }
-            if step.is_at_any_depth && !pick.is_everything() {
-                pick = self.algebra.union(child, &pick, &self.select(child, steps)?);
+            if step.is_at_any_depth && !node_set.is_everything() {
+                node_set = self.algebra.union(child, &node_set, &self.select(child, steps)?);
             }
-            if !pick.is_nothing() {
-                picks.push((child, pick));
+            if !node_set.is_nothing() {
+                node_sets.push((child, node_set));
             }
         }
-        Some(self.algebra.of_children(parent, picks))
+        Some(self.algebra.of_children(parent, node_sets))
     }
 
     /// What a name without a prefix means in RFC 7951: the child in the module of its parent.
@@ -64,9 +64,9 @@ impl PathCompiler<'_> {
             && name.prefix.is_none_or(|prefix| self.modules.get(prefix) == Some(&node.module))
     }
 
-    fn narrow(&self, node: NodeId, pick: NodeSet, conditions: &[Condition<'_>]) -> Option<NodeSet> {
-        conditions.iter().try_fold(pick, |pick, condition| {
-            Some(self.algebra.intersection(node, &pick, &self.entries(node, condition)?))
+    fn narrow(&self, node: NodeId, node_set: NodeSet, conditions: &[Condition<'_>]) -> Option<NodeSet> {
+        conditions.iter().try_fold(node_set, |node_set, condition| {
+            Some(self.algebra.intersection(node, &node_set, &self.entries(node, condition)?))
         })
     }
 

@@ -7,7 +7,7 @@ use tonic::Status;
 use super::request::{Choice, Context, grouped};
 use super::{Order, Requests, Responses, second_list};
 use crate::base::text::quoted;
-use crate::broker::{Aspect, Reading};
+use crate::broker::{RowFilter, Update};
 use crate::encode::gnmi::{subtrees, updates};
 use crate::encode::{Payload, Protobuf, Rows};
 use crate::rpc::RpcError;
@@ -30,19 +30,19 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
         let start = response.len();
         let style = choice.manner.style;
         let depth = choice.depth;
-        for reading in take_all(context, &choice, &HashMap::default()).await? {
-            let reading = reading?;
+        for update in take_all(context, &choice, &HashMap::default()).await? {
+            let update = update?;
             let encode = move |rows: &Rows<'_>| {
                 depth.map_or_else(|| updates(rows, style, 0).parts.concat(), |depth| subtrees(rows, style, depth))
             };
-            let body = reading.consult(encode).await;
+            let body = update.consult(encode).await;
             if response.len() + body.len() > MAX_GET_BYTES {
                 return Err(Status::resource_exhausted(format!(
                     "the response is larger than the limit of {MAX_GET_BYTES} bytes; subscribe with ONCE"
                 )));
             }
             if !body.is_empty() {
-                response.bytes(1, [choice.manner.heading(reading.time(reading.due), reading.device()), body].concat());
+                response.bytes(1, [choice.manner.heading(update.time(update.due), update.device()), body].concat());
             }
         }
         if response.len() == start {
@@ -84,25 +84,25 @@ pub(super) async fn serve(
 async fn round(
     context: &Context,
     choice: &Choice,
-    told: &mut HashMap<String, Reading>,
+    told: &mut HashMap<String, Update>,
     out: &Responses,
 ) -> Result<(), Status> {
     let mut failure = Ok(());
-    for reading in take_all(context, choice, told).await? {
+    for update in take_all(context, choice, told).await? {
         // If a device fails, the data of the others is still sent, but no `sync_response` follows.
-        let Ok(reading) = reading.map_err(|refusal| failure = Err(refusal.into())) else { continue };
-        let heading = choice.manner.heading(reading.time(reading.due), reading.device());
-        let output = responses(&reading, Aspect::All, choice.manner.style, &heading, 0).await;
+        let Ok(update) = update.map_err(|rpc_error| failure = Err(rpc_error.into())) else { continue };
+        let heading = choice.manner.heading(update.time(update.due), update.device());
+        let output = responses(&update, RowFilter::All, choice.manner.style, &heading, 0).await;
         for payload in output.payloads {
             out.send(payload).await?;
         }
         if output.left_out > 0 {
             return Err(Status::resource_exhausted(format!(
                 "a value of {} is too large for one message",
-                quoted(reading.device())
+                quoted(update.device())
             )));
         }
-        told.insert(reading.device().into(), reading);
+        told.insert(update.device().into(), update);
     }
     failure
 }
@@ -111,9 +111,9 @@ async fn round(
 async fn take_all(
     context: &Context,
     choice: &Choice,
-    told: &HashMap<String, Reading>,
-) -> Result<Vec<Result<Reading, RpcError>>, RpcError> {
-    let readings = context.broker.readings(&context.who, context.target(choice)?).await?;
+    told: &HashMap<String, Update>,
+) -> Result<Vec<Result<Update, RpcError>>, RpcError> {
+    let updates = context.broker.updates(&context.who, context.target(choice)?).await?;
     let now = context.broker.now();
-    Ok(join_all(readings.iter().map(|reading| reading.taken(now, told.get(reading.device())))).await)
+    Ok(join_all(updates.iter().map(|update| update.taken(now, told.get(update.device())))).await)
 }

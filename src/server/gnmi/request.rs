@@ -143,12 +143,12 @@ impl Context {
         for is_query in [true, false] {
             let targets = choices.iter().filter(|choice| choice.is_query == is_query).map(|choice| self.target(choice));
             let checked = self.broker.check_targets(&self.who, targets.collect::<Result<_, _>>()?).await;
-            checked.map_err(|refusal| match refusal.reason {
-                _ if refusal.details.is_not_found => Status::not_found(refusal.message),
+            checked.map_err(|rpc_error| match rpc_error.reason {
+                _ if rpc_error.details.is_not_found => Status::not_found(rpc_error.message),
                 Some(Reason::FilterUnsupported | Reason::UnchangingSelection) if !is_query => Status::unimplemented(
-                    refusal.message.replace("the XPath can never select anything", "a path is not implemented"),
+                    rpc_error.message.replace("the XPath can never select anything", "a path is not implemented"),
                 ),
-                _ => refusal.into(),
+                _ => rpc_error.into(),
             })?;
         }
         Ok(choices)

@@ -15,7 +15,7 @@ use tonic::Status;
 use super::request::{Choice, Context, Manner, grouped};
 use super::{Order, Requests, Responses, second_list};
 use crate::base::time::{Centiseconds, Timestamp};
-use crate::broker::{Aspect, Format, Message, Occasion, Output, Reading, Subscriber};
+use crate::broker::{RowFilter, Format, Message, NotificationContext, Output, Update, Subscriber};
 use crate::encode::Payload;
 use crate::rpc::{Reason, RpcError};
 use crate::store::Operations;
@@ -45,17 +45,17 @@ pub(super) async fn serve(
     let choices = context.choices(list.subscription.iter().map(|each| each.path.as_ref())).await?;
     let mut paced = Vec::new();
     for (choice, subscription) in choices.into_iter().zip(&list.subscription) {
-        for PartSchedule { is_sampled, pace } in paces(subscription)? {
-            paced.push_mut((choice.clone(), pace)).0.narrowing.is_sampled = is_sampled;
+        for PartSchedule { is_sampled, mode } in paces(subscription)? {
+            paced.push_mut((choice.clone(), mode)).0.narrowing.is_sampled = is_sampled;
         }
     }
     let (mut subscribers, last_delete) = (Vec::new(), Arc::default());
-    for (choice, pace) in grouped(paced) {
-        subscribers.push((establish(context, &choice, pace, list.updates_only, &last_delete).await?, pace));
+    for (choice, mode) in grouped(paced) {
+        subscribers.push((establish(context, &choice, mode, list.updates_only, &last_delete).await?, mode));
     }
     let unsynced = AtomicUsize::new(subscribers.len());
     let send =
-        try_join_all(subscribers.iter().map(|(subscriber, pace)| follow(subscriber, *pace, &unsynced, responses)))
+        try_join_all(subscribers.iter().map(|(subscriber, mode)| follow(subscriber, *mode, &unsynced, responses)))
             .map_ok(drop);
     let listen = async move {
         match requests.message().await?.map(|request| request.request) {
@@ -77,7 +77,7 @@ pub(super) async fn serve(
 struct PartSchedule {
     /// Whether the part is the sampled leaves or the others. `None` means all leaves.
     is_sampled: Option<bool>,
-    pace: Schedule,
+    mode: Schedule,
 }
 
 /// Returns the schedules for one path: two for TARGET_DEFINED, and one for the other modes.
@@ -99,7 +99,7 @@ fn paces(subscription: &Subscription) -> Result<Vec<PartSchedule>, Status> {
         _ if heartbeat.is_some_and(|heartbeat| heartbeat < Trigger::SHORTEST_PERIOD.duration()) => {
             refuse("heartbeat_interval must be at least 10ms")
         }
-        Ok(SubscriptionMode::OnChange) => Ok(vec![PartSchedule { is_sampled: None, pace: on_change }]),
+        Ok(SubscriptionMode::OnChange) => Ok(vec![PartSchedule { is_sampled: None, mode: on_change }]),
         Ok(SubscriptionMode::Sample) if period.duration() != interval => {
             refuse("sample_interval must be a multiple of 10ms, up to 497 days")
         }
@@ -107,8 +107,8 @@ fn paces(subscription: &Subscription) -> Result<Vec<PartSchedule>, Status> {
             refuse("heartbeat_interval must not be shorter than sample_interval")
         }
         Ok(SubscriptionMode::Sample) => {
-            let pace = sampled(period.max(Trigger::SHORTEST_PERIOD), interval.is_zero());
-            Ok(vec![PartSchedule { is_sampled: None, pace }])
+            let mode = sampled(period.max(Trigger::SHORTEST_PERIOD), interval.is_zero());
+            Ok(vec![PartSchedule { is_sampled: None, mode }])
         }
         Ok(SubscriptionMode::TargetDefined) if !interval.is_zero() => {
             refuse("TARGET_DEFINED takes no sample_interval; ask for SAMPLE")
@@ -118,8 +118,8 @@ fn paces(subscription: &Subscription) -> Result<Vec<PartSchedule>, Status> {
                 .filter(|_| suppresses)
                 .map_or(CHOSEN_PERIOD, |heartbeat| CHOSEN_PERIOD.min(Centiseconds::at_least(heartbeat)));
             Ok(vec![
-                PartSchedule { is_sampled: Some(false), pace: on_change },
-                PartSchedule { is_sampled: Some(true), pace: sampled(period, true) },
+                PartSchedule { is_sampled: Some(false), mode: on_change },
+                PartSchedule { is_sampled: Some(true), mode: sampled(period, true) },
             ])
         }
         Err(_) => refuse("the mode is not TARGET_DEFINED, ON_CHANGE or SAMPLE"),
@@ -129,13 +129,13 @@ fn paces(subscription: &Subscription) -> Result<Vec<PartSchedule>, Status> {
 async fn establish(
     context: &Context,
     choice: &Choice,
-    pace: Schedule,
+    mode: Schedule,
     skips_first: bool,
     last_delete: &Arc<Mutex<Option<Timestamp>>>,
 ) -> Result<Subscriber, RpcError> {
     let format = Arc::new(Updates {
         manner: choice.manner.clone(),
-        pace,
+        mode,
         skips_first,
         start: context.broker.now(),
         last_delete: last_delete.clone(),
@@ -147,8 +147,8 @@ async fn establish(
             Parameters { filter: Some(filter), devices, narrowing, trigger: Some(trigger), ..Parameters::default() };
         context.broker.establish_in(format.clone(), &context.who, parameters, None).await
     };
-    match (attempt(pace.trigger).await, pace.trigger) {
-        (Err(RpcError { period_hint: Some(least), .. }), trigger) if pace.is_least => {
+    match (attempt(mode.trigger).await, mode.trigger) {
+        (Err(RpcError { period_hint: Some(least), .. }), trigger) if mode.is_least => {
             let on_change = Trigger::OnChange { dampening: least, sync_on_start: true, excluded: Operations::NONE };
             attempt(if trigger.is_on_change() { on_change } else { Trigger::Periodic { period: least, anchor: None } })
                 .await
@@ -159,13 +159,13 @@ async fn establish(
 
 async fn follow(
     subscriber: &Subscriber,
-    pace: Schedule,
+    mode: Schedule,
     unsynced: &AtomicUsize,
     responses: &Responses,
 ) -> Result<(), Status> {
-    let mut heartbeats = pace
+    let mut heartbeats = mode
         .heartbeat
-        .filter(|_| pace.trigger.is_on_change())
+        .filter(|_| mode.trigger.is_on_change())
         .map(|period| interval_at(Instant::now() + period, period));
     if let Some(ticks) = &mut heartbeats {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
@@ -204,7 +204,7 @@ async fn forward(message: Option<Message>, responses: &Responses) -> Result<bool
 /// Encodes the updates of one STREAM subscription as gNMI responses.
 struct Updates {
     manner: Manner,
-    pace: Schedule,
+    mode: Schedule,
     skips_first: bool,
     start: Timestamp,
     /// When a subscription of this call last deleted something, which may have taken this one's leaves with it.
@@ -215,18 +215,18 @@ struct Updates {
 
 impl Updates {
     /// Returns true exactly once: for the update with which every device has given its first values.
-    fn completes_first_values(&self, occasion: &Occasion, reading: &Reading) -> bool {
+    fn completes_first_values(&self, context: &NotificationContext, update: &Update) -> bool {
         let mut whole = self.whole.lock();
         let is_last = |whole: &mut HashSet<String>| {
-            whole.extend((reading.is_whole() || self.skips_first).then(|| reading.device().into()));
-            occasion.plan.device_names().rev().all(|name| whole.contains(name))
+            whole.extend((update.is_whole() || self.skips_first).then(|| update.device().into()));
+            context.plan.device_names().rev().all(|name| whole.contains(name))
         };
         whole.take_if(is_last).is_some()
     }
 
     /// Returns whether the next sample would be too late for a heartbeat, so that this one must send all values.
-    fn is_heartbeat_due(&self, occasion: &Occasion, previous: Timestamp, due: Timestamp) -> bool {
-        let (Trigger::Periodic { period, .. }, Some(heartbeat)) = (occasion.terms.trigger, self.pace.heartbeat) else {
+    fn is_heartbeat_due(&self, context: &NotificationContext, previous: Timestamp, due: Timestamp) -> bool {
+        let (Trigger::Periodic { period, .. }, Some(heartbeat)) = (context.terms.trigger, self.mode.heartbeat) else {
             return false;
         };
         let period = period.duration().as_nanos();
@@ -238,33 +238,33 @@ impl Updates {
 
 impl Format for Updates {
     fn compares_values(&self) -> bool {
-        self.pace.suppresses
+        self.mode.suppresses
     }
 
-    fn record<'a>(&'a self, occasion: &'a Occasion, reading: &'a Reading) -> BoxFuture<'a, Output> {
-        let aspect = match reading.previous_due() {
+    fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
+        let row_filter = match update.previous_due() {
             Some(previous)
-                if self.pace.suppresses
-                    && !self.is_heartbeat_due(occasion, previous, reading.due)
+                if self.mode.suppresses
+                    && !self.is_heartbeat_due(context, previous, update.due)
                     && *self.last_delete.lock() < Some(previous) =>
             {
-                Aspect::Changed
+                RowFilter::Changed
             }
-            _ => reading.aspect(),
+            _ => update.row_filter(),
         };
         let record = async move {
-            let is_first = reading.previous_due().is_none();
-            let heading = self.manner.heading(reading.time(occasion.time), reading.device());
+            let is_first = update.previous_due().is_none();
+            let heading = self.manner.heading(update.time(context.time), update.device());
             let mut output = match is_first && self.skips_first {
                 true => Output::default(),
                 false => {
-                    responses(reading, aspect, self.manner.style, &heading, skipped_samples(occasion, reading)).await
+                    responses(update, row_filter, self.manner.style, &heading, skipped_samples(context, update)).await
                 }
             };
-            if reading.has_deletes() {
-                *self.last_delete.lock() = Some(occasion.time);
+            if update.has_deletes() {
+                *self.last_delete.lock() = Some(context.time);
             }
-            output.payloads.extend(self.completes_first_values(occasion, reading).then(Payload::default));
+            output.payloads.extend(self.completes_first_values(context, update).then(Payload::default));
             output
         };
         record.boxed()

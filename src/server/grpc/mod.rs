@@ -16,7 +16,7 @@ use super::gnmi;
 use super::splice::{self, Replies};
 use crate::base::limits::MESSAGE_BYTES;
 use crate::base::text::error_chain;
-use crate::broker::{Broker, Catalog, Principal, Rights};
+use crate::broker::{Broker, Fleet, Principal, Rights};
 use crate::encode::Payload;
 use crate::net::{Gathering, Incoming, Peer};
 use crate::tags::Tree;
@@ -154,8 +154,8 @@ impl broker_server::Broker for Service {
         let filter = requests::filter(request.filter)?;
         let (nodes, warnings) = self
             .0
-            .consult(&rights.who.clone(), move |catalog| {
-                catalog
+            .consult(&rights.who.clone(), move |fleet| {
+                fleet
                     .look_up(filter.as_ref(), &request.devices, &rights)
                     .map(|matches| (matches.nodes(), matches.warnings))
             })
@@ -167,7 +167,7 @@ impl broker_server::Broker for Service {
         let (rights, request) = self.authorize(request, "explain-tags").await?;
         let explanations = self
             .0
-            .consult(&rights.who.clone(), move |catalog| catalog.explain(&request.path, &request.devices, &rights))
+            .consult(&rights.who.clone(), move |fleet| fleet.explain(&request.path, &request.devices, &rights))
             .await?;
         Ok(proto::ExplainTagsResponse { tags: explanations.into_iter().map(Into::into).collect() }.into())
     }
@@ -177,8 +177,8 @@ impl broker_server::Broker for Service {
         let filter = requests::filter(request.filter)?;
         let tree = Tree { is_revision_00: request.revision_00, is_state: request.state };
         let who = rights.who.clone();
-        let export = move |catalog: &Catalog| {
-            let matches = catalog.look_up(filter.as_ref(), &request.devices, &rights);
+        let export = move |fleet: &Fleet| {
+            let matches = fleet.look_up(filter.as_ref(), &request.devices, &rights);
             matches.map(|matches| proto::ExportTagsResponse {
                 instance_data: matches.instance_data(tree),
                 warnings: matches.warnings,

@@ -20,29 +20,29 @@ const NODES_PER_BATCH: usize = 1000;
 const ESCAPED_IN_HINTS: &AsciiSet = &CONTROLS.add(b'%');
 
 impl From<RpcError> for tonic::Status {
-    fn from(mut refusal: RpcError) -> Self {
+    fn from(mut rpc_error: RpcError) -> Self {
         // The gRPC codes follow the HTTP codes of RFC 8650.
-        let code = match refusal.reason {
+        let code = match rpc_error.reason {
             Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync) => Code::NotFound,
             Some(Reason::InsufficientResources) => Code::ResourceExhausted,
             Some(Reason::CantExclude | Reason::OnChangeUnsupported | Reason::OnChangeSyncUnsupported) => {
                 Code::Unimplemented
             }
             Some(Reason::UnchangingSelection) => Code::FailedPrecondition,
-            None if refusal.details.is_unavailable => Code::Unavailable,
-            None if refusal.tag == ErrorTag::AccessDenied => Code::PermissionDenied,
-            None if refusal.tag == ErrorTag::InUse => Code::Aborted,
-            None if refusal.tag == ErrorTag::OperationFailed => Code::Internal,
+            None if rpc_error.details.is_unavailable => Code::Unavailable,
+            None if rpc_error.tag == ErrorTag::AccessDenied => Code::PermissionDenied,
+            None if rpc_error.tag == ErrorTag::InUse => Code::Aborted,
+            None if rpc_error.tag == ErrorTag::OperationFailed => Code::Internal,
             _ => Code::InvalidArgument,
         };
-        refusal.message.truncate(refusal.message.floor_char_boundary(MAX_MESSAGE_BYTES));
-        let mut status = Self::new(code, &refusal.message);
+        rpc_error.message.truncate(rpc_error.message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        let mut status = Self::new(code, &rpc_error.message);
         for (name, text) in [
-            ("error-app-tag", refusal.app_tag()),
-            ("period-hint", refusal.period_hint.map(|period| period.0.to_string())),
+            ("error-app-tag", rpc_error.app_tag()),
+            ("period-hint", rpc_error.period_hint.map(|period| period.0.to_string())),
             (
                 "filter-failure-hint",
-                refusal.filter_hint().map(|hint| utf8_percent_encode(hint, ESCAPED_IN_HINTS).to_string()),
+                rpc_error.filter_hint().map(|hint| utf8_percent_encode(hint, ESCAPED_IN_HINTS).to_string()),
             ),
         ] {
             if let Some(value) = text.and_then(|text| text.parse().ok()) {
@@ -160,8 +160,8 @@ impl From<ClusterStatus> for proto::ClusterStatus {
 impl From<RouterStatus> for proto::RouterStatus {
     fn from(RouterStatus { traffic, leaves_out, streams }: RouterStatus) -> Self {
         let streams = streams.into_iter().map(|stream| proto::StreamStatus {
-            pace: stream.pace.to_string(),
-            state: stream.phase.name().into(),
+            mode: stream.mode.to_string(),
+            state: stream.state.name().into(),
             last_update: text(stream.last_update),
             paths: stream.paths,
             reason: stream.reason.unwrap_or_default(),

@@ -34,10 +34,10 @@ pub(super) fn reply(rpc: Option<&Element>, body: impl FnOnce(&mut Fields)) -> Ve
 
 pub(super) fn error(
     rpc: Option<&Element>,
-    refusal: &RpcError,
+    rpc_error: &RpcError,
     operation: Option<&Element>,
     schema: &Schema,
 ) -> Vec<Bytes> {
     let operation = operation.map(|element| (&*element.name, element));
-    reply(rpc, |fields| fields.container("rpc-error", |fields| write_error(fields, refusal, operation, true, schema)))
+    reply(rpc, |fields| fields.container("rpc-error", |fields| write_error(fields, rpc_error, operation, true, schema)))
 }

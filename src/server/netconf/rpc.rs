@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::reply::{self, BASE};
 use crate::base::text::{quoted, suggestion};
-use crate::broker::{Broker, Count, Datastore, Intent, Principal, Read, Session, Subscriber, WithDefaults, offload};
+use crate::broker::{Broker, Count, Datastore, EditMode, Principal, Read, Session, Subscriber, WithDefaults, offload};
 use crate::document::{self, Element, Space};
 use crate::encode::{Encoding, Module, ietf_module};
 use crate::rpc::{ErrorTag, Input, RpcError, input};
@@ -68,7 +68,7 @@ pub(crate) async fn answer(
         Ok((module, answer)) => {
             let reply = reply::reply(rpc, |fields| match &answer {
                 Answer::Done | Answer::Closing | Answer::Output(Output::Nothing) => fields.flag("ok"),
-                Answer::Data(data) => fields.of(module).container("data", |fields| fields.shared(data.clone())),
+                Answer::Data(data) => fields.in_module(module).container("data", |fields| fields.shared(data.clone())),
                 Answer::Output(output) => fields.all_of(module, |fields| output.write(fields, schema)),
             });
             match answer {
@@ -77,12 +77,12 @@ pub(crate) async fn answer(
                 _ => (reply, Effect::None),
             }
         }
-        Err(mut refusal) => {
+        Err(mut rpc_error) => {
             session.count(Count::RpcError);
-            if refusal.tag == ErrorTag::MalformedMessage && !has_base_1_1 {
-                refusal.tag = ErrorTag::OperationFailed;
+            if rpc_error.tag == ErrorTag::MalformedMessage && !has_base_1_1 {
+                rpc_error.tag = ErrorTag::OperationFailed;
             }
-            (reply::error(rpc, &refusal, operation.as_ref(), schema), Effect::None)
+            (reply::error(rpc, &rpc_error, operation.as_ref(), schema), Effect::None)
         }
     }
 }
@@ -119,21 +119,21 @@ async fn run(broker: &Arc<Broker>, who: &Principal, operation: &mut Element) -> 
     if module == BASE || module == NMDA {
         return Ok((
             module,
-            run_own(broker, who, module, operation).await.map_err(|refusal| at_operation(refusal, module, name))?,
+            run_own(broker, who, module, operation).await.map_err(|rpc_error| at_operation(rpc_error, module, name))?,
         ));
     }
     let output =
         operations::call(broker, who, name, operation, Transport { encodings: &[Encoding::Xml], uri_start: None })
             .await;
-    Ok((module, Answer::Output(output.map_err(|refusal| at_operation(refusal, module, name))?)))
+    Ok((module, Answer::Output(output.map_err(|rpc_error| at_operation(rpc_error, module, name))?)))
 }
 
 /// Gives an `access-denied` error the path of the operation, if it has no path (RFC 8341 section 3.4.4).
-fn at_operation(mut refusal: RpcError, module: Module, name: &str) -> RpcError {
-    if refusal.tag == ErrorTag::AccessDenied {
-        refusal.details.path.get_or_insert_with(|| format!("/{}:rpc/{}:{name}", BASE.name, module.name));
+fn at_operation(mut rpc_error: RpcError, module: Module, name: &str) -> RpcError {
+    if rpc_error.tag == ErrorTag::AccessDenied {
+        rpc_error.details.path.get_or_insert_with(|| format!("/{}:rpc/{}:{name}", BASE.name, module.name));
     }
-    refusal
+    rpc_error
 }
 
 fn identify(operation: &Element) -> Result<(Module, &'static str), RpcError> {
@@ -178,15 +178,15 @@ async fn run_own(
             let read = if module == NMDA { data_read(operation) } else { classic_read(operation) };
             // The error identities of subscriptions do not belong in the reply to a read.
             let outcome = async { broker.read(who, Read { encoding: Encoding::Xml, ..read? }).await }.await;
-            return outcome.map(Answer::Data).map_err(|refusal| RpcError { reason: None, ..refusal });
+            return outcome.map(Answer::Data).map_err(|rpc_error| RpcError { reason: None, ..rpc_error });
         }
         _ => {
             broker.authorize(who, module.name, &name)?;
-            let (default, intent) = edit_options(operation)?;
+            let (default, edit_mode) = edit_options(operation)?;
             let holder =
                 if operation.child("source").is_some() { operation.child_mut("source") } else { Some(operation) };
             if let Some(config) = holder.and_then(|holder| holder.child_mut("config")) {
-                broker.edit_config(who, config.take_children(), default, intent).await?;
+                broker.edit_config(who, config.take_children(), default, edit_mode).await?;
             }
         }
     }
@@ -222,7 +222,7 @@ fn require_writable(leaf: &Element) -> Result<(), RpcError> {
     }
 }
 
-fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), RpcError> {
+fn edit_options(operation: &Element) -> Result<(EditOperation, EditMode), RpcError> {
     let require_config = |input: Input<'_>| match input.required("config")? {
         config if config.is_interior() => Ok(()),
         _ => Err(RpcError::tagged(ErrorTag::BadElement, "config holds elements, not text").about("config")),
@@ -240,7 +240,7 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), RpcError
             } else {
                 require_running(source)
             }?;
-            return Ok((EditOperation::Replace, Intent::Test));
+            return Ok((EditOperation::Replace, EditMode::Test));
         }
         "copy-config" => {
             let input = Input::new(operation, &["target", "source", "with-defaults"])?;
@@ -249,7 +249,7 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), RpcError
             if source.child("config").is_none() {
                 return require_running(source).and(Err(RpcError::invalid("the source is the target").about("source")));
             }
-            return require_config(Input::new(source, &["config"])?).map(|()| (EditOperation::Replace, Intent::Set));
+            return require_config(Input::new(source, &["config"])?).map(|()| (EditOperation::Replace, EditMode::Set));
         }
         "edit-data" => Input::new(operation, &["datastore", "default-operation", "config"])
             .and_then(|input| require_writable(input.required("datastore")?).map(|()| input))?,
@@ -271,9 +271,9 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, Intent), RpcError
         "default-operation",
         &[("merge", EditOperation::Merge), ("replace", EditOperation::Replace), ("none", EditOperation::None)],
     )?;
-    let intent = input
-        .choice("test-option", &[("test-then-set", Intent::Set), ("set", Intent::Set), ("test-only", Intent::Test)])?;
-    Ok((default.unwrap_or(EditOperation::Merge), intent.unwrap_or(Intent::Set)))
+    let edit_mode = input
+        .choice("test-option", &[("test-then-set", EditMode::Set), ("set", EditMode::Set), ("test-only", EditMode::Test)])?;
+    Ok((default.unwrap_or(EditOperation::Merge), edit_mode.unwrap_or(EditMode::Set)))
 }
 
 /// Reads the parameters that `get`, `get-config` and `get-data` have in common.

@@ -16,7 +16,7 @@ use super::reply::{self, BASE};
 use super::rpc::{self, Effect};
 use super::{BASE_1_0, BASE_1_1};
 use crate::base::limits::{LOGIN_TIME, check_message};
-use crate::broker::{Broker, Count, Ending, Message, Session};
+use crate::broker::{Broker, Count, SessionEnd, Message, Session};
 use crate::document;
 use crate::encode::{Encoding, Fields};
 use crate::rpc::{ErrorTag, RpcError};
@@ -36,20 +36,20 @@ type Read = (Bytes, OwnedSemaphorePermit);
 pub(super) async fn run(channel: Channel<Msg>, broker: Arc<Broker>, session: Session, stop: CancellationToken) {
     let (input, output) = channel.split();
     let (reads, unread) = mpsc::unbounded_channel();
-    let mut reading = std::pin::pin!(read_ahead(input, reads));
+    let mut update = std::pin::pin!(read_ahead(input, reads));
     let mut server =
         Server { output: &output, broker, session: &session, unread, decoder: Decoder::new(usize::MAX), framing: None };
-    let ending = tokio::select! {
-        ending = server.serve(&stop) => ending,
-        () = session.ended.cancelled() => Ending::Other,
-        () = &mut reading => return,
+    let end = tokio::select! {
+        end = server.serve(&stop) => end,
+        () = session.ended.cancelled() => SessionEnd::Other,
+        () = &mut update => return,
     };
     drop(server);
-    session.end(ending);
+    session.end(end);
     let close = async {
-        (output.exit_status(u32::from(ending != Ending::Closed)).await, output.eof().await, output.close().await)
+        (output.exit_status(u32::from(end != SessionEnd::Closed)).await, output.eof().await, output.close().await)
     };
-    let _ = tokio::time::timeout(CLOSE_TIMEOUT, async { tokio::join!(close, reading) }).await;
+    let _ = tokio::time::timeout(CLOSE_TIMEOUT, async { tokio::join!(close, update) }).await;
 }
 
 /// Passes the client's bytes to `reads`, up to [`MAX_UNREAD_BYTES`] ahead. Returns when the channel is closed.
@@ -80,19 +80,19 @@ struct Server<'a> {
 }
 
 impl Server<'_> {
-    async fn serve(&mut self, stop: &CancellationToken) -> Ending {
+    async fn serve(&mut self, stop: &CancellationToken) -> SessionEnd {
         let outcome = match stop.run_until_cancelled(tokio::time::timeout(LOGIN_TIME.duration(), self.greet())).await {
             Some(Ok(Ok(()))) => self.answer_all(stop).await,
-            Some(Ok(Err(ending))) => Err(ending),
-            Some(Err(_)) => Err(Ending::Timeout),
-            None => Err(Ending::Other),
+            Some(Ok(Err(end))) => Err(end),
+            Some(Err(_)) => Err(SessionEnd::Timeout),
+            None => Err(SessionEnd::Other),
         };
-        outcome.err().unwrap_or(Ending::Closed)
+        outcome.err().unwrap_or(SessionEnd::Closed)
     }
 
-    async fn greet(&mut self) -> Result<(), Ending> {
+    async fn greet(&mut self) -> Result<(), SessionEnd> {
         let hello = Fields::document(Encoding::Xml, |fields| {
-            fields.of(BASE).container("hello", |fields| {
+            fields.in_module(BASE).container("hello", |fields| {
                 fields.container("capabilities", |fields| {
                     fields.leaf_list("capability", &self.broker.netconf_capabilities())
                 });
@@ -100,18 +100,18 @@ impl Server<'_> {
             });
         });
         self.send(&[&[Bytes::from(r#"<?xml version="1.0" encoding="UTF-8"?>"#)], hello.pieces()].concat()).await?;
-        let hello = self.receive().await.transpose().ok_or(Ending::Dropped)?;
+        let hello = self.receive().await.transpose().ok_or(SessionEnd::Dropped)?;
         self.framing =
             Some(hello.map_err(|error| error.to_string()).and_then(|hello| agree(&hello)).map_err(|reason| {
                 warn!(session = self.session.who.session, "bad hello: {}", crate::base::text::printable(&reason));
-                Ending::BadHello
+                SessionEnd::BadHello
             })?);
         Ok(())
     }
 
     /// Answers requests and sends notifications until the session ends. A client that has ended its input still gets
     /// the notifications that it asked for.
-    async fn answer_all(&mut self, stop: &CancellationToken) -> Result<(), Ending> {
+    async fn answer_all(&mut self, stop: &CancellationToken) -> Result<(), SessionEnd> {
         let (mut notifications, mut is_listening) = (SelectAll::<BoxStream<'static, Message>>::new(), true);
         loop {
             tokio::select! {
@@ -134,17 +134,17 @@ impl Server<'_> {
                     self.send(notification.payload.pieces()).await?;
                     self.session.count(Count::Notification);
                 }
-                else => return Err(if stop.is_cancelled() { Ending::Other } else { Ending::Dropped }),
+                else => return Err(if stop.is_cancelled() { SessionEnd::Other } else { SessionEnd::Dropped }),
             }
         }
     }
 
     /// Reports a framing error and ends the session, since the start of the next message cannot be found.
-    async fn give_up(&self, error: &FramingError) -> Result<(), Ending> {
+    async fn give_up(&self, error: &FramingError) -> Result<(), SessionEnd> {
         warn!(session = self.session.who.session, "{error}");
         let tag = if *error == FramingError::BadChunk { ErrorTag::MalformedMessage } else { ErrorTag::TooBig };
         self.send(&reply::error(None, &RpcError::tagged(tag, error.to_string()), None, self.broker.schema())).await?;
-        Err(Ending::Other)
+        Err(SessionEnd::Other)
     }
 
     /// Returns the next message, or `None` at the end of the input. It is cancel-safe.
@@ -161,7 +161,7 @@ impl Server<'_> {
         }
     }
 
-    async fn send(&self, pieces: &[Bytes]) -> Result<(), Ending> {
+    async fn send(&self, pieces: &[Bytes]) -> Result<(), SessionEnd> {
         let length = pieces.iter().map(Bytes::len).sum();
         let [before, after] = self.framing.unwrap_or(Framing::EndMarker).around(length);
         let mut pieces = [&[before], pieces, &[after]].concat();
@@ -169,7 +169,7 @@ impl Server<'_> {
             pieces = vec![pieces.concat().into()];
         }
         for piece in pieces.into_iter().filter(|piece| !piece.is_empty()) {
-            self.output.data_bytes(piece).await.map_err(|_| Ending::Dropped)?;
+            self.output.data_bytes(piece).await.map_err(|_| SessionEnd::Dropped)?;
         }
         Ok(())
     }

@@ -139,13 +139,13 @@ impl Handler for Connection {
         };
         // The quota is checked here and not at login, since only here can a refusal give its reason.
         let admitted = self.peer.admit(&self.broker.quota(who));
-        match admitted.and_then(|()| self.broker.open_session(who.clone()).map_err(|refusal| refusal.to_string())) {
+        match admitted.and_then(|()| self.broker.open_session(who.clone()).map_err(|rpc_error| rpc_error.to_string())) {
             Ok(session) => {
                 self.sessions.spawn(session::run(channel, self.broker.clone(), session, self.stop.clone()));
                 ssh.channel_success(id)
             }
-            Err(refusal) => {
-                ssh.extended_data(id, 1, format!("{refusal}\n").into_bytes())?;
+            Err(rpc_error) => {
+                ssh.extended_data(id, 1, format!("{rpc_error}\n").into_bytes())?;
                 ssh.channel_failure(id)
             }
         }

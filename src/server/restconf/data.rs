@@ -8,7 +8,7 @@ use axum::response::Response;
 
 use super::request::{self, Request};
 use super::response::{self, Failure, RESTCONF, with_field};
-use crate::broker::{Broker, Datastore, Intent, Read, Step, WithDefaults};
+use crate::broker::{Broker, Datastore, EditMode, Read, Step, WithDefaults};
 use crate::document::Element;
 use crate::encode::{Encoding, resource_path};
 use crate::rpc::{ErrorTag, RpcError, choose};
@@ -31,8 +31,8 @@ pub(super) async fn handle(
     }
     let (target, schema) = (broker.locate_configuration(&steps), broker.schema());
     let methods = match &target {
-        Err(refusal) if request.method != Method::OPTIONS || refusal.tag != ErrorTag::OperationNotSupported => {
-            return Err(refusal.clone().into());
+        Err(rpc_error) if request.method != Method::OPTIONS || rpc_error.tag != ErrorTag::OperationNotSupported => {
+            return Err(rpc_error.clone().into());
         }
         Ok(_) if datastore == Datastore::Operational => READ_ONLY,
         Ok(path) if path.node == NodeId::ROOT => "GET, HEAD, OPTIONS, POST, PUT, PATCH",
@@ -90,9 +90,9 @@ async fn get(
         allows_several: encoding == Encoding::Json,
         ..Read::default()
     };
-    let data = broker.read(&request.who, read).await.map_err(|refusal| RpcError { reason: None, ..refusal })?;
+    let data = broker.read(&request.who, read).await.map_err(|rpc_error| RpcError { reason: None, ..rpc_error })?;
     let response = response::document(encoding, |fields| match is_datastore {
-        true => fields.of(RESTCONF).container("data", |fields| fields.shared(data)),
+        true => fields.in_module(RESTCONF).container("data", |fields| fields.shared(data)),
         false => fields.shared(data),
     });
     Ok(if datastore == Datastore::Operational {
@@ -128,7 +128,7 @@ async fn edit(broker: &Arc<Broker>, request: &mut Request, target: InstancePath)
             element => edit_resource(broker, schema, tree, &target, (&method, element.as_ref()), insert.clone()),
         }
     };
-    let created = broker.edit(&request.who, Intent::Set, change).await?;
+    let created = broker.edit(&request.who, EditMode::Set, change).await?;
     let response = response::empty(if created.is_some() { StatusCode::CREATED } else { StatusCode::NO_CONTENT });
     let base = request.path[..if request.path[0] == "ds" { 2 } else { 1 }].join("/");
     Ok(created.into_iter().fold(response, |response, path| {
@@ -190,7 +190,7 @@ fn insertion(broker: &Broker, request: &Request) -> Result<Option<Insert>, RpcEr
         let path =
             broker.locate_configuration(&request::steps(&point.trim_matches('/').split('/').collect::<Vec<_>>())?);
         path.map(|path| path.values_of(broker.schema(), path.node))
-            .map_err(|refusal| RpcError::invalid(format!("point: {refusal}")))
+            .map_err(|rpc_error| RpcError::invalid(format!("point: {rpc_error}")))
     };
     Ok(Some(match (request.parameter("insert"), request.parameter("point")) {
         (None, None) => return Ok(None),

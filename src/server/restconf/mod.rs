@@ -146,7 +146,7 @@ impl Server {
                 response::empty(if name.ends_with("-subscription") { StatusCode::OK } else { StatusCode::NO_CONTENT })
             }
             _ => response::document(encoding, |fields| {
-                fields.of(module).container("output", |fields| output.write(fields, self.broker.schema()))
+                fields.in_module(module).container("output", |fields| output.write(fields, self.broker.schema()))
             }),
         };
         if let Output::Established(subscriber) = output {
@@ -160,18 +160,18 @@ impl Server {
 fn index(request: &Request, child: Option<&str>) -> Result<Response, Failure> {
     request.only_parameters(&["depth"])?;
     Ok(response::document(request.encoding()?, |fields| match child {
-        None => fields.of(RESTCONF).container("restconf", |fields| {
+        None => fields.in_module(RESTCONF).container("restconf", |fields| {
             for name in ["data", "operations"] {
                 fields.container(name, |_| {});
             }
             fields.text("yang-library-version", LIBRARY_VERSION);
         }),
-        Some(name @ "operations") => fields.of(RESTCONF).container(name, |fields| {
+        Some(name @ "operations") => fields.in_module(RESTCONF).container(name, |fields| {
             for (module, name) in OPERATIONS {
-                fields.of(module).flag(name);
+                fields.in_module(module).flag(name);
             }
         }),
-        Some(name) => fields.of(RESTCONF).text(name, LIBRARY_VERSION),
+        Some(name) => fields.in_module(RESTCONF).text(name, LIBRARY_VERSION),
     }))
 }
 

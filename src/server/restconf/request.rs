@@ -148,7 +148,7 @@ impl Request {
 fn is_from_a_foreign_page(headers: &HeaderMap) -> bool {
     let origin = headers.contains_key(header::ORIGIN).then(|| field(headers, header::ORIGIN).rsplit("://").next());
     origin.is_some_and(|origin| origin != Some(field(headers, header::HOST)))
-        || headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site" || site == "same-site")
+        || headers.get("sec-fetch-site").is_some_and(|daemon| daemon == "cross-site" || daemon == "same-site")
 }
 
 async fn read_body(body: Body) -> Result<Vec<u8>, Failure> {

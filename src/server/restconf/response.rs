@@ -14,15 +14,15 @@ pub(super) const RESTCONF: Module = ietf_module!("ietf-restconf");
 
 pub(super) struct Failure {
     status: StatusCode,
-    refusal: RpcError,
+    rpc_error: RpcError,
     allowed_methods: Option<&'static str>,
 }
 
 impl From<RpcError> for Failure {
-    fn from(refusal: RpcError) -> Self {
-        let status = match refusal.tag {
-            _ if refusal.details.is_not_found
-                || matches!(refusal.reason, Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync)) =>
+    fn from(rpc_error: RpcError) -> Self {
+        let status = match rpc_error.tag {
+            _ if rpc_error.details.is_not_found
+                || matches!(rpc_error.reason, Some(Reason::NoSuchSubscription | Reason::NoSuchSubscriptionResync)) =>
             {
                 StatusCode::NOT_FOUND
             }
@@ -32,20 +32,20 @@ impl From<RpcError> for Failure {
             | ErrorTag::DataExists
             | ErrorTag::DataMissing => StatusCode::CONFLICT,
             ErrorTag::AccessDenied => StatusCode::FORBIDDEN,
-            ErrorTag::OperationNotSupported if refusal.reason.is_some() => StatusCode::NOT_IMPLEMENTED,
-            ErrorTag::OperationNotSupported => return Self::wrong_method("GET, HEAD, OPTIONS", refusal.message),
+            ErrorTag::OperationNotSupported if rpc_error.reason.is_some() => StatusCode::NOT_IMPLEMENTED,
+            ErrorTag::OperationNotSupported => return Self::wrong_method("GET, HEAD, OPTIONS", rpc_error.message),
             // An error-app-tag here names a constraint that the request does not meet.
-            ErrorTag::OperationFailed if refusal.details.app_tag.is_some() => StatusCode::PRECONDITION_FAILED,
+            ErrorTag::OperationFailed if rpc_error.details.app_tag.is_some() => StatusCode::PRECONDITION_FAILED,
             ErrorTag::OperationFailed => StatusCode::INTERNAL_SERVER_ERROR,
             _ => StatusCode::BAD_REQUEST,
         };
-        Self { status, refusal, allowed_methods: None }
+        Self { status, rpc_error, allowed_methods: None }
     }
 }
 
 impl Failure {
     pub fn with(status: StatusCode, tag: ErrorTag, message: impl ToString) -> Self {
-        Self { status, refusal: RpcError::tagged(tag, message.to_string()), allowed_methods: None }
+        Self { status, rpc_error: RpcError::tagged(tag, message.to_string()), allowed_methods: None }
     }
 
     pub fn wrong_method(allowed: &'static str, message: impl ToString) -> Self {
@@ -57,9 +57,9 @@ impl Failure {
 
     pub fn into_response(self, encoding: Encoding, operation: Option<(&str, &Element)>, schema: &Schema) -> Response {
         let mut response = document(encoding, |fields| {
-            fields.of(RESTCONF).container("errors", |fields| {
-                fields.entries("error", &[&self.refusal], |fields, refusal| {
-                    write_error(fields, refusal, operation, false, schema)
+            fields.in_module(RESTCONF).container("errors", |fields| {
+                fields.entries("error", &[&self.rpc_error], |fields, rpc_error| {
+                    write_error(fields, rpc_error, operation, false, schema)
                 });
             });
         });

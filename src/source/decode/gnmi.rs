@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::gnmi_path::Cursor;
 use crate::base::text::marking_bad_bytes as text_of;
-use crate::broker::{Marks, StreamWriter};
+use crate::broker::{MessageFlags, StreamWriter};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
 use crate::store::{Batch, BatchBuilder, Change};
@@ -30,30 +30,30 @@ pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
 /// Takes responses that have come together, up to the first that is no notification, and says what the last was.
 pub(crate) fn take(
     responses: impl IntoIterator<Item: AsRef<[u8]>>,
-    inlet: &StreamWriter,
+    writer: &StreamWriter,
 ) -> Result<Response, Malformed> {
     let mut last = Ok(Response::Data);
-    let batches = responses.into_iter().map_while(|response| match decode(response.as_ref(), inlet) {
+    let batches = responses.into_iter().map_while(|response| match decode(response.as_ref(), writer) {
         Ok(ControlFlow::Continue(batch)) => Some(batch),
         other => {
             last = other.map(|other| other.break_value().unwrap_or(Response::Data));
             None
         }
     });
-    inlet.take_all(batches, Marks::default());
+    writer.take_all(batches, MessageFlags::default());
     if let Ok(Response::Sync) = last {
-        inlet.sync();
+        writer.sync();
     }
     last
 }
 
-fn decode(response: &[u8], inlet: &StreamWriter) -> Result<ControlFlow<Response, Batch>, Malformed> {
+fn decode(response: &[u8], writer: &StreamWriter) -> Result<ControlFlow<Response, Batch>, Malformed> {
     Ok(match read(response, [1, 4], [3])? {
         (_, [is_sync]) if is_sync != 0 => ControlFlow::Break(Response::Sync),
         ([_, error @ [_, ..]], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),
         ([[], _], _) => ControlFlow::Break(Response::Data),
         ([notification, _], _) => {
-            let (head, mut batch) = (Head::of(notification)?, inlet.batch());
+            let (head, mut batch) = (Head::new(notification)?, writer.batch());
             add_notification(&mut batch, notification, &head)?;
             ControlFlow::Continue(batch.finish(Some(head.time)))
         }
@@ -70,7 +70,7 @@ struct Head<'a> {
 }
 
 impl<'a> Head<'a> {
-    fn of(notification: &'a [u8]) -> Result<Self, Malformed> {
+    fn new(notification: &'a [u8]) -> Result<Self, Malformed> {
         let mut head = Self::default();
         for field in fields(notification) {
             match field? {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::gnmi::bytes_as_text;
 use crate::base::text::marking_bad_bytes as text_of;
-use crate::broker::{Marks, StreamWriter};
+use crate::broker::{MessageFlags, StreamWriter};
 use crate::document::{self, Content, Element, Notation, Prefixes, Space};
 use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::{BatchBuilder, Change};
@@ -18,13 +18,13 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(telemetry, [1], [])?.0[0]))
 }
 
-pub(crate) fn take(telemetry: &[u8], inlet: &StreamWriter) -> Result<(), Malformed> {
+pub(crate) fn take(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
     let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
-        inlet.device().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
+        writer.device().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
         return Ok(());
     }
-    let (mut batch, mut table, mut last) = (inlet.batch(), InstancePath::from(NodeId::ROOT), None);
+    let (mut batch, mut table, mut last) = (writer.batch(), InstancePath::from(NodeId::ROOT), None);
     let is_known = text_of(encoding_path)
         .split('/')
         .filter(|name| !name.is_empty())
@@ -53,7 +53,7 @@ pub(crate) fn take(telemetry: &[u8], inlet: &StreamWriter) -> Result<(), Malform
         let content = elements(&batch, Some(path.node), part(b"content").unwrap_or_default(), 0)?;
         batch.children(&path, content.iter());
     }
-    inlet.take(batch.finish(Some((time as i64).saturating_mul(1_000_000))), Marks::default());
+    writer.take(batch.finish(Some((time as i64).saturating_mul(1_000_000))), MessageFlags::default());
     Ok(())
 }
 

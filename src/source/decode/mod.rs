@@ -6,7 +6,7 @@ pub(crate) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;
 
-use crate::broker::{Marks, StreamWriter, offload};
+use crate::broker::{MessageFlags, StreamWriter, offload};
 use crate::document::Element;
 use crate::schema::NodeId;
 
@@ -21,8 +21,8 @@ pub(super) async fn by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce()
 }
 
 /// The answer to a read: top-level nodes that are all that the stream has.
-pub(super) fn take_whole(inlet: &StreamWriter, nodes: &[Element]) {
-    let mut batch = inlet.batch();
+pub(super) fn take_whole(writer: &StreamWriter, nodes: &[Element]) {
+    let mut batch = writer.batch();
     batch.children(&NodeId::ROOT.into(), nodes.iter());
-    inlet.take(batch.finish(None), Marks::WHOLE);
+    writer.take(batch.finish(None), MessageFlags::WHOLE);
 }

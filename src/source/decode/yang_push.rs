@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::path::of_edit;
 use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
-use crate::broker::{Marks, StreamWriter};
+use crate::broker::{MessageFlags, StreamWriter};
 use crate::document::Element;
 use crate::schema::{Kind, NodeId};
 use crate::store::{BatchBuilder, Change, Insert, Mode};
@@ -33,7 +33,7 @@ impl Progress {
 }
 
 impl Notification {
-    pub fn of(mut header: Element) -> Result<Self, String> {
+    pub fn new(mut header: Element) -> Result<Self, String> {
         if !matches!(&*header.name, "envelope" | "notification") {
             return Err(format!("it begins with {}, and not with an envelope or a notification", quoted(&header.name)));
         }
@@ -81,9 +81,9 @@ impl Notification {
     }
 
     /// Passes on a suspension, and its end.
-    pub fn pass_state_to(&self, inlet: &StreamWriter) {
+    pub fn pass_state_to(&self, writer: &StreamWriter) {
         if matches!(&*self.event.name, "subscription-suspended" | "subscription-resumed") {
-            inlet.report_stale(self.event.name.ends_with("suspended"));
+            writer.report_stale(self.event.name.ends_with("suspended"));
         }
     }
 
@@ -95,7 +95,7 @@ impl Notification {
     }
 
     /// That which its subscription has from now on, if it tells.
-    pub fn pace(&self) -> Option<Mode> {
+    pub fn mode(&self) -> Option<Mode> {
         let period = self.event.child("periodic").and_then(|periodic| periodic.leaf("period")?.parse().ok());
         match period.map(|period| Centiseconds(period).duration()) {
             _ if &*self.event.name == "push-change-update" || self.event.child("on-change").is_some() => {
@@ -106,32 +106,32 @@ impl Notification {
     }
 
     /// Of an update.
-    pub fn pass_to(&self, inlet: &StreamWriter, pace: Mode, progress: &mut Progress) {
-        let (event, mut batch) = (&self.event, inlet.batch());
+    pub fn pass_to(&self, writer: &StreamWriter, mode: Mode, progress: &mut Progress) {
+        let (event, mut batch) = (&self.event, writer.batch());
         let holder = |name: &str| event.children().iter().find(|child| child.name.starts_with(name));
         let [part, parts] =
             ["part", "parts"].map(|name| event.leaf(name).and_then(|text| text.parse().ok()).unwrap_or(1));
         let due_part = std::mem::replace(&mut progress.part, (part < parts).then(|| part + 1));
         let is_patch = &*event.name == "push-change-update";
-        let mut marks = Marks {
+        let mut flags = MessageFlags {
             // The parts of a push-update always say so.
             is_incomplete: event.child("incomplete-update").is_some() && (parts == 1 || is_patch),
             is_stale: event.child("stale").is_some(),
-            ..Marks::default()
+            ..MessageFlags::default()
         };
-        marks.is_incomplete |= part != due_part.unwrap_or(1) && (is_patch || part > 1);
+        flags.is_incomplete |= part != due_part.unwrap_or(1) && (is_patch || part > 1);
         if is_patch {
             let patch = holder("datastore-changes").and_then(|changes| changes.child("yang-patch"));
             let id = patch.and_then(|patch| patch.leaf("patch-id")?.parse::<u32>().ok());
             let due = std::mem::replace(&mut progress.patch_id, id.map(|id| id.wrapping_add((part == parts).into())));
-            marks.is_incomplete |=
+            flags.is_incomplete |=
                 progress.is_lossy && (!progress.has_had_update || id.zip(due).is_some_and(|(id, due)| id != due));
             patch.iter().flat_map(|patch| patch.children_named("edit")).for_each(|edit| _ = add_edit(&mut batch, edit));
         } else {
             // Routers split a large update without a word, so what a sample lacks must age out.
             let is_whole = event.child("device").is_some();
-            (marks.is_first, marks.is_last) = (is_whole && part == 1, is_whole && part == parts);
-            (marks.is_open_ended, progress.has_had_update) = (!is_whole && pace == Mode::OnChange, true);
+            (flags.is_first, flags.is_last) = (is_whole && part == 1, is_whole && part == parts);
+            (flags.is_open_ended, progress.has_had_update) = (!is_whole && mode == Mode::OnChange, true);
             progress.patch_id = event.child("device").map(|_| 0);
             batch.children(
                 &NodeId::ROOT.into(),
@@ -146,7 +146,7 @@ impl Notification {
             self.header.leaf("eventTime"),
         ];
         let time = times.into_iter().flatten().next().map(|text| text.parse().map_or(0, Timestamp::nanoseconds));
-        inlet.take(batch.finish(time), marks);
+        writer.take(batch.finish(time), flags);
     }
 }
 

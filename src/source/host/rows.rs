@@ -15,11 +15,11 @@ use crate::document::{Notation, Prefixes};
 use crate::schema::{NodeId, Schema, Value};
 use crate::store::{Row, RowBuilder};
 
-type Reading = fn(&Stats64) -> u64;
+type CounterField = fn(&Stats64) -> u64;
 
 /// Linux does not count broadcasts apart, nor multicasts that are sent: they are among the unicasts. Discards and
 /// errors are 32-bit counters in the module, and wrap.
-const COUNTERS: [(&str, Reading); 9] = [
+const COUNTERS: [(&str, CounterField); 9] = [
     ("statistics/in-octets", |all| all.rx_bytes),
     ("statistics/in-unicast-pkts", |all| all.rx_packets.saturating_sub(all.multicast)),
     ("statistics/in-multicast-pkts", |all| all.multicast),

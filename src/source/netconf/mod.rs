@@ -78,43 +78,43 @@ pub(super) struct Session {
 }
 
 impl Session {
-    async fn poll(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let get = requests::get(inlet.device().schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
-        let mut ticks = if let Mode::Every(period) = request.pace { Some(tokio::time::interval(period)) } else { None };
+    async fn poll(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        let get = requests::get(writer.device().schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
+        let mut ticks = if let Mode::Every(period) = request.mode { Some(tokio::time::interval(period)) } else { None };
         loop {
             if let Some(ticks) = &mut ticks {
                 ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
                 ticks.tick().await;
             }
-            let (reply, inlet) = (self.rpc.call(get.clone()).await?, inlet.clone());
-            by_size(reply.text.len(), move || take_whole(&inlet, reply.data())).await;
+            let (reply, writer) = (self.rpc.call(get.clone()).await?, writer.clone());
+            by_size(reply.text.len(), move || take_whole(&writer, reply.data())).await;
             if ticks.is_none() {
                 return Ok(());
             }
         }
     }
 
-    async fn subscribe(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let establish = requests::establish(inlet.device().schema(), request, self.dialect, self.target.as_deref());
+    async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        let establish = requests::establish(writer.device().schema(), request, self.dialect, self.target.as_deref());
         let (sender, mut notifications) = mpsc::channel(1);
         self.rpc.establish(establish, sender, self.dialect).await?;
-        inlet.accept(request.pace == Mode::OnChange);
-        let (mut progress, pace) = (Progress::default(), request.pace);
+        writer.accept(request.mode == Mode::OnChange);
+        let (mut progress, mode) = (Progress::default(), request.mode);
         while let Some(received) = notifications.recv().await {
             let Some((notification, size)) = received.filter(|(notification, _)| !notification.lacks_changes()) else {
-                if pace == Mode::OnChange {
+                if mode == Mode::OnChange {
                     return Err(SourceError::Ended("changes were lost, which nothing would bring again".into()));
                 }
                 continue;
             };
-            notification.pass_state_to(inlet);
+            notification.pass_state_to(writer);
             if let Some(reason) = notification.end() {
                 return Err(SourceError::Ended(reason));
             }
             if notification.is_update() {
-                let inlet = inlet.clone();
+                let writer = writer.clone();
                 let pass = move || {
-                    notification.pass_to(&inlet, pace, &mut progress);
+                    notification.pass_to(&writer, mode, &mut progress);
                     progress
                 };
                 progress = by_size(size, pass).await;
@@ -137,10 +137,10 @@ impl Connection for Session {
         if self.dialect == Dialect::Draft { 1 } else { usize::MAX }
     }
 
-    async fn follow(&self, request: &Request, inlet: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        match request.pace {
-            Mode::OnChange | Mode::Every(_) if self.dialect != Dialect::Polling => self.subscribe(request, inlet).await,
-            _ => self.poll(request, inlet).await,
+    async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        match request.mode {
+            Mode::OnChange | Mode::Every(_) if self.dialect != Dialect::Polling => self.subscribe(request, writer).await,
+            _ => self.poll(request, writer).await,
         }
     }
 

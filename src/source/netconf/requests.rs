@@ -21,7 +21,7 @@ fn device(target: Option<&str>) -> String {
 
 pub(super) fn establish(
     schema: &Schema,
-    Request { pace, paths }: &Request,
+    Request { mode, paths }: &Request,
     dialect: Dialect,
     target: Option<&str>,
 ) -> String {
@@ -30,7 +30,7 @@ pub(super) fn establish(
     let declared: String =
         namespaces.iter().map(|(prefix, namespace)| format!(" xmlns:{prefix}=\"{}\"", escape(*namespace))).collect();
     let (filter, own) = (escape(xpaths.join(" | ")), format!("xmlns=\"{IETF}:ietf-yang-push\""));
-    let period = if let Mode::Every(period) = pace { Some(Centiseconds::at_least(*period).0) } else { None };
+    let period = if let Mode::Every(period) = mode { Some(Centiseconds::at_least(*period).0) } else { None };
     if dialect == Dialect::Draft {
         let trigger = period.map_or("<yp:dampening-period>0</yp:dampening-period>".into(), |period| {
             format!("<yp:period>{period}</yp:period>")
@@ -67,7 +67,7 @@ fn xpath<'a>(schema: &'a Schema, path: &Path, dialect: Dialect, namespaces: &mut
     };
     let path = match path {
         Path::Node(path) => path,
-        Path::Pinned(text) => {
+        Path::Fixed(text) => {
             let prefix = |(token, _)| if let Token::Name(name) = token { name.prefix } else { None };
             tokenize(text).unwrap_or_default().into_iter().filter_map(prefix).for_each(declare);
             return text.clone();
@@ -109,7 +109,7 @@ pub(super) fn get(
 ) -> Result<String, SourceError> {
     let resolve = |path: &Path| match path {
         Path::Node(path) => Ok(path.clone()),
-        Path::Pinned(text) => InstancePath::resolve(schema, text, &Prefixes::default()).map_err(SourceError::Refused),
+        Path::Fixed(text) => InstancePath::resolve(schema, text, &Prefixes::default()).map_err(SourceError::Refused),
     };
     let (mut paths, mut tree) = (paths.iter().map(resolve).collect::<Result<Vec<_>, _>>()?, Subtree::default());
     // Inner ones first, so that an outer one takes their place.

@@ -255,7 +255,7 @@ impl Exchange {
                 let words = format!("its reply is broken: {reason}");
                 self.answer(Err(CallError::Refused { words, codes: String::new(), period_hint: None })).await;
             }
-            (root, _) => match root.and_then(Notification::of) {
+            (root, _) => match root.and_then(Notification::new) {
                 Ok(notification) => self.route((notification, size)).await,
                 Err(reason) => {
                     self.device.report_bad_message(&reason);

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use tracing::warn;
 
 use crate::base::limits::{DEVICE_MESSAGE_BYTES, REASSEMBLY_BYTES, REASSEMBLY_TIME};
-use crate::base::text::Complaints;
+use crate::base::text::LogThrottle;
 
 const HEADER_BYTES: usize = 12;
 /// What a segment takes in memory beside its bytes.
@@ -82,7 +82,7 @@ pub(super) struct Reassembly {
     messages: HashMap<Key, Unfinished>,
     by_age: BTreeMap<u64, (Instant, Key)>,
     last_serial: u64,
-    complaints: Complaints,
+    log_throttle: LogThrottle,
     bytes: usize,
 }
 
@@ -131,7 +131,7 @@ impl Reassembly {
                 false if self.bytes > REASSEMBLY_BYTES.get() => &REASSEMBLY_BYTES,
                 false => break,
             };
-            if self.complaints.is_due() {
+            if self.log_throttle.is_due() {
                 warn!("an unfinished message from {} is given up, at {limit}", key.0);
             }
             self.forget(key);

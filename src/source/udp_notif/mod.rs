@@ -57,7 +57,7 @@ struct Peer {
 }
 
 struct Subscription {
-    pace: Option<Mode>,
+    mode: Option<Mode>,
     heard: Instant,
     /// One for each device that it has been about.
     streams: Vec<(StreamWriter, Progress)>,
@@ -98,7 +98,7 @@ impl Listener {
         }
         let size = message.len();
         let parse = move || document::parse(&marking_bad_bytes(&message)).map_err(|error| error.to_string());
-        let notification = Notification::of(by_size(size, parse).await?.pop().ok_or("it is empty")?)?;
+        let notification = Notification::new(by_size(size, parse).await?.pop().ok_or("it is empty")?)?;
         // Any other is an event, which is no data.
         let Some(id) = notification.subscription() else { return Ok(()) };
         let key = (notification.host().chars().take(255).collect(), datagram.publisher, id);
@@ -110,20 +110,20 @@ impl Listener {
             return Err(format!("the sender has more than the limit of {MAX_PER_ADDRESS} subscriptions"));
         }
         let subscription =
-            subscriptions.entry(key).or_insert(Subscription { pace: None, heard: now, streams: Vec::new() });
-        (subscription.pace, subscription.heard) = (notification.pace().or(subscription.pace), now);
-        subscription.streams.iter().for_each(|(inlet, _)| notification.pass_state_to(inlet));
+            subscriptions.entry(key).or_insert(Subscription { mode: None, heard: now, streams: Vec::new() });
+        (subscription.mode, subscription.heard) = (notification.mode().or(subscription.mode), now);
+        subscription.streams.iter().for_each(|(writer, _)| notification.pass_state_to(writer));
         let device = notification.is_update().then(|| self.senders.find(address.ip(), notification.device()));
-        let Some((device, pace)) = device.flatten() else { return Ok(()) };
-        let (pace, name) = (subscription.pace.unwrap_or(pace), name_of(&notification, id, address));
-        let known = subscription.streams.extract_if(.., |(inlet, _)| Arc::ptr_eq(inlet.device(), &device)).next();
-        let (inlet, mut progress) =
-            known.unwrap_or_else(|| (StreamWriter::unasked(&device, pace, String::new()), Progress::lossy()));
+        let Some((device, mode)) = device.flatten() else { return Ok(()) };
+        let (mode, name) = (subscription.mode.unwrap_or(mode), name_of(&notification, id, address));
+        let known = subscription.streams.extract_if(.., |(writer, _)| Arc::ptr_eq(writer.device(), &device)).next();
+        let (writer, mut progress) =
+            known.unwrap_or_else(|| (StreamWriter::unasked(&device, mode, String::new()), Progress::lossy()));
         *last_device = device;
         let pass = move || {
-            inlet.describe(pace, name);
-            notification.pass_to(&inlet, pace, &mut progress);
-            (inlet, progress)
+            writer.describe(mode, name);
+            notification.pass_to(&writer, mode, &mut progress);
+            (writer, progress)
         };
         subscription.streams.push(by_size(size, pass).await);
         Ok(())
@@ -141,8 +141,8 @@ impl Listener {
             });
             subscriptions.retain(|_, Subscription { streams, heard, .. }| {
                 let is_recent = now < *heard + MEMORY;
-                streams.retain(|(inlet, _)| {
-                    self.senders.has(address, inlet.device()) && (is_recent || inlet.phase() != StreamState::Silent)
+                streams.retain(|(writer, _)| {
+                    self.senders.has(address, writer.device()) && (is_recent || writer.state() != StreamState::Silent)
                 });
                 is_recent || !streams.is_empty()
             });

@@ -7,8 +7,8 @@ use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::store::{Notice, Watcher};
 
-fn drain(follower: &Watcher) -> Vec<Notice> {
-    std::iter::from_fn(|| follower.try_next()).collect()
+fn drain(watcher: &Watcher) -> Vec<Notice> {
+    std::iter::from_fn(|| watcher.try_next()).collect()
 }
 
 #[test]
@@ -21,19 +21,19 @@ fn a_follower_is_told_whenever_what_it_picks_has_changed() {
         store.replace(schema, data(schema, world.data()));
         let mut follow = |_| {
             let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
-            let pick = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
-            (store.follow(schema, &pick).1, pick)
+            let node_set = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
+            (store.follow(schema, &node_set).1, node_set)
         };
-        let followers: Vec<_> = (0..40).map(&mut follow).collect();
+        let watchers: Vec<_> = (0..40).map(&mut follow).collect();
         for step in 0..8 {
             let old = store.snapshot().root;
             let mut new = if step % 4 == 3 { data(schema, world.data()) } else { old.clone() };
-            new.remove(schema, &followers[step].1, &|_, _| true);
+            new.remove(schema, &watchers[step].1, &|_, _| true);
             store.replace(schema, new.clone());
-            for (follower, pick) in &followers {
-                let is_told = !drain(follower).is_empty();
-                let has_changed = !Changes::between(schema, (old.children(), pick), (new.children(), pick)).is_empty();
-                assert!(is_told || !has_changed, "seed {seed}, step {step}: {pick:?}");
+            for (watcher, node_set) in &watchers {
+                let is_told = !drain(watcher).is_empty();
+                let has_changed = !Changes::between(schema, (old.children(), node_set), (new.children(), node_set)).is_empty();
+                assert!(is_told || !has_changed, "seed {seed}, step {step}: {node_set:?}");
                 (told, spared) = (told + usize::from(has_changed), spared + usize::from(!is_told && old != new));
             }
         }
@@ -56,13 +56,13 @@ fn a_change_wakes_few_of_many_followers_and_they_keep_few_old_versions_alive() {
         let path = crate::schema::InstancePath { node: schema.find("/m:top/port/up").unwrap(), keys };
         store.follow(&schema, &sets.of_path(&path)).1
     };
-    let (followers, mut held, mut wakes): (Vec<_>, _, _) = ((0..PORTS).map(follow).collect(), [1; PORTS], 0);
+    let (watchers, mut held, mut wakes): (Vec<_>, _, _) = ((0..PORTS).map(follow).collect(), [1; PORTS], 0);
     for changed in 0..160 {
         // All began in one cohort, which has merged with the later ones by now.
         wakes = if changed == 128 { 0 } else { wakes };
         store.replace(&schema, state(changed + 1));
-        for (follower, held) in followers.iter().zip(&mut held) {
-            wakes += drain(follower).into_iter().map(|notice| *held = notice.snapshot.version).count();
+        for (watcher, held) in watchers.iter().zip(&mut held) {
+            wakes += drain(watcher).into_iter().map(|notice| *held = notice.snapshot.version).count();
         }
         assert_eq!(held[changed], store.snapshot().version);
         assert!(held.iter().collect::<BTreeSet<_>>().len() <= 8, "{held:?}");
@@ -73,10 +73,10 @@ fn a_change_wakes_few_of_many_followers_and_they_keep_few_old_versions_alive() {
 #[test]
 fn a_follower_that_lags_is_told_so_and_still_gets_the_last_snapshot() {
     let (schema, store) = (schema(), Store::new());
-    let follower = store.follow(&schema, &NodeSet::Everything).1;
+    let watcher = store.follow(&schema, &NodeSet::Everything).1;
     for unit in 1..=100 {
         store.replace(&schema, data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": unit}]}})));
     }
-    let all: Vec<_> = drain(&follower).iter().map(|each| (each.snapshot.version, each.has_skipped)).collect();
+    let all: Vec<_> = drain(&watcher).iter().map(|each| (each.snapshot.version, each.has_skipped)).collect();
     assert_eq!(all, (37..=100).map(|version| (version, version == 37)).collect::<Vec<_>>());
 }

@@ -12,20 +12,20 @@ fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round
     for seed in 0..200 {
         let mut world = World::new(seed);
         let (schema, mut root) = (world.model.schema.clone(), Row::default());
-        for round in 1..6 {
+        for generation in 1..6 {
             let (sample, before) = (world.data(), root.clone());
             let text_before = sent(&schema, &before, &NodeSet::Everything);
-            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
+            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), generation);
             let merged = root.clone();
-            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < round);
-            assert!(root == merged || !merged.is_all_of(&[round]), "an old round was overlooked, seed {seed}");
-            spared += usize::from(root.is_all_of(&[round]));
+            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < generation);
+            assert!(root == merged || !merged.is_all_of(&[generation]), "an old round was overlooked, seed {seed}");
+            spared += usize::from(root.is_all_of(&[generation]));
             assert_eq!(root, data(&schema, &sample), "seed {seed}");
             assert_eq!(sent(&schema, &before, &NodeSet::Everything), text_before, "a snapshot changed, seed {seed}");
 
             let shared = root.clone();
-            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), round);
-            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < round);
+            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), generation);
+            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < generation);
             assert!(root.children().is_shared_with(shared.children()), "equal data was copied, seed {seed}");
         }
     }
@@ -40,25 +40,25 @@ fn removing_what_is_picked_leaves_all_else_and_few_paths_cover_any_pick() {
         let (model, whole) = (world.model.clone(), world.data());
         let (schema, sets) = (&model.schema, Sets::new(&model.schema, 0));
         let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
-        let pick = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
+        let node_set = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
 
-        let values = |root: &Row, pick: &NodeSet| {
+        let values = |root: &Row, node_set: &NodeSet| {
             let mut all = Vec::new();
-            root.children().for_each_value(schema, pick, &mut NodeId::ROOT.into(), &mut |path, value| {
+            root.children().for_each_value(schema, node_set, &mut NodeId::ROOT.into(), &mut |path, value| {
                 all.extend((!schema.node(path.node).is_key).then(|| (path.node, value.clone())));
             });
             all
         };
-        let (whole, rest) = (data(schema, &whole), sets.difference(&NodeSet::Everything, &pick));
+        let (whole, rest) = (data(schema, &whole), sets.difference(&NodeSet::Everything, &node_set));
         let mut root = whole.clone();
-        root.remove(schema, &pick, &|_, _| true);
+        root.remove(schema, &node_set, &|_, _| true);
         assert_eq!(values(&root, &NodeSet::Everything), values(&whole, &rest), "seed {seed}");
 
-        let unfolded = pick.paths(schema, 10_000, &|_| false).len();
+        let unfolded = node_set.paths(schema, 10_000, &|_| false).len();
         for cap in [1, 2, 5, 10_000] {
-            let paths = pick.paths(schema, cap, &|_| false);
+            let paths = node_set.paths(schema, cap, &|_| false);
             let covered = sets.union(&paths.iter().map(|path| sets.of_path(path)).collect::<Vec<_>>());
-            assert!(sets.difference(&pick, &covered).is_nothing(), "seed {seed}, cap {cap}");
+            assert!(sets.difference(&node_set, &covered).is_nothing(), "seed {seed}, cap {cap}");
             assert!(paths.len() <= cap.max(schema.children(NodeId::ROOT).count()), "seed {seed}, cap {cap}");
             let is_keyless = |node| matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
             assert!(

@@ -25,8 +25,8 @@ fn schema() -> Arc<Schema> {
     model(&[module("m", body)]).schema.clone()
 }
 
-fn edits(schema: &Arc<Schema>, changes: &Changes, root: &Row, pick: &NodeSet) -> Vec<Json> {
-    let text = Encoder::new(schema.clone()).edits(Encoding::Json, changes, Operations::NONE, root.children(), pick);
+fn edits(schema: &Arc<Schema>, changes: &Changes, root: &Row, node_set: &NodeSet) -> Vec<Json> {
+    let text = Encoder::new(schema.clone()).edits(Encoding::Json, changes, Operations::NONE, root.children(), node_set);
     let patch: Json = format!("{{{}}}", str::from_utf8(&text).unwrap()).parse().unwrap();
     patch["edit"].as_array().cloned().unwrap_or_default()
 }
@@ -146,7 +146,7 @@ fn looking_keys_up_finds_what_passing_over_the_list_finds() {
             Filter::xpath(&xpath, Default::default()).unwrap().compile(&model.schema, &model.tags()).unwrap();
         let root = data(&model.schema, document(present.iter().collect()));
         let expected = document(present.iter().filter(|name| wanted.contains(name)).collect());
-        assert_eq!(sent(&model.schema, &root, compiled.selection.fixed_pick().unwrap()), expected);
+        assert_eq!(sent(&model.schema, &root, compiled.selection.fixed_node_set().unwrap()), expected);
     }
 }
 
@@ -166,10 +166,10 @@ fn a_likeness_moves_on_while_only_values_change_and_then_stays() {
         let put = |top| store.replace(&schema, data(&schema, json!({"m:top": top})));
         put(top(1));
         let first = store.snapshot();
-        let likeness = store.likeness(&first);
+        let shape_snapshot = store.shape_snapshot(&first);
         put(top(2));
-        let late = store.likeness(&first);
+        let late = store.shape_snapshot(&first);
         [changed, top(3), top(4)].into_iter().for_each(put);
-        assert_eq!([likeness.snapshot().version, late.snapshot().version], [2, 1], "{member}");
+        assert_eq!([shape_snapshot.snapshot().version, late.snapshot().version], [2, 1], "{member}");
     }
 }

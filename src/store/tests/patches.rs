@@ -26,26 +26,26 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
             Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
         let (mut root, mut selection) = (data(schema, world.data()), select("/"));
-        let mut pick = resolve(schema, &selection, &root);
-        let mut copy = sent(schema, &root, &pick);
+        let mut node_set = resolve(schema, &selection, &root);
+        let mut copy = sent(schema, &root, &node_set);
         for _ in 0..10 {
             // Several changes in one record, as under dampening.
             let mut pending = Changes::default();
             for _ in 0..world.random.usize(1..4) {
-                let (old_root, old_pick) = (root.clone(), pick);
+                let (old_root, old_pick) = (root.clone(), node_set);
                 match world.random.u8(..6) {
                     0 => selection = select("/"),
                     choice @ (1 | 2) => selection = select(&world.xpath(choice == 1)),
                     _ => root = data(schema, world.data()).sharing_with(&old_root, schema),
                 }
-                pick = resolve(schema, &selection, &root);
-                pending.then(&Changes::between(schema, (old_root.children(), &old_pick), (root.children(), &pick)));
+                node_set = resolve(schema, &selection, &root);
+                pending.then(&Changes::between(schema, (old_root.children(), &old_pick), (root.children(), &node_set)));
             }
             let parts = Encoder::new(schema.clone()).edits_in_parts(
                 Encoding::Json,
                 &pending,
                 Operations::NONE,
-                (root.children(), &pick),
+                (root.children(), &node_set),
                 400,
             );
             let of_part =
@@ -54,7 +54,7 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
             // Every other seed gets the edits as a small transport carries them.
             let edits = match seed % 2 == 1 && parts.left_out == 0 {
                 true => parts.parts.iter().flat_map(|part| of_part(part).as_array().unwrap().clone()).collect(),
-                false => edits(schema, &pending, &root, &pick),
+                false => edits(schema, &pending, &root, &node_set),
             };
             let before = copy.clone();
             for edit in &edits {
@@ -62,7 +62,7 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
                 operations.insert(edit["operation"].to_string());
             }
             let [patched, fresh] =
-                [&copy, &sent(schema, &root, &pick)].map(|view| normalized(schema, NodeId::ROOT, view));
+                [&copy, &sent(schema, &root, &node_set)].map(|view| normalized(schema, NodeId::ROOT, view));
             assert_eq!(patched, fresh, "seed {seed}\n{}\n{before}\n{}", world.modules.join("\n"), json!(edits));
         }
     }

@@ -224,7 +224,7 @@ impl<'a> Judge<'a> {
             _ => (of(registry::OBJECT) > 0).then_some(registry::OBJECT).into_iter().collect(),
         };
         let others =
-            scored().filter(|(tag, points)| *points > 0 && Facet::of(tag).is_none()).map(|(tag, _)| tag.clone());
+            scored().filter(|(tag, points)| *points > 0 && Facet::of_tag(tag).is_none()).map(|(tag, _)| tag.clone());
         facets.into_iter().map(Tag::from).chain(others).collect()
     }
 }

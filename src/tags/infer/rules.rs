@@ -78,7 +78,7 @@ impl Rules {
             .map_err(|error| (error.span().map_or(0, |span| span.start), error.message().to_owned()));
         document.and_then(|document| self.add_document(document.get_ref())).map_err(|(offset, message)| TagFileError {
             file: name.into(),
-            message: format!("{}: {message}", Place::of(text, offset)),
+            message: format!("{}: {message}", Place::new(text, offset)),
         })
     }
 

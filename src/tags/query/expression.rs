@@ -30,7 +30,7 @@ impl<'a> Expression<'a> {
         let mut stand_ins: HashMap<Vec<bool>, Tag> = HashMap::default();
         let mut reduce = |tag: &Tag| {
             let matches: Vec<_> = query.patterns.iter().map(|pattern| pattern.matches(tag)).collect();
-            match Facet::of(tag) {
+            match Facet::of_tag(tag) {
                 Some(_) => Some(tag.clone()),
                 None if !matches.contains(&true) => None,
                 None if masked.contains(tag) => Some(tag.clone()),

@@ -78,8 +78,8 @@ fn two_exclusive_tags_are_a_warning_in_a_module_and_an_error_in_a_tag_file() {
     let clashing = model(&[module("m", "leaf x { type int8; t:opm-tag ietf:metric; t:opm-tag ietf:property; }")]);
     assert!(clashing.warnings()[0].contains("/m:x: ietf:metric and ietf:property exclude each other"));
     let file = tag_file(json!([{"ni-id": "/m:port/label", "tag": ["ietf:metric"]}]));
-    let refusal = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file]).err().unwrap().to_string();
-    assert!(refusal.contains("mask ietf:property"), "{refusal}");
+    let error = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file]).err().unwrap().to_string();
+    assert!(error.contains("mask ietf:property"), "{error}");
 }
 
 #[test]

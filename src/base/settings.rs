@@ -10,7 +10,8 @@ use std::str::FromStr;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::base::text::{Place, nearest, quoted};
+use super::limits::Limits;
+use super::text::{Place, nearest, quoted};
 
 #[derive(Debug)]
 pub(crate) struct Problem {
@@ -26,11 +27,13 @@ impl Display for Problem {
 }
 
 /// A settings file, and the problems found in it so far.
-pub(super) struct Reader<'a> {
+pub(crate) struct Reader<'a> {
     pub text: &'a str,
     /// The folder that relative paths start from.
     pub folder: &'a Path,
     pub environment: &'a dyn Fn(&str) -> Option<String>,
+    /// The limits of the broker, which bound the files and the queries that the settings name.
+    pub limits: &'a Arc<Limits>,
     pub problems: RefCell<Vec<Problem>>,
 }
 
@@ -41,7 +44,7 @@ impl Reader<'_> {
     pub fn report(&self, is_error: bool, offset: usize, message: impl Display) {
         let mut problems = self.problems.borrow_mut();
         if problems.len() < Self::MAX_PROBLEMS || (is_error && !problems.iter().any(|problem| problem.is_error)) {
-            let problem = Problem { is_error, place: Place::of(self.text, offset), message: message.to_string() };
+            let problem = Problem { is_error, place: Place::new(self.text, offset), message: message.to_string() };
             // A problem in a group is found once for each of its devices, and is reported only once.
             if !problems
                 .iter()
@@ -80,7 +83,7 @@ impl Reader<'_> {
 
 /// A table of the settings file. Its getters return `None` for a key that is absent, and also report a key that is
 /// wrong.
-pub(super) struct Table<'a> {
+pub(crate) struct Table<'a> {
     reader: &'a Reader<'a>,
     entries: &'a DeTable<'a>,
     /// The entries of the table's group. A key set on the table itself overrides the group's.
@@ -102,6 +105,10 @@ impl<'a> Table<'a> {
             misspelt.extend(meant);
         }
         Self { reader, entries, inherited: None, offset, misspelt }
+    }
+
+    pub fn limits(&self) -> &'a Arc<Limits> {
+        self.reader.limits
     }
 
     pub fn inherit(&mut self, group: &Self) {

@@ -126,7 +126,7 @@ pub(crate) fn label_needs(schema: &Schema, selected: &NodeSet, wanted: &[String]
     if wanted.is_empty() {
         return NodeSet::Nothing;
     }
-    let selected = Selection::of(selected.clone()).nodes(schema);
+    let selected = Selection::new(selected.clone()).nodes(schema);
     Sets::new(schema, 0).of_nodes(&|id| {
         let node = schema.node(id);
         let is_named = |wanted: &String| wanted.ends_with(&*node.name) && is_label_named(schema, id, wanted);
@@ -202,7 +202,7 @@ impl<D: Dialect> Collector<'_, D> {
             },
             (Data::LeafList(values), _) => {
                 let (is_metric, mut texts) = (self.rows.tags.has_tag(node, METRIC), Vec::new());
-                for (position, value) in picked_values(values, leaf.pick).enumerate() {
+                for (position, value) in picked_values(values, leaf.node_set).enumerate() {
                     match self.number(node, value).filter(|_| is_metric) {
                         Some(number) => {
                             self.point(node, false, Some(("position", &position.to_string())), told(number))

@@ -1,9 +1,9 @@
 //! The C library's heap, which libyang and the rest of the process share.
 
-/// Of this process, in bytes.
+/// The memory of this process, in bytes.
 pub(crate) struct Usage {
     pub resident: usize,
-    /// All that it may write, in memory or not.
+    /// All memory that the process may write, resident or not.
     pub data: usize,
 }
 
@@ -12,7 +12,7 @@ impl Usage {
         // SAFETY: it takes no pointer.
         let page = usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok()?;
         let counts = std::fs::read_to_string("/proc/self/statm").ok()?;
-        let bytes = |position| counts.split(' ').nth(position)?.parse::<usize>().ok()?.checked_mul(page);
+        let bytes = |position: usize| counts.split(' ').nth(position)?.parse::<usize>().ok()?.checked_mul(page);
         Some(Self { resident: bytes(1)?, data: bytes(5)? })
     }
 }

@@ -1,0 +1,67 @@
+//! What a protocol implements so that a router can be asked through it.
+
+/// Why a request or a connection has failed. The driver decides from the variant what to try next.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum SourceError {
+    /// The connection is of no more use.
+    #[error("{0}")]
+    Lost(String),
+    /// The router does not accept the login.
+    #[error("{0}")]
+    Denied(String),
+    /// This stream is over, and a new one may work.
+    #[error("{0}")]
+    Ended(String),
+    /// The router refuses the request as it is.
+    #[error("{0}")]
+    Refused(String),
+    /// The router has no data at a path.
+    #[error("{0}")]
+    Absent(String),
+    /// The router does not implement a path, or else this whole kind of request.
+    #[error("{0}")]
+    Unimplemented(String),
+    /// The router has no room for another stream.
+    #[error("{0}")]
+    Busy(String),
+    #[error("the period must be at least {0:?}")]
+    TooFast(Duration),
+}
+
+impl SourceError {
+    /// Returns whether a request with other paths might succeed.
+    pub(super) fn is_about_paths(&self) -> bool {
+        matches!(self, Self::Refused(_) | Self::Absent(_) | Self::Unimplemented(_))
+    }
+}
+
+pub(crate) trait Connector: Sync {
+    type Connection: Connection;
+
+    fn connect(&self, router: &Router) -> impl Future<Output = Result<Self::Connection, SourceError>> + Send;
+}
+
+pub(crate) trait Connection: Send + Sync {
+    /// Returns the names of the modules that the router lists, or none if it lists none.
+    fn modules(&self) -> &[String];
+
+    /// Returns whether the router can send on change.
+    fn reports_changes(&self) -> bool {
+        true
+    }
+
+    fn paths_per_request(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Makes `request`, and writes its data to `writer`. Only a read ends without an error. Dropping the future ends the
+    /// request.
+    fn follow(
+        &self,
+        request: &Request,
+        writer: &Arc<StreamWriter>,
+    ) -> impl Future<Output = Result<(), SourceError>> + Send;
+
+    /// Waits until the connection is lost, and returns why.
+    fn lost(&self) -> impl Future<Output = String> + Send;
+}

@@ -1,0 +1,44 @@
+//! Plans the requests to a router from the demand on it, and keeps them running, in any protocol.
+//!
+//! A source implements [`Connector`] and [`Connection`]. All decisions about what to ask, and when to ask again, are
+//! made here.
+
+mod connection;
+mod driver;
+mod planner;
+mod probe;
+
+use tokio::time::{Instant, sleep};
+use tracing::info;
+
+use self::driver::Driver;
+
+/// The least pause after a login is denied, since routers lock an account that fails often.
+const PAUSE_AFTER_DENIAL: Duration = Duration::from_secs(10);
+
+/// Connects to a router and serves the demand on it, again and again. Never returns.
+pub(crate) async fn keep_subscribed(router: &Router, connector: &impl Connector, options: &SubscribeOptions) {
+    let mut backoff = Backoff::new(fastrand::Rng::new());
+    loop {
+        let start = Instant::now();
+        let error = match Box::pin(connector.connect(router)).await {
+            Ok(connection) => {
+                info!(device = %router.device.name, "connected");
+                router.set_connection_state(ConnectionState::Up);
+                let mut driver = Driver::new(router, &connection, options);
+                let error = tokio::select! {
+                    biased;
+                    error = driver.run() => error,
+                    reason = connection.lost() => SourceError::Lost(reason),
+                };
+                // This comes before the driver drops its streams, which would otherwise seem merely missing for a moment.
+                router.set_connection_state(ConnectionState::Failed);
+                error
+            }
+            Err(error) => error,
+        };
+        router.report_cut_off(&error.to_string());
+        let pause = backoff.after_attempt(start.elapsed());
+        sleep(if matches!(error, SourceError::Denied(_)) { PAUSE_AFTER_DENIAL + pause } else { pause }).await;
+    }
+}
