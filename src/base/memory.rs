@@ -54,7 +54,8 @@ pub(crate) async fn watch(limits: &Limits) {
             _ => {}
         }
         let headroom = (limit / 100 * SHORT).saturating_sub(resident) as f64;
-        tokio::time::sleep(Duration::from_secs_f64(headroom / BYTES_PER_SECOND).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+        tokio::time::sleep(Duration::from_secs_f64(headroom / BYTES_PER_SECOND).clamp(SHORTEST_PAUSE, LONGEST_PAUSE))
+            .await;
     }
 }
 

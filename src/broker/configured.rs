@@ -121,7 +121,7 @@ impl Broker {
             );
             return Err(RpcError::tagged(ErrorTag::DataMissing, message).with_app_tag("instance-required"));
         }
-        let parameters = Parameters::of_entry(&document::element_of("subscription", entry))?;
+        let parameters = Parameters::from_entry(&document::element_of("subscription", entry))?;
         let (name, encoding) =
             (entry["tagpush:name"].as_str().map(Into::into), parameters.encoding.unwrap_or_default());
         // A collector knows its series by this label.

@@ -1,36 +1,37 @@
 //! What one document may take while it is parsed. A few bytes of text can ask for many of memory.
 
-use crate::base::limits::{BYTES_PER_NODE, DOCUMENT_NODES, NESTING, Pressure, lack_of_memory};
+use crate::base::limits::{BYTES_PER_NODE, Limits, MAX_NESTING, Pressure};
 
 /// A document with fewer nodes is parsed however little memory is left.
 const SMALL: usize = 10_000;
 
-pub(super) struct Budget {
-    nesting: usize,
-    nodes: usize,
+pub(super) struct Budget<'a> {
+    /// `None` for a document that the broker has written itself, which must open whatever the settings say.
+    limits: Option<&'a Limits>,
     spent: usize,
 }
 
-impl Budget {
-    pub fn of_settings() -> Self {
-        Self { nesting: NESTING.get(), nodes: DOCUMENT_NODES.get(), spent: 0 }
+impl<'a> Budget<'a> {
+    pub fn new(limits: Option<&'a Limits>) -> Self {
+        Self { limits, spent: 0 }
     }
 
-    /// For what the broker has written itself, which must open whatever the settings say.
-    pub fn ample() -> Self {
-        Self { nesting: *NESTING.range.end(), nodes: usize::MAX, spent: 0 }
-    }
-
+    /// Checks that the parser may go one level below `depth`.
     pub fn enter(&self, depth: usize) -> Result<(), String> {
-        if depth >= self.nesting { Err(format!("nested deeper than {NESTING}")) } else { Ok(()) }
+        match self.limits {
+            Some(limits) if depth >= limits.nesting.get() => Err(format!("nested deeper than {}", limits.nesting)),
+            _ if depth >= MAX_NESTING => Err(format!("nested deeper than {MAX_NESTING} levels")),
+            _ => Ok(()),
+        }
     }
 
-    /// For one node, and for what is copied into it from elsewhere in the text.
+    /// Counts one node, and the bytes that are copied into it from elsewhere in the text.
     pub fn spend(&mut self, copied_bytes: usize) -> Result<(), String> {
+        let Some(limits) = self.limits else { return Ok(()) };
         self.spent += 1 + copied_bytes / (BYTES_PER_NODE / 4);
         match self.spent {
-            spent if spent > self.nodes => Err(format!("more than {DOCUMENT_NODES}")),
-            SMALL.. if self.nodes < usize::MAX && Pressure::now() == Pressure::Exhausted => Err(lack_of_memory()),
+            spent if spent > limits.document_nodes.get() => Err(format!("more than {}", limits.document_nodes)),
+            SMALL.. if limits.pressure() == Pressure::Exhausted => Err(limits.lack_of_memory()),
             _ => Ok(()),
         }
     }

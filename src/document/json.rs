@@ -7,19 +7,20 @@ use serde_json::value::RawValue;
 
 use super::budget::Budget;
 use super::{Content, Element, Notation, Space, SyntaxError};
+use crate::base::limits::Limits;
 
-pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
-    Parser { text, budget: Budget::of_settings() }.members(text, &Space::Unstated, 0)
+pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
+    Parser { text, budget: Budget::new(Some(limits)) }.members(text, &Space::Unstated, 0)
 }
 
 /// Of text that the broker has written, which no setting bounds.
 pub(crate) fn parse_own(text: &str) -> Result<Vec<Element>, SyntaxError> {
-    Parser { text, budget: Budget::ample() }.members(text, &Space::Unstated, 0)
+    Parser { text, budget: Budget::new(None) }.members(text, &Space::Unstated, 0)
 }
 
 struct Parser<'a> {
     text: &'a str,
-    budget: Budget,
+    budget: Budget<'a>,
 }
 
 impl<'a> Parser<'a> {

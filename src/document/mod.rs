@@ -13,6 +13,7 @@ use serde_json::{Value as Json, json};
 
 pub(crate) use self::json::{parse as parse_json, parse_own};
 pub(crate) use self::xml::{first_start_tag, parse as parse_xml};
+use crate::base::limits::Limits;
 use crate::base::text::Place;
 
 pub(crate) const NETCONF_NAMESPACE: &str = "urn:ietf:params:xml:ns:netconf:base:1.0";
@@ -176,11 +177,11 @@ impl Element {
 }
 
 /// Parses XML or JSON, whichever the text is, into its top-level elements.
-pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
+pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
     let start = text.len() - text.trim_start().len();
     match text[start..].chars().next() {
-        Some('<') => xml::parse(text),
-        Some('{') => json::parse(text),
+        Some('<') => xml::parse(text, limits),
+        Some('{') => json::parse(text, limits),
         Some(_) => Err(SyntaxError::new(text, start, "expected XML, which starts with \"<\", or JSON, with \"{\"")),
         None => Err(SyntaxError::new(text, start, "the file is empty")),
     }
@@ -218,7 +219,7 @@ pub(crate) fn without_gaps(json: Json) -> Json {
 }
 
 /// Parses instance data: bare, as RFC 9195, or as a saved NETCONF or RESTCONF reply.
-pub(crate) fn parse_instance_data(text: &str) -> Result<Vec<Element>, SyntaxError> {
+pub(crate) fn parse_instance_data(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
     const WRAPPERS: [(&str, &str); 5] = [
         ("ietf-netconf", "rpc-reply"),
         ("ietf-netconf", "data"),
@@ -226,7 +227,7 @@ pub(crate) fn parse_instance_data(text: &str) -> Result<Vec<Element>, SyntaxErro
         ("ietf-netconf-nmda", "data"),
         ("ietf-restconf", "data"),
     ];
-    let mut elements = parse(text)?;
+    let mut elements = parse(text, limits)?;
     while let [only] = &elements[..] {
         let wrapper = if only.is_ietf("ietf-yang-instance-data", "instance-data-set") {
             let header_offset = only.offset;

@@ -7,16 +7,17 @@ use quick_xml::{Reader, XmlVersion};
 
 use super::budget::Budget;
 use super::{Attribute, Content, Element, Notation, Prefixes, Space, SyntaxError};
+use crate::base::limits::Limits;
 use crate::base::text::quoted;
 
 /// Each element that declares a prefix copies those in scope, so their number is bounded.
 const MAX_PREFIXES: usize = 512;
 const MAX_ATTRIBUTES: usize = 64;
 
-pub(crate) fn parse(text: &str) -> Result<Vec<Element>, SyntaxError> {
+pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
-    let (mut top, mut budget) = (Vec::new(), Budget::of_settings());
+    let (mut top, mut budget) = (Vec::new(), Budget::new(Some(limits)));
     let mut open: Vec<OpenElement> = Vec::new();
     loop {
         let offset = reader.buffer_position() as usize;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::base::limits::QUERY_NESTING;
+use crate::base::limits::{Limit, Limits, MAX_QUERY_NESTING};
 
 /// The one variable, of the paths in access rules (RFC 8341).
 const USER: &str = "$USER";
@@ -23,8 +23,17 @@ pub(crate) struct Name<'a> {
     pub local: &'a str,
 }
 
-/// The tokens of `text`, each with where it stands.
+/// Checks the tokens of an XPath that a user has given, and that it nests no deeper than `query-nesting`.
+pub(crate) fn check_tokens(text: &str, limits: &Limits) -> Result<(), String> {
+    tokenize_within(text, Some(&limits.query_nesting)).map(drop)
+}
+
+/// Returns the tokens of `text`, each with its place.
 pub(crate) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, String> {
+    tokenize_within(text, None)
+}
+
+fn tokenize_within<'a>(text: &'a str, nesting: Option<&Limit>) -> Result<Vec<(Token<'a>, Range<usize>)>, String> {
     const PAIRS: [&str; 6] = ["//", "::", "..", "!=", "<=", ">="];
     let fail = |offset: usize, message: &str| {
         format!("{message} (column {} of the XPath)", text[..offset].chars().count() + 1)
@@ -51,8 +60,9 @@ pub(crate) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, Str
             _ => return Err(fail(start, &format!("unexpected {first:?}"))),
         };
         match token {
-            Token::Symbol("[" | "(") if open_brackets.len() >= QUERY_NESTING.get() => {
-                return Err(fail(start, &format!("nested deeper than {QUERY_NESTING}")));
+            Token::Symbol("[" | "(") if open_brackets.len() >= nesting.map_or(MAX_QUERY_NESTING, Limit::get) => {
+                let limit = nesting.map_or_else(|| format!("{MAX_QUERY_NESTING} levels"), Limit::to_string);
+                return Err(fail(start, &format!("nested deeper than {limit}")));
             }
             Token::Symbol("[") => open_brackets.push(("]", start)),
             Token::Symbol("(") => open_brackets.push((")", start)),

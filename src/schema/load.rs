@@ -4,12 +4,15 @@
 //! found first and the rest is then compiled again.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Instant;
 use std::{fmt, io};
 
 use super::libyang::{Context, Fault};
 use super::module_index::{ModuleIndex, ModuleSet, Source};
+use super::worker::XpathWorker;
 use super::{Schema, repair};
+use crate::base::limits::Limits;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LoadError {
@@ -38,8 +41,8 @@ impl fmt::Display for Skipped {
 }
 
 impl Schema {
-    pub fn load(set: &ModuleSet) -> Result<Self, LoadError> {
-        let mut sources = ModuleIndex::read(set)?;
+    pub fn load(set: &ModuleSet, limits: &Arc<Limits>) -> Result<Self, LoadError> {
+        let mut sources = ModuleIndex::read(set, limits)?;
         let modules = sources.modules_to_load(set);
         if let Some(name) = set.features.keys().find(|&name| modules.iter().all(|source| source.header.name != *name)) {
             return Err(LoadError::UnknownModule(name.clone()));
@@ -87,6 +90,9 @@ impl Schema {
             skipped,
             warnings: sources.warnings,
             context,
+            has_events_as_data: set.has_events_as_data,
+            xpath_worker: XpathWorker::default(),
+            limits: limits.clone(),
             time_in_libyang,
             checked_xpaths: Default::default(),
         })

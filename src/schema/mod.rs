@@ -13,6 +13,7 @@ mod repair;
 mod syntax;
 mod types;
 mod value;
+mod worker;
 
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -23,17 +24,19 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 pub(crate) use self::instance::InstancePath;
-pub(crate) use self::libyang::{Match, Usage, Violation, trim_heap, tune_heap};
+pub(crate) use self::libyang::{Match, Violation};
 pub(crate) use self::load::{LoadError, Skipped};
 pub(crate) use self::module_index::ModuleSet;
 pub(crate) use self::types::BaseType;
 use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
-use crate::base::limits::XPATH_TIME;
+pub(crate) use self::worker::run_if_xpath_worker;
+use self::worker::{WorkerError, XpathWorker};
+use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
 use crate::document::{Prefixes, Space};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId(u32);
 
 impl NodeId {
@@ -188,6 +191,9 @@ pub(crate) struct Schema {
     skipped: Vec<Skipped>,
     warnings: Vec<String>,
     context: libyang::Context,
+    has_events_as_data: bool,
+    xpath_worker: XpathWorker,
+    limits: Arc<Limits>,
     time_in_libyang: Duration,
     /// The hashes of those that libyang has taken, since each change of the configuration compiles them again.
     checked_xpaths: Mutex<HashSet<u64>>,
@@ -382,6 +388,11 @@ impl Schema {
         self.node(a).cases.iter().zip(&self.node(b).cases).any(|(a, b)| a.choice == b.choice && a.case != b.case)
     }
 
+    /// Returns the limits of the broker that loaded this schema. They bound all work on data and filters of the schema.
+    pub fn limits(&self) -> &Arc<Limits> {
+        &self.limits
+    }
+
     pub fn listings(&self) -> &[Listing] {
         &self.listings
     }
@@ -423,7 +434,14 @@ impl Schema {
         const MAX_REMEMBERED: usize = 1 << 17;
         let hash = self.checked_xpaths.lock().hasher().hash_one(xpath);
         if !self.checked_xpaths.lock().contains(&hash) {
-            libyang::isolated(XPATH_TIME.duration() / 5, || self.context.check_xpath(xpath))?;
+            let limit = &self.limits.xpath_time;
+            let time = limit.duration() / 5;
+            self.xpath_worker.check(self, xpath, time).map_err(|error| match error {
+                WorkerError::TimedOut => {
+                    format!("libyang takes more than {time:?} only to check it, which is a fifth of {limit}")
+                }
+                other => other.to_string(),
+            })?;
             let mut checked = self.checked_xpaths.lock();
             if checked.len() == MAX_REMEMBERED {
                 checked.clear();
@@ -435,7 +453,11 @@ impl Schema {
 
     /// Has libyang evaluate each XPath on RFC 7951 data. Slow: it builds a libyang tree.
     pub fn evaluate_xpaths(&self, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
-        libyang::isolated(XPATH_TIME.duration(), || self.context.evaluate(self, json, xpaths))
+        let limit = &self.limits.xpath_time;
+        self.xpath_worker.evaluate(self, xpaths, &json, limit.duration()).map_err(|error| match error {
+            WorkerError::TimedOut => format!("libyang did not finish within {limit}"),
+            other => other.to_string(),
+        })
     }
 }
 

@@ -11,6 +11,7 @@ use super::builtin;
 use super::load::{LoadError, Skipped};
 use super::repair::{self, Repair};
 use super::syntax::{Header, Outline};
+use crate::base::limits::Limits;
 use crate::base::text;
 
 /// Which modules a schema is made of. Equal sets give equal schemas.
@@ -91,7 +92,7 @@ pub(super) struct ModuleIndex {
 }
 
 impl ModuleIndex {
-    pub fn read(set: &ModuleSet) -> Result<Self, LoadError> {
+    pub fn read(set: &ModuleSet, limits: &Limits) -> Result<Self, LoadError> {
         let mut index = Self::default();
         let mut seen = BTreeSet::new();
         for folder in &set.folders {
@@ -101,7 +102,9 @@ impl ModuleIndex {
             if files.is_empty() && is_new {
                 index.warnings.push(format!("{} has no .yang file", folder.display()));
             }
-            files.into_iter().for_each(|file| index.add_file(file));
+            for file in files {
+                index.add_file(file, limits);
+            }
         }
         for revisions in index.sources.values_mut() {
             revisions.sort_by(|a, b| b.header.revision.cmp(&a.header.revision));
@@ -118,19 +121,37 @@ impl ModuleIndex {
         for (name, text) in builtin::MODULES {
             index.add(None, (*text).to_owned()).map_err(|reason| LoadError::Libyang(format!("{name}: {reason}")))?;
         }
-        for name in builtin::EVENT_MODULES.iter().filter(|_| set.has_events_as_data) {
-            index
-                .sources
-                .get_mut(*name)
-                .into_iter()
-                .flatten()
-                .for_each(|source| drop(source.mend(repair::notifications_as_data)));
+        if set.has_events_as_data {
+            index.read_events_as_data();
         }
         Ok(index)
     }
 
-    fn add_file(&mut self, path: PathBuf) {
-        let added = text::read_input(&path).map_err(|error| error.to_string()).and_then(|decoded| {
+    /// Makes the index of a loaded schema again, from the texts that it publishes.
+    pub fn from_texts(texts: Vec<String>, has_events_as_data: bool) -> Result<Self, String> {
+        let mut index = Self::default();
+        for text in texts {
+            index.add(None, text)?;
+        }
+        for revisions in index.sources.values_mut() {
+            revisions.sort_by(|a, b| b.header.revision.cmp(&a.header.revision));
+        }
+        if has_events_as_data {
+            index.read_events_as_data();
+        }
+        Ok(index)
+    }
+
+    fn read_events_as_data(&mut self) {
+        for name in builtin::EVENT_MODULES {
+            for source in self.sources.get_mut(*name).into_iter().flatten() {
+                source.mend(repair::notifications_as_data);
+            }
+        }
+    }
+
+    fn add_file(&mut self, path: PathBuf, limits: &Limits) {
+        let added = text::read_input(&path, limits).map_err(|error| error.to_string()).and_then(|decoded| {
             self.warnings.extend(decoded.warning.map(|warning| format!("{}: {warning}", path.display())));
             self.add(Some(path.clone()), decoded.text.replace("\r\n", "\n").replace('\r', "\n"))
         });

@@ -7,6 +7,7 @@ use super::from_tags::TagCompiler;
 use super::node_set::{Algebra, NodeSet};
 use super::xpath::{self, Compiled, DeferredPath};
 use super::{Selection, subtree};
+use crate::base::limits::Limits;
 use crate::document::xpath::{Name, Token, tokenize};
 use crate::document::{Element, Prefixes};
 use crate::rpc::{Reason, RpcError};
@@ -58,25 +59,25 @@ pub(crate) struct Doubts {
 }
 
 impl Filter {
-    pub fn tags(text: &str) -> Result<Self, FilterError> {
-        let query: Query = text.parse()?;
+    pub fn tags(text: &str, limits: &Limits) -> Result<Self, FilterError> {
+        let query = Query::parse(text, limits)?;
         for path in query.paths() {
-            xpath::check(&path.xpath).map_err(|message| QueryError { message, column: path.column })?;
+            xpath::check(&path.xpath, limits).map_err(|message| QueryError { message, column: path.column })?;
         }
         Ok(Self::Tags(query))
     }
 
-    pub fn xpath(text: &str, declared: Prefixes) -> Result<Self, FilterError> {
+    pub fn xpath(text: &str, declared: Prefixes, limits: &Limits) -> Result<Self, FilterError> {
         // Samples of RFC 8640 and RFC 8650 end in a slash.
         let ends_a_step = |rest: &&str| rest.ends_with(|last: char| last.is_ascii_alphanumeric() || last == ']');
         let text = text.trim_end().strip_suffix('/').filter(ends_a_step).unwrap_or(text);
-        xpath::check(text).map_err(FilterError::Xpath)?;
+        xpath::check(text, limits).map_err(FilterError::Xpath)?;
         Ok(Self::Xpath(text.to_owned(), declared))
     }
 
-    pub fn subtree(elements: &[Element]) -> Result<Self, FilterError> {
+    pub fn subtree(elements: &[Element], limits: &Limits) -> Result<Self, FilterError> {
         let (text, declared) = subtree::to_xpath(elements).map_err(FilterError::Xpath)?;
-        Self::xpath(&text, declared)
+        Self::xpath(&text, declared, limits)
     }
 
     /// For events: selects all of one if this filter is true of it, be its value a set of nodes or not.

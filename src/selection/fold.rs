@@ -72,7 +72,9 @@ impl Folder<'_> {
         let schema = self.algebra.schema;
         let picked = schema.children(parent.node).filter(|&child| schema.node(child).can_hold_data);
         let picked = picked.map(|node| (node, node_set.of_child(node))).filter(|(_, node_set)| !node_set.is_nothing());
-        picked.map(|(node, node_set)| self.branch(InstancePath { node, keys: parent.keys.clone() }, node_set, weight)).collect()
+        picked
+            .map(|(node, node_set)| self.branch(InstancePath { node, keys: parent.keys.clone() }, node_set, weight))
+            .collect()
     }
 
     /// `weight` is the number of instances of its parent.

@@ -52,7 +52,8 @@ impl<'a> TagCompiler<'a> {
             return self.cases(node, key, paths, &cursor);
         }
         let mask = paths.iter().enumerate().map(|(bit, node_set)| u64::from(node_set.is_everything()) << bit).sum();
-        let (matching, is_settled) = (self.matching(mask), paths.iter().all(|node_set| node_set.as_constant().is_some()));
+        let (matching, is_settled) =
+            (self.matching(mask), paths.iter().all(|node_set| node_set.as_constant().is_some()));
         if is_settled && cursor.is_plain() {
             return self.plain_node(node, &matching);
         }

@@ -96,7 +96,11 @@ impl Selection {
                     children.iter().for_each(|(child, node_set)| mark(schema, *child, node_set, nodes));
                 }
                 NodeSet::ByKey(cases) => {
-                    cases.by_value.values().chain([&cases.otherwise]).for_each(|node_set| mark(schema, node, node_set, nodes));
+                    cases
+                        .by_value
+                        .values()
+                        .chain([&cases.otherwise])
+                        .for_each(|node_set| mark(schema, node, node_set, nodes));
                 }
             }
         }
@@ -123,7 +127,10 @@ fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match
         if matches!(kind, Kind::List { keys: 0, .. }) {
             return Some(NodeSet::only_where(child, Value::Integer(position as i64), node_set));
         }
-        schema.keys(child).rev().try_fold(node_set, |node_set, key| Some(NodeSet::only_where(key, inner.value(key, 0)?, node_set)))
+        schema
+            .keys(child)
+            .rev()
+            .try_fold(node_set, |node_set, key| Some(NodeSet::only_where(key, inner.value(key, 0)?, node_set)))
     };
     let by_child = children.chunk_by(|a, b| a.0 == b.0).map(|instances| {
         let child = instances[0].0;

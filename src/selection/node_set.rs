@@ -108,7 +108,9 @@ impl NodeSet {
             match node_set {
                 Self::Nothing => {}
                 Self::Everything => ends.push((node, key.cloned())),
-                Self::Children(children) => open.extend(children.iter().map(|(child, node_set)| (node_set, *child, key))),
+                Self::Children(children) => {
+                    open.extend(children.iter().map(|(child, node_set)| (node_set, *child, key)))
+                }
                 Self::ByKey(cases) => {
                     let is_outermost =
                         schema.owner(node) == NodeId::ROOT && schema.keys(node).next() == Some(cases.key);

@@ -54,8 +54,11 @@ impl Selection {
             _ => {
                 for (mask, node_set) in self.node_sets.iter().enumerate() {
                     let condition = self.condition(mask, qualify);
-                    let paths =
-                        if node_set.is_everything() { vec!["/*".into()] } else { printer.tails(NodeId::ROOT, node_set) };
+                    let paths = if node_set.is_everything() {
+                        vec!["/*".into()]
+                    } else {
+                        printer.tails(NodeId::ROOT, node_set)
+                    };
                     algebra.spend(paths.len() * condition.len());
                     branches
                         .extend(paths.into_iter().take_while(|_| !algebra.is_spent()).map(|path| path + &condition));

@@ -29,8 +29,10 @@ impl<'a> Sets<'a> {
     pub fn of_path(&self, path: &InstancePath) -> NodeSet {
         self.0.schema.lineage(path.node).into_iter().rev().fold(NodeSet::Everything, |node_set, node| {
             let keys: Vec<_> = path.keys_of(self.0.schema, node).collect();
-            let node_set =
-                keys.into_iter().rev().fold(node_set, |node_set, (key, value)| NodeSet::only_where(*key, value.clone(), node_set));
+            let node_set = keys
+                .into_iter()
+                .rev()
+                .fold(node_set, |node_set, (key, value)| NodeSet::only_where(*key, value.clone(), node_set));
             NodeSet::Children([(node, node_set)].into())
         })
     }
@@ -62,8 +64,9 @@ fn without_hidden_cases(node_set: &NodeSet, visible: &NodeSet) -> NodeSet {
         _ if visible.is_everything() => node_set.clone(),
         NodeSet::Nothing | NodeSet::Everything => node_set.clone(),
         NodeSet::Children(children) => {
-            let shown =
-                children.iter().map(|(child, node_set)| (*child, without_hidden_cases(node_set, visible.of_child(*child))));
+            let shown = children
+                .iter()
+                .map(|(child, node_set)| (*child, without_hidden_cases(node_set, visible.of_child(*child))));
             let shown: Vec<_> = shown.filter(|(_, node_set)| !node_set.is_nothing()).collect();
             if shown.is_empty() { NodeSet::Nothing } else { NodeSet::Children(shown.into()) }
         }
@@ -130,7 +133,10 @@ impl Selection {
 
     /// For telling it to someone who sees only `visible`: it does not name the entries that are kept from them.
     pub fn discreet(&self, visible: &NodeSet) -> Self {
-        Self { node_sets: self.node_sets.iter().map(|node_set| without_hidden_cases(node_set, visible)).collect(), ..self.clone() }
+        Self {
+            node_sets: self.node_sets.iter().map(|node_set| without_hidden_cases(node_set, visible)).collect(),
+            ..self.clone()
+        }
     }
 
     /// The data that its predicates may test. What they find in more would give that away.

@@ -51,7 +51,7 @@ pub(super) async fn call(
     let id = || Input::new(element, &["id"])?.required_parsed("id");
     Ok(match name {
         "establish-subscription" => {
-            let mut parameters = Parameters::of_establishment(element)?;
+            let mut parameters = Parameters::from_establishment(element)?;
             parameters.encoding = parameters.encoding.or(transport.encodings.first().copied());
             if let Some(other) = parameters.encoding.filter(|encoding| !transport.encodings.contains(encoding)) {
                 return Err(RpcError::new(
@@ -62,7 +62,7 @@ pub(super) async fn call(
             Output::Established(broker.establish(who, parameters, transport.uri_start).await?)
         }
         "modify-subscription" => {
-            let (change, id) = Parameters::of_modification(element)?;
+            let (change, id) = Parameters::from_modification(element)?;
             broker.modify(who, id, change).await.map(|_| Output::Nothing)?
         }
         "delete-subscription" => broker.delete(who, id()?).map(|()| Output::Nothing)?,

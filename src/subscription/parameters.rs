@@ -3,6 +3,7 @@
 use serde_json::{Map, Value as Json, json};
 
 use super::{Narrowing, STREAM_NAME, Source, Target, Terms, Trigger};
+use crate::base::limits::Limits;
 use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Element;
@@ -32,23 +33,23 @@ pub(crate) struct Parameters {
 
 impl Parameters {
     /// The input of `establish-subscription`.
-    pub fn of_establishment(element: &Element) -> Result<Self, RpcError> {
+    pub fn from_establishment(element: &Element, limits: &Limits) -> Result<Self, RpcError> {
         let input = Self::input(element, &["stream", "replay-start-time", "encoding", "dscp"])?;
         if input.parsed::<u8>("dscp")?.is_some_and(|dscp| dscp != 0) {
             return Err(RpcError::new(Reason::DscpUnavailable, "notifications cannot be marked with a DSCP"));
         }
-        Self::read_whole(input)
+        Self::read_whole(input, limits)
     }
 
     /// An entry of `/subscriptions`, which libyang has checked.
-    pub fn of_entry(entry: &Element) -> Result<Self, RpcError> {
-        Self::read_whole(Input(entry))
+    pub fn from_entry(entry: &Element, limits: &Limits) -> Result<Self, RpcError> {
+        Self::read_whole(Input(entry), limits)
     }
 
     /// The input of `modify-subscription`, and the id.
-    pub fn of_modification(element: &Element) -> Result<(Self, u32), RpcError> {
+    pub fn from_modification(element: &Element, limits: &Limits) -> Result<(Self, u32), RpcError> {
         let input = Self::input(element, &["id", "stream"])?;
-        Ok((Self::read(input, &["dampening-period"])?, input.required_parsed("id")?))
+        Ok((Self::read(input, &["dampening-period"], limits)?, input.required_parsed("id")?))
     }
 
     fn input<'a>(element: &'a Element, further: &[&str]) -> Result<Input<'a>, RpcError> {
@@ -56,9 +57,9 @@ impl Parameters {
         Input::new(element, &[&common[..], &DATASTORE_FILTERS, &STREAM_FILTERS, further].concat())
     }
 
-    fn read_whole(input: Input<'_>) -> Result<Self, RpcError> {
+    fn read_whole(input: Input<'_>, limits: &Limits) -> Result<Self, RpcError> {
         input.one_of(&["datastore", "stream"])?.ok_or_else(|| input.missing(&["datastore", "stream"]))?;
-        let mut parameters = Self::read(input, &["dampening-period", "sync-on-start", "excluded-change*"])?;
+        let mut parameters = Self::read(input, &["dampening-period", "sync-on-start", "excluded-change*"], limits)?;
         match input.parsed::<String>("stream")? {
             Some(name) if name != STREAM_NAME => {
                 return Err(RpcError::invalid(format!(
@@ -74,7 +75,7 @@ impl Parameters {
         Ok(parameters)
     }
 
-    fn read(input: Input<'_>, on_change_terms: &[&str]) -> Result<Self, RpcError> {
+    fn read(input: Input<'_>, on_change_terms: &[&str], limits: &Limits) -> Result<Self, RpcError> {
         let first_of = |names: &[&[&'static str]]| names.concat().into_iter().find(|name| input.has(name));
         let of_stream = first_of(&[&["stream", "replay-start-time"], &STREAM_FILTERS]);
         let of_datastore = first_of(&[&["datastore", "periodic", "on-change", "device"], &DATASTORE_FILTERS]);
@@ -87,7 +88,10 @@ impl Parameters {
         let is_reference = |filter: &&Element| filter.name.ends_with("-ref") || filter.name.ends_with("-name");
         Ok(Self {
             source: datastore.transpose()?.or(of_stream.map(|_| Source::Stream)),
-            filter: filter.filter(|filter| !is_reference(filter)).map(read_filter).transpose()?,
+            filter: filter
+                .filter(|filter| !is_reference(filter))
+                .map(|filter| read_filter(filter, limits))
+                .transpose()?,
             filter_name: filter.filter(is_reference).map(input::text).transpose()?.map(Into::into),
             devices: input.all_parsed("device")?,
             narrowing: Narrowing::default(),
@@ -117,14 +121,14 @@ impl Parameters {
 }
 
 /// A tag query, a subtree filter or an XPath, as its element is named.
-pub(crate) fn read_filter(element: &Element) -> Result<Filter, RpcError> {
+pub(crate) fn read_filter(element: &Element, limits: &Limits) -> Result<Filter, RpcError> {
     Ok(match &*element.name {
-        "tag-query" => Filter::tags(input::text(element)?)?,
-        name if name.ends_with("xpath-filter") => Filter::xpath(input::text(element)?, element.prefixes())?,
+        "tag-query" => Filter::tags(input::text(element)?, limits)?,
+        name if name.ends_with("xpath-filter") => Filter::xpath(input::text(element)?, element.prefixes(), limits)?,
         name if !element.is_interior() => {
             return Err(RpcError::new(Reason::FilterUnsupported, format!("{name} holds elements, not text")));
         }
-        _ => Filter::subtree(element.children())?,
+        _ => Filter::subtree(element.children(), limits)?,
     })
 }
 

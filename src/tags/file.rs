@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use super::registry::{Tag, check_tag};
-use crate::base::limits::TAGS;
+use crate::base::limits::Limits;
 use crate::base::text::{self, Place, quoted, suggestion};
 use crate::document::{self, Content, Element, Notation, Prefixes, Space};
 use crate::schema::InstancePath;
@@ -88,8 +88,9 @@ impl TagFile {
     /// The implementation tags of ietf-interfaces and ietf-ip.
     pub(super) fn built_in() -> &'static Self {
         static FILE: LazyLock<TagFile> = LazyLock::new(|| {
-            let file = TagFile::parse("built-in tags", include_str!("../../yang/built-in-tags.json"))
-                .expect("a test parses it");
+            let file =
+                TagFile::parse("built-in tags", include_str!("../../yang/built-in-tags.json"), &Limits::default())
+                    .expect("a test parses it");
             TagFile { is_built_in: true, ..file }
         });
         &FILE
@@ -113,24 +114,26 @@ impl TagFile {
         Self { name: name.into(), is_built_in: true, nodes: nodes.into_iter().map(entry).collect(), ..Self::default() }
     }
 
-    pub fn read(path: &Path) -> Result<Self, TagFileError> {
+    pub fn read(path: &Path, limits: &Limits) -> Result<Self, TagFileError> {
         let file = path.display().to_string();
-        match text::read_input(path) {
-            Ok(decoded) => Self { warning: decoded.warning, ..Self::parse(&file, &decoded.text)? }.within_limit(),
+        match text::read_input(path, limits) {
+            Ok(decoded) => {
+                Self { warning: decoded.warning, ..Self::parse(&file, &decoded.text, limits)? }.within_limit(limits)
+            }
             Err(error) => Err(TagFileError { file, message: error.to_string() }),
         }
     }
 
-    pub fn within_limit(self) -> Result<Self, TagFileError> {
+    pub fn within_limit(self, limits: &Limits) -> Result<Self, TagFileError> {
         let assignments = self.modules.iter().map(|(_, own)| own).chain(self.nodes.iter().map(|node| &node.assignment));
-        match assignments.map(|each| each.tags.len() + each.masks.len()).sum::<usize>() > TAGS.get() {
-            true => Err(TagFileError { file: self.name.to_string(), message: format!("more than {TAGS}") }),
+        match assignments.map(|each| each.tags.len() + each.masks.len()).sum::<usize>() > limits.tags.get() {
+            true => Err(TagFileError { file: self.name.to_string(), message: format!("more than {}", limits.tags) }),
             false => Ok(self),
         }
     }
 
-    pub fn parse(name: &str, text: &str) -> Result<Self, TagFileError> {
-        let elements = document::parse_instance_data(text);
+    pub fn parse(name: &str, text: &str, limits: &Limits) -> Result<Self, TagFileError> {
+        let elements = document::parse_instance_data(text, limits);
         Self::from_elements(
             name,
             text,

@@ -22,7 +22,6 @@ const MAX_DEPTH: usize = 120;
 impl Context {
     /// The implemented modules in name order, and the data nodes of those in `wanted`.
     pub fn read_arena(&self, wanted: &BTreeSet<&str>) -> Result<(Vec<Module>, Vec<Node>), String> {
-        let _guard = super::hold_off_forks();
         // SAFETY: a module's name is a C string, and `compiled` is null unless the module is implemented.
         let mut implemented: Vec<_> = self
             .modules()

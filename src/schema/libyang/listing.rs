@@ -12,7 +12,6 @@ use crate::schema::module_index::ModuleIndex;
 impl Context {
     /// The modules of `index` that are loaded, and those of libyang's own that they import.
     pub fn read_listings(&self, index: &ModuleIndex) -> Vec<Listing> {
-        let _guard = super::hold_off_forks();
         let needed = index.all_needs();
         let listings = self.modules().filter_map(|module| {
             // SAFETY: these are C strings, sized arrays and links of a parsed module, which the context keeps.

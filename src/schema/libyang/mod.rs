@@ -2,8 +2,7 @@
 
 mod arena;
 mod definition;
-mod heap;
-mod isolation;
+
 mod listing;
 mod pattern;
 mod sentinel_nodes;
@@ -16,12 +15,10 @@ use std::sync::Once;
 
 use yang5::ffi::{self, LY_ERR};
 
-pub(crate) use self::heap::{Usage, trim_heap, tune_heap};
-use self::isolation::hold_off_forks;
-pub(super) use self::isolation::isolated;
 pub(super) use self::pattern::Pattern;
 pub(crate) use self::validation::Violation;
 pub(crate) use self::xpath::Match;
+pub(super) use self::xpath::NamedMatch;
 use super::module_index::{ModuleIndex, Source};
 
 /// A libyang context: changed through `&mut` while modules load, and only read after that.
@@ -48,7 +45,6 @@ impl Fault {
 impl Context {
     pub fn new() -> Result<Self, String> {
         static LOGGING: Once = Once::new();
-        let _guard = hold_off_forks();
         // SAFETY: both calls only set a global. Errors are kept for `take_fault` rather than printed.
         LOGGING.call_once(|| unsafe {
             ffi::ly_log_options(ffi::LY_LOSTORE);
@@ -92,7 +88,6 @@ impl Context {
         };
         let mut features: Vec<_> = features.iter().map(|name| name.as_ptr()).chain([ptr::null()]).collect();
         let mut input = ptr::null_mut();
-        let _guard = hold_off_forks();
         // SAFETY: the text, the null-terminated feature list and the catalog outlive these calls, and the callback
         // that reads the catalog is removed before they end.
         let status = unsafe {
@@ -110,7 +105,6 @@ impl Context {
     }
 
     pub fn compile(&mut self) -> Result<(), Fault> {
-        let _guard = hold_off_forks();
         // SAFETY: the context is valid and not shared.
         self.check(unsafe { ffi::ly_ctx_compile(self.raw()) })
     }
@@ -146,7 +140,6 @@ impl Context {
 
 impl Drop for Context {
     fn drop(&mut self) {
-        let _guard = hold_off_forks();
         // SAFETY: data trees are freed within the calls that make them, so nothing refers to the context any more.
         unsafe { ffi::ly_ctx_destroy(self.raw()) }
     }

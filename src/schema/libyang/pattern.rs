@@ -28,7 +28,6 @@ impl Pattern {
     }
 
     pub fn is_usable(&self) -> bool {
-        let _guard = super::hold_off_forks();
         !self.code().is_null()
     }
 
@@ -45,7 +44,6 @@ impl Pattern {
 
     pub fn accepts(&self, text: &str) -> bool {
         let Ok(text) = CString::new(text) else { return false };
-        let _guard = super::hold_off_forks();
         let mut code = self.code();
         // SAFETY: `code` is a live compiled pattern, and a length of 0 means that `text` is a C string.
         let matches = !code.is_null()

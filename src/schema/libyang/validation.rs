@@ -22,7 +22,6 @@ impl Context {
         let json = CString::new(json).unwrap_or_default();
         let (parsing, validation) =
             (ffi::LYD_PARSE_NO_STATE | ffi::LYD_PARSE_STRICT, ffi::LYD_VALIDATE_NO_STATE | ffi::LYD_VALIDATE_PRESENT);
-        let _guard = super::hold_off_forks();
         // SAFETY: the context and the string are valid. The tree is freed at once, and null is allowed. The error
         // belongs to this thread, and is copied before `check` forgets it.
         let (status, violation) = unsafe {

@@ -11,11 +11,37 @@ use super::{Context, string};
 use crate::schema::{NodeId, Schema};
 
 /// What an XPath selected at or below one data node.
-#[derive(Debug, serde::Serialize, serde::Deserialize)]
+#[derive(Debug)]
 pub(crate) enum Match {
     Whole,
     /// The children that hold a match, in document order, each with its position among the instances of its node.
     Within(Vec<(NodeId, usize, Match)>),
+}
+
+/// A data node that an XPath selected, or that is above one. It is named, since a worker has no [`Schema`].
+#[derive(serde::Serialize, serde::Deserialize)]
+pub(in crate::schema) struct NamedMatch {
+    module: String,
+    name: String,
+    /// The position among the instances of its schema node.
+    position: usize,
+    /// The children that hold a match, or `None` if the node itself is selected.
+    children: Option<Vec<NamedMatch>>,
+}
+
+impl Match {
+    pub(in crate::schema) fn new(schema: &Schema, top_level: &[NamedMatch]) -> Self {
+        Self::among(schema, NodeId::ROOT, top_level)
+    }
+
+    fn among(schema: &Schema, parent: NodeId, children: &[NamedMatch]) -> Self {
+        let resolve = |child: &NamedMatch| {
+            let node = schema.child(parent, schema.module_named(&child.module), &child.name)?;
+            let below = child.children.as_ref().filter(|_| schema.children(node).next().is_some());
+            Some((node, child.position, below.map_or(Self::Whole, |below| Self::among(schema, node, below))))
+        };
+        Self::Within(children.iter().filter_map(resolve).collect())
+    }
 }
 
 /// A libyang data tree, freed on drop. Null when there is no data.
@@ -48,7 +74,7 @@ impl Context {
         self.check(status).map_err(|fault| fault.reason)
     }
 
-    pub fn evaluate(&self, schema: &Schema, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
+    pub fn evaluate(&self, json: Vec<u8>, xpaths: &[String]) -> Result<Vec<Vec<NamedMatch>>, String> {
         let json = CString::new(json).map_err(|error| error.to_string())?;
         let mut tree = Tree(ptr::null_mut());
         // ORDERED keeps entries where we put them, so that positions lead back to our rows.
@@ -57,10 +83,10 @@ impl Context {
         // SAFETY: the context and the string are valid, and `tree` owns the result.
         let status = unsafe { ffi::lyd_parse_data_mem(self.raw(), json.as_ptr(), format, options, 0, &raw mut tree.0) };
         self.check(status).map_err(|fault| fault.reason)?;
-        let evaluate = |xpath: &&str| {
+        let evaluate = |xpath: &String| {
             let marked = self.select(&tree, xpath)?;
             // SAFETY: the pointer is null or the first top-level node of a live tree.
-            Ok(unsafe { matches_among(schema, tree.0, NodeId::ROOT, &marked) })
+            Ok(unsafe { matches_among(tree.0, &marked) })
         };
         xpaths.iter().map(evaluate).collect()
     }
@@ -110,7 +136,7 @@ impl Context {
 
 /// # Safety
 /// `first` is null or the first of a sibling list in a live tree.
-unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: NodeId, marked: &MarkedNodes) -> Match {
+unsafe fn matches_among(first: *const ffi::lyd_node, marked: &MarkedNodes) -> Vec<NamedMatch> {
     let mut found = Vec::new();
     let (mut previous, mut position) = (ptr::null(), 0);
     // SAFETY: a data node's links are valid or null; its schema node, if it has one, has a name and a module.
@@ -122,21 +148,13 @@ unsafe fn matches_among(schema: &Schema, first: *const ffi::lyd_node, parent: No
             if !is_selected && !marked.above.contains(&ptr::from_ref(node)) {
                 continue;
             }
-            let id = node.schema.as_ref().and_then(|raw| {
-                schema.child(parent, schema.module_named(string((*raw.module).name)), string(raw.name))
-            });
-            match id {
-                Some(id) if is_selected || schema.children(id).next().is_none() => {
-                    found.push((id, position, Match::Whole))
-                }
-                Some(id) => {
-                    // A node with a marked descendant is an inner node.
-                    let children = (*ptr::from_ref(node).cast::<ffi::lyd_node_inner>()).child;
-                    found.push((id, position, matches_among(schema, children, id, marked)));
-                }
-                None => {}
-            }
+            let Some(raw) = node.schema.as_ref() else { continue };
+            // A node with a marked descendant is an inner node.
+            let inner = ptr::from_ref(node).cast::<ffi::lyd_node_inner>();
+            let children = (!is_selected).then(|| matches_among((*inner).child, marked));
+            let (module, name) = (string((*raw.module).name).into(), string(raw.name).into());
+            found.push(NamedMatch { module, name, position, children });
         }
     }
-    Match::Within(found)
+    found
 }

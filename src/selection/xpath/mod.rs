@@ -11,8 +11,9 @@ use foldhash::HashMap;
 use self::native::PathCompiler;
 use super::Doubts;
 use super::node_set::{Algebra, NodeSet};
+use crate::base::limits::Limits;
 use crate::document::Prefixes;
-use crate::document::xpath::{Name, Qualify, Token, tokenize};
+use crate::document::xpath::{Name, Qualify, Token, check_tokens, tokenize};
 use crate::schema::{ModuleId, PrefixError, Schema, qualify_path};
 
 const MAX_BYTES: usize = 1 << 20;
@@ -59,11 +60,11 @@ impl DeferredPath {
 }
 
 /// Checks what can be checked without a schema.
-pub(super) fn check(text: &str) -> Result<(), String> {
+pub(super) fn check(text: &str, limits: &Limits) -> Result<(), String> {
     if text.len() > MAX_BYTES {
         return Err(format!("the XPath is longer than the limit of {MAX_BYTES} bytes"));
     }
-    tokenize(text).map(drop)
+    check_tokens(text, limits)
 }
 
 /// Whether it is a union of paths with simple predicates.

@@ -6,26 +6,28 @@
 //! ```
 
 use std::iter::Peekable;
-use std::str::FromStr;
 use std::vec::IntoIter;
 
 use super::{Formula, PathTerm, Query, QueryError, Symbol, TagPattern};
-use crate::base::limits::{QUERY_NESTING, QUERY_TAGS};
+use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
 use crate::tags::registry::{Facet, IETF};
 
 const MAX_BYTES: usize = 64 << 10;
 
-impl FromStr for Query {
-    type Err = QueryError;
-
-    fn from_str(text: &str) -> Result<Self, QueryError> {
+impl Query {
+    pub fn parse(text: &str, limits: &Limits) -> Result<Self, QueryError> {
         if text.len() > MAX_BYTES {
             return fail(1, format!("the query is longer than the limit of {MAX_BYTES} bytes"));
         }
         let end = text.chars().count() + 1;
-        let mut parser =
-            Parser { tokens: tokenize(text)?.into_iter().peekable(), end, patterns: Vec::new(), paths: Vec::new() };
+        let mut parser = Parser {
+            tokens: tokenize(text)?.into_iter().peekable(),
+            end,
+            patterns: Vec::new(),
+            paths: Vec::new(),
+            limits,
+        };
         let root = parser.any_of(0)?;
         match parser.tokens.next() {
             None => Ok(Self { text: text.trim().to_owned(), root, patterns: parser.patterns, paths: parser.paths }),
@@ -111,7 +113,8 @@ fn unescape_quotes(text: &str) -> String {
     text.replace("\\\"", "\"").replace("\\'", "'")
 }
 
-struct Parser {
+struct Parser<'a> {
+    limits: &'a Limits,
     tokens: Peekable<IntoIter<(usize, Token)>>,
     /// The column after the last character.
     end: usize,
@@ -119,7 +122,7 @@ struct Parser {
     paths: Vec<PathTerm>,
 }
 
-impl Parser {
+impl Parser<'_> {
     fn any_of(&mut self, depth: usize) -> Result<Formula, QueryError> {
         let mut parts = vec![self.all_of(depth)?];
         while self.take_keyword("or") {
@@ -138,8 +141,8 @@ impl Parser {
 
     fn term(&mut self, depth: usize) -> Result<Formula, QueryError> {
         let Some((column, token)) = self.tokens.next() else { return fail(self.end, "expected a tag") };
-        if depth > QUERY_NESTING.get() {
-            return fail(column, format!("nested deeper than {QUERY_NESTING}"));
+        if depth > self.limits.query_nesting.get() {
+            return fail(column, format!("nested deeper than {}", self.limits.query_nesting));
         }
         match token {
             Token::Open => {
@@ -163,8 +166,8 @@ impl Parser {
     }
 
     fn tag(&mut self, word: String, column: usize) -> Result<Formula, QueryError> {
-        if self.patterns.len() >= QUERY_TAGS.get() {
-            return fail(column, format!("more than {QUERY_TAGS}"));
+        if self.patterns.len() >= self.limits.query_tags.get() {
+            return fail(column, format!("more than {}", self.limits.query_tags));
         }
         self.patterns.push(TagPattern { symbols: symbols(&word), word, column });
         Ok(Formula::Tag(self.patterns.len() - 1))
