@@ -10,7 +10,7 @@ use crate::rpc::RpcError;
 use crate::schema::InstancePath;
 use crate::selection::Filter;
 
-/// Stands for `$USER` while a rule is checked.
+/// The name that stands for `$USER` while a rule is checked.
 const ANY_USER: &str = "user";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,19 +30,20 @@ impl Operation {
     }
 }
 
+/// What a rule is about.
 pub(super) enum Subject {
     Anything,
     Rpc(String),
     Notification(String),
-    /// It may hold `$USER`.
+    /// A path of data, which may hold `$USER`.
     Path(String),
     Tags(Filter),
 }
 
 pub(super) struct Rule {
-    /// Those of its rule-list.
+    /// The groups of the rule's rule-list.
     groups: Vec<String>,
-    /// None for any.
+    /// The module that the rule is about, or `None` for any.
     pub module: Option<String>,
     pub subject: Subject,
     pub devices: Option<GlobSet>,
@@ -58,7 +59,7 @@ impl Rule {
 
 pub(crate) struct Policy {
     rules: Vec<Rule>,
-    /// Each with its users.
+    /// The name of each group, with its users.
     groups: Vec<(String, Vec<String>)>,
     /// Whether a role counts as a group.
     has_external_groups: bool,
@@ -69,10 +70,7 @@ pub(crate) struct Policy {
 
 impl Default for Policy {
     fn default() -> Self {
-        let (rules, groups) = Default::default();
-        Self {
-            rules,
-            groups,
+        Self { rules: Vec::new(), groups: Vec::new(),
             has_external_groups: true,
             permits_reads: true,
             permits_writes: false,
@@ -82,13 +80,13 @@ impl Default for Policy {
 }
 
 impl Policy {
-    /// `nacm` is valid against its module. With NACM off, roles and confinements still hold.
-    pub fn read(nacm: &Element) -> Result<Self, RpcError> {
+    /// Reads `nacm`, which is valid against its module. With NACM off, roles and confinements still hold.
+    pub fn read(nacm: &Element, limits: &Limits) -> Result<Self, RpcError> {
         let mut rules = Vec::new();
         for list in nacm.children_named("rule-list") {
             for rule in list.children_named("rule") {
                 let name = |entry: &Element| quoted(entry.leaf("name").unwrap_or_default());
-                rules.push(read_rule(list, rule).map_err(|reason| {
+                rules.push(read_rule(list, rule, limits).map_err(|reason| {
                     RpcError::invalid(format!("NACM rule {} of {}: {reason}", name(rule), name(list)))
                 })?);
             }
@@ -107,7 +105,7 @@ impl Policy {
         Ok(if nacm.leaf("enable-nacm") == Some("false") { Self::default() } else { policy })
     }
 
-    /// In their order.
+    /// Returns the rules for the groups of a user, in order.
     pub(super) fn rules_for<'a>(
         &'a self,
         user: &str,
@@ -124,7 +122,7 @@ impl Policy {
             .filter(move |rule| rule.groups.iter().any(|group| own.iter().any(|own| group == own || group == "*")))
     }
 
-    /// The filters of its rules.
+    /// Returns the filters of all rules that have a path or a tag query.
     pub fn filters(&self) -> impl Iterator<Item = Filter> {
         self.rules.iter().filter_map(|rule| match &rule.subject {
             Subject::Path(path) => Some(Filter::Xpath(for_user(path, ANY_USER), Default::default())),
@@ -138,7 +136,7 @@ fn texts(parent: &Element, name: &str) -> Vec<String> {
     parent.children_named(name).filter_map(Element::text).map(Into::into).collect()
 }
 
-fn read_rule(list: &Element, rule: &Element) -> Result<Rule, String> {
+fn read_rule(list: &Element, rule: &Element, limits: &Limits) -> Result<Rule, String> {
     let subject = match ["rpc-name", "notification-name", "path", "tag-query"].map(|name| rule.leaf(name)) {
         [Some(name), ..] => Subject::Rpc(name.into()),
         [_, Some(name), ..] => Subject::Notification(name.into()),
@@ -148,7 +146,7 @@ fn read_rule(list: &Element, rule: &Element) -> Result<Rule, String> {
             }
             Subject::Path(path.into())
         }
-        [.., Some(query)] => Subject::Tags(Filter::tags(query).map_err(|error| error.to_string())?),
+        [.., Some(query)] => Subject::Tags(Filter::tags(query, limits).map_err(|error| error.to_string())?),
         _ => Subject::Anything,
     };
     let devices = texts(rule, "device");

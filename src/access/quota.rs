@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::base::limits::{CONNECTIONS_PER_USER, Limit, SUBSCRIPTIONS_PER_USER};
+use crate::base::limits::{Limit, Limits};
 
 const REQUESTS_AT_ONCE: usize = 3;
 const EVALUATIONS_AT_ONCE: usize = 2;
@@ -13,41 +13,44 @@ const EVALUATIONS_AT_ONCE: usize = 2;
 pub(crate) struct Quota {
     pub connections: Permits,
     pub subscriptions: Permits,
-    /// For compiling a filter, and for answering a read.
+    /// The turns for compiling a filter, and for answering a read.
     pub requests: Throttle,
-    /// For libyang's work on the XPaths of subscriptions.
+    /// The turns for libyang's work on the XPaths of subscriptions.
     pub evaluations: Throttle,
 }
 
-impl Default for Quota {
-    fn default() -> Self {
+impl Quota {
+    pub(super) fn new(limits: &Arc<Limits>) -> Self {
         Self {
-            connections: Permits::new(&CONNECTIONS_PER_USER),
-            subscriptions: Permits::new(&SUBSCRIPTIONS_PER_USER),
+            connections: Permits::new(limits, |limits| &limits.connections_per_user),
+            subscriptions: Permits::new(limits, |limits| &limits.subscriptions_per_user),
             requests: Throttle(Semaphore::new(REQUESTS_AT_ONCE).into()),
             evaluations: Throttle(Semaphore::new(EVALUATIONS_AT_ONCE).into()),
         }
     }
 }
 
-/// Taken until it is dropped.
+/// One connection or subscription of a user. It counts against the limit until it is dropped.
 pub(crate) type Permit = Arc<()>;
 
-/// Whoever finds none is refused.
+/// Hands out permits up to a limit, and refuses further ones. It is no semaphore, since a reload can change the limit.
 pub(crate) struct Permits {
-    limit: &'static Limit,
+    limits: Arc<Limits>,
+    limit: fn(&Limits) -> &Limit,
+    /// Every permit is a clone of this one.
     all: Mutex<Permit>,
 }
 
 impl Permits {
-    fn new(limit: &'static Limit) -> Self {
-        Self { limit, all: Mutex::default() }
+    fn new(limits: &Arc<Limits>, limit: fn(&Limits) -> &Limit) -> Self {
+        Self { limits: limits.clone(), limit, all: Mutex::default() }
     }
 
     pub fn take(&self) -> Result<Permit, String> {
         let all = self.all.lock();
-        match Arc::strong_count(&all) > self.limit.get() {
-            true => Err(format!("this user has reached {}", self.limit)),
+        let limit = (self.limit)(&self.limits);
+        match Arc::strong_count(&all) > limit.get() {
+            true => Err(format!("this user has reached {limit}")),
             false => Ok(all.clone()),
         }
     }
@@ -57,7 +60,7 @@ impl Permits {
     }
 }
 
-/// Whoever finds none waits.
+/// Lets a few pieces of work run at once. The others wait for their turn.
 pub(crate) struct Throttle(Arc<Semaphore>);
 
 impl Throttle {

@@ -1,4 +1,4 @@
-//! What one user may do at one moment. The first rule that matches decides; failing that, the role; and a confinement
+//! What one user may do at one moment. The first rule that matches decides, or else the user's role. A confinement
 //! narrows either.
 
 use std::sync::Arc;
@@ -13,11 +13,19 @@ use crate::tags::TagIndex;
 
 /// Operations that a reader needs a rule for (RFC 8341 section 3.4.4).
 const DENIED_BY_DEFAULT: [&str; 3] = ["kill-session", "kill-subscription", "delete-config"];
-/// All of the broker's own data that says nothing about other users.
+/// The parts of the broker's own data that say nothing about other users.
 const SHOWN_TO_THE_CONFINED: [&str; 7] =
     ["yang-library", "modules-state", "restconf-state", "streams", "system-capabilities", "capabilities", "schemas"];
-/// These make the broker connect somewhere, and send all data there.
+/// The parts of the configuration that make the broker connect somewhere and send all data there.
 const ONLY_FOR_ADMINS: [&str; 2] = ["receivers", "subscriptions"];
+
+/// A body of data that access rules apply to.
+#[derive(Clone, Copy)]
+pub(crate) struct Resource<'a> {
+    /// The name of the device, or `None` for the broker's own data.
+    pub device: Option<&'a str>,
+    pub model: &'a Model,
+}
 
 #[derive(Clone)]
 pub(crate) struct Rights {
@@ -30,12 +38,12 @@ impl Rights {
         Self { who: who.clone(), policy }
     }
 
-    /// Those of the broker itself.
+    /// Returns the rights of the broker itself.
     pub fn unlimited() -> Self {
         Self::new(&Principal::anonymous(None), Arc::default())
     }
 
-    /// No rule holds where there are no users.
+    /// Returns the rules about `operation` on `device`, in order. No rule holds on a broker without users.
     fn rules(&self, operation: Operation, device: Option<&str>) -> impl DoubleEndedIterator<Item = &Rule> {
         let rules = self.who.name().into_iter().flat_map(|name| self.policy.rules_for(name, self.who.role().name()));
         rules.filter(move |rule| {
@@ -57,7 +65,7 @@ impl Rights {
             && !(is_reserved && self.who.confinement().is_some())
     }
 
-    /// `device` is the one that the event is about, if any.
+    /// Returns whether the user may get the event `module:name`. `device` is the one that the event is about, if any.
     pub fn may_receive(&self, module: &str, name: &str, device: Option<&str>) -> bool {
         let rule = self.rules(Operation::Read, device).find(|rule| {
             names(
@@ -71,7 +79,7 @@ impl Rights {
             && device.map_or(self.who.confinement().is_none(), |name| self.knows_device(name))
     }
 
-    /// To a confined user, other devices do not exist.
+    /// Returns whether the device exists for this user. For a confined user, other devices do not.
     pub fn knows_device(&self, name: &str) -> bool {
         self.who
             .confinement()
@@ -79,29 +87,30 @@ impl Rights {
             .is_none_or(|globs| globs.is_match(name))
     }
 
-    /// Whether two devices with one model are seen alike.
-    pub fn treats_alike(&self, a: &Device, b: &Device) -> bool {
-        self.rules(Operation::Read, Some(&a.name))
+    /// Returns whether the same rules hold for reading two devices.
+    pub fn treats_alike(&self, a: &str, b: &str) -> bool {
+        self.rules(Operation::Read, Some(a))
             .map(std::ptr::from_ref)
-            .eq(self.rules(Operation::Read, Some(&b.name)).map(std::ptr::from_ref))
+            .eq(self.rules(Operation::Read, Some(b)).map(std::ptr::from_ref))
     }
 
-    /// The data of a device that the operation is allowed on.
-    pub fn view(&self, device: &Device, operation: Operation) -> Result<NodeSet, FilterError> {
-        let (schema, tags) = (device.schema(), device.model.tags());
+    /// Returns the part of `resource` on which `operation` is allowed.
+    pub fn view(&self, resource: Resource<'_>, operation: Operation) -> Result<NodeSet, FilterError> {
+        let Resource { device, model } = resource;
+        let (schema, tags) = (&*model.schema, model.tags());
         let sets = Sets::new(schema, tags.instance_entry_count());
         let mut view = self.default_view(&sets, schema, operation);
-        for rule in self.rules(operation, (!device.is_own).then_some(&device.name)).rev() {
+        for rule in self.rules(operation, device).rev() {
             let subject = match &rule.subject {
                 Subject::Anything => NodeSet::Everything,
-                Subject::Tags(_) if device.is_own => continue,
+                Subject::Tags(_) if device.is_none() => continue,
                 Subject::Tags(filter) => fixed(filter, schema, &tags)?,
                 Subject::Path(path) => {
                     let path = for_user(path, self.who.name().unwrap_or_default());
                     match InstancePath::resolve(schema, &path, &Default::default()) {
                         // No entry can be shown without its key.
                         Ok(key) if !rule.permits && schema.node(key.node).is_key => sets.of_path(&key.parent(schema)),
-                        _ => fixed(&Filter::xpath(&path, Default::default())?, schema, &tags)?,
+                        _ => fixed(&Filter::xpath(&path, Default::default(), schema.limits())?, schema, &tags)?,
                     }
                 }
                 Subject::Rpc(_) | Subject::Notification(_) => continue,
@@ -117,7 +126,7 @@ impl Rights {
             None => sets.of_nodes(&|node| Some(!ONLY_FOR_ADMINS.contains(&name(node)))),
             // A tag would let its owner see more.
             Some(_) if operation != Operation::Read => NodeSet::Nothing,
-            Some(_) if device.is_own => sets
+            Some(_) if device.is_none() => sets
                 .of_nodes(&|node| (name(node) != "netconf-state").then(|| SHOWN_TO_THE_CONFINED.contains(&name(node)))),
             Some(confinement) => {
                 confinement.tags.as_ref().map_or(Ok(NodeSet::Everything), |query| fixed(query, schema, &tags))?
@@ -143,14 +152,16 @@ impl Rights {
     }
 }
 
-/// Whether a rule is about the operation or the notification `name`, where `own_kind` finds the name that it gives.
+/// Returns whether a rule is about the operation or the notification `name`. `own_kind` gets the name from a subject of
+/// that kind.
 fn names(rule: &Rule, module: &str, name: &str, own_kind: fn(&Subject) -> Option<&String>) -> bool {
     rule.module.as_ref().is_none_or(|own| own == module)
         && (matches!(rule.subject, Subject::Anything)
             || own_kind(&rule.subject).is_some_and(|own| own == "*" || own == name))
 }
 
-/// What is denied takes along all below it, also what other modules add there.
+/// Returns the nodes that a rule about `module` covers. A denial covers everything below the module's nodes, also what
+/// other modules add there.
 fn of_module(sets: &Sets<'_>, schema: &Schema, module: &str, permits: bool) -> NodeSet {
     let module = schema.module_named(module);
     let is_own = |node| Some(schema.node(node).module) == module;

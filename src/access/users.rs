@@ -19,10 +19,10 @@ use tracing::warn;
 use crate::broker::offload;
 use crate::selection::Filter;
 
-/// After a wrong password. It doubles with each further one.
+/// The delay after a wrong password. It doubles with each further one.
 const FIRST_DELAY: Duration = Duration::from_millis(250);
 const LONGEST_DELAY: Duration = Duration::from_secs(4);
-/// Pairs of an address and a name share these, which bounds their memory.
+/// The number of login gates. Each pair of an address and a name is hashed to one, which bounds their memory.
 const GATES: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub(crate) enum Role {
 }
 
 impl Role {
-    /// Also that of its group in NACM.
+    /// Returns the name of the role, which is also that of its group in NACM.
     pub fn name(self) -> &'static str {
         if self == Self::Admin { "admin" } else { "reader" }
     }
@@ -65,7 +65,7 @@ impl Password {
     }
 }
 
-/// All that a user may see. Someone who is confined changes nothing, and learns nothing of other users.
+/// All that a user may see. A confined user changes nothing, and learns nothing of other users.
 #[derive(Debug)]
 pub(crate) struct Confinement {
     pub devices: Option<GlobSet>,
@@ -84,7 +84,7 @@ impl PartialEq for Confinement {
 pub(crate) struct User {
     pub name: String,
     pub password: Option<Password>,
-    /// In the wire format of SSH.
+    /// The user's keys, in the wire format of SSH.
     pub public_keys: Vec<Vec<u8>>,
     pub role: Role,
     pub confinement: Option<Confinement>,
@@ -93,12 +93,12 @@ pub(crate) struct User {
 /// Whoever makes a request, once their credentials are checked.
 #[derive(Clone, Debug)]
 pub(crate) struct Principal {
-    /// None where no users are configured.
+    /// `None` on a broker without users.
     pub user: Option<Arc<User>>,
     pub peer: Option<SocketAddr>,
-    /// The NETCONF session, or 0.
+    /// The id of the NETCONF session, or 0 for any other protocol.
     pub session: u32,
-    /// Whether it is another member of the cluster, which asks for users of its own.
+    /// Whether this is another member of the cluster, which asks on behalf of its own users.
     pub is_member: bool,
 }
 
@@ -107,7 +107,7 @@ impl Principal {
         Self { user: None, peer, session: 0, is_member: false }
     }
 
-    /// One whose certificate has been checked.
+    /// Returns the principal for a cluster member whose certificate has been checked.
     pub fn member(peer: Option<SocketAddr>) -> Self {
         Self { is_member: true, ..Self::anonymous(peer) }
     }
@@ -124,12 +124,12 @@ impl Principal {
         self.user.as_ref()?.confinement.as_ref()
     }
 
-    /// Whether what one has made is the other's too.
+    /// Returns whether both are the same owner of subscriptions.
     pub fn is_same_as(&self, other: &Self) -> bool {
         (self.name(), self.session, self.is_member) == (other.name(), other.session, other.is_member)
     }
 
-    /// As RFC 6470 names a user.
+    /// Returns the leaves with which RFC 6470 names a user.
     pub fn to_json(&self) -> Json {
         let host = self.peer.map(|peer| peer.ip().to_canonical().to_string());
         json!({"username": self.name().unwrap_or("anonymous"), "session-id": self.session, "source-host": host})
@@ -154,11 +154,11 @@ pub(crate) enum LoginError {
 
 pub(crate) struct Users {
     users: RwLock<Arc<[Arc<User>]>>,
-    /// Those that a reload has changed or removed, as long as anybody is logged in as them.
+    /// The users that a reload has changed or removed, for as long as anybody is logged in as them.
     former: RwLock<Vec<Weak<User>>>,
     /// Checking a hash takes much memory and time by design, so only a few run at once.
     checks: Arc<Semaphore>,
-    /// Each lets one attempt through at a time, and knows how long the last failure there was made to wait.
+    /// Each gate lets one login attempt through at a time, and holds the delay after its last failure.
     gates: LazyLock<Vec<Arc<Mutex<Duration>>>>,
     hasher: std::hash::RandomState,
 }
@@ -184,7 +184,7 @@ impl Users {
             .collect();
     }
 
-    /// Whether a login still holds.
+    /// Returns whether a login is still valid, which it is not after a reload has changed the user.
     pub fn still_has(&self, who: &Principal) -> bool {
         match &who.user {
             Some(user) => !self.former.read().iter().any(|former| std::ptr::eq(former.as_ptr(), &**user)),
@@ -196,12 +196,12 @@ impl Users {
         self.users.read().clone()
     }
 
-    /// With no users, anyone is an admin; the settings then allow only loopback.
+    /// Returns an admin if there are no users. The settings then allow only listeners on loopback.
     pub fn anyone(&self, peer: Option<SocketAddr>) -> Option<Principal> {
         self.all().is_empty().then(|| Principal::anonymous(peer))
     }
 
-    /// `credentials` are a name and a password.
+    /// Checks `credentials`, which are a name and a password.
     pub async fn authenticate(
         &self,
         credentials: Option<(&[u8], &[u8])>,
@@ -231,7 +231,7 @@ impl Users {
         Err(LoginError::WrongCredentials)
     }
 
-    /// For someone who has proved that they hold the key.
+    /// Returns the principal for a client that has proved that it holds `key`, if the key is the user's.
     pub fn with_key(&self, name: &str, key: &[u8], peer: Option<SocketAddr>) -> Option<Principal> {
         let users = self.all();
         let user = users.iter().find(|user| user.name == name && user.public_keys.iter().any(|known| known == key));
@@ -239,7 +239,7 @@ impl Users {
             .or_else(|| self.anyone(peer))
     }
 
-    /// A name that no user has is not logged, since it may be a password.
+    /// Logs a failed login. A name that no user has is left out, since it may be a password.
     pub fn report_failure(&self, name: &[u8], peer: Option<SocketAddr>) {
         let users = self.all();
         let user = users.iter().find(|user| user.name.as_bytes() == name).map_or("(unknown)", |user| &user.name);

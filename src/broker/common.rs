@@ -62,7 +62,7 @@ impl Common {
 
     /// False if another member of the cluster does.
     pub fn sends_for(&self, device: &Device) -> bool {
-        device.is_own || self.cluster.get().is_none_or(|cluster| cluster.ownership_epoch(&device.name).is_some())
+        device.is_system() || self.cluster.get().is_none_or(|cluster| cluster.ownership_epoch(&device.name).is_some())
     }
 
     pub fn rights(&self, who: &Principal) -> Rights {

@@ -124,10 +124,10 @@ impl Broker {
         change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError>,
     ) -> Result<Option<T>, RpcError> {
         let base = if edit_mode == EditMode::Set { self.begin_shared_edit(running)? } else { None };
-        let (rights, schema) = (self.rights(who), self.own.schema());
+        let (rights, schema) = (self.rights(who), self.system.schema());
         let views = self.write_views(&rights)?;
         let known =
-            Sets::new(schema, 0).union(&[&views[..], &[rights.view(&self.own.running, Operation::Read)?]].concat());
+            Sets::new(schema, 0).union(&[&views[..], &[rights.view(&self.system.running, Operation::Read)?]].concat());
         if !known.is_everything() {
             // Tried first without what is hidden, or the answer would confirm a guess about that.
             let shown = Tree::new(schema, running.whole.to_row(schema).children(), &known, Default::default());
@@ -160,7 +160,7 @@ impl Broker {
     pub(super) fn write_views(&self, rights: &Rights) -> Result<Vec<NodeSet>, RpcError> {
         let views = Operation::WRITES
             .iter()
-            .map(|&operation| rights.view(&self.own.running, operation))
+            .map(|&operation| rights.view(&self.system.running, operation))
             .collect::<Result<Vec<_>, _>>()?;
         if views.iter().all(NodeSet::is_nothing) {
             self.common.deny(|denials| &mut denials.writes);
@@ -174,11 +174,11 @@ impl Broker {
 
     /// Changes with each edit, and with each start.
     pub fn configuration_version(&self) -> String {
-        format!("{}-{}", self.common.events.span().created, self.own.running.store.snapshot().version)
+        format!("{}-{}", self.common.events.span().created, self.system.running.store.snapshot().version)
     }
 
     pub fn refuse_device_data(&self, element: &Element) -> Result<(), RpcError> {
-        let schema = self.own.schema();
+        let schema = self.system.schema();
         let is_in = |schema: &Schema| {
             schema
                 .module_in(&element.space)
@@ -197,7 +197,7 @@ impl Broker {
         old: &Tree,
         new: &Tree,
     ) -> Result<Vec<(InstancePath, Operation)>, RpcError> {
-        let (schema, mut changes, mut denied) = (self.own.schema(), Vec::<(InstancePath, _)>::new(), None);
+        let (schema, mut changes, mut denied) = (self.system.schema(), Vec::<(InstancePath, _)>::new(), None);
         let mut note = |path: &InstancePath, instance: &Tree, operation| {
             let view = Operation::WRITES
                 .iter()
@@ -252,10 +252,10 @@ impl Broker {
     }
 
     fn check_edit(&self, running: &Running, edited: &Tree) -> Result<Checked, RpcError> {
-        let schema = self.own.schema();
+        let schema = self.system.schema();
         let stored = running.without_settings(schema, edited)?;
         schema
-            .validate(self.own.running.model.encoder.document(stored.to_row(schema).children()))
+            .validate(self.system.running.model.encoder.document(stored.to_row(schema).children()))
             .map_err(rpc_error_of)?;
         let has_new_tags = schema
             .child(NodeId::ROOT, None, "module-tags")
@@ -294,7 +294,7 @@ impl Broker {
     pub(super) fn take_effect(&self, running: &Running, indexes: Option<Vec<TagIndex>>, exports: Exports) {
         if let Some(indexes) = indexes {
             self.fleet().set_tags(indexes);
-            self.own.retagged();
+            self.system.retagged();
         }
         self.put_in_force(running);
         self.reconcile(&running.parsed, exports);
@@ -305,7 +305,7 @@ impl Broker {
         self.edition.fetch_add(1, Ordering::Relaxed);
         self.common.device_count.store(self.fleet().devices.len(), Ordering::Relaxed);
         *self.common.policy.lock() = running.parsed.policy.clone();
-        self.own.running.store.replace(self.own.schema(), running.whole.to_row(self.own.schema()));
+        self.system.running.store.replace(self.system.schema(), running.whole.to_row(self.system.schema()));
     }
 
     pub(super) fn with_named_filter(
@@ -317,7 +317,7 @@ impl Broker {
         if target.filter_name.is_none() {
             return Ok(target);
         }
-        parsed.with_named_filter(target, self.own.schema(), &rights.view(&self.own.running, Operation::Read)?)
+        parsed.with_named_filter(target, self.system.schema(), &rights.view(&self.system.running, Operation::Read)?)
     }
 
     /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
@@ -343,7 +343,7 @@ impl Broker {
             }) {
                 Ok(plan) if plan.is_same_as(&old.plan) => {}
                 Ok(plan) => {
-                    if plan.feeds.iter().any(|feed| feed.device().is_own) {
+                    if plan.feeds.iter().any(|feed| feed.device().is_system()) {
                         self.publish_own_data();
                     }
                     subscription.change(|desired| desired.plan = plan.into());
@@ -362,7 +362,7 @@ impl Broker {
 
     /// `author` is for the log, and for the event.
     pub(super) fn report(&self, (author, changed_by): (&str, Json), changes: &[(InstancePath, Operation)]) {
-        let schema = self.own.schema();
+        let schema = self.system.schema();
         let edit = |path: &InstancePath, operation| json!({"target": path.to_text(schema), "operation": operation});
         let mut edits: Vec<_> = match changes.len() {
             ..=MAX_REPORTED_CHANGES => changes

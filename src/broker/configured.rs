@@ -148,7 +148,7 @@ impl Broker {
             checked.map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))?;
         }
         let plan = self.fleet().plan_for(
-            parsed.with_named_filter(target, self.own.schema(), &NodeSet::Everything)?,
+            parsed.with_named_filter(target, self.system.schema(), &NodeSet::Everything)?,
             Some(terms.trigger),
             encoding,
             &Rights::unlimited(),

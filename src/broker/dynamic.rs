@@ -61,7 +61,7 @@ impl Subscriber {
 
     /// Starts a subscription that has a URI.
     pub fn activate(&self) {
-        self.outbox.welcome_new_peer();
+        self.outbox.announce_new_peer();
     }
 }
 
@@ -254,7 +254,7 @@ impl Broker {
     }
 
     pub(super) async fn freshen_own_data(self: &Arc<Self>, plan: &Plan) {
-        if plan.feeds.iter().any(|feed| feed.device().is_own) {
+        if plan.feeds.iter().any(|feed| feed.device().is_system()) {
             let broker = self.clone();
             offload(move || broker.publish_own_data()).await;
         }

@@ -113,7 +113,7 @@ impl Broker {
         if feed.needs_samples {
             device.sample(start).await;
         }
-        let snapshot = if device.is_router { device.fetch(feed.needs()).await?.0 } else { device.store.snapshot() };
+        let snapshot = if device.is_router() { device.fetch(feed.needs()).await?.0 } else { device.store.snapshot() };
         feed.view(snapshot).contents(Encoding::Json).await;
         let by_load = start.elapsed() * DUTY * (subscribed_periods.len() as u32 + 1);
         let least = [

@@ -189,7 +189,7 @@ impl Broker {
                 let aggregates = catalogs.borrow_and_update().aggregates.clone();
                 tasks.retain(|(running, _)| aggregates.iter().any(|aggregate| Arc::ptr_eq(aggregate, running)));
                 // Another member of the cluster may run it.
-                for aggregate in aggregates.into_iter().filter(|aggregate| !aggregate.device().is_router) {
+                for aggregate in aggregates.into_iter().filter(|aggregate| !aggregate.device().is_router()) {
                     if !tasks.iter().any(|(running, _)| Arc::ptr_eq(&aggregate, running)) {
                         let task = tokio::spawn(aggregate.clone().run(self.common.clock.clone()));
                         tasks.push((aggregate, AbortOnDropHandle::new(task)));

@@ -80,7 +80,7 @@ impl Broker {
         let (rights, read) = (self.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
         let mut parts = self.consult(who, move |fleet| broker.parts(fleet, &asked, &rights)).await?;
-        for part in parts.iter_mut().filter(|part| !part.device.is_own) {
+        for part in parts.iter_mut().filter(|part| !part.device.is_system()) {
             let (device, needs_samples) = (&part.device, part.device.needs_samples(&part.selection));
             part.root = match part.needs.clone() {
                 NodeSet::Nothing if !needs_samples => device.store.snapshot().root,
@@ -118,12 +118,12 @@ impl Broker {
     pub fn locate_configuration(&self, steps: &[Step]) -> Result<InstancePath, RpcError> {
         match steps.first() {
             Some(top)
-                if locate(self.own.schema(), &steps[..1]).is_err()
+                if locate(self.system.schema(), &steps[..1]).is_err()
                     && self.fleet().models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
             {
                 Err(read_only_device_data(&top.name))
             }
-            _ => locate(self.own.schema(), steps),
+            _ => locate(self.system.schema(), steps),
         }
     }
 
@@ -133,21 +133,21 @@ impl Broker {
                 "the XPath must give a set of nodes, not a number, a string or a truth value",
             ));
         }
-        let own = match read.datastore {
+        let system = match read.datastore {
             Datastore::Running if read.device.is_some() || read.tag_query.is_some() => {
                 return Err(RpcError::invalid("the running configuration has no data of devices"));
             }
-            Datastore::Running => &self.own.running,
+            Datastore::Running => &self.system.running,
             // What a client reads here, it may write back.
-            Datastore::Unified if read.is_config == Some(true) => &self.own.running,
-            _ => &self.own.operational,
+            Datastore::Unified if read.is_config == Some(true) => &self.system.running,
+            _ => &self.system.operational,
         };
         let device = match &read.device {
             Some(name) => Some(fleet.device_named(Some(name), rights)?),
             None => fleet.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
         };
         let mut devices: Vec<_> =
-            Some(own).filter(|_| read.device.is_none() && read.tag_query.is_none()).into_iter().chain(device).collect();
+            Some(system).filter(|_| read.device.is_none() && read.tag_query.is_none()).into_iter().chain(device).collect();
         if let Some(top) = read.resource.get(..1) {
             let holder = devices.iter().position(|device| locate(device.schema(), top).is_ok());
             devices = devices.get(holder.unwrap_or(devices.len().saturating_sub(1))).copied().into_iter().collect();
@@ -164,15 +164,15 @@ impl Broker {
                 selection = compilation.selection;
             }
             let mut view = rights.view(device, Operation::Read)?;
-            if !device.is_own && read.device.is_none() {
+            if !device.is_system() && read.device.is_none() {
                 view = sets.difference(
                     &view,
-                    &sets.of_nodes(&|top| Some(self.own.schema().has_own_module(&schema.module_of(top).name))),
+                    &sets.of_nodes(&|top| Some(self.system.schema().has_own_module(&schema.module_of(top).name))),
                 );
             }
             let tagged =
                 read.tag_query.as_ref().map(|query| fleet.compile_query(query, device, rights)).transpose()?;
-            let needs = match device.is_router && read.depth != Some(0) {
+            let needs = match device.is_router() && read.depth != Some(0) {
                 true => tagged
                     .iter()
                     .chain([&selection])
@@ -195,11 +195,11 @@ impl Broker {
         read: &Read,
         Part { device, selection, view, tagged, resource, root, .. }: &Part,
     ) -> Result<Tree, RpcError> {
-        let (schema, is_system_state) = (device.schema(), Arc::ptr_eq(device, &self.own.operational));
+        let (schema, is_system_state) = (device.schema(), Arc::ptr_eq(device, &self.system.operational));
         if selection.is_empty() || view.is_nothing() || read.depth == Some(0) {
             return Ok(Tree::default());
         }
-        let given = match device.is_own {
+        let given = match device.is_system() {
             true if is_system_state => self.own_data(&selection.nodes(schema)),
             true => device.store.snapshot().root,
             false => root.clone(),
@@ -221,12 +221,12 @@ impl Broker {
             None => root,
         };
         let node_set = node_set_of(selection, &root)?;
-        if device.is_router {
+        if device.is_router() {
             let count = Data::Container(root.children()).count(schema, NodeId::ROOT, &node_set);
             device.upstream.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
         }
         let companion = device
-            .is_own
+            .is_system()
             .then(|| {
                 schema.find("/sysc:system-capabilities/datastore-capabilities/per-node-capabilities/node-selector").ok()
             })
@@ -268,10 +268,10 @@ impl Broker {
                 }
             });
         };
-        mark(None, if device.is_own { "default" } else { "learned" });
-        if device.is_own {
+        mark(None, if device.is_system() { "default" } else { "learned" });
+        if device.is_system() {
             mark(Some(Tree::whole(schema, given)), "system");
-            mark(Some(Tree::whole(schema, &self.own.running.store.snapshot().root)), "intended");
+            mark(Some(Tree::whole(schema, &self.system.running.store.snapshot().root)), "intended");
         }
     }
 }
@@ -292,7 +292,7 @@ struct Part {
 /// Which defaults a device uses is not known, so only the broker's own are added.
 fn with_defaults(device: &Device, root: &Row, mode: WithDefaults, are_in_use: bool) -> Row {
     let schema = device.schema();
-    if mode != WithDefaults::Trim && !(device.is_own && (mode != WithDefaults::Explicit || are_in_use)) {
+    if mode != WithDefaults::Trim && !(device.is_system() && (mode != WithDefaults::Explicit || are_in_use)) {
         return root.clone();
     }
     let mut tree = Tree::whole(schema, root);

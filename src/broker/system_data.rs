@@ -12,10 +12,10 @@ use crate::subscription::{self, STREAM_NAME};
 
 impl Broker {
     pub(super) fn own_state(&self) -> Row {
-        let schema = self.own.schema();
+        let schema = self.system.schema();
         let untagged = Sets::new(schema, 0).of_nodes(&|node| Some(&*schema.node(node).name != "module-tags"));
         let mut tree =
-            Tree::new(schema, self.own.running.store.snapshot().root.children(), &untagged, Default::default());
+            Tree::new(schema, self.system.running.store.snapshot().root.children(), &untagged, Default::default());
         let (log, denied) = (self.common.events.span(), *self.common.denials.lock());
         let invalid: Vec<_> = self.registry.lock().invalid.values().flatten().cloned().collect();
         let invalid = invalid.chunk_by(|a, b| a.id == b.id).map(|rows| {
@@ -29,7 +29,7 @@ impl Broker {
             .filter_map(|subscription| self.subscription_state(subscription))
             .chain(invalid)
             .collect();
-        let library = self.own.library();
+        let library = self.system.library();
         let schemas = library.schemas().into_values().map(|listing| {
             json!({"identifier": listing.name, "version": listing.revision, "format": "yang", "namespace": listing.namespace, "location": ["NETCONF"]})
         });
@@ -71,7 +71,7 @@ impl Broker {
         let mut entry = match subscription.owner {
             Some(_) if desired.end.is_some() => return None,
             Some(_) => {
-                subscription::entry(self.own.schema(), &desired.plan.target, desired.terms, header.encoding).into()
+                subscription::entry(self.system.schema(), &desired.plan.target, desired.terms, header.encoding).into()
             }
             None => json!({"configured-subscription-state": if desired.is_live() { "valid" } else { "concluded" }}),
         };

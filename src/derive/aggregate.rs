@@ -1,9 +1,4 @@
-//! Combines the leaves that a tag query selects into one metric for each group.
-//!
-//! An aggregate is a device of its own, so it is subscribed to, shared and reported on like any other.
-
-mod grouping;
-mod groups;
+//! One aggregate: the task that reads its devices, and the data and tags that it publishes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +9,8 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 use tokio_stream::wrappers::WatchStream;
 
-pub(crate) use self::grouping::GroupBy;
-use self::grouping::Namer;
-pub(crate) use self::groups::Function;
-use self::groups::{Groups, Sample};
+use super::grouping::{self, GroupBy, GroupNamer};
+use super::groups::{Function, Groups, Sample};
 use super::access::Rights;
 use super::fleet::Fleet;
 use super::device::Device;
@@ -37,7 +30,7 @@ use crate::tags::registry::{self, Tag, is_counter};
 use crate::tags::{TagFile, TagIndex};
 
 const GROUP: &str = "/tagpush-aggregates:aggregate/group";
-/// Changes that come faster are combined together.
+/// The least time between two computations. Changes that come faster are combined.
 const SHORTEST_ROUND: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -45,38 +38,38 @@ pub(crate) struct Definition {
     pub target: Target,
     pub group_by: Vec<GroupBy>,
     pub function: Function,
-    /// How often routers are sampled, and sources that do not report their changes.
+    /// How often the aggregate samples routers, and other sources that do not report their changes.
     pub period: Duration,
 }
 
 pub(crate) struct Aggregate {
     definition: Definition,
-    /// The devices that it reads. No aggregate is among them.
+    /// The devices that the aggregate reads. No aggregate is among them.
     sources: Fleet,
-    pub output: Arc<Device>,
+    output: Arc<Device>,
     retagged: Notify,
 }
 
 impl Aggregate {
-    /// Returns it with warnings. `fleet` has only devices with sources of their own.
-    pub fn new(name: &str, definition: Definition, fleet: &Fleet) -> Result<(Self, Vec<String>), RpcError> {
+    /// Returns the aggregate, and warnings about its query. `fleet` must have no aggregates yet.
+    pub fn new(name: &str, definition: Definition, fleet: &Fleet, limits: &Arc<Limits>) -> Result<(Self, Vec<String>), RpcError> {
         let strictness = if fleet.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
         let plan =
             fleet.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
-        let sources = Fleet::new(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
+        let sources = fleet.subset(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
         let model =
-            Model::load(&modules, None, &[]).map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
-        let output = Device::new(name, "aggregate", Vec::new(), model.into()).into();
+            Model::load(&modules, None, &[], limits).map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
+        let output = Device::local(name, "aggregate", Vec::new(), model.into()).into();
         Ok((Self { definition, sources, output, retagged: Notify::new() }, plan.warnings))
     }
 
-    /// Stands for this one on a member of the cluster that does not run it.
+    /// Returns the aggregate as a cluster member has it that gets its data from another member.
     pub fn into_remote(self) -> Self {
         Self { output: self.output.as_remote().into(), ..self }
     }
 
-    /// The position of the first thing to group by that none of the selected leaves has.
+    /// Returns the position of the first `group-by` entry that none of the selected leaves has.
     pub fn useless_grouping(&self) -> Option<usize> {
         let leaves: Vec<_> =
             self.sources.models().into_iter().map(|model| (model, self.leaves(model, &model.tags()))).collect();
@@ -90,27 +83,21 @@ impl Aggregate {
             .filter(|_| !self.sources.awaits_modules() && leaves.iter().any(|(_, paths)| !paths.is_empty()))
     }
 
-    /// Whether it can stand for one that newer settings describe.
+    /// Returns whether this aggregate can go on in place of `other`, which newer settings describe.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        let capabilities = |aggregate: &Self| {
-            let Definition { target, group_by, function, period } = &aggregate.definition;
-            let sources: Vec<_> = aggregate.sources.devices.iter().map(Arc::as_ptr).collect();
-            (
-                (aggregate.output.name.clone(), aggregate.output.is_router),
-                target.to_string(),
-                format!("{group_by:?}"),
-                *function,
-                *period,
-                sources,
-            )
-        };
-        capabilities(self) == capabilities(other)
+        let (own, new) = (&self.definition, &other.definition);
+        self.output.name == other.output.name
+            && self.output.is_router() == other.output.is_router()
+            && own.target.to_string() == new.target.to_string()
+            && format!("{:?}", own.group_by) == format!("{:?}", new.group_by)
+            && (own.function, own.period) == (new.function, new.period)
+            && self.sources.devices.iter().map(Arc::as_ptr).eq(other.sources.devices.iter().map(Arc::as_ptr))
     }
 
-    /// One like it that reads those of `devices` which have the names of its sources.
-    pub fn with_sources(&self, devices: &[Arc<Device>]) -> Self {
+    /// Returns a copy that reads the devices of the same names in `fleet`.
+    pub(super) fn with_sources_from(&self, fleet: &Fleet) -> Self {
         let is_source = |device: &&Arc<Device>| self.sources.devices.iter().any(|source| source.name == device.name);
-        let sources = Fleet::new(devices.iter().filter(is_source).cloned().collect());
+        let sources = fleet.subset(fleet.devices.iter().filter(is_source).cloned().collect());
         Self { definition: self.definition.clone(), sources, output: self.output.clone(), retagged: Notify::new() }
     }
 
@@ -124,7 +111,7 @@ impl Aggregate {
         matches.into_iter().filter(|path| is_source(&model.schema, path.node)).collect()
     }
 
-    /// The tags of its data: what all its sources have in common, and what its function makes of them.
+    /// Returns the tags of the aggregate's data: those that all its sources share, and those that its function implies.
     pub fn output_tags<'a>(&self, indexes: impl Iterator<Item = (&'a Arc<Model>, &'a TagIndex)>) -> TagFile {
         let (sources, mut common, mut are_counters) = (self.sources.models(), None::<Vec<Tag>>, true);
         for (model, index) in indexes.filter(|(model, _)| sources.iter().any(|source| Arc::ptr_eq(source, model))) {
@@ -153,17 +140,17 @@ impl Aggregate {
         TagFile::for_nodes("the aggregate's sources", nodes.map(|(leaf, tags)| (format!("{GROUP}{leaf}"), tags)))
     }
 
-    pub fn retagged(&self) {
+    pub(super) fn notify_retagged(&self) {
         self.retagged.notify_one();
     }
 
-    /// Never returns.
+    /// Computes and publishes the aggregate whenever a source changes. Never returns.
     pub async fn run(self: Arc<Self>, clock: Clock) {
         let versions = self.sources.devices.iter().map(|device| WatchStream::from_changes(device.store.versions()));
         let mut changes = stream::select_all(versions).ready_chunks(self.sources.devices.len().max(1));
         let mut ticks = tokio::time::interval(self.definition.period);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        join_all(self.sources.devices.iter().map(|device| device.started())).await;
+        join_all(self.sources.devices.iter().map(|device| device.health.started())).await;
         let mut state = State { groups: Groups::new(self.definition.function), inputs: Vec::new() };
         let (mut is_first, mut is_retagged, mut is_tick) = (true, true, true);
         loop {
@@ -178,9 +165,9 @@ impl Aggregate {
                 .map(|input| input.feed.device().clone())
                 .collect();
             if std::mem::take(&mut is_first) {
-                // What a router had counted before it joined would be missing from a sum for ever.
+                // The first data is awaited: a sum would for ever lack what a router had counted before it joined.
                 let first_data =
-                    join_all(state.inputs.iter().map(|input| input.want.until(|freshness| freshness.is_settled)));
+                    join_all(state.inputs.iter().map(|input| input.demand.until(|freshness| freshness.is_settled)));
                 let _ = tokio::time::timeout(FIRST_DATA_TIMEOUT, first_data).await;
             }
             if is_tick {
@@ -205,17 +192,17 @@ impl Aggregate {
             let (schema, own) = (feed.device().schema(), feed.needs());
             let others =
                 if own.is_nothing() { NodeSet::Nothing } else { grouping::needs(&self.definition.group_by, schema) };
-            let want = DemandGuard::new(
+            let demand = DemandGuard::new(
                 feed.device(),
                 Sets::new(schema, 0).union(&[own, others]),
                 Mode::Every(self.definition.period),
             );
-            Input { feed, want, version: None }
+            Input { feed, demand, version: None }
         };
         feeds.unwrap_or_default().into_iter().map(input).collect()
     }
 
-    /// Reads the devices that have changed, and publishes the outcome.
+    /// Reads the devices that have changed, and publishes the result.
     fn combine(&self, mut state: State, now: Timestamp) -> State {
         let mut is_observed = Vec::new();
         for (position, input) in state.inputs.iter_mut().enumerate() {
@@ -224,21 +211,20 @@ impl Aggregate {
             if !*is_observed.push_mut(input.version.replace(view.version()) != Some(view.version())) {
                 continue;
             }
-            let freshness = input.want.judge(view.snapshot());
-            if device.is_router && (freshness.is_stale || !freshness.is_settled) {
-                // It is left out while it is stale, and stays as it was while its streams change.
+            let freshness = input.demand.freshness(view.snapshot());
+            if device.is_router() && (freshness.is_stale || !freshness.is_settled) {
+                // A stale router is left out. One whose streams are changing keeps its last values.
                 is_observed[position] = freshness.is_stale;
                 continue;
             }
             let (schema, tags, (root, node_set)) = (device.schema(), device.model.tags(), view.selected());
-            let namer = Namer::new(&self.definition.group_by, &device.name, schema, &tags, root);
+            let namer = GroupNamer::new(&self.definition.group_by, &device.name, schema, &tags, root);
             root.for_each_value(schema, node_set, &mut NodeId::ROOT.into(), &mut |leaf, value| {
                 let sample = || Sample::new(value, is_counter(schema.node(leaf.node), &tags.tags_at(leaf)));
                 if let Some(sample) = is_source(schema, leaf.node).then(sample).flatten() {
-                    namer
-                        .groups_of(leaf)
-                        .iter()
-                        .for_each(|group| state.groups.observe(group, (position, leaf.clone()), sample, now));
+                    for group in namer.groups_of(leaf) {
+                        state.groups.observe(&group, (position, leaf.clone()), sample, now);
+                    }
                 }
             });
         }
@@ -258,8 +244,8 @@ struct State {
 
 struct Input {
     feed: Arc<Feed>,
-    want: DemandGuard,
-    /// The last that was read.
+    demand: DemandGuard,
+    /// The version of the device's data that was last read.
     version: Option<u64>,
 }
 
@@ -274,7 +260,9 @@ fn rows(schema: &Schema, groups: &Groups) -> Result<Row, String> {
     let entries = groups.outcomes().map(|outcome| {
         let mut row = RowBuilder::new(schema, list);
         row.leaf(name, Value::repaired_text(outcome.name));
-        outcome.value.into_iter().for_each(|number| row.leaf(value, number));
+        if let Some(number) = outcome.value {
+            row.leaf(value, number);
+        }
         row.leaf(sources, Value::Integer(outcome.sources as i64));
         row.leaf(since, Value::Text(outcome.since.to_string().into()));
         row.finish()

@@ -1,6 +1,6 @@
 //! What an aggregate groups by, and so which groups a leaf belongs to.
 
-use std::str::FromStr;
+
 
 use foldhash::HashMap;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -20,7 +20,7 @@ pub(crate) enum GroupBy {
     Node,
     /// The link bundle of the interface that the leaf is in.
     Bundle,
-    /// A key of the nearest list above the leaf that has it, or of the list named.
+    /// A key of the nearest list above the leaf that has such a key, or of the list that is named.
     Key {
         list: Option<String>,
         key: String,
@@ -29,10 +29,8 @@ pub(crate) enum GroupBy {
     Tag(Query),
 }
 
-impl FromStr for GroupBy {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
+impl GroupBy {
+    pub fn parse(text: &str, limits: &Limits) -> Result<Self, String> {
         match text.split_once(':').unwrap_or((text, "")) {
             ("device", "") => Ok(Self::Device),
             ("node", "") => Ok(Self::Node),
@@ -41,17 +39,14 @@ impl FromStr for GroupBy {
                 let (list, key) = name.split_once('/').map_or((None, name), |(list, key)| (Some(list.into()), key));
                 Ok(Self::Key { list, key: key.into() })
             }
-            ("tag", glob) if !glob.is_empty() => glob.parse().map(Self::Tag).map_err(|error| error.to_string()),
+            ("tag", glob) if !glob.is_empty() => Query::parse(glob, limits).map(Self::Tag).map_err(|error| error.to_string()),
             _ => {
                 let hint = suggestion(text, ["device", "node", "bundle"]);
                 Err(format!("{} is not device, node, bundle, key:NAME, key:LIST/NAME or tag:GLOB{hint}", quoted(text)))
             }
         }
     }
-}
-
-impl GroupBy {
-    /// Whether it can put an instance of this leaf in a group.
+/// Returns whether this entry can put an instance of `leaf` in a group.
     pub(super) fn applies_to(&self, schema: &Schema, leaf: NodeId) -> bool {
         let mut keys = schema.lineage(leaf).into_iter().flat_map(|node| schema.keys(node));
         match self {
@@ -72,7 +67,7 @@ fn is_key(schema: &Schema, id: NodeId, list: Option<&str>, name: Option<&str>) -
 }
 
 /// Names the groups of the leaves of one snapshot of one device.
-pub(super) struct Namer<'a> {
+pub(super) struct GroupNamer<'a> {
     group_by: &'a [GroupBy],
     device: &'a str,
     schema: &'a Schema,
@@ -80,7 +75,7 @@ pub(super) struct Namer<'a> {
     bundle_of_interface: HashMap<String, String>,
 }
 
-impl<'a> Namer<'a> {
+impl<'a> GroupNamer<'a> {
     pub fn new(
         group_by: &'a [GroupBy],
         device: &'a str,
@@ -98,7 +93,8 @@ impl<'a> Namer<'a> {
         }
     }
 
-    /// None if the leaf lacks something to group by, and several if it has several of the tags.
+    /// Returns the names of the leaf's groups: none if it lacks something to group by, and several if it has several of
+    /// the tags.
     pub fn groups_of(&self, leaf: &InstancePath) -> Vec<String> {
         let key = |list, name| {
             leaf.keys.iter().rfind(|(key, _)| is_key(self.schema, *key, list, name)).map(|(_, value)| value.to_string())
@@ -133,7 +129,7 @@ impl<'a> Namer<'a> {
     }
 }
 
-/// The leaves that it takes to name the groups.
+/// Returns the further leaves that it takes to name the groups.
 pub(super) fn needs(group_by: &[GroupBy], schema: &Schema) -> NodeSet {
     if !group_by.iter().any(|by| matches!(by, GroupBy::Bundle)) {
         return NodeSet::Nothing;
@@ -146,7 +142,8 @@ pub(super) fn needs(group_by: &[GroupBy], schema: &Schema) -> NodeSet {
     })
 }
 
-/// From OpenConfig's `aggregate-id`, and from the layers of ietf-interfaces where the upper one is a link aggregation.
+/// Returns the bundle of each interface, from OpenConfig's `aggregate-id`, and from the layers of ietf-interfaces where
+/// the upper one is a link aggregation.
 fn bundles(schema: &Schema, root: Children<'_>) -> HashMap<String, String> {
     let (mut bundle_of, mut layers, mut is_bundle) = (HashMap::default(), Vec::new(), HashMap::default());
     root.for_each_value(schema, &NodeSet::Everything, &mut NodeId::ROOT.into(), &mut |path, value| {

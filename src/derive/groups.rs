@@ -1,4 +1,4 @@
-//! The arithmetic of an aggregate. Time and readings are passed in.
+//! The arithmetic of an aggregate. Time and samples are passed in.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,10 +9,11 @@ use foldhash::HashMap;
 use crate::base::time::Timestamp;
 use crate::schema::{InstancePath, Value};
 
-/// Numbers are millionths, in 128 bits: exact for every counter, and for decimals of up to six places.
+/// The decimal places of every number. In 128 bits, that is exact for every counter and for decimals of up to six
+/// places.
 const SCALE: u8 = 6;
 const ONE: i128 = 10_i128.pow(SCALE as u32);
-/// A sum of counters outlives its last source for this long, so that it goes on from where it was if one returns.
+/// How long a sum of counters outlives its last source, so that it goes on from where it was if one returns.
 const MEMORY: Duration = Duration::from_hours(24);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +34,7 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    /// None for a value that is no number.
+    /// Returns `None` for a value that is no number.
     pub fn new(value: &Value, is_counter: bool) -> Option<Self> {
         let millionths = match *value {
             Value::Integer(number) | Value::Int64(number) => i128::from(number) * ONE,
@@ -47,7 +48,7 @@ impl Sample {
         Some(Self { millionths, is_counter, is_32_bits: matches!(value, Value::Integer(_)) })
     }
 
-    /// How much a counter has counted since it read `last`.
+    /// Returns how much a counter has counted since it read `last`.
     fn rise_since(self, last: i128) -> i128 {
         const RANGE: i128 = (1 << 32) * ONE;
         match self.millionths {
@@ -59,19 +60,20 @@ impl Sample {
     }
 }
 
-/// A device's position, and a leaf of it.
+/// The position of a device, and one of its leaves.
 type Source = (usize, InstancePath);
 
 struct Group {
+    /// Each source's last sample, with the round in which it was seen.
     sources: HashMap<Source, (Sample, u64)>,
-    /// What its counters have counted, those that left included.
+    /// The total that the group's counters have counted, including those that have left.
     counted: i128,
-    /// The round in which it was formed, and when that was.
+    /// The round in which the group was formed, and its time.
     formed: (u64, Timestamp),
     last_seen: Timestamp,
 }
 
-/// What a group comes to.
+/// The result for one group.
 #[derive(Debug, PartialEq)]
 pub(super) struct Outcome<'a> {
     pub name: &'a str,
@@ -102,12 +104,12 @@ impl Groups {
             _ if !sample.is_counter => 0,
             Some((last, _)) => sample.rise_since(last.millionths),
             None if group.formed.0 == self.round => sample.millionths,
-            // What a newcomer counted before would show as a burst.
+            // What a new source has counted before would show as a burst.
             None => 0,
         };
     }
 
-    /// Ends a round in which all of `observed` devices' sources were seen. Their other sources have left.
+    /// Ends a round. A source of an `observed` device that was not seen in this round has left.
     pub fn finish_round(&mut self, observed: impl Fn(usize) -> bool, now: Timestamp) {
         self.by_name.retain(|_, group| {
             group.sources.retain(|(device, _), (_, round)| *round == self.round || !observed(*device));
@@ -122,11 +124,11 @@ impl Groups {
 
     pub fn outcomes(&self) -> impl Iterator<Item = Outcome<'_>> {
         self.by_name.iter().map(|(name, group)| {
-            let (updates, count) = (group.sources.values().map(|(sample, _)| sample), group.sources.len() as i128);
-            let numbers = updates.clone().map(|sample| sample.millionths);
+            let (samples, count) = (group.sources.values().map(|(sample, _)| sample), group.sources.len() as i128);
+            let numbers = samples.clone().map(|sample| sample.millionths);
             let millionths = match self.function {
                 Function::Sum => Some(
-                    group.counted + updates.filter(|each| !each.is_counter).map(|each| each.millionths).sum::<i128>(),
+                    group.counted + samples.filter(|each| !each.is_counter).map(|each| each.millionths).sum::<i128>(),
                 ),
                 Function::Min => numbers.min(),
                 Function::Max => numbers.max(),
@@ -138,7 +140,8 @@ impl Groups {
     }
 }
 
-/// Whole where it can be. A sum beyond 64 bits stays at their end, since it must not fall.
+/// Converts millionths to a whole number if possible. A sum beyond 64 bits stays at their maximum, since it must not
+/// fall.
 fn value(millionths: i128) -> Value {
     match i64::try_from(millionths) {
         Ok(digits) if millionths % ONE != 0 => Value::Decimal { digits, scale: SCALE },

@@ -64,7 +64,7 @@ impl Link {
         let (outbox, mut state) = (&self.receiver.outbox, self.state.lock());
         state.start_notifications = if peer == Peer::New { outbox.past_start_notifications().into() } else { VecDeque::new() };
         if peer == Peer::New && !std::mem::replace(&mut state.is_welcome_pending, true) {
-            outbox.welcome_new_peer();
+            outbox.announce_new_peer();
         }
         state.in_flight.clear();
         (state.cursor, state.has_begun) = (outbox.backlog().acknowledged, true);

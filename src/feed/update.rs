@@ -1,13 +1,13 @@
-//! The selected data of one device at one moment, for a format to encode; and reads that make no subscription.
+//! The selected data of one device at one moment, for a format to encode.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+
 
 use bytes::Bytes;
 
 use super::Broker;
 use super::access::Principal;
-use super::feed::{Feed, Form, View};
+use super::feed::{Feed, EncodingKey, View};
 use super::plan::{Plan, Strictness};
 use super::upstream::Freshness;
 use crate::base::time::Timestamp;
@@ -22,17 +22,18 @@ pub(crate) struct Update {
     pub feed: Arc<Feed>,
     pub view: Arc<View>,
     tags: Arc<TagIndex>,
-    /// When it was due.
+    /// When the update was due.
     pub due: Timestamp,
-    /// What the receiver was last told, and when that was due.
+    /// The view that the receiver was last sent, and when that was due.
     pub previous: Option<(Arc<View>, Timestamp)>,
     pub patch: Option<Patch>,
     pub excluded: Operations,
     pub lacks_data: bool,
     pub freshness: Freshness,
-    /// The whole of what its selection is one part of, where leaves may pass between the parts.
+    /// The whole selection, where this update has only its sampled leaves or only the others. A leaf that passes from
+    /// one part to the other is not deleted.
     pub whole: Option<Arc<View>>,
-    /// The member of a cluster that sends it, if it is the first since that took the device.
+    /// The name of this cluster member, if the update is its first since it took the device.
     pub new_owner: Option<Arc<str>>,
 }
 
@@ -42,17 +43,17 @@ pub(crate) struct Patch {
     pub changes: Arc<Changes>,
 }
 
-/// Which leaves of a reading to encode.
+/// Which rows of an update to encode.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum RowFilter {
     All,
-    /// Since the reading before.
+    /// The rows that have changed since the update before.
     Changed,
     Gone,
 }
 
 impl Update {
-    /// Of the data as it is now.
+    /// Returns an update with the feed's data as it is now.
     pub fn new(feed: &Arc<Feed>, due: Timestamp) -> Self {
         Self::from_view(feed, feed.view(feed.device().store.snapshot()), due)
     }
@@ -73,30 +74,31 @@ impl Update {
         }
     }
 
-    /// The same with fresh data, for a receiver that was last told `previous`.
+    /// Reads the device, and returns the same selection with fresh data, for a receiver that was last sent `previous`.
     pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, RpcError> {
         let (snapshot, freshness) = self.feed.device().read(self.feed.needs(), self.feed.needs_samples).await?;
         // A device that has been replaced has other nodes.
         let previous = previous.filter(|previous| Arc::ptr_eq(previous.feed.device(), self.feed.device()));
         let previous = previous.map(|previous| (previous.view.clone(), previous.due));
-        // What is fetched differs from what subscribers see of the same version.
-        let feed = if self.feed.device().is_router { self.feed.twin() } else { self.feed.clone() };
+        // Fetched data differs from what subscribers see of the same version, so it gets a feed of its own.
+        let feed = if self.feed.device().is_router() { self.feed.unshared_copy() } else { self.feed.clone() };
         let update = Self { previous, freshness, ..Self::from_view(&feed, feed.view(snapshot), now) };
         update.count_out().await;
         Ok(update)
     }
 
+    /// Counts the update's values as sent to a collector.
     pub async fn count_out(&self) {
         let device = self.feed.device();
-        if device.is_router {
+        if device.is_router() {
             let count = self.view.leaf_count(self.patch.as_ref().map(|patch| patch.changes.clone())).await;
-            device.upstream.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
+            device.count_leaves_out(count);
         }
     }
 
-    /// When its data was sampled, if that was not just now.
+    /// Returns when the data was sampled, or `now` if that is not known.
     pub fn time(&self, now: Timestamp) -> Timestamp {
-        // What is withdrawn must be later than what was last said of it.
+        // An incomplete update gets the present time, since a withdrawal must be later than the last value.
         self.freshness.arrival.filter(|_| self.freshness.is_complete).map_or(now, |arrival| arrival.time)
     }
 
@@ -112,58 +114,64 @@ impl Update {
         &self.feed.device().name
     }
 
-    /// Whether both were due together, and are of one selection, one version of the data and the same tags.
+    /// Returns when a router's data came, if that was for this update: a fresh sample, or a change.
+    pub fn received(&self) -> Option<Timestamp> {
+        let is_new = |arrival: &Arrival| !self.is_stale() && (self.patch.is_some() || arrival.period.is_some());
+        self.arrival().filter(is_new).map(|arrival| arrival.received)
+    }
+
+    /// Returns whether both were due together, and have one selection, one version of the data and the same tags.
     pub fn is_same_as(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.view, &other.view) && self.due == other.due && Arc::ptr_eq(&self.tags, &other.tags)
     }
 
-    /// The same selection of the data as it is now.
+    /// Returns the same selection of the data as it is now.
     pub fn latest(&self) -> Self {
         Self::new(&self.feed, self.due)
     }
 
-    /// Whether its source works. A router's own verdict comes with each record.
+    /// Returns whether the device's source works at this moment.
     pub fn is_source_up(&self) -> bool {
         let device = self.feed.device();
-        if device.is_router {
+        if device.is_router() {
             !self.is_stale() && !device.store.snapshot().sync_state.is_cut_off
         } else {
-            device.is_own || device.state().is_up()
+            device.is_system() || device.health.state().is_up()
         }
     }
 
-    /// Whether all has come that its device has to give.
+    /// Returns whether all the data has come that the device has to give.
     pub fn is_whole(&self) -> bool {
-        self.freshness.is_complete && (self.view.version() > 0 || self.feed.device().is_router)
+        self.freshness.is_complete && (self.view.version() > 0 || self.feed.device().is_router())
     }
 
-    /// None for the first that a receiver gets of this device.
+    /// Returns when the update before was due, or `None` for the first that a receiver gets of this device.
     pub fn previous_due(&self) -> Option<Timestamp> {
         self.previous.as_ref().map(|(_, due)| *due)
     }
 
-    /// None unless it reports changes.
+    /// Returns the id of the patch, if the update reports changes.
     pub fn patch_id(&self) -> Option<u32> {
         self.patch.as_ref().map(|patch| patch.id)
     }
 
-    /// Whether it reports changes, of which one is a delete.
+    /// Returns whether the update reports changes, of which one is a delete.
     pub fn has_deletes(&self) -> bool {
         let others = Operation::ALL.into_iter().filter(|&operation| operation != Operation::Delete).collect();
         self.patch.as_ref().is_some_and(|patch| patch.changes.has_any_but(others))
     }
 
-    /// What a format sends that has no wishes of its own.
+    /// Returns the rows that a format usually sends: the changed ones of a patch, or else all.
     pub fn row_filter(&self) -> RowFilter {
         if self.patch.is_some() { RowFilter::Changed } else { RowFilter::All }
     }
 
-    /// Ask after encoding it.
+    /// Returns whether data is missing. Call it after encoding, which may find that an XPath cannot be evaluated.
     pub fn is_incomplete(&self) -> bool {
         self.lacks_data || !self.freshness.is_complete || (self.patch.is_none() && self.view.is_incomplete())
     }
 
-    /// `datastore-contents`, or the edits of a patch.
+    /// Encodes `datastore-contents`, or the edits of a patch.
     pub async fn tree(&self, encoding: Encoding) -> Bytes {
         match &self.patch {
             Some(patch) => self.view.edits(patch.changes.clone(), encoding, self.excluded).await,
@@ -171,6 +179,7 @@ impl Update {
         }
     }
 
+    /// Encodes what [`Self::tree`] does, in parts of at most `limit` bytes.
     pub async fn tree_in_parts(&self, encoding: Encoding, limit: usize) -> Arc<Parts> {
         let update = self.clone();
         let encode = move || {
@@ -180,12 +189,12 @@ impl Update {
                 None => encoder.contents_in_parts(encoding, seen, limit),
             }
         };
-        let form = Form { name: encoding.name(), variant: limit, row_filter: RowFilter::All, since: 0 };
+        let form = EncodingKey { name: encoding.name(), variant: limit, row_filter: RowFilter::All, since: 0 };
         self.view.encoded(self.patch.is_none().then_some(form), None, encode).await
     }
 
-    /// Encodes what is gone, and then `row_filter`. Those who give an equal `form` share the work, so `encode` must then
-    /// hang on nothing but the rows.
+    /// Encodes the rows that are gone, and then those of `row_filter`. Callers that give an equal `form` share the
+    /// work, so `encode` must then depend on nothing but the rows.
     pub async fn flat(
         &self,
         row_filter: RowFilter,
@@ -205,7 +214,7 @@ impl Update {
                 (_, Some(previous)) => previous.has_scope_of(&self.view),
             };
             let since = previous.filter(|_| row_filter != RowFilter::All).map_or(0, |previous| previous.version());
-            let form = form.filter(|_| is_shared).map(|(name, variant)| Form { name, variant, row_filter, since });
+            let form = form.filter(|_| is_shared).map(|(name, variant)| EncodingKey { name, variant, row_filter, since });
             let (update, encode) = (self.clone(), encode.clone());
             let parts =
                 self.view.encoded(form, previous.map(Arc::as_ref), move || update.with_rows(row_filter, encode)).await;
@@ -217,13 +226,13 @@ impl Update {
         all
     }
 
-    /// Runs `work` on all its rows, off the I/O threads if they are many.
+    /// Runs `work` on all rows of the update, off the I/O threads if they are many.
     pub async fn consult<T: Send + 'static>(&self, work: impl FnOnce(&Rows<'_>) -> T + Send + 'static) -> T {
         let update = self.clone();
         self.view.run(None, move || update.with_rows(RowFilter::All, work)).await
     }
 
-    /// The changes, unless comparing with the reading before tells the same.
+    /// Returns the patch's changes, unless comparing with the update before would show the same ones.
     fn churn(&self) -> Option<&Changes> {
         let previous = self.previous.as_ref().filter(|(previous, _)| previous.has_scope_of(&self.view));
         let is_one_step = |changes| {
@@ -255,32 +264,3 @@ impl Update {
     }
 }
 
-impl Plan {
-    /// Of each device, as its data is now.
-    pub fn updates(&self, now: Timestamp) -> impl Iterator<Item = Update> {
-        self.feeds.iter().map(move |feed| Update::new(feed, now))
-    }
-
-    pub fn device_names(&self) -> impl DoubleEndedIterator<Item = &str> {
-        self.feeds.iter().map(|feed| &*feed.device().name)
-    }
-}
-
-impl Broker {
-    /// What a user may read of a target, for each of its devices. Take each with [`Update::taken`].
-    pub async fn updates(self: &Arc<Self>, who: &Principal, target: Target) -> Result<Vec<Update>, RpcError> {
-        let rights = self.authorize(who, "ietf-netconf", "get")?;
-        let plan = self
-            .consult(who, move |fleet| fleet.plan_for(target, None, Encoding::Json, &rights, Strictness::Refuse))
-            .await?;
-        self.freshen_own_data(&plan).await;
-        Ok(plan.updates(self.now()).collect())
-    }
-
-    /// Refuses the first target that could never select anything.
-    pub async fn check_targets(&self, who: &Principal, targets: Vec<Target>) -> Result<(), RpcError> {
-        let rights = self.rights(who);
-        self.consult(who, move |fleet| targets.iter().try_for_each(|target| fleet.check_target(target, &rights)))
-            .await
-    }
-}

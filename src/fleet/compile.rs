@@ -1,4 +1,5 @@
-//! What a target means on each of its devices, for one user. The work can take long, so callers keep it off the I/O threads.
+//! Compiles a target for each of its devices, as one user may see them. The work can take long, so callers keep it off
+//! the I/O threads.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,61 +19,25 @@ use crate::tags::registry::{METRIC, is_counter};
 
 const TAGPUSH_REVISION: &str = "2026-12-21";
 
-/// What to do with a filter that looks like a slip.
+/// What to do with a filter that looks like a mistake.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Strictness {
     Refuse,
-    /// For a filter that was accepted before, and has lost its meaning through a change of the configuration.
+    /// Accept it. This is for a filter that was accepted before, and has lost its meaning through a change of the
+    /// configuration.
     Tolerate,
 }
 
 /// A model as it is tagged at one moment.
 pub(crate) type Tagged = (Arc<Schema>, Arc<TagIndex>);
 
-/// A target, compiled for each of its devices.
-pub(crate) struct Plan {
-    pub target: Target,
-    /// One device of each kind, with its selection.
-    pub kinds: Vec<(Arc<Device>, Arc<Selection>)>,
-    /// None for the stream.
-    pub feeds: Vec<Arc<Feed>>,
-    /// Where it has only the sampled leaves or only the others: for each feed, one with both.
-    pub wholes: Vec<Arc<Feed>>,
-    /// The devices of the target that other members of the cluster send for.
-    pub elsewhere: BTreeSet<Arc<str>>,
-    pub description: Description,
-    pub warnings: Vec<String>,
-}
-
-impl Plan {
-    /// Leaves the other devices to other members.
-    pub fn narrowed_to(mut self, is_own: impl Fn(&Device) -> bool) -> Self {
-        let others = self.feeds.extract_if(.., |feed| !is_own(feed.device()));
-        self.elsewhere = others.map(|feed| feed.device().name.clone()).collect();
-        self.wholes.retain(|feed| !self.elsewhere.contains(&feed.device().name));
-        self
-    }
-
-    /// Whether a receiver could tell no difference.
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        let capabilities = |plan: &Self| {
-            (
-                plan.target.to_string(),
-                plan.target.filter_name.clone(),
-                plan.target.devices.clone(),
-                plan.feeds.iter().map(Arc::as_ptr).collect::<Vec<_>>(),
-            )
-        };
-        capabilities(self) == capabilities(other) && self.description.counter_paths == other.description.counter_paths
-    }
-}
-
 impl Fleet {
-    /// For the broker itself. A trigger is held against the metadata.
+    /// Compiles a target with the rights of the broker itself.
     pub fn plan(&self, target: Target, trigger: Option<Trigger>, encoding: Encoding) -> Result<Plan, RpcError> {
         self.plan_for(target, trigger, encoding, &Rights::unlimited(), Strictness::Refuse)
     }
 
+    /// Compiles a target for a user. A `trigger` is checked against each device's metadata.
     pub fn plan_for(
         &self,
         target: Target,
@@ -83,7 +48,7 @@ impl Fleet {
     ) -> Result<Plan, RpcError> {
         let devices = self.devices_of(&target, rights)?;
         let is_alike = |a: &Device, b: &Device| {
-            Arc::ptr_eq(&a.model, &b.model) && a.metadata == b.metadata && rights.treats_alike(a, b)
+            Arc::ptr_eq(&a.model, &b.model) && a.metadata == b.metadata && rights.treats_alike(&a.name, &b.name)
         };
         let kinds = distinct(devices.iter().copied(), |a, b| is_alike(a, b));
         let models: Vec<_> = kinds.iter().map(|device| (device.model.schema.clone(), device.model.tags())).collect();
@@ -100,13 +65,13 @@ impl Fleet {
         if trigger.is_some_and(Trigger::is_on_change) {
             warnings.extend(leave_out_what_reports_no_changes(&kinds, &mut selections, strictness)?);
         }
-        let mut told = Vec::new();
+        let mut described = Vec::new();
         for ((device, selection), (schema, tags)) in
             kinds.iter().zip(&mut selections).zip(&models).filter(|_| !is_stream)
         {
-            let view = rights.view(device, Operation::Read)?;
+            let view = rights.view(device.resource(), Operation::Read)?;
             *selection = selection.within(schema, &view, tags.instance_entry_count())?;
-            told.push(selection.discreet(&view));
+            described.push(selection.discreet(&view));
         }
         if let Some(trigger) = trigger.filter(|_| strictness == Strictness::Refuse) {
             let check = |(device, selection): (&&Arc<Device>, &Selection)| {
@@ -124,12 +89,12 @@ impl Fleet {
                 xpath: Xpath::respelt(schema, text, declared, qualify(encoding)),
                 ..Description::default()
             },
-            _ => describe(&models, &told, encoding)?,
+            _ => describe(&models, &described, encoding)?,
         };
-        description.content_id.extend(self.own.iter().map(|own| own.library().content_id.clone()));
+        description.content_id.extend(self.system.iter().map(|system| system.library().content_id.clone()));
         let kinds: Vec<_> = kinds.into_iter().cloned().zip(selections.into_iter().map(Arc::new)).collect();
         let feed = |device: &Arc<Device>| {
-            kinds.iter().find(|(kind, _)| is_alike(kind, device)).map(|(_, selection)| Feed::join(device, selection))
+            kinds.iter().find(|(kind, _)| is_alike(kind, device)).map(|(_, selection)| self.feeds.join(device, selection))
         };
         let wholes = match target.narrowing.is_sampled {
             Some(_) => {
@@ -150,7 +115,7 @@ impl Fleet {
         })
     }
 
-    /// Whether some device of the target has a meaning for its filter.
+    /// Checks that the filter has a meaning on some device of the target.
     pub fn check_target(&self, target: &Target, rights: &Rights) -> Result<(), RpcError> {
         let models = distinct(self.devices_of(target, rights)?.into_iter().map(|device| &device.model), |a, b| {
             Arc::ptr_eq(a, b)
@@ -160,15 +125,16 @@ impl Fleet {
         compiled.map(drop).map_err(|error| self.without_hidden_tags(error, &target.filter, rights))
     }
 
-    /// Without globs, an XPath that names the broker's own data gets that, beside or in place of the default device's.
+    /// Returns the devices of a target. Without globs, an XPath that names the broker's own data gets that data, beside
+    /// or in place of the default device's.
     fn devices_of(&self, target: &Target, rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
-        let Some(own) = self.own.as_ref() else { return self.choose(&target.devices, rights) };
-        let (filter, schema) = (&target.filter, own.schema());
+        let Some(system) = self.system.as_ref() else { return self.choose(&target.devices, rights) };
+        let (filter, schema) = (&target.filter, system.schema());
         match target.source {
             Source::Running | Source::Stream if !target.devices.is_empty() || matches!(filter, Filter::Tags(_)) => Err(
                 RpcError::new(Reason::FilterUnsupported, "devices and tag queries go with the operational datastore"),
             ),
-            Source::Running | Source::Stream => Ok(vec![&own.running]),
+            Source::Running | Source::Stream => Ok(vec![&system.running]),
             Source::Operational if target.devices.is_empty() && filter.names_data_of(schema, |_| true) => {
                 let is_named = |device: &&Arc<Device>| {
                     filter.names_data_of(device.schema(), |module| !schema.has_own_module(module))
@@ -178,7 +144,7 @@ impl Fleet {
                     .ok()
                     .filter(is_named)
                     .into_iter()
-                    .chain([&own.operational])
+                    .chain([&system.operational])
                     .collect())
             }
             Source::Operational => self.choose(&target.devices, rights),
@@ -196,7 +162,8 @@ impl Fleet {
         Ok(compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?.0.remove(0).selection)
     }
 
-    /// A suggestion could name a tag of someone else's.
+    /// Removes the spelling suggestion from an error unless the user may see all tags, since it could name a hidden
+    /// one.
     pub fn without_hidden_tags(&self, error: RpcError, filter: &Filter, rights: &Rights) -> RpcError {
         match filter {
             Filter::Tags(query) if !self.shows_all_tags(rights) => {
@@ -206,11 +173,12 @@ impl Fleet {
         }
     }
 
-    /// Checks the filter of an access rule or a confinement, where a slip would quietly give too much or too little.
+    /// Checks the filter of an access rule or a confinement, where a mistake would quietly allow too much or too
+    /// little.
     pub fn check_access_filter(&self, filter: &Filter, has_new_tags: bool) -> Result<Vec<String>, RpcError> {
-        let own = self.own.iter().map(|own| &own.running.model).filter(|_| matches!(filter, Filter::Xpath(..)));
+        let system = self.system.iter().map(|system| &system.running.model).filter(|_| matches!(filter, Filter::Xpath(..)));
         let models: Vec<_> =
-            self.models().into_iter().chain(own).map(|model| (model.schema.clone(), model.tags())).collect();
+            self.models().into_iter().chain(system).map(|model| (model.schema.clone(), model.tags())).collect();
         let refuse = |reason: &str| RpcError::invalid(format!("{}: {reason}", quoted(&filter.to_string())));
         let strictness =
             if has_new_tags && matches!(filter, Filter::Tags(_)) { Strictness::Tolerate } else { Strictness::Refuse };
@@ -223,7 +191,8 @@ impl Fleet {
     }
 }
 
-/// A filter may name what only some of the models have. What none has is a slip.
+/// Compiles a filter for each model, and returns warnings too. A filter may name what only some of the models have;
+/// what none has is an error.
 pub(crate) fn compile(
     filter: &Filter,
     models: &[Tagged],
@@ -267,7 +236,7 @@ pub(crate) fn compile(
     Ok((compilations, warnings))
 }
 
-/// All that a narrowing takes out.
+/// Returns the nodes that a narrowing takes out.
 fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<NodeSet, FilterError> {
     let (schema, Narrowing { is_config, is_sampled, modules, depth, prefers_openconfig }) =
         (device.schema(), narrowing);
@@ -290,7 +259,7 @@ fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<N
     };
     let mut wanted = leaves(&is_wanted);
     if let Some(is_sampled) = is_sampled {
-        let metrics = Filter::tags(METRIC)?.compile(schema, tags)?.selection.bound(schema);
+        let metrics = Filter::tags(METRIC, schema.limits())?.compile(schema, tags)?.selection.bound(schema);
         let counters = leaves(&|leaf| is_counter(schema.node(leaf), tags.tags_of(leaf)));
         let sampled = sets.union(&[metrics, counters, device.metadata.without_on_change(schema)?]);
         wanted = if *is_sampled { sets.intersection(&wanted, &sampled) } else { sets.difference(&wanted, &sampled) };
@@ -298,7 +267,8 @@ fn unwanted(device: &Device, tags: &TagIndex, narrowing: &Narrowing) -> Result<N
     sets.checked(sets.difference(&NodeSet::Everything, &wanted))
 }
 
-/// RFC 8641 section 3.10: what cannot be followed on change is left out, of the first sync too.
+/// Leaves out what cannot be followed on change, from the first sync too (RFC 8641 section 3.10). Returns a warning if
+/// there is any.
 fn leave_out_what_reports_no_changes(
     devices: &[&Arc<Device>],
     selections: &mut [Selection],
@@ -322,9 +292,10 @@ fn leave_out_what_reports_no_changes(
     }
 }
 
+/// Returns what `subscription-started` says about the selections.
 fn describe(models: &[Tagged], selections: &[Selection], encoding: Encoding) -> Result<Description, RpcError> {
     let (mut xpaths, mut key_paths, mut counter_paths) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-    // Ours describes the leaves that we add to each update.
+    // The module tagpush describes the leaves that the broker adds to each update.
     let mut modules = BTreeMap::from([(TAGPUSH.name.to_owned(), TAGPUSH_REVISION.to_owned())]);
     for ((schema, tags), selection) in models.iter().zip(selections) {
         let mut used = BTreeSet::new();

@@ -13,15 +13,16 @@ use crate::schema::{Listing, Schema};
 use crate::store::Row;
 
 pub(crate) struct Library {
-    /// The broker's own, and then those of the devices. Of modules with one name, only the first counts as implemented.
+    /// The broker's own modules, and then those of the devices. Of modules with one name, only the first counts as
+    /// implemented.
     modules: Vec<Listing>,
     pub content_id: String,
     pub data: Row,
 }
 
 impl Library {
-    pub fn new<'a>(own: &Schema, devices: impl Iterator<Item = &'a Schema>) -> Self {
-        let mut modules = own.listings().to_vec();
+    pub fn new<'a>(system: &Model, devices: impl Iterator<Item = &'a Schema>) -> Self {
+        let mut modules = system.schema.listings().to_vec();
         let own_count = modules.len();
         for listing in devices.flat_map(Schema::listings) {
             let is_implemented = listing.is_implemented
@@ -34,7 +35,9 @@ impl Library {
             }
         }
         let mut hasher = DefaultHasher::new();
-        modules.iter().for_each(|module| (&module.text, &module.features, module.is_implemented).hash(&mut hasher));
+        for module in &modules {
+            (&module.text, &module.features, module.is_implemented).hash(&mut hasher);
+        }
         let content_id = format!("{:016x}", hasher.finish());
         let (of_broker, of_devices) = modules.split_at(own_count);
         let data = json!({
@@ -46,16 +49,17 @@ impl Library {
             },
             "ietf-yang-library:modules-state": {"module-set-id": content_id, "module": modules_state(&modules)},
         });
-        Self { data: row_of(own, data), modules, content_id }
+        Self { data: system.bind_own_data(data), modules, content_id }
     }
 
-    /// Modules and submodules, each name and revision once.
+    /// Returns the modules and submodules by name and revision.
     pub fn schemas(&self) -> BTreeMap<(&str, &str), &Listing> {
         let all = self.modules.iter().rev().flat_map(|module| module.submodules.iter().chain([module]));
         all.map(|listing| ((&*listing.name, &*listing.revision), listing)).collect()
     }
 
-    /// The implemented modules of YANG 1.0, which a NETCONF hello lists (RFC 6020 section 5.6.4).
+    /// Returns the capability of each implemented YANG 1.0 module, which a NETCONF hello lists (RFC 6020 section
+    /// 5.6.4).
     pub fn capabilities(&self) -> impl Iterator<Item = String> {
         self.modules.iter().filter(|module| module.is_implemented && !module.is_yang_1_1).map(|module| {
             let parameters = [

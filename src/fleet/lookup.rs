@@ -13,7 +13,7 @@ use crate::schema::{InstancePath, Schema};
 use crate::selection::{Filter, Purpose};
 use crate::tags::{Document, Explanation, TagIndex, Tree};
 
-/// The RFC 7951 path of a node or of some of its instances, and its effective node tags.
+/// The RFC 7951 path of a node, or of some of its instances, with its effective tags.
 #[derive(Debug, serde::Serialize)]
 pub(crate) struct TaggedNode {
     pub path: String,
@@ -28,7 +28,8 @@ pub(crate) struct Matches {
 }
 
 impl Fleet {
-    /// Without a filter, all that has a tag. Instances are listed only for someone who may read all tags.
+    /// Returns the nodes that `filter` matches, or without one all that have a tag. Instances are listed only for a
+    /// user who may read all tags.
     pub fn look_up(&self, filter: Option<&Filter>, globs: &[String], rights: &Rights) -> Result<Matches, RpcError> {
         let models: Vec<_> =
             self.models_of(globs, rights)?.into_iter().map(|model| (model.schema.clone(), model.tags())).collect();
@@ -41,13 +42,15 @@ impl Fleet {
             None => (models.iter().map(|(_, tags)| tags.tagged()).collect(), Vec::new()),
         };
         if !self.shows_all_tags(rights) {
-            sets.iter_mut().for_each(|paths| paths.retain(|path| path.keys.is_empty()));
+            for paths in &mut sets {
+                paths.retain(|path| path.keys.is_empty());
+            }
         }
         let by_model = models.into_iter().zip(sets).map(|((schema, tags), set)| (schema, tags, set)).collect();
         Ok(Matches { by_model, is_filtered: filter.is_some(), warnings })
     }
 
-    /// For the first of the devices that has the node.
+    /// Says why a node has each of its tags, on the first of the devices that has the node.
     pub fn explain(&self, path: &str, globs: &[String], rights: &Rights) -> Result<Vec<Explanation>, RpcError> {
         self.require_whole(rights, "/ietf-module-tags:module-tags")?;
         let on_each = self.models_of(globs, rights)?.into_iter().map(|model| {
@@ -60,7 +63,7 @@ impl Fleet {
             .map_err(|reason| RpcError::invalid(format!("{}: {reason}", quoted(path))))
     }
 
-    /// The entries of tag files and of the running configuration that name nothing on any device.
+    /// Returns the entries of tag files and of the running configuration that name nothing on any device.
     pub fn unresolved_tags(&self) -> Vec<String> {
         let indexes: Vec<_> = self.models().into_iter().map(|model| model.tags()).collect();
         let Some((first, others)) = indexes.split_first() else { return Vec::new() };
@@ -83,12 +86,12 @@ impl Matches {
         distinct.map(|(path, tags)| TaggedNode { path, tags: tags.iter().map(ToString::to_string).collect() }).collect()
     }
 
-    /// As a tag file.
+    /// Returns the matches as the text of a tag file.
     pub fn instance_data(&self, tree: Tree) -> String {
         format!("{:#}\n", self.to_json(&[tree]))
     }
 
-    /// In each of some trees that have one root.
+    /// Returns the matches as instance data in each of `trees`, which share one root.
     pub fn to_json(&self, trees: &[Tree]) -> serde_json::Value {
         let mut document = Document::new(trees);
         for (_, tags, paths) in self.by_model.iter().rev() {

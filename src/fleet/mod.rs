@@ -1,9 +1,15 @@
-//! The devices, and which of them a request means.
+//! The set of devices, which of them a request means, and what its filter selects on each.
+
+mod compile;
+mod library;
+mod lookup;
+mod plan;
+mod system_devices;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use globset::{Glob, GlobSet};
+
 
 use super::access::{Operation, Rights};
 use super::aggregate::Aggregate;
@@ -14,31 +20,19 @@ use crate::base::text::{quoted, suggestion};
 use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::tags::{TagFile, TagFileError, TagIndex};
 
-const MAX_GLOBS: usize = 1024;
-const MAX_GLOB_BYTES: usize = 256;
-
 #[derive(Default)]
 pub(crate) struct Fleet {
-    /// Those of the aggregates come last.
     pub devices: Vec<Arc<Device>>,
     /// The position of the device for requests that name none.
     pub default_device: usize,
     pub tag_files: Vec<Arc<TagFile>>,
-    pub aggregates: Vec<Arc<Aggregate>>,
-    /// Once there is a broker.
-    pub own: Option<Arc<SystemDevices>>,
+    /// The devices that hold the broker's own data, once the fleet is in a broker.
+    pub system: Option<Arc<SystemDevices>>,
+    pub feeds: Arc<Feeds>,
 }
 
-pub(crate) fn glob_set(globs: &[String]) -> Result<GlobSet, String> {
-    if globs.len() > MAX_GLOBS || globs.iter().any(|glob| glob.len() > MAX_GLOB_BYTES) {
-        return Err(format!("at most {MAX_GLOBS} device globs of {MAX_GLOB_BYTES} bytes each are allowed"));
-    }
-    let parse =
-        |text: &String| Glob::new(text).map_err(|error| format!("{} is not a glob: {}", quoted(text), error.kind()));
-    GlobSet::new(globs.iter().map(parse).collect::<Result<Vec<_>, _>>()?).map_err(|error| error.to_string())
-}
-
-pub(crate) fn distinct<T>(items: impl Iterator<Item = T>, is_same: impl Fn(&T, &T) -> bool) -> Vec<T> {
+/// Returns `items` without those that are the same as an earlier one.
+fn distinct<T>(items: impl Iterator<Item = T>, is_same: impl Fn(&T, &T) -> bool) -> Vec<T> {
     items.fold(Vec::new(), |mut kept, item| {
         if !kept.iter().any(|other| is_same(other, &item)) {
             kept.push(item);
@@ -52,20 +46,40 @@ fn models_among<'a>(devices: impl IntoIterator<Item = &'a Arc<Device>>) -> Vec<&
 }
 
 impl Fleet {
-    pub fn of(devices: Vec<Arc<Device>>) -> Self {
+    pub fn new(devices: Vec<Arc<Device>>) -> Self {
         Self { devices, ..Self::default() }
     }
 
-    /// Whether a filter may name what no device has yet.
+    /// Returns a fleet of some of this one's devices, which shares its feeds.
+    pub fn subset(&self, devices: Vec<Arc<Device>>) -> Self {
+        Self { devices, feeds: self.feeds.clone(), ..Self::default() }
+    }
+
+    /// Returns `new` for a reload, with this fleet's devices and models in place of those that are the same. Their data
+    /// and their connections then go on.
+    pub fn carry_over(&self, new: Self) -> Self {
+        let mut models: Vec<Arc<Model>> = self.models().into_iter().cloned().collect();
+        let carry_over = |device: &Arc<Device>| {
+            self.devices.iter().find(|old| old.is_same_as(device)).cloned().unwrap_or_else(|| {
+                let known = models.iter().find(|model| model.is_same_as(&device.model)).cloned();
+                device.with_model(known.unwrap_or_else(|| models.push_mut(device.model.clone()).clone())).into()
+            })
+        };
+        let devices = new.devices.iter().map(carry_over).collect();
+        Self { devices, system: self.system.clone(), feeds: self.feeds.clone(), ..new }
+    }
+
+    /// Returns whether a device has yet to give its modules, so that a filter may name nodes which no device has yet.
     pub fn awaits_modules(&self) -> bool {
         self.devices.iter().any(|device| device.awaits_modules())
     }
 
-    /// Each once, in the order of the devices.
+    /// Returns each model once, in the order of the devices.
     pub fn models(&self) -> Vec<&Arc<Model>> {
         models_among(&self.devices)
     }
 
+    /// Returns each model once, that of the default device first.
     pub fn models_from_default(&self) -> Vec<&Arc<Model>> {
         models_among(self.devices.get(self.default_device).into_iter().chain(&self.devices))
     }
@@ -78,7 +92,8 @@ impl Fleet {
         self.devices.iter().filter(|device| rights.knows_device(&device.name))
     }
 
-    /// Without a name, the default device; or for someone to whom that is hidden, their first.
+    /// Returns the device `name`. Without a name it returns the default device, or the user's first if the default is
+    /// hidden from them.
     pub fn device_named(&self, name: Option<&str>, rights: &Rights) -> Result<&Arc<Device>, RpcError> {
         let refuse = |message| RpcError::new(Reason::FilterUnsupported, message);
         let Some(name) = name else {
@@ -95,7 +110,8 @@ impl Fleet {
         })
     }
 
-    /// Each glob must match a device. With none, the default device.
+    /// Returns the devices that match `globs`, or the default device if there are no globs. Each glob must match a
+    /// device.
     pub fn choose(&self, globs: &[String], rights: &Rights) -> Result<Vec<&Arc<Device>>, RpcError> {
         // The usual glob needs no regular expression, whose code would take a third of a megabyte of memory.
         if globs == ["*"] && self.known_to(rights).next().is_some() {
@@ -118,10 +134,11 @@ impl Fleet {
         self.choose(globs, &Rights::unlimited()).map(drop)
     }
 
-    /// Whether the user may read all of a top-level node of the broker's own data.
+    /// Returns whether the user may read all of a top-level node of the broker's own data.
     pub fn shows_whole(&self, rights: &Rights, path: &str) -> bool {
-        self.own.as_ref().is_none_or(|own| {
-            let (view, node) = (rights.view(&own.operational, Operation::Read), own.schema().find(path));
+        self.system.as_ref().is_none_or(|system| {
+            let view = rights.view(system.operational.resource(), Operation::Read);
+            let node = system.schema().find(path);
             view.ok().zip(node.ok()).is_some_and(|(view, node)| view.of_child(node).is_everything())
         })
     }
@@ -136,26 +153,23 @@ impl Fleet {
         self.shows_whole(rights, "/ietf-module-tags:module-tags")
     }
 
-    /// Puts in force what [`Self::indexes_with`] gave.
+    /// Puts in force the indexes that [`Self::build_tags`] has returned.
     pub fn set_tags(&self, indexes: Vec<TagIndex>) {
-        self.models().into_iter().zip(indexes).for_each(|(model, index)| model.set_tags(index));
-        self.aggregates.iter().for_each(|aggregate| aggregate.retagged());
-    }
-
-    /// Gives the aggregates' own data the tags that follow from their sources'.
-    pub fn tag_aggregates(&self, running: &TagFile) -> Result<(), TagFileError> {
-        if !self.aggregates.is_empty() {
-            self.set_tags(self.indexes_with(running)?);
+        for (model, index) in self.models().into_iter().zip(indexes) {
+            model.set_tags(index);
         }
-        Ok(())
     }
 
-    /// For each of [`Self::models`], where an aggregate's comes after those of its sources.
-    pub fn indexes_with(&self, running: &TagFile) -> Result<Vec<TagIndex>, TagFileError> {
-        let (models, mut indexes) = (self.models(), Vec::new());
-        for model in &models {
-            let aggregate = self.aggregates.iter().find(|aggregate| Arc::ptr_eq(&aggregate.output.model, model));
-            let derived = aggregate.map(|aggregate| aggregate.output_tags(models.iter().copied().zip(&indexes)));
+    /// Builds a tag index for each of [`Self::models`], from the tag files and the tags of the `running` configuration.
+    /// `derived` may give a model further tags, and gets the indexes of the models before it.
+    pub fn build_tags(
+        &self,
+        running: &TagFile,
+        derived: impl Fn(&Arc<Model>, &[TagIndex]) -> Option<TagFile>,
+    ) -> Result<Vec<TagIndex>, TagFileError> {
+        let mut indexes = Vec::new();
+        for model in self.models() {
+            let derived = derived(model, &indexes);
             let files = derived.iter().chain(self.tag_files.iter().map(Arc::as_ref)).chain([running]);
             indexes.push(model.tags_with(files)?);
         }

@@ -1,6 +1,13 @@
-//! What devices with equal modules share.
+//! A schema with its tags and its per-node metadata: what devices with equal modules share.
+
+mod metadata;
 
 use std::sync::{Arc, OnceLock};
+
+use serde_json::Value as Json;
+use tracing::debug;
+use crate::document::{self, without_gaps};
+use crate::store::{Row, bind};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -10,19 +17,20 @@ use crate::encode::Encoder;
 use crate::schema::{LoadError, ModuleSet, NodeId, Schema};
 use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
+/// How many devices of one model may do offloaded work at once.
 const TURNS: usize = 4;
 
 pub(crate) struct Model {
     pub schema: Arc<Schema>,
     pub encoder: Arc<Encoder>,
     inferred: Arc<Inferred>,
-    /// That of each device that has none of its own.
+    /// The metadata of each device that has none of its own.
     usual_metadata: OnceLock<Arc<Metadata>>,
-    /// The tags that its devices tell of themselves.
+    /// The tags that the devices themselves have supplied.
     advertised: Option<Arc<TagFile>>,
-    /// Replaced as a whole when tags change.
+    /// The index, which is replaced as a whole when tags change.
     tags: Mutex<Arc<TagIndex>>,
-    /// For [`super::Device::in_turn`].
+    /// The turns of `Device::offload_in_turn`.
     pub turns: Semaphore,
 }
 
@@ -35,19 +43,22 @@ pub(crate) enum ModelError {
 }
 
 impl Model {
-    /// Without `rules`, no tag is inferred.
+    /// Compiles `modules` and tags them. Without `rules`, no tag is inferred.
     pub fn load(
         modules: &ModuleSet,
         rules: Option<&Arc<Rules>>,
         tag_files: &[Arc<TagFile>],
+        limits: &Arc<Limits>,
     ) -> Result<Self, ModelError> {
-        Self::new(Schema::load(modules)?, rules, tag_files)
+        Self::new(Schema::load(modules, limits)?, rules, tag_files)
     }
 
-    /// That of the broker's own data, whose values may name the modules of `devices`.
-    pub fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>) -> Result<Self, ModelError> {
-        let schema = Schema::load(&ModuleSet::of_broker())?;
-        devices.for_each(|other| schema.welcome(other));
+    /// Returns the model of the broker's own data, whose values may name the modules of `devices`.
+    pub fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>, limits: &Arc<Limits>) -> Result<Self, ModelError> {
+        let schema = Schema::load(&ModuleSet::of_broker(), limits)?;
+        for other in devices {
+            schema.welcome(other);
+        }
         Self::new(schema, None, &[])
     }
 
@@ -66,7 +77,7 @@ impl Model {
         })
     }
 
-    /// As [`Metadata::new`] gives it.
+    /// Returns what [`Metadata::new`] does, and shares it where a device has nothing of its own.
     pub fn metadata(&self, sampled: &[NodeId], files: &[MetadataFile]) -> (Arc<Metadata>, Vec<String>) {
         if sampled.is_empty() && files.is_empty() {
             let usual = self.usual_metadata.get_or_init(|| Metadata::new(&self.schema, &[], &[]).0.into());
@@ -76,7 +87,7 @@ impl Model {
         (metadata.into(), warnings)
     }
 
-    /// One with other tags, at a small part of the cost of loading.
+    /// Returns this model with other tags, at a small part of the cost of loading it.
     pub fn retagged(&self, advertised: Option<Arc<TagFile>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
         let (schema, encoder, inferred) = (self.schema.clone(), self.encoder.clone(), self.inferred.clone());
         let (usual_metadata, tags) = (self.usual_metadata.clone(), self.tags().into());
@@ -85,7 +96,8 @@ impl Model {
         Ok(model)
     }
 
-    /// Whether only the tag files can make them differ.
+    /// Returns whether both have the same schema, inferred tags and advertised tags, so that only tag files can make
+    /// them differ.
     pub fn is_same_as(&self, other: &Self) -> bool {
         let advertised = |model: &Self| model.advertised.as_ref().map(Arc::as_ptr);
         Arc::ptr_eq(&self.inferred, &other.inferred) && advertised(self) == advertised(other)
@@ -95,7 +107,7 @@ impl Model {
         self.tags.lock().clone()
     }
 
-    /// What the tags would be with other files.
+    /// Builds the index that the model would have with these tag files.
     pub fn tags_with<'a>(
         &'a self,
         files: impl IntoIterator<Item = &'a TagFile>,
@@ -107,7 +119,16 @@ impl Model {
         *self.tags.lock() = tags.into();
     }
 
-    /// Skipped modules, and all else that was wrong with the modules but did not stop the loading.
+    /// Binds RFC 7951 data that the broker itself has made. In it, null stands for a node that is absent.
+    pub fn bind_own_data(&self, json: Json) -> Row {
+        let (root, problems) = bind(&self.schema, &document::elements_of(&without_gaps(json)));
+        for (_, problem) in &problems.named {
+            debug!("left out of the broker's own data: {problem}");
+        }
+        root
+    }
+
+    /// Returns the skipped modules, and all else that was wrong but did not stop the loading.
     pub fn warnings(&self) -> Vec<String> {
         let skipped = self.schema.skipped().iter().map(ToString::to_string);
         skipped.chain(self.schema.warnings().iter().chain(&self.tags().warnings).cloned()).collect()

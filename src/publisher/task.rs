@@ -313,7 +313,7 @@ impl SubscriptionTask {
         (position.latest, position.freshness) = (view, freshness);
         if freshness.is_complete && !before.is_complete && self.sender.desired.terms.trigger.can_sync() {
             self.machine.update(device);
-        } else if feed.device().is_router
+        } else if feed.device().is_router()
             && !has_first_data
             && (freshness.is_stale != before.is_stale
                 || (freshness.is_complete != before.is_complete && freshness.is_settled))
@@ -331,7 +331,7 @@ impl SubscriptionTask {
         if let Some(position) = &mut cursor.position {
             position.sent = position.latest.clone();
             let mut update = Update::from_view(&cursor.feed, position.latest.clone(), due);
-            update.freshness = if cursor.feed.device().is_router {
+            update.freshness = if cursor.feed.device().is_router() {
                 position.freshness
             } else {
                 cursor.want.judge(position.latest.snapshot())
@@ -372,7 +372,7 @@ impl SubscriptionTask {
         };
         let mut update = Update::from_view(feed, position.latest.clone(), now);
         (update.patch, update.lacks_data) = (Some(Patch { id, changes }), lacks_data);
-        update.freshness = if feed.device().is_router { position.freshness } else { Freshness::COMPLETE };
+        update.freshness = if feed.device().is_router() { position.freshness } else { Freshness::COMPLETE };
         self.send(device, update).await;
     }
 
@@ -380,7 +380,7 @@ impl SubscriptionTask {
         let (format, desired) = (&self.sender.delivery.format, &self.sender.desired);
         if format.compares() {
             // It has no word for stale, so it says nothing until the data is back or withdrawn.
-            if update.is_stale() && update.feed.device().is_router {
+            if update.is_stale() && update.feed.device().is_router() {
                 return;
             }
             update.previous = self.cursors[device].take_told();
@@ -388,7 +388,7 @@ impl SubscriptionTask {
             update.whole = desired.plan.wholes.get(device).map(|whole| whole.view(update.view.snapshot().clone()));
         }
         update.excluded = desired.terms.trigger.excluded();
-        let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_own;
+        let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_system();
         let Some(cluster) = self.sender.common().cluster.get().filter(|_| is_configured).cloned() else {
             return self.sender.queue_update(&update, self.sender.encode(&update).await).await;
         };

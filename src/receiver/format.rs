@@ -1,4 +1,4 @@
-//! How a receiver wants to be told: the one thing that a protocol gives the tasks that serve it.
+//! How a receiver wants its notifications encoded. It is the one thing that a protocol gives a subscription's task.
 
 use std::sync::Arc;
 
@@ -21,16 +21,16 @@ pub(crate) struct NotificationContext {
     pub time: Timestamp,
 }
 
-/// The messages of one record.
+/// The messages of one update.
 #[derive(Default)]
 pub(crate) struct Output {
     pub payloads: Vec<Payload>,
-    /// The values that fit no message.
+    /// The number of values that fit no message.
     pub left_out: usize,
 }
 
 impl Output {
-    /// A message for each part, after what `head` writes for a part of that length.
+    /// Makes a message of each part, after what `head` writes for a part of that length.
     pub fn framed(all: &[Arc<Parts>], head: impl Fn(&mut Vec<u8>, usize)) -> Self {
         let frame = |part: &Bytes| {
             let mut start = Vec::new();
@@ -43,47 +43,49 @@ impl Output {
         }
     }
 
-    /// A message for each part.
+    /// Makes a message of each part.
     pub fn plain(all: &[Arc<Parts>]) -> Self {
         Self::framed(all, |_, _| {})
     }
 }
 
 pub(crate) trait Format: Send + Sync {
-    /// Whether it tells what is gone by comparing with the record before, which is then kept for it.
+    /// Returns whether the format finds deletions by comparing with the update before, which is then kept for it.
     fn compares(&self) -> bool {
         true
     }
 
-    /// Whether even a periodic record hangs on the values of the one before, and not only on which nodes that had.
+    /// Returns whether even a periodic update depends on the values of the one before, and not only on which nodes that
+    /// had.
     fn compares_values(&self) -> bool {
         true
     }
 
-    /// Whether all that it has sent is to be deleted when its subscription ends.
+    /// Returns whether all that was sent is to be deleted when the subscription ends.
     fn withdraws_at_end(&self) -> bool {
         false
     }
 
-    /// Whether it reads leaves beside those that are selected.
+    /// Returns whether the format reads leaves besides the selected ones, to label them with.
     fn has_labels(&self) -> bool {
         false
     }
 
-    /// Those leaves.
+    /// Returns the leaves that the format reads besides the `selected` ones.
     fn also_needs(&self, _: &Schema, _selected: &NodeSet) -> NodeSet {
         NodeSet::Nothing
     }
 
-    /// Empty where the protocol has no word for it.
+    /// Encodes a state notification. The payload is empty if the protocol has no such message.
     fn state(&self, _: &NotificationContext, _: StateChange) -> Payload {
         Payload::default()
     }
 
-    /// Of an event of the stream, given as its one encoded node.
+    /// Encodes an event of the stream, given as its one encoded node.
     fn event(&self, _: &NotificationContext, _: Bytes) -> Payload {
         Payload::default()
     }
 
+    /// Encodes an update.
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output>;
 }

@@ -1,6 +1,14 @@
-//! A configured receiver, as its exporter and the broker both see it.
+//! The way from a subscription to one receiver: the format that it wants, its queue, and its spool on disk.
+
+mod format;
+mod outbox;
+mod spool;
+mod yang_push;
 
 use std::sync::Arc;
+
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::spool::fuzzing::read_spool;
 
 use parking_lot::Mutex;
 use tracing::{debug, info, warn};
@@ -12,13 +20,14 @@ use super::status::{Fault, ReceiverStatus, SpoolStatus};
 use crate::base::text::printable;
 use crate::base::time::Timestamp;
 
+/// A configured receiver, as its exporter and the broker both see it.
 pub(crate) struct Receiver {
     pub name: String,
     protocol: &'static str,
     pub address: String,
-    /// Where its subscriptions put their messages.
+    /// The queue into which subscriptions put their messages.
     pub intake: Arc<Outbox>,
-    /// Where its exporter takes them. It is the intake, unless a spool is between the two.
+    /// The queue from which the exporter takes them. It is the intake, unless a spool lies between the two.
     pub outbox: Arc<Outbox>,
     pub format: Arc<dyn Format>,
     health: Mutex<Health>,
@@ -35,6 +44,22 @@ struct Health {
     last_error: Option<Fault>,
 }
 
+#[derive(Debug)]
+pub(crate) struct ReceiverStatus {
+    pub name: String,
+    pub protocol: &'static str,
+    pub address: String,
+    pub is_connected: bool,
+    pub connections: u64,
+    pub failures: u64,
+    /// The messages that the receiver has refused for good, or that were damaged in its spool.
+    pub dropped: u64,
+    pub backlog: Backlog,
+    pub spool: Option<SpoolStatus>,
+    pub last_acknowledgement: Option<Timestamp>,
+    pub last_error: Option<Fault>,
+}
+
 impl Receiver {
     pub fn new(
         name: &str,
@@ -42,22 +67,23 @@ impl Receiver {
         address: &str,
         buffer_bytes: usize,
         format: Arc<dyn Format>,
+        pool: &Arc<QueuePool>,
     ) -> Self {
-        let outbox = Arc::new(Outbox::new(buffer_bytes, Reserve::InFlight));
+        let outbox = Arc::new(Outbox::new(buffer_bytes, Reserve::InFlight, pool));
         let (name, address) = (name.into(), address.into());
         Self { name, protocol, address, intake: outbox.clone(), outbox, format, health: Mutex::default() }
     }
 
-    /// One whose messages reach its outbox only while [`super::Spool::carry`] runs.
-    pub fn spooled(self) -> Self {
-        Self { outbox: Outbox::new(READ_AHEAD_BYTES, Reserve::InFlight).into(), ..self }
+    /// Returns the receiver with an outbox of its own, which only [`Spool::carry`] fills.
+    pub fn spooled(self, pool: &Arc<QueuePool>) -> Self {
+        Self { outbox: Outbox::new(READ_AHEAD_BYTES, Reserve::InFlight, pool).into(), ..self }
     }
 
     pub fn is_connected(&self) -> bool {
         self.health.lock().is_connected
     }
 
-    /// Whether it has yet to take something that was queued before this moment.
+    /// Returns whether the receiver has yet to take a message that was queued before `moment`.
     pub fn is_behind(&self, moment: Timestamp) -> bool {
         let has_spooled = self.health.lock().spool.is_some_and(|spool| spool.messages > 0);
         match self.outbox.oldest() {
@@ -82,7 +108,7 @@ impl Receiver {
         self.health.lock().last_acknowledgement = Some(Timestamp::now());
     }
 
-    /// Says that the connection was lost, or could not be made. A failure that repeats is logged once.
+    /// Reports that the connection was lost, or could not be made. A failure that repeats is logged once.
     pub fn report_failure(&self, message: &str) {
         let mut health = self.health.lock();
         if health.is_connected || health.last_error.as_ref().is_none_or(|last| last.message != message) {
@@ -94,13 +120,13 @@ impl Receiver {
         health.failures += 1;
     }
 
-    /// Says that the receiver will never take all of a message.
+    /// Reports that the receiver will never take all of a message.
     pub fn report_dropped(&self, reason: &str) {
         self.health.lock().dropped += 1;
         self.report_error(&format!("a message was dropped: {reason}"));
     }
 
-    /// Says that it will never take this one of its outbox. The subscription tells it of the gap.
+    /// Reports that the receiver will never take this message of its outbox. The subscription then tells it of the gap.
     pub fn report_refused(&self, sequence: u64, reason: &str) {
         self.report_dropped(reason);
         if let Some(update) = self.outbox.message(sequence).filter(|message| message.change.is_none()) {
@@ -108,15 +134,16 @@ impl Receiver {
         }
     }
 
-    /// Says that messages of any subscription are gone. Each tells of the gap, and syncs again.
+    /// Reports that messages of any subscription are gone. Each subscription tells the receiver of the gap, and syncs
+    /// again.
     pub fn report_lost(&self, count: u64, reason: &str) {
         self.health.lock().dropped += count;
         self.report_error(&format!("{count} of its messages were dropped: {reason}"));
         self.intake.report_loss(None);
-        self.intake.welcome_new_peer();
+        self.intake.announce_new_peer();
     }
 
-    /// One that repeats is logged once.
+    /// Shows an error in the status, and logs it unless it repeats the last one.
     pub fn report_error(&self, message: &str) {
         let mut health = self.health.lock();
         if health.last_error.as_ref().is_none_or(|last| last.message != message) {
@@ -125,13 +152,14 @@ impl Receiver {
         health.last_error = Some(Fault::now(message));
     }
 
-    /// Drops what it has not acknowledged and no spool holds, and says so.
+    /// Drops the messages that are neither acknowledged nor in a spool, and logs their number.
     pub fn give_up(&self) {
         let messages = self.intake.backlog().messages;
         if messages > 0 {
             warn!(receiver = %self.name, "giving up {messages} notifications that were not acknowledged");
         }
-        [&self.intake, &self.outbox].into_iter().for_each(|outbox| outbox.abandon());
+        self.intake.abandon();
+        self.outbox.abandon();
     }
 
     pub fn status(&self) -> ReceiverStatus {

@@ -21,15 +21,17 @@ const MESSAGE_OVERHEAD: usize = 256;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Message {
-    /// Counts from 1. It is 0 for a greeting that is repeated outside the sequence.
+    /// The message's number, from 1. It is 0 for a `subscription-started` that is repeated outside the sequence.
     pub sequence: u64,
     pub header: Arc<Header>,
     pub time: Timestamp,
-    /// That of an update.
+    /// The device, if the message is an update.
     pub device: Option<Arc<str>>,
-    /// That of a state notification.
+    /// When the broker received the data from a router, if the message passes it on. A spool does not keep this.
+    pub received: Option<Timestamp>,
+    /// The change, if the message is a state notification.
     pub change: Option<StateChange>,
-    /// Empty where the format has nothing to say.
+    /// The encoded message. It is empty if the format has no such message.
     pub payload: Payload,
 }
 
@@ -37,9 +39,9 @@ pub(crate) struct Message {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct QueueState {
     pub room: Room,
-    /// Rises each time the other end is one that has seen nothing yet. At 0 there has been no connection.
+    /// The number of times that a peer has connected which has seen nothing yet. It is 0 until the first connection.
     pub peers: u64,
-    /// Rises each time that queued updates are lost.
+    /// The number of times that queued updates were lost.
     pub losses: u64,
 }
 
@@ -51,39 +53,60 @@ pub(crate) struct Backlog {
     pub acknowledged: u64,
 }
 
-/// A bound on several outboxes together. Past it, each has only its reserve, so it holds up no healthy reader.
-struct Pool {
-    limit: fn() -> usize,
+/// What the outboxes of one broker share: a bound on their total size, and the timing of their messages.
+///
+/// Past the bound, each outbox may hold only its [`Reserve`], so that stalled receivers hold up no healthy one.
+pub(crate) struct QueuePool {
+    limits: Arc<Limits>,
+    metrics: Arc<Metrics>,
+    clock: Clock,
     bytes: AtomicUsize,
 }
 
-static ALL_OUTBOXES: Pool =
-    Pool { limit: || if is_memory_short() { 0 } else { MEMORY.get() / 4 }, bytes: AtomicUsize::new(0) };
+impl QueuePool {
+    pub fn new(limits: Arc<Limits>, metrics: Arc<Metrics>, clock: Clock) -> Arc<Self> {
+        Arc::new(Self { limits, metrics, clock, bytes: AtomicUsize::new(0) })
+    }
 
-impl Pool {
-    /// Says that an outbox has gone from one size to another. Returns whether the bound is passed.
+    /// Returns a pool that belongs to no broker, for checking a receiver's settings.
+    pub fn detached() -> Arc<Self> {
+        Self::new(Arc::default(), Metrics::new(), Clock::new(Timestamp::now))
+    }
+
+    /// Records how long an update has waited, as it is first taken to be sent.
+    fn record_wait(&self, message: &Message) {
+        if message.change.is_none() && !message.payload.is_empty() {
+            let now = self.clock.now();
+            self.metrics.queue_wait.record(now.since(message.time));
+            if let Some(received) = message.received {
+                self.metrics.router_to_collector.record(now.since(received));
+            }
+        }
+    }
+    /// Counts an outbox's change of size, and returns whether the bound is passed.
     fn resize(&self, before: usize, after: usize) -> bool {
         let growth = after.wrapping_sub(before);
-        self.bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth) > (self.limit)()
+        let limit = if self.limits.is_memory_short() { 0 } else { self.limits.memory.get() / 4 };
+        self.bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth) > limit
     }
 }
 
 /// The bytes that an outbox may hold whatever the others do.
 #[derive(Clone, Copy)]
 pub(crate) enum Reserve {
-    /// It has room while it is empty.
+    /// The outbox has room only while it is empty.
     None = 1,
-    /// For a receiver whose messages stay until they are acknowledged.
+    /// The reserve for a receiver whose messages stay queued until they are acknowledged.
     InFlight = 2 << 20,
 }
 
 pub(crate) struct Outbox {
     limit: usize,
     reserve: Reserve,
-    pool: &'static Pool,
+    pool: Arc<QueuePool>,
     queue: Mutex<Queue>,
     queue_state: watch::Sender<QueueState>,
-    has_news: Notify,
+    changed: Notify,
 }
 
 impl Drop for Outbox {
@@ -97,9 +120,11 @@ struct Queue {
     messages: VecDeque<Message>,
     bytes: usize,
     acknowledged: u64,
+    /// The last message that has been taken to be sent.
+    taken: u64,
     /// The `subscription-started` of each live subscription.
     start_notifications: BTreeMap<SubscriptionId, Message>,
-    /// The subscriptions that have yet to tell of a loss.
+    /// The subscriptions that have yet to tell the receiver of a loss.
     losses: BTreeSet<SubscriptionId>,
     is_closed: bool,
 }
@@ -109,23 +134,25 @@ fn weight(message: &Message) -> usize {
 }
 
 impl Outbox {
-    pub fn new(limit: usize, reserve: Reserve) -> Self {
+    pub fn new(limit: usize, reserve: Reserve, pool: &Arc<QueuePool>) -> Self {
         let queue_state = watch::Sender::new(QueueState { room: Room::Plenty, peers: 0, losses: 0 });
-        Self { limit, reserve, pool: &ALL_OUTBOXES, queue: Mutex::default(), queue_state, has_news: Notify::new() }
+        Self { limit, reserve, pool: pool.clone(), queue: Mutex::default(), queue_state, changed: Notify::new() }
     }
 
     pub fn queue_state(&self) -> watch::Receiver<QueueState> {
         self.queue_state.subscribe()
     }
 
-    /// Numbers a message and adds it. A `start_notification` is kept for any receiver that takes over after this message is gone.
+    /// Numbers a message and adds it. `start_notification` is kept for any peer that connects after this message is
+    /// gone.
     pub fn push(&self, mut message: Message, start_notification: Option<Payload>) {
         self.change(|queue| {
             if !queue.is_closed {
                 message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
                 queue.bytes += weight(&message);
                 if let Some(payload) = start_notification {
-                    // It stands in for the first of them, since a later one means nothing without that.
+                    // The number stays that of the first one, since a `subscription-modified` means nothing without
+                    // that.
                     let sequence =
                         queue.start_notifications.get(&message.header.id).map_or(message.sequence, |first| first.sequence);
                     queue.start_notifications.insert(message.header.id, Message { sequence, payload, ..message.clone() });
@@ -145,25 +172,25 @@ impl Outbox {
         self.queue.lock().start_notifications.clear();
     }
 
-    /// Says that updates of a subscription were lost, or of any.
+    /// Reports that updates of one subscription were lost, or with `None` of any.
     pub fn report_loss(&self, subscription: Option<SubscriptionId>) {
         let queue = &mut *self.queue.lock();
         queue.losses.extend(queue.start_notifications.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
         self.queue_state.send_modify(|queue_state| queue_state.losses += 1);
     }
 
-    /// Whether a subscription has a loss to tell of.
+    /// Returns whether a subscription has a loss to tell of, and forgets it.
     pub fn take_loss(&self, subscription: SubscriptionId) -> bool {
         self.queue.lock().losses.remove(&subscription)
     }
 
-    /// One that is not acknowledged yet.
+    /// Returns a message that is not acknowledged yet.
     pub fn message(&self, sequence: u64) -> Option<Message> {
         let queue = self.queue.lock();
         queue.messages.get(sequence.checked_sub(queue.acknowledged + 1)? as usize).cloned()
     }
 
-    /// The first messages, up to one that passes `bytes`, each with the greeting that it brings.
+    /// Returns the first messages, up to the one that passes `bytes`, each with the start notification that it brings.
     pub fn front(&self, bytes: usize) -> Vec<(Message, Option<Payload>)> {
         let (queue, mut taken) = (self.queue.lock(), 0);
         let with_start_notification = |message: &Message| {
@@ -178,21 +205,21 @@ impl Outbox {
         queue.messages.iter().take_while(fits).map(with_start_notification).collect()
     }
 
-    /// Ends with the next change, from this call on.
-    pub fn news(&self) -> impl Future<Output = ()> {
-        self.has_news.notified()
+    /// Returns a future that ends with the first change after this call.
+    pub fn changed(&self) -> impl Future<Output = ()> {
+        self.changed.notified()
     }
 
-    /// Waits until it holds less, but no longer than `patience`.
+    /// Waits until the outbox holds less than `bytes`, but no longer than `patience`.
     pub async fn shorter_than(&self, bytes: usize, patience: Duration) {
         let is_short = || self.queue.lock().bytes < bytes;
         let drain = async {
             loop {
-                let news = self.news();
+                let changed = self.changed();
                 if is_short() {
                     break;
                 }
-                news.await;
+                changed.await;
             }
         };
         if !patience.is_zero() {
@@ -205,36 +232,41 @@ impl Outbox {
         self.change(|queue| queue.is_closed = true);
     }
 
-    /// Closes, and drops what is queued, for a subscriber who wants no more.
+    /// Closes the outbox and drops what is queued, for a subscriber who wants no more.
     pub fn abandon(&self) {
         self.change(|queue| *queue = Queue { is_closed: true, acknowledged: queue.acknowledged, ..Queue::default() });
     }
 
-    /// Says that the other end has seen nothing yet.
-    pub fn welcome_new_peer(&self) {
+    /// Tells the subscriptions that the peer has seen nothing yet.
+    pub fn announce_new_peer(&self) {
         self.queue_state.send_modify(|queue_state| queue_state.peers += 1);
-        self.has_news.notify_waiters();
+        self.changed.notify_waiters();
     }
 
-    /// The greetings that are no longer in the queue.
+    /// Returns the start notifications of live subscriptions that are no longer in the queue.
     pub fn past_start_notifications(&self) -> Vec<Message> {
         let queue = self.queue.lock();
         let past = queue.start_notifications.values().filter(|start_notification| start_notification.sequence <= queue.acknowledged);
         past.map(|start_notification| Message { sequence: 0, ..start_notification.clone() }).collect()
     }
 
-    /// Waits for the first unacknowledged message after `sequence`. None once the outbox is closed and has no such one.
+    /// Waits for the first unacknowledged message after `sequence`. Returns `None` once the outbox is closed and has
+    /// none.
     pub async fn next_after(&self, sequence: u64) -> Option<Message> {
         loop {
-            let news = self.has_news.notified();
+            let changed = self.changed.notified();
             {
-                let queue = self.queue.lock();
+                let queue = &mut *self.queue.lock();
                 let message = queue.messages.get(sequence.saturating_sub(queue.acknowledged) as usize);
+                if let Some(message) = message.filter(|message| message.sequence > queue.taken) {
+                    queue.taken = message.sequence;
+                    self.pool.record_wait(message);
+                }
                 if message.is_some() || queue.is_closed {
                     return message.cloned();
                 }
             }
-            news.await;
+            changed.await;
         }
     }
 
@@ -250,11 +282,11 @@ impl Outbox {
 
     pub async fn closed(&self) {
         loop {
-            let news = self.has_news.notified();
+            let changed = self.changed.notified();
             if self.is_closed() {
                 return;
             }
-            news.await;
+            changed.await;
         }
     }
 
@@ -262,7 +294,7 @@ impl Outbox {
         self.queue.lock().is_closed
     }
 
-    /// The time of the first message that is not acknowledged.
+    /// Returns the time of the first message that is not acknowledged.
     pub fn oldest(&self) -> Option<Timestamp> {
         self.queue.lock().messages.front().map(|message| message.time)
     }
@@ -289,7 +321,7 @@ impl Outbox {
             _ => Room::Full,
         };
         self.queue_state.send_if_modified(|queue_state| std::mem::replace(&mut queue_state.room, room) != room);
-        self.has_news.notify_waiters();
+        self.changed.notify_waiters();
     }
 }
 
@@ -305,24 +337,22 @@ mod tests {
                 Header { id: 1, origin: Origin::Configured, name: None, encoding: Default::default(), uri: None };
             let (header, payload) = (header.into(), vec![vec![0; count].into()].into());
             self.push(
-                Message { sequence: 0, header, time: Timestamp::default(), device: None, change: None, payload },
+                Message { sequence: 0, header, time: Timestamp::default(), device: None, received: None, change: None, payload },
                 None,
             );
         }
     }
 
     #[test]
-    fn o1_past_the_bound_on_all_queues_only_one_that_is_read_has_room() {
-        static POOL: Pool = Pool { limit: || 10_000, bytes: AtomicUsize::new(0) };
-        let [stalled, other, healthy] = [(); 3].map(|()| {
-            let mut outbox = Outbox::new(100_000, Reserve::None);
-            outbox.pool = &POOL;
-            outbox
-        });
+    fn past_the_bound_on_all_queues_only_one_that_is_read_has_room() {
+        let pool = QueuePool::detached();
+        pool.limits.configure(|limit| (limit.key == "memory-limit").then_some(40_000));
+        let [stalled, other, healthy] = [(); 3].map(|()| Outbox::new(100_000, Reserve::None, &pool));
         let room = |outbox: &Outbox| outbox.queue_state().borrow().room;
         stalled.push_bytes(9000);
         assert_eq!(room(&stalled), Room::Plenty);
-        [&other, &healthy].into_iter().for_each(|outbox| outbox.push_bytes(1000));
+        other.push_bytes(1000);
+        healthy.push_bytes(1000);
         healthy.acknowledge(1);
         assert_eq!([room(&other), room(&healthy)], [Room::Full, Room::Plenty]);
         stalled.abandon();

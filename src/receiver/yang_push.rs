@@ -15,19 +15,19 @@ use crate::subscription::{About, Detail, StateChange, TAGPUSH};
 pub(crate) trait Envelope: Send + Sync {
     /// The identity that names the transport.
     const TRANSPORT: (Module, &'static str);
-    /// What `subscription-started` tells beside the terms.
+    /// What `subscription-started` says besides the terms.
     const DETAIL: Detail;
 
-    /// The most that the data of one message may take. An update that is larger comes in parts.
+    /// Returns the most bytes of data that one message may have. A larger update comes in parts.
     fn room(&self) -> usize {
         usize::MAX
     }
 
-    /// `device` is that of an update.
+    /// Puts the envelope around a notification. `device` is given for an update.
     fn wrap(&self, context: &NotificationContext, device: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload;
 }
 
-/// That of RFC 8040 for JSON, and of RFC 5277 for XML.
+/// The envelope of RFC 8040 for JSON, and of RFC 5277 for XML.
 pub(crate) struct Standard;
 
 impl Envelope for Standard {

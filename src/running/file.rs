@@ -16,7 +16,7 @@ const FILE_NAME: &str = "running.json";
 const CLUSTER_FILE_NAME: &str = "cluster-running.json";
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 20;
-/// What explanations and errors call it.
+/// The name under which explanations and errors mention the file.
 const SOURCE_NAME: &str = "the running configuration";
 
 pub(crate) fn tags_among(text: &str, elements: &[Element]) -> Result<TagFile, String> {
@@ -29,20 +29,20 @@ pub(crate) fn tags_among(text: &str, elements: &[Element]) -> Result<TagFile, St
 pub(crate) struct RunningFile {
     folder: PathBuf,
     name: &'static str,
-    /// As they were at the start.
+    /// The tags that the file had at the start.
     pub tags: Arc<TagFile>,
     pub elements: Vec<Element>,
-    /// The file as we last read or wrote it. None if there was none.
+    /// The text of the file as it was last read or written, or `None` if there was no file.
     stored: Option<Vec<u8>>,
 }
 
 impl RunningFile {
-    /// Creates nothing: the folder is made with the first change.
+    /// Reads the file, if there is one. The folder is made only with the first change.
     pub fn load(folder: PathBuf) -> Result<Self, String> {
         Self::load_named(folder, FILE_NAME)
     }
 
-    /// Until it has a copy, a member starts from what it had alone.
+    /// Reads a cluster member's copy. A member without one starts from the configuration that it had alone.
     pub fn load_of_cluster(folder: PathBuf) -> Result<Self, String> {
         let copy = Self::load_named(folder, CLUSTER_FILE_NAME)?;
         if copy.exists() { Ok(copy) } else { Ok(Self { name: copy.name, stored: None, ..Self::load(copy.folder)? }) }
@@ -91,7 +91,7 @@ impl RunningFile {
             }
             files::replace(&path, &draft, bytes)
         };
-        // Not by closing: a forked child may hold the descriptor too.
+        // The lock is released explicitly, since a child that is about to exec may hold the descriptor too.
         replace().and(directory.unlock())
     }
 }
@@ -100,7 +100,7 @@ fn versioned(data: Json) -> Json {
     json!({"format-version": FORMAT_VERSION, "data": data})
 }
 
-/// What the file would have, without white space.
+/// Returns the text that the file would have for `data`, without white space.
 pub(crate) fn compact(data: Json) -> Vec<u8> {
     versioned(data).to_string().into()
 }

@@ -1,6 +1,12 @@
 //! The running configuration: what was changed on a live broker, and beside it the entries of the settings file.
 
+mod file;
+mod parsed;
+mod shared;
+
 use std::collections::BTreeSet;
+
+pub(crate) use self::file::{compact, parse};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,22 +22,24 @@ use crate::encode::{Encoding, fragment};
 use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{NodeId, Schema};
 use crate::store::{EditOperation, Editor, Tree};
+use crate::subscription;
 use crate::tags::TagFile;
 
-/// Far from those that people choose, and from those of dynamic subscriptions.
+/// The ids that a cluster gives the subscriptions of the settings: far from those that people choose, and from those of
+/// dynamic subscriptions.
 const HASHED_IDS: Range<u32> = 1_000_000_000..2_000_000_000;
 
 pub(crate) struct Running {
     pub file: RunningFile,
     /// The entries of the settings file and of its tag files, which are read-only.
     pub settings: Tree,
-    /// What is in the file.
+    /// The configuration that is in the file.
     pub stored: Tree,
-    /// Both together, as clients see them.
+    /// The settings and the stored configuration together, as clients see them.
     pub whole: Tree,
     pub parsed: ParsedConfig,
     pub entries: Entries,
-    /// In a cluster, the text that `stored` is of.
+    /// In a cluster, the text that `stored` was read from.
     pub shared: Option<Vec<u8>>,
 }
 
@@ -42,13 +50,47 @@ pub(crate) struct Entries {
     pub subscriptions: Vec<ConfiguredSubscription>,
 }
 
+/// The fields of [`Running`] that follow from the settings and the stored configuration.
+pub(crate) struct Combined {
+    settings: Tree,
+    whole: Tree,
+    pub parsed: ParsedConfig,
+}
+
+/// A subscription of the settings file.
+pub(crate) struct ConfiguredSubscription {
+    pub name: String,
+    pub target: Target,
+    pub terms: Terms,
+    pub encoding: Encoding,
+    pub receivers: Vec<String>,
+}
+
+impl ConfiguredSubscription {
+    /// Returns the subscription as an entry of `/subscriptions`.
+    pub fn to_json(&self, schema: &Schema, id: SubscriptionId) -> Json {
+        let mut entry = Json::from(subscription::entry(schema, &self.target, self.terms, self.encoding));
+        entry["id"] = id.into();
+        entry["tagpush:name"] = self.name.as_str().into();
+        entry["transport"] = "tagpush:by-receiver".into();
+        entry["receivers"] =
+            json!({"receiver": self.receivers.iter().map(|name| json!({"name": name})).collect::<Vec<_>>()});
+        entry
+    }
+}
+
+/// Builds a tree from RFC 7951 configuration that the broker has written. An entry may stand more than once.
+pub(crate) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, RpcError> {
+    Running::tree_of(schema, &document::elements_of(json))
+}
+
 impl Running {
     pub fn new(schema: &Schema, mut file: RunningFile, entries: Entries) -> Result<Self, String> {
         let stored = Self::tree_of(schema, &std::mem::take(&mut file.elements))
             .map_err(|error| format!("{}: {error}", file.path().display()))?;
         let (settings, whole, parsed, shared) = Default::default();
         let mut running = Self { file, settings, whole, stored, parsed, entries, shared };
-        (running.settings, running.whole, running.parsed) = running.with(schema, &running.entries, &running.stored)?;
+        running.adopt(running.combine(schema, &running.entries, &running.stored)?);
         Ok(running)
     }
 
@@ -57,16 +99,16 @@ impl Running {
         Editor::new(schema).apply(&mut tree, elements, EditOperation::Merge).map(|()| tree)
     }
 
-    /// The settings, the whole and its meaning, were there these entries and this stored.
+    /// Works out the configuration that `entries` and `stored` would make together.
     ///
     /// The subscriptions of the settings keep the ids that they have, and new ones get the lowest that are free.
     /// Members of a cluster must agree whatever their past, so there the ids follow from the names.
-    pub fn with(
+    pub fn combine(
         &self,
         schema: &Schema,
         Entries { tag_files, receivers, subscriptions }: &Entries,
         stored: &Tree,
-    ) -> Result<(Tree, Tree, ParsedConfig), String> {
+    ) -> Result<Combined, String> {
         let path = self.file.path();
         let located = |error: RpcError| format!("{}: {error}", path.display());
         let before = ParsedConfig::new(schema, stored).map_err(located)?;
@@ -107,10 +149,17 @@ impl Running {
         let mut whole = stored.clone();
         whole.merge(&settings);
         let parsed = ParsedConfig::new(schema, &whole).map_err(located)?;
-        Ok((settings, whole, parsed))
+        Ok(Combined { settings, whole, parsed })
     }
 
-    /// What is to be stored of an edited whole, which must have left the settings as they are.
+    pub fn adopt(&mut self, Combined { settings, whole, parsed }: Combined) {
+        self.settings = settings;
+        self.whole = whole;
+        self.parsed = parsed;
+    }
+
+    /// Returns the part of an edited configuration that is to be stored. The edit must have left the settings' entries
+    /// as they are.
     pub fn without_settings(&self, schema: &Schema, edited: &Tree) -> Result<Tree, RpcError> {
         let mut touched = None;
         self.settings.compare(schema, Some(edited), &mut NodeId::ROOT.into(), &mut |path, own, after| {
@@ -143,7 +192,7 @@ impl Running {
     }
 }
 
-/// The top-level nodes whose names are wanted, in RFC 7951.
+/// Returns the top-level nodes whose names are wanted, in RFC 7951.
 pub(crate) fn to_json(schema: &Schema, tree: &Tree, is_wanted: impl Fn(&str) -> bool) -> Json {
     let nodes = tree.children.iter().filter(|(node, _)| is_wanted(&schema.node(**node).name));
     let members = fragment(Encoding::Json, nodes.map(|(node, instances)| (schema, *node, instances)));

@@ -1,4 +1,5 @@
-//! What the running configuration says, but for its tags.
+//! The running configuration in the form that the broker works with: the access rules, filters, receivers and
+//! subscriptions.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,11 +16,11 @@ use crate::selection::{Filter, NodeSet};
 use crate::store::Tree;
 use crate::subscription::{Source, SubscriptionId, Target, read_filter};
 
-/// Entries are in RFC 7951.
+/// All of the configuration but its tags. The entries of lists are kept as RFC 7951 JSON.
 #[derive(Default)]
 pub(crate) struct ParsedConfig {
     pub policy: Arc<Policy>,
-    /// By whether they are for the stream, and their name.
+    /// The named filters, by whether they are for the event stream and by name.
     filters: BTreeMap<(bool, String), (Json, Filter)>,
     pub receivers: BTreeMap<String, Json>,
     pub subscriptions: BTreeMap<SubscriptionId, Json>,
@@ -41,7 +42,7 @@ impl ParsedConfig {
                     .children()
                     .iter()
                     .find(|child| *child.name != *key)
-                    .map_or(Ok(Filter::everything()), read_filter);
+                    .map_or(Ok(Filter::everything()), |filter| read_filter(filter, schema.limits()));
                 let filter = filter.map_err(|error| RpcError {
                     message: format!("the filter {}: {error}", quoted(&name)),
                     ..error
@@ -51,7 +52,7 @@ impl ParsedConfig {
         }
         let subscriptions = entries("ietf-subscribed-notifications:subscriptions", "subscription");
         Ok(Self {
-            policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]))?.into(),
+            policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]), schema.limits())?.into(),
             filters,
             receivers: entries("tagpush:receivers", "receiver").map(|entry| (name(&entry, "name"), entry)).collect(),
             subscriptions: subscriptions
@@ -60,7 +61,8 @@ impl ParsedConfig {
         })
     }
 
-    /// With the filter that its name stands for now. One that is not `readable` of `schema` does not exist.
+    /// Returns `target` with the filter that its filter name now stands for. A filter that is not `readable` counts as
+    /// missing.
     pub fn with_named_filter(&self, target: Target, schema: &Schema, readable: &NodeSet) -> Result<Target, RpcError> {
         let Some(name) = &target.filter_name else { return Ok(target) };
         let is_for_stream = target.source == Source::Stream;
@@ -82,7 +84,7 @@ impl ParsedConfig {
         Ok(Target { filter: filter.clone(), ..target })
     }
 
-    /// The entry of the filter that the entry of a subscription names, if any.
+    /// Returns the entry of the filter that a subscription's entry names, if it names one.
     pub fn filter_entry(&self, subscription: &Json) -> Option<&Json> {
         let named = |is_for_stream, leaf: &str| self.filters.get(&(is_for_stream, subscription[leaf].as_str()?.into()));
         named(false, "ietf-yang-push:selection-filter-ref")

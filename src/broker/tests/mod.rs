@@ -119,7 +119,7 @@ impl Lab {
         self.edit(json!({"tagpush:receivers": {"receiver": entries}, SUBSCRIPTIONS: {"subscription": [entry]}}))
             .await
             .unwrap();
-        self.receivers.iter().for_each(|receiver| receiver.outbox.welcome_new_peer());
+        self.receivers.iter().for_each(|receiver| receiver.outbox.announce_new_peer());
     }
 
     fn encodings(&self) -> u64 {
@@ -219,7 +219,7 @@ async fn a_new_collector_is_greeted_and_synced_again() {
     lab.configure(Terms { trigger: ON_CHANGE, stop_time: None }).await;
     assert_eq!(take_all(receiver).await, "started push-update");
     let start_notifications = receiver.outbox.past_start_notifications();
-    receiver.outbox.welcome_new_peer();
+    receiver.outbox.announce_new_peer();
     assert_eq!((start_notifications.len(), start_notifications[0].sequence, parse(&start_notifications[0]).0), (1, 0, "started".into()));
     assert_eq!(take_all(receiver).await, "push-update");
     lab.broker.stop().await;

@@ -104,7 +104,7 @@ impl<'a> Simulation<'a> {
             // The collector starts again, and has lost all, with what it has not acknowledged.
             9 => {
                 self.collectors[side].0 = Collector::default();
-                self.lab.receivers[side].outbox.welcome_new_peer();
+                self.lab.receivers[side].outbox.announce_new_peer();
             }
             10 => self.subscriber.resync(),
             11..13 => sleep(Duration::from_millis(world.choose(&[1, 200, 2000]))).await,

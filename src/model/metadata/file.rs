@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::NodeCapabilities;
+use super::{NodeCapabilities, OnChangeSupport};
 use crate::base::text::{self, Place, quoted};
 use crate::base::time::Centiseconds;
 use crate::document::{self, Element, Prefixes};
@@ -21,7 +21,8 @@ const ENTRY: [&str; 8] = [
     "subscription-capabilities",
     "self-describing-capabilities",
 ];
-/// The last four say how a device sends, and the broker sends by itself.
+/// The leaves of `subscription-capabilities`. The last four are accepted and ignored: they say how a device sends, and
+/// the broker sends by itself.
 const CAPABILITIES: [&str; 7] = [
     "minimum-update-period",
     "minimum-dampening-period",
@@ -37,7 +38,8 @@ pub(crate) struct MetadataFile {
     name: String,
     entries: Vec<Entry>,
     warning: Option<String>,
-    /// A device tells of more than its own modules, and nobody could mend its file.
+    /// Whether a device supplied the file. Entries that name nothing then cause no warning, since a device describes
+    /// more than the loaded modules and the operator cannot mend its file.
     is_of_a_device: bool,
 }
 
@@ -48,18 +50,18 @@ struct Entry {
 }
 
 impl MetadataFile {
-    /// For ietf-interfaces and ietf-ip.
+    /// Returns the metadata of ietf-interfaces and ietf-ip.
     pub(super) fn built_in() -> &'static Self {
         static FILE: LazyLock<MetadataFile> = LazyLock::new(|| {
-            MetadataFile::parse(include_str!("../../../yang/built-in-metadata.json")).expect("a test reads it")
+            MetadataFile::parse(include_str!("../../../yang/built-in-metadata.json"), &Limits::default()).expect("a test reads it")
         });
         &FILE
     }
 
-    pub fn read(path: &Path) -> Result<Self, String> {
+    pub fn read(path: &Path, limits: &Limits) -> Result<Self, String> {
         let name = path.display().to_string();
-        let decoded = text::read_input(path).map_err(|error| format!("{name}: {error}"))?;
-        let file = Self::parse(&decoded.text).map_err(|reason| format!("{name}: {reason}"))?;
+        let decoded = text::read_input(path, limits).map_err(|error| format!("{name}: {error}"))?;
+        let file = Self::parse(&decoded.text, limits).map_err(|reason| format!("{name}: {reason}"))?;
         Ok(Self { name, warning: decoded.warning, ..file })
     }
 
@@ -67,8 +69,8 @@ impl MetadataFile {
         Self { is_of_a_device: true, ..self }
     }
 
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let elements = document::parse_instance_data(text).map_err(|error| error.to_string())?;
+    pub fn parse(text: &str, limits: &Limits) -> Result<Self, String> {
+        let elements = document::parse_instance_data(text, limits).map_err(|error| error.to_string())?;
         let top = elements
             .iter()
             .find(|top| &*top.name == "system-capabilities")
@@ -130,15 +132,17 @@ fn entry(input: Input<'_>) -> Result<Entry, RpcError> {
     {
         return Err(RpcError::invalid(format!("{} is not an OID such as 1.3.6.1.2.1.2", quoted(oid))));
     }
-    if let Some(capabilities) = input.0.child("subscription-capabilities") {
-        let capabilities = Input::new(capabilities, &CAPABILITIES)?;
-        capabilities.minimum_update_period = capabilities.parsed("minimum-update-period")?.map(Centiseconds);
-        capabilities.minimum_dampening = capabilities.parsed("minimum-dampening-period")?.map(Centiseconds);
-        for bits in capabilities.all_parsed::<String>("on-change-supported")? {
-            let support = capabilities.on_change.insert([false; 2]);
+    if let Some(container) = input.0.child("subscription-capabilities") {
+        let given = Input::new(container, &CAPABILITIES)?;
+        capabilities.minimum_update_period = given.parsed("minimum-update-period")?.map(Centiseconds);
+        capabilities.minimum_dampening = given.parsed("minimum-dampening-period")?.map(Centiseconds);
+        for bits in given.all_parsed::<String>("on-change-supported")? {
+            let support = capabilities.on_change.insert(OnChangeSupport::NONE);
             for bit in bits.split_whitespace() {
-                support[input::choose("on-change-supported", bit, &[("config-changes", 0), ("state-changes", 1)])?] =
-                    true;
+                match input::choose("on-change-supported", bit, &[("config-changes", true), ("state-changes", false)])? {
+                    true => support.config = true,
+                    false => support.state = true,
+                }
             }
         }
     }

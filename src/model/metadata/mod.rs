@@ -1,7 +1,7 @@
 //! What is known about collecting each node of a device: RFC 9196, and draft-claise-netconf-metadata-for-collection.
 
 mod file;
-mod operations;
+
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 
 pub(crate) use self::file::MetadataFile;
-pub(crate) use self::operations::{Measurement, NodeMetadata};
+
 use crate::base::time::Centiseconds;
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
@@ -22,42 +22,61 @@ pub(crate) struct NodeCapabilities {
     pub suggested_period: Option<Duration>,
     minimum_update_period: Option<Centiseconds>,
     minimum_dampening: Option<Centiseconds>,
-    /// For configuration, and for state.
-    on_change: Option<[bool; 2]>,
-    // These are not inherited.
+    on_change: Option<OnChangeSupport>,
+    // The nodes below do not inherit the following.
     pub is_optimized_point: bool,
     pub oid: Option<String>,
     pub related_node: Option<String>,
 }
 
-/// For each fact about a node, the first entry counts that covers the node and has that fact.
+/// Whether a device reports changes of configuration, and of state.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct OnChangeSupport {
+    config: bool,
+    state: bool,
+}
+
+impl OnChangeSupport {
+    const NONE: Self = Self { config: false, state: false };
+}
+
+/// The capabilities of a device's nodes. For each capability of a node, the first entry counts that covers the node and
+/// gives that capability.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Metadata {
     entries: Vec<(InstancePath, NodeCapabilities)>,
-    /// Positions in `entries`.
+    /// The positions in `entries` of each node's own entries.
     by_node: BTreeMap<NodeId, Vec<usize>>,
 }
 
 impl Metadata {
-    /// Returns it with the entries of `files` that name nothing. `sampled` are the leaves that report no changes.
+    /// Returns the metadata, and warnings about entries of `files` that name nothing. `sampled` are the leaves that
+    /// report no changes.
     pub fn new(schema: &Schema, sampled: &[NodeId], files: &[MetadataFile]) -> (Self, Vec<String>) {
         let mut entries: Vec<_> = sampled
             .iter()
-            .map(|&leaf| (leaf.into(), NodeCapabilities { on_change: Some([false; 2]), ..NodeCapabilities::default() }))
+            .map(|&leaf| (leaf.into(), NodeCapabilities { on_change: Some(OnChangeSupport::NONE), ..NodeCapabilities::default() }))
             .collect();
         let mut warnings = Vec::new();
-        files.iter().for_each(|file| entries.extend(file.resolve(schema, &mut warnings)));
+        for file in files {
+            entries.extend(file.resolve(schema, &mut warnings));
+        }
         entries.extend(MetadataFile::built_in().resolve(schema, &mut Vec::new()));
         entries.extend(related_nodes(schema));
         let mut by_node = BTreeMap::<_, Vec<_>>::new();
-        entries
-            .iter()
-            .enumerate()
-            .for_each(|(position, (path, _))| by_node.entry(path.node).or_default().push(position));
+        for (position, (path, _)) in entries.iter().enumerate() {
+            by_node.entry(path.node).or_default().push(position);
+        }
         (Self { entries, by_node }, warnings)
     }
 
-    fn at(&self, schema: &Schema, path: &InstancePath) -> NodeCapabilities {
+    /// Returns the paths that have an entry.
+    pub fn paths(&self) -> impl Iterator<Item = &InstancePath> {
+        self.entries.iter().map(|(path, _)| path)
+    }
+
+    /// Returns the periods and the other capabilities of one node, with those that it inherits.
+    pub fn at(&self, schema: &Schema, path: &InstancePath) -> NodeCapabilities {
         let nodes = schema.lineage(path.node).into_iter().chain([NodeId::ROOT]);
         let mut positions: Vec<_> = nodes.filter_map(|node| self.by_node.get(&node)).flatten().collect();
         positions.sort();
@@ -77,7 +96,7 @@ impl Metadata {
         })
     }
 
-    /// For each entry that has a fact, the instances that it decides it for.
+    /// Returns, for each entry that has the `fact`, the instances among `undecided` for which that entry counts.
     fn decided<T>(
         &self,
         sets: &Sets<'_>,
@@ -98,15 +117,15 @@ impl Metadata {
             .collect()
     }
 
-    /// What cannot be followed on change.
+    /// Returns the nodes that cannot be followed on change.
     pub fn without_on_change(&self, schema: &Schema) -> Result<NodeSet, FilterError> {
         let sets = Sets::new(schema, self.entries.len());
         let unsupported =
             self.decided(&sets, NodeSet::Everything, |capabilities| capabilities.on_change).into_iter().map(|(_, own, support)| {
                 match support {
-                    [false, false] => own,
-                    [true, true] => NodeSet::Nothing,
-                    [of_config, _] => {
+                    OnChangeSupport::NONE => own,
+                    OnChangeSupport { config: true, state: true } => NodeSet::Nothing,
+                    OnChangeSupport { config: of_config, .. } => {
                         let state = sets.of_nodes(&|node| (!schema.node(node).is_config).then_some(true));
                         if of_config { sets.intersection(&own, &state) } else { sets.difference(&own, &state) }
                     }
@@ -145,18 +164,18 @@ impl Metadata {
         self.by_node.contains_key(&path.node) && self.at(schema, path).is_optimized_point
     }
 
-    /// The shortest period at which all of `selected` can be had.
+    /// Returns the shortest period at which all of `selected` can be had.
     pub fn least_period(&self, schema: &Schema, selected: &NodeSet) -> Option<Centiseconds> {
         let at_once = Trigger::Periodic { period: Centiseconds(0), anchor: None };
         self.check(schema, selected, at_once, "").err()?.period_hint
     }
 
-    /// Entries of `per-node-capabilities`, in RFC 7951.
+    /// Returns the entries of `per-node-capabilities`, in RFC 7951.
     pub fn to_json(&self, schema: &Schema) -> impl Iterator<Item = Json> {
         let nanoseconds = |period: Option<Duration>| period.map(|period| period.as_nanos().to_string());
         self.entries.iter().map(move |(path, capabilities)| {
             let on_change = capabilities.on_change.map(|support| {
-                let bits = ["config-changes", "state-changes"].into_iter().zip(support).filter_map(|(bit, is_set)| is_set.then_some(bit));
+                let bits = ["config-changes", "state-changes"].into_iter().zip([support.config, support.state]).filter_map(|(bit, is_set)| is_set.then_some(bit));
                 bits.collect::<Vec<_>>().join(" ")
             });
             json!({
@@ -176,7 +195,8 @@ impl Metadata {
     }
 }
 
-fn selector(schema: &Schema, path: &InstancePath) -> String {
+/// Returns `path` as a `node-selector`.
+pub(crate) fn selector(schema: &Schema, path: &InstancePath) -> String {
     if path.node == NodeId::ROOT { "/".into() } else { path.to_text(schema) }
 }
 

@@ -33,12 +33,12 @@ use super::status::SpoolStatus;
 use crate::subscription::{Room, StateChange};
 
 pub(crate) const READ_AHEAD_BYTES: usize = 8 << 20;
-/// What one sync may cover.
+/// The most that one sync to disk may cover.
 const BATCH_BYTES: usize = 2 << 20;
 const RETRY: Duration = Duration::from_secs(1);
 /// How long the receiver gets to take more, once its subscriptions have ended.
-const FAREWELL: Duration = Duration::from_secs(2);
-/// How long one that this receiver replaces may still have the folder.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the receiver that this one replaces may still have the folder locked.
 const HANDOVER: Duration = Duration::from_secs(15);
 
 pub(crate) struct Spool {
@@ -46,9 +46,19 @@ pub(crate) struct Spool {
     pub limit: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct SpoolStatus {
+    pub limit: u64,
+    pub bytes: u64,
+    /// The number of messages that are not acknowledged yet.
+    pub messages: u64,
+    /// False while the spool cannot be written, and messages pass it by.
+    pub is_working: bool,
+}
+
 impl Spool {
     /// Fills the outbox of a receiver that is [`Receiver::spooled`], while `delivery` empties it.
-    pub async fn carry(self, receiver: &Receiver, delivery: impl Future<Output = ()>) {
+    pub async fn carry(&self, receiver: &Receiver, delivery: impl Future<Output = ()>) {
         let is_over = CancellationToken::new();
         let deliver = async {
             is_over.run_until_cancelled(delivery).await;
@@ -56,8 +66,8 @@ impl Spool {
         };
         let fill = async {
             // Subscriptions start at once, also where the receiver cannot be reached.
-            receiver.intake.welcome_new_peer();
-            Pump::new(receiver, &self, self.open(receiver).await).run(&is_over).await;
+            receiver.intake.announce_new_peer();
+            Pump::new(receiver, self, self.open(receiver).await).run(&is_over).await;
             is_over.cancel();
         };
         tokio::join!(deliver, fill);
@@ -79,17 +89,18 @@ impl Spool {
     }
 }
 
+/// Moves messages from the intake to the log, and from the log to the outbox.
 struct Pump<'a> {
     receiver: &'a Receiver,
     spool: &'a Spool,
-    /// None if it cannot be used.
+    /// `None` if the spool cannot be used.
     log: Option<Arc<Mutex<Log>>>,
     is_working: bool,
     /// The last record of an earlier run, until that has been read.
     last_of_earlier_run: Option<u64>,
     /// The sequence numbers of the outbox, each with the last record that its acknowledgement frees.
     in_outbox: VecDeque<(u64, u64)>,
-    /// Those of the messages that passed the log by.
+    /// The sequence numbers of the messages that have passed the log by.
     in_memory: VecDeque<u64>,
     pushed: u64,
     peers: u64,
@@ -100,6 +111,7 @@ impl<'a> Pump<'a> {
         if let Some(waiting @ 1..) = log.as_ref().map(|log| log.status(true).messages) {
             info!(receiver = %receiver.name, "{waiting} notifications wait in its spool");
         }
+        let backlog = receiver.outbox.backlog();
         Self {
             receiver,
             spool,
@@ -108,7 +120,8 @@ impl<'a> Pump<'a> {
             log: log.map(|log| Arc::new(log.into())),
             in_outbox: VecDeque::new(),
             in_memory: VecDeque::new(),
-            pushed: 0,
+            // After a restart of the task, the outbox goes on from the number that it has reached.
+            pushed: backlog.acknowledged + backlog.messages as u64,
             peers: 0,
         }
     }
@@ -116,14 +129,14 @@ impl<'a> Pump<'a> {
     async fn run(mut self, is_over: &CancellationToken) {
         let (Receiver { intake, outbox, .. }, mut deadline) = (self.receiver, None);
         loop {
-            let (is_last_round, news) = (is_over.is_cancelled(), (intake.news(), outbox.news()));
+            let (is_last_round, changed) = (is_over.is_cancelled(), (intake.changed(), outbox.changed()));
             self.release().await;
             self.pass_on_new_peer();
             let (has_written, has_read) = (self.write().await, self.read().await);
             self.report();
             let is_drained = intake.backlog().messages == 0;
             if intake.is_closed() {
-                deadline.get_or_insert_with(|| Instant::now() + FAREWELL);
+                deadline.get_or_insert_with(|| Instant::now() + DRAIN_TIMEOUT);
                 let can_give_more = self.receiver.is_connected() && (self.has_unread() || !is_drained);
                 if !has_written && !can_give_more && !outbox.is_closed() {
                     outbox.close();
@@ -134,8 +147,8 @@ impl<'a> Pump<'a> {
             }
             if !has_written && !has_read {
                 tokio::select! {
-                    () = news.0 => {}
-                    () = news.1 => {}
+                    () = changed.0 => {}
+                    () = changed.1 => {}
                     () = is_over.cancelled() => {}
                     () = sleep_until(deadline.unwrap_or(Instant::now() + RETRY)), if deadline.is_some() || !is_drained || self.has_unread() => {}
                 }
@@ -170,11 +183,12 @@ impl<'a> Pump<'a> {
         }
     }
 
-    /// It needs a fresh sync, unless it is the first, for which the first sync of this run is still to come.
+    /// Has the subscriptions sync again for a new peer. The first peer needs no sync, since the first of this run is
+    /// still queued.
     fn pass_on_new_peer(&mut self) {
         let peers = self.receiver.outbox.queue_state().borrow().peers;
         if std::mem::replace(&mut self.peers, peers) != peers && peers > 1 {
-            self.receiver.intake.welcome_new_peer();
+            self.receiver.intake.announce_new_peer();
         }
     }
 
@@ -188,7 +202,7 @@ impl<'a> Pump<'a> {
         }
     }
 
-    /// Says whether it has taken anything from the intake.
+    /// Writes what the intake has to the log, and returns whether it took anything.
     async fn write(&mut self) -> bool {
         let entries = Arc::new(self.receiver.intake.front(BATCH_BYTES));
         let Some((first, _)) = entries.first() else { return false };
@@ -201,7 +215,7 @@ impl<'a> Pump<'a> {
                 count
             }
             Some(Ok((_, SpoolStatus { messages: 1.., .. }))) => 0,
-            // It is larger than the whole spool.
+            // The message is larger than the whole spool.
             Some(Ok(_)) => self.pass_by(&entries[..1]),
             failure => {
                 failure.and_then(Result::err).inspect(|error| self.report_fault("write", error));
@@ -214,6 +228,7 @@ impl<'a> Pump<'a> {
         count > 0
     }
 
+    /// Puts entries straight into the outbox, unless they would overtake the log. Returns their number.
     fn pass_by(&mut self, entries: &[Entry]) -> usize {
         if self.has_unread() || self.room() == Room::Full || self.receiver.outbox.is_closed() {
             return 0;
@@ -226,7 +241,7 @@ impl<'a> Pump<'a> {
         entries.len()
     }
 
-    /// Says whether it has come further.
+    /// Reads from the log into the outbox, and returns whether it came further.
     async fn read(&mut self) -> bool {
         if !self.has_unread() || self.room() != Room::Plenty || self.receiver.outbox.is_closed() {
             return false;
@@ -249,7 +264,7 @@ impl<'a> Pump<'a> {
         true
     }
 
-    /// Its subscriptions may never have said that they end.
+    /// Forgets the subscriptions of an earlier run of the broker, which may never have announced their end.
     fn leave_earlier_run(&mut self) {
         if self.last_of_earlier_run.take().is_some() {
             self.receiver.outbox.forget_start_notifications();

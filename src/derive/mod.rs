@@ -1,0 +1,59 @@
+//! Aggregates, which combine the leaves that a tag query selects into one metric for each group.
+//!
+//! Each aggregate writes to a device of its own, as any source does. So it is subscribed to, shared and reported on like
+//! any other device, and the fleet does not know that it is an aggregate.
+
+mod aggregate;
+mod grouping;
+mod groups;
+
+/// All aggregates of a broker. Their devices are the last ones of its fleet.
+#[derive(Clone, Default)]
+pub(crate) struct Aggregates(Vec<Arc<Aggregate>>);
+
+impl Aggregates {
+    /// Adds an aggregate, and its device to `fleet`.
+    pub fn add(&mut self, aggregate: Arc<Aggregate>, fleet: &mut Fleet) {
+        fleet.devices.push(aggregate.device().clone());
+        self.0.push(aggregate);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Returns the aggregates that this broker computes. In a cluster, another member may compute the others.
+    pub fn computed_here(&self) -> impl Iterator<Item = &Arc<Aggregate>> {
+        self.0.iter().filter(|aggregate| !aggregate.device().is_router())
+    }
+
+    /// Does what [`Fleet::carry_over`] does, for a fleet with aggregates. An aggregate that is the same keeps its totals.
+    pub fn carry_over(&self, fleet: &Fleet, new: &Self, mut new_fleet: Fleet) -> (Self, Fleet) {
+        new_fleet.devices.truncate(new_fleet.devices.len() - new.0.len());
+        let mut fleet = fleet.carry_over(new_fleet);
+        let mut aggregates = Self::default();
+        for aggregate in &new.0 {
+            let aggregate = aggregate.with_sources_from(&fleet);
+            let old = self.0.iter().find(|old| old.is_same_as(&aggregate)).cloned();
+            aggregates.add(old.unwrap_or_else(|| aggregate.into()), &mut fleet);
+        }
+        (aggregates, fleet)
+    }
+
+    /// Does what [`Fleet::build_tags`] does, and gives each aggregate's data the tags that follow from its sources'.
+    pub fn build_tags(&self, fleet: &Fleet, running: &TagFile) -> Result<Vec<TagIndex>, TagFileError> {
+        let models = fleet.models();
+        fleet.build_tags(running, |model, earlier| {
+            let aggregate = self.0.iter().find(|aggregate| Arc::ptr_eq(&aggregate.device().model, model))?;
+            Some(aggregate.output_tags(models.iter().copied().zip(earlier)))
+        })
+    }
+
+    /// Puts in force the indexes that [`Self::build_tags`] has returned, and has each aggregate select its leaves again.
+    pub fn set_tags(&self, fleet: &Fleet, indexes: Vec<TagIndex>) {
+        fleet.set_tags(indexes);
+        for aggregate in &self.0 {
+            aggregate.notify_retagged();
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! A target, compiled for each of its devices.
+
+use std::collections::BTreeSet;
+
+pub(crate) struct Plan {
+    pub target: Target,
+    /// One device of each group that has the same model, metadata and access rules, with the group's selection.
+    pub kinds: Vec<(Arc<Device>, Arc<Selection>)>,
+    /// A feed for each device. A subscription to the event stream has none.
+    pub feeds: Vec<Arc<Feed>>,
+    /// If the plan has only the sampled leaves or only the others: for each feed, one that has both.
+    pub wholes: Vec<Arc<Feed>>,
+    /// The devices of the target that other members of the cluster own.
+    pub elsewhere: BTreeSet<Arc<str>>,
+    pub description: Description,
+    pub warnings: Vec<String>,
+}
+
+impl Plan {
+    /// Keeps the devices that this cluster member owns, and leaves the rest to the other members.
+    pub fn narrowed_to(mut self, is_owned: impl Fn(&Device) -> bool) -> Self {
+        let others = self.feeds.extract_if(.., |feed| !is_owned(feed.device()));
+        self.elsewhere = others.map(|feed| feed.device().name.clone()).collect();
+        self.wholes.retain(|feed| !self.elsewhere.contains(&feed.device().name));
+        self
+    }
+
+    /// Returns whether a receiver could tell no difference between the two plans.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.target.to_string() == other.target.to_string()
+            && self.target.filter_name == other.target.filter_name
+            && self.target.devices == other.target.devices
+            && self.feeds.iter().map(Arc::as_ptr).eq(other.feeds.iter().map(Arc::as_ptr))
+            && self.description.counter_paths == other.description.counter_paths
+    }
+
+    /// Returns whether the plan has any of the broker's own data.
+    pub fn has_system_data(&self) -> bool {
+        self.feeds.iter().any(|feed| feed.device().is_system())
+    }
+
+    /// Returns an update of each device, with its data as it is now.
+    pub fn updates(&self, now: Timestamp) -> impl Iterator<Item = Update> {
+        self.feeds.iter().map(move |feed| Update::new(feed, now))
+    }
+
+    pub fn device_names(&self) -> impl DoubleEndedIterator<Item = &str> {
+        self.feeds.iter().map(|feed| &*feed.device().name)
+    }
+}
