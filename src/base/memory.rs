@@ -19,7 +19,19 @@ const BYTES_PER_SECOND: f64 = 1e9;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-pub(crate) fn resident() -> usize {
+/// The memory of the process and its limit, in bytes.
+#[derive(Debug)]
+pub(crate) struct MemoryStatus {
+    pub resident: usize,
+    pub limit: usize,
+    pub is_short: bool,
+}
+
+pub(crate) fn status(limits: &Limits) -> MemoryStatus {
+    MemoryStatus { resident: resident(), limit: limits.memory.get(), is_short: limits.is_memory_short() }
+}
+
+fn resident() -> usize {
     Usage::now().map_or(0, |usage| usage.resident)
 }
 

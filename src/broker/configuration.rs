@@ -1,4 +1,5 @@
-//! Edits of the running configuration: checked in full, then stored, then in force, then told to subscribers.
+//! Edits of the running configuration. Each is checked in full, then stored, then put in force, then reported as an
+//! event.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -25,14 +26,14 @@ use crate::tags::{self, TagIndex};
 /// An event that would name more changes names the top-level containers instead.
 const MAX_REPORTED_CHANGES: usize = 100;
 
-/// Of an edit in a cluster, where another member may be first.
+/// How often an edit is tried in a cluster, where another member may change the configuration first.
 const MAX_ATTEMPTS: u64 = 20;
 
 /// All that an edit needs to be put in force.
 struct Checked {
     stored: Tree,
     parsed: ParsedConfig,
-    /// None if the tags are the same.
+    /// The new tag indexes, or `None` if the tags are the same.
     indexes: Option<Vec<TagIndex>>,
     exports: Exports,
 }
@@ -44,8 +45,16 @@ pub(crate) enum EditMode {
     Test,
 }
 
+/// Who has changed the configuration.
+pub(super) struct Author {
+    /// The name for the log.
+    pub name: String,
+    /// The `changed-by` of the event (RFC 6470).
+    pub changed_by: Json,
+}
+
 impl Broker {
-    /// `edit-config` and its like. The caller has asked whether the user may run that operation.
+    /// Runs `edit-config` and its like. The caller has checked that the user may run that operation.
     pub async fn edit_config(
         self: &Arc<Self>,
         who: &Principal,
@@ -60,7 +69,7 @@ impl Broker {
         .await
     }
 
-    /// Returns warnings.
+    /// Adds, masks or removes a tag, and returns warnings.
     pub async fn change_tags(self: &Arc<Self>, who: &Principal, edit: tags::Edit) -> Result<Vec<String>, RpcError> {
         self.authorize(who, "ietf-netconf-nmda", "edit-data")?;
         self.edit(who, EditMode::Set, move |broker, schema, tree| {
@@ -90,7 +99,7 @@ impl Broker {
         .await
     }
 
-    /// All of `change` or nothing. Returns once it is on disk, and every subscription has been given its new orders.
+    /// Makes all of `change` or none of it. Returns once it is on disk, and every subscription has its new plan.
     pub async fn edit<T: Send + 'static>(
         self: &Arc<Self>,
         who: &Principal,
@@ -98,9 +107,9 @@ impl Broker {
         change: impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError> + Send + 'static,
     ) -> Result<T, RpcError> {
         let (broker, who, mut running) = (self.clone(), who.clone(), self.running.clone().write_owned().await);
-        // In one piece of work, which goes on even if the caller hangs up.
+        // The edit is one piece of work, which goes on even if the caller hangs up.
         offload(move || {
-            broker.write_views(&broker.rights(&who))?;
+            broker.write_views(&broker.access.rights(&who))?;
             if edit_mode == EditMode::Set {
                 broker.sessions.lock().check_unlocked(&who)?;
             }
@@ -115,7 +124,7 @@ impl Broker {
         .await
     }
 
-    /// None if another member of the cluster has changed the configuration meanwhile.
+    /// Tries an edit once. Returns `None` if another member of the cluster has changed the configuration meanwhile.
     fn try_edit<T>(
         &self,
         who: &Principal,
@@ -124,12 +133,12 @@ impl Broker {
         change: &impl Fn(&Self, &Schema, &mut Tree) -> Result<T, RpcError>,
     ) -> Result<Option<T>, RpcError> {
         let base = if edit_mode == EditMode::Set { self.begin_shared_edit(running)? } else { None };
-        let (rights, schema) = (self.rights(who), self.system.schema());
+        let (rights, schema) = (self.access.rights(who), self.schema());
         let views = self.write_views(&rights)?;
         let known =
-            Sets::new(schema, 0).union(&[&views[..], &[rights.view(&self.system.running, Operation::Read)?]].concat());
+            Sets::new(schema, 0).union(&[&views[..], &[rights.view(self.system.running.resource(), Operation::Read)?]].concat());
         if !known.is_everything() {
-            // Tried first without what is hidden, or the answer would confirm a guess about that.
+            // The edit is first tried without the hidden data, or the answer would confirm a guess about that.
             let shown = Tree::new(schema, running.whole.to_row(schema).children(), &known, Default::default());
             let mut edited = shown.clone();
             change(self, schema, &mut edited)?;
@@ -152,18 +161,18 @@ impl Broker {
         }
         (running.stored, running.whole, running.parsed) = (stored, edited, parsed);
         self.take_effect(running, indexes, exports);
-        self.report((&who.to_string(), who.to_json()), &changes);
+        self.report(Author { name: who.to_string(), changed_by: who.to_json() }, &changes);
         Ok(Some(outcome))
     }
 
-    /// What the user may create, update and delete, unless that is nothing at all.
+    /// Returns what the user may create, update and delete. Fails if that is nothing at all.
     pub(super) fn write_views(&self, rights: &Rights) -> Result<Vec<NodeSet>, RpcError> {
         let views = Operation::WRITES
             .iter()
-            .map(|&operation| rights.view(&self.system.running, operation))
+            .map(|&operation| rights.view(self.system.running.resource(), operation))
             .collect::<Result<Vec<_>, _>>()?;
         if views.iter().all(NodeSet::is_nothing) {
-            self.common.deny(|denials| &mut denials.writes);
+            self.access.count_denial(|denials| &mut denials.writes);
             return Err(RpcError::tagged(
                 ErrorTag::AccessDenied,
                 "this user may not change the configuration; an admin can",
@@ -172,13 +181,13 @@ impl Broker {
         Ok(views)
     }
 
-    /// Changes with each edit, and with each start.
+    /// Returns a text that changes with each edit and with each start.
     pub fn configuration_version(&self) -> String {
-        format!("{}-{}", self.common.events.span().created, self.system.running.store.snapshot().version)
+        format!("{}-{}", self.publisher.events.span().created, self.system.running.store.snapshot().version)
     }
 
     pub fn refuse_device_data(&self, element: &Element) -> Result<(), RpcError> {
-        let schema = self.system.schema();
+        let schema = self.schema();
         let is_in = |schema: &Schema| {
             schema
                 .module_in(&element.space)
@@ -190,14 +199,14 @@ impl Broker {
         Ok(())
     }
 
-    /// The outermost instances that differ, if the user may change all within them.
+    /// Returns the outermost instances that differ, or fails unless the user may change all within them.
     fn permitted_changes(
         &self,
         views: &[NodeSet],
         old: &Tree,
         new: &Tree,
     ) -> Result<Vec<(InstancePath, Operation)>, RpcError> {
-        let (schema, mut changes, mut denied) = (self.system.schema(), Vec::<(InstancePath, _)>::new(), None);
+        let (schema, mut changes, mut denied) = (self.schema(), Vec::<(InstancePath, _)>::new(), None);
         let mut note = |path: &InstancePath, instance: &Tree, operation| {
             let view = Operation::WRITES
                 .iter()
@@ -241,7 +250,7 @@ impl Broker {
             true
         });
         if let Some((path, operation)) = denied {
-            self.common.deny(|denials| &mut denials.writes);
+            self.access.count_denial(|denials| &mut denials.writes);
             return Err(RpcError::at(
                 ErrorTag::AccessDenied,
                 path,
@@ -252,7 +261,7 @@ impl Broker {
     }
 
     fn check_edit(&self, running: &Running, edited: &Tree) -> Result<Checked, RpcError> {
-        let schema = self.system.schema();
+        let schema = self.schema();
         let stored = running.without_settings(schema, edited)?;
         schema
             .validate(self.system.running.model.encoder.document(stored.to_row(schema).children()))
@@ -264,8 +273,8 @@ impl Broker {
             let file = Running::tags_of(schema, &stored)?;
             // Where the limit has been lowered, tags can still be removed.
             let has_grown = stored.to_row(schema).leaf_count() > running.stored.to_row(schema).leaf_count();
-            let file = if has_grown { file.within_limit() } else { Ok(file) };
-            file.and_then(|file| self.fleet().indexes_with(&file)).map_err(|error| error.to_string())
+            let file = if has_grown { file.within_limit(&self.limits) } else { Ok(file) };
+            file.and_then(|file| self.build_tags(&file)).map_err(|error| error.to_string())
         });
         let new_tags = new_tags.transpose().map_err(RpcError::invalid)?;
         let parsed = ParsedConfig::new(schema, edited)?;
@@ -291,9 +300,15 @@ impl Broker {
         Ok(Checked { stored, parsed, indexes: new_tags, exports })
     }
 
+    /// Builds the tag index of each model, with these tags of the running configuration.
+    pub(super) fn build_tags(&self, running: &TagFile) -> Result<Vec<TagIndex>, TagFileError> {
+        let aggregates = self.aggregates.borrow().clone();
+        aggregates.build_tags(&self.fleet(), running)
+    }
+
     pub(super) fn take_effect(&self, running: &Running, indexes: Option<Vec<TagIndex>>, exports: Exports) {
         if let Some(indexes) = indexes {
-            self.fleet().set_tags(indexes);
+            self.aggregates.borrow().set_tags(&self.fleet(), indexes);
             self.system.retagged();
         }
         self.put_in_force(running);
@@ -302,10 +317,9 @@ impl Broker {
     }
 
     pub(super) fn put_in_force(&self, running: &Running) {
-        self.edition.fetch_add(1, Ordering::Relaxed);
-        self.common.device_count.store(self.fleet().devices.len(), Ordering::Relaxed);
-        *self.common.policy.lock() = running.parsed.policy.clone();
-        self.system.running.store.replace(self.system.schema(), running.whole.to_row(self.system.schema()));
+        self.config_generation.fetch_add(1, Ordering::Relaxed);
+        self.access.set_policy(running.parsed.policy.clone());
+        self.system.running.store.replace(self.schema(), running.whole.to_row(self.schema()));
     }
 
     pub(super) fn with_named_filter(
@@ -317,13 +331,13 @@ impl Broker {
         if target.filter_name.is_none() {
             return Ok(target);
         }
-        parsed.with_named_filter(target, self.system.schema(), &rights.view(&self.system.running, Operation::Read)?)
+        parsed.with_named_filter(target, self.schema(), &rights.view(self.system.running.resource(), Operation::Read)?)
     }
 
-    /// Compiles the dynamic subscriptions again. One whose selection is the same hears nothing.
+    /// Compiles the dynamic subscriptions again. One whose selection stays the same is not told.
     pub(super) fn follow(&self, parsed: &ParsedConfig, has_other_devices: bool) {
-        for subscription in self.subscriptions() {
-            let (Some(owner), old) = (&subscription.owner, subscription.desired.borrow().clone()) else { continue };
+        for subscription in self.publisher.subscriptions() {
+            let (Some(owner), old) = (&subscription.owner, subscription.desired()) else { continue };
             if !has_other_devices
                 && owner.name().is_none()
                 && old.plan.target.filter_name.is_none()
@@ -332,19 +346,19 @@ impl Broker {
             {
                 continue;
             }
-            match self.with_named_filter(parsed, old.plan.target.clone(), &self.rights(owner)).and_then(|target| {
+            match self.with_named_filter(parsed, old.plan.target.clone(), &self.access.rights(owner)).and_then(|target| {
                 self.fleet().plan_for(
                     target,
                     Some(old.terms.trigger),
                     subscription.header.encoding,
-                    &self.rights(owner),
+                    &self.access.rights(owner),
                     Strictness::Tolerate,
                 )
             }) {
                 Ok(plan) if plan.is_same_as(&old.plan) => {}
                 Ok(plan) => {
-                    if plan.feeds.iter().any(|feed| feed.device().is_system()) {
-                        self.publish_own_data();
+                    if plan.has_system_data() {
+                        self.publish_system_data();
                     }
                     subscription.change(|desired| desired.plan = plan.into());
                 }
@@ -360,9 +374,9 @@ impl Broker {
         }
     }
 
-    /// `author` is for the log, and for the event.
-    pub(super) fn report(&self, (author, changed_by): (&str, Json), changes: &[(InstancePath, Operation)]) {
-        let schema = self.system.schema();
+    /// Logs a change of the configuration, and puts it in the event stream.
+    pub(super) fn report(&self, Author { name: author, changed_by }: Author, changes: &[(InstancePath, Operation)]) {
+        let schema = self.schema();
         let edit = |path: &InstancePath, operation| json!({"target": path.to_text(schema), "operation": operation});
         let mut edits: Vec<_> = match changes.len() {
             ..=MAX_REPORTED_CHANGES => changes
@@ -380,7 +394,7 @@ impl Broker {
         edits.dedup();
         let first = changes.first().map(|(path, _)| printable(&path.to_text(schema)).into_owned());
         info!(user = %author, changes = changes.len(), first = %first.unwrap_or_default(), "configuration changed");
-        self.common.record(
+        self.publisher.events.record(
             "ietf-netconf-notifications:netconf-config-change",
             json!({"changed-by": changed_by, "datastore": "running", "edit": edits}),
         );
@@ -395,12 +409,9 @@ pub(super) fn read_only_device_data(name: &str) -> RpcError {
     RpcError::tagged(ErrorTag::OperationNotSupported, message)
 }
 
-/// Configuration that the broker has written. An entry may stand more than once.
-pub(super) fn tree_of(schema: &Schema, json: &Json) -> Result<Tree, RpcError> {
-    Running::tree_of(schema, &document::elements_of(json))
-}
 
-/// RFC 7950 sections 8.3 and 15.
+
+/// Converts libyang's finding to the error that RFC 7950 sections 8.3 and 15 prescribe.
 fn rpc_error_of(Violation { message, path, app_tag }: Violation) -> RpcError {
     let name = message.split('"').nth(1).unwrap_or_default();
     let error = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));

@@ -1,10 +1,10 @@
-//! Makes the receivers and the configured subscriptions be what the configuration says.
+//! Checks and compiles the receivers and the subscriptions of the configuration, for the publisher to run.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, OptionFuture, join_all};
+use futures_util::future::BoxFuture;
 use serde_json::{Value as Json, json};
 use tracing::warn;
 
@@ -24,46 +24,29 @@ use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::subscription::{self, Header, Origin, Parameters, Source, SubscriptionId, Target, Terms};
 
-/// How long a receiver that is removed gets to take its last notifications.
-const FAREWELL: Duration = Duration::from_secs(5);
+/// A receiver, and the work of sending its messages.
+pub(crate) struct Export {
+    pub receiver: Arc<Receiver>,
+    pub run: RunExport,
+}
 
-/// A receiver, and the work of emptying its outbox, which ends once that is closed.
-pub(crate) type Export = (Arc<Receiver>, Box<dyn FnOnce(Arc<Broker>) -> BoxFuture<'static, ()> + Send>);
+/// Makes the task that empties a receiver's outbox until that is closed. It is called again after a panic.
+pub(crate) type RunExport = Box<dyn Fn(Arc<Broker>) -> BoxFuture<'static, ()> + Send + Sync>;
 
-/// By the name of their receiver.
+/// The export of each receiver, or why it cannot be made, by the receiver's name.
 pub(super) type Exports = BTreeMap<String, Result<Export, RpcError>>;
 
-/// Knows the protocols of the entries of `/tagpush:receivers`.
+/// Makes receivers from the entries of `/tagpush:receivers`. It knows the protocols, which the broker does not.
 pub(crate) trait ReceiverFactory: Send + Sync {
-    /// Connects nowhere.
-    fn export(&self, receiver: &Element) -> Result<Export, String>;
+    /// Makes a receiver whose queues belong to `queues`. It does not connect yet.
+    fn export(&self, receiver: &Element, queues: &Arc<QueuePool>) -> Result<Export, String>;
 
-    /// Whether the receiver can take such a subscription.
+    /// Checks that the receiver can take such a subscription.
     fn check(&self, receiver: &Element, source: Source, encoding: Encoding) -> Result<(), String>;
 
-    /// Those of a receiver, which are not in its entry.
+    /// Returns a receiver's secrets, which are kept out of its entry.
     fn secrets(&self, _name: &str) -> &[(String, String)] {
         &[]
-    }
-}
-
-/// A subscription of the settings file.
-pub(crate) struct ConfiguredSubscription {
-    pub name: String,
-    pub target: Target,
-    pub terms: Terms,
-    pub encoding: Encoding,
-    pub receivers: Vec<String>,
-}
-
-impl ConfiguredSubscription {
-    pub(super) fn to_json(&self, schema: &Schema, id: SubscriptionId) -> Json {
-        let mut entry = Json::from(subscription::entry(schema, &self.target, self.terms, self.encoding));
-        (entry["id"], entry["tagpush:name"], entry["transport"]) =
-            (id.into(), self.name.as_str().into(), "tagpush:by-receiver".into());
-        entry["receivers"] =
-            json!({"receiver": self.receivers.iter().map(|name| json!({"name": name})).collect::<Vec<_>>()});
-        entry
     }
 }
 
@@ -72,19 +55,19 @@ fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
 }
 
 impl Broker {
-    /// The exports of the receivers that are new or changed.
+    /// Makes the exports of the receivers that are new or changed.
     pub(super) fn prepare_receivers(&self, old: &ParsedConfig, new: &ParsedConfig) -> Exports {
         let receiver_factory = self.receiver_factory.lock().clone();
         let changed = new.receivers.iter().filter(|(name, entry)| old.receivers.get(*name) != Some(entry));
         let export = |name, entry| {
             receiver_factory
-                .export(&document::element_of("receiver", entry))
+                .export(&document::element_of("receiver", entry), &self.publisher.queues)
                 .map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))
         };
         changed.map(|(name, entry)| (name.clone(), export(name, entry))).collect()
     }
 
-    /// What is wrong with the subscriptions that are new, or whose entry, filter or receivers have changed.
+    /// Returns what is wrong with the subscriptions that are new, or whose entry, filter or receivers have changed.
     pub(super) fn subscription_faults(
         &self,
         old: &ParsedConfig,
@@ -97,19 +80,19 @@ impl Broker {
                 || receivers_of(entry).any(|name| old.receivers.get(name) != new.receivers.get(name))
         };
         let fault = |(&id, entry): (&SubscriptionId, &Json)| {
-            let error = self.plan_entry(new, id, entry, strictness).err()?;
+            let error = self.compile_entry(new, id, entry, strictness).err()?;
             Some(error.within(format!("/ietf-subscribed-notifications:subscriptions/subscription[id='{id}']")))
         };
         new.subscriptions.iter().filter(is_changed).filter_map(fault).collect()
     }
 
-    fn plan_entry(
+    fn compile_entry(
         &self,
         parsed: &ParsedConfig,
         id: SubscriptionId,
         entry: &Json,
         strictness: Strictness,
-    ) -> Result<(Header, Plan, Terms), RpcError> {
+    ) -> Result<CompiledSubscription, RpcError> {
         if id >= FIRST_DYNAMIC_ID {
             return Err(RpcError::invalid(format!("the ids from {FIRST_DYNAMIC_ID} on are for dynamic subscriptions")));
         }
@@ -121,16 +104,16 @@ impl Broker {
             );
             return Err(RpcError::tagged(ErrorTag::DataMissing, message).with_app_tag("instance-required"));
         }
-        let parameters = Parameters::from_entry(&document::element_of("subscription", entry))?;
-        let (name, encoding) =
-            (entry["tagpush:name"].as_str().map(Into::into), parameters.encoding.unwrap_or_default());
+        let parameters = Parameters::from_entry(&document::element_of("subscription", entry), &self.limits)?;
+        let encoding = parameters.encoding.unwrap_or_default();
+        let has_name = entry["tagpush:name"].is_string();
         // A collector knows its series by this label.
         let label =
             |id: SubscriptionId, entry: &Json| entry["tagpush:name"].as_str().map_or(id.to_string(), Into::into);
         if parsed
             .subscriptions
             .iter()
-            .any(|(&other, its)| other != id && name.is_some() && label(other, its) == label(id, entry))
+            .any(|(&other, its)| other != id && has_name && label(other, its) == label(id, entry))
         {
             return Err(RpcError::invalid(format!(
                 "another subscription is already named {}",
@@ -148,141 +131,32 @@ impl Broker {
             checked.map_err(|reason| RpcError::invalid(format!("receiver {}: {reason}", quoted(name))))?;
         }
         let plan = self.fleet().plan_for(
-            parsed.with_named_filter(target, self.system.schema(), &NodeSet::Everything)?,
+            parsed.with_named_filter(target, self.schema(), &NodeSet::Everything)?,
             Some(terms.trigger),
             encoding,
             &Rights::unlimited(),
             strictness,
         )?;
-        let plan = plan.narrowed_to(|device| self.common.sends_for(device));
-        Ok((Header { id, origin: Origin::Configured, name, encoding, uri: None }, plan, terms))
+        let plan = plan.narrowed_to(|device| self.publisher.owns(device));
+        Ok(CompiledSubscription { plan, terms, encoding })
     }
 
-    /// Starts, changes and ends what differs from `new`. What cannot run is kept as invalid.
+    /// Has the publisher run the receivers and the subscriptions of `new`. `exports` are of the receivers that changed.
     pub(super) fn reconcile(&self, new: &ParsedConfig, exports: Exports) {
-        let plans: Vec<_> = new
-            .subscriptions
-            .iter()
-            .map(|(&id, entry)| (id, entry, self.plan_entry(new, id, entry, Strictness::Tolerate)))
-            .collect();
-        self.publish_own_data();
-        let registry = &mut *self.registry.lock();
-        if registry.awaits_start || registry.is_stopping {
-            return;
-        }
-        let removed: Vec<_> = registry
-            .receivers
-            .extract_if(.., |name, configured| new.receivers.get(name) != Some(&configured.entry) || exports.contains_key(name))
-            .collect();
-        for (name, (receiver, work)) in exports.into_iter().filter_map(|(name, export)| Some((name, export.ok()?))) {
-            self.exports.spawn(OptionFuture::from(self.this.upgrade().map(work)));
-            registry.receivers.insert(name.clone(), ConfiguredReceiver { entry: new.receivers[&name].clone(), receiver });
-        }
-        let mut old: BTreeMap<_, _> = registry.subscriptions.extract_if(..FIRST_DYNAMIC_ID, |_, _| true).collect();
-        let was_invalid = std::mem::take(&mut registry.invalid);
-        registry.ending.retain(|(_, delivery)| !delivery.finished.is_cancelled());
-        let mut starting = Vec::new();
-        for (id, entry, planned) in plans {
-            let configured = |name| {
-                registry
-                    .receivers
-                    .get(name)
-                    .ok_or_else(|| RpcError::invalid(format!("the receiver {} cannot be used", quoted(name))))
-            };
-            let (receivers, (header, plan, terms)) = match planned
-                .and_then(|planned| Ok((receivers_of(entry).map(configured).collect::<Result<Vec<_>, _>>()?, planned)))
-            {
-                Ok(sound) => sound,
-                Err(error) => {
-                    if !was_invalid.contains_key(&id) {
-                        warn!(subscription = id, "invalid: {}", printable(&error.message));
-                    }
-                    registry.invalid.insert(id, invalid_rows(id, entry, &error));
-                    continue;
-                }
-            };
-            let can_go_on = |running: &Arc<Subscription>| {
-                let desired = running.desired.borrow();
-                let is_of_same_kind =
-                    (desired.plan.target.source == Source::Stream) == (plan.target.source == Source::Stream);
-                *running.header == header && is_of_same_kind && (desired.is_live() || desired.terms == terms)
-            };
-            let kept = old.extract_if(id..=id, |_, running| can_go_on(running)).next().map(|(_, running)| running);
-            let mut before = kept.iter().flat_map(|kept| kept.desired.borrow().deliveries.clone()).collect::<Vec<_>>();
-            let mut fresh = Vec::new();
-            let deliveries = receivers.iter().map(|ConfiguredReceiver { receiver, .. }| {
-                let existing = before.extract_if(.., |delivery| Arc::ptr_eq(&delivery.outbox, &receiver.intake)).next();
-                existing.unwrap_or_else(|| {
-                    fresh
-                        .push_mut(Delivery::new(
-                            receiver.name.clone(),
-                            receiver.intake.clone(),
-                            receiver.format.clone(),
-                        ))
-                        .clone()
-                })
-            });
-            let deliveries: Vec<_> = deliveries.collect();
-            registry.ending.extend(before.into_iter().map(|delivery| (id, delivery)));
-            let subscription = match kept {
-                None => Subscription::new(header, None, plan, terms, deliveries, self.common.clone()),
-                Some(kept) => {
-                    kept.change(|desired| {
-                        if desired.terms != terms || !plan.is_same_as(&desired.plan) {
-                            (desired.plan, desired.terms) = (plan.into(), terms);
-                        }
-                        desired.deliveries = deliveries;
-                    });
-                    kept
-                }
-            };
-            starting.extend(fresh.into_iter().map(|delivery| (subscription.clone(), delivery)));
-            registry.subscriptions.insert(id, subscription);
-        }
-        for (id, gone) in old {
-            gone.end(if registry.invalid.contains_key(&id) {
-                Reason::FilterUnavailable
-            } else {
-                Reason::NoSuchSubscription
-            });
-            registry.ending.extend(gone.desired.borrow().deliveries.iter().map(|delivery| (id, delivery.clone())));
-        }
-        for (subscription, delivery) in starting {
-            // A receiver hears of the end of an id before it hears of its next start.
-            let earlier = registry
-                .ending
-                .iter()
-                .filter(|(id, _)| *id == subscription.header.id)
-                .map(|(_, ending)| ending.finished.clone());
-            self.runners.spawn(subscription.clone().serve_when_reached(delivery, earlier.collect()));
-        }
-        for (_, ConfiguredReceiver { receiver, .. }) in removed {
-            let last = registry.ending.iter().filter(|(_, ending)| Arc::ptr_eq(&ending.outbox, &receiver.intake));
-            let last: Vec<_> = last.map(|(_, ending)| ending.finished.clone().cancelled_owned()).collect();
-            tokio::spawn(async move {
-                join_all(last).await;
-                receiver.intake.close();
-                tokio::time::sleep(FAREWELL).await;
-                receiver.give_up();
-            });
-        }
-        self.common.changed.notify_one();
+        let Some(broker) = self.this.upgrade() else { return };
+        let wanted = |(&id, entry): (&SubscriptionId, &Json)| WantedSubscription {
+            id,
+            name: entry["tagpush:name"].as_str().map(Into::into),
+            receivers: receivers_of(entry).map(Into::into).collect(),
+            compiled: self.compile_entry(new, id, entry, Strictness::Tolerate),
+        };
+        let wanted = new.subscriptions.iter().map(wanted).collect();
+        self.publish_system_data();
+        let bind = |Export { receiver, run }| {
+            let broker = broker.clone();
+            NewReceiver { receiver, export: Box::new(move || run(broker.clone())) }
+        };
+        let new_receivers = exports.into_iter().map(|(name, export)| (name, export.ok().map(bind))).collect();
+        self.publisher.reconcile(&new.receivers, new_receivers, wanted);
     }
-}
-
-fn invalid_rows(id: SubscriptionId, entry: &Json, error: &RpcError) -> Vec<SubscriptionStatus> {
-    let row = |receiver: &str| SubscriptionStatus {
-        id,
-        name: entry["tagpush:name"].as_str().map(Into::into),
-        filter: String::new(),
-        trigger: String::new(),
-        device_count: 0,
-        receiver: receiver.into(),
-        progress: Progress {
-            state: DeliveryState::Invalid,
-            last_error: Some(Fault::now(&error.message)),
-            ..Progress::default()
-        },
-    };
-    receivers_of(entry).map(row).collect()
 }

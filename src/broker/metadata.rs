@@ -1,4 +1,4 @@
-//! The two operations on metadata, and its export.
+//! The two operations of ietf-system-node-metadata, and the export of a device's metadata.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ const MODULE: &str = "ietf-system-node-metadata";
 const DUTY: u32 = 10;
 
 pub(crate) struct NodeMetadata {
-    /// As RFC 7951 writes it.
+    /// The node's path, as RFC 7951 writes it.
     pub node: String,
     pub capabilities: NodeCapabilities,
 }
@@ -33,12 +33,13 @@ pub(crate) struct NodeMetadata {
 pub(crate) struct Measurement {
     pub optimized_point: String,
     pub computed_period: Duration,
-    /// One for each subscription. One that is on change has none.
+    /// The period of each subscription that overlaps the point, or `None` for an on-change one.
     pub subscribed_periods: Vec<Option<Duration>>,
 }
 
 impl Broker {
-    /// `get-system-node-capabilities`: of each node at or below the selector that has any.
+    /// Runs `get-system-node-capabilities`: returns the capabilities of each node at or below the selector that has
+    /// any.
     pub async fn node_metadata(
         &self,
         who: &Principal,
@@ -56,7 +57,7 @@ impl Broker {
                     && path.keys.iter().all(|key| other.keys.contains(key))
             };
             let paths: BTreeSet<_> =
-                nodes.chain(metadata.entries.iter().map(|(path, _)| path).filter(is_within).cloned()).collect();
+                nodes.chain(metadata.paths().filter(is_within).cloned()).collect();
             let readable = Selection::new(view.clone()).nodes(schema);
             let is_shown = |path: &InstancePath| {
                 readable.contains(path.node.index()) && (path.keys.is_empty() || !view.at(schema, path).is_nothing())
@@ -70,7 +71,7 @@ impl Broker {
         Ok(self.consult(who, list).await)
     }
 
-    /// `get-measurement-metadata`: of the nearest optimized point at or above the selector, if there is one.
+    /// Runs `get-measurement-metadata` for the nearest optimized point at or above the selector, if there is one.
     pub async fn measurement(
         &self,
         who: &Principal,
@@ -84,12 +85,12 @@ impl Broker {
         let Some(point) = candidates.find(|path| device.metadata.at(schema, path).is_optimized_point) else {
             return Ok(None);
         };
-        let (subscriptions, covered) = (self.subscriptions(), Sets::new(schema, 0).of_path(&point));
-        let feed = Feed::alone(&device, &Selection::new(covered.clone()).into());
+        let (subscriptions, covered) = (self.publisher.subscriptions(), Sets::new(schema, 0).of_path(&point));
+        let feed = Feed::unshared(&device, &Selection::new(covered.clone()).into());
         let overlapping = move |_: &_| {
             let desired = subscriptions
                 .iter()
-                .map(|subscription| subscription.desired.borrow().clone())
+                .map(|subscription| subscription.desired())
                 .filter(|desired| desired.is_live());
             let overlaps = |other: &Arc<Feed>| {
                 let schema = other.device().schema();
@@ -113,7 +114,7 @@ impl Broker {
         if feed.needs_samples {
             device.sample(start).await;
         }
-        let snapshot = if device.is_router() { device.fetch(feed.needs()).await?.0 } else { device.store.snapshot() };
+        let snapshot = if device.is_router() { device.read(feed.needs(), false).await?.0 } else { device.store.snapshot() };
         feed.view(snapshot).contents(Encoding::Json).await;
         let by_load = start.elapsed() * DUTY * (subscribed_periods.len() as u32 + 1);
         let least = [
@@ -125,22 +126,22 @@ impl Broker {
         Ok(Some(Measurement { optimized_point: selector(schema, &point), computed_period, subscribed_periods }))
     }
 
-    /// A device's `/system-capabilities`, as an RFC 9195 file in JSON.
+    /// Returns a device's `/system-capabilities`, as an RFC 9195 file in JSON.
     pub async fn export_metadata(&self, who: &Principal, device: Option<String>) -> Result<String, RpcError> {
         let (device, ..) =
             self.selected(who, "get-system-node-capabilities", device, ("/".into(), Prefixes::default())).await?;
-        let rights = self.rights(who);
+        let rights = self.access.rights(who);
         self.consult(who, move |fleet| {
             fleet.require_whole(&rights, "/ietf-system-capabilities:system-capabilities")?;
             let modules = ["ietf-system-capabilities@2022-02-17", "ietf-notification-capabilities@2022-02-17", "ietf-system-node-metadata@2020-03-23", "tagpush@2026-12-21"];
-            let content = without_gaps(capabilities(Some(&device), None));
+            let content = without_gaps(system_capabilities(Some(&device), None));
             let set = json!({"name": format!("{}-capabilities", device.name), "content-schema": {"module": modules}, "content-data": content});
             Ok(format!("{:#}\n", json!({"ietf-yang-instance-data:instance-data-set": set})))
         })
         .await
     }
 
-    /// The device, the selected node, and what the user may read.
+    /// Returns the device, the selected node, and what the user may read.
     async fn selected(
         &self,
         who: &Principal,
@@ -158,7 +159,7 @@ impl Broker {
             };
             let path =
                 path.map_err(|reason| RpcError::invalid(format!("node-selector: {reason}")).about("node-selector"))?;
-            let view = rights.view(&device, Operation::Read)?;
+            let view = rights.view(device.resource(), Operation::Read)?;
             Ok((device, path, view))
         })
         .await

@@ -44,7 +44,7 @@ impl WithDefaults {
     ];
 }
 
-/// A step of a path by module name, node name and the values of all keys.
+/// One step of a path: a module's name, a node's name, and the values of all its keys.
 #[derive(Clone, Debug)]
 pub(crate) struct Step {
     pub module: Option<String>,
@@ -55,29 +55,30 @@ pub(crate) struct Step {
 #[derive(Default)]
 pub(crate) struct Read {
     pub datastore: Datastore,
-    /// With one, only its data. Without, the broker's own and that of the default device.
+    /// The device whose data to read. Without one, the broker's own data and the default device's are read.
     pub device: Option<String>,
     pub filter: Option<Filter>,
     pub tag_query: Option<Filter>,
-    /// With any, just that node is returned, without those above it.
+    /// The path of a RESTCONF resource. If given, only that node is returned, without those above it.
     pub resource: Vec<Step>,
-    /// Whether that may be a list with several entries.
+    /// Whether the resource may be a list with several entries.
     pub allows_several: bool,
-    /// Only configuration, or only state.
+    /// Whether to return only configuration, or only state.
     pub is_config: Option<bool>,
-    /// Identities of ietf-origin, and whether they are the ones to keep.
+    /// Identities of ietf-origin, and whether they are the ones to keep or to leave out.
     pub origins: Option<(Vec<&'static str>, bool)>,
     pub shows_origins: bool,
-    /// Levels from each selected node on.
+    /// The number of levels to return, counted from each selected node.
     pub depth: Option<u16>,
     pub with_defaults: Option<WithDefaults>,
     pub encoding: Encoding,
 }
 
 impl Broker {
-    /// The top-level nodes, or the resource, as a fragment. The caller has asked whether the user may run its operation.
+    /// Returns the top-level nodes, or the resource, as a fragment. The caller has checked that the user may run its
+    /// operation.
     pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, RpcError> {
-        let (rights, read) = (self.rights(who), Arc::new(read));
+        let (rights, read) = (self.access.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
         let mut parts = self.consult(who, move |fleet| broker.parts(fleet, &asked, &rights)).await?;
         for part in parts.iter_mut().filter(|part| !part.device.is_system()) {
@@ -114,16 +115,16 @@ impl Broker {
         .await
     }
 
-    /// The instance of the configuration that some steps name.
+    /// Returns the instance of the configuration that `steps` name.
     pub fn locate_configuration(&self, steps: &[Step]) -> Result<InstancePath, RpcError> {
         match steps.first() {
             Some(top)
-                if locate(self.system.schema(), &steps[..1]).is_err()
+                if locate(self.schema(), &steps[..1]).is_err()
                     && self.fleet().models().iter().any(|model| locate(&model.schema, &steps[..1]).is_ok()) =>
             {
                 Err(read_only_device_data(&top.name))
             }
-            _ => locate(self.system.schema(), steps),
+            _ => locate(self.schema(), steps),
         }
     }
 
@@ -163,11 +164,11 @@ impl Broker {
                 unknown_prefixes.push(compilation.doubts.unknown_prefixes);
                 selection = compilation.selection;
             }
-            let mut view = rights.view(device, Operation::Read)?;
+            let mut view = rights.view(device.resource(), Operation::Read)?;
             if !device.is_system() && read.device.is_none() {
                 view = sets.difference(
                     &view,
-                    &sets.of_nodes(&|top| Some(self.system.schema().has_own_module(&schema.module_of(top).name))),
+                    &sets.of_nodes(&|top| Some(self.schema().has_own_module(&schema.module_of(top).name))),
                 );
             }
             let tagged =
@@ -200,7 +201,7 @@ impl Broker {
             return Ok(Tree::default());
         }
         let given = match device.is_system() {
-            true if is_system_state => self.own_data(&selection.nodes(schema)),
+            true if is_system_state => self.system_data(&selection.nodes(schema)),
             true => device.store.snapshot().root,
             false => root.clone(),
         };
@@ -223,7 +224,7 @@ impl Broker {
         let node_set = node_set_of(selection, &root)?;
         if device.is_router() {
             let count = Data::Container(root.children()).count(schema, NodeId::ROOT, &node_set);
-            device.upstream.leaves_out.fetch_add(count as u64, Ordering::Relaxed);
+            device.count_leaves_out(count);
         }
         let companion = device
             .is_system()
@@ -258,7 +259,8 @@ impl Broker {
         Ok(tree)
     }
 
-    /// RFC 8342 section 5.3.4. Only configuration has an origin. `given` is the data without added defaults.
+    /// Gives each node of configuration its origin (RFC 8342 section 5.3.4). `given` is the data without added
+    /// defaults.
     fn set_origins(&self, device: &Device, tree: &mut Tree, given: &Row) {
         let schema = device.schema();
         let mut mark = |among: Option<Tree>, origin| {
@@ -283,13 +285,13 @@ struct Part {
     view: NodeSet,
     tagged: Option<Selection>,
     resource: Option<InstancePath>,
-    /// What a router is asked for.
+    /// The nodes that a router is asked for.
     needs: NodeSet,
     /// The data of a device, once it has been read.
     root: Row,
 }
 
-/// Which defaults a device uses is not known, so only the broker's own are added.
+/// Adds or trims defaults. Which defaults a device uses is not known, so only the broker's own are added.
 fn with_defaults(device: &Device, root: &Row, mode: WithDefaults, are_in_use: bool) -> Row {
     let schema = device.schema();
     if mode != WithDefaults::Trim && !(device.is_system() && (mode != WithDefaults::Explicit || are_in_use)) {
@@ -305,7 +307,7 @@ fn with_defaults(device: &Device, root: &Row, mode: WithDefaults, are_in_use: bo
     tree.to_row(schema)
 }
 
-/// Only the last step may leave out the keys of its list.
+/// Resolves `steps` in a schema. Only the last step may leave out the keys of its list.
 fn locate(schema: &Schema, steps: &[Step]) -> Result<InstancePath, RpcError> {
     let mut path = InstancePath::from(NodeId::ROOT);
     for (position, step) in steps.iter().enumerate() {

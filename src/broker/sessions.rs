@@ -1,4 +1,4 @@
-//! NETCONF sessions, their counts, and the lock on the running configuration.
+//! NETCONF sessions, their counters, and the lock on the running configuration.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -49,7 +49,7 @@ pub(super) struct Sessions {
     start_time: Timestamp,
     open: BTreeMap<u32, Entry>,
     last_id: u32,
-    /// Who holds the lock, and since when.
+    /// The session that holds the lock, and since when.
     lock: Option<(u32, Timestamp)>,
     counts: [u32; 4],
     begun: u32,
@@ -60,7 +60,7 @@ pub(super) struct Sessions {
 /// An open session. Dropping it ends it.
 pub(crate) struct Session {
     pub who: Principal,
-    /// Cancelled when it is killed.
+    /// Cancelled when the session is killed.
     pub ended: CancellationToken,
     broker: Arc<Broker>,
 }
@@ -69,9 +69,9 @@ impl Session {
     pub fn count(&self, count: Count) {
         let sessions = &mut *self.broker.sessions.lock();
         let own = sessions.open.get_mut(&self.who.session).map(|entry| &mut entry.counts);
-        own.into_iter()
-            .chain([&mut sessions.counts])
-            .for_each(|counts| counts[count as usize] = counts[count as usize].wrapping_add(1));
+        for counts in own.into_iter().chain([&mut sessions.counts]) {
+            counts[count as usize] = counts[count as usize].wrapping_add(1);
+        }
     }
 
     pub fn end(&self, end: SessionEnd) {
@@ -104,13 +104,13 @@ impl Sessions {
         }
     }
 
-    /// The live parts of `/netconf-state`.
+    /// Returns the parts of `/netconf-state` that change.
     pub fn to_json(&self) -> Json {
         let with_counts = |mut json: Json, counts: [u32; 4]| {
-            ["in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications"]
-                .into_iter()
-                .zip(counts)
-                .for_each(|(name, count)| json[name] = count.into());
+            let names = ["in-rpcs", "in-bad-rpcs", "out-rpc-errors", "out-notifications"];
+            for (name, count) in names.into_iter().zip(counts) {
+                json[name] = count.into();
+            }
             json
         };
         let sessions = self.open.values().map(|entry| {
@@ -133,12 +133,13 @@ impl Sessions {
 impl Broker {
     pub fn open_session(self: &Arc<Self>, mut who: Principal) -> Result<Session, RpcError> {
         let (mut sessions, ended) = (self.sessions.lock(), CancellationToken::new());
-        // One connection may carry many.
+        // One connection may carry many sessions, so they are limited too.
         let own = sessions.open.values().filter(|entry| entry.who.name() == who.name());
-        if own.count() >= CONNECTIONS_PER_USER.get() {
+        let limit = &self.limits.connections_per_user;
+        if own.count() >= limit.get() {
             return Err(RpcError::tagged(
                 ErrorTag::ResourceDenied,
-                format!("this user has reached {CONNECTIONS_PER_USER}"),
+                format!("this user has reached {limit}"),
             ));
         }
         while who.session == 0 || sessions.open.contains_key(&who.session) {
@@ -148,14 +149,14 @@ impl Broker {
         sessions.begun = sessions.begun.wrapping_add(1);
         sessions.open.insert(
             who.session,
-            Entry { who: who.clone(), login_time: self.common.clock.now(), counts: [0; 4], ended: ended.clone() },
+            Entry { who: who.clone(), login_time: self.now(), counts: [0; 4], ended: ended.clone() },
         );
         info!(session = who.session, user = %who, "NETCONF session started");
-        self.common.record("ietf-netconf-notifications:netconf-session-start", who.to_json());
+        self.publisher.events.record("ietf-netconf-notifications:netconf-session-start", who.to_json());
         Ok(Session { who, ended, broker: self.clone() })
     }
 
-    /// Says whether it was open.
+    /// Ends a session, and returns whether it was open.
     fn end_session(&self, id: u32, end: SessionEnd) -> bool {
         let mut sessions = self.sessions.lock();
         let Some(entry) = sessions.open.remove(&id) else { return false };
@@ -177,13 +178,15 @@ impl Broker {
         info!(session = id, reason, "NETCONF session ended");
         let mut event = entry.who.to_json();
         (event["termination-reason"], event["killed-by"]) = (reason.into(), json!(killer));
-        self.common.record("ietf-netconf-notifications:netconf-session-end", event);
+        self.publisher.events.record("ietf-netconf-notifications:netconf-session-end", event);
         true
     }
 
     pub(super) fn end_sessions(&self, is_meant: impl Fn(&Principal) -> bool) {
         let users: Vec<_> = self.sessions.lock().open.values().map(|entry| entry.who.clone()).collect();
-        users.iter().filter(|who| is_meant(who)).for_each(|who| _ = self.end_session(who.session, SessionEnd::Other));
+        for who in users.iter().filter(|who| is_meant(who)) {
+            self.end_session(who.session, SessionEnd::Other);
+        }
     }
 
     pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), RpcError> {
@@ -196,7 +199,7 @@ impl Broker {
             .ok_or_else(|| RpcError::invalid(format!("there is no session {id}")).about("session-id"))
     }
 
-    /// Only someone who may edit can keep others from it.
+    /// Locks the running configuration. Only a user who may edit it can keep others from it.
     pub async fn lock(self: &Arc<Self>, who: &Principal) -> Result<(), RpcError> {
         self.write_views(&self.authorize(who, MODULE, "lock")?)?;
         self.lock_here(who).await?;
@@ -206,7 +209,7 @@ impl Broker {
                 let message = format!("a session on the member {} holds the lock", quoted(&member));
                 return Err(RpcError::tagged(ErrorTag::LockDenied, message).with_info("session-id", 0));
             }
-            // What it reads under the lock must be the latest.
+            // What the session reads under the lock must be the latest.
             self.catch_up().await.map_err(RpcError::unavailable)
         };
         in_cluster.await.inspect_err(|_| {
@@ -222,9 +225,9 @@ impl Broker {
             return Err(RpcError::tagged(ErrorTag::LockDenied, format!("session {holder} holds the lock"))
                 .with_info("session-id", holder));
         }
-        // It may have been killed meanwhile.
-        sessions.lock = sessions.open.contains_key(&who.session).then(|| (who.session, self.common.clock.now()));
-        self.common.changed.notify_one();
+        // The session may have been killed meanwhile.
+        sessions.lock = sessions.open.contains_key(&who.session).then(|| (who.session, self.now()));
+        self.system_changed.notify_one();
         Ok(())
     }
 
@@ -238,22 +241,25 @@ impl Broker {
         Ok(())
     }
 
-    /// Says whether it had the lock.
+    /// Releases this member's lock, and returns whether the session had it.
     fn unlock_here(&self, who: &Principal) -> bool {
         let released = self.sessions.lock().lock.take_if(|(holder, _)| *holder == who.session);
-        self.common.changed.notify_one();
+        self.system_changed.notify_one();
         released.is_some()
     }
 
     fn share_lock_later(&self) {
-        if let Some(broker) = self.this.upgrade().filter(|_| self.common.cluster.get().is_some()) {
+        if let Some(broker) = self.this.upgrade().filter(|_| self.cluster.get().is_some()) {
             tokio::spawn(async move { broker.share_lock().await });
         }
     }
 
-    /// For when the lock may have gone with the member's lease. NETCONF has no other way to tell its holder.
+    /// Ends the session that holds the lock, when the lock may have gone with the member's lease. NETCONF has no other
+    /// way to tell its holder.
     pub fn end_locking_session(&self) {
         let holder = self.sessions.lock().lock;
-        holder.map(|(session, _)| self.end_session(session, SessionEnd::Other));
+        if let Some((session, _)) = holder {
+            self.end_session(session, SessionEnd::Other);
+        }
     }
 }

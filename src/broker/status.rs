@@ -1,10 +1,7 @@
-//! What the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
+//! Collects what the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
 
-use super::cluster::ClusterStatus;
-use super::outbox::Backlog;
-use super::upstream::RouterStatus;
-use crate::base::time::Timestamp;
-use crate::subscription::SubscriptionId;
+use super::Broker;
+use crate::base::memory;
 
 #[derive(Debug)]
 pub(crate) struct Status {
@@ -12,165 +9,113 @@ pub(crate) struct Status {
     pub devices: Vec<DeviceStatus>,
     pub subscriptions: Vec<SubscriptionStatus>,
     pub receivers: Vec<ReceiverStatus>,
-    /// Of all subscriptions there have been.
-    pub totals: Counts,
-    /// Messages from senders that are no configured device.
-    pub strays: u64,
-    pub memory: Memory,
+    pub memory: MemoryStatus,
     pub cluster: Option<ClusterStatus>,
 }
 
-/// In bytes.
-#[derive(Debug)]
-pub(crate) struct Memory {
-    pub resident: usize,
-    pub limit: usize,
-    pub is_short: bool,
+/// What the status and the readiness probe ask of a cluster. Its types are here since `cluster` uses the broker.
+pub(crate) trait ClusterHealth: Send + Sync {
+    fn is_ready(&self) -> bool;
+
+    fn status(&self) -> ClusterStatus;
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Fault {
-    pub time: Timestamp,
-    pub message: String,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ClusterState {
+    Joining,
+    Joined,
+    /// The member's lease has run out.
+    CutOff,
+    Leaving,
 }
 
-impl Fault {
-    pub fn now(message: &str) -> Self {
-        Self { time: Timestamp::now(), message: message.to_owned() }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum DeviceState {
-    #[default]
-    Starting,
-    Up,
-    /// A router is connected, and nothing is wanted of it.
-    Idle,
-    /// The source fails, and its last good data is kept.
-    Stale,
-    /// The source fails, and there is no data.
-    Down,
-}
-
-impl DeviceState {
-    pub fn is_up(self) -> bool {
-        matches!(self, Self::Up | Self::Idle)
-    }
-
-    pub(super) fn is_failing(self) -> bool {
-        matches!(self, Self::Stale | Self::Down)
-    }
-
+impl ClusterState {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Starting => "starting",
-            Self::Up => "up",
-            Self::Idle => "idle",
-            Self::Stale => "stale",
-            Self::Down => "down",
+            Self::Joining => "joining",
+            Self::Joined => "joined",
+            Self::CutOff => "cut-off",
+            Self::Leaving => "leaving",
         }
     }
 }
 
 #[derive(Debug)]
-pub(crate) struct DeviceStatus {
+pub(crate) struct ClusterStatus {
     pub name: String,
-    pub source: &'static str,
-    pub state: DeviceState,
-    pub last_update: Option<Timestamp>,
-    pub reads: u64,
-    pub leaves: u64,
-    pub errors: u64,
-    pub rejected_values: u64,
-    pub encodings: u64,
-    pub skipped_modules: Vec<String>,
-    pub router: Option<RouterStatus>,
+    pub member: String,
+    pub state: ClusterState,
+    pub has_etcd: bool,
+    /// Whether the last configuration that etcd gave is in force.
+    pub is_configured: bool,
+    pub members: Vec<MemberStatus>,
+    /// The member that owns each device.
+    pub owners: HashMap<Arc<str>, String>,
+    pub unowned: usize,
+    pub takeovers: u64,
+    pub lease_losses: u64,
     pub last_error: Option<Fault>,
-}
-
-/// A subscription as one of its receivers gets it.
-#[derive(Clone, Debug)]
-pub(crate) struct SubscriptionStatus {
-    pub id: SubscriptionId,
-    /// None for a dynamic subscription.
-    pub name: Option<String>,
-    pub filter: String,
-    pub trigger: String,
-    pub device_count: usize,
-    /// A configured receiver's name, or who made a dynamic subscription.
-    pub receiver: String,
-    pub progress: Progress,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum DeliveryState {
-    /// The receiver has not been reached yet.
-    #[default]
-    Connecting,
-    Active,
-    Suspended,
-    Concluded,
-    /// It is configured, but cannot run.
-    Invalid,
-}
-
-impl DeliveryState {
-    pub const ALL: [Self; 5] = [Self::Connecting, Self::Active, Self::Suspended, Self::Concluded, Self::Invalid];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Connecting => "connecting",
-            Self::Active => "active",
-            Self::Suspended => "suspended",
-            Self::Concluded => "concluded",
-            Self::Invalid => "invalid",
-        }
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Progress {
-    pub state: DeliveryState,
-    pub counts: Counts,
-    pub last_update: Option<Timestamp>,
-    pub last_error: Option<Fault>,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Counts {
-    pub updates: u64,
-    pub bytes: u64,
-    pub incomplete_updates: u64,
-    pub suspensions: u64,
-    /// Periodic updates and events that were due and not made. They are counted when the gap ends.
-    pub skipped: u64,
-    /// Events that a filter or an access rule kept back.
-    pub excluded: u64,
 }
 
 #[derive(Debug)]
-pub(crate) struct ReceiverStatus {
+pub(crate) struct MemberStatus {
     pub name: String,
-    pub protocol: &'static str,
     pub address: String,
-    pub is_connected: bool,
-    pub connections: u64,
-    pub failures: u64,
-    /// Messages that it refused for good, or that were damaged in its spool.
-    pub dropped: u64,
-    pub backlog: Backlog,
-    pub spool: Option<SpoolStatus>,
-    pub last_acknowledgement: Option<Timestamp>,
-    pub last_error: Option<Fault>,
+    pub devices: usize,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct SpoolStatus {
-    pub limit: u64,
-    pub bytes: u64,
-    /// Those that are not acknowledged yet.
-    pub messages: u64,
-    /// False while messages pass it by, since it cannot be written.
-    pub is_working: bool,
+impl Broker {
+    /// Returns whether every source has had its first try, and the broker is in its cluster and not stopping.
+    pub fn is_ready(&self) -> bool {
+        self.cluster.get().is_none_or(|cluster| cluster.health.is_ready())
+            && !self.publisher.is_stopping()
+            && self.fleet().devices.iter().all(|device| device.health.has_started())
+    }
+
+    /// Waits until every source has had its first try.
+    pub async fn devices_started(&self) {
+        for device in &self.fleet().devices {
+            device.health.started().await;
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        self.status_within(&Rights::unlimited())
+    }
+
+    /// Returns the status as a user may see it. One who may not read all subscriptions sees only their own.
+    pub fn status_for(&self, who: &Principal) -> Result<Status, RpcError> {
+        self.authorize(who, "tagpush", "get-status").map(|rights| self.status_within(&rights))
+    }
+
+    fn status_within(&self, rights: &Rights) -> Status {
+        let fleet = self.fleet();
+        let shows_all = fleet.shows_whole(rights, "/sn:subscriptions");
+        let shows_receivers = fleet.shows_whole(rights, "/tagpush:receivers");
+        let is_shown = |subscription: &Arc<Subscription>| {
+            shows_all || subscription.owner.as_ref().is_some_and(|owner| owner.name() == rights.who.name())
+        };
+        let shown = self.publisher.subscriptions().into_iter().filter(is_shown);
+        let mut subscriptions: Vec<_> = shown.flat_map(|subscription| subscription.status()).collect();
+        if shows_all {
+            subscriptions.extend(self.publisher.invalid_subscriptions());
+        }
+        let device_status = |device: &Arc<Device>| {
+            let mut status = device.status();
+            // An error may quote data, and a path may have keys, so both need the right to read everything.
+            if !rights.view(device.resource(), Operation::Read).is_ok_and(|view| view.is_everything()) {
+                status.last_error = None;
+                status.router = None;
+            }
+            status
+        };
+        Status {
+            cluster: self.cluster.get().filter(|_| shows_receivers).map(|cluster| cluster.health.status()),
+            memory: memory::status(&self.limits),
+            devices: fleet.devices.iter().filter(|device| rights.knows_device(&device.name)).map(device_status).collect(),
+            subscriptions,
+            receivers: self.receivers().iter().filter(|_| shows_receivers).map(|receiver| receiver.status()).collect(),
+            time: self.now(),
+        }
+    }
 }

@@ -1,4 +1,5 @@
-//! The small parts of the broker's operational data: its configuration in use, with the state beside it.
+//! Gathers the broker's own operational data: its configuration in use, with the state beside it. The state is gathered
+//! only while somebody asks for it.
 
 use serde_json::{Value as Json, json};
 
@@ -10,21 +11,56 @@ use crate::selection::Sets;
 use crate::store::{Row, Tree};
 use crate::subscription::{self, STREAM_NAME};
 
+/// The least time between two publications. Changes that come faster are published together.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+
 impl Broker {
-    pub(super) fn own_state(&self) -> Row {
-        let schema = self.system.schema();
+    /// Publishes the broker's own data whenever it changes or is sampled. Never returns.
+    pub(super) async fn keep_system_data(self: Arc<Self>) {
+        loop {
+            tokio::select! {
+                () = self.system.operational.sample_wanted() => {}
+                () = self.system_changed.notified() => {}
+            }
+            let (broker, begun) = (self.clone(), tokio::time::Instant::now());
+            offload(move || broker.publish_system_data()).await;
+            self.system.operational.sample_done(begun);
+            tokio::time::sleep(SHORTEST_PAUSE).await;
+        }
+    }
+
+    /// Publishes the broker's own data if `plan` has any, since nobody may have followed those nodes until now.
+    pub(super) async fn refresh_system_data(self: &Arc<Self>, plan: &Plan) {
+        if plan.has_system_data() {
+            let broker = self.clone();
+            offload(move || broker.publish_system_data()).await;
+        }
+    }
+
+    /// Brings up to date what subscribers see of the broker's own data.
+    pub(super) fn publish_system_data(&self) {
+        self.system.publish(&self.fleet().feeds, |wanted| self.system_data(wanted));
+    }
+
+    /// Returns the operational datastore as it is now, with at least the `wanted` nodes. This may take long.
+    pub(super) fn system_data(&self, wanted: &FixedBitSet) -> Row {
+        self.system.operational_data(&self.fleet(), &self.system_state(), wanted)
+    }
+
+    /// Returns the small parts of the operational datastore.
+    fn system_state(&self) -> Row {
+        let schema = self.schema();
         let untagged = Sets::new(schema, 0).of_nodes(&|node| Some(&*schema.node(node).name != "module-tags"));
         let mut tree =
             Tree::new(schema, self.system.running.store.snapshot().root.children(), &untagged, Default::default());
-        let (log, denied) = (self.common.events.span(), *self.common.denials.lock());
-        let invalid: Vec<_> = self.registry.lock().invalid.values().flatten().cloned().collect();
+        let (log, denied) = (self.publisher.events.span(), self.access.denials());
+        let invalid = self.publisher.invalid_subscriptions();
         let invalid = invalid.chunk_by(|a, b| a.id == b.id).map(|rows| {
             let receivers: Vec<_> =
                 rows.iter().map(|row| json!({"name": row.receiver, "state": "disconnected"})).collect();
             json!({"id": rows[0].id, "configured-subscription-state": "invalid", "receivers": {"receiver": receivers}})
         });
-        let subscriptions: Vec<_> = self
-            .subscriptions()
+        let subscriptions: Vec<_> = self.publisher.subscriptions()
             .iter()
             .filter_map(|subscription| self.subscription_state(subscription))
             .chain(invalid)
@@ -49,15 +85,16 @@ impl Broker {
             "ietf-netconf-monitoring:netconf-state": netconf,
             "ietf-restconf-monitoring:restconf-state": {"capabilities": {"capability": self.protocols.restconf}},
         });
-        tree.merge(&Tree::whole(schema, &row_of(schema, state)));
+        tree.merge(&Tree::whole(schema, &self.system.running.model.bind_own_data(state)));
         tree.to_row(schema)
     }
 
-    /// The parameters of a configured one are in the configuration.
+    /// Returns a subscription's entry of `/subscriptions`. That of a configured one has only state, since its
+    /// parameters are in the configuration.
     fn subscription_state(&self, subscription: &Subscription) -> Option<Json> {
-        let (header, desired) = (&subscription.header, subscription.desired.borrow().clone());
+        let (header, desired) = (&subscription.header, subscription.desired());
         let is_connected =
-            |name: &str| self.registry.lock().receivers.get(name).is_none_or(|configured| configured.receiver.status().is_connected);
+            |name: &str| self.publisher.receiver(name).is_none_or(|receiver| receiver.is_connected());
         let receivers = desired.deliveries.iter().map(|delivery| {
             let progress = delivery.progress.lock().clone();
             let state = match progress.state {
@@ -71,7 +108,7 @@ impl Broker {
         let mut entry = match subscription.owner {
             Some(_) if desired.end.is_some() => return None,
             Some(_) => {
-                subscription::entry(self.system.schema(), &desired.plan.target, desired.terms, header.encoding).into()
+                subscription::entry(self.schema(), &desired.plan.target, desired.terms, header.encoding).into()
             }
             None => json!({"configured-subscription-state": if desired.is_live() { "valid" } else { "concluded" }}),
         };

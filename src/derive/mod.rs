@@ -23,7 +23,7 @@ impl Aggregates {
     }
 
     /// Returns the aggregates that this broker computes. In a cluster, another member may compute the others.
-    pub fn computed_here(&self) -> impl Iterator<Item = &Arc<Aggregate>> {
+    fn computed_here(&self) -> impl Iterator<Item = &Arc<Aggregate>> {
         self.0.iter().filter(|aggregate| !aggregate.device().is_router())
     }
 
@@ -54,6 +54,25 @@ impl Aggregates {
         fleet.set_tags(indexes);
         for aggregate in &self.0 {
             aggregate.notify_retagged();
+        }
+    }
+}
+
+/// Keeps a task running for each of the latest `aggregates` that this broker computes. Returns if their sender is dropped.
+pub(crate) async fn keep_computing(mut aggregates: tokio::sync::watch::Receiver<Aggregates>, clock: Clock) {
+    let mut tasks = Vec::<(Arc<Aggregate>, AbortOnDropHandle<()>)>::new();
+    loop {
+        let wanted = aggregates.borrow_and_update().clone();
+        tasks.retain(|(running, _)| wanted.0.iter().any(|aggregate| Arc::ptr_eq(aggregate, running)));
+        for aggregate in wanted.computed_here() {
+            if !tasks.iter().any(|(running, _)| Arc::ptr_eq(aggregate, running)) {
+                let (own, clock) = (aggregate.clone(), clock.clone());
+                let task = async move { own.device().supervise(|| own.clone().run(clock.clone())).await };
+                tasks.push((aggregate.clone(), AbortOnDropHandle::new(tokio::spawn(task))));
+            }
+        }
+        if aggregates.changed().await.is_err() {
+            return;
         }
     }
 }

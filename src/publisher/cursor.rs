@@ -1,4 +1,4 @@
-//! Where a subscription stands with one device.
+//! How far a subscription's task has come with one device.
 
 use std::sync::Arc;
 
@@ -9,68 +9,72 @@ use super::upstream::{Freshness, DemandGuard};
 use crate::base::time::Timestamp;
 use crate::store::ShapeSnapshot;
 
-pub(crate) struct DeviceCursor {
+pub(super) struct DeviceCursor {
     pub feed: Arc<Feed>,
     pub _audience: Arc<()>,
-    pub want: Arc<DemandGuard>,
+    pub demand: Arc<DemandGuard>,
+    /// Whether the device's updates wait for its data.
     pub hold: DataWait,
-    /// None for a periodic subscription.
-    pub position: Option<Position>,
-    /// For a format that compares: what it was last given, and when that was due.
-    pub told: Option<(LastSent, Timestamp)>,
-    /// When the sample was received that its last periodic record had.
+    /// `None` for a periodic subscription.
+    pub position: Option<ChangePosition>,
+    /// For a format that compares: the data that it was last given, and when that was due.
+    pub last_sent: Option<(LastSent, Timestamp)>,
+    /// When the sample in the last periodic update was received.
     pub sent_sample: Option<Timestamp>,
-    /// In a cluster, the tenure of the device that its last record was sent in.
+    /// In a cluster, the epoch in which the last update was sent.
     pub ownership_epoch: Option<i64>,
 }
 
-pub(crate) enum LastSent {
+pub(super) enum LastSent {
     Values(Arc<View>),
-    /// Where the values do not matter.
+    /// Only which nodes there were, for a format to which the values do not matter.
     Nodes(ShapeSnapshot),
 }
 
-pub(crate) struct Position {
-    /// What the receiver has been told.
+/// Where an on-change subscription stands in a device's versions.
+pub(super) struct ChangePosition {
+    /// The view that the receiver has been sent.
     pub sent: Arc<View>,
-    /// What the machine has been told, and the verdict on that.
+    /// The view that the state machine has been told of.
     pub latest: Arc<View>,
+    /// The freshness of `latest`.
     pub freshness: Freshness,
 }
 
-/// Whether a device's records wait for its data. Other devices' do not wait with them.
+/// Whether a device's updates wait for its data. The updates of other devices do not wait with them.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum DataWait {
+pub(super) enum DataWait {
     Free,
-    /// `replaced` is when the sample was received whose successor is awaited; without it, the first data is.
+    /// They wait until `deadline`: for the successor of the sample received at `replaced`, or without one for the first
+    /// data. `is_owed` says that an update has come due meanwhile.
     Until {
         deadline: Instant,
         replaced: Option<Timestamp>,
         is_owed: bool,
     },
-    /// Its next record has waited already.
+    /// The next update has waited already.
     Released,
 }
 
 impl DeviceCursor {
-    /// Keeps only which nodes were told. Otherwise a device's next sample would double its memory until our next tick.
-    pub fn forget_told_values(&mut self) {
-        // Any other selection may hang on values.
-        if let Some((told, _)) = self.told.as_mut().filter(|_| self.feed.selection().fixed_node_set().is_some())
-            && let LastSent::Values(view) = told
+    /// Keeps only which nodes were sent. Otherwise a device's next sample would double its memory until the next tick.
+    pub fn forget_sent_values(&mut self) {
+        // A selection that is not fixed may depend on the values.
+        if let Some((last_sent, _)) = self.last_sent.as_mut().filter(|_| self.feed.selection().fixed_node_set().is_some())
+            && let LastSent::Values(view) = last_sent
         {
-            *told = LastSent::Nodes(self.feed.device().store.shape_snapshot(view.snapshot()));
+            *last_sent = LastSent::Nodes(self.feed.device().store.shape_snapshot(view.snapshot()));
         }
     }
 
-    pub fn take_told(&mut self) -> Option<(Arc<View>, Timestamp)> {
-        self.told.take().map(|(told, due)| match told {
+    pub fn take_last_sent(&mut self) -> Option<(Arc<View>, Timestamp)> {
+        self.last_sent.take().map(|(last_sent, due)| match last_sent {
             LastSent::Values(view) => (view, due),
             LastSent::Nodes(shape_snapshot) => (self.feed.view(shape_snapshot.snapshot()), due),
         })
     }
 
-    pub fn set_told(&mut self, told: Option<(Arc<View>, Timestamp)>) {
-        self.told = told.map(|(view, due)| (LastSent::Values(view), due));
+    pub fn set_last_sent(&mut self, last_sent: Option<(Arc<View>, Timestamp)>) {
+        self.last_sent = last_sent.map(|(view, due)| (LastSent::Values(view), due));
     }
 }

@@ -1,64 +1,56 @@
-//! What each task that serves a receiver needs: its orders, and a way to put notifications in the outbox and count them.
-
-use std::sync::Arc;
-use std::time::Duration;
+//! Puts the notifications of one delivery in its outbox, and counts them. Both kinds of task send through it.
 
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::access::Quota;
-use super::common::Common;
-use super::format::{NotificationContext, Output};
-use super::outbox::Message;
-use super::update::Update;
-use super::registry::{Delivery, DesiredState, Subscription};
-use super::status::{Counts, DeliveryState, Fault};
-use crate::base::time::Timestamp;
-use crate::encode::Payload;
-use crate::rpc::Reason;
-use crate::subscription::{Origin, StateChange};
+use crate::receiver::{Message, Output};
 
-/// Timers do not follow the wall clock when it is set, so it is read again at least this often.
-pub(crate) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
+/// Timers do not follow the wall clock when it is set, so a task reads that again at least this often.
+pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 
-pub(crate) struct NotificationSender {
+pub(super) struct NotificationSender {
     pub subscription: Arc<Subscription>,
     pub delivery: Arc<Delivery>,
-    /// Those that are being followed.
+    /// The state that the task follows. A newer one takes effect with [`Self::take_desired`].
     pub desired: DesiredState,
-    /// That of its owner.
+    /// The quota of the subscription's owner.
     pub quota: Arc<Quota>,
-    latest_orders: watch::Receiver<DesiredState>,
+    latest_desired: watch::Receiver<DesiredState>,
+    clock: Clock,
+    metrics: Arc<Metrics>,
 }
 
 impl NotificationSender {
-    pub fn new(subscription: Arc<Subscription>, delivery: Arc<Delivery>) -> Self {
-        let mut latest_orders = subscription.desired.subscribe();
-        let desired = latest_orders.borrow_and_update().clone();
-        delivery.progress.lock().state = DeliveryState::Active;
-        subscription.common.changed.notify_one();
-        let quota = subscription.common.quota(subscription.owner.as_ref());
-        Self { subscription, delivery, desired, quota, latest_orders }
+    pub fn new(
+        subscription: Arc<Subscription>,
+        delivery: Arc<Delivery>,
+        quota: Arc<Quota>,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let mut latest_desired = subscription.desired.subscribe();
+        let desired = latest_desired.borrow_and_update().clone();
+        Self { subscription, delivery, desired, quota, latest_desired, clock, metrics }
     }
 
-    pub fn common(&self) -> &Arc<Common> {
-        &self.subscription.common
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
     }
 
-    pub fn has_new_orders(&self) -> bool {
-        self.latest_orders.has_changed().unwrap_or(false)
+    pub fn has_desired_changed(&self) -> bool {
+        self.latest_desired.has_changed().unwrap_or(false)
     }
 
-    /// Waits until [`Self::has_new_orders`].
-    pub async fn new_orders(&mut self) {
-        // The subscription that we hold has the sender.
-        let _ = self.latest_orders.changed().await;
-        self.latest_orders.mark_changed();
+    /// Waits until [`Self::has_desired_changed`].
+    pub async fn desired_changed(&mut self) {
+        // Waiting cannot fail, since the subscription that `self` holds has the sender.
+        let _ = self.latest_desired.changed().await;
+        self.latest_desired.mark_changed();
     }
 
-    /// Follows the latest orders from now on, and returns those before.
-    pub fn take_orders(&mut self) -> DesiredState {
-        std::mem::replace(&mut self.desired, self.latest_orders.borrow_and_update().clone())
+    /// Follows the latest desired state from now on, and returns the one before.
+    pub fn take_desired(&mut self) -> DesiredState {
+        std::mem::replace(&mut self.desired, self.latest_desired.borrow_and_update().clone())
     }
 
     pub fn reason_to_end(&self) -> Option<Reason> {
@@ -67,12 +59,8 @@ impl NotificationSender {
 
     pub fn context(&self) -> NotificationContext {
         let DesiredState { plan, terms, .. } = &self.desired;
-        NotificationContext {
-            header: self.subscription.header.clone(),
-            plan: plan.clone(),
-            terms: *terms,
-            time: self.common().clock.now(),
-        }
+        let header = self.subscription.header.clone();
+        NotificationContext { header, plan: plan.clone(), terms: *terms, time: self.now() }
     }
 
     pub async fn encode(&self, update: &Update) -> Output {
@@ -80,66 +68,91 @@ impl NotificationSender {
         self.delivery.format.record(&self.context(), update).await
     }
 
+    /// Queues the messages that [`Self::encode`] has made of `update`.
     pub async fn queue_update(&self, update: &Update, output: Output) {
-        self.send_record(Some(update.feed.device().name.clone()), output, update.is_incomplete());
+        self.queue_record(Some(update), output);
         update.count_out().await;
     }
 
-    pub fn send_record(&self, device: Option<Arc<str>>, Output { payloads, left_out }: Output, is_incomplete: bool) {
-        self.count(|counts| {
-            counts.updates += 1;
-            counts.bytes += payloads.iter().map(Payload::len).sum::<usize>() as u64;
-            counts.incomplete_updates += u64::from(is_incomplete || left_out > 0);
-        });
-        let (time, mut progress) = (self.common().clock.now(), self.delivery.progress.lock());
+    /// Queues the messages of an update, or without one those of an event.
+    pub fn queue_record(&self, update: Option<&Update>, Output { payloads, left_out }: Output) {
+        let device = update.map(|update| &update.feed.device().name);
+        let bytes = payloads.iter().map(Payload::len).sum::<usize>() as u64;
+        let incomplete = u64::from(update.is_some_and(Update::is_incomplete) || left_out > 0);
+        self.metrics.updates.increment(1);
+        self.metrics.update_bytes.increment(bytes);
+        self.metrics.incomplete_updates.increment(incomplete);
+        let time = self.now();
+        let mut progress = self.delivery.progress.lock();
+        progress.counts.updates += 1;
+        progress.counts.bytes += bytes;
+        progress.counts.incomplete_updates += incomplete;
         progress.last_update = Some(time);
         if left_out > 0 {
-            let message = format!(
-                "left out {left_out} of the values of {}, as too large for one message",
-                device.as_deref().unwrap_or_default()
-            );
-            if progress.last_error.as_ref().is_none_or(|last| !last.message.starts_with("left out")) {
+            let device = device.map_or("", |name| name);
+            let message = format!("left out {left_out} of the values of {device}, as too large for one message");
+            if !std::mem::replace(&mut progress.has_logged_left_out, true) {
                 warn!(subscription = self.subscription.header.id, receiver = %self.delivery.receiver, "{message}");
             }
             progress.last_error = Some(Fault { time, message });
         }
         drop(progress);
-        payloads.into_iter().for_each(|payload| self.push(time, device.clone(), None, payload, None));
+        let received = update.and_then(Update::received);
+        for payload in payloads {
+            let message = Message { device: device.cloned(), received, ..self.message(time, payload) };
+            self.delivery.outbox.push(message, None);
+        }
     }
 
+    /// Shows the delivery as active, as its task starts.
+    pub fn activate(&self) {
+        self.set_state(DeliveryState::Active);
+    }
+
+    /// Shows the delivery as ended, without a notification.
+    pub fn conclude(&self) {
+        self.set_state(DeliveryState::Concluded);
+        self.delivery.outbox.forget_start_notification(self.subscription.header.id);
+    }
+
+    fn set_state(&self, state: DeliveryState) {
+        self.delivery.progress.lock().state = state;
+        self.subscription.changed.notify_one();
+    }
+
+    /// Queues a state notification, and shows the new state in the status.
     pub fn announce(&self, change: StateChange) {
-        let (header, delivery, time) = (&self.subscription.header, &self.delivery, self.common().clock.now());
-        let mut progress = delivery.progress.lock();
-        progress.state = match change {
-            StateChange::Suspended(_) => DeliveryState::Suspended,
-            StateChange::Terminated(_) | StateChange::Completed => DeliveryState::Concluded,
-            _ => DeliveryState::Active,
-        };
-        if progress.state == DeliveryState::Concluded {
-            delivery.outbox.forget_start_notification(header.id);
-        }
+        let (header, delivery) = (&self.subscription.header, &self.delivery);
+        let context = self.context();
         if let StateChange::Suspended(reason) = change {
             let cause = match reason {
                 Reason::UnsupportableVolume => "suspended: the receiver's queue is full",
                 _ => "suspended: updates were skipped or lost",
             };
             warn!(subscription = header.id, receiver = %delivery.receiver, "{cause}");
-            progress.last_error = Some(Fault { time, message: cause.into() });
+            self.metrics.suspensions.increment(1);
+            let mut progress = delivery.progress.lock();
+            progress.counts.suspensions += 1;
+            progress.last_error = Some(Fault { time: context.time, message: cause.into() });
+            progress.has_logged_left_out = false;
         } else {
             info!(subscription = header.id, receiver = %delivery.receiver, "{}", change.name());
         }
-        drop(progress);
-        self.count(|counts| counts.suspensions += u64::from(matches!(change, StateChange::Suspended(_))));
-        let context = self.context();
+        match change {
+            StateChange::Suspended(_) => self.set_state(DeliveryState::Suspended),
+            StateChange::Terminated(_) | StateChange::Completed => self.conclude(),
+            _ => self.activate(),
+        }
         let payload = |change| delivery.format.state(&context, change);
-        // A collector that takes over is told the terms as they are now.
+        // A collector that connects later is told the terms as they are now.
         let has_new_terms =
             header.origin == Origin::Configured && matches!(change, StateChange::Started | StateChange::Modified);
-        self.push(time, None, Some(change), payload(change), has_new_terms.then(|| payload(StateChange::Started)));
-        self.common().changed.notify_one();
+        let message = Message { change: Some(change), ..self.message(context.time, payload(change)) };
+        delivery.outbox.push(message, has_new_terms.then(|| payload(StateChange::Started)));
     }
 
-    /// Tells the receiver if updates were lost after they were queued. RFC 8639 has one way to tell of a gap.
+    /// Tells the receiver if updates were lost after they were queued. A suspension is the only way that RFC 8639 has to
+    /// tell of a gap.
     pub fn announce_losses(&self) {
         let is_active = self.delivery.progress.lock().state == DeliveryState::Active;
         if self.delivery.outbox.take_loss(self.subscription.header.id) && is_active {
@@ -148,20 +161,31 @@ impl NotificationSender {
         }
     }
 
-    pub fn count(&self, add: impl Fn(&mut Counts)) {
-        add(&mut self.delivery.progress.lock().counts);
-        add(&mut self.common().totals.lock());
+    /// Suspends the delivery after its task has panicked, and shows the cause in the status.
+    pub fn report_panic(&self) {
+        let show_cause = || self.delivery.progress.lock().last_error = Some(Fault::now(PANIC_NOTICE));
+        // The cause is shown first too, since the announcement uses the format, which may be what panics.
+        show_cause();
+        let is_active = self.delivery.progress.lock().state == DeliveryState::Active;
+        if is_active {
+            self.announce(StateChange::Suspended(Reason::InsufficientResources));
+            show_cause();
+        }
     }
 
-    fn push(
-        &self,
-        time: Timestamp,
-        device: Option<Arc<str>>,
-        change: Option<StateChange>,
-        payload: Payload,
-        start_notification: Option<Payload>,
-    ) {
+    /// Counts periodic updates or events that were due and not made.
+    pub fn count_skipped(&self, count: u64) {
+        self.delivery.progress.lock().counts.skipped += count;
+        self.metrics.skipped_updates.increment(count);
+    }
+
+    /// Counts an event that a filter or an access rule has kept back.
+    pub fn count_excluded(&self) {
+        self.delivery.progress.lock().counts.excluded += 1;
+    }
+
+    fn message(&self, time: Timestamp, payload: Payload) -> Message {
         let header = self.subscription.header.clone();
-        self.delivery.outbox.push(Message { sequence: 0, header, time, device, change, payload }, start_notification);
+        Message { sequence: 0, header, time, device: None, received: None, change: None, payload }
     }
 }

@@ -1,7 +1,8 @@
-//! The task that drives one subscription for one receiver. It waits for nobody else, so a slow receiver slows only itself.
+//! The task that serves a datastore subscription for one receiver. It waits for no other, so a slow receiver slows only
+//! itself.
 //!
 //! ```text
-//! orders (modify, resync, end) --+
+//! DesiredState (modify, end) ----+
 //! each device's change feed -----+--> machine --> format --> feed (shared encoding) --> outbox
 //! the outbox's room, the clock --+
 //! ```
@@ -16,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::sender::{LONGEST_SLEEP, NotificationSender};
 use super::feed::{Feed, View};
-use super::cursor::{DeviceCursor, DataWait, Position, LastSent};
+use super::cursor::{DeviceCursor, DataWait, ChangePosition, LastSent};
 use super::outbox::QueueState;
 use super::update::{Patch, Update};
 use super::upstream::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
@@ -26,11 +27,13 @@ use crate::selection::{NodeSet, Selection, Sets};
 use crate::store::{Changes, Mode, Notice, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 
-/// Rather than fall a sample behind, a tick waits for one that is about to come: a quarter of the period, and at most this.
+/// A tick waits for a sample that is about to come, rather than fall one behind. It waits a quarter of the period, and
+/// at most this long.
 const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
-/// A round keeps its queue this short, for a quarter of the period and at most this long. The first has thrice the time.
+/// The updates of one tick wait for the queue to be shorter than this.
 const SHORT_QUEUE_BYTES: usize = 256 << 10;
+/// They wait for a quarter of the period, and at most this long. The first tick may wait three times as long.
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 enum CursorEvent {
@@ -38,23 +41,25 @@ enum CursorEvent {
     Release,
 }
 
-pub(crate) struct SubscriptionTask {
+pub(super) struct SubscriptionTask {
     sender: NotificationSender,
+    /// Set in a cluster.
+    ownership: Option<Arc<dyn Ownership>>,
     started: Timestamp,
     queue_state: watch::Receiver<QueueState>,
-    /// The last that was acted on.
+    /// The queue's state when the task last acted on it.
     seen: QueueState,
     machine: Machine,
     cursors: Vec<DeviceCursor>,
-    news: SelectAll<BoxStream<'static, (usize, CursorEvent)>>,
+    events: SelectAll<BoxStream<'static, (usize, CursorEvent)>>,
 }
 
 impl SubscriptionTask {
     /// Starts the subscription: any change after this call reaches the receiver.
-    pub fn start(sender: NotificationSender) -> Self {
+    pub fn start(sender: NotificationSender, ownership: Option<Arc<dyn Ownership>>) -> Self {
         let (subscription, desired, queue_state) =
             (&sender.subscription, &sender.desired, sender.delivery.outbox.queue_state());
-        let now = subscription.common.clock.now();
+        let now = sender.now();
         let first_record = *subscription.first_record.get_or_init(|| now);
         let mut machine =
             Machine::start(subscription.header.origin, desired.terms, desired.plan.feeds.len(), first_record, now);
@@ -62,22 +67,24 @@ impl SubscriptionTask {
             machine.terminate(reason);
         }
         let seen = *queue_state.borrow();
-        let mut runner =
-            Self { sender, started: now, queue_state, seen, machine, cursors: Vec::new(), news: SelectAll::new() };
-        runner.open_cursors();
-        (0..runner.cursors.len()).for_each(|device| runner.hold_for_first_data(device));
-        runner
+        let mut task =
+            Self { sender, ownership, started: now, queue_state, seen, machine, cursors: Vec::new(), events: SelectAll::new() };
+        task.open_cursors();
+        for device in 0..task.cursors.len() {
+            task.hold_for_first_data(device);
+        }
+        task
     }
 
     fn now(&self) -> Timestamp {
-        self.sender.common().clock.now()
+        self.sender.now()
     }
 
     /// Returns when the subscription has ended and the last notification is in the outbox.
     pub async fn run(mut self) {
         loop {
-            if self.sender.has_new_orders() {
-                self.obey().await;
+            if self.sender.has_desired_changed() {
+                self.follow_desired().await;
             }
             let queue_state = *self.queue_state.borrow_and_update();
             let seen = std::mem::replace(&mut self.seen, queue_state);
@@ -90,7 +97,7 @@ impl SubscriptionTask {
             let now = self.now();
             let action = self.machine.poll(now, queue_state.room);
             if let skipped @ 1.. = self.machine.take_skipped() {
-                self.sender.count(|counts| counts.skipped += skipped);
+                self.sender.count_skipped(skipped);
             }
             match action {
                 Some(Action::Announce(change)) => self.announce(change).await,
@@ -120,7 +127,8 @@ impl SubscriptionTask {
         self.sender.announce(change);
     }
 
-    /// The updates of a fleet are due together. Made as fast as the receiver takes them, they take far less memory.
+    /// Paces the updates of a fleet, which are all due together. Made only as fast as the receiver takes them, they
+    /// take far less memory.
     async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
         if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.desired.terms.trigger, self.cursors.len()) {
             let spread = LONGEST_SPREAD.min(period.duration() / 4);
@@ -133,9 +141,9 @@ impl SubscriptionTask {
     async fn wait(&mut self, now: Timestamp) {
         let pause = self.machine.deadline().map(|deadline| deadline.since(now).min(LONGEST_SLEEP));
         tokio::select! {
-            () = self.sender.new_orders() => {}
+            () = self.sender.desired_changed() => {}
             Ok(()) = self.queue_state.changed() => {}
-            Some((device, news)) = self.news.next() => match news {
+            Some((device, events)) = self.events.next() => match events {
                 CursorEvent::Snapshot(notice) => self.take(device, notice).await,
                 CursorEvent::Release => self.release(device),
             },
@@ -143,8 +151,8 @@ impl SubscriptionTask {
         }
     }
 
-    async fn obey(&mut self) {
-        let old = self.sender.take_orders();
+    async fn follow_desired(&mut self) {
+        let old = self.sender.take_desired();
         if let Some(reason) = self.sender.reason_to_end() {
             return self.machine.terminate(reason);
         }
@@ -156,7 +164,7 @@ impl SubscriptionTask {
         }
     }
 
-    /// A device that stays goes on from where it was.
+    /// Switches to a new plan. A device that stays in it goes on from where it was.
     async fn follow_new_plan(&mut self) {
         let address = |cursor: &DeviceCursor| Arc::as_ptr(cursor.feed.device()).addr();
         let mut old: HashMap<_, _> =
@@ -175,8 +183,8 @@ impl SubscriptionTask {
                 continue;
             };
             let cursor = &mut self.cursors[device];
-            let told = before.take_told().or_else(|| cursor.take_told());
-            cursor.set_told(told);
+            let last_sent = before.take_last_sent().or_else(|| cursor.take_last_sent());
+            cursor.set_last_sent(last_sent);
             (cursor.sent_sample, cursor.ownership_epoch) = (before.sent_sample, before.ownership_epoch);
             match (before.hold, before.position, &mut cursor.position) {
                 (DataWait::Until { deadline, replaced, is_owed }, ..) => self.hold(device, deadline, replaced, is_owed),
@@ -190,11 +198,13 @@ impl SubscriptionTask {
         }
     }
 
-    /// Wants the data of the plan's devices, and if the subscription is on-change follows it from now on. Returns the old lanes.
+    /// Demands the data of the plan's devices, and for an on-change subscription follows it from now on. Returns the
+    /// old cursors.
     fn open_cursors(&mut self) -> Vec<DeviceCursor> {
-        self.news.clear();
-        // A set that has polled all that it holds wakes its task once more, and with it another thread.
-        self.news.push(stream::pending().boxed());
+        self.events.clear();
+        // A set that has polled all of its streams wakes its task once more, and with that another thread. A stream
+        // that is never ready prevents this.
+        self.events.push(stream::pending().boxed());
         let (format, trigger, now) = (&self.sender.delivery.format, self.sender.desired.terms.trigger, self.now());
         let mode = if let Trigger::Periodic { period, .. } = trigger {
             Mode::Every(period.duration())
@@ -210,54 +220,55 @@ impl SubscriptionTask {
                     let others = if own.is_nothing() { NodeSet::Nothing } else { format.also_needs(schema, own) };
                     Sets::new(schema, 0).union(&[own.clone(), others])
                 });
-            let want = Arc::new(DemandGuard::new(feed.device(), needs.clone(), mode));
+            let demand = Arc::new(DemandGuard::new(feed.device(), needs.clone(), mode));
             let position = trigger.is_on_change().then(|| {
                 let node_set = feed.selection().fixed_node_set().unwrap_or(&NodeSet::Everything);
                 let (current, watcher) = feed.device().store.follow(feed.device().schema(), node_set);
-                let news = stream::unfold(watcher, move |watcher| async move {
+                let events = stream::unfold(watcher, move |watcher| async move {
                     Some(((device, CursorEvent::Snapshot(watcher.next().await)), watcher))
                 });
-                self.news.push(news.boxed());
-                let (freshness, view) = (want.judge(&current), feed.view(current));
-                Position { sent: view.clone(), latest: view, freshness }
+                self.events.push(events.boxed());
+                let (freshness, view) = (demand.freshness(&current), feed.view(current));
+                ChangePosition { sent: view.clone(), latest: view, freshness }
             });
             // A receiver that gets no sync counts as having been told the data at the start.
-            let told = position
+            let last_sent = position
                 .as_ref()
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (LastSent::Values(position.sent.clone()), now));
-            let (feed, _audience, hold) = (feed.clone(), feed.permit(), DataWait::Free);
-            DeviceCursor { feed, _audience, want, hold, position, told, sent_sample: None, ownership_epoch: None }
+            let (feed, _audience, hold) = (feed.clone(), feed.join_audience(), DataWait::Free);
+            DeviceCursor { feed, _audience, demand, hold, position, last_sent, sent_sample: None, ownership_epoch: None }
         });
         let cursors = cursors.collect();
         std::mem::replace(&mut self.cursors, cursors)
     }
 
     fn hold_for_first_data(&mut self, device: usize) {
-        let DeviceCursor { feed, want, position, .. } = &self.cursors[device];
+        let DeviceCursor { feed, demand, position, .. } = &self.cursors[device];
         let freshness =
-            position.as_ref().map_or_else(|| want.judge(&feed.device().store.snapshot()), |position| position.freshness);
+            position.as_ref().map_or_else(|| demand.freshness(&feed.device().store.snapshot()), |position| position.freshness);
         if !freshness.is_settled {
             self.hold(device, Instant::now() + FIRST_DATA_TIMEOUT, None, false);
         }
     }
 
+    /// Holds back the updates of `device`, as [`DataWait::Until`] describes.
     fn hold(&mut self, device: usize, deadline: Instant, replaced: Option<Timestamp>, is_owed: bool) {
         let cursor = &mut self.cursors[device];
         cursor.hold = DataWait::Until { deadline, replaced, is_owed };
-        // An on-change lane sees each snapshot by itself.
-        let want = cursor.position.is_none().then(|| cursor.want.clone());
+        // An on-change cursor sees each snapshot anyway, and is released in `take`.
+        let demand = cursor.position.is_none().then(|| cursor.demand.clone());
         let has_come = move |freshness: &Freshness| {
             freshness.is_settled && (replaced.is_none() || freshness.arrival.map(|arrival| arrival.received) != replaced)
         };
         let wait = async move {
-            match want {
-                Some(want) => drop(timeout_at(deadline, want.until(has_come)).await),
+            match demand {
+                Some(demand) => drop(timeout_at(deadline, demand.until(has_come)).await),
                 None => tokio::time::sleep_until(deadline).await,
             }
             (device, CursorEvent::Release)
         };
-        self.news.push(stream::once(wait).boxed());
+        self.events.push(stream::once(wait).boxed());
     }
 
     fn release(&mut self, device: usize) {
@@ -271,8 +282,9 @@ impl SubscriptionTask {
         }
     }
 
+    /// Acts on a new snapshot of a device of an on-change subscription.
     async fn take(&mut self, device: usize, Notice { snapshot, has_skipped }: Notice) {
-        let DeviceCursor { feed, want, hold, position: Some(position), told, .. } = &mut self.cursors[device] else {
+        let DeviceCursor { feed, demand, hold, position: Some(position), last_sent, .. } = &mut self.cursors[device] else {
             return;
         };
         let view = feed.view(snapshot);
@@ -280,35 +292,38 @@ impl SubscriptionTask {
             return self.move_to(device, view, has_skipped).await;
         }
         // The first data is no change.
-        let freshness = want.judge(view.snapshot());
-        told.iter_mut()
-            .filter(|_| !self.sender.desired.terms.trigger.can_sync())
-            .for_each(|(told, _)| *told = LastSent::Values(view.clone()));
-        *position = Position { sent: view.clone(), latest: view, freshness };
+        let freshness = demand.freshness(view.snapshot());
+        if let Some((last_sent, _)) = last_sent.as_mut().filter(|_| !self.sender.desired.terms.trigger.can_sync()) {
+            *last_sent = LastSent::Values(view.clone());
+        }
+        *position = ChangePosition { sent: view.clone(), latest: view, freshness };
         if freshness.is_settled {
             self.release(device);
         }
     }
 
+    /// Tells the state machine of the changes that lead to `view`.
     async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
-        let DeviceCursor { feed, want, position: Some(position), told, .. } = &mut self.cursors[device] else { return };
+        let DeviceCursor { feed, demand, position: Some(position), last_sent, .. } = &mut self.cursors[device] else { return };
         position.latest.evaluate(&self.sender.quota).await;
         view.evaluate(&self.sender.quota).await;
         let changes = view.changes_since(&position.latest).await;
         if changes.is_empty() && view.has_scope_of(&position.latest) {
-            // So that the old snapshot can go.
-            let told = match told {
-                Some((LastSent::Values(told), _)) if !self.sender.delivery.format.has_labels() => Some(told),
+            // Nothing selected has changed, so the new view replaces the old one, whose snapshot can then be freed.
+            let last_sent = match last_sent {
+                Some((LastSent::Values(last_sent), _)) if !self.sender.delivery.format.has_labels() => Some(last_sent),
                 _ => None,
             };
-            let equal = told.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
-            equal.for_each(|old| *old = view.clone());
+            let equal = last_sent.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
+            for old in equal {
+                *old = view.clone();
+            }
         }
         self.machine.on_change(device, &changes, has_skipped || view.is_incomplete());
-        if is_memory_short() {
+        if feed.device().limits().is_memory_short() {
             self.machine.shed(device);
         }
-        let (freshness, before) = (want.judge(view.snapshot()), position.freshness);
+        let (freshness, before) = (demand.freshness(view.snapshot()), position.freshness);
         let has_first_data = position.latest.version() == 0;
         (position.latest, position.freshness) = (view, freshness);
         if freshness.is_complete && !before.is_complete && self.sender.desired.terms.trigger.can_sync() {
@@ -334,25 +349,26 @@ impl SubscriptionTask {
             update.freshness = if cursor.feed.device().is_router() {
                 position.freshness
             } else {
-                cursor.want.judge(position.latest.snapshot())
+                cursor.demand.freshness(position.latest.snapshot())
             };
             return self.send(device, update).await;
         }
-        let (feed, now, lateness) = (&cursor.feed, Instant::now(), self.sender.common().clock.now().since(due));
+        let (feed, now, lateness) = (&cursor.feed, Instant::now(), self.sender.now().since(due));
         let lacks_data = feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
         let mut update = Update::new(feed, due);
-        (update.lacks_data, update.freshness) = (lacks_data, cursor.want.judge(update.view.snapshot()));
+        (update.lacks_data, update.freshness) = (lacks_data, cursor.demand.freshness(update.view.snapshot()));
         if let Some(patience) = self.patience_for_next_sample(device, &update).filter(|_| !has_waited) {
             return self.hold(device, now + patience, update.arrival().map(|arrival| arrival.received), true);
         }
         self.cursors[device].sent_sample = update.arrival().map(|arrival| arrival.received);
         self.send(device, update).await;
         if !self.sender.delivery.format.compares_values() {
-            self.cursors[device].forget_told_values();
+            self.cursors[device].forget_sent_values();
         }
     }
 
-    /// Our ticks and the device's are often close, and one just too early would have a sample that is a step behind.
+    /// Returns how long to wait for the router's next sample, if at all. The subscription's ticks and the router's are
+    /// often close, and a tick just too early would send a sample that is one step behind.
     fn patience_for_next_sample(&self, device: usize, update: &Update) -> Option<Duration> {
         let Trigger::Periodic { period, .. } = self.sender.desired.terms.trigger else { return None };
         let (arrival, next, now) = (update.arrival()?, update.freshness.next_sample()?, self.now());
@@ -379,38 +395,38 @@ impl SubscriptionTask {
     async fn send(&mut self, device: usize, mut update: Update) {
         let (format, desired) = (&self.sender.delivery.format, &self.sender.desired);
         if format.compares() {
-            // It has no word for stale, so it says nothing until the data is back or withdrawn.
+            // Such a format cannot mark data as stale, so nothing is sent until the data is back or withdrawn.
             if update.is_stale() && update.feed.device().is_router() {
                 return;
             }
-            update.previous = self.cursors[device].take_told();
-            self.cursors[device].set_told(Some((update.view.clone(), update.due)));
+            update.previous = self.cursors[device].take_last_sent();
+            self.cursors[device].set_last_sent(Some((update.view.clone(), update.due)));
             update.whole = desired.plan.wholes.get(device).map(|whole| whole.view(update.view.snapshot().clone()));
         }
         update.excluded = desired.terms.trigger.excluded();
         let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_system();
-        let Some(cluster) = self.sender.common().cluster.get().filter(|_| is_configured).cloned() else {
+        let Some(cluster) = self.ownership.clone().filter(|_| is_configured) else {
             return self.sender.queue_update(&update, self.sender.encode(&update).await).await;
         };
         let ownership_epoch = cluster.ownership_epoch(update.device());
         update.new_owner = (ownership_epoch != self.cursors[device].ownership_epoch).then(|| cluster.member().into());
         let output = self.sender.encode(&update).await;
-        // The lease may have ended meanwhile, and new orders take time to come.
+        // The lease may have ended during the encoding, and a new plan takes time to come.
         if ownership_epoch.is_some() && ownership_epoch == cluster.ownership_epoch(update.device()) {
             self.cursors[device].ownership_epoch = ownership_epoch;
             self.sender.queue_update(&update, output).await;
         } else {
-            self.cursors[device].set_told(update.previous);
+            self.cursors[device].set_last_sent(update.previous);
         }
     }
 
-    /// Deletes all that a format was told of a device.
+    /// Sends the deletion of all that the receiver has of a device.
     async fn withdraw(&mut self, mut cursor: DeviceCursor) {
-        if let told @ Some(_) = cursor.take_told() {
-            let nothing = Feed::alone(cursor.feed.device(), &Selection::new(NodeSet::Nothing).into());
+        if let last_sent @ Some(_) = cursor.take_last_sent() {
+            let nothing = Feed::unshared(cursor.feed.device(), &Selection::new(NodeSet::Nothing).into());
             let mut update =
                 Update::from_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
-            (update.previous, update.excluded) = (told, self.sender.desired.terms.trigger.excluded());
+            (update.previous, update.excluded) = (last_sent, self.sender.desired.terms.trigger.excluded());
             self.sender.queue_update(&update, self.sender.encode(&update).await).await;
         }
     }

@@ -38,7 +38,7 @@ impl Segment {
         folder.join(format!("{:020}-{:08x}.spool", self.first, self.salt))
     }
 
-    /// What is missing of it is left out.
+    /// Reads the segment from the offset `from`. A part that is missing is left out.
     fn read(&self, folder: &Path, from: u64) -> io::Result<Bytes> {
         let file = File::open(self.path(folder))?;
         let end = self.bytes.min(file.metadata()?.len()).min(LARGEST_SEGMENT + MAX_RECORD_BYTES);
@@ -47,34 +47,36 @@ impl Segment {
     }
 }
 
-/// What one read gives.
+/// The result of one read of the log.
 pub(super) struct Batch {
     pub records: Vec<(u64, Entry)>,
-    /// The last number that it answers for, and how many up to there are damaged or gone.
+    /// The number of the last record that the read covers.
     pub last: u64,
+    /// How many records up to `last` are damaged or gone.
     pub lost: u64,
 }
 
 pub(super) struct Log {
     folder: PathBuf,
     limit: u64,
-    /// The folder, locked. None until it is there.
+    /// The folder, held open for its lock. `None` until the folder exists.
     lock: Option<File>,
     cursor: Option<File>,
     segments: VecDeque<Segment>,
     bytes: u64,
     /// The last segment, if this run has begun it.
     tail: Option<File>,
-    /// The numbers of the last record that is acknowledged, of the last that was read, and of the last of all.
+    /// The number of the last record that is acknowledged.
     delivered: u64,
     read: u64,
     written: u64,
-    /// The first number of the segment that was last read, and how far.
+    /// The first record number of the segment that was last read, and the offset reached in it.
     place: (u64, u64),
 }
 
 impl Log {
-    /// Writes nothing, so it works on a full disk. It fails with `WouldBlock` while another has the folder.
+    /// Opens the log. It writes nothing, so it works on a full disk. It fails with `WouldBlock` while another log has
+    /// the folder.
     pub fn open(folder: PathBuf, limit: u64) -> io::Result<Self> {
         let (lock, cursor, segments, bytes, tail, delivered, read, written, place) = Default::default();
         let mut log = Self { folder, limit, lock, cursor, segments, bytes, tail, delivered, read, written, place };
@@ -123,7 +125,8 @@ impl Log {
         SpoolStatus { limit: self.limit, bytes: self.bytes, messages: self.written - self.delivered, is_working }
     }
 
-    /// Returns how many of the first there is room for, once those are on disk. After an error, none is.
+    /// Writes as many of the first entries as there is room for, and returns their number once they are on disk. After
+    /// an error, none is written.
     pub fn append(&mut self, entries: &[Entry]) -> io::Result<usize> {
         let segment_bytes = LARGEST_SEGMENT.min(self.limit / 8);
         let mut bodies = entries.iter().map(body_of).peekable();
@@ -170,7 +173,7 @@ impl Log {
         Ok(())
     }
 
-    /// The rest of the segment that has the next record. After an error, try again.
+    /// Reads the rest of the segment that has the next record. After an error it can be called again.
     pub fn read(&mut self) -> io::Result<Batch> {
         let following = self.segments.partition_point(|segment| segment.first <= self.read + 1);
         let last = self.segments.get(following).map_or(self.written, |next| next.first - 1);
@@ -189,7 +192,7 @@ impl Log {
         Ok(Batch { lost: last - before - found.len() as u64, records: found, last })
     }
 
-    /// Frees all up to this record. That is not synced, since losing it only repeats messages.
+    /// Frees all records up to `number`. This is not synced, since losing it only repeats messages.
     pub fn release(&mut self, number: u64) -> io::Result<()> {
         self.delivered = number;
         let mut note = || {
@@ -219,7 +222,9 @@ impl Log {
 impl Drop for Log {
     fn drop(&mut self) {
         // Not by closing: a forked child may hold the descriptor too.
-        self.lock.iter().for_each(|folder| drop(folder.unlock()));
+        if let Some(folder) = &self.lock {
+            let _ = folder.unlock();
+        }
     }
 }
 

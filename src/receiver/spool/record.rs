@@ -22,7 +22,7 @@ pub(super) const FORMAT_NAME: &[u8] = b"tagpush spool ";
 pub(super) const FIRST_LINE: &[u8] = b"tagpush spool 1\n";
 const HEAD_BYTES: usize = 20;
 
-/// By their number in a body. The reasons are only in the payloads.
+/// The state changes, by their number in a record's body. Their reasons are only in the payloads.
 const CHANGES: [StateChange; 7] = [
     StateChange::Started,
     StateChange::Modified,
@@ -33,7 +33,7 @@ const CHANGES: [StateChange; 7] = [
     StateChange::Completed,
 ];
 
-/// A message, and the greeting that it brings.
+/// A message, and the start notification that it brings.
 pub(super) type Entry = (Message, Option<Payload>);
 
 #[derive(prost::Message)]
@@ -83,7 +83,7 @@ pub(super) fn size_of_record(body: &[u8]) -> u64 {
     (HEAD_BYTES + body.len()) as u64
 }
 
-/// The body is shorter than 4 GiB.
+/// Appends a record. `body` must be shorter than 4 GiB.
 pub(super) fn push_record(out: &mut Vec<u8>, salt: u32, number: u64, body: &[u8]) {
     let start = out.len();
     out.put_u32_le(body.len() as u32);
@@ -93,7 +93,7 @@ pub(super) fn push_record(out: &mut Vec<u8>, salt: u32, number: u64, body: &[u8]
     out.extend_from_slice(body);
 }
 
-/// Those that are sound, each with its number; and whether the bytes end with such a one.
+/// Returns the undamaged records, each with its number, and whether the bytes end with such a one.
 pub(super) fn records(mut bytes: Bytes, salt: u32) -> (Vec<(u64, Entry)>, bool) {
     let (mut records, mut ends_well) = (Vec::new(), true);
     while let Some((mut head, mut sum)) = bytes.get(..HEAD_BYTES).map(|head| head.split_at(HEAD_BYTES - 4)) {
@@ -119,6 +119,7 @@ fn entry_of(body: Bytes) -> Option<Entry> {
     let whole = |bytes: Bytes| Payload::from(vec![bytes]);
     let message = Message {
         sequence: 0,
+        received: None,
         header: Arc::new(Header { id: subscription, origin: Origin::Configured, name, encoding, uri: None }),
         time: Timestamp::from_nanoseconds(time),
         device: device.map(Into::into),
