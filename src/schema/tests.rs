@@ -20,10 +20,10 @@ fn parse(schema: &Schema, path: &str, text: &str, notation: &Notation) -> Result
 }
 
 #[test]
+#[ignore = "needs TAGPUSH_CORPUS"]
 fn the_corpus_bundles_load_whole() {
     for (bundle, nodes) in [("ietf", 5432), ("openconfig", 10_245), ("cisco-xr", 167_301)] {
-        let Some(folder) = corpus(bundle) else { return };
-        let schema = Schema::load(&set_of(folder)).unwrap();
+        let schema = Schema::load(&set_of(corpus(bundle))).unwrap();
         assert_eq!((schema.node_ids().count(), schema.skipped().len()), (nodes, 0), "{bundle}: {:?}", schema.skipped());
     }
 }
@@ -207,9 +207,9 @@ fn no_text_makes_the_repairs_panic() {
 
 /// Our modules may say less than the standards, but nothing different.
 #[test]
+#[ignore = "needs TAGPUSH_CORPUS"]
 fn our_modules_agree_with_the_official_ones() {
-    let Some(official) = corpus("ietf") else { return };
-    let official = Schema::load(&set_of(official)).unwrap();
+    let official = Schema::load(&set_of(corpus("ietf"))).unwrap();
     let ours = load(
         &builtin::MODULES
             .iter()

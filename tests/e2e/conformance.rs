@@ -71,6 +71,17 @@ fn validate(site: &Site, folder: &Path, payload: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_kind_of_notification_is_valid_in_both_encodings() {
+    check_notifications(&project("yang")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs TAGPUSH_CORPUS"]
+async fn every_kind_of_notification_is_valid_in_both_encodings_by_the_official_modules() {
+    check_notifications(&corpus("ietf")).await;
+}
+
+/// Makes a broker send every kind of notification, and validates each against the modules in `folder`.
+async fn check_notifications(folder: &Path) {
     let site = Site::new();
     site.write("models/acl.yang", "module acl { namespace urn:acl; prefix a; container acl { leaf-list rule { type string; ordered-by user; } } }");
     let set = |errors: &[u32], rules: &[&str]| {
@@ -119,18 +130,27 @@ async fn every_kind_of_notification_is_valid_in_both_encodings() {
         while !payloads.push_mut(collector.line()).contains("subscription-terminated") {}
         broker.process.wait();
 
-        for folder in [Some(project("yang")), corpus("ietf")].into_iter().flatten() {
-            let names: BTreeSet<_> = payloads.iter().map(|payload| validate(&site, &folder, payload)).collect();
-            assert_eq!(names.len(), 8, "{names:?}");
-        }
+        let names: BTreeSet<_> = payloads.iter().map(|payload| validate(&site, folder, payload)).collect();
+        assert_eq!(names.len(), 8, "{names:?}");
         let all = payloads.concat();
         assert!(["create", "delete", "insert", "move", "replace"].iter().all(|operation| all.contains(operation)));
     }
 }
 
-/// yanglint does not look inside `datastore-contents`, so that is validated by itself.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_data_of_this_host_is_valid_and_the_same_in_both_encodings() {
+    check_host_data(&project("yang")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs TAGPUSH_CORPUS"]
+async fn the_data_of_this_host_is_valid_and_the_same_in_both_encodings_by_the_official_modules() {
+    check_host_data(&corpus("ietf")).await;
+}
+
+/// Validates this host's data against the modules in `folder`. yanglint does not look inside the `datastore-contents`
+/// of a notification, so the data is taken out first.
+async fn check_host_data(folder: &Path) {
     let site = Site::new();
     let broker = site.serve("[[device]]\nname = 'host'\nsource = 'host'");
     let contents = broker.watch(&["--xpath", "/"]).event().fields["datastore-contents"].to_string();
@@ -141,16 +161,14 @@ async fn the_data_of_this_host_is_valid_and_the_same_in_both_encodings() {
         site.write("host.json", contents),
         site.write("host.xml", xml.split("datastore-contents>").nth(1).unwrap().trim_end_matches("</")),
     ];
-    for folder in [Some(project("yang")), corpus("ietf")].into_iter().flatten() {
-        let [from_json, from_xml] = files.each_ref().map(|file| {
-            let printed = succeed(yanglint(&folder, &HOST_MODULES).args(["-t", "data", "-f", "json", file]));
-            let mut interfaces = printed.parse::<Json>().unwrap()["ietf-interfaces:interfaces"]["interface"].take();
-            // Only the periodic update has counters.
-            interfaces.as_array_mut().unwrap().iter_mut().for_each(|entry| drop(entry["statistics"].take()));
-            interfaces.as_array().unwrap().iter().find(|entry| entry["name"] == "lo").unwrap().clone()
-        });
-        assert_eq!(from_json, from_xml);
-    }
+    let [from_json, from_xml] = files.each_ref().map(|file| {
+        let printed = succeed(yanglint(folder, &HOST_MODULES).args(["-t", "data", "-f", "json", file]));
+        let mut interfaces = printed.parse::<Json>().unwrap()["ietf-interfaces:interfaces"]["interface"].take();
+        // Only the periodic update has counters.
+        interfaces.as_array_mut().unwrap().iter_mut().for_each(|entry| drop(entry["statistics"].take()));
+        interfaces.as_array().unwrap().iter().find(|entry| entry["name"] == "lo").unwrap().clone()
+    });
+    assert_eq!(from_json, from_xml);
 }
 
 /// With the modules that the broker's own data and operations are from.
@@ -171,6 +189,17 @@ fn check_with_all_modules(folder: &Path, arguments: &[&str]) -> String {
 
 #[test]
 fn the_brokers_own_data_its_replies_and_its_events_are_valid() {
+    check_broker_data(&project("yang"));
+}
+
+#[test]
+#[ignore = "needs TAGPUSH_CORPUS"]
+fn the_brokers_own_data_its_replies_and_its_events_are_valid_by_the_official_modules() {
+    check_broker_data(&corpus("ietf"));
+}
+
+/// Validates the broker's own data, its replies and its events against the modules in `folder`.
+fn check_broker_data(folder: &Path) {
     let site = Site::new();
     site.write("state/running.json", std::fs::read(project("tests/fixtures/running-1-whole.json")).unwrap());
     let broker = site.serve(&format!(
@@ -222,23 +251,20 @@ fn the_brokers_own_data_its_replies_and_its_events_are_valid() {
     );
     let running_json =
         site.write("running.json", restconf.get("ds/ietf-datastores:running").json()["ietf-restconf:data"].to_string());
-    for folder in [Some(project("yang")), corpus("ietf")].into_iter().flatten() {
-        for file in [&operational, &as_json] {
-            check_with_all_modules(&folder, &["-t", "data", "--present", file]);
-        }
-        let [from_xml, from_json] = [&running, &running_json].map(|file| {
-            check_with_all_modules(&folder, &["-t", "getconfig", "-f", "json", file])
-                .matches("ietf-interfaces:interface")
-                .count()
-        });
-        assert_eq!(from_xml, from_json);
-        for (request, reply) in requests.iter().zip(&replies) {
-            let (request, reply) =
-                (site.write("request.xml", netconf::request(request)), site.write("reply.xml", reply));
-            check_with_all_modules(&folder, &["-t", "nc-reply", "-O", &operational, "-R", &request, &reply]);
-        }
-        for event in &events {
-            check_with_all_modules(&folder, &["-t", "nc-notif", "-O", &operational, &site.write("event.xml", event)]);
-        }
+    for file in [&operational, &as_json] {
+        check_with_all_modules(folder, &["-t", "data", "--present", file]);
+    }
+    let [from_xml, from_json] = [&running, &running_json].map(|file| {
+        check_with_all_modules(folder, &["-t", "getconfig", "-f", "json", file])
+            .matches("ietf-interfaces:interface")
+            .count()
+    });
+    assert_eq!(from_xml, from_json);
+    for (request, reply) in requests.iter().zip(&replies) {
+        let (request, reply) = (site.write("request.xml", netconf::request(request)), site.write("reply.xml", reply));
+        check_with_all_modules(folder, &["-t", "nc-reply", "-O", &operational, "-R", &request, &reply]);
+    }
+    for event in &events {
+        check_with_all_modules(folder, &["-t", "nc-notif", "-O", &operational, &site.write("event.xml", event)]);
     }
 }

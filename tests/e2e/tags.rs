@@ -166,9 +166,9 @@ fn the_score_counts_agreement_by_class() {
 }
 
 #[test]
+#[ignore = "needs TAGPUSH_CORPUS"]
 fn inference_holds_its_scores_on_the_corpus() {
-    let Some(labels) = corpus("labels.tsv") else { return };
-    let table = succeed(tagpush(&["score"]).arg(labels));
+    let table = succeed(tagpush(&["score"]).arg(corpus("labels.tsv")));
     let scores: Vec<f64> =
         table.lines().skip(1).map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect();
     assert!(scores.len() == 8 && scores.iter().all(|&f1| f1 >= 0.95), "{table}");

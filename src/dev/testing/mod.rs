@@ -74,15 +74,10 @@ pub fn sent(schema: &Arc<Schema>, root: &Row, node_set: &NodeSet) -> Json {
     format!("{{{}}}", encoded(schema, Encoding::Json, root, node_set)).parse().unwrap()
 }
 
-/// Returns a folder of the corpus of real modules. Without the corpus, it prints that the test is skipped.
-pub fn corpus(folder: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("TAGPUSH_CORPUS").map(|corpus| PathBuf::from(corpus).join(folder));
-    if path.is_none() {
-        use std::io::Write;
-        // Writing to standard error directly avoids the capturing of test output.
-        let _ = writeln!(std::io::stderr(), "skipped: a test needs {folder} in TAGPUSH_CORPUS");
-    }
-    path
+/// Returns the path of `name` in the corpus of real modules, and panics without the corpus. A test that calls this is
+/// marked `#[ignore]`, and `scripts/test` runs it when `TAGPUSH_CORPUS` is set.
+pub fn corpus(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("TAGPUSH_CORPUS").expect("this test needs TAGPUSH_CORPUS")).join(name)
 }
 
 /// Returns a tag file with these entries of `data-node`.

@@ -129,15 +129,20 @@ fn a_bad_query_is_refused_with_its_column_and_a_suggestion() {
 }
 
 #[test]
-fn the_built_in_tags_cover_both_modules_and_hold_for_the_official_copies() {
+fn the_built_in_tags_cover_both_modules() {
     let ours = interfaces_model();
     let is_leaf = |schema: &Schema, node| schema.children(node).next().is_none();
     for node in ours.schema.node_ids().filter(|&node| is_leaf(&ours.schema, node)) {
         assert!(!ours.tags().tags_of(node).is_empty(), "{} has no tag", ours.schema.path(node));
     }
     assert_eq!(tags_of(&ours, "/if:interfaces/interface/statistics/in-errors"), "counter loss metric non-agg");
-    let Some(folder) = corpus("ietf") else { return };
-    let official = Model::load(&set_of(folder), None, &[]).unwrap();
+}
+
+#[test]
+#[ignore = "needs TAGPUSH_CORPUS"]
+fn the_built_in_tags_hold_for_the_official_modules() {
+    let ours = interfaces_model();
+    let official = Model::load(&set_of(corpus("ietf")), None, &[]).unwrap();
     for path in ours.schema.node_ids().map(|node| ours.schema.path(node)) {
         assert_eq!(tags_of(&official, &path), tags_of(&ours, &path), "{path}");
     }

@@ -36,17 +36,10 @@ pub fn project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-/// Says so past the capturing of test output.
-pub fn skip(reason: &str) {
-    let _ = writeln!(std::io::stderr(), "skipped: {reason}");
-}
-
-pub fn corpus(folder: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("TAGPUSH_CORPUS").map(|corpus| PathBuf::from(corpus).join(folder));
-    if path.is_none() {
-        skip(&format!("a test needs {folder} in TAGPUSH_CORPUS"));
-    }
-    path
+/// Returns the path of `name` in the corpus of real modules, and panics without the corpus. A test that calls this is
+/// marked `#[ignore]`, and `scripts/test` runs it when `TAGPUSH_CORPUS` is set.
+pub fn corpus(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("TAGPUSH_CORPUS").expect("this test needs TAGPUSH_CORPUS")).join(name)
 }
 
 /// Exit status, standard output and standard error.
