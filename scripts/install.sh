@@ -48,6 +48,14 @@ install_build_tools() {
     need libpcre2-dev pcre2-devel pkg-config --exists libpcre2-8
 }
 
+# Prepares for `cargo build --profile demo`. librdkafka and libyang ignore the profile's opt-level, so these variables
+# turn off their optimisation.
+prepare_demo_build() {
+    install_build_tools
+    export CFLAGS="${CFLAGS:-} -O0 -g0" CMAKE_TOOLCHAIN_FILE=${CMAKE_TOOLCHAIN_FILE:-$PWD/scripts/unoptimised.cmake}
+    say "building target/demo/tagpush, unoptimised; the first time takes a few minutes"
+}
+
 # For the feature "cluster".
 install_protoc() {
     need protobuf-compiler protobuf-compiler has protoc

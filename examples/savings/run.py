@@ -100,11 +100,10 @@ def find_or_build() -> str:
     if given := os.environ.get("TAGPUSH"):
         return given
     build = """source scripts/install.sh
-        install_build_tools
-        say "building target/release/tagpush; the first time takes a few minutes"
-        cargo build --release --locked --quiet"""
+        prepare_demo_build
+        cargo build --profile demo --locked --quiet"""
     subprocess.run(["bash", "-euc", build], cwd=ROOT, check=True)
-    return str(ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release" / "tagpush")
+    return str(ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "demo" / "tagpush")
 
 
 def free_addresses(count: int) -> list[str]:
