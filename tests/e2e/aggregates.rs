@@ -98,7 +98,7 @@ fn groups_by_tag_follow_live_changes() {
 }
 
 #[test]
-fn slips_in_an_aggregate_are_named() {
+fn mistakes_in_an_aggregate_are_named() {
     let site = Site::new();
     for (rest, expected) in [
         ("name = 'lab'\ntags = 'loss'", "a device is already named \"lab\""),

@@ -71,7 +71,7 @@ impl Call {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_was_not_acknowledged_is_sent_again_and_a_new_collector_is_greeted() {
+async fn what_was_not_acknowledged_is_sent_again_and_a_new_collector_gets_subscription_started() {
     let (site, (address, mut calls)) = (Site::new(), scripted_collector());
     let broker = site.serve(&dial_out(&address, LOSS_ON_CHANGE));
     let mut call = Call::answer(&mut calls, 0).await;

@@ -59,7 +59,7 @@ fn trailer<'a>(status: &'a Status, name: &str) -> &'a str {
 }
 
 #[tokio::test]
-async fn establish_resync_modify_and_delete() {
+async fn a_subscription_is_established_resynced_modified_and_deleted() {
     let site = Site::new();
     let broker = site.serve(LAB);
     let (mut client, mut stream) =

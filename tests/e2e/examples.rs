@@ -29,12 +29,12 @@ fn collects_a_large_sync_and_then_changes(mut command: Command) {
 }
 
 #[test]
-fn the_python_collector() {
+fn the_python_collector_gets_a_large_sync_and_then_changes() {
     collects_a_large_sync_and_then_changes(python("examples/python/collector.py"));
 }
 
 #[test]
-fn the_go_collector() {
+fn the_go_collector_gets_a_large_sync_and_then_changes() {
     collects_a_large_sync_and_then_changes(Command::new(project("target/tools/go-collector")));
 }
 

@@ -11,7 +11,7 @@ use crate::support::*;
 const LOSS: &str = "<t:tag-query>loss</t:tag-query><yp:on-change/>";
 
 #[test]
-fn ncclient_walks_the_story_of_the_drafts() {
+fn ncclient_runs_the_examples_of_the_node_tags_drafts() {
     let site = Site::new();
     site.write(
         "tunnels.yang",
@@ -96,7 +96,7 @@ fn pipelined_chunks_after_a_chunked_hello_are_answered_in_order() {
 }
 
 #[test]
-fn each_slip_gets_its_error_and_the_session_goes_on() {
+fn each_bad_request_gets_its_error_and_the_session_goes_on() {
     let broker = Site::new().into_broker(LAB);
     let mut session = Netconf::open(&broker);
     for (message, expected) in [

@@ -76,7 +76,7 @@ def difference(found, expected):
 
 @BOTH_PACES
 @pytest.mark.parametrize("encoding", ["proto", "json-ietf", "json"])
-def test_gnmi(lab, encoding, period):
+def test_data_is_relayed_unchanged_over_gnmi(lab, encoding, period):
     chain = Chain(lab)
     chain.serve_first()
     chain.serve_second({"source": "gnmi", "address": chain.first.grpc, "tls": False, "encoding": encoding, **YANG})
@@ -89,7 +89,7 @@ def test_gnmi(lab, encoding, period):
     [(PERIOD, False, {"every 200ms"}), (None, False, {"on change"}), (PERIOD, True, set())],
     ids=["periodic", "on-change", "poll"],
 )
-def test_netconf(lab, period, poll, asked, modules):
+def test_data_is_relayed_unchanged_over_netconf(lab, period, poll, asked, modules):
     chain, address = Chain(lab), free_address()
     chain.serve_first(netconf=address)
     chain.serve_second(tagpush_login(address) | modules | {"poll": poll})
@@ -99,14 +99,14 @@ def test_netconf(lab, period, poll, asked, modules):
 
 @BOTH_PACES
 @pytest.mark.parametrize("encoding", ["json", "xml"])
-def test_udp_notif(lab, encoding, period):
+def test_data_is_relayed_unchanged_over_udp_notif(lab, encoding, period):
     chain = Chain(lab)
     chain.dial_out(period, "udp-notif", {"protocol": "udp-notif"}, encoding=encoding)
     chain.check(period)
 
 
 @pytest.mark.parametrize("encoding, period", [("json", PERIOD), ("xml", None)])
-def test_udp_notif_in_parts_and_segments(lab, encoding, period):
+def test_data_is_relayed_unchanged_over_udp_notif_in_parts_and_segments(lab, encoding, period):
     chain, limits = Chain(lab, more_ports=150), {"max_message_bytes": 5000, "max_segment_bytes": 1000}
     chain.dial_out(period, "udp-notif", {"protocol": "udp-notif", **limits}, encoding=encoding)
     chain.check(period)
@@ -122,14 +122,14 @@ def test_udp_notif_in_parts_and_segments(lab, encoding, period):
         ("juniper", "json", None),
     ],
 )
-def test_gnmi_dial_out(lab, dialect, encoding, period):
+def test_data_is_relayed_unchanged_over_gnmi_dial_out(lab, dialect, encoding, period):
     chain = Chain(lab)
     chain.dial_out(period, "dial-out", {"protocol": "gnmi-dialout", "dialect": dialect, "encoding": encoding})
     chain.check(period)
 
 
 @BOTH_PACES
-def test_cisco_mdt(lab, period):
+def test_data_is_relayed_unchanged_over_cisco_mdt(lab, period):
     chain = Chain(lab)
     chain.dial_out(period, "dial-out", {"protocol": "cisco-mdt"})
     chain.check(period)

@@ -212,7 +212,7 @@ def test_silence_withdraws_samples_but_not_changes(lab):
     )
 
 
-def test_p6_a_sender_of_rubbish_is_named_and_harms_no_other(lab):
+def test_a_sender_of_rubbish_is_named_and_harms_no_other(lab):
     good, bad = lab.site(), lab.site()
     lab.serve(dialling("r1", good), dialling("r2", bad))
     watch, publisher = lab.watch(), lab.dial(good, NOKIA).send(update(drops(p1=1)), SYNC)

@@ -70,7 +70,7 @@ class Witness(Reference):
 
 
 @pytest.mark.parametrize("fault", ["stalls", "dies", "is cut off"])
-def test_each_update_is_delivered_or_counted_and_the_gap_is_told_when_a_collector(lab, routers, fault):
+def test_when_a_collector_fails_each_update_is_delivered_or_counted_and_the_gap_is_reported(lab, routers, fault):
     victim, witness = Reference(lab), Witness(lab)
     victim.start()
     processes, proxy = [victim.process], routers.keep(Relay(victim.address))
@@ -104,7 +104,7 @@ def test_each_update_is_delivered_or_counted_and_the_gap_is_told_when_a_collecto
 
 
 @pytest.mark.parametrize("fault", ["reboots", "hangs"])
-def test_collectors_are_told_and_other_routers_go_on_when_a_router(routers, fault):
+def test_when_a_router_fails_collectors_are_told_and_other_routers_go_on(routers, fault):
     device, healthy = routers.device(drops(p1=500, p2=7)), routers.device()
     proxy = routers.keep(Relay(device.address))
     routers.serve(router("r1", proxy, missed_intervals=20, withdraw_after="1s", keepalive="1s"), router("r2", healthy))

@@ -90,7 +90,7 @@ def test_telegraf_reads_each_type_of_kvgpb(lab):
     assert [each["tags"]["position"] for each in metrics if each["name"] == "lab:alarms/alarm"] == ["0", "1"]
 
 
-def test_o2_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
+def test_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
     kafka, gnmic = KafkaEvents(lab), GnmicListen(lab)
     lab.set_ports("r1", [RICH_PORT])
     kafka.start()
@@ -147,7 +147,7 @@ def test_o2_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
     )
 
 
-def test_o2_what_kafka_refuses_is_counted_and_holds_up_nothing(lab):
+def test_what_kafka_refuses_is_counted_and_holds_up_nothing(lab):
     kafka = Kafka(lab)
     lab.set_ports("r1", [{"name": "p1", "description": random.Random(1).randbytes(1_500_000).hex()}])
     kafka.start()
@@ -205,7 +205,7 @@ def test_an_update_too_large_for_udp_comes_in_valid_parts_and_says_so(lab, encod
     assert "left out 1 of the values" in lab.command("status")
 
 
-def test_o4_o5_o6_prometheus_gets_types_states_and_labels_from_the_schema(lab):
+def test_prometheus_gets_types_states_and_labels_from_the_schema(lab):
     prometheus = run(lab, Prometheus(lab), labels=["description", "code"])
     labels = {
         "device": "r1",
@@ -252,7 +252,7 @@ def test_o4_o5_o6_prometheus_gets_types_states_and_labels_from_the_schema(lab):
     subprocess.run(["promtool", "check", "metrics"], input=page, text=True, check=True)
 
 
-def test_o3_o5_a_series_stays_until_its_data_or_its_source_goes_and_follows_its_label(lab):
+def test_a_series_stays_until_its_data_or_its_source_goes_and_follows_its_label(lab):
     prometheus = Prometheus(lab)
     lab.serve(
         prometheus.receiver(labels=["description"]),

@@ -198,7 +198,7 @@ def test_get_gives_a_notification_for_each_path_with_subtrees_as_json(lab):
     assert len(get(lab, LOSS, prefix={"target": "*"})) == 2
 
 
-def test_o7_each_poll_has_current_values_and_one_sync(lab):
+def test_each_poll_has_current_values_and_one_sync(lab):
     lab.serve()
     call, silent = Call(lab, LOSS, mode="POLL"), Call(lab, LOSS, mode="POLL", updates_only=True)
     assert (call.round(), silent.round()) == (drops(p1=1, p2=BIG), {})
@@ -269,7 +269,7 @@ def test_the_tags_decide_what_target_defined_samples(lab):
     } <= leaves.keys()
 
 
-def test_o1_a_client_that_stalls_is_bounded_told_and_holds_up_no_other(lab):
+def test_a_client_that_stalls_is_bounded_told_and_holds_up_no_other(lab):
     lab.set_drops("r1", {f"{number:0200}": 0 for number in range(5000)})
     lab.serve()
     stalled, healthy = (
@@ -295,7 +295,7 @@ def test_users_and_confinements_hold(lab):
 
 # Its thread raises when the channel is closed.
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_pygnmi(lab):
+def test_pygnmi_reads_capabilities_gets_and_subscribes(lab):
     lab.serve()
     with gNMIclient(tuple(lab.grpc.split(":")), insecure=True) as client:
         capabilities = client.capabilities()
@@ -314,7 +314,7 @@ def test_pygnmi(lab):
         assert updates.get_update(PATIENCE)["update"]["delete"] == [{"path": P2}]
 
 
-def test_gnmic(lab):
+def test_gnmic_gets_and_subscribes_by_path_and_by_tag(lab):
     lab.serve()
     gnmic = ["gnmic", "-a", lab.grpc, "--insecure", "--format", "event", "--target", "*"]
 
@@ -340,7 +340,7 @@ def test_gnmic(lab):
     eventually(lambda: list(event_changes(each for each in process.documents() if isinstance(each, list))), changes)
 
 
-def test_telegraf(lab):
+def test_telegraf_subscribes_by_tag(lab):
     class DialIn(Telegraf):
         def input(self):
             subscription = {"name": "loss", "origin": "tag", "path": "/query[q=loss]", "subscription_mode": "on_change"}

@@ -60,7 +60,7 @@ def seconds(text):
     return datetime.fromisoformat(text).timestamp()
 
 
-def test_g1_each_spelling_of_a_reply_is_the_same_node(lab):
+def test_each_spelling_of_a_reply_is_the_same_node(lab):
     device, watch = scripted(lab)
     for count, spelling in enumerate(
         [
@@ -75,7 +75,7 @@ def test_g1_each_spelling_of_a_reply_is_the_same_node(lab):
         eventually(watch.leaves, drops(p1=count))
 
 
-def test_g1_a_request_is_spelt_as_the_device_wants_it(lab):
+def test_a_request_is_spelt_as_the_device_wants_it(lab):
     spellings = {
         "": ["/system/hostname", "/vendor-chassis:chassis/fan/rpm"],
         "module": ["openconfig-lab:/system/hostname", "vendor-chassis:/chassis/fan/rpm"],
@@ -90,14 +90,14 @@ def test_g1_a_request_is_spelt_as_the_device_wants_it(lab):
         assert asked(device) == [spellings[origin]]
 
 
-def test_g2_data_outside_the_requested_path_is_kept(lab):
+def test_data_outside_the_requested_path_is_kept(lab):
     device, watch = scripted(lab, on_change_paths=["/vendor/linecard/optics"])
     device.send(drops(p1=1))
     eventually(watch.leaves, drops(p1=1))
     assert asked(device) == [["/vendor/linecard/optics"]]
 
 
-def test_g3_the_split_between_prefix_and_path_does_not_matter(lab):
+def test_the_split_between_prefix_and_path_does_not_matter(lab):
     device, watch = scripted(lab)
     device.send({"/state/status": "UP", "/state/counters/in-drops": 7}, prefix=port("p1"))
     eventually(watch.leaves, only("status") | drops(p1=7))
@@ -111,7 +111,7 @@ def test_g3_the_split_between_prefix_and_path_does_not_matter(lab):
     eventually(watch.leaves, only("status") | drops(p1=10))
 
 
-def test_g4_the_schema_decides_the_type(lab):
+def test_the_schema_decides_the_type(lab):
     device, watch = scripted(lab)
     cases = [
         ("counters/in-octets", TypedValue(json_ietf_val=f'"{BIG}"'.encode()), str(BIG)),
@@ -133,7 +133,7 @@ def test_g4_the_schema_decides_the_type(lab):
     eventually(watch.leaves, expected | {port("7", "state/speed"): "max"})
 
 
-def test_g5_a_json_document_is_split_by_the_keys_of_the_schema(lab):
+def test_a_json_document_is_split_by_the_keys_of_the_schema(lab):
     device, watch = scripted(lab, on_change_paths=["/ports/port/state/counters/in-drops"])
     entries = [{"state": {"counters": {"in-drops": number}}, "name": f"p{number}"} for number in (1, 2)]
     device.send({"/ports": {"port": entries}})
@@ -143,7 +143,7 @@ def test_g5_a_json_document_is_split_by_the_keys_of_the_schema(lab):
     eventually(watch.leaves, drops(p1=1, p2=2) | queues)
 
 
-def test_g6_each_form_of_a_real_number_is_decoded(lab):
+def test_each_form_of_a_real_number_is_decoded(lab):
     prometheus, raw = Prometheus(lab), struct.pack(">f", 12.5)
     device, watch = scripted(lab, prometheus.receiver(), prometheus.subscription(xpath="/", period="100ms"))
     cases = {
@@ -163,7 +163,7 @@ def test_g6_each_form_of_a_real_number_is_decoded(lab):
     )
 
 
-def test_g7_punctuation_in_a_key_is_data(lab):
+def test_punctuation_in_a_key_is_data(lab):
     names = ["eth 2/7:3", "/x/y[id=4]", "back\\slash"]
     device = lab.device(drops(**dict.fromkeys([*names, "other"], 1)))
     lab.serve(router("r1", device, on_change_paths=[port(name) for name in names]))
@@ -171,7 +171,7 @@ def test_g7_punctuation_in_a_key_is_data(lab):
     assert sorted(each.elem[1].key["name"] for each in device.streams()[0].full_paths) == sorted(names)
 
 
-def test_g8_a_delete_takes_the_subtree_and_each_collector_is_told(lab):
+def test_a_delete_takes_the_subtree_and_each_collector_is_told(lab):
     device, watch = scripted(lab)
     device.send(PORTS | drops(p2=2))
     eventually(watch.leaves, PORTS | drops(p2=2))
@@ -184,7 +184,7 @@ def test_g8_a_delete_takes_the_subtree_and_each_collector_is_told(lab):
     assert flat.next() == {"ports/port[name=p1]": None}
 
 
-def test_g8_what_is_no_longer_sampled_ages_out(lab):
+def test_what_is_no_longer_sampled_ages_out(lab):
     device = lab.device(PORTS | drops(p2=2))
     lab.serve(router("r1", device, paths=["/ports"], period="200ms", missed_intervals=5))
     watch = lab.watch()
@@ -194,7 +194,7 @@ def test_g8_what_is_no_longer_sampled_ages_out(lab):
     assert len(watch.latest()["datastore-contents"]["openconfig-lab:ports"]["port"]) == 1
 
 
-def test_g9_an_old_timestamp_is_no_fault(lab):
+def test_an_old_timestamp_is_no_fault(lab):
     then = int(time.time()) - 21 * 86400
     device = lab.device(clock=lambda: then * SECOND)
     lab.serve(router("r1", device, **SAMPLED), router("r2", device, timestamps="device", **SAMPLED))
@@ -208,7 +208,7 @@ def test_g9_an_old_timestamp_is_no_fault(lab):
     assert lab.metric("device_bad_timestamps_total", device="r1") == 0 and "WARN" not in lab.log()
 
 
-def test_g10_an_impossible_timestamp_is_counted_and_not_used(lab):
+def test_an_impossible_timestamp_is_counted_and_not_used(lab):
     started, mark = time.time_ns(), 123 * MS
     clocks = {"zero": lambda: 0, "seconds": lambda: int(time.time()), "ahead": lambda: started + 3 * 86400 * SECOND}
     marked = lab.device(clock=lambda: int(time.time()) * SECOND + mark)
@@ -227,7 +227,7 @@ def test_g10_an_impossible_timestamp_is_counted_and_not_used(lab):
     assert lab.metric("device_bad_timestamps_total", device="auto") == 0
 
 
-def test_g11_a_huge_response_is_taken_and_split_or_the_limit_is_named(lab):
+def test_a_huge_response_is_taken_and_split_or_the_limit_is_named(lab):
     device = lab.device({port(f"p{number}", "state/description"): f"{number:030000}" for number in range(300)})
     lab.serve(router("r1", device, **FOLLOWED), router("r2", device, max_message_bytes=1 << 20, **FOLLOWED))
     leaves = Call(lab, stream("ON_CHANGE", "ports port state description"), encoding="PROTO").round()
@@ -235,7 +235,7 @@ def test_g11_a_huge_response_is_taken_and_split_or_the_limit_is_named(lab):
     lab.await_status("r2", "max-message-bytes")
 
 
-def test_g12_optional_fields_are_sent_only_if_set(lab):
+def test_optional_fields_are_sent_only_if_set(lab):
     plain, empty, full = lab.device(), lab.device(), lab.device()
     lab.serve(
         router("plain", plain, **SAMPLED),
@@ -249,7 +249,7 @@ def test_g12_optional_fields_are_sent_only_if_set(lab):
     assert [(each.prefix.target, len(each.prefix.elem)) for each in requests] == [("", 0), ("", 0), ("linecard", 1)]
 
 
-def test_g13_the_encoding_comes_from_capabilities_unless_it_is_set(lab):
+def test_the_encoding_comes_from_capabilities_unless_it_is_set(lab):
     offers = {"PROTO": ["JSON", "JSON_IETF", "PROTO"], "JSON_IETF": ["JSON", "JSON_IETF"], "JSON": ["ASCII", "JSON"]}
     devices = {chosen: lab.device(encodings=offer) for chosen, offer in offers.items()}
     lab.serve(
@@ -263,14 +263,14 @@ def test_g13_the_encoding_comes_from_capabilities_unless_it_is_set(lab):
     lab.await_status("forced", "not in that encoding")
 
 
-def test_g14_the_request_stream_is_held_open(lab):
+def test_the_request_stream_is_held_open(lab):
     device = lab.device()
     lab.serve(router("r1", device, **SAMPLED))
     eventually(lambda: any(each.rounds > 5 for each in device.requests))
     assert len(device.requests) == len(device.streams()) == 1
 
 
-def test_g15_twelve_paths_share_a_stream_and_a_refusal_names_them(lab):
+def test_twelve_paths_share_a_stream_and_a_refusal_names_them(lab):
     device = lab.device(room=1)
     lab.serve(router("r1", device), router("full", full := lab.device(room=0), **SAMPLED))
     watches = {name: lab.watch(f"//{name}", "200ms", "r1") for name in (leaf.rsplit("/", 1)[1] for leaf in DATA)}
@@ -281,7 +281,7 @@ def test_g15_twelve_paths_share_a_stream_and_a_refusal_names_them(lab):
     eventually(full.load, [(100, PORTS)])
 
 
-def test_p1_a_dead_connection_is_found_by_keepalives(lab):
+def test_a_dead_connection_is_found_by_keepalives(lab):
     device = lab.device()
     relay = lab.keep(Relay(device.address))
     lab.serve(router("r1", relay, keepalive="500ms", **FOLLOWED))
@@ -293,7 +293,7 @@ def test_p1_a_dead_connection_is_found_by_keepalives(lab):
     assert lab.metric("device_errors_total", device="r1") > 0
 
 
-def test_p1_keepalives_grow_when_the_device_complains(lab):
+def test_keepalives_grow_when_the_device_complains(lab):
     device = lab.device(minds_pings=True)
     lab.serve(router("r1", device, keepalive="100ms", **FOLLOWED))
     eventually(lambda: "keepalive is now" in lab.log())
@@ -302,7 +302,7 @@ def test_p1_keepalives_grow_when_the_device_complains(lab):
     assert lab.log().count("keepalive is now") == 1
 
 
-def test_p1_a_stream_that_the_device_ends_is_opened_again(lab):
+def test_a_stream_that_the_device_ends_is_opened_again(lab):
     device, watch = scripted(lab)
     for count in range(3):
         eventually(lambda: len(device.streams()), 1)
@@ -311,7 +311,7 @@ def test_p1_a_stream_that_the_device_ends_is_opened_again(lab):
         eventually(watch.leaves, drops(p1=count))
 
 
-def test_p2_up_means_subscribed_and_a_device_that_is_down_has_metrics(lab):
+def test_up_means_subscribed_and_a_device_that_is_down_has_metrics(lab):
     device, absent = lab.device(login=("ann", "right")), lab.device()
     absent.stop()
     denying = lab.device(refuse=lambda _: (StatusCode.PERMISSION_DENIED, "not for you"))
@@ -330,7 +330,7 @@ def test_p2_up_means_subscribed_and_a_device_that_is_down_has_metrics(lab):
     eventually(lambda: (up(lab, "absent"), lab.metric("device_update_age_seconds", device="absent") >= 0), (1, True))
 
 
-def test_p4_trust_is_set_for_each_device_and_a_failure_is_explained(lab):
+def test_trust_is_set_for_each_device_and_a_failure_is_explained(lab):
     def certificate(name, *extensions):
         files = [lab.folder / f"{name}.{end}" for end in ("key", "pem")]
         make = f"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}".split()
@@ -361,7 +361,7 @@ def test_p4_trust_is_set_for_each_device_and_a_failure_is_explained(lab):
         assert up(lab, name) == 0
 
 
-def test_p5_no_password_is_shown_and_metrics_give_no_management(lab, monkeypatch):
+def test_no_password_is_shown_and_metrics_give_no_management(lab, monkeypatch):
     monkeypatch.setenv("TAGPUSH_LOG", "debug")
     device = lab.device(login=("ann", "hunter2"))
     routers = [router(f"r{each}", device, username="ann", password=f"hunter{each}", **SAMPLED) for each in (2, 3)]

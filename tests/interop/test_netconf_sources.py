@@ -126,7 +126,7 @@ def test_only_a_known_host_key_gets_a_login_and_the_error_shows_the_one_offered(
 
 @BOTH_DIALECTS
 @pytest.mark.parametrize("period", ["200ms", None], ids=["periodic", "on-change"])
-def test_n3_each_dialect_is_spoken_and_the_early_one_gets_a_subscription_for_each_path(broker, routers, xe, period):
+def test_each_dialect_is_spoken_and_the_early_one_gets_a_subscription_for_each_path(broker, routers, xe, period):
     routers(r1=(router := StandIn(xe), {}))
     watch = broker.watch("--xpath", f"{DROPS} | /lab:alarms", period=period)
     eventually(watch.drops, {"p1": 1, "p2": 2})
@@ -150,7 +150,7 @@ def test_a_subscription_that_nobody_wants_any_more_is_deleted(broker, routers, x
     assert len(router.transports) == 1
 
 
-def test_n4_refusal_and_silence_are_shown_and_polling_gets_around_them(broker, routers):
+def test_refusal_and_silence_are_shown_and_polling_gets_around_them(broker, routers):
     routers(
         refusing=(StandIn(periodic="refuse"), {}),
         early=(StandIn(xe=True, periodic="refuse"), {}),
@@ -173,7 +173,7 @@ def test_n4_refusal_and_silence_are_shown_and_polling_gets_around_them(broker, r
 
 
 @pytest.mark.parametrize("conduct, settings", [("refuse", {}), ("silent", {"on_change": False})])
-def test_n4_what_is_not_reported_on_change_is_sampled(broker, routers, conduct, settings):
+def test_what_is_not_reported_on_change_is_sampled(broker, routers, conduct, settings):
     routers(r1=(router := StandIn(on_change=conduct), {"period": "100ms", **settings}))
     watch = broker.watch("loss", period=None)
     eventually(watch.drops, {"p1": 1, "p2": 2})
@@ -184,7 +184,7 @@ def test_n4_what_is_not_reported_on_change_is_sampled(broker, routers, conduct, 
 
 
 @BOTH_DIALECTS
-def test_n5_an_update_that_comes_before_the_reply_is_kept(broker, routers, xe):
+def test_an_update_that_comes_before_the_reply_is_kept(broker, routers, xe):
     routers(r1=(router := StandIn(xe, on_change="early"), {}))
     eventually(broker.watch("loss", period=None).drops, {"p1": 1, "p2": 2})
     # So the data came in that one update.
@@ -192,7 +192,7 @@ def test_n5_an_update_that_comes_before_the_reply_is_kept(broker, routers, xe):
 
 
 @pytest.mark.parametrize("byte, poll", [("\x08", False), ("\udcff", False), ("\udcff", True)], ids=["08", "ff", "poll"])
-def test_n7_a_bad_byte_in_one_value_spoils_nothing_else(broker, routers, byte, poll):
+def test_a_bad_byte_in_one_value_spoils_nothing_else(broker, routers, byte, poll):
     router = StandIn()
     router.description = f"up{byte}link"
     routers(r1=(router, {"poll": poll}))

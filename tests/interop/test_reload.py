@@ -33,7 +33,7 @@ def follow(lab, device):
     return check
 
 
-def test_p3_adding_a_router_and_editing_a_pin_touch_no_other(lab):
+def test_adding_a_router_and_editing_a_pin_touch_no_other(lab):
     steady, edited, added = lab.device(), lab.device(), lab.device()
     r1 = router("r1", steady)
     lab.serve(r1, router("r2", edited, paths=["/system/boots"], period="100ms"))

@@ -254,7 +254,7 @@ def test_an_unknown_sender_is_counted_logged_and_ignored_and_targets_share_an_ad
     assert "stranger" not in watch.process.output.read_text()
 
 
-def test_n8_an_unknown_option_starts_no_reassembly_and_other_encodings_are_unsupported(site):
+def test_an_unknown_option_starts_no_reassembly_and_other_encodings_are_unsupported(site):
     watch = site.listen()
     # Read as a segmentation option, this would be a first segment with more to come.
     site.r1.send(envelope(update({"p1": 1})), options=struct.pack("!BBH", 200, 4, 0))
@@ -266,7 +266,7 @@ def test_n8_an_unknown_option_starts_no_reassembly_and_other_encodings_are_unsup
     assert site.faults() == {"unsupported": 2} and "private" not in watch.process.output.read_text()
 
 
-def test_n9_stray_bytes_are_cut_off_and_broken_messages_counted_for_their_sender(site):
+def test_stray_bytes_are_cut_off_and_broken_messages_counted_for_their_sender(site):
     watch = site.listen()
     for length in range(1, 41):
         site.r2.send(encoded(envelope(update({"p1": 20})))[:-length])
@@ -277,7 +277,7 @@ def test_n9_stray_bytes_are_cut_off_and_broken_messages_counted_for_their_sender
     assert 1 <= len([line for line in site.logged("r2", site.r2.host) if "WARN" in line]) < 10
 
 
-def test_n10_unknown_members_are_tolerated_and_the_host_name_and_sequence_number_kept(site):
+def test_unknown_members_are_tolerated_and_the_host_name_and_sequence_number_kept(site):
     watch = site.listen()
     extras = {
         "ietf-yp-observation:timestamp": now(),
@@ -294,7 +294,7 @@ def test_n10_unknown_members_are_tolerated_and_the_host_name_and_sequence_number
     assert site.faults() == site.faults("r2") == {} and site.count("unknown") == site.count("unknown", "r2") == 0
 
 
-def test_p6_a_sender_of_the_wrong_protocol_is_named_and_harms_no_other(site):
+def test_a_sender_of_the_wrong_protocol_is_named_and_harms_no_other(site):
     watch = site.listen()
     whole = site.r2.datagram(encoded(envelope(update({"p1": 21}))))
     wrong = [
@@ -314,7 +314,7 @@ def test_p6_a_sender_of_the_wrong_protocol_is_named_and_harms_no_other(site):
     assert site.faults() == {} and watch.drops("r2") == {}
 
 
-def test_p6_messages_that_never_end_take_bounded_memory_and_crowd_out_no_other(site):
+def test_messages_that_never_end_take_bounded_memory_and_crowd_out_no_other(site):
     watch, (host, number) = site.listen(), site.collector
     listener = f"{struct.unpack('=I', socket.inet_aton(host))[0]:08X}:{number:04X}"
 
