@@ -29,7 +29,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-/// libyang uses xxhash if it finds the header in one of these places, but its crate does not link it.
+/// Links xxhash if its header is in one of the places where libyang looks. libyang then uses the library, but libyang's
+/// crate does not link it.
 fn link_xxhash() {
     let has_header = |prefix: &&str| Path::new(prefix).join("include/xxhash.h").exists();
     match ["/usr/local", "/usr", "/opt/local", "/sw"].into_iter().find(has_header) {
@@ -37,6 +38,6 @@ fn link_xxhash() {
         Some("/usr") => {}
         Some(prefix) => println!("cargo::rustc-link-search=native={prefix}/lib"),
     }
-    // An argument comes last on the linker's line, after the library that needs it.
+    // A link argument comes last on the linker's command line, so it follows the library that needs it.
     println!("cargo::rustc-link-arg=-lxxhash");
 }

@@ -1,4 +1,5 @@
-//! Encodes 10,000 interfaces of 13 counters, beside a bare loop that writes the same bytes from precomputed fragments.
+//! Times the encoding of 10,000 interfaces of 13 counters. The baseline is a bare loop that writes the same bytes from
+//! precomputed fragments.
 //!
 //! The two take turns, so that a busy machine slows both alike. The run fails if a ratio of medians misses the target.
 
@@ -17,7 +18,7 @@ const INTERFACES: usize = 10_000;
 const ROUNDS: usize = 301;
 const TARGET: f64 = 2.0;
 
-/// Each with whether it has 64 bits.
+/// The name of each counter, and whether it has 64 bits.
 const COUNTERS: [(&str, bool); 13] = [
     ("in-octets", true),
     ("in-unicast-pkts", true),
@@ -35,10 +36,10 @@ const COUNTERS: [(&str, bool); 13] = [
 ];
 
 type Interface = (String, [u64; 13]);
-type Bare<'a> = &'a dyn Fn(&[Interface], usize) -> Vec<u8>;
-type Ours = fn(&Push) -> Vec<Bytes>;
+type BareEncoder<'a> = &'a dyn Fn(&[Interface], usize) -> Vec<u8>;
+type TagpushEncoder = fn(&Push) -> Vec<Bytes>;
 
-/// All the text between the values, joined wherever it can be.
+/// All the text between the values, joined into as few pieces as possible.
 struct Fragments {
     first: &'static str,
     before_counters: [String; 13],
@@ -92,13 +93,13 @@ impl Fragments {
     }
 }
 
-/// A protobuf field of fewer than 128 bytes.
+/// Encodes a length-delimited protobuf field of fewer than 128 bytes.
 fn field(number: u8, parts: &[&[u8]]) -> Vec<u8> {
     let content = parts.concat();
     [&[number << 3 | 2, content.len() as u8], &content[..]].concat()
 }
 
-/// The paths of gNMI updates: what stands before the name of an interface, and what after it for each counter.
+/// The encoded paths of gNMI updates: the bytes before an interface's name, and for each counter the bytes after it.
 struct Paths(Vec<u8>, [Vec<u8>; 13]);
 
 impl Paths {
@@ -110,7 +111,7 @@ impl Paths {
         Self(before, COUNTERS.map(|(counter, _)| [element("statistics", &[]), element(counter, &[])].concat()))
     }
 
-    /// All names have the same length.
+    /// Writes the updates. It relies on all interface names having the same length.
     fn write(&self, interfaces: &[Interface], capacity: usize) -> Vec<u8> {
         let (mut out, mut entry) = (Vec::with_capacity(capacity), self.0.clone());
         for (name, values) in interfaces {
@@ -147,7 +148,7 @@ fn main() -> Result<ExitCode, Box<dyn std::error::Error>> {
     println!("format  bytes     bare loop  tagpush    ratio  (ns a counter, medians of {ROUNDS})");
     let mut is_on_target = true;
     let (json, xml, paths) = (Fragments::json(), Fragments::xml(), Paths::new(&interfaces[0].0));
-    let formats: [(_, Bare<'_>, Ours); 3] = [
+    let formats: [(_, BareEncoder<'_>, TagpushEncoder); 3] = [
         ("JSON", &|interfaces, capacity| json.write(interfaces, capacity), |push| vec![push.json()]),
         ("XML", &|interfaces, capacity| xml.write(interfaces, capacity), |push| vec![push.xml()]),
         ("gNMI", &|interfaces, capacity| paths.write(interfaces, capacity), Push::gnmi),

@@ -1,4 +1,5 @@
-//! Inference and queries beside libyang's own load of a large bundle, and pushes beside 100,000 instance tags.
+//! Times inference and queries against libyang's own load of a large bundle. It also times pushes from a device with
+//! 100,000 instance tags.
 //!
 //! The bundle is `cisco-xr` in `TAGPUSH_CORPUS`. The run fails if a ratio of medians misses its target.
 
@@ -18,7 +19,7 @@ const QUERIES: [&str; 4] =
     ["loss", "metric", "metric and (loss or delay) and not agg", "counter and routing and not user:*"];
 const INTERFACES: usize = 100_000;
 
-/// Prints a row, and says whether it is on target.
+/// Prints a row, and returns whether the ratio meets the target.
 fn report(work: &str, time: f64, baseline: f64, target: f64) -> bool {
     println!("{work:<56} {:>9.3} {:>9.3} {:>7.3} {target:>7}", time * 1e3, baseline * 1e3, time / baseline);
     time / baseline <= target
@@ -44,7 +45,8 @@ fn against_the_load(bundle: &Path) -> Result<bool, Box<dyn Error>> {
     Ok(is_on_target)
 }
 
-/// Each interface has a tag of its own. The baseline is a device that has only the interfaces that are sent, and no tags.
+/// Times pushes from a device whose interfaces each have a tag of their own. The baseline is a device that has no tags,
+/// and only the interfaces that are sent.
 fn against_an_untagged_device() -> Result<bool, Box<dyn Error>> {
     let data = |step| {
         let statistics =

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154
-# Installs the collectors that scripts/interop runs against. Sourced after install.sh, which sets $tools.
+# Installs the collectors that scripts/interop runs against. Source this after install.sh, which sets $tools.
 
-# Unoptimised, they build in half the time.
+# Builds a Go program without optimisation, which takes half the time.
 go_build() { go build -buildvcs=false -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' "$@"; }
 
 install_telegraf() (
@@ -15,7 +15,7 @@ install_telegraf() (
 
 # gnmic 0.47.0 calls a few functions that the published versions of its own sub-modules lack. They serve its logging,
 # its REST API and its collector mode, so stand-ins in copies of those modules change nothing that is tested.
-# With the name gnmic-optimised, it is built as for a release.
+# Given the name gnmic-optimised, this function builds gnmic as for a release.
 install_gnmic() (
     local name=$1
     [[ $name == gnmic ]] || go_build() { go build -buildvcs=false "$@"; }
@@ -49,7 +49,7 @@ install_kafka() {
     remember kafka tests/peers/kafka/pom.xml
 }
 
-# Only Debian and its kin have netconfd; elsewhere its tests are skipped.
+# Only Debian and its derivatives have netconfd; elsewhere its tests are skipped.
 install_netconfd() {
     has apt-get || return 0
     # The tests start an sshd of their own. This file keeps the package from starting one for the system.

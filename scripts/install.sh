@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Installs what is missing, and says so. Sourced by the other scripts, from the project's root.
+# These functions install missing tools, and say so. The other scripts source this file from the project's root.
 
 tools=$PWD/target/tools
 [[ ! -d ${CARGO_HOME:-$HOME/.cargo}/bin ]] || PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
@@ -7,7 +7,7 @@ tools=$PWD/target/tools
 say() { echo "==> $*" >&2; }
 has() { command -v "$1" >/dev/null; }
 
-# is_current NAME FILE...: whether NAME was installed from these files. `remember` says that it now is.
+# is_current NAME FILE...: succeeds if NAME was installed from the files as they are now. `remember` records that.
 is_current() { cat "${@:2}" | cmp -s - "$tools/$1.installed"; }
 remember() { cat "${@:2}" >"$tools/$1.installed"; }
 
@@ -56,13 +56,13 @@ prepare_demo_build() {
     say "building target/demo/tagpush, unoptimised; the first time takes a few minutes"
 }
 
-# For the feature "cluster".
+# Installs protoc, which the feature "cluster" needs.
 install_protoc() {
     need protobuf-compiler protobuf-compiler has protoc
     need libprotobuf-dev protobuf-devel test -e /usr/include/google/protobuf/descriptor.proto
 }
 
-# The other people's programs that the tests run against. All but the system packages go into target/tools.
+# Installs the third-party programs that the tests run against. All but the system packages go into target/tools.
 install_test_tools() {
     install_protoc
     need libyang2-tools libyang has yanglint

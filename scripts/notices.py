@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints the licences and notices of all that is linked into tagpush, as the sources of its crates have them."""
+"""Prints the licences and notices of every crate that is linked into tagpush, taken from the crates' sources."""
 
 import json
 import re
@@ -8,7 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 
 NOTICE = re.compile(r"(licen[cs]e|copying|copyright|notice|unlicense)([-_.].*)?", re.IGNORECASE)
-# Deep enough for the C libraries that some crates bundle.
+# The search goes this many folders deep, to reach the C libraries that some crates bundle.
 DEPTH = 2
 
 

@@ -1,4 +1,4 @@
-//! The least that a program could do for the same work.
+//! The baselines: programs that do the least that the same work takes.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -14,18 +14,21 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::Outcome;
 use crate::grpc::SUBSCRIBE;
 
-/// Writes so many bytes to each socket, each second.
+/// Opens `sockets` connections, and writes `bytes` bytes to each of them every second.
 pub fn write(address: &str, sockets: usize, bytes: usize) -> Outcome {
     let sockets = (0..sockets).map(|_| std::net::TcpStream::connect(address)).collect::<Result<Vec<_>, _>>()?;
     let message = vec![b'x'; bytes];
     loop {
         let start = std::time::Instant::now();
-        sockets.iter().try_for_each(|mut socket| socket.write_all(&message))?;
+        for mut socket in &sockets {
+            socket.write_all(&message)?;
+        }
         std::thread::sleep(Duration::from_secs(1).saturating_sub(start.elapsed()));
     }
 }
 
-/// A tonic server that passes each Subscribe on to all routers, and their messages back without looking at them.
+/// Runs a tonic server that forwards each Subscribe to all routers, and passes their messages back without decoding
+/// them.
 pub fn relay(address: &str, routers: &[&str]) -> Outcome {
     let serve = async {
         let channels =
@@ -34,7 +37,9 @@ pub fn relay(address: &str, routers: &[&str]) -> Outcome {
         let service = tower::service_fn(move |request: http::Request<tonic::body::Body>| {
             let channels = channels.clone();
             let pass = tower::service_fn(move |request| pass_on(request, channels.clone()));
-            async move { Ok::<_, std::convert::Infallible>(tonic::server::Grpc::new(Opaque).streaming(pass, request).await) }
+            async move {
+                Ok::<_, std::convert::Infallible>(tonic::server::Grpc::new(RawCodec).streaming(pass, request).await)
+            }
         });
         Ok(tonic::transport::Server::builder().serve(address.parse()?, service).await?)
     };
@@ -53,15 +58,15 @@ async fn pass_on(
         client.ready().await.map_err(|error| Status::from_error(error.into()))?;
         let request = Request::new(stream::iter([list.clone()]).chain(stream::pending()));
         streams.push(
-            client.streaming(request, http::uri::PathAndQuery::from_static(SUBSCRIBE), Opaque).await?.into_inner(),
+            client.streaming(request, http::uri::PathAndQuery::from_static(SUBSCRIBE), RawCodec).await?.into_inner(),
         );
     }
     Ok(Response::new(stream::select_all(streams).boxed()))
 }
 
-struct Opaque;
+struct RawCodec;
 
-impl Codec for Opaque {
+impl Codec for RawCodec {
     type Encode = Bytes;
     type Decode = Bytes;
     type Encoder = Self;
@@ -76,7 +81,7 @@ impl Codec for Opaque {
     }
 }
 
-impl Encoder for Opaque {
+impl Encoder for RawCodec {
     type Item = Bytes;
     type Error = Status;
 
@@ -86,7 +91,7 @@ impl Encoder for Opaque {
     }
 }
 
-impl Decoder for Opaque {
+impl Decoder for RawCodec {
     type Item = Bytes;
     type Error = Status;
 

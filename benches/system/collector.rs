@@ -1,4 +1,4 @@
-//! Takes the values of the routers, in any format, and checks each.
+//! A collector that counts the routers' values, in any format, and checks each.
 
 use std::sync::Arc;
 
@@ -6,17 +6,17 @@ use parking_lot::Mutex;
 use tokio::runtime::Builder;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::grpc::{SUBSCRIBE, call, connect, elements, fields, inner, varint};
+use crate::grpc::{SUBSCRIBE, call, connect, elements, fields, nested_field, varint};
 use crate::routers::{COUNTERS, Routers, Series, nanoseconds_now, round_of};
 use crate::{Outcome, ensure};
 
 pub struct Tally {
     interfaces: usize,
-    /// Each counter's name as the last element of a path.
+    /// Each counter's name, encoded as the last element of a path.
     counter_elements: [Vec<u8>; COUNTERS.len()],
-    /// The last of each series.
+    /// The latest round that has arrived of each series.
     rounds: Vec<u16>,
-    /// Values that are of a later round than the last of their series.
+    /// The number of values that were newer than the previous value of their series.
     pub fresh: usize,
     pub series: usize,
     pub latencies: Vec<f64>,
@@ -36,7 +36,7 @@ impl Tally {
         }
     }
 
-    /// By the names of the router, the interface and the counter.
+    /// Counts a value. `names` are those of its router, its interface and its counter.
     pub fn add(&mut self, names: [&[u8]; 3], value: u64) {
         match series_named(names) {
             Some(series) => self.add_to(series, value),
@@ -54,7 +54,8 @@ impl Tally {
         *last = round.max(*last);
     }
 
-    /// The series after `previous`, if `path` is its path. Parsing each path would take most of a core.
+    /// Returns the series that follows the given one, if `path` is its path. This shortcut matters, because parsing
+    /// every path would take most of a core.
     fn next_counter(&self, (stem, [router, interface, counter]): (&[u8], Series), path: &[u8]) -> Option<Series> {
         (path.strip_prefix(stem)? == self.counter_elements.get(counter + 1)?).then_some([
             router,
@@ -64,18 +65,22 @@ impl Tally {
     }
 
     fn add_gnmi(&mut self, response: &[u8]) {
-        /// The interface and the last name of a path.
+        /// Returns the interface that a path names, and the name of its last element.
         fn ends<'a>(path: &'a [u8], before: [&'a [u8]; 2]) -> [&'a [u8]; 2] {
             fields(path).filter(|(number, ..)| *number == 3).fold(before, |[interface, _], (.., element)| {
-                [Some(inner(element, &[2, 2])).filter(|key| !key.is_empty()).unwrap_or(interface), inner(element, &[1])]
+                [
+                    Some(nested_field(element, &[2, 2])).filter(|key| !key.is_empty()).unwrap_or(interface),
+                    nested_field(element, &[1]),
+                ]
             })
         }
-        let notification = inner(response, &[1]);
-        let (router, prefix) = (inner(notification, &[2, 4]), ends(inner(notification, &[2]), [&[], &[]]));
-        // The last series, and its path without the counter.
+        let notification = nested_field(response, &[1]);
+        let (router, prefix) =
+            (nested_field(notification, &[2, 4]), ends(nested_field(notification, &[2]), [&[], &[]]));
+        // This holds the previous series, and its path without the counter.
         let mut previous = None;
         for (.., update) in fields(notification).filter(|(number, ..)| *number == 4) {
-            let (path, value) = (inner(update, &[1]), inner(update, &[3]));
+            let (path, value) = (nested_field(update, &[1]), nested_field(update, &[3]));
             if let Some(series) = previous.and_then(|previous| self.next_counter(previous, path)) {
                 self.add_to(series, varint(value, 3));
                 previous = previous.map(|(stem, _)| (stem, series));
@@ -83,7 +88,7 @@ impl Tally {
             }
             match ends(path, prefix) {
                 [_, b"description"] => {
-                    let sent = str::from_utf8(inner(value, &[1])).ok().and_then(|text| text.parse().ok());
+                    let sent = str::from_utf8(nested_field(value, &[1])).ok().and_then(|text| text.parse().ok());
                     self.latencies.extend(sent.map(|sent| nanoseconds_now().saturating_sub(sent) as f64 / 1e6));
                 }
                 [interface, counter] => {
@@ -112,7 +117,7 @@ pub struct Collector {
 }
 
 impl Collector {
-    /// Each has a thread of its own, so that one which measures latency never waits for another's work.
+    /// Starts a collector on a thread of its own, so that one that measures latency never waits for another's work.
     pub fn start(address: &str, request: &[u8], routers: &Routers) -> Outcome<Self> {
         let (address, request, stop) = (address.to_owned(), request.to_vec(), CancellationToken::new());
         let (tally, runtime) =
@@ -142,7 +147,7 @@ impl Collector {
     }
 }
 
-/// The one that this share of the samples is at or below.
+/// Returns the sample that `share` of the samples are at or below.
 pub fn quantile(mut samples: Vec<f64>, share: f64) -> Outcome<f64> {
     samples.sort_by(f64::total_cmp);
     Ok(*samples.get((samples.len() as f64 * share) as usize).ok_or("there are no samples")?)

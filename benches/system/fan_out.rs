@@ -1,4 +1,4 @@
-//! Equal subscribers over gRPC, beside a loop that writes their bytes to as many sockets.
+//! Measures many equal subscribers over gRPC. The baseline is a loop that writes their bytes to as many sockets.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,16 +9,16 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::collector::quantile;
-use crate::grpc::{ESTABLISH, call, connect, establish, inner, varint};
+use crate::grpc::{ESTABLISH, call, connect, establish, nested_field, varint};
 use crate::netconf::FILE_DEVICE;
-use crate::process::{Broker, Process, pause, until};
+use crate::process::{Broker, Process, pause, wait_until};
 use crate::routers::{Routers, as_xml};
 use crate::{Outcome, ensure, report};
 
 const SECONDS: u32 = 20;
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Clients with a connection each, and the updates and the bytes that they have got.
+/// A set of gRPC subscribers. `counts` holds the number of updates and of bytes that they have received.
 #[derive(Default)]
 pub struct Subscribers {
     tasks: JoinSet<Outcome>,
@@ -33,8 +33,8 @@ impl Subscribers {
             self.tasks.spawn(async move {
                 loop {
                     let message = messages.next().await?;
-                    let notification = inner(&message, &[2]);
-                    let (payload, is_last) = (inner(notification, &[5]), varint(notification, 6) == 0);
+                    let notification = nested_field(&message, &[2]);
+                    let (payload, is_last) = (nested_field(notification, &[5]), varint(notification, 6) == 0);
                     let ending = String::from_utf8_lossy(&payload[payload.len().saturating_sub(200)..]);
                     ensure(!ending.contains("incomplete") && !ending.contains("suspended"), || ending.to_string())?;
                     counts[0].fetch_add(usize::from(is_last && !payload.is_empty()), Ordering::Relaxed);
@@ -50,7 +50,7 @@ impl Subscribers {
         Ok([0, 1].map(|index| self.counts[index].load(Ordering::Relaxed) as f64))
     }
 
-    /// The broker's CPU seconds in a second, and the updates and the bytes in one.
+    /// Returns three rates per second: the broker's CPU seconds, the updates and the bytes.
     pub async fn measure(&mut self, broker: &Broker, seconds: u32) -> Outcome<[f64; 3]> {
         let (before, (cpu, ())) = (self.counts()?, broker.process.cpu_during(pause(SECOND * seconds)).await?);
         let after = self.counts()?;
@@ -58,7 +58,8 @@ impl Subscribers {
     }
 }
 
-/// For so many subscribers of all counters of one router, each second: CPU seconds, bytes of an update, encodings, megabytes.
+/// Runs `count` subscribers of all counters of one router, at a period of one second. Returns the CPU seconds per
+/// second, the bytes per update, the encodings per second and the peak megabytes.
 pub async fn equal_subscribers(count: usize, interfaces: usize, seconds: u32) -> Outcome<[f64; 4]> {
     let routers = Routers::start(1, interfaces)?;
     let (broker, mut subscribers) = (Broker::start(&routers.settings(""), "").await?, Subscribers::default());
@@ -81,17 +82,21 @@ pub async fn run() -> Outcome {
     report(
         "each further subscriber: CPU ms, beside writing its bytes to a socket",
         further,
-        writing(100, bytes as usize).await? * 1e3,
+        cpu_per_write(100, bytes as usize).await? * 1e3,
         1.5,
     );
     Ok(())
 }
 
-/// CPU seconds for one write.
-async fn writing(sockets: usize, bytes: usize) -> Outcome<f64> {
+/// Returns the CPU seconds that a bare program takes to write `bytes` bytes to one socket.
+async fn cpu_per_write(sockets: usize, bytes: usize) -> Outcome<f64> {
     let (listener, mut readers) = (TcpListener::bind("127.0.0.1:0").await?, JoinSet::new());
-    let writer =
-        Process::own(&["--writer", &listener.local_addr()?.to_string(), &sockets.to_string(), &bytes.to_string()])?;
+    let writer = Process::start_self(&[
+        "--writer",
+        &listener.local_addr()?.to_string(),
+        &sockets.to_string(),
+        &bytes.to_string(),
+    ])?;
     let read = Arc::new(AtomicUsize::new(0));
     for _ in 0..sockets {
         let ((mut socket, _), read) = (listener.accept().await?, read.clone());
@@ -107,7 +112,7 @@ async fn writing(sockets: usize, bytes: usize) -> Outcome<f64> {
     Ok(cpu * bytes as f64 / (read.load(Ordering::Relaxed) - before) as f64)
 }
 
-/// A small push is timed from its request, while huge ones are made one after the other.
+/// Times a small push from its request to its arrival, while the broker is making a huge one.
 pub async fn beside_a_huge_push() -> Outcome {
     let broker = Broker::start(FILE_DEVICE, &as_xml(100_000)).await?;
     let first_update = async |filter: &str| {
@@ -116,7 +121,7 @@ pub async fn beside_a_huge_push() -> Outcome {
         messages.next().await?;
         messages.next().await.map(|_| start.elapsed().as_secs_f64() * 1e3)
     };
-    until(async || Ok(first_update("/if:interfaces").await.is_ok())).await?;
+    wait_until(async || Ok(first_update("/if:interfaces").await.is_ok())).await?;
     let (mut huge, mut small) = (Vec::new(), Vec::new());
     for _ in 0..100 {
         pause(SECOND / 5).await?;

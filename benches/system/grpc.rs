@@ -1,4 +1,4 @@
-//! Just enough of protobuf and gRPC for the load, at little cost.
+//! A minimal protobuf codec and gRPC client, so that making the load costs little CPU.
 
 use bytes::{Buf, Bytes, BytesMut};
 use h2::client::SendRequest;
@@ -14,7 +14,9 @@ pub const ESTABLISH: &str = "/tagpush.v1.Broker/EstablishSubscription";
 
 pub fn number(field: u64, value: u64) -> Vec<u8> {
     let mut out = Vec::new();
-    [field << 3, value].into_iter().for_each(|varint| encode_varint(varint, &mut out));
+    for varint in [field << 3, value] {
+        encode_varint(varint, &mut out);
+    }
     out
 }
 
@@ -27,14 +29,16 @@ pub fn nested(field: u64, parts: &[&[u8]]) -> Vec<u8> {
 pub fn push_nested(out: &mut Vec<u8>, field: u64, parts: &[&[u8]]) {
     encode_varint(field << 3 | 2, out);
     encode_varint(parts.iter().map(|part| part.len() as u64).sum(), out);
-    parts.iter().for_each(|part| out.extend_from_slice(part));
+    for part in parts {
+        out.extend_from_slice(part);
+    }
 }
 
 pub fn text(field: u64, text: &str) -> Vec<u8> {
     nested(field, &[text.as_bytes()])
 }
 
-/// The elements of a gNMI path. Those named `interface` have the key.
+/// Encodes the elements of a gNMI path. An element named `interface` gets `key` as its key.
 pub fn elements(path: &str, key: &str) -> Vec<u8> {
     let element = |name| {
         nested(
@@ -60,7 +64,7 @@ pub fn frame(message: &[u8]) -> Bytes {
     out.into()
 }
 
-/// Each field's number, and its varint or its bytes.
+/// Yields each field of a message as its number, its varint and its bytes.
 pub fn fields(mut message: &[u8]) -> impl Iterator<Item = (u64, u64, &[u8])> {
     std::iter::from_fn(move || {
         let (key, value) = match *message {
@@ -74,8 +78,8 @@ pub fn fields(mut message: &[u8]) -> impl Iterator<Item = (u64, u64, &[u8])> {
     })
 }
 
-/// The bytes of the first field with each of these numbers, one within the other.
-pub fn inner<'a>(message: &'a [u8], numbers: &[u64]) -> &'a [u8] {
+/// Returns the bytes of a nested field. `numbers` has a field number for each level, and the first match is taken.
+pub fn nested_field<'a>(message: &'a [u8], numbers: &[u64]) -> &'a [u8] {
     numbers.iter().fold(message, |message, wanted| {
         fields(message).find(|(number, ..)| number == wanted).map_or(&[], |(.., bytes)| bytes)
     })
@@ -111,7 +115,7 @@ impl Messages {
     }
 }
 
-/// With the usual size of frames, and the windows that gRPC clients grow to.
+/// Opens an HTTP/2 connection with the usual frame size, and with windows as large as those that gRPC clients grow to.
 pub async fn connect(address: &str) -> Outcome<SendRequest<Bytes>> {
     let tcp = TcpStream::connect(address).await?;
     tcp.set_nodelay(true)?;
@@ -133,13 +137,15 @@ pub async fn call(connection: &SendRequest<Bytes>, method: &str, message: &[u8])
     Ok(Messages { _requests: Some(requests), ..Messages::new(body) })
 }
 
-/// Of our own service. `filter` is an XPath or else a tag query; without a period, it is on change.
+/// Encodes a subscription request for tagpush's own service. `filter` is an XPath if it starts with a slash, and
+/// otherwise a tag query. Without a period, the subscription is on change.
 pub fn establish(filter: &str, centiseconds: Option<u64>) -> Vec<u8> {
     let trigger = centiseconds.map_or(nested(4, &[]), |period| nested(3, &[&number(1, period)]));
     [nested(1, &[&text(if filter.starts_with('/') { 2 } else { 1 }, filter)]), trigger].concat()
 }
 
-/// Of gNMI, for a node of each interface of all targets. Without a period, it is on change.
+/// Encodes a gNMI Subscribe request for `node` of each interface of all targets. Without a period, the subscription is
+/// on change.
 pub fn subscribe(node: &str, period: Option<std::time::Duration>) -> Vec<u8> {
     let mode = period.map_or(number(2, 1), |period| [number(2, 2), number(3, period.as_nanos() as u64)].concat());
     let subscription = nested(2, &[&nested(1, &[&elements(&format!("interfaces/interface/{node}"), "*")]), &mode]);

@@ -1,6 +1,7 @@
-//! Whole processes on loopback, each beside its baseline. `scripts/bench` installs the peers, and runs this.
+//! Benchmarks whole processes on loopback, each against its baseline. `scripts/bench` installs the peers, and runs this
+//! program.
 //!
-//! The routers and the baselines are further processes of this program, so that no cost of theirs is counted as the
+//! The routers and the baselines are further processes of this program, so that their cost is not counted as the
 //! broker's. The run fails if a value arrives wrong, or a row misses its target.
 
 mod bare;
@@ -34,12 +35,12 @@ const PARTS: [&str; 11] = [
 
 static HAS_MISSED: AtomicBool = AtomicBool::new(false);
 
-/// Prints a row. Lower is better, and the ratio is to be at most `target`.
+/// Prints a row. Lower is better, and the run fails if the ratio is above `target`.
 fn report(work: &str, ours: f64, baseline: f64, target: f64) {
     let ratio = ours / baseline;
     HAS_MISSED.fetch_or(ratio > target, Ordering::Relaxed);
-    let verdict = if ratio > target { "  MISSED" } else { "" };
-    println!("{work:<72} {ours:>10.2} {baseline:>10.2} {ratio:>7.3} {target:>6}{verdict}");
+    let marker = if ratio > target { "  MISSED" } else { "" };
+    println!("{work:<72} {ours:>10.2} {baseline:>10.2} {ratio:>7.3} {target:>6}{marker}");
 }
 
 fn ensure(holds: bool, fault: impl FnOnce() -> String) -> Outcome {

@@ -1,4 +1,5 @@
-//! One push of 10,000 interfaces over NETCONF and SSH, beside libyang copying and printing the same tree.
+//! Measures one push of 10,000 interfaces over NETCONF and SSH. The baseline is libyang copying and printing the same
+//! tree.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdin, ChildStdout, Command};
@@ -26,7 +27,7 @@ pub async fn run() -> Outcome {
     context.load_module("ietf-interfaces", None, &[])?;
     let (parsing, validation) = (DataParserFlags::NO_VALIDATION, DataValidationFlags::empty());
     let tree = DataTree::parse_string(&context, &data, DataFormat::XML, parsing, validation)?;
-    // OpenSSH prefers the first, and processors are faster at the second.
+    // OpenSSH prefers the first cipher, and processors are faster at the second.
     for cipher in ["chacha20-poly1305", "aes256-gcm"] {
         let mut session = Session::open(&broker, cipher)?;
         let mut milliseconds = async |query, counters: usize| {
@@ -50,7 +51,7 @@ pub async fn run() -> Outcome {
     Ok(())
 }
 
-/// In milliseconds.
+/// Returns the milliseconds that libyang takes to copy and print the tree.
 fn copy_and_print(tree: &DataTree<'_>, data: &str) -> Outcome<f64> {
     let (start, copy) = (Instant::now(), tree.duplicate()?);
     let text = copy.print_string(DataFormat::XML, DataPrinterFlags::WITH_SIBLINGS | DataPrinterFlags::SHRINK)?;
@@ -58,7 +59,7 @@ fn copy_and_print(tree: &DataTree<'_>, data: &str) -> Outcome<f64> {
     ensure(text.len() == data.len(), || "libyang prints other data".into()).map(|()| milliseconds)
 }
 
-/// Through OpenSSH's client.
+/// A NETCONF session through OpenSSH's client.
 struct Session {
     input: ChildStdin,
     output: BufReader<ChildStdout>,
@@ -106,7 +107,7 @@ impl Session {
         Ok(String::from_utf8(message)?)
     }
 
-    /// Each is the first of a new subscription, so nothing of it is encoded already.
+    /// Receives and checks one push. It is the first of a new subscription, so the broker has encoded none of it yet.
     fn push(&mut self, query: &str, counters: usize) -> Outcome {
         let own = format!(
             "xmlns='{YANG}:ietf-subscribed-notifications' xmlns:yp='{YANG}:ietf-yang-push' xmlns:ds='{YANG}:ietf-datastores'"

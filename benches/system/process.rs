@@ -1,4 +1,4 @@
-//! The processes that are measured, and what they cost.
+//! Starts the processes of a benchmark, and reads their CPU time and memory.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -11,27 +11,31 @@ use tokio::net::TcpStream;
 
 use crate::{Outcome, ensure};
 
-/// Killed on drop.
+/// A child process, which is killed on drop.
 pub struct Process {
     pub child: Child,
     folder: TempDir,
 }
 
 impl Process {
-    /// Runs in a folder of its own, with these files.
+    /// Starts the command in a new temporary folder that holds `files`.
     pub fn start(command: &mut Command, files: &[(&str, &str)]) -> Outcome<Self> {
         let folder = TempDir::new()?;
-        files.iter().try_for_each(|(name, text)| fs::write(folder.path().join(name), text))?;
+        for (name, text) in files {
+            fs::write(folder.path().join(name), text)?;
+        }
         let log = fs::File::create(folder.path().join("log"))?;
         let proxies = std::env::vars().filter(|(name, _)| name.to_lowercase().ends_with("_proxy"));
-        proxies.for_each(|(name, _)| _ = command.env_remove(name));
+        for (name, _) in proxies {
+            command.env_remove(name);
+        }
         let spawned =
             command.current_dir(folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn();
         Ok(Self { child: spawned.map_err(|error| format!("{command:?}: {error}"))?, folder })
     }
 
-    /// This program in another part.
-    pub fn own(arguments: &[&str]) -> Outcome<Self> {
+    /// Starts this benchmark program again in another role, such as the routers or a baseline.
+    pub fn start_self(arguments: &[&str]) -> Outcome<Self> {
         Self::start(Command::new(std::env::current_exe()?).args(arguments), &[])
     }
 
@@ -45,7 +49,8 @@ impl Process {
         fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
     }
 
-    /// In seconds, of user and system. The whole counts in ticks, and the threads that live count in nanoseconds.
+    /// Returns the user and system CPU seconds so far. The kernel counts the whole process in coarse ticks and its live
+    /// threads in nanoseconds, so the larger figure is used.
     pub fn cpu(&self) -> Outcome<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
         let ticks: f64 = stat
@@ -65,14 +70,14 @@ impl Process {
         Ok(f64::max(ticks / 100.0, threads / 1e9))
     }
 
-    /// The CPU seconds that it takes while `work` runs.
+    /// Runs `work`, and returns the CPU seconds that the process took meanwhile, with the result of `work`.
     pub async fn cpu_during<T>(&self, work: impl Future<Output = Outcome<T>>) -> Outcome<(f64, T)> {
         let before = self.cpu()?;
         let outcome = work.await?;
         Ok((self.cpu()? - before, outcome))
     }
 
-    /// A figure of /proc/PID/status, in bytes.
+    /// Returns a memory figure of /proc/PID/status, in bytes.
     pub fn memory(&self, name: &str) -> Outcome<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
         let line = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1));
@@ -90,26 +95,26 @@ impl Drop for Process {
     }
 }
 
-/// Has the next start of a program read it from disk, as after a boot. Of a file that was just written, the kernel maps
-/// megabytes more, which count as memory.
-pub fn uncache(program: &str) -> Outcome {
+/// Makes the next start of a program read it from disk, as after a boot. If the file was just written, the kernel maps
+/// megabytes more of it, which would count as the program's memory.
+pub fn drop_from_page_cache(program: &str) -> Outcome {
     fs::File::open(program)?.sync_all()?;
     let status =
         Command::new("dd").args([&format!("if={program}"), "iflag=nocache", "count=0", "status=none"]).status()?;
     ensure(status.success(), || format!("dd cannot drop {program} from the cache"))
 }
 
-/// tagpush with only the listeners that the settings name.
+/// Starts tagpush with only the listeners that the settings name.
 pub async fn serve(settings: &str, data: &str) -> Outcome<Process> {
     let program = env!("CARGO_BIN_EXE_tagpush");
-    uncache(program)?;
+    drop_from_page_cache(program)?;
     let files = [("t.toml", settings), ("data.xml", data)];
     let process = Process::start(Command::new(program).args(["serve", "--config", "t.toml"]), &files)?;
-    until(async || Ok(process.log().contains("INFO ready"))).await.map_err(|_| process.log())?;
+    wait_until(async || Ok(process.log().contains("INFO ready"))).await.map_err(|_| process.log())?;
     Ok(process)
 }
 
-/// tagpush with all its listeners.
+/// A tagpush process with listeners for gRPC, NETCONF and HTTP.
 pub struct Broker {
     pub process: Process,
     pub grpc: String,
@@ -124,7 +129,7 @@ impl Broker {
         Ok(Self { process: serve(&settings, data).await?, grpc, netconf, http })
     }
 
-    /// The sum of all series whose names and labels begin so.
+    /// Returns the sum of all series whose name and labels begin with `name`.
     pub async fn metric(&self, name: &str) -> Outcome<f64> {
         let page = get_metrics(&self.http).await?;
         let lines =
@@ -138,7 +143,7 @@ pub fn free_address() -> Outcome<String> {
     Ok(std::net::TcpListener::bind((ip, 0))?.local_addr()?.to_string())
 }
 
-/// With the headers, and without compression.
+/// Fetches `/metrics` without compression, and returns the response with its headers.
 pub async fn get_metrics(address: &str) -> Outcome<String> {
     let (mut stream, mut page) = (TcpStream::connect(address).await?, String::new());
     stream.write_all(b"GET /metrics HTTP/1.0\r\nHost: bench\r\n\r\n").await?;
@@ -146,7 +151,7 @@ pub async fn get_metrics(address: &str) -> Outcome<String> {
     Ok(page)
 }
 
-pub async fn until(mut holds: impl AsyncFnMut() -> Outcome<bool>) -> Outcome {
+pub async fn wait_until(mut holds: impl AsyncFnMut() -> Outcome<bool>) -> Outcome {
     let start = Instant::now();
     while !holds().await.unwrap_or(false) {
         ensure(start.elapsed() < Duration::from_secs(90), || "what was waited for did not come".into())?;

@@ -1,4 +1,4 @@
-//! 100 routers of 48 ports to a collector, through tagpush and through gnmic.
+//! Relays 100 routers of 48 ports to a collector, through tagpush and through gnmic.
 
 use std::process::Command;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use crate::collector::{Collector, Tally, quantile};
 use crate::grpc::subscribe;
-use crate::process::{Broker, Process, free_address, get_metrics, pause, serve, uncache, until};
+use crate::process::{Broker, Process, drop_from_page_cache, free_address, get_metrics, pause, serve, wait_until};
 use crate::routers::{Routers, nanoseconds_now};
 use crate::{Outcome, ensure, report};
 
@@ -19,8 +19,8 @@ const ROUTERS: usize = 100;
 const PORTS: usize = 48;
 const PERIOD: Duration = Duration::from_secs(2);
 const ROUNDS: u32 = 10;
-/// The share of the values that must arrive, or the machine was too busy to tell anything.
-const ENOUGH: f64 = 0.9;
+/// The share of the values that must arrive. With fewer, the machine was too busy for the result to count.
+const MIN_ARRIVED_SHARE: f64 = 0.9;
 const LOCAL: &str = "[[receiver]]\nname = 'out'\ntls = false";
 const SUBSCRIPTION: &str =
     "[[subscription]]\nname = 's'\nxpath = '/if:interfaces/interface/statistics'\nperiod = '2s'\nreceivers = ['out']";
@@ -40,26 +40,30 @@ fn gnmic(routers: &Routers, has_changes: bool, more: &Json) -> Outcome<Process> 
     if has_changes {
         config["subscriptions"]["c"] = json!({"paths": path("description"), "stream-mode": "on-change"});
     }
-    more.as_object().into_iter().flatten().for_each(|(name, value)| config[name] = value.clone());
+    for (name, value) in more.as_object().into_iter().flatten() {
+        config[name] = value.clone();
+    }
     let program = std::env::var("GNMIC").map_err(|_| "GNMIC is not set; scripts/bench sets it")?;
-    uncache(&program)?;
+    drop_from_page_cache(&program)?;
     let mut command = Command::new(program);
     Process::start(command.args(["--config", "gnmic.json", "subscribe"]), &[("gnmic.json", &config.to_string())])
 }
 
-/// With routers of its own.
+/// Starts gnmic as a gNMI server with routers of its own. Returns the process, its address and the routers.
 async fn gnmic_serving(has_changes: bool) -> Outcome<(Process, String, Routers)> {
     let (address, routers) = (free_address()?, Routers::start_without_sync(ROUTERS, PORTS)?);
     let process = gnmic(&routers, has_changes, &json!({"outputs": {"out": {"type": "gnmi", "address": address}}}))?;
-    until(async || Ok(TcpStream::connect(&address).await.is_ok())).await.map_err(|_| process.log())?;
-    // It must know its targets before it is asked for all.
+    wait_until(async || Ok(TcpStream::connect(&address).await.is_ok())).await.map_err(|_| process.log())?;
+    // gnmic must know its targets before a collector asks for all of them.
     pause(PERIOD * 2).await.map(|()| (process, address, routers))
 }
 
-/// Nanoseconds of CPU for each value that arrived, and megabytes.
+/// Returns the nanoseconds of CPU for each value that arrived, and the peak megabytes.
 fn cost(process: &Process, cpu: f64, fresh: usize, routers: &Routers) -> Outcome<[f64; 2]> {
     let sent = routers.leaves() as f64 * f64::from(ROUNDS);
-    ensure(fresh as f64 >= sent * ENOUGH, || format!("only {fresh} of {sent} values arrived\n{}", process.log()))?;
+    ensure(fresh as f64 >= sent * MIN_ARRIVED_SHARE, || {
+        format!("only {fresh} of {sent} values arrived\n{}", process.log())
+    })?;
     Ok([cpu * 1e9 / fresh as f64, process.peak_megabytes()?])
 }
 
@@ -72,7 +76,7 @@ pub async fn to_gnmi() -> Outcome {
     let routers = routers()?;
     let measure = async |process: &Process, address: &str, period| {
         let collector = Collector::start(address, &subscribe("statistics", period), &routers)?;
-        until(async || collector.fresh().map(|_| collector.has_all(&routers)))
+        wait_until(async || collector.fresh().map(|_| collector.has_all(&routers)))
             .await
             .map_err(|_| format!("{:?}", collector.fresh()))?;
         pause(PERIOD * 2).await?;
@@ -82,7 +86,7 @@ pub async fn to_gnmi() -> Outcome {
     let broker = Broker::start(&routers.settings(""), "").await?;
     let ours = measure(&broker.process, &broker.grpc, Some(PERIOD)).await?;
     drop(broker);
-    // On change, it passes on each sample as it comes.
+    // For an on-change subscription, gnmic passes on each sample as it comes.
     let (gnmic, address, _routers) = gnmic_serving(false).await?;
     compare("gNMI", ours, measure(&gnmic, &address, None).await?);
     Ok(())
@@ -93,7 +97,7 @@ pub async fn latency() -> Outcome {
     let measure = async |name: &str, address: &str, period| {
         let load = Collector::start(address, &subscribe("statistics", period), &routers)?;
         let changes = Collector::start(address, &subscribe("description", None), &routers)?;
-        until(async || Ok(load.has_all(&routers))).await?;
+        wait_until(async || Ok(load.has_all(&routers))).await?;
         pause(PERIOD * 2).await?;
         changes.tally.lock().latencies.clear();
         pause(PERIOD * ROUNDS * 2).await?;
@@ -106,10 +110,10 @@ pub async fn latency() -> Outcome {
     let ours = measure("tagpush", &broker.grpc, Some(PERIOD)).await?;
     drop(broker);
     let address = free_address()?;
-    let relay = Process::own(
+    let relay = Process::start_self(
         &["--relay", &address].into_iter().chain(routers.addresses.iter().map(String::as_str)).collect::<Vec<_>>(),
     )?;
-    until(async || Ok(TcpStream::connect(&address).await.is_ok())).await?;
+    wait_until(async || Ok(TcpStream::connect(&address).await.is_ok())).await?;
     report(
         "on change under that load: p99 ms, beside a bare gRPC relay",
         ours,
@@ -122,7 +126,7 @@ pub async fn latency() -> Outcome {
     Ok(())
 }
 
-/// Each sample is scraped once.
+/// Compares the cost of serving Prometheus. Each sample is scraped once.
 pub async fn to_prometheus() -> Outcome {
     let routers = routers()?;
     let measure = async |process: &Process, address: &str| {
@@ -140,7 +144,7 @@ pub async fn to_prometheus() -> Outcome {
             }
             Outcome::Ok(tally.checked()?.fresh)
         };
-        until(async || scrape(&mut tally).await.map(|fresh| fresh >= routers.leaves() * 2)).await?;
+        wait_until(async || scrape(&mut tally).await.map(|fresh| fresh >= routers.leaves() * 2)).await?;
         let (mut ticks, before) = (tokio::time::interval_at(tokio::time::Instant::now() + PERIOD, PERIOD), tally.fresh);
         let all = async {
             for _ in 0..ROUNDS {
@@ -165,11 +169,14 @@ pub async fn to_prometheus() -> Outcome {
     Ok(())
 }
 
-/// Both write gnmic's events, with LZ4. They are read afterwards. Neither listens on a port.
+/// Compares the cost of writing to Kafka. tagpush and gnmic both write gnmic's events with LZ4, and neither listens on
+/// a port. The events are read after the measurement.
 pub async fn to_kafka() -> Outcome {
     let (routers, address) = (routers()?, free_address()?);
     let _kafka = kafka(&address).await?;
-    ["ours", "theirs"].into_iter().try_for_each(|topic| warm_up(&address, topic))?;
+    for topic in ["ours", "theirs"] {
+        warm_up(&address, topic)?;
+    }
     let measure = async |process: Process, topic: &str| {
         pause(PERIOD * 5).await?;
         let (start, (cpu, ())) = (nanoseconds_now(), process.cpu_during(pause(PERIOD * ROUNDS)).await?);
@@ -196,12 +203,12 @@ async fn kafka(address: &str) -> Outcome<Process> {
     );
     let script = "java -cp \"$0\" kafka.tools.StorageTool format -t AAAAAAAAAAAAAAAAAAAAAQ -c k && exec java -Xmx1g -cp \"$0\" kafka.Kafka k >&2";
     let process = Process::start(Command::new("sh").args(["-c", script, &format!("{jars}/*")]), &[("k", &properties)])?;
-    until(async || Ok(TcpStream::connect(address).await.is_ok())).await.map_err(|_| process.log())?;
+    wait_until(async || Ok(TcpStream::connect(address).await.is_ok())).await.map_err(|_| process.log())?;
     Ok(process)
 }
 
-/// Makes the topic and the first producer id, and has the JVM compile its code. Otherwise the first to write would meet a
-/// far slower Kafka.
+/// Makes the topic and the first producer id, and has the JVM compile Kafka's code. Otherwise the first program to
+/// write would meet a far slower Kafka.
 fn warm_up(address: &str, topic: &str) -> Outcome {
     let producer: BaseProducer = ClientConfig::new()
         .set("bootstrap.servers", address)
@@ -219,7 +226,7 @@ fn warm_up(address: &str, topic: &str) -> Outcome {
     Ok(())
 }
 
-/// The number of fresh values whose time is in the window.
+/// Reads the topic, and returns the number of fresh values whose time is in the window.
 fn read_events(address: &str, topic: &str, routers: &Routers, window: &std::ops::Range<u64>) -> Outcome<usize> {
     let consumer: BaseConsumer = ClientConfig::new()
         .set("bootstrap.servers", address)

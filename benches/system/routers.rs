@@ -1,5 +1,5 @@
-//! Simulated gNMI routers with ietf-interfaces. Each sample has a notification for each interface, with 13 counters that
-//! have all changed. On change, they send the time as an interface's description.
+//! Simulated gNMI routers with ietf-interfaces. Each sample has a notification for each interface, with 13 counters
+//! that have all changed. On an on-change stream, a router sends the current time as an interface's description.
 
 use std::time::{Duration, SystemTime};
 
@@ -11,7 +11,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use tonic::codegen::http;
 
 use crate::Outcome;
-use crate::grpc::{Messages, elements, frame, inner, nested, number, push_frame, push_nested, text, varint};
+use crate::grpc::{Messages, elements, frame, nested, nested_field, number, push_frame, push_nested, text, varint};
 use crate::process::Process;
 
 pub const COUNTERS: [&str; 13] = [
@@ -29,28 +29,29 @@ pub const COUNTERS: [&str; 13] = [
     "out-discards",
     "out-errors",
 ];
-/// Of all routers together.
+/// The number of changes that all routers together send in a second.
 pub const CHANGES_PER_SECOND: u32 = 100;
-/// A value is its round times this, plus a number that only its own series is likely to have.
-const ROUND: u64 = 1_000_003;
+/// A counter's value is its round (the number of the sample) times this, plus a number that only its own series is
+/// likely to have.
+const ROUND_STEP: u64 = 1_000_003;
 
-/// A router, an interface and a counter.
+/// The indices of a router, an interface and a counter.
 pub type Series = [usize; 3];
 
 pub fn value([router, interface, counter]: Series, round: u64) -> u64 {
-    round * ROUND + (router * 130_003 + interface * 13 + counter) as u64 % ROUND
+    round * ROUND_STEP + (router * 130_003 + interface * 13 + counter) as u64 % ROUND_STEP
 }
 
-/// None for a value that is not of this series.
+/// Returns the round in which the series has the value `found`, or `None` if it never has that value.
 pub fn round_of(series: Series, found: u64) -> Option<u64> {
-    Some(found / ROUND).filter(|&round| round > 0 && value(series, round) == found)
+    Some(found / ROUND_STEP).filter(|&round| round > 0 && value(series, round) == found)
 }
 
 pub fn nanoseconds_now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
 }
 
-/// The first sample of the first router.
+/// Returns the first sample of the first router as XML.
 pub fn as_xml(interfaces: usize) -> String {
     let interface = |interface| {
         let counters = COUNTERS
@@ -77,13 +78,13 @@ impl Routers {
         Self::start_as("--routers", count, interfaces)
     }
 
-    /// They send no `sync_response`, on which the gNMI output of gnmic 0.47 crashes.
+    /// Starts routers that send no `sync_response`, because it crashes the gNMI output of gnmic 0.47.
     pub fn start_without_sync(count: usize, interfaces: usize) -> Outcome<Self> {
         Self::start_as("--routers-without-sync", count, interfaces)
     }
 
     fn start_as(part: &str, count: usize, interfaces: usize) -> Outcome<Self> {
-        let mut process = Process::own(&[part, &count.to_string(), &interfaces.to_string()])?;
+        let mut process = Process::start_self(&[part, &count.to_string(), &interfaces.to_string()])?;
         Ok(Self { addresses: process.first_line()?.split_whitespace().map(Into::into).collect(), process, interfaces })
     }
 
@@ -91,7 +92,7 @@ impl Routers {
         self.addresses.len() * self.interfaces * COUNTERS.len()
     }
 
-    /// For tagpush, with more keys for each.
+    /// Returns tagpush's settings for these routers. `more` holds further keys for all of them.
     pub fn settings(&self, more: &str) -> String {
         let line = |(router, address)| format!("{{ name = 'r{router}', group = 'all', address = '{address}' }},\n");
         let devices: String = self.addresses.iter().enumerate().map(line).collect();
@@ -107,7 +108,7 @@ struct Router {
     syncs: bool,
 }
 
-/// Prints their addresses.
+/// Serves `count` routers for ever, after printing their addresses.
 pub async fn serve(count: usize, interfaces: usize, syncs: bool) -> Outcome {
     let mut addresses = Vec::new();
     for index in 0..count {
@@ -115,7 +116,7 @@ pub async fn serve(count: usize, interfaces: usize, syncs: bool) -> Outcome {
         addresses.push(listener.local_addr()?.to_string());
         tokio::spawn(async move {
             while let Ok((tcp, _)) = listener.accept().await {
-                tokio::spawn(router.converse(tcp));
+                tokio::spawn(router.serve_connection(tcp));
             }
         });
     }
@@ -124,7 +125,7 @@ pub async fn serve(count: usize, interfaces: usize, syncs: bool) -> Outcome {
 }
 
 impl Router {
-    async fn converse(self, tcp: TcpStream) -> Outcome {
+    async fn serve_connection(self, tcp: TcpStream) -> Outcome {
         tcp.set_nodelay(true)?;
         let mut connection = h2::server::handshake(tcp).await?;
         while let Some((request, response)) = connection.accept().await.transpose()? {
@@ -145,7 +146,7 @@ impl Router {
         let mut requests = Messages::new(request.into_body());
         let request = requests.next().await?;
         self.stream(
-            Some(varint(inner(&request, &[1, 2]), 3)).filter(|&interval| interval > 0).map(Duration::from_nanos),
+            Some(varint(nested_field(&request, &[1, 2]), 3)).filter(|&interval| interval > 0).map(Duration::from_nanos),
             out,
         )
         .await
@@ -181,7 +182,8 @@ impl Router {
                 }
                 push_nested(&mut message, 1, &[&time, prefix, &updates]);
                 push_frame(&mut all, &message);
-                [&mut updates, &mut message].into_iter().for_each(Vec::clear);
+                updates.clear();
+                message.clear();
             }
             Bytes::from(all)
         };
@@ -192,7 +194,7 @@ impl Router {
         if self.syncs {
             out.send_data(frame(&number(3, 1)), false)?;
         }
-        // Routers are not in step.
+        // Real routers do not sample in step, so each gets its own offset in the period.
         let period = interval.unwrap_or(Duration::from_secs(self.count as u64) / CHANGES_PER_SECOND);
         let offset = period.mul_f64((self.index as f64 + fastrand::f64()) / self.count as f64);
         let mut ticks = interval_at(Instant::now() + offset, period);

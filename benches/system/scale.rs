@@ -1,4 +1,4 @@
-//! Many devices, many subscriptions, ten times as many, and nothing to do.
+//! Measures the broker with many devices, with many subscriptions, as its load grows tenfold, and when it is idle.
 
 use std::io::Write;
 use std::time::Duration;
@@ -9,20 +9,21 @@ use crate::collector::Collector;
 use crate::fan_out::{Subscribers, equal_subscribers};
 use crate::grpc::{establish, subscribe};
 use crate::netconf::FILE_DEVICE;
-use crate::process::{Broker, Process, pause, until};
+use crate::process::{Broker, Process, pause, wait_until};
 use crate::routers::{CHANGES_PER_SECOND, COUNTERS, Routers, as_xml};
 use crate::{Outcome, ensure, report};
 
 const SECOND: Duration = Duration::from_secs(1);
 const DEVICES: usize = 1000;
-/// Of 13 counters, they make 10,010 leaves.
+/// With 13 counters each, this many interfaces make 10,010 leaves.
 const INTERFACES: usize = 770;
 const PINNED: &str = "paths = ['/interfaces']\nperiod = '10s'";
 
-/// Fills the stores between two lines of input, and prints a line before each.
+/// Runs as a child process whose memory is measured. It prints a line and waits for a line of input, once before it
+/// fills the stores and once after.
 pub fn hold_stores() -> Outcome {
     let (mut fleet, mut lines) = (Fleet::new().map_err(|error| error.to_string())?, std::io::stdin().lines());
-    // So that the code has been loaded.
+    // A first small store loads the code, so that its pages are not counted as data.
     fleet.add(1, &COUNTERS);
     println!("ready");
     lines.next();
@@ -32,7 +33,7 @@ pub fn hold_stores() -> Outcome {
 }
 
 pub async fn fleet() -> Outcome {
-    let mut stores = Process::own(&["--stores"])?;
+    let mut stores = Process::start_self(&["--stores"])?;
     stores.first_line()?;
     let before = stores.memory("VmRSS")?;
     writeln!(stores.child.stdin.as_ref().ok_or("no input")?)?;
@@ -49,11 +50,11 @@ pub async fn fleet() -> Outcome {
 
     let routers = Routers::start(DEVICES, INTERFACES)?;
     let broker = Broker::start(&routers.settings(PINNED), "").await?;
-    until(async || Ok(broker.metric("device_leaves{").await? >= leaves)).await?;
+    wait_until(async || Ok(broker.metric("device_leaves{").await? >= leaves)).await?;
     pause(SECOND * 25).await?;
     println!("  the whole broker, with no subscriber, took {:.0} MB", broker.process.peak_megabytes()?);
     let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 10)), &routers)?;
-    until(async || Ok(collector.has_all(&routers))).await?;
+    wait_until(async || Ok(collector.has_all(&routers))).await?;
     pause(SECOND * 5).await?;
     let before = (collector.fresh()?, routers.process.cpu()?);
     let (cpu, ()) = broker.process.cpu_during(pause(SECOND * 60)).await?;
@@ -72,7 +73,7 @@ pub async fn fleet() -> Outcome {
 
 pub async fn subscriptions() -> Outcome {
     let routers = Routers::start(1, 10_000)?;
-    // Each is for another interface, and the router changes only its first hundred.
+    // Each subscription is for a different interface, and the router changes only its first hundred interfaces.
     let measure = async |count: usize, node: &str, period, pins: &str| {
         let (broker, mut subscribers) = (Broker::start(&routers.settings(pins), "").await?, Subscribers::default());
         for first in (0..count).step_by(100) {
@@ -106,7 +107,7 @@ pub async fn growth() -> Outcome {
         let routers = Routers::start(count, interfaces)?;
         let broker = Broker::start(&routers.settings(""), "").await?;
         let collector = Collector::start(&broker.grpc, &subscribe("statistics", Some(SECOND * 2)), &routers)?;
-        until(async || Ok(collector.has_all(&routers))).await?;
+        wait_until(async || Ok(collector.has_all(&routers))).await?;
         pause(SECOND * 3).await?;
         let (before, (cpu, ())) = (collector.fresh()?, broker.process.cpu_during(pause(SECOND * 20)).await?);
         let rounds = (collector.fresh()? - before) as f64 / routers.leaves() as f64;

@@ -23,7 +23,7 @@ import (
 type collector struct {
 	pb.UnimplementedCollectorServer
 	mutex sync.Mutex
-	// What each broker has delivered, so that a reconnect neither repeats nor loses anything.
+	// The last sequence number from each broker is kept, so that a reconnect neither repeats nor loses anything.
 	lastSequences map[string]uint64
 }
 

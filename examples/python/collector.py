@@ -19,7 +19,7 @@ MAX_BROKERS = 16
 
 class Collector:
     def __init__(self) -> None:
-        # What each broker has delivered, so that a reconnect neither repeats nor loses anything.
+        # The last sequence number from each broker is kept, so that a reconnect neither repeats nor loses anything.
         self.last_sequences: dict[str, int] = {}
         self.lock = threading.Lock()
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 ROUTERS = {"edge": "ietf-interfaces over NETCONF", "core": "acme-ports over gNMI"}
-PATIENCE_SECONDS = 90
+TIMEOUT_SECONDS = 90
 
 Json = dict[str, object]
 
@@ -30,17 +30,17 @@ class Fetched(NamedTuple):
     leaves: int
 
 
-def interface(number: int, dice: random.Random) -> Json:
-    statistics = {"discontinuity-time": "2025-01-06T04:00:00Z", "in-unknown-protos": dice.randrange(20)}
+def interface(number: int, rng: random.Random) -> Json:
+    statistics = {"discontinuity-time": "2025-01-06T04:00:00Z", "in-unknown-protos": rng.randrange(20)}
     for way in ("in", "out"):
-        packets = dice.randrange(10**8, 10**11)
+        packets = rng.randrange(10**8, 10**11)
         statistics |= {
-            f"{way}-octets": str(packets * dice.randrange(300, 1200)),
+            f"{way}-octets": str(packets * rng.randrange(300, 1200)),
             f"{way}-unicast-pkts": str(packets),
             f"{way}-multicast-pkts": str(packets // 900),
             f"{way}-broadcast-pkts": str(packets // 40_000),
-            f"{way}-discards": dice.randrange(5000),
-            f"{way}-errors": dice.randrange(40),
+            f"{way}-discards": rng.randrange(5000),
+            f"{way}-errors": rng.randrange(40),
         }
     return {
         "name": f"ge-0/0/{number}",
@@ -57,27 +57,27 @@ def interface(number: int, dice: random.Random) -> Json:
     }
 
 
-def queue(number: int, dice: random.Random) -> Json:
-    packets = dice.randrange(10**7, 10**11)
+def queue(number: int, rng: random.Random) -> Json:
+    packets = rng.randrange(10**7, 10**11)
     return {
         "class": number,
         "scheduler": "strict" if number == 7 else "weighted",
         "weight": 5 * (number + 1),
         "limit": 4_000_000,
-        "depth": dice.randrange(50_000),
-        "peak-depth": dice.randrange(50_000, 4_000_000),
+        "depth": rng.randrange(50_000),
+        "peak-depth": rng.randrange(50_000, 4_000_000),
         "sent-packets": str(packets),
-        "sent-bytes": str(packets * dice.randrange(300, 1200)),
+        "sent-bytes": str(packets * rng.randrange(300, 1200)),
         "ecn-marked-packets": str(packets // 70_000),
-        "tail-drops": str(dice.randrange(9000)),
+        "tail-drops": str(rng.randrange(9000)),
     }
 
 
-def port(number: int, dice: random.Random) -> Json:
-    mac = {"rx-crc-errors": dice.randrange(40)}
+def port(number: int, rng: random.Random) -> Json:
+    mac = {"rx-crc-errors": rng.randrange(40)}
     for way in ("rx", "tx"):
-        frames = dice.randrange(10**10, 10**12)
-        mac |= {f"{way}-frames": frames, f"{way}-bytes": frames * 780, f"{way}-pause-frames": dice.randrange(300)}
+        frames = rng.randrange(10**10, 10**12)
+        mac |= {f"{way}-frames": frames, f"{way}-bytes": frames * 780, f"{way}-pause-frames": rng.randrange(300)}
     return {
         "id": f"1/{number}",
         "label": f"to edge {number}",
@@ -86,13 +86,13 @@ def port(number: int, dice: random.Random) -> Json:
         "mtu": 9192,
         "optics": {
             "part-number": "ACME-100G-LR4",
-            "serial-number": f"A{dice.randrange(10**8):08}",
-            "temperature": f"{dice.uniform(30, 50):.1f}",
-            "rx-power": f"{dice.uniform(-7, -1):.2f}",
-            "tx-power": f"{dice.uniform(0, 3):.2f}",
+            "serial-number": f"A{rng.randrange(10**8):08}",
+            "temperature": f"{rng.uniform(30, 50):.1f}",
+            "rx-power": f"{rng.uniform(-7, -1):.2f}",
+            "tx-power": f"{rng.uniform(0, 3):.2f}",
         },
         "mac": {name: str(count) for name, count in mac.items()},
-        "queue": [queue(each, dice) for each in range(8)],
+        "queue": [queue(each, rng) for each in range(8)],
     }
 
 
@@ -114,10 +114,10 @@ def free_addresses(count: int) -> list[str]:
 
 @contextmanager
 def running(command: list[str], log: Path, *awaited: str) -> Iterator[None]:
-    """Runs the command for the length of the block, which begins once it has printed all that is awaited."""
+    """Runs the command during the `with` block, which begins once the command has printed each awaited text."""
     with log.open("w") as output, subprocess.Popen(command, stdout=output, stderr=output) as process:
         try:
-            deadline = time.monotonic() + PATIENCE_SECONDS
+            deadline = time.monotonic() + TIMEOUT_SECONDS
             while not all(text in log.read_text() for text in awaited):
                 if process.poll() is not None or time.monotonic() > deadline:
                     sys.exit(f"{' '.join(command)} did not get ready:\n{log.read_text()[-2000:]}")
@@ -144,7 +144,7 @@ def asked_paths(status: str) -> dict[str, list[str]]:
 
 
 def measure(tagpush: str, folder: Path, devices: str, *selection: str) -> dict[str, Fetched]:
-    """A new broker counts from zero, and with so long a period each router sends its data once."""
+    """Returns what each router was asked for and sent. A new broker and a long period give one update each."""
     grpc, http = free_addresses(2)
     watch = [tagpush, "watch", *selection, "--device", "*", "--period", "60m", "--format", "json", "--server", grpc]
     updates = folder / "updates.json"
@@ -161,10 +161,10 @@ def measure(tagpush: str, folder: Path, devices: str, *selection: str) -> dict[s
 
 
 def compare(tagpush: str, folder: Path) -> tuple[dict[str, Fetched], dict[str, Fetched]]:
-    dice = random.Random(1)
+    rng = random.Random(1)
     data = {
-        "edge": {"ietf-interfaces:interfaces": {"interface": [interface(each, dice) for each in range(48)]}},
-        "core": {"acme-ports:chassis": {"port": [port(each, dice) for each in range(32)]}},
+        "edge": {"ietf-interfaces:interfaces": {"interface": [interface(each, rng) for each in range(48)]}},
+        "core": {"acme-ports:chassis": {"port": [port(each, rng) for each in range(32)]}},
     }
     shutil.copytree(HERE / "models", folder / "core")
     (folder / "edge").mkdir()

@@ -1,4 +1,4 @@
-//! One set of users and rules on every front end.
+//! Tests that one set of users and rules holds on every front end.
 
 use serde_json::{Value as Json, json};
 
@@ -15,7 +15,7 @@ struct Lab {
 }
 
 impl Lab {
-    /// The devices "lab" and "twin" have eth0 to eth2. The user "gold" is confined to eth1 of "twin".
+    /// Starts a broker whose devices "lab" and "twin" have eth0 to eth2. The user "gold" is confined to eth1 of "twin".
     fn new() -> Self {
         let site = Site::new();
         site.set_errors([10, 11, 12]);
@@ -42,7 +42,7 @@ impl Lab {
     }
 
     fn set_nacm(&self, nacm: Json) {
-        let reply = Restconf::of(&self.broker, "root").send(
+        let reply = Restconf::new(&self.broker, "root").send(
             "PUT",
             "data/ietf-netconf-acm:nacm",
             json!({"ietf-netconf-acm:nacm": nacm}),
@@ -54,7 +54,7 @@ impl Lab {
         self.set_nacm(json!({"groups": {"group": [{"name": "team", "user-name": ["ann"]}]}, "rule-list": [{"name": "l", "group": [group], "rule": rules}]}));
     }
 
-    /// The counts that an XPath gives this user, which must be the same by every way of asking.
+    /// Returns the error counts that an XPath gives this user, and checks that every way of asking gives the same.
     fn errors_seen(&self, user: &str, xpath: &str) -> Vec<u64> {
         let of_json = |contents: &Json| -> Vec<u64> {
             let entries = contents["ietf-interfaces:interfaces"]["interface"].as_array().into_iter().flatten();
@@ -62,7 +62,7 @@ impl Lab {
         };
         let of_xml =
             |text: &str| texts(text, "in-errors").iter().map(|count| count.parse().unwrap()).collect::<Vec<u64>>();
-        let (mut netconf, restconf) = (self.netconf(user), Restconf::of(&self.broker, user));
+        let (mut netconf, restconf) = (self.netconf(user), Restconf::new(&self.broker, user));
         netconf.subscribe(&pushed(&format!(
             "<yp:datastore-xpath-filter>{xpath}</yp:datastore-xpath-filter><yp:on-change/>"
         )));
@@ -115,7 +115,7 @@ fn a_confined_user_sees_its_own_interface_and_learns_nothing_else() {
     }
     assert!(answers[0].contains("<yang-library") && answers[4].contains("twin"));
     lab.set_rules("*", json!([{"name": "all", "action": "permit"}]));
-    assert_eq!(verdict(&gold.edit(&node_tag("", "user:gold"))), "access-denied");
+    assert_eq!(result_code(&gold.edit(&node_tag("", "user:gold"))), "access-denied");
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn a_running_subscription_follows_rules_and_tags() {
 #[test]
 fn a_reader_changes_only_what_a_rule_allows_and_never_adds_a_receiver() {
     let lab = Lab::new();
-    let (mut ann, restconf) = (lab.netconf("ann"), Restconf::of(&lab.broker, "ann"));
+    let (mut ann, restconf) = (lab.netconf("ann"), Restconf::new(&lab.broker, "ann"));
     let filter =
         edit("<filters xmlns='@ietf-subscribed-notifications'><stream-filter><name>f</name></stream-filter></filters>");
     let receiver = edit(
@@ -181,18 +181,20 @@ fn a_reader_changes_only_what_a_rule_allows_and_never_adds_a_receiver() {
     );
     let kill = "<kill-session><session-id>99</session-id></kill-session>";
     let attempts = [filter, edit(&node_tag("", "user:x")), receiver, kill.into(), "<get/>".into()];
-    let mut verdicts =
-        || attempts.each_ref().map(|attempt| verdict(&ann.rpc(attempt)).replace("access-", "")).join(" ");
-    assert_eq!(verdicts(), "denied denied denied denied ok");
+    let mut results =
+        || attempts.each_ref().map(|attempt| result_code(&ann.rpc(attempt)).replace("access-", "")).join(" ");
+    assert_eq!(results(), "denied denied denied denied ok");
     assert_eq!(
-        restconf.send("POST", "data", json!({"ietf-module-tags:module-tags": {"module": [{"name": "m"}]}})).verdict(),
+        restconf
+            .send("POST", "data", json!({"ietf-module-tags:module-tags": {"module": [{"name": "m"}]}}))
+            .result_code(),
         "403 access-denied"
     );
     lab.set_nacm(json!({"write-default": "permit"}));
-    assert_eq!(verdicts(), "ok denied denied denied ok");
+    assert_eq!(results(), "ok denied denied denied ok");
     assert!(run(&mut lab.command("ann", &["tag", "mask", IN_ERRORS, "ietf:loss"])).2.contains("may not create"));
     lab.set_rules("team", json!([{"name": "1", "rpc-name": "get", "action": "deny"}, {"name": "2", "rpc-name": "establish-subscription", "action": "deny"}, {"name": "3", "action": "permit"}]));
-    assert_eq!(verdicts(), "ok ok denied invalid-value denied");
+    assert_eq!(results(), "ok ok denied invalid-value denied");
     assert!(ann.rpc("<get/>").contains("/ietf-netconf:rpc/ietf-netconf:get</error-path>"));
     assert!(
         restconf.get("data").status == 403
@@ -204,10 +206,10 @@ fn a_reader_changes_only_what_a_rule_allows_and_never_adds_a_receiver() {
 #[test]
 fn a_login_is_needed_and_a_failed_one_is_logged_without_its_secret() {
     let mut lab = Lab::new();
-    let client = Restconf { options: Vec::new(), ..Restconf::of(&lab.broker, "") };
+    let client = Restconf { options: Vec::new(), ..Restconf::new(&lab.broker, "") };
     assert!(client.get("data").field("www-authenticate").starts_with("Basic"));
     for (credentials, logged) in [("ann:hunter2", "user=ann"), ("hunter2:", "user=(unknown)")] {
-        assert_eq!(client.request("/restconf/data", &["-u", credentials]).verdict(), "401 access-denied");
+        assert_eq!(client.request("/restconf/data", &["-u", credentials]).result_code(), "401 access-denied");
         assert!(lab.broker.process.log_after("login failed").contains(logged));
     }
     assert!(!lab.broker.process.logged.contains("hunter2"));
@@ -216,7 +218,7 @@ fn a_login_is_needed_and_a_failed_one_is_logged_without_its_secret() {
 #[test]
 fn hidden_configuration_shows_in_no_hint_no_event_and_no_answer_to_a_guess() {
     let lab = Lab::new();
-    let (mut ann, mut gold, root) = (lab.netconf("ann"), lab.netconf("gold"), Restconf::of(&lab.broker, "root"));
+    let (mut ann, mut gold, root) = (lab.netconf("ann"), lab.netconf("gold"), Restconf::new(&lab.broker, "root"));
     ann.subscribe("<stream>NETCONF</stream><stream-xpath-filter>/netconf-config-change</stream-xpath-filter>");
     let group = "/ietf-netconf-acm:nacm/groups/group[name=$USER]";
     lab.set_rules("team", json!([{"name": "hush", "path": group, "access-operations": "create", "action": "permit"}]));
@@ -231,7 +233,7 @@ fn hidden_configuration_shows_in_no_hint_no_event_and_no_answer_to_a_guess() {
     );
     assert!(gold.rpc(&by_name("acme-corp")).contains("no such filter"));
 
-    let mut write = |inner: &str| verdict(&ann.edit(&format!("<nacm xmlns='@ietf-netconf-acm'>{inner}</nacm>")));
+    let mut write = |inner: &str| result_code(&ann.edit(&format!("<nacm xmlns='@ietf-netconf-acm'>{inner}</nacm>")));
     for guess in ["team", "wrong"] {
         assert_eq!(write(&format!("<rule-list><name>l</name><group>{guess}</group></rule-list>")), "access-denied");
     }

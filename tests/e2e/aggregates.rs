@@ -2,7 +2,7 @@ use serde_json::{Value as Json, json};
 
 use crate::support::*;
 
-/// Two members of bond0, and a port by itself.
+/// Writes the data of a device with two ports in the bundle bond0, and a third port in no bundle.
 fn write_device(site: &Site, name: &str, errors: [Option<u32>; 3]) {
     let port = |(index, errors): (usize, Option<u32>)| {
         let upper: &[_] = if index < 2 { &["bond0"] } else { &[] };
@@ -22,7 +22,7 @@ fn start(site: &Site, aggregates: &[(&str, &str)]) -> Broker {
     site.serve(&(LAB.replace("lab", "r1") + &LAB.replace("lab", "r2") + &aggregates.collect::<String>()))
 }
 
-/// Waits until the groups are as expected, each as "name value sources".
+/// Waits until the aggregate has the expected groups, each written as "name value sources".
 fn expect(watch: &mut Process, expected: &[&str]) {
     let mut groups = Vec::new();
     let is_reached = (0..300).any(|_| {
@@ -59,7 +59,9 @@ fn each_function_and_grouping_combines_what_it_should() {
     ];
     let entries = cases.map(|(name, rest, _)| (name, format!("tags = 'loss'\n{rest}")));
     let broker = start(&site, &entries.each_ref().map(|(name, rest)| (*name, rest.as_str())));
-    cases.iter().for_each(|(name, _, expected)| expect(&mut watch(&broker, name), expected));
+    for (name, _, expected) in &cases {
+        expect(&mut watch(&broker, name), expected);
+    }
     let tags = |device| succeed(&mut broker.command(&["tags", "agg and path('//value')", "--device", device]));
     assert!(tags("bundles").contains("ietf:agg ietf:counter ietf:loss ietf:metric\n"));
     assert!(tags("mean").contains("ietf:agg ietf:loss ietf:metric ietf:summary\n"));

@@ -1,4 +1,4 @@
-//! The commands' output and exit status.
+//! Tests the output and the exit status of the commands.
 
 use serde_json::{Value as Json, json};
 

@@ -1,4 +1,4 @@
-//! The running datastore.
+//! Tests edits and locks of the running datastore.
 
 use crate::support::netconf::*;
 use crate::support::*;
@@ -7,7 +7,7 @@ fn filters(inner: &str) -> String {
     format!("<filters xmlns='@ietf-subscribed-notifications'>{inner}</filters>")
 }
 
-fn named(attributes: &str, name: &str, inner: &str) -> String {
+fn selection_filter(attributes: &str, name: &str, inner: &str) -> String {
     format!(
         "<selection-filter xmlns='@ietf-yang-push' xmlns:t='@tagpush' {attributes}><filter-id>{name}</filter-id>{inner}</selection-filter>"
     )
@@ -76,11 +76,11 @@ fn every_operation_of_an_edit_does_what_rfc_6241_says() {
     ] {
         let (reply, running) = (session.rpc(&operation), session.running());
         let found = [texts(&running, "name"), texts(&running, "group")].concat().join(" ");
-        assert_eq!((&*verdict(&reply), &*found), (outcome, expected), "{operation}\n{reply}");
+        assert_eq!((&*result_code(&reply), &*found), (outcome, expected), "{operation}\n{reply}");
     }
     for filter in ["<t:tag-query>loss</t:tag-query>", "<datastore-xpath-filter>/if:interfaces</datastore-xpath-filter>"]
     {
-        session.ask(&edit(&filters(&named("", "f", filter))));
+        session.ask(&edit(&filters(&selection_filter("", "f", filter))));
     }
     assert!(!session.running().contains("tag-query"), "one case of a choice takes the place of another");
 }
@@ -118,7 +118,7 @@ fn a_bad_edit_gets_the_right_error_and_changes_nothing() {
         (rule("<path>/</path><rpc-name>get</rpc-name>"), "bad-element", "does not go with"),
         (node_tag("/i:description", "ietf:metric"), "invalid-value", "mask ietf:property"),
         (
-            filters(&named("", "f", "<t:tag-query>loss and</t:tag-query>")),
+            filters(&selection_filter("", "f", "<t:tag-query>loss and</t:tag-query>")),
             "invalid-value ietf-subscribed-notifications:filter-unsupported",
             "the filter \"f\"",
         ),
@@ -145,8 +145,8 @@ fn a_bad_edit_gets_the_right_error_and_changes_nothing() {
             "from the settings file",
         ),
     ] {
-        let reply = session.edit(&(filters(&named("", "harmless", "")) + &config));
-        assert!(verdict(&reply) == expected && reply.contains(part), "{config}\n{reply}");
+        let reply = session.edit(&(filters(&selection_filter("", "harmless", "")) + &config));
+        assert!(result_code(&reply) == expected && reply.contains(part), "{config}\n{reply}");
     }
     let whole =
         before.split_once("<data").unwrap().1.split_once('>').unwrap().1.trim_end_matches("</data></rpc-reply>");
@@ -170,7 +170,7 @@ fn a_configured_subscription_follows_its_entry_and_outlives_a_kill() {
     let subtree = "<datastore-subtree-filter><interfaces xmlns='@ietf-interfaces'><interface><type xmlns:x='@iana-if-type'>x:ethernetCsmacd</type><description/></interface></interfaces></datastore-subtree-filter>";
     let terms = pushed(&format!("<yp:selection-filter-ref>f</yp:selection-filter-ref><yp:on-change/>{}", to("a")));
     session.ask(&edit(
-        &(filters(&named("", "f", "<t:tag-query>loss</t:tag-query>"))
+        &(filters(&selection_filter("", "f", "<t:tag-query>loss</t:tag-query>"))
             + &receivers("", "a", &plain_text_to(&address))
             + &subscriptions("", 1, &terms)),
     ));
@@ -180,7 +180,7 @@ fn a_configured_subscription_follows_its_entry_and_outlives_a_kill() {
 
     session.ask(&edit(&(receivers("", "b", &plain_text_to(&other_address)) + &subscriptions("", 1, &to("b")))));
     assert_eq!(second.event().name, "subscription-started");
-    session.ask(&edit(&filters(&named("", "f", subtree))));
+    session.ask(&edit(&filters(&selection_filter("", "f", subtree))));
     assert_eq!([first.event().name, first.event().name], ["subscription-modified", "push-change-update"]);
     session.notification_with("subscription-modified");
     session.ask(&edit(
@@ -203,11 +203,12 @@ fn a_configured_subscription_follows_its_entry_and_outlives_a_kill() {
 
     session.subscribe(&terms.replace(&to("a"), ""));
     assert_eq!(
-        verdict(&session.edit(&filters(&named("nc:operation='delete'", "f", "")))),
+        result_code(&session.edit(&filters(&selection_filter("nc:operation='delete'", "f", "")))),
         "data-missing instance-required"
     );
     session.ask(&edit(
-        &(filters(&named("nc:operation='delete'", "f", "")) + &subscriptions("nc:operation='delete'", 1, "")),
+        &(filters(&selection_filter("nc:operation='delete'", "f", ""))
+            + &subscriptions("nc:operation='delete'", 1, "")),
     ));
     first.event_named("subscription-terminated");
     session.notification_with("filter-unavailable");
@@ -228,7 +229,7 @@ fn what_a_restart_has_made_invalid_is_kept_and_shown() {
         || std::fs::read_to_string(site.path("state/running.json")).unwrap().parse::<serde_json::Value>().unwrap();
     let before = stored();
     for attributes in ["", "nc:operation='delete'"] {
-        session.ask(&edit(&filters(&named(attributes, "brief", ""))));
+        session.ask(&edit(&filters(&selection_filter(attributes, "brief", ""))));
     }
     assert_eq!(stored(), before);
 }
@@ -244,11 +245,14 @@ fn a_lock_holds_against_every_front_end_and_goes_with_its_session() {
     holder.ask(lock);
     holder.ask(&edit(&node_tag("", "x")));
     let denied = other.rpc(lock);
-    assert_eq!((verdict(&denied), texts(&denied, "session-id")), ("lock-denied".into(), vec![&*holder.id()]));
-    assert_eq!([verdict(&other.edit(&node_tag("", "y"))), verdict(&other.rpc(unlock))], ["in-use", "operation-failed"]);
+    assert_eq!((result_code(&denied), texts(&denied, "session-id")), ("lock-denied".into(), vec![&*holder.id()]));
+    assert_eq!(
+        [result_code(&other.edit(&node_tag("", "y"))), result_code(&other.rpc(unlock))],
+        ["in-use", "operation-failed"]
+    );
     assert!(run(&mut broker.command(&["tag", "add", "ietf-ip", "y"])).2.contains("has locked"));
     assert_eq!(
-        restconf::Restconf::of(&broker, "").request("/restconf/data/module-tags", &["-X", "DELETE"]).verdict(),
+        restconf::Restconf::new(&broker, "").request("/restconf/data/module-tags", &["-X", "DELETE"]).result_code(),
         "409 in-use"
     );
     assert_eq!(texts(&other.select("//locks"), "locked-by-session"), [holder.id()]);

@@ -1,4 +1,4 @@
-//! yanglint judges what we send, against the official modules and against our own.
+//! Has yanglint validate what the broker sends, against tagpush's own modules and against the official ones.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -23,7 +23,7 @@ fn yanglint(folder: &Path, modules: &[&str]) -> Command {
     };
     let mut command = Command::new("yanglint");
     command.args(["-ii", "-p"]).arg(folder).args(modules.iter().map(file_of));
-    // The drafts' modules are only here.
+    // The official modules do not include the drafts', so tagpush's copies are added.
     if folder != project("yang") {
         command.arg("-p").arg(drafts());
     }
@@ -164,14 +164,16 @@ async fn check_host_data(folder: &Path) {
     let [from_json, from_xml] = files.each_ref().map(|file| {
         let printed = succeed(yanglint(folder, &HOST_MODULES).args(["-t", "data", "-f", "json", file]));
         let mut interfaces = printed.parse::<Json>().unwrap()["ietf-interfaces:interfaces"]["interface"].take();
-        // Only the periodic update has counters.
-        interfaces.as_array_mut().unwrap().iter_mut().for_each(|entry| drop(entry["statistics"].take()));
+        // Only the periodic update has counters, so they are left out of the comparison.
+        for entry in interfaces.as_array_mut().unwrap() {
+            entry["statistics"] = Json::Null;
+        }
         interfaces.as_array().unwrap().iter().find(|entry| entry["name"] == "lo").unwrap().clone()
     });
     assert_eq!(from_json, from_xml);
 }
 
-/// With the modules that the broker's own data and operations are from.
+/// Runs yanglint with all the modules that define the broker's own data and operations, and returns its output.
 fn check_with_all_modules(folder: &Path, arguments: &[&str]) -> String {
     let standards = "ietf-netconf ietf-netconf-nmda ietf-netconf-with-defaults ietf-netconf-acm ietf-netconf-monitoring ietf-netconf-notifications
         ietf-origin ietf-module-tags ietf-module-tags-state ietf-restconf-monitoring ietf-restconf-subscribed-notifications
@@ -206,7 +208,7 @@ fn check_broker_data(folder: &Path) {
         "[[device]]\nname = 'lab'\nsource = 'host'\n{}",
         dial_out("127.0.0.1:1", "xpath = '//if:oper-status'\non-change = true").replace(LAB, "")
     ));
-    let (mut session, restconf) = (Netconf::open(&broker), Restconf::of(&broker, ""));
+    let (mut session, restconf) = (Netconf::open(&broker), Restconf::new(&broker, ""));
     session.ask(&netconf::edit(&netconf::node_tag("[i:name='lo']", "user:x")));
     session.ask("<lock><target><running/></target></lock>");
     Netconf::open(&broker).ask("<close-session/>");

@@ -1,4 +1,4 @@
-//! Delivery to collectors that are late, forgetful, slow or away.
+//! Tests delivery to collectors that start late, restart, are slow or are away.
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -9,7 +9,7 @@ use crate::support::proto::publish_request::Message;
 use crate::support::proto::{PublishRequest, PublishResponse};
 use crate::support::*;
 
-/// One call of the broker, for the test to answer by hand.
+/// One Publish call from the broker, which the test answers step by step.
 struct Call {
     requests: Streaming<PublishRequest>,
     responses: mpsc::Sender<Result<PublishResponse, Status>>,
@@ -41,16 +41,16 @@ fn scripted_collector() -> (String, mpsc::Receiver<Call>) {
 }
 
 impl Call {
-    /// Takes the next call, and says that it has all up to `known`.
+    /// Takes the next call, and answers that the collector has every sequence number up to `known`.
     async fn answer(calls: &mut mpsc::Receiver<Self>, known: u64) -> Self {
-        let mut call = tokio::time::timeout(PATIENCE, calls.recv()).await.unwrap().unwrap();
+        let mut call = tokio::time::timeout(TIMEOUT, calls.recv()).await.unwrap().unwrap();
         assert!(matches!(call.message().await, Message::Hello(hello) if hello.receiver == "c1"));
         call.acknowledge(known).await;
         call
     }
 
     async fn message(&mut self) -> Message {
-        tokio::time::timeout(PATIENCE, self.requests.message()).await.unwrap().unwrap().unwrap().message.unwrap()
+        tokio::time::timeout(TIMEOUT, self.requests.message()).await.unwrap().unwrap().unwrap().message.unwrap()
     }
 
     async fn next(&mut self) -> (u64, Event) {
@@ -133,7 +133,9 @@ fn each_receiver_of_a_subscription_is_served_as_soon_as_it_is_there() {
     let broker = site.serve(&(settings + &receiver("c2", &late_address, "tls = false")));
     let started = early.event();
     assert_eq!((&started.fields["tagpush:name"], &started.fields["tagpush:tag-query"]), (&"s1".into(), &"loss".into()));
-    (0..3).for_each(|_| assert_eq!(early.event_named("push-update").interfaces().len(), 1));
+    for _ in 0..3 {
+        assert_eq!(early.event_named("push-update").interfaces().len(), 1);
+    }
     assert!(broker.status().contains("Connection refused"));
 
     for _restart in 0..2 {

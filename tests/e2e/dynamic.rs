@@ -1,4 +1,4 @@
-//! The RPCs of `tagpush.v1.Broker`, from a client with gRPC's default limits.
+//! Tests the RPCs of `tagpush.v1.Broker`, from a client with gRPC's default limits.
 
 use tonic::{Code, Status, Streaming};
 
@@ -27,7 +27,7 @@ impl Stream {
     pub async fn payload(&mut self) -> Option<Vec<u8>> {
         let mut payload = Vec::new();
         loop {
-            let response = tokio::time::timeout(PATIENCE, self.responses.message()).await.unwrap().unwrap()?;
+            let response = tokio::time::timeout(TIMEOUT, self.responses.message()).await.unwrap().unwrap()?;
             let Some(Message::Notification(piece)) = response.message else { panic!("no notification") };
             payload.extend(piece.payload);
             if !piece.more {

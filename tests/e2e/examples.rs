@@ -1,4 +1,4 @@
-//! Programs built on other people's gRPC, each with its default limit of 4 MiB.
+//! Tests programs that use other gRPC libraries, each with its default message limit of 4 MiB.
 
 use std::process::Command;
 

@@ -1,4 +1,4 @@
-//! The source `host`, in a network namespace of the test's own.
+//! Tests the source `host`, each test in a network namespace of its own.
 
 use std::net::UdpSocket;
 use std::process::Command;
@@ -91,13 +91,17 @@ fn counters_are_the_kernels_and_are_read_only_when_wanted() {
         let broker = site.serve(HOST);
         let reads = || broker.metric("device_reads_total{device=\"host\"}");
 
-        // Late events of the links may still come, but each update would be a read.
+        // Late link events may still cause a few reads. If updates caused them, there would be 50.
         let (before, mut properties) = (reads(), broker.watch(&["property", "--period", "10ms"]));
-        (0..50).for_each(|_| drop(properties.event_named("push-update")));
+        for _ in 0..50 {
+            properties.event_named("push-update");
+        }
         assert!(reads() - before < 10.0);
 
         let socket = UdpSocket::bind("192.0.2.1:0").unwrap();
-        (0..7).for_each(|_| assert_eq!(socket.send_to(&[0; 100], "192.0.2.2:9").unwrap(), 100));
+        for _ in 0..7 {
+            assert_eq!(socket.send_to(&[0; 100], "192.0.2.2:9").unwrap(), 100);
+        }
         let ours =
             broker.watch(&["counter and path(\"//interface[name='va']\")"]).event().interfaces()[0]["statistics"]
                 .clone();

@@ -1,4 +1,5 @@
-//! The `tagpush` command as its users meet it: real processes, on loopback. `scripts/test` installs the other programs.
+//! Tests the `tagpush` command as users run it: as real processes, on loopback. `scripts/test` installs the other
+//! programs that the tests use.
 
 mod access;
 mod aggregates;

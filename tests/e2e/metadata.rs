@@ -1,4 +1,4 @@
-//! Per-node capabilities and metadata.
+//! Tests per-node capabilities and metadata.
 
 use serde_json::{Value as Json, json};
 
@@ -50,7 +50,7 @@ fn a_routers_metadata_acts_on_subscriptions_and_survives_an_export() {
         ] {
             let reply = session.rpc(&establish(&pushed(&format!("<t:tag-query>{query}</t:tag-query>{terms}"))));
             assert!(
-                [vec![&*verdict(&reply)], texts(&reply, "period-hint")].concat().join(" ").ends_with(expected),
+                [vec![&*result_code(&reply)], texts(&reply, "period-hint")].concat().join(" ").ends_with(expected),
                 "{query} {terms}: {reply}"
             );
         }
@@ -87,7 +87,7 @@ fn both_operations_answer_on_every_front_end() {
          container ports-state { config false; leaf speed { type uint8; } leaf b { type uint8; } } }",
     );
     let broker = site.serve("[[device]]\nname = 'host'\nsource = 'host'\nyang = ['old.yang']");
-    let (mut session, restconf) = (Netconf::open(&broker), Restconf::of(&broker, ""));
+    let (mut session, restconf) = (Netconf::open(&broker), Restconf::new(&broker, ""));
     let in_errors = format!("{INTERFACE}/statistics/in-errors");
     let mut call = |name, path: &str| {
         session.ask(&format!("<{name} xmlns='@{MODULE}'><node-selector>{path}</node-selector></{name}>"))
@@ -115,7 +115,9 @@ fn both_operations_answer_on_every_front_end() {
     assert!(output(measurement, &in_errors).get("active-measurements").is_none());
     let mut watches =
         [broker.watch(&["loss", "--period", "7s"]), broker.watch(&["--xpath", "//description", "--period", "9s"])];
-    watches.iter_mut().for_each(|watch| drop(watch.event()));
+    for watch in &mut watches {
+        watch.event();
+    }
     let found = output(measurement, &format!("{INTERFACE}[name='lo']/statistics/in-errors"));
     assert_eq!(found["optimized-measurement-point"], format!("{INTERFACE}[name='lo']/statistics"));
     assert_eq!(found["active-measurements"], json!([{"subscribed-measurement-period": "7000000000"}]));

@@ -1,4 +1,4 @@
-//! Sessions, reads and subscriptions over NETCONF, with ncclient and OpenSSH.
+//! Tests sessions, reads and subscriptions over NETCONF, with ncclient and OpenSSH.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -92,7 +92,7 @@ fn pipelined_chunks_after_a_chunked_hello_are_answered_in_order() {
                 && reply.matches("Zürich").count() == 200
         );
     }
-    assert!(verdict(chunks[150].1) == "malformed-message" && chunks[150].1.contains(r#"message-id="7""#));
+    assert!(result_code(chunks[150].1) == "malformed-message" && chunks[150].1.contains(r#"message-id="7""#));
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn each_bad_request_gets_its_error_and_the_session_goes_on() {
         (b"<hello/>".into(), "unknown-element"),
     ] {
         session.send(message);
-        assert_eq!(verdict(&session.message().unwrap()), expected);
+        assert_eq!(result_code(&session.message().unwrap()), expected);
     }
     let (sn, yp) = ("ietf-subscribed-notifications", "ietf-yang-push");
     let periodic = |filter: &str, period| {
@@ -142,7 +142,7 @@ fn each_bad_request_gets_its_error_and_the_session_goes_on() {
         (format!("<resync-subscription xmlns='@{yp}'><id>5</id></resync-subscription>"), format!("invalid-value {yp}:no-such-subscription-resync"), ""),
     ] {
         let reply = session.rpc(&operation);
-        assert!(verdict(&reply) == expected && reply.contains(part), "{operation}\n{reply}");
+        assert!(result_code(&reply) == expected && reply.contains(part), "{operation}\n{reply}");
     }
     let counts = session.select("/ncm:netconf-state/statistics");
     assert_eq!([texts(&counts, "in-bad-rpcs"), texts(&counts, "out-rpc-errors")], [["5"], ["30"]]);
@@ -217,7 +217,7 @@ fn filters_depths_origins_and_defaults_shape_a_read() {
         "{state}"
     );
 
-    assert_eq!(verdict(&session.edit(&node_tag("", "user:mine"))), "ok");
+    assert_eq!(result_code(&session.edit(&node_tag("", "user:mine"))), "ok");
     let tags =
         "<xpath-filter>//ietf-data-node-tags:data-node[ni-id='/ietf-interfaces:interfaces/interface']</xpath-filter>";
     let with_origins = session.get_data(&format!("{tags}<with-origin/>"));
@@ -239,7 +239,7 @@ fn filters_depths_origins_and_defaults_shape_a_read() {
     assert!(session.ask(&defaults("report-all-tagged")).contains(r#"wd:default="true">deny</write-default>"#));
 }
 
-/// The elements within `<data>`, in order.
+/// Returns a short outline of the elements within `<data>`, in order.
 fn outline(reply: &str) -> String {
     let elements = reply.split('<').skip(3).filter(|part| !part.starts_with('/')).map(|part| {
         let (name, text) = (part.split([' ', '>']).next().unwrap(), part.split_once('>').unwrap().1);
@@ -259,7 +259,9 @@ fn a_subscription_belongs_to_its_session_and_each_reply_comes_first() {
         )
     };
     let (sn, mut ids) = ("subscribed-notifications", Vec::new());
-    (0..20).for_each(|_| session.send(request(&establish(&pushed(LOSS)))));
+    for _ in 0..20 {
+        session.send(request(&establish(&pushed(LOSS))));
+    }
     for _ in 0..40 {
         let message = session.message().unwrap();
         let id = texts(&message, "id")[0].to_owned();
@@ -267,15 +269,17 @@ fn a_subscription_belongs_to_its_session_and_each_reply_comes_first() {
         ids.extend((!ids.contains(&id)).then_some(id));
     }
     let id = ids.pop().unwrap();
-    ids.iter().for_each(|id| drop(session.ask(&with_id("delete", sn, id, ""))));
-    assert!(verdict(&other.rpc(&with_id("delete", sn, &id, ""))).ends_with("no-such-subscription"));
+    for id in &ids {
+        session.ask(&with_id("delete", sn, id, ""));
+    }
+    assert!(result_code(&other.rpc(&with_id("delete", sn, &id, ""))).ends_with("no-such-subscription"));
 
     site.set_errors([4]);
     assert_eq!(texts(&session.notification(), "in-errors"), ["4"]);
     session.ask(&with_id("resync", "yang-push", &id, ""));
     assert!(session.notification().contains("<push-update"));
     session.send(request(&with_id("modify", sn, &id, "<t:device>*</t:device>")));
-    // The device that it had goes on as it was.
+    // The device that the subscription already had is not affected.
     let after = [(); 3].map(|()| session.message().unwrap());
     assert!(
         after[0].contains("<ok/>")
@@ -334,7 +338,9 @@ fn the_stream_tells_of_sessions_edits_and_devices_and_replays_them() {
         assert!(
             listener.ask(&establish(&stream(&format!("{filter}{replay}")))).contains("<replay-start-time-revision")
         );
-        expected.iter().for_each(|&position| assert_eq!(listener.notification(), live[position], "{filter}"));
+        for &position in expected {
+            assert_eq!(listener.notification(), live[position], "{filter}");
+        }
         assert!(listener.notification().contains("<replay-completed"), "{filter}");
     }
     listener.subscribe(&stream(&format!("{replay}<stop-time>{}</stop-time>", texts(&live[0], "eventTime")[0])));
@@ -376,7 +382,7 @@ fn an_xpath_must_give_nodes_and_is_told_back_with_every_prefix() {
     assert_eq!(texts(&session.select("/if:interfaces/interface/name/text()"), "name"), ["eth0"]);
     for other in ["count(/if:interfaces/interface)", "/if:interfaces/* = 1", "/if:interfaces or /if:interfaces"] {
         assert_eq!(
-            verdict(&session.rpc(&format!("<get><filter type='xpath' select='{other}'/></get>"))),
+            result_code(&session.rpc(&format!("<get><filter type='xpath' select='{other}'/></get>"))),
             "invalid-value"
         );
     }

@@ -1,4 +1,4 @@
-//! RESTCONF, with curl.
+//! Tests RESTCONF, with curl as the client.
 
 use serde_json::json;
 
@@ -14,7 +14,7 @@ fn resources_are_found_and_read_in_both_encodings() {
     let site = Site::new();
     site.write("lab.json", interfaces([0, 5]).to_string().replace("eth1", "a/b,c"));
     let broker = site.serve(LAB);
-    let client = Restconf::of(&broker, "");
+    let client = Restconf::new(&broker, "");
     assert!(client.request("/.well-known/host-meta", &[]).body.contains("href=\"/restconf\""));
     assert_eq!(client.get("").json()["ietf-restconf:restconf"]["yang-library-version"], "2019-01-04");
     assert_eq!(
@@ -70,14 +70,14 @@ fn resources_are_found_and_read_in_both_encodings() {
         (INTERFACE.into(), &["-X", "OPTIONS"], "200"),
         (INTERFACE.into(), &["--head"], "200"),
     ] {
-        assert_eq!(client.request(&format!("/restconf/{path}"), options).verdict(), expected, "{path} {options:?}");
+        assert_eq!(client.request(&format!("/restconf/{path}"), options).result_code(), expected, "{path} {options:?}");
     }
 }
 
 #[test]
 fn each_method_edits_as_rfc_8040_says() {
     let broker = Site::new().into_broker(LAB);
-    let client = Restconf::of(&broker, "");
+    let client = Restconf::new(&broker, "");
     let list = |name| json!({"ietf-netconf-acm:rule-list": [{"name": name}]}).to_string();
     let created = client.send("POST", LISTS, list("a b"));
     assert_eq!((created.status, created.field("location")), (201, &*format!("/restconf/{LISTS}/rule-list=a%20b")));
@@ -116,7 +116,7 @@ fn each_method_edits_as_rfc_8040_says() {
         let reply = client.send(method, &format!("{LISTS}{path}"), body);
         let lists = client.get(&format!("{LISTS}/rule-list")).json()["ietf-netconf-acm:rule-list"].take();
         let names: Vec<_> = lists.as_array().unwrap().iter().map(|list| list["name"].as_str().unwrap()).collect();
-        assert_eq!((&*reply.verdict(), &*names.join(",")), (outcome, expected), "{method} {path}: {reply:?}");
+        assert_eq!((&*reply.result_code(), &*names.join(",")), (outcome, expected), "{method} {path}: {reply:?}");
     }
     assert_eq!(client.request(&format!("/restconf/{LISTS}"), &["-X", "DELETE", "-H", &stale]).status, 412);
     assert_eq!(client.send("PATCH", "ds/ietf-datastores:operational", json!({"ietf-restconf:data": {}})).status, 405);
@@ -133,14 +133,14 @@ fn a_subscription_is_served_as_events_over_tls() {
     let listen = "[listen]\ngrpc = '127.0.0.1:0'\nhttp = { address = '127.0.0.1:0', tls = { cert = 'cert.pem', key = 'key.pem' } }";
     let broker = site.serve(&format!("{LAB}{}{}{listen}", user("ann", ""), user("bob", "")));
     let [ann, bob] = ["ann", "bob"].map(|name| {
-        let plain = Restconf::of(&broker, name);
+        let plain = Restconf::new(&broker, name);
         Restconf {
             root: plain.root.replace("http", "https"),
             options: [plain.options, vec!["--cacert".into(), certificate.clone()]].concat(),
         }
     });
     let refused = ann.establish(json!({"ietf-yang-push:periodic": {"period": 0}}));
-    assert_eq!(refused.verdict(), "400 invalid-value ietf-yang-push:period-unsupported");
+    assert_eq!(refused.result_code(), "400 invalid-value ietf-yang-push:period-unsupported");
     assert_eq!(
         refused.json()["ietf-restconf:errors"]["error"][0]["error-info"],
         json!({"ietf-yang-push:establish-subscription-datastore-error-info": {"period-hint": 1}})
@@ -151,7 +151,7 @@ fn a_subscription_is_served_as_events_over_tls() {
     let (uri, id) = (format!("subscriptions/{}", events.id), json!({"id": events.id}));
     assert_eq!([ann.get(&uri).status, bob.get(&uri).status], [409, 404]);
     assert_eq!(
-        bob.call("ietf-subscribed-notifications:delete-subscription", id.clone()).verdict(),
+        bob.call("ietf-subscribed-notifications:delete-subscription", id.clone()).result_code(),
         "404 invalid-value ietf-subscribed-notifications:no-such-subscription"
     );
     site.set_errors([2]);
@@ -163,7 +163,7 @@ fn a_subscription_is_served_as_events_over_tls() {
         format!("{}/restconf/{uri}", ann.root)
     );
     assert_eq!(
-        ann.call("ietf-yang-push:resync-subscription", id.clone()).verdict(),
+        ann.call("ietf-yang-push:resync-subscription", id.clone()).result_code(),
         "501 operation-not-supported ietf-yang-push:on-change-sync-unsupported"
     );
     assert_eq!(ann.call("ietf-subscribed-notifications:delete-subscription", id).status, 200);
@@ -180,7 +180,7 @@ fn a_subscription_is_served_as_events_over_tls() {
 #[test]
 fn preconditions_defaults_and_the_loose_samples_of_rfc_8650_are_honoured() {
     let broker = Site::new().into_broker(LAB);
-    let client = Restconf::of(&broker, "");
+    let client = Restconf::new(&broker, "");
     let put = |condition| {
         let body = r#"{"ietf-netconf-acm:group": [{"name": "g"}]}"#;
         let options = ["-X", "PUT", "-H", "Content-Type: application/json", "-H", condition, "-d", body];
@@ -196,10 +196,10 @@ fn preconditions_defaults_and_the_loose_samples_of_rfc_8650_are_honoured() {
     let events = client.subscribe(json!({"stream": "NETCONF", "stream-xpath-filter": "/tagpush-events:device-lost/"}));
     let change =
         json!({"id": events.id, "stream": "NETCONF", "stream-subtree-filter": {"/tagpush-events:device-back": {}}});
-    assert_eq!(client.call("ietf-subscribed-notifications:modify-subscription", change).verdict(), "200");
+    assert_eq!(client.call("ietf-subscribed-notifications:modify-subscription", change).result_code(), "200");
     let body = json!({"delete-subscription": {"id": events.id.to_string()}});
     assert_eq!(
-        client.send("POST", "operations/ietf-subscribed-notifications:delete-subscription", body).verdict(),
+        client.send("POST", "operations/ietf-subscribed-notifications:delete-subscription", body).result_code(),
         "200"
     );
 }

@@ -1,4 +1,4 @@
-//! TLS in both directions, passwords and roles.
+//! Tests TLS in both directions, passwords and roles.
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use tonic::{Code, Request};

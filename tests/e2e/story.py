@@ -1,4 +1,4 @@
-"""The story of the node-tags drafts, told by ncclient: story.py PORT KEY_FILE."""
+"""Runs the examples of the node-tags drafts with ncclient. Usage: story.py PORT KEY_FILE."""
 
 import sys
 
@@ -10,7 +10,7 @@ from ncclient.transport import AuthenticationError
 YANG = "urn:ietf:params:xml:ns:yang:"
 NETCONF = "urn:ietf:params:xml:ns:netconf:base:1.0"
 
-# With the liberties that the drafts' samples take: prefixes that are never declared, and white space around values.
+# This request is as loose as the drafts' samples: it has undeclared prefixes, and white space around values.
 SAMPLE = f"""
 <establish-subscription xmlns="{YANG}ietf-subscribed-notifications" xmlns:yp="{YANG}ietf-yang-push">
   <yp:datastore xmlns:ds="{YANG}ietf-datastores">

@@ -1,4 +1,4 @@
-//! Tag files, live changes, and inference on real modules.
+//! Tests tag files, live changes of tags, and inference on real modules.
 
 use std::process::Command;
 
@@ -132,7 +132,9 @@ fn files_mean_the_same_however_they_were_saved() {
     ];
     for (index, encode) in encodings.into_iter().enumerate() {
         let site = Site::new();
-        files.iter().for_each(|(name, text)| drop(site.write(name, encode(text))));
+        for (name, text) in &files {
+            site.write(name, encode(text));
+        }
         let broker = site.start();
         let contents = &broker.watch(&["user:café and user:fr"]).event().fields["datastore-contents"];
         assert_eq!(*contents, json!({"m:port": [{"name": "Zürich", "drops": "7"}]}), "encoding {index}");

@@ -1,4 +1,4 @@
-"""A user at each front end. A refusal is raised as `Refused`."""
+"""Clients for each front end of the broker. Each raises `Refused` when the broker answers with an error."""
 
 import base64
 import contextlib
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import grpc
 from gnmi_device import endpoint
-from lab import PATIENCE
+from lab import TIMEOUT
 from ncclient import manager
 from ncclient.operations import RPCError
 from ncclient.transport import AuthenticationError
@@ -37,17 +37,17 @@ class Refused(Exception):
 
 
 class Grpc:
-    """Our own service and gNMI, on a connection of its own."""
+    """A client of tagpush's own gRPC service and of gNMI, with a connection of its own."""
 
     def __init__(self, lab, user=None):
         self.channel = grpc.insecure_channel(
             lab.grpc, [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
         )
-        self.options = {"timeout": PATIENCE, "metadata": [("username", user), ("password", PASSWORD)] if user else []}
+        self.options = {"timeout": TIMEOUT, "metadata": [("username", user), ("password", PASSWORD)] if user else []}
         self.own, self.gnmi, self.streams = broker_pb2_grpc.BrokerStub(self.channel), gNMIStub(self.channel), []
 
     def first(self, method, request):
-        """The reply, or the first of a stream, which stays open."""
+        """Returns the reply. If the method streams, it returns the first reply and keeps the stream open."""
         try:
             reply = method(request, **self.options)
             if not hasattr(reply, "cancel"):
@@ -75,7 +75,7 @@ class Grpc:
 
 class Restconf:
     def __init__(self, lab, user=None):
-        self.connection = http.client.HTTPConnection(lab.http, timeout=PATIENCE)
+        self.connection = http.client.HTTPConnection(lab.http, timeout=TIMEOUT)
         login = base64.b64encode(f"{user}:{PASSWORD}".encode()).decode()
         self.headers = {"Authorization": f"Basic {login}"} if user else {}
 
@@ -83,7 +83,7 @@ class Restconf:
         text = body if isinstance(body, str | None) else json.dumps(body)
         media_type = "application/yang-data+" + ("xml" if text and text.startswith("<") else "json")
         headers = self.headers | {"Content-Type": media_type} | {k.replace("_", "-"): v for k, v in headers.items()}
-        # The refusal of a body may come before its end.
+        # The broker may refuse a body and close the connection before all of the body is sent.
         with contextlib.suppress(BrokenPipeError, ConnectionResetError):
             self.connection.request(method, f"/restconf/{path}", text, headers)
         reply = self.connection.getresponse()
@@ -108,7 +108,7 @@ class Restconf:
 class Netconf:
     def __init__(self, address, user=None):
         host, port = endpoint(address)
-        unusual = {"hostkey_verify": False, "allow_agent": False, "look_for_keys": False, "timeout": PATIENCE}
+        unusual = {"hostkey_verify": False, "allow_agent": False, "look_for_keys": False, "timeout": TIMEOUT}
         try:
             self.session = manager.connect(host=host, port=port, username=user or "x", password=PASSWORD, **unusual)
         except AuthenticationError as error:
@@ -127,5 +127,5 @@ class Netconf:
 
 
 def tag_entry(tag):
-    """For a PATCH of `data`."""
+    """Returns the body of a RESTCONF PATCH of `data` that puts `tag` on the module `lab`."""
     return {"ietf-restconf:data": {"ietf-module-tags:module-tags": {"module": [{"name": "lab", "tag": [tag]}]}}}

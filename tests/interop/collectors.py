@@ -1,4 +1,4 @@
-"""Each real collector, with its side of the settings, and what it has been told of the ports' drops."""
+"""Runs each real collector, writes the broker's settings for it, and reads the drop counters that it received."""
 
 import json
 import os
@@ -13,9 +13,9 @@ DROPS = "/cards/card/port/state/rx-drops"
 
 
 class Collector:
-    # Whether the broker dials it, and whether it queues for it.
+    # These say whether the broker dials this collector, and whether it queues updates while the collector is away.
     is_dialled = is_queued_for = True
-    # How many ports make an update that no one message holds.
+    # An update of this many ports is too large for one message.
     many = 22_000
     settings = {}
 
@@ -35,7 +35,7 @@ class Collector:
         self.process.stop()
 
     def drops(self):
-        """By device and port. `changes` gives None for a port that is deleted."""
+        """Returns the latest drops by device and port. It leaves out deleted ports, for which `changes` gives None."""
         latest = {(device, port): count for device, port, count in self.changes()}
         return {key: count for key, count in latest.items() if count is not None}
 
@@ -67,7 +67,7 @@ def event_changes(batches, device_tag="target"):
         yield event["tags"][device_tag], event["tags"]["port_name"], count
 
 
-class Reference(Collector):
+class TagpushCollect(Collector):
     settings = {"protocol": "grpc"}
 
     def command(self):
@@ -159,7 +159,7 @@ class TelegrafMdt(Telegraf):
 
 class NetGauze(Collector):
     many = 2000
-    # An unoptimised build of it reads no faster.
+    # The unoptimised build of this collector cannot read faster.
     settings = {"protocol": "udp-notif", "bytes_per_second": 200_000}
 
     def command(self):
@@ -248,7 +248,7 @@ class Otlp(Collector):
         return sys.executable, Path(__file__).parent / "otlp_collector.py", self.address
 
     def points(self):
-        """Each with its metric and its attributes."""
+        """Yields each data point with its metric and its attributes."""
         for request in self.process.documents():
             for metric in (
                 metric for each in request["resourceMetrics"] for metric in each["scopeMetrics"][0]["metrics"]
@@ -294,7 +294,7 @@ class Prometheus(Collector):
 
 
 ALL = [
-    Reference,
+    TagpushCollect,
     GnmicListen,
     GnmicTunnel,
     TelegrafListener,

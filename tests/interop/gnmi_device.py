@@ -15,7 +15,7 @@ from pathlib import Path
 
 import grpc
 from grpc import StatusCode
-from lab import PATIENCE, TAGPUSH, Lab, eventually, free_address, table
+from lab import TAGPUSH, TIMEOUT, Lab, eventually, free_address, table
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 from pygnmi.spec.v080 import gnmi_pb2_grpc as service
 
@@ -32,7 +32,7 @@ def drops(**ports):
     return {port(name, "state/counters/in-drops"): count for name, count in ports.items()}
 
 
-# Each value is as RFC 7951 has it, so what goes in can be compared with what comes out.
+# Each value is written as in RFC 7951, so a test can compare what a router sends with what a collector gets.
 DATA = {
     port("p1", "state/description"): "uplink",
     port("p1", "state/status"): "UP",
@@ -54,7 +54,7 @@ def only(*names):
 
 
 def path(text):
-    """Of `/a/b[key=value]` or `origin:/a/b`."""
+    """Parses `/a/b[key=value]` or `origin:/a/b` into a gNMI path."""
     origin, steps = re.fullmatch(r"(?:([\w-]+):)?(/.*|)", text, re.DOTALL).groups("")
     key = r"\[([^=]+)=((?:\\.|[^\]\\])*)\]"
     elements = [
@@ -93,7 +93,7 @@ def notification(leaves, prefix=None, target="", delete=(), **more):
 
 
 class Request:
-    """A Subscribe or a Get that the device was sent. A stream's `pace` is its milliseconds, or its mode's name."""
+    """A Subscribe or a Get that the device received. `pace` is a stream's interval in ms, or its mode's name."""
 
     def __init__(self, message, metadata):
         self.message, self.metadata = message, metadata
@@ -127,16 +127,16 @@ class Request:
 
 
 class Device(service.gNMIServicer):
-    """Serves `data`. Like some routers, it ends a stream whose client has closed its own half."""
+    """A gNMI server that serves `data`. Like some routers, it ends a stream whose client has closed its half."""
 
     def __init__(self, data=DATA, **behaviour):
-        self.address, self.data, self.requests, self.greetings = free_address(), dict(data), [], 0
+        self.address, self.data, self.requests, self.capabilities_calls = free_address(), dict(data), [], 0
         self.encodings, self.models = ["JSON", "PROTO", "JSON_IETF"], []
         self.login = self.credentials = None
-        # Gives a status and its text, for a request that is to be refused.
+        # A test sets this to refuse requests: it returns a status code and its text, or None to accept.
         self.refuse = lambda request: None
-        self.clock, self.room, self.minds_pings, self.is_silent = time.time_ns, 100, False, False
-        # While this is clear, new requests wait for their answer.
+        self.clock, self.stream_limit, self.limits_pings, self.is_silent = time.time_ns, 100, False, False
+        # While this event is clear, new requests wait for their answer.
         self.gate, self.lock = threading.Event(), threading.Lock()
         self.gate.set()
         assert behaviour.keys() <= vars(self).keys()
@@ -144,7 +144,7 @@ class Device(service.gNMIServicer):
         self.start()
 
     def start(self):
-        options = [("grpc.http2.max_ping_strikes", 2 if self.minds_pings else 0)]
+        options = [("grpc.http2.max_ping_strikes", 2 if self.limits_pings else 0)]
         self.server = grpc.server(ThreadPoolExecutor(32), options=options)
         service.add_gNMIServicer_to_server(self, self.server)
         if self.credentials:
@@ -164,11 +164,11 @@ class Device(service.gNMIServicer):
         return [each for each in self.requests if each.pace == "ONCE"]
 
     def load(self):
-        """For each open stream, its pace and the leaves that it carries."""
+        """Returns the `pace` and the leaves of each open stream."""
         return sorted(((each.pace, each.select(self.data)) for each in self.streams()), key=lambda each: str(each[0]))
 
     def send(self, leaves, **more):
-        """To each stream, whatever it asked for."""
+        """Sends the leaves on every open stream, whatever paths the stream asked for."""
         eventually(lambda: bool(self.streams()))
         for stream in self.streams():
             stream.outbox.put(notification(leaves, **more))
@@ -202,7 +202,7 @@ class Device(service.gNMIServicer):
 
         with self.lock:
             self.requests.append(request)
-            if len(self.streams()) >= self.room:
+            if len(self.streams()) >= self.stream_limit:
                 context.abort(StatusCode.OUT_OF_RANGE, "too many subscriptions")
             if gnmi.Encoding.Name(message.encoding) not in self.encodings:
                 context.abort(StatusCode.UNIMPLEMENTED, "not in that encoding")
@@ -211,12 +211,12 @@ class Device(service.gNMIServicer):
             request.is_open = True
             if not context.add_callback(close):
                 close()
-        self.gate.wait(PATIENCE)
+        self.gate.wait(TIMEOUT)
         return request
 
     def Capabilities(self, _, context):
         self.authenticate(context)
-        self.greetings += 1
+        self.capabilities_calls += 1
         return gnmi.CapabilityResponse(
             supported_encodings=self.encodings,
             supported_models=[{"name": name} for name in self.models],
@@ -260,11 +260,11 @@ def endpoint(address):
 
 
 class Relay:
-    """Passes TCP connections on, from an address of its own."""
+    """A TCP proxy with a loopback address of its own. Tests use it to freeze or cut connections."""
 
     def __init__(self, destination):
         self.address, self.sockets, self.frozen = free_address(), [], []
-        # While this is false, nothing is carried, on new connections either.
+        # While this is false, the relay carries no data, even on new connections.
         self.is_open = True
         self.host = endpoint(self.address)[0]
         self.listener = socket.create_server(endpoint(self.address))
@@ -293,7 +293,7 @@ class Relay:
                 sink.shutdown(socket.SHUT_WR)
 
     def freeze(self):
-        """The connections that it has stay open, and carry nothing more."""
+        """Stops carrying data on the existing connections, but keeps them open."""
         self.frozen = list(self.sockets)
 
     def cut(self):
@@ -307,7 +307,7 @@ class Relay:
 
 
 def flatten(tree, parent=""):
-    """The leaves of RFC 7951 data, without keys and modules."""
+    """Yields the path and value of each leaf of RFC 7951 data. It leaves out key leaves and module names."""
     for name, value in tree.items():
         here = f"{parent}/{name.split(':')[-1]}"
         if isinstance(value, dict):
@@ -321,7 +321,7 @@ def flatten(tree, parent=""):
 
 
 class Watch:
-    """`tagpush watch`, of an XPath or else a tag query."""
+    """A `tagpush watch` process. `what` is an XPath if it starts with a slash, and otherwise a tag query."""
 
     def __init__(self, lab, what, period, device):
         terms = ["--xpath", what] if what.startswith("/") else [what]
@@ -329,7 +329,7 @@ class Watch:
         self.process = lab.start(TAGPUSH, "watch", "--format", "json", "--server", lab.grpc, "--device", device, *terms)
 
     def notifications(self):
-        """The name and the content of each."""
+        """Returns the name and the content of each notification so far."""
         envelopes = (each["ietf-restconf:notification"] for each in self.process.documents())
         return [(name.split(":")[1], body) for each in envelopes for name, body in each.items() if ":" in name]
 
@@ -343,7 +343,7 @@ class Watch:
         return (self.updates(device) or [{}])[-1]
 
     def leaves(self, device="r1"):
-        """Those of the last `push-update`."""
+        """Returns the leaves of the last `push-update`, or None before the first."""
         full = [each for each in self.updates(device) if "datastore-changes" not in each]
         return dict(flatten(full[-1].get("datastore-contents", {}))) if full else None
 
@@ -354,7 +354,7 @@ class Watch:
         ]
 
     def states(self, device="r1"):
-        """What each update says of its data, with repeats left out."""
+        """Returns the states that the updates gave the data, such as live or stale, without repeats in a row."""
         states = []
         for update in self.updates(device):
             state = "stale" if "tagpush:stale" in update else "incomplete" if "incomplete-update" in update else "live"
@@ -372,13 +372,13 @@ class Watch:
 
 
 def router(name, device, **settings):
-    """So many intervals may be missed that a slow machine ages nothing."""
+    """Returns the settings of a gNMI router. `missed_intervals` is high, so no data ages out on a slow machine."""
     usual = {"source": "gnmi", "address": device.address, "tls": False, "yang": YANG, "missed_intervals": 300}
     return table("device", name=name, **usual | settings)
 
 
 class RouterLab(Lab):
-    """A broker with no devices but those that it is given."""
+    """A lab whose broker has only the devices that the test gives it."""
 
     def __init__(self, folder):
         super().__init__(folder)
@@ -401,7 +401,7 @@ class RouterLab(Lab):
         assert self.broker.child.poll() is None, self.log()
 
     def reload(self, *tables, outcome="reloaded"):
-        """Gives what was logged about it."""
+        """Reloads the broker with these settings, and returns what it logged about the reload."""
         before = len(self.log())
         self.configure(tables)
         self.broker.signal("SIGHUP")
@@ -410,11 +410,11 @@ class RouterLab(Lab):
         return self.log()[before:]
 
     def watch(self, what="/", period="100ms", device="*"):
-        """On change, if there is no period."""
+        """Starts `tagpush watch`. With no period, it subscribes on change."""
         return Watch(self, what, period, device)
 
     def await_status(self, device, *words):
-        """Until a line about the device has all of them."""
+        """Waits until `tagpush status` has a line about the device that contains all the words."""
 
         def missing():
             status = self.command("status")

@@ -13,9 +13,9 @@ from pathlib import Path
 
 TAGPUSH = os.environ.get("TAGPUSH", "tagpush")
 MODELS = Path(__file__).parent / "models"
-# Only a failing test waits this long.
-PATIENCE = int(os.environ.get("TAGPUSH_TEST_PATIENCE", "90"))
-# No double holds it.
+# The timeout of every wait, in seconds. Only a failing test waits this long.
+TIMEOUT = int(os.environ.get("TAGPUSH_TEST_PATIENCE", "90"))
+# A double cannot hold this integer exactly.
 BIG = 2**53 + 1
 AWKWARD = 'Zürich "4711" \\ <a>\n[b]/c'
 RICH_PORT = {
@@ -38,14 +38,14 @@ RICH_PORT = {
 
 
 def free_address():
-    """Each is on a loopback address of its own, so that no other process takes its port."""
+    """Returns a free port on a random loopback address, so that no other process takes the port."""
     with socket.socket() as probe:
         probe.bind((f"127.{random.randint(1, 254)}.{random.randint(0, 255)}.{random.randint(1, 254)}", 0))
         return "{}:{}".format(*probe.getsockname())
 
 
 def eventually(probe, expected=True):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while (found := probe()) != expected and time.monotonic() < deadline:
         time.sleep(0.05)
     if found != expected:
@@ -78,7 +78,7 @@ class Process:
         self.parsed, self.offset = [], 0
 
     def documents(self):
-        """The JSON values that it has printed whole."""
+        """Returns the complete JSON values that the process has printed so far."""
         with self.output.open("rb") as output:
             output.seek(self.offset)
             text, position = output.read().decode(errors="ignore"), 0
@@ -103,7 +103,7 @@ class Lab:
     def __init__(self, folder):
         self.folder, self.processes = folder, []
         self.grpc, self.http = free_address(), free_address()
-        # What the broker's command is run through.
+        # The broker is started through this command prefix, if a test sets one.
         self.wrapper = []
         self.set_drops("r1", {"p1": 1, "p2": BIG})
         self.set_drops("r2", {"p1": 21})
@@ -160,7 +160,7 @@ class Lab:
         return float(dict(line.rsplit(" ", 1) for line in self.metrics().splitlines() if line)[series])
 
     def certificate(self, host):
-        """A certificate that is its own authority, and its key."""
+        """Makes a self-signed certificate for `host`, and returns it with its key."""
         cert, key = self.folder / "cert.pem", self.folder / "key.pem"
         make = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=lab -addext basicConstraints=CA:false -addext"
         subprocess.run(

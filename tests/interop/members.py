@@ -20,7 +20,7 @@ def openssl(folder, arguments):
 
 
 def authority(folder, name, *hosts):
-    """The `tls` of a certificate for `member` and the hosts, from an authority of its own."""
+    """Makes a new authority and a certificate for `member` and the hosts, and returns them as a `tls` table."""
     new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
     names = ",".join(["DNS:member", *(f"IP:{host}" for host in hosts)])
     openssl(folder, f"{new} -subj /CN={name}-ca -out {name}-ca.pem -keyout {name}-ca.key")
@@ -53,7 +53,7 @@ class Etcd:
 
 
 class Member(RouterLab):
-    """It reaches etcd through a relay of its own, so that it can be cut off."""
+    """A cluster member. It reaches etcd through a relay of its own, so that a test can cut it off."""
 
     def __init__(self, cluster, name, **settings):
         (cluster.lab.folder / name).mkdir()
@@ -86,7 +86,7 @@ class Member(RouterLab):
         return dict(self.status().cluster.owners)
 
     def cut_off(self):
-        """Nothing is refused or closed: all just goes unanswered."""
+        """Cuts the member off from etcd. No connection is refused or closed; requests just go unanswered."""
         self.relay.is_open = False
 
     def reconnect(self):
@@ -107,7 +107,7 @@ class Cluster:
 
 
 def settled(members, count):
-    """Waits until they agree that they own this many devices among them, and none is to move. Gives the owners."""
+    """Waits until the members agree on the owners of `count` devices and none is due to move. Returns the owners."""
     names = {member.name for member in members}
 
     def look():
@@ -126,7 +126,7 @@ def settled(members, count):
 
 
 class Fleet(service.gNMIServicer):
-    """Routers at one address, told apart by their target. Each sample has the time as its count of drops."""
+    """Simulates many routers at one address, told apart by target. Each sample carries the time as its drops."""
 
     def __init__(self):
         self.address, self.streams, self.loop = free_address(), collections.Counter(), asyncio.new_event_loop()

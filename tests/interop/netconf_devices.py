@@ -14,18 +14,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import paramiko
-from lab import MODELS, PATIENCE, TAGPUSH, Lab, eventually, free_address, table
+from lab import MODELS, TAGPUSH, TIMEOUT, Lab, eventually, free_address, table
 from ncclient import manager
 
 IETF = "urn:ietf:params:xml:ns:yang:ietf-"
 BASE = "urn:ietf:params:xml:ns:netconf:base:1.0"
 NOTIFICATION = "urn:ietf:params:xml:ns:netconf:notification:1.0"
-# So that a slow machine ages nothing out.
-PATIENT = {"missed_intervals": 200}
+# With these settings, no data ages out on a slow machine.
+NO_AGEING = {"missed_intervals": 200}
 
 
 class Broker(Lab):
-    """Has only the devices that it is given. It lives in a folder of the lab, and ends with the lab."""
+    """A broker with only the devices that it is given. It runs in a subfolder of the lab, and stops with the lab."""
 
     def __init__(self, lab, name="broker"):
         (lab.folder / name).mkdir()
@@ -41,23 +41,23 @@ class Broker(Lab):
         assert self.broker.child.poll() is None, self.broker.log.read_text()
 
     def watch(self, *selection, period="200ms"):
-        """Of all devices; with no period, on change."""
+        """Starts `tagpush watch` for all devices. With no period, it subscribes on change."""
         pace = ("--period", period) if period else ("--on-change",)
         return Watch(
             self.start(TAGPUSH, "watch", *selection, *pace, "--device", "*", "--format", "json", "--server", self.grpc)
         )
 
     def tagged(self, query, device="r1"):
-        """The paths that a tag query selects."""
+        """Returns the paths that a tag query selects."""
         command = [TAGPUSH, "tags", query, "--device", device, "--server", self.grpc]
         return re.findall(r"^/\S+", subprocess.run(command, capture_output=True, text=True).stdout, re.MULTILINE)
 
     def row(self, device):
-        """The device's first in `status`."""
+        """Returns the device's first row in `tagpush status`."""
         return next(row for row in self.command("status").split("\n") if row.startswith(f"{device} "))
 
     def streams(self, device, state):
-        """The device's rows in that table of `status`."""
+        """Returns the device's rows with this state in the "ASKED OF" table of `tagpush status`."""
         rows = self.command("status", "--all-paths").partition("ASKED OF")[2].split("\n\n")[0]
         return [row for row in re.split(r"\n(?=\S)", rows) if row.startswith(f"{device} ") and state in row.split()]
 
@@ -70,19 +70,19 @@ class Watch:
         self.process = process
 
     def updates(self, device="r1"):
-        """Each push-update and push-change-update so far."""
+        """Returns each push-update and push-change-update so far."""
         assert self.process.child.poll() is None, self.process.log.read_text()
         bodies = (each["ietf-restconf:notification"].items() for each in self.process.documents())
         found = (update for body in bodies for name, update in body if name.startswith("ietf-yang-push:push-"))
         return [update for update in found if update["tagpush:device"] == device]
 
     def flags(self, device="r1"):
-        """Those of the last update; None before the first."""
+        """Returns the incomplete and stale flags of the last update, or None before the first update."""
         updates = self.updates(device)
         return {"incomplete-update", "tagpush:stale"} & updates[-1].keys() if updates else None
 
     def leaves(self, device="r1"):
-        """What a collector holds that takes each push-update for all the data, and applies each patch."""
+        """Returns the data that a collector would hold: each push-update replaces it, and each patch edits it."""
         held = {}
         for update in self.updates(device):
             if "datastore-contents" in update:
@@ -99,7 +99,7 @@ class Watch:
 
 
 def leaves(members, above=()):
-    """JSON data by path, in which a step is `node` or `list=name`. A list without keys is one value."""
+    """Flattens JSON data into values by path. A step is `node` or `list=name`. A list without keys is one value."""
     found = {}
     for member, value in members.items():
         name = member.split(":")[-1]
@@ -120,7 +120,7 @@ def file_device(name, **more):
 
 
 def tagpush_login(address):
-    """To the NETCONF listener of a tagpush without users."""
+    """Returns the device settings that log in to the NETCONF listener of a tagpush without users."""
     return {"source": "netconf", "address": address, "username": "any", "password": "any", "host_key": False}
 
 
@@ -129,7 +129,7 @@ def now():
 
 
 def cards_xml(drops, description=""):
-    """The description, which is the first port's, goes in as it is."""
+    """Returns the XML of ports with these drops. The first port gets `description`, which is not escaped."""
     descriptions = itertools.chain([description and f"<description>{description}</description>"], itertools.repeat(""))
     entries = "".join(
         f"<port><name>{name}</name>{text}<state><rx-drops>{count}</rx-drops></state></port>"
@@ -139,7 +139,7 @@ def cards_xml(drops, description=""):
 
 
 def patch_xml(changes, patch_id):
-    """The edits of a YANG Patch that sets the drops of ports, and deletes those that have None."""
+    """Returns the edits of a YANG Patch that sets the drops of ports. A port whose count is None is deleted."""
     edits = []
     for number, (name, count) in enumerate(changes.items()):
         target = f"<target>/lab:cards/card=c1/port={name}"
@@ -172,7 +172,7 @@ class Netconfd:
         self.lab, self.address, self.user = lab, free_address(), getpass.getuser()
         self.host, self.port = self.address.split(":")
         self.host_key, self.key = make_key(lab.folder / "host_key"), make_key(lab.folder / "user_key")
-        # Its interfaces module runs this command, which Debian leaves out, and aborts without it.
+        # netconfd's interfaces module aborts without this command, which Debian leaves out.
         lab.write("get-interface-ipv4", "#!/bin/sh\n").chmod(0o755)
         (lab.folder / "data").mkdir()
         empty = lab.write("netconfd.conf", "netconfd {\n}\n")
@@ -197,14 +197,14 @@ class Netconfd:
         }
         config = lab.write("sshd_config", "".join(f"{key} {value}\n" for key, value in settings.items()))
         if os.geteuid() == 0:
-            # Root's sshd confines itself there, and only the system's service makes it.
+            # When run as root, sshd needs this folder for its chroot. Only the system's service creates it.
             os.makedirs("/run/sshd", exist_ok=True)
         self.sshd = lab.start("/usr/sbin/sshd", "-D", "-e", "-f", config)
         eventually(lambda: (lab.folder / "netconfd.sock").exists() and "listening" in self.sshd.log.read_text())
 
     def settings(self, **more):
         login = {"username": self.user, "private_key": str(self.key)}
-        return {"source": "netconf", "address": self.address, **login, **PATIENT, **more}
+        return {"source": "netconf", "address": self.address, **login, **NO_AGEING, **more}
 
     def connect(self):
         return manager.connect(
@@ -215,7 +215,7 @@ class Netconfd:
             hostkey_b64=public_key(self.host_key).split()[1],
             allow_agent=False,
             look_for_keys=False,
-            timeout=PATIENCE,
+            timeout=TIMEOUT,
         )
 
     def stop(self):
@@ -228,8 +228,8 @@ class StandIn(paramiko.ServerInterface):
     dialect of IOS XE. It speaks NETCONF 1.0, has the module `lab`, and heeds only the top nodes of a filter.
     It has no YANG library: its hello lists the modules.
 
-    `periodic` and `on_change` say what it does with such a subscription: "serve" it, "refuse" it, accept it and
-    stay "silent", or send the first update "early", before the reply.
+    `periodic` and `on_change` say what it does with a subscription of that kind: "serve" it, "refuse" it, accept
+    it and stay "silent", or send the first update "early", before the reply.
     """
 
     REFUSAL = "this platform cannot push that"
@@ -237,7 +237,7 @@ class StandIn(paramiko.ServerInterface):
     def __init__(self, xe=False, periodic="serve", on_change="serve"):
         self.xe, self.periodic, self.on_change = xe, periodic, on_change
         self.drops, self.description = {"p1": 1, "p2": 2}, ""
-        # Each request for a subscription as (XPath, centiseconds or None), and those that run, by id.
+        # `asked` lists each subscription request as (XPath, centiseconds or None). `running` has the live ones by id.
         self.asked, self.running, self.patch_ids = [], {}, itertools.count()
         self.ids, self.lock, self.stopped = itertools.count(2**31), threading.RLock(), threading.Event()
         self.address, self.key, self.transports = free_address(), paramiko.ECDSAKey.generate(), []
@@ -251,7 +251,7 @@ class StandIn(paramiko.ServerInterface):
         return own | login | more
 
     def change(self, changes):
-        """As for `patch_xml`."""
+        """Applies `changes`, given as for `patch_xml`, and sends them to the on-change subscriptions."""
         with self.lock:
             self.drops = {name: count for name, count in (self.drops | changes).items() if count is not None}
             namespace = f' xmlns="{IETF}yang-patch"' if self.xe else ""
@@ -314,7 +314,7 @@ class StandIn(paramiko.ServerInterface):
             *messages, unread = (unread + received).split(b"]]>]]>")
             for rpc in (ET.fromstring(message.strip()) for message in messages):
                 if rpc.tag == f"{{{BASE}}}rpc":
-                    # No update comes between a subscription's start and its reply, unless it is meant to.
+                    # The lock keeps updates from coming before a subscription's reply, unless the test asks for that.
                     with self.lock:
                         self.answer(channel, rpc)
         with self.lock:
@@ -352,19 +352,19 @@ class StandIn(paramiko.ServerInterface):
         if not (is_valid and xpath) or (period is None) == (on_change is None):
             return reply(rpc_error("invalid-value", "that is not a subscription of this dialect"))
 
-        conduct, number = self.periodic if period else self.on_change, next(self.ids)
-        if conduct == "refuse" and self.xe:
+        behaviour, number = self.periodic if period else self.on_change, next(self.ids)
+        if behaviour == "refuse" and self.xe:
             return reply(xe_result("error-no-such-option"))
-        if conduct == "refuse":
+        if behaviour == "refuse":
             reason = "" if period else "<error-app-tag>ietf-yang-push:on-change-unsupported</error-app-tag>"
             return reply(rpc_error("operation-not-supported", self.REFUSAL, reason))
-        if conduct != "silent":
+        if behaviour != "silent":
             self.running[number] = channel, xpath, period
-        if conduct == "early":
+        if behaviour == "early":
             self.update(number)
         leaf = "subscription-id" if self.xe else "id"
         reply((xe_result("ok") if self.xe else "") + f'<{leaf} xmlns="{own}">{number}</{leaf}>')
-        if conduct == "serve":
+        if behaviour == "serve":
             self.update(number)
         if period:
             self.spawn(self.sample, number, period / 100)

@@ -1,4 +1,4 @@
-"""Prints each request as OpenTelemetry's own classes decode it. Refuses those that hold the text "refuse-me"."""
+"""Prints each OTLP request as OpenTelemetry's own classes decode it. Refuses a request that contains "refuse-me"."""
 
 import json
 import sys

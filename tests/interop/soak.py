@@ -1,4 +1,4 @@
-"""Devices, keys, tags, receivers and subscribers come and go. The broker must not grow."""
+"""Adds and removes devices, keys, tags, receivers and subscribers, and fails if the broker's resource use grows."""
 
 import itertools
 import os
@@ -11,15 +11,15 @@ from contextlib import closing
 from pathlib import Path
 
 from clients import Grpc, Netconf, Restconf
-from collectors import Reference
+from collectors import TagpushCollect
 from gnmi_device import RouterLab, drops, gnmi, notification, path, router
 from lab import free_address, table
 
 ROUTERS, PORTS = 6, 40
 
 
-def subscribe(lab, kind, chance):
-    """Returns the client, once it has a subscription that no other has had."""
+def subscribe(lab, kind, rng):
+    """Subscribes through the front end `kind`, and returns the client. Over gRPC, each filter is a new one."""
     if kind == "netconf":
         client = Netconf(lab.netconf)
         terms = "<yp:datastore>ds:operational</yp:datastore><t:tag-query>loss</t:tag-query><yp:on-change/>"
@@ -30,27 +30,32 @@ def subscribe(lab, kind, chance):
         client.connection.getresponse()
     else:
         client = Grpc(lab)
-        number = chance.randrange(10**9)
+        number = rng.randrange(10**9)
         chosen = {"xpath": f"//port[name!='{number}']"}, {"tag_query": f"loss or user:{number}"}
-        pace = {"on_change": {}}, {"periodic": {"period": chance.choice([20, 50, 100])}}
+        pace = {"on_change": {}}, {"periodic": {"period": rng.choice([20, 50, 100])}}
         if kind == "gnmi":
             terms = {"prefix": {"target": "*"}, "subscription": [{"path": path("/ports"), "mode": "ON_CHANGE"}]}
             client.gnmi_subscribe(gnmi.SubscribeRequest(subscribe=terms))
         else:
-            client.subscribe(filter=chance.choice(chosen), devices=["*"], **chance.choice(pace))
+            client.subscribe(filter=rng.choice(chosen), devices=["*"], **rng.choice(pace))
     return client
 
 
 def churn(lab, minutes):
-    """Yields the minute, the megabytes and the descriptors, a few times a second."""
-    chance, devices, collector, clients = random.Random(1), [lab.device({}) for _ in range(ROUTERS)], Reference(lab), []
+    """Keeps making changes. A few times a second, it yields the minute and the broker's megabytes and descriptors."""
+    rng, devices, collector, clients = (
+        random.Random(1),
+        [lab.device({}) for _ in range(ROUTERS)],
+        TagpushCollect(lab),
+        [],
+    )
     names, lab.netconf = [f"r{at}" for at in range(ROUTERS)], free_address()
     lab.listeners = f'netconf = "{lab.netconf}"\n'
 
     def settings():
         routers = (router(name, device, missed_intervals=3) for name, device in zip(names, devices, strict=True))
         wanted = table("subscription", name="s", tags="loss", period="1s", receivers=["it"])
-        # At its default, the event log would take over an hour to fill.
+        # At its default size, the event log would take over an hour to fill.
         return *routers, collector.receiver(spool_bytes="8MiB"), wanted, "[limits]\nevents = 200\n"
 
     collector.start()
@@ -64,18 +69,18 @@ def churn(lab, minutes):
             for stream in device.streams():
                 stream.outbox.put(notification({}, delete=[leaf.split("/state")[0] for leaf in gone]))
             device.requests = device.streams()
-        clients.append(subscribe(lab, ["grpc", "gnmi", "grpc", "netconf", "restconf"][step % 5], chance))
+        clients.append(subscribe(lab, ["grpc", "gnmi", "grpc", "netconf", "restconf"][step % 5], rng))
         if len(clients) > 10:
             clients.pop(0).close()
         if step % 20 == 0:
-            names[chance.randrange(1, ROUTERS)] = f"n{step}"
+            names[rng.randrange(1, ROUTERS)] = f"n{step}"
             lab.reload(*settings())
             for action in "add", "remove":
                 lab.command("tag", action, f"/openconfig-lab:ports/port[name='p{step}']", f"user:{step}")
         if step % 100 == 50:
             collector.stop()
             collector.start()
-            (rebooted := chance.choice(devices)).stop()
+            (rebooted := rng.choice(devices)).stop()
             rebooted.start()
         time.sleep(0.2)
         resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
@@ -86,7 +91,7 @@ def main(minutes):
     with tempfile.TemporaryDirectory() as folder, closing(RouterLab(Path(folder))) as lab:
         samples = list(churn(lab, minutes))
         updates = lab.metric("updates_total")
-        # The logs are for a run that breaks off.
+        # The logs are only needed if the run breaks off.
         while lab.processes:
             lab.processes.pop().stop()
     fifths = [[each for each in samples if int(each[0] * 5 / minutes) == fifth] for fifth in range(5)]
@@ -94,7 +99,7 @@ def main(minutes):
     print(f"{len(samples)} subscribers, {updates:.0f} updates\nminute      MB  descriptors")
     for minute, megabytes, descriptors in medians:
         print(f"{minute:6.1f} {megabytes:7.1f} {descriptors:12.0f}")
-    # The first fifth is the warming up.
+    # The first fifth of the run is warm-up, and is not compared.
     (_, early_memory, early_files), (_, late_memory, late_files) = medians[1], medians[-1]
     return late_memory > early_memory * 1.1 or late_files > early_files + 3
 

@@ -1,4 +1,4 @@
-"""One tagpush as the source of another, over each protocol that both ends have."""
+"""Tests one tagpush as the source of another, over each protocol that both ends have."""
 
 import json
 import re
@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from lab import BIG, MODELS, PATIENCE, RICH_PORT, eventually, free_address, table
+from lab import BIG, MODELS, RICH_PORT, TIMEOUT, eventually, free_address, table
 from netconf_devices import Broker, file_device, leaves, tagpush_login
 
 ALL = "/lab:cards | /lab:alarms"
@@ -27,13 +27,13 @@ class Chain:
         self.first.serve(*map(file_device, DEVICES), *tables, **listeners)
 
     def serve_second(self, settings, **listeners):
-        # Where deletes are not sent, what is gone has to age out.
+        # Some protocols send no deletes, so removed data has to age out.
         common = {"period": PERIOD, "missed_intervals": 5, **settings}
         self.second.serve(*(table("device", name=name, target=name, **common) for name in DEVICES), **listeners)
 
     def dial_out(self, period, source, receiver, **terms):
         address, pace = free_address(), {"period": period} if period else {"on_change": True}
-        # UDP-notif announces the pace itself.
+        # Only dial-out needs this setting: a UDP-notif sender announces that it sends on change.
         told = {"on_change": True} if source == "dial-out" and not period else {}
         self.serve_second({"source": source, "address": "127.0.0.1", **YANG, **told}, **{source: address})
         self.serve_first(
@@ -42,7 +42,7 @@ class Chain:
         )
 
     def check(self, period):
-        """Both push just what is in the files: at first, after a change, and after a delete."""
+        """Checks that both brokers push exactly the files' data: at first, after a change, and after a delete."""
         for device in DEVICES:
             eventually(lambda device=device: bool(self.second.tagged('path("/lab:cards")', device)))
         watches = self.first.watch("--xpath", ALL, period="300ms"), self.second.watch("--xpath", ALL, period=period)
@@ -138,7 +138,7 @@ def test_data_is_relayed_unchanged_over_cisco_mdt(lab, period):
 def test_the_savings_example_asks_each_router_for_less_than_everything():
     example = Path(__file__).parents[2] / "examples" / "savings" / "run.py"
     output = subprocess.run(
-        [sys.executable, example], stdout=subprocess.PIPE, text=True, check=True, timeout=4 * PATIENCE
+        [sys.executable, example], stdout=subprocess.PIPE, text=True, check=True, timeout=4 * TIMEOUT
     ).stdout
     rows = re.findall(r"^(\w+) +(\d+) +(\d+) +\d+%$", output, re.MULTILINE)
     figures = {name: (int(narrow), int(whole)) for name, narrow, whole in rows}

@@ -1,4 +1,4 @@
-"""Members of a cluster on a real etcd."""
+"""Tests the members of a cluster on a real etcd."""
 
 import json
 import subprocess
@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from clients import PASSWORD, Netconf, Refused, Restconf, tag_entry
-from collectors import Reference
+from collectors import TagpushCollect
 from gnmi_device import KEPT, Relay, RouterLab, drops, only, router
 from lab import MODELS, TAGPUSH, eventually, free_address, table
 from members import Cluster, Member, authority, settled
-from netconf_devices import PATIENT, Broker, file_device, tagpush_login
+from netconf_devices import NO_AGEING, Broker, file_device, tagpush_login
 
 RUNNING = "<target><running/></target>"
 
@@ -54,14 +54,14 @@ def test_a_subscriber_at_any_member_gets_every_device_and_each_router_is_asked_o
         eventually(lambda name=name: len(changes.edits(name)), 1)
         assert "4000" in str(Restconf(a).request("GET", f"data?device={name}"))
 
-    # A subscriber stays through the death of an owner, and is told of it.
+    # A subscription survives the death of a device's owner, and its subscriber sees the data as stale.
     b.broker.stop()
     for name in (name for name, owner in owners.items() if owner == "b"):
         eventually(lambda name=name: "stale" in sampled[0].states(name))
         routers[name].change(drops(p1=77))
         eventually(lambda name=name: sampled[0].leaves(name), loss | drops(p1=77))
         eventually(lambda name=name: sampled[0].states(name)[-1], "live")
-        # What was last read, and not sent by a stream, is kept too.
+        # The handover withdraws and deletes nothing, not even data that was read and never streamed.
         assert "withdrawn" not in sampled[0].states(name) and ("delete",) not in changes.edits(name)
 
 
@@ -69,7 +69,7 @@ def test_files_aggregates_and_fetched_modules_reach_the_other_members(lab):
     source = Broker(lab, "source")
     source.serve(file_device("r1"), netconf=(address := free_address()))
     total = table("aggregate", name="total", tags="loss", devices=["r2", "fetched"], member="b")
-    fetched = table("device", name="fetched", **tagpush_login(address), **PATIENT, member="a")
+    fetched = table("device", name="fetched", **tagpush_login(address), **NO_AGEING, member="a")
     a, b = Cluster(lab, shared_file(lab, "r2", "a"), fetched, total).join("a", "b")
     assert settled([a, b], 3) == {"r2": "a", "fetched": "a", "total": "b"}
     eventually(lambda: "its modules are copied from its owner" in b.log())
@@ -88,7 +88,7 @@ def test_edits_on_any_member_hold_on_all_and_none_is_lost(lab):
         list(pool.map(add_tag, members * 6, tags))
     eventually(lambda: [member.tags() for member in members], [set(tags)] * 3)
 
-    collector = Reference(lab)
+    collector = TagpushCollect(lab)
     collector.start()
     terms = {"ietf-yang-push:datastore": "ietf-datastores:operational", "ietf-yang-push:on-change": {}}
     terms |= {
@@ -134,7 +134,7 @@ def test_access_rules_hold_on_every_member_and_for_data_from_another(lab):
 
 
 def test_without_etcd_edits_are_refused_and_only_what_is_pinned_goes_on(lab):
-    device, collector = lab.device(), Reference(lab)
+    device, collector = lab.device(), TagpushCollect(lab)
     collector.start()
     subscription = table("subscription", name="loss", tags="loss", period="200ms", receivers=["it"])
     cluster = Cluster(
@@ -160,7 +160,7 @@ def test_without_etcd_edits_are_refused_and_only_what_is_pinned_goes_on(lab):
     eventually(lambda: len(updates("r1")) > pinned + 5)
     moving = len(updates("moving"))
 
-    # It starts from its copy, but a member that has none serves nothing.
+    # Without etcd, a member starts from its copy of the configuration. A member without a copy serves nothing.
     a.broker.stop()
     assert "as it last was" in a.join().log() and a.tags() == {"user:kept"}
     b = Member(cluster, "b")
@@ -175,7 +175,7 @@ def test_without_etcd_edits_are_refused_and_only_what_is_pinned_goes_on(lab):
 
 
 def test_updates_that_an_earlier_owner_delivers_late_do_not_have_the_last_word(lab):
-    device, collector = lab.device(), Reference(lab)
+    device, collector = lab.device(), TagpushCollect(lab)
     collector.start()
     subscription = table("subscription", name="s", xpath="//status", on_change=True, receivers=["it"])
     cluster = Cluster(lab, router("r1", device), subscription)
@@ -201,7 +201,7 @@ def test_updates_that_an_earlier_owner_delivers_late_do_not_have_the_last_word(l
     before = len(heard())
     device.change(dict.fromkeys(only("status"), "UP"))
     eventually(lambda: heard()[before:][-1:], ["UP"])
-    # It comes back without the device, so only the other member can put things right.
+    # The old owner comes back without the device, so only the other member can correct the collector's data.
     old.reload(
         router("r1", device, member="elsewhere"),
         subscription,

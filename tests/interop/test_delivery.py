@@ -1,9 +1,9 @@
-"""One story for every protocol, each against its real collector."""
+"""Runs the same delivery tests for every protocol, each against its real collector."""
 
 import itertools
 
 import pytest
-from collectors import ALL, Prometheus, Reference
+from collectors import ALL, Prometheus, TagpushCollect
 from lab import BIG, eventually, table
 
 BUFFER_BYTES = 20_000
@@ -20,7 +20,7 @@ def expect(collector, **devices):
 
 @pytest.mark.parametrize("kind", ALL)
 def test_a_collector_that_is_late_then_dies_and_returns_ends_with_the_data(lab, kind):
-    collector, witness = kind(lab), Reference(lab)
+    collector, witness = kind(lab), TagpushCollect(lab)
     watching = table("subscription", name="w", receivers=["witness"], tags="loss", on_change=True)
     subscription = collector.subscription(tags="loss", on_change=True)
     lab.serve(collector.receiver(buffer_bytes=BUFFER_BYTES), subscription, witness.receiver(name="witness"), watching)

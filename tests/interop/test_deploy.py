@@ -1,4 +1,4 @@
-"""The package and the files of deploy/, with the checkers that need no container engine."""
+"""Tests the package and the files of deploy/, with the checkers that need no container engine."""
 
 import gzip
 import json
@@ -92,13 +92,13 @@ def test_the_lab_runs_and_prometheus_answers_the_dashboard(lab, monkeypatch):
     queries = [each["expr"].replace("$instance", ".*") for panel in panels for each in panel["targets"]]
     answers = [ask(query.replace("$__rate_interval", "1m")) for query in queries]
     assert answers[0][0]["value"][1] == "1"
-    # The lab has no router, spool or cluster, so their names are looked up.
+    # The lab has no router, spool or cluster, so the names of the metrics are looked up in the source.
     source = (PROJECT / "src/server/metrics.rs").read_text()
     assert all(f'"{name}"' in source for name in re.findall(r"tagpush_(\w+)", " ".join(queries) + ALERTS.read_text()))
 
 
 def test_each_alert_fires_on_its_fault_and_none_without(lab):
-    # The labels, and the values when all is well and when it is not.
+    # Each series has two sets of values: one for when all is well, and one for its fault.
     well, failing, rising = "1x20", "0x20", "0+1x20"
     series = {
         'up{job="tagpush"}': (well, failing),

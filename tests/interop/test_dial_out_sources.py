@@ -1,4 +1,4 @@
-"""Routers that dial out. Stand-ins send the official gNMI messages, and kvGPB that is encoded here."""
+"""Tests routers that dial out. Stand-ins send the official gNMI messages, and kvGPB that is encoded here."""
 
 import contextlib
 import queue
@@ -9,7 +9,7 @@ import time
 import grpc
 import pytest
 from gnmi_device import DATA, YANG, Relay, RouterLab, drops, endpoint, notification, port
-from lab import BIG, PATIENCE, eventually, free_address, table
+from lab import BIG, TIMEOUT, eventually, free_address, table
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 
 DIALECTS = {
@@ -20,7 +20,7 @@ DIALECTS = {
 }
 NOKIA, MDT = DIALECTS["nokia"], "/mdt_dialout.gRPCMdtDialout/MdtDialout"
 SYNC = gnmi.SubscribeResponse(sync_response=True).SerializeToString()
-# A field of 127 bytes, with 3 to follow.
+# This protobuf field announces 127 bytes, but only 3 follow.
 CUT_SHORT = b"\x0a\x7fabc"
 
 
@@ -31,7 +31,7 @@ class DialOutLab(RouterLab):
         self.listeners = f'dial-out = {{ address = "{self.dial_out}", insecure = true }}\n'
 
     def site(self):
-        """A way to the listener, from an IP address of its own."""
+        """Returns a relay to the dial-out listener, which gives a sender an IP address of its own."""
         return self.keep(Relay(self.dial_out))
 
     def dial(self, site, method, **options):
@@ -47,7 +47,7 @@ def lab(tmp_path):
 class Publisher:
     def __init__(self, address, method, **options):
         self.messages, self.channel = queue.Queue(), grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
-        self.call = self.channel.stream_stream(method)(iter(self.messages.get, None), timeout=PATIENCE, **options)
+        self.call = self.channel.stream_stream(method)(iter(self.messages.get, None), timeout=TIMEOUT, **options)
 
     def send(self, *messages):
         for message in messages:
@@ -87,7 +87,7 @@ def field(number, value):
 
 
 def children(pairs):
-    """The `fields` of a TelemetryField. The entries of a list, and the values of a leaf-list, repeat its name."""
+    """Encodes the `fields` of a TelemetryField. Each entry of a list or a leaf-list repeats the list's name."""
 
     def content(value):
         if isinstance(value, dict):
@@ -104,7 +104,7 @@ def children(pairs):
 
 
 def row(keys, content=None):
-    """Without content, it is a delete."""
+    """Encodes a kvGPB row. A row without content is a delete."""
     rest = children([("content", content)]) if content else field(16, True)
     return field(11, field(1, time.time_ns() // 1_000_000) + children([("keys", keys)]) + rest)
 
@@ -219,7 +219,7 @@ def test_a_sender_of_rubbish_is_named_and_harms_no_other(lab):
     eventually(watch.leaves, drops(p1=1))
     before = len(lab.log())
 
-    with socket.create_connection(endpoint(bad.address), PATIENCE) as wrong, contextlib.suppress(ConnectionError):
+    with socket.create_connection(endpoint(bad.address), TIMEOUT) as wrong, contextlib.suppress(ConnectionError):
         wrong.sendall(b"<14>Jan  1 00:00:00 r2 syslog, sent to the wrong port\n")
         while wrong.recv(4096):
             pass

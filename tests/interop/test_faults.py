@@ -1,4 +1,4 @@
-"""Collectors, routers, disks, clocks and the broker itself fail. Nothing is lost untold, and the healthy go on."""
+"""Makes collectors, routers, disks, clocks and the broker fail. Each loss must be reported, and the rest must go on."""
 
 import contextlib
 import http.client
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 from clients import Refused, Restconf, tag_entry
-from collectors import Kafka, Otlp, Reference
+from collectors import Kafka, Otlp, TagpushCollect
 from gnmi_device import Relay, RouterLab, drops, gnmi, notification, port, router
 from lab import eventually, table
 
@@ -35,7 +35,7 @@ def subscription(name, *receivers, **terms):
 
 
 def events(*processes):
-    """The time, the name and the content of each notification, without those that came twice."""
+    """Returns the time, the name and the content of each notification, without duplicates."""
     envelopes = (each["ietf-restconf:notification"] for process in processes for each in process.documents())
     once = {json.dumps(each): each for each in envelopes}.values()
     return [(datetime.fromisoformat(each["eventTime"]).timestamp(), *list(each.items())[-1]) for each in once]
@@ -46,12 +46,12 @@ def names(*processes):
 
 
 def counts(collector):
-    """Each value of r1's p1, without repeats."""
+    """Returns each drop count that the collector got for port p1 of r1, without repeats."""
     return list(dict.fromkeys(count for *where, count in collector.changes() if where == ["r1", "p1"] and count))
 
 
-class Witness(Reference):
-    """A healthy collector, which must get each value that `count` gives r1's p1."""
+class HealthyCollector(TagpushCollect):
+    """A collector that stays healthy during a fault. It must get each value that `count` gives port p1 of r1."""
 
     def __init__(self, lab):
         super().__init__(lab)
@@ -71,7 +71,7 @@ class Witness(Reference):
 
 @pytest.mark.parametrize("fault", ["stalls", "dies", "is cut off"])
 def test_when_a_collector_fails_each_update_is_delivered_or_counted_and_the_gap_is_reported(lab, routers, fault):
-    victim, witness = Reference(lab), Witness(lab)
+    victim, witness = TagpushCollect(lab), HealthyCollector(lab)
     victim.start()
     processes, proxy = [victim.process], routers.keep(Relay(victim.address))
     eventually(lambda: "listening" in victim.process.log.read_text())
@@ -124,11 +124,11 @@ def test_when_a_router_fails_collectors_are_told_and_other_routers_go_on(routers
 
 def test_memory_stays_under_its_limit_while_a_router_floods_and_collectors_stall(routers):
     flooder, healthy, limit = routers.device(drops(p1=1)), routers.device(), 192 * MIB
-    stalled = [Reference(routers) for _ in range(4)]
+    stalled = [TagpushCollect(routers) for _ in range(4)]
     for collector in stalled:
         collector.start()
     receivers = [each.receiver(name=f"c{at}", buffer_bytes=1 << 30) for at, each in enumerate(stalled)]
-    # Each has a period of its own, so that they share no encoding.
+    # Each subscription has a period of its own, so that they share no encoding.
     wants = [subscription(f"s{at}", f"c{at}", tags="property", period=f"{110 + 20 * at}ms") for at in range(4)]
     devices = router("r1", flooder, on_change_paths=["/ports"]), router("r2", healthy)
     routers.serve(f"memory-limit = {limit}\n", *devices, *receivers, *wants)
@@ -151,7 +151,7 @@ def test_memory_stays_under_its_limit_while_a_router_floods_and_collectors_stall
 
 
 def test_kafka_down_for_a_minute_costs_nothing(lab):
-    kafka, witness = Kafka(lab), Witness(lab)
+    kafka, witness = Kafka(lab), HealthyCollector(lab)
     kafka.start()
     settings = kafka.receiver(buffer_bytes=20_000, spool_bytes="16MiB"), kafka.subscription(tags="loss", on_change=True)
     lab.serve(*settings, witness.settings)
@@ -167,9 +167,9 @@ def test_kafka_down_for_a_minute_costs_nothing(lab):
     witness.check()
 
 
-@pytest.mark.parametrize("kind", [Reference, Kafka, Otlp])
+@pytest.mark.parametrize("kind", [TagpushCollect, Kafka, Otlp])
 def test_a_spool_carries_updates_over_a_stop_and_a_crash_in_order(lab, kind):
-    collector, witness = kind(lab), Witness(lab)
+    collector, witness = kind(lab), HealthyCollector(lab)
     settings = collector.receiver(buffer_bytes=5000, spool_bytes="1MiB")
     lab.serve(settings, subscription("s", "it", on_change=True), witness.settings)
     for ending in "SIGTERM", "SIGKILL", None:
@@ -188,7 +188,7 @@ def test_a_spool_carries_updates_over_a_stop_and_a_crash_in_order(lab, kind):
 
 
 def test_a_full_spool_suspends_and_damage_in_it_is_counted_and_told(lab):
-    collector = Reference(lab)
+    collector = TagpushCollect(lab)
     lab.serve(collector.receiver(buffer_bytes=5000, spool_bytes="1MiB"), subscription("s", "it", period="10ms"))
     lab.set_drops("r1", {f"p{number}": 5 for number in range(1, 500)})
     eventually(
@@ -212,7 +212,7 @@ def test_a_full_disk_refuses_edits_and_costs_a_healthy_receiver_nothing(lab):
         pytest.skip("no mount namespace can be made")
     (lab.folder / "state").mkdir()
     lab.wrapper = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=1m none state && exec "$@"', "sh"]
-    witness = Witness(lab)
+    witness = HealthyCollector(lab)
     lab.serve(witness.settings.replace("tls =", 'spool-bytes = "16MiB"\ntls ='))
     state, client = Path(f"/proc/{lab.broker.child.pid}/root{lab.folder}/state"), Restconf(lab)
     client.request("PATCH", "data", tag_entry("user:before"))
@@ -232,7 +232,7 @@ def test_a_full_disk_refuses_edits_and_costs_a_healthy_receiver_nothing(lab):
 
 @pytest.mark.parametrize("step", [3600, -3600])
 def test_a_step_of_the_clock_brings_neither_silence_nor_a_burst(lab, step):
-    offset, collector, witness = lab.write("offset", "+0"), Reference(lab), Witness(lab)
+    offset, collector, witness = lab.write("offset", "+0"), TagpushCollect(lab), HealthyCollector(lab)
     library = subprocess.check_output(["faketime", "-m", "now", "printenv", "LD_PRELOAD"], text=True).strip()
     faked = f"FAKETIME_TIMESTAMP_FILE={offset}", "FAKETIME_NO_CACHE=1", "DONT_FAKE_MONOTONIC=1"
     lab.wrapper = ["env", f"LD_PRELOAD={library}", *faked]
@@ -254,11 +254,11 @@ def test_a_step_of_the_clock_brings_neither_silence_nor_a_burst(lab, step):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_no_acknowledged_edit_is_lost_to_a_kill_at_any_point(lab, seed):
-    """50 kills for each seed."""
-    chance, numbers, acknowledged, unanswered = random.Random(seed), itertools.count(), set(), set()
+    """Kills the broker 50 times for each seed."""
+    rng, numbers, acknowledged, unanswered = random.Random(seed), itertools.count(), set(), set()
     lab.serve()
     for _ in range(50):
-        client, killer = Restconf(lab), threading.Timer(chance.random() / 10, lab.broker.stop)
+        client, killer = Restconf(lab), threading.Timer(rng.random() / 10, lab.broker.stop)
         killer.start()
         with contextlib.suppress(OSError, http.client.HTTPException):
             while tag := f"user:{next(numbers)}":

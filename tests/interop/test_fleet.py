@@ -1,4 +1,4 @@
-"""Three members, etcd, Kafka and 300 routers, while members die, are cut off, join and stop."""
+"""Runs three members, etcd, Kafka and 300 routers, while members die, are cut off, join and stop."""
 
 import collections
 import itertools
@@ -17,7 +17,7 @@ Update = collections.namedtuple("Update", "time member new_owner has_data")
 
 
 def updates_in(kafka):
-    """By device, in the order in which they were made."""
+    """Returns the updates in Kafka by device, in the order in which they were made."""
     found = collections.defaultdict(list)
     for record in kafka.records():
         message = json.loads(record["payload"])["ietf-telemetry-message:message"]
@@ -41,7 +41,7 @@ def test_every_device_keeps_arriving(tmp_path):
 def run(lab):
     kafka, fleet = Kafka(lab), lab.keep(Fleet())
     kafka.start()
-    # Its name tells which member has sent a message.
+    # The subscription's name shows which member sent a message.
     subscription = table("subscription", name="${MEMBER}", tags="loss", period=f"{PERIOD}s", receivers=["it"])
     cluster = Cluster(
         lab, *(router(name, fleet, target=name) for name in NAMES), kafka.receiver(name="it"), subscription
@@ -50,7 +50,7 @@ def run(lab):
     events = []
 
     def await_all(*members):
-        """Until each device has come from its owner, and each router is asked once."""
+        """Waits until each device's data has come from its owner, and each router has one subscription."""
         owners, since = settled(members, len(NAMES)), time.time()
 
         def missing():
@@ -100,7 +100,7 @@ def run(lab):
 
     report = {event: [] for _, event in events}
     for device, updates in updates_in(kafka).items():
-        # Two members that sent at once would take turns here, without a word.
+        # If two members sent at once, the sender would change here without `new-owner`.
         assert all(new.new_owner == new.member for old, new in itertools.pairwise(updates) if old.member != new.member)
         assert all(update.has_data for update in updates if update.new_owner and update.time > events[0][0]), device
         whole = [update for update in updates if update.has_data]

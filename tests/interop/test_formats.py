@@ -1,4 +1,4 @@
-"""What is particular to each dial-out protocol."""
+"""Tests what is particular to each dial-out protocol."""
 
 import json
 import queue
@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import pytest
 from collectors import GnmicListen, Kafka, KafkaEvents, NetGauze, Otlp, Prometheus, TelegrafMdt
-from lab import AWKWARD, BIG, MODELS, PATIENCE, RICH_PORT, eventually, fetch, free_address, table
+from lab import AWKWARD, BIG, MODELS, RICH_PORT, TIMEOUT, eventually, fetch, free_address, table
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 
 ALL_ON_CHANGE = {"xpath": "/", "on_change": True, "devices": ["r1"]}
@@ -33,7 +33,7 @@ def run(lab, collector, terms=ALL_ON_CHANGE, **settings):
     ],
 )
 def test_a_dialect_calls_its_method_over_tls_and_waits_for_no_reply(lab, dialect, method):
-    """No collector of these is in a registry, so this server stands in. It decodes with the official messages."""
+    """No registry has a collector of these dialects, so a stand-in decodes the official messages."""
     address, received, server = free_address(), queue.Queue(), grpc.server(ThreadPoolExecutor(2))
     cert, key = lab.certificate(address.split(":")[0])
 
@@ -56,7 +56,7 @@ def test_a_dialect_calls_its_method_over_tls_and_waits_for_no_reply(lab, dialect
         table("receiver", name="wrong", **receiver),
         subscription,
     )
-    name, update = received.get(timeout=PATIENCE)
+    name, update = received.get(timeout=TIMEOUT)
     assert (name, update.prefix.target, update.update[1].val.json_ietf_val) == ("s", "r1", f'"{BIG}"'.encode())
     eventually(lambda: [lab.metric(f"receiver_{name}", receiver="it") for name in ("up", "queued_bytes")], [1, 0])
     eventually(lambda: "does not have /Nokia" in lab.command("status"))

@@ -1,4 +1,4 @@
-"""The gNMI server, through the official messages that pygnmi ships, and through pygnmi, gnmic and Telegraf."""
+"""Tests the gNMI server with the official messages that pygnmi ships, and with pygnmi, gnmic and Telegraf."""
 
 import json
 import queue
@@ -8,7 +8,7 @@ import grpc
 import pytest
 from collectors import DROPS, Telegraf, event_changes
 from grpc import StatusCode
-from lab import AWKWARD, BIG, PATIENCE, RICH_PORT, eventually, table
+from lab import AWKWARD, BIG, RICH_PORT, TIMEOUT, eventually, table
 from pygnmi.client import gNMIclient
 from pygnmi.spec.v080 import gnmi_ext_pb2 as extensions
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
@@ -22,7 +22,7 @@ SYNC = "sync"
 
 
 def path(text, origin=""):
-    """Steps have spaces between them, and keys commas before them."""
+    """Parses a gNMI path in which spaces separate the steps, and a comma comes before each key."""
     if not isinstance(text, str):
         return text
     steps = (step.split(",") for step in text.split())
@@ -51,7 +51,7 @@ def content(notification):
 class Call:
     def __init__(self, lab, *subscriptions, metadata=(), extension=(), **options):
         self.requests = queue.Queue()
-        self.responses = stub(lab).Subscribe(iter(self.requests.get, None), timeout=PATIENCE, metadata=metadata)
+        self.responses = stub(lab).Subscribe(iter(self.requests.get, None), timeout=TIMEOUT, metadata=metadata)
         if subscriptions:
             entries = [each if isinstance(each, dict) else {"path": path(each)} for each in subscriptions]
             self.send(subscribe={"subscription": entries, **options}, extension=extension)
@@ -75,7 +75,7 @@ class Call:
 
 
 def stub(lab):
-    # A small window, so that a client that does not read is soon felt.
+    # The window is kept small, so that the broker soon notices a client that does not read.
     return gNMIStub(grpc.insecure_channel(lab.grpc, [("grpc.enable_http_proxy", 0), ("grpc.http2.bdp_probe", 0)]))
 
 
@@ -293,7 +293,7 @@ def test_users_and_confinements_hold(lab):
         assert Call(lab, LOSS, mode=mode, prefix={"target": "r1"}, metadata=login).status() == StatusCode.NOT_FOUND
 
 
-# Its thread raises when the channel is closed.
+# pygnmi's thread raises an exception when the channel is closed.
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 def test_pygnmi_reads_capabilities_gets_and_subscribes(lab):
     lab.serve()
@@ -307,11 +307,11 @@ def test_pygnmi_reads_capabilities_gets_and_subscribes(lab):
         updates = client.subscribe2(
             {"subscription": [{"path": "/cards/card/port/state", "mode": "on_change"}], "mode": "stream"}
         )
-        assert {each["path"]: each["val"] for each in updates.get_update(PATIENCE)["update"]["update"]} == drops(
+        assert {each["path"]: each["val"] for each in updates.get_update(TIMEOUT)["update"]["update"]} == drops(
             p1=1, p2=BIG
         )
         lab.set_drops("r1", {"p1": 1})
-        assert updates.get_update(PATIENCE)["update"]["delete"] == [{"path": P2}]
+        assert updates.get_update(TIMEOUT)["update"]["delete"] == [{"path": P2}]
 
 
 def test_gnmic_gets_and_subscribes_by_path_and_by_tag(lab):
@@ -320,7 +320,7 @@ def test_gnmic_gets_and_subscribes_by_path_and_by_tag(lab):
 
     def run(*arguments):
         return json.loads(
-            subprocess.run([*gnmic[:-2], *arguments], check=True, capture_output=True, timeout=PATIENCE).stdout
+            subprocess.run([*gnmic[:-2], *arguments], check=True, capture_output=True, timeout=TIMEOUT).stdout
         )
 
     assert [event["values"] for event in run("get", "--path", f"/{P2}/state", "-e", "json_ietf")] == [

@@ -1,4 +1,4 @@
-"""Routers as gNMI sources, against a stand-in device: its quirks, what it is asked, and what collectors are told."""
+"""Tests gNMI sources against a stand-in router: its quirks, what it is asked for, and what collectors are told."""
 
 import math
 import re
@@ -15,7 +15,7 @@ import pytest
 from collectors import Prometheus
 from gnmi_device import DATA, MS, YANG, Relay, RouterLab, drops, only, port, router
 from grpc import StatusCode
-from lab import BIG, PATIENCE, eventually, fetch, table
+from lab import BIG, TIMEOUT, eventually, fetch, table
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 from pygnmi.spec.v080.gnmi_pb2 import TypedValue
 from test_gnmi import Call, get, stream
@@ -34,7 +34,7 @@ def lab(tmp_path):
 
 
 def scripted(lab, *tables, **settings):
-    """A device that sends only what the test gives it, and a collector of everything."""
+    """Returns a device that sends only what the test gives it, and a collector of all its data."""
     device = lab.device({})
     lab.serve(router("r1", device, **FOLLOWED | settings), *tables)
     return device, lab.watch()
@@ -49,7 +49,7 @@ def asked(device):
 
 
 def sample_time(lab, device):
-    """The timestamp that a gNMI collector gets."""
+    """Returns the timestamp that a gNMI collector gets for the device."""
     call = Call(lab, stream("SAMPLE", "ports", sample_interval=100 * MS), prefix={"target": device})
     found = next(each.update.timestamp for each in call.responses if each.update.update)
     call.responses.cancel()
@@ -271,13 +271,13 @@ def test_the_request_stream_is_held_open(lab):
 
 
 def test_twelve_paths_share_a_stream_and_a_refusal_names_them(lab):
-    device = lab.device(room=1)
-    lab.serve(router("r1", device), router("full", full := lab.device(room=0), **SAMPLED))
+    device = lab.device(stream_limit=1)
+    lab.serve(router("r1", device), router("full", full := lab.device(stream_limit=0), **SAMPLED))
     watches = {name: lab.watch(f"//{name}", "200ms", "r1") for name in (leaf.rsplit("/", 1)[1] for leaf in DATA)}
     eventually(device.load, [(200, DATA)])
     eventually(lambda: {name: each.leaves() for name, each in watches.items()}, {name: only(name) for name in watches})
     lab.await_status("full", "ports", "too many subscriptions")
-    full.room = 1
+    full.stream_limit = 1
     eventually(full.load, [(100, PORTS)])
 
 
@@ -294,7 +294,7 @@ def test_a_dead_connection_is_found_by_keepalives(lab):
 
 
 def test_keepalives_grow_when_the_device_complains(lab):
-    device = lab.device(minds_pings=True)
+    device = lab.device(limits_pings=True)
     lab.serve(router("r1", device, keepalive="100ms", **FOLLOWED))
     eventually(lambda: "keepalive is now" in lab.log())
     device.change(drops(p1=5))
@@ -451,14 +451,14 @@ def test_a_read_fetches_and_waits_unless_a_fast_stream_has_the_data(lab):
     device = lab.device()
     lab.serve(router("r1", device))
     lab.await_status("r1", "idle")
-    assert (device.greetings > 0, device.requests, up(lab)) == (True, [], 1)
+    assert (device.capabilities_calls > 0, device.requests, up(lab)) == (True, [], 1)
     device.gate.clear()
     with ThreadPoolExecutor() as pool:
         read = pool.submit(get, lab, "system hostname")
         eventually(lambda: [each.select(DATA) for each in device.fetches()], [only("hostname")])
         assert not read.done()
         device.gate.set()
-        assert read.result(PATIENCE) == [{"system/hostname": "lab"}]
+        assert read.result(TIMEOUT) == [{"system/hostname": "lab"}]
     device.change({"/system/hostname": "new"})
     assert '"new"' in fetch(f"http://{lab.http}/restconf/data/openconfig-lab:system/hostname")
     assert (len(device.fetches()), device.streams()) == (2, [])

@@ -1,4 +1,4 @@
-"""Past each limit the refusal names it, under a cap on memory and CPU time, and the broker goes on."""
+"""Exceeds each limit, under a cap on memory and CPU time. The error must name the limit, and the broker must go on."""
 
 import json
 import socket
@@ -9,14 +9,14 @@ from contextlib import closing
 import pytest
 from clients import PASSWORD, Grpc, Netconf, Refused, Restconf, tag_entry
 from gnmi_device import RouterLab, drops, endpoint, port, router
-from lab import PATIENCE, TAGPUSH, eventually, free_address, table
+from lab import TAGPUSH, TIMEOUT, eventually, free_address, table
 from ncclient import NCClientError
 from test_udp_sources import Site, envelope, update
 
 MIB = 1 << 20
 MEMORY = 256 * MIB
 USERS = [table("user", name=name, password=PASSWORD, role="admin") for name in ("ann", "bob")]
-# Each step multiplies the work by the number of nodes.
+# Each level of this XPath multiplies the work by the number of nodes.
 COSTLY = "//*[count(//*[count(//*[count(//*[count(//*) > 0]) > 0]) > 0]) > 0]"
 
 
@@ -54,7 +54,7 @@ def test_at_their_defaults_the_limits_stop_what_would_take_all_memory_or_stack(l
     ]:
         with refused(key):
             grpc.call("CompileFilter", filter=chosen)
-    # The session ends with the refusal, which ncclient does not read while it is sending.
+    # The broker sends its error and ends the session, but ncclient does not read the error while it is sending.
     with pytest.raises((Refused, NCClientError, OSError)):
         Netconf(lab.netconf, "ann").call("get", "<b>" + "x" * 9 * MIB + "</b>")
     assert "(limits.message-bytes)" in lab.log()
@@ -106,7 +106,7 @@ def test_one_user_cannot_take_all_subscriptions_or_connections(lab):
     ann[0].close()
     eventually(lambda: lab.metric("subscriptions", state="active") < 3)
     assert bob.subscribe()
-    crowd = [socket.create_connection(endpoint(lab.netconf), PATIENCE) for _ in range(8)]
+    crowd = [socket.create_connection(endpoint(lab.netconf), TIMEOUT) for _ in range(8)]
     assert crowd[-1].recv(1) == b"" and "(limits.connections)" in lab.log()
 
 
@@ -115,7 +115,7 @@ def test_a_connection_that_does_not_log_in_is_closed_and_one_that_has_stays(lab)
     user = Grpc(lab, "ann")
     user.subscribe()
     starts = {lab.grpc: b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", lab.http: b"GET / HT", lab.netconf: b"SSH-2.0-x\r\n"}
-    idlers = [socket.create_connection(endpoint(address), PATIENCE) for address in starts]
+    idlers = [socket.create_connection(endpoint(address), TIMEOUT) for address in starts]
     for idler, start in zip(idlers, starts.values(), strict=True):
         idler.sendall(start)
     for idler in idlers:

@@ -9,23 +9,23 @@ import sys
 from pathlib import Path
 
 import pytest
-from lab import PATIENCE, TAGPUSH, eventually
+from lab import TAGPUSH, TIMEOUT, eventually
 from members import authority
 from netconf_devices import fingerprint, make_key
 
 PROJECT = Path(__file__).parents[2]
 PAGES = [PROJECT / "README.md", PROJECT / "SECURITY.md", *sorted(PROJECT.glob("docs/*.md"))]
-# They build, install, or need a service manager or a container engine. deployment.md says what checks them.
+# These commands build, install, or need a service manager or a container engine. deployment.md says what checks them.
 NOT_RUN = re.compile(r"(\w+=\S+ )?(scripts/|cargo |sudo |docker |kubectl )")
 ENDLESS = re.compile(r"tagpush (watch|serve|collect)|gnmic .* subscribe|curl -N")
-SIGN_OF_LIFE = re.compile(r"INFO ready|INFO listening for gRPC")
+READY_LINE = re.compile(r"INFO ready|INFO listening for gRPC")
 MODULE = """module ex { namespace "urn:ex"; prefix ex;
   list port { key name; config false; leaf name { type string; }
     container queue { leaf tail-drops { type uint64; } leaf spilled { type uint64; } } } }"""
 HOST = '[[device]]\nname = "host"\nsource = "host"\n'
 EX = '[[device]]\nname = "pe1"\nsource = "file"\npath = "ex.json"\nyang = ["models/"]\n'
 LISTEN = '[listen]\ngrpc = "127.0.0.1:57400"\n'
-# What a piece of settings may take for granted, if it has the first and lacks the second.
+# An excerpt of settings that has an entry's first text and lacks its second is completed with its third.
 CONTEXT = [
     ('"it"]', "[[receiver]]", '[[receiver]]\nname = "it"\nprotocol = "grpc"\naddress = "127.0.0.1:1"\n'),
     ("[listen]", "[[user]]", '[[user]]\nname = "ops"\npassword = "secret"\n'),
@@ -38,12 +38,12 @@ def blocks(page):
 
 
 def commands(script):
-    """Each with the lines that go on with it."""
+    """Splits a script into its commands, each with its indented continuation lines."""
     return re.findall(r"(?m)^\S.*(?:\n .*)*", script)
 
 
 class Reader:
-    """Has the files that the manual supposes."""
+    """Follows the manual as a reader would, in a folder with the files that the manual assumes."""
 
     def __init__(self, lab):
         self.lab, self.folder, self.background = lab, lab.folder, []
@@ -72,12 +72,12 @@ class Reader:
 
     def run(self, script):
         process = self.start(f"{script}\nexport -p >variables")
-        assert process.child.wait(PATIENCE) == 0, script + process.log.read_text()
+        assert process.child.wait(TIMEOUT) == 0, script + process.log.read_text()
         assert "ietf-restconf:errors" not in process.output.read_text()
         return process.output.read_text()
 
-    def launch(self, command, sign=SIGN_OF_LIFE):
-        """Waits until it has printed or says that it runs."""
+    def launch(self, command, sign=READY_LINE):
+        """Starts a command, and waits until it has printed something or has logged that it runs."""
         process = self.start(f"exec {command}")
 
         def has_begun():
@@ -89,10 +89,10 @@ class Reader:
 
     def stop(self, process):
         process.child.send_signal(signal.SIGTERM)
-        process.child.wait(PATIENCE)
+        process.child.wait(TIMEOUT)
 
     def serve(self, command):
-        """In place of the broker before."""
+        """Stops the running broker, and starts this one in its place."""
         while self.background:
             self.stop(self.background.pop())
         self.background.append(self.launch(command))

@@ -1,4 +1,4 @@
-"""Routers that are reached over NETCONF."""
+"""Tests routers that are reached over NETCONF."""
 
 import json
 import os
@@ -37,7 +37,7 @@ def netconfd(lab):
 
 @pytest.fixture
 def routers(broker):
-    """Starts the broker with a stand-in for each keyword, which gives the stand-in and further settings."""
+    """Returns a function that starts the broker. Each of its keywords gives a stand-in router and its settings."""
     started = []
 
     def serve(**devices):
@@ -50,7 +50,7 @@ def routers(broker):
 
 
 def interfaces(client, *names):
-    """Those leaves of each interface, as ncclient reads them."""
+    """Returns the named leaves of each interface, as ncclient reads them."""
     reply = client.get(("subtree", f'<interfaces-state xmlns="{IETF}interfaces"/>')).data_ele
     entries = reply.iterfind(".//{*}interface")
     return {(each.findtext("{*}name"), name): each.findtext(f".//{{*}}{name}") for each in entries for name in names}
@@ -172,14 +172,14 @@ def test_refusal_and_silence_are_shown_and_polling_gets_around_them(broker, rout
         assert watch.drops(device) == {}
 
 
-@pytest.mark.parametrize("conduct, settings", [("refuse", {}), ("silent", {"on_change": False})])
-def test_what_is_not_reported_on_change_is_sampled(broker, routers, conduct, settings):
-    routers(r1=(router := StandIn(on_change=conduct), {"period": "100ms", **settings}))
+@pytest.mark.parametrize("behaviour, settings", [("refuse", {}), ("silent", {"on_change": False})])
+def test_what_is_not_reported_on_change_is_sampled(broker, routers, behaviour, settings):
+    routers(r1=(router := StandIn(on_change=behaviour), {"period": "100ms", **settings}))
     watch = broker.watch("loss", period=None)
     eventually(watch.drops, {"p1": 1, "p2": 2})
     router.change({"p1": 5, "p2": None})
     eventually(watch.drops, {"p1": 5})
-    assert {period for _, period in router.asked} == ({None, 10} if conduct == "refuse" else {10})
+    assert {period for _, period in router.asked} == ({None, 10} if behaviour == "refuse" else {10})
     eventually(watch.flags, set())
 
 
@@ -187,7 +187,7 @@ def test_what_is_not_reported_on_change_is_sampled(broker, routers, conduct, set
 def test_an_update_that_comes_before_the_reply_is_kept(broker, routers, xe):
     routers(r1=(router := StandIn(xe, on_change="early"), {}))
     eventually(broker.watch("loss", period=None).drops, {"p1": 1, "p2": 2})
-    # So the data came in that one update.
+    # The broker made no other request, so the data came in that early update.
     assert [period for _, period in router.asked] == [None]
 
 
@@ -199,7 +199,7 @@ def test_a_bad_byte_in_one_value_spoils_nothing_else(broker, routers, byte, poll
     watch = broker.watch("--xpath", "/lab:cards")
     eventually(watch.drops, {"p1": 1, "p2": 2})
     description = ("cards", "card=c1", "port=p1", "description")
-    # It is left out and counted, or repaired.
+    # The bad value is either left out and counted, or repaired.
     assert watch.leaves().get(description) in (None, "up\xfflink", "up\ufffdlink")
     assert description in watch.leaves() or broker.count("rejected_values") >= 1
     url = f"http://{broker.http}/restconf/data/lab:cards"

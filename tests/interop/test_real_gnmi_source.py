@@ -1,4 +1,4 @@
-"""gnmic's gNMI server as a source. It serves the cache of what it collects from the stand-in device.
+"""Tests gnmic's gNMI server as a source. It serves the cache of what it collects from the stand-in device.
 
 It lists no encodings, sends no `sync_response` on a STREAM, and matches nothing with a key that is left out.
 """
@@ -9,13 +9,13 @@ from types import SimpleNamespace
 import grpc
 import pytest
 from gnmi_device import DATA, RouterLab, drops, only, path, port, router
-from lab import BIG, PATIENCE, eventually, free_address
+from lab import BIG, TIMEOUT, eventually, free_address
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 from pygnmi.spec.v080.gnmi_pb2_grpc import gNMIStub
 from test_gnmi import Call
 
 RICH = DATA | {port("eth 2/7:3", "state/counters/in-octets"): BIG, port("eth 2/7:3", "state/temperature"): 31.5}
-# As RFC 7951 has them.
+# The values are written as in RFC 7951.
 EXPECTED = {leaf: value if leaf in DATA else str(value) for leaf, value in RICH.items()}
 
 
@@ -42,7 +42,7 @@ def start_gnmic(lab, device):
     }
 
     def cached():
-        responses = stub.Subscribe(iter([gnmi.SubscribeRequest(subscribe=once)]), PATIENCE, wait_for_ready=True)
+        responses = stub.Subscribe(iter([gnmi.SubscribeRequest(subscribe=once)]), TIMEOUT, wait_for_ready=True)
         return sum(len(each.update.update) for each in responses)
 
     eventually(cached, len(device.data))

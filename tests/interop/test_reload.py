@@ -1,4 +1,4 @@
-"""SIGHUP puts changed settings in force, and touches nothing else."""
+"""Tests that SIGHUP applies changed settings, and touches nothing else."""
 
 import socket
 from contextlib import closing
@@ -19,16 +19,16 @@ def lab(tmp_path):
 
 
 def follow(lab, device):
-    """Gives a check that a collector of r1's changes, and the stream that serves it, have gone on untouched."""
+    """Subscribes to r1's changes. Returns a check that the collector and the router's stream were not disturbed."""
     watch = lab.watch("//in-drops", period=None, device="r1")
     eventually(watch.leaves, drops(p1=1))
-    before = list(device.requests), device.streams(), device.greetings
+    before = list(device.requests), device.streams(), device.capabilities_calls
 
     def check():
         device.change(drops(p1=5))
         eventually(watch.edits, [("replace", 5)])
         assert (watch.names(), watch.states()) == (["push-update", "push-change-update"], ["live"])
-        assert (device.requests, device.streams(), device.greetings) == before
+        assert (device.requests, device.streams(), device.capabilities_calls) == before
 
     return check
 
@@ -83,7 +83,7 @@ def test_bad_settings_change_nothing(lab, top, table_at_fault, named):
     check = follow(lab, steady)
     assert named in lab.reload(top, *routers, table_at_fault, outcome=KEPT)
     check()
-    assert added.greetings == 0 and 'device="r2"' not in fetch(f"http://{lab.http}/metrics")
+    assert added.capabilities_calls == 0 and 'device="r2"' not in fetch(f"http://{lab.http}/metrics")
     lab.reload(*routers)
     eventually(added.load, [("ON_CHANGE", HOSTNAME)])
 
@@ -135,8 +135,8 @@ def test_a_changed_tag_file_changes_what_is_selected_and_asked_for(lab):
     lab.serve(*settings)
     watch = lab.watch("user:gold")
     eventually(watch.leaves, only("boots"))
-    greetings = device.greetings
+    capabilities_calls = device.capabilities_calls
     tag("hostname")
     lab.reload(*settings)
     eventually(watch.leaves, HOSTNAME)
-    assert "subscription-modified" in watch.names() and device.greetings == greetings
+    assert "subscription-modified" in watch.names() and device.capabilities_calls == capabilities_calls

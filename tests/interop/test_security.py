@@ -1,4 +1,4 @@
-"""Who may do what on each front end, and what hostile peers cannot do."""
+"""Tests who may do what on each front end, and what hostile peers cannot do."""
 
 import http.client
 import json
@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 from clients import IETF, PASSWORD, Grpc, Netconf, Refused, Restconf, broker_pb2, tag_entry
-from collectors import Reference
+from collectors import TagpushCollect
 from gnmi_device import RouterLab, endpoint, path, port, router
 from grpc import StatusCode
-from lab import BIG, PATIENCE, TAGPUSH, eventually, free_address, table
+from lab import BIG, TAGPUSH, TIMEOUT, eventually, free_address, table
 from netconf_devices import Broker, StandIn
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 
@@ -23,10 +23,10 @@ TAGS = f'<module-tags xmlns="{IETF}module-tags"><module><name>lab</name><tag>use
 CONFIG, MODULE = f"<config>{TAGS}</config>", "data/ietf-module-tags:module-tags/module=lab"
 RECEIVER = {"tagpush:receiver": [{"name": "new", "address": "127.0.0.1:1", "tls": {"enabled": False}}]}
 USERS = [None, "reader", "confined", "admin"]
-# What a confined user must never see: the other device, a leaf without the tag, and the other users.
+# A confined user must never see these texts: they are from the other device, an untagged leaf and the other users.
 HIDDEN = [str(BIG), "main", "reader", "admin", "owner"]
 
-# Who gets an answer, in the order of USERS.
+# Each pattern has a "y" for each user who gets an answer, in the order of USERS.
 ALL, UNCONFINED, ADMIN, NOBODY = "-yyy", "-y-y", "---y", "----"
 
 
@@ -47,7 +47,7 @@ def rest(method, resource, body=None):
     return lambda c: c.restconf.request(method, resource, body)
 
 
-def own(name, **fields):
+def grpc_call(name, **fields):
     return lambda c: c.grpc.call(name, **fields)
 
 
@@ -64,10 +64,10 @@ def gnmi_subscribe(target, mode):
     return lambda c: c.grpc.gnmi_subscribe(gnmi.SubscribeRequest(subscribe=terms))
 
 
-# "own" is about the user's own subscription, and "other" about someone else's; "r1" is hidden from the confined user.
+# "own" means the user's own subscription, and "other" someone else's. "r1" is hidden from the confined user.
 OPERATIONS = {
     "gRPC EstablishSubscription": (ALL, lambda c: c.grpc.subscribe() and next(c.grpc.streams[-1])),
-    "gRPC EstablishSubscription r1": (UNCONFINED, own("EstablishSubscription", devices=["r1"], on_change={})),
+    "gRPC EstablishSubscription r1": (UNCONFINED, grpc_call("EstablishSubscription", devices=["r1"], on_change={})),
     "gRPC ModifySubscription own": (
         ALL,
         lambda c: c.grpc.call("ModifySubscription", id=c.grpc.subscribe(), on_change={}),
@@ -78,18 +78,18 @@ OPERATIONS = {
     "gRPC ResyncSubscription own": (ALL, lambda c: c.grpc.call("ResyncSubscription", id=c.grpc.subscribe())),
     "gRPC ResyncSubscription other": (NOBODY, lambda c: c.grpc.call("ResyncSubscription", id=c.other)),
     "gRPC KillSubscription": (ADMIN, lambda c: c.grpc.call("KillSubscription", id=c.other)),
-    "gRPC LookUpTags": (ALL, own("LookUpTags")),
-    "gRPC LookUpTags r1": (UNCONFINED, own("LookUpTags", devices=["r1"])),
-    "gRPC ExplainTags": (UNCONFINED, own("ExplainTags", path="/lab:cards")),
-    "gRPC ExportTags": (ALL, own("ExportTags")),
-    "gRPC ChangeTag": (ADMIN, own("ChangeTag", action="ACTION_ADD", path="lab", tag="user:b")),
-    "gRPC CompileFilter": (ALL, own("CompileFilter", filter={"tag_query": "loss"})),
-    "gRPC GetSystemNodeCapabilities": (ALL, own("GetSystemNodeCapabilities")),
-    "gRPC GetSystemNodeCapabilities r1": (UNCONFINED, own("GetSystemNodeCapabilities", device="r1")),
-    "gRPC GetMeasurementMetadata": (ALL, own("GetMeasurementMetadata")),
-    "gRPC ExportMetadata": (ALL, own("ExportMetadata")),
-    "gRPC ExportMetadata r1": (UNCONFINED, own("ExportMetadata", device="r1")),
-    "gRPC GetStatus": (ALL, own("GetStatus")),
+    "gRPC LookUpTags": (ALL, grpc_call("LookUpTags")),
+    "gRPC LookUpTags r1": (UNCONFINED, grpc_call("LookUpTags", devices=["r1"])),
+    "gRPC ExplainTags": (UNCONFINED, grpc_call("ExplainTags", path="/lab:cards")),
+    "gRPC ExportTags": (ALL, grpc_call("ExportTags")),
+    "gRPC ChangeTag": (ADMIN, grpc_call("ChangeTag", action="ACTION_ADD", path="lab", tag="user:b")),
+    "gRPC CompileFilter": (ALL, grpc_call("CompileFilter", filter={"tag_query": "loss"})),
+    "gRPC GetSystemNodeCapabilities": (ALL, grpc_call("GetSystemNodeCapabilities")),
+    "gRPC GetSystemNodeCapabilities r1": (UNCONFINED, grpc_call("GetSystemNodeCapabilities", device="r1")),
+    "gRPC GetMeasurementMetadata": (ALL, grpc_call("GetMeasurementMetadata")),
+    "gRPC ExportMetadata": (ALL, grpc_call("ExportMetadata")),
+    "gRPC ExportMetadata r1": (UNCONFINED, grpc_call("ExportMetadata", device="r1")),
+    "gRPC GetStatus": (ALL, grpc_call("GetStatus")),
     "gNMI Capabilities": (ALL, lambda c: c.grpc.first(c.grpc.gnmi.Capabilities, gnmi.CapabilityRequest())),
     "gNMI Get": (ALL, gnmi_get("*")),
     "gNMI Get r1": (UNCONFINED, gnmi_get("r1")),
@@ -177,7 +177,7 @@ class Caller:
         return self.owner.subscribe()
 
     def netconf(self):
-        # A second wrong login would only wait longer.
+        # The login is tried only once, because a second wrong login would only wait longer.
         if self.session is None:
             try:
                 self.session = Netconf(self.lab.netconf, self.user)
@@ -251,7 +251,7 @@ def test_a_renewed_certificate_is_served_without_a_signal_and_a_broken_one_is_no
     lab.restart()
 
     def served():
-        return ssl.get_server_certificate(endpoint(lab.http), timeout=PATIENCE)
+        return ssl.get_server_certificate(endpoint(lab.http), timeout=TIMEOUT)
 
     assert served() == first
     second = Path(lab.certificate(host)[0]).read_text()
@@ -261,7 +261,7 @@ def test_a_renewed_certificate_is_served_without_a_signal_and_a_broken_one_is_no
 
 
 def test_a_renewed_authority_is_used_for_the_next_connection_to_a_receiver(lab):
-    collector = Reference(lab)
+    collector = TagpushCollect(lab)
     cert, key = lab.certificate(endpoint(collector.address)[0])
     lab.serve(collector.receiver(tls={"ca": cert}), collector.subscription(tags="loss", on_change=True))
     lab.certificate(endpoint(collector.address)[0])
@@ -270,7 +270,7 @@ def test_a_renewed_authority_is_used_for_the_next_connection_to_a_receiver(lab):
 
 
 class Hostile(StandIn):
-    """Names its modules as paths, and gives their texts."""
+    """A router that gives its modules names that are file paths, and serves their texts."""
 
     def modules(self):
         return [*super().modules(), *((name, "../../../r", "urn:x") for name in ("../../../escaped", "..\\escaped"))]
@@ -319,7 +319,7 @@ def test_a_device_s_text_puts_no_control_code_in_a_terminal_and_forges_no_log_li
             for pace in (["--on-change"], ["--period", "100ms"])
             for style in ("table", "json")
         ]
-        # YANG allows all but the first codes in a string, so these reach the collectors.
+        # YANG allows all but the first few control codes in a string, so the rest reach the collectors.
         legal = text[4:].replace("\x07", "")
         device.send({port(legal, "state/description"): legal, port("p1", "state/speed"): text, f"/\x1b{legal}": 1})
         eventually(lambda: all("forged" in each.output.read_text() for each in watches))

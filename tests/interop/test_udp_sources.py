@@ -1,4 +1,4 @@
-"""Routers that send UDP-notif. Each datagram is built here."""
+"""Tests routers that send UDP-notif. Each datagram is built here."""
 
 import itertools
 import json
@@ -11,15 +11,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from lab import BIG, MODELS, PATIENCE, eventually, free_address, table
-from netconf_devices import IETF, NOTIFICATION, PATIENT, Broker, cards_xml, now, patch_xml
+from lab import BIG, MODELS, TIMEOUT, eventually, free_address, table
+from netconf_devices import IETF, NO_AGEING, NOTIFICATION, Broker, cards_xml, now, patch_xml
 
 JSON, XML, CBOR, PRIVATE = 1, 2, 3, 0x10
 ENVELOPE = "ietf-yp-notification:envelope"
 
 
 class Sender:
-    """On a loopback address of its own."""
+    """A UDP-notif sender with a loopback address of its own."""
 
     def __init__(self, collector):
         self.host, self.last_id = free_address().split(":")[0], 0
@@ -58,7 +58,7 @@ class Site(Broker):
         self.r1, self.r2 = Sender(self.collector), Sender(self.collector)
 
     def listen(self, r1=None, r2=None, top=""):
-        common = {"source": "udp-notif", "yang": [str(MODELS)], **PATIENT}
+        common = {"source": "udp-notif", "yang": [str(MODELS)], **NO_AGEING}
         devices = [("r1", self.r1, r1), ("r2", self.r2, r2)]
         self.serve(
             *(table("device", name=name, **common | {"address": at.host} | (own or {})) for name, at, own in devices),
@@ -154,7 +154,7 @@ def test_every_header_is_read_with_its_time(site):
 
 def test_segments_are_joined_in_any_order_and_duplicates_dropped(site):
     watch, drops = site.listen(), {f"Zürich {number}": number for number in range(8)}
-    # Some cuts fall inside a character.
+    # Some segment boundaries fall inside a character.
     message = json.dumps(envelope(update(drops)), ensure_ascii=False)
     own, other = site.r1.segments(message, 23), site.r2.segments(envelope(update({"p1": 21})), 23)
     # Both senders use the same publisher id and message id.
@@ -207,7 +207,7 @@ def test_patches_are_applied_and_a_lost_one_makes_updates_incomplete_until_the_n
 @pytest.mark.parametrize("announced", [True, False], ids=["subscription-started", "settings"])
 def test_the_data_of_a_silent_sender_is_stale_then_withdrawn_then_back(site, announced):
     ageing = {"missed_intervals": 5, "withdraw_after": "2s"}
-    # The period that is announced wins over the one in the settings.
+    # The period that a sender announces overrides the one in the settings.
     periodic = site.listen(
         r1=ageing | {"period": "60m" if announced else "100ms"}, r2=ageing | {"period": "100ms", "on_change": True}
     )
@@ -235,7 +235,7 @@ def test_the_data_of_a_silent_sender_is_stale_then_withdrawn_then_back(site, ann
     notice = next(each for each in on_change.updates() if "tagpush:stale" in each and "datastore-changes" in each)
     assert not notice["datastore-changes"]["yang-patch"].get("edit")
     assert site.streams("r1", "silent")
-    # In a sender of changes, silence is no fault.
+    # Silence is no fault in a sender that sends only changes.
     assert (periodic.drops("r2"), periodic.flags("r2")) == ({"p1": 21}, set())
 
     send_until_live({"p1": 2})
@@ -324,8 +324,8 @@ def test_messages_that_never_end_take_bounded_memory_and_crowd_out_no_other(site
     def is_read():
         return re.search(rf": {listener} \S+ \S+ \S+:0+ ", Path("/proc/net/udp").read_text())
 
-    before, deadline = mebibytes(), time.monotonic() + PATIENCE
-    # 240 MiB, at the pace of the reader, so that the kernel drops none of it.
+    before, deadline = mebibytes(), time.monotonic() + TIMEOUT
+    # This sends 240 MiB, no faster than the broker reads, so that the kernel drops none of it.
     for _ in range(4200):
         site.r2.send(b" " * 60_000, options=struct.pack("!BBH", 1, 4, 0))
         while not is_read():

@@ -16,8 +16,8 @@ pub mod proto {
     tonic::include_proto!("tagpush.v1");
 }
 
-/// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+/// The timeout of every wait. Only a failing test waits this long.
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub const LISTEN: &str = "[listen]\ngrpc = '127.0.0.1:0'\nhttp = '127.0.0.1:0'\nnetconf = '127.0.0.1:0'\n";
 pub const LAB: &str = "[[device]]\nname = 'lab'\nsource = 'file'\npath = 'lab.json'\n";
@@ -42,7 +42,7 @@ pub fn corpus(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("TAGPUSH_CORPUS").expect("this test needs TAGPUSH_CORPUS")).join(name)
 }
 
-/// Exit status, standard output and standard error.
+/// Runs a command, and returns its exit status, standard output and standard error.
 pub fn run(command: &mut Command) -> (i32, String, String) {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}; scripts/test installs it"));
     (
@@ -52,7 +52,7 @@ pub fn run(command: &mut Command) -> (i32, String, String) {
     )
 }
 
-/// The standard output of a command that must succeed.
+/// Runs a command that must succeed, and returns its standard output.
 pub fn succeed(command: &mut Command) -> String {
     let (status, output, errors) = run(command);
     assert_eq!(status, 0, "{command:?}\n{errors}");
@@ -65,12 +65,13 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         if let Some(outcome) = attempt() {
             return outcome;
         }
-        assert!(start.elapsed() < PATIENCE, "it never happened that {what}");
+        assert!(start.elapsed() < TIMEOUT, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
 
-/// An address that nothing listens on yet. Each call gives another loopback address, so that no test takes its port.
+/// Returns an address that nothing listens on yet. Each call picks a random loopback address, so that no other test
+/// takes the port.
 pub fn free_address() -> String {
     let ip = format!("127.{}.{}.{}", fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255));
     TcpListener::bind((ip, 0)).unwrap().local_addr().unwrap().to_string()
@@ -104,7 +105,7 @@ impl Process {
     pub fn log_after(&mut self, text: &str) -> String {
         loop {
             let line =
-                self.log.recv_timeout(PATIENCE).unwrap_or_else(|_| panic!("never logged {text:?}:\n{}", self.logged));
+                self.log.recv_timeout(TIMEOUT).unwrap_or_else(|_| panic!("never logged {text:?}:\n{}", self.logged));
             self.logged += &format!("{line}\n");
             if let Some((_, rest)) = line.split_once(text) {
                 return rest.to_owned();
@@ -114,7 +115,7 @@ impl Process {
 
     pub fn line(&mut self) -> String {
         self.output
-            .recv_timeout(PATIENCE)
+            .recv_timeout(TIMEOUT)
             .unwrap_or_else(|_| panic!("no output:\n{}", self.log.try_iter().collect::<String>()))
     }
 
@@ -131,7 +132,7 @@ impl Process {
         succeed(Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]));
     }
 
-    /// Waits for the end, and returns the exit status. `logged` is then whole.
+    /// Waits until the process ends, and returns its exit status. `logged` then holds the whole log.
     pub fn wait(&mut self) -> i32 {
         let status = eventually("the process ended", || self.child.try_wait().unwrap());
         self.logged.extend(self.log.iter().map(|line| line + "\n"));
@@ -148,7 +149,7 @@ impl Drop for Process {
 /// A JSON notification.
 #[derive(Debug)]
 pub struct Event {
-    /// Without its module.
+    /// The notification's name, without its module.
     pub name: String,
     pub fields: Json,
 }
@@ -166,7 +167,7 @@ impl Event {
         self.fields["datastore-contents"]["ietf-interfaces:interfaces"]["interface"].as_array().unwrap()
     }
 
-    /// Each as its operation, its target from the list of interfaces on, and its value.
+    /// Returns a line for each edit of the patch: its operation, its target below `interfaces`, and its value.
     pub fn edits(&self) -> Vec<String> {
         let edits =
             self.fields["datastore-changes"]["yang-patch"]["edit"].as_array().unwrap_or_else(|| panic!("{self:?}"));
@@ -180,7 +181,7 @@ impl Event {
     }
 }
 
-/// Data for the device `LAB`: interfaces `eth0` and so on, with these numbers of errors.
+/// Returns data for the device `LAB`: the interfaces `eth0`, `eth1` and so on, with these numbers of errors.
 pub fn interfaces(errors: impl IntoIterator<Item = u32>) -> Json {
     let entry = |(index, errors)| {
         let statistics = json!({"discontinuity-time": "2030-01-01T00:00:00Z", "in-octets": "18446744073709551615", "in-errors": errors});
@@ -189,7 +190,7 @@ pub fn interfaces(errors: impl IntoIterator<Item = u32>) -> Json {
     json!({"ietf-interfaces:interfaces": {"interface": errors.into_iter().enumerate().map(entry).collect::<Vec<_>>()}})
 }
 
-/// A folder with settings and data.
+/// A temporary folder that holds a broker's settings and data.
 pub struct Site(TempDir);
 
 impl Site {
@@ -215,7 +216,7 @@ impl Site {
         self.write("lab.json", interfaces(errors).to_string());
     }
 
-    /// Starts a broker with `LISTEN` after `settings`, unless they have their own.
+    /// Starts a broker with `settings`. It adds `LISTEN` unless they have a `[listen]` section.
     pub fn serve(&self, settings: &str) -> Broker {
         let listen = if settings.contains("[listen]") { "" } else { LISTEN };
         self.write("tagpush.toml", format!("{settings}\n{listen}"));
@@ -233,13 +234,13 @@ impl Site {
         Broker { process, grpc, http, netconf, _site: None }
     }
 
-    /// For a test that has no more need of the site.
+    /// Starts a broker that owns the folder, for a test that needs the folder no more.
     pub fn into_broker(self, settings: &str) -> Broker {
         let broker = self.serve(settings);
         Broker { _site: Some(self), ..broker }
     }
 
-    /// Returns the path of the private key. The public one has ".pub" after it.
+    /// Makes an SSH key, and returns the path of the private half. The public half has the same path plus ".pub".
     pub fn new_ssh_key(&self, name: &str) -> String {
         succeed(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f", &self.path(name)]));
         self.path(name)
@@ -294,7 +295,7 @@ pub fn collector(address: &str, options: &[&str]) -> (Process, String) {
     (process, address)
 }
 
-/// With the password "pw".
+/// Returns the settings of a user with the password "pw".
 pub fn user(name: &str, rest: &str) -> String {
     format!("[[user]]\nname = '{name}'\npassword = 'pw'\n{rest}\n")
 }
@@ -303,12 +304,12 @@ pub fn receiver(name: &str, address: &str, rest: &str) -> String {
     format!("[[receiver]]\nname = '{name}'\nprotocol = 'grpc'\naddress = '{address}'\n{rest}\n")
 }
 
-/// A subscription for the receiver "c1".
+/// Returns the settings of a subscription for the receiver "c1".
 pub fn subscription(name: &str, rest: &str) -> String {
     format!("[[subscription]]\nname = '{name}'\nreceivers = ['c1']\n{rest}\n")
 }
 
-/// The settings for the device `LAB`, the receiver "c1" without TLS, and one subscription.
+/// Returns the settings for the device `LAB`, the receiver "c1" without TLS, and one subscription.
 pub fn dial_out(address: &str, terms: &str) -> String {
     format!("{LAB}{}{}", receiver("c1", address, "tls = false"), subscription("s1", terms))
 }

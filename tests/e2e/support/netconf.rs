@@ -1,31 +1,31 @@
-//! NETCONF through OpenSSH's `ssh -s netconf`.
+//! A NETCONF client that runs OpenSSH's `ssh -s netconf`.
 
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 
-use super::{Broker, PATIENCE};
+use super::{Broker, TIMEOUT};
 
 pub const BASE: &str = "urn:ietf:params:xml:ns:netconf:base:1.0";
 pub const OPERATIONAL: &str = "<datastore xmlns:ds='@ietf-datastores'>ds:operational</datastore>";
 
-/// Spells out the namespaces: `'@ietf-ip'` and `'@tagpush'`.
+/// Expands the short forms of namespaces, such as `'@ietf-ip'` and `'@tagpush'`.
 pub fn xml(text: &str) -> String {
     text.replace("'@tagpush", "'urn:tagpush:yang:tagpush")
         .replace("'@nc'", &format!("'{BASE}'"))
         .replace("'@", "'urn:ietf:params:xml:ns:yang:")
 }
 
-/// The text of each element with this name.
+/// Returns the text of each element with this name.
 pub fn texts<'a>(xml: &'a str, name: &str) -> Vec<&'a str> {
     let elements =
         xml.split('<').filter(|part| part.strip_prefix(name).is_some_and(|rest| rest.starts_with([' ', '>'])));
     elements.map(|part| part.split_once('>').unwrap().1).collect()
 }
 
-/// "ok", or the error-tag and any error-app-tag.
-pub fn verdict(reply: &str) -> String {
+/// Returns "ok", or the reply's error-tag and any error-app-tag.
+pub fn result_code(reply: &str) -> String {
     let tags = [texts(reply, "error-tag"), texts(reply, "error-app-tag")].concat();
     if tags.is_empty() { "ok".into() } else { tags.join(" ") }
 }
@@ -50,7 +50,7 @@ pub struct Netconf {
     child: Child,
     input: ChildStdin,
     messages: Receiver<String>,
-    /// Those that came before a reply.
+    /// The notifications that arrived while a reply was awaited.
     notifications: VecDeque<String>,
     pub hello: String,
 }
@@ -60,7 +60,7 @@ impl Netconf {
         Self::start(&mut ssh(broker, "anyone", &[]))
     }
 
-    /// With the framing of base 1.0.
+    /// Starts a session that uses the framing of NETCONF base 1.0.
     pub fn start(ssh: &mut Command) -> Self {
         let mut child = ssh.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("scripts/test installs ssh");
         let (input, mut output, (sender, messages)) =
@@ -88,9 +88,9 @@ impl Netconf {
         self.input.write_all(&[message.as_ref(), b"]]>]]>"].concat()).unwrap();
     }
 
-    /// None once the session has ended.
+    /// Returns the next message, or `None` once the session has ended.
     pub fn message(&mut self) -> Option<String> {
-        let received = self.messages.recv_timeout(PATIENCE);
+        let received = self.messages.recv_timeout(TIMEOUT);
         assert_ne!(received, Err(std::sync::mpsc::RecvTimeoutError::Timeout));
         received.ok()
     }
@@ -105,10 +105,10 @@ impl Netconf {
         }
     }
 
-    /// A reply that is no error.
+    /// Sends an operation that must succeed, and returns its reply.
     pub fn ask(&mut self, operation: &str) -> String {
         let reply = self.rpc(operation);
-        assert_eq!(verdict(&reply), "ok", "{operation}\n{reply}");
+        assert_eq!(result_code(&reply), "ok", "{operation}\n{reply}");
         reply
     }
 
@@ -128,7 +128,7 @@ impl Netconf {
         self.get_data(&format!("<xpath-filter>{xpath}</xpath-filter>"))
     }
 
-    /// Returns the id.
+    /// Establishes a subscription, and returns its id.
     pub fn subscribe(&mut self, parameters: &str) -> String {
         texts(&self.ask(&establish(parameters)), "id")[0].into()
     }
@@ -163,12 +163,12 @@ pub fn establish(parameters: &str) -> String {
     )
 }
 
-/// The parameters of a subscription to the operational datastore.
+/// Returns the parameters of a subscription to the operational datastore.
 pub fn pushed(rest: &str) -> String {
     format!("<yp:datastore xmlns:ds='@ietf-datastores'>ds:operational</yp:datastore>{rest}")
 }
 
-/// Configuration with one tag on a node of ietf-interfaces.
+/// Returns configuration that puts one tag on a node of ietf-interfaces.
 pub fn node_tag(path: &str, tag: &str) -> String {
     format!(
         "<module-tags xmlns='@ietf-module-tags'><module><name>ietf-interfaces</name><data-node-tags xmlns='@ietf-data-node-tags'>

@@ -1,4 +1,4 @@
-//! RESTCONF through curl.
+//! A RESTCONF client that runs curl.
 
 use std::process::Command;
 
@@ -30,8 +30,8 @@ impl Reply {
             .unwrap_or_else(|| panic!("no {name} in {self:?}"))
     }
 
-    /// The status, with the error-tag and any error-app-tag.
-    pub fn verdict(&self) -> String {
+    /// Returns the HTTP status, followed by any error-tag and error-app-tag.
+    pub fn result_code(&self) -> String {
         let body = self.body.parse::<Json>().unwrap_or_default();
         let error = &body["ietf-restconf:errors"]["error"][0];
         ["error-tag", "error-app-tag"]
@@ -42,8 +42,8 @@ impl Reply {
 }
 
 impl Restconf {
-    /// The password of each user is "pw".
-    pub fn of(broker: &Broker, user: &str) -> Self {
+    /// Returns a client that logs in as `user`, with the password "pw".
+    pub fn new(broker: &Broker, user: &str) -> Self {
         Self { root: format!("http://{}", broker.http), options: vec!["-u".into(), format!("{user}:pw")] }
     }
 
