@@ -1,5 +1,5 @@
-//! What one message of a router says, as typed changes. It is lenient in spelling, and what still does not fit the
-//! schema is left out alone.
+//! Turns one message of a router into typed changes. Names and values may be spelt loosely, and a value that still does
+//! not fit the schema is left out without affecting the rest.
 
 use super::bind::{Binder, Problems};
 use super::edit::Insert;
@@ -9,54 +9,60 @@ use crate::document::{Element, Notation};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
+/// The number of cells to reserve for a new row.
 const USUAL_CELLS: usize = 32;
 
+/// One change that a router reports.
 #[derive(Debug)]
 pub(crate) enum Change {
-    /// Into the root or an entry.
+    /// Merges the row into the root or the list entry at the path.
     Merge(InstancePath, Row),
     Delete(InstancePath),
-    /// Like a delete, but only of what the sender was asked for.
+    /// Like `Delete`, but removes only the nodes that the sender was asked for.
     Clear(InstancePath),
+    /// Moves an entry of a user-ordered list, or adds or moves a value of a leaf-list.
     Place(InstancePath, Insert),
 }
 
+/// The changes of one message, in order.
 #[derive(Debug, Default)]
 pub(crate) struct Batch {
     pub changes: Vec<Change>,
     pub problems: Problems,
-    /// The device's, in nanoseconds since 1970, if the message has a place for it.
+    /// The device's timestamp in nanoseconds since 1970, if the message has one.
     pub time: Option<i64>,
 }
 
+/// Collects the paths and values that a decoder finds in a message into a [`Batch`].
 pub(crate) struct BatchBuilder<'a> {
     pub schema: &'a Schema,
     binder: Binder<'a>,
     changes: Vec<Change>,
-    /// The entry that the last leaves were of.
+    /// The list entry that the latest leaves belong to, and the row that collects them.
     open: Option<(InstancePath, RowBuilder<'a>)>,
 }
 
 impl<'a> BatchBuilder<'a> {
-    /// `asked` decides between top-level nodes of one name.
-    pub fn new(schema: &'a Schema, asked: &'a NodeSet) -> Self {
-        Self { schema, binder: Binder::lenient(schema, asked), changes: Vec::new(), open: None }
+    /// Creates a builder. `requested` is what the router was asked for, which decides between top-level nodes of the
+    /// same name.
+    pub fn new(schema: &'a Schema, requested: &'a NodeSet) -> Self {
+        Self { schema, binder: Binder::lenient(schema, requested), changes: Vec::new(), open: None }
     }
 
-    /// The child of this name, which may have a module or a prefix before it.
+    /// Returns the child of `parent` called `name`, which may be qualified with a module or a prefix.
     pub fn find(&self, parent: NodeId, name: &str) -> Option<NodeId> {
         let (qualifier, name) = name.split_once(':').map_or((None, name), |(qualifier, name)| (Some(qualifier), name));
         self.binder.guess_child(parent, qualifier, name)
     }
 
-    /// Goes down to a child, or else counts it as unknown.
+    /// Moves `path` down to the child called `name`. If there is none, counts it as unknown and returns `None`.
     pub fn descend(&mut self, path: &mut InstancePath, name: &str) -> Option<()> {
         let child = self.find(path.node, name);
         path.node = child.or_else(|| self.binder.report_unknown(path.node, name))?;
         Some(())
     }
 
-    /// Adds a key of the path's node or of one above it. A list without keys has its position as its key.
+    /// Adds to `path` a key of its node or of an ancestor. A keyless list has the entry's position as its key.
     pub fn key(&mut self, path: &mut InstancePath, key: NodeId, text: &str) -> Option<()> {
         let value = match self.schema.node(key).kind {
             Kind::List { .. } => text.parse::<u32>().map(|at| Value::Integer(at.into())).map_err(|e| e.to_string()),
@@ -69,9 +75,10 @@ impl<'a> BatchBuilder<'a> {
         Some(())
     }
 
-    /// The same by the name of a key of the path's node. A list without keys takes any name for its position.
+    /// Adds to `path` the key of its node that is called `name`. A keyless list accepts any name for the position.
     pub fn named_key(&mut self, path: &mut InstancePath, name: &str, text: &str) -> Option<()> {
-        let (schema, name) = (self.schema, name.rsplit(':').next().unwrap_or(name));
+        let schema = self.schema;
+        let name = name.rsplit(':').next().unwrap_or(name);
         let is_keyless = matches!(schema.node(path.node).kind, Kind::List { keys: 0, .. });
         match schema.keys(path.node).find(|&key| *schema.node(key).name == *name).or(is_keyless.then_some(path.node)) {
             Some(key) => self.key(path, key, text),
@@ -82,14 +89,16 @@ impl<'a> BatchBuilder<'a> {
         }
     }
 
+    /// Records that data for `node` was left out, and why.
     pub fn reject(&mut self, node: NodeId, reason: &str) {
         let schema = self.schema;
         self.binder.problems.add(0, || format!("{}: {reason}", schema.path(node)));
     }
 
-    /// The value of a leaf, or all of a leaf-list.
+    /// Sets the value of a leaf, or all values of a leaf-list.
     pub fn values<T: AsRef<str>>(&mut self, path: &InstancePath, texts: &[(T, Notation)]) {
-        let (schema, node) = (self.schema, path.node);
+        let schema = self.schema;
+        let node = path.node;
         let mut parse = |(text, notation): &(T, Notation)| {
             schema.parse_reported(node, text.as_ref(), notation).map_err(|reason| self.reject(node, &reason)).ok()
         };
@@ -105,14 +114,16 @@ impl<'a> BatchBuilder<'a> {
                 if !user_ordered && schema.node(node).is_config {
                     values.sort();
                 }
-                self.row_for(path).into_iter().for_each(|row| row.leaf_list(node, std::mem::take(&mut values)));
+                if let Some(row) = self.row_for(path) {
+                    row.leaf_list(node, values);
+                }
             }
             (Kind::Leaf, _) => self.reject(node, "this node holds one value, not a list"),
             _ => self.reject(node, "this node holds other nodes, not a value"),
         }
     }
 
-    /// The same for one number, which mostly needs no text.
+    /// Sets a leaf to a number. Unlike [`Self::values`], it usually needs no conversion to text.
     #[inline]
     pub fn integer(&mut self, path: &InstancePath, number: i128) {
         match self.schema.integer_value(path.node, number) {
@@ -125,7 +136,7 @@ impl<'a> BatchBuilder<'a> {
         }
     }
 
-    /// The children of the root, of a container or of an entry.
+    /// Merges `elements` as the children of the root, container or list entry at `path`.
     pub fn children<'e>(&mut self, path: &InstancePath, elements: impl Iterator<Item = &'e Element>) {
         let kind = self.schema.node(path.node).kind;
         let owner = if matches!(kind, Kind::List { .. }) { path.clone() } else { path.owner(self.schema) };
@@ -137,9 +148,10 @@ impl<'a> BatchBuilder<'a> {
         self.merge(owner, row);
     }
 
-    /// Instances of the path's node, whatever their names.
+    /// Merges `instances` as instances of the path's node, whatever the elements are called.
     pub fn instances(&mut self, path: &InstancePath, instances: &[Element]) {
-        let (schema, kind) = (self.schema, self.schema.node(path.node).kind);
+        let schema = self.schema;
+        let kind = self.schema.node(path.node).kind;
         if path.node == NodeId::ROOT || (matches!(kind, Kind::List { .. }) && path.is_one_instance(schema)) {
             self.children(path, instances.iter().flat_map(Element::children));
         } else if !instances.is_empty() {
@@ -152,6 +164,7 @@ impl<'a> BatchBuilder<'a> {
         }
     }
 
+    /// Adds a [`Change::Place`]. Returns `None` if an entry above the node lacks a key.
     pub fn place(&mut self, path: InstancePath, place: Insert) -> Option<()> {
         let own = path.keys_of(self.schema, path.node).cloned();
         let keys = self.with_all_keys(path.owner(self.schema))?.keys.into_iter().chain(own).collect();
@@ -175,7 +188,8 @@ impl<'a> BatchBuilder<'a> {
         }
     }
 
-    /// An entry of a list without keys that has no position is the first.
+    /// Returns `entry` if it has all its keys, and otherwise rejects it. A missing position in a keyless list becomes
+    /// 0.
     fn with_all_keys(&mut self, mut entry: InstancePath) -> Option<InstancePath> {
         let schema = self.schema;
         let owners = std::iter::successors(Some(entry.node), |&list| Some(schema.owner(list)));
@@ -192,9 +206,11 @@ impl<'a> BatchBuilder<'a> {
         Some(entry)
     }
 
+    /// Returns the builder of the row that holds `leaf`. Consecutive leaves of one entry share a row.
     #[inline(always)]
     fn row_for(&mut self, leaf: &InstancePath) -> Option<&mut RowBuilder<'a>> {
-        let (schema, parent) = (self.schema, self.schema.node(leaf.node).parent);
+        let schema = self.schema;
+        let parent = self.schema.node(leaf.node).parent;
         let is_open = self.open.as_ref().is_some_and(|(open, row)| {
             let follows_sibling = row.cells.last().is_some_and(|last| schema.node(last.node).parent == parent);
             (follows_sibling || open.node == schema.owner(leaf.node)) && open.keys == leaf.keys
@@ -216,7 +232,7 @@ impl<'a> BatchBuilder<'a> {
 
     fn close_row(&mut self) {
         if let Some((entry, mut row)) = self.open.take() {
-            // So that the last of a leaf's values counts.
+            // The builder keeps the first of a leaf's repeated values, but the last one must win.
             if !row.cells.is_sorted_by(|a, b| a.node < b.node) {
                 row.cells.reverse();
             }

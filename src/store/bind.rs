@@ -1,4 +1,4 @@
-//! Turns a parsed document into typed rows. What does not fit the schema is left out and named; the rest is kept.
+//! Turns a parsed document into typed rows. What does not fit the schema is left out and reported; the rest is kept.
 
 use std::collections::BTreeMap;
 
@@ -14,15 +14,15 @@ use crate::selection::NodeSet;
 
 const MAX_NAMED_PROBLEMS: usize = 20;
 
-/// What was left out of a document.
+/// The parts of a document that were left out because they do not fit the schema.
 #[derive(Debug, Default)]
 pub(crate) struct Problems {
     pub count: usize,
-    /// The first few, each with its offset in the text.
+    /// The first few problems, each as its offset in the text and a message.
     pub named: Vec<(usize, String)>,
-    /// Of a router, the nodes that no module describes are counted apart.
+    /// The number of nodes from a router that no module describes. They are not included in `count`.
     pub unknown_count: usize,
-    /// The paths of the first few.
+    /// The paths of the first few unknown nodes.
     pub unknown: Vec<String>,
 }
 
@@ -35,39 +35,45 @@ impl Problems {
     }
 }
 
+/// Converts the top-level elements of a document to a root row. Names and values must be spelt exactly.
 pub(crate) fn bind(schema: &Schema, elements: &[Element]) -> (Row, Problems) {
-    let mut binder = Binder { schema, asked: None, problems: Problems::default() };
+    let mut binder = Binder { schema, requested: None, problems: Problems::default() };
     let mut root = RowBuilder::new(schema, NodeId::ROOT);
     binder.add_children(&mut root, NodeId::ROOT, elements.iter());
     binder.problems.named.sort();
     (root.finish(), binder.problems)
 }
 
-/// The content of an anydata element, if all of it can be kept.
+/// Returns the content of an anydata element as JSON, or an error if any of it would be lost.
 pub(super) fn any_value(schema: &Schema, element: &Element) -> Result<Json, String> {
     let mut unvisited: Vec<_> = element.children().iter().collect();
     while let Some(inner) = unvisited.pop() {
         schema.module_in(&inner.space)?;
         unvisited.extend(inner.children());
     }
-    let mut binder = Binder { schema, asked: None, problems: Problems::default() };
+    let mut binder = Binder { schema, requested: None, problems: Problems::default() };
     let value = binder.any(element);
     binder.problems.named.pop().map_or(Ok(value), |(_, problem)| Err(problem))
 }
 
+/// Matches elements to schema nodes and parses their values, collecting the problems.
 pub(super) struct Binder<'a> {
     schema: &'a Schema,
-    /// What a router was asked for. With it, names and values may be spelt as routers do.
-    asked: Option<&'a NodeSet>,
+    /// The nodes that a router was asked for. If set, names and values may be spelt as loosely as routers spell them.
+    requested: Option<&'a NodeSet>,
     pub problems: Problems,
 }
 
 impl<'a> Binder<'a> {
-    pub fn lenient(schema: &'a Schema, asked: &'a NodeSet) -> Self {
-        Self { schema, asked: Some(asked), problems: Problems::default() }
+    /// Creates a binder for data from a router.
+    pub fn lenient(schema: &'a Schema, requested: &'a NodeSet) -> Self {
+        Self { schema, requested: Some(requested), problems: Problems::default() }
     }
 
-    /// `qualifier` is a module, its prefix or its namespace. One of a node above may merely have been inherited.
+    /// Returns the child of `parent` that a router most likely means by `name`.
+    ///
+    /// `qualifier` is a module's name, prefix or namespace. If it matches no child but `parent` or an ancestor, it may
+    /// merely have been inherited, and is ignored.
     pub fn guess_child(&self, parent: NodeId, qualifier: Option<&str>, name: &str) -> Option<NodeId> {
         let schema = self.schema;
         let named = || schema.children(parent).filter(|&child| *schema.node(child).name == *name);
@@ -81,12 +87,14 @@ impl<'a> Binder<'a> {
                 return exact;
             }
         }
-        let is_unasked = |node| parent == NodeId::ROOT && self.asked.is_some_and(|all| all.of_child(node).is_nothing());
-        named().min_by_key(|&node| (schema.starts_module(node), is_unasked(node), !schema.is_openconfig(node)))
+        let is_unrequested =
+            |node| parent == NodeId::ROOT && self.requested.is_some_and(|all| all.of_child(node).is_nothing());
+        named().min_by_key(|&node| (schema.starts_module(node), is_unrequested(node), !schema.is_openconfig(node)))
     }
 
+    /// Counts a child of `parent` that the schema lacks. Always returns `None`, for use in `or_else`.
     pub fn report_unknown<T>(&mut self, parent: NodeId, name: &str) -> Option<T> {
-        /// Beyond these, making the paths would be wasted on those that are named already.
+        /// After this many unknown nodes no more paths are built, since they would mostly repeat those already listed.
         const MAX_LOOKED_AT: usize = 1000;
         let Problems { unknown_count, unknown, .. } = &mut self.problems;
         *unknown_count += 1;
@@ -101,9 +109,11 @@ impl<'a> Binder<'a> {
         self.problems.add(element.offset, message);
     }
 
+    /// Returns the child of `parent` that `element` names, or reports that there is none.
     fn child(&mut self, parent: NodeId, element: &Element) -> Option<NodeId> {
-        let (schema, name) = (self.schema, &*element.name);
-        if self.asked.is_some() {
+        let schema = self.schema;
+        let name = &*element.name;
+        if self.requested.is_some() {
             let qualifier = match &element.space {
                 Space::Unstated => None,
                 Space::Module(text) | Space::Namespace(text) => Some(&**text),
@@ -128,6 +138,7 @@ impl<'a> Binder<'a> {
         self.report(element, || format!("{}: {reason}", schema.path(node)));
     }
 
+    /// Adds `elements` to `row` as the children of `parent`.
     pub fn add_children<'e>(
         &mut self,
         row: &mut RowBuilder<'_>,
@@ -136,11 +147,16 @@ impl<'a> Binder<'a> {
     ) {
         let mut by_node: BTreeMap<NodeId, Vec<&Element>> = BTreeMap::new();
         for element in elements {
-            self.child(parent, element).into_iter().for_each(|node| by_node.entry(node).or_default().push(element));
+            if let Some(node) = self.child(parent, element) {
+                by_node.entry(node).or_default().push(element);
+            }
         }
-        by_node.into_iter().for_each(|(node, instances)| self.add_node(row, node, instances));
+        for (node, instances) in by_node {
+            self.add_node(row, node, instances);
+        }
     }
 
+    /// Adds all instances of `node` to `row`. `instances` must not be empty.
     pub fn add_node(&mut self, row: &mut RowBuilder<'_>, node: NodeId, mut instances: Vec<&Element>) {
         let kind = self.schema.node(node).kind;
         match kind {
@@ -150,12 +166,18 @@ impl<'a> Binder<'a> {
                 }
             }
             Kind::Leaf | Kind::Any => {
-                instances.drain(1..).for_each(|repeat| self.report_at(node, repeat, "given again; the first is kept"));
+                for repeat in instances.drain(1..) {
+                    self.report_at(node, repeat, "given again; the first is kept");
+                }
             }
             Kind::LeafList { .. } => {}
         }
         match kind {
-            Kind::Leaf => self.value(node, instances[0]).into_iter().for_each(|value| row.leaf(node, value)),
+            Kind::Leaf => {
+                if let Some(value) = self.value(node, instances[0]) {
+                    row.leaf(node, value);
+                }
+            }
             Kind::Any => row.any(node, self.any(instances[0])),
             Kind::Container { presence } => {
                 if presence && !instances.is_empty() {
@@ -170,16 +192,20 @@ impl<'a> Binder<'a> {
 
     fn value(&mut self, node: NodeId, element: &Element) -> Option<Value> {
         let parsed = match &element.content {
-            Content::Scalar(text, notation) if self.asked.is_some() => self.schema.parse_reported(node, text, notation),
+            Content::Scalar(text, notation) if self.requested.is_some() => {
+                self.schema.parse_reported(node, text, notation)
+            }
             Content::Scalar(text, notation) => self.schema.parse_value(node, text, notation),
             Content::Children(_) => Err("this node holds a value, not other nodes".into()),
         };
         parsed.map_err(|reason| self.report_at(node, element, &reason)).ok()
     }
 
+    /// Parses the values of a leaf-list. Configuration may not repeat a value, and is sorted unless the user orders it.
     fn values(&mut self, node: NodeId, instances: &[&Element], user_ordered: bool) -> Vec<Value> {
         let is_config = self.schema.node(node).is_config;
-        let (mut values, mut seen) = (Vec::new(), HashSet::default());
+        let mut values = Vec::new();
+        let mut seen = HashSet::default();
         for element in instances {
             match self.value(node, element) {
                 Some(value) if is_config && !seen.insert(value.clone()) => {
@@ -194,10 +220,12 @@ impl<'a> Binder<'a> {
         values
     }
 
+    /// Builds the rows of a list, leaving out entries whose keys are missing or repeated.
     fn entries(&mut self, list: NodeId, instances: &[&Element]) -> Vec<Row> {
         let schema = self.schema;
         let key_count = schema.keys(list).len();
-        let (mut rows, mut seen) = (Vec::new(), HashSet::default());
+        let mut rows = Vec::new();
+        let mut seen = HashSet::default();
         for element in instances {
             let mut builder = RowBuilder::new(schema, list);
             self.add_children(&mut builder, list, element.children().iter());
@@ -213,7 +241,7 @@ impl<'a> Binder<'a> {
         rows
     }
 
-    /// Anydata has no schema, so only its shape is kept, and the modules that we know.
+    /// Converts anydata to JSON. It has no schema, so only its structure and the names of known modules are kept.
     fn any(&mut self, element: &Element) -> Json {
         let text = |text: &str| Json::String(Value::repaired_text(text).to_string());
         match &element.content {
@@ -222,7 +250,7 @@ impl<'a> Binder<'a> {
             }
             Content::Scalar(_, Notation::Null) => Json::Null,
             Content::Scalar(scalar, _) if !element.is_interior() => {
-                // An identity, whose prefix would lose its declaration.
+                // The text may be an identity. Its prefix would lose its declaration, so it becomes the module's name.
                 let identity = scalar.trim().split_once(':').and_then(|(prefix, name)| {
                     Some((self.schema.module_with_namespace(element.prefixes().namespace(prefix)?)?, name))
                 });
@@ -250,7 +278,7 @@ impl<'a> Binder<'a> {
                         Some(Json::Array(items)) => items.push(value),
                         Some(first) => *first = Json::Array(vec![first.take(), value]),
                         None => {
-                            drop(members.insert(name, if child.in_array { Json::Array(vec![value]) } else { value }))
+                            members.insert(name, if child.in_array { Json::Array(vec![value]) } else { value });
                         }
                     }
                 }

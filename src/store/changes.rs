@@ -1,10 +1,11 @@
-//! Which nodes changed and how, without their values: those are read when a record is made, so it has the latest.
+//! Records which nodes changed and how. It holds no values: those are read when an update is encoded, so the update has
+//! the latest.
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
 use super::row::{Children, Data, sorting_keys};
-use super::view::{picked_values, visible_entries};
+use super::view::{selected_values, visible_entries};
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
@@ -46,6 +47,7 @@ impl FromStr for Operation {
     }
 }
 
+/// A set of [`Operation`]s, with one bit for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Operations(u8);
 
@@ -67,11 +69,11 @@ impl FromIterator<Operation> for Operations {
     }
 }
 
-/// One step of the way to a changed node.
+/// One step of the path to a changed node.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Step {
     Node(NodeId),
-    /// The keys of an entry of the list before it, or one value of a leaf-list.
+    /// The keys of an entry of the list that the previous step names, or one value of a leaf-list.
     Entry(Box<[Value]>),
 }
 
@@ -79,7 +81,7 @@ pub(crate) enum Step {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Changes {
     pub(super) operation: Option<Operation>,
-    /// How many earlier operations this one stands for.
+    /// The number of earlier operations on the node that were folded into `operation`.
     pub(super) repeats: u32,
     pub(super) below: BTreeMap<Step, Changes>,
 }
@@ -88,8 +90,9 @@ pub(crate) struct Changes {
 pub(crate) struct Edit<'a> {
     pub operation: Operation,
     pub target: &'a [&'a Step],
-    /// For an insert or a move, the keys of the entry that it comes after; none if it comes first.
+    /// For an insert or a move, the keys of the preceding entry. `None` if the entry comes first.
     pub after: Option<&'a [Value]>,
+    /// The target node, its data and the selected part of that data, if the operation carries a value.
     pub value: Option<(NodeId, Data<'a>, &'a NodeSet)>,
 }
 
@@ -98,26 +101,28 @@ impl Changes {
         self.operation.is_none() && self.below.is_empty()
     }
 
-    /// The number of steps held, which is what its memory grows with.
+    /// Returns the number of steps held, as a measure of memory use.
     pub fn size(&self) -> usize {
         self.below.values().map(|changes| 1 + changes.size()).sum()
     }
 
+    /// Returns whether any change has an operation that is not in `excluded`.
     pub fn has_any_but(&self, excluded: Operations) -> bool {
         self.operation.is_some_and(|operation| !excluded.contains(operation))
             || self.below.values().any(|changes| changes.has_any_but(excluded))
     }
 
-    /// Adds what happened next. Churn stays visible (RFC 8641 section 3.3): a value that returns is still replaced.
+    /// Folds in the changes that happened next. Churn stays visible (RFC 8641 section 3.3): a value that changes and
+    /// changes back is still reported as replaced.
     ///
-    /// Returns at least the number of steps that it added.
+    /// Returns an upper bound on the number of steps added.
     pub fn then(&mut self, later: &Self) -> usize {
         use Operation::{Create, Delete, Insert, Move, Replace};
         let is_repeat = self.operation.is_some() && later.operation.is_some();
         self.repeats = self.repeats.saturating_add(later.repeats + u32::from(is_repeat));
         self.operation = match (self.operation, later.operation) {
             (Some(first @ (Create | Insert)), Some(Replace | Move)) => Some(first),
-            // A leaf-list that went as a whole and returns value by value.
+            // A leaf-list was deleted as a whole, and is now created again value by value.
             (Some(Delete), None) => Some(Create),
             (earlier, later) => later.or(earlier),
         };
@@ -131,14 +136,23 @@ impl Changes {
         later.below.iter().map(add).sum()
     }
 
-    /// Calls `emit` for each edit, in an order in which they can be applied. `root` and `node_set` are the latest state.
-    pub fn for_each_edit(&self, schema: &Schema, root: Children<'_>, node_set: &NodeSet, emit: &mut dyn FnMut(Edit<'_>)) {
+    /// Calls `emit` for each edit, in an order in which they can be applied. `root` and `node_set` are the latest
+    /// state.
+    pub fn for_each_edit(
+        &self,
+        schema: &Schema,
+        root: Children<'_>,
+        node_set: &NodeSet,
+        emit: &mut dyn FnMut(Edit<'_>),
+    ) {
         EditWalk { schema, target: Vec::new(), emit }.children(self, root, node_set);
     }
 }
 
+/// Walks a tree of changes beside the latest data, and emits an edit for each change.
 struct EditWalk<'a, 'e> {
     schema: &'a Schema,
+    /// The path to the current node.
     target: Vec<&'a Step>,
     emit: &'e mut dyn FnMut(Edit<'_>),
 }
@@ -147,7 +161,8 @@ impl<'a> EditWalk<'a, '_> {
     fn children(&mut self, changes: &'a Changes, children: Children<'_>, node_set: &NodeSet) {
         for (step, changes) in &changes.below {
             let &Step::Node(node) = step else { continue };
-            let (data, node_set) = (children.get(node), node_set.of_child(node));
+            let data = children.get(node);
+            let node_set = node_set.of_child(node);
             self.target.push(step);
             if changes.operation.is_some() {
                 self.edit(
@@ -169,6 +184,7 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
+    /// Emits the edit for the current node, if it has an operation.
     fn edit(&mut self, changes: &Changes, after: Option<&[Value]>, value: Option<(NodeId, Data<'_>, &NodeSet)>) {
         if let Some(operation) = changes.operation {
             // A leaf-list that was replaced as a whole may since have lost its values one by one.
@@ -188,6 +204,7 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
+    /// Emits the edits for the entries of a list or the values of a leaf-list, deletions first.
     fn entries(&mut self, changes: &'a Changes, node: NodeId, data: Data<'_>, node_set: &NodeSet) {
         self.deleted_entries(changes);
         let key_count = self.schema.keys(node).len();
@@ -207,7 +224,7 @@ impl<'a> EditWalk<'a, '_> {
                 self.entries_in_order(changes, node, entries);
             }
             Data::LeafList(values) => {
-                let entries = picked_values(values, node_set).map(|value| {
+                let entries = selected_values(values, node_set).map(|value| {
                     (Box::from([value.clone()]), Data::LeafList(std::slice::from_ref(value)), &NodeSet::Everything)
                 });
                 self.entries_in_order(changes, node, entries);
@@ -216,7 +233,8 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
-    /// Going through in the final order, each entry can be placed after one that is already where it belongs.
+    /// Emits the edits for `entries` in their final order, so that each is placed after an entry that is already where
+    /// it belongs.
     fn entries_in_order<'d>(
         &mut self,
         changes: &'a Changes,
@@ -232,6 +250,7 @@ impl<'a> EditWalk<'a, '_> {
         }
     }
 
+    /// Emits the edit for one entry, then the edits below it. Skips a deleted entry, which was emitted earlier.
     fn entry(
         &mut self,
         (step, changes): (&'a Step, &'a Changes),

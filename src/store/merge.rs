@@ -1,4 +1,5 @@
-//! Adds part of the data to a root, in place. What is equal is only stamped, so it stays shared with the snapshots.
+//! Merges part of the data into a root, in place. An unchanged cell only has its generation raised, so it stays shared
+//! with the snapshots.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -11,22 +12,29 @@ use super::edit::Insert;
 use super::row::{Cell, Item, Row, RowBuilder, sorting_keys};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 
-/// The keys of one entry; or for one of a list without keys, the list and its position.
+/// The keys of one list entry with their values. For a keyless list, the list's own node with the entry's position.
 type Keys<'a> = &'a [(NodeId, Value)];
 
+/// Returns the list that an item of [`Keys`] belongs to.
 fn list_of(schema: &Schema, key: NodeId) -> NodeId {
     if schema.node(key).is_key { schema.node(key).parent } else { key }
 }
 
-pub(super) fn entries_on<'a>(schema: &'a Schema, path: &'a InstancePath) -> impl Iterator<Item = (NodeId, Keys<'a>)> {
+/// Returns each list on `path` with the keys of its entry, outermost first.
+pub(super) fn entries_on_path<'a>(
+    schema: &'a Schema,
+    path: &'a InstancePath,
+) -> impl Iterator<Item = (NodeId, Keys<'a>)> {
     let entries = path.keys.chunk_by(|a, b| list_of(schema, a.0) == list_of(schema, b.0));
     entries.map(|keys| (list_of(schema, keys[0].0), keys))
 }
 
-/// The position of an entry, or where it would go. It is likely to be at `hint`, or in an unsorted list soon after.
-pub(super) fn position<'v>(
+/// Returns the index of the entry with `keys`, or as the error the index to insert it at. `hint` is where the entry is
+/// likely to be; an unsorted list is searched from there on.
+pub(super) fn find_entry<'v>(
     schema: &Schema,
-    (list, rows): (NodeId, &'v [Row]),
+    list: NodeId,
+    rows: &'v [Row],
     keys: impl Iterator<Item = &'v Value> + Clone,
     hint: usize,
 ) -> Result<usize, usize> {
@@ -47,24 +55,27 @@ pub(super) fn position<'v>(
 }
 
 impl Row {
-    /// Adds `part` to the root or the entry `at`, which is made if need be. A list without keys is replaced as a whole.
+    /// Merges `part` into the root or the entry `at`, which is created if missing. A keyless list is replaced as a
+    /// whole.
     pub fn merge(&mut self, schema: &Schema, at: &InstancePath, part: &Self, generation: u32) {
-        part.stamp(generation);
+        part.raise_generations(generation);
         let (old, hint) = self.entry_at(schema, at, generation).unzip();
-        if !old.is_some_and(|row| row.confirms(schema, part, generation)) {
-            self.entry_at_mut(schema, at, hint.unwrap_or(0), generation).absorb(schema, at.node, part, generation);
+        if !old.is_some_and(|row| row.refresh_if_unchanged(schema, part, generation)) {
+            self.entry_at_mut(schema, at, hint.unwrap_or(0), generation).merge_cells(schema, at.node, part, generation);
         }
     }
 
-    /// Moves an entry of a list that the user orders; or adds a value to a leaf-list, or moves it.
+    /// Moves an entry of a user-ordered list, or adds or moves a value of a leaf-list.
     pub fn place(&mut self, schema: &Schema, path: &InstancePath, place: &Insert, generation: u32) {
-        let (owner, keys) = (path.owner(schema), path.values_of(schema, path.node));
-        let (old, mut part) = (self.entry_at(schema, &owner, generation), RowBuilder::new(schema, owner.node));
+        let owner = path.owner(schema);
+        let keys = path.values_of(schema, path.node);
+        let old = self.entry_at(schema, &owner, generation);
+        let mut part = RowBuilder::new(schema, owner.node);
         match (schema.node(path.node).kind, old.and_then(|(row, _)| row.cell(path.node)).map(|cell| &cell.item)) {
             (Kind::LeafList { user_ordered }, old) => {
                 let mut values = if let Some(Item::LeafList(values)) = old { values.to_vec() } else { Vec::new() };
                 values.extend(keys.iter().filter(|value| !values.contains(value)).cloned().collect::<Vec<_>>());
-                shift(&mut values, &keys, place, |value, keys| keys.first() == Some(value));
+                move_item(&mut values, &keys, place, |value, keys| keys.first() == Some(value));
                 if !user_ordered && schema.node(path.node).is_config {
                     values.sort();
                 }
@@ -73,13 +84,13 @@ impl Row {
             }
             (Kind::List { user_ordered: true, .. }, Some(_)) => {
                 let rows = self.entry_at_mut(schema, &owner, 0, generation).rows_mut(schema, owner.node, path.node);
-                shift(rows, &keys, place, |row, keys| row.keys(keys.len()).eq(keys));
+                move_item(rows, &keys, place, |row, keys| row.keys(keys.len()).eq(keys));
             }
             _ => {}
         }
     }
 
-    /// The round that last had the first leaf of `part`.
+    /// Returns the generation in which the entry `at` last received the first leaf of `part`, if it has that leaf.
     pub fn generation_of(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<u32> {
         self.entry_at(schema, at, 0)?.0.first_generation(schema, part)
     }
@@ -90,9 +101,9 @@ impl Row {
         let (new, count) = first.or(part.0.first()).map(|cell| (cell, schema.keys(cell.node).len()))?;
         match (self.cell(new.node)?, &new.item) {
             (Cell { item: Item::List(rows), .. }, Item::List(entries)) if count > 0 => rows
-                [position(schema, (new.node, rows), entries.first()?.keys(count), 0).ok()?]
+                [find_entry(schema, new.node, rows, entries.first()?.keys(count), 0).ok()?]
             .first_generation(schema, &entries[0]),
-            (own, _) => Some(own.stamp.generation()),
+            (own, _) => Some(own.generation.get()),
         }
     }
 
@@ -100,40 +111,46 @@ impl Row {
         self.position_of(node).map(|position| &self.0[position])
     }
 
-    fn stamp(&self, generation: u32) {
-        self.0.iter().for_each(|cell| cell.stamp_all(generation));
+    /// Raises the generation of every cell in and below this row.
+    fn raise_generations(&self, generation: u32) {
+        for cell in self.0.iter() {
+            cell.raise_generations(generation);
+        }
     }
 
-    /// With its position in its list. Stamps the keys on the way.
+    /// Returns the entry `at` and its index in its list. Raises the generation of the keys on the path.
     fn entry_at(&self, schema: &Schema, at: &InstancePath, generation: u32) -> Option<(&Self, usize)> {
-        entries_on(schema, at).try_fold((self, 0), |(row, _), (list, keys)| {
+        entries_on_path(schema, at).try_fold((self, 0), |(row, _), (list, keys)| {
             let Item::List(rows) = &row.cell(list)?.item else { return None };
-            let index = position(schema, (list, rows), keys.iter().map(|(_, value)| value), 0).ok()?;
-            rows[index].0.iter().take(schema.keys(list).len()).for_each(|key| key.stamp.raise(generation));
+            let index = find_entry(schema, list, rows, keys.iter().map(|(_, value)| value), 0).ok()?;
+            for key in rows[index].0.iter().take(schema.keys(list).len()) {
+                key.generation.raise(generation);
+            }
             Some((&rows[index], index))
         })
     }
 
-    /// `hint` is where in its list it may be.
+    /// Returns the entry `at` for writing, and creates any missing entries on the path. `hint` is its likely index.
     fn entry_at_mut(&mut self, schema: &Schema, at: &InstancePath, hint: usize, generation: u32) -> &mut Self {
         let mut owner = NodeId::ROOT;
-        entries_on(schema, at).fold(self, |row, (list, keys)| {
+        entries_on_path(schema, at).fold(self, |row, (list, keys)| {
             let rows = row.rows_mut(schema, std::mem::replace(&mut owner, list), list);
             let hint = if list == at.node { hint } else { 0 };
             let index =
-                position(schema, (list, rows), keys.iter().map(|(_, value)| value), hint).unwrap_or_else(|index| {
+                find_entry(schema, list, rows, keys.iter().map(|(_, value)| value), hint).unwrap_or_else(|index| {
                     let mut entry = RowBuilder::new(schema, list);
-                    keys.iter()
-                        .filter(|(key, _)| *key != list)
-                        .for_each(|(key, value)| entry.leaf(*key, shared(value)));
-                    rows.insert_mut(index, entry.finish()).stamp(generation);
+                    for (key, value) in keys.iter().filter(|(key, _)| *key != list) {
+                        entry.leaf(*key, intern_key(value));
+                    }
+                    rows.insert_mut(index, entry.finish()).raise_generations(generation);
                     index
                 });
             &mut rows[index]
         })
     }
 
-    /// The caller leaves them with an entry.
+    /// Returns the entries of `list` for writing, and adds the list if it is missing. Lists are never empty, so the
+    /// caller must leave an entry in it.
     fn rows_mut(&mut self, schema: &Schema, owner: NodeId, list: NodeId) -> &mut Vec<Self> {
         if self.cell(list).is_none() {
             let mut row = RowBuilder::new(schema, owner);
@@ -148,13 +165,16 @@ impl Row {
         }
     }
 
-    /// Whether it has all of `part` already, which is then stamped.
-    fn confirms(&self, schema: &Schema, part: &Self, generation: u32) -> bool {
-        part.0.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, generation)))
+    /// Returns whether this row already has all of `part`. Raises the generation of the cells that it finds equal.
+    fn refresh_if_unchanged(&self, schema: &Schema, part: &Self, generation: u32) -> bool {
+        part.0
+            .iter()
+            .all(|new| self.cell(new.node).is_some_and(|own| own.refresh_if_unchanged(schema, new, generation)))
     }
 
-    /// The usual case, in one pass: a run of leaves that are all there, of which some have new values.
-    fn overwrite(&mut self, schema: &Schema, part: &Self, generation: u32) -> bool {
+    /// Handles the usual merge in one pass: `part` is a run of leaves that all exist, and some have new values. Returns
+    /// false, with no value changed, in any other case.
+    fn try_overwrite(&mut self, schema: &Schema, part: &Self, generation: u32) -> bool {
         let is_value = |cell: &Cell| matches!(cell.item, Item::Leaf(_)) && !schema.node(cell.node).is_key;
         let Some(first) = part.0.iter().position(is_value) else { return false };
         let (above, leaves) = part.0.split_at(first);
@@ -162,7 +182,9 @@ impl Row {
         let Some(own) = self.0.get(start..start + leaves.len()) else { return false };
         let fits = own.iter().zip(leaves).all(|(own, new)| own.node == new.node && matches!(new.item, Item::Leaf(_)))
             && own.iter().zip(leaves).any(|(own, new)| own.item != new.item)
-            && above.iter().all(|new| self.cell(new.node).is_some_and(|own| own.confirms(schema, new, generation)));
+            && above
+                .iter()
+                .all(|new| self.cell(new.node).is_some_and(|own| own.refresh_if_unchanged(schema, new, generation)));
         if fits {
             for (own, new) in Arc::make_mut(&mut self.0)[start..].iter_mut().zip(leaves) {
                 match (&mut own.item, &new.item) {
@@ -170,14 +192,15 @@ impl Row {
                     (Item::Leaf(Value::Integer(own)), Item::Leaf(Value::Integer(new))) => *own = *new,
                     (own, new) => own.clone_from(new),
                 }
-                own.stamp.raise(generation);
+                own.generation.raise(generation);
             }
         }
         fits
     }
 
-    fn absorb(&mut self, schema: &Schema, owner: NodeId, part: &Self, generation: u32) {
-        if self.overwrite(schema, part, generation) {
+    /// Merges `part` into this row, which is the root or an entry of the list `owner`.
+    fn merge_cells(&mut self, schema: &Schema, owner: NodeId, part: &Self, generation: u32) {
+        if self.try_overwrite(schema, part, generation) {
             return;
         }
         let mut missing = RowBuilder::new(schema, owner);
@@ -186,17 +209,17 @@ impl Row {
                 missing.cells.push(new.clone());
                 continue;
             };
-            if self.0[index].confirms(schema, new, generation) {
+            if self.0[index].refresh_if_unchanged(schema, new, generation) {
                 continue;
             }
             let own = &mut Arc::make_mut(&mut self.0)[index];
             match (&mut own.item, &new.item) {
                 (Item::List(rows), Item::List(entries)) if schema.keys(new.node).len() > 0 => {
-                    absorb_entries(schema, (new.node, Arc::make_mut(rows)), entries, generation);
+                    merge_entries(schema, new.node, Arc::make_mut(rows), entries, generation);
                 }
                 (item, _) => {
                     item.clone_from(&new.item);
-                    own.stamp.raise(generation);
+                    own.generation.raise(generation);
                 }
             }
         }
@@ -208,39 +231,46 @@ impl Row {
 }
 
 impl Cell {
-    fn stamp_all(&self, generation: u32) {
-        self.stamp.raise(generation);
+    /// Raises the generation of this cell and of every cell below it.
+    fn raise_generations(&self, generation: u32) {
+        self.generation.raise(generation);
         if let Item::List(rows) = &self.item {
-            rows.iter().for_each(|row| row.stamp(generation));
+            for row in rows.iter() {
+                row.raise_generations(generation);
+            }
         }
     }
 
-    fn confirms(&self, schema: &Schema, new: &Self, generation: u32) -> bool {
+    /// Returns whether merging `new` would leave this cell unchanged. Raises the generation of what it finds equal.
+    fn refresh_if_unchanged(&self, schema: &Schema, new: &Self, generation: u32) -> bool {
         let count = schema.keys(self.node).len();
         if let (Item::List(rows), Item::List(entries), 1..) = (&self.item, &new.item, count) {
             let mut next = 0;
             return entries.iter().all(|entry| {
-                position(schema, (self.node, rows), entry.keys(count), next).is_ok_and(|index| {
-                    index >= std::mem::replace(&mut next, index + 1) && rows[index].confirms(schema, entry, generation)
+                find_entry(schema, self.node, rows, entry.keys(count), next).is_ok_and(|index| {
+                    index >= std::mem::replace(&mut next, index + 1)
+                        && rows[index].refresh_if_unchanged(schema, entry, generation)
                 })
             });
         }
-        // The path to an entry has the last word on its keys.
+        // An entry's keys come from its path, so a key leaf with another value is ignored.
         let is_same = self.item == new.item || schema.node(self.node).is_key || matches!(self.item, Item::Container(_));
         if is_same {
-            self.stamp_all(generation);
+            self.raise_generations(generation);
         }
         is_same
     }
 }
 
-/// The devices of a fleet give their entries the same few names, so recent ones are held only once.
-fn shared(key: &Value) -> Value {
+/// Returns a copy of `key` that shares its text with a recent equal key. The devices of a fleet give their entries the
+/// same few names, which are thus stored only once.
+fn intern_key(key: &Value) -> Value {
     const LONGEST: usize = 64;
     static RECENT: Mutex<[Option<ArcStr>; 1 << 14]> = Mutex::new([const { None }; 1 << 14]);
     match key {
         Value::Text(text) if text.len() <= LONGEST => {
-            let (hash, mut recent) = (FixedState::default().hash_one(text) as usize, RECENT.lock());
+            let hash = FixedState::default().hash_one(text) as usize;
+            let mut recent = RECENT.lock();
             let slot = &mut recent[hash % (1 << 14)];
             slot.take_if(|known| known != text);
             Value::Text(slot.get_or_insert_with(|| text.clone()).clone())
@@ -249,25 +279,30 @@ fn shared(key: &Value) -> Value {
     }
 }
 
-fn absorb_entries(schema: &Schema, (list, rows): (NodeId, &mut Vec<Row>), entries: &[Row], generation: u32) {
-    let (count, mut places) = (schema.keys(list).len(), Vec::<usize>::new());
+/// Merges `entries` into the `rows` of a list with keys.
+fn merge_entries(schema: &Schema, list: NodeId, rows: &mut Vec<Row>, entries: &[Row], generation: u32) {
+    let count = schema.keys(list).len();
+    let mut places = Vec::<usize>::new();
     for entry in entries {
-        let found = position(schema, (list, rows), entry.keys(count), places.last().map_or(0, |last| last + 1));
+        let found = find_entry(schema, list, rows, entry.keys(count), places.last().map_or(0, |last| last + 1));
         match found {
-            Ok(index) => rows[index].absorb(schema, list, entry, generation),
+            Ok(index) => rows[index].merge_cells(schema, list, entry, generation),
             Err(index) => rows.insert(index, entry.clone()),
         }
         places.push(found.unwrap_or_else(|index| index));
     }
-    // Where the user orders them, those that were given take their places in the order given.
+    // In a user-ordered list, the given entries are rearranged among their places into the given order.
     if !places.is_sorted() {
         let given: Vec<_> = places.iter().map(|&index| std::mem::take(&mut rows[index])).collect();
         places.sort_unstable();
-        places.into_iter().zip(given).for_each(|(index, row)| rows[index] = row);
+        for (index, row) in places.into_iter().zip(given) {
+            rows[index] = row;
+        }
     }
 }
 
-fn shift<T>(items: &mut Vec<T>, keys: &[Value], place: &Insert, has_keys: impl Fn(&T, &[Value]) -> bool) {
+/// Moves the item with `keys` to `place`, or to the end if the neighbour that `place` names is missing.
+fn move_item<T>(items: &mut Vec<T>, keys: &[Value], place: &Insert, has_keys: impl Fn(&T, &[Value]) -> bool) {
     let find = |items: &[T], keys| items.iter().position(|item| has_keys(item, keys));
     let Some(item) = find(items, keys).map(|index| items.remove(index)) else { return };
     let index = match place {

@@ -1,6 +1,6 @@
 //! Each device's data as typed values, with snapshots and a feed of changes.
 //!
-//! A snapshot never changes, so reading one holds up nobody. Has never heard of subscribers.
+//! A snapshot never changes, so reading one blocks nobody. The store knows nothing about subscribers.
 
 mod batch;
 mod bind;
@@ -27,24 +27,26 @@ pub(crate) use self::batch::{Batch, BatchBuilder, Change};
 pub(crate) use self::bind::{Problems, bind};
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
 pub(crate) use self::edit::{EditOperation, Editor, Insert};
-pub(crate) use self::flat::{Entry, Fate, IsRenamed, Leaf, Seen, Wanted, for_each_row};
+pub(crate) use self::flat::{Entry, IsRenamed, Leaf, LeafStatus, Selected, Wanted, for_each_row};
+pub(crate) use self::growth::key_weight;
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
-use self::shape_snapshot::Latest;
+use self::shape_snapshot::CurrentShape;
 pub(crate) use self::shape_snapshot::ShapeSnapshot;
 pub(crate) use self::sync_state::{Arrival, Mode, StreamInfo, StreamState, SyncState};
 pub(crate) use self::tree::{Content, Extent, Instances, Tree};
-pub(crate) use self::view::{picked_entries, picked_values};
+pub(crate) use self::view::{selected_entries, selected_values};
 use self::watchers::Watchers;
 pub(crate) use self::watchers::{Notice, Watcher};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
 
+/// One immutable version of a device's data. Clones share the data.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Snapshot {
-    /// Rises by one with each change. At 0 no data has arrived yet.
+    /// The version rises by one with each change. At 0 no data has arrived yet.
     pub version: u64,
     pub root: Row,
-    /// Empty but for a router.
+    /// The state of the streams that feed the data. Empty unless the device is a router.
     pub sync_state: Arc<SyncState>,
 }
 
@@ -52,27 +54,31 @@ pub(crate) struct Snapshot {
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
     watchers: Arc<Mutex<Watchers>>,
-    shape_snapshot: Mutex<Latest>,
+    shape_snapshot: Mutex<CurrentShape>,
     version: watch::Sender<u64>,
 }
 
 impl Store {
     pub fn new() -> Self {
-        let (current, watchers, shape_snapshot) = Default::default();
-        Self { current, watchers, shape_snapshot, version: watch::Sender::new(0) }
+        Self {
+            current: Mutex::default(),
+            watchers: Arc::default(),
+            shape_snapshot: Mutex::default(),
+            version: watch::Sender::new(0),
+        }
     }
 
     pub fn snapshot(&self) -> Snapshot {
         self.current.lock().clone()
     }
 
-    /// The current snapshot, and every later change to what `node_set` selects.
+    /// Returns the current snapshot, and a watcher that receives every later change to what `node_set` selects.
     pub fn follow(&self, schema: &Schema, node_set: &NodeSet) -> (Snapshot, Watcher) {
         let current = self.current.lock();
-        (current.clone(), Watcher::join(&self.watchers, schema, node_set, current.version))
+        (current.clone(), Watcher::register(&self.watchers, schema, node_set, current.version))
     }
 
-    /// For whoever needs to know later only which nodes one of its snapshots had.
+    /// Returns a stand-in for `snapshot`, for a caller that later needs to know only which nodes it had.
     pub fn shape_snapshot(&self, snapshot: &Snapshot) -> ShapeSnapshot {
         let current = self.current.lock();
         let is_current =
@@ -80,18 +86,19 @@ impl Store {
         if is_current { self.shape_snapshot.lock().share(&current) } else { ShapeSnapshot::fixed(snapshot.clone()) }
     }
 
-    /// For whoever needs to know only that the data has changed. Unlike a follower, it keeps no snapshot alive.
+    /// Returns a channel that reports only that the data has changed. Unlike a [`Watcher`], it keeps no snapshot alive.
     pub fn versions(&self) -> watch::Receiver<u64> {
         self.version.subscribe()
     }
 
-    /// Makes `root` the data. Equal data makes no new version.
+    /// Replaces all data with `root`. Equal data makes no new version.
     pub fn replace(&self, schema: &Schema, root: Row) {
         let old = self.snapshot();
         self.put(schema, root.sharing_with(&old.root, schema), old.sync_state);
     }
 
-    /// The same for a root that was changed in place, and so shares already what did not change.
+    /// Publishes a `root` that was changed in place, and so already shares its unchanged rows with the current
+    /// snapshot. Except for the first, a call with the current root and an equal sync state makes no new version.
     pub fn put(&self, schema: &Schema, root: Row, sync_state: Arc<SyncState>) {
         let mut current = self.current.lock();
         if current.version == 0
@@ -100,8 +107,8 @@ impl Store {
         {
             let new = Snapshot { version: current.version + 1, root, sync_state };
             let old = std::mem::replace(&mut *current, new);
-            self.shape_snapshot.lock().move_on(schema, &old, &current);
-            self.watchers.lock().tell(schema, &old, &current);
+            self.shape_snapshot.lock().advance(schema, &old, &current);
+            self.watchers.lock().notify(schema, &old, &current);
             self.version.send_replace(current.version);
         }
     }

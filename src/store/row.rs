@@ -1,4 +1,4 @@
-//! How data is held: a row per list entry, with the entry's containers and leaves flattened into it.
+//! The layout of stored data: a row per list entry, with the entry's containers and leaves flattened into it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -19,32 +19,33 @@ impl PartialEq for Row {
     }
 }
 
+/// One node of a row, with its data.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Cell {
     pub node: NodeId,
-    pub stamp: Generation,
+    pub generation: Generation,
     pub item: Item,
 }
 
-/// The round in which a cell was last reported. It is no part of the data, so it rises without a copy, and it takes
-/// only what would be padding.
+/// The generation in which a cell was last reported. It is not part of the data: equality ignores it, and it is raised
+/// without copying the row. It fits in what would otherwise be padding.
 #[derive(Debug, Default)]
 pub(super) struct Generation(AtomicU32);
 
 impl Generation {
-    pub fn generation(&self) -> u32 {
+    pub fn get(&self) -> u32 {
         self.0.load(Ordering::Relaxed)
     }
 
-    /// A store has one writer.
+    /// Sets the generation, unless it is already higher. A load and a store suffice, since a store has one writer.
     pub fn raise(&self, generation: u32) {
-        self.0.store(self.generation().max(generation), Ordering::Relaxed);
+        self.0.store(self.get().max(generation), Ordering::Relaxed);
     }
 }
 
 impl Clone for Generation {
     fn clone(&self) -> Self {
-        Self(self.generation().into())
+        Self(self.get().into())
     }
 }
 
@@ -56,11 +57,11 @@ impl PartialEq for Generation {
 
 impl Eq for Generation {}
 
-/// Thin pointers keep this as small as a value.
+/// The data of a cell. Thin pointers keep it as small as a [`Value`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Item {
     Leaf(Value),
-    /// The number of following cells that it contains.
+    /// A container, with the number of following cells that it contains.
     Container(u32),
     LeafList(Arc<Vec<Value>>),
     List(Arc<Vec<Row>>),
@@ -73,7 +74,7 @@ pub(crate) enum Data<'a> {
     Leaf(&'a Value),
     Container(Children<'a>),
     LeafList(&'a [Value]),
-    /// Sorted by key, unless the list is keyless or ordered by the user.
+    /// The entries of a list, sorted by key unless the list is keyless or user-ordered.
     List(&'a [Row]),
     /// Anydata or anyxml, as RFC 7951 writes it.
     Any(&'a serde_json::Value),
@@ -109,7 +110,7 @@ impl<'a> Children<'a> {
         self.0.binary_search_by_key(&node, |cell| cell.node).ok()
     }
 
-    /// The number of its values at any depth, if it holds nothing but leaves and containers.
+    /// Returns the number of leaves at any depth, or `None` if there is anything other than leaves and containers.
     #[inline]
     pub(super) fn plain_leaf_count(self) -> Option<usize> {
         let mut count = 0;
@@ -127,14 +128,14 @@ impl<'a> Children<'a> {
         if let Data::Leaf(value) = self.get(node)? { Some(value) } else { None }
     }
 
-    /// Whether both have the same nodes, and none of those has several instances.
+    /// Returns whether `self` and `other` have the same nodes, none of which is a list or a leaf-list.
     pub(super) fn has_same_leaves(self, other: Self) -> bool {
         let is_alike =
             |(a, b): (&Cell, &Cell)| a.node == b.node && !matches!(a.item, Item::List(_) | Item::LeafList(_));
         self.0.len() == other.0.len() && self.0.iter().zip(other.0).all(is_alike)
     }
 
-    /// Whether both are the very same memory, and so certainly equal.
+    /// Returns whether `self` and `other` are the same memory, and so certainly equal.
     pub(super) fn is_shared_with(self, other: Self) -> bool {
         std::ptr::eq(self.0, other.0)
     }
@@ -146,34 +147,36 @@ impl Row {
         Children(&self.0)
     }
 
-    /// The key values of an entry of a list with `count` keys.
+    /// Returns the key values of this entry, given that its list has `count` keys.
     pub fn keys(&self, count: usize) -> impl Iterator<Item = &Value> + Clone {
         self.0.iter().take(count).filter_map(|cell| if let Item::Leaf(value) = &cell.item { Some(value) } else { None })
     }
 
-    /// Whether both have the same nodes, each at the same position.
+    /// Returns whether this row and `other` have the same nodes at the same positions.
     #[inline]
     pub fn has_nodes_of(&self, other: &Self) -> bool {
         self.0.len() == other.0.len() && self.0.iter().zip(&*other.0).all(|(own, other)| own.node == other.node)
     }
 
+    /// Returns the index of the cell of `node`, for [`Self::value_at`].
     #[inline]
     pub fn position_of(&self, node: NodeId) -> Option<usize> {
         self.children().position_of(node)
     }
 
+    /// Returns the value of the cell at `position`, if that is a leaf.
     #[inline]
     pub fn value_at(&self, position: usize) -> Option<&Value> {
         if let Item::Leaf(value) = &self.0.get(position)?.item { Some(value) } else { None }
     }
 
-    /// Of two entries of a list with `count` keys.
+    /// Orders two entries of a list with `count` keys.
     #[inline]
     pub(super) fn compare_keys(&self, other: &Self, count: usize) -> std::cmp::Ordering {
         if Arc::ptr_eq(&self.0, &other.0) { std::cmp::Ordering::Equal } else { self.keys(count).cmp(other.keys(count)) }
     }
 
-    /// A root with only what `node_set` selects of this one.
+    /// Returns a copy of this root with only what `node_set` selects.
     pub fn pruned(&self, schema: &Schema, node_set: &NodeSet) -> Self {
         if node_set.is_everything() {
             self.clone()
@@ -182,7 +185,7 @@ impl Row {
         }
     }
 
-    /// The number of values in this row and below it.
+    /// Returns the number of values in this row and below it.
     pub fn leaf_count(&self) -> usize {
         let count = |cell: &Cell| match &cell.item {
             Item::Leaf(_) | Item::Any(_) => 1,
@@ -193,7 +196,7 @@ impl Row {
         self.children().plain_leaf_count().unwrap_or_else(|| self.0.iter().map(count).sum())
     }
 
-    /// An equal row that shares with `old` whatever did not change, so that a diff skips it at once.
+    /// Returns an equal row that shares its unchanged parts with `old`, so that a diff skips them at once.
     pub(super) fn sharing_with(mut self, old: &Self, schema: &Schema) -> Self {
         if self == *old {
             return old.clone();
@@ -215,7 +218,7 @@ impl Row {
     }
 }
 
-/// The number of keys of a list whose rows are kept sorted.
+/// Returns the number of keys of `list` if its rows are kept sorted, and otherwise `None`.
 pub(super) fn sorting_keys(schema: &Schema, list: NodeId) -> Option<usize> {
     match schema.node(list).kind {
         Kind::List { keys: keys @ 1.., user_ordered: false } => Some(keys.into()),
@@ -223,7 +226,7 @@ pub(super) fn sorting_keys(schema: &Schema, list: NodeId) -> Option<usize> {
     }
 }
 
-/// Collects the nodes of one row, in any order. The containers above them are added for it.
+/// Collects the nodes of one row in any order, and adds the containers above them.
 pub(crate) struct RowBuilder<'a> {
     schema: &'a Schema,
     /// The list that the row is an entry of, or the root.
@@ -238,7 +241,7 @@ impl<'a> RowBuilder<'a> {
 
     #[inline(always)]
     pub(super) fn push(&mut self, node: NodeId, item: Item) {
-        self.cells.push(Cell { node, stamp: Generation::default(), item });
+        self.cells.push(Cell { node, generation: Generation::default(), item });
     }
 
     #[inline]
@@ -261,12 +264,12 @@ impl<'a> RowBuilder<'a> {
         }
     }
 
-    /// Adds all of another row of the same owner.
+    /// Adds all cells of `other`, which must be a row of the same owner.
     pub fn absorb(&mut self, other: &Row) {
         self.cells.extend_from_slice(&other.0);
     }
 
-    /// Each row has all keys of the list.
+    /// Adds the entries of a list, each of which must have all its keys. In a sorted list, repeated keys are dropped.
     pub fn list(&mut self, node: NodeId, mut rows: Vec<Row>) {
         if let Some(count) = sorting_keys(self.schema, node) {
             rows.sort_by(|a, b| a.keys(count).cmp(b.keys(count)));
@@ -277,15 +280,18 @@ impl<'a> RowBuilder<'a> {
         }
     }
 
-    /// Of a node that was given twice, the first counts.
+    /// Builds the row. If a node was added twice, the first wins.
     pub fn finish(mut self) -> Row {
-        let (schema, owner) = (self.schema, self.owner);
+        let schema = self.schema;
+        let owner = self.owner;
         let mut previous_parent = owner;
         for index in 0..self.cells.len() {
             let parent = schema.node(self.cells[index].node).parent;
             if std::mem::replace(&mut previous_parent, parent) != parent {
                 let ancestors = std::iter::successors(Some(parent), |&node| Some(schema.node(node).parent));
-                ancestors.take_while(|&node| node > owner).for_each(|container| self.presence(container));
+                for container in ancestors.take_while(|&node| node > owner) {
+                    self.presence(container);
+                }
             }
         }
         self.cells.sort_by_key(|cell| cell.node);

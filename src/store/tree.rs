@@ -1,11 +1,11 @@
-//! Data as a tree that can be changed and annotated. It serves reads and edits, and never a push.
+//! Data as a tree that can be changed and annotated. It serves reads and edits; pushed updates never use it.
 
 use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 
 use super::row::{Children, Data, Row, RowBuilder};
-use super::view::{picked_values, visible_entries};
+use super::view::{selected_values, visible_entries};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
@@ -13,13 +13,15 @@ use crate::selection::NodeSet;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tree {
     pub content: Content,
-    /// No node is here without an instance.
+    /// The instances of each child node. Every node in the map has at least one.
     pub children: BTreeMap<NodeId, Instances>,
-    /// An identity of ietf-origin, where it is to be reported.
+    /// The identity from ietf-origin, if the origin is to be reported.
     pub origin: Option<&'static str>,
+    /// Whether the value is to be annotated as a default (RFC 6243).
     pub is_tagged_as_default: bool,
 }
 
+/// What one instance holds: other nodes, a value, or anydata.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Content {
     #[default]
@@ -28,15 +30,16 @@ pub(crate) enum Content {
     Any(serde_json::Value),
 }
 
-/// In their order, by what tells them apart: an entry's keys, a leaf-list's value, else a position, or nothing.
+/// The instances of one node, in order. The map's key is a list entry's keys, a configured leaf-list's value, or the
+/// position in any other list or leaf-list. It is empty for a node that has a single instance.
 pub(crate) type Instances = IndexMap<Vec<Value>, Tree>;
 
-/// How much comes with what a pick selects.
+/// How much of the data in a node set goes into a [`Tree`].
 #[derive(Clone, Copy)]
 pub(crate) struct Extent {
-    /// The levels from each node that is selected whole. Entries keep their keys.
+    /// The number of levels to keep, counted from each node that is selected whole. Entries always keep their keys.
     pub depth: usize,
-    /// A leaf that comes with its entry like a key, for a list that has none.
+    /// A leaf that always comes with its entry, as a key would, in a keyless list.
     pub companion: Option<NodeId>,
 }
 
@@ -47,51 +50,55 @@ impl Default for Extent {
 }
 
 impl Tree {
-    pub(super) fn holding(content: Content) -> Self {
+    pub(super) fn with_content(content: Content) -> Self {
         Self { content, ..Self::default() }
     }
 
+    /// Builds the tree of all data in `root`.
     pub fn whole(schema: &Schema, root: &Row) -> Self {
         Self::new(schema, root.children(), &NodeSet::Everything, Extent::default())
     }
 
+    /// Builds the tree of what `node_set` selects from `root`, within `extent`.
     pub fn new(schema: &Schema, root: Children<'_>, node_set: &NodeSet, extent: Extent) -> Self {
         let depth = extent.depth.saturating_add(usize::from(node_set.is_everything()));
         Self::interior(schema, NodeId::ROOT, root, node_set, Extent { depth, ..extent })
     }
 
+    /// Builds the tree of the root, a container or a list entry.
     fn interior(schema: &Schema, id: NodeId, children: Children<'_>, node_set: &NodeSet, mut extent: Extent) -> Self {
         let mut tree = Self::default();
         extent.depth -= usize::from(node_set.is_everything());
-        let leaf = |value: &Value| Self::holding(Content::Value(value.clone()));
+        let leaf = |value: &Value| Self::with_content(Content::Value(value.clone()));
         let keys = schema
             .keys(id)
             .chain(extent.companion.filter(|&leaf| schema.node(leaf).parent == id))
             .filter_map(|key| Some((key, children.get(key)?, &NodeSet::Everything)));
-        for (node, data, node_set) in children.picked(node_set).filter(|_| extent.depth > 0).chain(keys) {
+        for (node, data, node_set) in children.selected(node_set).filter(|_| extent.depth > 0).chain(keys) {
             let position = |position: i64| vec![Value::Integer(position)];
             let instances: Instances = match data {
                 _ if !data.is_visible(schema, node, node_set) => continue,
                 Data::Leaf(value) => [(Vec::new(), leaf(value))].into(),
-                Data::Any(any) => [(Vec::new(), Self::holding(Content::Any(any.clone())))].into(),
+                Data::Any(any) => [(Vec::new(), Self::with_content(Content::Any(any.clone())))].into(),
                 Data::Container(children) => {
                     [(Vec::new(), Self::interior(schema, node, children, node_set, extent))].into()
                 }
-                // State may repeat a value.
+                // State data may repeat a value, so its values are told apart by position.
                 Data::LeafList(values) if !schema.node(node).is_config => {
-                    (0..).map(position).zip(picked_values(values, node_set).map(leaf)).collect()
+                    (0..).map(position).zip(selected_values(values, node_set).map(leaf)).collect()
                 }
                 Data::LeafList(values) => {
-                    picked_values(values, node_set).map(|value| (vec![value.clone()], leaf(value))).collect()
+                    selected_values(values, node_set).map(|value| (vec![value.clone()], leaf(value))).collect()
                 }
                 Data::List(rows) => {
-                    let entries = visible_entries(schema, node, rows, node_set).zip(0..).map(|((row, node_set), at)| {
-                        let keys: Vec<_> = row.keys(schema.keys(node).len()).cloned().collect();
-                        (
-                            if keys.is_empty() { position(at) } else { keys },
-                            Self::interior(schema, node, row.children(), node_set, extent),
-                        )
-                    });
+                    let entries =
+                        visible_entries(schema, node, rows, node_set).zip(0..).map(|((row, node_set), at)| {
+                            let keys: Vec<_> = row.keys(schema.keys(node).len()).cloned().collect();
+                            (
+                                if keys.is_empty() { position(at) } else { keys },
+                                Self::interior(schema, node, row.children(), node_set, extent),
+                            )
+                        });
                     entries.collect()
                 }
             };
@@ -140,7 +147,7 @@ impl Tree {
         if let Content::Value(value) = &self.content { Some(value) } else { None }
     }
 
-    /// The instances of the path's node within the one instance of its parent that it names.
+    /// Returns all instances of the path's node, within the parent instance that `path` names.
     pub fn instances_at(&self, schema: &Schema, path: &InstancePath) -> Option<&Instances> {
         let step = |tree: &'_ Self, node| -> Option<usize> {
             tree.children.get(&node)?.get_index_of(&path.values_of(schema, node))
@@ -152,7 +159,7 @@ impl Tree {
         parent?.children.get(&path.node)
     }
 
-    /// The configuration at a path that has all its keys.
+    /// Returns the instance of configuration at `path`, which must have all its keys.
     pub fn at(&self, schema: &Schema, path: &InstancePath) -> Option<&Self> {
         if path.node == NodeId::ROOT {
             Some(self)
@@ -161,7 +168,8 @@ impl Tree {
         }
     }
 
-    /// Whether any of its lists that the user orders has the entries that it had in another order.
+    /// Returns whether a user-ordered list or leaf-list directly below this node has changed the order of the entries
+    /// that it shares with `old`.
     pub fn is_reordered_from(&self, schema: &Schema, old: &Self) -> bool {
         self.children.iter().any(|(node, instances)| {
             let is_ordered = matches!(
@@ -176,16 +184,19 @@ impl Tree {
         })
     }
 
-    /// Adds all of `other`, whose values win.
+    /// Merges `other` into this tree. Where both have a value, that of `other` wins.
     pub fn merge(&mut self, other: &Self) {
         self.content.clone_from(&other.content);
         for (node, instances) in &other.children {
             let own = self.children.entry(*node).or_default();
-            instances.iter().for_each(|(keys, instance)| own.entry(keys.clone()).or_default().merge(instance));
+            for (keys, instance) in instances {
+                own.entry(keys.clone()).or_default().merge(instance);
+            }
         }
     }
 
-    /// Takes away the values of `other`, and those of its entries that have nothing else. Says whether it had any.
+    /// Removes the values that `other` also has, and the entries and containers that this leaves empty. Returns whether
+    /// any value was removed.
     pub fn subtract(&mut self, schema: &Schema, other: &Self) -> bool {
         let mut had_any = false;
         for (&node, theirs) in other.children.iter().filter(|(node, _)| !schema.node(**node).is_key) {
@@ -200,8 +211,8 @@ impl Tree {
         had_any
     }
 
-    /// Calls `visit` for each instance from the top down, with its counterpart in `other`. It goes below those for
-    /// which that returns true.
+    /// Calls `visit` for each instance from the top down, with its counterpart in `other`. Descends into an instance
+    /// only if `visit` returns true.
     pub fn compare(
         &self,
         schema: &Schema,
@@ -224,7 +235,7 @@ impl Tree {
         }
     }
 
-    /// Keeps the instances that `is_kept` holds for, with what leads to them.
+    /// Keeps only the instances for which `is_kept` returns true, with their ancestors and keys.
     pub fn retain(&mut self, schema: &Schema, is_kept: &impl Fn(NodeId, &Self) -> bool) {
         self.children.retain(|&node, instances| {
             instances.retain(|_, instance| {
@@ -239,25 +250,26 @@ impl Tree {
         });
     }
 
-    /// Adds the leaves of configuration that have a default and are not there.
+    /// Adds the missing configuration leaves that have a default. `id` is the node that this tree is an instance of.
     pub fn add_defaults(&mut self, schema: &Schema, id: NodeId) {
         for child in schema.children(id).filter(|&child| schema.node(child).is_config) {
             let node = schema.node(child);
             let is_chosen = |case| self.children.keys().any(|&other| schema.node(other).cases.contains(case));
             if !self.children.contains_key(&child) && node.cases.iter().all(is_chosen) {
                 let empty = (node.kind == Kind::Container { presence: false }).then(Self::default);
-                let added = schema.default_of(child).map(|value| Self::holding(Content::Value(value))).or(empty);
+                let added = schema.default_of(child).map(|value| Self::with_content(Content::Value(value))).or(empty);
                 self.children.extend(added.map(|added| (child, [(Vec::new(), added)].into())));
             }
-            self.children
-                .get_mut(&child)
-                .into_iter()
-                .flatten()
-                .for_each(|(_, instance)| instance.add_defaults(schema, child));
+            if let Some(instances) = self.children.get_mut(&child) {
+                for instance in instances.values_mut() {
+                    instance.add_defaults(schema, child);
+                }
+            }
         }
         self.drop_empty_containers(schema);
     }
 
+    /// Removes the children that are empty non-presence containers.
     pub(super) fn drop_empty_containers(&mut self, schema: &Schema) {
         let is_plain = |node| schema.node(node).kind == Kind::Container { presence: false };
         self.children.retain(|&node, instances| {

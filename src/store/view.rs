@@ -1,13 +1,14 @@
-//! Data as seen through a pick. A container or an entry is visible if it is picked whole, or anything in it is visible.
+//! Reads data through a node set. A container or a list entry is visible if it is selected whole, or if anything in it
+//! is visible.
 
 use super::row::{Children, Data, Row, sorting_keys};
 use crate::schema::{InstancePath, NodeId, Schema, Value};
 use crate::selection::{Instance, NodeSet};
 
 impl<'a> Children<'a> {
-    /// The children that `node_set` may select something of, each with its own pick.
+    /// Returns the children that `node_set` may select something of, each with its own node set.
     #[inline(always)]
-    pub fn picked(self, node_set: &'a NodeSet) -> impl Iterator<Item = (NodeId, Data<'a>, &'a NodeSet)> {
+    pub fn selected(self, node_set: &'a NodeSet) -> impl Iterator<Item = (NodeId, Data<'a>, &'a NodeSet)> {
         let mut wanted: &[(NodeId, NodeSet)] = if let NodeSet::Children(children) = node_set { children } else { &[] };
         self.iter().filter_map(move |(node, data)| {
             if node_set.is_everything() {
@@ -20,7 +21,8 @@ impl<'a> Children<'a> {
         })
     }
 
-    /// Calls `visit` for each picked value of a leaf or a leaf-list, with the path to it. A keyless entry has its position as its key.
+    /// Calls `visit` for each selected value of a leaf or a leaf-list, with its path. A keyless entry has its position
+    /// as its key.
     pub fn for_each_value(
         self,
         schema: &Schema,
@@ -28,7 +30,7 @@ impl<'a> Children<'a> {
         path: &mut InstancePath,
         visit: &mut impl FnMut(&InstancePath, &Value),
     ) {
-        for (node, data, node_set) in self.picked(node_set) {
+        for (node, data, node_set) in self.selected(node_set) {
             match data {
                 Data::Leaf(value) => {
                     path.node = node;
@@ -37,7 +39,7 @@ impl<'a> Children<'a> {
                 Data::Container(children) => children.for_each_value(schema, node_set, path, visit),
                 Data::List(rows) => {
                     let depth = path.keys.len();
-                    for ((row, node_set), position) in picked_entries(schema, node, rows, node_set).zip(0..) {
+                    for ((row, node_set), position) in selected_entries(schema, node, rows, node_set).zip(0..) {
                         path.keys.extend(schema.keys(node).zip(row.keys(usize::MAX).cloned()));
                         path.keys.extend((path.keys.len() == depth).then_some((node, Value::Integer(position))));
                         row.children().for_each_value(schema, node_set, path, visit);
@@ -46,28 +48,32 @@ impl<'a> Children<'a> {
                 }
                 Data::LeafList(values) => {
                     path.node = node;
-                    picked_values(values, node_set).for_each(|value| visit(path, value));
+                    for value in selected_values(values, node_set) {
+                        visit(path, value);
+                    }
                 }
                 Data::Any(_) => {}
             }
         }
     }
 
-    /// Whether all that `node_set` may select is leaves and containers.
+    /// Returns whether `node_set` can select only leaves and containers from these children.
     pub fn has_only_leaves(self, node_set: &NodeSet) -> bool {
-        self.picked(node_set).all(|(_, data, node_set)| match data {
+        self.selected(node_set).all(|(_, data, node_set)| match data {
             Data::Container(children) => children.has_only_leaves(node_set),
             _ => matches!(data, Data::Leaf(_)),
         })
     }
 
+    /// Returns whether `node_set` selects the parent of these children whole, or anything that exists in it.
     pub fn is_visible(self, schema: &Schema, node_set: &NodeSet) -> bool {
-        node_set.is_everything() || self.picked(node_set).any(|(node, data, node_set)| data.is_visible(schema, node, node_set))
+        node_set.is_everything()
+            || self.selected(node_set).any(|(node, data, node_set)| data.is_visible(schema, node, node_set))
     }
 }
 
 impl Data<'_> {
-    /// The number of picked values.
+    /// Returns the number of selected values.
     pub fn count(self, schema: &Schema, node: NodeId, node_set: &NodeSet) -> usize {
         if let Some(count) = self.plain_count(node_set) {
             return count;
@@ -75,16 +81,16 @@ impl Data<'_> {
         match self {
             Self::Leaf(_) | Self::Any(_) => node_set.is_everything().into(),
             Self::Container(children) => {
-                children.picked(node_set).map(|(node, data, node_set)| data.count(schema, node, node_set)).sum()
+                children.selected(node_set).map(|(node, data, node_set)| data.count(schema, node, node_set)).sum()
             }
-            Self::LeafList(values) => picked_values(values, node_set).count(),
-            Self::List(rows) => picked_entries(schema, node, rows, node_set)
+            Self::LeafList(values) => selected_values(values, node_set).count(),
+            Self::List(rows) => selected_entries(schema, node, rows, node_set)
                 .map(|(row, node_set)| Data::Container(row.children()).count(schema, node, node_set))
                 .sum(),
         }
     }
 
-    /// The same for the commonest case: a container of leaves that is picked whole.
+    /// The fast path of [`Self::count`], for a container of leaves that is selected whole. Returns `None` otherwise.
     #[inline(always)]
     fn plain_count(self, node_set: &NodeSet) -> Option<usize> {
         if let (Self::Container(children), NodeSet::Everything) = (self, node_set) {
@@ -94,7 +100,8 @@ impl Data<'_> {
         }
     }
 
-    /// As [`Self::count`], or none as soon as that means looking at more than `budget` values and entries.
+    /// Like [`Self::count`], but charges `budget` for each value and entry that it looks at. Returns `None` if the
+    /// budget runs out, or on meeting anydata.
     pub fn count_within(self, schema: &Schema, node: NodeId, node_set: &NodeSet, budget: &mut usize) -> Option<usize> {
         if let Some(count) = self.plain_count(node_set) {
             *budget = budget.checked_sub(count + 1)?;
@@ -103,74 +110,81 @@ impl Data<'_> {
         let cost = match self {
             Self::Any(_) => return None,
             Self::LeafList(values) => values.len(),
-            Self::List(rows) => looked_up(schema, node, rows, node_set).map_or(rows.len(), |values| values.len()),
+            Self::List(rows) => keys_to_look_up(schema, node, rows, node_set).map_or(rows.len(), |values| values.len()),
             _ => 1,
         };
         *budget = budget.checked_sub(cost)?;
         match self {
-            Self::Container(children) => children.picked(node_set).try_fold(0, |sum, (node, data, node_set)| match data {
-                Data::Leaf(_) => budget.checked_sub(1).map(|left| *budget = left).map(|()| sum + 1),
-                _ => Some(sum + data.count_within(schema, node, node_set, budget)?),
-            }),
-            Self::List(rows) => picked_entries(schema, node, rows, node_set)
+            Self::Container(children) => {
+                children.selected(node_set).try_fold(0, |sum, (node, data, node_set)| match data {
+                    Data::Leaf(_) => budget.checked_sub(1).map(|left| *budget = left).map(|()| sum + 1),
+                    _ => Some(sum + data.count_within(schema, node, node_set, budget)?),
+                })
+            }
+            Self::List(rows) => selected_entries(schema, node, rows, node_set)
                 .map(|(row, node_set)| Data::Container(row.children()).count_within(schema, node, node_set, budget))
                 .sum(),
             _ => Some(self.count(schema, node, node_set)),
         }
     }
 
+    /// Returns whether `node_set` selects anything of this data.
     pub fn is_visible(self, schema: &Schema, node: NodeId, node_set: &NodeSet) -> bool {
         match self {
             Self::Leaf(_) | Self::Any(_) => node_set.is_everything(),
             Self::Container(children) => children.is_visible(schema, node_set),
-            Self::LeafList(values) => picked_values(values, node_set).next().is_some(),
+            Self::LeafList(values) => selected_values(values, node_set).next().is_some(),
             Self::List(rows) => visible_entries(schema, node, rows, node_set).next().is_some(),
         }
     }
 }
 
-pub(crate) fn picked_values<'a>(values: &'a [Value], node_set: &NodeSet) -> impl Iterator<Item = &'a Value> {
+/// Returns the values of a leaf-list that `node_set` selects.
+pub(crate) fn selected_values<'a>(values: &'a [Value], node_set: &NodeSet) -> impl Iterator<Item = &'a Value> {
     values.iter().filter(|&value| node_set.of_entry(|_| Some(value)).is_everything())
 }
 
-/// The values of the first key with their picks, if `node_set` names so few that it pays to look them up.
+/// Returns the values of the list's first key that `node_set` names, each with its own node set, if they are so few
+/// that looking them up beats a scan.
 #[inline]
-fn looked_up<'a>(
+fn keys_to_look_up<'a>(
     schema: &Schema,
     list: NodeId,
     rows: &[Row],
     node_set: &'a NodeSet,
 ) -> Option<impl ExactSizeIterator<Item = (&'a Value, &'a NodeSet)> + use<'a>> {
-    /// A lookup costs about as much as passing over this many entries.
+    /// A lookup costs about as much as scanning this many entries.
     const LOOKUP_COST: usize = 4;
     let first_key = sorting_keys(schema, list).and_then(|_| schema.keys(list).next());
     first_key.and_then(|key| node_set.only_cases_of(key)).filter(|values| values.len() * LOOKUP_COST < rows.len())
 }
 
-/// The entries of a list that `node_set` may select something of, each with its own pick.
+/// Returns the entries of a list that `node_set` may select something of, each with its own node set.
 ///
-/// Where it names a few keys of a long sorted list, they are looked up, so the cost follows what is selected.
+/// If `node_set` names a few keys of a long sorted list, they are looked up, so the cost follows what is selected.
 #[inline]
-pub(crate) fn picked_entries<'a>(
+pub(crate) fn selected_entries<'a>(
     schema: &Schema,
     list: NodeId,
     rows: &'a [Row],
     node_set: &'a NodeSet,
 ) -> impl Iterator<Item = (&'a Row, &'a NodeSet)> + use<'a> {
-    let mut cases = looked_up(schema, list, rows, node_set);
+    let mut cases = keys_to_look_up(schema, list, rows, node_set);
     let (mut run, mut rest) = if cases.is_some() { (&[][..], rows) } else { (rows, &[][..]) };
-    let (mut run_pick, mut positions) = (node_set, 0..);
+    let mut run_set = node_set;
+    let mut positions = 0..;
     std::iter::from_fn(move || {
         loop {
             let Some(row) = run.split_off_first() else {
                 let cases = cases.as_mut()?;
                 let (value, node_set) = cases.next()?;
                 let usual_gap = rest.len() / (cases.len() + 1);
-                (run, run_pick) = (split_off_run(&mut rest, value, usual_gap), node_set);
+                run = split_off_run(&mut rest, value, usual_gap);
+                run_set = node_set;
                 continue;
             };
             let position = Value::Integer(positions.next()?);
-            let node_set = run_pick.of_entry(|key| if key == list { Some(&position) } else { row.children().leaf(key) });
+            let node_set = run_set.of_entry(|key| if key == list { Some(&position) } else { row.children().leaf(key) });
             if !node_set.is_nothing() {
                 return Some((row, node_set));
             }
@@ -178,7 +192,8 @@ pub(crate) fn picked_entries<'a>(
     })
 }
 
-/// Takes the sorted rows up to those whose first key is `value`, and returns the latter. They may be some `gap` ahead.
+/// Returns the run of sorted `rows` whose first key is `value`, and advances `rows` past it. `gap` is a guess at how
+/// far ahead the run starts.
 fn split_off_run<'a>(rows: &mut &'a [Row], value: &Value, gap: usize) -> &'a [Row] {
     let is_before = |row: &Row| row.value_at(0) < Some(value);
     let mut reach = gap.max(1);
@@ -191,13 +206,15 @@ fn split_off_run<'a>(rows: &mut &'a [Row], value: &Value, gap: usize) -> &'a [Ro
     rows.split_off(..length).unwrap_or_default()
 }
 
+/// Returns the entries of a list in which `node_set` does select something, each with its own node set.
 pub(super) fn visible_entries<'a>(
     schema: &'a Schema,
     list: NodeId,
     rows: &'a [Row],
     node_set: &'a NodeSet,
 ) -> impl Iterator<Item = (&'a Row, &'a NodeSet)> {
-    picked_entries(schema, list, rows, node_set).filter(move |(row, node_set)| row.children().is_visible(schema, node_set))
+    selected_entries(schema, list, rows, node_set)
+        .filter(move |(row, node_set)| row.children().is_visible(schema, node_set))
 }
 
 impl Instance for Children<'_> {

@@ -1,4 +1,5 @@
-//! Who is told of a new snapshot. They are indexed by what they pick, so a change costs what it matches.
+//! Delivers new snapshots to watchers. Watchers are indexed by the nodes that they select, so the cost of a change
+//! depends on how many it matches.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -8,44 +9,55 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Snapshot;
-use super::diff::join;
+use super::diff::merge_join;
 use super::row::{Children, Data, Row, sorting_keys};
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
-/// A follower that falls further behind skips snapshots. It still learns every net change, but not the churn.
+/// A watcher that falls more snapshots behind than this skips some. It still learns every net change, but not the
+/// churn.
 const QUEUE_LENGTH: usize = 64;
-/// One that picks more is told of every change.
+/// A watcher with more interests than this is notified of every change.
 const MAX_INTERESTS: usize = 256;
-/// So many, on average, are given a snapshot only so that they let go of an older one.
+/// Once a cohort's span times this number reaches the number of watchers, all of them get the snapshot. That costs
+/// about this many needless wake-ups per change, and lets them release their older snapshots.
 const REFRESHES_PER_CHANGE: usize = 4;
 
 type Id = u64;
-/// A node with all below it, in any outermost entry or in those with this first key.
+/// A watched node with all below it, and the first key of its outermost list entry. `None` matches any entry.
 type Interest = (NodeId, Option<Value>);
 
+/// All watchers of one store.
 #[derive(Default)]
 pub(super) struct Watchers {
-    /// Each with the version that it was last given.
-    queues: HashMap<Id, (Arc<Queue>, u64)>,
+    registrations: HashMap<Id, Registration>,
     by_interest: BTreeSet<(Interest, Id)>,
     by_version: BTreeSet<(u64, Id)>,
     last_id: Id,
 }
 
+/// The store's end of one watcher.
+struct Registration {
+    queue: Arc<Queue>,
+    /// The version of the last snapshot that the watcher was given.
+    version: u64,
+}
+
+/// The snapshots that a watcher has not yet taken.
 #[derive(Default)]
 struct Queue {
     waiting: Mutex<VecDeque<Notice>>,
-    has_news: Notify,
+    wakeup: Notify,
 }
 
+/// A snapshot as it is delivered to a watcher.
 pub(crate) struct Notice {
     pub snapshot: Snapshot,
-    /// Whether some were dropped before it.
+    /// Whether snapshots before this one were dropped because the watcher fell behind.
     pub has_skipped: bool,
 }
 
-/// Is given each snapshot in which what it picks has changed, and some others.
+/// Receives every snapshot in which the nodes that it selects have changed, and some other snapshots too.
 pub(crate) struct Watcher {
     all: Arc<Mutex<Watchers>>,
     id: Id,
@@ -54,12 +66,14 @@ pub(crate) struct Watcher {
 }
 
 impl Watcher {
-    pub(super) fn join(all: &Arc<Mutex<Watchers>>, schema: &Schema, node_set: &NodeSet, version: u64) -> Self {
+    /// Adds a watcher of `node_set` to `all`. `version` is that of the snapshot that it starts from.
+    pub(super) fn register(all: &Arc<Mutex<Watchers>>, schema: &Schema, node_set: &NodeSet, version: u64) -> Self {
         let interests = node_set.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
-        let (mut watchers, queue) = (all.lock(), Arc::<Queue>::default());
+        let mut watchers = all.lock();
+        let queue = Arc::<Queue>::default();
         watchers.last_id += 1;
         let id = watchers.last_id;
-        watchers.queues.insert(id, (queue.clone(), version));
+        watchers.registrations.insert(id, Registration { queue: queue.clone(), version });
         watchers.by_version.insert((version, id));
         watchers.by_interest.extend(interests.iter().map(|interest| (interest.clone(), id)));
         Self { all: all.clone(), id, interests, queue }
@@ -72,8 +86,8 @@ impl Watcher {
     pub async fn next(&self) -> Notice {
         loop {
             match self.try_next() {
-                Some(notice) => return notice,
-                None => self.queue.has_news.notified().await,
+                Some(event) => return event,
+                None => self.queue.wakeup.notified().await,
             }
         }
     }
@@ -82,7 +96,7 @@ impl Watcher {
 impl Drop for Watcher {
     fn drop(&mut self) {
         let mut watchers = self.all.lock();
-        if let Some((_, version)) = watchers.queues.remove(&self.id) {
+        if let Some(Registration { version, .. }) = watchers.registrations.remove(&self.id) {
             watchers.by_version.remove(&(version, self.id));
         }
         for interest in self.interests.drain(..) {
@@ -92,24 +106,25 @@ impl Drop for Watcher {
 }
 
 impl Watchers {
-    pub fn tell(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
-        // Each holds on to its last snapshot. They move on in cohorts that merge as the bits of a counter carry, so
-        // only as many old versions stay alive as the version has bits set.
+    /// Queues `new` for the watchers whose nodes have changed since `old`, and for those that are due a refresh.
+    pub fn notify(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
+        // Each watcher keeps its last snapshot alive. Watchers are refreshed in cohorts that merge as the bits of a
+        // counter carry, so only as many old versions stay alive as the version has bits set.
         let span = 1 << new.version.trailing_zeros();
-        let is_for_all = span as usize * REFRESHES_PER_CHANGE >= self.queues.len()
+        let is_for_all = span as usize * REFRESHES_PER_CHANGE >= self.registrations.len()
             || old.version == 0
             || !Arc::ptr_eq(&old.sync_state.stream_infos, &new.sync_state.stream_infos)
             || old.sync_state.is_cut_off != new.sync_state.is_cut_off;
         let mut matched = HashSet::default();
         if !is_for_all {
             let [old, new] = [old, new].map(|snapshot| Some(Data::Container(snapshot.root.children())));
-            Search { schema, index: &self.by_interest, matched: &mut matched }.node(NodeId::ROOT, old, new, None);
+            MatchSearch { schema, index: &self.by_interest, matched: &mut matched }.node(NodeId::ROOT, old, new, None);
         }
         let cohort = self.by_version.range((if is_for_all { 0 } else { new.version - span + 1 }, 0)..);
         let refreshed: Vec<_> = cohort.map(|(_, id)| *id).filter(|id| !matched.contains(id)).collect();
-        // The task that is woken last runs first.
+        // The task that is woken last runs first, so the matched watchers come last.
         for id in refreshed.into_iter().chain(matched) {
-            let Some((queue, version)) = self.queues.get_mut(&id) else { continue };
+            let Some(Registration { queue, version }) = self.registrations.get_mut(&id) else { continue };
             self.by_version.remove(&(std::mem::replace(version, new.version), id));
             self.by_version.insert((new.version, id));
             queue.push(new.clone());
@@ -125,31 +140,34 @@ impl Queue {
             waiting[0].has_skipped = true;
         }
         waiting.push_back(Notice { snapshot, has_skipped: false });
-        self.has_news.notify_one();
+        self.wakeup.notify_one();
     }
 }
 
-/// Compares two versions only where someone is interested.
-struct Search<'a> {
+/// Finds the watchers that a change matches, comparing two versions only where some watcher is interested.
+struct MatchSearch<'a> {
     schema: &'a Schema,
     index: &'a BTreeSet<(Interest, Id)>,
     matched: &'a mut HashSet<Id>,
 }
 
-impl Search<'_> {
+impl MatchSearch<'_> {
+    /// Compares two versions of `node`. `key` is the first key of the outermost list entry above it.
     fn node(&mut self, node: NodeId, old: Option<Data<'_>>, new: Option<Data<'_>>, key: Option<&Value>) {
         let end = self.schema.node(node).end;
         if old == new || self.index.range(((node, None), 0)..((end, None), 0)).next().is_none() {
             return;
         }
         self.add(node, None);
-        key.inspect(|_| self.add(node, key));
+        if key.is_some() {
+            self.add(node, key);
+        }
         match old.or(new) {
             Some(Data::Container(_)) => {
                 let [old, new] = [old, new].map(|side| {
                     if let Some(Data::Container(children)) = side { children } else { Children::default() }
                 });
-                for (old, new) in join(old.iter(), new.iter(), |old, new| old.0.cmp(&new.0)) {
+                for (old, new) in merge_join(old.iter(), new.iter(), |old, new| old.0.cmp(&new.0)) {
                     let child = old.or(new).map_or(node, |(child, _)| child);
                     self.node(child, old.map(|(_, data)| data), new.map(|(_, data)| data), key);
                 }
@@ -162,16 +180,17 @@ impl Search<'_> {
         }
     }
 
-    /// In a list that is not sorted, an entry that has another position counts as gone and come.
+    /// Compares two versions of a list. In an unsorted list, an entry that has moved counts as deleted and created.
     fn entries(&mut self, list: NodeId, old: &[Row], new: &[Row], key: Option<&Value>) {
-        let (count, is_sorted) = (self.schema.keys(list).len(), sorting_keys(self.schema, list).is_some());
+        let count = self.schema.keys(list).len();
+        let is_sorted = sorting_keys(self.schema, list).is_some();
         let is_outermost = count > 0 && self.schema.owner(list) == NodeId::ROOT;
         let order = |old: &(usize, &Row), new: &(usize, &Row)| {
             (if is_sorted { 0 } else { old.0 })
                 .cmp(if is_sorted { &0 } else { &new.0 })
                 .then_with(|| old.1.compare_keys(new.1, count))
         };
-        for (old, new) in join(old.iter().enumerate(), new.iter().enumerate(), order) {
+        for (old, new) in merge_join(old.iter().enumerate(), new.iter().enumerate(), order) {
             let sides = [old, new].map(|side| side.map(|(_, row)| row));
             if sides[0] != sides[1] {
                 let key = if is_outermost { sides[0].or(sides[1]).and_then(|row| row.keys(1).next()) } else { key };
@@ -181,6 +200,7 @@ impl Search<'_> {
         }
     }
 
+    /// Marks the watchers with exactly this interest as matched.
     fn add(&mut self, node: NodeId, key: Option<&Value>) {
         let interested = self.index.range(((node, key.cloned()), 0)..((node, key.cloned()), Id::MAX));
         self.matched.extend(interested.map(|(_, id)| *id));

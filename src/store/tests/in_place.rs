@@ -1,4 +1,4 @@
-//! Merging and removing in place, held against the plain tree.
+//! Tests of merging and removing in place, on random data.
 
 use super::*;
 use crate::dev::testing::random::World;
@@ -7,25 +7,30 @@ use crate::schema::{Kind, NodeId};
 use crate::selection::Sets;
 
 #[test]
-fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round_goes() {
+fn removing_the_older_generation_after_a_merge_leaves_only_the_new_sample() {
     let mut spared = 0;
     for seed in 0..200 {
         let mut world = World::new(seed);
-        let (schema, mut root) = (world.model.schema.clone(), Row::default());
+        let schema = world.model.schema.clone();
+        let mut root = Row::default();
         for generation in 1..6 {
-            let (sample, before) = (world.data(), root.clone());
+            let sample = world.data();
+            let before = root.clone();
             let text_before = sent(&schema, &before, &NodeSet::Everything);
             root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), generation);
             let merged = root.clone();
-            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < generation);
-            assert!(root == merged || !merged.is_all_of(&[generation]), "an old round was overlooked, seed {seed}");
+            root.remove(&schema, &NodeSet::Everything, &|reported, _| reported < generation);
+            assert!(
+                root == merged || !merged.is_all_of(&[generation]),
+                "an old generation was overlooked, seed {seed}"
+            );
             spared += usize::from(root.is_all_of(&[generation]));
             assert_eq!(root, data(&schema, &sample), "seed {seed}");
             assert_eq!(sent(&schema, &before, &NodeSet::Everything), text_before, "a snapshot changed, seed {seed}");
 
             let shared = root.clone();
             root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), generation);
-            root.remove(&schema, &NodeSet::Everything, &|stamp, _| stamp < generation);
+            root.remove(&schema, &NodeSet::Everything, &|reported, _| reported < generation);
             assert!(root.children().is_shared_with(shared.children()), "equal data was copied, seed {seed}");
         }
     }
@@ -33,12 +38,14 @@ fn a_sample_that_is_merged_over_another_is_all_that_is_left_once_the_older_round
 }
 
 #[test]
-fn removing_what_is_picked_leaves_all_else_and_few_paths_cover_any_pick() {
+fn removing_a_node_set_keeps_the_rest_and_few_paths_cover_any_node_set() {
     let mut folded = 0;
     for seed in 0..200 {
         let mut world = World::new(seed);
-        let (model, whole) = (world.model.clone(), world.data());
-        let (schema, sets) = (&model.schema, Sets::new(&model.schema, 0));
+        let model = world.model.clone();
+        let whole = world.data();
+        let schema = &model.schema;
+        let sets = Sets::new(&model.schema, 0);
         let filter = Filter::xpath(&world.xpath(true), Prefixes::default()).unwrap();
         let node_set = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
 
@@ -49,7 +56,8 @@ fn removing_what_is_picked_leaves_all_else_and_few_paths_cover_any_pick() {
             });
             all
         };
-        let (whole, rest) = (data(schema, &whole), sets.difference(&NodeSet::Everything, &node_set));
+        let whole = data(schema, &whole);
+        let rest = sets.difference(&NodeSet::Everything, &node_set);
         let mut root = whole.clone();
         root.remove(schema, &node_set, &|_, _| true);
         assert_eq!(values(&root, &NodeSet::Everything), values(&whole, &rest), "seed {seed}");

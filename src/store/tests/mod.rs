@@ -1,6 +1,6 @@
-mod following;
 mod in_place;
 mod patches;
+mod watchers;
 
 use std::sync::Arc;
 
@@ -25,13 +25,14 @@ fn schema() -> Arc<Schema> {
     model(&[module("m", body)]).schema.clone()
 }
 
+/// Returns the edits of the YANG Patch for `changes`, as JSON.
 fn edits(schema: &Arc<Schema>, changes: &Changes, root: &Row, node_set: &NodeSet) -> Vec<Json> {
     let text = Encoder::new(schema.clone()).edits(Encoding::Json, changes, Operations::NONE, root.children(), node_set);
     let patch: Json = format!("{{{}}}", str::from_utf8(&text).unwrap()).parse().unwrap();
     patch["edit"].as_array().cloned().unwrap_or_default()
 }
 
-/// The one record that reports a series of states of `top`, an edit to a line.
+/// Returns the one patch that reports a series of states of `top`, with a line for each edit.
 fn record(states: &[Json]) -> Vec<String> {
     let schema = schema();
     let roots: Vec<_> = states.iter().map(|top| data(&schema, json!({"m:top": top}))).collect();
@@ -60,7 +61,9 @@ fn targets_are_rfc_8040_paths_with_escaped_keys() {
 
 #[test]
 fn churn_is_reported() {
-    let (none, one, two) = (json!({}), json!({"small": 1}), json!({"small": 2}));
+    let none = json!({});
+    let one = json!({"small": 1});
+    let two = json!({"small": 2});
     assert_eq!(record(&[one.clone(), two.clone(), one.clone()]), [r#"replace /m:top/small {"m:small":1}"#]);
     assert_eq!(record(&[none.clone(), one.clone(), none.clone()]), ["delete /m:top/small"]);
     assert_eq!(record(&[one.clone(), none.clone(), one.clone()]), [r#"create /m:top/small {"m:small":1}"#]);
@@ -74,7 +77,7 @@ fn a_user_ordered_list_gets_the_fewest_moves() {
 }
 
 #[test]
-fn what_has_no_names_for_its_entries_is_replaced_whole() {
+fn keyless_lists_and_leaf_lists_with_repeats_are_replaced_whole() {
     let alarms = |last| json!({"alarm": [{"text": "a"}, {"text": last}]});
     assert_eq!(
         record(&[alarms("b"), alarms("c")]),
@@ -87,7 +90,7 @@ fn what_has_no_names_for_its_entries_is_replaced_whole() {
 }
 
 #[test]
-fn a_bad_value_costs_only_itself() {
+fn a_bad_value_is_left_out_and_the_rest_is_kept() {
     let schema = schema();
     let text = r#"{"m:top": {"big": 18446744073709551615, "small": 256, "smal": 1, "rule": ["a", "a", "b"], "port": [
         {"name": "a", "unit": 1, "up": "maybe"}, {"name": "b", "unit": -1}, {"name": "a", "unit": 1}]}, "n:other": 1}"#;
@@ -111,15 +114,16 @@ fn a_bad_value_costs_only_itself() {
 
 #[test]
 fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
-    let (schema, store) = (schema(), Store::new());
+    let schema = schema();
+    let store = Store::new();
     let state =
         |up| data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": 1}, {"name": "b", "unit": 1, "up": up}]}}));
     store.replace(&schema, state(true));
-    let (first, feed) = store.follow(&schema, &NodeSet::Everything);
+    let (first, watcher) = store.follow(&schema, &NodeSet::Everything);
     store.replace(&schema, state(true));
-    assert!(feed.try_next().is_none(), "equal data makes no version");
+    assert!(watcher.try_next().is_none(), "equal data makes no version");
     store.replace(&schema, state(false));
-    let second = feed.try_next().unwrap().snapshot;
+    let second = watcher.try_next().unwrap().snapshot;
     assert_eq!((first.version, &first.root, second.version, &second.root), (1, &state(true), 2, &state(false)));
     let port = schema.find("/m:top/port").unwrap();
     let (Some(Data::List(old)), Some(Data::List(new))) =
@@ -131,7 +135,7 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
 }
 
 #[test]
-fn looking_keys_up_finds_what_passing_over_the_list_finds() {
+fn key_lookup_finds_the_same_entries_as_a_scan() {
     let model = crate::dev::testing::interfaces_model();
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..50 {
@@ -151,7 +155,7 @@ fn looking_keys_up_finds_what_passing_over_the_list_finds() {
 }
 
 #[test]
-fn a_likeness_moves_on_while_only_values_change_and_then_stays() {
+fn a_shape_snapshot_advances_while_only_values_change_and_then_stays() {
     let schema = schema();
     let top = |count: u8| json!({"small": count, "port": [{"name": "a", "unit": 1, "up": count > 1}], "hop": [1], "alarm": [{"text": "x"}]});
     for (member, other) in [
@@ -161,7 +165,8 @@ fn a_likeness_moves_on_while_only_values_change_and_then_stays() {
         ("hop", json!([2])),
         ("alarm", json!([{"text": "x"}, {"text": "y"}])),
     ] {
-        let (store, mut changed) = (Store::new(), top(2));
+        let store = Store::new();
+        let mut changed = top(2);
         changed[member] = other;
         let put = |top| store.replace(&schema, data(&schema, json!({"m:top": top})));
         put(top(1));
@@ -169,7 +174,9 @@ fn a_likeness_moves_on_while_only_values_change_and_then_stays() {
         let shape_snapshot = store.shape_snapshot(&first);
         put(top(2));
         let late = store.shape_snapshot(&first);
-        [changed, top(3), top(4)].into_iter().for_each(put);
+        for state in [changed, top(3), top(4)] {
+            put(state);
+        }
         assert_eq!([shape_snapshot.snapshot().version, late.snapshot().version], [2, 1], "{member}");
     }
 }

@@ -25,21 +25,23 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
         let select = |xpath: &str| {
             Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
-        let (mut root, mut selection) = (data(schema, world.data()), select("/"));
+        let mut root = data(schema, world.data());
+        let mut selection = select("/");
         let mut node_set = resolve(schema, &selection, &root);
         let mut copy = sent(schema, &root, &node_set);
         for _ in 0..10 {
             // Several changes in one record, as under dampening.
             let mut pending = Changes::default();
             for _ in 0..world.random.usize(1..4) {
-                let (old_root, old_pick) = (root.clone(), node_set);
+                let old_root = root.clone();
+                let old_set = node_set;
                 match world.random.u8(..6) {
                     0 => selection = select("/"),
                     choice @ (1 | 2) => selection = select(&world.xpath(choice == 1)),
                     _ => root = data(schema, world.data()).sharing_with(&old_root, schema),
                 }
                 node_set = resolve(schema, &selection, &root);
-                pending.then(&Changes::between(schema, (old_root.children(), &old_pick), (root.children(), &node_set)));
+                pending.then(&Changes::between(schema, (old_root.children(), &old_set), (root.children(), &node_set)));
             }
             let parts = Encoder::new(schema.clone()).edits_in_parts(
                 Encoding::Json,

@@ -1,4 +1,4 @@
-//! Who is told of which snapshots.
+//! Tests of which watchers receive which snapshots.
 
 use std::collections::BTreeSet;
 
@@ -12,11 +12,13 @@ fn drain(watcher: &Watcher) -> Vec<Notice> {
 }
 
 #[test]
-fn a_follower_is_told_whenever_what_it_picks_has_changed() {
-    let (mut told, mut spared) = (0, 0);
+fn a_watcher_is_notified_whenever_its_nodes_change() {
+    let mut notified = 0;
+    let mut spared = 0;
     for seed in 0..100 {
         let mut world = World::new(seed);
-        let (model, store) = (world.model.clone(), Store::new());
+        let model = world.model.clone();
+        let store = Store::new();
         let schema = &*model.schema;
         store.replace(schema, data(schema, world.data()));
         let mut follow = |_| {
@@ -31,38 +33,47 @@ fn a_follower_is_told_whenever_what_it_picks_has_changed() {
             new.remove(schema, &watchers[step].1, &|_, _| true);
             store.replace(schema, new.clone());
             for (watcher, node_set) in &watchers {
-                let is_told = !drain(watcher).is_empty();
-                let has_changed = !Changes::between(schema, (old.children(), node_set), (new.children(), node_set)).is_empty();
-                assert!(is_told || !has_changed, "seed {seed}, step {step}: {node_set:?}");
-                (told, spared) = (told + usize::from(has_changed), spared + usize::from(!is_told && old != new));
+                let is_notified = !drain(watcher).is_empty();
+                let has_changed =
+                    !Changes::between(schema, (old.children(), node_set), (new.children(), node_set)).is_empty();
+                assert!(is_notified || !has_changed, "seed {seed}, step {step}: {node_set:?}");
+                notified += usize::from(has_changed);
+                spared += usize::from(!is_notified && old != new);
             }
         }
     }
-    assert!(told > 1000 && spared > 1000, "{told} {spared}");
+    assert!(notified > 1000 && spared > 1000, "{notified} {spared}");
 }
 
 #[test]
-fn a_change_wakes_few_of_many_followers_and_they_keep_few_old_versions_alive() {
+fn a_change_wakes_few_of_many_watchers_and_they_keep_few_old_versions_alive() {
     const PORTS: usize = 500;
-    let (schema, store) = (schema(), Store::new());
+    let schema = schema();
+    let store = Store::new();
     let state = |up: usize| {
         let ports: Vec<_> = (0..PORTS).map(|at| json!({"name": format!("p{at}"), "unit": 1, "up": at < up})).collect();
         data(&schema, json!({"m:top": {"port": ports}}))
     };
     store.replace(&schema, state(0));
-    let (sets, name) = (crate::selection::Sets::new(&schema, 0), schema.find("/m:top/port/name").unwrap());
+    let sets = crate::selection::Sets::new(&schema, 0);
+    let name = schema.find("/m:top/port/name").unwrap();
     let follow = |at| {
         let keys = vec![(name, crate::schema::Value::Text(format!("p{at}").into()))];
         let path = crate::schema::InstancePath { node: schema.find("/m:top/port/up").unwrap(), keys };
         store.follow(&schema, &sets.of_path(&path)).1
     };
-    let (watchers, mut held, mut wakes): (Vec<_>, _, _) = ((0..PORTS).map(follow).collect(), [1; PORTS], 0);
+    let watchers: Vec<_> = (0..PORTS).map(follow).collect();
+    let mut held = [1; PORTS];
+    let mut wakes = 0;
     for changed in 0..160 {
-        // All began in one cohort, which has merged with the later ones by now.
+        // All watchers began in one cohort, which has merged with the later ones by step 128.
         wakes = if changed == 128 { 0 } else { wakes };
         store.replace(&schema, state(changed + 1));
         for (watcher, held) in watchers.iter().zip(&mut held) {
-            wakes += drain(watcher).into_iter().map(|notice| *held = notice.snapshot.version).count();
+            for event in drain(watcher) {
+                *held = event.snapshot.version;
+                wakes += 1;
+            }
         }
         assert_eq!(held[changed], store.snapshot().version);
         assert!(held.iter().collect::<BTreeSet<_>>().len() <= 8, "{held:?}");
@@ -71,8 +82,9 @@ fn a_change_wakes_few_of_many_followers_and_they_keep_few_old_versions_alive() {
 }
 
 #[test]
-fn a_follower_that_lags_is_told_so_and_still_gets_the_last_snapshot() {
-    let (schema, store) = (schema(), Store::new());
+fn a_watcher_that_lags_learns_that_it_skipped_and_still_gets_the_last_snapshot() {
+    let schema = schema();
+    let store = Store::new();
     let watcher = store.follow(&schema, &NodeSet::Everything).1;
     for unit in 1..=100 {
         store.replace(&schema, data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": unit}]}})));
