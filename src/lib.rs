@@ -11,6 +11,7 @@ mod dev;
 mod document;
 mod encode;
 mod export;
+mod metric;
 mod net;
 mod rpc;
 mod schema;

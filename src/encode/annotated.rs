@@ -6,12 +6,14 @@ use super::tree::{Syntax, Tag, tag_of};
 use crate::schema::{Kind, NodeId, Schema};
 use crate::store::{Content, Instances, Tree};
 
+/// The annotations of one instance.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Annotations {
     pub origin: Option<&'static str>,
     pub is_default: bool,
 }
 
+/// Writes the nodes of a [`Tree`] in the syntax `S`.
 pub(super) struct AnnotatedWriter<'a, S> {
     pub schema: &'a Schema,
     pub out: &'a mut Vec<u8>,
@@ -19,9 +21,10 @@ pub(super) struct AnnotatedWriter<'a, S> {
 }
 
 impl<S: Syntax> AnnotatedWriter<'_, S> {
-    /// `inherited` is the origin of the parent, which a child need not repeat.
-    pub fn node(&mut self, node: NodeId, instances: &Instances, states_module: bool, inherited: Option<&str>) {
-        let [open, close] = tag_of::<S>(self.schema, node, states_module);
+    /// Writes all instances of `node`, qualified with its module if `is_qualified` is set. `inherited` is the origin
+    /// of the parent, which a child need not repeat.
+    pub fn node(&mut self, node: NodeId, instances: &Instances, is_qualified: bool, inherited: Option<&str>) {
+        let [open, close] = tag_of::<S>(self.schema, node, is_qualified);
         let plain = Tag { open: open.as_bytes(), close: close.as_bytes() };
         let annotations_of = |instance: &Tree| Annotations {
             origin: instance.origin.filter(|_| instance.origin != inherited),

@@ -1,9 +1,10 @@
-//! Integers, eight bytes at a time. `itoa` would need a copy from its buffer for each, which is a call.
+//! Writes integers eight bytes at a time. `itoa` would need a copy from its own buffer, which costs a call for each
+//! number.
 
 const EIGHT_DIGITS: u64 = 100_000_000;
 const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
 
-/// Appends the first `length` bytes. To copy a fixed size and cut it takes no call.
+/// Appends the first `length` bytes of `word`. Copying a fixed size and truncating avoids a call to `memcpy`.
 #[inline(always)]
 fn push_word(out: &mut Vec<u8>, word: u64, length: usize) {
     let end = out.len() + length;
@@ -11,7 +12,8 @@ fn push_word(out: &mut Vec<u8>, word: u64, length: usize) {
     out.truncate(end);
 }
 
-/// The digits of a number below 10^8, one in each byte and the first in the lowest. Each step halves all groups at once.
+/// Returns the digits of a number below 10^8, one per byte with the first in the lowest. Each step halves all groups of
+/// digits at once.
 #[inline(always)]
 fn digits(number: u64) -> u64 {
     let fours = (number / 10_000) | ((number % 10_000) << 32);
@@ -28,6 +30,7 @@ fn push_without_leading_zeros(out: &mut Vec<u8>, number: u64) {
     push_word(out, (digits | ZEROS) >> (zeros * 8), 8 - zeros as usize);
 }
 
+/// Appends `number` in decimal.
 #[inline(always)]
 pub(super) fn push_decimal(out: &mut Vec<u8>, number: u64) {
     if number < EIGHT_DIGITS {
@@ -40,7 +43,7 @@ pub(super) fn push_decimal(out: &mut Vec<u8>, number: u64) {
     }
 }
 
-/// A varint of protobuf, whose `length` is known.
+/// Appends `number` as a protobuf varint, whose encoded `length` the caller already knows.
 #[inline(always)]
 pub(super) fn push_sized_varint(out: &mut Vec<u8>, number: u64, length: usize) {
     if length > 8 {
@@ -65,7 +68,8 @@ mod tests {
         let groups = (0..10_000).map(|group| group * 10_001);
         let others = (0..20_000).map(|_| random.u64(..) >> random.u32(..64));
         for number in edges.flat_map(|edge| [edge - 1, edge]).chain([u64::MAX]).chain(groups).chain(others) {
-            let (mut ours, mut theirs) = (Vec::new(), number.to_string().into_bytes());
+            let mut ours = Vec::new();
+            let mut theirs = number.to_string().into_bytes();
             push_decimal(&mut ours, number);
             push_sized_varint(&mut ours, number, encoded_len_varint(number));
             encode_varint(number, &mut theirs);

@@ -2,27 +2,34 @@
 
 use serde_json::json;
 
-use super::flat::{Namer, Rows, key_values, text_of};
+use super::flat::Rows;
 use super::gnmi::{Values, push_json};
 use super::json::push_string;
-use super::parts::{Cutter, Parts};
+use super::parts::{Parts, PartsBuilder};
 use super::per_node::PerNode;
 use crate::base::time::Timestamp;
+use crate::metric::{Namer, key_values, text_of};
 use crate::schema::NodeId;
-use crate::store::{Fate, Leaf};
+use crate::store::{Leaf, LeafStatus};
 
+/// The tags that every event has. No list key may take their names.
 const OWN_TAGS: [&str; 3] = ["source", "target", "subscription-name"];
 
+/// Encodes `rows` as JSON arrays of events, each of about `limit` bytes at most.
 pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Timestamp, limit: usize) -> Parts {
-    let (schema, mut cutter) = (rows.schema(), Cutter::new(limit, b"[".into()).expecting(rows.expected_bytes));
+    let schema = rows.schema();
+    let mut builder = PartsBuilder::new(limit, b"[".into()).with_capacity(rows.expected_bytes);
     let tags: serde_json::Map<_, _> = OWN_TAGS
         .into_iter()
         .zip([device, device, subscription])
         .map(|(name, text)| (name.into(), text.into()))
         .collect();
     let common = json!({"name": subscription, "timestamp": time.nanoseconds(), "tags": tags}).to_string();
-    let (mut key_tags, mut middles, mut deletes) = (PerNode::new(), PerNode::new(), PerNode::new());
-    let (mut start, mut scratch) = (common.as_bytes().to_vec(), String::new());
+    let mut key_tags = PerNode::new();
+    let mut value_starts = PerNode::new();
+    let mut deletes = PerNode::new();
+    let mut start = common.as_bytes().to_vec();
+    let mut scratch = String::new();
     rows.for_each(|entries, leaves| {
         let list = entries.last().map_or(NodeId::ROOT, |entry| entry.list);
         let tags: &Vec<_> = key_tags.get(list, || {
@@ -35,28 +42,30 @@ pub(crate) fn events(rows: &Rows<'_>, subscription: &str, device: &str, time: Ti
             start.extend_from_slice(tag.as_bytes());
             push_string(&mut start, text_of(&value, &mut scratch));
         }
-        let mut delete = |cutter: &mut Cutter, node| {
-            let end = deletes.get(node, || format!(r#"}},"deletes":["/{}"]}},"#, rows.encoder.short_path(node, "/")));
-            cutter.item(|out| out.extend(start.iter().chain(end.as_bytes())));
+        let mut delete = |builder: &mut PartsBuilder, node| {
+            let end =
+                deletes.get(node, || format!(r#"}},"deletes":["/{}"]}},"#, rows.encoder.names.short_path(node, "/")));
+            builder.item(|out| out.extend(start.iter().chain(end.as_bytes())));
         };
         if leaves.is_empty() {
-            delete(&mut cutter, list);
+            delete(&mut builder, list);
         }
-        for &Leaf { node, data, node_set, fate } in leaves {
-            if !matches!(fate, Fate::Present(_)) {
-                delete(&mut cutter, node);
+        for &Leaf { node, data, node_set, status } in leaves {
+            if !matches!(status, LeafStatus::Present(_)) {
+                delete(&mut builder, node);
                 continue;
             }
-            let middle = middles.get(node, || format!(r#"}},"values":{{"/{}":"#, rows.encoder.short_path(node, "/")));
-            cutter.item(|out| {
+            let value_start =
+                value_starts.get(node, || format!(r#"}},"values":{{"/{}":"#, rows.encoder.names.short_path(node, "/")));
+            builder.item(|out| {
                 out.extend_from_slice(&start);
-                out.extend_from_slice(middle.as_bytes());
+                out.extend_from_slice(value_start.as_bytes());
                 push_json(out, Values::Json, data, node_set);
                 out.extend_from_slice(b"}},");
             });
         }
     });
-    let mut all = cutter.finish();
+    let mut all = builder.finish();
     for part in &mut all.parts {
         let mut array = Vec::from(std::mem::take(part));
         array.pop();

@@ -19,7 +19,7 @@ pub(crate) struct Module {
     pub namespace: &'static str,
 }
 
-/// The IETF module with this name.
+/// Expands to the [`Module`] of the IETF module with this name.
 macro_rules! ietf_module {
     ($name:literal) => {
         $crate::encode::Module { name: $name, namespace: concat!("urn:ietf:params:xml:ns:yang:", $name) }
@@ -27,7 +27,7 @@ macro_rules! ietf_module {
 }
 pub(crate) use ietf_module;
 
-/// A whole message, in pieces, so that subscriptions share the large one.
+/// A whole message, held in pieces so that subscriptions can share the large piece with the data.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Payload(Vec<Bytes>);
 
@@ -43,13 +43,15 @@ impl Payload {
         self.0.is_empty()
     }
 
-    /// In one piece.
+    /// Returns the message as one buffer, copying only if it has several pieces.
     pub fn joined(&self) -> Bytes {
         if let [only] = &self.0[..] { only.clone() } else { self.0.concat().into() }
     }
 
+    /// Returns the bytes in `range`, without copying them.
     pub fn part(&self, range: Range<usize>) -> Self {
-        let (mut parts, mut offset) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut offset = 0;
         for piece in &self.0 {
             let [start, end] = [range.start, range.end].map(|bound| bound.saturating_sub(offset).min(piece.len()));
             parts.extend((start < end).then(|| piece.slice(start..end)));
@@ -67,13 +69,15 @@ impl Payload {
     }
 }
 
+/// Writes named fields as JSON or XML.
 pub(crate) struct Fields {
     encoding: Encoding,
+    /// The finished pieces of the message, which come before `out`.
     done: Vec<Bytes>,
     out: Vec<u8>,
-    /// The module of the next field, where it is not its parent's.
+    /// The module of the next field, if it differs from that of the field's parent.
     next_module: Option<Module>,
-    /// The same for all fields at this level.
+    /// The module of all fields at the current level, if it differs from that of their parent.
     level_module: Option<Module>,
 }
 
@@ -82,20 +86,22 @@ impl Fields {
         Self { encoding, done: Vec::new(), out: Vec::new(), next_module: None, level_module: None }
     }
 
-    /// A whole document, whose top-level field `body` writes.
+    /// Builds a whole document, whose top-level field `body` writes.
     pub fn document(encoding: Encoding, body: impl FnOnce(&mut Self)) -> Payload {
         let mut fields = Self::new(encoding);
-        fields.out.extend((encoding == Encoding::Json).then_some(b'{'));
+        if encoding == Encoding::Json {
+            fields.out.push(b'{');
+        }
         body(&mut fields);
         if encoding == Encoding::Json {
             Json::end_fragment(&mut fields.out);
             fields.out.push(b'}');
         }
-        fields.cut();
+        fields.finish_piece();
         Payload(fields.done)
     }
 
-    /// Fields for something else to enclose, with [`Self::shared`].
+    /// Builds fields with nothing around them, which can be put into another message with [`Self::shared`].
     pub fn loose(encoding: Encoding, body: impl FnOnce(&mut Self)) -> Payload {
         let mut fields = Self::new(encoding);
         body(&mut fields);
@@ -104,7 +110,7 @@ impl Fields {
         Payload(pieces)
     }
 
-    /// A notification in its envelope. `event` writes its one field.
+    /// Builds a notification in its envelope. `event` writes its one field.
     pub fn notification(encoding: Encoding, time: Timestamp, event: impl FnOnce(&mut Self)) -> Payload {
         const ENVELOPE: Module =
             Module { name: "ietf-restconf", namespace: "urn:ietf:params:xml:ns:netconf:notification:1.0" };
@@ -116,7 +122,7 @@ impl Fields {
         })
     }
 
-    /// The envelope of draft-ietf-netconf-notif-envelope. `sender` is a host's name, and its number for this message.
+    /// Writes the envelope of draft-ietf-netconf-notif-envelope. `sender` is the host name and the sequence number.
     pub fn envelope(&mut self, time: Timestamp, sender: Option<(&str, u32)>, notification: impl FnOnce(&mut Self)) {
         self.in_module(ietf_module!("ietf-yp-notification")).container("envelope", |fields| {
             fields.text("event-time", &time.to_string());
@@ -128,23 +134,27 @@ impl Fields {
         });
     }
 
-    /// Says that the next field belongs to `module`.
+    /// Qualifies the next field with `module`.
     pub fn in_module(&mut self, module: Module) -> &mut Self {
         self.next_module = Some(module);
         self
     }
 
-    /// Says that all fields of `body` belong to `module`.
+    /// Qualifies each field that `body` writes at this level with `module`.
     pub fn all_of(&mut self, module: Module, body: impl FnOnce(&mut Self)) {
         self.level_module = Some(module);
         body(self);
         self.level_module = None;
     }
 
-    /// A list with an entry for each item.
+    /// Writes a list with an entry for each item, or nothing if there are no items.
     pub fn entries<T>(&mut self, name: &str, items: &[T], write: impl Fn(&mut Self, &T)) {
         if !items.is_empty() {
-            self.list(name, |fields| items.iter().for_each(|item| fields.entry(name, |fields| write(fields, item))));
+            self.list(name, |fields| {
+                for item in items {
+                    fields.entry(name, |fields| write(fields, item));
+                }
+            });
         }
     }
 
@@ -162,7 +172,7 @@ impl Fields {
         self.leaf(name, &Value::Integer(number.into()), []);
     }
 
-    /// `schema` knows the modules that it may name.
+    /// Writes a leaf of any type. `schema` supplies the namespaces of the modules that the value names.
     pub fn value(&mut self, name: &str, value: &Value, schema: &Schema) {
         let [open, close] = self.tag(name);
         let tag = Tag { open: open.as_bytes(), close: close.as_bytes() };
@@ -176,12 +186,12 @@ impl Fields {
         self.leaf(name, &Value::Boolean(truth), []);
     }
 
-    /// A leaf of type `empty`.
+    /// Writes a leaf of type `empty`.
     pub fn flag(&mut self, name: &str) {
         if self.encoding == Encoding::Json {
             return self.leaf(name, &Value::Empty, []);
         }
-        // Scripts look for <ok/> as text.
+        // The element is self-closing, since scripts search for the text <ok/>.
         let [open, _] = self.tag(name);
         self.out.extend(open.trim_end_matches('>').bytes().chain(*b"/>"));
     }
@@ -202,22 +212,28 @@ impl Fields {
             _ if texts.is_empty() => {}
             Encoding::Json => {
                 Json::open_list(&mut self.out, Tag { open: open.as_bytes(), close: &[] });
-                values.for_each(|value| json::push_item(&mut self.out, &value));
+                for value in values {
+                    json::push_item(&mut self.out, &value);
+                }
                 Json::close_list(&mut self.out);
             }
-            Encoding::Xml => values.for_each(|value| self.xml_leaf([&open, &close], &value, [])),
+            Encoding::Xml => {
+                for value in values {
+                    self.xml_leaf([&open, &close], &value, []);
+                }
+            }
         }
     }
 
-    /// Puts in fields that are already encoded, without copying them. They are the last of their parent.
+    /// Inserts fields that are already encoded, without copying them. They must be the last fields of their parent.
     pub fn shared(&mut self, fragment: Bytes) {
         if !fragment.is_empty() {
-            self.cut();
+            self.finish_piece();
             self.done.push(fragment);
         }
     }
 
-    /// A list, whose entries `body` adds with [`Self::entry`].
+    /// Writes a list, whose entries `body` adds with [`Self::entry`].
     pub(super) fn list(&mut self, name: &str, body: impl FnOnce(&mut Self)) {
         if self.encoding == Encoding::Xml {
             return body(self);
@@ -235,11 +251,16 @@ impl Fields {
         }
     }
 
-    /// Where to write data nodes.
-    pub(super) fn raw(&mut self) -> (Encoding, &mut Vec<u8>) {
-        (self.encoding, &mut self.out)
+    pub(super) fn encoding(&self) -> Encoding {
+        self.encoding
     }
 
+    /// Returns the output buffer, for writing data nodes directly.
+    pub(super) fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.out
+    }
+
+    /// Returns the fields in the buffer, without a trailing comma.
     pub(super) fn into_fragment(mut self) -> Bytes {
         if self.encoding == Encoding::Json {
             Json::end_fragment(&mut self.out);
@@ -247,10 +268,12 @@ impl Fields {
         self.out.into_boxed_slice().into()
     }
 
-    fn cut(&mut self) {
+    /// Moves the buffer to the finished pieces.
+    fn finish_piece(&mut self) {
         self.done.push(std::mem::take(&mut self.out).into_boxed_slice().into());
     }
 
+    /// Returns the opening and the closing text of the next field.
     fn tag(&mut self, name: &str) -> [String; 2] {
         let module = self.next_module.take().or(self.level_module).map(|module| (module.name, module.namespace));
         match self.encoding {
@@ -259,9 +282,12 @@ impl Fields {
         }
     }
 
+    /// Writes the fields of a container or a list entry whose opening tag is already written, and closes it.
     fn interior(&mut self, close: &str, body: impl FnOnce(&mut Self)) {
         let tag = Tag { open: &[], close: close.as_bytes() };
-        self.out.extend((self.encoding == Encoding::Json).then_some(b'{'));
+        if self.encoding == Encoding::Json {
+            self.out.push(b'{');
+        }
         let level_module = self.level_module.take();
         body(self);
         self.level_module = level_module;
@@ -271,6 +297,7 @@ impl Fields {
         }
     }
 
+    /// Writes a leaf. `namespaces` are the prefixes and namespaces that XML must declare for its value.
     fn leaf<'a>(&mut self, name: &str, value: &Value, namespaces: impl IntoIterator<Item = (&'a str, &'a str)>) {
         let [open, close] = self.tag(name);
         match self.encoding {
@@ -289,7 +316,9 @@ impl Fields {
         namespaces: impl IntoIterator<Item = (&'a str, &'a str)>,
     ) {
         self.out.extend_from_slice(open.as_bytes());
-        namespaces.into_iter().for_each(|(prefix, namespace)| xml::declare(&mut self.out, Some(prefix), namespace));
+        for (prefix, namespace) in namespaces {
+            xml::declare(&mut self.out, Some(prefix), namespace);
+        }
         xml::push_text(&mut self.out, &value.to_string());
         self.out.extend_from_slice(close.as_bytes());
     }

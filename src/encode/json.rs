@@ -1,4 +1,5 @@
-//! RFC 7951. Every member and item is written with a comma after it, and a closing bracket takes the last one back.
+//! The JSON of RFC 7951. Every member and item is written with a trailing comma, and a closing bracket removes the last
+//! one.
 
 use super::annotated::Annotations;
 use super::tree::{Syntax, Tag, push_integer};
@@ -13,7 +14,7 @@ impl Syntax for Json {
         [module.map_or_else(|| format!("\"{name}\":"), |(module, _)| format!("\"{module}:{name}\":")), ",".into()]
     }
 
-    fn any_value(out: &mut Vec<u8>, value: &Value, _: &Schema) {
+    fn general_value(out: &mut Vec<u8>, value: &Value, _: &Schema) {
         push_value(out, value);
     }
 
@@ -82,6 +83,7 @@ pub(super) fn push_item(out: &mut Vec<u8>, value: &Value) {
     out.push(b',');
 }
 
+/// Writes a value as RFC 7951 spells it, without a comma.
 pub(super) fn push_value(out: &mut Vec<u8>, value: &Value) {
     match value {
         Value::Integer(number) => push_integer(out, *number),

@@ -1,26 +1,30 @@
-//! Cisco's key-value GPB: each part is the `encoding_path` of a `Telemetry` message, and a row for each list entry.
+//! Cisco's key-value GPB. Each part holds the `encoding_path` of a `Telemetry` message, and a row for each list entry.
 
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::flat::{Namer, Rows, key_names, key_values};
-use super::parts::{Cutter, Parts};
+use super::flat::Rows;
+use super::parts::{Parts, PartsBuilder};
 use super::{Encoder, GRPC_LIMIT, Protobuf};
+use crate::metric::{Namer, key_names, key_values};
 use crate::schema::{BaseType, NodeId, Schema, Value};
-use crate::store::{Data, Entry, Fate, Leaf, picked_values};
+use crate::store::{Data, Entry, Leaf, LeafStatus, selected_values};
 
 const ROW: u32 = 11;
 const NAME: u32 = 2;
 const FIELDS: u32 = 15;
 const DELETE: u32 = 16;
-/// Telegraf's own tags, which would overwrite a key.
+/// The names of Telegraf's own tags, which would overwrite a key of the same name.
 const RESERVED_KEYS: [&str; 3] = ["source", "subscription", "path"];
-/// Telegraf crashes on a leaf of this name at the top of a row.
-const HAZARDS: [&str; 2] = ["operation-metric", "class-stats"];
+/// Telegraf crashes on a leaf with one of these names at the top of a row.
+const NAMES_THAT_CRASH_TELEGRAF: [&str; 2] = ["operation-metric", "class-stats"];
 
+/// Encodes `rows` in parts that each have one encoding path. A row that is too large is sent leaf by leaf.
 pub(crate) fn rows(rows: &Rows<'_>) -> Parts {
-    let (schema, mut tables, mut names) = (rows.schema(), BTreeMap::new(), HashMap::default());
+    let schema = rows.schema();
+    let mut tables = BTreeMap::new();
+    let mut names = HashMap::default();
     let mut keys = Vec::new();
     rows.for_each(|entries, leaves| {
         let list = entries.last().map_or(NodeId::ROOT, |entry| entry.list);
@@ -30,7 +34,7 @@ pub(crate) fn rows(rows: &Rows<'_>) -> Parts {
             let table = tables.entry(node).or_insert_with(|| {
                 let mut head = Vec::new();
                 head.bytes(6, &schema.path(node)[1..]);
-                Cutter::new(GRPC_LIMIT, head)
+                PartsBuilder::new(GRPC_LIMIT, head)
             });
             let write = |out: &mut Vec<u8>, leaves: &[Leaf<'_>]| {
                 out.nested(ROW, |row| {
@@ -42,22 +46,31 @@ pub(crate) fn rows(rows: &Rows<'_>) -> Parts {
                 })
             };
             if !table.try_item(|out| write(out, leaves)) {
-                leaves.chunks(1).for_each(|leaf| table.item(|out| write(out, leaf)));
+                for leaf in leaves.chunks(1) {
+                    table.item(|out| write(out, leaf));
+                }
             }
         };
-        match leaves.first().map(|leaf| leaf.fate) {
-            Some(Fate::Present(_)) if list == NodeId::ROOT => {
-                // A path must name a module.
+        match leaves.first().map(|leaf| leaf.status) {
+            Some(LeafStatus::Present(_)) if list == NodeId::ROOT => {
+                // An encoding path must name a module, so leaves outside all lists are grouped by top-level node.
                 let top = |leaf: &Leaf<'_>| step_towards(schema, NodeId::ROOT, leaf.node);
-                leaves.chunk_by(|a, b| top(a) == top(b)).for_each(|leaves| add(top(&leaves[0]), leaves));
+                for leaves in leaves.chunk_by(|a, b| top(a) == top(b)) {
+                    add(top(&leaves[0]), leaves);
+                }
             }
-            Some(Fate::Present(_)) | None => add(list, leaves),
-            Some(_) => leaves.iter().for_each(|leaf| add(leaf.node, &[])),
+            Some(LeafStatus::Present(_)) | None => add(list, leaves),
+            Some(_) => {
+                for leaf in leaves {
+                    add(leaf.node, &[]);
+                }
+            }
         }
     });
-    tables.into_values().map(Cutter::finish).collect()
+    tables.into_values().map(PartsBuilder::finish).collect()
 }
 
+/// Returns a distinct name for each key of `entries`, outermost first.
 fn unique_key_names(schema: &Schema, entries: &[Entry<'_>]) -> Vec<String> {
     let mut namer = Namer::reserving(&RESERVED_KEYS);
     let keys = entries.iter().flat_map(|entry| key_names(schema, entry.list).map(|name| (entry.list, name)));
@@ -72,7 +85,7 @@ fn push_keys(out: &mut Vec<u8>, schema: &Schema, entries: &[Entry<'_>], names: &
     });
 }
 
-/// The child of `parent` that is or holds `node`; or `node`, if it is `parent`.
+/// Returns the child of `parent` that is or contains `node`. Returns `node` if it is `parent` itself.
 fn step_towards(schema: &Schema, parent: NodeId, mut node: NodeId) -> NodeId {
     while schema.node(node).parent > parent {
         node = schema.node(node).parent;
@@ -80,21 +93,23 @@ fn step_towards(schema: &Schema, parent: NodeId, mut node: NodeId) -> NodeId {
     node
 }
 
+/// Writes `leaves` as fields below `parent`, nested in their containers.
 fn push_content(out: &mut Vec<u8>, encoder: &Encoder, parent: NodeId, leaves: &[Leaf<'_>], is_top: bool) {
     let schema = &*encoder.schema;
     for group in leaves.chunk_by(|a, b| step_towards(schema, parent, a.node) == step_towards(schema, parent, b.node)) {
-        let (first, child) = (&group[0], step_towards(schema, parent, group[0].node));
-        let mut name = encoder.short_name(child);
-        if is_top && HAZARDS.contains(&&*name) {
-            // Telegraf spells it so in the end.
+        let first = &group[0];
+        let child = step_towards(schema, parent, group[0].node);
+        let mut name = encoder.names.short_name(child);
+        if is_top && NAMES_THAT_CRASH_TELEGRAF.contains(&&*name) {
+            // Telegraf would replace the hyphen anyway, so its output is the same.
             name = name.replace('-', "_").into();
         }
         field(out, &name, |out| match first.data {
             _ if child != first.node => push_content(out, encoder, child, group, false),
             Data::Leaf(value) => push_value(out, schema.base_type(child), value),
-            // Values of one name would overwrite each other.
+            // Fields of the same name would overwrite each other, so each value is named by its position.
             Data::LeafList(values) => {
-                for (position, value) in picked_values(values, first.node_set).enumerate() {
+                for (position, value) in selected_values(values, first.node_set).enumerate() {
                     field(out, itoa::Buffer::new().format(position), |out| {
                         push_value(out, schema.base_type(child), value)
                     });
@@ -106,6 +121,7 @@ fn push_content(out: &mut Vec<u8>, encoder: &Encoder, parent: NodeId, leaves: &[
     }
 }
 
+/// Writes a `TelemetryField` called `name`, whose value or children `body` writes.
 fn field(out: &mut Vec<u8>, name: &str, body: impl FnOnce(&mut Vec<u8>)) {
     out.nested(FIELDS, |out| {
         out.bytes(NAME, name);
@@ -113,6 +129,7 @@ fn field(out: &mut Vec<u8>, name: &str, body: impl FnOnce(&mut Vec<u8>)) {
     });
 }
 
+/// Writes `value` in the member of `TelemetryField` that suits its type.
 fn push_value(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
     match (value, base) {
         (&Value::Uint64(number), _) => out.varint(8, number),

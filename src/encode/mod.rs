@@ -1,4 +1,4 @@
-//! Selected data and changes to bytes, one file per format. Returns bytes and sends nothing.
+//! Encodes selected data and changes as bytes, with one file per format. It sends nothing.
 
 mod annotated;
 mod digits;
@@ -25,7 +25,6 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use fixedbitset::FixedBitSet;
 
 use self::annotated::AnnotatedWriter;
 pub(crate) use self::fields::{Fields, Module, Payload, ietf_module};
@@ -34,17 +33,18 @@ use self::json::Json;
 pub(crate) use self::parts::Parts;
 pub(crate) use self::patch::resource_path;
 pub(crate) use self::protobuf::Protobuf;
-pub(crate) use self::series::{Labelling, is_label_named, label_needs};
 use self::split::Splitter;
 use self::tree::{Syntax, Tags, TreeWriter};
 use self::xml::Xml;
+use crate::metric::NodeNames;
 use crate::schema::{NodeId, Schema};
 use crate::selection::NodeSet;
-use crate::store::{Changes, Children, Instances, Operations, Seen};
+use crate::store::{Changes, Children, Instances, Operations, Selected};
 
-/// What gRPC servers take by default, less room for a header.
+/// The largest message that gRPC servers accept by default, less room for a header.
 const GRPC_LIMIT: usize = (4 << 20) - (64 << 10);
 
+/// A text encoding of YANG data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Encoding {
     /// RFC 7951, in the envelope of RFC 8040.
@@ -63,7 +63,7 @@ impl Encoding {
     }
 }
 
-/// The instances of some nodes as siblings, each with its module, for something else to enclose.
+/// Encodes the instances of some nodes as siblings, each qualified with its module, for the caller to enclose.
 pub(crate) fn fragment<'a>(
     encoding: Encoding,
     nodes: impl IntoIterator<Item = (&'a Schema, NodeId, &'a Instances)>,
@@ -83,15 +83,12 @@ pub(crate) fn fragment<'a>(
     out.into()
 }
 
-/// Encodes the data of one schema, from fragments that are made when a format is first used.
+/// Encodes the data of one schema. The tags and names of its nodes are computed when a format first needs them.
 pub(crate) struct Encoder {
     schema: Arc<Schema>,
     json: OnceLock<Tags>,
     xml: OnceLock<Tags>,
-    /// The nodes whose short names have their module.
-    outranked: OnceLock<FixedBitSet>,
-    /// The leaves whose series would have the name of another's.
-    clashing: OnceLock<FixedBitSet>,
+    names: NodeNames,
 }
 
 /// The size of the last encoding of a selection, so that the next one need not grow its buffer.
@@ -99,7 +96,7 @@ pub(crate) struct Encoder {
 pub(crate) struct SizeHint(AtomicUsize);
 
 impl SizeHint {
-    /// With some room to grow.
+    /// Returns the capacity to allocate: the last size, plus some room to grow.
     pub fn capacity(&self) -> usize {
         let bytes = self.0.load(Ordering::Relaxed);
         bytes + bytes / 16
@@ -112,11 +109,10 @@ impl SizeHint {
 
 impl Encoder {
     pub fn new(schema: Arc<Schema>) -> Self {
-        let (json, xml, outranked, clashing) = Default::default();
-        Self { schema, json, xml, outranked, clashing }
+        Self { names: NodeNames::new(schema.clone()), schema, json: OnceLock::new(), xml: OnceLock::new() }
     }
 
-    /// What goes inside `datastore-contents`.
+    /// Encodes what `node_set` selects from `root`, as the contents of `datastore-contents`.
     pub fn contents(&self, encoding: Encoding, root: Children<'_>, node_set: &NodeSet, hint: &SizeHint) -> Bytes {
         let mut out = Vec::with_capacity(hint.capacity());
         match encoding {
@@ -124,30 +120,31 @@ impl Encoder {
             Encoding::Xml => self.writer::<Xml>(&self.xml, &mut out).top_level(root, node_set),
         }
         hint.set(out.len());
-        // Queues count what was written, so they must not hold much more.
+        // Queues account for the length, so the capacity must not be much larger.
         out.shrink_to(out.len() + out.len() / 8);
         out.into()
     }
 
-    /// The same in parts of at most `limit` bytes, of which there is at least one.
-    pub fn contents_in_parts(&self, encoding: Encoding, (root, node_set): Seen<'_>, limit: usize) -> Parts {
+    /// Like [`Self::contents`], but in one or more parts of at most `limit` bytes.
+    pub fn contents_in_parts(&self, encoding: Encoding, (root, node_set): Selected<'_>, limit: usize) -> Parts {
         match encoding {
             Encoding::Json => Splitter::<Json>::split(self, self.tags::<Json>(&self.json), root, node_set, limit),
             Encoding::Xml => Splitter::<Xml>::split(self, self.tags::<Xml>(&self.xml), root, node_set, limit),
         }
     }
 
-    /// All data as one JSON document for libyang. Anydata is hidden: libyang can loop for ever on nodes inside it.
+    /// Encodes all data as one JSON document for libyang. The content of anydata is hidden, since libyang can loop for
+    /// ever on the nodes inside it.
     pub fn document(&self, root: Children<'_>) -> Vec<u8> {
         let mut out = vec![b'{'];
         let mut writer = self.writer::<Json>(&self.json, &mut out);
-        writer.opens_anydata = false;
+        writer.shows_anydata = false;
         writer.top_level(root, &NodeSet::Everything);
         out.push(b'}');
         out
     }
 
-    /// The `edit` list of a YANG Patch. `root` and `node_set` are the state after the changes.
+    /// Encodes `changes` as the `edit` list of a YANG Patch. `root` and `node_set` are the state after the changes.
     pub fn edits(
         &self,
         encoding: Encoding,
@@ -163,16 +160,16 @@ impl Encoder {
         fields.into_fragment()
     }
 
-    /// The same in parts of at most `limit` bytes. An edit that is too large becomes several.
+    /// Like [`Self::edits`], but in parts of at most `limit` bytes. An edit that is too large is split into several.
     pub fn edits_in_parts(
         &self,
         encoding: Encoding,
         changes: &Changes,
         excluded: Operations,
-        seen: Seen<'_>,
+        selected: Selected<'_>,
         limit: usize,
     ) -> Parts {
-        patch::split_edits(self, encoding, changes, excluded, seen, limit)
+        patch::split_edits(self, encoding, changes, excluded, selected, limit)
     }
 
     fn tags<'a, S: Syntax>(&self, tags: &'a OnceLock<Tags>) -> &'a Tags {

@@ -1,14 +1,17 @@
 //! OTLP metrics: each part is an `ExportMetricsServiceRequest`, with the device as its resource.
 
 use super::flat::Rows;
-use super::parts::{Cutter, Parts};
-use super::series::{Dialect, Family, Labelling, Number, families};
+use super::parts::{Parts, PartsBuilder};
+use super::series::{SeriesFormat, families};
 use super::{GRPC_LIMIT, Protobuf};
 use crate::base::time::Timestamp;
+use crate::metric::{Family, Labelling, Number};
 
+/// The `AggregationTemporality` of a counter.
 const CUMULATIVE: u64 = 2;
+/// The flag of a data point that ends its series.
 const NO_RECORDED_VALUE: u64 = 1;
-/// The units of YANG modules that UCUM spells otherwise.
+/// The units of YANG modules that UCUM spells differently, each with its UCUM spelling.
 const UNITS: [(&str, &str); 16] = [
     ("octets", "By"),
     ("bytes", "By"),
@@ -28,20 +31,21 @@ const UNITS: [(&str, &str); 16] = [
     ("volts", "V"),
 ];
 
+/// Encodes `rows` as export requests, with `time` as the time of every data point.
 pub(crate) fn requests(rows: &Rows<'_>, labelling: Labelling<'_>, time: Timestamp) -> Parts {
-    let (mut metrics, mut left_out) = (Cutter::new(GRPC_LIMIT, Vec::new()), 0);
-    for (family, points) in families(rows, labelling, &Points(time)) {
+    let mut metrics = PartsBuilder::new(GRPC_LIMIT, Vec::new());
+    let mut left_out = 0;
+    for (family, points) in families(rows, labelling, &PointFormat(time)) {
         left_out += points.left_out;
-        points
-            .parts
-            .iter()
-            .for_each(|points| metrics.item(|out| out.nested(2, |out| push_metric(out, &family, points))));
+        for points in &points.parts {
+            metrics.item(|out| out.nested(2, |out| push_metric(out, &family, points)));
+        }
     }
     let metrics = metrics.finish();
     let request = |metrics: &bytes::Bytes| {
         let mut request = Vec::new();
-        request.nested(1, |of_resource| {
-            of_resource.nested(1, |resource| {
+        request.nested(1, |resource_metrics| {
+            resource_metrics.nested(1, |resource| {
                 for (name, value) in [
                     ("service.name", "tagpush"),
                     ("service.instance.id", labelling.device),
@@ -50,9 +54,9 @@ pub(crate) fn requests(rows: &Rows<'_>, labelling: Labelling<'_>, time: Timestam
                     push_attribute(resource, 1, name, value);
                 }
             });
-            of_resource.nested(2, |of_scope| {
-                of_scope.nested(1, |scope| scope.bytes(1, "tagpush"));
-                of_scope.extend_from_slice(metrics);
+            resource_metrics.nested(2, |scope_metrics| {
+                scope_metrics.nested(1, |scope| scope.bytes(1, "tagpush"));
+                scope_metrics.extend_from_slice(metrics);
             });
         });
         request.into_boxed_slice().into()
@@ -60,13 +64,14 @@ pub(crate) fn requests(rows: &Rows<'_>, labelling: Labelling<'_>, time: Timestam
     Parts { parts: metrics.parts.iter().map(request).collect(), left_out: left_out + metrics.left_out }
 }
 
+/// Writes the fields of a `Metric`: a monotonic sum for a counter, and otherwise a gauge.
 fn push_metric(out: &mut Vec<u8>, family: &Family, points: &[u8]) {
     out.bytes(1, family.name.clone() + if family.is_info { "_info" } else { "" });
     out.bytes(2, &family.help);
-    let is_meant = |(name, _): &&(&str, &str)| {
+    let matches_units = |(name, _): &&(&str, &str)| {
         [name, name.trim_end_matches('s')].iter().any(|name| name.eq_ignore_ascii_case(&family.units))
     };
-    out.bytes(3, UNITS.iter().find(is_meant).map_or(&*family.units, |(_, unit)| unit));
+    out.bytes(3, UNITS.iter().find(matches_units).map_or(&*family.units, |(_, unit)| unit));
     if !family.is_counter {
         return out.bytes(5, points);
     }
@@ -77,6 +82,7 @@ fn push_metric(out: &mut Vec<u8>, family: &Family, points: &[u8]) {
     });
 }
 
+/// Writes a `KeyValue` with a string value.
 fn push_attribute(out: &mut Vec<u8>, field: u32, name: &str, value: &str) {
     out.nested(field, |pair| {
         pair.bytes(1, name);
@@ -84,21 +90,18 @@ fn push_attribute(out: &mut Vec<u8>, field: u32, name: &str, value: &str) {
     });
 }
 
-struct Points(Timestamp);
+/// Writes OTLP data points that all have this time.
+struct PointFormat(Timestamp);
 
-impl Dialect for Points {
-    /// With room for the name and the description.
+impl SeriesFormat for PointFormat {
+    /// Leaves room in a request for the metric's name and description.
     const LIMIT: usize = GRPC_LIMIT - (64 << 10);
 
     fn label(out: &mut Vec<u8>, name: &str, value: &str) {
         push_attribute(out, 7, name, value);
     }
 
-    fn point_start(_: &Family) -> Vec<u8> {
-        Vec::new()
-    }
-
-    fn point(&self, out: &mut Vec<u8>, _: &[u8], labels: &[u8], number: Number) {
+    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number) {
         out.nested(1, |point| {
             point.extend_from_slice(labels);
             point.fixed64(3, self.0.nanoseconds() as u64);

@@ -1,18 +1,19 @@
-//! Changes as the edits of a YANG Patch (RFC 8072), with the targets of RFC 8040 section 3.5.3.
+//! Encodes changes as the edits of a YANG Patch (RFC 8072), with the targets of RFC 8040 section 3.5.3.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::json::Json;
-use super::parts::{Cutter, Parts};
+use super::parts::{Parts, PartsBuilder};
 use super::xml::Xml;
 use super::{Encoder, Encoding, Fields};
 use crate::schema::{InstancePath, Schema, Value};
 use crate::selection::NodeSet;
-use crate::store::{Changes, Children, Data, Edit, Operation, Operations, Seen, Step, picked_entries};
+use crate::store::{Changes, Children, Data, Edit, Operation, Operations, Selected, Step, selected_entries};
 
-/// All but the unreserved characters of RFC 3986.
+/// The characters to escape in a key: all but the unreserved characters of RFC 3986.
 const ESCAPED_IN_KEYS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+/// Writes the `edit` list for `changes`, without the `excluded` operations.
 pub(super) fn write_edits(
     encoder: &Encoder,
     fields: &mut Fields,
@@ -32,62 +33,73 @@ pub(super) fn write_edits(
     });
 }
 
+/// Encodes `changes` as several `edit` lists of at most `limit` bytes each.
 pub(super) fn split_edits(
     encoder: &Encoder,
     encoding: Encoding,
     changes: &Changes,
     excluded: Operations,
-    seen: Seen<'_>,
+    (root, node_set): Selected<'_>,
     limit: usize,
 ) -> Parts {
-    /// For the name and the brackets of the list.
-    const ROOM: usize = 16;
-    let mut splitter =
-        EditSplitter { encoder, encoding, count: 0, cutter: Cutter::new(limit.saturating_sub(ROOM), Vec::new()) };
-    changes.for_each_edit(&encoder.schema, seen.0, seen.1, &mut |edit| {
+    /// The bytes reserved for the name and the brackets of the list.
+    const LIST_OVERHEAD: usize = 16;
+    let mut splitter = EditSplitter {
+        encoder,
+        encoding,
+        count: 0,
+        builder: PartsBuilder::new(limit.saturating_sub(LIST_OVERHEAD), Vec::new()),
+    };
+    changes.for_each_edit(&encoder.schema, root, node_set, &mut |edit| {
         if !excluded.contains(edit.operation) {
             splitter.add(&edit);
         }
     });
-    let mut all = splitter.cutter.finish();
+    let mut all = splitter.builder.finish();
     for part in &mut all.parts {
         let mut fields = Fields::new(encoding);
-        fields.list("edit", |fields| fields.raw().1.extend_from_slice(part));
+        fields.list("edit", |fields| fields.buffer().extend_from_slice(part));
         *part = fields.into_fragment();
     }
     all
 }
 
+/// Distributes edits over parts, and breaks up an edit that is too large for one.
 struct EditSplitter<'a> {
     encoder: &'a Encoder,
     encoding: Encoding,
+    /// The number of edits written so far, from which each gets its `edit-id`.
     count: usize,
-    cutter: Cutter,
+    builder: PartsBuilder,
 }
 
 impl EditSplitter<'_> {
     fn add(&mut self, edit: &Edit<'_>) {
-        let (schema, mut fields) = (&*self.encoder.schema, Fields::new(self.encoding));
+        let schema = &*self.encoder.schema;
+        let mut fields = Fields::new(self.encoding);
         fields.entry("edit", |fields| write_edit(self.encoder, fields, self.count + 1, edit));
-        let write = |out: &mut Vec<u8>| out.append(fields.raw().1);
-        // One that is too large is made empty, and then filled.
+        let write = |out: &mut Vec<u8>| out.append(fields.buffer());
+        // A container or an entry that is too large is sent empty, and further edits create its children.
         let (node, children, node_set, empty) = match edit.value {
-            _ if self.cutter.try_item(write) => return self.count += 1,
+            _ if self.builder.try_item(write) => {
+                self.count += 1;
+                return;
+            }
             Some((node, Data::Container(children), node_set)) => {
                 (node, children, node_set, Data::Container(Children::default()))
             }
             Some((node, entry @ Data::List([row]), node_set)) if schema.keys(node).len() > 0 => {
                 (node, row.children(), node_set, entry)
             }
-            _ => return self.cutter.leave_out(),
+            _ => return self.builder.leave_out(),
         };
         let keys = NodeSet::Children(schema.keys(node).map(|key| (key, NodeSet::Everything)).collect());
         let is_entry = matches!(empty, Data::List(_));
         if (is_entry && *node_set == keys) || children.iter().next().is_none() {
-            return self.cutter.leave_out();
+            return self.builder.leave_out();
         }
         self.add(&Edit { value: Some((node, empty, if is_entry { &keys } else { &NodeSet::Everything })), ..*edit });
-        for (child, data, node_set) in children.picked(node_set).filter(|(child, ..)| !schema.node(*child).is_key) {
+        for (child, data, node_set) in children.selected(node_set).filter(|(child, ..)| !schema.node(*child).is_key) {
             let mut create = |entry: Option<Step>, data: Data<'_>, node_set| {
                 let step = Step::Node(child);
                 let target: Vec<_> = edit.target.iter().copied().chain([&step]).chain(&entry).collect();
@@ -101,13 +113,15 @@ impl EditSplitter<'_> {
                 }
             };
             match (data, schema.keys(child).len()) {
-                (Data::List(rows), count @ 1..) => picked_entries(schema, child, rows, node_set).for_each(|(row, node_set)| {
-                    create(
-                        Some(Step::Entry(row.keys(count).cloned().collect())),
-                        Data::List(std::slice::from_ref(row)),
-                        node_set,
-                    )
-                }),
+                (Data::List(rows), count @ 1..) => {
+                    for (row, node_set) in selected_entries(schema, child, rows, node_set) {
+                        create(
+                            Some(Step::Entry(row.keys(count).cloned().collect())),
+                            Data::List(std::slice::from_ref(row)),
+                            node_set,
+                        );
+                    }
+                }
                 _ => create(None, data, node_set),
             }
         }
@@ -127,9 +141,11 @@ fn write_edit(encoder: &Encoder, fields: &mut Fields, number: usize, edit: &Edit
         fields.text("where", if edit.after.is_some() { "after" } else { "first" });
     }
     if let Some((node, data, node_set)) = edit.value {
-        fields.container("value", |fields| match fields.raw() {
-            (Encoding::Json, out) => encoder.writer::<Json>(&encoder.json, out).alone(node, data, node_set),
-            (Encoding::Xml, out) => encoder.writer::<Xml>(&encoder.xml, out).alone(node, data, node_set),
+        fields.container("value", |fields| match fields.encoding() {
+            Encoding::Json => {
+                encoder.writer::<Json>(&encoder.json, fields.buffer()).standalone_node(node, data, node_set)
+            }
+            Encoding::Xml => encoder.writer::<Xml>(&encoder.xml, fields.buffer()).standalone_node(node, data, node_set),
         });
     }
 }
@@ -145,7 +161,7 @@ fn target_path(schema: &Schema, steps: &[&Step]) -> String {
     path
 }
 
-/// As a RESTCONF URI has it.
+/// Returns the path of `instance` as it is written in a RESTCONF URI.
 pub(crate) fn resource_path(schema: &Schema, instance: &InstancePath) -> String {
     schema.lineage(instance.node).into_iter().fold(String::new(), |mut path, node| {
         schema.push_step(&mut path, node);

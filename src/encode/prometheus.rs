@@ -2,16 +2,19 @@
 
 use bytes::Bytes;
 
-use super::flat::{Rows, identifier};
-use super::series::{Dialect, Family, Labelling, Number, families, unit_suffix};
+use super::flat::Rows;
+use super::series::{SeriesFormat, families, own_labels};
 use super::tree::push_integer;
+use crate::metric::{Family, Labelling, Number, identifier, unit_suffix};
 
-/// The samples of one name. A page has its header once, before the samples of all devices.
+/// One device's samples of one metric. A page has the metric's header once, before the samples of all devices.
 pub(crate) struct Block {
     pub name: String,
+    /// The `HELP` and `TYPE` lines.
     pub header: Bytes,
-    /// What each of its lines begins with, which is most of a line, and so is held only once.
+    /// The text that every sample line begins with. It is most of a line, and so is stored only once.
     start: Vec<u8>,
+    /// The rest of each sample line, including its newline.
     line_ends: Vec<Bytes>,
 }
 
@@ -24,12 +27,14 @@ impl Block {
     }
 }
 
+/// Encodes `rows` as one block for each metric.
 pub(crate) fn blocks(rows: &Rows<'_>, labelling: Labelling<'_>) -> Vec<Block> {
-    let common = labelling.own_labels::<Text>();
+    let common = own_labels::<TextFormat>(labelling);
     let common = common.strip_suffix(b",").unwrap_or(&common);
     let blocks =
-        families(rows, labelling, &Text { common_bytes: common.len() }).into_iter().map(|(family, samples)| {
-            let (name, kind) = (name_of(&family), if family.is_counter { "counter" } else { "gauge" });
+        families(rows, labelling, &TextFormat { common_bytes: common.len() }).into_iter().map(|(family, samples)| {
+            let name = name_of(&family);
+            let kind = if family.is_counter { "counter" } else { "gauge" };
             let units = if family.units.is_empty() { String::new() } else { format!(" Units: {}.", family.units) };
             let help = (family.help + &units).replace('\\', "\\\\").replace('\n', "\\n");
             let header = format!("# HELP {name} {help}\n# TYPE {name} {kind}\n").into();
@@ -38,6 +43,7 @@ pub(crate) fn blocks(rows: &Rows<'_>, labelling: Labelling<'_>) -> Vec<Block> {
     blocks.collect()
 }
 
+/// Returns the Prometheus name of a family, with the suffixes for its units and its type.
 fn name_of(family: &Family) -> String {
     let name = identifier(&family.name) + &unit_suffix(&family.name, &family.units);
     let suffix = match family {
@@ -48,12 +54,13 @@ fn name_of(family: &Family) -> String {
     name + suffix
 }
 
-struct Text {
-    /// Of the labels that all lines have.
+/// Writes the ends of sample lines.
+struct TextFormat {
+    /// The length of the labels that all lines share, which are kept in [`Block::start`] instead.
     common_bytes: usize,
 }
 
-/// With a comma after it.
+/// Writes `name="value"` with the value escaped, followed by a comma.
 pub(crate) fn push_label(out: &mut Vec<u8>, name: &str, value: &str) {
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b"=\"");
@@ -67,18 +74,14 @@ pub(crate) fn push_label(out: &mut Vec<u8>, name: &str, value: &str) {
     out.extend_from_slice(b"\",");
 }
 
-impl Dialect for Text {
+impl SeriesFormat for TextFormat {
     const LIMIT: usize = usize::MAX;
 
     fn label(out: &mut Vec<u8>, name: &str, value: &str) {
         push_label(out, name, value);
     }
 
-    fn point_start(_: &Family) -> Vec<u8> {
-        Vec::new()
-    }
-
-    fn point(&self, out: &mut Vec<u8>, _: &[u8], labels: &[u8], number: Number) {
+    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number) {
         out.extend_from_slice(&labels[self.common_bytes..labels.len() - ",".len()]);
         out.extend_from_slice(b"} ");
         match number {

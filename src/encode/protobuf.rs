@@ -1,14 +1,15 @@
-//! Protobuf fields, written straight into a buffer: building prost's structs would allocate for each leaf.
+//! Writes protobuf fields straight into a buffer, since building prost's structs would allocate for each leaf.
 
 use prost::encoding::{WireType, encode_key, encode_varint};
 
+/// Appends protobuf fields to a buffer. In each method, `field` is the field number.
 pub(crate) trait Protobuf {
     fn varint(&mut self, field: u32, number: u64);
     fn fixed64(&mut self, field: u32, bits: u64);
-    /// The start of a field whose `length` bytes follow.
+    /// Writes the key and the length of a field, whose `length` bytes the caller appends.
     fn opening(&mut self, field: u32, length: usize);
     fn bytes(&mut self, field: u32, bytes: impl AsRef<[u8]>);
-    /// A field whose content `body` writes.
+    /// Writes a length-delimited field whose content `body` writes.
     fn nested(&mut self, field: u32, body: impl FnOnce(&mut Self));
 }
 
@@ -38,14 +39,15 @@ impl Protobuf for Vec<u8> {
 
     #[inline]
     fn nested(&mut self, field: u32, body: impl FnOnce(&mut Self)) {
-        // Most are short enough for a length of one byte.
+        // Most fields are short enough for a one-byte length. The content of a longer one is moved afterwards.
         self.opening(field, 0);
         let start = self.len();
         body(self);
         match self.len() - start {
             length @ ..0x80 => self[start - 1] = length as u8,
             length => {
-                let (mut encoded, size) = ([0; 10], prost::length_delimiter_len(length));
+                let mut encoded = [0; 10];
+                let size = prost::length_delimiter_len(length);
                 encode_varint(length as u64, &mut &mut encoded[..]);
                 self.resize(start + length + size - 1, 0);
                 self.copy_within(start..start + length, start + size - 1);

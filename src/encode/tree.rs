@@ -4,19 +4,19 @@ use std::marker::PhantomData;
 
 use super::annotated::Annotations;
 use super::digits::push_decimal;
-use super::row_template::{Hole, RowTemplate};
+use super::row_template::{Placeholder, RowTemplate};
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
-use crate::store::{Children, Data, Row, picked_entries, picked_values};
+use crate::store::{Children, Data, Row, selected_entries, selected_values};
 
-/// What stands before and after the content of a node.
+/// The text before and after the content of a node.
 #[derive(Clone, Copy)]
 pub(super) struct Tag<'a> {
     pub open: &'a [u8],
     pub close: &'a [u8],
 }
 
-/// A part of a tag, with whatever follows it in memory.
+/// The opening or closing text of a tag: the first `length` of `bytes`, which go on to the end of the buffer.
 #[derive(Clone, Copy)]
 struct Padded<'a> {
     bytes: &'a [u8],
@@ -24,7 +24,7 @@ struct Padded<'a> {
 }
 
 impl Padded<'_> {
-    /// To copy a fixed size and cut it takes two instructions, where the exact size takes a call.
+    /// Appends the text. Copying a fixed size and truncating takes two instructions, where the exact size takes a call.
     #[inline(always)]
     fn push_to(self, out: &mut Vec<u8>) {
         match self.bytes.first_chunk::<32>() {
@@ -40,13 +40,16 @@ impl Padded<'_> {
 
 /// A text format for YANG data.
 pub(super) trait Syntax {
-    /// Whether an integer of 64 bits stands in quotes.
+    /// Whether 64-bit integers are written in quotes.
     const QUOTES_WIDE_INTEGERS: bool;
 
-    /// The two parts of a [`Tag`]. `module` is the name and the namespace, where they must be stated.
+    /// Returns the opening and closing text of a [`Tag`]. `module` is the module's name and namespace, if they must be
+    /// stated.
     fn tag(name: &str, module: Option<(&str, &str)>) -> [String; 2];
-    /// What stands between the parts of a leaf's tag. `out` ends with the first, to which this may add.
-    fn any_value(out: &mut Vec<u8>, value: &Value, schema: &Schema);
+    /// Writes a leaf's value of any type. `out` ends with the opening tag, to which this may add namespace
+    /// declarations.
+    fn general_value(out: &mut Vec<u8>, value: &Value, schema: &Schema);
+    /// Writes an anydata or anyxml node.
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &serde_json::Value, schema: &Schema);
     fn open_container(out: &mut Vec<u8>, tag: Tag<'_>);
     /// Ends a container or a list entry.
@@ -55,21 +58,22 @@ pub(super) trait Syntax {
     fn open_list(out: &mut Vec<u8>, tag: Tag<'_>);
     fn close_list(out: &mut Vec<u8>);
     fn open_entry(out: &mut Vec<u8>, tag: Tag<'_>);
+    /// Writes one value of a leaf-list.
     fn list_value(out: &mut Vec<u8>, tag: Tag<'_>, value: &Value, schema: &Schema);
     /// Ends a run of siblings that something else encloses.
     fn end_fragment(out: &mut Vec<u8>);
-    /// The first part of a tag, with annotations if they go there.
+    /// Returns the opening tag `open`, with `annotations` added if the syntax puts them in the tag.
     fn annotated_start(open: &str, annotations: Annotations) -> String;
-    /// The annotations of the node that `open` starts, if they go beside it.
+    /// Writes the annotations of the node whose opening tag is `open`, if the syntax puts them in a separate member.
     fn annotation_member(out: &mut Vec<u8>, open: &str, annotations: &[Annotations], is_list: bool);
 
-    /// As [`Self::any_value`], but most take no call.
+    /// Like [`Self::general_value`], but writes non-negative integers, which most values are, without a call.
     #[inline(always)]
     fn value(out: &mut Vec<u8>, value: &Value, schema: &Schema) {
         let number = match *value {
             Value::Integer(number @ 0..) | Value::Int64(number @ 0..) => number as u64,
             Value::Uint64(number) => number,
-            _ => return Self::any_value(out, value, schema),
+            _ => return Self::general_value(out, value, schema),
         };
         if Self::QUOTES_WIDE_INTEGERS && !matches!(value, Value::Integer(_)) {
             out.push(b'"');
@@ -90,7 +94,7 @@ pub(super) trait Syntax {
 /// The tag of every node of a schema, in one buffer.
 pub(super) struct Tags {
     bytes: Vec<u8>,
-    /// Where each node's tag starts, where its second part starts, and where it ends.
+    /// For each node, the offsets in `bytes` of its opening text, its closing text, and the end of that.
     bounds: Vec<[u32; 3]>,
 }
 
@@ -122,43 +126,46 @@ impl Tags {
     }
 }
 
-pub(super) fn tag_of<S: Syntax>(schema: &Schema, node: NodeId, states_module: bool) -> [String; 2] {
+/// Returns the opening and closing text of `node`, qualified with its module if `is_qualified` is set.
+pub(super) fn tag_of<S: Syntax>(schema: &Schema, node: NodeId, is_qualified: bool) -> [String; 2] {
     let module = schema.module_of(node);
-    S::tag(&schema.node(node).name, states_module.then_some((&module.name, &module.namespace)))
+    S::tag(&schema.node(node).name, is_qualified.then_some((&module.name, &module.namespace)))
 }
 
-/// Opens each container before knowing that anything in it is selected, and takes it back if nothing was.
+/// Writes selected data in the syntax `S`. It opens each container before knowing whether anything in it is selected,
+/// and removes it again if nothing was.
 pub(super) struct TreeWriter<'a, S> {
     schema: &'a Schema,
     tags: &'a Tags,
     out: &'a mut Vec<u8>,
     /// Whether anydata is written with its content.
-    pub opens_anydata: bool,
-    /// While a stencil is cut, the values that were left out.
-    holes: Option<Vec<Hole>>,
+    pub shows_anydata: bool,
+    /// While a row template is being built, the places of the values, which are then not written.
+    placeholders: Option<Vec<Placeholder>>,
     syntax: PhantomData<S>,
 }
 
 impl<'a, S: Syntax> TreeWriter<'a, S> {
     pub fn new(schema: &'a Schema, tags: &'a Tags, out: &'a mut Vec<u8>) -> Self {
-        Self { schema, tags, out, opens_anydata: true, holes: None, syntax: PhantomData }
+        Self { schema, tags, out, shows_anydata: true, placeholders: None, syntax: PhantomData }
     }
 
+    /// Writes the selected top-level nodes as siblings, for the caller to enclose.
     pub fn top_level(mut self, root: Children<'_>, node_set: &NodeSet) {
         self.children(root, node_set, NodeId::ROOT);
         S::end_fragment(self.out);
     }
 
-    /// Writes a node without its ancestors, and so with its module.
-    pub fn alone(mut self, node: NodeId, data: Data<'_>, node_set: &NodeSet) {
+    /// Writes a node without its ancestors, and so qualified with its module.
+    pub fn standalone_node(mut self, node: NodeId, data: Data<'_>, node_set: &NodeSet) {
         let [open, close] = tag_of::<S>(self.schema, node, true);
         self.node(Tag { open: open.as_bytes(), close: close.as_bytes() }, node, data, node_set);
     }
 
-    /// Writes the picked children that come after `last_key`, and says whether any child is visible.
+    /// Writes the selected children that come after `last_key`. Returns whether their parent is visible.
     fn children(&mut self, children: Children<'_>, node_set: &NodeSet, last_key: NodeId) -> bool {
         let mut is_visible = node_set.is_everything();
-        for (node, data, node_set) in children.picked(node_set) {
+        for (node, data, node_set) in children.selected(node_set) {
             is_visible |= match data {
                 _ if node <= last_key => true,
                 Data::Leaf(value) => {
@@ -175,13 +182,14 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
     fn leaf(&mut self, node: NodeId, value: &Value) {
         let [open, close] = self.tags.padded(node);
         open.push_to(self.out);
-        match &mut self.holes {
-            Some(holes) => holes.push(Hole { leaf: node, offset: self.out.len() }),
+        match &mut self.placeholders {
+            Some(placeholders) => placeholders.push(Placeholder { leaf: node, offset: self.out.len() }),
             None => S::value(self.out, value, self.schema),
         }
         close.push_to(self.out);
     }
 
+    /// Writes the selected instances of `node`. Returns false, and writes nothing, if none is visible.
     pub fn node(&mut self, tag: Tag<'_>, node: NodeId, data: Data<'_>, node_set: &NodeSet) -> bool {
         let start = self.out.len();
         let mut is_visible = false;
@@ -191,9 +199,9 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
                 is_visible = true;
             }
             Data::Any(any) => {
-                // Not empty, since libyang crashes on the string value of that.
+                // The stand-in is not empty, since libyang crashes on the string value of empty anydata.
                 let blank = || serde_json::json!({"opaque": 0});
-                S::any(self.out, tag, (!self.opens_anydata).then(blank).as_ref().unwrap_or(any), self.schema);
+                S::any(self.out, tag, (!self.shows_anydata).then(blank).as_ref().unwrap_or(any), self.schema);
                 is_visible = true;
             }
             Data::Container(children) => {
@@ -203,7 +211,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
             }
             Data::LeafList(values) => {
                 S::open_list(self.out, tag);
-                for value in picked_values(values, node_set) {
+                for value in selected_values(values, node_set) {
                     S::list_value(self.out, tag, value, self.schema);
                     is_visible = true;
                 }
@@ -218,28 +226,32 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         self.keep_if(is_visible, start)
     }
 
+    /// Writes the selected entries of a list, using a row template where they are alike. Returns whether it wrote any.
     fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], node_set: &NodeSet) -> bool {
-        /// To cut a stencil costs about as much as to write two entries, so it is done only after so many without.
-        const PATIENCE: usize = 4;
+        /// Building a template costs about as much as writing two entries, so it waits until this many in a row had
+        /// none.
+        const MISSES_BEFORE_TEMPLATE: usize = 4;
         let last_key = self.schema.keys(list).next_back().unwrap_or(list);
-        let (start, mut template, mut misses) = (self.out.len(), None::<RowTemplate<'_>>, 0_usize);
-        for (row, node_set) in picked_entries(self.schema, list, rows, node_set) {
+        let start = self.out.len();
+        let mut template = None::<RowTemplate<'_>>;
+        let mut misses = 0_usize;
+        for (row, node_set) in selected_entries(self.schema, list, rows, node_set) {
             if let Some(template) = template.as_ref().filter(|template| template.fits(row, node_set)) {
                 template.fill::<S>(self.out, row, self.schema);
                 misses = 0;
             } else if self.entry(tag, row, node_set, last_key) {
                 misses += 1;
-                // Ever more rarely, where no two entries are alike.
-                if misses >= PATIENCE && misses.is_power_of_two() {
-                    template = self.cut_stencil(tag, row, node_set, last_key);
+                // Try ever more rarely, in case no two entries are alike.
+                if misses >= MISSES_BEFORE_TEMPLATE && misses.is_power_of_two() {
+                    template = self.build_template(tag, row, node_set, last_key);
                 }
             }
         }
         self.out.len() > start
     }
 
-    /// Of an entry that is visible.
-    fn cut_stencil<'r>(
+    /// Builds a template from a visible entry. Returns `None` unless only leaves and containers are selected in it.
+    fn build_template<'r>(
         &self,
         tag: Tag<'_>,
         row: &'r Row,
@@ -251,12 +263,13 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         }
         let mut text = Vec::new();
         let mut writer =
-            TreeWriter::<S> { holes: Some(Vec::new()), ..TreeWriter::new(self.schema, self.tags, &mut text) };
+            TreeWriter::<S> { placeholders: Some(Vec::new()), ..TreeWriter::new(self.schema, self.tags, &mut text) };
         writer.entry(tag, row, node_set, last_key);
-        let holes = writer.holes?;
-        RowTemplate::new(row, node_set, &text, &holes)
+        let placeholders = writer.placeholders?;
+        RowTemplate::new(row, node_set, &text, &placeholders)
     }
 
+    /// Writes a list entry, keys first. Returns false, and writes nothing, if it is not visible.
     pub fn entry(&mut self, tag: Tag<'_>, row: &Row, node_set: &NodeSet, last_key: NodeId) -> bool {
         let start = self.out.len();
         S::open_entry(self.out, tag);
@@ -270,6 +283,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         self.keep_if(is_visible, start)
     }
 
+    /// Removes the output from `start` on unless `is_visible`, which it returns.
     fn keep_if(&mut self, is_visible: bool, start: usize) -> bool {
         if !is_visible {
             self.out.truncate(start);

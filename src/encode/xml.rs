@@ -1,4 +1,4 @@
-//! RFC 7950's XML, on one line. A module's name serves as its prefix.
+//! The XML of RFC 7950, on one line. A module's name serves as its prefix.
 
 use serde_json::Value as Json;
 
@@ -19,7 +19,7 @@ impl Syntax for Xml {
         [String::from_utf8_lossy(&open).into_owned(), format!("</{name}>")]
     }
 
-    fn any_value(out: &mut Vec<u8>, value: &Value, schema: &Schema) {
+    fn general_value(out: &mut Vec<u8>, value: &Value, schema: &Schema) {
         let mut declare_module = |module: &str| {
             if let Some(namespace) = namespace(schema, module) {
                 declare(out, Some(module), namespace);
@@ -30,12 +30,16 @@ impl Syntax for Xml {
             Value::Integer(number) | Value::Int64(number) => push_integer(out, *number),
             Value::Boolean(truth) => out.extend_from_slice(if *truth { b"true" } else { b"false" }),
             Value::Identity(identity) => {
-                identity.split(':').take(1).for_each(declare_module);
+                if let Some(module) = identity.split(':').next() {
+                    declare_module(module);
+                }
                 push_text(out, identity);
             }
             Value::Path(path) => {
                 let (qualified, modules) = qualify_path(path);
-                modules.into_iter().for_each(&mut declare_module);
+                for module in modules {
+                    declare_module(module);
+                }
                 push_text(out, &qualified);
             }
             _ => push_text(out, &value.to_string()),
@@ -44,13 +48,16 @@ impl Syntax for Xml {
 
     fn any(out: &mut Vec<u8>, tag: Tag<'_>, any: &Json, schema: &Schema) {
         if let Json::Array(items) = any {
-            return items.iter().for_each(|item| Self::any(out, tag, item, schema));
+            for item in items {
+                Self::any(out, tag, item, schema);
+            }
+            return;
         }
         out.extend_from_slice(tag.open);
         match any {
             Json::Null | Json::Array(_) => {}
-            // It may be an identity.
-            Json::String(text) if text.contains(':') => Self::any_value(out, &Value::Identity(text.into()), schema),
+            // The text may be an identity, whose prefix needs a declaration.
+            Json::String(text) if text.contains(':') => Self::general_value(out, &Value::Identity(text.into()), schema),
             Json::String(text) => push_text(out, text),
             Json::Bool(_) | Json::Number(_) => push_text(out, &any.to_string()),
             Json::Object(members) => {
@@ -114,6 +121,7 @@ pub(super) fn declare(out: &mut Vec<u8>, prefix: Option<&str>, namespace: &str) 
     out.extend_from_slice(b"\">");
 }
 
+/// Writes `text` with markup characters and line breaks escaped.
 pub(super) fn push_text(out: &mut Vec<u8>, text: &str) {
     if text.bytes().all(|byte| !matches!(byte, ..b' ' | b'&' | b'<' | b'>')) {
         return out.extend_from_slice(text.as_bytes());

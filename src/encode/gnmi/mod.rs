@@ -1,4 +1,4 @@
-//! The updates and deletes of a gNMI `Notification`: one for each leaf, with its whole path.
+//! Encodes the updates and deletes of a gNMI `Notification`: one for each leaf, with its whole path.
 
 mod subtree;
 mod value;
@@ -10,22 +10,25 @@ use prost::length_delimiter_len;
 
 pub(crate) use self::subtree::subtrees;
 pub(crate) use self::value::Values;
+use self::value::Varint;
 pub(super) use self::value::push_json;
 use super::digits::push_sized_varint;
-use super::flat::{Rows, key_names, key_values, steps_from_owner, text_of};
-use super::parts::{Cutter, Parts};
+use super::flat::Rows;
+use super::parts::{Parts, PartsBuilder};
 use super::per_node::PerNode;
 use super::{Encoder, GRPC_LIMIT, Protobuf};
+use crate::metric::{key_names, key_values, steps_from_owner, text_of};
 use crate::schema::{BaseType, NodeId};
-use crate::store::{Data, Entry, Fate};
+use crate::store::{Data, Entry, LeafStatus};
 
 const UPDATE: u32 = 4;
 const DELETE: u32 = 5;
 
+/// How a gNMI client wants values and names to be written.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Style {
     pub values: Values,
-    /// Whether names have their module wherever RFC 7951 has it.
+    /// Whether a name is qualified with its module wherever RFC 7951 would qualify it.
     pub is_qualified: bool,
 }
 
@@ -35,69 +38,74 @@ impl Style {
             schema if self.is_qualified && schema.starts_module(node) => {
                 format!("{}:{}", schema.module_of(node).name, schema.node(node).name).into()
             }
-            _ => encoder.short_name(node),
+            _ => encoder.names.short_name(node),
         }
     }
 }
 
-/// What is the same for all instances of a node.
-struct Way<'a> {
-    /// The elements of the path from its owner on; for a list, without itself.
+/// The encoded path and the type of a node, which are the same for all its instances.
+struct NodePath<'a> {
+    /// The path's elements below the enclosing list entry or the root. For a list, its own element is left out.
     elements: Vec<u8>,
     name: Cow<'a, str>,
     base: BaseType<'a>,
 }
 
-/// `skipped` is the number of samples before this one that were not sent.
+/// Encodes `rows` as `update` and `delete` fields. `skipped` is the number of samples before this one that were not
+/// sent, and is reported in `duplicates`.
 pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
-    let (schema, mut cutter) = (rows.schema(), Cutter::new(GRPC_LIMIT, Vec::new()).expecting(rows.expected_bytes));
-    let (mut ways, mut path, mut scratch) = (PerNode::new(), Vec::new(), String::new());
-    let way_to = |node, is_list| {
-        let (mut elements, steps) = (Vec::new(), steps_from_owner(schema, node));
+    let schema = rows.schema();
+    let mut builder = PartsBuilder::new(GRPC_LIMIT, Vec::new()).with_capacity(rows.expected_bytes);
+    let mut node_paths = PerNode::new();
+    let mut path = Vec::new();
+    let mut scratch = String::new();
+    let node_path_of = |node, is_list| {
+        let mut elements = Vec::new();
+        let steps = steps_from_owner(schema, node);
         for &step in &steps[..steps.len() - usize::from(is_list)] {
             push_element(&mut elements, &style.name(rows.encoder, step));
         }
-        Way { elements, name: style.name(rows.encoder, node), base: schema.base_type(node) }
+        NodePath { elements, name: style.name(rows.encoder, node), base: schema.base_type(node) }
     };
     rows.for_each(|entries, leaves| {
         path.clear();
         for entry in entries {
-            let way = ways.get(entry.list, || way_to(entry.list, true));
-            path.extend_from_slice(&way.elements);
-            push_entry(&mut path, rows.encoder, &way.name, entry, &mut scratch);
+            let node_path = node_paths.get(entry.list, || node_path_of(entry.list, true));
+            path.extend_from_slice(&node_path.elements);
+            push_entry(&mut path, rows.encoder, &node_path.name, entry, &mut scratch);
         }
         if leaves.is_empty() {
-            cutter.item(|out| out.bytes(DELETE, &path));
+            builder.item(|out| out.bytes(DELETE, &path));
         }
         for leaf in leaves {
-            let way = ways.get(leaf.node, || way_to(leaf.node, false));
-            if leaf.fate == Fate::Present(0)
+            let node_path = node_paths.get(leaf.node, || node_path_of(leaf.node, false));
+            if leaf.status == LeafStatus::Present(0)
                 && skipped == 0
-                && let Some(number) = value::as_varint(style.values, way.base, leaf.data)
+                && let Some(number) = value::as_varint(style.values, node_path.base, leaf.data)
             {
-                cutter.item(|out| push_varint_update(out, [&path, &way.elements], number));
+                builder.item(|out| push_varint_update(out, [&path, &node_path.elements], number));
                 continue;
             }
             let push_path = |out: &mut Vec<u8>, field| {
-                out.opening(field, path.len() + way.elements.len());
+                out.opening(field, path.len() + node_path.elements.len());
                 out.extend_from_slice(&path);
-                out.extend_from_slice(&way.elements);
+                out.extend_from_slice(&node_path.elements);
             };
-            let default =
-                (leaf.fate == Fate::Unset && matches!(leaf.data, Data::Leaf(_))).then(|| schema.default_of(leaf.node));
-            let (data, duplicates) = match (leaf.fate, &default) {
-                (Fate::Present(repeats), _) => (leaf.data, repeats.saturating_add(skipped)),
-                // Section 3.5.2.3: a return to the default is an update.
+            let default = (leaf.status == LeafStatus::Unset && matches!(leaf.data, Data::Leaf(_)))
+                .then(|| schema.default_of(leaf.node));
+            let (data, duplicates) = match (leaf.status, &default) {
+                (LeafStatus::Present(repeats), _) => (leaf.data, repeats.saturating_add(skipped)),
+                // gNMI section 3.5.2.3: a return to the default is an update.
                 (_, Some(Some(default))) => (Data::Leaf(default), 0),
                 _ => {
-                    cutter.item(|out| push_path(out, DELETE));
+                    builder.item(|out| push_path(out, DELETE));
                     continue;
                 }
             };
-            cutter.item(|out| {
+            builder.item(|out| {
                 out.nested(UPDATE, |out| {
                     push_path(out, 1);
-                    out.nested(3, |out| value::push_typed(out, style.values, way.base, data, leaf.node_set));
+                    out.nested(3, |out| value::push_typed(out, style.values, node_path.base, data, leaf.node_set));
                     if duplicates > 0 {
                         out.varint(4, duplicates.into());
                     }
@@ -105,14 +113,16 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
             });
         }
     });
-    cutter.finish()
+    builder.finish()
 }
 
-/// The commonest update. Its lengths are known beforehand, so it is written in a few large pieces.
+/// Writes the commonest update, that of an integer. Its lengths are known beforehand, so it is written in a few large
+/// pieces. `path` is the encoded path in two halves.
 #[inline(always)]
-fn push_varint_update(out: &mut Vec<u8>, path: [&[u8]; 2], (field, number): (u8, u64)) {
+fn push_varint_update(out: &mut Vec<u8>, path: [&[u8]; 2], Varint { field, bits: number }: Varint) {
     const BYTES: u8 = WireType::LengthDelimited as u8;
-    let (path_length, digits) = (path[0].len() + path[1].len(), encoded_len_varint(number));
+    let path_length = path[0].len() + path[1].len();
+    let digits = encoded_len_varint(number);
     let length = 1 + length_delimiter_len(path_length) + path_length + 3 + digits;
     if length < 0x80 {
         out.extend_from_slice(&[(UPDATE as u8) << 3 | BYTES, length as u8, 1 << 3 | BYTES, path_length as u8]);
@@ -126,10 +136,12 @@ fn push_varint_update(out: &mut Vec<u8>, path: [&[u8]; 2], (field, number): (u8,
     push_sized_varint(out, number, digits);
 }
 
+/// Appends a `PathElem` without keys.
 fn push_element(path: &mut Vec<u8>, name: &str) {
     path.nested(3, |element| element.bytes(1, name));
 }
 
+/// Appends the `PathElem` of a list entry, with its keys.
 fn push_entry(path: &mut Vec<u8>, encoder: &Encoder, name: &str, entry: &Entry<'_>, scratch: &mut String) {
     path.nested(3, |element| {
         element.bytes(1, name);

@@ -1,4 +1,4 @@
-//! gNMI's `TypedValue`.
+//! Encodes values as gNMI's `TypedValue`.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -9,42 +9,59 @@ use crate::encode::json::{Json, push_value};
 use crate::encode::tree::{Syntax, push_integer};
 use crate::schema::{BaseType, Value};
 use crate::selection::NodeSet;
-use crate::store::{Data, picked_values};
+use crate::store::{Data, selected_values};
 
-/// The encodings of gNMI.
+/// The gNMI encoding of values.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Values {
-    /// Every number is a number, and an empty leaf is true.
+    /// Plain JSON, in which every number is unquoted and a leaf of type `empty` is `true`.
     Json,
+    /// The JSON of RFC 7951.
     JsonIetf,
+    /// The scalar fields of `TypedValue`.
     Proto,
 }
 
 impl Values {
-    /// The field that JSON goes in.
+    /// Returns the number of the `TypedValue` field that holds JSON in this encoding.
     pub(super) fn json_field(self) -> u32 {
         if self == Self::Json { 10 } else { 11 }
     }
 }
 
+/// Writes a leaf, a leaf-list or anydata as the content of a `TypedValue`.
 #[inline]
 pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, data: Data<'_>, node_set: &NodeSet) {
     match (values, data) {
         (Values::Proto, Data::Leaf(value)) => push_scalar(out, base, value),
         (Values::Proto, Data::LeafList(all)) => out.nested(8, |array| {
-            picked_values(all, node_set).for_each(|value| array.nested(1, |out| push_scalar(out, base, value)));
+            for value in selected_values(all, node_set) {
+                array.nested(1, |out| push_scalar(out, base, value));
+            }
         }),
         _ => out.nested(values.json_field(), |out| push_json(out, values, data, node_set)),
     }
 }
 
-/// The field and the bits of a value that is an integer of protobuf.
+/// An integer as the content of a `TypedValue`.
+#[derive(Clone, Copy)]
+pub(super) struct Varint {
+    /// The field number of `int_val` or `uint_val`.
+    pub field: u8,
+    pub bits: u64,
+}
+
+/// Returns `data` as a varint, if it is an integer leaf and the encoding is PROTO.
 #[inline(always)]
-pub(super) fn as_varint(values: Values, base: BaseType<'_>, data: Data<'_>) -> Option<(u8, u64)> {
+pub(super) fn as_varint(values: Values, base: BaseType<'_>, data: Data<'_>) -> Option<Varint> {
     match (values, data, base) {
-        (Values::Proto, Data::Leaf(&Value::Uint64(number)), _) => Some((3, number)),
-        (Values::Proto, Data::Leaf(&Value::Integer(number @ 0..)), BaseType::Unsigned) => Some((3, number as u64)),
-        (Values::Proto, Data::Leaf(&(Value::Integer(number) | Value::Int64(number))), _) => Some((2, number as u64)),
+        (Values::Proto, Data::Leaf(&Value::Uint64(number)), _) => Some(Varint { field: 3, bits: number }),
+        (Values::Proto, Data::Leaf(&Value::Integer(number @ 0..)), BaseType::Unsigned) => {
+            Some(Varint { field: 3, bits: number as u64 })
+        }
+        (Values::Proto, Data::Leaf(&(Value::Integer(number) | Value::Int64(number))), _) => {
+            Some(Varint { field: 2, bits: number as u64 })
+        }
         _ => None,
     }
 }
@@ -52,9 +69,9 @@ pub(super) fn as_varint(values: Values, base: BaseType<'_>, data: Data<'_>) -> O
 fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
     match (value, base) {
         (Value::Uint64(_) | Value::Integer(_) | Value::Int64(_), _) => {
-            as_varint(Values::Proto, base, Data::Leaf(value))
-                .into_iter()
-                .for_each(|(field, bits)| out.varint(field.into(), bits));
+            if let Some(Varint { field, bits }) = as_varint(Values::Proto, base, Data::Leaf(value)) {
+                out.varint(field.into(), bits);
+            }
         }
         (Value::Decimal { .. }, _) => out.fixed64(14, value.to_float().unwrap_or_default().to_bits()),
         (&Value::Boolean(truth), _) => out.varint(4, truth.into()),
@@ -64,14 +81,14 @@ fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
     }
 }
 
-/// Of a leaf, a leaf-list or anydata.
+/// Writes a leaf, a leaf-list or anydata as JSON.
 #[inline]
 pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, node_set: &NodeSet) {
     match data {
         Data::Leaf(value) => push_json_value(out, values, value),
         Data::LeafList(all) => {
             out.push(b'[');
-            for value in picked_values(all, node_set) {
+            for value in selected_values(all, node_set) {
                 push_json_value(out, values, value);
                 out.push(b',');
             }

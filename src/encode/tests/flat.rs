@@ -1,4 +1,4 @@
-//! The formats without a tree.
+//! Tests of the formats that have no tree.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,18 +10,26 @@ use crate::dev::testing::random::World;
 use crate::dev::testing::{data, model, module, resolve};
 use crate::document::Prefixes;
 use crate::encode::gnmi::{Style, Values, updates};
-use crate::encode::{Encoder, Labelling, Rows, prometheus};
+use crate::encode::{Encoder, Rows, prometheus};
+use crate::metric::Labelling;
 use crate::selection::{Filter, NodeSet};
-use crate::store::{Changes, Operation, Operations, Seen, Wanted};
+use crate::store::{Changes, Operation, Operations, Row, Selected, Wanted};
 use crate::wire::gnmi::proto::{Notification, Path};
 
-fn with_rows<T>(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
-    work(&Rows { encoder: &Encoder::new(model.schema.clone()), tags: &model.tags(), seen, wanted, expected_bytes: 0 })
+fn with_rows<T>(model: &Model, selected: Selected<'_>, wanted: Wanted<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
+    work(&Rows {
+        encoder: &Encoder::new(model.schema.clone()),
+        tags: &model.tags(),
+        seen: selected,
+        wanted,
+        expected_bytes: 0,
+    })
 }
 
-fn notification(model: &Model, seen: Seen<'_>, wanted: Wanted<'_>) -> Notification {
+fn notification(model: &Model, selected: Selected<'_>, wanted: Wanted<'_>) -> Notification {
     let style = Style { values: Values::Proto, is_qualified: false };
-    Notification::decode(&with_rows(model, seen, wanted, |rows| updates(rows, style, 0)).parts.concat()[..]).unwrap()
+    Notification::decode(&with_rows(model, selected, wanted, |rows| updates(rows, style, 0)).parts.concat()[..])
+        .unwrap()
 }
 
 fn steps(path: &Path) -> Vec<String> {
@@ -30,7 +38,8 @@ fn steps(path: &Path) -> Vec<String> {
 
 #[test]
 fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
-    let (mut deletes, mut unchanged) = (0, 0);
+    let mut deletes = 0;
+    let mut unchanged = 0;
     for seed in 0..100 {
         let mut world = World::new(seed);
         let model = world.model.clone();
@@ -38,17 +47,20 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
         let select = |xpath: &str| {
             Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
-        let (mut root, mut node_set, mut selection, mut copy) =
-            (Default::default(), NodeSet::Nothing, select("/"), BTreeMap::new());
+        let mut root = Row::default();
+        let mut node_set = NodeSet::Nothing;
+        let mut selection = select("/");
+        let mut copy = BTreeMap::new();
         for _ in 0..10 {
-            let (old_root, old_pick): (crate::store::Row, _) = (Clone::clone(&root), node_set);
+            let old_root = root.clone();
+            let old_set = node_set;
             match world.random.u8(..6) {
                 0 => selection = select("/"),
                 1 => selection = select(&world.xpath(true)),
                 _ => root = data(schema, world.data()),
             }
             node_set = resolve(schema, &selection, &root);
-            let (old, new) = ((old_root.children(), &old_pick), (root.children(), &node_set));
+            let (old, new) = ((old_root.children(), &old_set), (root.children(), &node_set));
             for path in notification(&model, old, Wanted::Deleted { new, is_whole: true }).delete {
                 let count = copy.len();
                 copy.retain(|known: &Vec<_>, _| !known.starts_with(&steps(&path)));
@@ -77,37 +89,42 @@ fn a_value_that_comes_back_is_sent_with_its_duplicates_unless_that_change_is_exc
         "list l { key k; leaf k { type string; } leaf v { type uint8; } leaf w { type uint8; } }",
     )]);
     let versions = [1, 2, 3, 1].map(|value| data(&model.schema, json!({"m:l": [{"k": "a", "v": value, "w": 0}]})));
-    let seen = versions.each_ref().map(|root| (root.children(), &NodeSet::Everything));
+    let selected = versions.each_ref().map(|root| (root.children(), &NodeSet::Everything));
     let mut churn = Changes::default();
-    seen.windows(2).for_each(|pair| _ = churn.then(&Changes::between(&model.schema, pair[0], pair[1])));
+    for pair in selected.windows(2) {
+        churn.then(&Changes::between(&model.schema, pair[0], pair[1]));
+    }
     let duplicates = |excluded| {
         let sent =
-            notification(&model, seen[3], Wanted::Changed { old: seen[0], churn: Some(&churn), excluded }).update;
+            notification(&model, selected[3], Wanted::Changed { old: selected[0], churn: Some(&churn), excluded })
+                .update;
         sent.iter().map(|update| update.duplicates).collect::<Vec<_>>()
     };
     assert_eq!([Operations::NONE, [Operation::Replace].into_iter().collect()].map(duplicates), [vec![2], vec![]]);
 }
 
 #[test]
-fn o6_no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
+fn no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
     let nested = "list a { key b_c; leaf b_c { type string; } list a_b { key c; leaf c { type string; }
         list a { key b_c; leaf b_c { type string; } leaf x { type uint8; units s; } leaf x-s { type uint8; } leaf x.s { type uint8; } } } }";
     let model = model(&["m", "n", "openconfig-o"].map(|name| module(name, nested)));
     let entries = json!([{"b_c": "1", "a_b": [{"c": "2", "a": [{"b_c": "3", "x": 1, "x-s": 2, "x.s": 3}]}]}]);
     let root = data(&model.schema, json!({"m:a": entries, "n:a": entries, "openconfig-o:a": entries}));
-    let seen = (root.children(), &NodeSet::Everything);
-    let tops: BTreeSet<_> = notification(&model, seen, Wanted::All)
+    let selected = (root.children(), &NodeSet::Everything);
+    let tops: BTreeSet<_> = notification(&model, selected, Wanted::All)
         .update
         .into_iter()
         .map(|update| update.path.unwrap().elem[0].name.clone())
         .collect();
     assert_eq!(Vec::from_iter(tops), ["a", "m:a", "n:a"]);
 
-    let blocks = with_rows(&model, seen, Wanted::All, |rows| {
+    let blocks = with_rows(&model, selected, Wanted::All, |rows| {
         prometheus::blocks(rows, Labelling { device: "d", subscription: "s", leaves: &[] })
     });
     assert_eq!(blocks.iter().map(|block| &block.name).collect::<BTreeSet<_>>().len(), blocks.len());
     let mut page = Vec::new();
-    blocks.iter().for_each(|block| block.write_samples(&mut page));
+    for block in &blocks {
+        block.write_samples(&mut page);
+    }
     assert_eq!(str::from_utf8(&page).unwrap().matches(r#"a_b_c="1",a_a_b_c="2",a_b_a_b_c="3"}"#).count(), 9);
 }

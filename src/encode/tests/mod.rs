@@ -51,7 +51,7 @@ fn random_data_reads_back_the_same_from_both_encodings() {
 
 #[test]
 fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
-    let long = "a-name-that-is-longer-than-what-a-stencil-copies-at-once";
+    let long = "a-name-that-is-longer-than-what-a-template-copies-at-once";
     let body = format!(
         "identity base; identity one {{ base base; }}
         list row {{ key 'n t'; leaf n {{ type int16; }} leaf t {{ type string; }} leaf id {{ type identityref {{ base base; }} }}
@@ -59,7 +59,8 @@ fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
           container here {{ presence yes; }} leaf-list many {{ type uint8; }} leaf flag {{ type empty; }} }}"
     );
     let model = model(&[module("m", &body)]);
-    let (schema, mut random) = (&model.schema, fastrand::Rng::with_seed(1));
+    let schema = &model.schema;
+    let mut random = fastrand::Rng::with_seed(1);
     let mut shape = 0;
     let row = |number: i16| {
         shape = if random.u8(..12) == 0 { random.u8(..) } else { shape };
@@ -69,10 +70,9 @@ fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
         let all =
             [("id", json!("m:one")), ("in", inner), ("here", json!({})), ("many", json!([1])), ("flag", json!([null]))];
         let mut row = json!({"n": number, "t": "é,"});
-        all.into_iter()
-            .zip(0..)
-            .filter(|(_, bit)| shape >> bit & 1 == 1)
-            .for_each(|((name, data), _)| row[name] = data);
+        for ((name, data), _) in all.into_iter().zip(0..).filter(|(_, bit)| shape >> bit & 1 == 1) {
+            row[name] = data;
+        }
         row
     };
     let root = data(schema, json!({"m:row": (-300..300).map(row).collect::<Vec<_>>()}));
@@ -91,7 +91,8 @@ fn the_parts_of_an_update_hold_each_leaf_of_the_whole() {
     let mut most_parts = 0;
     for (seed, encoding) in (0..100).zip([Encoding::Json, Encoding::Xml].into_iter().cycle()) {
         let mut world = World::new(seed);
-        let (schema, limit) = (world.model.schema.clone(), world.random.usize(200..600));
+        let schema = world.model.schema.clone();
+        let limit = world.random.usize(200..600);
         let root = data(&schema, world.data());
         let split =
             Encoder::new(schema.clone()).contents_in_parts(encoding, (root.children(), &NodeSet::Everything), limit);
@@ -117,7 +118,8 @@ fn the_parts_of_an_update_hold_each_leaf_of_the_whole() {
                 if encoding == Encoding::Xml { format!("<data>{text}</data>") } else { format!("{{{text}}}") },
             ))
         });
-        let (joined, whole): (BTreeSet<_>, _) = (joined.collect(), leaves(&root));
+        let joined: BTreeSet<_> = joined.collect();
+        let whole = leaves(&root);
         assert!(joined == whole || (split.left_out > 0 && joined.is_subset(&whole)), "seed {seed}");
         most_parts = most_parts.max(if split.left_out == 0 { split.parts.len() } else { 0 });
     }

@@ -1,0 +1,100 @@
+//! Chooses the labels of a series: the device, the subscription, list keys, and the leaves that the settings name.
+
+use std::borrow::Cow;
+
+use super::names::{Namer, identifier, steps_from_owner};
+use crate::schema::{Kind, NodeId, Schema, Value};
+use crate::selection::{NodeSet, Selection, Sets};
+use crate::store::Entry;
+use crate::tags::TagIndex;
+use crate::tags::registry::METRIC;
+
+/// The names of the labels that the broker adds itself. No key or leaf may take them.
+pub(crate) const OWN_LABELS: [&str; 5] = ["device", "subscription", "state", "value", "position"];
+
+/// The labels of the series of one subscription and device, other than list keys.
+#[derive(Clone, Copy)]
+pub(crate) struct Labelling<'a> {
+    pub device: &'a str,
+    pub subscription: &'a str,
+    /// The leaves to use as labels: each the end of a path within a list entry, or a whole path outside all lists.
+    pub leaves: &'a [String],
+}
+
+/// A leaf whose value labels the series of its list entry, or of the whole device if it is outside all lists.
+pub(crate) struct LabelLeaf {
+    pub node: NodeId,
+    /// The name of the label.
+    pub name: String,
+}
+
+impl Labelling<'_> {
+    /// Returns the leaves that label the entries of `list`, or the device if `list` is the root. Keys and leaves that
+    /// are tagged as metrics are never among them.
+    pub fn label_leaves(&self, schema: &Schema, tags: &TagIndex, list: NodeId, namer: &mut Namer) -> Vec<LabelLeaf> {
+        if self.leaves.is_empty() {
+            return Vec::new();
+        }
+        let is_chosen = |&leaf: &NodeId| {
+            let node = schema.node(leaf);
+            node.kind == Kind::Leaf
+                && !node.is_key
+                && is_named_by_any(schema, leaf, self.leaves)
+                && schema.owner(leaf) == list
+                && !tags.has_tag(leaf, METRIC)
+        };
+        let named = |leaf| {
+            let steps = (list != NodeId::ROOT).then_some(list).into_iter().chain(steps_from_owner(schema, leaf));
+            let name = steps.map(|step| &*schema.node(step).name).collect::<Vec<_>>().join("_");
+            LabelLeaf { node: leaf, name: identifier(&namer.name(schema, schema.node(list).parent, name)) }
+        };
+        schema.descendants(list).filter(is_chosen).map(named).collect()
+    }
+}
+
+/// Returns whether `wanted`, a path as in [`Labelling::leaves`], names `leaf`.
+pub(crate) fn is_label_named(schema: &Schema, leaf: NodeId, wanted: &str) -> bool {
+    let is_at_root = schema.owner(leaf) == NodeId::ROOT;
+    let mut steps = steps_from_owner(schema, leaf).into_iter().rev();
+    let is_end = wanted
+        .trim_start_matches('/')
+        .rsplit('/')
+        .all(|name| steps.next().is_some_and(|step| *schema.node(step).name == *name));
+    is_end && wanted.starts_with('/') == is_at_root && (!is_at_root || steps.next().is_none())
+}
+
+/// Returns whether any path in `wanted` names `leaf`. Comparing the leaf's own name first rules out most paths cheaply.
+fn is_named_by_any(schema: &Schema, leaf: NodeId, wanted: &[String]) -> bool {
+    wanted.iter().any(|wanted| wanted.ends_with(&*schema.node(leaf).name) && is_label_named(schema, leaf, wanted))
+}
+
+/// Returns the leaves named by `wanted` that are needed to label the series of the `selected` nodes.
+pub(crate) fn label_needs(schema: &Schema, selected: &NodeSet, wanted: &[String]) -> NodeSet {
+    if wanted.is_empty() {
+        return NodeSet::Nothing;
+    }
+    let selected = Selection::new(selected.clone()).nodes(schema);
+    Sets::new(schema, 0).of_nodes(&|id| match schema.node(id).kind {
+        Kind::List { .. } if !selected.contains(id.index()) => Some(false),
+        Kind::Leaf => Some(is_named_by_any(schema, id, wanted)),
+        _ => None,
+    })
+}
+
+/// Returns the key values of `entry` in the order of [`super::key_names`]. A keyless entry has its position.
+pub(crate) fn key_values<'a>(schema: &Schema, entry: &Entry<'a>) -> impl Iterator<Item = Cow<'a, Value>> + use<'a> {
+    let count = schema.keys(entry.list).len();
+    let position = (count == 0).then_some(Cow::Owned(Value::Integer(entry.position as i64)));
+    position.into_iter().chain(entry.row.keys(count).map(Cow::Borrowed))
+}
+
+/// Returns `value` as text. A value that is not stored as text is formatted into `scratch`.
+pub(crate) fn text_of<'a>(value: &'a Value, scratch: &'a mut String) -> &'a str {
+    if let Value::Text(text) | Value::Identity(text) | Value::Path(text) = value {
+        return text;
+    }
+    scratch.clear();
+    // Writing to memory cannot fail.
+    let _ = std::fmt::Write::write_fmt(scratch, format_args!("{value}"));
+    scratch
+}

@@ -1,0 +1,11 @@
+//! Treats leaves as series of numbers: their names, labels, units and values. It knows no output format.
+
+mod family;
+mod labels;
+mod names;
+mod points;
+
+pub(crate) use self::family::{Family, unit_suffix};
+pub(crate) use self::labels::{LabelLeaf, Labelling, OWN_LABELS, is_label_named, key_values, label_needs, text_of};
+pub(crate) use self::names::{Namer, NodeNames, identifier, key_names, steps_from_owner};
+pub(crate) use self::points::{Number, for_each_point};

@@ -1,0 +1,105 @@
+//! Turns the value of a leaf into the points of one or more series.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+
+use super::labels::text_of;
+use crate::schema::{BaseType, NodeId, Schema, Value};
+use crate::store::{Data, Leaf, LeafStatus, selected_values};
+use crate::tags::TagIndex;
+use crate::tags::registry::METRIC;
+
+/// An enumeration with up to this many names has a series for each. A larger one has a series only for its current
+/// name.
+const MAX_STATES: usize = 32;
+
+/// The value of a point.
+#[derive(Clone, Copy)]
+pub(crate) enum Number {
+    Integer(i128),
+    Float(f64),
+    /// The series has ended.
+    Gone,
+}
+
+/// One sample of one of a leaf's series.
+pub(crate) struct Point<'a> {
+    /// Whether the point belongs to the leaf's family for text. See [`super::Family::is_info`].
+    pub is_info: bool,
+    /// The name and the value of the label that tells this series from the leaf's others.
+    pub label: Option<(&'static str, &'a str)>,
+    pub number: Number,
+}
+
+/// Calls `emit` for each point of `leaf`. Anydata has none. `scratch` is a buffer for the text of a label.
+#[inline]
+pub(crate) fn for_each_point(
+    schema: &Schema,
+    tags: &TagIndex,
+    leaf: &Leaf<'_>,
+    scratch: &mut String,
+    mut emit: impl FnMut(Point<'_>),
+) {
+    let node = leaf.node;
+    let unless_gone = |number| if let LeafStatus::Present(_) = leaf.status { number } else { Number::Gone };
+    // A new number continues its series. Text is a label, so a new text ends the series of the old one.
+    let is_replaced = leaf.status == LeafStatus::Replaced;
+    match (leaf.data, schema.base_type(node)) {
+        (Data::Leaf(value), BaseType::Enumeration(states)) if states.len() <= MAX_STATES => {
+            for state in states.iter().filter(|_| !is_replaced) {
+                let is_current = text_of(value, scratch) == state.as_str();
+                let number = unless_gone(Number::Integer(is_current.into()));
+                emit(Point { is_info: false, label: Some(("state", state.as_str())), number });
+            }
+        }
+        (Data::Leaf(value), base) => match to_number(schema, tags, node, value) {
+            Some(_) if is_replaced => {}
+            Some(number) => emit(Point { is_info: false, label: None, number: unless_gone(number) }),
+            None => {
+                let is_state = matches!(base, BaseType::Enumeration(_)) || matches!(value, Value::Identity(_));
+                let label = (if is_state { "state" } else { "value" }, text_of(value, scratch));
+                emit(Point { is_info: !is_state, label: Some(label), number: unless_gone(Number::Integer(1)) });
+            }
+        },
+        (Data::LeafList(values), _) => {
+            let is_metric = tags.has_tag(node, METRIC);
+            let mut texts = Vec::new();
+            for (position, value) in selected_values(values, leaf.node_set).enumerate() {
+                match to_number(schema, tags, node, value).filter(|_| is_metric) {
+                    Some(number) => {
+                        let position = position.to_string();
+                        let label = Some(("position", position.as_str()));
+                        emit(Point { is_info: false, label, number: unless_gone(number) });
+                    }
+                    None => texts.push(value.to_string()),
+                }
+            }
+            texts.sort();
+            texts.dedup();
+            for text in &texts {
+                let label = Some(("value", text.as_str()));
+                emit(Point { is_info: true, label, number: unless_gone(Number::Integer(1)) });
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Returns `value` as a number, if it is one. Text counts as a number only if the schema or the tags say so.
+fn to_number(schema: &Schema, tags: &TagIndex, node: NodeId, value: &Value) -> Option<Number> {
+    match value {
+        &(Value::Integer(number) | Value::Int64(number)) => Some(Number::Integer(number.into())),
+        &Value::Uint64(number) => Some(Number::Integer(number.into())),
+        &Value::Boolean(truth) => Some(Number::Integer(truth.into())),
+        Value::Empty => Some(Number::Integer(1)),
+        Value::Text(text) if schema.node(node).is_float() => {
+            let bytes = BASE64.decode(text.as_bytes()).ok()?.try_into().ok()?;
+            Some(Number::Float(f32::from_be_bytes(bytes).into()))
+        }
+        Value::Text(text) if tags.has_tag(node, METRIC) => {
+            let float = || text.trim().parse().ok().filter(|number: &f64| number.is_finite()).map(Number::Float);
+            text.trim().parse().ok().map(Number::Integer).or_else(float)
+        }
+        _ => value.to_float().map(Number::Float),
+    }
+}
