@@ -2,18 +2,28 @@
 //!
 //! The product is the `tagpush` command and its gRPC API. `docs/architecture.md` maps the modules.
 
+mod access;
 mod base;
 mod broker;
 mod cli;
 mod cluster;
 mod config;
+mod daemon;
+mod derive;
 mod dev;
+mod device;
 mod document;
 mod encode;
 mod export;
+mod feed;
+mod fleet;
 mod metric;
+mod model;
 mod net;
+mod publisher;
+mod receiver;
 mod rpc;
+mod running;
 mod schema;
 mod selection;
 mod server;
@@ -21,6 +31,7 @@ mod source;
 mod store;
 mod subscription;
 mod tags;
+mod upstream;
 mod wire;
 
 pub use crate::cli::run;

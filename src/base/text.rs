@@ -207,6 +207,11 @@ impl LogThrottle {
     }
 }
 
+/// Returns a number with its noun, such as "1 error" or "2 errors".
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::notifications::Format;
-use super::{Failure, Outcome, collect, print, remark, serve, stop_request, warn_of};
+use super::{Failure, Outcome, collect, print, remark, stop_request, warn_of};
+use crate::daemon::{self, SettingsFile};
 use crate::base::time::{Centiseconds, parse_duration};
 use crate::broker::ConfiguredSubscription;
 use crate::encode::Encoding;
@@ -27,13 +28,14 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(options: Options) -> Outcome {
-    let settings = serve::Settings::built_in("the demo", SETTINGS, NO_FOLDER.into());
-    let mut setup = settings.load(&Default::default(), |warning| warn_of([warning]), |error| remark("error", error))?;
-    let target = Target::operational(Filter::tags(&options.query)?, Vec::new());
+    let (limits, vital) = (Arc::<Limits>::default(), VitalTasks::default());
+    let settings = SettingsFile::built_in("the demo", SETTINGS, NO_FOLDER.into());
+    let mut setup = settings.load(&Default::default(), &limits, |warning| warn_of([warning]), |error| remark("error", error))?;
+    let target = Target::operational(Filter::tags(&options.query, &limits)?, Vec::new());
     let plan = setup.parts.fleet.plan(target.clone(), None, Encoding::Json)?;
     warn_of(&plan.warnings);
 
-    let listen = async { Listener::new("127.0.0.1:0".parse()?, None, "h2")?.bind().await };
+    let listen = async { Listener::new("127.0.0.1:0".parse()?, None, "h2")?.bind(&limits).await };
     let incoming = listen.await.map_err(Failure::Runtime)?;
     let xpath = plan.description.xpath.text().replace(" | /", "\n     | /");
     print(&format!("Query  {}\n\nXPath  {xpath}\n\n", options.query))?;
@@ -55,7 +57,7 @@ pub(super) async fn run(options: Options) -> Outcome {
         receivers: vec!["demo".into()],
     });
     tokio::select! {
-        outcome = serve::serve(setup, None, stop_request(Some(options.limit))?) => outcome,
+        outcome = daemon::serve(setup, None, &vital, stop_request(Some(options.limit))?) => Ok(outcome?),
         outcome = collect::collect(incoming, Format::Table) => outcome,
     }
 }

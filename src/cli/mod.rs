@@ -3,7 +3,7 @@
 mod client;
 mod collect;
 mod demo;
-mod listeners;
+
 mod manual;
 mod metadata;
 mod notifications;
@@ -27,6 +27,7 @@ use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
 
 use crate::base::text::printable;
+use crate::daemon::DaemonError;
 use crate::rpc::RpcError;
 use crate::selection::FilterError;
 
@@ -88,6 +89,15 @@ impl From<RpcError> for Failure {
     }
 }
 
+impl From<DaemonError> for Failure {
+    fn from(error: DaemonError) -> Self {
+        match error {
+            DaemonError::Settings(message) => Self::Usage(message),
+            DaemonError::Runtime(message) => Self::Runtime(message),
+        }
+    }
+}
+
 impl From<FilterError> for Failure {
     fn from(error: FilterError) -> Self {
         Self::Usage(error.to_string())
@@ -96,6 +106,9 @@ impl From<FilterError> for Failure {
 
 /// Runs the `tagpush` command with the arguments of this process.
 pub fn run() -> ExitCode {
+    if let Some(exit_code) = crate::schema::run_if_xpath_worker() {
+        return exit_code;
+    }
     let cli = Cli::parse();
     let is_daemon = matches!(cli.command, Command::Serve(_) | Command::Collect(_));
     start_logging(cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN }));
@@ -109,7 +122,7 @@ pub fn run() -> ExitCode {
 }
 
 fn execute(command: Command) -> Outcome {
-    crate::schema::tune_heap();
+    crate::base::heap::tune_heap();
     let runtime = tokio::runtime::Runtime::new().map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(async {
         match command {

@@ -24,20 +24,21 @@ const MODULE_CHECK_INTERVAL: Duration = Duration::from_mins(1);
 impl Member {
     /// Keeps reading a device that is not pinned to this member, as it moves between owners. `source` is `None` for an
     /// aggregate. Never returns.
-    pub async fn run_device(self: Arc<Self>, source: Option<Source>, device: Arc<Device>, new_modules: Arc<Notify>) {
+    pub async fn run_device(&self, source: Option<&Source>, router: &Router, new_modules: &Arc<Notify>) {
+        let device = &router.device;
         let follow = async {
             loop {
                 let place = self.places.borrow().get(&device.name).cloned();
-                let mut update = std::pin::pin!(self.read_at(place.clone(), source.as_ref(), &device, &new_modules));
+                let mut read_at_place = std::pin::pin!(self.read_at(place.clone(), source, router, new_modules));
                 tokio::select! {
                     biased;
                     // The streams are dropped while they are still open, or they would count as lost.
-                    () = self.moved(&device.name, place.as_ref()) => device.drop_unwanted_streams(),
-                    () = &mut update => self.moved(&device.name, place.as_ref()).await,
+                    () = self.moved(&device.name, place.as_ref()) => router.drop_unwanted_streams(),
+                    () = &mut read_at_place => self.moved(&device.name, place.as_ref()).await,
                 }
             }
         };
-        let _fresh = device.keep_fresh(source.as_ref().map(Source::staleness).unwrap_or_default());
+        let _fresh = router.keep_fresh(source.map(|source| source.staleness).unwrap_or_default());
         follow.await
     }
 
@@ -49,31 +50,32 @@ impl Member {
         async move { drop(places.wait_for(|places| places.get(&device) != from.as_ref()).await) }
     }
 
-    async fn read_at(&self, place: Option<Place>, source: Option<&Source>, device: &Arc<Device>, news: &Arc<Notify>) {
+    async fn read_at(&self, place: Option<Place>, source: Option<&Source>, router: &Router, new_modules: &Arc<Notify>) {
+        let device = &router.device;
         match place {
-            Some(Place::Here) => drop(OptionFuture::from(source.map(|source| source.ask(device, news.clone()))).await),
+            Some(Place::Here) => drop(OptionFuture::from(source.map(|source| source.keep_subscribed(router, new_modules))).await),
             Some(Place::At { member, address }) => {
                 let owner = member::Client { channels: &self.channels, member, address };
                 let modules =
-                    source.and_then(Source::cache).map(|cache| self.keep_modules(&owner, cache, device, news));
+                    source.and_then(Source::module_cache).map(|cache| self.keep_modules(&owner, cache, device, new_modules));
                 let options = member::options();
-                tokio::join!(device.keep_asking(&owner, &options), OptionFuture::from(modules));
+                tokio::join!(keep_subscribed(router,&owner, &options), OptionFuture::from(modules));
             }
             None => {
                 sleep(HANDOVER).await;
-                device.report_cut_off("no member of the cluster is known to own it");
+                router.report_cut_off("no member of the cluster is known to own it");
             }
         }
     }
 
     /// Copies the modules that the owner has fetched from the device, so that no other member logs in to it.
-    async fn keep_modules(&self, owner: &member::Client<'_>, cache: &ModuleCache, device: &Device, news: &Notify) {
+    async fn keep_modules(&self, owner: &member::Client<'_>, cache: &ModuleCache, device: &Device, new_modules: &Notify) {
         loop {
             let turn = self.copying.lock().await;
             match cache.copy(|name| owner.module_file(&device.name, name)).await {
                 Ok(true) => {
                     info!(device = %device.name, "its modules are copied from its owner");
-                    news.notify_one();
+                    new_modules.notify_one();
                 }
                 Ok(false) => {}
                 Err(reason) => debug!(device = %device.name, "cannot copy its modules: {reason}"),

@@ -23,6 +23,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -156,20 +157,16 @@ impl Member {
 
     /// Opens the port for other members, and follows the cluster for as long as the returned tasks live. The member
     /// takes no device until [`Self::offer`] is called.
-    pub async fn start(self: &Arc<Self>, broker: &Arc<Broker>) -> Result<JoinSet<()>, String> {
-        let incoming = self.settings.listener()?.bind().await?;
-        let mut tasks = JoinSet::new();
+    pub async fn start(self: &Arc<Self>, broker: &Arc<Broker>, vital: &VitalTasks) -> Result<JoinSet<()>, String> {
+        let incoming = self.settings.listener()?.bind(&broker.limits).await?;
         info!("listening for members on {}", incoming.address);
         broker.join(self.clone());
-        let (member, broker) = (self.clone(), broker.clone());
-        tasks.spawn(member.clone().keep_lease());
-        tasks.spawn(member.clone().keep_view());
-        tasks.spawn(member.clone().keep_configuration(broker.clone()));
-        tasks.spawn(member.clone().keep_devices(broker.clone()));
-        tasks.spawn(async move {
-            let outcome = service::serve(incoming, member, broker).await;
-            outcome.unwrap_or_else(|reason| error!("the listener for members failed: {reason}"));
-        });
+        let mut tasks = JoinSet::new();
+        tasks.spawn(vital.watch("the cluster's lease", self.clone().keep_lease().map(Ok)));
+        tasks.spawn(vital.watch("the watch on etcd", self.clone().keep_view().map(Ok)));
+        tasks.spawn(vital.watch("the shared configuration", self.clone().keep_configuration(broker.clone()).map(Ok)));
+        tasks.spawn(vital.watch("the placement of devices", self.clone().keep_devices(broker.clone()).map(Ok)));
+        tasks.spawn(vital.watch("the listener for members", service::serve(incoming, self.clone(), broker.clone())));
         Ok(tasks)
     }
 

@@ -54,8 +54,7 @@ impl Member {
     }
 }
 
-#[tonic::async_trait]
-impl Cluster for Member {
+impl Ownership for Member {
     fn member(&self) -> &str {
         &self.settings.member
     }
@@ -65,6 +64,9 @@ impl Cluster for Member {
         claim.map_or(Some(0), |revision| self.live_lease().map(|lease| revision + lease.lapses))
     }
 
+    }
+
+impl ClusterHealth for Member {
     fn is_ready(&self) -> bool {
         self.state() == ClusterState::Joined && *self.is_configured.borrow()
     }
@@ -73,13 +75,19 @@ impl Cluster for Member {
         self.report_status()
     }
 
+    }
+
+#[tonic::async_trait]
+impl ConfigStore for Member {
     async fn configuration(&self) -> Result<SharedConfiguration, String> {
         self.require_etcd().await?;
         let (running, lock) =
             tokio::try_join!(self.store.get(RUNNING), self.store.get(LOCK)).map_err(|failure| failure.reason)?;
         let own = self.lease.borrow().map(|lease| lease.id);
+        let [configuration, lock_revision] =
+            [&running, &lock].map(|entry| entry.as_ref().map_or(0, |entry| entry.revision));
         Ok(SharedConfiguration {
-            revisions: [&running, &lock].map(|entry| entry.as_ref().map_or(0, |entry| entry.revision)),
+            revisions: Revisions { configuration, lock: lock_revision },
             text: running.map(|entry| entry.value),
             locked_on: lock
                 .filter(|lock| Some(lock.lease) != own)
@@ -87,10 +95,10 @@ impl Cluster for Member {
         })
     }
 
-    async fn swap(&self, [running, lock]: [i64; 2], text: Vec<u8>) -> Result<(), SwapFailure> {
+    async fn swap(&self, base: Revisions, text: Vec<u8>) -> Result<(), SwapFailure> {
         let steps = vec![
-            Step { key: RUNNING.into(), expected: Some(running), action: Action::Put(text, NO_LEASE) },
-            Step { key: LOCK.into(), expected: Some(lock), action: Action::Keep },
+            Step { key: RUNNING.into(), expected: Some(base.configuration), action: Action::Put(text, NO_LEASE) },
+            Step { key: LOCK.into(), expected: Some(base.lock), action: Action::Keep },
         ];
         match self.store.commit(steps).await {
             Ok(true) => Ok(()),

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use super::reader::Table;
+use crate::base::settings::Table;
 use super::subscriptions::device_globs;
 use crate::base::text;
 use crate::broker::{Fleet, Confinement, Password, Role, User, glob_set};
 use crate::net::{Address, Listener, ServerTls};
 use crate::selection::Filter;
+use crate::source::{self, Server, SourceListener};
 use crate::server::netconf::{HostKey, authorized_keys};
 
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
@@ -20,8 +21,8 @@ pub(crate) enum Service {
     Grpc,
     Http,
     Netconf(HostKey),
-    DialOut,
-    UdpNotif,
+    /// Routers that connect by themselves, in a protocol that has a listener.
+    Source(&'static source::Protocol),
 }
 
 /// Returns the users, and whether there is any `[[user]]` entry. Without `fleet`, a user's `devices` and `tags` are
@@ -71,7 +72,7 @@ fn public_keys(entry: &Table<'_>) -> Vec<Vec<u8>> {
 
 fn confinement(entry: &Table<'_>, fleet: Option<&Fleet>) -> Confinement {
     let devices = device_globs(entry, fleet).and_then(|globs| entry.check("devices", glob_set(&globs)));
-    let tags = entry.string("tags").and_then(|query| entry.check("tags", Filter::tags(&query)));
+    let tags = entry.string("tags").and_then(|query| entry.check("tags", Filter::tags(&query, entry.limits())));
     let warnings = fleet
         .zip(tags.as_ref())
         .and_then(|(fleet, query)| entry.check("tags", fleet.check_access_filter(query, false)));
@@ -82,32 +83,38 @@ fn confinement(entry: &Table<'_>, fleet: Option<&Fleet>) -> Confinement {
 }
 
 pub(super) fn listeners(file: &Table<'_>, has_users: bool, state_folder: &Path) -> Vec<(Service, Listener)> {
-    let Some(listen) = file.table("listen", &["grpc", "http", "netconf", "dial-out", "udp-notif"]) else {
-        return Vec::new();
-    };
-    let [grpc, http, dial_out] =
-        [(Service::Grpc, "grpc", "h2"), (Service::Http, "http", "http/1.1"), (Service::DialOut, "dial-out", "h2")]
-            .map(|(service, key, protocol)| Some((service, listener(&listen, key, protocol, has_users)?)));
-    [grpc, http, ssh_listener(&listen, has_users, state_folder), dial_out, udp_listener(&listen, has_users)]
-        .into_iter()
-        .flatten()
-        .collect()
+    let mut of_sources: Vec<_> =
+        source::PROTOCOLS.into_iter().filter_map(|protocol| Some((protocol, protocol.listener.as_ref()?))).collect();
+    of_sources.sort_by_key(|(protocol, _)| protocol.name);
+    let keys = ["grpc", "http", "netconf"].into_iter().chain(of_sources.iter().map(|(protocol, _)| protocol.name));
+    let Some(listen) = file.table("listen", &keys.collect::<Vec<_>>()) else { return Vec::new() };
+    let mut listeners = Vec::new();
+    listeners.extend(listener(&listen, "grpc", "h2", has_users).map(|listener| (Service::Grpc, listener)));
+    listeners.extend(listener(&listen, "http", "http/1.1", has_users).map(|listener| (Service::Http, listener)));
+    listeners.extend(ssh_listener(&listen, has_users, state_folder));
+    for (protocol, SourceListener { server, .. }) in of_sources {
+        let listener = match server {
+            Server::Grpc(_) => listener(&listen, protocol.name, "h2", has_users),
+            Server::Udp(_) => udp_listener(&listen, protocol.name, has_users),
+        };
+        listeners.extend(listener.map(|listener| (Service::Source(protocol), listener)));
+    }
+    listeners
 }
 
-fn udp_listener(listen: &Table<'_>, has_users: bool) -> Option<(Service, Listener)> {
-    const KEY: &str = "udp-notif";
-    let (address, is_insecure): (Address, _) = if listen.is_table(KEY) {
-        let entry = listen.table(KEY, &["address", "insecure"])?;
+fn udp_listener(listen: &Table<'_>, key: &str, has_users: bool) -> Option<Listener> {
+    let (address, is_insecure): (Address, _) = if listen.is_table(key) {
+        let entry = listen.table(key, &["address", "insecure"])?;
         entry.require(&["address"]);
         (entry.parsed("address")?, entry.boolean("insecure") == Some(true))
     } else {
-        (listen.parsed(KEY)?, false)
+        (listen.parsed(key)?, false)
     };
-    require_users(listen, KEY, &address, has_users);
+    require_users(listen, key, &address, has_users);
     if !address.is_loopback() && !is_insecure {
-        listen.refuse(KEY, format!("{address} is not loopback, and there is no DTLS: {KEY} = {{ address = \"{address}\", insecure = true }}"));
+        listen.refuse(key, format!("{address} is not loopback, and there is no DTLS: {key} = {{ address = \"{address}\", insecure = true }}"));
     }
-    listen.check(KEY, Listener::new(address, None, "")).map(|listener| (Service::UdpNotif, listener))
+    listen.check(key, Listener::new(address, None, ""))
 }
 
 fn ssh_listener(listen: &Table<'_>, has_users: bool, state_folder: &Path) -> Option<(Service, Listener)> {

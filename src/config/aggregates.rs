@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::cluster::Pinning;
-use super::reader::Table;
+use crate::base::settings::Table;
 use super::subscriptions::device_globs;
 use crate::base::text::quoted;
 use crate::base::time::Centiseconds;
@@ -34,9 +34,9 @@ pub(super) fn read(file: &Table<'_>, fleet: Option<&Fleet>, pinning: Pinning<'_>
 }
 
 fn aggregate(name: &str, entry: &Table<'_>, fleet: Option<&Fleet>) -> Option<Aggregate> {
-    let filter = entry.required_string("tags").and_then(|query| entry.check("tags", Filter::tags(&query)));
+    let filter = entry.required_string("tags").and_then(|query| entry.check("tags", Filter::tags(&query, entry.limits())));
     let names = entry.strings("group-by").unwrap_or_default();
-    let group_by = entry.check("group-by", names.iter().map(|name| name.parse()).collect::<Result<Vec<GroupBy>, _>>());
+    let group_by = entry.check("group-by", names.iter().map(|name| GroupBy::parse(name, entry.limits())).collect::<Result<Vec<GroupBy>, _>>());
     let function = entry.choice("function", &FUNCTIONS).unwrap_or(Function::Sum);
     let period = entry.parsed("period").map_or(DEFAULT_PERIOD, Centiseconds::duration);
     if period.is_zero() {
@@ -49,7 +49,7 @@ fn aggregate(name: &str, entry: &Table<'_>, fleet: Option<&Fleet>) -> Option<Agg
     }
     let definition =
         Definition { target: Target::operational(filter?, devices), group_by: group_by?, function, period };
-    let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, fleet?))?;
+    let (aggregate, warnings) = entry.check("tags", Aggregate::new(name, definition, fleet?, entry.limits()))?;
     for warning in &warnings {
         entry.warn("tags", warning);
     }

@@ -4,8 +4,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use super::reader::Table;
-use super::sources::client_tls;
+use crate::base::settings::Table;
 use crate::base::time::Centiseconds;
 use crate::cluster::{NOT_BUILT_IN, Pin, Settings};
 use crate::net::{Address, ServerTls, host_name};
@@ -50,7 +49,7 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
         let key = if entry.has("advertise") { "advertise" } else { "listen" };
         entry.refuse(key, "other members cannot connect to that; give as advertise the host and port that they can");
     }
-    let etcd_tls = client_tls(&entry, "etcd-tls");
+    let etcd_tls = ClientTls::read(&entry, "etcd-tls");
     let etcd_login = entry.string("etcd-username").zip(entry.string("etcd-password"));
     let tls = entry.table("tls", &["cert", "key", "ca", "server-name"])?;
     let [cert, key, ca] = ["cert", "key", "ca"].map(|name| {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::cluster::Pinning;
 use super::models::Loader;
-use super::reader::Table;
-use super::sources;
+use crate::base::settings::Table;
+
 use crate::base::text::{quoted, suggestion};
 use crate::broker::{Fleet, Device, MetadataFile, ModelError};
 use crate::cluster::{Pin, Pins};
 use crate::schema::ModuleSet;
-use crate::source::netconf::{Cached, ModuleCache};
-use crate::source::{Protocol, Sender, Source};
+use crate::source::netconf::Cached;
+use crate::source::{self, Source};
 
 const COMMON_KEYS: [&str; 6] = ["name", "source", "yang", "features", "metadata", "member"];
 
@@ -25,7 +25,7 @@ pub(super) struct Devices {
 }
 
 pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Path, pinning: Pinning<'_>) -> Devices {
-    let keys = [&COMMON_KEYS[..], &sources::keys()].concat();
+    let keys = [&COMMON_KEYS[..], &source::keys()].concat();
     let groups = file.named_entries("group", &keys);
     let mut entries = file.named_entries("device", &[&keys[..], &["group"]].concat());
     let mut devices = Vec::new();
@@ -34,9 +34,9 @@ pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Pat
     let mut pins = Pins::new();
     for (name, entry) in &mut entries {
         let source =
-            join_group(entry, &groups).and_then(|()| sources::read(entry, ModuleCache::new(state_folder, name)));
+            join_group(entry, &groups).and_then(|()| Source::read(&source::Settings { entry, device: name, state_folder }));
         let device = source.as_ref().and_then(|source| device(name, (file, entry), source, loader));
-        let pin = pinning.pin(entry, source.as_ref().and_then(Source::bond));
+        let pin = pinning.pin(entry, source.as_ref().and_then(Source::reason_to_pin));
         let device = device.map(|device| if pin == Pin::Elsewhere { device.as_remote() } else { device });
         pins.insert(name.as_str().into(), pin);
         if let Some(other) =
@@ -80,13 +80,8 @@ fn join_group<'a>(entry: &mut Table<'a>, groups: &[(String, Table<'a>)]) -> Opti
 
 /// Returns whether two routers that dial in could not be told apart, as they have the same address and target.
 fn are_mistakable(a: &Source, b: &Source) -> bool {
-    let is_same = |a: &Sender, b: &Sender| (a.address, &a.target) == (b.address, &b.target);
-    match a.protocol().zip(b.protocol()) {
-        Some((Protocol::UdpNotif(a), Protocol::UdpNotif(b)) | (Protocol::DialOut(a), Protocol::DialOut(b))) => {
-            is_same(a, b)
-        }
-        _ => false,
-    }
+    let senders = a.sender().zip(b.sender());
+    a.protocol == b.protocol && senders.is_some_and(|(a, b)| (a.address, &a.target) == (b.address, &b.target))
 }
 
 fn device(
@@ -96,8 +91,8 @@ fn device(
     loader: &mut Loader<'_>,
 ) -> Option<Device> {
     let mut metadata: Vec<_> =
-        entry.paths("metadata").iter().filter_map(|path| entry.check("metadata", MetadataFile::read(path))).collect();
-    let cache = source.cache();
+        entry.paths("metadata").iter().filter_map(|path| entry.check("metadata", MetadataFile::read(path, entry.limits()))).collect();
+    let cache = source.module_cache();
     // A fault in the cache is only a warning, since the modules are then fetched again.
     let warn = |reason: &dyn std::fmt::Display| entry.warn("", format!("of the modules of {}: {reason}", quoted(name)));
     let cached = cache.and_then(|cache| cache.read().map_err(|reason| warn(&reason)).ok()?);
@@ -106,7 +101,7 @@ fn device(
         for warning in &warnings {
             warn(warning);
         }
-        let advertised = advertised.and_then(|path| MetadataFile::read(&path).map_err(|reason| warn(&reason)).ok());
+        let advertised = advertised.and_then(|path| MetadataFile::read(&path, entry.limits()).map_err(|reason| warn(&reason)).ok());
         metadata.extend(advertised.map(MetadataFile::of_a_device));
         model.map_err(|error| warn(&error)).ok()
     });
@@ -138,7 +133,7 @@ fn module_set(entry: &Table<'_>, source: &Source, awaits_modules: bool) -> Modul
     // Paths are normalized, since the same folder may be spelt in several ways.
     let folders: Vec<_> = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
     // A router with its own modules gets no built-in ones, or it would be asked for data that it does not have.
-    let set = if source.protocol().is_some() && !folders.is_empty() {
+    let set = if source.is_router() && !folders.is_empty() {
         ModuleSet::of_folders
     } else {
         ModuleSet::with_interfaces

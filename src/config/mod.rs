@@ -6,9 +6,7 @@ mod cluster;
 mod devices;
 mod limits;
 mod models;
-mod reader;
 mod receivers;
-mod sources;
 mod subscriptions;
 mod tags;
 
@@ -19,8 +17,7 @@ use toml::de::DeTable;
 pub(crate) use self::access::Service;
 use self::models::Loader;
 pub(crate) use self::models::Models;
-pub(crate) use self::reader::Problem;
-use self::reader::{Reader, Table};
+use crate::base::settings::{Problem, Reader, Table};
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::broker::{Clock, Parts};
@@ -68,15 +65,16 @@ pub(crate) struct Setup {
     pub pins: Pins,
 }
 
-/// Reads the settings in `text`, and puts their limits in force. Returns the setup if there is no error, and every
-/// problem in the order of the text.
+/// Reads the settings in `text`, and changes `limits` to what they say. Returns the setup if there is no error, and
+/// every problem in the order of the text.
 pub(crate) fn load(
     text: &str,
     folder: &Path,
     environment: &dyn Fn(&str) -> Option<String>,
     before: &Models,
+    limits: &Arc<Limits>,
 ) -> (Option<Setup>, Vec<Problem>) {
-    let reader = Reader { text, folder, environment, problems: Vec::new().into() };
+    let reader = Reader { text, folder, environment, limits, problems: Vec::new().into() };
     let (document, syntax_errors) = DeTable::parse_recoverable(text);
     for error in &syntax_errors {
         reader.report(true, error.span().map_or(0, |span| span.start), error.message());
@@ -89,10 +87,10 @@ pub(crate) fn load(
 }
 
 fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
-    limits::put_in_force(file);
+    limits::put_in_force(file, file.limits());
     let state_folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
     let tags = tags::read(file, &state_folder);
-    let mut loader = Loader::new(before, &tags);
+    let mut loader = Loader::new(before, &tags, file.limits());
     let cluster = cluster::read(file, &state_folder);
     let pinning = cluster::Pinning { has_cluster: file.has("cluster"), settings: cluster.as_ref() };
     let devices::Devices { mut fleet, sources, mut pins, is_whole } =
@@ -100,14 +98,21 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let models = loader.models;
     let mut is_whole = is_whole && tags.is_whole;
     fleet.tag_files.clone_from(&tags.files);
+    let mut aggregates = Aggregates::default();
     for (aggregate, pin) in aggregates::read(file, is_whole.then_some(&fleet), pinning) {
-        pins.extend(aggregate.iter().map(|aggregate| (aggregate.device().name.clone(), pin)));
         is_whole &= aggregate.is_some();
-        fleet.devices.extend(aggregate.iter().map(|aggregate| aggregate.device().clone()));
-        fleet.aggregates.extend(aggregate.map(Into::into));
+        if let Some(aggregate) = aggregate {
+            pins.insert(aggregate.device().name.clone(), pin);
+            aggregates.add(aggregate.into(), &mut fleet);
+        }
     }
     if let Some(running) = tags.running.as_ref().filter(|_| is_whole) {
-        file.check("tag-files", fleet.tag_aggregates(&running.tags));
+        // The other models have had their tags since they were loaded.
+        if !aggregates.is_empty()
+            && let Some(indexes) = file.check("tag-files", aggregates.build_tags(&fleet, &running.tags))
+        {
+            aggregates.set_tags(&fleet, indexes);
+        }
         for warning in fleet.unresolved_tags() {
             file.warn("tag-files", warning);
         }
@@ -117,12 +122,8 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let subscriptions = subscriptions::read(file, is_whole.then_some(&fleet), &receivers);
     let listeners = access::listeners(file, has_users, &state_folder);
     for (source, device) in sources.iter().zip(&fleet.devices) {
-        let (key, service) = match source.protocol() {
-            Some(Protocol::UdpNotif(_)) => ("udp-notif", Service::UdpNotif),
-            Some(Protocol::DialOut(_)) => ("dial-out", Service::DialOut),
-            _ => continue,
-        };
-        if !listeners.iter().any(|(own, _)| *own == service) {
+        let (key, service) = (source.protocol.name, Service::Source(source.protocol));
+        if source.protocol.listener.is_some() && !listeners.iter().any(|(own, _)| *own == service) {
             file.warn(
                 "listen",
                 format!("the device {} will not be heard without {key} in [listen]", quoted(&device.name)),
@@ -134,6 +135,8 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
     let receivers = receivers.entries.into_iter().filter_map(|(_, entry)| entry).collect();
     let parts = Parts {
         fleet,
+        aggregates,
+        limits: file.limits().clone(),
         running: tags.running?,
         users,
         receivers,

@@ -25,14 +25,15 @@ type Loaded = Result<Arc<Model>, Arc<ModelError>>;
 pub(super) struct Loader<'a> {
     before: &'a Models,
     tags: &'a TagSources,
+    limits: &'a Arc<Limits>,
     pub models: Models,
     loaded: HashMap<(ModuleSet, Option<PathBuf>), Loaded>,
 }
 
 impl<'a> Loader<'a> {
-    pub fn new(before: &'a Models, tags: &'a TagSources) -> Self {
+    pub fn new(before: &'a Models, tags: &'a TagSources, limits: &'a Arc<Limits>) -> Self {
         let models = Models { rule_texts: tags.rule_texts.clone(), ..Models::default() };
-        Self { before, tags, models, loaded: HashMap::default() }
+        Self { before, tags, limits, models, loaded: HashMap::default() }
     }
 
     /// Returns the model of `modules`, with the tags of the file `advertised`, which the device itself supplied.
@@ -66,7 +67,7 @@ impl<'a> Loader<'a> {
             .filter(|(own, _)| *own == stamp && self.before.rule_texts == self.models.rule_texts);
         let model = Arc::new(match known {
             Some((_, model)) => model.retagged(None, &files)?,
-            None => Model::load(modules, self.tags.rules.as_ref(), &files)?,
+            None => Model::load(modules, self.tags.rules.as_ref(), &files, self.limits)?,
         });
         warnings.extend(model.warnings());
         self.models.compiled.insert(modules.clone(), (stamp, model.clone()));
@@ -75,7 +76,7 @@ impl<'a> Loader<'a> {
 
     fn with_advertised(&mut self, model: &Model, path: &Path) -> Result<Arc<Model>, ModelError> {
         let known = self.models.advertised.get(path).or(self.before.advertised.get(path)).cloned();
-        let file = known.map_or_else(|| TagFile::read(path).map(|file| Arc::new(file.of_a_device())), Ok)?;
+        let file = known.map_or_else(|| TagFile::read(path, self.limits).map(|file| Arc::new(file.of_a_device())), Ok)?;
         self.models.advertised.insert(path.into(), file.clone());
         model.retagged(Some(file), &self.tags.all_files()).map(Arc::new)
     }

@@ -1,10 +1,10 @@
-//! `[[receiver]]`.
+//! Reads the `[[receiver]]` entries.
 
 use std::collections::BTreeMap;
 
 use serde_json::{Value as Json, json};
 
-use super::reader::Table;
+use crate::base::settings::Table;
 use super::subscriptions::device_globs;
 use crate::base::text::quoted;
 use crate::broker::{Fleet, ReceiverFactory};
@@ -18,7 +18,7 @@ pub(super) struct Receivers {
     pub exports: Exports,
 }
 
-/// Without a catalog, the devices and the leaves that they name are not checked.
+/// Reads the receivers. Without `fleet`, the devices and the leaves that they name are not checked.
 pub(super) fn read(
     file: &Table<'_>,
     fleet: Option<&Fleet>,
@@ -34,7 +34,9 @@ pub(super) fn read(
         Exports { secrets: BTreeMap::new(), state_folder, has_users, serve_gnmi: server::gnmi::serve_device };
     let entries = file.named_entries("receiver", &keys).into_iter().map(|(name, entry)| {
         let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
-        fleet.into_iter().for_each(|fleet| check_names(&entry, fleet));
+        if let Some(fleet) = fleet {
+            check_names(&entry, fleet);
+        }
         (name, receiver)
     });
     Receivers { entries: entries.collect(), exports }
@@ -52,17 +54,20 @@ fn receiver(name: &str, entry: &Table<'_>, special_keys: &[&str], exports: &mut 
         entry.refuse(key, format!("{key} does not go with the protocol {protocol}"));
     }
     let secrets = exports.secrets.entry(name.into()).or_default();
-    keys.iter().for_each(|&(key, kind)| receiver[key] = json!(setting(entry, key, kind, secrets)));
+    for &(key, kind) in *keys {
+        receiver[key] = json!(setting(entry, key, kind, secrets));
+    }
     let receiver = document::without_gaps(receiver);
     address?;
-    let Err(reason) = exports.export(&document::element_of("receiver", &receiver)) else { return Some(receiver) };
-    // A reason that is about one setting begins with its name, or quotes the address.
-    let key = keys.iter().map(|(key, _)| *key).find(|key| reason.starts_with(key) && entry.has(key));
-    let fallback = if reason.contains("host and port") || reason.contains("not loopback") { "address" } else { "tls" };
-    key.map_or_else(|| entry.check(fallback, Err(&reason)), |key| entry.error(key, &reason))
+    match exports.build(&document::element_of("receiver", &receiver), &QueuePool::detached()) {
+        Ok(_) => Some(receiver),
+        Err(SettingError { key: key @ ("address" | "tls"), message }) => entry.check(key, Err(message)),
+        // The messages about other settings already begin with their name.
+        Err(SettingError { key, message }) => entry.error(key, message),
+    }, |key| entry.error(key, &reason))
 }
 
-/// None for a secret.
+/// Reads one setting of a protocol. A secret goes to `secrets`, and gives `None`.
 fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> Option<Json> {
     match kind {
         Kind::Text => entry.string(key).map(Into::into),

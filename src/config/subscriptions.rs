@@ -1,6 +1,6 @@
 //! Reads the `[[subscription]]` entries.
 
-use super::reader::Table;
+use crate::base::settings::Table;
 use super::receivers::Receivers;
 use crate::base::text::{quoted, suggestion};
 use crate::base::time::Timestamp;
@@ -83,8 +83,8 @@ fn filter(entry: &Table<'_>) -> Option<Filter> {
     match (entry.string("tags"), entry.string("xpath")) {
         (Some(_), Some(_)) => entry.error("xpath", "give tags or xpath, not both; a query can hold path(\"...\")"),
         (Some(_), None) if entry.has("namespaces") => entry.error("namespaces", "namespaces goes with xpath"),
-        (Some(query), None) => entry.check("tags", Filter::tags(&query)),
-        (None, xpath) => entry.check("xpath", Filter::xpath(&xpath?, declared)),
+        (Some(query), None) => entry.check("tags", Filter::tags(&query, entry.limits())),
+        (None, xpath) => entry.check("xpath", Filter::xpath(&xpath?, declared, entry.limits())),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::reader::Table;
+use crate::base::settings::Table;
 use crate::broker::RunningFile;
 use crate::tags::{Rules, TagFile};
 
@@ -26,7 +26,7 @@ impl TagSources {
 
 pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
     let files: Vec<_> =
-        file.paths("tag-files").iter().map(|path| file.check("tag-files", TagFile::read(path))).collect();
+        file.paths("tag-files").iter().map(|path| file.check("tag-files", TagFile::read(path, file.limits()))).collect();
     let mut is_whole = files.iter().all(Option::is_some);
     let mut rules = file.boolean("infer").unwrap_or(true).then(Rules::built_in);
     for path in file.paths("inference-rules") {

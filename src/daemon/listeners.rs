@@ -12,21 +12,22 @@ use crate::broker::Broker;
 use crate::config::Service;
 use crate::net::Listener;
 use crate::server;
-use crate::source::{Senders, dial_out, udp_notif};
+use crate::source::{self, Protocol, Senders, Server};
 
 /// A port that is open. Dropping it ends its server.
 pub(super) struct Port {
     service: Service,
     listener: Listener,
-    /// Until it is started.
+    /// The port's server, until it is started.
     server: Option<BoxFuture<'static, Result<(), String>>>,
     _stop: DropGuard,
 }
 
 pub(super) struct Listeners {
     broker: Arc<Broker>,
-    pub dial_out: Arc<Senders>,
-    pub udp_notif: Arc<Senders>,
+    vital: VitalTasks,
+    /// The routers that may connect, for each protocol of sources that has a listener.
+    senders: Vec<(&'static Protocol, Arc<Senders>)>,
     pub servers: TaskTracker,
     ports: Vec<Port>,
 }
@@ -42,18 +43,23 @@ fn name_of(service: &Service) -> &'static str {
         Service::Grpc => "gRPC",
         Service::Http => "HTTP",
         Service::Netconf(_) => "NETCONF",
-        Service::DialOut => "dial-out",
-        Service::UdpNotif => "UDP-notif",
+        Service::Source(protocol) => protocol.listener.as_ref().map_or(protocol.name, |listener| listener.title),
     }
 }
 
 impl Listeners {
-    pub fn new(broker: &Arc<Broker>) -> Self {
-        let [dial_out, udp_notif] = [(); 2].map(|()| Senders::new(broker.clone()));
-        Self { broker: broker.clone(), dial_out, udp_notif, servers: TaskTracker::new(), ports: Vec::new() }
+    pub fn new(broker: &Arc<Broker>, vital: &VitalTasks) -> Self {
+        let listening = source::PROTOCOLS.into_iter().filter(|protocol| protocol.listener.is_some());
+        let senders = listening.map(|protocol| (protocol, Senders::new(broker.limits.clone(), broker.metrics.clone())));
+        let (broker, vital) = (broker.clone(), vital.clone());
+        Self { senders: senders.collect(), broker, vital, servers: TaskTracker::new(), ports: Vec::new() }
     }
 
-    /// Opens those that are not open yet, and serves none.
+    pub fn senders(&self) -> &[(&'static Protocol, Arc<Senders>)] {
+        &self.senders
+    }
+
+    /// Opens the `wanted` ports that are not open yet, and does not serve them yet.
     pub async fn open(&self, wanted: &[(Service, Listener)], has_users: bool) -> Result<Vec<Port>, String> {
         let mut opened = Vec::new();
         for (service, listener) in wanted {
@@ -70,7 +76,7 @@ impl Listeners {
         let (broker, stop) = (self.broker.clone(), CancellationToken::new());
         let (guard, announce) =
             (stop.clone().drop_guard(), |address| info!("listening for {} on {address}", name_of(&service)));
-        let bind = async || listener.clone().bind().await.inspect(|incoming| announce(incoming.address));
+        let bind = async || listener.clone().bind(&self.broker.limits).await.inspect(|incoming| announce(incoming.address));
         let server = match &service {
             Service::Grpc => server::grpc::serve(bind().await?, broker, stop).boxed(),
             Service::Http => server::http::serve(bind().await?, broker, stop.cancelled_owned()).map(Ok).boxed(),
@@ -78,17 +84,25 @@ impl Listeners {
                 let key = host_key.read_or_make(!has_users)?;
                 server::netconf::serve(bind().await?, key, broker, stop).map(Ok).boxed()
             }
-            Service::DialOut => dial_out::serve(bind().await?, self.dial_out.clone(), stop).boxed(),
-            Service::UdpNotif => {
-                let socket = listener.bind_udp().await?;
-                socket.local_addr().into_iter().for_each(announce);
-                udp_notif::serve(socket, self.udp_notif.clone(), stop).map(Ok).boxed()
+            Service::Source(protocol) => {
+                let senders = self.senders.iter().find(|(known, _)| known == protocol).zip(protocol.listener.as_ref());
+                let ((_, senders), own) = senders.ok_or_else(|| format!("{} has no listener", protocol.name))?;
+                match own.server {
+                    Server::Grpc(serve) => serve(bind().await?, senders.clone(), stop),
+                    Server::Udp(serve) => {
+                        let socket = listener.bind_udp().await?;
+                        if let Ok(address) = socket.local_addr() {
+                            announce(address);
+                        }
+                        serve(socket, senders.clone(), stop)
+                    }
+                }
             }
         };
         Ok(Port { service, listener, server: Some(server), _stop: guard })
     }
 
-    /// Closes all but `wanted`, of which `opened` are new.
+    /// Closes all ports but the `wanted` ones, of which `opened` are new.
     pub fn keep(&mut self, wanted: &[(Service, Listener)], opened: Vec<Port>) {
         self.ports.retain(|port| {
             let same = wanted.iter().find(|(service, listener)| port.is_at(service, listener));
@@ -99,11 +113,9 @@ impl Listeners {
 
     pub fn start(&mut self, is_meant: impl Fn(&Service) -> bool) {
         for port in self.ports.iter_mut().filter(|port| is_meant(&port.service)) {
-            let name = name_of(&port.service);
-            let report = move |outcome: Result<(), String>| {
-                outcome.unwrap_or_else(|reason| error!("the {name} listener failed: {reason}"))
-            };
-            port.server.take().map(|server| self.servers.spawn(server.map(report)));
+            if let Some(server) = port.server.take() {
+                self.servers.spawn(self.vital.watch(&format!("the {} listener", name_of(&port.service)), server));
+            }
         }
     }
 

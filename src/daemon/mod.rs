@@ -1,136 +1,49 @@
-//! `serve` and `check`: from a settings file to a running broker, through its reloads, and back to a clean stop.
+//! Wires a broker to its sources, listeners and cluster, runs it through its reloads, and stops it.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+mod listeners;
+mod readers;
+mod settings_file;
 
-use foldhash::HashMap;
 use futures_util::future::{FutureExt, OptionFuture};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::Signal;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
-use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
-use super::listeners::Listeners;
-use super::{Failure, Outcome, print, remark, stop_request, warn_of};
-use crate::base::limits;
-use crate::base::text::{self, printable};
-use crate::broker::{Broker, Device, offload};
-use crate::cluster::{Member, Pin, Pins};
-use crate::config::{self, DEFAULT_SETTINGS, Models, Service, Setup};
-use crate::source::{Protocol, Source};
+use self::listeners::Listeners;
+use self::readers::Readers;
+pub(crate) use self::settings_file::SettingsFile;
+use crate::cluster::Member;
+use crate::config::{Models, Service, Setup};
 
-const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a member waits for etcd at the start, if it can do without.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(3);
-/// Devices that give their modules at about the same time make one reload.
+/// How long a reload for new modules waits, so that devices which give theirs at about the same time share it.
 const GATHERING: Duration = Duration::from_millis(100);
 /// How long receivers get to take their last notifications.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
-#[derive(clap::Args)]
-pub(super) struct Options {
-    /// The settings file [default: the device "host", on 127.0.0.1 with gRPC at 57400, NETCONF at 8300 and HTTP at 8080]
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DaemonError {
+    /// The settings or the stored state are wrong.
+    #[error("{0}")]
+    Settings(String),
+    /// The broker cannot do its work, as when a port is taken or a vital task has failed.
+    #[error("{0}")]
+    Runtime(String),
 }
 
-#[derive(clap::Args)]
-pub(super) struct CheckOptions {
-    /// The settings file
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+/// What a broker needs to read its settings again.
+pub(crate) struct Reloading {
+    /// The settings in force.
+    pub settings: SettingsFile,
+    pub hangups: Signal,
 }
 
-pub(super) async fn run(options: Options) -> Outcome {
-    let stop = stop_request(None)?;
-    let hangups =
-        signal(SignalKind::hangup()).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")))?;
-    let settings = Settings::read(options.config)?;
-    let setup = settings.load(&Models::default(), log_warning, |line| remark("error", line))?;
-    serve(setup, Some((settings, hangups)), stop).await
-}
-
-fn log_warning(warning: &str) {
+pub(crate) fn log_warning(warning: &str) {
     warn!("{}", printable(warning));
-}
-
-pub(super) fn check(options: &CheckOptions) -> Outcome {
-    let settings = Settings::read(Some(options.config.clone()))?;
-    let setup = settings.load(&Models::default(), |line| remark("warning", line), |line| remark("error", line))?;
-    let devices = setup.sources.iter().zip(&setup.parts.fleet.devices);
-    for (source, device) in devices.filter(|(_, device)| setup.pins[&device.name] != Pin::Elsewhere) {
-        warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));
-    }
-    let counts = [
-        (setup.sources.len(), "device"),
-        (setup.parts.receivers.len(), "receiver"),
-        (setup.parts.subscriptions.len(), "subscription"),
-    ];
-    warn_of(Broker::new(setup.parts).map_err(Failure::Usage)?.1);
-    print(&format!(
-        "{}: ok ({})\n",
-        options.config.display(),
-        counts.map(|(count, noun)| counted(count, noun)).join(", ")
-    ))
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-#[derive(Clone)]
-pub(super) struct Settings {
-    /// None for those that are built in.
-    path: Option<PathBuf>,
-    name: String,
-    text: String,
-    folder: PathBuf,
-    warning: Option<String>,
-}
-
-impl Settings {
-    pub fn built_in(name: &str, text: &str, folder: PathBuf) -> Self {
-        Self { path: None, name: name.into(), text: text.into(), folder, warning: None }
-    }
-
-    /// Without a path, the default settings.
-    fn read(path: Option<PathBuf>) -> Outcome<Self> {
-        let Some(path) = path else {
-            return Ok(Self::built_in("the default settings", DEFAULT_SETTINGS, default_folder()));
-        };
-        let name = path.to_string_lossy().into_owned();
-        let file = text::read(&path, MAX_SETTINGS_BYTES).map_err(|error| Failure::Usage(format!("{name}: {error}")))?;
-        Ok(Self {
-            folder: path.parent().map(Into::into).unwrap_or_default(),
-            path: Some(path),
-            name,
-            text: file.text,
-            warning: file.warning,
-        })
-    }
-
-    pub fn load(&self, before: &Models, warn: impl Fn(&str), fail: impl Fn(&str)) -> Outcome<Setup> {
-        let name = &self.name;
-        self.warning.iter().for_each(|warning| warn(&format!("{name}: {warning}")));
-        let (setup, problems) =
-            config::load(&self.text, &self.folder, &|variable| std::env::var(variable).ok(), before);
-        for problem in &problems {
-            let line = format!("{name}: {problem}");
-            if problem.is_error { fail(&line) } else { warn(&line) }
-        }
-        let errors = problems.iter().filter(|problem| problem.is_error).count();
-        setup.ok_or_else(|| Failure::Usage(format!("{name} has {}", counted(errors, "error"))))
-    }
-}
-
-/// Stands in for the folder of the settings file, so that changes of tags have a place.
-fn default_folder() -> PathBuf {
-    let states = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
-    states.or_else(|| Some(std::env::home_dir()?.join(".local/state"))).unwrap_or_default().join("tagpush")
 }
 
 /// A broker, and all that runs around it.
@@ -138,79 +51,75 @@ struct Daemon {
     broker: Arc<Broker>,
     listeners: Listeners,
     member: Option<Arc<Member>>,
-    readers: Vec<Reader>,
+    readers: Readers,
     models: Arc<Models>,
+    /// Notified when a router has given modules that its model lacks.
     new_modules: Arc<Notify>,
 }
 
-/// The task that gives one device its data.
-struct Reader {
-    device: Arc<Device>,
-    /// None for an aggregate.
-    source: Option<Source>,
-    pin: Pin,
-    _task: AbortOnDropHandle<()>,
-}
-
-/// Runs a broker until `stop`, and then tells its receivers. With the settings that it was made from, it reloads.
-pub(super) async fn serve(
+/// Runs a broker until `stop` or until one of the `vital` tasks fails, and then tells its receivers that it ends.
+pub(crate) async fn serve(
     setup: Setup,
-    reloading: Option<(Settings, tokio::signal::unix::Signal)>,
+    reloading: Option<Reloading>,
+    vital: &VitalTasks,
     stop: impl Future<Output = ()>,
-) -> Outcome {
+) -> Result<(), DaemonError> {
     let has_users = !setup.parts.users.is_empty();
-    let (broker, warnings) = Broker::new(setup.parts).map_err(Failure::Usage)?;
-    warnings.iter().for_each(|warning| log_warning(warning));
-    let (listeners, models) = (Listeners::new(&broker), setup.models.into());
-    let member = setup.cluster.map(Member::new).transpose().map_err(Failure::Usage)?;
-    let (readers, new_modules) = Default::default();
-    let mut daemon = Daemon { broker: broker.clone(), listeners, member: member.clone(), readers, models, new_modules };
-    let opened = daemon.listeners.open(&setup.listeners, has_users).await.map_err(Failure::Runtime)?;
+    let (broker, warnings) = Broker::new(setup.parts).map_err(DaemonError::Settings)?;
+    for warning in &warnings {
+        log_warning(warning);
+    }
+    let member = setup.cluster.map(Member::new).transpose().map_err(DaemonError::Settings)?;
+    let new_modules = Arc::new(Notify::new());
+    let mut daemon = Daemon {
+        broker: broker.clone(),
+        listeners: Listeners::new(&broker, vital),
+        member: member.clone(),
+        readers: Readers::new(member.clone(), new_modules.clone()),
+        models: setup.models.into(),
+        new_modules,
+    };
+    let opened = daemon.listeners.open(&setup.listeners, has_users).await.map_err(DaemonError::Runtime)?;
     daemon.listeners.keep(&setup.listeners, opened);
-    let mut stop = std::pin::pin!(stop);
+    let mut end = std::pin::pin!(async {
+        tokio::select! {
+            () = stop => Ok(()),
+            failure = vital.failure() => Err(DaemonError::Runtime(failure)),
+        }
+    });
     let _membership = tokio::select! {
-        tasks = OptionFuture::from(member.as_ref().map(|member| join(member, &broker))) => tasks.transpose()?,
-        () = &mut stop => return Ok(()),
+        tasks = OptionFuture::from(member.as_ref().map(|member| join(member, &broker, vital))) => tasks.transpose()?,
+        outcome = &mut end => return outcome,
     };
     daemon.run_sources(setup.sources, &setup.pins);
-    let _upkeep = AbortOnDropHandle::new(tokio::spawn(broker.clone().keep_up()));
-    // HTTP says how the start and the stop are going.
+    let upkeep = vital.watch("the broker's upkeep", broker.clone().keep_up().map(Ok));
+    let _upkeep = AbortOnDropHandle::new(tokio::spawn(upkeep));
+    // HTTP starts first and stops last, since its probes say how the start and the stop are going.
     daemon.listeners.start(|service| *service == Service::Http);
 
     tokio::select! {
         _ = tokio::time::timeout(START_TIMEOUT, broker.devices_started()) => {}
-        () = &mut stop => return Ok(()),
+        outcome = &mut end => return outcome,
     }
     broker.start().await;
-    member.iter().for_each(|member| member.offer(setup.pins.clone()));
+    if let Some(member) = &member {
+        member.offer(setup.pins.clone());
+    }
     daemon.listeners.start(|_| true);
     info!("ready");
 
-    tokio::select! {
-        () = daemon.keep_reloading(reloading) => {}
-        () = stop => {}
-    }
-    info!("stopping");
-    OptionFuture::from(member.as_ref().map(|member| member.leave())).await;
-    daemon.listeners.close(|service| matches!(service, Service::Grpc | Service::Netconf(_)));
-    let finish = async {
-        broker.stop().await;
-        daemon.listeners.close(|_| true);
-        daemon.listeners.servers.close();
-        daemon.listeners.servers.wait().await;
+    let outcome = tokio::select! {
+        never = daemon.keep_reloading(reloading) => never,
+        outcome = end => outcome,
     };
-    if tokio::time::timeout(STOP_TIMEOUT, finish).await.is_err() {
-        warn!("some peers did not finish within {STOP_TIMEOUT:?}");
-    }
-    broker.receivers().iter().for_each(|receiver| receiver.give_up());
-    OptionFuture::from(member.as_ref().map(|member| member.finish())).await;
-    Ok(())
+    daemon.stop().await;
+    outcome
 }
 
-/// Returns the member's tasks, once the broker knows the cluster's access rules.
-async fn join(member: &Arc<Member>, broker: &Arc<Broker>) -> Outcome<JoinSet<()>> {
+/// Joins the cluster. Returns the member's tasks, once the broker knows the cluster's access rules.
+async fn join(member: &Arc<Member>, broker: &Arc<Broker>, vital: &VitalTasks) -> Result<JoinSet<()>, DaemonError> {
     let remembers_cluster = broker.remembers_cluster().await;
-    let tasks = member.start(broker).await.map_err(Failure::Runtime)?;
+    let tasks = member.start(broker, vital).await.map_err(DaemonError::Runtime)?;
     if tokio::time::timeout(JOIN_TIMEOUT, member.configured()).await.is_ok() {
         return Ok(tasks);
     }
@@ -224,80 +133,125 @@ async fn join(member: &Arc<Member>, broker: &Arc<Broker>) -> Outcome<JoinSet<()>
 }
 
 impl Daemon {
-    /// `sources` are of the broker's first devices. Those that run already go on.
     fn run_sources(&mut self, sources: Vec<Source>, pins: &Pins) {
-        let old = std::mem::take(&mut self.readers);
-        let mut old: HashMap<_, _> = old.into_iter().map(|reader| (Arc::as_ptr(&reader.device), reader)).collect();
-        let mut sources = sources.into_iter();
-        for device in &self.broker.fleet().devices {
-            let (source, pin) = (sources.next(), pins[&device.name]);
-            let running = old.remove(&Arc::as_ptr(device)).filter(|own| own.source == source && own.pin == pin);
-            self.readers.push(running.unwrap_or_else(|| self.start_reader(device.clone(), source, pin)));
-        }
-        for (senders, is_udp) in [(&self.listeners.udp_notif, true), (&self.listeners.dial_out, false)] {
-            let own = self.readers.iter().filter(|reader| reader.pin == Pin::Here);
-            senders.replace(own.filter_map(|reader| match (reader.source.as_ref()?.protocol()?, is_udp) {
-                (Protocol::UdpNotif(sender), true) | (Protocol::DialOut(sender), false) => {
-                    Some((sender.clone(), reader.device.clone()))
-                }
-                _ => None,
-            }));
+        self.readers.replace(&self.broker.fleet().devices, sources, pins);
+        for (protocol, senders) in self.listeners.senders() {
+            senders.replace(self.readers.senders_of(protocol));
         }
     }
 
-    fn start_reader(&self, device: Arc<Device>, source: Option<Source>, pin: Pin) -> Reader {
-        let (own, new_modules) = (device.clone(), self.new_modules.clone());
-        let task = match self.member.clone().filter(|_| pin != Pin::Here) {
-            Some(member) => tokio::spawn(member.run_device(source.clone(), own, new_modules)),
-            None => {
-                tokio::spawn(OptionFuture::from(source.clone().map(|source| source.run(own, new_modules))).map(drop))
-            }
+    async fn keep_reloading(&mut self, reloading: Option<Reloading>) -> ! {
+        let Some(Reloading { settings: mut in_force, mut hangups }) = reloading else {
+            match std::future::pending::<std::convert::Infallible>().await {}
         };
-        Reader { device, source, pin, _task: AbortOnDropHandle::new(task) }
-    }
-
-    /// Never returns.
-    async fn keep_reloading(&mut self, reloading: Option<(Settings, tokio::signal::unix::Signal)>) {
-        let Some((mut in_force, mut hangups)) = reloading else { return std::future::pending().await };
+        let limits = self.broker.limits.clone();
         loop {
             let settings = tokio::select! {
-                _ = hangups.recv() => Settings::read(in_force.path.clone()),
-                // The file may be half edited, and nobody has asked for that to be read.
+                _ = hangups.recv() => SettingsFile::read(in_force.path.clone()),
+                // New modules do not have the file read again: it may be half edited, and nobody has asked for that.
                 () = self.new_modules.notified() => {
                     tokio::time::sleep(GATHERING).await;
                     Ok(in_force.clone())
                 }
             };
-            let restore_limits = limits::saved();
+            let restore_limits = limits.checkpoint();
             match async { self.reload(settings?).await }.await {
                 Ok(settings) => {
                     in_force = settings;
                     info!("reloaded");
                 }
-                Err(Failure::Usage(reason) | Failure::Runtime(reason)) => {
+                Err(reason) => {
                     restore_limits();
-                    error!("{}; the settings in force are kept", printable(&reason))
+                    error!("{}; the settings in force are kept", printable(&reason.to_string()));
                 }
-                Err(Failure::OutputClosed) => {}
             }
         }
     }
 
-    async fn reload(&mut self, settings: Settings) -> Outcome<Settings> {
-        let (own, before) = (settings.clone(), self.models.clone());
-        let setup = offload(move || own.load(&before, log_warning, |line| error!("{}", printable(line)))).await?;
+    async fn reload(&mut self, settings: SettingsFile) -> Result<SettingsFile, DaemonError> {
+        let (file, before, limits) = (settings.clone(), self.models.clone(), self.broker.limits.clone());
+        let load = move || file.load(&before, &limits, log_warning, |line| error!("{}", printable(line)));
+        let setup = offload(load).await?;
         if setup.cluster.as_ref() != self.member.as_ref().map(|member| &member.settings) {
-            return Err(Failure::Usage("a change to [cluster] takes a restart".into()));
+            return Err(DaemonError::Settings("a change to [cluster] takes a restart".into()));
         }
-        self.broker.check_state_folder(&setup.parts).await.map_err(Failure::Usage)?;
-        let opened =
-            self.listeners.open(&setup.listeners, !setup.parts.users.is_empty()).await.map_err(Failure::Runtime)?;
-        self.broker.reload(setup.parts).await.map_err(Failure::Usage)?;
+        self.broker.check_state_folder(&setup.parts).await.map_err(DaemonError::Settings)?;
+        let has_users = !setup.parts.users.is_empty();
+        let opened = self.listeners.open(&setup.listeners, has_users).await.map_err(DaemonError::Runtime)?;
+        self.broker.reload(setup.parts).await.map_err(DaemonError::Settings)?;
         self.models = setup.models.into();
         self.listeners.keep(&setup.listeners, opened);
         self.run_sources(setup.sources, &setup.pins);
-        self.member.iter().for_each(|member| member.offer(setup.pins.clone()));
+        if let Some(member) = &self.member {
+            member.offer(setup.pins);
+        }
         self.listeners.start(|_| true);
         Ok(settings)
+    }
+
+    async fn stop(&mut self) {
+        info!("stopping");
+        if let Some(member) = &self.member {
+            member.leave().await;
+        }
+        self.listeners.close(|service| matches!(service, Service::Grpc | Service::Netconf(_)));
+        let finish = async {
+            self.broker.stop().await;
+            self.listeners.close(|_| true);
+            self.listeners.servers.close();
+            self.listeners.servers.wait().await;
+        };
+        if tokio::time::timeout(STOP_TIMEOUT, finish).await.is_err() {
+            warn!("some peers did not finish within {STOP_TIMEOUT:?}");
+        }
+        for receiver in self.broker.receivers() {
+            receiver.give_up();
+        }
+        if let Some(member) = &self.member {
+            member.finish().await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use super::*;
+    use crate::base::time::{Clock, Timestamp};
+
+    fn setup(text: &str, folder: &tempfile::TempDir) -> Setup {
+        let file = SettingsFile::built_in("the test", text, folder.path().into());
+        file.load(&Models::default(), &Arc::default(), |line| panic!("{line}"), |line| panic!("{line}")).unwrap()
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_panic_in_a_vital_task_ends_the_daemon_with_an_error_that_names_it() {
+        let (folder, vital) = (tempfile::TempDir::new().unwrap(), VitalTasks::default());
+        let mut setup = setup("listen = { http = \"127.0.0.1:0\" }", &folder);
+        let has_started = Arc::new(AtomicBool::new(false));
+        let flag = has_started.clone();
+        setup.parts.clock = Clock::new(move || {
+            flag.store(true, Ordering::Relaxed);
+            Timestamp::now()
+        });
+        let inject = vital.watch("the gRPC listener", async {
+            while !has_started.load(Ordering::Relaxed) {
+                tokio::task::yield_now().await;
+            }
+            panic!("injected")
+        });
+        let (outcome, ()) = tokio::join!(serve(setup, None, &vital, std::future::pending()), inject);
+        assert!(matches!(outcome, Err(DaemonError::Runtime(reason)) if reason == "the gRPC listener panicked: injected"));
+    }
+
+    #[test]
+    fn two_brokers_in_one_process_keep_their_own_limits() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let [strict, usual] = ["limits = { query-nesting = 8 }", ""].map(|text| Broker::new(setup(text, &folder).parts));
+        let query = format!("{}loss{}", "(".repeat(20), ")".repeat(20));
+        let parse = |broker: &Broker| crate::selection::Filter::tags(&query, &broker.limits).map_err(|e| e.to_string());
+        assert!(parse(&strict.unwrap().0).unwrap_err().contains("the limit of 8 levels (limits.query-nesting)"));
+        assert!(parse(&usual.unwrap().0).is_ok());
     }
 }

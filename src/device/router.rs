@@ -151,7 +151,7 @@ impl Router {
     }
 
     /// Drops the cached data, since a panic may have left a message half applied. Its streams are then asked for again.
-    pub(super) fn recover_from_panic(&self) {
+    pub fn recover_from_panic(&self) {
         self.device.health.report_error(PANIC_NOTICE);
         self.with_cache(Cache::discard_data);
     }

@@ -19,6 +19,9 @@ const GRACE: Duration = Duration::from_millis(250);
 pub(super) trait Transport: Send + 'static {
     /// Connects, and sends all that the link gives. Fails when the connection does; succeeds when the link ends.
     fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> impl Future<Output = Result<(), String>> + Send;
+
+    /// Drops any state that outlives a connection and that a panic may have left unsound.
+    fn reset(&mut self) {}
 }
 
 /// What the other end of a new connection knows.
@@ -157,6 +160,13 @@ impl Link {
         }
     }
 
+    fn forget_connection(&self) {
+        let mut state = self.state.lock();
+        state.has_begun = false;
+        state.is_connected = false;
+        state.presumed.clear();
+    }
+
     async fn presume(&self) -> ! {
         loop {
             let Some((sequence, due)) = self.state.lock().presumed.pop_front() else {
@@ -180,7 +190,10 @@ impl Link {
     }
 
     /// Tries for ever. Returns once the outbox is closed, and is either delivered or cannot be.
-    pub async fn keep_up(self, mut transport: impl Transport, broker: Arc<Broker>) {
+    pub async fn keep_up(&self, transport: &mut impl Transport, broker: Arc<Broker>) {
+        // This may be a restart after a panic.
+        transport.reset();
+        self.forget_connection();
         let mut backoff = Backoff::new(fastrand::Rng::new());
         loop {
             let began = Instant::now();
@@ -193,16 +206,13 @@ impl Link {
             let outcome = tokio::select! {
                 // A failure that is known comes before a presumption that is due.
                 biased;
-                outcome = transport.deliver(&self, &broker) => outcome,
+                outcome = transport.deliver(self, &broker) => outcome,
                 () = self.stalled() => Err(format!("the receiver has taken nothing for {STALL_TIMEOUT:?}")),
                 () = closed_before_it_began => Ok(()),
                 never = self.presume() => never,
             };
             let Err(reason) = outcome else { return };
-            {
-                let mut state = self.state.lock();
-                (state.has_begun, state.is_connected, state.presumed) = Default::default();
-            }
+            self.forget_connection();
             self.receiver.report_failure(&reason);
             tokio::select! {
                 biased;
@@ -214,13 +224,16 @@ impl Link {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
+    use crate::receiver::{QueuePool, Standard, YangPush};
     use super::*;
-    use crate::broker::{Standard, YangPush};
+    
 
-    fn link(messages: usize) -> Link {
-        let receiver = Receiver::new("it", "test", "", 1 << 20, Arc::new(YangPush(Standard)));
-        (0..messages).for_each(|_| receiver.outbox.push_bytes(1));
+    pub(in crate::export) fn link(messages: usize) -> Link {
+        let receiver = Receiver::new("it", "test", "", 1 << 20, Arc::new(YangPush(Standard)), &QueuePool::detached());
+        for _ in 0..messages {
+            receiver.outbox.push_bytes(1);
+        }
         Link::new(receiver.into())
     }
 
@@ -233,7 +246,8 @@ mod tests {
         let link = link(4);
         link.begin(Peer::New);
         assert_eq!([take(&link).await, take(&link).await, take(&link).await], [1, 2, 3]);
-        [3, 1].into_iter().for_each(|sequence| link.delivered(sequence));
+        link.delivered(3);
+        link.delivered(1);
         assert_eq!(link.receiver.outbox.backlog().acknowledged, 1);
         link.begin(Peer::Known);
         assert_eq!(take(&link).await, 2);

@@ -1,5 +1,6 @@
 //! Dial-out: a file for each protocol, and one core that keeps their connections and empties their outboxes.
 
+mod batching;
 mod cisco_mdt;
 mod delivery;
 mod gnmi_dialout;
@@ -16,7 +17,7 @@ use std::collections::BTreeMap;
 
 pub(crate) use self::gnmi_tunnel::ServeGnmi;
 use self::settings::Settings;
-pub(crate) use self::settings::{Kind, Secrets};
+pub(crate) use self::settings::{Kind, Secrets, SettingError};
 use crate::broker::{Export, ReceiverFactory};
 use crate::document::Element;
 use crate::encode::Encoding;
@@ -40,7 +41,7 @@ pub(crate) struct Protocol {
     /// Its own settings, which are leaves of the same names in `/tagpush:receivers`.
     pub keys: &'static [(&'static str, Kind)],
     takes: Takes,
-    build: fn(&Settings<'_>) -> Result<Export, String>,
+    build: fn(&Settings<'_>) -> Result<Export, SettingError>,
 }
 
 /// Which subscriptions a protocol can carry.
@@ -67,15 +68,22 @@ fn protocol_of(receiver: &Element) -> Result<&'static Protocol, String> {
     PROTOCOLS.into_iter().find(|protocol| protocol.name == name).ok_or_else(|| format!("there is no protocol {name}"))
 }
 
-impl ReceiverFactory for Exports {
-    /// Reads the files that the entry names.
-    fn export(&self, entry: &Element) -> Result<Export, String> {
-        let protocol = protocol_of(entry)?;
+impl Exports {
+    /// Makes the receiver of an entry, and reads the files that the entry names.
+    pub fn build(&self, entry: &Element, queues: &Arc<QueuePool>) -> Result<Export, SettingError> {
+        let protocol = protocol_of(entry).map_err(SettingError::of("protocol"))?;
         let is_known = |name: &str| COMMON_KEYS.contains(&name) || protocol.keys.iter().any(|(key, _)| *key == name);
         if let Some(other) = entry.children().iter().find(|child| !is_known(&child.name)) {
-            return Err(format!("{} does not go with the protocol {}", other.name, protocol.name));
+            let message = format!("{} does not go with the protocol {}", other.name, protocol.name);
+            return Err(SettingError::new("protocol", message));
         }
-        (protocol.build)(&Settings { entry, protocol: protocol.name, exports: self })
+        (protocol.build)(&Settings { entry, protocol: protocol.name, exports: self, queues })
+    }
+}
+
+impl ReceiverFactory for Exports {
+    fn export(&self, entry: &Element, queues: &Arc<QueuePool>) -> Result<Export, String> {
+        self.build(entry, queues).map_err(|error| error.message)
     }
 
     fn secrets(&self, name: &str) -> &[(String, String)] {

@@ -11,7 +11,8 @@ use tonic::transport::Channel;
 use tonic::{Code, Request};
 use tonic_prost::ProstCodec;
 
-use super::delivery::{Link, Peer, Transport};
+use super::SettingError;
+use super::batching::{Answer, BatchClient, Batched};
 use super::settings::SPOOL;
 use super::{Kind, Protocol, Takes};
 use crate::base::text::{error_chain, quoted};
@@ -22,7 +23,7 @@ use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::wire::{Encoded, describe};
 
-const JOINED_BYTES: usize = 1 << 20;
+
 const METHOD: &str = "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export";
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -34,12 +35,14 @@ pub(super) const PROTOCOL: Protocol = Protocol {
         for (name, value) in settings.secrets() {
             let header = name.to_lowercase().parse::<MetadataKey<_>>().ok().zip(value.parse().ok());
             let (name, value) =
-                header.ok_or_else(|| format!("headers: {} is no name and value in ASCII", quoted(name)))?;
+                header.ok_or_else(|| {
+                SettingError::new("headers", format!("headers: {} is no name and value in ASCII", quoted(name)))
+            })?;
             headers.insert(name, value);
         }
         Ok(settings.export(
             Arc::new(Metrics { labels: settings.texts("labels").into() }),
-            Exporter { dialer: settings.dialer()?, headers },
+            Batched(Exporter { dialer: settings.dialer()?, headers }),
         ))
     },
 };
@@ -90,63 +93,31 @@ struct Exporter {
     headers: MetadataMap,
 }
 
-impl Transport for Exporter {
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
-        let (channel, lost) = self.dialer.watched_grpc_channel().await?;
-        let (mut client, mut waiting) = (Grpc::new(channel), Vec::<Message>::new());
-        link.begin(Peer::New);
-        loop {
-            if waiting.is_empty() {
-                let next = lost.run_until_cancelled(link.next_with_payload()).await.ok_or("the connection was lost")?;
-                let Some(message) = next else { return Ok(()) };
-                waiting.push(message);
-            }
-            // Requests go one at a time, to stay in order. Joined, many devices do not each cost a round trip.
-            let (mut bytes, mut count) = (waiting[0].payload.len(), 1);
-            while let Some(message) = link.next_with_payload().now_or_never().flatten() {
-                bytes += waiting.push_mut(message).payload.len();
-                if bytes > JOINED_BYTES {
-                    break;
-                }
-                count += 1;
-            }
-            let batch: Vec<_> = waiting.drain(..count).collect();
-            if !self.export(&mut client, link, &batch).await? {
-                for message in batch.chunks(1) {
-                    self.export(&mut client, link, message).await?;
-                }
-            }
-        }
-    }
-}
+impl BatchClient for Exporter {
+    type Connection = Grpc<Channel>;
 
-impl Exporter {
-    /// False if it has several messages, and one of them is refused.
-    async fn export(&self, client: &mut Grpc<Channel>, link: &Link, batch: &[Message]) -> Result<bool, String> {
+    const MAX_BATCH_BYTES: usize = 1 << 20;
+
+    async fn connect(&self) -> Result<(Self::Connection, CancellationToken), String> {
+        let (channel, lost) = self.dialer.watched_grpc_channel().await?;
+        Ok((Grpc::new(channel), lost))
+    }
+
+    async fn send(&self, client: &mut Self::Connection, batch: &[Message]) -> Result<Answer, String> {
         client.ready().await.map_err(|error| format!("the connection was lost: {}", error_chain(&error)))?;
+        // Protobuf reads messages that follow each other as one, with their repeated fields joined.
         let joined: Vec<_> = batch.iter().flat_map(|message| message.payload.pieces()).cloned().collect();
         let request = Request::from_parts(self.headers.clone(), Default::default(), Encoded(joined.into()));
         let reply =
             client.unary(request, PathAndQuery::from_static(METHOD), ProstCodec::<_, Response>::default()).await;
         match reply.map(|reply| reply.into_inner().partial_success) {
-            Ok(Some(PartialSuccess { rejected: 1.., reason })) => {
-                link.receiver.report_dropped(&format!("in part: {reason}"))
-            }
-            Ok(_) => {}
-            // These are about the request, so sending it again would hold up all others for ever.
+            Ok(Some(PartialSuccess { rejected: 1.., reason })) => Ok(Answer::AcceptedInPart(reason)),
+            Ok(_) => Ok(Answer::Accepted),
             Err(status) if status.code() == Code::InvalidArgument || status.message().contains("larger than max") => {
-                if batch.len() > 1 {
-                    return Ok(false);
-                }
-                link.receiver.report_dropped(&describe(&status));
+                Ok(Answer::Refused(describe(&status)))
             }
-            Err(status) if status.code() == Code::Unimplemented => {
-                return Err("the server takes no OTLP metrics".into());
-            }
-            Err(status) => return Err(format!("the export failed: {}", describe(&status))),
+            Err(status) if status.code() == Code::Unimplemented => Err("the server takes no OTLP metrics".into()),
+            Err(status) => Err(format!("the export failed: {}", describe(&status))),
         }
-        link.connected();
-        batch.iter().for_each(|message| link.delivered(message.sequence));
-        Ok(true)
     }
 }

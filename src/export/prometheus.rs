@@ -16,7 +16,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::delivery::{Link, Peer, Transport};
-use super::settings::Settings;
+use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Export, Format, NotificationContext, Output, Update, Receiver};
 use crate::encode::prometheus::{Block, blocks};
@@ -33,30 +33,33 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     build,
 };
 
-fn build(settings: &Settings<'_>) -> Result<Export, String> {
+fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     let (address, tls) = (settings.address()?, settings.tls()?);
     let is_plain_by_choice = tls.is_none() || settings.flag("insecure");
     let tls = match tls.filter(|tls| *tls != Default::default()) {
         Some(tls) => {
-            let (cert, key) = tls.cert.zip(tls.key).ok_or("prometheus listens, so its tls needs cert and key")?;
+            let incomplete = || SettingError::new("tls", "prometheus listens, so its tls needs cert and key");
+            let (cert, key) = tls.cert.zip(tls.key).ok_or_else(incomplete)?;
             Some(ServerTls { cert, key, ca: tls.ca })
         }
         None => None,
     };
     if !address.is_loopback() && !settings.exports.has_users {
-        return Err(format!("{address} is not loopback, and a broker without a [[user]] listens only there"));
+        let message = format!("{address} is not loopback, and a broker without a [[user]] listens only there");
+        return Err(SettingError::new("address", message));
     }
     if !address.is_loopback() && tls.is_none() && !is_plain_by_choice {
-        return Err(format!(
-            "{address} is not loopback, so it needs tls = {{ cert = \"...\", key = \"...\" }} or insecure = true"
-        ));
+        let message =
+            format!("{address} is not loopback, so it needs tls = {{ cert = \"...\", key = \"...\" }} or insecure = true");
+        return Err(SettingError::new("address", message));
     }
     let page = Arc::new(Page {
         labels: settings.texts("labels").into(),
         sources: Mutex::default(),
         encoded: Default::default(),
     });
-    Ok(settings.export(page.clone(), Endpoint { listener: Listener::new(address, tls.as_ref(), "http/1.1")?, page }))
+    let listener = Listener::new(address, tls.as_ref(), "http/1.1").map_err(SettingError::of("tls"))?;
+    Ok(settings.export(page.clone(), Endpoint { listener, page }))
 }
 
 /// A subscription and a device.
@@ -173,8 +176,8 @@ struct Endpoint {
 }
 
 impl Transport for Endpoint {
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
-        let incoming = self.listener.clone().bind().await?;
+    async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
+        let incoming = self.listener.clone().bind(&broker.limits).await?;
         link.begin(Peer::New);
         link.connected();
         let routes =

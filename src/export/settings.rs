@@ -38,7 +38,27 @@ pub(crate) enum Kind {
 /// By their setting, or by their name in a table.
 pub(crate) type Secrets = Vec<(String, String)>;
 
+/// Why a receiver cannot be made from its entry.
+#[derive(Debug)]
+pub(crate) struct SettingError {
+    /// The setting to correct.
+    pub key: &'static str,
+    pub message: String,
+}
+
+impl SettingError {
+    pub(super) fn new(key: &'static str, message: impl Into<String>) -> Self {
+        Self { key, message: message.into() }
+    }
+
+    /// Returns a function for `map_err` that puts an error down to the setting `key`.
+    pub(super) fn of(key: &'static str) -> impl Fn(String) -> Self {
+        move |message| Self { key, message }
+    }
+}
+
 pub(super) struct Settings<'a> {
+    pub queues: &'a Arc<QueuePool>,
     pub entry: &'a Element,
     pub protocol: &'static str,
     pub exports: &'a Exports,
@@ -62,14 +82,15 @@ impl Settings<'_> {
     }
 
     /// A file whose contents are sent away. Only the settings file may name any, or an admin could read them all.
-    pub fn secret_path(&self, key: &str) -> Result<Option<PathBuf>, String> {
-        let (path, folder) = (absolute(key, self.text(key))?, &self.exports.state_folder.join("secrets"));
+    pub fn secret_path(&self, key: &'static str) -> Result<Option<PathBuf>, SettingError> {
+        let path = absolute(key, self.text(key)).map_err(SettingError::of(key))?;
+        let folder = &self.exports.state_folder.join("secrets");
         let is_of_settings = self.text("name").is_some_and(|name| self.exports.secrets.contains_key(name));
         let is_within =
             |path: &PathBuf| path.starts_with(folder) && path.components().all(|part| part != Component::ParentDir);
         match is_of_settings || path.as_ref().is_none_or(is_within) {
             true => Ok(path),
-            false => Err(format!("{key} must be in {}", folder.display())),
+            false => Err(SettingError::new(key, format!("{key} must be in {}", folder.display()))),
         }
     }
 
@@ -77,14 +98,14 @@ impl Settings<'_> {
         self.exports.secrets(self.text("name").unwrap_or_default())
     }
 
-    pub fn address(&self) -> Result<Address, String> {
-        self.text("address").unwrap_or_default().parse()
+    pub fn address(&self) -> Result<Address, SettingError> {
+        self.text("address").unwrap_or_default().parse().map_err(SettingError::of("address"))
     }
 
     /// None where it is turned off.
-    pub fn tls(&self) -> Result<Option<ClientTls>, String> {
+    pub fn tls(&self) -> Result<Option<ClientTls>, SettingError> {
         let leaf = |name| self.entry.child("tls").and_then(|tls| tls.leaf(name));
-        let file = |name| absolute(name, leaf(name));
+        let file = |name| absolute(name, leaf(name)).map_err(SettingError::of("tls"));
         let tls = ClientTls {
             ca: file("ca")?,
             cert: file("cert")?,
@@ -95,24 +116,32 @@ impl Settings<'_> {
         Ok((leaf("enabled") != Some("false")).then_some(tls))
     }
 
-    pub fn dialer(&self) -> Result<Dialer, String> {
-        Dialer::new(self.address()?, self.tls()?.as_ref())
+    pub fn dialer(&self) -> Result<Dialer, SettingError> {
+        Dialer::new(self.address()?, self.tls()?.as_ref()).map_err(SettingError::of("tls"))
     }
 
     pub fn export(&self, format: Arc<dyn Format>, transport: impl Transport) -> Export {
         let [name, address] = ["name", "address"].map(|key| self.text(key).unwrap_or_default());
         let buffer_bytes = self.number("buffer-bytes").unwrap_or(BUFFER_BYTES);
-        let (receiver, spool) = (Receiver::new(name, self.protocol, address, buffer_bytes, format), self.spool());
-        let receiver = Arc::new(if spool.is_some() { receiver.spooled() } else { receiver });
-        let own = receiver.clone();
-        let run = async move |broker| {
-            let delivery = Link::new(own.clone()).keep_up(transport, broker);
-            match spool {
-                Some(spool) => spool.carry(&own, delivery).await,
-                None => delivery.await,
-            }
+        let receiver = Receiver::new(name, self.protocol, address, buffer_bytes, format, self.queues);
+        let spool = self.spool();
+        let receiver = Arc::new(if spool.is_some() { receiver.spooled(self.queues) } else { receiver });
+        // The link and the transport outlive a panic of the task, since they know what the collector has been sent.
+        let parts = Arc::new((Link::new(receiver.clone()), tokio::sync::Mutex::new(transport), spool));
+        let run = move |broker| {
+            let parts = parts.clone();
+            let task = async move {
+                let (link, transport, spool) = &*parts;
+                let transport = &mut *transport.lock().await;
+                let delivery = link.keep_up(transport, broker);
+                match spool {
+                    Some(spool) => spool.carry(&link.receiver, delivery).await,
+                    None => delivery.await,
+                }
+            };
+            task.boxed()
         };
-        (receiver, Box::new(|broker| run(broker).boxed()))
+        Export { receiver, run: Box::new(run) }
     }
 
     /// What it holds is encoded already, so each format has a folder of its own.

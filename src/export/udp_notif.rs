@@ -9,7 +9,7 @@ use tokio::net::UdpSocket;
 use tokio::time::Instant;
 
 use super::delivery::{Link, Peer, Transport};
-use super::settings::Settings;
+use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Envelope, Export, Message, NotificationContext, YangPush};
 use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
@@ -43,10 +43,10 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     build,
 };
 
-fn build(settings: &Settings<'_>) -> Result<Export, String> {
+fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     let address = settings.address()?;
     if settings.tls()?.is_some_and(|tls| !address.is_loopback() || tls != Default::default()) {
-        return Err("udp-notif has no DTLS; say tls = false to send in the clear".into());
+        return Err(SettingError::new("tls", "udp-notif has no DTLS; say tls = false to send in the clear"));
     }
     let segment_bytes = settings.number("max-segment-bytes").unwrap_or(SEGMENT_BYTES);
     let in_segments = |count| (segment_bytes - SEGMENT_HEADER_BYTES) * count;

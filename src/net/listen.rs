@@ -20,7 +20,7 @@ use tracing::warn;
 
 use super::renewed::Renewed;
 use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
-use crate::base::limits::{CONNECTIONS, LOGIN_TIME};
+
 use crate::base::text::LogThrottle;
 
 /// A listener's TLS configuration. A reload may replace it with one from other files.
@@ -61,25 +61,26 @@ impl Listener {
         socket.map_err(|error| format!("cannot listen on {}: {error}", self.address))
     }
 
-    pub async fn bind(self) -> Result<Incoming, String> {
+    pub async fn bind(self, limits: &Arc<Limits>) -> Result<Incoming, String> {
         let fail = |error| format!("cannot listen on {}: {error}", self.address);
         let socket = TcpListener::bind((self.address.host.as_str(), self.address.port)).await.map_err(fail)?;
         let address = socket.local_addr().map_err(fail)?;
         let (ready, connections) = mpsc::channel(1);
         let has_tls = self.tls.is_some();
-        let acceptor = Arc::new(Acceptor { tls: self.tls, ready: ready.clone(), log_throttle: Arc::default() });
+        let acceptor = Arc::new(Acceptor { tls: self.tls, limits: limits.clone(), ready: ready.clone(), log_throttle: Arc::default() });
         tokio::spawn(async move {
             tokio::select! {
                 () = acceptor.accept_all(socket) => {}
                 () = ready.closed() => {}
             }
         });
-        Ok(Incoming { address, has_tls, connections })
+        Ok(Incoming { address, has_tls, limits: limits.clone(), connections })
     }
 }
 
 struct Acceptor {
     tls: Option<Tls>,
+    limits: Arc<Limits>,
     ready: mpsc::Sender<Connection>,
     log_throttle: Arc<LogThrottle>,
 }
@@ -87,12 +88,13 @@ struct Acceptor {
 impl Acceptor {
     async fn accept_all(self: Arc<Self>, socket: TcpListener) {
         let places = Arc::new(());
+        let limit = &self.limits.connections;
         loop {
             match socket.accept().await {
-                Ok((_, peer)) if Arc::strong_count(&places) > CONNECTIONS.get() => {
-                    self.complain(&format!("{peer} is turned away: the listener has reached {CONNECTIONS}"));
+                Ok((_, peer)) if Arc::strong_count(&places) > limit.get() => {
+                    self.complain(&format!("{peer} is turned away: the listener has reached {limit}"));
                 }
-                Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer), places.clone()))),
+                Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer, self.limits.clone()), places.clone()))),
                 Err(error) => {
                     // The usual cause is a lack of file descriptors, which passes.
                     self.complain(&format!("cannot accept a connection: {error}"));
@@ -111,7 +113,7 @@ impl Acceptor {
                 None => Box::new(tcp),
             })
         };
-        let patience = HANDSHAKE_TIMEOUT.min(LOGIN_TIME.duration());
+        let patience = HANDSHAKE_TIMEOUT.min(self.limits.login_time.duration());
         match tokio::time::timeout(patience, handshake).await.unwrap_or_else(|late| Err(late.into())) {
             Ok(transport) => {
                 let log_throttle = self.log_throttle.clone();
@@ -132,14 +134,21 @@ impl Acceptor {
 pub(crate) struct Incoming {
     pub address: SocketAddr,
     pub has_tls: bool,
+    limits: Arc<Limits>,
     connections: mpsc::Receiver<Connection>,
+}
+
+/// Passes a panic of the accepting task on to the server's task, which is supervised. Nothing else ends that task while
+/// its [`Incoming`] exists.
+fn accepting_task_has_died() -> ! {
+    std::panic::resume_unwind(Box::new("the task that accepts connections has panicked"))
 }
 
 impl Stream for Incoming {
     type Item = io::Result<Connection>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.connections.poll_recv(context).map(|connection| connection.map(Ok))
+        self.connections.poll_recv(context).map(|connection| Some(Ok(connection.unwrap_or_else(|| accepting_task_has_died()))))
     }
 }
 
@@ -148,13 +157,13 @@ impl axum::serve::Listener for Incoming {
     type Addr = Peer;
 
     async fn accept(&mut self) -> (Connection, Peer) {
-        let Some(connection) = self.connections.recv().await else { return std::future::pending().await };
+        let Some(connection) = self.connections.recv().await else { accepting_task_has_died() };
         let peer = connection.peer.clone();
         (connection, peer)
     }
 
     fn local_addr(&self) -> io::Result<Peer> {
-        Ok(Peer::new(self.address))
+        Ok(Peer::new(self.address, self.limits.clone()))
     }
 }
 
@@ -203,7 +212,7 @@ impl AsyncRead for Connection {
         };
         self.alarm.take_if(|alarm| alarm.deadline() != deadline);
         if self.alarm.get_or_insert_with(|| Box::pin(sleep_until(deadline))).as_mut().poll(context).is_ready() {
-            return Poll::Ready(Err(self.turn_away(format!("it has not logged in within {LOGIN_TIME}"))));
+            return Poll::Ready(Err(self.turn_away(format!("it has not logged in within {}", self.peer.limits().login_time))));
         }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.transport).poll_read(context, buffer))?;

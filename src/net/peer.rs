@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::base::limits::{LOGIN_TIME, MESSAGE_BYTES, is_memory_short, lack_of_memory};
+
 use crate::broker::{Permit, Quota};
 
 /// The bytes that a peer may always send before it logs in: enough for any handshake and login.
@@ -34,6 +34,7 @@ impl LoginWindow {
 #[derive(Debug)]
 struct State {
     address: SocketAddr,
+    limits: Arc<Limits>,
     is_trusted: AtomicBool,
     probation: Mutex<LoginWindow>,
     /// A connection permit for each user who has logged in on this connection.
@@ -41,13 +42,17 @@ struct State {
 }
 
 impl Peer {
-    pub(super) fn new(address: SocketAddr) -> Self {
+    pub(super) fn new(address: SocketAddr, limits: Arc<Limits>) -> Self {
         let probation = Mutex::new(LoginWindow::new());
-        Self(State { address, is_trusted: false.into(), probation, permits: Mutex::default() }.into())
+        Self(State { address, limits, is_trusted: false.into(), probation, permits: Mutex::default() }.into())
     }
 
     pub fn address(&self) -> SocketAddr {
         self.0.address
+    }
+
+    pub(super) fn limits(&self) -> &Limits {
+        &self.0.limits
     }
 
     pub fn trust(&self) {
@@ -71,7 +76,7 @@ impl Peer {
 
     /// Returns when the peer's time to log in runs out, or `None` if it is trusted.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        (!self.0.is_trusted.load(Ordering::Relaxed)).then(|| self.0.probation.lock().start + LOGIN_TIME.duration())
+        (!self.0.is_trusted.load(Ordering::Relaxed)).then(|| self.0.probation.lock().start + self.0.limits.login_time.duration())
     }
 
     /// Counts bytes from a peer that has not logged in, and fails if there are too many. The limit allows a whole
@@ -79,11 +84,14 @@ impl Peer {
     pub(super) fn count_bytes(&self, bytes: usize) -> Result<(), String> {
         let total = &mut self.0.probation.lock().bytes;
         *total += bytes;
+        let limits = self.limits();
         match total.saturating_sub(LOGIN_BYTES) {
-            beyond if beyond > MESSAGE_BYTES.get() => {
-                Err(format!("it has sent more than {MESSAGE_BYTES} before a login"))
+            beyond if beyond > limits.message_bytes.get() => {
+                Err(format!("it has sent more than {} before a login", limits.message_bytes))
             }
-            1.. if is_memory_short() => Err(format!("it has sent much before a login, and {}", lack_of_memory())),
+            1.. if limits.is_memory_short() => {
+                Err(format!("it has sent much before a login, and {}", limits.lack_of_memory()))
+            }
             _ => Ok(()),
         }
     }

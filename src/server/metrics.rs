@@ -1,7 +1,6 @@
-//! Renders the status in Prometheus's text format. Dynamic subscriptions are only summed, since their ids are
-//! unbounded.
-//!
-//! The text is written directly: a recorder of the `metrics` crate took 100 MB for the series of 1,000 routers.
+//! Renders the status in Prometheus's text format, with the series of the broker's [`Metrics`]. Dynamic subscriptions
+//! are only summed, since their ids are unbounded.
+
 
 use std::cell::RefCell;
 use std::fmt::Display;
@@ -14,7 +13,7 @@ use crate::broker::{ClusterState, ClusterStatus, DeliveryState, Memory, RouterSt
 use crate::encode::prometheus::push_label;
 use crate::store::StreamState;
 
-pub(super) fn render(status: &Status) -> Vec<u8> {
+pub(super) fn render(status: &Status, metrics: &Metrics) -> Vec<u8> {
     let families = RefCell::default();
     let all = Series { families: &families, labels: Vec::new() };
     record_memory(&all, &status.memory);
@@ -24,10 +23,10 @@ pub(super) fn render(status: &Status) -> Vec<u8> {
     record_devices(&all, status);
     record_subscriptions(&all, status);
     record_receivers(&all, status);
-    families.into_inner().into_values().collect::<Vec<_>>().concat()
+    families.into_inner().into_values().chain([metrics.render().into_bytes()]).collect::<Vec<_>>().concat()
 }
 
-fn record_memory(all: &Series<'_>, Memory { resident, limit, is_short }: &Memory) {
+fn record_memory(all: &Series<'_>, MemoryStatus { resident, limit, is_short }: &MemoryStatus) {
     all.gauge("memory_bytes", "The resident memory of the broker.", *resident as f64);
     all.gauge("memory_limit_bytes", "The setting memory-limit.", *limit as f64);
     all.gauge("memory_short", "1 while it is so near the limit that nothing large may grow.", u8::from(*is_short));
@@ -75,7 +74,7 @@ fn record_devices(all: &Series<'_>, status: &Status) {
             record_router(&of, router);
         }
     }
-    all.counter("unknown_sender_messages_total", "Messages from no configured device.", status.strays);
+    
 }
 
 fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }: &RouterStatus) {
@@ -97,12 +96,7 @@ fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }:
 }
 
 fn record_subscriptions(all: &Series<'_>, status: &Status) {
-    let totals = status.totals;
-    all.counter("updates_total", "Updates queued for receivers.", totals.updates);
-    all.counter("update_bytes_total", "The size of those updates.", totals.bytes);
-    all.counter("incomplete_updates_total", "Updates marked as incomplete.", totals.incomplete_updates);
-    all.counter("suspensions_total", "Times that a subscription was suspended.", totals.suspensions);
-    all.counter("skipped_updates_total", "Periodic updates and events that were due and not made.", totals.skipped);
+    
     for state in DeliveryState::ALL {
         let count = status.subscriptions.iter().filter(|row| row.progress.state == state).count();
         all.with("state", state.name()).gauge("subscriptions", "Counted once for each receiver.", count as f64);

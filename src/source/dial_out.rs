@@ -13,9 +13,10 @@ use tonic::codec::CompressionEncoding;
 use tonic::codegen::http;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::Senders;
-use super::decode::{by_size, gnmi, kvgpb};
-use crate::base::limits::DEVICE_MESSAGE_BYTES;
+use super::settings::ROUTER_KEYS;
+use super::{Protocol, Reader, Senders, Server, SourceListener};
+use super::decode::{offload_if_large, gnmi, kvgpb};
+
 use crate::base::text::{error_chain, marking_bad_bytes, quoted};
 use crate::broker::{Device, StreamWriter};
 use crate::net::{Incoming, Peer};
@@ -27,8 +28,18 @@ const MAX_CALLS_PER_CONNECTION: u32 = 256;
 /// A router that does not read its replies gets no more.
 const MAX_UNREAD_REPLIES: usize = 1024;
 
+pub(super) static PROTOCOL: Protocol = Protocol {
+    name: "dial-out",
+    keys: &[ROUTER_KEYS],
+    read: |settings| settings.sender().map(Reader::Sender),
+    listener: Some(SourceListener {
+        title: "dial-out",
+        server: Server::Grpc(|incoming, senders, stop| Box::pin(serve(incoming, senders, stop))),
+    }),
+};
+
 /// Serves until `stop`.
-pub(crate) async fn serve(incoming: Incoming, senders: Arc<Senders>, stop: CancellationToken) -> Result<(), String> {
+async fn serve(incoming: Incoming, senders: Arc<Senders>, stop: CancellationToken) -> Result<(), String> {
     let stopping = stop.clone();
     let service = tower::service_fn(move |request: http::Request<Body>| {
         let (senders, stop) = (senders.clone(), stopping.clone());
@@ -53,22 +64,30 @@ async fn answer(
         first.report_unsupported_message(&format!("{peer} calls {}", quoted(request.uri().path())));
         return Err(Status::unimplemented("this listener takes gNMI dial-out and Cisco MDT"));
     };
+    let max_message_bytes = senders.limits.device_message_bytes.get();
     let start = tower::service_fn(move |request: Request<Streaming<Bytes>>| {
         let (replies, unread) = mpsc::channel(MAX_UNREAD_REPLIES);
         let (senders, first) = (senders.clone(), first.clone());
         let call = Call { method, peer, senders, first, writers: Vec::new(), chunks: BytesMut::new() };
-        tokio::spawn(stop.clone().run_until_cancelled_owned(call.run(request.into_inner(), replies)));
+        let router = call.first.clone();
+        // A panic ends the call, and the router dials again.
+        let serve = async move {
+            if let Err(message) = catch_panic(call.run(request.into_inner(), replies)).await {
+                router.report_panic(&message);
+            }
+        };
+        tokio::spawn(stop.clone().run_until_cancelled_owned(serve));
         std::future::ready(Ok::<_, Status>(Response::new(ReceiverStream::new(unread))))
     });
     let grpc = tonic::server::Grpc::new(Raw).accept_compressed(CompressionEncoding::Gzip);
-    Ok(grpc.max_decoding_message_size(DEVICE_MESSAGE_BYTES.get()).streaming(start, request).await)
+    Ok(grpc.max_decoding_message_size(max_message_bytes).streaming(start, request).await)
 }
 
 struct Call {
     method: &'static str,
     peer: SocketAddr,
     senders: Arc<Senders>,
-    first: Arc<Device>,
+    first: Router,
     /// One for each device that it has been about.
     writers: Vec<Arc<StreamWriter>>,
     /// Of an MDT message that is not whole yet.
@@ -94,7 +113,7 @@ impl Call {
                     {
                         let reason = match status.code() {
                             Code::Internal => describe(&status),
-                            _ => format!("it is larger than {DEVICE_MESSAGE_BYTES}"),
+                            _ => format!("it is larger than {}", self.senders.limits.device_message_bytes),
                         };
                         self.first.report_bad_message(&format!("from {}: {reason}", self.peer));
                     }
@@ -110,20 +129,22 @@ impl Call {
         let Some(message) = (if is_mdt { self.telemetry(&message)? } else { Some(message) }) else { return Ok(()) };
         let malformed = |error: Malformed| error.to_string();
         let name = if is_mdt { kvgpb::node_id(&message) } else { gnmi::target(&message) }.map_err(malformed)?;
-        self.writers.retain(|writer| self.senders.has(self.peer.ip(), writer.device()));
+        self.writers.retain(|writer| self.senders.has(self.peer.ip(), writer.router()));
         // It has no target, and is about them all.
         if !is_mdt && read(&message, [], [3]).is_ok_and(|([], [is_sync])| is_sync != 0) {
-            self.writers.iter().for_each(|writer| writer.sync());
+            for writer in &self.writers {
+                writer.sync();
+            }
             return Ok(());
         }
         let Some((device, mode)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
-        let known = self.writers.iter().find(|writer| Arc::ptr_eq(writer.device(), &device)).cloned();
+        let known = self.writers.iter().find(|writer| *writer.router() == device).cloned();
         let name = || format!("{} from {}", self.method, self.peer);
         let writer = known.unwrap_or_else(|| StreamWriter::unasked(&device, mode, name()).into());
         self.writers.extend(Some(writer.clone()).filter(|new| !self.writers.iter().any(|known| Arc::ptr_eq(known, new))));
         let size = message.len();
         let work = move || if is_mdt { kvgpb::take(&message, &writer) } else { gnmi::take([message], &writer).map(drop) };
-        by_size(size, work).await.map_err(malformed)
+        offload_if_large(size, work).await.map_err(malformed)
     }
 
     /// The `Telemetry` message that some `MdtDialoutArgs` end. NX-OS sends a large one in chunks.
@@ -131,15 +152,15 @@ impl Call {
         let ([data, errors], [total]) = read(arguments, [2, 3], [4]).map_err(|error| error.to_string())?;
         if data.is_empty() {
             if !errors.is_empty() {
-                self.first.report_error(&format!("the device says: {}", quoted(&marking_bad_bytes(errors))));
+                self.first.device.health.report_error(&format!("the device says: {}", quoted(&marking_bad_bytes(errors))));
             }
             return Ok(None);
         }
-        if total == 0 || total > DEVICE_MESSAGE_BYTES.get() as u64 {
+        if total == 0 || total > self.senders.limits.device_message_bytes.get() as u64 {
             self.chunks = BytesMut::new();
             return (total == 0)
                 .then(|| Some(arguments.slice_ref(data)))
-                .ok_or(format!("it is larger than {DEVICE_MESSAGE_BYTES}"));
+                .ok_or(format!("it is larger than {}", self.senders.limits.device_message_bytes));
         }
         self.chunks.extend_from_slice(data);
         Ok((self.chunks.len() as u64 >= total).then(|| std::mem::take(&mut self.chunks).freeze()))

@@ -9,7 +9,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use inotify::{Inotify, WatchMask};
 use tracing::{debug, warn};
 
-use crate::base::limits::DEVICE_VALUES;
+use super::{LocalReader, Protocol, Reader};
 use crate::base::text::{self, Place};
 use crate::broker::{Device, offload};
 use crate::document;
@@ -21,6 +21,32 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A change found by polling may be a write in progress, so the file must stay as it is for this long.
 const SETTLING_TIME: Duration = Duration::from_millis(100);
 
+pub(super) static PROTOCOL: Protocol = Protocol {
+    name: "file",
+    keys: &[&["path"]],
+    read: |settings| {
+        settings.entry.require(&["path"]);
+        Some(Reader::Local(Arc::new(DataFile(settings.entry.path("path")?.into()))))
+    },
+    listener: None,
+};
+
+#[derive(PartialEq)]
+struct DataFile(Arc<Path>);
+
+impl LocalReader for DataFile {
+    fn problems(&self, schema: &Schema) -> Vec<String> {
+        match read(schema, &self.0) {
+            Ok(contents) => contents.warning.into_iter().chain(contents.rejected).collect(),
+            Err(reason) => vec![reason],
+        }
+    }
+
+    fn run<'a>(&'a self, device: &'a Arc<Device>) -> BoxFuture<'a, ()> {
+        Box::pin(run(device.clone(), self.0.clone()))
+    }
+}
+
 struct Contents {
     root: Row,
     rejected_count: usize,
@@ -30,11 +56,12 @@ struct Contents {
 
 fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
     let located = |message: &dyn std::fmt::Display| format!("{}: {message}", path.display());
-    let decoded = text::read_input(path).map_err(|error| located(&error))?;
-    let elements = document::parse_instance_data(&decoded.text).map_err(|error| located(&error))?;
+    let limits = schema.limits();
+    let decoded = text::read_input(path, limits).map_err(|error| located(&error))?;
+    let elements = document::parse_instance_data(&decoded.text, limits).map_err(|error| located(&error))?;
     let (root, problems) = store::bind(schema, &elements);
-    if root.weight() > DEVICE_VALUES.get() {
-        return Err(located(&format!("it has more than {DEVICE_VALUES}")));
+    if root.weight() > limits.device_values.get() {
+        return Err(located(&format!("it has more than {}", limits.device_values)));
     }
     let describe =
         |(offset, message): &(usize, String)| located(&format!("{}: {message}", Place::new(&decoded.text, *offset)));
@@ -51,12 +78,7 @@ fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
     }
 }
 
-pub(super) fn problems(schema: &Schema, path: &Path) -> Vec<String> {
-    read(schema, path)
-        .map_or_else(|reason| vec![reason], |contents| contents.warning.into_iter().chain(contents.rejected).collect())
-}
-
-pub(super) async fn run(device: Arc<Device>, path: Arc<Path>) {
+async fn run(device: Arc<Device>, path: Arc<Path>) {
     let mut finished_writes = finished_writes(&path).unwrap_or_else(|error| {
         debug!(device = %device.name, "only polling {}: {error}", path.display());
         stream::pending().boxed()
@@ -75,8 +97,10 @@ pub(super) async fn run(device: Arc<Device>, path: Arc<Path>) {
 fn load(device: &Device, path: &Path) {
     match read(device.schema(), path) {
         Ok(contents) => {
-            contents.warning.iter().for_each(|warning| warn!(device = %device.name, "{warning}"));
-            device.report_rejected(contents.rejected_count, &contents.rejected);
+            if let Some(warning) = &contents.warning {
+                warn!(device = %device.name, "{warning}");
+            }
+            device.health.report_rejected(contents.rejected_count, &contents.rejected);
             device.publish(contents.root);
         }
         Err(reason) => device.report_failure(&reason),

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prost::Message;
+use tokio::sync::Notify;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::{Code, Status};
 use tracing::warn;
 
-use super::Access;
+use super::settings::{DIAL_KEYS, ROUTER_KEYS};
+use super::{Access, Protocol, Reader, RouterClient};
 use super::decode::gnmi::{Response, take};
 use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
@@ -30,8 +32,51 @@ const CAPABILITIES_TIMEOUT: Duration = Duration::from_secs(30);
 /// gRPC servers take pings this far apart unless they are told otherwise.
 const USUAL_KEEPALIVE: Duration = Duration::from_secs(5 * 60 + 10);
 
+pub(super) static PROTOCOL: Protocol = Protocol {
+    name: "gnmi",
+    keys: &[ROUTER_KEYS, DIAL_KEYS, &["tls", "encoding", "origin", "prefix", "qos", "wildcard-keys"]],
+    read: read_settings,
+    listener: None,
+};
+
+fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
+    let entry = device.entry;
+    let encodings = [("proto", Encoding::Proto), ("json-ietf", Encoding::JsonIetf), ("json", Encoding::Json)];
+    let settings = Settings {
+        tls: ClientTls::read(entry, "tls"),
+        encoding: entry.choice("encoding", &encodings),
+        origin: entry.string("origin"),
+        prefix: entry.string("prefix").and_then(|text| entry.check("prefix", parse_path(&text))),
+        qos: entry.integer("qos", 0..=63),
+        has_wildcards: entry.boolean("wildcard-keys").unwrap_or(true),
+        access: device.access()?,
+    };
+    if settings.prefix.as_ref().is_some_and(|prefix| !prefix.elem.is_empty())
+        && !entry.has("paths")
+        && !entry.has("on-change-paths")
+    {
+        entry.refuse("prefix", "a prefix with a path goes with paths or on-change-paths");
+    }
+    entry.check("password", settings.credentials());
+    entry.check("tls", settings.dialer())?;
+    let options = device.subscribe_options(|path| parse_path(path).map(drop));
+    Some(Reader::Dialled(Arc::new(Gnmi { settings, options })))
+}
+
+#[derive(PartialEq)]
+struct Gnmi {
+    settings: Settings,
+    options: SubscribeOptions,
+}
+
+impl RouterClient for Gnmi {
+    fn run<'a>(&'a self, router: &'a Router, _: &'a Arc<Notify>) -> BoxFuture<'a, ()> {
+        Box::pin(async { keep_subscribed(router, &Client::new(self.settings.clone()), &self.options).await })
+    }
+}
+
 #[derive(Clone, PartialEq)]
-pub(crate) struct Settings {
+struct Settings {
     pub access: Access,
     pub tls: Option<ClientTls>,
     pub encoding: Option<Encoding>,
@@ -116,7 +161,7 @@ impl Settings {
     }
 }
 
-pub(super) struct Client {
+struct Client {
     settings: Arc<Settings>,
     /// It outlasts a connection, since a device hangs up over it.
     keepalive: Arc<Mutex<Duration>>,
@@ -131,11 +176,11 @@ impl Client {
 impl Connector for Client {
     type Connection = Session;
 
-    async fn connect(&self, device: &Arc<Device>) -> Result<Session, SourceError> {
+    async fn connect(&self, router: &Router) -> Result<Session, SourceError> {
         let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
         // Only TLS has files to read.
         let dialer =
-            if settings.tls.is_some() { device.in_turn(move || settings.dialer()).await } else { settings.dialer() };
+            if settings.tls.is_some() { router.device.offload_in_turn(move || settings.dialer()).await } else { settings.dialer() };
         let mut dialer = dialer.map_err(SourceError::Lost)?;
         dialer.keepalive = Some(interval);
         let mut session = Session {
@@ -151,7 +196,7 @@ impl Connector for Client {
             match answer.map_err(|_| SourceError::Lost("the device does not answer Capabilities".into()))? {
                 Ok(capabilities) => capabilities,
                 Err(Failure::Status(status)) if status.code() == Code::Unimplemented => Default::default(),
-                Err(failure) => return Err(session.source_error(device, failure)),
+                Err(failure) => return Err(session.source_error(&router.device, failure)),
             };
         let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
         let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
@@ -163,7 +208,7 @@ impl Connector for Client {
     }
 }
 
-pub(super) struct Session {
+struct Session {
     connection: Http2,
     credentials: MetadataMap,
     client: Client,
@@ -192,8 +237,8 @@ impl Session {
     }
 
     async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>, is_once: bool) -> Result<(), Failure> {
-        let mut responses = self.call(SUBSCRIBE, self.subscribe_request(writer.device().schema(), request)).await?;
-        while let Some(response) = responses.next(StreamWriter::turn_bytes()).await? {
+        let mut responses = self.call(SUBSCRIBE, self.subscribe_request(writer.schema(), request)).await?;
+        while let Some(response) = responses.next(writer.turn_bytes()).await? {
             let last = if is_large(response.len()) {
                 let own = writer.clone();
                 offload(move || take([response], &own)).await
@@ -205,7 +250,7 @@ impl Session {
                 Ok(Response::Error(reason)) => return Err(Status::unknown(reason).into()),
                 Ok(Response::Sync | Response::Data) => {}
                 Err(malformed) => {
-                    writer.device().report_bad_message(&malformed.to_string());
+                    writer.router().report_bad_message(&malformed.to_string());
                     if !matches!(request.mode, Mode::Every(_)) {
                         return Err(Status::aborted("a message was lost, which nothing would bring again").into());
                     }
@@ -270,7 +315,7 @@ impl Connection for Session {
                 .subscribe(&Request { mode: Mode::Every(Duration::from_secs(60)), ..request.clone() }, writer, true)
                 .await;
         }
-        outcome.map_err(|failure| self.source_error(writer.device(), failure))?;
+        outcome.map_err(|failure| self.source_error(&writer.router().device, failure))?;
         if !is_once {
             return Err(SourceError::Ended("the device has ended the stream".into()));
         }

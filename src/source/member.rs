@@ -11,7 +11,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use super::decode::yang_push::{Notification, Progress};
-use super::decode::{by_size, take_whole};
+use super::decode::{offload_if_large, write_whole};
 use crate::base::text::quoted;
 use crate::base::time::Centiseconds;
 use crate::broker::{Connection, Connector, Device, Request, SourceError, StreamWriter, SubscribeOptions};
@@ -98,7 +98,7 @@ impl Client<'_> {
 impl Connector for Client<'_> {
     type Connection = Link;
 
-    async fn connect(&self, _: &Arc<Device>) -> Result<Link, SourceError> {
+    async fn connect(&self, _: &Router) -> Result<Link, SourceError> {
         self.link().await.map_err(SourceError::Lost)
     }
 }
@@ -121,7 +121,7 @@ impl Connection for Link {
     }
 
     async fn follow(&self, Request { mode, paths }: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let (device, mode) = (writer.device(), *mode);
+        let (device, mode) = (&writer.router().device, *mode);
         let xpath = paths.iter().map(|path| path.to_text(device.schema())).collect::<Vec<_>>().join(" | ");
         let trigger = match mode {
             Mode::Every(period) => Some(follow_request::Trigger::Period(Centiseconds::at_least(period).0)),
@@ -134,7 +134,7 @@ impl Connection for Link {
         writer.accept(true);
         while let Some(document) = documents.message().await.map_err(|status| self.source_error(&status))? {
             let (writer, before) = (writer.clone(), progress.unwrap_or_default());
-            progress = by_size(document.text.len(), move || take(&document.text, &writer, mode, before)).await?;
+            progress = offload_if_large(document.text.len(), move || take(&document.text, &writer, mode, before)).await?;
             if progress.is_none() {
                 return Ok(());
             }
@@ -148,8 +148,8 @@ impl Connection for Link {
     }
 }
 
-fn parse(text: &[u8]) -> Result<Vec<Element>, String> {
-    document::parse(str::from_utf8(text).map_err(|error| error.to_string())?).map_err(|error| error.to_string())
+fn parse(text: &[u8], limits: &Limits) -> Result<Vec<Element>, String> {
+    document::parse(str::from_utf8(text).map_err(|error| error.to_string())?, limits).map_err(|error| error.to_string())
 }
 
 /// Returns none if that was the answer to a read.
@@ -160,9 +160,9 @@ fn take(
     mut progress: Progress,
 ) -> Result<Option<Progress>, SourceError> {
     let unreadable = |reason| SourceError::Ended(format!("cannot read what its owner sends: {reason}"));
-    let mut elements = parse(text).map_err(unreadable)?;
+    let mut elements = parse(text, writer.schema().limits()).map_err(unreadable)?;
     if let Mode::Once(_) = mode {
-        take_whole(writer, &elements);
+        write_whole(writer, &elements);
         return Ok(None);
     }
     let notification = elements.pop().ok_or_else(|| "it is empty".into()).and_then(Notification::new);

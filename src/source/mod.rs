@@ -1,123 +1,242 @@
-//! Data in: each source keeps one device's store up to date, and reports to the device what goes wrong.
+//! Data in. Each protocol keeps a device's data up to date, and reports to the device what goes wrong.
+//!
+//! A new protocol is a file with a [`Protocol`], and a line in [`PROTOCOLS`].
 
 pub(crate) mod decode;
-pub(crate) mod dial_out;
+mod dial_out;
 mod file;
 pub(crate) mod gnmi;
 mod host;
 pub(crate) mod member;
 pub(crate) mod netconf;
 mod senders;
+mod settings;
 pub(crate) mod udp_notif;
 
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::any::Any;
 
+use futures_util::future::BoxFuture;
+use indexmap::IndexSet;
+use tokio::net::UdpSocket;
 use tokio::sync::Notify;
 
+use self::netconf::ModuleCache;
 pub(crate) use self::senders::{Sender, Senders};
-use crate::broker::{Device, Model, StalenessPolicy, SubscribeOptions};
-use crate::net::Address;
+use self::settings::Access;
+pub(crate) use self::settings::Settings;
 
-/// With equal ones, a device needs no new start. They hold passwords, so none is `Debug`.
-#[derive(Clone, PartialEq)]
-pub(crate) enum Source {
-    Host,
-    File(PathBuf),
-    Router(Box<Protocol>, StalenessPolicy),
+pub(crate) static PROTOCOLS: [&Protocol; 6] =
+    [&host::PROTOCOL, &file::PROTOCOL, &gnmi::PROTOCOL, &netconf::PROTOCOL, &udp_notif::PROTOCOL, &dial_out::PROTOCOL];
+
+pub(crate) struct Protocol {
+    /// The value of `source` that chooses the protocol.
+    pub name: &'static str,
+    /// The protocol's keys of a `[[device]]`, in groups.
+    keys: &'static [&'static [&'static str]],
+    /// Reads those keys, and reports each problem to the table.
+    read: fn(&Settings<'_>) -> Option<Reader>,
+    /// The server, if routers connect to the broker. Its key in `[listen]` is the protocol's name.
+    pub listener: Option<SourceListener>,
 }
 
-#[derive(Clone, PartialEq)]
-pub(crate) enum Protocol {
-    Gnmi(gnmi::Settings, SubscribeOptions),
-    Netconf(netconf::Settings, SubscribeOptions),
-    UdpNotif(Sender),
-    DialOut(Sender),
+impl PartialEq for Protocol {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
 }
 
-/// How to reach a router.
-#[derive(Clone, PartialEq)]
-pub(crate) struct Access {
-    pub address: Address,
-    pub username: Option<String>,
-    pub password: Option<String>,
-    /// One device of a server that has several.
-    pub target: Option<String>,
-    pub keepalive: Duration,
-    pub max_message_bytes: usize,
+pub(crate) struct SourceListener {
+    /// The name of the listener in the log.
+    pub title: &'static str,
+    pub server: Server,
+}
+
+/// The function that serves a listener's socket until the token is cancelled.
+pub(crate) enum Server {
+    Grpc(Serve<Incoming>),
+    Udp(Serve<UdpSocket>),
+}
+
+type Serve<Socket> = fn(Socket, Arc<Senders>, CancellationToken) -> BoxFuture<'static, Result<(), String>>;
+
+/// How one device gets its data. Readers hold passwords, so none is `Debug`.
+#[derive(Clone)]
+enum Reader {
+    Local(Arc<dyn LocalReader>),
+    /// The broker connects to the router.
+    Dialled(Arc<dyn RouterClient>),
+    /// The router connects to the protocol's listener.
+    Sender(Sender),
+}
+
+/// A source on the broker's own machine, which publishes whole snapshots.
+trait LocalReader: SameSettings {
+    /// Returns the leaves that it reads only when the device asks for a sample.
+    fn sampled_leaves(&self, _: &Schema) -> Vec<NodeId> {
+        Vec::new()
+    }
+
+    /// Returns what would go wrong if it ran now.
+    fn problems(&self, _: &Schema) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Keeps publishing the device's data.
+    fn run<'a>(&'a self, device: &'a Arc<Device>) -> BoxFuture<'a, ()>;
+}
+
+/// The client of a protocol in which the broker connects to a router.
+trait RouterClient: SameSettings {
+    /// Keeps the router subscribed to what is wanted of it. Notifies `new_modules` when it has fetched modules that the
+    /// device's model lacks. Never returns.
+    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<Notify>) -> BoxFuture<'a, ()>;
+
+    /// Returns where the router's modules go, if they are to be fetched.
+    fn module_cache(&self) -> Option<&ModuleCache> {
+        None
+    }
+}
+
+/// `PartialEq` for trait objects. A reload leaves a reader running if its settings are the same.
+trait SameSettings: Any + Send + Sync {
+    fn is_same_as(&self, other: &dyn Any) -> bool;
+}
+
+impl<T: Any + PartialEq + Send + Sync> SameSettings for T {
+    fn is_same_as(&self, other: &dyn Any) -> bool {
+        other.downcast_ref() == Some(self)
+    }
+}
+
+/// Where one device's data comes from, as its settings say.
+#[derive(Clone)]
+pub(crate) struct Source {
+    pub protocol: &'static Protocol,
+    pub staleness: StalenessPolicy,
+    reader: Reader,
+}
+
+impl PartialEq for Source {
+    fn eq(&self, other: &Self) -> bool {
+        let has_same_reader = match (&self.reader, &other.reader) {
+            (Reader::Local(a), Reader::Local(b)) => (**a).is_same_as(&**b),
+            (Reader::Dialled(a), Reader::Dialled(b)) => (**a).is_same_as(&**b),
+            (Reader::Sender(a), Reader::Sender(b)) => a == b,
+            _ => false,
+        };
+        self.protocol == other.protocol && self.staleness == other.staleness && has_same_reader
+    }
+}
+
+/// Returns the keys of all protocols, each once.
+pub(crate) fn keys() -> Vec<&'static str> {
+    PROTOCOLS.iter().flat_map(|protocol| protocol.keys.concat()).collect::<IndexSet<_>>().into_iter().collect()
 }
 
 impl Source {
+    /// Reads the keys of a `[[device]]` that say where its data comes from.
+    pub fn read(settings: &Settings<'_>) -> Option<Self> {
+        let entry = settings.entry;
+        entry.require(&["source"]);
+        let protocol = entry.choice("source", &PROTOCOLS.map(|protocol| (protocol.name, protocol)))?;
+        // Only the device's own keys are refused, since a group may serve several protocols.
+        let is_foreign = |key: &&str| entry.has_own(key) && !protocol.keys.iter().any(|own| own.contains(key));
+        for key in keys().into_iter().filter(is_foreign) {
+            entry.refuse(key, format!("the source \"{}\" takes no {key}", protocol.name));
+        }
+        let reader = (protocol.read)(settings)?;
+        let staleness = if let Reader::Local(_) = reader { StalenessPolicy::default() } else { settings.staleness() };
+        Some(Self { protocol, staleness, reader })
+    }
+
     pub fn new_device(&self, name: &str, model: Arc<Model>, awaits_modules: bool) -> Device {
-        match self {
-            Self::Host => Device::new(name, "host", host::counter_leaves(&model.schema), model),
-            Self::File(_) => Device::new(name, "file", Vec::new(), model),
-            Self::Router(protocol, _) => {
-                let protocol = match **protocol {
-                    Protocol::Gnmi(..) => "gnmi",
-                    Protocol::Netconf(..) => "netconf",
-                    Protocol::UdpNotif(_) => "udp-notif",
-                    Protocol::DialOut(_) => "dial-out",
-                };
-                Device::router(name, protocol, model, awaits_modules)
-            }
+        match &self.reader {
+            Reader::Local(reader) => Device::local(name, self.protocol.name, reader.sampled_leaves(&model.schema), model),
+            Reader::Dialled(_) | Reader::Sender(_) => Device::router(name, self.protocol.name, model, awaits_modules),
         }
     }
 
-    pub fn protocol(&self) -> Option<&Protocol> {
-        if let Self::Router(protocol, _) = self { Some(protocol) } else { None }
+    pub fn is_router(&self) -> bool {
+        !matches!(self.reader, Reader::Local(_))
     }
 
-    /// What would go wrong if it ran now, as far as that can be told without connecting anywhere.
+    /// Returns how the listener knows the router, if the router connects to the broker.
+    pub fn sender(&self) -> Option<&Sender> {
+        if let Reader::Sender(sender) = &self.reader { Some(sender) } else { None }
+    }
+
+    /// Returns where the router's modules go, if they are to be fetched.
+    pub fn module_cache(&self) -> Option<&ModuleCache> {
+        if let Reader::Dialled(client) = &self.reader { client.module_cache() } else { None }
+    }
+
+    /// Returns why only one member of a cluster can read the device, if that is so.
+    pub fn reason_to_pin(&self) -> Option<&'static str> {
+        match self.reader {
+            Reader::Local(_) => Some("this source is of one machine"),
+            Reader::Dialled(_) => None,
+            Reader::Sender(_) => Some("this device sends to one address"),
+        }
+    }
+
+    /// Returns what would go wrong if the source ran now, as far as that shows without connecting anywhere.
     pub fn problems(&self, device: &Device) -> Vec<String> {
-        if let Self::File(path) = self { file::problems(device.schema(), path) } else { Vec::new() }
+        if let Reader::Local(reader) = &self.reader { reader.problems(device.schema()) } else { Vec::new() }
     }
 
-    /// Never returns. `new_modules` is told when a device has given modules that its model lacks.
-    ///
-    /// The futures are boxed, or each device would take the memory of the largest.
-    pub async fn run(self, device: Arc<Device>, new_modules: Arc<Notify>) {
-        match self {
-            Self::Host => Box::pin(host::run(&device)).await,
-            Self::File(path) => Box::pin(file::run(device, path.into())).await,
-            Self::Router(_, staleness) => {
-                let _fresh = device.keep_fresh(staleness);
-                self.ask(&device, new_modules).await;
-                std::future::pending().await
-            }
+    /// Keeps the device's data up to date. Notifies `new_modules` when a router has given modules that its model lacks.
+    pub async fn run(&self, device: &Arc<Device>, new_modules: &Arc<Notify>) {
+        if let Reader::Local(reader) = &self.reader {
+            reader.run(device).await;
+        } else if let Some(router) = device.as_router() {
+            let _fresh = router.keep_fresh(self.staleness);
+            self.keep_subscribed(&router, new_modules).await;
+            // The listener writes the data of a router that connects by itself, and the data must still age.
+            std::future::pending().await
         }
     }
 
-    /// Never returns for a router that is dialled, and at once for any other source.
-    pub async fn ask(&self, device: &Arc<Device>, new_modules: Arc<Notify>) {
-        match self.protocol().cloned() {
-            Some(Protocol::Gnmi(settings, options)) => {
-                Box::pin(async { device.keep_asking(&gnmi::Client::new(settings), &options).await }).await;
-            }
-            Some(Protocol::Netconf(settings, options)) => {
-                Box::pin(async { device.keep_asking(&netconf::Client { settings, new_modules }, &options).await }).await;
-            }
-            // Their listeners fill them.
-            Some(Protocol::UdpNotif(_) | Protocol::DialOut(_)) | None => {}
+    /// Never returns for a router that the broker connects to, and returns at once for any other source.
+    pub async fn keep_subscribed(&self, router: &Router, new_modules: &Arc<Notify>) {
+        if let Reader::Dialled(client) = &self.reader {
+            client.run(router, new_modules).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering};
+
+    use super::*;
+    use crate::dev::testing::{data, interfaces_model};
+
+    /// Panics on its first two runs, and then publishes.
+    struct Unsteady(AtomicU32);
+
+    impl PartialEq for Unsteady {
+        fn eq(&self, _: &Self) -> bool {
+            true
         }
     }
 
-    pub fn staleness(&self) -> StalenessPolicy {
-        if let Self::Router(_, staleness) = self { *staleness } else { StalenessPolicy::default() }
-    }
-
-    /// Where its modules go, if they are to be fetched.
-    pub fn cache(&self) -> Option<&netconf::ModuleCache> {
-        if let Protocol::Netconf(settings, _) = self.protocol()? { settings.cache.as_ref() } else { None }
-    }
-
-    /// Why only one member of a cluster can read it, if so.
-    pub fn bond(&self) -> Option<&'static str> {
-        match self.protocol() {
-            Some(Protocol::Gnmi(..) | Protocol::Netconf(..)) => None,
-            Some(_) => Some("this device sends to one address"),
-            None => Some("this source is of one machine"),
+    impl LocalReader for Unsteady {
+        fn run<'a>(&'a self, device: &'a Arc<Device>) -> BoxFuture<'a, ()> {
+            Box::pin(async {
+                assert!(self.0.fetch_add(1, Ordering::Relaxed) >= 2, "injected");
+                device.publish(data(device.schema(), r#"{"ietf-interfaces:interfaces": {"interface": [{"name": "e"}]}}"#));
+            })
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_local_source_that_panics_is_shown_as_failing_and_started_again() {
+        let reader = Reader::Local(Arc::new(Unsteady(0.into())));
+        let source = Source { protocol: &file::PROTOCOL, staleness: StalenessPolicy::default(), reader };
+        let (device, new_modules) = (Arc::new(source.new_device("d", interfaces_model(), false)), Arc::default());
+        device.supervise(|| source.run(&device, &new_modules)).await;
+        let status = device.status();
+        assert_eq!((status.state.name(), status.errors, status.leaves), ("up", 2, 1));
+        assert!(status.last_error.unwrap().message.contains("panicked"));
     }
 }

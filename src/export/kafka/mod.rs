@@ -16,7 +16,7 @@ use tracing::debug;
 
 use self::formats::{Events, TelemetryMessage};
 use super::delivery::{Link, Peer, Transport};
-use super::settings::{SPOOL, Settings};
+use super::settings::{SPOOL, SettingError, Settings};
 use super::{Kind, Protocol, Takes};
 use crate::base::text::{self, printable};
 use crate::broker::{Broker, Export, Format, YangPush, offload};
@@ -49,16 +49,17 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     build,
 };
 
-fn build(settings: &Settings<'_>) -> Result<Export, String> {
+fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     let topic = settings.text("topic").unwrap_or("telemetry").to_owned();
     if !(1..250).contains(&topic.len())
         || topic.contains(|each: char| !each.is_ascii_alphanumeric() && !"._-".contains(each))
     {
-        return Err("topic must have 1 to 249 letters, digits, dots, dashes and underscores".into());
+        return Err(SettingError::new("topic", "topic must have 1 to 249 letters, digits, dots, dashes and underscores"));
     }
     let message_bytes = settings.number("max-message-bytes").unwrap_or(MESSAGE_BYTES);
     if !(MESSAGE_RANGE.0..=MESSAGE_RANGE.1).contains(&message_bytes.try_into().unwrap_or(0)) {
-        return Err(format!("max-message-bytes must be from {} to {}", MESSAGE_RANGE.0, MESSAGE_RANGE.1));
+        let message = format!("max-message-bytes must be from {} to {}", MESSAGE_RANGE.0, MESSAGE_RANGE.1);
+        return Err(SettingError::new("max-message-bytes", message));
     }
     let limit = message_bytes - RECORD_OVERHEAD;
     let format: Arc<dyn Format> = match settings.text("format") {
@@ -69,9 +70,9 @@ fn build(settings: &Settings<'_>) -> Result<Export, String> {
     Ok(settings.export(format, Kafka { config, tls_files, topic, client: None, has_begun: false }))
 }
 
-fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<ClientConfig, String> {
+fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<ClientConfig, SettingError> {
     let servers = settings.text("address").unwrap_or_default().split(',').map(|server| server.trim().parse());
-    let servers = servers.collect::<Result<Vec<Address>, _>>()?;
+    let servers = servers.collect::<Result<Vec<Address>, _>>().map_err(SettingError::of("address"))?;
     let (tls, mechanism, mut config) = (settings.tls()?, settings.text("sasl"), ClientConfig::new());
     config
         .set("bootstrap.servers", servers.iter().map(Address::to_string).collect::<Vec<_>>().join(","))
@@ -95,10 +96,11 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
         );
     if let Some(tls) = tls {
         if tls.server_name.is_some() {
-            return Err("server-name does not go with kafka, where each broker has its own name".into());
+            let message = "server-name does not go with kafka, where each broker has its own name";
+            return Err(SettingError::new("tls", message));
         }
         // It names a bad file, and librdkafka would only once it connects.
-        Dialer::new(servers[0].clone(), Some(&tls))?;
+        Dialer::new(servers[0].clone(), Some(&tls)).map_err(SettingError::of("tls"))?;
         for (key, path) in
             [("ssl.ca.location", tls.ca), ("ssl.certificate.location", tls.cert), ("ssl.key.location", tls.key)]
         {
@@ -112,7 +114,7 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
     }
     let read = |path: std::path::PathBuf| match text::read(&path, MAX_PASSWORD_BYTES) {
         Ok(file) => Ok(file.text.trim_end_matches(['\r', '\n']).to_owned()),
-        Err(error) => Err(format!("password-file {}: {error}", path.display())),
+        Err(error) => Err(SettingError::new("password-file", format!("password-file {}: {error}", path.display()))),
     };
     let password = settings
         .secret_path("password-file")?
@@ -127,7 +129,7 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
                 .set("sasl.password", password);
         }
         (None, None, None) => {}
-        _ => return Err("sasl, username, and password or password-file go together".into()),
+        _ => return Err(SettingError::new("sasl", "sasl, username, and password or password-file go together")),
     }
     Ok(config)
 }
@@ -150,6 +152,9 @@ struct Client {
 }
 
 impl Transport for Kafka {
+    fn reset(&mut self) {
+        self.client = None;
+    }
     async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
         // librdkafka reads them only once.
         self.client.take_if(|_| self.tls_files.have_changed());

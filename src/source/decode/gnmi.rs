@@ -40,7 +40,7 @@ pub(crate) fn take(
             None
         }
     });
-    writer.take_all(batches, MessageFlags::default());
+    writer.write_all(batches, MessageFlags::default());
     if let Ok(Response::Sync) = last {
         writer.sync();
     }

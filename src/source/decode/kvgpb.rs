@@ -21,7 +21,7 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
 pub(crate) fn take(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
     let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
-        writer.device().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
+        writer.router().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
         return Ok(());
     }
     let (mut batch, mut table, mut last) = (writer.batch(), InstancePath::from(NodeId::ROOT), None);
@@ -53,7 +53,7 @@ pub(crate) fn take(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malfor
         let content = elements(&batch, Some(path.node), part(b"content").unwrap_or_default(), 0)?;
         batch.children(&path, content.iter());
     }
-    writer.take(batch.finish(Some((time as i64).saturating_mul(1_000_000))), MessageFlags::default());
+    writer.write(batch.finish(Some((time as i64).saturating_mul(1_000_000))), MessageFlags::default());
     Ok(())
 }
 

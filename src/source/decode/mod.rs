@@ -16,13 +16,13 @@ pub(super) fn is_large(message_bytes: usize) -> bool {
 }
 
 /// Does the work on a message of this size where it holds up no connection.
-pub(super) async fn by_size<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
+pub(super) async fn offload_if_large<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
     if is_large(bytes) { offload(work).await } else { work() }
 }
 
 /// The answer to a read: top-level nodes that are all that the stream has.
-pub(super) fn take_whole(writer: &StreamWriter, nodes: &[Element]) {
+pub(super) fn write_whole(writer: &StreamWriter, nodes: &[Element]) {
     let mut batch = writer.batch();
     batch.children(&NodeId::ROOT.into(), nodes.iter());
-    writer.take(batch.finish(None), MessageFlags::WHOLE);
+    writer.write(batch.finish(None), MessageFlags::WHOLE);
 }

@@ -146,7 +146,7 @@ impl Notification {
             self.header.leaf("eventTime"),
         ];
         let time = times.into_iter().flatten().next().map(|text| text.parse().map_or(0, Timestamp::nanoseconds));
-        writer.take(batch.finish(time), flags);
+        writer.write(batch.finish(time), flags);
     }
 }
 

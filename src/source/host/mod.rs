@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::links::Links;
 use self::rows::Layout;
-pub(super) use self::rows::counter_leaves;
+use super::{LocalReader, Protocol, Reader};
 use crate::broker::Device;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -27,7 +27,23 @@ const MAX_BATCH: usize = 4096;
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
-pub(super) async fn run(device: &Device) {
+pub(super) static PROTOCOL: Protocol =
+    Protocol { name: "host", keys: &[], read: |_| Some(Reader::Local(Arc::new(Host))), listener: None };
+
+#[derive(PartialEq)]
+struct Host;
+
+impl LocalReader for Host {
+    fn sampled_leaves(&self, schema: &Schema) -> Vec<NodeId> {
+        rows::counter_leaves(schema)
+    }
+
+    fn run<'a>(&'a self, device: &'a Arc<Device>) -> BoxFuture<'a, ()> {
+        Box::pin(run(device))
+    }
+}
+
+async fn run(device: &Device) {
     let Some(layout) = Layout::new(device.schema()) else {
         return device.report_failure("its modules have no list of interfaces as ietf-interfaces defines it");
     };
@@ -72,7 +88,9 @@ async fn follow(device: &Device, layout: &Layout<'_>, links: &mut Links) -> Resu
             () = device.sample_wanted() => {
                 let begun = Instant::now();
                 let dump: Vec<_> = kernel.link().get().execute().try_collect().await?;
-                dump.iter().for_each(|link| links.update_counters(link));
+                for link in &dump {
+                    links.update_counters(link);
+                }
                 publish(links);
                 device.sample_done(begun);
             }

@@ -14,15 +14,61 @@ use tracing::info;
 
 pub(crate) use self::cache::{Cached, ModuleCache};
 use self::rpc::{CallError, Rpc};
-pub(crate) use self::ssh::{Trust, read_private_key};
-use super::Access;
+use self::ssh::{Trust, read_private_key};
+use super::settings::{DIAL_KEYS, ROUTER_KEYS};
+use super::{Access, Protocol, Reader, RouterClient};
+use crate::document::xpath::check_tokens;
 use super::decode::yang_push::Progress;
-use super::decode::{by_size, take_whole};
+use super::decode::{offload_if_large, write_whole};
 use crate::broker::{Connection, Connector, Device, Request, SourceError, StreamWriter};
 use crate::store::Mode;
 
+pub(super) static PROTOCOL: Protocol = Protocol {
+    name: "netconf",
+    keys: &[ROUTER_KEYS, DIAL_KEYS, &["private-key", "host-key", "known-hosts", "poll"]],
+    read: read_settings,
+    listener: None,
+};
+
+fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
+    let entry = device.entry;
+    entry.require(&["username"]);
+    let private_key =
+        entry.path("private-key").inspect(|path| drop(entry.check("private-key", read_private_key(path))));
+    let known_hosts = || {
+        entry.path("known-hosts").unwrap_or_else(|| std::env::home_dir().unwrap_or_default().join(".ssh/known_hosts"))
+    };
+    let trust = match entry.has("host-key") {
+        true if entry.is_boolean("host-key") && entry.boolean("host-key") == Some(false) => Some(Trust::Any),
+        true => entry.string("host-key").and_then(|text| entry.check("host-key", Trust::of_key(&text))),
+        false => Some(Trust::KnownHosts(known_hosts())),
+    };
+    let polls = entry.boolean("poll") == Some(true);
+    let cache = (!entry.has("yang")).then(|| ModuleCache::new(device.state_folder, device.device));
+    let settings = Settings { access: device.access()?, private_key, trust: trust?, polls, cache };
+    let options = device.subscribe_options(|path| check_tokens(path, entry.limits()));
+    Some(Reader::Dialled(Arc::new(Netconf { settings, options })))
+}
+
+#[derive(PartialEq)]
+struct Netconf {
+    settings: Settings,
+    options: SubscribeOptions,
+}
+
+impl RouterClient for Netconf {
+    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<Notify>) -> BoxFuture<'a, ()> {
+        let client = Client { settings: self.settings.clone(), new_modules: new_modules.clone() };
+        Box::pin(async move { keep_subscribed(router, &client, &self.options).await })
+    }
+
+    fn module_cache(&self) -> Option<&ModuleCache> {
+        self.settings.cache.as_ref()
+    }
+}
+
 #[derive(Clone, PartialEq)]
-pub(crate) struct Settings {
+struct Settings {
     pub access: Access,
     pub private_key: Option<std::path::PathBuf>,
     pub trust: Trust,
@@ -39,7 +85,7 @@ enum Dialect {
     Polling,
 }
 
-pub(super) struct Client {
+struct Client {
     pub settings: Settings,
     pub new_modules: Arc<Notify>,
 }
@@ -47,9 +93,9 @@ pub(super) struct Client {
 impl Connector for Client {
     type Connection = Session;
 
-    async fn connect(&self, device: &Arc<Device>) -> Result<Session, SourceError> {
-        let settings = &self.settings;
-        let rpc = Rpc::start(ssh::open(settings).await?, device, settings.access.max_message_bytes).await?;
+    async fn connect(&self, router: &Router) -> Result<Session, SourceError> {
+        let (settings, device) = (&self.settings, &router.device);
+        let rpc = Rpc::start(ssh::open(settings).await?, router, settings.access.max_message_bytes).await?;
         let listed = library::read(&rpc).await?;
         if let Some(cache) = &settings.cache
             && (library::fetch(&rpc, &listed, cache, device).await? || device.awaits_modules())
@@ -69,7 +115,7 @@ impl Connector for Client {
     }
 }
 
-pub(super) struct Session {
+struct Session {
     rpc: Rpc,
     dialect: Dialect,
     has_nmda: bool,
@@ -79,7 +125,7 @@ pub(super) struct Session {
 
 impl Session {
     async fn poll(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let get = requests::get(writer.device().schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
+        let get = requests::get(writer.schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
         let mut ticks = if let Mode::Every(period) = request.mode { Some(tokio::time::interval(period)) } else { None };
         loop {
             if let Some(ticks) = &mut ticks {
@@ -87,7 +133,7 @@ impl Session {
                 ticks.tick().await;
             }
             let (reply, writer) = (self.rpc.call(get.clone()).await?, writer.clone());
-            by_size(reply.text.len(), move || take_whole(&writer, reply.data())).await;
+            offload_if_large(reply.text.len(), move || write_whole(&writer, reply.data())).await;
             if ticks.is_none() {
                 return Ok(());
             }
@@ -95,7 +141,7 @@ impl Session {
     }
 
     async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let establish = requests::establish(writer.device().schema(), request, self.dialect, self.target.as_deref());
+        let establish = requests::establish(writer.schema(), request, self.dialect, self.target.as_deref());
         let (sender, mut notifications) = mpsc::channel(1);
         self.rpc.establish(establish, sender, self.dialect).await?;
         writer.accept(request.mode == Mode::OnChange);
@@ -117,7 +163,7 @@ impl Session {
                     notification.pass_to(&writer, mode, &mut progress);
                     progress
                 };
-                progress = by_size(size, pass).await;
+                progress = offload_if_large(size, pass).await;
             }
         }
         Err(SourceError::Lost(self.rpc.lost().await))

@@ -20,7 +20,7 @@ use crate::base::text::marking_bad_bytes;
 use crate::base::time::Centiseconds;
 use crate::broker::{Device, SourceError};
 use crate::document::{self, Element, NETCONF_NAMESPACE};
-use crate::source::decode::by_size;
+use crate::source::decode::offload_if_large;
 use crate::source::decode::yang_push::Notification;
 use crate::wire::netconf::{BASE_1_0, BASE_1_1, Decoder, Framing, FramingError};
 
@@ -98,7 +98,7 @@ pub(super) struct Rpc {
 impl Rpc {
     pub async fn start(
         (handle, channel, early): Transport,
-        device: &Arc<Device>,
+        router: &Router,
         limit: usize,
     ) -> Result<Self, SourceError> {
         let mut wire = Wire { channel, decoder: Decoder::new(limit), framing: None };
@@ -110,7 +110,7 @@ impl Rpc {
             (hello.map_err(SourceError::Lost)?, mpsc::channel(1), watch::channel(None));
         let (unanswered, subscribers, abandoned, held) = Default::default();
         let mut exchange =
-            Exchange { wire, device: device.clone(), last_id: 0, unanswered, subscribers, abandoned, held };
+            Exchange { wire, router: router.clone(), last_id: 0, unanswered, subscribers, abandoned, held };
         let task = tokio::spawn(async move {
             let (_connection, Err(reason)) = (handle, exchange.run(queued).await);
             ended.send_replace(Some(reason));
@@ -199,7 +199,7 @@ impl Wire {
 
 struct Exchange {
     wire: Wire,
-    device: Arc<Device>,
+    router: Router,
     last_id: u64,
     /// Replies come in the order of their requests. Each has the moment by which it is due.
     unanswered: VecDeque<(Call, Instant)>,
@@ -248,17 +248,17 @@ impl Exchange {
             let root = document::parse_xml(text.trim_start()).map_err(|error| error.to_string());
             (root.and_then(|mut all| all.pop().ok_or_else(|| "it is empty".into())), text)
         };
-        match by_size(size, parse).await {
+        match offload_if_large(size, parse).await {
             (Ok(root), text) if &*root.name == "rpc-reply" => self.answer(Reply { text, root }.checked()).await,
             (Err(reason), text) if document::first_start_tag(&text).is_some_and(|root| &*root.name == "rpc-reply") => {
-                self.device.report_bad_message(&reason);
+                self.router.report_bad_message(&reason);
                 let words = format!("its reply is broken: {reason}");
                 self.answer(Err(CallError::Refused { words, codes: String::new(), period_hint: None })).await;
             }
             (root, _) => match root.and_then(Notification::new) {
                 Ok(notification) => self.route((notification, size)).await,
                 Err(reason) => {
-                    self.device.report_bad_message(&reason);
+                    self.router.report_bad_message(&reason);
                     for subscriber in self.subscribers.values() {
                         let _ = subscriber.send(None).await;
                     }
@@ -293,7 +293,7 @@ impl Exchange {
             let has_room = self.held.len() < MAX_HELD
                 && self.held.iter().map(|(_, size)| size).sum::<usize>() < self.wire.decoder.limit;
             self.held.extend(has_room.then_some((notification, size)));
-            self.device.count(|traffic| traffic.lost_messages += u64::from(!has_room));
+            self.router.count(|traffic| traffic.lost_messages += u64::from(!has_room));
         }
     }
 }

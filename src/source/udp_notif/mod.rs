@@ -13,8 +13,9 @@ use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 use self::datagram::{Datagram, Ids, Reassembly};
-use super::Senders;
-use super::decode::by_size;
+use super::settings::ROUTER_KEYS;
+use super::{Protocol, Reader, Senders, Server, SourceListener};
+use super::decode::offload_if_large;
 use super::decode::yang_push::{Notification, Progress};
 use crate::base::text::{marking_bad_bytes, quoted};
 use crate::broker::{Device, StreamWriter};
@@ -25,8 +26,25 @@ use crate::store::{Mode, StreamState};
 const MAX_PER_ADDRESS: usize = 1024;
 const TIDYING: Duration = Duration::from_millis(500);
 
-/// Serves until `stop`.
-pub(crate) async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: CancellationToken) {
+pub(super) static PROTOCOL: Protocol = Protocol {
+    name: "udp-notif",
+    keys: &[ROUTER_KEYS],
+    read: |settings| settings.sender().map(Reader::Sender),
+    listener: Some(SourceListener {
+        title: "UDP-notif",
+        server: Server::Udp(|socket, senders, stop| Box::pin(serve(socket, senders, stop))),
+    }),
+};
+
+/// Serves until `stop`. This one task decodes the datagrams of all routers, so a panic on one of them only starts it
+/// again, and does not end the process as it does in other listeners.
+async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: CancellationToken) -> Result<(), String> {
+    let start = || receive(&socket, senders.clone(), &stop);
+    restart_on_panic(&senders.metrics, TaskKind::Listener, "UDP-notif", start, || senders.report_panic()).await;
+    Ok(())
+}
+
+async fn receive(socket: &UdpSocket, senders: Arc<Senders>, stop: &CancellationToken) {
     let mut listener = Listener::new(senders);
     let (mut buffer, mut ticks) = (vec![0; 1 << 16], tokio::time::interval(TIDYING));
     loop {
@@ -51,7 +69,7 @@ pub(crate) struct Listener {
 #[derive(Default)]
 struct Peer {
     /// By port and publisher id, each with the device that it was last about.
-    publishers: HashMap<(u16, u32), (Ids, Arc<Device>)>,
+    publishers: HashMap<(u16, u32), (Ids, Router)>,
     /// By host name, publisher id and their own id.
     subscriptions: HashMap<(String, u32, u32), Subscription>,
 }
@@ -65,7 +83,7 @@ struct Subscription {
 
 impl Listener {
     pub fn new(senders: Arc<Senders>) -> Self {
-        Self { senders, reassembly: Reassembly::default(), peers: HashMap::default() }
+        Self { reassembly: Reassembly::new(senders.limits.clone()), senders, peers: HashMap::default() }
     }
 
     pub async fn take(&mut self, peer: SocketAddr, bytes: &[u8]) {
@@ -75,7 +93,7 @@ impl Listener {
         }
     }
 
-    async fn take_known(&mut self, address: SocketAddr, bytes: &[u8], first: &Arc<Device>) -> Result<(), String> {
+    async fn take_known(&mut self, address: SocketAddr, bytes: &[u8], first: &Router) -> Result<(), String> {
         let (datagram, now) = (Datagram::parse(bytes)?, Instant::now());
         let message = match datagram.obstacle {
             Some(_) => datagram.is_start().then(Vec::new),
@@ -97,8 +115,9 @@ impl Listener {
             return Ok(());
         }
         let size = message.len();
-        let parse = move || document::parse(&marking_bad_bytes(&message)).map_err(|error| error.to_string());
-        let notification = Notification::new(by_size(size, parse).await?.pop().ok_or("it is empty")?)?;
+        let limits = self.senders.limits.clone();
+        let parse = move || document::parse(&marking_bad_bytes(&message), &limits).map_err(|error| error.to_string());
+        let notification = Notification::new(offload_if_large(size, parse).await?.pop().ok_or("it is empty")?)?;
         // Any other is an event, which is no data.
         let Some(id) = notification.subscription() else { return Ok(()) };
         let key = (notification.host().chars().take(255).collect(), datagram.publisher, id);
@@ -112,11 +131,13 @@ impl Listener {
         let subscription =
             subscriptions.entry(key).or_insert(Subscription { mode: None, heard: now, streams: Vec::new() });
         (subscription.mode, subscription.heard) = (notification.mode().or(subscription.mode), now);
-        subscription.streams.iter().for_each(|(writer, _)| notification.pass_state_to(writer));
+        for (writer, _) in &subscription.streams {
+            notification.pass_state_to(writer);
+        }
         let device = notification.is_update().then(|| self.senders.find(address.ip(), notification.device()));
         let Some((device, mode)) = device.flatten() else { return Ok(()) };
         let (mode, name) = (subscription.mode.unwrap_or(mode), name_of(&notification, id, address));
-        let known = subscription.streams.extract_if(.., |(writer, _)| Arc::ptr_eq(writer.device(), &device)).next();
+        let known = subscription.streams.extract_if(.., |(writer, _)| *writer.router() == device).next();
         let (writer, mut progress) =
             known.unwrap_or_else(|| (StreamWriter::unasked(&device, mode, String::new()), Progress::lossy()));
         *last_device = device;
@@ -125,7 +146,7 @@ impl Listener {
             notification.pass_to(&writer, mode, &mut progress);
             (writer, progress)
         };
-        subscription.streams.push(by_size(size, pass).await);
+        subscription.streams.push(offload_if_large(size, pass).await);
         Ok(())
     }
 
@@ -142,7 +163,7 @@ impl Listener {
             subscriptions.retain(|_, Subscription { streams, heard, .. }| {
                 let is_recent = now < *heard + MEMORY;
                 streams.retain(|(writer, _)| {
-                    self.senders.has(address, writer.device()) && (is_recent || writer.state() != StreamState::Silent)
+                    self.senders.has(address, writer.router()) && (is_recent || writer.state() != StreamState::Silent)
                 });
                 is_recent || !streams.is_empty()
             });
