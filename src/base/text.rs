@@ -1,4 +1,4 @@
-//! Text as people save and read it: decoding files, naming places in them, and suggesting spellings.
+//! Helpers for text: decoding files, locating and quoting text in error messages, and suggesting spellings.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -21,8 +21,8 @@ pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         || io::Error::new(io::ErrorKind::FileTooLarge, format!("the file is larger than the limit of {limit} bytes"));
     match path.metadata()? {
         // Opening a FIFO would block for ever.
-        facts if !facts.is_file() => return Err(io::Error::other("not a regular file")),
-        facts if facts.len() > limit => return Err(too_large()),
+        metadata if !metadata.is_file() => return Err(io::Error::other("not a regular file")),
+        metadata if metadata.len() > limit => return Err(too_large()),
         _ => {}
     }
     let mut bytes = Vec::new();
@@ -30,7 +30,7 @@ pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 
-/// Reads and decodes data, a module, tags or the like, whose size the settings bound.
+/// Reads and decodes an input file, such as data, a module or tags, of at most `limits.file_bytes`.
 pub(crate) fn read_input(path: &Path, limits: &Limits) -> io::Result<Decoded> {
     read(path, limits.file_bytes.get() as u64).map_err(|error| match error.kind() {
         io::ErrorKind::FileTooLarge => io::Error::other(format!("the file is larger than {}", limits.file_bytes)),
@@ -85,7 +85,7 @@ fn decode_utf8(bytes: &[u8]) -> Decoded {
     Decoded { text, warning }
 }
 
-/// A line and a column, both from 1.
+/// A position in a text. The line and the column both count from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Place {
     pub line: usize,
@@ -106,12 +106,12 @@ impl fmt::Display for Place {
     }
 }
 
-/// `; did you mean "x"?` for the candidate nearest to `word`, or nothing if none is near.
+/// Returns `; did you mean "x"?` for the candidate nearest to `word`, or an empty string if none is near.
 pub(crate) fn suggestion<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
     nearest(word, candidates).map(|near| format!("; did you mean \"{near}\"?")).unwrap_or_default()
 }
 
-/// The candidate that `word` is most likely a slip for.
+/// Returns the candidate that `word` is most likely a misspelling of.
 pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST_WORD: usize = 128;
     if word.len() > LONGEST_WORD {
@@ -131,19 +131,19 @@ pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a s
         .map(|(_, candidate)| candidate)
 }
 
-/// Foreign text for a message: quoted, escaped and cut to a readable length.
+/// Quotes, escapes and shortens untrusted text for use in a message.
 pub(crate) fn quoted(text: &str) -> String {
     const LONGEST_QUOTE: usize = 80;
     let shown = &text[..text.floor_char_boundary(LONGEST_QUOTE)];
     format!("\"{}{}\"", printable(shown), if shown.len() < text.len() { "..." } else { "" })
 }
 
-/// Whether it steers a terminal, breaks a line, or turns the direction of the text around it.
+/// Returns whether `character` controls a terminal, breaks a line, or changes the direction of the text around it.
 pub(crate) fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Escapes those characters, so that foreign text cannot steer a terminal or forge a log line.
+/// Escapes unprintable characters, so that untrusted text cannot control a terminal or forge a log line.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unprintable) {
         return text.into();
@@ -159,7 +159,7 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     escaped.into()
 }
 
-/// An error with its causes, for libraries whose outermost error says only "transport error".
+/// Formats an error with its causes, since the outermost error of some libraries says only "transport error".
 pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
     let mut message = error.to_string();
     for cause in std::iter::successors(error.source(), |cause| cause.source()) {
@@ -172,12 +172,13 @@ pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
     message.split(": https://docs.rs/").next().unwrap_or_default().into()
 }
 
-/// A key in PEM's form, without the white space that pasting it may have added.
+/// Removes from a PEM key the white space that pasting it may have added.
 pub(crate) fn tidy_key(text: &str) -> String {
     text.trim().split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
-/// Text from a router, with U+FFFF for each byte that no document may hold. That costs only the value that it is in.
+/// Decodes text from a router, with U+FFFF in place of invalid UTF-8 and forbidden control characters. YANG forbids
+/// U+FFFF, so only the value that holds it is rejected, not the whole document.
 pub(crate) fn marking_bad_bytes(bytes: &[u8]) -> Cow<'_, str> {
     let is_bad = |character: char| character < ' ' && !matches!(character, '\t' | '\n' | '\r');
     match str::from_utf8(bytes) {
@@ -191,14 +192,14 @@ pub(crate) fn marking_bad_bytes(bytes: &[u8]) -> Cow<'_, str> {
     }
 }
 
-/// Keeps a peer from filling the log.
+/// Limits how often a message is logged, so that a peer cannot fill the log.
 #[derive(Default)]
 pub(crate) struct LogThrottle(parking_lot::Mutex<Option<std::time::Instant>>);
 
 impl LogThrottle {
     const INTERVAL: std::time::Duration = std::time::Duration::from_secs(5);
 
-    /// Whether the next may be logged.
+    /// Returns whether a message may be logged now, and if so starts a new interval.
     pub fn is_due(&self) -> bool {
         let mut last = self.0.lock();
         let is_due = last.is_none_or(|last| last.elapsed() >= Self::INTERVAL);
@@ -242,7 +243,7 @@ mod tests {
     }
 
     #[test]
-    fn binary_and_cut_files_are_refused() {
+    fn binary_and_truncated_files_are_refused() {
         assert!(decode(b"ab\0c").unwrap_err().to_string().contains("line 1, column 3"));
         assert!(decode(b"\xFF\xFEa\0b").unwrap_err().to_string().contains("UTF-16"));
     }

@@ -1,10 +1,11 @@
-//! What one document may take while it is parsed. A few bytes of text can ask for many of memory.
+//! Limits the depth and the memory of a document while it is parsed. A few bytes of text can take many bytes of memory.
 
 use crate::base::limits::{BYTES_PER_NODE, Limits, MAX_NESTING, Pressure};
 
 /// A document with fewer nodes is parsed however little memory is left.
-const SMALL: usize = 10_000;
+const SMALL_DOCUMENT_NODES: usize = 10_000;
 
+/// Counts the nodes of one document against the limits.
 pub(super) struct Budget<'a> {
     /// `None` for a document that the broker has written itself, which must open whatever the settings say.
     limits: Option<&'a Limits>,
@@ -31,7 +32,7 @@ impl<'a> Budget<'a> {
         self.spent += 1 + copied_bytes / (BYTES_PER_NODE / 4);
         match self.spent {
             spent if spent > limits.document_nodes.get() => Err(format!("more than {}", limits.document_nodes)),
-            SMALL.. if limits.pressure() == Pressure::Exhausted => Err(limits.lack_of_memory()),
+            SMALL_DOCUMENT_NODES.. if limits.pressure() == Pressure::Exhausted => Err(limits.lack_of_memory()),
             _ => Ok(()),
         }
     }

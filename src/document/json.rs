@@ -1,4 +1,5 @@
-//! RFC 7951 JSON to elements. Values are borrowed raw, which gives their place and keeps numbers as written.
+//! Parses RFC 7951 JSON into elements. Values are borrowed as raw text, which gives their offsets and keeps numbers as
+//! they were written.
 
 use std::fmt;
 
@@ -13,7 +14,7 @@ pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxE
     Parser { text, budget: Budget::new(Some(limits)) }.members(text, &Space::Unstated, 0)
 }
 
-/// Of text that the broker has written, which no setting bounds.
+/// Parses JSON that the broker wrote itself. The configurable limits do not apply to it.
 pub(crate) fn parse_own(text: &str) -> Result<Vec<Element>, SyntaxError> {
     Parser { text, budget: Budget::new(None) }.members(text, &Space::Unstated, 0)
 }
@@ -24,6 +25,7 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
+    /// Parses a JSON object. A member whose name has no module takes the `inherited` one.
     fn members(&mut self, object: &'a str, inherited: &Space, depth: usize) -> Result<Vec<Element>, SyntaxError> {
         self.budget.enter(depth).map_err(|reason| SyntaxError::new(self.text, self.offset(object), reason))?;
         let mut elements = Vec::new();
@@ -54,7 +56,8 @@ impl<'a> Parser<'a> {
     fn content(&mut self, value: &'a str, space: &Space, depth: usize) -> Result<Content, SyntaxError> {
         Ok(match value.as_bytes().first() {
             Some(b'{') => Content::Children(self.members(value, space, depth + 1)?),
-            // Half a surrogate pair is the only fault left. U+FFFF is no YANG character, so it costs just this value.
+            // The only error still possible is half a surrogate pair. YANG forbids U+FFFF, so only this value is
+            // rejected later, not the whole document.
             Some(b'"') => Content::Scalar(self.read(value).unwrap_or_else(|_| "\u{FFFF}".into()), Notation::String),
             Some(b't' | b'f') => Content::Scalar(value.into(), Notation::Boolean),
             Some(b'n') => Content::Scalar("".into(), Notation::Null),
@@ -64,6 +67,7 @@ impl<'a> Parser<'a> {
         })
     }
 
+    /// Deserializes `part`, a slice of the document. An error gives its position in the whole document.
     fn read<T: Deserialize<'a>>(&self, part: &'a str) -> Result<T, SyntaxError> {
         serde_json::from_str(part).map_err(|error| {
             let line_start: usize = part.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
@@ -77,6 +81,7 @@ impl<'a> Parser<'a> {
         })
     }
 
+    /// Returns where `part`, which must be a slice of the document, starts in it.
     fn offset(&self, part: &str) -> usize {
         part.as_ptr().addr() - self.text.as_ptr().addr()
     }

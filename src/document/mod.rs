@@ -1,6 +1,6 @@
-//! XML and JSON documents as one tree of elements, so that each reader of instance data is written once.
+//! Parses XML and JSON documents into one tree of elements, so that each reader of instance data is written once.
 //!
-//! Knows no schema: names stay names and values stay text, which keeps 64-bit numbers exact.
+//! This module knows no schema: names stay names and values stay text, which keeps 64-bit numbers exact.
 
 mod budget;
 mod json;
@@ -18,7 +18,7 @@ use crate::base::text::Place;
 
 pub(crate) const NETCONF_NAMESPACE: &str = "urn:ietf:params:xml:ns:netconf:base:1.0";
 
-/// A document that is not well-formed.
+/// The error for a document that is not well-formed or exceeds a limit.
 #[derive(Debug, thiserror::Error)]
 #[error("{place}: {message}")]
 pub(crate) struct SyntaxError {
@@ -37,19 +37,22 @@ impl SyntaxError {
 pub(crate) struct Element {
     pub space: Space,
     pub name: Box<str>,
-    /// Where it starts in the text.
+    /// The byte offset at which the element starts in the text.
     pub offset: usize,
+    /// Whether the element is an item of a JSON array.
     pub in_array: bool,
     pub content: Content,
-    /// Of an XML element, without the declarations of namespaces.
+    /// The attributes of an XML element, without its namespace declarations.
     pub attributes: Box<[Attribute]>,
 }
 
+/// An XML attribute.
 #[derive(Debug)]
 pub(crate) struct Attribute {
-    /// With its prefix.
+    /// The name as written, with its prefix.
     pub name: Box<str>,
     pub value: Box<str>,
+    /// The namespace declarations in scope.
     pub prefixes: Prefixes,
 }
 
@@ -59,7 +62,7 @@ impl Attribute {
     }
 }
 
-/// How an element names its module.
+/// How an element names its module: by name in JSON, by namespace in XML, or not at all.
 #[derive(Clone, Debug)]
 pub(crate) enum Space {
     Unstated,
@@ -67,6 +70,7 @@ pub(crate) enum Space {
     Namespace(Arc<str>),
 }
 
+/// What an element holds: other elements, or a value.
 #[derive(Debug)]
 pub(crate) enum Content {
     Children(Vec<Element>),
@@ -89,6 +93,7 @@ pub(crate) enum Notation {
 pub(crate) struct Prefixes(Arc<Vec<(Box<str>, Arc<str>)>>);
 
 impl Prefixes {
+    /// Returns the namespace of the innermost declaration of `prefix`.
     pub fn namespace(&self, prefix: &str) -> Option<&Arc<str>> {
         self.0.iter().rfind(|(declared, _)| **declared == *prefix).map(|(_, namespace)| namespace)
     }
@@ -128,17 +133,17 @@ impl Element {
         self.children().iter().find(|child| *child.name == *name)
     }
 
-    /// In any namespace, since clients disagree about them.
+    /// Finds an attribute by its local name. The namespace is ignored, since clients disagree about it.
     pub fn attribute(&self, name: &str) -> Option<&Attribute> {
         self.attributes.iter().find(|attribute| attribute.local_name() == name)
     }
 
-    /// The trimmed text of a child.
+    /// Returns the trimmed text of the child `name`.
     pub fn leaf(&self, name: &str) -> Option<&str> {
         self.child(name)?.text().map(str::trim)
     }
 
-    /// The prefixes that its text may use.
+    /// Returns the XML prefixes that the element's text may use.
     pub fn prefixes(&self) -> Prefixes {
         if let Content::Scalar(_, Notation::Xml(prefixes)) = &self.content {
             prefixes.clone()
@@ -154,7 +159,7 @@ impl Element {
         }
     }
 
-    /// Whether it can stand for a container or a list entry. An empty XML element can.
+    /// Returns whether the element can be a container or a list entry. An empty XML element can.
     pub fn is_interior(&self) -> bool {
         match &self.content {
             Content::Children(_) => true,
@@ -162,7 +167,7 @@ impl Element {
         }
     }
 
-    /// Whether this is the element `name` of the IETF module `module`, or of no stated module.
+    /// Returns whether this is the element `name`, either of the IETF module `module` or with no module stated.
     pub fn is_ietf(&self, module: &str, name: &str) -> bool {
         *self.name == *name
             && match &self.space {
@@ -187,11 +192,12 @@ pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxE
     }
 }
 
-/// The members of a JSON object that the broker has made.
+/// Converts the members of a JSON object that the broker built into elements.
 pub(crate) fn elements_of(object: &Json) -> Vec<Element> {
     parse_own(&object.to_string()).unwrap_or_default()
 }
 
+/// Converts a JSON object that the broker built into an element called `name`.
 pub(crate) fn element_of(name: &str, object: &Json) -> Element {
     let content = Content::Children(elements_of(object));
     Element {
@@ -204,21 +210,21 @@ pub(crate) fn element_of(name: &str, object: &Json) -> Element {
     }
 }
 
-/// Without the members that are null, and the containers and lists that then hold nothing.
+/// Removes, at every level, the members that are null and the objects and arrays that are then empty.
 pub(crate) fn without_gaps(json: Json) -> Json {
-    let is_gap = |json: &Json| json.is_null() || *json == json!({}) || *json == json!([]);
+    let is_empty = |json: &Json| json.is_null() || *json == json!({}) || *json == json!([]);
     match json {
         Json::Array(items) => items.into_iter().map(without_gaps).collect(),
         Json::Object(members) => members
             .into_iter()
             .map(|(name, member)| (name, without_gaps(member)))
-            .filter(|(_, member)| !is_gap(member))
+            .filter(|(_, member)| !is_empty(member))
             .collect(),
         _ => json,
     }
 }
 
-/// Parses instance data: bare, as RFC 9195, or as a saved NETCONF or RESTCONF reply.
+/// Parses instance data that is bare, in an RFC 9195 file, or in a saved NETCONF or RESTCONF reply.
 pub(crate) fn parse_instance_data(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
     const WRAPPERS: [(&str, &str); 5] = [
         ("ietf-netconf", "rpc-reply"),
@@ -278,7 +284,7 @@ mod tests {
     }
 
     #[test]
-    fn every_cut_of_a_document_is_refused() {
+    fn every_truncation_of_a_document_is_refused() {
         for text in [r#"{"m:a": {"l": [1, "two"]}}"#, "<?xml version='1.0'?><a xmlns='urn:m'><l>1</l><l>&amp;</l></a>"]
         {
             for length in 0..text.len() {
@@ -288,7 +294,7 @@ mod tests {
     }
 
     #[test]
-    fn faults_are_named_with_their_place() {
+    fn syntax_errors_give_their_line_and_column() {
         for (text, expected) in [
             ("{\n \"a\": 1,\n}", "line 3, column 1: trailing comma"),
             ("<a>\n<b></a>", "line 2, column 4"),

@@ -1,4 +1,4 @@
-//! XML to elements. Several top-level elements are allowed, as in yanglint's files; a DTD is not.
+//! Parses XML into elements. Several top-level elements are allowed, as in yanglint's files; a DTD is not.
 
 use quick_xml::escape::resolve_predefined_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event};
@@ -10,26 +10,27 @@ use super::{Attribute, Content, Element, Notation, Prefixes, Space, SyntaxError}
 use crate::base::limits::Limits;
 use crate::base::text::quoted;
 
-/// Each element that declares a prefix copies those in scope, so their number is bounded.
+/// The most namespace declarations in scope. Each element that declares a prefix copies all of them.
 const MAX_PREFIXES: usize = 512;
 const MAX_ATTRIBUTES: usize = 64;
 
 pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
-    let (mut top, mut budget) = (Vec::new(), Budget::new(Some(limits)));
+    let mut top = Vec::new();
+    let mut budget = Budget::new(Some(limits));
     let mut open: Vec<OpenElement> = Vec::new();
     loop {
         let offset = reader.buffer_position() as usize;
-        let fault = |message: String| SyntaxError::new(text, offset, message);
+        let error_here = |message: String| SyntaxError::new(text, offset, message);
         let event =
             reader.read_event().map_err(|error| SyntaxError::new(text, reader.error_position() as usize, error))?;
         let characters = match event {
             Event::Start(start) => {
-                budget.enter(open.len()).map_err(fault)?;
+                budget.enter(open.len()).map_err(error_here)?;
                 let inherited = open.last().map(|parent| parent.prefixes.clone()).unwrap_or_default();
-                let element = open.push_mut(OpenElement::new(&start, inherited.clone(), offset).map_err(fault)?);
-                budget.spend(element.extra_bytes(&inherited)).map_err(fault)?;
+                let element = open.push_mut(OpenElement::new(&start, inherited.clone(), offset).map_err(error_here)?);
+                budget.spend(element.extra_bytes(&inherited)).map_err(error_here)?;
                 continue;
             }
             Event::End(_) => {
@@ -39,13 +40,13 @@ pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxE
             }
             Event::Text(characters) => characters.xml10_content(),
             Event::CData(characters) => characters.xml10_content(),
-            Event::GeneralRef(reference) => resolve(&reference).map_err(fault)?.into(),
-            Event::DocType(_) => return Err(fault("a DTD is not allowed".into())),
+            Event::GeneralRef(reference) => resolve(&reference).map_err(error_here)?.into(),
+            Event::DocType(_) => return Err(error_here("a DTD is not allowed".into())),
             Event::Empty(_) | Event::Comment(_) | Event::Decl(_) | Event::PI(_) => continue,
             Event::Eof => {
                 return match open.last() {
-                    Some(element) => Err(fault(format!("the XML ends inside {}", quoted(&element.name)))),
-                    None if top.is_empty() => Err(fault("the XML has no element".into())),
+                    Some(element) => Err(error_here(format!("the XML ends inside {}", quoted(&element.name)))),
+                    None if top.is_empty() => Err(error_here("the XML has no element".into())),
                     None => Ok(top),
                 };
             }
@@ -53,12 +54,12 @@ pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxE
         match open.last_mut() {
             Some(element) => element.text.push_str(&characters),
             None if characters.trim().is_empty() => {}
-            None => return Err(fault("text outside any element".into())),
+            None => return Err(error_here("text outside any element".into())),
         }
     }
 }
 
-/// The root of a document that is broken further on, without its content.
+/// Returns the root element without its content. It works on a document that is broken after its first tag.
 pub(crate) fn first_start_tag(text: &str) -> Option<Element> {
     let mut reader = Reader::from_str(text);
     loop {
@@ -72,6 +73,7 @@ pub(crate) fn first_start_tag(text: &str) -> Option<Element> {
     }
 }
 
+/// Returns the text that a character reference or a predefined entity stands for.
 fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
     match reference.resolve_char_ref().map_err(|error| error.to_string())? {
         Some(character) => Ok(character.into()),
@@ -81,6 +83,7 @@ fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
     }
 }
 
+/// An element whose end tag has not been read yet.
 struct OpenElement {
     space: Space,
     name: Box<str>,
@@ -129,7 +132,7 @@ impl OpenElement {
         Ok(Self { space, name: name.into(), offset, prefixes, attributes, text: String::new(), children: Vec::new() })
     }
 
-    /// What it takes beside itself and its text.
+    /// Estimates the memory that the element's attributes and its copy of the `inherited` prefixes take.
     fn extra_bytes(&self, inherited: &Prefixes) -> usize {
         const BYTES_PER_PREFIX: usize = 16;
         let copied = inherited.0.iter().filter(|_| self.prefixes.0.len() > inherited.0.len());

@@ -1,16 +1,16 @@
-//! Splits XPath 1.0 into tokens, and spells its prefixes for XML or for JSON.
+//! Splits XPath 1.0 into tokens, and rewrites its prefixes for XML or for JSON.
 
 use std::ops::Range;
 
 use crate::base::limits::{Limit, Limits, MAX_QUERY_NESTING};
 
-/// The one variable, of the paths in access rules (RFC 8341).
+/// The only variable allowed. It appears in the paths of access rules (RFC 8341).
 const USER: &str = "$USER";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Token<'a> {
     Name(Name<'a>),
-    /// Without its quotes.
+    /// A string literal, without its quotes.
     Literal(&'a str),
     Number(&'a str),
     Symbol(&'a str),
@@ -28,11 +28,13 @@ pub(crate) fn check_tokens(text: &str, limits: &Limits) -> Result<(), String> {
     tokenize_within(text, Some(&limits.query_nesting)).map(drop)
 }
 
-/// Returns the tokens of `text`, each with its place.
+/// Returns the tokens of `text`, each with its byte range.
 pub(crate) fn tokenize(text: &str) -> Result<Vec<(Token<'_>, Range<usize>)>, String> {
     tokenize_within(text, None)
 }
 
+/// Tokenizes `text` and checks that its brackets match and nest no deeper than `nesting`, or than `MAX_QUERY_NESTING`
+/// if that is `None`.
 fn tokenize_within<'a>(text: &'a str, nesting: Option<&Limit>) -> Result<Vec<(Token<'a>, Range<usize>)>, String> {
     const PAIRS: [&str; 6] = ["//", "::", "..", "!=", "<=", ">="];
     let fail = |offset: usize, message: &str| {
@@ -66,7 +68,9 @@ fn tokenize_within<'a>(text: &'a str, nesting: Option<&Limit>) -> Result<Vec<(To
             }
             Token::Symbol("[") => open_brackets.push(("]", start)),
             Token::Symbol("(") => open_brackets.push((")", start)),
-            Token::Symbol(closing @ ("]" | ")")) if open_brackets.pop().is_none_or(|(due, _)| due != closing) => {
+            Token::Symbol(closing @ ("]" | ")"))
+                if open_brackets.pop().is_none_or(|(expected, _)| expected != closing) =>
+            {
                 return Err(fail(start, &format!("unexpected {first:?}")));
             }
             _ => {}
@@ -81,6 +85,7 @@ fn tokenize_within<'a>(text: &'a str, nesting: Option<&Limit>) -> Result<Vec<(To
     }
 }
 
+/// Reads the name, with or without a prefix, that `text` starts with. Returns its token and its length.
 fn name(text: &str) -> (Token<'_>, usize) {
     let (word, rest) = text.split_at(word_length(text));
     match rest.strip_prefix(':').map(|rest| &rest[..word_length(rest)]) {
@@ -91,7 +96,7 @@ fn name(text: &str) -> (Token<'_>, usize) {
     }
 }
 
-/// The length of the identifier or `*` that `text` starts with, or 0.
+/// Returns the length of the identifier or `*` that `text` starts with, or 0.
 fn word_length(text: &str) -> usize {
     match text.chars().next() {
         Some('*') => 1,
@@ -102,7 +107,7 @@ fn word_length(text: &str) -> usize {
     }
 }
 
-/// An expression whose value is this text.
+/// Returns an XPath expression whose value is `text`. It uses `concat` if `text` has both kinds of quote.
 pub(crate) fn literal(text: &str) -> String {
     match (text.contains('\''), text.contains('"')) {
         (false, _) => format!("'{text}'"),
@@ -111,7 +116,7 @@ pub(crate) fn literal(text: &str) -> String {
     }
 }
 
-/// With a name in place of `$USER`.
+/// Returns the XPath `text` with each `$USER` replaced by `name` as a literal.
 pub(crate) fn for_user(text: &str, name: &str) -> String {
     let variables = tokenize(text).unwrap_or_default().into_iter().filter(|(token, _)| *token == Token::Symbol(USER));
     variables.rev().fold(text.to_owned(), |mut text, (_, span)| {
@@ -120,10 +125,12 @@ pub(crate) fn for_user(text: &str, name: &str) -> String {
     })
 }
 
-/// False if the value is plainly no node set: outside all brackets it has an operator, a constant or such a function.
+/// Returns whether the value of an XPath may be a node set. It cannot be one if, outside all brackets, the XPath has an
+/// operator other than `|`, a constant, or a function that returns no nodes.
 pub(crate) fn gives_nodes(text: &str) -> bool {
     let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
-    let (mut depth, mut follows_operand) = (0, false);
+    let mut depth = 0;
+    let mut follows_operand = false;
     tokens.iter().enumerate().all(|(position, token)| {
         depth +=
             i32::from(matches!(token, Token::Symbol("[" | "("))) - i32::from(matches!(token, Token::Symbol("]" | ")")));
@@ -143,32 +150,44 @@ pub(crate) fn gives_nodes(text: &str) -> bool {
     })
 }
 
-/// Whether YANG allows this as a name.
+/// Returns whether `text` is a valid YANG identifier.
 pub(crate) fn is_identifier(text: &str) -> bool {
     !matches!(text, "" | "*") && word_length(text) == text.len()
 }
 
-/// Which names carry their module's name as a prefix.
+/// Which names in a path carry their module's name as a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Qualify {
-    /// As in JSON (RFC 7951 section 6.11).
+    /// Only names whose module differs from their parent's, as in JSON (RFC 7951 section 6.11).
     WhereModuleChanges,
-    /// As in XML.
+    /// All names, as in XML.
     Always,
 }
 
-/// An XPath in one spelling, with the names of modules as its prefixes; and those modules.
+/// The result of [`rewrite_prefixes`].
+pub(crate) struct Rewritten<'a> {
+    pub text: String,
+    /// The names of the modules that `text` refers to, sorted and without duplicates.
+    pub modules: Vec<&'a str>,
+}
+
+/// Rewrites an XPath in a canonical form, with module names as its prefixes.
 ///
-/// `module_of` resolves a prefix, and is told whether that is in a literal. One that it does not know is left as it is.
-pub(crate) fn respell<'a>(
+/// `module_of` maps a prefix to a module name. Its second argument says whether the prefix is inside a literal. A
+/// prefix that it does not know is left as it is.
+pub(crate) fn rewrite_prefixes<'a>(
     text: &'a str,
     qualify: Qualify,
     module_of: &impl Fn(&'a str, bool) -> Option<&'a str>,
-) -> Result<(String, Vec<&'a str>), String> {
+) -> Result<Rewritten<'a>, String> {
     let tokens: Vec<_> = tokenize(text)?.into_iter().map(|(token, _)| token).collect();
-    let (mut out, mut modules, mut enclosing) = (String::new(), Vec::new(), Vec::new());
-    // The module of the step that a name without a prefix would follow.
-    let (mut inherited, mut follows_operand) = (None, false);
+    let mut out = String::new();
+    let mut modules = Vec::new();
+    // For each open predicate, the module of the step that it belongs to.
+    let mut enclosing = Vec::new();
+    // The module that a name without a prefix inherits from the step before it.
+    let mut inherited = None;
+    let mut follows_operand = false;
     for (position, token) in tokens.iter().enumerate() {
         let is_call = matches!(tokens.get(position + 1), Some(Token::Symbol("(" | "::")));
         let is_operator =
@@ -195,8 +214,8 @@ pub(crate) fn respell<'a>(
                     [.., Token::Name(Name { local: "ni-id" | "object-name", .. }), Token::Symbol("=")]
                 ) =>
             {
-                let (path, named) =
-                    respell(literal, qualify, module_of).unwrap_or_else(|_| (literal.into(), Vec::new()));
+                let Rewritten { text: path, modules: named } = rewrite_prefixes(literal, qualify, module_of)
+                    .unwrap_or_else(|_| Rewritten { text: literal.into(), modules: Vec::new() });
                 let quote = if path.contains('\'') { "\"" } else { "'" };
                 out.extend([quote, &path, quote]);
                 modules.extend(named);
@@ -230,7 +249,7 @@ pub(crate) fn respell<'a>(
     }
     modules.sort_unstable();
     modules.dedup();
-    Ok((out, modules))
+    Ok(Rewritten { text: out, modules })
 }
 
 #[cfg(test)]
@@ -254,8 +273,8 @@ mod tests {
             ),
             ("/u:x[v * 2 > 3]/*/w", "/u:x[v * 2>3]/*/w", "/u:x[u:v * 2>3]/*/w"),
         ] {
-            assert_eq!(respell(given, Qualify::WhereModuleChanges, &module_of).unwrap().0, json);
-            assert_eq!(respell(json, Qualify::Always, &module_of).unwrap().0, xml);
+            assert_eq!(rewrite_prefixes(given, Qualify::WhereModuleChanges, &module_of).unwrap().text, json);
+            assert_eq!(rewrite_prefixes(json, Qualify::Always, &module_of).unwrap().text, xml);
         }
     }
 }

@@ -12,7 +12,7 @@ use super::libyang::Pattern;
 use super::value::{is_yang_character, rewrite_path};
 use super::{NodeId, Schema, Value};
 use crate::base::text::{quoted, suggestion};
-use crate::document::xpath::{Qualify, respell};
+use crate::document::xpath::{Qualify, rewrite_prefixes};
 use crate::document::{Notation, Prefixes};
 
 /// A leafref is stored as the type that it refers to.
@@ -155,8 +155,8 @@ impl Schema {
                 .filter(|_| !is_in_literal || declared.namespace(prefix).is_some());
             module.map(|module| &*self.module(module).name)
         };
-        respell(text, Qualify::WhereModuleChanges, &module_of)
-            .map_or_else(|_| Value::Text(text.into()), |(path, _)| Value::Path(path.into()))
+        rewrite_prefixes(text, Qualify::WhereModuleChanges, &module_of)
+            .map_or_else(|_| Value::Text(text.into()), |path| Value::Path(path.text.into()))
     }
 
     pub fn base_type(&self, leaf: NodeId) -> BaseType<'_> {

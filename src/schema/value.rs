@@ -4,7 +4,7 @@ use std::fmt;
 
 use arcstr::ArcStr;
 
-use crate::document::xpath::{Qualify, respell};
+use crate::document::xpath::{Qualify, rewrite_prefixes};
 
 /// Sixteen bytes, and enough to print in any encoding without the leaf's type.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -110,5 +110,8 @@ pub(super) fn rewrite_path<'a, E>(
 
 /// A [`Value::Path`] as XML needs it, with every name prefixed by its module's name; and what may be modules in it.
 pub(crate) fn qualify_path(path: &str) -> (String, Vec<&str>) {
-    respell(path, Qualify::Always, &|module, _| Some(module)).unwrap_or_else(|_| (path.into(), Vec::new()))
+    match rewrite_prefixes(path, Qualify::Always, &|module, _| Some(module)) {
+        Ok(rewritten) => (rewritten.text, rewritten.modules),
+        Err(_) => (path.into(), Vec::new()),
+    }
 }
