@@ -1,10 +1,11 @@
-//! Why a request is refused: the errors of RFC 6241 appendix A, and the identities of RFC 8639 and RFC 8641.
+//! RPC errors: the error tags of RFC 6241 appendix A, and the error identities of RFC 8639 and RFC 8641.
 
 use std::fmt;
 
 use crate::base::time::Centiseconds;
 use crate::document::{Element, Space};
 
+/// An `error-tag` of RFC 6241 appendix A.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ErrorTag {
     InUse,
@@ -72,13 +73,20 @@ pub(crate) enum Reason {
     UnsupportableVolume,
 }
 
+/// The YANG identity of a [`Reason`].
+pub(crate) struct ReasonIdentity {
+    pub module: &'static str,
+    pub name: &'static str,
+    /// The `error-tag` that RFC 8640 gives the identity.
+    pub tag: ErrorTag,
+}
+
 impl Reason {
-    /// Its module, its name, and the error-tag that RFC 8640 gives it.
-    pub fn facts(self) -> (&'static str, &'static str, ErrorTag) {
+    pub fn identity(self) -> ReasonIdentity {
         use ErrorTag::{InvalidValue, OperationFailed, OperationNotSupported, ResourceDenied};
         const SN: &str = "ietf-subscribed-notifications";
         const YP: &str = "ietf-yang-push";
-        match self {
+        let (module, name, tag) = match self {
             Self::CantExclude => (YP, "cant-exclude", OperationNotSupported),
             Self::DatastoreNotSubscribable => (YP, "datastore-not-subscribable", InvalidValue),
             Self::DscpUnavailable => (SN, "dscp-unavailable", InvalidValue),
@@ -94,33 +102,37 @@ impl Reason {
             Self::SuspensionTimeout => (SN, "suspension-timeout", OperationFailed),
             Self::UnchangingSelection => (YP, "unchanging-selection", OperationFailed),
             Self::UnsupportableVolume => (SN, "unsupportable-volume", OperationFailed),
-        }
+        };
+        ReasonIdentity { module, name, tag }
     }
 }
 
-/// As an `error-app-tag` has it: `module:identity`.
+/// Formats the reason as an `error-app-tag`: `module:identity`.
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (module, name, _) = self.facts();
+        let ReasonIdentity { module, name, .. } = self.identity();
         write!(f, "{module}:{name}")
     }
 }
 
+/// The error that an operation fails with. Each front end translates it into its own protocol.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub(crate) struct RpcError {
     pub tag: ErrorTag,
-    /// None for a fault that the RFCs have no identity for.
+    /// The error's identity, or `None` if the RFCs define none for it.
     pub reason: Option<Reason>,
     pub message: String,
+    /// A period that would be accepted (RFC 8641's `period-hint`).
     pub period_hint: Option<Centiseconds>,
     pub details: Box<Details>,
 }
 
+/// The rarely used parts of an [`RpcError`], boxed to keep it small.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Details {
     pub app_tag: Option<String>,
-    /// As RFC 7951 writes it.
+    /// The `error-path`, in the form of RFC 7951.
     pub path: Option<String>,
     /// The leaves of `error-info` that RFC 6241 defines.
     pub info: Vec<(&'static str, String)>,
@@ -131,14 +143,17 @@ pub(crate) struct Details {
 }
 
 impl RpcError {
+    /// Creates an error with a subscription's error identity, and the error tag that goes with it.
     pub fn new(reason: Reason, message: impl Into<String>) -> Self {
-        Self { reason: Some(reason), ..Self::tagged(reason.facts().2, message) }
+        Self { reason: Some(reason), ..Self::tagged(reason.identity().tag, message) }
     }
 
+    /// Creates an error that has an error tag but no identity.
     pub fn tagged(tag: ErrorTag, message: impl Into<String>) -> Self {
         Self { tag, reason: None, message: message.into(), period_hint: None, details: Box::default() }
     }
 
+    /// Creates the error for a device that cannot answer now.
     pub fn unavailable(message: impl Into<String>) -> Self {
         let mut rpc_error = Self::tagged(ErrorTag::OperationFailed, message);
         rpc_error.details.is_unavailable = true;
@@ -155,16 +170,17 @@ impl RpcError {
         rpc_error
     }
 
+    /// Creates a `period-unsupported` error that suggests the period `least`.
     pub fn too_short(least: Centiseconds, message: impl Into<String>) -> Self {
         Self { period_hint: Some(least), ..Self::new(Reason::PeriodUnsupported, message) }
     }
 
-    /// An empty path is none.
+    /// Creates an error about the node at `path`. An empty `path` is left out.
     pub fn at(tag: ErrorTag, path: String, message: &str) -> Self {
         Self::tagged(tag, message).within(path)
     }
 
-    /// Says where the fault is, unless that is known.
+    /// Sets the error's path and puts it before the message, unless the error has a path already or `path` is empty.
     pub fn within(mut self, path: String) -> Self {
         if self.details.path.is_none() && !path.is_empty() {
             self.message = format!("{path}: {}", self.message);
@@ -173,6 +189,7 @@ impl RpcError {
         self
     }
 
+    /// Adds a leaf to `error-info`.
     pub fn with_info(mut self, name: &'static str, text: impl ToString) -> Self {
         self.details.info.push((name, text.to_string()));
         self
@@ -183,11 +200,12 @@ impl RpcError {
         self
     }
 
+    /// Names `element` as the `bad-element`.
     pub fn about(self, element: &str) -> Self {
         self.with_info("bad-element", element)
     }
 
-    /// Names its namespace too.
+    /// Names `element` as the `bad-element`, and its namespace or module, if it states one, as the `bad-namespace`.
     pub fn about_element(self, element: &Element) -> Self {
         match &element.space {
             Space::Unstated => self.about(&element.name),
@@ -197,15 +215,17 @@ impl RpcError {
         }
     }
 
+    /// Names the `bad-attribute`, and its element as the `bad-element`.
     pub fn about_attribute(self, attribute: &str, element: &str) -> Self {
         self.with_info("bad-attribute", attribute).about(element)
     }
 
+    /// Returns the `error-app-tag`: the reason's identity, or else the tag that was set.
     pub fn app_tag(&self) -> Option<String> {
         self.reason.map(|reason| reason.to_string()).or_else(|| self.details.app_tag.clone())
     }
 
-    /// RFC 8641's `filter-failure-hint`.
+    /// Returns RFC 8641's `filter-failure-hint`, if the error is about a filter.
     pub fn filter_hint(&self) -> Option<&str> {
         let is_about_filter = matches!(
             self.reason,

@@ -1,4 +1,4 @@
-//! Reads the parameters of an operation, with the errors that NETCONF has for each slip.
+//! Reads the parameters of an operation, and reports each mistake with the error that NETCONF defines for it.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -7,12 +7,14 @@ use super::{ErrorTag, RpcError};
 use crate::base::text::{quoted, suggestion};
 use crate::document::{Element, NETCONF_NAMESPACE, Space};
 
-/// An element whose children are all known.
+/// The element that holds the parameters of an operation. [`Input::new`] checks that they are all known.
 #[derive(Clone, Copy)]
 pub(crate) struct Input<'a>(pub &'a Element);
 
 impl<'a> Input<'a> {
-    /// A name that ends in `*` may be repeated. Namespaces of standard modules are not told apart, since clients mix them up.
+    /// Checks that `element` has only the children in `known`, each at most once unless its name there ends in `*`.
+    ///
+    /// The namespaces of standard modules are not told apart, since clients mix them up.
     pub fn new(element: &'a Element, known: &[&str]) -> Result<Self, RpcError> {
         if !element.is_interior() {
             return Err(
@@ -21,7 +23,8 @@ impl<'a> Input<'a> {
         }
         let mut seen = Vec::new();
         for child in element.children() {
-            let (name, names) = (&*child.name, || known.iter().map(|name| name.trim_end_matches('*')));
+            let name = &*child.name;
+            let names = || known.iter().map(|name| name.trim_end_matches('*'));
             if let Space::Namespace(namespace) = &child.space
                 && &**namespace != NETCONF_NAMESPACE
                 && !["urn:ietf:params:xml:ns:", "urn:tagpush:yang:"].iter().any(|start| namespace.starts_with(start))
@@ -44,6 +47,7 @@ impl<'a> Input<'a> {
         self.0.child(name).is_some()
     }
 
+    /// Returns the error that says that one of `names` is required.
     pub fn missing(self, names: &[&str]) -> RpcError {
         let message = format!("{} needs {}", self.0.name, names.join(" or "));
         RpcError::tagged(ErrorTag::MissingElement, message).about(names.first().unwrap_or(&""))
@@ -53,7 +57,7 @@ impl<'a> Input<'a> {
         self.0.child(name).ok_or_else(|| self.missing(&[name]))
     }
 
-    /// The one of the cases of a choice that is given, if any.
+    /// Returns whichever of the parameters `names` is given, if any. It is an error to give more than one.
     pub fn one_of(self, names: &[&str]) -> Result<Option<&'a Element>, RpcError> {
         let mut given = names.iter().filter_map(|name| self.0.child(name));
         match (given.next(), given.next()) {
@@ -65,6 +69,7 @@ impl<'a> Input<'a> {
         }
     }
 
+    /// Parses the leaf `name`, if it is given.
     pub fn parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<Option<T>, RpcError> {
         self.0.child(name).map(parse).transpose()
     }
@@ -73,15 +78,18 @@ impl<'a> Input<'a> {
         parse(self.required(name)?)
     }
 
+    /// Parses all values of the leaf-list `name`.
     pub fn all_parsed<T: FromStr<Err: Display>>(self, name: &str) -> Result<Vec<T>, RpcError> {
         self.0.children_named(name).map(parse).collect()
     }
 
+    /// Looks up the text of the leaf `name` in `options`, if the leaf is given.
     pub fn choice<T: Copy>(self, name: &str, options: &[(&str, T)]) -> Result<Option<T>, RpcError> {
         self.0.child(name).map(|leaf| choose(name, text(leaf)?, options)).transpose()
     }
 }
 
+/// Looks up `word` in `options`. `name` is the parameter to blame in the error.
 pub(crate) fn choose<T: Copy>(name: &str, word: &str, options: &[(&str, T)]) -> Result<T, RpcError> {
     options.iter().find(|(known, _)| *known == word).map(|(_, value)| *value).ok_or_else(|| {
         let names: Vec<_> = options.iter().map(|(name, _)| *name).collect();
@@ -89,6 +97,7 @@ pub(crate) fn choose<T: Copy>(name: &str, word: &str, options: &[(&str, T)]) -> 
     })
 }
 
+/// Returns the trimmed text of a leaf, or an error if the element has children.
 pub(crate) fn text(leaf: &Element) -> Result<&str, RpcError> {
     leaf.text()
         .map(str::trim)
@@ -102,7 +111,9 @@ fn parse<T: FromStr<Err: Display>>(leaf: &Element) -> Result<T, RpcError> {
     })
 }
 
-/// The name of an identity of an IETF module, whose usual prefix need not be declared. Any other keeps its prefix.
+/// Returns the name of the identity in `leaf`, without its prefix if it belongs to the IETF module `module`.
+///
+/// The module's name and `usual_prefix` work as prefixes without being declared. Any other identity keeps its prefix.
 pub(crate) fn identity<'a>(leaf: &'a Element, module: &str, usual_prefix: &str) -> Result<&'a str, RpcError> {
     let text = text(leaf)?;
     let is_of_module = |prefix: &str| match leaf.prefixes().namespace(prefix) {

@@ -119,12 +119,9 @@ impl Header {
                 self.write_terms(fields, target, terms, description, audience)
             }
             StateChange::Suspended(reason) | StateChange::Terminated(reason) => {
-                let (module, identity, _) = reason.facts();
-                fields.identity(
-                    "reason",
-                    if module == YANG_PUSH.name { YANG_PUSH } else { SUBSCRIBED_NOTIFICATIONS },
-                    identity,
-                );
+                let identity = reason.identity();
+                let module = if identity.module == YANG_PUSH.name { YANG_PUSH } else { SUBSCRIBED_NOTIFICATIONS };
+                fields.identity("reason", module, identity.name);
             }
             StateChange::Resumed | StateChange::ReplayCompleted | StateChange::Completed => {}
         })

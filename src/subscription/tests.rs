@@ -40,7 +40,9 @@ fn start(origin: Origin, terms: Terms, millis: u64) -> Machine {
 /// All that is to be sent at one moment, in words.
 fn drain(machine: &mut Machine, millis: u64, room: Room) -> String {
     let words = std::iter::from_fn(|| machine.poll(at(millis), room)).map(|action| match action {
-        Action::Announce(StateChange::Suspended(reason) | StateChange::Terminated(reason)) => reason.facts().1.into(),
+        Action::Announce(StateChange::Suspended(reason) | StateChange::Terminated(reason)) => {
+            reason.identity().name.into()
+        }
         Action::Announce(change) => change.name().replace("subscription-", ""),
         Action::Update { .. } => "update".into(),
         Action::Patch { patch_id, changes, is_incomplete, .. } => {
