@@ -6,7 +6,7 @@ macro_rules! modules {
     };
 }
 
-/// Name and text of each module that can be imported without being in a folder.
+/// The name and text of each module that can be imported without being in a folder.
 pub(super) const MODULES: &[(&str, &str)] = modules![
     "iana-if-type",
     "ietf-data-node-tags",
@@ -45,10 +45,10 @@ pub(super) const MODULES: &[(&str, &str)] = modules![
     "tagpush-events",
 ];
 
-/// The modules that describe a host.
+/// The modules that describe a host's interfaces.
 pub(super) const INTERFACE_MODULES: &[&str] = &["ietf-interfaces", "iana-if-type", "ietf-ip"];
 
-/// With what they import.
+/// The modules of the broker's own schema. The modules that they import are loaded too.
 pub(super) const BROKER_MODULES: &[&str] = &[
     "ietf-data-node-tags",
     "ietf-data-node-tags-state",
@@ -73,4 +73,5 @@ pub(super) const BROKER_MODULES: &[&str] = &[
     "tagpush-events",
 ];
 
+/// The modules whose notifications are read as data, if the module set asks for that.
 pub(super) const EVENT_MODULES: &[&str] = &["ietf-netconf-notifications", "tagpush-events"];

@@ -5,18 +5,29 @@ use crate::base::text::quoted;
 use crate::document::xpath::{Name, Token, tokenize};
 use crate::document::{Notation, Prefixes};
 
+/// A schema node, and the key values that narrow it down to some of its instances.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct InstancePath {
     pub node: NodeId,
-    /// In the order of their ids. A leaf-list is its own key.
+    /// Each key leaf with its value, sorted by id. A leaf-list is its own key.
     pub keys: Vec<(NodeId, Value)>,
 }
 
-/// A name, and the name and the value in each of its predicates. A leaf-list's predicate has no name.
-type Step<'a> = (Name<'a>, Vec<(Option<Name<'a>>, &'a str)>);
+/// One step of a path, as it is written.
+struct Step<'a> {
+    name: Name<'a>,
+    predicates: Vec<Predicate<'a>>,
+}
+
+/// A test such as `[name='eth0']`.
+struct Predicate<'a> {
+    /// The name of the key, or `None` for the `.` of a leaf-list.
+    key: Option<Name<'a>>,
+    literal: &'a str,
+}
 
 impl InstancePath {
-    /// Checks what can be checked without a schema.
+    /// Checks the syntax of a path, which needs no schema.
     pub fn check(text: &str) -> Result<(), String> {
         parse(text).map(drop)
     }
@@ -30,9 +41,9 @@ impl InstancePath {
                 .ok_or_else(|| schema.no_such_child(parent, name.local))
         };
         let mut path = Self { node: NodeId::ROOT, keys: Vec::new() };
-        for (name, predicates) in parse(text)? {
+        for Step { name, predicates } in parse(text)? {
             path.node = child(path.node, name)?;
-            for (name, literal) in predicates {
+            for Predicate { key: name, literal } in predicates {
                 let key = name.map_or(Ok(path.node), |name| child(path.node, name))?;
                 let is_key = if name.is_some() {
                     schema.node(key).is_key
@@ -49,7 +60,7 @@ impl InstancePath {
         Ok(path)
     }
 
-    /// The keys that choose among the instances of `node`, which is this path's node or above it.
+    /// Returns the keys that choose among the instances of `node`, which is this path's node or an ancestor of it.
     pub fn keys_of<'a>(&'a self, schema: &'a Schema, node: NodeId) -> impl Iterator<Item = &'a (NodeId, Value)> {
         self.keys
             .iter()
@@ -61,12 +72,12 @@ impl InstancePath {
         Self { node: schema.node(self.node).parent, keys: keys.into() }
     }
 
-    /// The entry that holds its node, or the root.
+    /// Returns the path of the list entry that holds this path's node, or of the root.
     pub fn owner(&self, schema: &Schema) -> Self {
         Self { node: schema.owner(self.node), ..self.parent(schema) }
     }
 
-    /// Whether its last step, if that is a list or a leaf-list, says which entry.
+    /// Returns false if the last step is a list or a leaf-list and has no key to say which entry is meant.
     pub fn is_one_instance(&self, schema: &Schema) -> bool {
         !matches!(schema.node(self.node).kind, Kind::List { .. } | Kind::LeafList { .. })
             || self.keys_of(schema, self.node).next().is_some()
@@ -76,13 +87,14 @@ impl InstancePath {
         self.keys_of(schema, node).map(|(_, value)| value.clone()).collect()
     }
 
-    /// As RFC 7951 writes it.
+    /// Formats the path as RFC 7951 does.
     pub fn to_text(&self, schema: &Schema) -> String {
         let mut text = String::new();
         for node in schema.lineage(self.node) {
             schema.push_step(&mut text, node);
             for (key, value) in self.keys_of(schema, node) {
-                let (name, value) = (if *key == node { "." } else { &schema.node(*key).name }, value.to_string());
+                let name = if *key == node { "." } else { &schema.node(*key).name };
+                let value = value.to_string();
                 let quote = if value.contains('\'') { '"' } else { '\'' };
                 text += &format!("[{name}={quote}{value}{quote}]");
             }
@@ -100,12 +112,13 @@ impl From<NodeId> for InstancePath {
 fn parse(text: &str) -> Result<Vec<Step<'_>>, String> {
     use Token::{Literal, Number, Symbol};
     let tokens: Vec<_> = tokenize(text)?.into_iter().map(|(token, _)| token).collect();
-    let (mut steps, mut rest): (Vec<Step<'_>>, _) = (Vec::new(), &tokens[..]);
+    let mut steps: Vec<Step<'_>> = Vec::new();
+    let mut rest = &tokens[..];
     loop {
         rest = match (rest, steps.last_mut()) {
             ([], _) => return Ok(steps),
             ([Symbol("/"), Token::Name(name), rest @ ..], _) if name.local != "*" => {
-                steps.push((*name, Vec::new()));
+                steps.push(Step { name: *name, predicates: Vec::new() });
                 rest
             }
             (
@@ -117,9 +130,10 @@ fn parse(text: &str) -> Result<Vec<Step<'_>>, String> {
                     Symbol("]"),
                     rest @ ..,
                 ],
-                Some((_, predicates)),
+                Some(step),
             ) => {
-                predicates.push((if let Token::Name(name) = key { Some(*name) } else { None }, value));
+                let key = if let Token::Name(name) = key { Some(*name) } else { None };
+                step.predicates.push(Predicate { key, literal: value });
                 rest
             }
             _ => return Err(format!("{} is not a path such as /module:list[key='value']/leaf", quoted(text.trim()))),

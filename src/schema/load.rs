@@ -1,14 +1,14 @@
 //! Compiles a module set, leaving out the modules that are broken.
 //!
-//! A sound set is compiled exactly once. libyang rolls back the whole context on any error, so each broken module is
-//! found first and the rest is then compiled again.
+//! A set without errors is compiled exactly once. libyang rolls back the whole context on any error, so each broken
+//! module is found first and the rest is then compiled again.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 use std::{fmt, io};
 
-use super::libyang::{Context, Fault};
+use super::libyang::{Context, LibyangError};
 use super::module_index::{ModuleIndex, ModuleSet, Source};
 use super::worker::XpathWorker;
 use super::{Schema, repair};
@@ -24,11 +24,11 @@ pub(crate) enum LoadError {
     Libyang(String),
 }
 
-/// A module that was left out.
+/// A module that was left out of a schema, with the reason.
 #[derive(Clone, Debug)]
 pub(crate) struct Skipped {
     pub module: String,
-    /// None for a built-in module.
+    /// The module's file, or `None` for a built-in module.
     pub path: Option<PathBuf>,
     pub reason: String,
 }
@@ -41,6 +41,7 @@ impl fmt::Display for Skipped {
 }
 
 impl Schema {
+    /// Compiles `set`. A broken module is no error: it is left out and listed in [`Self::skipped`].
     pub fn load(set: &ModuleSet, limits: &Arc<Limits>) -> Result<Self, LoadError> {
         let mut sources = ModuleIndex::read(set, limits)?;
         let modules = sources.modules_to_load(set);
@@ -49,30 +50,32 @@ impl Schema {
         }
         let start = Instant::now();
         let mut first = Some(Loader { sources: &sources, set }.attempt(&modules)?);
+        // Checking every pattern is slow, so it is done only after a failure.
         if first.take_if(|first| !matches!(first, Attempt::Compiled(_))).is_some() {
-            sources.mend(repair::unusable_patterns, |_| true);
+            sources.apply_repair(repair::unusable_patterns, |_| true);
         }
-        let (loader, mut modules, mut skipped) =
-            (Loader { sources: &sources, set }, sources.modules_to_load(set), Vec::new());
+        let loader = Loader { sources: &sources, set };
+        let mut modules = sources.modules_to_load(set);
+        let mut skipped = Vec::new();
         let context = loop {
             let broken = match first.take().map_or_else(|| loader.attempt(&modules), Ok)? {
                 Attempt::Compiled(context) => break context,
-                Attempt::Unparsed(broken) => broken,
-                Attempt::Uncompiled(fault) => vec![loader.blame(&modules, fault)?],
+                Attempt::ParseFailed(broken) => broken,
+                Attempt::CompileFailed(error) => vec![loader.find_broken_module(&modules, error)?],
             };
-            for (index, fault) in broken.into_iter().rev() {
+            for (index, error) in broken.into_iter().rev() {
                 let source = modules.remove(index);
                 skipped.push(Skipped {
                     module: source.header.name.clone(),
                     path: source.path.clone(),
-                    reason: fault.reason,
+                    reason: error.reason,
                 });
             }
         };
         let time_in_libyang = start.elapsed();
         let names = modules
             .iter()
-            .filter(|source| source.describes_a_device(set))
+            .filter(|source| source.provides_data(set))
             .map(|source| source.header.name.as_str())
             .collect();
         let (modules, nodes) = context.read_arena(&names).map_err(LoadError::Libyang)?;
@@ -84,7 +87,7 @@ impl Schema {
             module_names: ids().map(|(id, module)| (module.name.clone(), id)).collect(),
             module_namespaces: ids().map(|(id, module)| (module.namespace.clone(), id)).collect(),
             modules,
-            guests: Default::default(),
+            foreign_modules: Default::default(),
             nodes,
             listings,
             skipped,
@@ -99,11 +102,12 @@ impl Schema {
     }
 }
 
+/// The result of one attempt to compile a list of modules.
 enum Attempt {
     Compiled(Context),
-    /// Positions in the list of modules, ascending.
-    Unparsed(Vec<(usize, Fault)>),
-    Uncompiled(Fault),
+    /// The position in the list of each module that did not parse, ascending, with its error.
+    ParseFailed(Vec<(usize, LibyangError)>),
+    CompileFailed(LibyangError),
 }
 
 struct Loader<'a> {
@@ -112,51 +116,57 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
+    /// Parses and compiles `modules` in a new context.
     fn attempt(&self, modules: &[&Source]) -> Result<Attempt, LoadError> {
         let mut context = Context::new().map_err(LoadError::Libyang)?;
         let mut broken = Vec::new();
         for (index, source) in modules.iter().enumerate() {
             let features = self.set.features.get(&source.header.name).map(Vec::as_slice);
-            if let Err(fault) = context.add_module(self.sources, source, features) {
-                broken.push((index, fault));
+            if let Err(error) = context.add_module(self.sources, source, features) {
+                broken.push((index, error));
                 context = Context::new().map_err(LoadError::Libyang)?;
             }
         }
         if !broken.is_empty() {
-            return Ok(Attempt::Unparsed(broken));
+            return Ok(Attempt::ParseFailed(broken));
         }
-        Ok(context.compile().map_or_else(Attempt::Uncompiled, |()| Attempt::Compiled(context)))
+        Ok(context.compile().map_or_else(Attempt::CompileFailed, |()| Attempt::Compiled(context)))
     }
 
-    fn fault_in(&self, modules: &[&Source]) -> Result<Option<Fault>, LoadError> {
+    /// Returns an error that keeps `modules` from compiling, if there is one.
+    fn error_in(&self, modules: &[&Source]) -> Result<Option<LibyangError>, LoadError> {
         Ok(match self.attempt(modules)? {
             Attempt::Compiled(_) => None,
-            Attempt::Unparsed(mut broken) => broken.pop().map(|(_, fault)| fault),
-            Attempt::Uncompiled(fault) => Some(fault),
+            Attempt::ParseFailed(mut broken) => broken.pop().map(|(_, error)| error),
+            Attempt::CompileFailed(error) => Some(error),
         })
     }
 
-    /// Finds a module that keeps `modules` from compiling.
-    fn blame(&self, modules: &[&Source], mut fault: Fault) -> Result<(usize, Fault), LoadError> {
+    /// Finds a module that keeps `modules` from compiling. Returns its position and its error.
+    fn find_broken_module(
+        &self,
+        modules: &[&Source],
+        mut error: LibyangError,
+    ) -> Result<(usize, LibyangError), LoadError> {
         // Usually the error's path names the culprit, which then fails in the same way when alone.
         for (index, source) in modules.iter().enumerate() {
-            if fault.names_module(&source.header.name) && self.fault_in(&[source])?.is_some_and(|alone| alone == fault)
+            if error.names_module(&source.header.name) && self.error_in(&[source])?.is_some_and(|alone| alone == error)
             {
-                return Ok((index, fault));
+                return Ok((index, error));
             }
         }
         // Otherwise bisect for the module whose addition breaks the set.
-        let (mut sound, mut broken) = (0, modules.len());
-        while sound + 1 < broken {
-            let middle = sound.midpoint(broken);
-            match self.fault_in(&modules[..middle])? {
-                Some(earlier) => (broken, fault) = (middle, earlier),
-                None => sound = middle,
+        let (mut good, mut broken) = (0, modules.len());
+        while good + 1 < broken {
+            let middle = good.midpoint(broken);
+            match self.error_in(&modules[..middle])? {
+                Some(earlier) => (broken, error) = (middle, earlier),
+                None => good = middle,
             }
         }
         match broken.checked_sub(1) {
-            Some(index) => Ok((index, fault)),
-            None => Err(LoadError::Libyang(fault.reason)),
+            Some(index) => Ok((index, error)),
+            None => Err(LoadError::Libyang(error.reason)),
         }
     }
 }

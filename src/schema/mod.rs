@@ -1,7 +1,8 @@
 //! A set of YANG modules, compiled once into an immutable arena of data nodes.
 //!
 //! Nodes are numbered in depth-first order, so a subtree is a range of ids. Choices and cases are flattened away, and
-//! a list's keys are its first children. Knows nothing of tags or devices, and is the only home of libyang.
+//! a list's keys are its first children. This module knows nothing of tags or devices, and is the only one that calls
+//! libyang.
 
 mod builtin;
 mod instance;
@@ -36,6 +37,7 @@ use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
 use crate::document::{Prefixes, Space};
 
+/// The position of a node in its schema's depth-first order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId(u32);
 
@@ -48,6 +50,7 @@ impl NodeId {
     }
 }
 
+/// The position of a module among those of its schema.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ModuleId(u32);
 
@@ -58,15 +61,15 @@ pub(crate) struct Module {
     pub prefix: Box<str>,
     pub description: Box<str>,
     pub extensions: Box<[Extension]>,
-    /// Whether it belongs to another schema, and is here only so that values can name it.
-    pub is_guest: bool,
+    /// Whether the module belongs to another schema, and is listed here only so that values can name it.
+    pub is_foreign: bool,
 }
 
 /// A module or a submodule, as a YANG library lists it.
 #[derive(Clone, Debug)]
 pub(crate) struct Listing {
     pub name: String,
-    /// Or empty.
+    /// The revision date, or empty if the module has none.
     pub revision: String,
     pub namespace: String,
     pub text: Arc<str>,
@@ -78,8 +81,8 @@ pub(crate) struct Listing {
 }
 
 impl Listing {
-    fn of_submodule(name: &str, revision: &str, namespace: &str, text: Arc<str>) -> Self {
-        let (features, deviations, submodules) = Default::default();
+    /// Creates a listing that is not implemented and has no features, deviations or submodules.
+    fn new(name: &str, revision: &str, namespace: &str, text: Arc<str>) -> Self {
         Self {
             name: name.into(),
             revision: revision.into(),
@@ -87,14 +90,14 @@ impl Listing {
             text,
             is_implemented: false,
             is_yang_1_1: false,
-            features,
-            deviations,
-            submodules,
+            features: Vec::new(),
+            deviations: Vec::new(),
+            submodules: Vec::new(),
         }
     }
 }
 
-/// A case of a choice. The numbers only tell them apart.
+/// A case of a choice. The numbers only identify the choice and the case, and mean nothing else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Case {
     choice: usize,
@@ -110,12 +113,14 @@ pub(crate) struct Extension {
     pub argument: Box<str>,
 }
 
+/// The kind of a data node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Container {
         presence: bool,
     },
     List {
+        /// The number of key leaves.
         keys: u16,
         user_ordered: bool,
     },
@@ -127,6 +132,7 @@ pub(crate) enum Kind {
     Any,
 }
 
+/// A data node of a schema.
 #[derive(Debug)]
 pub(crate) struct Node {
     pub name: Box<str>,
@@ -140,50 +146,53 @@ pub(crate) struct Node {
     /// False for a plain container with no leaf below it, which no instance data can show.
     pub can_hold_data: bool,
     pub extensions: Box<[Extension]>,
-    /// Whether it hangs on a `when`, or is in a case.
+    /// Whether the node depends on a `when` statement or is in a case.
     pub is_conditional: bool,
-    /// Those between it and its parent.
+    /// The cases between the node and its parent, outermost first.
     pub cases: Box<[Case]>,
     pub definition: Arc<Definition>,
     value_type: Option<Arc<Type>>,
 }
 
-/// What a module says about a node in words. All uses of a grouping share it.
+/// The description, units, type names and default of a node. All uses of a grouping share one.
 #[derive(Debug, Default)]
 pub(crate) struct Definition {
     pub description: Box<str>,
     pub units: Box<str>,
-    /// The names from its own typedef down to the built-in type, and of a union's members, with spaces between.
+    /// The type names, separated by spaces: from the node's typedef down to the built-in type, then a union's members.
     pub types: Box<str>,
     pub default: Option<Box<str>>,
 }
 
 impl Node {
-    /// Whether its value is four bytes that stand for a real number, as in OpenConfig.
+    /// Returns whether the node's value is four bytes that encode a floating-point number, as in OpenConfig.
     pub fn is_float(&self) -> bool {
         self.definition.types.contains("ieeefloat32")
     }
 
-    /// Whether the defaults at and below it are certain to apply if it is absent. State that is absent is just unknown.
+    /// Returns whether the defaults at and below the node are certain to apply if it is absent. That is never so for
+    /// state, which is just unknown when absent.
     pub fn implies_defaults(&self) -> bool {
         self.is_config && !self.is_conditional && self.kind != (Kind::Container { presence: true })
     }
 
-    /// Whether its type is or derives from a counter, such as `yang:counter64`.
+    /// Returns whether the node's type is or derives from a counter, such as `yang:counter64`.
     pub fn has_counter_type(&self) -> bool {
         self.definition.types.split(' ').any(|name| name.ends_with("counter32") || name.ends_with("counter64"))
     }
 }
 
-/// A chain that only grows, since devices come while the schema is in use.
-struct Guests {
+/// A linked list of modules from other schemas. It can be appended to through a shared reference, since devices are
+/// added while the schema is in use.
+struct ForeignModules {
     modules: Vec<Module>,
-    later: OnceLock<Box<Guests>>,
+    later: OnceLock<Box<ForeignModules>>,
 }
 
+/// A compiled set of YANG modules.
 pub(crate) struct Schema {
     modules: Vec<Module>,
-    guests: OnceLock<Box<Guests>>,
+    foreign_modules: OnceLock<Box<ForeignModules>>,
     module_names: HashMap<Box<str>, ModuleId>,
     module_namespaces: HashMap<Box<str>, ModuleId>,
     nodes: Vec<Node>,
@@ -195,7 +204,7 @@ pub(crate) struct Schema {
     xpath_worker: XpathWorker,
     limits: Arc<Limits>,
     time_in_libyang: Duration,
-    /// The hashes of those that libyang has taken, since each change of the configuration compiles them again.
+    /// The hashes of the XPaths that libyang has accepted, since each change of the configuration compiles them again.
     checked_xpaths: Mutex<HashSet<u64>>,
 }
 
@@ -204,12 +213,12 @@ impl Schema {
         &self.nodes[id.index()]
     }
 
-    /// The number of nodes, the root included.
+    /// Returns the number of nodes, including the root.
     pub fn len(&self) -> usize {
         self.nodes.len()
     }
 
-    /// All nodes but the root, each after its parent.
+    /// Returns all nodes but the root, each after its parent.
     pub fn node_ids(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         self.descendants(NodeId::ROOT)
     }
@@ -218,7 +227,7 @@ impl Schema {
         (id.0 + 1..self.node(id).end.0).map(NodeId)
     }
 
-    /// The indexes of a node and all below it.
+    /// Returns the range of the indexes of a node and its descendants.
     pub fn subtree(&self, id: NodeId) -> Range<usize> {
         id.index()..self.node(id).end.index()
     }
@@ -229,7 +238,8 @@ impl Schema {
         std::iter::successors(within(NodeId(parent.0 + 1)), move |&child| within(self.node(child).end))
     }
 
-    /// The child of this name in its parent's own module. The sibling after `previous` is tried first.
+    /// Finds the child `name` that is in the same module as `parent`. The sibling after `previous` is tried first,
+    /// since data mostly comes in schema order.
     #[inline]
     pub fn own_child_named(&self, parent: NodeId, name: &[u8], previous: NodeId) -> Option<NodeId> {
         let (above, before) = (self.node(parent), self.node(previous));
@@ -238,13 +248,13 @@ impl Schema {
         next.filter(is_named).or_else(|| self.children(parent).find(is_named))
     }
 
-    /// A list's key leaves, in the order of its `key` statement; none for any other node.
+    /// Returns a list's key leaves in the order of its `key` statement, and nothing for any other node.
     pub fn keys(&self, id: NodeId) -> impl DoubleEndedIterator<Item = NodeId> + ExactSizeIterator + use<> {
         let count = if let Kind::List { keys, .. } = self.node(id).kind { keys.into() } else { 0 };
         (id.0 + 1..id.0 + 1 + count).map(NodeId)
     }
 
-    /// The nodes from the top level down to `id`.
+    /// Returns the ancestors of `id` from the top level down, followed by `id` itself.
     pub fn lineage(&self, id: NodeId) -> Vec<NodeId> {
         let upwards = std::iter::successors(Some(id), |&id| Some(self.node(id).parent));
         let mut lineage: Vec<_> = upwards.take_while(|&id| id != NodeId::ROOT).collect();
@@ -252,7 +262,7 @@ impl Schema {
         lineage
     }
 
-    /// The list whose entries hold a node, or the root.
+    /// Returns the nearest list above a node, or the root if there is none.
     pub fn owner(&self, id: NodeId) -> NodeId {
         let mut above = std::iter::successors(Some(self.node(id).parent), |&above| Some(self.node(above).parent));
         above
@@ -260,7 +270,7 @@ impl Schema {
             .unwrap_or(NodeId::ROOT)
     }
 
-    /// gNMI takes a path without an origin to be OpenConfig's.
+    /// Returns whether a node is in an OpenConfig module. gNMI takes a path without an origin to be OpenConfig's.
     pub fn is_openconfig(&self, id: NodeId) -> bool {
         self.module_of(id).name.starts_with("openconfig-")
     }
@@ -268,20 +278,20 @@ impl Schema {
     pub fn module(&self, id: ModuleId) -> &Module {
         self.modules
             .get(id.0 as usize)
-            .or_else(|| self.guests().nth(id.0 as usize - self.modules.len()))
+            .or_else(|| self.foreign_modules().nth(id.0 as usize - self.modules.len()))
             .expect("ids are ours")
     }
 
-    fn guests(&self) -> impl Iterator<Item = &Module> {
-        std::iter::successors(self.guests.get(), |guests| guests.later.get()).flat_map(|guests| &guests.modules)
+    fn foreign_modules(&self) -> impl Iterator<Item = &Module> {
+        std::iter::successors(self.foreign_modules.get(), |link| link.later.get()).flat_map(|link| &link.modules)
     }
 
-    fn guest(&self, is_meant: impl Fn(&Module) -> bool) -> Option<ModuleId> {
-        self.guests().position(is_meant).map(|position| ModuleId((self.modules.len() + position) as u32))
+    fn find_foreign_module(&self, predicate: impl Fn(&Module) -> bool) -> Option<ModuleId> {
+        self.foreign_modules().position(predicate).map(|position| ModuleId((self.modules.len() + position) as u32))
     }
 
     pub fn modules(&self) -> impl Iterator<Item = (ModuleId, &Module)> {
-        (0..).map(ModuleId).zip(self.modules.iter().chain(self.guests()))
+        (0..).map(ModuleId).zip(self.modules.iter().chain(self.foreign_modules()))
     }
 
     pub fn module_of(&self, id: NodeId) -> &Module {
@@ -289,19 +299,23 @@ impl Schema {
     }
 
     pub fn module_named(&self, name: &str) -> Option<ModuleId> {
-        self.module_names.get(name).copied().or_else(|| self.guest(|module| *module.name == *name))
+        self.module_names.get(name).copied().or_else(|| self.find_foreign_module(|module| *module.name == *name))
     }
 
-    /// Whether a module of this name has nodes at the top level.
+    /// Returns whether the module `name` has top-level nodes in this schema.
     pub fn has_own_module(&self, name: &str) -> bool {
         self.children(NodeId::ROOT).any(|top| *self.module_of(top).name == *name)
     }
 
     pub fn module_with_namespace(&self, namespace: &str) -> Option<ModuleId> {
-        self.module_namespaces.get(namespace).copied().or_else(|| self.guest(|module| *module.namespace == *namespace))
+        self.module_namespaces
+            .get(namespace)
+            .copied()
+            .or_else(|| self.find_foreign_module(|module| *module.namespace == *namespace))
     }
 
-    /// The module that an element says it belongs to, if it says.
+    /// Looks up the module that an element states. Returns `None` if it states none, and an error if that is not
+    /// loaded.
     pub fn module_in(&self, space: &Space) -> Result<Option<ModuleId>, String> {
         match space {
             Space::Unstated => Ok(None),
@@ -333,12 +347,14 @@ impl Schema {
         }
     }
 
+    /// Returns the message that no module is called `name`, with a suggestion.
     fn unknown_module(&self, name: &str) -> String {
         let hint = suggestion(name, self.modules().map(|(_, module)| &*module.name));
         format!("no loaded module is named {}{hint}", quoted(name))
     }
 
-    /// The child with this name. Without a module, the parent's own module is preferred.
+    /// Finds the child `name` of `parent`. Without a `module`, it takes the child in the parent's module, or else the
+    /// only child of that name.
     pub fn child(&self, parent: NodeId, module: Option<ModuleId>, name: &str) -> Option<NodeId> {
         let named = || self.children(parent).filter(|&child| *self.node(child).name == *name);
         let wanted = module.unwrap_or(self.node(parent).module);
@@ -346,7 +362,7 @@ impl Schema {
         exact.or_else(|| named().next().filter(|_| module.is_none() && named().count() == 1))
     }
 
-    /// Says that `parent` has no child `name`, and suggests one that it has.
+    /// Returns the message that `parent` has no child `name`, with a suggestion.
     pub fn no_such_child(&self, parent: NodeId, name: &str) -> String {
         let hint = suggestion(name, self.children(parent).map(|child| &*self.node(child).name));
         match parent {
@@ -360,14 +376,14 @@ impl Schema {
         InstancePath::resolve(self, path, &Prefixes::default()).map(|path| path.node)
     }
 
-    /// Whether RFC 7951 writes this node's module: at the top level, and where the module changes.
+    /// Returns whether RFC 7951 prefixes this node with its module: at the top level, and where the module changes.
     #[inline]
     pub fn starts_module(&self, id: NodeId) -> bool {
         let node = self.node(id);
         node.parent == NodeId::ROOT || self.node(node.parent).module != node.module
     }
 
-    /// Appends `/name` or `/module:name`, as RFC 7951 has it.
+    /// Appends `/name` or `/module:name` to `path`, as RFC 7951 requires.
     pub fn push_step(&self, path: &mut String, id: NodeId) {
         path.push('/');
         if self.starts_module(id) {
@@ -376,14 +392,16 @@ impl Schema {
         path.push_str(&self.node(id).name);
     }
 
-    /// The RFC 7951 path of a node, without predicates.
+    /// Returns the RFC 7951 path of a node, without predicates.
     pub fn path(&self, id: NodeId) -> String {
         let mut path = String::new();
-        self.lineage(id).into_iter().for_each(|step| self.push_step(&mut path, step));
+        for step in self.lineage(id) {
+            self.push_step(&mut path, step);
+        }
         path
     }
 
-    /// Whether two siblings are in different cases of one choice.
+    /// Returns whether two siblings are in different cases of one choice.
     pub fn exclude_each_other(&self, a: NodeId, b: NodeId) -> bool {
         self.node(a).cases.iter().zip(&self.node(b).cases).any(|(a, b)| a.choice == b.choice && a.case != b.case)
     }
@@ -397,15 +415,19 @@ impl Schema {
         &self.listings
     }
 
-    /// Adds the modules of `other` that it lacks, as guests.
+    /// Adds the modules of `other` that this schema lacks as foreign modules, so that values can name them.
     pub fn welcome(&self, other: &Self) {
         let new = other.modules.iter().filter(|module| self.module_named(&module.name).is_none());
         let modules: Vec<_> =
-            new.map(|module| Module { is_guest: true, extensions: Box::default(), ..module.clone() }).collect();
-        let (mut end, mut new) = (&self.guests, Some(modules).filter(|modules| !modules.is_empty()));
+            new.map(|module| Module { is_foreign: true, extensions: Box::default(), ..module.clone() }).collect();
+        let mut end = &self.foreign_modules;
+        let mut new = Some(modules).filter(|modules| !modules.is_empty());
+        // Walk to the end of the list. Another thread may append first, in which case the walk goes on.
         while new.is_some() {
             end = &end
-                .get_or_init(|| Guests { modules: new.take().unwrap_or_default(), later: OnceLock::new() }.into())
+                .get_or_init(|| {
+                    ForeignModules { modules: new.take().unwrap_or_default(), later: OnceLock::new() }.into()
+                })
                 .later;
         }
     }
@@ -415,7 +437,7 @@ impl Schema {
         self.context.validate(json)
     }
 
-    /// The files that were left out, with their reasons.
+    /// Returns the modules that were left out, each with the reason.
     pub fn skipped(&self) -> &[Skipped] {
         &self.skipped
     }
@@ -424,7 +446,7 @@ impl Schema {
         &self.warnings
     }
 
-    /// How long parsing and compiling took, without reading files or filling the arena.
+    /// Returns how long libyang took to parse and compile, not counting reading the files or filling the arena.
     pub fn time_in_libyang(&self) -> Duration {
         self.time_in_libyang
     }
@@ -451,7 +473,7 @@ impl Schema {
         Ok(())
     }
 
-    /// Has libyang evaluate each XPath on RFC 7951 data. Slow: it builds a libyang tree.
+    /// Has libyang evaluate each XPath on RFC 7951 data. It is slow, since it builds a libyang tree.
     pub fn evaluate_xpaths(&self, json: Vec<u8>, xpaths: &[&str]) -> Result<Vec<Match>, String> {
         let limit = &self.limits.xpath_time;
         self.xpath_worker.evaluate(self, xpaths, &json, limit.duration()).map_err(|error| match error {
@@ -461,6 +483,7 @@ impl Schema {
     }
 }
 
+/// Why a prefix does not name exactly one module. Each variant holds the message.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum PrefixError {
     #[error("{0}")]

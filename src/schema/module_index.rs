@@ -1,4 +1,5 @@
-//! Finds the YANG files of a module set and reads what each one says it is. File names are not trusted.
+//! Finds the YANG files of a module set and indexes them by the name and revision in their text. File names are not
+//! trusted.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
@@ -17,7 +18,7 @@ use crate::base::text;
 /// Which modules a schema is made of. Equal sets give equal schemas.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ModuleSet {
-    /// Searched with their subfolders; a single file will do too.
+    /// The folders to search, with their subfolders. An entry may also be a single file.
     pub folders: Vec<PathBuf>,
     /// The built-in modules to add where the folders lack them.
     pub built_in: &'static [&'static str],
@@ -28,22 +29,26 @@ pub(crate) struct ModuleSet {
 }
 
 impl ModuleSet {
-    /// The modules of `folders`, and those that describe a host.
+    /// Returns the set of the modules in `folders` and the built-in modules that describe a host's interfaces.
     pub fn with_interfaces(folders: Vec<PathBuf>) -> Self {
         Self { folders, built_in: builtin::INTERFACE_MODULES, ..Self::default() }
     }
 
-    /// The modules of the broker's own data, operations and events.
+    /// Returns the set of the modules for the broker's own data, operations and events.
     pub fn of_broker() -> Self {
         Self { built_in: builtin::BROKER_MODULES, has_events_as_data: true, ..Self::default() }
     }
 
-    /// Changes when a file is added, removed or written.
+    /// Returns a fingerprint of the set's files, which changes when a file is added, removed or written.
     pub fn stamp(&self) -> u64 {
-        let (mut seen, mut files, mut hasher) = (BTreeSet::new(), Vec::new(), DefaultHasher::new());
-        self.folders.iter().for_each(|folder| find_files(folder, &mut seen, &mut files).is_ok().hash(&mut hasher));
+        let mut seen = BTreeSet::new();
+        let mut files = Vec::new();
+        let mut hasher = DefaultHasher::new();
+        for folder in &self.folders {
+            find_files(folder, &mut seen, &mut files).is_ok().hash(&mut hasher);
+        }
         for file in files {
-            file.metadata().map(|facts| (facts.len(), facts.modified().ok())).ok().hash(&mut hasher);
+            file.metadata().map(|metadata| (metadata.len(), metadata.modified().ok())).ok().hash(&mut hasher);
             file.hash(&mut hasher);
         }
         hasher.finish()
@@ -58,40 +63,45 @@ impl ModuleSet {
 #[derive(Debug)]
 pub(super) struct Source {
     pub header: Header,
-    /// None for a built-in module.
+    /// The file that it was read from, or `None` for a built-in module.
     pub path: Option<PathBuf>,
     pub text: CString,
 }
 
 impl Source {
-    /// The other built-in modules are imported for their types and extensions; their data is not the device's.
-    pub fn describes_a_device(&self, set: &ModuleSet) -> bool {
+    /// Returns whether the module's data nodes belong in the schema. That holds for a module from a folder, an
+    /// interface module, or one that `set` names. Other built-in modules are imported only for their types and
+    /// extensions.
+    pub fn provides_data(&self, set: &ModuleSet) -> bool {
         self.path.is_some() || [builtin::INTERFACE_MODULES, set.built_in].concat().contains(&self.header.name.as_str())
     }
 
-    /// What clients are given: a folder's module as it is loaded, and a built-in one as it is written.
+    /// Returns the text that clients are given: a folder's module with its repairs, and a built-in one as it is
+    /// written.
     pub fn published_text(&self) -> Arc<str> {
         let built_in = builtin::MODULES.iter().find(|(name, _)| self.path.is_none() && *name == self.header.name);
         built_in.map_or_else(|| self.text.to_string_lossy().into(), |(_, text)| (*text).into())
     }
 
-    /// Returns the repair's warning, if it has one.
-    fn mend(&mut self, repair: Repair) -> Option<String> {
-        let mended = repair(&Outline::new(self.text.to_str().ok()?).ok()?)?;
-        self.text = CString::new(mended.text).ok()?;
-        Some(format!("{}: {}", self.path.as_ref()?.display(), mended.warning?))
+    /// Applies `repair` to the text, and returns its warning if it has one.
+    fn apply_repair(&mut self, repair: Repair) -> Option<String> {
+        let repaired = repair(&Outline::new(self.text.to_str().ok()?).ok()?)?;
+        self.text = CString::new(repaired.text).ok()?;
+        Some(format!("{}: {}", self.path.as_ref()?.display(), repaired.warning?))
     }
 }
 
-/// Every source that a set may draw on, by name, best first: newest revision, then first found, then built-in.
+/// All modules and submodules that a set may use.
 #[derive(Debug, Default)]
 pub(super) struct ModuleIndex {
+    /// The sources of each name, best first: newest revision, then first found, then built-in.
     sources: BTreeMap<String, Vec<Source>>,
     pub unreadable: Vec<Skipped>,
     pub warnings: Vec<String>,
 }
 
 impl ModuleIndex {
+    /// Reads and repairs the files of `set`, and adds the built-in modules.
     pub fn read(set: &ModuleSet, limits: &Limits) -> Result<Self, LoadError> {
         let mut index = Self::default();
         let mut seen = BTreeSet::new();
@@ -111,11 +121,11 @@ impl ModuleIndex {
         }
         let posix = index.sources.values().flatten().filter(|source| source.header.has_posix_patterns);
         let posix: BTreeSet<_> = posix.map(|source| source.header.name.clone()).collect();
-        index.mend(repair::posix_anchors, |header| {
+        index.apply_repair(repair::posix_anchors, |header| {
             header.has_posix_patterns || header.belongs_to.as_ref().is_some_and(|module| posix.contains(module))
         });
-        index.mend(repair::negated_features, |header| {
-            let mut in_view = header.needs.iter().chain(&header.belongs_to).chain([&header.name]);
+        index.apply_repair(repair::negated_features, |header| {
+            let mut in_view = header.dependencies.iter().chain(&header.belongs_to).chain([&header.name]);
             header.has_negated_features && !in_view.any(|module| set.features.contains_key(module))
         });
         for (name, text) in builtin::MODULES {
@@ -127,7 +137,7 @@ impl ModuleIndex {
         Ok(index)
     }
 
-    /// Makes the index of a loaded schema again, from the texts that it publishes.
+    /// Rebuilds the index of a loaded schema from the texts that the schema publishes.
     pub fn from_texts(texts: Vec<String>, has_events_as_data: bool) -> Result<Self, String> {
         let mut index = Self::default();
         for text in texts {
@@ -145,7 +155,7 @@ impl ModuleIndex {
     fn read_events_as_data(&mut self) {
         for name in builtin::EVENT_MODULES {
             for source in self.sources.get_mut(*name).into_iter().flatten() {
-                source.mend(repair::notifications_as_data);
+                source.apply_repair(repair::notifications_as_data);
             }
         }
     }
@@ -164,52 +174,56 @@ impl ModuleIndex {
     fn add(&mut self, path: Option<PathBuf>, text: String) -> Result<(), String> {
         const REPAIRS: [Repair; 2] = [repair::undefined_escapes, repair::statement_order];
         let outline = Outline::new(&text)?;
-        let (header, is_sound) = (Header::new(&outline)?, REPAIRS.iter().all(|repair| repair(&outline).is_none()));
+        let header = Header::new(&outline)?;
+        let needs_no_repair = REPAIRS.iter().all(|repair| repair(&outline).is_none());
         let mut source = Source { header, path, text: CString::new(text).map_err(|error| error.to_string())? };
-        if !is_sound {
-            self.warnings.extend(REPAIRS.into_iter().filter_map(|repair| source.mend(repair)));
+        if !needs_no_repair {
+            self.warnings.extend(REPAIRS.into_iter().filter_map(|repair| source.apply_repair(repair)));
         }
         self.sources.entry(source.header.name.clone()).or_default().push(source);
         Ok(())
     }
 
-    /// Applies a repair to those of the folders' files that it is meant for.
-    pub fn mend(&mut self, repair: Repair, is_meant: impl Fn(&Header) -> bool) {
+    /// Applies `repair` to each source from a folder whose header satisfies `predicate`.
+    pub fn apply_repair(&mut self, repair: Repair, predicate: impl Fn(&Header) -> bool) {
         let sources =
-            self.sources.values_mut().flatten().filter(|source| source.path.is_some() && is_meant(&source.header));
-        self.warnings.extend(sources.filter_map(|source| source.mend(repair)));
+            self.sources.values_mut().flatten().filter(|source| source.path.is_some() && predicate(&source.header));
+        self.warnings.extend(sources.filter_map(|source| source.apply_repair(repair)));
     }
 
-    /// All that is imported or included anywhere.
-    pub fn all_needs(&self) -> BTreeSet<&str> {
-        self.sources.values().flatten().flat_map(|source| &source.header.needs).map(String::as_str).collect()
+    /// Returns the names of everything that any source imports or includes.
+    pub fn all_dependencies(&self) -> BTreeSet<&str> {
+        self.sources.values().flatten().flat_map(|source| &source.header.dependencies).map(String::as_str).collect()
     }
 
+    /// Returns the source with this name and revision, or the best one if no revision is given.
     pub fn find(&self, name: &str, revision: Option<&str>) -> Option<&Source> {
         self.sources.get(name)?.iter().find(|source| revision.is_none_or(|wanted| source.header.revision == wanted))
     }
 
-    /// The modules to implement, each after those that it needs: the folders' own, and the built-in ones in use.
+    /// Returns the modules to implement, each after its dependencies: the folders' modules, and the built-in ones in
+    /// use.
     pub fn modules_to_load(&self, set: &ModuleSet) -> Vec<&Source> {
         let supplied = self.sources.iter().filter(|(_, sources)| sources[0].path.is_some());
         let wanted = set.built_in.iter().copied().chain(supplied.map(|(name, _)| name.as_str()));
         let mut stack: Vec<_> = wanted.map(|name| (name, false)).collect();
         stack.reverse();
-        let (mut seen, mut order) = (BTreeSet::new(), Vec::new());
-        while let Some((name, needs_are_done)) = stack.pop() {
+        let mut seen = BTreeSet::new();
+        let mut order = Vec::new();
+        while let Some((name, dependencies_are_done)) = stack.pop() {
             let Some(source) = self.find(name, None) else { continue };
-            if needs_are_done {
+            if dependencies_are_done {
                 order.extend(Some(source).filter(|source| source.header.belongs_to.is_none()));
             } else if seen.insert(name) {
                 stack.push((name, true));
-                stack.extend(source.header.needs.iter().map(|needed| (needed.as_str(), false)));
+                stack.extend(source.header.dependencies.iter().map(|needed| (needed.as_str(), false)));
             }
         }
         order
     }
 }
 
-/// Lists `.yang` files in name order. `seen` keeps links from leading in circles.
+/// Appends the `.yang` files under `path` to `files`, in name order. `seen` keeps symbolic links from causing a loop.
 fn find_files(path: &Path, seen: &mut BTreeSet<PathBuf>, files: &mut Vec<PathBuf>) -> io::Result<()> {
     if !path.metadata()?.is_dir() {
         files.push(path.to_owned());

@@ -1,50 +1,57 @@
-//! Reads as much of YANG's syntax as is needed before libyang sees a file: what it is, what it needs, what to mend.
+//! Parses just enough YANG to know, before libyang sees a file, its name, its dependencies and what to repair in it.
 
 use std::ops::Range;
 
-/// libyang recurses on the stack for each level, and real modules stay below 40.
+/// The deepest nesting of statements. libyang recurses on the stack for each level, and real modules stay below 40.
 const MAX_NESTING: usize = 100;
 
+/// A YANG statement, located by byte ranges in the module's text.
 #[derive(Debug)]
 pub(super) struct Statement<'a> {
     pub keyword: &'a str,
-    /// As written, with its quotes and any `+`.
+    /// The argument as written, with its quotes and any `+`.
     pub argument: Range<usize>,
-    /// From the keyword to the `;` or the closing `}`.
+    /// The whole statement, from the keyword to the `;` or the closing `}`.
     pub span: Range<usize>,
-    /// 0 for the module itself.
+    /// The nesting depth, which is 0 for the module itself.
     pub depth: usize,
 }
 
-/// A text with its top-level statements, its patterns and feature tests, and the statements that have a backslash; all in order.
+/// A module's text, and in order the statements that the header and the repairs need: the top-level ones, each
+/// `pattern` and `if-feature`, and any whose argument has a backslash.
 pub(super) struct Outline<'a> {
     pub text: &'a str,
     pub statements: Vec<Statement<'a>>,
 }
 
 impl<'a> Outline<'a> {
-    /// Leaves bad syntax for libyang to name.
+    /// Scans `text`. It fails only on deep nesting, and leaves syntax errors for libyang to report.
     pub fn new(text: &'a str) -> Result<Self, String> {
-        let (mut statements, mut open, mut current) = (Vec::<Statement<'_>>::new(), Vec::new(), None);
+        let mut statements = Vec::<Statement<'_>>::new();
+        // For each open block, the position of its statement in `statements`, if that was kept.
+        let mut open = Vec::<Option<usize>>::new();
+        let mut current = None;
         for (span, token) in tokens(text, 0..text.len()) {
             match (token, &mut current) {
                 ("{", _) if open.len() == MAX_NESTING => {
                     return Err(format!("statements nest deeper than the limit of {MAX_NESTING} levels"));
                 }
                 ("{" | ";", _) => {
-                    let is_of_note = |each: &Statement<'_>| {
+                    let is_relevant = |each: &Statement<'_>| {
                         each.depth <= 1
                             || ["pattern", "if-feature"].contains(&each.keyword)
                             || text[each.argument.clone()].contains('\\')
                     };
-                    let position = current.take().filter(is_of_note).map(|statement| {
+                    let position = current.take().filter(is_relevant).map(|statement| {
                         statements.push(Statement { span: statement.span.start..span.end, ..statement });
                         statements.len() - 1
                     });
                     open.extend((token == "{").then_some(position));
                 }
                 ("}", _) => {
-                    open.pop().flatten().into_iter().for_each(|position| statements[position].span.end = span.end)
+                    if let Some(position) = open.pop().flatten() {
+                        statements[position].span.end = span.end;
+                    }
                 }
                 (_, None) => {
                     current = Some(Statement { keyword: token, argument: span.end..span.end, span, depth: open.len() })
@@ -64,13 +71,13 @@ impl<'a> Outline<'a> {
         self.statements.iter().filter(|statement| statement.keyword == "pattern")
     }
 
-    /// The `if-feature` statements that have a `not`.
+    /// Returns the `if-feature` statements that have a `not`.
     pub fn negated_features(&self) -> impl Iterator<Item = &Statement<'a>> {
         let has_not = |test: &Statement<'_>| self.value(test).split([' ', '\t', '\n', '(']).any(|word| word == "not");
         self.statements.iter().filter(move |statement| statement.keyword == "if-feature" && has_not(statement))
     }
 
-    /// The argument with its parts joined and its escapes resolved.
+    /// Returns the argument of `statement`, with its parts joined and its escapes resolved.
     pub fn value(&self, statement: &Statement<'_>) -> String {
         let mut value = String::new();
         for (_, token) in tokens(self.text, statement.argument.clone()) {
@@ -95,17 +102,17 @@ impl<'a> Outline<'a> {
     }
 }
 
-/// What a file says it is.
+/// The name, revision and dependencies of a module or submodule, as its text states them.
 #[derive(Debug)]
 pub(super) struct Header {
     pub name: String,
-    /// For a submodule, its module.
+    /// The module that a submodule belongs to, or `None` for a module.
     pub belongs_to: Option<String>,
     /// The newest revision, or empty.
     pub revision: String,
-    /// Imports and includes.
-    pub needs: Vec<String>,
-    /// Whether it has OpenConfig's `regexp-posix`.
+    /// The names of the modules that it imports and the submodules that it includes.
+    pub dependencies: Vec<String>,
+    /// Whether the module has OpenConfig's `regexp-posix` statement.
     pub has_posix_patterns: bool,
     pub has_negated_features: bool,
 }
@@ -121,14 +128,15 @@ impl Header {
             name: outline.value(first),
             belongs_to: (first.keyword == "submodule").then(|| values(&["belongs-to"]).next().unwrap_or_default()),
             revision: values(&["revision"]).max().unwrap_or_default(),
-            needs: values(&["import", "include"]).collect(),
+            dependencies: values(&["import", "include"]).collect(),
             has_posix_patterns: outline.top_level().any(|each| each.keyword.ends_with(":regexp-posix")),
             has_negated_features: outline.negated_features().next().is_some(),
         })
     }
 }
 
-/// The words, quoted strings and punctuation within part of a text, without its comments.
+/// Returns the words, quoted strings and punctuation in a range of `text`, each with its own range. Comments are
+/// skipped.
 pub(super) fn tokens(text: &str, within: Range<usize>) -> impl Iterator<Item = (Range<usize>, &str)> {
     let mut rest = &text[within.clone()];
     let all = std::iter::from_fn(move || {
@@ -139,6 +147,7 @@ pub(super) fn tokens(text: &str, within: Range<usize>) -> impl Iterator<Item = (
     all.filter(|(_, token)| !token.starts_with("//") && !token.starts_with("/*"))
 }
 
+/// Returns the length of the token or comment that `text` starts with, or `None` if `text` is empty.
 fn token_length(text: &str) -> Option<usize> {
     let through = |from: usize, end: &str| text[from..].find(end).map_or(text.len(), |at| from + at + end.len());
     Some(match text.as_bytes() {

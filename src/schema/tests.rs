@@ -185,7 +185,7 @@ fn statements_may_stand_out_of_their_order_and_errors_keep_their_lines() {
 }
 
 #[test]
-fn a_pattern_that_does_not_compile_costs_only_itself() {
+fn a_pattern_that_does_not_compile_is_dropped_and_its_module_loads() {
     let body = "leaf a { type string { pattern '(([a-z]{1,999}x){1,999}y){1,999}' { error-message big; } } }
         leaf b { type union { type string { pattern '[a-z]+'; } type uint8; } }";
     let schema = load(&[module("m", body)]);
@@ -205,7 +205,7 @@ fn no_text_makes_the_repairs_panic() {
     assert_eq!(paths(&load(&[&texts[..], &[module("good", "leaf x { type string; }")]].concat())), ["/good:x"]);
 }
 
-/// Our modules may say less than the standards, but nothing different.
+/// The built-in modules may leave out parts of the standard ones, but must not differ from them.
 #[test]
 #[ignore = "needs TAGPUSH_CORPUS"]
 fn our_modules_agree_with_the_official_ones() {
@@ -219,7 +219,7 @@ fn our_modules_agree_with_the_official_ones() {
             .collect::<Vec<_>>(),
     );
     assert!(ours.skipped().is_empty(), "{:?}", ours.skipped());
-    let facts = |schema: &Schema, id| {
+    let properties = |schema: &Schema, id| {
         let node = schema.node(id);
         let value_type = node.value_type.as_ref().map(|value_type| value_type.outline());
         (schema.path(id), (node.kind, node.is_config, node.is_key, node.has_counter_type(), value_type))
@@ -228,11 +228,11 @@ fn our_modules_agree_with_the_official_ones() {
         let Some(standard) = official.module_named(&module.name).map(|id| official.module(id)) else { continue };
         assert_eq!((&module.namespace, &module.prefix), (&standard.namespace, &standard.prefix));
     }
-    let standard: BTreeMap<_, _> = official.node_ids().map(|id| facts(&official, id)).collect();
+    let standard: BTreeMap<_, _> = official.node_ids().map(|id| properties(&official, id)).collect();
     let mut compared = 0;
     for id in ours.node_ids().filter(|&id| official.module_named(&ours.module_of(id).name).is_some()) {
-        let (path, facts) = facts(&ours, id);
-        assert_eq!(Some(&facts), standard.get(&path), "{path}");
+        let (path, properties) = properties(&ours, id);
+        assert_eq!(Some(&properties), standard.get(&path), "{path}");
         compared += usize::from(["ietf-interfaces", "ietf-ip"].contains(&&*ours.module_of(id).name));
     }
     let is_of_host = |&id: &_| ["ietf-interfaces", "ietf-ip"].contains(&&*official.module_of(id).name);

@@ -1,4 +1,5 @@
-//! YANG types, and text to [`Value`]. The schema decides a value's type; its appearance only settles unions.
+//! YANG types, and the parsing of text into a [`Value`]. The schema decides a value's type; how the value is written
+//! only chooses between the members of a union.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -15,11 +16,12 @@ use crate::base::text::{quoted, suggestion};
 use crate::document::xpath::{Qualify, rewrite_prefixes};
 use crate::document::{Notation, Prefixes};
 
-/// A leafref is stored as the type that it refers to.
+/// The type of a leaf or leaf-list. A leafref is stored as the type that it refers to.
 #[derive(Debug)]
 pub(super) enum Type {
     Integer {
         is_signed: bool,
+        /// Whether the type has 64 bits.
         is_wide: bool,
         ranges: Ranges,
     },
@@ -46,10 +48,10 @@ pub(super) enum Type {
     Union(Box<[Arc<Type>]>),
 }
 
-/// What a value does not tell of its type.
+/// The properties of a leaf's type that its [`Value`] does not show.
 #[derive(Clone, Copy)]
 pub(crate) enum BaseType<'a> {
-    /// Or a union whose integers all are.
+    /// An unsigned integer, or a union that has no signed integer.
     Unsigned,
     Binary,
     Enumeration(&'a [ArcStr]),
@@ -66,6 +68,7 @@ impl Type {
     }
 }
 
+/// The intervals that a `range` or `length` statement allows.
 #[derive(Debug)]
 pub(super) struct Ranges(pub Box<[RangeInclusive<i128>]>);
 
@@ -74,6 +77,7 @@ impl Ranges {
         self.0.iter().any(|range| range.contains(&number))
     }
 
+    /// Checks that `number` is allowed. In the error, `what` names the restriction and `show` formats its bounds.
     fn check(&self, number: i128, what: &str, show: impl Fn(i128) -> String) -> Result<(), String> {
         if self.allow(number) {
             return Ok(());
@@ -102,14 +106,16 @@ impl Schema {
         })
     }
 
-    /// The same, but it also takes the forms in which routers report values.
+    /// Parses a value like [`Self::parse_value`], but also accepts the non-standard forms that routers report, such as
+    /// `1` for true or `5.0` for an integer.
     pub fn parse_reported(&self, leaf: NodeId, text: &str, notation: &Notation) -> Result<Value, String> {
-        let (node, word) = (self.node(leaf), text.trim());
+        let node = self.node(leaf);
+        let word = text.trim();
         let float = || word.parse::<f64>().ok().filter(|number| number.is_finite());
-        let respelt = |value_type: &Type| match value_type {
+        let normalized = |value_type: &Type| match value_type {
             Type::Empty => (word == "true").then(String::new),
             Type::Boolean => ["0", "1"].contains(&word).then(|| (word == "1").to_string()),
-            // Beyond this, a double does not say which integer was meant.
+            // Above 2^53, a double does not say which integer was meant.
             Type::Integer { .. } => {
                 float().filter(|n| n.fract() == 0.0 && n.abs() < 2_f64.powi(53)).map(|n| n.to_string())
             }
@@ -127,7 +133,7 @@ impl Schema {
                     types.extend(members.iter().rev());
                 }
                 let parse = |text: String| Parser { schema: self, leaf, text: &text, notation }.parse(value_type).ok();
-                if let Some(value) = respelt(value_type).and_then(parse) {
+                if let Some(value) = normalized(value_type).and_then(parse) {
                     return Ok(value);
                 }
             }
@@ -135,7 +141,8 @@ impl Schema {
         })
     }
 
-    /// None unless it is a leaf of an integer type that allows this number.
+    /// Returns `number` as a value of `leaf`, or `None` unless that is a leaf of an integer type that allows the
+    /// number.
     #[inline]
     pub fn integer_value(&self, leaf: NodeId, number: i128) -> Option<Value> {
         match (self.node(leaf).kind, self.node(leaf).value_type.as_deref()?) {
@@ -146,7 +153,8 @@ impl Schema {
         }
     }
 
-    /// What is no XPath stays text, for whoever uses it to refuse.
+    /// Converts an XPath to its RFC 7951 form. Text that is not an XPath stays a [`Value::Text`], to be rejected where
+    /// it is used.
     pub fn xpath_value(&self, text: &str, declared: &Prefixes) -> Value {
         let module_of = |prefix, is_in_literal: bool| {
             let module = self
@@ -183,6 +191,7 @@ fn integer(number: i128, is_wide: bool, is_signed: bool) -> Value {
     }
 }
 
+/// Parses one text as a value of one leaf. Its errors complete a sentence that starts with the text.
 struct Parser<'a> {
     schema: &'a Schema,
     leaf: NodeId,
@@ -243,7 +252,7 @@ impl Parser<'_> {
         }
     }
 
-    /// The first member that accepts the value, its JSON type and its patterns included.
+    /// Parses the text as the first member of a union that accepts it, taking its JSON type and patterns into account.
     fn exact_member(&self, members: &[Arc<Type>]) -> Option<Value> {
         members.iter().find_map(|member| match &**member {
             Type::Union(inner) => self.exact_member(inner),
@@ -252,6 +261,7 @@ impl Parser<'_> {
         })
     }
 
+    /// Returns whether the text has the JSON type that RFC 7951 prescribes for `value`.
     fn is_written_as(&self, value: &Value) -> bool {
         // A key is known by its text alone, since paths and XML cannot tell 5 from "5".
         self.schema.node(self.leaf).is_key
@@ -294,9 +304,11 @@ impl Parser<'_> {
         })
     }
 
+    /// Checks an instance-identifier against the schema, and returns it in the form of RFC 7951.
     fn instance_identifier(&self, word: &str) -> Result<String, String> {
         self.check_characters()?;
-        let (schema, prefixes) = (self.schema, self.prefixes());
+        let schema = self.schema;
+        let prefixes = self.prefixes();
         let mut step = NodeId::ROOT;
         let path = rewrite_path(word, |out, name| {
             let module = name.prefix.map(|prefix| schema.resolve_prefix(prefix, &prefixes)).transpose();
@@ -317,7 +329,7 @@ impl Parser<'_> {
     }
 }
 
-/// The number times ten to the `scale`, if that is whole.
+/// Parses a decimal number and returns it times ten to the power of `scale`, if that is a whole number.
 fn parse_decimal(word: &str, scale: usize) -> Option<i128> {
     let (whole, fraction) = word.split_once('.').unwrap_or((word, ""));
     let fraction = fraction.trim_end_matches('0');
@@ -327,7 +339,7 @@ fn parse_decimal(word: &str, scale: usize) -> Option<i128> {
 
 #[cfg(test)]
 impl Type {
-    /// What it accepts, but for patterns, as text that can be compared.
+    /// Describes the values that the type accepts, ignoring patterns, so that tests can compare types.
     pub fn outline(&self) -> String {
         match self {
             Self::String { lengths, .. } => format!("string {lengths:?}"),

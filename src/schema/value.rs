@@ -6,13 +6,14 @@ use arcstr::ArcStr;
 
 use crate::document::xpath::{Qualify, rewrite_prefixes};
 
-/// Sixteen bytes, and enough to print in any encoding without the leaf's type.
+/// The value of a leaf. It takes sixteen bytes, and can be printed in any encoding without knowing the leaf's type.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Value {
-    /// Any integer type of up to 32 bits: a number in JSON.
+    /// A value of any integer type of up to 32 bits, which JSON writes as a number.
     Integer(i64),
     Int64(i64),
     Uint64(u64),
+    /// A decimal64, whose value is `digits` divided by ten to the power of `scale`.
     Decimal {
         digits: i64,
         scale: u8,
@@ -21,14 +22,14 @@ pub(crate) enum Value {
     Empty,
     /// A string, an enumeration, bits, or binary in base64.
     Text(ArcStr),
-    /// `module:name`.
+    /// An identity, as `module:name`.
     Identity(ArcStr),
     /// An instance-identifier or an XPath, as RFC 7951 writes it.
     Path(ArcStr),
 }
 
 impl Value {
-    /// The double that is nearest to a decimal.
+    /// Returns the `f64` nearest to a decimal, or `None` for any other kind of value.
     pub fn to_float(&self) -> Option<f64> {
         match *self {
             // Both operands are exact, so the quotient is rounded only once.
@@ -40,13 +41,13 @@ impl Value {
         }
     }
 
-    /// Text from outside YANG, with the characters that YANG forbids replaced.
+    /// Makes a value from text that did not come from YANG data, replacing the characters that YANG forbids.
     pub fn repaired_text(text: &str) -> Self {
         Self::Text(text.replace(|character| !is_yang_character(character), "\u{FFFD}").into())
     }
 }
 
-/// RFC 7950 section 9.4. XML cannot carry the others.
+/// Returns whether a YANG string may hold `character` (RFC 7950 section 9.4). XML cannot carry the others.
 pub(super) fn is_yang_character(character: char) -> bool {
     let code = u32::from(character);
     matches!(character, '\t' | '\n' | '\r' | ' '..) && code & 0xFFFE != 0xFFFE && !(0xFDD0..=0xFDEF).contains(&code)
@@ -108,7 +109,8 @@ pub(super) fn rewrite_path<'a, E>(
     Ok(rewritten)
 }
 
-/// A [`Value::Path`] as XML needs it, with every name prefixed by its module's name; and what may be modules in it.
+/// Rewrites a [`Value::Path`] for XML, with every name prefixed by its module's name. Also returns the prefixes in it,
+/// not all of which need be names of modules.
 pub(crate) fn qualify_path(path: &str) -> (String, Vec<&str>) {
     match rewrite_prefixes(path, Qualify::Always, &|module, _| Some(module)) {
         Ok(rewritten) => (rewritten.text, rewritten.modules),

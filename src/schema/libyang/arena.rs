@@ -1,6 +1,6 @@
 //! Copies libyang's compiled modules into the arena.
 //!
-//! Every reference here points into a compiled context, which stays unchanged for as long as the reader borrows it.
+//! Every reference here points into a compiled context, which stays unchanged for as long as the builder borrows it.
 
 use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_void};
@@ -16,11 +16,11 @@ use super::{Context, Pattern, definition, sized_array, string};
 use crate::schema::types::{Ranges, Type};
 use crate::schema::{Case, Definition, Extension, Kind, Module, ModuleId, Node, NodeId};
 
-/// Bounds every recursive walk over a schema or its data.
+/// The deepest nesting of schema nodes. It bounds every recursive walk over a schema or its data.
 const MAX_DEPTH: usize = 120;
 
 impl Context {
-    /// The implemented modules in name order, and the data nodes of those in `wanted`.
+    /// Returns the implemented modules in name order, and the data nodes of the modules in `wanted`.
     pub fn read_arena(&self, wanted: &BTreeSet<&str>) -> Result<(Vec<Module>, Vec<Node>), String> {
         // SAFETY: a module's name is a C string, and `compiled` is null unless the module is implemented.
         let mut implemented: Vec<_> = self
@@ -30,7 +30,7 @@ impl Context {
         implemented.sort_by_key(|(name, ..)| *name);
 
         let ids = implemented.iter().map(|(_, module, _)| ptr::from_ref(*module)).zip((0..).map(ModuleId));
-        let mut reader = Reader {
+        let mut builder = ArenaBuilder {
             module_ids: ids.collect(),
             types: HashMap::default(),
             definitions: HashMap::default(),
@@ -40,23 +40,22 @@ impl Context {
         for (name, module, compiled) in implemented {
             // SAFETY: these are C strings, a sized array and a sibling list of the compiled module.
             unsafe {
-                let (namespace, prefix) = (string(module.ns).into(), string(module.prefix).into());
                 modules.push(Module {
                     name: name.into(),
-                    namespace,
-                    prefix,
+                    namespace: string(module.ns).into(),
+                    prefix: string(module.prefix).into(),
                     description: string(module.dsc).into(),
                     extensions: extensions(compiled.exts).collect(),
-                    is_guest: false,
+                    is_foreign: false,
                 });
                 // ietf-netconf has no data, but libyang adds some to it for its own use.
                 if wanted.contains(name) && name != "ietf-netconf" {
-                    reader.read_siblings(compiled.data, NodeId::ROOT, &Enclosing::default(), 0)?;
+                    builder.read_siblings(compiled.data, NodeId::ROOT, &Enclosing::default(), 0)?;
                 }
             }
         }
-        reader.nodes[0].end = reader.next_id();
-        Ok((modules, reader.nodes))
+        builder.nodes[0].end = builder.next_id();
+        Ok((modules, builder.nodes))
     }
 }
 
@@ -78,27 +77,36 @@ fn root() -> Node {
     }
 }
 
-/// The choices and cases between a node and its parent.
+/// The choices and cases between a node and its parent, with the extensions that they carry.
 #[derive(Default)]
 struct Enclosing {
     extensions: Vec<Extension>,
     cases: Vec<Case>,
 }
 
-struct Reader {
+/// Collects the nodes of the arena. Nodes with the same type or definition share one copy of it.
+struct ArenaBuilder {
     module_ids: HashMap<*const ffi::lys_module, ModuleId>,
     types: HashMap<*const ffi::lysc_type, Arc<Type>>,
-    /// By the parsed node, and by what a refine or a deviation may have changed.
-    definitions: HashMap<(*mut c_void, [*const c_char; 2], *mut ffi::lysc_type), Arc<Definition>>,
+    definitions: HashMap<DefinitionKey, Arc<Definition>>,
     nodes: Vec<Node>,
 }
 
-impl Reader {
+/// Identifies a [`Definition`] by its parsed node, and by the parts that a refine or a deviation may have changed.
+#[derive(PartialEq, Eq, Hash)]
+struct DefinitionKey {
+    parsed_node: *mut c_void,
+    description: *const c_char,
+    default: *const c_char,
+    value_type: *mut ffi::lysc_type,
+}
+
+impl ArenaBuilder {
     fn next_id(&self) -> NodeId {
         NodeId(self.nodes.len() as u32)
     }
 
-    /// Appends a sibling list with all below it.
+    /// Appends `first` and its siblings to the arena, each with all its descendants.
     ///
     /// # Safety
     /// `first` is null or a compiled node.
@@ -148,8 +156,8 @@ impl Reader {
                     }
                     .into()
                 };
-                let definition =
-                    self.definitions.entry((raw.priv_, [raw.dsc, default], raw_type)).or_insert_with(read).clone();
+                let key = DefinitionKey { parsed_node: raw.priv_, description: raw.dsc, default, value_type: raw_type };
+                let definition = self.definitions.entry(key).or_insert_with(read).clone();
                 let is_xpath = definition.types.ends_with("xpath1.0 string");
                 let node = Node {
                     name: string(raw.name).into(),
@@ -178,7 +186,7 @@ impl Reader {
         Ok(())
     }
 
-    /// Fills in what depends on a node's descendants.
+    /// Fills in the fields of a node that depend on its descendants.
     fn finish(&mut self, id: NodeId) {
         let end = self.next_id();
         let Some((node, below)) = self.nodes[id.index()..].split_first_mut() else { return };
@@ -190,6 +198,8 @@ impl Reader {
         }
     }
 
+    /// Converts a compiled type, or returns the copy made earlier.
+    ///
     /// # Safety
     /// `raw` is a compiled type.
     unsafe fn read_type(&mut self, raw: *const ffi::lysc_type) -> Arc<Type> {
@@ -260,7 +270,7 @@ fn has_flag(node: &ffi::lysc_node, flag: u32) -> bool {
     u32::from(node.flags) & flag != 0
 }
 
-/// None for a choice or a case.
+/// Returns the kind of a data node, or `None` for a choice or a case.
 fn kind(node: &ffi::lysc_node) -> Option<Kind> {
     // libyang marks all state lists as user-ordered, but RFC 7950 section 7.7.7 ignores the order of state.
     let user_ordered = has_flag(node, ffi::LYS_ORDBY_USER) && has_flag(node, ffi::LYS_CONFIG_W);
@@ -274,6 +284,8 @@ fn kind(node: &ffi::lysc_node) -> Option<Kind> {
     }
 }
 
+/// Copies the extension statements of a node or a module.
+///
 /// # Safety
 /// `raw` is null or a sized array of compiled extension instances.
 unsafe fn extensions(raw: *const ffi::lysc_ext_instance) -> impl Iterator<Item = Extension> {
@@ -287,6 +299,8 @@ unsafe fn extensions(raw: *const ffi::lysc_ext_instance) -> impl Iterator<Item =
     }
 }
 
+/// Copies a `range` or `length` restriction. Without one, the result is `bounds`.
+///
 /// # Safety
 /// `raw` is null or a compiled range of a type with these `bounds`.
 unsafe fn ranges(raw: *const ffi::lysc_range, bounds: RangeInclusive<i128>) -> Ranges {
@@ -304,6 +318,8 @@ unsafe fn ranges(raw: *const ffi::lysc_range, bounds: RangeInclusive<i128>) -> R
     }
 }
 
+/// Returns the names of a type's enums or bits.
+///
 /// # Safety
 /// `raw` is null or a sized array of enums or bits.
 unsafe fn item_names(raw: *const ffi::lysc_type_bitenum_item) -> Box<[ArcStr]> {
@@ -311,7 +327,7 @@ unsafe fn item_names(raw: *const ffi::lysc_type_bitenum_item) -> Box<[ArcStr]> {
     unsafe { sized_array(raw).iter().map(|item| string(item.name).into()).collect() }
 }
 
-/// Every identity derived from `base`, as `module:name`.
+/// Returns every identity derived from `base`, as `module:name`.
 ///
 /// # Safety
 /// `base` is a compiled identity.

@@ -1,4 +1,4 @@
-//! Reads what a module says about a node in words. Only the parsed module has the whole chain of typedefs.
+//! Reads a node's description, units and type names. Only the parsed module has the whole chain of typedefs.
 
 use std::ptr;
 
@@ -7,9 +7,11 @@ use yang5::ffi::{self, LY_DATA_TYPE as Base};
 use super::{sized_array, string};
 use crate::schema::Definition;
 
-/// libyang refuses circles; this only keeps a mistake of ours from looping.
+/// The most typedefs that are followed. libyang rejects cycles, so this only keeps a mistake of ours from looping.
 const MAX_CHAIN: usize = 32;
 
+/// Reads the definition of `node`, except for its default.
+///
 /// # Safety
 /// `node` is a compiled node whose `priv` is its parsed node, and `compiled_type` is its type if it has one.
 pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lysc_type>) -> Definition {
@@ -27,7 +29,8 @@ pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lys
         };
         let mut names = parsed_type.map(|first| chain(first, parsed)).unwrap_or_default();
         // A deviation replaces the type only in the compiled node.
-        let (compiled_name, base) = (string(compiled_type.name), base_name(compiled_type.basetype));
+        let compiled_name = string(compiled_type.name);
+        let base = base_name(compiled_type.basetype);
         if names.last() != Some(&base) || !(compiled_name.is_empty() || names.contains(&compiled_name)) {
             names = [compiled_name, base].into_iter().filter(|name| !name.is_empty()).collect();
         }
@@ -36,12 +39,13 @@ pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lys
             names.extend(members.iter().flat_map(|&member| [string((*member).name), base_name((*member).basetype)]));
             names.retain(|name| !name.is_empty());
         }
-        (definition.units, definition.types) = (string(units).into(), names.join(" ").into());
+        definition.units = string(units).into();
+        definition.types = names.join(" ").into();
         definition
     }
 }
 
-/// The names of a type, of the typedef that it derives from, and so on to the built-in type.
+/// Returns the names of a type, of the typedef that it derives from, and so on down to the built-in type.
 ///
 /// # Safety
 /// `first` is a parsed type, used in the parsed node `scope`.
@@ -54,6 +58,8 @@ unsafe fn chain(first: &ffi::lysp_type, scope: *const ffi::lysp_node) -> Vec<&st
     }
 }
 
+/// Finds the typedef that the type `derived` names, or returns `None` for a built-in type.
+///
 /// # Safety
 /// As for [`chain`].
 unsafe fn typedef_of<'a>(derived: &ffi::lysp_type, scope: *const ffi::lysp_node) -> Option<&'a ffi::lysp_tpdf> {

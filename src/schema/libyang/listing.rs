@@ -10,13 +10,15 @@ use crate::schema::Listing;
 use crate::schema::module_index::ModuleIndex;
 
 impl Context {
-    /// The modules of `index` that are loaded, and those of libyang's own that they import.
+    /// Lists the loaded modules of `index`, and the modules built into libyang that they import.
     pub fn read_listings(&self, index: &ModuleIndex) -> Vec<Listing> {
-        let needed = index.all_needs();
+        let needed = index.all_dependencies();
         let listings = self.modules().filter_map(|module| {
             // SAFETY: these are C strings, sized arrays and links of a parsed module, which the context keeps.
             unsafe {
-                let (name, revision, parsed) = (string(module.name), string(module.revision), module.parsed.as_ref()?);
+                let name = string(module.name);
+                let revision = string(module.revision);
+                let parsed = module.parsed.as_ref()?;
                 let text = match index.find(name, Some(revision)) {
                     Some(source) => source.published_text(),
                     None if needed.contains(name) => printed(module)?,
@@ -28,7 +30,7 @@ impl Context {
                         .map(|each| string(each.date.as_ptr()))
                         .max();
                     let source = index.find(string(include.name), revision)?;
-                    Some(Listing::of_submodule(
+                    Some(Listing::new(
                         &source.header.name,
                         &source.header.revision,
                         string(module.ns),
@@ -44,7 +46,7 @@ impl Context {
                         .map(|&other| string((*other).name).into())
                         .collect(),
                     submodules: submodules.collect(),
-                    ..Listing::of_submodule(name, revision, string(module.ns), text)
+                    ..Listing::new(name, revision, string(module.ns), text)
                 })
             }
         });
@@ -53,7 +55,8 @@ impl Context {
 }
 
 fn enabled_features(parsed: &ffi::lysp_module) -> Vec<String> {
-    let (mut last, mut position) = (ptr::null(), 0);
+    let mut last = ptr::null();
+    let mut position = 0;
     // SAFETY: the iterator takes what it last gave, and gives a feature with a name, or null.
     let all = std::iter::from_fn(|| unsafe {
         last = ffi::lysp_feature_next(last, parsed, &raw mut position);
@@ -62,6 +65,7 @@ fn enabled_features(parsed: &ffi::lysp_module) -> Vec<String> {
     all.filter(|(_, is_enabled)| *is_enabled).map(|(name, _)| name.into()).collect()
 }
 
+/// Has libyang print a module as YANG text.
 fn printed(module: &ffi::lys_module) -> Option<Arc<str>> {
     let mut raw = ptr::null_mut();
     // SAFETY: the call leaves null or a C string from malloc, which is copied and then freed.

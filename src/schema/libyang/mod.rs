@@ -1,4 +1,4 @@
-//! The calls into libyang. No pointer leaves this module.
+//! Wraps all calls into libyang. No pointer leaves this module.
 
 mod arena;
 mod definition;
@@ -29,14 +29,15 @@ unsafe impl Send for Context {}
 // SAFETY: libyang lets threads share a context that is not being changed, and keeps its errors per thread.
 unsafe impl Sync for Context {}
 
-/// What libyang found wrong.
+/// An error that libyang reported.
 #[derive(Debug, PartialEq)]
-pub(super) struct Fault {
+pub(super) struct LibyangError {
     pub reason: String,
     schema_path: String,
 }
 
-impl Fault {
+impl LibyangError {
+    /// Returns whether the schema path of the error has a step in the module `name`.
     pub fn names_module(&self, name: &str) -> bool {
         self.schema_path.split(['/', '\'']).any(|step| step.split_once(':').is_some_and(|(module, _)| module == name))
     }
@@ -45,7 +46,7 @@ impl Fault {
 impl Context {
     pub fn new() -> Result<Self, String> {
         static LOGGING: Once = Once::new();
-        // SAFETY: both calls only set a global. Errors are kept for `take_fault` rather than printed.
+        // SAFETY: both calls only set a global. Errors are stored for `check` rather than printed.
         LOGGING.call_once(|| unsafe {
             ffi::ly_log_options(ffi::LY_LOSTORE);
             ffi::ly_log_level(ffi::LY_LOG_LEVEL::LY_LLERR);
@@ -75,21 +76,22 @@ impl Context {
         std::iter::from_fn(move || unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() })
     }
 
-    /// Parses and implements a module, with the given features or else all. Imports come from `index`.
+    /// Parses and implements a module with the given features, or with all if `features` is `None`. Imports come from
+    /// `index`.
     pub fn add_module(
         &mut self,
         index: &ModuleIndex,
         source: &Source,
         features: Option<&[String]>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), LibyangError> {
         let features: Vec<CString> = match features {
             Some(names) => names.iter().filter_map(|name| CString::new(name.as_str()).ok()).collect(),
             None => vec![c"*".into()],
         };
         let mut features: Vec<_> = features.iter().map(|name| name.as_ptr()).chain([ptr::null()]).collect();
         let mut input = ptr::null_mut();
-        // SAFETY: the text, the null-terminated feature list and the catalog outlive these calls, and the callback
-        // that reads the catalog is removed before they end.
+        // SAFETY: the text, the null-terminated feature list and the module index outlive these calls, and the callback
+        // that reads the index is removed before they end.
         let status = unsafe {
             ffi::ly_ctx_set_module_imp_clb(self.raw(), Some(supply_import), ptr::from_ref(index).cast_mut().cast());
             let mut status = ffi::ly_in_new_memory(source.text.as_ptr(), &raw mut input);
@@ -104,18 +106,18 @@ impl Context {
         self.check(status)
     }
 
-    pub fn compile(&mut self) -> Result<(), Fault> {
+    pub fn compile(&mut self) -> Result<(), LibyangError> {
         // SAFETY: the context is valid and not shared.
         self.check(unsafe { ffi::ly_ctx_compile(self.raw()) })
     }
 
     /// Turns a status into a result, and forgets this thread's stored errors.
-    fn check(&self, status: LY_ERR::Type) -> Result<(), Fault> {
+    fn check(&self, status: LY_ERR::Type) -> Result<(), LibyangError> {
         // SAFETY: the error list belongs to this thread and is valid until `ly_err_clean`, which comes last.
         unsafe {
             let result = match ffi::ly_err_first(self.raw()).as_ref() {
                 _ if status == LY_ERR::LY_SUCCESS => Ok(()),
-                None => Err(Fault { reason: format!("libyang error {status}"), schema_path: String::new() }),
+                None => Err(LibyangError { reason: format!("libyang error {status}"), schema_path: String::new() }),
                 Some(first) => {
                     let schema_path = string(first.schema_path).to_owned();
                     let mut reason = string(first.msg).trim_end_matches('.').to_owned();
@@ -129,7 +131,7 @@ impl Context {
                     if next.starts_with("Parsing") {
                         reason += &format!(" ({})", next.trim_end_matches('.'));
                     }
-                    Err(Fault { reason, schema_path })
+                    Err(LibyangError { reason, schema_path })
                 }
             };
             ffi::ly_err_clean(self.raw(), ptr::null_mut());
@@ -171,7 +173,7 @@ unsafe extern "C" fn supply_import(
     LY_ERR::LY_SUCCESS
 }
 
-/// A C string as text: empty for null, and cut where it stops being UTF-8.
+/// Converts a C string to text. The text is empty for null, and ends where the string stops being UTF-8.
 ///
 /// # Safety
 /// `raw` is null or a C string that lives for `'a`.
@@ -184,7 +186,7 @@ unsafe fn string<'a>(raw: *const c_char) -> &'a str {
     bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid())
 }
 
-/// A libyang "sized array", which keeps its length in the eight bytes before its first item.
+/// Converts a libyang "sized array", which keeps its length in the eight bytes before its first item, to a slice.
 ///
 /// # Safety
 /// `raw` is null or such an array that lives for `'a`.

@@ -6,7 +6,8 @@ use std::sync::OnceLock;
 
 use yang5::ffi::{self, LY_ERR};
 
-/// Compiled on first use: few patterns ever have to decide between the members of a union.
+/// A `pattern` statement. It is compiled on first use, since few patterns ever have to decide between the members of a
+/// union.
 #[derive(Debug)]
 pub(in crate::schema) struct Pattern {
     expression: CString,
@@ -14,6 +15,7 @@ pub(in crate::schema) struct Pattern {
     compiled: OnceLock<Compiled>,
 }
 
+/// A compiled PCRE2 pattern, or null. It is freed on drop.
 #[derive(Debug)]
 struct Compiled(*mut c_void);
 
@@ -27,11 +29,12 @@ impl Pattern {
         Self { expression: expression.into(), is_inverted, compiled: OnceLock::new() }
     }
 
+    /// Returns whether libyang can compile the pattern.
     pub fn is_usable(&self) -> bool {
         !self.code().is_null()
     }
 
-    /// Null if the pattern does not compile.
+    /// Returns the compiled pattern, or null if it does not compile.
     fn code(&self) -> *mut c_void {
         let compile = || {
             let mut code = ptr::null_mut();

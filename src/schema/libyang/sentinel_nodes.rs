@@ -19,7 +19,7 @@ pub(super) struct SentinelNodes {
 }
 
 impl SentinelNodes {
-    /// None where there is at most one top-level node.
+    /// Links a sentinel tree before and after the top-level nodes. Returns `None` if there is at most one such node.
     ///
     /// # Safety
     /// `first` is null or the first top-level node of a tree of `context`, which outlives the result.
@@ -30,13 +30,15 @@ impl SentinelNodes {
                 return Ok(None);
             }
             let opaque = |parent| {
-                let (mut node, name) = (ptr::null_mut(), c"tagpush-bookend".as_ptr());
+                let mut node = ptr::null_mut();
+                let name = c"tagpush-bookend".as_ptr();
                 let status =
                     ffi::lyd_new_opaq(parent, context.raw(), name, ptr::null(), ptr::null(), name, &raw mut node);
-                context.check(status).map(|()| node).map_err(|fault| fault.reason)
+                context.check(status).map(|()| node).map_err(|error| error.reason)
             };
             let tree = || opaque(ptr::null_mut()).and_then(|top| opaque(top).map(|_| top));
-            let ([head, tail], last) = ([tree()?, tree()?], (*first).prev);
+            let (head, tail) = (tree()?, tree()?);
+            let last = (*first).prev;
             let nodes = std::iter::successors(first.as_ref(), |node| node.next.as_ref());
             let mut top_level_names: Vec<_> =
                 nodes.filter_map(|node| node.schema.as_ref()).map(|raw| string(raw.name)).collect();
@@ -48,10 +50,13 @@ impl SentinelNodes {
         }
     }
 
-    /// libyang's lookup by name stops at an opaque node, so a step that may name a top-level node gets a form that scans.
+    /// Rewrites each step that may name a top-level node as `*[self::name]`. That makes libyang scan the siblings,
+    /// whereas its lookup by name stops at an opaque node.
     pub fn adapt(&self, xpath: &str) -> Result<String, String> {
         let tokens = tokenize(xpath)?;
-        let (mut adapted, mut copied, mut expects_operand) = (String::new(), 0, true);
+        let mut adapted = String::new();
+        let mut copied = 0;
+        let mut expects_operand = true;
         for (index, (token, span)) in tokens.iter().enumerate() {
             let is_operand = expects_operand;
             expects_operand = match token {

@@ -1,4 +1,4 @@
-//! Has libyang hold configuration against the constraints of its modules.
+//! Has libyang validate configuration against the constraints of its modules.
 
 use std::ffi::CString;
 use std::ptr;
@@ -11,17 +11,18 @@ use super::{Context, string};
 #[derive(Debug)]
 pub(crate) struct Violation {
     pub message: String,
-    /// As RFC 7951 writes it; may be empty.
+    /// The path of the offending node in the form of RFC 7951. It may be empty.
     pub path: String,
-    /// One of RFC 7950 section 15, or empty.
+    /// The `error-app-tag` (RFC 7950 section 15), or empty.
     pub app_tag: String,
 }
 
 impl Context {
+    /// Validates configuration, given as RFC 7951 text, and returns the first violation.
     pub fn validate(&self, json: Vec<u8>) -> Result<(), Violation> {
         let json = CString::new(json).unwrap_or_default();
-        let (parsing, validation) =
-            (ffi::LYD_PARSE_NO_STATE | ffi::LYD_PARSE_STRICT, ffi::LYD_VALIDATE_NO_STATE | ffi::LYD_VALIDATE_PRESENT);
+        let parsing = ffi::LYD_PARSE_NO_STATE | ffi::LYD_PARSE_STRICT;
+        let validation = ffi::LYD_VALIDATE_NO_STATE | ffi::LYD_VALIDATE_PRESENT;
         // SAFETY: the context and the string are valid. The tree is freed at once, and null is allowed. The error
         // belongs to this thread, and is copied before `check` forgets it.
         let (status, violation) = unsafe {

@@ -1,4 +1,4 @@
-//! XPath that tagpush does not compile itself, evaluated by libyang on a copy of the data.
+//! Has libyang evaluate, on a copy of the data, the XPaths that tagpush does not compile itself.
 
 use std::ffi::CString;
 use std::ptr;
@@ -13,12 +13,14 @@ use crate::schema::{NodeId, Schema};
 /// What an XPath selected at or below one data node.
 #[derive(Debug)]
 pub(crate) enum Match {
+    /// The node itself is selected, with everything below it.
     Whole,
     /// The children that hold a match, in document order, each with its position among the instances of its node.
     Within(Vec<(NodeId, usize, Match)>),
 }
 
-/// A data node that an XPath selected, or that is above one. It is named, since a worker has no [`Schema`].
+/// A data node that an XPath selected, or an ancestor of one. It is identified by name rather than by id, since a
+/// worker has no [`Schema`].
 #[derive(serde::Serialize, serde::Deserialize)]
 pub(in crate::schema) struct NamedMatch {
     module: String,
@@ -30,6 +32,7 @@ pub(in crate::schema) struct NamedMatch {
 }
 
 impl Match {
+    /// Converts the matches that a worker found by looking up their names in `schema`.
     pub(in crate::schema) fn new(schema: &Schema, top_level: &[NamedMatch]) -> Self {
         Self::among(schema, NodeId::ROOT, top_level)
     }
@@ -54,7 +57,7 @@ impl Drop for Tree {
     }
 }
 
-/// Selected nodes, and their ancestors.
+/// The nodes that an XPath selected, and their ancestors.
 #[derive(Default)]
 struct MarkedNodes {
     selected: HashSet<*const ffi::lyd_node>,
@@ -62,6 +65,7 @@ struct MarkedNodes {
 }
 
 impl Context {
+    /// Checks that `xpath` is valid for the modules of this context.
     pub fn check_xpath(&self, xpath: &str) -> Result<(), String> {
         let xpath = CString::new(xpath).map_err(|error| error.to_string())?;
         let mut set = ptr::null_mut();
@@ -71,9 +75,10 @@ impl Context {
             ffi::ly_set_free(set, None);
             status
         };
-        self.check(status).map_err(|fault| fault.reason)
+        self.check(status).map_err(|error| error.reason)
     }
 
+    /// Parses `json` and returns, for each of `xpaths`, the top-level nodes that hold a match.
     pub fn evaluate(&self, json: Vec<u8>, xpaths: &[String]) -> Result<Vec<Vec<NamedMatch>>, String> {
         let json = CString::new(json).map_err(|error| error.to_string())?;
         let mut tree = Tree(ptr::null_mut());
@@ -82,7 +87,7 @@ impl Context {
         let format = ffi::LYD_FORMAT::LYD_JSON;
         // SAFETY: the context and the string are valid, and `tree` owns the result.
         let status = unsafe { ffi::lyd_parse_data_mem(self.raw(), json.as_ptr(), format, options, 0, &raw mut tree.0) };
-        self.check(status).map_err(|fault| fault.reason)?;
+        self.check(status).map_err(|error| error.reason)?;
         let evaluate = |xpath: &String| {
             let marked = self.select(&tree, xpath)?;
             // SAFETY: the pointer is null or the first top-level node of a live tree.
@@ -91,6 +96,7 @@ impl Context {
         xpaths.iter().map(evaluate).collect()
     }
 
+    /// Evaluates one XPath on `tree`.
     fn select(&self, tree: &Tree, xpath: &str) -> Result<MarkedNodes, String> {
         let mut marked = MarkedNodes::default();
         if tree.0.is_null() {
@@ -104,7 +110,8 @@ impl Context {
         // null; the set is freed after its last use.
         let status = unsafe {
             let mut set = ptr::null_mut();
-            let (context_node, format) = (ptr::null(), ffi::LY_VALUE_FORMAT::LY_VALUE_JSON);
+            let context_node = ptr::null();
+            let format = ffi::LY_VALUE_FORMAT::LY_VALUE_JSON;
             let status = ffi::lyd_find_xpath3(
                 context_node,
                 tree.0,
@@ -128,17 +135,20 @@ impl Context {
         };
         match self.check(status) {
             // RFC 8641: an expression that gives no node set selects nothing.
-            Err(fault) if !fault.reason.ends_with("is not a node set") => Err(fault.reason),
+            Err(error) if !error.reason.ends_with("is not a node set") => Err(error.reason),
             _ => Ok(marked),
         }
     }
 }
 
+/// Returns the marked nodes among `first` and its siblings, each with the marked nodes below it.
+///
 /// # Safety
 /// `first` is null or the first of a sibling list in a live tree.
 unsafe fn matches_among(first: *const ffi::lyd_node, marked: &MarkedNodes) -> Vec<NamedMatch> {
     let mut found = Vec::new();
-    let (mut previous, mut position) = (ptr::null(), 0);
+    let mut previous = ptr::null();
+    let mut position = 0;
     // SAFETY: a data node's links are valid or null; its schema node, if it has one, has a name and a module.
     unsafe {
         for node in std::iter::successors(first.as_ref(), |node| node.next.as_ref()) {
@@ -152,7 +162,8 @@ unsafe fn matches_among(first: *const ffi::lyd_node, marked: &MarkedNodes) -> Ve
             // A node with a marked descendant is an inner node.
             let inner = ptr::from_ref(node).cast::<ffi::lyd_node_inner>();
             let children = (!is_selected).then(|| matches_among((*inner).child, marked));
-            let (module, name) = (string((*raw.module).name).into(), string(raw.name).into());
+            let module = string((*raw.module).name).into();
+            let name = string(raw.name).into();
             found.push(NamedMatch { module, name, position, children });
         }
     }

@@ -89,7 +89,7 @@ pub(super) fn compile(
             break;
         }
         match algebra.schema.resolve_prefix(prefix, declared) {
-            Ok(module) if algebra.schema.module(module).is_guest => {}
+            Ok(module) if algebra.schema.module(module).is_foreign => {}
             Ok(module) => drop(modules.insert(prefix, module)),
             Err(PrefixError::Unknown(reason)) => drop(doubts.unknown_prefixes.insert(prefix.to_owned(), reason)),
             Err(PrefixError::Ambiguous(reason)) => return Err(reason),
