@@ -9,7 +9,7 @@ use foldhash::HashMap;
 
 use super::node_set::{Algebra, NodeSet};
 use crate::schema::{InstancePath, NodeId, Value};
-use crate::tags::{Cursor, Expression, Heritage};
+use crate::tags::{Cursor, Expression, Inheritance};
 
 /// What working out the tags of one node in one instance costs, where comparing a name costs 1.
 const INSTANCE_COST: usize = 16;
@@ -19,7 +19,7 @@ pub(super) struct TagCompiler<'a> {
     expression: &'a Expression<'a>,
     nodes_by_mask: HashMap<u64, Rc<FixedBitSet>>,
     /// Instances that inherit the same tags have the same pick.
-    picks_by_heritage: HashMap<(NodeId, u64, Arc<Heritage>), NodeSet>,
+    node_sets_by_inheritance: HashMap<(NodeId, u64, Arc<Inheritance>), NodeSet>,
     /// The keys that have been decided on the way here.
     keys: Vec<(NodeId, Value)>,
     /// If it is wanted: the nodes for which the query holds, and the instances for which it does by tags of their own.
@@ -28,12 +28,12 @@ pub(super) struct TagCompiler<'a> {
 
 impl<'a> TagCompiler<'a> {
     pub fn new(algebra: &'a Algebra<'a>, expression: &'a Expression<'a>, lists_matches: bool) -> Self {
-        let (nodes_by_mask, picks_by_heritage) = Default::default();
+        let (nodes_by_mask, node_sets_by_inheritance) = Default::default();
         Self {
             algebra,
             expression,
             nodes_by_mask,
-            picks_by_heritage,
+            node_sets_by_inheritance,
             keys: Vec::new(),
             matches: lists_matches.then(BTreeSet::new),
         }
@@ -58,10 +58,10 @@ impl<'a> TagCompiler<'a> {
             return self.plain_node(node, &matching);
         }
         let circumstances = cursor
-            .only_heritage()
+            .only_inheritance()
             .filter(|_| is_settled && self.matches.is_none())
-            .map(|heritage| (node, mask, heritage.clone()));
-        if let Some(known) = circumstances.as_ref().and_then(|key| self.picks_by_heritage.get(key)) {
+            .map(|inheritance| (node, mask, inheritance.clone()));
+        if let Some(known) = circumstances.as_ref().and_then(|key| self.node_sets_by_inheritance.get(key)) {
             return known.clone();
         }
         let in_instance = self.expression.enter(node, &mut cursor, mask);
@@ -79,7 +79,7 @@ impl<'a> TagCompiler<'a> {
                 cursor.child(child),
             )
         });
-        self.picks_by_heritage.extend(circumstances.map(|key| (key, node_set.clone())));
+        self.node_sets_by_inheritance.extend(circumstances.map(|key| (key, node_set.clone())));
         node_set
     }
 

@@ -1,4 +1,4 @@
-//! One change to configured tags.
+//! Checks a change to the configured tags and turns it into configuration.
 
 use serde_json::Value as Json;
 
@@ -11,14 +11,15 @@ use crate::schema::{InstancePath, Schema};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
-    /// Adds the tag, and takes back a mask of it.
+    /// Adds the tag, and removes a mask of it.
     Add,
     /// Masks the tag, whatever its origin.
     Mask,
-    /// Takes back a mask of the tag, or if there is none, the tag.
+    /// Removes a mask of the tag or, if there is none, the tag.
     Remove,
 }
 
+/// A user's request to add, mask or remove one tag.
 #[derive(Clone, Debug)]
 pub(crate) struct Edit {
     pub action: Action,
@@ -27,7 +28,7 @@ pub(crate) struct Edit {
     pub tag: String,
 }
 
-/// Where in the configuration the tag of an edit stands.
+/// A checked [`Edit`]: the tag, and the module and path that the configuration lists it under.
 pub(crate) struct Change {
     module: String,
     path: Option<String>,
@@ -36,18 +37,20 @@ pub(crate) struct Change {
 }
 
 impl Edit {
-    /// A target that no schema has is kept, since one may have it later.
+    /// Checks the edit and looks up its target. A target that no schema has is kept with a warning, since one may have
+    /// it later.
     pub fn resolve(&self, schemas: &[&Schema]) -> Result<Change, String> {
         const MAX_TARGET_BYTES: usize = 4096;
-        let (target, tag) = (self.target.trim(), Tag::from(self.tag.trim()));
+        let target = self.target.trim();
+        let tag = Tag::from(self.tag.trim());
         registry::check_tag(&tag)?;
         if target.len() > MAX_TARGET_BYTES || target.contains(char::is_control) {
             return Err(format!("a path has at most {MAX_TARGET_BYTES} bytes, and no tab or line break"));
         }
-        let mut warnings = Vec::from_iter(doubt_about(&tag));
+        let mut warnings = Vec::from_iter(typo_warning(&tag));
         if target.starts_with('/') {
             InstancePath::check(target)?;
-            let (module, path) = node_place(target, schemas, &mut warnings);
+            let (module, path) = locate_node(target, schemas, &mut warnings);
             return Ok(Change { module, path: Some(path), tag, warnings });
         }
         if !crate::document::xpath::is_identifier(target) {
@@ -66,11 +69,12 @@ impl Edit {
 }
 
 impl Change {
-    /// Configuration with the tag, or with its mask.
+    /// Returns configuration that holds the tag, or with `is_mask` its mask.
     pub fn to_json(&self, is_mask: bool) -> Json {
         self.within(&[Tree::default()], is_mask)
     }
 
+    /// Returns the configuration of [`Self::to_json`] in the trees of both draft revisions, 07 and 00.
     pub fn in_both_trees(&self, is_mask: bool) -> Json {
         self.within(&[false, true].map(|is_revision_00| Tree { is_revision_00, is_state: false }), is_mask)
     }
@@ -82,8 +86,8 @@ impl Change {
     }
 }
 
-/// The module that a node is listed under, and its path.
-fn node_place(target: &str, schemas: &[&Schema], warnings: &mut Vec<String>) -> (String, String) {
+/// Returns the module that the node at `target` is listed under, and the node's canonical path.
+fn locate_node(target: &str, schemas: &[&Schema], warnings: &mut Vec<String>) -> (String, String) {
     let resolve = |schema: &&Schema| {
         let path = InstancePath::resolve(schema, target, &Prefixes::default())?;
         Ok::<_, String>((schema.module_of(path.node).name.to_string(), path.to_text(schema)))
@@ -99,8 +103,9 @@ fn node_place(target: &str, schemas: &[&Schema], warnings: &mut Vec<String>) -> 
     )
 }
 
-/// Such a tag is valid, but often a slip.
-fn doubt_about(tag: &str) -> Option<String> {
+/// Returns a warning if `tag` is valid but likely a mistake: a registered name without `ietf:`, or an unregistered name
+/// with it.
+fn typo_warning(tag: &str) -> Option<String> {
     let is_registered = |tag: &str| registry::registered().any(|registered| registered == tag);
     if is_registered(&format!("{}{tag}", registry::IETF)) {
         return Some(format!("{} is a user tag; the registered one is \"{}{tag}\"", quoted(tag), registry::IETF));

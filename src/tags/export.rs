@@ -16,18 +16,27 @@ type Fields = Map<String, Json>;
 /// Which of the standards' trees to write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tree {
-    /// The names of the first draft, rather than of revision 07.
+    /// Whether to use the names of the first draft, rather than of revision 07.
     pub is_revision_00: bool,
-    /// The read-only copy for clients without NMDA.
+    /// Whether to write the read-only copy for clients without NMDA.
     pub is_state: bool,
 }
 
-/// Instance data in the making.
+/// A builder of `/module-tags` instance data.
 pub(crate) struct Document<'t> {
-    /// All with or all without state.
+    /// The trees to write. Either all of them are state trees or none is.
     trees: &'t [Tree],
-    /// By name: the module's own leaves, and its entries by path.
-    modules: BTreeMap<String, (Fields, Fields)>,
+    /// The data of each module, by its name.
+    modules: BTreeMap<String, ModuleData>,
+}
+
+/// What a [`Document`] holds for one module.
+#[derive(Default)]
+struct ModuleData {
+    /// The module's own tags and masks.
+    fields: Fields,
+    /// The entries of its nodes, by path.
+    nodes: Fields,
 }
 
 impl<'t> Document<'t> {
@@ -39,9 +48,9 @@ impl<'t> Document<'t> {
         self.trees.iter().any(|tree| tree.is_state)
     }
 
-    /// Adds the operational view of some nodes and instances, and of their modules; with `all_modules`, of every module.
+    /// Adds the effective tags of `paths` and of their modules, or with `all_modules` of every module.
     ///
-    /// Masks are written too, so that reading it back gives the same tags.
+    /// Masks are written too, so that reading the document back gives the same tags.
     pub fn add_effective<'a>(
         &mut self,
         index: &TagIndex,
@@ -61,7 +70,7 @@ impl<'t> Document<'t> {
             let entries: Vec<_> = if path.keys.is_empty() {
                 index.node_entries.get(&path.node).into_iter().flatten().collect()
             } else {
-                index.outcomes_down_to(path).pop().map(|(entries, _)| entries).unwrap_or_default()
+                index.resolve_levels(path).pop().map(|level| level.entries).unwrap_or_default()
             };
             let mut fields = tag_fields(&index.tags_at(path), &masks_of(&entries));
             let extension = entries.iter().map(|entry| &entry.assignment.extension).rfind(|leaves| !leaves.is_empty());
@@ -83,13 +92,13 @@ impl<'t> Document<'t> {
 
     fn add_module(&mut self, name: &str, fields: Fields) {
         if !fields.is_empty() {
-            self.modules.entry(name.into()).or_default().0 = fields;
+            self.modules.entry(name.into()).or_default().fields = fields;
         }
     }
 
     fn add_node(&mut self, module: &str, path: String, fields: Fields) {
         if !fields.is_empty() {
-            self.modules.entry(module.into()).or_default().1.insert(path, fields.into());
+            self.modules.entry(module.into()).or_default().nodes.insert(path, fields.into());
         }
     }
 
@@ -98,7 +107,7 @@ impl<'t> Document<'t> {
         let with_key = |key: &str, name: &str, fields: &Json| -> Fields {
             [(key.to_owned(), name.into())].into_iter().chain(fields.as_object().cloned().unwrap_or_default()).collect()
         };
-        let modules = self.modules.into_iter().map(|(name, (mut fields, nodes))| {
+        let modules = self.modules.into_iter().map(|(name, ModuleData { mut fields, nodes })| {
             for tree in self.trees.iter().filter(|_| !nodes.is_empty()) {
                 let NodeTree { module, container, list, path, .. } =
                     if tree.is_revision_00 { REVISION_00 } else { REVISION_07 };
@@ -113,9 +122,10 @@ impl<'t> Document<'t> {
     }
 }
 
-/// Configuration with the tags and masks of a module, or with a `path`, of one of its nodes.
+/// Returns configuration that assigns tags and masks to `module`, or to its node at `path` if that is given.
 pub(super) fn configuration(trees: &[Tree], module: &str, path: Option<String>, assignment: &Assignment) -> Json {
-    let (mut document, fields) = (Document::new(trees), tag_fields(&assignment.tags, &assignment.masks));
+    let mut document = Document::new(trees);
+    let fields = tag_fields(&assignment.tags, &assignment.masks);
     match path {
         Some(path) => document.add_node(module, path, fields),
         None => document.add_module(module, fields),
@@ -124,7 +134,7 @@ pub(super) fn configuration(trees: &[Tree], module: &str, path: Option<String>, 
 }
 
 impl TagFile {
-    /// Each of its entries as configuration. `schema` knows the modules that their paths may name.
+    /// Returns each entry of the file as configuration. `schema` resolves the prefixes in their paths.
     pub fn to_json(&self, schema: &Schema) -> impl Iterator<Item = Json> {
         let modules = self.modules.iter().map(|(name, assignment)| (name, None, assignment));
         let nodes = self.nodes.iter().map(|node| {
@@ -136,6 +146,7 @@ impl TagFile {
     }
 }
 
+/// Returns the leaf-lists `tag` and `masked-tag`, sorted and without duplicates. An empty one is left out.
 fn tag_fields(tags: &[Tag], masks: &[Tag]) -> Fields {
     let field = |(name, tags): (&str, &[Tag])| {
         let distinct: std::collections::BTreeSet<_> = tags.iter().map(Tag::as_str).collect();
@@ -144,7 +155,7 @@ fn tag_fields(tags: &[Tag], masks: &[Tag]) -> Fields {
     [("tag", tags), ("masked-tag", masks)].into_iter().filter_map(field).collect()
 }
 
-/// None if it belongs to a module that is not loaded, and so cannot be named.
+/// Converts an extension leaf to a JSON member. Returns `None` if its module is not loaded, and so cannot be named.
 fn extra_field(schema: &Schema, leaf: &ExtraLeaf) -> Option<(String, Json)> {
     if &*leaf.name == EXTENDED_TAG_TYPE {
         let (prefix, identity) = leaf.text.split_once(':')?;

@@ -9,7 +9,7 @@ use crate::base::text::{self, Place, quoted, suggestion};
 use crate::document::{self, Content, Element, Notation, Prefixes, Space};
 use crate::schema::InstancePath;
 
-/// The names in one draft's tree of node tags.
+/// The names that one revision of the node-tags draft uses in its data tree.
 #[derive(Clone, Copy)]
 pub(super) struct NodeTree {
     pub module: &'static str,
@@ -37,6 +37,7 @@ const REVISION_11: NodeTree =
     NodeTree { module: "ietf-node-tags", container: "node-tags", list: "node", path: "node-selector", tag: "tags" };
 const NODE_TREES: [NodeTree; 3] = [REVISION_07, REVISION_00, REVISION_11];
 
+/// An error in a tag file or in a file of inference rules.
 #[derive(Debug, thiserror::Error)]
 #[error("{file}: {message}")]
 pub(crate) struct TagFileError {
@@ -44,25 +45,28 @@ pub(crate) struct TagFileError {
     pub(super) message: String,
 }
 
+/// The tags and masks that one source assigns to modules and nodes. Its paths are not resolved yet.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct TagFile {
     pub(super) name: Arc<str>,
-    /// Whether its tags are the implementation's rather than a user's.
+    /// Whether the tags are the implementation's rather than a user's.
     pub(super) is_built_in: bool,
     pub(super) modules: Vec<(String, Arc<Assignment>)>,
     pub(super) nodes: Vec<NodeEntry>,
     pub(super) warning: Option<String>,
 }
 
+/// The entry of a tag file for one path.
 #[derive(Clone, Debug)]
 pub(super) struct NodeEntry {
-    /// The module that it is listed under.
+    /// The module that the entry is listed under.
     pub module: String,
     pub path: String,
     pub prefixes: Prefixes,
     pub assignment: Arc<Assignment>,
 }
 
+/// The tags and masks that one entry assigns.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Assignment {
     pub tags: Vec<Tag>,
@@ -71,6 +75,7 @@ pub(super) struct Assignment {
     pub extension: Vec<ExtraLeaf>,
 }
 
+/// A leaf that extends a tag entry, kept as it was written.
 #[derive(Clone, Debug)]
 pub(super) struct ExtraLeaf {
     pub space: Space,
@@ -81,11 +86,26 @@ pub(super) struct ExtraLeaf {
 
 pub(super) const EXTENDED_TAG_TYPE: &str = "extended-tag-type";
 
-/// A fault, and the offset of the element that has it.
-type Fault = (usize, String);
+/// An error in the text of a tag file or of a file of inference rules.
+pub(super) struct ParseError {
+    /// The byte offset in the text of the item at fault.
+    offset: usize,
+    message: String,
+}
+
+impl ParseError {
+    pub fn new(offset: usize, message: String) -> Self {
+        Self { offset, message }
+    }
+
+    /// Adds the name of the file, and turns the offset into a line and column of its `text`.
+    pub fn in_file(self, name: &str, text: &str) -> TagFileError {
+        TagFileError { file: name.into(), message: format!("{}: {}", Place::new(text, self.offset), self.message) }
+    }
+}
 
 impl TagFile {
-    /// The implementation tags of ietf-interfaces and ietf-ip.
+    /// Returns the implementation tags of ietf-interfaces and ietf-ip.
     pub(super) fn built_in() -> &'static Self {
         static FILE: LazyLock<TagFile> = LazyLock::new(|| {
             let file =
@@ -100,12 +120,12 @@ impl TagFile {
         Self { name: name.into(), ..Self::default() }
     }
 
-    /// As what a device tells of itself.
+    /// Renames the file to show, in messages and explanations, that a device reported these tags itself.
     pub fn of_a_device(self) -> Self {
         Self { name: "the device's own tags".into(), ..self }
     }
 
-    /// Implementation tags for some nodes.
+    /// Creates a file of implementation tags from paths and their tags.
     pub fn for_nodes(name: &str, nodes: impl IntoIterator<Item = (String, Vec<Tag>)>) -> Self {
         let entry = |(path, tags)| {
             let assignment = Assignment { tags, ..Assignment::default() }.into();
@@ -124,6 +144,7 @@ impl TagFile {
         }
     }
 
+    /// Returns the file, or an error if it has more tags and masks than `limits` allow.
     pub fn within_limit(self, limits: &Limits) -> Result<Self, TagFileError> {
         let assignments = self.modules.iter().map(|(_, own)| own).chain(self.nodes.iter().map(|node| &node.assignment));
         match assignments.map(|each| each.tags.len() + each.masks.len()).sum::<usize>() > limits.tags.get() {
@@ -143,11 +164,10 @@ impl TagFile {
 
     /// Reads the tags among the top-level `elements` of `text`.
     pub fn from_elements(name: &str, text: &str, elements: &[Element]) -> Result<Self, TagFileError> {
-        let fail = |message| TagFileError { file: name.to_owned(), message };
         let mut trees =
             elements.iter().filter(|element| matches!(&*element.name, "module-tags" | "module-tags-state")).peekable();
         if trees.peek().is_none() {
-            return Err(fail("there is no module-tags container".into()));
+            return Err(TagFileError { file: name.into(), message: "there is no module-tags container".into() });
         }
         let mut file = Self { name: name.into(), ..Self::default() };
         trees
@@ -155,13 +175,14 @@ impl TagFile {
                 allow_only(tree, &["module"])?;
                 tree.children().iter().try_for_each(|module| file.add_module(module))
             })
-            .map_err(|(offset, message)| fail(format!("{}: {message}", Place::new(text, offset))))?;
+            .map_err(|error| error.in_file(name, text))?;
         Ok(file)
     }
 
-    fn add_module(&mut self, module: &Element) -> Result<(), Fault> {
+    fn add_module(&mut self, module: &Element) -> Result<(), ParseError> {
         allow_only(module, &[&["name", "tag", "masked-tag"][..], &NODE_TREES.map(|tree| tree.container)].concat())?;
-        let (name, own) = (required(module, "name")?.0.to_owned(), assignment(module, "tag")?);
+        let name = required(module, "name")?.0.to_owned();
+        let own = assignment(module, "tag")?;
         if !own.is_empty() {
             self.modules.push((name.clone(), own.into()));
         }
@@ -183,7 +204,8 @@ impl Assignment {
     }
 }
 
-fn node_entry(module: &str, entry: &Element, names: NodeTree) -> Result<NodeEntry, Fault> {
+/// Reads one entry of the list of node tags.
+fn node_entry(module: &str, entry: &Element, names: NodeTree) -> Result<NodeEntry, ParseError> {
     let known = [names.path, names.tag, "masked-tag", "id"];
     if entry.child(EXTENDED_TAG_TYPE).is_none() {
         allow_only(entry, &[&known[..], &[EXTENDED_TAG_TYPE]].concat())?;
@@ -196,43 +218,47 @@ fn node_entry(module: &str, entry: &Element, names: NodeTree) -> Result<NodeEntr
                 text: text.trim().into(),
                 notation: notation.clone(),
             }),
-            Content::Children(_) => {
-                Err((leaf.offset, format!("{} is not a leaf, and only leaves may extend a tag", quoted(&leaf.name))))
-            }
+            Content::Children(_) => Err(ParseError::new(
+                leaf.offset,
+                format!("{} is not a leaf, and only leaves may extend a tag", quoted(&leaf.name)),
+            )),
         });
     let assignment =
         Assignment { extension: extension.collect::<Result<_, _>>()?, ..assignment(entry, names.tag)? }.into();
     let (path, prefixes) = required(entry, names.path)?;
-    InstancePath::check(path).map_err(|message| (entry.offset, message))?;
+    InstancePath::check(path).map_err(|message| ParseError::new(entry.offset, message))?;
     Ok(NodeEntry { module: module.into(), path: path.into(), prefixes, assignment })
 }
 
-fn allow_only(parent: &Element, names: &[&str]) -> Result<(), Fault> {
+/// Checks that `parent` is a container or list entry whose children all have one of `names`.
+fn allow_only(parent: &Element, names: &[&str]) -> Result<(), ParseError> {
     if !parent.is_interior() {
-        return Err((parent.offset, format!("{} takes no value", parent.name)));
+        return Err(ParseError::new(parent.offset, format!("{} takes no value", parent.name)));
     }
     match parent.children().iter().find(|child| !names.contains(&&*child.name)) {
         Some(child) => {
             let hint = suggestion(&child.name, names.iter().copied());
-            Err((child.offset, format!("{} has no node {}{hint}", parent.name, quoted(&child.name))))
+            Err(ParseError::new(child.offset, format!("{} has no node {}{hint}", parent.name, quoted(&child.name))))
         }
         None => Ok(()),
     }
 }
 
-fn required<'a>(parent: &'a Element, name: &str) -> Result<(&'a str, Prefixes), Fault> {
+/// Returns the trimmed text of the mandatory leaf `name`, and the XML prefixes in scope there.
+fn required<'a>(parent: &'a Element, name: &str) -> Result<(&'a str, Prefixes), ParseError> {
     match parent.child(name).map(|leaf| &leaf.content) {
         Some(Content::Scalar(text, Notation::Xml(prefixes))) => Ok((text.trim(), prefixes.clone())),
         Some(Content::Scalar(text, _)) => Ok((text.trim(), Prefixes::default())),
-        _ => Err((parent.offset, format!("this {} has no {name}", parent.name))),
+        _ => Err(ParseError::new(parent.offset, format!("this {} has no {name}", parent.name))),
     }
 }
 
-fn assignment(parent: &Element, tag_leaf: &str) -> Result<Assignment, Fault> {
+/// Reads the tags and masks of `parent`. The leaf-list of tags is called `tag_leaf`.
+fn assignment(parent: &Element, tag_leaf: &str) -> Result<Assignment, ParseError> {
     let tags_in = |name| {
         let tags = parent.children_named(name).map(|leaf| {
             let tag = leaf.text().unwrap_or_default().trim();
-            check_tag(tag).map(|()| Tag::from(tag)).map_err(|message| (leaf.offset, message))
+            check_tag(tag).map(|()| Tag::from(tag)).map_err(|message| ParseError::new(leaf.offset, message))
         });
         tags.collect::<Result<_, _>>()
     };

@@ -1,40 +1,49 @@
 //! The effective tags of every node of a schema.
 //!
-//! Nodes with equal tags form a class. There are few classes, so a query is judged once for each.
+//! Nodes with equal tags form a class. There are few classes, so a query is evaluated only once for each.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::effective::{Defeat, Entry, Heritage, Origin, Outcome};
+use super::effective::{DropReason, DroppedTag, Entry, Inheritance, Origin, Resolution};
 use super::file::{Assignment, TagFile, TagFileError};
 use super::infer::Inferred;
 use super::overlay::{Branches, Overlay};
 use super::registry::{self, Facet, Tag};
 use crate::schema::{InstancePath, ModuleId, NodeId, Schema};
 
+/// The tags that a class of nodes has in common.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Class {
+pub(super) struct TagClass {
     pub tags: Vec<Tag>,
-    /// Those of the node's module, less the node's masks.
+    /// The tags of the node's module, except those that the node masks.
     pub module_tags: Vec<Tag>,
-    pub heritage: Arc<Heritage>,
+    pub inheritance: Arc<Inheritance>,
 }
 
+/// One node on a path, with the entries that name it and the tags that result.
+pub(super) struct Level<'a> {
+    pub entries: Vec<&'a Entry>,
+    pub resolution: Resolution<'a>,
+}
+
+/// The effective tags of the modules, nodes and instances of one schema.
 pub(crate) struct TagIndex {
     pub(super) schema: Arc<Schema>,
     pub(super) inferred: Arc<Inferred>,
-    pub(super) classes: Vec<Class>,
+    pub(super) classes: Vec<TagClass>,
+    /// The position in `classes` of each node's class, by node index.
     pub(super) class_of_node: Vec<u32>,
     pub(super) module_entries: HashMap<ModuleId, Vec<Entry>>,
     pub(super) module_tags: HashMap<ModuleId, Vec<Tag>>,
     pub(super) node_entries: HashMap<NodeId, Vec<Entry>>,
     pub(super) instance_entries: Vec<(InstancePath, Entry)>,
     overlay: Overlay,
-    /// The entries of users that name nothing in this schema, each with the reason.
+    /// The users' entries that name nothing in this schema: a description of each, and the reason.
     pub unresolved: Vec<(String, String)>,
-    /// Faults in the modules' own tags.
+    /// Warnings about the modules' own tags and about the encoding of tag files.
     pub warnings: Vec<String>,
 }
 
@@ -48,7 +57,7 @@ impl TagIndex {
         let mut index = Self {
             schema,
             inferred,
-            classes: vec![Class::default()],
+            classes: vec![TagClass::default()],
             class_of_node: vec![0],
             module_entries: HashMap::default(),
             module_tags: HashMap::default(),
@@ -58,20 +67,26 @@ impl TagIndex {
             unresolved: Vec::new(),
             warnings: Vec::new(),
         };
-        [TagFile::built_in()].into_iter().chain(files).for_each(|file| index.add_file(file));
+        index.add_file(TagFile::built_in());
+        for file in files {
+            index.add_file(file);
+        }
         index.module_tags =
-            index.schema.modules().map(|(module, _)| (module, index.module_outcome(module).tags())).collect();
+            index.schema.modules().map(|(module, _)| (module, index.resolve_module(module).tags())).collect();
         index.classify_nodes()?;
-        // Only these can clash.
+        // Only an entry with an exclusive tag can cause a conflict.
         let is_exclusive = |tag: &Tag| Facet::of_tag(tag).is_some_and(Facet::is_exclusive);
         for (path, _) in
             index.instance_entries.iter().filter(|(_, entry)| entry.assignment.tags.iter().any(is_exclusive))
         {
-            index.outcomes_down_to(path).last().map_or(Ok(()), |(_, outcome)| index.refuse_clash(path, outcome))?;
+            if let Some(level) = index.resolve_levels(path).last() {
+                index.reject_conflict(path, &level.resolution)?;
+            }
         }
         Ok(index)
     }
 
+    /// Resolves the entries of `file` against the schema, and files each under its module, node or instance.
     fn add_file(&mut self, file: &TagFile) {
         let entry = |assignment: &Arc<Assignment>| Entry {
             source: file.name.clone(),
@@ -105,38 +120,43 @@ impl TagIndex {
         }
     }
 
+    /// Works out the tags of every node and assigns it to a class.
     fn classify_nodes(&mut self) -> Result<(), TagFileError> {
         let schema = self.schema.clone();
-        let (mut ids, mut of_plain_nodes) = (HashMap::default(), HashMap::default());
+        let mut ids = HashMap::default();
+        let mut of_plain_nodes = HashMap::default();
         for id in schema.node_ids() {
             let node = schema.node(id);
-            // All that decides the class of a node about which nothing is stated.
-            let circumstances =
-                (self.class_of_node[node.parent.index()], self.inferred.verdict(id), node.is_key, node.module);
+            // These alone decide the class of a node for which no tag is stated.
+            let class_inputs =
+                (self.class_of_node[node.parent.index()], self.inferred.tag_set_id(id), node.is_key, node.module);
             let is_plain = !self.node_entries.contains_key(&id)
                 && !node.extensions.iter().any(|stated| registry::node_tag(stated).is_some());
-            if let Some(&known) = of_plain_nodes.get(&circumstances).filter(|_| is_plain) {
+            if let Some(&known) = of_plain_nodes.get(&class_inputs).filter(|_| is_plain) {
                 self.class_of_node.push(known);
                 continue;
             }
-            let outcome = self.outcome(id, &self.class(node.parent).heritage, []);
-            self.refuse_clash(&id.into(), &outcome)?;
-            let (warnings, class) = (self.module_faults(id, &outcome), self.class_from(id, outcome));
+            let resolution = self.resolve_node(id, &self.class(node.parent).inheritance, []);
+            self.reject_conflict(&id.into(), &resolution)?;
+            let warnings = self.module_warnings(id, &resolution);
+            let class = self.class_from(id, resolution);
             self.warnings.extend(warnings);
-            let class = *ids.entry(class).or_insert_with_key(|class: &Class| {
+            let class = *ids.entry(class).or_insert_with_key(|class: &TagClass| {
                 self.classes.push(class.clone());
                 self.classes.len() as u32 - 1
             });
             self.class_of_node.push(class);
-            of_plain_nodes.extend(is_plain.then_some((circumstances, class)));
+            of_plain_nodes.extend(is_plain.then_some((class_inputs, class)));
         }
         Ok(())
     }
 
-    /// Two tags that exclude each other are an error in a user's file. Our own just give way to the module's.
-    fn refuse_clash(&self, path: &InstancePath, outcome: &Outcome<'_>) -> Result<(), TagFileError> {
-        outcome.dropped.iter().try_for_each(|dropped| match dropped {
-            (tag, Origin::Entry(entry), Defeat::ExcludedBy(first)) if !entry.is_built_in => {
+    /// Fails if a tag from a user's file conflicts with another tag. A built-in tag just gives way to the module's.
+    fn reject_conflict(&self, path: &InstancePath, resolution: &Resolution<'_>) -> Result<(), TagFileError> {
+        resolution.dropped.iter().try_for_each(|dropped| match dropped {
+            DroppedTag { tag, origin: Origin::Entry(entry), reason: DropReason::ExcludedBy(first) }
+                if !entry.is_built_in =>
+            {
                 let message =
                     format!("{} cannot be both {first} and {tag}; mask {first} there", path.to_text(&self.schema));
                 Err(TagFileError { file: entry.source.to_string(), message })
@@ -145,86 +165,87 @@ impl TagIndex {
         })
     }
 
-    fn module_faults(&self, id: NodeId, outcome: &Outcome<'_>) -> Vec<String> {
+    /// Returns warnings for the tags that a module states on a node and that are malformed, conflicting or misplaced.
+    fn module_warnings(&self, id: NodeId, resolution: &Resolution<'_>) -> Vec<String> {
         let node = self.schema.node(id);
         let malformed =
             node.extensions.iter().filter_map(registry::node_tag).filter_map(|tag| registry::check_tag(&tag).err());
-        let misplaced = outcome
+        let misplaced = resolution
             .kept
             .iter()
             .filter(|(tag, origin)| matches!(origin, Origin::Module) && !registry::suits(tag, node.kind));
-        let clashing = outcome.dropped.iter().filter_map(|dropped| match dropped {
-            (tag, Origin::Module, Defeat::ExcludedBy(first)) => {
+        let clashing = resolution.dropped.iter().filter_map(|dropped| match dropped {
+            DroppedTag { tag, origin: Origin::Module, reason: DropReason::ExcludedBy(first) } => {
                 Some(format!("{first} and {tag} exclude each other; {first} is kept"))
             }
             _ => None,
         });
-        let faults = malformed
+        let problems = malformed
             .chain(clashing)
             .chain(misplaced.map(|(tag, _)| format!("{tag} is not meant for this kind of node")));
-        faults.map(|fault| format!("{}: {fault}", self.schema.path(id))).collect()
+        problems.map(|problem| format!("{}: {problem}", self.schema.path(id))).collect()
     }
 
-    pub(super) fn class(&self, node: NodeId) -> &Class {
+    pub(super) fn class(&self, node: NodeId) -> &TagClass {
         &self.classes[self.class_of_node[node.index()] as usize]
     }
 
-    pub(super) fn class_from(&self, node: NodeId, outcome: Outcome<'_>) -> Class {
+    pub(super) fn class_from(&self, node: NodeId, resolution: Resolution<'_>) -> TagClass {
         let of_module = self.module_tags.get(&self.schema.node(node).module).into_iter().flatten();
-        let module_tags = of_module.filter(|tag| !outcome.heritage.masks.contains(tag)).cloned().collect();
-        Class { tags: outcome.tags(), module_tags, heritage: outcome.heritage.into() }
+        let module_tags = of_module.filter(|tag| !resolution.inheritance.masks.contains(tag)).cloned().collect();
+        TagClass { tags: resolution.tags(), module_tags, inheritance: resolution.inheritance.into() }
     }
 
-    /// The tags of a node, in an instance that has the further entries `of_instance`.
-    pub(super) fn outcome<'a>(
+    /// Works out the tags of a node. `of_instance` has the further entries that apply to the instance in question.
+    pub(super) fn resolve_node<'a>(
         &'a self,
         node: NodeId,
-        parent: &Heritage,
+        parent: &Inheritance,
         of_instance: impl IntoIterator<Item = &'a Entry>,
-    ) -> Outcome<'a> {
+    ) -> Resolution<'a> {
         let entries: Vec<_> = self.node_entries.get(&node).into_iter().flatten().chain(of_instance).collect();
-        Outcome::of_node(self.schema.node(node), parent, &entries, self.inferred.of_node(node))
+        Resolution::of_node(self.schema.node(node), parent, &entries, self.inferred.of_node(node))
     }
 
-    pub(super) fn module_outcome(&self, module: ModuleId) -> Outcome<'_> {
+    pub(super) fn resolve_module(&self, module: ModuleId) -> Resolution<'_> {
         let stated = self.schema.module(module).extensions.iter().filter_map(registry::module_tag);
         let entries: Vec<_> = self.module_entries.get(&module).into_iter().flatten().collect();
-        Outcome::of_module(stated, &entries, self.inferred.of_module(module))
+        Resolution::of_module(stated, &entries, self.inferred.of_module(module))
     }
 
-    /// For each node from the top down to that of `path`: the entries that name it, and the outcome.
-    pub(super) fn outcomes_down_to(&self, path: &InstancePath) -> Vec<(Vec<&Entry>, Outcome<'_>)> {
-        let (mut branches, mut outcomes) = (Branches::root(&self.overlay), Vec::<(_, Outcome<'_>)>::new());
-        let nothing = Heritage::default();
+    /// Works out the tags of each node on `path`, from the top down.
+    pub(super) fn resolve_levels(&self, path: &InstancePath) -> Vec<Level<'_>> {
+        let mut branches = Branches::root(&self.overlay);
+        let mut levels = Vec::<Level<'_>>::new();
+        let nothing = Inheritance::default();
         for node in self.schema.lineage(path.node) {
             let keys = path.keys_of(&self.schema, node);
             branches = keys.fold(branches.child(node), |branches, (key, value)| branches.given(*key, Some(value)));
-            let outcome = self.outcome(
+            let resolution = self.resolve_node(
                 node,
-                outcomes.last().map_or(&nothing, |(_, parent)| &parent.heritage),
+                levels.last().map_or(&nothing, |parent| &parent.resolution.inheritance),
                 branches.entries(),
             );
-            outcomes.push((
-                self.node_entries.get(&node).into_iter().flatten().chain(branches.entries()).collect(),
-                outcome,
-            ));
+            let entries = self.node_entries.get(&node).into_iter().flatten().chain(branches.entries()).collect();
+            levels.push(Level { entries, resolution });
         }
-        outcomes
+        levels
     }
 
-    /// The effective node tags of all instances of a node that have none of their own, sorted.
+    /// Returns the effective node tags, sorted, of the instances of `node` that have no tags of their own.
     pub fn tags_of(&self, node: NodeId) -> &[Tag] {
         &self.class(node).tags
     }
 
+    /// Returns the effective node tags of the instance at `path`, sorted.
     pub fn tags_at(&self, path: &InstancePath) -> Vec<Tag> {
         if path.keys.is_empty() || self.instance_entries.is_empty() {
             return self.tags_of(path.node).to_vec();
         }
-        self.outcomes_down_to(path).last().map(|(_, outcome)| outcome.tags()).unwrap_or_default()
+        self.resolve_levels(path).last().map(|level| level.resolution.tags()).unwrap_or_default()
     }
 
-    /// Those of its tags that draft revision 00 advertises, without their prefix.
+    /// Returns a node's OPM tag and its metric group, without their prefix, as draft revision 00 advertises them.
     pub fn opm_and_group(&self, node: NodeId) -> [Option<&str>; 2] {
         [Facet::Opm.tags(), &registry::GROUPS].map(|among| {
             self.tags_of(node).iter().find(|tag| among.contains(&tag.as_str()))?.strip_prefix(registry::IETF)
@@ -235,13 +256,13 @@ impl TagIndex {
         self.tags_of(node).iter().any(|own| own == tag)
     }
 
-    /// The nodes that have any node tag, and the instances that an entry names.
+    /// Returns the nodes that have any node tag, and the instances that an entry names.
     pub fn tagged(&self) -> BTreeSet<InstancePath> {
         let nodes = self.schema.node_ids().filter(|&node| !self.tags_of(node).is_empty()).map(InstancePath::from);
         nodes.chain(self.instance_entries.iter().map(|(path, _)| path.clone())).collect()
     }
 
-    /// The nodes where a mask stands.
+    /// Returns the nodes that have an entry with a mask.
     pub fn masked(&self) -> impl Iterator<Item = InstancePath> {
         let has_mask = |entries: &[Entry]| entries.iter().any(|entry| !entry.assignment.masks.is_empty());
         self.node_entries
@@ -254,7 +275,7 @@ impl TagIndex {
         self.instance_entries.len()
     }
 
-    /// Some more than once. A tag that is masked wherever it stands is still in use.
+    /// Returns all tags in use, some more than once. A tag that is masked everywhere still counts.
     pub(super) fn tags_in_use(&self) -> impl Iterator<Item = &str> {
         let entries = self.node_entries.values().chain(self.module_entries.values()).flatten();
         let entries = entries.chain(self.instance_entries.iter().map(|(_, entry)| entry));

@@ -1,6 +1,6 @@
 //! Effective tags per node and instance, inference, and the query language.
 //!
-//! Knows schemas only: no data and no protocols.
+//! This module knows only schemas, and nothing of data or protocols.
 
 mod edit;
 mod effective;
@@ -14,7 +14,7 @@ mod query;
 pub(crate) mod registry;
 
 pub(crate) use self::edit::{Action, Edit};
-pub(crate) use self::effective::Heritage;
+pub(crate) use self::effective::Inheritance;
 pub(crate) use self::explain::Explanation;
 pub(crate) use self::export::{Document, Tree};
 pub(crate) use self::file::{TagFile, TagFileError};

@@ -7,10 +7,11 @@ use std::collections::BTreeMap;
 use super::effective::Entry;
 use crate::schema::{InstancePath, NodeId, Schema, Value};
 
+/// One node of the tree of instance entries.
 #[derive(Debug, Default)]
 pub(super) struct Overlay {
     entries: Vec<Entry>,
-    /// For the instances of this node with a certain value of a key. Nested ones have rising keys.
+    /// The subtrees for the instances of this node with a certain value of a key. Nested subtrees have higher key ids.
     by_key: BTreeMap<NodeId, BTreeMap<Value, Overlay>>,
     children: BTreeMap<NodeId, Overlay>,
 }
@@ -28,7 +29,7 @@ impl Overlay {
     }
 }
 
-/// The branches that apply to the instances of one node whose keys have been decided so far.
+/// The parts of an [`Overlay`] that apply to the instances of one node, given the keys decided so far.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Branches<'a> {
     overlays: Vec<&'a Overlay>,
@@ -40,12 +41,13 @@ impl<'a> Branches<'a> {
         Self { overlays: vec![overlay], last_key: None }
     }
 
-    /// Whether nothing at or below here depends on an entry.
+    /// Returns whether no entry applies at or below this node.
     pub fn is_empty(&self) -> bool {
         self.overlays.iter().all(|overlay| overlay.entries.is_empty() && overlay.children.is_empty())
             && self.next_key().is_none()
     }
 
+    /// Returns the lowest key of this node that an entry tests and that is not decided yet.
     pub fn next_key(&self) -> Option<NodeId> {
         self.overlays
             .iter()
@@ -55,11 +57,13 @@ impl<'a> Branches<'a> {
             .min()
     }
 
+    /// Returns the values of `key` that entries name.
     pub fn values_of(&self, key: NodeId) -> impl Iterator<Item = &'a Value> {
         self.overlays.iter().filter_map(move |overlay| overlay.by_key.get(&key)).flat_map(BTreeMap::keys)
     }
 
-    /// Where `key` has this value; with none, where it has a value that no entry names.
+    /// Returns the branches for the instances whose `key` has this value. `None` stands for any value that no entry
+    /// names.
     pub fn given(&self, key: NodeId, value: Option<&Value>) -> Self {
         let narrower = self.overlays.iter().filter_map(|overlay| overlay.by_key.get(&key)?.get(value?));
         Self { overlays: self.overlays.iter().copied().chain(narrower).collect(), last_key: Some(key) }

@@ -40,18 +40,21 @@ const MODULE_TAGS: [&str; 16] = [
     "ietf:link-management",
 ];
 
-/// A group of node tags that answer one question.
+/// A group of node tags that classify a node in one respect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Facet {
+    /// Whether a node is an object, a property or a metric (OPM).
     Opm,
+    /// What a metric measures, and how its value behaves.
     MetricType,
+    /// Whether a metric is aggregated from several sources.
     MultiSource,
 }
 
 impl Facet {
     const ALL: [Self; 3] = [Self::Opm, Self::MetricType, Self::MultiSource];
 
-    /// The names that a query may use, the extensions' own included.
+    /// The names that a query may use for each facet, including the names of the extension statements.
     pub const NAMES: [(&str, Self); 6] = [
         ("opm", Self::Opm),
         ("opm-tag", Self::Opm),
@@ -73,27 +76,29 @@ impl Facet {
         }
     }
 
-    /// Whether a node may have only one tag of this facet.
+    /// Returns whether a node may have only one tag of this facet.
     pub fn is_exclusive(self) -> bool {
         self != Self::MetricType
     }
 }
 
-/// Whether no node may have both tags.
+/// Returns whether `a` and `b` exclude each other, so that no node may have both.
 pub(super) fn excludes(a: &str, b: &str) -> bool {
     a != b && Facet::of_tag(a).is_some_and(|facet| facet.is_exclusive() && Facet::of_tag(b) == Some(facet))
 }
 
-/// Whether a node may have both, but one of them should not be inferred beside the other.
+/// Returns whether one of two tags should not be inferred beside the other, although a node may have both.
 pub(super) fn contradicts(a: &str, b: &str) -> bool {
     a != b && [&KINDS[..], &GROUPS].iter().any(|tags| tags.contains(&a) && tags.contains(&b))
 }
 
-/// Whether a tag says nothing about how a value behaves or where it comes from, and so holds for a sum as for its parts.
+/// Returns whether a tag says nothing about how a value behaves or where it comes from. Such a tag holds for a sum as
+/// it does for the parts.
 pub(crate) fn is_about_subject(tag: &str) -> bool {
     GROUPS.contains(&tag) || Facet::of_tag(tag).is_none()
 }
 
+/// Returns all registered node tags and module tags.
 pub(super) fn registered() -> impl Iterator<Item = &'static str> {
     Facet::ALL.into_iter().flat_map(|facet| facet.tags().iter().copied()).chain(MODULE_TAGS)
 }
@@ -109,7 +114,7 @@ pub(super) fn check_tag(tag: &str) -> Result<(), String> {
     Ok(())
 }
 
-/// Whether the drafts allow this tag on this kind of node.
+/// Returns whether the drafts allow this tag on this kind of node.
 pub(super) fn suits(tag: &str, kind: Kind) -> bool {
     match tag {
         OBJECT => kind != Kind::Leaf,
@@ -118,7 +123,7 @@ pub(super) fn suits(tag: &str, kind: Kind) -> bool {
     }
 }
 
-/// The tag that an extension statement gives to its node, if it is one of the drafts' extensions.
+/// Returns the tag that an extension statement gives to its node, if it is one of the drafts' extensions.
 pub(super) fn node_tag(extension: &Extension) -> Option<String> {
     let is_tag = matches!(
         (&*extension.module, &*extension.name),
@@ -133,12 +138,12 @@ pub(super) fn node_tag(extension: &Extension) -> Option<String> {
     })
 }
 
-/// The tag that an RFC 8819 `module-tag` statement gives to its module.
+/// Returns the tag that an RFC 8819 `module-tag` statement gives to its module.
 pub(super) fn module_tag(extension: &Extension) -> Option<&str> {
     (&*extension.module == "ietf-module-tags" && &*extension.name == "module-tag").then(|| extension.argument.trim())
 }
 
-/// Whether the rate of a leaf with these tags means something. A tag overrules the type.
+/// Returns whether a leaf with these tags is a counter, so that its rate is meaningful. A tag overrides the type.
 pub(crate) fn is_counter(node: &crate::schema::Node, tags: &[Tag]) -> bool {
     let has = |wanted| tags.iter().any(|tag| tag == wanted);
     has(COUNTER) || (node.has_counter_type() && !has(GAUGE) && !has(SUMMARY))

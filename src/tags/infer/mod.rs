@@ -1,4 +1,5 @@
-//! Infers tags from what a module says in words. Each rule that holds gives points to tags, and the points decide.
+//! Infers tags from the names, descriptions, types and units in a module. Each rule that holds gives points to tags,
+//! and the points decide.
 
 mod phrases;
 mod rules;
@@ -8,79 +9,84 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use self::phrases::{Found, Search};
+use self::phrases::{MatchedLists, Search};
 pub(crate) use self::rules::Rules;
 use self::rules::{FIELDS, Rule};
 use super::registry::{self, Facet, GAUGE, METRIC, Tag};
 use crate::schema::{Kind, ModuleId, NodeId, Schema};
 
-/// What was found in each of [`FIELDS`].
-type Evidence = [Rc<Found>; FIELDS.len()];
+/// The phrase lists that match each of the [`FIELDS`] of a node or module.
+type Evidence = [Rc<MatchedLists>; FIELDS.len()];
 
 /// The inferred tags of one schema. They depend on no stated tag, and so are worked out only once.
 #[derive(Debug, Default)]
 pub(crate) struct Inferred {
     rules: Option<Arc<Rules>>,
-    /// Each distinct set of tags.
-    verdicts: Vec<Vec<Tag>>,
-    verdict_of_node: Vec<u32>,
+    /// Each distinct set of inferred tags.
+    tag_sets: Vec<Vec<Tag>>,
+    /// The position in `tag_sets` of each node's tags, by node index.
+    tag_set_of_node: Vec<u32>,
     by_module: HashMap<ModuleId, Vec<Tag>>,
 }
 
 impl Inferred {
     pub fn new(schema: &Schema, rules: Arc<Rules>) -> Self {
-        let mut judge = Judge::new(schema, &rules);
-        let (mut verdicts, mut ids, mut known) = (vec![Vec::new()], HashMap::default(), HashMap::default());
-        let mut verdict_of_node = vec![0];
+        let mut scorer = Scorer::new(schema, &rules);
+        let mut tag_sets = vec![Vec::new()];
+        let mut ids = HashMap::default();
+        let mut known = HashMap::default();
+        let mut tag_set_of_node = vec![0];
         for node in schema.node_ids() {
-            // A grouping is used many times over in like places, where the same is found.
-            let evidence = judge.evidence(node);
-            let verdict = *known.entry(evidence.each_ref().map(Rc::as_ptr)).or_insert_with(|| {
-                let tags = judge.decide(schema.node(node).kind, &judge.points(&rules.for_nodes, &evidence));
+            // The many uses of a grouping mostly have the same evidence, so the result is cached by evidence.
+            let evidence = scorer.evidence(node);
+            let tag_set_id = *known.entry(evidence.each_ref().map(Rc::as_ptr)).or_insert_with(|| {
+                let tags = scorer.decide(schema.node(node).kind, &scorer.points(&rules.for_nodes, &evidence));
                 *ids.entry(tags).or_insert_with_key(|tags: &Vec<Tag>| {
-                    verdicts.push(tags.clone());
-                    verdicts.len() as u32 - 1
+                    tag_sets.push(tags.clone());
+                    tag_sets.len() as u32 - 1
                 })
             });
-            verdict_of_node.push(verdict);
+            tag_set_of_node.push(tag_set_id);
         }
         let by_module = schema.modules().map(|(module, _)| {
-            let evidence = judge.module_evidence(module);
-            let points = judge.points(&rules.for_modules, &evidence);
+            let evidence = scorer.module_evidence(module);
+            let points = scorer.points(&rules.for_modules, &evidence);
             (
                 module,
                 rules.tags.iter().zip(points).filter(|(_, points)| *points > 0).map(|(tag, _)| tag.clone()).collect(),
             )
         });
-        Self { by_module: by_module.collect(), rules: Some(rules), verdicts, verdict_of_node }
+        Self { by_module: by_module.collect(), rules: Some(rules), tag_sets, tag_set_of_node }
     }
 
-    /// Equal for nodes with equal inferred tags.
-    pub(super) fn verdict(&self, node: NodeId) -> u32 {
-        self.verdict_of_node.get(node.index()).copied().unwrap_or_default()
+    /// Returns a number that is equal for nodes with equal inferred tags.
+    pub(super) fn tag_set_id(&self, node: NodeId) -> u32 {
+        self.tag_set_of_node.get(node.index()).copied().unwrap_or_default()
     }
 
-    /// The opm tag comes first.
+    /// Returns the inferred tags of a node, with its OPM tag first.
     pub(super) fn of_node(&self, node: NodeId) -> &[Tag] {
-        self.verdicts.get(self.verdict(node) as usize).map_or(&[], Vec::as_slice)
+        self.tag_sets.get(self.tag_set_id(node) as usize).map_or(&[], Vec::as_slice)
     }
 
     pub(super) fn of_module(&self, module: ModuleId) -> &[Tag] {
         self.by_module.get(&module).map_or(&[], Vec::as_slice)
     }
 
-    /// The rules that spoke for or against a tag of a node, or else of its module.
+    /// Describes the rules that gave points for or against `tag` on a node, or with `is_of_module` on its module.
     pub(super) fn reasons(&self, schema: &Schema, node: NodeId, tag: &str, is_of_module: bool) -> String {
         let Some(rules) = &self.rules else { return String::new() };
-        let mut judge = Judge::new(schema, rules);
+        let mut scorer = Scorer::new(schema, rules);
         let (candidates, evidence) = if is_of_module {
-            (&rules.for_modules, judge.module_evidence(schema.node(node).module))
+            (&rules.for_modules, scorer.module_evidence(schema.node(node).module))
         } else {
-            let above = schema.lineage(schema.node(node).parent);
-            above.into_iter().for_each(|ancestor| drop(judge.evidence(ancestor)));
-            (&rules.for_nodes, judge.evidence(node))
+            // The evidence about a node depends on its ancestors having been visited.
+            for ancestor in schema.lineage(schema.node(node).parent) {
+                scorer.evidence(ancestor);
+            }
+            (&rules.for_nodes, scorer.evidence(node))
         };
-        // These are what is left when the points do not give their opposite.
+        // These tags are inferred when their opposite lacks points, so its rules are shown with the sign reversed.
         let (scored, sign) = match tag {
             registry::PROPERTY => (METRIC, -1),
             registry::OBJECT if matches!(schema.node(node).kind, Kind::LeafList { .. }) => (METRIC, -1),
@@ -100,32 +106,36 @@ impl Inferred {
     }
 }
 
+/// Returns whether all conditions of `rule` hold.
 fn holds(rule: &Rule, evidence: &Evidence) -> bool {
     let is_found = |list, fields: &[usize]| fields.iter().any(|&field| evidence[field].contains(list));
     rule.conditions.iter().all(|condition| is_found(condition.list, &condition.fields) != condition.is_negated)
 }
 
-struct Judge<'a> {
+/// Gathers the evidence about nodes and modules, and scores it by the rules.
+struct Scorer<'a> {
     schema: &'a Schema,
     rules: &'a Rules,
     search: Search<'a>,
-    /// Of the interior nodes above the last one judged, outermost first.
+    /// The containers and lists on the path to the node visited last, outermost first.
     enclosing: Vec<Enclosing>,
-    /// By the address of the definition, which is quicker to look up than its texts.
-    definitions: HashMap<*const crate::schema::Definition, [Rc<Found>; 3]>,
+    /// The matches in the description, types and units of each definition. The key is the definition's address, which
+    /// is quicker to look up than its texts.
+    definitions: HashMap<*const crate::schema::Definition, [Rc<MatchedLists>; 3]>,
     /// Keeps each distinct union alive and at one address.
-    unions: HashMap<Found, Rc<Found>>,
+    unions: HashMap<MatchedLists, Rc<MatchedLists>>,
 }
 
+/// The evidence that a container or list contributes to the nodes below it.
 struct Enclosing {
     node: NodeId,
-    name: Rc<Found>,
-    description: Rc<Found>,
-    /// In its own name and those above it.
-    names: Rc<Found>,
+    name: Rc<MatchedLists>,
+    description: Rc<MatchedLists>,
+    /// The matches in the node's own name and in the names of its ancestors.
+    names: Rc<MatchedLists>,
 }
 
-impl<'a> Judge<'a> {
+impl<'a> Scorer<'a> {
     fn new(schema: &'a Schema, rules: &'a Rules) -> Self {
         let search = Search::new(&rules.phrases);
         Self {
@@ -144,9 +154,10 @@ impl<'a> Judge<'a> {
         std::array::from_fn(|field| self.search.find(texts.get(field).copied().unwrap_or_default()))
     }
 
-    /// Nodes must come in the order of their ids, each after all above it.
+    /// Gathers the evidence about a node. Nodes must be visited in the order of their ids, each after its ancestors.
     fn evidence(&mut self, id: NodeId) -> Evidence {
-        let (node, module) = (self.schema.node(id), self.schema.module_of(id));
+        let node = self.schema.node(id);
+        let module = self.schema.module_of(id);
         while self.enclosing.pop_if(|last| last.node != node.parent).is_some() {}
         let definition = &*node.definition;
         let texts = [&*definition.description, &definition.types, &definition.units];
@@ -166,13 +177,15 @@ impl<'a> Judge<'a> {
         [name, description, namespace, module, kind, types, units, parent, parent_description, ancestors]
     }
 
-    /// In a module made from a MIB, a leaf of `fooJitterEntry` is named `fooJitterPackets`, and measures no jitter.
+    /// Returns a node's name without the name of its MIB table. A leaf `fooJitterPackets` of `fooJitterEntry` measures
+    /// no jitter.
     fn own_name(&self, id: NodeId) -> &'a str {
         let node = self.schema.node(id);
         let table = self.schema.node(node.parent).name.strip_suffix("Entry");
         table.and_then(|table| node.name.strip_prefix(table)).unwrap_or(&node.name)
     }
 
+    /// Returns the text that a rule's `kind` field is matched against.
     fn kind(&self, id: NodeId) -> &'static str {
         let node = self.schema.node(id);
         match node.kind {
@@ -187,9 +200,10 @@ impl<'a> Judge<'a> {
         }
     }
 
-    /// OpenConfig repeats each leaf of a container `config` in its sibling `state`.
+    /// Returns whether a leaf in a container `state` repeats a leaf of the sibling `config`, as in OpenConfig.
     fn mirrors_configuration(&self, id: NodeId) -> bool {
-        let (schema, node) = (self.schema, self.schema.node(id));
+        let schema = self.schema;
+        let node = schema.node(id);
         let parent = schema.node(node.parent);
         &*parent.name == "state"
             && schema
@@ -197,6 +211,7 @@ impl<'a> Judge<'a> {
                 .is_some_and(|config| schema.child(config, None, &node.name).is_some())
     }
 
+    /// Returns the total points of each tag, in the order of `Rules::tags`.
     fn points(&self, rules: &[Rule], evidence: &Evidence) -> Vec<i32> {
         let mut totals = vec![0_i32; self.rules.tags.len()];
         for (position, points) in rules.iter().filter(|rule| holds(rule, evidence)).flat_map(|rule| &rule.points) {
@@ -205,10 +220,11 @@ impl<'a> Judge<'a> {
         totals
     }
 
+    /// Chooses the tags of a node from their points.
     fn decide(&self, kind: Kind, points: &[i32]) -> Vec<Tag> {
         let scored = || self.rules.tags.iter().zip(points.iter().copied());
         let of = |wanted: &str| scored().find(|(tag, _)| *tag == wanted).map_or(0, |(_, points)| points);
-        // The last of equals wins.
+        // In a tie, the last tag wins.
         let best = |tags: [&'static str; 3]| tags.into_iter().max_by_key(|tag| of(tag));
         let facets: Vec<_> = match kind {
             Kind::Leaf | Kind::LeafList { .. } if of(METRIC) > 0 => {

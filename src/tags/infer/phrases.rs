@@ -6,34 +6,39 @@ use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use smallvec::{SmallVec, smallvec};
 
-/// The lists that have a phrase in some text, by their ids.
-pub(super) type Found = FixedBitSet;
+/// The ids of the phrase lists that have a phrase in some text.
+pub(super) type MatchedLists = FixedBitSet;
 
+/// One element of a phrase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
     /// The id of a word pattern.
     Word(usize),
-    /// Any words, or none.
+    /// The `..` that stands for any number of words, including none.
     Gap,
+    /// The `$` that stands for the end of the text.
     End,
 }
 
 #[derive(Debug)]
 struct Phrase {
-    /// Those that have it.
+    /// The ids of the lists that have this phrase.
     lists: SmallVec<[u32; 4]>,
+    /// Whether the phrase matches only at the start of a text (`^`).
     is_at_start: bool,
-    /// After the first word.
+    /// The parts after the first word.
     rest: Box<[Part]>,
 }
 
+/// All phrase lists of the rules, indexed for searching.
 #[derive(Debug, Default)]
 pub(super) struct Phrases {
     list_count: usize,
-    /// Words, which may begin or end with `*`.
+    /// The id of each word pattern. A pattern is a word that may begin or end with `*`.
     pattern_ids: HashMap<String, usize>,
+    /// The patterns that have a `*`, each with its id.
     wildcards: Vec<(String, usize)>,
-    /// By the id of their first word's pattern.
+    /// The phrases, by the id of their first word's pattern.
     by_first_word: Vec<Vec<Phrase>>,
 }
 
@@ -41,7 +46,7 @@ impl Phrases {
     /// Adds a list, and returns its id.
     pub fn add_list<'a>(&mut self, phrases: impl Iterator<Item = &'a str>) -> Result<usize, String> {
         for text in phrases {
-            let fault = || format!("{} is not a phrase", crate::base::text::quoted(text));
+            let not_a_phrase = || format!("{} is not a phrase", crate::base::text::quoted(text));
             let mut parts = Vec::new();
             for word in
                 text.trim_start_matches('^').trim_end_matches('$').split([' ', '-']).filter(|word| !word.is_empty())
@@ -50,11 +55,11 @@ impl Phrases {
                 match &words(stem)[..] {
                     _ if word == ".." => parts.push(Part::Gap),
                     [only] if only == stem => parts.push(Part::Word(self.pattern(word))),
-                    _ => return Err(format!("{}: a word has only small letters, or only digits", fault())),
+                    _ => return Err(format!("{}: a word has only small letters, or only digits", not_a_phrase())),
                 }
             }
             parts.extend(text.ends_with('$').then_some(Part::End));
-            let Some((&Part::Word(first), rest)) = parts.split_first() else { return Err(fault()) };
+            let Some((&Part::Word(first), rest)) = parts.split_first() else { return Err(not_a_phrase()) };
             self.by_first_word[first].push(Phrase {
                 lists: smallvec![self.list_count as u32],
                 is_at_start: text.starts_with('^'),
@@ -65,7 +70,7 @@ impl Phrases {
         Ok(self.list_count - 1)
     }
 
-    /// Keeps each phrase once, since most are in many lists.
+    /// Merges equal phrases, since most are in many lists.
     pub fn compact(&mut self) {
         for phrases in &mut self.by_first_word {
             phrases.sort_unstable_by(|a, b| (a.is_at_start, &a.rest).cmp(&(b.is_at_start, &b.rest)));
@@ -80,6 +85,7 @@ impl Phrases {
         }
     }
 
+    /// Returns the id of the pattern `word`, and adds the pattern if it is new.
     fn pattern(&mut self, word: &str) -> usize {
         *self.pattern_ids.entry(word.to_owned()).or_insert_with(|| {
             self.wildcards.extend(word.contains('*').then(|| (word.to_owned(), self.by_first_word.len())));
@@ -88,6 +94,7 @@ impl Phrases {
         })
     }
 
+    /// Returns the ids of the patterns that match `word`.
     fn patterns_of(&self, word: &str) -> Rc<[usize]> {
         let fits = |pattern: &str| match (pattern.starts_with('*'), pattern.ends_with('*'), pattern.trim_matches('*')) {
             (true, true, stem) => word.contains(stem),
@@ -99,33 +106,37 @@ impl Phrases {
     }
 }
 
-/// Searches texts, and remembers what it found.
+/// Searches texts for phrases, and caches the results for each word and text.
 pub(super) struct Search<'a> {
     phrases: &'a Phrases,
     patterns_by_word: HashMap<String, Rc<[usize]>>,
-    found_by_text: HashMap<&'a str, Rc<Found>>,
+    found_by_text: HashMap<&'a str, Rc<MatchedLists>>,
 }
 
 impl<'a> Search<'a> {
-    /// What a description is about stands at its start. This also bounds the work for gaps.
+    /// The number of words searched in each text. A description names its subject at its start, and the limit also
+    /// bounds the work for gaps.
     const MAX_WORDS: usize = 40;
 
     pub fn new(phrases: &'a Phrases) -> Self {
         Self { phrases, patterns_by_word: HashMap::default(), found_by_text: HashMap::default() }
     }
 
-    pub fn find(&mut self, text: &'a str) -> Rc<Found> {
+    /// Returns the lists that have a phrase in `text`.
+    pub fn find(&mut self, text: &'a str) -> Rc<MatchedLists> {
         if let Some(found) = self.found_by_text.get(text) {
             return found.clone();
         }
         let patterns_of =
             |word| self.patterns_by_word.entry(word).or_insert_with_key(|word| self.phrases.patterns_of(word)).clone();
         let words: Vec<_> = words(text).into_iter().take(Self::MAX_WORDS).map(patterns_of).collect();
-        let mut found = Found::with_capacity(self.phrases.list_count);
+        let mut found = MatchedLists::with_capacity(self.phrases.list_count);
         for (position, patterns) in words.iter().enumerate() {
             for phrase in patterns.iter().flat_map(|&pattern| &self.phrases.by_first_word[pattern]) {
                 if (position == 0 || !phrase.is_at_start) && continues(&phrase.rest, &words[position + 1..]) {
-                    phrase.lists.iter().for_each(|&list| found.insert(list as usize));
+                    for &list in &phrase.lists {
+                        found.insert(list as usize);
+                    }
                 }
             }
         }
@@ -133,7 +144,7 @@ impl<'a> Search<'a> {
     }
 }
 
-/// Whether `words` begin with `parts`.
+/// Returns whether `words` begin with `parts`. Each word is given as the ids of the patterns that match it.
 fn continues(parts: &[Part], words: &[Rc<[usize]>]) -> bool {
     let run = parts.iter().position(|part| *part == Part::Gap).unwrap_or(parts.len());
     let fits = |run: &[Part], words: &[Rc<[usize]>]| {
@@ -151,9 +162,11 @@ fn continues(parts: &[Part], words: &[Rc<[usize]>]) -> bool {
             .is_some()
 }
 
-/// In small letters. A word ends at punctuation, between letters and digits, and at a capital that starts another.
+/// Splits `text` into lowercase words. A word ends at punctuation, between letters and digits, and at a capital that
+/// starts another word.
 fn words(text: &str) -> Vec<String> {
-    let (mut words, mut previous) = (Vec::<String>::new(), ' ');
+    let mut words = Vec::<String>::new();
+    let mut previous = ' ';
     for (at, character) in text.char_indices() {
         // "RTTMax" is two words, but "LSAs" is one.
         let ends_acronym = || text[at..].chars().skip(1).take(2).filter(|next| next.is_lowercase()).count() == 2;

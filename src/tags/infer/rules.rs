@@ -1,4 +1,4 @@
-//! Reads rules from TOML. The head of `yang/inference-rules.toml` describes the format.
+//! Reads inference rules from TOML. The head of `yang/inference-rules.toml` describes the format.
 
 use std::path::Path;
 
@@ -7,13 +7,14 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::phrases::Phrases;
-use crate::base::text::{self, Place, quoted, suggestion};
+use crate::base::text::{self, quoted, suggestion};
 use crate::tags::TagFileError;
+use crate::tags::file::ParseError;
 use crate::tags::registry::{self, Tag};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// What a rule can look at. A module has only the first three.
+/// The properties of a node that a rule can test. A module has only the first three.
 pub(super) const FIELDS: [&str; 10] = [
     "name",
     "description",
@@ -27,18 +28,22 @@ pub(super) const FIELDS: [&str; 10] = [
     "ancestors",
 ];
 
+/// An inference rule, which gives points to tags if all its conditions hold.
 #[derive(Debug)]
 pub(super) struct Rule {
+    /// The reason that explanations show.
     pub why: String,
     pub conditions: Vec<Condition>,
-    /// Points for the tag at each position in [`Rules::tags`].
+    /// Pairs of a position in [`Rules::tags`] and the points for that tag.
     pub points: Vec<(usize, i32)>,
 }
 
+/// A test that a field has a phrase of a list, or if it is negated, that none has.
 #[derive(Debug)]
 pub(super) struct Condition {
-    /// Positions in [`FIELDS`], of which any will do.
+    /// The fields to search, as positions in [`FIELDS`]. A match in any of them counts.
     pub fields: Vec<usize>,
+    /// The id of the phrase list.
     pub list: usize,
     pub is_negated: bool,
 }
@@ -49,13 +54,12 @@ pub(crate) struct Rules {
     pub(super) for_nodes: Vec<Rule>,
     pub(super) for_modules: Vec<Rule>,
     pub(super) phrases: Phrases,
+    /// The tags that any rule gives points to.
     pub(super) tags: Vec<Tag>,
     named_lists: HashMap<String, Vec<String>>,
     pub warnings: Vec<String>,
 }
 
-/// A fault, and its offset in the text.
-type Fault = (usize, String);
 type Item<'a> = Spanned<DeValue<'a>>;
 
 impl Rules {
@@ -73,25 +77,23 @@ impl Rules {
         self.add(&file, &decoded.text)
     }
 
+    /// Adds the rules in the TOML `text`. `name` is the file name for error messages.
     pub fn add(&mut self, name: &str, text: &str) -> Result<(), TagFileError> {
         let document = DeTable::parse(text)
-            .map_err(|error| (error.span().map_or(0, |span| span.start), error.message().to_owned()));
-        document.and_then(|document| self.add_document(document.get_ref())).map_err(|(offset, message)| TagFileError {
-            file: name.into(),
-            message: format!("{}: {message}", Place::new(text, offset)),
-        })
+            .map_err(|error| ParseError::new(error.span().map_or(0, |span| span.start), error.message().to_owned()));
+        document.and_then(|document| self.add_document(document.get_ref())).map_err(|error| error.in_file(name, text))
     }
 
-    fn add_document(&mut self, document: &DeTable<'_>) -> Result<(), Fault> {
+    fn add_document(&mut self, document: &DeTable<'_>) -> Result<(), ParseError> {
         const SECTIONS: [&str; 3] = ["words", "node", "module"];
         if let Some(key) = document.keys().find(|key| !SECTIONS.contains(&&**key.get_ref())) {
-            return Err((
+            return Err(ParseError::new(
                 key.span().start,
                 format!("unknown section {}{}", quoted(key.get_ref()), suggestion(key.get_ref(), SECTIONS)),
             ));
         }
         if let Some(lists) = document.get("words") {
-            // In the order of the text, since a list may use those before it.
+            // The lists are read in the order of the text, since a list may use those before it.
             let mut lists: Vec<_> = expect(lists, "a table", DeValue::as_table)?.iter().collect();
             lists.sort_by_key(|(name, _)| name.span().start);
             for (name, phrases) in lists {
@@ -110,8 +112,8 @@ impl Rules {
         Ok(())
     }
 
-    /// The phrases of a list, with those of each `@name` in it.
-    fn expand(&self, list: &Item<'_>) -> Result<Vec<String>, Fault> {
+    /// Returns the phrases of a list, with each `@name` replaced by the phrases of that named list.
+    fn expand(&self, list: &Item<'_>) -> Result<Vec<String>, ParseError> {
         const MAX_PHRASES: usize = 4096;
         let mut phrases = Vec::new();
         for phrase in expect(list, "phrases in quotes", DeValue::as_str)?
@@ -121,20 +123,23 @@ impl Rules {
         {
             match phrase.strip_prefix('@').map(|name| (name, self.named_lists.get(name))) {
                 _ if phrases.len() > MAX_PHRASES => {
-                    return Err((list.span().start, format!("more than {MAX_PHRASES} phrases")));
+                    return Err(ParseError::new(list.span().start, format!("more than {MAX_PHRASES} phrases")));
                 }
                 None => phrases.push(phrase.split_whitespace().collect::<Vec<_>>().join(" ")),
                 Some((_, Some(named))) => phrases.extend(named.iter().cloned()),
                 Some((name, None)) => {
                     let hint = suggestion(name, self.named_lists.keys().map(String::as_str));
-                    return Err((list.span().start, format!("no list of words is named {}{hint}", quoted(name))));
+                    return Err(ParseError::new(
+                        list.span().start,
+                        format!("no list of words is named {}{hint}", quoted(name)),
+                    ));
                 }
             }
         }
         Ok(phrases)
     }
 
-    fn rule(&mut self, item: &Item<'_>, known_fields: &[&str]) -> Result<Rule, Fault> {
+    fn rule(&mut self, item: &Item<'_>, known_fields: &[&str]) -> Result<Rule, ParseError> {
         let mut rule = Rule { why: String::new(), conditions: Vec::new(), points: Vec::new() };
         for (key, value) in expect(item, "a table", DeValue::as_table)? {
             match &**key.get_ref() {
@@ -142,8 +147,9 @@ impl Rules {
                 "points" => {
                     for (tag, points) in expect(value, "a table such as { metric = 2 }", DeValue::as_table)? {
                         let number = |value: &DeValue<'_>| value.as_integer()?.as_str().parse::<i16>().ok();
-                        let position =
-                            self.tag_position(tag.get_ref()).map_err(|message| (tag.span().start, message))?;
+                        let position = self
+                            .tag_position(tag.get_ref())
+                            .map_err(|message| ParseError::new(tag.span().start, message))?;
                         rule.points.push((position, expect(points, "a small whole number", number)?.into()));
                     }
                 }
@@ -159,7 +165,7 @@ impl Rules {
                         known_fields
                             .iter()
                             .position(|field| *field == name)
-                            .ok_or_else(|| (key.span().start, unknown()))
+                            .ok_or_else(|| ParseError::new(key.span().start, unknown()))
                     };
                     let fields: Vec<_> =
                         names.trim_start_matches("not-").split("-or-").map(position).collect::<Result<_, _>>()?;
@@ -168,7 +174,7 @@ impl Rules {
                         let list = self
                             .phrases
                             .add_list(phrases.iter().map(String::as_str))
-                            .map_err(|message| (list.span().start, message))?;
+                            .map_err(|message| ParseError::new(list.span().start, message))?;
                         rule.conditions.push(Condition {
                             fields: fields.clone(),
                             list,
@@ -179,13 +185,14 @@ impl Rules {
             }
         }
         if rule.why.is_empty() || rule.points.is_empty() {
-            return Err((item.span().start, "a rule needs why and points".into()));
+            return Err(ParseError::new(item.span().start, "a rule needs why and points".into()));
         }
-        // What must be found fails sooner than what must not.
+        // Positive conditions go first, since they fail more often than negated ones.
         rule.conditions.sort_by_key(|condition| condition.is_negated);
         Ok(rule)
     }
 
+    /// Returns the position in `tags` of the tag `name`, and adds the tag if it is new. The prefix `ietf:` is optional.
     fn tag_position(&mut self, name: &str) -> Result<usize, String> {
         let tag = if name.contains(':') { name.to_owned() } else { format!("{}{name}", registry::IETF) };
         registry::check_tag(&tag)?;
@@ -200,10 +207,11 @@ impl Rules {
     }
 }
 
+/// Converts a TOML value, or fails with the message that `what` was expected.
 fn expect<'a, 'i, T>(
     item: &'a Item<'i>,
     what: &str,
     convert: impl FnOnce(&'a DeValue<'i>) -> Option<T>,
-) -> Result<T, Fault> {
-    convert(item.get_ref()).ok_or_else(|| (item.span().start, format!("expected {what}")))
+) -> Result<T, ParseError> {
+    convert(item.get_ref()).ok_or_else(|| ParseError::new(item.span().start, format!("expected {what}")))
 }

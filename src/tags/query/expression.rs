@@ -1,4 +1,4 @@
-//! A query applied to one index: its truth for each node, and for the instances whose tags differ.
+//! Evaluates a query against one tag index: for each node, and for the instances whose tags differ from their node's.
 
 use std::sync::Arc;
 
@@ -8,16 +8,17 @@ use foldhash::{HashMap, HashSet};
 use super::{Formula, Query};
 use crate::schema::{NodeId, Value};
 use crate::tags::TagIndex;
-use crate::tags::effective::{Entry, Heritage};
+use crate::tags::effective::{Entry, Inheritance};
 use crate::tags::file::Assignment;
-use crate::tags::index::Class;
+use crate::tags::index::TagClass;
 use crate::tags::overlay::{Branches, Overlay};
 use crate::tags::registry::{Facet, Tag};
 
+/// A query bound to the tags of one schema.
 pub(crate) struct Expression<'a> {
     query: &'a Query,
     index: &'a TagIndex,
-    /// Only the entries for instances that can change the outcome.
+    /// The instance entries, reduced to the tags and masks that can change the result of the query.
     overlay: Overlay,
 }
 
@@ -26,15 +27,15 @@ impl<'a> Expression<'a> {
         let all_entries =
             || index.node_entries.values().flatten().chain(index.instance_entries.iter().map(|(_, entry)| entry));
         let masked: HashSet<&Tag> = all_entries().flat_map(|entry| &entry.assignment.masks).collect();
-        // Tags that the query cannot tell apart become one, so that their instances share one compiled pick.
-        let mut stand_ins: HashMap<Vec<bool>, Tag> = HashMap::default();
+        // Tags that the query cannot tell apart become one, so that their instances share one compiled node set.
+        let mut representatives: HashMap<Vec<bool>, Tag> = HashMap::default();
         let mut reduce = |tag: &Tag| {
             let matches: Vec<_> = query.patterns.iter().map(|pattern| pattern.matches(tag)).collect();
             match Facet::of_tag(tag) {
                 Some(_) => Some(tag.clone()),
                 None if !matches.contains(&true) => None,
                 None if masked.contains(tag) => Some(tag.clone()),
-                None => Some(stand_ins.entry(matches).or_insert_with(|| tag.clone()).clone()),
+                None => Some(representatives.entry(matches).or_insert_with(|| tag.clone()).clone()),
             }
         };
         let mut overlay = Overlay::default();
@@ -49,9 +50,10 @@ impl<'a> Expression<'a> {
         Self { query, index, overlay }
     }
 
-    /// The nodes that match by their own tags, given which `path(...)` terms hold: bit 0 of `paths_that_hold` for the first.
+    /// Returns the nodes that match by their own tags. `paths_that_hold` has a bit for each `path(...)` term that
+    /// holds, with bit 0 for the first.
     pub fn nodes(&self, paths_that_hold: u64) -> FixedBitSet {
-        let verdicts: Vec<_> =
+        let class_matches: Vec<_> =
             self.index.classes.iter().map(|class| self.holds(&self.query.root, class, paths_that_hold)).collect();
         let mut nodes = FixedBitSet::with_capacity(self.index.class_of_node.len());
         nodes.extend(
@@ -60,38 +62,39 @@ impl<'a> Expression<'a> {
                 .iter()
                 .enumerate()
                 .skip(1)
-                .filter(|(_, class)| verdicts[**class as usize])
+                .filter(|(_, class)| class_matches[**class as usize])
                 .map(|(node, _)| node),
         );
         nodes
     }
 
-    /// What [`Self::nodes`] costs, in comparisons.
+    /// Estimates the cost of [`Self::nodes`], in comparisons.
     pub fn cost(&self) -> usize {
         self.index.class_of_node.len() + self.index.classes.len() * self.query.patterns.len()
     }
 
+    /// Returns a cursor at the root of the schema.
     pub fn root(&self) -> Cursor<'_> {
-        Cursor { branches: Branches::root(&self.overlay), heritage: None }
+        Cursor { branches: Branches::root(&self.overlay), inheritance: None }
     }
 
-    /// Judges `node` in the instance that `cursor` is at, and readies the cursor for its children.
+    /// Evaluates the query for `node` in the instance that `cursor` is at, and prepares the cursor for the children.
     ///
-    /// None if its tags there are the node's own, for which [`Self::nodes`] has the answer.
+    /// Returns `None` if the instance has just the node's own tags, for which [`Self::nodes`] has the answer.
     pub fn enter(&self, node: NodeId, cursor: &mut Cursor<'_>, paths_that_hold: u64) -> Option<bool> {
-        if cursor.heritage.is_none() && cursor.branches.entries().next().is_none() {
+        if cursor.inheritance.is_none() && cursor.branches.entries().next().is_none() {
             return None;
         }
         let index = self.index;
-        let parent = cursor.heritage.as_ref().unwrap_or(&index.class(index.schema.node(node).parent).heritage);
-        let (class, usual) =
-            (index.class_from(node, index.outcome(node, parent, cursor.branches.entries())), index.class(node));
-        cursor.heritage = (class.heritage != usual.heritage).then(|| class.heritage.clone());
+        let parent = cursor.inheritance.as_ref().unwrap_or(&index.class(index.schema.node(node).parent).inheritance);
+        let class = index.class_from(node, index.resolve_node(node, parent, cursor.branches.entries()));
+        let usual = index.class(node);
+        cursor.inheritance = (class.inheritance != usual.inheritance).then(|| class.inheritance.clone());
         (class.tags != usual.tags || class.module_tags != usual.module_tags)
             .then(|| self.holds(&self.query.root, &class, paths_that_hold))
     }
 
-    fn holds(&self, formula: &Formula, class: &Class, paths_that_hold: u64) -> bool {
+    fn holds(&self, formula: &Formula, class: &TagClass, paths_that_hold: u64) -> bool {
         let holds = |part| self.holds(part, class, paths_that_hold);
         match formula {
             Formula::Tag(pattern) => {
@@ -105,39 +108,42 @@ impl<'a> Expression<'a> {
     }
 }
 
-/// A place in a walk down the schema, within the instances whose keys have been decided so far.
+/// A position in a walk down the schema, within the instances whose keys have been decided so far.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Cursor<'a> {
     branches: Branches<'a>,
-    /// What the parent hands down, where that is not what it hands down in all instances.
-    heritage: Option<Arc<Heritage>>,
+    /// What the parent passes down in these instances, if that differs from what it passes down in general.
+    inheritance: Option<Arc<Inheritance>>,
 }
 
 impl<'a> Cursor<'a> {
-    /// Whether all nodes from here down have just their own tags.
+    /// Returns whether all nodes from here down have just their own tags, and none of an instance.
     pub fn is_plain(&self) -> bool {
-        self.heritage.is_none() && self.branches.is_empty()
+        self.inheritance.is_none() && self.branches.is_empty()
     }
 
-    /// What alone decides the tags from here down, if no further entry does.
-    pub fn only_heritage(&self) -> Option<&Arc<Heritage>> {
-        self.heritage.as_ref().filter(|_| self.branches.is_empty())
+    /// Returns the inherited tags and masks if they alone decide the tags from here down, with no further entry.
+    pub fn only_inheritance(&self) -> Option<&Arc<Inheritance>> {
+        self.inheritance.as_ref().filter(|_| self.branches.is_empty())
     }
 
-    /// The next key of this node that tags depend on.
+    /// Returns the next key of this node that tags depend on.
     pub fn next_key(&self) -> Option<NodeId> {
         self.branches.next_key()
     }
 
+    /// Returns the values of `key` that entries name.
     pub fn values_of(&self, key: NodeId) -> impl Iterator<Item = &'a Value> {
         self.branches.values_of(key)
     }
 
+    /// Returns the cursor for the instances whose `key` has this value. `None` stands for any value that no entry
+    /// names.
     pub fn given(&self, key: NodeId, value: Option<&Value>) -> Self {
-        Self { branches: self.branches.given(key, value), heritage: self.heritage.clone() }
+        Self { branches: self.branches.given(key, value), inheritance: self.inheritance.clone() }
     }
 
     pub fn child(&self, child: NodeId) -> Self {
-        Self { branches: self.branches.child(child), heritage: self.heritage.clone() }
+        Self { branches: self.branches.child(child), inheritance: self.inheritance.clone() }
     }
 }

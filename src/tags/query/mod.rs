@@ -1,4 +1,4 @@
-//! Tag queries: their syntax tree, the check for unknown tags, and their truth for each node.
+//! Tag queries: their syntax tree, the check for unknown tags, and their evaluation for each node.
 
 mod expression;
 mod parser;
@@ -34,6 +34,7 @@ pub(crate) struct PathTerm {
     pub column: usize,
 }
 
+/// The syntax tree of a query.
 #[derive(Clone, Debug)]
 enum Formula {
     /// A position in the list of patterns.
@@ -45,30 +46,35 @@ enum Formula {
     Or(Vec<Formula>),
 }
 
+/// A word of a query: a tag, which may have wildcards.
 #[derive(Clone, Debug)]
 struct TagPattern {
     symbols: Vec<Symbol>,
-    /// As written, without quotes.
+    /// The pattern as written, without quotes.
     word: String,
     column: usize,
 }
 
+/// One character of a pattern.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Symbol {
     Literal(char),
+    /// The wildcard `?`.
     AnyOne,
+    /// The wildcard `*`.
     AnyRun,
 }
 
 impl Query {
-    /// Each `path(...)` is one bit of the mask that [`Expression::nodes`] takes.
+    /// The most `path(...)` terms in a query. Each is one bit of the mask that [`Expression::nodes`] takes.
     pub const MAX_PATHS: usize = 64;
 
     pub fn paths(&self) -> &[PathTerm] {
         &self.paths
     }
 
-    /// Refuses words that look like slips, and returns warnings for other tags that none of `indexes` uses.
+    /// Checks the words that match no registered tag and no tag in `indexes`. A word with a prefix other than `ietf:`
+    /// gets a warning; any other is likely a typo, and is an error.
     pub fn check(&self, indexes: &[&TagIndex]) -> Result<Vec<String>, QueryError> {
         let mut known: BTreeSet<&str> = indexes.iter().flat_map(|index| index.tags_in_use()).collect();
         known.extend(registry::registered().map(|tag| tag as &str));
@@ -79,7 +85,7 @@ impl Query {
                 warnings.push(format!("no node has the tag {} now", quoted(word)));
                 continue;
             }
-            // Compared without prefixes, which would make all registered tags look alike.
+            // The words are compared without their prefixes, which would make all registered tags look alike.
             let nearest_tag = nearest(without_prefix(word), known.iter().map(|tag| without_prefix(tag)))
                 .and_then(|near| known.iter().find(|tag| without_prefix(tag) == near));
             let hint = match nearest_tag {
@@ -94,11 +100,12 @@ impl Query {
         Ok(warnings)
     }
 
+    /// Prepares the query for evaluation against the tags of one schema.
     pub fn look_up<'a>(&'a self, index: &'a TagIndex) -> Expression<'a> {
         Expression::new(self, index)
     }
 
-    /// Whether any word of the query matches this tag.
+    /// Returns whether any word of the query matches `tag`.
     pub fn mentions(&self, tag: &str) -> bool {
         self.patterns.iter().any(|pattern| pattern.matches(tag))
     }
@@ -115,14 +122,15 @@ fn without_prefix(tag: &str) -> &str {
 }
 
 impl TagPattern {
-    /// A word without a colon also matches `ietf:` plus that word.
+    /// Returns whether the pattern matches `tag`. A word without a colon also matches `ietf:` plus that word.
     fn matches(&self, tag: &str) -> bool {
         self.glob_matches(tag)
             || (!self.word.contains(':') && tag.strip_prefix(IETF).is_some_and(|rest| self.glob_matches(rest)))
     }
 
     fn glob_matches(&self, tag: &str) -> bool {
-        let (mut symbols, mut rest) = (&self.symbols[..], tag.chars());
+        let mut symbols = &self.symbols[..];
+        let mut rest = tag.chars();
         // Only the latest `*` ever needs to take more, which keeps this from going exponential.
         let mut latest_run = None;
         loop {

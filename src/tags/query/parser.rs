@@ -1,4 +1,4 @@
-//! The grammar of tag queries. `not` binds tightest, then `and`, then `or`.
+//! Parses tag queries. `not` binds tightest, then `and`, then `or`.
 //!
 //! ```text
 //! query = term { ("and" | "or") term }
@@ -47,11 +47,11 @@ enum Token {
     Close,
     Equals,
     Word(String),
-    /// With its backslashes still in place.
+    /// The text between quotes, with its backslashes still in place.
     Quoted(String),
 }
 
-/// Tokens, each with its column.
+/// Splits a query into tokens, each with its column.
 fn tokenize(text: &str) -> Result<Vec<(usize, Token)>, QueryError> {
     let mut tokens = Vec::new();
     let mut characters = (1..).zip(text.chars()).peekable();
@@ -173,6 +173,7 @@ impl Parser<'_> {
         Ok(Formula::Tag(self.patterns.len() - 1))
     }
 
+    /// Parses the value after `name=`, and expands it to the tags of that facet that it matches.
     fn facet(&mut self, name: &str, column: usize) -> Result<Formula, QueryError> {
         let Some((_, facet)) = Facet::NAMES.into_iter().find(|(known, _)| *known == name) else {
             let hint = suggestion(name, Facet::NAMES.map(|(known, _)| known));
@@ -200,6 +201,7 @@ impl Parser<'_> {
         Ok(Formula::Or(parts))
     }
 
+    /// Parses the rest of a `path(...)` term, after its opening bracket.
     fn path(&mut self) -> Result<Formula, QueryError> {
         let column = self.column();
         let Some((_, Token::Quoted(xpath))) = self.tokens.next() else {
@@ -217,6 +219,7 @@ impl Parser<'_> {
         if self.take(&Token::Close) { Ok(()) } else { fail(self.column(), "expected \")\"") }
     }
 
+    /// Returns the column of the next token.
     fn column(&mut self) -> usize {
         self.tokens.peek().map_or(self.end, |(column, _)| *column)
     }

@@ -24,7 +24,7 @@ fn inferred(body: &str, rules: &str, files: &[Arc<TagFile>]) -> Model {
 }
 
 #[test]
-fn meaning_decides_and_not_the_type_or_a_single_word() {
+fn inference_weighs_the_name_type_units_and_description_together() {
     let model = inferred(PROBES, "", &[]);
     for (path, expected) in [
         ("", "object"),

@@ -36,7 +36,7 @@ fn xpath(model: &Model, query: &str) -> String {
     selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
 }
 
-/// The names of the nodes that match.
+/// Returns the names of the nodes that match `query`.
 fn matching(model: &Model, query: &str) -> String {
     let nodes = query.parse::<Query>().unwrap().look_up(&model.tags()).nodes(0);
     let matching = model.schema.node_ids().filter(|node| nodes.contains(node.index()));
@@ -94,7 +94,7 @@ fn user_tags_are_inherited_and_a_mask_holds_for_all_below() {
 }
 
 #[test]
-fn the_query_language() {
+fn queries_combine_tags_facets_and_wildcards() {
     let model = model(&[module("m", PORTS)]);
     for (query, expected) in [
         ("ietf:metric and (ietf:counter or ietf:agg) and not ietf:agg", "dropped"),

@@ -1,4 +1,4 @@
-//! The samples of RFC 8819 and of the node-tags drafts, with the liberties that they take in print.
+//! Tests with the examples of RFC 8819 and of the node-tags drafts, including their departures from strict syntax.
 
 use super::*;
 
@@ -72,8 +72,8 @@ fn the_tags_of_interfaces_lead_to_the_sample_subscription() {
         ("/if:interfaces/if:interface/ip:ipv4/ip:mtu", &["ietf:metric", "ietf:non-agg"]),
     ];
     let file = xml_file(&(node_tags("ietf-interfaces", &of_interfaces) + &node_tags("ietf-ip", &of_ip)));
-    let (model, built_in) =
-        (Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[file]).unwrap(), interfaces_model());
+    let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[file]).unwrap();
+    let built_in = interfaces_model();
     assert_eq!(model.tags().unresolved, []);
     for (path, tags) in of_interfaces.into_iter().chain(of_ip) {
         assert!(tags.iter().all(|tag| built_in.tags().has_tag(built_in.schema.find(path).unwrap(), tag)), "{path}");
@@ -118,7 +118,8 @@ fn an_extended_tag_keeps_its_type_and_its_further_leaves() {
     let model =
         tagged_model(&[tunnels(), extension], &[xml_file(&entry.replace("</tag>", &format!("</tag>{further}")))]);
     let trees = [Tree::default()];
-    let (mut document, path) = (Document::new(&trees), instance(&model, "/tp:tunnel-svc/packet-loss"));
+    let mut document = Document::new(&trees);
+    let path = instance(&model, "/tp:tunnel-svc/packet-loss");
     document.add_effective(&model.tags(), [&path], false);
     let written = &document.into_json()["ietf-module-tags:module-tags"]["module"][0]["ietf-data-node-tags:data-node-tags"]
         ["data-node"][0];
