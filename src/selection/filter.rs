@@ -1,4 +1,4 @@
-//! What a subscriber asks for, and its compilation for one schema.
+//! The filters that subscribers give, and their compilation for one schema.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -14,7 +14,7 @@ use crate::rpc::{Reason, RpcError};
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::tags::{Query, QueryError, TagIndex};
 
-/// Each doubles the picks of a selection.
+/// The most paths in a query that libyang must evaluate. Each doubles the number of node sets in the selection.
 const MAX_DEFERRED_PATHS: usize = 4;
 
 /// A well-formed filter. It depends on no schema, so one serves every device.
@@ -34,27 +34,32 @@ pub(crate) enum FilterError {
     TooComplex,
 }
 
+/// What a filter is compiled for.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
+    /// A subscription.
     Push,
-    /// A depth counts from the nodes that the filter names, so the selection must show which those are.
+    /// A single read. Its depth counts from the nodes that the filter names, so the selection must show which those
+    /// are.
     Read,
+    /// A listing of the matches, in [`Compilation::matches`].
     List,
 }
 
+/// The result of compiling a filter for one schema.
 pub(crate) struct Compilation {
     pub selection: Selection,
-    /// For [`Purpose::List`]: what a tag query holds for, or the nodes that an XPath may select.
+    /// What a tag query matches, or the nodes that an XPath may select. It is empty except for [`Purpose::List`].
     pub matches: BTreeSet<InstancePath>,
-    pub doubts: Doubts,
+    pub doubts: UnresolvedNames,
 }
 
-/// What in a filter has no meaning in one schema, though it may in another.
+/// The names in a filter that one schema does not know, although another may.
 #[derive(Debug, Default)]
-pub(crate) struct Doubts {
-    /// Each with the reason.
+pub(crate) struct UnresolvedNames {
+    /// The prefixes that name no module, each with an error message.
     pub unknown_prefixes: BTreeMap<String, String>,
-    /// A step that names no node.
+    /// An error message for the first step that names no node.
     pub miss: Option<String>,
 }
 
@@ -80,7 +85,8 @@ impl Filter {
         Self::xpath(&text, declared, limits)
     }
 
-    /// For events: selects all of one if this filter is true of it, be its value a set of nodes or not.
+    /// Returns the filter as a test of events: it selects a whole event if this filter is true of it, whether or not
+    /// the filter's value is a node set.
     pub fn as_condition(&self) -> Self {
         match self {
             Self::Xpath(text, declared) if !xpath::is_plain(text) => {
@@ -90,7 +96,8 @@ impl Filter {
         }
     }
 
-    /// Whether it is an XPath that names a module or a top-level node of this schema, of the modules that `counts`.
+    /// Returns whether the filter is an XPath that names a module with data in `schema`, by a prefix or by a top-level
+    /// node. Only the modules for which `counts` returns true are considered.
     pub fn names_data_of(&self, schema: &Schema, counts: impl Fn(&str) -> bool) -> bool {
         let Self::Xpath(text, declared) = self else { return false };
         let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
@@ -111,16 +118,17 @@ impl Filter {
         Self::Xpath("/".into(), Prefixes::default())
     }
 
+    /// Compiles the filter for a subscription.
     pub fn compile(&self, schema: &Schema, tags: &TagIndex) -> Result<Compilation, FilterError> {
         self.compile_for(schema, tags, Purpose::Push)
     }
 
     pub fn compile_for(&self, schema: &Schema, tags: &TagIndex, purpose: Purpose) -> Result<Compilation, FilterError> {
         let instance_entries = if let Self::Tags(_) = self { tags.instance_entry_count() } else { 0 };
-        let (lists_matches, keeps_levels) =
-            (purpose == Purpose::List, purpose == Purpose::Read && matches!(self, Self::Xpath(..)));
-        let (algebra, mut doubts) =
-            (Algebra::new(schema).allowing_for(instance_entries).keeping_levels(keeps_levels), Doubts::default());
+        let lists_matches = purpose == Purpose::List;
+        let keeps_levels = purpose == Purpose::Read && matches!(self, Self::Xpath(..));
+        let algebra = Algebra::new(schema).allowing_for(instance_entries).keeping_levels(keeps_levels);
+        let mut doubts = UnresolvedNames::default();
         let (deferred, node_sets, matches) = match self {
             Self::Tags(query) => {
                 let expression = query.look_up(tags);
@@ -141,16 +149,20 @@ impl Filter {
             schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
         };
         let matches = matches.or_else(|| lists_matches.then(selected_nodes)).unwrap_or_default();
-        if algebra.is_spent() { Err(FilterError::TooComplex) } else { Ok(Compilation { selection, matches, doubts }) }
+        if algebra.is_exhausted() {
+            Err(FilterError::TooComplex)
+        } else {
+            Ok(Compilation { selection, matches, doubts })
+        }
     }
 }
 
-/// Returns the deferred paths, and a pick for each way that they can turn out.
+/// Compiles a tag query. Returns its deferred paths, and a node set for each combination of their results.
 fn compile_query(
     algebra: &Algebra<'_>,
     query: &Query,
     compiler: &mut TagCompiler<'_>,
-    doubts: &mut Doubts,
+    doubts: &mut UnresolvedNames,
 ) -> Result<(Vec<DeferredPath>, Vec<NodeSet>), QueryError> {
     let mut paths = Vec::new();
     let mut deferred: Vec<(usize, DeferredPath)> = Vec::new();

@@ -1,51 +1,65 @@
-//! Turns a pick into few plain paths that cover it, for a device that takes nothing else.
+//! Covers a node set with a few plain paths, for a device that accepts no other filter.
 
 use super::node_set::{Algebra, NodeSet};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 
-/// A guess at the entries of a list, for weighing what a path brings.
-const ENTRIES: f64 = 8.0;
+/// A guess at the number of entries in a list, for estimating how many leaves a path returns.
+const ASSUMED_ENTRIES: f64 = 8.0;
 
-/// A path, and those that could be asked for in its place.
+/// A path that could be requested, and the narrower paths that could be requested instead.
 struct Branch {
     path: InstancePath,
-    /// The leaves that it brings.
+    /// The estimated number of leaves that the path returns.
     size: f64,
+    /// How many of those leaves are in the node set.
     wanted: f64,
     below: Vec<Branch>,
 }
 
 impl NodeSet {
-    /// At most `cap` paths, unless more top-level nodes are picked. A point stands for its leaves if half are wanted.
+    /// Returns at most `cap` paths that cover the node set, or one for each top-level node if those are more.
+    ///
+    /// `is_point` says whether a path is an optimized measurement point of the device. Such a path is requested whole
+    /// if at least half of its leaves are wanted.
     pub fn paths(&self, schema: &Schema, cap: usize, is_point: &dyn Fn(&InstancePath) -> bool) -> Vec<InstancePath> {
         let mut sizes = vec![0.0; schema.len()];
         for node in schema.node_ids().rev() {
-            let factor = if matches!(schema.node(node).kind, Kind::List { .. }) { ENTRIES } else { 1.0 };
+            let factor = if matches!(schema.node(node).kind, Kind::List { .. }) { ASSUMED_ENTRIES } else { 1.0 };
             sizes[node.index()] = f64::max(sizes[node.index()], 1.0) * factor;
             sizes[schema.node(node).parent.index()] += sizes[node.index()];
         }
-        let folder = Folder { algebra: Algebra::new(schema), sizes, max_keys: cap / 2, is_point };
-        let mut tops = folder.children(&NodeId::ROOT.into(), self, 1.0);
-        if folder.algebra.is_spent() {
-            tops.iter_mut().for_each(|top| top.below.clear());
+        let builder = BranchBuilder { algebra: Algebra::new(schema), sizes, max_keys: cap / 2, is_point };
+        let mut tops = builder.children(&NodeId::ROOT.into(), self, 1.0);
+        if builder.algebra.is_exhausted() {
+            for top in &mut tops {
+                top.below.clear();
+            }
         }
-        // Each path has a price in leaves. The lowest price at which few enough are chosen brings the fewest leaves.
+        // Each path has a price in leaves. Bisect for the lowest price at which few enough paths are chosen, since that
+        // returns the fewest leaves.
         let paths_at = |exponent: f64| {
             let mut paths = Vec::new();
-            tops.iter().for_each(|top| _ = top.choose(exponent.exp2(), &mut paths));
+            for top in &tops {
+                top.choose(exponent.exp2(), &mut paths);
+            }
             paths
         };
         let (mut low, mut high) = (-8.0, 200.0);
         for _ in 0..24 {
             let middle = f64::midpoint(low, high);
-            *(if paths_at(middle).len() <= cap.max(tops.len()) { &mut high } else { &mut low }) = middle;
+            if paths_at(middle).len() <= cap.max(tops.len()) {
+                high = middle;
+            } else {
+                low = middle;
+            }
         }
         paths_at(high).into_iter().cloned().collect()
     }
 }
 
 impl Branch {
-    /// Adds the cheapest paths, and returns the leaves that they bring.
+    /// Adds to `paths` either this path or narrower ones, whichever is cheaper if each path costs `price` leaves.
+    /// Returns the number of leaves that they return.
     fn choose<'a>(&'a self, price: f64, paths: &mut Vec<&'a InstancePath>) -> f64 {
         let start = paths.len();
         let size: f64 = self.below.iter().map(|branch| branch.choose(price, paths)).sum();
@@ -58,28 +72,31 @@ impl Branch {
     }
 }
 
-struct Folder<'a> {
+/// Builds the tree of [`Branch`]es for a node set.
+struct BranchBuilder<'a> {
     algebra: Algebra<'a>,
-    /// The leaves in all instances of each node within its parent.
+    /// For each node, the estimated number of leaves in all its instances within one instance of its parent.
     sizes: Vec<f64>,
-    /// More entries of a list are not asked for one by one.
+    /// The most entries of a list that are requested one by one.
     max_keys: usize,
     is_point: &'a dyn Fn(&InstancePath) -> bool,
 }
 
-impl Folder<'_> {
+impl BranchBuilder<'_> {
     fn children(&self, parent: &InstancePath, node_set: &NodeSet, weight: f64) -> Vec<Branch> {
         let schema = self.algebra.schema;
-        let picked = schema.children(parent.node).filter(|&child| schema.node(child).can_hold_data);
-        let picked = picked.map(|node| (node, node_set.of_child(node))).filter(|(_, node_set)| !node_set.is_nothing());
-        picked
+        let selected = schema.children(parent.node).filter(|&child| schema.node(child).can_hold_data);
+        let selected =
+            selected.map(|node| (node, node_set.of_child(node))).filter(|(_, node_set)| !node_set.is_nothing());
+        selected
             .map(|(node, node_set)| self.branch(InstancePath { node, keys: parent.keys.clone() }, node_set, weight))
             .collect()
     }
 
-    /// `weight` is the number of instances of its parent.
+    /// Builds the branch for `path`. `weight` is the estimated number of instances of its parent.
     fn branch(&self, path: InstancePath, node_set: &NodeSet, weight: f64) -> Branch {
-        let (node, kind) = (path.node, self.algebra.schema.node(path.node).kind);
+        let node = path.node;
+        let kind = self.algebra.schema.node(node).kind;
         let size = self.sizes[node.index()] * weight;
         let below = match (node_set, kind) {
             (NodeSet::ByKey(cases), Kind::List { keys: 1.., .. }) => {
@@ -87,14 +104,16 @@ impl Folder<'_> {
                     let all: Vec<_> = cases.by_value.values().chain([&cases.otherwise]).cloned().collect();
                     return self.branch(path, &self.algebra.union_of(node, &all), weight);
                 }
-                let weight = weight / ENTRIES.max(cases.by_value.len() as f64 * 2.0);
+                let weight = weight / ASSUMED_ENTRIES.max(cases.by_value.len() as f64 * 2.0);
                 let entry = |(value, node_set): (&_, _)| {
                     let keys = path.keys.iter().cloned().chain([(cases.key, Clone::clone(value))]).collect();
                     self.branch(InstancePath { node, keys }, node_set, weight)
                 };
                 cases.by_value.iter().map(entry).collect()
             }
-            (NodeSet::Children(_), Kind::List { keys: 1.., .. }) => self.children(&path, node_set, weight * ENTRIES),
+            (NodeSet::Children(_), Kind::List { keys: 1.., .. }) => {
+                self.children(&path, node_set, weight * ASSUMED_ENTRIES)
+            }
             (NodeSet::Children(_), Kind::Container { .. }) => self.children(&path, node_set, weight),
             // The entries of a list without keys cannot be put together from parts.
             _ => Vec::new(),

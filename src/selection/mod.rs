@@ -1,4 +1,4 @@
-//! The one form that every filter compiles to, and that prints as XPath.
+//! Compiles every kind of filter to one form, the [`Selection`], which can also be printed as XPath.
 //!
 //! A selection is made once per subscription and schema. It never learns where data lives.
 
@@ -15,7 +15,7 @@ use std::hash::{Hash, Hasher};
 
 use fixedbitset::FixedBitSet;
 
-pub(crate) use self::filter::{Compilation, Doubts, Filter, FilterError, Purpose};
+pub(crate) use self::filter::{Compilation, Filter, FilterError, Purpose, UnresolvedNames};
 use self::node_set::Algebra;
 pub(crate) use self::node_set::NodeSet;
 pub(crate) use self::print::Xpath;
@@ -24,15 +24,19 @@ use self::xpath::DeferredPath;
 pub(crate) use crate::document::xpath::Qualify;
 use crate::schema::{Kind, Match, NodeId, Schema, Value};
 
+/// A filter compiled for one schema.
 #[derive(Clone, Debug)]
 pub(crate) struct Selection {
     /// The XPaths that only libyang can evaluate, and only with data. Mostly there are none.
     deferred: Vec<DeferredPath>,
-    /// What is selected among the nodes that lie within just those deferred paths whose bits are set in the index.
+    /// One node set for each combination of deferred paths. The set at index `i` applies to the nodes that lie within
+    /// exactly those deferred paths whose bits are set in `i`.
     node_sets: Vec<NodeSet>,
-    /// How many instance tags it was made from, which says how large it may rightly be.
+    /// The number of instance tags that the selection was made from, which raises the budget for work on it.
     instance_entries: usize,
+    /// The data that the predicates of the deferred paths may test.
     visible: NodeSet,
+    /// Whether the node sets show which nodes the filter named; see [`Purpose::Read`].
     keeps_levels: bool,
 }
 
@@ -50,12 +54,12 @@ impl Hash for Selection {
     }
 }
 
-/// The data that deferred paths were evaluated on, as far as is needed to turn positions into keys.
+/// A node of the data that deferred paths were evaluated on. It serves to turn the positions of matches into keys.
 pub(crate) trait Instance: Sized {
-    /// The container or list entry at this position among the instances of the child `node`.
+    /// Returns the container or list entry at `position` among the instances of the child `node`.
     fn child(&self, node: NodeId, position: usize) -> Option<Self>;
 
-    /// The value at this position among the instances of the child leaf or leaf-list `node`.
+    /// Returns the value at `position` among the instances of the child leaf or leaf-list `node`.
     fn value(&self, node: NodeId, position: usize) -> Option<Value>;
 }
 
@@ -64,17 +68,19 @@ impl Selection {
         self.node_sets.iter().all(NodeSet::is_nothing)
     }
 
-    /// The pick, unless it depends on data.
+    /// Returns the node set, or `None` if it depends on data.
     pub fn fixed_node_set(&self) -> Option<&NodeSet> {
         self.node_sets.first().filter(|_| self.deferred.is_empty())
     }
 
-    /// The pick for some data, given both as RFC 7951 text and as a tree. Slow: libyang parses the text.
+    /// Returns the node set for some data, which is given both as RFC 7951 text and as a tree. It is slow, since
+    /// libyang parses the text.
     pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<NodeSet, String> {
         let texts: Vec<_> = self.deferred.iter().map(|path| path.text.as_str()).collect();
         let algebra = Algebra::new(schema).allowing_for(self.instance_entries).keeping_levels(self.keeps_levels);
         let matches = schema.evaluate_xpaths(json, &texts)?;
-        let found: Vec<_> = matches.iter().map(|found| pick_of_match(&algebra, NodeId::ROOT, found, root)).collect();
+        let found: Vec<_> =
+            matches.iter().map(|found| node_set_of_match(&algebra, NodeId::ROOT, found, root)).collect();
         let parts = self.node_sets.iter().enumerate().map(|(mask, node_set)| {
             found.iter().enumerate().fold(node_set.clone(), |node_set, (bit, path)| match mask >> bit & 1 {
                 1 => algebra.intersection(NodeId::ROOT, &node_set, path),
@@ -82,10 +88,10 @@ impl Selection {
             })
         });
         let node_set = algebra.union_of(NodeId::ROOT, &parts.collect::<Vec<_>>());
-        if algebra.is_spent() { Err("the XPath matches too many separate nodes".into()) } else { Ok(node_set) }
+        if algebra.is_exhausted() { Err("the XPath matches too many separate nodes".into()) } else { Ok(node_set) }
     }
 
-    /// The schema nodes that have, or lie above, an instance that may be selected.
+    /// Returns the schema nodes that have, or lie above, an instance that may be selected.
     pub fn nodes(&self, schema: &Schema) -> FixedBitSet {
         fn mark(schema: &Schema, node: NodeId, node_set: &NodeSet, nodes: &mut FixedBitSet) {
             match node_set {
@@ -93,28 +99,31 @@ impl Selection {
                 NodeSet::Everything => nodes.insert_range(schema.subtree(node)),
                 NodeSet::Children(children) => {
                     nodes.insert(node.index());
-                    children.iter().for_each(|(child, node_set)| mark(schema, *child, node_set, nodes));
+                    for (child, node_set) in children.iter() {
+                        mark(schema, *child, node_set, nodes);
+                    }
                 }
                 NodeSet::ByKey(cases) => {
-                    cases
-                        .by_value
-                        .values()
-                        .chain([&cases.otherwise])
-                        .for_each(|node_set| mark(schema, node, node_set, nodes));
+                    for node_set in cases.by_value.values().chain([&cases.otherwise]) {
+                        mark(schema, node, node_set, nodes);
+                    }
                 }
             }
         }
         let mut nodes = FixedBitSet::with_capacity(schema.len());
-        self.node_sets.iter().for_each(|node_set| mark(schema, NodeId::ROOT, node_set, &mut nodes));
+        for node_set in &self.node_sets {
+            mark(schema, NodeId::ROOT, node_set, &mut nodes);
+        }
         nodes.remove(NodeId::ROOT.index());
         nodes
     }
 }
 
-fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match, instance: &I) -> NodeSet {
+/// Converts what libyang matched below `node` to a node set, reading the keys of entries from `instance`.
+fn node_set_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match, instance: &I) -> NodeSet {
     let Match::Within(children) = found else { return NodeSet::Everything };
     let schema = algebra.schema;
-    let pick_of_instance = |&(child, position, ref found): &(NodeId, usize, Match)| {
+    let node_set_of_instance = |&(child, position, ref found): &(NodeId, usize, Match)| {
         let kind = schema.node(child).kind;
         let inner = match kind {
             Kind::Leaf | Kind::Any => return Some(NodeSet::Everything),
@@ -123,7 +132,7 @@ fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match
             }
             Kind::Container { .. } | Kind::List { .. } => instance.child(child, position)?,
         };
-        let node_set = pick_of_match(algebra, child, found, &inner);
+        let node_set = node_set_of_match(algebra, child, found, &inner);
         if matches!(kind, Kind::List { keys: 0, .. }) {
             return Some(NodeSet::only_where(child, Value::Integer(position as i64), node_set));
         }
@@ -134,7 +143,7 @@ fn pick_of_match<I: Instance>(algebra: &Algebra<'_>, node: NodeId, found: &Match
     };
     let by_child = children.chunk_by(|a, b| a.0 == b.0).map(|instances| {
         let child = instances[0].0;
-        (child, algebra.union_of(child, &instances.iter().filter_map(pick_of_instance).collect::<Vec<_>>()))
+        (child, algebra.union_of(child, &instances.iter().filter_map(node_set_of_instance).collect::<Vec<_>>()))
     });
     let mut by_child: Vec<_> = by_child.collect();
     by_child.sort_by_key(|(child, _)| *child);

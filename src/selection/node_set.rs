@@ -11,32 +11,36 @@ use crate::schema::{Kind, NodeId, Schema, Value};
 pub(crate) enum NodeSet {
     Nothing,
     Everything,
-    /// In the order of their ids; never empty, and none is `Nothing`.
+    /// The node sets of some children, sorted by id. The list is never empty, and none of them is `Nothing`.
     Children(Arc<[(NodeId, NodeSet)]>),
-    /// Differs between the entries of a list or a leaf-list.
+    /// A node set that differs between the entries of a list or a leaf-list.
     ByKey(Arc<Cases>),
 }
 
+/// The node sets of the entries of a list or a leaf-list, by the value of one key.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Cases {
     /// A key leaf; or the node itself, for a leaf-list's value or a keyless entry's position. Nested cases of one node
-    /// have rising keys.
+    /// have higher key ids.
     pub(super) key: NodeId,
     pub(super) by_value: BTreeMap<Value, NodeSet>,
+    /// The node set of the entries whose value is not in `by_value`.
     pub(super) otherwise: NodeSet,
 }
 
 impl NodeSet {
+    /// Returns `Everything` if `condition` holds, and `Nothing` otherwise.
     pub fn all_if(condition: bool) -> Self {
         if condition { Self::Everything } else { Self::Nothing }
     }
 
+    /// Builds a node set from cases, dropping those that equal `otherwise`.
     pub(super) fn by_key(key: NodeId, mut by_value: BTreeMap<Value, Self>, otherwise: Self) -> Self {
         by_value.retain(|_, node_set| *node_set != otherwise);
         if by_value.is_empty() { otherwise } else { Self::ByKey(Arc::new(Cases { key, by_value, otherwise })) }
     }
 
-    /// `node_set` for the entries whose `key` has this value, and nothing for the others.
+    /// Returns a node set that is `node_set` for the entries whose `key` has this value, and nothing for the others.
     pub(super) fn only_where(key: NodeId, value: Value, node_set: Self) -> Self {
         Self::by_key(key, BTreeMap::from([(value, node_set)]), Self::Nothing)
     }
@@ -51,7 +55,7 @@ impl NodeSet {
         matches!(self, Self::Everything)
     }
 
-    /// The pick of one entry, given a way to read its keys.
+    /// Returns the node set of one list entry. `key_value` reads the entry's keys.
     #[inline]
     pub fn of_entry<'v>(&self, key_value: impl Fn(NodeId) -> Option<&'v Value>) -> &Self {
         let mut node_set = self;
@@ -61,6 +65,7 @@ impl NodeSet {
         node_set
     }
 
+    /// Returns the node set of a child. For a list, call [`Self::of_entry`] first.
     pub fn of_child(&self, child: NodeId) -> &Self {
         match self {
             Self::Everything => self,
@@ -71,7 +76,7 @@ impl NodeSet {
         }
     }
 
-    /// The pick where `key` has this value; with none, where it has a value that no case names.
+    /// Returns the node set of the entries whose `key` has this value. `None` stands for any value that no case names.
     pub(super) fn given(&self, key: NodeId, value: Option<&Value>) -> &Self {
         match self {
             Self::ByKey(cases) if cases.key == key => {
@@ -81,6 +86,7 @@ impl NodeSet {
         }
     }
 
+    /// Returns true for `Everything`, false for `Nothing`, and `None` for a partial set.
     pub(super) fn as_constant(&self) -> Option<bool> {
         match self {
             Self::Nothing => Some(false),
@@ -89,21 +95,22 @@ impl NodeSet {
         }
     }
 
-    /// The key that it depends on first, if any.
+    /// Returns the first key that the node set depends on at this node, if any.
     pub(super) fn first_key(&self) -> Option<NodeId> {
         if let Self::ByKey(cases) = self { Some(cases.key) } else { None }
     }
 
-    /// The values of `key` that have cases of their own.
+    /// Returns the values of `key` that have cases of their own.
     pub(super) fn values_of(&self, key: NodeId) -> impl Iterator<Item = &Value> {
         let cases = if let Self::ByKey(cases) = self { Some(cases) } else { None };
         cases.filter(|cases| cases.key == key).into_iter().flat_map(|cases| cases.by_value.keys())
     }
 
-    /// The nodes that it picks whole, each with the first key of the outermost entry if it names that. None if there
-    /// are more than `limit`.
+    /// Returns the nodes that are selected whole, or `None` if there are more than `limit`. Each comes with the value
+    /// of the first key of its outermost list, if the node set names one.
     pub fn ends(&self, schema: &Schema, limit: usize) -> Option<Vec<(NodeId, Option<Value>)>> {
-        let (mut ends, mut open) = (Vec::new(), vec![(self, NodeId::ROOT, None::<&Value>)]);
+        let mut ends = Vec::new();
+        let mut open = vec![(self, NodeId::ROOT, None::<&Value>)];
         while let Some((node_set, node, key)) = open.pop() {
             match node_set {
                 Self::Nothing => {}
@@ -130,7 +137,7 @@ impl NodeSet {
         Some(ends)
     }
 
-    /// If it picks nothing but from the entries with certain values of `key`: those values in order, and their picks.
+    /// If only entries with certain values of `key` are selected, returns those values in order with their node sets.
     pub fn only_cases_of(&self, key: NodeId) -> Option<impl ExactSizeIterator<Item = (&Value, &Self)>> {
         match self {
             Self::ByKey(cases) if cases.key == key && cases.otherwise.is_nothing() => Some(cases.by_value.iter()),
@@ -139,9 +146,10 @@ impl NodeSet {
     }
 }
 
-/// Builds and combines picks within a budget of work, since a short filter can describe a huge pick.
+/// Builds and combines node sets within a budget of work, since a short filter can describe a huge node set.
 ///
-/// Once the budget is spent the results are meaningless, so whoever made the algebra checks [`Self::is_spent`].
+/// Once the budget is exhausted the results are meaningless, so whoever made the algebra must check
+/// [`Self::is_exhausted`].
 pub(super) struct Algebra<'a> {
     pub schema: &'a Schema,
     budget: Cell<usize>,
@@ -149,16 +157,16 @@ pub(super) struct Algebra<'a> {
 }
 
 impl<'a> Algebra<'a> {
-    /// About a second of work, and some hundred megabytes at the very most.
+    /// The default budget: about a second of work, and some hundred megabytes at the very most.
     const BUDGET: usize = 50_000_000;
-    /// What making one pick costs, where comparing one name costs 1.
-    pub const PICK_COST: usize = 32;
+    /// The cost of making one node set, where comparing one name costs 1.
+    pub const NODE_SET_COST: usize = 32;
 
     pub fn new(schema: &'a Schema) -> Self {
         Self { schema, budget: Cell::new(Self::BUDGET), keeps_levels: false }
     }
 
-    /// Widens the budget for the operator's instance tags, each of which may call for a pick and a predicate.
+    /// Raises the budget for the operator's instance tags, each of which may need a node set and a predicate.
     pub fn allowing_for(self, instance_entries: usize) -> Self {
         const BUDGET_PER_ENTRY: usize = 4000;
         Self {
@@ -167,34 +175,37 @@ impl<'a> Algebra<'a> {
         }
     }
 
-    /// Whether a parent never stands for all its children, so that a pick shows which nodes were named.
+    /// With `keeps_levels`, children that are all selected are not merged into their parent, so that a node set shows
+    /// which nodes the filter named.
     pub fn keeping_levels(self, keeps_levels: bool) -> Self {
         Self { keeps_levels, ..self }
     }
 
-    /// Takes `cost` from the budget, and says whether work may go on.
+    /// Takes `cost` from the budget, and returns whether work may go on.
     pub fn spend(&self, cost: usize) -> bool {
         self.budget.set(self.budget.get().saturating_sub(cost));
-        !self.is_spent()
+        !self.is_exhausted()
     }
 
-    pub fn is_spent(&self) -> bool {
+    pub fn is_exhausted(&self) -> bool {
         self.budget.get() == 0
     }
 
-    /// The children of a node that instance data can show.
+    /// Returns the children of a node that can hold data.
     pub fn children(&self, parent: NodeId) -> impl Iterator<Item = NodeId> {
         self.schema.children(parent).filter(|&child| self.spend(1) && self.schema.node(child).can_hold_data)
     }
 
-    /// The pick of `parent` from those of its children, in order. It is `Everything` where that selects no more.
+    /// Builds the node set of `parent` from those of its children, which must be sorted by id. The result is
+    /// `Everything` if that selects no more than the children do.
     pub fn of_children(&self, parent: NodeId, mut node_sets: Vec<(NodeId, NodeSet)>) -> NodeSet {
         node_sets.retain(|(_, node_set)| !node_set.is_nothing());
-        // These can exist without any child; and a device's root may hold more than the loaded modules describe.
+        // A presence container or a keyless entry can exist without any child, and a device's root may hold more than
+        // the loaded modules describe.
         let is_more_than_children = self.keeps_levels
             || parent == NodeId::ROOT
             || matches!(self.schema.node(parent).kind, Kind::Container { presence: true } | Kind::List { keys: 0, .. });
-        if node_sets.is_empty() || !self.spend(node_sets.len() * Self::PICK_COST) {
+        if node_sets.is_empty() || !self.spend(node_sets.len() * Self::NODE_SET_COST) {
             NodeSet::Nothing
         } else if !is_more_than_children
             && node_sets.iter().all(|(_, node_set)| node_set.is_everything())
@@ -218,7 +229,7 @@ impl<'a> Algebra<'a> {
         self.combine(node, a, b, |a, b| a && !b)
     }
 
-    /// Joins halves, which keeps a union of many picks from taking quadratic time.
+    /// Returns the union of many node sets. It joins halves, to avoid quadratic time.
     pub fn union_of(&self, node: NodeId, node_sets: &[NodeSet]) -> NodeSet {
         match node_sets {
             [] => NodeSet::Nothing,
@@ -230,7 +241,9 @@ impl<'a> Algebra<'a> {
         }
     }
 
+    /// Returns the node set that has an instance if `rule(is in a, is in b)` holds.
     fn combine(&self, node: NodeId, a: &NodeSet, b: &NodeSet, rule: fn(bool, bool) -> bool) -> NodeSet {
+        // If one operand is constant, the result depends only on whether an instance is outside or inside the other.
         let outcomes = match (a.as_constant(), b.as_constant()) {
             (Some(a), Some(b)) => return NodeSet::all_if(rule(a, b)),
             (Some(a), None) => Some((rule(a, false), rule(a, true), b)),
@@ -240,12 +253,12 @@ impl<'a> Algebra<'a> {
         match outcomes {
             Some((outside, inside, _)) if outside == inside => return NodeSet::all_if(inside),
             Some((false, true, other)) => return other.clone(),
-            _ if !self.spend(Self::PICK_COST) => return NodeSet::Nothing,
+            _ if !self.spend(Self::NODE_SET_COST) => return NodeSet::Nothing,
             _ => {}
         }
         if let Some(key) = a.first_key().into_iter().chain(b.first_key()).min() {
             let given = |value| {
-                let is_affordable = self.spend(Self::PICK_COST);
+                let is_affordable = self.spend(Self::NODE_SET_COST);
                 if is_affordable {
                     self.combine(node, a.given(key, value), b.given(key, value), rule)
                 } else {

@@ -10,7 +10,7 @@ use crate::document::Prefixes;
 use crate::document::xpath::Qualify;
 use crate::schema::{ModuleId, NodeId, Schema, Value, qualify_path};
 
-/// The branches of a union, and the namespace of each module that they name.
+/// A printed XPath: the branches of a union, and the namespace of each module that they name.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Xpath {
     pub branches: Vec<String>,
@@ -18,9 +18,10 @@ pub(crate) struct Xpath {
 }
 
 impl Xpath {
-    /// The union of several, each branch once.
+    /// Returns the union of `parts`, with each branch only once.
     pub fn union<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
-        let (mut union, mut seen) = (Self::default(), HashSet::default());
+        let mut union = Self::default();
+        let mut seen = HashSet::default();
         for part in parts {
             union.branches.extend(part.branches.iter().filter(|&branch| seen.insert(branch)).cloned());
             union.namespaces.extend(part.namespaces.clone());
@@ -28,7 +29,7 @@ impl Xpath {
         union
     }
 
-    /// One as it was given, but with the names of modules as its prefixes.
+    /// Returns the XPath `text` as the user gave it, but with module names as its prefixes.
     pub fn respelt(schema: &Schema, text: &str, declared: &Prefixes, qualify: Qualify) -> Self {
         let in_json = schema.xpath_value(text, declared).to_string();
         let (in_xml, modules) = qualify_path(&in_json);
@@ -37,35 +38,37 @@ impl Xpath {
         Self { branches: vec![if qualify == Qualify::Always { in_xml } else { in_json.clone() }], namespaces }
     }
 
+    /// Joins the branches. Without any, it returns an XPath that selects nothing.
     pub fn text(&self) -> String {
         if self.branches.is_empty() { "/*[false()]".into() } else { self.branches.join(" | ") }
     }
 }
 
 impl Selection {
-    /// An XPath that selects exactly what this does.
+    /// Returns an XPath that selects exactly what this selection does.
     pub fn to_xpath(&self, schema: &Schema, qualify: Qualify) -> Result<Xpath, FilterError> {
         let algebra = Algebra::new(schema).allowing_for(self.instance_entries);
         let modules = self.deferred.iter().flat_map(|path| path.modules.iter().copied()).collect();
         let mut printer = Printer { algebra: &algebra, qualify, modules, names_every_key: !self.deferred.is_empty() };
         let mut branches = Vec::new();
         match (&self.deferred[..], &self.node_sets[..]) {
-            ([only], [NodeSet::Nothing, NodeSet::Everything]) => branches.push(only.spelt(qualify)),
+            ([only], [NodeSet::Nothing, NodeSet::Everything]) => branches.push(only.to_text(qualify)),
             _ => {
                 for (mask, node_set) in self.node_sets.iter().enumerate() {
                     let condition = self.condition(mask, qualify);
                     let paths = if node_set.is_everything() {
                         vec!["/*".into()]
                     } else {
-                        printer.tails(NodeId::ROOT, node_set)
+                        printer.suffixes(NodeId::ROOT, node_set)
                     };
                     algebra.spend(paths.len() * condition.len());
-                    branches
-                        .extend(paths.into_iter().take_while(|_| !algebra.is_spent()).map(|path| path + &condition));
+                    branches.extend(
+                        paths.into_iter().take_while(|_| !algebra.is_exhausted()).map(|path| path + &condition),
+                    );
                 }
             }
         }
-        if algebra.is_spent() {
+        if algebra.is_exhausted() {
             return Err(FilterError::TooComplex);
         }
         let modules = printer.modules.into_iter().map(|id| schema.module(id));
@@ -75,7 +78,7 @@ impl Selection {
         })
     }
 
-    /// A step to the leaves that lie within just those deferred paths whose bit is set in `mask`.
+    /// Returns a step to the leaves that lie within exactly those deferred paths whose bits are set in `mask`.
     fn condition(&self, mask: usize, qualify: Qualify) -> String {
         if self.deferred.is_empty() {
             return String::new();
@@ -85,7 +88,7 @@ impl Selection {
             // XPath 1.0 has no test for membership: a node is in a set if adding it does not make the set larger.
             let is_within = format!(
                 "count(. | ({0})/descendant-or-self::*) = count(({0})/descendant-or-self::*)",
-                path.spelt(qualify)
+                path.to_text(qualify)
             );
             condition += &if mask >> bit & 1 == 1 { format!("[{is_within}]") } else { format!("[not({is_within})]") };
         }
@@ -93,46 +96,52 @@ impl Selection {
     }
 }
 
-/// Each byte is counted once per step of its path, so this keeps an XPath within some ten megabytes.
+/// The printed bytes that cost 1 of the budget. Each byte is counted once per step of its path, so this keeps an XPath
+/// within some ten megabytes.
 const BYTES_PER_COST: usize = 4;
 
 struct Printer<'a> {
     algebra: &'a Algebra<'a>,
     qualify: Qualify,
+    /// The modules that the printed paths name.
     modules: BTreeSet<ModuleId>,
-    /// Where a condition follows each path, it may hold for one key and not for another.
+    /// Whether to print a path for each key of an entry. That is needed where a condition follows each path, since it
+    /// may hold for one key and not for another.
     names_every_key: bool,
 }
 
 impl Printer<'_> {
-    /// What follows the name of `node` in each path: predicates and further steps.
-    fn tails(&mut self, node: NodeId, node_set: &NodeSet) -> Vec<String> {
-        let mut tails = Vec::new();
+    /// Returns what follows the name of `node` in each path: predicates and further steps.
+    fn suffixes(&mut self, node: NodeId, node_set: &NodeSet) -> Vec<String> {
+        let mut suffixes = Vec::new();
         match node_set {
-            _ if self.algebra.is_spent() => {}
+            _ if self.algebra.is_exhausted() => {}
             NodeSet::Nothing => {}
-            NodeSet::Everything => tails.push(String::new()),
+            NodeSet::Everything => suffixes.push(String::new()),
             NodeSet::Children(children) => {
                 // An entry always comes with all its keys, so naming one is enough.
                 let key_count =
                     children.iter().take_while(|(child, _)| self.algebra.schema.node(*child).is_key).count();
                 let named_keys = if self.names_every_key { key_count } else { key_count.min(1) };
                 for (child, node_set) in children.iter().take(named_keys).chain(&children[key_count..]) {
-                    let (step, below) = (format!("/{}", self.name(*child)), self.tails(*child, node_set));
-                    self.extend(&mut tails, &step, &below);
+                    let step = format!("/{}", self.name(*child));
+                    let below = self.suffixes(*child, node_set);
+                    self.extend(&mut suffixes, &step, &below);
                 }
             }
-            NodeSet::ByKey(cases) => self.extend_with_cases(&mut tails, node, cases),
+            NodeSet::ByKey(cases) => self.extend_with_cases(&mut suffixes, node, cases),
         }
-        tails
+        suffixes
     }
 
-    fn extend(&self, tails: &mut Vec<String>, head: &str, below: &[String]) {
-        let is_affordable = |tail: &&String| self.algebra.spend((head.len() + tail.len()).div_ceil(BYTES_PER_COST));
-        tails.extend(below.iter().take_while(is_affordable).map(|tail| format!("{head}{tail}")));
+    /// Adds each of `below` to `suffixes` with `head` before it, for as long as the budget lasts.
+    fn extend(&self, suffixes: &mut Vec<String>, head: &str, below: &[String]) {
+        let is_affordable = |suffix: &&String| self.algebra.spend((head.len() + suffix.len()).div_ceil(BYTES_PER_COST));
+        suffixes.extend(below.iter().take_while(is_affordable).map(|suffix| format!("{head}{suffix}")));
     }
 
-    fn extend_with_cases(&mut self, tails: &mut Vec<String>, node: NodeId, cases: &Cases) {
+    /// Adds the paths for `cases`, with key predicates. Values that have equal node sets share one predicate.
+    fn extend_with_cases(&mut self, suffixes: &mut Vec<String>, node: NodeId, cases: &Cases) {
         let key = if cases.key == node { ".".into() } else { self.name(cases.key) };
         let mut groups: Vec<(&NodeSet, Vec<String>)> = Vec::new();
         let mut positions = HashMap::default();
@@ -143,28 +152,29 @@ impl Printer<'_> {
             }
             groups[position].1.push(self.literal(value));
         }
-        let common = self.tails(node, &cases.otherwise);
+        let common = self.suffixes(node, &cases.otherwise);
         let is_common: HashSet<_> = common.iter().collect();
         let mut exclusions = String::new();
         for (node_set, literals) in groups {
-            let mut own = self.tails(node, node_set);
+            let mut own = self.suffixes(node, node_set);
             if self.algebra.union(node, node_set, &cases.otherwise) == *node_set {
-                own.retain(|tail| !is_common.contains(tail));
+                own.retain(|suffix| !is_common.contains(suffix));
             } else {
                 exclusions.extend(literals.iter().map(|literal| format!("[{key}!={literal}]")));
             }
             let tests: Vec<_> = literals.iter().map(|literal| format!("{key}={literal}")).collect();
-            self.extend(tails, &format!("[{}]", tests.join(" or ")), &own);
+            self.extend(suffixes, &format!("[{}]", tests.join(" or ")), &own);
         }
-        self.extend(tails, &exclusions, &common);
+        self.extend(suffixes, &exclusions, &common);
     }
 
+    /// Returns the name of a node, with its module where `qualify` requires that or the name alone is ambiguous.
     fn name(&mut self, id: NodeId) -> String {
         let schema = self.algebra.schema;
         let node = schema.node(id);
-        let has_namesake =
+        let has_sibling_of_same_name =
             || self.algebra.children(node.parent).any(|other| other != id && schema.node(other).name == node.name);
-        if self.qualify == Qualify::Always || schema.starts_module(id) || has_namesake() {
+        if self.qualify == Qualify::Always || schema.starts_module(id) || has_sibling_of_same_name() {
             self.modules.insert(node.module);
             format!("{}:{}", schema.module(node.module).name, node.name)
         } else {
@@ -172,7 +182,7 @@ impl Printer<'_> {
         }
     }
 
-    /// A value in a printed pick was a literal once, so it lacks one of the two quotes.
+    /// Quotes a key value. The value came from a literal, so it never has both kinds of quote.
     fn literal(&mut self, value: &Value) -> String {
         let (text, modules) = match value {
             Value::Identity(identity) => (identity.to_string(), identity.split(':').take(1).collect()),

@@ -1,31 +1,36 @@
-//! Sets of instances that need no data to be known, such as what a user may read.
+//! Operations on node sets that are known without any data, such as what a user may read.
 
 use super::node_set::{Algebra, NodeSet};
 use super::{FilterError, Selection};
 use crate::schema::{InstancePath, NodeId, Schema};
 
-/// Makes and combines the picks of one schema. Their work is bounded: [`Sets::checked`] says whether it was enough.
+/// Builds and combines node sets of one schema, within a budget of work. [`Sets::checked`] says whether the budget was
+/// enough.
 pub(crate) struct Sets<'a>(Algebra<'a>);
 
 impl<'a> Sets<'a> {
+    /// Starts with a budget that allows for node sets made from `instance_entries` instance tags.
     pub fn new(schema: &'a Schema, instance_entries: usize) -> Self {
         Self(Algebra::new(schema).allowing_for(instance_entries))
     }
 
+    /// Returns `outcome`, or an error if the budget ran out, which makes the results meaningless.
     pub fn checked<T>(&self, outcome: T) -> Result<T, FilterError> {
-        if self.0.is_spent() { Err(FilterError::TooComplex) } else { Ok(outcome) }
+        if self.0.is_exhausted() { Err(FilterError::TooComplex) } else { Ok(outcome) }
     }
 
-    /// `judge` says whether a node is in with all below it, or out; or leaves that to its children.
-    pub fn of_nodes(&self, judge: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
-        self.below(NodeId::ROOT, judge)
+    /// Builds a node set from the top down. `decide` returns whether a node is in or out with all its descendants, or
+    /// `None` to leave that to its children.
+    pub fn of_nodes(&self, decide: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
+        self.below(NodeId::ROOT, decide)
     }
 
-    fn below(&self, parent: NodeId, judge: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
-        let of_child = |child| (child, judge(child).map_or_else(|| self.below(child, judge), NodeSet::all_if));
+    fn below(&self, parent: NodeId, decide: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
+        let of_child = |child| (child, decide(child).map_or_else(|| self.below(child, decide), NodeSet::all_if));
         self.0.of_children(parent, self.0.children(parent).map(of_child).collect())
     }
 
+    /// Returns the node set of the instances that `path` names, with their descendants.
     pub fn of_path(&self, path: &InstancePath) -> NodeSet {
         self.0.schema.lineage(path.node).into_iter().rev().fold(NodeSet::Everything, |node_set, node| {
             let keys: Vec<_> = path.keys_of(self.0.schema, node).collect();
@@ -51,14 +56,15 @@ impl<'a> Sets<'a> {
 }
 
 impl NodeSet {
-    /// What is picked at and below a path. An entry whose keys it leaves out counts as one that has no case of its own.
+    /// Returns what is selected at and below `path`. An entry whose keys `path` leaves out counts as one that has no
+    /// case of its own.
     pub fn at(&self, schema: &Schema, path: &InstancePath) -> &Self {
         let value_of = |key| path.keys.iter().find(|(known, _)| *known == key).map(|(_, value)| value);
         schema.lineage(path.node).into_iter().fold(self, |node_set, node| node_set.of_child(node).of_entry(value_of))
     }
 }
 
-/// `node_set` without its cases for the entries that `visible` has nothing of.
+/// Returns `node_set` without the cases that exclude entries of which `visible` has nothing.
 fn without_hidden_cases(node_set: &NodeSet, visible: &NodeSet) -> NodeSet {
     match node_set {
         _ if visible.is_everything() => node_set.clone(),
@@ -86,6 +92,7 @@ fn without_hidden_cases(node_set: &NodeSet, visible: &NodeSet) -> NodeSet {
 }
 
 impl Selection {
+    /// Creates a selection that does not depend on data.
     pub fn new(node_set: NodeSet) -> Self {
         Self {
             deferred: Vec::new(),
@@ -96,12 +103,12 @@ impl Selection {
         }
     }
 
-    /// All that it may select, whatever the data.
+    /// Returns everything that the selection may select, whatever the data.
     pub fn bound(&self, schema: &Schema) -> NodeSet {
         Sets::new(schema, self.instance_entries).union(&self.node_sets)
     }
 
-    /// All that must be at hand to know what it selects.
+    /// Returns all the data that is needed to evaluate the selection, including what its predicates test.
     pub fn needs(&self, schema: &Schema) -> NodeSet {
         let sets = Sets::new(schema, self.instance_entries);
         let tested = self.deferred.iter().map(|path| match path.names() {
@@ -111,7 +118,7 @@ impl Selection {
         sets.union(&tested.chain(self.node_sets.first().cloned()).collect::<Vec<_>>())
     }
 
-    /// This selection less `unwanted`.
+    /// Returns this selection less `unwanted`.
     pub fn without(&self, schema: &Schema, unwanted: &NodeSet) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, self.instance_entries);
         sets.checked(Self {
@@ -120,7 +127,8 @@ impl Selection {
         })
     }
 
-    /// This selection for someone who sees only `visible`, which may hang on this many instance tags.
+    /// Restricts the selection to `visible`, the data that a user may see. `instance_entries` is the number of instance
+    /// tags that `visible` may depend on.
     pub fn within(&self, schema: &Schema, visible: &NodeSet, instance_entries: usize) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, instance_entries);
         sets.checked(Self {
@@ -131,7 +139,8 @@ impl Selection {
         })
     }
 
-    /// For telling it to someone who sees only `visible`: it does not name the entries that are kept from them.
+    /// Returns the selection as it may be shown to a user who sees only `visible`. It does not name the entries that
+    /// are hidden from that user.
     pub fn discreet(&self, visible: &NodeSet) -> Self {
         Self {
             node_sets: self.node_sets.iter().map(|node_set| without_hidden_cases(node_set, visible)).collect(),
@@ -139,7 +148,7 @@ impl Selection {
         }
     }
 
-    /// The data that its predicates may test. What they find in more would give that away.
+    /// Returns the data that the selection's predicates may test. Testing more would reveal hidden data.
     pub fn visible(&self) -> &NodeSet {
         &self.visible
     }

@@ -6,21 +6,24 @@ use crate::document::{Element, Prefixes, Space};
 
 const MAX_BYTES: usize = 1 << 20;
 
-/// With the prefixes that it uses.
+/// Returns the XPath for a subtree filter, and the prefixes that it uses.
 pub(super) fn to_xpath(elements: &[Element]) -> Result<(String, Prefixes), String> {
     let mut writer = Writer::default();
     writer.siblings("", elements)?;
     Ok((writer.paths.strip_prefix(" | ").unwrap_or("/*[false()]").into(), writer.prefixes))
 }
 
+/// Builds the union of paths for a subtree filter.
 #[derive(Default)]
 struct Writer {
     paths: String,
+    /// The namespaces seen so far. The one at position `n` has the prefix `_n`.
     namespaces: Vec<std::sync::Arc<str>>,
     prefixes: Prefixes,
 }
 
 impl Writer {
+    /// Adds the paths for `elements`, which are the children of the node at the path `parent`.
     fn siblings(&mut self, parent: &str, elements: &[Element]) -> Result<(), String> {
         let mut parent = parent.to_owned();
         // The root takes no predicate.
@@ -45,6 +48,7 @@ impl Writer {
         Ok(())
     }
 
+    /// Adds `path` to the union.
     fn select(&mut self, path: &str) -> Result<(), String> {
         self.paths.extend([" | ", path]);
         if self.paths.len() > MAX_BYTES {
@@ -54,6 +58,7 @@ impl Writer {
         }
     }
 
+    /// Returns the name of `element` for use in a step, with a prefix if it states its module.
     fn name(&mut self, element: &Element) -> Result<String, String> {
         const MAX_NAMESPACES: usize = 512;
         let name = &*element.name;
@@ -81,10 +86,10 @@ impl Writer {
         }
     }
 
-    /// Its text as an XPath literal, if it has any.
+    /// Returns the text of a content match node as an XPath literal, or `None` if `element` has no text.
     fn content_match(&mut self, element: &Element) -> Option<String> {
         let text = element.text().map(str::trim).filter(|text| !text.is_empty())?;
-        // It may be an identity or a path.
+        // The text may be an identity or a path, whose prefixes must be declared for the XPath too.
         for prefix in text.rsplit(':').skip(1).filter_map(|before| before.rsplit(['/', '[', ' ']).next()) {
             if let Some(namespace) =
                 element.prefixes().namespace(prefix).filter(|_| self.prefixes.namespace(prefix).is_none())

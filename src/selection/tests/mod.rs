@@ -107,7 +107,7 @@ fn a_step_that_names_nothing_gets_a_suggestion() {
 }
 
 #[test]
-fn a_filter_that_would_explode_is_refused() {
+fn a_filter_that_takes_too_much_work_is_refused() {
     let nested =
         format!("{} leaf x {{ type string; }} {}", "container c { leaf y { type string; }".repeat(60), "}".repeat(60));
     let model = model(&[module("m", &nested)]);
@@ -116,7 +116,7 @@ fn a_filter_that_would_explode_is_refused() {
 }
 
 #[test]
-fn xpaths_that_trouble_libyang_give_the_right_answer() {
+fn xpaths_that_hit_libyang_bugs_give_the_right_answer() {
     let body = "container first { leaf a { type uint8; } anydata any; } list div { key k; leaf k { type uint8; } }
         leaf to { type leafref { path /first/a; } } leaf last { type uint8; }";
     let model = model(&[module("m", body)]);

@@ -1,4 +1,4 @@
-//! On random schemas, tags, data and filters, what we send is what libyang selects.
+//! Checks on random schemas, tags, data and filters that we send what libyang selects.
 
 use std::collections::BTreeSet;
 
@@ -13,7 +13,8 @@ use crate::selection::{Filter, NodeSet, Purpose, Qualify};
 const WORLDS: u64 = 80;
 const FILTERS_PER_WORLD: usize = 12;
 
-/// What libyang selects of `document`, with the keys that lead there. It shares no code with picks or encoders.
+/// Returns what libyang selects of `document`, with the keys that lead there. It shares no code with node sets or
+/// encoders.
 fn selected_by_libyang(schema: &Schema, document: &Json, xpath: &str) -> Json {
     fn cut(schema: &Schema, parent: NodeId, object: &Json, found: &Match) -> Json {
         let Match::Within(children) = found else { return object.clone() };
@@ -36,7 +37,7 @@ fn selected_by_libyang(schema: &Schema, document: &Json, xpath: &str) -> Json {
     cut(schema, NodeId::ROOT, document, &found[0])
 }
 
-/// The values of the plain leaves, each of which is unique, with their paths.
+/// Returns the values of the plain leaves, each of which is unique, with their paths.
 fn leaves(schema: &Schema, document: &Json) -> BTreeSet<(InstancePath, i64)> {
     let mut leaves = BTreeSet::new();
     data(schema, document).children().for_each_value(
@@ -69,8 +70,8 @@ impl Coverage {
     /// Returns what is sent, after checking it against both forms of the printed XPath.
     fn check(&mut self, world: &World, document: &Json, filter: &Filter, context: &str) -> Json {
         let schema = &world.model.schema;
-        let (root, selection) =
-            (data(schema, document), filter.compile(schema, &world.model.tags()).unwrap().selection);
+        let root = data(schema, document);
+        let selection = filter.compile(schema, &world.model.tags()).unwrap().selection;
         let ours = sent(schema, &root, &resolve(schema, &selection, &root));
         let for_read = filter.compile_for(schema, &world.model.tags(), Purpose::Read).unwrap().selection;
         let pruned = root.pruned(schema, &resolve(schema, &for_read, &root));
@@ -115,7 +116,7 @@ fn an_xpath_selects_what_libyang_selects_with_it_and_with_its_printed_form() {
     coverage.assert_wide();
 }
 
-/// A random query, and the leaves of `document` for which it holds, worked out leaf by leaf.
+/// Returns a random query, and the leaves of `document` for which it holds, worked out leaf by leaf.
 fn query(world: &mut World, document: &Json, depth: u8) -> (String, BTreeSet<(InstancePath, i64)>) {
     let model = world.model.clone();
     let all = leaves(&model.schema, document);

@@ -1,4 +1,4 @@
-//! XPath filters: compiled to a pick where the schema alone decides, and otherwise made ready for libyang.
+//! Compiles an XPath filter to a node set where the schema alone decides, and otherwise prepares it for libyang.
 
 mod native;
 mod parser;
@@ -9,7 +9,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use self::native::PathCompiler;
-use super::Doubts;
+use super::UnresolvedNames;
 use super::node_set::{Algebra, NodeSet};
 use crate::base::limits::Limits;
 use crate::document::Prefixes;
@@ -17,9 +17,10 @@ use crate::document::xpath::{Name, Qualify, Token, check_tokens, tokenize};
 use crate::schema::{ModuleId, PrefixError, Schema, qualify_path};
 
 const MAX_BYTES: usize = 1 << 20;
-/// libyang evaluates these for every snapshot.
+/// The longest XPath that is left to libyang, which evaluates it for every snapshot.
 const MAX_DEFERRED_BYTES: usize = 16 << 10;
 
+/// A compiled XPath: a node set, or a path that is deferred until there is data to evaluate it on.
 pub(super) enum Compiled {
     Native(NodeSet),
     Deferred(DeferredPath),
@@ -33,14 +34,15 @@ pub(super) struct DeferredPath {
 }
 
 impl DeferredPath {
-    /// The names in it, among which are those of all top-level nodes that it looks at. None if it may look at any.
+    /// Returns the names in the XPath, which include those of all top-level nodes that it reads. Returns `None` if it
+    /// may read any top-level node.
     pub fn names(&self) -> Option<BTreeSet<&str>> {
         let tokens: Vec<_> = tokenize(&self.text).ok()?.into_iter().map(|(token, _)| token).collect();
         let is_in_step = |token: &Token<'_>| match token {
             Token::Name(name) => !["and", "or", "div", "mod"].contains(&name.local),
             token => matches!(token, Token::Symbol(")" | "]" | "." | "..")),
         };
-        let is_vague = |(at, token): (usize, &Token<'_>)| {
+        let may_reach_any_top = |(at, token): (usize, &Token<'_>)| {
             let is_absolute = !tokens[..at].last().is_some_and(is_in_step);
             match (token, tokens.get(at + 1)) {
                 (Token::Symbol("/"), Some(Token::Name(name))) => is_absolute && name.local == "*",
@@ -51,15 +53,15 @@ impl DeferredPath {
         };
         let names =
             tokens.iter().filter_map(|token| if let Token::Name(name) = token { Some(name.local) } else { None });
-        (!tokens.iter().enumerate().any(is_vague)).then(|| names.collect())
+        (!tokens.iter().enumerate().any(may_reach_any_top)).then(|| names.collect())
     }
 
-    pub fn spelt(&self, qualify: Qualify) -> String {
+    pub fn to_text(&self, qualify: Qualify) -> String {
         if qualify == Qualify::Always { qualify_path(&self.text).0 } else { self.text.clone() }
     }
 }
 
-/// Checks what can be checked without a schema.
+/// Checks the length, tokens and nesting of an XPath, which needs no schema.
 pub(super) fn check(text: &str, limits: &Limits) -> Result<(), String> {
     if text.len() > MAX_BYTES {
         return Err(format!("the XPath is longer than the limit of {MAX_BYTES} bytes"));
@@ -67,25 +69,26 @@ pub(super) fn check(text: &str, limits: &Limits) -> Result<(), String> {
     check_tokens(text, limits)
 }
 
-/// Whether it is a union of paths with simple predicates.
+/// Returns whether an XPath is a union of paths with simple predicates.
 pub(super) fn is_plain(text: &str) -> bool {
     tokenize(text)
         .is_ok_and(|tokens| parser::parse(&tokens.into_iter().map(|(token, _)| token).collect::<Vec<_>>()).is_some())
 }
 
-/// A prefix that this schema does not know matches nothing, since one filter may serve devices of several vendors.
+/// Compiles an XPath for the schema of `algebra`. A prefix that the schema does not know matches nothing and is noted
+/// in `doubts`, since one filter may serve devices of several vendors.
 pub(super) fn compile(
     algebra: &Algebra<'_>,
     text: &str,
     declared: &Prefixes,
-    doubts: &mut Doubts,
+    doubts: &mut UnresolvedNames,
 ) -> Result<Compiled, String> {
     let spanned = tokenize(text)?;
     let tokens: Vec<_> = spanned.iter().map(|(token, _)| *token).collect();
     let prefixes = tokens.iter().filter_map(|token| if let Token::Name(name) = token { name.prefix } else { None });
     let mut modules = HashMap::default();
     for prefix in prefixes.collect::<BTreeSet<_>>() {
-        if !algebra.spend(algebra.schema.modules().count() * Algebra::PICK_COST) {
+        if !algebra.spend(algebra.schema.modules().count() * Algebra::NODE_SET_COST) {
             break;
         }
         match algebra.schema.resolve_prefix(prefix, declared) {
@@ -108,6 +111,8 @@ pub(super) fn compile(
     Ok(Compiled::Deferred(path))
 }
 
+/// Replaces each prefix in `text` by the name of its module. A name with an unknown prefix becomes a step that matches
+/// nothing.
 fn with_module_names(
     schema: &Schema,
     text: &str,
@@ -122,7 +127,8 @@ fn with_module_names(
             Token::Name(Name { prefix: Some(prefix), .. }) => {
                 (modules.get(prefix).copied(), span.start..span.start + prefix.len())
             }
-            // An identity. Only a declared prefix or a module's name tells it from other text with a colon.
+            // The literal may be an identity. Only a declared prefix or a module's name tells one from other text with
+            // a colon.
             Token::Literal(literal) => {
                 let Some((prefix, _)) = literal.split_once(':') else { continue };
                 let by_declaration =

@@ -1,4 +1,4 @@
-//! Compiles parsed XPath to a pick. `None` means that it takes data to decide, and so libyang.
+//! Compiles parsed XPath to a node set. A result of `None` means that the XPath depends on data, and so needs libyang.
 
 use foldhash::HashMap;
 
@@ -13,11 +13,12 @@ pub(super) struct PathCompiler<'a> {
     /// The prefixes that name a module of this schema.
     pub modules: &'a HashMap<&'a str, ModuleId>,
     pub declared: &'a Prefixes,
-    /// Why the first path that selects nothing does so.
+    /// An error message for the first path that selects nothing because a step names no node.
     pub miss: Option<String>,
 }
 
 impl PathCompiler<'_> {
+    /// Compiles the union of `paths`.
     pub fn compile(&mut self, paths: &[Vec<Step<'_>>]) -> Option<NodeSet> {
         let mut node_sets = Vec::new();
         for steps in paths {
@@ -30,6 +31,7 @@ impl PathCompiler<'_> {
         Some(self.algebra.union_of(NodeId::ROOT, &node_sets))
     }
 
+    /// Returns what `steps` select below `parent`.
     fn select(&self, parent: NodeId, steps: &[Step<'_>]) -> Option<NodeSet> {
         let Some((step, rest)) = steps.split_first() else { return Some(NodeSet::Everything) };
         let mut node_sets = Vec::new();
@@ -50,30 +52,33 @@ impl PathCompiler<'_> {
         Some(self.algebra.of_children(parent, node_sets))
     }
 
-    /// What a name without a prefix means in RFC 7951: the child in the module of its parent.
+    /// Returns the child that a name without a prefix means in RFC 7951: the one in the module of its parent.
     fn own_child(&self, parent: NodeId, name: Name<'_>) -> Option<NodeId> {
         let schema = self.algebra.schema;
         let is_own = |&child: &NodeId| !schema.starts_module(child) && *schema.node(child).name == *name.local;
         name.prefix.is_none().then(|| self.algebra.children(parent).find(is_own))?
     }
 
-    /// Failing that, a name without a prefix matches in any module.
+    /// Returns whether a node passes a name test. A name without a prefix matches in any module, so callers try
+    /// [`Self::own_child`] first where that applies.
     fn is_named(&self, id: NodeId, name: Name<'_>) -> bool {
         let node = self.algebra.schema.node(id);
         (name.local == "*" || *node.name == *name.local)
             && name.prefix.is_none_or(|prefix| self.modules.get(prefix) == Some(&node.module))
     }
 
+    /// Restricts `node_set` to the instances of `node` for which all `conditions` hold.
     fn narrow(&self, node: NodeId, node_set: NodeSet, conditions: &[Condition<'_>]) -> Option<NodeSet> {
         conditions.iter().try_fold(node_set, |node_set, condition| {
             Some(self.algebra.intersection(node, &node_set, &self.entries(node, condition)?))
         })
     }
 
-    /// The instances of `node` for which the condition holds.
+    /// Returns the instances of `node` for which `condition` holds.
     fn entries(&self, node: NodeId, condition: &Condition<'_>) -> Option<NodeSet> {
-        let (algebra, schema) = (self.algebra, self.algebra.schema);
-        if !algebra.spend(Algebra::PICK_COST) {
+        let algebra = self.algebra;
+        let schema = algebra.schema;
+        if !algebra.spend(Algebra::NODE_SET_COST) {
             return Some(NodeSet::Nothing);
         }
         Some(match condition {
@@ -100,6 +105,7 @@ impl PathCompiler<'_> {
         })
     }
 
+    /// Returns the entries whose `key` equals `constant`.
     fn entries_with(&self, key: NodeId, constant: Token<'_>) -> Option<NodeSet> {
         let parse = |text| self.algebra.schema.parse_value(key, text, &Notation::Xml(self.declared.clone())).ok();
         let value = match constant {
@@ -113,7 +119,7 @@ impl PathCompiler<'_> {
         Some(value.map_or(NodeSet::Nothing, |value| NodeSet::only_where(key, value, NodeSet::Everything)))
     }
 
-    /// Follows a path for as long as each step names one node.
+    /// Returns an error message for the first step that names no node. It looks no further than a wildcard or `//`.
     fn first_missing_step(&self, steps: &[Step<'_>]) -> Option<String> {
         let schema = self.algebra.schema;
         let mut parent = NodeId::ROOT;

@@ -4,18 +4,19 @@
 
 use crate::document::xpath::{Name, Token};
 
-/// No schema is deeper.
+/// The most steps in a path. No schema is deeper.
 const MAX_STEPS: usize = 128;
 
 pub(super) struct Step<'a> {
-    /// Whether it follows `//`.
+    /// Whether the step follows `//`.
     pub is_at_any_depth: bool,
     pub name: Name<'a>,
     pub predicates: Vec<Condition<'a>>,
 }
 
+/// A predicate, or a part of one.
 pub(super) enum Condition<'a> {
-    /// Compares a child, or with none the node itself, to a literal or a number.
+    /// Compares a child, or the node itself if `child` is `None`, to a literal or a number.
     Compare {
         child: Option<Name<'a>>,
         is_equal: bool,
@@ -27,7 +28,7 @@ pub(super) enum Condition<'a> {
     Or(Vec<Self>),
 }
 
-/// The paths of a union. The root is a path without steps.
+/// Parses a union into its paths. The root is a path without steps.
 pub(super) fn parse<'a>(tokens: &[Token<'a>]) -> Option<Vec<Vec<Step<'a>>>> {
     let mut parser = Parser { tokens };
     let paths = parser.separated(Token::Symbol("|"), Parser::path)?;
@@ -47,6 +48,7 @@ impl<'a> Parser<'_, 'a> {
         self.tokens.split_off_first().copied()
     }
 
+    /// Consumes the tokens `expected` if they come next, and returns whether they did.
     fn take(&mut self, expected: &[Token<'a>]) -> bool {
         self.tokens.strip_prefix(expected).map(|rest| self.tokens = rest).is_some()
     }
@@ -55,6 +57,7 @@ impl<'a> Parser<'_, 'a> {
         self.take(&[Token::Symbol(symbol)])
     }
 
+    /// Parses one or more `part`s with `separator` between them.
     fn separated<T>(&mut self, separator: Token<'a>, part: fn(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         let mut parts = vec![part(self)?];
         while self.take(&[separator]) {
@@ -71,7 +74,7 @@ impl<'a> Parser<'_, 'a> {
             return Some(steps);
         }
         loop {
-            // A value is sent as its leaf.
+            // A final `/text()` is ignored, since a value is sent with its leaf.
             let text = [Token::Symbol("/"), word("text"), Token::Symbol("("), Token::Symbol(")")];
             if !steps.is_empty() && self.take(&text) {
                 return Some(steps);
@@ -95,6 +98,7 @@ impl<'a> Parser<'_, 'a> {
         self.take_symbol(closing).then_some(Condition::Or(any_of))
     }
 
+    /// Parses an operand of `and`: a condition in brackets, `not(...)`, a constant or a comparison.
     fn factor(&mut self) -> Option<Condition<'a>> {
         if self.take_symbol("(") {
             return self.condition_up_to(")");
