@@ -1,4 +1,4 @@
-//! One subscription as one receiver sees it. Feed it changes and the time, then poll for what to send.
+//! The state machine of one subscription for one receiver. Feed it changes and the time, then poll for what to send.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -10,8 +10,8 @@ use crate::rpc::Reason;
 use crate::store::Changes;
 
 /// How long changes wait for a full queue before the receiver counts as too slow. Periodic updates wait one period.
-const PATIENCE: Duration = Duration::from_secs(1);
-/// A configured subscription waits for ever; a dynamic subscriber that does not read for this long is given up.
+const FULL_QUEUE_GRACE: Duration = Duration::from_secs(1);
+/// How long a dynamic subscription may stay suspended before it is terminated. A configured one waits for ever.
 const SUSPENSION_TIMEOUT: Duration = Duration::from_mins(5);
 /// Bounds the changes that build up for one device while they are dampened or suspended: some 50 MB.
 const MAX_PENDING_STEPS: usize = 200_000;
@@ -25,6 +25,7 @@ pub(crate) enum Room {
     Full,
 }
 
+/// A change in a subscription's state, which a notification announces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StateChange {
     Started,
@@ -36,6 +37,7 @@ pub(crate) enum StateChange {
     Completed,
 }
 
+/// What the machine asks its caller to send. A `device` is a position among the subscription's devices.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Action {
     Announce(StateChange),
@@ -44,7 +46,8 @@ pub(crate) enum Action {
         device: usize,
         due: Timestamp,
     },
-    /// A `push-change-update`. Without `changes` they were too many to keep: send the net difference.
+    /// A `push-change-update`. If `changes` is `None`, they were too many to keep, and the caller sends the net
+    /// difference.
     Patch {
         device: usize,
         patch_id: u32,
@@ -60,56 +63,65 @@ pub(crate) enum State {
     Ended,
 }
 
-/// What an on-change subscription has yet to tell about one device.
+/// What an on-change subscription has yet to send for one device.
 #[derive(Default)]
 enum Pending {
     #[default]
     Nothing,
-    /// With an upper bound of their size.
+    /// The changes so far, and an upper bound of their size. The size is 0 until a second batch is merged in.
     Changes(Arc<Changes>, usize),
+    /// The changes were too many to keep, so their net difference will be sent.
     TooMany,
+    /// A `push-update` is due, which covers any changes.
     Sync,
 }
 
+/// The state of an on-change subscription for one device.
 #[derive(Default)]
-struct Track {
+struct DeviceState {
     pending: Pending,
     is_incomplete: bool,
-    is_owed: bool,
+    /// Whether a patch is due even if it has no edits.
+    is_patch_forced: bool,
     next_patch_id: u32,
 }
 
+/// Decides what one receiver of a subscription is sent, and when.
 pub(crate) struct Machine {
     origin: Origin,
     terms: Terms,
     state: State,
     announcements: VecDeque<StateChange>,
-    /// Waits for room, unlike other announcements, since a subscriber can cause any number of them.
-    owes_modified: bool,
-    tracks: Vec<Track>,
+    /// Whether `subscription-modified` is due. Unlike other announcements it waits for room in the queue, since a
+    /// subscriber can cause any number of them.
+    is_modified_pending: bool,
+    devices: Vec<DeviceState>,
     /// The devices whose records are due now.
     round: VecDeque<usize>,
+    /// The time at which the records of `round` became due.
     round_time: Timestamp,
     /// The devices with changes that wait for the dampening period to end.
     changed: BTreeSet<usize>,
     anchor: Timestamp,
     /// The next tick, or the end of the dampening period.
     next_round: Timestamp,
+    /// Since when on-change records have been waiting for a full queue.
     blocked_since: Option<Timestamp>,
-    /// Periodic updates that were due and not made, since this was last asked.
+    /// The number of periodic updates that were due and not made since the last [`Self::take_skipped`].
     skipped: u64,
 }
 
 impl Machine {
-    /// `first_record` is when any receiver of the subscription first got a record: the anchor, if the terms have none.
+    /// Starts a machine. `first_record` is when any receiver of the subscription first got a record, and serves as the
+    /// anchor if the terms have none.
     pub fn start(origin: Origin, terms: Terms, device_count: usize, first_record: Timestamp, now: Timestamp) -> Self {
         let mut machine = Self {
             origin,
             terms,
             state: State::Active,
             announcements: (origin == Origin::Configured).then_some(StateChange::Started).into_iter().collect(),
-            owes_modified: false,
-            tracks: (0..device_count).map(|_| Track::default()).collect(),
+            is_modified_pending: false,
+            devices: (0..device_count).map(|_| DeviceState::default()).collect(),
             round: VecDeque::new(),
             round_time: now,
             changed: BTreeSet::new(),
@@ -126,16 +138,17 @@ impl Machine {
         self.state
     }
 
+    /// Drops all pending records and schedules the first round for the current terms.
     fn restart(&mut self, default_anchor: Timestamp, now: Timestamp) {
         self.round.clear();
         self.changed.clear();
-        self.tracks.fill_with(Track::default);
+        self.devices.fill_with(DeviceState::default);
         self.next_round = now;
         if let Trigger::Periodic { period, anchor } = self.terms.trigger {
             self.anchor = anchor.unwrap_or(default_anchor);
             self.next_round = now.align(self.anchor, period.duration());
             if anchor.is_none() && self.next_round > now {
-                self.start_round(0..self.tracks.len(), now);
+                self.start_round(0..self.devices.len(), now);
             }
         }
         self.resync();
@@ -146,22 +159,24 @@ impl Machine {
         self.round_time = time;
     }
 
-    /// Owes a fresh `push-update` for each device, if the subscription is on-change and allows one.
+    /// Schedules a fresh `push-update` for each device, if the subscription is on-change and allows one.
     pub fn resync(&mut self) {
         if self.terms.trigger.can_sync() {
-            self.tracks.iter_mut().for_each(|track| track.pending = Pending::Sync);
+            for device_state in &mut self.devices {
+                device_state.pending = Pending::Sync;
+            }
             self.changed.clear();
-            self.start_round(0..self.tracks.len(), self.round_time);
+            self.start_round(0..self.devices.len(), self.round_time);
         }
     }
 
-    /// Takes new terms. That also ends a suspension (RFC 8639 section 2.4.1).
+    /// Applies new terms. That also ends a suspension (RFC 8639 section 2.4.1).
     pub fn modify(&mut self, terms: Terms, now: Timestamp) {
         let old = std::mem::replace(&mut self.terms, terms).trigger;
         if let State::Suspended { .. } = self.state {
             self.reactivate(now);
         }
-        self.owes_modified = true;
+        self.is_modified_pending = true;
         match (old, terms.trigger) {
             (Trigger::OnChange { .. }, Trigger::OnChange { .. }) => {}
             (old, new) if old == new => {}
@@ -169,24 +184,27 @@ impl Machine {
         }
     }
 
-    /// Goes on with other devices, as part of a modification. Each has its position before, unless it is new.
+    /// Changes the set of devices, as part of a modification. `before` has the former position of each device, or
+    /// `None` for a new one.
     pub fn retarget(&mut self, before: &[Option<usize>]) {
-        let mut old = std::mem::take(&mut self.tracks);
-        self.tracks = before.iter().map(|at| at.map(|at| std::mem::take(&mut old[at])).unwrap_or_default()).collect();
+        let mut old = std::mem::take(&mut self.devices);
+        self.devices = before.iter().map(|at| at.map(|at| std::mem::take(&mut old[at])).unwrap_or_default()).collect();
         let kept = || before.iter().enumerate().filter_map(|(device, at)| Some((device, (*at)?)));
         let round: BTreeSet<_> = self.round.iter().copied().collect();
         self.round = kept().filter(|(_, at)| round.contains(at)).map(|(device, _)| device).collect();
         self.changed = kept().filter(|(_, at)| self.changed.contains(at)).map(|(device, _)| device).collect();
         let is_anchored = matches!(self.terms.trigger, Trigger::Periodic { anchor: Some(_), .. });
-        (0..before.len())
-            .filter(|&device| before[device].is_none() && !is_anchored)
-            .for_each(|device| self.update(device));
+        for (device, former_position) in before.iter().enumerate() {
+            if former_position.is_none() && !is_anchored {
+                self.update(device);
+            }
+        }
     }
 
-    /// Owes a `push-update` of one device now, if the subscription allows one.
+    /// Schedules a `push-update` of one device now, if the subscription allows one.
     pub fn update(&mut self, device: usize) {
         if self.terms.trigger.can_sync() {
-            self.tracks[device].pending = Pending::Sync;
+            self.devices[device].pending = Pending::Sync;
         } else if self.terms.trigger.is_on_change() {
             return;
         }
@@ -195,9 +213,9 @@ impl Machine {
         }
     }
 
-    /// Owes a patch of one device even if nothing changes, for what its record says beside the edits.
+    /// Schedules a patch for one device even if nothing has changed, so that the receiver gets the record's flags.
     pub fn insist(&mut self, device: usize) {
-        self.tracks[device].is_owed = true;
+        self.devices[device].is_patch_forced = true;
         self.changed.insert(device);
     }
 
@@ -213,13 +231,13 @@ impl Machine {
 
     /// Notes that the selected data of a device changed. `is_incomplete` says that there may have been more.
     pub fn on_change(&mut self, device: usize, changes: &Arc<Changes>, is_incomplete: bool) {
-        let track = &mut self.tracks[device];
-        track.is_incomplete |= is_incomplete;
-        match &mut track.pending {
+        let device_state = &mut self.devices[device];
+        device_state.is_incomplete |= is_incomplete;
+        match &mut device_state.pending {
             Pending::Sync => return,
             _ if changes.is_empty() => return,
             Pending::TooMany => {}
-            Pending::Nothing => track.pending = Pending::Changes(changes.clone(), 0),
+            Pending::Nothing => device_state.pending = Pending::Changes(changes.clone(), 0),
             Pending::Changes(earlier, size) => {
                 if *size == 0 {
                     *size = earlier.size();
@@ -227,9 +245,10 @@ impl Machine {
                 *size += Arc::make_mut(earlier).then(changes);
                 if *size > MAX_PENDING_STEPS {
                     *size = earlier.size();
-                    // Half, so that counting is rare.
+                    // The threshold is half the limit, so that the exact size is seldom computed.
                     if *size > MAX_PENDING_STEPS / 2 {
-                        (track.pending, track.is_incomplete) = (Pending::TooMany, true);
+                        device_state.pending = Pending::TooMany;
+                        device_state.is_incomplete = true;
                     }
                 }
             }
@@ -237,27 +256,30 @@ impl Machine {
         self.changed.insert(device);
     }
 
-    /// Gives up the changes that have built up for a device, if they are many. Their net effect is sent instead.
+    /// Drops the changes that have built up for a device, if they are many. Their net effect is sent instead.
     pub fn shed(&mut self, device: usize) {
         const FEW: usize = 1000;
-        let track = &mut self.tracks[device];
-        if let Pending::Changes(_, FEW..) = track.pending {
-            (track.pending, track.is_incomplete) = (Pending::TooMany, true);
+        let device_state = &mut self.devices[device];
+        if let Pending::Changes(_, FEW..) = device_state.pending {
+            device_state.pending = Pending::TooMany;
+            device_state.is_incomplete = true;
         }
     }
 
+    /// Returns the number of periodic updates that were skipped since the last call.
     pub fn take_skipped(&mut self) -> u64 {
         std::mem::take(&mut self.skipped)
     }
 
-    /// Makes `tick` the next, and counts those before it.
+    /// Makes `tick` the next tick, and counts the updates of the ticks before it as skipped.
     fn skip_to(&mut self, tick: Timestamp, period: Duration) {
         let ticks = tick.since(self.next_round).as_micros().checked_div(period.as_micros()).unwrap_or(0);
-        self.skipped += (ticks as u64).saturating_mul(self.tracks.len() as u64);
+        self.skipped += (ticks as u64).saturating_mul(self.devices.len() as u64);
         self.next_round = tick;
     }
 
-    /// The next thing to send. After `None`, poll again at the [`Self::deadline`], or when anything else changes.
+    /// Returns the next thing to send. After `None`, poll again at the [`Self::deadline`], or when anything else
+    /// changes.
     pub fn poll(&mut self, now: Timestamp, room: Room) -> Option<Action> {
         loop {
             if self.terms.stop_time.is_some_and(|stop_time| stop_time <= now) {
@@ -277,7 +299,7 @@ impl Machine {
             if self.state != State::Active || room == Room::Full {
                 return None;
             }
-            if std::mem::take(&mut self.owes_modified) {
+            if std::mem::take(&mut self.is_modified_pending) {
                 return Some(Action::Announce(StateChange::Modified));
             }
             let device = self.round.pop_front()?;
@@ -287,13 +309,14 @@ impl Machine {
         }
     }
 
+    /// Returns when to poll again if nothing else happens, or `None` if the machine is not waiting for a time.
     pub fn deadline(&self) -> Option<Timestamp> {
         let own = match self.state {
             State::Ended => return None,
             State::Suspended { since } => (self.origin == Origin::Dynamic).then_some(since + SUSPENSION_TIMEOUT),
             State::Active if !self.terms.trigger.is_on_change() => Some(self.next_round),
             State::Active => match self.blocked_since {
-                Some(since) => Some(since + PATIENCE),
+                Some(since) => Some(since + FULL_QUEUE_GRACE),
                 None => (!self.changed.is_empty()).then_some(self.next_round),
             },
         };
@@ -317,7 +340,7 @@ impl Machine {
                 }
                 let is_blocked = room == Room::Full && !self.round.is_empty();
                 self.blocked_since = is_blocked.then(|| self.blocked_since.map_or(now, |since| since.min(now)));
-                self.blocked_since.is_some_and(|since| since + PATIENCE <= now)
+                self.blocked_since.is_some_and(|since| since + FULL_QUEUE_GRACE <= now)
             }
         };
         if is_overdue && room == Room::Full {
@@ -326,6 +349,7 @@ impl Machine {
         }
     }
 
+    /// Starts the round of a periodic subscription if a tick is due, skipping any ticks that were missed.
     fn advance_period(&mut self, period: Duration, now: Timestamp, room: Room) {
         if self.next_round > now + period {
             // The clock was set back.
@@ -336,11 +360,11 @@ impl Machine {
             return;
         }
         if has_missed_a_tick {
-            // RFC 8639 has one way to tell of a gap.
+            // A suspension is the only way in RFC 8639 to report a gap.
             self.announcements.extend([StateChange::Suspended(Reason::InsufficientResources), StateChange::Resumed]);
         }
         self.skip_to((now + Duration::from_micros(1)).align(self.anchor, period) - period, period);
-        self.start_round(0..self.tracks.len(), self.next_round);
+        self.start_round(0..self.devices.len(), self.next_round);
         self.next_round = self.next_round + period;
     }
 
@@ -353,34 +377,42 @@ impl Machine {
         }
     }
 
+    /// Ends a suspension without announcing that. Periodic updates that fell due meanwhile are skipped.
     fn reactivate(&mut self, now: Timestamp) {
-        (self.state, self.blocked_since) = (State::Active, None);
+        self.state = State::Active;
+        self.blocked_since = None;
         if let Trigger::Periodic { period, .. } = self.terms.trigger {
             self.skipped += self.round.drain(..).len() as u64;
             self.skip_to(now.align(self.anchor, period.duration()), period.duration());
         }
     }
 
+    /// Returns the record that is due for `device`, or `None` if there is nothing to send.
     fn record(&mut self, device: usize, now: Timestamp) -> Option<Action> {
         let Trigger::OnChange { dampening, excluded, .. } = self.terms.trigger else {
             return Some(Action::Update { device, due: self.round_time });
         };
-        let track = &mut self.tracks[device];
-        let is_owed = std::mem::take(&mut track.is_owed);
-        let changes = match std::mem::take(&mut track.pending) {
+        let device_state = &mut self.devices[device];
+        let is_patch_forced = std::mem::take(&mut device_state.is_patch_forced);
+        let changes = match std::mem::take(&mut device_state.pending) {
             Pending::Changes(changes, _) if changes.has_any_but(excluded) => Some(changes),
-            Pending::Nothing | Pending::Changes(..) if is_owed => Some(Arc::default()),
+            Pending::Nothing | Pending::Changes(..) if is_patch_forced => Some(Arc::default()),
             Pending::Nothing | Pending::Changes(..) => return None,
             Pending::TooMany => None,
             Pending::Sync => {
-                *track = Track::default();
+                *device_state = DeviceState::default();
                 self.next_round = now + dampening.duration();
                 return Some(Action::Update { device, due: now });
             }
         };
         self.next_round = now + dampening.duration();
-        let patch_id = track.next_patch_id;
-        track.next_patch_id = patch_id.wrapping_add(1);
-        Some(Action::Patch { device, patch_id, changes, is_incomplete: std::mem::take(&mut track.is_incomplete) })
+        let patch_id = device_state.next_patch_id;
+        device_state.next_patch_id = patch_id.wrapping_add(1);
+        Some(Action::Patch {
+            device,
+            patch_id,
+            changes,
+            is_incomplete: std::mem::take(&mut device_state.is_incomplete),
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! The state machines of RFC 8639 and RFC 8641, and the notifications that they call for.
 //!
-//! Time is passed in. Knows no socket and no runtime.
+//! The time is passed in, and nothing here uses a socket or a runtime.
 
 mod machine;
 mod notification;
@@ -21,16 +21,18 @@ use crate::store::Operations;
 
 pub(crate) type SubscriptionId = u32;
 
+/// How a subscription was created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
-    /// Made by an RPC, and alive as long as its stream.
+    /// The subscription was made by an RPC, and lives as long as its stream.
     Dynamic,
     Configured,
 }
 
-/// The one event stream.
+/// The name of the only event stream.
 pub(crate) const STREAM_NAME: &str = "NETCONF";
 
+/// The datastore or event stream that a request reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Source {
     #[default]
@@ -40,7 +42,7 @@ pub(crate) enum Source {
 }
 
 impl Source {
-    /// By the name of an identity of ietf-datastores.
+    /// Looks up a datastore by the name of its identity in ietf-datastores.
     pub fn of_datastore(name: &str) -> Result<Self, RpcError> {
         let unknown = || {
             format!("the datastores are ietf-datastores:operational and ietf-datastores:running, not {}", quoted(name))
@@ -49,6 +51,7 @@ impl Source {
         found.ok_or_else(|| RpcError::new(Reason::DatastoreNotSubscribable, unknown()))
     }
 
+    /// Returns the name of the datastore's identity, or `None` for the event stream.
     pub fn datastore(self) -> Option<&'static str> {
         match self {
             Self::Operational => Some("operational"),
@@ -65,20 +68,21 @@ pub(crate) struct Target {
     pub filter: Filter,
     /// The entry of `/filters` that `filter` follows.
     pub filter_name: Option<String>,
-    /// Globs. With none, the default device.
+    /// Glob patterns for the names of devices. If there are none, the default device is meant.
     pub devices: Vec<String>,
     pub narrowing: Narrowing,
 }
 
-/// Which of the leaves that a filter selects are wanted. By default, all.
+/// Further restrictions on the leaves that a filter selects. The default restricts nothing.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Narrowing {
+    /// Keeps only configuration if true, and only state if false.
     pub is_config: Option<bool>,
-    /// Whether it is a metric, or cannot be followed on change.
+    /// If true, keeps only metrics, counters and leaves that cannot be followed on change. If false, keeps the rest.
     pub is_sampled: Option<bool>,
-    /// With any, only those of these modules.
+    /// Keeps only the leaves of these modules, unless the list is empty.
     pub modules: Vec<String>,
-    /// The most steps in its path.
+    /// The most steps in the path of a leaf.
     pub depth: Option<usize>,
     /// Whether a top-level node of OpenConfig hides others of its name.
     pub prefers_openconfig: bool,
@@ -99,9 +103,10 @@ impl fmt::Display for Target {
     }
 }
 
+/// What makes a subscription send a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trigger {
-    /// Each event of a stream.
+    /// Each event of a stream is sent.
     Event {
         replay_start: Option<Timestamp>,
     },
@@ -116,7 +121,7 @@ pub(crate) enum Trigger {
     },
 }
 
-/// When a subscription sends.
+/// When a subscription sends, and when it stops.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Terms {
     pub trigger: Trigger,
@@ -124,7 +129,7 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
-    /// For a dynamic subscription (RFC 8639 section 2.4.2).
+    /// Checks the times and the period of a dynamic subscription (RFC 8639 section 2.4.2).
     pub fn check(self, now: Timestamp) -> Result<(), RpcError> {
         let (start, name) = match self.trigger {
             Trigger::Event { replay_start: Some(start) } if start > now => {
@@ -142,7 +147,7 @@ impl Terms {
 
 impl Trigger {
     pub const SHORTEST_PERIOD: Centiseconds = Centiseconds(1);
-    /// On change, at whatever pace the data allows.
+    /// An on-change trigger with the longest dampening period, so that it suits whatever pace the data allows.
     pub const ANY_CHANGE: Self =
         Self::OnChange { dampening: Centiseconds(u32::MAX), sync_on_start: true, excluded: Operations::NONE };
 
@@ -150,11 +155,12 @@ impl Trigger {
         matches!(self, Self::OnChange { .. })
     }
 
-    /// Whether it is on-change and may send a `push-update`.
+    /// Returns whether the trigger is on-change and may send a `push-update`.
     pub fn can_sync(self) -> bool {
         matches!(self, Self::OnChange { sync_on_start: true, .. })
     }
 
+    /// Returns the kinds of change that are not reported.
     pub fn excluded(self) -> Operations {
         if let Self::OnChange { excluded, .. } = self { excluded } else { Operations::NONE }
     }
@@ -169,7 +175,8 @@ impl Trigger {
         }
     }
 
-    /// `new`, but for what RFC 8641 fixes when a subscription is established.
+    /// Returns `new`, but keeps `sync-on-start` and `excluded-change`, which RFC 8641 fixes when a subscription is
+    /// established.
     pub fn modified_to(self, new: Self) -> Self {
         match (self, new) {
             (Self::OnChange { sync_on_start, excluded, .. }, Self::OnChange { dampening, .. }) => {

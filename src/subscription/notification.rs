@@ -1,4 +1,4 @@
-//! The fields of each notification.
+//! Writes the fields of each notification.
 
 use bytes::Bytes;
 
@@ -13,40 +13,43 @@ const DATASTORES: Module = ietf_module!("ietf-datastores");
 const REVISION: Module = ietf_module!("ietf-yang-push-revision");
 pub(crate) const TAGPUSH: Module = Module { name: "tagpush", namespace: "urn:tagpush:yang:tagpush" };
 
-/// What a subscription selects, as its receivers are told.
+/// What a subscription selects, in the form that its receivers are told.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Description {
     pub xpath: Xpath,
     pub key_paths: Vec<String>,
     pub counter_paths: Vec<String>,
-    /// The modules of the selected nodes, each with its revision or none.
+    /// The name and revision of each module of the selected nodes. The revision is empty if the module has none.
     pub modules: Vec<(String, String)>,
-    /// That of the YANG library.
+    /// The `content-id` of the YANG library.
     pub content_id: String,
 }
 
-/// Which part of a [`Description`] a receiver has use for.
+/// Which parts of a [`Description`] a receiver is sent.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Detail {
+    /// The XPath, the key paths and the counter paths.
     Paths,
+    /// The XPath, the modules and the content id.
     Modules,
+    /// Only the modules and the content id.
     ModulesWithoutXpath,
 }
 
-/// What a record says of itself.
+/// The metadata of one `push-update` or `push-change-update`.
 #[derive(Clone, Copy)]
 pub(crate) struct About<'a> {
     pub device: &'a str,
     pub is_incomplete: bool,
-    /// Which of how many it is, if it had to be split.
+    /// The number of this part and the count of parts, if the record had to be split.
     pub part: Option<(u32, u32)>,
     pub is_stale: bool,
     pub arrival: Option<Arrival>,
-    /// The member of a cluster that sends it, if it is the first since that took the device.
+    /// The cluster member that sends the record, if this is the first record since that member took over the device.
     pub new_owner: Option<&'a str>,
 }
 
-/// The identity of a transport, and what its receivers are told.
+/// The module and name of a transport's identity, and the parts of the description that its receivers are sent.
 type Audience = ((Module, &'static str), Detail);
 
 /// What all notifications of a subscription have in common.
@@ -54,7 +57,7 @@ type Audience = ((Module, &'static str), Detail);
 pub(crate) struct Header {
     pub id: SubscriptionId,
     pub origin: Origin,
-    /// Of a configured subscription.
+    /// The name of a configured subscription.
     pub name: Option<String>,
     pub encoding: Encoding,
     /// Where a RESTCONF client gets the notifications.
@@ -62,13 +65,14 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    /// Its name, or for one without a name its id.
+    /// Returns the subscription's name, or its id if it has no name.
     pub fn label(&self) -> String {
         self.name.clone().unwrap_or_else(|| self.id.to_string())
     }
 
-    /// A `push-change-update` with these edits; or without a `patch_id`, a `push-update` with these contents.
-    pub fn record(&self, fields: &mut Fields, patch_id: Option<u32>, data: Bytes, about: About<'_>) {
+    /// Writes a `push-change-update` whose edits are `data`, or without a `patch_id`, a `push-update` whose contents
+    /// are `data`.
+    pub fn record(&self, fields: &mut Fields, patch_id: Option<u32>, data: Bytes, info: About<'_>) {
         let name = if patch_id.is_some() { "push-change-update" } else { "push-update" };
         self.notification(fields, YANG_PUSH, name, |fields| {
             match patch_id {
@@ -80,20 +84,24 @@ impl Header {
                     });
                 }),
             }
-            if about.is_incomplete {
+            if info.is_incomplete {
                 fields.flag("incomplete-update");
             }
-            fields.in_module(TAGPUSH).text("device", about.device);
-            if let Some((number, count)) = about.part {
+            fields.in_module(TAGPUSH).text("device", info.device);
+            if let Some((number, count)) = info.part {
                 fields.in_module(TAGPUSH).number("part", number);
                 fields.in_module(TAGPUSH).number("parts", count);
             }
-            if about.is_stale {
+            if info.is_stale {
                 fields.in_module(TAGPUSH).flag("stale");
             }
-            about.new_owner.into_iter().for_each(|member| fields.in_module(TAGPUSH).text("new-owner", member));
-            if let Some(Arrival { observed, received, .. }) = about.arrival {
-                observed.into_iter().for_each(|time| fields.in_module(TAGPUSH).text("observed", &time.to_string()));
+            if let Some(member) = info.new_owner {
+                fields.in_module(TAGPUSH).text("new-owner", member);
+            }
+            if let Some(Arrival { observed, received, .. }) = info.arrival {
+                if let Some(time) = observed {
+                    fields.in_module(TAGPUSH).text("observed", &time.to_string());
+                }
                 fields.in_module(TAGPUSH).text("received", &received.to_string());
             }
         })
@@ -106,6 +114,7 @@ impl Header {
         });
     }
 
+    /// Writes the notification that announces `change`.
     pub fn state_change(
         &self,
         fields: &mut Fields,
@@ -127,6 +136,7 @@ impl Header {
         })
     }
 
+    /// Writes the body of `subscription-started` or `subscription-modified`.
     fn write_terms(
         &self,
         fields: &mut Fields,
@@ -139,7 +149,7 @@ impl Header {
             Some(datastore) => fields.in_module(YANG_PUSH).identity("datastore", DATASTORES, datastore),
             None => fields.text("stream", STREAM_NAME),
         }
-        // A named filter is told as what it selects now.
+        // A named filter is reported as what it selects now.
         match target.source.datastore() {
             _ if detail == Detail::ModulesWithoutXpath => {}
             Some(_) => fields.in_module(YANG_PUSH).xpath("datastore-xpath-filter", &description.xpath),
@@ -157,7 +167,9 @@ impl Header {
         fields.identity("encoding", SUBSCRIBED_NOTIFICATIONS, &format!("encode-{}", self.encoding.name()));
         match terms.trigger {
             Trigger::Event { replay_start } => {
-                replay_start.into_iter().for_each(|start| fields.text("replay-start-time", &start.to_string()))
+                if let Some(start) = replay_start {
+                    fields.text("replay-start-time", &start.to_string());
+                }
             }
             Trigger::Periodic { period, anchor } => fields.in_module(YANG_PUSH).container("periodic", |fields| {
                 fields.number("period", period.0);
@@ -191,7 +203,7 @@ impl Header {
     }
 }
 
-/// An entry of a list of [`Description::modules`].
+/// Writes one of [`Description::modules`] as a list entry.
 pub(crate) fn write_module(fields: &mut Fields, (name, revision): &(String, String)) {
     fields.text("name", name);
     if !revision.is_empty() {
@@ -200,7 +212,7 @@ pub(crate) fn write_module(fields: &mut Fields, (name, revision): &(String, Stri
 }
 
 impl StateChange {
-    /// The name of its notification.
+    /// Returns the name of the notification that announces this change.
     pub fn name(self) -> &'static str {
         match self {
             Self::Started => "subscription-started",

@@ -1,4 +1,4 @@
-//! The parameters of a subscription as YANG has them: read from an RPC or from configuration, and written back.
+//! Reads the YANG parameters of a subscription from an RPC or from configuration, and writes them back.
 
 use serde_json::{Map, Value as Json, json};
 
@@ -17,13 +17,13 @@ const DATASTORE_FILTERS: [&str; 4] =
     ["datastore-xpath-filter", "datastore-subtree-filter", "tag-query", "selection-filter-ref"];
 const STREAM_FILTERS: [&str; 3] = ["stream-xpath-filter", "stream-subtree-filter", "stream-filter-name"];
 
-/// What is given. A modification leaves the rest as it is.
+/// The parameters that a request gives. A modification leaves the others as they are.
 #[derive(Default)]
 pub(crate) struct Parameters {
     pub source: Option<Source>,
     pub filter: Option<Filter>,
     pub filter_name: Option<String>,
-    /// Globs.
+    /// Glob patterns for the names of devices.
     pub devices: Vec<String>,
     pub narrowing: Narrowing,
     pub trigger: Option<Trigger>,
@@ -32,7 +32,7 @@ pub(crate) struct Parameters {
 }
 
 impl Parameters {
-    /// The input of `establish-subscription`.
+    /// Reads the input of `establish-subscription`.
     pub fn from_establishment(element: &Element, limits: &Limits) -> Result<Self, RpcError> {
         let input = Self::input(element, &["stream", "replay-start-time", "encoding", "dscp"])?;
         if input.parsed::<u8>("dscp")?.is_some_and(|dscp| dscp != 0) {
@@ -41,22 +41,24 @@ impl Parameters {
         Self::read_whole(input, limits)
     }
 
-    /// An entry of `/subscriptions`, which libyang has checked.
+    /// Reads an entry of `/subscriptions`, which libyang has validated.
     pub fn from_entry(entry: &Element, limits: &Limits) -> Result<Self, RpcError> {
         Self::read_whole(Input(entry), limits)
     }
 
-    /// The input of `modify-subscription`, and the id.
+    /// Reads the input of `modify-subscription`. Returns the parameters and the id of the subscription.
     pub fn from_modification(element: &Element, limits: &Limits) -> Result<(Self, u32), RpcError> {
         let input = Self::input(element, &["id", "stream"])?;
         Ok((Self::read(input, &["dampening-period"], limits)?, input.required_parsed("id")?))
     }
 
+    /// Checks that `element` has only the common parameters and those in `further`.
     fn input<'a>(element: &'a Element, further: &[&str]) -> Result<Input<'a>, RpcError> {
         let common = ["datastore", "periodic", "on-change", "stop-time", "device*"];
         Input::new(element, &[&common[..], &DATASTORE_FILTERS, &STREAM_FILTERS, further].concat())
     }
 
+    /// Reads the parameters of a new subscription, which must have a source and, for a datastore, a trigger.
     fn read_whole(input: Input<'_>, limits: &Limits) -> Result<Self, RpcError> {
         input.one_of(&["datastore", "stream"])?.ok_or_else(|| input.missing(&["datastore", "stream"]))?;
         let mut parameters = Self::read(input, &["dampening-period", "sync-on-start", "excluded-change*"], limits)?;
@@ -75,6 +77,7 @@ impl Parameters {
         Ok(parameters)
     }
 
+    /// Reads the parameters that are given. `on_change_terms` are the leaves allowed in `on-change`.
     fn read(input: Input<'_>, on_change_terms: &[&str], limits: &Limits) -> Result<Self, RpcError> {
         let first_of = |names: &[&[&'static str]]| names.concat().into_iter().find(|name| input.has(name));
         let of_stream = first_of(&[&["stream", "replay-start-time"], &STREAM_FILTERS]);
@@ -104,7 +107,7 @@ impl Parameters {
         })
     }
 
-    /// With the defaults for what is not given.
+    /// Fills in the defaults for what is not given. It fails without a trigger.
     pub fn complete(self) -> Result<(Target, Terms), RpcError> {
         let Self { source, filter, filter_name, devices, narrowing, trigger, stop_time, .. } = self;
         let trigger =
@@ -120,7 +123,7 @@ impl Parameters {
     }
 }
 
-/// A tag query, a subtree filter or an XPath, as its element is named.
+/// Reads a tag query, an XPath or a subtree filter, depending on the name of `element`.
 pub(crate) fn read_filter(element: &Element, limits: &Limits) -> Result<Filter, RpcError> {
     Ok(match &*element.name {
         "tag-query" => Filter::tags(input::text(element)?, limits)?,
@@ -132,6 +135,7 @@ pub(crate) fn read_filter(element: &Element, limits: &Limits) -> Result<Filter, 
     })
 }
 
+/// Reads a `periodic` or `on-change` container. `on_change_terms` are the leaves allowed in the latter.
 fn trigger(terms: &Element, on_change_terms: &[&str]) -> Result<Trigger, RpcError> {
     if &*terms.name == "periodic" {
         let input = Input::new(terms, &["period", "anchor-time"])?;
@@ -162,7 +166,7 @@ fn encoding(leaf: &Element) -> Result<Encoding, RpcError> {
     }
 }
 
-/// The parameters of an entry of `/subscriptions`, in RFC 7951. `schema` knows the modules of the filter.
+/// Returns the parameters of an entry of `/subscriptions` as RFC 7951 JSON. `schema` resolves the filter's prefixes.
 pub(crate) fn entry(schema: &Schema, target: &Target, terms: Terms, encoding: Encoding) -> Map<String, Json> {
     let time = |time: Option<Timestamp>| time.map(|time| time.to_string());
     let (filter_leaf, filter) = match (&target.filter_name, &target.filter, target.source == Source::Stream) {

@@ -1,4 +1,4 @@
-//! The state machine, on a clock that counts milliseconds from 0.
+//! Tests the state machine on a clock that counts milliseconds from 0.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -20,11 +20,12 @@ fn every(millis: u32, anchor: Option<u64>) -> Terms {
 }
 
 fn on_change(dampening_millis: u32, sync_on_start: bool, excluded: &[Operation]) -> Terms {
-    let (dampening, excluded) = (Centiseconds(dampening_millis / 10), excluded.iter().copied().collect::<Operations>());
+    let dampening = Centiseconds(dampening_millis / 10);
+    let excluded = excluded.iter().copied().collect::<Operations>();
     Terms { trigger: Trigger::OnChange { dampening, sync_on_start, excluded }, stop_time: None }
 }
 
-/// The changes between two sets of values of a leaf-list.
+/// Returns the changes between two sets of values of a leaf-list.
 fn changes(old: impl IntoIterator<Item = u32>, new: impl IntoIterator<Item = u32>) -> Arc<Changes> {
     static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| model(&[module("m", "leaf-list v { type uint32; }")]));
     let [old, new] = [old.into_iter().collect(), new.into_iter().collect()]
@@ -37,7 +38,7 @@ fn start(origin: Origin, terms: Terms, millis: u64) -> Machine {
     Machine::start(origin, terms, 1, at(millis), at(millis))
 }
 
-/// All that is to be sent at one moment, in words.
+/// Polls for everything that is to be sent at one moment, and describes it in words.
 fn drain(machine: &mut Machine, millis: u64, room: Room) -> String {
     let words = std::iter::from_fn(|| machine.poll(at(millis), room)).map(|action| match action {
         Action::Announce(StateChange::Suspended(reason) | StateChange::Terminated(reason)) => {
@@ -83,7 +84,7 @@ fn a_receiver_that_joins_late_gets_data_at_once_and_then_the_ticks_of_the_others
 }
 
 #[test]
-fn skipped_ticks_are_told_and_a_clock_set_back_stalls_nothing() {
+fn skipped_ticks_are_announced_and_a_clock_set_back_stalls_nothing() {
     let mut machine = start(Origin::Dynamic, every(1000, None), 0);
     sends(&mut machine, 0);
     assert_eq!(sends(&mut machine, 3_600_500), "insufficient-resources resumed update");
@@ -113,7 +114,7 @@ fn a_full_queue_gets_one_period_and_then_suspends_until_there_is_plenty_of_room(
 }
 
 #[test]
-fn a_dynamic_subscriber_that_stays_away_is_given_up() {
+fn a_dynamic_subscription_that_stays_suspended_is_terminated() {
     let mut machine = start(Origin::Dynamic, every(1000, None), 0);
     assert_eq!(
         [drain(&mut machine, 0, Room::Full), drain(&mut machine, 1000, Room::Full)],
