@@ -175,9 +175,9 @@ impl ModuleIndex {
         const REPAIRS: [Repair; 2] = [repair::undefined_escapes, repair::statement_order];
         let outline = Outline::new(&text)?;
         let header = Header::new(&outline)?;
-        let needs_no_repair = REPAIRS.iter().all(|repair| repair(&outline).is_none());
+        let needs_repair = REPAIRS.iter().any(|repair| repair(&outline).is_some());
         let mut source = Source { header, path, text: CString::new(text).map_err(|error| error.to_string())? };
-        if !needs_no_repair {
+        if needs_repair {
             self.warnings.extend(REPAIRS.into_iter().filter_map(|repair| source.apply_repair(repair)));
         }
         self.sources.entry(source.header.name.clone()).or_default().push(source);

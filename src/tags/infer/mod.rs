@@ -122,7 +122,7 @@ struct Scorer<'a> {
     /// The matches in the description, types and units of each definition. The key is the definition's address, which
     /// is quicker to look up than its texts.
     definitions: HashMap<*const crate::schema::Definition, [Rc<MatchedLists>; 3]>,
-    /// Keeps each distinct union alive and at one address.
+    /// Interns the values of `Enclosing::names`, so that equal ones have one address, which stays valid.
     unions: HashMap<MatchedLists, Rc<MatchedLists>>,
 }
 
