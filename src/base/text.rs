@@ -173,13 +173,13 @@ pub(crate) fn error_chain(error: &dyn std::error::Error) -> String {
 }
 
 /// Removes from a PEM key the white space that pasting it may have added.
-pub(crate) fn tidy_key(text: &str) -> String {
+pub(crate) fn normalize_pem(text: &str) -> String {
     text.trim().split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
 /// Decodes text from a router, with U+FFFF in place of invalid UTF-8 and forbidden control characters. YANG forbids
 /// U+FFFF, so only the value that holds it is rejected, not the whole document.
-pub(crate) fn marking_bad_bytes(bytes: &[u8]) -> Cow<'_, str> {
+pub(crate) fn replace_invalid_bytes(bytes: &[u8]) -> Cow<'_, str> {
     let is_bad = |character: char| character < ' ' && !matches!(character, '\t' | '\n' | '\r');
     match str::from_utf8(bytes) {
         Ok(text) if !text.bytes().any(|byte| is_bad(byte.into())) => text.into(),

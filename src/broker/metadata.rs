@@ -13,7 +13,7 @@ use crate::broker::access::{Operation, Principal};
 use crate::broker::device::Device;
 use crate::broker::feed::Feed;
 use crate::broker::own::capabilities;
-use crate::document::{Prefixes, without_gaps};
+use crate::document::{Prefixes, without_empty_members};
 use crate::encode::Encoding;
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, NodeId};
@@ -134,7 +134,7 @@ impl Broker {
         self.consult(who, move |fleet| {
             fleet.require_whole(&rights, "/ietf-system-capabilities:system-capabilities")?;
             let modules = ["ietf-system-capabilities@2022-02-17", "ietf-notification-capabilities@2022-02-17", "ietf-system-node-metadata@2020-03-23", "tagpush@2026-12-21"];
-            let content = without_gaps(system_capabilities(Some(&device), None));
+            let content = without_empty_members(system_capabilities(Some(&device), None));
             let set = json!({"name": format!("{}-capabilities", device.name), "content-schema": {"module": modules}, "content-data": content});
             Ok(format!("{:#}\n", json!({"ietf-yang-instance-data:instance-data-set": set})))
         })

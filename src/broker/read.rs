@@ -129,7 +129,7 @@ impl Broker {
     }
 
     fn parts(&self, fleet: &Fleet, read: &Read, rights: &Rights) -> Result<Vec<Part>, RpcError> {
-        if matches!(&read.filter, Some(Filter::Xpath(text, _)) if !xpath::gives_nodes(text)) {
+        if matches!(&read.filter, Some(Filter::Xpath(text, _)) if !xpath::may_be_node_set(text)) {
             return Err(RpcError::invalid(
                 "the XPath must give a set of nodes, not a number, a string or a truth value",
             ));
@@ -161,7 +161,7 @@ impl Broker {
             let mut selection = Selection::new(resource.as_ref().map_or(NodeSet::Everything, |path| sets.of_path(path)));
             if let Some(filter) = &read.filter {
                 let compilation = filter.compile_for(schema, &tags, Purpose::Read)?;
-                unknown_prefixes.push(compilation.doubts.unknown_prefixes);
+                unknown_prefixes.push(compilation.unresolved_names.unknown_prefixes);
                 selection = compilation.selection;
             }
             let mut view = rights.view(device.resource(), Operation::Read)?;

@@ -28,7 +28,7 @@ impl Broker {
         let old_aggregates = self.aggregates.borrow().clone();
         let (aggregates, fleet) = old_aggregates.carry_over(&self.fleet(), &parts.aggregates, parts.fleet);
         for model in fleet.models() {
-            schema.welcome(&model.schema);
+            schema.add_foreign_modules(&model.schema);
         }
         let running_tags = Running::tags_of(schema, &running.stored)?;
         let tags = aggregates.build_tags(&fleet, &running_tags).map_err(|error| error.to_string())?;

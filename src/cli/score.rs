@@ -46,7 +46,7 @@ pub(super) fn run(options: &Options) -> Outcome {
     let mut verdicts = Vec::new();
     for (bundle, labels) in parse(&file.text).map_err(located)? {
         let folders = vec![options.labels.parent().unwrap_or(Path::new("")).join(bundle)];
-        let model = Model::load(&ModuleSet::of_folders(folders), Some(&rules), &[])
+        let model = Model::load(&ModuleSet::from_folders(folders), Some(&rules), &[])
             .map_err(|error| located(error.to_string()))?;
         warn_of(model.schema.skipped().iter().map(ToString::to_string));
         let tags = model.tags();

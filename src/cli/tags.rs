@@ -135,10 +135,10 @@ fn load(local: Local) -> Outcome<Fleet> {
         .map_err(usage)?;
     let rules = (!local.no_infer).then(|| load_rules(&local.rules)).transpose()?;
     let modules =
-        if local.yang.is_empty() { ModuleSet::with_interfaces(Vec::new()) } else { ModuleSet::of_folders(local.yang) };
+        if local.yang.is_empty() { ModuleSet::with_interfaces(Vec::new()) } else { ModuleSet::from_folders(local.yang) };
     let model = Model::load(&modules, rules.as_ref(), &files).map_err(usage)?;
     warn_of(model.warnings());
-    let fleet = Fleet::new(vec![Arc::new(Device::new("local", "none", Vec::new(), model.into()))]);
+    let fleet = Fleet::new(vec![Arc::new(Device::local("local", "none", Vec::new(), model.into()))]);
     warn_of(fleet.unresolved_tags());
     Ok(fleet)
 }

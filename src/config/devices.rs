@@ -134,7 +134,7 @@ fn module_set(entry: &Table<'_>, source: &Source, awaits_modules: bool) -> Modul
     let folders: Vec<_> = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
     // A router with its own modules gets no built-in ones, or it would be asked for data that it does not have.
     let set = if source.is_router() && !folders.is_empty() {
-        ModuleSet::of_folders
+        ModuleSet::from_folders
     } else {
         ModuleSet::with_interfaces
     };

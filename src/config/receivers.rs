@@ -8,7 +8,7 @@ use crate::base::settings::Table;
 use super::subscriptions::device_globs;
 use crate::base::text::quoted;
 use crate::broker::{Fleet, ReceiverFactory};
-use crate::encode::is_label_named;
+use crate::metric::matches_label_path;
 use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets};
 use crate::{document, server};
 
@@ -57,7 +57,7 @@ fn receiver(name: &str, entry: &Table<'_>, special_keys: &[&str], exports: &mut 
     for &(key, kind) in *keys {
         receiver[key] = json!(setting(entry, key, kind, secrets));
     }
-    let receiver = document::without_gaps(receiver);
+    let receiver = document::without_empty_members(receiver);
     address?;
     match exports.build(&document::element_of("receiver", &receiver), &QueuePool::detached()) {
         Ok(_) => Some(receiver),
@@ -101,7 +101,7 @@ fn check_names(entry: &Table<'_>, fleet: &Fleet) {
         let is_in = |schema: &crate::schema::Schema| {
             schema
                 .node_ids()
-                .any(|node| label.ends_with(&*schema.node(node).name) && is_label_named(schema, node, &label))
+                .any(|node| label.ends_with(&*schema.node(node).name) && matches_label_path(schema, node, &label))
         };
         if !fleet.devices.iter().any(|device| is_in(device.schema())) {
             entry.warn("labels", format!("no list of any device has a leaf {}", quoted(&label)));

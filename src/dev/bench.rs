@@ -12,7 +12,7 @@ use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, SizeHint};
 use crate::schema::{InstancePath, ModuleSet, NodeId, Schema};
 use crate::selection::{Filter, NodeSet};
-use crate::store::{BatchBuilder, Change, Row, Store, Wanted, bind};
+use crate::store::{BatchBuilder, Change, Row, Store, LeafFilter, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
 /// Data of ietf-interfaces and a query for part of it, ready to be encoded.
@@ -44,7 +44,7 @@ impl Push {
             encoder: &self.encoder,
             tags: &self.tags,
             seen: (self.root.children(), &self.node_set),
-            wanted: Wanted::All,
+            wanted: LeafFilter::All,
             expected_bytes: 0,
         };
         updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0).parts
@@ -111,7 +111,7 @@ pub struct Tags {
 
 impl Modules {
     pub fn load(folder: &Path) -> Result<Self, Box<dyn Error>> {
-        let schema = Schema::load(&ModuleSet::of_folders(vec![folder.into()]))?.into();
+        let schema = Schema::load(&ModuleSet::from_folders(vec![folder.into()]))?.into();
         Ok(Self { schema, rules: Rules::built_in().into() })
     }
 

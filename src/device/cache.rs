@@ -227,7 +227,7 @@ impl Cache {
             generations
         };
         let (fresh, stale) = (generations_of(false), generations_of(true));
-        if self.root.is_all_of(&fresh) {
+        if self.root.has_only_generations(&fresh) {
             return;
         }
         let should_remove = |generation, leaf: &InstancePath| {

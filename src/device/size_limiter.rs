@@ -32,8 +32,8 @@ impl SizeLimiter {
         now: Instant,
     ) -> usize {
         let weight_of = |change: &Change| match change {
-            Change::Merge(at, part) => at.weight() + part.weight(),
-            Change::Place(path, _) => path.weight(),
+            Change::Merge(at, part) => key_weight(at) + part.weight(),
+            Change::Place(path, _) => key_weight(path),
             Change::Delete(_) | Change::Clear(_) => 0,
         };
         let is_due = match self.weight < limit {
@@ -50,7 +50,7 @@ impl SizeLimiter {
         let mut refused = 0;
         changes.retain_mut(|change| match change {
             Change::Merge(at, part) => {
-                let known = root.known_of(schema, at, part);
+                let known = root.existing_part(schema, at, part);
                 refused += part.leaf_count().saturating_sub(known.as_ref().map_or(0, Row::leaf_count));
                 known.map(|known| *part = known).is_some()
             }

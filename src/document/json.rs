@@ -7,16 +7,16 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::budget::Budget;
-use super::{Content, Element, Notation, Space, SyntaxError};
+use super::{Content, Element, Notation, ModuleRef, SyntaxError};
 use crate::base::limits::Limits;
 
 pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {
-    Parser { text, budget: Budget::new(Some(limits)) }.members(text, &Space::Unstated, 0)
+    Parser { text, budget: Budget::new(Some(limits)) }.members(text, &ModuleRef::Unstated, 0)
 }
 
 /// Parses JSON that the broker wrote itself. The configurable limits do not apply to it.
-pub(crate) fn parse_own(text: &str) -> Result<Vec<Element>, SyntaxError> {
-    Parser { text, budget: Budget::new(None) }.members(text, &Space::Unstated, 0)
+pub(crate) fn parse_own_json(text: &str) -> Result<Vec<Element>, SyntaxError> {
+    Parser { text, budget: Budget::new(None) }.members(text, &ModuleRef::Unstated, 0)
 }
 
 struct Parser<'a> {
@@ -26,13 +26,13 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     /// Parses a JSON object. A member whose name has no module takes the `inherited` one.
-    fn members(&mut self, object: &'a str, inherited: &Space, depth: usize) -> Result<Vec<Element>, SyntaxError> {
+    fn members(&mut self, object: &'a str, inherited: &ModuleRef, depth: usize) -> Result<Vec<Element>, SyntaxError> {
         self.budget.enter(depth).map_err(|reason| SyntaxError::new(self.text, self.offset(object), reason))?;
         let mut elements = Vec::new();
         // Members that start with "@" are annotations (RFC 7952), not data.
         for (name, value) in self.read::<Members>(object)?.0.into_iter().filter(|(name, _)| !name.starts_with('@')) {
             let (space, name) = match name.split_once(':') {
-                Some((module, name)) => (Space::Module(module.into()), name),
+                Some((module, name)) => (ModuleRef::Module(module.into()), name),
                 None => (inherited.clone(), name.as_str()),
             };
             let in_array = value.get().starts_with('[');
@@ -53,7 +53,7 @@ impl<'a> Parser<'a> {
         Ok(elements)
     }
 
-    fn content(&mut self, value: &'a str, space: &Space, depth: usize) -> Result<Content, SyntaxError> {
+    fn content(&mut self, value: &'a str, space: &ModuleRef, depth: usize) -> Result<Content, SyntaxError> {
         Ok(match value.as_bytes().first() {
             Some(b'{') => Content::Children(self.members(value, space, depth + 1)?),
             // The only error still possible is half a surrogate pair. YANG forbids U+FFFF, so only this value is

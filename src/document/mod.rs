@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-pub(crate) use self::json::{parse as parse_json, parse_own};
+pub(crate) use self::json::{parse as parse_json, parse_own_json};
 pub(crate) use self::xml::{first_start_tag, parse as parse_xml};
 use crate::base::limits::Limits;
 use crate::base::text::Place;
@@ -35,7 +35,7 @@ impl SyntaxError {
 /// An XML element, a JSON member, or one item of a JSON member's array.
 #[derive(Debug)]
 pub(crate) struct Element {
-    pub space: Space,
+    pub space: ModuleRef,
     pub name: Box<str>,
     /// The byte offset at which the element starts in the text.
     pub offset: usize,
@@ -64,7 +64,7 @@ impl Attribute {
 
 /// How an element names its module: by name in JSON, by namespace in XML, or not at all.
 #[derive(Clone, Debug)]
-pub(crate) enum Space {
+pub(crate) enum ModuleRef {
     Unstated,
     Module(Arc<str>),
     Namespace(Arc<str>),
@@ -171,9 +171,9 @@ impl Element {
     pub fn is_ietf(&self, module: &str, name: &str) -> bool {
         *self.name == *name
             && match &self.space {
-                Space::Unstated => true,
-                Space::Module(stated) => **stated == *module,
-                Space::Namespace(stated) => {
+                ModuleRef::Unstated => true,
+                ModuleRef::Module(stated) => **stated == *module,
+                ModuleRef::Namespace(stated) => {
                     stated.strip_prefix("urn:ietf:params:xml:ns:yang:") == Some(module)
                         || (module == "ietf-netconf" && &**stated == NETCONF_NAMESPACE)
                 }
@@ -194,14 +194,14 @@ pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxE
 
 /// Converts the members of a JSON object that the broker built into elements.
 pub(crate) fn elements_of(object: &Json) -> Vec<Element> {
-    parse_own(&object.to_string()).unwrap_or_default()
+    parse_own_json(&object.to_string()).unwrap_or_default()
 }
 
 /// Converts a JSON object that the broker built into an element called `name`.
 pub(crate) fn element_of(name: &str, object: &Json) -> Element {
     let content = Content::Children(elements_of(object));
     Element {
-        space: Space::Unstated,
+        space: ModuleRef::Unstated,
         name: name.into(),
         offset: 0,
         in_array: false,
@@ -211,13 +211,13 @@ pub(crate) fn element_of(name: &str, object: &Json) -> Element {
 }
 
 /// Removes, at every level, the members that are null and the objects and arrays that are then empty.
-pub(crate) fn without_gaps(json: Json) -> Json {
+pub(crate) fn without_empty_members(json: Json) -> Json {
     let is_empty = |json: &Json| json.is_null() || *json == json!({}) || *json == json!([]);
     match json {
-        Json::Array(items) => items.into_iter().map(without_gaps).collect(),
+        Json::Array(items) => items.into_iter().map(without_empty_members).collect(),
         Json::Object(members) => members
             .into_iter()
-            .map(|(name, member)| (name, without_gaps(member)))
+            .map(|(name, member)| (name, without_empty_members(member)))
             .filter(|(_, member)| !is_empty(member))
             .collect(),
         _ => json,

@@ -6,7 +6,7 @@ use quick_xml::name::PrefixDeclaration;
 use quick_xml::{Reader, XmlVersion};
 
 use super::budget::Budget;
-use super::{Attribute, Content, Element, Notation, Prefixes, Space, SyntaxError};
+use super::{Attribute, Content, Element, Notation, Prefixes, ModuleRef, SyntaxError};
 use crate::base::limits::Limits;
 use crate::base::text::quoted;
 
@@ -85,7 +85,7 @@ fn resolve(reference: &BytesRef<'_>) -> Result<String, String> {
 
 /// An element whose end tag has not been read yet.
 struct OpenElement {
-    space: Space,
+    space: ModuleRef,
     name: Box<str>,
     offset: usize,
     prefixes: Prefixes,
@@ -125,8 +125,8 @@ impl OpenElement {
         let qualified = start.name().0;
         let (prefix, name) = qualified.split_once(':').unwrap_or(("", qualified));
         let space = match prefixes.namespace(prefix) {
-            Some(namespace) if !namespace.is_empty() => Space::Namespace(namespace.clone()),
-            _ if prefix.is_empty() => Space::Unstated,
+            Some(namespace) if !namespace.is_empty() => ModuleRef::Namespace(namespace.clone()),
+            _ if prefix.is_empty() => ModuleRef::Unstated,
             _ => return Err(format!("the prefix {} is not declared", quoted(prefix))),
         };
         Ok(Self { space, name: name.into(), offset, prefixes, attributes, text: String::new(), children: Vec::new() })

@@ -127,7 +127,7 @@ pub(crate) fn for_user(text: &str, name: &str) -> String {
 
 /// Returns whether the value of an XPath may be a node set. It cannot be one if, outside all brackets, the XPath has an
 /// operator other than `|`, a constant, or a function that returns no nodes.
-pub(crate) fn gives_nodes(text: &str) -> bool {
+pub(crate) fn may_be_node_set(text: &str) -> bool {
     let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
     let mut depth = 0;
     let mut follows_operand = false;

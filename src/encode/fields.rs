@@ -102,7 +102,7 @@ impl Fields {
     }
 
     /// Builds fields with nothing around them, which can be put into another message with [`Self::shared`].
-    pub fn loose(encoding: Encoding, body: impl FnOnce(&mut Self)) -> Payload {
+    pub fn unenclosed(encoding: Encoding, body: impl FnOnce(&mut Self)) -> Payload {
         let mut fields = Self::new(encoding);
         body(&mut fields);
         let mut pieces = std::mem::take(&mut fields.done);

@@ -2,7 +2,7 @@
 
 use super::Encoder;
 use crate::schema::Schema;
-use crate::store::{Entry, Leaf, Selected, Wanted, for_each_row};
+use crate::store::{Entry, Leaf, Selected, LeafFilter, for_each_row};
 use crate::tags::TagIndex;
 
 /// The leaves of one device that are to be encoded.
@@ -12,7 +12,7 @@ pub(crate) struct Rows<'a> {
     pub tags: &'a TagIndex,
     /// The root of the data, and the node set that selects from it.
     pub seen: Selected<'a>,
-    pub wanted: Wanted<'a>,
+    pub wanted: LeafFilter<'a>,
     /// The expected size of the first encoded part, or 0 if it is unknown.
     pub expected_bytes: usize,
 }

@@ -7,7 +7,7 @@ pub(crate) trait Protobuf {
     fn varint(&mut self, field: u32, number: u64);
     fn fixed64(&mut self, field: u32, bits: u64);
     /// Writes the key and the length of a field, whose `length` bytes the caller appends.
-    fn opening(&mut self, field: u32, length: usize);
+    fn field_header(&mut self, field: u32, length: usize);
     fn bytes(&mut self, field: u32, bytes: impl AsRef<[u8]>);
     /// Writes a length-delimited field whose content `body` writes.
     fn nested(&mut self, field: u32, body: impl FnOnce(&mut Self));
@@ -26,21 +26,21 @@ impl Protobuf for Vec<u8> {
     }
 
     #[inline]
-    fn opening(&mut self, field: u32, length: usize) {
+    fn field_header(&mut self, field: u32, length: usize) {
         push_varint(self, u64::from(field << 3 | WireType::LengthDelimited as u32));
         push_varint(self, length as u64);
     }
 
     #[inline]
     fn bytes(&mut self, field: u32, bytes: impl AsRef<[u8]>) {
-        self.opening(field, bytes.as_ref().len());
+        self.field_header(field, bytes.as_ref().len());
         self.extend_from_slice(bytes.as_ref());
     }
 
     #[inline]
     fn nested(&mut self, field: u32, body: impl FnOnce(&mut Self)) {
         // Most fields are short enough for a one-byte length. The content of a longer one is moved afterwards.
-        self.opening(field, 0);
+        self.field_header(field, 0);
         let start = self.len();
         body(self);
         match self.len() - start {

@@ -10,7 +10,7 @@ use crate::metric::{
     Family, LabelLeaf, Labelling, Namer, Number, OWN_LABELS, for_each_point, identifier, key_values, text_of,
 };
 use crate::schema::NodeId;
-use crate::store::{Children, IsRenamed, Leaf, Wanted, for_each_row};
+use crate::store::{Children, IsRenamed, Leaf, LeafFilter, for_each_row};
 
 /// The way in which one metrics format writes labels and points.
 pub(super) trait SeriesFormat {
@@ -39,7 +39,7 @@ pub(super) fn own_labels<D: SeriesFormat>(labelling: Labelling<'_>) -> Vec<u8> {
 /// Returns each metric family in `rows` with its encoded points.
 pub(super) fn families<D: SeriesFormat>(rows: &Rows<'_>, labelling: Labelling<'_>, format: &D) -> Vec<(Family, Parts)> {
     // A series ends not only when its leaf is deleted, but also when a text in its labels is replaced.
-    let wanted = if let Wanted::Deleted { new, .. } = rows.wanted { Wanted::Outdated { new } } else { rows.wanted };
+    let wanted = if let LeafFilter::Deleted { new, .. } = rows.wanted { LeafFilter::Outdated { new } } else { rows.wanted };
     let schema = rows.schema();
     let (root, _) = rows.seen;
     let mut scratch = String::new();

@@ -43,7 +43,7 @@ impl Format for Telemetry {
                 &update.flat(update.row_filter(), Some(("kvgpb", 0)), kvgpb::rows).await,
                 |arguments, length| {
                     arguments.varint(1, context.header.id.into());
-                    arguments.opening(2, heading.len() + length);
+                    arguments.field_header(2, heading.len() + length);
                     arguments.extend_from_slice(&heading);
                 },
             )

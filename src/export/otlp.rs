@@ -17,7 +17,8 @@ use super::settings::SPOOL;
 use super::{Kind, Protocol, Takes};
 use crate::base::text::{error_chain, quoted};
 use crate::broker::{Broker, Format, Message, NotificationContext, Output, Update};
-use crate::encode::{Labelling, Rows, label_needs, otlp};
+use crate::encode::{Rows, otlp};
+use crate::metric::{Labelling, required_label_leaves};
 use crate::net::Dialer;
 use crate::schema::Schema;
 use crate::selection::NodeSet;
@@ -61,7 +62,7 @@ impl Format for Metrics {
     }
 
     fn also_needs(&self, schema: &Schema, selected: &NodeSet) -> NodeSet {
-        label_needs(schema, selected, &self.labels)
+        required_label_leaves(schema, selected, &self.labels)
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {

@@ -20,7 +20,8 @@ use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Takes};
 use crate::broker::{Broker, Export, Format, NotificationContext, Output, Update, Receiver};
 use crate::encode::prometheus::{Block, blocks};
-use crate::encode::{Labelling, Payload, label_needs};
+use crate::encode::{Payload, };
+use crate::metric::{Labelling, required_label_leaves};
 use crate::net::{self, Listener, ServerTls};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
@@ -88,7 +89,7 @@ impl Format for Page {
     }
 
     fn also_needs(&self, schema: &Schema, selected: &NodeSet) -> NodeSet {
-        label_needs(schema, selected, &self.labels)
+        required_label_leaves(schema, selected, &self.labels)
     }
 
     fn compares(&self) -> bool {

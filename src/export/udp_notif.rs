@@ -83,7 +83,7 @@ impl Envelope for Unwrapped {
     }
 
     fn wrap(&self, context: &NotificationContext, _: Option<&str>, notification: &dyn Fn(&mut Fields)) -> Payload {
-        Fields::loose(context.header.encoding, notification)
+        Fields::unenclosed(context.header.encoding, notification)
     }
 }
 

@@ -13,7 +13,7 @@ use super::upstream::Freshness;
 use crate::base::time::Timestamp;
 use crate::encode::{Encoding, Parts, Rows};
 use crate::rpc::RpcError;
-use crate::store::{Arrival, Changes, Operation, Operations, Wanted};
+use crate::store::{Arrival, Changes, Operation, Operations, LeafFilter};
 use crate::subscription::Target;
 use crate::tags::TagIndex;
 
@@ -248,16 +248,16 @@ impl Update {
                 let whole = self.whole.as_ref().filter(|_| !previous.has_scope_of(&self.view));
                 (
                     previous.selected(),
-                    Wanted::Deleted {
+                    LeafFilter::Deleted {
                         new: whole.map_or(new, |whole| whole.selected()),
                         is_whole: self.freshness.is_complete,
                     },
                 )
             }
             (RowFilter::Changed, Some((previous, _))) => {
-                (new, Wanted::Changed { old: previous.selected(), churn: self.churn(), excluded: self.excluded })
+                (new, LeafFilter::Changed { old: previous.selected(), churn: self.churn(), excluded: self.excluded })
             }
-            _ => (new, Wanted::All),
+            _ => (new, LeafFilter::All),
         };
         let expected_bytes = if row_filter == RowFilter::All { self.view.flat_size_hint().capacity() } else { 0 };
         work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted, expected_bytes })

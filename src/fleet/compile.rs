@@ -71,7 +71,7 @@ impl Fleet {
         {
             let view = rights.view(device.resource(), Operation::Read)?;
             *selection = selection.within(schema, &view, tags.instance_entry_count())?;
-            described.push(selection.discreet(&view));
+            described.push(selection.without_hidden_entries(&view));
         }
         if let Some(trigger) = trigger.filter(|_| strictness == Strictness::Refuse) {
             let check = |(device, selection): (&&Arc<Device>, &Selection)| {
@@ -86,7 +86,7 @@ impl Fleet {
         }
         let mut description = match (&target.filter, &models[..]) {
             (Filter::Xpath(text, declared), [(schema, _)]) if is_stream => Description {
-                xpath: Xpath::respelt(schema, text, declared, qualify(encoding)),
+                xpath: Xpath::with_module_prefixes(schema, text, declared, qualify(encoding)),
                 ..Description::default()
             },
             _ => describe(&models, &described, encoding)?,
@@ -207,31 +207,31 @@ pub(crate) fn compile(
     };
     let compilations =
         models.iter().map(|(schema, tags)| filter.compile_for(schema, tags, purpose)).collect::<Result<Vec<_>, _>>()?;
-    let doubts = || compilations.iter().map(|compilation| &compilation.doubts);
-    let mut unknown_prefixes = doubts().take(1).flat_map(|doubts| &doubts.unknown_prefixes);
+    let unresolved_names = || compilations.iter().map(|compilation| &compilation.unresolved_names);
+    let mut unknown_prefixes = unresolved_names().take(1).flat_map(|unresolved_names| &unresolved_names.unknown_prefixes);
     if let Some((_, reason)) =
-        unknown_prefixes.find(|(prefix, _)| doubts().all(|all| all.unknown_prefixes.contains_key(*prefix)))
+        unknown_prefixes.find(|(prefix, _)| unresolved_names().all(|all| all.unknown_prefixes.contains_key(*prefix)))
     {
         return Err(RpcError::new(Reason::FilterUnsupported, reason.clone()));
     }
-    let miss = doubts()
-        .map(|doubts| doubts.miss.clone())
+    let missing_step = unresolved_names()
+        .map(|unresolved_names| unresolved_names.missing_step.clone())
         .collect::<Option<Vec<_>>>()
-        .and_then(|misses| misses.into_iter().max_by_key(|miss| miss.starts_with('/')));
+        .and_then(|misses| misses.into_iter().max_by_key(|missing_step| missing_step.starts_with('/')));
     let is_empty = compilations.iter().all(|compilation| compilation.selection.is_empty());
     match filter {
         Filter::Xpath(..) if is_empty => {
-            let hint = miss.map(|miss| format!(": {miss}")).unwrap_or_default();
+            let hint = missing_step.map(|missing_step| format!(": {missing_step}")).unwrap_or_default();
             return Err(RpcError::new(
                 Reason::UnchangingSelection,
                 format!("the XPath can never select anything{hint}"),
             ));
         }
         // Tags may be assigned later.
-        Filter::Tags(_) if is_empty && warnings.is_empty() && miss.is_none() => {
+        Filter::Tags(_) if is_empty && warnings.is_empty() && missing_step.is_none() => {
             warnings.push("the query selects no data".into())
         }
-        _ => warnings.extend(miss),
+        _ => warnings.extend(missing_step),
     }
     Ok((compilations, warnings))
 }

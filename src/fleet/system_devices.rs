@@ -20,7 +20,7 @@ use super::fleet::Fleet;
 use super::device::Device;
 use super::model::Model;
 use super::{Broker, offload};
-use crate::document::{self, without_gaps};
+use crate::document::{self, without_empty_members};
 use crate::schema::{NodeId, Schema};
 use crate::store::{Row, RowBuilder, bind};
 use crate::subscription::Trigger;

@@ -53,7 +53,7 @@ impl Labelling<'_> {
 }
 
 /// Returns whether `wanted`, a path as in [`Labelling::leaves`], names `leaf`.
-pub(crate) fn is_label_named(schema: &Schema, leaf: NodeId, wanted: &str) -> bool {
+pub(crate) fn matches_label_path(schema: &Schema, leaf: NodeId, wanted: &str) -> bool {
     let is_at_root = schema.owner(leaf) == NodeId::ROOT;
     let mut steps = steps_from_owner(schema, leaf).into_iter().rev();
     let is_end = wanted
@@ -65,11 +65,11 @@ pub(crate) fn is_label_named(schema: &Schema, leaf: NodeId, wanted: &str) -> boo
 
 /// Returns whether any path in `wanted` names `leaf`. Comparing the leaf's own name first rules out most paths cheaply.
 fn is_named_by_any(schema: &Schema, leaf: NodeId, wanted: &[String]) -> bool {
-    wanted.iter().any(|wanted| wanted.ends_with(&*schema.node(leaf).name) && is_label_named(schema, leaf, wanted))
+    wanted.iter().any(|wanted| wanted.ends_with(&*schema.node(leaf).name) && matches_label_path(schema, leaf, wanted))
 }
 
 /// Returns the leaves named by `wanted` that are needed to label the series of the `selected` nodes.
-pub(crate) fn label_needs(schema: &Schema, selected: &NodeSet, wanted: &[String]) -> NodeSet {
+pub(crate) fn required_label_leaves(schema: &Schema, selected: &NodeSet, wanted: &[String]) -> NodeSet {
     if wanted.is_empty() {
         return NodeSet::Nothing;
     }

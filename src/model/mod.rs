@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::Value as Json;
 use tracing::debug;
-use crate::document::{self, without_gaps};
+use crate::document::{self, without_empty_members};
 use crate::store::{Row, bind};
 
 use parking_lot::Mutex;
@@ -57,7 +57,7 @@ impl Model {
     pub fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>, limits: &Arc<Limits>) -> Result<Self, ModelError> {
         let schema = Schema::load(&ModuleSet::of_broker(), limits)?;
         for other in devices {
-            schema.welcome(other);
+            schema.add_foreign_modules(other);
         }
         Self::new(schema, None, &[])
     }
@@ -121,7 +121,7 @@ impl Model {
 
     /// Binds RFC 7951 data that the broker itself has made. In it, null stands for a node that is absent.
     pub fn bind_own_data(&self, json: Json) -> Row {
-        let (root, problems) = bind(&self.schema, &document::elements_of(&without_gaps(json)));
+        let (root, problems) = bind(&self.schema, &document::elements_of(&without_empty_members(json)));
         for (_, problem) in &problems.named {
             debug!("left out of the broker's own data: {problem}");
         }

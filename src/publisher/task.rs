@@ -24,7 +24,7 @@ use super::upstream::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
 use crate::base::limits::is_memory_short;
 use crate::base::time::Timestamp;
 use crate::selection::{NodeSet, Selection, Sets};
-use crate::store::{Changes, Mode, Notice, Snapshot};
+use crate::store::{Changes, Mode, SnapshotEvent, Snapshot};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 
 /// A tick waits for a sample that is about to come, rather than fall one behind. It waits a quarter of the period, and
@@ -37,7 +37,7 @@ const SHORT_QUEUE_BYTES: usize = 256 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 enum CursorEvent {
-    Snapshot(Notice),
+    Snapshot(SnapshotEvent),
     Release,
 }
 
@@ -283,7 +283,7 @@ impl SubscriptionTask {
     }
 
     /// Acts on a new snapshot of a device of an on-change subscription.
-    async fn take(&mut self, device: usize, Notice { snapshot, has_skipped }: Notice) {
+    async fn take(&mut self, device: usize, SnapshotEvent { snapshot, has_skipped }: SnapshotEvent) {
         let DeviceCursor { feed, demand, hold, position: Some(position), last_sent, .. } = &mut self.cursors[device] else {
             return;
         };
@@ -321,7 +321,7 @@ impl SubscriptionTask {
         }
         self.machine.on_change(device, &changes, has_skipped || view.is_incomplete());
         if feed.device().limits().is_memory_short() {
-            self.machine.shed(device);
+            self.machine.drop_pending_changes(device);
         }
         let (freshness, before) = (demand.freshness(view.snapshot()), position.freshness);
         let has_first_data = position.latest.version() == 0;
@@ -333,7 +333,7 @@ impl SubscriptionTask {
             && (freshness.is_stale != before.is_stale
                 || (freshness.is_complete != before.is_complete && freshness.is_settled))
         {
-            self.machine.insist(device);
+            self.machine.force_patch(device);
         }
     }
 

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::format::{Format, NotificationContext, Output};
 use super::update::Update;
 use crate::encode::{Fields, Module, Parts, Payload};
-use crate::subscription::{About, Detail, StateChange, TAGPUSH};
+use crate::subscription::{RecordInfo, Detail, StateChange, TAGPUSH};
 
 pub(crate) trait Envelope: Send + Sync {
     /// The identity that names the transport.
@@ -82,7 +82,7 @@ impl<E: Envelope> Format for YangPush<E> {
             let message = |(part, number): (&Bytes, u32)| {
                 let (is_stale, arrival) = (update.is_stale(), update.arrival());
                 let (part_of, new_owner) = ((count > 1).then_some((number, count)), update.new_owner.as_deref());
-                let about = About { device, is_incomplete, part: part_of, is_stale, arrival, new_owner };
+                let about = RecordInfo { device, is_incomplete, part: part_of, is_stale, arrival, new_owner };
                 self.0.wrap(context, Some(device), &|fields| header.record(fields, patch_id, part.clone(), about))
             };
             Output { payloads: parts.iter().zip(1..).map(message).collect(), left_out: data.left_out }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::base::time::Centiseconds;
-use crate::document::{Element, Space};
+use crate::document::{Element, ModuleRef};
 
 /// An `error-tag` of RFC 6241 appendix A.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -171,7 +171,7 @@ impl RpcError {
     }
 
     /// Creates a `period-unsupported` error that suggests the period `least`.
-    pub fn too_short(least: Centiseconds, message: impl Into<String>) -> Self {
+    pub fn period_too_short(least: Centiseconds, message: impl Into<String>) -> Self {
         Self { period_hint: Some(least), ..Self::new(Reason::PeriodUnsupported, message) }
     }
 
@@ -206,17 +206,17 @@ impl RpcError {
     }
 
     /// Names `element` as the `bad-element`, and its namespace or module, if it states one, as the `bad-namespace`.
-    pub fn about_element(self, element: &Element) -> Self {
+    pub fn with_bad_element_and_namespace(self, element: &Element) -> Self {
         match &element.space {
-            Space::Unstated => self.about(&element.name),
-            Space::Module(space) | Space::Namespace(space) => {
+            ModuleRef::Unstated => self.about(&element.name),
+            ModuleRef::Module(space) | ModuleRef::Namespace(space) => {
                 self.about(&element.name).with_info("bad-namespace", space)
             }
         }
     }
 
     /// Names the `bad-attribute`, and its element as the `bad-element`.
-    pub fn about_attribute(self, attribute: &str, element: &str) -> Self {
+    pub fn with_bad_attribute(self, attribute: &str, element: &str) -> Self {
         self.with_info("bad-attribute", attribute).about(element)
     }
 

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use super::{ErrorTag, RpcError};
 use crate::base::text::{quoted, suggestion};
-use crate::document::{Element, NETCONF_NAMESPACE, Space};
+use crate::document::{Element, NETCONF_NAMESPACE, ModuleRef};
 
 /// The element that holds the parameters of an operation. [`Input::new`] checks that they are all known.
 #[derive(Clone, Copy)]
@@ -25,12 +25,12 @@ impl<'a> Input<'a> {
         for child in element.children() {
             let name = &*child.name;
             let names = || known.iter().map(|name| name.trim_end_matches('*'));
-            if let Space::Namespace(namespace) = &child.space
+            if let ModuleRef::Namespace(namespace) = &child.space
                 && &**namespace != NETCONF_NAMESPACE
                 && !["urn:ietf:params:xml:ns:", "urn:tagpush:yang:"].iter().any(|start| namespace.starts_with(start))
             {
                 let message = format!("{} has the unknown namespace {}", quoted(name), quoted(namespace));
-                return Err(RpcError::tagged(ErrorTag::UnknownNamespace, message).about_element(child));
+                return Err(RpcError::tagged(ErrorTag::UnknownNamespace, message).with_bad_element_and_namespace(child));
             } else if !names().any(|known| known == name) {
                 let message =
                     format!("{} has no parameter {}{}", element.name, quoted(name), suggestion(name, names()));

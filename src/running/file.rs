@@ -114,7 +114,7 @@ fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
 
 pub(crate) fn parse(bytes: &[u8]) -> Result<(TagFile, Vec<Element>), String> {
     let text = text::decode(bytes).map_err(|error| error.to_string())?.text;
-    let mut fields = document::parse_own(&text).map_err(|error| error.to_string())?;
+    let mut fields = document::parse_own_json(&text).map_err(|error| error.to_string())?;
     let mut take = |name: &str| {
         fields.extract_if(.., |field| *field.name == *name).next().ok_or_else(|| format!("there is no {name}"))
     };

@@ -17,7 +17,7 @@ use super::configuration::tree_of;
 use super::configured::ConfiguredSubscription;
 use super::parsed::ParsedConfig;
 use crate::base::text;
-use crate::document::{self, Element, without_gaps};
+use crate::document::{self, Element, without_empty_members};
 use crate::encode::{Encoding, fragment};
 use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{NodeId, Schema};
@@ -142,7 +142,7 @@ impl Running {
         });
         let subscriptions: Vec<_> = subscriptions.collect();
         let entries = json!({"tagpush:receivers": {"receiver": receivers}, "ietf-subscribed-notifications:subscriptions": {"subscription": subscriptions}});
-        let mut settings = tree_of(schema, &without_gaps(entries)).map_err(|error| error.message)?;
+        let mut settings = tree_of(schema, &without_empty_members(entries)).map_err(|error| error.message)?;
         for entry in tag_files.iter().flat_map(|file| file.to_json(schema)) {
             settings.merge(&tree_of(schema, &entry).map_err(|error| error.message)?);
         }
@@ -188,7 +188,7 @@ impl Running {
 
     pub fn tags_of(schema: &Schema, stored: &Tree) -> Result<TagFile, String> {
         let text = to_json(schema, stored, |name| name == "module-tags").to_string();
-        tags_among(&text, &document::parse_own(&text).map_err(|error| error.to_string())?)
+        tags_among(&text, &document::parse_own_json(&text).map_err(|error| error.to_string())?)
     }
 }
 

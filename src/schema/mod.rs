@@ -35,7 +35,7 @@ pub(crate) use self::worker::run_if_xpath_worker;
 use self::worker::{WorkerError, XpathWorker};
 use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
-use crate::document::{Prefixes, Space};
+use crate::document::{Prefixes, ModuleRef};
 
 /// The position of a node in its schema's depth-first order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -316,11 +316,11 @@ impl Schema {
 
     /// Looks up the module that an element states. Returns `None` if it states none, and an error if that is not
     /// loaded.
-    pub fn module_in(&self, space: &Space) -> Result<Option<ModuleId>, String> {
+    pub fn module_in(&self, space: &ModuleRef) -> Result<Option<ModuleId>, String> {
         match space {
-            Space::Unstated => Ok(None),
-            Space::Module(name) => self.module_named(name).map(Some).ok_or_else(|| self.unknown_module(name)),
-            Space::Namespace(namespace) => match self.module_with_namespace(namespace) {
+            ModuleRef::Unstated => Ok(None),
+            ModuleRef::Module(name) => self.module_named(name).map(Some).ok_or_else(|| self.unknown_module(name)),
+            ModuleRef::Namespace(namespace) => match self.module_with_namespace(namespace) {
                 Some(module) => Ok(Some(module)),
                 None => Err(format!("no loaded module has the namespace {}", quoted(namespace))),
             },
@@ -416,7 +416,7 @@ impl Schema {
     }
 
     /// Adds the modules of `other` that this schema lacks as foreign modules, so that values can name them.
-    pub fn welcome(&self, other: &Self) {
+    pub fn add_foreign_modules(&self, other: &Self) {
         let new = other.modules.iter().filter(|module| self.module_named(&module.name).is_none());
         let modules: Vec<_> =
             new.map(|module| Module { is_foreign: true, extensions: Box::default(), ..module.clone() }).collect();

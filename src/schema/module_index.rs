@@ -54,7 +54,7 @@ impl ModuleSet {
         hasher.finish()
     }
 
-    pub fn of_folders(folders: Vec<PathBuf>) -> Self {
+    pub fn from_folders(folders: Vec<PathBuf>) -> Self {
         Self { folders, ..Self::default() }
     }
 }

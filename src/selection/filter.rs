@@ -51,7 +51,7 @@ pub(crate) struct Compilation {
     pub selection: Selection,
     /// What a tag query matches, or the nodes that an XPath may select. It is empty except for [`Purpose::List`].
     pub matches: BTreeSet<InstancePath>,
-    pub doubts: UnresolvedNames,
+    pub unresolved_names: UnresolvedNames,
 }
 
 /// The names in a filter that one schema does not know, although another may.
@@ -60,7 +60,7 @@ pub(crate) struct UnresolvedNames {
     /// The prefixes that name no module, each with an error message.
     pub unknown_prefixes: BTreeMap<String, String>,
     /// An error message for the first step that names no node.
-    pub miss: Option<String>,
+    pub missing_step: Option<String>,
 }
 
 impl Filter {
@@ -128,16 +128,16 @@ impl Filter {
         let lists_matches = purpose == Purpose::List;
         let keeps_levels = purpose == Purpose::Read && matches!(self, Self::Xpath(..));
         let algebra = Algebra::new(schema).allowing_for(instance_entries).keeping_levels(keeps_levels);
-        let mut doubts = UnresolvedNames::default();
+        let mut unresolved_names = UnresolvedNames::default();
         let (deferred, node_sets, matches) = match self {
             Self::Tags(query) => {
                 let expression = query.look_up(tags);
                 let mut compiler = TagCompiler::new(&algebra, &expression, lists_matches);
-                let (deferred, node_sets) = compile_query(&algebra, query, &mut compiler, &mut doubts)?;
+                let (deferred, node_sets) = compile_query(&algebra, query, &mut compiler, &mut unresolved_names)?;
                 (deferred, node_sets, compiler.matches)
             }
             Self::Xpath(text, declared) => {
-                match xpath::compile(&algebra, text, declared, &mut doubts).map_err(FilterError::Xpath)? {
+                match xpath::compile(&algebra, text, declared, &mut unresolved_names).map_err(FilterError::Xpath)? {
                     Compiled::Native(node_set) => (Vec::new(), vec![node_set], None),
                     Compiled::Deferred(path) => (vec![path], vec![NodeSet::Nothing, NodeSet::Everything], None),
                 }
@@ -152,7 +152,7 @@ impl Filter {
         if algebra.is_exhausted() {
             Err(FilterError::TooComplex)
         } else {
-            Ok(Compilation { selection, matches, doubts })
+            Ok(Compilation { selection, matches, unresolved_names })
         }
     }
 }
@@ -162,13 +162,13 @@ fn compile_query(
     algebra: &Algebra<'_>,
     query: &Query,
     compiler: &mut TagCompiler<'_>,
-    doubts: &mut UnresolvedNames,
+    unresolved_names: &mut UnresolvedNames,
 ) -> Result<(Vec<DeferredPath>, Vec<NodeSet>), QueryError> {
     let mut paths = Vec::new();
     let mut deferred: Vec<(usize, DeferredPath)> = Vec::new();
     for term in query.paths() {
         let fail = |message| QueryError { message, column: term.column };
-        match xpath::compile(algebra, &term.xpath, &Prefixes::default(), doubts).map_err(fail)? {
+        match xpath::compile(algebra, &term.xpath, &Prefixes::default(), unresolved_names).map_err(fail)? {
             Compiled::Native(node_set) => paths.push(node_set),
             Compiled::Deferred(_) if deferred.len() == MAX_DEFERRED_PATHS => {
                 return Err(fail(format!("at most {MAX_DEFERRED_PATHS} paths of a query may test more than keys")));

@@ -30,7 +30,7 @@ impl Xpath {
     }
 
     /// Returns the XPath `text` as the user gave it, but with module names as its prefixes.
-    pub fn respelt(schema: &Schema, text: &str, declared: &Prefixes, qualify: Qualify) -> Self {
+    pub fn with_module_prefixes(schema: &Schema, text: &str, declared: &Prefixes, qualify: Qualify) -> Self {
         let in_json = schema.xpath_value(text, declared).to_string();
         let (in_xml, modules) = qualify_path(&in_json);
         let modules = modules.into_iter().filter_map(|name| schema.module_named(name)).map(|id| schema.module(id));

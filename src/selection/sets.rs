@@ -141,7 +141,7 @@ impl Selection {
 
     /// Returns the selection as it may be shown to a user who sees only `visible`. It does not name the entries that
     /// are hidden from that user.
-    pub fn discreet(&self, visible: &NodeSet) -> Self {
+    pub fn without_hidden_entries(&self, visible: &NodeSet) -> Self {
         Self {
             node_sets: self.node_sets.iter().map(|node_set| without_hidden_cases(node_set, visible)).collect(),
             ..self.clone()

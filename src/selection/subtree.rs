@@ -2,7 +2,7 @@
 
 use crate::base::text::quoted;
 use crate::document::xpath::{is_identifier, literal};
-use crate::document::{Element, Prefixes, Space};
+use crate::document::{Element, Prefixes, ModuleRef};
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -65,17 +65,17 @@ impl Writer {
         match &element.space {
             _ if !is_identifier(name) => Err(format!("{} is not a name that YANG allows", quoted(name))),
             // Clients leave the namespace of <rpc> in force where they mean none.
-            Space::Namespace(namespace) if &**namespace == crate::document::NETCONF_NAMESPACE => Ok(name.into()),
-            Space::Unstated => Ok(name.into()),
+            ModuleRef::Namespace(namespace) if &**namespace == crate::document::NETCONF_NAMESPACE => Ok(name.into()),
+            ModuleRef::Unstated => Ok(name.into()),
             // A sample of RFC 8650 has a slash before the module.
-            Space::Module(module) if is_identifier(module.trim_start_matches('/')) => {
+            ModuleRef::Module(module) if is_identifier(module.trim_start_matches('/')) => {
                 Ok(format!("{}:{name}", module.trim_start_matches('/')))
             }
-            Space::Module(module) => Err(format!("{} is not the name of a module", quoted(module))),
-            Space::Namespace(_) if self.namespaces.len() > MAX_NAMESPACES => {
+            ModuleRef::Module(module) => Err(format!("{} is not the name of a module", quoted(module))),
+            ModuleRef::Namespace(_) if self.namespaces.len() > MAX_NAMESPACES => {
                 Err(format!("more than the limit of {MAX_NAMESPACES} namespaces"))
             }
-            Space::Namespace(namespace) => {
+            ModuleRef::Namespace(namespace) => {
                 let position = self.namespaces.iter().position(|known| known == namespace).unwrap_or_else(|| {
                     self.prefixes.declare(&format!("_{}", self.namespaces.len()), namespace);
                     self.namespaces.push(namespace.clone());

@@ -17,7 +17,7 @@ use super::settings::ROUTER_KEYS;
 use super::{Protocol, Reader, Senders, Server, SourceListener};
 use super::decode::{offload_if_large, gnmi, kvgpb};
 
-use crate::base::text::{error_chain, marking_bad_bytes, quoted};
+use crate::base::text::{error_chain, replace_invalid_bytes, quoted};
 use crate::broker::{Device, StreamWriter};
 use crate::net::{Incoming, Peer};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC};
@@ -152,7 +152,7 @@ impl Call {
         let ([data, errors], [total]) = read(arguments, [2, 3], [4]).map_err(|error| error.to_string())?;
         if data.is_empty() {
             if !errors.is_empty() {
-                self.first.device.health.report_error(&format!("the device says: {}", quoted(&marking_bad_bytes(errors))));
+                self.first.device.health.report_error(&format!("the device says: {}", quoted(&replace_invalid_bytes(errors))));
             }
             return Ok(None);
         }

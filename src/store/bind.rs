@@ -8,7 +8,7 @@ use serde_json::{Map, Value as Json};
 use super::row::{Row, RowBuilder};
 use crate::base::text::quoted;
 use crate::document::xpath::is_identifier;
-use crate::document::{Content, Element, Notation, Space};
+use crate::document::{Content, Element, Notation, ModuleRef};
 use crate::schema::{Kind, NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
@@ -115,11 +115,11 @@ impl<'a> Binder<'a> {
         let name = &*element.name;
         if self.requested.is_some() {
             let qualifier = match &element.space {
-                Space::Unstated => None,
-                Space::Module(text) | Space::Namespace(text) => Some(&**text),
+                ModuleRef::Unstated => None,
+                ModuleRef::Module(text) | ModuleRef::Namespace(text) => Some(&**text),
             };
             return self.guess_child(parent, qualifier, name).or_else(|| match &element.space {
-                Space::Module(module) if parent == NodeId::ROOT || *schema.module_of(parent).name != **module => {
+                ModuleRef::Module(module) if parent == NodeId::ROOT || *schema.module_of(parent).name != **module => {
                     self.report_unknown(parent, &format!("{module}:{name}"))
                 }
                 _ => self.report_unknown(parent, name),

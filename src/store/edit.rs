@@ -140,7 +140,7 @@ impl<'a> Editor<'a> {
         let schema = self.schema;
         let module = schema
             .module_in(&element.space)
-            .map_err(|reason| self.error(ErrorTag::UnknownNamespace, &reason).about_element(element))?;
+            .map_err(|reason| self.error(ErrorTag::UnknownNamespace, &reason).with_bad_element_and_namespace(element))?;
         let Some(node) = schema.child(self.path.node, module, &element.name) else {
             let rpc_error = self.error(ErrorTag::UnknownElement, "").about(&element.name);
             return Err(RpcError { message: schema.no_such_child(self.path.node, &element.name), ..rpc_error });
@@ -232,7 +232,7 @@ impl<'a> Editor<'a> {
     fn place(&self, instances: &mut Instances, keys: &[Value], insert: &Insert) -> Result<(), RpcError> {
         let error = |message| {
             self.error(ErrorTag::BadAttribute, message)
-                .about_attribute("insert", &self.schema.node(self.path.node).name)
+                .with_bad_attribute("insert", &self.schema.node(self.path.node).name)
         };
         let (Kind::List { user_ordered: true, .. } | Kind::LeafList { user_ordered: true }) =
             self.schema.node(self.path.node).kind
@@ -262,7 +262,7 @@ impl<'a> Editor<'a> {
             let message = format!("unknown attribute {}", quoted(&unknown.name));
             return Err(self
                 .error(ErrorTag::UnknownAttribute, &message)
-                .about_attribute(unknown.local_name(), &element.name));
+                .with_bad_attribute(unknown.local_name(), &element.name));
         }
         let Some(given) = element.attribute("operation") else { return Ok(None) };
         match EditOperation::NAMES
@@ -272,7 +272,7 @@ impl<'a> Editor<'a> {
             Some((_, operation)) => Ok(Some(*operation)),
             None => {
                 let message = format!("{} is not merge, replace, create, delete or remove", quoted(&given.value));
-                Err(self.error(ErrorTag::BadAttribute, &message).about_attribute("operation", &element.name))
+                Err(self.error(ErrorTag::BadAttribute, &message).with_bad_attribute("operation", &element.name))
             }
         }
     }
@@ -280,7 +280,7 @@ impl<'a> Editor<'a> {
     /// Parses the `insert` attribute of `element`, with the `key` or `value` attribute that goes with it.
     fn insert(&self, element: &Element) -> Result<Option<Insert>, RpcError> {
         let Some(insert) = element.attribute("insert") else { return Ok(None) };
-        let error = |tag, name, message: &str| self.error(tag, message).about_attribute(name, &element.name);
+        let error = |tag, name, message: &str| self.error(tag, message).with_bad_attribute(name, &element.name);
         let beside = || {
             let missing = || {
                 error(

@@ -33,7 +33,7 @@ pub(crate) struct Leaf<'a> {
 pub(crate) enum LeafStatus {
     /// The leaf exists. Holds the number of its earlier values that were never sent.
     Present(u32),
-    /// The leaf has another value in the newer version. Only [`Wanted::Outdated`] yields this.
+    /// The leaf has another value in the newer version. Only [`LeafFilter::Outdated`] yields this.
     Replaced,
     /// The leaf was removed from an entry that still exists, so any default applies.
     Unset,
@@ -43,7 +43,7 @@ pub(crate) enum LeafStatus {
 
 /// Which leaves a walk visits.
 #[derive(Clone, Copy)]
-pub(crate) enum Wanted<'a> {
+pub(crate) enum LeafFilter<'a> {
     All,
     /// The leaves that differ from `old`, or that according to `churn` have changed and changed back.
     Changed {
@@ -71,14 +71,14 @@ pub(crate) type IsRenamed<'v> = &'v mut dyn FnMut(NodeId, Children<'_>, Children
 pub(crate) fn for_each_row<'a, 'v>(
     schema: &'a Schema,
     selected: Selected<'a>,
-    wanted: Wanted<'a>,
+    wanted: LeafFilter<'a>,
     is_renamed: Option<IsRenamed<'v>>,
     visit: &'v mut dyn FnMut(&[Entry<'a>], &[Leaf<'a>]),
 ) {
     let (other, churn) = match wanted {
-        Wanted::All => (None, None),
-        Wanted::Changed { old, churn, .. } => (Some(old), churn),
-        Wanted::Deleted { new, .. } | Wanted::Outdated { new } => (Some(new), None),
+        LeafFilter::All => (None, None),
+        LeafFilter::Changed { old, churn, .. } => (Some(old), churn),
+        LeafFilter::Deleted { new, .. } | LeafFilter::Outdated { new } => (Some(new), None),
     };
     RowWalk { schema, wanted, entries: Vec::new(), leaves: Vec::new(), is_renamed, visit }.row(selected, other, churn);
 }
@@ -87,7 +87,7 @@ pub(crate) fn for_each_row<'a, 'v>(
 /// is compared with.
 struct RowWalk<'a, 'v> {
     schema: &'a Schema,
-    wanted: Wanted<'a>,
+    wanted: LeafFilter<'a>,
     entries: Vec<Entry<'a>>,
     leaves: Vec<Leaf<'a>>,
     is_renamed: Option<IsRenamed<'v>>,
@@ -111,7 +111,7 @@ impl<'a> RowWalk<'a, '_> {
         let finds_nothing = |(other_children, other_set): Selected<'a>| {
             std::ptr::eq(own_set, other_set)
                 && (own_children.is_shared_with(other_children)
-                    || (matches!(self.wanted, Wanted::Deleted { .. }) && own_children.has_same_leaves(other_children)))
+                    || (matches!(self.wanted, LeafFilter::Deleted { .. }) && own_children.has_same_leaves(other_children)))
         };
         if other.is_some_and(finds_nothing) {
             return;
@@ -139,7 +139,7 @@ impl<'a> RowWalk<'a, '_> {
         churn: Option<&'a Changes>,
         lists: &mut Vec<PendingList<'a>>,
     ) {
-        let wants_all = matches!(self.wanted, Wanted::All);
+        let wants_all = matches!(self.wanted, LeafFilter::All);
         let (own_children, own_set) = own;
         for (node, data, node_set) in own_children.selected(own_set) {
             if wants_all && matches!(data, Data::Leaf(_)) && node_set.is_everything() {
@@ -179,20 +179,20 @@ impl<'a> RowWalk<'a, '_> {
 
     /// Returns whether the defaults at and below `node` apply when the other version lacks it.
     fn is_implied(&self, node: NodeId) -> bool {
-        !matches!(self.wanted, Wanted::Deleted { is_whole: false, .. }) && self.schema.node(node).implies_defaults()
+        !matches!(self.wanted, LeafFilter::Deleted { is_whole: false, .. }) && self.schema.node(node).implies_defaults()
     }
 
     /// Returns the status of a leaf, or `None` if it is not wanted. `is_same` is `None` if the other version lacks it.
     fn status(&self, is_same: Option<bool>, is_unset: bool, churn: Option<&Changes>) -> Option<LeafStatus> {
         match (self.wanted, is_same) {
-            (Wanted::All, _) => Some(LeafStatus::Present(0)),
-            (Wanted::Changed { excluded, .. }, _) => {
+            (LeafFilter::All, _) => Some(LeafStatus::Present(0)),
+            (LeafFilter::Changed { excluded, .. }, _) => {
                 let difference = is_same.map_or(Some(Operation::Create), |same| (!same).then_some(Operation::Replace));
                 let operation = churn.and_then(|churn| churn.operation).or(difference)?;
                 (!excluded.contains(operation)).then(|| LeafStatus::Present(churn.map_or(0, |churn| churn.repeats)))
             }
             (_, None) => Some(if is_unset { LeafStatus::Unset } else { LeafStatus::Gone }),
-            (Wanted::Outdated { .. }, Some(false)) => Some(LeafStatus::Replaced),
+            (LeafFilter::Outdated { .. }, Some(false)) => Some(LeafStatus::Replaced),
             _ => None,
         }
     }
@@ -225,7 +225,7 @@ impl<'a> RowWalk<'a, '_> {
             });
             let churn = churn.and_then(|churn| churn.below.get(&Step::Entry(row.keys(key_count).cloned().collect())));
             self.entries.push(Entry { list: node, position, row });
-            if other.is_some() || !matches!(self.wanted, Wanted::Deleted { .. }) {
+            if other.is_some() || !matches!(self.wanted, LeafFilter::Deleted { .. }) {
                 self.row((row.children(), node_set), other, churn);
             } else if row.children().is_visible(self.schema, node_set) {
                 (self.visit)(&self.entries, &[]);

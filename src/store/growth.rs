@@ -41,7 +41,7 @@ impl Row {
 
     /// Returns the cells of `part` that only replace values of the entry `at`, without making them larger. Returns
     /// `None` if that entry does not exist.
-    pub fn known_of(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<Self> {
+    pub fn existing_part(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<Self> {
         let entry = entries_on_path(schema, at).try_fold(self, |row, (list, keys)| {
             let Item::List(rows) = &row.cell(list)?.item else { return None };
             Some(&rows[find_entry(schema, list, rows, keys.iter().map(|(_, value)| value), 0).ok()?])

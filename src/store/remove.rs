@@ -37,11 +37,11 @@ impl Row {
 
     /// Returns whether every generation that [`Self::remove`] could ask about is in `generations`, which must be
     /// sorted. This is far quicker than a removal that finds nothing.
-    pub fn is_all_of(&self, generations: &[u32]) -> bool {
+    pub fn has_only_generations(&self, generations: &[u32]) -> bool {
         let mut last = None;
         self.0.iter().all(|cell| match &cell.item {
             Item::Container(1..) => true,
-            Item::List(rows) => rows.iter().all(|row| !row.0.is_empty() && row.is_all_of(generations)),
+            Item::List(rows) => rows.iter().all(|row| !row.0.is_empty() && row.has_only_generations(generations)),
             _ => {
                 let generation = cell.generation.get();
                 last.replace(generation) == Some(generation) || generations.binary_search(&generation).is_ok()

@@ -46,12 +46,12 @@ struct Registration {
 /// The snapshots that a watcher has not yet taken.
 #[derive(Default)]
 struct Queue {
-    waiting: Mutex<VecDeque<Notice>>,
+    waiting: Mutex<VecDeque<SnapshotEvent>>,
     wakeup: Notify,
 }
 
 /// A snapshot as it is delivered to a watcher.
-pub(crate) struct Notice {
+pub(crate) struct SnapshotEvent {
     pub snapshot: Snapshot,
     /// Whether snapshots before this one were dropped because the watcher fell behind.
     pub has_skipped: bool,
@@ -79,11 +79,11 @@ impl Watcher {
         Self { all: all.clone(), id, interests, queue }
     }
 
-    pub fn try_next(&self) -> Option<Notice> {
+    pub fn try_next(&self) -> Option<SnapshotEvent> {
         self.queue.waiting.lock().pop_front()
     }
 
-    pub async fn next(&self) -> Notice {
+    pub async fn next(&self) -> SnapshotEvent {
         loop {
             match self.try_next() {
                 Some(event) => return event,
@@ -139,7 +139,7 @@ impl Queue {
             waiting.pop_front();
             waiting[0].has_skipped = true;
         }
-        waiting.push_back(Notice { snapshot, has_skipped: false });
+        waiting.push_back(SnapshotEvent { snapshot, has_skipped: false });
         self.wakeup.notify_one();
     }
 }

@@ -78,7 +78,7 @@ enum Pending {
 
 /// The state of an on-change subscription for one device.
 #[derive(Default)]
-struct DeviceState {
+struct DeviceTracker {
     pending: Pending,
     is_incomplete: bool,
     /// Whether a patch is due even if it has no edits.
@@ -95,7 +95,7 @@ pub(crate) struct Machine {
     /// Whether `subscription-modified` is due. Unlike other announcements it waits for room in the queue, since a
     /// subscriber can cause any number of them.
     is_modified_pending: bool,
-    devices: Vec<DeviceState>,
+    devices: Vec<DeviceTracker>,
     /// The devices whose records are due now.
     round: VecDeque<usize>,
     /// The time at which the records of `round` became due.
@@ -121,7 +121,7 @@ impl Machine {
             state: State::Active,
             announcements: (origin == Origin::Configured).then_some(StateChange::Started).into_iter().collect(),
             is_modified_pending: false,
-            devices: (0..device_count).map(|_| DeviceState::default()).collect(),
+            devices: (0..device_count).map(|_| DeviceTracker::default()).collect(),
             round: VecDeque::new(),
             round_time: now,
             changed: BTreeSet::new(),
@@ -142,7 +142,7 @@ impl Machine {
     fn restart(&mut self, default_anchor: Timestamp, now: Timestamp) {
         self.round.clear();
         self.changed.clear();
-        self.devices.fill_with(DeviceState::default);
+        self.devices.fill_with(DeviceTracker::default);
         self.next_round = now;
         if let Trigger::Periodic { period, anchor } = self.terms.trigger {
             self.anchor = anchor.unwrap_or(default_anchor);
@@ -214,7 +214,7 @@ impl Machine {
     }
 
     /// Schedules a patch for one device even if nothing has changed, so that the receiver gets the record's flags.
-    pub fn insist(&mut self, device: usize) {
+    pub fn force_patch(&mut self, device: usize) {
         self.devices[device].is_patch_forced = true;
         self.changed.insert(device);
     }
@@ -257,7 +257,7 @@ impl Machine {
     }
 
     /// Drops the changes that have built up for a device, if they are many. Their net effect is sent instead.
-    pub fn shed(&mut self, device: usize) {
+    pub fn drop_pending_changes(&mut self, device: usize) {
         const FEW: usize = 1000;
         let device_state = &mut self.devices[device];
         if let Pending::Changes(_, FEW..) = device_state.pending {
@@ -400,7 +400,7 @@ impl Machine {
             Pending::Nothing | Pending::Changes(..) => return None,
             Pending::TooMany => None,
             Pending::Sync => {
-                *device_state = DeviceState::default();
+                *device_state = DeviceTracker::default();
                 self.next_round = now + dampening.duration();
                 return Some(Action::Update { device, due: now });
             }

@@ -10,7 +10,7 @@ use std::fmt;
 
 pub(crate) use self::machine::{Action, Machine, Room, State, StateChange};
 pub(crate) use self::notification::{
-    About, Description, Detail, Header, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
+    RecordInfo, Description, Detail, Header, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
 };
 pub(crate) use self::parameters::{Parameters, entry, read_filter};
 use crate::base::text::quoted;
@@ -43,7 +43,7 @@ pub(crate) enum Source {
 
 impl Source {
     /// Looks up a datastore by the name of its identity in ietf-datastores.
-    pub fn of_datastore(name: &str) -> Result<Self, RpcError> {
+    pub fn from_datastore(name: &str) -> Result<Self, RpcError> {
         let unknown = || {
             format!("the datastores are ietf-datastores:operational and ietf-datastores:running, not {}", quoted(name))
         };
@@ -167,7 +167,7 @@ impl Trigger {
 
     pub fn check(self) -> Result<(), RpcError> {
         match self {
-            Self::Periodic { period, .. } if period < Self::SHORTEST_PERIOD => Err(RpcError::too_short(
+            Self::Periodic { period, .. } if period < Self::SHORTEST_PERIOD => Err(RpcError::period_too_short(
                 Self::SHORTEST_PERIOD,
                 format!("the period must be at least {}", Self::SHORTEST_PERIOD),
             )),

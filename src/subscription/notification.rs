@@ -38,7 +38,7 @@ pub(crate) enum Detail {
 
 /// The metadata of one `push-update` or `push-change-update`.
 #[derive(Clone, Copy)]
-pub(crate) struct About<'a> {
+pub(crate) struct RecordInfo<'a> {
     pub device: &'a str,
     pub is_incomplete: bool,
     /// The number of this part and the count of parts, if the record had to be split.
@@ -72,7 +72,7 @@ impl Header {
 
     /// Writes a `push-change-update` whose edits are `data`, or without a `patch_id`, a `push-update` whose contents
     /// are `data`.
-    pub fn record(&self, fields: &mut Fields, patch_id: Option<u32>, data: Bytes, info: About<'_>) {
+    pub fn record(&self, fields: &mut Fields, patch_id: Option<u32>, data: Bytes, info: RecordInfo<'_>) {
         let name = if patch_id.is_some() { "push-change-update" } else { "push-update" };
         self.notification(fields, YANG_PUSH, name, |fields| {
             match patch_id {

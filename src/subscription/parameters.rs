@@ -81,12 +81,12 @@ impl Parameters {
     fn read(input: Input<'_>, on_change_terms: &[&str], limits: &Limits) -> Result<Self, RpcError> {
         let first_of = |names: &[&[&'static str]]| names.concat().into_iter().find(|name| input.has(name));
         let of_stream = first_of(&[&["stream", "replay-start-time"], &STREAM_FILTERS]);
-        let of_datastore = first_of(&[&["datastore", "periodic", "on-change", "device"], &DATASTORE_FILTERS]);
-        input.one_of(&of_stream.into_iter().chain(of_datastore).collect::<Vec<_>>())?;
+        let from_datastore = first_of(&[&["datastore", "periodic", "on-change", "device"], &DATASTORE_FILTERS]);
+        input.one_of(&of_stream.into_iter().chain(from_datastore).collect::<Vec<_>>())?;
         let datastore = input
             .0
             .child("datastore")
-            .map(|leaf| Source::of_datastore(input::identity(leaf, "ietf-datastores", "ds")?));
+            .map(|leaf| Source::from_datastore(input::identity(leaf, "ietf-datastores", "ds")?));
         let filter = input.one_of(&[&DATASTORE_FILTERS[..], &STREAM_FILTERS].concat())?;
         let is_reference = |filter: &&Element| filter.name.ends_with("-ref") || filter.name.ends_with("-name");
         Ok(Self {

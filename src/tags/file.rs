@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use super::registry::{Tag, check_tag};
 use crate::base::limits::Limits;
 use crate::base::text::{self, Place, quoted, suggestion};
-use crate::document::{self, Content, Element, Notation, Prefixes, Space};
+use crate::document::{self, Content, Element, Notation, Prefixes, ModuleRef};
 use crate::schema::InstancePath;
 
 /// The names that one revision of the node-tags draft uses in its data tree.
@@ -78,7 +78,7 @@ pub(super) struct Assignment {
 /// A leaf that extends a tag entry, kept as it was written.
 #[derive(Clone, Debug)]
 pub(super) struct ExtraLeaf {
-    pub space: Space,
+    pub space: ModuleRef,
     pub name: Box<str>,
     pub text: Box<str>,
     pub notation: Notation,

@@ -32,7 +32,7 @@ pub(crate) async fn responses(update: &Update, row_filter: RowFilter, style: Sty
     let form = (skipped == 0).then_some(("gnmi", style.values as usize * 2 + usize::from(style.is_qualified)));
     let parts = update.flat(row_filter, form, move |rows| updates(rows, style, skipped)).await;
     Output::framed(&parts, |out, length| {
-        out.opening(1, heading.len() + length);
+        out.field_header(1, heading.len() + length);
         out.extend_from_slice(heading);
     })
 }

@@ -52,8 +52,8 @@ pub(crate) fn encoded_pieces(message: Message, field: u32) -> impl Iterator<Item
     const PAYLOAD_FIELD: u32 = 5;
     cut(message).map(move |(piece, payload)| {
         let (mut head, mut start) = (prost::Message::encode_to_vec(&piece), Vec::new());
-        head.opening(PAYLOAD_FIELD, payload.len());
-        start.opening(field, head.len() + payload.len());
+        head.field_header(PAYLOAD_FIELD, payload.len());
+        start.field_header(field, head.len() + payload.len());
         start.extend(head);
         [start.into()].into_iter().chain(payload.pieces().iter().cloned()).collect::<Vec<_>>().into()
     })

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::*;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::dev::testing::{data, interfaces_model};
-use crate::document::{Element, Prefixes, elements_of, without_gaps};
+use crate::document::{Element, Prefixes, elements_of, without_empty_members};
 use crate::selection::Filter;
 use crate::store::{EditOperation, Operations};
 use crate::subscription::{Parameters, Terms};
@@ -61,7 +61,7 @@ impl Lab {
         let model = interfaces_model();
         let sampled = vec![model.schema.find(IN_ERRORS).unwrap()];
         let devices = [("r1", Vec::new()), ("r2", Vec::new()), ("sampled", sampled)];
-        let devices = devices.map(|(name, sampled)| Arc::new(Device::new(name, "test", sampled, model.clone())));
+        let devices = devices.map(|(name, sampled)| Arc::new(Device::local(name, "test", sampled, model.clone())));
         let lab = Self::with_devices(devices.into_iter().chain(router).collect());
         lab.set(0, 0);
         lab
@@ -103,7 +103,7 @@ impl Lab {
     }
 
     async fn edit(&self, config: Json) -> Result<(), RpcError> {
-        let config = elements_of(&without_gaps(config));
+        let config = elements_of(&without_empty_members(config));
         self.broker.edit_config(&user("root", Role::Admin), config, EditOperation::Merge, EditMode::Set).await
     }
 

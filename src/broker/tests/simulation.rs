@@ -56,7 +56,7 @@ impl<'a> Simulation<'a> {
     async fn start(seed: u64, seen: &'a mut BTreeSet<String>) -> Self {
         let mut world = World::new(seed);
         let model = crate::dev::testing::model(&world.modules);
-        let lab = Lab::with_devices(["r1", "r2"].map(|name| Device::new(name, "test", Vec::new(), model.clone()).into()).into());
+        let lab = Lab::with_devices(["r1", "r2"].map(|name| Device::local(name, "test", Vec::new(), model.clone()).into()).into());
         lab.devices.iter().for_each(|device| device.publish(data(&model.schema, world.data())));
         let (query, dampening) = (world.choose(&QUERIES), Centiseconds(world.choose(&[0, 0, 30, 500])));
         let trigger = Trigger::OnChange { dampening, sync_on_start: true, excluded: Operations::NONE };

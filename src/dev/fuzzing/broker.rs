@@ -3,8 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-pub(crate) use super::spool::fuzzing::read_spool;
-use super::{Broker, Fleet, Clock, Device, Export, ReceiverFactory, Parts, Principal, Protocols, RunningFile};
+use crate::broker::{Broker, Fleet, Clock, Device, Export, ReceiverFactory, Parts, Principal, Protocols, RunningFile};
 use crate::base::time::Timestamp;
 use crate::document::Element;
 use crate::encode::Encoding;

@@ -2,6 +2,7 @@
 //!
 //! Each target asserts more than the lack of a panic: input that is accepted must give valid output.
 
+mod broker;
 mod seeds;
 
 use std::net::SocketAddr;
@@ -11,16 +12,18 @@ use std::time::Duration;
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
-use crate::broker::fuzzing::{broker_of, data_of, read_spool};
+use self::broker::{broker_of, data_of};
+use crate::metric::Labelling;
+use crate::receiver::read_spool;
 use crate::broker::{Broker, Device, EditMode, MetadataFile, Model, Principal, StalenessPolicy, StreamWriter};
 use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::document::{self, Prefixes};
 use crate::encode::gnmi::{Style, Values, updates};
-use crate::encode::{Encoder, Encoding, Labelling, Rows, prometheus};
+use crate::encode::{Encoder, Encoding, Rows, prometheus};
 use crate::selection::{Filter, FilterError, NodeSet, Qualify};
 use crate::server::netconf::rpc;
 use crate::source::{Sender, Senders, decode, udp_notif};
-use crate::store::{EditOperation, Mode, Row, Wanted, bind};
+use crate::store::{EditOperation, Mode, Row, LeafFilter, bind};
 use crate::tags::TagFile;
 use crate::wire::deframer::Deframer;
 use crate::wire::netconf::{Decoder, Framing};
@@ -63,7 +66,7 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-        let (device, state) = (Arc::new(Device::new("d", "test", Vec::new(), MODEL.clone())), TempDir::new().unwrap());
+        let (device, state) = (Arc::new(Device::local("d", "test", Vec::new(), MODEL.clone())), TempDir::new().unwrap());
         let (broker, admin) = runtime.block_on(async {
             device.publish(DATA.clone());
             broker_of(device, state.path())
@@ -174,10 +177,10 @@ fn check_data(root: &Row) {
     let xml = encoded(schema, Encoding::Xml, root, all);
     document::parse_xml(&format!("<data>{xml}</data>")).unwrap_or_else(|error| panic!("{error}: {xml}"));
     let json = format!("{{{}}}", encoded(schema, Encoding::Json, root, all));
-    let elements = document::parse_own(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
+    let elements = document::parse_own_json(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
     assert_eq!(bind(schema, &elements).0.leaf_count(), root.leaf_count(), "{json}");
     let (encoder, tags) = (&Encoder::new(schema.clone()), &MODEL.tags());
-    let rows = Rows { encoder, tags, seen: (root.children(), all), wanted: Wanted::All, expected_bytes: 0 };
+    let rows = Rows { encoder, tags, seen: (root.children(), all), wanted: LeafFilter::All, expected_bytes: 0 };
     updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0);
     prometheus::blocks(&rows, Labelling { device: "d", subscription: "s", leaves: &[] });
 }
@@ -189,7 +192,7 @@ fn instance_data(bytes: &[u8]) {
     }
     let _ = TagFile::parse("tags", &text).map(|file| MODEL.retagged(None, &[file.into()]));
     let _ = MetadataFile::parse(&text)
-        .map(|file| Device::new("d", "test", Vec::new(), MODEL.clone()).add_metadata(&[file]));
+        .map(|file| Device::local("d", "test", Vec::new(), MODEL.clone()).add_metadata(&[file]));
 }
 
 /// Lets `send` write to a router's device, and checks the resulting data. `send` returns whatever keeps its streams

@@ -34,7 +34,7 @@ pub fn folder(files: &[impl AsRef<str>]) -> TempDir {
 }
 
 pub fn set_of(folder: impl Into<PathBuf>) -> ModuleSet {
-    ModuleSet::of_folders(vec![folder.into()])
+    ModuleSet::from_folders(vec![folder.into()])
 }
 
 /// Loads the model of these module texts. Panics if a module is skipped.

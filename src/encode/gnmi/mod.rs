@@ -87,7 +87,7 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
                 continue;
             }
             let push_path = |out: &mut Vec<u8>, field| {
-                out.opening(field, path.len() + node_path.elements.len());
+                out.field_header(field, path.len() + node_path.elements.len());
                 out.extend_from_slice(&path);
                 out.extend_from_slice(&node_path.elements);
             };
@@ -127,8 +127,8 @@ fn push_varint_update(out: &mut Vec<u8>, path: [&[u8]; 2], Varint { field, bits:
     if length < 0x80 {
         out.extend_from_slice(&[(UPDATE as u8) << 3 | BYTES, length as u8, 1 << 3 | BYTES, path_length as u8]);
     } else {
-        out.opening(UPDATE, length);
-        out.opening(1, path_length);
+        out.field_header(UPDATE, length);
+        out.field_header(1, path_length);
     }
     out.extend_from_slice(path[0]);
     out.extend_from_slice(path[1]);

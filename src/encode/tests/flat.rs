@@ -13,10 +13,10 @@ use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Rows, prometheus};
 use crate::metric::Labelling;
 use crate::selection::{Filter, NodeSet};
-use crate::store::{Changes, Operation, Operations, Row, Selected, Wanted};
+use crate::store::{Changes, Operation, Operations, Row, Selected, LeafFilter};
 use crate::wire::gnmi::proto::{Notification, Path};
 
-fn with_rows<T>(model: &Model, selected: Selected<'_>, wanted: Wanted<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
+fn with_rows<T>(model: &Model, selected: Selected<'_>, wanted: LeafFilter<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
     work(&Rows {
         encoder: &Encoder::new(model.schema.clone()),
         tags: &model.tags(),
@@ -26,7 +26,7 @@ fn with_rows<T>(model: &Model, selected: Selected<'_>, wanted: Wanted<'_>, work:
     })
 }
 
-fn notification(model: &Model, selected: Selected<'_>, wanted: Wanted<'_>) -> Notification {
+fn notification(model: &Model, selected: Selected<'_>, wanted: LeafFilter<'_>) -> Notification {
     let style = Style { values: Values::Proto, is_qualified: false };
     Notification::decode(&with_rows(model, selected, wanted, |rows| updates(rows, style, 0)).parts.concat()[..])
         .unwrap()
@@ -61,18 +61,18 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
             }
             node_set = resolve(schema, &selection, &root);
             let (old, new) = ((old_root.children(), &old_set), (root.children(), &node_set));
-            for path in notification(&model, old, Wanted::Deleted { new, is_whole: true }).delete {
+            for path in notification(&model, old, LeafFilter::Deleted { new, is_whole: true }).delete {
                 let count = copy.len();
                 copy.retain(|known: &Vec<_>, _| !known.starts_with(&steps(&path)));
                 deletes += count - copy.len();
             }
             let changed =
-                notification(&model, new, Wanted::Changed { old, churn: None, excluded: Operations::NONE }).update;
+                notification(&model, new, LeafFilter::Changed { old, churn: None, excluded: Operations::NONE }).update;
             for update in &changed {
                 let before = copy.insert(steps(update.path.as_ref().unwrap()), update.val.clone());
                 assert_ne!(before, Some(update.val.clone()), "seed {seed}: sent again");
             }
-            let all = notification(&model, new, Wanted::All).update;
+            let all = notification(&model, new, LeafFilter::All).update;
             let fresh: BTreeMap<_, _> =
                 all.iter().map(|update| (steps(update.path.as_ref().unwrap()), update.val.clone())).collect();
             assert_eq!((&copy, copy.len()), (&fresh, all.len()), "seed {seed}\n{}", world.modules.join("\n"));
@@ -96,7 +96,7 @@ fn a_value_that_comes_back_is_sent_with_its_duplicates_unless_that_change_is_exc
     }
     let duplicates = |excluded| {
         let sent =
-            notification(&model, selected[3], Wanted::Changed { old: selected[0], churn: Some(&churn), excluded })
+            notification(&model, selected[3], LeafFilter::Changed { old: selected[0], churn: Some(&churn), excluded })
                 .update;
         sent.iter().map(|update| update.duplicates).collect::<Vec<_>>()
     };
@@ -111,14 +111,14 @@ fn no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
     let entries = json!([{"b_c": "1", "a_b": [{"c": "2", "a": [{"b_c": "3", "x": 1, "x-s": 2, "x.s": 3}]}]}]);
     let root = data(&model.schema, json!({"m:a": entries, "n:a": entries, "openconfig-o:a": entries}));
     let selected = (root.children(), &NodeSet::Everything);
-    let tops: BTreeSet<_> = notification(&model, selected, Wanted::All)
+    let tops: BTreeSet<_> = notification(&model, selected, LeafFilter::All)
         .update
         .into_iter()
         .map(|update| update.path.unwrap().elem[0].name.clone())
         .collect();
     assert_eq!(Vec::from_iter(tops), ["a", "m:a", "n:a"]);
 
-    let blocks = with_rows(&model, selected, Wanted::All, |rows| {
+    let blocks = with_rows(&model, selected, LeafFilter::All, |rows| {
         prometheus::blocks(rows, Labelling { device: "d", subscription: "s", leaves: &[] })
     });
     assert_eq!(blocks.iter().map(|block| &block.name).collect::<BTreeSet<_>>().len(), blocks.len());

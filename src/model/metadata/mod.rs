@@ -152,7 +152,7 @@ impl Metadata {
             .flat_map(|limit| self.decided(&sets, selected.clone(), limit))
             .max_by_key(|(_, _, least)| *least);
         match sets.checked(longest)? {
-            Some((path, _, least)) if asked < least => Err(RpcError::too_short(
+            Some((path, _, least)) if asked < least => Err(RpcError::period_too_short(
                 least,
                 format!("the {what} must be at least {least} for {} on device \"{device}\"", selector(schema, path)),
             )),

@@ -101,9 +101,9 @@ fn bad_xpaths_are_refused_with_the_reason() {
 #[test]
 fn a_step_that_names_nothing_gets_a_suggestion() {
     let model = ports();
-    let doubts = xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags()).unwrap().doubts;
-    assert_eq!(doubts.miss.unwrap(), "/m:ports has no node \"prot\"; did you mean \"port\"?");
-    assert!(doubts.unknown_prefixes.contains_key("n"));
+    let unresolved_names = xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags()).unwrap().unresolved_names;
+    assert_eq!(unresolved_names.missing_step.unwrap(), "/m:ports has no node \"prot\"; did you mean \"port\"?");
+    assert!(unresolved_names.unknown_prefixes.contains_key("n"));
 }
 
 #[test]

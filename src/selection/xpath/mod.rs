@@ -76,12 +76,12 @@ pub(super) fn is_plain(text: &str) -> bool {
 }
 
 /// Compiles an XPath for the schema of `algebra`. A prefix that the schema does not know matches nothing and is noted
-/// in `doubts`, since one filter may serve devices of several vendors.
+/// in `unresolved_names`, since one filter may serve devices of several vendors.
 pub(super) fn compile(
     algebra: &Algebra<'_>,
     text: &str,
     declared: &Prefixes,
-    doubts: &mut UnresolvedNames,
+    unresolved_names: &mut UnresolvedNames,
 ) -> Result<Compiled, String> {
     let spanned = tokenize(text)?;
     let tokens: Vec<_> = spanned.iter().map(|(token, _)| *token).collect();
@@ -94,13 +94,13 @@ pub(super) fn compile(
         match algebra.schema.resolve_prefix(prefix, declared) {
             Ok(module) if algebra.schema.module(module).is_foreign => {}
             Ok(module) => drop(modules.insert(prefix, module)),
-            Err(PrefixError::Unknown(reason)) => drop(doubts.unknown_prefixes.insert(prefix.to_owned(), reason)),
+            Err(PrefixError::Unknown(reason)) => drop(unresolved_names.unknown_prefixes.insert(prefix.to_owned(), reason)),
             Err(PrefixError::Ambiguous(reason)) => return Err(reason),
         }
     }
-    let mut compiler = PathCompiler { algebra, modules: &modules, declared, miss: None };
+    let mut compiler = PathCompiler { algebra, modules: &modules, declared, missing_step: None };
     if let Some(node_set) = parser::parse(&tokens).and_then(|paths| compiler.compile(&paths)) {
-        doubts.miss = doubts.miss.take().or(compiler.miss);
+        unresolved_names.missing_step = unresolved_names.missing_step.take().or(compiler.missing_step);
         return Ok(Compiled::Native(node_set));
     }
     if text.len() > MAX_DEFERRED_BYTES {

@@ -14,7 +14,7 @@ pub(super) struct PathCompiler<'a> {
     pub modules: &'a HashMap<&'a str, ModuleId>,
     pub declared: &'a Prefixes,
     /// An error message for the first path that selects nothing because a step names no node.
-    pub miss: Option<String>,
+    pub missing_step: Option<String>,
 }
 
 impl PathCompiler<'_> {
@@ -23,8 +23,8 @@ impl PathCompiler<'_> {
         let mut node_sets = Vec::new();
         for steps in paths {
             let node_set = self.select(NodeId::ROOT, steps)?;
-            if node_set.is_nothing() && self.miss.is_none() {
-                self.miss = self.first_missing_step(steps);
+            if node_set.is_nothing() && self.missing_step.is_none() {
+                self.missing_step = self.first_missing_step(steps);
             }
             node_sets.push(node_set);
         }

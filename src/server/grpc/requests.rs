@@ -22,7 +22,7 @@ impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
         };
         let datastore = Some(request.datastore.trim_start_matches("ietf-datastores:")).filter(|name| !name.is_empty());
         Ok(Self {
-            source: datastore.map(Source::of_datastore).transpose()?,
+            source: datastore.map(Source::from_datastore).transpose()?,
             filter: filter(request.filter)?,
             filter_name: None,
             devices: request.devices,

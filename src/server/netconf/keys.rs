@@ -24,7 +24,7 @@ impl HostKey {
             outcome => outcome.map_err(|error| fail(&error.to_string()))?.text,
         };
         // The parser's own error may quote the key, so it is not passed on.
-        let key = PrivateKey::from_openssh(text::tidy_key(&text)).ok().filter(|key| !key.is_encrypted());
+        let key = PrivateKey::from_openssh(text::normalize_pem(&text)).ok().filter(|key| !key.is_encrypted());
         key.map(Some).ok_or_else(|| fail("not an OpenSSH private key without a passphrase"))
     }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::reply::{self, BASE};
 use crate::base::text::{quoted, suggestion};
 use crate::broker::{Broker, Count, Datastore, EditMode, Principal, Read, Session, Subscriber, WithDefaults, offload};
-use crate::document::{self, Element, Space};
+use crate::document::{self, Element, ModuleRef};
 use crate::encode::{Encoding, Module, ietf_module};
 use crate::rpc::{ErrorTag, Input, RpcError, input};
 use crate::selection::Filter;
@@ -104,7 +104,7 @@ fn parse(request: &[u8]) -> (Option<Element>, Result<(), RpcError>) {
         }
         _ if rpc.attribute("message-id").is_none() => {
             Err(RpcError::tagged(ErrorTag::MissingAttribute, "an rpc needs a message-id")
-                .about_attribute("message-id", "rpc"))
+                .with_bad_attribute("message-id", "rpc"))
         }
         [_, second, ..] => {
             Err(RpcError::tagged(ErrorTag::UnknownElement, "an rpc has one operation").about(&second.name))
@@ -149,9 +149,9 @@ fn identify(operation: &Element) -> Result<(Module, &'static str), RpcError> {
         ));
     };
     match &operation.space {
-        Space::Namespace(namespace) if **namespace != *module.namespace => {
+        ModuleRef::Namespace(namespace) if **namespace != *module.namespace => {
             Err(RpcError::tagged(ErrorTag::UnknownNamespace, format!("{name} has the namespace {}", module.namespace))
-                .about_element(operation))
+                .with_bad_element_and_namespace(operation))
         }
         _ => Ok((module, name)),
     }
@@ -301,10 +301,10 @@ fn classic_read(operation: &Element) -> Result<Read, RpcError> {
         |filter: &Element| match (filter.attribute("type").map(|kind| kind.value.trim()), filter.attribute("select")) {
             (Some("xpath") | None, Some(select)) => Ok(Filter::xpath(&select.value, select.prefixes.clone())?),
             (Some("xpath"), None) => Err(RpcError::tagged(ErrorTag::MissingAttribute, "an XPath filter needs select")
-                .about_attribute("select", "filter")),
+                .with_bad_attribute("select", "filter")),
             (Some("subtree") | None, None) => read_filter(filter),
             _ => Err(RpcError::tagged(ErrorTag::BadAttribute, "a filter has the type subtree, or xpath with select")
-                .about_attribute("type", "filter")),
+                .with_bad_attribute("type", "filter")),
         };
     read_of(input, datastore, operation.child("filter").map(filter).transpose()?)
 }

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::gnmi_path::Cursor;
-use crate::base::text::marking_bad_bytes as text_of;
+use crate::base::text::replace_invalid_bytes as text_of;
 use crate::broker::{MessageFlags, StreamWriter};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::base::text::marking_bad_bytes as text_of;
+use crate::base::text::replace_invalid_bytes as text_of;
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::store::BatchBuilder;
 use crate::wire::raw::{Malformed, read, repeated};

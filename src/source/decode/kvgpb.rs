@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::gnmi::bytes_as_text;
-use crate::base::text::marking_bad_bytes as text_of;
+use crate::base::text::replace_invalid_bytes as text_of;
 use crate::broker::{MessageFlags, StreamWriter};
-use crate::document::{self, Content, Element, Notation, Prefixes, Space};
+use crate::document::{self, Content, Element, Notation, Prefixes, ModuleRef};
 use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::{BatchBuilder, Change};
 use crate::wire::raw::{Field, Malformed, fields, read, repeated};
@@ -103,7 +103,7 @@ fn elements(
         let mut name = text_of(read(child, [NAME], [])?.0[0]);
         let find = |name: &str| parent.and_then(|parent| batch.find(parent, name));
         let node = find(&name).or_else(|| find(&name.replace('_', "-")));
-        let space = node.map_or(Space::Unstated, |node| Space::Module((*schema.module_of(node).name).into()));
+        let space = node.map_or(ModuleRef::Unstated, |node| ModuleRef::Module((*schema.module_of(node).name).into()));
         name = node.map_or(name, |node| (*schema.node(node).name).into());
         let mut add = |content| {
             all.push(Element {

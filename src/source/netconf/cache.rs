@@ -87,7 +87,7 @@ impl ModuleCache {
         let fetched = || modules.iter().filter_map(|module| Some((module, self.folder.join(module.file.as_ref()?))));
         let features: BTreeMap<_, _> =
             fetched().filter_map(|(module, _)| Some((module.name.clone(), module.features.clone()?))).collect();
-        let modules = ModuleSet { features, ..ModuleSet::of_folders(fetched().map(|(_, path)| path).collect()) };
+        let modules = ModuleSet { features, ..ModuleSet::from_folders(fetched().map(|(_, path)| path).collect()) };
         let [tags, metadata] = [tags, metadata].map(|name| Some(self.folder.join(name?)));
         Ok(Some(Cached { modules, tags, metadata }))
     }

@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::ssh::Transport;
 use super::{Dialect, requests};
-use crate::base::text::marking_bad_bytes;
+use crate::base::text::replace_invalid_bytes;
 use crate::base::time::Centiseconds;
 use crate::broker::{Device, SourceError};
 use crate::document::{self, Element, NETCONF_NAMESPACE};
@@ -159,7 +159,7 @@ impl Wire {
     async fn greet(&mut self) -> Result<Vec<String>, String> {
         let own: String = [BASE_1_0, BASE_1_1].map(|name| format!("<capability>{name}</capability>")).concat();
         self.send(&format!("<hello xmlns=\"{NETCONF_NAMESPACE}\"><capabilities>{own}</capabilities></hello>")).await?;
-        let hello = document::parse_xml(&marking_bad_bytes(&self.receive().await?))
+        let hello = document::parse_xml(&replace_invalid_bytes(&self.receive().await?))
             .map_err(|error| format!("its hello is broken: {error}"))?;
         let all = hello.iter().filter_map(|hello| hello.child("capabilities")).flat_map(Element::children);
         let capabilities: Vec<String> = all.filter_map(|capability| Some(capability.text()?.trim().into())).collect();
@@ -244,7 +244,7 @@ impl Exchange {
     async fn take(&mut self, message: Vec<u8>) {
         let size = message.len();
         let parse = move || {
-            let text = marking_bad_bytes(&message).into_owned();
+            let text = replace_invalid_bytes(&message).into_owned();
             let root = document::parse_xml(text.trim_start()).map_err(|error| error.to_string());
             (root.and_then(|mut all| all.pop().ok_or_else(|| "it is empty".into())), text)
         };

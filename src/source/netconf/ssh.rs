@@ -55,7 +55,7 @@ fn fingerprint(key: &PublicKey) -> String {
 pub(crate) fn read_private_key(path: &Path) -> Result<PrivateKey, String> {
     let text = text::read(path, MAX_KEY_BYTES).map_err(|error| format!("{}: {error}", path.display()))?.text;
     // The parser's own error may quote the key.
-    russh::keys::decode_secret_key(&text::tidy_key(&text), None)
+    russh::keys::decode_secret_key(&text::normalize_pem(&text), None)
         .map_err(|_| format!("{}: not a private key without a passphrase", path.display()))
 }
 

@@ -17,7 +17,7 @@ use super::settings::ROUTER_KEYS;
 use super::{Protocol, Reader, Senders, Server, SourceListener};
 use super::decode::offload_if_large;
 use super::decode::yang_push::{Notification, Progress};
-use crate::base::text::{marking_bad_bytes, quoted};
+use crate::base::text::{replace_invalid_bytes, quoted};
 use crate::broker::{Device, StreamWriter};
 use crate::document;
 use crate::store::{Mode, StreamState};
@@ -116,7 +116,7 @@ impl Listener {
         }
         let size = message.len();
         let limits = self.senders.limits.clone();
-        let parse = move || document::parse(&marking_bad_bytes(&message), &limits).map_err(|error| error.to_string());
+        let parse = move || document::parse(&replace_invalid_bytes(&message), &limits).map_err(|error| error.to_string());
         let notification = Notification::new(offload_if_large(size, parse).await?.pop().ok_or("it is empty")?)?;
         // Any other is an event, which is no data.
         let Some(id) = notification.subscription() else { return Ok(()) };

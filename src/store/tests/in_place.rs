@@ -21,10 +21,10 @@ fn removing_the_older_generation_after_a_merge_leaves_only_the_new_sample() {
             let merged = root.clone();
             root.remove(&schema, &NodeSet::Everything, &|reported, _| reported < generation);
             assert!(
-                root == merged || !merged.is_all_of(&[generation]),
+                root == merged || !merged.has_only_generations(&[generation]),
                 "an old generation was overlooked, seed {seed}"
             );
-            spared += usize::from(root.is_all_of(&[generation]));
+            spared += usize::from(root.has_only_generations(&[generation]));
             assert_eq!(root, data(&schema, &sample), "seed {seed}");
             assert_eq!(sent(&schema, &before, &NodeSet::Everything), text_before, "a snapshot changed, seed {seed}");
 

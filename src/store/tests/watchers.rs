@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use super::*;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
-use crate::store::{Notice, Watcher};
+use crate::store::{SnapshotEvent, Watcher};
 
-fn drain(watcher: &Watcher) -> Vec<Notice> {
+fn drain(watcher: &Watcher) -> Vec<SnapshotEvent> {
     std::iter::from_fn(|| watcher.try_next()).collect()
 }
 
