@@ -5,6 +5,17 @@ mod quota;
 mod rights;
 mod users;
 
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+pub(crate) use self::policy::{Operation, Policy};
+pub(crate) use self::quota::{Permit, Quota};
+pub(crate) use self::rights::Rights;
+pub(crate) use self::users::{Confinement, LoginError, Password, Principal, Role, User, Users};
+use crate::base::limits::Limits;
+
 /// The access rules that are in force, what they have denied, and each user's quota.
 pub(crate) struct AccessControl {
     limits: Arc<Limits>,

@@ -2,8 +2,9 @@
 
 use globset::GlobSet;
 
+use crate::base::globs::glob_set;
+use crate::base::limits::Limits;
 use crate::base::text::quoted;
-use crate::broker::fleet::glob_set;
 use crate::document::Element;
 use crate::document::xpath::for_user;
 use crate::rpc::RpcError;
@@ -70,7 +71,9 @@ pub(crate) struct Policy {
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { rules: Vec::new(), groups: Vec::new(),
+        Self {
+            rules: Vec::new(),
+            groups: Vec::new(),
             has_external_groups: true,
             permits_reads: true,
             permits_writes: false,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::policy::{Operation, Policy, Rule, Subject};
 use super::users::{Principal, Role};
-use crate::broker::device::Device;
 use crate::document::xpath::for_user;
+use crate::model::Model;
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::selection::{Filter, FilterError, NodeSet, Sets};
 use crate::tags::TagIndex;

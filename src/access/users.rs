@@ -16,7 +16,7 @@ use subtle::ConstantTimeEq;
 use tokio::sync::{Mutex, Semaphore};
 use tracing::warn;
 
-use crate::broker::offload;
+use crate::base::offload::offload;
 use crate::selection::Filter;
 
 /// The delay after a wrong password. It doubles with each further one.

@@ -1,5 +1,7 @@
 //! The last error of a device, a receiver or a subscription, as the status shows it.
 
+use super::time::Timestamp;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Fault {
     pub time: Timestamp,

@@ -2,6 +2,8 @@
 
 use globset::{Glob, GlobSet};
 
+use super::text::quoted;
+
 const MAX_GLOBS: usize = 1024;
 const MAX_GLOB_BYTES: usize = 256;
 

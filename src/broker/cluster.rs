@@ -1,13 +1,24 @@
 //! What a broker does as a member of a cluster. It does not know how members agree, or who gets which device.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde_json::json;
 use tokio::runtime::Handle;
 use tracing::warn;
 
+use super::Broker;
 use super::configuration::Author;
-use crate::running::{self, to_json};
+use super::status::ClusterHealth;
+use crate::access::Operation;
+use crate::base::offload::offload;
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
+use crate::publisher::Ownership;
+use crate::rpc::{ErrorTag, RpcError};
+use crate::running::{self, ConfigStore, Revisions, Running, SharedConfiguration, SwapFailure, to_json};
+use crate::schema::NodeId;
+use crate::store::Tree;
 
 /// The broker's handles on its cluster.
 pub(super) struct Membership {
@@ -24,7 +35,8 @@ fn not_made(reason: &str) -> RpcError {
 impl Broker {
     /// Makes the broker a member of `cluster`. Call it before [`Self::start`].
     pub fn join(&self, cluster: Arc<impl Ownership + ConfigStore + ClusterHealth + 'static>) {
-        let membership = Membership { health: cluster.clone(), store: cluster.clone(), sharing_lock: Default::default() };
+        let membership =
+            Membership { health: cluster.clone(), store: cluster.clone(), sharing_lock: Default::default() };
         self.cluster.get_or_init(|| membership);
         self.publisher.join_cluster(cluster);
     }

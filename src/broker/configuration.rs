@@ -8,20 +8,20 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 use tracing::{info, warn};
 
-use super::access::{Operation, Principal, Rights};
+use super::Broker;
 use super::configured::Exports;
-use super::parsed::ParsedConfig;
-use super::plan::Strictness;
-use super::running::{Running, to_json};
-use super::{Broker, offload};
+use crate::access::{Operation, Principal, Rights};
+use crate::base::offload::offload;
 use crate::base::text::{printable, quoted};
 use crate::document::{self, Element};
+use crate::fleet::Strictness;
 use crate::rpc::{ErrorTag, Reason, RpcError};
+use crate::running::{ParsedConfig, Running, to_json, tree_of};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Violation};
 use crate::selection::{Filter, NodeSet, Sets};
 use crate::store::{EditOperation, Editor, Tree};
 use crate::subscription::Target;
-use crate::tags::{self, TagIndex};
+use crate::tags::{self, TagFile, TagFileError, TagIndex};
 
 /// An event that would name more changes names the top-level containers instead.
 const MAX_REPORTED_CHANGES: usize = 100;
@@ -135,8 +135,8 @@ impl Broker {
         let base = if edit_mode == EditMode::Set { self.begin_shared_edit(running)? } else { None };
         let (rights, schema) = (self.access.rights(who), self.schema());
         let views = self.write_views(&rights)?;
-        let known =
-            Sets::new(schema, 0).union(&[&views[..], &[rights.view(self.system.running.resource(), Operation::Read)?]].concat());
+        let known = Sets::new(schema, 0)
+            .union(&[&views[..], &[rights.view(self.system.running.resource(), Operation::Read)?]].concat());
         if !known.is_everything() {
             // The edit is first tried without the hidden data, or the answer would confirm a guess about that.
             let shown = Tree::new(schema, running.whole.to_row(schema).children(), &known, Default::default());
@@ -346,15 +346,17 @@ impl Broker {
             {
                 continue;
             }
-            match self.with_named_filter(parsed, old.plan.target.clone(), &self.access.rights(owner)).and_then(|target| {
-                self.fleet().plan_for(
-                    target,
-                    Some(old.terms.trigger),
-                    subscription.header.encoding,
-                    &self.access.rights(owner),
-                    Strictness::Tolerate,
-                )
-            }) {
+            match self.with_named_filter(parsed, old.plan.target.clone(), &self.access.rights(owner)).and_then(
+                |target| {
+                    self.fleet().plan_for(
+                        target,
+                        Some(old.terms.trigger),
+                        subscription.header.encoding,
+                        &self.access.rights(owner),
+                        Strictness::Tolerate,
+                    )
+                },
+            ) {
                 Ok(plan) if plan.is_same_as(&old.plan) => {}
                 Ok(plan) => {
                     if plan.has_system_data() {
@@ -408,8 +410,6 @@ pub(super) fn read_only_device_data(name: &str) -> RpcError {
     );
     RpcError::tagged(ErrorTag::OperationNotSupported, message)
 }
-
-
 
 /// Converts libyang's finding to the error that RFC 7950 sections 8.3 and 15 prescribe.
 fn rpc_error_of(Violation { message, path, app_tag }: Violation) -> RpcError {

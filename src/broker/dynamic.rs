@@ -7,19 +7,18 @@ use futures_util::FutureExt;
 use tokio::sync::RwLockReadGuard;
 use tracing::info;
 
-use super::access::Principal;
-use super::format::Format;
-use super::outbox::{Message, Outbox, Reserve};
-use super::plan::{Plan, Strictness};
-use super::registry::{Delivery, Registry, Subscription};
-use super::running::Running;
-use super::yang_push::{Standard, YangPush};
-use super::{Broker, offload};
-use crate::base::limits::{SUBSCRIPTIONS, is_memory_short, lack_of_memory};
+use super::Broker;
+use super::registry::Registry;
+use crate::access::Principal;
+use crate::base::offload::offload;
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::encode::Encoding;
+use crate::fleet::{Plan, Strictness};
+use crate::publisher::{DynamicSubscription, Subscriber, Subscription};
+use crate::receiver::{Format, Standard, YangPush};
 use crate::rpc::{Reason, RpcError};
+use crate::running::Running;
 use crate::subscription::{Header, Origin, Parameters, Source, SubscriptionId, Target, Terms, Trigger};
 
 const MODULE: &str = "ietf-subscribed-notifications";
@@ -155,8 +154,7 @@ impl Broker {
         reason: Reason,
     ) -> Result<Arc<Subscription>, RpcError> {
         let found = self.publisher.subscription(id).filter(|subscription| subscription.desired().end.is_none());
-        match found.map(|found| (found.owner.clone(), found))
-        {
+        match found.map(|found| (found.owner.clone(), found)) {
             Some((None, _)) => Err(RpcError::new(
                 reason,
                 format!("subscription {id} is configured, and changes only with the configuration"),

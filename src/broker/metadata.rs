@@ -7,14 +7,14 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{NodeCapabilities, selector};
-use crate::broker::Broker;
-use crate::broker::access::{Operation, Principal};
-use crate::broker::device::Device;
-use crate::broker::feed::Feed;
-use crate::broker::own::capabilities;
+use super::Broker;
+use crate::access::{Operation, Principal};
+use crate::device::Device;
 use crate::document::{Prefixes, without_empty_members};
 use crate::encode::Encoding;
+use crate::feed::Feed;
+use crate::fleet::system_capabilities;
+use crate::model::{NodeCapabilities, selector};
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, NodeId};
 use crate::selection::{NodeSet, Selection, Sets};
@@ -56,8 +56,7 @@ impl Broker {
                 schema.subtree(path.node).contains(&other.node.index())
                     && path.keys.iter().all(|key| other.keys.contains(key))
             };
-            let paths: BTreeSet<_> =
-                nodes.chain(metadata.paths().filter(is_within).cloned()).collect();
+            let paths: BTreeSet<_> = nodes.chain(metadata.paths().filter(is_within).cloned()).collect();
             let readable = Selection::new(view.clone()).nodes(schema);
             let is_shown = |path: &InstancePath| {
                 readable.contains(path.node.index()) && (path.keys.is_empty() || !view.at(schema, path).is_nothing())
@@ -88,10 +87,8 @@ impl Broker {
         let (subscriptions, covered) = (self.publisher.subscriptions(), Sets::new(schema, 0).of_path(&point));
         let feed = Feed::unshared(&device, &Selection::new(covered.clone()).into());
         let overlapping = move |_: &_| {
-            let desired = subscriptions
-                .iter()
-                .map(|subscription| subscription.desired())
-                .filter(|desired| desired.is_live());
+            let desired =
+                subscriptions.iter().map(|subscription| subscription.desired()).filter(|desired| desired.is_live());
             let overlaps = |other: &Arc<Feed>| {
                 let schema = other.device().schema();
                 Arc::ptr_eq(other.device(), feed.device())
@@ -114,7 +111,8 @@ impl Broker {
         if feed.needs_samples {
             device.sample(start).await;
         }
-        let snapshot = if device.is_router() { device.read(feed.needs(), false).await?.0 } else { device.store.snapshot() };
+        let snapshot =
+            if device.is_router() { device.read(feed.needs(), false).await?.0 } else { device.store.snapshot() };
         feed.view(snapshot).contents(Encoding::Json).await;
         let by_load = start.elapsed() * DUTY * (subscribed_periods.len() as u32 + 1);
         let least = [

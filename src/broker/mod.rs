@@ -13,14 +13,39 @@ mod status;
 mod system_data;
 
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock, Weak};
 
 use futures_util::{Stream, StreamExt};
+use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 use tokio::sync::{Notify, RwLock, watch};
 use tokio_stream::wrappers::WatchStream;
 
+use self::cluster::Membership;
+pub(crate) use self::configuration::EditMode;
+pub(crate) use self::configured::{Export, ReceiverFactory};
+pub(crate) use self::metadata::{Measurement, NodeMetadata};
+pub(crate) use self::read::{Datastore, Read, Step, WithDefaults};
+use self::sessions::Sessions;
+pub(crate) use self::sessions::{Count, Session, SessionEnd};
+pub(crate) use self::status::{ClusterHealth, ClusterState, ClusterStatus, MemberStatus, Status};
+use crate::access::{AccessControl, Principal, Quota, Rights, User, Users};
+use crate::base::limits::Limits;
 use crate::base::memory;
-use crate::running::Entries;
+use crate::base::metrics::Metrics;
+use crate::base::offload::offload;
+use crate::base::time::{Clock, Timestamp};
+use crate::derive::{Aggregates, keep_computing};
+use crate::device::{DeviceContext, DeviceEvent};
+use crate::encode::Encoding;
+use crate::feed::Update;
+use crate::fleet::{Fleet, Plan, Strictness, SystemDevices};
+use crate::publisher::{EventLog, Publisher};
+use crate::receiver::Receiver;
+use crate::rpc::{ErrorTag, RpcError};
+use crate::running::{ConfiguredSubscription, Entries, ParsedConfig, Running, RunningFile};
+use crate::schema::Schema;
+use crate::subscription::{Target, Trigger};
 
 /// The capabilities of the front ends, which the broker reports for them.
 #[derive(Clone, Copy, Default)]
@@ -85,8 +110,14 @@ impl Broker {
         let events = Arc::new(EventLog::new(system.running.model.clone(), clock.clone(), system_changed.clone()));
         let device_context = DeviceContext::new(clock.clone(), metrics.clone(), record_device_events(events.clone()));
         device_context.attach(&fleet.devices);
-        let publisher =
-            Publisher::new(clock.clone(), limits.clone(), metrics.clone(), access.clone(), events, system_changed.clone());
+        let publisher = Publisher::new(
+            clock.clone(),
+            limits.clone(),
+            metrics.clone(),
+            access.clone(),
+            events,
+            system_changed.clone(),
+        );
         let broker = Arc::new_cyclic(|this| Self {
             users: Users::new(parts.users),
             sessions: Sessions::new(clock.now()),
@@ -111,8 +142,10 @@ impl Broker {
         let running = broker.running.clone().try_read_owned().map_err(|error| error.to_string())?;
         broker.put_in_force(&running);
         let of_settings = ParsedConfig::new(broker.schema(), &running.settings).map_err(|error| error.message)?;
-        let of_receivers = broker.prepare_receivers(&of_settings, &running.parsed).into_values().filter_map(Result::err);
-        let faults = of_receivers.chain(broker.subscription_faults(&of_settings, &running.parsed, Strictness::Tolerate));
+        let of_receivers =
+            broker.prepare_receivers(&of_settings, &running.parsed).into_values().filter_map(Result::err);
+        let faults =
+            of_receivers.chain(broker.subscription_faults(&of_settings, &running.parsed, Strictness::Tolerate));
         let warnings =
             faults.map(|fault| format!("kept in the running configuration, but not in force: {fault}")).collect();
         Ok((broker, warnings))

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::access::{Operation, Principal, Rights};
-use super::fleet::Fleet;
-use super::configuration::read_only_device_data;
-use super::device::Device;
-use super::{Broker, offload};
+use super::Broker;
+use crate::access::{Operation, Principal, Rights};
+use crate::base::offload::offload;
+use crate::device::Device;
 use crate::document::{Notation, xpath};
 use crate::encode::{Encoding, fragment};
+use crate::fleet::Fleet;
 use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 use crate::selection::{Filter, NodeSet, Purpose, Selection, Sets};
@@ -147,8 +147,11 @@ impl Broker {
             Some(name) => Some(fleet.device_named(Some(name), rights)?),
             None => fleet.device_named(None, rights).ok().filter(|_| read.datastore != Datastore::Running),
         };
-        let mut devices: Vec<_> =
-            Some(system).filter(|_| read.device.is_none() && read.tag_query.is_none()).into_iter().chain(device).collect();
+        let mut devices: Vec<_> = Some(system)
+            .filter(|_| read.device.is_none() && read.tag_query.is_none())
+            .into_iter()
+            .chain(device)
+            .collect();
         if let Some(top) = read.resource.get(..1) {
             let holder = devices.iter().position(|device| locate(device.schema(), top).is_ok());
             devices = devices.get(holder.unwrap_or(devices.len().saturating_sub(1))).copied().into_iter().collect();
@@ -158,7 +161,8 @@ impl Broker {
             let (schema, tags) = (device.schema(), device.model.tags());
             let sets = Sets::new(schema, tags.instance_entry_count());
             let resource = (!read.resource.is_empty()).then(|| locate(schema, &read.resource)).transpose()?;
-            let mut selection = Selection::new(resource.as_ref().map_or(NodeSet::Everything, |path| sets.of_path(path)));
+            let mut selection =
+                Selection::new(resource.as_ref().map_or(NodeSet::Everything, |path| sets.of_path(path)));
             if let Some(filter) = &read.filter {
                 let compilation = filter.compile_for(schema, &tags, Purpose::Read)?;
                 unknown_prefixes.push(compilation.unresolved_names.unknown_prefixes);
@@ -171,8 +175,7 @@ impl Broker {
                     &sets.of_nodes(&|top| Some(self.schema().has_own_module(&schema.module_of(top).name))),
                 );
             }
-            let tagged =
-                read.tag_query.as_ref().map(|query| fleet.compile_query(query, device, rights)).transpose()?;
+            let tagged = read.tag_query.as_ref().map(|query| fleet.compile_query(query, device, rights)).transpose()?;
             let needs = match device.is_router() && read.depth != Some(0) {
                 true => tagged
                     .iter()

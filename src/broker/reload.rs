@@ -2,14 +2,10 @@
 
 use std::sync::Arc;
 
-use super::aggregate::Aggregate;
-use super::fleet::Fleet;
-use super::device::Device;
-use super::parsed::ParsedConfig;
-use super::model::Model;
-use super::running::{Entries, Running};
-use super::{Broker, Parts, offload};
+use super::{Broker, Parts};
+use crate::base::offload::offload;
 use crate::rpc::Reason;
+use crate::running::{Entries, ParsedConfig, Running};
 
 impl Broker {
     pub async fn check_state_folder(&self, parts: &Parts) -> Result<(), String> {

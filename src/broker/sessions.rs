@@ -9,8 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use super::Broker;
-use super::access::Principal;
-use crate::base::limits::CONNECTIONS_PER_USER;
+use crate::access::Principal;
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::rpc::{ErrorTag, RpcError};
@@ -137,10 +136,7 @@ impl Broker {
         let own = sessions.open.values().filter(|entry| entry.who.name() == who.name());
         let limit = &self.limits.connections_per_user;
         if own.count() >= limit.get() {
-            return Err(RpcError::tagged(
-                ErrorTag::ResourceDenied,
-                format!("this user has reached {limit}"),
-            ));
+            return Err(RpcError::tagged(ErrorTag::ResourceDenied, format!("this user has reached {limit}")));
         }
         while who.session == 0 || sessions.open.contains_key(&who.session) {
             sessions.last_id = sessions.last_id.wrapping_add(1);
@@ -164,8 +160,9 @@ impl Broker {
             self.share_lock_later();
         }
         sessions.bad_hellos = sessions.bad_hellos.wrapping_add((end == SessionEnd::BadHello).into());
-        sessions.dropped =
-            sessions.dropped.wrapping_add(matches!(end, SessionEnd::Dropped | SessionEnd::Timeout | SessionEnd::Other).into());
+        sessions.dropped = sessions
+            .dropped
+            .wrapping_add(matches!(end, SessionEnd::Dropped | SessionEnd::Timeout | SessionEnd::Other).into());
         entry.ended.cancel();
         let (reason, killer) = match end {
             SessionEnd::Closed => ("closed", None),

@@ -1,7 +1,20 @@
 //! Collects what the broker reports about itself. `tagpush status` and `/metrics` both show this, so they cannot disagree.
 
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
 use super::Broker;
+use crate::access::{Operation, Principal, Rights};
 use crate::base::memory;
+use crate::base::memory::MemoryStatus;
+use crate::base::time::Timestamp;
+use crate::device::Device;
+use crate::publisher::SubscriptionStatus;
+use crate::receiver::ReceiverStatus;
+use crate::rpc::RpcError;
+use crate::wire::gnmi::proto::Subscription;
+use crate::wire::proto::{DeviceStatus, Fault};
 
 #[derive(Debug)]
 pub(crate) struct Status {
@@ -112,7 +125,12 @@ impl Broker {
         Status {
             cluster: self.cluster.get().filter(|_| shows_receivers).map(|cluster| cluster.health.status()),
             memory: memory::status(&self.limits),
-            devices: fleet.devices.iter().filter(|device| rights.knows_device(&device.name)).map(device_status).collect(),
+            devices: fleet
+                .devices
+                .iter()
+                .filter(|device| rights.knows_device(&device.name))
+                .map(device_status)
+                .collect(),
             subscriptions,
             receivers: self.receivers().iter().filter(|_| shows_receivers).map(|receiver| receiver.status()).collect(),
             time: self.now(),

@@ -1,12 +1,16 @@
 //! Gathers the broker's own operational data: its configuration in use, with the state beside it. The state is gathered
 //! only while somebody asks for it.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use fixedbitset::FixedBitSet;
 use serde_json::{Value as Json, json};
 
-use super::row_of;
-use crate::broker::Broker;
-use crate::broker::registry::Subscription;
-use crate::broker::status::DeliveryState;
+use super::Broker;
+use crate::base::offload::offload;
+use crate::fleet::Plan;
+use crate::publisher::{DeliveryState, Subscription};
 use crate::selection::Sets;
 use crate::store::{Row, Tree};
 use crate::subscription::{self, STREAM_NAME};
@@ -60,7 +64,9 @@ impl Broker {
                 rows.iter().map(|row| json!({"name": row.receiver, "state": "disconnected"})).collect();
             json!({"id": rows[0].id, "configured-subscription-state": "invalid", "receivers": {"receiver": receivers}})
         });
-        let subscriptions: Vec<_> = self.publisher.subscriptions()
+        let subscriptions: Vec<_> = self
+            .publisher
+            .subscriptions()
             .iter()
             .filter_map(|subscription| self.subscription_state(subscription))
             .chain(invalid)
@@ -93,8 +99,7 @@ impl Broker {
     /// parameters are in the configuration.
     fn subscription_state(&self, subscription: &Subscription) -> Option<Json> {
         let (header, desired) = (&subscription.header, subscription.desired());
-        let is_connected =
-            |name: &str| self.publisher.receiver(name).is_none_or(|receiver| receiver.is_connected());
+        let is_connected = |name: &str| self.publisher.receiver(name).is_none_or(|receiver| receiver.is_connected());
         let receivers = desired.deliveries.iter().map(|delivery| {
             let progress = delivery.progress.lock().clone();
             let state = match progress.state {
@@ -107,9 +112,7 @@ impl Broker {
         });
         let mut entry = match subscription.owner {
             Some(_) if desired.end.is_some() => return None,
-            Some(_) => {
-                subscription::entry(self.schema(), &desired.plan.target, desired.terms, header.encoding).into()
-            }
+            Some(_) => subscription::entry(self.schema(), &desired.plan.target, desired.terms, header.encoding).into(),
             None => json!({"configured-subscription-state": if desired.is_live() { "valid" } else { "concluded" }}),
         };
         entry["id"] = header.id.into();

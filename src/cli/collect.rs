@@ -56,7 +56,7 @@ pub(super) async fn run(options: Options) -> Outcome {
     }
     let stop = stop_request(None)?;
     let listener = Listener::new(options.listen, tls.as_ref(), "h2").map_err(Failure::Usage)?;
-    let incoming = listener.bind().await.map_err(Failure::Runtime)?;
+    let incoming = listener.bind(&Arc::default()).await.map_err(Failure::Runtime)?;
     info!("listening for gRPC on {}", incoming.address);
     tokio::select! {
         outcome = collect(incoming, options.format) => outcome,

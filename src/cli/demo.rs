@@ -1,14 +1,17 @@
 //! The `demo` command: a broker and a collector in one process, with real gRPC between them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::notifications::Format;
 use super::{Failure, Outcome, collect, print, remark, stop_request, warn_of};
-use crate::daemon::{self, SettingsFile};
+use crate::base::limits::Limits;
+use crate::base::supervise::VitalTasks;
 use crate::base::time::{Centiseconds, parse_duration};
-use crate::broker::ConfiguredSubscription;
+use crate::daemon::{self, SettingsFile};
 use crate::encode::Encoding;
 use crate::net::Listener;
+use crate::running::ConfiguredSubscription;
 use crate::selection::Filter;
 use crate::subscription::{Target, Terms, Trigger};
 
@@ -30,7 +33,8 @@ pub(super) struct Options {
 pub(super) async fn run(options: Options) -> Outcome {
     let (limits, vital) = (Arc::<Limits>::default(), VitalTasks::default());
     let settings = SettingsFile::built_in("the demo", SETTINGS, NO_FOLDER.into());
-    let mut setup = settings.load(&Default::default(), &limits, |warning| warn_of([warning]), |error| remark("error", error))?;
+    let mut setup =
+        settings.load(&Default::default(), &limits, |warning| warn_of([warning]), |error| remark("error", error))?;
     let target = Target::operational(Filter::tags(&options.query, &limits)?, Vec::new());
     let plan = setup.parts.fleet.plan(target.clone(), None, Encoding::Json)?;
     warn_of(&plan.warnings);

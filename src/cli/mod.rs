@@ -24,12 +24,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::debug_fn;
-use tracing_subscriber::prelude::*;
 
 use crate::base::text::printable;
 use crate::daemon::DaemonError;
 use crate::rpc::RpcError;
 use crate::selection::FilterError;
+use tracing_subscriber::prelude::*;
 
 /// A YANG-Push telemetry broker: collectors subscribe by tag
 #[derive(Parser)]

@@ -11,9 +11,9 @@ use percent_encoding::percent_decode_str;
 
 use super::table::{render, rounded};
 use super::{Outcome, print};
+use crate::base::offload::offload;
 use crate::base::text::{is_unprintable, printable};
 use crate::base::time::Timestamp;
-use crate::broker::offload;
 use crate::document::{self, Element};
 
 /// The most counters of one device to remember. Further counters get no rates.
@@ -94,7 +94,7 @@ struct Leaf {
 
 impl Subscription {
     fn show(&mut self, text: &str) -> String {
-        let elements = document::parse(text).unwrap_or_default();
+        let elements = document::parse(text, &Limits::default()).unwrap_or_default();
         let envelope = elements.first().map_or(&[][..], Element::children);
         let time = envelope.iter().find_map(|field| field.text()?.parse::<Timestamp>().ok());
         let (Some(time), Some(event)) = (time, envelope.iter().find(|field| &*field.name != "eventTime")) else {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::tags::load_rules;
 use super::{Failure, Outcome, print, table, warn_of};
 use crate::base::text::{self, quoted};
-use crate::broker::Model;
+use crate::model::Model;
 use crate::schema::ModuleSet;
 
 const COLUMNS: [&str; 5] = ["bundle", "path", "opm", "kind", "group"];
@@ -40,13 +40,13 @@ struct Label<'a> {
 
 pub(super) fn run(options: &Options) -> Outcome {
     let located = |message: String| Failure::Usage(format!("{}: {message}", options.labels.display()));
-    let file = text::read_input(&options.labels).map_err(|error| located(error.to_string()))?;
+    let file = text::read_input(&options.labels, &Limits::default()).map_err(|error| located(error.to_string()))?;
     warn_of(&file.warning);
     let rules = load_rules(&options.rules)?;
     let mut verdicts = Vec::new();
     for (bundle, labels) in parse(&file.text).map_err(located)? {
         let folders = vec![options.labels.parent().unwrap_or(Path::new("")).join(bundle)];
-        let model = Model::load(&ModuleSet::from_folders(folders), Some(&rules), &[])
+        let model = Model::load(&ModuleSet::from_folders(folders), Some(&rules), &[], &Default::default())
             .map_err(|error| located(error.to_string()))?;
         warn_of(model.schema.skipped().iter().map(ToString::to_string));
         let tags = model.tags();

@@ -1,10 +1,14 @@
 //! The `serve` and `check` commands.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Failure, Outcome, print, remark, stop_request, warn_of};
+use crate::base::supervise::VitalTasks;
+use crate::base::text::counted;
+use crate::broker::Broker;
 use crate::cluster::Pin;
 use crate::config::Models;
 use crate::daemon::{self, Reloading, SettingsFile};
@@ -28,13 +32,19 @@ pub(super) async fn run(options: Options) -> Outcome {
     let hangups =
         signal(SignalKind::hangup()).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")))?;
     let settings = SettingsFile::read(options.config)?;
-    let setup = settings.load(&Models::default(), &Arc::default(), daemon::log_warning, |line| remark("error", line))?;
+    let setup =
+        settings.load(&Models::default(), &Arc::default(), daemon::log_warning, |line| remark("error", line))?;
     Ok(daemon::serve(setup, Some(Reloading { settings, hangups }), &VitalTasks::default(), stop).await?)
 }
 
 pub(super) fn check(options: &CheckOptions) -> Outcome {
     let settings = SettingsFile::read(Some(options.config.clone()))?;
-    let setup = settings.load(&Models::default(), &Arc::default(), |line| remark("warning", line), |line| remark("error", line))?;
+    let setup = settings.load(
+        &Models::default(),
+        &Arc::default(),
+        |line| remark("warning", line),
+        |line| remark("error", line),
+    )?;
     let devices = setup.sources.iter().zip(&setup.parts.fleet.devices);
     for (source, device) in devices.filter(|(_, device)| setup.pins[&device.name] != Pin::Elsewhere) {
         warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));

@@ -5,8 +5,11 @@ use std::sync::Arc;
 
 use super::client::{Client, Connection};
 use super::{Failure, Outcome, print, table, warn_of};
-use crate::broker::{Fleet, Device, Model, Rights, TaggedNode};
+use crate::access::Rights;
+use crate::device::Device;
 use crate::encode::Encoding;
+use crate::fleet::{Fleet, TaggedNode};
+use crate::model::Model;
 use crate::schema::ModuleSet;
 use crate::selection::Filter;
 use crate::subscription::Target;
@@ -130,13 +133,16 @@ fn load(local: Local) -> Outcome<Fleet> {
     let files = local
         .tag_file
         .iter()
-        .map(|path| TagFile::read(path).map(Arc::new))
+        .map(|path| TagFile::read(path, &Limits::default()).map(Arc::new))
         .collect::<Result<Vec<_>, _>>()
         .map_err(usage)?;
     let rules = (!local.no_infer).then(|| load_rules(&local.rules)).transpose()?;
-    let modules =
-        if local.yang.is_empty() { ModuleSet::with_interfaces(Vec::new()) } else { ModuleSet::from_folders(local.yang) };
-    let model = Model::load(&modules, rules.as_ref(), &files).map_err(usage)?;
+    let modules = if local.yang.is_empty() {
+        ModuleSet::with_interfaces(Vec::new())
+    } else {
+        ModuleSet::from_folders(local.yang)
+    };
+    let model = Model::load(&modules, rules.as_ref(), &files, &Default::default()).map_err(usage)?;
     warn_of(model.warnings());
     let fleet = Fleet::new(vec![Arc::new(Device::local("local", "none", Vec::new(), model.into()))]);
     warn_of(fleet.unresolved_tags());
@@ -156,11 +162,9 @@ fn look_up(fleet: &Fleet, question: Question) -> Outcome<(Answer, Vec<String>)> 
         Question::InstanceData(query, tree) => {
             matching(query).map(|matches| (Answer::Text(matches.instance_data(tree)), matches.warnings))?
         }
-        Question::Explain(path) => {
-            (Answer::Explanations(fleet.explain(&path, &[], &Rights::unlimited())?), Vec::new())
-        }
+        Question::Explain(path) => (Answer::Explanations(fleet.explain(&path, &[], &Rights::unlimited())?), Vec::new()),
         Question::Xpath(query) => {
-            let plan = fleet.plan(Target::operational(Filter::tags(&query)?, Vec::new()), None, Encoding::Json)?;
+            let plan = fleet.plan(Target::operational(Filter::tags(&query, &Limits::default())?, Vec::new()), None, Encoding::Json)?;
             (Answer::Text(plan.description.xpath.text() + "\n"), plan.warnings)
         }
     })

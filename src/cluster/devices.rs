@@ -10,9 +10,10 @@ use tracing::{debug, info};
 
 use super::Member;
 use super::placement::Place;
-use crate::broker::Device;
+use crate::device::{Device, Router};
 use crate::source::netconf::ModuleCache;
 use crate::source::{Source, member};
+use crate::upstream::keep_subscribed;
 
 /// How long a device may have no owner before that is reported. A handover takes less than this.
 const HANDOVER: Duration = Duration::from_secs(3);
@@ -53,13 +54,16 @@ impl Member {
     async fn read_at(&self, place: Option<Place>, source: Option<&Source>, router: &Router, new_modules: &Arc<Notify>) {
         let device = &router.device;
         match place {
-            Some(Place::Here) => drop(OptionFuture::from(source.map(|source| source.keep_subscribed(router, new_modules))).await),
+            Some(Place::Here) => {
+                drop(OptionFuture::from(source.map(|source| source.keep_subscribed(router, new_modules))).await)
+            }
             Some(Place::At { member, address }) => {
                 let owner = member::Client { channels: &self.channels, member, address };
-                let modules =
-                    source.and_then(Source::module_cache).map(|cache| self.keep_modules(&owner, cache, device, new_modules));
+                let modules = source
+                    .and_then(Source::module_cache)
+                    .map(|cache| self.keep_modules(&owner, cache, device, new_modules));
                 let options = member::options();
-                tokio::join!(keep_subscribed(router,&owner, &options), OptionFuture::from(modules));
+                tokio::join!(keep_subscribed(router, &owner, &options), OptionFuture::from(modules));
             }
             None => {
                 sleep(HANDOVER).await;
@@ -69,7 +73,13 @@ impl Member {
     }
 
     /// Copies the modules that the owner has fetched from the device, so that no other member logs in to it.
-    async fn keep_modules(&self, owner: &member::Client<'_>, cache: &ModuleCache, device: &Device, new_modules: &Notify) {
+    async fn keep_modules(
+        &self,
+        owner: &member::Client<'_>,
+        cache: &ModuleCache,
+        device: &Device,
+        new_modules: &Notify,
+    ) {
         loop {
             let turn = self.copying.lock().await;
             match cache.copy(|name| owner.module_file(&device.name, name)).await {

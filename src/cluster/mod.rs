@@ -33,8 +33,10 @@ use self::kv_store::KvStore;
 use self::lease::Lease;
 use self::placement::Place;
 use self::view::ClusterView;
+use crate::base::fault::Fault;
+use crate::base::supervise::VitalTasks;
 use crate::base::text::printable;
-use crate::broker::{Broker, ClusterState, ClusterStatus, Fault, MemberStatus};
+use crate::broker::{Broker, ClusterState, ClusterStatus, MemberStatus};
 use crate::net::{Address, ClientTls, Dialer, Listener, ServerTls};
 use crate::source::member::Channels;
 

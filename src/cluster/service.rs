@@ -9,9 +9,11 @@ use tonic::{Request, Response, Status};
 
 use super::Member;
 use super::placement::Place;
+use crate::access::Principal;
+use crate::base::offload::offload;
 use crate::base::text::{error_chain, quoted};
 use crate::base::time::Centiseconds;
-use crate::broker::{Broker, Principal, Read, offload};
+use crate::broker::{Broker, Read};
 use crate::net::{Incoming, Peer};
 use crate::rpc::RpcError;
 use crate::selection::Filter;
@@ -61,7 +63,7 @@ impl member_server::Member for Service {
             return Err(Status::unavailable("it does not own the device"));
         }
         let moved = self.member.moved(&device.as_str().into(), Some(&Place::Here));
-        let filter = Some(Filter::xpath(&xpath, Default::default()).map_err(RpcError::from)?);
+        let filter = Some(Filter::xpath(&xpath, Default::default(), &self.broker.limits).map_err(RpcError::from)?);
         let trigger = match trigger {
             Some(follow_request::Trigger::Period(period)) => {
                 Trigger::Periodic { period: Centiseconds(period), anchor: None }

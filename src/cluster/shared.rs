@@ -7,7 +7,9 @@ use tokio::time::{sleep, timeout};
 
 use super::kv_store::{Action, Failure, LOCK, NO_LEASE, RUNNING, Step};
 use super::{Member, RETRY};
-use crate::broker::{Broker, Cluster, ClusterState, ClusterStatus, SharedConfiguration, SwapFailure};
+use crate::broker::{Broker, ClusterHealth, ClusterState, ClusterStatus};
+use crate::publisher::Ownership;
+use crate::running::{ConfigStore, Revisions, SharedConfiguration, SwapFailure};
 
 /// The pause before a configuration that could not be put in force is tried again. A reload may have fixed the cause.
 const SECOND_TRY: Duration = Duration::from_secs(2);
@@ -63,8 +65,7 @@ impl Ownership for Member {
         let claim = *self.holdings.read().get(device)?;
         claim.map_or(Some(0), |revision| self.live_lease().map(|lease| revision + lease.lapses))
     }
-
-    }
+}
 
 impl ClusterHealth for Member {
     fn is_ready(&self) -> bool {
@@ -74,8 +75,7 @@ impl ClusterHealth for Member {
     fn status(&self) -> ClusterStatus {
         self.report_status()
     }
-
-    }
+}
 
 #[tonic::async_trait]
 impl ConfigStore for Member {

@@ -1,17 +1,19 @@
 //! Tests of members on an in-memory store and a paused clock. `tests/interop/test_cluster.py` uses a real etcd.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use futures_util::stream::{BoxStream, StreamExt};
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use super::kv_store::{Action, Changes, Entry, Failure, LeaseId, MEMBERS, Outcome, Step};
 use super::*;
-use crate::broker::Cluster;
-use crate::broker::fuzzing::broker_of;
+use crate::broker::{Broker, ClusterState};
 use crate::dev::testing::interfaces_model;
+use crate::net::Address;
 
 const LEASE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);

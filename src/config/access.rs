@@ -2,14 +2,16 @@
 
 use std::path::Path;
 
-use crate::base::settings::Table;
 use super::subscriptions::device_globs;
+use crate::access::{Confinement, Password, Role, User};
+use crate::base::globs::glob_set;
+use crate::base::settings::Table;
 use crate::base::text;
-use crate::broker::{Fleet, Confinement, Password, Role, User, glob_set};
+use crate::fleet::Fleet;
 use crate::net::{Address, Listener, ServerTls};
 use crate::selection::Filter;
-use crate::source::{self, Server, SourceListener};
 use crate::server::netconf::{HostKey, authorized_keys};
+use crate::source::{self, Server, SourceListener};
 
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 /// The default name of the SSH host key, in the state folder.

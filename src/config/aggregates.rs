@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use super::cluster::Pinning;
-use crate::base::settings::Table;
 use super::subscriptions::device_globs;
+use crate::base::settings::Table;
 use crate::base::text::quoted;
 use crate::base::time::Centiseconds;
-use crate::broker::{Aggregate, Fleet, Definition, Function, GroupBy};
 use crate::cluster::Pin;
+use crate::derive::{Aggregate, Definition, Function, GroupBy};
+use crate::fleet::Fleet;
 use crate::selection::Filter;
 use crate::subscription::Target;
 
@@ -34,9 +35,13 @@ pub(super) fn read(file: &Table<'_>, fleet: Option<&Fleet>, pinning: Pinning<'_>
 }
 
 fn aggregate(name: &str, entry: &Table<'_>, fleet: Option<&Fleet>) -> Option<Aggregate> {
-    let filter = entry.required_string("tags").and_then(|query| entry.check("tags", Filter::tags(&query, entry.limits())));
+    let filter =
+        entry.required_string("tags").and_then(|query| entry.check("tags", Filter::tags(&query, entry.limits())));
     let names = entry.strings("group-by").unwrap_or_default();
-    let group_by = entry.check("group-by", names.iter().map(|name| GroupBy::parse(name, entry.limits())).collect::<Result<Vec<GroupBy>, _>>());
+    let group_by = entry.check(
+        "group-by",
+        names.iter().map(|name| GroupBy::parse(name, entry.limits())).collect::<Result<Vec<GroupBy>, _>>(),
+    );
     let function = entry.choice("function", &FUNCTIONS).unwrap_or(Function::Sum);
     let period = entry.parsed("period").map_or(DEFAULT_PERIOD, Centiseconds::duration);
     if period.is_zero() {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::base::settings::Table;
 use crate::base::time::Centiseconds;
 use crate::cluster::{NOT_BUILT_IN, Pin, Settings};
-use crate::net::{Address, ServerTls, host_name};
+use crate::net::{Address, ClientTls, ServerTls, host_name};
 
 const KEYS: &[&str] =
     &["name", "member", "etcd", "etcd-tls", "etcd-username", "etcd-password", "listen", "advertise", "tls", "lease"];

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::cluster::Pinning;
 use super::models::Loader;
 use crate::base::settings::Table;
-
 use crate::base::text::{quoted, suggestion};
-use crate::broker::{Fleet, Device, MetadataFile, ModelError};
 use crate::cluster::{Pin, Pins};
+use crate::device::Device;
+use crate::fleet::Fleet;
+use crate::model::{MetadataFile, ModelError};
 use crate::schema::ModuleSet;
 use crate::source::netconf::Cached;
 use crate::source::{self, Source};
@@ -33,8 +34,8 @@ pub(super) fn read(file: &Table<'_>, loader: &mut Loader<'_>, state_folder: &Pat
     let mut is_whole = true;
     let mut pins = Pins::new();
     for (name, entry) in &mut entries {
-        let source =
-            join_group(entry, &groups).and_then(|()| Source::read(&source::Settings { entry, device: name, state_folder }));
+        let source = join_group(entry, &groups)
+            .and_then(|()| Source::read(&source::Settings { entry, device: name, state_folder }));
         let device = source.as_ref().and_then(|source| device(name, (file, entry), source, loader));
         let pin = pinning.pin(entry, source.as_ref().and_then(Source::reason_to_pin));
         let device = device.map(|device| if pin == Pin::Elsewhere { device.as_remote() } else { device });
@@ -90,8 +91,11 @@ fn device(
     source: &Source,
     loader: &mut Loader<'_>,
 ) -> Option<Device> {
-    let mut metadata: Vec<_> =
-        entry.paths("metadata").iter().filter_map(|path| entry.check("metadata", MetadataFile::read(path, entry.limits()))).collect();
+    let mut metadata: Vec<_> = entry
+        .paths("metadata")
+        .iter()
+        .filter_map(|path| entry.check("metadata", MetadataFile::read(path, entry.limits())))
+        .collect();
     let cache = source.module_cache();
     // A fault in the cache is only a warning, since the modules are then fetched again.
     let warn = |reason: &dyn std::fmt::Display| entry.warn("", format!("of the modules of {}: {reason}", quoted(name)));
@@ -101,7 +105,8 @@ fn device(
         for warning in &warnings {
             warn(warning);
         }
-        let advertised = advertised.and_then(|path| MetadataFile::read(&path, entry.limits()).map_err(|reason| warn(&reason)).ok());
+        let advertised =
+            advertised.and_then(|path| MetadataFile::read(&path, entry.limits()).map_err(|reason| warn(&reason)).ok());
         metadata.extend(advertised.map(MetadataFile::of_a_device));
         model.map_err(|error| warn(&error)).ok()
     });
@@ -133,10 +138,7 @@ fn module_set(entry: &Table<'_>, source: &Source, awaits_modules: bool) -> Modul
     // Paths are normalized, since the same folder may be spelt in several ways.
     let folders: Vec<_> = entry.paths("yang").into_iter().map(|path| path.components().collect()).collect();
     // A router with its own modules gets no built-in ones, or it would be asked for data that it does not have.
-    let set = if source.is_router() && !folders.is_empty() {
-        ModuleSet::from_folders
-    } else {
-        ModuleSet::with_interfaces
-    };
+    let set =
+        if source.is_router() && !folders.is_empty() { ModuleSet::from_folders } else { ModuleSet::with_interfaces };
     ModuleSet { features: entry.map("features", Table::strings).into_iter().collect(), ..set(folders) }
 }

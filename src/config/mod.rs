@@ -11,17 +11,20 @@ mod subscriptions;
 mod tags;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use toml::de::DeTable;
 
 pub(crate) use self::access::Service;
 use self::models::Loader;
 pub(crate) use self::models::Models;
+use crate::base::limits::Limits;
 use crate::base::settings::{Problem, Reader, Table};
 use crate::base::text::quoted;
-use crate::base::time::Timestamp;
-use crate::broker::{Clock, Parts};
+use crate::base::time::{Clock, Timestamp};
+use crate::broker::Parts;
 use crate::cluster::Pins;
+use crate::derive::Aggregates;
 use crate::net::Listener;
 use crate::server;
 use crate::source::{Protocol, Source};

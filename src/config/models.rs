@@ -6,7 +6,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::tags::TagSources;
-use crate::broker::{Model, ModelError};
+use crate::base::limits::Limits;
+use crate::model::{Model, ModelError};
 use crate::schema::ModuleSet;
 use crate::tags::TagFile;
 
@@ -76,7 +77,8 @@ impl<'a> Loader<'a> {
 
     fn with_advertised(&mut self, model: &Model, path: &Path) -> Result<Arc<Model>, ModelError> {
         let known = self.models.advertised.get(path).or(self.before.advertised.get(path)).cloned();
-        let file = known.map_or_else(|| TagFile::read(path, self.limits).map(|file| Arc::new(file.of_a_device())), Ok)?;
+        let file =
+            known.map_or_else(|| TagFile::read(path, self.limits).map(|file| Arc::new(file.of_a_device())), Ok)?;
         self.models.advertised.insert(path.into(), file.clone());
         model.retagged(Some(file), &self.tags.all_files()).map(Arc::new)
     }

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value as Json, json};
 
-use crate::base::settings::Table;
 use super::subscriptions::device_globs;
+use crate::base::settings::Table;
 use crate::base::text::quoted;
-use crate::broker::{Fleet, ReceiverFactory};
-use crate::metric::matches_label_path;
 use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets};
+use crate::fleet::Fleet;
+use crate::metric::matches_label_path;
+use crate::receiver::QueuePool;
 use crate::{document, server};
 
 pub(super) struct Receivers {
@@ -64,7 +65,7 @@ fn receiver(name: &str, entry: &Table<'_>, special_keys: &[&str], exports: &mut 
         Err(SettingError { key: key @ ("address" | "tls"), message }) => entry.check(key, Err(message)),
         // The messages about other settings already begin with their name.
         Err(SettingError { key, message }) => entry.error(key, message),
-    }, |key| entry.error(key, &reason))
+    }
 }
 
 /// Reads one setting of a protocol. A secret goes to `secrets`, and gives `None`.

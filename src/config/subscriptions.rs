@@ -1,12 +1,13 @@
 //! Reads the `[[subscription]]` entries.
 
-use crate::base::settings::Table;
 use super::receivers::Receivers;
+use crate::base::settings::Table;
 use crate::base::text::{quoted, suggestion};
 use crate::base::time::Timestamp;
-use crate::broker::{Fleet, ConfiguredSubscription, ReceiverFactory};
 use crate::document::{self, Prefixes};
 use crate::encode::Encoding;
+use crate::fleet::Fleet;
+use crate::running::ConfiguredSubscription;
 use crate::selection::Filter;
 use crate::subscription::{Source, Target, Terms, Trigger};
 
@@ -53,7 +54,13 @@ fn subscription(
     let plan = fleet?.plan(target.clone(), trigger, encoding);
     if let (Err(rpc_error), true) = (&plan, fleet?.awaits_modules()) {
         entry.warn(filter_key, format!("it waits for modules that are yet to be fetched: {rpc_error}"));
-        return Some(ConfiguredSubscription { name, target, terms: Terms { trigger: trigger?, stop_time }, encoding, receivers });
+        return Some(ConfiguredSubscription {
+            name,
+            target,
+            terms: Terms { trigger: trigger?, stop_time },
+            encoding,
+            receivers,
+        });
     }
     let pace_key = ["period", "dampening", "on-change"]
         .into_iter()

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::base::settings::Table;
-use crate::broker::RunningFile;
+use crate::running::RunningFile;
 use crate::tags::{Rules, TagFile};
 
 pub(super) struct TagSources {
@@ -25,8 +25,11 @@ impl TagSources {
 }
 
 pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
-    let files: Vec<_> =
-        file.paths("tag-files").iter().map(|path| file.check("tag-files", TagFile::read(path, file.limits()))).collect();
+    let files: Vec<_> = file
+        .paths("tag-files")
+        .iter()
+        .map(|path| file.check("tag-files", TagFile::read(path, file.limits())))
+        .collect();
     let mut is_whole = files.iter().all(Option::is_some);
     let mut rules = file.boolean("infer").unwrap_or(true).then(Rules::built_in);
     for path in file.paths("inference-rules") {

@@ -8,6 +8,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 use tracing::{error, info};
 
+use crate::base::supervise::VitalTasks;
 use crate::broker::Broker;
 use crate::config::Service;
 use crate::net::Listener;
@@ -76,7 +77,8 @@ impl Listeners {
         let (broker, stop) = (self.broker.clone(), CancellationToken::new());
         let (guard, announce) =
             (stop.clone().drop_guard(), |address| info!("listening for {} on {address}", name_of(&service)));
-        let bind = async || listener.clone().bind(&self.broker.limits).await.inspect(|incoming| announce(incoming.address));
+        let bind =
+            async || listener.clone().bind(&self.broker.limits).await.inspect(|incoming| announce(incoming.address));
         let server = match &service {
             Service::Grpc => server::grpc::serve(bind().await?, broker, stop).boxed(),
             Service::Http => server::http::serve(bind().await?, broker, stop.cancelled_owned()).map(Ok).boxed(),

@@ -4,17 +4,26 @@ mod listeners;
 mod readers;
 mod settings_file;
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use futures_util::future::{FutureExt, OptionFuture};
 use tokio::signal::unix::Signal;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
+use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
 
 use self::listeners::Listeners;
 use self::readers::Readers;
 pub(crate) use self::settings_file::SettingsFile;
-use crate::cluster::Member;
+use crate::base::offload::offload;
+use crate::base::supervise::VitalTasks;
+use crate::base::text::printable;
+use crate::broker::Broker;
+use crate::cluster::{Member, Pins};
 use crate::config::{Models, Service, Setup};
+use crate::subscription::Source;
 
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
@@ -242,13 +251,16 @@ mod tests {
             panic!("injected")
         });
         let (outcome, ()) = tokio::join!(serve(setup, None, &vital, std::future::pending()), inject);
-        assert!(matches!(outcome, Err(DaemonError::Runtime(reason)) if reason == "the gRPC listener panicked: injected"));
+        assert!(
+            matches!(outcome, Err(DaemonError::Runtime(reason)) if reason == "the gRPC listener panicked: injected")
+        );
     }
 
     #[test]
     fn two_brokers_in_one_process_keep_their_own_limits() {
         let folder = tempfile::TempDir::new().unwrap();
-        let [strict, usual] = ["limits = { query-nesting = 8 }", ""].map(|text| Broker::new(setup(text, &folder).parts));
+        let [strict, usual] =
+            ["limits = { query-nesting = 8 }", ""].map(|text| Broker::new(setup(text, &folder).parts));
         let query = format!("{}loss{}", "(".repeat(20), ")".repeat(20));
         let parse = |broker: &Broker| crate::selection::Filter::tags(&query, &broker.limits).map_err(|e| e.to_string());
         assert!(parse(&strict.unwrap().0).unwrap_err().contains("the limit of 8 levels (limits.query-nesting)"));

@@ -1,8 +1,13 @@
 //! The task of each device, which runs its source under supervision.
 
+use std::sync::Arc;
+
+use foldhash::HashMap;
 use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::cluster::{Member, Pin, Pins};
+use crate::device::{Device, Router};
 use crate::source::{Protocol, Sender, Source};
 
 pub(super) struct Readers {

@@ -1,9 +1,12 @@
 //! The text of the settings, and where it comes from.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::DaemonError;
+use crate::base::limits::Limits;
 use crate::base::text;
+use crate::base::text::counted;
 use crate::config::{self, DEFAULT_SETTINGS, Models, Setup};
 
 const MAX_SETTINGS_BYTES: u64 = 16 << 20;
@@ -29,7 +32,8 @@ impl SettingsFile {
             return Ok(Self::built_in("the default settings", DEFAULT_SETTINGS, default_folder()));
         };
         let name = path.to_string_lossy().into_owned();
-        let file = text::read(&path, MAX_SETTINGS_BYTES).map_err(|error| DaemonError::Settings(format!("{name}: {error}")))?;
+        let file =
+            text::read(&path, MAX_SETTINGS_BYTES).map_err(|error| DaemonError::Settings(format!("{name}: {error}")))?;
         Ok(Self {
             folder: path.parent().map(Into::into).unwrap_or_default(),
             path: Some(path),
@@ -41,7 +45,13 @@ impl SettingsFile {
 
     /// Checks the settings, and reports each warning and each error. Models of `before` are reused where they are the
     /// same.
-    pub fn load(&self, before: &Models, limits: &Arc<Limits>, warn: impl Fn(&str), fail: impl Fn(&str)) -> Result<Setup, DaemonError> {
+    pub fn load(
+        &self,
+        before: &Models,
+        limits: &Arc<Limits>,
+        warn: impl Fn(&str),
+        fail: impl Fn(&str),
+    ) -> Result<Setup, DaemonError> {
         let name = &self.name;
         if let Some(warning) = &self.warning {
             warn(&format!("{name}: {warning}"));

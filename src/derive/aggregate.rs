@@ -11,16 +11,15 @@ use tokio_stream::wrappers::WatchStream;
 
 use super::grouping::{self, GroupBy, GroupNamer};
 use super::groups::{Function, Groups, Sample};
-use super::access::Rights;
-use super::fleet::Fleet;
-use super::device::Device;
-use super::feed::Feed;
-use super::model::{Model, ModelError};
-use super::plan::Strictness;
-use super::upstream::{FIRST_DATA_TIMEOUT, DemandGuard};
-use super::{Clock, offload};
-use crate::base::time::Timestamp;
+use crate::access::Rights;
+use crate::base::limits::Limits;
+use crate::base::offload::offload;
+use crate::base::time::{Clock, Timestamp};
+use crate::device::{DemandGuard, Device, FIRST_DATA_TIMEOUT};
 use crate::encode::Encoding;
+use crate::feed::Feed;
+use crate::fleet::{Fleet, Strictness};
+use crate::model::{Model, ModelError};
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Kind, ModuleSet, NodeId, Schema, Value};
 use crate::selection::{NodeSet, Purpose, Sets};
@@ -52,14 +51,18 @@ pub(crate) struct Aggregate {
 
 impl Aggregate {
     /// Returns the aggregate, and warnings about its query. `fleet` must have no aggregates yet.
-    pub fn new(name: &str, definition: Definition, fleet: &Fleet, limits: &Arc<Limits>) -> Result<(Self, Vec<String>), RpcError> {
+    pub fn new(
+        name: &str,
+        definition: Definition,
+        fleet: &Fleet,
+        limits: &Arc<Limits>,
+    ) -> Result<(Self, Vec<String>), RpcError> {
         let strictness = if fleet.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
-        let plan =
-            fleet.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
+        let plan = fleet.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
         let sources = fleet.subset(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
-        let model =
-            Model::load(&modules, None, &[], limits).map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
+        let model = Model::load(&modules, None, &[], limits)
+            .map_err(|error: ModelError| RpcError::invalid(error.to_string()))?;
         let output = Device::local(name, "aggregate", Vec::new(), model.into()).into();
         Ok((Self { definition, sources, output, retagged: Notify::new() }, plan.warnings))
     }

@@ -1,10 +1,9 @@
 //! What an aggregate groups by, and so which groups a leaf belongs to.
 
-
-
 use foldhash::HashMap;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 use crate::selection::{NodeSet, Sets};
@@ -39,14 +38,16 @@ impl GroupBy {
                 let (list, key) = name.split_once('/').map_or((None, name), |(list, key)| (Some(list.into()), key));
                 Ok(Self::Key { list, key: key.into() })
             }
-            ("tag", glob) if !glob.is_empty() => Query::parse(glob, limits).map(Self::Tag).map_err(|error| error.to_string()),
+            ("tag", glob) if !glob.is_empty() => {
+                Query::parse(glob, limits).map(Self::Tag).map_err(|error| error.to_string())
+            }
             _ => {
                 let hint = suggestion(text, ["device", "node", "bundle"]);
                 Err(format!("{} is not device, node, bundle, key:NAME, key:LIST/NAME or tag:GLOB{hint}", quoted(text)))
             }
         }
     }
-/// Returns whether this entry can put an instance of `leaf` in a group.
+    /// Returns whether this entry can put an instance of `leaf` in a group.
     pub(super) fn applies_to(&self, schema: &Schema, leaf: NodeId) -> bool {
         let mut keys = schema.lineage(leaf).into_iter().flat_map(|node| schema.keys(node));
         match self {

@@ -7,6 +7,17 @@ mod aggregate;
 mod grouping;
 mod groups;
 
+use std::sync::Arc;
+
+use tokio_util::task::AbortOnDropHandle;
+
+pub(crate) use self::aggregate::{Aggregate, Definition};
+pub(crate) use self::grouping::GroupBy;
+pub(crate) use self::groups::Function;
+use crate::base::time::Clock;
+use crate::fleet::Fleet;
+use crate::tags::{TagFile, TagFileError, TagIndex};
+
 /// All aggregates of a broker. Their devices are the last ones of its fleet.
 #[derive(Clone, Default)]
 pub(crate) struct Aggregates(Vec<Arc<Aggregate>>);

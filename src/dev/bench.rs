@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::broker::Model;
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, SizeHint};
+use crate::model::Model;
 use crate::schema::{InstancePath, ModuleSet, NodeId, Schema};
 use crate::selection::{Filter, NodeSet};
-use crate::store::{BatchBuilder, Change, Row, Store, LeafFilter, bind};
+use crate::store::{BatchBuilder, Change, LeafFilter, Row, Store, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
 /// Data of ietf-interfaces and a query for part of it, ready to be encoded.
@@ -26,12 +26,18 @@ pub struct Push {
 
 impl Push {
     pub fn new(instance_data: &str, query: &str, tag_file: Option<&str>) -> Result<Self, Box<dyn Error>> {
-        let tag_file = tag_file.map(|text| TagFile::parse("tags", text).map(Arc::new)).transpose()?;
-        let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, tag_file.as_slice())?;
-        let (root, _) = bind(&model.schema, &crate::document::parse(instance_data)?);
-        let selection = Filter::tags(query)?.compile(&model.schema, &model.tags())?.selection;
+        let tag_file = tag_file.map(|text| TagFile::parse("tags", text, &Limits::default()).map(Arc::new)).transpose()?;
+        let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, tag_file.as_slice(), &Default::default())?;
+        let (root, _) = bind(&model.schema, &crate::document::parse(instance_data, &Limits::default())?);
+        let selection = Filter::tags(query, &Limits::default())?.compile(&model.schema, &model.tags())?.selection;
         let node_set = selection.fixed_node_set().ok_or("the query depends on data")?.clone();
-        Ok(Self { tags: model.tags(), encoder: Encoder::new(model.schema), root, node_set, size_hints: Default::default() })
+        Ok(Self {
+            tags: model.tags(),
+            encoder: Encoder::new(model.schema),
+            root,
+            node_set,
+            size_hints: Default::default(),
+        })
     }
 
     pub fn json(&self) -> Bytes {
@@ -63,7 +69,7 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn new() -> Result<Self, Box<dyn Error>> {
-        Ok(Self { model: Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[])?, stores: Vec::new() })
+        Ok(Self { model: Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[], &Default::default())?, stores: Vec::new() })
     }
 
     /// Adds a device that has sent two samples of these counters. Returns the number of its values, keys included.
@@ -111,7 +117,7 @@ pub struct Tags {
 
 impl Modules {
     pub fn load(folder: &Path) -> Result<Self, Box<dyn Error>> {
-        let schema = Schema::load(&ModuleSet::from_folders(vec![folder.into()]))?.into();
+        let schema = Schema::load(&ModuleSet::from_folders(vec![folder.into()]), &Default::default())?.into();
         Ok(Self { schema, rules: Rules::built_in().into() })
     }
 
@@ -129,7 +135,7 @@ impl Modules {
 impl Tags {
     /// Parses, checks and compiles a query, and returns whether it selects anything.
     pub fn compile(&self, query: &str) -> Result<bool, Box<dyn Error>> {
-        let filter = Filter::tags(query)?;
+        let filter = Filter::tags(query, &Limits::default())?;
         if let Filter::Tags(query) = &filter {
             query.check(&[&self.index])?;
         }

@@ -7,13 +7,13 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use tokio::time::Instant;
 
+use super::health::DeviceState;
 use super::sample_end::{PAUSE, SampleEndDetector};
 use super::size_limiter::SizeLimiter;
 use super::stream::{Alarm, StalenessPolicy, Stream, StreamStatus};
-use crate::broker::status::DeviceState;
 use crate::schema::{InstancePath, Schema};
 use crate::selection::{NodeSet, Sets};
-use crate::store::{Change, Mode, Row, Store, StreamInfo, StreamState, SyncState};
+use crate::store::{Change, Demand, Mode, Row, Store, StreamInfo, StreamState, SyncState};
 
 /// The messages of one sample are published together at its end, but at the latest after this long.
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
@@ -91,7 +91,9 @@ impl Cache {
             .iter()
             .find_map(|change| if let Change::Merge(at, part) = change { Some((at, part)) } else { None });
         let is_repeat = |root: &Row, generation| {
-            first.is_none_or(|(at, part)| part.leaf_count() == 0 || root.generation_of(schema, at, part) >= Some(generation))
+            first.is_none_or(|(at, part)| {
+                part.leaf_count() == 0 || root.generation_of(schema, at, part) >= Some(generation)
+            })
         };
         let generation = self.generation_of(id, now, is_repeat)?;
         let (stream, sets) = (&self.streams[&id], Sets::new(schema, changes.len()));
@@ -177,7 +179,11 @@ impl Cache {
             self.unpublished = None;
             self.sweep(schema, have_streams_changed);
             let arrivals = self.streams.values().map(|stream| stream.arrival).collect();
-            let sync_state = SyncState { stream_infos: self.stream_infos.clone(), arrivals, is_cut_off: self.connection == ConnectionState::Failed };
+            let sync_state = SyncState {
+                stream_infos: self.stream_infos.clone(),
+                arrivals,
+                is_cut_off: self.connection == ConnectionState::Failed,
+            };
             store.put(schema, self.root.clone(), sync_state.into());
         }
         (alarm.next, have_streams_changed)
@@ -202,7 +208,8 @@ impl Cache {
                 // Its data cannot be told from that of the other streams, and must not pass as theirs.
                 None => unasked().next().is_some(),
                 Some(Demand { nodes: scope, mode }) => {
-                    let (sets, demands) = (Sets::new(schema, 0), live.iter().filter_map(|(demand, ..)| demand.as_ref()));
+                    let (sets, demands) =
+                        (Sets::new(schema, 0), live.iter().filter_map(|(demand, ..)| demand.as_ref()));
                     let serving = demands.filter(|other| other.mode.serves(*mode));
                     serving.fold(scope.clone(), |left, other| sets.difference(&left, &other.nodes)).is_nothing()
                 }

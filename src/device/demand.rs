@@ -1,5 +1,17 @@
 //! What subscriptions and reads want of a device, and how well a snapshot meets each want.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use super::Device;
+use super::health::DeviceState;
+use crate::base::time::Timestamp;
+use crate::selection::{NodeSet, Sets};
+use crate::store::{Arrival, Demand, Mode, Snapshot, StreamInfo, StreamState, SyncState};
+
 /// How long a subscription holds back for a router's first data.
 pub(crate) const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -109,7 +121,11 @@ impl DemandGuard {
 
     /// Returns a snapshot with `nodes` as they are now, and its freshness. A router is asked unless a fast stream has
     /// the data. Returns `None` if no answer comes within `timeout`.
-    pub(super) async fn fetch(device: &Arc<Device>, nodes: NodeSet, timeout: Duration) -> Option<(Snapshot, Freshness)> {
+    pub(super) async fn fetch(
+        device: &Arc<Device>,
+        nodes: NodeSet,
+        timeout: Duration,
+    ) -> Option<(Snapshot, Freshness)> {
         let mut guard = Self::unregistered(device, Demand { nodes, mode: Mode::Once(u64::MAX) });
         let mut snapshot = device.store.snapshot();
         let mut freshness = guard.freshness(&snapshot);

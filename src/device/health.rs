@@ -1,7 +1,16 @@
 //! A device's state, counters and last error, and the log lines about them.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tracing::{info, warn};
+
+use super::DeviceEvent;
+use crate::base::text::printable;
+use crate::base::time::Timestamp;
+use crate::wire::proto::Fault;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum DeviceState {

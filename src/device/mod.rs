@@ -17,10 +17,33 @@ mod stream;
 mod stream_writer;
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
+use metrics::Metadata;
+use rustix::process::Resource;
 use tokio::time::Instant;
 
-use crate::base::limits::BYTES_PER_VALUE;
+pub(crate) use self::cache::ConnectionState;
+pub(crate) use self::demand::{DemandGuard, DemandTable, FIRST_DATA_TIMEOUT, Freshness, Turnover};
+use self::health::{DeviceState, Health};
+use self::router::RouterState;
+pub(crate) use self::router::{Router, RouterStatus};
+use self::sampler::Sampler;
+pub(crate) use self::stream::{StalenessPolicy, Timestamps};
+pub(crate) use self::stream_writer::{MessageFlags, StreamWriter};
+use crate::base::limits::{BYTES_PER_VALUE, Limits};
+use crate::base::metrics::{Metrics, TaskKind};
+use crate::base::offload::offload;
+use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
+use crate::base::text::quoted;
+use crate::base::time::{Clock, Timestamp};
+use crate::model::{MetadataFile, Model};
+use crate::rpc::RpcError;
+use crate::schema::{NodeId, Schema};
+use crate::selection::{NodeSet, Selection};
+use crate::store::{Row, Snapshot, Store};
+use crate::wire::proto::Fault;
 
 /// How long a read waits for a router.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);

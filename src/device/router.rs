@@ -1,15 +1,26 @@
 //! A device whose data comes over the network: its cache, its connection, and the counts of what it has sent.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
+use super::Device;
+use super::cache::{Cache, ConnectionState};
+use super::demand::DemandTable;
 use super::sample_end::PAUSE;
-use super::stream::Stream;
-use crate::store::{Batch, Change, Problems};
+use super::stream::{StalenessPolicy, Stream, StreamStatus};
+use crate::base::metrics::TaskKind;
+use crate::base::supervise::{PANIC_NOTICE, record_panic};
+use crate::base::text::{LogThrottle, printable};
+use crate::base::time::Timestamp;
+use crate::store::{Batch, Change, Problems, StreamState};
 
 const MAX_UNKNOWN_PATHS: usize = 50;
 /// The year 2001 in nanoseconds. A present time that is sent in seconds, milliseconds or microseconds is below it.

@@ -1,7 +1,11 @@
 //! Lets readers ask a local source for values that it reads only on request, such as the kernel's counters.
 
+use std::time::Duration;
+
 use tokio::sync::watch;
 use tokio::time::Instant;
+
+use crate::schema::NodeId;
 
 /// After this long an update goes out without fresh values, marked as incomplete.
 const SAMPLE_TIMEOUT: Duration = Duration::from_secs(2);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::schema::Schema;
-use crate::store::{Change, Row};
+use crate::store::{Change, Row, key_weight};
 
 /// How often data at the limit is weighed again, in case some of it has gone.
 const REWEIGHING: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use crate::base::time::Timestamp;
 use crate::selection::NodeSet;
-use crate::store::{Arrival, Mode, StreamInfo, StreamState};
+use crate::store::{Arrival, Demand, Mode, StreamInfo, StreamState};
 
 /// A stream that has sent nothing for this long after its start is silent, unless its period is longer.
 const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -108,13 +108,7 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
-    pub fn new(
-        demand: Option<Demand>,
-        mode: Mode,
-        paths: Vec<String>,
-        signals_sync: bool,
-        now: Instant,
-    ) -> Self {
+    pub fn new(demand: Option<Demand>, mode: Mode, paths: Vec<String>, signals_sync: bool, now: Instant) -> Self {
         Self {
             demand,
             mode,
@@ -247,7 +241,14 @@ impl Stream {
     pub fn info(&self) -> StreamInfo {
         let first_generation = self.generations.front().copied().filter(|_| matches!(self.mode, Mode::Once(_)));
         let (demand, state) = (self.demand.clone(), self.reported_state());
-        StreamInfo { demand, mode: self.mode, first_generation, state, has_gaps: self.has_gaps, is_replaced: self.is_replaced }
+        StreamInfo {
+            demand,
+            mode: self.mode,
+            first_generation,
+            state,
+            has_gaps: self.has_gaps,
+            is_replaced: self.is_replaced,
+        }
     }
 
     pub fn status(&self) -> StreamStatus {

@@ -9,19 +9,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
-use super::Traffic;
-use super::sample_end::PAUSE;
-use super::cache::{Cache, ConnectionState, StreamId};
-use super::stream::{StalenessPolicy, Stream};
-use crate::base::limits::{DEVICE_VALUES, lack_of_memory};
+use super::DeviceContext;
+use super::cache::{Cache, StreamId};
+use super::router::Router;
+use super::stream::Stream;
 use crate::base::text::printable;
 use crate::base::time::Timestamp;
-use crate::broker::Device;
 use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::store::{Batch, BatchBuilder, Change, Mode, Problems, StreamState};
-
-
 
 /// What a message says about itself.
 #[derive(Clone, Copy, Default)]
@@ -129,8 +125,7 @@ impl StreamWriter {
         self.router.with_cache(|cache, now| {
             for batch in batches {
                 let (mut changes, observed) = self.router.count_in(batch, received);
-                let (count, lacks_room) =
-                    cache.admit(device.schema(), &mut changes, limit, now);
+                let (count, lacks_room) = cache.admit(device.schema(), &mut changes, limit, now);
                 refused += count;
                 let (staleness, is_incomplete) = (cache.staleness, flags.is_incomplete || lacks_room);
                 if let Some(stream) = cache.streams.get_mut(&id) {
@@ -237,4 +232,3 @@ impl Drop for StreamWriter {
         });
     }
 }
-

@@ -7,7 +7,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::budget::Budget;
-use super::{Content, Element, Notation, ModuleRef, SyntaxError};
+use super::{Content, Element, ModuleRef, Notation, SyntaxError};
 use crate::base::limits::Limits;
 
 pub(crate) fn parse(text: &str, limits: &Limits) -> Result<Vec<Element>, SyntaxError> {

@@ -6,7 +6,7 @@ use quick_xml::name::PrefixDeclaration;
 use quick_xml::{Reader, XmlVersion};
 
 use super::budget::Budget;
-use super::{Attribute, Content, Element, Notation, Prefixes, ModuleRef, SyntaxError};
+use super::{Attribute, Content, Element, ModuleRef, Notation, Prefixes, SyntaxError};
 use crate::base::limits::Limits;
 use crate::base::text::quoted;
 

@@ -2,7 +2,7 @@
 
 use super::Encoder;
 use crate::schema::Schema;
-use crate::store::{Entry, Leaf, Selected, LeafFilter, for_each_row};
+use crate::store::{Entry, Leaf, LeafFilter, Selected, for_each_row};
 use crate::tags::TagIndex;
 
 /// The leaves of one device that are to be encoded.

@@ -39,7 +39,8 @@ pub(super) fn own_labels<D: SeriesFormat>(labelling: Labelling<'_>) -> Vec<u8> {
 /// Returns each metric family in `rows` with its encoded points.
 pub(super) fn families<D: SeriesFormat>(rows: &Rows<'_>, labelling: Labelling<'_>, format: &D) -> Vec<(Family, Parts)> {
     // A series ends not only when its leaf is deleted, but also when a text in its labels is replaced.
-    let wanted = if let LeafFilter::Deleted { new, .. } = rows.wanted { LeafFilter::Outdated { new } } else { rows.wanted };
+    let wanted =
+        if let LeafFilter::Deleted { new, .. } = rows.wanted { LeafFilter::Outdated { new } } else { rows.wanted };
     let schema = rows.schema();
     let (root, _) = rows.seen;
     let mut scratch = String::new();

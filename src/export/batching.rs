@@ -2,10 +2,15 @@
 //!
 //! Such a protocol implements [`BatchClient`]. Batching, retrying and counting are done here, once for all of them.
 
+use std::sync::Arc;
+
 use futures_util::FutureExt;
+use tokio_util::sync::CancellationToken;
 
 use super::delivery::{Link, Peer, Transport};
+use crate::broker::Broker;
 use crate::receiver::Message;
+use crate::upstream::Connection;
 
 pub(super) trait BatchClient: Send + Sync + 'static {
     type Connection: Send;

@@ -8,8 +8,9 @@ use futures_util::future::BoxFuture;
 
 use super::streams::Streams;
 use super::{Protocol, Takes};
-use crate::broker::{Format, NotificationContext, Output, Update};
 use crate::encode::{Protobuf, kvgpb};
+use crate::feed::Update;
+use crate::receiver::{Format, NotificationContext, Output};
 use crate::wire::CISCO_MDT;
 
 pub(super) const PROTOCOL: Protocol = Protocol {

@@ -9,7 +9,8 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::base::backoff::Backoff;
-use crate::broker::{Broker, Message, Receiver};
+use crate::broker::Broker;
+use crate::receiver::{Message, Receiver};
 
 /// A receiver that is owed messages, and for this long neither takes nor confirms one, is dialled again.
 const STALL_TIMEOUT: Duration = Duration::from_mins(1);
@@ -65,7 +66,8 @@ impl Link {
     /// Starts again from the first message that is not delivered. The receiver counts as connected if that goes well.
     pub fn begin(&self, peer: Peer) {
         let (outbox, mut state) = (&self.receiver.outbox, self.state.lock());
-        state.start_notifications = if peer == Peer::New { outbox.past_start_notifications().into() } else { VecDeque::new() };
+        state.start_notifications =
+            if peer == Peer::New { outbox.past_start_notifications().into() } else { VecDeque::new() };
         if peer == Peer::New && !std::mem::replace(&mut state.is_welcome_pending, true) {
             outbox.announce_new_peer();
         }
@@ -225,9 +227,8 @@ impl Link {
 
 #[cfg(test)]
 pub(super) mod tests {
-    use crate::receiver::{QueuePool, Standard, YangPush};
     use super::*;
-    
+    use crate::receiver::{QueuePool, Standard, YangPush};
 
     pub(in crate::export) fn link(messages: usize) -> Link {
         let receiver = Receiver::new("it", "test", "", 1 << 20, Arc::new(YangPush(Standard)), &QueuePool::detached());

@@ -7,8 +7,9 @@ use futures_util::future::BoxFuture;
 
 use super::streams::Streams;
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Format, NotificationContext, Output, Update};
 use crate::encode::gnmi::{Style, Values};
+use crate::feed::Update;
+use crate::receiver::{Format, NotificationContext, Output};
 use crate::wire::gnmi::proto::{Path, PathElem};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC, heading, responses, skipped_samples};
 

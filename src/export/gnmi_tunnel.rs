@@ -19,8 +19,9 @@ use self::proto::{Data, RegisterOp, Session, Target, target};
 use super::delivery::{Link, Transport};
 use super::{Kind, Protocol, Takes};
 use crate::base::text::quoted;
-use crate::broker::{Broker, Standard, YangPush};
+use crate::broker::Broker;
 use crate::net::Dialer;
+use crate::receiver::{Standard, YangPush};
 use crate::wire::describe;
 
 #[allow(clippy::pedantic, reason = "generated")]

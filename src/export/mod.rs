@@ -14,6 +14,7 @@ mod streams;
 mod udp_notif;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub(crate) use self::gnmi_tunnel::ServeGnmi;
 use self::settings::Settings;
@@ -21,6 +22,7 @@ pub(crate) use self::settings::{Kind, Secrets, SettingError};
 use crate::broker::{Export, ReceiverFactory};
 use crate::document::Element;
 use crate::encode::Encoding;
+use crate::receiver::QueuePool;
 use crate::subscription::Source;
 
 pub(crate) const PROTOCOLS: [&Protocol; 8] = [

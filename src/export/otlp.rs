@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use tokio_util::sync::CancellationToken;
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::metadata::{MetadataKey, MetadataMap};
@@ -11,19 +12,19 @@ use tonic::transport::Channel;
 use tonic::{Code, Request};
 use tonic_prost::ProstCodec;
 
-use super::SettingError;
 use super::batching::{Answer, BatchClient, Batched};
 use super::settings::SPOOL;
-use super::{Kind, Protocol, Takes};
+use super::{Kind, Protocol, SettingError, Takes};
 use crate::base::text::{error_chain, quoted};
-use crate::broker::{Broker, Format, Message, NotificationContext, Output, Update};
 use crate::encode::{Rows, otlp};
+use crate::feed::Update;
 use crate::metric::{Labelling, required_label_leaves};
 use crate::net::Dialer;
+use crate::receiver::{Format, Message, NotificationContext, Output};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
+use crate::upstream::Connection;
 use crate::wire::{Encoded, describe};
-
 
 const METHOD: &str = "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export";
 
@@ -35,8 +36,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
         let mut headers = MetadataMap::new();
         for (name, value) in settings.secrets() {
             let header = name.to_lowercase().parse::<MetadataKey<_>>().ok().zip(value.parse().ok());
-            let (name, value) =
-                header.ok_or_else(|| {
+            let (name, value) = header.ok_or_else(|| {
                 SettingError::new("headers", format!("headers: {} is no name and value in ASCII", quoted(name)))
             })?;
             headers.insert(name, value);

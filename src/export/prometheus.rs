@@ -18,11 +18,13 @@ use parking_lot::Mutex;
 use super::delivery::{Link, Peer, Transport};
 use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Broker, Export, Format, NotificationContext, Output, Update, Receiver};
+use crate::broker::{Broker, Export};
+use crate::encode::Payload;
 use crate::encode::prometheus::{Block, blocks};
-use crate::encode::{Payload, };
+use crate::feed::Update;
 use crate::metric::{Labelling, required_label_leaves};
 use crate::net::{self, Listener, ServerTls};
+use crate::receiver::{Format, NotificationContext, Output, Receiver};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::subscription::{StateChange, SubscriptionId};
@@ -50,8 +52,9 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         return Err(SettingError::new("address", message));
     }
     if !address.is_loopback() && tls.is_none() && !is_plain_by_choice {
-        let message =
-            format!("{address} is not loopback, so it needs tls = {{ cert = \"...\", key = \"...\" }} or insecure = true");
+        let message = format!(
+            "{address} is not loopback, so it needs tls = {{ cert = \"...\", key = \"...\" }} or insecure = true"
+        );
         return Err(SettingError::new("address", message));
     }
     let page = Arc::new(Page {

@@ -8,9 +8,10 @@ use futures_util::FutureExt;
 use super::Exports;
 use super::delivery::{Link, Transport};
 use crate::base::files;
-use crate::broker::{Export, ReceiverFactory, Format, Receiver, Spool};
+use crate::broker::Export;
 use crate::document::Element;
 use crate::net::{Address, ClientTls, Dialer};
+use crate::receiver::{Format, QueuePool, Receiver, Spool};
 
 /// The default bound of what a receiver has not taken.
 const BUFFER_BYTES: usize = 16 << 20;

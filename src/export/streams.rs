@@ -16,8 +16,9 @@ use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
 use super::delivery::{Link, Peer, Transport};
-use crate::broker::{Broker, Message};
+use crate::broker::Broker;
 use crate::net::Dialer;
+use crate::receiver::Message;
 use crate::subscription::{Header, StateChange};
 use crate::wire::{Encoded, describe};
 

@@ -11,9 +11,10 @@ use tokio::time::Instant;
 use super::delivery::{Link, Peer, Transport};
 use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Takes};
-use crate::broker::{Broker, Envelope, Export, Message, NotificationContext, YangPush};
+use crate::broker::{Broker, Export};
 use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
 use crate::net::{Address, host_name};
+use crate::receiver::{Envelope, Message, NotificationContext, YangPush};
 use crate::subscription::Detail;
 
 const HEADER_BYTES: usize = 12;

@@ -3,7 +3,18 @@
 mod update;
 mod view;
 
+use std::sync::{Arc, OnceLock, Weak};
+
 use dashmap::DashMap;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+pub(crate) use self::update::{Patch, RowFilter, Update};
+pub(crate) use self::view::View;
+use crate::device::Device;
+use crate::encode::SizeHint;
+use crate::selection::{NodeSet, Selection};
+use crate::store::Snapshot;
 
 /// The shared feeds of one broker.
 #[derive(Default)]

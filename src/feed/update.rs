@@ -2,18 +2,15 @@
 
 use std::sync::Arc;
 
-
 use bytes::Bytes;
 
-use super::Broker;
-use super::access::Principal;
-use super::feed::{Feed, EncodingKey, View};
-use super::plan::{Plan, Strictness};
-use super::upstream::Freshness;
+use super::Feed;
+use super::view::{EncodingKey, View};
 use crate::base::time::Timestamp;
+use crate::device::Freshness;
 use crate::encode::{Encoding, Parts, Rows};
 use crate::rpc::RpcError;
-use crate::store::{Arrival, Changes, Operation, Operations, LeafFilter};
+use crate::store::{Arrival, Changes, LeafFilter, Operation, Operations};
 use crate::subscription::Target;
 use crate::tags::TagIndex;
 
@@ -214,7 +211,8 @@ impl Update {
                 (_, Some(previous)) => previous.has_scope_of(&self.view),
             };
             let since = previous.filter(|_| row_filter != RowFilter::All).map_or(0, |previous| previous.version());
-            let form = form.filter(|_| is_shared).map(|(name, variant)| EncodingKey { name, variant, row_filter, since });
+            let form =
+                form.filter(|_| is_shared).map(|(name, variant)| EncodingKey { name, variant, row_filter, since });
             let (update, encode) = (self.clone(), encode.clone());
             let parts =
                 self.view.encoded(form, previous.map(Arc::as_ref), move || update.with_rows(row_filter, encode)).await;
@@ -263,4 +261,3 @@ impl Update {
         work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted, expected_bytes })
     }
 }
-

@@ -1,10 +1,19 @@
 //! One snapshot as seen through one selection, with the encodings and the changes that its readers share.
 
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tracing::warn;
 
 use super::Scope;
-use crate::encode::Parts;
+use super::update::RowFilter;
+use crate::access::Quota;
+use crate::base::offload::offload;
+use crate::encode::{Encoding, Parts, SizeHint};
+use crate::schema::NodeId;
+use crate::selection::NodeSet;
 use crate::store::{Changes, Children, Data, Edit, Operations, Row, Snapshot};
 
 /// Work on fewer values than this takes less time than handing it to another thread and back would add.
@@ -98,7 +107,9 @@ impl View {
     fn small_count(&self) -> Option<usize> {
         let Scope { device, selection, .. } = &*self.scope;
         let (root, mut budget) = (Data::Container(self.snapshot.root.children()), LIGHT_WORK);
-        *self.small_count.get_or_init(|| root.count_within(device.schema(), NodeId::ROOT, selection.fixed_node_set()?, &mut budget))
+        *self
+            .small_count
+            .get_or_init(|| root.count_within(device.schema(), NodeId::ROOT, selection.fixed_node_set()?, &mut budget))
     }
 
     /// Runs `work` on this view and any `other`, off the I/O threads unless both are small.
@@ -118,8 +129,9 @@ impl View {
         let view = self.clone();
         let count = move |changes: Option<Arc<Changes>>| {
             let ((root, node_set), schema, mut count) = (view.selected(), view.scope.device.schema(), 0);
-            let mut add =
-                |edit: Edit<'_>| count += edit.value.map_or(0, |(node, data, node_set)| data.count(schema, node, node_set));
+            let mut add = |edit: Edit<'_>| {
+                count += edit.value.map_or(0, |(node, data, node_set)| data.count(schema, node, node_set))
+            };
             match changes {
                 Some(changes) => changes.for_each_edit(schema, root, node_set, &mut add),
                 None => count = Data::Container(root).count(schema, NodeId::ROOT, node_set),

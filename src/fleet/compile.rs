@@ -4,11 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::access::{Operation, Rights};
-use super::fleet::{Fleet, distinct};
-use super::device::Device;
-use super::feed::Feed;
+use super::Fleet;
+use super::plan::Plan;
+use crate::access::{Operation, Rights};
 use crate::base::text::quoted;
+use crate::device::Device;
 use crate::encode::Encoding;
 use crate::rpc::{Reason, RpcError};
 use crate::schema::{Kind, Listing, NodeId, Schema};
@@ -94,7 +94,10 @@ impl Fleet {
         description.content_id.extend(self.system.iter().map(|system| system.library().content_id.clone()));
         let kinds: Vec<_> = kinds.into_iter().cloned().zip(selections.into_iter().map(Arc::new)).collect();
         let feed = |device: &Arc<Device>| {
-            kinds.iter().find(|(kind, _)| is_alike(kind, device)).map(|(_, selection)| self.feeds.join(device, selection))
+            kinds
+                .iter()
+                .find(|(kind, _)| is_alike(kind, device))
+                .map(|(_, selection)| self.feeds.join(device, selection))
         };
         let wholes = match target.narrowing.is_sampled {
             Some(_) => {
@@ -151,12 +154,7 @@ impl Fleet {
         }
     }
 
-    pub fn compile_query(
-        &self,
-        query: &Filter,
-        device: &Device,
-        rights: &Rights,
-    ) -> Result<Selection, RpcError> {
+    pub fn compile_query(&self, query: &Filter, device: &Device, rights: &Rights) -> Result<Selection, RpcError> {
         let compiled =
             compile(query, &[(device.model.schema.clone(), device.model.tags())], Strictness::Refuse, Purpose::Push);
         Ok(compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?.0.remove(0).selection)
@@ -176,7 +174,8 @@ impl Fleet {
     /// Checks the filter of an access rule or a confinement, where a mistake would quietly allow too much or too
     /// little.
     pub fn check_access_filter(&self, filter: &Filter, has_new_tags: bool) -> Result<Vec<String>, RpcError> {
-        let system = self.system.iter().map(|system| &system.running.model).filter(|_| matches!(filter, Filter::Xpath(..)));
+        let system =
+            self.system.iter().map(|system| &system.running.model).filter(|_| matches!(filter, Filter::Xpath(..)));
         let models: Vec<_> =
             self.models().into_iter().chain(system).map(|model| (model.schema.clone(), model.tags())).collect();
         let refuse = |reason: &str| RpcError::invalid(format!("{}: {reason}", quoted(&filter.to_string())));
@@ -208,7 +207,8 @@ pub(crate) fn compile(
     let compilations =
         models.iter().map(|(schema, tags)| filter.compile_for(schema, tags, purpose)).collect::<Result<Vec<_>, _>>()?;
     let unresolved_names = || compilations.iter().map(|compilation| &compilation.unresolved_names);
-    let mut unknown_prefixes = unresolved_names().take(1).flat_map(|unresolved_names| &unresolved_names.unknown_prefixes);
+    let mut unknown_prefixes =
+        unresolved_names().take(1).flat_map(|unresolved_names| &unresolved_names.unknown_prefixes);
     if let Some((_, reason)) =
         unknown_prefixes.find(|(prefix, _)| unresolved_names().all(|all| all.unknown_prefixes.contains_key(*prefix)))
     {
@@ -217,7 +217,8 @@ pub(crate) fn compile(
     let missing_step = unresolved_names()
         .map(|unresolved_names| unresolved_names.missing_step.clone())
         .collect::<Option<Vec<_>>>()
-        .and_then(|misses| misses.into_iter().max_by_key(|missing_step| missing_step.starts_with('/')));
+        .and_then(|misses| misses.into_iter().max_by_key(|missing_step| missing_step.names_a_node))
+        .map(|missing_step| missing_step.message);
     let is_empty = compilations.iter().all(|compilation| compilation.selection.is_empty());
     match filter {
         Filter::Xpath(..) if is_empty => {

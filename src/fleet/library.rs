@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-use super::row_of;
 use crate::base::text::{quoted, suggestion};
+use crate::model::Model;
 use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{Listing, Schema};
 use crate::store::Row;

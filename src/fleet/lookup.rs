@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::access::Rights;
-use super::fleet::Fleet;
-use super::plan::{Strictness, compile};
+use super::Fleet;
+use super::compile::{Strictness, compile};
+use crate::access::Rights;
 use crate::base::text::quoted;
 use crate::document::Prefixes;
 use crate::rpc::RpcError;

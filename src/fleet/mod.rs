@@ -9,14 +9,16 @@ mod system_devices;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-
-
-use super::access::{Operation, Rights};
-use super::aggregate::Aggregate;
-use super::device::Device;
-use super::model::Model;
-use super::own::SystemDevices;
+pub(crate) use self::compile::{Strictness, compile};
+pub(crate) use self::lookup::TaggedNode;
+pub(crate) use self::plan::Plan;
+pub(crate) use self::system_devices::{SystemDevices, system_capabilities};
+use crate::access::{Operation, Rights};
+use crate::base::globs::glob_set;
 use crate::base::text::{quoted, suggestion};
+use crate::device::Device;
+use crate::feed::Feeds;
+use crate::model::Model;
 use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::tags::{TagFile, TagFileError, TagIndex};
 

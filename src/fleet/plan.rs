@@ -1,6 +1,13 @@
 //! A target, compiled for each of its devices.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::base::time::Timestamp;
+use crate::device::Device;
+use crate::feed::{Feed, Update};
+use crate::selection::Selection;
+use crate::subscription::{Description, Target};
 
 pub(crate) struct Plan {
     pub target: Target,

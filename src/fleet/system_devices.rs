@@ -3,8 +3,6 @@
 //!
 //! State is gathered only for someone who asks, and its large parts only for someone who asks for those.
 
-
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,13 +12,14 @@ use serde_json::{Value as Json, json};
 use tokio::time::Instant;
 use tracing::debug;
 
-
-use super::access::Rights;
-use super::fleet::Fleet;
-use super::device::Device;
-use super::model::Model;
-use super::{Broker, offload};
+use super::Fleet;
+use super::library::Library;
+use crate::access::Rights;
+use crate::base::limits::Limits;
+use crate::device::Device;
 use crate::document::{self, without_empty_members};
+use crate::feed::Feeds;
+use crate::model::Model;
 use crate::schema::{NodeId, Schema};
 use crate::store::{Row, RowBuilder, bind};
 use crate::subscription::Trigger;
@@ -45,8 +44,9 @@ pub(crate) struct SystemDevices {
 impl SystemDevices {
     pub fn new(fleet: &Fleet, limits: &Arc<Limits>) -> Result<Self, String> {
         let models = fleet.models_from_default();
-        let model =
-            Arc::new(Model::of_broker(models.iter().map(|model| &*model.schema), limits).map_err(|error| error.to_string())?);
+        let model = Arc::new(
+            Model::of_broker(models.iter().map(|model| &*model.schema), limits).map_err(|error| error.to_string())?,
+        );
         let counters = model.schema.node_ids().filter(|&node| model.schema.node(node).has_counter_type()).collect();
         Ok(Self {
             library: Mutex::new(Library::new(&model, models.iter().map(|model| &*model.schema)).into()),
@@ -79,14 +79,15 @@ impl SystemDevices {
 
     fn large_part(&self, fleet: &Fleet, position: usize) -> Row {
         let build = || match LARGE_PARTS[position] {
-            "system-capabilities" => self.running.model.bind_own_data(
-                system_capabilities(fleet.devices.get(fleet.default_device).map(Arc::as_ref), Some(&self.operational)),
-            ),
+            "system-capabilities" => self.running.model.bind_own_data(system_capabilities(
+                fleet.devices.get(fleet.default_device).map(Arc::as_ref),
+                Some(&self.operational),
+            )),
             name => {
                 let all = fleet.look_up(None, &["*".into()], &Rights::unlimited());
                 let trees =
                     [false, true].map(|is_revision_00| Tree { is_revision_00, is_state: name.ends_with("-state") });
-                self.running.model.bind_own_data( all.map_or(json!({}), |all| all.to_json(&trees)))
+                self.running.model.bind_own_data(all.map_or(json!({}), |all| all.to_json(&trees)))
             }
         };
         self.large_parts.lock()[position].get_or_insert_with(build).clone()
@@ -143,4 +144,3 @@ pub(crate) fn system_capabilities(device: Option<&Device>, own: Option<&Device>)
         },
     }})
 }
-

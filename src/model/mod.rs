@@ -4,17 +4,19 @@ mod metadata;
 
 use std::sync::{Arc, OnceLock};
 
-use serde_json::Value as Json;
-use tracing::debug;
-use crate::document::{self, without_empty_members};
-use crate::store::{Row, bind};
-
 use parking_lot::Mutex;
+use serde_json::Value as Json;
 use tokio::sync::Semaphore;
+use tracing::debug;
 
-use super::metadata::{Metadata, MetadataFile};
+use self::metadata::Metadata;
+pub(crate) use self::metadata::{MetadataFile, NodeCapabilities, selector};
+use super::metadata::MetadataFile;
+use crate::base::limits::Limits;
+use crate::document::{self, without_empty_members};
 use crate::encode::Encoder;
 use crate::schema::{LoadError, ModuleSet, NodeId, Schema};
+use crate::store::{Row, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
 /// How many devices of one model may do offloaded work at once.
@@ -108,10 +110,7 @@ impl Model {
     }
 
     /// Builds the index that the model would have with these tag files.
-    pub fn tags_with<'a>(
-        &'a self,
-        files: impl IntoIterator<Item = &'a TagFile>,
-    ) -> Result<TagIndex, TagFileError> {
+    pub fn tags_with<'a>(&'a self, files: impl IntoIterator<Item = &'a TagFile>) -> Result<TagIndex, TagFileError> {
         TagIndex::build(self.schema.clone(), self.inferred.clone(), self.advertised.as_deref().into_iter().chain(files))
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use axum::extract::ConnectInfo;
 use futures_util::Stream;
 use parking_lot::Mutex;
 use rustls::ServerConfig;
@@ -20,7 +21,7 @@ use tracing::warn;
 
 use super::renewed::Renewed;
 use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
-
+use crate::base::limits::Limits;
 use crate::base::text::LogThrottle;
 
 /// A listener's TLS configuration. A reload may replace it with one from other files.
@@ -67,7 +68,12 @@ impl Listener {
         let address = socket.local_addr().map_err(fail)?;
         let (ready, connections) = mpsc::channel(1);
         let has_tls = self.tls.is_some();
-        let acceptor = Arc::new(Acceptor { tls: self.tls, limits: limits.clone(), ready: ready.clone(), log_throttle: Arc::default() });
+        let acceptor = Arc::new(Acceptor {
+            tls: self.tls,
+            limits: limits.clone(),
+            ready: ready.clone(),
+            log_throttle: Arc::default(),
+        });
         tokio::spawn(async move {
             tokio::select! {
                 () = acceptor.accept_all(socket) => {}
@@ -94,7 +100,9 @@ impl Acceptor {
                 Ok((_, peer)) if Arc::strong_count(&places) > limit.get() => {
                     self.complain(&format!("{peer} is turned away: the listener has reached {limit}"));
                 }
-                Ok((tcp, peer)) => drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer, self.limits.clone()), places.clone()))),
+                Ok((tcp, peer)) => {
+                    drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer, self.limits.clone()), places.clone())))
+                }
                 Err(error) => {
                     // The usual cause is a lack of file descriptors, which passes.
                     self.complain(&format!("cannot accept a connection: {error}"));
@@ -148,7 +156,9 @@ impl Stream for Incoming {
     type Item = io::Result<Connection>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.connections.poll_recv(context).map(|connection| Some(Ok(connection.unwrap_or_else(|| accepting_task_has_died()))))
+        self.connections
+            .poll_recv(context)
+            .map(|connection| Some(Ok(connection.unwrap_or_else(|| accepting_task_has_died()))))
     }
 }
 
@@ -212,7 +222,9 @@ impl AsyncRead for Connection {
         };
         self.alarm.take_if(|alarm| alarm.deadline() != deadline);
         if self.alarm.get_or_insert_with(|| Box::pin(sleep_until(deadline))).as_mut().poll(context).is_ready() {
-            return Poll::Ready(Err(self.turn_away(format!("it has not logged in within {}", self.peer.limits().login_time))));
+            return Poll::Ready(Err(
+                self.turn_away(format!("it has not logged in within {}", self.peer.limits().login_time))
+            ));
         }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.transport).poll_read(context, buffer))?;

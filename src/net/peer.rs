@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-
-use crate::broker::{Permit, Quota};
+use crate::access::{Permit, Quota};
+use crate::base::limits::Limits;
 
 /// The bytes that a peer may always send before it logs in: enough for any handshake and login.
 const LOGIN_BYTES: usize = 256 << 10;
@@ -76,7 +76,8 @@ impl Peer {
 
     /// Returns when the peer's time to log in runs out, or `None` if it is trusted.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        (!self.0.is_trusted.load(Ordering::Relaxed)).then(|| self.0.probation.lock().start + self.0.limits.login_time.duration())
+        (!self.0.is_trusted.load(Ordering::Relaxed))
+            .then(|| self.0.probation.lock().start + self.0.limits.login_time.duration())
     }
 
     /// Counts bytes from a peer that has not logged in, and fails if there are too many. The limit allows a whole

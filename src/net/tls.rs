@@ -13,6 +13,7 @@ use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 
 use super::TlsFiles;
+use crate::base::settings::Table;
 use crate::base::text;
 
 const MAX_PEM_BYTES: u64 = 16 << 20;
@@ -37,21 +38,21 @@ pub(crate) struct ServerTls {
 }
 
 impl ClientTls {
-/// Reads the setting `key`, which is a boolean or a table. Returns `None` if it turns TLS off.
-pub fn read(entry: &Table<'_>, key: &str) -> Option<Self> {
-    if !entry.is_table(key) {
-        return entry.boolean(key).unwrap_or(true).then(Self::default);
+    /// Reads the setting `key`, which is a boolean or a table. Returns `None` if it turns TLS off.
+    pub fn read(entry: &Table<'_>, key: &str) -> Option<Self> {
+        if !entry.is_table(key) {
+            return entry.boolean(key).unwrap_or(true).then(Self::default);
+        }
+        let tls = entry.table(key, &["ca", "cert", "key", "server-name", "skip-verify"])?;
+        let [ca, cert, key] = ["ca", "cert", "key"].map(|name| tls.path(name));
+        Some(Self {
+            ca,
+            cert,
+            key,
+            server_name: tls.string("server-name"),
+            skip_verify: tls.boolean("skip-verify") == Some(true),
+        })
     }
-    let tls = entry.table(key, &["ca", "cert", "key", "server-name", "skip-verify"])?;
-    let [ca, cert, key] = ["ca", "cert", "key"].map(|name| tls.path(name));
-    Some(Self {
-        ca,
-        cert,
-        key,
-        server_name: tls.string("server-name"),
-        skip_verify: tls.boolean("skip-verify") == Some(true),
-    })
-}
 
     pub fn files(&self) -> TlsFiles {
         TlsFiles::new([&self.cert, &self.key, &self.ca].into_iter().flatten())

@@ -1,13 +1,26 @@
 //! Starts, changes and ends receivers and configured subscriptions, until they are what the configuration says.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
 use serde_json::Value as Json;
 use tracing::warn;
 
+use super::dynamic::FIRST_DYNAMIC_ID;
+use super::status::{DeliveryState, Progress, SubscriptionStatus};
+use super::subscription::{Delivery, DesiredState, Subscription};
 use super::{ConfiguredReceiver, Publisher, Registry};
-use super::status::Progress;
+use crate::base::metrics::TaskKind;
+use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
+use crate::base::text::{printable, quoted};
+use crate::encode::Encoding;
+use crate::fleet::Plan;
+use crate::receiver::Receiver;
+use crate::rpc::{Reason, RpcError};
+use crate::subscription::{Header, Origin, Source, SubscriptionId, Terms};
+use crate::wire::proto::Fault;
 
 /// How long a receiver that is removed gets to take its last notifications.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -123,7 +136,9 @@ impl Publisher {
             }
             registry.ending.extend(before.into_iter().map(|delivery| (id, delivery)));
             let subscription = match kept {
-                None => Subscription::new(header, None, DesiredState::new(plan, terms, deliveries), self.changed.clone()),
+                None => {
+                    Subscription::new(header, None, DesiredState::new(plan, terms, deliveries), self.changed.clone())
+                }
                 Some(kept) => {
                     kept.change(|desired| {
                         if desired.terms != terms || !plan.is_same_as(&desired.plan) {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::feed::{Feed, View};
-use super::upstream::{Freshness, DemandGuard};
 use crate::base::time::Timestamp;
+use crate::device::{DemandGuard, Freshness};
+use crate::feed::{Feed, View};
 use crate::store::ShapeSnapshot;
 
 pub(super) struct DeviceCursor {
@@ -60,7 +60,8 @@ impl DeviceCursor {
     /// Keeps only which nodes were sent. Otherwise a device's next sample would double its memory until the next tick.
     pub fn forget_sent_values(&mut self) {
         // A selection that is not fixed may depend on the values.
-        if let Some((last_sent, _)) = self.last_sent.as_mut().filter(|_| self.feed.selection().fixed_node_set().is_some())
+        if let Some((last_sent, _)) =
+            self.last_sent.as_mut().filter(|_| self.feed.selection().fixed_node_set().is_some())
             && let LastSent::Values(view) = last_sent
         {
             *last_sent = LastSent::Nodes(self.feed.device().store.shape_snapshot(view.snapshot()));

@@ -1,10 +1,21 @@
 //! Adds dynamic subscriptions, and removes each when it has ended.
 
+use std::sync::Arc;
+
 use futures_util::FutureExt;
 use tracing::info;
 
+use super::subscription::{Delivery, DesiredState, Subscription};
 use super::{Publisher, Registry};
-use crate::receiver::Message;
+use crate::access::{Permit, Principal};
+use crate::base::limits::Limits;
+use crate::base::text::quoted;
+use crate::base::time::Timestamp;
+use crate::encode::Encoding;
+use crate::fleet::Plan;
+use crate::receiver::{Format, Message, Outbox, Reserve};
+use crate::rpc::{Reason, RpcError};
+use crate::subscription::{Header, Origin, SubscriptionId, Terms, Trigger};
 
 const QUEUE_BYTES: usize = 8 << 20;
 /// RFC 8639 section 6 leaves the lower half of the ids to configured subscriptions.

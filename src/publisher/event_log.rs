@@ -3,19 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
 use tokio::sync::{Notify, watch};
 
-use super::access::{Operation, Rights};
-use super::sender::{LONGEST_SLEEP, NotificationSender};
-use super::format::{NotificationContext, Output};
-use super::model::Model;
-use super::offload;
-use super::own::row_of;
-use crate::base::limits::EVENTS;
-use crate::base::time::Timestamp;
-use crate::encode::SizeHint;
+use crate::base::time::{Clock, Timestamp};
+use crate::encode::{Encoding, SizeHint};
+use crate::model::Model;
 use crate::rpc::Reason;
 use crate::schema::InstancePath;
 use crate::selection::{NodeSet, Selection};
@@ -104,7 +99,7 @@ impl EventLog {
     }
 
     fn event(&self, time: Timestamp, name: &'static str, fields: Json) -> Event {
-        let (root, bytes) = (self.model.bind_own_data( json!({name: fields})), fields.to_string().len());
+        let (root, bytes) = (self.model.bind_own_data(json!({name: fields})), fields.to_string().len());
         Event { time, name, fields, root, bytes }
     }
 

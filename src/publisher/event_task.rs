@@ -1,7 +1,15 @@
 //! The task that serves a subscription to the event stream, for one receiver.
 
-use super::event_log::Event;
-use crate::receiver::Output;
+use std::sync::Arc;
+
+use super::event_log::{Event, EventLog};
+use super::sender::{LONGEST_SLEEP, NotificationSender};
+use crate::access::{AccessControl, Operation, Rights};
+use crate::base::offload::offload;
+use crate::receiver::{NotificationContext, Output};
+use crate::rpc::Reason;
+use crate::selection::NodeSet;
+use crate::subscription::{Origin, Room, StateChange, Trigger};
 
 pub(super) struct EventTask {
     sender: NotificationSender,
@@ -43,7 +51,9 @@ impl EventTask {
             self.sender.announce_losses();
             let (has_room, now) = (queue_state.borrow().room != Room::Full, self.sender.now());
             let stop_time = self.sender.desired.terms.stop_time;
-            let due = self.log.first_from(self.next)
+            let due = self
+                .log
+                .first_from(self.next)
                 .filter(|(_, event)| stop_time.is_none_or(|stop_time| event.time <= stop_time));
             match due {
                 _ if has_room && std::mem::take(&mut owes_modified) => self.sender.announce(StateChange::Modified),
@@ -83,7 +93,8 @@ impl EventTask {
             self.access.count_denial(|denials| &mut denials.notifications);
             return sender.count_excluded();
         }
-        let (log, plan, encoding) = (self.log.clone(), sender.desired.plan.clone(), sender.subscription.header.encoding);
+        let (log, plan, encoding) =
+            (self.log.clone(), sender.desired.plan.clone(), sender.subscription.header.encoding);
         let needs_libyang = plan.kinds.iter().any(|(_, selection)| selection.fixed_node_set().is_none());
         let _turn = if needs_libyang { sender.quota.evaluations.take().await } else { None };
         let encode = move || {

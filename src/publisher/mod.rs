@@ -14,10 +14,27 @@ mod subscription;
 mod task;
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use serde_json::Value as Json;
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
+
+pub(crate) use self::configured::{CompiledSubscription, NewReceiver, WantedSubscription};
+pub(crate) use self::dynamic::{DynamicSubscription, FIRST_DYNAMIC_ID, Subscriber};
+pub(crate) use self::event_log::EventLog;
+pub(crate) use self::status::{DeliveryState, SubscriptionStatus};
+use self::subscription::Delivery;
+pub(crate) use self::subscription::Subscription;
+use crate::access::AccessControl;
+use crate::base::limits::Limits;
+use crate::base::metrics::Metrics;
+use crate::base::time::Clock;
+use crate::device::Device;
+use crate::receiver::{QueuePool, Receiver};
+use crate::rpc::Reason;
+use crate::subscription::SubscriptionId;
 
 /// Says for which devices this member of a cluster sends the updates of configured subscriptions.
 pub(crate) trait Ownership: Send + Sync {

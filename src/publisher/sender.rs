@@ -1,9 +1,23 @@
 //! Puts the notifications of one delivery in its outbox, and counts them. Both kinds of task send through it.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use crate::receiver::{Message, Output};
+use super::status::DeliveryState;
+use super::subscription::{Delivery, DesiredState, Subscription};
+use crate::access::Quota;
+use crate::base::metrics::Metrics;
+use crate::base::supervise::PANIC_NOTICE;
+use crate::base::time::{Clock, Timestamp};
+use crate::encode::Payload;
+use crate::feed::Update;
+use crate::receiver::{Message, NotificationContext, Output};
+use crate::rpc::Reason;
+use crate::subscription::{Origin, StateChange};
+use crate::wire::proto::Fault;
 
 /// Timers do not follow the wall clock when it is set, so a task reads that again at least this often.
 pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);

@@ -1,11 +1,21 @@
 //! Starts the task of each delivery, and starts it again after a panic.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
+use tokio_util::sync::CancellationToken;
 
 use super::Publisher;
+use super::event_task::EventTask;
+use super::sender::NotificationSender;
+use super::status::DeliveryState;
+use super::subscription::{Delivery, Subscription};
+use super::task::SubscriptionTask;
+use crate::base::metrics::TaskKind;
+use crate::base::supervise::restart_on_panic;
+use crate::subscription::{Room, Source, StateChange};
 
 impl Publisher {
     /// Returns the future that serves `delivery` until its last notification is queued. Any change of the data after
@@ -16,7 +26,8 @@ impl Publisher {
         delivery: Arc<Delivery>,
     ) -> impl Future<Output = ()> + use<> {
         let finished = delivery.finished.clone().drop_guard();
-        let first_task = catch_unwind(AssertUnwindSafe(|| self.start_task(self.sender(&subscription, &delivery), false)));
+        let first_task =
+            catch_unwind(AssertUnwindSafe(|| self.start_task(self.sender(&subscription, &delivery), false)));
         // A panic in the start is left for the supervisor, like any later one.
         let mut first_task = Some(first_task.unwrap_or_else(|panic| async { resume_unwind(panic) }.boxed()));
         let publisher = self.clone();
@@ -36,7 +47,8 @@ impl Publisher {
                 })
             };
             let name = subscription.header.label();
-            restart_on_panic(&publisher.metrics, TaskKind::Subscription, &name, start, || sender().report_panic()).await;
+            restart_on_panic(&publisher.metrics, TaskKind::Subscription, &name, start, || sender().report_panic())
+                .await;
         }
     }
 
@@ -66,7 +78,9 @@ impl Publisher {
     fn start_task(&self, sender: NotificationSender, is_restart: bool) -> BoxFuture<'static, ()> {
         sender.activate();
         match sender.desired.plan.target.source {
-            Source::Stream => EventTask::start(sender, self.events.clone(), self.access.clone(), is_restart).run().boxed(),
+            Source::Stream => {
+                EventTask::start(sender, self.events.clone(), self.access.clone(), is_restart).run().boxed()
+            }
             _ => SubscriptionTask::start(sender, self.ownership.get().cloned()).run().boxed(),
         }
     }

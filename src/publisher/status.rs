@@ -1,5 +1,9 @@
 //! The state and the counters of a subscription, as the status shows them.
 
+use crate::base::time::Timestamp;
+use crate::subscription::SubscriptionId;
+use crate::wire::proto::Fault;
+
 /// A subscription as one of its receivers gets it.
 #[derive(Clone, Debug)]
 pub(crate) struct SubscriptionStatus {

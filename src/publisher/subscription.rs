@@ -1,6 +1,18 @@
 //! One subscription: what it is to send, and to whom.
 
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::status::{DeliveryState, Progress, SubscriptionStatus};
+use crate::access::Principal;
+use crate::base::time::Timestamp;
+use crate::fleet::Plan;
+use crate::receiver::{Format, Outbox};
+use crate::rpc::Reason;
+use crate::subscription::{Header, Terms};
 
 pub(crate) struct Subscription {
     pub header: Arc<Header>,
@@ -58,7 +70,12 @@ impl Delivery {
 }
 
 impl Subscription {
-    pub(super) fn new(header: Header, owner: Option<Principal>, desired: DesiredState, changed: Arc<Notify>) -> Arc<Self> {
+    pub(super) fn new(
+        header: Header,
+        owner: Option<Principal>,
+        desired: DesiredState,
+        changed: Arc<Notify>,
+    ) -> Arc<Self> {
         let desired = watch::Sender::new(desired);
         Self { header: header.into(), owner, desired, first_record: OnceLock::new(), changed }.into()
     }

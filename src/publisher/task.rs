@@ -15,16 +15,15 @@ use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
+use super::Ownership;
+use super::cursor::{ChangePosition, DataWait, DeviceCursor, LastSent};
 use super::sender::{LONGEST_SLEEP, NotificationSender};
-use super::feed::{Feed, View};
-use super::cursor::{DeviceCursor, DataWait, ChangePosition, LastSent};
-use super::outbox::QueueState;
-use super::update::{Patch, Update};
-use super::upstream::{FIRST_DATA_TIMEOUT, Freshness, DemandGuard};
-use crate::base::limits::is_memory_short;
 use crate::base::time::Timestamp;
+use crate::device::{DemandGuard, FIRST_DATA_TIMEOUT, Freshness};
+use crate::feed::{Feed, Patch, Update, View};
+use crate::receiver::QueueState;
 use crate::selection::{NodeSet, Selection, Sets};
-use crate::store::{Changes, Mode, SnapshotEvent, Snapshot};
+use crate::store::{Changes, Mode, Snapshot, SnapshotEvent};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 
 /// A tick waits for a sample that is about to come, rather than fall one behind. It waits a quarter of the period, and
@@ -67,8 +66,16 @@ impl SubscriptionTask {
             machine.terminate(reason);
         }
         let seen = *queue_state.borrow();
-        let mut task =
-            Self { sender, ownership, started: now, queue_state, seen, machine, cursors: Vec::new(), events: SelectAll::new() };
+        let mut task = Self {
+            sender,
+            ownership,
+            started: now,
+            queue_state,
+            seen,
+            machine,
+            cursors: Vec::new(),
+            events: SelectAll::new(),
+        };
         task.open_cursors();
         for device in 0..task.cursors.len() {
             task.hold_for_first_data(device);
@@ -237,7 +244,16 @@ impl SubscriptionTask {
                 .filter(|_| format.compares() && !trigger.can_sync())
                 .map(|position| (LastSent::Values(position.sent.clone()), now));
             let (feed, _audience, hold) = (feed.clone(), feed.join_audience(), DataWait::Free);
-            DeviceCursor { feed, _audience, demand, hold, position, last_sent, sent_sample: None, ownership_epoch: None }
+            DeviceCursor {
+                feed,
+                _audience,
+                demand,
+                hold,
+                position,
+                last_sent,
+                sent_sample: None,
+                ownership_epoch: None,
+            }
         });
         let cursors = cursors.collect();
         std::mem::replace(&mut self.cursors, cursors)
@@ -245,8 +261,9 @@ impl SubscriptionTask {
 
     fn hold_for_first_data(&mut self, device: usize) {
         let DeviceCursor { feed, demand, position, .. } = &self.cursors[device];
-        let freshness =
-            position.as_ref().map_or_else(|| demand.freshness(&feed.device().store.snapshot()), |position| position.freshness);
+        let freshness = position
+            .as_ref()
+            .map_or_else(|| demand.freshness(&feed.device().store.snapshot()), |position| position.freshness);
         if !freshness.is_settled {
             self.hold(device, Instant::now() + FIRST_DATA_TIMEOUT, None, false);
         }
@@ -259,7 +276,8 @@ impl SubscriptionTask {
         // An on-change cursor sees each snapshot anyway, and is released in `take`.
         let demand = cursor.position.is_none().then(|| cursor.demand.clone());
         let has_come = move |freshness: &Freshness| {
-            freshness.is_settled && (replaced.is_none() || freshness.arrival.map(|arrival| arrival.received) != replaced)
+            freshness.is_settled
+                && (replaced.is_none() || freshness.arrival.map(|arrival| arrival.received) != replaced)
         };
         let wait = async move {
             match demand {
@@ -284,7 +302,8 @@ impl SubscriptionTask {
 
     /// Acts on a new snapshot of a device of an on-change subscription.
     async fn take(&mut self, device: usize, SnapshotEvent { snapshot, has_skipped }: SnapshotEvent) {
-        let DeviceCursor { feed, demand, hold, position: Some(position), last_sent, .. } = &mut self.cursors[device] else {
+        let DeviceCursor { feed, demand, hold, position: Some(position), last_sent, .. } = &mut self.cursors[device]
+        else {
             return;
         };
         let view = feed.view(snapshot);
@@ -304,7 +323,9 @@ impl SubscriptionTask {
 
     /// Tells the state machine of the changes that lead to `view`.
     async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
-        let DeviceCursor { feed, demand, position: Some(position), last_sent, .. } = &mut self.cursors[device] else { return };
+        let DeviceCursor { feed, demand, position: Some(position), last_sent, .. } = &mut self.cursors[device] else {
+            return;
+        };
         position.latest.evaluate(&self.sender.quota).await;
         view.evaluate(&self.sender.quota).await;
         let changes = view.changes_since(&position.latest).await;
@@ -314,7 +335,8 @@ impl SubscriptionTask {
                 Some((LastSent::Values(last_sent), _)) if !self.sender.delivery.format.has_labels() => Some(last_sent),
                 _ => None,
             };
-            let equal = last_sent.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
+            let equal =
+                last_sent.into_iter().chain([&mut position.sent]).filter(|old| Arc::ptr_eq(old, &position.latest));
             for old in equal {
                 *old = view.clone();
             }

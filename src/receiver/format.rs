@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use super::plan::Plan;
-use super::update::Update;
 use crate::base::time::Timestamp;
 use crate::encode::{Parts, Payload};
+use crate::feed::Update;
+use crate::fleet::Plan;
 use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::subscription::{Header, StateChange, Terms};

@@ -7,18 +7,21 @@ mod yang_push;
 
 use std::sync::Arc;
 
-#[cfg(any(test, fuzzing))]
-pub(crate) use self::spool::fuzzing::read_spool;
-
 use parking_lot::Mutex;
 use tracing::{debug, info, warn};
 
-use super::format::Format;
-use super::outbox::{Backlog, Outbox, Reserve};
-use super::spool::READ_AHEAD_BYTES;
-use super::status::{Fault, ReceiverStatus, SpoolStatus};
+pub(crate) use self::format::{Format, NotificationContext, Output};
+use self::outbox::Backlog;
+pub(crate) use self::outbox::{Message, Outbox, QueuePool, QueueState, Reserve};
+pub(crate) use self::spool::Spool;
+use self::spool::{READ_AHEAD_BYTES, SpoolStatus};
+pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
+use crate::base::fault::Fault;
 use crate::base::text::printable;
 use crate::base::time::Timestamp;
+
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::spool::fuzzing::read_spool;
 
 /// A configured receiver, as its exporter and the broker both see it.
 pub(crate) struct Receiver {

@@ -11,8 +11,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use crate::base::limits::{MEMORY, is_memory_short};
-use crate::base::time::Timestamp;
+use crate::base::limits::Limits;
+use crate::base::metrics::Metrics;
+use crate::base::time::{Clock, Timestamp};
 use crate::encode::Payload;
 use crate::subscription::{Header, Room, StateChange, SubscriptionId};
 
@@ -153,9 +154,13 @@ impl Outbox {
                 if let Some(payload) = start_notification {
                     // The number stays that of the first one, since a `subscription-modified` means nothing without
                     // that.
-                    let sequence =
-                        queue.start_notifications.get(&message.header.id).map_or(message.sequence, |first| first.sequence);
-                    queue.start_notifications.insert(message.header.id, Message { sequence, payload, ..message.clone() });
+                    let sequence = queue
+                        .start_notifications
+                        .get(&message.header.id)
+                        .map_or(message.sequence, |first| first.sequence);
+                    queue
+                        .start_notifications
+                        .insert(message.header.id, Message { sequence, payload, ..message.clone() });
                 }
                 queue.messages.push_back(message);
             }
@@ -175,7 +180,9 @@ impl Outbox {
     /// Reports that updates of one subscription were lost, or with `None` of any.
     pub fn report_loss(&self, subscription: Option<SubscriptionId>) {
         let queue = &mut *self.queue.lock();
-        queue.losses.extend(queue.start_notifications.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
+        queue
+            .losses
+            .extend(queue.start_notifications.keys().filter(|&&live| subscription.is_none_or(|lost| lost == live)));
         self.queue_state.send_modify(|queue_state| queue_state.losses += 1);
     }
 
@@ -246,7 +253,10 @@ impl Outbox {
     /// Returns the start notifications of live subscriptions that are no longer in the queue.
     pub fn past_start_notifications(&self) -> Vec<Message> {
         let queue = self.queue.lock();
-        let past = queue.start_notifications.values().filter(|start_notification| start_notification.sequence <= queue.acknowledged);
+        let past = queue
+            .start_notifications
+            .values()
+            .filter(|start_notification| start_notification.sequence <= queue.acknowledged);
         past.map(|start_notification| Message { sequence: 0, ..start_notification.clone() }).collect()
     }
 
@@ -337,7 +347,15 @@ mod tests {
                 Header { id: 1, origin: Origin::Configured, name: None, encoding: Default::default(), uri: None };
             let (header, payload) = (header.into(), vec![vec![0; count].into()].into());
             self.push(
-                Message { sequence: 0, header, time: Timestamp::default(), device: None, received: None, change: None, payload },
+                Message {
+                    sequence: 0,
+                    header,
+                    time: Timestamp::default(),
+                    device: None,
+                    received: None,
+                    change: None,
+                    payload,
+                },
                 None,
             );
         }

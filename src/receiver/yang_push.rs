@@ -8,9 +8,9 @@ use futures_util::future::BoxFuture;
 use tracing::warn;
 
 use super::format::{Format, NotificationContext, Output};
-use super::update::Update;
 use crate::encode::{Fields, Module, Parts, Payload};
-use crate::subscription::{RecordInfo, Detail, StateChange, TAGPUSH};
+use crate::feed::Update;
+use crate::subscription::{Detail, RecordInfo, StateChange, TAGPUSH};
 
 pub(crate) trait Envelope: Send + Sync {
     /// The identity that names the transport.

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use super::{ErrorTag, RpcError};
 use crate::base::text::{quoted, suggestion};
-use crate::document::{Element, NETCONF_NAMESPACE, ModuleRef};
+use crate::document::{Element, ModuleRef, NETCONF_NAMESPACE};
 
 /// The element that holds the parameters of an operation. [`Input::new`] checks that they are all known.
 #[derive(Clone, Copy)]

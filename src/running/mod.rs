@@ -5,17 +5,15 @@ mod parsed;
 mod shared;
 
 use std::collections::BTreeSet;
-
-pub(crate) use self::file::{compact, parse};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::running_file::{RunningFile, tags_among};
 use serde_json::{Value as Json, json};
 
-use super::configuration::tree_of;
-use super::configured::ConfiguredSubscription;
-use super::parsed::ParsedConfig;
+use self::file::tags_among;
+pub(crate) use self::file::{RunningFile, compact, parse};
+pub(crate) use self::parsed::ParsedConfig;
+pub(crate) use self::shared::{ConfigStore, Revisions, SharedConfiguration, SwapFailure};
 use crate::base::text;
 use crate::document::{self, Element, without_empty_members};
 use crate::encode::{Encoding, fragment};
@@ -23,6 +21,7 @@ use crate::rpc::{ErrorTag, RpcError};
 use crate::schema::{NodeId, Schema};
 use crate::store::{EditOperation, Editor, Tree};
 use crate::subscription;
+use crate::subscription::{SubscriptionId, Target, Terms};
 use crate::tags::TagFile;
 
 /// The ids that a cluster gives the subscriptions of the settings: far from those that people choose, and from those of

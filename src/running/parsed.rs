@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde_json::Value as Json;
 
-use super::access::Policy;
-use super::running::to_json;
+use super::to_json;
+use crate::access::Policy;
 use crate::base::text::{quoted, suggestion};
 use crate::document;
 use crate::rpc::{Reason, RpcError};
@@ -43,16 +43,15 @@ impl ParsedConfig {
                     .iter()
                     .find(|child| *child.name != *key)
                     .map_or(Ok(Filter::everything()), |filter| read_filter(filter, schema.limits()));
-                let filter = filter.map_err(|error| RpcError {
-                    message: format!("the filter {}: {error}", quoted(&name)),
-                    ..error
-                })?;
+                let filter = filter
+                    .map_err(|error| RpcError { message: format!("the filter {}: {error}", quoted(&name)), ..error })?;
                 filters.insert((is_for_stream, name), (entry, filter));
             }
         }
         let subscriptions = entries("ietf-subscribed-notifications:subscriptions", "subscription");
         Ok(Self {
-            policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]), schema.limits())?.into(),
+            policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]), schema.limits())?
+                .into(),
             filters,
             receivers: entries("tagpush:receivers", "receiver").map(|entry| (name(&entry, "name"), entry)).collect(),
             subscriptions: subscriptions

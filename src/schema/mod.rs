@@ -35,7 +35,7 @@ pub(crate) use self::worker::run_if_xpath_worker;
 use self::worker::{WorkerError, XpathWorker};
 use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
-use crate::document::{Prefixes, ModuleRef};
+use crate::document::{ModuleRef, Prefixes};
 
 /// The position of a node in its schema's depth-first order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -8,7 +8,7 @@ use crate::document::{Notation, Prefixes};
 static AS_XML: LazyLock<Notation> = LazyLock::new(|| Notation::Xml(Prefixes::default()));
 
 fn load(files: &[impl AsRef<str>]) -> Schema {
-    Schema::load(&set_of(folder(files).path())).unwrap()
+    Schema::load(&set_of(folder(files).path()), &Default::default()).unwrap()
 }
 
 fn paths(schema: &Schema) -> Vec<String> {
@@ -23,7 +23,7 @@ fn parse(schema: &Schema, path: &str, text: &str, notation: &Notation) -> Result
 #[ignore = "needs TAGPUSH_CORPUS"]
 fn the_corpus_bundles_load_whole() {
     for (bundle, nodes) in [("ietf", 5432), ("openconfig", 10_245), ("cisco-xr", 167_301)] {
-        let schema = Schema::load(&set_of(corpus(bundle))).unwrap();
+        let schema = Schema::load(&set_of(corpus(bundle)), &Default::default()).unwrap();
         assert_eq!((schema.node_ids().count(), schema.skipped().len()), (nodes, 0), "{bundle}: {:?}", schema.skipped());
     }
 }
@@ -50,7 +50,7 @@ fn every_node_exists_unless_features_are_named() {
     let body = "feature f; feature g; leaf f { if-feature f; type empty; } leaf g { if-feature g; type empty; }
         leaf no-g { if-feature 'f and not g'; type empty; }";
     let folder = folder(&[module("m", body)]);
-    let with = |features| Schema::load(&ModuleSet { features, ..set_of(folder.path()) }).map(|schema| paths(&schema));
+    let with = |features| Schema::load(&ModuleSet { features, ..set_of(folder.path()) }, &Default::default()).map(|schema| paths(&schema));
     assert_eq!(with(BTreeMap::new()).unwrap(), ["/m:f", "/m:g", "/m:no-g"]);
     assert_eq!(with([("m".into(), vec!["g".into()])].into()).unwrap(), ["/m:g"]);
     assert!(with([("n".into(), Vec::new())].into()).unwrap_err().to_string().contains("\"n\""));
@@ -209,7 +209,7 @@ fn no_text_makes_the_repairs_panic() {
 #[test]
 #[ignore = "needs TAGPUSH_CORPUS"]
 fn our_modules_agree_with_the_official_ones() {
-    let official = Schema::load(&set_of(corpus("ietf"))).unwrap();
+    let official = Schema::load(&set_of(corpus("ietf")), &Default::default()).unwrap();
     let ours = load(
         &builtin::MODULES
             .iter()

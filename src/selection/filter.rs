@@ -60,7 +60,15 @@ pub(crate) struct UnresolvedNames {
     /// The prefixes that name no module, each with an error message.
     pub unknown_prefixes: BTreeMap<String, String>,
     /// An error message for the first step that names no node.
-    pub missing_step: Option<String>,
+    pub missing_step: Option<MissingStep>,
+}
+
+/// A step of an XPath that names no node of the schema.
+#[derive(Clone, Debug)]
+pub(crate) struct MissingStep {
+    pub message: String,
+    /// Whether the message names a node that the schema has. That schema is then likely the one that the user meant.
+    pub names_a_node: bool,
 }
 
 impl Filter {

@@ -2,7 +2,7 @@
 
 use crate::base::text::quoted;
 use crate::document::xpath::{is_identifier, literal};
-use crate::document::{Element, Prefixes, ModuleRef};
+use crate::document::{Element, ModuleRef, Prefixes};
 
 const MAX_BYTES: usize = 1 << 20;
 

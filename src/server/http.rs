@@ -11,7 +11,8 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 
 use super::{metrics, restconf};
-use crate::broker::{Broker, offload};
+use crate::base::offload::offload;
+use crate::broker::Broker;
 use crate::net::{Incoming, Peer};
 
 /// Serves HTTP until `stop` ends, and then until the open requests have ended.
@@ -45,6 +46,6 @@ async fn readiness(State(broker): State<Arc<Broker>>) -> impl IntoResponse {
 async fn figures(State(broker): State<Arc<Broker>>) -> impl IntoResponse {
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        offload(move || metrics::render(&broker.status())).await,
+        offload(move || metrics::render(&broker.status(), &broker.metrics)).await,
     )
 }

@@ -1,16 +1,19 @@
 //! Renders the status in Prometheus's text format, with the series of the broker's [`Metrics`]. Dynamic subscriptions
 //! are only summed, since their ids are unbounded.
 
-
 use std::cell::RefCell;
 use std::fmt::Display;
 use std::io::Write;
 
 use indexmap::IndexMap;
 
+use crate::base::memory::MemoryStatus;
+use crate::base::metrics::Metrics;
 use crate::base::time::Timestamp;
-use crate::broker::{ClusterState, ClusterStatus, DeliveryState, Memory, RouterStatus, Status};
+use crate::broker::{ClusterState, ClusterStatus, Status};
+use crate::device::RouterStatus;
 use crate::encode::prometheus::push_label;
+use crate::publisher::DeliveryState;
 use crate::store::StreamState;
 
 pub(super) fn render(status: &Status, metrics: &Metrics) -> Vec<u8> {
@@ -74,7 +77,6 @@ fn record_devices(all: &Series<'_>, status: &Status) {
             record_router(&of, router);
         }
     }
-    
 }
 
 fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }: &RouterStatus) {
@@ -96,7 +98,6 @@ fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }:
 }
 
 fn record_subscriptions(all: &Series<'_>, status: &Status) {
-    
     for state in DeliveryState::ALL {
         let count = status.subscriptions.iter().filter(|row| row.progress.state == state).count();
         all.with("state", state.name()).gauge("subscriptions", "Counted once for each receiver.", count as f64);

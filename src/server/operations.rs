@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::access::Principal;
 use crate::base::text::quoted;
-use crate::broker::{Broker, Measurement, NodeMetadata, Principal, Subscriber};
+use crate::broker::{Broker, Measurement, NodeMetadata};
 use crate::document::Element;
 use crate::encode::{Encoding, Fields, Module, ietf_module};
+use crate::publisher::Subscriber;
 use crate::rpc::{ErrorTag, Input, Reason, RpcError, input};
 use crate::schema::{Schema, Value};
 use crate::subscription::{Parameters, SUBSCRIBED_NOTIFICATIONS, YANG_PUSH};
@@ -51,7 +53,7 @@ pub(super) async fn call(
     let id = || Input::new(element, &["id"])?.required_parsed("id");
     Ok(match name {
         "establish-subscription" => {
-            let mut parameters = Parameters::from_establishment(element)?;
+            let mut parameters = Parameters::from_establishment(element, &broker.limits)?;
             parameters.encoding = parameters.encoding.or(transport.encodings.first().copied());
             if let Some(other) = parameters.encoding.filter(|encoding| !transport.encodings.contains(encoding)) {
                 return Err(RpcError::new(
@@ -62,7 +64,7 @@ pub(super) async fn call(
             Output::Established(broker.establish(who, parameters, transport.uri_start).await?)
         }
         "modify-subscription" => {
-            let (change, id) = Parameters::from_modification(element)?;
+            let (change, id) = Parameters::from_modification(element, &broker.limits)?;
             broker.modify(who, id, change).await.map(|_| Output::Nothing)?
         }
         "delete-subscription" => broker.delete(who, id()?).map(|()| Output::Nothing)?,

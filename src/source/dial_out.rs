@@ -13,12 +13,12 @@ use tonic::codec::CompressionEncoding;
 use tonic::codegen::http;
 use tonic::{Code, Request, Response, Status, Streaming};
 
+use super::decode::{gnmi, kvgpb, offload_if_large};
 use super::settings::ROUTER_KEYS;
 use super::{Protocol, Reader, Senders, Server, SourceListener};
-use super::decode::{offload_if_large, gnmi, kvgpb};
-
-use crate::base::text::{error_chain, replace_invalid_bytes, quoted};
-use crate::broker::{Device, StreamWriter};
+use crate::base::supervise::catch_panic;
+use crate::base::text::{error_chain, quoted, replace_invalid_bytes};
+use crate::device::{Router, StreamWriter};
 use crate::net::{Incoming, Peer};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC};
 use crate::wire::raw::{Malformed, Raw, read};
@@ -141,9 +141,11 @@ impl Call {
         let known = self.writers.iter().find(|writer| *writer.router() == device).cloned();
         let name = || format!("{} from {}", self.method, self.peer);
         let writer = known.unwrap_or_else(|| StreamWriter::unasked(&device, mode, name()).into());
-        self.writers.extend(Some(writer.clone()).filter(|new| !self.writers.iter().any(|known| Arc::ptr_eq(known, new))));
+        self.writers
+            .extend(Some(writer.clone()).filter(|new| !self.writers.iter().any(|known| Arc::ptr_eq(known, new))));
         let size = message.len();
-        let work = move || if is_mdt { kvgpb::take(&message, &writer) } else { gnmi::take([message], &writer).map(drop) };
+        let work =
+            move || if is_mdt { kvgpb::take(&message, &writer) } else { gnmi::take([message], &writer).map(drop) };
         offload_if_large(size, work).await.map_err(malformed)
     }
 
@@ -152,7 +154,10 @@ impl Call {
         let ([data, errors], [total]) = read(arguments, [2, 3], [4]).map_err(|error| error.to_string())?;
         if data.is_empty() {
             if !errors.is_empty() {
-                self.first.device.health.report_error(&format!("the device says: {}", quoted(&replace_invalid_bytes(errors))));
+                self.first
+                    .device
+                    .health
+                    .report_error(&format!("the device says: {}", quoted(&replace_invalid_bytes(errors))));
             }
             return Ok(None);
         }

@@ -5,13 +5,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use inotify::{Inotify, WatchMask};
 use tracing::{debug, warn};
 
 use super::{LocalReader, Protocol, Reader};
+use crate::base::offload::offload;
 use crate::base::text::{self, Place};
-use crate::broker::{Device, offload};
+use crate::device::Device;
 use crate::document;
 use crate::schema::Schema;
 use crate::store::{self, Row};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::Notify;
@@ -10,17 +11,19 @@ use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::{Code, Status};
 use tracing::warn;
 
-use super::settings::{DIAL_KEYS, ROUTER_KEYS};
-use super::{Access, Protocol, Reader, RouterClient};
 use super::decode::gnmi::{Response, take};
 use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
+use super::settings::{DIAL_KEYS, ROUTER_KEYS};
+use super::{Access, Protocol, Reader, RouterClient};
+use crate::base::offload::offload;
 use crate::base::text::error_chain;
 use crate::base::time::Centiseconds;
-use crate::broker::{Connection, Connector, Device, Path, Request, SourceError, StreamWriter, offload};
+use crate::device::{Device, Router, StreamWriter};
 use crate::net::{ClientTls, Dialer, Http2};
 use crate::schema::{InstancePath, Schema};
 use crate::store::Mode;
+use crate::upstream::{Connection, Connector, Path, Request, SourceError, SubscribeOptions, keep_subscribed};
 use crate::wire::describe;
 use crate::wire::gnmi::proto::subscription_list::Mode as ListMode;
 use crate::wire::gnmi::proto::{self, Encoding, SubscriptionMode, subscribe_request};
@@ -179,8 +182,11 @@ impl Connector for Client {
     async fn connect(&self, router: &Router) -> Result<Session, SourceError> {
         let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
         // Only TLS has files to read.
-        let dialer =
-            if settings.tls.is_some() { router.device.offload_in_turn(move || settings.dialer()).await } else { settings.dialer() };
+        let dialer = if settings.tls.is_some() {
+            router.device.offload_in_turn(move || settings.dialer()).await
+        } else {
+            settings.dialer()
+        };
         let mut dialer = dialer.map_err(SourceError::Lost)?;
         dialer.keepalive = Some(interval);
         let mut session = Session {

@@ -12,12 +12,14 @@ use tonic::{Code, Status};
 
 use super::decode::yang_push::{Notification, Progress};
 use super::decode::{offload_if_large, write_whole};
+use crate::base::limits::Limits;
 use crate::base::text::quoted;
 use crate::base::time::Centiseconds;
-use crate::broker::{Connection, Connector, Device, Request, SourceError, StreamWriter, SubscribeOptions};
+use crate::device::{Router, StreamWriter};
 use crate::document::{self, Element};
 use crate::net::{Address, ClientTls, Dialer};
 use crate::store::Mode;
+use crate::upstream::{Connection, Connector, Request, SourceError, SubscribeOptions};
 use crate::wire::member::member_client::MemberClient;
 use crate::wire::member::{FollowRequest, Greeting, ModuleFileRequest, follow_request};
 use crate::wire::{MAX_NOTIFICATION_BYTES, describe};
@@ -134,7 +136,8 @@ impl Connection for Link {
         writer.accept(true);
         while let Some(document) = documents.message().await.map_err(|status| self.source_error(&status))? {
             let (writer, before) = (writer.clone(), progress.unwrap_or_default());
-            progress = offload_if_large(document.text.len(), move || take(&document.text, &writer, mode, before)).await?;
+            progress =
+                offload_if_large(document.text.len(), move || take(&document.text, &writer, mode, before)).await?;
             if progress.is_none() {
                 return Ok(());
             }

@@ -14,16 +14,22 @@ mod settings;
 pub(crate) mod udp_notif;
 
 use std::any::Any;
+use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use indexmap::IndexSet;
 use tokio::net::UdpSocket;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use self::netconf::ModuleCache;
 pub(crate) use self::senders::{Sender, Senders};
 use self::settings::Access;
 pub(crate) use self::settings::Settings;
+use crate::device::{Device, Router, StalenessPolicy};
+use crate::model::Model;
+use crate::net::Incoming;
+use crate::schema::{NodeId, Schema};
 
 pub(crate) static PROTOCOLS: [&Protocol; 6] =
     [&host::PROTOCOL, &file::PROTOCOL, &gnmi::PROTOCOL, &netconf::PROTOCOL, &udp_notif::PROTOCOL, &dial_out::PROTOCOL];
@@ -151,7 +157,9 @@ impl Source {
 
     pub fn new_device(&self, name: &str, model: Arc<Model>, awaits_modules: bool) -> Device {
         match &self.reader {
-            Reader::Local(reader) => Device::local(name, self.protocol.name, reader.sampled_leaves(&model.schema), model),
+            Reader::Local(reader) => {
+                Device::local(name, self.protocol.name, reader.sampled_leaves(&model.schema), model)
+            }
             Reader::Dialled(_) | Reader::Sender(_) => Device::router(name, self.protocol.name, model, awaits_modules),
         }
     }
@@ -224,7 +232,10 @@ mod tests {
         fn run<'a>(&'a self, device: &'a Arc<Device>) -> BoxFuture<'a, ()> {
             Box::pin(async {
                 assert!(self.0.fetch_add(1, Ordering::Relaxed) >= 2, "injected");
-                device.publish(data(device.schema(), r#"{"ietf-interfaces:interfaces": {"interface": [{"name": "e"}]}}"#));
+                device.publish(data(
+                    device.schema(),
+                    r#"{"ietf-interfaces:interfaces": {"interface": [{"name": "e"}]}}"#,
+                ));
             })
         }
     }

@@ -7,8 +7,10 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use tracing::warn;
 
+use crate::base::limits::Limits;
+use crate::base::metrics::Metrics;
 use crate::base::text::{LogThrottle, quoted};
-use crate::broker::{Broker, Device};
+use crate::device::Router;
 use crate::store::Mode;
 
 /// A router that sends by itself.
@@ -59,10 +61,7 @@ impl Senders {
     }
 
     pub(super) fn has(&self, address: IpAddr, router: &Router) -> bool {
-        self.by_address
-            .read()
-            .get(&address.to_canonical())
-            .is_some_and(|all| all.iter().any(|(_, own)| own == router))
+        self.by_address.read().get(&address.to_canonical()).is_some_and(|all| all.iter().any(|(_, own)| own == router))
     }
 
     /// Tells every router that the task which reads them all has panicked.

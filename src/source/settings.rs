@@ -1,8 +1,15 @@
 //! The keys of a `[[device]]` that several protocols share.
 
 use std::path::Path;
+use std::time::Duration;
 
 use super::Sender;
+use crate::base::settings::Table;
+use crate::base::time::Centiseconds;
+use crate::device::{StalenessPolicy, Timestamps};
+use crate::net::Address;
+use crate::store::Mode;
+use crate::upstream::SubscribeOptions;
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
 /// The period to assume of a router that does not say its own. It is longer than routers usually sample at, so that
@@ -45,65 +52,65 @@ pub(crate) struct Access {
 }
 
 impl Settings<'_> {
-fn duration(&self, key: &str) -> Option<Duration> {
-    let entry = self.entry;
-    let duration = entry.parsed::<Centiseconds>(key)?.duration();
-    entry.check(key, (!duration.is_zero()).then_some(duration).ok_or("must be at least 10ms"))
-}
-
-pub(super) fn staleness(&self) -> StalenessPolicy {
-    let entry = self.entry;
-    let (default, choices) = (
-        StalenessPolicy::default(),
-        [("auto", Timestamps::Auto), ("device", Timestamps::Device), ("receive", Timestamps::Receive)],
-    );
-    StalenessPolicy {
-        missed_intervals: entry.integer("missed-intervals", 1..=1000).unwrap_or(default.missed_intervals),
-        withdraw_after: entry.parsed("withdraw-after").map_or(default.withdraw_after, Centiseconds::duration),
-        timestamps: entry.choice("timestamps", &choices).unwrap_or(default.timestamps),
+    fn duration(&self, key: &str) -> Option<Duration> {
+        let entry = self.entry;
+        let duration = entry.parsed::<Centiseconds>(key)?.duration();
+        entry.check(key, (!duration.is_zero()).then_some(duration).ok_or("must be at least 10ms"))
     }
-}
 
-/// Reads how the router is to be asked. `check` says whether the protocol can send a fixed path.
-pub(super) fn subscribe_options(&self, check: impl Fn(&str) -> Result<(), String>) -> SubscribeOptions {
-    let entry = self.entry;
-    let default = SubscribeOptions::default();
-    let [fixed_paths, fixed_on_change_paths] = ["paths", "on-change-paths"].map(|key| {
-        let paths = entry.strings(key).unwrap_or_default();
-        entry.check(key, paths.iter().try_for_each(|path| check(path)));
-        paths
-    });
-    SubscribeOptions {
-        fixed_paths,
-        fixed_on_change_paths,
-        period: self.duration("period").unwrap_or(default.period),
-        least_period: self.duration("min-period").unwrap_or(default.least_period),
-        reports_changes: entry.boolean("on-change").unwrap_or(default.reports_changes),
-        max_paths: entry.positive_integer("max-paths").unwrap_or(default.max_paths),
-        max_streams: entry.positive_integer("max-streams").unwrap_or(default.max_streams),
+    pub(super) fn staleness(&self) -> StalenessPolicy {
+        let entry = self.entry;
+        let (default, choices) = (
+            StalenessPolicy::default(),
+            [("auto", Timestamps::Auto), ("device", Timestamps::Device), ("receive", Timestamps::Receive)],
+        );
+        StalenessPolicy {
+            missed_intervals: entry.integer("missed-intervals", 1..=1000).unwrap_or(default.missed_intervals),
+            withdraw_after: entry.parsed("withdraw-after").map_or(default.withdraw_after, Centiseconds::duration),
+            timestamps: entry.choice("timestamps", &choices).unwrap_or(default.timestamps),
+        }
     }
-}
 
-pub(super) fn access(&self) -> Option<Access> {
-    let entry = self.entry;
-    entry.require(&["address"]);
-    Some(Access {
-        username: entry.string("username"),
-        password: entry.string("password"),
-        target: entry.string("target"),
-        keepalive: self.duration("keepalive").unwrap_or(KEEPALIVE),
-        max_message_bytes: entry.bytes("max-message-bytes").unwrap_or(entry.limits().device_message_bytes.get()),
-        address: entry.parsed("address")?,
-    })
-}
+    /// Reads how the router is to be asked. `check` says whether the protocol can send a fixed path.
+    pub(super) fn subscribe_options(&self, check: impl Fn(&str) -> Result<(), String>) -> SubscribeOptions {
+        let entry = self.entry;
+        let default = SubscribeOptions::default();
+        let [fixed_paths, fixed_on_change_paths] = ["paths", "on-change-paths"].map(|key| {
+            let paths = entry.strings(key).unwrap_or_default();
+            entry.check(key, paths.iter().try_for_each(|path| check(path)));
+            paths
+        });
+        SubscribeOptions {
+            fixed_paths,
+            fixed_on_change_paths,
+            period: self.duration("period").unwrap_or(default.period),
+            least_period: self.duration("min-period").unwrap_or(default.least_period),
+            reports_changes: entry.boolean("on-change").unwrap_or(default.reports_changes),
+            max_paths: entry.positive_integer("max-paths").unwrap_or(default.max_paths),
+            max_streams: entry.positive_integer("max-streams").unwrap_or(default.max_streams),
+        }
+    }
 
-/// Reads how a listener knows a router that connects by itself.
-pub(super) fn sender(&self) -> Option<Sender> {
-    let entry = self.entry;
-    let period = self.duration("period").unwrap_or(UNTOLD_PERIOD);
-    let mode = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
-    let address =
-        entry.required_string("address")?.parse().map_err(|_| "not the bare IP address that the device sends from");
-    Some(Sender { address: entry.check("address", address)?, target: entry.string("target"), mode })
-}
+    pub(super) fn access(&self) -> Option<Access> {
+        let entry = self.entry;
+        entry.require(&["address"]);
+        Some(Access {
+            username: entry.string("username"),
+            password: entry.string("password"),
+            target: entry.string("target"),
+            keepalive: self.duration("keepalive").unwrap_or(KEEPALIVE),
+            max_message_bytes: entry.bytes("max-message-bytes").unwrap_or(entry.limits().device_message_bytes.get()),
+            address: entry.parsed("address")?,
+        })
+    }
+
+    /// Reads how a listener knows a router that connects by itself.
+    pub(super) fn sender(&self) -> Option<Sender> {
+        let entry = self.entry;
+        let period = self.duration("period").unwrap_or(UNTOLD_PERIOD);
+        let mode = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
+        let address =
+            entry.required_string("address")?.parse().map_err(|_| "not the bare IP address that the device sends from");
+        Some(Sender { address: entry.check("address", address)?, target: entry.string("target"), mode })
+    }
 }

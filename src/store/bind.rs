@@ -8,7 +8,7 @@ use serde_json::{Map, Value as Json};
 use super::row::{Row, RowBuilder};
 use crate::base::text::quoted;
 use crate::document::xpath::is_identifier;
-use crate::document::{Content, Element, Notation, ModuleRef};
+use crate::document::{Content, Element, ModuleRef, Notation};
 use crate::schema::{Kind, NodeId, Schema, Value};
 use crate::selection::NodeSet;
 

@@ -138,9 +138,9 @@ impl<'a> Editor<'a> {
     /// Moves `self.path` down to the instance that `element` stands for. Returns its keys, or its value in a leaf-list.
     fn enter(&mut self, element: &Element) -> Result<Vec<Value>, RpcError> {
         let schema = self.schema;
-        let module = schema
-            .module_in(&element.space)
-            .map_err(|reason| self.error(ErrorTag::UnknownNamespace, &reason).with_bad_element_and_namespace(element))?;
+        let module = schema.module_in(&element.space).map_err(|reason| {
+            self.error(ErrorTag::UnknownNamespace, &reason).with_bad_element_and_namespace(element)
+        })?;
         let Some(node) = schema.child(self.path.node, module, &element.name) else {
             let rpc_error = self.error(ErrorTag::UnknownElement, "").about(&element.name);
             return Err(RpcError { message: schema.no_such_child(self.path.node, &element.name), ..rpc_error });

@@ -111,7 +111,8 @@ impl<'a> RowWalk<'a, '_> {
         let finds_nothing = |(other_children, other_set): Selected<'a>| {
             std::ptr::eq(own_set, other_set)
                 && (own_children.is_shared_with(other_children)
-                    || (matches!(self.wanted, LeafFilter::Deleted { .. }) && own_children.has_same_leaves(other_children)))
+                    || (matches!(self.wanted, LeafFilter::Deleted { .. })
+                        && own_children.has_same_leaves(other_children)))
         };
         if other.is_some_and(finds_nothing) {
             return;

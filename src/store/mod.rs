@@ -27,7 +27,7 @@ pub(crate) use self::batch::{Batch, BatchBuilder, Change};
 pub(crate) use self::bind::{Problems, bind};
 pub(crate) use self::changes::{Changes, Edit, Operation, Operations, Step};
 pub(crate) use self::edit::{EditOperation, Editor, Insert};
-pub(crate) use self::flat::{Entry, IsRenamed, Leaf, LeafStatus, Selected, LeafFilter, for_each_row};
+pub(crate) use self::flat::{Entry, IsRenamed, Leaf, LeafFilter, LeafStatus, Selected, for_each_row};
 pub(crate) use self::growth::key_weight;
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
 use self::shape_snapshot::CurrentShape;

@@ -10,7 +10,7 @@ use std::fmt;
 
 pub(crate) use self::machine::{Action, Machine, Room, State, StateChange};
 pub(crate) use self::notification::{
-    RecordInfo, Description, Detail, Header, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
+    Description, Detail, Header, RecordInfo, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
 };
 pub(crate) use self::parameters::{Parameters, entry, read_filter};
 use crate::base::text::quoted;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::{Action, Machine, Origin, Room, State, StateChange, Terms, Trigger};
 use crate::base::time::{Centiseconds, Timestamp};
-use crate::broker::Model;
 use crate::dev::testing::{data, model, module};
+use crate::model::Model;
 use crate::rpc::Reason;
 use crate::selection::NodeSet;
 use crate::store::{Changes, Operation, Operations};

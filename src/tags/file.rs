@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use super::registry::{Tag, check_tag};
 use crate::base::limits::Limits;
 use crate::base::text::{self, Place, quoted, suggestion};
-use crate::document::{self, Content, Element, Notation, Prefixes, ModuleRef};
+use crate::document::{self, Content, Element, ModuleRef, Notation, Prefixes};
 use crate::schema::InstancePath;
 
 /// The names that one revision of the node-tags draft uses in its data tree.

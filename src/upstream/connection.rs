@@ -1,5 +1,11 @@
 //! What a protocol implements so that a router can be asked through it.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::planner::Request;
+use crate::device::{Router, StreamWriter};
+
 /// Why a request or a connection has failed. The driver decides from the variant what to try next.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum SourceError {

@@ -1,15 +1,23 @@
 //! Keeps the requests on one connection in line with the demand, and learns from what the router refuses.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashSet;
 use futures_util::future::{AbortHandle, Abortable, BoxFuture, FutureExt, abortable};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::debug;
 
-use super::connection::Connection;
-use super::planner::{Path, Request};
+use super::connection::{Connection, SourceError};
+use super::planner::{Obstacle, Path, PerRequestKind, PlannedRequest, Planner, Request, SubscribeOptions};
 use super::probe;
-use crate::device::Stream;
+use crate::base::backoff::Backoff;
+use crate::device::{DemandTable, Router, Stream, StreamWriter, Turnover};
+use crate::schema::NodeId;
+use crate::selection::Sets;
+use crate::store::{Demand, Mode, StreamState};
 
 /// How long a new demand waits, so that subscriptions which come together make one request.
 const GATHERING: Duration = Duration::from_millis(50);

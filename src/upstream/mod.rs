@@ -8,10 +8,16 @@ mod driver;
 mod planner;
 mod probe;
 
+use std::time::Duration;
+
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
+pub(crate) use self::connection::{Connection, Connector, SourceError};
 use self::driver::Driver;
+pub(crate) use self::planner::{Path, Request, SubscribeOptions};
+use crate::base::backoff::Backoff;
+use crate::device::{ConnectionState, Router};
 
 /// The least pause after a login is denied, since routers lock an account that fails often.
 const PAUSE_AFTER_DENIAL: Duration = Duration::from_secs(10);

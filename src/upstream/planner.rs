@@ -1,6 +1,15 @@
 //! Turns the demand on a router into few requests, and leaves out what the router has refused.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::base::time::Centiseconds;
+use crate::device::Device;
+use crate::schema::{InstancePath, Schema};
+use crate::selection::{NodeSet, Sets};
+use crate::store::{Demand, Mode, StreamState};
 
 /// The settings that say how a router is to be asked.
 #[derive(Clone, Debug, PartialEq)]

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::requests::{Path, Request};
 use super::connection::{Connection, SourceError};
-use super::writer::StreamWriter;
-use crate::broker::Device;
+use super::planner::{Path, Request};
+use crate::device::{Router, StreamWriter};
 use crate::store::Mode;
 
 /// A request that is not refused within this time counts as accepted.

@@ -3,9 +3,10 @@
 use prost::Message;
 
 use crate::base::time::Timestamp;
-use crate::broker::{RowFilter, NotificationContext, Output, Update};
 use crate::encode::Protobuf;
 use crate::encode::gnmi::{Style, updates};
+use crate::feed::{RowFilter, Update};
+use crate::receiver::{NotificationContext, Output};
 use crate::subscription::Trigger;
 
 #[allow(clippy::pedantic, clippy::enum_variant_names, dead_code, reason = "generated")]
@@ -28,7 +29,13 @@ pub(crate) fn heading(time: Timestamp, prefix: proto::Path) -> Vec<u8> {
 }
 
 /// Encodes an update as `SubscribeResponse`s. `skipped` is the number of samples before this one that were not sent.
-pub(crate) async fn responses(update: &Update, row_filter: RowFilter, style: Style, heading: &[u8], skipped: u32) -> Output {
+pub(crate) async fn responses(
+    update: &Update,
+    row_filter: RowFilter,
+    style: Style,
+    heading: &[u8],
+    skipped: u32,
+) -> Output {
     let form = (skipped == 0).then_some(("gnmi", style.values as usize * 2 + usize::from(style.is_qualified)));
     let parts = update.flat(row_filter, form, move |rows| updates(rows, style, skipped)).await;
     Output::framed(&parts, |out, length| {

@@ -11,8 +11,8 @@ use bytes::{Bytes, BytesMut};
 
 pub(crate) use self::encoded::Encoded;
 use crate::base::text::error_chain;
-use crate::broker::Message;
 use crate::encode::{Encoding, Payload, Protobuf};
+use crate::receiver::Message;
 
 #[allow(clippy::pedantic, reason = "generated")]
 pub(crate) mod proto {

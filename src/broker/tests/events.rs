@@ -1,5 +1,10 @@
+use std::time::Duration;
+
 use super::*;
-use crate::subscription::Source;
+use crate::access::Role;
+use crate::base::time::Timestamp;
+use crate::publisher::Subscriber;
+use crate::subscription::{Source, Trigger};
 
 impl Lab {
     async fn listen(

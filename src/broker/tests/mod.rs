@@ -1,25 +1,40 @@
 //! The broker on tokio's paused clock, without sockets.
 
 mod events;
+mod panics;
 mod routers;
+mod simulated_router;
 mod simulation;
 mod tagging;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use prost::Message;
 use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::configuration::EditMode;
+use super::configured::{Export, ReceiverFactory};
 use super::*;
-use crate::base::time::{Centiseconds, Timestamp};
+use super::{Broker, Parts, Protocols};
+use crate::access::{Password, Principal, Role, User, Users};
+use crate::base::time::{Centiseconds, Clock, Timestamp};
 use crate::dev::testing::{data, interfaces_model};
+use crate::device::Device;
 use crate::document::{Element, Prefixes, elements_of, without_empty_members};
+use crate::encode::Encoding;
+use crate::fleet::Fleet;
+use crate::publisher::{DeliveryState, Subscriber};
+use crate::receiver::{Receiver, Standard, YangPush};
+use crate::rpc::Reason;
+use crate::running::{ConfiguredSubscription, RunningFile};
 use crate::selection::Filter;
 use crate::store::{EditOperation, Operations};
-use crate::subscription::{Parameters, Terms};
+use crate::subscription::{Parameters, Target, Terms, Trigger};
 
 const EACH_SECOND: Terms =
     Terms { trigger: Trigger::Periodic { period: Centiseconds(100), anchor: None }, stop_time: None };
@@ -34,17 +49,33 @@ struct Lab {
     devices: Vec<Arc<Device>>,
     /// "slow" has room for about three updates.
     receivers: [Arc<Receiver>; 2],
+    exporter_panics: Arc<AtomicU32>,
     state: TempDir,
 }
 
+/// Panics and counts down, until `count` is zero.
+fn panic_while_positive(count: &AtomicU32) {
+    if count.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |count| count.checked_sub(1)).is_ok() {
+        panic!("injected");
+    }
+}
+
 /// Receivers whose outboxes the test empties.
-struct Known([Arc<Receiver>; 2]);
+struct Known {
+    receivers: [Arc<Receiver>; 2],
+    /// How many more times an exporter panics as it starts.
+    panics: Arc<AtomicU32>,
+}
 
 impl ReceiverFactory for Known {
-    fn export(&self, entry: &Element) -> Result<Export, String> {
-        let receiver =
-            self.0.iter().find(|receiver| entry.leaf("name") == Some(&receiver.name)).ok_or("no such receiver")?;
-        Ok((receiver.clone(), Box::new(|_| async {}.boxed())))
+    fn export(&self, entry: &Element, _: &Arc<QueuePool>) -> Result<Export, String> {
+        let is_named = |receiver: &&Arc<Receiver>| entry.leaf("name") == Some(&receiver.name);
+        let (receiver, panics) = (self.receivers.iter().find(is_named).ok_or("no such receiver")?, self.panics.clone());
+        let run = move |_| {
+            panic_while_positive(&panics);
+            async {}.boxed()
+        };
+        Ok(Export { receiver: receiver.clone(), run: Box::new(run) })
     }
 
     fn check(&self, _: &Element, _: crate::subscription::Source, _: Encoding) -> Result<(), String> {
@@ -68,10 +99,12 @@ impl Lab {
     }
 
     fn with_devices(devices: Vec<Arc<Device>>) -> Self {
+        let pool = QueuePool::detached();
         let receivers = [("slow", 2000), ("fast", 1 << 20)]
-            .map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit, Arc::new(YangPush(Standard)))));
+            .map(|(name, limit)| Arc::new(Receiver::new(name, "test", "", limit, Arc::new(YangPush(Standard)), &pool)));
         let (start, state) = (Instant::now(), TempDir::new().unwrap());
-        let receiver_factory = Box::new(Known(receivers.clone()));
+        let exporter_panics = Arc::<AtomicU32>::default();
+        let receiver_factory = Box::new(Known { receivers: receivers.clone(), panics: exporter_panics.clone() });
         let (broker, _) = Broker::new(Parts {
             fleet: Fleet::new(devices.clone()),
             running: RunningFile::load(state.path().into()).unwrap(),
@@ -79,11 +112,13 @@ impl Lab {
             receivers: Vec::new(),
             subscriptions: Vec::new(),
             receiver_factory,
+            aggregates: Default::default(),
+            limits: Arc::default(),
             protocols: Protocols::default(),
             clock: Clock::new(move || Timestamp::default() + start.elapsed()),
         })
         .unwrap();
-        Self { broker, devices, receivers, state }
+        Self { broker, devices, receivers, exporter_panics, state }
     }
 
     fn set(&self, device: usize, errors: u32) {
@@ -99,7 +134,7 @@ impl Lab {
     }
 
     async fn establish(&self, query: &str, devices: &[&str], trigger: Trigger) -> Subscriber {
-        self.try_establish(Filter::tags(query).unwrap(), devices, trigger).await.unwrap()
+        self.try_establish(Filter::tags(query, &Limits::default()).unwrap(), devices, trigger).await.unwrap()
     }
 
     async fn edit(&self, config: Json) -> Result<(), RpcError> {
@@ -108,7 +143,7 @@ impl Lab {
     }
 
     async fn configure(&self, terms: Terms) {
-        self.configure_for(Target::operational(Filter::tags("loss").unwrap(), Vec::new()), terms).await;
+        self.configure_for(Target::operational(Filter::tags("loss", &Limits::default()).unwrap(), Vec::new()), terms).await;
     }
 
     async fn configure_for(&self, target: Target, terms: Terms) {
@@ -177,7 +212,7 @@ async fn equal_subscriptions_share_one_encoding_however_they_are_spelt() {
         sleep(Duration::from_secs(1)).await;
     }
     assert!(
-        lab.broker.status().subscriptions.is_empty() && lab.devices[0].feeds.lock().is_empty(),
+        lab.broker.status().subscriptions.is_empty() && lab.broker.fleet().feeds.selections(&lab.devices[0]).is_empty(),
         "nothing is left behind"
     );
 }
@@ -220,7 +255,10 @@ async fn a_new_collector_is_greeted_and_synced_again() {
     assert_eq!(take_all(receiver).await, "started push-update");
     let start_notifications = receiver.outbox.past_start_notifications();
     receiver.outbox.announce_new_peer();
-    assert_eq!((start_notifications.len(), start_notifications[0].sequence, parse(&start_notifications[0]).0), (1, 0, "started".into()));
+    assert_eq!(
+        (start_notifications.len(), start_notifications[0].sequence, parse(&start_notifications[0]).0),
+        (1, 0, "started".into())
+    );
     assert_eq!(take_all(receiver).await, "push-update");
     lab.broker.stop().await;
     assert_eq!(take_all(receiver).await, "terminated");
@@ -284,7 +322,7 @@ async fn a_new_filter_makes_nodes_enter_and_leave_and_a_refused_one_changes_noth
     let lab = Lab::new();
     let (ann, subscriber) = (user("ann", Role::Reader), lab.establish("loss", &[], ON_CHANGE).await);
     next(&subscriber).await;
-    let to = |query| Parameters { filter: Some(Filter::tags(query).unwrap()), ..Parameters::default() };
+    let to = |query| Parameters { filter: Some(Filter::tags(query, &Limits::default()).unwrap()), ..Parameters::default() };
     assert!(lab.broker.modify(&ann, subscriber.id, to("los")).await.is_err());
     lab.broker.modify(&ann, subscriber.id, to("property")).await.unwrap();
     let (name, event) = next(&subscriber).await;
@@ -312,7 +350,7 @@ async fn only_the_owner_changes_a_subscription_and_only_an_admin_kills_it() {
 #[tokio::test(start_paused = true)]
 async fn refusals_carry_the_identities_of_the_rfcs_and_a_hint() {
     let lab = Lab::new();
-    let (tags, xpath) = (|text| Filter::tags(text).unwrap(), |text| Filter::xpath(text, Prefixes::default()).unwrap());
+    let (tags, xpath) = (|text| Filter::tags(text, &Limits::default()).unwrap(), |text| Filter::xpath(text, Prefixes::default(), &Limits::default()).unwrap());
     let (periodic, zero) = (EACH_SECOND.trigger, Trigger::Periodic { period: Centiseconds(0), anchor: None });
     for (filter, device, trigger, reason, hint) in [
         (tags("loss"), "r1", zero, Reason::PeriodUnsupported, "at least 10ms"),

@@ -1,14 +1,29 @@
 //! Demand and freshness, with a scripted router.
 
+use std::time::Duration;
+
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde_json::Value as Json;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
+use tonic::Request;
 
 use super::*;
+use crate::access::Role;
+use crate::base::time::Centiseconds;
+use crate::broker::read::Read;
+use crate::device::{Device, MessageFlags, StalenessPolicy, StreamWriter};
 use crate::encode::Rows;
 use crate::encode::events::events;
+use crate::feed::{RowFilter, Update};
+use crate::publisher::Subscriber;
+use crate::receiver::{Format, NotificationContext};
 use crate::schema::NodeId;
+use crate::server::operations::Output;
 use crate::store::Mode;
-use crate::subscription::Source;
+use crate::subscription::{Source, Trigger};
+use crate::upstream::{Connection, Connector, SourceError, SubscribeOptions};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -22,20 +37,22 @@ struct Script {
     delay: Duration,
     least_period: Duration,
     is_unreachable: bool,
+    /// How many more times the connector panics as it decodes a sample.
+    panics: AtomicU32,
 }
 
 #[derive(Clone, Default)]
-struct Router(Arc<Mutex<Script>>);
+struct ScriptedRouter(Arc<Mutex<Script>>);
 
-impl Connector for Router {
+impl Connector for ScriptedRouter {
     type Connection = Self;
 
-    async fn connect(&self, _: &Arc<Device>) -> Result<Self, SourceError> {
+    async fn connect(&self, _: &crate::device::Router) -> Result<Self, SourceError> {
         if self.0.lock().is_unreachable { Err(SourceError::Lost("unreachable".into())) } else { Ok(self.clone()) }
     }
 }
 
-impl Connection for Router {
+impl Connection for ScriptedRouter {
     fn modules(&self) -> &[String] {
         &[]
     }
@@ -68,20 +85,22 @@ impl Connection for Router {
     }
 }
 
-impl Router {
+impl ScriptedRouter {
     fn start(script: Script) -> (Self, Lab, AbortOnDropHandle<()>) {
         let router = Self(Mutex::new(Script { names: vec!["a", "b"], ..script }).into());
         let (own, device) = (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), false)));
         let lab = Lab::with(Some(device.clone()));
         let run = async move {
-            let _fresh = device.keep_fresh(StalenessPolicy::default());
-            device.keep_asking(&own, &SubscribeOptions::default()).await;
+            let (router, options) = (device.as_router().unwrap(), SubscribeOptions::default());
+            let _fresh = router.keep_fresh(StalenessPolicy::default());
+            device.supervise(|| keep_subscribed(&router, &own, &options)).await;
         };
         (router, lab, AbortOnDropHandle::new(tokio::spawn(run)))
     }
 
     fn sample(&self, writer: &StreamWriter) {
         let (mut script, mut batch) = (self.0.lock(), writer.batch());
+        panic_while_positive(&script.panics);
         script.samples += 1;
         let entries: Vec<_> = script
             .names
@@ -92,7 +111,7 @@ impl Router {
             &NodeId::ROOT.into(),
             elements_of(&json!({"ietf-interfaces:interfaces": {"interface": entries}})).iter(),
         );
-        writer.take(batch.finish(None), MessageFlags::default());
+        writer.write(batch.finish(None), MessageFlags::default());
     }
 
     /// The pace and the number of paths of each open request.
@@ -108,7 +127,7 @@ fn every(seconds: u32) -> Trigger {
 }
 
 async fn follow(lab: &Lab, trigger: Trigger) -> Subscriber {
-    lab.try_establish(Filter::xpath(IN_ERRORS, Prefixes::default()).unwrap(), &["router"], trigger).await.unwrap()
+    lab.try_establish(Filter::xpath(IN_ERRORS, Prefixes::default(), &Limits::default()).unwrap(), &["router"], trigger).await.unwrap()
 }
 
 /// The names of its interfaces or its number of edits, and its flags.
@@ -136,7 +155,7 @@ async fn run_of(subscriber: &Subscriber, outline: &str) -> (u32, String) {
 
 #[tokio::test(start_paused = true)]
 async fn subscribers_share_one_stream_at_the_fastest_period_which_ends_within_10_seconds_of_the_last() {
-    let (router, lab, _source) = Router::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default());
     let mut subscribers = Vec::new();
     for seconds in 2..12 {
         subscribers.push(lab.establish("loss", &["router"], every(seconds)).await);
@@ -156,7 +175,7 @@ async fn subscribers_share_one_stream_at_the_fastest_period_which_ends_within_10
 async fn the_first_update_waits_for_the_data_and_says_so_if_that_takes_too_long() {
     for (delay, first) in [(3, "a b"), (12, "incomplete-update")] {
         for trigger in [every(3600), ON_CHANGE] {
-            let (_router, lab, _source) = Router::start(Script { delay: SECOND * delay, ..Script::default() });
+            let (_router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND * delay, ..Script::default() });
             let (start, subscriber) = (Instant::now(), follow(&lab, trigger).await);
             assert_eq!(
                 (next_outline(&subscriber).await.as_str(), start.elapsed().as_secs()),
@@ -167,8 +186,8 @@ async fn the_first_update_waits_for_the_data_and_says_so_if_that_takes_too_long(
 }
 
 #[tokio::test(start_paused = true)]
-async fn g8_an_entry_that_is_no_longer_sampled_ages_out() {
-    let (router, lab, _source) = Router::start(Script::default());
+async fn an_entry_that_is_no_longer_sampled_ages_out() {
+    let (router, lab, _source) = ScriptedRouter::start(Script::default());
     let subscriber = follow(&lab, every(5)).await;
     assert_eq!(next_outline(&subscriber).await, "a b");
     router.0.lock().names.pop();
@@ -179,7 +198,7 @@ async fn g8_an_entry_that_is_no_longer_sampled_ages_out() {
 async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() {
     // In milliseconds. The router's samples come 350 after each tick of a subscriber that starts at 0.
     for (start, seconds, samples, wait) in [(0, 4, [1, 2, 3], 350), (0, 8, [1, 3, 5], 350), (4100, 4, [1, 2, 3], 0)] {
-        let (_router, lab, _source) = Router::start(Script { delay: SECOND * 3 / 10, ..Script::default() });
+        let (_router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND * 3 / 10, ..Script::default() });
         let _asking = follow(&lab, every(4)).await;
         sleep(Duration::from_millis(start)).await;
         let (began, subscriber) = (Instant::now(), follow(&lab, every(seconds)).await);
@@ -209,9 +228,9 @@ impl Format for Events {
 
 #[tokio::test(start_paused = true)]
 async fn a_flat_format_that_keeps_no_values_is_told_once_of_an_entry_that_goes() {
-    let (router, lab, _source) = Router::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default());
     let parameters = Parameters {
-        filter: Some(Filter::xpath(IN_ERRORS, Prefixes::default()).unwrap()),
+        filter: Some(Filter::xpath(IN_ERRORS, Prefixes::default(), &Limits::default()).unwrap()),
         devices: vec!["router".into()],
         trigger: Some(every(5)),
         ..Parameters::default()
@@ -231,8 +250,8 @@ async fn a_flat_format_that_keeps_no_values_is_told_once_of_an_entry_that_goes()
 }
 
 #[tokio::test(start_paused = true)]
-async fn p2_lost_data_is_stale_then_withdrawn_then_back_and_each_kind_of_subscriber_is_told() {
-    let (router, lab, _source) = Router::start(Script::default());
+async fn lost_data_is_stale_then_withdrawn_then_back_and_each_kind_of_subscriber_is_told() {
+    let (router, lab, _source) = ScriptedRouter::start(Script::default());
     let parameters = Parameters {
         source: Some(Source::Stream),
         trigger: Some(Trigger::Event { replay_start: None }),
@@ -257,7 +276,7 @@ async fn p2_lost_data_is_stale_then_withdrawn_then_back_and_each_kind_of_subscri
 
 #[tokio::test(start_paused = true)]
 async fn a_period_that_the_router_refuses_costs_nobody_their_data() {
-    let (router, lab, _source) = Router::start(Script { least_period: SECOND * 10, ..Script::default() });
+    let (router, lab, _source) = ScriptedRouter::start(Script { least_period: SECOND * 10, ..Script::default() });
     let (slow, hasty) = (follow(&lab, every(20)).await, follow(&lab, every(1)).await);
     assert_eq!([next_outline(&slow).await, next_outline(&hasty).await], ["a b", "a b"]);
     assert_eq!(router.load(), [("every 10s".into(), 1)]);
@@ -265,7 +284,7 @@ async fn a_period_that_the_router_refuses_costs_nobody_their_data() {
 
 #[tokio::test(start_paused = true)]
 async fn reads_at_the_same_time_share_fetches_and_leave_nothing_open() {
-    let (router, lab, _source) = Router::start(Script { delay: SECOND, ..Script::default() });
+    let (router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND, ..Script::default() });
     let who = user("ann", Role::Reader);
     let read = || lab.broker.read(&who, Read { device: Some("router".into()), ..Read::default() });
     let replies = futures_util::future::try_join_all((0..20).map(|_| read())).await.unwrap();
@@ -275,4 +294,35 @@ async fn reads_at_the_same_time_share_fetches_and_leave_nothing_open() {
     router.0.lock().is_unreachable = true;
     sleep(SECOND).await;
     assert!(read().await.is_err_and(|error| error.details.is_unavailable));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_the_task_of_a_router_is_counted_and_shown_and_its_data_comes_again() {
+    let (router, lab, _source) = ScriptedRouter::start(Script::default());
+    let subscriber = follow(&lab, every(5)).await;
+    assert_eq!(next_outline(&subscriber).await, "a b");
+    router.0.lock().panics = 20.into();
+    assert_eq!(run_of(&subscriber, "a b").await.1, "incomplete-update", "what may be half applied is not sent");
+    let status = &lab.broker.status().devices[3];
+    assert!(!status.state.is_up() && status.last_error.as_ref().unwrap().message.contains("panicked"), "{status:?}");
+    assert_eq!(run_of(&subscriber, "incomplete-update").await.1, "a b");
+    assert!(lab.broker.status().devices[3].state.is_up());
+    assert!(lab.broker.metrics.render().contains("tagpush_task_panics_total{kind=\"device\"} 20\n"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_histograms_time_an_update_from_the_router_through_the_encoder_and_the_queue() {
+    let (_router, lab, _source) = ScriptedRouter::start(Script::default());
+    let subscriber = follow(&lab, every(3600)).await;
+    sleep(SECOND * 2 + Duration::from_millis(50)).await;
+    next(&subscriber).await;
+    let text = lab.broker.metrics.render();
+    for line in [
+        "tagpush_encode_seconds_count 1",
+        "tagpush_queue_wait_seconds_sum 2",
+        "tagpush_router_to_collector_seconds_bucket{le=\"1\"} 0",
+        "tagpush_router_to_collector_seconds_bucket{le=\"2.5\"} 1",
+    ] {
+        assert!(text.lines().any(|own| own == line), "{line}\n{text}");
+    }
 }

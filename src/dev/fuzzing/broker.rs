@@ -1,20 +1,24 @@
-//! What the fuzz targets need of the broker's inside.
+//! The broker that the fuzz targets run against.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::broker::{Broker, Fleet, Clock, Device, Export, ReceiverFactory, Parts, Principal, Protocols, RunningFile};
-use crate::base::time::Timestamp;
+use crate::access::Principal;
+use crate::base::time::{Clock, Timestamp};
+use crate::broker::{Broker, Export, Parts, Protocols, ReceiverFactory};
+use crate::device::Device;
 use crate::document::Element;
 use crate::encode::Encoding;
+use crate::fleet::Fleet;
+use crate::running::RunningFile;
 use crate::store::Row;
 use crate::subscription::Source;
 
-/// So that no input makes it connect anywhere.
+/// Refuses every receiver, so that no input makes the broker connect anywhere.
 struct NoReceivers;
 
 impl ReceiverFactory for NoReceivers {
-    fn export(&self, _: &Element) -> Result<Export, String> {
+    fn export(&self, _: &Element, _: &Arc<QueuePool>) -> Result<Export, String> {
         Err("there are no receivers here".into())
     }
 
@@ -23,7 +27,7 @@ impl ReceiverFactory for NoReceivers {
     }
 }
 
-/// With its admin.
+/// Returns a broker with one device, and its admin.
 pub(crate) fn broker_of(device: Arc<Device>, state: &Path) -> (Arc<Broker>, Principal) {
     let parts = Parts {
         fleet: Fleet::new(vec![device]),
@@ -32,6 +36,8 @@ pub(crate) fn broker_of(device: Arc<Device>, state: &Path) -> (Arc<Broker>, Prin
         receivers: Vec::new(),
         subscriptions: Vec::new(),
         receiver_factory: Box::new(NoReceivers),
+        aggregates: Default::default(),
+        limits: Arc::default(),
         protocols: Protocols::default(),
         clock: Clock::new(Timestamp::now),
     };

@@ -13,17 +13,20 @@ use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
 use self::broker::{broker_of, data_of};
-use crate::metric::Labelling;
-use crate::receiver::read_spool;
-use crate::broker::{Broker, Device, EditMode, MetadataFile, Model, Principal, StalenessPolicy, StreamWriter};
+use crate::access::Principal;
+use crate::broker::{Broker, EditMode};
 use crate::dev::testing::{data, encoded, model, module, sent};
+use crate::device::{Device, StalenessPolicy, StreamWriter};
 use crate::document::{self, Prefixes};
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, prometheus};
+use crate::metric::Labelling;
+use crate::model::{MetadataFile, Model};
+use crate::receiver::read_spool;
 use crate::selection::{Filter, FilterError, NodeSet, Qualify};
 use crate::server::netconf::rpc;
 use crate::source::{Sender, Senders, decode, udp_notif};
-use crate::store::{EditOperation, Mode, Row, LeafFilter, bind};
+use crate::store::{EditOperation, LeafFilter, Mode, Row, bind};
 use crate::tags::TagFile;
 use crate::wire::deframer::Deframer;
 use crate::wire::netconf::{Decoder, Framing};
@@ -66,7 +69,8 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-        let (device, state) = (Arc::new(Device::local("d", "test", Vec::new(), MODEL.clone())), TempDir::new().unwrap());
+        let (device, state) =
+            (Arc::new(Device::local("d", "test", Vec::new(), MODEL.clone())), TempDir::new().unwrap());
         let (broker, admin) = runtime.block_on(async {
             device.publish(DATA.clone());
             broker_of(device, state.path())
@@ -89,22 +93,23 @@ fn messages(mut bytes: &[u8]) -> Vec<&[u8]> {
 fn check_filter(filter: Result<Filter, FilterError>) -> Option<()> {
     let (schema, tags) = (&MODEL.schema, MODEL.tags());
     let selection = filter.ok()?.compile(schema, &tags).ok()?.selection;
-    let (node_set, text) = (selection.fixed_node_set()?, selection.to_xpath(schema, Qualify::WhereModuleChanges).ok()?.text());
-    let printed = Filter::xpath(&text, Prefixes::default()).ok()?.compile(schema, &tags).ok()?.selection;
+    let (node_set, text) =
+        (selection.fixed_node_set()?, selection.to_xpath(schema, Qualify::WhereModuleChanges).ok()?.text());
+    let printed = Filter::xpath(&text, Prefixes::default(), &Limits::default()).ok()?.compile(schema, &tags).ok()?.selection;
     assert_eq!(sent(schema, &DATA, node_set), sent(schema, &DATA, printed.fixed_node_set()?), "{text}");
     Some(())
 }
 
 fn tag_query(bytes: &[u8]) {
-    check_filter(Filter::tags(&String::from_utf8_lossy(bytes)));
+    check_filter(Filter::tags(&String::from_utf8_lossy(bytes), &Limits::default()));
 }
 
 fn xpath(bytes: &[u8]) {
-    check_filter(Filter::xpath(&String::from_utf8_lossy(bytes), Prefixes::default()));
+    check_filter(Filter::xpath(&String::from_utf8_lossy(bytes), Prefixes::default(), &Limits::default()));
 }
 
 fn subtree_filter(bytes: &[u8]) {
-    document::parse(&String::from_utf8_lossy(bytes)).ok().and_then(|elements| check_filter(Filter::subtree(&elements)));
+    document::parse(&String::from_utf8_lossy(bytes), &Limits::default()).ok().and_then(|elements| check_filter(Filter::subtree(&elements, &Limits::default())));
 }
 
 /// Asserts that the NETCONF messages do not depend on how the bytes are split into reads.
@@ -161,7 +166,7 @@ fn netconf_rpc(bytes: &[u8]) {
         for request in messages(bytes) {
             let (reply, effect) = rpc::answer(broker, &session, request.into(), true).await;
             let reply = String::from_utf8(reply.concat()).unwrap();
-            document::parse_xml(&reply).unwrap_or_else(|error| panic!("{error}: {reply}"));
+            document::parse_xml(&reply, &Limits::default()).unwrap_or_else(|error| panic!("{error}: {reply}"));
             if let rpc::Effect::Subscribe(subscriber) = effect {
                 subscribers.push(subscriber);
             }
@@ -175,7 +180,7 @@ fn netconf_rpc(bytes: &[u8]) {
 fn check_data(root: &Row) {
     let (schema, all) = (&MODEL.schema, &NodeSet::Everything);
     let xml = encoded(schema, Encoding::Xml, root, all);
-    document::parse_xml(&format!("<data>{xml}</data>")).unwrap_or_else(|error| panic!("{error}: {xml}"));
+    document::parse_xml(&format!("<data>{xml}</data>"), &Limits::default()).unwrap_or_else(|error| panic!("{error}: {xml}"));
     let json = format!("{{{}}}", encoded(schema, Encoding::Json, root, all));
     let elements = document::parse_own_json(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
     assert_eq!(bind(schema, &elements).0.leaf_count(), root.leaf_count(), "{json}");
@@ -187,11 +192,11 @@ fn check_data(root: &Row) {
 
 fn instance_data(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    if let Ok(elements) = document::parse_instance_data(&text) {
+    if let Ok(elements) = document::parse_instance_data(&text, &Limits::default()) {
         check_data(&bind(&MODEL.schema, &elements).0);
     }
-    let _ = TagFile::parse("tags", &text).map(|file| MODEL.retagged(None, &[file.into()]));
-    let _ = MetadataFile::parse(&text)
+    let _ = TagFile::parse("tags", &text, &Limits::default()).map(|file| MODEL.retagged(None, &[file.into()]));
+    let _ = MetadataFile::parse(&text, &Limits::default())
         .map(|file| Device::local("d", "test", Vec::new(), MODEL.clone()).add_metadata(&[file]));
 }
 
@@ -222,7 +227,9 @@ fn gnmi(bytes: &[u8]) {
 }
 
 fn kvgpb(bytes: &[u8]) {
-    check_stream(bytes, |message, writer| drop((decode::kvgpb::node_id(message), decode::kvgpb::take(message, writer))));
+    check_stream(bytes, |message, writer| {
+        drop((decode::kvgpb::node_id(message), decode::kvgpb::take(message, writer)))
+    });
 }
 
 fn udp_notif(bytes: &[u8]) {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 
-use crate::broker::Model;
 use crate::encode::{Encoder, Encoding, SizeHint};
+use crate::model::Model;
 use crate::schema::{ModuleSet, Schema};
 use crate::selection::{NodeSet, Selection};
 use crate::store::{Row, bind};
@@ -43,18 +43,18 @@ pub fn model(modules: &[impl AsRef<str>]) -> Arc<Model> {
 }
 
 pub fn tagged_model(modules: &[impl AsRef<str>], tag_files: &[Arc<TagFile>]) -> Arc<Model> {
-    let model = Model::load(&set_of(folder(modules).path()), None, tag_files).unwrap();
+    let model = Model::load(&set_of(folder(modules).path()), None, tag_files, &Default::default()).unwrap();
     assert!(model.schema.skipped().is_empty(), "{:?}", model.schema.skipped());
     model.into()
 }
 
 pub fn interfaces_model() -> Arc<Model> {
-    Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[]).unwrap().into()
+    Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[], &Default::default()).unwrap().into()
 }
 
 /// Parses instance data. Panics if it does not fit the schema.
 pub fn data(schema: &Schema, text: impl ToString) -> Row {
-    let (root, problems) = bind(schema, &crate::document::parse_instance_data(&text.to_string()).unwrap());
+    let (root, problems) = bind(schema, &crate::document::parse_instance_data(&text.to_string(), &Limits::default()).unwrap());
     assert_eq!(problems.named, []);
     root
 }
@@ -83,7 +83,7 @@ pub fn corpus(name: &str) -> PathBuf {
 /// Returns a tag file with these entries of `data-node`.
 pub fn tag_file(entries: Json) -> Arc<TagFile> {
     let module = json!({"name": "m", "ietf-data-node-tags:data-node-tags": {"data-node": entries}});
-    TagFile::parse("site.json", &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string())
+    TagFile::parse("site.json", &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string(), &Limits::default())
         .unwrap()
         .into()
 }

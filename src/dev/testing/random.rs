@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use serde_json::{Map, Value as Json, json};
 
-use crate::broker::Model;
+use crate::model::Model;
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 
 pub const TAGS: [&str; 6] = ["ietf:metric", "ietf:object", "ietf:property", "ietf:loss", "ietf:counter", "ietf:agg"];

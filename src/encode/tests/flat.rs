@@ -5,15 +5,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 use serde_json::json;
 
-use crate::broker::Model;
 use crate::dev::testing::random::World;
 use crate::dev::testing::{data, model, module, resolve};
 use crate::document::Prefixes;
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Rows, prometheus};
 use crate::metric::Labelling;
+use crate::model::Model;
 use crate::selection::{Filter, NodeSet};
-use crate::store::{Changes, Operation, Operations, Row, Selected, LeafFilter};
+use crate::store::{Changes, LeafFilter, Operation, Operations, Row, Selected};
 use crate::wire::gnmi::proto::{Notification, Path};
 
 fn with_rows<T>(model: &Model, selected: Selected<'_>, wanted: LeafFilter<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
@@ -45,7 +45,7 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
         let model = world.model.clone();
         let schema = &model.schema;
         let select = |xpath: &str| {
-            Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
+            Filter::xpath(xpath, Prefixes::default(), &Limits::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
         let mut root = Row::default();
         let mut node_set = NodeSet::Nothing;

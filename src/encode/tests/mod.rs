@@ -1,8 +1,8 @@
 mod flat;
 
-use serde_json::json;
-
 use std::collections::BTreeSet;
+
+use serde_json::json;
 
 use super::{Encoder, Encoding};
 use crate::dev::testing::random::World;
@@ -78,7 +78,7 @@ fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
     let root = data(schema, json!({"m:row": (-300..300).map(row).collect::<Vec<_>>()}));
     for xpath in ["/m:row", "//wide", "//here | //id", "/m:row/t", "//flag | /m:row[n=50]/in | /m:row[n=51]/many"] {
         let selection =
-            Filter::xpath(xpath, Default::default()).unwrap().compile(schema, &model.tags()).unwrap().selection;
+            Filter::xpath(xpath, Default::default(), &Limits::default()).unwrap().compile(schema, &model.tags()).unwrap().selection;
         let node_set = selection.fixed_node_set().unwrap();
         let xml = format!("<data>{}</data>", encoded(schema, Encoding::Xml, &root, node_set));
         assert_eq!(data(schema, xml), root.pruned(schema, node_set), "{xpath}");

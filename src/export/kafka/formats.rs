@@ -3,10 +3,11 @@
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use crate::broker::{Envelope, Format, NotificationContext, Output, Update};
 use crate::encode::events::events;
 use crate::encode::{Encoding, Fields, Module, Payload, Rows, ietf_module};
+use crate::feed::Update;
 use crate::net::host_name;
+use crate::receiver::{Envelope, Format, NotificationContext, Output};
 use crate::subscription::{Detail, TAGPUSH, Trigger, write_module};
 
 /// A longer XPath or list of modules is told only by `subscription-started`.
@@ -38,7 +39,9 @@ impl Envelope for TelemetryMessage {
                 fields.text("session-protocol", "ietf-telemetry-message:yang-push");
                 fields.text("export-address", host_name());
                 let module = ietf_module!("ietf-yang-push-telemetry-message");
-                fields.in_module(module).container("yang-push-subscription", |fields| write_subscription(fields, context));
+                fields
+                    .in_module(module)
+                    .container("yang-push-subscription", |fields| write_subscription(fields, context));
             });
             fields.container("data-collection-manifest", |fields| {
                 fields.text("name", "tagpush");

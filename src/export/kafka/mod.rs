@@ -18,9 +18,11 @@ use self::formats::{Events, TelemetryMessage};
 use super::delivery::{Link, Peer, Transport};
 use super::settings::{SPOOL, SettingError, Settings};
 use super::{Kind, Protocol, Takes};
+use crate::base::offload::offload;
 use crate::base::text::{self, printable};
-use crate::broker::{Broker, Export, Format, YangPush, offload};
+use crate::broker::{Broker, Export};
 use crate::net::{Address, Dialer, TlsFiles};
+use crate::receiver::{Format, YangPush};
 
 /// Below the default limit of a Kafka broker.
 const MESSAGE_BYTES: usize = 1_000_000;
@@ -54,7 +56,10 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     if !(1..250).contains(&topic.len())
         || topic.contains(|each: char| !each.is_ascii_alphanumeric() && !"._-".contains(each))
     {
-        return Err(SettingError::new("topic", "topic must have 1 to 249 letters, digits, dots, dashes and underscores"));
+        return Err(SettingError::new(
+            "topic",
+            "topic must have 1 to 249 letters, digits, dots, dashes and underscores",
+        ));
     }
     let message_bytes = settings.number("max-message-bytes").unwrap_or(MESSAGE_BYTES);
     if !(MESSAGE_RANGE.0..=MESSAGE_RANGE.1).contains(&message_bytes.try_into().unwrap_or(0)) {

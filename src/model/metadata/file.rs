@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::{NodeCapabilities, OnChangeSupport};
+use crate::base::limits::Limits;
 use crate::base::text::{self, Place, quoted};
 use crate::base::time::Centiseconds;
 use crate::document::{self, Element, Prefixes};
@@ -53,7 +54,8 @@ impl MetadataFile {
     /// Returns the metadata of ietf-interfaces and ietf-ip.
     pub(super) fn built_in() -> &'static Self {
         static FILE: LazyLock<MetadataFile> = LazyLock::new(|| {
-            MetadataFile::parse(include_str!("../../../yang/built-in-metadata.json"), &Limits::default()).expect("a test reads it")
+            MetadataFile::parse(include_str!("../../../yang/built-in-metadata.json"), &Limits::default())
+                .expect("a test reads it")
         });
         &FILE
     }
@@ -84,8 +86,7 @@ impl MetadataFile {
                 .and_then(|input| input::identity(input.required("datastore")?, "ietf-datastores", "ds"));
             if name.map_err(|error| located(datastore, error))? == "operational" {
                 for each in datastore.children_named("per-node-capabilities") {
-                    file.entries
-                        .push(Input::new(each, &ENTRY).and_then(entry).map_err(|error| located(each, error))?);
+                    file.entries.push(Input::new(each, &ENTRY).and_then(entry).map_err(|error| located(each, error))?);
                 }
             }
         }
@@ -127,8 +128,10 @@ fn entry(input: Input<'_>) -> Result<Entry, RpcError> {
         oid: input.parsed("corresponding-mib-oid")?,
         ..NodeCapabilities::default()
     };
-    if let Some(oid) =
-        capabilities.oid.as_ref().filter(|oid| !oid.contains('.') || oid.split('.').any(|arc| arc.parse::<u32>().is_err()))
+    if let Some(oid) = capabilities
+        .oid
+        .as_ref()
+        .filter(|oid| !oid.contains('.') || oid.split('.').any(|arc| arc.parse::<u32>().is_err()))
     {
         return Err(RpcError::invalid(format!("{} is not an OID such as 1.3.6.1.2.1.2", quoted(oid))));
     }
@@ -139,7 +142,8 @@ fn entry(input: Input<'_>) -> Result<Entry, RpcError> {
         for bits in given.all_parsed::<String>("on-change-supported")? {
             let support = capabilities.on_change.insert(OnChangeSupport::NONE);
             for bit in bits.split_whitespace() {
-                match input::choose("on-change-supported", bit, &[("config-changes", true), ("state-changes", false)])? {
+                match input::choose("on-change-supported", bit, &[("config-changes", true), ("state-changes", false)])?
+                {
                     true => support.config = true,
                     false => support.state = true,
                 }

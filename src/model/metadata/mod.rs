@@ -2,14 +2,12 @@
 
 mod file;
 
-
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
 pub(crate) use self::file::MetadataFile;
-
 use crate::base::time::Centiseconds;
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
@@ -55,7 +53,12 @@ impl Metadata {
     pub fn new(schema: &Schema, sampled: &[NodeId], files: &[MetadataFile]) -> (Self, Vec<String>) {
         let mut entries: Vec<_> = sampled
             .iter()
-            .map(|&leaf| (leaf.into(), NodeCapabilities { on_change: Some(OnChangeSupport::NONE), ..NodeCapabilities::default() }))
+            .map(|&leaf| {
+                (
+                    leaf.into(),
+                    NodeCapabilities { on_change: Some(OnChangeSupport::NONE), ..NodeCapabilities::default() },
+                )
+            })
             .collect();
         let mut warnings = Vec::new();
         for file in files {
@@ -120,15 +123,15 @@ impl Metadata {
     /// Returns the nodes that cannot be followed on change.
     pub fn without_on_change(&self, schema: &Schema) -> Result<NodeSet, FilterError> {
         let sets = Sets::new(schema, self.entries.len());
-        let unsupported =
-            self.decided(&sets, NodeSet::Everything, |capabilities| capabilities.on_change).into_iter().map(|(_, own, support)| {
-                match support {
-                    OnChangeSupport::NONE => own,
-                    OnChangeSupport { config: true, state: true } => NodeSet::Nothing,
-                    OnChangeSupport { config: of_config, .. } => {
-                        let state = sets.of_nodes(&|node| (!schema.node(node).is_config).then_some(true));
-                        if of_config { sets.intersection(&own, &state) } else { sets.difference(&own, &state) }
-                    }
+        let unsupported = self
+            .decided(&sets, NodeSet::Everything, |capabilities| capabilities.on_change)
+            .into_iter()
+            .map(|(_, own, support)| match support {
+                OnChangeSupport::NONE => own,
+                OnChangeSupport { config: true, state: true } => NodeSet::Nothing,
+                OnChangeSupport { config: of_config, .. } => {
+                    let state = sets.of_nodes(&|node| (!schema.node(node).is_config).then_some(true));
+                    if of_config { sets.intersection(&own, &state) } else { sets.difference(&own, &state) }
                 }
             });
         sets.checked(sets.union(&unsupported.collect::<Vec<_>>()))
@@ -141,9 +144,14 @@ impl Metadata {
             Trigger::Periodic { period, .. } => (
                 period,
                 "period",
-                &[|capabilities| capabilities.minimum_period.map(Centiseconds::at_least), |capabilities| capabilities.minimum_update_period],
+                &[
+                    |capabilities| capabilities.minimum_period.map(Centiseconds::at_least),
+                    |capabilities| capabilities.minimum_update_period,
+                ],
             ),
-            Trigger::OnChange { dampening, .. } => (dampening, "dampening period", &[|capabilities| capabilities.minimum_dampening]),
+            Trigger::OnChange { dampening, .. } => {
+                (dampening, "dampening period", &[|capabilities| capabilities.minimum_dampening])
+            }
             Trigger::Event { .. } => return Ok(()),
         };
         let sets = Sets::new(schema, self.entries.len());
@@ -214,8 +222,9 @@ fn related_nodes(schema: &Schema) -> Vec<(InstancePath, NodeCapabilities)> {
         (tops().filter(|&top| !schema.node(top).is_config).filter_map(twin).collect(), Vec::new());
     while let Some((config, state)) = pairs.pop() {
         if matches!(schema.node(config).kind, Kind::Leaf | Kind::LeafList { .. }) {
-            let pointing =
-                |from: NodeId, to| (from.into(), NodeCapabilities { related_node: Some(schema.path(to)), ..NodeCapabilities::default() });
+            let pointing = |from: NodeId, to| {
+                (from.into(), NodeCapabilities { related_node: Some(schema.path(to)), ..NodeCapabilities::default() })
+            };
             entries.extend([pointing(config, state), pointing(state, config)]);
         }
         pairs.extend(

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::record::{Entry, FIRST_LINE, FORMAT_NAME, body_of, push_record, records, size_of_record};
 use crate::base::files;
-use crate::broker::status::SpoolStatus;
+use crate::receiver::spool::SpoolStatus;
 
 const START: u64 = FIRST_LINE.len() as u64;
 /// A segment is read whole, and freed whole.

@@ -27,9 +27,8 @@ use tracing::{info, warn};
 
 use self::log::{Batch, Log};
 use self::record::Entry;
-use super::offload;
-use super::receiver::Receiver;
-use super::status::SpoolStatus;
+use super::Receiver;
+use crate::base::offload::offload;
 use crate::subscription::{Room, StateChange};
 
 pub(crate) const READ_AHEAD_BYTES: usize = 8 << 20;

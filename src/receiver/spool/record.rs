@@ -13,8 +13,8 @@ use bytes::{Buf, BufMut, Bytes};
 use prost::Message as _;
 
 use crate::base::time::Timestamp;
-use crate::broker::Message;
 use crate::encode::{Encoding, Payload};
+use crate::receiver::outbox::Message;
 use crate::rpc::Reason;
 use crate::subscription::{Header, Origin, StateChange};
 
@@ -114,7 +114,8 @@ pub(super) fn records(mut bytes: Bytes, salt: u32) -> (Vec<(u64, Entry)>, bool) 
 }
 
 fn entry_of(body: Bytes) -> Option<Entry> {
-    let Body { subscription, name, is_xml, time, device, change, start_notification, payload } = Body::decode(body).ok()?;
+    let Body { subscription, name, is_xml, time, device, change, start_notification, payload } =
+        Body::decode(body).ok()?;
     let encoding = if is_xml { Encoding::Xml } else { Encoding::Json };
     let whole = |bytes: Bytes| Payload::from(vec![bytes]);
     let message = Message {

@@ -5,7 +5,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::base::time::Timestamp;
-use crate::broker::Message;
+use crate::receiver::outbox::Message;
 use crate::subscription::{Header, Origin};
 
 const LIMIT: u64 = 16 << 10;
@@ -51,10 +51,15 @@ fn format_1_opens_whole_and_a_later_one_is_left_alone() {
         fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
     }
     let batch = open(folder.path()).read().unwrap();
-    let describe = |(number, (Message { header, time, device, change, payload, .. }, start_notification)): &(u64, Entry)| {
-        let (Header { id, name, encoding, .. }, start_notification) = (&**header, start_notification.as_ref().map(|text| text.joined()));
-        format!("{number} {id} {name:?} {encoding:?} {time} {device:?} {change:?} {:?} {start_notification:?}", payload.joined())
-    };
+    let describe =
+        |(number, (Message { header, time, device, change, payload, .. }, start_notification)): &(u64, Entry)| {
+            let (Header { id, name, encoding, .. }, start_notification) =
+                (&**header, start_notification.as_ref().map(|text| text.joined()));
+            format!(
+                "{number} {id} {name:?} {encoding:?} {time} {device:?} {change:?} {:?} {start_notification:?}",
+                payload.joined()
+            )
+        };
     let expected = [
         r#"2 5 Some("loss") Json 2030-01-01T00:00:00.000000Z None Some(Modified) b"modified" Some(b"started")"#,
         r#"3 6 None Xml 2030-01-01T00:00:01.000000Z Some("r1") None b"<update/>" None"#,

@@ -3,9 +3,10 @@ mod properties;
 use serde_json::json;
 
 use super::{Filter, FilterError, Qualify};
-use crate::broker::Model;
 use crate::dev::testing::{data, interfaces_model, model, module, resolve, sent};
 use crate::document::Prefixes;
+use crate::fleet::compile;
+use crate::model::Model;
 
 fn ports() -> std::sync::Arc<Model> {
     model(&[module(
@@ -25,7 +26,7 @@ fn printed(model: &Model, filter: &Filter) -> String {
 }
 
 fn xpath(text: &str) -> Filter {
-    Filter::xpath(text, Prefixes::default()).unwrap()
+    Filter::xpath(text, Prefixes::default(), &Limits::default()).unwrap()
 }
 
 #[test]
@@ -42,7 +43,7 @@ fn queries_print_as_the_shortest_plain_union() {
         (r#"loss and not path("//port[name='a']")"#, "/m:ports/port[name!='a']/counters/drops"),
         (r#"loss or path("//port[name='a']")"#, "/m:ports/port[name='a'] | /m:ports/port/counters/drops"),
     ] {
-        assert_eq!(printed(&model, &Filter::tags(query).unwrap()), expected, "{query}");
+        assert_eq!(printed(&model, &Filter::tags(query, &Limits::default()).unwrap()), expected, "{query}");
     }
 }
 
@@ -53,7 +54,7 @@ fn a_prefix_may_be_declared_a_module_name_or_a_module_prefix() {
     declared.declare("x", "urn:ietf:params:xml:ns:yang:ietf-interfaces");
     for prefix in ["x", "if", "ietf-interfaces"] {
         let compile =
-            |text: &str| printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone()).unwrap());
+            |text: &str| printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone(), &Limits::default()).unwrap());
         assert_eq!(compile("/@:interfaces/@:interface[@:name='e']"), "/ietf-interfaces:interfaces/interface[name='e']");
         assert_eq!(compile("/@:interfaces/*[@:speed > 5]"), "/ietf-interfaces:interfaces/*[ietf-interfaces:speed > 5]");
     }
@@ -73,7 +74,7 @@ fn libyang_evaluates_what_depends_on_data() {
         "//name[. = 'lo']/..",
     ] {
         let selection =
-            Filter::xpath(text, declared.clone()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
+            Filter::xpath(text, declared.clone(), &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
         let selected = sent(&model.schema, &root, &resolve(&model.schema, &selection, &root));
         assert_eq!(selected, document(vec![entry("lo", "softwareLoopback")]), "{text}");
     }
@@ -92,7 +93,7 @@ fn bad_xpaths_are_refused_with_the_reason() {
         (&format!("{}1{}", "(".repeat(70), ")".repeat(70)), "nested deeper"),
     ] {
         let outcome =
-            Filter::xpath(text, Prefixes::default()).and_then(|filter| filter.compile(&model.schema, &model.tags()));
+            Filter::xpath(text, Prefixes::default(), &Limits::default()).and_then(|filter| filter.compile(&model.schema, &model.tags()));
         let message = outcome.err().map(|error| error.to_string()).unwrap_or_default();
         assert!(message.contains(expected), "{text}: {message}");
     }
@@ -101,8 +102,9 @@ fn bad_xpaths_are_refused_with_the_reason() {
 #[test]
 fn a_step_that_names_nothing_gets_a_suggestion() {
     let model = ports();
-    let unresolved_names = xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags()).unwrap().unresolved_names;
-    assert_eq!(unresolved_names.missing_step.unwrap(), "/m:ports has no node \"prot\"; did you mean \"port\"?");
+    let unresolved_names =
+        xpath("/m:ports/prot/name | /n:x").compile(&model.schema, &model.tags()).unwrap().unresolved_names;
+    assert_eq!(unresolved_names.missing_step.unwrap().message, "/m:ports has no node \"prot\"; did you mean \"port\"?");
     assert!(unresolved_names.unknown_prefixes.contains_key("n"));
 }
 

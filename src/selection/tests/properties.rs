@@ -110,7 +110,7 @@ fn an_xpath_selects_what_libyang_selects_with_it_and_with_its_printed_form() {
         let is_native = world.random.u8(..3) > 0;
         let xpath = world.xpath(is_native);
         let context = format!("{context}\nfilter: {xpath}");
-        let ours = coverage.check(world, document, &Filter::xpath(&xpath, Prefixes::default()).unwrap(), &context);
+        let ours = coverage.check(world, document, &Filter::xpath(&xpath, Prefixes::default(), &Limits::default()).unwrap(), &context);
         assert_eq!(ours, selected_by_libyang(&world.model.schema, document, &xpath), "{context}");
     });
     coverage.assert_wide();
@@ -152,7 +152,7 @@ fn a_query_sends_the_leaves_that_match_and_libyang_selects_the_same_with_its_xpa
     for_each_case(|world, document, context| {
         let (text, expected) = query(world, document, 0);
         let context = format!("{context}\nquery: {text}");
-        let ours = coverage.check(world, document, &Filter::tags(&text).unwrap(), &context);
+        let ours = coverage.check(world, document, &Filter::tags(&text, &Limits::default()).unwrap(), &context);
         assert_eq!(leaves(&world.model.schema, &ours), expected, "{context}");
     });
     coverage.assert_wide();

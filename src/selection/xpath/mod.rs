@@ -94,7 +94,9 @@ pub(super) fn compile(
         match algebra.schema.resolve_prefix(prefix, declared) {
             Ok(module) if algebra.schema.module(module).is_foreign => {}
             Ok(module) => drop(modules.insert(prefix, module)),
-            Err(PrefixError::Unknown(reason)) => drop(unresolved_names.unknown_prefixes.insert(prefix.to_owned(), reason)),
+            Err(PrefixError::Unknown(reason)) => {
+                drop(unresolved_names.unknown_prefixes.insert(prefix.to_owned(), reason))
+            }
             Err(PrefixError::Ambiguous(reason)) => return Err(reason),
         }
     }

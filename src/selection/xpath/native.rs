@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 
 use super::parser::{Condition, Step};
+use crate::selection::filter::MissingStep;
 use crate::document::xpath::{Name, Token};
 use crate::document::{Notation, Prefixes};
 use crate::schema::{Kind, ModuleId, NodeId, Value};
@@ -14,7 +15,7 @@ pub(super) struct PathCompiler<'a> {
     pub modules: &'a HashMap<&'a str, ModuleId>,
     pub declared: &'a Prefixes,
     /// An error message for the first path that selects nothing because a step names no node.
-    pub missing_step: Option<String>,
+    pub missing_step: Option<MissingStep>,
 }
 
 impl PathCompiler<'_> {
@@ -120,19 +121,21 @@ impl PathCompiler<'_> {
     }
 
     /// Returns an error message for the first step that names no node. It looks no further than a wildcard or `//`.
-    fn first_missing_step(&self, steps: &[Step<'_>]) -> Option<String> {
+    fn first_missing_step(&self, steps: &[Step<'_>]) -> Option<MissingStep> {
         let schema = self.algebra.schema;
         let mut parent = NodeId::ROOT;
         for step in steps.iter().take_while(|step| !step.is_at_any_depth && step.name.local != "*") {
             match schema.children(parent).find(|&child| self.is_named(child, step.name)) {
                 Some(child) => parent = child,
                 None => {
-                    return Some(match schema.child(parent, None, step.name.local) {
+                    let in_other_module = schema.child(parent, None, step.name.local);
+                    let message = match in_other_module {
                         Some(other) => {
                             format!("{} is in the module {}", schema.path(other), schema.module_of(other).name)
                         }
                         None => schema.no_such_child(parent, step.name.local),
-                    });
+                    };
+                    return Some(MissingStep { message, names_a_node: parent != NodeId::ROOT || in_other_module.is_some() });
                 }
             }
         }

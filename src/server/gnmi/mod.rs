@@ -16,7 +16,6 @@ use tower::util::MapResponseLayer;
 use self::request::Context;
 use super::grpc::{authenticate, request_limit};
 use super::splice;
-use crate::base::limits::LOGIN_TIME;
 use crate::broker::Broker;
 use crate::encode::{Payload, Protobuf};
 use crate::wire::Encoded;
@@ -36,7 +35,7 @@ pub(super) struct Service {
 }
 
 pub(super) fn service(broker: Arc<Broker>, stopping: CancellationToken) -> GNmiServer<Service> {
-    GNmiServer::new(Service { broker, device: None, stopping }).max_decoding_message_size(request_limit())
+    GNmiServer::new(Service { broker, device: None, stopping }).max_decoding_message_size(request_limit(&broker.limits))
 }
 
 /// Serves gNMI for one device on a tunnel's connection, until that ends.
@@ -114,9 +113,10 @@ impl GNmi for Service {
         tokio::spawn(async move {
             let responses = Responses(sender);
             let serve = async {
-                let first = tokio::time::timeout(LOGIN_TIME.duration(), requests.message()).await;
+                let limit = &service.broker.limits.login_time;
+let first = tokio::time::timeout(limit.duration(), requests.message()).await;
                 let first = first
-                    .map_err(|_| Status::deadline_exceeded(format!("no subscription list came within {LOGIN_TIME}")))??
+                    .map_err(|_| Status::deadline_exceeded(format!("no subscription list came within {limit}")))??
                     .unwrap_or_default();
                 let Some(Order::Subscribe(list)) = first.request else {
                     return Err(Status::invalid_argument(

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use tonic::Status;
 
 use super::Service;
+use crate::access::Principal;
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
-use crate::broker::{Broker, Principal};
+use crate::broker::Broker;
 use crate::document::Prefixes;
 use crate::document::xpath::{is_identifier, literal};
 use crate::encode::gnmi::{Style, Values};
@@ -156,7 +157,7 @@ impl Context {
 
     pub fn target(&self, choice: &Choice) -> Result<Target, RpcError> {
         let filter =
-            if choice.is_query { Filter::tags(&choice.text) } else { Filter::xpath(&choice.text, Prefixes::default()) };
+            if choice.is_query { Filter::tags(&choice.text, &self.broker.limits) } else { Filter::xpath(&choice.text, Prefixes::default(), &self.broker.limits) };
         Ok(Target { narrowing: choice.narrowing.clone(), ..Target::operational(filter?, self.devices.clone()) })
     }
 

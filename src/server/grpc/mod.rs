@@ -14,10 +14,11 @@ use tower::util::MapResponseLayer;
 
 use super::gnmi;
 use super::splice::{self, Replies};
-use crate::base::limits::MESSAGE_BYTES;
+use crate::access::{Principal, Rights};
 use crate::base::text::error_chain;
-use crate::broker::{Broker, Fleet, Principal, Rights};
+use crate::broker::Broker;
 use crate::encode::Payload;
+use crate::fleet::Fleet;
 use crate::net::{Gathering, Incoming, Peer};
 use crate::tags::Tree;
 use crate::wire::encoded_pieces;
@@ -55,7 +56,7 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
     tonic::transport::Server::builder()
         .layer(MapResponseLayer::new(splice::splice))
         .add_service(gnmi::service(broker.clone(), stopping.clone()))
-        .add_service(BrokerServer::new(Service(broker)).max_decoding_message_size(request_limit()))
+        .add_service(BrokerServer::new(Service(broker)).max_decoding_message_size(request_limit(&broker.limits)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
         .add_service(reflection().build_v1alpha().map_err(|error| error.to_string())?)
@@ -66,8 +67,8 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
 
 /// Returns the largest gRPC request to accept, which is fixed when the listener starts. No request needs more than
 /// gRPC's usual limit of 4 MiB.
-pub(super) fn request_limit() -> usize {
-    MESSAGE_BYTES.get().min(4 << 20)
+pub(super) fn request_limit(limits: &Limits) -> usize {
+    limits.message_bytes.get().min(4 << 20)
 }
 
 struct Service(Arc<Broker>);
@@ -104,7 +105,7 @@ impl broker_server::Broker for Service {
         request: Request<proto::EstablishSubscriptionRequest>,
     ) -> Reply<Self::EstablishSubscriptionStream> {
         let (who, request) = authenticate(&self.0, request).await?;
-        let subscriber = self.0.establish(&who, request.try_into()?, None).await?;
+        let subscriber = self.0.establish(&who, requests::establishment(request, &self.0.limits)?, None).await?;
         let established =
             Message::Established(Established { id: subscriber.id, warnings: subscriber.warnings.clone() });
         let messages = stream::unfold(subscriber, async |subscriber| Some((subscriber.next().await?, subscriber)));
@@ -118,7 +119,7 @@ impl broker_server::Broker for Service {
         request: Request<proto::ModifySubscriptionRequest>,
     ) -> Reply<proto::ModifySubscriptionResponse> {
         let (who, request) = authenticate(&self.0, request).await?;
-        let warnings = self.0.modify(&who, request.id, request.try_into()?).await?;
+        let warnings = self.0.modify(&who, request.id, requests::modification(request, &self.0.limits)?).await?;
         Ok(proto::ModifySubscriptionResponse { warnings }.into())
     }
 
@@ -151,7 +152,7 @@ impl broker_server::Broker for Service {
 
     async fn look_up_tags(&self, request: Request<proto::LookUpTagsRequest>) -> Reply<Self::LookUpTagsStream> {
         let (rights, request) = self.authorize(request, "look-up-tags").await?;
-        let filter = requests::filter(request.filter)?;
+        let filter = requests::filter(request.filter, &self.0.limits)?;
         let (nodes, warnings) = self
             .0
             .consult(&rights.who.clone(), move |fleet| {
@@ -174,7 +175,7 @@ impl broker_server::Broker for Service {
 
     async fn export_tags(&self, request: Request<proto::ExportTagsRequest>) -> Reply<proto::ExportTagsResponse> {
         let (rights, request) = self.authorize(request, "export-tags").await?;
-        let filter = requests::filter(request.filter)?;
+        let filter = requests::filter(request.filter, &self.0.limits)?;
         let tree = Tree { is_revision_00: request.revision_00, is_state: request.state };
         let who = rights.who.clone();
         let export = move |fleet: &Fleet| {
@@ -197,7 +198,7 @@ impl broker_server::Broker for Service {
         request: Request<proto::CompileFilterRequest>,
     ) -> Reply<proto::CompileFilterResponse> {
         let (who, request) = authenticate(&self.0, request).await?;
-        let target = requests::target(request.filter, request.devices)?;
+        let target = requests::target(request.filter, request.devices, &self.0.limits)?;
         let encoding = requests::encoding(request.encoding)?;
         let plan = self.0.compile(&who, target, request.on_change, encoding).await?;
         Ok(Response::new(plan.into()))

@@ -1,5 +1,7 @@
 //! Converts gRPC requests to the broker's types.
 
+use std::error::Error;
+
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Prefixes;
 use crate::encode::Encoding;
@@ -11,19 +13,15 @@ use crate::wire::proto::{self, establish_subscription_request as establish, modi
 
 const MAX_NAMESPACES: usize = 4096;
 
-impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
-    type Error = RpcError;
-
-    fn try_from(request: proto::EstablishSubscriptionRequest) -> Result<Self, RpcError> {
-        let trigger = match &request.trigger {
+pub(super) fn establishment(request: proto::EstablishSubscriptionRequest, limits: &Limits) -> Result<Parameters, RpcError> {
+    let trigger = match &request.trigger {
             Some(establish::Trigger::Periodic(terms)) => periodic(terms)?,
             Some(establish::Trigger::OnChange(terms)) => on_change(terms)?,
             None => return Err(RpcError::invalid("give either periodic or on_change")),
         };
         let datastore = Some(request.datastore.trim_start_matches("ietf-datastores:")).filter(|name| !name.is_empty());
-        Ok(Self {
-            source: datastore.map(Source::from_datastore).transpose()?,
-            filter: filter(request.filter)?,
+        Ok(Parameters { source: datastore.map(Source::from_datastore).transpose()?,
+            filter: filter(request.filter, limits)?,
             filter_name: None,
             devices: request.devices,
             narrowing: Default::default(),
@@ -32,24 +30,15 @@ impl TryFrom<proto::EstablishSubscriptionRequest> for Parameters {
             encoding: Some(encoding(request.encoding)?),
         })
     }
-}
-
-impl TryFrom<proto::ModifySubscriptionRequest> for Parameters {
-    type Error = RpcError;
-
-    fn try_from(request: proto::ModifySubscriptionRequest) -> Result<Self, RpcError> {
-        let trigger = request.trigger.as_ref().map(|trigger| match trigger {
+pub(super) fn modification(request: proto::ModifySubscriptionRequest, limits: &Limits) -> Result<Parameters, RpcError> {
+    let trigger = request.trigger.as_ref().map(|trigger| match trigger {
             modify::Trigger::Periodic(terms) => periodic(terms),
             modify::Trigger::OnChange(terms) => on_change(terms),
         });
-        Ok(Self {
-            filter: filter(request.filter)?,
+        Ok(Parameters { filter: filter(request.filter, limits)?,
             trigger: trigger.transpose()?,
             stop_time: time("stop_time", &request.stop_time)?,
-            ..Self::default()
-        })
-    }
-}
+            ..Parameters::default() }) }
 
 impl TryFrom<proto::ChangeTagRequest> for Edit {
     type Error = RpcError;
@@ -66,11 +55,11 @@ impl TryFrom<proto::ChangeTagRequest> for Edit {
     }
 }
 
-pub(super) fn target(given: Option<proto::Filter>, devices: Vec<String>) -> Result<Target, RpcError> {
-    Ok(Target::operational(filter(given)?.unwrap_or_else(Filter::everything), devices))
+pub(super) fn target(given: Option<proto::Filter>, devices: Vec<String>, limits: &Limits) -> Result<Target, RpcError> {
+    Ok(Target::operational(filter(given, limits)?.unwrap_or_else(Filter::everything), devices))
 }
 
-pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, RpcError> {
+pub(super) fn filter(filter: Option<proto::Filter>, limits: &Limits) -> Result<Option<Filter>, RpcError> {
     let Some(proto::Filter { kind: Some(kind), namespaces }) = filter else { return Ok(None) };
     if namespaces.len() > MAX_NAMESPACES {
         return Err(RpcError::new(
@@ -79,13 +68,13 @@ pub(super) fn filter(filter: Option<proto::Filter>) -> Result<Option<Filter>, Rp
         ));
     }
     Ok(Some(match kind {
-        proto::filter::Kind::TagQuery(query) => Filter::tags(&query)?,
+        proto::filter::Kind::TagQuery(query) => Filter::tags(&query, limits)?,
         proto::filter::Kind::Xpath(xpath) => {
             let mut declared = Prefixes::default();
             for (prefix, namespace) in &namespaces {
                 declared.declare(prefix, namespace);
             }
-            Filter::xpath(&xpath, declared)?
+            Filter::xpath(&xpath, declared, limits)?
         }
     }))
 }

@@ -5,10 +5,12 @@ use std::time::Duration;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
+use crate::access::LoginError;
+use crate::base::fault::Fault;
 use crate::base::time::Timestamp;
-use crate::broker::{
-    ClusterStatus, Fault, LoginError, Measurement, NodeMetadata, Plan, RouterStatus, Status, TaggedNode,
-};
+use crate::broker::{ClusterStatus, Measurement, NodeMetadata, Status};
+use crate::device::RouterStatus;
+use crate::fleet::{Plan, TaggedNode};
 use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::tags::Explanation;
 use crate::wire::proto;

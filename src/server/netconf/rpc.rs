@@ -6,10 +6,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::reply::{self, BASE};
+use crate::access::Principal;
+use crate::base::offload::offload;
 use crate::base::text::{quoted, suggestion};
-use crate::broker::{Broker, Count, Datastore, EditMode, Principal, Read, Session, Subscriber, WithDefaults, offload};
+use crate::broker::{Broker, Count, Datastore, EditMode, Read, Session, WithDefaults};
 use crate::document::{self, Element, ModuleRef};
 use crate::encode::{Encoding, Module, ietf_module};
+use crate::publisher::Subscriber;
 use crate::rpc::{ErrorTag, Input, RpcError, input};
 use crate::selection::Filter;
 use crate::server::operations::{self, OPERATIONS, Output, Transport};
@@ -54,7 +57,7 @@ pub(crate) async fn answer(
     request: Vec<u8>,
     has_base_1_1: bool,
 ) -> (Vec<Bytes>, Effect) {
-    let (mut rpc, checked) = offload(move || parse(&request)).await;
+    let (mut rpc, checked) = offload(move || parse(&request, &broker.limits)).await;
     session.count(if checked.is_ok() { Count::Rpc } else { Count::BadRpc });
     let mut operation = rpc.as_mut().and_then(|rpc| rpc.take_children().pop());
     let outcome = match (checked, &mut operation) {
@@ -88,10 +91,10 @@ pub(crate) async fn answer(
 }
 
 /// Returns as much of the `<rpc>` as can be read, and whether it is valid.
-fn parse(request: &[u8]) -> (Option<Element>, Result<(), RpcError>) {
+fn parse(request: &[u8], limits: &Limits) -> (Option<Element>, Result<(), RpcError>) {
     let malformed = |message: String| Err(RpcError::tagged(ErrorTag::MalformedMessage, message));
     let parsed = str::from_utf8(request).map_err(|error| format!("the message is not UTF-8: {error}"));
-    let rpc = match parsed.and_then(|text| document::parse_xml(text).map_err(|error| error.to_string())) {
+    let rpc = match parsed.and_then(|text| document::parse_xml(text, limits).map_err(|error| error.to_string())) {
         Ok(mut elements) if elements.len() == 1 => elements.remove(0),
         Ok(_) => return (None, malformed("a message has one top-level element".into())),
         // The start tag has the message-id, by which the client can tell which request failed.
@@ -175,7 +178,7 @@ async fn run_own(
         }
         "get" | "get-config" | "get-data" => {
             broker.authorize(who, module.name, &name)?;
-            let read = if module == NMDA { data_read(operation) } else { classic_read(operation) };
+            let read = if module == NMDA { data_read(operation, &broker.limits) } else { classic_read(operation, &broker.limits) };
             // The error identities of subscriptions do not belong in the reply to a read.
             let outcome = async { broker.read(who, Read { encoding: Encoding::Xml, ..read? }).await }.await;
             return outcome.map(Answer::Data).map_err(|rpc_error| RpcError { reason: None, ..rpc_error });
@@ -271,14 +274,16 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, EditMode), RpcErr
         "default-operation",
         &[("merge", EditOperation::Merge), ("replace", EditOperation::Replace), ("none", EditOperation::None)],
     )?;
-    let edit_mode = input
-        .choice("test-option", &[("test-then-set", EditMode::Set), ("set", EditMode::Set), ("test-only", EditMode::Test)])?;
+    let edit_mode = input.choice(
+        "test-option",
+        &[("test-then-set", EditMode::Set), ("set", EditMode::Set), ("test-only", EditMode::Test)],
+    )?;
     Ok((default.unwrap_or(EditOperation::Merge), edit_mode.unwrap_or(EditMode::Set)))
 }
 
 /// Reads the parameters that `get`, `get-config` and `get-data` have in common.
-fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>) -> Result<Read, RpcError> {
-    let tag_query = input.0.child("tag-query").map(read_filter).transpose()?;
+fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>, limits: &Limits) -> Result<Read, RpcError> {
+    let tag_query = input.0.child("tag-query").map(|filter| read_filter(filter, limits)).transpose()?;
     Ok(Read {
         datastore,
         filter,
@@ -289,7 +294,7 @@ fn read_of(input: Input<'_>, datastore: Datastore, filter: Option<Filter>) -> Re
     })
 }
 
-fn classic_read(operation: &Element) -> Result<Read, RpcError> {
+fn classic_read(operation: &Element, limits: &Limits) -> Result<Read, RpcError> {
     let (input, datastore) = match &*operation.name {
         "get" => (Input::new(operation, &["filter", "with-defaults", "tag-query", "device"])?, Datastore::Unified),
         _ => (Input::new(operation, &["source", "filter", "with-defaults"])?, Datastore::Running),
@@ -299,17 +304,17 @@ fn classic_read(operation: &Element) -> Result<Read, RpcError> {
     }
     let filter =
         |filter: &Element| match (filter.attribute("type").map(|kind| kind.value.trim()), filter.attribute("select")) {
-            (Some("xpath") | None, Some(select)) => Ok(Filter::xpath(&select.value, select.prefixes.clone())?),
+            (Some("xpath") | None, Some(select)) => Ok(Filter::xpath(&select.value, select.prefixes.clone(), limits)?),
             (Some("xpath"), None) => Err(RpcError::tagged(ErrorTag::MissingAttribute, "an XPath filter needs select")
                 .with_bad_attribute("select", "filter")),
-            (Some("subtree") | None, None) => read_filter(filter),
+            (Some("subtree") | None, None) => read_filter(filter, limits),
             _ => Err(RpcError::tagged(ErrorTag::BadAttribute, "a filter has the type subtree, or xpath with select")
                 .with_bad_attribute("type", "filter")),
         };
-    read_of(input, datastore, operation.child("filter").map(filter).transpose()?)
+    read_of(input, datastore, operation.child("filter").map(filter).transpose()?, limits)
 }
 
-fn data_read(operation: &Element) -> Result<Read, RpcError> {
+fn data_read(operation: &Element, limits: &Limits) -> Result<Read, RpcError> {
     const ORIGINS: [&str; 7] = ["origin", "intended", "dynamic", "system", "learned", "default", "unknown"];
     let filters =
         ["subtree-filter", "xpath-filter", "tag-query", "config-filter", "origin-filter*", "negated-origin-filter*"];
@@ -345,6 +350,6 @@ fn data_read(operation: &Element) -> Result<Read, RpcError> {
         } else {
             input.parsed("max-depth")?.map(NonZeroU16::get)
         },
-        ..read_of(input, datastore, input.one_of(&filters[..2])?.map(read_filter).transpose()?)?
+        ..read_of(input, datastore, input.one_of(&filters[..2])?.map(|filter| read_filter(filter, limits)).transpose()?, limits)?
     })
 }

@@ -15,10 +15,10 @@ use tracing::warn;
 use super::reply::{self, BASE};
 use super::rpc::{self, Effect};
 use super::{BASE_1_0, BASE_1_1};
-use crate::base::limits::{LOGIN_TIME, check_message};
-use crate::broker::{Broker, Count, SessionEnd, Message, Session};
+use crate::broker::{Broker, Count, Session, SessionEnd};
 use crate::document;
 use crate::encode::{Encoding, Fields};
+use crate::receiver::Message;
 use crate::rpc::{ErrorTag, RpcError};
 use crate::wire::netconf::{Decoder, Framing, FramingError};
 
@@ -81,7 +81,7 @@ struct Server<'a> {
 
 impl Server<'_> {
     async fn serve(&mut self, stop: &CancellationToken) -> SessionEnd {
-        let outcome = match stop.run_until_cancelled(tokio::time::timeout(LOGIN_TIME.duration(), self.greet())).await {
+        let outcome = match stop.run_until_cancelled(tokio::time::timeout(self.broker.limits.login_time.duration(), self.greet())).await {
             Some(Ok(Ok(()))) => self.answer_all(stop).await,
             Some(Ok(Err(end))) => Err(end),
             Some(Err(_)) => Err(SessionEnd::Timeout),
@@ -102,7 +102,7 @@ impl Server<'_> {
         self.send(&[&[Bytes::from(r#"<?xml version="1.0" encoding="UTF-8"?>"#)], hello.pieces()].concat()).await?;
         let hello = self.receive().await.transpose().ok_or(SessionEnd::Dropped)?;
         self.framing =
-            Some(hello.map_err(|error| error.to_string()).and_then(|hello| agree(&hello)).map_err(|reason| {
+            Some(hello.map_err(|error| error.to_string()).and_then(|hello| agree(&hello, &self.broker.limits)).map_err(|reason| {
                 warn!(session = self.session.who.session, "bad hello: {}", crate::base::text::printable(&reason));
                 SessionEnd::BadHello
             })?);
@@ -151,7 +151,7 @@ impl Server<'_> {
     async fn receive(&mut self) -> Result<Option<Vec<u8>>, FramingError> {
         loop {
             let message = self.decoder.next(self.framing)?;
-            check_message(message.as_ref().map_or(self.decoder.least_length(), Vec::len))
+            self.broker.limits.check_message(message.as_ref().map_or(self.decoder.least_length(), Vec::len))
                 .map_err(FramingError::Refused)?;
             if message.is_some() {
                 return Ok(message);
@@ -176,8 +176,8 @@ impl Server<'_> {
 }
 
 /// Returns the framing that a client's hello asks for (RFC 6241 section 8.1).
-fn agree(hello: &[u8]) -> Result<Framing, String> {
-    let elements = document::parse_xml(str::from_utf8(hello).map_err(|_| "it is not UTF-8")?)
+fn agree(hello: &[u8], limits: &Limits) -> Result<Framing, String> {
+    let elements = document::parse_xml(str::from_utf8(hello).map_err(|_| "it is not UTF-8")?, limits)
         .map_err(|error| error.to_string())?;
     let hello =
         elements.first().filter(|first| first.is_ietf(BASE.name, "hello")).ok_or("the first message is no hello")?;

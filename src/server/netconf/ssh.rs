@@ -1,5 +1,6 @@
 //! Accepts SSH connections, and offers logins and the subsystem `netconf`, but nothing else.
 
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ use tokio_util::task::TaskTracker;
 use tracing::debug;
 
 use super::session;
-use crate::broker::{Broker, Principal};
+use crate::access::Principal;
+use crate::broker::Broker;
 use crate::net::{Incoming, Peer};
 
 /// The most channels on one connection that have not asked for the subsystem yet.

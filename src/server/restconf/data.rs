@@ -75,7 +75,7 @@ async fn get(
         device: request.parameter("device").map(Into::into),
         tag_query: request
             .parameter("tag-query")
-            .map(Filter::tags)
+            .map(|query| Filter::tags(query, &broker.limits))
             .transpose()
             .map_err(|error| RpcError::invalid(error.to_string()))?,
         is_config: content.transpose()?.flatten(),

@@ -11,9 +11,10 @@ use futures_util::StreamExt;
 use percent_encoding::percent_decode_str;
 
 use super::response::Failure;
-use crate::base::limits::{LOGIN_TIME, check_message};
+use crate::access::Principal;
+use crate::base::offload::offload;
 use crate::base::text::{self, quoted, suggestion};
-use crate::broker::{Broker, Principal, Step, offload};
+use crate::broker::{Broker, Step};
 use crate::document::{self, Element};
 use crate::encode::Encoding;
 use crate::net::{Address, Peer};
@@ -68,10 +69,10 @@ impl Request {
         }
         peer.admit(&broker.quota(&who)).map_err(|reason| RpcError::tagged(ErrorTag::ResourceDenied, reason))?;
         let late = |_| {
-            let message = format!("the body did not arrive within {LOGIN_TIME}");
+            let message = format!("the body did not arrive within {}", broker.limits.login_time);
             Failure::with(StatusCode::REQUEST_TIMEOUT, ErrorTag::OperationFailed, message)
         };
-        let body = tokio::time::timeout(LOGIN_TIME.duration(), read_body(body)).await.map_err(late)??;
+        let body = tokio::time::timeout(broker.limits.login_time.duration(), read_body(body, &broker.limits)).await.map_err(late)??;
         let unsupported = || {
             Failure::with(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -83,7 +84,7 @@ impl Request {
             .then(|| encoding_of(field(&parts.headers, header::CONTENT_TYPE)).ok_or_else(unsupported))
             .transpose()?;
         let body = match body_encoding {
-            Some(encoding) => offload(move || parse(&body, encoding))
+            Some(encoding) => offload(move || parse(&body, encoding, &broker.limits))
                 .await
                 .map_err(|reason| RpcError::tagged(ErrorTag::MalformedMessage, reason))?,
             None => Vec::new(),
@@ -148,12 +149,12 @@ impl Request {
 fn is_from_a_foreign_page(headers: &HeaderMap) -> bool {
     let origin = headers.contains_key(header::ORIGIN).then(|| field(headers, header::ORIGIN).rsplit("://").next());
     origin.is_some_and(|origin| origin != Some(field(headers, header::HOST)))
-        || headers.get("sec-fetch-site").is_some_and(|daemon| daemon == "cross-site" || daemon == "same-site")
+        || headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site" || site == "same-site")
 }
 
-async fn read_body(body: Body) -> Result<Vec<u8>, Failure> {
+async fn read_body(body: Body, limits: &Limits) -> Result<Vec<u8>, Failure> {
     let check = |bytes| {
-        check_message(bytes).map_err(|reason| Failure::with(StatusCode::PAYLOAD_TOO_LARGE, ErrorTag::TooBig, reason))
+        limits.check_message(bytes).map_err(|reason| Failure::with(StatusCode::PAYLOAD_TOO_LARGE, ErrorTag::TooBig, reason))
     };
     check(body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
     let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
@@ -189,11 +190,11 @@ fn encoding_of(media_type: &str) -> Option<Encoding> {
     }
 }
 
-fn parse(body: &[u8], encoding: Encoding) -> Result<Vec<Element>, String> {
+fn parse(body: &[u8], encoding: Encoding, limits: &Limits) -> Result<Vec<Element>, String> {
     let text::Decoded { text, warning: None } = text::decode(body).map_err(|error| error.to_string())? else {
         return Err("the body is not UTF-8".into());
     };
-    if encoding == Encoding::Xml { document::parse_xml(&text) } else { document::parse_json(&text) }
+    if encoding == Encoding::Xml { document::parse_xml(&text, limits) } else { document::parse_json(&text, limits) }
         .map_err(|error| error.to_string())
 }
 

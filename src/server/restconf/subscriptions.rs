@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 
 use super::request::{Request, field};
 use super::response::{self, Failure};
-use crate::broker::{Broker, Subscriber};
+use crate::broker::Broker;
+use crate::publisher::Subscriber;
 use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::subscription::SubscriptionId;
 

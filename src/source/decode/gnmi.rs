@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::gnmi_path::Cursor;
 use crate::base::text::replace_invalid_bytes as text_of;
-use crate::broker::{MessageFlags, StreamWriter};
+use crate::device::{MessageFlags, StreamWriter};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
 use crate::store::{Batch, BatchBuilder, Change};
@@ -201,7 +201,7 @@ fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
         }
         _ => {}
     }
-    let instances = match document::parse_json(&format!("{{\"value\":{text}}}")) {
+    let instances = match document::parse_json(&format!("{{\"value\":{text}}}"), batch.schema.limits()) {
         Ok(instances) => instances,
         // Some devices leave out the quotes.
         Err(_) if is_leaf => return batch.values(path, &[(text, Notation::String)]),

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::gnmi::bytes_as_text;
 use crate::base::text::replace_invalid_bytes as text_of;
-use crate::broker::{MessageFlags, StreamWriter};
-use crate::document::{self, Content, Element, Notation, Prefixes, ModuleRef};
+use crate::device::{MessageFlags, StreamWriter};
+use crate::document::{self, Content, Element, ModuleRef, Notation, Prefixes};
 use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::{BatchBuilder, Change};
 use crate::wire::raw::{Field, Malformed, fields, read, repeated};
@@ -118,7 +118,7 @@ fn elements(
         let scalar = |(text, notation): (Cow<'_, str>, _)| Content::Scalar(text.into(), notation);
         match (node.map(|node| schema.node(node).kind), value(batch, node, child)) {
             (Some(Kind::Any), Some((json, _))) if json.starts_with('{') => {
-                add(document::parse_json(&json)
+                add(document::parse_json(&json, schema.limits())
                     .map_or_else(|_| scalar((json.clone(), Notation::String)), Content::Children));
             }
             (_, Some(value)) => add(scalar(value)),

@@ -6,7 +6,8 @@ pub(crate) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;
 
-use crate::broker::{MessageFlags, StreamWriter, offload};
+use crate::base::offload::offload;
+use crate::device::{MessageFlags, StreamWriter};
 use crate::document::Element;
 use crate::schema::NodeId;
 

@@ -70,7 +70,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn g7_punctuation_in_a_key_is_data() {
+    fn punctuation_in_a_key_is_data() {
         let path = parse(r"oc:/m:a/port[name=eth 2/7:3]/rule[ref=/x/y[id=4\]][b=\\]/c").unwrap();
         let elements: Vec<_> = path.elem.iter().map(|element| format!("{}{:?}", element.name, element.key)).collect();
         assert_eq!(path.origin, "oc");

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::path::of_edit;
 use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
-use crate::broker::{MessageFlags, StreamWriter};
+use crate::device::{MessageFlags, StreamWriter};
 use crate::document::Element;
 use crate::schema::{Kind, NodeId};
 use crate::store::{BatchBuilder, Change, Insert, Mode};

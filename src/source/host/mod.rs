@@ -6,8 +6,10 @@ mod links;
 mod rows;
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt};
 use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::{Handle, MulticastGroup};
@@ -18,7 +20,8 @@ use tokio_util::task::AbortOnDropHandle;
 use self::links::Links;
 use self::rows::Layout;
 use super::{LocalReader, Protocol, Reader};
-use crate::broker::Device;
+use crate::device::Device;
+use crate::schema::{NodeId, Schema};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// Each event of a batch up to this size is its own change, so that a flap shows. A storm makes one change per batch.

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::base::offload::offload;
 use crate::base::{files, text};
-use crate::broker::offload;
 use crate::schema::ModuleSet;
 
 const FORMAT_VERSION: u32 = 1;

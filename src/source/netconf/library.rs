@@ -8,9 +8,11 @@ use quick_xml::escape::escape;
 use super::cache::{Manifest, Module, ModuleCache};
 use super::requests::{IETF, get_subtree};
 use super::rpc::{CallError, Reply, Rpc};
-use crate::broker::{Device, SourceError, offload};
+use crate::base::offload::offload;
+use crate::device::Device;
 use crate::document::Element;
 use crate::document::xpath::is_identifier;
+use crate::upstream::SourceError;
 
 /// The largest bundles of vendors have about 1,500.
 const MAX_MODULES: usize = 10_000;

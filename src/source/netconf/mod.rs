@@ -8,6 +8,7 @@ mod ssh;
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::MissedTickBehavior;
 use tracing::info;
@@ -15,13 +16,14 @@ use tracing::info;
 pub(crate) use self::cache::{Cached, ModuleCache};
 use self::rpc::{CallError, Rpc};
 use self::ssh::{Trust, read_private_key};
-use super::settings::{DIAL_KEYS, ROUTER_KEYS};
-use super::{Access, Protocol, Reader, RouterClient};
-use crate::document::xpath::check_tokens;
 use super::decode::yang_push::Progress;
 use super::decode::{offload_if_large, write_whole};
-use crate::broker::{Connection, Connector, Device, Request, SourceError, StreamWriter};
+use super::settings::{DIAL_KEYS, ROUTER_KEYS};
+use super::{Access, Protocol, Reader, RouterClient};
+use crate::device::{Router, StreamWriter};
+use crate::document::xpath::check_tokens;
 use crate::store::Mode;
+use crate::upstream::{Connection, Connector, Request, SourceError, SubscribeOptions, keep_subscribed};
 
 pub(super) static PROTOCOL: Protocol = Protocol {
     name: "netconf",
@@ -185,7 +187,9 @@ impl Connection for Session {
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
         match request.mode {
-            Mode::OnChange | Mode::Every(_) if self.dialect != Dialect::Polling => self.subscribe(request, writer).await,
+            Mode::OnChange | Mode::Every(_) if self.dialect != Dialect::Polling => {
+                self.subscribe(request, writer).await
+            }
             _ => self.poll(request, writer).await,
         }
     }

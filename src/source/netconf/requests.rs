@@ -6,12 +6,12 @@ use quick_xml::escape::escape;
 
 use super::Dialect;
 use crate::base::time::Centiseconds;
-use crate::broker::{Path, Request, SourceError};
 use crate::document::Prefixes;
 use crate::document::xpath::{Token, literal, tokenize};
 use crate::schema::{InstancePath, NodeId, Schema, Value};
 use crate::store::Mode;
 use crate::subscription::TAGPUSH;
+use crate::upstream::{Path, Request, SourceError};
 
 pub(super) const IETF: &str = "urn:ietf:params:xml:ns:yang";
 

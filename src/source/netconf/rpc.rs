@@ -18,10 +18,11 @@ use super::ssh::Transport;
 use super::{Dialect, requests};
 use crate::base::text::replace_invalid_bytes;
 use crate::base::time::Centiseconds;
-use crate::broker::{Device, SourceError};
+use crate::device::Router;
 use crate::document::{self, Element, NETCONF_NAMESPACE};
 use crate::source::decode::offload_if_large;
 use crate::source::decode::yang_push::Notification;
+use crate::upstream::SourceError;
 use crate::wire::netconf::{BASE_1_0, BASE_1_1, Decoder, Framing, FramingError};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -103,7 +104,7 @@ impl Rpc {
     ) -> Result<Self, SourceError> {
         let mut wire = Wire { channel, decoder: Decoder::new(limit), framing: None };
         wire.decoder.feed(&early.unwrap_or_default());
-        let hello = timeout(HELLO_TIMEOUT, wire.greet())
+        let hello = timeout(HELLO_TIMEOUT, wire.greet(router.device.limits()))
             .await
             .unwrap_or_else(|_| Err("the device sends no NETCONF hello".into()));
         let (capabilities, (calls, queued), (ended, end)) =
@@ -112,7 +113,15 @@ impl Rpc {
         let mut exchange =
             Exchange { wire, router: router.clone(), last_id: 0, unanswered, subscribers, abandoned, held };
         let task = tokio::spawn(async move {
-            let (_connection, Err(reason)) = (handle, exchange.run(queued).await);
+            let _connection = handle;
+            // A panic ends the session like any other failure, and the driver then connects again.
+            let reason = match catch_panic(exchange.run(queued)).await {
+                Ok(Err(reason)) => reason,
+                Err(message) => {
+                    exchange.router.report_panic(&message);
+                    PANIC_NOTICE.into()
+                }
+            };
             ended.send_replace(Some(reason));
         });
         Ok(Self { capabilities, calls, end, _task: AbortOnDropHandle::new(task) })
@@ -156,10 +165,10 @@ struct Wire {
 
 impl Wire {
     /// Returns the device's capabilities.
-    async fn greet(&mut self) -> Result<Vec<String>, String> {
+    async fn greet(&mut self, limits: &Limits) -> Result<Vec<String>, String> {
         let own: String = [BASE_1_0, BASE_1_1].map(|name| format!("<capability>{name}</capability>")).concat();
         self.send(&format!("<hello xmlns=\"{NETCONF_NAMESPACE}\"><capabilities>{own}</capabilities></hello>")).await?;
-        let hello = document::parse_xml(&replace_invalid_bytes(&self.receive().await?))
+        let hello = document::parse_xml(&replace_invalid_bytes(&self.receive().await?), limits)
             .map_err(|error| format!("its hello is broken: {error}"))?;
         let all = hello.iter().filter_map(|hello| hello.child("capabilities")).flat_map(Element::children);
         let capabilities: Vec<String> = all.filter_map(|capability| Some(capability.text()?.trim().into())).collect();
@@ -243,9 +252,10 @@ impl Exchange {
 
     async fn take(&mut self, message: Vec<u8>) {
         let size = message.len();
+        let limits = self.router.device.schema().limits().clone();
         let parse = move || {
             let text = replace_invalid_bytes(&message).into_owned();
-            let root = document::parse_xml(text.trim_start()).map_err(|error| error.to_string());
+            let root = document::parse_xml(text.trim_start(), &limits).map_err(|error| error.to_string());
             (root.and_then(|mut all| all.pop().ok_or_else(|| "it is empty".into())), text)
         };
         match offload_if_large(size, parse).await {

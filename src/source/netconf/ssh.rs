@@ -1,5 +1,6 @@
 //! An SSH connection to a device, with its host key checked, and the subsystem `netconf` on it.
 
+use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,8 +11,8 @@ use russh::{Channel, ChannelMsg, MethodKind, SshId};
 
 use super::Settings;
 use crate::base::text;
-use crate::broker::SourceError;
 use crate::net::{Address, Dialer};
+use crate::upstream::SourceError;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_KEY_BYTES: u64 = 1 << 20;

@@ -8,7 +8,6 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 use tracing::warn;
 
-use crate::base::limits::{DEVICE_MESSAGE_BYTES, REASSEMBLY_BYTES, REASSEMBLY_TIME};
 use crate::base::text::LogThrottle;
 
 const HEADER_BYTES: usize = 12;
@@ -79,6 +78,7 @@ struct Unfinished {
 
 #[derive(Default)]
 pub(super) struct Reassembly {
+    limits: Arc<Limits>,
     messages: HashMap<Key, Unfinished>,
     by_age: BTreeMap<u64, (Instant, Key)>,
     last_serial: u64,
@@ -87,6 +87,9 @@ pub(super) struct Reassembly {
 }
 
 impl Reassembly {
+    pub fn new(limits: Arc<Limits>) -> Self {
+        Self { limits, ..Self::default() }
+    }
     /// The message that a datagram completes.
     pub fn add(&mut self, peer: SocketAddr, datagram: &Datagram<'_>, now: Instant) -> Result<Option<Vec<u8>>, String> {
         let Some((number, is_last)) = datagram.segment else { return Ok(Some(datagram.payload.into())) };
@@ -103,12 +106,13 @@ impl Reassembly {
         });
         message.last = message.last.or(is_last.then_some(number));
         let (count, highest) = (message.segments.len(), message.segments.keys().next_back().copied());
+        let limits = &self.limits;
         let outcome = match message.last {
-            _ if message.bytes - count * OVERHEAD > DEVICE_MESSAGE_BYTES.get() => {
-                Err(format!("it is larger than {DEVICE_MESSAGE_BYTES}"))
+            _ if message.bytes - count * OVERHEAD > limits.device_message_bytes.get() => {
+                Err(format!("it is larger than {}", limits.device_message_bytes))
             }
-            _ if message.bytes > REASSEMBLY_BYTES.get() => {
-                Err(format!("its segments take more than {REASSEMBLY_BYTES}"))
+            _ if message.bytes > limits.reassembly_bytes.get() => {
+                Err(format!("its segments take more than {}", limits.reassembly_bytes))
             }
             Some(last) if highest > Some(last) => Err("a segment comes after its last".into()),
             Some(last) if count == usize::from(last) + 1 => {
@@ -126,9 +130,10 @@ impl Reassembly {
     /// Gives up the oldest messages. They show as a gap in the ids.
     pub fn expire(&mut self, now: Instant) {
         while let Some((_, &(since, key))) = self.by_age.first_key_value() {
-            let limit = match now >= since + REASSEMBLY_TIME.duration() {
-                true => &REASSEMBLY_TIME,
-                false if self.bytes > REASSEMBLY_BYTES.get() => &REASSEMBLY_BYTES,
+            let limits = &self.limits;
+            let limit = match now >= since + limits.reassembly_time.duration() {
+                true => &limits.reassembly_time,
+                false if self.bytes > limits.reassembly_bytes.get() => &limits.reassembly_bytes,
                 false => break,
             };
             if self.log_throttle.is_due() {
@@ -229,10 +234,10 @@ mod tests {
         ] {
             assert_eq!(add(early, start), None);
         }
-        assert_eq!(add(segment(1, 1, false, b"b"), start + REASSEMBLY_TIME.duration()).unwrap(), b"abc");
-        assert_eq!(add(segment(2, 1, true, b"e"), start + REASSEMBLY_TIME.duration()), None);
-        (10..2000).for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + REASSEMBLY_TIME.duration())));
-        assert!((REASSEMBLY_BYTES.get() / 2..=REASSEMBLY_BYTES.get()).contains(&reassembly.bytes));
+        assert_eq!(add(segment(1, 1, false, b"b"), start + limits.reassembly_time.duration()).unwrap(), b"abc");
+        assert_eq!(add(segment(2, 1, true, b"e"), start + limits.reassembly_time.duration()), None);
+        (10..2000).for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + limits.reassembly_time.duration())));
+        assert!((limits.reassembly_bytes.get() / 2..=limits.reassembly_bytes.get()).contains(&reassembly.bytes));
         assert_eq!(reassembly.messages.len(), reassembly.by_age.len());
     }
 

@@ -13,12 +13,14 @@ use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 use self::datagram::{Datagram, Ids, Reassembly};
-use super::settings::ROUTER_KEYS;
-use super::{Protocol, Reader, Senders, Server, SourceListener};
 use super::decode::offload_if_large;
 use super::decode::yang_push::{Notification, Progress};
-use crate::base::text::{replace_invalid_bytes, quoted};
-use crate::broker::{Device, StreamWriter};
+use super::settings::ROUTER_KEYS;
+use super::{Protocol, Reader, Senders, Server, SourceListener};
+use crate::base::metrics::TaskKind;
+use crate::base::supervise::restart_on_panic;
+use crate::base::text::{quoted, replace_invalid_bytes};
+use crate::device::{Router, StreamWriter};
 use crate::document;
 use crate::store::{Mode, StreamState};
 
@@ -116,7 +118,8 @@ impl Listener {
         }
         let size = message.len();
         let limits = self.senders.limits.clone();
-        let parse = move || document::parse(&replace_invalid_bytes(&message), &limits).map_err(|error| error.to_string());
+        let parse =
+            move || document::parse(&replace_invalid_bytes(&message), &limits).map_err(|error| error.to_string());
         let notification = Notification::new(offload_if_large(size, parse).await?.pop().ok_or("it is empty")?)?;
         // Any other is an event, which is no data.
         let Some(id) = notification.subscription() else { return Ok(()) };

@@ -94,7 +94,7 @@ fn a_bad_value_is_left_out_and_the_rest_is_kept() {
     let schema = schema();
     let text = r#"{"m:top": {"big": 18446744073709551615, "small": 256, "smal": 1, "rule": ["a", "a", "b"], "port": [
         {"name": "a", "unit": 1, "up": "maybe"}, {"name": "b", "unit": -1}, {"name": "a", "unit": 1}]}, "n:other": 1}"#;
-    let (root, problems) = bind(&schema, &document::parse(text).unwrap());
+    let (root, problems) = bind(&schema, &document::parse(text, &Limits::default()).unwrap());
     let expected =
         json!({"m:top": {"big": "18446744073709551615", "port": [{"name": "a", "unit": 1}], "rule": ["a", "b"]}});
     assert_eq!(sent(&schema, &root, &NodeSet::Everything), expected);
@@ -147,7 +147,7 @@ fn key_lookup_finds_the_same_entries_as_a_scan() {
         };
         let xpath = format!("/if:interfaces/interface[name='{}']", wanted.join("' or name='"));
         let compiled =
-            Filter::xpath(&xpath, Default::default()).unwrap().compile(&model.schema, &model.tags()).unwrap();
+            Filter::xpath(&xpath, Default::default(), &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap();
         let root = data(&model.schema, document(present.iter().collect()));
         let expected = document(present.iter().filter(|name| wanted.contains(name)).collect());
         assert_eq!(sent(&model.schema, &root, compiled.selection.fixed_node_set().unwrap()), expected);

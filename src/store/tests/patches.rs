@@ -23,7 +23,7 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
         let model = world.model.clone();
         let schema = &model.schema;
         let select = |xpath: &str| {
-            Filter::xpath(xpath, Prefixes::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
+            Filter::xpath(xpath, Prefixes::default(), &Limits::default()).unwrap().compile(schema, &model.tags()).unwrap().selection
         };
         let mut root = data(schema, world.data());
         let mut selection = select("/");

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::{Document, Query, TagFile, Tree};
-use crate::broker::Model;
 use crate::dev::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 use crate::document::Prefixes;
+use crate::model::Model;
 use crate::schema::{InstancePath, ModuleSet, Schema};
 use crate::selection::{Filter, Qualify};
 
@@ -32,13 +32,13 @@ fn tags_of(model: &Model, path: &str) -> String {
 }
 
 fn xpath(model: &Model, query: &str) -> String {
-    let selection = Filter::tags(query).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
+    let selection = Filter::tags(query, &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
     selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
 }
 
 /// Returns the names of the nodes that match `query`.
 fn matching(model: &Model, query: &str) -> String {
-    let nodes = query.parse::<Query>().unwrap().look_up(&model.tags()).nodes(0);
+    let nodes = Query::parse(query, &Limits::default()).unwrap().look_up(&model.tags()).nodes(0);
     let matching = model.schema.node_ids().filter(|node| nodes.contains(node.index()));
     matching.map(|node| &*model.schema.node(node).name).collect::<Vec<_>>().join(" ")
 }
@@ -78,7 +78,7 @@ fn two_exclusive_tags_are_a_warning_in_a_module_and_an_error_in_a_tag_file() {
     let clashing = model(&[module("m", "leaf x { type int8; t:opm-tag ietf:metric; t:opm-tag ietf:property; }")]);
     assert!(clashing.warnings()[0].contains("/m:x: ietf:metric and ietf:property exclude each other"));
     let file = tag_file(json!([{"ni-id": "/m:port/label", "tag": ["ietf:metric"]}]));
-    let error = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file]).err().unwrap().to_string();
+    let error = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file], &Default::default()).err().unwrap().to_string();
     assert!(error.contains("mask ietf:property"), "{error}");
 }
 
@@ -123,7 +123,7 @@ fn a_bad_query_is_refused_with_its_column_and_a_suggestion() {
         ("", "column 1"),
         (&"(".repeat(100), "nested deeper"),
     ] {
-        let error = query.parse::<Query>().and_then(|query| query.check(&[&model.tags()])).unwrap_err().to_string();
+        let error = Query::parse(query, &Limits::default()).and_then(|query| query.check(&[&model.tags()])).unwrap_err().to_string();
         assert!(error.contains(expected), "{query}: {error}");
     }
 }
@@ -142,7 +142,7 @@ fn the_built_in_tags_cover_both_modules() {
 #[ignore = "needs TAGPUSH_CORPUS"]
 fn the_built_in_tags_hold_for_the_official_modules() {
     let ours = interfaces_model();
-    let official = Model::load(&set_of(corpus("ietf")), None, &[]).unwrap();
+    let official = Model::load(&set_of(corpus("ietf")), None, &[], &Default::default()).unwrap();
     for path in ours.schema.node_ids().map(|node| ours.schema.path(node)) {
         assert_eq!(tags_of(&official, &path), tags_of(&ours, &path), "{path}");
     }
@@ -170,7 +170,7 @@ fn a_bad_tag_file_is_refused_with_its_place() {
         (in_node(r#""tag": ["x"]"#), "this data-node has no ni-id"),
         (in_node(r#""ni-id": "/m:port[1]""#), "is not a path"),
     ] {
-        let error = TagFile::parse("site.json", &text).unwrap_err().to_string();
+        let error = TagFile::parse("site.json", &text, &Limits::default()).unwrap_err().to_string();
         assert!(error.contains(expected) && (text == "{}" || error.starts_with("site.json: line 2")), "{error}");
     }
 }

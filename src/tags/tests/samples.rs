@@ -1,6 +1,9 @@
 //! Tests with the examples of RFC 8819 and of the node-tags drafts, including their departures from strict syntax.
 
 use super::*;
+use crate::fleet::compile;
+use crate::model::Model;
+use crate::store::Tree;
 
 const TUNNELS: &str = "module example-tunnel-pm { yang-version 1.1; namespace urn:example:tunnel-pm; prefix tp;
     import ietf-yang-types { prefix yang; } import ietf-data-node-tags { prefix ntags; }
@@ -20,7 +23,7 @@ fn tunnels() -> String {
 fn xml_file(modules: &str) -> Arc<TagFile> {
     let tree = format!("<module-tags xmlns='urn:ietf:params:xml:ns:yang:ietf-module-tags'>{modules}</module-tags>");
     let reply = format!("<nc:data xmlns:nc='urn:ietf:params:xml:ns:netconf:base:1.0'>{tree}</nc:data>");
-    TagFile::parse("sample.xml", &reply).unwrap().into()
+    TagFile::parse("sample.xml", &reply, &Limits::default()).unwrap().into()
 }
 
 fn node_tags(module: &str, entries: &[(&str, &[&str])]) -> String {
@@ -72,15 +75,15 @@ fn the_tags_of_interfaces_lead_to_the_sample_subscription() {
         ("/if:interfaces/if:interface/ip:ipv4/ip:mtu", &["ietf:metric", "ietf:non-agg"]),
     ];
     let file = xml_file(&(node_tags("ietf-interfaces", &of_interfaces) + &node_tags("ietf-ip", &of_ip)));
-    let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[file]).unwrap();
+    let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[file], &Default::default()).unwrap();
     let built_in = interfaces_model();
     assert_eq!(model.tags().unresolved, []);
     for (path, tags) in of_interfaces.into_iter().chain(of_ip) {
         assert!(tags.iter().all(|tag| built_in.tags().has_tag(built_in.schema.find(path).unwrap(), tag)), "{path}");
     }
     let compile = |filter: Filter| filter.compile(&model.schema, &model.tags()).unwrap().selection;
-    let as_printed = compile(Filter::xpath(&format!("\n  {in_errors}\n"), Prefixes::default()).unwrap());
-    assert_eq!(as_printed, compile(Filter::tags("loss and path('/if:interfaces//in-errors')").unwrap()));
+    let as_printed = compile(Filter::xpath(&format!("\n  {in_errors}\n"), Prefixes::default(), &Limits::default()).unwrap());
+    assert_eq!(as_printed, compile(Filter::tags("loss and path('/if:interfaces//in-errors')", &Limits::default()).unwrap()));
 }
 
 #[test]
