@@ -10,10 +10,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-pub(crate) use self::policy::{Operation, Policy};
-pub(crate) use self::quota::{Permit, Quota};
-pub(crate) use self::rights::Rights;
-pub(crate) use self::users::{Confinement, LoginError, Password, Principal, Role, User, Users};
+use self::policy::Policy;
+use self::quota::Quota;
+use self::rights::Rights;
+use self::users::Principal;
+pub(crate) use self::users::Role;
 use crate::base::limits::Limits;
 
 /// The access rules that are in force, what they have denied, and each user's quota.

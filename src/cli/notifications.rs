@@ -11,6 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::table::{render, rounded};
 use super::{Outcome, print};
+use crate::base::limits::Limits;
 use crate::base::offload::offload;
 use crate::base::text::{is_unprintable, printable};
 use crate::base::time::Timestamp;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::tags::load_rules;
 use super::{Failure, Outcome, print, table, warn_of};
+use crate::base::limits::Limits;
 use crate::base::text::{self, quoted};
 use crate::model::Model;
 use crate::schema::ModuleSet;

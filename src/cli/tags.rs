@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::client::{Client, Connection};
 use super::{Failure, Outcome, print, table, warn_of};
 use crate::access::Rights;
+use crate::base::limits::Limits;
 use crate::device::Device;
 use crate::encode::Encoding;
 use crate::fleet::{Fleet, TaggedNode};
@@ -164,7 +165,11 @@ fn look_up(fleet: &Fleet, question: Question) -> Outcome<(Answer, Vec<String>)> 
         }
         Question::Explain(path) => (Answer::Explanations(fleet.explain(&path, &[], &Rights::unlimited())?), Vec::new()),
         Question::Xpath(query) => {
-            let plan = fleet.plan(Target::operational(Filter::tags(&query, &Limits::default())?, Vec::new()), None, Encoding::Json)?;
+            let plan = fleet.plan(
+                Target::operational(Filter::tags(&query, &Limits::default())?, Vec::new()),
+                None,
+                Encoding::Json,
+            )?;
             (Answer::Text(plan.description.xpath.text() + "\n"), plan.warnings)
         }
     })

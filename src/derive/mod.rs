@@ -11,9 +11,7 @@ use std::sync::Arc;
 
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::aggregate::{Aggregate, Definition};
-pub(crate) use self::grouping::GroupBy;
-pub(crate) use self::groups::Function;
+use self::aggregate::Aggregate;
 use crate::base::time::Clock;
 use crate::fleet::Fleet;
 use crate::tags::{TagFile, TagFileError, TagIndex};

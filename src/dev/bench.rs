@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::base::limits::Limits;
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, SizeHint};
 use crate::model::Model;
@@ -26,8 +27,10 @@ pub struct Push {
 
 impl Push {
     pub fn new(instance_data: &str, query: &str, tag_file: Option<&str>) -> Result<Self, Box<dyn Error>> {
-        let tag_file = tag_file.map(|text| TagFile::parse("tags", text, &Limits::default()).map(Arc::new)).transpose()?;
-        let model = Model::load(&ModuleSet::with_interfaces(Vec::new()), None, tag_file.as_slice(), &Default::default())?;
+        let tag_file =
+            tag_file.map(|text| TagFile::parse("tags", text, &Limits::default()).map(Arc::new)).transpose()?;
+        let model =
+            Model::load(&ModuleSet::with_interfaces(Vec::new()), None, tag_file.as_slice(), &Default::default())?;
         let (root, _) = bind(&model.schema, &crate::document::parse(instance_data, &Limits::default())?);
         let selection = Filter::tags(query, &Limits::default())?.compile(&model.schema, &model.tags())?.selection;
         let node_set = selection.fixed_node_set().ok_or("the query depends on data")?.clone();
@@ -69,7 +72,10 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn new() -> Result<Self, Box<dyn Error>> {
-        Ok(Self { model: Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[], &Default::default())?, stores: Vec::new() })
+        Ok(Self {
+            model: Model::load(&ModuleSet::with_interfaces(Vec::new()), None, &[], &Default::default())?,
+            stores: Vec::new(),
+        })
     }
 
     /// Adds a device that has sent two samples of these counters. Returns the number of its values, keys included.

@@ -24,14 +24,10 @@ use metrics::Metadata;
 use rustix::process::Resource;
 use tokio::time::Instant;
 
-pub(crate) use self::cache::ConnectionState;
-pub(crate) use self::demand::{DemandGuard, DemandTable, FIRST_DATA_TIMEOUT, Freshness, Turnover};
+use self::demand::{DemandGuard, Freshness};
 use self::health::{DeviceState, Health};
-use self::router::RouterState;
-pub(crate) use self::router::{Router, RouterStatus};
+use self::router::{Router, RouterState, RouterStatus};
 use self::sampler::Sampler;
-pub(crate) use self::stream::{StalenessPolicy, Timestamps};
-pub(crate) use self::stream_writer::{MessageFlags, StreamWriter};
 use crate::base::limits::{BYTES_PER_VALUE, Limits};
 use crate::base::metrics::{Metrics, TaskKind};
 use crate::base::offload::offload;

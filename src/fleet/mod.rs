@@ -9,10 +9,7 @@ mod system_devices;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-pub(crate) use self::compile::{Strictness, compile};
-pub(crate) use self::lookup::TaggedNode;
-pub(crate) use self::plan::Plan;
-pub(crate) use self::system_devices::{SystemDevices, system_capabilities};
+use self::system_devices::SystemDevices;
 use crate::access::{Operation, Rights};
 use crate::base::globs::glob_set;
 use crate::base::text::{quoted, suggestion};

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use tracing::debug;
 
 use self::metadata::Metadata;
-pub(crate) use self::metadata::{MetadataFile, NodeCapabilities, selector};
+pub(crate) use self::metadata::{MetadataFile, NodeCapabilities};
 use super::metadata::MetadataFile;
 use crate::base::limits::Limits;
 use crate::document::{self, without_empty_members};

@@ -50,7 +50,9 @@ fn every_node_exists_unless_features_are_named() {
     let body = "feature f; feature g; leaf f { if-feature f; type empty; } leaf g { if-feature g; type empty; }
         leaf no-g { if-feature 'f and not g'; type empty; }";
     let folder = folder(&[module("m", body)]);
-    let with = |features| Schema::load(&ModuleSet { features, ..set_of(folder.path()) }, &Default::default()).map(|schema| paths(&schema));
+    let with = |features| {
+        Schema::load(&ModuleSet { features, ..set_of(folder.path()) }, &Default::default()).map(|schema| paths(&schema))
+    };
     assert_eq!(with(BTreeMap::new()).unwrap(), ["/m:f", "/m:g", "/m:no-g"]);
     assert_eq!(with([("m".into(), vec!["g".into()])].into()).unwrap(), ["/m:g"]);
     assert!(with([("n".into(), Vec::new())].into()).unwrap_err().to_string().contains("\"n\""));

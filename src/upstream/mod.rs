@@ -13,9 +13,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-pub(crate) use self::connection::{Connection, Connector, SourceError};
+use self::connection::{Connector, SourceError};
 use self::driver::Driver;
-pub(crate) use self::planner::{Path, Request, SubscribeOptions};
+use self::planner::SubscribeOptions;
 use crate::base::backoff::Backoff;
 use crate::device::{ConnectionState, Router};
 

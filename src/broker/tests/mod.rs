@@ -22,6 +22,7 @@ use super::configured::{Export, ReceiverFactory};
 use super::*;
 use super::{Broker, Parts, Protocols};
 use crate::access::{Password, Principal, Role, User, Users};
+use crate::base::limits::Limits;
 use crate::base::time::{Centiseconds, Clock, Timestamp};
 use crate::dev::testing::{data, interfaces_model};
 use crate::device::Device;
@@ -29,7 +30,7 @@ use crate::document::{Element, Prefixes, elements_of, without_empty_members};
 use crate::encode::Encoding;
 use crate::fleet::Fleet;
 use crate::publisher::{DeliveryState, Subscriber};
-use crate::receiver::{Receiver, Standard, YangPush};
+use crate::receiver::{QueuePool, Receiver, Standard, YangPush};
 use crate::rpc::Reason;
 use crate::running::{ConfiguredSubscription, RunningFile};
 use crate::selection::Filter;
@@ -143,7 +144,8 @@ impl Lab {
     }
 
     async fn configure(&self, terms: Terms) {
-        self.configure_for(Target::operational(Filter::tags("loss", &Limits::default()).unwrap(), Vec::new()), terms).await;
+        self.configure_for(Target::operational(Filter::tags("loss", &Limits::default()).unwrap(), Vec::new()), terms)
+            .await;
     }
 
     async fn configure_for(&self, target: Target, terms: Terms) {
@@ -322,7 +324,8 @@ async fn a_new_filter_makes_nodes_enter_and_leave_and_a_refused_one_changes_noth
     let lab = Lab::new();
     let (ann, subscriber) = (user("ann", Role::Reader), lab.establish("loss", &[], ON_CHANGE).await);
     next(&subscriber).await;
-    let to = |query| Parameters { filter: Some(Filter::tags(query, &Limits::default()).unwrap()), ..Parameters::default() };
+    let to =
+        |query| Parameters { filter: Some(Filter::tags(query, &Limits::default()).unwrap()), ..Parameters::default() };
     assert!(lab.broker.modify(&ann, subscriber.id, to("los")).await.is_err());
     lab.broker.modify(&ann, subscriber.id, to("property")).await.unwrap();
     let (name, event) = next(&subscriber).await;
@@ -350,7 +353,10 @@ async fn only_the_owner_changes_a_subscription_and_only_an_admin_kills_it() {
 #[tokio::test(start_paused = true)]
 async fn refusals_carry_the_identities_of_the_rfcs_and_a_hint() {
     let lab = Lab::new();
-    let (tags, xpath) = (|text| Filter::tags(text, &Limits::default()).unwrap(), |text| Filter::xpath(text, Prefixes::default(), &Limits::default()).unwrap());
+    let (tags, xpath) = (
+        |text| Filter::tags(text, &Limits::default()).unwrap(),
+        |text| Filter::xpath(text, Prefixes::default(), &Limits::default()).unwrap(),
+    );
     let (periodic, zero) = (EACH_SECOND.trigger, Trigger::Periodic { period: Centiseconds(0), anchor: None });
     for (filter, device, trigger, reason, hint) in [
         (tags("loss"), "r1", zero, Reason::PeriodUnsupported, "at least 10ms"),

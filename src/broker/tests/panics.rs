@@ -1,10 +1,16 @@
 //! Panics in the tasks of subscriptions and receivers. Those of routers are in `routers.rs`.
 
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
 use futures_util::future::BoxFuture;
 
 use super::*;
+use crate::access::Role;
 use crate::encode::Payload;
-use crate::receiver::{Format, NotificationContext, Output};
+use crate::feed::Update;
+use crate::publisher::{DeliveryState, Subscriber};
+use crate::receiver::{Format, NotificationContext, Output, Standard, YangPush};
 use crate::subscription::StateChange;
 
 /// The standard format, which panics on its next updates and on its next state notifications.
@@ -30,7 +36,8 @@ async fn establish_unsteady(lab: &Lab) -> (Arc<Unsteady>, Subscriber) {
     let format = Arc::new(Unsteady::default());
     let filter = Filter::tags("loss", &lab.broker.limits).unwrap();
     let parameters = Parameters { filter: Some(filter), trigger: Some(ON_CHANGE), ..Parameters::default() };
-    let subscriber = lab.broker.establish_in(format.clone(), &user("ann", Role::Reader), parameters, None).await.unwrap();
+    let subscriber =
+        lab.broker.establish_in(format.clone(), &user("ann", Role::Reader), parameters, None).await.unwrap();
     assert_eq!(next(&subscriber).await.0, "push-update");
     (format, subscriber)
 }

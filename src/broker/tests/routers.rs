@@ -11,6 +11,7 @@ use tonic::Request;
 
 use super::*;
 use crate::access::Role;
+use crate::base::limits::Limits;
 use crate::base::time::Centiseconds;
 use crate::broker::read::Read;
 use crate::device::{Device, MessageFlags, StalenessPolicy, StreamWriter};
@@ -23,7 +24,7 @@ use crate::schema::NodeId;
 use crate::server::operations::Output;
 use crate::store::Mode;
 use crate::subscription::{Source, Trigger};
-use crate::upstream::{Connection, Connector, SourceError, SubscribeOptions};
+use crate::upstream::{Connection, Connector, SourceError, SubscribeOptions, keep_subscribed};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -127,7 +128,9 @@ fn every(seconds: u32) -> Trigger {
 }
 
 async fn follow(lab: &Lab, trigger: Trigger) -> Subscriber {
-    lab.try_establish(Filter::xpath(IN_ERRORS, Prefixes::default(), &Limits::default()).unwrap(), &["router"], trigger).await.unwrap()
+    lab.try_establish(Filter::xpath(IN_ERRORS, Prefixes::default(), &Limits::default()).unwrap(), &["router"], trigger)
+        .await
+        .unwrap()
 }
 
 /// The names of its interfaces or its number of edits, and its flags.

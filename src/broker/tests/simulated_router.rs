@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use parking_lot::Mutex;
+use serde_json::Value as Json;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::*;
-use crate::device::{MessageFlags, Router, StalenessPolicy, StreamWriter};
+use crate::device::{Device, MessageFlags, Router, StalenessPolicy, StreamWriter};
+use crate::model::Model;
 use crate::schema::NodeId;
 use crate::store::Mode;
 use crate::upstream::{Connection, Connector, Request, SourceError, SubscribeOptions, keep_subscribed};

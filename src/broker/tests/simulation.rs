@@ -7,9 +7,9 @@ use std::time::Duration;
 use prost::Message;
 use serde_json::Value as Json;
 
-use super::simulated_router::{Condition, SimulatedRouter};
 use super::*;
 use crate::access::Role;
+use crate::base::limits::Limits;
 use crate::base::time::Centiseconds;
 use crate::dev::testing::random::{USER_TAGS, World};
 use crate::dev::testing::replica::{apply_edit, normalized};
@@ -17,6 +17,7 @@ use crate::dev::testing::{resolve, sent};
 use crate::device::Device;
 use crate::publisher::Subscriber;
 use crate::schema::NodeId;
+use crate::store::Row;
 use crate::subscription::{Target, Trigger};
 use crate::tags::{Action, Edit};
 
@@ -117,7 +118,10 @@ impl<'a> Simulation<'a> {
             }
             8 => {
                 let query = world.choose(&QUERIES);
-                let parameters = Parameters { filter: Some(Filter::tags(query, &Limits::default()).unwrap()), ..Parameters::default() };
+                let parameters = Parameters {
+                    filter: Some(Filter::tags(query, &Limits::default()).unwrap()),
+                    ..Parameters::default()
+                };
                 broker.modify(&user("ann", Role::Reader), self.subscriber.id, parameters).await.unwrap();
                 self.collectors[2].1 = query;
             }
@@ -179,11 +183,21 @@ impl<'a> Simulation<'a> {
             let (collector, query) = &self.collectors[to];
             for device in &self.lab.devices {
                 let (schema, Some(root)) = (&device.model.schema, &self.expected(device)) else { continue };
-                let selection = Filter::tags(query, &Limits::default()).unwrap().compile(schema, &device.model.tags()).unwrap().selection;
+                let selection = Filter::tags(query, &Limits::default())
+                    .unwrap()
+                    .compile(schema, &device.model.tags())
+                    .unwrap()
+                    .selection;
                 let selected = sent(schema, root, &resolve(schema, &selection, root));
                 let [copy, selected] =
                     [&collector.copies[&*device.name].0, &selected].map(|data| normalized(schema, NodeId::ROOT, data));
-                assert_eq!(copy, selected, "seed {seed}, collector {to}, {}\n{}", device.name, self.world.modules.join("\n"));
+                assert_eq!(
+                    copy,
+                    selected,
+                    "seed {seed}, collector {to}, {}\n{}",
+                    device.name,
+                    self.world.modules.join("\n")
+                );
             }
         }
     }
@@ -205,7 +219,10 @@ async fn a_receiver_that_applies_what_it_gets_ends_with_the_selected_data() {
         simulation.lab.broker.stop().await;
         faults.extend(simulation.routers.iter().flat_map(SimulatedRouter::faults_met));
     }
-    assert_eq!(Vec::from_iter(faults), [Condition::Refusing, Condition::Busy, Condition::Stalled, Condition::Unreachable]);
+    assert_eq!(
+        Vec::from_iter(faults),
+        [Condition::Refusing, Condition::Busy, Condition::Stalled, Condition::Unreachable]
+    );
     assert_eq!(
         Vec::from_iter(seen),
         ["modified", "push-change-update", "push-update", "resumed", "started", "suspended"]

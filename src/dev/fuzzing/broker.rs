@@ -10,6 +10,7 @@ use crate::device::Device;
 use crate::document::Element;
 use crate::encode::Encoding;
 use crate::fleet::Fleet;
+use crate::receiver::QueuePool;
 use crate::running::RunningFile;
 use crate::store::Row;
 use crate::subscription::Source;

@@ -14,6 +14,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use self::broker::{broker_of, data_of};
 use crate::access::Principal;
+use crate::base::limits::Limits;
 use crate::broker::{Broker, EditMode};
 use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::device::{Device, StalenessPolicy, StreamWriter};
@@ -95,7 +96,8 @@ fn check_filter(filter: Result<Filter, FilterError>) -> Option<()> {
     let selection = filter.ok()?.compile(schema, &tags).ok()?.selection;
     let (node_set, text) =
         (selection.fixed_node_set()?, selection.to_xpath(schema, Qualify::WhereModuleChanges).ok()?.text());
-    let printed = Filter::xpath(&text, Prefixes::default(), &Limits::default()).ok()?.compile(schema, &tags).ok()?.selection;
+    let printed =
+        Filter::xpath(&text, Prefixes::default(), &Limits::default()).ok()?.compile(schema, &tags).ok()?.selection;
     assert_eq!(sent(schema, &DATA, node_set), sent(schema, &DATA, printed.fixed_node_set()?), "{text}");
     Some(())
 }
@@ -109,7 +111,9 @@ fn xpath(bytes: &[u8]) {
 }
 
 fn subtree_filter(bytes: &[u8]) {
-    document::parse(&String::from_utf8_lossy(bytes), &Limits::default()).ok().and_then(|elements| check_filter(Filter::subtree(&elements, &Limits::default())));
+    document::parse(&String::from_utf8_lossy(bytes), &Limits::default())
+        .ok()
+        .and_then(|elements| check_filter(Filter::subtree(&elements, &Limits::default())));
 }
 
 /// Asserts that the NETCONF messages do not depend on how the bytes are split into reads.
@@ -180,7 +184,8 @@ fn netconf_rpc(bytes: &[u8]) {
 fn check_data(root: &Row) {
     let (schema, all) = (&MODEL.schema, &NodeSet::Everything);
     let xml = encoded(schema, Encoding::Xml, root, all);
-    document::parse_xml(&format!("<data>{xml}</data>"), &Limits::default()).unwrap_or_else(|error| panic!("{error}: {xml}"));
+    document::parse_xml(&format!("<data>{xml}</data>"), &Limits::default())
+        .unwrap_or_else(|error| panic!("{error}: {xml}"));
     let json = format!("{{{}}}", encoded(schema, Encoding::Json, root, all));
     let elements = document::parse_own_json(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
     assert_eq!(bind(schema, &elements).0.leaf_count(), root.leaf_count(), "{json}");

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 
+use crate::base::limits::Limits;
 use crate::encode::{Encoder, Encoding, SizeHint};
 use crate::model::Model;
 use crate::schema::{ModuleSet, Schema};
@@ -54,7 +55,8 @@ pub fn interfaces_model() -> Arc<Model> {
 
 /// Parses instance data. Panics if it does not fit the schema.
 pub fn data(schema: &Schema, text: impl ToString) -> Row {
-    let (root, problems) = bind(schema, &crate::document::parse_instance_data(&text.to_string(), &Limits::default()).unwrap());
+    let (root, problems) =
+        bind(schema, &crate::document::parse_instance_data(&text.to_string(), &Limits::default()).unwrap());
     assert_eq!(problems.named, []);
     root
 }
@@ -83,7 +85,11 @@ pub fn corpus(name: &str) -> PathBuf {
 /// Returns a tag file with these entries of `data-node`.
 pub fn tag_file(entries: Json) -> Arc<TagFile> {
     let module = json!({"name": "m", "ietf-data-node-tags:data-node-tags": {"data-node": entries}});
-    TagFile::parse("site.json", &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string(), &Limits::default())
-        .unwrap()
-        .into()
+    TagFile::parse(
+        "site.json",
+        &json!({"ietf-module-tags:module-tags": {"module": [module]}}).to_string(),
+        &Limits::default(),
+    )
+    .unwrap()
+    .into()
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::json;
 
 use super::{Encoder, Encoding};
+use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::schema::NodeId;
@@ -77,8 +78,11 @@ fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
     };
     let root = data(schema, json!({"m:row": (-300..300).map(row).collect::<Vec<_>>()}));
     for xpath in ["/m:row", "//wide", "//here | //id", "/m:row/t", "//flag | /m:row[n=50]/in | /m:row[n=51]/many"] {
-        let selection =
-            Filter::xpath(xpath, Default::default(), &Limits::default()).unwrap().compile(schema, &model.tags()).unwrap().selection;
+        let selection = Filter::xpath(xpath, Default::default(), &Limits::default())
+            .unwrap()
+            .compile(schema, &model.tags())
+            .unwrap()
+            .selection;
         let node_set = selection.fixed_node_set().unwrap();
         let xml = format!("<data>{}</data>", encoded(schema, Encoding::Xml, &root, node_set));
         assert_eq!(data(schema, xml), root.pruned(schema, node_set), "{xpath}");

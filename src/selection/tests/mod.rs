@@ -3,6 +3,7 @@ mod properties;
 use serde_json::json;
 
 use super::{Filter, FilterError, Qualify};
+use crate::base::limits::Limits;
 use crate::dev::testing::{data, interfaces_model, model, module, resolve, sent};
 use crate::document::Prefixes;
 use crate::fleet::compile;
@@ -53,8 +54,9 @@ fn a_prefix_may_be_declared_a_module_name_or_a_module_prefix() {
     let mut declared = Prefixes::default();
     declared.declare("x", "urn:ietf:params:xml:ns:yang:ietf-interfaces");
     for prefix in ["x", "if", "ietf-interfaces"] {
-        let compile =
-            |text: &str| printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone(), &Limits::default()).unwrap());
+        let compile = |text: &str| {
+            printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone(), &Limits::default()).unwrap())
+        };
         assert_eq!(compile("/@:interfaces/@:interface[@:name='e']"), "/ietf-interfaces:interfaces/interface[name='e']");
         assert_eq!(compile("/@:interfaces/*[@:speed > 5]"), "/ietf-interfaces:interfaces/*[ietf-interfaces:speed > 5]");
     }
@@ -73,8 +75,11 @@ fn libyang_evaluates_what_depends_on_data() {
         "//interface[starts-with(name, 'l')] | /other-vendor:ports[speed > 1]",
         "//name[. = 'lo']/..",
     ] {
-        let selection =
-            Filter::xpath(text, declared.clone(), &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
+        let selection = Filter::xpath(text, declared.clone(), &Limits::default())
+            .unwrap()
+            .compile(&model.schema, &model.tags())
+            .unwrap()
+            .selection;
         let selected = sent(&model.schema, &root, &resolve(&model.schema, &selection, &root));
         assert_eq!(selected, document(vec![entry("lo", "softwareLoopback")]), "{text}");
     }
@@ -92,8 +97,8 @@ fn bad_xpaths_are_refused_with_the_reason() {
         ("/m:ports//", "XPath"),
         (&format!("{}1{}", "(".repeat(70), ")".repeat(70)), "nested deeper"),
     ] {
-        let outcome =
-            Filter::xpath(text, Prefixes::default(), &Limits::default()).and_then(|filter| filter.compile(&model.schema, &model.tags()));
+        let outcome = Filter::xpath(text, Prefixes::default(), &Limits::default())
+            .and_then(|filter| filter.compile(&model.schema, &model.tags()));
         let message = outcome.err().map(|error| error.to_string()).unwrap_or_default();
         assert!(message.contains(expected), "{text}: {message}");
     }

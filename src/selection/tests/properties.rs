@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value as Json};
 
+use crate::base::limits::Limits;
 use crate::dev::testing::random::{FIRST_LEAF_VALUE, TAGS, USER_TAGS, World, member_name};
 use crate::dev::testing::{data, resolve, sent};
 use crate::document::Prefixes;
@@ -110,7 +111,12 @@ fn an_xpath_selects_what_libyang_selects_with_it_and_with_its_printed_form() {
         let is_native = world.random.u8(..3) > 0;
         let xpath = world.xpath(is_native);
         let context = format!("{context}\nfilter: {xpath}");
-        let ours = coverage.check(world, document, &Filter::xpath(&xpath, Prefixes::default(), &Limits::default()).unwrap(), &context);
+        let ours = coverage.check(
+            world,
+            document,
+            &Filter::xpath(&xpath, Prefixes::default(), &Limits::default()).unwrap(),
+            &context,
+        );
         assert_eq!(ours, selected_by_libyang(&world.model.schema, document, &xpath), "{context}");
     });
     coverage.assert_wide();

@@ -3,10 +3,10 @@
 use foldhash::HashMap;
 
 use super::parser::{Condition, Step};
-use crate::selection::filter::MissingStep;
 use crate::document::xpath::{Name, Token};
 use crate::document::{Notation, Prefixes};
 use crate::schema::{Kind, ModuleId, NodeId, Value};
+use crate::selection::filter::MissingStep;
 use crate::selection::node_set::{Algebra, NodeSet};
 
 pub(super) struct PathCompiler<'a> {
@@ -135,7 +135,10 @@ impl PathCompiler<'_> {
                         }
                         None => schema.no_such_child(parent, step.name.local),
                     };
-                    return Some(MissingStep { message, names_a_node: parent != NodeId::ROOT || in_other_module.is_some() });
+                    return Some(MissingStep {
+                        message,
+                        names_a_node: parent != NodeId::ROOT || in_other_module.is_some(),
+                    });
                 }
             }
         }

@@ -114,7 +114,7 @@ impl GNmi for Service {
             let responses = Responses(sender);
             let serve = async {
                 let limit = &service.broker.limits.login_time;
-let first = tokio::time::timeout(limit.duration(), requests.message()).await;
+                let first = tokio::time::timeout(limit.duration(), requests.message()).await;
                 let first = first
                     .map_err(|_| Status::deadline_exceeded(format!("no subscription list came within {limit}")))??
                     .unwrap_or_default();

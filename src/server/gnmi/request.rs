@@ -156,8 +156,11 @@ impl Context {
     }
 
     pub fn target(&self, choice: &Choice) -> Result<Target, RpcError> {
-        let filter =
-            if choice.is_query { Filter::tags(&choice.text, &self.broker.limits) } else { Filter::xpath(&choice.text, Prefixes::default(), &self.broker.limits) };
+        let filter = if choice.is_query {
+            Filter::tags(&choice.text, &self.broker.limits)
+        } else {
+            Filter::xpath(&choice.text, Prefixes::default(), &self.broker.limits)
+        };
         Ok(Target { narrowing: choice.narrowing.clone(), ..Target::operational(filter?, self.devices.clone()) })
     }
 

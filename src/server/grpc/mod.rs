@@ -15,6 +15,7 @@ use tower::util::MapResponseLayer;
 use super::gnmi;
 use super::splice::{self, Replies};
 use crate::access::{Principal, Rights};
+use crate::base::limits::Limits;
 use crate::base::text::error_chain;
 use crate::broker::Broker;
 use crate::encode::Payload;

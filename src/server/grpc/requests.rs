@@ -2,6 +2,7 @@
 
 use std::error::Error;
 
+use crate::base::limits::Limits;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Prefixes;
 use crate::encode::Encoding;
@@ -13,32 +14,39 @@ use crate::wire::proto::{self, establish_subscription_request as establish, modi
 
 const MAX_NAMESPACES: usize = 4096;
 
-pub(super) fn establishment(request: proto::EstablishSubscriptionRequest, limits: &Limits) -> Result<Parameters, RpcError> {
+pub(super) fn establishment(
+    request: proto::EstablishSubscriptionRequest,
+    limits: &Limits,
+) -> Result<Parameters, RpcError> {
     let trigger = match &request.trigger {
-            Some(establish::Trigger::Periodic(terms)) => periodic(terms)?,
-            Some(establish::Trigger::OnChange(terms)) => on_change(terms)?,
-            None => return Err(RpcError::invalid("give either periodic or on_change")),
-        };
-        let datastore = Some(request.datastore.trim_start_matches("ietf-datastores:")).filter(|name| !name.is_empty());
-        Ok(Parameters { source: datastore.map(Source::from_datastore).transpose()?,
-            filter: filter(request.filter, limits)?,
-            filter_name: None,
-            devices: request.devices,
-            narrowing: Default::default(),
-            trigger: Some(trigger),
-            stop_time: time("stop_time", &request.stop_time)?,
-            encoding: Some(encoding(request.encoding)?),
-        })
-    }
+        Some(establish::Trigger::Periodic(terms)) => periodic(terms)?,
+        Some(establish::Trigger::OnChange(terms)) => on_change(terms)?,
+        None => return Err(RpcError::invalid("give either periodic or on_change")),
+    };
+    let datastore = Some(request.datastore.trim_start_matches("ietf-datastores:")).filter(|name| !name.is_empty());
+    Ok(Parameters {
+        source: datastore.map(Source::from_datastore).transpose()?,
+        filter: filter(request.filter, limits)?,
+        filter_name: None,
+        devices: request.devices,
+        narrowing: Default::default(),
+        trigger: Some(trigger),
+        stop_time: time("stop_time", &request.stop_time)?,
+        encoding: Some(encoding(request.encoding)?),
+    })
+}
 pub(super) fn modification(request: proto::ModifySubscriptionRequest, limits: &Limits) -> Result<Parameters, RpcError> {
     let trigger = request.trigger.as_ref().map(|trigger| match trigger {
-            modify::Trigger::Periodic(terms) => periodic(terms),
-            modify::Trigger::OnChange(terms) => on_change(terms),
-        });
-        Ok(Parameters { filter: filter(request.filter, limits)?,
-            trigger: trigger.transpose()?,
-            stop_time: time("stop_time", &request.stop_time)?,
-            ..Parameters::default() }) }
+        modify::Trigger::Periodic(terms) => periodic(terms),
+        modify::Trigger::OnChange(terms) => on_change(terms),
+    });
+    Ok(Parameters {
+        filter: filter(request.filter, limits)?,
+        trigger: trigger.transpose()?,
+        stop_time: time("stop_time", &request.stop_time)?,
+        ..Parameters::default()
+    })
+}
 
 impl TryFrom<proto::ChangeTagRequest> for Edit {
     type Error = RpcError;

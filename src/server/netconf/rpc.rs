@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::reply::{self, BASE};
 use crate::access::Principal;
+use crate::base::limits::Limits;
 use crate::base::offload::offload;
 use crate::base::text::{quoted, suggestion};
 use crate::broker::{Broker, Count, Datastore, EditMode, Read, Session, WithDefaults};
@@ -178,7 +179,11 @@ async fn run_own(
         }
         "get" | "get-config" | "get-data" => {
             broker.authorize(who, module.name, &name)?;
-            let read = if module == NMDA { data_read(operation, &broker.limits) } else { classic_read(operation, &broker.limits) };
+            let read = if module == NMDA {
+                data_read(operation, &broker.limits)
+            } else {
+                classic_read(operation, &broker.limits)
+            };
             // The error identities of subscriptions do not belong in the reply to a read.
             let outcome = async { broker.read(who, Read { encoding: Encoding::Xml, ..read? }).await }.await;
             return outcome.map(Answer::Data).map_err(|rpc_error| RpcError { reason: None, ..rpc_error });
@@ -350,6 +355,11 @@ fn data_read(operation: &Element, limits: &Limits) -> Result<Read, RpcError> {
         } else {
             input.parsed("max-depth")?.map(NonZeroU16::get)
         },
-        ..read_of(input, datastore, input.one_of(&filters[..2])?.map(|filter| read_filter(filter, limits)).transpose()?, limits)?
+        ..read_of(
+            input,
+            datastore,
+            input.one_of(&filters[..2])?.map(|filter| read_filter(filter, limits)).transpose()?,
+            limits,
+        )?
     })
 }

@@ -15,6 +15,7 @@ use tracing::warn;
 use super::reply::{self, BASE};
 use super::rpc::{self, Effect};
 use super::{BASE_1_0, BASE_1_1};
+use crate::base::limits::Limits;
 use crate::broker::{Broker, Count, Session, SessionEnd};
 use crate::document;
 use crate::encode::{Encoding, Fields};
@@ -81,7 +82,10 @@ struct Server<'a> {
 
 impl Server<'_> {
     async fn serve(&mut self, stop: &CancellationToken) -> SessionEnd {
-        let outcome = match stop.run_until_cancelled(tokio::time::timeout(self.broker.limits.login_time.duration(), self.greet())).await {
+        let outcome = match stop
+            .run_until_cancelled(tokio::time::timeout(self.broker.limits.login_time.duration(), self.greet()))
+            .await
+        {
             Some(Ok(Ok(()))) => self.answer_all(stop).await,
             Some(Ok(Err(end))) => Err(end),
             Some(Err(_)) => Err(SessionEnd::Timeout),
@@ -101,11 +105,14 @@ impl Server<'_> {
         });
         self.send(&[&[Bytes::from(r#"<?xml version="1.0" encoding="UTF-8"?>"#)], hello.pieces()].concat()).await?;
         let hello = self.receive().await.transpose().ok_or(SessionEnd::Dropped)?;
-        self.framing =
-            Some(hello.map_err(|error| error.to_string()).and_then(|hello| agree(&hello, &self.broker.limits)).map_err(|reason| {
-                warn!(session = self.session.who.session, "bad hello: {}", crate::base::text::printable(&reason));
-                SessionEnd::BadHello
-            })?);
+        self.framing = Some(
+            hello.map_err(|error| error.to_string()).and_then(|hello| agree(&hello, &self.broker.limits)).map_err(
+                |reason| {
+                    warn!(session = self.session.who.session, "bad hello: {}", crate::base::text::printable(&reason));
+                    SessionEnd::BadHello
+                },
+            )?,
+        );
         Ok(())
     }
 
@@ -151,7 +158,9 @@ impl Server<'_> {
     async fn receive(&mut self) -> Result<Option<Vec<u8>>, FramingError> {
         loop {
             let message = self.decoder.next(self.framing)?;
-            self.broker.limits.check_message(message.as_ref().map_or(self.decoder.least_length(), Vec::len))
+            self.broker
+                .limits
+                .check_message(message.as_ref().map_or(self.decoder.least_length(), Vec::len))
                 .map_err(FramingError::Refused)?;
             if message.is_some() {
                 return Ok(message);

@@ -12,6 +12,7 @@ use percent_encoding::percent_decode_str;
 
 use super::response::Failure;
 use crate::access::Principal;
+use crate::base::limits::Limits;
 use crate::base::offload::offload;
 use crate::base::text::{self, quoted, suggestion};
 use crate::broker::{Broker, Step};
@@ -72,7 +73,9 @@ impl Request {
             let message = format!("the body did not arrive within {}", broker.limits.login_time);
             Failure::with(StatusCode::REQUEST_TIMEOUT, ErrorTag::OperationFailed, message)
         };
-        let body = tokio::time::timeout(broker.limits.login_time.duration(), read_body(body, &broker.limits)).await.map_err(late)??;
+        let body = tokio::time::timeout(broker.limits.login_time.duration(), read_body(body, &broker.limits))
+            .await
+            .map_err(late)??;
         let unsupported = || {
             Failure::with(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -154,7 +157,9 @@ fn is_from_a_foreign_page(headers: &HeaderMap) -> bool {
 
 async fn read_body(body: Body, limits: &Limits) -> Result<Vec<u8>, Failure> {
     let check = |bytes| {
-        limits.check_message(bytes).map_err(|reason| Failure::with(StatusCode::PAYLOAD_TOO_LARGE, ErrorTag::TooBig, reason))
+        limits
+            .check_message(bytes)
+            .map_err(|reason| Failure::with(StatusCode::PAYLOAD_TOO_LARGE, ErrorTag::TooBig, reason))
     };
     check(body.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
     let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());

@@ -16,6 +16,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::ssh::Transport;
 use super::{Dialect, requests};
+use crate::base::limits::Limits;
+use crate::base::supervise::{PANIC_NOTICE, catch_panic};
 use crate::base::text::replace_invalid_bytes;
 use crate::base::time::Centiseconds;
 use crate::device::Router;

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::time::Instant;
 use tracing::warn;
 
+use crate::base::limits::Limits;
 use crate::base::text::LogThrottle;
 
 const HEADER_BYTES: usize = 12;
@@ -236,7 +238,8 @@ mod tests {
         }
         assert_eq!(add(segment(1, 1, false, b"b"), start + limits.reassembly_time.duration()).unwrap(), b"abc");
         assert_eq!(add(segment(2, 1, true, b"e"), start + limits.reassembly_time.duration()), None);
-        (10..2000).for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + limits.reassembly_time.duration())));
+        (10..2000)
+            .for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + limits.reassembly_time.duration())));
         assert!((limits.reassembly_bytes.get() / 2..=limits.reassembly_bytes.get()).contains(&reassembly.bytes));
         assert_eq!(reassembly.messages.len(), reassembly.by_age.len());
     }

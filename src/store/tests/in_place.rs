@@ -1,6 +1,7 @@
 //! Tests of merging and removing in place, on random data.
 
 use super::*;
+use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::schema::{Kind, NodeId};

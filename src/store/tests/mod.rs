@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::{Changes, Data, Operations, Row, Store, bind};
+use crate::base::limits::Limits;
 use crate::dev::testing::{data, model, module, sent};
 use crate::document;
 use crate::encode::{Encoder, Encoding};
@@ -146,8 +147,10 @@ fn key_lookup_finds_the_same_entries_as_a_scan() {
             if entries.is_empty() { json!({}) } else { json!({"ietf-interfaces:interfaces": {"interface": entries}}) }
         };
         let xpath = format!("/if:interfaces/interface[name='{}']", wanted.join("' or name='"));
-        let compiled =
-            Filter::xpath(&xpath, Default::default(), &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap();
+        let compiled = Filter::xpath(&xpath, Default::default(), &Limits::default())
+            .unwrap()
+            .compile(&model.schema, &model.tags())
+            .unwrap();
         let root = data(&model.schema, document(present.iter().collect()));
         let expected = document(present.iter().filter(|name| wanted.contains(name)).collect());
         assert_eq!(sent(&model.schema, &root, compiled.selection.fixed_node_set().unwrap()), expected);

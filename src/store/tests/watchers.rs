@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::store::{SnapshotEvent, Watcher};

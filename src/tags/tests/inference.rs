@@ -21,7 +21,8 @@ const PROBES: &str = r#"import ietf-yang-types { prefix yang; }
 fn inferred(body: &str, rules: &str, files: &[Arc<TagFile>]) -> Model {
     let mut all = Rules::built_in();
     all.add("mine.toml", rules).unwrap();
-    Model::load(&set_of(folder(&[module("ex-twamp", body)]).path()), Some(&all.into()), files, &Default::default()).unwrap()
+    Model::load(&set_of(folder(&[module("ex-twamp", body)]).path()), Some(&all.into()), files, &Default::default())
+        .unwrap()
 }
 
 #[test]

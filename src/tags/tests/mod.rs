@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::{Document, Query, TagFile, Tree};
+use crate::base::limits::Limits;
 use crate::dev::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 use crate::document::Prefixes;
 use crate::model::Model;
@@ -32,7 +33,8 @@ fn tags_of(model: &Model, path: &str) -> String {
 }
 
 fn xpath(model: &Model, query: &str) -> String {
-    let selection = Filter::tags(query, &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
+    let selection =
+        Filter::tags(query, &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
     selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
 }
 
@@ -78,7 +80,10 @@ fn two_exclusive_tags_are_a_warning_in_a_module_and_an_error_in_a_tag_file() {
     let clashing = model(&[module("m", "leaf x { type int8; t:opm-tag ietf:metric; t:opm-tag ietf:property; }")]);
     assert!(clashing.warnings()[0].contains("/m:x: ietf:metric and ietf:property exclude each other"));
     let file = tag_file(json!([{"ni-id": "/m:port/label", "tag": ["ietf:metric"]}]));
-    let error = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file], &Default::default()).err().unwrap().to_string();
+    let error = Model::load(&set_of(folder(&[module("m", PORTS)]).path()), None, &[file], &Default::default())
+        .err()
+        .unwrap()
+        .to_string();
     assert!(error.contains("mask ietf:property"), "{error}");
 }
 
@@ -123,7 +128,10 @@ fn a_bad_query_is_refused_with_its_column_and_a_suggestion() {
         ("", "column 1"),
         (&"(".repeat(100), "nested deeper"),
     ] {
-        let error = Query::parse(query, &Limits::default()).and_then(|query| query.check(&[&model.tags()])).unwrap_err().to_string();
+        let error = Query::parse(query, &Limits::default())
+            .and_then(|query| query.check(&[&model.tags()]))
+            .unwrap_err()
+            .to_string();
         assert!(error.contains(expected), "{query}: {error}");
     }
 }

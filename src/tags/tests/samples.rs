@@ -1,6 +1,7 @@
 //! Tests with the examples of RFC 8819 and of the node-tags drafts, including their departures from strict syntax.
 
 use super::*;
+use crate::base::limits::Limits;
 use crate::fleet::compile;
 use crate::model::Model;
 use crate::store::Tree;
@@ -82,8 +83,12 @@ fn the_tags_of_interfaces_lead_to_the_sample_subscription() {
         assert!(tags.iter().all(|tag| built_in.tags().has_tag(built_in.schema.find(path).unwrap(), tag)), "{path}");
     }
     let compile = |filter: Filter| filter.compile(&model.schema, &model.tags()).unwrap().selection;
-    let as_printed = compile(Filter::xpath(&format!("\n  {in_errors}\n"), Prefixes::default(), &Limits::default()).unwrap());
-    assert_eq!(as_printed, compile(Filter::tags("loss and path('/if:interfaces//in-errors')", &Limits::default()).unwrap()));
+    let as_printed =
+        compile(Filter::xpath(&format!("\n  {in_errors}\n"), Prefixes::default(), &Limits::default()).unwrap());
+    assert_eq!(
+        as_printed,
+        compile(Filter::tags("loss and path('/if:interfaces//in-errors')", &Limits::default()).unwrap())
+    );
 }
 
 #[test]
