@@ -10,11 +10,10 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use self::policy::Policy;
-use self::quota::Quota;
-use self::rights::Rights;
-use self::users::Principal;
-pub(crate) use self::users::Role;
+pub(crate) use self::policy::{Operation, Policy};
+pub(crate) use self::quota::{Permit, Quota};
+pub(crate) use self::rights::{Resource, Rights};
+pub(crate) use self::users::{Confinement, LoginError, Password, Principal, Role, User, Users};
 use crate::base::limits::Limits;
 
 /// The access rules that are in force, what they have denied, and each user's quota.

@@ -13,7 +13,7 @@ use super::configured::Exports;
 use crate::access::{Operation, Principal, Rights};
 use crate::base::offload::offload;
 use crate::base::text::{printable, quoted};
-use crate::document::{self, Element};
+use crate::document::Element;
 use crate::fleet::Strictness;
 use crate::rpc::{ErrorTag, Reason, RpcError};
 use crate::running::{ParsedConfig, Running, to_json, tree_of};

@@ -2,26 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use serde_json::{Value as Json, json};
-use tracing::warn;
+use serde_json::Value as Json;
 
 use super::Broker;
-use super::registry::ConfiguredReceiver;
 use crate::access::Rights;
-use crate::base::text::{printable, quoted, suggestion};
+use crate::base::text::{quoted, suggestion};
 use crate::document::{self, Element};
 use crate::encode::Encoding;
 use crate::fleet::Strictness;
 use crate::publisher::{CompiledSubscription, FIRST_DYNAMIC_ID, NewReceiver, WantedSubscription};
 use crate::receiver::{QueuePool, Receiver};
-use crate::rpc::{ErrorTag, Reason, RpcError};
+use crate::rpc::{ErrorTag, RpcError};
 use crate::running::ParsedConfig;
-use crate::schema::Schema;
 use crate::selection::NodeSet;
-use crate::subscription::{self, Header, Origin, Parameters, Source, SubscriptionId, Target, Terms};
+use crate::subscription::{Parameters, Source, SubscriptionId};
 
 /// A receiver, and the work of sending its messages.
 pub(crate) struct Export {

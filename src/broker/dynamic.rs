@@ -5,21 +5,17 @@ use std::sync::atomic::Ordering;
 
 use futures_util::FutureExt;
 use tokio::sync::RwLockReadGuard;
-use tracing::info;
 
 use super::Broker;
-use super::registry::Registry;
 use crate::access::Principal;
 use crate::base::offload::offload;
-use crate::base::text::quoted;
-use crate::base::time::Timestamp;
 use crate::encode::Encoding;
 use crate::fleet::{Plan, Strictness};
 use crate::publisher::{DynamicSubscription, Subscriber, Subscription};
 use crate::receiver::{Format, Standard, YangPush};
 use crate::rpc::{Reason, RpcError};
 use crate::running::Running;
-use crate::subscription::{Header, Origin, Parameters, Source, SubscriptionId, Target, Terms, Trigger};
+use crate::subscription::{Parameters, Source, SubscriptionId, Target, Terms};
 
 const MODULE: &str = "ietf-subscribed-notifications";
 const ESTABLISH: &str = "establish-subscription";

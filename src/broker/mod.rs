@@ -187,7 +187,7 @@ impl Broker {
 
     /// Returns the schema of the broker's configuration and state. Its values can name the modules of all devices too.
     pub fn schema(&self) -> &Schema {
-        self.schema()
+        self.system.schema()
     }
 
     pub fn now(&self) -> Timestamp {

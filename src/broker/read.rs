@@ -1,11 +1,11 @@
 //! Reads of a datastore: the broker's own data and that of one device, as one user may see them.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
 use super::Broker;
+use super::configuration::read_only_device_data;
 use crate::access::{Operation, Principal, Rights};
 use crate::base::offload::offload;
 use crate::device::Device;

@@ -6,15 +6,16 @@ use foldhash::HashMap;
 
 use super::Broker;
 use crate::access::{Operation, Principal, Rights};
+use crate::base::fault::Fault;
 use crate::base::memory;
 use crate::base::memory::MemoryStatus;
 use crate::base::time::Timestamp;
 use crate::device::Device;
+use crate::device::DeviceStatus;
+use crate::publisher::Subscription;
 use crate::publisher::SubscriptionStatus;
 use crate::receiver::ReceiverStatus;
 use crate::rpc::RpcError;
-use crate::wire::gnmi::proto::Subscription;
-use crate::wire::proto::{DeviceStatus, Fault};
 
 #[derive(Debug)]
 pub(crate) struct Status {

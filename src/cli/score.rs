@@ -44,7 +44,7 @@ pub(super) fn run(options: &Options) -> Outcome {
     let file = text::read_input(&options.labels, &Limits::default()).map_err(|error| located(error.to_string()))?;
     warn_of(&file.warning);
     let rules = load_rules(&options.rules)?;
-    let mut verdicts = Vec::new();
+    let mut scored = Vec::new();
     for (bundle, labels) in parse(&file.text).map_err(located)? {
         let folders = vec![options.labels.parent().unwrap_or(Path::new("")).join(bundle)];
         let model = Model::load(&ModuleSet::from_folders(folders), Some(&rules), &[], &Default::default())
@@ -62,7 +62,7 @@ pub(super) fn run(options: &Options) -> Outcome {
             scored.push(ScoredLeaf { label, given, definition: model.schema.node(node).definition.clone() });
         }
     }
-    if verdicts.is_empty() {
+    if scored.is_empty() {
         return Err(located("no labelled leaf is in its bundle".into()));
     }
     if options.misses {
@@ -83,7 +83,7 @@ pub(super) fn run(options: &Options) -> Outcome {
     }
     let rows = CLASSES.map(|class| {
         let count = |is_counted: fn(bool, bool) -> bool| {
-            verdicts
+            scored
                 .iter()
                 .filter(|leaf| is_counted(leaf.label.classes.contains(&class), leaf.given.contains(&class)))
                 .count()

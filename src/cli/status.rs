@@ -154,7 +154,7 @@ fn routers(devices: &[DeviceStatus], shown_paths: usize, age: &impl Fn(&str) -> 
             let first = paths.next().into_iter().chain(Some(stream.reason.clone()).filter(|reason| !reason.is_empty()));
             let first = [
                 name.clone(),
-                stream.mode.clone(),
+                stream.pace.clone(),
                 stream.state.clone(),
                 age(&stream.last_update),
                 first.collect::<Vec<_>>().join(": "),

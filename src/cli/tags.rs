@@ -153,7 +153,7 @@ fn load(local: Local) -> Outcome<Fleet> {
 fn look_up(fleet: &Fleet, question: Question) -> Outcome<(Answer, Vec<String>)> {
     let matching = |query: Option<String>| {
         Outcome::Ok(fleet.look_up(
-            query.as_deref().map(Filter::tags).transpose()?.as_ref(),
+            query.as_deref().map(|query| Filter::tags(query, &Limits::default())).transpose()?.as_ref(),
             &[],
             &Rights::unlimited(),
         )?)

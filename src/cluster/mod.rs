@@ -27,7 +27,7 @@ use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
 use self::kv_store::KvStore;
 use self::lease::Lease;

@@ -16,6 +16,7 @@ use super::{Member, RETRY, view};
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::broker::Broker;
+use crate::device::Device;
 
 /// How long a handover waits for receivers to take what is queued.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -123,8 +124,8 @@ impl Reconciler {
         let lost = old.keys().filter(|device| !holdings.contains_key(*device)).count();
         let is_gained = |device: &str| holdings.get(device).is_some_and(|claim| old.get(device) != Some(claim));
         // A failure to reach the device's last owner says nothing about the router.
-        for device in fleet.devices.iter().filter(|device| is_gained(&device.name)) {
-            device.forget_cut_off();
+        for router in fleet.devices.iter().filter(|device| is_gained(&device.name)).filter_map(Device::as_router) {
+            router.forget_cut_off();
         }
         let gained = holdings.keys().filter(|device| is_gained(device)).count();
         if gained + lost > 0 {

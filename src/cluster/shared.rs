@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::kv_store::{Action, Failure, LOCK, NO_LEASE, RUNNING, Step};
+use super::view::ClusterView;
 use super::{Member, RETRY};
 use crate::broker::{Broker, ClusterHealth, ClusterState, ClusterStatus};
 use crate::publisher::Ownership;

@@ -153,7 +153,7 @@ fn address() -> Address {
 impl Lab {
     fn new(devices: usize) -> Self {
         let state = tempfile::TempDir::new().unwrap();
-        let device = crate::broker::Device::local("-", "", vec![], interfaces_model());
+        let device = crate::device::Device::local("-", "", vec![], interfaces_model());
         Self {
             book: Arc::default(),
             broker: broker_of(device.into(), state.path()).0,

@@ -27,7 +27,7 @@ use crate::cluster::Pins;
 use crate::derive::Aggregates;
 use crate::net::Listener;
 use crate::server;
-use crate::source::{Protocol, Source};
+use crate::source::Source;
 
 /// The default of `state-dir`, relative to the settings file.
 const DEFAULT_STATE_FOLDER: &str = "state";

@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use super::subscriptions::device_globs;
 use crate::base::settings::Table;
 use crate::base::text::quoted;
-use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets};
+use crate::export::{COMMON_KEYS, Exports, Kind, PROTOCOLS, Protocol, Secrets, SettingError};
 use crate::fleet::Fleet;
 use crate::metric::matches_label_path;
 use crate::receiver::QueuePool;

@@ -4,6 +4,7 @@ use super::receivers::Receivers;
 use crate::base::settings::Table;
 use crate::base::text::{quoted, suggestion};
 use crate::base::time::Timestamp;
+use crate::broker::ReceiverFactory;
 use crate::document::{self, Prefixes};
 use crate::encode::Encoding;
 use crate::fleet::Fleet;

@@ -23,7 +23,7 @@ use crate::base::text::printable;
 use crate::broker::Broker;
 use crate::cluster::{Member, Pins};
 use crate::config::{Models, Service, Setup};
-use crate::subscription::Source;
+use crate::source::Source;
 
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
 const START_TIMEOUT: Duration = Duration::from_secs(10);

@@ -11,7 +11,9 @@ use std::sync::Arc;
 
 use tokio_util::task::AbortOnDropHandle;
 
-use self::aggregate::Aggregate;
+pub(crate) use self::aggregate::{Aggregate, Definition};
+pub(crate) use self::grouping::GroupBy;
+pub(crate) use self::groups::Function;
 use crate::base::time::Clock;
 use crate::fleet::Fleet;
 use crate::tags::{TagFile, TagFileError, TagIndex};

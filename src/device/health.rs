@@ -8,9 +8,9 @@ use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::DeviceEvent;
+use crate::base::fault::Fault;
 use crate::base::text::printable;
 use crate::base::time::Timestamp;
-use crate::wire::proto::Fault;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum DeviceState {

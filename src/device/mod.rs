@@ -20,26 +20,29 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use metrics::Metadata;
-use rustix::process::Resource;
 use tokio::time::Instant;
 
-use self::demand::{DemandGuard, Freshness};
+pub(crate) use self::cache::ConnectionState;
+pub(crate) use self::demand::{DemandGuard, DemandTable, FIRST_DATA_TIMEOUT, Freshness, Turnover};
 use self::health::{DeviceState, Health};
-use self::router::{Router, RouterState, RouterStatus};
+use self::router::RouterState;
+pub(crate) use self::router::{Router, RouterStatus};
 use self::sampler::Sampler;
+pub(crate) use self::stream::{StalenessPolicy, Stream, Timestamps};
+pub(crate) use self::stream_writer::{MessageFlags, StreamWriter};
+use crate::access::Resource;
+use crate::base::fault::Fault;
 use crate::base::limits::{BYTES_PER_VALUE, Limits};
 use crate::base::metrics::{Metrics, TaskKind};
 use crate::base::offload::offload;
 use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
 use crate::base::text::quoted;
 use crate::base::time::{Clock, Timestamp};
-use crate::model::{MetadataFile, Model};
+use crate::model::{Metadata, MetadataFile, Model};
 use crate::rpc::RpcError;
 use crate::schema::{NodeId, Schema};
 use crate::selection::{NodeSet, Selection};
 use crate::store::{Row, Snapshot, Store};
-use crate::wire::proto::Fault;
 
 /// How long a read waits for a router.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);

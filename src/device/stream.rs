@@ -7,7 +7,6 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::base::time::Timestamp;
-use crate::selection::NodeSet;
 use crate::store::{Arrival, Demand, Mode, StreamInfo, StreamState};
 
 /// A stream that has sent nothing for this long after its start is silent, unless its period is longer.

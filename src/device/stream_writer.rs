@@ -1,23 +1,18 @@
 //! The handle through which a protocol writes what one stream of a router sends.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::sync::atomic::Ordering;
 
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
-use tracing::warn;
 
 use super::DeviceContext;
 use super::cache::{Cache, StreamId};
 use super::router::Router;
 use super::stream::Stream;
-use crate::base::text::printable;
-use crate::base::time::Timestamp;
 use crate::schema::Schema;
 use crate::selection::NodeSet;
-use crate::store::{Batch, BatchBuilder, Change, Mode, Problems, StreamState};
+use crate::store::{Batch, BatchBuilder, Change, Mode, StreamState};
 
 /// What a message says about itself.
 #[derive(Clone, Copy, Default)]

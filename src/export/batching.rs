@@ -10,7 +10,6 @@ use tokio_util::sync::CancellationToken;
 use super::delivery::{Link, Peer, Transport};
 use crate::broker::Broker;
 use crate::receiver::Message;
-use crate::upstream::Connection;
 
 pub(super) trait BatchClient: Send + Sync + 'static {
     type Connection: Send;

@@ -23,7 +23,6 @@ use crate::net::Dialer;
 use crate::receiver::{Format, Message, NotificationContext, Output};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
-use crate::upstream::Connection;
 use crate::wire::{Encoded, describe};
 
 const METHOD: &str = "/opentelemetry.proto.collector.metrics.v1.MetricsService/Export";

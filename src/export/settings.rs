@@ -9,6 +9,7 @@ use super::Exports;
 use super::delivery::{Link, Transport};
 use crate::base::files;
 use crate::broker::Export;
+use crate::broker::ReceiverFactory;
 use crate::document::Element;
 use crate::net::{Address, ClientTls, Dialer};
 use crate::receiver::{Format, QueuePool, Receiver, Spool};

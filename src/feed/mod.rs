@@ -9,8 +9,8 @@ use dashmap::DashMap;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-pub(crate) use self::update::Update;
-use self::view::View;
+pub(crate) use self::update::{Patch, RowFilter, Update};
+pub(crate) use self::view::View;
 use crate::device::Device;
 use crate::encode::SizeHint;
 use crate::selection::{NodeSet, Selection};

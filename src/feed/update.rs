@@ -11,7 +11,6 @@ use crate::device::Freshness;
 use crate::encode::{Encoding, Parts, Rows};
 use crate::rpc::RpcError;
 use crate::store::{Arrival, Changes, LeafFilter, Operation, Operations};
-use crate::subscription::Target;
 use crate::tags::TagIndex;
 
 #[derive(Clone)]

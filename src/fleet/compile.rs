@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Fleet;
+use super::distinct;
 use super::plan::Plan;
 use crate::access::{Operation, Rights};
 use crate::base::text::quoted;

@@ -9,7 +9,10 @@ mod system_devices;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use self::system_devices::SystemDevices;
+pub(crate) use self::compile::Strictness;
+pub(crate) use self::lookup::TaggedNode;
+pub(crate) use self::plan::Plan;
+pub(crate) use self::system_devices::{SystemDevices, system_capabilities};
 use crate::access::{Operation, Rights};
 use crate::base::globs::glob_set;
 use crate::base::text::{quoted, suggestion};

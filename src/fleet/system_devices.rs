@@ -4,24 +4,20 @@
 //! State is gathered only for someone who asks, and its large parts only for someone who asks for those.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use fixedbitset::FixedBitSet;
 use parking_lot::Mutex;
 use serde_json::{Value as Json, json};
-use tokio::time::Instant;
-use tracing::debug;
 
 use super::Fleet;
 use super::library::Library;
 use crate::access::Rights;
 use crate::base::limits::Limits;
 use crate::device::Device;
-use crate::document::{self, without_empty_members};
 use crate::feed::Feeds;
 use crate::model::Model;
 use crate::schema::{NodeId, Schema};
-use crate::store::{Row, RowBuilder, bind};
+use crate::store::{Row, RowBuilder};
 use crate::subscription::Trigger;
 use crate::tags::Tree;
 

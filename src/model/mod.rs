@@ -9,9 +9,7 @@ use serde_json::Value as Json;
 use tokio::sync::Semaphore;
 use tracing::debug;
 
-use self::metadata::Metadata;
-pub(crate) use self::metadata::{MetadataFile, NodeCapabilities};
-use super::metadata::MetadataFile;
+pub(crate) use self::metadata::{Metadata, MetadataFile, NodeCapabilities, selector};
 use crate::base::limits::Limits;
 use crate::document::{self, without_empty_members};
 use crate::encode::Encoder;

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use axum::extract::ConnectInfo;
 use futures_util::Stream;
 use parking_lot::Mutex;
 use rustls::ServerConfig;

@@ -12,6 +12,7 @@ use super::dynamic::FIRST_DYNAMIC_ID;
 use super::status::{DeliveryState, Progress, SubscriptionStatus};
 use super::subscription::{Delivery, DesiredState, Subscription};
 use super::{ConfiguredReceiver, Publisher, Registry};
+use crate::base::fault::Fault;
 use crate::base::metrics::TaskKind;
 use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
 use crate::base::text::{printable, quoted};
@@ -20,7 +21,6 @@ use crate::fleet::Plan;
 use crate::receiver::Receiver;
 use crate::rpc::{Reason, RpcError};
 use crate::subscription::{Header, Origin, Source, SubscriptionId, Terms};
-use crate::wire::proto::Fault;
 
 /// How long a receiver that is removed gets to take its last notifications.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);

@@ -11,11 +11,9 @@ use tokio::sync::{Notify, watch};
 use crate::base::time::{Clock, Timestamp};
 use crate::encode::{Encoding, SizeHint};
 use crate::model::Model;
-use crate::rpc::Reason;
 use crate::schema::InstancePath;
 use crate::selection::{NodeSet, Selection};
 use crate::store::Row;
-use crate::subscription::{Origin, Room, StateChange, Trigger};
 
 const MAX_BYTES: usize = 16 << 20;
 

@@ -21,11 +21,12 @@ use serde_json::Value as Json;
 use tokio::sync::Notify;
 use tokio_util::task::TaskTracker;
 
-pub(crate) use self::dynamic::Subscriber;
-use self::event_log::EventLog;
-pub(crate) use self::status::DeliveryState;
-use self::status::SubscriptionStatus;
-use self::subscription::{Delivery, Subscription};
+pub(crate) use self::configured::{CompiledSubscription, NewReceiver, WantedSubscription};
+pub(crate) use self::dynamic::{DynamicSubscription, FIRST_DYNAMIC_ID, Subscriber};
+pub(crate) use self::event_log::EventLog;
+pub(crate) use self::status::{DeliveryState, SubscriptionStatus};
+use self::subscription::Delivery;
+pub(crate) use self::subscription::Subscription;
 use crate::access::AccessControl;
 use crate::base::limits::Limits;
 use crate::base::metrics::Metrics;

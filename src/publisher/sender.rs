@@ -9,6 +9,7 @@ use tracing::{info, warn};
 use super::status::DeliveryState;
 use super::subscription::{Delivery, DesiredState, Subscription};
 use crate::access::Quota;
+use crate::base::fault::Fault;
 use crate::base::metrics::Metrics;
 use crate::base::supervise::PANIC_NOTICE;
 use crate::base::time::{Clock, Timestamp};
@@ -17,7 +18,6 @@ use crate::feed::Update;
 use crate::receiver::{Message, NotificationContext, Output};
 use crate::rpc::Reason;
 use crate::subscription::{Origin, StateChange};
-use crate::wire::proto::Fault;
 
 /// Timers do not follow the wall clock when it is set, so a task reads that again at least this often.
 pub(super) const LONGEST_SLEEP: Duration = Duration::from_secs(30);

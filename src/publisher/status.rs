@@ -1,8 +1,8 @@
 //! The state and the counters of a subscription, as the status shows them.
 
+use crate::base::fault::Fault;
 use crate::base::time::Timestamp;
 use crate::subscription::SubscriptionId;
-use crate::wire::proto::Fault;
 
 /// A subscription as one of its receivers gets it.
 #[derive(Clone, Debug)]

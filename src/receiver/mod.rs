@@ -10,11 +10,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::{debug, info, warn};
 
-use self::format::Format;
-pub(crate) use self::outbox::QueuePool;
-use self::outbox::{Backlog, Outbox, Reserve};
+pub(crate) use self::format::{Format, NotificationContext, Output};
+use self::outbox::Backlog;
+pub(crate) use self::outbox::{Message, Outbox, QueuePool, QueueState, Reserve};
+pub(crate) use self::spool::Spool;
 use self::spool::{READ_AHEAD_BYTES, SpoolStatus};
-pub(crate) use self::yang_push::{Standard, YangPush};
+pub(crate) use self::yang_push::{Envelope, Standard, YangPush};
 use crate::base::fault::Fault;
 use crate::base::text::printable;
 use crate::base::time::Timestamp;

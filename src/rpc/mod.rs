@@ -3,5 +3,5 @@
 mod error;
 pub(crate) mod input;
 
-pub(crate) use self::error::{Details, ErrorTag, Reason, RpcError};
+pub(crate) use self::error::{ErrorTag, Reason, RpcError};
 pub(crate) use self::input::Input;

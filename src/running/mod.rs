@@ -10,9 +10,10 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-use self::file::{RunningFile, tags_among};
-pub(crate) use self::file::{compact, parse};
-use self::parsed::ParsedConfig;
+use self::file::tags_among;
+pub(crate) use self::file::{RunningFile, compact, parse};
+pub(crate) use self::parsed::ParsedConfig;
+pub(crate) use self::shared::{ConfigStore, Revisions, SharedConfiguration, SwapFailure};
 use crate::base::text;
 use crate::document::{self, Element, without_empty_members};
 use crate::encode::{Encoding, fragment};

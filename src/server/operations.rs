@@ -128,17 +128,17 @@ impl Output {
                 });
             }
             Self::Nodes(nodes) => {
-                fields.entries("node-selector-capability", nodes, |fields, NodeMetadata { node, facts }| {
+                fields.entries("node-selector-capability", nodes, |fields, NodeMetadata { node, capabilities }| {
                     path(fields, "node", node);
-                    period(fields, "minimum-observable-period", facts.minimum_period);
-                    period(fields, "suggested-observable-period", facts.suggested_period);
-                    if facts.is_optimized_point {
+                    period(fields, "minimum-observable-period", capabilities.minimum_period);
+                    period(fields, "suggested-observable-period", capabilities.suggested_period);
+                    if capabilities.is_optimized_point {
                         fields.flag("optimized-measurement-point");
                     }
-                    if let Some(oid) = &facts.oid {
+                    if let Some(oid) = &capabilities.oid {
                         fields.text("corresponding-mib-oid", oid);
                     }
-                    if let Some(related) = &facts.related_node {
+                    if let Some(related) = &capabilities.related_node {
                         path(fields, "related-node", related);
                     }
                 })

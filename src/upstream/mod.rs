@@ -13,9 +13,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-use self::connection::{Connector, SourceError};
+pub(crate) use self::connection::{Connection, Connector, SourceError};
 use self::driver::Driver;
-use self::planner::SubscribeOptions;
+pub(crate) use self::planner::{Path, Request, SubscribeOptions};
 use crate::base::backoff::Backoff;
 use crate::device::{ConnectionState, Router};
 

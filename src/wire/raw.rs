@@ -1,8 +1,6 @@
 //! Reads gRPC messages as bytes, and their protobuf fields without copies. One bad string then spoils only its own
 //! value.
 
-use std::error::Error;
-
 use bytes::{Buf, BufMut, Bytes};
 use prost::encoding::{WireType, decode_key, decode_varint};
 use tonic::Status;

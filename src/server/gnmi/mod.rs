@@ -35,7 +35,8 @@ pub(super) struct Service {
 }
 
 pub(super) fn service(broker: Arc<Broker>, stopping: CancellationToken) -> GNmiServer<Service> {
-    GNmiServer::new(Service { broker, device: None, stopping }).max_decoding_message_size(request_limit(&broker.limits))
+    let limit = request_limit(&broker.limits);
+    GNmiServer::new(Service { broker, device: None, stopping }).max_decoding_message_size(limit)
 }
 
 /// Serves gNMI for one device on a tunnel's connection, until that ends.

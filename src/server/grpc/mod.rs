@@ -57,7 +57,9 @@ pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stopping: Can
     tonic::transport::Server::builder()
         .layer(MapResponseLayer::new(splice::splice))
         .add_service(gnmi::service(broker.clone(), stopping.clone()))
-        .add_service(BrokerServer::new(Service(broker)).max_decoding_message_size(request_limit(&broker.limits)))
+        .add_service(
+            BrokerServer::new(Service(broker.clone())).max_decoding_message_size(request_limit(&broker.limits)),
+        )
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(|error| error.to_string())?)
         .add_service(reflection().build_v1alpha().map_err(|error| error.to_string())?)

@@ -1,7 +1,5 @@
 //! Converts gRPC requests to the broker's types.
 
-use std::error::Error;
-
 use crate::base::limits::Limits;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::document::Prefixes;

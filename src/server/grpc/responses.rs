@@ -66,14 +66,14 @@ fn nanoseconds(period: Duration) -> u64 {
 }
 
 impl From<NodeMetadata> for proto::get_system_node_capabilities_response::Node {
-    fn from(NodeMetadata { node, facts }: NodeMetadata) -> Self {
+    fn from(NodeMetadata { node, capabilities }: NodeMetadata) -> Self {
         Self {
             node,
-            minimum_observable_period: facts.minimum_period.map(nanoseconds),
-            suggested_observable_period: facts.suggested_period.map(nanoseconds),
-            optimized_measurement_point: facts.is_optimized_point,
-            corresponding_mib_oid: facts.oid,
-            related_node: facts.related_node,
+            minimum_observable_period: capabilities.minimum_period.map(nanoseconds),
+            suggested_observable_period: capabilities.suggested_period.map(nanoseconds),
+            optimized_measurement_point: capabilities.is_optimized_point,
+            corresponding_mib_oid: capabilities.oid,
+            related_node: capabilities.related_node,
         }
     }
 }
@@ -162,7 +162,7 @@ impl From<ClusterStatus> for proto::ClusterStatus {
 impl From<RouterStatus> for proto::RouterStatus {
     fn from(RouterStatus { traffic, leaves_out, streams }: RouterStatus) -> Self {
         let streams = streams.into_iter().map(|stream| proto::StreamStatus {
-            mode: stream.mode.to_string(),
+            pace: stream.mode.to_string(),
             state: stream.state.name().into(),
             last_update: text(stream.last_update),
             paths: stream.paths,

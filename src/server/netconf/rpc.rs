@@ -58,7 +58,8 @@ pub(crate) async fn answer(
     request: Vec<u8>,
     has_base_1_1: bool,
 ) -> (Vec<Bytes>, Effect) {
-    let (mut rpc, checked) = offload(move || parse(&request, &broker.limits)).await;
+    let limits = broker.limits.clone();
+    let (mut rpc, checked) = offload(move || parse(&request, &limits)).await;
     session.count(if checked.is_ok() { Count::Rpc } else { Count::BadRpc });
     let mut operation = rpc.as_mut().and_then(|rpc| rpc.take_children().pop());
     let outcome = match (checked, &mut operation) {

@@ -1,6 +1,5 @@
 //! Accepts SSH connections, and offers logins and the subsystem `netconf`, but nothing else.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 

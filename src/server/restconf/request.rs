@@ -86,8 +86,9 @@ impl Request {
         let body_encoding = (!body.is_empty())
             .then(|| encoding_of(field(&parts.headers, header::CONTENT_TYPE)).ok_or_else(unsupported))
             .transpose()?;
+        let limits = broker.limits.clone();
         let body = match body_encoding {
-            Some(encoding) => offload(move || parse(&body, encoding, &broker.limits))
+            Some(encoding) => offload(move || parse(&body, encoding, &limits))
                 .await
                 .map_err(|reason| RpcError::tagged(ErrorTag::MalformedMessage, reason))?,
             None => Vec::new(),

@@ -121,7 +121,7 @@ pub(super) async fn fetch(
             match ask(rpc, operation).await?.as_ref().and_then(Reply::data_text).filter(|text| !text.trim().is_empty())
             {
                 Some(text) => module.file = Some(store(text.into(), "yang").await?),
-                None => device.report_error(&format!("get-schema does not give the module {name}")),
+                None => device.health.report_error(&format!("get-schema does not give the module {name}")),
             }
         }
         Ok::<_, SourceError>(module)

@@ -1,7 +1,6 @@
 //! One NETCONF session: replies go to their callers, and notifications to their subscriptions.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;

@@ -1,6 +1,5 @@
 //! An SSH connection to a device, with its host key checked, and the subsystem `netconf` on it.
 
-use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
