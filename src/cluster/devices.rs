@@ -55,7 +55,9 @@ impl Member {
         let device = &router.device;
         match place {
             Some(Place::Here) => {
-                drop(OptionFuture::from(source.map(|source| source.keep_subscribed(router, new_modules))).await)
+                if let Some(source) = source {
+                    source.keep_subscribed(router, new_modules).await;
+                }
             }
             Some(Place::At { member, address }) => {
                 let owner = member::Client { channels: &self.channels, member, address };

@@ -11,9 +11,12 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use super::kv_store::{Action, Changes, Entry, Failure, LeaseId, MEMBERS, Outcome, Step};
 use super::*;
+use crate::broker::ClusterHealth;
 use crate::broker::{Broker, ClusterState};
+use crate::dev::testing::broker::broker_of;
 use crate::dev::testing::interfaces_model;
 use crate::net::Address;
+use crate::publisher::Ownership;
 
 const LEASE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);

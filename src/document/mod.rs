@@ -279,7 +279,11 @@ mod tests {
             ),
             format!("<rpc-reply xmlns='urn:ietf:params:xml:ns:netconf:base:1.0'><data>{xml}</data></rpc-reply>"),
         ] {
-            assert_eq!(outline(&parse_instance_data(&text).unwrap()), "a(n=18446744073709551615 l=<& l=é)", "{text}");
+            assert_eq!(
+                outline(&parse_instance_data(&text, &Limits::default()).unwrap()),
+                "a(n=18446744073709551615 l=<& l=é)",
+                "{text}"
+            );
         }
     }
 
@@ -288,7 +292,7 @@ mod tests {
         for text in [r#"{"m:a": {"l": [1, "two"]}}"#, "<?xml version='1.0'?><a xmlns='urn:m'><l>1</l><l>&amp;</l></a>"]
         {
             for length in 0..text.len() {
-                assert!(parse(&text[..length]).is_err(), "{}", &text[..length]);
+                assert!(parse(&text[..length], &Limits::default()).is_err(), "{}", &text[..length]);
             }
         }
     }
@@ -305,7 +309,7 @@ mod tests {
             (&"<a>".repeat(200), "nested deeper"),
             (&format!("{}1{}", "{\"a\":".repeat(200), "}".repeat(200)), "nested deeper"),
         ] {
-            let message = parse(text).unwrap_err().to_string();
+            let message = parse(text, &Limits::default()).unwrap_err().to_string();
             assert!(message.contains(expected), "{message}");
         }
     }

@@ -72,7 +72,7 @@ struct Latest {
     version: u64,
     view: Weak<View>,
     /// The view, if its encodings are worth keeping. Holding it also keeps data alive that the store has replaced.
-    kept: Option<Arc<View>>,
+    _kept: Option<Arc<View>>,
 }
 
 /// What all views of a feed share.
@@ -139,7 +139,7 @@ impl Feed {
         let view = view.unwrap_or_else(|| View::new(self.scope.clone(), snapshot));
         if view.version() >= latest.version {
             let kept = view.keeps_encodings().then(|| view.clone());
-            *latest = Latest { version: view.version(), view: Arc::downgrade(&view), kept };
+            *latest = Latest { version: view.version(), view: Arc::downgrade(&view), _kept: kept };
         }
         view
     }

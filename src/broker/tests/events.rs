@@ -1,9 +1,4 @@
-use std::time::Duration;
-
 use super::*;
-use crate::access::Role;
-use crate::base::time::Timestamp;
-use crate::publisher::Subscriber;
 use crate::subscription::{Source, Trigger};
 
 impl Lab {
@@ -18,7 +13,7 @@ impl Lab {
     }
 
     fn lose(&self, device: usize) {
-        self.broker.common.record("tagpush-events:device-lost", json!({"device": device.to_string()}));
+        self.broker.publisher.events.record("tagpush-events:device-lost", json!({"device": device.to_string()}));
     }
 }
 
@@ -46,6 +41,6 @@ async fn a_stream_subscription_ends_at_its_stop_time_and_obeys_the_rules_of_each
         .unwrap();
     [1, 2].into_iter().for_each(|device| lab.lose(device));
     assert_eq!(next(&subscriber).await.1["device"], "2");
-    assert_eq!(lab.broker.common.denials.lock().notifications, 1);
-    assert_eq!((next(&subscriber).await.0, lab.broker.common.clock.now()), ("completed".into(), later));
+    assert_eq!(lab.broker.access.denials().notifications, 1);
+    assert_eq!((next(&subscriber).await.0, lab.broker.now()), ("completed".into(), later));
 }

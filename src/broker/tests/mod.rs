@@ -12,15 +12,11 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use prost::Message;
 use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::configuration::EditMode;
-use super::configured::{Export, ReceiverFactory};
 use super::*;
-use super::{Broker, Parts, Protocols};
 use crate::access::{Password, Principal, Role, User, Users};
 use crate::base::limits::Limits;
 use crate::base::time::{Centiseconds, Clock, Timestamp};
@@ -30,6 +26,7 @@ use crate::document::{Element, Prefixes, elements_of, without_empty_members};
 use crate::encode::Encoding;
 use crate::fleet::Fleet;
 use crate::publisher::{DeliveryState, Subscriber};
+use crate::receiver::Message;
 use crate::receiver::{QueuePool, Receiver, Standard, YangPush};
 use crate::rpc::Reason;
 use crate::running::{ConfiguredSubscription, RunningFile};

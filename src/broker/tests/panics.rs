@@ -1,15 +1,10 @@
 //! Panics in the tasks of subscriptions and receivers. Those of routers are in `routers.rs`.
 
-use std::sync::atomic::Ordering;
-use std::time::Duration;
-
 use futures_util::future::BoxFuture;
 
 use super::*;
-use crate::access::Role;
 use crate::encode::Payload;
 use crate::feed::Update;
-use crate::publisher::{DeliveryState, Subscriber};
 use crate::receiver::{Format, NotificationContext, Output, Standard, YangPush};
 use crate::subscription::StateChange;
 

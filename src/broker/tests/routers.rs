@@ -1,29 +1,20 @@
 //! Demand and freshness, with a scripted router.
 
-use std::time::Duration;
-
 use futures_util::future::BoxFuture;
-use parking_lot::Mutex;
-use serde_json::Value as Json;
-use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::Request;
 
 use super::*;
-use crate::access::Role;
-use crate::base::limits::Limits;
-use crate::base::time::Centiseconds;
 use crate::broker::read::Read;
 use crate::device::{Device, MessageFlags, StalenessPolicy, StreamWriter};
 use crate::encode::Rows;
 use crate::encode::events::events;
 use crate::feed::{RowFilter, Update};
-use crate::publisher::Subscriber;
+use crate::receiver::Output;
 use crate::receiver::{Format, NotificationContext};
 use crate::schema::NodeId;
-use crate::server::operations::Output;
 use crate::store::Mode;
 use crate::subscription::{Source, Trigger};
+use crate::upstream::Request;
 use crate::upstream::{Connection, Connector, SourceError, SubscribeOptions, keep_subscribed};
 
 const SECOND: Duration = Duration::from_secs(1);

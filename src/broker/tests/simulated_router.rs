@@ -2,8 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use parking_lot::Mutex;
-use serde_json::Value as Json;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 

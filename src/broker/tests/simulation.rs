@@ -2,20 +2,13 @@
 //! selected data. `TAGPUSH_SIMULATIONS` sets the number of seeds.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use prost::Message;
-use serde_json::Value as Json;
-
+use super::simulated_router::{Condition, SimulatedRouter};
 use super::*;
-use crate::access::Role;
-use crate::base::limits::Limits;
-use crate::base::time::Centiseconds;
 use crate::dev::testing::random::{USER_TAGS, World};
 use crate::dev::testing::replica::{apply_edit, normalized};
 use crate::dev::testing::{resolve, sent};
 use crate::device::Device;
-use crate::publisher::Subscriber;
 use crate::schema::NodeId;
 use crate::store::Row;
 use crate::subscription::{Target, Trigger};

@@ -1,11 +1,4 @@
-use std::time::Duration;
-
-use serde_json::Value as Json;
-
 use super::*;
-use crate::access::Role;
-use crate::publisher::Subscriber;
-use crate::running::RunningFile;
 use crate::tags::{Action, Edit};
 
 const INTERFACE: &str = "/ietf-interfaces:interfaces/interface";

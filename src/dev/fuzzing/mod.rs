@@ -2,7 +2,6 @@
 //!
 //! Each target asserts more than the lack of a panic: input that is accepted must give valid output.
 
-mod broker;
 mod seeds;
 
 use std::net::SocketAddr;
@@ -12,12 +11,12 @@ use std::time::Duration;
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
-use self::broker::{broker_of, data_of};
 use crate::access::Principal;
 use crate::base::limits::Limits;
 use crate::broker::{Broker, EditMode};
+use crate::dev::testing::broker::{broker_of, data_of};
 use crate::dev::testing::{data, encoded, model, module, sent};
-use crate::device::{Device, StalenessPolicy, StreamWriter};
+use crate::device::{Device, Router, StalenessPolicy, StreamWriter};
 use crate::document::{self, Prefixes};
 use crate::encode::gnmi::{Style, Values, updates};
 use crate::encode::{Encoder, Encoding, Rows, prometheus};
@@ -207,18 +206,19 @@ fn instance_data(bytes: &[u8]) {
 
 /// Lets `send` write to a router's device, and checks the resulting data. `send` returns whatever keeps its streams
 /// open.
-fn check_router<T>(send: impl AsyncFnOnce(&Arc<Device>) -> T) {
+fn check_router<T>(send: impl AsyncFnOnce(&Router) -> T) {
     RIG.runtime.block_on(async {
         let device = Arc::new(Device::router("r", "test", MODEL.clone(), false));
-        let _streams = send(&device).await;
-        let _ = tokio::time::timeout(Duration::from_secs(2), device.keep_fresh(StalenessPolicy::default())).await;
+        let router = device.as_router().unwrap();
+        let _streams = send(&router).await;
+        let _ = tokio::time::timeout(Duration::from_secs(2), router.keep_fresh(StalenessPolicy::default())).await;
         check_data(&data_of(&device));
     });
 }
 
 fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &StreamWriter)) {
-    check_router(async |device| {
-        let writer = StreamWriter::unasked(device, Mode::OnChange, String::new());
+    check_router(async |router| {
+        let writer = StreamWriter::unasked(router, Mode::OnChange, String::new());
         for message in messages(bytes) {
             take(message, &writer);
         }
@@ -238,10 +238,11 @@ fn kvgpb(bytes: &[u8]) {
 }
 
 fn udp_notif(bytes: &[u8]) {
-    check_router(async |device| {
-        let (senders, peer) = (Senders::new(RIG.broker.clone()), SocketAddr::from(([127, 0, 0, 1], 1)));
+    check_router(async |router| {
+        let senders = Senders::new(RIG.broker.limits.clone(), RIG.broker.metrics.clone());
+        let peer = SocketAddr::from(([127, 0, 0, 1], 1));
         let sender = Sender { address: peer.ip(), target: None, mode: Mode::OnChange };
-        senders.replace([(sender, device.clone())].into_iter());
+        senders.replace([(sender, router.clone())].into_iter());
         let mut listener = udp_notif::Listener::new(senders);
         for message in messages(bytes) {
             listener.take(peer, message).await;

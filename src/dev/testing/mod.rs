@@ -1,5 +1,6 @@
 //! Helpers that the unit tests share.
 
+pub mod broker;
 pub mod random;
 pub mod replica;
 

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 use serde_json::json;
 
-use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::dev::testing::{data, model, module, resolve};
 use crate::document::Prefixes;
@@ -46,7 +45,7 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
         let model = world.model.clone();
         let schema = &model.schema;
         let select = |xpath: &str| {
-            Filter::xpath(xpath, Prefixes::default(), &Limits::default())
+            Filter::xpath(xpath, Prefixes::default(), &Default::default())
                 .unwrap()
                 .compile(schema, &model.tags())
                 .unwrap()

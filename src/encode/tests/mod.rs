@@ -1,11 +1,10 @@
 mod flat;
 
-use std::collections::BTreeSet;
-
 use serde_json::json;
 
+use std::collections::BTreeSet;
+
 use super::{Encoder, Encoding};
-use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::dev::testing::{data, encoded, model, module, sent};
 use crate::schema::NodeId;
@@ -78,7 +77,7 @@ fn a_long_list_reads_back_the_same_whether_or_not_its_entries_are_alike() {
     };
     let root = data(schema, json!({"m:row": (-300..300).map(row).collect::<Vec<_>>()}));
     for xpath in ["/m:row", "//wide", "//here | //id", "/m:row/t", "//flag | /m:row[n=50]/in | /m:row[n=51]/many"] {
-        let selection = Filter::xpath(xpath, Default::default(), &Limits::default())
+        let selection = Filter::xpath(xpath, Default::default(), &Default::default())
             .unwrap()
             .compile(schema, &model.tags())
             .unwrap()

@@ -13,7 +13,18 @@ const LIMIT: u64 = 16 << 10;
 fn entry(number: u64) -> Entry {
     let header = Header { id: 1, origin: Origin::Configured, name: None, encoding: Default::default(), uri: None };
     let (header, payload) = (header.into(), vec![format!("{number:100}").into()].into());
-    (Message { sequence: 0, header, time: Timestamp::default(), device: None, change: None, payload }, None)
+    (
+        Message {
+            received: None,
+            sequence: 0,
+            header,
+            time: Timestamp::default(),
+            device: None,
+            change: None,
+            payload,
+        },
+        None,
+    )
 }
 
 fn open(folder: &Path) -> Log {

@@ -3,10 +3,8 @@ mod properties;
 use serde_json::json;
 
 use super::{Filter, FilterError, Qualify};
-use crate::base::limits::Limits;
 use crate::dev::testing::{data, interfaces_model, model, module, resolve, sent};
 use crate::document::Prefixes;
-use crate::fleet::compile;
 use crate::model::Model;
 
 fn ports() -> std::sync::Arc<Model> {
@@ -27,7 +25,7 @@ fn printed(model: &Model, filter: &Filter) -> String {
 }
 
 fn xpath(text: &str) -> Filter {
-    Filter::xpath(text, Prefixes::default(), &Limits::default()).unwrap()
+    Filter::xpath(text, Prefixes::default(), &Default::default()).unwrap()
 }
 
 #[test]
@@ -44,7 +42,7 @@ fn queries_print_as_the_shortest_plain_union() {
         (r#"loss and not path("//port[name='a']")"#, "/m:ports/port[name!='a']/counters/drops"),
         (r#"loss or path("//port[name='a']")"#, "/m:ports/port[name='a'] | /m:ports/port/counters/drops"),
     ] {
-        assert_eq!(printed(&model, &Filter::tags(query, &Limits::default()).unwrap()), expected, "{query}");
+        assert_eq!(printed(&model, &Filter::tags(query, &Default::default()).unwrap()), expected, "{query}");
     }
 }
 
@@ -55,7 +53,7 @@ fn a_prefix_may_be_declared_a_module_name_or_a_module_prefix() {
     declared.declare("x", "urn:ietf:params:xml:ns:yang:ietf-interfaces");
     for prefix in ["x", "if", "ietf-interfaces"] {
         let compile = |text: &str| {
-            printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone(), &Limits::default()).unwrap())
+            printed(&model, &Filter::xpath(&text.replace('@', prefix), declared.clone(), &Default::default()).unwrap())
         };
         assert_eq!(compile("/@:interfaces/@:interface[@:name='e']"), "/ietf-interfaces:interfaces/interface[name='e']");
         assert_eq!(compile("/@:interfaces/*[@:speed > 5]"), "/ietf-interfaces:interfaces/*[ietf-interfaces:speed > 5]");
@@ -75,7 +73,7 @@ fn libyang_evaluates_what_depends_on_data() {
         "//interface[starts-with(name, 'l')] | /other-vendor:ports[speed > 1]",
         "//name[. = 'lo']/..",
     ] {
-        let selection = Filter::xpath(text, declared.clone(), &Limits::default())
+        let selection = Filter::xpath(text, declared.clone(), &Default::default())
             .unwrap()
             .compile(&model.schema, &model.tags())
             .unwrap()
@@ -97,7 +95,7 @@ fn bad_xpaths_are_refused_with_the_reason() {
         ("/m:ports//", "XPath"),
         (&format!("{}1{}", "(".repeat(70), ")".repeat(70)), "nested deeper"),
     ] {
-        let outcome = Filter::xpath(text, Prefixes::default(), &Limits::default())
+        let outcome = Filter::xpath(text, Prefixes::default(), &Default::default())
             .and_then(|filter| filter.compile(&model.schema, &model.tags()));
         let message = outcome.err().map(|error| error.to_string()).unwrap_or_default();
         assert!(message.contains(expected), "{text}: {message}");

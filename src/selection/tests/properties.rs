@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use serde_json::{Map, Value as Json};
 
-use crate::base::limits::Limits;
 use crate::dev::testing::random::{FIRST_LEAF_VALUE, TAGS, USER_TAGS, World, member_name};
 use crate::dev::testing::{data, resolve, sent};
 use crate::document::Prefixes;
@@ -114,7 +113,7 @@ fn an_xpath_selects_what_libyang_selects_with_it_and_with_its_printed_form() {
         let ours = coverage.check(
             world,
             document,
-            &Filter::xpath(&xpath, Prefixes::default(), &Limits::default()).unwrap(),
+            &Filter::xpath(&xpath, Prefixes::default(), &Default::default()).unwrap(),
             &context,
         );
         assert_eq!(ours, selected_by_libyang(&world.model.schema, document, &xpath), "{context}");
@@ -158,7 +157,7 @@ fn a_query_sends_the_leaves_that_match_and_libyang_selects_the_same_with_its_xpa
     for_each_case(|world, document, context| {
         let (text, expected) = query(world, document, 0);
         let context = format!("{context}\nquery: {text}");
-        let ours = coverage.check(world, document, &Filter::tags(&text, &Limits::default()).unwrap(), &context);
+        let ours = coverage.check(world, document, &Filter::tags(&text, &Default::default()).unwrap(), &context);
         assert_eq!(leaves(&world.model.schema, &ours), expected, "{context}");
     });
     coverage.assert_wide();

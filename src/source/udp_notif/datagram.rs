@@ -227,6 +227,7 @@ mod tests {
     #[test]
     fn segments_come_in_any_order_and_an_unfinished_message_is_given_up_in_time_or_for_room() {
         let (peer, start, mut reassembly) = ("127.0.0.1:1".parse().unwrap(), Instant::now(), Reassembly::default());
+        let limits = Limits::default();
         let mut add = |bytes: Vec<u8>, now| reassembly.add(peer, &Datagram::parse(&bytes).unwrap(), now).unwrap();
         for early in [
             segment(1, 2, true, b"c"),

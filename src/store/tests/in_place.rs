@@ -1,12 +1,10 @@
 //! Tests of merging and removing in place, on random data.
 
 use super::*;
-use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::schema::{Kind, NodeId};
 use crate::selection::Sets;
-use crate::store::Row;
 
 #[test]
 fn removing_the_older_generation_after_a_merge_leaves_only_the_new_sample() {
@@ -48,7 +46,7 @@ fn removing_a_node_set_keeps_the_rest_and_few_paths_cover_any_node_set() {
         let whole = world.data();
         let schema = &model.schema;
         let sets = Sets::new(&model.schema, 0);
-        let filter = Filter::xpath(&world.xpath(true), Prefixes::default(), &Limits::default()).unwrap();
+        let filter = Filter::xpath(&world.xpath(true), Prefixes::default(), &Default::default()).unwrap();
         let node_set = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
 
         let values = |root: &Row, node_set: &NodeSet| {

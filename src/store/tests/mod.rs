@@ -7,7 +7,6 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 
 use super::{Changes, Data, Operations, Row, Store, bind};
-use crate::base::limits::Limits;
 use crate::dev::testing::{data, model, module, sent};
 use crate::document;
 use crate::encode::{Encoder, Encoding};
@@ -95,7 +94,7 @@ fn a_bad_value_is_left_out_and_the_rest_is_kept() {
     let schema = schema();
     let text = r#"{"m:top": {"big": 18446744073709551615, "small": 256, "smal": 1, "rule": ["a", "a", "b"], "port": [
         {"name": "a", "unit": 1, "up": "maybe"}, {"name": "b", "unit": -1}, {"name": "a", "unit": 1}]}, "n:other": 1}"#;
-    let (root, problems) = bind(&schema, &document::parse(text, &Limits::default()).unwrap());
+    let (root, problems) = bind(&schema, &document::parse(text, &Default::default()).unwrap());
     let expected =
         json!({"m:top": {"big": "18446744073709551615", "port": [{"name": "a", "unit": 1}], "rule": ["a", "b"]}});
     assert_eq!(sent(&schema, &root, &NodeSet::Everything), expected);
@@ -147,7 +146,7 @@ fn key_lookup_finds_the_same_entries_as_a_scan() {
             if entries.is_empty() { json!({}) } else { json!({"ietf-interfaces:interfaces": {"interface": entries}}) }
         };
         let xpath = format!("/if:interfaces/interface[name='{}']", wanted.join("' or name='"));
-        let compiled = Filter::xpath(&xpath, Default::default(), &Limits::default())
+        let compiled = Filter::xpath(&xpath, Default::default(), &Default::default())
             .unwrap()
             .compile(&model.schema, &model.tags())
             .unwrap();

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use serde_json::{Value as Json, json};
 
 use super::edits;
-use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::dev::testing::replica::{apply_edit, normalized};
 use crate::dev::testing::{data, resolve, sent};
@@ -24,7 +23,7 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
         let model = world.model.clone();
         let schema = &model.schema;
         let select = |xpath: &str| {
-            Filter::xpath(xpath, Prefixes::default(), &Limits::default())
+            Filter::xpath(xpath, Prefixes::default(), &Default::default())
                 .unwrap()
                 .compile(schema, &model.tags())
                 .unwrap()

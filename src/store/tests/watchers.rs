@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::base::limits::Limits;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::store::{SnapshotEvent, Watcher};
@@ -23,7 +22,7 @@ fn a_watcher_is_notified_whenever_its_nodes_change() {
         let schema = &*model.schema;
         store.replace(schema, data(schema, world.data()));
         let mut follow = |_| {
-            let filter = Filter::xpath(&world.xpath(true), Prefixes::default(), &Limits::default()).unwrap();
+            let filter = Filter::xpath(&world.xpath(true), Prefixes::default(), &Default::default()).unwrap();
             let node_set = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
             (store.follow(schema, &node_set).1, node_set)
         };

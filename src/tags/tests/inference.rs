@@ -1,5 +1,4 @@
 use super::*;
-use crate::model::Model;
 use crate::tags::Rules;
 
 const PROBES: &str = r#"import ietf-yang-types { prefix yang; }

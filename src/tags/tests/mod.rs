@@ -6,7 +6,6 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::{Document, Query, TagFile, Tree};
-use crate::base::limits::Limits;
 use crate::dev::testing::{corpus, folder, interfaces_model, model, module, set_of, tag_file, tagged_model};
 use crate::document::Prefixes;
 use crate::model::Model;
@@ -34,13 +33,13 @@ fn tags_of(model: &Model, path: &str) -> String {
 
 fn xpath(model: &Model, query: &str) -> String {
     let selection =
-        Filter::tags(query, &Limits::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
+        Filter::tags(query, &Default::default()).unwrap().compile(&model.schema, &model.tags()).unwrap().selection;
     selection.to_xpath(&model.schema, Qualify::WhereModuleChanges).unwrap().text()
 }
 
 /// Returns the names of the nodes that match `query`.
 fn matching(model: &Model, query: &str) -> String {
-    let nodes = Query::parse(query, &Limits::default()).unwrap().look_up(&model.tags()).nodes(0);
+    let nodes = Query::parse(query, &Default::default()).unwrap().look_up(&model.tags()).nodes(0);
     let matching = model.schema.node_ids().filter(|node| nodes.contains(node.index()));
     matching.map(|node| &*model.schema.node(node).name).collect::<Vec<_>>().join(" ")
 }
@@ -128,7 +127,7 @@ fn a_bad_query_is_refused_with_its_column_and_a_suggestion() {
         ("", "column 1"),
         (&"(".repeat(100), "nested deeper"),
     ] {
-        let error = Query::parse(query, &Limits::default())
+        let error = Query::parse(query, &Default::default())
             .and_then(|query| query.check(&[&model.tags()]))
             .unwrap_err()
             .to_string();
@@ -178,7 +177,7 @@ fn a_bad_tag_file_is_refused_with_its_place() {
         (in_node(r#""tag": ["x"]"#), "this data-node has no ni-id"),
         (in_node(r#""ni-id": "/m:port[1]""#), "is not a path"),
     ] {
-        let error = TagFile::parse("site.json", &text, &Limits::default()).unwrap_err().to_string();
+        let error = TagFile::parse("site.json", &text, &Default::default()).unwrap_err().to_string();
         assert!(error.contains(expected) && (text == "{}" || error.starts_with("site.json: line 2")), "{error}");
     }
 }

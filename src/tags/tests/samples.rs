@@ -1,10 +1,6 @@
 //! Tests with the examples of RFC 8819 and of the node-tags drafts, including their departures from strict syntax.
 
 use super::*;
-use crate::base::limits::Limits;
-use crate::fleet::compile;
-use crate::model::Model;
-use crate::store::Tree;
 
 const TUNNELS: &str = "module example-tunnel-pm { yang-version 1.1; namespace urn:example:tunnel-pm; prefix tp;
     import ietf-yang-types { prefix yang; } import ietf-data-node-tags { prefix ntags; }
@@ -24,7 +20,7 @@ fn tunnels() -> String {
 fn xml_file(modules: &str) -> Arc<TagFile> {
     let tree = format!("<module-tags xmlns='urn:ietf:params:xml:ns:yang:ietf-module-tags'>{modules}</module-tags>");
     let reply = format!("<nc:data xmlns:nc='urn:ietf:params:xml:ns:netconf:base:1.0'>{tree}</nc:data>");
-    TagFile::parse("sample.xml", &reply, &Limits::default()).unwrap().into()
+    TagFile::parse("sample.xml", &reply, &Default::default()).unwrap().into()
 }
 
 fn node_tags(module: &str, entries: &[(&str, &[&str])]) -> String {
@@ -84,10 +80,10 @@ fn the_tags_of_interfaces_lead_to_the_sample_subscription() {
     }
     let compile = |filter: Filter| filter.compile(&model.schema, &model.tags()).unwrap().selection;
     let as_printed =
-        compile(Filter::xpath(&format!("\n  {in_errors}\n"), Prefixes::default(), &Limits::default()).unwrap());
+        compile(Filter::xpath(&format!("\n  {in_errors}\n"), Prefixes::default(), &Default::default()).unwrap());
     assert_eq!(
         as_printed,
-        compile(Filter::tags("loss and path('/if:interfaces//in-errors')", &Limits::default()).unwrap())
+        compile(Filter::tags("loss and path('/if:interfaces//in-errors')", &Default::default()).unwrap())
     );
 }
 

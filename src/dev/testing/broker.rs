@@ -1,4 +1,4 @@
-//! The broker that the fuzz targets run against.
+//! A broker with one device and no receivers, for tests and fuzz targets outside `broker`.
 
 use std::path::Path;
 use std::sync::Arc;
