@@ -25,7 +25,7 @@ use crate::wire::raw::{Malformed, Raw, read};
 use crate::wire::{CISCO_MDT, describe};
 
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
-/// A router that does not read its replies gets no more.
+/// The most replies that wait for a router to read them. Further replies are dropped.
 const MAX_UNREAD_REPLIES: usize = 1024;
 
 pub(super) static PROTOCOL: Protocol = Protocol {
@@ -38,38 +38,43 @@ pub(super) static PROTOCOL: Protocol = Protocol {
     }),
 };
 
-/// Serves until `stop`.
+/// Serves dial-out calls until `stop` is cancelled.
 async fn serve(incoming: Incoming, senders: Arc<Senders>, stop: CancellationToken) -> Result<(), String> {
     let stopping = stop.clone();
     let service = tower::service_fn(move |request: http::Request<Body>| {
-        let (senders, stop) = (senders.clone(), stopping.clone());
-        async move { Ok::<_, Infallible>(answer(request, senders, stop).await.unwrap_or_else(Status::into_http)) }
+        let senders = senders.clone();
+        let stop = stopping.clone();
+        async move { Ok::<_, Infallible>(handle_call(request, senders, stop).await.unwrap_or_else(Status::into_http)) }
     });
     let server = tonic::transport::Server::builder().max_concurrent_streams(MAX_CALLS_PER_CONNECTION);
     server.serve_with_incoming_shutdown(service, incoming, stop.cancelled()).await.map_err(|error| error_chain(&error))
 }
 
-async fn answer(
+/// Refuses a call from an unknown address or to an unknown method, and else starts a task that reads its messages.
+async fn handle_call(
     request: http::Request<Body>,
     senders: Arc<Senders>,
     stop: CancellationToken,
 ) -> Result<http::Response<Body>, Status> {
     let peer = request.extensions().get::<Peer>();
     let known = peer.and_then(|peer| Some((peer, senders.first_at(peer.address().ip())?)));
-    let known = known.inspect(|(peer, _)| peer.trust()).map(|(peer, first)| (peer.address(), first));
-    let (peer, first) = known.ok_or_else(|| Status::permission_denied("no device is configured with this address"))?;
+    let (peer, first_router) =
+        known.ok_or_else(|| Status::permission_denied("no device is configured with this address"))?;
+    peer.trust();
+    let peer = peer.address();
     let Some(method) =
         [NOKIA, SONIC, ARISTA, JUNIPER, CISCO_MDT].into_iter().find(|method| *method == request.uri().path())
     else {
-        first.report_unsupported_message(&format!("{peer} calls {}", quoted(request.uri().path())));
+        first_router.report_unsupported_message(&format!("{peer} calls {}", quoted(request.uri().path())));
         return Err(Status::unimplemented("this listener takes gNMI dial-out and Cisco MDT"));
     };
     let max_message_bytes = senders.limits.device_message_bytes.get();
     let start = tower::service_fn(move |request: Request<Streaming<Bytes>>| {
         let (replies, unread) = mpsc::channel(MAX_UNREAD_REPLIES);
-        let (senders, first) = (senders.clone(), first.clone());
-        let call = Call { method, peer, senders, first, writers: Vec::new(), chunks: BytesMut::new() };
-        let router = call.first.clone();
+        let senders = senders.clone();
+        let first_router = first_router.clone();
+        let call = Call { method, peer, senders, first_router, writers: Vec::new(), chunks: BytesMut::new() };
+        let router = call.first_router.clone();
         // A panic ends the call, and the router dials again.
         let serve = async move {
             if let Err(message) = catch_panic(call.run(request.into_inner(), replies)).await {
@@ -83,24 +88,28 @@ async fn answer(
     Ok(grpc.max_decoding_message_size(max_message_bytes).streaming(start, request).await)
 }
 
+/// One streaming call from a router.
 struct Call {
     method: &'static str,
     peer: SocketAddr,
     senders: Arc<Senders>,
-    first: Router,
-    /// One for each device that it has been about.
+    /// The first router configured at the peer's address. Errors are reported to it, since a bad message names no
+    /// device.
+    first_router: Router,
+    /// A writer for each device that the call has carried data of.
     writers: Vec<Arc<StreamWriter>>,
-    /// Of an MDT message that is not whole yet.
+    /// The chunks so far of an MDT message that is not complete yet.
     chunks: BytesMut,
 }
 
 impl Call {
+    /// Handles messages until the call ends. Nokia expects a reply to each message, and Arista one at the end.
     async fn run(mut self, mut messages: Streaming<Bytes>, replies: mpsc::Sender<Result<Bytes, Status>>) {
         let end = loop {
             match messages.message().await {
                 Ok(Some(message)) => {
-                    if let Err(reason) = self.take(message).await {
-                        self.first.report_bad_message(&format!("from {}: {reason}", self.peer));
+                    if let Err(reason) = self.handle_message(message).await {
+                        self.first_router.report_bad_message(&format!("from {}: {reason}", self.peer));
                     }
                     if self.method == NOKIA {
                         let _ = replies.try_send(Ok(Bytes::new()));
@@ -115,46 +124,57 @@ impl Call {
                             Code::Internal => describe(&status),
                             _ => format!("it is larger than {}", self.senders.limits.device_message_bytes),
                         };
-                        self.first.report_bad_message(&format!("from {}: {reason}", self.peer));
+                        self.first_router.report_bad_message(&format!("from {}: {reason}", self.peer));
                     }
                     break Some(Err(status));
                 }
             }
         };
-        let _ = end.map(|last| replies.try_send(last));
+        if let Some(last) = end {
+            let _ = replies.try_send(last);
+        }
     }
 
-    async fn take(&mut self, message: Bytes) -> Result<(), String> {
+    /// Writes one message to the device that it names.
+    async fn handle_message(&mut self, message: Bytes) -> Result<(), String> {
         let is_mdt = self.method == CISCO_MDT;
-        let Some(message) = (if is_mdt { self.telemetry(&message)? } else { Some(message) }) else { return Ok(()) };
+        let Some(message) = (if is_mdt { self.reassemble_mdt(&message)? } else { Some(message) }) else {
+            return Ok(());
+        };
         let malformed = |error: Malformed| error.to_string();
         let name = if is_mdt { kvgpb::node_id(&message) } else { gnmi::target(&message) }.map_err(malformed)?;
         self.writers.retain(|writer| self.senders.has(self.peer.ip(), writer.router()));
-        // It has no target, and is about them all.
+        // A sync response has no target, so it applies to every device of the call.
         if !is_mdt && read(&message, [], [3]).is_ok_and(|([], [is_sync])| is_sync != 0) {
             for writer in &self.writers {
                 writer.sync();
             }
             return Ok(());
         }
-        let Some((device, mode)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
-        let known = self.writers.iter().find(|writer| *writer.router() == device).cloned();
+        let Some((router, mode)) = self.senders.find(self.peer.ip(), &name) else { return Ok(()) };
+        let known = self.writers.iter().find(|writer| *writer.router() == router).cloned();
         let name = || format!("{} from {}", self.method, self.peer);
-        let writer = known.unwrap_or_else(|| StreamWriter::unasked(&device, mode, name()).into());
-        self.writers
-            .extend(Some(writer.clone()).filter(|new| !self.writers.iter().any(|known| Arc::ptr_eq(known, new))));
+        let writer = match known {
+            Some(writer) => writer,
+            None => {
+                let writer = Arc::new(StreamWriter::unasked(&router, mode, name()));
+                self.writers.push(writer.clone());
+                writer
+            }
+        };
         let size = message.len();
         let work =
             move || if is_mdt { kvgpb::take(&message, &writer) } else { gnmi::take([message], &writer).map(drop) };
         offload_if_large(size, work).await.map_err(malformed)
     }
 
-    /// The `Telemetry` message that some `MdtDialoutArgs` end. NX-OS sends a large one in chunks.
-    fn telemetry(&mut self, arguments: &Bytes) -> Result<Option<Bytes>, String> {
+    /// Returns the `Telemetry` message that the `MdtDialoutArgs` in `arguments` complete, if any. NX-OS sends a large
+    /// one in chunks.
+    fn reassemble_mdt(&mut self, arguments: &Bytes) -> Result<Option<Bytes>, String> {
         let ([data, errors], [total]) = read(arguments, [2, 3], [4]).map_err(|error| error.to_string())?;
         if data.is_empty() {
             if !errors.is_empty() {
-                self.first
+                self.first_router
                     .device
                     .health
                     .report_error(&format!("the device says: {}", quoted(&replace_invalid_bytes(errors))));

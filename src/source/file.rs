@@ -1,4 +1,4 @@
-//! Instance data in a file, read again when it changes.
+//! The source that reads instance data from a file, and reads it again when it changes.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -49,13 +49,16 @@ impl LocalReader for DataFile {
     }
 }
 
+/// The data of a file, and the problems that reading it found.
 struct Contents {
     root: Row,
     rejected_count: usize,
+    /// Messages about the first few of the rejected values.
     rejected: Vec<String>,
     warning: Option<String>,
 }
 
+/// Parses the file and binds its data to `schema`. Each error begins with the file's path.
 fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
     let located = |message: &dyn std::fmt::Display| format!("{}: {message}", path.display());
     let limits = schema.limits();
@@ -69,7 +72,7 @@ fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
         |(offset, message): &(usize, String)| located(&format!("{}: {message}", Place::new(&decoded.text, *offset)));
     let rejected: Vec<_> = problems.named.iter().map(describe).collect();
     match rejected.first() {
-        // More likely the wrong file than a device that lost all its data.
+        // This is more likely the wrong file than a device that lost all its data.
         Some(first) if root == Row::default() => Err(format!("{first}; nothing in the file fits the device's modules")),
         _ => Ok(Contents {
             root,
@@ -80,22 +83,25 @@ fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
     }
 }
 
+/// Loads the file now, and again after each change.
 async fn run(device: Arc<Device>, path: Arc<Path>) {
     let mut finished_writes = finished_writes(&path).unwrap_or_else(|error| {
         debug!(device = %device.name, "only polling {}: {error}", path.display());
         stream::pending().boxed()
     });
     loop {
-        let (device, file) = (device.clone(), path.clone());
-        let seen = stamp(&path).await;
+        let device = device.clone();
+        let file = path.clone();
+        let seen = file_version(&path).await;
         offload(move || load(&device, &file)).await;
         tokio::select! {
             Some(()) = finished_writes.next() => {}
-            () = settled_change(&path, seen) => {}
+            () = wait_for_settled_change(&path, seen) => {}
         }
     }
 }
 
+/// Publishes the file's data, or reports to the device why it cannot be read.
 fn load(device: &Device, path: &Path) {
     match read(device.schema(), path) {
         Ok(contents) => {
@@ -109,32 +115,41 @@ fn load(device: &Device, path: &Path) {
     }
 }
 
-/// Watches the folder, since editors and careful programs replace a file rather than write to it.
+/// Returns a stream that yields when the file has been written or replaced. It watches the folder, since editors and
+/// careful programs replace a file rather than write to it.
 fn finished_writes(path: &Path) -> std::io::Result<BoxStream<'static, ()>> {
     let path = std::path::absolute(path)?;
     let inotify = Inotify::init()?;
     inotify.watches().add(path.parent().unwrap_or(&path), WatchMask::CLOSE_WRITE | WatchMask::MOVED_TO)?;
     let events = inotify.into_event_stream(vec![0; 4096])?.take_while(|event| std::future::ready(event.is_ok()));
     let is_ours = move |event: &inotify::EventOwned| event.name.as_deref() == path.file_name();
-    // Writes that pile up during a read need only one more.
+    // All writes that pile up during one read need only one more read.
     let batches =
         events.ready_chunks(4096).filter(move |batch| std::future::ready(batch.iter().flatten().any(&is_ours)));
     Ok(batches.map(drop).fuse().boxed())
 }
 
-/// Inode, size and change time. None while there is no such file.
-type Stamp = Option<(u64, u64, i64, i64)>;
-
-async fn stamp(path: &Path) -> Stamp {
-    let file = tokio::fs::metadata(path).await.ok()?;
-    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+/// The metadata by which polling notices that a file has changed.
+#[derive(Clone, Copy, PartialEq)]
+struct FileVersion {
+    inode: u64,
+    size: u64,
+    ctime: i64,
+    ctime_nsec: i64,
 }
 
-async fn settled_change(path: &Path, seen: Stamp) {
+/// Returns the current version of the file, or `None` if there is no such file.
+async fn file_version(path: &Path) -> Option<FileVersion> {
+    let file = tokio::fs::metadata(path).await.ok()?;
+    Some(FileVersion { inode: file.ino(), size: file.size(), ctime: file.ctime(), ctime_nsec: file.ctime_nsec() })
+}
+
+/// Polls until the file differs from `seen` and has then stayed the same for [`SETTLING_TIME`].
+async fn wait_for_settled_change(path: &Path, seen: Option<FileVersion>) {
     let mut last = seen;
     loop {
         tokio::time::sleep(if last == seen { POLL_INTERVAL } else { SETTLING_TIME }).await;
-        if std::mem::replace(&mut last, stamp(path).await) == last && last != seen {
+        if std::mem::replace(&mut last, file_version(path).await) == last && last != seen {
             return;
         }
     }

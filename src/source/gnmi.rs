@@ -1,4 +1,4 @@
-//! gNMI dial-in: a Subscribe call for each request.
+//! The gNMI dial-in client, which makes one Subscribe call for each request.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +32,7 @@ use crate::wire::responses::{Failure, Requests, Responses};
 const CAPABILITIES: (&str, Requests) = ("/gnmi.gNMI/Capabilities", Requests::One);
 const SUBSCRIBE: (&str, Requests) = ("/gnmi.gNMI/Subscribe", Requests::Stream);
 const CAPABILITIES_TIMEOUT: Duration = Duration::from_secs(30);
-/// gRPC servers take pings this far apart unless they are told otherwise.
+/// The time between pings that a gRPC server accepts by default.
 const USUAL_KEEPALIVE: Duration = Duration::from_secs(5 * 60 + 10);
 
 pub(super) static PROTOCOL: Protocol = Protocol {
@@ -66,6 +66,7 @@ fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
     Some(Reader::Dialled(Arc::new(Gnmi { settings, options })))
 }
 
+/// The reader of a router that has `source = "gnmi"`.
 #[derive(PartialEq)]
 struct Gnmi {
     settings: Settings,
@@ -86,16 +87,17 @@ struct Settings {
     pub origin: Option<String>,
     pub prefix: Option<proto::Path>,
     pub qos: Option<u32>,
-    /// Whether a key that may have any value is sent as `*`, or left out.
+    /// Whether a key that may have any value is sent as `*`. Otherwise it is left out.
     pub has_wildcards: bool,
 }
 
 impl Settings {
-    /// Reads the files that they name.
+    /// Returns a dialer for the router. Blocks while it reads the files that the TLS settings name.
     pub fn dialer(&self) -> Result<Dialer, String> {
         Dialer::new(self.access.address.clone(), self.tls.as_ref())
     }
 
+    /// Returns the username and the password as the metadata of a call.
     pub fn credentials(&self) -> Result<MetadataMap, String> {
         let mut metadata = MetadataMap::new();
         for (name, text) in [("username", &self.access.username), ("password", &self.access.password)] {
@@ -109,6 +111,7 @@ impl Settings {
         Ok(metadata)
     }
 
+    /// Converts `path` to a gNMI path, with the origin and the module prefixes that the `origin` setting calls for.
     fn path(&self, schema: &Schema, path: &InstancePath) -> proto::Path {
         let lineage = schema.lineage(path.node);
         let (origin, is_qualified) = match (self.origin.as_deref(), lineage.first()) {
@@ -164,9 +167,10 @@ impl Settings {
     }
 }
 
+/// Opens the connections to one router.
 struct Client {
     settings: Arc<Settings>,
-    /// It outlasts a connection, since a device hangs up over it.
+    /// The time between pings. It is kept across connections, since a router that finds it too short hangs up.
     keepalive: Arc<Mutex<Duration>>,
 }
 
@@ -180,8 +184,9 @@ impl Connector for Client {
     type Connection = Session;
 
     async fn connect(&self, router: &Router) -> Result<Session, SourceError> {
-        let (settings, interval) = (self.settings.clone(), *self.keepalive.lock());
-        // Only TLS has files to read.
+        let settings = self.settings.clone();
+        let interval = *self.keepalive.lock();
+        // Only TLS reads files, so only TLS needs another thread.
         let dialer = if settings.tls.is_some() {
             router.device.offload_in_turn(move || settings.dialer()).await
         } else {
@@ -207,18 +212,19 @@ impl Connector for Client {
         let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
         let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
         session.encoding = self.settings.encoding.or(offered).unwrap_or(Encoding::Json);
-        // Some write a module's namespace before its name, and some its revision after it.
+        // Some routers write a module's namespace before its name, and some its revision after it.
         let name = |model: proto::ModelData| model.name.rsplit([':', '/']).next()?.split('@').next().map(Into::into);
         session.modules = capabilities.supported_models.into_iter().filter_map(name).collect();
         Ok(session)
     }
 }
 
+/// One connection to a router, with what its Capabilities said.
 struct Session {
     connection: Http2,
     credentials: MetadataMap,
     client: Client,
-    /// The keepalive of this connection.
+    /// The time between pings on this connection.
     interval: Duration,
     encoding: Encoding,
     modules: Vec<String>,
@@ -226,7 +232,8 @@ struct Session {
 
 impl Session {
     async fn call(&self, method: (&str, Requests), request: Vec<u8>) -> Result<Responses, Failure> {
-        let (headers, limit) = (self.credentials.clone().into_headers(), self.client.settings.access.max_message_bytes);
+        let headers = self.credentials.clone().into_headers();
+        let limit = self.client.settings.access.max_message_bytes;
         Responses::of_call(&self.connection, method, headers, &request, limit).await
     }
 
@@ -242,12 +249,13 @@ impl Session {
         proto::SubscribeRequest { request, ..Default::default() }.encode_to_vec()
     }
 
+    /// Makes one Subscribe call and writes its data until the call ends or, if `is_once`, until the first sync.
     async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>, is_once: bool) -> Result<(), Failure> {
         let mut responses = self.call(SUBSCRIBE, self.subscribe_request(writer.schema(), request)).await?;
         while let Some(response) = responses.next(writer.turn_bytes()).await? {
             let last = if is_large(response.len()) {
-                let own = writer.clone();
-                offload(move || take([response], &own)).await
+                let writer = writer.clone();
+                offload(move || take([response], &writer)).await
             } else {
                 take([response].into_iter().chain(responses.at_hand()), writer)
             };
@@ -266,20 +274,22 @@ impl Session {
         Ok(())
     }
 
+    /// Classifies a failed call, and hides the password in its message. Also slows the pings if the router complains of
+    /// them.
     fn source_error(&self, device: &Device, failure: Failure) -> SourceError {
         let Failure::Status(status) = &failure else {
             let limit = self.client.settings.access.max_message_bytes;
             return SourceError::Ended(format!("a message is larger than max-message-bytes, which is {limit}"));
         };
-        let words = self
+        let reason = self
             .client
             .settings
             .access
             .password
             .iter()
             .filter(|text| !text.is_empty())
-            .fold(describe(status), |words, text| words.replace(text, "(hidden)"));
-        if (error_chain(status) + &words).to_lowercase().replace('_', " ").contains("too many pings") {
+            .fold(describe(status), |reason, text| reason.replace(text, "(hidden)"));
+        if (error_chain(status) + &reason).to_lowercase().replace('_', " ").contains("too many pings") {
             let interval = USUAL_KEEPALIVE.max(self.interval.saturating_mul(2));
             if std::mem::replace(&mut *self.client.keepalive.lock(), interval) != interval {
                 warn!(device = %device.name, "the device takes fewer pings, so the keepalive is now {interval:?}");
@@ -288,21 +298,21 @@ impl Session {
         let period_hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
         match (status.code(), period_hint) {
             _ if std::error::Error::source(status).is_some() => {
-                SourceError::Lost(format!("the connection was lost: {}", self.connection.fault().unwrap_or(&words)))
+                SourceError::Lost(format!("the connection was lost: {}", self.connection.fault().unwrap_or(&reason)))
             }
             (_, Some(least)) => SourceError::TooFast(Centiseconds(least).duration()),
-            (Code::Unauthenticated, _) => SourceError::Denied(format!("the device refuses the login: {words}")),
-            (Code::OutOfRange | Code::ResourceExhausted, _) => SourceError::Busy(words),
-            // No path is at fault.
-            (Code::Unimplemented | Code::InvalidArgument, _) if words.to_lowercase().contains("encoding") => {
-                SourceError::Ended(words)
+            (Code::Unauthenticated, _) => SourceError::Denied(format!("the device refuses the login: {reason}")),
+            (Code::OutOfRange | Code::ResourceExhausted, _) => SourceError::Busy(reason),
+            // The router refuses the encoding, so trying other paths would not help.
+            (Code::Unimplemented | Code::InvalidArgument, _) if reason.to_lowercase().contains("encoding") => {
+                SourceError::Ended(reason)
             }
-            (Code::NotFound, _) => SourceError::Absent(words),
-            (Code::Unimplemented, _) => SourceError::Unimplemented(words),
+            (Code::NotFound, _) => SourceError::Absent(reason),
+            (Code::Unimplemented, _) => SourceError::Unimplemented(reason),
             (Code::Unavailable | Code::Cancelled | Code::Aborted | Code::DeadlineExceeded, _) => {
-                SourceError::Ended(words)
+                SourceError::Ended(reason)
             }
-            _ => SourceError::Refused(words),
+            _ => SourceError::Refused(reason),
         }
     }
 }
@@ -315,7 +325,7 @@ impl Connection for Session {
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
         let is_once = matches!(request.mode, Mode::Once(_));
         let mut outcome = self.subscribe(request, writer, is_once).await;
-        // Some devices only stream.
+        // Some routers lack the mode ONCE, so the first sample of a stream stands in for the read.
         if is_once && matches!(&outcome, Err(Failure::Status(status)) if status.code() == Code::Unimplemented) {
             outcome = self
                 .subscribe(&Request { mode: Mode::Every(Duration::from_secs(60)), ..request.clone() }, writer, true)
@@ -331,7 +341,7 @@ impl Connection for Session {
 
     async fn lost(&self) -> String {
         self.connection.lost().await;
-        // A stream that is open knows why.
+        // Let an open stream fail first, since its error says why the connection was lost.
         tokio::time::sleep(Duration::from_millis(50)).await;
         "the connection was lost".into()
     }

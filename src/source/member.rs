@@ -1,4 +1,5 @@
-//! A device that another member of the cluster owns. That member is asked as a router would be, for just what is wanted.
+//! Reads a device that another member of the cluster owns. That member is asked as a router would be, for just the data
+//! in demand.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,24 +25,27 @@ use crate::wire::member::member_client::MemberClient;
 use crate::wire::member::{FollowRequest, Greeting, ModuleFileRequest, follow_request};
 use crate::wire::{MAX_NOTIFICATION_BYTES, describe};
 
-/// The devices of a member that cannot be reached share one attempt for this long.
-const FAILURE_MEMORY: Duration = Duration::from_millis(200);
+/// How long a failed attempt to connect to a member answers for all its devices, before another is made.
+const RETRY_DELAY: Duration = Duration::from_millis(200);
 const FILE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A member takes far more than a router, and it folds the paths for the router itself.
+/// Returns how to ask a member. It accepts far more paths than a router, and folds them for the router itself.
 pub(crate) fn options() -> SubscribeOptions {
     SubscribeOptions { max_paths: 512, max_streams: 8, ..SubscribeOptions::default() }
 }
 
-/// The last attempt to connect, and when it ended.
-type Attempt = Option<(Result<Link, String>, Instant)>;
+/// The last attempt to connect to a member.
+struct Attempt {
+    outcome: Result<MemberConnection, String>,
+    ended: Instant,
+}
 
-/// One connection to each member, for all its devices.
+/// The connections to the other members: one to each, shared by all its devices.
 pub(crate) struct Channels {
     cluster: String,
     tls: ClientTls,
     keepalive: Duration,
-    by_member: Mutex<HashMap<Arc<str>, Arc<tokio::sync::Mutex<Attempt>>>>,
+    by_member: Mutex<HashMap<Arc<str>, Arc<tokio::sync::Mutex<Option<Attempt>>>>>,
 }
 
 impl Channels {
@@ -50,14 +54,16 @@ impl Channels {
     }
 }
 
+/// A connection to another member, which has confirmed its name and its cluster.
 #[derive(Clone)]
-pub(crate) struct Link {
+pub(crate) struct MemberConnection {
     client: MemberClient<Channel>,
     member: Arc<str>,
     address: Address,
     lost: CancellationToken,
 }
 
+/// Connects to the member that owns a device.
 pub(crate) struct Client<'a> {
     pub channels: &'a Channels,
     pub member: Arc<str>,
@@ -65,32 +71,39 @@ pub(crate) struct Client<'a> {
 }
 
 impl Client<'_> {
-    async fn link(&self) -> Result<Link, String> {
+    /// Returns the shared connection to the member, and dials if there is none that works.
+    async fn connection(&self) -> Result<MemberConnection, String> {
         let slot = self.channels.by_member.lock().entry(self.member.clone()).or_default().clone();
         let mut last = slot.lock().await;
         match &*last {
-            Some((Ok(link), _)) if link.address == self.address && !link.lost.is_cancelled() => Ok(link.clone()),
-            Some((Err(reason), time)) if time.elapsed() < FAILURE_MEMORY => Err(reason.clone()),
+            Some(Attempt { outcome: Ok(connection), .. })
+                if connection.address == self.address && !connection.lost.is_cancelled() =>
+            {
+                Ok(connection.clone())
+            }
+            Some(Attempt { outcome: Err(reason), ended }) if ended.elapsed() < RETRY_DELAY => Err(reason.clone()),
             _ => {
                 let located = |reason| format!("its owner {} at {}: {reason}", quoted(&self.member), self.address);
-                last.insert((self.dial().await.map_err(located), Instant::now())).0.clone()
+                let outcome = self.dial().await.map_err(located);
+                *last = Some(Attempt { outcome: outcome.clone(), ended: Instant::now() });
+                outcome
             }
         }
     }
 
-    async fn dial(&self) -> Result<Link, String> {
+    async fn dial(&self) -> Result<MemberConnection, String> {
         let mut dialer = Dialer::new(self.address.clone(), Some(&self.channels.tls))?;
         dialer.keepalive = Some(self.channels.keepalive);
         let (channel, lost) = dialer.watched_grpc_channel().await?;
         let mut client = MemberClient::new(channel).max_decoding_message_size(MAX_NOTIFICATION_BYTES);
         let greeting = Greeting { cluster: self.channels.cluster.clone(), member: self.member.to_string() };
         client.greet(greeting).await.map_err(|status| describe(&status))?;
-        Ok(Link { client, member: self.member.clone(), address: self.address.clone(), lost })
+        Ok(MemberConnection { client, member: self.member.clone(), address: self.address.clone(), lost })
     }
 
-    /// Of the owner's cache. An empty name is that of the device's manifest.
+    /// Fetches a file from the owner's module cache. An empty `name` asks for the device's manifest.
     pub async fn module_file(&self, device: &str, name: String) -> Result<Bytes, String> {
-        let mut client = self.link().await?.client;
+        let mut client = self.connection().await?.client;
         let call = client.get_module_file(ModuleFileRequest { device: device.into(), name });
         let answer = tokio::time::timeout(FILE_TIMEOUT, call).await.map_err(|_| "its owner does not answer")?;
         answer.map(|answer| answer.into_inner().text).map_err(|status| describe(&status))
@@ -98,32 +111,33 @@ impl Client<'_> {
 }
 
 impl Connector for Client<'_> {
-    type Connection = Link;
+    type Connection = MemberConnection;
 
-    async fn connect(&self, _: &Router) -> Result<Link, SourceError> {
-        self.link().await.map_err(SourceError::Lost)
+    async fn connect(&self, _: &Router) -> Result<MemberConnection, SourceError> {
+        self.connection().await.map_err(SourceError::Lost)
     }
 }
 
-impl Link {
+impl MemberConnection {
     fn source_error(&self, status: &Status) -> SourceError {
-        let words = format!("its owner {}: {}", quoted(&self.member), describe(status));
+        let reason = format!("its owner {}: {}", quoted(&self.member), describe(status));
         let hint = status.metadata().get("period-hint").and_then(|hint| hint.to_str().ok()?.parse().ok());
         match (hint, status.code()) {
             (Some(least), _) => SourceError::TooFast(Centiseconds(least).duration()),
-            (_, Code::InvalidArgument | Code::Unimplemented | Code::FailedPrecondition) => SourceError::Refused(words),
-            _ => SourceError::Ended(words),
+            (_, Code::InvalidArgument | Code::Unimplemented | Code::FailedPrecondition) => SourceError::Refused(reason),
+            _ => SourceError::Ended(reason),
         }
     }
 }
 
-impl Connection for Link {
+impl Connection for MemberConnection {
     fn modules(&self) -> &[String] {
         &[]
     }
 
     async fn follow(&self, Request { mode, paths }: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let (device, mode) = (&writer.router().device, *mode);
+        let device = &writer.router().device;
+        let mode = *mode;
         let xpath = paths.iter().map(|path| path.to_text(device.schema())).collect::<Vec<_>>().join(" | ");
         let trigger = match mode {
             Mode::Every(period) => Some(follow_request::Trigger::Period(Centiseconds::at_least(period).0)),
@@ -132,12 +146,15 @@ impl Connection for Link {
         };
         let answer =
             self.client.clone().follow(FollowRequest { device: device.name.to_string(), xpath, trigger }).await;
-        let (mut documents, mut progress) = (answer.map_err(|status| self.source_error(&status))?.into_inner(), None);
+        let mut documents = answer.map_err(|status| self.source_error(&status))?.into_inner();
+        let mut progress = None;
         writer.accept(true);
         while let Some(document) = documents.message().await.map_err(|status| self.source_error(&status))? {
-            let (writer, before) = (writer.clone(), progress.unwrap_or_default());
+            let writer = writer.clone();
+            let before = progress.unwrap_or_default();
             progress =
-                offload_if_large(document.text.len(), move || take(&document.text, &writer, mode, before)).await?;
+                offload_if_large(document.text.len(), move || handle_document(&document.text, &writer, mode, before))
+                    .await?;
             if progress.is_none() {
                 return Ok(());
             }
@@ -155,8 +172,9 @@ fn parse(text: &[u8], limits: &Limits) -> Result<Vec<Element>, String> {
     document::parse(str::from_utf8(text).map_err(|error| error.to_string())?, limits).map_err(|error| error.to_string())
 }
 
-/// Returns none if that was the answer to a read.
-fn take(
+/// Writes one document from the owner. Returns the new progress, or `None` if the document answered a read, which ends
+/// the request.
+fn handle_document(
     text: &[u8],
     writer: &StreamWriter,
     mode: Mode,
@@ -170,9 +188,9 @@ fn take(
     }
     let notification = elements.pop().ok_or_else(|| "it is empty".into()).and_then(Notification::new);
     let notification = notification.map_err(unreadable)?;
-    notification.pass_state_to(writer);
+    notification.report_suspension(writer);
     if notification.is_update() {
-        notification.pass_to(writer, mode, &mut progress);
+        notification.write_update(writer, mode, &mut progress);
     }
     notification.end().map_or(Ok(Some(progress)), |reason| Err(SourceError::Ended(reason)))
 }

@@ -1,4 +1,4 @@
-//! Which configured device a message is from.
+//! Finds the configured router that a message to a listener is from.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,22 +13,21 @@ use crate::base::text::{LogThrottle, quoted};
 use crate::device::Router;
 use crate::store::Mode;
 
-/// A router that sends by itself.
+/// How a listener recognises a router that connects to the broker.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Sender {
     pub address: IpAddr,
+    /// The name in the router's messages, which tells apart several devices at one address.
     pub target: Option<String>,
-    /// Unless it tells its own.
+    /// The mode to assume, unless the router's messages state one.
     pub mode: Mode,
 }
 
-type Known = (Sender, Router);
-
-/// Those of one listener.
+/// The routers that may send to one listener.
 pub(crate) struct Senders {
     pub(super) limits: Arc<Limits>,
     pub(super) metrics: Arc<Metrics>,
-    by_address: RwLock<HashMap<IpAddr, Vec<Known>>>,
+    by_address: RwLock<HashMap<IpAddr, Vec<(Sender, Router)>>>,
     log_throttle: LogThrottle,
 }
 
@@ -37,7 +36,8 @@ impl Senders {
         Self { limits, metrics, by_address: RwLock::default(), log_throttle: LogThrottle::default() }.into()
     }
 
-    pub fn replace(&self, all: impl Iterator<Item = Known>) {
+    /// Replaces all routers, at the start and on a reload.
+    pub fn replace(&self, all: impl Iterator<Item = (Sender, Router)>) {
         let mut by_address = HashMap::<_, Vec<_>>::default();
         for (sender, router) in all {
             by_address.entry(sender.address.to_canonical()).or_default().push((sender, router));
@@ -45,21 +45,24 @@ impl Senders {
         *self.by_address.write() = by_address;
     }
 
-    /// The first at an address, which answers for what cannot be read far enough to tell. Without one, the message is a stray.
+    /// Returns the first router at `address`, which gets the errors of messages that cannot be read far enough to name
+    /// their device. If there is none, reports an unknown sender.
     pub(super) fn first_at(&self, address: IpAddr) -> Option<Router> {
         let first = self.by_address.read().get(&address.to_canonical()).and_then(|all| Some(all.first()?.1.clone()));
-        first.or_else(|| self.report_stray(format_args!("{address}")))
+        first.or_else(|| self.report_unknown_sender(format_args!("{address}")))
     }
 
-    /// The device that has this name as its target, or else one without a target.
+    /// Returns the router at `address` whose target is `name`, or else one without a target, with its configured mode.
+    /// If there is none, reports an unknown sender.
     pub(super) fn find(&self, address: IpAddr, name: &str) -> Option<(Router, Mode)> {
         let by_address = self.by_address.read();
         let all = by_address.get(&address.to_canonical()).map_or(&[][..], Vec::as_slice);
         let with = |target| all.iter().find(|(sender, _)| sender.target.as_deref() == target);
         let found = with(Some(name)).or_else(|| with(None)).map(|(sender, router)| (router.clone(), sender.mode));
-        found.or_else(|| self.report_stray(format_args!("{} at {address}", quoted(name))))
+        found.or_else(|| self.report_unknown_sender(format_args!("{} at {address}", quoted(name))))
     }
 
+    /// Returns whether `router` is still configured at `address`.
     pub(super) fn has(&self, address: IpAddr, router: &Router) -> bool {
         self.by_address.read().get(&address.to_canonical()).is_some_and(|all| all.iter().any(|(_, own)| own == router))
     }
@@ -71,7 +74,8 @@ impl Senders {
         }
     }
 
-    fn report_stray<T>(&self, sender: std::fmt::Arguments<'_>) -> Option<T> {
+    /// Counts and logs a message from no configured device. Always returns `None`.
+    fn report_unknown_sender<T>(&self, sender: std::fmt::Arguments<'_>) -> Option<T> {
         self.metrics.unknown_sender_messages.increment(1);
         if self.log_throttle.is_due() {
             warn!("ignoring {sender}, which is no configured device");

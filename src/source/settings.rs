@@ -14,7 +14,7 @@ use crate::upstream::SubscribeOptions;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 /// The period to assume of a router that does not say its own. It is longer than routers usually sample at, so that
 /// none is taken for silent.
-const UNTOLD_PERIOD: Duration = Duration::from_secs(60);
+const DEFAULT_SENDER_PERIOD: Duration = Duration::from_secs(60);
 
 /// The keys of every router.
 pub(super) const ROUTER_KEYS: &[&str] =
@@ -35,6 +35,7 @@ pub(super) const DIAL_KEYS: &[&str] = &[
 /// A `[[device]]`, as a protocol reads it.
 pub(crate) struct Settings<'a> {
     pub entry: &'a Table<'a>,
+    /// The name of the device.
     pub device: &'a str,
     pub state_folder: &'a Path,
 }
@@ -52,18 +53,18 @@ pub(crate) struct Access {
 }
 
 impl Settings<'_> {
+    /// Reads a duration that must not be zero.
     fn duration(&self, key: &str) -> Option<Duration> {
         let entry = self.entry;
         let duration = entry.parsed::<Centiseconds>(key)?.duration();
         entry.check(key, (!duration.is_zero()).then_some(duration).ok_or("must be at least 10ms"))
     }
 
+    /// Reads when the router's data counts as stale, and which timestamps it gets.
     pub(super) fn staleness(&self) -> StalenessPolicy {
         let entry = self.entry;
-        let (default, choices) = (
-            StalenessPolicy::default(),
-            [("auto", Timestamps::Auto), ("device", Timestamps::Device), ("receive", Timestamps::Receive)],
-        );
+        let default = StalenessPolicy::default();
+        let choices = [("auto", Timestamps::Auto), ("device", Timestamps::Device), ("receive", Timestamps::Receive)];
         StalenessPolicy {
             missed_intervals: entry.integer("missed-intervals", 1..=1000).unwrap_or(default.missed_intervals),
             withdraw_after: entry.parsed("withdraw-after").map_or(default.withdraw_after, Centiseconds::duration),
@@ -91,6 +92,7 @@ impl Settings<'_> {
         }
     }
 
+    /// Reads how to reach a router that the broker connects to.
     pub(super) fn access(&self) -> Option<Access> {
         let entry = self.entry;
         entry.require(&["address"]);
@@ -107,7 +109,7 @@ impl Settings<'_> {
     /// Reads how a listener knows a router that connects by itself.
     pub(super) fn sender(&self) -> Option<Sender> {
         let entry = self.entry;
-        let period = self.duration("period").unwrap_or(UNTOLD_PERIOD);
+        let period = self.duration("period").unwrap_or(DEFAULT_SENDER_PERIOD);
         let mode = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
         let address =
             entry.required_string("address")?.parse().map_err(|_| "not the bare IP address that the device sends from");

@@ -1,4 +1,4 @@
-//! gNMI's `SubscribeResponse`.
+//! Decodes gNMI's `SubscribeResponse`.
 
 use std::borrow::Cow;
 use std::ops::ControlFlow;
@@ -14,20 +14,23 @@ use crate::schema::{BaseType, InstancePath, Kind, NodeId};
 use crate::store::{Batch, BatchBuilder, Change};
 use crate::wire::raw::{Field, Malformed, fields, read, repeated, split_varint};
 
+/// The kind of a `SubscribeResponse`.
 pub(crate) enum Response {
     Data,
     Sync,
-    /// In the deprecated field.
+    /// The message of the deprecated field `error`.
     Error(String),
 }
 
+/// Returns the target in the prefix of a response, which is empty if there is none.
 pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     let ([notification], []) = read(response, [1], [])?;
     let ([prefix], []) = read(notification, [2], [])?;
     Ok(text_of(read(prefix, [4], [])?.0[0]))
 }
 
-/// Takes responses that have come together, up to the first that is no notification, and says what the last was.
+/// Writes responses that have arrived together, up to the first that is no notification. Returns the kind of the last
+/// that it read.
 pub(crate) fn take(
     responses: impl IntoIterator<Item: AsRef<[u8]>>,
     writer: &StreamWriter,
@@ -47,20 +50,22 @@ pub(crate) fn take(
     last
 }
 
+/// Decodes a notification into a batch. Any other response gives `Break`.
 fn decode(response: &[u8], writer: &StreamWriter) -> Result<ControlFlow<Response, Batch>, Malformed> {
     Ok(match read(response, [1, 4], [3])? {
         (_, [is_sync]) if is_sync != 0 => ControlFlow::Break(Response::Sync),
         ([_, error @ [_, ..]], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),
         ([[], _], _) => ControlFlow::Break(Response::Data),
         ([notification, _], _) => {
-            let (head, mut batch) = (Head::new(notification)?, writer.batch());
+            let head = Head::new(notification)?;
+            let mut batch = writer.batch();
             add_notification(&mut batch, notification, &head)?;
             ControlFlow::Continue(batch.finish(Some(head.time)))
         }
     })
 }
 
-/// What must be known of a notification before its updates.
+/// The fields of a notification that must be known before its updates are decoded.
 #[derive(Default)]
 struct Head<'a> {
     time: i64,
@@ -85,6 +90,7 @@ impl<'a> Head<'a> {
     }
 }
 
+/// Adds the deletes of a notification to `batch`, and then its updates.
 fn add_notification(
     batch: &mut BatchBuilder<'_>,
     notification: &[u8],
@@ -92,7 +98,7 @@ fn add_notification(
 ) -> Result<(), Malformed> {
     let ([origin], []) = read(prefix, [2], [])?;
     let mut start = Cursor::new(NodeId::ROOT.into(), origin, false);
-    if !start.follow(batch, prefix)? {
+    if !start.move_to(batch, prefix)? {
         return Ok(());
     }
     if is_atomic {
@@ -101,7 +107,7 @@ fn add_notification(
     if has_deletes {
         let mut cursor = Cursor::new(start.path.clone(), origin, true);
         for path in repeated(notification, 5) {
-            if cursor.follow(batch, path)? {
+            if cursor.move_to(batch, path)? {
                 batch.add(Change::Delete(cursor.path.clone()));
             }
         }
@@ -109,13 +115,13 @@ fn add_notification(
     let mut cursor = Cursor::new(start.path, origin, false);
     for update in repeated(notification, 4) {
         if let Some((path, number)) = plain_integer(update) {
-            if cursor.follow(batch, path)? {
+            if cursor.move_to(batch, path)? {
                 batch.integer(&cursor.path, number);
             }
             continue;
         }
         let ([path, old_value, value], []) = read(update, [1, 2, 3], [])?;
-        if !cursor.follow(batch, path)? {
+        if !cursor.move_to(batch, path)? {
             continue;
         }
         let path = &cursor.path;
@@ -130,13 +136,17 @@ fn add_notification(
                 batch.values(path, &items.into_iter().flatten().collect::<Vec<_>>());
             }
             (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(path, [].into_iter()),
-            (field, _) => scalar(batch, path.node, field)?.into_iter().for_each(|value| batch.values(path, &[value])),
+            (field, _) => {
+                if let Some(value) = scalar(batch, path.node, field)? {
+                    batch.values(path, &[value]);
+                }
+            }
         }
     }
     Ok(())
 }
 
-/// The commonest update: a short path, an integer, and nothing else.
+/// Returns the path and the value of the commonest kind of update: a short path, an integer, and nothing else.
 #[inline(always)]
 fn plain_integer(update: &[u8]) -> Option<(&[u8], i128)> {
     const PATH: u8 = 1 << 3 | 2;
@@ -150,11 +160,13 @@ fn plain_integer(update: &[u8]) -> Option<(&[u8], i128)> {
     Some((path, if *kind == SIGNED { (bits as i64).into() } else { bits.into() }))
 }
 
+/// Converts a value that came as bytes to text: base64 for a binary or floating-point leaf, and else UTF-8.
 pub(super) fn bytes_as_text<'a>(batch: &BatchBuilder<'_>, leaf: NodeId, bytes: &'a [u8]) -> Cow<'a, str> {
     let is_binary = matches!(batch.schema.base_type(leaf), BaseType::Binary) || batch.schema.node(leaf).is_float();
     if is_binary { BASE64.encode(bytes).into() } else { text_of(bytes) }
 }
 
+/// Converts the field of a `TypedValue` to text. A value that has no YANG type is rejected, and gives `None`.
 fn scalar<'a>(
     batch: &mut BatchBuilder<'_>,
     leaf: NodeId,
@@ -172,7 +184,8 @@ fn scalar<'a>(
         Some((14, Field::Number(bits))) => number(f64::from_bits(bits).to_string()),
         Some((7, Field::Bytes(decimal))) => {
             let ([], [digits, precision]) = read(decimal, [], [1, 2])?;
-            let (digits, precision) = (digits as i64, precision.min(400) as usize);
+            let digits = digits as i64;
+            let precision = precision.min(400) as usize;
             let mut text = format!(
                 "{}{:0width$}",
                 if digits < 0 { "-" } else { "" },
@@ -189,8 +202,10 @@ fn scalar<'a>(
     }))
 }
 
+/// Adds the JSON value of the node at `path`. Plain strings and integers bypass the JSON parser.
 fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
-    let (schema, text) = (batch.schema, text_of(json));
+    let schema = batch.schema;
+    let text = text_of(json);
     let is_leaf = schema.node(path.node).kind == Kind::Leaf;
     match text.strip_prefix('"').and_then(|text| text.strip_suffix('"')) {
         Some(inner) if is_leaf && !inner.contains(['\\', '"']) => {
@@ -203,7 +218,7 @@ fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
     }
     let instances = match document::parse_json(&format!("{{\"value\":{text}}}"), batch.schema.limits()) {
         Ok(instances) => instances,
-        // Some devices leave out the quotes.
+        // Some routers leave out the quotes of a string.
         Err(_) if is_leaf => return batch.values(path, &[(text, Notation::String)]),
         Err(error) => return batch.reject(path.node, &format!("its JSON is broken: {error}")),
     };

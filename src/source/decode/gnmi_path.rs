@@ -1,4 +1,5 @@
-//! The paths of one gNMI notification. Each mostly begins as the one before it, so only the rest is looked up.
+//! Resolves the paths of one gNMI notification. A path mostly begins like the one before it, so only the rest is looked
+//! up.
 
 use smallvec::SmallVec;
 
@@ -7,18 +8,20 @@ use crate::schema::{InstancePath, NodeId, Schema};
 use crate::store::BatchBuilder;
 use crate::wire::raw::{Malformed, read, repeated};
 
+/// A position in the schema that moves from one path of a notification to the next.
 pub(super) struct Cursor<'m> {
     pub path: InstancePath,
-    /// Whether `*` as a key means any.
+    /// Whether `*` as the value of a key matches any entry.
     has_wildcards: bool,
+    /// The origin of the prefix, which applies to a path that has none.
     outer_origin: &'m [u8],
     origin: &'m [u8],
     steps: SmallVec<[Step<'m>; 8]>,
-    /// The last path without its last element, if that was only a name.
-    stem: Option<&'m [u8]>,
+    /// The bytes of the last path up to its last element, if that element was only a name.
+    parent_bytes: Option<&'m [u8]>,
 }
 
-/// An element as it was sent, and where the path stood before it.
+/// One element of the last path as it was sent, and where the cursor stood before it.
 struct Step<'m> {
     element: Option<&'m [u8]>,
     node: NodeId,
@@ -27,35 +30,39 @@ struct Step<'m> {
 
 impl<'m> Cursor<'m> {
     pub fn new(start: InstancePath, origin: &'m [u8], has_wildcards: bool) -> Self {
-        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: SmallVec::new(), stem: None }
+        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: SmallVec::new(), parent_bytes: None }
     }
 
-    /// Goes to a path below the start. False if that leads nowhere, which has been counted.
+    /// Moves to `path`, which is relative to the start. Returns false if it leads nowhere, which `batch` has then
+    /// counted.
     #[inline(always)]
-    pub fn follow(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
+    pub fn move_to(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
         if self.move_to_sibling(batch.schema, path).is_some() { Ok(true) } else { self.walk(batch, path) }
     }
 
-    /// Most paths differ from the one before only in their last name.
+    /// Moves to `path` if it differs from the last path only in its last name, as most do.
     #[inline(always)]
     fn move_to_sibling(&mut self, schema: &Schema, path: &'m [u8]) -> Option<()> {
-        let stem = self.stem?;
-        let (element, name) = plain_element(if stem.is_empty() { path } else { path.strip_prefix(stem)? })?;
+        let parent_bytes = self.parent_bytes?;
+        let (element, name) =
+            plain_element(if parent_bytes.is_empty() { path } else { path.strip_prefix(parent_bytes)? })?;
         let step = self.steps.last_mut()?;
         self.path.node = schema.own_child_named(step.node, name, self.path.node)?;
         step.element = Some(element);
         Some(())
     }
 
+    /// Moves to any path, and looks up only the elements after those that it shares with the last path.
     #[inline(never)]
     fn walk(&mut self, batch: &mut BatchBuilder<'_>, path: &'m [u8]) -> Result<bool, Malformed> {
-        self.stem = None;
+        self.parent_bytes = None;
         let ([origin, any_element], []) = read(path, [2, 3], [])?;
         let origin = if origin.is_empty() { self.outer_origin } else { origin };
         if std::mem::replace(&mut self.origin, origin) != origin {
             self.rewind(0);
         }
-        let (mut depth, previous) = (0, self.path.node);
+        let previous = self.path.node;
+        let mut depth = 0;
         for element in repeated(path, 3) {
             if self.steps.get(depth).is_none_or(|step| step.element != Some(element)) {
                 self.begin_step(depth, Some(element));
@@ -67,10 +74,10 @@ impl<'m> Cursor<'m> {
             depth += 1;
         }
         self.rewind(depth);
-        // The field of the last element has a key and a length before it.
+        // The last element's field begins with two bytes: its tag and its length.
         let parts = path.len().checked_sub(any_element.len() + 2).map(|length| path.split_at(length));
         let is_last = |field| plain_element(field).is_some_and(|(element, _)| std::ptr::eq(element, any_element));
-        self.stem = parts.filter(|(_, field)| is_last(field)).map(|(stem, _)| stem);
+        self.parent_bytes = parts.filter(|(_, field)| is_last(field)).map(|(parent_bytes, _)| parent_bytes);
         // Before gNMI 0.4, elements were text.
         if any_element.is_empty() {
             self.begin_step(depth, None);
@@ -87,6 +94,7 @@ impl<'m> Cursor<'m> {
         Ok(true)
     }
 
+    /// Goes back to where the cursor stood after `depth` elements.
     fn rewind(&mut self, depth: usize) {
         if let Some(step) = self.steps.get(depth) {
             self.path.node = step.node;
@@ -125,10 +133,15 @@ impl<'m> Cursor<'m> {
         Ok(true)
     }
 
+    /// Moves down to the child `name`. At the root, the origin is tried first as the name of its module.
     fn descend(&mut self, batch: &mut BatchBuilder<'_>, name: &str) -> bool {
         let in_origin = (self.path.node == NodeId::ROOT && !self.origin.is_empty())
             .then(|| batch.find(NodeId::ROOT, &format!("{}:{name}", text_of(self.origin))));
-        in_origin.flatten().map(|top| self.path.node = top).or_else(|| batch.descend(&mut self.path, name)).is_some()
+        if let Some(top) = in_origin.flatten() {
+            self.path.node = top;
+            return true;
+        }
+        batch.descend(&mut self.path, name).is_some()
     }
 
     fn add_key(&mut self, batch: &mut BatchBuilder<'_>, name: &str, value: &str) -> bool {
@@ -136,7 +149,7 @@ impl<'m> Cursor<'m> {
     }
 }
 
-/// The element and its name, if these bytes of a path are one element with nothing but a short name.
+/// Returns the element and its name, if `field` is exactly one path element with nothing but a short name.
 #[inline]
 fn plain_element(field: &[u8]) -> Option<(&[u8], &[u8])> {
     const ELEMENT: u8 = 3 << 3 | 2;

@@ -1,4 +1,4 @@
-//! Cisco's `Telemetry` message, as key-value GPB.
+//! Decodes Cisco's `Telemetry` message in the key-value GPB encoding.
 
 use std::borrow::Cow;
 
@@ -10,21 +10,34 @@ use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::{BatchBuilder, Change};
 use crate::wire::raw::{Field, Malformed, fields, read, repeated};
 
+/// The field number of `TelemetryField.name`.
 const NAME: u32 = 2;
+/// The field number of `TelemetryField.fields`, which holds the children.
 const FIELDS: u32 = 15;
 const MAX_DEPTH: usize = 64;
 
+/// A leaf in the `keys` of a row.
+struct KeyLeaf {
+    name: String,
+    value: String,
+}
+
+/// Returns the name that the router gives itself in a message.
 pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(telemetry, [1], [])?.0[0]))
 }
 
+/// Writes the rows of one `Telemetry` message.
 pub(crate) fn take(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
     let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
         writer.router().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
         return Ok(());
     }
-    let (mut batch, mut table, mut last) = (writer.batch(), InstancePath::from(NodeId::ROOT), None);
+    let mut batch = writer.batch();
+    let mut table = InstancePath::from(NodeId::ROOT);
+    // The keyless list that the last row went into, and the row's position in it.
+    let mut last = None;
     let is_known = text_of(encoding_path)
         .split('/')
         .filter(|name| !name.is_empty())
@@ -57,48 +70,44 @@ pub(crate) fn take(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malfor
     Ok(())
 }
 
-/// The names and the values of the leaves at any depth.
-fn flatten(
-    batch: &BatchBuilder<'_>,
-    field: &[u8],
-    leaves: &mut Vec<(String, String)>,
-    depth: usize,
-) -> Result<(), Malformed> {
+/// Appends to `leaves` the leaves at any depth below `field`.
+fn flatten(batch: &BatchBuilder<'_>, field: &[u8], leaves: &mut Vec<KeyLeaf>, depth: usize) -> Result<(), Malformed> {
     for child in repeated(field, FIELDS).filter(|_| depth < MAX_DEPTH) {
         let name = text_of(read(child, [NAME], [])?.0[0]).replace('_', "-");
-        leaves.extend(value(batch, None, child).map(|(text, _)| (name, text.into())));
+        if let Some((text, _)) = value(batch, None, child) {
+            leaves.push(KeyLeaf { name, value: text.into() });
+        }
         flatten(batch, child, leaves, depth + 1)?;
     }
     Ok(())
 }
 
-/// The keys come outer first. Where two have one name, the later may have its list before that.
-fn with_keys(
-    batch: &mut BatchBuilder<'_>,
-    mut path: InstancePath,
-    mut given: Vec<(String, String)>,
-) -> Option<InstancePath> {
+/// Adds to `path` the keys of its lists, from the `given` leaves, which come outermost first. Where two keys have the
+/// same name, the later one may have its list's name as a prefix.
+fn with_keys(batch: &mut BatchBuilder<'_>, mut path: InstancePath, mut given: Vec<KeyLeaf>) -> Option<InstancePath> {
     let schema = batch.schema;
     for node in schema.lineage(path.node) {
         let position = matches!(schema.node(node).kind, Kind::List { keys: 0, .. }).then_some(node);
         for key in schema.keys(node).chain(position) {
             let wanted = if key == node { "position".into() } else { schema.node(key).name.replace('_', "-") };
             let qualified = format!("{}-{wanted}", schema.node(node).name.replace('_', "-"));
-            if let Some(at) = given.iter().position(|(name, _)| *name == wanted || name.ends_with(&qualified)) {
-                batch.key(&mut path, key, &given.remove(at).1)?;
+            if let Some(at) = given.iter().position(|leaf| leaf.name == wanted || leaf.name.ends_with(&qualified)) {
+                batch.key(&mut path, key, &given.remove(at).value)?;
             }
         }
     }
     Some(path)
 }
 
+/// Converts the children of `field` to elements, named as the children of `parent` are in the schema.
 fn elements(
     batch: &BatchBuilder<'_>,
     parent: Option<NodeId>,
     field: &[u8],
     depth: usize,
 ) -> Result<Vec<Element>, Malformed> {
-    let (schema, mut all) = (batch.schema, Vec::new());
+    let schema = batch.schema;
+    let mut all = Vec::new();
     for child in repeated(field, FIELDS) {
         let mut name = text_of(read(child, [NAME], [])?.0[0]);
         let find = |name: &str| parent.and_then(|parent| batch.find(parent, name));
@@ -122,9 +131,11 @@ fn elements(
                     .map_or_else(|_| scalar((json.clone(), Notation::String)), Content::Children));
             }
             (_, Some(value)) => add(scalar(value)),
-            // Our own exporter numbers the values.
+            // tagpush's own exporter sends the values of a leaf-list as numbered children.
             (Some(Kind::LeafList { .. }), None) => {
-                repeated(child, FIELDS).filter_map(|item| value(batch, node, item)).map(scalar).for_each(add)
+                for item in repeated(child, FIELDS).filter_map(|item| value(batch, node, item)) {
+                    add(scalar(item));
+                }
             }
             (Some(Kind::Leaf) | None, None) => add(scalar(("".into(), Notation::Xml(Prefixes::default())))),
             (_, None) if depth < MAX_DEPTH => add(Content::Children(elements(batch, node, child, depth + 1)?)),
@@ -134,6 +145,7 @@ fn elements(
     Ok(all)
 }
 
+/// Returns the value of a `TelemetryField` as text, or `None` if it has no value.
 fn value<'a>(batch: &BatchBuilder<'_>, leaf: Option<NodeId>, field: &'a [u8]) -> Option<(Cow<'a, str>, Notation)> {
     let number = |text: String| Some((text.into(), Notation::Number));
     fields(field).flatten().find_map(|field| match field {

@@ -1,4 +1,4 @@
-//! The messages of routers as batches, whichever side has made the connection.
+//! Decodes the messages of routers into batches of changes, whichever side has made the connection.
 
 pub(crate) mod gnmi;
 mod gnmi_path;
@@ -11,17 +11,19 @@ use crate::device::{MessageFlags, StreamWriter};
 use crate::document::Element;
 use crate::schema::NodeId;
 
-/// A smaller message takes less time than the way to another thread is worth.
+/// Returns whether a message is worth decoding on another thread. For a smaller one, the handover costs more than it
+/// saves.
 pub(super) fn is_large(message_bytes: usize) -> bool {
     message_bytes >= 64 << 10
 }
 
-/// Does the work on a message of this size where it holds up no connection.
+/// Runs `work` on another thread if its message of `bytes` is large, so that it holds up no connection, and else at
+/// once.
 pub(super) async fn offload_if_large<T: Send + 'static>(bytes: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
     if is_large(bytes) { offload(work).await } else { work() }
 }
 
-/// The answer to a read: top-level nodes that are all that the stream has.
+/// Writes the answer to a read: top-level `nodes` that replace all the stream's data.
 pub(super) fn write_whole(writer: &StreamWriter, nodes: &[Element]) {
     let mut batch = writer.batch();
     batch.children(&NodeId::ROOT.into(), nodes.iter());

@@ -1,4 +1,4 @@
-//! Paths as text: gNMI's `/a/b[key=value]`, and RFC 8040's `/a/b=value`.
+//! Parses paths that come as text: gNMI's `/a/b[key=value]`, and RFC 8040's `/a/b=value`.
 
 use percent_encoding::percent_decode_str;
 
@@ -7,22 +7,23 @@ use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::BatchBuilder;
 use crate::wire::gnmi::proto::{Path, PathElem};
 
-/// With any origin before it.
+/// Parses a gNMI path, which may begin with an origin, as in `openconfig:/a/b`.
 pub(crate) fn parse(text: &str) -> Result<Path, String> {
     let fault = |what: &str| format!("{} {what}; a path reads /a/b[key=value]/c", quoted(text));
     let (origin, rest) = match text.split_once(":/") {
         Some((origin, _)) if !origin.contains(['/', '[']) => (origin, &text[origin.len() + 1..]),
         _ => ("", text),
     };
-    let (mut path, mut rest) =
-        (Path { origin: origin.into(), ..Path::default() }, rest.strip_prefix('/').unwrap_or(rest));
+    let mut path = Path { origin: origin.into(), ..Path::default() };
+    let mut rest = rest.strip_prefix('/').unwrap_or(rest);
     while !rest.is_empty() {
         let name;
         (name, rest) = rest.split_at(rest.find(['/', '[']).unwrap_or(rest.len()));
         let element = path.elem.push_mut(PathElem { name: name.into(), ..PathElem::default() });
         while let Some(predicate) = rest.strip_prefix('[') {
             let (key, after) = predicate.split_once('=').ok_or_else(|| fault("has a key without a value"))?;
-            let (mut value, mut characters) = (String::new(), after.chars());
+            let mut value = String::new();
+            let mut characters = after.chars();
             loop {
                 match characters.next().ok_or_else(|| fault("lacks a \"]\""))? {
                     ']' => break,
@@ -41,14 +42,17 @@ pub(crate) fn parse(text: &str) -> Result<Path, String> {
     Ok(path)
 }
 
-/// The target of a YANG Patch edit, which IOS XE writes as an XPath.
-pub(super) fn of_edit(batch: &mut BatchBuilder<'_>, text: &str) -> Option<InstancePath> {
-    let (schema, mut path) = (batch.schema, InstancePath::from(NodeId::ROOT));
+/// Resolves the target of a YANG Patch edit, which is an RFC 8040 path or, from IOS XE, an XPath. If it leads nowhere,
+/// `batch` counts that and the result is `None`.
+pub(super) fn resolve_edit_target(batch: &mut BatchBuilder<'_>, text: &str) -> Option<InstancePath> {
+    let schema = batch.schema;
+    let mut path = InstancePath::from(NodeId::ROOT);
     if text.find('[').is_some_and(|bracket| text.find('=').is_none_or(|equals| bracket < equals)) {
         for PathElem { name, key } in parse(text).map_err(|reason| batch.reject(NodeId::ROOT, &reason)).ok()?.elem {
             batch.descend(&mut path, &name)?;
-            key.iter()
-                .try_for_each(|(name, value)| batch.named_key(&mut path, name, value.trim_matches(['\'', '"'])))?;
+            for (name, value) in &key {
+                batch.named_key(&mut path, name, value.trim_matches(['\'', '"']))?;
+            }
         }
         return Some(path);
     }

@@ -1,8 +1,8 @@
-//! The notifications of RFC 8641 and of its draft in IOS XE, under any of the four headers.
+//! Decodes the notifications of RFC 8641 and of its draft in IOS XE, under any of the four kinds of header.
 
 use std::time::Duration;
 
-use super::path::of_edit;
+use super::path::resolve_edit_target;
 use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::device::{MessageFlags, StreamWriter};
@@ -10,19 +10,21 @@ use crate::document::Element;
 use crate::schema::{Kind, NodeId};
 use crate::store::{BatchBuilder, Change, Insert, Mode};
 
+/// A notification, split into its header and the event inside it, such as a `push-update`.
 pub(in crate::source) struct Notification {
     header: Element,
     event: Element,
 }
 
-/// What a stream has sent so far, by which a loss shows.
+/// What a stream has sent so far, kept in order to notice a lost message.
 #[derive(Default)]
 pub(in crate::source) struct Progress {
-    /// Whether the transport may lose a message. Else a gap in the patch ids is only the device's way to count.
+    /// Whether the transport may lose a message. If not, a gap in the patch ids is only the device's way of counting.
     is_lossy: bool,
     has_had_update: bool,
+    /// The id that the next patch should have.
     patch_id: Option<u32>,
-    /// The part that is due, of an update that has begun.
+    /// The number of the next part, while an update in several parts is under way.
     part: Option<u32>,
 }
 
@@ -33,6 +35,7 @@ impl Progress {
 }
 
 impl Notification {
+    /// Finds the event in a notification's top element.
     pub fn new(mut header: Element) -> Result<Self, String> {
         if !matches!(&*header.name, "envelope" | "notification") {
             return Err(format!("it begins with {}, and not with an envelope or a notification", quoted(&header.name)));
@@ -43,7 +46,7 @@ impl Notification {
             None => Some(&mut header),
         };
         let event = holder.and_then(|holder| {
-            // Other members of a header may hold nodes too.
+            // Other members of a header may have children too, so prefer the one with a subscription id.
             let is_about_one = |child: &Element| child.child("id").or(child.child("subscription-id")).is_some();
             let position = holder.children().iter().position(is_about_one);
             let position = position.or_else(|| holder.children().iter().rposition(Element::is_interior))?;
@@ -52,10 +55,12 @@ impl Notification {
         Ok(Self { event: event.ok_or("it holds no notification")?, header })
     }
 
+    /// Returns the id of the subscription that the notification belongs to.
     pub fn subscription(&self) -> Option<u32> {
         self.event.leaf("id").or(self.event.leaf("subscription-id"))?.parse().ok()
     }
 
+    /// Returns the sender's host name, which is empty if the header has none.
     pub fn host(&self) -> &str {
         self.header.leaf("hostname").or(self.header.leaf("sysName")).unwrap_or_default()
     }
@@ -64,7 +69,7 @@ impl Notification {
         self.header.leaf("sequence-number").or(self.header.leaf("sequenceNumber"))?.parse().ok()
     }
 
-    /// The name of the device that an update is about.
+    /// Returns the name of the device that an update is about.
     pub fn device(&self) -> &str {
         self.event.leaf("device").unwrap_or(self.host())
     }
@@ -73,28 +78,29 @@ impl Notification {
         matches!(&*self.event.name, "push-update" | "push-change-update")
     }
 
-    /// Whether a router says that it has left changes out. Another broker sends all again by itself.
+    /// Returns whether a router says that it has left changes out. Another broker does not count, since it sends all
+    /// data again by itself.
     pub fn lacks_changes(&self) -> bool {
         &*self.event.name == "push-change-update"
             && self.event.child("incomplete-update").is_some()
             && self.event.child("device").is_none()
     }
 
-    /// Passes on a suspension, and its end.
-    pub fn pass_state_to(&self, writer: &StreamWriter) {
+    /// Marks the stream as stale if the notification suspends its subscription, and as fresh if it resumes it.
+    pub fn report_suspension(&self, writer: &StreamWriter) {
         if matches!(&*self.event.name, "subscription-suspended" | "subscription-resumed") {
             writer.report_stale(self.event.name.ends_with("suspended"));
         }
     }
 
-    /// Why its subscription is over, if it is.
+    /// Returns the reason, if the notification ends its subscription.
     pub fn end(&self) -> Option<String> {
         let reason = self.event.leaf("reason").or(self.event.leaf("error-id")).unwrap_or("no reason is given");
         matches!(&*self.event.name, "subscription-terminated" | "subscription-completed")
             .then(|| format!("the device has ended the subscription: {reason}"))
     }
 
-    /// That which its subscription has from now on, if it tells.
+    /// Returns the mode that the subscription has from now on, if the notification shows it.
     pub fn mode(&self) -> Option<Mode> {
         let period = self.event.child("periodic").and_then(|periodic| periodic.leaf("period")?.parse().ok());
         match period.map(|period| Centiseconds(period).duration()) {
@@ -105,16 +111,18 @@ impl Notification {
         }
     }
 
-    /// Of an update.
-    pub fn pass_to(&self, writer: &StreamWriter, mode: Mode, progress: &mut Progress) {
-        let (event, mut batch) = (&self.event, writer.batch());
+    /// Writes a `push-update` or a `push-change-update`, and flags it as incomplete if `progress` shows that a message
+    /// was lost.
+    pub fn write_update(&self, writer: &StreamWriter, mode: Mode, progress: &mut Progress) {
+        let event = &self.event;
+        let mut batch = writer.batch();
         let holder = |name: &str| event.children().iter().find(|child| child.name.starts_with(name));
         let [part, parts] =
             ["part", "parts"].map(|name| event.leaf(name).and_then(|text| text.parse().ok()).unwrap_or(1));
         let due_part = std::mem::replace(&mut progress.part, (part < parts).then(|| part + 1));
         let is_patch = &*event.name == "push-change-update";
         let mut flags = MessageFlags {
-            // The parts of a push-update always say so.
+            // Every part of a split push-update has this leaf, so there it does not mean a loss.
             is_incomplete: event.child("incomplete-update").is_some() && (parts == 1 || is_patch),
             is_stale: event.child("stale").is_some(),
             ..MessageFlags::default()
@@ -126,12 +134,17 @@ impl Notification {
             let due = std::mem::replace(&mut progress.patch_id, id.map(|id| id.wrapping_add((part == parts).into())));
             flags.is_incomplete |=
                 progress.is_lossy && (!progress.has_had_update || id.zip(due).is_some_and(|(id, due)| id != due));
-            patch.iter().flat_map(|patch| patch.children_named("edit")).for_each(|edit| _ = add_edit(&mut batch, edit));
+            for edit in patch.iter().flat_map(|patch| patch.children_named("edit")) {
+                add_edit(&mut batch, edit);
+            }
         } else {
-            // Routers split a large update without a word, so what a sample lacks must age out.
+            // Routers split a large update without saying so, so what a sample lacks must age out. Only another broker,
+            // which names the device, marks where a whole update begins and ends.
             let is_whole = event.child("device").is_some();
-            (flags.is_first, flags.is_last) = (is_whole && part == 1, is_whole && part == parts);
-            (flags.is_open_ended, progress.has_had_update) = (!is_whole && mode == Mode::OnChange, true);
+            flags.is_first = is_whole && part == 1;
+            flags.is_last = is_whole && part == parts;
+            flags.is_open_ended = !is_whole && mode == Mode::OnChange;
+            progress.has_had_update = true;
             progress.patch_id = event.child("device").map(|_| 0);
             batch.children(
                 &NodeId::ROOT.into(),
@@ -150,10 +163,13 @@ impl Notification {
     }
 }
 
+/// Adds one edit of a YANG Patch to `batch`. Returns `None` if its target cannot be resolved.
 fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
-    let (schema, operation) = (batch.schema, edit.leaf("operation").unwrap_or("merge"));
-    let path = of_edit(batch, edit.leaf("target").unwrap_or("/"))?;
-    let (node, value) = (schema.node(path.node), edit.child("value"));
+    let schema = batch.schema;
+    let operation = edit.leaf("operation").unwrap_or("merge");
+    let path = resolve_edit_target(batch, edit.leaf("target").unwrap_or("/"))?;
+    let node = schema.node(path.node);
+    let value = edit.child("value");
     let is_one_value = matches!(node.kind, Kind::LeafList { .. }) && path.is_one_instance(schema);
     if matches!(operation, "delete" | "remove") {
         batch.add(Change::Delete(path));
@@ -170,8 +186,10 @@ fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
         }
     }
     if is_one_value || matches!(operation, "insert" | "move") {
-        let point =
-            edit.leaf("point").and_then(|point| of_edit(batch, point)).map(|point| point.values_of(schema, point.node));
+        let point = edit
+            .leaf("point")
+            .and_then(|point| resolve_edit_target(batch, point))
+            .map(|point| point.values_of(schema, point.node));
         let place = match (edit.leaf("where"), point) {
             (Some("first"), _) => Insert::First,
             (Some("before"), Some(keys)) => Insert::Before(keys),

@@ -1,4 +1,4 @@
-//! What the kernel has said about links and addresses.
+//! The machine's links and their addresses, as the kernel has reported them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -11,22 +11,24 @@ use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::base::time::Timestamp;
 
-/// By interface index.
+/// The machine's links, by interface index.
 #[derive(Default)]
 pub(super) struct Links(pub BTreeMap<u32, Link>);
 
+/// A network interface, which netlink calls a link.
 #[derive(Default)]
 pub(super) struct Link {
     pub settings: Settings,
-    /// When it was first seen, and so since when its counters are known to be continuous.
+    /// When the link was first seen, and so since when its counters are known to be continuous.
     pub since: Timestamp,
+    /// When the operational status last changed, if it has since the link was first seen.
     pub last_change: Option<Timestamp>,
     pub counters: Option<Stats64>,
-    /// By address and prefix length.
+    /// The flags of each address, by address and prefix length.
     pub addresses: BTreeMap<(IpAddr, u8), AddressFlags>,
 }
 
-/// What each event about a link states anew.
+/// The attributes of a link that each event about it repeats in full.
 #[derive(Default)]
 pub(super) struct Settings {
     pub name: String,
@@ -38,17 +40,18 @@ pub(super) struct Settings {
     pub hardware_address: Vec<u8>,
     pub mtu: u32,
     pub bits_per_second: Option<u64>,
-    /// The bond or bridge that it is a port of.
+    /// The index of the bond or bridge that the link is a port of.
     pub controller: Option<u32>,
-    /// The link that it runs on top of.
+    /// The index of the link that this one runs on top of.
     pub parent: Option<u32>,
 }
 
 impl Links {
+    /// Applies one event from the kernel.
     pub fn apply(&mut self, message: RouteNetlinkMessage) {
         match message {
             RouteNetlinkMessage::NewLink(link) => self.update(&link),
-            // A bridge says the same of a port that merely leaves it.
+            // A bridge also sends `DelLink` for a port that merely leaves it.
             RouteNetlinkMessage::DelLink(link) if is_about_link(&link) => drop(self.0.remove(&link.header.index)),
             RouteNetlinkMessage::NewAddress(address) => self.update_address(&address, true),
             RouteNetlinkMessage::DelAddress(address) => self.update_address(&address, false),
@@ -56,15 +59,23 @@ impl Links {
         }
     }
 
+    /// Replaces the state by a full dump. A link that stays keeps its `since` and `last_change`.
     pub fn replace_all(&mut self, links: &[LinkMessage], addresses: &[AddressMessage]) {
         let present: BTreeSet<_> = links.iter().map(|link| link.header.index).collect();
         self.0.retain(|index, _| present.contains(index));
-        self.0.values_mut().for_each(|link| link.addresses.clear());
-        links.iter().for_each(|link| self.update(link));
-        addresses.iter().for_each(|address| self.update_address(address, true));
+        for link in self.0.values_mut() {
+            link.addresses.clear();
+        }
+        for link in links {
+            self.update(link);
+        }
+        for address in addresses {
+            self.update_address(address, true);
+        }
     }
 
-    /// Takes only the counters: the rest must come in the order of the events, which may still be on their way.
+    /// Updates only the counters of a link. The rest must change in the order of the events, which may still be on
+    /// their way.
     pub fn update_counters(&mut self, message: &LinkMessage) {
         if let Some(link) = self.0.get_mut(&message.header.index) {
             link.counters = counters(message);
@@ -87,24 +98,28 @@ impl Links {
 
     fn update_address(&mut self, message: &AddressMessage, is_present: bool) {
         let Some(link) = self.0.get_mut(&message.header.index) else { return };
-        let (mut ip, mut flags) = (None, AddressFlags::from_bits_retain(message.header.flags.bits().into()));
+        let mut ip = None;
+        let mut flags = AddressFlags::from_bits_retain(message.header.flags.bits().into());
         for attribute in &message.attributes {
             match attribute {
                 AddressAttribute::Local(local) => ip = Some(*local),
-                // On a point-to-point link this is the peer's, and ours is the local one.
+                // On a point-to-point link this is the peer's address, so `Local` wins.
                 AddressAttribute::Address(address) => ip = ip.or(Some(*address)),
                 AddressAttribute::Flags(all) => flags = *all,
                 _ => {}
             }
         }
-        match ip.map(|ip| (ip, message.header.prefix_len)) {
-            Some(key) if is_present => link.addresses.insert(key, flags),
-            Some(key) => link.addresses.remove(&key),
-            None => None,
-        };
+        let Some(ip) = ip else { return };
+        let key = (ip, message.header.prefix_len);
+        if is_present {
+            link.addresses.insert(key, flags);
+        } else {
+            link.addresses.remove(&key);
+        }
     }
 }
 
+/// Returns whether a message is about the link itself, and not about its role as a bridge port.
 fn is_about_link(message: &LinkMessage) -> bool {
     message.header.interface_family == AddressFamily::Unspec
 }
@@ -116,11 +131,14 @@ fn counters(message: &LinkMessage) -> Option<Stats64> {
         .find_map(|attribute| if let LinkAttribute::Stats64(all) = attribute { Some(*all) } else { None })
 }
 
-/// None for a message that does not describe the whole link, such as a wireless event.
+/// Reads a link's attributes. Returns `None` for a message that does not describe the whole link, such as a wireless
+/// event.
 fn settings(message: &LinkMessage) -> Option<Settings> {
     let is_enabled = message.header.flags.contains(LinkFlags::Up);
     let mut settings = Settings { is_enabled, oper_status: "unknown", ..Settings::default() };
-    let (mut mtu, mut kind, mut is_parent_elsewhere) = (None, None, false);
+    let mut mtu = None;
+    let mut kind = None;
+    let mut is_parent_elsewhere = false;
     for attribute in &message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => settings.name.clone_from(name),
@@ -176,7 +194,8 @@ fn interface_type(kind: Option<&InfoKind>, layer: LinkLayerType) -> &'static str
     }
 }
 
-/// Route netlink does not tell the speed. sysfs may show another network namespace, hence the check of the index.
+/// Reads a link's bits per second from sysfs, since route netlink does not tell them. sysfs may show another network
+/// namespace, hence the check of the index.
 fn speed(name: &str, index: u32) -> Option<u64> {
     let read = |file| std::fs::read_to_string(format!("/sys/class/net/{name}/{file}")).ok()?.trim().parse::<u32>().ok();
     let megabits = read("ifindex").filter(|&shown| shown == index).and_then(|_| read("speed"))?;

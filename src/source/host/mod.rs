@@ -1,4 +1,4 @@
-//! This machine's interfaces, from netlink.
+//! The source that reads this machine's interfaces from netlink.
 //!
 //! Links and addresses follow the kernel's events. Counters have no events, and are read only when someone wants them.
 
@@ -24,7 +24,7 @@ use crate::device::Device;
 use crate::schema::{NodeId, Schema};
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// Each event of a batch up to this size is its own change, so that a flap shows. A storm makes one change per batch.
+/// The largest batch whose events are each published, so that a flap shows. A larger batch is published as one change.
 const MAX_SEPARATE_EVENTS: usize = 32;
 const MAX_BATCH: usize = 4096;
 
@@ -52,13 +52,14 @@ async fn run(device: &Device) {
     };
     let mut links = Links::default();
     loop {
-        let Err(error) = follow(device, &layout, &mut links).await;
+        let Err(error) = watch_kernel(device, &layout, &mut links).await;
         device.report_failure(&format!("netlink: {error}"));
         tokio::time::sleep(RETRY_INTERVAL).await;
     }
 }
 
-async fn follow(device: &Device, layout: &Layout<'_>, links: &mut Links) -> Result<Infallible, Failure> {
+/// Publishes all links, and then each change and each sample that is asked for, until netlink fails.
+async fn watch_kernel(device: &Device, layout: &Layout<'_>, links: &mut Links) -> Result<Infallible, Failure> {
     let publish = |links: &Links| block_in_place(|| device.publish(layout.root(links)));
     // Listening starts before the first read, so nothing falls in between. Requests have their own socket, since the
     // kernel drops replies too when events overrun one.
@@ -101,6 +102,7 @@ async fn follow(device: &Device, layout: &Layout<'_>, links: &mut Links) -> Resu
     }
 }
 
+/// Replaces `links` by a dump of the kernel's links and addresses.
 async fn read_all(kernel: &Handle, links: &mut Links) -> Result<(), Failure> {
     let all_links: Vec<_> = kernel.link().get().execute().try_collect().await?;
     let addresses: Vec<_> = kernel.address().get().execute().try_collect().await?;

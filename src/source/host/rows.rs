@@ -1,4 +1,4 @@
-//! Links as the data of ietf-interfaces and ietf-ip.
+//! Converts links to the data of ietf-interfaces and ietf-ip.
 //!
 //! Nodes are found by path and values are parsed by type, so a user's revision or deviation of the modules is obeyed.
 
@@ -17,8 +17,9 @@ use crate::store::{Row, RowBuilder};
 
 type CounterField = fn(&Stats64) -> u64;
 
-/// Linux does not count broadcasts apart, nor multicasts that are sent: they are among the unicasts. Discards and
-/// errors are 32-bit counters in the module, and wrap.
+/// The path of each counter, and how to read it from the kernel's statistics. Linux does not count broadcasts apart,
+/// nor multicasts that are sent: they are among the unicasts. Discards and errors are 32-bit counters in the module,
+/// and wrap.
 const COUNTERS: [(&str, CounterField); 9] = [
     ("statistics/in-octets", |all| all.rx_bytes),
     ("statistics/in-unicast-pkts", |all| all.rx_packets.saturating_sub(all.multicast)),
@@ -31,25 +32,27 @@ const COUNTERS: [(&str, CounterField); 9] = [
     ("statistics/out-errors", |all| all.tx_errors % (1 << 32)),
 ];
 
-/// Every `counter` leaf of the statistics, whether Linux has it or not.
+/// Returns every counter leaf of the statistics, whether Linux has it or not.
 pub(crate) fn counter_leaves(schema: &Schema) -> Vec<NodeId> {
     let statistics = LISTS.iter().filter_map(|list| schema.find(&format!("{list}/statistics")).ok());
     let leaves = statistics.flat_map(|container| schema.children(container));
     leaves.filter(|&leaf| &*schema.node(leaf).name != "discontinuity-time").collect()
 }
 
-/// The first revision of the module has state only in the second.
+/// The lists that may hold the state of interfaces. The module's first revision has it only in `interfaces-state`.
 const LISTS: [&str; 2] = ["/ietf-interfaces:interfaces/interface", "/ietf-interfaces:interfaces-state/interface"];
 
+/// The nodes of a schema that the data of interfaces goes into.
 pub(super) struct Layout<'a> {
     schema: &'a Schema,
     list: NodeId,
-    /// By their RFC 7951 paths from an interface.
+    /// The nodes below `list`, by their RFC 7951 paths from an interface.
     nodes: HashMap<String, NodeId>,
     notation: Notation,
 }
 
 impl<'a> Layout<'a> {
+    /// Returns `None` if the schema has no list of interfaces with an `oper-status`.
     pub fn new(schema: &'a Schema) -> Option<Self> {
         let mut lists = LISTS.iter().filter_map(|path| schema.find(path).ok());
         let list = lists.find(|&list| schema.child(list, None, "oper-status").is_some())?;
@@ -58,6 +61,7 @@ impl<'a> Layout<'a> {
         Some(Self { schema, list, nodes, notation: Notation::Xml(Prefixes::default()) })
     }
 
+    /// Builds the device's whole data from `links`.
     pub fn root(&self, links: &Links) -> Row {
         let stacked = links.0.iter().flat_map(|(&index, link)| {
             [link.settings.controller.map(|upper| (upper, index)), link.settings.parent.map(|lower| (index, lower))]
@@ -70,7 +74,7 @@ impl<'a> Layout<'a> {
             }
         }
         let rows = links.0.iter().filter_map(|(&index, link)| {
-            let mut entry = Entry::new(self, self.list);
+            let mut entry = EntryBuilder::new(self, self.list);
             entry.add_link(index, link);
             for path in ["higher-layer-if", "lower-layer-if"] {
                 entry.leaf_list(path, layers.get(&(index, path)).into_iter().flatten());
@@ -87,14 +91,14 @@ impl<'a> Layout<'a> {
     }
 }
 
-/// A list entry in the making. What the schema has no place for is left out.
-struct Entry<'a> {
+/// Builds one list entry. A value that the schema has no place for is left out.
+struct EntryBuilder<'a> {
     layout: &'a Layout<'a>,
     list: NodeId,
     row: RowBuilder<'a>,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> EntryBuilder<'a> {
     fn new(layout: &'a Layout<'a>, list: NodeId) -> Self {
         Self { layout, list, row: RowBuilder::new(layout.schema, list) }
     }
@@ -108,7 +112,9 @@ impl<'a> Entry<'a> {
     }
 
     fn optional_leaf(&mut self, path: &str, text: Option<impl Display>) {
-        text.into_iter().for_each(|text| self.leaf(path, text));
+        if let Some(text) = text {
+            self.leaf(path, text);
+        }
     }
 
     fn leaf_list(&mut self, path: &str, texts: impl Iterator<Item = impl Display>) {
@@ -117,6 +123,7 @@ impl<'a> Entry<'a> {
         }
     }
 
+    /// Returns the entry, or `None` if it lacks a key.
     fn finish(self) -> Option<Row> {
         let row = self.row.finish();
         self.layout.schema.keys(self.list).all(|key| row.children().leaf(key).is_some()).then_some(row)
@@ -151,7 +158,7 @@ impl<'a> Entry<'a> {
         let Some(&list) = self.layout.nodes.get(&format!("{family}/address")) else { return };
         let rows = link.addresses.iter().filter(|((ip, _), _)| is_of_family(ip)).filter_map(
             |((ip, prefix_length), &flags)| {
-                let mut entry = Entry::new(self.layout, list);
+                let mut entry = EntryBuilder::new(self.layout, list);
                 entry.leaf(&format!("{family}/address/ip"), ip);
                 entry.leaf(&format!("{family}/address/prefix-length"), prefix_length);
                 entry.optional_leaf(&format!("{family}/address/origin"), origin(ip, flags));
@@ -167,7 +174,7 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// None where the kernel's flags do not tell.
+/// Returns the `origin` of an address, or `None` if the kernel's flags do not tell it.
 fn origin(ip: &IpAddr, flags: AddressFlags) -> Option<&'static str> {
     match ip {
         // For IPv6, the flag "secondary" means "temporary".

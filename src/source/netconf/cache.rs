@@ -1,5 +1,5 @@
-//! What was fetched from devices, in `modules/` of the state folder: each text once under its SHA-256, and in
-//! `devices/` a manifest for each device.
+//! The cache of the modules, tags and metadata that were fetched from routers. It lies in `modules/` of the state
+//! folder, with each text once under its SHA-256, and a manifest for each device in `devices/`.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -16,20 +16,23 @@ use crate::schema::ModuleSet;
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
+/// A module or submodule that a router lists.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct Module {
     pub name: String,
     pub revision: String,
     pub is_implemented: bool,
-    /// None where the device does not tell.
+    /// The enabled features, or `None` if the router does not list them.
     pub features: Option<Vec<String>>,
-    /// None if the device does not give it.
+    /// The name of the cached file, or `None` if the router does not give the module's text.
     pub file: Option<String>,
+    /// Whether the module describes another tagpush itself and not a device's data, so that it is not fetched.
     #[serde(skip)]
-    pub is_of_broker: bool,
+    pub describes_broker: bool,
 }
 
+/// The list of what was fetched from one device. `tags` and `metadata` are names of cached files.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Manifest {
     pub modules: Vec<Module>,
@@ -51,6 +54,7 @@ impl Manifest {
     }
 }
 
+/// A manifest as it is stored, with the version of its format.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 struct Versioned<T> {
@@ -58,20 +62,22 @@ struct Versioned<T> {
     data: T,
 }
 
-/// One device's share of it.
+/// One device's part of the cache.
 #[derive(Clone, PartialEq)]
 pub(crate) struct ModuleCache {
     folder: PathBuf,
     manifest: PathBuf,
 }
 
+/// The cached files from which a device's model is compiled.
 pub(crate) struct Cached {
     pub modules: ModuleSet,
     pub tags: Option<PathBuf>,
     pub metadata: Option<PathBuf>,
 }
 
-fn name_of(text: &[u8], extension: &str) -> String {
+/// Returns the name under which `text` is cached: its SHA-256, and the extension.
+fn content_name(text: &[u8], extension: &str) -> String {
     Sha256::digest(text).iter().map(|byte| format!("{byte:02x}")).chain([format!(".{extension}")]).collect()
 }
 
@@ -81,7 +87,7 @@ impl ModuleCache {
         Self { manifest: folder.join(format!("devices/{}.json", files::escaped(device))), folder }
     }
 
-    /// None if nothing has been fetched yet.
+    /// Returns the device's cached files, or `None` if nothing has been fetched yet.
     pub fn read(&self) -> Result<Option<Cached>, String> {
         let Some(Manifest { modules, tags, metadata }) = self.manifest()? else { return Ok(None) };
         let fetched = || modules.iter().filter_map(|module| Some((module, self.folder.join(module.file.as_ref()?))));
@@ -101,7 +107,8 @@ impl ModuleCache {
         Manifest::parse(text.as_bytes()).map(Some).map_err(|reason| located(&reason))
     }
 
-    /// One that the manifest names, for another member of the cluster. With an empty name, the manifest.
+    /// Reads a file that the manifest names, for another member of the cluster. An empty `name` reads the manifest
+    /// itself.
     pub fn file(&self, name: &str) -> Result<Vec<u8>, String> {
         let manifest = self.manifest()?.ok_or("nothing has been fetched from the device yet")?;
         let path = match name {
@@ -112,22 +119,24 @@ impl ModuleCache {
         text::read_bytes(&path, MAX_FILE_BYTES).map_err(|error| error.to_string())
     }
 
-    /// Makes it equal to one whose [`Self::file`]s `get` gives. Says whether it was not.
+    /// Makes this cache equal to another member's, whose [`Self::file`] `get` calls. Returns whether anything changed.
     pub async fn copy<F>(&self, get: impl Fn(String) -> F) -> Result<bool, String>
     where
         F: Future<Output = Result<Bytes, String>>,
     {
-        let (theirs, cache) = (Manifest::parse(&get(String::new()).await?)?, self.clone());
+        let theirs = Manifest::parse(&get(String::new()).await?)?;
+        let cache = self.clone();
         let compare = move || {
             let is_same = cache.manifest().ok().flatten().as_ref() == Some(&theirs);
-            let missing = (!is_same).then(|| theirs.files().filter(|name| !cache.is_sound(name)).cloned().collect());
+            let missing = (!is_same).then(|| theirs.files().filter(|name| !cache.is_intact(name)).cloned().collect());
             (theirs, missing)
         };
         let (theirs, Some::<Vec<String>>(missing)) = offload(compare).await else { return Ok(false) };
         for name in missing {
             let text = String::from_utf8(get(name.clone()).await?.into()).map_err(|error| error.to_string())?;
-            let (cache, extension) = (self.clone(), if name.ends_with(".yang") { "yang" } else { "xml" });
-            // A name is that of the content, so none leads out of the folder.
+            let cache = self.clone();
+            let extension = if name.ends_with(".yang") { "yang" } else { "xml" };
+            // The file is stored under its hash and not under `name`, so no name can lead out of the folder.
             if offload(move || cache.store(&text, extension)).await? != name {
                 return Err("a file of its owner's is damaged".into());
             }
@@ -136,7 +145,7 @@ impl ModuleCache {
         offload(move || cache.write(&theirs)).await.map(|()| true)
     }
 
-    /// The manifest, without the files that are gone or damaged.
+    /// Returns the manifest without the files that are gone or damaged.
     pub(super) fn verified(&self) -> Manifest {
         let mut manifest = self.manifest().ok().flatten().unwrap_or_default();
         for file in manifest
@@ -145,29 +154,32 @@ impl ModuleCache {
             .map(|module| &mut module.file)
             .chain([&mut manifest.tags, &mut manifest.metadata])
         {
-            file.take_if(|name| !self.is_sound(name));
+            file.take_if(|name| !self.is_intact(name));
         }
         manifest
     }
 
-    fn is_sound(&self, name: &str) -> bool {
+    /// Returns whether the file exists and has the hash that its name states.
+    fn is_intact(&self, name: &str) -> bool {
         let extension = name.rsplit('.').next().unwrap_or_default();
-        text::read_bytes(&self.folder.join(name), MAX_FILE_BYTES).is_ok_and(|text| name_of(&text, extension) == name)
+        text::read_bytes(&self.folder.join(name), MAX_FILE_BYTES)
+            .is_ok_and(|text| content_name(&text, extension) == name)
     }
 
-    /// Returns the name of its file.
+    /// Stores `text` unless it is there already, and returns the name of its file.
     pub(super) fn store(&self, text: &str, extension: &str) -> Result<String, String> {
-        let name = name_of(text.as_bytes(), extension);
-        if self.is_sound(&name) { Ok(name) } else { replace(&self.folder.join(&name), text).map(|()| name) }
+        let name = content_name(text.as_bytes(), extension);
+        if self.is_intact(&name) { Ok(name) } else { replace(&self.folder.join(&name), text).map(|()| name) }
     }
 
+    /// Replaces the device's manifest.
     pub(super) fn write(&self, data: &Manifest) -> Result<(), String> {
         let text = serde_json::to_string_pretty(&Versioned { format_version: FORMAT_VERSION, data });
         replace(&self.manifest, &text.map_err(|error| error.to_string())?)
     }
 }
 
-/// In one step, also while another device writes the same file.
+/// Replaces a file atomically, even while another device writes the same file.
 fn replace(path: &Path, text: &str) -> Result<(), String> {
     let draft = path.with_extension(format!("{:x}.new", fastrand::u64(..)));
     files::replace(path, &draft, text.as_bytes()).map_err(|error| format!("cannot write {}: {error}", path.display()))

@@ -1,4 +1,4 @@
-//! Which modules a device has, and fetching them with its tags and its metadata.
+//! Lists the modules of a router, and fetches them with its tags and its metadata.
 
 use std::sync::Arc;
 
@@ -14,34 +14,43 @@ use crate::document::Element;
 use crate::document::xpath::is_identifier;
 use crate::upstream::SourceError;
 
-/// The largest bundles of vendors have about 1,500.
+/// The most modules that a router may list. The largest bundles of vendors have about 1,500.
 const MAX_MODULES: usize = 10_000;
 const FETCHES_AT_ONCE: usize = 4;
 
-/// None if the device refuses.
-async fn ask(rpc: &Rpc, operation: String) -> Result<Option<Reply>, SourceError> {
+/// Calls an operation, and returns `None` if the router refuses it.
+async fn try_call(rpc: &Rpc, operation: String) -> Result<Option<Reply>, SourceError> {
     match rpc.call(operation).await {
         Err(CallError::Refused { .. }) => Ok(None),
         outcome => Ok(Some(outcome?)),
     }
 }
 
+/// Gets the top-level node `name` of an IETF module, filtered by `inner`. Returns `None` if the router refuses or has
+/// no such data.
 async fn get(rpc: &Rpc, module: &str, name: &str, inner: &str) -> Result<Option<Reply>, SourceError> {
     let reply =
-        ask(rpc, get_subtree(&format!("<{name} xmlns=\"{IETF}:{module}\">{inner}</{name}>"), false, None)).await?;
+        try_call(rpc, get_subtree(&format!("<{name} xmlns=\"{IETF}:{module}\">{inner}</{name}>"), false, None)).await?;
     Ok(reply.filter(|reply| reply.data().iter().any(|top| *top.name == *name && !top.children().is_empty())))
 }
 
-/// With the submodules, each name once.
+/// Lists the router's modules and submodules, each revision once. They come from its YANG library and its hello, and
+/// from its monitoring data if it has no library.
 pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, SourceError> {
     let mut modules = Vec::new();
     if let Some(reply) = get(rpc, "ietf-yang-library", "yang-library", "").await? {
         for set in reply.data().iter().flat_map(|library| library.children_named("module-set")) {
             let start = modules.len();
-            set.children_named("module").for_each(|entry| add(&mut modules, entry, true));
-            set.children_named("import-only-module").for_each(|entry| add(&mut modules, entry, false));
+            for entry in set.children_named("module") {
+                add(&mut modules, entry, true);
+            }
+            for entry in set.children_named("import-only-module") {
+                add(&mut modules, entry, false);
+            }
             // The modules of another tagpush itself describe no device's data.
-            modules[start..].iter_mut().for_each(|module| module.is_of_broker = set.leaf("name") == Some("tagpush"));
+            for module in &mut modules[start..] {
+                module.describes_broker = set.leaf("name") == Some("tagpush");
+            }
         }
     } else if let Some(reply) = get(rpc, "ietf-yang-library", "modules-state", "").await? {
         for entry in reply.data().iter().flat_map(|state| state.children_named("module")) {
@@ -49,7 +58,7 @@ pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, SourceError> {
         }
     }
     let has_library = !modules.is_empty();
-    modules.extend(rpc.capabilities.iter().filter_map(|capability| of_capability(capability)));
+    modules.extend(rpc.capabilities.iter().filter_map(|capability| module_in_capability(capability)));
     if !has_library && let Some(reply) = get(rpc, "ietf-netconf-monitoring", "netconf-state", "<schemas/>").await? {
         let schemas = reply.data().iter().flat_map(|state| state.children_named("schemas")).flat_map(Element::children);
         // A hello lacks the modules of YANG 1.1, and the submodules.
@@ -64,7 +73,7 @@ pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, SourceError> {
         );
     }
     modules.retain(|module| is_identifier(&module.name));
-    // Of equal ones the first stays, which knows the most.
+    // The first of several equal entries stays, since it has the most detail.
     modules.sort_by_key(|module| (module.name.clone(), module.revision.clone(), !module.is_implemented));
     modules.dedup_by(|later, first| (&later.name, &later.revision) == (&first.name, &first.revision));
     match modules.len() {
@@ -73,6 +82,7 @@ pub(super) async fn read(rpc: &Rpc) -> Result<Vec<Module>, SourceError> {
     }
 }
 
+/// Adds the module of a YANG library `entry`, and its submodules.
 fn add(modules: &mut Vec<Module>, entry: &Element, is_implemented: bool) {
     let named = |entry: &Element| {
         let [name, revision] = ["name", "revision"].map(|leaf| entry.leaf(leaf).unwrap_or_default().to_owned());
@@ -83,28 +93,31 @@ fn add(modules: &mut Vec<Module>, entry: &Element, is_implemented: bool) {
     modules.extend(entry.children_named("submodule").map(named));
 }
 
-fn of_capability(uri: &str) -> Option<Module> {
+/// Returns the module that a capability of the hello announces, if any.
+fn module_in_capability(uri: &str) -> Option<Module> {
     let parameter =
         |name: &str| uri.split_once('?')?.1.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
     let features = parameter("features").unwrap_or_default().split(',').filter(|name| !name.is_empty()).map(Into::into);
-    let (name, revision) = (parameter("module")?.into(), parameter("revision").unwrap_or_default().into());
+    let name = parameter("module")?.into();
+    let revision = parameter("revision").unwrap_or_default().into();
     Some(Module { name, revision, is_implemented: true, features: Some(features.collect()), ..Module::default() })
 }
 
-/// Brings the cache up to date, and says whether that changed it.
+/// Fetches what the cache lacks, and returns whether the cache changed.
 pub(super) async fn fetch(
     rpc: &Rpc,
     listed: &[Module],
     cache: &ModuleCache,
     device: &Arc<Device>,
 ) -> Result<bool, SourceError> {
-    let own = cache.clone();
-    let old = offload(move || own.verified()).await;
+    let old_cache = cache.clone();
+    let old = offload(move || old_cache.verified()).await;
     let store = async |text: String, extension: &'static str| {
         let cache = cache.clone();
         offload(move || cache.store(&text, extension)).await.map_err(SourceError::Lost)
     };
-    let (old, store) = (&old, &store);
+    let old = &old;
+    let store = &store;
     let fetch = |mut module: Module| async move {
         let is_same = |known: &&Module| {
             (&known.name, &known.revision) == (&module.name, &module.revision) && !known.revision.is_empty()
@@ -114,11 +127,16 @@ pub(super) async fn fetch(
             let version = Some(&module.revision)
                 .filter(|text| !text.is_empty())
                 .map(|text| format!("<version>{}</version>", escape(text)));
-            let (name, version) = (&module.name, version.unwrap_or_default());
+            let version = version.unwrap_or_default();
+            let name = &module.name;
             let operation = format!(
                 "<get-schema xmlns=\"{IETF}:ietf-netconf-monitoring\"><identifier>{name}</identifier>{version}<format>yang</format></get-schema>"
             );
-            match ask(rpc, operation).await?.as_ref().and_then(Reply::data_text).filter(|text| !text.trim().is_empty())
+            match try_call(rpc, operation)
+                .await?
+                .as_ref()
+                .and_then(Reply::data_text)
+                .filter(|text| !text.trim().is_empty())
             {
                 Some(text) => module.file = Some(store(text.into(), "yang").await?),
                 None => device.health.report_error(&format!("get-schema does not give the module {name}")),
@@ -127,14 +145,14 @@ pub(super) async fn fetch(
         Ok::<_, SourceError>(module)
     };
     // An import-only revision beside the implemented one would be taken for it, if it is newer.
-    let is_outranked = |module: &Module| {
+    let would_shadow = |module: &Module| {
         !module.is_implemented
             && listed
                 .iter()
                 .any(|other| other.name == module.name && other.is_implemented && other.revision < module.revision)
     };
     let wanted: Vec<_> =
-        listed.iter().filter(|module| !module.is_of_broker && !is_outranked(module)).cloned().collect();
+        listed.iter().filter(|module| !module.describes_broker && !would_shadow(module)).cloned().collect();
     let modules = stream::iter(wanted).map(fetch).buffered(FETCHES_AT_ONCE).try_collect().await?;
     let mut new = Manifest { modules, ..Manifest::default() };
     if new.modules.iter().all(|module| module.file.is_none()) {

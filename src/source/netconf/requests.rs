@@ -1,4 +1,4 @@
-//! The XML of the operations that ask for data.
+//! Writes the XML of the operations that ask a router for data.
 
 use std::collections::BTreeMap;
 
@@ -15,10 +15,12 @@ use crate::upstream::{Path, Request, SourceError};
 
 pub(super) const IETF: &str = "urn:ietf:params:xml:ns:yang";
 
-fn device(target: Option<&str>) -> String {
+/// Returns the element that chooses a device on another tagpush, or nothing if there is no `target`.
+fn device_element(target: Option<&str>) -> String {
     target.map(|name| format!("<device xmlns=\"{}\">{}</device>", TAGPUSH.namespace, escape(name))).unwrap_or_default()
 }
 
+/// Returns the `establish-subscription` operation for a request.
 pub(super) fn establish(
     schema: &Schema,
     Request { mode, paths }: &Request,
@@ -29,7 +31,8 @@ pub(super) fn establish(
     let xpaths: Vec<_> = paths.iter().map(|path| xpath(schema, path, dialect, &mut namespaces)).collect();
     let declared: String =
         namespaces.iter().map(|(prefix, namespace)| format!(" xmlns:{prefix}=\"{}\"", escape(*namespace))).collect();
-    let (filter, own) = (escape(xpaths.join(" | ")), format!("xmlns=\"{IETF}:ietf-yang-push\""));
+    let filter = escape(xpaths.join(" | "));
+    let xmlns = format!("xmlns=\"{IETF}:ietf-yang-push\"");
     let period = if let Mode::Every(period) = mode { Some(Centiseconds::at_least(*period).0) } else { None };
     if dialect == Dialect::Draft {
         let trigger = period.map_or("<yp:dampening-period>0</yp:dampening-period>".into(), |period| {
@@ -40,17 +43,18 @@ pub(super) fn establish(
              <stream>yp:yang-push</stream><yp:xpath-filter{declared}>{filter}</yp:xpath-filter>{trigger}</establish-subscription>"
         );
     }
-    let trigger = period.map_or(format!("<on-change {own}/>"), |period| {
-        format!("<periodic {own}><period>{period}</period></periodic>")
+    let trigger = period.map_or(format!("<on-change {xmlns}/>"), |period| {
+        format!("<periodic {xmlns}><period>{period}</period></periodic>")
     });
     format!(
         "<establish-subscription xmlns=\"{IETF}:ietf-subscribed-notifications\">\
-         <datastore {own} xmlns:ds=\"{IETF}:ietf-datastores\">ds:operational</datastore>\
-         <datastore-xpath-filter {own}{declared}>{filter}</datastore-xpath-filter>{trigger}{}</establish-subscription>",
-        device(target.map(globset::escape).as_deref())
+         <datastore {xmlns} xmlns:ds=\"{IETF}:ietf-datastores\">ds:operational</datastore>\
+         <datastore-xpath-filter {xmlns}{declared}>{filter}</datastore-xpath-filter>{trigger}{}</establish-subscription>",
+        device_element(target.map(globset::escape).as_deref())
     )
 }
 
+/// Returns the `delete-subscription` operation for subscription `id`.
 pub(super) fn delete(id: u32, dialect: Dialect) -> String {
     let (module, leaf) = match dialect {
         Dialect::Draft => ("ietf-event-notifications", "subscription-id"),
@@ -59,7 +63,7 @@ pub(super) fn delete(id: u32, dialect: Dialect) -> String {
     format!("<delete-subscription xmlns=\"{IETF}:{module}\"><{leaf}>{id}</{leaf}></delete-subscription>")
 }
 
-/// Adds the prefixes that it uses to `namespaces`.
+/// Returns `path` as an XPath, and adds the prefixes that it uses to `namespaces`.
 fn xpath<'a>(schema: &'a Schema, path: &Path, dialect: Dialect, namespaces: &mut BTreeMap<String, &'a str>) -> String {
     let mut declare = |prefix: &str| {
         let module = schema.resolve_prefix(prefix, &Prefixes::default()).ok();
@@ -69,11 +73,15 @@ fn xpath<'a>(schema: &'a Schema, path: &Path, dialect: Dialect, namespaces: &mut
         Path::Node(path) => path,
         Path::Fixed(text) => {
             let prefix = |(token, _)| if let Token::Name(name) = token { name.prefix } else { None };
-            tokenize(text).unwrap_or_default().into_iter().filter_map(prefix).for_each(declare);
+            for prefix in tokenize(text).unwrap_or_default().into_iter().filter_map(prefix) {
+                declare(prefix);
+            }
             return text.clone();
         }
     };
-    path.keys.iter().filter_map(|(_, value)| module_of(value)).for_each(&mut declare);
+    for module in path.keys.iter().filter_map(|(_, value)| module_of(value)) {
+        declare(module);
+    }
     let mut name = |node| {
         // IOS XE knows modules by their own prefixes.
         let module = schema.module_of(node);
@@ -93,14 +101,23 @@ fn xpath<'a>(schema: &'a Schema, path: &Path, dialect: Dialect, namespaces: &mut
     text
 }
 
+/// Returns the name of the module that defines `value`, if that is an identity.
 fn module_of(value: &Value) -> Option<&str> {
     if let Value::Identity(identity) = value { identity.split(':').next() } else { None }
 }
 
-/// The nodes of a subtree filter, each with the keys that choose it. One with nothing below is wanted whole.
+/// The nodes of a subtree filter. A node with nothing below it is selected whole.
 #[derive(Default)]
-struct Subtree(BTreeMap<(NodeId, Vec<(NodeId, Value)>), Subtree>);
+struct Subtree(BTreeMap<Step, Subtree>);
 
+/// A node of a subtree filter, with the values of the keys that choose its entries.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Step {
+    node: NodeId,
+    keys: Vec<(NodeId, Value)>,
+}
+
+/// Returns the operation that reads `paths`, with a subtree filter.
 pub(super) fn get(
     schema: &Schema,
     paths: &[Path],
@@ -111,45 +128,46 @@ pub(super) fn get(
         Path::Node(path) => Ok(path.clone()),
         Path::Fixed(text) => InstancePath::resolve(schema, text, &Prefixes::default()).map_err(SourceError::Refused),
     };
-    let (mut paths, mut tree) = (paths.iter().map(resolve).collect::<Result<Vec<_>, _>>()?, Subtree::default());
-    // Inner ones first, so that an outer one takes their place.
+    let mut paths = paths.iter().map(resolve).collect::<Result<Vec<_>, _>>()?;
+    let mut tree = Subtree::default();
+    // Add inner paths first, so that an outer path replaces them.
     paths.sort_by_key(|path| std::cmp::Reverse(path.node));
     for path in &paths {
-        let step = |node| (node, path.keys_of(schema, node).cloned().collect());
-        schema
-            .lineage(path.node)
-            .into_iter()
-            .fold(&mut tree, |tree, node| tree.0.entry(step(node)).or_default())
-            .0
-            .clear();
+        let mut subtree = &mut tree;
+        for node in schema.lineage(path.node) {
+            let step = Step { node, keys: path.keys_of(schema, node).cloned().collect() };
+            subtree = subtree.0.entry(step).or_default();
+        }
+        subtree.0.clear();
     }
     let mut filter = String::new();
     tree.write(schema, &mut filter);
     Ok(get_subtree(&filter, has_nmda, target))
 }
 
+/// Wraps a subtree filter in `get-data` if the router has NMDA, and else in `get`.
 pub(super) fn get_subtree(filter: &str, has_nmda: bool, target: Option<&str>) -> String {
     match has_nmda {
         true => format!(
             "<get-data xmlns=\"{IETF}:ietf-netconf-nmda\"><datastore xmlns:ds=\"{IETF}:ietf-datastores\">ds:operational</datastore>\
              <subtree-filter>{filter}</subtree-filter>{}</get-data>",
-            device(target)
+            device_element(target)
         ),
-        false => format!("<get><filter type=\"subtree\">{filter}</filter>{}</get>", device(target)),
+        false => format!("<get><filter type=\"subtree\">{filter}</filter>{}</get>", device_element(target)),
     }
 }
 
 impl Subtree {
     fn write(&self, schema: &Schema, out: &mut String) {
-        for ((node, keys), below) in self.0.iter().filter(|((node, _), _)| !schema.node(*node).is_key) {
+        for (Step { node, keys }, below) in self.0.iter().filter(|(step, _)| !schema.node(step.node).is_key) {
             let name = &schema.node(*node).name;
             let namespace = schema
                 .starts_module(*node)
                 .then(|| format!(" xmlns=\"{}\"", escape(&*schema.module_of(*node).namespace)));
             *out += &format!("<{name}{}>", namespace.unwrap_or_default());
             for key in schema.keys(*node) {
-                let (name, value) =
-                    (&schema.node(key).name, keys.iter().find(|(own, _)| *own == key).map(|(_, value)| value));
+                let name = &schema.node(key).name;
+                let value = keys.iter().find(|(own, _)| *own == key).map(|(_, value)| value);
                 let module =
                     value.and_then(module_of).and_then(|name| schema.module_named(name)).map(|id| schema.module(id));
                 let declared =
@@ -159,7 +177,7 @@ impl Subtree {
                         *out +=
                             &format!("<{name}{}>{}</{name}>", declared.unwrap_or_default(), escape(value.to_string()))
                     }
-                    // A server may leave out a key that is not named.
+                    // Select the key too, since a server may leave out a key that the filter does not name.
                     None if !below.0.is_empty() => *out += &format!("<{name}/>"),
                     None => {}
                 }

@@ -1,4 +1,4 @@
-//! One NETCONF session: replies go to their callers, and notifications to their subscriptions.
+//! Runs one NETCONF session, and passes replies to their callers and notifications to their subscriptions.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -28,24 +28,35 @@ use crate::wire::netconf::{BASE_1_0, BASE_1_1, Decoder, Framing, FramingError};
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
-/// Of notifications that overtake the reply which tells their id.
+/// The most notifications that are held because they have overtaken the reply with their subscription's id.
 const MAX_HELD: usize = 64;
-/// Requests that the device has not answered. Further ones wait.
+/// The most requests that may await a reply. Further requests wait to be sent.
 const MAX_UNANSWERED: usize = 8;
 
-/// Each with its size. None for one that could not be read, and may have been of any subscription.
-type Notifications = mpsc::Sender<Option<(Notification, usize)>>;
+/// The channel to a subscription. `None` stands for a message that could not be read, and so may have belonged to any
+/// subscription.
+type Notifications = mpsc::Sender<Option<Received>>;
 
-pub(super) enum CallError {
-    Lost(String),
-    /// `codes` are its tags and reasons.
-    Refused {
-        words: String,
-        codes: String,
-        period_hint: Option<Centiseconds>,
-    },
+pub(super) struct Received {
+    pub notification: Notification,
+    /// The bytes of the message that carried the notification.
+    pub size: usize,
 }
 
+/// The receiving end of a subscription that a call establishes.
+struct Subscriber {
+    notifications: Notifications,
+    dialect: Dialect,
+}
+
+pub(super) enum CallError {
+    /// The session is of no more use.
+    Lost(String),
+    /// The router answered with an error. `codes` holds the error's tags and reasons.
+    Refused { message: String, codes: String, period_hint: Option<Centiseconds> },
+}
+
+/// An `rpc-reply`, as text and parsed.
 pub(super) struct Reply {
     pub text: String,
     root: Element,
@@ -60,16 +71,18 @@ impl Reply {
         self.root.child("data")?.text()
     }
 
-    /// Equal for equal data.
+    /// Returns the text without its message id, so that equal data gives equal text.
     pub fn without_id(&self) -> String {
         self.root.attribute("message-id").map_or(self.text.clone(), |id| self.text.replacen(&*id.value, "", 1))
     }
 
-    fn checked(self) -> Result<Self, CallError> {
+    /// Turns a reply with an `rpc-error`, or with a failed `subscription-result`, into an error. Warnings are ignored.
+    fn into_result(self) -> Result<Self, CallError> {
         let error = self.root.children_named("rpc-error").find(|error| error.leaf("error-severity") != Some("warning"));
         let result = self.root.leaf("subscription-result").filter(|result| result.rsplit(':').next() != Some("ok"));
         let Some(holder) = error.or(result.map(|_| &self.root)) else { return Ok(self) };
-        let (mut leaves, mut unvisited) = (HashMap::default(), vec![holder]);
+        let mut leaves = HashMap::default();
+        let mut unvisited = vec![holder];
         while let Some(element) = unvisited.pop() {
             leaves.extend(element.text().map(|text| (&*element.name, text.trim())));
             unvisited.extend(element.children());
@@ -77,19 +90,20 @@ impl Reply {
         let texts =
             |names: &[&str]| names.iter().filter_map(|name| leaves.get(name).copied()).collect::<Vec<_>>().join(", ");
         let codes = texts(&["error-tag", "error-app-tag", "reason", "subscription-result"]);
-        let words = leaves.get("error-message").map_or(codes.clone(), |message| format!("{message} ({codes})"));
+        let message = leaves.get("error-message").map_or(codes.clone(), |message| format!("{message} ({codes})"));
         let period_hint = leaves.get("period-hint").and_then(|hint| hint.parse().ok()).map(Centiseconds);
-        Err(CallError::Refused { words: words.chars().take(1000).collect(), codes, period_hint })
+        Err(CallError::Refused { message: message.chars().take(1000).collect(), codes, period_hint })
     }
 }
 
+/// An operation to send, and where its reply goes.
 struct Call {
     operation: String,
     reply: oneshot::Sender<Result<Reply, CallError>>,
-    subscriber: Option<(Notifications, Dialect)>,
+    subscriber: Option<Subscriber>,
 }
 
-/// Dropping it ends the session.
+/// The handle of a NETCONF session. Dropping it ends the session.
 pub(super) struct Rpc {
     pub capabilities: Vec<String>,
     calls: mpsc::Sender<Call>,
@@ -98,28 +112,37 @@ pub(super) struct Rpc {
 }
 
 impl Rpc {
+    /// Exchanges hellos and spawns the session's task. `limit` is the most bytes that a message may have.
     pub async fn start(
-        (handle, channel, early): Transport,
+        Transport { handle, channel, received }: Transport,
         router: &Router,
         limit: usize,
     ) -> Result<Self, SourceError> {
-        let mut wire = Wire { channel, decoder: Decoder::new(limit), framing: None };
-        wire.decoder.feed(&early.unwrap_or_default());
-        let hello = timeout(HELLO_TIMEOUT, wire.greet(router.device.limits()))
+        let mut wire = FramedChannel { channel, decoder: Decoder::new(limit), framing: None };
+        wire.decoder.feed(&received);
+        let hello = timeout(HELLO_TIMEOUT, wire.exchange_hellos(router.device.limits()))
             .await
             .unwrap_or_else(|_| Err("the device sends no NETCONF hello".into()));
-        let (capabilities, (calls, queued), (ended, end)) =
-            (hello.map_err(SourceError::Lost)?, mpsc::channel(1), watch::channel(None));
-        let (unanswered, subscribers, abandoned, held) = Default::default();
-        let mut exchange =
-            Exchange { wire, router: router.clone(), last_id: 0, unanswered, subscribers, abandoned, held };
+        let capabilities = hello.map_err(SourceError::Lost)?;
+        let (calls, queued) = mpsc::channel(1);
+        let (ended, end) = watch::channel(None);
+        let mut session = SessionTask {
+            wire,
+            router: router.clone(),
+            last_id: 0,
+            unanswered: VecDeque::new(),
+            subscribers: HashMap::default(),
+            /// A future for each subscription, which yields its id and dialect once nobody receives its notifications.
+            abandoned: FuturesUnordered::new(),
+            held: VecDeque::new(),
+        };
         let task = tokio::spawn(async move {
             let _connection = handle;
             // A panic ends the session like any other failure, and the driver then connects again.
-            let reason = match catch_panic(exchange.run(queued)).await {
+            let reason = match catch_panic(session.run(queued)).await {
                 Ok(Err(reason)) => reason,
                 Err(message) => {
-                    exchange.router.report_panic(&message);
+                    session.router.report_panic(&message);
                     PANIC_NOTICE.into()
                 }
             };
@@ -132,17 +155,17 @@ impl Rpc {
         self.send(operation, None).await
     }
 
-    /// The subscription is deleted once its notifications are no longer taken.
+    /// Establishes a subscription. It is deleted on the router once the receiver of `notifications` is dropped.
     pub async fn establish(
         &self,
         operation: String,
         notifications: Notifications,
         dialect: Dialect,
     ) -> Result<(), CallError> {
-        self.send(operation, Some((notifications, dialect))).await.map(drop)
+        self.send(operation, Some(Subscriber { notifications, dialect })).await.map(drop)
     }
 
-    async fn send(&self, operation: String, subscriber: Option<(Notifications, Dialect)>) -> Result<Reply, CallError> {
+    async fn send(&self, operation: String, subscriber: Option<Subscriber>) -> Result<Reply, CallError> {
         let (reply, answer) = oneshot::channel();
         // If the session has ended, the answer says so.
         let _ = self.calls.send(Call { operation, reply, subscriber }).await;
@@ -152,21 +175,23 @@ impl Rpc {
         }
     }
 
+    /// Waits until the session ends, and returns why.
     pub async fn lost(&self) -> String {
         self.end.clone().wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone()).unwrap_or_default()
     }
 }
 
-struct Wire {
+/// An SSH channel that carries whole NETCONF messages.
+struct FramedChannel {
     channel: Channel<Msg>,
     decoder: Decoder,
-    /// None until the hellos have been exchanged.
+    /// The agreed framing, or `None` until the hellos have been exchanged.
     framing: Option<Framing>,
 }
 
-impl Wire {
-    /// Returns the device's capabilities.
-    async fn greet(&mut self, limits: &Limits) -> Result<Vec<String>, String> {
+impl FramedChannel {
+    /// Agrees on the framing, and returns the router's capabilities.
+    async fn exchange_hellos(&mut self, limits: &Limits) -> Result<Vec<String>, String> {
         let own: String = [BASE_1_0, BASE_1_1].map(|name| format!("<capability>{name}</capability>")).concat();
         self.send(&format!("<hello xmlns=\"{NETCONF_NAMESPACE}\"><capabilities>{own}</capabilities></hello>")).await?;
         let hello = document::parse_xml(&replace_invalid_bytes(&self.receive().await?), limits)
@@ -187,7 +212,7 @@ impl Wire {
         sent.map_err(|error| format!("the connection was lost: {error}"))
     }
 
-    /// Can be cancelled without a loss.
+    /// Waits for the next message. Cancelling the future loses no data.
     async fn receive(&mut self) -> Result<Vec<u8>, String> {
         loop {
             match self.decoder.next(self.framing) {
@@ -207,25 +232,27 @@ impl Wire {
     }
 }
 
-struct Exchange {
-    wire: Wire,
+/// The task that owns the channel, sends the calls and dispatches what the router sends.
+struct SessionTask {
+    wire: FramedChannel,
     router: Router,
     last_id: u64,
-    /// Replies come in the order of their requests. Each has the moment by which it is due.
+    /// The calls that await a reply, each with its deadline. Replies come in the order of their requests.
     unanswered: VecDeque<(Call, Instant)>,
     subscribers: HashMap<u32, Notifications>,
     /// Each ends when nobody takes a subscription's notifications any more.
     abandoned: FuturesUnordered<BoxFuture<'static, (u32, Dialect)>>,
-    held: VecDeque<(Notification, usize)>,
+    /// The notifications with an unknown id, which a reply still to come may explain.
+    held: VecDeque<Received>,
 }
 
-impl Exchange {
+impl SessionTask {
     async fn run(&mut self, mut calls: mpsc::Receiver<Call>) -> Result<std::convert::Infallible, String> {
         loop {
             let deadline = self.unanswered.front().map(|(_, deadline)| *deadline);
             tokio::select! {
                 biased;
-                // First, so that the device has room for a successor.
+                // Deleting comes first, so that the router has room for the subscription that replaces this one.
                 Some((id, dialect)) = self.abandoned.next() => {
                     self.subscribers.remove(&id);
                     self.send(Call { operation: requests::delete(id, dialect), reply: oneshot::channel().0, subscriber: None }).await?;
@@ -234,7 +261,7 @@ impl Exchange {
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                     return Err(format!("the device does not answer within {REPLY_TIMEOUT:?}"));
                 }
-                message = self.wire.receive() => self.take(message?).await,
+                message = self.wire.receive() => self.handle_message(message?).await,
             }
         }
     }
@@ -251,7 +278,8 @@ impl Exchange {
         Ok(())
     }
 
-    async fn take(&mut self, message: Vec<u8>) {
+    /// Parses a message, and dispatches it as a reply or as a notification.
+    async fn handle_message(&mut self, message: Vec<u8>) {
         let size = message.len();
         let limits = self.router.device.schema().limits().clone();
         let parse = move || {
@@ -260,14 +288,20 @@ impl Exchange {
             (root.and_then(|mut all| all.pop().ok_or_else(|| "it is empty".into())), text)
         };
         match offload_if_large(size, parse).await {
-            (Ok(root), text) if &*root.name == "rpc-reply" => self.answer(Reply { text, root }.checked()).await,
+            (Ok(root), text) if &*root.name == "rpc-reply" => {
+                self.handle_reply(Reply { text, root }.into_result()).await
+            }
             (Err(reason), text) if document::first_start_tag(&text).is_some_and(|root| &*root.name == "rpc-reply") => {
                 self.router.report_bad_message(&reason);
-                let words = format!("its reply is broken: {reason}");
-                self.answer(Err(CallError::Refused { words, codes: String::new(), period_hint: None })).await;
+                let error = CallError::Refused {
+                    message: format!("its reply is broken: {reason}"),
+                    codes: String::new(),
+                    period_hint: None,
+                };
+                self.handle_reply(Err(error)).await;
             }
             (root, _) => match root.and_then(Notification::new) {
-                Ok(notification) => self.route((notification, size)).await,
+                Ok(notification) => self.route(Received { notification, size }).await,
                 Err(reason) => {
                     self.router.report_bad_message(&reason);
                     for subscriber in self.subscribers.values() {
@@ -278,9 +312,10 @@ impl Exchange {
         }
     }
 
-    async fn answer(&mut self, mut outcome: Result<Reply, CallError>) {
+    /// Passes a reply to the oldest unanswered call, and registers the subscription that it establishes, if any.
+    async fn handle_reply(&mut self, mut outcome: Result<Reply, CallError>) {
         let Some((Call { reply, subscriber, .. }, _)) = self.unanswered.pop_front() else { return };
-        if let (Some((notifications, dialect)), Ok(Reply { root, .. })) = (subscriber, &outcome) {
+        if let (Some(Subscriber { notifications, dialect }), Ok(Reply { root, .. })) = (subscriber, &outcome) {
             match root.leaf("id").or(root.leaf("subscription-id")).and_then(|id| id.parse().ok()) {
                 Some(id) => {
                     self.subscribers.insert(id, notifications.clone());
@@ -291,19 +326,23 @@ impl Exchange {
         }
         // An error means only that the caller has gone.
         let _ = reply.send(outcome);
-        for notification in std::mem::take(&mut self.held) {
-            self.route(notification).await;
+        for received in std::mem::take(&mut self.held) {
+            self.route(received).await;
         }
     }
 
-    async fn route(&mut self, (notification, size): (Notification, usize)) {
-        let Some(id) = notification.subscription() else { return };
+    /// Passes a notification to its subscription. One with an unknown id is held while a subscription is being
+    /// established.
+    async fn route(&mut self, received: Received) {
+        let Some(id) = received.notification.subscription() else { return };
         if let Some(subscriber) = self.subscribers.get(&id) {
-            let _ = subscriber.send(Some((notification, size))).await;
+            let _ = subscriber.send(Some(received)).await;
         } else if self.unanswered.iter().any(|(call, _)| call.subscriber.is_some()) {
             let has_room = self.held.len() < MAX_HELD
-                && self.held.iter().map(|(_, size)| size).sum::<usize>() < self.wire.decoder.limit;
-            self.held.extend(has_room.then_some((notification, size)));
+                && self.held.iter().map(|held| held.size).sum::<usize>() < self.wire.decoder.limit;
+            if has_room {
+                self.held.push_back(received);
+            }
             self.router.count(|traffic| traffic.lost_messages += u64::from(!has_room));
         }
     }

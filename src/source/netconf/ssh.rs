@@ -1,4 +1,4 @@
-//! An SSH connection to a device, with its host key checked, and the subsystem `netconf` on it.
+//! Opens an SSH connection to a router, checks its host key, logs in, and starts the subsystem `netconf`.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,20 +15,21 @@ use crate::upstream::SourceError;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_KEY_BYTES: u64 = 1 << 20;
-/// Rounds of questions, in a login that is a dialogue.
+/// The most rounds of questions that are answered in a keyboard-interactive login.
 const MAX_CHALLENGES: usize = 4;
 
 /// Which host key a device may have.
 #[derive(Clone, PartialEq)]
-pub(crate) enum Trust {
-    /// With the key itself, if that was given.
+pub(crate) enum HostKeyPolicy {
+    /// The key with this SHA-256 fingerprint. The key itself is there too if the settings gave it.
     Fingerprint(String, Option<Box<PublicKey>>),
     KnownHosts(PathBuf),
     Any,
 }
 
-impl Trust {
-    pub fn of_key(text: &str) -> Result<Self, &'static str> {
+impl HostKeyPolicy {
+    /// Parses the setting `host-key`, which is a fingerprint or a public key.
+    pub fn from_key(text: &str) -> Result<Self, &'static str> {
         match (text.trim(), PublicKey::from_openssh(text.trim())) {
             (_, Ok(key)) => Ok(Self::Fingerprint(fingerprint(&key), Some(key.into()))),
             (text, _) if text.starts_with("SHA256:") => Ok(Self::Fingerprint(text.trim_end_matches('=').into(), None)),
@@ -36,6 +37,7 @@ impl Trust {
         }
     }
 
+    /// Returns the accepted keys for `address` that are known in full.
     fn known_keys(&self, address: &Address) -> Vec<PublicKey> {
         match self {
             Self::KnownHosts(path) => {
@@ -67,12 +69,13 @@ pub(super) enum SshError {
     Refused(String),
 }
 
-pub(super) struct Checker {
-    trust: Trust,
+/// The handler of an SSH client, which refuses a host key that the policy does not accept.
+pub(super) struct HostKeyChecker {
+    host_key_policy: HostKeyPolicy,
     known: Vec<PublicKey>,
 }
 
-impl Handler for Checker {
+impl Handler for HostKeyChecker {
     type Error = SshError;
 
     async fn check_server_key(&mut self, offered: &PublicKeyOrCertificate) -> Result<bool, SshError> {
@@ -82,12 +85,12 @@ impl Handler for Checker {
                 certificate.public_key().fingerprint(HashAlg::Sha256).to_string()
             }
         };
-        let fault = match &self.trust {
-            Trust::Fingerprint(expected, _) if *expected != offered => "is not the one in host-key".into(),
-            Trust::KnownHosts(path) if self.known.is_empty() => {
+        let fault = match &self.host_key_policy {
+            HostKeyPolicy::Fingerprint(expected, _) if *expected != offered => "is not the one in host-key".into(),
+            HostKeyPolicy::KnownHosts(path) if self.known.is_empty() => {
                 format!("is not in {}; if it is right, give it as host-key", path.display())
             }
-            Trust::KnownHosts(path) if !self.known.iter().any(|key| fingerprint(key) == offered) => {
+            HostKeyPolicy::KnownHosts(path) if !self.known.iter().any(|key| fingerprint(key) == offered) => {
                 format!("is not the one in {}", path.display())
             }
             _ => return Ok(true),
@@ -96,21 +99,27 @@ impl Handler for Checker {
     }
 }
 
-/// With any bytes that have come already. Dropping the handle ends the connection.
-pub(super) type Transport = (Handle<Checker>, Channel<Msg>, Option<Vec<u8>>);
+/// An SSH channel on which the subsystem `netconf` runs.
+pub(super) struct Transport {
+    /// Dropping the handle ends the connection.
+    pub handle: Handle<HostKeyChecker>,
+    pub channel: Channel<Msg>,
+    /// The bytes that have already arrived on the channel.
+    pub received: Vec<u8>,
+}
 
 pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> {
     let access = &settings.access;
     let tcp = Dialer::new(access.address.clone(), None).map_err(SourceError::Lost)?.connect().await;
-    let (tcp, known) =
-        (tcp.map_err(|error| SourceError::Lost(error.to_string()))?, settings.trust.known_keys(&access.address));
+    let tcp = tcp.map_err(|error| SourceError::Lost(error.to_string()))?;
+    let known = settings.host_key_policy.known_keys(&access.address);
     let mut config = Config {
         client_id: SshId::Standard("SSH-2.0-tagpush".into()),
         keepalive_interval: Some(access.keepalive),
         keepalive_max: 2,
         ..Config::default()
     };
-    // A device with several keys is to show one that we know.
+    // Prefer the algorithms of known keys, so that a router with several keys shows one of those.
     let family = |algorithm: &russh::keys::Algorithm| {
         algorithm.as_str().replace("ssh-rsa", "rsa").replace("rsa-sha2-256", "rsa").replace("rsa-sha2-512", "rsa")
     };
@@ -120,7 +129,7 @@ pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> 
         .to_mut()
         .sort_by_key(|algorithm| !known.iter().any(|key| family(&key.algorithm()) == family(algorithm)));
     let start = async {
-        let checker = Checker { trust: settings.trust.clone(), known };
+        let checker = HostKeyChecker { host_key_policy: settings.host_key_policy.clone(), known };
         let mut handle = client::connect_stream(Arc::new(config), tcp, checker).await?;
         if !log_in(&mut handle, settings).await? {
             return Ok(None);
@@ -130,9 +139,11 @@ pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> 
         loop {
             match channel.wait().await {
                 Some(ChannelMsg::WindowAdjusted { .. }) => {}
-                Some(ChannelMsg::Success) => return Ok(Some((handle, channel, None))),
-                // Some send their hello first.
-                Some(ChannelMsg::Data { data }) => return Ok(Some((handle, channel, Some(data.to_vec())))),
+                Some(ChannelMsg::Success) => return Ok(Some(Transport { handle, channel, received: Vec::new() })),
+                // Some routers send their hello before they confirm the subsystem.
+                Some(ChannelMsg::Data { data }) => {
+                    return Ok(Some(Transport { handle, channel, received: data.to_vec() }));
+                }
                 _ => return Err(SshError::Refused("the device has no SSH subsystem netconf".into())),
             }
         }
@@ -144,7 +155,8 @@ pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> 
     transport.ok_or_else(|| SourceError::Denied("the device refuses the login".into()))
 }
 
-async fn log_in(handle: &mut Handle<Checker>, settings: &Settings) -> Result<bool, SshError> {
+/// Tries the private key and then the password. Returns whether the router accepts the login.
+async fn log_in(handle: &mut Handle<HostKeyChecker>, settings: &Settings) -> Result<bool, SshError> {
     let name = settings.access.username.clone().unwrap_or_default();
     if let Some(path) = &settings.private_key {
         let key = Arc::new(read_private_key(path).map_err(SshError::Refused)?);
@@ -161,7 +173,7 @@ async fn log_in(handle: &mut Handle<Checker>, settings: &Settings) -> Result<boo
         return Ok(true);
     };
     let Some(password) = &settings.access.password else { return Ok(false) };
-    // One way only, since each wrong password brings a lockout nearer.
+    // Try the password by one method only, since each failure brings a lockout nearer.
     if remaining_methods.contains(&MethodKind::Password)
         || !remaining_methods.contains(&MethodKind::KeyboardInteractive)
     {

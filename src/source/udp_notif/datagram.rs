@@ -1,4 +1,5 @@
-//! The header of a datagram, and messages from their segments. Time is passed in.
+//! Parses UDP-notif datagrams, reassembles messages from their segments, and notices lost messages. The caller passes
+//! in the time.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -13,29 +14,36 @@ use crate::base::limits::Limits;
 use crate::base::text::LogThrottle;
 
 const HEADER_BYTES: usize = 12;
-/// What a segment takes in memory beside its bytes.
-const OVERHEAD: usize = 256;
-/// How long a message may be overtaken before it counts as lost, and how long a repeat of it is known as one.
-const REORDERING: Duration = Duration::from_secs(1);
+/// The memory that a stored segment takes besides its payload.
+const SEGMENT_OVERHEAD: usize = 256;
+/// How long a message may be overtaken before it counts as lost, and how long a duplicate of it is recognised.
+const REORDER_WINDOW: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED_IDS: usize = 1024;
-/// A larger step in the ids is a publisher that has started again.
+/// The largest jump in message ids that counts as a loss. A larger one means that the publisher has restarted.
 const MAX_GAP: u32 = 100_000;
 
-/// Why a datagram or a message is malformed.
-type Fault = &'static str;
+/// Why a datagram is malformed.
+type ParseError = &'static str;
 
+/// A parsed datagram, which holds a whole message or one segment of it.
 pub(super) struct Datagram<'a> {
     pub publisher: u32,
     pub id: u32,
-    /// Why its encoding cannot be read.
-    pub obstacle: Option<&'static str>,
-    /// Its number, and whether it is the last.
-    segment: Option<(u16, bool)>,
+    /// Why the payload cannot be read, if its encoding is neither JSON nor XML.
+    pub unsupported_reason: Option<&'static str>,
+    /// The segmentation option, which a whole message lacks.
+    segment: Option<Segment>,
     payload: &'a [u8],
 }
 
+#[derive(Clone, Copy)]
+struct Segment {
+    number: u16,
+    is_last: bool,
+}
+
 impl<'a> Datagram<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Result<Self, Fault> {
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, ParseError> {
         let header = bytes.first_chunk::<HEADER_BYTES>().ok_or("it is shorter than a UDP-notif header")?;
         let number =
             |range: std::ops::Range<usize>| header[range].iter().fold(0, |number, &byte| number << 8 | u32::from(byte));
@@ -49,40 +57,54 @@ impl<'a> Datagram<'a> {
         while !options.is_empty() {
             let length = options.get(1).map(|&length| usize::from(length)).filter(|&length| length >= 2);
             match length.and_then(|length| options.split_off(..length)).ok_or("an option has a wrong length")? {
-                &[1, _, high, low] => segment = Some((u16::from_be_bytes([high, low]) >> 1, low & 1 == 1)),
+                &[1, _, high, low] => {
+                    segment = Some(Segment { number: u16::from_be_bytes([high, low]) >> 1, is_last: low & 1 == 1 })
+                }
                 [1, ..] => return Err("the segmentation option has a wrong length"),
                 _ => {}
             }
         }
-        let obstacle = match header[0] & 0x1F {
+        let unsupported_reason = match header[0] & 0x1F {
             1 | 2 => None,
             3 => Some("it is CBOR; have the router send JSON or XML"),
             0x10.. => Some("its encoding is a private one"),
             _ => Some("its media type is unknown"),
         };
-        Ok(Self { publisher: number(4..8), id: number(8..12), obstacle, segment, payload })
+        Ok(Self { publisher: number(4..8), id: number(8..12), unsupported_reason, segment, payload })
     }
 
+    /// Returns whether the datagram is a whole message or its first segment.
     pub fn is_start(&self) -> bool {
-        self.segment.is_none_or(|(number, _)| number == 0)
+        self.segment.is_none_or(|segment| segment.number == 0)
     }
 }
 
-type Key = (SocketAddr, u32, u32);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct MessageKey {
+    peer: SocketAddr,
+    publisher: u32,
+    id: u32,
+}
 
+/// A message of which some segments have arrived.
 #[derive(Default)]
 struct Unfinished {
     segments: BTreeMap<u16, Vec<u8>>,
+    /// The number of the last segment, once that has arrived.
     last: Option<u16>,
+    /// The memory that the segments take, with their overhead.
     bytes: usize,
+    /// The message's key in [`Reassembly::by_age`].
     serial: u64,
 }
 
+/// Joins segments into messages, within limits on time and memory.
 #[derive(Default)]
 pub(super) struct Reassembly {
     limits: Arc<Limits>,
-    messages: HashMap<Key, Unfinished>,
-    by_age: BTreeMap<u64, (Instant, Key)>,
+    messages: HashMap<MessageKey, Unfinished>,
+    /// The unfinished messages, oldest first, each with the time of its first segment.
+    by_age: BTreeMap<u64, (Instant, MessageKey)>,
     last_serial: u64,
     log_throttle: LogThrottle,
     bytes: usize,
@@ -92,25 +114,27 @@ impl Reassembly {
     pub fn new(limits: Arc<Limits>) -> Self {
         Self { limits, ..Self::default() }
     }
-    /// The message that a datagram completes.
+
+    /// Stores a datagram, and returns the message that it completes, if any.
     pub fn add(&mut self, peer: SocketAddr, datagram: &Datagram<'_>, now: Instant) -> Result<Option<Vec<u8>>, String> {
-        let Some((number, is_last)) = datagram.segment else { return Ok(Some(datagram.payload.into())) };
-        let key = (peer, datagram.publisher, datagram.id);
+        let Some(Segment { number, is_last }) = datagram.segment else { return Ok(Some(datagram.payload.into())) };
+        let key = MessageKey { peer, publisher: datagram.publisher, id: datagram.id };
         let message = self.messages.entry(key).or_insert_with(|| {
             self.last_serial += 1;
             self.by_age.insert(self.last_serial, (now, key));
             Unfinished { serial: self.last_serial, ..Unfinished::default() }
         });
         message.segments.entry(number).or_insert_with(|| {
-            message.bytes += datagram.payload.len() + OVERHEAD;
-            self.bytes += datagram.payload.len() + OVERHEAD;
+            message.bytes += datagram.payload.len() + SEGMENT_OVERHEAD;
+            self.bytes += datagram.payload.len() + SEGMENT_OVERHEAD;
             datagram.payload.into()
         });
         message.last = message.last.or(is_last.then_some(number));
-        let (count, highest) = (message.segments.len(), message.segments.keys().next_back().copied());
+        let count = message.segments.len();
+        let highest = message.segments.keys().next_back().copied();
         let limits = &self.limits;
         let outcome = match message.last {
-            _ if message.bytes - count * OVERHEAD > limits.device_message_bytes.get() => {
+            _ if message.bytes - count * SEGMENT_OVERHEAD > limits.device_message_bytes.get() => {
                 Err(format!("it is larger than {}", limits.device_message_bytes))
             }
             _ if message.bytes > limits.reassembly_bytes.get() => {
@@ -129,7 +153,8 @@ impl Reassembly {
         outcome
     }
 
-    /// Gives up the oldest messages. They show as a gap in the ids.
+    /// Drops the oldest unfinished messages while they are too old or take too much memory. They then show as a gap in
+    /// the ids.
     pub fn expire(&mut self, now: Instant) {
         while let Some((_, &(since, key))) = self.by_age.first_key_value() {
             let limits = &self.limits;
@@ -139,13 +164,13 @@ impl Reassembly {
                 false => break,
             };
             if self.log_throttle.is_due() {
-                warn!("an unfinished message from {} is given up, at {limit}", key.0);
+                warn!("an unfinished message from {} is given up, at {limit}", key.peer);
             }
             self.forget(key);
         }
     }
 
-    fn forget(&mut self, key: Key) {
+    fn forget(&mut self, key: MessageKey) {
         if let Some(message) = self.messages.remove(&key) {
             self.by_age.remove(&message.serial);
             self.bytes -= message.bytes;
@@ -153,37 +178,49 @@ impl Reassembly {
     }
 }
 
-/// The message ids of one publisher.
+/// Follows the message ids of one publisher, to notice losses and duplicates.
 #[derive(Default)]
-pub(super) struct Ids {
+pub(super) struct IdTracker {
     next: Option<u32>,
-    /// Runs of ids that were skipped: the first, their number, and when.
-    missing: VecDeque<(u32, u32, Instant)>,
+    /// The ids that were skipped and may still arrive, oldest first.
+    missing: VecDeque<Gap>,
+    /// The latest ids, each with the time of its arrival.
     recent: VecDeque<(u32, Instant)>,
 }
 
-impl Ids {
-    /// Says whether the message is new.
-    pub fn note(&mut self, id: u32, now: Instant) -> bool {
+/// A run of consecutive message ids that have not arrived.
+struct Gap {
+    first: u32,
+    count: u32,
+    since: Instant,
+}
+
+impl IdTracker {
+    /// Records that message `id` has arrived. Returns false if it is a duplicate.
+    pub fn record(&mut self, id: u32, now: Instant) -> bool {
         let ahead = self.next.map_or(0, |next| id.wrapping_sub(next));
-        let run = self
-            .missing
-            .iter()
-            .position(|&(first, count, _)| id.wrapping_sub(first) < count)
-            .filter(|_| ahead > MAX_GAP);
-        match run.and_then(|run| Some((run, self.missing.remove(run)?))) {
-            Some((run, (first, count, since))) => {
-                let before = id.wrapping_sub(first);
-                let parts = [(id.wrapping_add(1), count - before - 1, since), (first, before, since)];
-                parts.into_iter().filter(|part| part.1 > 0).for_each(|part| self.missing.insert(run, part));
+        let position =
+            self.missing.iter().position(|gap| id.wrapping_sub(gap.first) < gap.count).filter(|_| ahead > MAX_GAP);
+        match position.and_then(|position| Some((position, self.missing.remove(position)?))) {
+            // A late message splits its gap in two.
+            Some((position, Gap { first, count, since })) => {
+                let before = Gap { first, count: id.wrapping_sub(first), since };
+                let after = Gap { first: id.wrapping_add(1), count: count - before.count - 1, since };
+                for gap in [after, before] {
+                    if gap.count > 0 {
+                        self.missing.insert(position, gap);
+                    }
+                }
             }
             None if ahead > MAX_GAP
-                && self.recent.iter().any(|&(known, since)| known == id && now < since + REORDERING) =>
+                && self.recent.iter().any(|&(known, since)| known == id && now < since + REORDER_WINDOW) =>
             {
                 return false;
             }
             None => {
-                self.missing.extend((1..=MAX_GAP).contains(&ahead).then_some((id.wrapping_sub(ahead), ahead, now)));
+                if (1..=MAX_GAP).contains(&ahead) {
+                    self.missing.push_back(Gap { first: id.wrapping_sub(ahead), count: ahead, since: now });
+                }
                 self.next = Some(id.wrapping_add(1));
             }
         }
@@ -192,13 +229,12 @@ impl Ids {
         true
     }
 
-    /// The number of those that are now given up.
+    /// Stops waiting for the missing messages that are overdue, and returns how many they are.
     pub fn take_lost(&mut self, now: Instant) -> u64 {
-        let is_over = |(at, run): (usize, &(u32, u32, Instant))| {
-            now >= run.2 + REORDERING || self.missing.len() - at > MAX_REMEMBERED_IDS
-        };
-        let over = self.missing.iter().enumerate().take_while(|&run| is_over(run)).count();
-        self.missing.drain(..over).map(|(_, count, _)| u64::from(count)).sum()
+        let is_overdue =
+            |at: usize, gap: &Gap| now >= gap.since + REORDER_WINDOW || self.missing.len() - at > MAX_REMEMBERED_IDS;
+        let overdue = self.missing.iter().enumerate().take_while(|&(at, gap)| is_overdue(at, gap)).count();
+        self.missing.drain(..overdue).map(|gap| u64::from(gap.count)).sum()
     }
 
     pub fn last_heard(&self) -> Option<Instant> {
@@ -226,8 +262,10 @@ mod tests {
 
     #[test]
     fn segments_come_in_any_order_and_an_unfinished_message_is_given_up_in_time_or_for_room() {
-        let (peer, start, mut reassembly) = ("127.0.0.1:1".parse().unwrap(), Instant::now(), Reassembly::default());
-        let limits = Limits::default();
+        let peer = "127.0.0.1:1".parse().unwrap();
+        let start = Instant::now();
+        let mut reassembly = Reassembly::default();
+        let limits = reassembly.limits.clone();
         let mut add = |bytes: Vec<u8>, now| reassembly.add(peer, &Datagram::parse(&bytes).unwrap(), now).unwrap();
         for early in [
             segment(1, 2, true, b"c"),
@@ -239,8 +277,9 @@ mod tests {
         }
         assert_eq!(add(segment(1, 1, false, b"b"), start + limits.reassembly_time.duration()).unwrap(), b"abc");
         assert_eq!(add(segment(2, 1, true, b"e"), start + limits.reassembly_time.duration()), None);
-        (10..2000)
-            .for_each(|id| drop(add(segment(id, 0, false, &[0; 60_000]), start + limits.reassembly_time.duration())));
+        for id in 10..2000 {
+            add(segment(id, 0, false, &[0; 60_000]), start + limits.reassembly_time.duration());
+        }
         assert!((limits.reassembly_bytes.get() / 2..=limits.reassembly_bytes.get()).contains(&reassembly.bytes));
         assert_eq!(reassembly.messages.len(), reassembly.by_age.len());
     }
@@ -257,12 +296,13 @@ mod tests {
 
     #[test]
     fn only_an_id_that_never_comes_is_lost() {
-        let (now, mut ids) = (Instant::now(), Ids::default());
+        let now = Instant::now();
+        let mut ids = IdTracker::default();
         let new: Vec<_> = [u32::MAX - 1, u32::MAX, 4, 2, 2, 4, 0, 900_000, 900_001]
             .into_iter()
-            .filter(|&id| ids.note(id, now))
+            .filter(|&id| ids.record(id, now))
             .collect();
         assert_eq!(new, [u32::MAX - 1, u32::MAX, 4, 2, 0, 900_000, 900_001]);
-        assert_eq!([now, now + REORDERING, now + REORDERING].map(|time| ids.take_lost(time)), [0, 2, 0]);
+        assert_eq!([now, now + REORDER_WINDOW, now + REORDER_WINDOW].map(|time| ids.take_lost(time)), [0, 2, 0]);
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
-use self::datagram::{Datagram, Ids, Reassembly};
+use self::datagram::{Datagram, IdTracker, Reassembly};
 use super::decode::offload_if_large;
 use super::decode::yang_push::{Notification, Progress};
 use super::settings::ROUTER_KEYS;
@@ -24,9 +24,9 @@ use crate::device::{Router, StreamWriter};
 use crate::document;
 use crate::store::{Mode, StreamState};
 
-/// Of publishers, and of subscriptions, at one address.
+/// The most publishers, and the most subscriptions, that are tracked for one address.
 const MAX_PER_ADDRESS: usize = 1024;
-const TIDYING: Duration = Duration::from_millis(500);
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) static PROTOCOL: Protocol = Protocol {
     name: "udp-notif",
@@ -38,8 +38,8 @@ pub(super) static PROTOCOL: Protocol = Protocol {
     }),
 };
 
-/// Serves until `stop`. This one task decodes the datagrams of all routers, so a panic on one of them only starts it
-/// again, and does not end the process as it does in other listeners.
+/// Serves until `stop` is cancelled. This one task decodes the datagrams of all routers, so a panic on one of them only
+/// starts it again, and does not end the process as it does in other listeners.
 async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: CancellationToken) -> Result<(), String> {
     let start = || receive(&socket, senders.clone(), &stop);
     restart_on_panic(&senders.metrics, TaskKind::Listener, "UDP-notif", start, || senders.report_panic()).await;
@@ -48,7 +48,8 @@ async fn serve(socket: UdpSocket, senders: Arc<Senders>, stop: CancellationToken
 
 async fn receive(socket: &UdpSocket, senders: Arc<Senders>, stop: &CancellationToken) {
     let mut listener = Listener::new(senders);
-    let (mut buffer, mut ticks) = (vec![0; 1 << 16], tokio::time::interval(TIDYING));
+    let mut buffer = vec![0; 1 << 16];
+    let mut ticks = tokio::time::interval(EXPIRY_INTERVAL);
     loop {
         tokio::select! {
             received = socket.recv_from(&mut buffer) => match received {
@@ -61,25 +62,46 @@ async fn receive(socket: &UdpSocket, senders: Arc<Senders>, stop: &CancellationT
     }
 }
 
+/// Turns datagrams into the data of routers. It holds all state of the listener but the socket.
 pub(crate) struct Listener {
     senders: Arc<Senders>,
     reassembly: Reassembly,
-    /// Only those that are configured.
+    /// The state of each address that has sent a message. Only configured addresses get an entry.
     peers: HashMap<IpAddr, Peer>,
 }
 
 #[derive(Default)]
 struct Peer {
-    /// By port and publisher id, each with the device that it was last about.
-    publishers: HashMap<(u16, u32), (Ids, Router)>,
-    /// By host name, publisher id and their own id.
-    subscriptions: HashMap<(String, u32, u32), Subscription>,
+    publishers: HashMap<PublisherKey, Publisher>,
+    subscriptions: HashMap<SubscriptionKey, Subscription>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct PublisherKey {
+    port: u16,
+    id: u32,
+}
+
+/// A process on a router that sends messages, and numbers them by itself.
+struct Publisher {
+    ids: IdTracker,
+    /// The router of the last update. Lost messages are counted against it.
+    last_router: Router,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct SubscriptionKey {
+    host: String,
+    publisher: u32,
+    id: u32,
+}
+
+/// A subscription that was configured on a router, as far as its notifications have shown it.
 struct Subscription {
+    /// The mode that the notifications have stated, if any.
     mode: Option<Mode>,
     heard: Instant,
-    /// One for each device that it has been about.
+    /// A stream for each device that the subscription has carried data of.
     streams: Vec<(StreamWriter, Progress)>,
 }
 
@@ -88,32 +110,43 @@ impl Listener {
         Self { reassembly: Reassembly::new(senders.limits.clone()), senders, peers: HashMap::default() }
     }
 
+    /// Handles one datagram. An error is reported to the first router at the sender's address.
     pub async fn take(&mut self, peer: SocketAddr, bytes: &[u8]) {
-        let Some(first) = self.senders.first_at(peer.ip()) else { return };
-        if let Err(reason) = self.take_known(peer, bytes, &first).await {
-            first.report_bad_message(&format!("from {peer}: {reason}"));
+        let Some(first_router) = self.senders.first_at(peer.ip()) else { return };
+        if let Err(reason) = self.handle_known_sender(peer, bytes, &first_router).await {
+            first_router.report_bad_message(&format!("from {peer}: {reason}"));
         }
     }
 
-    async fn take_known(&mut self, address: SocketAddr, bytes: &[u8], first: &Router) -> Result<(), String> {
-        let (datagram, now) = (Datagram::parse(bytes)?, Instant::now());
-        let message = match datagram.obstacle {
+    /// Handles a datagram from a configured address, and writes the update that it completes, if any.
+    async fn handle_known_sender(
+        &mut self,
+        address: SocketAddr,
+        bytes: &[u8],
+        first_router: &Router,
+    ) -> Result<(), String> {
+        let datagram = Datagram::parse(bytes)?;
+        let now = Instant::now();
+        let message = match datagram.unsupported_reason {
             Some(_) => datagram.is_start().then(Vec::new),
             None => self.reassembly.add(address, &datagram, now)?,
         };
         let Some(message) = message else { return Ok(()) };
         let Peer { publishers, subscriptions } = self.peers.entry(address.ip()).or_default();
         if publishers.len() >= MAX_PER_ADDRESS {
-            let oldest = publishers.iter().min_by_key(|(_, (ids, _))| ids.last_heard()).map(|(key, _)| *key);
-            oldest.map(|oldest| publishers.remove(&oldest));
+            let oldest = publishers.iter().min_by_key(|(_, publisher)| publisher.ids.last_heard()).map(|(key, _)| *key);
+            if let Some(oldest) = oldest {
+                publishers.remove(&oldest);
+            }
         }
-        let (ids, last_device) =
-            publishers.entry((address.port(), datagram.publisher)).or_insert_with(|| (Ids::default(), first.clone()));
-        if !ids.note(datagram.id, now) {
+        let Publisher { ids, last_router } = publishers
+            .entry(PublisherKey { port: address.port(), id: datagram.publisher })
+            .or_insert_with(|| Publisher { ids: IdTracker::default(), last_router: first_router.clone() });
+        if !ids.record(datagram.id, now) {
             return Ok(());
         }
-        if let Some(obstacle) = datagram.obstacle {
-            first.report_unsupported_message(&format!("from {address}: {obstacle}"));
+        if let Some(unsupported_reason) = datagram.unsupported_reason {
+            first_router.report_unsupported_message(&format!("from {address}: {unsupported_reason}"));
             return Ok(());
         }
         let size = message.len();
@@ -121,9 +154,10 @@ impl Listener {
         let parse =
             move || document::parse(&replace_invalid_bytes(&message), &limits).map_err(|error| error.to_string());
         let notification = Notification::new(offload_if_large(size, parse).await?.pop().ok_or("it is empty")?)?;
-        // Any other is an event, which is no data.
+        // A notification without a subscription id is an event, and carries no data.
         let Some(id) = notification.subscription() else { return Ok(()) };
-        let key = (notification.host().chars().take(255).collect(), datagram.publisher, id);
+        let host = notification.host().chars().take(255).collect();
+        let key = SubscriptionKey { host, publisher: datagram.publisher, id };
         if notification.end().is_some() {
             subscriptions.remove(&key);
             return Ok(());
@@ -133,38 +167,46 @@ impl Listener {
         }
         let subscription =
             subscriptions.entry(key).or_insert(Subscription { mode: None, heard: now, streams: Vec::new() });
-        (subscription.mode, subscription.heard) = (notification.mode().or(subscription.mode), now);
+        subscription.mode = notification.mode().or(subscription.mode);
+        subscription.heard = now;
         for (writer, _) in &subscription.streams {
-            notification.pass_state_to(writer);
+            notification.report_suspension(writer);
         }
-        let device = notification.is_update().then(|| self.senders.find(address.ip(), notification.device()));
-        let Some((device, mode)) = device.flatten() else { return Ok(()) };
-        let (mode, name) = (subscription.mode.unwrap_or(mode), name_of(&notification, id, address));
-        let known = subscription.streams.extract_if(.., |(writer, _)| *writer.router() == device).next();
+        if !notification.is_update() {
+            return Ok(());
+        }
+        let Some((router, configured_mode)) = self.senders.find(address.ip(), notification.device()) else {
+            return Ok(());
+        };
+        let mode = subscription.mode.unwrap_or(configured_mode);
+        let name = stream_name(&notification, id, address);
+        let known = subscription.streams.extract_if(.., |(writer, _)| *writer.router() == router).next();
         let (writer, mut progress) =
-            known.unwrap_or_else(|| (StreamWriter::unasked(&device, mode, String::new()), Progress::lossy()));
-        *last_device = device;
+            known.unwrap_or_else(|| (StreamWriter::unasked(&router, mode, String::new()), Progress::lossy()));
+        *last_router = router;
         let pass = move || {
             writer.describe(mode, name);
-            notification.pass_to(&writer, mode, &mut progress);
+            notification.write_update(&writer, mode, &mut progress);
             (writer, progress)
         };
         subscription.streams.push(offload_if_large(size, pass).await);
         Ok(())
     }
 
+    /// Expires unfinished messages, counts lost ones, and forgets idle subscriptions and routers that are no longer
+    /// configured.
     pub fn tidy(&mut self, now: Instant) {
-        /// So that a subscription which starts has the time to send its first update.
-        const MEMORY: Duration = Duration::from_hours(1);
+        /// How long a silent subscription is kept. It is long, so that a new one has the time to send its first update.
+        const IDLE_TIMEOUT: Duration = Duration::from_hours(1);
         self.reassembly.expire(now);
         self.peers.retain(|&address, Peer { publishers, subscriptions }| {
-            publishers.retain(|_, (ids, device)| {
+            publishers.retain(|_, Publisher { ids, last_router }| {
                 let lost = ids.take_lost(now);
-                device.count(|traffic| traffic.lost_messages += lost);
-                self.senders.has(address, device)
+                last_router.count(|traffic| traffic.lost_messages += lost);
+                self.senders.has(address, last_router)
             });
             subscriptions.retain(|_, Subscription { streams, heard, .. }| {
-                let is_recent = now < *heard + MEMORY;
+                let is_recent = now < *heard + IDLE_TIMEOUT;
                 streams.retain(|(writer, _)| {
                     self.senders.has(address, writer.router()) && (is_recent || writer.state() != StreamState::Silent)
                 });
@@ -175,7 +217,8 @@ impl Listener {
     }
 }
 
-fn name_of(notification: &Notification, id: u32, address: SocketAddr) -> String {
+/// Returns the name that the status shows for the stream of subscription `id`.
+fn stream_name(notification: &Notification, id: u32, address: SocketAddr) -> String {
     let host = Some(notification.host()).filter(|host| !host.is_empty()).map(|host| format!(" {} at", quoted(host)));
     let number = notification.sequence_number().map(|number| format!(", sequence number {number}"));
     format!("subscription {id} of{} {address}{}", host.unwrap_or_default(), number.unwrap_or_default())
