@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 
-use super::delivery::{Link, Peer, Transport};
+use super::delivery::{Delivery, Peer, Transport};
 use crate::broker::Broker;
 use crate::receiver::Message;
 
@@ -40,27 +40,29 @@ pub(super) enum Answer {
 pub(super) struct Batched<C>(pub C);
 
 impl<C: BatchClient> Transport for Batched<C> {
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
-        self.send_all(link).await
+    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+        self.send_all(delivery).await
     }
 }
 
 impl<C: BatchClient> Batched<C> {
     /// Sends one request at a time, so that messages stay in order. Each takes what has been queued meanwhile, so that
     /// many devices do not each cost a round trip.
-    async fn send_all(&self, link: &Link) -> Result<(), String> {
+    async fn send_all(&self, delivery: &Delivery) -> Result<(), String> {
         let (mut connection, lost) = self.0.connect().await?;
-        link.begin(Peer::New);
+        delivery.begin(Peer::New);
         let mut left_over = None;
         loop {
             let first = match left_over.take() {
                 Some(message) => Some(message),
-                None => lost.run_until_cancelled(link.next_with_payload()).await.ok_or("the connection was lost")?,
+                None => {
+                    lost.run_until_cancelled(delivery.next_with_payload()).await.ok_or("the connection was lost")?
+                }
             };
             let Some(first) = first else { return Ok(()) };
             let mut bytes = first.payload.len();
             let mut batch = vec![first];
-            while let Some(message) = link.next_with_payload().now_or_never().flatten() {
+            while let Some(message) = delivery.next_with_payload().now_or_never().flatten() {
                 bytes += message.payload.len();
                 if bytes > C::MAX_BATCH_BYTES {
                     left_over = Some(message);
@@ -72,25 +74,25 @@ impl<C: BatchClient> Batched<C> {
                 // One message may be the cause, and must not cost the others.
                 Answer::Refused(_) if batch.len() > 1 => {
                     for single in batch.chunks(1) {
-                        settle(link, single, self.0.send(&mut connection, single).await?);
+                        settle(delivery, single, self.0.send(&mut connection, single).await?);
                     }
                 }
-                answer => settle(link, &batch, answer),
+                answer => settle(delivery, &batch, answer),
             }
         }
     }
 }
 
 /// Counts what the receiver has not taken of `batch`, and frees the batch's place in the queue.
-fn settle(link: &Link, batch: &[Message], answer: Answer) {
+fn settle(delivery: &Delivery, batch: &[Message], answer: Answer) {
     match answer {
         Answer::Accepted => {}
-        Answer::AcceptedInPart(reason) => link.receiver.report_dropped(&format!("in part: {reason}")),
-        Answer::Refused(reason) => link.receiver.report_dropped(&reason),
+        Answer::AcceptedInPart(reason) => delivery.receiver.report_dropped(&format!("in part: {reason}")),
+        Answer::Refused(reason) => delivery.receiver.report_dropped(&reason),
     }
-    link.connected();
+    delivery.connected();
     for message in batch {
-        link.delivered(message.sequence);
+        delivery.delivered(message.sequence);
     }
 }
 
@@ -99,7 +101,7 @@ mod tests {
     use parking_lot::Mutex;
 
     use super::*;
-    use crate::export::delivery::tests::link;
+    use crate::export::delivery::tests::delivery;
 
     /// Refuses each batch with message 2, and fails once on message 5.
     #[derive(Default)]
@@ -128,13 +130,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn batches_are_bounded_a_refusal_costs_one_message_and_a_failure_none() {
-        let (link, transport) = (link(7), Batched(Store::default()));
-        link.receiver.outbox.close();
-        assert_eq!(transport.send_all(&link).await, Err("busy".into()));
-        assert_eq!(transport.send_all(&link).await, Ok(()));
+        let delivery = delivery(7);
+        let transport = Batched(Store::default());
+        delivery.receiver.outbox.close();
+        assert_eq!(transport.send_all(&delivery).await, Err("busy".into()));
+        assert_eq!(transport.send_all(&delivery).await, Ok(()));
         let expected: [&[u64]; 7] = [&[1, 2, 3], &[1], &[2], &[3], &[4, 5, 6], &[4, 5, 6], &[7]];
         assert_eq!(*transport.0.0.lock(), expected);
-        let status = link.receiver.status();
+        let status = delivery.receiver.status();
         assert_eq!((status.dropped, status.backlog.messages), (1, 0));
         assert_eq!(status.last_error.unwrap().message, "a message was dropped: bad name");
     }

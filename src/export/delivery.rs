@@ -1,4 +1,5 @@
-//! What all protocols share: connecting for ever with backoff, keeping each message until it is delivered, and counting.
+//! The part of exporting that all protocols share: reconnecting for ever with backoff, keeping each message until it is
+//! delivered, and counting.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -12,14 +13,17 @@ use crate::base::backoff::Backoff;
 use crate::broker::Broker;
 use crate::receiver::{Message, Receiver};
 
-/// A receiver that is owed messages, and for this long neither takes nor confirms one, is dialled again.
+/// How long a receiver with a backlog may neither accept nor confirm a message, before it is dialled again.
 const STALL_TIMEOUT: Duration = Duration::from_mins(1);
 /// Where a protocol confirms nothing, what was sent counts as delivered if the connection outlives it by this long.
-const GRACE: Duration = Duration::from_millis(250);
+const GRACE_PERIOD: Duration = Duration::from_millis(250);
 
+/// The part of a protocol that connects to a receiver and sends to it.
 pub(super) trait Transport: Send + 'static {
-    /// Connects, and sends all that the link gives. Fails when the connection does; succeeds when the link ends.
-    fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> impl Future<Output = Result<(), String>> + Send;
+    /// Connects, and sends every message that `delivery` yields. Fails when the connection does, and succeeds when the
+    /// messages end.
+    fn deliver(&mut self, delivery: &Delivery, broker: &Arc<Broker>)
+    -> impl Future<Output = Result<(), String>> + Send;
 
     /// Drops any state that outlives a connection and that a panic may have left unsound.
     fn reset(&mut self) {}
@@ -28,65 +32,75 @@ pub(super) trait Transport: Send + 'static {
 /// What the other end of a new connection knows.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Peer {
-    /// Perhaps nothing: it is greeted, and on-change subscriptions sync again.
+    /// The peer may know nothing. It gets the start notifications again, and on-change subscriptions sync again.
     New,
-    /// All that it has confirmed.
+    /// The peer still has every message that it has confirmed.
     Known,
 }
 
-/// A receiver's outbox, as a transport takes from it.
-pub(super) struct Link {
+/// Hands the messages of a receiver's outbox to a transport, and tracks which of them are delivered.
+pub(super) struct Delivery {
     pub receiver: Arc<Receiver>,
     state: Mutex<State>,
+    /// Restarts the stall timer whenever a message is taken, partly sent or acknowledged.
     progress: Notify,
-    has_presumptions: Notify,
+    unconfirmed_added: Notify,
 }
 
 #[derive(Default)]
 struct State {
+    /// The start notifications that a new peer gets before any other message.
     start_notifications: VecDeque<Message>,
-    /// The last message that was taken.
+    /// The sequence number of the last message that was taken for this connection.
     cursor: u64,
-    /// The same, on any connection.
+    /// The highest sequence number that was taken for any connection.
     highest_taken: u64,
+    /// The sequence numbers of the messages that are taken and not delivered yet.
     in_flight: BTreeSet<u64>,
-    /// What counts as delivered when its time comes.
-    presumed: VecDeque<(u64, Instant)>,
+    /// The sequence numbers of sent messages that no reply will confirm, each with the end of its grace period.
+    unconfirmed: VecDeque<(u64, Instant)>,
+    /// Whether the transport has a connection to send on.
     has_begun: bool,
     is_connected: bool,
-    /// Whether a sync is queued that no peer can have got yet.
-    is_welcome_pending: bool,
+    /// Whether a sync is queued that no peer can have got yet, so that a further new peer needs no second one.
+    is_sync_pending: bool,
 }
 
-impl Link {
+impl Delivery {
     pub fn new(receiver: Arc<Receiver>) -> Self {
-        Self { receiver, state: Mutex::default(), progress: Notify::new(), has_presumptions: Notify::new() }
+        Self { receiver, state: Mutex::default(), progress: Notify::new(), unconfirmed_added: Notify::new() }
     }
 
-    /// Starts again from the first message that is not delivered. The receiver counts as connected if that goes well.
+    /// Starts again from the first message that is not delivered. The receiver counts as connected if the connection
+    /// outlives the grace period.
     pub fn begin(&self, peer: Peer) {
-        let (outbox, mut state) = (&self.receiver.outbox, self.state.lock());
+        let outbox = &self.receiver.outbox;
+        let mut state = self.state.lock();
         state.start_notifications =
             if peer == Peer::New { outbox.past_start_notifications().into() } else { VecDeque::new() };
-        if peer == Peer::New && !std::mem::replace(&mut state.is_welcome_pending, true) {
+        if peer == Peer::New && !std::mem::replace(&mut state.is_sync_pending, true) {
             outbox.announce_new_peer();
         }
         state.in_flight.clear();
-        (state.cursor, state.has_begun) = (outbox.backlog().acknowledged, true);
+        state.cursor = outbox.backlog().acknowledged;
+        state.has_begun = true;
         drop(state);
+        // No message has the number 0, so this only starts a grace period.
         self.sent(0);
     }
 
-    /// Says that the receiver has answered.
+    /// Reports that the receiver has answered.
     pub fn connected(&self) {
         let mut state = self.state.lock();
-        (state.has_begun, state.is_welcome_pending) = (true, false);
+        state.has_begun = true;
+        state.is_sync_pending = false;
         if !std::mem::replace(&mut state.is_connected, true) {
             self.receiver.report_connected();
         }
     }
 
-    /// None once the outbox is closed and all of it is taken. It may be cancelled.
+    /// Waits for the next message. Returns `None` once the outbox is closed and all of it is taken. Cancelling the
+    /// future loses no message.
     pub async fn next(&self) -> Option<Message> {
         let cursor = {
             let mut state = self.state.lock();
@@ -97,13 +111,14 @@ impl Link {
         };
         let message = self.receiver.outbox.next_after(cursor).await?;
         let mut state = self.state.lock();
-        (state.cursor, state.highest_taken) = (message.sequence, state.highest_taken.max(message.sequence));
+        state.cursor = message.sequence;
+        state.highest_taken = state.highest_taken.max(message.sequence);
         state.in_flight.insert(message.sequence);
         self.progress.notify_one();
         Some(message)
     }
 
-    /// The next that has anything to send.
+    /// Like [`Self::next`], but skips messages with an empty payload and counts them as delivered.
     pub async fn next_with_payload(&self) -> Option<Message> {
         loop {
             match self.next().await? {
@@ -113,25 +128,27 @@ impl Link {
         }
     }
 
-    /// Says that the receiver is still taking a long message.
-    pub fn advanced(&self) {
+    /// Reports that the receiver is still accepting a long message, and so has not stalled.
+    pub fn report_progress(&self) {
         self.progress.notify_one();
     }
 
-    /// For a protocol that confirms nothing.
+    /// Reports that a message was sent and will not be confirmed. It counts as delivered after [`GRACE_PERIOD`].
     pub fn sent(&self, sequence: u64) {
-        self.state.lock().presumed.push_back((sequence, Instant::now() + GRACE));
-        self.has_presumptions.notify_one();
+        self.state.lock().unconfirmed.push_back((sequence, Instant::now() + GRACE_PERIOD));
+        self.unconfirmed_added.notify_one();
     }
 
-    /// In any order.
+    /// Reports that a message is delivered. Reports may come in any order, and the outbox keeps a message until all
+    /// before it are delivered too.
     pub fn delivered(&self, sequence: u64) {
         let mut state = self.state.lock();
         state.in_flight.remove(&sequence);
         self.acknowledge(state.in_flight.first().map_or(state.cursor, |first| first - 1));
     }
 
-    /// For a receiver that confirms by number, also what an earlier connection carried.
+    /// Reports that the receiver has all messages up to `sequence`, including those of earlier connections. Fails if
+    /// that message was never sent.
     pub fn delivered_up_to(&self, sequence: u64) -> Result<(), String> {
         let mut state = self.state.lock();
         if sequence > state.highest_taken {
@@ -142,19 +159,20 @@ impl Link {
         Ok(())
     }
 
-    /// Says that the receiver will never take this message.
+    /// Reports that the receiver will never accept this message, and gives it up.
     pub fn dropped(&self, sequence: u64, reason: &str) {
         self.receiver.report_refused(sequence, reason);
         self.delivered(sequence);
     }
 
-    /// Waits until all that was taken is delivered.
+    /// Waits until every message of the outbox is delivered.
     pub async fn drained(&self) {
         while self.receiver.outbox.backlog().messages > 0 {
-            sleep(GRACE / 10).await;
+            sleep(GRACE_PERIOD / 10).await;
         }
     }
 
+    /// Frees the outbox's messages up to `sequence`.
     fn acknowledge(&self, sequence: u64) {
         if sequence > self.receiver.outbox.backlog().acknowledged {
             self.receiver.report_acknowledged(sequence);
@@ -166,13 +184,14 @@ impl Link {
         let mut state = self.state.lock();
         state.has_begun = false;
         state.is_connected = false;
-        state.presumed.clear();
+        state.unconfirmed.clear();
     }
 
-    async fn presume(&self) -> ! {
+    /// Counts each unconfirmed message as delivered when its grace period ends.
+    async fn confirm_after_grace(&self) -> ! {
         loop {
-            let Some((sequence, due)) = self.state.lock().presumed.pop_front() else {
-                self.has_presumptions.notified().await;
+            let Some((sequence, due)) = self.state.lock().unconfirmed.pop_front() else {
+                self.unconfirmed_added.notified().await;
                 continue;
             };
             sleep_until(due).await;
@@ -181,6 +200,7 @@ impl Link {
         }
     }
 
+    /// Returns once there is a backlog, and has been no progress for [`STALL_TIMEOUT`].
     async fn stalled(&self) {
         loop {
             if self.receiver.outbox.backlog().messages == 0 {
@@ -191,8 +211,9 @@ impl Link {
         }
     }
 
-    /// Tries for ever. Returns once the outbox is closed, and is either delivered or cannot be.
-    pub async fn keep_up(&self, transport: &mut impl Transport, broker: Arc<Broker>) {
+    /// Runs `transport`, and again after each failure. Returns once the outbox is closed, and is either delivered or
+    /// cannot be.
+    pub async fn run(&self, transport: &mut impl Transport, broker: Arc<Broker>) {
         // This may be a restart after a panic.
         transport.reset();
         self.forget_connection();
@@ -206,12 +227,12 @@ impl Link {
                 }
             };
             let outcome = tokio::select! {
-                // A failure that is known comes before a presumption that is due.
+                // A known failure must win over a grace period that ends at the same time.
                 biased;
                 outcome = transport.deliver(self, &broker) => outcome,
                 () = self.stalled() => Err(format!("the receiver has taken nothing for {STALL_TIMEOUT:?}")),
                 () = closed_before_it_began => Ok(()),
-                never = self.presume() => never,
+                never = self.confirm_after_grace() => never,
             };
             let Err(reason) = outcome else { return };
             self.forget_connection();
@@ -230,46 +251,50 @@ pub(super) mod tests {
     use super::*;
     use crate::receiver::{QueuePool, Standard, YangPush};
 
-    pub(in crate::export) fn link(messages: usize) -> Link {
+    pub(in crate::export) fn delivery(messages: usize) -> Delivery {
         let receiver = Receiver::new("it", "test", "", 1 << 20, Arc::new(YangPush(Standard)), &QueuePool::detached());
         for _ in 0..messages {
             receiver.outbox.push_bytes(1);
         }
-        Link::new(receiver.into())
+        Delivery::new(receiver.into())
     }
 
-    async fn take(link: &Link) -> u64 {
-        link.next().await.unwrap().sequence
+    async fn next_sequence(delivery: &Delivery) -> u64 {
+        delivery.next().await.unwrap().sequence
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_message_is_kept_until_all_before_it_are_delivered_and_is_then_sent_again() {
-        let link = link(4);
-        link.begin(Peer::New);
-        assert_eq!([take(&link).await, take(&link).await, take(&link).await], [1, 2, 3]);
-        link.delivered(3);
-        link.delivered(1);
-        assert_eq!(link.receiver.outbox.backlog().acknowledged, 1);
-        link.begin(Peer::Known);
-        assert_eq!(take(&link).await, 2);
-        assert!(link.delivered_up_to(4).is_err() && link.delivered_up_to(3).is_ok());
-        assert_eq!(link.receiver.outbox.backlog().messages, 1);
+        let delivery = delivery(4);
+        delivery.begin(Peer::New);
+        assert_eq!(
+            [next_sequence(&delivery).await, next_sequence(&delivery).await, next_sequence(&delivery).await],
+            [1, 2, 3]
+        );
+        delivery.delivered(3);
+        delivery.delivered(1);
+        assert_eq!(delivery.receiver.outbox.backlog().acknowledged, 1);
+        delivery.begin(Peer::Known);
+        assert_eq!(next_sequence(&delivery).await, 2);
+        assert!(delivery.delivered_up_to(4).is_err() && delivery.delivered_up_to(3).is_ok());
+        assert_eq!(delivery.receiver.outbox.backlog().messages, 1);
     }
 
     #[tokio::test(start_paused = true)]
     async fn what_is_not_confirmed_counts_only_after_the_grace_and_silence_is_a_stall() {
-        let (link, start) = (link(2), Instant::now());
-        link.begin(Peer::New);
-        link.sent(take(&link).await);
+        let delivery = delivery(2);
+        let start = Instant::now();
+        delivery.begin(Peer::New);
+        delivery.sent(next_sequence(&delivery).await);
         let watch = async {
-            sleep(GRACE / 2).await;
-            assert_eq!((link.receiver.outbox.backlog().messages, link.state.lock().is_connected), (2, false));
-            link.stalled().await;
+            sleep(GRACE_PERIOD / 2).await;
+            assert_eq!((delivery.receiver.outbox.backlog().messages, delivery.state.lock().is_connected), (2, false));
+            delivery.stalled().await;
         };
         tokio::select! {
             () = watch => {}
-            never = link.presume() => never,
+            never = delivery.confirm_after_grace() => never,
         }
-        assert_eq!((link.receiver.outbox.backlog().messages, start.elapsed()), (1, GRACE + STALL_TIMEOUT));
+        assert_eq!((delivery.receiver.outbox.backlog().messages, start.elapsed()), (1, GRACE_PERIOD + STALL_TIMEOUT));
     }
 }

@@ -1,4 +1,4 @@
-//! gNMI's `SubscribeResponse`, sent to the dial-out service of one of four vendors.
+//! Sends gNMI's `SubscribeResponse` to the dial-out service of one of four vendors.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::streams::Streams;
-use super::{Kind, Protocol, Takes};
+use super::{Kind, Protocol, Support};
 use crate::encode::gnmi::{Style, Values};
 use crate::feed::Update;
 use crate::receiver::{Format, NotificationContext, Output};
@@ -20,7 +20,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
         ("encoding", Kind::OneOf(&["proto", "json", "json-ietf"])),
         ("device-in-path", Kind::Flag),
     ],
-    takes: Takes::Data,
+    supports: Support::DatastoreOnly,
     build: |settings| {
         let (method, has_replies) = match settings.text("dialect") {
             Some("sonic") => (SONIC, false),
@@ -41,9 +41,10 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     },
 };
 
+/// The format that encodes an update as `SubscribeResponse` messages.
 struct Responses {
     style: Style,
-    /// For Telegraf, which ignores the target.
+    /// Whether each path begins with the device's name. Telegraf needs that, since it ignores the target.
     has_device_in_path: bool,
 }
 

@@ -1,4 +1,5 @@
-//! OpenConfig's grpctunnel: each device is registered as a target, and the collector speaks gNMI to it inside.
+//! The client of OpenConfig's grpctunnel. It registers each device as a target, and the collector then speaks gNMI to
+//! that target through the tunnel.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,8 +17,8 @@ use tracing::debug;
 use self::proto::register_op::Registration;
 use self::proto::tunnel_client::TunnelClient;
 use self::proto::{Data, RegisterOp, Session, Target, target};
-use super::delivery::{Link, Transport};
-use super::{Kind, Protocol, Takes};
+use super::delivery::{Delivery, Transport};
+use super::{Kind, Protocol, Support};
 use crate::base::text::quoted;
 use crate::broker::Broker;
 use crate::net::Dialer;
@@ -32,7 +33,7 @@ mod proto {
 const TARGET_TYPE: &str = "GNMI_GNOI";
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_SESSIONS: usize = 16_384;
-/// Of each direction of a session.
+/// The size of the buffer for each direction of a session.
 const BUFFER_BYTES: usize = 32 << 10;
 
 /// Serves gNMI for one device on a connection, until that ends.
@@ -41,7 +42,7 @@ pub(crate) type ServeGnmi = fn(Arc<Broker>, Arc<str>, DuplexStream);
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "gnmi-tunnel",
     keys: &[("devices", Kind::Texts)],
-    takes: Takes::None,
+    supports: Support::None,
     build: |settings| {
         let devices =
             Some(settings.texts("devices")).filter(|globs| !globs.is_empty()).unwrap_or_else(|| vec!["*".into()]);
@@ -52,52 +53,54 @@ pub(super) const PROTOCOL: Protocol = Protocol {
 
 struct Tunnel {
     dialer: Dialer,
+    /// Globs for the names of the devices to register.
     devices: Vec<String>,
     serve: ServeGnmi,
 }
 
 impl Transport for Tunnel {
-    async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &Delivery, broker: &Arc<Broker>) -> Result<(), String> {
         let mut reloads = broker.reloads();
-        let own = || broker.device_names(&self.devices).map(BTreeSet::from_iter).map_err(|rpc_error| rpc_error.message);
-        let mut devices = own()?;
+        let owned_devices =
+            || broker.device_names(&self.devices).map(BTreeSet::from_iter).map_err(|rpc_error| rpc_error.message);
+        let mut devices = owned_devices()?;
         // A member of a cluster may have none yet, and a server answers only a registration.
         while devices.is_empty() {
             tokio::select! {
-                _ = reloads.next() => devices = own()?,
-                () = link.receiver.outbox.closed() => return Ok(()),
+                _ = reloads.next() => devices = owned_devices()?,
+                () = delivery.receiver.outbox.closed() => return Ok(()),
             }
         }
         let mut client = TunnelClient::new(self.dialer.watched_grpc_channel().await?.0);
-        let (later, queued) = mpsc::channel::<Vec<_>>(64);
+        let (registrations, queued) = mpsc::channel::<Vec<_>>(64);
         let first: Vec<_> = devices.iter().map(|name| registration(target::Op::Add, name)).collect();
         let requests = stream::iter([first]).chain(ReceiverStream::new(queued)).flat_map(stream::iter);
         let requests = requests.map(|registration| RegisterOp { registration: Some(registration) });
         let answer = tokio::time::timeout(REGISTER_TIMEOUT, client.register(requests)).await;
-        let mut orders = answer
+        let mut responses = answer
             .map_err(|_| "the server did not answer the registration")?
             .map_err(|status| failure(&status))?
             .into_inner();
         let mut sessions = FuturesUnordered::new();
         loop {
-            let order = tokio::select! {
-                order = orders.message() => order.map_err(|status| failure(&status))?.ok_or("the server ended the registration")?,
+            let response = tokio::select! {
+                response = responses.message() => response.map_err(|status| failure(&status))?.ok_or("the server ended the registration")?,
                 Some(outcome) = sessions.next() => {
-                    debug!(receiver = %link.receiver.name, "a session ended: {outcome:?}");
+                    debug!(receiver = %delivery.receiver.name, "a session ended: {outcome:?}");
                     continue;
                 }
                 Some(()) = reloads.next() => {
-                    let new = own()?;
+                    let new = owned_devices()?;
                     let removed = devices.difference(&new).map(|name| registration(target::Op::Remove, name));
                     let changes = removed.chain(new.difference(&devices).map(|name| registration(target::Op::Add, name))).collect();
-                    later.try_send(changes).map_err(|_| "the server takes no registrations")?;
+                    registrations.try_send(changes).map_err(|_| "the server takes no registrations")?;
                     devices = new;
                     continue;
                 }
-                () = link.receiver.outbox.closed() => return Ok(()),
+                () = delivery.receiver.outbox.closed() => return Ok(()),
             };
-            match order.registration {
-                Some(Registration::Target(Target { accept: true, .. })) => link.connected(),
+            match response.registration {
+                Some(Registration::Target(Target { accept: true, .. })) => delivery.connected(),
                 Some(Registration::Target(Target { target, error, .. })) => {
                     return Err(format!("the server refused the target {}: {error}", quoted(&target)));
                 }
@@ -106,7 +109,7 @@ impl Transport for Tunnel {
                         Some(device) => {
                             let (ours, theirs) = tokio::io::duplex(BUFFER_BYTES);
                             (self.serve)(broker.clone(), device.clone(), theirs);
-                            sessions.push(carry(client.clone(), tag, ours));
+                            sessions.push(relay_session(client.clone(), tag, ours));
                         }
                         None => {
                             let session = Session {
@@ -114,8 +117,8 @@ impl Transport for Tunnel {
                                 error: "no such target, or too many sessions".into(),
                                 ..Session::default()
                             };
-                            // A server that reads no refusals gets no more.
-                            let _ = later.try_send(vec![Registration::Session(session)]);
+                            // The refusal is dropped if the server has not read the earlier ones.
+                            let _ = registrations.try_send(vec![Registration::Session(session)]);
                         }
                     }
                 }
@@ -135,7 +138,7 @@ fn registration(op: target::Op, name: &str) -> Registration {
 }
 
 /// Carries the bytes of one session both ways, until either end closes it.
-async fn carry(mut client: TunnelClient<Channel>, tag: i32, connection: DuplexStream) -> Result<(), Status> {
+async fn relay_session(mut client: TunnelClient<Channel>, tag: i32, connection: DuplexStream) -> Result<(), Status> {
     let (reader, mut writer) = tokio::io::split(connection);
     let written = ReaderStream::with_capacity(reader, BUFFER_BYTES)
         .map(|data| Data { data: data.unwrap_or_default(), ..Data::default() });

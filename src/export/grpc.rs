@@ -1,4 +1,4 @@
-//! The client of `tagpush.v1.Collector`.
+//! The client of `tagpush.v1.Collector`, a service that acknowledges notifications by their sequence numbers.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,9 +8,9 @@ use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use super::delivery::{Link, Peer, Transport};
+use super::delivery::{Delivery, Peer, Transport};
 use super::settings::SPOOL;
-use super::{Protocol, Takes};
+use super::{Protocol, Support};
 use crate::broker::Broker;
 use crate::net::Dialer;
 use crate::receiver::{Standard, YangPush};
@@ -23,14 +23,14 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "grpc",
     keys: &[SPOOL],
-    takes: Takes::All,
+    supports: Support::All,
     build: |settings| {
         let stream = Stream { dialer: settings.dialer()?, id: format!("{:032x}", fastrand::u128(..)) };
         Ok(settings.export(Arc::new(YangPush(Standard)), stream))
     },
 };
 
-/// One run of sequence numbers. It outlives connections.
+/// The transport to one collector. Its `id` outlives connections, so that the collector can say where to resume.
 struct Stream {
     dialer: Dialer,
     id: String,
@@ -38,20 +38,29 @@ struct Stream {
 
 type Requests = mpsc::Sender<PublishRequest>;
 
+/// A `Publish` call whose hello has been answered.
+struct Call {
+    requests: Requests,
+    responses: Streaming<PublishResponse>,
+    /// The sequence number of the last notification that the collector has, or 0 if it has none.
+    last_received: u64,
+}
+
 impl Transport for Stream {
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
-        let outbox = &link.receiver.outbox;
-        let (requests, mut responses, known) = self.open(&link.receiver.name).await?;
-        link.delivered_up_to(known)?;
-        link.begin(if known == 0 || known < outbox.backlog().acknowledged { Peer::New } else { Peer::Known });
-        link.connected();
+    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+        let outbox = &delivery.receiver.outbox;
+        let Call { requests, mut responses, last_received } = self.open(&delivery.receiver.name).await?;
+        delivery.delivered_up_to(last_received)?;
+        let is_new = last_received == 0 || last_received < outbox.backlog().acknowledged;
+        delivery.begin(if is_new { Peer::New } else { Peer::Known });
+        delivery.connected();
         let send = async {
-            send_all(link, requests).await;
+            send_all(delivery, requests).await;
             std::future::pending().await
         };
         let receive = async {
             while let Some(response) = responses.message().await.map_err(|status| lost(&status))? {
-                link.delivered_up_to(response.sequence)?;
+                delivery.delivered_up_to(response.sequence)?;
             }
             if outbox.is_closed() { Ok(()) } else { Err("the collector ended the stream".into()) }
         };
@@ -63,8 +72,8 @@ impl Transport for Stream {
 }
 
 impl Stream {
-    /// Returns both halves of the call, and the last notification that the collector has.
-    async fn open(&self, receiver: &str) -> Result<(Requests, Streaming<PublishResponse>, u64), String> {
+    /// Starts the call and sends the hello.
+    async fn open(&self, receiver: &str) -> Result<Call, String> {
         let mut client = CollectorClient::new(self.dialer.grpc_channel().await?);
         let (requests, queued) = mpsc::channel(2);
         let hello = Hello { stream_id: self.id.clone(), receiver: receiver.into() };
@@ -75,7 +84,7 @@ impl Stream {
             Ok::<_, Status>((responses.message().await?, responses))
         };
         match timeout(HELLO_TIMEOUT, greet).await {
-            Ok(Ok((Some(answer), responses))) => Ok((requests, responses, answer.sequence)),
+            Ok(Ok((Some(answer), responses))) => Ok(Call { requests, responses, last_received: answer.sequence }),
             Ok(Err(status)) if status.code() == Code::Unimplemented => {
                 Err("the server is no tagpush.v1.Collector".into())
             }
@@ -85,15 +94,16 @@ impl Stream {
     }
 }
 
-/// Returns when the call has failed, or the outbox is closed and all sent. Dropping `requests` then ends our half.
-async fn send_all(link: &Link, requests: Requests) -> Option<()> {
+/// Sends notifications until the call has failed, or the outbox is closed and all sent. Dropping `requests` then ends
+/// the sending half of the call.
+async fn send_all(delivery: &Delivery, requests: Requests) -> Option<()> {
     loop {
-        for piece in pieces(link.next().await?) {
+        for piece in pieces(delivery.next().await?) {
             requests
                 .send(PublishRequest { message: Some(publish_request::Message::Notification(piece)) })
                 .await
                 .ok()?;
-            link.advanced();
+            delivery.report_progress();
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Dial-out: a file for each protocol, and one core that keeps their connections and empties their outboxes.
+//! Data out, to configured receivers. Each protocol has a file, and [`delivery`] keeps their connections up and empties
+//! their outboxes.
 
 mod batching;
 mod cisco_mdt;
@@ -38,29 +39,32 @@ pub(crate) const PROTOCOLS: [&Protocol; 8] = [
 /// The settings that every receiver has.
 pub(crate) const COMMON_KEYS: [&str; 5] = ["name", "protocol", "address", "tls", "buffer-bytes"];
 
+/// A protocol by which a receiver can be reached. Each is listed in [`PROTOCOLS`].
 pub(crate) struct Protocol {
     pub name: &'static str,
-    /// Its own settings, which are leaves of the same names in `/tagpush:receivers`.
+    /// The protocol's own settings, which are leaves of the same names in `/tagpush:receivers`.
     pub keys: &'static [(&'static str, Kind)],
-    takes: Takes,
+    supports: Support,
     build: fn(&Settings<'_>) -> Result<Export, SettingError>,
 }
 
 /// Which subscriptions a protocol can carry.
 #[derive(Clone, Copy, PartialEq)]
-enum Takes {
+enum Support {
     All,
-    /// Those to a datastore, in a format of its own.
-    Data,
+    /// Only subscriptions to a datastore, whose data the protocol encodes in its own format.
+    DatastoreOnly,
+    /// No subscription, since the collector makes its own.
     None,
 }
 
-/// What an export needs beside its entry.
+/// Builds receivers from their entries, and holds what they need besides.
 pub(crate) struct Exports {
-    /// By receiver. They are kept out of the configuration, which users can read.
+    /// The secrets of each receiver, by its name. They are kept out of the configuration, which users can read.
     pub secrets: BTreeMap<String, Secrets>,
-    /// It has the spools, and the secrets of receivers that are configured on a live broker.
+    /// The folder with the spools, and with the secrets of receivers that are configured on a live broker.
     pub state_folder: std::path::PathBuf,
+    /// Whether the broker has users. Without any, it listens only on loopback.
     pub has_users: bool,
     pub serve_gnmi: ServeGnmi,
 }
@@ -73,7 +77,7 @@ fn protocol_of(receiver: &Element) -> Result<&'static Protocol, String> {
 impl Exports {
     /// Makes the receiver of an entry, and reads the files that the entry names.
     pub fn build(&self, entry: &Element, queues: &Arc<QueuePool>) -> Result<Export, SettingError> {
-        let protocol = protocol_of(entry).map_err(SettingError::of("protocol"))?;
+        let protocol = protocol_of(entry).map_err(SettingError::for_key("protocol"))?;
         let is_known = |name: &str| COMMON_KEYS.contains(&name) || protocol.keys.iter().any(|(key, _)| *key == name);
         if let Some(other) = entry.children().iter().find(|child| !is_known(&child.name)) {
             let message = format!("{} does not go with the protocol {}", other.name, protocol.name);
@@ -93,13 +97,13 @@ impl ReceiverFactory for Exports {
     }
 
     fn check(&self, receiver: &Element, source: Source, encoding: Encoding) -> Result<(), String> {
-        let Protocol { name, takes, .. } = protocol_of(receiver)?;
-        match takes {
-            Takes::None => Err(format!(
+        let Protocol { name, supports, .. } = protocol_of(receiver)?;
+        match supports {
+            Support::None => Err(format!(
                 "{name} takes no subscription, since its collector subscribes by itself, to a path such as tag:/query[q=ietf:loss]"
             )),
-            Takes::Data if source == Source::Stream => Err(format!("{name} carries data, and no events")),
-            Takes::Data if encoding == Encoding::Xml => Err(format!("{name} carries no XML")),
+            Support::DatastoreOnly if source == Source::Stream => Err(format!("{name} carries data, and no events")),
+            Support::DatastoreOnly if encoding == Encoding::Xml => Err(format!("{name} carries no XML")),
             _ => Ok(()),
         }
     }

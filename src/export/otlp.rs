@@ -1,4 +1,4 @@
-//! OpenTelemetry metrics over gRPC.
+//! Sends OpenTelemetry metrics over gRPC.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use tonic_prost::ProstCodec;
 
 use super::batching::{Answer, BatchClient, Batched};
 use super::settings::SPOOL;
-use super::{Kind, Protocol, SettingError, Takes};
+use super::{Kind, Protocol, SettingError, Support};
 use crate::base::text::{error_chain, quoted};
 use crate::encode::{Rows, otlp};
 use crate::feed::Update;
@@ -30,7 +30,7 @@ const METHOD: &str = "/opentelemetry.proto.collector.metrics.v1.MetricsService/E
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "otlp",
     keys: &[("labels", Kind::Texts), ("headers", Kind::SecretTable), SPOOL],
-    takes: Takes::Data,
+    supports: Support::DatastoreOnly,
     build: |settings| {
         let mut headers = MetadataMap::new();
         for (name, value) in settings.secrets() {
@@ -47,7 +47,9 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     },
 };
 
+/// The format that encodes an update as OTLP export requests.
 struct Metrics {
+    /// The leaves whose values become labels.
     labels: Arc<[String]>,
 }
 
@@ -65,8 +67,10 @@ impl Format for Metrics {
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
-        let (subscription, device, leaves, time) =
-            (context.header.label(), update.device().to_owned(), self.labels.clone(), update.time(context.time));
+        let subscription = context.header.label();
+        let device = update.device().to_owned();
+        let leaves = self.labels.clone();
+        let time = update.time(context.time);
         let encode = move |rows: &Rows<'_>| {
             otlp::requests(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves }, time)
         };
@@ -74,6 +78,7 @@ impl Format for Metrics {
     }
 }
 
+/// OTLP's `ExportMetricsServiceResponse`.
 #[derive(prost::Message)]
 struct Response {
     #[prost(message, tag = 1)]

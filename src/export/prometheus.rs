@@ -1,4 +1,5 @@
-//! A page for Prometheus to scrape. It holds each subscription's latest reading, and encodes that only when asked.
+//! Serves a page for Prometheus to scrape. It holds each subscription's latest update, and encodes that only when
+//! scraped.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -15,9 +16,9 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::delivery::{Link, Peer, Transport};
+use super::delivery::{Delivery, Peer, Transport};
 use super::settings::{SettingError, Settings};
-use super::{Kind, Protocol, Takes};
+use super::{Kind, Protocol, Support};
 use crate::broker::{Broker, Export};
 use crate::encode::Payload;
 use crate::encode::prometheus::{Block, blocks};
@@ -32,12 +33,13 @@ use crate::subscription::{StateChange, SubscriptionId};
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "prometheus",
     keys: &[("labels", Kind::Texts), ("insecure", Kind::Flag)],
-    takes: Takes::Data,
+    supports: Support::DatastoreOnly,
     build,
 };
 
 fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
-    let (address, tls) = (settings.address()?, settings.tls()?);
+    let address = settings.address()?;
+    let tls = settings.tls()?;
     let is_plain_by_choice = tls.is_none() || settings.flag("insecure");
     let tls = match tls.filter(|tls| *tls != Default::default()) {
         Some(tls) => {
@@ -62,28 +64,37 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         sources: Mutex::default(),
         encoded: Default::default(),
     });
-    let listener = Listener::new(address, tls.as_ref(), "http/1.1").map_err(SettingError::of("tls"))?;
+    let listener = Listener::new(address, tls.as_ref(), "http/1.1").map_err(SettingError::for_key("tls"))?;
     Ok(settings.export(page.clone(), Endpoint { listener, page }))
 }
 
-/// A subscription and a device.
-type Key = (SubscriptionId, String);
-/// A reading, and what was made of it.
-type Encoded = (Update, Vec<Arc<Block>>);
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct SourceKey {
+    subscription: SubscriptionId,
+    device: String,
+}
 
+struct EncodedUpdate {
+    update: Update,
+    blocks: Vec<Arc<Block>>,
+}
+
+/// The latest update of one subscription from one device.
 #[derive(Clone)]
 struct Source {
     subscription: String,
     update: Update,
-    /// Whether each scrape takes the data as it is then.
+    /// Whether a scrape reads the device's current data, and not that of `update`.
     is_on_change: bool,
 }
 
+/// The data of the page. As a [`Format`], it keeps each update and queues no payload.
 struct Page {
+    /// The leaves whose values become labels.
     labels: Arc<[String]>,
-    sources: Mutex<BTreeMap<Key, Source>>,
-    /// What the last scrape made of each source. Scrapes take turns.
-    encoded: tokio::sync::Mutex<BTreeMap<Key, Encoded>>,
+    sources: Mutex<BTreeMap<SourceKey, Source>>,
+    /// The encoding of each source at the last scrape. The lock makes scrapes take turns.
+    encoded: tokio::sync::Mutex<BTreeMap<SourceKey, EncodedUpdate>>,
 }
 
 impl Format for Page {
@@ -100,23 +111,26 @@ impl Format for Page {
     }
 
     fn state(&self, context: &NotificationContext, change: StateChange) -> Payload {
-        let (id, is_on_change) = (context.header.id, context.terms.trigger.is_on_change());
+        let id = context.header.id;
+        let is_on_change = context.terms.trigger.is_on_change();
         let updates = match change {
             StateChange::Started | StateChange::Modified => context.plan.updates(context.time).collect(),
             StateChange::Terminated(_) | StateChange::Completed => Vec::new(),
             _ => return Payload::default(),
         };
         let mut sources = self.sources.lock();
-        let mut old: BTreeMap<_, _> =
-            sources.extract_if((id, String::new())..(id + 1, String::new()), |_, _| true).collect();
+        let first_key = |subscription| SourceKey { subscription, device: String::new() };
+        let mut old: BTreeMap<_, _> = sources.extract_if(first_key(id)..first_key(id + 1), |_, _| true).collect();
         for update in updates {
-            let key = (id, update.device().to_owned());
+            let key = SourceKey { subscription: id, device: update.device().to_owned() };
             let source = match (old.remove(&key), is_on_change) {
                 (Some(old), _) if old.update.is_stale() => Some(old),
                 (_, true) => Some(Source { subscription: context.header.label(), update, is_on_change }),
                 (old, false) => old,
             };
-            sources.extend(source.map(|source| (key, source)));
+            if let Some(source) = source {
+                sources.insert(key, source);
+            }
         }
         Payload::default()
     }
@@ -127,39 +141,44 @@ impl Format for Page {
             update: update.clone(),
             is_on_change: context.terms.trigger.is_on_change(),
         };
-        self.sources.lock().insert((context.header.id, update.device().into()), source);
+        let key = SourceKey { subscription: context.header.id, device: update.device().into() };
+        self.sources.lock().insert(key, source);
         async { Output::default() }.boxed()
     }
 }
 
 impl Page {
-    /// Those of one name stand together.
+    /// Returns the blocks of all sources that are up, with those of one metric name together. Only a source that has
+    /// changed is encoded again.
     async fn blocks(&self) -> Vec<Arc<Block>> {
         let mut encoded = self.encoded.lock().await;
         let mut sources = self.sources.lock().clone();
-        // A value that is frozen must not pass for fresh.
+        // Leave out the devices that are down, so that a frozen value does not pass for fresh.
         sources.retain(|_, source| source.update.is_source_up());
         encoded.retain(|key, _| sources.contains_key(key));
         for (key, Source { subscription, update, is_on_change }) in sources {
             let update = if is_on_change { update.latest() } else { update };
-            if !encoded.get(&key).is_some_and(|(known, _)| known.is_same_as(&update)) {
-                let (device, leaves) = (key.1.clone(), self.labels.clone());
+            if !encoded.get(&key).is_some_and(|known| known.update.is_same_as(&update)) {
+                let device = key.device.clone();
+                let leaves = self.labels.clone();
                 let made = update.consult(move |rows| {
                     blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves })
                 });
-                encoded.insert(key, (update.clone(), made.await.into_iter().map(Arc::new).collect()));
+                let blocks = made.await.into_iter().map(Arc::new).collect();
+                encoded.insert(key, EncodedUpdate { update: update.clone(), blocks });
             }
         }
-        let mut all: Vec<_> = encoded.values().flat_map(|(_, blocks)| blocks).cloned().collect();
+        let mut all: Vec<_> = encoded.values().flat_map(|known| &known.blocks).cloned().collect();
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
     }
 }
 
-/// The text of a page, made only as fast as it is sent.
+/// Returns the text of a page in pieces, which are written only as fast as they are sent.
 fn pieces(blocks: Vec<Arc<Block>>) -> impl Iterator<Item = Bytes> {
     const PIECE_BYTES: usize = 96 << 10;
-    let (mut blocks, mut last) = (blocks.into_iter(), None::<Arc<Block>>);
+    let mut blocks = blocks.into_iter();
+    let mut last: Option<Arc<Block>> = None;
     std::iter::from_fn(move || {
         let mut piece = Vec::with_capacity(PIECE_BYTES + PIECE_BYTES / 4);
         while piece.len() < PIECE_BYTES
@@ -174,20 +193,21 @@ fn pieces(blocks: Vec<Arc<Block>>) -> impl Iterator<Item = Bytes> {
     })
 }
 
+/// The transport, which serves the page over HTTP and sends nothing by itself.
 struct Endpoint {
     listener: Listener,
     page: Arc<Page>,
 }
 
 impl Transport for Endpoint {
-    async fn deliver(&mut self, link: &Link, broker: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &Delivery, broker: &Arc<Broker>) -> Result<(), String> {
         let incoming = self.listener.clone().bind(&broker.limits).await?;
-        link.begin(Peer::New);
-        link.connected();
+        delivery.begin(Peer::New);
+        delivery.connected();
         let routes =
-            Router::new().route("/metrics", get(scrape)).with_state((self.page.clone(), link.receiver.clone()));
-        // Nothing is sent, but what is queued must go.
-        let closed = async { while link.next_with_payload().await.is_some() {} };
+            Router::new().route("/metrics", get(scrape)).with_state((self.page.clone(), delivery.receiver.clone()));
+        // Nothing is sent, but the outbox must still be emptied.
+        let closed = async { while delivery.next_with_payload().await.is_some() {} };
         let stop = tokio_util::sync::CancellationToken::new();
         let _stop_open_connections = stop.clone().drop_guard();
         tokio::select! {

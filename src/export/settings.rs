@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::Exports;
-use super::delivery::{Link, Transport};
+use super::delivery::{Delivery, Transport};
 use crate::base::files;
 use crate::broker::Export;
 use crate::broker::ReceiverFactory;
@@ -14,30 +14,31 @@ use crate::document::Element;
 use crate::net::{Address, ClientTls, Dialer};
 use crate::receiver::{Format, QueuePool, Receiver, Spool};
 
-/// The default bound of what a receiver has not taken.
+/// The default of `buffer-bytes`, which bounds the messages that wait for a receiver.
 const BUFFER_BYTES: usize = 16 << 20;
 
-/// The setting of those protocols whose receivers acknowledge.
+/// The setting that turns on a spool, for the protocols whose receivers acknowledge.
 pub(super) const SPOOL: (&str, Kind) = ("spool-bytes", Kind::Bytes);
 
-/// What a setting takes.
+/// The type of a setting's value.
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
     Text,
     Texts,
     Flag,
-    /// A size.
+    /// A size in bytes.
     Bytes,
-    /// With its least and its greatest value.
+    /// An integer, with its least and its greatest value.
     Number(u32, u32),
     OneOf(&'static [&'static str]),
     Path,
-    /// These two are in the settings file alone.
+    /// A text that only the settings file may hold.
     Secret,
+    /// A table of texts that only the settings file may hold.
     SecretTable,
 }
 
-/// By their setting, or by their name in a table.
+/// The secrets of one receiver, as names and values. A name is that of a setting, or a key of a [`Kind::SecretTable`].
 pub(crate) type Secrets = Vec<(String, String)>;
 
 /// Why a receiver cannot be made from its entry.
@@ -54,11 +55,12 @@ impl SettingError {
     }
 
     /// Returns a function for `map_err` that puts an error down to the setting `key`.
-    pub(super) fn of(key: &'static str) -> impl Fn(String) -> Self {
+    pub(super) fn for_key(key: &'static str) -> impl Fn(String) -> Self {
         move |message| Self { key, message }
     }
 }
 
+/// A receiver's entry, with what a protocol needs to build the receiver.
 pub(super) struct Settings<'a> {
     pub queues: &'a Arc<QueuePool>,
     pub entry: &'a Element,
@@ -83,9 +85,10 @@ impl Settings<'_> {
         self.text(key)?.parse().ok()
     }
 
-    /// A file whose contents are sent away. Only the settings file may name any, or an admin could read them all.
+    /// Reads the path of a file whose contents are sent to the receiver. Only the settings file may name one outside
+    /// `secrets/` of the state folder, since an admin could otherwise read any file.
     pub fn secret_path(&self, key: &'static str) -> Result<Option<PathBuf>, SettingError> {
-        let path = absolute(key, self.text(key)).map_err(SettingError::of(key))?;
+        let path = absolute(key, self.text(key)).map_err(SettingError::for_key(key))?;
         let folder = &self.exports.state_folder.join("secrets");
         let is_of_settings = self.text("name").is_some_and(|name| self.exports.secrets.contains_key(name));
         let is_within =
@@ -101,13 +104,13 @@ impl Settings<'_> {
     }
 
     pub fn address(&self) -> Result<Address, SettingError> {
-        self.text("address").unwrap_or_default().parse().map_err(SettingError::of("address"))
+        self.text("address").unwrap_or_default().parse().map_err(SettingError::for_key("address"))
     }
 
-    /// None where it is turned off.
+    /// Reads the TLS settings. Returns `None` if TLS is turned off.
     pub fn tls(&self) -> Result<Option<ClientTls>, SettingError> {
         let leaf = |name| self.entry.child("tls").and_then(|tls| tls.leaf(name));
-        let file = |name| absolute(name, leaf(name)).map_err(SettingError::of("tls"));
+        let file = |name| absolute(name, leaf(name)).map_err(SettingError::for_key("tls"));
         let tls = ClientTls {
             ca: file("ca")?,
             cert: file("cert")?,
@@ -119,26 +122,30 @@ impl Settings<'_> {
     }
 
     pub fn dialer(&self) -> Result<Dialer, SettingError> {
-        Dialer::new(self.address()?, self.tls()?.as_ref()).map_err(SettingError::of("tls"))
+        Dialer::new(self.address()?, self.tls()?.as_ref()).map_err(SettingError::for_key("tls"))
     }
 
+    /// Makes the receiver, and the task that delivers its messages in `format` through `transport`.
     pub fn export(&self, format: Arc<dyn Format>, transport: impl Transport) -> Export {
         let [name, address] = ["name", "address"].map(|key| self.text(key).unwrap_or_default());
         let buffer_bytes = self.number("buffer-bytes").unwrap_or(BUFFER_BYTES);
         let receiver = Receiver::new(name, self.protocol, address, buffer_bytes, format, self.queues);
         let spool = self.spool();
         let receiver = Arc::new(if spool.is_some() { receiver.spooled(self.queues) } else { receiver });
-        // The link and the transport outlive a panic of the task, since they know what the collector has been sent.
-        let parts = Arc::new((Link::new(receiver.clone()), tokio::sync::Mutex::new(transport), spool));
+        let state = Arc::new(TaskState {
+            delivery: Delivery::new(receiver.clone()),
+            transport: tokio::sync::Mutex::new(transport),
+            spool,
+        });
         let run = move |broker| {
-            let parts = parts.clone();
+            let state = state.clone();
             let task = async move {
-                let (link, transport, spool) = &*parts;
+                let TaskState { delivery, transport, spool } = &*state;
                 let transport = &mut *transport.lock().await;
-                let delivery = link.keep_up(transport, broker);
+                let deliver = delivery.run(transport, broker);
                 match spool {
-                    Some(spool) => spool.carry(&link.receiver, delivery).await,
-                    None => delivery.await,
+                    Some(spool) => spool.carry(&delivery.receiver, deliver).await,
+                    None => deliver.await,
                 }
             };
             task.boxed()
@@ -146,12 +153,20 @@ impl Settings<'_> {
         Export { receiver, run: Box::new(run) }
     }
 
-    /// What it holds is encoded already, so each format has a folder of its own.
+    /// Returns the receiver's spool, if it is to have one. A spool holds encoded messages, so each format has a folder
+    /// of its own.
     fn spool(&self) -> Option<Spool> {
         let format = self.text("format").filter(|&format| format == "event").map_or("", |_| "-event");
         let name = format!("{}{format}+{}", self.protocol, files::escaped(self.text("name")?));
         Some(Spool { folder: self.exports.state_folder.join("spool").join(name), limit: self.number(SPOOL.0)? as u64 })
     }
+}
+
+/// The state of a receiver's task. It outlives a panic of the task, since it knows what the collector has been sent.
+struct TaskState<T> {
+    delivery: Delivery,
+    transport: tokio::sync::Mutex<T>,
+    spool: Option<Spool>,
 }
 
 fn absolute(key: &str, path: Option<&str>) -> Result<Option<PathBuf>, String> {

@@ -1,4 +1,5 @@
-//! The dial-out of routers: a streaming call for each subscription, whose messages are encoded already.
+//! The transport that dials out as routers do, with one streaming gRPC call for each subscription. Its messages are
+//! encoded already.
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
@@ -15,14 +16,15 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
-use super::delivery::{Link, Peer, Transport};
+use super::delivery::{Delivery, Peer, Transport};
 use crate::broker::Broker;
 use crate::net::Dialer;
 use crate::receiver::Message;
 use crate::subscription::{Header, StateChange};
 use crate::wire::{Encoded, describe};
 
-/// The least that HTTP/2 advises a server to allow. A further call would wait for ever, and all others behind it.
+/// The most calls on one connection, which is the least that HTTP/2 advises a server to allow. A call beyond the
+/// server's limit would wait for ever, and all others behind it.
 const CALLS_PER_CONNECTION: usize = 100;
 
 pub(super) struct Streams {
@@ -32,55 +34,76 @@ pub(super) struct Streams {
     pub has_replies: bool,
 }
 
-/// What the messages of one call wait for.
+/// The messages of one call that the collector has not replied to.
 #[derive(Default)]
 struct Unanswered {
-    /// The number of those that were sent before the first reply. They do not wait for theirs, which may never come.
-    presumed: u64,
+    /// How many of them were sent before the first reply. These do not wait for their replies, which may never come.
+    sent_before_first_reply: u64,
+    /// The sequence numbers of the later messages, which count as delivered when their replies come.
     sequences: VecDeque<u64>,
     has_had_reply: bool,
 }
 
+#[derive(Clone)]
+struct Connection {
+    channel: Channel,
+    /// Each open call holds a clone, so the reference count tells how many calls the connection has.
+    token: Arc<()>,
+}
+
+/// The sending side of one subscription's call.
+struct OpenCall {
+    requests: mpsc::Sender<Encoded>,
+    unanswered: Arc<Mutex<Unanswered>>,
+    _connection_token: Arc<()>,
+}
+
 impl Transport for Streams {
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
         let (channel, lost) = self.dialer.watched_grpc_channel().await?;
-        link.begin(Peer::New);
+        delivery.begin(Peer::New);
         let (opener, mut opened) = mpsc::channel(1);
         let send = async {
-            // Each call holds a clone of its connection's token.
-            let (mut open, mut connections) = (HashMap::default(), vec![(channel, Arc::new(()))]);
-            while let Some(Message { sequence, header, change, payload, .. }) = link.next().await {
+            let mut open = HashMap::default();
+            let mut connections = vec![Connection { channel, token: Arc::default() }];
+            while let Some(Message { sequence, header, change, payload, .. }) = delivery.next().await {
                 if let Entry::Vacant(place) = open.entry(header.id) {
-                    let (channel, token) =
-                        match connections.iter().find(|(_, token)| Arc::strong_count(token) <= CALLS_PER_CONNECTION) {
-                            Some(connection) => connection.clone(),
-                            None => connections.push_mut((self.dialer.grpc_channel().await?, Arc::default())).clone(),
-                        };
-                    let ((requests, queued), unanswered) = (mpsc::channel(1), Arc::<Mutex<Unanswered>>::default());
-                    place.insert((requests, unanswered.clone(), token));
-                    let _ = opener.send(self.call(link, channel, header.clone(), queued, unanswered)).await;
+                    let with_room = connections
+                        .iter()
+                        .find(|connection| Arc::strong_count(&connection.token) <= CALLS_PER_CONNECTION);
+                    let Connection { channel, token } = match with_room {
+                        Some(connection) => connection.clone(),
+                        None => {
+                            let channel = self.dialer.grpc_channel().await?;
+                            connections.push_mut(Connection { channel, token: Arc::default() }).clone()
+                        }
+                    };
+                    let (requests, queued) = mpsc::channel(1);
+                    let unanswered = Arc::<Mutex<Unanswered>>::default();
+                    place.insert(OpenCall { requests, unanswered: unanswered.clone(), _connection_token: token });
+                    let _ = opener.send(self.call(delivery, channel, header.clone(), queued, unanswered)).await;
                 }
-                let (requests, unanswered, _) = &open[&header.id];
+                let OpenCall { requests, unanswered, .. } = &open[&header.id];
                 if payload.is_empty() {
-                    link.delivered(sequence);
+                    delivery.delivered(sequence);
                 } else if let Ok(room) = requests.reserve().await {
                     let mut unanswered = unanswered.lock();
                     if unanswered.has_had_reply {
                         unanswered.sequences.push_back(sequence);
                     } else {
-                        unanswered.presumed += 1;
-                        link.sent(sequence);
+                        unanswered.sent_before_first_reply += 1;
+                        delivery.sent(sequence);
                     }
                     room.send(Encoded(payload));
                 } else {
-                    // The call has failed, and says why.
+                    // The call has failed, and the `calls` future returns its error.
                     std::future::pending::<()>().await;
                 }
                 if let Some(StateChange::Terminated(_) | StateChange::Completed) = change {
                     open.remove(&header.id);
                 }
             }
-            link.drained().await;
+            delivery.drained().await;
             Ok(())
         };
         let calls = async {
@@ -103,10 +126,10 @@ impl Transport for Streams {
 }
 
 impl Streams {
-    /// Fails if it ends before its subscription has.
+    /// Runs the call of one subscription, and counts its replies. Fails if the call ends before the subscription has.
     async fn call(
         &self,
-        link: &Link,
+        delivery: &Delivery,
         channel: Channel,
         header: Arc<Header>,
         queued: mpsc::Receiver<Encoded>,
@@ -117,7 +140,7 @@ impl Streams {
             request.metadata_mut().insert("subscription-name", name);
         }
         let mut client = tonic::client::Grpc::new(channel);
-        let converse = async {
+        let read_replies = async {
             client.ready().await.map_err(|error| Status::from_error(error.into()))?;
             let codec = ProstCodec::<Encoded, Encoded>::default();
             let mut replies =
@@ -126,17 +149,23 @@ impl Streams {
             while replies.message().await?.is_some() {
                 let mut unanswered = unanswered.lock();
                 unanswered.has_had_reply = self.has_replies;
-                match unanswered.presumed.checked_sub(1) {
-                    Some(fewer) => unanswered.presumed = fewer,
-                    None => unanswered.sequences.pop_front().into_iter().for_each(|sequence| link.delivered(sequence)),
+                match unanswered.sent_before_first_reply.checked_sub(1) {
+                    Some(fewer) => unanswered.sent_before_first_reply = fewer,
+                    None => {
+                        if let Some(sequence) = unanswered.sequences.pop_front() {
+                            delivery.delivered(sequence);
+                        }
+                    }
                 }
             }
             Ok::<_, Status>(())
         };
-        match converse.await {
-            // Whoever sent to it has let go.
+        match read_replies.await {
+            // The sending side has dropped the call, so its subscription has ended.
             _ if Arc::strong_count(&unanswered) == 1 => {
-                unanswered.lock().sequences.drain(..).for_each(|sequence| link.sent(sequence));
+                for sequence in unanswered.lock().sequences.drain(..) {
+                    delivery.sent(sequence);
+                }
                 Ok(())
             }
             Ok(()) => Err("the collector ended the stream".into()),

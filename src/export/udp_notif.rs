@@ -1,4 +1,4 @@
-//! UDP-notif (draft-ietf-netconf-udp-notif), with the notification envelope and the versions of the modules.
+//! Sends UDP-notif (draft-ietf-netconf-udp-notif), with the notification envelope and the versions of the modules.
 
 use std::io;
 use std::sync::Arc;
@@ -8,9 +8,9 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::time::Instant;
 
-use super::delivery::{Link, Peer, Transport};
+use super::delivery::{Delivery, Peer, Transport};
 use super::settings::{SettingError, Settings};
-use super::{Kind, Protocol, Takes};
+use super::{Kind, Protocol, Support};
 use crate::broker::{Broker, Export};
 use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
 use crate::net::{Address, host_name};
@@ -18,19 +18,21 @@ use crate::receiver::{Envelope, Message, NotificationContext, YangPush};
 use crate::subscription::Detail;
 
 const HEADER_BYTES: usize = 12;
+/// The type and the length with which the segmentation option begins.
 const SEGMENTATION_OPTION: [u8; 2] = [1, 4];
 const SEGMENT_HEADER_BYTES: usize = HEADER_BYTES + 4;
-/// Fits a frame of 1,500 bytes, also within a tunnel.
+/// The default of `max-segment-bytes`. It fits a frame of 1,500 bytes, also within a tunnel.
 const SEGMENT_BYTES: usize = 1400;
-/// pmacct counts the length of a message in 16 bits.
+/// The default of `max-message-bytes`, since pmacct counts the length of a message in 16 bits.
 const MESSAGE_BYTES: usize = 65_000;
-/// The draft asks no more of a receiver.
+/// The most segments of a message by default, since the draft asks no more of a receiver.
 const USUAL_SEGMENTS: usize = 64;
 const MAX_SEGMENTS: usize = 1 << 15;
-/// For all around the data, with the names of the host and the device.
+/// The bytes of a message that are reserved for everything around the data, including the names of the host and the
+/// device.
 const ENVELOPE_BYTES: usize = 1500;
 const BYTES_PER_SECOND: usize = 5_000_000;
-/// Timers are no finer.
+/// How far sending may run ahead of the rate, since timers are no finer.
 const BURST: Duration = Duration::from_millis(2);
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -40,7 +42,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
         ("max-message-bytes", Kind::Number(4096, 1 << 30)),
         ("bytes-per-second", Kind::Number(10_000, u32::MAX)),
     ],
-    takes: Takes::All,
+    supports: Support::All,
     build,
 };
 
@@ -63,19 +65,19 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
             bytes_per_second: settings.number("bytes-per-second").unwrap_or(BYTES_PER_SECOND),
             busy_until: Instant::now(),
         },
-        // At random, so that a receiver does not take a restarted broker for a replay.
+        // The ids start at random, so that a receiver does not take a restarted broker for a replay.
         message_id: fastrand::u32(..),
         sequence_number: 0,
     };
-    Ok(settings.export(Arc::new(YangPush(Unwrapped { room: message_bytes - ENVELOPE_BYTES })), publisher))
+    Ok(settings.export(Arc::new(YangPush(DeferredEnvelope { room: message_bytes - ENVELOPE_BYTES })), publisher))
 }
 
-/// The envelope is put on when a message is sent, since it has a number.
-struct Unwrapped {
+/// Leaves a notification bare. [`Publisher`] adds the envelope when it sends, since that holds a sequence number.
+struct DeferredEnvelope {
     room: usize,
 }
 
-impl Envelope for Unwrapped {
+impl Envelope for DeferredEnvelope {
     const TRANSPORT: (Module, &'static str) = (ietf_module!("ietf-udp-notif-transport"), "udp-notif");
     const DETAIL: Detail = Detail::Modules;
 
@@ -88,6 +90,7 @@ impl Envelope for Unwrapped {
     }
 }
 
+/// The transport, which numbers each message and sends it in datagrams.
 struct Publisher {
     address: Address,
     segment_bytes: usize,
@@ -97,6 +100,7 @@ struct Publisher {
     sequence_number: u32,
 }
 
+/// Limits the rate at which datagrams are sent.
 struct Pacer {
     bytes_per_second: usize,
     /// When all that has been sent would have left at that rate.
@@ -104,7 +108,7 @@ struct Pacer {
 }
 
 impl Pacer {
-    /// Counts a datagram, and says until when it must wait.
+    /// Counts a datagram, and returns the time until which it must wait, if it must.
     fn admit(&mut self, bytes: usize, now: Instant) -> Option<Instant> {
         let start = self.busy_until.max(now);
         self.busy_until = start + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
@@ -113,18 +117,18 @@ impl Pacer {
 }
 
 impl Transport for Publisher {
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
         let failed = |error| format!("cannot send: {error}");
         let socket = self.address.udp_socket().await.map_err(failed)?;
-        link.begin(Peer::New);
+        delivery.begin(Peer::New);
         let send = async {
-            while let Some(message) = link.next().await {
-                self.send(&socket, link, &message).await?;
+            while let Some(message) = delivery.next().await {
+                self.send(&socket, delivery, &message).await?;
             }
-            link.drained().await;
+            delivery.drained().await;
             Ok(())
         };
-        // A port that is closed answers by ICMP.
+        // A closed port answers by ICMP, which shows as an error of the socket.
         let refused =
             socket.async_io(Interest::ERROR, || Err(socket.take_error()?.unwrap_or(io::ErrorKind::WouldBlock.into())));
         tokio::select! {
@@ -135,17 +139,19 @@ impl Transport for Publisher {
 }
 
 impl Publisher {
-    async fn send(&mut self, socket: &UdpSocket, link: &Link, message: &Message) -> io::Result<()> {
+    async fn send(&mut self, socket: &UdpSocket, delivery: &Delivery, message: &Message) -> io::Result<()> {
         let encoding = message.header.encoding;
-        (self.message_id, self.sequence_number) =
-            (self.message_id.wrapping_add(1), self.sequence_number.wrapping_add(1));
+        self.message_id = self.message_id.wrapping_add(1);
+        self.sequence_number = self.sequence_number.wrapping_add(1);
         let whole = Fields::document(encoding, |fields| {
             fields.envelope(message.time, Some((host_name(), self.sequence_number)), |fields| {
-                message.payload.pieces().iter().for_each(|piece| fields.shared(piece.clone()));
+                for piece in message.payload.pieces() {
+                    fields.shared(piece.clone());
+                }
             });
         });
         if whole.len() > self.message_bytes {
-            link.dropped(message.sequence, "it is larger than max-message-bytes");
+            delivery.dropped(message.sequence, "it is larger than max-message-bytes");
             return Ok(());
         }
         for datagram in datagrams(&whole.joined(), encoding, self.message_id, self.segment_bytes) {
@@ -153,20 +159,22 @@ impl Publisher {
                 tokio::time::sleep_until(moment).await;
             }
             socket.send(&datagram).await?;
-            link.advanced();
+            delivery.report_progress();
         }
-        link.sent(message.sequence);
+        delivery.sent(message.sequence);
         Ok(())
     }
 }
 
+/// Splits a message into datagrams of at most `segment_bytes`, each with its header.
 fn datagrams(message: &[u8], encoding: Encoding, id: u32, segment_bytes: usize) -> impl Iterator<Item = Vec<u8>> {
     const VERSION: u8 = 1 << 5;
     const PUBLISHER_ID: u32 = 1;
     let is_segmented = message.len() + HEADER_BYTES > segment_bytes;
     let header_bytes = if is_segmented { SEGMENT_HEADER_BYTES } else { HEADER_BYTES };
     let segments = message.chunks(segment_bytes - header_bytes);
-    let (count, media_type) = (segments.len(), if encoding == Encoding::Json { 1 } else { 2 });
+    let count = segments.len();
+    let media_type = if encoding == Encoding::Json { 1 } else { 2 };
     segments.enumerate().map(move |(number, segment)| {
         let mut datagram = vec![VERSION | media_type, header_bytes as u8];
         datagram.extend(((header_bytes + segment.len()) as u16).to_be_bytes());
@@ -185,9 +193,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_pace_holds_and_a_pause_saves_up_no_burst() {
+    fn the_rate_holds_and_a_pause_saves_up_no_burst() {
         let start = Instant::now();
-        let (mut pacer, mut now) = (Pacer { bytes_per_second: 1_000_000, busy_until: start }, start);
+        let mut pacer = Pacer { bytes_per_second: 1_000_000, busy_until: start };
+        let mut now = start;
         for pause in [Duration::ZERO, Duration::from_secs(60)] {
             let first = now + pause;
             now = (0..1001).fold(first, |now, _| pacer.admit(1000, now).unwrap_or(now));

@@ -1,4 +1,4 @@
-//! What a Kafka record holds: the IETF's telemetry message, or gnmic's events.
+//! The formats of a Kafka record: the IETF's telemetry message, and gnmic's events.
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -10,13 +10,15 @@ use crate::net::host_name;
 use crate::receiver::{Envelope, Format, NotificationContext, Output};
 use crate::subscription::{Detail, TAGPUSH, Trigger, write_module};
 
-/// A longer XPath or list of modules is told only by `subscription-started`.
+/// The longest XPath or list of modules that is repeated in each message. A longer one is sent only in
+/// `subscription-started`.
 const MAX_REPEATED_BYTES: usize = 2048;
-/// For all around the data.
+/// The bytes of a record that are reserved for everything around the data.
 const ENVELOPE_BYTES: usize = 8192;
 
-/// draft-ietf-nmop-message-broker-telemetry-message.
+/// The envelope of draft-ietf-nmop-message-broker-telemetry-message.
 pub(super) struct TelemetryMessage {
+    /// The most bytes that a record's value may have.
     pub limit: usize,
 }
 
@@ -55,6 +57,7 @@ impl Envelope for TelemetryMessage {
     }
 }
 
+/// Writes the members of `yang-push-subscription`, which describe the subscription in each message.
 fn write_subscription(fields: &mut Fields, NotificationContext { header, plan, terms, .. }: &NotificationContext) {
     let description = &plan.description;
     fields.number("id", header.id);
@@ -63,7 +66,9 @@ fn write_subscription(fields: &mut Fields, NotificationContext { header, plan, t
     }
     fields.text("datastore", &format!("ietf-datastores:{}", plan.target.source.datastore().unwrap_or_default()));
     fields.text("encoding", "ietf-subscribed-notifications:encode-json");
-    header.name.iter().for_each(|name| fields.text("purpose", name));
+    if let Some(name) = &header.name {
+        fields.text("purpose", name);
+    }
     match terms.trigger {
         Trigger::Periodic { period, .. } => fields.container("periodic", |fields| fields.number("period", period.0)),
         Trigger::OnChange { dampening, sync_on_start, .. } => fields.container("on-change", |fields| {
@@ -84,7 +89,9 @@ fn write_subscription(fields: &mut Fields, NotificationContext { header, plan, t
     fields.text("yang-library-content-id", &description.content_id);
 }
 
+/// gnmic's `event` format.
 pub(super) struct Events {
+    /// The most bytes that a record's value may have.
     pub limit: usize,
 }
 
@@ -94,8 +101,10 @@ impl Format for Events {
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
-        let (subscription, device, time, limit) =
-            (context.header.label(), update.device().to_owned(), update.time(context.time), self.limit);
+        let subscription = context.header.label();
+        let device = update.device().to_owned();
+        let time = update.time(context.time);
+        let limit = self.limit;
         let encode = move |rows: &Rows<'_>| events(rows, &subscription, &device, time, limit);
         update.flat(update.row_filter(), None, encode).map(|parts| Output::plain(&parts)).boxed()
     }

@@ -1,5 +1,5 @@
-//! Kafka, through librdkafka's idempotent producer. Records are keyed by device and subscription, which keeps each
-//! series in order.
+//! Sends to Kafka, through librdkafka's idempotent producer. Records are keyed by device and subscription, which keeps
+//! each series in order.
 
 mod formats;
 
@@ -15,21 +15,23 @@ use tokio::sync::{Notify, mpsc};
 use tracing::debug;
 
 use self::formats::{Events, TelemetryMessage};
-use super::delivery::{Link, Peer, Transport};
+use super::delivery::{Delivery, Peer, Transport};
 use super::settings::{SPOOL, SettingError, Settings};
-use super::{Kind, Protocol, Takes};
+use super::{Kind, Protocol, Support};
 use crate::base::offload::offload;
 use crate::base::text::{self, printable};
 use crate::broker::{Broker, Export};
 use crate::net::{Address, Dialer, TlsFiles};
 use crate::receiver::{Format, YangPush};
 
-/// Below the default limit of a Kafka broker.
+/// The default of `max-message-bytes`, which is below the default limit of a Kafka broker.
 const MESSAGE_BYTES: usize = 1_000_000;
-const MESSAGE_RANGE: (u32, u32) = (16_384, 1_000_000_000);
-/// For the key, and the heads of the record and its batch.
+const MIN_MESSAGE_BYTES: u32 = 16_384;
+const MAX_MESSAGE_BYTES: u32 = 1_000_000_000;
+/// The bytes that are reserved for the key, and for the headers of the record and its batch.
 const RECORD_OVERHEAD: usize = 1024;
-/// These bound librdkafka's queue, which has a copy of each record, and that of its reports.
+/// With [`MAX_BYTES_IN_FLIGHT`], this bounds librdkafka's queue, which has a copy of each record, and the queue of its
+/// reports.
 const MAX_IN_FLIGHT: usize = 10_000;
 const MAX_BYTES_IN_FLIGHT: usize = 8 << 20;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -40,14 +42,14 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     keys: &[
         ("topic", Kind::Text),
         ("format", Kind::OneOf(&["telemetry-message", "event"])),
-        ("max-message-bytes", Kind::Number(MESSAGE_RANGE.0, MESSAGE_RANGE.1)),
+        ("max-message-bytes", Kind::Number(MIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES)),
         ("sasl", Kind::OneOf(&["plain", "scram-sha-256", "scram-sha-512"])),
         ("username", Kind::Text),
         ("password", Kind::Secret),
         ("password-file", Kind::Path),
         SPOOL,
     ],
-    takes: Takes::Data,
+    supports: Support::DatastoreOnly,
     build,
 };
 
@@ -62,8 +64,8 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         ));
     }
     let message_bytes = settings.number("max-message-bytes").unwrap_or(MESSAGE_BYTES);
-    if !(MESSAGE_RANGE.0..=MESSAGE_RANGE.1).contains(&message_bytes.try_into().unwrap_or(0)) {
-        let message = format!("max-message-bytes must be from {} to {}", MESSAGE_RANGE.0, MESSAGE_RANGE.1);
+    if !(MIN_MESSAGE_BYTES..=MAX_MESSAGE_BYTES).contains(&message_bytes.try_into().unwrap_or(0)) {
+        let message = format!("max-message-bytes must be from {MIN_MESSAGE_BYTES} to {MAX_MESSAGE_BYTES}");
         return Err(SettingError::new("max-message-bytes", message));
     }
     let limit = message_bytes - RECORD_OVERHEAD;
@@ -71,26 +73,30 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         Some("event") => Arc::new(Events { limit }),
         _ => Arc::new(YangPush(TelemetryMessage { limit })),
     };
-    let (config, tls_files) = (client_config(settings, message_bytes)?, settings.tls()?.unwrap_or_default().files());
+    let config = client_config(settings, message_bytes)?;
+    let tls_files = settings.tls()?.unwrap_or_default().files();
     Ok(settings.export(format, Kafka { config, tls_files, topic, client: None, has_begun: false }))
 }
 
+/// Translates a receiver's settings to those of librdkafka.
 fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<ClientConfig, SettingError> {
     let servers = settings.text("address").unwrap_or_default().split(',').map(|server| server.trim().parse());
-    let servers = servers.collect::<Result<Vec<Address>, _>>().map_err(SettingError::of("address"))?;
-    let (tls, mechanism, mut config) = (settings.tls()?, settings.text("sasl"), ClientConfig::new());
+    let servers = servers.collect::<Result<Vec<Address>, _>>().map_err(SettingError::for_key("address"))?;
+    let tls = settings.tls()?;
+    let mechanism = settings.text("sasl");
+    let mut config = ClientConfig::new();
     config
         .set("bootstrap.servers", servers.iter().map(Address::to_string).collect::<Vec<_>>().join(","))
         .set("client.id", "tagpush")
         .set("enable.idempotence", "true")
-        // The outbox bounds what waits, so nothing need be given up.
+        // The outbox bounds what waits, so no record need time out.
         .set("message.timeout.ms", "0")
         .set("queue.buffering.max.kbytes", i32::MAX.to_string())
         .set("message.max.bytes", message_bytes.to_string())
         .set("compression.type", "lz4")
-        // An update is a batch in itself.
+        // An update is a batch in itself, so there is little to wait for.
         .set("linger.ms", "1")
-        // As Java clients choose.
+        // Choose partitions as Java clients do.
         .set("partitioner", "murmur2_random")
         .set("reconnect.backoff.max.ms", "5000")
         .set("socket.keepalive.enable", "true")
@@ -104,12 +110,14 @@ fn client_config(settings: &Settings<'_>, message_bytes: usize) -> Result<Client
             let message = "server-name does not go with kafka, where each broker has its own name";
             return Err(SettingError::new("tls", message));
         }
-        // It names a bad file, and librdkafka would only once it connects.
-        Dialer::new(servers[0].clone(), Some(&tls)).map_err(SettingError::of("tls"))?;
+        // Making a dialer finds a bad file now, which librdkafka would report only once it connects.
+        Dialer::new(servers[0].clone(), Some(&tls)).map_err(SettingError::for_key("tls"))?;
         for (key, path) in
             [("ssl.ca.location", tls.ca), ("ssl.certificate.location", tls.cert), ("ssl.key.location", tls.key)]
         {
-            path.map(|path| config.set(key, path.to_string_lossy()));
+            if let Some(path) = path {
+                config.set(key, path.to_string_lossy());
+            }
         }
         if tls.skip_verify {
             config
@@ -143,16 +151,19 @@ struct Kafka {
     config: ClientConfig,
     tls_files: TlsFiles,
     topic: String,
-    /// It outlives an outage, or what it has sent would be sent twice.
+    /// The producer. It is kept through an outage, since a new one would send again what this one has sent.
     client: Option<Client>,
+    /// Whether any producer has begun to send, so that the topic has the start notifications.
     has_begun: bool,
 }
 
+/// A producer, and the count of its records that await a report.
 struct Client {
     producer: Arc<ThreadedProducer<Reporter>>,
     reports: mpsc::Receiver<Report>,
     in_flight: usize,
     bytes_in_flight: usize,
+    /// Whether this producer has begun to send, so that it goes on after an outage and does not start again.
     has_begun: bool,
 }
 
@@ -160,8 +171,9 @@ impl Transport for Kafka {
     fn reset(&mut self) {
         self.client = None;
     }
-    async fn deliver(&mut self, link: &Link, _: &Arc<Broker>) -> Result<(), String> {
-        // librdkafka reads them only once.
+
+    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+        // librdkafka reads the TLS files only once, so new files need a new producer.
         self.client.take_if(|_| self.tls_files.have_changed());
         let client = match &mut self.client {
             Some(client) => client,
@@ -169,12 +181,12 @@ impl Transport for Kafka {
         };
         client.probe(&self.topic).await?;
         if !std::mem::replace(&mut client.has_begun, true) {
-            // A topic forgets nothing.
-            link.begin(if std::mem::replace(&mut self.has_begun, true) { Peer::Known } else { Peer::New });
+            // A topic keeps what it has got, so only the first producer meets a new peer.
+            delivery.begin(if std::mem::replace(&mut self.has_begun, true) { Peer::Known } else { Peer::New });
         }
-        link.connected();
-        // After the outer error it would send nothing more, or not in order.
-        client.produce(link, &self.topic).await.inspect_err(|_| self.client = None)?
+        delivery.connected();
+        // After the outer error the producer would send nothing more, or not in order, so it is dropped.
+        client.produce(delivery, &self.topic).await.inspect_err(|_| self.client = None)?
     }
 }
 
@@ -183,16 +195,17 @@ impl Client {
         let (sender, reports) = mpsc::channel(MAX_IN_FLIGHT);
         let reporter = Reporter { reports: sender, last_error: Mutex::default(), has_failed: Notify::new() };
         let producer = config.create_with_context(reporter).map_err(|error| match error {
-            // The others quote a setting's value.
+            // The other errors quote a setting's value, which may be a password.
             KafkaError::ClientCreation(reason) => format!("cannot make a producer: {reason}"),
             _ => "librdkafka refuses a setting".into(),
         })?;
         Ok(Self { producer: Arc::new(producer), reports, in_flight: 0, bytes_in_flight: 0, has_begun: false })
     }
 
-    /// Whether the cluster answers, and has the topic.
+    /// Checks that the cluster answers, and has the topic.
     async fn probe(&self, topic: &str) -> Result<(), String> {
-        let (producer, topic) = (self.producer.clone(), topic.to_owned());
+        let producer = self.producer.clone();
+        let topic = topic.to_owned();
         offload(move || match producer.client().fetch_metadata(Some(&topic), PROBE_TIMEOUT) {
             Ok(metadata) => metadata.topics().iter().find_map(|topic| topic.error()).map_or(Ok(()), |error| {
                 Err(format!("the topic {topic} cannot be used: {}", RDKafkaErrorCode::from(error)))
@@ -205,8 +218,9 @@ impl Client {
         .await
     }
 
-    /// The outer error is one that the producer does not get over.
-    async fn produce(&mut self, link: &Link, topic: &str) -> Result<Result<(), String>, String> {
+    /// Sends records until the outbox is closed and each has its report. The inner error is an outage. The outer error
+    /// is one that the producer does not recover from.
+    async fn produce(&mut self, delivery: &Delivery, topic: &str) -> Result<Result<(), String>, String> {
         let mut is_open = true;
         while is_open || self.in_flight > 0 {
             let has_room = self.in_flight < MAX_IN_FLIGHT && self.bytes_in_flight < MAX_BYTES_IN_FLIGHT;
@@ -214,18 +228,18 @@ impl Client {
                 Some(Report { sequence, bytes, error }) = self.reports.recv() => {
                     self.in_flight -= 1;
                     self.bytes_in_flight -= bytes;
-                    settle(link, sequence, error)?;
+                    record_outcome(delivery, sequence, error)?;
                 }
                 () = self.producer.context().has_failed.notified() => {
                     if let Some((_, reason)) = self.producer.client().fatal_error() {
                         return Err(format!("the producer has failed: {reason}"));
                     }
-                    // Kafka also closes connections that are merely idle.
+                    // Kafka also closes connections that are merely idle, so check that this is an outage.
                     if let Err(reason) = self.probe(topic).await {
                         return Ok(Err(reason));
                     }
                 }
-                message = link.next_with_payload(), if is_open && has_room => {
+                message = delivery.next_with_payload(), if is_open && has_room => {
                     let Some(message) = message else {
                         is_open = false;
                         continue;
@@ -238,7 +252,7 @@ impl Client {
                             self.in_flight += 1;
                             self.bytes_in_flight += payload.len();
                         }
-                        Err((error, _)) => settle(link, message.sequence, Some(code_of(&error)))?,
+                        Err((error, _)) => record_outcome(delivery, message.sequence, Some(code_of(&error)))?,
                     }
                 }
             }
@@ -247,14 +261,15 @@ impl Client {
     }
 }
 
-fn settle(link: &Link, sequence: u64, error: Option<RDKafkaErrorCode>) -> Result<(), String> {
+/// Counts a record as delivered, or as dropped if Kafka will never accept it. Returns any other error.
+fn record_outcome(delivery: &Delivery, sequence: u64, error: Option<RDKafkaErrorCode>) -> Result<(), String> {
     use RDKafkaErrorCode::{InvalidRecord, MessageBatchTooLarge, MessageSizeTooLarge};
     match error {
-        None => link.delivered(sequence),
+        None => delivery.delivered(sequence),
         Some(MessageSizeTooLarge | MessageBatchTooLarge) => {
-            link.dropped(sequence, "Kafka takes less than max-message-bytes")
+            delivery.dropped(sequence, "Kafka takes less than max-message-bytes")
         }
-        Some(error @ InvalidRecord) => link.dropped(sequence, &error.to_string()),
+        Some(error @ InvalidRecord) => delivery.dropped(sequence, &error.to_string()),
         Some(error) => return Err(format!("a record was refused: {error}")),
     }
     Ok(())
@@ -271,7 +286,7 @@ struct Report {
     error: Option<RDKafkaErrorCode>,
 }
 
-/// Hears from librdkafka's threads.
+/// The callbacks that librdkafka's threads call, which pass reports and errors on to the task.
 struct Reporter {
     reports: mpsc::Sender<Report>,
     last_error: Mutex<Option<String>>,
@@ -285,7 +300,7 @@ impl ClientContext for Reporter {
 
     fn error(&self, error: KafkaError, reason: &str) {
         if code_of(&error) != RDKafkaErrorCode::AllBrokersDown {
-            // Without the times, so that a failure that repeats is seen to.
+            // Cut off the timings, so that a failure that repeats has the same text.
             *self.last_error.lock() = reason.split(" (after ").next().map(Into::into);
         }
         self.has_failed.notify_one();
@@ -296,7 +311,7 @@ impl ProducerContext for Reporter {
     type DeliveryOpaque = Box<Report>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, report: Box<Report>) {
-        // There is room for all that are in flight.
+        // The channel has room for the reports of all records in flight.
         let _ =
             self.reports.try_send(Report { error: result.as_ref().err().map(|(error, _)| code_of(error)), ..*report });
     }
