@@ -334,7 +334,7 @@ impl Broker {
         parsed.with_named_filter(target, self.schema(), &rights.view(self.system.running.resource(), Operation::Read)?)
     }
 
-    /// Compiles the dynamic subscriptions again. One whose selection stays the same is not told.
+    /// Compiles the dynamic subscriptions again. A subscription whose selection stays the same is not told.
     pub(super) fn follow(&self, parsed: &ParsedConfig, has_other_devices: bool) {
         for subscription in self.publisher.subscriptions() {
             let (Some(owner), old) = (&subscription.owner, subscription.desired()) else { continue };
@@ -411,7 +411,7 @@ pub(super) fn read_only_device_data(name: &str) -> RpcError {
     RpcError::tagged(ErrorTag::OperationNotSupported, message)
 }
 
-/// Converts libyang's finding to the error that RFC 7950 sections 8.3 and 15 prescribe.
+/// Converts a validation error of libyang to the error that RFC 7950 sections 8.3 and 15 prescribe.
 fn rpc_error_of(Violation { message, path, app_tag }: Violation) -> RpcError {
     let name = message.split('"').nth(1).unwrap_or_default();
     let error = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));

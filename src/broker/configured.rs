@@ -136,7 +136,8 @@ impl Broker {
         Ok(CompiledSubscription { plan, terms, encoding })
     }
 
-    /// Has the publisher run the receivers and the subscriptions of `new`. `exports` are of the receivers that changed.
+    /// Has the publisher run the receivers and the subscriptions of `new`. `exports` has an entry for each receiver
+    /// that changed.
     pub(super) fn reconcile(&self, new: &ParsedConfig, exports: Exports) {
         let Some(broker) = self.this.upgrade() else { return };
         let wanted = |(&id, entry): (&SubscriptionId, &Json)| WantedSubscription {

@@ -202,7 +202,7 @@ impl Broker {
         self.lock_here(who).await?;
         let in_cluster = async {
             if let Some(member) = self.share_lock().await.map_err(RpcError::unavailable)? {
-                // RFC 6241 section 7.5: 0 stands for one that is not of this server.
+                // RFC 6241 section 7.5: the session id 0 stands for a holder that is no session of this server.
                 let message = format!("a session on the member {} holds the lock", quoted(&member));
                 return Err(RpcError::tagged(ErrorTag::LockDenied, message).with_info("session-id", 0));
             }

@@ -95,8 +95,8 @@ impl Broker {
         tree.to_row(schema)
     }
 
-    /// Returns a subscription's entry of `/subscriptions`. That of a configured one has only state, since its
-    /// parameters are in the configuration.
+    /// Returns a subscription's entry of `/subscriptions`. The entry of a configured subscription has only state, since
+    /// its parameters are in the configuration.
     fn subscription_state(&self, subscription: &Subscription) -> Option<Json> {
         let (header, desired) = (&subscription.header, subscription.desired());
         let is_connected = |name: &str| self.publisher.receiver(name).is_none_or(|receiver| receiver.is_connected());

@@ -18,7 +18,7 @@ pub(super) struct Readers {
 
 struct Reader {
     device: Arc<Device>,
-    /// `None` for an aggregate, which the broker computes itself or gets from another member.
+    /// The device's source, or `None` for an aggregate, which the broker computes itself or gets from another member.
     source: Option<Source>,
     pin: Pin,
     _task: AbortOnDropHandle<()>,

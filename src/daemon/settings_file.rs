@@ -13,7 +13,7 @@ const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 
 #[derive(Clone)]
 pub(crate) struct SettingsFile {
-    /// `None` for settings that are built in.
+    /// The path of the file, or `None` for settings that are built in.
     pub(super) path: Option<PathBuf>,
     name: String,
     text: String,

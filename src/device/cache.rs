@@ -205,7 +205,7 @@ impl Cache {
         {
             stream.is_replaced |= stream.demand.is_none() && unasked().any(|opened| opened > stream.quiet_since);
             let is_superseded = match &stream.demand {
-                // Its data cannot be told from that of the other streams, and must not pass as theirs.
+                // This stream's data cannot be told from that of the other streams, and must not pass as theirs.
                 None => unasked().next().is_some(),
                 Some(Demand { nodes: scope, mode }) => {
                     let (sets, demands) =

@@ -1,4 +1,4 @@
-//! What subscriptions and reads want of a device, and how well a snapshot meets each want.
+//! What subscriptions and reads demand of a device, and how well a snapshot meets each demand.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -49,7 +49,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) struct Device {
     pub name: Arc<str>,
-    /// The protocol of its source, as the status shows it.
+    /// The protocol of the device's source, as the status shows it.
     source_name: &'static str,
     kind: DeviceKind,
     pub model: Arc<Model>,
@@ -57,16 +57,17 @@ pub(crate) struct Device {
     pub store: Store,
     pub health: Health,
     encodings: AtomicU64,
-    /// Set once the device is in a broker. `tagpush check` and `tagpush tags` use devices without one.
+    /// What the device shares with the others, once it is in a broker. `tagpush check` and `tagpush tags` use devices
+    /// without one.
     context: OnceLock<Arc<DeviceContext>>,
 }
 
 enum DeviceKind {
-    /// Its source runs in this process and publishes whole snapshots: the host, a file or an aggregate.
+    /// A device whose source runs in this process and publishes whole snapshots: the host, a file or an aggregate.
     Local(Sampler),
-    /// It holds the broker's own configuration or state.
+    /// A device that holds the broker's own configuration or state.
     System(Sampler),
-    /// Its data comes over the network, in streams.
+    /// A device whose data comes over the network, in streams.
     Router(Arc<RouterState>),
 }
 
@@ -88,7 +89,7 @@ pub(crate) enum DeviceEvent {
 }
 
 impl DeviceContext {
-    /// `on_event` is called with the name of the device.
+    /// Makes the context. `on_event` is called with each event and the name of its device.
     pub fn new(
         clock: Clock,
         metrics: Arc<Metrics>,

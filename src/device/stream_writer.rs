@@ -37,7 +37,7 @@ impl MessageFlags {
 /// Writes one stream into a router's cache. Dropping the writer reports the stream as lost.
 pub(crate) struct StreamWriter {
     router: Router,
-    /// `None` for a probe, whose data is not kept.
+    /// The stream's id in the cache, or `None` for a probe, whose data is not kept.
     id: Option<StreamId>,
     asked: NodeSet,
     /// The context whose count of on-change streams includes this one.

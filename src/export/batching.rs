@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 
-use super::delivery::{Delivery, Peer, Transport};
+use super::delivery::{DeliveryTracker, Peer, Transport};
 use crate::broker::Broker;
 use crate::receiver::Message;
 
@@ -40,7 +40,7 @@ pub(super) enum Answer {
 pub(super) struct Batched<C>(pub C);
 
 impl<C: BatchClient> Transport for Batched<C> {
-    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, _: &Arc<Broker>) -> Result<(), String> {
         self.send_all(delivery).await
     }
 }
@@ -48,7 +48,7 @@ impl<C: BatchClient> Transport for Batched<C> {
 impl<C: BatchClient> Batched<C> {
     /// Sends one request at a time, so that messages stay in order. Each takes what has been queued meanwhile, so that
     /// many devices do not each cost a round trip.
-    async fn send_all(&self, delivery: &Delivery) -> Result<(), String> {
+    async fn send_all(&self, delivery: &DeliveryTracker) -> Result<(), String> {
         let (mut connection, lost) = self.0.connect().await?;
         delivery.begin(Peer::New);
         let mut left_over = None;
@@ -84,7 +84,7 @@ impl<C: BatchClient> Batched<C> {
 }
 
 /// Counts what the receiver has not taken of `batch`, and frees the batch's place in the queue.
-fn settle(delivery: &Delivery, batch: &[Message], answer: Answer) {
+fn settle(delivery: &DeliveryTracker, batch: &[Message], answer: Answer) {
     match answer {
         Answer::Accepted => {}
         Answer::AcceptedInPart(reason) => delivery.receiver.report_dropped(&format!("in part: {reason}")),

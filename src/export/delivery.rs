@@ -22,8 +22,11 @@ const GRACE_PERIOD: Duration = Duration::from_millis(250);
 pub(super) trait Transport: Send + 'static {
     /// Connects, and sends every message that `delivery` yields. Fails when the connection does, and succeeds when the
     /// messages end.
-    fn deliver(&mut self, delivery: &Delivery, broker: &Arc<Broker>)
-    -> impl Future<Output = Result<(), String>> + Send;
+    fn deliver(
+        &mut self,
+        delivery: &DeliveryTracker,
+        broker: &Arc<Broker>,
+    ) -> impl Future<Output = Result<(), String>> + Send;
 
     /// Drops any state that outlives a connection and that a panic may have left unsound.
     fn reset(&mut self) {}
@@ -39,7 +42,7 @@ pub(super) enum Peer {
 }
 
 /// Hands the messages of a receiver's outbox to a transport, and tracks which of them are delivered.
-pub(super) struct Delivery {
+pub(super) struct DeliveryTracker {
     pub receiver: Arc<Receiver>,
     state: Mutex<State>,
     /// Restarts the stall timer whenever a message is taken, partly sent or acknowledged.
@@ -66,7 +69,7 @@ struct State {
     is_sync_pending: bool,
 }
 
-impl Delivery {
+impl DeliveryTracker {
     pub fn new(receiver: Arc<Receiver>) -> Self {
         Self { receiver, state: Mutex::default(), progress: Notify::new(), unconfirmed_added: Notify::new() }
     }
@@ -251,15 +254,15 @@ pub(super) mod tests {
     use super::*;
     use crate::receiver::{QueuePool, Standard, YangPush};
 
-    pub(in crate::export) fn delivery(messages: usize) -> Delivery {
+    pub(in crate::export) fn delivery(messages: usize) -> DeliveryTracker {
         let receiver = Receiver::new("it", "test", "", 1 << 20, Arc::new(YangPush(Standard)), &QueuePool::detached());
         for _ in 0..messages {
             receiver.outbox.push_bytes(1);
         }
-        Delivery::new(receiver.into())
+        DeliveryTracker::new(receiver.into())
     }
 
-    async fn next_sequence(delivery: &Delivery) -> u64 {
+    async fn next_sequence(delivery: &DeliveryTracker) -> u64 {
         delivery.next().await.unwrap().sequence
     }
 

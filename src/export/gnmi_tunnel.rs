@@ -17,7 +17,7 @@ use tracing::debug;
 use self::proto::register_op::Registration;
 use self::proto::tunnel_client::TunnelClient;
 use self::proto::{Data, RegisterOp, Session, Target, target};
-use super::delivery::{Delivery, Transport};
+use super::delivery::{DeliveryTracker, Transport};
 use super::{Kind, Protocol, Support};
 use crate::base::text::quoted;
 use crate::broker::Broker;
@@ -59,7 +59,7 @@ struct Tunnel {
 }
 
 impl Transport for Tunnel {
-    async fn deliver(&mut self, delivery: &Delivery, broker: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, broker: &Arc<Broker>) -> Result<(), String> {
         let mut reloads = broker.reloads();
         let owned_devices =
             || broker.device_names(&self.devices).map(BTreeSet::from_iter).map_err(|rpc_error| rpc_error.message);

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
-use super::delivery::{Delivery, Peer, Transport};
+use super::delivery::{DeliveryTracker, Peer, Transport};
 use super::settings::SPOOL;
 use super::{Protocol, Support};
 use crate::broker::Broker;
@@ -47,7 +47,7 @@ struct Call {
 }
 
 impl Transport for Stream {
-    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, _: &Arc<Broker>) -> Result<(), String> {
         let outbox = &delivery.receiver.outbox;
         let Call { requests, mut responses, last_received } = self.open(&delivery.receiver.name).await?;
         delivery.delivered_up_to(last_received)?;
@@ -96,7 +96,7 @@ impl Stream {
 
 /// Sends notifications until the call has failed, or the outbox is closed and all sent. Dropping `requests` then ends
 /// the sending half of the call.
-async fn send_all(delivery: &Delivery, requests: Requests) -> Option<()> {
+async fn send_all(delivery: &DeliveryTracker, requests: Requests) -> Option<()> {
     loop {
         for piece in pieces(delivery.next().await?) {
             requests

@@ -16,7 +16,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use super::delivery::{Delivery, Peer, Transport};
+use super::delivery::{DeliveryTracker, Peer, Transport};
 use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Support};
 use crate::broker::{Broker, Export};
@@ -200,7 +200,7 @@ struct Endpoint {
 }
 
 impl Transport for Endpoint {
-    async fn deliver(&mut self, delivery: &Delivery, broker: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, broker: &Arc<Broker>) -> Result<(), String> {
         let incoming = self.listener.clone().bind(&broker.limits).await?;
         delivery.begin(Peer::New);
         delivery.connected();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::Exports;
-use super::delivery::{Delivery, Transport};
+use super::delivery::{DeliveryTracker, Transport};
 use crate::base::files;
 use crate::broker::Export;
 use crate::broker::ReceiverFactory;
@@ -133,7 +133,7 @@ impl Settings<'_> {
         let spool = self.spool();
         let receiver = Arc::new(if spool.is_some() { receiver.spooled(self.queues) } else { receiver });
         let state = Arc::new(TaskState {
-            delivery: Delivery::new(receiver.clone()),
+            delivery: DeliveryTracker::new(receiver.clone()),
             transport: tokio::sync::Mutex::new(transport),
             spool,
         });
@@ -164,7 +164,7 @@ impl Settings<'_> {
 
 /// The state of a receiver's task. It outlives a panic of the task, since it knows what the collector has been sent.
 struct TaskState<T> {
-    delivery: Delivery,
+    delivery: DeliveryTracker,
     transport: tokio::sync::Mutex<T>,
     spool: Option<Spool>,
 }

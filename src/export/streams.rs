@@ -16,7 +16,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
-use super::delivery::{Delivery, Peer, Transport};
+use super::delivery::{DeliveryTracker, Peer, Transport};
 use crate::broker::Broker;
 use crate::net::Dialer;
 use crate::receiver::Message;
@@ -59,7 +59,7 @@ struct OpenCall {
 }
 
 impl Transport for Streams {
-    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, _: &Arc<Broker>) -> Result<(), String> {
         let (channel, lost) = self.dialer.watched_grpc_channel().await?;
         delivery.begin(Peer::New);
         let (opener, mut opened) = mpsc::channel(1);
@@ -129,7 +129,7 @@ impl Streams {
     /// Runs the call of one subscription, and counts its replies. Fails if the call ends before the subscription has.
     async fn call(
         &self,
-        delivery: &Delivery,
+        delivery: &DeliveryTracker,
         channel: Channel,
         header: Arc<Header>,
         queued: mpsc::Receiver<Encoded>,

@@ -8,7 +8,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 use tokio::time::Instant;
 
-use super::delivery::{Delivery, Peer, Transport};
+use super::delivery::{DeliveryTracker, Peer, Transport};
 use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Support};
 use crate::broker::{Broker, Export};
@@ -117,7 +117,7 @@ impl Pacer {
 }
 
 impl Transport for Publisher {
-    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, _: &Arc<Broker>) -> Result<(), String> {
         let failed = |error| format!("cannot send: {error}");
         let socket = self.address.udp_socket().await.map_err(failed)?;
         delivery.begin(Peer::New);
@@ -139,7 +139,7 @@ impl Transport for Publisher {
 }
 
 impl Publisher {
-    async fn send(&mut self, socket: &UdpSocket, delivery: &Delivery, message: &Message) -> io::Result<()> {
+    async fn send(&mut self, socket: &UdpSocket, delivery: &DeliveryTracker, message: &Message) -> io::Result<()> {
         let encoding = message.header.encoding;
         self.message_id = self.message_id.wrapping_add(1);
         self.sequence_number = self.sequence_number.wrapping_add(1);

@@ -115,7 +115,7 @@ impl SystemDevices {
     }
 }
 
-/// Returns `/system-system_capabilities`, with the metadata and the tags of `device`, and the metadata of the broker's `own`
+/// Returns `/system-capabilities`, with the metadata and the tags of `device`, and the metadata of the broker's `own`
 /// data.
 pub(crate) fn system_capabilities(device: Option<&Device>, own: Option<&Device>) -> Json {
     let mut entries: Vec<_> =

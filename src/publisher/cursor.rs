@@ -15,9 +15,9 @@ pub(super) struct DeviceCursor {
     pub demand: Arc<DemandGuard>,
     /// Whether the device's updates wait for its data.
     pub hold: DataWait,
-    /// `None` for a periodic subscription.
+    /// Where an on-change subscription stands, or `None` for a periodic one.
     pub position: Option<ChangePosition>,
-    /// For a format that compares: the data that it was last given, and when that was due.
+    /// The data that a format which compares updates was last given, and when that was due.
     pub last_sent: Option<(LastSent, Timestamp)>,
     /// When the sample in the last periodic update was received.
     pub sent_sample: Option<Timestamp>,
@@ -45,8 +45,8 @@ pub(super) struct ChangePosition {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum DataWait {
     Free,
-    /// They wait until `deadline`: for the successor of the sample received at `replaced`, or without one for the first
-    /// data. `is_owed` says that an update has come due meanwhile.
+    /// The updates wait until `deadline`: for the successor of the sample received at `replaced`, or without one for
+    /// the first data. `is_owed` says that an update has come due meanwhile.
     Until {
         deadline: Instant,
         replaced: Option<Timestamp>,

@@ -52,7 +52,7 @@ pub(crate) struct Publisher {
     access: Arc<AccessControl>,
     pub events: Arc<EventLog>,
     pub queues: Arc<QueuePool>,
-    /// Set in a cluster.
+    /// Which devices this member owns. It is set only in a cluster.
     ownership: OnceLock<Arc<dyn Ownership>>,
     registry: Mutex<Registry>,
     /// Notified when a subscription comes, goes or changes its state.
@@ -83,7 +83,8 @@ struct ConfiguredReceiver {
 }
 
 impl Publisher {
-    /// `changed` is notified whenever the state of the subscriptions changes, apart from their counters.
+    /// Makes a publisher. `changed` is notified whenever the state of the subscriptions changes, apart from their
+    /// counters.
     pub fn new(
         clock: Clock,
         limits: Arc<Limits>,

@@ -32,7 +32,8 @@ const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
 /// The updates of one tick wait for the queue to be shorter than this.
 const SHORT_QUEUE_BYTES: usize = 256 << 10;
-/// They wait for a quarter of the period, and at most this long. The first tick may wait three times as long.
+/// The longest that the updates of one tick wait for a short queue. They wait a quarter of the period if that is less,
+/// and the first tick may wait three times as long.
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 enum CursorEvent {
@@ -42,7 +43,7 @@ enum CursorEvent {
 
 pub(super) struct SubscriptionTask {
     sender: NotificationSender,
-    /// Set in a cluster.
+    /// Which devices this member owns. It is set only in a cluster.
     ownership: Option<Arc<dyn Ownership>>,
     started: Timestamp,
     queue_state: watch::Receiver<QueueState>,
@@ -118,7 +119,7 @@ impl SubscriptionTask {
                 None if self.machine.state() == State::Ended => return,
                 None => self.wait(now).await,
             }
-            // Shared encodings are ready at once, so a long round would otherwise never yield.
+            // Shared encodings are ready at once, so a long run of updates would otherwise never yield.
             tokio::task::coop::consume_budget().await;
         }
     }

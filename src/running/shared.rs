@@ -12,7 +12,7 @@ pub(crate) trait ConfigStore: Send + Sync {
 }
 
 pub(crate) struct SharedConfiguration {
-    /// `None` until a member has stored a configuration.
+    /// The configuration, or `None` until a member has stored one.
     pub text: Option<Vec<u8>>,
     pub revisions: Revisions,
     /// The other member on which a session has locked the configuration.

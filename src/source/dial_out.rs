@@ -163,8 +163,13 @@ impl Call {
             }
         };
         let size = message.len();
-        let work =
-            move || if is_mdt { kvgpb::take(&message, &writer) } else { gnmi::take([message], &writer).map(drop) };
+        let work = move || {
+            if is_mdt {
+                kvgpb::write_telemetry(&message, &writer)
+            } else {
+                gnmi::write_responses([message], &writer).map(drop)
+            }
+        };
         offload_if_large(size, work).await.map_err(malformed)
     }
 

@@ -11,7 +11,7 @@ use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::{Code, Status};
 use tracing::warn;
 
-use super::decode::gnmi::{Response, take};
+use super::decode::gnmi::{Response, write_responses};
 use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
 use super::settings::{DIAL_KEYS, ROUTER_KEYS};
@@ -255,9 +255,9 @@ impl Session {
         while let Some(response) = responses.next(writer.turn_bytes()).await? {
             let last = if is_large(response.len()) {
                 let writer = writer.clone();
-                offload(move || take([response], &writer)).await
+                offload(move || write_responses([response], &writer)).await
             } else {
-                take([response].into_iter().chain(responses.at_hand()), writer)
+                write_responses([response].into_iter().chain(responses.at_hand()), writer)
             };
             match last {
                 Ok(Response::Sync) if is_once => break,

@@ -43,9 +43,9 @@ const IN_ERRORS: &str = "/ietf-interfaces:interfaces/interface/statistics/in-err
 
 struct Lab {
     broker: Arc<Broker>,
-    /// "r1" and "r2", which are told their data, and "sampled", whose in-errors are read on demand.
+    /// The devices: "r1" and "r2", whose data the test sets, and "sampled", whose in-errors are read on demand.
     devices: Vec<Arc<Device>>,
-    /// "slow" has room for about three updates.
+    /// The receivers, of which "slow" has room for about three updates.
     receivers: [Arc<Receiver>; 2],
     exporter_panics: Arc<AtomicU32>,
     state: TempDir,
@@ -166,7 +166,7 @@ fn user(name: &str, role: Role) -> Principal {
     Principal { user: Some(user.into()), peer: None, session: 0, is_member: false }
 }
 
-/// The name of a notification without its module, and its fields.
+/// Returns the name of a notification without its module, and its fields.
 fn parse(message: &Message) -> (String, Json) {
     let json: Json = serde_json::from_slice(&message.payload.joined()).unwrap();
     let (name, event) = json["ietf-restconf:notification"].as_object().unwrap().iter().next_back().unwrap();

@@ -1,4 +1,5 @@
-//! Panics in the tasks of subscriptions and receivers. Those of routers are in `routers.rs`.
+//! Tests of panics in the tasks of subscriptions and receivers. Panics in the tasks of routers are tested in
+//! `routers.rs`.
 
 use futures_util::future::BoxFuture;
 

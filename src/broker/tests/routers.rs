@@ -1,4 +1,4 @@
-//! Demand and freshness, with a scripted router.
+//! Tests of demand and freshness, with a scripted router.
 
 use futures_util::future::BoxFuture;
 use tokio_util::task::AbortOnDropHandle;
@@ -106,7 +106,7 @@ impl ScriptedRouter {
         writer.write(batch.finish(None), MessageFlags::default());
     }
 
-    /// The pace and the number of paths of each open request.
+    /// Returns the mode and the number of paths of each open request.
     fn load(&self) -> Vec<(String, usize)> {
         let script = self.0.lock();
         let open = script.open.iter().filter(|(token, _)| token.strong_count() > 0);
@@ -124,7 +124,7 @@ async fn follow(lab: &Lab, trigger: Trigger) -> Subscriber {
         .unwrap()
 }
 
-/// The names of its interfaces or its number of edits, and its flags.
+/// Returns an outline of the next update: the names of its interfaces or its number of edits, and its flags.
 async fn next_outline(subscriber: &Subscriber) -> String {
     let (_, update) = next(subscriber).await;
     let entries =
@@ -136,7 +136,7 @@ async fn next_outline(subscriber: &Subscriber) -> String {
     words.chain(flags).collect::<Vec<_>>().join(" ")
 }
 
-/// How many updates in a row are like this, and the first that is not.
+/// Returns how many updates in a row have this outline, and the first outline that differs.
 async fn run_of(subscriber: &Subscriber, outline: &str) -> (u32, String) {
     for count in 0..100 {
         let next = next_outline(subscriber).await;
@@ -190,7 +190,7 @@ async fn an_entry_that_is_no_longer_sampled_ages_out() {
 
 #[tokio::test(start_paused = true)]
 async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() {
-    // In milliseconds. The router's samples come 350 after each tick of a subscriber that starts at 0.
+    // Times are in milliseconds. The router's samples come 350 after each tick of a subscriber that starts at 0.
     for (start, seconds, samples, wait) in [(0, 4, [1, 2, 3], 350), (0, 8, [1, 3, 5], 350), (4100, 4, [1, 2, 3], 0)] {
         let (_router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND * 3 / 10, ..Script::default() });
         let _asking = follow(&lab, every(4)).await;
@@ -205,7 +205,7 @@ async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() 
     }
 }
 
-/// A flat format that needs only the nodes of the record before.
+/// A flat format that needs only the nodes of the update before.
 struct Events;
 
 impl Format for Events {

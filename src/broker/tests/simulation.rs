@@ -19,9 +19,9 @@ const QUERIES: [&str; 4] = ["user:x", "not user:y", "user:x or metric", "user:y 
 /// The other end of a subscription.
 #[derive(Default)]
 struct Collector {
-    /// By device: its data, and the id of the next patch.
+    /// The collector's copy of each device's data, and the id of the next patch.
     copies: BTreeMap<String, (Json, u32)>,
-    /// The last message that it has applied.
+    /// The sequence number of the last message that the collector has applied.
     cursor: u64,
 }
 
@@ -52,7 +52,7 @@ struct Simulation<'a> {
     lab: Lab,
     routers: [SimulatedRouter; 2],
     subscriber: Subscriber,
-    /// Those of the two receivers and of the subscriber, each with its query.
+    /// The collectors of the two receivers and of the subscriber, each with its query.
     collectors: [(Collector, &'static str); 3],
     /// The kinds of notification that have come.
     seen: &'a mut BTreeSet<String>,
@@ -76,7 +76,7 @@ impl<'a> Simulation<'a> {
         Self { world, lab, routers, subscriber, collectors: [(); 3].map(|()| (Collector::default(), query)), seen }
     }
 
-    /// Says whether there was a message.
+    /// Applies a collector's next message, and returns whether there was one.
     async fn deliver(&mut self, to: usize) -> bool {
         let ((collector, _), patience) = (&mut self.collectors[to], Duration::from_millis(1));
         let outbox = self.lab.receivers.get(to).map(|receiver| &receiver.outbox);
@@ -97,7 +97,7 @@ impl<'a> Simulation<'a> {
             16..19 => self.routers[side].set_data(world.data()),
             19 | 20 => self.routers[side].set_condition(world.choose(&Condition::ALL)),
             0..4 => device.publish(data(device.schema(), world.data())),
-            // More than a subscription keeps up with.
+            // These are more changes than a subscription keeps up with.
             4 => {
                 let versions = [(); 3].map(|()| data(device.schema(), world.data()));
                 for root in versions.iter().cycle().take(world.choose(&[2, 100])) {

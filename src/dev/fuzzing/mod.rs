@@ -228,12 +228,14 @@ fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &StreamWriter)) {
 }
 
 fn gnmi(bytes: &[u8]) {
-    check_stream(bytes, |message, writer| drop((decode::gnmi::target(message), decode::gnmi::take([message], writer))));
+    check_stream(bytes, |message, writer| {
+        drop((decode::gnmi::target(message), decode::gnmi::write_responses([message], writer)))
+    });
 }
 
 fn kvgpb(bytes: &[u8]) {
     check_stream(bytes, |message, writer| {
-        drop((decode::kvgpb::node_id(message), decode::kvgpb::take(message, writer)))
+        drop((decode::kvgpb::node_id(message), decode::kvgpb::write_telemetry(message, writer)))
     });
 }
 
@@ -245,11 +247,11 @@ fn udp_notif(bytes: &[u8]) {
         senders.replace([(sender, router.clone())].into_iter());
         let mut listener = udp_notif::Listener::new(senders);
         for message in messages(bytes) {
-            listener.take(peer, message).await;
+            listener.handle_datagram(peer, message).await;
             // Hardly any mutation leaves the length in the header right, so the datagram is also sent with that fixed.
             if let [first, second, _, _, rest @ ..] = message {
                 let length = (message.len() as u16).to_be_bytes();
-                listener.take(peer, &[&[*first, *second][..], &length, rest].concat()).await;
+                listener.handle_datagram(peer, &[&[*first, *second][..], &length, rest].concat()).await;
             }
         }
         listener.tidy(tokio::time::Instant::now());

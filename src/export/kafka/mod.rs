@@ -15,7 +15,7 @@ use tokio::sync::{Notify, mpsc};
 use tracing::debug;
 
 use self::formats::{Events, TelemetryMessage};
-use super::delivery::{Delivery, Peer, Transport};
+use super::delivery::{DeliveryTracker, Peer, Transport};
 use super::settings::{SPOOL, SettingError, Settings};
 use super::{Kind, Protocol, Support};
 use crate::base::offload::offload;
@@ -172,7 +172,7 @@ impl Transport for Kafka {
         self.client = None;
     }
 
-    async fn deliver(&mut self, delivery: &Delivery, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, _: &Arc<Broker>) -> Result<(), String> {
         // librdkafka reads the TLS files only once, so new files need a new producer.
         self.client.take_if(|_| self.tls_files.have_changed());
         let client = match &mut self.client {
@@ -220,7 +220,7 @@ impl Client {
 
     /// Sends records until the outbox is closed and each has its report. The inner error is an outage. The outer error
     /// is one that the producer does not recover from.
-    async fn produce(&mut self, delivery: &Delivery, topic: &str) -> Result<Result<(), String>, String> {
+    async fn produce(&mut self, delivery: &DeliveryTracker, topic: &str) -> Result<Result<(), String>, String> {
         let mut is_open = true;
         while is_open || self.in_flight > 0 {
             let has_room = self.in_flight < MAX_IN_FLIGHT && self.bytes_in_flight < MAX_BYTES_IN_FLIGHT;
@@ -262,7 +262,7 @@ impl Client {
 }
 
 /// Counts a record as delivered, or as dropped if Kafka will never accept it. Returns any other error.
-fn record_outcome(delivery: &Delivery, sequence: u64, error: Option<RDKafkaErrorCode>) -> Result<(), String> {
+fn record_outcome(delivery: &DeliveryTracker, sequence: u64, error: Option<RDKafkaErrorCode>) -> Result<(), String> {
     use RDKafkaErrorCode::{InvalidRecord, MessageBatchTooLarge, MessageSizeTooLarge};
     match error {
         None => delivery.delivered(sequence),

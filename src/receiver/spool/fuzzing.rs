@@ -1,4 +1,5 @@
-//! Any bytes as a segment, and as the body of a record, whose checksums a fuzzer would never hit on.
+//! Fuzzes the spool with any bytes as a segment, and as the body of a record, whose checksums a fuzzer would never hit
+//! on.
 
 use super::log::Log;
 use super::record::{FIRST_LINE, push_record};

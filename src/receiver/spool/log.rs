@@ -59,7 +59,7 @@ pub(super) struct Batch {
 pub(super) struct Log {
     folder: PathBuf,
     limit: u64,
-    /// The folder, held open for its lock. `None` until the folder exists.
+    /// The folder, held open for its lock, or `None` until the folder exists.
     lock: Option<File>,
     cursor: Option<File>,
     segments: VecDeque<Segment>,
@@ -106,7 +106,7 @@ impl Log {
         let stored = crate::base::text::read_bytes(&self.folder.join(CURSOR), 64).unwrap_or_default();
         let number = stored.first_chunk().map(|number| u64::from_le_bytes(*number));
         let number = number.filter(|&number| number < 1 << 62 && stored == cursor_of(number));
-        // Without it, all that is there is sent again.
+        // Without a readable `delivered` file, all records are sent again.
         self.delivered = number.max(self.segments.front().map(|oldest| oldest.first - 1)).unwrap_or(0);
         (self.read, self.written) = (self.delivered, self.written.max(self.delivered));
         self.bytes = self.segments.iter().map(|segment| segment.bytes).sum();
@@ -221,7 +221,7 @@ impl Log {
 
 impl Drop for Log {
     fn drop(&mut self) {
-        // Not by closing: a forked child may hold the descriptor too.
+        // Unlock explicitly and not by closing, since a forked child may hold the descriptor too.
         if let Some(folder) = &self.lock {
             let _ = folder.unlock();
         }

@@ -92,7 +92,7 @@ impl Spool {
 struct Pump<'a> {
     receiver: &'a Receiver,
     spool: &'a Spool,
-    /// `None` if the spool cannot be used.
+    /// The log on disk, or `None` if the spool cannot be used.
     log: Option<Arc<Mutex<Log>>>,
     is_working: bool,
     /// The last record of an earlier run, until that has been read.

@@ -44,7 +44,7 @@ struct Body {
     name: Option<String>,
     #[prost(bool, tag = 3)]
     is_xml: bool,
-    /// In nanoseconds since 1970.
+    /// The message's time, in nanoseconds since 1970.
     #[prost(int64, tag = 4)]
     time: i64,
     #[prost(string, optional, tag = 5)]

@@ -31,12 +31,12 @@ fn open(folder: &Path) -> Log {
     Log::open(folder.into(), LIMIT).unwrap()
 }
 
-/// Returns the last that there was room for.
+/// Appends records to the log, and returns the number of the last that there was room for.
 fn fill(log: &mut Log, numbers: std::ops::RangeInclusive<u64>) -> u64 {
     numbers.take_while(|&number| log.append(&[entry(number)]).unwrap() == 1).last().unwrap()
 }
 
-/// The numbers in the payloads, and how many are lost.
+/// Reads the whole log, and returns the numbers in the payloads and how many records are lost.
 fn read_all(log: &mut Log) -> (Vec<u64>, u64) {
     let (mut numbers, mut lost) = (Vec::new(), 0);
     while log.has_unread() {

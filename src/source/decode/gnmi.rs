@@ -31,7 +31,7 @@ pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
 
 /// Writes responses that have arrived together, up to the first that is no notification. Returns the kind of the last
 /// that it read.
-pub(crate) fn take(
+pub(crate) fn write_responses(
     responses: impl IntoIterator<Item: AsRef<[u8]>>,
     writer: &StreamWriter,
 ) -> Result<Response, Malformed> {

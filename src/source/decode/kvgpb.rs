@@ -28,7 +28,7 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
 }
 
 /// Writes the rows of one `Telemetry` message.
-pub(crate) fn take(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
+pub(crate) fn write_telemetry(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
     let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
         writer.router().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");

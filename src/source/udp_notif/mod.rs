@@ -53,7 +53,7 @@ async fn receive(socket: &UdpSocket, senders: Arc<Senders>, stop: &CancellationT
     loop {
         tokio::select! {
             received = socket.recv_from(&mut buffer) => match received {
-                Ok((length, peer)) => listener.take(peer, &buffer[..length]).await,
+                Ok((length, peer)) => listener.handle_datagram(peer, &buffer[..length]).await,
                 Err(error) => debug!("cannot receive a datagram: {error}"),
             },
             _ = ticks.tick() => listener.tidy(Instant::now()),
@@ -111,7 +111,7 @@ impl Listener {
     }
 
     /// Handles one datagram. An error is reported to the first router at the sender's address.
-    pub async fn take(&mut self, peer: SocketAddr, bytes: &[u8]) {
+    pub async fn handle_datagram(&mut self, peer: SocketAddr, bytes: &[u8]) {
         let Some(first_router) = self.senders.first_at(peer.ip()) else { return };
         if let Err(reason) = self.handle_known_sender(peer, bytes, &first_router).await {
             first_router.report_bad_message(&format!("from {peer}: {reason}"));
