@@ -35,6 +35,10 @@ groups:
         expr: increase(tagpush_skipped_updates_total[10m]) > 0
         labels: { severity: warning }
         annotations: { summary: "Periodic updates were due and not made" }
+      - alert: TagpushTaskPanicked
+        expr: increase(tagpush_task_panics_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The task of a {{ $labels.kind }} panicked and was started again; the log has the cause" }
       - alert: TagpushUpdatesDropped
         expr: increase(tagpush_receiver_dropped_total[10m]) > 0
         labels: { severity: critical }

@@ -12,7 +12,7 @@ use crate::device::Device;
 use crate::fleet::Fleet;
 use crate::model::{MetadataFile, ModelError};
 use crate::schema::ModuleSet;
-use crate::source::netconf::Cached;
+use crate::source::netconf::CachedFiles;
 use crate::source::{self, Source};
 
 const COMMON_KEYS: [&str; 6] = ["name", "source", "yang", "features", "metadata", "member"];
@@ -100,7 +100,7 @@ fn device(
     // A fault in the cache is only a warning, since the modules are then fetched again.
     let warn = |reason: &dyn std::fmt::Display| entry.warn("", format!("of the modules of {}: {reason}", quoted(name)));
     let cached = cache.and_then(|cache| cache.read().map_err(|reason| warn(&reason)).ok()?);
-    let fetched = cached.and_then(|Cached { modules, tags, metadata: advertised }| {
+    let fetched = cached.and_then(|CachedFiles { modules, tags, metadata: advertised }| {
         let (model, warnings) = loader.load(modules, tags);
         for warning in &warnings {
             warn(warning);

@@ -87,8 +87,15 @@ impl Running {
     pub fn new(schema: &Schema, mut file: RunningFile, entries: Entries) -> Result<Self, String> {
         let stored = Self::tree_of(schema, &std::mem::take(&mut file.elements))
             .map_err(|error| format!("{}: {error}", file.path().display()))?;
-        let (settings, whole, parsed, shared) = Default::default();
-        let mut running = Self { file, settings, whole, stored, parsed, entries, shared };
+        let mut running = Self {
+            file,
+            settings: Tree::default(),
+            stored,
+            whole: Tree::default(),
+            parsed: ParsedConfig::default(),
+            entries,
+            shared: None,
+        };
         running.adopt(running.combine(schema, &running.entries, &running.stored)?);
         Ok(running)
     }

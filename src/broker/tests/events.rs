@@ -22,7 +22,9 @@ async fn the_log_is_bounded_and_whoever_falls_out_of_it_is_told() {
     let lab = Lab::new();
     let slow = lab.listen(None, None).await.unwrap();
     sleep(Duration::from_secs(1)).await;
-    (0..10_005).for_each(|device| lab.lose(device));
+    for device in 0..10_005 {
+        lab.lose(device);
+    }
     assert_eq!([next(&slow).await.0, next(&slow).await.0], ["suspended", "resumed"]);
     assert_eq!(next(&slow).await.1["device"], "5");
     let replay = lab.listen(Some(Timestamp::default()), None).await.unwrap();
@@ -39,7 +41,9 @@ async fn a_stream_subscription_ends_at_its_stop_time_and_obeys_the_rules_of_each
     lab.edit(json!({"ietf-netconf-acm:nacm": {"rule-list": [{"name": "l", "group": ["*"], "rule": [rule]}]}}))
         .await
         .unwrap();
-    [1, 2].into_iter().for_each(|device| lab.lose(device));
+    for device in [1, 2] {
+        lab.lose(device);
+    }
     assert_eq!(next(&subscriber).await.1["device"], "2");
     assert_eq!(lab.broker.access.denials().notifications, 1);
     assert_eq!((next(&subscriber).await.0, lab.broker.now()), ("completed".into(), later));

@@ -153,7 +153,9 @@ impl Lab {
         self.edit(json!({"tagpush:receivers": {"receiver": entries}, SUBSCRIPTIONS: {"subscription": [entry]}}))
             .await
             .unwrap();
-        self.receivers.iter().for_each(|receiver| receiver.outbox.announce_new_peer());
+        for receiver in &self.receivers {
+            receiver.outbox.announce_new_peer();
+        }
     }
 
     fn encodings(&self) -> u64 {
@@ -235,7 +237,9 @@ async fn a_round_waits_a_while_for_a_long_queue_and_the_first_thrice_as_long() {
     let lab = Lab::new();
     let entry = |name| json!({"name": format!("e{name}"), "description": "x".repeat(10_000)});
     let large = json!({"ietf-interfaces:interfaces": {"interface": (0..50).map(entry).collect::<Vec<_>>()}});
-    lab.devices[..2].iter().for_each(|device| device.publish(data(device.schema(), &large)));
+    for device in &lab.devices[..2] {
+        device.publish(data(device.schema(), &large));
+    }
     let every_4_seconds = Trigger::Periodic { period: Centiseconds(400), anchor: None };
     let (subscriber, mut delays) = (lab.establish("property", &["r?"], every_4_seconds).await, Vec::new());
     for is_read_at_once in [false, false, true] {
@@ -283,7 +287,9 @@ async fn a_subscriber_that_misses_versions_gets_the_net_change_and_is_told() {
     let dampened = Trigger::OnChange { dampening: Centiseconds(100), sync_on_start: true, excluded: Operations::NONE };
     let subscriber = lab.establish("loss", &[], dampened).await;
     next(&subscriber).await;
-    (1..=500).for_each(|errors| lab.set(0, errors));
+    for errors in 1..=500 {
+        lab.set(0, errors);
+    }
     let (_, event) = next(&subscriber).await;
     assert_eq!(event["datastore-changes"]["yang-patch"]["edit"][0]["value"], json!({"ietf-interfaces:in-errors": 500}));
     assert_eq!(event["incomplete-update"], json!([null]));

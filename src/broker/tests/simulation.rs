@@ -37,7 +37,9 @@ impl Collector {
             ("push-change-update", Some((copy, next_id))) => {
                 assert_eq!(patch["patch-id"], next_id.to_string(), "no patch is missing");
                 *next_id += 1;
-                patch["edit"].as_array().into_iter().flatten().for_each(|edit| apply_edit(schema, copy, edit));
+                for edit in patch["edit"].as_array().into_iter().flatten() {
+                    apply_edit(schema, copy, edit);
+                }
             }
             _ => {}
         }

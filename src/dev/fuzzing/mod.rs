@@ -254,7 +254,7 @@ fn udp_notif(bytes: &[u8]) {
                 listener.handle_datagram(peer, &[&[*first, *second][..], &length, rest].concat()).await;
             }
         }
-        listener.tidy(tokio::time::Instant::now());
+        listener.expire_state(tokio::time::Instant::now());
         listener
     });
 }

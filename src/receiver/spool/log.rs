@@ -61,6 +61,7 @@ pub(super) struct Log {
     limit: u64,
     /// The folder, held open for its lock, or `None` until the folder exists.
     lock: Option<File>,
+    /// The file that records `delivered`, once it has been opened.
     cursor: Option<File>,
     segments: VecDeque<Segment>,
     bytes: u64,
@@ -68,7 +69,9 @@ pub(super) struct Log {
     tail: Option<File>,
     /// The number of the last record that is acknowledged.
     delivered: u64,
+    /// The number of the last record that has been read.
     read: u64,
+    /// The number of the last record of all.
     written: u64,
     /// The first record number of the segment that was last read, and the offset reached in it.
     place: (u64, u64),
@@ -78,8 +81,19 @@ impl Log {
     /// Opens the log. It writes nothing, so it works on a full disk. It fails with `WouldBlock` while another log has
     /// the folder.
     pub fn open(folder: PathBuf, limit: u64) -> io::Result<Self> {
-        let (lock, cursor, segments, bytes, tail, delivered, read, written, place) = Default::default();
-        let mut log = Self { folder, limit, lock, cursor, segments, bytes, tail, delivered, read, written, place };
+        let mut log = Self {
+            folder,
+            limit,
+            lock: None,
+            cursor: None,
+            segments: VecDeque::new(),
+            bytes: 0,
+            tail: None,
+            delivered: 0,
+            read: 0,
+            written: 0,
+            place: (0, 0),
+        };
         if log.folder.exists() {
             log.lock = Some(lock_of(&log.folder)?);
             log.recover()?;

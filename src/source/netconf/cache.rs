@@ -70,7 +70,7 @@ pub(crate) struct ModuleCache {
 }
 
 /// The cached files from which a device's model is compiled.
-pub(crate) struct Cached {
+pub(crate) struct CachedFiles {
     pub modules: ModuleSet,
     pub tags: Option<PathBuf>,
     pub metadata: Option<PathBuf>,
@@ -88,14 +88,14 @@ impl ModuleCache {
     }
 
     /// Returns the device's cached files, or `None` if nothing has been fetched yet.
-    pub fn read(&self) -> Result<Option<Cached>, String> {
+    pub fn read(&self) -> Result<Option<CachedFiles>, String> {
         let Some(Manifest { modules, tags, metadata }) = self.manifest()? else { return Ok(None) };
         let fetched = || modules.iter().filter_map(|module| Some((module, self.folder.join(module.file.as_ref()?))));
         let features: BTreeMap<_, _> =
             fetched().filter_map(|(module, _)| Some((module.name.clone(), module.features.clone()?))).collect();
         let modules = ModuleSet { features, ..ModuleSet::from_folders(fetched().map(|(_, path)| path).collect()) };
         let [tags, metadata] = [tags, metadata].map(|name| Some(self.folder.join(name?)));
-        Ok(Some(Cached { modules, tags, metadata }))
+        Ok(Some(CachedFiles { modules, tags, metadata }))
     }
 
     fn manifest(&self) -> Result<Option<Manifest>, String> {

@@ -13,7 +13,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::MissedTickBehavior;
 use tracing::info;
 
-pub(crate) use self::cache::{Cached, ModuleCache};
+pub(crate) use self::cache::{CachedFiles, ModuleCache};
 use self::rpc::{CallError, Received, Rpc};
 use self::ssh::{HostKeyPolicy, read_private_key};
 use super::decode::yang_push::Progress;

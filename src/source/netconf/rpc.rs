@@ -132,7 +132,7 @@ impl Rpc {
             last_id: 0,
             unanswered: VecDeque::new(),
             subscribers: HashMap::default(),
-            /// A future for each subscription, which yields its id and dialect once nobody receives its notifications.
+            // A future for each subscription, which yields its id and dialect once nobody receives its notifications.
             abandoned: FuturesUnordered::new(),
             held: VecDeque::new(),
         };

@@ -56,7 +56,7 @@ async fn receive(socket: &UdpSocket, senders: Arc<Senders>, stop: &CancellationT
                 Ok((length, peer)) => listener.handle_datagram(peer, &buffer[..length]).await,
                 Err(error) => debug!("cannot receive a datagram: {error}"),
             },
-            _ = ticks.tick() => listener.tidy(Instant::now()),
+            _ = ticks.tick() => listener.expire_state(Instant::now()),
             () = stop.cancelled() => return,
         }
     }
@@ -195,7 +195,7 @@ impl Listener {
 
     /// Expires unfinished messages, counts lost ones, and forgets idle subscriptions and routers that are no longer
     /// configured.
-    pub fn tidy(&mut self, now: Instant) {
+    pub fn expire_state(&mut self, now: Instant) {
         /// How long a silent subscription is kept. It is long, so that a new one has the time to send its first update.
         const IDLE_TIMEOUT: Duration = Duration::from_hours(1);
         self.reassembly.expire(now);
