@@ -137,11 +137,13 @@ impl Cache {
         stream.generations.back().copied()
     }
 
-    /// Drops all values. Each stream counts as silent until it sends again.
+    /// Drops all values. Each stream counts as silent until it sends again, and an on-change one has gaps until it
+    /// sends all its data.
     pub fn discard_data(&mut self, now: Instant) {
         self.root = Row::default();
         for stream in self.streams.values_mut() {
             stream.withdraw(now);
+            stream.has_gaps = true;
         }
     }
 

@@ -257,13 +257,17 @@ impl Device {
         self.health.mark_started();
     }
 
-    /// Runs the task that `start` makes, and starts it again after each panic.
+    /// Runs the task of the device's source, and starts it again after each panic.
     pub async fn supervise<F: Future>(self: &Arc<Self>, start: impl FnMut() -> F) -> F::Output {
-        let metrics = self.context.get().map_or_else(Metrics::new, |context| context.metrics.clone());
         let report = || match self.as_router() {
-            Some(router) => router.recover_from_panic(),
+            Some(router) => router.recover_from_source_panic(),
             None => self.report_failure(PANIC_NOTICE),
         };
+        self.restart_on_panic(start, report).await
+    }
+
+    async fn restart_on_panic<F: Future>(&self, start: impl FnMut() -> F, report: impl FnMut()) -> F::Output {
+        let metrics = self.context.get().map_or_else(Metrics::new, |context| context.metrics.clone());
         restart_on_panic(&metrics, TaskKind::Device, &self.name, start, report).await
     }
 

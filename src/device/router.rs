@@ -144,7 +144,9 @@ impl Router {
     pub fn keep_fresh(&self, staleness: StalenessPolicy) -> AbortOnDropHandle<()> {
         self.state.cache.lock().staleness = staleness;
         let router = self.clone();
-        AbortOnDropHandle::new(tokio::spawn(async move { router.device.supervise(|| router.follow_alarms()).await }))
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            router.device.restart_on_panic(|| router.follow_alarms(), || router.recover_from_panic()).await
+        }))
     }
 
     async fn follow_alarms(&self) {
@@ -165,6 +167,16 @@ impl Router {
     pub fn recover_from_panic(&self) {
         self.device.health.report_error(PANIC_NOTICE);
         self.with_cache(Cache::discard_data);
+    }
+
+    /// Recovers from a panic in the task that had the connection to the router, which is therefore closed.
+    pub(super) fn recover_from_source_panic(&self) {
+        let mut cache = self.state.cache.lock();
+        if cache.connection == ConnectionState::Up {
+            cache.connection = ConnectionState::Failed;
+        }
+        drop(cache);
+        self.recover_from_panic();
     }
 
     /// Logs and counts a panic in a task that serves one connection from the router, which then connects again.

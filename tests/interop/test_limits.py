@@ -1,10 +1,13 @@
 """Exceeds each limit, under a cap on memory and CPU time. The error must name the limit, and the broker must go on."""
 
 import json
+import os
+import signal
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
+from pathlib import Path
 
 import pytest
 from clients import PASSWORD, Grpc, Netconf, Refused, Restconf, tag_entry
@@ -141,6 +144,42 @@ def test_a_costly_xpath_is_cut_short_and_stalls_no_other_user(lab):
         assert b'"p7"' in next(bob.streams[0]).notification.payload
         assert not all(each.done() for each in costly), "the other user was not behind them in a queue"
         assert all("(limits.xpath-time)" in str(each.exception()) for each in costly)
+
+
+def read_stat(pid):
+    """Returns the id, name, state and parent of a process, or None if it is gone."""
+    with suppress(OSError):
+        start, _, rest = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")
+        return [*start.split(" (", 1), *rest.split()[:2]]
+
+
+def test_the_xpath_worker_is_started_again_after_it_dies_and_ends_with_the_broker(lab):
+    lab.set_drops("r1", {"p1": 1, "p7": 7})
+    serve(lab)
+
+    def workers():
+        stats = (read_stat(folder.name) for folder in Path("/proc").glob("[0-9]*"))
+        return [int(stat[0]) for stat in stats if stat and int(stat[3]) == lab.broker.child.pid]
+
+    def is_running(pid):
+        return (stat := read_stat(pid)) is not None and stat[2] != "Z"
+
+    def selected():
+        client = Grpc(lab, "ann")
+        client.subscribe(filter={"xpath": "//port[state/rx-drops = 7]"}, on_change={})
+        payload = next(client.streams[0]).notification.payload
+        client.streams[0].cancel()
+        return [name for name in (b'"p1"', b'"p7"') if name in payload]
+
+    assert workers() == [] and selected() == [b'"p7"']
+    [first] = workers()
+    assert Path(f"/proc/{first}/comm").read_text() == "tagpush-xpath\n"
+    os.kill(first, signal.SIGKILL)
+    eventually(lambda: is_running(first), False)
+    assert selected() == [b'"p7"'] and "the XPath worker has ended, and is started again" in lab.log()
+    [second] = workers()
+    lab.broker.child.kill()
+    eventually(lambda: is_running(second), False)
 
 
 def test_a_router_past_a_limit_keeps_what_it_has_fresh(tmp_path):

@@ -78,7 +78,7 @@ impl Connection for ScriptedRouter {
 }
 
 impl ScriptedRouter {
-    fn start(script: Script) -> (Self, Lab, AbortOnDropHandle<()>) {
+    async fn start(script: Script) -> (Self, Lab, AbortOnDropHandle<()>) {
         let router = Self(Mutex::new(Script { names: vec!["a", "b"], ..script }).into());
         let (own, device) = (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), false)));
         let lab = Lab::with(Some(device.clone()));
@@ -87,7 +87,10 @@ impl ScriptedRouter {
             let _fresh = router.keep_fresh(StalenessPolicy::default());
             device.supervise(|| keep_subscribed(&router, &own, &options)).await;
         };
-        (router, lab, AbortOnDropHandle::new(tokio::spawn(run)))
+        let task = AbortOnDropHandle::new(tokio::spawn(run));
+        // The driver first looks at the demand as it connects. A subscription must not race with that.
+        sleep(Duration::from_millis(1)).await;
+        (router, lab, task)
     }
 
     fn sample(&self, writer: &StreamWriter) {
@@ -149,7 +152,7 @@ async fn run_of(subscriber: &Subscriber, outline: &str) -> (u32, String) {
 
 #[tokio::test(start_paused = true)]
 async fn subscribers_share_one_stream_at_the_fastest_period_which_ends_within_10_seconds_of_the_last() {
-    let (router, lab, _source) = ScriptedRouter::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default()).await;
     let mut subscribers = Vec::new();
     for seconds in 2..12 {
         subscribers.push(lab.establish("loss", &["router"], every(seconds)).await);
@@ -169,7 +172,8 @@ async fn subscribers_share_one_stream_at_the_fastest_period_which_ends_within_10
 async fn the_first_update_waits_for_the_data_and_says_so_if_that_takes_too_long() {
     for (delay, first) in [(3, "a b"), (12, "incomplete-update")] {
         for trigger in [every(3600), ON_CHANGE] {
-            let (_router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND * delay, ..Script::default() });
+            let (_router, lab, _source) =
+                ScriptedRouter::start(Script { delay: SECOND * delay, ..Script::default() }).await;
             let (start, subscriber) = (Instant::now(), follow(&lab, trigger).await);
             assert_eq!(
                 (next_outline(&subscriber).await.as_str(), start.elapsed().as_secs()),
@@ -181,7 +185,7 @@ async fn the_first_update_waits_for_the_data_and_says_so_if_that_takes_too_long(
 
 #[tokio::test(start_paused = true)]
 async fn an_entry_that_is_no_longer_sampled_ages_out() {
-    let (router, lab, _source) = ScriptedRouter::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default()).await;
     let subscriber = follow(&lab, every(5)).await;
     assert_eq!(next_outline(&subscriber).await, "a b");
     router.0.lock().names.pop();
@@ -192,7 +196,8 @@ async fn an_entry_that_is_no_longer_sampled_ages_out() {
 async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() {
     // Times are in milliseconds. The router's samples come 350 after each tick of a subscriber that starts at 0.
     for (start, seconds, samples, wait) in [(0, 4, [1, 2, 3], 350), (0, 8, [1, 3, 5], 350), (4100, 4, [1, 2, 3], 0)] {
-        let (_router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND * 3 / 10, ..Script::default() });
+        let (_router, lab, _source) =
+            ScriptedRouter::start(Script { delay: SECOND * 3 / 10, ..Script::default() }).await;
         let _asking = follow(&lab, every(4)).await;
         sleep(Duration::from_millis(start)).await;
         let (began, subscriber) = (Instant::now(), follow(&lab, every(seconds)).await);
@@ -222,7 +227,7 @@ impl Format for Events {
 
 #[tokio::test(start_paused = true)]
 async fn a_flat_format_that_keeps_no_values_is_told_once_of_an_entry_that_goes() {
-    let (router, lab, _source) = ScriptedRouter::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default()).await;
     let parameters = Parameters {
         filter: Some(Filter::xpath(IN_ERRORS, Prefixes::default(), &Limits::default()).unwrap()),
         devices: vec!["router".into()],
@@ -245,7 +250,7 @@ async fn a_flat_format_that_keeps_no_values_is_told_once_of_an_entry_that_goes()
 
 #[tokio::test(start_paused = true)]
 async fn lost_data_is_stale_then_withdrawn_then_back_and_each_kind_of_subscriber_is_told() {
-    let (router, lab, _source) = ScriptedRouter::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default()).await;
     let parameters = Parameters {
         source: Some(Source::Stream),
         trigger: Some(Trigger::Event { replay_start: None }),
@@ -270,7 +275,7 @@ async fn lost_data_is_stale_then_withdrawn_then_back_and_each_kind_of_subscriber
 
 #[tokio::test(start_paused = true)]
 async fn a_period_that_the_router_refuses_costs_nobody_their_data() {
-    let (router, lab, _source) = ScriptedRouter::start(Script { least_period: SECOND * 10, ..Script::default() });
+    let (router, lab, _source) = ScriptedRouter::start(Script { least_period: SECOND * 10, ..Script::default() }).await;
     let (slow, hasty) = (follow(&lab, every(20)).await, follow(&lab, every(1)).await);
     assert_eq!([next_outline(&slow).await, next_outline(&hasty).await], ["a b", "a b"]);
     assert_eq!(router.load(), [("every 10s".into(), 1)]);
@@ -278,7 +283,7 @@ async fn a_period_that_the_router_refuses_costs_nobody_their_data() {
 
 #[tokio::test(start_paused = true)]
 async fn reads_at_the_same_time_share_fetches_and_leave_nothing_open() {
-    let (router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND, ..Script::default() });
+    let (router, lab, _source) = ScriptedRouter::start(Script { delay: SECOND, ..Script::default() }).await;
     let who = user("ann", Role::Reader);
     let read = || lab.broker.read(&who, Read { device: Some("router".into()), ..Read::default() });
     let replies = futures_util::future::try_join_all((0..20).map(|_| read())).await.unwrap();
@@ -292,7 +297,7 @@ async fn reads_at_the_same_time_share_fetches_and_leave_nothing_open() {
 
 #[tokio::test(start_paused = true)]
 async fn a_panic_in_the_task_of_a_router_is_counted_and_shown_and_its_data_comes_again() {
-    let (router, lab, _source) = ScriptedRouter::start(Script::default());
+    let (router, lab, _source) = ScriptedRouter::start(Script::default()).await;
     let subscriber = follow(&lab, every(5)).await;
     assert_eq!(next_outline(&subscriber).await, "a b");
     router.0.lock().panics = 20.into();
@@ -306,7 +311,7 @@ async fn a_panic_in_the_task_of_a_router_is_counted_and_shown_and_its_data_comes
 
 #[tokio::test(start_paused = true)]
 async fn the_histograms_time_an_update_from_the_router_through_the_encoder_and_the_queue() {
-    let (_router, lab, _source) = ScriptedRouter::start(Script::default());
+    let (_router, lab, _source) = ScriptedRouter::start(Script::default()).await;
     let subscriber = follow(&lab, every(3600)).await;
     sleep(SECOND * 2 + Duration::from_millis(50)).await;
     next(&subscriber).await;
