@@ -1,11 +1,27 @@
-//! Writes state files. Each is private to its owner, and on disk before the call returns.
+//! Writes state files, each private to its owner and on disk before the call returns, and tells when a file has
+//! changed.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+/// The metadata that shows whether a file has changed.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct FileVersion {
+    inode: u64,
+    size: u64,
+    ctime: i64,
+    ctime_nsec: i64,
+}
+
+impl From<fs::Metadata> for FileVersion {
+    fn from(file: fs::Metadata) -> Self {
+        Self { inode: file.ino(), size: file.size(), ctime: file.ctime(), ctime_nsec: file.ctime_nsec() }
+    }
+}
 
 /// Escapes any text for use in a file's name.
 pub(crate) fn escaped(name: &str) -> String {

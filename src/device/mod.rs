@@ -7,6 +7,7 @@
 //! ```
 
 mod cache;
+mod context;
 mod demand;
 mod health;
 mod router;
@@ -16,13 +17,14 @@ mod size_limiter;
 mod stream;
 mod stream_writer;
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 pub(crate) use self::cache::ConnectionState;
+pub(crate) use self::context::{DeviceContext, DeviceEvent};
 pub(crate) use self::demand::{DemandGuard, DemandTable, FIRST_DATA_TIMEOUT, Freshness, Turnover};
 use self::health::{DeviceState, Health};
 use self::router::RouterState;
@@ -37,7 +39,7 @@ use crate::base::metrics::{Metrics, TaskKind};
 use crate::base::offload::offload;
 use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
 use crate::base::text::quoted;
-use crate::base::time::{Clock, Timestamp};
+use crate::base::time::Timestamp;
 use crate::model::{Metadata, MetadataFile, Model};
 use crate::rpc::RpcError;
 use crate::schema::{NodeId, Schema};
@@ -69,43 +71,6 @@ enum DeviceKind {
     System(Sampler),
     /// A device whose data comes over the network, in streams.
     Router(Arc<RouterState>),
-}
-
-/// What the devices of one broker share.
-pub(crate) struct DeviceContext {
-    clock: Clock,
-    metrics: Arc<Metrics>,
-    on_event: Box<dyn Fn(DeviceEvent, &str) + Send + Sync>,
-    device_count: AtomicUsize,
-    /// The open on-change streams of all routers.
-    on_change_streams: AtomicUsize,
-}
-
-/// A change in a device's state that the event stream reports.
-#[derive(Clone, Copy)]
-pub(crate) enum DeviceEvent {
-    Lost,
-    Back,
-}
-
-impl DeviceContext {
-    /// Makes the context. `on_event` is called with each event and the name of its device.
-    pub fn new(
-        clock: Clock,
-        metrics: Arc<Metrics>,
-        on_event: impl Fn(DeviceEvent, &str) + Send + Sync + 'static,
-    ) -> Arc<Self> {
-        let on_event = Box::new(on_event);
-        Arc::new(Self { clock, metrics, on_event, device_count: 0.into(), on_change_streams: 0.into() })
-    }
-
-    /// Gives this context to `devices`, which are all the broker's devices from now on.
-    pub fn attach(self: &Arc<Self>, devices: &[Arc<Device>]) {
-        self.device_count.store(devices.len(), Ordering::Relaxed);
-        for device in devices {
-            device.context.get_or_init(|| self.clone());
-        }
-    }
 }
 
 #[derive(Debug)]

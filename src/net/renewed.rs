@@ -1,20 +1,12 @@
 //! Reads certificates and keys again when their files change, so that a renewal needs no signal.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-/// The metadata that shows whether a file has changed.
-#[derive(Clone, Copy, PartialEq)]
-struct FileVersion {
-    inode: u64,
-    size: u64,
-    ctime: i64,
-    ctime_nsec: i64,
-}
+use crate::base::files::FileVersion;
 
 /// The files of a TLS configuration, each with the version that was last seen, or `None` if it was missing.
 pub(crate) struct TlsFiles(Vec<(PathBuf, Option<FileVersion>)>);
@@ -30,12 +22,7 @@ impl TlsFiles {
     pub fn have_changed(&mut self) -> bool {
         let mut has_any_changed = false;
         for (path, seen) in &mut self.0 {
-            let version = path.metadata().ok().map(|file| FileVersion {
-                inode: file.ino(),
-                size: file.size(),
-                ctime: file.ctime(),
-                ctime_nsec: file.ctime_nsec(),
-            });
+            let version = path.metadata().ok().map(FileVersion::from);
             has_any_changed |= std::mem::replace(seen, version) != version;
         }
         has_any_changed

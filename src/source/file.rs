@@ -1,6 +1,5 @@
 //! The source that reads instance data from a file, and reads it again when it changes.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +10,7 @@ use inotify::{Inotify, WatchMask};
 use tracing::{debug, warn};
 
 use super::{LocalReader, Protocol, Reader};
+use crate::base::files::FileVersion;
 use crate::base::offload::offload;
 use crate::base::text::{self, Place};
 use crate::device::Device;
@@ -129,19 +129,9 @@ fn finished_writes(path: &Path) -> std::io::Result<BoxStream<'static, ()>> {
     Ok(batches.map(drop).fuse().boxed())
 }
 
-/// The metadata by which polling notices that a file has changed.
-#[derive(Clone, Copy, PartialEq)]
-struct FileVersion {
-    inode: u64,
-    size: u64,
-    ctime: i64,
-    ctime_nsec: i64,
-}
-
 /// Returns the current version of the file, or `None` if there is no such file.
 async fn file_version(path: &Path) -> Option<FileVersion> {
-    let file = tokio::fs::metadata(path).await.ok()?;
-    Some(FileVersion { inode: file.ino(), size: file.size(), ctime: file.ctime(), ctime_nsec: file.ctime_nsec() })
+    tokio::fs::metadata(path).await.ok().map(FileVersion::from)
 }
 
 /// Polls until the file differs from `seen` and has then stayed the same for [`SETTLING_TIME`].

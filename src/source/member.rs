@@ -40,12 +40,15 @@ struct Attempt {
     ended: Instant,
 }
 
+/// A member's last attempt. It is locked while a new one is made, so that the member's devices share that.
+type LastAttempt = Arc<tokio::sync::Mutex<Option<Attempt>>>;
+
 /// The connections to the other members: one to each, shared by all its devices.
 pub(crate) struct Channels {
     cluster: String,
     tls: ClientTls,
     keepalive: Duration,
-    by_member: Mutex<HashMap<Arc<str>, Arc<tokio::sync::Mutex<Option<Attempt>>>>>,
+    by_member: Mutex<HashMap<Arc<str>, LastAttempt>>,
 }
 
 impl Channels {
