@@ -417,9 +417,9 @@ fn rpc_error_of(Violation { message, path, app_tag }: Violation) -> RpcError {
     let error = |tag| RpcError::at(tag, path.clone(), message.trim_end_matches('.'));
     match app_tag.as_str() {
         "instance-required" | "missing-choice" => error(ErrorTag::DataMissing).with_app_tag(&app_tag),
-        "" if message.starts_with("Mandatory") => error(ErrorTag::MissingElement).about(name),
+        "" if message.starts_with("Mandatory") => error(ErrorTag::MissingElement).with_bad_element(name),
         "" if message.starts_with("When") => {
-            error(ErrorTag::UnknownElement).about(path.rsplit(['/', ':']).next().unwrap_or_default())
+            error(ErrorTag::UnknownElement).with_bad_element(path.rsplit(['/', ':']).next().unwrap_or_default())
         }
         "" => error(ErrorTag::InvalidValue),
         _ => error(ErrorTag::OperationFailed).with_app_tag(&app_tag),

@@ -67,7 +67,7 @@ impl Broker {
                 .map(|path| NodeMetadata { capabilities: metadata.at(schema, &path), node: path.to_text(schema) });
             all.filter(|node| node.capabilities != NodeCapabilities::default()).collect()
         };
-        Ok(self.consult(who, list).await)
+        Ok(self.with_fleet(who, list).await)
     }
 
     /// Runs `get-measurement-metadata` for the nearest optimized point at or above the selector, if there is one.
@@ -105,7 +105,7 @@ impl Broker {
                 .collect();
             (periods, feed)
         };
-        let (subscribed_periods, feed) = self.consult(who, overlapping).await;
+        let (subscribed_periods, feed) = self.with_fleet(who, overlapping).await;
 
         let start = Instant::now();
         if feed.needs_samples {
@@ -129,7 +129,7 @@ impl Broker {
         let (device, ..) =
             self.selected(who, "get-system-node-capabilities", device, ("/".into(), Prefixes::default())).await?;
         let rights = self.access.rights(who);
-        self.consult(who, move |fleet| {
+        self.with_fleet(who, move |fleet| {
             fleet.require_whole(&rights, "/ietf-system-capabilities:system-capabilities")?;
             let modules = ["ietf-system-capabilities@2022-02-17", "ietf-notification-capabilities@2022-02-17", "ietf-system-node-metadata@2020-03-23", "tagpush@2026-12-21"];
             let content = without_empty_members(system_capabilities(Some(&device), None));
@@ -148,15 +148,16 @@ impl Broker {
         (path, prefixes): (String, Prefixes),
     ) -> Result<(Arc<Device>, InstancePath, NodeSet), RpcError> {
         let rights = self.authorize(who, MODULE, operation)?;
-        self.consult(who, move |fleet| {
+        self.with_fleet(who, move |fleet| {
             let device = fleet.device_named(device.as_deref(), &rights)?.clone();
             let path = if path == "/" {
                 Ok(NodeId::ROOT.into())
             } else {
                 InstancePath::resolve(device.schema(), &path, &prefixes)
             };
-            let path =
-                path.map_err(|reason| RpcError::invalid(format!("node-selector: {reason}")).about("node-selector"))?;
+            let path = path.map_err(|reason| {
+                RpcError::invalid(format!("node-selector: {reason}")).with_bad_element("node-selector")
+            })?;
             let view = rights.view(device.resource(), Operation::Read)?;
             Ok((device, path, view))
         })

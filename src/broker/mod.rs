@@ -228,7 +228,7 @@ impl Broker {
     }
 
     /// Runs work on the fleet that may take long, off the I/O threads and in one of the user's turns.
-    pub async fn consult<T: Send + 'static>(
+    pub async fn with_fleet<T: Send + 'static>(
         &self,
         who: &Principal,
         work: impl FnOnce(&Fleet) -> T + Send + 'static,
@@ -252,14 +252,14 @@ impl Broker {
     ) -> Result<Plan, RpcError> {
         let rights = self.authorize(who, "tagpush", "compile-filter")?;
         let trigger = is_on_change.then_some(Trigger::ANY_CHANGE);
-        self.consult(who, move |fleet| fleet.plan_for(target, trigger, encoding, &rights, Strictness::Refuse)).await
+        self.with_fleet(who, move |fleet| fleet.plan_for(target, trigger, encoding, &rights, Strictness::Refuse)).await
     }
 
-    /// Returns an update for each device of `target`, with what the user may read. [`Update::taken`] then reads its data.
+    /// Returns an update for each device of `target`, with what the user may read. [`Update::read_fresh`] then reads its data.
     pub async fn updates(self: &Arc<Self>, who: &Principal, target: Target) -> Result<Vec<Update>, RpcError> {
         let rights = self.authorize(who, "ietf-netconf", "get")?;
         let plan = move |fleet: &Fleet| fleet.plan_for(target, None, Encoding::Json, &rights, Strictness::Refuse);
-        let plan = self.consult(who, plan).await?;
+        let plan = self.with_fleet(who, plan).await?;
         self.refresh_system_data(&plan).await;
         Ok(plan.updates(self.now()).collect())
     }
@@ -267,7 +267,8 @@ impl Broker {
     /// Fails for the first of `targets` that could never select anything.
     pub async fn check_targets(&self, who: &Principal, targets: Vec<Target>) -> Result<(), RpcError> {
         let rights = self.access.rights(who);
-        self.consult(who, move |fleet| targets.iter().try_for_each(|target| fleet.check_target(target, &rights))).await
+        self.with_fleet(who, move |fleet| targets.iter().try_for_each(|target| fleet.check_target(target, &rights)))
+            .await
     }
 
     pub fn module_text(&self, who: &Principal, name: &str, revision: Option<&str>) -> Result<Arc<str>, RpcError> {

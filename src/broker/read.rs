@@ -80,7 +80,7 @@ impl Broker {
     pub async fn read(self: &Arc<Self>, who: &Principal, read: Read) -> Result<Bytes, RpcError> {
         let (rights, read) = (self.access.rights(who), Arc::new(read));
         let (broker, asked) = (self.clone(), read.clone());
-        let mut parts = self.consult(who, move |fleet| broker.parts(fleet, &asked, &rights)).await?;
+        let mut parts = self.with_fleet(who, move |fleet| broker.parts(fleet, &asked, &rights)).await?;
         for part in parts.iter_mut().filter(|part| !part.device.is_system()) {
             let (device, needs_samples) = (&part.device, part.device.needs_samples(&part.selection));
             part.root = match part.needs.clone() {

@@ -189,11 +189,13 @@ impl Broker {
     pub fn kill_session(&self, who: &Principal, id: u32) -> Result<(), RpcError> {
         self.authorize(who, MODULE, "kill-session")?;
         if id == who.session {
-            return Err(RpcError::invalid("a session cannot kill itself; use close-session").about("session-id"));
+            return Err(
+                RpcError::invalid("a session cannot kill itself; use close-session").with_bad_element("session-id")
+            );
         }
         self.end_session(id, SessionEnd::Killed { by: who.session })
             .then_some(())
-            .ok_or_else(|| RpcError::invalid(format!("there is no session {id}")).about("session-id"))
+            .ok_or_else(|| RpcError::invalid(format!("there is no session {id}")).with_bad_element("session-id"))
     }
 
     /// Locks the running configuration. Only a user who may edit it can keep others from it.

@@ -107,7 +107,7 @@ fn device(
         }
         let advertised =
             advertised.and_then(|path| MetadataFile::read(&path, entry.limits()).map_err(|reason| warn(&reason)).ok());
-        metadata.extend(advertised.map(MetadataFile::of_a_device));
+        metadata.extend(advertised.map(MetadataFile::supplied_by_device));
         model.map_err(|error| warn(&error)).ok()
     });
     let awaits_modules = cache.is_some() && fetched.is_none();

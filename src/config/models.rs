@@ -77,8 +77,8 @@ impl<'a> Loader<'a> {
 
     fn with_advertised(&mut self, model: &Model, path: &Path) -> Result<Arc<Model>, ModelError> {
         let known = self.models.advertised.get(path).or(self.before.advertised.get(path)).cloned();
-        let file =
-            known.map_or_else(|| TagFile::read(path, self.limits).map(|file| Arc::new(file.of_a_device())), Ok)?;
+        let file = known
+            .map_or_else(|| TagFile::read(path, self.limits).map(|file| Arc::new(file.supplied_by_device())), Ok)?;
         self.models.advertised.insert(path.into(), file.clone());
         model.retagged(Some(file), &self.tags.all_files()).map(Arc::new)
     }

@@ -14,7 +14,7 @@ use crate::receiver::QueuePool;
 use crate::{document, server};
 
 pub(super) struct Receivers {
-    /// Each name, with its entry of `/tagpush:receivers` if it is sound.
+    /// The name of each receiver, with its entry of `/tagpush:receivers` unless that has errors.
     pub entries: Vec<(String, Option<Json>)>,
     pub exports: Exports,
 }

@@ -161,7 +161,7 @@ impl Page {
             if !encoded.get(&key).is_some_and(|known| known.update.is_same_as(&update)) {
                 let device = key.device.clone();
                 let leaves = self.labels.clone();
-                let made = update.consult(move |rows| {
+                let made = update.visit_rows(move |rows| {
                     blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves })
                 });
                 let blocks = made.await.into_iter().map(Arc::new).collect();

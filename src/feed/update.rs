@@ -71,7 +71,7 @@ impl Update {
     }
 
     /// Reads the device, and returns the same selection with fresh data, for a receiver that was last sent `previous`.
-    pub async fn taken(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, RpcError> {
+    pub async fn read_fresh(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, RpcError> {
         let (snapshot, freshness) = self.feed.device().read(self.feed.needs(), self.feed.needs_samples).await?;
         // A device that has been replaced has other nodes.
         let previous = previous.filter(|previous| Arc::ptr_eq(previous.feed.device(), self.feed.device()));
@@ -224,7 +224,7 @@ impl Update {
     }
 
     /// Runs `work` on all rows of the update, off the I/O threads if they are many.
-    pub async fn consult<T: Send + 'static>(&self, work: impl FnOnce(&Rows<'_>) -> T + Send + 'static) -> T {
+    pub async fn visit_rows<T: Send + 'static>(&self, work: impl FnOnce(&Rows<'_>) -> T + Send + 'static) -> T {
         let update = self.clone();
         self.view.run(None, move || update.with_rows(RowFilter::All, work)).await
     }

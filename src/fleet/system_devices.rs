@@ -41,7 +41,7 @@ impl SystemDevices {
     pub fn new(fleet: &Fleet, limits: &Arc<Limits>) -> Result<Self, String> {
         let models = fleet.models_from_default();
         let model = Arc::new(
-            Model::of_broker(models.iter().map(|model| &*model.schema), limits).map_err(|error| error.to_string())?,
+            Model::for_broker(models.iter().map(|model| &*model.schema), limits).map_err(|error| error.to_string())?,
         );
         let counters = model.schema.node_ids().filter(|&node| model.schema.node(node).has_counter_type()).collect();
         Ok(Self {

@@ -125,14 +125,14 @@ impl Dialer {
             let cause = std::error::Error::source(&error);
             error_chain(cause.unwrap_or(&error))
         })?;
-        self.greeting(&watch).await.map(|()| (channel, watch.lost.clone()))
+        self.server_preface(&watch).await.map(|()| (channel, watch.lost.clone()))
     }
 
     pub async fn http2(&self) -> Result<Http2, String> {
         let transport = self.clone().connect().await.map_err(|error| error_chain(&error))?;
         let watch = Arc::new(Watch::default());
         let connection = Http2::over(Watched::new(transport, watch.clone()), self.origin(), self.keepalive).await;
-        self.greeting(&watch).await?;
+        self.server_preface(&watch).await?;
         connection.map_err(|error| error_chain(&error))
     }
 
@@ -142,7 +142,7 @@ impl Dialer {
 
     /// Waits for the first bytes from the other end, since the kernel accepts a connection even for a program that
     /// hangs.
-    async fn greeting(&self, watch: &Watch) -> Result<(), String> {
+    async fn server_preface(&self, watch: &Watch) -> Result<(), String> {
         tokio::select! {
             biased;
             () = watch.greeted.cancelled() => Ok(()),

@@ -201,23 +201,23 @@ impl RpcError {
     }
 
     /// Names `element` as the `bad-element`.
-    pub fn about(self, element: &str) -> Self {
+    pub fn with_bad_element(self, element: &str) -> Self {
         self.with_info("bad-element", element)
     }
 
     /// Names `element` as the `bad-element`, and its namespace or module, if it states one, as the `bad-namespace`.
     pub fn with_bad_element_and_namespace(self, element: &Element) -> Self {
         match &element.space {
-            ModuleRef::Unstated => self.about(&element.name),
+            ModuleRef::Unstated => self.with_bad_element(&element.name),
             ModuleRef::Module(space) | ModuleRef::Namespace(space) => {
-                self.about(&element.name).with_info("bad-namespace", space)
+                self.with_bad_element(&element.name).with_info("bad-namespace", space)
             }
         }
     }
 
     /// Names the `bad-attribute`, and its element as the `bad-element`.
     pub fn with_bad_attribute(self, attribute: &str, element: &str) -> Self {
-        self.with_info("bad-attribute", attribute).about(element)
+        self.with_info("bad-attribute", attribute).with_bad_element(element)
     }
 
     /// Returns the `error-app-tag`: the reason's identity, or else the tag that was set.

@@ -17,9 +17,8 @@ impl<'a> Input<'a> {
     /// The namespaces of standard modules are not told apart, since clients mix them up.
     pub fn new(element: &'a Element, known: &[&str]) -> Result<Self, RpcError> {
         if !element.is_interior() {
-            return Err(
-                RpcError::tagged(ErrorTag::BadElement, format!("{} takes no value", element.name)).about(&element.name)
-            );
+            return Err(RpcError::tagged(ErrorTag::BadElement, format!("{} takes no value", element.name))
+                .with_bad_element(&element.name));
         }
         let mut seen = Vec::new();
         for child in element.children() {
@@ -34,9 +33,11 @@ impl<'a> Input<'a> {
             } else if !names().any(|known| known == name) {
                 let message =
                     format!("{} has no parameter {}{}", element.name, quoted(name), suggestion(name, names()));
-                return Err(RpcError::tagged(ErrorTag::UnknownElement, message).about(name));
+                return Err(RpcError::tagged(ErrorTag::UnknownElement, message).with_bad_element(name));
             } else if seen.contains(&name) {
-                return Err(RpcError::tagged(ErrorTag::BadElement, format!("{name} is given twice")).about(name));
+                return Err(
+                    RpcError::tagged(ErrorTag::BadElement, format!("{name} is given twice")).with_bad_element(name)
+                );
             }
             seen.extend(known.contains(&name).then_some(name));
         }
@@ -50,7 +51,7 @@ impl<'a> Input<'a> {
     /// Returns the error that says that one of `names` is required.
     pub fn missing(self, names: &[&str]) -> RpcError {
         let message = format!("{} needs {}", self.0.name, names.join(" or "));
-        RpcError::tagged(ErrorTag::MissingElement, message).about(names.first().unwrap_or(&""))
+        RpcError::tagged(ErrorTag::MissingElement, message).with_bad_element(names.first().unwrap_or(&""))
     }
 
     pub fn required(self, name: &str) -> Result<&'a Element, RpcError> {
@@ -63,7 +64,7 @@ impl<'a> Input<'a> {
         match (given.next(), given.next()) {
             (Some(first), Some(second)) => {
                 Err(RpcError::tagged(ErrorTag::BadElement, format!("{} does not go with {}", second.name, first.name))
-                    .about(&second.name))
+                    .with_bad_element(&second.name))
             }
             (first, _) => Ok(first),
         }
@@ -93,21 +94,21 @@ impl<'a> Input<'a> {
 pub(crate) fn choose<T: Copy>(name: &str, word: &str, options: &[(&str, T)]) -> Result<T, RpcError> {
     options.iter().find(|(known, _)| *known == word).map(|(_, value)| *value).ok_or_else(|| {
         let names: Vec<_> = options.iter().map(|(name, _)| *name).collect();
-        RpcError::invalid(format!("{name}: {} is not one of {}", quoted(word), names.join(", "))).about(name)
+        RpcError::invalid(format!("{name}: {} is not one of {}", quoted(word), names.join(", "))).with_bad_element(name)
     })
 }
 
 /// Returns the trimmed text of a leaf, or an error if the element has children.
 pub(crate) fn text(leaf: &Element) -> Result<&str, RpcError> {
-    leaf.text()
-        .map(str::trim)
-        .ok_or_else(|| RpcError::invalid(format!("{} holds a value, not other nodes", leaf.name)).about(&leaf.name))
+    leaf.text().map(str::trim).ok_or_else(|| {
+        RpcError::invalid(format!("{} holds a value, not other nodes", leaf.name)).with_bad_element(&leaf.name)
+    })
 }
 
 fn parse<T: FromStr<Err: Display>>(leaf: &Element) -> Result<T, RpcError> {
     let text = text(leaf)?;
     text.parse().map_err(|reason| {
-        RpcError::invalid(format!("{} cannot be {}: {reason}", leaf.name, quoted(text))).about(&leaf.name)
+        RpcError::invalid(format!("{} cannot be {}: {reason}", leaf.name, quoted(text))).with_bad_element(&leaf.name)
     })
 }
 

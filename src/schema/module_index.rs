@@ -35,7 +35,7 @@ impl ModuleSet {
     }
 
     /// Returns the set of the modules for the broker's own data, operations and events.
-    pub fn of_broker() -> Self {
+    pub fn for_broker() -> Self {
         Self { built_in: builtin::BROKER_MODULES, has_events_as_data: true, ..Self::default() }
     }
 

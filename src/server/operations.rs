@@ -76,7 +76,7 @@ pub(super) async fn call(
                 element.child("format").map(|leaf| input::identity(leaf, MONITORING.name, "ncm")).transpose()?;
             if let Some(other) = format.filter(|&format| format != "yang") {
                 return Err(RpcError::invalid(format!("modules have the format yang, and not {}", quoted(other)))
-                    .about("format"));
+                    .with_bad_element("format"));
             }
             let (name, version) = (input.required_parsed::<String>("identifier")?, input.parsed::<String>("version")?);
             Output::Schema(broker.module_text(who, &name, version.as_deref().filter(|version| !version.is_empty()))?)

@@ -123,7 +123,7 @@ impl<'a> Editor<'a> {
                 if !matches!(operation, EditOperation::Delete | EditOperation::Remove) && !written.contains(&node) {
                     if let Some(&rival) = written.iter().find(|&&other| self.schema.exclude_each_other(node, other)) {
                         let message = format!("this does not go with {}", self.schema.node(rival).name);
-                        return Err(self.error(ErrorTag::BadElement, &message).about(&element.name));
+                        return Err(self.error(ErrorTag::BadElement, &message).with_bad_element(&element.name));
                     }
                     written.push(node);
                 }
@@ -142,7 +142,7 @@ impl<'a> Editor<'a> {
             self.error(ErrorTag::UnknownNamespace, &reason).with_bad_element_and_namespace(element)
         })?;
         let Some(node) = schema.child(self.path.node, module, &element.name) else {
-            let rpc_error = self.error(ErrorTag::UnknownElement, "").about(&element.name);
+            let rpc_error = self.error(ErrorTag::UnknownElement, "").with_bad_element(&element.name);
             return Err(RpcError { message: schema.no_such_child(self.path.node, &element.name), ..rpc_error });
         };
         self.path.node = node;
@@ -152,7 +152,8 @@ impl<'a> Editor<'a> {
         let key_of = |key: NodeId| {
             let name = &*schema.node(key).name;
             let missing = || {
-                self.error(ErrorTag::MissingElement, &format!("an entry needs the key {}", quoted(name))).about(name)
+                self.error(ErrorTag::MissingElement, &format!("an entry needs the key {}", quoted(name)))
+                    .with_bad_element(name)
             };
             Ok((key, self.value(key, element.child(name).ok_or_else(missing)?)?))
         };

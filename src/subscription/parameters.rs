@@ -68,7 +68,7 @@ impl Parameters {
                     "there is no stream {}; there is \"{STREAM_NAME}\"",
                     quoted(&name)
                 ))
-                .about("stream"));
+                .with_bad_element("stream"));
             }
             Some(_) => parameters.trigger = Some(Trigger::Event { replay_start: input.parsed("replay-start-time")? }),
             None if parameters.trigger.is_none() => return Err(input.missing(&["periodic", "on-change"])),

@@ -121,7 +121,7 @@ impl TagFile {
     }
 
     /// Renames the file to show, in messages and explanations, that a device reported these tags itself.
-    pub fn of_a_device(self) -> Self {
+    pub fn supplied_by_device(self) -> Self {
         Self { name: "the device's own tags".into(), ..self }
     }
 

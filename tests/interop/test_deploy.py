@@ -93,7 +93,7 @@ def test_the_lab_runs_and_prometheus_answers_the_dashboard(lab, monkeypatch):
     answers = [ask(query.replace("$__rate_interval", "1m")) for query in queries]
     assert answers[0][0]["value"][1] == "1"
     # The lab has no router, spool or cluster, so the names of the metrics are looked up in the source.
-    source = (PROJECT / "src/server/metrics.rs").read_text()
+    source = "".join((PROJECT / "src" / folder / "metrics.rs").read_text() for folder in ("base", "server"))
     assert all(f'"{name}"' in source for name in re.findall(r"tagpush_(\w+)", " ".join(queries) + ALERTS.read_text()))
 
 

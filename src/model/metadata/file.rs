@@ -41,7 +41,7 @@ pub(crate) struct MetadataFile {
     warning: Option<String>,
     /// Whether a device supplied the file. Entries that name nothing then cause no warning, since a device describes
     /// more than the loaded modules and the operator cannot mend its file.
-    is_of_a_device: bool,
+    is_supplied_by_device: bool,
 }
 
 struct Entry {
@@ -67,8 +67,8 @@ impl MetadataFile {
         Ok(Self { name, warning: decoded.warning, ..file })
     }
 
-    pub fn of_a_device(self) -> Self {
-        Self { is_of_a_device: true, ..self }
+    pub fn supplied_by_device(self) -> Self {
+        Self { is_supplied_by_device: true, ..self }
     }
 
     pub fn parse(text: &str, limits: &Limits) -> Result<Self, String> {
@@ -110,7 +110,7 @@ impl MetadataFile {
         self.entries
             .iter()
             .filter_map(|entry| {
-                resolve(entry).map_err(|warning| warnings.extend((!self.is_of_a_device).then_some(warning))).ok()
+                resolve(entry).map_err(|warning| warnings.extend((!self.is_supplied_by_device).then_some(warning))).ok()
             })
             .collect()
     }

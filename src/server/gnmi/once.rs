@@ -35,7 +35,7 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
             let encode = move |rows: &Rows<'_>| {
                 depth.map_or_else(|| updates(rows, style, 0).parts.concat(), |depth| subtrees(rows, style, depth))
             };
-            let body = update.consult(encode).await;
+            let body = update.visit_rows(encode).await;
             if response.len() + body.len() > MAX_GET_BYTES {
                 return Err(Status::resource_exhausted(format!(
                     "the response is larger than the limit of {MAX_GET_BYTES} bytes; subscribe with ONCE"
@@ -115,5 +115,5 @@ async fn take_all(
 ) -> Result<Vec<Result<Update, RpcError>>, RpcError> {
     let updates = context.broker.updates(&context.who, context.target(choice)?).await?;
     let now = context.broker.now();
-    Ok(join_all(updates.iter().map(|update| update.taken(now, told.get(update.device())))).await)
+    Ok(join_all(updates.iter().map(|update| update.read_fresh(now, told.get(update.device())))).await)
 }

@@ -158,7 +158,7 @@ impl broker_server::Broker for Service {
         let filter = requests::filter(request.filter, &self.0.limits)?;
         let (nodes, warnings) = self
             .0
-            .consult(&rights.who.clone(), move |fleet| {
+            .with_fleet(&rights.who.clone(), move |fleet| {
                 fleet
                     .look_up(filter.as_ref(), &request.devices, &rights)
                     .map(|matches| (matches.nodes(), matches.warnings))
@@ -171,7 +171,7 @@ impl broker_server::Broker for Service {
         let (rights, request) = self.authorize(request, "explain-tags").await?;
         let explanations = self
             .0
-            .consult(&rights.who.clone(), move |fleet| fleet.explain(&request.path, &request.devices, &rights))
+            .with_fleet(&rights.who.clone(), move |fleet| fleet.explain(&request.path, &request.devices, &rights))
             .await?;
         Ok(proto::ExplainTagsResponse { tags: explanations.into_iter().map(Into::into).collect() }.into())
     }
@@ -188,7 +188,7 @@ impl broker_server::Broker for Service {
                 warnings: matches.warnings,
             })
         };
-        Ok(self.0.consult(&who, export).await?.into())
+        Ok(self.0.with_fleet(&who, export).await?.into())
     }
 
     async fn change_tag(&self, request: Request<proto::ChangeTagRequest>) -> Reply<proto::ChangeTagResponse> {

@@ -64,9 +64,9 @@ pub(crate) async fn answer(
     let mut operation = rpc.as_mut().and_then(|rpc| rpc.take_children().pop());
     let outcome = match (checked, &mut operation) {
         (Ok(()), Some(operation)) => run(broker, &session.who, operation).await,
-        (checked, _) => Err(checked
-            .err()
-            .unwrap_or_else(|| RpcError::tagged(ErrorTag::MissingElement, "the rpc has no operation").about("rpc"))),
+        (checked, _) => Err(checked.err().unwrap_or_else(|| {
+            RpcError::tagged(ErrorTag::MissingElement, "the rpc has no operation").with_bad_element("rpc")
+        })),
     };
     let (rpc, schema) = (rpc.as_ref(), broker.schema());
     match outcome {
@@ -105,14 +105,14 @@ fn parse(request: &[u8], limits: &Limits) -> (Option<Element>, Result<(), RpcErr
     let checked = match rpc.children() {
         _ if !rpc.is_ietf(BASE.name, "rpc") => {
             Err(RpcError::tagged(ErrorTag::UnknownElement, format!("expected an rpc of {}", BASE.namespace))
-                .about(&rpc.name))
+                .with_bad_element(&rpc.name))
         }
         _ if rpc.attribute("message-id").is_none() => {
             Err(RpcError::tagged(ErrorTag::MissingAttribute, "an rpc needs a message-id")
                 .with_bad_attribute("message-id", "rpc"))
         }
         [_, second, ..] => {
-            Err(RpcError::tagged(ErrorTag::UnknownElement, "an rpc has one operation").about(&second.name))
+            Err(RpcError::tagged(ErrorTag::UnknownElement, "an rpc has one operation").with_bad_element(&second.name))
         }
         _ => Ok(()),
     };
@@ -211,7 +211,10 @@ fn require_running(holder: &Element) -> Result<(), RpcError> {
     {
         only if &*only.name == "running" => Ok(()),
         only if &*only.name == "datastore" => require_writable(only),
-        other => Err(RpcError::invalid(format!("there is no {}; there is running", other.name)).about(&other.name)),
+        other => {
+            Err(RpcError::invalid(format!("there is no {}; there is running", other.name))
+                .with_bad_element(&other.name))
+        }
     }
 }
 
@@ -227,20 +230,19 @@ fn require_writable(leaf: &Element) -> Result<(), RpcError> {
     if datastore(leaf)? == Datastore::Running {
         Ok(())
     } else {
-        Err(RpcError::invalid("the operational datastore is read-only").about("datastore"))
+        Err(RpcError::invalid("the operational datastore is read-only").with_bad_element("datastore"))
     }
 }
 
 fn edit_options(operation: &Element) -> Result<(EditOperation, EditMode), RpcError> {
     let require_config = |input: Input<'_>| match input.required("config")? {
         config if config.is_interior() => Ok(()),
-        _ => Err(RpcError::tagged(ErrorTag::BadElement, "config holds elements, not text").about("config")),
+        _ => Err(RpcError::tagged(ErrorTag::BadElement, "config holds elements, not text").with_bad_element("config")),
     };
     let input = match &*operation.name {
         "delete-config" => {
-            return Err(
-                RpcError::invalid("the running configuration cannot be deleted, and there is no other").about("target")
-            );
+            return Err(RpcError::invalid("the running configuration cannot be deleted, and there is no other")
+                .with_bad_element("target"));
         }
         "validate" => {
             let source = Input::new(operation, &["source"])?.required("source")?;
@@ -256,7 +258,8 @@ fn edit_options(operation: &Element) -> Result<(EditOperation, EditMode), RpcErr
             require_running(input.required("target")?)?;
             let source = input.required("source")?;
             if source.child("config").is_none() {
-                return require_running(source).and(Err(RpcError::invalid("the source is the target").about("source")));
+                return require_running(source)
+                    .and(Err(RpcError::invalid("the source is the target").with_bad_element("source")));
             }
             return require_config(Input::new(source, &["config"])?).map(|()| (EditOperation::Replace, EditMode::Set));
         }
@@ -333,7 +336,7 @@ fn data_read(operation: &Element, limits: &Limits) -> Result<Read, RpcError> {
     if let Some(misplaced) =
         origin_filter.or(operation.child("with-origin")).filter(|_| datastore != Datastore::Operational)
     {
-        return Err(RpcError::invalid("only the operational datastore has origins").about(&misplaced.name));
+        return Err(RpcError::invalid("only the operational datastore has origins").with_bad_element(&misplaced.name));
     }
     let origins = origin_filter.map(|first| {
         let mut names = Vec::new();

@@ -139,7 +139,9 @@ async fn edit(broker: &Arc<Broker>, request: &mut Request, target: InstancePath)
 
 fn edit_datastore(broker: &Broker, tree: &mut Tree, whole: &Element, method: &Method) -> Result<(), RpcError> {
     if !whole.is_ietf(RESTCONF.name, "data") || !whole.is_interior() {
-        return Err(RpcError::tagged(ErrorTag::UnknownElement, "expected ietf-restconf:data").about(&whole.name));
+        return Err(
+            RpcError::tagged(ErrorTag::UnknownElement, "expected ietf-restconf:data").with_bad_element(&whole.name)
+        );
     }
     for element in whole.children() {
         broker.refuse_device_data(element)?;

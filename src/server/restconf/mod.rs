@@ -125,7 +125,7 @@ impl Server {
         // An example in RFC 8650 names the input after the operation, so that is accepted too.
         if !input.is_ietf(module.name, "input") && *input.name != *name {
             return Err(RpcError::tagged(ErrorTag::UnknownElement, format!("expected {}:input", module.name))
-                .about(&input.name)
+                .with_bad_element(&input.name)
                 .into());
         }
         let uri_start =
