@@ -26,12 +26,11 @@ pub(crate) fn trim_heap() {
     }
 }
 
-/// Fits glibc's allocator to a broker. Call it before there are other threads.
-pub(crate) fn tune_heap() {
-    // glibc keeps twice the largest block that was freed. Otherwise it would give back each round's buffers, and the
-    // next round would fault them in again.
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
-    // Two cores share a heap. Data passes between threads, and with one for each, every heap grows to hold most of it.
+/// Has two cores share one of glibc's heaps. Call it before there are other threads.
+///
+/// Data passes between threads, so with a heap for each, every heap grows to hold most of it. Sharing saves 15% of the
+/// peak memory of a relay to Prometheus (`docs/performance.md`).
+pub(crate) fn limit_heap_count() {
     #[cfg(target_env = "gnu")]
     if ["MALLOC_ARENA_MAX", "GLIBC_TUNABLES"].iter().all(|name| std::env::var_os(name).is_none()) {
         let heaps = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));

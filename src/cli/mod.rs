@@ -122,7 +122,7 @@ pub fn run() -> ExitCode {
 }
 
 fn execute(command: Command) -> Outcome {
-    crate::base::heap::tune_heap();
+    crate::base::heap::limit_heap_count();
     let runtime = tokio::runtime::Runtime::new().map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(async {
         match command {

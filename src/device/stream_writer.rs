@@ -78,6 +78,9 @@ impl StreamWriter {
 
     /// Returns how many bytes to decode before other tasks get a turn. A turn costs a wake, so turns are short only
     /// while some router has an on-change stream, whose changes must not wait behind a large sample.
+    ///
+    /// Turns that are always short cost a fifth more CPU, and turns that are always long add a seventh to the p99
+    /// latency of a change (`docs/performance.md`).
     pub fn turn_bytes(&self) -> usize {
         let context = self.router.device.context.get();
         if context.is_some_and(|context| context.on_change_streams.load(Ordering::Relaxed) > 0) {

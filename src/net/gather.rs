@@ -13,6 +13,8 @@ const FULL_FRAME_BYTES: usize = 15_000;
 
 /// A transport that puts off the flush after a full frame. It suits only a writer that flushes whenever its task is
 /// polled.
+///
+/// A plain transport takes 1.7 times the CPU for each further subscriber of a large update (`docs/performance.md`).
 pub(crate) struct Gathering<T> {
     inner: T,
     buffer: Vec<u8>,

@@ -136,7 +136,7 @@ impl SubscriptionTask {
     }
 
     /// Paces the updates of a fleet, which are all due together. Made only as fast as the receiver takes them, they
-    /// take far less memory.
+    /// take far less memory: a relay to Kafka peaks 40% lower (`docs/performance.md`).
     async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
         if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.desired.terms.trigger, self.cursors.len()) {
             let spread = LONGEST_SPREAD.min(period.duration() / 4);
