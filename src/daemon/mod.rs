@@ -224,10 +224,8 @@ impl Daemon {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::{AtomicBool, Ordering};
 
     use super::*;
-    use crate::base::time::{Clock, Timestamp};
 
     fn setup(text: &str, folder: &tempfile::TempDir) -> Setup {
         let file = SettingsFile::built_in("the test", text, folder.path().into());
@@ -237,19 +235,8 @@ mod tests {
     #[tokio::test(flavor = "multi_thread")]
     async fn a_panic_in_a_vital_task_ends_the_daemon_with_an_error_that_names_it() {
         let (folder, vital) = (tempfile::TempDir::new().unwrap(), VitalTasks::default());
-        let mut setup = setup("listen = { http = \"127.0.0.1:0\" }", &folder);
-        let has_started = Arc::new(AtomicBool::new(false));
-        let flag = has_started.clone();
-        setup.parts.clock = Clock::new(move || {
-            flag.store(true, Ordering::Relaxed);
-            Timestamp::now()
-        });
-        let inject = vital.watch("the gRPC listener", async {
-            while !has_started.load(Ordering::Relaxed) {
-                tokio::task::yield_now().await;
-            }
-            panic!("injected")
-        });
+        let setup = setup("listen = { http = \"127.0.0.1:0\" }", &folder);
+        let inject = vital.watch("the gRPC listener", async { panic!("injected") });
         let (outcome, ()) = tokio::join!(serve(setup, None, &vital, std::future::pending()), inject);
         assert!(
             matches!(outcome, Err(DaemonError::Runtime(reason)) if reason == "the gRPC listener panicked: injected")

@@ -54,7 +54,7 @@ impl Model {
     }
 
     /// Returns the model of the broker's own data, whose values may name the modules of `devices`.
-    pub fn of_broker<'a>(devices: impl Iterator<Item = &'a Schema>, limits: &Arc<Limits>) -> Result<Self, ModelError> {
+    pub fn for_broker<'a>(devices: impl Iterator<Item = &'a Schema>, limits: &Arc<Limits>) -> Result<Self, ModelError> {
         let schema = Schema::load(&ModuleSet::for_broker(), limits)?;
         for other in devices {
             schema.add_foreign_modules(other);
