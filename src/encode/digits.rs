@@ -1,5 +1,5 @@
 //! Writes integers eight bytes at a time. `itoa` would need a copy from its own buffer, which costs a call for each
-//! number. This takes a sixth off the time to encode a table of counters (`docs/performance.md`).
+//! number. This takes a fifth or more off the time to encode a table of counters (`docs/performance.md`).
 
 const EIGHT_DIGITS: u64 = 100_000_000;
 const ZEROS: u64 = u64::from_le_bytes([b'0'; 8]);
