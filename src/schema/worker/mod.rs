@@ -69,8 +69,10 @@ impl Drop for Process {
 impl Process {
     fn start(schema: &Schema) -> io::Result<Self> {
         let (control, theirs) = UnixStream::pair()?;
-        // This path stays the running program even after an upgrade has replaced its file.
-        let child = Command::new("/proc/self/exe")
+        // Once an upgrade has replaced the program's file, only /proc leads to the running version. That path is not the
+        // first choice, since under valgrind it leads to valgrind.
+        let program = std::env::current_exe().ok().filter(|path| path.exists());
+        let child = Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()))
             .arg0("tagpush")
             .arg(WORKER_ARGUMENT)
             .stdin(OwnedFd::from(theirs))
