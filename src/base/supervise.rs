@@ -1,15 +1,16 @@
 //! Keeps a panic in a long-lived task from going unnoticed.
 //!
 //! A task that serves one device, receiver or subscription is started again by [`restart_on_panic`]. A task that the
-//! whole broker needs runs under [`VitalTasks`], and its failure ends the process.
+//! whole broker needs runs under [`VitalTasks`], and its failure ends the process. A task that works for one of those
+//! is a [`Subtask`], whose panic becomes its owner's.
 
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
-use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::future::{FutureExt, OptionFuture};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
+use tokio_util::task::AbortOnDropHandle;
 use tracing::error;
 
 use super::backoff::Backoff;
@@ -47,16 +48,47 @@ pub(crate) async fn restart_on_panic<F: Future>(
     let mut backoff = Backoff::new(fastrand::Rng::new());
     loop {
         let began = Instant::now();
-        let pause: Duration = match catch_panic(async { start().await }).await {
+        match catch_panic(async { start().await }).await {
             Ok(output) => return output,
-            Err(message) => {
-                record_panic(metrics, kind, name, &message);
-                // The report may touch the state that caused the panic, and must not end the supervisor.
-                let _ = std::panic::catch_unwind(AssertUnwindSafe(&mut report));
-                backoff.after_attempt(began.elapsed())
-            }
-        };
-        sleep(pause).await;
+            Err(message) => record_panic(metrics, kind, name, &message),
+        }
+        // The report may touch the state that caused the panic, and must not end the supervisor.
+        let _ = std::panic::catch_unwind(AssertUnwindSafe(&mut report));
+        sleep(backoff.after_attempt(began.elapsed())).await;
+    }
+}
+
+/// Like [`restart_on_panic`], but a task that is started while `is_ending` holds is not started again, so that it cannot
+/// keep the broker from stopping. Returns whether the task ended without a panic.
+pub(crate) async fn restart_until_ending<F: Future<Output = ()>>(
+    metrics: &Metrics,
+    kind: TaskKind,
+    name: &str,
+    mut start: impl FnMut() -> F,
+    report: impl FnMut(),
+    is_ending: impl Fn() -> bool,
+) -> bool {
+    let mut was_last_try = false;
+    let start = || OptionFuture::from((!std::mem::replace(&mut was_last_try, is_ending())).then(&mut start));
+    restart_on_panic(metrics, kind, name, start, report).await.is_some()
+}
+
+/// A task that works for a supervised one. Dropping it ends the task.
+pub(crate) struct Subtask(Option<AbortOnDropHandle<()>>);
+
+impl Subtask {
+    pub fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(Some(AbortOnDropHandle::new(tokio::spawn(task))))
+    }
+
+    /// Waits until the task has ended, and passes its panic on to the caller.
+    pub async fn join(&mut self) {
+        let Some(task) = &mut self.0 else { return };
+        let outcome = task.await;
+        self.0 = None;
+        if let Err(Ok(payload)) = outcome.map_err(tokio::task::JoinError::try_into_panic) {
+            std::panic::resume_unwind(payload);
+        }
     }
 }
 
@@ -114,6 +146,25 @@ mod tests {
         assert_eq!(reports, 5);
         assert!(starts.windows(2).map(|pair| pair[1] - pair[0]).is_sorted() && starts[0] < starts[1]);
         assert!(metrics.render().contains("tagpush_task_panics_total{kind=\"device\"} 5\n"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_task_that_panics_as_it_ends_gets_one_more_try() {
+        let starts = std::cell::Cell::new(0);
+        let start = || {
+            starts.set(starts.get() + 1);
+            async { panic!("injected") }
+        };
+        let metrics = Metrics::new();
+        assert!(!restart_until_ending(&metrics, TaskKind::Receiver, "c1", start, || (), || starts.get() >= 3).await);
+        assert_eq!(starts.get(), 4);
+    }
+
+    #[tokio::test]
+    async fn the_panic_of_a_subtask_becomes_that_of_its_owner() {
+        let mut subtask = Subtask::spawn(async { panic!("injected") });
+        assert_eq!(catch_panic(subtask.join()).await, Err("injected".into()));
+        assert_eq!(catch_panic(subtask.join()).await, Ok(()));
     }
 
     #[tokio::test]

@@ -2,7 +2,7 @@
 //!
 //! Printing needs no YANG modules: the broker says which leaves are keys and which are counters.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
@@ -82,7 +82,7 @@ struct Subscription {
     keys: HashSet<String>,
     counters: HashSet<String>,
     /// The last value of each counter, by device and node.
-    updates: HashMap<String, HashMap<String, (u64, Timestamp)>>,
+    readings: HashMap<String, HashMap<String, (u64, Timestamp)>>,
 }
 
 /// One row of a table: a value, or a list entry or container that holds no value.
@@ -95,7 +95,8 @@ struct Leaf {
 
 impl Subscription {
     fn show(&mut self, text: &str) -> String {
-        let elements = document::parse(text, &Limits::default()).unwrap_or_default();
+        static LIMITS: LazyLock<Limits> = LazyLock::new(Limits::default);
+        let elements = document::parse(text, &LIMITS).unwrap_or_default();
         let envelope = elements.first().map_or(&[][..], Element::children);
         let time = envelope.iter().find_map(|field| field.text()?.parse::<Timestamp>().ok());
         let (Some(time), Some(event)) = (time, envelope.iter().find(|field| &*field.name != "eventTime")) else {
@@ -127,7 +128,7 @@ impl Subscription {
         self.flatten(event.child("datastore-contents").map_or(&[], Element::children), "", "", &mut leaves);
         let rows: Vec<_> =
             leaves.iter().map(|leaf| [leaf.node.clone(), leaf.value.clone(), self.rate(device, time, leaf)]).collect();
-        self.updates.entry(device.to_owned()).or_default().retain(|_, (_, read)| *read == time);
+        self.readings.entry(device.to_owned()).or_default().retain(|_, (_, read)| *read == time);
         if rows.is_empty() { "(no data)\n".into() } else { render(["NODE", ">VALUE", ">RATE"], rows) }
     }
 
@@ -189,9 +190,9 @@ impl Subscription {
         let Some(value) = leaf.value.parse().ok().filter(|_| self.counters.contains(&leaf.schema_path)) else {
             return String::new();
         };
-        let updates = self.updates.entry(device.to_owned()).or_default();
-        let has_room = updates.len() < MAX_READINGS || updates.contains_key(&leaf.node);
-        match has_room.then(|| updates.insert(leaf.node.clone(), (value, time))).flatten() {
+        let readings = self.readings.entry(device.to_owned()).or_default();
+        let has_room = readings.len() < MAX_READINGS || readings.contains_key(&leaf.node);
+        match has_room.then(|| readings.insert(leaf.node.clone(), (value, time))).flatten() {
             Some((last, _)) if value < last => "reset".into(),
             Some((last, read)) if read < time => rounded((value - last) as f64 / time.since(read).as_secs_f64()) + "/s",
             _ => "-".into(),

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep, sleep_until};
-use tokio_util::task::AbortOnDropHandle;
 use tracing::info;
 
 use super::kv_store::{Action, LeaseId, MAX_STEPS, MEMBERS, NO_LEASE, OWNERS, Outcome, RESYNC, Revision, Step};
 use super::lease::Lease;
 use super::placement::{Decision, decide};
 use super::{Member, RETRY, view};
+use crate::base::supervise::Subtask;
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::broker::Broker;
@@ -34,7 +35,7 @@ struct Reconciler {
     has_gathered: bool,
     released: HashMap<Arc<str>, Revision>,
     /// The task that waits for updates that were still queued when their devices moved away.
-    stragglers: Option<AbortOnDropHandle<()>>,
+    stragglers: Option<Subtask>,
 }
 
 impl Member {
@@ -73,6 +74,9 @@ impl Member {
                 _ = offers.changed() => {}
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {}
                 () = sleep(RETRY), if outcome.is_err() => {}
+                Some(()) = OptionFuture::from(reconciler.stragglers.as_mut().map(Subtask::join)) => {
+                    reconciler.stragglers = None;
+                }
             }
         }
     }
@@ -202,10 +206,9 @@ impl Reconciler {
             }
         };
         // An earlier task that has not asked for its resync yet goes on beside the new one.
-        let earlier = self.stragglers.take().filter(|task| !task.is_finished());
-        self.stragglers = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-            watch.await;
-            futures_util::future::OptionFuture::from(earlier).await;
-        })));
+        let mut earlier = self.stragglers.take();
+        self.stragglers = Some(Subtask::spawn(async move {
+            tokio::join!(watch, OptionFuture::from(earlier.as_mut().map(Subtask::join)));
+        }));
     }
 }

@@ -223,11 +223,11 @@ pub(crate) fn compile(
     let is_empty = compilations.iter().all(|compilation| compilation.selection.is_empty());
     match filter {
         Filter::Xpath(..) if is_empty => {
-            let hint = missing_step.map(|missing_step| format!(": {missing_step}")).unwrap_or_default();
-            return Err(RpcError::new(
-                Reason::UnchangingSelection,
-                format!("the XPath can never select anything{hint}"),
-            ));
+            let hint = missing_step.as_ref().map(|missing_step| format!(": {missing_step}")).unwrap_or_default();
+            let mut error =
+                RpcError::new(Reason::UnchangingSelection, format!("the XPath can never select anything{hint}"));
+            error.details.missing_step = missing_step;
+            return Err(error);
         }
         // Tags may be assigned later.
         Filter::Tags(_) if is_empty && warnings.is_empty() && missing_step.is_none() => {

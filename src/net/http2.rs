@@ -2,7 +2,7 @@
 //!
 //! A tonic channel adds three tasks and two queues, which is more memory than a small router's data takes.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use tonic::codegen::http::{HeaderMap, Request};
 
 use super::dial::ping_timeout;
 use super::watched::{Watch, Watched};
+use crate::base::supervise::catch_panic;
 
 /// The most bytes of one call that may be in flight or unread.
 const CALL_WINDOW_BYTES: u32 = 2 << 20;
@@ -27,6 +28,8 @@ pub(crate) struct Http2 {
     watch: Arc<Watch>,
     /// Counts the open calls, each of which holds a clone.
     calls: Arc<()>,
+    /// The message of a panic in the connection's task. That task may outlive this handle, so it is no `Subtask`.
+    panic: Arc<OnceLock<String>>,
 }
 
 /// One request and its response. The call counts as open until it is dropped.
@@ -49,18 +52,26 @@ impl Http2 {
             .await?;
         let (pings, calls) = (connection.ping_pong().zip(keepalive), Arc::new(()));
         let (own_watch, open) = (watch.clone(), Arc::downgrade(&calls));
+        let panic = Arc::new(OnceLock::new());
+        let own_panic = panic.clone();
         tokio::spawn(async move {
             let silence = async {
                 let Some((pings, interval)) = pings else { return std::future::pending().await };
                 until_silent(pings, interval, &own_watch, || open.strong_count() > 1).await;
                 own_watch.error.get_or_init(|| "a keepalive ping got no answer".into());
             };
-            tokio::select! {
-                _ = &mut connection => {}
-                () = silence => {}
+            let serve = async {
+                tokio::select! {
+                    _ = &mut connection => {}
+                    () = silence => {}
+                }
+            };
+            // The connection is dropped only after this, so whoever sees it lost also sees the panic.
+            if let Err(message) = catch_panic(serve).await {
+                own_panic.get_or_init(|| message);
             }
         });
-        Ok(Self { sender, origin, watch, calls })
+        Ok(Self { sender, origin, watch, calls, panic })
     }
 
     /// Starts a POST request to `path`.
@@ -74,10 +85,19 @@ impl Http2 {
 
     pub async fn lost(&self) {
         self.watch.lost.cancelled().await;
+        self.pass_on_panic();
+    }
+
+    /// Makes a panic of the connection's task one of the calling task, which is supervised.
+    fn pass_on_panic(&self) {
+        if let Some(message) = self.panic.get() {
+            std::panic::resume_unwind(Box::new(message.clone()));
+        }
     }
 
     /// Returns why the connection was lost, for causes that its calls cannot see.
     pub fn fault(&self) -> Option<&str> {
+        self.pass_on_panic();
         self.watch.error.get().map(String::as_str)
     }
 }
@@ -134,6 +154,17 @@ mod tests {
         client.lost().await;
         assert!(start.elapsed() <= INTERVAL + ping_timeout(INTERVAL));
         assert_eq!(client.fault(), Some("a keepalive ping got no answer"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_panic_in_the_connections_task_reaches_its_owner() {
+        let (near, _far) = duplex(1 << 16);
+        let failing = tokio_util::io::StreamReader::new(futures_util::stream::poll_fn(
+            |_| -> std::task::Poll<Option<std::io::Result<Bytes>>> { panic!("injected") },
+        ));
+        let transport = Watched::new(Box::new(tokio::io::join(failing, near)), Arc::default());
+        let client = Http2::over(transport, "http://test".into(), None).await.unwrap();
+        assert_eq!(catch_panic(client.lost()).await, Err("injected".into()));
     }
 
     #[tokio::test(start_paused = true)]

@@ -14,7 +14,7 @@ use super::subscription::{Delivery, DesiredState, Subscription};
 use super::{ConfiguredReceiver, Publisher, Registry};
 use crate::base::fault::Fault;
 use crate::base::metrics::TaskKind;
-use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
+use crate::base::supervise::{PANIC_NOTICE, restart_until_ending};
 use crate::base::text::{printable, quoted};
 use crate::encode::Encoding;
 use crate::fleet::Plan;
@@ -88,14 +88,8 @@ impl Publisher {
     fn start_export(&self, NewReceiver { receiver, export }: NewReceiver) {
         let metrics = self.metrics.clone();
         self.export_tasks.spawn(async move {
-            let mut is_last_try = false;
-            // Once the queue is closed, an exporter that keeps panicking gets one more try.
-            let start = || match std::mem::replace(&mut is_last_try, receiver.intake.is_closed()) {
-                true => Box::pin(async {}),
-                false => export(),
-            };
-            let report = || receiver.report_failure(PANIC_NOTICE);
-            restart_on_panic(&metrics, TaskKind::Receiver, &receiver.name, start, report).await;
+            let (report, is_ending) = (|| receiver.report_failure(PANIC_NOTICE), || receiver.intake.is_closed());
+            restart_until_ending(&metrics, TaskKind::Receiver, &receiver.name, export, report, is_ending).await;
         });
     }
 

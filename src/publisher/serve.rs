@@ -14,7 +14,7 @@ use super::status::DeliveryState;
 use super::subscription::{Delivery, Subscription};
 use super::task::SubscriptionTask;
 use crate::base::metrics::TaskKind;
-use crate::base::supervise::restart_on_panic;
+use crate::base::supervise::restart_until_ending;
 use crate::subscription::{Room, Source, StateChange};
 
 impl Publisher {
@@ -34,21 +34,12 @@ impl Publisher {
         async move {
             let _finished = finished;
             let sender = || publisher.sender(&subscription, &delivery);
-            let mut has_tried_to_end = false;
-            let start = || {
-                first_task.take().unwrap_or_else(|| {
-                    let sender = sender();
-                    // A task that panics as it ends gets one more try, so that it cannot keep the broker from stopping.
-                    let is_ending = sender.reason_to_end().is_some();
-                    match std::mem::replace(&mut has_tried_to_end, is_ending) {
-                        true => async move { sender.conclude() }.boxed(),
-                        false => publisher.clone().restart_task(sender).boxed(),
-                    }
-                })
-            };
+            let start = || first_task.take().unwrap_or_else(|| publisher.clone().restart_task(sender()).boxed());
+            let (report, is_ending) = (|| sender().report_panic(), || sender().reason_to_end().is_some());
             let name = subscription.header.label();
-            restart_on_panic(&publisher.metrics, TaskKind::Subscription, &name, start, || sender().report_panic())
-                .await;
+            if !restart_until_ending(&publisher.metrics, TaskKind::Subscription, &name, start, report, is_ending).await {
+                sender().conclude();
+            }
         }
     }
 

@@ -140,6 +140,8 @@ pub(crate) struct Details {
     pub is_not_found: bool,
     /// Whether a device is at fault, so that trying later may help.
     pub is_unavailable: bool,
+    /// Of an XPath that selects nothing, the message about its first step that names no node.
+    pub missing_step: Option<String>,
 }
 
 impl RpcError {

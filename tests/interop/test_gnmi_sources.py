@@ -414,7 +414,9 @@ def test_lost_data_is_stale_then_withdrawn_then_back(lab):
 
     device.change({"/system/hostname": "back"})
     device.start()
-    eventually(periodic.states, ["live", "stale", "withdrawn", "live"])
+    eventually(lambda: periodic.states()[3:][-1:], ["live"])
+    # A tick between the router's first message and its sync_response sends what has come, marked as incomplete.
+    assert periodic.states()[3:] in (["live"], ["incomplete", "live"])
     eventually(lambda: [periodic.leaves(), changes.leaves()], [LOSS, {"/system/hostname": "back"}])
     assert flat.next() == {"system/hostname": "back"}
 

@@ -146,9 +146,11 @@ impl Context {
             let checked = self.broker.check_targets(&self.who, targets.collect::<Result<_, _>>()?).await;
             checked.map_err(|rpc_error| match rpc_error.reason {
                 _ if rpc_error.details.is_not_found => Status::not_found(rpc_error.message),
-                Some(Reason::FilterUnsupported | Reason::UnchangingSelection) if !is_query => Status::unimplemented(
-                    rpc_error.message.replace("the XPath can never select anything", "a path is not implemented"),
-                ),
+                Some(Reason::UnchangingSelection) if !is_query => {
+                    let hint = rpc_error.details.missing_step.map(|step| format!(": {step}")).unwrap_or_default();
+                    Status::unimplemented(format!("a path is not implemented{hint}"))
+                }
+                Some(Reason::FilterUnsupported) if !is_query => Status::unimplemented(rpc_error.message),
                 _ => rpc_error.into(),
             })?;
         }

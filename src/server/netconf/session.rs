@@ -37,20 +37,20 @@ type Read = (Bytes, OwnedSemaphorePermit);
 pub(super) async fn run(channel: Channel<Msg>, broker: Arc<Broker>, session: Session, stop: CancellationToken) {
     let (input, output) = channel.split();
     let (reads, unread) = mpsc::unbounded_channel();
-    let mut update = std::pin::pin!(read_ahead(input, reads));
+    let mut reader = std::pin::pin!(read_ahead(input, reads));
     let mut server =
         Server { output: &output, broker, session: &session, unread, decoder: Decoder::new(usize::MAX), framing: None };
     let end = tokio::select! {
         end = server.serve(&stop) => end,
         () = session.ended.cancelled() => SessionEnd::Other,
-        () = &mut update => return,
+        () = &mut reader => return,
     };
     drop(server);
     session.end(end);
     let close = async {
         (output.exit_status(u32::from(end != SessionEnd::Closed)).await, output.eof().await, output.close().await)
     };
-    let _ = tokio::time::timeout(CLOSE_TIMEOUT, async { tokio::join!(close, update) }).await;
+    let _ = tokio::time::timeout(CLOSE_TIMEOUT, async { tokio::join!(close, reader) }).await;
 }
 
 /// Passes the client's bytes to `reads`, up to [`MAX_UNREAD_BYTES`] ahead. Returns when the channel is closed.
