@@ -1,8 +1,8 @@
-//! Generates the gRPC code without protoc, and links what the bundled libyang needs.
+//! Generates the gRPC code without protoc, links what the bundled libyang needs, and fingerprints the schema compiler.
 
 use std::error::Error;
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::{env, fs, io};
 
 use prost::Message;
 
@@ -26,6 +26,26 @@ fn main() -> Result<(), Box<dyn Error>> {
         .bytes(".")
         .compile_fds(protox::compile(["tagpush/cluster/v1/member.proto"], ["proto"])?)?;
     link_xxhash();
+    fingerprint_compiler()
+}
+
+/// Hashes all that decides what a cached schema and its tags hold, so that no build uses those of another.
+fn fingerprint_compiler() -> Result<(), Box<dyn Error>> {
+    let mut hasher = blake3::Hasher::new();
+    let mut unvisited: Vec<_> = ["src/schema", "src/tags", "yang", "Cargo.toml"].map(PathBuf::from).into();
+    for path in &unvisited {
+        println!("cargo::rerun-if-changed={}", path.display());
+    }
+    while let Some(path) = unvisited.pop() {
+        if path.is_dir() {
+            let mut entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+            entries.sort();
+            unvisited.append(&mut entries);
+        } else {
+            hasher.update(&fs::read(path)?);
+        }
+    }
+    println!("cargo::rustc-env=TAGPUSH_COMPILER_FINGERPRINT={}", hasher.finalize());
     Ok(())
 }
 

@@ -29,7 +29,7 @@ fn against_the_load(bundle: &Path) -> Result<bool, Box<dyn Error>> {
     let (mut loads, mut indexings, mut compilations) = (Vec::new(), Vec::new(), QUERIES.map(|_| Vec::new()));
     for _ in 0..LOADS {
         let modules = Modules::load(bundle)?;
-        loads.push(modules.time_in_libyang().as_secs_f64());
+        loads.push(modules.time_in_libyang()?.as_secs_f64());
         indexings.push(seconds(|| modules.infer_and_index()));
         let tags = modules.infer_and_index()?;
         for (query, times) in QUERIES.iter().zip(&mut compilations) {
@@ -72,6 +72,7 @@ fn against_an_untagged_device() -> Result<bool, Box<dyn Error>> {
 }
 
 fn main() -> Result<ExitCode, Box<dyn Error>> {
+    tagpush::bench::serve_if_helper();
     println!("{:<56} {:>9} {:>9} {:>7} {:>7}", "work", "ms", "baseline", "ratio", "target");
     let mut is_on_target = against_an_untagged_device()?;
     match std::env::var_os("TAGPUSH_CORPUS") {

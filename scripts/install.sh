@@ -68,6 +68,7 @@ install_test_tools() {
     need libyang2-tools libyang has yanglint
     need openssh-client openssh-clients has ssh
     need curl curl has curl
+    need xz-utils xz has xz
     need iproute2 iproute has ip
     need python3-venv python3 python3 -c 'import ensurepip'
     if ! is_current python tests/requirements.txt examples/python/requirements.txt; then

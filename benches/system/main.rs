@@ -8,6 +8,7 @@ mod bare;
 mod collector;
 mod fan_out;
 mod grpc;
+mod load;
 mod netconf;
 mod process;
 mod relay;
@@ -19,7 +20,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     "netconf",
     "fan-out",
     "huge-push",
@@ -31,6 +32,7 @@ const PARTS: [&str; 11] = [
     "subscriptions",
     "growth",
     "idle",
+    "load",
 ];
 
 static HAS_MISSED: AtomicBool = AtomicBool::new(false);
@@ -60,18 +62,21 @@ async fn run(part: &str) -> Outcome {
         "subscriptions" => scale::subscriptions().await,
         "growth" => scale::growth().await,
         "idle" => scale::idle().await,
+        "load" => load::run().await,
         _ => Err(format!("the parts are {}", PARTS.join(", ")).into()),
     }
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Outcome<ExitCode> {
+    tagpush::bench::serve_if_helper();
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
     match arguments[..] {
         [part @ ("--routers" | "--routers-without-sync"), count, interfaces] => {
             routers::serve(count.parse()?, interfaces.parse()?, part == "--routers").await?
         }
+        ["--compile", folder] => load::time_one_compile(folder)?,
         ["--stores"] => scale::hold_stores()?,
         ["--relay", address, ref routers @ ..] => bare::relay(address, routers)?,
         ["--writer", address, sockets, bytes] => bare::write(address, sockets.parse()?, bytes.parse()?)?,

@@ -1,6 +1,7 @@
 //! What every other folder stands on: text, time, settings, limits, memory, metrics and tasks. Knows nothing of YANG.
 
 pub(crate) mod backoff;
+pub(crate) mod disk_cache;
 pub(crate) mod fault;
 pub(crate) mod files;
 pub(crate) mod globs;
@@ -10,6 +11,7 @@ pub(crate) mod limits;
 pub(crate) mod memory;
 pub(crate) mod metrics;
 pub(crate) mod offload;
+pub(crate) mod progress;
 pub(crate) mod settings;
 pub(crate) mod supervise;
 pub(crate) mod text;

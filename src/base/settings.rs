@@ -18,7 +18,7 @@ use super::text::{Place, nearest, quoted};
 pub(crate) struct Problem {
     pub is_error: bool,
     place: Place,
-    message: String,
+    pub message: String,
 }
 
 impl Display for Problem {

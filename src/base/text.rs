@@ -19,20 +19,24 @@ pub(crate) struct Decoded {
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     let too_large =
         || io::Error::new(io::ErrorKind::FileTooLarge, format!("the file is larger than the limit of {limit} bytes"));
-    match path.metadata()? {
+    let mut bytes = match path.metadata()? {
         // Opening a FIFO would block for ever.
         metadata if !metadata.is_file() => return Err(io::Error::other("not a regular file")),
         metadata if metadata.len() > limit => return Err(too_large()),
-        _ => {}
-    }
-    let mut bytes = Vec::new();
+        metadata => Vec::with_capacity(metadata.len() as usize + 1),
+    };
     File::open(path)?.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 
 /// Reads and decodes an input file, such as data, a module or tags, of at most `limits.file_bytes`.
 pub(crate) fn read_input(path: &Path, limits: &Limits) -> io::Result<Decoded> {
-    read(path, limits.file_bytes.get() as u64).map_err(|error| match error.kind() {
+    decode(&read_input_bytes(path, limits)?)
+}
+
+/// Like [`read_input`], but leaves the decoding to the caller.
+pub(crate) fn read_input_bytes(path: &Path, limits: &Limits) -> io::Result<Vec<u8>> {
+    read_bytes(path, limits.file_bytes.get() as u64).map_err(|error| match error.kind() {
         io::ErrorKind::FileTooLarge => io::Error::other(format!("the file is larger than {}", limits.file_bytes)),
         _ => error,
     })
@@ -72,6 +76,9 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Decoded> {
 }
 
 fn decode_utf8(bytes: &[u8]) -> Decoded {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return Decoded { text: text.into(), warning: None };
+    }
     let mut text = String::with_capacity(bytes.len());
     let mut warning = None;
     for chunk in bytes.utf8_chunks() {
@@ -211,6 +218,13 @@ impl LogThrottle {
 /// Returns a number with its noun, such as "1 error" or "2 errors".
 pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Lists the first few of `items`, and says how many more there are.
+pub(crate) fn some_of(items: &[impl AsRef<str>]) -> String {
+    const SHOWN: usize = 3;
+    let shown = items.iter().take(SHOWN).map(AsRef::as_ref).collect::<Vec<_>>().join(", ");
+    if items.len() > SHOWN { format!("{shown} and {} more", items.len() - SHOWN) } else { shown }
 }
 
 #[cfg(test)]

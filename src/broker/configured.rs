@@ -45,7 +45,7 @@ pub(crate) trait ReceiverFactory: Send + Sync {
     }
 }
 
-fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
+pub(super) fn receivers_of(entry: &Json) -> impl Iterator<Item = &str> {
     entry["receivers"]["receiver"].as_array().into_iter().flatten().filter_map(|receiver| receiver["name"].as_str())
 }
 
@@ -81,7 +81,7 @@ impl Broker {
         new.subscriptions.iter().filter(is_changed).filter_map(fault).collect()
     }
 
-    fn compile_entry(
+    pub(super) fn compile_entry(
         &self,
         parsed: &ParsedConfig,
         id: SubscriptionId,

@@ -6,6 +6,7 @@ mod configuration;
 mod configured;
 mod dynamic;
 mod metadata;
+mod preview;
 mod read;
 mod reload;
 mod sessions;

@@ -10,6 +10,7 @@ use crate::base::supervise::VitalTasks;
 use crate::base::time::{Centiseconds, parse_duration};
 use crate::daemon::{self, SettingsFile};
 use crate::encode::Encoding;
+use crate::fleet::Strictness;
 use crate::net::Listener;
 use crate::running::ConfiguredSubscription;
 use crate::selection::Filter;
@@ -33,8 +34,13 @@ pub(super) struct Options {
 pub(super) async fn run(options: Options) -> Outcome {
     let (limits, vital) = (Arc::<Limits>::default(), VitalTasks::default());
     let settings = SettingsFile::built_in("the demo", SETTINGS, NO_FOLDER.into());
-    let mut setup =
-        settings.load(&Default::default(), &limits, |warning| warn_of([warning]), |error| remark("error", error))?;
+    let mut setup = settings.load(
+        &Default::default(),
+        Strictness::Refuse,
+        &limits,
+        |warning| warn_of([warning]),
+        |error| remark("error", error),
+    )?;
     let target = Target::operational(Filter::tags(&options.query, &limits)?, Vec::new());
     let plan = setup.parts.fleet.plan(target.clone(), None, Encoding::Json)?;
     warn_of(&plan.warnings);

@@ -7,6 +7,7 @@ mod demo;
 mod manual;
 mod metadata;
 mod notifications;
+mod plan;
 mod score;
 mod serve;
 mod status;
@@ -25,6 +26,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::debug_fn;
 
+use crate::base::progress;
 use crate::base::text::printable;
 use crate::daemon::DaemonError;
 use crate::rpc::RpcError;
@@ -52,6 +54,8 @@ enum Command {
     Check(serve::CheckOptions),
     /// List the nodes that match a tag query, or the XPath that it becomes
     Tags(tags::Options),
+    /// Show what each router would be asked; subscribes to nothing
+    Plan(plan::Options),
     /// Add, mask or remove a tag on a running broker
     Tag(tag::Options),
     /// Show how often each node can be collected, its SNMP object, and what is best fetched whole
@@ -106,12 +110,13 @@ impl From<FilterError> for Failure {
 
 /// Runs the `tagpush` command with the arguments of this process.
 pub fn run() -> ExitCode {
-    if let Some(exit_code) = crate::schema::run_if_xpath_worker() {
+    if let Some(exit_code) = crate::schema::run_if_helper() {
         return exit_code;
     }
     let cli = Cli::parse();
     let is_daemon = matches!(cli.command, Command::Serve(_) | Command::Collect(_));
-    start_logging(cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN }));
+    let level = cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN });
+    start_logging(level, cli.log.unwrap_or(LevelFilter::INFO));
     let (message, status) = match execute(cli.command) {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
         Err(Failure::Runtime(message)) => (message, 1),
@@ -128,7 +133,8 @@ fn execute(command: Command) -> Outcome {
         match command {
             Command::Demo(options) => demo::run(options).await,
             Command::Serve(options) => serve::run(options).await,
-            Command::Check(options) => serve::check(&options),
+            Command::Check(options) => serve::check(&options).await,
+            Command::Plan(options) => plan::run(options).await,
             Command::Tags(options) => tags::run(options).await,
             Command::Tag(options) => tag::run(options).await,
             Command::Metadata(options) => metadata::run(options).await,
@@ -145,7 +151,7 @@ fn execute(command: Command) -> Outcome {
 }
 
 /// Sends the log to standard error. Only tagpush's own events are logged: a library's may hold a request's passwords.
-fn start_logging(level: LevelFilter) {
+fn start_logging(level: LevelFilter, progress_level: LevelFilter) {
     let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_ansi(io::stderr().is_terminal());
     // Control characters in fields are escaped, so that an event is always one line.
     let fields = debug_fn(|out, field, value| {
@@ -156,7 +162,8 @@ fn start_logging(level: LevelFilter) {
         out.write_str(&printable(&value))
     });
     let lines = lines.with_target(false).log_internal_errors(false).fmt_fields(fields.delimited(" "));
-    let _ = tracing_subscriber::registry().with(lines).with(Targets::new().with_target("tagpush", level)).try_init();
+    let targets = Targets::new().with_target("tagpush", level).with_target(progress::LOG_TARGET, progress_level);
+    let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();
 }
 
 /// Writes to standard output, and flushes.

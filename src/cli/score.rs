@@ -7,7 +7,7 @@ use super::tags::load_rules;
 use super::{Failure, Outcome, print, table, warn_of};
 use crate::base::limits::Limits;
 use crate::base::text::{self, quoted};
-use crate::model::Model;
+use crate::model::ModelMaker;
 use crate::schema::ModuleSet;
 
 const COLUMNS: [&str; 5] = ["bundle", "path", "opm", "kind", "group"];
@@ -47,7 +47,8 @@ pub(super) fn run(options: &Options) -> Outcome {
     let mut scored = Vec::new();
     for (bundle, labels) in parse(&file.text).map_err(located)? {
         let folders = vec![options.labels.parent().unwrap_or(Path::new("")).join(bundle)];
-        let model = Model::load(&ModuleSet::from_folders(folders), Some(&rules), &[], &Default::default())
+        let model = ModelMaker::for_command()
+            .load(&ModuleSet::from_folders(folders), Some(rules.clone()), &[])
             .map_err(|error| located(error.to_string()))?;
         warn_of(model.schema.skipped().iter().map(ToString::to_string));
         let tags = model.tags();

@@ -10,8 +10,10 @@ use crate::base::supervise::VitalTasks;
 use crate::base::text::counted;
 use crate::broker::Broker;
 use crate::cluster::Pin;
-use crate::config::Models;
+use crate::config::{Models, Setup};
 use crate::daemon::{self, Reloading, SettingsFile};
+use crate::fleet::{DevicePreview, Strictness};
+use crate::source::ModuleChanges;
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -32,19 +34,23 @@ pub(super) async fn run(options: Options) -> Outcome {
     let hangups =
         signal(SignalKind::hangup()).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")))?;
     let settings = SettingsFile::read(options.config)?;
-    let setup =
-        settings.load(&Models::default(), &Arc::default(), daemon::log_warning, |line| remark("error", line))?;
-    Ok(daemon::serve(setup, Some(Reloading { settings, hangups }), &VitalTasks::default(), stop).await?)
+    let new_modules = Arc::<ModuleChanges>::default();
+    let models = Models::for_broker(new_modules.clone());
+    let setup = settings
+        .load(&models, Strictness::Refuse, &Arc::default(), daemon::log_warning, |line| remark("error", line))?;
+    Ok(daemon::serve(setup, Some(Reloading { settings, hangups, new_modules }), &VitalTasks::default(), stop).await?)
 }
 
-pub(super) fn check(options: &CheckOptions) -> Outcome {
-    let settings = SettingsFile::read(Some(options.config.clone()))?;
-    let setup = settings.load(
-        &Models::default(),
-        &Arc::default(),
-        |line| remark("warning", line),
-        |line| remark("error", line),
-    )?;
+/// Loads settings for a command other than `serve`, and prints their problems.
+pub(super) fn load_settings(settings: &SettingsFile) -> Outcome<Setup> {
+    let (warn, fail) = (|line: &str| remark("warning", line), |line: &str| remark("error", line));
+    let setup = settings.load(&Models::for_command(), Strictness::Refuse, &Arc::default(), warn, fail)?;
+    settings.keep_cached(&setup.models);
+    Ok(setup)
+}
+
+pub(super) async fn check(options: &CheckOptions) -> Outcome {
+    let setup = load_settings(&SettingsFile::read(Some(options.config.clone()))?)?;
     let devices = setup.sources.iter().zip(&setup.parts.fleet.devices);
     for (source, device) in devices.filter(|(_, device)| setup.pins[&device.name] != Pin::Elsewhere) {
         warn_of(source.problems(device).iter().map(|problem| format!("device {}: {problem}", device.name)));
@@ -54,7 +60,11 @@ pub(super) fn check(options: &CheckOptions) -> Outcome {
         (setup.parts.receivers.len(), "receiver"),
         (setup.parts.subscriptions.len(), "subscription"),
     ];
-    warn_of(Broker::new(setup.parts).map_err(Failure::Usage)?.1);
+    let (broker, warnings) = Broker::new(setup.parts).map_err(Failure::Usage)?;
+    warn_of(warnings);
+    let fleet = broker.fleet();
+    let plans = broker.preview_configured(&Vec::from_iter(&fleet.devices)).await;
+    warn_of(plans.iter().flat_map(DevicePreview::warnings));
     print(&format!(
         "{}: ok ({})\n",
         options.config.display(),

@@ -10,8 +10,8 @@ use crate::base::limits::Limits;
 use crate::device::Device;
 use crate::encode::Encoding;
 use crate::fleet::{Fleet, TaggedNode};
-use crate::model::Model;
-use crate::schema::ModuleSet;
+use crate::model::ModelMaker;
+use crate::schema::{ModuleList, ModuleSet};
 use crate::selection::Filter;
 use crate::subscription::Target;
 use crate::tags::{Explanation, Rules, TagFile, Tree};
@@ -34,6 +34,9 @@ pub(super) struct Options {
     device: Vec<String>,
     #[arg(long, value_enum, default_value_t = Format::Table)]
     format: Format,
+    /// For json: give each node the key "module-tags" too
+    #[arg(long)]
+    module_tags: bool,
     /// For instance-data: the names of draft revision 00, rather than 07
     #[arg(long)]
     revision_00: bool,
@@ -50,6 +53,9 @@ struct Local {
     /// A folder of YANG modules [default: the built-in ietf-interfaces and ietf-ip]
     #[arg(long, value_name = "DIR")]
     yang: Vec<PathBuf>,
+    /// A device's saved hello, YANG library or gNMI Capabilities reply; only the modules that it lists are used
+    #[arg(long, value_name = "FILE", requires = "yang")]
+    capabilities: Option<PathBuf>,
     /// Further tags, as /module-tags instance data
     #[arg(long, value_name = "FILE")]
     tag_file: Vec<PathBuf>,
@@ -103,10 +109,16 @@ pub(super) async fn run(options: Options) -> Outcome {
     warn_of(warnings);
     print(&match answer {
         Answer::Text(text) => text,
-        Answer::Nodes(nodes) if options.format == Format::Json => format!("{:#}\n", serde_json::json!(nodes)),
+        Answer::Nodes(mut nodes) if options.format == Format::Json => {
+            for node in nodes.iter_mut().filter(|_| !options.module_tags) {
+                node.module_tags.clear();
+            }
+            serde_json::to_string_pretty(&nodes).unwrap_or_default() + "\n"
+        }
         Answer::Explanations(all) if options.format == Format::Json => format!("{:#}\n", serde_json::json!(all)),
         Answer::Nodes(nodes) => {
-            table::render(["PATH", "TAGS"], nodes.into_iter().map(|node| [node.path, node.tags.join(" ")]))
+            let row = |node: TaggedNode| [node.path, node.tags.join(" "), node.module_tags.join(" ")];
+            table::render(["PATH", "TAGS", "MODULE TAGS"], nodes.into_iter().map(row))
         }
         Answer::Explanations(all) => {
             let row =
@@ -141,9 +153,10 @@ fn load(local: Local) -> Outcome<Fleet> {
     let modules = if local.yang.is_empty() {
         ModuleSet::with_interfaces(Vec::new())
     } else {
-        ModuleSet::from_folders(local.yang)
+        let list = local.capabilities.map(|path| ModuleList::read(&path, &Limits::default())).transpose();
+        ModuleSet { list: list.map_err(Failure::Usage)?.map(Arc::new), ..ModuleSet::from_folders(local.yang) }
     };
-    let model = Model::load(&modules, rules.as_ref(), &files, &Default::default()).map_err(usage)?;
+    let model = ModelMaker::for_command().load(&modules, rules, &files).map_err(usage)?;
     warn_of(model.warnings());
     let fleet = Fleet::new(vec![Arc::new(Device::local("local", "none", Vec::new(), model.into()))]);
     warn_of(fleet.unresolved_tags());
@@ -212,7 +225,11 @@ async fn ask(client: &Client, question: Question, devices: Vec<String>) -> Outco
             let mut batches = client.call(request, async |broker, request| broker.look_up_tags(request).await).await?;
             let (mut nodes, mut warnings) = (Vec::new(), Vec::new());
             while let Some(batch) = batches.message().await.map_err(|status| client.failure(&status))? {
-                nodes.extend(batch.nodes.into_iter().map(|node| TaggedNode { path: node.path, tags: node.tags }));
+                nodes.extend(batch.nodes.into_iter().map(|node| TaggedNode {
+                    path: node.path,
+                    tags: node.tags,
+                    module_tags: node.module_tags,
+                }));
                 warnings.extend(batch.warnings);
             }
             (Answer::Nodes(nodes), warnings)

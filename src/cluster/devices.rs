@@ -4,28 +4,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
-use tokio::sync::Notify;
 use tokio::time::sleep;
 use tracing::{debug, info};
 
 use super::Member;
 use super::placement::Place;
 use crate::device::{Device, Router};
-use crate::source::netconf::ModuleCache;
-use crate::source::{Source, member};
+use crate::source::{ModuleCache, ModuleChanges, Source, member};
 use crate::upstream::keep_subscribed;
 
 /// How long a device may have no owner before that is reported. A handover takes less than this.
 const HANDOVER: Duration = Duration::from_secs(3);
 /// The time between checks of the owner's modules for a device, while this member has none.
 const FIRST_MODULE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The time between those checks once this member has the modules.
+/// The longest time between those checks, which they grow to once this member has the modules.
 const MODULE_CHECK_INTERVAL: Duration = Duration::from_mins(1);
 
 impl Member {
     /// Keeps reading a device that is not pinned to this member, as it moves between owners. `source` is `None` for an
     /// aggregate. Never returns.
-    pub async fn run_device(&self, source: Option<&Source>, router: &Router, new_modules: &Arc<Notify>) {
+    pub async fn run_device(&self, source: Option<&Source>, router: &Router, new_modules: &Arc<ModuleChanges>) {
         let device = &router.device;
         let follow = async {
             loop {
@@ -51,7 +49,13 @@ impl Member {
         async move { drop(places.wait_for(|places| places.get(&device) != from.as_ref()).await) }
     }
 
-    async fn read_at(&self, place: Option<Place>, source: Option<&Source>, router: &Router, new_modules: &Arc<Notify>) {
+    async fn read_at(
+        &self,
+        place: Option<Place>,
+        source: Option<&Source>,
+        router: &Router,
+        new_modules: &Arc<ModuleChanges>,
+    ) {
         let device = &router.device;
         match place {
             Some(Place::Here) => {
@@ -74,26 +78,30 @@ impl Member {
         }
     }
 
-    /// Copies the modules that the owner has fetched from the device, so that no other member logs in to it.
+    /// Copies the modules or the list of them that the owner has from the device, so that no other member logs in to it.
     async fn keep_modules(
         &self,
         owner: &member::Client<'_>,
         cache: &ModuleCache,
         device: &Device,
-        new_modules: &Notify,
+        new_modules: &ModuleChanges,
     ) {
+        let mut interval = FIRST_MODULE_CHECK_INTERVAL;
         loop {
             let turn = self.copying.lock().await;
             match cache.copy(|name| owner.module_file(&device.name, name)).await {
                 Ok(true) => {
                     info!(device = %device.name, "its modules are copied from its owner");
-                    new_modules.notify_one();
+                    new_modules.announce();
                 }
                 Ok(false) => {}
                 Err(reason) => debug!(device = %device.name, "cannot copy its modules: {reason}"),
             }
             drop(turn);
-            sleep(if device.awaits_modules() { FIRST_MODULE_CHECK_INTERVAL } else { MODULE_CHECK_INTERVAL }).await;
+            sleep(interval).await;
+            if !device.awaits_modules() {
+                interval = MODULE_CHECK_INTERVAL.min(interval * 2);
+            }
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::broker::{Broker, Read};
 use crate::net::{Incoming, Peer};
 use crate::rpc::RpcError;
 use crate::selection::Filter;
-use crate::source::netconf::ModuleCache;
+use crate::source::ModuleCache;
 use crate::store::Operations;
 use crate::subscription::{Parameters, Trigger};
 use crate::wire::member::member_server::{self, MemberServer};

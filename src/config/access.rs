@@ -75,9 +75,10 @@ fn public_keys(entry: &Table<'_>) -> Vec<Vec<u8>> {
 fn confinement(entry: &Table<'_>, fleet: Option<&Fleet>) -> Confinement {
     let devices = device_globs(entry, fleet).and_then(|globs| entry.check("devices", glob_set(&globs)));
     let tags = entry.string("tags").and_then(|query| entry.check("tags", Filter::tags(&query, entry.limits())));
-    let warnings = fleet
-        .zip(tags.as_ref())
-        .and_then(|(fleet, query)| entry.check("tags", fleet.check_access_filter(query, false)));
+    let warnings = fleet.zip(tags.as_ref()).and_then(|(fleet, query)| match fleet.check_access_filter(query, false) {
+        Err(error) if fleet.excuses_unknown_names() => Some(vec![error.message]),
+        outcome => entry.check("tags", outcome),
+    });
     for warning in warnings.iter().flatten() {
         entry.warn("tags", warning);
     }

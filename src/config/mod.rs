@@ -3,6 +3,7 @@
 mod access;
 mod aggregates;
 mod cluster;
+mod compilations;
 mod devices;
 mod limits;
 mod models;
@@ -25,6 +26,7 @@ use crate::base::time::{Clock, Timestamp};
 use crate::broker::Parts;
 use crate::cluster::Pins;
 use crate::derive::Aggregates;
+use crate::fleet::Strictness;
 use crate::net::Listener;
 use crate::server;
 use crate::source::Source;
@@ -68,13 +70,23 @@ pub(crate) struct Setup {
     pub pins: Pins,
 }
 
+/// What decides how settings are read, besides their text.
+pub(crate) struct Circumstances<'a> {
+    /// The models of the last load, which are reused where they are the same.
+    pub before: &'a Models,
+    /// Whether a filter that does not fit the modules is an error.
+    pub strictness: Strictness,
+    /// A saved list of modules for every device with `yang`, in place of its own.
+    pub capabilities: Option<&'a Path>,
+}
+
 /// Reads the settings in `text`, and changes `limits` to what they say. Returns the setup if there is no error, and
 /// every problem in the order of the text.
 pub(crate) fn load(
     text: &str,
     folder: &Path,
     environment: &dyn Fn(&str) -> Option<String>,
-    before: &Models,
+    circumstances: &Circumstances<'_>,
     limits: &Arc<Limits>,
 ) -> (Option<Setup>, Vec<Problem>) {
     let reader = Reader { text, folder, environment, limits, problems: Vec::new().into() };
@@ -83,22 +95,26 @@ pub(crate) fn load(
         reader.report(true, error.span().map_or(0, |span| span.start), error.message());
     }
     // A document with broken syntax is not read further, since what the parser recovers would give false errors.
-    let setup =
-        syntax_errors.is_empty().then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS), before)).flatten();
+    let setup = syntax_errors
+        .is_empty()
+        .then(|| read(&Table::new(&reader, document.get_ref(), 0, KEYS), circumstances))
+        .flatten();
     let problems = reader.into_problems();
     (setup.filter(|_| problems.iter().all(|problem| !problem.is_error)), problems)
 }
 
-fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
+fn read(file: &Table<'_>, &Circumstances { before, strictness, capabilities }: &Circumstances<'_>) -> Option<Setup> {
     limits::put_in_force(file, file.limits());
     let state_folder = file.path("state-dir").unwrap_or_else(|| file.beside(DEFAULT_STATE_FOLDER));
     let tags = tags::read(file, &state_folder);
-    let mut loader = Loader::new(before, &tags, file.limits());
+    let mut loader = Loader::new(before, &tags, file.limits(), &state_folder);
+    loader.capabilities = capabilities;
     let cluster = cluster::read(file, &state_folder);
     let pinning = cluster::Pinning { has_cluster: file.has("cluster"), settings: cluster.as_ref() };
     let devices::Devices { mut fleet, sources, mut pins, is_whole } =
         devices::read(file, &mut loader, &state_folder, pinning);
     let models = loader.models;
+    fleet.has_changing_modules |= strictness == Strictness::Tolerate;
     let mut is_whole = is_whole && tags.is_whole;
     fleet.tag_files.clone_from(&tags.files);
     let mut aggregates = Aggregates::default();
@@ -116,7 +132,7 @@ fn read(file: &Table<'_>, before: &Models) -> Option<Setup> {
         {
             aggregates.set_tags(&fleet, indexes);
         }
-        for warning in fleet.unresolved_tags() {
+        for warning in fleet.unresolved_tags().into_iter().filter(|_| models.compiling().is_empty()) {
             file.warn("tag-files", warning);
         }
     }

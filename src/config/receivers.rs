@@ -104,7 +104,7 @@ fn check_names(entry: &Table<'_>, fleet: &Fleet) {
                 .node_ids()
                 .any(|node| label.ends_with(&*schema.node(node).name) && matches_label_path(schema, node, &label))
         };
-        if !fleet.devices.iter().any(|device| is_in(device.schema())) {
+        if !fleet.awaits_modules() && !fleet.models().iter().any(|model| is_in(&model.schema)) {
             entry.warn("labels", format!("no list of any device has a leaf {}", quoted(&label)));
         }
     }

@@ -53,8 +53,10 @@ fn subscription(
     let filter_key = if entry.has("tags") { "tags" } else { "xpath" };
     let target = Target::operational(filter?, devices);
     let plan = fleet?.plan(target.clone(), trigger, encoding);
-    if let (Err(rpc_error), true) = (&plan, fleet?.awaits_modules()) {
-        entry.warn(filter_key, format!("it waits for modules that are yet to be fetched: {rpc_error}"));
+    if let (Err(rpc_error), true) = (&plan, fleet?.excuses_unknown_names()) {
+        let waits = "it waits for modules that are yet to be fetched or compiled";
+        let cause = if fleet?.awaits_modules() { waits } else { "it does not fit the modules that the devices have" };
+        entry.warn(filter_key, format!("{cause}: {rpc_error}"));
         return Some(ConfiguredSubscription {
             name,
             target,

@@ -9,8 +9,6 @@ use crate::tags::{Rules, TagFile};
 
 pub(super) struct TagSources {
     pub rules: Option<Arc<Rules>>,
-    /// The contents of the files of further inference rules, which show at a reload whether the rules have changed.
-    pub rule_texts: Option<Vec<Vec<u8>>>,
     pub files: Vec<Arc<TagFile>>,
     pub running: Option<RunningFile>,
     /// Whether all of these loaded without an error.
@@ -45,7 +43,6 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> TagSources {
     let load = if file.has("cluster") { RunningFile::load_of_cluster } else { RunningFile::load };
     let running = file.check("state-dir", load(state_folder.into()));
     TagSources {
-        rule_texts: rules.as_ref().map(|_| file.paths("inference-rules").iter().flat_map(std::fs::read).collect()),
         rules: rules.map(Arc::new),
         files: files.into_iter().flatten().map(Arc::new).collect(),
         is_whole: is_whole && running.is_some(),

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use super::load;
+use super::{Circumstances, load};
+use crate::fleet::Strictness;
 
 const HOST: &str = "[[device]]\nname = 'host'\nsource = 'host'\n";
 const ROUTERS: &str = "device = [{ name = 'r1', group = 'g' }, { name = 'r2', group = 'g' }]
@@ -15,7 +16,9 @@ const RECEIVER: &str = "[[receiver]]\nname = 'c1'\nprotocol = 'grpc'\naddress = 
 
 fn errors(text: &str) -> Vec<String> {
     let environment = |name: &str| (name == "SECRET").then(|| "hunter2".to_owned());
-    let (setup, problems) = load(text, Path::new("folder"), &environment, &Default::default(), &Default::default());
+    let circumstances =
+        Circumstances { before: &Default::default(), strictness: Strictness::Refuse, capabilities: None };
+    let (setup, problems) = load(text, Path::new("folder"), &environment, &circumstances, &Default::default());
     let errors: Vec<_> = problems.iter().filter(|problem| problem.is_error).map(ToString::to_string).collect();
     assert_eq!(setup.is_some(), errors.is_empty());
     errors
@@ -125,7 +128,17 @@ fn no_error_repeats_a_secret() {
 #[test]
 fn devices_with_equal_modules_share_one_schema() {
     let text = format!("{HOST}[[device]]\nname = 'lab'\nsource = 'file'\npath = 'lab.json'");
-    let devices =
-        load(&text, Path::new(""), &|_| None, &Default::default(), &Default::default()).0.unwrap().parts.fleet.devices;
+    let devices = load(
+        &text,
+        Path::new(""),
+        &|_| None,
+        &Circumstances { before: &Default::default(), strictness: Strictness::Refuse, capabilities: None },
+        &Default::default(),
+    )
+    .0
+    .unwrap()
+    .parts
+    .fleet
+    .devices;
     assert!(std::ptr::eq(devices[0].schema(), devices[1].schema()));
 }

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use futures_util::future::{FutureExt, OptionFuture};
 use tokio::signal::unix::Signal;
-use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info, warn};
@@ -17,13 +16,15 @@ use tracing::{error, info, warn};
 use self::listeners::Listeners;
 use self::readers::Readers;
 pub(crate) use self::settings_file::SettingsFile;
+use crate::base::heap::trim_heap;
 use crate::base::offload::offload;
 use crate::base::supervise::VitalTasks;
 use crate::base::text::printable;
 use crate::broker::Broker;
 use crate::cluster::{Member, Pins};
 use crate::config::{Models, Service, Setup};
-use crate::source::Source;
+use crate::fleet::Strictness;
+use crate::source::{ModuleChanges, Source};
 
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
@@ -49,6 +50,8 @@ pub(crate) struct Reloading {
     /// The settings in force.
     pub settings: SettingsFile,
     pub hangups: Signal,
+    /// Told when a router has other modules than its model, or a large model has been compiled.
+    pub new_modules: Arc<ModuleChanges>,
 }
 
 pub(crate) fn log_warning(warning: &str) {
@@ -62,8 +65,6 @@ struct Daemon {
     member: Option<Arc<Member>>,
     readers: Readers,
     models: Arc<Models>,
-    /// Notified when a router has given modules that its model lacks.
-    new_modules: Arc<Notify>,
 }
 
 /// Runs a broker until `stop` or until one of the `vital` tasks fails, and then tells its receivers that it ends.
@@ -74,19 +75,19 @@ pub(crate) async fn serve(
     stop: impl Future<Output = ()>,
 ) -> Result<(), DaemonError> {
     let has_users = !setup.parts.users.is_empty();
+    setup.models.clean_up(&[]);
     let (broker, warnings) = Broker::new(setup.parts).map_err(DaemonError::Settings)?;
     for warning in &warnings {
         log_warning(warning);
     }
     let member = setup.cluster.map(Member::new).transpose().map_err(DaemonError::Settings)?;
-    let new_modules = Arc::new(Notify::new());
+    let new_modules = reloading.as_ref().map_or_else(Arc::default, |reloading| reloading.new_modules.clone());
     let mut daemon = Daemon {
         broker: broker.clone(),
         listeners: Listeners::new(&broker, vital),
         member: member.clone(),
-        readers: Readers::new(member.clone(), new_modules.clone()),
+        readers: Readers::new(member.clone(), new_modules),
         models: setup.models.into(),
-        new_modules,
     };
     let opened = daemon.listeners.open(&setup.listeners, has_users).await.map_err(DaemonError::Runtime)?;
     daemon.listeners.keep(&setup.listeners, opened);
@@ -150,36 +151,44 @@ impl Daemon {
     }
 
     async fn keep_reloading(&mut self, reloading: Option<Reloading>) -> ! {
-        let Some(Reloading { settings: mut in_force, mut hangups }) = reloading else {
+        let Some(Reloading { settings: mut in_force, mut hangups, new_modules }) = reloading else {
             match std::future::pending::<std::convert::Infallible>().await {}
         };
         let limits = self.broker.limits.clone();
         loop {
-            let settings = tokio::select! {
-                _ = hangups.recv() => SettingsFile::read(in_force.path.clone()),
+            let (settings, strictness) = tokio::select! {
+                _ = hangups.recv() => {
+                    self.models.forget_failures();
+                    (SettingsFile::read(in_force.path.clone()), Strictness::Refuse)
+                }
                 // New modules do not have the file read again: it may be half edited, and nobody has asked for that.
-                () = self.new_modules.notified() => {
+                // Nor may a filter that they do not fit keep the devices from having them.
+                () = new_modules.announced() => {
                     tokio::time::sleep(GATHERING).await;
-                    Ok(in_force.clone())
+                    (Ok(in_force.clone()), Strictness::Tolerate)
                 }
             };
-            let restore_limits = limits.checkpoint();
-            match async { self.reload(settings?).await }.await {
+            let (restore_limits, changes) = (limits.checkpoint(), new_modules.count());
+            match async { self.reload(settings?, strictness).await }.await {
                 Ok(settings) => {
                     in_force = settings;
                     info!("reloaded");
+                    new_modules.mark_handled(changes, self.models.compiling().clone());
                 }
                 Err(reason) => {
                     restore_limits();
                     error!("{}; the settings in force are kept", printable(&reason.to_string()));
+                    if strictness == Strictness::Tolerate {
+                        new_modules.mark_handled(changes, Default::default());
+                    }
                 }
             }
         }
     }
 
-    async fn reload(&mut self, settings: SettingsFile) -> Result<SettingsFile, DaemonError> {
+    async fn reload(&mut self, settings: SettingsFile, strictness: Strictness) -> Result<SettingsFile, DaemonError> {
         let (file, before, limits) = (settings.clone(), self.models.clone(), self.broker.limits.clone());
-        let load = move || file.load(&before, &limits, log_warning, |line| error!("{}", printable(line)));
+        let load = move || file.load(&before, strictness, &limits, log_warning, |line| error!("{}", printable(line)));
         let setup = offload(load).await?;
         if setup.cluster.as_ref() != self.member.as_ref().map(|member| &member.settings) {
             return Err(DaemonError::Settings("a change to [cluster] takes a restart".into()));
@@ -195,6 +204,12 @@ impl Daemon {
             member.offer(setup.pins);
         }
         self.listeners.start(|_| true);
+        let models = self.models.clone();
+        offload(move || {
+            models.clean_up(&[]);
+            trim_heap();
+        })
+        .await;
         Ok(settings)
     }
 
@@ -229,7 +244,14 @@ mod tests {
 
     fn setup(text: &str, folder: &tempfile::TempDir) -> Setup {
         let file = SettingsFile::built_in("the test", text, folder.path().into());
-        file.load(&Models::default(), &Arc::default(), |line| panic!("{line}"), |line| panic!("{line}")).unwrap()
+        file.load(
+            &Models::default(),
+            Strictness::Refuse,
+            &Arc::default(),
+            |line| panic!("{line}"),
+            |line| panic!("{line}"),
+        )
+        .unwrap()
     }
 
     #[tokio::test(flavor = "multi_thread")]

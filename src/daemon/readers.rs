@@ -3,16 +3,15 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::cluster::{Member, Pin, Pins};
 use crate::device::{Device, Router};
-use crate::source::{Protocol, Sender, Source};
+use crate::source::{ModuleChanges, Protocol, Sender, Source};
 
 pub(super) struct Readers {
     member: Option<Arc<Member>>,
-    new_modules: Arc<Notify>,
+    new_modules: Arc<ModuleChanges>,
     all: Vec<Reader>,
 }
 
@@ -25,7 +24,7 @@ struct Reader {
 }
 
 impl Readers {
-    pub fn new(member: Option<Arc<Member>>, new_modules: Arc<Notify>) -> Self {
+    pub fn new(member: Option<Arc<Member>>, new_modules: Arc<ModuleChanges>) -> Self {
         Self { member, new_modules, all: Vec::new() }
     }
 
@@ -51,6 +50,7 @@ impl Readers {
 
     fn start(&self, device: Arc<Device>, source: Option<Source>, pin: Pin) -> Reader {
         let member = self.member.clone().filter(|_| pin != Pin::Here);
+        device.set_previewer(source.as_ref().and_then(|source| source.previewer(&device)));
         let task = {
             let (device, source, new_modules) = (device.clone(), source.clone(), self.new_modules.clone());
             async move { device.supervise(|| read(&device, source.as_ref(), member.as_deref(), &new_modules)).await }
@@ -60,8 +60,14 @@ impl Readers {
 }
 
 /// Reads a device through `member` if the cluster decides who owns it, and else from its source.
-async fn read(device: &Arc<Device>, source: Option<&Source>, member: Option<&Member>, new_modules: &Arc<Notify>) {
+async fn read(
+    device: &Arc<Device>,
+    source: Option<&Source>,
+    member: Option<&Member>,
+    new_modules: &Arc<ModuleChanges>,
+) {
     match (member.zip(device.as_router()), source) {
+        _ if !device.can_be_read() => {}
         // The future is boxed, or every device would take its memory, also outside a cluster.
         (Some((member, router)), _) => Box::pin(member.run_device(source, &router, new_modules)).await,
         (None, Some(source)) => source.run(device, new_modules).await,

@@ -7,7 +7,8 @@ use super::DaemonError;
 use crate::base::limits::Limits;
 use crate::base::text;
 use crate::base::text::counted;
-use crate::config::{self, DEFAULT_SETTINGS, Models, Setup};
+use crate::config::{self, Circumstances, DEFAULT_SETTINGS, Models, Setup};
+use crate::fleet::Strictness;
 
 const MAX_SETTINGS_BYTES: u64 = 16 << 20;
 
@@ -19,11 +20,44 @@ pub(crate) struct SettingsFile {
     text: String,
     folder: PathBuf,
     warning: Option<String>,
+    /// The saved list of modules for each device with `yang`, in place of its own.
+    capabilities: Option<PathBuf>,
+    /// The folders that a command has made these settings for. Messages then name no place in the text.
+    subjects: Vec<PathBuf>,
 }
 
 impl SettingsFile {
     pub fn built_in(name: &str, text: &str, folder: PathBuf) -> Self {
-        Self { path: None, name: name.into(), text: text.into(), folder, warning: None }
+        Self {
+            path: None,
+            name: name.into(),
+            text: text.into(),
+            folder,
+            warning: None,
+            capabilities: None,
+            subjects: Vec::new(),
+        }
+    }
+
+    /// Returns the settings of one gNMI router with the modules in `folders`. It has no address that is ever dialled.
+    pub fn of_one_router(folders: &[PathBuf]) -> Self {
+        let paths =
+            toml::Value::from(Vec::from_iter(folders.iter().map(|folder| folder.to_string_lossy().into_owned())));
+        let text = format!(
+            "state-dir = '/nonexistent'\n\
+             device = [{{ name = 'router', source = 'gnmi', address = 'localhost:9339', tls = false, yang = {paths} }}]"
+        );
+        Self { subjects: folders.into(), ..Self::built_in("", &text, PathBuf::new()) }
+    }
+
+    pub fn with_capabilities(self, capabilities: Option<PathBuf>) -> Self {
+        Self { capabilities, ..self }
+    }
+
+    /// Keeps `models` in the user's cache until these settings need others, or are gone.
+    pub fn keep_cached(&self, models: &Models) {
+        let subjects: Vec<_> = self.path.iter().chain(&self.subjects).chain(&self.capabilities).cloned().collect();
+        models.clean_up(&subjects);
     }
 
     /// Reads a settings file. Without a path, returns the default settings.
@@ -40,6 +74,8 @@ impl SettingsFile {
             name,
             text: file.text,
             warning: file.warning,
+            capabilities: None,
+            subjects: Vec::new(),
         })
     }
 
@@ -48,6 +84,7 @@ impl SettingsFile {
     pub fn load(
         &self,
         before: &Models,
+        strictness: Strictness,
         limits: &Arc<Limits>,
         warn: impl Fn(&str),
         fail: impl Fn(&str),
@@ -56,14 +93,20 @@ impl SettingsFile {
         if let Some(warning) = &self.warning {
             warn(&format!("{name}: {warning}"));
         }
+        let circumstances = Circumstances { before, strictness, capabilities: self.capabilities.as_deref() };
         let (setup, problems) =
-            config::load(&self.text, &self.folder, &|variable| std::env::var(variable).ok(), before, limits);
+            config::load(&self.text, &self.folder, &|variable| std::env::var(variable).ok(), &circumstances, limits);
         for problem in &problems {
-            let line = format!("{name}: {problem}");
+            let line = if self.subjects.is_empty() { format!("{name}: {problem}") } else { problem.message.clone() };
             if problem.is_error { fail(&line) } else { warn(&line) }
         }
         let errors = problems.iter().filter(|problem| problem.is_error).count();
-        setup.ok_or_else(|| DaemonError::Settings(format!("{name} has {}", counted(errors, "error"))))
+        let summary = if self.subjects.is_empty() {
+            format!("{name} has {}", counted(errors, "error"))
+        } else {
+            "the modules cannot be loaded".into()
+        };
+        setup.ok_or(DaemonError::Settings(summary))
     }
 }
 

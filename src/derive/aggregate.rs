@@ -15,14 +15,14 @@ use crate::access::Rights;
 use crate::base::limits::Limits;
 use crate::base::offload::offload;
 use crate::base::time::{Clock, Timestamp};
-use crate::device::{DemandGuard, Device, FIRST_DATA_TIMEOUT};
+use crate::device::{DemandGuard, Device, FIRST_DATA_TIMEOUT, Needs};
 use crate::encode::Encoding;
 use crate::feed::Feed;
 use crate::fleet::{Fleet, Strictness};
 use crate::model::{Model, ModelError};
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Kind, ModuleSet, NodeId, Schema, Value};
-use crate::selection::{NodeSet, Purpose, Sets};
+use crate::selection::Purpose;
 use crate::store::{Mode, Row, RowBuilder};
 use crate::subscription::Target;
 use crate::tags::registry::{self, Tag, is_counter};
@@ -57,7 +57,7 @@ impl Aggregate {
         fleet: &Fleet,
         limits: &Arc<Limits>,
     ) -> Result<(Self, Vec<String>), RpcError> {
-        let strictness = if fleet.awaits_modules() { Strictness::Tolerate } else { Strictness::Refuse };
+        let strictness = if fleet.excuses_unknown_names() { Strictness::Tolerate } else { Strictness::Refuse };
         let plan = fleet.plan_for(definition.target.clone(), None, Encoding::Json, &Rights::unlimited(), strictness)?;
         let sources = fleet.subset(plan.feeds.iter().map(|feed| feed.device().clone()).collect());
         let modules = ModuleSet { built_in: &["tagpush-aggregates"], ..ModuleSet::default() };
@@ -83,7 +83,7 @@ impl Aggregate {
             .group_by
             .iter()
             .position(|by| !applies(by))
-            .filter(|_| !self.sources.awaits_modules() && leaves.iter().any(|(_, paths)| !paths.is_empty()))
+            .filter(|_| !self.sources.excuses_unknown_names() && leaves.iter().any(|(_, paths)| !paths.is_empty()))
     }
 
     /// Returns whether this aggregate can go on in place of `other`, which newer settings describe.
@@ -187,22 +187,28 @@ impl Aggregate {
         }
     }
 
-    fn inputs(&self) -> Vec<Input> {
+    /// Returns a feed of each source, with what the aggregate needs of that device.
+    fn feeds(&self) -> Vec<(Arc<Feed>, Needs)> {
         let target = Target::operational(self.definition.target.filter.clone(), vec!["*".into()]);
         let plan = self.sources.plan_for(target, None, Encoding::Json, &Rights::unlimited(), Strictness::Tolerate);
-        let feeds = plan.map(|plan| plan.feeds).inspect_err(|error| self.output.report_failure(&error.message));
-        let input = |feed: Arc<Feed>| {
-            let (schema, own) = (feed.device().schema(), feed.needs());
-            let others =
-                if own.is_nothing() { NodeSet::Nothing } else { grouping::needs(&self.definition.group_by, schema) };
-            let demand = DemandGuard::new(
-                feed.device(),
-                Sets::new(schema, 0).union(&[own, others]),
-                Mode::Every(self.definition.period),
-            );
+        let Ok(plan) = plan.inspect_err(|error| self.output.report_failure(&error.message)) else { return Vec::new() };
+        let needs = plan.needs(|schema, _| grouping::needs(&self.definition.group_by, schema));
+        plan.feeds.into_iter().zip(needs).collect()
+    }
+
+    /// Returns what the aggregate needs of each source, and how often.
+    pub fn needs(&self) -> impl Iterator<Item = (Arc<Device>, Needs, Mode)> {
+        self.feeds()
+            .into_iter()
+            .map(|(feed, needs)| (feed.device().clone(), needs, Mode::Every(self.definition.period)))
+    }
+
+    fn inputs(&self) -> Vec<Input> {
+        let input = |(feed, needs): (Arc<Feed>, Needs)| {
+            let demand = DemandGuard::new(feed.device(), needs, Mode::Every(self.definition.period));
             Input { feed, demand, version: None }
         };
-        feeds.unwrap_or_default().into_iter().map(input).collect()
+        self.feeds().into_iter().map(input).collect()
     }
 
     /// Reads the devices that have changed, and publishes the result.

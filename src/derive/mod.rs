@@ -15,7 +15,9 @@ pub(crate) use self::aggregate::{Aggregate, Definition};
 pub(crate) use self::grouping::GroupBy;
 pub(crate) use self::groups::Function;
 use crate::base::time::Clock;
+use crate::device::{Device, Needs};
 use crate::fleet::Fleet;
+use crate::store::Mode;
 use crate::tags::{TagFile, TagFileError, TagIndex};
 
 /// All aggregates of a broker. Their devices are the last ones of its fleet.
@@ -58,6 +60,11 @@ impl Aggregates {
             let aggregate = self.0.iter().find(|aggregate| Arc::ptr_eq(&aggregate.device().model, model))?;
             Some(aggregate.output_tags(models.iter().copied().zip(earlier)))
         })
+    }
+
+    /// Returns what each aggregate needs of each of its sources, and how often.
+    pub fn needs(&self) -> Vec<(Arc<Device>, Needs, Mode)> {
+        self.0.iter().flat_map(|aggregate| aggregate.needs()).collect()
     }
 
     /// Puts in force the indexes that [`Self::build_tags`] has returned, and has each aggregate select its leaves again.

@@ -16,6 +16,13 @@ use crate::selection::{Filter, NodeSet};
 use crate::store::{BatchBuilder, Change, LeafFilter, Row, Store, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
+/// Does the work of a compiler or an XPath worker, and exits, if this process was started as one.
+pub fn serve_if_helper() {
+    if let Some(exit_code) = crate::schema::run_if_helper() {
+        std::process::exit(i32::from(exit_code != std::process::ExitCode::SUCCESS));
+    }
+}
+
 /// Data of ietf-interfaces and a query for part of it, ready to be encoded.
 pub struct Push {
     encoder: Encoder,
@@ -127,9 +134,9 @@ impl Modules {
         Ok(Self { schema, rules: Rules::built_in().into() })
     }
 
-    /// Returns how long libyang itself took to parse and compile the modules.
-    pub fn time_in_libyang(&self) -> Duration {
-        self.schema.time_in_libyang()
+    /// Returns how long libyang itself takes to parse and compile the modules that are kept, in one context.
+    pub fn time_in_libyang(&self) -> Result<Duration, String> {
+        self.schema.time_of_one_compile()
     }
 
     pub fn infer_and_index(&self) -> Result<Tags, Box<dyn Error>> {

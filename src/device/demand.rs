@@ -22,6 +22,8 @@ pub(crate) struct DemandTable {
     pub streams: HashMap<Demand, usize>,
     /// The demands of reads, counted in the same way.
     pub reads: HashMap<Demand, usize>,
+    /// What the queries of subscriptions select in bulk lists and do not ask for, counted in the same way.
+    withheld: HashMap<Demand, usize>,
     pub turnover: Turnover,
     last_read: u64,
 }
@@ -33,7 +35,39 @@ pub(crate) struct Turnover {
     pub removed: u64,
 }
 
+/// What one reader needs of a router.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Needs {
+    pub nodes: NodeSet,
+    /// What its query selects in bulk lists, and does not ask for.
+    pub withheld: NodeSet,
+}
+
+impl From<NodeSet> for Needs {
+    fn from(nodes: NodeSet) -> Self {
+        Self { nodes, withheld: NodeSet::Nothing }
+    }
+}
+
 impl DemandTable {
+    /// Returns the demands of subscriptions, and what is withheld from them.
+    pub fn of_streams(&self) -> (Vec<Demand>, Vec<Demand>) {
+        (self.streams.keys().cloned().collect(), self.withheld.keys().cloned().collect())
+    }
+
+    /// Counts one more holder of what is withheld, or one less. Returns whether it was the first or the last.
+    fn count_withheld(&mut self, withheld: &Demand, is_added: bool) -> bool {
+        let holders = self.withheld.entry(withheld.clone()).or_default();
+        *holders = if is_added { *holders + 1 } else { holders.saturating_sub(1) };
+        let (is_first, is_last) = (is_added && *holders == 1, *holders == 0);
+        if is_last {
+            self.withheld.remove(withheld);
+        }
+        self.turnover.added += u64::from(is_first);
+        self.turnover.removed += u64::from(is_last);
+        is_first || is_last
+    }
+
     /// Counts one more holder of `demand`, and returns whether it is the first. A read gets its number here, under the
     /// table's lock, so that a fetch which is being planned cannot miss a read with a lower number.
     fn add(&mut self, demand: &mut Demand) -> bool {
@@ -70,6 +104,7 @@ pub(crate) struct DemandGuard {
     device: Arc<Device>,
     demand: Demand,
     is_registered: bool,
+    withheld: Option<Demand>,
     /// The coverage by the streams of the last snapshot that was judged. Streams change far less often than data.
     coverage: Mutex<Option<(Arc<[StreamInfo]>, Coverage)>>,
 }
@@ -102,14 +137,23 @@ impl Freshness {
 }
 
 impl DemandGuard {
-    pub fn new(device: &Arc<Device>, nodes: NodeSet, mode: Mode) -> Self {
+    pub fn new(device: &Arc<Device>, needs: impl Into<Needs>, mode: Mode) -> Self {
+        let Needs { nodes, withheld } = needs.into();
         let mut guard = Self::unregistered(device, Demand { nodes, mode });
         guard.register();
+        guard.withheld = (!withheld.is_nothing()).then_some(Demand { nodes: withheld, mode });
+        guard.count_withheld(true);
         guard
     }
 
+    fn count_withheld(&self, is_added: bool) {
+        if let Some((router, withheld)) = self.device.kind.router().zip(self.withheld.as_ref()) {
+            router.demand.send_if_modified(|table| table.count_withheld(withheld, is_added));
+        }
+    }
+
     fn unregistered(device: &Arc<Device>, demand: Demand) -> Self {
-        Self { device: device.clone(), demand, is_registered: false, coverage: Mutex::default() }
+        Self { device: device.clone(), demand, is_registered: false, withheld: None, coverage: Mutex::default() }
     }
 
     fn register(&mut self) {
@@ -225,6 +269,7 @@ impl DemandGuard {
 
 impl Drop for DemandGuard {
     fn drop(&mut self) {
+        self.count_withheld(false);
         if let Some(router) = self.device.kind.router().filter(|_| self.is_registered) {
             router.demand.send_if_modified(|table| table.remove(&self.demand));
         }

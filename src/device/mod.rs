@@ -10,6 +10,7 @@ mod cache;
 mod context;
 mod demand;
 mod health;
+mod preview;
 mod router;
 mod sample_end;
 mod sampler;
@@ -25,10 +26,11 @@ use tokio::time::Instant;
 
 pub(crate) use self::cache::ConnectionState;
 pub(crate) use self::context::{DeviceContext, DeviceEvent};
-pub(crate) use self::demand::{DemandGuard, DemandTable, FIRST_DATA_TIMEOUT, Freshness, Turnover};
+pub(crate) use self::demand::{DemandGuard, DemandTable, FIRST_DATA_TIMEOUT, Freshness, Needs, Turnover};
 use self::health::{DeviceState, Health};
+pub(crate) use self::preview::{LeftOut, Preview, PreviewedRequest, Previewer};
 use self::router::RouterState;
-pub(crate) use self::router::{Router, RouterStatus};
+pub(crate) use self::router::{ModuleState, Router, RouterStatus};
 use self::sampler::Sampler;
 pub(crate) use self::stream::{StalenessPolicy, Stream, Timestamps};
 pub(crate) use self::stream_writer::{MessageFlags, StreamWriter};
@@ -52,10 +54,12 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) struct Device {
     pub name: Arc<str>,
     /// The protocol of the device's source, as the status shows it.
-    source_name: &'static str,
+    pub source_name: &'static str,
     kind: DeviceKind,
     pub model: Arc<Model>,
     pub metadata: Arc<Metadata>,
+    /// Whether a tag query may ask the device for its bulk lists without saying so.
+    pub gives_bulk: bool,
     pub store: Store,
     pub health: Health,
     encodings: AtomicU64,
@@ -102,8 +106,11 @@ impl Device {
     }
 
     /// Makes a router. It counts as started at once, since each subscription waits for its own data.
-    pub fn router(name: &str, source_name: &'static str, model: Arc<Model>, awaits_modules: bool) -> Self {
-        let device = Self::new(name, source_name, DeviceKind::Router(RouterState::new(awaits_modules)), model);
+    pub fn router(name: &str, source_name: &'static str, model: Arc<Model>, modules: ModuleState) -> Self {
+        let device = Self::new(name, source_name, DeviceKind::Router(RouterState::new(modules)), model);
+        if let Some(problem) = modules.problem() {
+            device.health.set_last_error(problem);
+        }
         device.health.mark_started();
         device
     }
@@ -115,6 +122,7 @@ impl Device {
             name,
             source_name,
             metadata: model.metadata(kind.sampled_leaves(), &[]).0,
+            gives_bulk: !matches!(kind, DeviceKind::Router(_)),
             kind,
             model,
             store: Store::new(),
@@ -125,8 +133,8 @@ impl Device {
 
     /// Returns the device that stands for this one on a cluster member which gets its data from another member.
     pub fn as_remote(&self) -> Self {
-        let remote = Self::router(&self.name, self.source_name, self.model.clone(), self.awaits_modules());
-        Self { metadata: self.metadata.clone(), ..remote }
+        let remote = Self::router(&self.name, self.source_name, self.model.clone(), self.module_state());
+        Self { metadata: self.metadata.clone(), gives_bulk: self.gives_bulk, ..remote }
     }
 
     /// Returns a new device like this one, but with `model`, which must be equal to its own.
@@ -134,15 +142,15 @@ impl Device {
         let device = match &self.kind {
             DeviceKind::Local(sampler) => Self::local(&self.name, self.source_name, sampler.leaves.clone(), model),
             DeviceKind::System(sampler) => Self::system(&self.name, sampler.leaves.clone(), model),
-            DeviceKind::Router(state) => Self::router(&self.name, self.source_name, model, state.awaits_modules),
+            DeviceKind::Router(state) => Self::router(&self.name, self.source_name, model, state.modules),
         };
-        Self { metadata: self.metadata.clone(), ..device }
+        Self { metadata: self.metadata.clone(), gives_bulk: self.gives_bulk, ..device }
     }
 
     /// Returns whether this device can go on in place of `other`, which newer settings describe.
     pub fn is_same_as(&self, other: &Self) -> bool {
-        (&self.name, self.source_name, self.is_router(), self.awaits_modules())
-            == (&other.name, other.source_name, other.is_router(), other.awaits_modules())
+        (&self.name, self.source_name, self.is_router(), self.module_state(), self.gives_bulk)
+            == (&other.name, other.source_name, other.is_router(), other.module_state(), other.gives_bulk)
             && self.model.is_same_as(&other.model)
             && self.metadata == other.metadata
     }
@@ -167,9 +175,29 @@ impl Device {
         self.kind.router().map(|state| Router::new(self.clone(), state.clone()))
     }
 
-    /// Returns whether the device is a router whose modules are yet to be fetched, so that its data is unknown.
+    pub fn module_state(&self) -> ModuleState {
+        self.kind.router().map_or(ModuleState::Known, |state| state.modules)
+    }
+
+    /// Returns whether the device's modules are yet to be fetched or compiled, so that its data is unknown.
     pub fn awaits_modules(&self) -> bool {
-        self.kind.router().is_some_and(|state| state.awaits_modules)
+        self.module_state() != ModuleState::Known
+    }
+
+    /// Returns whether the device's source may run. It may not while nothing that it reads could be understood.
+    pub fn can_be_read(&self) -> bool {
+        matches!(self.module_state(), ModuleState::Known | ModuleState::ToFetch)
+    }
+
+    /// Returns what says how the device would be asked, unless it is asked nothing.
+    pub fn previewer(&self) -> Option<Arc<dyn Previewer>> {
+        self.kind.router()?.previewer.lock().clone()
+    }
+
+    pub fn set_previewer(&self, previewer: Option<Arc<dyn Previewer>>) {
+        if let Some(state) = self.kind.router() {
+            *state.previewer.lock() = previewer;
+        }
     }
 
     /// Returns the device as access rules see it.
@@ -315,6 +343,7 @@ impl Device {
             {
                 return Ok((snapshot, freshness));
             }
+            _ if !self.can_be_read() => "has no compiled modules yet",
             _ if self.awaits_modules() => "has not given its modules yet",
             Some(_) => "cannot give this data now",
             None => "did not give this data in time",

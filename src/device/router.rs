@@ -14,6 +14,7 @@ use tracing::warn;
 use super::Device;
 use super::cache::{Cache, ConnectionState};
 use super::demand::DemandTable;
+use super::preview::Previewer;
 use super::sample_end::PAUSE;
 use super::stream::{StalenessPolicy, Stream, StreamStatus};
 use crate::base::metrics::TaskKind;
@@ -33,10 +34,32 @@ pub(crate) struct Router {
     pub(super) state: Arc<RouterState>,
 }
 
+/// Whether a device's model has its modules. Until it has, the model is an empty one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum ModuleState {
+    #[default]
+    Known,
+    ToFetch,
+    Compiling,
+    Failed,
+}
+
+impl ModuleState {
+    /// Returns why the device's source does not run, if it does not.
+    pub(super) fn problem(self) -> Option<&'static str> {
+        match self {
+            Self::Known | Self::ToFetch => None,
+            Self::Compiling => Some("its modules are being compiled"),
+            Self::Failed => Some("its modules could not be compiled; the log has the cause"),
+        }
+    }
+}
+
 /// What a router has beyond what every device has.
 #[derive(Default)]
 pub(super) struct RouterState {
-    pub awaits_modules: bool,
+    pub modules: ModuleState,
+    pub previewer: Mutex<Option<Arc<dyn Previewer>>>,
     pub leaves_out: AtomicU64,
     pub demand: watch::Sender<DemandTable>,
     pub cache: Mutex<Cache>,
@@ -73,8 +96,8 @@ pub(crate) struct RouterStatus {
 }
 
 impl RouterState {
-    pub fn new(awaits_modules: bool) -> Arc<Self> {
-        Arc::new(Self { awaits_modules, ..Self::default() })
+    pub fn new(modules: ModuleState) -> Arc<Self> {
+        Arc::new(Self { modules, ..Self::default() })
     }
 
     pub fn status(&self) -> RouterStatus {

@@ -36,7 +36,7 @@ pub(crate) use self::protobuf::Protobuf;
 use self::split::Splitter;
 use self::tree::{Syntax, Tags, TreeWriter};
 use self::xml::Xml;
-use crate::metric::NodeNames;
+use crate::metric::{NameClashes, NodeNames};
 use crate::schema::{NodeId, Schema};
 use crate::selection::NodeSet;
 use crate::store::{Changes, Children, Instances, Operations, Selected};
@@ -109,7 +109,12 @@ impl SizeHint {
 
 impl Encoder {
     pub fn new(schema: Arc<Schema>) -> Self {
-        Self { names: NodeNames::new(schema.clone()), schema, json: OnceLock::new(), xml: OnceLock::new() }
+        Self::with_clashes(schema, NameClashes::default())
+    }
+
+    /// Like [`Self::new`], but the names of series also avoid `clashes`.
+    pub fn with_clashes(schema: Arc<Schema>, clashes: NameClashes) -> Self {
+        Self { names: NodeNames::new(schema.clone(), clashes), schema, json: OnceLock::new(), xml: OnceLock::new() }
     }
 
     /// Encodes what `node_set` selects from `root`, as the contents of `datastore-contents`.

@@ -101,11 +101,18 @@ pub(super) struct Tags {
 impl Tags {
     pub fn new<S: Syntax>(schema: &Schema) -> Self {
         let mut tags = Self { bytes: Vec::new(), bounds: vec![[0; 3]] };
+        // A release has millions of nodes but few names, so nodes that are spelt alike share their text.
+        let mut known = foldhash::HashMap::default();
+        tags.bounds.reserve_exact(schema.len());
         for node in schema.node_ids() {
-            let [open, close] = tag_of::<S>(schema, node, schema.starts_module(node));
-            let start = tags.bytes.len();
-            tags.bytes.extend(open.bytes().chain(close.bytes()));
-            tags.bounds.push([start, start + open.len(), tags.bytes.len()].map(|offset| offset as u32));
+            let module = schema.starts_module(node).then_some(schema.node(node).module);
+            let bounds = known.entry((schema.node(node).name.as_ptr(), module)).or_insert_with(|| {
+                let [open, close] = tag_of::<S>(schema, node, module.is_some());
+                let start = tags.bytes.len();
+                tags.bytes.extend(open.bytes().chain(close.bytes()));
+                [start, start + open.len(), tags.bytes.len()].map(|offset| offset as u32)
+            });
+            tags.bounds.push(*bounds);
         }
         tags
     }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::update::{Patch, RowFilter, Update};
 pub(crate) use self::view::View;
-use crate::device::Device;
+use crate::device::{Device, Needs};
 use crate::encode::SizeHint;
 use crate::selection::{NodeSet, Selection};
 use crate::store::Snapshot;
@@ -126,10 +126,13 @@ impl Feed {
         &self.scope.selection
     }
 
-    /// Returns the nodes that the router must be asked for, or nothing if the device is no router.
-    pub fn needs(&self) -> NodeSet {
-        let of_router = || self.selection().needs(self.device().schema());
-        if self.device().is_router() { self.needs.get_or_init(of_router).clone() } else { NodeSet::Nothing }
+    /// Returns what the router must be asked for, or nothing if the device is no router.
+    pub fn needs(&self) -> Needs {
+        if !self.device().is_router() {
+            return NodeSet::Nothing.into();
+        }
+        let nodes = self.needs.get_or_init(|| self.selection().needs(self.device().schema())).clone();
+        Needs { nodes, withheld: self.selection().withheld().clone() }
     }
 
     /// Returns the view of `snapshot`, which all readers of the same version share.

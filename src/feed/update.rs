@@ -72,7 +72,7 @@ impl Update {
 
     /// Reads the device, and returns the same selection with fresh data, for a receiver that was last sent `previous`.
     pub async fn read_fresh(&self, now: Timestamp, previous: Option<&Self>) -> Result<Self, RpcError> {
-        let (snapshot, freshness) = self.feed.device().read(self.feed.needs(), self.feed.needs_samples).await?;
+        let (snapshot, freshness) = self.feed.device().read(self.feed.needs().nodes, self.feed.needs_samples).await?;
         // A device that has been replaced has other nodes.
         let previous = previous.filter(|previous| Arc::ptr_eq(previous.feed.device(), self.feed.device()));
         let previous = previous.map(|previous| (previous.view.clone(), previous.due));

@@ -49,7 +49,9 @@ impl Fleet {
     ) -> Result<Plan, RpcError> {
         let devices = self.devices_of(&target, rights)?;
         let is_alike = |a: &Device, b: &Device| {
-            Arc::ptr_eq(&a.model, &b.model) && a.metadata == b.metadata && rights.treats_alike(&a.name, &b.name)
+            Arc::ptr_eq(&a.model, &b.model)
+                && (&a.metadata, a.gives_bulk) == (&b.metadata, b.gives_bulk)
+                && rights.treats_alike(&a.name, &b.name)
         };
         let kinds = distinct(devices.iter().copied(), |a, b| is_alike(a, b));
         let models: Vec<_> = kinds.iter().map(|device| (device.model.schema.clone(), device.model.tags())).collect();
@@ -73,6 +75,13 @@ impl Fleet {
             let view = rights.view(device.resource(), Operation::Read)?;
             *selection = selection.within(schema, &view, tags.instance_entry_count())?;
             described.push(selection.without_hidden_entries(&view));
+            *selection = sparing_bulk(selection, &filter, device, tags)?;
+            if !selection.withheld().is_nothing() && selection.needs(schema).is_nothing() {
+                let name = quoted(&device.name);
+                warnings.push(format!(
+                    "all that it selects on device {name} is in bulk lists; add \"and bulk\" to ask for it"
+                ));
+            }
         }
         if let Some(trigger) = trigger.filter(|_| strictness == Strictness::Refuse) {
             let check = |(device, selection): (&&Arc<Device>, &Selection)| {
@@ -156,9 +165,11 @@ impl Fleet {
     }
 
     pub fn compile_query(&self, query: &Filter, device: &Device, rights: &Rights) -> Result<Selection, RpcError> {
+        let tags = device.model.tags();
         let compiled =
-            compile(query, &[(device.model.schema.clone(), device.model.tags())], Strictness::Refuse, Purpose::Push);
-        Ok(compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?.0.remove(0).selection)
+            compile(query, &[(device.model.schema.clone(), tags.clone())], Strictness::Refuse, Purpose::Push);
+        let (mut compilations, _) = compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?;
+        Ok(sparing_bulk(&compilations.remove(0).selection, query, device, &tags)?)
     }
 
     /// Removes the spelling suggestion from an error unless the user may see all tags, since it could name a hidden
@@ -188,6 +199,21 @@ impl Fleet {
             return Err(refuse("an access rule may test keys, but no other data"));
         }
         Ok(warnings)
+    }
+}
+
+/// Returns the selection of `filter` as it is for `device`, which may be spared its bulk lists.
+fn sparing_bulk(
+    selection: &Selection,
+    filter: &Filter,
+    device: &Device,
+    tags: &TagIndex,
+) -> Result<Selection, FilterError> {
+    match filter {
+        Filter::Tags(_) if !device.gives_bulk => {
+            selection.sparing_bulk(device.schema(), filter, tags, &device.model.bulk())
+        }
+        _ => Ok(selection.clone()),
     }
 }
 
@@ -221,7 +247,16 @@ pub(crate) fn compile(
         .and_then(|misses| misses.into_iter().max_by_key(|missing_step| missing_step.names_a_node))
         .map(|missing_step| missing_step.message);
     let is_empty = compilations.iter().all(|compilation| compilation.selection.is_empty());
+    // A top-level node that a narrowed schema lacks may be in a module that the device does not list.
+    let may_be_unlisted = models.iter().zip(unresolved_names()).any(|((schema, _), names)| {
+        let lacks_top = names.missing_step.as_ref().is_none_or(|missing_step| !missing_step.names_a_node);
+        names.names_unlisted_module || (schema.is_narrowed() && lacks_top)
+    });
     match filter {
+        Filter::Xpath(..) if is_empty && may_be_unlisted => {
+            let hint = missing_step.map(|missing_step| format!(": {missing_step}")).unwrap_or_default();
+            warnings.push(format!("the XPath selects nothing in the modules that the devices list{hint}"))
+        }
         Filter::Xpath(..) if is_empty => {
             let hint = missing_step.as_ref().map(|missing_step| format!(": {missing_step}")).unwrap_or_default();
             let mut error =

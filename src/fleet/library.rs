@@ -80,7 +80,7 @@ impl Library {
             .values()
             .filter(|listing| listing.name == name && revision.is_none_or(|revision| listing.revision == revision));
         match (found.next(), found.next()) {
-            (Some(only), None) => Ok(only.text.clone()),
+            (Some(only), None) => Ok(only.text.expand()),
             (Some(a), Some(b)) => {
                 let message = format!("give a version, such as {} or {}", a.revision, b.revision);
                 Err(RpcError::tagged(ErrorTag::OperationFailed, message).with_app_tag("data-not-unique"))

@@ -11,13 +11,18 @@ use crate::document::Prefixes;
 use crate::rpc::RpcError;
 use crate::schema::{InstancePath, Schema};
 use crate::selection::{Filter, Purpose};
+use crate::tags::registry::Tag;
 use crate::tags::{Document, Explanation, TagIndex, Tree};
 
 /// The RFC 7951 path of a node, or of some of its instances, with its effective tags.
 #[derive(Debug, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) struct TaggedNode {
     pub path: String,
     pub tags: Vec<String>,
+    /// The tags of the node's module, which a query matches too.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub module_tags: Vec<String>,
 }
 
 /// What a filter matches on each distinct model.
@@ -78,12 +83,14 @@ impl Fleet {
 impl Matches {
     pub fn nodes(&self) -> Vec<TaggedNode> {
         let mut seen = BTreeSet::new();
-        let all = self
-            .by_model
-            .iter()
-            .flat_map(|(schema, tags, paths)| paths.iter().map(|path| (path.to_text(schema), tags.tags_at(path))));
+        let all = self.by_model.iter().flat_map(|(schema, tags, paths)| {
+            paths.iter().map(|path| (path.to_text(schema), tags.tags_at(path), tags.module_tags_of(path.node)))
+        });
         let distinct = all.filter(|node| self.by_model.len() == 1 || seen.insert(node.clone()));
-        distinct.map(|(path, tags)| TaggedNode { path, tags: tags.iter().map(ToString::to_string).collect() }).collect()
+        let texts = |tags: &[Tag]| tags.iter().map(ToString::to_string).collect();
+        distinct
+            .map(|(path, tags, of_module)| TaggedNode { path, tags: texts(&tags), module_tags: texts(of_module) })
+            .collect()
     }
 
     /// Returns the matches as the text of a tag file.

@@ -4,6 +4,7 @@ mod compile;
 mod library;
 mod lookup;
 mod plan;
+mod preview;
 mod system_devices;
 
 use std::collections::BTreeSet;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 pub(crate) use self::compile::Strictness;
 pub(crate) use self::lookup::TaggedNode;
 pub(crate) use self::plan::Plan;
+pub(crate) use self::preview::{DevicePreview, Wants, previews};
 pub(crate) use self::system_devices::{SystemDevices, system_capabilities};
 use crate::access::{Operation, Rights};
 use crate::base::globs::glob_set;
@@ -31,6 +33,8 @@ pub(crate) struct Fleet {
     /// The devices that hold the broker's own data, once the fleet is in a broker.
     pub system: Option<Arc<SystemDevices>>,
     pub feeds: Arc<Feeds>,
+    /// Whether the devices have had a say in their modules since the settings were written.
+    pub has_changing_modules: bool,
 }
 
 /// Returns `items` without those that are the same as an earlier one.
@@ -54,7 +58,7 @@ impl Fleet {
 
     /// Returns a fleet of some of this one's devices, which shares its feeds.
     pub fn subset(&self, devices: Vec<Arc<Device>>) -> Self {
-        Self { devices, feeds: self.feeds.clone(), ..Self::default() }
+        Self { devices, feeds: self.feeds.clone(), has_changing_modules: self.has_changing_modules, ..Self::default() }
     }
 
     /// Returns `new` for a reload, with this fleet's devices and models in place of those that are the same. Their data
@@ -74,6 +78,11 @@ impl Fleet {
     /// Returns whether a device has yet to give its modules, so that a filter may name nodes which no device has yet.
     pub fn awaits_modules(&self) -> bool {
         self.devices.iter().any(|device| device.awaits_modules())
+    }
+
+    /// Returns whether a filter of the settings may name what no device has, through no fault of the operator's.
+    pub fn excuses_unknown_names(&self) -> bool {
+        self.has_changing_modules || self.awaits_modules()
     }
 
     /// Returns each model once, in the order of the devices.

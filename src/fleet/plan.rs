@@ -3,10 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use crate::base::time::Timestamp;
-use crate::device::Device;
+use crate::device::{Device, Needs};
 use crate::feed::{Feed, Update};
-use crate::selection::Selection;
+use crate::schema::Schema;
+use crate::selection::{NodeSet, Selection, Sets};
 use crate::subscription::{Description, Target};
 
 pub(crate) struct Plan {
@@ -39,6 +42,22 @@ impl Plan {
             && self.target.devices == other.target.devices
             && self.feeds.iter().map(Arc::as_ptr).eq(other.feeds.iter().map(Arc::as_ptr))
             && self.description.counter_paths == other.description.counter_paths
+    }
+
+    /// Returns what each feed needs of its device, with the further nodes that `also` returns for those.
+    pub fn needs(&self, also: impl Fn(&Schema, &NodeSet) -> NodeSet) -> Vec<Needs> {
+        let mut of_kinds = HashMap::default();
+        let of_feed = |feed: &Arc<Feed>| {
+            let kind =
+                (Arc::as_ptr(&feed.device().model), std::ptr::from_ref(feed.selection()), feed.device().is_router());
+            let with_others = || {
+                let (schema, own) = (feed.device().schema(), feed.needs());
+                let others = if own.nodes.is_nothing() { NodeSet::Nothing } else { also(schema, &own.nodes) };
+                Needs { nodes: Sets::new(schema, 0).union(&[own.nodes, others]), ..own }
+            };
+            of_kinds.entry(kind).or_insert_with(with_others).clone()
+        };
+        self.feeds.iter().map(of_feed).collect()
     }
 
     /// Returns whether the plan has any of the broker's own data.

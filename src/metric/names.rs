@@ -1,10 +1,11 @@
 //! Gives nodes, keys and series short names that stay distinct, for the formats that have no tree.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 use fixedbitset::FixedBitSet;
-use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::family::unit_suffix;
 use crate::schema::{Kind, NodeId, Schema};
@@ -63,9 +64,28 @@ impl Namer {
     }
 }
 
+/// The nodes of a schema whose names clash, each by the hash of its path. A schema with only some of those modules takes
+/// them over, so that its series have the same names.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct NameClashes {
+    qualified: BTreeSet<u64>,
+    clashing: BTreeSet<u64>,
+}
+
+impl NameClashes {
+    pub fn of(schema: Arc<Schema>) -> Self {
+        let names = NodeNames::new(schema.clone(), Self::default());
+        let hashes = |nodes: &FixedBitSet| {
+            schema.node_ids().filter(|node| nodes.contains(node.index())).map(|node| fnv(&schema.path(node))).collect()
+        };
+        Self { qualified: hashes(names.qualified()), clashing: hashes(names.clashing()) }
+    }
+}
+
 /// The short names and the series names of one schema's nodes. Clashes are looked for on first use.
 pub(crate) struct NodeNames {
     schema: Arc<Schema>,
+    inherited: NameClashes,
     /// The nodes whose short names must be qualified with their module.
     qualified: OnceLock<FixedBitSet>,
     /// The leaves whose series would have the same name as another leaf's.
@@ -73,30 +93,70 @@ pub(crate) struct NodeNames {
 }
 
 impl NodeNames {
-    pub fn new(schema: Arc<Schema>) -> Self {
-        Self { schema, qualified: OnceLock::new(), clashing: OnceLock::new() }
+    pub fn new(schema: Arc<Schema>, inherited: NameClashes) -> Self {
+        Self { schema, inherited, qualified: OnceLock::new(), clashing: OnceLock::new() }
     }
 
     /// Returns the name of `node`, qualified with its module only if a sibling has an equal or better claim to the bare
     /// name. A node of its parent's module has the best claim, and then one of OpenConfig.
     pub fn short_name(&self, node: NodeId) -> Cow<'_, str> {
         let schema = &*self.schema;
-        let find_qualified = || {
-            let rank = |node| (schema.starts_module(node), !schema.is_openconfig(node));
-            let mut best = HashMap::default();
-            for node in schema.node_ids() {
-                let (known, count) =
-                    best.entry((schema.node(node).parent, &*schema.node(node).name)).or_insert((rank(node), 0));
-                *count = if rank(node) < *known { 1 } else { *count + usize::from(rank(node) == *known) };
-                *known = rank(node).min(*known);
-            }
-            let is_best = |node| best[&(schema.node(node).parent, &*schema.node(node).name)] == (rank(node), 1);
-            schema.node_ids().filter(|&node| !is_best(node)).map(NodeId::index).collect()
-        };
-        match self.qualified.get_or_init(find_qualified).contains(node.index()) {
+        match self.qualified().contains(node.index()) {
             true => format!("{}:{}", schema.module_of(node).name, schema.node(node).name).into(),
             false => Cow::Borrowed(&schema.node(node).name),
         }
+    }
+
+    fn qualified(&self) -> &FixedBitSet {
+        self.qualified.get_or_init(|| {
+            let schema = &*self.schema;
+            let mut qualified = FixedBitSet::with_capacity(schema.len());
+            // Only where modules meet can siblings have one name.
+            let guests = || schema.node_ids().filter(|&node| schema.starts_module(node));
+            for parent in guests().map(|node| schema.node(node).parent).collect::<BTreeSet<_>>() {
+                let rank = |node| (&*schema.node(node).name, schema.starts_module(node), !schema.is_openconfig(node));
+                let mut siblings: Vec<_> = schema.children(parent).map(|node| (rank(node), node)).collect();
+                siblings.sort();
+                for namesakes in siblings.chunk_by(|(a, _), (b, _)| a.0 == b.0) {
+                    let has_best = namesakes.get(1).is_none_or(|(second, _)| *second != namesakes[0].0);
+                    qualified.extend(namesakes.iter().skip(has_best.into()).map(|(_, node)| node.index()));
+                }
+            }
+            let inherited = &self.inherited.qualified;
+            let was_qualified = |&node: &NodeId| !inherited.is_empty() && inherited.contains(&fnv(&schema.path(node)));
+            qualified.extend(guests().filter(was_qualified).map(NodeId::index));
+            qualified
+        })
+    }
+
+    fn clashing(&self) -> &FixedBitSet {
+        self.clashing.get_or_init(|| {
+            let schema = &*self.schema;
+            // The name so far, and for each node on the way to it, where that node's subtree and its part of the name end.
+            let (mut name, mut open) = (String::new(), Vec::<(NodeId, usize)>::new());
+            let mut spellings = Vec::new();
+            for id in schema.node_ids() {
+                let node = schema.node(id);
+                while open.pop_if(|(end, _)| *end <= id).is_some() {}
+                name.truncate(open.last().map_or(0, |(_, length)| *length));
+                let own = identifier(&self.short_name(id));
+                name.extend([if open.is_empty() { "" } else { "_" }, &own]);
+                open.push((node.end, name.len()));
+                if matches!(node.kind, Kind::Leaf | Kind::LeafList { .. }) {
+                    let hash = |spelt: &str| fnv(spelt.trim_end_matches("_total").trim_end_matches("_info"));
+                    spellings.push((hash(&name), id));
+                    if !node.definition.units.is_empty() {
+                        spellings.push((hash(&(name.clone() + &unit_suffix(&own, &node.definition.units))), id));
+                    }
+                }
+            }
+            spellings.sort_unstable();
+            spellings.dedup();
+            let mut clashing = FixedBitSet::with_capacity(schema.len());
+            let clashes = spellings.chunk_by(|a, b| a.0 == b.0).filter(|alike| alike.len() > 1);
+            clashing.extend(clashes.flatten().map(|(_, leaf)| leaf.index()));
+            clashing
+        })
     }
 
     /// Returns the short names from the top level down to `node`, joined by `separator`.
@@ -107,30 +167,11 @@ impl NodeNames {
     /// Returns the dotted name of the series of `leaf`. Leaves whose names could be spelt alike, with any suffix, each
     /// get a hash of their path appended. The name depends only on the schema, never on the data.
     pub(super) fn series_name(&self, leaf: NodeId) -> String {
-        let schema = &*self.schema;
-        let plain = |leaf| self.short_path(leaf, "/").split('/').map(identifier).collect::<Vec<_>>().join(".");
-        let find_clashing = || {
-            let mut first_users = HashMap::default();
-            let mut clashing = FixedBitSet::with_capacity(schema.len());
-            for leaf in
-                schema.node_ids().filter(|&node| matches!(schema.node(node).kind, Kind::Leaf | Kind::LeafList { .. }))
-            {
-                let name = plain(leaf);
-                for suffix in [unit_suffix(&name, &schema.node(leaf).definition.units), String::new()] {
-                    let spelt = identifier(&name) + &suffix;
-                    let first = *first_users
-                        .entry(fnv(spelt.trim_end_matches("_total").trim_end_matches("_info")))
-                        .or_insert(leaf);
-                    if first != leaf {
-                        clashing.extend([first.index(), leaf.index()]);
-                    }
-                }
-            }
-            clashing
-        };
-        match self.clashing.get_or_init(find_clashing).contains(leaf.index()) {
-            true => format!("{}_{:08x}", plain(leaf), fnv(&schema.path(leaf)) as u32),
-            false => plain(leaf),
+        let plain = self.short_path(leaf, "/").split('/').map(identifier).collect::<Vec<_>>().join(".");
+        let hash = fnv(&self.schema.path(leaf));
+        match self.clashing().contains(leaf.index()) || self.inherited.clashing.contains(&hash) {
+            true => format!("{plain}_{:08x}", hash as u32),
+            false => plain,
         }
     }
 }

@@ -1,19 +1,23 @@
 //! A schema with its tags and its per-node metadata: what devices with equal modules share.
 
+mod inputs;
 mod metadata;
 
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use serde_json::Value as Json;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tracing::debug;
 
+pub(crate) use self::inputs::{ModelInputs, ModelMaker};
 pub(crate) use self::metadata::{Metadata, MetadataFile, NodeCapabilities, selector};
 use crate::base::limits::Limits;
 use crate::document::{self, without_empty_members};
 use crate::encode::Encoder;
+use crate::metric::NameClashes;
 use crate::schema::{LoadError, ModuleSet, NodeId, Schema};
+use crate::selection::Bulk;
 use crate::store::{Row, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagFileError, TagIndex};
 
@@ -29,7 +33,9 @@ pub(crate) struct Model {
     /// The tags that the devices themselves have supplied.
     advertised: Option<Arc<TagFile>>,
     /// The index, which is replaced as a whole when tags change.
-    tags: Mutex<Arc<TagIndex>>,
+    tags: watch::Sender<Arc<TagIndex>>,
+    /// The bulk lists, with the index that they were found in.
+    bulk: Mutex<Option<(Arc<TagIndex>, Arc<Bulk>)>>,
     /// The turns of `Device::offload_in_turn`.
     pub turns: Semaphore,
 }
@@ -43,14 +49,14 @@ pub(crate) enum ModelError {
 }
 
 impl Model {
-    /// Compiles `modules` and tags them. Without `rules`, no tag is inferred.
+    /// Compiles `modules` without a cache, and tags them. Without `rules`, no tag is inferred.
     pub fn load(
         modules: &ModuleSet,
         rules: Option<&Arc<Rules>>,
         tag_files: &[Arc<TagFile>],
         limits: &Arc<Limits>,
     ) -> Result<Self, ModelError> {
-        Self::new(Schema::load(modules, limits)?, rules, tag_files)
+        ModelMaker { limits: limits.clone(), ..ModelMaker::default() }.load(modules, rules.cloned(), tag_files)
     }
 
     /// Returns the model of the broker's own data, whose values may name the modules of `devices`.
@@ -59,20 +65,25 @@ impl Model {
         for other in devices {
             schema.add_foreign_modules(other);
         }
-        Self::new(schema, None, &[])
+        Self::new(schema, Inferred::default(), NameClashes::default(), &[])
     }
 
-    fn new(schema: Schema, rules: Option<&Arc<Rules>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
-        let schema = Arc::new(schema);
-        let inferred = Arc::new(rules.map(|rules| Inferred::new(&schema, rules.clone())).unwrap_or_default());
+    fn new(
+        schema: Schema,
+        inferred: Inferred,
+        clashes: NameClashes,
+        tag_files: &[Arc<TagFile>],
+    ) -> Result<Self, ModelError> {
+        let (schema, inferred) = (Arc::new(schema), Arc::new(inferred));
         let tags = TagIndex::build(schema.clone(), inferred.clone(), tag_files.iter().map(Arc::as_ref))?;
         Ok(Self {
-            encoder: Encoder::new(schema.clone()).into(),
+            encoder: Encoder::with_clashes(schema.clone(), clashes).into(),
             usual_metadata: OnceLock::new(),
             schema,
             inferred,
             advertised: None,
-            tags: Mutex::new(tags.into()),
+            tags: watch::Sender::new(tags.into()),
+            bulk: Mutex::default(),
             turns: Semaphore::new(TURNS),
         })
     }
@@ -90,8 +101,9 @@ impl Model {
     /// Returns this model with other tags, at a small part of the cost of loading it.
     pub fn retagged(&self, advertised: Option<Arc<TagFile>>, tag_files: &[Arc<TagFile>]) -> Result<Self, ModelError> {
         let (schema, encoder, inferred) = (self.schema.clone(), self.encoder.clone(), self.inferred.clone());
-        let (usual_metadata, tags) = (self.usual_metadata.clone(), self.tags().into());
-        let model = Self { schema, encoder, inferred, usual_metadata, advertised, tags, turns: Semaphore::new(TURNS) };
+        let (usual_metadata, tags) = (self.usual_metadata.clone(), watch::Sender::new(self.tags()));
+        let (bulk, turns) = (Mutex::default(), Semaphore::new(TURNS));
+        let model = Self { schema, encoder, inferred, usual_metadata, advertised, tags, bulk, turns };
         model.set_tags(model.tags_with(tag_files.iter().map(Arc::as_ref))?);
         Ok(model)
     }
@@ -104,7 +116,19 @@ impl Model {
     }
 
     pub fn tags(&self) -> Arc<TagIndex> {
-        self.tags.lock().clone()
+        self.tags.borrow().clone()
+    }
+
+    /// Returns a receiver that is told whenever the tags are replaced.
+    pub fn tag_changes(&self) -> watch::Receiver<Arc<TagIndex>> {
+        self.tags.subscribe()
+    }
+
+    /// Returns the lists that have the tag `bulk` now. It takes long the first time after a change of tags.
+    pub fn bulk(&self) -> Arc<Bulk> {
+        let (mut known, tags) = (self.bulk.lock(), self.tags());
+        known.take_if(|(index, _)| !Arc::ptr_eq(index, &tags));
+        known.get_or_insert_with(|| (tags.clone(), Bulk::new(&self.schema, &tags).into())).1.clone()
     }
 
     /// Builds the index that the model would have with these tag files.
@@ -113,7 +137,7 @@ impl Model {
     }
 
     pub fn set_tags(&self, tags: TagIndex) {
-        *self.tags.lock() = tags.into();
+        self.tags.send_replace(tags.into());
     }
 
     /// Binds RFC 7951 data that the broker itself has made. In it, null stands for a node that is absent.
@@ -127,7 +151,11 @@ impl Model {
 
     /// Returns the skipped modules, and all else that was wrong but did not stop the loading.
     pub fn warnings(&self) -> Vec<String> {
-        let skipped = self.schema.skipped().iter().map(ToString::to_string);
-        skipped.chain(self.schema.warnings().iter().chain(&self.tags().warnings).cloned()).collect()
+        self.schema_warnings().chain(self.tags().warnings.iter().cloned()).collect()
+    }
+
+    /// Returns those of the warnings that do not depend on tags.
+    pub fn schema_warnings(&self) -> impl Iterator<Item = String> {
+        self.schema.skipped().iter().map(ToString::to_string).chain(self.schema.warnings().iter().cloned())
     }
 }

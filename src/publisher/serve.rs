@@ -37,7 +37,8 @@ impl Publisher {
             let start = || first_task.take().unwrap_or_else(|| publisher.clone().restart_task(sender()).boxed());
             let (report, is_ending) = (|| sender().report_panic(), || sender().reason_to_end().is_some());
             let name = subscription.header.label();
-            if !restart_until_ending(&publisher.metrics, TaskKind::Subscription, &name, start, report, is_ending).await {
+            if !restart_until_ending(&publisher.metrics, TaskKind::Subscription, &name, start, report, is_ending).await
+            {
                 sender().conclude();
             }
         }

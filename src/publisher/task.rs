@@ -22,8 +22,8 @@ use crate::base::time::Timestamp;
 use crate::device::{DemandGuard, FIRST_DATA_TIMEOUT, Freshness};
 use crate::feed::{Feed, Patch, Update, View};
 use crate::receiver::QueueState;
-use crate::selection::{NodeSet, Selection, Sets};
-use crate::store::{Changes, Mode, Snapshot, SnapshotEvent};
+use crate::selection::{NodeSet, Selection};
+use crate::store::{Changes, Snapshot, SnapshotEvent};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
 
 /// A tick waits for a sample that is about to come, rather than fall one behind. It waits a quarter of the period, and
@@ -214,21 +214,10 @@ impl SubscriptionTask {
         // that is never ready prevents this.
         self.events.push(stream::pending().boxed());
         let (format, trigger, now) = (&self.sender.delivery.format, self.sender.desired.terms.trigger, self.now());
-        let mode = if let Trigger::Periodic { period, .. } = trigger {
-            Mode::Every(period.duration())
-        } else {
-            Mode::OnChange
-        };
-        let mut needs_of_kinds = HashMap::default();
-        let cursors = self.sender.desired.plan.feeds.iter().enumerate().map(|(device, feed)| {
-            let needs = needs_of_kinds
-                .entry((Arc::as_ptr(&feed.device().model).addr(), feed.needs()))
-                .or_insert_with_key(|(_, own)| {
-                    let schema = feed.device().schema();
-                    let others = if own.is_nothing() { NodeSet::Nothing } else { format.also_needs(schema, own) };
-                    Sets::new(schema, 0).union(&[own.clone(), others])
-                });
-            let demand = Arc::new(DemandGuard::new(feed.device(), needs.clone(), mode));
+        let plan = &self.sender.desired.plan;
+        let needs = plan.needs(|schema, own| format.also_needs(schema, own));
+        let cursors = plan.feeds.iter().zip(needs).enumerate().map(|(device, (feed, needs))| {
+            let demand = Arc::new(DemandGuard::new(feed.device(), needs, trigger.mode()));
             let position = trigger.is_on_change().then(|| {
                 let node_set = feed.selection().fixed_node_set().unwrap_or(&NodeSet::Everything);
                 let (current, watcher) = feed.device().store.follow(feed.device().schema(), node_set);

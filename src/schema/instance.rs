@@ -67,6 +67,19 @@ impl InstancePath {
             .filter(move |(key, _)| if schema.node(*key).is_key { schema.node(*key).parent } else { *key } == node)
     }
 
+    /// Returns the same path in another module, where it ends at `namesake`. Each list on the way must have equal keys.
+    pub fn moved_to(&self, schema: &Schema, namesake: NodeId) -> Self {
+        if namesake == self.node {
+            return self.clone();
+        }
+        let mut keys = Vec::new();
+        for (old, new) in schema.lineage(self.node).into_iter().zip(schema.lineage(namesake)) {
+            // A list's keys follow it directly.
+            keys.extend(self.keys_of(schema, old).map(|(key, value)| (NodeId(new.0 + (key.0 - old.0)), value.clone())));
+        }
+        Self { node: namesake, keys }
+    }
+
     pub fn parent(&self, schema: &Schema) -> Self {
         let keys = &self.keys[..self.keys.len() - self.keys_of(schema, self.node).count()];
         Self { node: schema.node(self.node).parent, keys: keys.into() }

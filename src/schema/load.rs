@@ -1,27 +1,30 @@
-//! Compiles a module set, leaving out the modules that are broken.
-//!
-//! A set without errors is compiled exactly once. libyang rolls back the whole context on any error, so each broken
-//! module is found first and the rest is then compiled again.
+//! Makes a schema of chosen modules: from the cache if that has it, and else by compiling them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 use std::{fmt, io};
 
-use super::libyang::{Context, LibyangError};
-use super::module_index::{ModuleIndex, ModuleSet, Source};
-use super::worker::XpathWorker;
-use super::{Schema, repair};
+use super::compiled::{Compiled, Remark};
+use super::module_index::ModuleIndex;
+use super::module_set::{ChosenModules, ModuleSet};
+use super::{ModuleId, NodeId, Schema, compile};
+use crate::base::disk_cache::DiskCache;
 use crate::base::limits::Limits;
+
+/// Modules with more text than this take long enough to show progress, and enough memory to be compiled in another
+/// process.
+pub(super) const LARGE_BYTES: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum LoadError {
     #[error("cannot read the YANG folder {0}: {1}")]
     Folder(PathBuf, io::Error),
+    #[error("{0} has changed while the modules were loaded")]
+    Changed(PathBuf),
     #[error("features are given for \"{0}\", which is not among the modules")]
     UnknownModule(String),
-    #[error("libyang: {0}")]
-    Libyang(String),
+    #[error("cannot compile the modules: {0}")]
+    Compiler(String),
 }
 
 /// A module that was left out of a schema, with the reason.
@@ -40,133 +43,93 @@ impl fmt::Display for Skipped {
     }
 }
 
+impl ChosenModules {
+    /// Returns whether compiling the modules takes more than about a second.
+    pub fn is_large(&self) -> bool {
+        self.bytes() > LARGE_BYTES
+    }
+}
+
 impl Schema {
-    /// Compiles `set`. A broken module is no error: it is left out and listed in [`Self::skipped`].
+    /// Compiles `set` without a cache.
     pub fn load(set: &ModuleSet, limits: &Arc<Limits>) -> Result<Self, LoadError> {
-        let mut sources = ModuleIndex::read(set, limits)?;
-        let modules = sources.modules_to_load(set);
-        if let Some(name) = set.features.keys().find(|&name| modules.iter().all(|source| source.header.name != *name)) {
-            return Err(LoadError::UnknownModule(name.clone()));
-        }
-        let start = Instant::now();
-        let mut first = Some(Loader { sources: &sources, set }.attempt(&modules)?);
-        // Checking every pattern is slow, so it is done only after a failure.
-        if first.take_if(|first| !matches!(first, Attempt::Compiled(_))).is_some() {
-            sources.apply_repair(repair::unusable_patterns, |_| true);
-        }
-        let loader = Loader { sources: &sources, set };
-        let mut modules = sources.modules_to_load(set);
-        let mut skipped = Vec::new();
-        let context = loop {
-            let broken = match first.take().map_or_else(|| loader.attempt(&modules), Ok)? {
-                Attempt::Compiled(context) => break context,
-                Attempt::ParseFailed(broken) => broken,
-                Attempt::CompileFailed(error) => vec![loader.find_broken_module(&modules, error)?],
-            };
-            for (index, error) in broken.into_iter().rev() {
-                let source = modules.remove(index);
-                skipped.push(Skipped {
-                    module: source.header.name.clone(),
-                    path: source.path.clone(),
-                    reason: error.reason,
-                });
-            }
+        let no_cache = DiskCache::default();
+        let chosen = ModuleIndex::read(&set.folders, &no_cache, limits)?.choose(set)?;
+        Self::compile(&chosen, &no_cache, limits, &mut |_| ())
+    }
+
+    /// Returns the schema of `chosen` if `cache` has it.
+    pub fn cached(chosen: &ChosenModules, cache: &DiskCache, limits: &Arc<Limits>) -> Option<Self> {
+        Self::new(cache.read(chosen.key())?, chosen, limits)
+    }
+
+    /// Compiles `chosen`, stores the result in `cache`, and tells `progress` the percentage that is done. A broken module
+    /// is no error: it is left out and listed in [`Self::skipped`].
+    pub fn compile(
+        chosen: &ChosenModules,
+        cache: &DiskCache,
+        limits: &Arc<Limits>,
+        progress: &mut dyn FnMut(u8),
+    ) -> Result<Self, LoadError> {
+        let compiled = if chosen.is_large() {
+            let encoded = compile::process::compile(&chosen.files, progress).map_err(LoadError::Compiler)?;
+            cache.write_encoded(chosen.key(), &encoded);
+            postcard::from_bytes(&encoded).ok()
+        } else {
+            let compiled = compile::compile(&chosen.files, chosen.has_events_as_data, progress);
+            let compiled = compiled.map_err(LoadError::Compiler)?;
+            cache.write(chosen.key(), &compiled);
+            Some(compiled)
         };
-        let time_in_libyang = start.elapsed();
-        let names = modules
-            .iter()
-            .filter(|source| source.provides_data(set))
-            .map(|source| source.header.name.as_str())
-            .collect();
-        let (modules, nodes) = context.read_arena(&names).map_err(LoadError::Libyang)?;
-        let listings = context.read_listings(&sources);
-        skipped.extend(sources.unreadable);
-        skipped.sort_by(|a, b| a.module.cmp(&b.module));
-        let ids = || (0..).map(super::ModuleId).zip(&modules);
-        Ok(Self {
+        let schema = compiled.and_then(|compiled| Self::new(compiled, chosen, limits));
+        schema.ok_or_else(|| LoadError::Compiler("the result is malformed".into()))
+    }
+
+    /// Returns `None` if `compiled` does not fit together.
+    fn new(compiled: Compiled, chosen: &ChosenModules, limits: &Arc<Limits>) -> Option<Self> {
+        let Compiled { modules, mut listings, nodes, recipe, skipped, warnings } = compiled;
+        let file = |remark: &Remark| chosen.files.get(remark.file).map(|chosen| &chosen.file);
+        let mut all_skipped = chosen.unreadable.clone();
+        for remark in skipped {
+            let file = file(&remark)?;
+            all_skipped.push(Skipped {
+                module: file.header.name.clone(),
+                path: file.path.clone(),
+                reason: remark.text,
+            });
+        }
+        all_skipped.sort_by(|a, b| a.module.cmp(&b.module));
+        let mut all_warnings = chosen.warnings.clone();
+        for remark in warnings {
+            let file = file(&remark)?;
+            let place = file.path.as_ref().map_or_else(|| file.header.name.clone(), |path| path.display().to_string());
+            all_warnings.push(format!("{place}: {}", remark.text));
+        }
+        recipe.share_texts_with(&mut listings);
+        let ids = || (0..).map(ModuleId).zip(&modules);
+        let mut schema = Self {
             module_names: ids().map(|(id, module)| (module.name.clone(), id)).collect(),
             module_namespaces: ids().map(|(id, module)| (module.namespace.clone(), id)).collect(),
+            nodes: nodes.into_arena(modules.len())?,
+            shared_tops: Vec::new(),
             modules,
             foreign_modules: Default::default(),
-            nodes,
+            list: chosen.list.clone(),
+            unlisted: chosen.unlisted.clone(),
             listings,
-            skipped,
-            warnings: sources.warnings,
-            context,
-            has_events_as_data: set.has_events_as_data,
-            xpath_worker: XpathWorker::default(),
+            skipped: all_skipped,
+            warnings: all_warnings,
+            recipe,
+            context: Default::default(),
+            xpath_worker: Default::default(),
             limits: limits.clone(),
-            time_in_libyang,
             checked_xpaths: Default::default(),
-        })
-    }
-}
-
-/// The result of one attempt to compile a list of modules.
-enum Attempt {
-    Compiled(Context),
-    /// The position in the list of each module that did not parse, ascending, with its error.
-    ParseFailed(Vec<(usize, LibyangError)>),
-    CompileFailed(LibyangError),
-}
-
-struct Loader<'a> {
-    sources: &'a ModuleIndex,
-    set: &'a ModuleSet,
-}
-
-impl Loader<'_> {
-    /// Parses and compiles `modules` in a new context.
-    fn attempt(&self, modules: &[&Source]) -> Result<Attempt, LoadError> {
-        let mut context = Context::new().map_err(LoadError::Libyang)?;
-        let mut broken = Vec::new();
-        for (index, source) in modules.iter().enumerate() {
-            let features = self.set.features.get(&source.header.name).map(Vec::as_slice);
-            if let Err(error) = context.add_module(self.sources, source, features) {
-                broken.push((index, error));
-                context = Context::new().map_err(LoadError::Libyang)?;
-            }
-        }
-        if !broken.is_empty() {
-            return Ok(Attempt::ParseFailed(broken));
-        }
-        Ok(context.compile().map_or_else(Attempt::CompileFailed, |()| Attempt::Compiled(context)))
-    }
-
-    /// Returns an error that keeps `modules` from compiling, if there is one.
-    fn error_in(&self, modules: &[&Source]) -> Result<Option<LibyangError>, LoadError> {
-        Ok(match self.attempt(modules)? {
-            Attempt::Compiled(_) => None,
-            Attempt::ParseFailed(mut broken) => broken.pop().map(|(_, error)| error),
-            Attempt::CompileFailed(error) => Some(error),
-        })
-    }
-
-    /// Finds a module that keeps `modules` from compiling. Returns its position and its error.
-    fn find_broken_module(
-        &self,
-        modules: &[&Source],
-        mut error: LibyangError,
-    ) -> Result<(usize, LibyangError), LoadError> {
-        // Usually the error's path names the culprit, which then fails in the same way when alone.
-        for (index, source) in modules.iter().enumerate() {
-            if error.names_module(&source.header.name) && self.error_in(&[source])?.is_some_and(|alone| alone == error)
-            {
-                return Ok((index, error));
-            }
-        }
-        // Otherwise bisect for the module whose addition breaks the set.
-        let (mut good, mut broken) = (0, modules.len());
-        while good + 1 < broken {
-            let middle = good.midpoint(broken);
-            match self.error_in(&modules[..middle])? {
-                Some(earlier) => (broken, error) = (middle, earlier),
-                None => good = middle,
-            }
-        }
-        match broken.checked_sub(1) {
-            Some(index) => Ok((index, error)),
-            None => Err(LoadError::Libyang(error.reason)),
-        }
+        };
+        let mut tops: Vec<_> = schema.children(NodeId::ROOT).map(|top| (schema.node(top).name.clone(), top)).collect();
+        tops.sort();
+        schema.shared_tops =
+            tops.chunk_by(|a, b| a.0 == b.0).filter(|alike| alike.len() > 1).flatten().map(|(_, top)| *top).collect();
+        schema.shared_tops.sort();
+        Some(schema)
     }
 }

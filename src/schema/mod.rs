@@ -5,11 +5,18 @@
 //! libyang.
 
 mod builtin;
+mod compile;
+mod compiled;
+mod header;
+mod helper;
 mod instance;
 #[allow(unsafe_code)]
 mod libyang;
 mod load;
 mod module_index;
+mod module_list;
+mod module_set;
+mod recipe;
 mod repair;
 mod syntax;
 mod types;
@@ -19,19 +26,24 @@ mod worker;
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
+use arcstr::ArcStr;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
+pub(crate) use self::helper::run_if_helper;
 pub(crate) use self::instance::InstancePath;
 pub(crate) use self::libyang::{Match, Violation};
 pub(crate) use self::load::{LoadError, Skipped};
-pub(crate) use self::module_index::ModuleSet;
+pub(crate) use self::module_index::{ModuleFiles, ModuleIndex};
+pub(crate) use self::module_list::{ListedModule, ModuleList};
+use self::module_set::UnlistedModule;
+pub(crate) use self::module_set::{ChosenModules, ModuleSet};
+use self::recipe::{ModuleText, Recipe};
 pub(crate) use self::types::BaseType;
 use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
-pub(crate) use self::worker::run_if_xpath_worker;
 use self::worker::{WorkerError, XpathWorker};
 use crate::base::limits::Limits;
 use crate::base::text::{quoted, suggestion};
@@ -51,10 +63,10 @@ impl NodeId {
 }
 
 /// The position of a module among those of its schema.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct ModuleId(u32);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Module {
     pub name: Box<str>,
     pub namespace: Box<str>,
@@ -66,13 +78,13 @@ pub(crate) struct Module {
 }
 
 /// A module or a submodule, as a YANG library lists it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Listing {
     pub name: String,
     /// The revision date, or empty if the module has none.
     pub revision: String,
     pub namespace: String,
-    pub text: Arc<str>,
+    pub text: ModuleText,
     pub is_implemented: bool,
     pub is_yang_1_1: bool,
     pub features: Vec<String>,
@@ -82,7 +94,7 @@ pub(crate) struct Listing {
 
 impl Listing {
     /// Creates a listing that is not implemented and has no features, deviations or submodules.
-    fn new(name: &str, revision: &str, namespace: &str, text: Arc<str>) -> Self {
+    fn new(name: &str, revision: &str, namespace: &str, text: ModuleText) -> Self {
         Self {
             name: name.into(),
             revision: revision.into(),
@@ -97,15 +109,15 @@ impl Listing {
     }
 }
 
-/// A case of a choice. The numbers only identify the choice and the case, and mean nothing else.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A case of a choice. The numbers only tell it from the other choices and cases of the same parent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Case {
-    choice: usize,
-    case: usize,
+    choice: u32,
+    case: u32,
 }
 
 /// A use of an extension statement.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Extension {
     /// The module that defines the extension.
     pub module: Box<str>,
@@ -114,7 +126,7 @@ pub(crate) struct Extension {
 }
 
 /// The kind of a data node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Kind {
     Container {
         presence: bool,
@@ -135,7 +147,7 @@ pub(crate) enum Kind {
 /// A data node of a schema.
 #[derive(Debug)]
 pub(crate) struct Node {
-    pub name: Box<str>,
+    pub name: ArcStr,
     pub module: ModuleId,
     pub kind: Kind,
     pub parent: NodeId,
@@ -145,23 +157,25 @@ pub(crate) struct Node {
     pub is_key: bool,
     /// False for a plain container with no leaf below it, which no instance data can show.
     pub can_hold_data: bool,
-    pub extensions: Box<[Extension]>,
     /// Whether the node depends on a `when` statement or is in a case.
     pub is_conditional: bool,
-    /// The cases between the node and its parent, outermost first.
-    pub cases: Box<[Case]>,
     pub definition: Arc<Definition>,
     value_type: Option<Arc<Type>>,
 }
 
-/// The description, units, type names and default of a node. All uses of a grouping share one.
-#[derive(Debug, Default)]
+/// What a module's text says about a node beyond its place and its type. All uses of a grouping mostly share one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Definition {
     pub description: Box<str>,
     pub units: Box<str>,
     /// The type names, separated by spaces: from the node's typedef down to the built-in type, then a union's members.
     pub types: Box<str>,
     pub default: Option<Box<str>>,
+    /// The `path` of a leafref, as it is written.
+    pub leafref_path: Option<Box<str>>,
+    pub extensions: Box<[Extension]>,
+    /// The cases between the node and its parent, outermost first.
+    pub cases: Box<[Case]>,
 }
 
 impl Node {
@@ -196,14 +210,18 @@ pub(crate) struct Schema {
     module_names: HashMap<Box<str>, ModuleId>,
     module_namespaces: HashMap<Box<str>, ModuleId>,
     nodes: Vec<Node>,
+    /// The top-level nodes whose name another has too, in order.
+    shared_tops: Vec<NodeId>,
     listings: Vec<Listing>,
     skipped: Vec<Skipped>,
     warnings: Vec<String>,
-    context: libyang::Context,
-    has_events_as_data: bool,
+    list: Option<Arc<ModuleList>>,
+    unlisted: Vec<UnlistedModule>,
+    recipe: Recipe,
+    /// The context for validation, which only the broker's own schema ever needs.
+    context: OnceLock<Result<libyang::Context, String>>,
     xpath_worker: XpathWorker,
     limits: Arc<Limits>,
-    time_in_libyang: Duration,
     /// The hashes of the XPaths that libyang has accepted, since each change of the configuration compiles them again.
     checked_xpaths: Mutex<HashSet<u64>>,
 }
@@ -268,6 +286,13 @@ impl Schema {
         above
             .find(|&above| above == NodeId::ROOT || matches!(self.node(above).kind, Kind::List { .. }))
             .unwrap_or(NodeId::ROOT)
+    }
+
+    /// Returns whether another module has a top-level node with the name of the one that `id` is at or below.
+    #[inline]
+    pub fn may_have_namesakes(&self, id: NodeId) -> bool {
+        let next = self.shared_tops.partition_point(|&top| top <= id);
+        next.checked_sub(1).is_some_and(|last| id < self.node(self.shared_tops[last]).end)
     }
 
     /// Returns whether a node is in an OpenConfig module. gNMI takes a path without an origin to be OpenConfig's.
@@ -403,7 +428,8 @@ impl Schema {
 
     /// Returns whether two siblings are in different cases of one choice.
     pub fn exclude_each_other(&self, a: NodeId, b: NodeId) -> bool {
-        self.node(a).cases.iter().zip(&self.node(b).cases).any(|(a, b)| a.choice == b.choice && a.case != b.case)
+        let [a, b] = [a, b].map(|id| &self.node(id).definition.cases);
+        a.iter().zip(b).any(|(a, b)| a.choice == b.choice && a.case != b.case)
     }
 
     /// Returns the limits of the broker that loaded this schema. They bound all work on data and filters of the schema.
@@ -434,7 +460,10 @@ impl Schema {
 
     /// Has libyang check configuration, given as RFC 7951 text.
     pub fn validate(&self, json: Vec<u8>) -> Result<(), Violation> {
-        self.context.validate(json)
+        match self.context.get_or_init(|| self.recipe.context()) {
+            Ok(context) => context.validate(json),
+            Err(reason) => Err(Violation { message: reason.clone(), path: String::new(), app_tag: String::new() }),
+        }
     }
 
     /// Returns the modules that were left out, each with the reason.
@@ -446,9 +475,30 @@ impl Schema {
         &self.warnings
     }
 
-    /// Returns how long libyang took to parse and compile, not counting reading the files or filling the arena.
-    pub fn time_in_libyang(&self) -> Duration {
-        self.time_in_libyang
+    /// Has libyang compile the modules once more, and returns how long that took. It is the baseline of benchmarks.
+    pub fn time_of_one_compile(&self) -> Result<std::time::Duration, String> {
+        self.recipe.timed_context().map(|(_, time)| time)
+    }
+
+    /// Returns whether modules of the folders are left out because the device does not list them.
+    pub fn is_narrowed(&self) -> bool {
+        !self.unlisted.is_empty()
+    }
+
+    /// Returns whether the device is known to implement the module `name`, or else whether the schema does.
+    pub fn is_listed(&self, name: &str) -> bool {
+        match &self.list {
+            Some(list) => list.module(name).is_some_and(|module| module.is_implemented),
+            None => self.listings.iter().any(|listing| listing.name == name && listing.is_implemented),
+        }
+    }
+
+    /// Returns whether `prefix` names a module that is left out because the device does not list it.
+    pub fn is_unlisted(&self, prefix: &str, declared: &Prefixes) -> bool {
+        self.unlisted.iter().any(|module| match declared.namespace(prefix) {
+            Some(namespace) => *module.namespace == **namespace,
+            None => module.name == prefix || module.prefix == prefix,
+        })
     }
 
     /// Has libyang check an XPath whose prefixes are module names.

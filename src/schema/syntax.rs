@@ -1,6 +1,8 @@
-//! Parses just enough YANG to know, before libyang sees a file, its name, its dependencies and what to repair in it.
+//! Scans YANG text into statements, far enough to read a module's header and to edit it before libyang sees it.
 
 use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
 
 /// The deepest nesting of statements. libyang recurses on the stack for each level, and real modules stay below 40.
 const MAX_NESTING: usize = 100;
@@ -9,6 +11,8 @@ const MAX_NESTING: usize = 100;
 #[derive(Debug)]
 pub(super) struct Statement<'a> {
     pub keyword: &'a str,
+    /// The keyword of the enclosing statement, or empty for the module itself.
+    pub parent: &'a str,
     /// The argument as written, with its quotes and any `+`.
     pub argument: Range<usize>,
     /// The whole statement, from the keyword to the `;` or the closing `}`.
@@ -17,44 +21,71 @@ pub(super) struct Statement<'a> {
     pub depth: usize,
 }
 
-/// A module's text, and in order the statements that the header and the repairs need: the top-level ones, each
-/// `pattern` and `if-feature`, and any whose argument has a backslash.
+/// A module's text, and some of its statements in the order of the text.
 pub(super) struct Outline<'a> {
     pub text: &'a str,
     pub statements: Vec<Statement<'a>>,
 }
 
+/// Replaces `span` in a module's text by `text`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Edit {
+    pub span: Range<usize>,
+    pub text: String,
+}
+
+impl Edit {
+    pub fn remove(statement: &Statement<'_>) -> Self {
+        Self { span: statement.span.clone(), text: String::new() }
+    }
+}
+
+/// Applies `edits`, which must be in order; one that overlaps an earlier one is skipped. The line breaks of replaced
+/// text are kept, so libyang's errors still name the right line.
+pub(super) fn edited(text: &str, edits: &[Edit]) -> String {
+    let mut result = String::with_capacity(text.len());
+    let mut done = 0;
+    for Edit { span, text: new } in edits {
+        if let Some((kept, old)) = text.get(done..span.start).zip(text.get(span.clone())) {
+            result.extend([kept, new]);
+            result.extend(memchr::memchr_iter(b'\n', old.as_bytes()).map(|_| '\n'));
+            done = span.end;
+        }
+    }
+    result + &text[done..]
+}
+
 impl<'a> Outline<'a> {
-    /// Scans `text`. It fails only on deep nesting, and leaves syntax errors for libyang to report.
-    pub fn new(text: &'a str) -> Result<Self, String> {
+    /// Scans `text`, and keeps its top-level statements and those that `is_wanted` accepts. It fails only on deep
+    /// nesting, and leaves syntax errors for libyang to report.
+    pub fn new(text: &'a str, is_wanted: impl Fn(&Statement<'a>) -> bool) -> Result<Self, String> {
         let mut statements = Vec::<Statement<'_>>::new();
-        // For each open block, the position of its statement in `statements`, if that was kept.
-        let mut open = Vec::<Option<usize>>::new();
-        let mut current = None;
+        // For each open block, its keyword and the position of its statement in `statements`, if that was kept.
+        let mut open = Vec::<(&str, Option<usize>)>::new();
+        let mut current = None::<Statement<'_>>;
         for (span, token) in tokens(text, 0..text.len()) {
-            match (token, &mut current) {
-                ("{", _) if open.len() == MAX_NESTING => {
+            match (token.as_bytes(), &mut current) {
+                (b"{", _) if open.len() == MAX_NESTING => {
                     return Err(format!("statements nest deeper than the limit of {MAX_NESTING} levels"));
                 }
-                ("{" | ";", _) => {
-                    let is_relevant = |each: &Statement<'_>| {
-                        each.depth <= 1
-                            || ["pattern", "if-feature"].contains(&each.keyword)
-                            || text[each.argument.clone()].contains('\\')
-                    };
-                    let position = current.take().filter(is_relevant).map(|statement| {
+                (b"{" | b";", _) => {
+                    let keyword = current.as_ref().map_or("", |statement| statement.keyword);
+                    let position = current.take().filter(|each| each.depth <= 1 || is_wanted(each)).map(|statement| {
                         statements.push(Statement { span: statement.span.start..span.end, ..statement });
                         statements.len() - 1
                     });
-                    open.extend((token == "{").then_some(position));
+                    if token == "{" {
+                        open.push((keyword, position));
+                    }
                 }
-                ("}", _) => {
-                    if let Some(position) = open.pop().flatten() {
+                (b"}", _) => {
+                    if let Some((_, Some(position))) = open.pop() {
                         statements[position].span.end = span.end;
                     }
                 }
                 (_, None) => {
-                    current = Some(Statement { keyword: token, argument: span.end..span.end, span, depth: open.len() })
+                    let (parent, depth) = (open.last().map_or("", |(keyword, _)| keyword), open.len());
+                    current = Some(Statement { keyword: token, parent, argument: span.end..span.end, span, depth });
                 }
                 (_, Some(Statement { argument, .. })) if argument.start == argument.end => *argument = span,
                 (_, Some(Statement { argument, .. })) => argument.end = span.end,
@@ -67,14 +98,21 @@ impl<'a> Outline<'a> {
         self.statements.iter().filter(|statement| statement.depth == 1)
     }
 
-    pub fn patterns(&self) -> impl Iterator<Item = &Statement<'a>> {
-        self.statements.iter().filter(|statement| statement.keyword == "pattern")
+    /// Returns the kept statements with this keyword, at any depth.
+    pub fn named(&self, keyword: &'static str) -> impl Iterator<Item = &Statement<'a>> {
+        self.statements.iter().filter(move |statement| statement.keyword == keyword)
     }
 
-    /// Returns the `if-feature` statements that have a `not`.
-    pub fn negated_features(&self) -> impl Iterator<Item = &Statement<'a>> {
-        let has_not = |test: &Statement<'_>| self.value(test).split([' ', '\t', '\n', '(']).any(|word| word == "not");
-        self.statements.iter().filter(move |statement| statement.keyword == "if-feature" && has_not(statement))
+    /// Returns the kept statements inside `outer`, at any depth.
+    pub fn within(&self, outer: &Statement<'_>) -> &[Statement<'a>] {
+        let position = |offset| self.statements.partition_point(|statement| statement.span.start < offset);
+        let start = position(outer.span.start + 1);
+        &self.statements[start..position(outer.span.end).max(start)]
+    }
+
+    /// Returns the argument of the first kept statement with this keyword inside `outer`.
+    pub fn value_within(&self, outer: &Statement<'_>, keyword: &str) -> Option<String> {
+        self.within(outer).iter().find(|inner| inner.keyword == keyword).map(|inner| self.value(inner))
     }
 
     /// Returns the argument of `statement`, with its parts joined and its escapes resolved.
@@ -102,69 +140,44 @@ impl<'a> Outline<'a> {
     }
 }
 
-/// The name, revision and dependencies of a module or submodule, as its text states them.
-#[derive(Debug)]
-pub(super) struct Header {
-    pub name: String,
-    /// The module that a submodule belongs to, or `None` for a module.
-    pub belongs_to: Option<String>,
-    /// The newest revision, or empty.
-    pub revision: String,
-    /// The names of the modules that it imports and the submodules that it includes.
-    pub dependencies: Vec<String>,
-    /// Whether the module has OpenConfig's `regexp-posix` statement.
-    pub has_posix_patterns: bool,
-    pub has_negated_features: bool,
-}
-
-impl Header {
-    pub fn new(outline: &Outline<'_>) -> Result<Self, String> {
-        let first = outline.statements.first().filter(|first| ["module", "submodule"].contains(&first.keyword));
-        let first = first.ok_or("the file does not start with \"module\" or \"submodule\"")?;
-        let values = |keywords: &'static [&str]| {
-            outline.top_level().filter(|each| keywords.contains(&each.keyword)).map(|each| outline.value(each))
-        };
-        Ok(Self {
-            name: outline.value(first),
-            belongs_to: (first.keyword == "submodule").then(|| values(&["belongs-to"]).next().unwrap_or_default()),
-            revision: values(&["revision"]).max().unwrap_or_default(),
-            dependencies: values(&["import", "include"]).collect(),
-            has_posix_patterns: outline.top_level().any(|each| each.keyword.ends_with(":regexp-posix")),
-            has_negated_features: outline.negated_features().next().is_some(),
-        })
-    }
-}
-
 /// Returns the words, quoted strings and punctuation in a range of `text`, each with its own range. Comments are
 /// skipped.
 pub(super) fn tokens(text: &str, within: Range<usize>) -> impl Iterator<Item = (Range<usize>, &str)> {
-    let mut rest = &text[within.clone()];
-    let all = std::iter::from_fn(move || {
-        let (token, after) = rest.trim_start().split_at(token_length(rest.trim_start())?);
-        rest = after;
-        Some((within.end - rest.len() - token.len()..within.end - rest.len(), token))
-    });
-    all.filter(|(_, token)| !token.starts_with("//") && !token.starts_with("/*"))
+    let (bytes, mut end) = (&text.as_bytes()[..within.end], within.start);
+    std::iter::from_fn(move || {
+        loop {
+            let start = end + bytes[end..].iter().position(|byte| !byte.is_ascii_whitespace())?;
+            let rest = &bytes[start..];
+            end = start + token_length(rest);
+            if !matches!(rest, [b'/', b'/' | b'*', ..]) {
+                return Some((start..end, &text[start..end]));
+            }
+        }
+    })
 }
 
-/// Returns the length of the token or comment that `text` starts with, or `None` if `text` is empty.
-fn token_length(text: &str) -> Option<usize> {
-    let through = |from: usize, end: &str| text[from..].find(end).map_or(text.len(), |at| from + at + end.len());
-    Some(match text.as_bytes() {
-        [] => return None,
-        [b'/', b'/', ..] => through(2, "\n"),
-        [b'/', b'*', ..] => through(2, "*/"),
+/// Returns the length of the token or comment that `text` starts with.
+fn token_length(text: &[u8]) -> usize {
+    let through = |from: usize, end: u8| memchr::memchr(end, &text[from..]).map_or(text.len(), |at| from + at + 1);
+    match text {
+        [b'/', b'/', ..] => through(2, b'\n'),
+        [b'/', b'*', rest @ ..] => memchr::memmem::find(rest, b"*/").map_or(text.len(), |at| at + 4),
         [b'{' | b'}' | b';', ..] | [b'+', b'"' | b'\'', ..] => 1,
-        [b'\'', ..] => through(1, "'"),
-        [b'"', rest @ ..] => {
-            let mut is_escaped = false;
-            let closing = rest.iter().position(|&byte| {
-                let closes = byte == b'"' && !is_escaped;
-                is_escaped = byte == b'\\' && !is_escaped;
-                closes
-            });
-            closing.map_or(text.len(), |at| at + 2)
+        [b'\'', ..] => through(1, b'\''),
+        [b'"', ..] => {
+            let mut end = 1;
+            while let Some(at) = text.get(end..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+                end += at + 1;
+                if text[end - 1] == b'"' {
+                    return end;
+                }
+                end += 1;
+            }
+            text.len()
         }
-        _ => text.find(|c: char| c.is_whitespace() || "{};".contains(c)).unwrap_or(text.len()),
-    })
+        _ => {
+            let ends_word = |byte: &u8| byte.is_ascii_whitespace() || matches!(byte, b'{' | b'}' | b';');
+            text.iter().position(ends_word).unwrap_or(text.len())
+        }
+    }
 }

@@ -69,7 +69,7 @@ impl Type {
 }
 
 /// The intervals that a `range` or `length` statement allows.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(super) struct Ranges(pub Box<[RangeInclusive<i128>]>);
 
 impl Ranges {

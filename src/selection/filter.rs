@@ -61,6 +61,8 @@ pub(crate) struct UnresolvedNames {
     pub unknown_prefixes: BTreeMap<String, String>,
     /// An error message for the first step that names no node.
     pub missing_step: Option<MissingStep>,
+    /// Whether a prefix names a module of the folders that the device does not list.
+    pub names_unlisted_module: bool,
 }
 
 /// A step of an XPath that names no node of the schema.
@@ -151,9 +153,16 @@ impl Filter {
                 }
             }
         };
-        let selection = Selection { deferred, node_sets, instance_entries, visible: NodeSet::Everything, keeps_levels };
+        let selection = Selection {
+            deferred,
+            node_sets,
+            instance_entries,
+            visible: NodeSet::Everything,
+            keeps_levels,
+            withheld: NodeSet::Nothing,
+        };
         let selected_nodes = || {
-            let nodes = selection.nodes(schema);
+            let nodes = Selection::new(selection.bound(schema)).nodes(schema);
             schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
         };
         let matches = matches.or_else(|| lists_matches.then(selected_nodes)).unwrap_or_default();

@@ -1,56 +1,95 @@
 //! Covers a node set with a few plain paths, for a device that accepts no other filter.
 
-use super::node_set::{Algebra, NodeSet};
+use super::Bulk;
+use super::node_set::{Algebra, Cases, NodeSet};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 
-/// A guess at the number of entries in a list, for estimating how many leaves a path returns.
+/// A path stands for those below it only if it brings at most this many times the leaves that are wanted there.
+const MAX_WIDENING: u32 = 8;
+/// Guesses at the number of entries in a list and in a bulk list, for estimating how many values a path returns.
 const ASSUMED_ENTRIES: f64 = 8.0;
+const ASSUMED_BULK_ENTRIES: f64 = 1000.0;
+
+/// What decides which paths may stand for others.
+pub(crate) struct Folding<'a> {
+    pub bulk: &'a Bulk,
+    /// The most entries of a list that are requested one by one.
+    pub max_keys: usize,
+    /// Says whether a path is an optimized measurement point of the device. Such a path is requested whole if at least
+    /// half of its leaves are wanted.
+    pub is_point: &'a dyn Fn(&InstancePath) -> bool,
+}
+
+/// The ways to request a node set.
+pub(crate) struct Cover {
+    tops: Vec<Branch>,
+    /// The lists without keys that cannot be requested, since they come only whole and hold a bulk list.
+    pub unobtainable: Vec<InstancePath>,
+}
+
+/// How much a path returns.
+#[derive(Clone, Copy, Default)]
+struct Size {
+    /// The estimated number of values.
+    values: f64,
+    /// The number of leaves in the schema.
+    leaves: u32,
+}
 
 /// A path that could be requested, and the narrower paths that could be requested instead.
 struct Branch {
     path: InstancePath,
-    /// The estimated number of leaves that the path returns.
-    size: f64,
-    /// How many of those leaves are in the node set.
-    wanted: f64,
+    size: Size,
+    /// The part of `size` that is in the node set.
+    wanted: Size,
+    /// Whether the path returns entries of a bulk list that the node set does not have.
+    brings_bulk: bool,
     below: Vec<Branch>,
 }
 
-impl NodeSet {
-    /// Returns at most `cap` paths that cover the node set, or one for each top-level node if those are more.
-    ///
-    /// `is_point` says whether a path is an optimized measurement point of the device. Such a path is requested whole
-    /// if at least half of its leaves are wanted.
-    pub fn paths(&self, schema: &Schema, cap: usize, is_point: &dyn Fn(&InstancePath) -> bool) -> Vec<InstancePath> {
-        let mut sizes = vec![0.0; schema.len()];
-        for node in schema.node_ids().rev() {
-            let factor = if matches!(schema.node(node).kind, Kind::List { .. }) { ASSUMED_ENTRIES } else { 1.0 };
-            sizes[node.index()] = f64::max(sizes[node.index()], 1.0) * factor;
-            sizes[schema.node(node).parent.index()] += sizes[node.index()];
-        }
-        let builder = BranchBuilder { algebra: Algebra::new(schema), sizes, max_keys: cap / 2, is_point };
-        let mut tops = builder.children(&NodeId::ROOT.into(), self, 1.0);
-        if builder.algebra.is_exhausted() {
-            for top in &mut tops {
-                top.below.clear();
+impl Cover {
+    pub fn new(schema: &Schema, node_set: &NodeSet, folding: &Folding<'_>) -> Self {
+        let mut builder = BranchBuilder {
+            algebra: Algebra::new(schema),
+            folding,
+            sizes: Vec::new(),
+            top: NodeId::ROOT,
+            unobtainable: Vec::new(),
+        };
+        let mut tops = Vec::new();
+        for top in schema.children(NodeId::ROOT).filter(|&top| schema.node(top).can_hold_data) {
+            let own = node_set.of_child(top);
+            if !own.is_nothing() {
+                builder.measure(top);
+                tops.extend(builder.branch(top.into(), own, 1.0));
             }
         }
-        // Each path has a price in leaves. Bisect for the lowest price at which few enough paths are chosen, since that
-        // returns the fewest leaves.
+        Self { tops, unobtainable: builder.unobtainable }
+    }
+
+    /// Returns at most `cap` paths that bring as little else as they can. If no `cap` paths may stand for the node set, it
+    /// returns as few as may.
+    pub fn paths(&self, cap: usize) -> Vec<InstancePath> {
+        // Each path has a price in values. Bisect for the lowest price at which few enough paths are chosen, since that
+        // returns the fewest values.
         let paths_at = |exponent: f64| {
             let mut paths = Vec::new();
-            for top in &tops {
+            for top in &self.tops {
                 top.choose(exponent.exp2(), &mut paths);
             }
             paths
         };
         let (mut low, mut high) = (-8.0, 200.0);
-        for _ in 0..24 {
-            let middle = f64::midpoint(low, high);
-            if paths_at(middle).len() <= cap.max(tops.len()) {
-                high = middle;
-            } else {
-                low = middle;
+        if paths_at(low).len() <= cap {
+            high = low;
+        } else if paths_at(high).len() <= cap {
+            for _ in 0..24 {
+                let middle = f64::midpoint(low, high);
+                if paths_at(middle).len() <= cap {
+                    high = middle;
+                } else {
+                    low = middle;
+                }
             }
         }
         paths_at(high).into_iter().cloned().collect()
@@ -58,68 +97,157 @@ impl NodeSet {
 }
 
 impl Branch {
-    /// Adds to `paths` either this path or narrower ones, whichever is cheaper if each path costs `price` leaves.
-    /// Returns the number of leaves that they return.
+    fn may_widen(&self) -> bool {
+        !self.brings_bulk
+            && self.size.leaves <= self.wanted.leaves.saturating_mul(MAX_WIDENING)
+            && self.size.values <= self.wanted.values * f64::from(MAX_WIDENING)
+    }
+
+    /// Adds to `paths` either this path or narrower ones, whichever is cheaper if each path costs `price` values.
+    /// Returns the number of values that they return.
     fn choose<'a>(&'a self, price: f64, paths: &mut Vec<&'a InstancePath>) -> f64 {
         let start = paths.len();
-        let size: f64 = self.below.iter().map(|branch| branch.choose(price, paths)).sum();
-        if !self.below.is_empty() && self.size - size >= price * (paths.len() - start - 1) as f64 {
-            return size;
+        let values: f64 = self.below.iter().map(|branch| branch.choose(price, paths)).sum();
+        let saves_too_little = || self.size.values - values >= price * (paths.len() - start - 1) as f64;
+        if !self.below.is_empty() && (!self.may_widen() || saves_too_little()) {
+            return values;
         }
         paths.truncate(start);
         paths.push(&self.path);
-        self.size
+        self.size.values
     }
 }
 
 /// Builds the tree of [`Branch`]es for a node set.
 struct BranchBuilder<'a> {
     algebra: Algebra<'a>,
-    /// For each node, the estimated number of leaves in all its instances within one instance of its parent.
-    sizes: Vec<f64>,
-    /// The most entries of a list that are requested one by one.
-    max_keys: usize,
-    is_point: &'a dyn Fn(&InstancePath) -> bool,
+    folding: &'a Folding<'a>,
+    /// For each node from `top` on, the size of all its instances within one instance of its parent.
+    sizes: Vec<Size>,
+    top: NodeId,
+    unobtainable: Vec<InstancePath>,
 }
 
 impl BranchBuilder<'_> {
-    fn children(&self, parent: &InstancePath, node_set: &NodeSet, weight: f64) -> Vec<Branch> {
-        let schema = self.algebra.schema;
-        let selected = schema.children(parent.node).filter(|&child| schema.node(child).can_hold_data);
-        let selected =
-            selected.map(|node| (node, node_set.of_child(node))).filter(|(_, node_set)| !node_set.is_nothing());
-        selected
-            .map(|(node, node_set)| self.branch(InstancePath { node, keys: parent.keys.clone() }, node_set, weight))
-            .collect()
+    fn entries_of(&self, node: NodeId) -> f64 {
+        match self.algebra.schema.node(node).kind {
+            Kind::List { .. } if self.folding.bulk.is_list(node) => ASSUMED_BULK_ENTRIES,
+            Kind::List { .. } => ASSUMED_ENTRIES,
+            _ => 1.0,
+        }
     }
 
-    /// Builds the branch for `path`. `weight` is the estimated number of instances of its parent.
-    fn branch(&self, path: InstancePath, node_set: &NodeSet, weight: f64) -> Branch {
-        let node = path.node;
-        let kind = self.algebra.schema.node(node).kind;
-        let size = self.sizes[node.index()] * weight;
-        let below = match (node_set, kind) {
-            (NodeSet::ByKey(cases), Kind::List { keys: 1.., .. }) => {
-                if !cases.otherwise.is_nothing() || cases.by_value.len() > self.max_keys {
-                    let all: Vec<_> = cases.by_value.values().chain([&cases.otherwise]).cloned().collect();
-                    return self.branch(path, &self.algebra.union_of(node, &all), weight);
-                }
-                let weight = weight / ASSUMED_ENTRIES.max(cases.by_value.len() as f64 * 2.0);
-                let entry = |(value, node_set): (&_, _)| {
-                    let keys = path.keys.iter().cloned().chain([(cases.key, Clone::clone(value))]).collect();
-                    self.branch(InstancePath { node, keys }, node_set, weight)
-                };
-                cases.by_value.iter().map(entry).collect()
+    /// Works out the sizes of the nodes under the top-level node `top`.
+    fn measure(&mut self, top: NodeId) {
+        let schema = self.algebra.schema;
+        let mut sizes = vec![Size::default(); schema.subtree(top).len()];
+        for node in schema.descendants(top).rev().chain([top]).filter(|&node| schema.node(node).can_hold_data) {
+            let own = &mut sizes[node.index() - top.index()];
+            *own = Size { values: own.values.max(1.0) * self.entries_of(node), leaves: own.leaves.max(1) };
+            if node != top {
+                let own = *own;
+                let parent = &mut sizes[schema.node(node).parent.index() - top.index()];
+                *parent = Size { values: parent.values + own.values, leaves: parent.leaves + own.leaves };
             }
-            (NodeSet::Children(_), Kind::List { keys: 1.., .. }) => {
-                self.children(&path, node_set, weight * ASSUMED_ENTRIES)
+        }
+        (self.sizes, self.top) = (sizes, top);
+    }
+
+    fn holds_bulk(&self, node: NodeId) -> bool {
+        self.folding.bulk.is_at_or_below(self.algebra.schema, node)
+    }
+
+    /// Builds the branch for `path`, or returns `None` if nothing of it can be requested. `weight` is the estimated number
+    /// of instances of its parent.
+    fn branch(&mut self, path: InstancePath, node_set: &NodeSet, weight: f64) -> Option<Branch> {
+        let (schema, node) = (self.algebra.schema, path.node);
+        let own = self.sizes[node.index() - self.top.index()];
+        let size = Size { values: own.values * weight, ..own };
+        let is_keyless = matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
+        let mut branch = Branch { path, size, wanted: size, brings_bulk: false, below: Vec::new() };
+        match node_set {
+            NodeSet::Nothing => return None,
+            NodeSet::ByKey(cases) if schema.keys(node).len() > 0 => return self.by_key(branch, cases, weight),
+            NodeSet::Everything | NodeSet::ByKey(_) => return Some(branch),
+            NodeSet::Children(_) => {}
+        }
+        let unobtainable = self.unobtainable.len();
+        for child in schema.children(node).filter(|&child| schema.node(child).can_hold_data) {
+            let own = node_set.of_child(child);
+            let path = (!own.is_nothing()).then(|| InstancePath { node: child, keys: branch.path.keys.clone() });
+            match path.and_then(|path| self.branch(path, own, weight * self.entries_of(node))) {
+                Some(below) => branch.below.push(below),
+                None => branch.brings_bulk |= self.holds_bulk(child),
             }
-            (NodeSet::Children(_), Kind::Container { .. }) => self.children(&path, node_set, weight),
-            // The entries of a list without keys cannot be put together from parts.
-            _ => Vec::new(),
+        }
+        branch.brings_bulk |= branch.below.iter().any(|below| below.brings_bulk);
+        branch.wanted = Size {
+            values: branch.below.iter().map(|below| below.wanted.values).sum(),
+            leaves: branch.below.iter().map(|below| below.wanted.leaves).sum(),
         };
-        let wanted = if below.is_empty() { size } else { below.iter().map(|branch| branch.wanted).sum() };
-        let is_folded = !below.is_empty() && wanted * 2.0 >= size && (self.is_point)(&path);
-        Branch { path, size, wanted, below: if is_folded { Vec::new() } else { below } }
+        // The entries of a list without keys cannot be put together from parts.
+        if is_keyless && branch.brings_bulk {
+            self.unobtainable.truncate(unobtainable);
+            self.unobtainable.push(branch.path);
+            return None;
+        }
+        if branch.below.is_empty() {
+            return None;
+        }
+        let is_point = || branch.wanted.values * 2.0 >= size.values && (self.folding.is_point)(&branch.path);
+        if is_keyless || (!branch.brings_bulk && is_point()) {
+            branch.below.clear();
+        }
+        Some(branch)
+    }
+
+    /// Completes the `branch` of a list whose entries differ in what is wanted of them.
+    fn by_key(&mut self, mut branch: Branch, cases: &Cases, weight: f64) -> Option<Branch> {
+        let (schema, node) = (self.algebra.schema, branch.path.node);
+        let all: Vec<_> = cases.by_value.values().chain([&cases.otherwise]).cloned().collect();
+        let of_any = self.algebra.union_of(node, &all);
+        // Without its key, a path brings to every entry what is wanted of some.
+        let extra = self.algebra.difference(node, &of_any, &cases.otherwise);
+        let spreads_bulk =
+            (cases.otherwise.is_nothing() && self.folding.bulk.is_list(node)) || self.has_bulk(node, &extra);
+        if self.algebra.is_exhausted() {
+            return if self.holds_bulk(node) { self.give_up(branch) } else { Some(branch) };
+        }
+        if !spreads_bulk && (!cases.otherwise.is_nothing() || cases.by_value.len() > self.folding.max_keys) {
+            return self.branch(branch.path, &of_any, weight);
+        }
+        branch.below.extend(self.branch(branch.path.clone(), &cases.otherwise, weight));
+        let weight = weight / self.entries_of(node).max(cases.by_value.len() as f64 * 2.0);
+        for (value, own) in &cases.by_value {
+            let mut keys = branch.path.keys.clone();
+            keys.push((cases.key, value.clone()));
+            let own = self.algebra.difference(node, own, &cases.otherwise);
+            branch.below.extend(self.branch(InstancePath { node, keys }, &own, weight));
+        }
+        branch.brings_bulk = self.folding.bulk.is_at_or_below(schema, node);
+        branch.wanted = Size {
+            values: branch.below.iter().map(|below| below.wanted.values).sum(),
+            leaves: branch.below.iter().map(|below| below.wanted.leaves).max()?,
+        };
+        Some(branch)
+    }
+
+    fn give_up(&mut self, branch: Branch) -> Option<Branch> {
+        self.unobtainable.push(branch.path);
+        None
+    }
+
+    /// Returns whether `node_set` has anything in a bulk list below `node`.
+    fn has_bulk(&self, node: NodeId, node_set: &NodeSet) -> bool {
+        match node_set {
+            NodeSet::Nothing => false,
+            NodeSet::Everything => self.holds_bulk(node),
+            NodeSet::Children(children) => {
+                children.iter().any(|(child, own)| self.folding.bulk.is_list(*child) || self.has_bulk(*child, own))
+            }
+            NodeSet::ByKey(cases) => {
+                cases.by_value.values().chain([&cases.otherwise]).any(|own| self.has_bulk(node, own))
+            }
+        }
     }
 }

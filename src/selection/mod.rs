@@ -2,6 +2,7 @@
 //!
 //! A selection is made once per subscription and schema. It never learns where data lives.
 
+mod bulk;
 mod filter;
 mod fold;
 mod from_tags;
@@ -15,7 +16,9 @@ use std::hash::{Hash, Hasher};
 
 use fixedbitset::FixedBitSet;
 
+pub(crate) use self::bulk::Bulk;
 pub(crate) use self::filter::{Compilation, Filter, FilterError, Purpose, UnresolvedNames};
+pub(crate) use self::fold::{Cover, Folding};
 use self::node_set::Algebra;
 pub(crate) use self::node_set::NodeSet;
 pub(crate) use self::print::Xpath;
@@ -38,11 +41,14 @@ pub(crate) struct Selection {
     visible: NodeSet,
     /// Whether the node sets show which nodes the filter named; see [`Purpose::Read`].
     keeps_levels: bool,
+    /// What is selected in bulk lists, and is not asked of a router.
+    withheld: NodeSet,
 }
 
 impl PartialEq for Selection {
     fn eq(&self, other: &Self) -> bool {
-        (&self.deferred, &self.node_sets, &self.visible) == (&other.deferred, &other.node_sets, &other.visible)
+        (&self.deferred, &self.node_sets, &self.visible, &self.withheld)
+            == (&other.deferred, &other.node_sets, &other.visible, &other.withheld)
     }
 }
 
@@ -91,7 +97,7 @@ impl Selection {
         if algebra.is_exhausted() { Err("the XPath matches too many separate nodes".into()) } else { Ok(node_set) }
     }
 
-    /// Returns the schema nodes that have, or lie above, an instance that may be selected.
+    /// Returns the schema nodes that have, or lie above, an instance that may be selected or tested.
     pub fn nodes(&self, schema: &Schema) -> FixedBitSet {
         fn mark(schema: &Schema, node: NodeId, node_set: &NodeSet, nodes: &mut FixedBitSet) {
             match node_set {
@@ -111,7 +117,7 @@ impl Selection {
             }
         }
         let mut nodes = FixedBitSet::with_capacity(schema.len());
-        for node_set in &self.node_sets {
+        for node_set in self.deferred.iter().map(|path| &path.read).chain([&self.bound(schema)]) {
             mark(schema, NodeId::ROOT, node_set, &mut nodes);
         }
         nodes.remove(NodeId::ROOT.index());

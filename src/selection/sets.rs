@@ -2,7 +2,7 @@
 
 use super::node_set::{Algebra, NodeSet};
 use super::{FilterError, Selection};
-use crate::schema::{InstancePath, NodeId, Schema};
+use crate::schema::{InstancePath, Kind, NodeId, Schema};
 
 /// Builds and combines node sets of one schema, within a budget of work. [`Sets::checked`] says whether the budget was
 /// enough.
@@ -28,6 +28,16 @@ impl<'a> Sets<'a> {
     fn below(&self, parent: NodeId, decide: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
         let of_child = |child| (child, decide(child).map_or_else(|| self.below(child, decide), NodeSet::all_if));
         self.0.of_children(parent, self.0.children(parent).map(of_child).collect())
+    }
+
+    /// Returns the node set of the sorted `nodes`, with their descendants.
+    pub fn of_subtrees(&self, nodes: &[NodeId]) -> NodeSet {
+        let decide = |node| match nodes.get(nodes.partition_point(|&other| other < node)) {
+            Some(&next) if next == node => Some(true),
+            Some(&next) if next < self.0.schema.node(node).end => None,
+            _ => Some(false),
+        };
+        if nodes.first() == Some(&NodeId::ROOT) { NodeSet::Everything } else { self.of_nodes(&decide) }
     }
 
     /// Returns the node set of the instances that `path` names, with their descendants.
@@ -56,6 +66,13 @@ impl<'a> Sets<'a> {
 }
 
 impl NodeSet {
+    /// Returns the number of the schema's leaves and leaf-lists of which any instance is selected.
+    pub fn leaf_count(&self, schema: &Schema) -> usize {
+        let nodes = Selection::new(self.clone()).nodes(schema);
+        let is_leaf = |node: &NodeId| matches!(schema.node(*node).kind, Kind::Leaf | Kind::LeafList { .. });
+        schema.node_ids().filter(|node| nodes.contains(node.index())).filter(is_leaf).count()
+    }
+
     /// Returns what is selected at and below `path`. An entry whose keys `path` leaves out counts as one that has no
     /// case of its own.
     pub fn at(&self, schema: &Schema, path: &InstancePath) -> &Self {
@@ -100,22 +117,25 @@ impl Selection {
             visible: NodeSet::Everything,
             instance_entries: 0,
             keeps_levels: false,
+            withheld: NodeSet::Nothing,
         }
     }
 
     /// Returns everything that the selection may select, whatever the data.
     pub fn bound(&self, schema: &Schema) -> NodeSet {
-        Sets::new(schema, self.instance_entries).union(&self.node_sets)
+        let sets = Sets::new(schema, self.instance_entries);
+        let within_its_paths = |(mask, node_set): (usize, &NodeSet)| {
+            let holding = self.deferred.iter().enumerate().filter(|(bit, _)| mask >> bit & 1 == 1);
+            holding.fold(node_set.clone(), |node_set, (_, path)| sets.intersection(&node_set, &path.selected))
+        };
+        sets.union(&Vec::from_iter(self.node_sets.iter().enumerate().map(within_its_paths)))
     }
 
-    /// Returns all the data that is needed to evaluate the selection, including what its predicates test.
+    /// Returns the data that a router is asked for: what may be selected and is not withheld, and what predicates test.
     pub fn needs(&self, schema: &Schema) -> NodeSet {
         let sets = Sets::new(schema, self.instance_entries);
-        let tested = self.deferred.iter().map(|path| match path.names() {
-            Some(names) => sets.of_nodes(&|top| Some(names.contains(&*schema.node(top).name))),
-            None => NodeSet::Everything,
-        });
-        sets.union(&tested.chain(self.node_sets.first().cloned()).collect::<Vec<_>>())
+        let tested = self.deferred.iter().map(|path| sets.intersection(&path.read, &self.visible));
+        sets.union(&Vec::from_iter(tested.chain([sets.difference(&self.bound(schema), &self.withheld)])))
     }
 
     /// Returns this selection less `unwanted`.

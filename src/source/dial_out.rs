@@ -60,6 +60,10 @@ async fn handle_call(
     let known = peer.and_then(|peer| Some((peer, senders.first_at(peer.address().ip())?)));
     let (peer, first_router) =
         known.ok_or_else(|| Status::permission_denied("no device is configured with this address"))?;
+    if !senders.can_read_all_at(peer.address().ip()) {
+        // A router sends all its data once as a call begins, so it must call again when that can be understood.
+        return Err(Status::unavailable("the modules of this device are not compiled yet"));
+    }
     peer.trust();
     let peer = peer.address();
     let Some(method) =

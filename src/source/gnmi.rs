@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::sync::Notify;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::{Code, Status};
 use tracing::warn;
@@ -14,16 +13,19 @@ use tracing::warn;
 use super::decode::gnmi::{Response, write_responses};
 use super::decode::is_large;
 pub(crate) use super::decode::path::parse as parse_path;
+use super::decode::path::to_text as path_text;
 use super::settings::{DIAL_KEYS, ROUTER_KEYS};
-use super::{Access, Protocol, Reader, RouterClient};
+use super::{Access, ModuleCache, ModuleChanges, Protocol, Reader, RouterClient};
 use crate::base::offload::offload;
 use crate::base::text::error_chain;
 use crate::base::time::Centiseconds;
-use crate::device::{Device, Router, StreamWriter};
+use crate::device::{Device, Previewer, Router, StreamWriter};
 use crate::net::{ClientTls, Dialer, Http2};
-use crate::schema::{InstancePath, Schema};
+use crate::schema::{InstancePath, ListedModule, ModuleList, Schema};
 use crate::store::Mode;
-use crate::upstream::{Connection, Connector, Path, Request, SourceError, SubscribeOptions, keep_subscribed};
+use crate::upstream::{
+    self, Connection, Connector, Dialect, Path, Request, SourceError, SubscribeOptions, WrittenRequest, keep_subscribed,
+};
 use crate::wire::describe;
 use crate::wire::gnmi::proto::subscription_list::Mode as ListMode;
 use crate::wire::gnmi::proto::{self, Encoding, SubscriptionMode, subscribe_request};
@@ -52,6 +54,7 @@ fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
         prefix: entry.string("prefix").and_then(|text| entry.check("prefix", parse_path(&text))),
         qos: entry.integer("qos", 0..=63),
         has_wildcards: entry.boolean("wildcard-keys").unwrap_or(true),
+        cache: device.list_cache(),
         access: device.access()?,
     };
     if settings.prefix.as_ref().is_some_and(|prefix| !prefix.elem.is_empty())
@@ -63,19 +66,61 @@ fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
     entry.check("password", settings.credentials());
     entry.check("tls", settings.dialer())?;
     let options = device.subscribe_options(|path| parse_path(path).map(drop));
-    Some(Reader::Dialled(Arc::new(Gnmi { settings, options })))
+    Some(Reader::Dialled(Arc::new(Gnmi { settings: settings.into(), options })))
 }
 
 /// The reader of a router that has `source = "gnmi"`.
 #[derive(PartialEq)]
 struct Gnmi {
-    settings: Settings,
+    settings: Arc<Settings>,
     options: SubscribeOptions,
 }
 
 impl RouterClient for Gnmi {
-    fn run<'a>(&'a self, router: &'a Router, _: &'a Arc<Notify>) -> BoxFuture<'a, ()> {
-        Box::pin(async { keep_subscribed(router, &Client::new(self.settings.clone()), &self.options).await })
+    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<ModuleChanges>) -> BoxFuture<'a, ()> {
+        let keepalive = Mutex::new(self.settings.access.keepalive).into();
+        let client = Client { settings: self.settings.clone(), keepalive, new_modules: new_modules.clone() };
+        Box::pin(async move { keep_subscribed(router, &client, &self.options).await })
+    }
+
+    fn module_cache(&self) -> Option<&ModuleCache> {
+        self.settings.cache.as_ref()
+    }
+
+    fn previewer(&self, _: &Schema) -> Arc<dyn Previewer> {
+        let dialect = GnmiDialect { settings: self.settings.clone(), encoding: self.settings.encoding };
+        upstream::previewer(&self.options, Arc::new(dialect))
+    }
+}
+
+/// How requests to one router are written.
+struct GnmiDialect {
+    settings: Arc<Settings>,
+    /// The encoding, unless that depends on Capabilities which are yet to come.
+    encoding: Option<Encoding>,
+}
+
+impl Dialect for GnmiDialect {
+    fn write(&self, schema: &Schema, request: &Request) -> WrittenRequest {
+        let list = self.settings.subscription_list(schema, request, self.encoding.unwrap_or_default());
+        let mut message = format!("Subscribe {}", list.mode().as_str_name());
+        if let Some(first) = list.subscription.first().filter(|_| list.mode() == ListMode::Stream) {
+            message += &format!(", {}", first.mode().as_str_name());
+        }
+        message +=
+            &format!(", encoding {}", self.encoding.map_or("by Capabilities", |encoding| encoding.as_str_name()));
+        if let Some(prefix) = &list.prefix {
+            message += &format!(", prefix {}", path_text(prefix));
+            message.extend((!prefix.target.is_empty()).then(|| format!(", target {}", prefix.target)));
+        }
+        message.extend(list.qos.map(|qos| format!(", qos {}", qos.marking)));
+        let paths = list.subscription.iter().flat_map(|subscription| &subscription.path);
+        WrittenRequest { message, paths: paths.map(path_text).collect() }
+    }
+
+    fn identity(&self) -> String {
+        let Settings { origin, prefix, qos, has_wildcards, access, .. } = &*self.settings;
+        format!("{:?}", (origin, prefix, qos, has_wildcards, &access.target, self.encoding))
     }
 }
 
@@ -89,6 +134,8 @@ struct Settings {
     pub qos: Option<u32>,
     /// Whether a key that may have any value is sent as `*`. Otherwise it is left out.
     pub has_wildcards: bool,
+    /// Where the router's list of modules goes, if its folders are narrowed to that.
+    pub cache: Option<ModuleCache>,
 }
 
 impl Settings {
@@ -168,16 +215,12 @@ impl Settings {
 }
 
 /// Opens the connections to one router.
+#[derive(Clone)]
 struct Client {
     settings: Arc<Settings>,
     /// The time between pings. It is kept across connections, since a router that finds it too short hangs up.
     keepalive: Arc<Mutex<Duration>>,
-}
-
-impl Client {
-    pub fn new(settings: Settings) -> Self {
-        Self { keepalive: Mutex::new(settings.access.keepalive).into(), settings: settings.into() }
-    }
+    new_modules: Arc<ModuleChanges>,
 }
 
 impl Connector for Client {
@@ -197,7 +240,7 @@ impl Connector for Client {
         let mut session = Session {
             connection: dialer.http2().await.map_err(SourceError::Lost)?,
             credentials: self.settings.credentials().map_err(SourceError::Lost)?,
-            client: Self { settings: self.settings.clone(), keepalive: self.keepalive.clone() },
+            client: self.clone(),
             interval,
             encoding: Encoding::Json,
             modules: Vec::new(),
@@ -212,9 +255,15 @@ impl Connector for Client {
         let is_offered = |encoding: &Encoding| capabilities.supported_encodings.contains(&(*encoding).into());
         let offered = [Encoding::Proto, Encoding::JsonIetf].into_iter().find(is_offered);
         session.encoding = self.settings.encoding.or(offered).unwrap_or(Encoding::Json);
-        // Some routers write a module's namespace before its name, and some its revision after it.
-        let name = |model: proto::ModelData| model.name.rsplit([':', '/']).next()?.split('@').next().map(Into::into);
-        session.modules = capabilities.supported_models.into_iter().filter_map(name).collect();
+        let listed = capabilities
+            .supported_models
+            .iter()
+            .map(|model| ListedModule::from_gnmi_model(&model.name, &model.version));
+        let list = ModuleList::new(listed).map_err(SourceError::Lost)?;
+        session.modules = list.implemented().cloned().collect();
+        if let Some(cache) = &self.settings.cache {
+            cache.follow_list(list, &router.device, &self.new_modules).await;
+        }
         Ok(session)
     }
 }
@@ -320,6 +369,10 @@ impl Session {
 impl Connection for Session {
     fn modules(&self) -> &[String] {
         &self.modules
+    }
+
+    fn dialect(&self) -> Arc<dyn Dialect> {
+        Arc::new(GnmiDialect { settings: self.client.settings.clone(), encoding: Some(self.encoding) })
     }
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {

@@ -8,6 +8,8 @@ mod file;
 pub(crate) mod gnmi;
 mod host;
 pub(crate) mod member;
+mod module_cache;
+mod module_changes;
 pub(crate) mod netconf;
 mod senders;
 mod settings;
@@ -19,14 +21,14 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use indexmap::IndexSet;
 use tokio::net::UdpSocket;
-use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use self::netconf::ModuleCache;
+pub(crate) use self::module_cache::{CachedFiles, ModuleCache};
+pub(crate) use self::module_changes::ModuleChanges;
 pub(crate) use self::senders::{Sender, Senders};
 use self::settings::Access;
 pub(crate) use self::settings::Settings;
-use crate::device::{Device, Router, StalenessPolicy};
+use crate::device::{Device, ModuleState, Previewer, Router, StalenessPolicy};
 use crate::model::Model;
 use crate::net::Incoming;
 use crate::schema::{NodeId, Schema};
@@ -93,14 +95,15 @@ trait LocalReader: SameSettings {
 
 /// The client of a protocol in which the broker connects to a router.
 trait RouterClient: SameSettings {
-    /// Keeps the router subscribed to what is wanted of it. Notifies `new_modules` when it has fetched modules that the
-    /// device's model lacks. Never returns.
-    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<Notify>) -> BoxFuture<'a, ()>;
+    /// Keeps the router subscribed to what is wanted of it. Tells `new_modules` when the router has other modules than its
+    /// model. Never returns.
+    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<ModuleChanges>) -> BoxFuture<'a, ()>;
 
-    /// Returns where the router's modules go, if they are to be fetched.
-    fn module_cache(&self) -> Option<&ModuleCache> {
-        None
-    }
+    /// Returns where the router's modules or its list of them go, if they are kept.
+    fn module_cache(&self) -> Option<&ModuleCache>;
+
+    /// Returns how the router would be asked, as far as its settings and `schema` say.
+    fn previewer(&self, schema: &Schema) -> Arc<dyn Previewer>;
 }
 
 /// `PartialEq` for trait objects. A reload leaves a reader running if its settings are the same.
@@ -119,6 +122,8 @@ impl<T: Any + PartialEq + Send + Sync> SameSettings for T {
 pub(crate) struct Source {
     pub protocol: &'static Protocol,
     pub staleness: StalenessPolicy,
+    /// Whether a tag query may ask for bulk lists without saying so.
+    gives_bulk: bool,
     reader: Reader,
 }
 
@@ -152,16 +157,26 @@ impl Source {
         }
         let reader = (protocol.read)(settings)?;
         let staleness = if let Reader::Local(_) = reader { StalenessPolicy::default() } else { settings.staleness() };
-        Some(Self { protocol, staleness, reader })
+        let gives_bulk = !matches!(reader, Reader::Dialled(_)) || entry.boolean("bulk") == Some(true);
+        Some(Self { protocol, staleness, gives_bulk, reader })
     }
 
-    pub fn new_device(&self, name: &str, model: Arc<Model>, awaits_modules: bool) -> Device {
-        match &self.reader {
-            Reader::Local(reader) => {
+    pub fn new_device(&self, name: &str, model: Arc<Model>, modules: ModuleState) -> Device {
+        let mut device = match &self.reader {
+            Reader::Local(reader) if modules == ModuleState::Known => {
                 Device::local(name, self.protocol.name, reader.sampled_leaves(&model.schema), model)
             }
-            Reader::Dialled(_) | Reader::Sender(_) => Device::router(name, self.protocol.name, model, awaits_modules),
-        }
+            // Only a router can be without its modules, so one stands in for a local device meanwhile.
+            _ => Device::router(name, self.protocol.name, model, modules),
+        };
+        device.gives_bulk = self.gives_bulk;
+        device.set_previewer(self.previewer(&device));
+        device
+    }
+
+    /// Returns how `device` would be asked before it has been reached, or `None` if it is asked nothing.
+    pub fn previewer(&self, device: &Device) -> Option<Arc<dyn Previewer>> {
+        if let Reader::Dialled(client) = &self.reader { Some(client.previewer(device.schema())) } else { None }
     }
 
     pub fn is_router(&self) -> bool {
@@ -173,7 +188,7 @@ impl Source {
         if let Reader::Sender(sender) = &self.reader { Some(sender) } else { None }
     }
 
-    /// Returns where the router's modules go, if they are to be fetched.
+    /// Returns where the router's modules go, or its list of them, if they are kept.
     pub fn module_cache(&self) -> Option<&ModuleCache> {
         if let Reader::Dialled(client) = &self.reader { client.module_cache() } else { None }
     }
@@ -192,8 +207,8 @@ impl Source {
         if let Reader::Local(reader) = &self.reader { reader.problems(device.schema()) } else { Vec::new() }
     }
 
-    /// Keeps the device's data up to date. Notifies `new_modules` when a router has given modules that its model lacks.
-    pub async fn run(&self, device: &Arc<Device>, new_modules: &Arc<Notify>) {
+    /// Keeps the device's data up to date. Tells `new_modules` when a router has other modules than its model.
+    pub async fn run(&self, device: &Arc<Device>, new_modules: &Arc<ModuleChanges>) {
         if let Reader::Local(reader) = &self.reader {
             reader.run(device).await;
         } else if let Some(router) = device.as_router() {
@@ -205,7 +220,7 @@ impl Source {
     }
 
     /// Never returns for a router that the broker connects to, and returns at once for any other source.
-    pub async fn keep_subscribed(&self, router: &Router, new_modules: &Arc<Notify>) {
+    pub async fn keep_subscribed(&self, router: &Router, new_modules: &Arc<ModuleChanges>) {
         if let Reader::Dialled(client) = &self.reader {
             client.run(router, new_modules).await;
         }
@@ -243,8 +258,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_local_source_that_panics_is_shown_as_failing_and_started_again() {
         let reader = Reader::Local(Arc::new(Unsteady(0.into())));
-        let source = Source { protocol: &file::PROTOCOL, staleness: StalenessPolicy::default(), reader };
-        let (device, new_modules) = (Arc::new(source.new_device("d", interfaces_model(), false)), Arc::default());
+        let source =
+            Source { protocol: &file::PROTOCOL, staleness: StalenessPolicy::default(), gives_bulk: true, reader };
+        let (device, new_modules) =
+            (Arc::new(source.new_device("d", interfaces_model(), ModuleState::Known)), Arc::default());
         device.supervise(|| source.run(&device, &new_modules)).await;
         let status = device.status();
         assert_eq!((status.state.name(), status.errors, status.leaves), ("up", 2, 1));

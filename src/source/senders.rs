@@ -62,6 +62,12 @@ impl Senders {
         found.or_else(|| self.report_unknown_sender(format_args!("{} at {address}", quoted(name))))
     }
 
+    /// Returns whether every router at `address` has its modules.
+    pub(super) fn can_read_all_at(&self, address: IpAddr) -> bool {
+        let by_address = self.by_address.read();
+        by_address.get(&address.to_canonical()).into_iter().flatten().all(|(_, router)| router.device.can_be_read())
+    }
+
     /// Returns whether `router` is still configured at `address`.
     pub(super) fn has(&self, address: IpAddr, router: &Router) -> bool {
         self.by_address.read().get(&address.to_canonical()).is_some_and(|all| all.iter().any(|(_, own)| own == router))

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::Sender;
+use super::{ModuleCache, Sender};
 use crate::base::settings::Table;
 use crate::base::time::Centiseconds;
 use crate::device::{StalenessPolicy, Timestamps};
@@ -26,6 +26,7 @@ pub(super) const DIAL_KEYS: &[&str] = &[
     "paths",
     "on-change-paths",
     "min-period",
+    "bulk",
     "max-paths",
     "max-streams",
     "keepalive",
@@ -90,6 +91,13 @@ impl Settings<'_> {
             max_paths: entry.positive_integer("max-paths").unwrap_or(default.max_paths),
             max_streams: entry.positive_integer("max-streams").unwrap_or(default.max_streams),
         }
+    }
+
+    /// Returns where the router's own list of modules is kept, if its folders are to be narrowed to that. Pinned paths
+    /// are asked for whatever the router lists, so they need all modules.
+    pub(super) fn list_cache(&self) -> Option<ModuleCache> {
+        let is_decided = ["capabilities", "paths", "on-change-paths"].into_iter().any(|key| self.entry.has(key));
+        (self.entry.has("yang") && !is_decided).then(|| ModuleCache::for_list(self.state_folder, self.device))
     }
 
     /// Reads how to reach a router that the broker connects to.

@@ -40,13 +40,15 @@ pub(crate) struct BatchBuilder<'a> {
     changes: Vec<Change>,
     /// The list entry that the latest leaves belong to, and the row that collects them.
     open: Option<(InstancePath, RowBuilder<'a>)>,
+    /// Whether the latest path began with a name that says nothing of its module.
+    pub is_bare: bool,
 }
 
 impl<'a> BatchBuilder<'a> {
     /// Creates a builder. `requested` is what the router was asked for, which decides between top-level nodes of the
     /// same name.
     pub fn new(schema: &'a Schema, requested: &'a NodeSet) -> Self {
-        Self { schema, binder: Binder::lenient(schema, requested), changes: Vec::new(), open: None }
+        Self { schema, binder: Binder::lenient(schema, requested), changes: Vec::new(), open: None, is_bare: false }
     }
 
     /// Returns the child of `parent` called `name`, which may be qualified with a module or a prefix.
@@ -57,9 +59,28 @@ impl<'a> BatchBuilder<'a> {
 
     /// Moves `path` down to the child called `name`. If there is none, counts it as unknown and returns `None`.
     pub fn descend(&mut self, path: &mut InstancePath, name: &str) -> Option<()> {
-        let child = self.find(path.node, name);
+        if path.node == NodeId::ROOT {
+            self.is_bare = !name.contains(':');
+        }
+        let child = self.find(path.node, name).or_else(|| {
+            let other = self.is_bare.then(|| self.binder.child_of_namesake(path.node, name))??;
+            *path = path.moved_to(self.schema, self.schema.node(other).parent);
+            Some(other)
+        });
         path.node = child.or_else(|| self.binder.report_unknown(path.node, name))?;
         Some(())
+    }
+
+    /// Returns `path`, and if it is bare also the paths in other modules that are spelt alike.
+    pub fn all_spelt_like(&self, path: &InstancePath) -> Vec<InstancePath> {
+        let has_others = self.is_bare && self.schema.may_have_namesakes(path.node);
+        let others = if has_others { self.binder.namesakes(path.node) } else { Vec::new() };
+        [path.clone()].into_iter().chain(others.into_iter().map(|other| path.moved_to(self.schema, other))).collect()
+    }
+
+    /// Returns `path`, or if it is bare the path that is spelt alike and has the most of `members` as children.
+    pub fn best_for(&self, path: &InstancePath, members: &[Element]) -> InstancePath {
+        path.moved_to(self.schema, if self.is_bare { self.binder.best_for(path.node, members) } else { path.node })
     }
 
     /// Adds to `path` a key of its node or of an ancestor. A keyless list has the entry's position as its key.

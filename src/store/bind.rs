@@ -92,6 +92,41 @@ impl<'a> Binder<'a> {
         named().min_by_key(|&node| (schema.starts_module(node), is_unrequested(node), !schema.is_openconfig(node)))
     }
 
+    /// Returns the nodes with the same path of bare names as `node`, under the other top-level nodes that were asked for.
+    /// Several modules may define one top-level node, and a reply without modules then fits only by its whole path.
+    pub fn namesakes(&self, node: NodeId) -> Vec<NodeId> {
+        let (schema, lineage) = (self.schema, self.schema.lineage(node));
+        let Some(((&top, below), requested)) = lineage.split_first().zip(self.requested) else { return Vec::new() };
+        let is_alike = |a: NodeId, b: NodeId| {
+            let names = |list| schema.keys(list).map(|key| &schema.node(key).name);
+            schema.node(a).name == schema.node(b).name
+                && schema.node(a).kind == schema.node(b).kind
+                && names(a).eq(names(b))
+        };
+        let tops = schema.children(NodeId::ROOT).filter(|&other| other != top && is_alike(other, top));
+        let follow = |other| {
+            below.iter().try_fold(other, |parent, &step| schema.children(parent).find(|&child| is_alike(child, step)))
+        };
+        tops.filter(|&other| !requested.of_child(other).is_nothing()).filter_map(follow).collect()
+    }
+
+    /// Returns the child `name` of a namesake of `parent`.
+    pub fn child_of_namesake(&self, parent: NodeId, name: &str) -> Option<NodeId> {
+        self.namesakes(parent).into_iter().find_map(|other| self.guess_child(other, None, name))
+    }
+
+    /// Returns `node` or its namesake, whichever has more of `members` as children.
+    pub fn best_for(&self, node: NodeId, members: &[Element]) -> NodeId {
+        let is_bare = |member: &&Element| matches!(member.space, ModuleRef::Unstated);
+        let unknown = |node| {
+            members.iter().filter(is_bare).filter(|member| self.guess_child(node, None, &member.name).is_none()).count()
+        };
+        match self.requested.is_some() && self.schema.may_have_namesakes(node) && unknown(node) > 0 {
+            true => [node].into_iter().chain(self.namesakes(node)).min_by_key(|&other| unknown(other)).unwrap_or(node),
+            false => node,
+        }
+    }
+
     /// Counts a child of `parent` that the schema lacks. Always returns `None`, for use in `or_else`.
     pub fn report_unknown<T>(&mut self, parent: NodeId, name: &str) -> Option<T> {
         /// After this many unknown nodes no more paths are built, since they would mostly repeat those already listed.
@@ -118,7 +153,21 @@ impl<'a> Binder<'a> {
                 ModuleRef::Unstated => None,
                 ModuleRef::Module(text) | ModuleRef::Namespace(text) => Some(&**text),
             };
-            return self.guess_child(parent, qualifier, name).or_else(|| match &element.space {
+            let mut child = self.guess_child(parent, qualifier, name);
+            // Outside lists, the nodes of all modules share one row.
+            let is_in_root_row =
+                || schema.owner(parent) == NodeId::ROOT && !matches!(schema.node(parent).kind, Kind::List { .. });
+            if qualifier.is_none()
+                && child.or(Some(parent)).is_some_and(|node| schema.may_have_namesakes(node))
+                && is_in_root_row()
+            {
+                child =
+                    child.or_else(|| self.child_of_namesake(parent, name)).map(|node| match schema.node(node).kind {
+                        Kind::List { .. } => self.best_for(node, element.children()),
+                        _ => node,
+                    });
+            }
+            return child.or_else(|| match &element.space {
                 ModuleRef::Module(module) if parent == NodeId::ROOT || *schema.module_of(parent).name != **module => {
                     self.report_unknown(parent, &format!("{module}:{name}"))
                 }

@@ -64,10 +64,13 @@ pub(crate) enum StreamState {
     Refused,
     /// The device has no such data, which is a complete answer.
     Absent,
+    /// The router is not asked for the data, to spare it.
+    LeftOut,
 }
 
 impl StreamState {
-    pub const ALL: [Self; 6] = [Self::Starting, Self::Live, Self::Stale, Self::Silent, Self::Refused, Self::Absent];
+    pub const ALL: [Self; 7] =
+        [Self::Starting, Self::Live, Self::Stale, Self::Silent, Self::Refused, Self::Absent, Self::LeftOut];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -77,6 +80,7 @@ impl StreamState {
             Self::Silent => "silent",
             Self::Refused => "refused",
             Self::Absent => "absent",
+            Self::LeftOut => "left-out",
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::rpc::{Reason, RpcError};
 use crate::selection::Filter;
-use crate::store::Operations;
+use crate::store::{Mode, Operations};
 
 pub(crate) type SubscriptionId = u32;
 
@@ -146,6 +146,12 @@ impl Terms {
 }
 
 impl Trigger {
+    /// Returns how a router is to send the data of a subscription with this trigger.
+    pub fn mode(self) -> Mode {
+        use Mode;
+        if let Self::Periodic { period, .. } = self { Mode::Every(period.duration()) } else { Mode::OnChange }
+    }
+
     pub const SHORTEST_PERIOD: Centiseconds = Centiseconds(1);
     /// An on-change trigger with the longest dampening period, so that it suits whatever pace the data allows.
     pub const ANY_CHANGE: Self =

@@ -60,8 +60,12 @@ impl<'a> Resolution<'a> {
     /// of `entries` in order, the inherited ones and the inferred ones.
     pub fn of_node(node: &Node, parent: &Inheritance, entries: &[&'a Entry], inferred: &[Tag]) -> Self {
         let mut resolution = Self::with_masks(&parent.masks, entries);
-        let stated =
-            node.extensions.iter().filter_map(registry::node_tag).filter(|tag| registry::check_tag(tag).is_ok());
+        let stated = node
+            .definition
+            .extensions
+            .iter()
+            .filter_map(registry::node_tag)
+            .filter(|tag| registry::check_tag(tag).is_ok());
         for tag in stated {
             resolution.offer(tag.into(), Origin::Module);
         }
@@ -83,6 +87,10 @@ impl<'a> Resolution<'a> {
         let has_built_in_tags = entries.iter().any(|entry| entry.is_built_in);
         for tag in inferred.iter().filter(|tag| !has_built_in_tags || Facet::of_tag(tag).is_none()) {
             resolution.offer_inferred(tag);
+        }
+        // Of the inferred tags only this one is about all that a node holds.
+        if let Some((bulk, _)) = resolution.kept.iter().find(|(tag, _)| tag == registry::BULK) {
+            resolution.inheritance.tags = sorted(resolution.inheritance.tags.iter().chain([bulk]).cloned());
         }
         resolution
     }

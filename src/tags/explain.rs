@@ -57,9 +57,11 @@ impl<'a> Explainer<'a> {
     ) -> Explanation {
         let schema = &self.index.schema;
         let node = self.path.node;
+        let stated_at = self.stated_above(tag).filter(|_| matches!(origin, Origin::Inherited));
+        let inferred_at = stated_at.map_or(node, |(depth, _)| schema.lineage(node)[depth]);
         let (origin, place) = match origin {
             _ if is_of_module => (origin, format!("on the module {}: ", schema.module_of(node).name)),
-            Origin::Inherited => self.stated_above(tag).map_or((origin, String::new()), |(depth, origin)| {
+            Origin::Inherited => stated_at.map_or((origin, String::new()), |(depth, origin)| {
                 (origin, format!("inherited from {}: ", self.place(depth)))
             }),
             _ => (origin, String::new()),
@@ -67,7 +69,7 @@ impl<'a> Explainer<'a> {
         let (origin, reason) = match origin {
             Origin::Module | Origin::Inherited => ("design", "stated in the module".into()),
             Origin::Entry(entry) => (if entry.is_built_in { "implementation" } else { "user" }, entry_text(entry)),
-            Origin::Inferred => ("inferred", self.index.inferred.reasons(schema, node, tag, is_of_module)),
+            Origin::Inferred => ("inferred", self.index.inferred.reasons(schema, inferred_at, tag, is_of_module)),
         };
         let prefix = match drop_reason {
             None => String::new(),
@@ -83,13 +85,11 @@ impl<'a> Explainer<'a> {
         }
     }
 
-    /// Returns the depth of the nearest node at which an inherited tag is stated, and its origin there.
+    /// Returns the depth of the nearest node at which an inherited tag is stated or inferred, and its origin there.
     fn stated_above(&self, tag: &Tag) -> Option<(usize, Origin<'a>)> {
         self.levels.iter().enumerate().rev().find_map(|(depth, Level { resolution, .. })| {
-            let stated = resolution
-                .kept
-                .iter()
-                .find(|(kept, origin)| kept == tag && matches!(origin, Origin::Module | Origin::Entry(_)));
+            let stated =
+                resolution.kept.iter().find(|(kept, origin)| kept == tag && !matches!(origin, Origin::Inherited));
             stated.map(|(_, origin)| (depth, *origin))
         })
     }

@@ -131,7 +131,7 @@ impl TagIndex {
             let class_inputs =
                 (self.class_of_node[node.parent.index()], self.inferred.tag_set_id(id), node.is_key, node.module);
             let is_plain = !self.node_entries.contains_key(&id)
-                && !node.extensions.iter().any(|stated| registry::node_tag(stated).is_some());
+                && !node.definition.extensions.iter().any(|stated| registry::node_tag(stated).is_some());
             if let Some(&known) = of_plain_nodes.get(&class_inputs).filter(|_| is_plain) {
                 self.class_of_node.push(known);
                 continue;
@@ -168,8 +168,12 @@ impl TagIndex {
     /// Returns warnings for the tags that a module states on a node and that are malformed, conflicting or misplaced.
     fn module_warnings(&self, id: NodeId, resolution: &Resolution<'_>) -> Vec<String> {
         let node = self.schema.node(id);
-        let malformed =
-            node.extensions.iter().filter_map(registry::node_tag).filter_map(|tag| registry::check_tag(&tag).err());
+        let malformed = node
+            .definition
+            .extensions
+            .iter()
+            .filter_map(registry::node_tag)
+            .filter_map(|tag| registry::check_tag(&tag).err());
         let misplaced = resolution
             .kept
             .iter()
@@ -235,6 +239,11 @@ impl TagIndex {
     /// Returns the effective node tags, sorted, of the instances of `node` that have no tags of their own.
     pub fn tags_of(&self, node: NodeId) -> &[Tag] {
         &self.class(node).tags
+    }
+
+    /// Returns the tags of the module of `node` that hold for it, sorted.
+    pub fn module_tags_of(&self, node: NodeId) -> &[Tag] {
+        &self.class(node).module_tags
     }
 
     /// Returns the effective node tags of the instance at `path`, sorted.

@@ -14,6 +14,9 @@ pub(crate) const GAUGE: &str = "ietf:gauge";
 pub(crate) const SUMMARY: &str = "ietf:summary";
 pub(crate) const AGG: &str = "ietf:agg";
 pub(super) const NON_AGG: &str = "ietf:non-agg";
+pub(super) const TAGPUSH: &str = "vendor:tagpush:";
+/// Marks a list that grows with the network or its traffic, and all within it.
+pub(crate) const BULK: &str = "vendor:tagpush:bulk";
 /// The metric types that say how a value behaves.
 const KINDS: [&str; 4] = [COUNTER, GAUGE, SUMMARY, "ietf:unknown"];
 /// The metric types that say what is measured.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::planner::Request;
 use crate::device::{Router, StreamWriter};
+use crate::schema::Schema;
 
 /// Why a request or a connection has failed. The driver decides from the variant what to try next.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -41,6 +42,44 @@ impl SourceError {
     }
 }
 
+/// How requests to one router are written, and what they can hold.
+pub(crate) trait Dialect: Send + Sync {
+    /// Returns whether the router can send on change.
+    fn reports_changes(&self) -> bool {
+        true
+    }
+
+    fn paths_per_request(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Returns `request` as it is sent.
+    fn write(&self, schema: &Schema, request: &Request) -> WrittenRequest;
+
+    /// Returns a text that is equal for dialects which write alike.
+    fn identity(&self) -> String;
+}
+
+pub(crate) struct WrittenRequest {
+    /// The request, or what it says besides its paths.
+    pub message: String,
+    pub paths: Vec<String>,
+}
+
+/// The dialect of cluster members, which take the paths of RFC 7951 as they are.
+pub(super) struct PlainPaths;
+
+impl Dialect for PlainPaths {
+    fn write(&self, schema: &Schema, request: &Request) -> WrittenRequest {
+        let paths = request.paths.iter().map(|path| path.to_text(schema)).collect();
+        WrittenRequest { message: "asked of the cluster member that owns it".into(), paths }
+    }
+
+    fn identity(&self) -> String {
+        String::new()
+    }
+}
+
 pub(crate) trait Connector: Sync {
     type Connection: Connection;
 
@@ -51,13 +90,8 @@ pub(crate) trait Connection: Send + Sync {
     /// Returns the names of the modules that the router lists, or none if it lists none.
     fn modules(&self) -> &[String];
 
-    /// Returns whether the router can send on change.
-    fn reports_changes(&self) -> bool {
-        true
-    }
-
-    fn paths_per_request(&self) -> usize {
-        usize::MAX
+    fn dialect(&self) -> Arc<dyn Dialect> {
+        Arc::new(PlainPaths)
     }
 
     /// Makes `request`, and writes its data to `writer`. Only a read ends without an error. Dropping the future ends the

@@ -18,6 +18,7 @@ use crate::device::{DemandTable, Router, Stream, StreamWriter, Turnover};
 use crate::schema::NodeId;
 use crate::selection::Sets;
 use crate::store::{Demand, Mode, StreamState};
+use crate::tags::TagIndex;
 
 /// How long a new demand waits, so that subscriptions which come together make one request.
 const GATHERING: Duration = Duration::from_millis(50);
@@ -28,6 +29,8 @@ const FIRST_RECHECK: Duration = Duration::from_secs(10);
 const LONGEST_RECHECK: Duration = Duration::from_mins(5);
 /// A router that samples more slowly than it has agreed to is given up to this many times the usual time.
 const MAX_LENIENCY: u32 = 32;
+/// The most paths that the status names of an entry that is not asked for. `tagpush plan` names them all.
+const MAX_SHOWN_PATHS: usize = 64;
 /// The most fetches at once. Further reads wait, and then share one.
 const MAX_FETCHES: usize = 2;
 
@@ -81,6 +84,10 @@ pub(super) struct Driver<'a, C> {
     demand_table: watch::Receiver<DemandTable>,
     /// The demands that are being served, with several reads joined into each fetch.
     demands: Vec<Demand>,
+    /// What their queries select in bulk lists, and do not ask for.
+    withheld: Vec<Demand>,
+    /// The tags decide which lists are bulk, and so which paths may stand for others.
+    tag_changes: watch::Receiver<Arc<TagIndex>>,
     /// When the demand for streams is next looked at.
     review: Option<Instant>,
     runs: Vec<Run>,
@@ -100,21 +107,13 @@ impl<'a, C: Connection> Driver<'a, C> {
     pub fn new(router: &'a Router, connection: &'a C, options: &SubscribeOptions) -> Self {
         let schema = router.device.schema();
         let modules = connection.modules();
-        let is_listed = |top| modules.iter().any(|name| **name == *schema.module_of(top).name);
+        let modules: HashSet<_> = modules.iter().map(String::as_str).collect();
+        let is_listed = |top| modules.contains(&*schema.module_of(top).name);
         // A list without any of the loaded modules names something other than modules, and is ignored.
         let has_list = schema.children(NodeId::ROOT).any(is_listed);
-        let paths_per_request = connection.paths_per_request();
-        let planner = Planner {
-            options: SubscribeOptions {
-                reports_changes: options.reports_changes && connection.reports_changes(),
-                max_paths: options.max_paths.min(paths_per_request.saturating_mul(16)),
-                ..options.clone()
-            },
-            paths_per_request,
-            unlisted: Sets::new(schema, 0).of_nodes(&|top| Some(has_list && !is_listed(top))),
-            without_changes: HashSet::default(),
-            obstacles: PerRequestKind::default(),
-        };
+        let unlisted = Sets::new(schema, 0).of_nodes(&|top| Some(has_list && !is_listed(top)));
+        let planner = Planner { unlisted, ..Planner::new(options, connection.dialect()) };
+        router.device.set_previewer(Some(Arc::new(planner.clone())));
         let tasks = FuturesUnordered::new();
         // A set that has polled all of its futures wakes its task once more, and with that another thread. A future
         // that is never ready prevents this.
@@ -126,6 +125,8 @@ impl<'a, C: Connection> Driver<'a, C> {
             planner,
             demand_table: router.demand(),
             demands: Vec::new(),
+            withheld: Vec::new(),
+            tag_changes: router.device.model.tag_changes(),
             review: Some(now),
             runs: Vec::new(),
             tasks,
@@ -146,10 +147,13 @@ impl<'a, C: Connection> Driver<'a, C> {
                 Ok(()) = self.demand_table.changed(), if !self.planner.has_fixed_paths() => self.schedule_review(),
                 () = sleep_until(self.review.unwrap_or_else(Instant::now)), if self.review.is_some() => {
                     self.demands.retain(|demand| demand.mode.is_read());
-                    self.demands.extend(self.demand_table.borrow().streams.keys().cloned());
+                    let (streams, withheld) = self.demand_table.borrow().of_streams();
+                    self.demands.extend(streams);
+                    self.withheld = withheld;
                     self.review = None;
                     must_plan = true;
                 }
+                Ok(()) = self.tag_changes.changed() => self.review_within(GATHERING),
                 Some(finished) = self.tasks.next() => {
                     let Ok((writer, outcome)) = finished else { continue };
                     let position = self.runs.iter().position(|run| Arc::ptr_eq(&run.writer, &writer));
@@ -177,9 +181,13 @@ impl<'a, C: Connection> Driver<'a, C> {
         let turnover = self.demand_table.borrow().turnover;
         let before = std::mem::replace(&mut self.turnover, turnover);
         if turnover != before {
-            let due = Instant::now() + if turnover.added == before.added { LINGER } else { GATHERING };
-            self.review = Some(self.review.map_or(due, |review| review.min(due)));
+            self.review_within(if turnover.added == before.added { LINGER } else { GATHERING });
         }
+    }
+
+    fn review_within(&mut self, time: Duration) {
+        let due = Instant::now() + time;
+        self.review = Some(self.review.map_or(due, |review| review.min(due)));
     }
 
     /// Aborts the streams that have gone quiet, and returns whether there were any. Only asking again tells a dead
@@ -224,11 +232,20 @@ impl<'a, C: Connection> Driver<'a, C> {
 
     /// Starts the requests that the demand now calls for, and marks the others as obsolete.
     async fn plan(&mut self) {
-        let (planner, device, demands) = (self.planner.clone(), self.router.device.clone(), self.demands.clone());
-        let mut requests = self.router.device.offload_in_turn(move || planner.plan(&device, &demands)).await;
+        let (planner, device) = (Arc::new(self.planner.clone()), self.router.device.clone());
+        device.set_previewer(Some(planner.clone()));
+        let (demands, withheld) = (self.demands.clone(), self.withheld.clone());
+        let mut requests = self.router.device.offload_in_turn(move || planner.plan(&device, &demands, &withheld)).await;
         for run in &mut self.runs {
             let position = requests.iter().position(|planned| *planned == run.planned && !run.task.is_aborted());
             run.is_obsolete = position.map(|position| requests.remove(position)).is_none();
+        }
+        // Obsolete streams make room at once where the new ones would not fit beside them. Their data stays until their
+        // successors deliver.
+        let open = || self.runs.iter().filter(|run| run.is_open() && run.planned.is_stream());
+        let wanted = open().count() + requests.iter().filter(|planned| planned.is_stream()).count();
+        for run in open().filter(|run| run.is_obsolete).take(wanted.saturating_sub(self.planner.options.max_streams)) {
+            run.task.abort();
         }
         for planned in requests {
             self.start(planned);
@@ -237,7 +254,8 @@ impl<'a, C: Connection> Driver<'a, C> {
 
     fn start(&mut self, planned: PlannedRequest) {
         let (router, connection, request) = (self.router, self.connection, planned.request.clone());
-        let paths: Vec<_> = request.paths.iter().map(|path| path.to_text(router.device.schema())).collect();
+        let shown = if planned.obstacle.is_some() { MAX_SHOWN_PATHS } else { usize::MAX };
+        let paths: Vec<_> = request.paths.iter().take(shown).map(|path| path.to_text(router.device.schema())).collect();
         debug!(device = %router.device.name, mode = ?request.mode, obstacle = ?planned.obstacle, "asking for {paths:?}");
         let mut stream = Stream::new(planned.demand.clone(), request.mode, paths, true, Instant::now());
         if let Some(Obstacle { state, reason }) = &planned.obstacle {

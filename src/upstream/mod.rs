@@ -5,17 +5,24 @@
 
 mod connection;
 mod driver;
+mod limited;
+mod order;
 mod planner;
+mod preview;
 mod probe;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-pub(crate) use self::connection::{Connection, Connector, SourceError};
+pub(crate) use self::connection::{Connection, Connector, Dialect, SourceError, WrittenRequest};
 use self::driver::Driver;
+use self::limited::Limited;
 pub(crate) use self::planner::{Path, Request, SubscribeOptions};
+pub(crate) use self::preview::previewer;
 use crate::base::backoff::Backoff;
 use crate::device::{ConnectionState, Router};
 
@@ -31,6 +38,7 @@ pub(crate) async fn keep_subscribed(router: &Router, connector: &impl Connector,
             Ok(connection) => {
                 info!(device = %router.device.name, "connected");
                 router.set_connection_state(ConnectionState::Up);
+                let connection = Limited::new(connection, options.max_streams);
                 let mut driver = Driver::new(router, &connection, options);
                 let error = tokio::select! {
                     biased;

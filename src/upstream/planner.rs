@@ -1,14 +1,19 @@
-//! Turns the demand on a router into few requests, and leaves out what the router has refused.
+//! Turns the demand on a router into few requests. It leaves out what the router has refused, and what does not fit.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
+use super::connection::Dialect;
+use super::order;
+use crate::base::text::counted;
 use crate::base::time::Centiseconds;
 use crate::device::Device;
-use crate::schema::{InstancePath, Schema};
-use crate::selection::{NodeSet, Sets};
+use crate::schema::{InstancePath, NodeId, Schema};
+use crate::selection::{Cover, Folding, NodeSet, Sets};
 use crate::store::{Demand, Mode, StreamState};
 
 /// The settings that say how a router is to be asked.
@@ -71,6 +76,17 @@ pub(super) struct PlannedRequest {
     pub obstacle: Option<Obstacle>,
 }
 
+impl PlannedRequest {
+    /// Returns whether the request is made, and stays open.
+    pub fn is_stream(&self) -> bool {
+        self.obstacle.is_none() && !self.request.mode.is_read()
+    }
+
+    fn is_left_out(&self) -> bool {
+        self.obstacle.as_ref().is_some_and(|obstacle| obstacle.state == StreamState::LeftOut)
+    }
+}
+
 /// Why a path is not asked for.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Obstacle {
@@ -99,7 +115,7 @@ impl<T> PerRequestKind<T> {
 #[derive(Clone)]
 pub(super) struct Planner {
     pub options: SubscribeOptions,
-    pub paths_per_request: usize,
+    pub dialect: Arc<dyn Dialect>,
     /// The top-level nodes of the modules that the router does not list.
     pub unlisted: NodeSet,
     /// The paths that the router refuses to send on change.
@@ -107,21 +123,39 @@ pub(super) struct Planner {
     pub obstacles: PerRequestKind<HashMap<Path, Obstacle>>,
 }
 
+const IN_BULK_LISTS: &str = "these lists grow with the network or its traffic (tag bulk); to ask for them, name bulk in \
+    the query, give it a path() down to the list, or set bulk = true on the device";
+const AROUND_BULK_LISTS: &str =
+    "these lists come only whole, and hold a bulk list; to ask for one, name it in an XPath";
+
 impl Planner {
+    /// Makes the planner of a router that has refused nothing yet.
+    pub fn new(options: &SubscribeOptions, dialect: Arc<dyn Dialect>) -> Self {
+        Self {
+            options: SubscribeOptions {
+                reports_changes: options.reports_changes && dialect.reports_changes(),
+                max_paths: options.max_paths.min(dialect.paths_per_request()),
+                ..options.clone()
+            },
+            dialect,
+            unlisted: NodeSet::Nothing,
+            without_changes: HashSet::default(),
+            obstacles: PerRequestKind::default(),
+        }
+    }
+
     pub fn has_fixed_paths(&self) -> bool {
         !self.options.fixed_paths.is_empty() || !self.options.fixed_on_change_paths.is_empty()
     }
 
-    /// Returns the requests that serve `demands`. This may take long.
-    pub fn plan(&self, device: &Device, demands: &[Demand]) -> Vec<PlannedRequest> {
+    /// Returns the requests that serve `demands`, and entries for the status about all that is not asked for, `withheld`
+    /// among it. This may take long.
+    pub fn plan(&self, device: &Device, demands: &[Demand], withheld: &[Demand]) -> Vec<PlannedRequest> {
         if self.has_fixed_paths() {
-            let fixed =
-                |mode, texts: &[String]| self.requests(device, mode, texts.iter().cloned().map(Path::Fixed).collect());
-            let sampled = fixed(Mode::Every(self.options.period), &self.options.fixed_paths);
-            return [sampled, fixed(Mode::OnChange, &self.options.fixed_on_change_paths)].concat();
+            return self.plan_fixed(device);
         }
         let schema = device.schema();
-        let sets = Sets::new(schema, demands.len());
+        let sets = Sets::new(schema, demands.len() + withheld.len());
         let mut by_mode = BTreeMap::<_, Vec<_>>::new();
         for demand in demands {
             by_mode.entry(demand.mode).or_default().push(demand.nodes.clone());
@@ -129,34 +163,95 @@ impl Planner {
         let mut groups: Vec<_> =
             by_mode.into_iter().map(|(mode, node_sets)| Demand { nodes: sets.union(&node_sets), mode }).collect();
         self.join_periods(&sets, &mut groups);
-        let mut all = Vec::new();
-        let mut sampled_faster = NodeSet::Nothing;
+        let mut streams = Streams::new(&self.options, groups.iter().filter(|group| !group.mode.is_read()).count());
+        let (mut all, mut sampled_faster) = (Vec::new(), NodeSet::Nothing);
         for Demand { nodes, mode } in groups {
             let is_sampled = matches!(mode, Mode::Every(_));
             let wanted = if is_sampled { sets.difference(&nodes, &sampled_faster) } else { nodes };
-            // If the set is too complex to compute, asking for too much is better than for too little.
-            let wanted = sets.checked(wanted).unwrap_or(NodeSet::Everything);
-            let sets = Sets::new(schema, 0);
-            let is_point =
-                |path: &InstancePath| mode != Mode::OnChange && device.metadata.is_optimized_point(schema, path);
-            let paths = sets.difference(&wanted, &self.unlisted).paths(schema, self.options.max_paths, &is_point);
-            let mut requests = self.requests(device, mode, paths.into_iter().map(Path::Node).collect());
-            let unlisted = sets.intersection(&wanted, &self.unlisted);
-            if !unlisted.is_nothing() {
-                let paths = unlisted.paths(schema, 1, &|_| true).into_iter().map(Path::Node).collect();
-                let reason = "the device does not list the module".into();
-                requests.push(PlannedRequest {
-                    request: Request { mode, paths },
-                    demand: Some(Demand { nodes: unlisted, mode }),
-                    obstacle: Some(Obstacle { state: StreamState::Absent, reason }),
-                });
-            }
-            let served = requests.iter().filter(|_| is_sampled).filter_map(|planned| planned.demand.as_ref());
-            let served: Vec<_> = served.map(|demand| demand.nodes.clone()).chain([sampled_faster]).collect();
-            sampled_faster = sets.union(&served);
+            let share = streams.share(mode);
+            let mut requests = match sets.checked(wanted) {
+                Ok(wanted) => self.plan_group(device, &Demand { nodes: wanted, mode }, demands, share),
+                Err(_) => vec![too_complex(mode)],
+            };
+            streams.spend(&requests);
+            let served = requests.iter().filter(|planned| is_sampled && !planned.is_left_out());
+            let served = served.filter_map(|planned| Some(planned.demand.as_ref()?.nodes.clone()));
+            sampled_faster = sets.union(&Vec::from_iter(served.chain([sampled_faster])));
+            all.append(&mut requests);
+        }
+        all.extend(self.bulk_entry(device, demands, withheld));
+        all
+    }
+
+    fn plan_fixed(&self, device: &Device) -> Vec<PlannedRequest> {
+        let SubscribeOptions { period, fixed_paths, fixed_on_change_paths, .. } = &self.options;
+        let groups = [(Mode::Every(*period), fixed_paths), (Mode::OnChange, fixed_on_change_paths)];
+        let mut streams = Streams::new(&self.options, groups.iter().filter(|(_, texts)| !texts.is_empty()).count());
+        let mut all = Vec::new();
+        for (mode, texts) in groups.into_iter().filter(|(_, texts)| !texts.is_empty()) {
+            let paths = texts.iter().cloned().map(Path::Fixed).collect();
+            let mut requests = self.requests(device, mode, paths, streams.share(mode), |_| ());
+            streams.spend(&requests);
             all.append(&mut requests);
         }
         all
+    }
+
+    /// Plans at most `share` requests for all that is wanted in one mode. `demands` are what that was joined from.
+    fn plan_group(&self, device: &Device, group: &Demand, demands: &[Demand], share: usize) -> Vec<PlannedRequest> {
+        let (schema, Demand { nodes: wanted, mode }, max_paths) = (device.schema(), group, self.options.max_paths);
+        let (sets, bulk) = (Sets::new(schema, demands.len()), device.model.bulk());
+        let is_point =
+            |path: &InstancePath| *mode != Mode::OnChange && device.metadata.is_optimized_point(schema, path);
+        let folding = Folding { bulk: &bulk, max_keys: max_paths / 2, is_point: &is_point };
+        let cover = Cover::new(schema, &sets.difference(wanted, &self.unlisted), &folding);
+        // As few requests as will do are filled with paths as narrow as fit.
+        let fewest = cover.paths(0);
+        let needed = fewest.len().div_ceil(max_paths);
+        let paths = if needed > share { fewest } else { cover.paths(needed * max_paths) };
+        // One wide query must not keep the narrow ones of other subscribers from their data.
+        let narrow = OnceCell::new();
+        let rank = |path: &Path| {
+            let Path::Node(path) = path else { return Default::default() };
+            let narrow = narrow.get_or_init(|| {
+                let is_narrow =
+                    |demand: &&Demand| mode.serves(demand.mode) && demand.nodes.ends(schema, max_paths).is_some();
+                sets.union(&Vec::from_iter(demands.iter().filter(is_narrow).map(|demand| demand.nodes.clone())))
+            });
+            let is_of_wide_only = sets.intersection(narrow, &sets.of_path(path)).is_nothing();
+            (is_of_wide_only, order::rank_of(&schema.path(path.node)), schema.lineage(path.node).len())
+        };
+        let mut requests = self.requests(device, *mode, paths.into_iter().map(Path::Node).collect(), share, rank);
+        let mut add = |paths: Vec<InstancePath>, state, reason: &str| {
+            if !paths.is_empty() {
+                let obstacle = Obstacle { state, reason: reason.into() };
+                let paths: Vec<_> = paths.into_iter().map(Path::Node).collect();
+                requests.push(self.request(device, *mode, *mode, &paths, Some(&obstacle)));
+            }
+        };
+        add(cover.unobtainable, StreamState::LeftOut, AROUND_BULK_LISTS);
+        let unlisted = sets.intersection(wanted, &self.unlisted);
+        let tops = schema.children(NodeId::ROOT).filter(|&top| !unlisted.of_child(top).is_nothing());
+        add(tops.map(Into::into).collect(), StreamState::Absent, "the device does not list the module");
+        requests
+    }
+
+    /// Returns the entry that names the bulk lists which are selected, and which nobody asks for. Those make no update
+    /// incomplete, so the entry serves no demand.
+    fn bulk_entry(&self, device: &Device, demands: &[Demand], withheld: &[Demand]) -> Option<PlannedRequest> {
+        let (schema, mode) = (device.schema(), withheld.iter().map(|withheld| withheld.mode).min()?);
+        let sets = Sets::new(schema, demands.len() + withheld.len());
+        let [asked, withheld] = [demands, withheld].map(|all| {
+            let of_streams = all.iter().filter(|demand| !demand.mode.is_read());
+            sets.union(&Vec::from_iter(of_streams.map(|demand| demand.nodes.clone())))
+        });
+        let missing = sets.difference(&sets.difference(&withheld, &asked), &self.unlisted);
+        let lists = device.model.bulk().lists_in(schema, &missing);
+        (!lists.is_empty()).then(|| PlannedRequest {
+            request: Request { mode, paths: lists.into_iter().map(|list| Path::Node(list.into())).collect() },
+            demand: Some(Demand { nodes: NodeSet::Nothing, mode }),
+            obstacle: Some(Obstacle { state: StreamState::LeftOut, reason: IN_BULK_LISTS.into() }),
+        })
     }
 
     /// Joins the two nearest periods into the faster one, until there are no more streams than `max-streams`.
@@ -174,48 +269,132 @@ impl Planner {
         }
     }
 
-    /// Returns the requests that bring `paths` to those who want them in the mode `wanted`.
-    fn requests(&self, device: &Device, wanted: Mode, mut paths: Vec<Path>) -> Vec<PlannedRequest> {
+    /// Returns the request for `paths` in `mode`, or as slowly as they need, for those who want them in the mode `wanted`.
+    fn request(
+        &self,
+        device: &Device,
+        wanted: Mode,
+        mode: Mode,
+        paths: &[Path],
+        obstacle: Option<&Obstacle>,
+    ) -> PlannedRequest {
         let schema = device.schema();
         let sets = Sets::new(schema, paths.len());
-        let plan = |mode, paths: &[Path], obstacle: Option<&Obstacle>| {
-            let node_sets =
-                paths.iter().map(|path| if let Path::Node(path) = path { Some(sets.of_path(path)) } else { None });
-            let nodes = node_sets.collect::<Option<Vec<_>>>().map(|node_sets| sets.union(&node_sets));
-            let mode = match mode {
-                Mode::Every(period) => {
-                    let least = nodes.as_ref().and_then(|nodes| device.metadata.least_period(schema, nodes));
-                    let period = Centiseconds::at_least(period.max(self.options.least_period));
-                    Mode::Every(period.max(least.unwrap_or_default()).duration())
-                }
-                other => other,
-            };
-            PlannedRequest {
-                request: Request { mode, paths: paths.into() },
-                demand: nodes.map(|nodes| Demand { nodes, mode: wanted }),
-                obstacle: obstacle.cloned(),
+        let node_sets =
+            paths.iter().map(|path| if let Path::Node(path) = path { Some(sets.of_path(path)) } else { None });
+        let nodes = node_sets.collect::<Option<Vec<_>>>().map(|node_sets| sets.union(&node_sets));
+        let mode = match mode {
+            Mode::Every(period) => {
+                let least = nodes.as_ref().and_then(|nodes| device.metadata.least_period(schema, nodes));
+                let period = Centiseconds::at_least(period.max(self.options.least_period));
+                Mode::Every(period.max(least.unwrap_or_default()).duration())
             }
+            other => other,
         };
-        let fallback = if wanted == Mode::OnChange { Mode::Every(self.options.period) } else { wanted };
+        PlannedRequest {
+            request: Request { mode, paths: paths.into() },
+            demand: nodes.map(|nodes| Demand { nodes, mode: wanted }),
+            obstacle: obstacle.cloned(),
+        }
+    }
+
+    /// Returns at most `share` requests that bring `paths` to those who want them in the mode `wanted`, and entries for
+    /// the paths that are refused or do not fit. Where not all fit, those of the lowest `rank` do.
+    fn requests<R: Ord>(
+        &self,
+        device: &Device,
+        wanted: Mode,
+        mut paths: Vec<Path>,
+        share: usize,
+        rank: impl Fn(&Path) -> R,
+    ) -> Vec<PlannedRequest> {
+        let SubscribeOptions { max_paths, max_streams, period, reports_changes, .. } = self.options;
+        let request = |mode, paths: &[Path], obstacle| self.request(device, wanted, mode, paths, obstacle);
+        let fallback = if wanted == Mode::OnChange { Mode::Every(period) } else { wanted };
         let obstacles = self.obstacles.get(wanted);
         let blocked = paths.extract_if(.., |path| obstacles.contains_key(path));
         let mut requests: Vec<_> =
-            blocked.map(|path| plan(fallback, std::slice::from_ref(&path), obstacles.get(&path))).collect();
-        let (sampled, direct): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| {
-            wanted == Mode::OnChange && (!self.options.reports_changes || self.without_changes.contains(path))
-        });
-        let size = self.paths_per_request.min(self.options.max_paths);
-        for (mode, paths) in [(wanted, direct), (fallback, sampled)] {
-            // Paths with a longer least period get requests of their own, so that they do not slow the others.
-            let slowest = plan(mode, &paths, None).request.mode;
-            let is_mixed = slowest != plan(mode, &[], None).request.mode;
-            let mut by_mode = BTreeMap::<_, Vec<_>>::new();
-            for path in paths {
-                let least = if is_mixed { plan(mode, std::slice::from_ref(&path), None).request.mode } else { slowest };
-                by_mode.entry(least).or_default().push(path);
-            }
-            requests.extend(by_mode.values().flat_map(|paths| paths.chunks(size)).map(|paths| plan(mode, paths, None)));
+            blocked.map(|path| request(fallback, std::slice::from_ref(&path), obstacles.get(&path))).collect();
+        let plain_mode = |path: &Path| {
+            let is_sampled = wanted == Mode::OnChange && (!reports_changes || self.without_changes.contains(path));
+            if is_sampled { fallback } else { wanted }
+        };
+        // Paths with a longer least period get requests of their own, so that they do not slow the others.
+        let is_mixed = request(fallback, &paths, None).request.mode != request(fallback, &[], None).request.mode;
+        let own_mode = |path: &Path| match is_mixed {
+            true => request(plain_mode(path), std::slice::from_ref(path), None).request.mode,
+            false => plain_mode(path),
+        };
+        let (mut packed, mut left_out) = pack(&paths, own_mode, max_paths, share);
+        if !left_out.is_empty() {
+            paths.sort_by_cached_key(rank);
+            (packed, left_out) = pack(&paths, plain_mode, max_paths, share);
+        }
+        requests.extend(packed.iter().map(|(mode, paths)| request(*mode, paths, None)));
+        if !left_out.is_empty() {
+            let reason = format!(
+                "no room for {} within max-paths = {max_paths} and max-streams = {max_streams}, so updates are incomplete; \
+                 ask for less, or raise those keys",
+                counted(left_out.len(), "path")
+            );
+            requests.push(request(wanted, &left_out, Some(&Obstacle { state: StreamState::LeftOut, reason })));
         }
         requests
+    }
+}
+
+/// Puts `paths` in their order into at most `share` requests of one mode each. Returns those, and the paths that are left.
+fn pack(
+    paths: &[Path],
+    mode_of: impl Fn(&Path) -> Mode,
+    size: usize,
+    share: usize,
+) -> (Vec<(Mode, Vec<Path>)>, Vec<Path>) {
+    let (mut requests, mut left_out) = (Vec::<(Mode, Vec<Path>)>::new(), Vec::new());
+    for path in paths.iter().cloned() {
+        let (mode, has_room) = (mode_of(&path), requests.len() < share);
+        match requests.iter_mut().rfind(|(own, _)| *own == mode).filter(|(_, paths)| paths.len() < size) {
+            Some((_, paths)) => paths.push(path),
+            None if has_room => requests.push((mode, vec![path])),
+            None => left_out.push(path),
+        }
+    }
+    (requests, left_out)
+}
+
+/// Returns the entry for a demand that takes too much work to plan. Asking for more than is wanted could harm the router.
+fn too_complex(mode: Mode) -> PlannedRequest {
+    PlannedRequest {
+        request: Request { mode, paths: vec![Path::Fixed("/".into())] },
+        demand: Some(Demand { nodes: NodeSet::Everything, mode }),
+        obstacle: Some(Obstacle {
+            state: StreamState::LeftOut,
+            reason: "the subscriptions together take too much work to plan; name fewer single entries".into(),
+        }),
+    }
+}
+
+/// Shares out `max-streams` among the modes, so that each has a stream if there are enough.
+struct Streams {
+    left: usize,
+    modes_to_come: usize,
+}
+
+impl Streams {
+    fn new(options: &SubscribeOptions, modes: usize) -> Self {
+        Self { left: options.max_streams, modes_to_come: modes }
+    }
+
+    /// Returns how many requests the next mode may have. Those of a read are made one after another, and need no limit.
+    fn share(&mut self, mode: Mode) -> usize {
+        if mode.is_read() {
+            return usize::MAX;
+        }
+        self.modes_to_come -= 1;
+        self.left.saturating_sub(self.modes_to_come).max(self.left.min(1))
+    }
+
+    fn spend(&mut self, requests: &[PlannedRequest]) {
+        self.left -= requests.iter().filter(|planned| planned.is_stream()).count();
     }
 }

@@ -80,7 +80,8 @@ impl Connection for ScriptedRouter {
 impl ScriptedRouter {
     async fn start(script: Script) -> (Self, Lab, AbortOnDropHandle<()>) {
         let router = Self(Mutex::new(Script { names: vec!["a", "b"], ..script }).into());
-        let (own, device) = (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), false)));
+        let (own, device) =
+            (router.clone(), Arc::new(Device::router("router", "test", interfaces_model(), Default::default())));
         let lab = Lab::with(Some(device.clone()));
         let run = async move {
             let (router, options) = (device.as_router().unwrap(), SubscribeOptions::default());

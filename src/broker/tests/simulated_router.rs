@@ -47,7 +47,7 @@ struct Server {
 
 impl SimulatedRouter {
     pub fn new(name: &str, model: Arc<Model>, data: Json) -> Self {
-        let device = Arc::new(Device::router(name, "test", model, false));
+        let device = Arc::new(Device::router(name, "test", model, Default::default()));
         let state = watch::Sender::new(State { condition: Condition::Healthy, data });
         let server = Server { state, faults_met: Arc::default() };
         let (router, connector) = (device.as_router().unwrap(), server.clone());

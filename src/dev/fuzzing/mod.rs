@@ -208,7 +208,7 @@ fn instance_data(bytes: &[u8]) {
 /// open.
 fn check_router<T>(send: impl AsyncFnOnce(&Router) -> T) {
     RIG.runtime.block_on(async {
-        let device = Arc::new(Device::router("r", "test", MODEL.clone(), false));
+        let device = Arc::new(Device::router("r", "test", MODEL.clone(), Default::default()));
         let router = device.as_router().unwrap();
         let _streams = send(&router).await;
         let _ = tokio::time::timeout(Duration::from_secs(2), router.keep_fresh(StalenessPolicy::default())).await;

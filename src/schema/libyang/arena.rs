@@ -1,79 +1,111 @@
-//! Copies libyang's compiled modules into the arena.
+//! Copies libyang's compiled nodes into the flat form of the arena.
 //!
-//! Every reference here points into a compiled context, which stays unchanged for as long as the builder borrows it.
+//! Every reference here points into a compiled context, which stays unchanged for as long as the reader borrows it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{CStr, c_char, c_void};
+use std::hash::Hash;
 use std::ops::RangeInclusive;
 use std::ptr;
-use std::sync::Arc;
 
-use arcstr::ArcStr;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use yang5::ffi::{self, LY_DATA_TYPE as Base};
 
-use super::{Context, Pattern, definition, sized_array, string};
-use crate::schema::types::{Ranges, Type};
-use crate::schema::{Case, Definition, Extension, Kind, Module, ModuleId, Node, NodeId};
+use super::{Context, Deviations, NodeChange, definition, sized_array, string};
+use crate::schema::compiled::{FlatNode, FlatNodes, FlatType};
+use crate::schema::types::Ranges;
+use crate::schema::{Case, Definition, Extension, Kind, Module};
 
 /// The deepest nesting of schema nodes. It bounds every recursive walk over a schema or its data.
 const MAX_DEPTH: usize = 120;
 
-impl Context {
-    /// Returns the implemented modules in name order, and the data nodes of the modules in `wanted`.
-    pub fn read_arena(&self, wanted: &BTreeSet<&str>) -> Result<(Vec<Module>, Vec<Node>), String> {
-        // SAFETY: a module's name is a C string, and `compiled` is null unless the module is implemented.
-        let mut implemented: Vec<_> = self
-            .modules()
-            .filter_map(|module| unsafe { Some((string(module.name), module, module.compiled.as_ref()?)) })
-            .collect();
-        implemented.sort_by_key(|(name, ..)| *name);
+/// Distinct values, each known by its position.
+struct Table<T>(indexmap::IndexSet<T, foldhash::fast::RandomState>);
 
-        let ids = implemented.iter().map(|(_, module, _)| ptr::from_ref(*module)).zip((0..).map(ModuleId));
-        let mut builder = ArenaBuilder {
-            module_ids: ids.collect(),
-            types: HashMap::default(),
-            definitions: HashMap::default(),
-            nodes: vec![root()],
-        };
-        let mut modules = Vec::new();
-        for (name, module, compiled) in implemented {
-            // SAFETY: these are C strings, a sized array and a sibling list of the compiled module.
-            unsafe {
-                modules.push(Module {
-                    name: name.into(),
-                    namespace: string(module.ns).into(),
-                    prefix: string(module.prefix).into(),
-                    description: string(module.dsc).into(),
-                    extensions: extensions(compiled.exts).collect(),
-                    is_foreign: false,
-                });
-                // ietf-netconf has no data, but libyang adds some to it for its own use.
-                if wanted.contains(name) && name != "ietf-netconf" {
-                    builder.read_siblings(compiled.data, NodeId::ROOT, &Enclosing::default(), 0)?;
-                }
-            }
-        }
-        builder.nodes[0].end = builder.next_id();
-        Ok((modules, builder.nodes))
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self(Default::default())
     }
 }
 
-fn root() -> Node {
-    Node {
-        name: "".into(),
-        module: ModuleId(u32::MAX),
-        kind: Kind::Container { presence: false },
-        parent: NodeId::ROOT,
-        end: NodeId::ROOT,
-        is_config: true,
-        is_key: false,
-        definition: Arc::default(),
-        can_hold_data: true,
-        extensions: Box::default(),
-        is_conditional: false,
-        cases: Box::default(),
-        value_type: None,
+impl<T: Eq + Hash> Table<T> {
+    fn position(&mut self, value: T) -> u32 {
+        self.0.insert_full(value).0 as u32
+    }
+}
+
+/// Collects the nodes of several contexts. Nodes with equal names, types or definitions share one copy.
+#[derive(Default)]
+pub(in crate::schema) struct ArenaBuilder {
+    /// The top-level nodes of each module, with their descendants. A node's `module` is a position in `names` so far.
+    trees: BTreeMap<String, Vec<FlatNode>>,
+    names: Table<Box<str>>,
+    definitions: Table<Definition>,
+    types: Table<FlatType>,
+    derivations: BTreeSet<(String, String)>,
+}
+
+impl ArenaBuilder {
+    /// Copies the identities of `context`, and the trees of the modules `wanted`. A node in those is left out unless its
+    /// own module is among `contributors`.
+    pub fn read(
+        &mut self,
+        context: &Context,
+        wanted: &BTreeSet<&str>,
+        contributors: &BTreeSet<&str>,
+        deviations: &Deviations<'_>,
+    ) -> Result<(), String> {
+        let mut reader = Reader {
+            arena: self,
+            deviations,
+            modules: HashMap::default(),
+            names: HashMap::default(),
+            types: HashMap::default(),
+            definitions: HashMap::default(),
+            nodes: Vec::new(),
+        };
+        for module in context.modules() {
+            // SAFETY: these are C strings and sized arrays of a module and its identities.
+            unsafe {
+                if contributors.contains(string(module.name)) {
+                    reader.modules.insert(module, reader.arena.names.position(string(module.name).into()));
+                }
+                for base in sized_array(module.identities) {
+                    let derived = sized_array(base.derived).iter().map(|&derived| identity_name(&*derived));
+                    reader.arena.derivations.extend(derived.map(|derived| (identity_name(base), derived)));
+                }
+            }
+        }
+        // ietf-netconf has no data, but libyang adds some to it for its own use.
+        for &name in wanted.iter().filter(|&&name| name != "ietf-netconf") {
+            // SAFETY: `compiled` is null or a compiled module, whose `data` is null or a compiled node.
+            unsafe {
+                let Some(compiled) = context.implemented(name).and_then(|module| module.compiled.as_ref()) else {
+                    continue;
+                };
+                reader.read_siblings(compiled.data, &Enclosing::default(), &mut 0, 0)?;
+            }
+            reader.arena.trees.insert(name.into(), std::mem::take(&mut reader.nodes));
+        }
+        Ok(())
+    }
+
+    /// Returns the nodes, in the order of `modules`.
+    pub fn finish(self, modules: &[Module]) -> FlatNodes {
+        let name_of = |module: &Module| self.names.0.get_index_of(&module.name);
+        let ids: HashMap<_, _> =
+            modules.iter().zip(0..).filter_map(|(module, id)| Some((name_of(module)?, id))).collect();
+        let with_id =
+            |node: FlatNode| FlatNode { module: ids.get(&(node.module as usize)).copied().unwrap_or(u32::MAX), ..node };
+        let node_count = self.trees.values().map(Vec::len).sum();
+        FlatNodes {
+            nodes: FlatNode::encode(self.trees.into_values().flatten().map(with_id)),
+            node_count,
+            names: self.names.0.into_iter().collect(),
+            definitions: self.definitions.0.into_iter().collect(),
+            types: self.types.0.into_iter().collect(),
+            derivations: self.derivations.into_iter().collect(),
+        }
     }
 }
 
@@ -82,14 +114,22 @@ fn root() -> Node {
 struct Enclosing {
     extensions: Vec<Extension>,
     cases: Vec<Case>,
+    /// The number of the choice, if the nodes are its cases.
+    choice: u32,
+    /// Whether the nodes are configuration, if a deviation above them has changed that.
+    is_config: Option<bool>,
 }
 
-/// Collects the nodes of the arena. Nodes with the same type or definition share one copy of it.
-struct ArenaBuilder {
-    module_ids: HashMap<*const ffi::lys_module, ModuleId>,
-    types: HashMap<*const ffi::lysc_type, Arc<Type>>,
-    definitions: HashMap<DefinitionKey, Arc<Definition>>,
-    nodes: Vec<Node>,
+/// Reads one context. Its maps remember, by libyang's pointers, what is in the arena's tables already.
+struct Reader<'a> {
+    arena: &'a mut ArenaBuilder,
+    deviations: &'a Deviations<'a>,
+    /// The modules whose nodes are wanted.
+    modules: HashMap<*const ffi::lys_module, u32>,
+    names: HashMap<*const c_char, u32>,
+    types: HashMap<*const ffi::lysc_type, u32>,
+    definitions: HashMap<DefinitionKey, u32>,
+    nodes: Vec<FlatNode>,
 }
 
 /// Identifies a [`Definition`] by its parsed node, and by the parts that a refine or a deviation may have changed.
@@ -98,99 +138,135 @@ struct DefinitionKey {
     parsed_node: *mut c_void,
     description: *const c_char,
     default: *const c_char,
+    units: *const c_char,
     value_type: *mut ffi::lysc_type,
+    extensions: Vec<Extension>,
+    cases: Vec<Case>,
 }
 
-impl ArenaBuilder {
-    fn next_id(&self) -> NodeId {
-        NodeId(self.nodes.len() as u32)
-    }
-
-    /// Appends `first` and its siblings to the arena, each with all its descendants.
+impl Reader<'_> {
+    /// Appends `first` and its siblings, each with all its descendants. `numbers` counts the choices and cases of their
+    /// parent.
     ///
     /// # Safety
     /// `first` is null or a compiled node.
     unsafe fn read_siblings(
         &mut self,
         first: *const ffi::lysc_node,
-        parent: NodeId,
         enclosing: &Enclosing,
+        numbers: &mut u32,
         depth: usize,
     ) -> Result<(), String> {
-        // SAFETY: the links, name and extensions of a compiled node are valid, and its type says what it really is.
+        // SAFETY: the links, name and extensions of a compiled node are valid.
         unsafe {
             let siblings = std::iter::successors(first.as_ref(), |node| node.next.as_ref());
             // The children of all cases of a choice form one sibling list.
             for raw in siblings.take_while(|node| node.parent == (*first).parent) {
+                let change = self.deviations.of(raw);
+                let is_supported = change.is_none_or(|change| !change.is_not_supported);
+                let module = self.modules.get(&raw.module.cast_const()).filter(|_| is_supported);
+                let Some(&module) = module else { continue };
                 if depth > MAX_DEPTH {
-                    return Err(format!(
-                        "{} nests deeper than the limit of {MAX_DEPTH} levels",
-                        string((*raw.module).name)
-                    ));
+                    let name = string((*raw.module).name);
+                    return Err(format!("{name} nests deeper than the limit of {MAX_DEPTH} levels"));
                 }
                 let stated: Vec<_> = extensions(raw.exts).chain(enclosing.extensions.iter().cloned()).collect();
                 let children = ffi::lysc_node_child(raw);
-                let Some(kind) = kind(raw) else {
-                    let case = (u32::from(raw.nodetype) == ffi::LYS_CASE)
-                        .then(|| Case { choice: raw.parent.addr(), case: ptr::from_ref(raw).addr() });
-                    let inner =
-                        Enclosing { extensions: stated, cases: enclosing.cases.iter().copied().chain(case).collect() };
-                    self.read_siblings(children, parent, &inner, depth + 1)?;
-                    continue;
-                };
-                let raw_type = match kind {
-                    Kind::Leaf => (*ptr::from_ref(raw).cast::<ffi::lysc_node_leaf>()).type_,
-                    Kind::LeafList { .. } => (*ptr::from_ref(raw).cast::<ffi::lysc_node_leaflist>()).type_,
-                    _ => ptr::null_mut(),
-                };
-                let id = self.next_id();
-                let default = if kind == Kind::Leaf {
-                    (*ptr::from_ref(raw).cast::<ffi::lysc_node_leaf>()).dflt.str_
+                // A node that says it is state stays state below one that a deviation has made configuration.
+                let inherited =
+                    enclosing.is_config.filter(|&is_config| !is_config || !has_flag(raw, ffi::LYS_SET_CONFIG));
+                let is_config = change.and_then(|change| change.is_config).or(inherited);
+                if let Some(kind) = kind(raw, is_config.unwrap_or(has_flag(raw, ffi::LYS_CONFIG_W))) {
+                    let position = self.nodes.len();
+                    let node = self.read_node(raw, kind, module, stated, &enclosing.cases, change);
+                    self.nodes.push(FlatNode { is_config: is_config.unwrap_or(node.is_config), ..node });
+                    self.read_siblings(children, &Enclosing { is_config, ..Enclosing::default() }, &mut 0, depth + 1)?;
+                    self.finish(position);
                 } else {
-                    ptr::null()
-                };
-                let read = || {
-                    Definition {
-                        default: (!default.is_null()).then(|| string(default).into()),
-                        ..definition::read(raw, raw_type.as_ref())
-                    }
-                    .into()
-                };
-                let key = DefinitionKey { parsed_node: raw.priv_, description: raw.dsc, default, value_type: raw_type };
-                let definition = self.definitions.entry(key).or_insert_with(read).clone();
-                let is_xpath = definition.types.ends_with("xpath1.0 string");
-                let node = Node {
-                    name: string(raw.name).into(),
-                    module: *self
-                        .module_ids
-                        .get(&raw.module.cast_const())
-                        .ok_or("a node of an unimplemented module")?,
-                    kind,
-                    parent,
-                    end: id,
-                    is_config: has_flag(raw, ffi::LYS_CONFIG_W),
-                    is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
-                    can_hold_data: true,
-                    extensions: stated.into(),
-                    is_conditional: !enclosing.cases.is_empty() || !ffi::lysc_node_when(raw).is_null(),
-                    cases: enclosing.cases.as_slice().into(),
-                    definition,
-                    value_type: (!raw_type.is_null())
-                        .then(|| if is_xpath { Type::Xpath.into() } else { self.read_type(raw_type) }),
-                };
-                self.nodes.push(node);
-                self.read_siblings(children, id, &Enclosing::default(), depth + 1)?;
-                self.finish(id);
+                    *numbers += 1;
+                    let is_case = u32::from(raw.nodetype) == ffi::LYS_CASE;
+                    let case = is_case.then_some(Case { choice: enclosing.choice, case: *numbers });
+                    let cases = enclosing.cases.iter().copied().chain(case).collect();
+                    let inner = Enclosing { extensions: stated, cases, choice: *numbers, is_config };
+                    self.read_siblings(children, &inner, numbers, depth + 1)?;
+                }
             }
         }
         Ok(())
     }
 
-    /// Fills in the fields of a node that depend on its descendants.
-    fn finish(&mut self, id: NodeId) {
-        let end = self.next_id();
-        let Some((node, below)) = self.nodes[id.index()..].split_first_mut() else { return };
-        node.end = end;
+    /// Converts a data node, but for the fields that depend on its descendants.
+    ///
+    /// # Safety
+    /// `raw` is a compiled node of this `kind`.
+    unsafe fn read_node(
+        &mut self,
+        raw: &ffi::lysc_node,
+        kind: Kind,
+        module: u32,
+        stated: Vec<Extension>,
+        cases: &[Case],
+        change: Option<&NodeChange>,
+    ) -> FlatNode {
+        // SAFETY: `kind` says which struct `raw` really is, and that struct's pointers are valid or null.
+        unsafe {
+            let (value_type, units, default) = match kind {
+                Kind::Leaf => {
+                    let leaf = &*ptr::from_ref(raw).cast::<ffi::lysc_node_leaf>();
+                    (leaf.type_, leaf.units, leaf.dflt.str_)
+                }
+                Kind::LeafList { .. } => {
+                    let list = &*ptr::from_ref(raw).cast::<ffi::lysc_node_leaflist>();
+                    (list.type_, list.units, ptr::null())
+                }
+                _ => (ptr::null_mut(), ptr::null(), ptr::null()),
+            };
+            let arena = &mut *self.arena;
+            let (parsed_node, description) = (raw.priv_, raw.dsc);
+            let key = DefinitionKey {
+                parsed_node,
+                description,
+                default,
+                units,
+                value_type,
+                extensions: stated,
+                cases: cases.into(),
+            };
+            let mut definition = *self.definitions.entry(key).or_insert_with_key(|key| {
+                arena.definitions.position(Definition {
+                    default: (!default.is_null()).then(|| string(default).into()),
+                    extensions: key.extensions.as_slice().into(),
+                    cases: cases.into(),
+                    ..definition::read(raw, value_type.as_ref())
+                })
+            });
+            if let Some(NodeChange { default, units, .. }) = change.cloned() {
+                let usual = arena.definitions.0[definition as usize].clone();
+                let (default, units) = (default.unwrap_or(usual.default), units.unwrap_or(usual.units));
+                definition = arena.definitions.position(Definition { default, units, ..usual });
+            }
+            let is_xpath = arena.definitions.0[definition as usize].types.ends_with("xpath1.0 string");
+            FlatNode {
+                name: *self.names.entry(raw.name).or_insert_with(|| arena.names.position(string(raw.name).into())),
+                module,
+                kind,
+                descendants: 0,
+                is_config: has_flag(raw, ffi::LYS_CONFIG_W),
+                is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
+                can_hold_data: true,
+                is_conditional: !cases.is_empty() || !ffi::lysc_node_when(raw).is_null(),
+                definition,
+                value_type: (!value_type.is_null()).then(|| {
+                    if is_xpath { self.arena.types.position(FlatType::Xpath) } else { self.read_type(value_type) }
+                }),
+            }
+        }
+    }
+
+    /// Fills in the fields of the node at `position` that depend on its descendants.
+    fn finish(&mut self, position: usize) {
+        let Some((node, below)) = self.nodes[position..].split_first_mut() else { return };
+        node.descendants = below.len() as u32;
         match &mut node.kind {
             Kind::List { keys, .. } => *keys = below.iter().take_while(|child| child.is_key).count() as u16,
             Kind::Container { presence: false } => node.can_hold_data = below.iter().any(|child| child.can_hold_data),
@@ -198,20 +274,21 @@ impl ArenaBuilder {
         }
     }
 
-    /// Converts a compiled type, or returns the copy made earlier.
+    /// Converts a compiled type, and returns its position.
     ///
     /// # Safety
     /// `raw` is a compiled type.
-    unsafe fn read_type(&mut self, raw: *const ffi::lysc_type) -> Arc<Type> {
-        if let Some(known) = self.types.get(&raw) {
-            return known.clone();
+    unsafe fn read_type(&mut self, raw: *const ffi::lysc_type) -> u32 {
+        if let Some(&known) = self.types.get(&raw) {
+            return known;
         }
         // SAFETY: `basetype` says which struct `raw` really is, and that struct's pointers are valid or null.
         let read = unsafe {
             let integer = |bounds: RangeInclusive<i128>| {
                 let is_signed = *bounds.start() < 0;
                 let is_wide = *bounds.end() > u32::MAX.into();
-                Type::Integer { is_signed, is_wide, ranges: ranges((*raw.cast::<ffi::lysc_type_num>()).range, bounds) }
+                let ranges = ranges((*raw.cast::<ffi::lysc_type_num>()).range, bounds);
+                FlatType::Integer { is_signed, is_wide, ranges }
             };
             let any_length = 0..=u64::MAX.into();
             match (*raw).basetype {
@@ -226,43 +303,42 @@ impl ArenaBuilder {
                 Base::LY_TYPE_DEC64 => {
                     let decimal = &*raw.cast::<ffi::lysc_type_dec>();
                     let ranges = ranges(decimal.range, i64::MIN.into()..=i64::MAX.into());
-                    Type::Decimal { scale: decimal.fraction_digits, ranges }
+                    FlatType::Decimal { scale: decimal.fraction_digits, ranges }
                 }
                 Base::LY_TYPE_STRING => {
                     let text = &*raw.cast::<ffi::lysc_type_str>();
                     let patterns = sized_array(text.patterns)
                         .iter()
-                        .map(|&pattern| Pattern::new(CStr::from_ptr((*pattern).expr), (*pattern).inverted() != 0));
-                    Type::String { lengths: ranges(text.length, any_length), patterns: patterns.collect() }
+                        .map(|&pattern| (CStr::from_ptr((*pattern).expr).into(), (*pattern).inverted() != 0));
+                    FlatType::String { lengths: ranges(text.length, any_length), patterns: patterns.collect() }
                 }
                 Base::LY_TYPE_BINARY => {
-                    Type::Binary { lengths: ranges((*raw.cast::<ffi::lysc_type_bin>()).length, any_length) }
+                    FlatType::Binary { lengths: ranges((*raw.cast::<ffi::lysc_type_bin>()).length, any_length) }
                 }
-                Base::LY_TYPE_BOOL => Type::Boolean,
-                Base::LY_TYPE_EMPTY => Type::Empty,
-                Base::LY_TYPE_ENUM => Type::Enumeration(item_names((*raw.cast::<ffi::lysc_type_enum>()).enums)),
-                Base::LY_TYPE_BITS => Type::Bits(item_names((*raw.cast::<ffi::lysc_type_bits>()).bits)),
+                Base::LY_TYPE_BOOL => FlatType::Boolean,
+                Base::LY_TYPE_EMPTY => FlatType::Empty,
+                Base::LY_TYPE_ENUM => FlatType::Enumeration(item_names((*raw.cast::<ffi::lysc_type_enum>()).enums)),
+                Base::LY_TYPE_BITS => FlatType::Bits(item_names((*raw.cast::<ffi::lysc_type_bits>()).bits)),
                 Base::LY_TYPE_IDENT => {
                     let bases = sized_array((*raw.cast::<ffi::lysc_type_identityref>()).bases);
-                    let allowed = bases.iter().map(|&base| derived_identities(base)).reduce(|a, b| &a & &b);
-                    Type::Identity(allowed.unwrap_or_default())
+                    FlatType::Identity { bases: bases.iter().map(|&base| identity_name(&*base)).collect() }
                 }
-                Base::LY_TYPE_INST => Type::InstanceIdentifier,
+                Base::LY_TYPE_INST => FlatType::InstanceIdentifier,
                 Base::LY_TYPE_LEAFREF if !(*raw.cast::<ffi::lysc_type_leafref>()).realtype.is_null() => {
                     return self.read_type((*raw.cast::<ffi::lysc_type_leafref>()).realtype);
                 }
                 Base::LY_TYPE_UNION => {
                     let members = sized_array((*raw.cast::<ffi::lysc_type_union>()).types);
                     // A leafref among the members may lead back here; such a member accepts nothing.
-                    self.types.insert(raw, Arc::new(Type::Union(Box::default())));
-                    Type::Union(members.iter().map(|&member| self.read_type(member)).collect())
+                    self.types.insert(raw, self.arena.types.position(FlatType::Union(Vec::new())));
+                    FlatType::Union(members.iter().map(|&member| self.read_type(member)).collect())
                 }
-                _ => Type::String { lengths: Ranges(Box::new([any_length])), patterns: Box::default() },
+                _ => FlatType::String { lengths: Ranges(Box::new([any_length])), patterns: Vec::new() },
             }
         };
-        let read = Arc::new(read);
-        self.types.insert(raw, read.clone());
-        read
+        let position = self.arena.types.position(read);
+        self.types.insert(raw, position);
+        position
     }
 }
 
@@ -271,9 +347,9 @@ fn has_flag(node: &ffi::lysc_node, flag: u32) -> bool {
 }
 
 /// Returns the kind of a data node, or `None` for a choice or a case.
-fn kind(node: &ffi::lysc_node) -> Option<Kind> {
+fn kind(node: &ffi::lysc_node, is_config: bool) -> Option<Kind> {
     // libyang marks all state lists as user-ordered, but RFC 7950 section 7.7.7 ignores the order of state.
-    let user_ordered = has_flag(node, ffi::LYS_ORDBY_USER) && has_flag(node, ffi::LYS_CONFIG_W);
+    let user_ordered = has_flag(node, ffi::LYS_ORDBY_USER) && has_flag(node, ffi::LYS_CONFIG_W) && is_config;
     match u32::from(node.nodetype) {
         ffi::LYS_CONTAINER => Some(Kind::Container { presence: has_flag(node, ffi::LYS_PRESENCE) }),
         ffi::LYS_LIST => Some(Kind::List { keys: 0, user_ordered }),
@@ -288,7 +364,7 @@ fn kind(node: &ffi::lysc_node) -> Option<Kind> {
 ///
 /// # Safety
 /// `raw` is null or a sized array of compiled extension instances.
-unsafe fn extensions(raw: *const ffi::lysc_ext_instance) -> impl Iterator<Item = Extension> {
+pub(super) unsafe fn extensions(raw: *const ffi::lysc_ext_instance) -> impl Iterator<Item = Extension> {
     // SAFETY: each instance points to its definition, and that to its module.
     unsafe {
         sized_array(raw).iter().map(|instance| Extension {
@@ -322,27 +398,16 @@ unsafe fn ranges(raw: *const ffi::lysc_range, bounds: RangeInclusive<i128>) -> R
 ///
 /// # Safety
 /// `raw` is null or a sized array of enums or bits.
-unsafe fn item_names(raw: *const ffi::lysc_type_bitenum_item) -> Box<[ArcStr]> {
+unsafe fn item_names(raw: *const ffi::lysc_type_bitenum_item) -> Vec<Box<str>> {
     // SAFETY: the caller's promise; each item has a name.
     unsafe { sized_array(raw).iter().map(|item| string(item.name).into()).collect() }
 }
 
-/// Returns every identity derived from `base`, as `module:name`.
+/// Returns the name of an identity as `module:name`.
 ///
 /// # Safety
-/// `base` is a compiled identity.
-unsafe fn derived_identities(base: *const ffi::lysc_ident) -> HashSet<ArcStr> {
-    let mut names = HashSet::default();
-    let mut unvisited = vec![base];
-    while let Some(identity) = unvisited.pop() {
-        // SAFETY: `derived` is a sized array of identities, each with a name and a module.
-        unsafe {
-            for &derived in sized_array((*identity).derived) {
-                if names.insert(arcstr::format!("{}:{}", string((*(*derived).module).name), string((*derived).name))) {
-                    unvisited.push(derived);
-                }
-            }
-        }
-    }
-    names
+/// `identity` is a compiled identity.
+unsafe fn identity_name(identity: &ffi::lysc_ident) -> String {
+    // SAFETY: an identity has a name and a module.
+    unsafe { format!("{}:{}", string((*identity.module).name), string(identity.name)) }
 }

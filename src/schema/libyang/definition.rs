@@ -39,6 +39,10 @@ pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lys
             names.extend(members.iter().flat_map(|&member| [string((*member).name), base_name((*member).basetype)]));
             names.retain(|name| !name.is_empty());
         }
+        if compiled_type.basetype == Base::LY_TYPE_LEAFREF {
+            let path = (*ptr::from_ref(compiled_type).cast::<ffi::lysc_type_leafref>()).path;
+            definition.leafref_path = Some(string(ffi::lyxp_get_expr(path)).into());
+        }
         definition.units = string(units).into();
         definition.types = names.join(" ").into();
         definition

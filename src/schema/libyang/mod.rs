@@ -2,7 +2,8 @@
 
 mod arena;
 mod definition;
-
+mod deviations;
+mod error;
 mod listing;
 mod pattern;
 mod sentinel_nodes;
@@ -13,13 +14,31 @@ use std::ffi::{CStr, CString, c_char, c_void};
 use std::ptr::{self, NonNull};
 use std::sync::Once;
 
+use foldhash::HashMap;
 use yang5::ffi::{self, LY_ERR};
 
+pub(super) use self::arena::ArenaBuilder;
+pub(super) use self::deviations::{Deviations, NodeChange};
+pub(super) use self::error::LibyangError;
 pub(super) use self::pattern::Pattern;
 pub(crate) use self::validation::Violation;
 pub(crate) use self::xpath::Match;
 pub(super) use self::xpath::NamedMatch;
-use super::module_index::{ModuleIndex, Source};
+
+/// The texts that libyang may ask for, by name. Of the revisions of one name, the one to implement is first.
+#[derive(Default)]
+pub(super) struct Imports(HashMap<String, Vec<(String, CString)>>);
+
+impl Imports {
+    pub fn insert(&mut self, name: &str, revision: &str, is_other_revision: bool, text: CString) {
+        let revisions = self.0.entry(name.into()).or_default();
+        revisions.insert(if is_other_revision { revisions.len() } else { 0 }, (revision.into(), text));
+    }
+
+    fn find(&self, name: &str, revision: &str) -> Option<&CStr> {
+        self.0.get(name)?.iter().find(|(own, _)| revision.is_empty() || own == revision).map(|(_, text)| &**text)
+    }
+}
 
 /// A libyang context: changed through `&mut` while modules load, and only read after that.
 pub(super) struct Context(NonNull<ffi::ly_ctx>);
@@ -28,20 +47,6 @@ pub(super) struct Context(NonNull<ffi::ly_ctx>);
 unsafe impl Send for Context {}
 // SAFETY: libyang lets threads share a context that is not being changed, and keeps its errors per thread.
 unsafe impl Sync for Context {}
-
-/// An error that libyang reported.
-#[derive(Debug, PartialEq)]
-pub(super) struct LibyangError {
-    pub reason: String,
-    schema_path: String,
-}
-
-impl LibyangError {
-    /// Returns whether the schema path of the error has a step in the module `name`.
-    pub fn names_module(&self, name: &str) -> bool {
-        self.schema_path.split(['/', '\'']).any(|step| step.split_once(':').is_some_and(|(module, _)| module == name))
-    }
-}
 
 impl Context {
     pub fn new() -> Result<Self, String> {
@@ -76,25 +81,47 @@ impl Context {
         std::iter::from_fn(move || unsafe { ffi::ly_ctx_get_module_iter(self.raw(), &raw mut position).as_ref() })
     }
 
-    /// Parses and implements a module with the given features, or with all if `features` is `None`. Imports come from
-    /// `index`.
+    pub fn has_module(&self, name: &str) -> bool {
+        // SAFETY: a module's name is a C string.
+        self.modules().any(|module| unsafe { string(module.name) } == name)
+    }
+
+    /// Returns whether libyang has the module `name` built in and implemented, in another revision than `revision`.
+    pub fn insists_on_other_revision(&self, name: &str, revision: &str) -> bool {
+        // SAFETY: the context is valid, and a module's name and revision are C strings or null.
+        unsafe {
+            let mut built_in = self.modules().take(ffi::ly_ctx_internal_modules_count(self.raw()) as usize);
+            built_in.any(|module| {
+                module.implemented != 0 && string(module.name) == name && string(module.revision) != revision
+            })
+        }
+    }
+
+    fn implemented(&self, name: &str) -> Option<&ffi::lys_module> {
+        let name = CString::new(name).ok()?;
+        // SAFETY: the context and the string are valid; the call gives a module or null.
+        unsafe { ffi::ly_ctx_get_module_implemented(self.raw(), name.as_ptr()).as_ref() }
+    }
+
+    /// Parses and implements the module `name` of `imports` with the given features, or with all if `features` is `None`.
     pub fn add_module(
         &mut self,
-        index: &ModuleIndex,
-        source: &Source,
+        imports: &Imports,
+        name: &str,
         features: Option<&[String]>,
     ) -> Result<(), LibyangError> {
+        let text = imports.find(name, "").unwrap_or_default();
         let features: Vec<CString> = match features {
             Some(names) => names.iter().filter_map(|name| CString::new(name.as_str()).ok()).collect(),
             None => vec![c"*".into()],
         };
         let mut features: Vec<_> = features.iter().map(|name| name.as_ptr()).chain([ptr::null()]).collect();
         let mut input = ptr::null_mut();
-        // SAFETY: the text, the null-terminated feature list and the module index outlive these calls, and the callback
-        // that reads the index is removed before they end.
+        // SAFETY: the text, the null-terminated feature list and the imports outlive these calls, and the callback
+        // that reads the imports is removed before they end.
         let status = unsafe {
-            ffi::ly_ctx_set_module_imp_clb(self.raw(), Some(supply_import), ptr::from_ref(index).cast_mut().cast());
-            let mut status = ffi::ly_in_new_memory(source.text.as_ptr(), &raw mut input);
+            ffi::ly_ctx_set_module_imp_clb(self.raw(), Some(supply_import), ptr::from_ref(imports).cast_mut().cast());
+            let mut status = ffi::ly_in_new_memory(text.as_ptr(), &raw mut input);
             if status == LY_ERR::LY_SUCCESS {
                 let format = ffi::LYS_INFORMAT::LYS_IN_YANG;
                 status = ffi::lys_parse(self.raw(), input, format, features.as_mut_ptr(), ptr::null_mut());
@@ -106,36 +133,26 @@ impl Context {
         self.check(status)
     }
 
-    pub fn compile(&mut self) -> Result<(), LibyangError> {
+    /// Compiles the modules. One failure may have several errors, such as each augment of a module that has no target.
+    pub fn compile(&mut self) -> Result<(), Vec<LibyangError>> {
+        self.skip_unused_groupings();
         // SAFETY: the context is valid and not shared.
-        self.check(unsafe { ffi::ly_ctx_compile(self.raw()) })
+        self.check_all(unsafe { ffi::ly_ctx_compile(self.raw()) })
     }
 
-    /// Turns a status into a result, and forgets this thread's stored errors.
-    fn check(&self, status: LY_ERR::Type) -> Result<(), LibyangError> {
-        // SAFETY: the error list belongs to this thread and is valid until `ly_err_clean`, which comes last.
+    /// Marks the top-level groupings as used. libyang compiles the others only to find fault with them.
+    fn skip_unused_groupings(&mut self) {
+        // SAFETY: these are links and sized arrays of parsed modules, which nothing else refers to meanwhile.
         unsafe {
-            let result = match ffi::ly_err_first(self.raw()).as_ref() {
-                _ if status == LY_ERR::LY_SUCCESS => Ok(()),
-                None => Err(LibyangError { reason: format!("libyang error {status}"), schema_path: String::new() }),
-                Some(first) => {
-                    let schema_path = string(first.schema_path).to_owned();
-                    let mut reason = string(first.msg).trim_end_matches('.').to_owned();
-                    if first.line != 0 {
-                        reason += &format!(", line {}", first.line);
-                    } else if !schema_path.is_empty() {
-                        reason += &format!(", at {schema_path}");
+            for parsed in self.modules().filter_map(|module| module.parsed.as_ref()) {
+                let submodules = sized_array(parsed.includes).iter().filter_map(|include| include.submodule.as_ref());
+                for mut grouping in submodules.map(|submodule| submodule.groupings).chain([parsed.groupings]) {
+                    while let Some(node) = grouping.cast::<ffi::lysp_node>().as_mut() {
+                        node.flags |= ffi::LYS_USED_GRP as u16;
+                        grouping = node.next.cast();
                     }
-                    // The next error says which imported or included file the first one was in.
-                    let next = first.next.as_ref().map_or("", |next| string(next.msg));
-                    if next.starts_with("Parsing") {
-                        reason += &format!(" ({})", next.trim_end_matches('.'));
-                    }
-                    Err(LibyangError { reason, schema_path })
                 }
-            };
-            ffi::ly_err_clean(self.raw(), ptr::null_mut());
-            result
+            }
         }
     }
 }
@@ -153,21 +170,20 @@ unsafe extern "C" fn supply_import(
     module_revision: *const c_char,
     submodule: *const c_char,
     submodule_revision: *const c_char,
-    index: *mut c_void,
+    imports: *mut c_void,
     format: *mut ffi::LYS_INFORMAT::Type,
     text: *mut *const c_char,
     free_text: *mut ffi::ly_module_imp_data_free_clb,
 ) -> LY_ERR::Type {
     let (name, revision) =
         if submodule.is_null() { (module, module_revision) } else { (submodule, submodule_revision) };
-    // SAFETY: `add_module` registered a live `ModuleIndex`; libyang passes C strings or null, and valid places to write.
+    // SAFETY: `add_module` registered live `Imports`; libyang passes C strings or null, and valid places to write.
     unsafe {
-        let revision = Some(string(revision)).filter(|revision| !revision.is_empty());
-        let Some(source) = (*index.cast::<ModuleIndex>()).find(string(name), revision) else {
+        let Some(found) = (*imports.cast::<Imports>()).find(string(name), string(revision)) else {
             return LY_ERR::LY_ENOTFOUND;
         };
         *format = ffi::LYS_INFORMAT::LYS_IN_YANG;
-        *text = source.text.as_ptr();
+        *text = found.as_ptr();
         *free_text = None;
     }
     LY_ERR::LY_SUCCESS
@@ -183,7 +199,7 @@ unsafe fn string<'a>(raw: *const c_char) -> &'a str {
     }
     // SAFETY: the caller's promise.
     let bytes = unsafe { CStr::from_ptr(raw) }.to_bytes();
-    bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid())
+    str::from_utf8(bytes).unwrap_or_else(|_| bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid()))
 }
 
 /// Converts a libyang "sized array", which keeps its length in the eight bytes before its first item, to a slice.

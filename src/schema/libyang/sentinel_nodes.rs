@@ -34,7 +34,7 @@ impl SentinelNodes {
                 let name = c"tagpush-bookend".as_ptr();
                 let status =
                     ffi::lyd_new_opaq(parent, context.raw(), name, ptr::null(), ptr::null(), name, &raw mut node);
-                context.check(status).map(|()| node).map_err(|error| error.reason)
+                context.check(status).map(|()| node).map_err(|error| error.reason())
             };
             let tree = || opaque(ptr::null_mut()).and_then(|top| opaque(top).map(|_| top));
             let (head, tail) = (tree()?, tree()?);

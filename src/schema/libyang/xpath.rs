@@ -75,7 +75,7 @@ impl Context {
             ffi::ly_set_free(set, None);
             status
         };
-        self.check(status).map_err(|error| error.reason)
+        self.check(status).map_err(|error| error.reason())
     }
 
     /// Parses `json` and returns, for each of `xpaths`, the top-level nodes that hold a match.
@@ -87,7 +87,7 @@ impl Context {
         let format = ffi::LYD_FORMAT::LYD_JSON;
         // SAFETY: the context and the string are valid, and `tree` owns the result.
         let status = unsafe { ffi::lyd_parse_data_mem(self.raw(), json.as_ptr(), format, options, 0, &raw mut tree.0) };
-        self.check(status).map_err(|error| error.reason)?;
+        self.check(status).map_err(|error| error.reason())?;
         let evaluate = |xpath: &String| {
             let marked = self.select(&tree, xpath)?;
             // SAFETY: the pointer is null or the first top-level node of a live tree.
@@ -135,7 +135,7 @@ impl Context {
         };
         match self.check(status) {
             // RFC 8641: an expression that gives no node set selects nothing.
-            Err(error) if !error.reason.ends_with("is not a node set") => Err(error.reason),
+            Err(error) if !error.is_about_result_type() => Err(error.reason()),
             _ => Ok(marked),
         }
     }

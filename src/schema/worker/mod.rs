@@ -1,32 +1,31 @@
 //! Has libyang evaluate XPath in another process.
 //!
 //! An XPath comes from a subscriber. It can take libyang any time or memory, and some crash it; none of that may cost
-//! the broker. So each schema gets a worker when it first needs one: this program, started again with exec, which
-//! compiles the same modules and then lives as long as the schema. The broker never forks, since a fork of a threaded
-//! process can inherit a lock that nobody will release.
+//! the broker. So each schema gets a worker when it first needs one. The worker compiles only the batches of modules that
+//! its jobs name, and is replaced when a job names more.
 
 #[allow(unsafe_code)]
 mod process;
 mod protocol;
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use foldhash::HashSet;
 use parking_lot::Mutex;
 use tracing::{debug, warn};
 
-pub(crate) use self::process::run_if_xpath_worker;
-use self::protocol::{Job, Modules, Reply};
+pub(super) use self::process::serve;
+use self::protocol::{Job, Reply};
+use super::helper::{self, Helper};
 use super::libyang::NamedMatch;
 use super::{Match, Schema};
 
 /// The argument that makes this program a worker.
-const WORKER_ARGUMENT: &str = "--internal-xpath-worker";
-/// How long a worker may take to compile its modules. The largest vendor releases take a few minutes.
+pub(super) const ARGUMENT: &str = "--internal-xpath-worker";
+/// How long a worker may take to compile its modules.
 const START_TIMEOUT: Duration = Duration::from_mins(15);
 /// A job gives way to the broker, so on a busy machine it may last this many times its time on a processor.
 const WAITING_FACTOR: u32 = 6;
@@ -53,41 +52,38 @@ pub(super) struct XpathWorker {
 }
 
 struct Process {
-    child: Child,
-    /// The worker's standard input. Each job is passed over it as a socket of its own, and the worker ends when it closes.
-    control: UnixStream,
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        // Both calls fail only if the process has already ended and been waited for.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
+    /// Each job is passed over the helper's socket as a socket of its own, and the worker ends when that closes.
+    helper: Helper,
+    /// The batches of the schema's recipe that the worker has compiled.
+    batches: BTreeSet<usize>,
 }
 
 impl Process {
-    fn start(schema: &Schema) -> io::Result<Self> {
-        let (control, theirs) = UnixStream::pair()?;
-        // Once an upgrade has replaced the program's file, only /proc leads to the running version. That path is not the
-        // first choice, since under valgrind it leads to valgrind.
-        let program = std::env::current_exe().ok().filter(|path| path.exists());
-        let child = Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()))
-            .arg0("tagpush")
-            .arg(WORKER_ARGUMENT)
-            .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null())
-            // A Ctrl-C at the terminal is for the broker, which then ends the worker.
-            .process_group(0)
-            .spawn()?;
-        debug!("started an XPath worker with the process id {}", child.id());
-        let process = Self { child, control };
-        process.control.set_write_timeout(Some(STUCK_AFTER))?;
-        process.control.set_read_timeout(Some(START_TIMEOUT))?;
-        protocol::send(&process.control, &Modules::new(schema))?;
-        protocol::receive::<Result<(), String>>(&process.control)?.map_err(io::Error::other)?;
-        Ok(process)
+    fn start(schema: &Schema, batches: BTreeSet<usize>) -> io::Result<Self> {
+        let helper = Helper::start(ARGUMENT)?;
+        debug!("started an XPath worker with the process id {}", helper.child.id());
+        helper.socket.set_write_timeout(Some(STUCK_AFTER))?;
+        helper.socket.set_read_timeout(Some(START_TIMEOUT))?;
+        helper::send(&helper.socket, &schema.recipe.part(&batches))?;
+        helper::receive::<Result<(), String>>(&helper.socket)?.map_err(io::Error::other)?;
+        Ok(Self { helper, batches })
     }
+
+    /// Waits until the worker has forked for each job that it was passed. Those jobs then outlive it.
+    fn finish_passed_jobs(&self) {
+        let socket = &self.helper.socket;
+        // The worker closes its end once it has read all jobs. Every failure here means that it is of no more use.
+        let _ = socket.shutdown(std::net::Shutdown::Write).and_then(|()| socket.set_read_timeout(Some(STUCK_AFTER)));
+        let _ = helper::receive_bytes(socket);
+    }
+}
+
+/// Returns each name in `text` that a colon follows. Those include all modules that an XPath or RFC 7951 data names.
+fn prefixes_in(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let is_in_name = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.');
+    let names =
+        memchr::memchr_iter(b':', text).filter_map(move |colon| text[..colon].rsplit(|byte| !is_in_name(byte)).next());
+    names.filter(|name| !name.is_empty())
 }
 
 impl XpathWorker {
@@ -121,13 +117,15 @@ impl XpathWorker {
             time,
             memory: schema.limits.memory.get() / 4,
         };
-        let socket = self.open_job(schema)?;
+        let texts = xpaths.iter().map(|xpath| xpath.as_bytes()).chain(json);
+        let named: HashSet<_> = texts.flat_map(prefixes_in).collect();
+        let socket = self.open_job(schema, schema.recipe.batches_of(|module| named.contains(module.as_bytes())))?;
         let patience = Some(time * WAITING_FACTOR + STUCK_AFTER);
         socket.set_read_timeout(patience)?;
         socket.set_write_timeout(patience)?;
-        let reply = protocol::send(&socket, &job)
-            .and_then(|()| protocol::send_bytes(&socket, json.unwrap_or_default()))
-            .and_then(|()| protocol::receive(&socket));
+        let reply = helper::send(&socket, &job)
+            .and_then(|()| helper::send_bytes(&socket, json.unwrap_or_default()))
+            .and_then(|()| helper::receive(&socket));
         match reply {
             Ok(Reply::Selected(selected)) => Ok(selected),
             Ok(Reply::Invalid(reason)) => Err(WorkerError::Invalid(reason)),
@@ -141,19 +139,22 @@ impl XpathWorker {
         }
     }
 
-    /// Returns a socket whose other end the worker serves. Starts the worker if none is running.
-    fn open_job(&self, schema: &Schema) -> io::Result<UnixStream> {
+    /// Returns a socket whose other end the worker serves. Starts a worker unless one is running that has `batches`.
+    fn open_job(&self, schema: &Schema, mut batches: BTreeSet<usize>) -> io::Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
         let mut process = self.process.lock();
-        if let Some(running) = &*process {
-            match protocol::send_socket(&running.control, &theirs) {
+        if let Some(running) = process.as_ref().filter(|running| running.batches.is_superset(&batches)) {
+            match protocol::send_socket(&running.helper.socket, &theirs) {
                 Ok(()) => return Ok(ours),
                 Err(error) => warn!("the XPath worker has ended, and is started again: {error}"),
             }
-            *process = None;
         }
-        let started = process.insert(Process::start(schema)?);
-        protocol::send_socket(&started.control, &theirs).map(|()| ours)
+        if let Some(mut old) = process.take() {
+            batches.append(&mut old.batches);
+            old.finish_passed_jobs();
+        }
+        let started = process.insert(Process::start(schema, batches)?);
+        protocol::send_socket(&started.helper.socket, &theirs).map(|()| ours)
     }
 }
 
@@ -168,7 +169,7 @@ mod tests {
     const DATA: &[u8] = br#"{"m:v": [1, 2, 3]}"#;
 
     fn pid(worker: &XpathWorker) -> u32 {
-        worker.process.lock().as_ref().unwrap().child.id()
+        worker.process.lock().as_ref().unwrap().helper.child.id()
     }
 
     fn positions(worker: &XpathWorker, schema: &Schema) -> Vec<usize> {
@@ -197,7 +198,7 @@ mod tests {
         positions(&worker, &model.schema);
         let first = pid(&worker);
         kill_process(Pid::from_raw(first as i32).unwrap(), Signal::KILL).unwrap();
-        worker.process.lock().as_mut().unwrap().child.wait().unwrap();
+        worker.process.lock().as_mut().unwrap().helper.child.wait().unwrap();
         assert_eq!(positions(&worker, &model.schema), [1, 2]);
         let second = pid(&worker);
         assert_ne!(first, second);

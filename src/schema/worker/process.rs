@@ -4,38 +4,28 @@
 //! neither the other jobs nor the compiled modules.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::process::ExitCode;
 use std::sync::atomic::{AtomicI32, Ordering};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use super::protocol::{self, Job, Modules, Reply};
-use super::{WAITING_FACTOR, WORKER_ARGUMENT};
+use super::WAITING_FACTOR;
+use super::protocol::{self, Job, Reply};
 use crate::base::heap::Usage;
+use crate::schema::helper;
 use crate::schema::libyang::Context;
-use crate::schema::module_index::ModuleIndex;
+use crate::schema::recipe::Recipe;
 
 /// The socket of the job that this process runs, for the signal handler.
 static JOB_SOCKET: AtomicI32 = AtomicI32::new(-1);
 
-/// Serves XPath jobs if this process was started as a worker, and then returns its exit code. Call it before any thread
-/// is started.
-pub(crate) fn run_if_xpath_worker() -> Option<ExitCode> {
-    let is_worker = std::env::args_os().nth(1).is_some_and(|argument| argument == WORKER_ARGUMENT);
-    // The broker sees every failure as a closed socket, and reports it.
-    is_worker.then(|| if serve().is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-fn serve() -> io::Result<()> {
-    let control = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    // From here on `control` is the only copy of the socket, so a job can close it.
-    rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+/// Compiles the recipe that comes first over `control`, and then serves jobs until that is closed.
+pub(in crate::schema) fn serve(control: UnixStream) -> io::Result<()> {
     rustix::thread::set_name(c"tagpush-xpath")?;
-    let context = compile(protocol::receive(&control)?);
-    protocol::send(&control, &context.as_ref().map(drop))?;
+    let context = helper::receive::<Recipe>(&control)?.context();
+    helper::send(&control, &context.as_ref().map(drop))?;
     let context = context.map_err(io::Error::other)?;
     // SAFETY: the call takes plain values. It has the kernel reap the jobs that have ended.
     unsafe { libc::signal(libc::SIGCHLD, libc::SIG_IGN) };
@@ -50,29 +40,19 @@ fn serve() -> io::Result<()> {
             }
             -1 => {
                 let reason = format!("cannot run libyang: {}", io::Error::last_os_error());
-                let _ = protocol::send(&socket, &Reply::Invalid(reason));
+                let _ = helper::send(&socket, &Reply::Invalid(reason));
             }
             _ => {}
         }
     }
+    // Freeing the context would only keep the broker waiting.
+    std::mem::forget(context);
     Ok(())
 }
 
-fn compile(Modules { texts, implemented, has_events_as_data }: Modules) -> Result<Context, String> {
-    let index = ModuleIndex::from_texts(texts, has_events_as_data)?;
-    let mut context = Context::new()?;
-    for module in implemented {
-        let missing = || format!("the text of {} is missing", module.name);
-        let source = index.find(&module.name, Some(&module.revision)).ok_or_else(missing)?;
-        context.add_module(&index, source, Some(&module.features)).map_err(|fault| fault.reason)?;
-    }
-    context.compile().map_err(|fault| fault.reason)?;
-    Ok(context)
-}
-
 fn run_job(context: &Context, socket: &UnixStream) -> io::Result<()> {
-    let job: Job = protocol::receive(socket)?;
-    let json = protocol::receive_bytes(socket)?;
+    let job: Job = helper::receive(socket)?;
+    let json = helper::receive_bytes(socket)?;
     limit_memory(job.memory)?;
     // The job gives way to the broker. A sandbox may forbid this call, which is no reason to fail.
     let _ = rustix::process::nice(5);
@@ -84,7 +64,7 @@ fn run_job(context: &Context, socket: &UnixStream) -> io::Result<()> {
     };
     // A timeout must not write into the middle of the reply.
     set_timers(Duration::ZERO);
-    protocol::send(socket, &outcome.map_or_else(Reply::Invalid, Reply::Selected))
+    helper::send(socket, &outcome.map_or_else(Reply::Invalid, Reply::Selected))
 }
 
 /// Lets this process allocate `bytes` more than it has, and keeps it from dumping core.

@@ -1,6 +1,6 @@
-//! The messages between the broker and its XPath worker. Each is a length in eight bytes and then JSON.
+//! The messages between the broker and its XPath worker.
 
-use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -10,46 +10,9 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
     recvmsg, sendmsg,
 };
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::schema::libyang::NamedMatch;
-use crate::schema::{Listing, Schema};
-
-/// The most that a message may have. A worker's reply is bounded by its memory limit long before.
-const MAX_MESSAGE_BYTES: u64 = 16 << 30;
-
-/// The first message to a worker: what it needs to compile the same context as the broker has.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Modules {
-    /// The text of every module and submodule. The worker reads no file, since those may have changed.
-    pub texts: Vec<String>,
-    pub implemented: Vec<ImplementedModule>,
-    pub has_events_as_data: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct ImplementedModule {
-    pub name: String,
-    pub revision: String,
-    pub features: Vec<String>,
-}
-
-impl Modules {
-    pub fn new(schema: &Schema) -> Self {
-        let all = schema.listings.iter().flat_map(|module| module.submodules.iter().chain([module]));
-        let implemented = |Listing { name, revision, features, .. }: &Listing| ImplementedModule {
-            name: name.clone(),
-            revision: revision.clone(),
-            features: features.clone(),
-        };
-        Self {
-            texts: all.map(|listing| listing.text.to_string()).collect(),
-            implemented: schema.listings.iter().filter(|module| module.is_implemented).map(implemented).collect(),
-            has_events_as_data: schema.has_events_as_data,
-        }
-    }
-}
 
 /// The first message on a job's socket. The data follows as a message of its own.
 #[derive(Serialize, Deserialize)]
@@ -72,29 +35,7 @@ pub(super) enum Reply {
 }
 
 /// [`Reply::TimedOut`] as it is sent, for a signal handler, which may not allocate.
-pub(super) const TIMED_OUT: &[u8] = b"\x0a\0\0\0\0\0\0\0\"TimedOut\"";
-
-pub(super) fn send(socket: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    send_bytes(socket, &serde_json::to_vec(message)?)
-}
-
-pub(super) fn send_bytes(mut socket: &UnixStream, bytes: &[u8]) -> io::Result<()> {
-    socket.write_all(&(bytes.len() as u64).to_le_bytes())?;
-    socket.write_all(bytes)
-}
-
-pub(super) fn receive<T: DeserializeOwned>(socket: &UnixStream) -> io::Result<T> {
-    Ok(serde_json::from_slice(&receive_bytes(socket)?)?)
-}
-
-pub(super) fn receive_bytes(mut socket: &UnixStream) -> io::Result<Vec<u8>> {
-    let mut length = [0; 8];
-    socket.read_exact(&mut length)?;
-    let length = u64::from_le_bytes(length);
-    let mut bytes = Vec::new();
-    socket.take(length.min(MAX_MESSAGE_BYTES)).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
-}
+pub(super) const TIMED_OUT: &[u8] = &[1, 0, 0, 0, 0, 0, 0, 0, 2];
 
 /// Passes a copy of `socket` to the process at the other end of `control`.
 pub(super) fn send_socket(control: &UnixStream, socket: &UnixStream) -> io::Result<()> {

@@ -2,6 +2,7 @@
 
 mod native;
 mod parser;
+mod reach;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -9,12 +10,12 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use self::native::PathCompiler;
-use super::UnresolvedNames;
 use super::node_set::{Algebra, NodeSet};
+use super::{Sets, UnresolvedNames};
 use crate::base::limits::Limits;
 use crate::document::Prefixes;
 use crate::document::xpath::{Name, Qualify, Token, check_tokens, tokenize};
-use crate::schema::{ModuleId, PrefixError, Schema, qualify_path};
+use crate::schema::{ModuleId, NodeId, PrefixError, Schema, qualify_path};
 
 const MAX_BYTES: usize = 1 << 20;
 /// The longest XPath that is left to libyang, which evaluates it for every snapshot.
@@ -31,31 +32,13 @@ pub(super) enum Compiled {
 pub(super) struct DeferredPath {
     pub text: String,
     pub modules: BTreeSet<ModuleId>,
+    /// All that it may select.
+    pub selected: NodeSet,
+    /// All that it tests.
+    pub read: NodeSet,
 }
 
 impl DeferredPath {
-    /// Returns the names in the XPath, which include those of all top-level nodes that it reads. Returns `None` if it
-    /// may read any top-level node.
-    pub fn names(&self) -> Option<BTreeSet<&str>> {
-        let tokens: Vec<_> = tokenize(&self.text).ok()?.into_iter().map(|(token, _)| token).collect();
-        let is_in_step = |token: &Token<'_>| match token {
-            Token::Name(name) => !["and", "or", "div", "mod"].contains(&name.local),
-            token => matches!(token, Token::Symbol(")" | "]" | "." | "..")),
-        };
-        let may_reach_any_top = |(at, token): (usize, &Token<'_>)| {
-            let is_absolute = !tokens[..at].last().is_some_and(is_in_step);
-            match (token, tokens.get(at + 1)) {
-                (Token::Symbol("/"), Some(Token::Name(name))) => is_absolute && name.local == "*",
-                (Token::Symbol("/" | "//"), _) => is_absolute,
-                (Token::Name(name), _) => name.local == "deref" || (at == 0 && name.local == "*"),
-                (token, _) => matches!(token, Token::Symbol("::")) || (at == 0 && matches!(token, Token::Symbol("."))),
-            }
-        };
-        let names =
-            tokens.iter().filter_map(|token| if let Token::Name(name) = token { Some(name.local) } else { None });
-        (!tokens.iter().enumerate().any(may_reach_any_top)).then(|| names.collect())
-    }
-
     pub fn to_text(&self, qualify: Qualify) -> String {
         if qualify == Qualify::Always { qualify_path(&self.text).0 } else { self.text.clone() }
     }
@@ -93,6 +76,9 @@ pub(super) fn compile(
         }
         match algebra.schema.resolve_prefix(prefix, declared) {
             Ok(module) if algebra.schema.module(module).is_foreign => {}
+            Err(PrefixError::Unknown(_)) if algebra.schema.is_unlisted(prefix, declared) => {
+                unresolved_names.names_unlisted_module = true
+            }
             Ok(module) => drop(modules.insert(prefix, module)),
             Err(PrefixError::Unknown(reason)) => {
                 drop(unresolved_names.unknown_prefixes.insert(prefix.to_owned(), reason))
@@ -108,9 +94,34 @@ pub(super) fn compile(
     if text.len() > MAX_DEFERRED_BYTES {
         return Err(format!("an XPath that tests more than keys may have at most {MAX_DEFERRED_BYTES} bytes"));
     }
-    let path = with_module_names(algebra.schema, text, &spanned, &modules, declared);
+    let mut path = with_module_names(algebra.schema, text, &spanned, &modules, declared);
     algebra.schema.check_xpath(&path.text)?;
+    // The analysis has a budget of its own. Beyond that, the XPath may touch anything.
+    if let Some(reach) = reach::analyse(&Algebra::new(algebra.schema), &tokens, Some(&modules)) {
+        let sets = Sets::new(algebra.schema, 0);
+        let entries = reach.only_descends.then(|| chosen_by_keys(&mut compiler, &tokens)).flatten();
+        let narrowed =
+            |nodes| sets.intersection(&sets.of_subtrees(nodes), entries.as_ref().unwrap_or(&NodeSet::Everything));
+        if let Ok(both) = sets.checked((narrowed(&reach.selected), narrowed(&reach.read))) {
+            (path.selected, path.read) = both;
+        }
+    }
     Ok(Compiled::Deferred(path))
+}
+
+/// Returns the entries that the leading predicates of a path choose by their keys, if it has such.
+fn chosen_by_keys(compiler: &mut PathCompiler<'_>, tokens: &[Token<'_>]) -> Option<NodeSet> {
+    let ends = tokens.iter().enumerate().filter(|(_, token)| **token == Token::Symbol("]"));
+    ends.map_while(|(end, _)| compiler.compile(&parser::parse(&tokens[..=end])?)).last()
+}
+
+/// Returns the nodes at which an XPath may end.
+pub(super) fn ends(schema: &Schema, text: &str) -> Vec<NodeId> {
+    let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
+    let prefixes = tokens.iter().filter_map(|token| if let Token::Name(name) = token { name.prefix } else { None });
+    let module = |prefix| Some((prefix, schema.resolve_prefix(prefix, &Prefixes::default()).ok()?));
+    let modules = prefixes.collect::<BTreeSet<_>>().into_iter().filter_map(module).collect();
+    reach::analyse(&Algebra::new(schema), &tokens, Some(&modules)).map(|reach| reach.selected).unwrap_or_default()
 }
 
 /// Replaces each prefix in `text` by the name of its module. A name with an unknown prefix becomes a step that matches
@@ -122,7 +133,12 @@ fn with_module_names(
     modules: &HashMap<&str, ModuleId>,
     declared: &Prefixes,
 ) -> DeferredPath {
-    let mut path = DeferredPath { text: String::new(), modules: BTreeSet::new() };
+    let mut path = DeferredPath {
+        text: String::new(),
+        modules: BTreeSet::new(),
+        selected: NodeSet::Everything,
+        read: NodeSet::Everything,
+    };
     let mut copied = tokens.first().map_or(0, |(_, span)| span.start);
     for (token, span) in tokens {
         let (module, prefix_span) = match *token {

@@ -207,6 +207,14 @@ impl broker_server::Broker for Service {
         Ok(Response::new(plan.into()))
     }
 
+    async fn plan(&self, request: Request<proto::PlanRequest>) -> Reply<proto::PlanResponse> {
+        let (who, request) = authenticate(&self.0, request).await?;
+        let filter = requests::filter(request.filter, &self.0.limits)?;
+        let trigger = requests::planned_trigger(request.trigger)?;
+        let (groups, warnings) = self.0.preview(&who, filter.map(|filter| (filter, trigger)), request.devices).await?;
+        Ok(proto::PlanResponse { groups: groups.into_iter().map(Into::into).collect(), warnings }.into())
+    }
+
     async fn get_system_node_capabilities(
         &self,
         request: Request<proto::MetadataRequest>,

@@ -121,3 +121,15 @@ fn time(field: &str, text: &str) -> Result<Option<Timestamp>, RpcError> {
         .transpose()
         .map_err(|reason| RpcError::invalid(format!("{field}: {reason}")))
 }
+
+pub(super) fn planned_trigger(trigger: Option<proto::plan_request::Trigger>) -> Result<Trigger, RpcError> {
+    const USUAL_PERIOD: Centiseconds = Centiseconds(1000);
+    let trigger = match trigger {
+        Some(proto::plan_request::Trigger::OnChange(true)) => Trigger::ANY_CHANGE,
+        Some(proto::plan_request::Trigger::Period(period)) => {
+            Trigger::Periodic { period: Centiseconds(period), anchor: None }
+        }
+        _ => Trigger::Periodic { period: USUAL_PERIOD, anchor: None },
+    };
+    trigger.check().map(|()| trigger)
+}

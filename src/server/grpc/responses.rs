@@ -7,11 +7,12 @@ use tonic::Code;
 
 use crate::access::LoginError;
 use crate::base::fault::Fault;
-use crate::base::time::Timestamp;
+use crate::base::time::{Centiseconds, Timestamp};
 use crate::broker::{ClusterStatus, Measurement, NodeMetadata, Status};
-use crate::device::RouterStatus;
-use crate::fleet::{Plan, TaggedNode};
+use crate::device::{LeftOut, Preview, PreviewedRequest, RouterStatus};
+use crate::fleet::{DevicePreview, Plan, TaggedNode};
 use crate::rpc::{ErrorTag, Reason, RpcError};
+use crate::store::Mode;
 use crate::tags::Explanation;
 use crate::wire::proto;
 
@@ -102,8 +103,9 @@ pub(super) fn batches(
     nodes: Vec<TaggedNode>,
     warnings: Vec<String>,
 ) -> impl Iterator<Item = proto::LookUpTagsResponse> {
-    let mut nodes =
-        nodes.into_iter().map(|TaggedNode { path, tags }| proto::look_up_tags_response::Node { path, tags });
+    let mut nodes = nodes
+        .into_iter()
+        .map(|TaggedNode { path, tags, module_tags }| proto::look_up_tags_response::Node { path, tags, module_tags });
     let batches = std::iter::from_fn(move || {
         let nodes: Vec<_> = nodes.by_ref().take(NODES_PER_BATCH).collect();
         (!nodes.is_empty()).then_some(proto::LookUpTagsResponse { nodes, warnings: Vec::new() })
@@ -238,6 +240,34 @@ impl From<Status> for proto::GetStatusResponse {
             memory_limit_bytes: status.memory.limit as u64,
             memory_short: status.memory.is_short,
             cluster: status.cluster.map(Into::into),
+        }
+    }
+}
+
+impl From<DevicePreview> for proto::plan_response::DeviceGroup {
+    fn from(DevicePreview { devices, source, preview }: DevicePreview) -> Self {
+        let Preview { requests, leaves_wanted, leaves_brought, bulk_lists, left_out } = match preview {
+            Ok(preview) => preview,
+            Err(note) => return Self { devices, source, note, ..Self::default() },
+        };
+        let request = |PreviewedRequest { mode, message, paths }| {
+            let (mode, period) = match mode {
+                Mode::Every(period) => ("sample", Centiseconds::at_least(period).0),
+                _ => ("on-change", 0),
+            };
+            proto::plan_response::Request { mode: mode.into(), period, message, paths }
+        };
+        let part =
+            |LeftOut { reason, leaves, paths }| proto::plan_response::LeftOut { reason, leaves: leaves as u64, paths };
+        Self {
+            devices,
+            source,
+            note: String::new(),
+            requests: requests.into_iter().map(request).collect(),
+            leaves_wanted: leaves_wanted as u64,
+            leaves_brought: leaves_brought as u64,
+            bulk_lists,
+            left_out: left_out.into_iter().map(part).collect(),
         }
     }
 }

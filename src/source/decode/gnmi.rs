@@ -102,13 +102,17 @@ fn add_notification(
         return Ok(());
     }
     if is_atomic {
-        batch.add(Change::Clear(start.path.clone()));
+        for path in batch.all_spelt_like(&start.path) {
+            batch.add(Change::Clear(path));
+        }
     }
     if has_deletes {
         let mut cursor = Cursor::new(start.path.clone(), origin, true);
         for path in repeated(notification, 5) {
             if cursor.move_to(batch, path)? {
-                batch.add(Change::Delete(cursor.path.clone()));
+                for path in batch.all_spelt_like(&cursor.path) {
+                    batch.add(Change::Delete(path));
+                }
             }
         }
     }
@@ -224,6 +228,7 @@ fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
     };
     // The document may begin at the node itself, or further up.
     let members = if let [only] = &instances[..] { only.children() } else { &[] };
+    let path = &batch.best_for(path, members);
     let is_member = |name: &str| members.iter().any(|member: &Element| *member.name == *name);
     let is_own = schema.node(path.node).kind == Kind::Any
         || schema.children(path.node).any(|child| is_member(&schema.node(child).name));

@@ -138,10 +138,19 @@ impl<'m> Cursor<'m> {
         let in_origin = (self.path.node == NodeId::ROOT && !self.origin.is_empty())
             .then(|| batch.find(NodeId::ROOT, &format!("{}:{name}", text_of(self.origin))));
         if let Some(top) = in_origin.flatten() {
-            self.path.node = top;
+            (self.path.node, batch.is_bare) = (top, false);
             return true;
         }
-        batch.descend(&mut self.path, name).is_some()
+        let (schema, parent) = (batch.schema, self.path.node);
+        let has_moved = batch.descend(&mut self.path, name).is_some();
+        if has_moved && schema.node(self.path.node).parent != parent {
+            // The path has gone over to another module, so the steps that lead to it must too.
+            let (old, new) = (schema.lineage(parent), schema.lineage(self.path.node));
+            for step in &mut self.steps {
+                step.node = old.iter().position(|&node| node == step.node).map_or(step.node, |depth| new[depth]);
+            }
+        }
+        has_moved
     }
 
     fn add_key(&mut self, batch: &mut BatchBuilder<'_>, name: &str, value: &str) -> bool {

@@ -42,6 +42,18 @@ pub(crate) fn parse(text: &str) -> Result<Path, String> {
     Ok(path)
 }
 
+/// Writes a gNMI path as [`parse`] reads it.
+pub(crate) fn to_text(path: &Path) -> String {
+    let mut text = if path.origin.is_empty() { String::new() } else { format!("{}:", path.origin) };
+    for PathElem { name, key } in &path.elem {
+        text += &format!("/{name}");
+        text.extend(
+            key.iter().map(|(key, value)| format!("[{key}={}]", value.replace('\\', "\\\\").replace(']', "\\]"))),
+        );
+    }
+    if path.elem.is_empty() { text + "/" } else { text }
+}
+
 /// Resolves the target of a YANG Patch edit, which is an RFC 8040 path or, from IOS XE, an XPath. If it leads nowhere,
 /// `batch` counts that and the result is `None`.
 pub(super) fn resolve_edit_target(batch: &mut BatchBuilder<'_>, text: &str) -> Option<InstancePath> {
@@ -77,7 +89,7 @@ mod tests {
     fn punctuation_in_a_key_is_data() {
         let path = parse(r"oc:/m:a/port[name=eth 2/7:3]/rule[ref=/x/y[id=4\]][b=\\]/c").unwrap();
         let elements: Vec<_> = path.elem.iter().map(|element| format!("{}{:?}", element.name, element.key)).collect();
-        assert_eq!(path.origin, "oc");
+        assert_eq!((&*path.origin, parse(&to_text(&path))), ("oc", Ok(path.clone())));
         assert_eq!(
             elements,
             ["m:a{}", r#"port{"name": "eth 2/7:3"}"#, r#"rule{"b": "\\", "ref": "/x/y[id=4]"}"#, "c{}"]

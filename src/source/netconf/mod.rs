@@ -1,6 +1,5 @@
 //! The client of NETCONF over SSH. It uses YANG-Push where the router has it, and else polls.
 
-mod cache;
 mod library;
 mod requests;
 mod rpc;
@@ -9,21 +8,22 @@ mod ssh;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
 use tracing::info;
 
-pub(crate) use self::cache::{CachedFiles, ModuleCache};
+use self::requests::{Method, NetconfDialect};
 use self::rpc::{CallError, Received, Rpc};
 use self::ssh::{HostKeyPolicy, read_private_key};
 use super::decode::yang_push::Progress;
 use super::decode::{offload_if_large, write_whole};
 use super::settings::{DIAL_KEYS, ROUTER_KEYS};
-use super::{Access, Protocol, Reader, RouterClient};
-use crate::device::{Router, StreamWriter};
+use super::{Access, ModuleCache, ModuleChanges, Protocol, Reader, RouterClient};
+use crate::device::{Previewer, Router, StreamWriter};
 use crate::document::xpath::check_tokens;
+use crate::schema::{ModuleList, Schema};
 use crate::store::Mode;
-use crate::upstream::{Connection, Connector, Request, SourceError, SubscribeOptions, keep_subscribed};
+use crate::upstream::{self, Connection, Connector, Dialect, Request, SourceError, SubscribeOptions, keep_subscribed};
 
 pub(super) static PROTOCOL: Protocol = Protocol {
     name: "netconf",
@@ -48,7 +48,11 @@ fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
         false => Some(HostKeyPolicy::KnownHosts(known_hosts())),
     };
     let polls = entry.boolean("poll") == Some(true);
-    let cache = (!entry.has("yang")).then(|| ModuleCache::new(device.state_folder, device.device));
+    let cache = if entry.has("yang") {
+        device.list_cache()
+    } else {
+        Some(ModuleCache::new(device.state_folder, device.device))
+    };
     let settings = Settings { access: device.access()?, private_key, host_key_policy: host_key_policy?, polls, cache };
     let options = device.subscribe_options(|path| check_tokens(path, entry.limits()));
     Some(Reader::Dialled(Arc::new(Netconf { settings, options })))
@@ -62,13 +66,17 @@ struct Netconf {
 }
 
 impl RouterClient for Netconf {
-    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<Notify>) -> BoxFuture<'a, ()> {
+    fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<ModuleChanges>) -> BoxFuture<'a, ()> {
         let client = Client { settings: self.settings.clone(), new_modules: new_modules.clone() };
         Box::pin(async move { keep_subscribed(router, &client, &self.options).await })
     }
 
     fn module_cache(&self) -> Option<&ModuleCache> {
         self.settings.cache.as_ref()
+    }
+
+    fn previewer(&self, schema: &Schema) -> Arc<dyn Previewer> {
+        upstream::previewer(&self.options, Arc::new(self.settings.dialect(|name| schema.is_listed(name))))
     }
 }
 
@@ -79,23 +87,26 @@ struct Settings {
     pub host_key_policy: HostKeyPolicy,
     /// Whether to poll even if the router has YANG-Push.
     pub polls: bool,
-    /// Where the router's modules go, if they are to be fetched.
+    /// Where the router's modules or its list of them go, if they are kept.
     pub cache: Option<ModuleCache>,
 }
 
-/// How a router is asked for data.
-#[derive(Clone, Copy, PartialEq)]
-enum Dialect {
-    Rfc8641,
-    /// The drafts of 2016, as IOS XE has them.
-    Draft,
-    Polling,
+impl Settings {
+    /// Returns how to ask a router that implements the modules for which `has` holds.
+    fn dialect(&self, has: impl Fn(&str) -> bool) -> NetconfDialect {
+        let method = match has("ietf-yang-push") && !self.polls {
+            true if has("ietf-subscribed-notifications") => Method::Rfc8641,
+            true if has("ietf-event-notifications") => Method::Draft,
+            _ => Method::Polling,
+        };
+        NetconfDialect { method, has_nmda: has("ietf-netconf-nmda"), target: self.access.target.clone() }
+    }
 }
 
 /// Opens sessions to one router, and fetches its modules.
 struct Client {
     pub settings: Settings,
-    pub new_modules: Arc<Notify>,
+    pub new_modules: Arc<ModuleChanges>,
 }
 
 impl Connector for Client {
@@ -106,38 +117,32 @@ impl Connector for Client {
         let device = &router.device;
         let rpc = Rpc::start(ssh::open(settings).await?, router, settings.access.max_message_bytes).await?;
         let listed = library::read(&rpc).await?;
-        if let Some(cache) = &settings.cache
-            && (library::fetch(&rpc, &listed, cache, device).await? || device.awaits_modules())
-        {
-            info!(device = %device.name, "its modules are fetched");
-            self.new_modules.notify_one();
+        let list = ModuleList::new(listed.iter().map(|listed| listed.module.clone())).map_err(SourceError::Lost)?;
+        let modules: Vec<_> = list.implemented().cloned().collect();
+        match &settings.cache {
+            Some(cache) if !cache.has_texts => cache.follow_list(list, device, &self.new_modules).await,
+            Some(cache) if library::fetch(&rpc, &listed, cache, device).await? || device.awaits_modules() => {
+                info!(device = %device.name, "its modules are fetched");
+                self.new_modules.announce();
+            }
+            _ => {}
         }
-        let has = |name: &str| listed.iter().any(|module| module.name == name && module.is_implemented);
-        let dialect = match has("ietf-yang-push") && !settings.polls {
-            true if has("ietf-subscribed-notifications") => Dialect::Rfc8641,
-            true if has("ietf-event-notifications") => Dialect::Draft,
-            _ => Dialect::Polling,
-        };
-        let has_nmda = has("ietf-netconf-nmda");
-        let target = settings.access.target.clone();
-        let modules = listed.into_iter().filter(|module| module.is_implemented).map(|module| module.name).collect();
-        Ok(Session { rpc, dialect, has_nmda, target, modules })
+        let dialect = settings.dialect(|name| modules.iter().any(|module| module == name)).into();
+        Ok(Session { rpc, dialect, modules })
     }
 }
 
 /// One NETCONF session, with what the router's modules say that it supports.
 struct Session {
     rpc: Rpc,
-    dialect: Dialect,
-    has_nmda: bool,
-    target: Option<String>,
+    dialect: Arc<NetconfDialect>,
     modules: Vec<String>,
 }
 
 impl Session {
     /// Gets the data once for each period of `request`, or only once if it has no period.
     async fn poll(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let get = requests::get(writer.schema(), &request.paths, self.has_nmda, self.target.as_deref())?;
+        let get = self.dialect.operation(writer.schema(), request)?;
         let mut ticks = if let Mode::Every(period) = request.mode { Some(tokio::time::interval(period)) } else { None };
         loop {
             if let Some(ticks) = &mut ticks {
@@ -155,9 +160,9 @@ impl Session {
 
     /// Establishes a subscription, and writes its updates until it fails or the router ends it.
     async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let establish = requests::establish(writer.schema(), request, self.dialect, self.target.as_deref());
+        let establish = self.dialect.operation(writer.schema(), request)?;
         let (sender, mut notifications) = mpsc::channel(1);
-        self.rpc.establish(establish, sender, self.dialect).await?;
+        self.rpc.establish(establish, sender, self.dialect.method).await?;
         writer.accept(request.mode == Mode::OnChange);
         let mut progress = Progress::default();
         let mode = request.mode;
@@ -192,20 +197,15 @@ impl Connection for Session {
         &self.modules
     }
 
-    fn reports_changes(&self) -> bool {
-        self.dialect != Dialect::Polling
-    }
-
-    fn paths_per_request(&self) -> usize {
-        if self.dialect == Dialect::Draft { 1 } else { usize::MAX }
+    fn dialect(&self) -> Arc<dyn Dialect> {
+        self.dialect.clone()
     }
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        match request.mode {
-            Mode::OnChange | Mode::Every(_) if self.dialect != Dialect::Polling => {
-                self.subscribe(request, writer).await
-            }
-            _ => self.poll(request, writer).await,
+        if self.dialect.polls(request) {
+            self.poll(request, writer).await
+        } else {
+            self.subscribe(request, writer).await
         }
     }
 

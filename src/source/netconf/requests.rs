@@ -4,16 +4,70 @@ use std::collections::BTreeMap;
 
 use quick_xml::escape::escape;
 
-use super::Dialect;
 use crate::base::time::Centiseconds;
 use crate::document::Prefixes;
 use crate::document::xpath::{Token, literal, tokenize};
 use crate::schema::{InstancePath, NodeId, Schema, Value};
 use crate::store::Mode;
 use crate::subscription::TAGPUSH;
-use crate::upstream::{Path, Request, SourceError};
+use crate::upstream::{Dialect, Path, Request, SourceError, WrittenRequest};
 
 pub(super) const IETF: &str = "urn:ietf:params:xml:ns:yang";
+
+/// How a router is asked for data.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Method {
+    Rfc8641,
+    /// The drafts of 2016, as IOS XE has them.
+    Draft,
+    Polling,
+}
+
+/// How requests to one router are written.
+#[derive(Debug)]
+pub(super) struct NetconfDialect {
+    pub method: Method,
+    pub has_nmda: bool,
+    pub target: Option<String>,
+}
+
+impl NetconfDialect {
+    /// Returns whether `request` is made with a `get`, rather than with a subscription.
+    pub fn polls(&self, request: &Request) -> bool {
+        self.method == Method::Polling || request.mode.is_read()
+    }
+
+    /// Returns the operation that makes `request`.
+    pub fn operation(&self, schema: &Schema, request: &Request) -> Result<String, SourceError> {
+        match self.polls(request) {
+            true => get(schema, &request.paths, self.has_nmda, self.target.as_deref()),
+            false => Ok(establish(schema, request, self.method, self.target.as_deref())),
+        }
+    }
+}
+
+impl Dialect for NetconfDialect {
+    fn reports_changes(&self) -> bool {
+        self.method != Method::Polling
+    }
+
+    fn paths_per_request(&self) -> usize {
+        if self.method == Method::Draft { 1 } else { usize::MAX }
+    }
+
+    fn write(&self, schema: &Schema, request: &Request) -> WrittenRequest {
+        let text = |path: &Path| match self.polls(request) {
+            true => path.to_text(schema),
+            false => xpath(schema, path, self.method, &mut BTreeMap::new()),
+        };
+        let message = self.operation(schema, request).unwrap_or_else(|error| error.to_string());
+        WrittenRequest { message, paths: request.paths.iter().map(text).collect() }
+    }
+
+    fn identity(&self) -> String {
+        format!("{self:?}")
+    }
+}
 
 /// Returns the element that chooses a device on another tagpush, or nothing if there is no `target`.
 fn device_element(target: Option<&str>) -> String {
@@ -21,20 +75,15 @@ fn device_element(target: Option<&str>) -> String {
 }
 
 /// Returns the `establish-subscription` operation for a request.
-pub(super) fn establish(
-    schema: &Schema,
-    Request { mode, paths }: &Request,
-    dialect: Dialect,
-    target: Option<&str>,
-) -> String {
+fn establish(schema: &Schema, Request { mode, paths }: &Request, method: Method, target: Option<&str>) -> String {
     let mut namespaces = BTreeMap::new();
-    let xpaths: Vec<_> = paths.iter().map(|path| xpath(schema, path, dialect, &mut namespaces)).collect();
+    let xpaths: Vec<_> = paths.iter().map(|path| xpath(schema, path, method, &mut namespaces)).collect();
     let declared: String =
         namespaces.iter().map(|(prefix, namespace)| format!(" xmlns:{prefix}=\"{}\"", escape(*namespace))).collect();
     let filter = escape(xpaths.join(" | "));
     let xmlns = format!("xmlns=\"{IETF}:ietf-yang-push\"");
     let period = if let Mode::Every(period) = mode { Some(Centiseconds::at_least(*period).0) } else { None };
-    if dialect == Dialect::Draft {
+    if method == Method::Draft {
         let trigger = period.map_or("<yp:dampening-period>0</yp:dampening-period>".into(), |period| {
             format!("<yp:period>{period}</yp:period>")
         });
@@ -55,16 +104,16 @@ pub(super) fn establish(
 }
 
 /// Returns the `delete-subscription` operation for subscription `id`.
-pub(super) fn delete(id: u32, dialect: Dialect) -> String {
-    let (module, leaf) = match dialect {
-        Dialect::Draft => ("ietf-event-notifications", "subscription-id"),
+pub(super) fn delete(id: u32, method: Method) -> String {
+    let (module, leaf) = match method {
+        Method::Draft => ("ietf-event-notifications", "subscription-id"),
         _ => ("ietf-subscribed-notifications", "id"),
     };
     format!("<delete-subscription xmlns=\"{IETF}:{module}\"><{leaf}>{id}</{leaf}></delete-subscription>")
 }
 
 /// Returns `path` as an XPath, and adds the prefixes that it uses to `namespaces`.
-fn xpath<'a>(schema: &'a Schema, path: &Path, dialect: Dialect, namespaces: &mut BTreeMap<String, &'a str>) -> String {
+fn xpath<'a>(schema: &'a Schema, path: &Path, method: Method, namespaces: &mut BTreeMap<String, &'a str>) -> String {
     let mut declare = |prefix: &str| {
         let module = schema.resolve_prefix(prefix, &Prefixes::default()).ok();
         namespaces.extend(module.map(|module| (prefix.to_owned(), &*schema.module(module).namespace)));
@@ -87,7 +136,7 @@ fn xpath<'a>(schema: &'a Schema, path: &Path, dialect: Dialect, namespaces: &mut
         let module = schema.module_of(node);
         let is_unique =
             schema.resolve_prefix(&module.prefix, &Prefixes::default()).ok() == Some(schema.node(node).module);
-        let prefix = if dialect == Dialect::Draft && is_unique { &module.prefix } else { &module.name };
+        let prefix = if method == Method::Draft && is_unique { &module.prefix } else { &module.name };
         declare(prefix);
         format!("{prefix}:{}", schema.node(node).name)
     };
@@ -118,12 +167,7 @@ struct Step {
 }
 
 /// Returns the operation that reads `paths`, with a subtree filter.
-pub(super) fn get(
-    schema: &Schema,
-    paths: &[Path],
-    has_nmda: bool,
-    target: Option<&str>,
-) -> Result<String, SourceError> {
+fn get(schema: &Schema, paths: &[Path], has_nmda: bool, target: Option<&str>) -> Result<String, SourceError> {
     let resolve = |path: &Path| match path {
         Path::Node(path) => Ok(path.clone()),
         Path::Fixed(text) => InstancePath::resolve(schema, text, &Prefixes::default()).map_err(SourceError::Refused),

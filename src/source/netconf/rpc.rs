@@ -13,8 +13,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::requests::{self, Method};
 use super::ssh::Transport;
-use super::{Dialect, requests};
 use crate::base::limits::Limits;
 use crate::base::supervise::{PANIC_NOTICE, catch_panic};
 use crate::base::text::replace_invalid_bytes;
@@ -46,7 +46,7 @@ pub(super) struct Received {
 /// The receiving end of a subscription that a call establishes.
 struct Subscriber {
     notifications: Notifications,
-    dialect: Dialect,
+    method: Method,
 }
 
 pub(super) enum CallError {
@@ -132,7 +132,7 @@ impl Rpc {
             last_id: 0,
             unanswered: VecDeque::new(),
             subscribers: HashMap::default(),
-            // A future for each subscription, which yields its id and dialect once nobody receives its notifications.
+            // A future for each subscription, which yields its id and method once nobody receives its notifications.
             abandoned: FuturesUnordered::new(),
             held: VecDeque::new(),
         };
@@ -160,9 +160,9 @@ impl Rpc {
         &self,
         operation: String,
         notifications: Notifications,
-        dialect: Dialect,
+        method: Method,
     ) -> Result<(), CallError> {
-        self.send(operation, Some(Subscriber { notifications, dialect })).await.map(drop)
+        self.send(operation, Some(Subscriber { notifications, method })).await.map(drop)
     }
 
     async fn send(&self, operation: String, subscriber: Option<Subscriber>) -> Result<Reply, CallError> {
@@ -241,7 +241,7 @@ struct SessionTask {
     unanswered: VecDeque<(Call, Instant)>,
     subscribers: HashMap<u32, Notifications>,
     /// Each ends when nobody takes a subscription's notifications any more.
-    abandoned: FuturesUnordered<BoxFuture<'static, (u32, Dialect)>>,
+    abandoned: FuturesUnordered<BoxFuture<'static, (u32, Method)>>,
     /// The notifications with an unknown id, which a reply still to come may explain.
     held: VecDeque<Received>,
 }
@@ -253,9 +253,9 @@ impl SessionTask {
             tokio::select! {
                 biased;
                 // Deleting comes first, so that the router has room for the subscription that replaces this one.
-                Some((id, dialect)) = self.abandoned.next() => {
+                Some((id, method)) = self.abandoned.next() => {
                     self.subscribers.remove(&id);
-                    self.send(Call { operation: requests::delete(id, dialect), reply: oneshot::channel().0, subscriber: None }).await?;
+                    self.send(Call { operation: requests::delete(id, method), reply: oneshot::channel().0, subscriber: None }).await?;
                 }
                 Some(call) = calls.recv(), if self.unanswered.len() < MAX_UNANSWERED => self.send(call).await?,
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
@@ -315,11 +315,11 @@ impl SessionTask {
     /// Passes a reply to the oldest unanswered call, and registers the subscription that it establishes, if any.
     async fn handle_reply(&mut self, mut outcome: Result<Reply, CallError>) {
         let Some((Call { reply, subscriber, .. }, _)) = self.unanswered.pop_front() else { return };
-        if let (Some(Subscriber { notifications, dialect }), Ok(Reply { root, .. })) = (subscriber, &outcome) {
+        if let (Some(Subscriber { notifications, method }), Ok(Reply { root, .. })) = (subscriber, &outcome) {
             match root.leaf("id").or(root.leaf("subscription-id")).and_then(|id| id.parse().ok()) {
                 Some(id) => {
                     self.subscribers.insert(id, notifications.clone());
-                    self.abandoned.push(async move { notifications.closed().map(|()| (id, dialect)).await }.boxed());
+                    self.abandoned.push(async move { notifications.closed().map(|()| (id, method)).await }.boxed());
                 }
                 None => outcome = Err(CallError::Lost("the device gives a subscription no id".into())),
             }

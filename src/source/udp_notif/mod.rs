@@ -175,7 +175,9 @@ impl Listener {
         if !notification.is_update() {
             return Ok(());
         }
-        let Some((router, configured_mode)) = self.senders.find(address.ip(), notification.device()) else {
+        let Some((router, configured_mode)) =
+            self.senders.find(address.ip(), notification.device()).filter(|(router, _)| router.device.can_be_read())
+        else {
             return Ok(());
         };
         let mode = subscription.mode.unwrap_or(configured_mode);

@@ -4,7 +4,7 @@ use super::*;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
 use crate::schema::{Kind, NodeId};
-use crate::selection::Sets;
+use crate::selection::{Bulk, Cover, Folding, Sets};
 
 #[test]
 fn removing_the_older_generation_after_a_merge_leaves_only_the_new_sample() {
@@ -62,12 +62,14 @@ fn removing_a_node_set_keeps_the_rest_and_few_paths_cover_any_node_set() {
         root.remove(schema, &node_set, &|_, _| true);
         assert_eq!(values(&root, &NodeSet::Everything), values(&whole, &rest), "seed {seed}");
 
-        let unfolded = node_set.paths(schema, 10_000, &|_| false).len();
+        let cover =
+            Cover::new(schema, &node_set, &Folding { bulk: &Bulk::default(), max_keys: 2, is_point: &|_| false });
+        let (unfolded, fewest) = (cover.paths(10_000).len(), cover.paths(0).len());
         for cap in [1, 2, 5, 10_000] {
-            let paths = node_set.paths(schema, cap, &|_| false);
+            let paths = cover.paths(cap);
             let covered = sets.union(&paths.iter().map(|path| sets.of_path(path)).collect::<Vec<_>>());
             assert!(sets.difference(&node_set, &covered).is_nothing(), "seed {seed}, cap {cap}");
-            assert!(paths.len() <= cap.max(schema.children(NodeId::ROOT).count()), "seed {seed}, cap {cap}");
+            assert!(paths.len() <= cap.max(fewest), "seed {seed}, cap {cap}");
             let is_keyless = |node| matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
             assert!(
                 paths.iter().all(|path| !schema.lineage(schema.node(path.node).parent).into_iter().any(is_keyless))

@@ -8,19 +8,22 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 use self::phrases::{MatchedLists, Search};
 pub(crate) use self::rules::Rules;
-use self::rules::{FIELDS, Rule};
+use self::rules::{Condition, FIELDS, OWN_FIELDS, Rule};
 use super::registry::{self, Facet, GAUGE, METRIC, Tag};
-use crate::schema::{Kind, ModuleId, NodeId, Schema};
+use crate::base::disk_cache::{DiskCache, Key};
+use crate::schema::{Definition, Kind, ModuleId, NodeId, Schema};
 
 /// The phrase lists that match each of the [`FIELDS`] of a node or module.
 type Evidence = [Rc<MatchedLists>; FIELDS.len()];
 
 /// The inferred tags of one schema. They depend on no stated tag, and so are worked out only once.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Inferred {
+    #[serde(skip)]
     rules: Option<Arc<Rules>>,
     /// Each distinct set of inferred tags.
     tag_sets: Vec<Vec<Tag>>,
@@ -34,13 +37,17 @@ impl Inferred {
         let mut scorer = Scorer::new(schema, &rules);
         let mut tag_sets = vec![Vec::new()];
         let mut ids = HashMap::default();
-        let mut known = HashMap::default();
+        let (mut known, mut possible_rules) = (HashMap::default(), HashMap::default());
         let mut tag_set_of_node = vec![0];
         for node in schema.node_ids() {
             // The many uses of a grouping mostly have the same evidence, so the result is cached by evidence.
             let evidence = scorer.evidence(node);
             let tag_set_id = *known.entry(evidence.each_ref().map(Rc::as_ptr)).or_insert_with(|| {
-                let tags = scorer.decide(schema.node(node).kind, &scorer.points(&rules.for_nodes, &evidence));
+                // What a node says of itself rules out most rules, wherever its grouping is used.
+                let possible: &Vec<_> = possible_rules
+                    .entry(OWN_FIELDS.map(|field| Rc::as_ptr(&evidence[field])))
+                    .or_insert_with(|| rules.for_nodes.iter().filter(|rule| may_hold(rule, &evidence)).collect());
+                let tags = scorer.decide(schema.node(node).kind, &scorer.points(possible.iter().copied(), &evidence));
                 *ids.entry(tags).or_insert_with_key(|tags: &Vec<Tag>| {
                     tag_sets.push(tags.clone());
                     tag_sets.len() as u32 - 1
@@ -50,13 +57,19 @@ impl Inferred {
         }
         let by_module = schema.modules().map(|(module, _)| {
             let evidence = scorer.module_evidence(module);
-            let points = scorer.points(&rules.for_modules, &evidence);
+            let points = scorer.points(rules.for_modules.iter(), &evidence);
             (
                 module,
                 rules.tags.iter().zip(points).filter(|(_, points)| *points > 0).map(|(tag, _)| tag.clone()).collect(),
             )
         });
         Self { by_module: by_module.collect(), rules: Some(rules), tag_sets, tag_set_of_node }
+    }
+
+    /// Returns the tags of `schema` by `rules` if `cache` has them under `key`.
+    pub fn cached(schema: &Schema, rules: Arc<Rules>, cache: &DiskCache, key: Key) -> Option<Self> {
+        let stored = cache.read::<Self>(key).filter(|stored| stored.tag_set_of_node.len() == schema.len())?;
+        Some(Self { rules: Some(rules), ..stored })
     }
 
     /// Returns a number that is equal for nodes with equal inferred tags.
@@ -106,10 +119,50 @@ impl Inferred {
     }
 }
 
+/// Returns the start of a description, which says what the node is. It ends with the first sentence, or where that goes
+/// on to say what a count includes or excludes.
+fn subject(description: &str) -> &str {
+    const QUALIFIERS: [&str; 12] = [
+        "including",
+        "includes",
+        "include",
+        "included",
+        "inclusive",
+        "excluding",
+        "excludes",
+        "exclude",
+        "excluded",
+        "except",
+        "regardless",
+        "whether",
+    ];
+    let mut length = 0;
+    for word in description.split_inclusive(char::is_whitespace) {
+        let bare = word.trim_matches(|character: char| !character.is_alphabetic());
+        if length > 0 && QUALIFIERS.iter().any(|qualifier| qualifier.eq_ignore_ascii_case(bare)) {
+            break;
+        }
+        length += word.len();
+        // A full stop after a short word such as "no." or "e.g." ends no sentence.
+        if word.trim_end().ends_with(['.', ';']) && bare.len() > 3 {
+            break;
+        }
+    }
+    &description[..length]
+}
+
+fn is_met(condition: &Condition, evidence: &Evidence) -> bool {
+    condition.fields.iter().any(|&field| evidence[field].contains(condition.list)) != condition.is_negated
+}
+
 /// Returns whether all conditions of `rule` hold.
 fn holds(rule: &Rule, evidence: &Evidence) -> bool {
-    let is_found = |list, fields: &[usize]| fields.iter().any(|&field| evidence[field].contains(list));
-    rule.conditions.iter().all(|condition| is_found(condition.list, &condition.fields) != condition.is_negated)
+    rule.conditions.iter().all(|condition| is_met(condition, evidence))
+}
+
+/// Returns whether those conditions of `rule` hold that look only at [`OWN_FIELDS`].
+fn may_hold(rule: &Rule, evidence: &Evidence) -> bool {
+    rule.conditions.iter().all(|condition| !condition.is_on_own_fields || is_met(condition, evidence))
 }
 
 /// Gathers the evidence about nodes and modules, and scores it by the rules.
@@ -119,10 +172,10 @@ struct Scorer<'a> {
     search: Search<'a>,
     /// The containers and lists on the path to the node visited last, outermost first.
     enclosing: Vec<Enclosing>,
-    /// The matches in the description, types and units of each definition. The key is the definition's address, which
+    /// The matches in the description, subject, types and units of each definition. The key is the definition's address, which
     /// is quicker to look up than its texts.
-    definitions: HashMap<*const crate::schema::Definition, [Rc<MatchedLists>; 3]>,
-    /// Interns the values of `Enclosing::names`, so that equal ones have one address, which stays valid.
+    definitions: HashMap<*const Definition, [Rc<MatchedLists>; 4]>,
+    /// Interns the matches in several names, so that equal ones have one address, which stays valid.
     unions: HashMap<MatchedLists, Rc<MatchedLists>>,
 }
 
@@ -160,21 +213,46 @@ impl<'a> Scorer<'a> {
         let module = self.schema.module_of(id);
         while self.enclosing.pop_if(|last| last.node != node.parent).is_some() {}
         let definition = &*node.definition;
-        let texts = [&*definition.description, &definition.types, &definition.units];
-        let [description, types, units] =
-            self.definitions.entry(definition).or_insert_with(|| texts.map(|text| self.search.find(text))).clone();
+        let texts =
+            || [&*definition.description, subject(&definition.description), &definition.types, &definition.units];
+        let [description, subject, types, units] =
+            self.definitions.entry(definition).or_insert_with(|| texts().map(|text| self.search.find(text))).clone();
         let [name, namespace, module, kind] =
             [self.own_name(id), &module.namespace, &module.name, self.kind(id)].map(|text| self.search.find(text));
         let [parent, parent_description, ancestors] = match self.enclosing.last() {
             Some(parent) => [&parent.name, &parent.description, &parent.names].map(Rc::clone),
             None => [""; 3].map(|text| self.search.find(text)),
         };
+        let grandparent =
+            self.enclosing.iter().nth_back(1).map_or_else(|| self.search.find(""), |above| above.name.clone());
+        let mut keys = self.search.find("");
+        for key in self.schema.keys(id) {
+            let of_key = self.search.find(&self.schema.node(key).name);
+            keys = self.union(&keys, &of_key);
+        }
         if matches!(node.kind, Kind::Container { .. } | Kind::List { .. }) {
-            let names =
-                self.unions.entry(&*ancestors | &*name).or_insert_with_key(|names| names.clone().into()).clone();
+            let names = self.union(&ancestors, &name);
             self.enclosing.push(Enclosing { node: id, name: name.clone(), description: description.clone(), names });
         }
-        [name, description, namespace, module, kind, types, units, parent, parent_description, ancestors]
+        [
+            name,
+            description,
+            namespace,
+            module,
+            kind,
+            types,
+            units,
+            parent,
+            parent_description,
+            ancestors,
+            subject,
+            keys,
+            grandparent,
+        ]
+    }
+
+    fn union(&mut self, a: &MatchedLists, b: &MatchedLists) -> Rc<MatchedLists> {
+        self.unions.entry(a | b).or_insert_with_key(|union| union.clone().into()).clone()
     }
 
     /// Returns a node's name without the name of its MIB table. A leaf `fooJitterPackets` of `fooJitterEntry` measures
@@ -212,9 +290,9 @@ impl<'a> Scorer<'a> {
     }
 
     /// Returns the total points of each tag, in the order of `Rules::tags`.
-    fn points(&self, rules: &[Rule], evidence: &Evidence) -> Vec<i32> {
+    fn points(&self, rules: impl Iterator<Item = &'a Rule>, evidence: &Evidence) -> Vec<i32> {
         let mut totals = vec![0_i32; self.rules.tags.len()];
-        for (position, points) in rules.iter().filter(|rule| holds(rule, evidence)).flat_map(|rule| &rule.points) {
+        for (position, points) in rules.filter(|rule| holds(rule, evidence)).flat_map(|rule| &rule.points) {
             totals[*position] = totals[*position].saturating_add(*points);
         }
         totals

@@ -7,6 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::phrases::Phrases;
+use crate::base::disk_cache::Key;
 use crate::base::text::{self, quoted, suggestion};
 use crate::tags::TagFileError;
 use crate::tags::file::ParseError;
@@ -15,7 +16,7 @@ use crate::tags::registry::{self, Tag};
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// The properties of a node that a rule can test. A module has only the first three.
-pub(super) const FIELDS: [&str; 10] = [
+pub(super) const FIELDS: [&str; 13] = [
     "name",
     "description",
     "namespace",
@@ -26,7 +27,13 @@ pub(super) const FIELDS: [&str; 10] = [
     "parent",
     "parent-description",
     "ancestors",
+    "subject",
+    "keys",
+    "grandparent",
 ];
+
+/// The positions in [`FIELDS`] of those that do not depend on where a node stands.
+pub(super) const OWN_FIELDS: [usize; 7] = [0, 1, 4, 5, 6, 10, 11];
 
 /// An inference rule, which gives points to tags if all its conditions hold.
 #[derive(Debug)]
@@ -46,6 +53,8 @@ pub(super) struct Condition {
     /// The id of the phrase list.
     pub list: usize,
     pub is_negated: bool,
+    /// Whether all of `fields` are among [`OWN_FIELDS`].
+    pub is_on_own_fields: bool,
 }
 
 /// The built-in rules, and those of an operator's files.
@@ -57,6 +66,8 @@ pub(crate) struct Rules {
     /// The tags that any rule gives points to.
     pub(super) tags: Vec<Tag>,
     named_lists: HashMap<String, Vec<String>>,
+    /// The hash of each text that the rules were read from.
+    sources: Vec<Key>,
     pub warnings: Vec<String>,
 }
 
@@ -65,8 +76,21 @@ type Item<'a> = Spanned<DeValue<'a>>;
 impl Rules {
     pub fn built_in() -> Self {
         let mut rules = Self::default();
-        rules.add("built-in rules", include_str!("../../../yang/inference-rules.toml")).expect("a test reads them");
+        for text in [include_str!("../../../yang/inference-rules.toml"), include_str!("../../../yang/bulk-rules.toml")]
+        {
+            rules.add("built-in rules", text).expect("a test reads them");
+        }
         rules
+    }
+
+    /// Returns a key that is equal for equal rules.
+    pub fn key(&self) -> Key {
+        Key::of(&self.sources)
+    }
+
+    /// Returns the number of texts that the rules were read from.
+    pub fn source_count(&self) -> usize {
+        self.sources.len()
     }
 
     pub fn add_file(&mut self, path: &Path) -> Result<(), TagFileError> {
@@ -79,6 +103,7 @@ impl Rules {
 
     /// Adds the rules in the TOML `text`. `name` is the file name for error messages.
     pub fn add(&mut self, name: &str, text: &str) -> Result<(), TagFileError> {
+        self.sources.push(Key::of_bytes(text.as_bytes()));
         let document = DeTable::parse(text)
             .map_err(|error| ParseError::new(error.span().map_or(0, |span| span.start), error.message().to_owned()));
         document.and_then(|document| self.add_document(document.get_ref())).map_err(|error| error.in_file(name, text))
@@ -179,6 +204,7 @@ impl Rules {
                             fields: fields.clone(),
                             list,
                             is_negated: names.starts_with("not-"),
+                            is_on_own_fields: fields.iter().all(|field| OWN_FIELDS.contains(field)),
                         });
                     }
                 }

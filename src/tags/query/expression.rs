@@ -20,6 +20,8 @@ pub(crate) struct Expression<'a> {
     index: &'a TagIndex,
     /// The instance entries, reduced to the tags and masks that can change the result of the query.
     overlay: Overlay,
+    /// For each word of the query, whether it is itself a tag in use.
+    are_shadowed: Vec<bool>,
 }
 
 impl<'a> Expression<'a> {
@@ -27,10 +29,16 @@ impl<'a> Expression<'a> {
         let all_entries =
             || index.node_entries.values().flatten().chain(index.instance_entries.iter().map(|(_, entry)| entry));
         let masked: HashSet<&Tag> = all_entries().flat_map(|entry| &entry.assignment.masks).collect();
+        let are_shadowed: Vec<_> = query.patterns.iter().map(|pattern| pattern.is_shadowed_in(index)).collect();
         // Tags that the query cannot tell apart become one, so that their instances share one compiled node set.
         let mut representatives: HashMap<Vec<bool>, Tag> = HashMap::default();
         let mut reduce = |tag: &Tag| {
-            let matches: Vec<_> = query.patterns.iter().map(|pattern| pattern.matches(tag)).collect();
+            let matches: Vec<_> = query
+                .patterns
+                .iter()
+                .zip(&are_shadowed)
+                .map(|(pattern, &is_shadowed)| pattern.matches_in(tag, is_shadowed))
+                .collect();
             match Facet::of_tag(tag) {
                 Some(_) => Some(tag.clone()),
                 None if !matches.contains(&true) => None,
@@ -47,7 +55,7 @@ impl<'a> Expression<'a> {
                 overlay.insert(&index.schema, path, Entry { assignment: assignment.into(), ..entry.clone() });
             }
         }
-        Self { query, index, overlay }
+        Self { query, index, overlay, are_shadowed }
     }
 
     /// Returns the nodes that match by their own tags. `paths_that_hold` has a bit for each `path(...)` term that
@@ -97,9 +105,11 @@ impl<'a> Expression<'a> {
     fn holds(&self, formula: &Formula, class: &TagClass, paths_that_hold: u64) -> bool {
         let holds = |part| self.holds(part, class, paths_that_hold);
         match formula {
-            Formula::Tag(pattern) => {
-                class.tags.iter().chain(&class.module_tags).any(|tag| self.query.patterns[*pattern].matches(tag))
-            }
+            Formula::Tag(pattern) => class
+                .tags
+                .iter()
+                .chain(&class.module_tags)
+                .any(|tag| self.query.patterns[*pattern].matches_in(tag, self.are_shadowed[*pattern])),
             Formula::Path(path) => paths_that_hold >> path & 1 == 1,
             Formula::Not(inner) => !holds(inner),
             Formula::And(parts) => parts.iter().all(holds),

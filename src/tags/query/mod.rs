@@ -8,7 +8,7 @@ use std::fmt;
 
 pub(crate) use self::expression::{Cursor, Expression};
 use super::TagIndex;
-use super::registry::{self, IETF};
+use super::registry::{self, IETF, TAGPUSH};
 use crate::base::text::{nearest, quoted};
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -77,7 +77,7 @@ impl Query {
     /// gets a warning; any other is likely a typo, and is an error.
     pub fn check(&self, indexes: &[&TagIndex]) -> Result<Vec<String>, QueryError> {
         let mut known: BTreeSet<&str> = indexes.iter().flat_map(|index| index.tags_in_use()).collect();
-        known.extend(registry::registered().map(|tag| tag as &str));
+        known.extend(registry::registered().chain([registry::BULK]).map(|tag| tag as &str));
         let mut warnings = Vec::new();
         for pattern in self.patterns.iter().filter(|pattern| !known.iter().any(|tag| pattern.matches(tag))) {
             let word = &pattern.word;
@@ -105,9 +105,43 @@ impl Query {
         Expression::new(self, index)
     }
 
+    /// Returns whether the query names `tag`, without a wildcard, as something that it wants.
+    pub fn asks_for(&self, tag: &str, index: &TagIndex) -> bool {
+        let is_it = |pattern: &TagPattern| {
+            !pattern.has_wildcards() && pattern.matches(tag) && pattern.matches_in(tag, pattern.is_shadowed_in(index))
+        };
+        self.root.wanted_terms().any(|term| matches!(term, Formula::Tag(pattern) if is_it(&self.patterns[*pattern])))
+    }
+
+    /// Returns the `path(...)` terms that say what is wanted, rather than what is not.
+    pub fn wanted_paths(&self) -> impl Iterator<Item = &PathTerm> {
+        self.root
+            .wanted_terms()
+            .filter_map(|term| if let Formula::Path(path) = term { self.paths.get(*path) } else { None })
+    }
+
     /// Returns whether any word of the query matches `tag`.
     pub fn mentions(&self, tag: &str) -> bool {
         self.patterns.iter().any(|pattern| pattern.matches(tag))
+    }
+}
+
+impl Formula {
+    /// Returns the words and paths that are not negated.
+    fn wanted_terms(&self) -> impl Iterator<Item = &Self> {
+        let mut unvisited = vec![(self, true)];
+        std::iter::from_fn(move || {
+            loop {
+                match unvisited.pop()? {
+                    (Self::Not(inner), is_wanted) => unvisited.push((inner, !is_wanted)),
+                    (Self::And(parts) | Self::Or(parts), is_wanted) => {
+                        unvisited.extend(parts.iter().map(|part| (part, is_wanted)))
+                    }
+                    (term, true) => return Some(term),
+                    (_, false) => {}
+                }
+            }
+        })
     }
 }
 
@@ -118,14 +152,30 @@ impl fmt::Display for Query {
 }
 
 fn without_prefix(tag: &str) -> &str {
-    tag.split_once(':').map_or(tag, |(_, rest)| rest)
+    tag.strip_prefix(TAGPUSH).or_else(|| Some(tag.split_once(':')?.1)).unwrap_or(tag)
 }
 
 impl TagPattern {
-    /// Returns whether the pattern matches `tag`. A word without a colon also matches `ietf:` plus that word.
+    /// Returns whether the pattern matches `tag`. A word without a colon also matches `ietf:` or `vendor:tagpush:` plus that
+    /// word.
     fn matches(&self, tag: &str) -> bool {
+        let without_prefix = tag.strip_prefix(IETF).or_else(|| tag.strip_prefix(TAGPUSH));
         self.glob_matches(tag)
-            || (!self.word.contains(':') && tag.strip_prefix(IETF).is_some_and(|rest| self.glob_matches(rest)))
+            || (!self.word.contains(':') && without_prefix.is_some_and(|rest| self.glob_matches(rest)))
+    }
+
+    /// Returns whether the word is itself a tag in `index`, and so does not stand for one of tagpush's.
+    fn is_shadowed_in(&self, index: &TagIndex) -> bool {
+        !self.word.contains(':') && index.tags_in_use().any(|tag| tag == self.word)
+    }
+
+    /// Like [`Self::matches`], given the result of [`Self::is_shadowed_in`].
+    fn matches_in(&self, tag: &str, is_shadowed: bool) -> bool {
+        if is_shadowed && tag.starts_with(TAGPUSH) { self.glob_matches(tag) } else { self.matches(tag) }
+    }
+
+    fn has_wildcards(&self) -> bool {
+        self.symbols.iter().any(|symbol| !matches!(symbol, Symbol::Literal(_)))
     }
 
     fn glob_matches(&self, tag: &str) -> bool {

@@ -1,4 +1,5 @@
 mod inference;
+mod releases;
 mod samples;
 
 use std::sync::Arc;

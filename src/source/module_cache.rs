@@ -1,4 +1,4 @@
-//! The cache of the modules, tags and metadata that were fetched from routers. It lies in `modules/` of the state
+//! The cache of the modules, lists of modules, tags and metadata that routers have supplied. It lies in `modules/` of the state
 //! folder, with each text once under its SHA-256, and a manifest for each device in `devices/`.
 
 use std::collections::BTreeMap;
@@ -9,9 +9,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::ModuleChanges;
 use crate::base::offload::offload;
 use crate::base::{files, text};
-use crate::schema::ModuleSet;
+use crate::device::Device;
+use crate::schema::{ModuleList, ModuleSet};
 
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -27,17 +29,17 @@ pub(super) struct Module {
     pub features: Option<Vec<String>>,
     /// The name of the cached file, or `None` if the router does not give the module's text.
     pub file: Option<String>,
-    /// Whether the module describes another tagpush itself and not a device's data, so that it is not fetched.
-    #[serde(skip)]
-    pub describes_broker: bool,
 }
 
-/// The list of what was fetched from one device. `tags` and `metadata` are names of cached files.
+/// The list of what was fetched from one device. `tags`, `metadata` and `list` are names of cached files.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Manifest {
     pub modules: Vec<Module>,
     pub tags: Option<String>,
     pub metadata: Option<String>,
+    /// The [`ModuleList`] of a device whose modules are in `yang` folders.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub list: Option<String>,
 }
 
 impl Manifest {
@@ -50,7 +52,7 @@ impl Manifest {
     }
 
     fn files(&self) -> impl Iterator<Item = &String> {
-        self.modules.iter().map(|module| &module.file).chain([&self.tags, &self.metadata]).flatten()
+        self.modules.iter().map(|module| &module.file).chain([&self.tags, &self.metadata, &self.list]).flatten()
     }
 }
 
@@ -67,6 +69,8 @@ struct Versioned<T> {
 pub(crate) struct ModuleCache {
     folder: PathBuf,
     manifest: PathBuf,
+    /// Whether the modules themselves are fetched. Otherwise only their list is kept.
+    pub has_texts: bool,
 }
 
 /// The cached files from which a device's model is compiled.
@@ -84,18 +88,58 @@ fn content_name(text: &[u8], extension: &str) -> String {
 impl ModuleCache {
     pub fn new(state_folder: &Path, device: &str) -> Self {
         let folder = state_folder.join("modules");
-        Self { manifest: folder.join(format!("devices/{}.json", files::escaped(device))), folder }
+        Self { manifest: folder.join(format!("devices/{}.json", files::escaped(device))), folder, has_texts: true }
+    }
+
+    pub fn for_list(state_folder: &Path, device: &str) -> Self {
+        Self { has_texts: false, ..Self::new(state_folder, device) }
     }
 
     /// Returns the device's cached files, or `None` if nothing has been fetched yet.
     pub fn read(&self) -> Result<Option<CachedFiles>, String> {
-        let Some(Manifest { modules, tags, metadata }) = self.manifest()? else { return Ok(None) };
+        let manifest = self.manifest()?.filter(|manifest| !manifest.modules.is_empty());
+        let Some(Manifest { modules, tags, metadata, .. }) = manifest else { return Ok(None) };
         let fetched = || modules.iter().filter_map(|module| Some((module, self.folder.join(module.file.as_ref()?))));
         let features: BTreeMap<_, _> =
             fetched().filter_map(|(module, _)| Some((module.name.clone(), module.features.clone()?))).collect();
         let modules = ModuleSet { features, ..ModuleSet::from_folders(fetched().map(|(_, path)| path).collect()) };
         let [tags, metadata] = [tags, metadata].map(|name| Some(self.folder.join(name?)));
         Ok(Some(CachedFiles { modules, tags, metadata }))
+    }
+
+    /// Returns the file of the device's list of modules, or `None` if it has given none yet. Devices with equal lists
+    /// share the file.
+    pub fn list_path(&self) -> Result<Option<PathBuf>, String> {
+        Ok(self.manifest()?.and_then(|manifest| Some(self.folder.join(manifest.list?))))
+    }
+
+    pub fn read_list(path: &Path) -> Result<ModuleList, String> {
+        let text = text::read_bytes(path, MAX_FILE_BYTES).map_err(|error| error.to_string());
+        let list = text.and_then(|text| serde_json::from_slice(&text).map_err(|error| error.to_string()));
+        list.map_err(|reason| format!("{}: {reason}", path.display()))
+    }
+
+    /// Keeps the list that `device` has just given. If it is new, waits until the device's model has been narrowed to
+    /// it, so that the router is never asked by the wrong modules.
+    pub(super) async fn follow_list(&self, list: ModuleList, device: &Device, changes: &ModuleChanges) {
+        let cache = self.clone();
+        match device.offload_in_turn(move || cache.store_list(&list)).await {
+            Ok(true) => changes.announce_and_wait(&device.name).await,
+            Ok(false) => {}
+            Err(reason) => device.health.report_error(&format!("its list of modules is not used: {reason}")),
+        }
+    }
+
+    /// Returns whether `list` differs from the one that was stored.
+    fn store_list(&self, list: &ModuleList) -> Result<bool, String> {
+        let text = serde_json::to_string(list).map_err(|error| error.to_string())?;
+        let manifest = self.manifest().ok().flatten().unwrap_or_default();
+        let name = (!list.modules().is_empty()).then(|| content_name(text.as_bytes(), "json"));
+        if manifest.list == name && name.as_ref().is_none_or(|name| self.is_intact(name)) {
+            return Ok(false);
+        }
+        let list = name.map(|_| self.store(&text, "json")).transpose()?;
+        self.write(&Manifest { list, ..manifest }).map(|()| true)
     }
 
     fn manifest(&self) -> Result<Option<Manifest>, String> {
@@ -135,7 +179,7 @@ impl ModuleCache {
         for name in missing {
             let text = String::from_utf8(get(name.clone()).await?.into()).map_err(|error| error.to_string())?;
             let cache = self.clone();
-            let extension = if name.ends_with(".yang") { "yang" } else { "xml" };
+            let extension = ["yang", "json"].into_iter().find(|extension| name.ends_with(extension)).unwrap_or("xml");
             // The file is stored under its hash and not under `name`, so no name can lead out of the folder.
             if offload(move || cache.store(&text, extension)).await? != name {
                 return Err("a file of its owner's is damaged".into());
@@ -148,12 +192,11 @@ impl ModuleCache {
     /// Returns the manifest without the files that are gone or damaged.
     pub(super) fn verified(&self) -> Manifest {
         let mut manifest = self.manifest().ok().flatten().unwrap_or_default();
-        for file in manifest
-            .modules
-            .iter_mut()
-            .map(|module| &mut module.file)
-            .chain([&mut manifest.tags, &mut manifest.metadata])
-        {
+        for file in manifest.modules.iter_mut().map(|module| &mut module.file).chain([
+            &mut manifest.tags,
+            &mut manifest.metadata,
+            &mut manifest.list,
+        ]) {
             file.take_if(|name| !self.is_intact(name));
         }
         manifest
@@ -194,7 +237,7 @@ mod tests {
         let state = tempfile::TempDir::new().unwrap();
         let cache = ModuleCache::new(state.path(), "core/r1");
         assert!(cache.read().unwrap().is_none());
-        let fixture = include_str!("../../../tests/fixtures/modules-1.json");
+        let fixture = include_str!("../../tests/fixtures/modules-1.json");
         replace(&state.path().join("modules/devices/core%2Fr1.json"), fixture).unwrap();
         let file = cache.store("module m {}", "yang").unwrap();
         let modules = cache.read().unwrap().unwrap().modules;

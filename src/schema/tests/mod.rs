@@ -1,6 +1,9 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
+mod faults;
+mod lists;
+
 use super::{Kind, ModuleSet, Schema, Value, builtin};
 use crate::dev::testing::{corpus, folder, module, set_of};
 use crate::document::{Notation, Prefixes};
@@ -99,15 +102,12 @@ fn broken_modules_and_what_needs_them_are_skipped_and_named() {
         module("no-import", "import absent { prefix a; }"),
         module("cut", "container c {"),
         module("needs-cut", "import cut { prefix c; } leaf x { type string; }"),
-        module("bad-augment", "import good { prefix g; } augment /g:nowhere { leaf y { type string; } }"),
         "not yang".into(),
     ]);
     assert_eq!(paths(&schema), ["/good:x"]);
     let skipped: BTreeMap<_, _> = schema.skipped().iter().map(|skipped| (&*skipped.module, &*skipped.reason)).collect();
-    assert_eq!(skipped.len(), 7, "{skipped:?}");
-    for (name, part) in
-        [("no-type", "missing"), ("no-grouping", "missing"), ("no-import", "absent"), ("bad-augment", "nowhere")]
-    {
+    assert_eq!(skipped.len(), 6, "{skipped:?}");
+    for (name, part) in [("no-type", "missing"), ("no-grouping", "missing"), ("no-import", "absent")] {
         assert!(skipped[name].contains(part), "{name}: {}", skipped[name]);
     }
 }

@@ -1,0 +1,82 @@
+//! Says what the routers are asked, or would be, without asking them.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Broker;
+use crate::access::{Operation, Principal};
+use crate::device::Device;
+use crate::document;
+use crate::encode::Encoding;
+use crate::fleet::{DevicePreview, Fleet, Strictness, Wants, previews};
+use crate::receiver::QueuePool;
+use crate::rpc::{ErrorTag, RpcError};
+use crate::selection::Filter;
+use crate::subscription::{Target, Trigger};
+
+impl Broker {
+    /// Returns what the devices `globs` would be asked for one subscription, and warnings about its filter. Without one,
+    /// it returns what they are asked for the subscriptions that there are.
+    pub async fn preview(
+        &self,
+        who: &Principal,
+        subscription: Option<(Filter, Trigger)>,
+        globs: Vec<String>,
+    ) -> Result<(Vec<DevicePreview>, Vec<String>), RpcError> {
+        let rights = self.authorize(who, "tagpush", "plan")?;
+        let preview = move |fleet: &Fleet| {
+            let devices = fleet.choose(&globs, &rights)?;
+            // A path may have keys, and a refusal may quote data.
+            let shows_all = |device: &&Arc<Device>| {
+                rights.view(device.resource(), Operation::Read).is_ok_and(|view| view.is_everything())
+            };
+            if !devices.iter().all(shows_all) {
+                return Err(RpcError::tagged(ErrorTag::AccessDenied, "this user may not read all of these devices"));
+            }
+            let Some((filter, trigger)) = subscription else {
+                let present = |device: &Arc<Device>| {
+                    let (demands, withheld) =
+                        device.as_router().map(|router| router.demand().borrow().of_streams()).unwrap_or_default();
+                    (device.clone(), Wants { demands, withheld })
+                };
+                return Ok((previews(devices.into_iter().map(present).collect()), Vec::new()));
+            };
+            let target = Target::operational(filter, globs);
+            let plan = fleet.plan_for(target, Some(trigger), Encoding::Json, &rights, Strictness::Refuse)?;
+            Ok((previews(plan.wants(trigger.mode())), plan.warnings))
+        };
+        self.with_fleet(who, preview).await
+    }
+
+    /// Returns what `devices` will be asked for the configured subscriptions and the aggregates, once the broker has
+    /// started.
+    pub async fn preview_configured(&self, devices: &[&Arc<Device>]) -> Vec<DevicePreview> {
+        let running = self.running.read().await;
+        let (parsed, factory, queues) = (&running.parsed, self.receiver_factory.lock().clone(), QueuePool::detached());
+        let format_of = |entry| {
+            factory
+                .export(&document::element_of("receiver", entry), &queues)
+                .ok()
+                .map(|export| export.receiver.format.clone())
+        };
+        let formats: HashMap<_, _> =
+            parsed.receivers.iter().filter_map(|(name, entry)| Some((&**name, format_of(entry)?))).collect();
+        let mut wants = HashMap::<Arc<str>, Wants>::default();
+        for (&id, entry) in &parsed.subscriptions {
+            let Ok(compiled) = self.compile_entry(parsed, id, entry, Strictness::Tolerate) else { continue };
+            for format in super::configured::receivers_of(entry).filter_map(|name| formats.get(name)) {
+                let needs = compiled.plan.needs(|schema, own| format.also_needs(schema, own));
+                for (feed, needs) in compiled.plan.feeds.iter().zip(needs) {
+                    wants.entry(feed.device().name.clone()).or_default().add(needs, compiled.terms.trigger.mode());
+                }
+            }
+        }
+        for (device, needs, mode) in self.aggregates.borrow().needs() {
+            wants.entry(device.name.clone()).or_default().add(needs, mode);
+        }
+        previews(
+            devices.iter().map(|&device| (device.clone(), wants.remove(&device.name).unwrap_or_default())).collect(),
+        )
+    }
+}

@@ -1,0 +1,94 @@
+//! What each set of like routers would be asked.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::Plan;
+use crate::base::text::{counted, some_of};
+use crate::device::{Device, Needs, Preview};
+use crate::feed::Feed;
+use crate::selection::NodeSet;
+use crate::store::{Demand, Mode};
+
+/// A plan that brings more leaves of the schema than this is very wide.
+const MANY_LEAVES: usize = 2000;
+
+/// What is wanted of one device.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Wants {
+    pub demands: Vec<Demand>,
+    /// What the queries select in bulk lists, and do not ask for.
+    pub withheld: Vec<Demand>,
+}
+
+impl Wants {
+    pub fn add(&mut self, Needs { nodes, withheld }: Needs, mode: Mode) {
+        let demand = |nodes: NodeSet| (!nodes.is_nothing()).then_some(Demand { nodes, mode });
+        self.demands.extend(demand(nodes));
+        self.withheld.extend(demand(withheld));
+    }
+}
+
+/// Devices that are asked the same.
+#[derive(Debug)]
+pub(crate) struct DevicePreview {
+    pub devices: Vec<String>,
+    pub source: String,
+    /// The requests, or why there are none to show.
+    pub preview: Result<Preview, String>,
+}
+
+impl Plan {
+    /// Returns what a subscription with this plan wants of each of its devices.
+    pub fn wants(&self, mode: Mode) -> Vec<(Arc<Device>, Wants)> {
+        let wants = |(feed, needs): (&Arc<Feed>, Needs)| {
+            let mut wants = Wants::default();
+            wants.add(needs, mode);
+            (feed.device().clone(), wants)
+        };
+        self.feeds.iter().zip(self.needs(|_, _| NodeSet::Nothing)).map(wants).collect()
+    }
+}
+
+/// Plans the requests to each device, once for all that are alike. This may take long.
+pub(crate) fn previews(devices: Vec<(Arc<Device>, Wants)>) -> Vec<DevicePreview> {
+    let (mut all, mut positions) = (Vec::<DevicePreview>::new(), HashMap::default());
+    for (device, wants) in devices.iter().filter(|(device, _)| !device.is_system()) {
+        let (previewer, source) = (device.previewer(), device.source_name);
+        let shared = (Arc::as_ptr(&device.model), Arc::as_ptr(&device.metadata), device.module_state());
+        let kind = (shared, source, previewer.as_ref().map(|previewer| previewer.identity()), wants);
+        let position = *positions.entry(kind).or_insert_with(|| {
+            let preview = match previewer {
+                _ if device.awaits_modules() => Err("its modules are yet to be fetched or compiled".into()),
+                Some(previewer) => Ok(previewer.preview(device, &wants.demands, &wants.withheld)),
+                None => Err("it is asked nothing, and gives what it has".into()),
+            };
+            all.iter().position(|other| other.source == source && other.preview == preview).unwrap_or_else(|| {
+                all.push(DevicePreview { devices: Vec::new(), source: source.into(), preview });
+                all.len() - 1
+            })
+        });
+        all[position].devices.push(device.name.to_string());
+    }
+    all
+}
+
+impl DevicePreview {
+    /// Returns what an operator should know before these devices are asked: what is left out, and what is very wide.
+    pub fn warnings(&self) -> Vec<String> {
+        let Ok(Preview { leaves_brought, bulk_lists, left_out, .. }) = &self.preview else { return Vec::new() };
+        let mut findings = Vec::new();
+        if *leaves_brought > MANY_LEAVES {
+            findings.push(format!("the plan is very wide: it asks for {leaves_brought} leaves of the schema"));
+        }
+        if !bulk_lists.is_empty() {
+            let count = counted(bulk_lists.len(), "bulk list");
+            findings.push(format!("the plan is very wide: it asks for {count}: {}", some_of(bulk_lists)));
+        }
+        findings.extend(
+            left_out.iter().map(|part| format!("the plan leaves out {}: {}", some_of(&part.paths), part.reason)),
+        );
+        findings.into_iter().map(|finding| format!("device {}: {finding}", some_of(&self.devices))).collect()
+    }
+}

@@ -1,0 +1,290 @@
+//! Traces libyang's errors to their causes, and takes out as little as makes a batch compile.
+
+use std::collections::BTreeSet;
+use std::ffi::CString;
+use std::fmt::Write;
+
+use super::batches::Batch;
+use super::source::{Amendment, AmendmentKind, Condition, Source};
+use crate::schema::header::Step;
+use crate::schema::libyang::{Context, Imports, LibyangError};
+use crate::schema::module_set::Role;
+use crate::schema::syntax::tokens;
+
+/// After this many repairs of single statements in one batch, a fault costs its module. Each repair costs a compile.
+const MAX_STATEMENT_REPAIRS: usize = 200;
+
+/// The attempts to compile one batch.
+pub(super) struct Attempts<'s, 'a> {
+    sources: &'s mut [Source<'a>],
+    batch: &'s Batch,
+    /// The name of the module whose deviations make the leaves `as_text` strings.
+    repair_name: &'s str,
+    /// The leaves whose types libyang cannot resolve.
+    as_text: Vec<Vec<Step>>,
+    statement_repairs: usize,
+}
+
+impl<'s, 'a> Attempts<'s, 'a> {
+    pub fn new(sources: &'s mut [Source<'a>], batch: &'s Batch, repair_name: &'s str) -> Self {
+        Self { sources, batch, repair_name, as_text: Vec::new(), statement_repairs: 0 }
+    }
+
+    /// Returns the compiled context, and the text of the module of repairs if one was needed.
+    pub fn until_compiled(mut self) -> Result<(Context, Option<String>), String> {
+        self.accept_other_revisions();
+        loop {
+            let Some(mut context) = self.parse(usize::MAX)? else { continue };
+            let Err(errors) = context.compile() else { return Ok((context, self.repair_text())) };
+            drop(context);
+            let repaired = errors.iter().filter(|error| self.repair_statement(error)).count();
+            if repaired == 0 {
+                self.skip_culprit(errors.first().ok_or("it gives no reason")?)?;
+            }
+        }
+    }
+
+    fn accept_other_revisions(&mut self) {
+        for &file in &self.batch.files {
+            for dependency in &self.sources[file].header().dependencies {
+                let copies = || self.files().filter(|copy| copy.name() == dependency.name);
+                if let Some(date) = &dependency.revision
+                    && copies().next().is_some()
+                    && copies().all(|copy| copy.header().revision != *date)
+                {
+                    self.sources[file].accept_any_revision_of(&dependency.name);
+                }
+            }
+        }
+    }
+
+    fn files(&self) -> impl Iterator<Item = &Source<'a>> {
+        self.batch.files.iter().map(|&file| &self.sources[file])
+    }
+
+    fn file_named(&self, name: &str) -> Option<usize> {
+        let is_named = |source: &Source<'_>| source.name() == name && source.chosen.role != Role::OtherRevision;
+        self.batch.files.iter().copied().find(|&file| is_named(&self.sources[file]))
+    }
+
+    fn sound_modules(&self) -> Vec<usize> {
+        self.batch
+            .modules
+            .iter()
+            .copied()
+            .filter(|&module| self.sources[module].condition == Condition::Sound)
+            .collect()
+    }
+
+    fn imports(&self) -> Imports {
+        let mut imports = Imports::default();
+        for source in self.files().filter(|source| source.condition.can_be_imported()) {
+            let is_other_revision = source.chosen.role == Role::OtherRevision;
+            imports.insert(source.name(), &source.header().revision, is_other_revision, source.text_for_libyang());
+        }
+        imports
+    }
+
+    /// Has libyang parse the first `count` sound modules. Returns `None` if something had to be taken out, since libyang
+    /// forgets all modules at an error. One call finds the faults of all modules.
+    fn parse(&mut self, count: usize) -> Result<Option<Context>, String> {
+        let (mut context, mut is_whole) = (Context::new()?, true);
+        self.drop_unavailable_dependencies(&context);
+        let mut imports = self.imports();
+        for module in self.sound_modules().into_iter().take(count) {
+            while self.sources[module].condition == Condition::Sound {
+                let source = &self.sources[module];
+                let Err(error) = context.add_module(&imports, source.name(), source.chosen.features.as_deref()) else {
+                    break;
+                };
+                self.repair_text_of(module, &error);
+                (context, is_whole) = (Context::new()?, false);
+                self.drop_unavailable_dependencies(&context);
+                imports = self.imports();
+            }
+        }
+        if let Some(text) = self.repair_text().filter(|_| is_whole && count == usize::MAX) {
+            imports.insert(self.repair_name, "", false, CString::new(text).map_err(|error| error.to_string())?);
+            context.add_module(&imports, self.repair_name, None).map_err(|error| error.reason())?;
+        }
+        Ok(is_whole.then_some(context))
+    }
+
+    /// Has each file do without what it needs and cannot have, or else marks it as unusable.
+    fn drop_unavailable_dependencies(&mut self, context: &Context) {
+        let is_usable = |source: &&Source<'_>| source.condition.can_be_imported();
+        let mut usable: BTreeSet<_> = self.files().filter(is_usable).map(Source::name).collect();
+        for &file in &self.batch.files {
+            let source = &mut self.sources[file];
+            if context.insists_on_other_revision(source.name(), &source.header().revision) {
+                source.condition = Condition::Superseded;
+            }
+            for dependency in &self.sources[file].header().dependencies {
+                let name = &*dependency.name;
+                if usable.contains(name) || context.has_module(name) || !is_usable(&&self.sources[file]) {
+                    continue;
+                }
+                let fault = if self.file_named(name).is_some() { "is broken" } else { "is in no folder" };
+                let (source, reason) = (&mut self.sources[file], format!("it needs {name}, which {fault}"));
+                if !source.dropped_dependencies.contains(&dependency.name) && !source.drop_dependency(name, &reason) {
+                    usable.remove(source.name());
+                    self.give_up(file, Condition::Unusable(reason));
+                }
+            }
+        }
+    }
+
+    /// Acts on an error in parsing `module`, or a file that it needs.
+    fn repair_text_of(&mut self, module: usize, error: &LibyangError) {
+        let file = error.file.as_deref().and_then(|name| self.file_named(name)).unwrap_or(module);
+        let is_repaired = self.has_repairs_left()
+            && (self.sources[file].drop_amendment_on_line(error.line, error.message()) || self.repair_statement(error));
+        if !is_repaired {
+            let is_import = self.sources[file].header().belongs_to.is_none();
+            let is_new = !matches!(self.sources[file].condition, Condition::Unusable(_));
+            self.give_up(if is_import && is_new { file } else { module }, Condition::Unusable(error.reason()));
+        }
+    }
+
+    fn has_repairs_left(&mut self) -> bool {
+        self.statement_repairs += 1;
+        self.statement_repairs <= MAX_STATEMENT_REPAIRS
+    }
+
+    /// Takes out or changes the statement that causes `error`. Returns false if there is none to blame.
+    fn repair_statement(&mut self, error: &LibyangError) -> bool {
+        let reason = error.message();
+        if error.is_about_pattern() {
+            return self.batch.files.iter().filter(|&&file| self.sources[file].drop_unusable_patterns()).count() > 0;
+        }
+        let has_new_type = |amendment: &Amendment| amendment.kind == AmendmentKind::NewType;
+        let statement = self.statement_of(error);
+        let above = statement.iter().flat_map(|(file, at)| &self.sources[*file].amendments[*at].target);
+        let path: Vec<_> = above.cloned().chain(error.path()).collect();
+        if !error.path().is_empty() {
+            if !self.has_repairs_left() {
+                return false;
+            }
+            if self.drop_last(reason, |_, amendment| has_new_type(amendment) && amendment.target == path) {
+                return true;
+            }
+        }
+        if let Some((file, position)) = statement {
+            let span = self.sources[file].amendments[position].span.clone();
+            return self.sources[file].drop_amendments(reason, |amendment| amendment.span == span);
+        }
+        if error.amendment().is_some() {
+            // The statement is one of the repairs, whose target has gone since.
+            let is_repair = error.modules().contains(&self.repair_name);
+            return is_repair && self.as_text.drain(..).count() > 0;
+        }
+        if let Some(owner) = path.last().and_then(|leaf| self.file_named(&leaf.module))
+            && error.is_about_value()
+            && !self.as_text.contains(&path)
+        {
+            self.sources[owner].warn(format!("{} is read as a string: {reason}", error.path_text()));
+            self.as_text.push(path);
+            return true;
+        }
+        // The fault may lie in the nodes that an augment adds.
+        (1..path.len()).rev().any(|depth| {
+            self.drop_last(reason, |source, amendment| {
+                amendment.kind == AmendmentKind::Augment
+                    && amendment.target == path[..depth]
+                    && path[depth].module == source.header().module()
+            })
+        })
+    }
+
+    /// Returns the file and the position of the top-level statement that `error` is in.
+    fn statement_of(&self, error: &LibyangError) -> Option<(usize, usize)> {
+        let (is_augment, argument) = error.amendment()?;
+        let kind = if is_augment { AmendmentKind::Augment } else { AmendmentKind::NewType };
+        let (modules, inner_name) = (error.modules(), error.first_name_in_amendment());
+        let candidates = self.batch.files.iter().flat_map(|&file| {
+            let all = self.sources[file].amendments.iter().enumerate();
+            all.filter(|(_, each)| each.kind == kind && each.argument == argument)
+                .map(move |(position, _)| (file, position))
+        });
+        // Several statements may have this target, of which only one is bad.
+        candidates.max_by_key(|&(file, position)| {
+            let source = &self.sources[file];
+            let mut words = tokens(&source.text, source.amendments[position].span.clone());
+            let has_name = inner_name.is_some_and(|name| words.any(|(_, word)| word.trim_matches(['"', '\'']) == name));
+            (modules.contains(&source.header().module()) || modules.contains(&source.name()), has_name)
+        })
+    }
+
+    /// Takes out the last amendment for which `is_bad` holds. Returns whether there was one.
+    fn drop_last(&mut self, reason: &str, is_bad: impl Fn(&Source<'_>, &Amendment) -> bool) -> bool {
+        let found = self.batch.files.iter().rev().find_map(|&file| {
+            let source = &self.sources[file];
+            Some((file, source.amendments.iter().rfind(|amendment| is_bad(source, amendment))?.span.clone()))
+        });
+        found.is_some_and(|(file, span)| self.sources[file].drop_amendments(reason, |amendment| amendment.span == span))
+    }
+
+    /// Leaves out the module that causes `error`.
+    fn skip_culprit(&mut self, error: &LibyangError) -> Result<(), String> {
+        let is_sound = |&file: &usize| self.sources[file].condition == Condition::Sound;
+        let named = error.modules().into_iter().rev().filter_map(|name| self.file_named(name)).find(is_sound);
+        match named.and_then(|file| self.file_named(self.sources[file].header().module())) {
+            Some(module) => self.give_up(module, Condition::Skipped(error.reason())),
+            None => self.skip_by_bisection(error.reason())?,
+        }
+        Ok(())
+    }
+
+    /// Leaves out the module whose addition breaks the batch. It is the last resort, for an error that names no place.
+    fn skip_by_bisection(&mut self, mut reason: String) -> Result<(), String> {
+        let modules = self.sound_modules();
+        let (mut good, mut broken) = (0, modules.len());
+        while good + 1 < broken {
+            let middle = good.midpoint(broken);
+            let Some(mut context) = self.parse(middle)? else { return Ok(()) };
+            match context.compile() {
+                Ok(()) => good = middle,
+                Err(errors) => (broken, reason) = (middle, errors.first().map(LibyangError::reason).unwrap_or(reason)),
+            }
+        }
+        let culprit = broken.checked_sub(1).ok_or_else(|| reason.clone())?;
+        self.give_up(modules[culprit], Condition::Unusable(reason));
+        Ok(())
+    }
+
+    /// Puts a file into a worse condition. If that costs a module its nodes, what others say about those goes too.
+    fn give_up(&mut self, file: usize, condition: Condition) {
+        let header = self.sources[file].header();
+        self.sources[file].condition = condition;
+        if header.belongs_to.is_some() || self.sources[file].chosen.role == Role::OtherRevision {
+            return;
+        }
+        let is_in_it = |path: &[Step]| path.iter().any(|step| step.module == header.name);
+        self.as_text.retain(|path| !is_in_it(path));
+        for source in &mut *self.sources {
+            if source.header().module() == header.name {
+                source.drop_tree();
+            } else {
+                source.drop_amendments(&format!("{} is skipped", header.name), |amendment| is_in_it(&amendment.target));
+            }
+        }
+    }
+
+    /// Returns a module that deviates the leaves `as_text`, if there are any. Unlike an edit of their grouping, that
+    /// changes no other leaf.
+    fn repair_text(&self) -> Option<String> {
+        let modules: Vec<_> =
+            self.as_text.iter().flatten().map(|step| &step.module).collect::<BTreeSet<_>>().into_iter().collect();
+        let prefix = |module| modules.binary_search(&module).unwrap_or_default();
+        let mut text =
+            format!("module {0} {{ yang-version 1.1; namespace urn:{0}; prefix repairs;\n", self.repair_name);
+        for &module in &modules {
+            writeln!(text, "import {module} {{ prefix m{}; }}", prefix(module)).ok()?;
+        }
+        for path in &self.as_text {
+            let target: String = path.iter().map(|step| format!("/m{}:{}", prefix(&step.module), step.name)).collect();
+            writeln!(text, "deviation {target} {{ deviate replace {{ type string; }} }}").ok()?;
+        }
+        (!self.as_text.is_empty()).then(|| text + "}")
+    }
+}

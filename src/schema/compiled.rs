@@ -1,0 +1,217 @@
+//! A compiled schema in the flat form that the cache stores, and its conversion to the arena.
+
+use std::ffi::CString;
+use std::sync::Arc;
+
+use arcstr::ArcStr;
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+use serde::{Deserialize, Serialize};
+
+use super::libyang::Pattern;
+use super::recipe::Recipe;
+use super::types::{Ranges, Type};
+use super::{Definition, Kind, Listing, Module, ModuleId, Node, NodeId};
+
+/// All that compiling a set of modules gives. It names files by their position among the chosen ones, so it holds for
+/// equal texts in any folder.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Compiled {
+    /// The modules, in name order.
+    pub modules: Vec<Module>,
+    pub listings: Vec<Listing>,
+    pub nodes: FlatNodes,
+    pub recipe: Recipe,
+    /// The modules that were left out, each with the reason.
+    pub skipped: Vec<Remark>,
+    pub warnings: Vec<Remark>,
+}
+
+/// A message about one of the chosen files.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Remark {
+    pub file: usize,
+    pub text: String,
+}
+
+/// The data nodes, and the tables that they refer to by position.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct FlatNodes {
+    /// The nodes in depth-first order, without the root. They stay encoded until the arena takes them one by one, since a
+    /// release may have millions.
+    pub nodes: Bytes,
+    pub node_count: usize,
+    pub names: Vec<Box<str>>,
+    pub definitions: Vec<Definition>,
+    /// The types, each after its members.
+    pub types: Vec<FlatType>,
+    /// Each identity with one that derives directly from it, both as `module:name`.
+    pub derivations: Vec<(String, String)>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct FlatNode {
+    pub name: u32,
+    pub module: u32,
+    pub kind: Kind,
+    pub descendants: u32,
+    pub is_config: bool,
+    pub is_key: bool,
+    pub can_hold_data: bool,
+    pub is_conditional: bool,
+    pub definition: u32,
+    pub value_type: Option<u32>,
+}
+
+impl FlatNode {
+    pub fn encode(nodes: impl Iterator<Item = Self>) -> Bytes {
+        // Writing to a vector cannot fail.
+        nodes.fold(Vec::new(), |bytes, node| postcard::to_extend(&node, bytes).unwrap_or_default()).into()
+    }
+}
+
+/// A [`Type`] that refers to others by position, and to identities by their bases.
+#[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) enum FlatType {
+    Integer {
+        is_signed: bool,
+        is_wide: bool,
+        ranges: Ranges,
+    },
+    Decimal {
+        scale: u8,
+        ranges: Ranges,
+    },
+    Boolean,
+    Empty,
+    /// Each pattern comes with whether it is inverted.
+    String {
+        lengths: Ranges,
+        patterns: Vec<(CString, bool)>,
+    },
+    Binary {
+        lengths: Ranges,
+    },
+    Enumeration(Vec<Box<str>>),
+    Bits(Vec<Box<str>>),
+    Identity {
+        bases: Vec<String>,
+    },
+    InstanceIdentifier,
+    Xpath,
+    Union(Vec<u32>),
+}
+
+impl FlatNodes {
+    /// Builds the arena. Returns `None` if a position leads nowhere, which only a damaged file can cause.
+    pub fn into_arena(self, module_count: usize) -> Option<Vec<Node>> {
+        let names: Vec<ArcStr> = self.names.iter().map(|name| ArcStr::from(&**name)).collect();
+        let definitions: Vec<Arc<Definition>> = self.definitions.into_iter().map(Arc::new).collect();
+        let identities = Identities::new(&self.derivations);
+        let mut types = Vec::new();
+        for flat in self.types {
+            types.push(Arc::new(flat.into_type(&types, &identities)?));
+        }
+        let mut nodes = Vec::with_capacity(self.node_count.min(self.nodes.len()) + 1);
+        let count = u32::try_from(self.node_count).ok()?.checked_add(1)?;
+        nodes.push(root(NodeId(count)));
+        let (mut parent, mut encoded) = (NodeId::ROOT, &self.nodes[..]);
+        for id in (1..count).map(NodeId) {
+            let flat: FlatNode;
+            (flat, encoded) = postcard::take_from_bytes(encoded).ok()?;
+            while nodes[parent.index()].end <= id {
+                parent = nodes[parent.index()].parent;
+            }
+            let end = NodeId((id.0 + 1).checked_add(flat.descendants)?);
+            let keys = if let Kind::List { keys, .. } = flat.kind { keys.into() } else { 0 };
+            if end > nodes[parent.index()].end || flat.module as usize >= module_count || keys > flat.descendants {
+                return None;
+            }
+            nodes.push(Node {
+                name: names.get(flat.name as usize)?.clone(),
+                module: ModuleId(flat.module),
+                kind: flat.kind,
+                parent,
+                end,
+                is_config: flat.is_config,
+                is_key: flat.is_key,
+                can_hold_data: flat.can_hold_data,
+                is_conditional: flat.is_conditional,
+                definition: definitions.get(flat.definition as usize)?.clone(),
+                value_type: match flat.value_type {
+                    Some(position) => Some(types.get(position as usize)?.clone()),
+                    None => None,
+                },
+            });
+            parent = id;
+        }
+        Some(nodes)
+    }
+}
+
+fn root(end: NodeId) -> Node {
+    Node {
+        name: ArcStr::new(),
+        module: ModuleId(u32::MAX),
+        kind: Kind::Container { presence: false },
+        parent: NodeId::ROOT,
+        end,
+        is_config: true,
+        is_key: false,
+        definition: Arc::default(),
+        can_hold_data: true,
+        is_conditional: false,
+        value_type: None,
+    }
+}
+
+impl FlatType {
+    fn into_type(self, earlier: &[Arc<Type>], identities: &Identities<'_>) -> Option<Type> {
+        let shared = |names: Vec<Box<str>>| names.iter().map(|name| ArcStr::from(&**name)).collect();
+        Some(match self {
+            Self::Integer { is_signed, is_wide, ranges } => Type::Integer { is_signed, is_wide, ranges },
+            Self::Decimal { scale, ranges } => Type::Decimal { scale: (scale <= 18).then_some(scale)?, ranges },
+            Self::Boolean => Type::Boolean,
+            Self::Empty => Type::Empty,
+            Self::String { lengths, patterns } => {
+                let patterns = patterns.iter().map(|(expression, is_inverted)| Pattern::new(expression, *is_inverted));
+                Type::String { lengths, patterns: patterns.collect() }
+            }
+            Self::Binary { lengths } => Type::Binary { lengths },
+            Self::Enumeration(names) => Type::Enumeration(shared(names)),
+            Self::Bits(names) => Type::Bits(shared(names)),
+            Self::Identity { bases } => {
+                let allowed = bases.iter().map(|base| identities.derived_from(base)).reduce(|a, b| &a & &b);
+                Type::Identity(allowed.unwrap_or_default())
+            }
+            Self::InstanceIdentifier => Type::InstanceIdentifier,
+            Self::Xpath => Type::Xpath,
+            Self::Union(members) => {
+                Type::Union(members.iter().map(|&member| earlier.get(member as usize).cloned()).collect::<Option<_>>()?)
+            }
+        })
+    }
+}
+
+/// The identities that derive directly from each identity. Modules that are compiled apart may derive from one base.
+struct Identities<'a>(HashMap<&'a str, Vec<ArcStr>>);
+
+impl<'a> Identities<'a> {
+    fn new(derivations: &'a [(String, String)]) -> Self {
+        let mut by_base = HashMap::<_, Vec<_>>::default();
+        for (base, derived) in derivations {
+            by_base.entry(base.as_str()).or_default().push(derived.into());
+        }
+        Self(by_base)
+    }
+
+    fn derived_from(&self, base: &str) -> HashSet<ArcStr> {
+        let mut names = HashSet::default();
+        let mut unvisited = vec![base];
+        while let Some(identity) = unvisited.pop() {
+            let derived = self.0.get(identity).into_iter().flatten();
+            unvisited.extend(derived.filter(|&name| names.insert(name.clone())).map(ArcStr::as_str));
+        }
+        names
+    }
+}

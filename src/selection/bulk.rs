@@ -1,0 +1,120 @@
+//! The lists that grow with a network or its traffic, which a tag query asks no router for unless it says so.
+
+use fixedbitset::FixedBitSet;
+
+use super::node_set::{Algebra, NodeSet};
+use super::{Filter, FilterError, Selection, Sets, xpath};
+use crate::schema::{Kind, NodeId, Schema};
+use crate::tags::TagIndex;
+use crate::tags::registry::BULK;
+
+/// What has the tag `bulk` in one schema.
+#[derive(Default)]
+pub(crate) struct Bulk {
+    instances: Option<NodeSet>,
+    /// The nodes of which some instance has the tag.
+    nodes: FixedBitSet,
+    /// The lists among those, and any other whose parent is not among them.
+    lists: FixedBitSet,
+}
+
+impl Bulk {
+    pub fn new(schema: &Schema, tags: &TagIndex) -> Self {
+        let compiled = Filter::tags(BULK, schema.limits()).and_then(|query| query.compile(schema, tags));
+        let algebra = Algebra::new(schema).allowing_for(tags.instance_entry_count());
+        let instances =
+            compiled.map(|compiled| for_all_entries(&algebra, NodeId::ROOT, &compiled.selection.bound(schema)));
+        // Where the instance tags are too many to work out, those of the nodes still hold.
+        let by_nodes = || Sets::new(schema, 0).of_nodes(&|node| tags.has_tag(node, BULK).then_some(true));
+        let instances = instances.ok().filter(|_| !algebra.is_exhausted()).unwrap_or_else(by_nodes);
+        let mut nodes = FixedBitSet::with_capacity(schema.len());
+        for (end, _) in instances.ends(schema, usize::MAX).unwrap_or_default() {
+            // A container counts as selected whole if it holds only a bulk list, but it is no part of that.
+            let is_own = |node: NodeId| tags.has_tag(node, BULK) || matches!(schema.node(node).kind, Kind::List { .. });
+            let mut open = vec![end];
+            while let Some(node) = open.pop() {
+                match is_own(node) || schema.children(node).next().is_none() {
+                    true => nodes.insert_range(schema.subtree(node)),
+                    false => open.extend(schema.children(node).filter(|&child| schema.node(child).can_hold_data)),
+                }
+            }
+        }
+        let starts = |node: &NodeId| {
+            let own = schema.node(*node);
+            nodes.contains(node.index())
+                && (matches!(own.kind, Kind::List { .. }) || !nodes.contains(own.parent.index()))
+        };
+        let mut lists = FixedBitSet::with_capacity(schema.len());
+        lists.extend(schema.node_ids().filter(starts).map(NodeId::index));
+        Self { instances: Some(instances), nodes, lists }
+    }
+
+    /// Returns whether `node` is a bulk list.
+    pub fn is_list(&self, node: NodeId) -> bool {
+        self.lists.contains(node.index())
+    }
+
+    /// Returns whether `node` is a bulk list or lies above one.
+    pub(super) fn is_at_or_below(&self, schema: &Schema, node: NodeId) -> bool {
+        !self.lists.is_empty() && self.lists.contains_any_in_range(schema.subtree(node))
+    }
+
+    /// Returns the outermost bulk lists of which `node_set` has anything, in schema order.
+    pub fn lists_in(&self, schema: &Schema, node_set: &NodeSet) -> Vec<NodeId> {
+        let touched = Selection::new(node_set.clone()).nodes(schema);
+        let mut found = Vec::<NodeId>::new();
+        for node in schema.node_ids().filter(|&node| self.is_list(node) && touched.contains(node.index())) {
+            found.extend(found.last().is_none_or(|&outer| schema.node(outer).end <= node).then_some(node));
+        }
+        found
+    }
+}
+
+/// Gives the entries that no case names all that any case has. A request cannot ask for all entries but one, so a tag on
+/// one entry must hold for the others too.
+fn for_all_entries(algebra: &Algebra<'_>, node: NodeId, node_set: &NodeSet) -> NodeSet {
+    match node_set {
+        NodeSet::Nothing | NodeSet::Everything => node_set.clone(),
+        NodeSet::Children(children) => NodeSet::Children(
+            children.iter().map(|(child, own)| (*child, for_all_entries(algebra, *child, own))).collect(),
+        ),
+        NodeSet::ByKey(cases) => {
+            let by_value: std::collections::BTreeMap<_, _> = cases
+                .by_value
+                .iter()
+                .map(|(value, own)| (value.clone(), for_all_entries(algebra, node, own)))
+                .collect();
+            let otherwise = for_all_entries(algebra, node, &cases.otherwise);
+            let all: Vec<_> = by_value.values().cloned().chain([otherwise]).collect();
+            NodeSet::by_key(cases.key, by_value, algebra.union_of(node, &all))
+        }
+    }
+}
+
+impl Selection {
+    /// Returns this selection of `filter` as it is for a router. What it selects stays the same, but a tag query needs
+    /// nothing in a bulk list, unless it names the tag or has a `path()` that goes down to that list.
+    pub fn sparing_bulk(
+        &self,
+        schema: &Schema,
+        filter: &Filter,
+        tags: &TagIndex,
+        bulk: &Bulk,
+    ) -> Result<Self, FilterError> {
+        let (Filter::Tags(query), Some(instances)) = (filter, &bulk.instances) else { return Ok(self.clone()) };
+        if query.asks_for(BULK, tags) {
+            return Ok(self.clone());
+        }
+        let sets = Sets::new(schema, self.instance_entries);
+        let mut reached: Vec<_> = query.wanted_paths().flat_map(|term| xpath::ends(schema, &term.xpath)).collect();
+        reached.retain(|node| bulk.nodes.contains(node.index()));
+        reached.sort();
+        let withheld = sets.difference(&sets.intersection(&self.bound(schema), instances), &sets.of_subtrees(&reached));
+        sets.checked(Self { withheld, ..self.clone() })
+    }
+
+    /// Returns what is selected in bulk lists, and is not asked of a router.
+    pub fn withheld(&self) -> &NodeSet {
+        &self.withheld
+    }
+}
