@@ -1,7 +1,7 @@
 //! Gives nodes, keys and series short names that stay distinct, for the formats that have no tree.
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 
 use fixedbitset::FixedBitSet;
@@ -75,10 +75,14 @@ pub(crate) struct NameClashes {
 impl NameClashes {
     pub fn of(schema: Arc<Schema>) -> Self {
         let names = NodeNames::new(schema.clone(), Self::default());
-        let hashes = |nodes: &FixedBitSet| {
-            schema.node_ids().filter(|node| nodes.contains(node.index())).map(|node| fnv(&schema.path(node))).collect()
+        let hashes = |has: &dyn Fn(NodeId) -> bool| {
+            schema.node_ids().filter(|&node| has(node)).map(|node| fnv(&schema.path(node))).collect()
         };
-        Self { qualified: hashes(names.qualified()), clashing: hashes(names.clashing()) }
+        let clashing: BTreeSet<_> = names.trees().values().flat_map(|trees| names.clashing(trees)).collect();
+        Self {
+            qualified: hashes(&|node| names.qualified().contains(node.index())),
+            clashing: hashes(&|node| clashing.contains(&node)),
+        }
     }
 }
 
@@ -88,13 +92,20 @@ pub(crate) struct NodeNames {
     inherited: NameClashes,
     /// The nodes whose short names must be qualified with their module.
     qualified: OnceLock<FixedBitSet>,
+    /// For each top-level node, the trees in which the names of its series may occur too.
+    trees: OnceLock<BTreeMap<NodeId, Arc<AlikeTrees>>>,
+}
+
+/// Top-level nodes whose names start alike. Clashes are looked for in these alone, since a whole release takes seconds.
+struct AlikeTrees {
+    tops: Vec<NodeId>,
     /// The leaves whose series would have the same name as another leaf's.
-    clashing: OnceLock<FixedBitSet>,
+    clashing: OnceLock<BTreeSet<NodeId>>,
 }
 
 impl NodeNames {
     pub fn new(schema: Arc<Schema>, inherited: NameClashes) -> Self {
-        Self { schema, inherited, qualified: OnceLock::new(), clashing: OnceLock::new() }
+        Self { schema, inherited, qualified: OnceLock::new(), trees: OnceLock::new() }
     }
 
     /// Returns the name of `node`, qualified with its module only if a sibling has an equal or better claim to the bare
@@ -129,13 +140,31 @@ impl NodeNames {
         })
     }
 
-    fn clashing(&self) -> &FixedBitSet {
-        self.clashing.get_or_init(|| {
+    fn trees(&self) -> &BTreeMap<NodeId, Arc<AlikeTrees>> {
+        self.trees.get_or_init(|| {
+            let start = |top| format!("{}_", without_type_suffix(&identifier(&self.short_name(top))));
+            let mut starts: Vec<_> = self.schema.children(NodeId::ROOT).map(|top| (start(top), top)).collect();
+            starts.sort();
+            let (mut all, mut rest) = (BTreeMap::new(), &starts[..]);
+            while let Some((shortest, _)) = rest.first() {
+                let alike;
+                (alike, rest) = rest.split_at(rest.partition_point(|(start, _)| start.starts_with(shortest)));
+                let mut tops: Vec<_> = alike.iter().map(|(_, top)| *top).collect();
+                tops.sort();
+                let trees = Arc::new(AlikeTrees { tops, clashing: OnceLock::new() });
+                all.extend(trees.tops.iter().map(|&top| (top, trees.clone())));
+            }
+            all
+        })
+    }
+
+    fn clashing<'a>(&self, trees: &'a AlikeTrees) -> &'a BTreeSet<NodeId> {
+        trees.clashing.get_or_init(|| {
             let schema = &*self.schema;
             // The name so far, and for each node on the way to it, where that node's subtree and its part of the name end.
             let (mut name, mut open) = (String::new(), Vec::<(NodeId, usize)>::new());
             let mut spellings = Vec::new();
-            for id in schema.node_ids() {
+            for id in trees.tops.iter().flat_map(|&top| std::iter::once(top).chain(schema.descendants(top))) {
                 let node = schema.node(id);
                 while open.pop_if(|(end, _)| *end <= id).is_some() {}
                 name.truncate(open.last().map_or(0, |(_, length)| *length));
@@ -143,7 +172,7 @@ impl NodeNames {
                 name.extend([if open.is_empty() { "" } else { "_" }, &own]);
                 open.push((node.end, name.len()));
                 if matches!(node.kind, Kind::Leaf | Kind::LeafList { .. }) {
-                    let hash = |spelt: &str| fnv(spelt.trim_end_matches("_total").trim_end_matches("_info"));
+                    let hash = |spelt: &str| fnv(without_type_suffix(spelt));
                     spellings.push((hash(&name), id));
                     if !node.definition.units.is_empty() {
                         spellings.push((hash(&(name.clone() + &unit_suffix(&own, &node.definition.units))), id));
@@ -152,10 +181,8 @@ impl NodeNames {
             }
             spellings.sort_unstable();
             spellings.dedup();
-            let mut clashing = FixedBitSet::with_capacity(schema.len());
             let clashes = spellings.chunk_by(|a, b| a.0 == b.0).filter(|alike| alike.len() > 1);
-            clashing.extend(clashes.flatten().map(|(_, leaf)| leaf.index()));
-            clashing
+            clashes.flatten().map(|(_, leaf)| *leaf).collect()
         })
     }
 
@@ -169,11 +196,18 @@ impl NodeNames {
     pub(super) fn series_name(&self, leaf: NodeId) -> String {
         let plain = self.short_path(leaf, "/").split('/').map(identifier).collect::<Vec<_>>().join(".");
         let hash = fnv(&self.schema.path(leaf));
-        match self.clashing().contains(leaf.index()) || self.inherited.clashing.contains(&hash) {
+        let trees = self.trees().range(..=leaf).next_back();
+        match trees.is_some_and(|(_, trees)| self.clashing(trees).contains(&leaf))
+            || self.inherited.clashing.contains(&hash)
+        {
             true => format!("{plain}_{:08x}", hash as u32),
             false => plain,
         }
     }
+}
+
+fn without_type_suffix(name: &str) -> &str {
+    name.trim_end_matches("_total").trim_end_matches("_info")
 }
 
 /// Returns the FNV-1a hash of `text`, which unlike the standard hashers is the same in every release.

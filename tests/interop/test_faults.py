@@ -270,4 +270,4 @@ def test_no_acknowledged_edit_is_lost_to_a_kill_at_any_point(lab, seed):
         running = json.loads(Restconf(lab).request("GET", "ds/ietf-datastores:running"))["ietf-restconf:data"]
         stored = running.get("ietf-module-tags:module-tags", {"module": [{"tag": []}]})["module"][0]["tag"]
         assert acknowledged <= set(stored) <= acknowledged | unanswered
-    assert acknowledged and set(os.listdir(lab.folder / "state")) <= {"running.json", "running.json.new"}
+    assert acknowledged and set(os.listdir(lab.folder / "state")) <= {"running.json", "running.json.new", "schemas"}

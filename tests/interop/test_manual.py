@@ -54,6 +54,7 @@ class Reader:
         for name in "models", "openconfig", "xr":
             (self.folder / name).mkdir()
             lab.write(f"{name}/ex.yang", MODULE)
+        lab.write("xr/capabilities-ncs5500.xml", "<hello><capability>urn:ex?module=ex</capability></hello>")
         lab.write("ex.json", {"ex:port": [{"name": "eth0", "queue": {"tail-drops": "1"}}]})
         for name in "id_ed25519", "ops":
             make_key(self.folder / name)

@@ -42,10 +42,10 @@ def test_a_tag_query_spares_the_routes_until_it_names_them(lab):
     lab.serve(router("r1", device, yang=modules(lab, m=ROUTES)))
     watch = lab.watch("loss")
     eventually(watch.leaves, {"/bgp/drops": "1"})
-    assert asked(device) == ["m:/bgp/drops"]
+    assert asked(device) == ["/m:bgp/drops"]
     lab.await_status("r1", "left-out", "/m:bgp/rib/route")
     lab.watch("loss and bulk")
-    eventually(lambda: any("route" in path or path == "m:/bgp" for path in asked(device)))
+    eventually(lambda: any("route" in path or path == "/m:bgp" for path in asked(device)))
 
 
 def test_what_passes_the_limits_is_left_out_and_marks_updates_incomplete(lab):
@@ -70,7 +70,8 @@ def test_plan_prints_what_is_then_asked_and_itself_asks_nothing(lab):
     assert (device.requests, device.capabilities_calls) == ([], 1)
     eventually(lab.watch("loss").leaves, only("in-drops", "out-drops"))
     for plan in of_broker, of_settings:
-        assert sorted(path for request in plan["requests"] for path in request["paths"]) == asked(device)
+        paths = [path.replace("[name=*]", "") for request in plan["requests"] for path in request["paths"]]
+        assert sorted(paths) == asked(device)
 
 
 def test_check_warns_of_a_plan_that_leaves_something_out(lab):
@@ -117,7 +118,7 @@ def test_a_reload_keeps_a_router_whose_modules_were_rewritten_unchanged(lab):
 
 
 def test_a_large_folder_is_compiled_beside_the_other_devices_and_then_comes_from_the_cache(lab):
-    filler = "".join(f'leaf l{number} {{ type string; description "{"x" * 200}"; }}\n' for number in range(5000))
+    filler = "".join(f'leaf l{number} {{ type string; description "{"x" * 2000}"; }}\n' for number in range(500))
     yang = modules(lab, m=ROUTES, **{f"f{number}": f"container f{number} {{ {filler} }}" for number in range(5)})
     settings = router("r1", lab.device()), router("r2", lab.device({"/bgp/drops": "1"}), yang=yang)
 

@@ -84,6 +84,7 @@ OPERATIONS = {
     "gRPC ExportTags": (ALL, grpc_call("ExportTags")),
     "gRPC ChangeTag": (ADMIN, grpc_call("ChangeTag", action="ACTION_ADD", path="lab", tag="user:b")),
     "gRPC CompileFilter": (ALL, grpc_call("CompileFilter", filter={"tag_query": "loss"})),
+    "gRPC Plan": (UNCONFINED, grpc_call("Plan", filter={"tag_query": "loss"})),
     "gRPC GetSystemNodeCapabilities": (ALL, grpc_call("GetSystemNodeCapabilities")),
     "gRPC GetSystemNodeCapabilities r1": (UNCONFINED, grpc_call("GetSystemNodeCapabilities", device="r1")),
     "gRPC GetMeasurementMetadata": (ALL, grpc_call("GetMeasurementMetadata")),

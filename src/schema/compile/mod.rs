@@ -130,6 +130,9 @@ impl Compiler<'_> {
         let provides_data = |source: &&Source<'_>| source.chosen.role == Role::Implemented;
         let wanted: BTreeSet<_> =
             own.iter().map(|&module| &self.sources[module]).filter(provides_data).map(Source::name).collect();
+        let has_known_features = |source: &&Source<'_>| source.chosen.features.is_some();
+        let with_known_features: BTreeSet<_> =
+            self.sources.iter().filter(has_known_features).map(Source::name).collect();
         let mut deviations = Deviations::new(context);
         for source in self.sources.iter_mut().filter(|source| source.condition == Condition::Sound) {
             let mut bad = Vec::new();
@@ -137,7 +140,10 @@ impl Compiler<'_> {
                 if let AmendmentKind::Change(change) = kind
                     && target.first().is_some_and(|top| wanted.contains(&*top.module))
                 {
-                    bad.extend(deviations.add(target, change).err().map(|reason| (span.clone(), reason)));
+                    // A target may be missing just because its feature is off, which is no fault.
+                    let may_be_off = target.iter().any(|step| with_known_features.contains(&*step.module));
+                    let fault = deviations.add(target, change).err().filter(|_| !may_be_off);
+                    bad.extend(fault.map(|reason| (span.clone(), reason)));
                 }
             }
             for (span, reason) in bad {

@@ -17,6 +17,9 @@ use super::registry::{self, Facet, GAUGE, METRIC, Tag};
 use crate::base::disk_cache::{DiskCache, Key};
 use crate::schema::{Definition, Kind, ModuleId, NodeId, Schema};
 
+/// A release of millions of nodes would otherwise remember hundreds of megabytes of results.
+const MAX_REMEMBERED_RESULTS: usize = 100_000;
+
 /// The phrase lists that match each of the [`FIELDS`] of a node or module.
 type Evidence = [Rc<MatchedLists>; FIELDS.len()];
 
@@ -42,6 +45,9 @@ impl Inferred {
         for node in schema.node_ids() {
             // The many uses of a grouping mostly have the same evidence, so the result is cached by evidence.
             let evidence = scorer.evidence(node);
+            if known.len() >= MAX_REMEMBERED_RESULTS {
+                known.clear();
+            }
             let tag_set_id = *known.entry(evidence.each_ref().map(Rc::as_ptr)).or_insert_with(|| {
                 // What a node says of itself rules out most rules, wherever its grouping is used.
                 let possible: &Vec<_> = possible_rules
