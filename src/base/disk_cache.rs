@@ -23,7 +23,7 @@ const FORMAT_VERSION: u32 = 1;
 const MAX_ENTRY_BYTES: u64 = 2 << 30;
 /// A user of entries that has not been seen for this long is forgotten.
 const LONGEST_DISUSE: Duration = Duration::from_hours(30 * 24);
-/// A draft that is this old was left by a process that died.
+/// A draft, or an entry that nobody has claimed, that is this old was left by a process that died.
 const LONGEST_WRITE: Duration = Duration::from_hours(1);
 
 /// A hash of some content.
@@ -129,8 +129,9 @@ impl DiskCache {
         };
         // The name has no fingerprint in it, so the next build's record replaces this one.
         let name = Key::of_bytes(&postcard::to_stdvec(user).unwrap_or_default());
+        let before = read_usage(&folder.join(format!("{name}.used")));
         match self.replace(&format!("{name}.used"), &[&serde_json::to_vec(&usage).unwrap_or_default()]) {
-            Ok(()) => remove_unused(folder),
+            Ok(()) => remove_unused(folder, before.map(|usage| usage.entries).unwrap_or_default()),
             Err(reason) => debug!("{reason}"),
         }
     }
@@ -140,7 +141,13 @@ fn header_of(body: &[u8]) -> Vec<u8> {
     [MAGIC, &FORMAT_VERSION.to_le_bytes(), &crc32fast::hash(body).to_le_bytes()].concat()
 }
 
-fn remove_unused(folder: &Path) {
+fn read_usage(path: &Path) -> Option<Usage> {
+    serde_json::from_slice(&text::read_bytes(path, MAX_ENTRY_BYTES).ok()?).ok()
+}
+
+/// Removes the entries that nobody needs. A young one stays unless it is among those that a user has `released`, since
+/// another process may have just written it.
+fn remove_unused(folder: &Path, mut released: BTreeSet<String>) {
     let paths: Vec<_> = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
     let of_kind = |kind: &'static str| paths.iter().filter(move |path| path.extension().is_some_and(|own| own == kind));
     let is_older = |path: &Path, age| {
@@ -149,19 +156,23 @@ fn remove_unused(folder: &Path) {
     };
     let (mut needed, mut unused) = (BTreeSet::new(), Vec::new());
     for path in of_kind("used") {
-        let usage = text::read_bytes(path, MAX_ENTRY_BYTES).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        match usage {
+        match read_usage(path) {
             Some(Usage { folders, entries })
                 if folders.iter().all(|folder| folder.exists()) && !is_older(path, LONGEST_DISUSE) =>
             {
                 needed.extend(entries)
             }
-            _ => unused.push(path),
+            usage => {
+                released.extend(usage.into_iter().flat_map(|usage| usage.entries));
+                unused.push(path);
+            }
         }
     }
-    let is_needed =
-        |path: &Path| path.file_stem().and_then(|stem| stem.to_str()).is_some_and(|key| needed.contains(key));
-    unused.extend(of_kind("bin").filter(|path| !is_needed(path)));
+    let is_among = |keys: &BTreeSet<String>, path: &Path| {
+        path.file_stem().and_then(|stem| stem.to_str()).is_some_and(|key| keys.contains(key))
+    };
+    let may_go = |path: &Path| is_among(&released, path) || is_older(path, LONGEST_WRITE);
+    unused.extend(of_kind("bin").filter(|path| !is_among(&needed, path) && may_go(path)));
     unused.extend(of_kind("new").filter(|path| is_older(path, LONGEST_WRITE)));
     for path in unused {
         // Another process may have removed the file first.
@@ -204,6 +215,8 @@ mod tests {
         for key in [shared, own, newer] {
             cache.write(key, &0_u8);
         }
+        cache.keep(&"c", &[], []);
+        assert_eq!(stored(), [true; 3], "another process is still at work on the newest");
         cache.keep(&"a", &[], [newer]);
         assert_eq!(stored(), [true, false, true]);
         drop(modules);

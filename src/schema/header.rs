@@ -118,7 +118,7 @@ impl Header {
 }
 
 /// One step of a schema path. Unlike a path of data, a schema path names choices and cases.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Step {
     pub module: String,
     pub name: String,

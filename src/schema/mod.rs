@@ -46,7 +46,7 @@ use self::types::Type;
 pub(crate) use self::value::{Value, qualify_path};
 use self::worker::{WorkerError, XpathWorker};
 use crate::base::limits::Limits;
-use crate::base::text::{quoted, suggestion};
+use crate::base::text::{quoted, some_of, suggestion};
 use crate::document::{ModuleRef, Prefixes};
 
 /// The position of a node in its schema's depth-first order.
@@ -389,6 +389,11 @@ impl Schema {
 
     /// Returns the message that `parent` has no child `name`, with a suggestion.
     pub fn no_such_child(&self, parent: NodeId, name: &str) -> String {
+        let namesakes = self.children(parent).filter(|&child| *self.node(child).name == *name);
+        let modules: Vec<_> = namesakes.map(|child| self.module_of(child).name.to_string()).collect();
+        if modules.len() > 1 {
+            return format!("several modules have a node {}; name one of {}", quoted(name), some_of(&modules));
+        }
         let hint = suggestion(name, self.children(parent).map(|child| &*self.node(child).name));
         match parent {
             NodeId::ROOT => format!("there is no top-level node {}{hint}", quoted(name)),

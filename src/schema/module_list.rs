@@ -89,13 +89,25 @@ impl ModuleList {
     pub fn new(modules: impl IntoIterator<Item = ListedModule>) -> Result<Self, String> {
         let mut modules: Vec<_> = modules.into_iter().filter(|module| is_identifier(&module.name)).collect();
         modules.sort_by(|a, b| (&a.name, !a.is_implemented).cmp(&(&b.name, !b.is_implemented)));
-        modules.dedup_by(|later, first| later.name == first.name);
+        modules.dedup_by(|later, first| {
+            // A YANG library lists a module once for each module set that has it.
+            if (&later.name, &later.revision) == (&first.name, &first.revision) && later.is_implemented {
+                first.deviations.append(&mut later.deviations);
+                if let Some((all, more)) = first.features.as_mut().zip(later.features.as_mut()) {
+                    all.append(more);
+                }
+            }
+            later.name == first.name
+        });
         if modules.len() > Self::MAX_MODULES {
             return Err(format!("the device lists more than the limit of {} modules", Self::MAX_MODULES));
         }
         // Devices give these in any order, and equal lists must compare as equal.
         for module in &mut modules {
-            module.features.iter_mut().chain([&mut module.deviations]).for_each(|names| names.sort());
+            for names in module.features.iter_mut().chain([&mut module.deviations]) {
+                names.sort();
+                names.dedup();
+            }
         }
         Ok(Self { modules, ..Self::default() })
     }

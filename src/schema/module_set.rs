@@ -163,7 +163,7 @@ impl ModuleIndex {
     fn platform_folder(&self, list: &ModuleList) -> Option<&Path> {
         #[derive(Default)]
         struct Evidence {
-            /// The listed revisions that the folder has and the first copy has not.
+            /// The listed revisions that the folder has and that tell it from others.
             revisions_for: usize,
             /// The folder's modules that are listed in a revision which only another folder has.
             revisions_against: usize,
@@ -172,12 +172,20 @@ impl ModuleIndex {
         let mut folders = BTreeMap::<_, Evidence>::new();
         for (name, copies) in self.supplied() {
             let is_listed = |copy: &ModuleFile| list.module(name).is_some_and(|listed| has_revision(copy, listed));
-            for copy in copies.iter().skip(1).filter(|copy| copy.hash != copies[0].hash) {
-                let Some(folder) = copy.path.as_ref().and_then(|path| path.parent()) else { continue };
-                let evidence = folders.entry(folder).or_default();
-                evidence.revisions_for += usize::from(is_listed(copy) && !is_listed(&copies[0]));
-                evidence.revisions_against += usize::from(!is_listed(copy) && copies.iter().any(is_listed));
-                evidence.files += 1;
+            let has_all = |folder: &Path| copies.iter().filter_map(folder_of).all(|own| own.starts_with(folder));
+            // Some vendors keep a common copy above the platforms' folders, and others only one in each.
+            let common = Some(&copies[0]).filter(|first| folder_of(first).is_some_and(has_all));
+            let is_telling = match common {
+                Some(common) => !is_listed(common),
+                None => !copies.iter().filter(|copy| copy.path.is_some()).all(is_listed),
+            };
+            for copy in copies.iter().filter(|copy| common.is_none_or(|common| copy.hash != common.hash)) {
+                for folder in folder_of(copy).into_iter().flat_map(Path::ancestors).take_while(|own| !has_all(own)) {
+                    let evidence = folders.entry(folder).or_default();
+                    evidence.revisions_for += usize::from(is_listed(copy) && is_telling);
+                    evidence.revisions_against += usize::from(!is_listed(copy) && copies.iter().any(is_listed));
+                    evidence.files += 1;
+                }
             }
         }
         let is_named = |folder: &Path| {
@@ -195,6 +203,10 @@ impl ModuleIndex {
     }
 }
 
+fn folder_of(copy: &ModuleFile) -> Option<&Path> {
+    copy.path.as_ref()?.parent()
+}
+
 fn has_revision(copy: &ModuleFile, listed: &ListedModule) -> bool {
     !listed.revision.is_empty() && [&copy.header.revision, &copy.header.semantic_version].contains(&&listed.revision)
 }
@@ -208,16 +220,22 @@ struct Chooser<'a> {
 
 impl<'a> Chooser<'a> {
     /// Returns the copy of `name` to use, among those with `revision` if that is given. A copy from a folder wins over
-    /// the built-in one; then the listed revision wins, then the platform's copy, the newest, and the first.
+    /// the built-in one; then the revision that its module includes, the listed one, the platform's copy, the newest, and
+    /// the first.
     fn copy(&self, name: &str, revision: Option<&str>) -> Option<&'a ModuleFile> {
-        let listed = self.list.and_then(|list| list.module(name));
+        let (copies, listed) = (self.index.copies.get(name)?, self.list.and_then(|list| list.module(name)));
+        let is_module =
+            |name: &&String| self.index.copies.get(*name).is_some_and(|own| own[0].header.belongs_to.is_none());
+        let owner = copies[0].header.belongs_to.as_ref().filter(is_module).and_then(|owner| self.copy(owner, None));
+        let included =
+            owner.and_then(|owner| owner.header.dependencies.iter().find(|each| each.name == name)?.revision.as_ref());
         let rank = |copy: &&'a ModuleFile| {
-            let folder = copy.path.as_ref().and_then(|path| path.parent());
+            let (folder, own) = (folder_of(copy), &copy.header.revision);
             let is_listed = listed.is_some_and(|listed| has_revision(copy, listed));
-            (folder.is_some(), is_listed, folder == self.platform_folder, &copy.header.revision)
+            let is_for_platform = folder.zip(self.platform_folder).is_some_and(|(own, wanted)| own.starts_with(wanted));
+            (folder.is_some(), included == Some(own), is_listed, is_for_platform, own)
         };
-        let copies = self.index.copies.get(name)?.iter();
-        copies.rev().filter(|copy| revision.is_none_or(|wanted| copy.header.revision == wanted)).max_by_key(rank)
+        copies.iter().rev().filter(|copy| revision.is_none_or(|wanted| copy.header.revision == wanted)).max_by_key(rank)
     }
 
     /// Returns the header of the module `name` and those of its submodules.

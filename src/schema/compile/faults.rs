@@ -1,33 +1,58 @@
 //! Traces libyang's errors to their causes, and takes out as little as makes a batch compile.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::fmt::Write;
+use std::ops::Range;
 
 use super::batches::Batch;
 use super::source::{Amendment, AmendmentKind, Condition, Source};
 use crate::schema::header::Step;
-use crate::schema::libyang::{Context, Imports, LibyangError};
+use crate::schema::libyang::{Context, Imports, LibyangError, NodeChange};
 use crate::schema::module_set::Role;
 use crate::schema::syntax::tokens;
 
 /// After this many repairs of single statements in one batch, a fault costs its module. Each repair costs a compile.
 const MAX_STATEMENT_REPAIRS: usize = 200;
 
+/// A top-level statement: its file, and its span there.
+type Location = (usize, Range<usize>);
+
 /// The attempts to compile one batch.
 pub(super) struct Attempts<'s, 'a> {
     sources: &'s mut [Source<'a>],
     batch: &'s Batch,
-    /// The name of the module whose deviations make the leaves `as_text` strings.
+    /// The name of the module whose deviations put `as_text` and `configs` in force.
     repair_name: &'s str,
     /// The leaves whose types libyang cannot resolve.
     as_text: Vec<Vec<Step>>,
+    /// The deviations of `config` that libyang must see, since the modules are not valid without them.
+    configs: BTreeMap<Vec<Step>, bool>,
+    /// Whether libyang has refused the module of repairs, so that `configs` stays empty.
+    has_refused_repairs: bool,
     statement_repairs: usize,
+    /// For each error, the statement that was last taken out for it.
+    blamed: BTreeMap<String, Location>,
+    /// The statements whose error came back without them. Each is tried again once the batch compiles.
+    maybe_good: Vec<Location>,
+    /// The one of those that has just been put back.
+    on_trial: Option<Location>,
 }
 
 impl<'s, 'a> Attempts<'s, 'a> {
     pub fn new(sources: &'s mut [Source<'a>], batch: &'s Batch, repair_name: &'s str) -> Self {
-        Self { sources, batch, repair_name, as_text: Vec::new(), statement_repairs: 0 }
+        Self {
+            sources,
+            batch,
+            repair_name,
+            as_text: Vec::new(),
+            configs: BTreeMap::new(),
+            has_refused_repairs: false,
+            statement_repairs: 0,
+            blamed: BTreeMap::new(),
+            maybe_good: Vec::new(),
+            on_trial: None,
+        }
     }
 
     /// Returns the compiled context, and the text of the module of repairs if one was needed.
@@ -35,13 +60,48 @@ impl<'s, 'a> Attempts<'s, 'a> {
         self.accept_other_revisions();
         loop {
             let Some(mut context) = self.parse(usize::MAX)? else { continue };
-            let Err(errors) = context.compile() else { return Ok((context, self.repair_text())) };
+            let Err(errors) = context.compile() else {
+                self.on_trial = self.maybe_good.pop();
+                let Some((file, span)) = &self.on_trial else { return Ok((context, self.repair_text())) };
+                self.sources[*file].restore_amendment(span);
+                continue;
+            };
             drop(context);
-            let repaired = errors.iter().filter(|error| self.repair_statement(error)).count();
-            if repaired == 0 {
-                self.skip_culprit(errors.first().ok_or("it gives no reason")?)?;
+            let first = errors.first().ok_or("it gives no reason")?;
+            let causes = errors.iter().filter(|error| *error == first || !error.is_consequence());
+            if !self.end_trial(first) && causes.filter(|error| self.repair_statement(error)).count() == 0 {
+                self.skip_culprit(first)?;
             }
         }
+    }
+
+    /// Takes out again the statement that was put back, if there is one. Returns whether there was.
+    fn end_trial(&mut self, error: &LibyangError) -> bool {
+        let on_trial = self.on_trial.take();
+        on_trial
+            .is_some_and(|(file, span)| self.sources[file].drop_amendments(error.message(), |each| each.span == span))
+    }
+
+    /// Takes out a statement that may be the cause of `error`. libyang names a statement only by its target or its line,
+    /// which several may share.
+    fn blame(&mut self, (file, span): Location, error: &LibyangError) -> bool {
+        let earlier = self.blamed.insert(error.reason(), (file, span.clone()));
+        self.maybe_good.extend(earlier.filter(|_| !error.is_about_target()));
+        self.sources[file].drop_amendments(error.message(), |amendment| amendment.span == span)
+    }
+
+    /// Hands libyang the deviations of `config` at or above `path`. Returns whether it lacked any.
+    fn add_configs(&mut self, path: &[Step]) -> bool {
+        let count = self.configs.len();
+        let sound = self.sources.iter().filter(|source| source.condition == Condition::Sound);
+        for Amendment { kind, target, .. } in sound.flat_map(|source| &source.amendments) {
+            if let AmendmentKind::Change(NodeChange { is_config: Some(is_config), .. }) = kind
+                && path.starts_with(target)
+            {
+                self.configs.insert(target.clone(), *is_config);
+            }
+        }
+        self.configs.len() > count
     }
 
     fn accept_other_revisions(&mut self) {
@@ -137,8 +197,10 @@ impl<'s, 'a> Attempts<'s, 'a> {
     /// Acts on an error in parsing `module`, or a file that it needs.
     fn repair_text_of(&mut self, module: usize, error: &LibyangError) {
         let file = error.file.as_deref().and_then(|name| self.file_named(name)).unwrap_or(module);
-        let is_repaired = self.has_repairs_left()
-            && (self.sources[file].drop_amendment_on_line(error.line, error.message()) || self.repair_statement(error));
+        let on_line = self.sources[file].amendment_on_line(error.line);
+        let is_repaired = self.end_trial(error)
+            || (self.has_repairs_left()
+                && (on_line.is_some_and(|span| self.blame((file, span), error)) || self.repair_statement(error)));
         if !is_repaired {
             let is_import = self.sources[file].header().belongs_to.is_none();
             let is_new = !matches!(self.sources[file].condition, Condition::Unusable(_));
@@ -157,26 +219,43 @@ impl<'s, 'a> Attempts<'s, 'a> {
         if error.is_about_pattern() {
             return self.batch.files.iter().filter(|&&file| self.sources[file].drop_unusable_patterns()).count() > 0;
         }
+        if let Some(name) = error.module_in_two_revisions() {
+            return self.batch.files.iter().filter(|&&file| self.sources[file].accept_any_revision_of(name)).count()
+                > 0;
+        }
+        if let Some((grouping, target)) = error.inner_augment() {
+            let named: Vec<_> = error.modules().into_iter().rev().filter_map(|name| self.file_named(name)).collect();
+            let mut files = named.iter().chain(&self.batch.files);
+            if self.has_repairs_left()
+                && files.any(|&file| self.sources[file].drop_inner_augment(grouping, target, reason))
+            {
+                return true;
+            }
+        }
         let has_new_type = |amendment: &Amendment| amendment.kind == AmendmentKind::NewType;
         let statement = self.statement_of(error);
         let above = statement.iter().flat_map(|(file, at)| &self.sources[*file].amendments[*at].target);
         let path: Vec<_> = above.cloned().chain(error.path()).collect();
+        if error.is_about_config() && !self.has_refused_repairs && self.add_configs(&path) {
+            return true;
+        }
         if !error.path().is_empty() {
             if !self.has_repairs_left() {
                 return false;
             }
-            if self.drop_last(reason, |_, amendment| has_new_type(amendment) && amendment.target == path) {
+            if self.blame_last(error, |_, amendment| has_new_type(amendment) && amendment.target == path) {
                 return true;
             }
         }
         if let Some((file, position)) = statement {
             let span = self.sources[file].amendments[position].span.clone();
-            return self.sources[file].drop_amendments(reason, |amendment| amendment.span == span);
+            return self.blame((file, span), error);
         }
         if error.amendment().is_some() {
             // The statement is one of the repairs, whose target has gone since.
             let is_repair = error.modules().contains(&self.repair_name);
-            return is_repair && self.as_text.drain(..).count() > 0;
+            self.has_refused_repairs |= is_repair;
+            return is_repair && self.as_text.drain(..).count() + std::mem::take(&mut self.configs).len() > 0;
         }
         if let Some(owner) = path.last().and_then(|leaf| self.file_named(&leaf.module))
             && error.is_about_value()
@@ -188,7 +267,7 @@ impl<'s, 'a> Attempts<'s, 'a> {
         }
         // The fault may lie in the nodes that an augment adds.
         (1..path.len()).rev().any(|depth| {
-            self.drop_last(reason, |source, amendment| {
+            self.blame_last(error, |source, amendment| {
                 amendment.kind == AmendmentKind::Augment
                     && amendment.target == path[..depth]
                     && path[depth].module == source.header().module()
@@ -216,12 +295,12 @@ impl<'s, 'a> Attempts<'s, 'a> {
     }
 
     /// Takes out the last amendment for which `is_bad` holds. Returns whether there was one.
-    fn drop_last(&mut self, reason: &str, is_bad: impl Fn(&Source<'_>, &Amendment) -> bool) -> bool {
+    fn blame_last(&mut self, error: &LibyangError, is_bad: impl Fn(&Source<'_>, &Amendment) -> bool) -> bool {
         let found = self.batch.files.iter().rev().find_map(|&file| {
             let source = &self.sources[file];
             Some((file, source.amendments.iter().rfind(|amendment| is_bad(source, amendment))?.span.clone()))
         });
-        found.is_some_and(|(file, span)| self.sources[file].drop_amendments(reason, |amendment| amendment.span == span))
+        found.is_some_and(|location| self.blame(location, error))
     }
 
     /// Leaves out the module that causes `error`.
@@ -261,6 +340,7 @@ impl<'s, 'a> Attempts<'s, 'a> {
         }
         let is_in_it = |path: &[Step]| path.iter().any(|step| step.module == header.name);
         self.as_text.retain(|path| !is_in_it(path));
+        self.configs.retain(|path, _| !is_in_it(path));
         for source in &mut *self.sources {
             if source.header().module() == header.name {
                 source.drop_tree();
@@ -270,21 +350,24 @@ impl<'s, 'a> Attempts<'s, 'a> {
         }
     }
 
-    /// Returns a module that deviates the leaves `as_text`, if there are any. Unlike an edit of their grouping, that
-    /// changes no other leaf.
+    /// Returns a module that deviates the leaves `as_text` and the nodes `configs`, if there are any. Unlike an edit of
+    /// their grouping, that changes no other node.
     fn repair_text(&self) -> Option<String> {
-        let modules: Vec<_> =
-            self.as_text.iter().flatten().map(|step| &step.module).collect::<BTreeSet<_>>().into_iter().collect();
+        let as_text = self.as_text.iter().map(|path| (path, "type string".to_owned()));
+        let changes: Vec<_> =
+            as_text.chain(self.configs.iter().map(|(path, value)| (path, format!("config {value}")))).collect();
+        let modules = changes.iter().flat_map(|(path, _)| *path).map(|step| &step.module);
+        let modules = Vec::from_iter(modules.collect::<BTreeSet<_>>());
         let prefix = |module| modules.binary_search(&module).unwrap_or_default();
         let mut text =
             format!("module {0} {{ yang-version 1.1; namespace urn:{0}; prefix repairs;\n", self.repair_name);
         for &module in &modules {
             writeln!(text, "import {module} {{ prefix m{}; }}", prefix(module)).ok()?;
         }
-        for path in &self.as_text {
+        for (path, change) in &changes {
             let target: String = path.iter().map(|step| format!("/m{}:{}", prefix(&step.module), step.name)).collect();
-            writeln!(text, "deviation {target} {{ deviate replace {{ type string; }} }}").ok()?;
+            writeln!(text, "deviation {target} {{ deviate replace {{ {change}; }} }}").ok()?;
         }
-        (!self.as_text.is_empty()).then(|| text + "}")
+        (!changes.is_empty()).then(|| text + "}")
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ffi::CString;
 use std::ops::Range;
 
-use crate::base::text::Place;
+use crate::base::text::{Place, quoted};
 use crate::schema::builtin;
 use crate::schema::header::{Header, Step};
 use crate::schema::libyang::NodeChange;
@@ -73,6 +73,8 @@ pub(super) struct Source<'a> {
     pub edits: Vec<Edit>,
     /// The augments and deviations that are still in force.
     pub amendments: Vec<Amendment>,
+    /// Those that have been taken out.
+    dropped: Vec<Amendment>,
     /// The imports and includes that have been taken out.
     pub dropped_dependencies: Vec<String>,
     pub condition: Condition,
@@ -89,6 +91,7 @@ impl<'a> Source<'a> {
             text: String::new(),
             edits: Vec::new(),
             amendments: Vec::new(),
+            dropped: Vec::new(),
             dropped_dependencies: Vec::new(),
             condition: Condition::Sound,
             warnings: decoded.warning.into_iter().collect(),
@@ -178,14 +181,14 @@ impl<'a> Source<'a> {
             return false;
         }
         let argument = outline.value(statement);
-        let target = match self.header().resolve(&argument) {
-            Ok(target) => target,
+        let change = if is_augment { Ok(NodeChange::default()) } else { change_of(outline, statement) };
+        let (target, change) = match self.header().resolve(&argument).and_then(|target| Ok((target, change?))) {
+            Ok(both) => both,
             Err(reason) => {
                 self.ignore(statement.span.start, statement.keyword, &reason);
                 return false;
             }
         };
-        let change = if is_augment { NodeChange::default() } else { change_of(outline, statement) };
         let has_type = !is_augment && !change.is_not_supported && outline.value_within(statement, "type").is_some();
         let kinds = [
             is_augment.then_some(AmendmentKind::Augment),
@@ -207,29 +210,56 @@ impl<'a> Source<'a> {
 
     /// Takes out the amendments for which `is_bad` holds. Returns whether there were any.
     pub fn drop_amendments(&mut self, reason: &str, mut is_bad: impl FnMut(&Amendment) -> bool) -> bool {
-        let mut dropped: Vec<_> = self.amendments.extract_if(.., |amendment| is_bad(amendment)).collect();
-        dropped.dedup_by_key(|amendment| amendment.span.start);
+        let dropped: Vec<_> = self.amendments.extract_if(.., |amendment| is_bad(amendment)).collect();
         for Amendment { kind, span, .. } in &dropped {
             let keyword = if *kind == AmendmentKind::Augment { "augment" } else { "deviation" };
             self.ignore(span.start, keyword, reason);
         }
         let has_any = !dropped.is_empty();
         if has_any {
-            self.add_edits(dropped.into_iter().map(|amendment| Edit { span: amendment.span, text: String::new() }));
+            self.add_edits(dropped.iter().map(|amendment| Edit { span: amendment.span.clone(), text: String::new() }));
+            self.dropped.extend(dropped);
         }
         has_any
     }
 
-    /// Takes out the first amendment that libyang sees on this line. Returns whether there was one.
-    pub fn drop_amendment_on_line(&mut self, line: usize, reason: &str) -> bool {
+    /// Puts back the amendment at `span`, which was taken out.
+    pub fn restore_amendment(&mut self, span: &Range<usize>) {
+        if self.dropped.iter().any(|amendment| amendment.span == *span) {
+            self.amendments.extend(self.dropped.extract_if(.., |amendment| amendment.span == *span));
+            self.amendments.sort_by_key(|amendment| amendment.span.start);
+            self.edits.retain(|edit| edit.span != *span);
+            self.ignored.remove(&span.start);
+        }
+    }
+
+    /// Returns the span of the first amendment that libyang sees on this line.
+    pub fn amendment_on_line(&self, line: usize) -> Option<Range<usize>> {
         let breaks: Vec<_> = memchr::memchr_iter(b'\n', self.text.as_bytes()).collect();
         let line_of = |offset| breaks.partition_point(|&at| at < offset) + 1;
         let is_on_line = |amendment: &&Amendment| {
             !matches!(amendment.kind, AmendmentKind::Change(_))
                 && (line_of(amendment.span.start)..=line_of(amendment.span.end - 1)).contains(&line)
         };
-        let span = self.amendments.iter().find(is_on_line).map(|amendment| amendment.span.clone());
-        span.is_some_and(|span| self.drop_amendments(reason, |amendment| amendment.span == span))
+        self.amendments.iter().find(is_on_line).map(|amendment| amendment.span.clone())
+    }
+
+    /// Takes out the first `augment` of `target` within a `uses` of `grouping`. Returns whether there was one.
+    pub fn drop_inner_augment(&mut self, grouping: &str, target: &str, reason: &str) -> bool {
+        let Ok(outline) = Outline::new(&self.text, |each| matches!(each.keyword, "uses" | "augment")) else {
+            return false;
+        };
+        let is_named = |uses: &&Statement<'_>| outline.value(uses).rsplit(':').next() == grouping.rsplit(':').next();
+        let is_it = |each: &&Statement<'_>| {
+            each.keyword == "augment"
+                && outline.value(each) == target
+                && self.edits.iter().all(|edit| edit.span != each.span)
+        };
+        let found = outline.named("uses").filter(is_named).flat_map(|uses| outline.within(uses)).find(is_it);
+        let Some(edit) = found.map(Edit::remove) else { return false };
+        self.ignore(edit.span.start, "augment", reason);
+        self.add_edits([edit]);
+        true
     }
 
     /// Takes out the patterns that libyang cannot compile. Returns whether there were any.
@@ -245,16 +275,19 @@ impl<'a> Source<'a> {
         edits.map(|edits| self.add_edits(edits)).is_some()
     }
 
-    /// Takes out the `revision-date` of a dependency, so that the revision which there is serves.
-    pub fn accept_any_revision_of(&mut self, name: &str) {
-        let Ok(outline) = Outline::new(&self.text, |statement| statement.keyword == "revision-date") else { return };
+    /// Takes out the `revision-date` of a dependency, so that the revision in use serves. Returns whether there was one.
+    pub fn accept_any_revision_of(&mut self, name: &str) -> bool {
+        let Ok(outline) = Outline::new(&self.text, |each| each.keyword == "revision-date") else { return false };
         let is_dependency =
             |each: &&Statement<'_>| matches!(each.keyword, "import" | "include") && outline.value(each) == name;
         let dates = outline.top_level().filter(is_dependency).flat_map(|statement| outline.within(statement));
-        let edits: Vec<_> = dates.map(Edit::remove).collect();
-        let problem = format!("no folder has this revision of {name}; another is used");
-        self.warnings.extend(edits.first().map(|edit| located(&self.text, edit.span.start, &problem, 1)));
+        let is_there = |date: &&Statement<'_>| self.edits.iter().all(|edit| edit.span != date.span);
+        let edits: Vec<_> = dates.filter(is_there).map(Edit::remove).collect();
+        let Some(first) = edits.first() else { return false };
+        let problem = format!("this revision of {name} is missing or not in use; another is used");
+        self.warnings.push(located(&self.text, first.span.start, &problem, 1));
         self.add_edits(edits);
+        true
     }
 
     /// Tries to do without a module that cannot be had. Its import can go if only augments and deviations use it, which
@@ -271,7 +304,10 @@ impl<'a> Source<'a> {
                 tokens(&self.text, span.clone()).flat_map(|(_, token)| token.split(['"', '\'', '/', ' ', '[', '(']));
             words.into_iter().any(|word| prefixes.iter().any(|prefix| word.starts_with(prefix)))
         };
-        let users: Vec<_> = outline.top_level().filter(|statement| uses_it(&statement.span)).collect();
+        let aims_at_it = |span: &Range<usize>| {
+            self.amendments.iter().any(|each| each.span == *span && each.target.iter().any(|step| step.module == name))
+        };
+        let users: Vec<_> = outline.top_level().filter(|each| uses_it(&each.span) || aims_at_it(&each.span)).collect();
         let is_amendment = |statement: &&Statement<'_>| matches!(statement.keyword, "augment" | "deviation");
         if users.is_empty() || !users.iter().all(is_amendment) {
             return false;
@@ -294,6 +330,7 @@ impl<'a> Source<'a> {
         let edits: Vec<_> = outline.top_level().filter(makes_nodes).map(Edit::remove).collect();
         self.add_edits(edits);
         self.amendments.clear();
+        self.dropped.clear();
         self.ignored.clear();
     }
 
@@ -316,22 +353,24 @@ impl<'a> Source<'a> {
 }
 
 /// Reads what `deviation` changes, apart from the type.
-fn change_of(outline: &Outline<'_>, deviation: &Statement<'_>) -> NodeChange {
+fn change_of(outline: &Outline<'_>, deviation: &Statement<'_>) -> Result<NodeChange, String> {
     let (mut change, mut deletes) = (NodeChange::default(), false);
     for statement in outline.within(deviation).iter().filter(|each| matches!(each.parent, "deviation" | "deviate")) {
         let value = || outline.value(statement);
+        let invalid = || format!("{} is no argument of {}", quoted(&value()), statement.keyword);
         match statement.keyword {
+            "deviate" if !["not-supported", "add", "replace", "delete"].contains(&&*value()) => return Err(invalid()),
             "deviate" => {
                 change.is_not_supported |= value() == "not-supported";
                 deletes = value() == "delete";
             }
-            "config" => change.is_config = value().parse().ok(),
+            "config" => change.is_config = Some(value().parse().map_err(|_| invalid())?),
             "default" => change.default = Some((!deletes).then(|| value().into())),
             "units" => change.units = Some(if deletes { "".into() } else { value().into() }),
             _ => {}
         }
     }
-    change
+    Ok(change)
 }
 
 fn is_trimmed(statement: &Statement<'_>) -> bool {

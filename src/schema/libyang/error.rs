@@ -55,7 +55,39 @@ impl LibyangError {
 
     /// Returns whether the error is about a leaf's leafref or its default, which libyang resolves last.
     pub fn is_about_value(&self) -> bool {
-        ["leafref", "in path", "Invalid default"].iter().any(|words| self.message.contains(words))
+        ["leafref", "in path", "Invalid default", "No module connected with the prefix"]
+            .iter()
+            .any(|words| self.message.contains(words))
+    }
+
+    /// Returns whether the error says that a node is configuration where it may not be.
+    pub fn is_about_config(&self) -> bool {
+        ["configuration data", "Configuration node cannot"].iter().any(|words| self.message.contains(words))
+    }
+
+    /// Returns whether the error says that the target of a top-level statement does not exist.
+    pub fn is_about_target(&self) -> bool {
+        self.message.contains("target node") && self.message.contains("from module")
+    }
+
+    /// Returns whether the error only follows from an earlier one.
+    pub fn is_consequence(&self) -> bool {
+        self.message.starts_with("Compilation of a deviated")
+    }
+
+    /// Returns the module that an import asks for in one revision, while another is implemented.
+    pub fn module_in_two_revisions(&self) -> Option<&str> {
+        self.message.split_once("\" is already implemented in revision")?.0.split(['"', '@']).nth(1)
+    }
+
+    /// Returns the grouping and the target of the `augment` within a `uses` that the error is in.
+    pub fn inner_augment(&self) -> Option<(&str, &str)> {
+        if let Some((target, rest)) = self.message.split_once("\" in grouping \"") {
+            return Some((rest.split('"').next()?, target.strip_prefix("Augment target node \"")?));
+        }
+        let (before, after) = self.schema_path.rsplit_once("{augment='")?;
+        let target = after.split_once("'}")?.0;
+        Some((before.rsplit_once("{uses='")?.1.split_once("'}")?.0, target)).filter(|_| !target.starts_with('/'))
     }
 
     /// Returns the steps of the error's path, without the parts in braces that stand for `uses` and the like.

@@ -29,6 +29,8 @@ fn a_bad_deviation_costs_itself_alone() {
         "deviation /m:c { deviate replace { type uint8; } }",
         "deviation /m:c/m:kept { deviate delete { default never-given; } }",
         "deviation /nobody:c { deviate not-supported; }",
+        "deviation /m:c/m:count { deviate replace { type missing; } }",
+        "deviation /m:c/m:kept { deviate not-suported; }",
     ] {
         let good = [
             "deviation /m:c/m:gone { deviate not-supported; }",
@@ -49,13 +51,55 @@ fn a_bad_augment_costs_itself_alone_and_is_reported_with_its_line() {
         "augment /m:c/m:kept { leaf lost { type string; } }",
         "augment /m:c { leaf lost { type missing; } }",
         "augment /m:c { uses missing; }",
+        "augment /m:c { if-feature missing; leaf lost { type string; } }",
+        "augment /m:c { case lost { leaf lost { type string; } } }",
+        "augment /m:c { m:missing x; leaf lost { type string; } }",
+        "augment /m:c { leaf lost { tpye string; } }",
     ] {
-        let body = format!("leaf own {{ type string; }} augment /m:c {{ leaf added {{ type string; }} }}\n{bad}");
+        let later = "augment /m:c { leaf later { type string; } }";
+        let body =
+            format!("leaf own {{ type string; }} augment /m:c {{ leaf added {{ type string; }} }}\n{bad}\n{later}");
         let schema = load(&[module("m", "container c { leaf kept { type string; } }"), importing("a", &body)]);
-        assert_eq!(paths(&schema), ["/a:own", "/m:c", "/m:c/kept", "/m:c/a:added"], "{bad}");
+        assert_eq!(paths(&schema), ["/a:own", "/m:c", "/m:c/kept", "/m:c/a:added", "/m:c/a:later"], "{bad}");
         let [warning] = schema.warnings() else { panic!("{bad}: {:?}", schema.warnings()) };
         assert!(warning.contains("1.yang") && warning.contains("line 3"), "{warning}");
     }
+}
+
+#[test]
+fn a_bad_augment_within_a_uses_costs_itself_alone() {
+    for bad in ["augment absent { leaf x { type string; } }", "augment k { leaf x { type missing; } }"] {
+        let schema =
+            load(&[module("m", &format!("grouping g {{ container k; }} container c {{ uses g {{ {bad} }} }}"))]);
+        assert_eq!(paths(&schema), ["/m:c", "/m:c/k"], "{bad}: {:?}", schema.skipped());
+    }
+}
+
+#[test]
+fn a_module_may_be_valid_only_with_a_deviation_of_config() {
+    let target = "container c { list l { leaf x { type string; } } } container d;";
+    let body = "deviation /m:c/m:l { deviate add { config false; } } deviation /m:d { deviate add { config false; } }
+        augment /m:d { list more { leaf y { type string; } } }";
+    let schema = load(&[module("m", target), importing("a", body)]);
+    assert_eq!(paths(&schema), ["/m:c", "/m:c/l", "/m:c/l/x", "/m:d", "/m:d/a:more", "/m:d/a:more/y"]);
+}
+
+#[test]
+fn an_older_revision_beside_the_newest_costs_no_module_that_names_it() {
+    let part = |date, body| {
+        format!(
+            "submodule s {{ yang-version 1.1; belongs-to a {{ prefix a; }} import m {{ prefix m; }} revision {date}; {body} }}"
+        )
+    };
+    let schema = load(&[
+        module("m", "revision 2029-01-01; container c;"),
+        module("m", "revision 2030-01-01; container c { leaf gone { type string; } }"),
+        module("b", "import m { prefix m; revision-date 2029-01-01; } augment /m:c { leaf added { type string; } }"),
+        module("a", "include s { revision-date 2029-01-01; }"),
+        part("2029-01-01", "deviation /m:c/m:gone { deviate not-supported; }"),
+        part("2030-01-01", ""),
+    ]);
+    assert_eq!(paths(&schema), ["/m:c", "/m:c/b:added"], "{:?}", schema.skipped());
 }
 
 #[test]

@@ -109,3 +109,19 @@ fn the_listed_revision_chooses_a_copy_and_with_it_the_platforms_folder() {
     let unknown = narrowed(&modules, with("2031-01-01"));
     assert_eq!(unknown.warnings(), ["1 module that the device has in another revision: a"]);
 }
+
+#[test]
+fn a_platforms_folder_is_found_where_there_is_no_common_copy() {
+    let copy = |name, date, leaf| module(name, &format!("revision {date}; leaf {leaf} {{ type string; }}"));
+    let modules = tree(&[
+        ("edge/yang/a.yang", copy("a", "2029-01-01", "edge")),
+        ("edge/yang/b.yang", copy("b", "2029-01-01", "edge")),
+        ("spine/yang/a.yang", copy("a", "2030-01-01", "spine")),
+        ("spine/yang/b.yang", copy("b", "2030-01-01", "spine")),
+    ]);
+    let mut named = list(&hello(&["a", "b"]));
+    named.label = "hello-edge".into();
+    for list in [named, list(&hello(&["a&revision=2029-01-01", "b"]))] {
+        assert_eq!(paths(&narrowed(&modules, list)), ["/a:edge", "/b:edge"]);
+    }
+}
