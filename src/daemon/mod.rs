@@ -32,6 +32,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(10);
 const JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a reload for new modules waits, so that devices which give theirs at about the same time share it.
 const GATHERING: Duration = Duration::from_millis(100);
+/// The pause before such a reload is tried again. It doubles up to [`LONGEST_RETRY`].
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_mins(5);
 /// How long receivers get to take their last notifications.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -155,6 +158,8 @@ impl Daemon {
             match std::future::pending::<std::convert::Infallible>().await {}
         };
         let limits = self.broker.limits.clone();
+        // The pause before new modules are tried again, if their reload has failed.
+        let mut retry = None::<Duration>;
         loop {
             let (settings, strictness) = tokio::select! {
                 _ = hangups.recv() => {
@@ -167,11 +172,14 @@ impl Daemon {
                     tokio::time::sleep(GATHERING).await;
                     (Ok(in_force.clone()), Strictness::Tolerate)
                 }
+                () = tokio::time::sleep(retry.unwrap_or_default()), if retry.is_some() => {
+                    (Ok(in_force.clone()), Strictness::Tolerate)
+                }
             };
             let (restore_limits, changes) = (limits.checkpoint(), new_modules.count());
             match async { self.reload(settings?, strictness).await }.await {
                 Ok(settings) => {
-                    in_force = settings;
+                    (in_force, retry) = (settings, None);
                     info!("reloaded");
                     new_modules.mark_handled(changes, self.models.compiling().clone());
                 }
@@ -180,6 +188,7 @@ impl Daemon {
                     error!("{}; the settings in force are kept", printable(&reason.to_string()));
                     if strictness == Strictness::Tolerate {
                         new_modules.mark_handled(changes, Default::default());
+                        retry = Some(retry.map_or(FIRST_RETRY, |pause| LONGEST_RETRY.min(pause * 2)));
                     }
                 }
             }

@@ -73,12 +73,13 @@ pub(crate) fn required_label_leaves(schema: &Schema, selected: &NodeSet, wanted:
     if wanted.is_empty() {
         return NodeSet::Nothing;
     }
-    let selected = Selection::new(selected.clone()).nodes(schema);
-    Sets::new(schema, 0).of_nodes(&|id| match schema.node(id).kind {
-        Kind::List { .. } if !selected.contains(id.index()) => Some(false),
+    let (nodes, sets) = (Selection::new(selected.clone()).nodes(schema), Sets::new(schema, 0));
+    let of_all_entries = sets.of_nodes(&|id| match schema.node(id).kind {
+        Kind::List { .. } if !nodes.contains(id.index()) => Some(false),
         Kind::Leaf => Some(is_named_by_any(schema, id, wanted)),
         _ => None,
-    })
+    });
+    sets.in_entries_of(&of_all_entries, selected)
 }
 
 /// Returns the key values of `entry` in the order of [`super::key_names`]. A keyless entry has its position.

@@ -1,9 +1,13 @@
 //! The lists that grow with a network or its traffic, which a tag query asks no router for unless it says so.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use fixedbitset::FixedBitSet;
 
 use super::node_set::{Algebra, NodeSet};
-use super::{Filter, FilterError, Selection, Sets, xpath};
+use super::xpath::{self, Compiled};
+use super::{Filter, FilterError, Selection, Sets};
+use crate::document::Prefixes;
 use crate::schema::{Kind, NodeId, Schema};
 use crate::tags::TagIndex;
 use crate::tags::registry::BULK;
@@ -16,6 +20,7 @@ pub(crate) struct Bulk {
     nodes: FixedBitSet,
     /// The lists among those, and any other whose parent is not among them.
     lists: FixedBitSet,
+    above_namesakes: BTreeSet<NodeId>,
 }
 
 impl Bulk {
@@ -46,7 +51,7 @@ impl Bulk {
         };
         let mut lists = FixedBitSet::with_capacity(schema.len());
         lists.extend(schema.node_ids().filter(starts).map(NodeId::index));
-        Self { instances: Some(instances), nodes, lists }
+        Self { instances: Some(instances), above_namesakes: above_namesakes(schema, &lists), nodes, lists }
     }
 
     /// Returns whether `node` is a bulk list.
@@ -57,6 +62,28 @@ impl Bulk {
     /// Returns whether `node` is a bulk list or lies above one.
     pub(super) fn is_at_or_below(&self, schema: &Schema, node: NodeId) -> bool {
         !self.lists.is_empty() && self.lists.contains_any_in_range(schema.subtree(node))
+    }
+
+    /// Returns whether the path of `node`, written without modules, also leads to a bulk list of another module.
+    pub(super) fn is_above_namesake(&self, node: NodeId) -> bool {
+        self.above_namesakes.contains(&node)
+    }
+
+    /// Returns what an XPath selects or tests in the bulk lists that it names. A wildcard names none.
+    fn reached_by(&self, schema: &Schema, text: &str) -> NodeSet {
+        let (names, sets) = (xpath::names(text), Sets::new(schema, 0));
+        let is_named = |node: &NodeId| self.is_list(*node) && names.contains(&*schema.node(*node).name);
+        let mut ends = xpath::ends(schema, text);
+        ends.retain(|&end| self.nodes.contains(end.index()) && schema.lineage(end).iter().any(is_named));
+        if ends.is_empty() {
+            return NodeSet::Nothing;
+        }
+        let entries = match xpath::compile(&Algebra::new(schema), text, &Prefixes::default(), &mut Default::default()) {
+            Ok(Compiled::Native(node_set)) => node_set,
+            Ok(Compiled::Deferred(path)) => sets.union(&[path.selected, path.read]),
+            Err(_) => NodeSet::Nothing,
+        };
+        sets.intersection(&sets.of_subtrees(&ends), &entries)
     }
 
     /// Returns the outermost bulk lists of which `node_set` has anything, in schema order.
@@ -70,6 +97,21 @@ impl Bulk {
     }
 }
 
+/// Returns the nodes that have the bare path of a node above one of `lists`, but lie under another top-level node.
+fn above_namesakes(schema: &Schema, lists: &FixedBitSet) -> BTreeSet<NodeId> {
+    let mut found = BTreeSet::new();
+    for list in schema.node_ids().filter(|&node| lists.contains(node.index()) && schema.may_have_namesakes(node)) {
+        let (lineage, mut alike) = (schema.lineage(list), vec![NodeId::ROOT]);
+        for &above in &lineage[..lineage.len() - 1] {
+            let children = alike.iter().flat_map(|&parent| schema.children(parent));
+            alike =
+                children.filter(|&node| node != above && schema.node(node).name == schema.node(above).name).collect();
+            found.extend(alike.iter().filter(|&&node| schema.children(node).next().is_some()));
+        }
+    }
+    found
+}
+
 /// Gives the entries that no case names all that any case has. A request cannot ask for all entries but one, so a tag on
 /// one entry must hold for the others too.
 fn for_all_entries(algebra: &Algebra<'_>, node: NodeId, node_set: &NodeSet) -> NodeSet {
@@ -79,7 +121,7 @@ fn for_all_entries(algebra: &Algebra<'_>, node: NodeId, node_set: &NodeSet) -> N
             children.iter().map(|(child, own)| (*child, for_all_entries(algebra, *child, own))).collect(),
         ),
         NodeSet::ByKey(cases) => {
-            let by_value: std::collections::BTreeMap<_, _> = cases
+            let by_value: BTreeMap<_, _> = cases
                 .by_value
                 .iter()
                 .map(|(value, own)| (value.clone(), for_all_entries(algebra, node, own)))
@@ -93,7 +135,7 @@ fn for_all_entries(algebra: &Algebra<'_>, node: NodeId, node_set: &NodeSet) -> N
 
 impl Selection {
     /// Returns this selection of `filter` as it is for a router. What it selects stays the same, but a tag query needs
-    /// nothing in a bulk list, unless it names the tag or has a `path()` that goes down to that list.
+    /// nothing in a bulk list, unless it names the tag or has a `path()` that goes down to that list by its name.
     pub fn sparing_bulk(
         &self,
         schema: &Schema,
@@ -106,14 +148,14 @@ impl Selection {
             return Ok(self.clone());
         }
         let sets = Sets::new(schema, self.instance_entries);
-        let mut reached: Vec<_> = query.wanted_paths().flat_map(|term| xpath::ends(schema, &term.xpath)).collect();
-        reached.retain(|node| bulk.nodes.contains(node.index()));
-        reached.sort();
-        let withheld = sets.difference(&sets.intersection(&self.bound(schema), instances), &sets.of_subtrees(&reached));
+        let reached: Vec<_> = query.wanted_paths().map(|term| bulk.reached_by(schema, &term.xpath)).collect();
+        let tested = self.deferred.iter().map(|path| path.read.clone());
+        let touched = sets.union(&Vec::from_iter(tested.chain([self.bound(schema)])));
+        let withheld = sets.difference(&sets.intersection(&touched, instances), &sets.union(&reached));
         sets.checked(Self { withheld, ..self.clone() })
     }
 
-    /// Returns what is selected in bulk lists, and is not asked of a router.
+    /// Returns what is selected or tested in bulk lists, and is not asked of a router.
     pub fn withheld(&self) -> &NodeSet {
         &self.withheld
     }

@@ -164,10 +164,13 @@ impl BranchBuilder<'_> {
         let own = self.sizes[node.index() - self.top.index()];
         let size = Size { values: own.values * weight, ..own };
         let is_keyless = matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
-        let mut branch = Branch { path, size, wanted: size, brings_bulk: false, below: Vec::new() };
+        // A router may take no notice of the module in a path.
+        let brings_bulk = !is_keyless && self.folding.bulk.is_above_namesake(node);
+        let mut branch = Branch { path, size, wanted: size, brings_bulk, below: Vec::new() };
         match node_set {
             NodeSet::Nothing => return None,
             NodeSet::ByKey(cases) if schema.keys(node).len() > 0 => return self.by_key(branch, cases, weight),
+            NodeSet::Everything if brings_bulk => {}
             NodeSet::Everything | NodeSet::ByKey(_) => return Some(branch),
             NodeSet::Children(_) => {}
         }
@@ -224,7 +227,7 @@ impl BranchBuilder<'_> {
             let own = self.algebra.difference(node, own, &cases.otherwise);
             branch.below.extend(self.branch(InstancePath { node, keys }, &own, weight));
         }
-        branch.brings_bulk = self.folding.bulk.is_at_or_below(schema, node);
+        branch.brings_bulk |= self.folding.bulk.is_at_or_below(schema, node);
         branch.wanted = Size {
             values: branch.below.iter().map(|below| below.wanted.values).sum(),
             leaves: branch.below.iter().map(|below| below.wanted.leaves).max()?,

@@ -60,6 +60,28 @@ impl<'a> Sets<'a> {
         self.0.intersection(NodeId::ROOT, a, b)
     }
 
+    /// Returns the part of `node_set` that lies in no list entry, or in one of which `other` has anything.
+    pub fn in_entries_of(&self, node_set: &NodeSet, other: &NodeSet) -> NodeSet {
+        self.intersection(node_set, &self.whole_entries(NodeId::ROOT, other))
+    }
+
+    fn whole_entries(&self, node: NodeId, node_set: &NodeSet) -> NodeSet {
+        let schema = self.0.schema;
+        match node_set {
+            NodeSet::Nothing if matches!(schema.node(node).kind, Kind::List { .. }) => NodeSet::Nothing,
+            NodeSet::Nothing | NodeSet::Everything => NodeSet::Everything,
+            NodeSet::Children(_) => {
+                let all =
+                    schema.children(node).map(|child| (child, self.whole_entries(child, node_set.of_child(child))));
+                NodeSet::Children(all.filter(|(_, own)| !own.is_nothing()).collect())
+            }
+            NodeSet::ByKey(cases) => {
+                let by_value = cases.by_value.iter().map(|(value, own)| (value.clone(), self.whole_entries(node, own)));
+                NodeSet::by_key(cases.key, by_value.collect(), self.whole_entries(node, &cases.otherwise))
+            }
+        }
+    }
+
     pub fn difference(&self, a: &NodeSet, b: &NodeSet) -> NodeSet {
         self.0.difference(NodeId::ROOT, a, b)
     }
@@ -131,11 +153,11 @@ impl Selection {
         sets.union(&Vec::from_iter(self.node_sets.iter().enumerate().map(within_its_paths)))
     }
 
-    /// Returns the data that a router is asked for: what may be selected and is not withheld, and what predicates test.
+    /// Returns the data that a router is asked for: what may be selected or tested, and is not withheld.
     pub fn needs(&self, schema: &Schema) -> NodeSet {
         let sets = Sets::new(schema, self.instance_entries);
         let tested = self.deferred.iter().map(|path| sets.intersection(&path.read, &self.visible));
-        sets.union(&Vec::from_iter(tested.chain([sets.difference(&self.bound(schema), &self.withheld)])))
+        sets.difference(&sets.union(&Vec::from_iter(tested.chain([self.bound(schema)]))), &self.withheld)
     }
 
     /// Returns this selection less `unwanted`.

@@ -364,6 +364,14 @@ impl Session {
             _ => SourceError::Refused(reason),
         }
     }
+
+    /// Makes `request`, and ends it after its first sample.
+    async fn read(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        let outcome = self.subscribe(request, writer, true).await;
+        outcome.map_err(|failure| self.source_error(&writer.router().device, failure))?;
+        writer.sync();
+        Ok(())
+    }
 }
 
 impl Connection for Session {
@@ -376,20 +384,22 @@ impl Connection for Session {
     }
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let is_once = matches!(request.mode, Mode::Once(_));
-        let mut outcome = self.subscribe(request, writer, is_once).await;
-        // Some routers lack the mode ONCE, so the first sample of a stream stands in for the read.
-        if is_once && matches!(&outcome, Err(Failure::Status(status)) if status.code() == Code::Unimplemented) {
-            outcome = self
-                .subscribe(&Request { mode: Mode::Every(Duration::from_secs(60)), ..request.clone() }, writer, true)
-                .await;
+        if request.mode.is_read() {
+            return self.read(request, writer).await;
         }
+        let outcome = self.subscribe(request, writer, false).await;
         outcome.map_err(|failure| self.source_error(&writer.router().device, failure))?;
-        if !is_once {
-            return Err(SourceError::Ended("the device has ended the stream".into()));
-        }
-        writer.sync();
-        Ok(())
+        Err(SourceError::Ended("the device has ended the stream".into()))
+    }
+
+    /// Some routers lack the mode ONCE.
+    async fn read_by_stream(
+        &self,
+        request: &Request,
+        writer: &Arc<StreamWriter>,
+        _: SourceError,
+    ) -> Result<(), SourceError> {
+        self.read(&Request { mode: Mode::Every(Duration::from_secs(60)), ..request.clone() }, writer).await
     }
 
     async fn lost(&self) -> String {

@@ -94,6 +94,21 @@ pub(crate) trait Connection: Send + Sync {
         Arc::new(PlainPaths)
     }
 
+    /// Returns whether a further stream would start without waiting for another to end.
+    fn has_room_for_stream(&self) -> bool {
+        true
+    }
+
+    /// Serves a read by the first sample of a stream, since the router has met the read itself with `refusal`.
+    fn read_by_stream(
+        &self,
+        _request: &Request,
+        _writer: &Arc<StreamWriter>,
+        refusal: SourceError,
+    ) -> impl Future<Output = Result<(), SourceError>> + Send {
+        std::future::ready(Err(refusal))
+    }
+
     /// Makes `request`, and writes its data to `writer`. Only a read ends without an error. Dropping the future ends the
     /// request.
     fn follow(

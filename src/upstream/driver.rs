@@ -68,8 +68,10 @@ enum Outcome {
     Failed(SourceError),
     /// The router refuses the request. These are the paths that it also refuses alone.
     Refused(Vec<(Path, SourceError)>),
-    /// The router now accepts the paths that it had refused.
-    Accepted,
+    /// The router now accepts the paths that it had refused, at least in a read.
+    Accepted {
+        by_read: bool,
+    },
     /// The pause after a failure is over.
     RetryDue,
 }
@@ -101,6 +103,9 @@ pub(super) struct Driver<'a, C> {
     has_accepted: PerRequestKind<bool>,
     /// When the paths that were refused for reads may be tried again.
     reads_recheck: Instant,
+    /// The refused paths that were asked for again because a read of them worked. If one is refused again, reads say
+    /// nothing about it, and trusting them would restart its stream for ever.
+    accepted_by_read: HashSet<Path>,
 }
 
 impl<'a, C: Connection> Driver<'a, C> {
@@ -136,6 +141,7 @@ impl<'a, C: Connection> Driver<'a, C> {
             leniency: 1,
             has_accepted: PerRequestKind::default(),
             reads_recheck: now,
+            accepted_by_read: HashSet::default(),
         }
     }
 
@@ -267,7 +273,10 @@ impl<'a, C: Connection> Driver<'a, C> {
             && request.paths.iter().all(|path| self.planner.obstacles.streams.contains_key(path));
         let work = match planned.obstacle {
             None => follow(connection, request, writer.clone()).boxed(),
-            Some(_) if was_refused => recheck(router, connection, request).boxed(),
+            Some(_) if was_refused => {
+                let may_read = !request.paths.iter().any(|path| self.accepted_by_read.contains(path));
+                recheck(router, connection, request, may_read).boxed()
+            }
             Some(_) => std::future::ready(Outcome::Done).boxed(),
         };
         let task = self.spawn(&writer, work);
@@ -288,7 +297,10 @@ impl<'a, C: Connection> Driver<'a, C> {
             Outcome::Done => return Ok(false),
             // The failed stream stays in the status until the next attempt has its outcome.
             Outcome::RetryDue => self.runs[position].task.abort(),
-            Outcome::Accepted => self.planner.obstacles.streams.retain(|path, _| !paths.contains(path)),
+            Outcome::Accepted { by_read } => {
+                self.planner.obstacles.streams.retain(|path, _| !paths.contains(path));
+                self.accepted_by_read.extend(paths.into_iter().filter(|_| by_read));
+            }
             Outcome::Failed(error @ (SourceError::Lost(_) | SourceError::Denied(_))) => return Err(error),
             Outcome::Failed(SourceError::TooFast(least)) if matches!(mode, Mode::Every(period) if period < least) => {
                 self.report_error(&format!("it refuses to send {mode}, and is asked {}", Mode::Every(least)));
@@ -396,14 +408,20 @@ async fn follow(connection: &impl Connection, request: Request, writer: Arc<Stre
     }
 }
 
-/// Tries a refused request at growing intervals, until the router accepts it.
-async fn recheck(router: &Router, connection: &impl Connection, request: Request) -> Outcome {
+/// Tries a refused request at growing intervals, until the router accepts it. While the router has no room for a further
+/// stream, a read stands in for the request if it `may_read`.
+async fn recheck(router: &Router, connection: &impl Connection, request: Request, may_read: bool) -> Outcome {
     let mut pause = FIRST_RECHECK;
     loop {
         sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
         pause = LONGEST_RECHECK.min(pause * 2);
-        if probe::attempt(router, connection, &request).await.is_ok() {
-            return Outcome::Accepted;
+        let by_read = !connection.has_room_for_stream();
+        if by_read && !may_read {
+            continue;
+        }
+        let mode = if by_read { Mode::Once(0) } else { request.mode };
+        if probe::attempt(router, connection, &Request { mode, ..request.clone() }).await.is_ok() {
+            return Outcome::Accepted { by_read };
         }
     }
 }

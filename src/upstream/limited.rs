@@ -34,6 +34,16 @@ impl<C> Limited<C> {
         Self { inner, max_streams, streams, reads, closing: Mutex::default() }
     }
 
+    /// Runs `stream` once the router has room for it.
+    async fn as_stream<T>(&self, stream: impl Future<Output = T>) -> T {
+        let _turn = self.streams.acquire().await;
+        let _open = Open(&self.closing);
+        if let Some(moment) = self.room_at() {
+            sleep_until(moment).await;
+        }
+        stream.await
+    }
+
     /// Returns until when a stream that has its permit must wait for an ended one to stop counting, if at all.
     fn room_at(&self) -> Option<Instant> {
         let (mut closing, now) = (self.closing.lock(), Instant::now());
@@ -61,17 +71,21 @@ impl<C: Connection> Connection for Limited<C> {
         self.inner.dialect()
     }
 
+    fn has_room_for_stream(&self) -> bool {
+        self.streams.available_permits() > 0
+    }
+
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        if request.mode.is_read() {
-            let _turn = self.reads.acquire().await;
-            return self.inner.follow(request, writer).await;
+        if !request.mode.is_read() {
+            return self.as_stream(self.inner.follow(request, writer)).await;
         }
-        let _turn = self.streams.acquire().await;
-        let _open = Open(&self.closing);
-        if let Some(moment) = self.room_at() {
-            sleep_until(moment).await;
+        let _turn = self.reads.acquire().await;
+        match self.inner.follow(request, writer).await {
+            Err(refusal @ SourceError::Unimplemented(_)) if self.has_room_for_stream() => {
+                self.as_stream(self.inner.read_by_stream(request, writer, refusal)).await
+            }
+            outcome => outcome,
         }
-        self.inner.follow(request, writer).await
     }
 
     async fn lost(&self) -> String {

@@ -11,7 +11,9 @@ use crate::device::{Device, Preview};
 use crate::document::Prefixes;
 use crate::encode::Encoding;
 use crate::fleet::{Fleet, previews};
+use crate::metric::required_label_leaves;
 use crate::model::Model;
+use crate::schema::InstancePath;
 use crate::selection::{Filter, Sets};
 use crate::store::{Demand, Mode};
 use crate::subscription::Target;
@@ -55,7 +57,7 @@ fn leaves(prefix: &str, count: usize, body: &str) -> String {
 fn with_routes() -> Arc<Model> {
     let body = format!(
         "container bgp {{ {DROPS} list peer {{ key name; leaf name {{ type string; }} {DROPS}
-           list route {{ key prefix; leaf prefix {{ type string; }} {DROPS} }} }} }}"
+           list route {{ key prefix; leaf prefix {{ type string; }} leaf origin {{ type string; }} {DROPS} }} }} }}"
     );
     tagged_model(
         &[module("m", &body)],
@@ -135,4 +137,41 @@ fn no_mix_of_demands_passes_the_limits_and_all_that_is_not_asked_for_is_named() 
         cut += usize::from(!plan.left_out.is_empty());
     }
     assert!((50..290).contains(&cut), "{cut}");
+}
+
+#[test]
+fn a_predicate_or_a_wildcard_reaches_no_bulk_list_that_it_does_not_name() {
+    for query in [
+        r#"loss and path("/m:bgp/peer[contains(., 'x')]")"#,
+        r#"loss and not path("/m:bgp/peer/route[starts-with(prefix, '10.')]")"#,
+        r#"loss and path("//*[name='a']")"#,
+        r#"loss and path("/m:bgp//*")"#,
+    ] {
+        let plan = preview(&with_routes(), query, &limits(64, 4));
+        assert!(plan.bulk_lists.is_empty() && !plan.requests.is_empty(), "{query}: {plan:?}");
+    }
+    let counting = preview(&with_routes(), r#"loss and path("/m:bgp/peer[count(route) > 5]")"#, &limits(64, 4));
+    assert!(asked(&counting).contains(&"/m:bgp/peer/route/prefix"), "{counting:?}");
+}
+
+#[test]
+fn a_path_to_one_entry_of_a_bulk_list_and_its_labels_bring_no_other() {
+    let (model, entry) = (with_routes(), "/m:bgp/peer[name='a']/route[prefix='p']");
+    let plan = preview(&model, &format!("loss or path(\"{entry}\")"), &limits(64, 4));
+    let in_routes: Vec<_> = asked(&plan).into_iter().filter(|path| path.contains("route")).collect();
+    assert_eq!(in_routes, [entry]);
+    let schema = &model.schema;
+    let of = |leaf| {
+        let path = InstancePath::resolve(schema, &format!("{entry}/{leaf}"), &Prefixes::default()).unwrap();
+        Sets::new(schema, 0).of_path(&path)
+    };
+    assert_eq!(required_label_leaves(schema, &of("drops"), &["origin".into()]), of("origin"));
+}
+
+#[test]
+fn no_path_is_asked_whose_bare_form_lies_above_a_bulk_list_of_another_module() {
+    let top = |inner: &str| format!("container junos {{ container bgp {{ {inner} }} }}");
+    let modules = [module("a", &top(DROPS)), module("m", &top("list route { key k; leaf k { type string; } }"))];
+    let tags = tag_file(json!([{"ni-id": "/m:junos/bgp/route", "tag": ["vendor:tagpush:bulk"]}]));
+    assert_eq!(asked(&preview(&tagged_model(&modules, &[tags]), "loss", &limits(1, 1))), ["/a:junos/bgp/drops"]);
 }

@@ -5,7 +5,8 @@ import subprocess
 from contextlib import closing
 
 import pytest
-from gnmi_device import DATA, YANG, RouterLab, only, router
+from gnmi_device import DATA, KEPT, YANG, RouterLab, only, router
+from grpc import StatusCode
 from lab import TAGPUSH, eventually, free_address, table
 
 DROPS = "leaf drops { type yang:counter64; units packets; }"
@@ -136,3 +137,35 @@ def test_a_large_folder_is_compiled_beside_the_other_devices_and_then_comes_from
     for entry in lab.folder.glob("**/schemas/*.bin"):
         entry.write_bytes(entry.read_bytes()[:-1])
     assert "compiling" in serve()
+
+
+def test_a_refused_path_is_tried_again_without_disturbing_the_only_stream(lab):
+    def refuse(request):
+        return (StatusCode.NOT_FOUND, "no such path") if "/b:b" in request.paths else None
+
+    yang = modules(lab, **{name: f"container {name} {{ config false; {DROPS} }}" for name in "ab"})
+    device = lab.device({"/a/drops": "1", "/b/drops": "2"}, refuse=refuse)
+    lab.serve(router("r1", device, yang=yang, max_streams=1))
+    watch = lab.watch("loss")
+    eventually(watch.leaves, {"/a/drops": "1"})
+    streams = device.streams()
+    eventually(lambda: len(device.fetches()) > 0)
+    assert device.streams() == streams
+    device.refuse = lambda request: None
+    eventually(watch.leaves, {"/a/drops": "1", "/b/drops": "2"})
+
+
+def test_new_modules_whose_reload_has_failed_are_tried_again(lab):
+    tags = lab.write("tags.json", {"ietf-module-tags:module-tags": {}})
+    device = lab.device(models=["openconfig-lab"])
+    lab.serve(f'tag-files = ["{tags}"]\n', router("r1", device))
+    watch = lab.watch()
+    eventually(lambda: "/system/boots" in (watch.leaves() or {}))
+    whole = tags.read_text()
+    lab.write("tags.json", "{")
+    device.stop()
+    device.models.append("vendor-chassis")
+    device.start()
+    eventually(lambda: KEPT in lab.log())
+    lab.write("tags.json", whole)
+    eventually(watch.leaves, DATA)

@@ -115,13 +115,21 @@ fn chosen_by_keys(compiler: &mut PathCompiler<'_>, tokens: &[Token<'_>]) -> Opti
     ends.map_while(|(end, _)| compiler.compile(&parser::parse(&tokens[..=end])?)).last()
 }
 
-/// Returns the nodes at which an XPath may end.
+/// Returns the names in an XPath, without their prefixes.
+pub(super) fn names(text: &str) -> BTreeSet<&str> {
+    let tokens = tokenize(text).unwrap_or_default().into_iter();
+    tokens.filter_map(|(token, _)| if let Token::Name(name) = token { Some(name.local) } else { None }).collect()
+}
+
+/// Returns the nodes at which an XPath, or a path in one of its predicates, may end. They are sorted.
 pub(super) fn ends(schema: &Schema, text: &str) -> Vec<NodeId> {
     let tokens: Vec<_> = tokenize(text).unwrap_or_default().into_iter().map(|(token, _)| token).collect();
     let prefixes = tokens.iter().filter_map(|token| if let Token::Name(name) = token { name.prefix } else { None });
     let module = |prefix| Some((prefix, schema.resolve_prefix(prefix, &Prefixes::default()).ok()?));
     let modules = prefixes.collect::<BTreeSet<_>>().into_iter().filter_map(module).collect();
-    reach::analyse(&Algebra::new(schema), &tokens, Some(&modules)).map(|reach| reach.selected).unwrap_or_default()
+    let reach = reach::analyse(&Algebra::new(schema), &tokens, Some(&modules));
+    let ends: BTreeSet<_> = reach.into_iter().flat_map(|reach| [reach.selected, reach.read].concat()).collect();
+    ends.into_iter().collect()
 }
 
 /// Replaces each prefix in `text` by the name of its module. A name with an unknown prefix becomes a step that matches

@@ -7,7 +7,7 @@ use quick_xml::escape::escape;
 use crate::base::time::Centiseconds;
 use crate::document::Prefixes;
 use crate::document::xpath::{Token, literal, tokenize};
-use crate::schema::{InstancePath, NodeId, Schema, Value};
+use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 use crate::store::Mode;
 use crate::subscription::TAGPUSH;
 use crate::upstream::{Dialect, Path, Request, SourceError, WrittenRequest};
@@ -225,6 +225,14 @@ impl Subtree {
                     None if !below.0.is_empty() => *out += &format!("<{name}/>"),
                     None => {}
                 }
+            }
+            // An entry with nothing but matches on its keys would come whole (RFC 6241 section 6.2.5).
+            let has_only_keys = !below.0.is_empty() && below.0.iter().all(|(step, _)| schema.node(step.node).is_key);
+            if has_only_keys && keys.len() == schema.keys(*node).len() {
+                let is_plain_leaf =
+                    |&child: &NodeId| schema.node(child).kind == Kind::Leaf && !schema.starts_module(child);
+                let leaf = schema.children(*node).filter(is_plain_leaf).min_by_key(|&leaf| schema.node(leaf).is_key);
+                out.extend(leaf.map(|leaf| format!("<{}/>", schema.node(leaf).name)));
             }
             below.write(schema, out);
             *out += &format!("</{name}>");
