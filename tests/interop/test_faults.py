@@ -257,8 +257,13 @@ def test_no_acknowledged_edit_is_lost_to_a_kill_at_any_point(lab, seed):
     """Kills the broker 50 times for each seed."""
     rng, numbers, acknowledged, unanswered = random.Random(seed), itertools.count(), set(), set()
     lab.serve()
+    # The kills are spread over several edits, however slow the machine is.
+    start = time.monotonic()
+    Restconf(lab).request("PATCH", "data", tag_entry("user:first"))
+    window = min(max(0.1, 3 * (time.monotonic() - start)), 1)
+    acknowledged.add("user:first")
     for _ in range(50):
-        client, killer = Restconf(lab), threading.Timer(rng.random() / 10, lab.broker.stop)
+        client, killer = Restconf(lab), threading.Timer(rng.random() * window, lab.broker.stop)
         killer.start()
         with contextlib.suppress(OSError, http.client.HTTPException):
             while tag := f"user:{next(numbers)}":
@@ -270,4 +275,5 @@ def test_no_acknowledged_edit_is_lost_to_a_kill_at_any_point(lab, seed):
         running = json.loads(Restconf(lab).request("GET", "ds/ietf-datastores:running"))["ietf-restconf:data"]
         stored = running.get("ietf-module-tags:module-tags", {"module": [{"tag": []}]})["module"][0]["tag"]
         assert acknowledged <= set(stored) <= acknowledged | unanswered
-    assert acknowledged and set(os.listdir(lab.folder / "state")) <= {"running.json", "running.json.new", "schemas"}
+    assert len(acknowledged) > 1
+    assert set(os.listdir(lab.folder / "state")) <= {"running.json", "running.json.new", "schemas"}
