@@ -20,6 +20,8 @@ pub struct Tally {
     pub fresh: usize,
     pub series: usize,
     pub latencies: Vec<f64>,
+    /// The number of descriptions and deletes.
+    changes: usize,
     fault: Option<String>,
 }
 
@@ -32,6 +34,7 @@ impl Tally {
             fresh: 0,
             series: 0,
             latencies: Vec::new(),
+            changes: 0,
             fault: None,
         }
     }
@@ -77,6 +80,7 @@ impl Tally {
         let notification = nested_field(response, &[1]);
         let (router, prefix) =
             (nested_field(notification, &[2, 4]), ends(nested_field(notification, &[2]), [&[], &[]]));
+        self.changes += fields(notification).filter(|(number, ..)| *number == 5).count();
         // This holds the previous series, and its path without the counter.
         let mut previous = None;
         for (.., update) in fields(notification).filter(|(number, ..)| *number == 4) {
@@ -88,6 +92,7 @@ impl Tally {
             }
             match ends(path, prefix) {
                 [_, b"description"] => {
+                    self.changes += 1;
                     let sent = str::from_utf8(nested_field(value, &[1])).ok().and_then(|text| text.parse().ok());
                     self.latencies.extend(sent.map(|sent| nanoseconds_now().saturating_sub(sent) as f64 / 1e6));
                 }
@@ -140,6 +145,15 @@ impl Collector {
 
     pub fn fresh(&self) -> Outcome<usize> {
         Ok(self.tally.lock().checked()?.fresh)
+    }
+
+    pub fn changes(&self) -> Outcome<usize> {
+        Ok(self.tally.lock().checked()?.changes)
+    }
+
+    /// Returns the delays of the changes since the last call, in milliseconds.
+    pub fn take_latencies(&self) -> Vec<f64> {
+        std::mem::take(&mut self.tally.lock().latencies)
     }
 
     pub fn has_all(&self, routers: &Routers) -> bool {

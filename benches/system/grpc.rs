@@ -147,7 +147,12 @@ pub fn establish(filter: &str, centiseconds: Option<u64>) -> Vec<u8> {
 /// Encodes a gNMI Subscribe request for `node` of each interface of all targets. Without a period, the subscription is
 /// on change.
 pub fn subscribe(node: &str, period: Option<std::time::Duration>) -> Vec<u8> {
+    subscribe_to("*", node, period)
+}
+
+/// Does what [`subscribe`] does, for the targets that match a glob.
+pub fn subscribe_to(target: &str, node: &str, period: Option<std::time::Duration>) -> Vec<u8> {
     let mode = period.map_or(number(2, 1), |period| [number(2, 2), number(3, period.as_nanos() as u64)].concat());
     let subscription = nested(2, &[&nested(1, &[&elements(&format!("interfaces/interface/{node}"), "*")]), &mode]);
-    nested(1, &[&nested(1, &[&text(4, "*")]), &subscription, &number(8, 2)])
+    nested(1, &[&nested(1, &[&text(4, target)]), &subscription, &number(8, 2)])
 }

@@ -8,19 +8,21 @@ mod bare;
 mod collector;
 mod fan_out;
 mod grpc;
+mod lists;
 mod load;
 mod netconf;
 mod process;
 mod relay;
 mod routers;
 mod scale;
+mod tables;
 
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
-const PARTS: [&str; 12] = [
+const PARTS: [&str; 15] = [
     "netconf",
     "fan-out",
     "huge-push",
@@ -31,6 +33,9 @@ const PARTS: [&str; 12] = [
     "fleet",
     "subscriptions",
     "growth",
+    "changes",
+    "syncs",
+    "isolation",
     "idle",
     "load",
 ];
@@ -61,6 +66,9 @@ async fn run(part: &str) -> Outcome {
         "fleet" => scale::fleet().await,
         "subscriptions" => scale::subscriptions().await,
         "growth" => scale::growth().await,
+        "changes" => lists::changes().await,
+        "syncs" => lists::syncs().await,
+        "isolation" => lists::isolation().await,
         "idle" => scale::idle().await,
         "load" => load::run().await,
         _ => Err(format!("the parts are {}", PARTS.join(", ")).into()),
@@ -75,6 +83,10 @@ async fn main() -> Outcome<ExitCode> {
     match arguments[..] {
         [part @ ("--routers" | "--routers-without-sync"), count, interfaces] => {
             routers::serve(count.parse()?, interfaces.parse()?, part == "--routers").await?
+        }
+        ["--tables", ref tables @ ..] => {
+            let tables = tables.iter().map(|table| table.parse::<tables::Table>());
+            routers::serve_scripts(tables.collect::<Result<Vec<_>, _>>()?).await?
         }
         ["--compile", folder] => load::time_one_compile(folder)?,
         ["--stores"] => scale::hold_stores()?,

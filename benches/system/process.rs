@@ -129,9 +129,13 @@ impl Broker {
         Ok(Self { process: serve(&settings, data).await?, grpc, netconf, http })
     }
 
+    pub async fn get(&self, path: &str) -> Outcome<String> {
+        get(&self.http, path).await
+    }
+
     /// Returns the sum of all series whose name and labels begin with `name`.
     pub async fn metric(&self, name: &str) -> Outcome<f64> {
-        let page = get_metrics(&self.http).await?;
+        let page = self.get("/metrics").await?;
         let lines =
             page.lines().filter(|line| line.strip_prefix("tagpush_").is_some_and(|line| line.starts_with(name)));
         Ok(lines.flat_map(|line| line.rsplit(' ').next().unwrap_or_default().parse::<f64>()).sum())
@@ -143,10 +147,10 @@ pub fn free_address() -> Outcome<String> {
     Ok(std::net::TcpListener::bind((ip, 0))?.local_addr()?.to_string())
 }
 
-/// Fetches `/metrics` without compression, and returns the response with its headers.
-pub async fn get_metrics(address: &str) -> Outcome<String> {
+/// Fetches a page without compression, and returns the response with its headers.
+pub async fn get(address: &str, path: &str) -> Outcome<String> {
     let (mut stream, mut page) = (TcpStream::connect(address).await?, String::new());
-    stream.write_all(b"GET /metrics HTTP/1.0\r\nHost: bench\r\n\r\n").await?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: bench\r\n\r\n").as_bytes()).await?;
     stream.read_to_string(&mut page).await?;
     Ok(page)
 }

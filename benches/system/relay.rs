@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use crate::collector::{Collector, Tally, quantile};
 use crate::grpc::subscribe;
-use crate::process::{Broker, Process, drop_from_page_cache, free_address, get_metrics, pause, serve, wait_until};
+use crate::process::{Broker, Process, drop_from_page_cache, free_address, get, pause, serve, wait_until};
 use crate::routers::{Routers, nanoseconds_now};
 use crate::{Outcome, ensure, report};
 
@@ -132,7 +132,7 @@ pub async fn to_prometheus() -> Outcome {
     let measure = async |process: &Process, address: &str| {
         let mut tally = Tally::new(&routers);
         let scrape = async |tally: &mut Tally| {
-            for line in get_metrics(address).await?.lines().filter(|line| line.starts_with("interfaces_")) {
+            for line in get(address, "/metrics").await?.lines().filter(|line| line.starts_with("interfaces_")) {
                 let label = |name: &str| Some(line.split_once(&format!("{name}=\""))?.1.split('"').next()?.as_bytes());
                 let name =
                     line.split('{').next().unwrap_or_default().trim_start_matches("interfaces_interface_statistics_");

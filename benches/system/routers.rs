@@ -84,7 +84,11 @@ impl Routers {
     }
 
     fn start_as(part: &str, count: usize, interfaces: usize) -> Outcome<Self> {
-        let mut process = Process::start_self(&[part, &count.to_string(), &interfaces.to_string()])?;
+        Self::of(Process::start_self(&[part, &count.to_string(), &interfaces.to_string()])?, interfaces)
+    }
+
+    /// Waits until `process` has printed the addresses of its routers.
+    pub fn of(mut process: Process, interfaces: usize) -> Outcome<Self> {
         Ok(Self { addresses: process.first_line()?.split_whitespace().map(Into::into).collect(), process, interfaces })
     }
 
@@ -110,13 +114,24 @@ struct Router {
 
 /// Serves `count` routers for ever, after printing their addresses.
 pub async fn serve(count: usize, interfaces: usize, syncs: bool) -> Outcome {
+    serve_scripts((0..count).map(|index| Router { index, count, interfaces, syncs })).await
+}
+
+/// What a router sends on a stream.
+pub trait Script: Copy + Send + 'static {
+    /// Sends samples each `interval`, or without one changes.
+    fn stream(self, interval: Option<Duration>, out: SendStream<Bytes>) -> impl Future<Output = Outcome> + Send;
+}
+
+/// Serves a router for each script for ever, after printing their addresses.
+pub async fn serve_scripts(scripts: impl IntoIterator<Item = impl Script>) -> Outcome {
     let mut addresses = Vec::new();
-    for index in 0..count {
-        let (listener, router) = (TcpListener::bind("127.0.0.1:0").await?, Router { index, count, interfaces, syncs });
+    for script in scripts {
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
         addresses.push(listener.local_addr()?.to_string());
         tokio::spawn(async move {
             while let Ok((tcp, _)) = listener.accept().await {
-                tokio::spawn(router.serve_connection(tcp));
+                tokio::spawn(serve_connection(script, tcp));
             }
         });
     }
@@ -124,34 +139,31 @@ pub async fn serve(count: usize, interfaces: usize, syncs: bool) -> Outcome {
     std::future::pending().await
 }
 
-impl Router {
-    async fn serve_connection(self, tcp: TcpStream) -> Outcome {
-        tcp.set_nodelay(true)?;
-        let mut connection = h2::server::handshake(tcp).await?;
-        while let Some((request, response)) = connection.accept().await.transpose()? {
-            tokio::spawn(self.answer(request, response));
-        }
-        Ok(())
+async fn serve_connection(script: impl Script, tcp: TcpStream) -> Outcome {
+    tcp.set_nodelay(true)?;
+    let mut connection = h2::server::handshake(tcp).await?;
+    while let Some((request, response)) = connection.accept().await.transpose()? {
+        tokio::spawn(answer(script, request, response));
     }
+    Ok(())
+}
 
-    async fn answer(self, request: http::Request<RecvStream>, mut response: SendResponse<Bytes>) -> Outcome {
-        let mut out = response
-            .send_response(http::Response::builder().header("content-type", "application/grpc").body(())?, false)?;
-        if request.uri().path().ends_with("Capabilities") {
-            out.send_data(frame(&number(2, 2)), false)?;
-            return Ok(out.send_trailers(
-                [("grpc-status".parse()?, 0.into())].into_iter().collect::<http::HeaderMap<http::HeaderValue>>(),
-            )?);
-        }
-        let mut requests = Messages::new(request.into_body());
-        let request = requests.next().await?;
-        self.stream(
-            Some(varint(nested_field(&request, &[1, 2]), 3)).filter(|&interval| interval > 0).map(Duration::from_nanos),
-            out,
-        )
-        .await
+async fn answer(script: impl Script, request: http::Request<RecvStream>, mut response: SendResponse<Bytes>) -> Outcome {
+    let mut out =
+        response.send_response(http::Response::builder().header("content-type", "application/grpc").body(())?, false)?;
+    if request.uri().path().ends_with("Capabilities") {
+        out.send_data(frame(&number(2, 2)), false)?;
+        return Ok(out.send_trailers(
+            [("grpc-status".parse()?, 0.into())].into_iter().collect::<http::HeaderMap<http::HeaderValue>>(),
+        )?);
     }
+    let mut requests = Messages::new(request.into_body());
+    let request = requests.next().await?;
+    let interval = Some(varint(nested_field(&request, &[1, 2]), 3)).filter(|&interval| interval > 0);
+    script.stream(interval.map(Duration::from_nanos), out).await
+}
 
+impl Script for Router {
     async fn stream(self, interval: Option<Duration>, mut out: SendStream<Bytes>) -> Outcome {
         let prefix = |interface, rest| {
             nested(

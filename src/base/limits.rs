@@ -39,6 +39,7 @@ pub(crate) struct Limits {
     pub tags: Limit,
     pub xpath_time: Limit,
     pub device_values: Limit,
+    pub label_bytes: Limit,
     pub subscriptions: Limit,
     pub subscriptions_per_user: Limit,
     pub events: Limit,
@@ -70,6 +71,7 @@ impl Default for Limits {
             xpath_time: time("xpath-time", 10_000, 600_000),
             device_values: count("device-values", "values", 20_000_000, 100..=1_000_000_000)
                 .within_memory(4 * BYTES_PER_VALUE),
+            label_bytes: Limit::new("label-bytes", Unit::Bytes, KIB, 32..=MIB),
             subscriptions: count("subscriptions", "dynamic subscriptions", 65_536, 1..=10_000_000),
             subscriptions_per_user: count("subscriptions-per-user", "subscriptions", 16_384, 1..=10_000_000),
             events: count("events", "events", 10_000, 100..=1_000_000),
@@ -87,7 +89,7 @@ impl Default for Limits {
 
 impl Limits {
     /// Returns the limits that `[limits]` has a key for, which are all but `memory`.
-    pub fn table(&self) -> [&Limit; 18] {
+    pub fn table(&self) -> [&Limit; 19] {
         [
             &self.message_bytes,
             &self.device_message_bytes,
@@ -99,6 +101,7 @@ impl Limits {
             &self.tags,
             &self.xpath_time,
             &self.device_values,
+            &self.label_bytes,
             &self.subscriptions,
             &self.subscriptions_per_user,
             &self.events,
@@ -253,6 +256,7 @@ mod tests {
         let manual = include_str!("../../docs/limits.md");
         for limit in Limits::default().table() {
             let default = match limit.unit {
+                Unit::Bytes if limit.default < MIB => format!("{} KiB", limit.default / KIB),
                 Unit::Bytes => format!("{} MiB", limit.default / MIB),
                 Unit::Milliseconds => format!("{}s", limit.default / 1000),
                 Unit::Count(_) => limit.default.to_string(),

@@ -49,6 +49,8 @@ pub(crate) struct Metrics {
     pub suspensions: Counter,
     pub skipped_updates: Counter,
     pub unknown_sender_messages: Counter,
+    pub cut_labels: Counter,
+    pub closed_scrapes: Counter,
     pub router_to_collector: Histogram,
     pub encode_time: Histogram,
     pub queue_wait: Histogram,
@@ -81,6 +83,8 @@ impl Metrics {
                 "Periodic updates and events that were due and not made.",
             ),
             unknown_sender_messages: counter("unknown_sender_messages_total", "Messages from no configured device."),
+            cut_labels: counter("cut_labels_total", "Label values that were cut to limits.label-bytes."),
+            closed_scrapes: counter("closed_scrapes_total", "Scrapes that were closed unread, to free their memory."),
             router_to_collector: histogram(
                 "router_to_collector_seconds",
                 "Time from the arrival of a router's data until a message with it is sent to a collector.",

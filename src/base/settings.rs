@@ -14,6 +14,8 @@ use toml::de::{DeTable, DeValue};
 use super::limits::Limits;
 use super::text::{Place, nearest, quoted};
 
+const HOLDS_A_KEY: &str = "this looks like a private key; put it in a file, and give the name of that";
+
 #[derive(Debug)]
 pub(crate) struct Problem {
     pub is_error: bool,
@@ -62,7 +64,8 @@ impl Reader<'_> {
         problems
     }
 
-    /// Replaces each `${NAME}` with that environment variable, and leaves all other text as it is.
+    /// Replaces each `${NAME}` with that environment variable, and leaves all other text as it is. No setting takes a
+    /// private key, and an error about another value might repeat it.
     fn expand(&self, mut text: &str) -> Result<String, String> {
         let mut expanded = String::new();
         while let Some((before, after)) = text.split_once("${") {
@@ -78,7 +81,8 @@ impl Reader<'_> {
                 text = after;
             }
         }
-        Ok(expanded + text)
+        expanded += text;
+        if expanded.contains("PRIVATE KEY-----") { Err(HOLDS_A_KEY.into()) } else { Ok(expanded) }
     }
 }
 
@@ -245,6 +249,26 @@ impl<'a> Table<'a> {
 
     pub fn path(&self, key: &str) -> Option<PathBuf> {
         Some(self.reader.folder.join(self.string(key)?))
+    }
+
+    /// Reads the path of a file of keys or certificates. Errors about a file name its path, so this refuses a text that
+    /// may be the contents of one.
+    pub fn key_path(&self, key: &str) -> Option<PathBuf> {
+        self.check(key, self.key_file(&self.string(key)?))
+    }
+
+    /// Does what [`Self::key_path`] does, for a text that has been read already.
+    pub fn key_file(&self, text: &str) -> Result<PathBuf, &'static str> {
+        const SHORTEST_KEY: usize = 40;
+        let is_encoded = |run: &str| run.len() >= SHORTEST_KEY && run.contains(|next: char| next.is_ascii_digit());
+        let mut runs = text.split(|next: char| !next.is_ascii_alphanumeric() && !"+/=".contains(next));
+        Some(self.beside(text)).filter(|path| path.exists() || !runs.any(is_encoded)).ok_or(HOLDS_A_KEY)
+    }
+
+    /// Reads the path of a file with a password. Any text may be the password itself, so the file must exist.
+    pub fn password_path(&self, key: &str) -> Option<PathBuf> {
+        let path = self.path(key)?;
+        self.check(key, path.metadata().map(|_| path).map_err(|error| format!("cannot read the file: {error}")))
     }
 
     /// Resolves a path relative to the folder of the settings file.

@@ -101,19 +101,8 @@ impl Broker {
         }
         let parameters = Parameters::from_entry(&document::element_of("subscription", entry), &self.limits)?;
         let encoding = parameters.encoding.unwrap_or_default();
-        let has_name = entry["tagpush:name"].is_string();
-        // A collector knows its series by this label.
-        let label =
-            |id: SubscriptionId, entry: &Json| entry["tagpush:name"].as_str().map_or(id.to_string(), Into::into);
-        if parsed
-            .subscriptions
-            .iter()
-            .any(|(&other, its)| other != id && has_name && label(other, its) == label(id, entry))
-        {
-            return Err(RpcError::invalid(format!(
-                "another subscription is already named {}",
-                quoted(&label(id, entry))
-            )));
+        if let Some(name) = entry["tagpush:name"].as_str().filter(|name| parsed.labelled(name).len() > 1) {
+            return Err(RpcError::invalid(format!("another subscription is already named {}", quoted(name))));
         }
         let (target, terms) = parameters.complete()?;
         terms.trigger.check()?;

@@ -214,11 +214,9 @@ impl Broker {
             read.with_defaults.unwrap_or(if is_one_leaf { WithDefaults::ReportAll } else { WithDefaults::Explicit });
         let root = with_defaults(device, &given, mode, read.datastore == Datastore::Operational).pruned(schema, view);
         let node_set_of = |selection: &Selection, root: &Row| {
-            let resolve =
-                || selection.resolve(schema, device.model.encoder.document(root.children()), &root.children());
-            selection.fixed_node_set().cloned().map_or_else(resolve, Ok).map_err(|reason| {
-                RpcError::tagged(ErrorTag::OperationFailed, format!("cannot evaluate the XPath: {reason}"))
-            })
+            selection.resolve(schema, || device.model.encoder.document(root.children()), &root.children()).map_err(
+                |reason| RpcError::tagged(ErrorTag::OperationFailed, format!("cannot evaluate the XPath: {reason}")),
+            )
         };
         let root = match tagged {
             Some(tagged) => root.pruned(schema, &node_set_of(tagged, &root)?),
@@ -226,7 +224,7 @@ impl Broker {
         };
         let node_set = node_set_of(selection, &root)?;
         if device.is_router() {
-            let count = Data::Container(root.children()).count(schema, NodeId::ROOT, &node_set);
+            let count = Data::Container(root.children()).count(schema, &node_set);
             device.count_leaves_out(count);
         }
         let companion = device

@@ -21,7 +21,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::debug_fn;
@@ -128,8 +128,11 @@ pub fn run() -> ExitCode {
 
 fn execute(command: Command) -> Outcome {
     crate::base::heap::limit_heap_count();
+    crate::net::raise_file_limit();
     let runtime = tokio::runtime::Runtime::new().map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(async {
+        // With a handler, a write beyond the limit of a file's size fails like any other, and does not end the process.
+        let _file_size = catch(SignalKind::from_raw(libc::SIGXFSZ))?;
         match command {
             Command::Demo(options) => demo::run(options).await,
             Command::Serve(options) => serve::run(options).await,
@@ -186,9 +189,12 @@ fn warn_of(warnings: impl IntoIterator<Item = impl AsRef<str>>) {
     }
 }
 
+fn catch(kind: SignalKind) -> Outcome<Signal> {
+    signal(kind).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")))
+}
+
 /// Installs handlers for SIGTERM and SIGINT. Returns a future that ends at either signal, or once `limit` has passed.
 fn stop_request(limit: Option<Duration>) -> Outcome<impl Future<Output = ()>> {
-    let catch = |kind| signal(kind).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")));
     let (mut terminate, mut interrupt) = (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
     Ok(async move {
         tokio::select! {

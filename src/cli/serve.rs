@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
-use super::{Failure, Outcome, print, remark, stop_request, warn_of};
+use super::{Failure, Outcome, catch, print, remark, stop_request, warn_of};
 use crate::base::supervise::VitalTasks;
 use crate::base::text::counted;
 use crate::broker::Broker;
@@ -31,8 +31,7 @@ pub(super) struct CheckOptions {
 
 pub(super) async fn run(options: Options) -> Outcome {
     let stop = stop_request(None)?;
-    let hangups =
-        signal(SignalKind::hangup()).map_err(|error| Failure::Runtime(format!("cannot catch signals: {error}")))?;
+    let hangups = catch(SignalKind::hangup())?;
     let settings = SettingsFile::read(options.config)?;
     let new_modules = Arc::<ModuleChanges>::default();
     let models = Models::for_broker(new_modules.clone());

@@ -63,7 +63,7 @@ fn public_keys(entry: &Table<'_>) -> Vec<Vec<u8>> {
         if text.contains(" AAAA") {
             return authorized_keys(text);
         }
-        let path = entry.beside(text);
+        let path = entry.key_file(text)?;
         let keys = text::read(&path, MAX_KEY_FILE_BYTES)
             .map_err(|error| error.to_string())
             .and_then(|file| authorized_keys(&file.text));
@@ -125,7 +125,7 @@ fn ssh_listener(listen: &Table<'_>, has_users: bool, state_folder: &Path) -> Opt
     let (address, host_key) = if listen.is_table(KEY) {
         let entry = listen.table(KEY, &["address", "host-key"])?;
         entry.require(&["address"]);
-        (entry.parsed("address")?, entry.path("host-key"))
+        (entry.parsed("address")?, entry.key_path("host-key"))
     } else {
         (listen.parsed(KEY)?, None)
     };
@@ -166,7 +166,7 @@ fn server_tls(entry: &Table<'_>) -> Option<ServerTls> {
     let tls = entry.table("tls", &["cert", "key", "ca"])?;
     let [cert, key] = ["cert", "key"].map(|name| {
         tls.require(&[name]);
-        tls.path(name)
+        tls.key_path(name)
     });
-    Some(ServerTls { ca: tls.path("ca"), cert: cert?, key: key? })
+    Some(ServerTls { ca: tls.key_path("ca"), cert: cert?, key: key? })
 }

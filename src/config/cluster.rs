@@ -54,7 +54,7 @@ pub(super) fn read(file: &Table<'_>, state_folder: &Path) -> Option<Settings> {
     let tls = entry.table("tls", &["cert", "key", "ca", "server-name"])?;
     let [cert, key, ca] = ["cert", "key", "ca"].map(|name| {
         tls.require(&[name]);
-        tls.path(name)
+        tls.key_path(name)
     });
     let settings = Settings {
         server_name: tls.string("server-name"),

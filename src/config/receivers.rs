@@ -74,7 +74,7 @@ fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> O
         Kind::Text => entry.string(key).map(Into::into),
         Kind::Texts => entry.strings(key).map(Into::into),
         Kind::Flag => entry.boolean(key).map(Into::into),
-        Kind::Path => absolute_path(entry, key).map(Into::into),
+        Kind::PasswordFile => absolute(entry, key, entry.password_path(key)?).map(Into::into),
         Kind::OneOf(words) => {
             entry.choice(key, &words.iter().map(|&word| (word, word)).collect::<Vec<_>>()).map(Into::into)
         }
@@ -115,12 +115,12 @@ fn tls(entry: &Table<'_>) -> Option<Json> {
         return Some(json!({"enabled": entry.boolean("tls")}));
     }
     let tls = entry.table("tls", &["ca", "cert", "key", "server-name", "skip-verify"])?;
-    let [ca, cert, key] = ["ca", "cert", "key"].map(|name| absolute_path(&tls, name));
+    let [ca, cert, key] = ["ca", "cert", "key"].map(|name| absolute(&tls, name, tls.key_path(name)?));
     Some(
         json!({"ca": ca, "cert": cert, "key": key, "server-name": tls.string("server-name"), "skip-verify": tls.boolean("skip-verify")}),
     )
 }
 
-fn absolute_path(table: &Table<'_>, key: &str) -> Option<String> {
-    table.check(key, std::path::absolute(table.path(key)?)).map(|path| path.display().to_string())
+fn absolute(table: &Table<'_>, key: &str, path: std::path::PathBuf) -> Option<String> {
+    table.check(key, std::path::absolute(path)).map(|path| path.display().to_string())
 }

@@ -11,7 +11,7 @@ use tracing::info;
 use crate::base::supervise::VitalTasks;
 use crate::broker::Broker;
 use crate::config::Service;
-use crate::net::Listener;
+use crate::net::{Listener, Priority};
 use crate::server;
 use crate::source::{self, Protocol, Senders, Server};
 
@@ -73,7 +73,12 @@ impl Listeners {
         Ok(opened)
     }
 
-    async fn open_one(&self, service: Service, listener: Listener, has_users: bool) -> Result<Port, String> {
+    async fn open_one(&self, service: Service, mut listener: Listener, has_users: bool) -> Result<Port, String> {
+        listener.priority = match service {
+            Service::Http => Priority::Health,
+            Service::Grpc => Priority::Status,
+            Service::Netconf(_) | Service::Source(_) => Priority::Data,
+        };
         let (broker, stop) = (self.broker.clone(), CancellationToken::new());
         let (guard, announce) =
             (stop.clone().drop_guard(), |address| info!("listening for {} on {address}", name_of(&service)));

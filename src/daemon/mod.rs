@@ -24,6 +24,7 @@ use crate::broker::Broker;
 use crate::cluster::{Member, Pins};
 use crate::config::{Models, Service, Setup};
 use crate::fleet::Strictness;
+use crate::net::{Priority, check_open_files};
 use crate::source::{ModuleChanges, Source};
 
 /// How long subscriptions wait for slow sources at the start. After that their updates are marked as incomplete.
@@ -147,6 +148,10 @@ async fn join(member: &Arc<Member>, broker: &Arc<Broker>, vital: &VitalTasks) ->
 
 impl Daemon {
     fn run_sources(&mut self, sources: Vec<Source>, pins: &Pins) {
+        let routers = self.broker.fleet().devices.iter().filter(|device| device.is_router()).count();
+        if let Err(reason) = check_open_files(routers as u64, Priority::Data) {
+            warn!("for {routers} routers, {reason}");
+        }
         self.readers.replace(&self.broker.fleet().devices, sources, pins);
         for (protocol, senders) in self.listeners.senders() {
             senders.replace(self.readers.senders_of(protocol));

@@ -99,7 +99,8 @@ impl Aggregate {
 
     /// Returns a copy that reads the devices of the same names in `fleet`.
     pub(super) fn with_sources_from(&self, fleet: &Fleet) -> Self {
-        let is_source = |device: &&Arc<Device>| self.sources.devices.iter().any(|source| source.name == device.name);
+        let names: foldhash::HashSet<_> = self.sources.devices.iter().map(|source| &source.name).collect();
+        let is_source = |device: &&Arc<Device>| names.contains(&device.name);
         let sources = fleet.subset(fleet.devices.iter().filter(is_source).cloned().collect());
         Self { definition: self.definition.clone(), sources, output: self.output.clone(), retagged: Notify::new() }
     }

@@ -13,7 +13,7 @@ use crate::encode::{Encoder, Encoding, Rows, SizeHint};
 use crate::model::Model;
 use crate::schema::{InstancePath, ModuleSet, NodeId, Schema};
 use crate::selection::{Filter, NodeSet};
-use crate::store::{BatchBuilder, Change, LeafFilter, Row, Store, bind};
+use crate::store::{BatchBuilder, Change, LeafFilter, Merger, Report, Row, Store, Tally, bind};
 use crate::tags::{Inferred, Rules, TagFile, TagIndex};
 
 /// Does the work of a compiler or an XPath worker, and exits, if this process was started as one.
@@ -56,13 +56,7 @@ impl Push {
 
     /// Encodes the data as gNMI updates, in one part for each notification.
     pub fn gnmi(&self) -> Vec<Bytes> {
-        let rows = Rows {
-            encoder: &self.encoder,
-            tags: &self.tags,
-            seen: (self.root.children(), &self.node_set),
-            wanted: LeafFilter::All,
-            expected_bytes: 0,
-        };
+        let rows = Rows::new(&self.encoder, &self.tags, (self.root.children(), &self.node_set), LeafFilter::All);
         updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0).parts
     }
 
@@ -89,7 +83,7 @@ impl Fleet {
     pub fn add(&mut self, interfaces: usize, counters: &[&str]) -> Option<usize> {
         let schema = &*self.model.schema;
         let store = Store::new();
-        let mut root = Row::default();
+        let (mut root, mut tally) = (Row::default(), Tally::default());
         for round in 1..=2 {
             for interface in 0..interfaces {
                 let mut batch = BatchBuilder::new(schema, &NodeSet::Everything);
@@ -106,10 +100,11 @@ impl Fleet {
                 }
                 for change in batch.finish(None).changes {
                     let Change::Merge(at, part) = change else { return None };
-                    root.merge(schema, &at, &part, round);
+                    let report = Report { generation: round, nanoseconds: interface as i64 };
+                    Merger { schema, report, tolerance: 0, tally: &mut tally }.merge(&mut root, &at, &part);
                 }
             }
-            store.put(schema, root.clone(), Arc::default());
+            store.put(schema, root.clone(), tally.written, Arc::default(), Vec::new());
         }
         self.stores.push(store);
         Some(root.leaf_count())

@@ -9,17 +9,21 @@ use tokio::time::Instant;
 
 use super::health::DeviceState;
 use super::sample_end::{PAUSE, SampleEndDetector};
-use super::size_limiter::SizeLimiter;
+use super::size_limiter::keep_known_values;
 use super::stream::{Alarm, StalenessPolicy, Stream, StreamStatus};
+use crate::base::offload::block_if;
 use crate::schema::{InstancePath, Schema};
-use crate::selection::{NodeSet, Sets};
-use crate::store::{Change, Demand, Mode, Row, Store, StreamInfo, StreamState, SyncState};
+use crate::selection::Sets;
+use crate::store::{
+    Arrival, Change, Demand, Merger, Mode, Repeat, Report, Row, Store, StreamInfo, StreamState, SyncState, Tally,
+};
 
 /// The messages of one sample are published together at its end, but at the latest after this long.
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
-/// Up to this many changes within one [`PAUSE`] are each published, so that a flap shows. More are published in
-/// batches.
-const MAX_SEPARATE_CHANGES: u32 = 32;
+/// The leaves of one list entry in one sample share a time if theirs are this many nanoseconds apart at most.
+const SAME_TIME: i64 = 1_000_000;
+/// A pass over more values than this takes long enough to hold up other tasks.
+const MANY_VALUES: usize = 100_000;
 
 pub(crate) type StreamId = u64;
 
@@ -42,9 +46,9 @@ pub(crate) struct Cache {
     pub streams: IndexMap<StreamId, Stream, foldhash::fast::FixedState>,
     pub sample_end: SampleEndDetector,
     root: Row,
-    size_limiter: SizeLimiter,
-    /// When values were last refused for lack of room.
-    overflowed: Option<Instant>,
+    tally: Tally,
+    /// When data was last left out, for lack of room or because its message was too large.
+    last_loss: Option<Instant>,
     last_stream: StreamId,
     last_generation: u32,
     /// Each stream's oldest generation at the last sweep.
@@ -53,8 +57,10 @@ pub(crate) struct Cache {
     stream_infos: Arc<[StreamInfo]>,
     published_connection: ConnectionState,
     unpublished: Option<Unpublished>,
-    /// The start of the present [`PAUSE`], and the number of changes since.
-    separate_changes: Option<(Instant, u32)>,
+    /// The repeats in the unpublished data.
+    repeats: Vec<Repeat>,
+    /// The overdue generations, as long as the data is known to have no value of them.
+    absent_generations: Vec<u32>,
 }
 
 /// Data that is in the cache and not yet in the store.
@@ -70,67 +76,94 @@ impl Cache {
         let fetch_start = matches!(stream.mode, Mode::Once(_)).then_some(stream.opened);
         self.streams.insert(self.last_stream, stream);
         if let Some(now) = fetch_start {
-            self.generation_of(self.last_stream, now, |_, _| false);
+            self.generation_of(self.last_stream, now, || None, |_, _| None);
         }
         self.last_stream
     }
 
-    /// Removes from `changes` the values that would pass `limit`. Returns their number, and whether the present sample
-    /// lacks any.
-    pub fn admit(&mut self, schema: &Schema, changes: &mut Vec<Change>, limit: usize, now: Instant) -> (usize, bool) {
-        let refused = self.size_limiter.admit(schema, &self.root, changes, limit, now);
-        self.overflowed = (refused > 0).then_some(now).or(self.overflowed);
-        // The other messages of that sample are no more complete.
-        let period = || self.streams.values().filter_map(Stream::period).max().unwrap_or_default();
-        (refused, self.overflowed.is_some_and(|overflowed| now <= overflowed + period() * 2))
+    /// Returns the number of values.
+    pub fn len(&self) -> usize {
+        self.tally.size.values
     }
 
-    /// Applies the changes of one message, and returns the generation that they are in.
-    pub fn apply(&mut self, schema: &Schema, id: StreamId, changes: &[Change], now: Instant) -> Option<u32> {
-        let first = changes
-            .iter()
-            .find_map(|change| if let Change::Merge(at, part) = change { Some((at, part)) } else { None });
-        let is_repeat = |root: &Row, generation| {
-            first.is_none_or(|(at, part)| {
-                part.leaf_count() == 0 || root.generation_of(schema, at, part) >= Some(generation)
-            })
+    /// Removes from `changes` the values that would pass `limit`, and returns their number.
+    pub fn admit(&mut self, schema: &Schema, changes: &mut Vec<Change>, limit: usize, now: Instant) -> usize {
+        let refused = if self.tally.size.weight < limit { 0 } else { keep_known_values(schema, &self.root, changes) };
+        if refused > 0 {
+            self.note_loss(now);
+        }
+        refused
+    }
+
+    pub fn note_loss(&mut self, now: Instant) {
+        self.last_loss = Some(now);
+    }
+
+    /// Returns whether the present sample lacks data that was left out, be it of this message or another.
+    pub fn has_recent_loss(&self, now: Instant) -> bool {
+        let period = || self.streams.values().filter_map(Stream::period).max().unwrap_or_default();
+        self.last_loss.is_some_and(|loss| now <= loss + period() * 2)
+    }
+
+    /// Applies the changes of one message, whose values have the time `nanoseconds`. Returns the generation that they
+    /// are in.
+    pub fn apply(
+        &mut self,
+        schema: &Schema,
+        id: StreamId,
+        changes: &[Change],
+        nanoseconds: i64,
+        now: Instant,
+    ) -> Option<u32> {
+        let first_leaf = || {
+            let mut parts = changes.iter().filter_map(Change::as_merge);
+            parts.next().and_then(|(at, part)| part.first_leaf(schema, at))
         };
-        let generation = self.generation_of(id, now, is_repeat)?;
-        let (stream, sets) = (&self.streams[&id], Sets::new(schema, changes.len()));
+        let generation = self.generation_of(id, now, first_leaf, |root, leaf| root.generation_at(schema, leaf))?;
+        let (stream, sets) = (self.streams.get_mut(&id)?, Sets::new(schema, changes.len()));
+        stream.extend_generation(now);
+        let is_change = stream.is_sending_changes();
+        let (report, tolerance) = (Report { generation, nanoseconds }, if is_change { 0 } else { SAME_TIME });
+        let (root, mut merger) = (&mut self.root, Merger { schema, report, tolerance, tally: &mut self.tally });
         for change in changes {
             match (change, &stream.demand) {
-                (Change::Merge(at, part), _) => self.root.merge(schema, at, part, generation),
-                (Change::Place(path, place), _) => self.root.place(schema, path, place, generation),
+                (Change::Merge(at, part), _) => merger.merge(root, at, part),
+                (Change::Place(path, place), _) => merger.place(root, path, place),
+                (Change::Repeat(repeat), _) => self.repeats.extend(is_change.then(|| repeat.clone())),
                 (Change::Clear(path), Some(Demand { nodes: scope, .. })) => {
-                    let (node_set, own) = (sets.of_path(path), &stream.generations);
-                    self.root.remove(schema, &node_set, &|generation, leaf| {
-                        own.contains(&generation) || scope.at(schema, leaf).is_everything()
-                    });
+                    let is_own = |generation, leaf: &InstancePath| {
+                        stream.generations.contains(&generation) || scope.at(schema, leaf).is_everything()
+                    };
+                    root.remove(schema, &sets.of_path(path), &is_own, merger.tally);
                 }
                 (Change::Clear(path) | Change::Delete(path), _) => {
-                    self.root.remove(schema, &sets.of_path(path), &|_, _| true)
+                    root.remove(schema, &sets.of_path(path), &|_, _| true, merger.tally)
                 }
             }
         }
-        let is_change = stream.mode == Mode::OnChange && stream.state == StreamState::Live;
         let longest = stream.period().map_or(LONGEST_DELAY, |period| LONGEST_DELAY.min(period / 2));
-        let (start, count) = self.separate_changes.filter(|(start, _)| now < *start + PAUSE).unwrap_or((now, 0));
-        self.separate_changes = Some((start, count + u32::from(is_change)));
         let first = self.unpublished.map_or(now, |unpublished| unpublished.since);
-        let due = if is_change && count < MAX_SEPARATE_CHANGES { now } else { (now + PAUSE).min(first + longest) };
+        // Each change is published by itself, so that a flap shows.
+        let due = if is_change { now } else { (now + PAUSE).min(first + longest) };
         self.unpublished = Some(Unpublished { since: first, due });
         Some(generation)
     }
 
     /// Returns the generation for a stream's next data, and starts a new one if that is due.
-    fn generation_of(&mut self, id: StreamId, now: Instant, is_repeat: impl FnOnce(&Row, u32) -> bool) -> Option<u32> {
+    fn generation_of(
+        &mut self,
+        id: StreamId,
+        now: Instant,
+        first_leaf: impl FnOnce() -> Option<InstancePath>,
+        generation_at: impl Fn(&Row, &InstancePath) -> Option<u32>,
+    ) -> Option<u32> {
         if self.last_generation == u32::MAX {
             // This takes years. Every stream then starts over.
             self.last_generation = 0;
             self.discard_data(now);
         }
         let stream = self.streams.get_mut(&id)?;
-        if stream.needs_generation(now, |generation| is_repeat(&self.root, generation)) {
+        if stream.needs_generation(now, first_leaf, |leaf| generation_at(&self.root, leaf)) {
             self.last_generation += 1;
             stream.add_generation(self.last_generation, self.staleness, now);
         }
@@ -141,6 +174,7 @@ impl Cache {
     /// sends all its data.
     pub fn discard_data(&mut self, now: Instant) {
         self.root = Row::default();
+        self.tally.remove(self.tally.size);
         for stream in self.streams.values_mut() {
             stream.withdraw(now);
             stream.has_gaps = true;
@@ -179,16 +213,53 @@ impl Cache {
         }
         if have_streams_changed || self.unpublished.is_some_and(|unpublished| alarm.is_due(unpublished.due)) {
             self.unpublished = None;
-            self.sweep(schema, have_streams_changed);
-            let arrivals = self.streams.values().map(|stream| stream.arrival).collect();
-            let sync_state = SyncState {
-                stream_infos: self.stream_infos.clone(),
-                arrivals,
-                is_cut_off: self.connection == ConnectionState::Failed,
-            };
-            store.put(schema, self.root.clone(), sync_state.into());
+            self.publish(schema, store, have_streams_changed);
         }
         (alarm.next, have_streams_changed)
+    }
+
+    fn publish(&mut self, schema: &Schema, store: &Store, have_streams_changed: bool) {
+        let holding: Vec<_> =
+            self.streams.iter().filter_map(|(&id, stream)| Some((id, *stream.generations.front()?))).collect();
+        let needs_sweep = std::mem::replace(&mut self.swept, holding) != self.swept || have_streams_changed;
+        block_if(needs_sweep && self.len() > MANY_VALUES, || {
+            if needs_sweep {
+                self.sweep(schema);
+            }
+            let sync_state = SyncState {
+                stream_infos: self.stream_infos.clone(),
+                arrivals: self.streams.values().map(|stream| stream.arrival).collect(),
+                overdue: self.overdue(),
+                is_cut_off: self.connection == ConnectionState::Failed,
+            };
+            let repeats = std::mem::take(&mut self.repeats);
+            store.put(schema, self.root.clone(), self.tally.written, sync_state.into(), repeats);
+        });
+    }
+
+    /// Returns the overdue generations in order, unless the data has no value of any.
+    fn overdue(&mut self) -> Vec<(u32, Arrival)> {
+        let mut overdue: Vec<_> = self.streams.values().flat_map(Stream::overdue).collect();
+        overdue.sort_unstable_by_key(|(generation, _)| *generation);
+        let generations: Vec<_> = overdue.iter().map(|(generation, _)| *generation).collect();
+        let has_none = || {
+            let mut others = self.generations(|_| true);
+            others.retain(|other| generations.binary_search(other).is_err());
+            self.root.has_only_generations(&others)
+        };
+        if generations.is_empty() || generations == self.absent_generations || has_none() {
+            self.absent_generations = generations;
+            return Vec::new();
+        }
+        overdue
+    }
+
+    /// Returns the generations of the streams that `counts` accepts, in order.
+    fn generations(&self, counts: impl Fn(&Stream) -> bool) -> Vec<u32> {
+        let streams = self.streams.values().filter(|stream| counts(stream));
+        let mut generations: Vec<_> = streams.flat_map(|stream| &stream.generations).copied().collect();
+        generations.sort_unstable();
+        generations
     }
 
     fn withdraw_what_is_replaced(&mut self, schema: &Schema, now: Instant) {
@@ -223,22 +294,9 @@ impl Cache {
     }
 
     /// Removes the leaves whose generation no stream keeps any more.
-    fn sweep(&mut self, schema: &Schema, have_streams_changed: bool) {
-        let holding: Vec<_> =
-            self.streams.iter().filter_map(|(&id, stream)| Some((id, *stream.generations.front()?))).collect();
-        if std::mem::replace(&mut self.swept, holding) == self.swept && !have_streams_changed {
-            return;
-        }
-        let generations_of = |is_stale| {
-            let streams = self.streams.values().filter(|stream| (stream.state == StreamState::Stale) == is_stale);
-            let mut generations: Vec<_> = streams.flat_map(|stream| &stream.generations).copied().collect();
-            generations.sort_unstable();
-            generations
-        };
-        let (fresh, stale) = (generations_of(false), generations_of(true));
-        if self.root.has_only_generations(&fresh) {
-            return;
-        }
+    fn sweep(&mut self, schema: &Schema) {
+        let [fresh, stale] =
+            [false, true].map(|is_stale| self.generations(|stream| (stream.state == StreamState::Stale) == is_stale));
         let should_remove = |generation, leaf: &InstancePath| {
             let has_leaf = |stream: &&Stream| {
                 stream.demand.as_ref().is_some_and(|demand| demand.nodes.at(schema, leaf).is_everything())
@@ -260,9 +318,9 @@ impl Cache {
             };
             let is_outdated =
                 || answering().any(|stream| stream.state == StreamState::Live && !matches!(stream.mode, Mode::Once(_)));
-            fresh.binary_search(&generation).is_err() && !answering().any(keeps) && (!is_stale() || is_outdated())
+            !answering().any(keeps) && (!is_stale() || is_outdated())
         };
-        self.root.remove(schema, &NodeSet::Everything, &should_remove);
+        self.root.sweep(schema, &fresh, &should_remove, &mut self.tally);
     }
 
     /// Returns the state of the device, given that it was `before`.

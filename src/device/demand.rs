@@ -10,7 +10,7 @@ use super::Device;
 use super::health::DeviceState;
 use crate::base::time::Timestamp;
 use crate::selection::{NodeSet, Sets};
-use crate::store::{Arrival, Demand, Mode, Snapshot, StreamInfo, StreamState, SyncState};
+use crate::store::{Arrival, Demand, Mode, Snapshot, StreamInfo, StreamState, SyncState, Tally};
 
 /// How long a subscription holds back for a router's first data.
 pub(crate) const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
@@ -55,27 +55,14 @@ impl DemandTable {
         (self.streams.keys().cloned().collect(), self.withheld.keys().cloned().collect())
     }
 
-    /// Counts one more holder of what is withheld, or one less. Returns whether it was the first or the last.
-    fn count_withheld(&mut self, withheld: &Demand, is_added: bool) -> bool {
-        let holders = self.withheld.entry(withheld.clone()).or_default();
-        *holders = if is_added { *holders + 1 } else { holders.saturating_sub(1) };
-        let (is_first, is_last) = (is_added && *holders == 1, *holders == 0);
-        if is_last {
-            self.withheld.remove(withheld);
-        }
-        self.turnover.added += u64::from(is_first);
-        self.turnover.removed += u64::from(is_last);
-        is_first || is_last
-    }
-
     /// Counts one more holder of `demand`, and returns whether it is the first. A read gets its number here, under the
     /// table's lock, so that a fetch which is being planned cannot miss a read with a lower number.
-    fn add(&mut self, demand: &mut Demand) -> bool {
+    fn add(&mut self, demand: &mut Demand, is_withheld: bool) -> bool {
         if let Mode::Once(number) = &mut demand.mode {
             self.last_read += 1;
             *number = self.last_read;
         }
-        let holders = self.holders(demand).entry(demand.clone()).or_default();
+        let holders = self.holders(demand, is_withheld).entry(demand.clone()).or_default();
         *holders += 1;
         let is_first = *holders == 1;
         self.turnover.added += u64::from(is_first && !demand.mode.is_read());
@@ -83,19 +70,24 @@ impl DemandTable {
     }
 
     /// Counts one holder of `demand` less, and returns whether it was the last.
-    fn remove(&mut self, demand: &Demand) -> bool {
-        let Some(holders) = self.holders(demand).get_mut(demand) else { return false };
+    fn remove(&mut self, demand: &Demand, is_withheld: bool) -> bool {
+        let all = self.holders(demand, is_withheld);
+        let Some(holders) = all.get_mut(demand) else { return false };
         *holders -= 1;
         if *holders > 0 {
             return false;
         }
-        self.holders(demand).remove(demand);
+        all.remove(demand);
         self.turnover.removed += u64::from(!demand.mode.is_read());
         true
     }
 
-    fn holders(&mut self, demand: &Demand) -> &mut HashMap<Demand, usize> {
-        if demand.mode.is_read() { &mut self.reads } else { &mut self.streams }
+    fn holders(&mut self, demand: &Demand, is_withheld: bool) -> &mut HashMap<Demand, usize> {
+        match demand.mode {
+            _ if is_withheld => &mut self.withheld,
+            Mode::Once(_) => &mut self.reads,
+            _ => &mut self.streams,
+        }
     }
 }
 
@@ -125,10 +117,13 @@ pub(crate) struct Freshness {
     pub is_stale: bool,
     /// The arrival of the oldest sample in the data, or else of the last change.
     pub arrival: Option<Arrival>,
+    /// The arrival of the last message of any stream that the data comes from.
+    pub latest: Option<Arrival>,
 }
 
 impl Freshness {
-    pub const COMPLETE: Self = Self { is_complete: true, is_settled: true, is_stale: false, arrival: None };
+    pub const COMPLETE: Self =
+        Self { is_complete: true, is_settled: true, is_stale: false, arrival: None, latest: None };
 
     /// Returns when the sample is expected that replaces the oldest one.
     pub fn next_sample(&self) -> Option<Timestamp> {
@@ -142,14 +137,10 @@ impl DemandGuard {
         let mut guard = Self::unregistered(device, Demand { nodes, mode });
         guard.register();
         guard.withheld = (!withheld.is_nothing()).then_some(Demand { nodes: withheld, mode });
-        guard.count_withheld(true);
-        guard
-    }
-
-    fn count_withheld(&self, is_added: bool) {
-        if let Some((router, withheld)) = self.device.kind.router().zip(self.withheld.as_ref()) {
-            router.demand.send_if_modified(|table| table.count_withheld(withheld, is_added));
+        if let Some((router, withheld)) = device.kind.router().zip(guard.withheld.as_mut()) {
+            router.demand.send_if_modified(|table| table.add(withheld, true));
         }
+        guard
     }
 
     fn unregistered(device: &Arc<Device>, demand: Demand) -> Self {
@@ -158,7 +149,7 @@ impl DemandGuard {
 
     fn register(&mut self) {
         if let Some(router) = self.device.kind.router().filter(|_| !self.demand.nodes.is_nothing()) {
-            router.demand.send_if_modified(|table| table.add(&mut self.demand));
+            router.demand.send_if_modified(|table| table.add(&mut self.demand, false));
             self.is_registered = true;
         }
     }
@@ -183,12 +174,12 @@ impl DemandGuard {
     }
 
     pub fn freshness(&self, snapshot: &Snapshot) -> Freshness {
-        let SyncState { stream_infos, arrivals, is_cut_off } = &*snapshot.sync_state;
+        let SyncState { stream_infos, arrivals, is_cut_off, .. } = &*snapshot.sync_state;
         if !self.device.is_router() {
             let health = &self.device.health;
             let last = health.last_update().filter(|_| health.state() == DeviceState::Stale);
             let arrival = last.map(|time| Arrival { observed: None, received: time, time, period: None });
-            return Freshness { is_stale: arrival.is_some(), arrival, ..Freshness::COMPLETE };
+            return Freshness { is_stale: arrival.is_some(), arrival, latest: arrival, ..Freshness::COMPLETE };
         }
         let mut coverage = self.coverage.lock();
         coverage.take_if(|(judged, _)| !Arc::ptr_eq(judged, stream_infos));
@@ -197,11 +188,9 @@ impl DemandGuard {
         let arrivals = || streams.iter().filter_map(|&stream| arrivals[stream]);
         let oldest_sample =
             arrivals().filter(|arrival| arrival.period.is_some()).min_by_key(|arrival| arrival.received);
-        Freshness {
-            is_settled: freshness.is_settled || *is_cut_off,
-            arrival: oldest_sample.or_else(|| arrivals().max_by_key(|arrival| arrival.received)),
-            ..*freshness
-        }
+        let latest = arrivals().max_by_key(|arrival| arrival.received);
+        let is_settled = freshness.is_settled || *is_cut_off;
+        Freshness { is_settled, arrival: oldest_sample.or(latest), latest, ..*freshness }
     }
 
     fn coverage_by(&self, streams: &[StreamInfo]) -> Coverage {
@@ -233,7 +222,7 @@ impl DemandGuard {
         let state = if is_stale { StreamState::Stale } else { StreamState::Live };
         let streams =
             relevant.iter().filter(|(_, stream)| stream.state == state).map(|(position, _)| *position).collect();
-        Coverage { freshness: Freshness { is_complete, is_settled, is_stale, arrival: None }, streams }
+        Coverage { freshness: Freshness { is_complete, is_settled, is_stale, ..Freshness::COMPLETE }, streams }
     }
 
     /// Removes the values that slower streams still hold and that the fetch did not bring. The result differs from the
@@ -246,7 +235,7 @@ impl DemandGuard {
                 && let Some((served, first)) = stream.demand.as_ref().zip(stream.first_generation)
             {
                 let fetched = Sets::new(schema, 0).intersection(&served.nodes, &self.demand.nodes);
-                snapshot.root.remove(schema, &fetched, &|generation, _| generation < first);
+                snapshot.root.remove(schema, &fetched, &|generation, _| generation < first, &mut Tally::default());
             }
         }
         snapshot
@@ -269,9 +258,13 @@ impl DemandGuard {
 
 impl Drop for DemandGuard {
     fn drop(&mut self) {
-        self.count_withheld(false);
-        if let Some(router) = self.device.kind.router().filter(|_| self.is_registered) {
-            router.demand.send_if_modified(|table| table.remove(&self.demand));
+        let Some(router) = self.device.kind.router() else { return };
+        for (demand, is_withheld) in
+            [(self.withheld.as_ref(), true), (self.is_registered.then_some(&self.demand), false)]
+        {
+            if let Some(demand) = demand {
+                router.demand.send_if_modified(|table| table.remove(demand, is_withheld));
+            }
         }
     }
 }

@@ -12,7 +12,9 @@ mod demand;
 mod health;
 mod preview;
 mod router;
+mod router_clock;
 mod sample_end;
+mod sample_start;
 mod sampler;
 mod size_limiter;
 mod stream;
@@ -31,8 +33,9 @@ use self::health::{DeviceState, Health};
 pub(crate) use self::preview::{LeftOut, Preview, PreviewedRequest, Previewer};
 use self::router::RouterState;
 pub(crate) use self::router::{ModuleState, Router, RouterStatus};
+pub(crate) use self::router_clock::Timestamps;
 use self::sampler::Sampler;
-pub(crate) use self::stream::{StalenessPolicy, Stream, Timestamps};
+pub(crate) use self::stream::{StalenessPolicy, Stream};
 pub(crate) use self::stream_writer::{MessageFlags, StreamWriter};
 use crate::access::Resource;
 use crate::base::fault::Fault;
@@ -282,6 +285,13 @@ impl Device {
         encoded
     }
 
+    /// Counts label values that were cut to their limit.
+    pub fn count_cut_labels(&self, count: u64) {
+        if let Some(context) = self.context.get().filter(|_| count > 0) {
+            context.metrics.cut_labels.increment(count);
+        }
+    }
+
     /// Counts values of a router that went to a collector.
     pub fn count_leaves_out(&self, count: usize) {
         if let Some(state) = self.kind.router() {
@@ -359,7 +369,7 @@ impl Device {
             state: record.state,
             last_update: record.last_update,
             reads: record.reads,
-            leaves: if self.is_router() { self.store.snapshot().root.leaf_count() as u64 } else { record.leaves },
+            leaves: self.kind.router().map_or(record.leaves, |state| state.lock_cache().len() as u64),
             errors: record.errors,
             rejected_values: record.rejected_values,
             encodings: self.encodings.load(Ordering::Relaxed),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
@@ -18,12 +18,17 @@ use super::preview::Previewer;
 use super::sample_end::PAUSE;
 use super::stream::{StalenessPolicy, Stream, StreamStatus};
 use crate::base::metrics::TaskKind;
+use crate::base::offload::block_if;
 use crate::base::supervise::{PANIC_NOTICE, record_panic};
 use crate::base::text::{LogThrottle, printable};
 use crate::base::time::Timestamp;
 use crate::store::{Batch, Change, Problems, StreamState};
 
 const MAX_UNKNOWN_PATHS: usize = 50;
+/// The most nodes whose rejected values are logged.
+const MAX_REJECTED_NODES: usize = 1000;
+/// How long a thread waits for a cache before it lets another thread run its other tasks.
+const LOCK_PATIENCE: Duration = Duration::from_millis(1);
 /// The year 2001 in nanoseconds. A present time that is sent in seconds, milliseconds or microseconds is below it.
 const EARLIEST_TIME: i64 = 1_000_000_000_000_000_000;
 
@@ -62,13 +67,15 @@ pub(super) struct RouterState {
     pub previewer: Mutex<Option<Arc<dyn Previewer>>>,
     pub leaves_out: AtomicU64,
     pub demand: watch::Sender<DemandTable>,
-    pub cache: Mutex<Cache>,
+    cache: Mutex<Cache>,
     /// Notified when the cache needs its next turn at another time.
     alarm_changed: Notify,
     /// Notified when a stream comes, goes or changes its state.
     streams_changed: Notify,
     traffic: Mutex<Traffic>,
     log_throttle: LogThrottle,
+    /// The paths of the nodes of which a rejected value has been logged.
+    rejected_nodes: Mutex<BTreeSet<String>>,
 }
 
 /// Counts of what a router has sent.
@@ -100,8 +107,13 @@ impl RouterState {
         Arc::new(Self { modules, ..Self::default() })
     }
 
+    /// Locks the cache, which a large message may hold for long.
+    pub fn lock_cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.try_lock_for(LOCK_PATIENCE).unwrap_or_else(|| block_if(true, || self.cache.lock()))
+    }
+
     pub fn status(&self) -> RouterStatus {
-        let streams = self.cache.lock().status();
+        let streams = self.lock_cache().status();
         RouterStatus {
             traffic: self.traffic.lock().clone(),
             leaves_out: self.leaves_out.load(Ordering::Relaxed),
@@ -133,7 +145,7 @@ impl Router {
 
     /// Changes the cache, and publishes what is then due.
     pub(super) fn with_cache<T>(&self, change: impl FnOnce(&mut Cache, Instant) -> T) -> T {
-        let mut cache = self.state.cache.lock();
+        let mut cache = self.state.lock_cache();
         let now = Instant::now();
         let outcome = change(&mut cache, now);
         let alarm = self.settle(&mut cache, now);
@@ -165,7 +177,7 @@ impl Router {
     /// The task is apart from the one that reads the router. One task for both would wake itself, and with that another
     /// thread.
     pub fn keep_fresh(&self, staleness: StalenessPolicy) -> AbortOnDropHandle<()> {
-        self.state.cache.lock().staleness = staleness;
+        self.state.lock_cache().staleness = staleness;
         let router = self.clone();
         AbortOnDropHandle::new(tokio::spawn(async move {
             router.device.restart_on_panic(|| router.follow_alarms(), || router.recover_from_panic()).await
@@ -175,7 +187,7 @@ impl Router {
     async fn follow_alarms(&self) {
         loop {
             let alarm = {
-                let mut cache = self.state.cache.lock();
+                let mut cache = self.state.lock_cache();
                 cache.alarm = self.settle(&mut cache, Instant::now());
                 cache.alarm
             };
@@ -194,7 +206,7 @@ impl Router {
 
     /// Recovers from a panic in the task that had the connection to the router, which is therefore closed.
     pub(super) fn recover_from_source_panic(&self) {
-        let mut cache = self.state.cache.lock();
+        let mut cache = self.state.lock_cache();
         if cache.connection == ConnectionState::Up {
             cache.connection = ConnectionState::Failed;
         }
@@ -230,7 +242,7 @@ impl Router {
 
     /// Undoes [`Self::report_cut_off`] before the router is asked another way, so that subscriptions wait for the answer.
     pub fn forget_cut_off(&self) {
-        if self.state.cache.lock().connection == ConnectionState::Failed {
+        if self.state.lock_cache().connection == ConnectionState::Failed {
             self.set_connection_state(ConnectionState::Unknown);
         }
     }
@@ -259,26 +271,35 @@ impl Router {
         }
     }
 
-    /// Counts a message. Returns its changes, and its time if that is plausible.
-    pub(super) fn count_in(&self, batch: Batch, received: Timestamp) -> (Vec<Change>, Option<Timestamp>) {
-        let Batch { changes, problems, time } = batch;
-        let observed = time.filter(|&time| time >= EARLIEST_TIME).map(Timestamp::from_nanoseconds);
-        let observed = observed.filter(|&observed| observed < received + Duration::from_hours(24));
-        let leaves = |change: &Change| if let Change::Merge(_, row) = change { row.leaf_count() as u64 } else { 0 };
+    /// Counts a batch. Returns its changes, and its time in nanoseconds if that is plausible.
+    pub(super) fn count_in(&self, batch: Batch, received: Timestamp) -> (Vec<Change>, Option<i64>) {
+        let Batch { changes, problems, time, has_more } = batch;
+        let latest = (received + Duration::from_hours(24)).nanoseconds();
+        let plausible = time.filter(|time| (EARLIEST_TIME..latest).contains(time));
+        let leaves: usize = changes.iter().filter_map(Change::as_merge).map(|(_, part)| part.leaf_count()).sum();
         self.count(|traffic| {
-            traffic.leaves_in += changes.iter().map(leaves).sum::<u64>();
-            traffic.bad_timestamps += u64::from(time.is_some() && observed.is_none());
-            traffic.device_time = observed.or(traffic.device_time);
+            traffic.leaves_in += leaves as u64;
+            traffic.bad_timestamps += u64::from(time.is_some() && plausible.is_none());
+            traffic.device_time = plausible.map(Timestamp::from_nanoseconds).or(traffic.device_time);
         });
         self.report_left_out(problems);
-        self.device.health.report_message(received);
-        (changes, observed)
+        if !has_more {
+            self.device.health.report_message(received);
+        }
+        (changes, plausible)
     }
 
     fn report_left_out(&self, Problems { count, named, unknown_count, unknown }: Problems) {
         if let Some((_, first)) = named.first() {
             self.device.health.count_rejected(count);
-            self.warn_throttled(&format!("left out {count} of the values; the first: {first}"));
+            self.device.health.set_last_error(&format!("left out {count} of the values; the first: {first}"));
+        }
+        // A router sends the same mistake in each sample, so each node is logged once.
+        for (_, problem) in named {
+            let (mut logged, node) = (self.state.rejected_nodes.lock(), problem.split(": ").next().unwrap_or_default());
+            if logged.len() < MAX_REJECTED_NODES && logged.insert(node.into()) {
+                warn!(device = %self.device.name, "left out: {}", printable(&problem));
+            }
         }
         if unknown_count == 0 {
             return;

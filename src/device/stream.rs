@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::router_clock::{RouterClock, Timestamps};
+use super::sample_start::{SHORTEST_GENERATION, Sample, SampleStartDetector};
 use crate::base::time::Timestamp;
+use crate::schema::InstancePath;
 use crate::store::{Arrival, Demand, Mode, StreamInfo, StreamState};
 
 /// A stream that has sent nothing for this long after its start is silent, unless its period is longer.
@@ -17,13 +20,7 @@ const PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_PARTS: Duration = Duration::from_secs(1);
 /// The allowance for delays in the network, which matter with short periods.
 const SLACK: Duration = Duration::from_secs(1);
-/// Generations last at least this long, since each costs a pass over the data.
-const SHORTEST_GENERATION: Duration = Duration::from_millis(100);
-/// The longest that a router is given, beyond its period, to walk a table once.
-const LONGEST_WALK: Duration = Duration::from_mins(5);
 const MAX_ROUNDS: usize = 1024;
-/// How far a router's time may be from the broker's, and still count as the time of a sample.
-const SKEW: Duration = Duration::from_secs(10);
 
 /// When a router's data counts as stale, and when it is withdrawn.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,14 +34,6 @@ impl Default for StalenessPolicy {
     fn default() -> Self {
         Self { missed_intervals: 3, withdraw_after: Duration::from_secs(30), timestamps: Timestamps::Auto }
     }
-}
-
-/// Which clock gives the time of a sample.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Timestamps {
-    Auto,
-    Device,
-    Receive,
 }
 
 #[derive(Debug)]
@@ -72,6 +61,15 @@ impl Alarm {
     }
 }
 
+/// When the messages of one generation of a sampled stream came.
+#[derive(Clone, Copy)]
+struct GenerationTimes {
+    generation: u32,
+    start: Instant,
+    end: Instant,
+    last_arrival: Arrival,
+}
+
 pub(crate) struct Stream {
     pub demand: Option<Demand>,
     /// How the router sends.
@@ -88,6 +86,9 @@ pub(crate) struct Stream {
     pub is_open: bool,
     /// The generations whose data counts, oldest first.
     pub generations: VecDeque<u32>,
+    times: VecDeque<GenerationTimes>,
+    sample_start: SampleStartDetector,
+    clock: RouterClock,
     /// When the newest generation took its first data. `None` if the next data starts a new one.
     pub generation_start: Option<Instant>,
     /// The first generation of a whole update that is still arriving.
@@ -119,6 +120,9 @@ impl Stream {
             is_reported_stale: false,
             is_open: true,
             generations: VecDeque::new(),
+            times: VecDeque::new(),
+            sample_start: SampleStartDetector::default(),
+            clock: RouterClock::default(),
             generation_start: None,
             whole_since: None,
             is_open_ended: false,
@@ -144,14 +148,55 @@ impl Stream {
         }
     }
 
-    /// Returns whether the next data starts a new generation. A router may take many periods to walk a table, so a
-    /// generation lasts until one of its entries comes again.
-    pub fn needs_generation(&self, now: Instant, is_repeat: impl FnOnce(u32) -> bool) -> bool {
+    /// Returns whether each message of the stream is a change of its own.
+    pub fn is_sending_changes(&self) -> bool {
+        self.mode == Mode::OnChange && self.state == StreamState::Live && self.whole_since.is_none()
+    }
+
+    /// Returns whether a message starts a new generation, as [`SampleStartDetector::is_start`] decides for a sampled
+    /// stream.
+    pub fn needs_generation(
+        &mut self,
+        now: Instant,
+        first_leaf: impl FnOnce() -> Option<InstancePath>,
+        generation_at: impl Fn(&InstancePath) -> Option<u32>,
+    ) -> bool {
         let Some((start, &generation)) = self.generation_start.zip(self.generations.back()) else { return true };
-        self.period().is_some_and(|period| {
-            start + period.max(SHORTEST_GENERATION).mul_f32(0.9) <= now
-                && (start + period + LONGEST_WALK <= now || is_repeat(generation))
+        let Some(period) = self.period() else { return false };
+        let sample = Sample { generation, start, period, signals_sync: self.signals_sync };
+        self.sample_start.is_start(sample, now, first_leaf, generation_at)
+    }
+
+    /// Notes that the router has said that it has sent all its data once.
+    pub fn sync(&mut self, now: Instant) {
+        self.sample_start.set_walk(self.generation_start.map_or(Duration::ZERO, |start| now - start));
+        self.enter(StreamState::Live, None, now);
+    }
+
+    /// Notes that the last message was of the newest generation.
+    pub fn extend_generation(&mut self, now: Instant) {
+        let Some((&generation, last_arrival)) = self.generations.back().zip(self.arrival) else { return };
+        let start = self.times.pop_back_if(|times| times.generation == generation).map_or(now, |times| times.start);
+        while self.times.pop_front_if(|times| Some(&times.generation) < self.generations.front()).is_some() {}
+        self.times.push_back(GenerationTimes { generation, start, end: now, last_arrival });
+    }
+
+    /// Returns the generations whose values the router has left out of a whole later sample, each with its last arrival.
+    pub fn overdue(&self) -> impl Iterator<Item = (u32, Arrival)> {
+        let is_sampling = self.state == StreamState::Live && self.whole_since.is_none();
+        let sampling = self.period().zip(self.heard).filter(|_| is_sampling);
+        let with_next = self.times.iter().zip(self.times.iter().skip(1)).take(self.times.len().saturating_sub(2));
+        with_next.filter_map(move |(times, next)| {
+            let (period, heard) = sampling?;
+            // A value at the end of one sample may slip to the start of the next but one.
+            let is_overdue = times.end + SLACK.max(period.max(next.start - times.start).mul_f32(1.5)) < heard;
+            is_overdue.then_some((times.generation, times.last_arrival))
         })
+    }
+
+    /// Returns how long the stream may be silent, unless it is treated leniently.
+    fn patience(&self, staleness: StalenessPolicy) -> Duration {
+        self.period().unwrap_or_default().saturating_mul(staleness.missed_intervals) + SLACK
     }
 
     /// Ends a whole update, and drops the generations before it.
@@ -174,8 +219,8 @@ impl Stream {
         }
     }
 
-    /// Records that a message has come.
-    pub fn hear(&mut self, observed: Option<Timestamp>, staleness: StalenessPolicy, now: Instant, received: Timestamp) {
+    /// Records that a message has come, with the router's time in nanoseconds. Returns the time of its values.
+    pub fn hear(&mut self, time: Option<i64>, staleness: StalenessPolicy, now: Instant, received: Timestamp) -> i64 {
         match self.state {
             StreamState::Stale => self.enter(StreamState::Live, None, now),
             StreamState::Silent | StreamState::Starting if self.heard.is_none() => {
@@ -184,20 +229,27 @@ impl Stream {
             _ => {}
         }
         self.is_replaced = false;
+        let (observed, patience) = (time.map(Timestamp::from_nanoseconds), self.patience(staleness));
+        let counts =
+            observed.is_some_and(|observed| self.clock.counts(staleness.timestamps, observed, received, patience));
+        let time = time.filter(|_| counts).unwrap_or(received.nanoseconds());
+        let mut arrival =
+            Arrival { observed, received, time: Timestamp::from_nanoseconds(time), period: self.period() };
         // Of the messages of one sample, those about idle counters may have old times.
         let is_same_sample = self.heard.replace(now).is_some_and(|heard| now - heard < SHORTEST_GENERATION / 2);
-        let observed = observed.max(self.arrival.filter(|_| is_same_sample).and_then(|arrival| arrival.observed));
-        let time = observed.filter(|&observed| match staleness.timestamps {
-            Timestamps::Auto => received.since(observed).max(observed.since(received)) <= SKEW,
-            choice => choice == Timestamps::Device,
-        });
-        self.arrival = Some(Arrival { observed, received, time: time.unwrap_or(received), period: self.period() });
+        if let Some(before) = self.arrival.filter(|_| is_same_sample && !self.is_sending_changes())
+            && before.observed > observed
+        {
+            (arrival.observed, arrival.time) = (before.observed, before.time);
+        }
+        self.arrival = Some(arrival);
+        time
     }
 
     /// Enters the state that is due, and sets `alarm` for the next.
     pub fn age(&mut self, staleness: StalenessPolicy, alarm: &mut Alarm) {
         let (period, now) = (self.period().unwrap_or_default(), alarm.now);
-        let patience = (period.saturating_mul(staleness.missed_intervals) + SLACK) * self.leniency;
+        let patience = self.patience(staleness) * self.leniency;
         if self.is_open_ended
             && self.whole_since.is_some()
             && self.heard.is_some_and(|heard| alarm.is_due(heard + PAUSE_AFTER_PARTS))

@@ -122,14 +122,12 @@ impl StreamWriter {
         let mut refused = 0;
         self.router.with_cache(|cache, now| {
             for batch in batches {
-                let (mut changes, observed) = self.router.count_in(batch, received);
-                let (count, lacks_room) = cache.admit(device.schema(), &mut changes, limit, now);
-                refused += count;
-                let (staleness, is_incomplete) = (cache.staleness, flags.is_incomplete || lacks_room);
-                if let Some(stream) = cache.streams.get_mut(&id) {
-                    stream.hear(observed, staleness, now, received);
-                }
-                add(cache, device.schema(), id, &changes, MessageFlags { is_incomplete, ..flags }, now);
+                let (mut changes, time) = self.router.count_in(batch, received);
+                refused += cache.admit(device.schema(), &mut changes, limit, now);
+                let (staleness, is_incomplete) = (cache.staleness, flags.is_incomplete || cache.has_recent_loss(now));
+                let Some(stream) = cache.streams.get_mut(&id) else { continue };
+                let time = stream.hear(time, staleness, now, received);
+                add(cache, device.schema(), id, (&changes, time), MessageFlags { is_incomplete, ..flags }, now);
                 if cache.has_data_due(now) {
                     self.router.settle(cache, now);
                 }
@@ -148,7 +146,19 @@ impl StreamWriter {
     /// Reports that the router has sent all its data once.
     pub fn sync(&self) {
         self.accepted.cancel();
-        self.change(|stream, now| stream.enter(StreamState::Live, None, now));
+        self.change(Stream::sync);
+    }
+
+    /// Notes that a message was skipped. The stream goes on, and its data counts as incomplete.
+    pub fn skip_message(&self) {
+        self.router.with_cache(Cache::note_loss);
+        self.write(Batch::default(), MessageFlags { is_incomplete: true, ..MessageFlags::default() });
+    }
+
+    /// Returns whether the router sends changes, and not samples.
+    pub fn is_on_change(&self) -> bool {
+        let cache = self.router.state.lock_cache();
+        self.id.and_then(|id| cache.streams.get(&id)).is_some_and(|stream| stream.mode == Mode::OnChange)
     }
 
     /// Passes on the sender's word that its data is stale, which holds until its next data.
@@ -162,7 +172,7 @@ impl StreamWriter {
     }
 
     pub fn state(&self) -> StreamState {
-        let cache = self.router.state.cache.lock();
+        let cache = self.router.state.lock_cache();
         self.id.and_then(|id| cache.streams.get(&id)).map_or(StreamState::Silent, |stream| stream.state)
     }
 
@@ -182,8 +192,15 @@ impl StreamWriter {
     }
 }
 
-/// Applies one message, and begins or ends a whole update as its flags say.
-fn add(cache: &mut Cache, schema: &Schema, id: StreamId, changes: &[Change], flags: MessageFlags, now: Instant) {
+/// Applies the changes of one message with their time, and begins or ends a whole update as its flags say.
+fn add(
+    cache: &mut Cache,
+    schema: &Schema,
+    id: StreamId,
+    (changes, time): (&[Change], i64),
+    flags: MessageFlags,
+    now: Instant,
+) {
     let MessageFlags { is_first, is_last, is_open_ended, is_incomplete, is_stale } = flags;
     let Some(stream) = cache.streams.get_mut(&id) else { return };
     if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
@@ -193,7 +210,7 @@ fn add(cache: &mut Cache, schema: &Schema, id: StreamId, changes: &[Change], fla
     if is_first {
         (stream.generation_start, stream.is_open_ended) = (None, is_open_ended);
     }
-    let generation = cache.apply(schema, id, changes, now);
+    let generation = cache.apply(schema, id, changes, time, now);
     let Some(stream) = cache.streams.get_mut(&id) else { return };
     let gaps_last = !is_first && (stream.period().is_none() || stream.whole_since.is_some());
     (stream.has_gaps, stream.is_reported_stale) = (is_incomplete || (stream.has_gaps && gaps_last), is_stale);
@@ -202,8 +219,8 @@ fn add(cache: &mut Cache, schema: &Schema, id: StreamId, changes: &[Change], fla
         stream.end_whole(now);
     }
     let (is_sampled, is_unmarked) = (stream.period().is_some(), stream.whole_since.is_none());
-    let entry = changes.iter().rev().find_map(|change| if let Change::Merge(at, _) = change { Some(at) } else { None });
-    if is_sampled && (is_last || (is_unmarked && entry.is_some_and(|entry| cache.sample_end.is_last(entry, now)))) {
+    let entry = changes.iter().rev().find_map(Change::as_merge).map(|(at, _)| at);
+    if is_last || (is_sampled && is_unmarked && entry.is_some_and(|entry| cache.sample_end.is_last(entry, now))) {
         cache.publish_soon(now);
     }
 }
@@ -216,7 +233,7 @@ impl Drop for StreamWriter {
         // After a panic the cache may be unsound, and a second panic while unwinding would abort the process.
         if std::thread::panicking() {
             if let Some(id) = self.id {
-                self.router.state.cache.lock().streams.shift_remove(&id);
+                self.router.state.lock_cache().streams.shift_remove(&id);
             }
             return;
         }

@@ -1,12 +1,13 @@
 //! The input of the formats that have no tree: rows of leaves.
 
+use std::cell::Cell;
+
 use super::Encoder;
 use crate::schema::Schema;
-use crate::store::{Entry, Leaf, LeafFilter, Selected, for_each_row};
+use crate::store::{Churn, Entry, Leaf, LeafFilter, Selected, SyncState, for_each_row};
 use crate::tags::TagIndex;
 
 /// The leaves of one device that are to be encoded.
-#[derive(Clone, Copy)]
 pub(crate) struct Rows<'a> {
     pub encoder: &'a Encoder,
     pub tags: &'a TagIndex,
@@ -15,9 +16,20 @@ pub(crate) struct Rows<'a> {
     pub wanted: LeafFilter<'a>,
     /// The expected size of the first encoded part, or 0 if it is unknown.
     pub expected_bytes: usize,
+    /// The changes that have led to the newer of two versions that are compared.
+    pub churn: Churn<'a>,
+    /// The state of the streams that feed the data, if they are a router's.
+    pub sync_state: Option<&'a SyncState>,
+    /// The number of label values that the encoder has cut.
+    pub cut_labels: Cell<u64>,
 }
 
 impl<'a> Rows<'a> {
+    pub fn new(encoder: &'a Encoder, tags: &'a TagIndex, seen: Selected<'a>, wanted: LeafFilter<'a>) -> Self {
+        let (churn, cut_labels) = (Churn::None, Cell::new(0));
+        Self { encoder, tags, seen, wanted, expected_bytes: 0, churn, sync_state: None, cut_labels }
+    }
+
     pub(super) fn schema(&self) -> &'a Schema {
         &self.encoder.schema
     }

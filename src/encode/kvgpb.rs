@@ -1,4 +1,5 @@
-//! Cisco's key-value GPB. Each part holds the `encoding_path` of a `Telemetry` message, and a row for each list entry.
+//! Cisco's key-value GPB. Each part holds the `encoding_path` of a `Telemetry` message, and a row for each list entry
+//! and time.
 
 use std::collections::BTreeMap;
 
@@ -12,6 +13,7 @@ use crate::schema::{BaseType, NodeId, Schema, Value};
 use crate::store::{Data, Entry, Leaf, LeafStatus, selected_values};
 
 const ROW: u32 = 11;
+const TIMESTAMP: u32 = 1;
 const NAME: u32 = 2;
 const FIELDS: u32 = 15;
 const DELETE: u32 = 16;
@@ -38,6 +40,9 @@ pub(crate) fn rows(rows: &Rows<'_>) -> Parts {
             });
             let write = |out: &mut Vec<u8>, leaves: &[Leaf<'_>]| {
                 out.nested(ROW, |row| {
+                    if let Some(milliseconds) = leaves.first().and_then(milliseconds) {
+                        row.varint(TIMESTAMP, milliseconds);
+                    }
                     row.extend_from_slice(&keys);
                     match leaves {
                         [] => row.varint(DELETE, 1),
@@ -55,11 +60,16 @@ pub(crate) fn rows(rows: &Rows<'_>) -> Parts {
             Some(LeafStatus::Present(_)) if list == NodeId::ROOT => {
                 // An encoding path must name a module, so leaves outside all lists are grouped by top-level node.
                 let top = |leaf: &Leaf<'_>| step_towards(schema, NodeId::ROOT, leaf.node);
-                for leaves in leaves.chunk_by(|a, b| top(a) == top(b)) {
+                for leaves in leaves.chunk_by(|a, b| top(a) == top(b) && milliseconds(a) == milliseconds(b)) {
                     add(top(&leaves[0]), leaves);
                 }
             }
-            Some(LeafStatus::Present(_)) | None => add(list, leaves),
+            Some(LeafStatus::Present(_)) => {
+                for leaves in leaves.chunk_by(|a, b| milliseconds(a) == milliseconds(b)) {
+                    add(list, leaves);
+                }
+            }
+            None => add(list, leaves),
             Some(_) => {
                 for leaf in leaves {
                     add(leaf.node, &[]);
@@ -68,6 +78,10 @@ pub(crate) fn rows(rows: &Rows<'_>) -> Parts {
         }
     });
     tables.into_values().map(PartsBuilder::finish).collect()
+}
+
+fn milliseconds(leaf: &Leaf<'_>) -> Option<u64> {
+    leaf.time().map(|nanoseconds| nanoseconds as u64 / 1_000_000)
 }
 
 /// Returns a distinct name for each key of `entries`, outermost first.
@@ -106,7 +120,7 @@ fn push_content(out: &mut Vec<u8>, encoder: &Encoder, parent: NodeId, leaves: &[
         }
         field(out, &name, |out| match first.data {
             _ if child != first.node => push_content(out, encoder, child, group, false),
-            Data::Leaf(value) => push_value(out, schema.base_type(child), value),
+            Data::Leaf(value) | Data::UnknownName(value) => push_value(out, schema.base_type(child), value),
             // Fields of the same name would overwrite each other, so each value is named by its position.
             Data::LeafList(values) => {
                 for (position, value) in selected_values(values, first.node_set).enumerate() {

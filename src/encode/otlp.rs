@@ -31,7 +31,7 @@ const UNITS: [(&str, &str); 16] = [
     ("volts", "V"),
 ];
 
-/// Encodes `rows` as export requests, with `time` as the time of every data point.
+/// Encodes `rows` as export requests, with `time` for the data points that have none of their own.
 pub(crate) fn requests(rows: &Rows<'_>, labelling: Labelling<'_>, time: Timestamp) -> Parts {
     let mut metrics = PartsBuilder::new(GRPC_LIMIT, Vec::new());
     let mut left_out = 0;
@@ -61,7 +61,7 @@ pub(crate) fn requests(rows: &Rows<'_>, labelling: Labelling<'_>, time: Timestam
         });
         request.into_boxed_slice().into()
     };
-    Parts { parts: metrics.parts.iter().map(request).collect(), left_out: left_out + metrics.left_out }
+    Parts { parts: metrics.parts.iter().map(request).collect(), left_out: left_out + metrics.left_out, ..metrics }
 }
 
 /// Writes the fields of a `Metric`: a monotonic sum for a counter, and otherwise a gauge.
@@ -90,7 +90,7 @@ fn push_attribute(out: &mut Vec<u8>, field: u32, name: &str, value: &str) {
     });
 }
 
-/// Writes OTLP data points that all have this time.
+/// Writes OTLP data points, with this time for those that have none.
 struct PointFormat(Timestamp);
 
 impl SeriesFormat for PointFormat {
@@ -101,10 +101,14 @@ impl SeriesFormat for PointFormat {
         push_attribute(out, 7, name, value);
     }
 
-    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number) {
+    fn has_times(&self) -> bool {
+        true
+    }
+
+    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number, time: Option<i64>) {
         out.nested(1, |point| {
             point.extend_from_slice(labels);
-            point.fixed64(3, self.0.nanoseconds() as u64);
+            point.fixed64(3, time.unwrap_or(self.0.nanoseconds()) as u64);
             match number {
                 Number::Integer(number) => match i64::try_from(number) {
                     Ok(number) => point.fixed64(6, number as u64),

@@ -1,13 +1,22 @@
 //! Splits encoded data into parts that each fit in one message.
 
 use bytes::Bytes;
+use indexmap::IndexMap;
 
 /// Encoded data, in parts that each fit in one message.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Parts {
     pub parts: Vec<Bytes>,
+    /// For a format whose time stands before a part: the router's time of each, in nanoseconds. Else it is empty.
+    pub times: Vec<Option<i64>>,
     /// The number of values that were left out because they are too large for any part.
     pub left_out: usize,
+}
+
+impl Parts {
+    pub fn with_times(&self) -> impl Iterator<Item = (&Bytes, Option<i64>)> {
+        self.parts.iter().zip(self.times.iter().copied().chain(std::iter::repeat(None)))
+    }
 }
 
 /// Fills parts with items, and never splits an item.
@@ -40,6 +49,11 @@ impl PartsBuilder {
         if !self.try_item(write) {
             self.leave_out();
         }
+    }
+
+    /// Returns the size of the current part.
+    pub fn len(&self) -> usize {
+        self.out.len()
     }
 
     pub fn leave_out(&mut self) {
@@ -91,7 +105,54 @@ impl FromIterator<Parts> for Parts {
     fn from_iter<I: IntoIterator<Item = Parts>>(all: I) -> Self {
         all.into_iter().fold(Self::default(), |mut joined, each| {
             joined.parts.extend(each.parts);
+            joined.times.extend(each.times);
             Self { left_out: joined.left_out + each.left_out, ..joined }
         })
+    }
+}
+
+/// Fills parts with the items of one time each.
+pub(super) struct TimedPartsBuilder {
+    limit: usize,
+    /// The room to reserve for the first part of the next time.
+    expected_bytes: usize,
+    by_time: IndexMap<Option<i64>, PartsBuilder, foldhash::fast::RandomState>,
+}
+
+impl TimedPartsBuilder {
+    pub fn new(limit: usize, expected_bytes: usize) -> Self {
+        Self { limit, expected_bytes, by_time: IndexMap::default() }
+    }
+
+    /// Returns the builder for the items of `time`.
+    #[inline]
+    pub fn at(&mut self, time: Option<i64>) -> &mut PartsBuilder {
+        let position = match self.by_time.last() {
+            Some((last, _)) if *last == time => self.by_time.len() - 1,
+            _ => self.position_of(time),
+        };
+        &mut self.by_time[position]
+    }
+
+    fn position_of(&mut self, time: Option<i64>) -> usize {
+        // Where each entry has a time of its own, its part is as large as the one before.
+        let expected_bytes = self.by_time.last().map_or(self.expected_bytes, |(_, last)| last.len());
+        let entry = self.by_time.entry(time);
+        let position = entry.index();
+        entry.or_insert_with(|| PartsBuilder::new(self.limit, Vec::new()).with_capacity(expected_bytes));
+        position
+    }
+
+    /// Returns the parts, the earliest first.
+    pub fn finish(mut self) -> Parts {
+        self.by_time.sort_unstable_keys();
+        let mut all = Parts::default();
+        for (time, builder) in self.by_time {
+            let Parts { parts, left_out, .. } = builder.finish();
+            all.parts.extend(parts);
+            all.times.resize(all.parts.len(), time);
+            all.left_out += left_out;
+        }
+        all
     }
 }

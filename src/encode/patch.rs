@@ -8,7 +8,9 @@ use super::xml::Xml;
 use super::{Encoder, Encoding, Fields};
 use crate::schema::{InstancePath, Schema, Value};
 use crate::selection::NodeSet;
-use crate::store::{Changes, Children, Data, Edit, Operation, Operations, Selected, Step, selected_entries};
+use crate::store::{
+    Changes, Children, Data, Edit, Entries, Entry, Operation, Operations, Selected, Step, selected_entries,
+};
 
 /// The characters to escape in a key: all but the unreserved characters of RFC 3986.
 const ESCAPED_IN_KEYS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -88,8 +90,8 @@ impl EditSplitter<'_> {
             Some((node, Data::Container(children), node_set)) => {
                 (node, children, node_set, Data::Container(Children::default()))
             }
-            Some((node, entry @ Data::List([row]), node_set)) if schema.keys(node).len() > 0 => {
-                (node, row.children(), node_set, entry)
+            Some((node, entry @ Data::List(alone), node_set)) if alone.key_count() > 0 => {
+                (node, alone.get(0).map(|entry| entry.row.children()).unwrap_or_default(), node_set, entry)
             }
             _ => return self.builder.leave_out(),
         };
@@ -103,7 +105,7 @@ impl EditSplitter<'_> {
             let mut create = |entry: Option<Step>, data: Data<'_>, node_set| {
                 let step = Step::Node(child);
                 let target: Vec<_> = edit.target.iter().copied().chain([&step]).chain(&entry).collect();
-                if data.is_visible(schema, child, node_set) {
+                if data.is_visible(schema, node_set) && !matches!(data, Data::UnknownName(_)) {
                     self.add(&Edit {
                         operation: Operation::Create,
                         target: &target,
@@ -113,13 +115,10 @@ impl EditSplitter<'_> {
                 }
             };
             match (data, schema.keys(child).len()) {
-                (Data::List(rows), count @ 1..) => {
-                    for (row, node_set) in selected_entries(schema, child, rows, node_set) {
-                        create(
-                            Some(Step::Entry(row.keys(count).cloned().collect())),
-                            Data::List(std::slice::from_ref(row)),
-                            node_set,
-                        );
+                (Data::List(entries), count @ 1..) => {
+                    for (Entry { row, .. }, node_set) in selected_entries(schema, entries, node_set) {
+                        let alone = Entries::new(schema, child, vec![row.clone()]);
+                        create(Some(Step::Entry(row.keys(count).cloned().collect())), Data::List(&alone), node_set);
                     }
                 }
                 _ => create(None, data, node_set),

@@ -1,10 +1,11 @@
-//! Prometheus's text format, version 0.0.4. Samples have no timestamp.
+//! Prometheus's text format, version 0.0.4.
 
 use bytes::Bytes;
 
 use super::flat::Rows;
 use super::series::{SeriesFormat, families, own_labels};
 use super::tree::push_integer;
+use crate::base::time::Timestamp;
 use crate::metric::{Family, Labelling, Number, identifier, unit_suffix};
 
 /// One device's samples of one metric. A page has the metric's header once, before the samples of all devices.
@@ -19,27 +20,44 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    pub fn write_samples(&self, out: &mut Vec<u8>) {
-        for end in self.line_ends.iter().flat_map(|ends| ends.split_inclusive(|&byte| byte == b'\n')) {
-            out.extend_from_slice(&self.start);
-            out.extend_from_slice(end);
+    /// Returns the memory that the block takes.
+    pub fn bytes(&self) -> usize {
+        self.name.len() + self.header.len() + self.start.len() + self.line_ends.iter().map(Bytes::len).sum::<usize>()
+    }
+
+    /// Writes samples until `out` has `limit` bytes. Returns where to go on if some are left; the first are at 0.
+    pub fn write_samples(&self, from: usize, out: &mut Vec<u8>, limit: usize) -> Option<usize> {
+        let (mut skipped, mut next) = (from, from);
+        for ends in &self.line_ends {
+            let rest = ends.get(skipped..).unwrap_or_default();
+            skipped = skipped.saturating_sub(ends.len());
+            for end in rest.split_inclusive(|&byte| byte == b'\n') {
+                if out.len() >= limit {
+                    return Some(next);
+                }
+                out.extend_from_slice(&self.start);
+                out.extend_from_slice(end);
+                next += end.len();
+            }
         }
+        None
     }
 }
 
-/// Encodes `rows` as one block for each metric.
-pub(crate) fn blocks(rows: &Rows<'_>, labelling: Labelling<'_>) -> Vec<Block> {
+/// Encodes `rows` as one block for each metric. With a `time`, each sample has a timestamp: its own, or else that one.
+pub(crate) fn blocks(rows: &Rows<'_>, labelling: Labelling<'_>, time: Option<Timestamp>) -> Vec<Block> {
     let common = own_labels::<TextFormat>(labelling);
     let common = common.strip_suffix(b",").unwrap_or(&common);
-    let blocks =
-        families(rows, labelling, &TextFormat { common_bytes: common.len() }).into_iter().map(|(family, samples)| {
+    let blocks = families(rows, labelling, &TextFormat { common_bytes: common.len(), time }).into_iter().map(
+        |(family, samples)| {
             let name = name_of(&family);
             let kind = if family.is_counter { "counter" } else { "gauge" };
             let units = if family.units.is_empty() { String::new() } else { format!(" Units: {}.", family.units) };
             let help = (family.help + &units).replace('\\', "\\\\").replace('\n', "\\n");
             let header = format!("# HELP {name} {help}\n# TYPE {name} {kind}\n").into();
             Block { header, start: [name.as_bytes(), b"{", common].concat(), name, line_ends: samples.parts }
-        });
+        },
+    );
     blocks.collect()
 }
 
@@ -58,6 +76,8 @@ fn name_of(family: &Family) -> String {
 struct TextFormat {
     /// The length of the labels that all lines share, which are kept in [`Block::start`] instead.
     common_bytes: usize,
+    /// The time of the samples that have none of their own, if timestamps are written.
+    time: Option<Timestamp>,
 }
 
 /// Writes `name="value"` with the value escaped, followed by a comma.
@@ -81,13 +101,21 @@ impl SeriesFormat for TextFormat {
         push_label(out, name, value);
     }
 
-    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number) {
+    fn has_times(&self) -> bool {
+        self.time.is_some()
+    }
+
+    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number, time: Option<i64>) {
         out.extend_from_slice(&labels[self.common_bytes..labels.len() - ",".len()]);
         out.extend_from_slice(b"} ");
         match number {
             Number::Integer(number) => push_integer(out, number),
             Number::Float(number) => out.extend_from_slice(number.to_string().as_bytes()),
             Number::Gone => out.extend_from_slice(b"NaN"),
+        }
+        if let Some(otherwise) = self.time {
+            out.push(b' ');
+            push_integer(out, time.unwrap_or(otherwise.nanoseconds()) / 1_000_000);
         }
         out.push(b'\n');
     }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::flat::Rows;
 use super::parts::{Parts, PartsBuilder};
 use crate::metric::{
-    Family, LabelLeaf, Labelling, Namer, Number, OWN_LABELS, for_each_point, identifier, key_values, text_of,
+    Family, LabelLeaf, Labelling, Namer, Number, OWN_LABELS, cut_label, for_each_point, identifier, key_values, text_of,
 };
 use crate::schema::NodeId;
 use crate::store::{Children, IsRenamed, Leaf, LeafFilter, for_each_row};
@@ -18,8 +18,11 @@ pub(super) trait SeriesFormat {
     const LIMIT: usize;
 
     fn label(out: &mut Vec<u8>, name: &str, value: &str);
-    /// Writes a point. `labels` is the output of [`Self::label`] for each of its labels.
-    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number);
+    /// Returns whether points have times. If not, a value that the router no longer sends would pass for a new one.
+    fn has_times(&self) -> bool;
+    /// Writes a point. `labels` is the output of [`Self::label`] for each of its labels, and `time` the router's time for
+    /// the value, in nanoseconds.
+    fn point(&self, out: &mut Vec<u8>, labels: &[u8], number: Number, time: Option<i64>);
 }
 
 /// The labels that the entries of one list add to their series.
@@ -47,7 +50,7 @@ pub(super) fn families<D: SeriesFormat>(rows: &Rows<'_>, labelling: Labelling<'_
     let mut namer = Namer::reserving(&OWN_LABELS);
     let mut common = own_labels::<D>(labelling);
     let device_leaves = labelling.label_leaves(schema, rows.tags, NodeId::ROOT, &mut namer);
-    push_leaf_labels::<D>(&mut common, &device_leaves, root, &mut scratch);
+    push_leaf_labels::<D>(rows, &mut common, &device_leaves, root, &mut scratch);
 
     // An entry whose label leaves have changed belongs to other series, although its keys are the same.
     let mut leaves_by_list = HashMap::default();
@@ -75,9 +78,9 @@ pub(super) fn families<D: SeriesFormat>(rows: &Rows<'_>, labelling: Labelling<'_
         labels.truncate(common.len());
         for (entry, list) in entries.iter().zip(&*lists) {
             for (name, value) in list.key_names.iter().zip(key_values(schema, entry)) {
-                D::label(labels, name, text_of(&value, scratch));
+                push_label::<D>(rows, labels, name, text_of(&value, scratch));
             }
-            push_leaf_labels::<D>(labels, &list.leaves, entry.row.children(), scratch);
+            push_leaf_labels::<D>(rows, labels, &list.leaves, entry.row.children(), scratch);
         }
         // Keys are labels already. They get series of their own only if nothing else would show their entry.
         let is_key = |leaf: &Leaf<'_>| schema.node(leaf.node).is_key;
@@ -92,11 +95,25 @@ pub(super) fn families<D: SeriesFormat>(rows: &Rows<'_>, labelling: Labelling<'_
     families.filter(|(_, points)| !points.parts.is_empty() || points.left_out > 0).collect()
 }
 
+/// Writes a label whose value comes from a device, and so may be of any length.
+#[inline]
+fn push_label<D: SeriesFormat>(rows: &Rows<'_>, out: &mut Vec<u8>, name: &str, value: &str) {
+    let cut = cut_label(value, rows.schema().limits().label_bytes.get());
+    rows.cut_labels.update(|count| count + u64::from(cut.is_some()));
+    D::label(out, name, cut.as_deref().unwrap_or(value));
+}
+
 /// Writes a label for each of `leaves` that has a value in `row`.
-fn push_leaf_labels<D: SeriesFormat>(out: &mut Vec<u8>, leaves: &[LabelLeaf], row: Children<'_>, scratch: &mut String) {
+fn push_leaf_labels<D: SeriesFormat>(
+    rows: &Rows<'_>,
+    out: &mut Vec<u8>,
+    leaves: &[LabelLeaf],
+    row: Children<'_>,
+    scratch: &mut String,
+) {
     for leaf in leaves {
         if let Some(value) = row.leaf(leaf.node) {
-            D::label(out, &leaf.name, text_of(value, scratch));
+            push_label::<D>(rows, out, &leaf.name, text_of(value, scratch));
         }
     }
 }
@@ -121,9 +138,11 @@ struct FamilyPoints {
 impl<D: SeriesFormat> Collector<'_, D> {
     /// Encodes the points of `leaf` with the labels of the current row.
     fn add_leaf(&mut self, leaf: &Leaf<'_>) {
-        let Rows { encoder, tags, .. } = *self.rows;
-        let schema = &*encoder.schema;
-        let Self { format, families, labels, scratch, .. } = self;
+        let Self { rows, format, families, labels, scratch } = self;
+        let (&Rows { encoder, tags, sync_state, .. }, schema) = (*rows, rows.schema());
+        if !format.has_times() && sync_state.is_some_and(|state| state.overdue_since(leaf.report).is_some()) {
+            return;
+        }
         for_each_point(schema, tags, leaf, scratch, |point| {
             let family = families.entry((leaf.node, point.is_info)).or_insert_with(|| FamilyPoints {
                 family: Family::new(schema, &encoder.names, tags, leaf.node, point.is_info),
@@ -131,9 +150,9 @@ impl<D: SeriesFormat> Collector<'_, D> {
             });
             let row_length = labels.len();
             if let Some((name, value)) = point.label {
-                D::label(labels, name, value);
+                push_label::<D>(rows, labels, name, value);
             }
-            family.points.item(|out| format.point(out, labels.as_slice(), point.number));
+            family.points.item(|out| format.point(out, labels.as_slice(), point.number, leaf.time()));
             labels.truncate(row_length);
         });
     }

@@ -57,9 +57,9 @@ impl<'a, S: Syntax> Splitter<'a, S> {
         let tags = self.tags;
         for (node, data, node_set) in children.selected(node_set).filter(|(node, ..)| *node > last_key) {
             match data {
-                Data::List(rows) => self.within(Frame::List(node), |splitter| {
-                    for (row, node_set) in selected_entries(schema, node, rows, node_set) {
-                        splitter.entry(node, row, node_set);
+                Data::List(entries) => self.within(Frame::List(node), |splitter| {
+                    for (entry, node_set) in selected_entries(schema, entries, node_set) {
+                        splitter.entry(node, entry.row, node_set);
                     }
                 }),
                 _ if self.add(|out| {

@@ -7,7 +7,7 @@ use super::digits::push_decimal;
 use super::row_template::{Placeholder, RowTemplate};
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
-use crate::store::{Children, Data, Row, selected_entries, selected_values};
+use crate::store::{Children, Data, Entries, Entry, Row, selected_entries, selected_values};
 
 /// The text before and after the content of a node.
 #[derive(Clone, Copy)]
@@ -205,6 +205,8 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
                 S::leaf(self.out, tag, value, self.schema);
                 is_visible = true;
             }
+            // The value would make the document invalid, but the leaf's entry exists.
+            Data::UnknownName(_) => is_visible = true,
             Data::Any(any) => {
                 // The stand-in is not empty, since libyang crashes on the string value of empty anydata.
                 let blank = || serde_json::json!({"opaque": 0});
@@ -224,9 +226,9 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
                 }
                 S::close_list(self.out);
             }
-            Data::List(rows) => {
+            Data::List(entries) => {
                 S::open_list(self.out, tag);
-                is_visible = self.entries(tag, node, rows, node_set);
+                is_visible = self.entries(tag, node, entries, node_set);
                 S::close_list(self.out);
             }
         }
@@ -234,7 +236,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
     }
 
     /// Writes the selected entries of a list, using a row template where they are alike. Returns whether it wrote any.
-    fn entries(&mut self, tag: Tag<'_>, list: NodeId, rows: &[Row], node_set: &NodeSet) -> bool {
+    fn entries(&mut self, tag: Tag<'_>, list: NodeId, entries: &Entries, node_set: &NodeSet) -> bool {
         /// Building a template costs about as much as writing two entries, so it waits until this many in a row had
         /// none.
         const MISSES_BEFORE_TEMPLATE: usize = 4;
@@ -242,7 +244,7 @@ impl<'a, S: Syntax> TreeWriter<'a, S> {
         let start = self.out.len();
         let mut template = None::<RowTemplate<'_>>;
         let mut misses = 0_usize;
-        for (row, node_set) in selected_entries(self.schema, list, rows, node_set) {
+        for (Entry { row, .. }, node_set) in selected_entries(self.schema, entries, node_set) {
             if let Some(template) = template.as_ref().filter(|template| template.fits(row, node_set)) {
                 template.fill::<S>(self.out, row, self.schema);
                 misses = 0;

@@ -46,7 +46,7 @@ impl Format for Telemetry {
         let record = async move {
             Output::framed(
                 &update.flat(update.row_filter(), Some(("kvgpb", 0)), kvgpb::rows).await,
-                |arguments, length| {
+                |arguments, length, _| {
                     arguments.varint(1, context.header.id.into());
                     arguments.field_header(2, heading.len() + length);
                     arguments.extend_from_slice(&heading);

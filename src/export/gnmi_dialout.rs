@@ -11,7 +11,7 @@ use crate::encode::gnmi::{Style, Values};
 use crate::feed::Update;
 use crate::receiver::{Format, NotificationContext, Output};
 use crate::wire::gnmi::proto::{Path, PathElem};
-use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC, heading, responses, skipped_samples};
+use crate::wire::gnmi::{ARISTA, Heading, JUNIPER, NOKIA, SONIC, responses, skipped_samples};
 
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "gnmi-dialout",
@@ -57,7 +57,7 @@ impl Format for Responses {
         let device = || PathElem { name: "device".into(), key: [("device".into(), update.device().into())].into() };
         let elem = Vec::from_iter(self.has_device_in_path.then(device));
         let heading =
-            heading(update.time(context.time), Path { target: update.device().into(), elem, ..Path::default() });
+            Heading::new(update.time(context.time), Path { target: update.device().into(), elem, ..Path::default() });
         async move { responses(update, update.row_filter(), self.style, &heading, skipped_samples(context, update)).await }.boxed()
     }
 }

@@ -2,7 +2,6 @@
 //! scraped.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::Arc;
 
 use axum::Router;
@@ -19,12 +18,13 @@ use parking_lot::Mutex;
 use super::delivery::{DeliveryTracker, Peer, Transport};
 use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Support};
+use crate::base::metrics::Metrics;
 use crate::broker::{Broker, Export};
 use crate::encode::Payload;
 use crate::encode::prometheus::{Block, blocks};
 use crate::feed::Update;
 use crate::metric::{Labelling, required_label_leaves};
-use crate::net::{self, Listener, ServerTls};
+use crate::net::{self, Listener, Scrapes, ServerTls};
 use crate::receiver::{Format, NotificationContext, Output, Receiver};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
@@ -32,7 +32,7 @@ use crate::subscription::{StateChange, SubscriptionId};
 
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "prometheus",
-    keys: &[("labels", Kind::Texts), ("insecure", Kind::Flag)],
+    keys: &[("labels", Kind::Texts), ("timestamps", Kind::Flag), ("insecure", Kind::Flag)],
     supports: Support::DatastoreOnly,
     build,
 };
@@ -61,6 +61,7 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     }
     let page = Arc::new(Page {
         labels: settings.texts("labels").into(),
+        has_timestamps: settings.flag("timestamps"),
         sources: Mutex::default(),
         encoded: Default::default(),
     });
@@ -92,6 +93,8 @@ struct Source {
 struct Page {
     /// The leaves whose values become labels.
     labels: Arc<[String]>,
+    /// Whether the samples of periodic subscriptions have their times.
+    has_timestamps: bool,
     sources: Mutex<BTreeMap<SourceKey, Source>>,
     /// The encoding of each source at the last scrape. The lock makes scrapes take turns.
     encoded: tokio::sync::Mutex<BTreeMap<SourceKey, EncodedUpdate>>,
@@ -161,8 +164,10 @@ impl Page {
             if !encoded.get(&key).is_some_and(|known| known.update.is_same_as(&update)) {
                 let device = key.device.clone();
                 let leaves = self.labels.clone();
+                // A value that is followed on change holds now, however long ago it has changed.
+                let time = (self.has_timestamps && !is_on_change).then(|| update.time(update.due));
                 let made = update.visit_rows(move |rows| {
-                    blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves })
+                    blocks(rows, Labelling { device: &device, subscription: &subscription, leaves: &leaves }, time)
                 });
                 let blocks = made.await.into_iter().map(Arc::new).collect();
                 encoded.insert(key, EncodedUpdate { update: update.clone(), blocks });
@@ -177,17 +182,17 @@ impl Page {
 /// Returns the text of a page in pieces, which are written only as fast as they are sent.
 fn pieces(blocks: Vec<Arc<Block>>) -> impl Iterator<Item = Bytes> {
     const PIECE_BYTES: usize = 96 << 10;
-    let mut blocks = blocks.into_iter();
-    let mut last: Option<Arc<Block>> = None;
+    let (mut position, mut resume_at) = (0_usize, None);
     std::iter::from_fn(move || {
         let mut piece = Vec::with_capacity(PIECE_BYTES + PIECE_BYTES / 4);
         while piece.len() < PIECE_BYTES
-            && let Some(block) = blocks.next()
+            && let Some(block) = blocks.get(position)
         {
-            if last.as_ref().is_none_or(|last| last.name != block.name) {
+            if resume_at.is_none() && position.checked_sub(1).is_none_or(|last| blocks[last].name != block.name) {
                 piece.extend_from_slice(&block.header);
             }
-            last.insert(block).write_samples(&mut piece);
+            resume_at = block.write_samples(resume_at.unwrap_or(0), &mut piece, PIECE_BYTES);
+            position += usize::from(resume_at.is_none());
         }
         (!piece.is_empty()).then(|| piece.into())
     })
@@ -204,8 +209,9 @@ impl Transport for Endpoint {
         let incoming = self.listener.clone().bind(&broker.limits).await?;
         delivery.begin(Peer::New);
         delivery.connected();
-        let routes =
-            Router::new().route("/metrics", get(scrape)).with_state((self.page.clone(), delivery.receiver.clone()));
+        let (page, receiver, metrics) = (self.page.clone(), delivery.receiver.clone(), broker.metrics.clone());
+        let site = Arc::new(Site { page, receiver, metrics, scrapes: Scrapes::default() });
+        let routes = Router::new().route("/metrics", get(scrape)).with_state(site);
         // Nothing is sent, but the outbox must still be emptied.
         let closed = async { while delivery.next_with_payload().await.is_some() {} };
         let stop = tokio_util::sync::CancellationToken::new();
@@ -217,15 +223,21 @@ impl Transport for Endpoint {
     }
 }
 
-async fn scrape(
-    State((page, receiver)): State<(Arc<Page>, Arc<Receiver>)>,
-    ConnectInfo(peer): ConnectInfo<net::Peer>,
-) -> impl IntoResponse {
+/// What the answer to a scrape takes.
+struct Site {
+    page: Arc<Page>,
+    receiver: Arc<Receiver>,
+    metrics: Arc<Metrics>,
+    scrapes: Scrapes,
+}
+
+async fn scrape(State(site): State<Arc<Site>>, ConnectInfo(peer): ConnectInfo<net::Peer>) -> impl IntoResponse {
     peer.extend_probation();
-    let pieces = pieces(page.blocks().await).map(Ok::<_, Infallible>);
-    receiver.report_acknowledged(0);
+    let blocks = site.page.blocks().await;
+    let bytes = blocks.iter().map(|block| block.bytes()).sum();
+    site.receiver.report_acknowledged(0);
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        Body::from_stream(futures_util::stream::iter(pieces)),
+        Body::from_stream(site.scrapes.body(peer, (pieces(blocks), bytes), &site.metrics)),
     )
 }

@@ -31,7 +31,7 @@ pub(crate) enum Kind {
     /// An integer, with its least and its greatest value.
     Number(u32, u32),
     OneOf(&'static [&'static str]),
-    Path,
+    PasswordFile,
     /// A text that only the settings file may hold.
     Secret,
     /// A table of texts that only the settings file may hold.

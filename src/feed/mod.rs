@@ -1,5 +1,7 @@
 //! What subscriptions with an equal device and selection share, so that each snapshot is encoded once and diffed once.
 
+mod effort;
+mod scope;
 mod update;
 mod view;
 
@@ -9,12 +11,13 @@ use dashmap::DashMap;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+pub(crate) use self::effort::Effort;
+use self::scope::Scope;
 pub(crate) use self::update::{Patch, RowFilter, Update};
 pub(crate) use self::view::View;
 use crate::device::{Device, Needs};
-use crate::encode::SizeHint;
 use crate::selection::{NodeSet, Selection};
-use crate::store::Snapshot;
+use crate::store::{Snapshot, Watcher};
 
 /// The shared feeds of one broker.
 #[derive(Default)]
@@ -75,17 +78,6 @@ struct Latest {
     _kept: Option<Arc<View>>,
 }
 
-/// What all views of a feed share.
-struct Scope {
-    device: Arc<Device>,
-    selection: Arc<Selection>,
-    /// The size of the last tree in each encoding.
-    size_hints: [SizeHint; 2],
-    flat_size_hint: SizeHint,
-    /// Each receiver holds a clone of this, so its count tells whether encodings are shared.
-    audience: Arc<()>,
-}
-
 impl Feed {
     /// Returns a feed that no other reader will join.
     pub fn unshared(device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Self> {
@@ -93,15 +85,8 @@ impl Feed {
     }
 
     fn new(device: &Arc<Device>, selection: &Arc<Selection>, listed_in: Option<Arc<Feeds>>) -> Arc<Self> {
-        let scope = Scope {
-            device: device.clone(),
-            selection: selection.clone(),
-            size_hints: Default::default(),
-            flat_size_hint: SizeHint::default(),
-            audience: Arc::default(),
-        };
         Arc::new(Self {
-            scope: scope.into(),
+            scope: Scope::new(device.clone(), selection.clone()).into(),
             listed_in,
             needs_samples: device.needs_samples(selection),
             needs: OnceLock::new(),
@@ -133,6 +118,12 @@ impl Feed {
         }
         let nodes = self.needs.get_or_init(|| self.selection().needs(self.device().schema())).clone();
         Needs { nodes, withheld: self.selection().withheld().clone() }
+    }
+
+    /// Returns the current snapshot, and a watcher of all later changes that may concern the selection.
+    pub fn follow(&self) -> (Snapshot, Watcher) {
+        let (device, selection) = (self.device(), self.selection());
+        device.store.follow(device.schema(), &selection.watched(device.schema()), self.scope.node_set_of_all_data())
     }
 
     /// Returns the view of `snapshot`, which all readers of the same version share.

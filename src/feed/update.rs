@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Feed;
 use super::view::{EncodingKey, View};
+use super::{Effort, Feed};
 use crate::base::time::Timestamp;
 use crate::device::Freshness;
 use crate::encode::{Encoding, Parts, Rows};
 use crate::rpc::RpcError;
-use crate::store::{Arrival, Changes, LeafFilter, Operation, Operations};
+use crate::store::{Arrival, Changes, Churn, LeafFilter, Operation, Operations};
 use crate::tags::TagIndex;
 
 #[derive(Clone)]
@@ -37,6 +37,8 @@ pub(crate) struct Update {
 pub(crate) struct Patch {
     pub id: u32,
     pub changes: Arc<Changes>,
+    /// The effort of encoding the changes.
+    pub effort: Effort,
 }
 
 /// Which rows of an update to encode.
@@ -85,25 +87,41 @@ impl Update {
 
     /// Counts the update's values as sent to a collector.
     pub async fn count_out(&self) {
-        let device = self.feed.device();
-        if device.is_router() {
-            let count = self.view.leaf_count(self.patch.as_ref().map(|patch| patch.changes.clone())).await;
-            device.count_leaves_out(count);
-        }
+        let (device, view) = (self.feed.device(), self.view.clone());
+        device.count_leaves_out(match self.patch.clone() {
+            _ if !device.is_router() => return,
+            Some(Patch { changes, effort, .. }) => effort.run(move || view.count_edited(&changes)).await,
+            None => view.leaf_count().await,
+        });
     }
 
-    /// Returns when the data was sampled, or `now` if that is not known.
+    /// Returns the most effort that encoding the update may take.
+    pub fn effort(&self) -> Effort {
+        let own = self.patch.as_ref().map_or_else(|| self.view.effort(), |patch| patch.effort);
+        self.previous.as_ref().map_or(own, |(previous, _)| own.max(self.view.effort_since(previous)))
+    }
+
+    /// Returns the time of the update's deletes, and of its values that have none of their own: that of the source's last
+    /// message, or else `now`.
     pub fn time(&self, now: Timestamp) -> Timestamp {
         // An incomplete update gets the present time, since a withdrawal must be later than the last value.
-        self.freshness.arrival.filter(|_| self.freshness.is_complete).map_or(now, |arrival| arrival.time)
+        self.freshness.latest.filter(|_| self.freshness.is_complete).map_or(now, |arrival| arrival.time)
     }
 
     pub fn is_stale(&self) -> bool {
         self.freshness.is_stale
     }
 
+    /// Returns the arrival of the last change for a patch, and else that of the stream that has been quiet the longest.
     pub fn arrival(&self) -> Option<Arrival> {
-        self.freshness.arrival
+        if self.patch.is_some() { self.freshness.latest } else { self.freshness.arrival }
+    }
+
+    /// Returns the arrival for a format with one time for all values. A value that the router no longer sends must not
+    /// pass for a new one, so the update is then as old as that.
+    pub async fn oldest_arrival(&self) -> Option<Arrival> {
+        let overdue = if self.patch.is_none() { self.view.oldest_overdue().await } else { None };
+        overdue.into_iter().chain(self.arrival()).min_by_key(|arrival| arrival.received)
     }
 
     pub fn device(&self) -> &str {
@@ -170,7 +188,7 @@ impl Update {
     /// Encodes `datastore-contents`, or the edits of a patch.
     pub async fn tree(&self, encoding: Encoding) -> Bytes {
         match &self.patch {
-            Some(patch) => self.view.edits(patch.changes.clone(), encoding, self.excluded).await,
+            Some(patch) => self.view.edits(patch, encoding, self.excluded).await,
             None => self.view.contents(encoding).await,
         }
     }
@@ -186,7 +204,7 @@ impl Update {
             }
         };
         let form = EncodingKey { name: encoding.name(), variant: limit, row_filter: RowFilter::All, since: 0 };
-        self.view.encoded(self.patch.is_none().then_some(form), None, encode).await
+        self.view.encoded(self.patch.is_none().then_some(form), self.effort(), encode).await
     }
 
     /// Encodes the rows that are gone, and then those of `row_filter`. Callers that give an equal `form` share the
@@ -205,16 +223,18 @@ impl Update {
                 (RowFilter::Gone, None) => continue,
                 (RowFilter::Gone, _) if is_unchanged || self.excluded.contains(Operation::Delete) => continue,
                 (RowFilter::Changed, _) if is_unchanged => continue,
-                (RowFilter::Changed, _) if self.churn().is_some() || self.excluded != Operations::NONE => false,
+                (RowFilter::Changed | RowFilter::Gone, _) if !matches!(self.churn(), Churn::None) => false,
+                (RowFilter::Changed, _) if self.excluded != Operations::NONE => false,
                 (RowFilter::All, _) | (_, None) => true,
                 (_, Some(previous)) => previous.has_scope_of(&self.view),
             };
-            let since = previous.filter(|_| row_filter != RowFilter::All).map_or(0, |previous| previous.version());
+            let compared = previous.filter(|_| row_filter != RowFilter::All);
+            let since = compared.map_or(0, |previous| previous.version());
+            let effort = compared.map_or_else(|| self.view.effort(), |previous| self.view.effort_since(previous));
             let form =
                 form.filter(|_| is_shared).map(|(name, variant)| EncodingKey { name, variant, row_filter, since });
             let (update, encode) = (self.clone(), encode.clone());
-            let parts =
-                self.view.encoded(form, previous.map(Arc::as_ref), move || update.with_rows(row_filter, encode)).await;
+            let parts = self.view.encoded(form, effort, move || update.with_rows(row_filter, encode)).await;
             if row_filter == RowFilter::All {
                 self.view.flat_size_hint().set(parts.parts.first().map_or(0, Bytes::len));
             }
@@ -226,16 +246,20 @@ impl Update {
     /// Runs `work` on all rows of the update, off the I/O threads if they are many.
     pub async fn visit_rows<T: Send + 'static>(&self, work: impl FnOnce(&Rows<'_>) -> T + Send + 'static) -> T {
         let update = self.clone();
-        self.view.run(None, move || update.with_rows(RowFilter::All, work)).await
+        self.view.effort().run(move || update.with_rows(RowFilter::All, work)).await
     }
 
-    /// Returns the patch's changes, unless comparing with the update before would show the same ones.
-    fn churn(&self) -> Option<&Changes> {
+    /// Returns what the patch's changes add to a comparison with the update before.
+    fn churn(&self) -> Churn<'_> {
         let previous = self.previous.as_ref().filter(|(previous, _)| previous.has_scope_of(&self.view));
         let is_one_step = |changes| {
             previous.is_some_and(|(previous, _)| self.view.start_of_step(changes) == Some(previous.version()))
         };
-        self.patch.as_ref().filter(|patch| !is_one_step(&patch.changes)).map(|patch| &*patch.changes)
+        match &self.patch {
+            Some(_) if self.lacks_data => Churn::Lost,
+            Some(patch) if !is_one_step(&patch.changes) => Churn::Known(&patch.changes),
+            _ => Churn::None,
+        }
     }
 
     fn with_rows<T>(&self, row_filter: RowFilter, work: impl FnOnce(&Rows<'_>) -> T) -> T {
@@ -257,6 +281,10 @@ impl Update {
             _ => (new, LeafFilter::All),
         };
         let expected_bytes = if row_filter == RowFilter::All { self.view.flat_size_hint().capacity() } else { 0 };
-        work(&Rows { encoder: &model.encoder, tags: &self.tags, seen, wanted, expected_bytes })
+        let (churn, sync_state) = (self.churn(), Some(&*self.view.snapshot().sync_state));
+        let rows = Rows { expected_bytes, churn, sync_state, ..Rows::new(&model.encoder, &self.tags, seen, wanted) };
+        let outcome = work(&rows);
+        self.feed.device().count_cut_labels(rows.cut_labels.get());
+        outcome
     }
 }

@@ -8,25 +8,20 @@ use tokio::sync::OnceCell;
 use tracing::warn;
 
 use super::Scope;
-use super::update::RowFilter;
+use super::effort::{Effort, LIGHT_WORK};
+use super::update::{Patch, RowFilter};
 use crate::access::Quota;
 use crate::base::offload::offload;
 use crate::encode::{Encoding, Parts, SizeHint};
-use crate::schema::NodeId;
 use crate::selection::NodeSet;
-use crate::store::{Changes, Children, Data, Edit, Operations, Row, Snapshot};
-
-/// Work on fewer values than this takes less time than handing it to another thread and back would add.
-const LIGHT_WORK: usize = 2048;
-/// After work on more values than this, other tasks get their turn.
-const TINY_WORK: usize = 64;
+use crate::store::{Arrival, Changes, Children, Data, Edit, LeafFilter, Operations, Row, Snapshot, for_each_row};
 
 pub(crate) struct View {
     scope: Arc<Scope>,
     snapshot: Snapshot,
     /// The data that the user may see, which is all that a predicate may test.
     visible: OnceLock<Row>,
-    /// The selected instances, or `None` if libyang has failed to evaluate the selection.
+    /// The instances that libyang selects, or `None` if it has failed to evaluate the selection.
     node_set: OnceLock<Option<NodeSet>>,
     /// The number of selected values, if they are few and quick to find.
     small_count: OnceLock<Option<usize>>,
@@ -105,44 +100,83 @@ impl View {
     }
 
     fn small_count(&self) -> Option<usize> {
-        let Scope { device, selection, .. } = &*self.scope;
-        let (root, mut budget) = (Data::Container(self.snapshot.root.children()), LIGHT_WORK);
-        *self
-            .small_count
-            .get_or_init(|| root.count_within(device.schema(), NodeId::ROOT, selection.fixed_node_set()?, &mut budget))
-    }
-
-    /// Runs `work` on this view and any `other`, off the I/O threads unless both are small.
-    pub async fn run<T: Send + 'static>(&self, other: Option<&Self>, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let Some(count) = self.small_count().filter(|_| other.is_none_or(|other| other.small_count().is_some())) else {
-            return offload(work).await;
+        let count = || {
+            self.scope.node_set_of_all_data()?;
+            let ((root, node_set), mut budget) = (self.selected(), LIGHT_WORK);
+            Data::Container(root).count_within(self.scope.device.schema(), node_set, &mut budget)
         };
-        let outcome = work();
-        if count > TINY_WORK {
-            tokio::task::yield_now().await;
-        }
-        outcome
+        *self.small_count.get_or_init(count)
     }
 
-    /// Returns the number of selected values, or of the values in `changes`.
-    pub async fn leaf_count(self: &Arc<Self>, changes: Option<Arc<Changes>>) -> usize {
-        let view = self.clone();
-        let count = move |changes: Option<Arc<Changes>>| {
-            let ((root, node_set), schema, mut count) = (view.selected(), view.scope.device.schema(), 0);
-            let mut add = |edit: Edit<'_>| {
-                count += edit.value.map_or(0, |(node, data, node_set)| data.count(schema, node, node_set))
-            };
-            match changes {
-                Some(changes) => changes.for_each_edit(schema, root, node_set, &mut add),
-                None => count = Data::Container(root).count(schema, NodeId::ROOT, node_set),
+    /// Returns the effort of going through all that is selected.
+    pub fn effort(&self) -> Effort {
+        Effort::for_values(self.small_count())
+    }
+
+    /// Returns the effort of comparing this view with `old`, if that depends only on what was written between them.
+    fn effort_of_step(&self, old: &Self) -> Option<Effort> {
+        let written = self.snapshot.written.abs_diff(old.snapshot.written);
+        // Where a predicate tests a value, one change may bring any amount of data into the selection.
+        let is_fixed = self.has_scope_of(old) && self.scope.selection.fixed_node_set().is_some();
+        Some(Effort::for_values(written.try_into().ok())).filter(|&effort| is_fixed && effort < Effort::Heavy)
+    }
+
+    /// Returns the effort of comparing this view with `old`.
+    pub fn effort_since(&self, old: &Self) -> Effort {
+        self.effort_of_step(old).unwrap_or_else(|| self.effort().max(old.effort()))
+    }
+
+    /// Returns the effort of encoding `changes`, which lead from `old` to this view.
+    pub fn effort_of_patch(&self, changes: &Changes, old: &Self) -> Effort {
+        let Some(step) = self.effort_of_step(old) else { return self.effort_since(old) };
+        // One change to a keyless list has all its entries sent.
+        let ((root, node_set), schema) = (self.selected(), self.scope.device.schema());
+        let (mut count, mut budget) = (Some(0), LIGHT_WORK);
+        changes.for_each_edit(schema, root, node_set, &mut |edit| {
+            if let Some((before, (_, data, node_set))) = count.zip(edit.value) {
+                count = data.count_within(schema, node_set, &mut budget).map(|more| before + more);
             }
-            count
+        });
+        step.max(Effort::for_values(count))
+    }
+
+    /// Returns the number of selected values.
+    pub async fn leaf_count(self: &Arc<Self>) -> usize {
+        let view = self.clone();
+        let count = move || {
+            let (root, node_set) = view.selected();
+            Data::Container(root).count(view.scope.device.schema(), node_set)
         };
-        match (changes, self.small_count()) {
-            (None, Some(count)) => count,
-            (None, None) => *self.leaf_count.get_or_init(|| offload(move || count(None))).await,
-            (changes, _) => self.run(None, move || count(changes)).await,
+        match self.small_count() {
+            Some(count) => count,
+            None => *self.leaf_count.get_or_init(|| offload(count)).await,
         }
+    }
+
+    /// Returns the number of values in the edits of `changes`.
+    pub(super) fn count_edited(&self, changes: &Changes) -> usize {
+        let ((root, node_set), schema, mut count) = (self.selected(), self.scope.device.schema(), 0);
+        let mut add =
+            |edit: Edit<'_>| count += edit.value.map_or(0, |(_, data, node_set)| data.count(schema, node_set));
+        changes.for_each_edit(schema, root, node_set, &mut add);
+        count
+    }
+
+    /// Returns the arrival of the oldest sample that has a selected value which the router has since left out.
+    pub(super) async fn oldest_overdue(self: &Arc<Self>) -> Option<Arrival> {
+        if self.snapshot.sync_state.overdue.is_empty() {
+            return None;
+        }
+        let view = self.clone();
+        let find = move || {
+            let (sync_state, mut oldest) = (&view.snapshot.sync_state, None::<Arrival>);
+            for_each_row(view.scope.device.schema(), view.selected(), LeafFilter::All, None, &mut |_, leaves| {
+                let overdue = leaves.iter().filter_map(|leaf| sync_state.overdue_since(leaf.report));
+                oldest = overdue.chain(oldest).min_by_key(|arrival| arrival.received);
+            });
+            oldest
+        };
+        self.effort().run(find).await
     }
 
     /// Returns whether the view is known to lack data. Call it after encoding or diffing the view.
@@ -152,7 +186,7 @@ impl View {
 
     /// Has libyang evaluate the selection, if it needs that, in one of this user's turns.
     pub async fn evaluate(self: &Arc<Self>, quota: &Quota) {
-        if self.scope.selection.fixed_node_set().is_none() && self.node_set.get().is_none() {
+        if self.scope.native_node_set().is_none() && self.node_set.get().is_none() {
             let (view, turn) = (self.clone(), quota.evaluations.take().await);
             offload(move || drop((view.selected(), turn))).await;
         }
@@ -161,14 +195,14 @@ impl View {
     /// Returns the data and the instances that are selected of it. This may take long, so call it off the I/O threads.
     pub fn selected(&self) -> (Children<'_>, &NodeSet) {
         let Scope { device, selection, .. } = &*self.scope;
-        let root =
-            self.visible.get_or_init(|| self.snapshot.root.pruned(device.schema(), selection.visible())).children();
-        let resolve = || {
-            let resolved = selection.resolve(device.schema(), device.model.encoder.document(root), &root);
-            resolved.inspect_err(|reason| warn!(device = %device.name, "cannot evaluate an XPath: {reason}")).ok()
+        let root = self.visible.get_or_init(|| self.snapshot.root.pruned(device.schema(), selection.visible()));
+        let evaluate = || {
+            let evaluated = self.scope.evaluate(root);
+            evaluated.inspect_err(|reason| warn!(device = %device.name, "cannot evaluate an XPath: {reason}")).ok()
         };
-        let node_set = selection.fixed_node_set().or_else(|| self.node_set.get_or_init(resolve).as_ref());
-        (root, node_set.unwrap_or(&NodeSet::Nothing))
+        let native = self.scope.native_node_set().map(|node_set| node_set.of_row(&root.children()));
+        let node_set = native.or_else(|| self.node_set.get_or_init(evaluate).as_ref());
+        (root.children(), node_set.unwrap_or(&NodeSet::Nothing))
     }
 
     pub async fn contents(self: &Arc<Self>, encoding: Encoding) -> Bytes {
@@ -179,16 +213,16 @@ impl View {
             device.measure_encoding(|| device.model.encoder.contents(encoding, root, node_set, size_hint))
         };
         if !self.keeps_encodings() {
-            return self.run(None, encode).await;
+            return self.effort().run(encode).await;
         }
-        self.contents[encoding as usize].get_or_init(|| self.run(None, encode)).await.clone()
+        self.contents[encoding as usize].get_or_init(|| self.effort().run(encode)).await.clone()
     }
 
     pub async fn changes_since(self: &Arc<Self>, old: &Arc<Self>) -> Arc<Changes> {
         let diff = async || {
             let (earlier, new) = (old.clone(), self.clone());
             let diff = move || Changes::between(new.scope.device.schema(), earlier.selected(), new.selected());
-            Arc::new(self.run(Some(old), diff).await)
+            Arc::new(self.effort_since(old).run(diff).await)
         };
         if self.has_scope_of(old) {
             let (since, changes) = self.step.get_or_init(|| async { (old.version(), diff().await) }).await;
@@ -205,26 +239,27 @@ impl View {
     }
 
     /// Encodes changes that lead to this view as the edits of a patch.
-    pub async fn edits(self: &Arc<Self>, changes: Arc<Changes>, encoding: Encoding, excluded: Operations) -> Bytes {
+    pub async fn edits(self: &Arc<Self>, patch: &Patch, encoding: Encoding, excluded: Operations) -> Bytes {
+        let changes = patch.changes.clone();
         let is_step = self.start_of_step(&changes).is_some();
         let view = self.clone();
         let encode = move || {
             let ((root, node_set), device) = (view.selected(), &view.scope.device);
             device.measure_encoding(|| device.model.encoder.edits(encoding, &changes, excluded, root, node_set))
         };
-        self.step_edits.get(is_step.then_some((encoding, excluded)), self.run(None, encode)).await
+        self.step_edits.get(is_step.then_some((encoding, excluded)), patch.effort.run(encode)).await
     }
 
     /// Runs `encode`, unless another reader has done so with the same `key`.
     pub async fn encoded(
         &self,
         key: Option<EncodingKey>,
-        previous: Option<&Self>,
+        effort: Effort,
         encode: impl FnOnce() -> Parts + Send + 'static,
     ) -> Arc<Parts> {
         let device = self.scope.device.clone();
         let counted = move || Arc::new(device.measure_encoding(encode));
-        self.others.get(key.filter(|_| self.keeps_encodings()), self.run(previous, counted)).await
+        self.others.get(key.filter(|_| self.keeps_encodings()), effort.run(counted)).await
     }
 
     pub fn has_scope_of(&self, other: &Self) -> bool {

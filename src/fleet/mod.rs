@@ -65,8 +65,9 @@ impl Fleet {
     /// and their connections then go on.
     pub fn carry_over(&self, new: Self) -> Self {
         let mut models: Vec<Arc<Model>> = self.models().into_iter().cloned().collect();
+        let by_name: foldhash::HashMap<_, _> = self.devices.iter().map(|device| (&device.name, device)).collect();
         let carry_over = |device: &Arc<Device>| {
-            self.devices.iter().find(|old| old.is_same_as(device)).cloned().unwrap_or_else(|| {
+            by_name.get(&device.name).copied().filter(|old| old.is_same_as(device)).cloned().unwrap_or_else(|| {
                 let known = models.iter().find(|model| model.is_same_as(&device.model)).cloned();
                 device.with_model(known.unwrap_or_else(|| models.push_mut(device.model.clone()).clone())).into()
             })

@@ -89,6 +89,16 @@ pub(crate) fn key_values<'a>(schema: &Schema, entry: &Entry<'a>) -> impl Iterato
     position.into_iter().chain(entry.row.keys(count).map(Cow::Borrowed))
 }
 
+/// Returns the start of a label's value if that has more than `limit` bytes. It ends with a hash of the whole, so that
+/// series whose values differ only later stay apart.
+#[inline]
+pub(crate) fn cut_label(value: &str, limit: usize) -> Option<String> {
+    (value.len() > limit).then(|| {
+        let end = format!("...{}", &blake3::hash(value.as_bytes()).to_hex()[..12]);
+        format!("{}{end}", &value[..value.floor_char_boundary(limit.saturating_sub(end.len()))])
+    })
+}
+
 /// Returns `value` as text. A value that is not stored as text is formatted into `scratch`.
 pub(crate) fn text_of<'a>(value: &'a Value, scratch: &'a mut String) -> &'a str {
     if let Value::Text(text) | Value::Identity(text) | Value::Path(text) = value {

@@ -7,7 +7,7 @@ mod points;
 
 pub(crate) use self::family::{Family, unit_suffix};
 pub(crate) use self::labels::{
-    LabelLeaf, Labelling, OWN_LABELS, key_values, matches_label_path, required_label_leaves, text_of,
+    LabelLeaf, Labelling, OWN_LABELS, cut_label, key_values, matches_label_path, required_label_leaves, text_of,
 };
 pub(crate) use self::names::{NameClashes, Namer, NodeNames, identifier, key_names, steps_from_owner};
 pub(crate) use self::points::{Number, for_each_point};

@@ -46,10 +46,18 @@ pub(crate) fn for_each_point(
     let is_replaced = leaf.status == LeafStatus::Replaced;
     match (leaf.data, schema.base_type(node)) {
         (Data::Leaf(value), BaseType::Enumeration(states)) if states.len() <= MAX_STATES => {
+            let current = text_of(value, scratch);
             for state in states.iter().filter(|_| !is_replaced) {
-                let is_current = text_of(value, scratch) == state.as_str();
-                let number = unless_gone(Number::Integer(is_current.into()));
+                let number = unless_gone(Number::Integer((current == state.as_str()).into()));
                 emit(Point { is_info: false, label: Some(("state", state.as_str())), number });
+            }
+            // A name that the module lacks has a series only while the leaf has it.
+            if !states.iter().any(|state| state == current) {
+                emit(Point {
+                    is_info: false,
+                    label: Some(("state", current)),
+                    number: unless_gone(Number::Integer(1)),
+                });
             }
         }
         (Data::Leaf(value), base) => match to_number(schema, tags, node, value) {

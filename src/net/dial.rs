@@ -10,11 +10,12 @@ use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls_pki_types::ServerName;
 use socket2::SockRef;
-use tokio::net::{TcpStream, UdpSocket};
+use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
 
+use super::descriptors::{Priority, check_socket};
 use super::http2::Http2;
 use super::renewed::Renewed;
 use super::watched::{Watch, Watched};
@@ -46,6 +47,23 @@ impl Address {
             SockRef::from(&socket).set_tclass_v6(CS2)
         }?;
         socket.connect(peer).await.map(|()| socket)
+    }
+
+    /// Connects to the first of the host's addresses that answers.
+    async fn tcp_stream(&self) -> io::Result<TcpStream> {
+        let mut outcome = Err(io::Error::other("the host has no address"));
+        for peer in tokio::net::lookup_host((self.host.as_str(), self.port)).await? {
+            outcome = async {
+                let socket = if peer.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+                check_socket(&socket, Priority::Data).map_err(io::Error::other)?;
+                socket.connect(peer).await
+            }
+            .await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
     }
 
     pub fn is_loopback(&self) -> bool {
@@ -157,7 +175,7 @@ impl Dialer {
 
     pub async fn connect(self) -> io::Result<Box<dyn Transport>> {
         let connect = async {
-            let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await;
+            let tcp = self.address.tcp_stream().await;
             let tcp = tcp.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
             tune(&tcp)?;
             let Some((config, name)) = self.tls else { return Ok(Box::new(tcp) as Box<dyn Transport>) };

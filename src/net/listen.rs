@@ -18,6 +18,7 @@ use tokio::time::{Sleep, sleep_until};
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
+use super::descriptors::{Priority, check_socket};
 use super::renewed::Renewed;
 use super::{Address, HANDSHAKE_TIMEOUT, Peer, ServerTls, Transport, tune};
 use crate::base::limits::Limits;
@@ -30,6 +31,7 @@ type Tls = Arc<Mutex<Arc<Renewed<ServerConfig>>>>;
 #[derive(Clone)]
 pub(crate) struct Listener {
     pub address: Address,
+    pub priority: Priority,
     tls: Option<Tls>,
 }
 
@@ -38,7 +40,7 @@ impl Listener {
     pub fn new(address: Address, tls: Option<&ServerTls>, protocol: &str) -> Result<Self, String> {
         let protocol = protocol.to_owned();
         let tls = tls.cloned().map(|tls| Renewed::new(tls.files(), move || tls.load(&protocol))).transpose()?;
-        Ok(Self { address, tls: tls.map(|tls| Mutex::new(tls).into()) })
+        Ok(Self { address, priority: Priority::Data, tls: tls.map(|tls| Mutex::new(tls).into()) })
     }
 
     pub fn has_tls(&self) -> bool {
@@ -69,6 +71,7 @@ impl Listener {
         let has_tls = self.tls.is_some();
         let acceptor = Arc::new(Acceptor {
             tls: self.tls,
+            priority: self.priority,
             limits: limits.clone(),
             ready: ready.clone(),
             log_throttle: Arc::default(),
@@ -85,6 +88,7 @@ impl Listener {
 
 struct Acceptor {
     tls: Option<Tls>,
+    priority: Priority,
     limits: Arc<Limits>,
     ready: mpsc::Sender<Connection>,
     log_throttle: Arc<LogThrottle>,
@@ -99,9 +103,12 @@ impl Acceptor {
                 Ok((_, peer)) if Arc::strong_count(&places) > limit.get() => {
                     self.complain(&format!("{peer} is turned away: the listener has reached {limit}"));
                 }
-                Ok((tcp, peer)) => {
-                    drop(tokio::spawn(self.clone().admit(tcp, Peer::new(peer, self.limits.clone()), places.clone())))
-                }
+                Ok((tcp, peer)) => match check_socket(&tcp, self.priority) {
+                    Ok(()) => {
+                        tokio::spawn(self.clone().admit(tcp, Peer::new(peer, self.limits.clone()), places.clone()));
+                    }
+                    Err(reason) => self.complain(&format!("{peer} is turned away: {reason}")),
+                },
                 Err(error) => {
                     // The usual cause is a lack of file descriptors, which passes.
                     self.complain(&format!("cannot accept a connection: {error}"));
@@ -186,6 +193,13 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
+    fn unless_hung_up<T>(&self, context: &Context<'_>, write: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        match write {
+            Poll::Pending if self.peer.is_hung_up(context.waker()) => Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
+            other => other,
+        }
+    }
+
     fn turn_away(&self, reason: String) -> io::Error {
         if self.log_throttle.is_due() {
             warn!("{} is turned away: {reason}", self.peer.address());
@@ -233,11 +247,13 @@ impl AsyncRead for Connection {
 
 impl AsyncWrite for Connection {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.transport).poll_write(context, bytes)
+        let written = Pin::new(&mut self.transport).poll_write(context, bytes);
+        self.unless_hung_up(context, written)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.transport).poll_flush(context)
+        let flushed = Pin::new(&mut self.transport).poll_flush(context);
+        self.unless_hung_up(context, flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

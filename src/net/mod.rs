@@ -1,11 +1,13 @@
 //! TCP and TLS, for every protocol that dials or listens.
 
+mod descriptors;
 mod dial;
 mod gather;
 mod http2;
 mod listen;
 mod peer;
 mod renewed;
+mod scrapes;
 mod tls;
 mod watched;
 
@@ -17,12 +19,14 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
+pub(crate) use self::descriptors::{Priority, check_open_files, raise_file_limit};
 pub(crate) use self::dial::{Address, Dialer};
 pub(crate) use self::gather::Gathering;
 pub(crate) use self::http2::{Call, Http2};
 pub(crate) use self::listen::{Incoming, Listener};
 pub(crate) use self::peer::Peer;
 pub(crate) use self::renewed::TlsFiles;
+pub(crate) use self::scrapes::Scrapes;
 pub(crate) use self::tls::{ClientTls, ServerTls};
 
 /// The time limit for a connection and its TLS handshake together.

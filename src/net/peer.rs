@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Waker;
 
+use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -39,12 +41,28 @@ struct State {
     probation: Mutex<LoginWindow>,
     /// A connection permit for each user who has logged in on this connection.
     permits: Mutex<Vec<Permit>>,
+    is_hung_up: AtomicBool,
+    /// The task that waits for the peer to read.
+    writer: AtomicWaker,
 }
 
 impl Peer {
     pub(super) fn new(address: SocketAddr, limits: Arc<Limits>) -> Self {
         let probation = Mutex::new(LoginWindow::new());
-        Self(State { address, limits, is_trusted: false.into(), probation, permits: Mutex::default() }.into())
+        let (is_trusted, is_hung_up, writer) = (false.into(), false.into(), AtomicWaker::new());
+        Self(State { address, limits, is_trusted, probation, permits: Mutex::default(), is_hung_up, writer }.into())
+    }
+
+    /// Makes the connection fail as soon as a write has to wait for the peer.
+    pub(super) fn hang_up(&self) {
+        self.0.is_hung_up.store(true, Ordering::Release);
+        self.0.writer.wake();
+    }
+
+    /// Returns whether [`Self::hang_up`] has been called, and else has `writer` woken when it is.
+    pub(super) fn is_hung_up(&self, writer: &Waker) -> bool {
+        self.0.writer.register(writer);
+        self.0.is_hung_up.load(Ordering::Acquire)
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -44,7 +44,7 @@ impl ClientTls {
             return entry.boolean(key).unwrap_or(true).then(Self::default);
         }
         let tls = entry.table(key, &["ca", "cert", "key", "server-name", "skip-verify"])?;
-        let [ca, cert, key] = ["ca", "cert", "key"].map(|name| tls.path(name));
+        let [ca, cert, key] = ["ca", "cert", "key"].map(|name| tls.key_path(name));
         Some(Self {
             ca,
             cert,

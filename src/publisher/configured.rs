@@ -152,9 +152,11 @@ impl Publisher {
             gone.end(if is_invalid { Reason::FilterUnavailable } else { Reason::NoSuchSubscription });
             registry.ending.extend(gone.desired().deliveries.into_iter().map(|delivery| (id, delivery)));
         }
+        registry.ending.sort_by_key(|(id, _)| *id);
         for (subscription, delivery) in starting {
             // A receiver must hear of the end of an id before it hears of its next start.
-            let earlier = registry.ending.iter().filter(|(id, _)| *id == subscription.header.id);
+            let first = registry.ending.partition_point(|(id, _)| *id < subscription.header.id);
+            let earlier = registry.ending[first..].iter().take_while(|(id, _)| *id == subscription.header.id);
             let earlier = earlier.map(|(_, ending)| ending.finished.clone()).collect();
             self.subscription_tasks.spawn(self.clone().serve_when_reached(subscription, delivery, earlier));
         }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use crate::access::Quota;
 use crate::base::time::Timestamp;
 use crate::device::{DemandGuard, Freshness};
 use crate::feed::{Feed, View};
-use crate::store::ShapeSnapshot;
+use crate::store::{Changes, ShapeSnapshot, Watcher};
 
 pub(super) struct DeviceCursor {
     pub feed: Arc<Feed>,
@@ -17,6 +18,8 @@ pub(super) struct DeviceCursor {
     pub hold: DataWait,
     /// Where an on-change subscription stands, or `None` for a periodic one.
     pub position: Option<ChangePosition>,
+    /// The source of an on-change subscription's snapshots.
+    pub watcher: Option<Arc<Watcher>>,
     /// The data that a format which compares updates was last given, and when that was due.
     pub last_sent: Option<(LastSent, Timestamp)>,
     /// When the sample in the last periodic update was received.
@@ -39,6 +42,33 @@ pub(super) struct ChangePosition {
     pub latest: Arc<View>,
     /// The freshness of `latest`.
     pub freshness: Freshness,
+}
+
+/// A later view of a device, and the changes that lead to it.
+pub(super) struct Comparison {
+    pub view: Arc<View>,
+    pub changes: Arc<Changes>,
+    /// Whether there were further changes, which have been undone since.
+    pub has_skipped: bool,
+}
+
+impl Comparison {
+    /// Compares `view` with `old`, unless the changes between them are `known`.
+    pub async fn new(
+        old: Arc<View>,
+        view: Arc<View>,
+        known: Option<Changes>,
+        has_skipped: bool,
+        quota: Arc<Quota>,
+    ) -> Self {
+        old.evaluate(&quota).await;
+        view.evaluate(&quota).await;
+        let changes = match known {
+            Some(changes) => changes.into(),
+            None => view.changes_since(&old).await,
+        };
+        Self { view, changes, has_skipped }
+    }
 }
 
 /// Whether a device's updates wait for its data. The updates of other devices do not wait with them.

@@ -126,10 +126,7 @@ impl EventLog {
     /// rather than being lost.
     pub(super) fn passes(&self, event: &Event, selection: &Selection) -> bool {
         let (schema, root) = (&self.model.schema, event.root.children());
-        let node_set = selection
-            .fixed_node_set()
-            .cloned()
-            .map_or_else(|| selection.resolve(schema, self.model.encoder.document(root), &root), Ok);
+        let node_set = selection.resolve(schema, || self.model.encoder.document(root), &root);
         node_set.map_or(true, |node_set| root.is_visible(schema, &node_set))
     }
 }

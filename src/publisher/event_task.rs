@@ -95,7 +95,8 @@ impl EventTask {
         }
         let (log, plan, encoding) =
             (self.log.clone(), sender.desired.plan.clone(), sender.subscription.header.encoding);
-        let needs_libyang = plan.kinds.iter().any(|(_, selection)| selection.fixed_node_set().is_none());
+        let needs_libyang =
+            plan.kinds.iter().any(|(system, selection)| selection.native_node_set(system.schema()).is_none());
         let _turn = if needs_libyang { sender.quota.evaluations.take().await } else { None };
         let encode = move || {
             let readable =

@@ -7,6 +7,7 @@ mod cursor;
 mod dynamic;
 mod event_log;
 mod event_task;
+mod jobs;
 mod sender;
 mod serve;
 mod status;

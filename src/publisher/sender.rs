@@ -11,11 +11,12 @@ use super::subscription::{Delivery, DesiredState, Subscription};
 use crate::access::Quota;
 use crate::base::fault::Fault;
 use crate::base::metrics::Metrics;
+use crate::base::offload::block_if;
 use crate::base::supervise::PANIC_NOTICE;
 use crate::base::time::{Clock, Timestamp};
 use crate::encode::Payload;
 use crate::feed::Update;
-use crate::receiver::{Message, NotificationContext, Output};
+use crate::receiver::{MANY_MESSAGES, Message, NotificationContext, Output};
 use crate::rpc::Reason;
 use crate::subscription::{Origin, StateChange};
 
@@ -77,15 +78,14 @@ impl NotificationSender {
         NotificationContext { header, plan: plan.clone(), terms: *terms, time: self.now() }
     }
 
-    pub async fn encode(&self, update: &Update) -> Output {
-        update.view.evaluate(&self.quota).await;
-        self.delivery.format.record(&self.context(), update).await
-    }
-
-    /// Queues the messages that [`Self::encode`] has made of `update`.
-    pub async fn queue_update(&self, update: &Update, output: Output) {
-        self.queue_record(Some(update), output);
-        update.count_out().await;
+    /// Returns the work of encoding `update`, which gives that back with its messages.
+    pub fn encode(&self, update: Update) -> impl Future<Output = (Update, Output)> + use<> {
+        let (format, quota, context) = (self.delivery.format.clone(), self.quota.clone(), self.context());
+        async move {
+            update.view.evaluate(&quota).await;
+            let output = format.record(&context, &update).await;
+            (update, output)
+        }
     }
 
     /// Queues the messages of an update, or without one those of an event.
@@ -112,10 +112,10 @@ impl NotificationSender {
         }
         drop(progress);
         let received = update.and_then(Update::received);
-        for payload in payloads {
-            let message = Message { device: device.cloned(), received, ..self.message(time, payload) };
-            self.delivery.outbox.push(message, None);
-        }
+        block_if(payloads.len() > MANY_MESSAGES, || {
+            let message = |payload| Message { device: device.cloned(), received, ..self.message(time, payload) };
+            self.delivery.outbox.push_all(payloads.into_iter().map(message));
+        });
     }
 
     /// Shows the delivery as active, as its task starts.

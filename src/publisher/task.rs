@@ -1,5 +1,5 @@
 //! The task that serves a datastore subscription for one receiver. It waits for no other, so a slow receiver slows only
-//! itself.
+//! itself. Heavy work for one device runs as a job, so a slow device too slows only itself.
 //!
 //! ```text
 //! DesiredState (modify, end) ----+
@@ -11,17 +11,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
 use futures_util::stream::{self, BoxStream, SelectAll, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::Ownership;
-use super::cursor::{ChangePosition, DataWait, DeviceCursor, LastSent};
+use super::cursor::{ChangePosition, Comparison, DataWait, DeviceCursor, LastSent};
+use super::jobs::{EncodedUpdate, Jobs, Outcome};
 use super::sender::{LONGEST_SLEEP, NotificationSender};
 use crate::base::time::Timestamp;
 use crate::device::{DemandGuard, FIRST_DATA_TIMEOUT, Freshness};
-use crate::feed::{Feed, Patch, Update, View};
+use crate::feed::{Effort, Feed, Patch, Update, View};
 use crate::receiver::QueueState;
+use crate::rpc::Reason;
 use crate::selection::{NodeSet, Selection};
 use crate::store::{Changes, Snapshot, SnapshotEvent};
 use crate::subscription::{Action, Machine, State, StateChange, Trigger};
@@ -37,7 +40,8 @@ const SHORT_QUEUE_BYTES: usize = 256 << 10;
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 enum CursorEvent {
-    Snapshot(SnapshotEvent),
+    /// The device's watcher has a snapshot.
+    Snapshot,
     Release,
 }
 
@@ -52,6 +56,7 @@ pub(super) struct SubscriptionTask {
     machine: Machine,
     cursors: Vec<DeviceCursor>,
     events: SelectAll<BoxStream<'static, (usize, CursorEvent)>>,
+    jobs: Jobs,
 }
 
 impl SubscriptionTask {
@@ -76,6 +81,7 @@ impl SubscriptionTask {
             machine,
             cursors: Vec::new(),
             events: SelectAll::new(),
+            jobs: Jobs::new(),
         };
         task.open_cursors();
         for device in 0..task.cursors.len() {
@@ -125,6 +131,10 @@ impl SubscriptionTask {
     }
 
     async fn announce(&mut self, change: StateChange) {
+        // No update may follow such a notification. One for a mere gap is followed by a resumption at once.
+        if !matches!(change, StateChange::Suspended(Reason::InsufficientResources) | StateChange::Resumed) {
+            self.finish_jobs().await;
+        }
         if matches!(change, StateChange::Terminated(_) | StateChange::Completed)
             && self.sender.delivery.format.withdraws_at_end()
         {
@@ -152,14 +162,44 @@ impl SubscriptionTask {
             () = self.sender.desired_changed() => {}
             Ok(()) = self.queue_state.changed() => {}
             Some((device, events)) = self.events.next() => match events {
-                CursorEvent::Snapshot(notice) => self.take(device, notice).await,
+                CursorEvent::Snapshot => self.take_snapshot(device).await,
                 CursorEvent::Release => self.release(device),
             },
+            Some((device, outcome)) = self.jobs.next(), if !self.jobs.is_empty() => self.finish(device, outcome).await,
             () = tokio::time::sleep(pause.unwrap_or_default()), if pause.is_some() => {}
         }
     }
 
+    /// Returns whether work of this `effort` is to be a job, since other devices would wait for it.
+    fn needs_job(&self, effort: impl FnOnce() -> Effort) -> bool {
+        self.cursors.len() > 1 && effort() == Effort::Heavy
+    }
+
+    fn start_job(&mut self, device: usize, work: impl Future<Output = Outcome> + Send + 'static) {
+        self.machine.set_busy(device, true);
+        self.jobs.start(device, work);
+    }
+
+    async fn finish(&mut self, device: usize, outcome: Outcome) {
+        self.machine.set_busy(device, false);
+        if let Some(watcher) = &self.cursors[device].watcher {
+            watcher.remind();
+        }
+        match outcome {
+            Outcome::Sampled { due, lacks_data } => self.send_sample(device, due, lacks_data).await,
+            Outcome::Compared(comparison) => self.move_to(device, comparison),
+            Outcome::Encoded(encoded) => drop(self.queue(device, *encoded)),
+        }
+    }
+
+    async fn finish_jobs(&mut self) {
+        while let Some((device, outcome)) = self.jobs.next().await {
+            self.finish(device, outcome).await;
+        }
+    }
+
     async fn follow_desired(&mut self) {
+        self.finish_jobs().await;
         let old = self.sender.take_desired();
         if let Some(reason) = self.sender.reason_to_end() {
             return self.machine.terminate(reason);
@@ -199,7 +239,7 @@ impl SubscriptionTask {
                 // An on-change receiver sees nodes enter and leave the selection.
                 (_, Some(before), Some(position)) => {
                     let view = std::mem::replace(position, before).latest;
-                    self.move_to(device, view, false).await;
+                    self.compare(device, view, None, false).await;
                 }
                 _ => self.hold_for_first_data(device),
             }
@@ -218,16 +258,18 @@ impl SubscriptionTask {
         let needs = plan.needs(|schema, own| format.also_needs(schema, own));
         let cursors = plan.feeds.iter().zip(needs).enumerate().map(|(device, (feed, needs))| {
             let demand = Arc::new(DemandGuard::new(feed.device(), needs, trigger.mode()));
-            let position = trigger.is_on_change().then(|| {
-                let node_set = feed.selection().fixed_node_set().unwrap_or(&NodeSet::Everything);
-                let (current, watcher) = feed.device().store.follow(feed.device().schema(), node_set);
-                let events = stream::unfold(watcher, move |watcher| async move {
-                    Some(((device, CursorEvent::Snapshot(watcher.next().await)), watcher))
+            let followed = trigger.is_on_change().then(|| {
+                let (current, watcher) = feed.follow();
+                let watcher = Arc::new(watcher);
+                let events = stream::unfold(watcher.clone(), move |watcher| async move {
+                    watcher.notified().await;
+                    Some(((device, CursorEvent::Snapshot), watcher))
                 });
                 self.events.push(events.boxed());
                 let (freshness, view) = (demand.freshness(&current), feed.view(current));
-                ChangePosition { sent: view.clone(), latest: view, freshness }
+                (ChangePosition { sent: view.clone(), latest: view, freshness }, watcher)
             });
+            let (position, watcher) = followed.unzip();
             // A receiver that gets no sync counts as having been told the data at the start.
             let last_sent = position
                 .as_ref()
@@ -240,6 +282,7 @@ impl SubscriptionTask {
                 demand,
                 hold,
                 position,
+                watcher,
                 last_sent,
                 sent_sample: None,
                 ownership_epoch: None,
@@ -263,7 +306,7 @@ impl SubscriptionTask {
     fn hold(&mut self, device: usize, deadline: Instant, replaced: Option<Timestamp>, is_owed: bool) {
         let cursor = &mut self.cursors[device];
         cursor.hold = DataWait::Until { deadline, replaced, is_owed };
-        // An on-change cursor sees each snapshot anyway, and is released in `take`.
+        // An on-change cursor sees each snapshot anyway, and is released in `take_snapshot`.
         let demand = cursor.position.is_none().then(|| cursor.demand.clone());
         let has_come = move |freshness: &Freshness| {
             freshness.is_settled
@@ -290,15 +333,19 @@ impl SubscriptionTask {
         }
     }
 
-    /// Acts on a new snapshot of a device of an on-change subscription.
-    async fn take(&mut self, device: usize, SnapshotEvent { snapshot, has_skipped }: SnapshotEvent) {
-        let DeviceCursor { feed, demand, hold, position: Some(position), last_sent, .. } = &mut self.cursors[device]
+    /// Acts on the next snapshot of a device of an on-change subscription, unless the device is busy.
+    async fn take_snapshot(&mut self, device: usize) {
+        let DeviceCursor { feed, demand, hold, position: Some(position), watcher: Some(watcher), last_sent, .. } =
+            &mut self.cursors[device]
         else {
             return;
         };
+        let event = if self.machine.is_busy(device) { None } else { watcher.try_next() };
+        let Some(SnapshotEvent { snapshot, changes, has_skipped }) = event else { return };
+        watcher.remind();
         let view = feed.view(snapshot);
         if !matches!(hold, DataWait::Until { .. }) {
-            return self.move_to(device, view, has_skipped).await;
+            return self.compare(device, view, changes, has_skipped).await;
         }
         // The first data is no change.
         let freshness = demand.freshness(view.snapshot());
@@ -311,15 +358,22 @@ impl SubscriptionTask {
         }
     }
 
-    /// Tells the state machine of the changes that lead to `view`.
-    async fn move_to(&mut self, device: usize, view: Arc<View>, has_skipped: bool) {
+    /// Finds the changes that lead to `view`, unless they are `known`, and moves on to it.
+    async fn compare(&mut self, device: usize, view: Arc<View>, known: Option<Changes>, has_skipped: bool) {
+        let Some(old) = self.cursors[device].position.as_ref().map(|position| position.latest.clone()) else { return };
+        let needs_job = self.needs_job(|| view.effort_since(&old));
+        let work = Comparison::new(old, view, known, has_skipped, self.sender.quota.clone());
+        if needs_job { self.start_job(device, work.map(Outcome::Compared)) } else { self.move_to(device, work.await) }
+    }
+
+    /// Tells the state machine of the changes that lead to a later view.
+    fn move_to(&mut self, device: usize, Comparison { view, changes, has_skipped }: Comparison) {
         let DeviceCursor { feed, demand, position: Some(position), last_sent, .. } = &mut self.cursors[device] else {
             return;
         };
-        position.latest.evaluate(&self.sender.quota).await;
-        view.evaluate(&self.sender.quota).await;
-        let changes = view.changes_since(&position.latest).await;
-        if changes.is_empty() && view.has_scope_of(&position.latest) {
+        if has_skipped {
+            self.machine.force_patch(device);
+        } else if changes.is_empty() && view.has_scope_of(&position.latest) {
             // Nothing selected has changed, so the new view replaces the old one, whose snapshot can then be freed.
             let last_sent = match last_sent {
                 Some((LastSent::Values(last_sent), _)) if !self.sender.delivery.format.has_labels() => Some(last_sent),
@@ -354,8 +408,8 @@ impl SubscriptionTask {
         if let DataWait::Until { is_owed, .. } = &mut cursor.hold {
             return *is_owed = true;
         }
-        let has_waited = std::mem::replace(&mut cursor.hold, DataWait::Free) == DataWait::Released;
         if let Some(position) = &mut cursor.position {
+            cursor.hold = DataWait::Free;
             position.sent = position.latest.clone();
             let mut update = Update::from_view(&cursor.feed, position.latest.clone(), due);
             update.freshness = if cursor.feed.device().is_router() {
@@ -365,18 +419,33 @@ impl SubscriptionTask {
             };
             return self.send(device, update).await;
         }
-        let (feed, now, lateness) = (&cursor.feed, Instant::now(), self.sender.now().since(due));
-        let lacks_data = feed.needs_samples && !feed.device().sample(now.checked_sub(lateness).unwrap_or(now)).await;
-        let mut update = Update::new(feed, due);
+        if !cursor.feed.needs_samples {
+            return self.send_sample(device, due, false).await;
+        }
+        let (source, now, lateness) = (cursor.feed.device().clone(), Instant::now(), self.sender.now().since(due));
+        let lacks_data = async move { !source.sample(now.checked_sub(lateness).unwrap_or(now)).await };
+        if self.needs_job(|| Effort::Heavy) {
+            return self.start_job(device, lacks_data.map(move |lacks_data| Outcome::Sampled { due, lacks_data }));
+        }
+        self.send_sample(device, due, lacks_data.await).await;
+    }
+
+    /// Sends the data of a periodic subscription as it is now, unless the next sample is worth waiting for.
+    async fn send_sample(&mut self, device: usize, due: Timestamp, lacks_data: bool) {
+        let cursor = &mut self.cursors[device];
+        let has_waited = std::mem::replace(&mut cursor.hold, DataWait::Free) == DataWait::Released;
+        let mut update = Update::new(&cursor.feed, due);
         (update.lacks_data, update.freshness) = (lacks_data, cursor.demand.freshness(update.view.snapshot()));
         if let Some(patience) = self.patience_for_next_sample(device, &update).filter(|_| !has_waited) {
-            return self.hold(device, now + patience, update.arrival().map(|arrival| arrival.received), true);
+            return self.hold(
+                device,
+                Instant::now() + patience,
+                update.arrival().map(|arrival| arrival.received),
+                true,
+            );
         }
         self.cursors[device].sent_sample = update.arrival().map(|arrival| arrival.received);
         self.send(device, update).await;
-        if !self.sender.delivery.format.compares_values() {
-            self.cursors[device].forget_sent_values();
-        }
     }
 
     /// Returns how long to wait for the router's next sample, if at all. The subscription's ticks and the router's are
@@ -398,8 +467,9 @@ impl SubscriptionTask {
             Some(changes) => changes,
             None => position.latest.changes_since(&sent).await,
         };
+        let effort = position.latest.effort_of_patch(&changes, &sent);
         let mut update = Update::from_view(feed, position.latest.clone(), now);
-        (update.patch, update.lacks_data) = (Some(Patch { id, changes }), lacks_data);
+        (update.patch, update.lacks_data) = (Some(Patch { id, changes, effort }), lacks_data);
         update.freshness = if feed.device().is_router() { position.freshness } else { Freshness::COMPLETE };
         self.send(device, update).await;
     }
@@ -416,20 +486,52 @@ impl SubscriptionTask {
             update.whole = desired.plan.wholes.get(device).map(|whole| whole.view(update.view.snapshot().clone()));
         }
         update.excluded = desired.terms.trigger.excluded();
-        let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_system();
-        let Some(cluster) = self.ownership.clone().filter(|_| is_configured) else {
-            return self.sender.queue_update(&update, self.sender.encode(&update).await).await;
-        };
-        let ownership_epoch = cluster.ownership_epoch(update.device());
-        update.new_owner = (ownership_epoch != self.cursors[device].ownership_epoch).then(|| cluster.member().into());
-        let output = self.sender.encode(&update).await;
-        // The lease may have ended during the encoding, and a new plan takes time to come.
-        if ownership_epoch.is_some() && ownership_epoch == cluster.ownership_epoch(update.device()) {
-            self.cursors[device].ownership_epoch = ownership_epoch;
-            self.sender.queue_update(&update, output).await;
-        } else {
-            self.cursors[device].set_last_sent(update.previous);
+        let cluster = self.cluster_of(&update);
+        let ownership_epoch = cluster.and_then(|cluster| cluster.ownership_epoch(update.device()));
+        let is_new_owner = ownership_epoch != self.cursors[device].ownership_epoch;
+        update.new_owner = cluster.filter(|_| is_new_owner).map(|cluster| cluster.member().into());
+        let needs_job = self.needs_job(|| update.effort());
+        let work =
+            self.sender.encode(update).map(move |(update, output)| EncodedUpdate { update, output, ownership_epoch });
+        if needs_job {
+            return self.start_job(device, async {
+                let encoded = work.await;
+                encoded.update.count_out().await;
+                Outcome::Encoded(encoded.into())
+            });
         }
+        if let Some(update) = self.queue(device, work.await) {
+            update.count_out().await;
+        }
+    }
+
+    /// Returns the cluster, if that decides whether this member sends `update`.
+    fn cluster_of(&self, update: &Update) -> Option<&dyn Ownership> {
+        let is_configured = self.sender.subscription.owner.is_none() && !update.feed.device().is_system();
+        self.ownership.as_deref().filter(|_| is_configured)
+    }
+
+    /// Queues an update and returns it, unless its device belongs to another member by now.
+    fn queue(
+        &mut self,
+        device: usize,
+        EncodedUpdate { update, output, ownership_epoch }: EncodedUpdate,
+    ) -> Option<Update> {
+        // The lease may have ended during the encoding, and a new plan takes time to come.
+        let is_owned = self.cluster_of(&update).is_none_or(|cluster| {
+            ownership_epoch.is_some() && ownership_epoch == cluster.ownership_epoch(update.device())
+        });
+        let cursor = &mut self.cursors[device];
+        if !is_owned {
+            cursor.set_last_sent(update.previous);
+            return None;
+        }
+        cursor.ownership_epoch = ownership_epoch;
+        self.sender.queue_record(Some(&update), output);
+        if cursor.position.is_none() && !self.sender.delivery.format.compares_values() {
+            cursor.forget_sent_values();
+        }
+        Some(update)
     }
 
     /// Sends the deletion of all that the receiver has of a device.
@@ -439,7 +541,8 @@ impl SubscriptionTask {
             let mut update =
                 Update::from_view(&nothing, nothing.view(Snapshot { version: 1, ..Snapshot::default() }), self.now());
             (update.previous, update.excluded) = (last_sent, self.sender.desired.terms.trigger.excluded());
-            self.sender.queue_update(&update, self.sender.encode(&update).await).await;
+            let (update, output) = self.sender.encode(update).await;
+            self.sender.queue_record(Some(&update), output);
         }
     }
 }

@@ -13,6 +13,9 @@ use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::subscription::{Header, StateChange, Terms};
 
+/// Making or queueing more messages than this takes long enough to hold up other tasks.
+pub(crate) const MANY_MESSAGES: usize = 10_000;
+
 /// A subscription at the moment of one of its notifications.
 pub(crate) struct NotificationContext {
     pub header: Arc<Header>,
@@ -30,22 +33,22 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    /// Makes a message of each part, after what `head` writes for a part of that length.
-    pub fn framed(all: &[Arc<Parts>], head: impl Fn(&mut Vec<u8>, usize)) -> Self {
-        let frame = |part: &Bytes| {
+    /// Makes a message of each part, after what `head` writes for a part of that length and time.
+    pub fn framed(all: &[Arc<Parts>], head: impl Fn(&mut Vec<u8>, usize, Option<i64>)) -> Self {
+        let frame = |(part, time): (&Bytes, Option<i64>)| {
             let mut start = Vec::new();
-            head(&mut start, part.len());
+            head(&mut start, part.len(), time);
             Payload::from(vec![start.into(), part.clone()])
         };
         Self {
-            payloads: all.iter().flat_map(|each| &each.parts).map(frame).collect(),
+            payloads: all.iter().flat_map(|each| each.with_times()).map(frame).collect(),
             left_out: all.iter().map(|each| each.left_out).sum(),
         }
     }
 
     /// Makes a message of each part.
     pub fn plain(all: &[Arc<Parts>]) -> Self {
-        Self::framed(all, |_, _| {})
+        Self::framed(all, |_, _, _| {})
     }
 }
 

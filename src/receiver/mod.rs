@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tracing::{debug, info, warn};
 
-pub(crate) use self::format::{Format, NotificationContext, Output};
+pub(crate) use self::format::{Format, MANY_MESSAGES, NotificationContext, Output};
 use self::outbox::Backlog;
 pub(crate) use self::outbox::{Message, Outbox, QueuePool, QueueState, Reserve};
 pub(crate) use self::spool::Spool;

@@ -130,6 +130,19 @@ struct Queue {
     is_closed: bool,
 }
 
+impl Queue {
+    /// Numbers and adds a message, unless the queue is closed.
+    fn push(&mut self, message: Message) -> Option<&Message> {
+        if self.is_closed {
+            return None;
+        }
+        let sequence = self.acknowledged + self.messages.len() as u64 + 1;
+        self.bytes += weight(&message);
+        self.messages.push_back(Message { sequence, ..message });
+        self.messages.back()
+    }
+}
+
 fn weight(message: &Message) -> usize {
     message.payload.len() + MESSAGE_OVERHEAD
 }
@@ -146,25 +159,30 @@ impl Outbox {
 
     /// Numbers a message and adds it. `start_notification` is kept for any peer that connects after this message is
     /// gone.
-    pub fn push(&self, mut message: Message, start_notification: Option<Payload>) {
+    pub fn push(&self, message: Message, start_notification: Option<Payload>) {
         self.change(|queue| {
-            if !queue.is_closed {
-                message.sequence = queue.acknowledged + queue.messages.len() as u64 + 1;
-                queue.bytes += weight(&message);
-                if let Some(payload) = start_notification {
-                    // The number stays that of the first one, since a `subscription-modified` means nothing without
-                    // that.
-                    let sequence = queue
-                        .start_notifications
-                        .get(&message.header.id)
-                        .map_or(message.sequence, |first| first.sequence);
-                    queue
-                        .start_notifications
-                        .insert(message.header.id, Message { sequence, payload, ..message.clone() });
+            if let Some((message, payload)) = queue.push(message).zip(start_notification) {
+                let mut start = Message { payload, ..message.clone() };
+                // The number stays that of the first one, since a `subscription-modified` means nothing without that.
+                if let Some(first) = queue.start_notifications.get(&start.header.id) {
+                    start.sequence = first.sequence;
                 }
-                queue.messages.push_back(message);
+                queue.start_notifications.insert(start.header.id, start);
             }
         });
+    }
+
+    /// Numbers and adds the messages of an update. The reader is woken once for many of them.
+    pub fn push_all(&self, messages: impl Iterator<Item = Message>) {
+        const PER_LOCK: usize = 1024;
+        let mut messages = messages.peekable();
+        while messages.peek().is_some() {
+            self.change(|queue| {
+                for message in messages.by_ref().take(PER_LOCK) {
+                    queue.push(message);
+                }
+            });
+        }
     }
 
     pub fn forget_start_notification(&self, subscription: SubscriptionId) {

@@ -72,15 +72,15 @@ impl<E: Envelope> Format for YangPush<E> {
         let (header, device, room) = (&context.header, update.device(), self.0.room());
         let record = async move {
             let data = match update.tree(header.encoding).await {
-                whole if whole.len() <= room => Arc::new(Parts { parts: vec![whole], left_out: 0 }),
+                whole if whole.len() <= room => Arc::new(Parts { parts: vec![whole], ..Parts::default() }),
                 _ => update.tree_in_parts(header.encoding, room).await,
             };
             let parts = if data.parts.is_empty() { &[Bytes::new()] } else { &data.parts[..] };
             let (count, patch_id) = (parts.len() as u32, update.patch_id());
             // Alone, a part of a push-update would say that all else is gone.
             let is_incomplete = update.is_incomplete() || data.left_out > 0 || (count > 1 && patch_id.is_none());
+            let (is_stale, arrival) = (update.is_stale(), update.oldest_arrival().await);
             let message = |(part, number): (&Bytes, u32)| {
-                let (is_stale, arrival) = (update.is_stale(), update.arrival());
                 let (part_of, new_owner) = ((count > 1).then_some((number, count)), update.new_owner.as_deref());
                 let about = RecordInfo { device, is_incomplete, part: part_of, is_stale, arrival, new_owner };
                 self.0.wrap(context, Some(device), &|fields| header.record(fields, patch_id, part.clone(), about))

@@ -139,12 +139,9 @@ impl Running {
                 let id = candidates.into_iter().find(|id| !is_stored(id) && hashed.insert(*id));
                 return configured.to_json(schema, id.unwrap_or_default());
             }
-            let known = self
-                .parsed
-                .subscriptions
-                .iter()
-                .find(|(id, entry)| !is_stored(id) && entry["tagpush:name"] == *configured.name);
-            configured.to_json(schema, known.map(|(&id, _)| id).or_else(|| free.next()).unwrap_or_default())
+            let is_named = |id: &&_| !is_stored(id) && self.parsed.subscriptions[id]["tagpush:name"].is_string();
+            let known = self.parsed.labelled(&configured.name).iter().find(is_named);
+            configured.to_json(schema, known.copied().or_else(|| free.next()).unwrap_or_default())
         });
         let subscriptions: Vec<_> = subscriptions.collect();
         let entries = json!({"tagpush:receivers": {"receiver": receivers}, "ietf-subscribed-notifications:subscriptions": {"subscription": subscriptions}});

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use serde_json::Value as Json;
 
 use super::to_json;
@@ -24,6 +25,8 @@ pub(crate) struct ParsedConfig {
     filters: BTreeMap<(bool, String), (Json, Filter)>,
     pub receivers: BTreeMap<String, Json>,
     pub subscriptions: BTreeMap<SubscriptionId, Json>,
+    /// The subscriptions by their labels. A label is a subscription's name, or its id if it has no name.
+    ids_by_label: HashMap<String, Vec<SubscriptionId>>,
 }
 
 impl ParsedConfig {
@@ -49,15 +52,26 @@ impl ParsedConfig {
             }
         }
         let subscriptions = entries("ietf-subscribed-notifications:subscriptions", "subscription");
+        let subscriptions: BTreeMap<_, _> =
+            subscriptions.map(|entry| (entry["id"].as_u64().unwrap_or_default() as SubscriptionId, entry)).collect();
+        let mut ids_by_label = HashMap::<_, Vec<_>>::default();
+        for (&id, entry) in &subscriptions {
+            let label = entry["tagpush:name"].as_str().map_or(id.to_string(), Into::into);
+            ids_by_label.entry(label).or_default().push(id);
+        }
         Ok(Self {
             policy: Policy::read(&document::element_of("nacm", &json["ietf-netconf-acm:nacm"]), schema.limits())?
                 .into(),
             filters,
             receivers: entries("tagpush:receivers", "receiver").map(|entry| (name(&entry, "name"), entry)).collect(),
-            subscriptions: subscriptions
-                .map(|entry| (entry["id"].as_u64().unwrap_or_default() as SubscriptionId, entry))
-                .collect(),
+            subscriptions,
+            ids_by_label,
         })
+    }
+
+    /// Returns the ids of the subscriptions by which a collector knows its series as `label`.
+    pub fn labelled(&self, label: &str) -> &[SubscriptionId] {
+        self.ids_by_label.get(label).map_or(&[], Vec::as_slice)
     }
 
     /// Returns `target` with the filter that its filter name now stands for. A filter that is not `readable` counts as

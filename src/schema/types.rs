@@ -59,6 +59,16 @@ pub(crate) enum BaseType<'a> {
 }
 
 impl Type {
+    /// Returns `name` as a value of this type, if all its values are names.
+    fn named(&self, name: &str) -> Option<Value> {
+        match self {
+            Self::Enumeration(_) => Some(Value::Text(name.into())),
+            Self::Identity(_) => Some(Value::Identity(name.into())),
+            Self::Union(members) => members.iter().map(|member| member.named(name)).reduce(|a, b| b.and(a))?,
+            _ => None,
+        }
+    }
+
     fn has_signed_integers(&self) -> bool {
         match self {
             Self::Integer { is_signed, .. } => *is_signed,
@@ -139,6 +149,17 @@ impl Schema {
             }
             Err(reason)
         })
+    }
+
+    /// Returns `text` as the name of an enum or an identity, if `leaf` takes those and it looks like one. Routers have
+    /// names that their modules lack.
+    pub fn unknown_name(&self, leaf: NodeId, text: &str) -> Option<Value> {
+        const LONGEST: usize = 256;
+        let (node, name) = (self.node(leaf), text.trim());
+        let is_name = name.len() <= LONGEST
+            && name.contains(char::is_alphabetic)
+            && name.chars().all(|character| is_yang_character(character) && !character.is_control());
+        node.value_type.as_deref().filter(|_| is_name && node.kind == super::Kind::Leaf)?.named(name)
     }
 
     /// Returns `number` as a value of `leaf`, or `None` unless that is a leaf of an integer type that allows the

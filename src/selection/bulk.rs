@@ -116,7 +116,7 @@ fn above_namesakes(schema: &Schema, lists: &FixedBitSet) -> BTreeSet<NodeId> {
 /// one entry must hold for the others too.
 fn for_all_entries(algebra: &Algebra<'_>, node: NodeId, node_set: &NodeSet) -> NodeSet {
     match node_set {
-        NodeSet::Nothing | NodeSet::Everything => node_set.clone(),
+        NodeSet::Nothing | NodeSet::Everything | NodeSet::If(_) => node_set.clone(),
         NodeSet::Children(children) => NodeSet::Children(
             children.iter().map(|(child, own)| (*child, for_all_entries(algebra, *child, own))).collect(),
         ),

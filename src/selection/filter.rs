@@ -14,7 +14,7 @@ use crate::rpc::{Reason, RpcError};
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::tags::{Query, QueryError, TagIndex};
 
-/// The most paths in a query that libyang must evaluate. Each doubles the number of node sets in the selection.
+/// The most paths in a query that test more than keys. Each doubles the number of node sets in the selection.
 const MAX_DEFERRED_PATHS: usize = 4;
 
 /// A well-formed filter. It depends on no schema, so one serves every device.

@@ -171,7 +171,7 @@ impl BranchBuilder<'_> {
             NodeSet::Nothing => return None,
             NodeSet::ByKey(cases) if schema.keys(node).len() > 0 => return self.by_key(branch, cases, weight),
             NodeSet::Everything if brings_bulk => {}
-            NodeSet::Everything | NodeSet::ByKey(_) => return Some(branch),
+            NodeSet::Everything | NodeSet::ByKey(_) | NodeSet::If(_) => return Some(branch),
             NodeSet::Children(_) => {}
         }
         let unobtainable = self.unobtainable.len();
@@ -244,7 +244,7 @@ impl BranchBuilder<'_> {
     fn has_bulk(&self, node: NodeId, node_set: &NodeSet) -> bool {
         match node_set {
             NodeSet::Nothing => false,
-            NodeSet::Everything => self.holds_bulk(node),
+            NodeSet::Everything | NodeSet::If(_) => self.holds_bulk(node),
             NodeSet::Children(children) => {
                 children.iter().any(|(child, own)| self.folding.bulk.is_list(*child) || self.has_bulk(*child, own))
             }

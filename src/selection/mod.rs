@@ -7,6 +7,7 @@ mod filter;
 mod fold;
 mod from_tags;
 mod node_set;
+mod predicate;
 mod print;
 mod sets;
 mod subtree;
@@ -21,6 +22,7 @@ pub(crate) use self::filter::{Compilation, Filter, FilterError, Purpose, Unresol
 pub(crate) use self::fold::{Cover, Folding};
 use self::node_set::Algebra;
 pub(crate) use self::node_set::NodeSet;
+pub(crate) use self::predicate::Operand;
 pub(crate) use self::print::Xpath;
 pub(crate) use self::sets::Sets;
 use self::xpath::DeferredPath;
@@ -30,7 +32,7 @@ use crate::schema::{Kind, Match, NodeId, Schema, Value};
 /// A filter compiled for one schema.
 #[derive(Clone, Debug)]
 pub(crate) struct Selection {
-    /// The XPaths that only libyang can evaluate, and only with data. Mostly there are none.
+    /// The XPaths that test more than keys, and so can be evaluated only with data. Mostly there are none.
     deferred: Vec<DeferredPath>,
     /// One node set for each combination of deferred paths. The set at index `i` applies to the nodes that lie within
     /// exactly those deferred paths whose bits are set in `i`.
@@ -60,13 +62,17 @@ impl Hash for Selection {
     }
 }
 
-/// A node of the data that deferred paths were evaluated on. It serves to turn the positions of matches into keys.
+/// A node of the data that deferred paths are evaluated on.
 pub(crate) trait Instance: Sized {
     /// Returns the container or list entry at `position` among the instances of the child `node`.
     fn child(&self, node: NodeId, position: usize) -> Option<Self>;
 
     /// Returns the value at `position` among the instances of the child leaf or leaf-list `node`.
     fn value(&self, node: NodeId, position: usize) -> Option<Value>;
+
+    /// Returns whether `test` holds for any instance of `operand` in this row, in their order. It gets the instance's
+    /// value, if that is of a leaf or a leaf-list.
+    fn any(&self, operand: &Operand, test: &mut dyn FnMut(Option<&Value>) -> bool) -> bool;
 }
 
 impl Selection {
@@ -79,14 +85,36 @@ impl Selection {
         self.node_sets.first().filter(|_| self.deferred.is_empty())
     }
 
-    /// Returns the node set for some data, which is given both as RFC 7951 text and as a tree. It is slow, since
-    /// libyang parses the text.
-    pub fn resolve(&self, schema: &Schema, json: Vec<u8>, root: &impl Instance) -> Result<NodeSet, String> {
+    /// Returns the node set, which may test values, or `None` if it takes libyang to evaluate.
+    pub fn native_node_set(&self, schema: &Schema) -> Option<NodeSet> {
+        let found = self.deferred.iter().map(|path| path.native.clone()).collect::<Option<Vec<_>>>()?;
+        self.given_paths(&self.algebra(schema), &found).ok()
+    }
+
+    /// Returns the node set for the data `root`. Unless it is native, libyang parses the RFC 7951 text that `json` gives
+    /// of that data, which is slow.
+    pub fn resolve(
+        &self,
+        schema: &Schema,
+        json: impl FnOnce() -> Vec<u8>,
+        root: &impl Instance,
+    ) -> Result<NodeSet, String> {
+        if let Some(node_set) = self.native_node_set(schema) {
+            return Ok(node_set.of_row(root).clone());
+        }
         let texts: Vec<_> = self.deferred.iter().map(|path| path.text.as_str()).collect();
-        let algebra = Algebra::new(schema).allowing_for(self.instance_entries).keeping_levels(self.keeps_levels);
-        let matches = schema.evaluate_xpaths(json, &texts)?;
+        let (algebra, matches) = (self.algebra(schema), schema.evaluate_xpaths(json(), &texts)?);
         let found: Vec<_> =
             matches.iter().map(|found| node_set_of_match(&algebra, NodeId::ROOT, found, root)).collect();
+        self.given_paths(&algebra, &found)
+    }
+
+    fn algebra<'a>(&self, schema: &'a Schema) -> Algebra<'a> {
+        Algebra::new(schema).allowing_for(self.instance_entries).keeping_levels(self.keeps_levels)
+    }
+
+    /// Returns the node set, given what each deferred path has `found`.
+    fn given_paths(&self, algebra: &Algebra<'_>, found: &[NodeSet]) -> Result<NodeSet, String> {
         let parts = self.node_sets.iter().enumerate().map(|(mask, node_set)| {
             found.iter().enumerate().fold(node_set.clone(), |node_set, (bit, path)| match mask >> bit & 1 {
                 1 => algebra.intersection(NodeId::ROOT, &node_set, path),
@@ -102,7 +130,7 @@ impl Selection {
         fn mark(schema: &Schema, node: NodeId, node_set: &NodeSet, nodes: &mut FixedBitSet) {
             match node_set {
                 NodeSet::Nothing => {}
-                NodeSet::Everything => nodes.insert_range(schema.subtree(node)),
+                NodeSet::Everything | NodeSet::If(_) => nodes.insert_range(schema.subtree(node)),
                 NodeSet::Children(children) => {
                     nodes.insert(node.index());
                     for (child, node_set) in children.iter() {

@@ -4,6 +4,8 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::Instance;
+use super::predicate::Predicate;
 use crate::schema::{Kind, NodeId, Schema, Value};
 
 /// What is selected at and below one instance of a node.
@@ -15,6 +17,17 @@ pub(crate) enum NodeSet {
     Children(Arc<[(NodeId, NodeSet)]>),
     /// A node set that differs between the entries of a list or a leaf-list.
     ByKey(Arc<Cases>),
+    /// A node set of a list entry or of the root that depends on the values in it. It comes after any `ByKey`, and only
+    /// in [`super::Selection::native_node_set`]: all that works without data sees such a filter as a deferred path.
+    If(Arc<Branches>),
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Branches {
+    /// Nested branches of one node have greater predicates.
+    pub(super) predicate: Arc<Predicate>,
+    pub(super) then: NodeSet,
+    pub(super) otherwise: NodeSet,
 }
 
 /// The node sets of the entries of a list or a leaf-list, by the value of one key.
@@ -45,6 +58,38 @@ impl NodeSet {
         Self::by_key(key, BTreeMap::from([(value, node_set)]), Self::Nothing)
     }
 
+    pub(super) fn branching(predicate: Arc<Predicate>, then: Self, otherwise: Self) -> Self {
+        if then == otherwise { then } else { Self::If(Arc::new(Branches { predicate, then, otherwise })) }
+    }
+
+    /// Returns the node set of the root, or after [`Self::of_entry`] that of a list entry, given its data.
+    #[inline]
+    pub fn of_row(&self, row: &impl Instance) -> &Self {
+        let mut node_set = self;
+        while let Self::If(branches) = node_set {
+            node_set = if branches.predicate.holds(row) { &branches.then } else { &branches.otherwise };
+        }
+        node_set
+    }
+
+    /// Returns the node set of the rows for which `predicate` has this `truth`.
+    fn assuming(&self, predicate: &Predicate, truth: bool) -> &Self {
+        match self {
+            Self::If(branches) if *branches.predicate == *predicate => {
+                if truth {
+                    &branches.then
+                } else {
+                    &branches.otherwise
+                }
+            }
+            _ => self,
+        }
+    }
+
+    fn first_predicate(&self) -> Option<&Arc<Predicate>> {
+        if let Self::If(branches) = self { Some(&branches.predicate) } else { None }
+    }
+
     #[inline]
     pub fn is_nothing(&self) -> bool {
         matches!(self, Self::Nothing)
@@ -72,7 +117,7 @@ impl NodeSet {
             Self::Children(children) => {
                 children.binary_search_by_key(&child, |(id, _)| *id).map_or(&Self::Nothing, |index| &children[index].1)
             }
-            Self::Nothing | Self::ByKey(_) => &Self::Nothing,
+            Self::Nothing | Self::ByKey(_) | Self::If(_) => &Self::Nothing,
         }
     }
 
@@ -114,7 +159,7 @@ impl NodeSet {
         while let Some((node_set, node, key)) = open.pop() {
             match node_set {
                 Self::Nothing => {}
-                Self::Everything => ends.push((node, key.cloned())),
+                Self::Everything | Self::If(_) => ends.push((node, key.cloned())),
                 Self::Children(children) => {
                     open.extend(children.iter().map(|(child, node_set)| (node_set, *child, key)))
                 }
@@ -179,6 +224,11 @@ impl<'a> Algebra<'a> {
     /// which nodes the filter named.
     pub fn keeping_levels(self, keeps_levels: bool) -> Self {
         Self { keeps_levels, ..self }
+    }
+
+    /// Returns an algebra that works alike, with a budget of its own.
+    pub fn fresh(&self) -> Self {
+        Self::new(self.schema).keeping_levels(self.keeps_levels)
     }
 
     /// Takes `cost` from the budget, and returns whether work may go on.
@@ -271,6 +321,11 @@ impl<'a> Algebra<'a> {
                 values.into_iter().map(|value| (value.clone(), given(Some(value)))).collect(),
                 given(None),
             );
+        }
+        if let Some(predicate) = a.first_predicate().into_iter().chain(b.first_predicate()).min() {
+            let [then, otherwise] = [true, false]
+                .map(|truth| self.combine(node, a.assuming(predicate, truth), b.assuming(predicate, truth), rule));
+            return NodeSet::branching(predicate.clone(), then, otherwise);
         }
         let children: BTreeSet<NodeId> = match (a, b) {
             (NodeSet::Children(a), NodeSet::Children(b)) => a.iter().chain(b.iter()).map(|(child, _)| *child).collect(),

@@ -117,7 +117,7 @@ impl Printer<'_> {
         match node_set {
             _ if self.algebra.is_exhausted() => {}
             NodeSet::Nothing => {}
-            NodeSet::Everything => suffixes.push(String::new()),
+            NodeSet::Everything | NodeSet::If(_) => suffixes.push(String::new()),
             NodeSet::Children(children) => {
                 // An entry always comes with all its keys, so naming one is enough.
                 let key_count =

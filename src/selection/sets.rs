@@ -1,6 +1,7 @@
 //! Operations on node sets that are known without any data, such as what a user may read.
 
 use super::node_set::{Algebra, NodeSet};
+use super::xpath::DeferredPath;
 use super::{FilterError, Selection};
 use crate::schema::{InstancePath, Kind, NodeId, Schema};
 
@@ -69,7 +70,7 @@ impl<'a> Sets<'a> {
         let schema = self.0.schema;
         match node_set {
             NodeSet::Nothing if matches!(schema.node(node).kind, Kind::List { .. }) => NodeSet::Nothing,
-            NodeSet::Nothing | NodeSet::Everything => NodeSet::Everything,
+            NodeSet::Nothing | NodeSet::Everything | NodeSet::If(_) => NodeSet::Everything,
             NodeSet::Children(_) => {
                 let all =
                     schema.children(node).map(|child| (child, self.whole_entries(child, node_set.of_child(child))));
@@ -107,7 +108,7 @@ impl NodeSet {
 fn without_hidden_cases(node_set: &NodeSet, visible: &NodeSet) -> NodeSet {
     match node_set {
         _ if visible.is_everything() => node_set.clone(),
-        NodeSet::Nothing | NodeSet::Everything => node_set.clone(),
+        NodeSet::Nothing | NodeSet::Everything | NodeSet::If(_) => node_set.clone(),
         NodeSet::Children(children) => {
             let shown = children
                 .iter()
@@ -155,9 +156,27 @@ impl Selection {
 
     /// Returns the data that a router is asked for: what may be selected or tested, and is not withheld.
     pub fn needs(&self, schema: &Schema) -> NodeSet {
+        Sets::new(schema, self.instance_entries).difference(&self.watched(schema), &self.withheld)
+    }
+
+    /// Returns all that may be selected or tested. No other change can concern a subscriber.
+    pub fn watched(&self, schema: &Schema) -> NodeSet {
         let sets = Sets::new(schema, self.instance_entries);
         let tested = self.deferred.iter().map(|path| sets.intersection(&path.read, &self.visible));
-        sets.difference(&sets.union(&Vec::from_iter(tested.chain([self.bound(schema)]))), &self.withheld)
+        sets.union(&Vec::from_iter(tested.chain([self.bound(schema)])))
+    }
+
+    /// Returns the data that libyang needs to evaluate the deferred paths. A keyless list is taken whole, so that its
+    /// entries keep their positions.
+    pub fn evaluated(&self, schema: &Schema) -> NodeSet {
+        let sets = Sets::new(schema, self.instance_entries);
+        let parts = self.deferred.iter().flat_map(|path| [&path.read, &path.selected]);
+        let reached = Self::new(sets.union(&Vec::from_iter(parts.cloned())));
+        let nodes = reached.nodes(schema);
+        let is_keyless = |node: &NodeId| matches!(schema.node(*node).kind, Kind::List { keys: 0, .. });
+        let keyless: Vec<_> =
+            schema.node_ids().filter(|node| nodes.contains(node.index())).filter(is_keyless).collect();
+        sets.checked(sets.union(&[reached.bound(schema), sets.of_subtrees(&keyless)])).unwrap_or(NodeSet::Everything)
     }
 
     /// Returns this selection less `unwanted`.
@@ -173,9 +192,11 @@ impl Selection {
     /// tags that `visible` may depend on.
     pub fn within(&self, schema: &Schema, visible: &NodeSet, instance_entries: usize) -> Result<Self, FilterError> {
         let sets = Sets::new(schema, instance_entries);
+        let tests_only_visible =
+            |path: &DeferredPath| path.native.is_some() && sets.difference(&path.read, visible).is_nothing();
         sets.checked(Self {
             node_sets: self.node_sets.iter().map(|node_set| sets.intersection(node_set, visible)).collect(),
-            visible: if self.deferred.is_empty() { NodeSet::Everything } else { visible.clone() },
+            visible: if self.deferred.iter().all(tests_only_visible) { NodeSet::Everything } else { visible.clone() },
             instance_entries,
             ..self.clone()
         })

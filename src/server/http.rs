@@ -3,24 +3,26 @@
 
 use std::sync::Arc;
 
-use axum::Router;
+use axum::body::Body;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::map_request;
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::{Extension, Router};
+use bytes::Bytes;
 
 use super::{metrics, restconf};
 use crate::base::offload::offload;
 use crate::broker::Broker;
-use crate::net::{Incoming, Peer};
+use crate::net::{Incoming, Peer, Scrapes};
 
 /// Serves HTTP until `stop` ends, and then until the open requests have ended.
 pub(crate) async fn serve(incoming: Incoming, broker: Arc<Broker>, stop: impl Future<Output = ()> + Send + 'static) {
     let routes = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
-        .route("/metrics", get(figures))
+        .route("/metrics", get(figures).layer(Extension(Arc::<Scrapes>::default())))
         .route_layer(map_request(extend_probation))
         .with_state(broker.clone())
         .merge(restconf::routes(broker, incoming.has_tls))
@@ -43,9 +45,20 @@ async fn readiness(State(broker): State<Arc<Broker>>) -> impl IntoResponse {
     }
 }
 
-async fn figures(State(broker): State<Arc<Broker>>) -> impl IntoResponse {
+async fn figures(
+    State(broker): State<Arc<Broker>>,
+    Extension(scrapes): Extension<Arc<Scrapes>>,
+    ConnectInfo(peer): ConnectInfo<Peer>,
+) -> impl IntoResponse {
+    const PIECE_BYTES: usize = 64 << 10;
+    let counts = broker.metrics.clone();
+    let page = offload(move || metrics::render(&broker.status(), &broker.metrics)).await;
+    // The pieces are copies, since the server would keep the whole page for a slice that it has yet to send.
+    let (bytes, starts) = (page.len(), (0..page.len()).step_by(PIECE_BYTES));
+    let pieces = starts.map(move |start| Bytes::copy_from_slice(&page[start..bytes.min(start + PIECE_BYTES)]));
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        offload(move || metrics::render(&broker.status(), &broker.metrics)).await,
+        [(header::CONTENT_LENGTH, bytes)],
+        Body::from_stream(scrapes.body(peer, (pieces, bytes), &counts)),
     )
 }

@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
 use tonic::codec::CompressionEncoding;
 use tonic::codegen::http;
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 
 use super::decode::{gnmi, kvgpb, offload_if_large};
 use super::settings::ROUTER_KEYS;
@@ -20,9 +21,10 @@ use crate::base::supervise::catch_panic;
 use crate::base::text::{error_chain, quoted, replace_invalid_bytes};
 use crate::device::{Router, StreamWriter};
 use crate::net::{Incoming, Peer};
+use crate::wire::CISCO_MDT;
+use crate::wire::deframer::{Deframer, Unreadable};
 use crate::wire::gnmi::{ARISTA, JUNIPER, NOKIA, SONIC};
 use crate::wire::raw::{Malformed, Raw, read};
-use crate::wire::{CISCO_MDT, describe};
 
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
 /// The most replies that wait for a router to read them. Further replies are dropped.
@@ -72,24 +74,29 @@ async fn handle_call(
         first_router.report_unsupported_message(&format!("{peer} calls {}", quoted(request.uri().path())));
         return Err(Status::unimplemented("this listener takes gNMI dial-out and Cisco MDT"));
     };
-    let max_message_bytes = senders.limits.device_message_bytes.get();
-    let start = tower::service_fn(move |request: Request<Streaming<Bytes>>| {
-        let (replies, unread) = mpsc::channel(MAX_UNREAD_REPLIES);
-        let senders = senders.clone();
-        let first_router = first_router.clone();
-        let call = Call { method, peer, senders, first_router, writers: Vec::new(), chunks: BytesMut::new() };
-        let router = call.first_router.clone();
-        // A panic ends the call, and the router dials again.
-        let serve = async move {
-            if let Err(message) = catch_panic(call.run(request.into_inner(), replies)).await {
-                router.report_panic(&message);
-            }
-        };
-        tokio::spawn(stop.clone().run_until_cancelled_owned(serve));
-        std::future::ready(Ok::<_, Status>(Response::new(ReceiverStream::new(unread))))
+    // tonic would end the call at a message that is too large, so it gets only the headers.
+    let (head, body) = request.into_parts();
+    let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
+    let messages = Deframer::new(senders.limits.device_message_bytes.get(), is_gzip);
+    let (replies, unread) = mpsc::channel(MAX_UNREAD_REPLIES);
+    let router = first_router.clone();
+    let call = Call { method, peer, senders, first_router, writers: Vec::new(), chunks: BytesMut::new() };
+    // A panic ends the call, and the router dials again.
+    let serve = async move {
+        if let Err(message) = catch_panic(call.run(body, messages, replies)).await {
+            router.report_panic(&message);
+        }
+    };
+    let mut accepted = Some((stop.run_until_cancelled_owned(serve), unread));
+    let start = tower::service_fn(move |_: Request<Streaming<Bytes>>| {
+        let started = accepted.take().map(|(serve, unread)| {
+            tokio::spawn(serve);
+            Response::new(ReceiverStream::new(unread))
+        });
+        std::future::ready(started.ok_or_else(|| Status::internal("the call has begun already")))
     });
-    let grpc = tonic::server::Grpc::new(Raw).accept_compressed(CompressionEncoding::Gzip);
-    Ok(grpc.max_decoding_message_size(max_message_bytes).streaming(start, request).await)
+    let mut grpc = tonic::server::Grpc::new(Raw).accept_compressed(CompressionEncoding::Gzip);
+    Ok(grpc.streaming(start, http::Request::from_parts(head, Body::empty())).await)
 }
 
 /// One streaming call from a router.
@@ -108,35 +115,41 @@ struct Call {
 
 impl Call {
     /// Handles messages until the call ends. Nokia expects a reply to each message, and Arista one at the end.
-    async fn run(mut self, mut messages: Streaming<Bytes>, replies: mpsc::Sender<Result<Bytes, Status>>) {
+    async fn run(mut self, mut body: Body, mut messages: Deframer, replies: mpsc::Sender<Result<Bytes, Status>>) {
         let end = loop {
-            match messages.message().await {
-                Ok(Some(message)) => {
-                    if let Err(reason) = self.handle_message(message).await {
-                        self.first_router.report_bad_message(&format!("from {}: {reason}", self.peer));
+            let outcome = match messages.next() {
+                Ok(Some(message)) => self.handle_message(message).await,
+                Ok(None) => {
+                    match body.frame().await {
+                        Some(Ok(frame)) => messages.feed(frame.into_data().unwrap_or_default()),
+                        Some(Err(status)) => break Some(Err(status)),
+                        None => break (self.method == ARISTA).then_some(Ok(Bytes::new())),
                     }
-                    if self.method == NOKIA {
-                        let _ = replies.try_send(Ok(Bytes::new()));
-                    }
+                    continue;
                 }
-                Ok(None) => break (self.method == ARISTA).then_some(Ok(Bytes::new())),
-                Err(status) => {
-                    if matches!(status.code(), Code::OutOfRange | Code::ResourceExhausted | Code::Internal)
-                        && std::error::Error::source(&status).is_none()
-                    {
-                        let reason = match status.code() {
-                            Code::Internal => describe(&status),
-                            _ => format!("it is larger than {}", self.senders.limits.device_message_bytes),
-                        };
-                        self.first_router.report_bad_message(&format!("from {}: {reason}", self.peer));
-                    }
-                    break Some(Err(status));
-                }
+                Err(Unreadable::TooLarge) => Err(self.skip_message()),
+                Err(Unreadable::NotGzip) => Err("it is compressed, but not with gzip".into()),
+            };
+            if let Err(reason) = outcome {
+                self.first_router.report_bad_message(&format!("from {}: {reason}", self.peer));
             }
+            if self.method == NOKIA {
+                let _ = replies.try_send(Ok(Bytes::new()));
+            }
+            // One frame may hold many messages.
+            tokio::task::coop::consume_budget().await;
         };
         if let Some(last) = end {
             let _ = replies.try_send(last);
         }
+    }
+
+    /// Marks the data of the call's devices as incomplete, since a message is too large. Returns the reason.
+    fn skip_message(&self) -> String {
+        for writer in &self.writers {
+            writer.skip_message();
+        }
+        format!("it is larger than {}", self.senders.limits.device_message_bytes)
     }
 
     /// Writes one message to the device that it names.
@@ -192,9 +205,7 @@ impl Call {
         }
         if total == 0 || total > self.senders.limits.device_message_bytes.get() as u64 {
             self.chunks = BytesMut::new();
-            return (total == 0)
-                .then(|| Some(arguments.slice_ref(data)))
-                .ok_or(format!("it is larger than {}", self.senders.limits.device_message_bytes));
+            return (total == 0).then(|| Some(arguments.slice_ref(data))).ok_or_else(|| self.skip_message());
         }
         self.chunks.extend_from_slice(data);
         Ok((self.chunks.len() as u64 >= total).then(|| std::mem::take(&mut self.chunks).freeze()))

@@ -65,7 +65,7 @@ fn read(schema: &Schema, path: &Path) -> Result<Contents, String> {
     let decoded = text::read_input(path, limits).map_err(|error| located(&error))?;
     let elements = document::parse_instance_data(&decoded.text, limits).map_err(|error| located(&error))?;
     let (root, problems) = store::bind(schema, &elements);
-    if root.weight() > limits.device_values.get() {
+    if root.size().weight > limits.device_values.get() {
         return Err(located(&format!("it has more than {}", limits.device_values)));
     }
     let describe =

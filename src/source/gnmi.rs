@@ -301,7 +301,17 @@ impl Session {
     /// Makes one Subscribe call and writes its data until the call ends or, if `is_once`, until the first sync.
     async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>, is_once: bool) -> Result<(), Failure> {
         let mut responses = self.call(SUBSCRIBE, self.subscribe_request(writer.schema(), request)).await?;
-        while let Some(response) = responses.next(writer.turn_bytes()).await? {
+        loop {
+            let response = match responses.next(writer.turn_bytes()).await {
+                Ok(Some(response)) => response,
+                Ok(None) => break,
+                Err(Failure::TooLarge) => {
+                    writer.router().report_bad_message(&self.client.settings.access.too_large());
+                    writer.skip_message();
+                    continue;
+                }
+                Err(failure) => return Err(failure),
+            };
             let last = if is_large(response.len()) {
                 let writer = writer.clone();
                 offload(move || write_responses([response], &writer)).await
@@ -327,8 +337,7 @@ impl Session {
     /// them.
     fn source_error(&self, device: &Device, failure: Failure) -> SourceError {
         let Failure::Status(status) = &failure else {
-            let limit = self.client.settings.access.max_message_bytes;
-            return SourceError::Ended(format!("a message is larger than max-message-bytes, which is {limit}"));
+            return SourceError::Ended(format!("cannot read a message: {}", self.client.settings.access.too_large()));
         };
         let reason = self
             .client

@@ -53,6 +53,16 @@ pub(crate) struct Access {
     pub max_message_bytes: usize,
 }
 
+impl Access {
+    /// Returns why a message that is too large is not read.
+    pub fn too_large(&self) -> String {
+        format!(
+            "it is larger than {} bytes (max-message-bytes, or limits.device-message-bytes)",
+            self.max_message_bytes
+        )
+    }
+}
+
 impl Settings<'_> {
     /// Reads a duration that must not be zero.
     fn duration(&self, key: &str) -> Option<Duration> {

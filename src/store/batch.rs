@@ -22,15 +22,40 @@ pub(crate) enum Change {
     Clear(InstancePath),
     /// Moves an entry of a user-ordered list, or adds or moves a value of a leaf-list.
     Place(InstancePath, Insert),
+    Repeat(Repeat),
 }
 
-/// The changes of one message, in order.
+impl Change {
+    pub fn as_merge(&self) -> Option<(&InstancePath, &Row)> {
+        if let Self::Merge(at, part) = self { Some((at, part)) } else { None }
+    }
+}
+
+/// A router's word that it has merged changes of a leaf, so that even the value which the leaf had is news.
+#[derive(Clone, Debug)]
+pub(crate) struct Repeat {
+    pub leaf: InstancePath,
+    /// The number of values that were left out, or 0 if the router does not say.
+    pub count: u32,
+}
+
+impl Repeat {
+    /// Returns whether this says more than comparing the leaf in two roots would.
+    pub(super) fn is_hidden(&self, schema: &Schema, old: &Row, new: &Row) -> bool {
+        let [old, new] = [old, new].map(|root| root.entry_at(schema, &self.leaf)?.children().get(self.leaf.node));
+        self.count > 0 || old == new
+    }
+}
+
+/// Changes that a router has sent with one time, in order.
 #[derive(Debug, Default)]
 pub(crate) struct Batch {
     pub changes: Vec<Change>,
     pub problems: Problems,
     /// The device's timestamp in nanoseconds since 1970, if the message has one.
     pub time: Option<i64>,
+    /// Whether a further batch of the same message follows.
+    pub has_more: bool,
 }
 
 /// Collects the paths and values that a decoder finds in a message into a [`Batch`].
@@ -116,6 +141,19 @@ impl<'a> BatchBuilder<'a> {
         self.binder.problems.add(0, || format!("{}: {reason}", schema.path(node)));
     }
 
+    /// Records that the data at `path` cannot be read, and why. What was there before is no longer true, and goes.
+    pub fn reject_value(&mut self, path: &InstancePath, reason: &str) {
+        self.reject(path.node, reason);
+        match self.schema.node(path.node).kind {
+            Kind::Leaf | Kind::LeafList { .. } | Kind::Any => {
+                if let Some(row) = self.row_for(path) {
+                    row.rejected(path.node, None);
+                }
+            }
+            _ => self.add(Change::Clear(path.clone())),
+        }
+    }
+
     /// Sets the value of a leaf, or all values of a leaf-list.
     pub fn values<T: AsRef<str>>(&mut self, path: &InstancePath, texts: &[(T, Notation)]) {
         let schema = self.schema;
@@ -124,22 +162,24 @@ impl<'a> BatchBuilder<'a> {
             schema.parse_reported(node, text.as_ref(), notation).map_err(|reason| self.reject(node, &reason)).ok()
         };
         match (schema.node(node).kind, texts) {
-            (Kind::Leaf, [only]) => {
-                if let Some((value, row)) = parse(only).zip(self.row_for(path)) {
-                    row.leaf(node, value);
-                }
-            }
+            (Kind::Leaf, [only]) => match (parse(only), self.row_for(path)) {
+                (Some(value), Some(row)) => row.leaf(node, value),
+                (None, Some(row)) => row.rejected(node, Some(only.0.as_ref())),
+                (_, None) => {}
+            },
             (Kind::LeafList { .. }, []) => self.add(Change::Delete(path.clone())),
             (Kind::LeafList { user_ordered }, _) => {
                 let mut values: Vec<_> = texts.iter().filter_map(parse).collect();
                 if !user_ordered && schema.node(node).is_config {
                     values.sort();
                 }
-                if let Some(row) = self.row_for(path) {
-                    row.leaf_list(node, values);
+                match self.row_for(path) {
+                    Some(row) if values.is_empty() => row.rejected(node, None),
+                    Some(row) => row.leaf_list(node, values),
+                    None => {}
                 }
             }
-            (Kind::Leaf, _) => self.reject(node, "this node holds one value, not a list"),
+            (Kind::Leaf, _) => self.reject_value(path, "this node holds one value, not a list"),
             _ => self.reject(node, "this node holds other nodes, not a value"),
         }
     }
@@ -198,9 +238,19 @@ impl<'a> BatchBuilder<'a> {
         self.changes.push(change);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty() && self.open.is_none()
+    }
+
+    /// Returns the changes so far, as a batch that more of the message follows.
+    pub fn split_off(&mut self, time: Option<i64>) -> Batch {
+        self.close_row();
+        Batch { changes: std::mem::take(&mut self.changes), problems: Problems::default(), time, has_more: true }
+    }
+
     pub fn finish(mut self, time: Option<i64>) -> Batch {
         self.close_row();
-        Batch { changes: self.changes, problems: self.binder.problems, time }
+        Batch { changes: self.changes, problems: self.binder.problems, time, has_more: false }
     }
 
     fn merge(&mut self, owner: InstancePath, row: RowBuilder<'_>) {

@@ -222,11 +222,11 @@ impl<'a> Binder<'a> {
             Kind::LeafList { .. } => {}
         }
         match kind {
-            Kind::Leaf => {
-                if let Some(value) = self.value(node, instances[0]) {
-                    row.leaf(node, value);
-                }
-            }
+            Kind::Leaf => match self.value(node, instances[0]) {
+                Some(value) => row.leaf(node, value),
+                None if self.requested.is_some() => row.rejected(node, instances[0].text()),
+                None => {}
+            },
             Kind::Any => row.any(node, self.any(instances[0])),
             Kind::Container { presence } => {
                 if presence && !instances.is_empty() {
@@ -234,7 +234,10 @@ impl<'a> Binder<'a> {
                 }
                 self.add_children(row, node, instances.into_iter().flat_map(Element::children));
             }
-            Kind::LeafList { user_ordered } => row.leaf_list(node, self.values(node, &instances, user_ordered)),
+            Kind::LeafList { user_ordered } => match self.values(node, &instances, user_ordered) {
+                values if values.is_empty() && self.requested.is_some() => row.rejected(node, None),
+                values => row.leaf_list(node, values),
+            },
             Kind::List { .. } => row.list(node, self.entries(node, &instances)),
         }
     }

@@ -6,9 +6,10 @@ use std::cmp::Ordering;
 use foldhash::{HashMap, HashSet};
 
 use super::changes::{Changes, Operation, Step};
+use super::entries::{Entries, Entry, EntryVersions};
 use super::flat::Selected;
-use super::row::{Children, Data, Row};
-use super::view::{selected_entries, selected_values, visible_entries};
+use super::row::{Children, Data};
+use super::view::{looks_up_entries, selected_entries, selected_values, visible_entries};
 use crate::schema::{Kind, NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
@@ -21,7 +22,7 @@ impl Changes {
         let mut changes = Self::default();
         let (old_children, old_set) = old;
         let (new_children, new_set) = new;
-        if old_children.is_shared_with(new_children) && old_set == new_set {
+        if old_children.is_shared_with(new_children) && (std::ptr::eq(old_set, new_set) || old_set == new_set) {
             return changes;
         }
         for (old, new) in
@@ -51,7 +52,7 @@ impl Changes {
 fn diff_node(schema: &Schema, node: NodeId, old: Instances<'_>, new: Instances<'_>) -> Changes {
     match schema.node(node).kind {
         Kind::Leaf | Kind::Any => diff_as_whole(old, new, |old, new| match (old.0, new.0) {
-            (Data::Leaf(old), Data::Leaf(new)) => old == new,
+            (Data::Leaf(old), Data::Leaf(new)) | (Data::UnknownName(old), Data::UnknownName(new)) => old == new,
             (Data::Any(old), Data::Any(new)) => old == new,
             _ => false,
         }),
@@ -62,17 +63,13 @@ fn diff_node(schema: &Schema, node: NodeId, old: Instances<'_>, new: Instances<'
             Changes::between(schema, container(old).unwrap_or(absent), container(new).unwrap_or(absent))
         }
         Kind::LeafList { user_ordered } => diff_leaf_list(&values(old), &values(new), user_ordered),
-        Kind::List { keys, user_ordered } => {
-            let (old, new) = (rows(old), rows(new));
-            if std::ptr::eq(old.rows, new.rows) && old.node_set == new.node_set {
-                Changes::default()
-            } else if keys == 0 {
-                diff_keyless_list(schema, node, old, new)
-            } else if user_ordered {
-                diff_ordered_list(schema, node, old, new)
-            } else {
-                diff_sorted_list(schema, node, old, new)
-            }
+        Kind::List { .. } => {
+            let none = Entries::new(schema, node, Vec::new());
+            let [old, new] = [old, new].map(|instances| match instances {
+                Some((Data::List(entries), node_set)) => SelectedEntries { entries, node_set },
+                _ => SelectedEntries { entries: &none, node_set: &NodeSet::Nothing },
+            });
+            diff_list(schema, old, new)
         }
     }
 }
@@ -91,17 +88,13 @@ fn values(instances: Instances<'_>) -> Vec<&Value> {
 
 /// The entries of a list, and the node set that selects from them.
 #[derive(Clone, Copy)]
-struct SelectedRows<'a> {
-    rows: &'a [Row],
+struct SelectedEntries<'a> {
+    entries: &'a Entries,
     node_set: &'a NodeSet,
 }
 
-fn rows(instances: Instances<'_>) -> SelectedRows<'_> {
-    match instances {
-        Some((Data::List(rows), node_set)) => SelectedRows { rows, node_set },
-        _ => SelectedRows { rows: &[], node_set: &NodeSet::Nothing },
-    }
-}
+/// An entry in two versions of its list, with what is selected of each.
+type SelectedVersions<'a> = [Option<(Entry<'a>, &'a NodeSet)>; 2];
 
 /// Returns the one operation, if any, that turns `old` into `new` without looking inside them.
 fn diff_as_whole<T>(old: Option<T>, new: Option<T>, is_same: impl FnOnce(T, T) -> bool) -> Changes {
@@ -124,33 +117,82 @@ fn diff_interior(schema: &Schema, old: Option<Selected<'_>>, new: Option<Selecte
     }
 }
 
-fn entry_children<'a>((row, node_set): (&'a Row, &'a NodeSet)) -> Selected<'a> {
-    (row.children(), node_set)
+fn entry_children<'a>((entry, node_set): (Entry<'a>, &'a NodeSet)) -> Selected<'a> {
+    (entry.row.children(), node_set)
 }
 
-/// Returns the changes to a list that is sorted by key, skipping the rows that both versions share.
-fn diff_sorted_list(schema: &Schema, list: NodeId, old: SelectedRows<'_>, new: SelectedRows<'_>) -> Changes {
-    let mut changes = Changes::default();
-    let count = schema.keys(list).len();
-    let old = selected_entries(schema, list, old.rows, old.node_set);
-    let new = selected_entries(schema, list, new.rows, new.node_set);
-    for (old, new) in merge_join(old, new, |old, new| old.0.compare_keys(new.0, count)) {
-        if let (Some((old_row, old_set)), Some((new_row, new_set))) = (old, new)
-            && std::ptr::eq(old_set, new_set)
-            && old_row.children().is_shared_with(new_row.children())
-        {
-            continue;
+/// Returns the changes to a list. Under one node set, it looks only at the entries that the versions do not share.
+fn diff_list(schema: &Schema, old: SelectedEntries<'_>, new: SelectedEntries<'_>) -> Changes {
+    let (entries, node_set) = (new.entries, new.node_set);
+    let is_same_set = std::ptr::eq(old.node_set, node_set) || old.node_set == node_set;
+    if is_same_set && std::ptr::eq(old.entries, entries) {
+        return Changes::default();
+    }
+    if is_same_set && !looks_up_entries(schema, entries, node_set) {
+        let mut has_moves = false;
+        let unshared = entries.unshared_since(old.entries).map_while(|EntryVersions { old, new, is_moved }| {
+            has_moves |= is_moved;
+            (!is_moved).then(|| [old, new].map(|entry| entry.map(|entry| (entry, entry.node_set(node_set)))))
+        });
+        let changes = match entries.key_count() {
+            0 => diff_keyless_entries(schema, unshared, old, new),
+            _ => Some(diff_entries(schema, entries, unshared)),
+        };
+        if let Some(changes) = changes.filter(|_| !has_moves) {
+            return changes;
         }
-        let step = || Step::Entry(old.or(new).iter().flat_map(|(row, _)| row.keys(count)).cloned().collect());
-        changes.add(step, diff_interior(schema, old.map(entry_children), new.map(entry_children), Operation::Create));
+    }
+    match entries.key_count() {
+        0 => diff_keyless_list(schema, old, new),
+        _ if entries.is_user_ordered() => diff_ordered_list(schema, old, new),
+        count => {
+            let [old, new] = [old, new].map(|side| selected_entries(schema, side.entries, side.node_set));
+            let all = merge_join(old, new, |old, new| old.0.row.compare_keys(new.0.row, count));
+            diff_entries(schema, entries, all.map(|(old, new)| [old, new]))
+        }
+    }
+}
+
+/// Returns the changes to some entries of `list`, which has keys. None of them has moved.
+fn diff_entries<'a>(schema: &Schema, list: &Entries, entries: impl Iterator<Item = SelectedVersions<'a>>) -> Changes {
+    let if_new = if list.is_user_ordered() { Operation::Insert } else { Operation::Create };
+    let mut changes = Changes::default();
+    for [old, new] in entries {
+        let keys = || old.or(new).iter().flat_map(|(entry, _)| entry.row.keys(list.key_count())).cloned().collect();
+        changes.add(
+            || Step::Entry(keys()),
+            diff_interior(schema, old.map(entry_children), new.map(entry_children), if_new),
+        );
     }
     changes
 }
 
+/// Returns the change to a keyless list, if its `unshared` entries tell. They do not if as many have become visible as
+/// have ceased to be, since the visible ones may then be what they were.
+fn diff_keyless_entries<'a>(
+    schema: &Schema,
+    unshared: impl Iterator<Item = SelectedVersions<'a>>,
+    old: SelectedEntries<'_>,
+    new: SelectedEntries<'_>,
+) -> Option<Changes> {
+    let (mut created, mut deleted, mut has_changed) = (0, 0, false);
+    for [old, new] in unshared {
+        let changes = diff_interior(schema, old.map(entry_children), new.map(entry_children), Operation::Create);
+        created += usize::from(changes.operation == Some(Operation::Create));
+        deleted += usize::from(changes.operation == Some(Operation::Delete));
+        has_changed |= !changes.is_empty();
+    }
+    if !has_changed {
+        return Some(Changes::default());
+    }
+    let [old, new] = [old, new].map(|side| visible_entries(schema, side.entries, side.node_set).next().map(drop));
+    (created == 0 || created != deleted).then(|| diff_as_whole(old, new, |(), ()| false))
+}
+
 /// Returns the change to a keyless list. Its entries cannot be addressed, so it changes only as a whole.
-fn diff_keyless_list(schema: &Schema, list: NodeId, old: SelectedRows<'_>, new: SelectedRows<'_>) -> Changes {
-    let [old, new] = [old, new].map(|SelectedRows { rows, node_set }| {
-        visible_entries(schema, list, rows, node_set).map(entry_children).collect::<Vec<_>>()
+fn diff_keyless_list(schema: &Schema, old: SelectedEntries<'_>, new: SelectedEntries<'_>) -> Changes {
+    let [old, new] = [old, new].map(|SelectedEntries { entries, node_set }| {
+        visible_entries(schema, entries, node_set).map(entry_children).collect::<Vec<_>>()
     });
     diff_as_whole(non_empty(&old), non_empty(&new), |old, new| {
         old.len() == new.len() && old.iter().zip(new).all(|(old, new)| Changes::between(schema, *old, *new).is_empty())
@@ -158,12 +200,13 @@ fn diff_keyless_list(schema: &Schema, list: NodeId, old: SelectedRows<'_>, new: 
 }
 
 /// Returns the changes to a user-ordered list, including moves.
-fn diff_ordered_list(schema: &Schema, list: NodeId, old: SelectedRows<'_>, new: SelectedRows<'_>) -> Changes {
-    let count = schema.keys(list).len();
+fn diff_ordered_list(schema: &Schema, old: SelectedEntries<'_>, new: SelectedEntries<'_>) -> Changes {
     let [(old_keys, old), (new_keys, new)]: [(Vec<Box<[Value]>>, Vec<_>); 2] =
-        [old, new].map(|SelectedRows { rows, node_set }| {
-            visible_entries(schema, list, rows, node_set)
-                .map(|entry| (entry.0.keys(count).cloned().collect::<Box<_>>(), entry_children(entry)))
+        [old, new].map(|SelectedEntries { entries, node_set }| {
+            visible_entries(schema, entries, node_set)
+                .map(|entry| {
+                    (entry.0.row.keys(entries.key_count()).cloned().collect::<Box<_>>(), entry_children(entry))
+                })
                 .unzip()
         });
     diff_sequence(old_keys, new_keys, Operation::Insert, |from, to| Changes::between(schema, old[from], new[to]))

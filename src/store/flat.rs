@@ -1,24 +1,15 @@
 //! Walks data as rows of leaves under the keys of their list entries, for the formats that have no tree.
 
-use std::collections::BTreeMap;
-
 use super::changes::{Changes, Operation, Operations, Step};
-use super::row::{Children, Data, Row, sorting_keys};
-use super::view::{selected_entries, selected_values};
-use crate::schema::{NodeId, Schema, Value};
+use super::entries::{Entries, Entry};
+use super::report::Report;
+use super::row::{Children, Data};
+use super::view::{looks_up_entries, selected_entries, selected_values};
+use crate::schema::{NodeId, Schema};
 use crate::selection::NodeSet;
 
 /// The children of a node, and the node set that selects from them.
 pub(crate) type Selected<'a> = (Children<'a>, &'a NodeSet);
-
-/// A list entry on the path to a row.
-#[derive(Clone, Copy)]
-pub(crate) struct Entry<'a> {
-    pub list: NodeId,
-    /// The entry's index in its list, which identifies it if the list has no keys.
-    pub position: usize,
-    pub row: &'a Row,
-}
 
 /// A leaf, a whole leaf-list, or anydata.
 pub(crate) struct Leaf<'a> {
@@ -26,6 +17,15 @@ pub(crate) struct Leaf<'a> {
     pub data: Data<'a>,
     pub node_set: &'a NodeSet,
     pub status: LeafStatus,
+    pub report: &'a Report,
+}
+
+impl Leaf<'_> {
+    /// Returns the router's time for a value that is present, in nanoseconds since 1970.
+    #[inline]
+    pub fn time(&self) -> Option<i64> {
+        self.report.time().filter(|_| matches!(self.status, LeafStatus::Present(_)))
+    }
 }
 
 /// Whether a visited leaf is to be reported as present, or why not.
@@ -41,6 +41,16 @@ pub(crate) enum LeafStatus {
     Gone,
 }
 
+/// What is known of the changes between two versions, beyond their difference.
+#[derive(Clone, Copy)]
+pub(crate) enum Churn<'a> {
+    None,
+    /// All changes, also those that later ones have undone.
+    Known(&'a Changes),
+    /// The changes were too many to keep, so any leaf that was reported again may have had other values.
+    Lost,
+}
+
 /// Which leaves a walk visits.
 #[derive(Clone, Copy)]
 pub(crate) enum LeafFilter<'a> {
@@ -48,7 +58,7 @@ pub(crate) enum LeafFilter<'a> {
     /// The leaves that differ from `old`, or that according to `churn` have changed and changed back.
     Changed {
         old: Selected<'a>,
-        churn: Option<&'a Changes>,
+        churn: Churn<'a>,
         excluded: Operations,
     },
     /// The leaves that `new` lacks. An entry that no longer exists is visited once, with no leaves.
@@ -77,7 +87,8 @@ pub(crate) fn for_each_row<'a, 'v>(
 ) {
     let (other, churn) = match wanted {
         LeafFilter::All => (None, None),
-        LeafFilter::Changed { old, churn, .. } => (Some(old), churn),
+        LeafFilter::Changed { old, churn: Churn::Known(churn), .. } => (Some(old), Some(churn)),
+        LeafFilter::Changed { old, .. } => (Some(old), None),
         LeafFilter::Deleted { new, .. } | LeafFilter::Outdated { new } => (Some(new), None),
     };
     RowWalk { schema, wanted, entries: Vec::new(), leaves: Vec::new(), is_renamed, visit }.row(selected, other, churn);
@@ -96,10 +107,9 @@ struct RowWalk<'a, 'v> {
 
 /// A list whose entries are walked once the leaves of the row that holds it have been visited.
 struct PendingList<'a> {
-    node: NodeId,
-    rows: &'a [Row],
+    entries: &'a Entries,
     node_set: &'a NodeSet,
-    other_rows: &'a [Row],
+    other_entries: Option<&'a Entries>,
     other_set: &'a NodeSet,
     churn: Option<&'a Changes>,
 }
@@ -142,15 +152,16 @@ impl<'a> RowWalk<'a, '_> {
     ) {
         let wants_all = matches!(self.wanted, LeafFilter::All);
         let (own_children, own_set) = own;
-        for (node, data, node_set) in own_children.selected(own_set) {
+        for (cell, data, node_set) in own_children.selected_cells(own_set) {
+            let (node, report) = (cell.node, own_children.report(cell));
             if wants_all && matches!(data, Data::Leaf(_)) && node_set.is_everything() {
-                self.leaves.push(Leaf { node, data, node_set, status: LeafStatus::Present(0) });
+                self.leaves.push(Leaf { node, data, node_set, status: LeafStatus::Present(0), report });
                 continue;
             }
             let counterpart = other.and_then(|(children, _)| children.get(node));
             let other_set = other.map_or(&NodeSet::Nothing, |(_, node_set)| node_set.of_child(node));
-            let churn = churn.and_then(|churn| churn.below.get(&Step::Node(node)));
-            match (data, counterpart) {
+            let churn = churn.and_then(|churn| churn.at(|| Step::Node(node)));
+            match (data.without_schema(), counterpart) {
                 (Data::Container(children), Some(Data::Container(other))) => {
                     self.gather((children, node_set), Some((other, other_set)), churn, lists)
                 }
@@ -158,21 +169,20 @@ impl<'a> RowWalk<'a, '_> {
                     let implied = other.filter(|_| self.is_implied(node)).map(|_| (Children::default(), other_set));
                     self.gather((children, node_set), implied, churn, lists);
                 }
-                (Data::List(rows), counterpart) => {
-                    let other_rows = if let Some(Data::List(rows)) = counterpart { rows } else { &[] };
-                    lists.push(PendingList { node, rows, node_set, other_rows, other_set, churn });
+                (Data::List(entries), counterpart) => {
+                    let other_entries = if let Some(Data::List(entries)) = counterpart { Some(entries) } else { None };
+                    lists.push(PendingList { entries, node_set, other_entries, other_set, churn });
                 }
-                _ if !data.is_visible(self.schema, node, node_set) => {}
-                _ => {
-                    let counterpart = counterpart.filter(|data| data.is_visible(self.schema, node, other_set));
-                    let is_same = counterpart.map(|other| is_equal(data, node_set, other, other_set));
-                    let is_unset = other_set.is_everything() && self.is_implied(node);
-                    self.leaves.extend(self.status(is_same, is_unset, churn).map(|status| Leaf {
-                        node,
-                        data,
-                        node_set,
-                        status,
-                    }));
+                (data, _) if !data.is_visible(self.schema, node_set) => {}
+                (data, _) => {
+                    let other_row = other.map(|(children, _)| children).unwrap_or_default();
+                    let counterpart = counterpart.filter(|data| data.is_visible(self.schema, other_set));
+                    let is_same = counterpart.map(|other| is_equal(data, node_set, other.without_schema(), other_set));
+                    let is_unset =
+                        || other_set.is_everything() && self.is_implied(node) && !other_row.is_rejected(node);
+                    let is_reported_again = || other_row.cell(node).is_some_and(|old| other_row.report(old) != report);
+                    let status = self.status(is_same, is_unset, is_reported_again, churn);
+                    self.leaves.extend(status.map(|status| Leaf { node, data, node_set, status, report }));
                 }
             }
         }
@@ -184,55 +194,64 @@ impl<'a> RowWalk<'a, '_> {
     }
 
     /// Returns the status of a leaf, or `None` if it is not wanted. `is_same` is `None` if the other version lacks it.
-    fn status(&self, is_same: Option<bool>, is_unset: bool, churn: Option<&Changes>) -> Option<LeafStatus> {
+    fn status(
+        &self,
+        is_same: Option<bool>,
+        is_unset: impl FnOnce() -> bool,
+        is_reported_again: impl FnOnce() -> bool,
+        changes: Option<&Changes>,
+    ) -> Option<LeafStatus> {
         match (self.wanted, is_same) {
             (LeafFilter::All, _) => Some(LeafStatus::Present(0)),
-            (LeafFilter::Changed { excluded, .. }, _) => {
-                let difference = is_same.map_or(Some(Operation::Create), |same| (!same).then_some(Operation::Replace));
-                let operation = churn.and_then(|churn| churn.operation).or(difference)?;
-                (!excluded.contains(operation)).then(|| LeafStatus::Present(churn.map_or(0, |churn| churn.repeats)))
+            (LeafFilter::Changed { churn, excluded, .. }, _) => {
+                let is_back = is_same == Some(true);
+                if is_back && changes.is_none() && !(matches!(churn, Churn::Lost) && is_reported_again()) {
+                    return None;
+                }
+                let difference = if is_same.is_some() { Operation::Replace } else { Operation::Create };
+                let operation = changes.and_then(|changes| changes.operation).unwrap_or(difference);
+                let repeats = changes.map_or(0, |changes| changes.repeats).max(is_back.into());
+                (!excluded.contains(operation)).then_some(LeafStatus::Present(repeats))
             }
-            (_, None) => Some(if is_unset { LeafStatus::Unset } else { LeafStatus::Gone }),
+            (_, None) => Some(if is_unset() { LeafStatus::Unset } else { LeafStatus::Gone }),
             (LeafFilter::Outdated { .. }, Some(false)) => Some(LeafStatus::Replaced),
             _ => None,
         }
     }
 
-    /// Walks the selected entries of a list, each with its counterpart in the other version.
+    /// Walks the selected entries of a list, each with its counterpart in the other version. Under one node set, it
+    /// looks only at the entries that the versions do not share.
     fn list(&mut self, list: &PendingList<'a>) {
-        let &PendingList { node, rows, node_set, other_rows, other_set, churn } = list;
-        let is_same_set = std::ptr::eq(node_set, other_set);
-        if is_same_set && std::ptr::eq(rows, other_rows) {
-            return;
-        }
-        let key_count = self.schema.keys(node).len();
-        let mut finder = EntryFinder {
-            rows: other_rows,
-            key_count,
-            is_sorted: sorting_keys(self.schema, node).is_some(),
-            index: None,
-        };
-        for (row, node_set) in selected_entries(self.schema, node, rows, node_set) {
-            let position = rows.element_offset(row).unwrap_or_default();
-            if is_same_set
-                && other_rows.get(position).is_some_and(|other| other.children().is_shared_with(row.children()))
-            {
-                continue;
+        let &PendingList { entries, node_set, other_entries, other_set, .. } = list;
+        match other_entries.filter(|_| std::ptr::eq(node_set, other_set)) {
+            Some(others) if std::ptr::eq(entries, others) => {}
+            Some(others) if !looks_up_entries(self.schema, entries, node_set) => {
+                for versions in entries.unshared_since(others) {
+                    if let Some(entry) = versions.new {
+                        self.entry(list, (entry, entry.node_set(node_set)), versions.old);
+                    }
+                }
             }
-            let other = finder.find(row, position).map(|other| {
-                let position = Value::Integer(position as i64);
-                let key_value = |key| if key == node { Some(&position) } else { other.children().leaf(key) };
-                (other.children(), other_set.of_entry(key_value))
-            });
-            let churn = churn.and_then(|churn| churn.below.get(&Step::Entry(row.keys(key_count).cloned().collect())));
-            self.entries.push(Entry { list: node, position, row });
-            if other.is_some() || !matches!(self.wanted, LeafFilter::Deleted { .. }) {
-                self.row((row.children(), node_set), other, churn);
-            } else if row.children().is_visible(self.schema, node_set) {
-                (self.visit)(&self.entries, &[]);
+            _ => {
+                for (entry, node_set) in selected_entries(self.schema, entries, node_set) {
+                    self.entry(list, (entry, node_set), other_entries.and_then(|others| others.counterpart(entry)));
+                }
             }
-            self.entries.pop();
         }
+    }
+
+    #[inline]
+    fn entry(&mut self, list: &PendingList<'a>, (entry, node_set): (Entry<'a>, &'a NodeSet), other: Option<Entry<'a>>) {
+        let (children, keys) = (entry.row.children(), || entry.row.keys(list.entries.key_count()).cloned().collect());
+        let other = other.map(|other| (other.row.children(), other.node_set(list.other_set)));
+        let churn = list.churn.and_then(|churn| churn.at(|| Step::Entry(keys())));
+        self.entries.push(entry);
+        if other.is_some() || !matches!(self.wanted, LeafFilter::Deleted { .. }) {
+            self.row((children, node_set), other, churn);
+        } else if children.is_visible(self.schema, node_set) {
+            (self.visit)(&self.entries, &[]);
+        }
+        self.entries.pop();
     }
 }
 
@@ -245,33 +264,5 @@ fn is_equal(own: Data<'_>, own_set: &NodeSet, other: Data<'_>, other_set: &NodeS
             selected_values(own, own_set).eq(selected_values(other, other_set))
         }
         _ => false,
-    }
-}
-
-/// Finds an entry's counterpart in another version of its list.
-struct EntryFinder<'a> {
-    rows: &'a [Row],
-    key_count: usize,
-    is_sorted: bool,
-    /// The rows by key. Built when an entry of an unsorted list is first found to have moved.
-    index: Option<BTreeMap<Vec<&'a Value>, &'a Row>>,
-}
-
-impl<'a> EntryFinder<'a> {
-    fn find(&mut self, row: &'a Row, position: usize) -> Option<&'a Row> {
-        let rows = self.rows;
-        let count = self.key_count;
-        match rows.get(position) {
-            Some(same) if same.keys(count).eq(row.keys(count)) => Some(same),
-            _ if count == 0 => None,
-            _ if self.is_sorted => {
-                rows.binary_search_by(|other| other.keys(count).cmp(row.keys(count))).ok().map(|at| &rows[at])
-            }
-            _ => {
-                let index =
-                    self.index.get_or_insert_with(|| rows.iter().map(|row| (row.keys(count).collect(), row)).collect());
-                index.get(&row.keys(count).collect::<Vec<_>>()).copied()
-            }
-        }
     }
 }

@@ -2,10 +2,16 @@
 
 use std::sync::Arc;
 
-use super::row::{Cell, Item, Row, RowBuilder};
+use super::entries::{Entries, Entry};
+use super::row::{Cell, Children, Item, Row, RowBuilder};
+use super::sequence::common_label;
+use super::size::Tally;
 use super::view::selected_entries;
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
 use crate::selection::NodeSet;
+
+/// A test of whether to remove a leaf, given the generation that last reported it and its path.
+type ShouldRemove<'a> = &'a dyn Fn(u32, &InstancePath) -> bool;
 
 /// The removals to make in one row, by node.
 type Removals = Vec<(NodeId, Removal)>;
@@ -27,51 +33,75 @@ struct EntryRemoval {
 }
 
 impl Row {
-    /// Removes the leaves in `node_set` for which `should_remove` returns true, given the generation that last reported
-    /// the leaf and its path.
-    pub fn remove(&mut self, schema: &Schema, node_set: &NodeSet, should_remove: &dyn Fn(u32, &InstancePath) -> bool) {
-        let mut removals = Removals::new();
-        RemovalSearch { schema, should_remove, path: NodeId::ROOT.into() }.cells(&self.0, node_set, &mut removals);
-        self.apply_removals(schema, NodeId::ROOT, removals);
+    /// Removes the leaves in `node_set` that `should_remove`.
+    pub fn remove(&mut self, schema: &Schema, node_set: &NodeSet, should_remove: ShouldRemove<'_>, tally: &mut Tally) {
+        self.remove_found(
+            RemovalSearch { schema, spared: &[], should_remove, path: NodeId::ROOT.into() },
+            node_set,
+            tally,
+        );
     }
 
-    /// Returns whether every generation that [`Self::remove`] could ask about is in `generations`, which must be
-    /// sorted. This is far quicker than a removal that finds nothing.
+    /// Removes the leaves that `should_remove`, but none of the sorted generations `spared`. Entries that have only one
+    /// of those cost next to nothing.
+    pub fn sweep(&mut self, schema: &Schema, spared: &[u32], should_remove: ShouldRemove<'_>, tally: &mut Tally) {
+        let search = RemovalSearch { schema, spared, should_remove, path: NodeId::ROOT.into() };
+        self.remove_found(search, &NodeSet::Everything, tally);
+    }
+
+    fn remove_found(&mut self, mut search: RemovalSearch<'_>, node_set: &NodeSet, tally: &mut Tally) {
+        let mut removals = Removals::new();
+        search.cells(self.children(), self.cells(), node_set, &mut removals);
+        self.apply_removals(search.schema, NodeId::ROOT, removals, tally);
+    }
+
+    /// Returns whether every generation that [`Self::remove`] could ask about is among the sorted `generations`.
     pub fn has_only_generations(&self, generations: &[u32]) -> bool {
-        let mut last = None;
-        self.0.iter().all(|cell| match &cell.item {
-            Item::Container(1..) => true,
-            Item::List(rows) => rows.iter().all(|row| !row.0.is_empty() && row.has_only_generations(generations)),
-            _ => {
-                let generation = cell.generation.get();
-                last.replace(generation) == Some(generation) || generations.binary_search(&generation).is_ok()
-            }
-        })
+        self.reports().iter().all(|report| generations.binary_search(&report.generation).is_ok())
+            && self.cells().iter().all(|cell| match &cell.item {
+                Item::List(entries) => entries.with_other_generations(generations).next().is_none(),
+                _ => !self.is_unreported_container(cell),
+            })
+    }
+
+    /// Returns the generation of all that is in and below this entry, if there is just one.
+    fn common_generation(&self) -> Option<u32> {
+        let of_cell = |cell: &Cell| match &cell.item {
+            Item::List(entries) => Some(entries.rows.common_label(Self::common_generation)),
+            _ => self.is_unreported_container(cell).then_some(None),
+        };
+        let own = self.reports().iter().map(|report| Some(report.generation));
+        common_label(own.chain(self.cells().iter().filter_map(of_cell)))
+    }
+
+    /// Returns whether `cell` is a presence container that exists only because something was in it.
+    fn is_unreported_container(&self, cell: &Cell) -> bool {
+        matches!(cell.item, Item::Container(0)) && self.children().report(cell).generation == 0
     }
 
     /// Applies the result of a [`RemovalSearch`] to this row, which is the root or an entry of the list `owner`.
-    fn apply_removals(&mut self, schema: &Schema, owner: NodeId, removals: Removals) {
+    fn apply_removals(&mut self, schema: &Schema, owner: NodeId, removals: Removals, tally: &mut Tally) {
         let mut gone = Vec::new();
         for (node, removal) in removals {
-            let index = self.0.partition_point(|cell| cell.node < node);
-            match (removal, &mut Arc::make_mut(&mut self.0)[index].item) {
-                (Removal::AllValuesBut(values), item) => *item = Item::LeafList(values.into()),
-                (Removal::Entries(entries), Item::List(rows)) => {
-                    let mut entries = entries.into_iter().peekable();
-                    let mut positions = 0..;
-                    Arc::make_mut(rows).retain_mut(|row| {
-                        let position = positions.next();
-                        match entries.next_if(|entry| Some(entry.position) == position) {
-                            None => true,
-                            Some(EntryRemoval { inside: None, .. }) => false,
-                            Some(EntryRemoval { inside: Some(removals), .. }) => {
-                                row.apply_removals(schema, node, removals);
-                                true
-                            }
-                        }
-                    });
+            let index = self.cells().partition_point(|cell| cell.node < node);
+            match (removal, &mut self.make_mut().1[index].item) {
+                (Removal::AllValuesBut(values), item) => {
+                    tally.remove(std::mem::replace(item, Item::LeafList(values.into())).size());
+                    tally.add(item.size());
                 }
-                _ => gone.push(node),
+                (Removal::Entries(removals), Item::List(entries)) => {
+                    let entries = Arc::make_mut(entries);
+                    for EntryRemoval { position, inside } in removals.into_iter().rev() {
+                        match inside {
+                            Some(removals) => entries.row_mut(position).apply_removals(schema, node, removals, tally),
+                            None => tally.remove(entries.remove(position).size()),
+                        }
+                    }
+                }
+                (_, item) => {
+                    tally.remove(item.size());
+                    gone.push(node);
+                }
             }
         }
         if !gone.is_empty() {
@@ -81,28 +111,41 @@ impl Row {
                 schema.node(cell.node).kind != (Kind::Container { presence: false })
                     && gone.binary_search(&cell.node).is_err()
             };
-            let mut row = RowBuilder::new(schema, owner);
-            row.cells.extend(self.0.iter().filter(stays).cloned());
+            let mut row = RowBuilder::with_reports_of(schema, owner, self);
+            row.cells.extend(self.cells().iter().filter(stays).cloned());
             *self = row.finish();
         }
+    }
+}
+
+impl Entries {
+    /// Returns the entries that are empty, or have a generation other than the sorted `generations`.
+    fn with_other_generations<'a>(&'a self, generations: &[u32]) -> impl Iterator<Item = Entry<'a>> {
+        let is_among = |generation| generations.binary_search(&generation).is_ok();
+        let rows = self.rows.skipping_labels(Row::common_generation, is_among);
+        let others = rows.filter(|(_, row)| row.cells().is_empty() || !row.has_only_generations(generations));
+        others.map(|item| self.entry(item))
     }
 }
 
 /// Finds what to remove, without changing the data.
 struct RemovalSearch<'a> {
     schema: &'a Schema,
-    should_remove: &'a dyn Fn(u32, &InstancePath) -> bool,
+    /// The generations whose leaves stay, sorted.
+    spared: &'a [u32],
+    should_remove: ShouldRemove<'a>,
     path: InstancePath,
 }
 
 impl RemovalSearch<'_> {
-    fn should_remove(&mut self, cell: &Cell) -> bool {
+    fn should_remove(&mut self, row: Children<'_>, cell: &Cell) -> bool {
+        let generation = row.report(cell).generation;
         self.path.node = cell.node;
-        (self.should_remove)(cell.generation.get(), &self.path)
+        self.spared.binary_search(&generation).is_err() && (self.should_remove)(generation, &self.path)
     }
 
-    /// Adds the removals among `cells` to `removals`. Returns whether anything but keys would be left.
-    fn cells(&mut self, mut cells: &[Cell], node_set: &NodeSet, removals: &mut Removals) -> bool {
+    /// Adds the removals among some `cells` of `row` to `removals`. Returns whether anything but keys would be left.
+    fn cells(&mut self, row: Children<'_>, mut cells: &[Cell], node_set: &NodeSet, removals: &mut Removals) -> bool {
         let mut is_any_left = false;
         while let Some(cell) = cells.split_off_first() {
             let node = self.schema.node(cell.node);
@@ -112,15 +155,15 @@ impl RemovalSearch<'_> {
             let removal = match &cell.item {
                 _ if node.is_key => continue,
                 _ if node_set.is_nothing() => None,
-                Item::Container(_) if self.cells(inner, node_set, removals) => None,
+                Item::Container(_) if self.cells(row, inner, node_set, removals) => None,
                 Item::Container(_) if node.kind == (Kind::Container { presence: false }) => continue,
-                Item::List(rows) => self.entries(cell, rows, node_set),
-                Item::LeafList(values) if !node_set.is_everything() && self.should_remove(cell) => {
+                Item::List(entries) => self.entries(row, cell, entries, node_set),
+                Item::LeafList(values) if !node_set.is_everything() && self.should_remove(row, cell) => {
                     let stays = |value: &&Value| node_set.of_entry(|_| Some(*value)).is_nothing();
                     let left: Vec<_> = values.iter().filter(stays).cloned().collect();
                     Some(if left.is_empty() { Removal::Whole } else { Removal::AllValuesBut(left) })
                 }
-                _ => (node_set.is_everything() && self.should_remove(cell)).then_some(Removal::Whole),
+                _ => (node_set.is_everything() && self.should_remove(row, cell)).then_some(Removal::Whole),
             };
             is_any_left |= !matches!(removal, Some(Removal::Whole));
             removals.extend(removal.map(|removal| (cell.node, removal)));
@@ -128,27 +171,30 @@ impl RemovalSearch<'_> {
         is_any_left
     }
 
-    /// Returns what to remove of the list in `cell`, if anything.
-    fn entries(&mut self, cell: &Cell, rows: &[Row], list_set: &NodeSet) -> Option<Removal> {
-        let schema = self.schema;
-        let depth = self.path.keys.len();
-        let mut entries = Vec::new();
-        let list = cell.node;
+    /// Returns what to remove of `all`, which are the entries in a `cell` of `parent`.
+    fn entries(&mut self, parent: Children<'_>, cell: &Cell, all: &Entries, list_set: &NodeSet) -> Option<Removal> {
+        let (schema, spared, depth) = (self.schema, self.spared, self.path.keys.len());
         let key = schema.keys(cell.node).next();
-        for (row, node_set) in selected_entries(schema, list, rows, list_set) {
-            let position = rows.element_offset(row).unwrap_or_default();
+        let candidates: &mut dyn Iterator<Item = _> = match list_set.is_everything() && !spared.is_empty() {
+            true => &mut all.with_other_generations(spared).map(|entry| (entry, list_set)),
+            false => &mut selected_entries(schema, all, list_set),
+        };
+        let mut entries = Vec::new();
+        for (Entry { list, position, row }, node_set) in candidates {
             let mut removals = Removals::new();
             self.path.keys.extend(schema.keys(list).zip(row.keys(usize::MAX).cloned()));
-            let is_gone = !self.cells(&row.0, node_set, &mut removals)
+            let is_gone = !self.cells(row.children(), row.cells(), node_set, &mut removals)
                 && match key {
-                    Some(key) => node_set.of_child(key).is_everything() && self.should_remove(&row.0[0]),
-                    None => !row.0.is_empty() || (node_set.is_everything() && self.should_remove(cell)),
+                    Some(key) => {
+                        node_set.of_child(key).is_everything() && self.should_remove(row.children(), &row.cells()[0])
+                    }
+                    None => !row.cells().is_empty() || (node_set.is_everything() && self.should_remove(parent, cell)),
                 };
             self.path.keys.truncate(depth);
             if is_gone && key.is_none() && matches!(list_set, NodeSet::ByKey(_)) {
                 // Removing a keyless entry by its position means that the list got shorter, so all later entries go
                 // too.
-                entries.extend((position..rows.len()).map(|position| EntryRemoval { position, inside: None }));
+                entries.extend((position..all.len()).map(|position| EntryRemoval { position, inside: None }));
                 break;
             }
             if is_gone || !removals.is_empty() {
@@ -156,7 +202,7 @@ impl RemovalSearch<'_> {
             }
         }
         match entries.iter().filter(|entry| entry.inside.is_none()).count() {
-            gone if gone == rows.len() => Some(Removal::Whole),
+            gone if gone == all.len() => Some(Removal::Whole),
             _ => (!entries.is_empty()).then_some(Removal::Entries(entries)),
         }
     }

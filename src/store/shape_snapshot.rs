@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::Snapshot;
+use super::entries::EntryVersions;
 use super::row::{Cell, Item, Row};
-use crate::schema::Schema;
 
 /// A stand-in for a snapshot that has the same nodes, but possibly later values. It advances to each new snapshot until
 /// one differs in more than the values of leaves.
@@ -36,31 +36,30 @@ impl CurrentShape {
     }
 
     /// Advances the shape snapshot to `new` if the shape is unchanged. Otherwise leaves it at `old` for good.
-    pub fn advance(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
-        match self.0.upgrade().filter(|_| has_same_shape(schema, &old.root, &new.root, 0)) {
+    pub fn advance(&mut self, old: &Snapshot, new: &Snapshot) {
+        match self.0.upgrade().filter(|_| has_same_shape(&old.root, &new.root)) {
             Some(shape_snapshot) => *shape_snapshot.lock() = new.clone(),
             None => self.0 = Weak::new(),
         }
     }
 }
 
-/// Returns whether two roots, or two entries of a list with `keys` keys, differ at most in the values of leaves other
-/// than keys.
-fn has_same_shape(schema: &Schema, old: &Row, new: &Row, keys: usize) -> bool {
+/// Returns whether two versions of a row differ at most in the values of leaves.
+fn has_same_shape(old: &Row, new: &Row) -> bool {
+    let has_same_entry_shape = |EntryVersions { old, new, is_moved }: EntryVersions<'_>| {
+        !is_moved && old.zip(new).is_some_and(|(old, new)| has_same_shape(old.row, new.row))
+    };
     let has_same_cell_shape = |(old, new): (&Cell, &Cell)| {
         old.node == new.node
             && match (&old.item, &new.item) {
                 (Item::LeafList(old), Item::LeafList(new)) => old == new,
-                (Item::List(old_rows), Item::List(rows)) if !Arc::ptr_eq(old_rows, rows) => {
-                    let keys = schema.keys(new.node).len();
-                    old_rows.len() == rows.len()
-                        && old_rows.iter().zip(&**rows).all(|(old, new)| has_same_shape(schema, old, new, keys))
+                (Item::List(old), Item::List(new)) => {
+                    Arc::ptr_eq(old, new)
+                        || (old.len() == new.len() && new.unshared_since(old).all(has_same_entry_shape))
                 }
-                _ => true,
+                (old, new) => matches!(old, Item::Rejected) == matches!(new, Item::Rejected),
             }
     };
-    Arc::ptr_eq(&old.0, &new.0)
-        || (old.0.len() == new.0.len()
-            && old.keys(keys).eq(new.keys(keys))
-            && old.0.iter().zip(&*new.0).all(has_same_cell_shape))
+    old.is_shared_with(new)
+        || (old.cells().len() == new.cells().len() && old.cells().iter().zip(new.cells()).all(has_same_cell_shape))
 }

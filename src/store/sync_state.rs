@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::report::Report;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::selection::NodeSet;
 
@@ -121,6 +122,18 @@ pub(crate) struct SyncState {
     pub stream_infos: Arc<[StreamInfo]>,
     /// The last arrival of each stream, in the same order.
     pub arrivals: Vec<Option<Arrival>>,
+    /// The generations that a later sample should have replaced by now, each with its last arrival, in order. It is
+    /// empty unless the data has a value of one.
+    pub overdue: Vec<(u32, Arrival)>,
     /// Whether the connection has failed, so that there is no use in waiting for more streams.
     pub is_cut_off: bool,
+}
+
+impl SyncState {
+    /// Returns the last arrival of the sample that `report` is of, if a later sample should have replaced it by now.
+    #[inline]
+    pub fn overdue_since(&self, report: &Report) -> Option<Arrival> {
+        let found = self.overdue.binary_search_by_key(&report.generation, |(generation, _)| *generation);
+        found.ok().map(|position| self.overdue[position].1)
+    }
 }

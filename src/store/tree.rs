@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
 
+use super::entries::Entry;
 use super::row::{Children, Data, Row, RowBuilder};
 use super::view::{selected_values, visible_entries};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
@@ -77,7 +78,8 @@ impl Tree {
         for (node, data, node_set) in children.selected(node_set).filter(|_| extent.depth > 0).chain(keys) {
             let position = |position: i64| vec![Value::Integer(position)];
             let instances: Instances = match data {
-                _ if !data.is_visible(schema, node, node_set) => continue,
+                Data::UnknownName(_) => continue,
+                _ if !data.is_visible(schema, node_set) => continue,
                 Data::Leaf(value) => [(Vec::new(), leaf(value))].into(),
                 Data::Any(any) => [(Vec::new(), Self::with_content(Content::Any(any.clone())))].into(),
                 Data::Container(children) => {
@@ -90,15 +92,16 @@ impl Tree {
                 Data::LeafList(values) => {
                     selected_values(values, node_set).map(|value| (vec![value.clone()], leaf(value))).collect()
                 }
-                Data::List(rows) => {
-                    let entries =
-                        visible_entries(schema, node, rows, node_set).zip(0..).map(|((row, node_set), at)| {
+                Data::List(entries) => {
+                    let entries = visible_entries(schema, entries, node_set).zip(0..).map(
+                        |((Entry { row, .. }, node_set), at)| {
                             let keys: Vec<_> = row.keys(schema.keys(node).len()).cloned().collect();
                             (
                                 if keys.is_empty() { position(at) } else { keys },
                                 Self::interior(schema, node, row.children(), node_set, extent),
                             )
-                        });
+                        },
+                    );
                     entries.collect()
                 }
             };

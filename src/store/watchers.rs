@@ -1,22 +1,19 @@
 //! Delivers new snapshots to watchers. Watchers are indexed by the nodes that they select, so the cost of a change
 //! depends on how many it matches.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
-use super::Snapshot;
 use super::diff::merge_join;
-use super::row::{Children, Data, Row, sorting_keys};
+use super::entries::{Entries, Entry, EntryVersions};
+use super::row::{Children, Data};
+use super::snapshot_queue::{SnapshotEvent, SnapshotQueue, Succession};
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
-/// A watcher that falls more snapshots behind than this skips some. It still learns every net change, but not the
-/// churn.
-const QUEUE_LENGTH: usize = 64;
 /// A watcher with more interests than this is notified of every change.
 const MAX_INTERESTS: usize = 256;
 /// Once a cohort's span times this number reaches the number of watchers, all of them get the snapshot. That costs
@@ -38,23 +35,9 @@ pub(super) struct Watchers {
 
 /// The store's end of one watcher.
 struct Registration {
-    queue: Arc<Queue>,
+    queue: Arc<SnapshotQueue>,
     /// The version of the last snapshot that the watcher was given.
     version: u64,
-}
-
-/// The snapshots that a watcher has not yet taken.
-#[derive(Default)]
-struct Queue {
-    waiting: Mutex<VecDeque<SnapshotEvent>>,
-    wakeup: Notify,
-}
-
-/// A snapshot as it is delivered to a watcher.
-pub(crate) struct SnapshotEvent {
-    pub snapshot: Snapshot,
-    /// Whether snapshots before this one were dropped because the watcher fell behind.
-    pub has_skipped: bool,
 }
 
 /// Receives every snapshot in which the nodes that it selects have changed, and some other snapshots too.
@@ -62,15 +45,20 @@ pub(crate) struct Watcher {
     all: Arc<Mutex<Watchers>>,
     id: Id,
     interests: Vec<Interest>,
-    queue: Arc<Queue>,
+    queue: Arc<SnapshotQueue>,
 }
 
 impl Watcher {
-    /// Adds a watcher of `node_set` to `all`. `version` is that of the snapshot that it starts from.
-    pub(super) fn register(all: &Arc<Mutex<Watchers>>, schema: &Schema, node_set: &NodeSet, version: u64) -> Self {
-        let interests = node_set.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
+    /// Adds a watcher of `watched` to `all`. `version` is that of the snapshot that it starts from.
+    pub(super) fn register(
+        all: &Arc<Mutex<Watchers>>,
+        schema: &Schema,
+        watched: &NodeSet,
+        queue: Arc<SnapshotQueue>,
+        version: u64,
+    ) -> Self {
+        let interests = watched.ends(schema, MAX_INTERESTS).unwrap_or_else(|| vec![(NodeId::ROOT, None)]);
         let mut watchers = all.lock();
-        let queue = Arc::<Queue>::default();
         watchers.last_id += 1;
         let id = watchers.last_id;
         watchers.registrations.insert(id, Registration { queue: queue.clone(), version });
@@ -80,15 +68,18 @@ impl Watcher {
     }
 
     pub fn try_next(&self) -> Option<SnapshotEvent> {
-        self.queue.waiting.lock().pop_front()
+        self.queue.pop()
     }
 
-    pub async fn next(&self) -> SnapshotEvent {
-        loop {
-            match self.try_next() {
-                Some(event) => return event,
-                None => self.queue.wakeup.notified().await,
-            }
+    /// Waits until a snapshot has come since the last wait, or [`Self::remind`] has found one.
+    pub async fn notified(&self) {
+        self.queue.wakeup.notified().await;
+    }
+
+    /// Ends the next wait at once if a snapshot is left.
+    pub fn remind(&self) {
+        if !self.queue.is_empty() {
+            self.queue.wakeup.notify_one();
         }
     }
 }
@@ -106,13 +97,14 @@ impl Drop for Watcher {
 }
 
 impl Watchers {
-    /// Queues `new` for the watchers whose nodes have changed since `old`, and for those that are due a refresh.
-    pub fn notify(&mut self, schema: &Schema, old: &Snapshot, new: &Snapshot) {
+    /// Queues the new snapshot for the watchers whose nodes have changed, and for those that are due a refresh.
+    pub fn notify(&mut self, succession @ &Succession { schema, old, new, repeats }: &Succession<'_>) {
         // Each watcher keeps its last snapshot alive. Watchers are refreshed in cohorts that merge as the bits of a
         // counter carry, so only as many old versions stay alive as the version has bits set.
         let span = 1 << new.version.trailing_zeros();
         let is_for_all = span as usize * REFRESHES_PER_CHANGE >= self.registrations.len()
             || old.version == 0
+            || !repeats.is_empty()
             || !Arc::ptr_eq(&old.sync_state.stream_infos, &new.sync_state.stream_infos)
             || old.sync_state.is_cut_off != new.sync_state.is_cut_off;
         let mut matched = HashSet::default();
@@ -127,20 +119,8 @@ impl Watchers {
             let Some(Registration { queue, version }) = self.registrations.get_mut(&id) else { continue };
             self.by_version.remove(&(std::mem::replace(version, new.version), id));
             self.by_version.insert((new.version, id));
-            queue.push(new.clone());
+            queue.push(succession);
         }
-    }
-}
-
-impl Queue {
-    fn push(&self, snapshot: Snapshot) {
-        let mut waiting = self.waiting.lock();
-        if waiting.len() == QUEUE_LENGTH {
-            waiting.pop_front();
-            waiting[0].has_skipped = true;
-        }
-        waiting.push_back(SnapshotEvent { snapshot, has_skipped: false });
-        self.wakeup.notify_one();
     }
 }
 
@@ -155,7 +135,7 @@ impl MatchSearch<'_> {
     /// Compares two versions of `node`. `key` is the first key of the outermost list entry above it.
     fn node(&mut self, node: NodeId, old: Option<Data<'_>>, new: Option<Data<'_>>, key: Option<&Value>) {
         let end = self.schema.node(node).end;
-        if old == new || self.index.range(((node, None), 0)..((end, None), 0)).next().is_none() {
+        if self.index.range(((node, None), 0)..((end, None), 0)).next().is_none() || old == new {
             return;
         }
         self.add(node, None);
@@ -173,30 +153,28 @@ impl MatchSearch<'_> {
                 }
             }
             Some(Data::List(_)) => {
-                let [old, new] = [old, new].map(|side| if let Some(Data::List(rows)) = side { rows } else { &[] });
-                self.entries(node, old, new, key);
+                let none = Entries::new(self.schema, node, Vec::new());
+                let [old, new] =
+                    [old, new].map(|side| if let Some(Data::List(entries)) = side { entries } else { &none });
+                self.entries(old, new, key);
             }
             _ => {}
         }
     }
 
-    /// Compares two versions of a list. In an unsorted list, an entry that has moved counts as deleted and created.
-    fn entries(&mut self, list: NodeId, old: &[Row], new: &[Row], key: Option<&Value>) {
-        let count = self.schema.keys(list).len();
-        let is_sorted = sorting_keys(self.schema, list).is_some();
-        let is_outermost = count > 0 && self.schema.owner(list) == NodeId::ROOT;
-        let order = |old: &(usize, &Row), new: &(usize, &Row)| {
-            (if is_sorted { 0 } else { old.0 })
-                .cmp(if is_sorted { &0 } else { &new.0 })
-                .then_with(|| old.1.compare_keys(new.1, count))
-        };
-        for (old, new) in merge_join(old.iter().enumerate(), new.iter().enumerate(), order) {
-            let sides = [old, new].map(|side| side.map(|(_, row)| row));
-            if sides[0] != sides[1] {
-                let key = if is_outermost { sides[0].or(sides[1]).and_then(|row| row.keys(1).next()) } else { key };
-                let [old, new] = sides.map(|side| side.map(|row| Data::Container(row.children())));
-                self.node(list, old, new, key);
+    /// Compares two versions of a list. An entry that has moved counts as deleted and created.
+    fn entries(&mut self, old: &Entries, new: &Entries, key: Option<&Value>) {
+        fn data(entry: Option<Entry<'_>>) -> Option<Data<'_>> {
+            entry.map(|entry| Data::Container(entry.row.children()))
+        }
+        let list = new.list();
+        let is_outermost = new.key_count() > 0 && self.schema.owner(list) == NodeId::ROOT;
+        for EntryVersions { old, new, is_moved } in new.unshared_since(old) {
+            let key = if is_outermost { old.or(new).and_then(|entry| entry.row.value_at(0)) } else { key };
+            if is_moved {
+                self.node(list, data(old), None, key);
             }
+            self.node(list, data(old).filter(|_| !is_moved), data(new), key);
         }
     }
 

@@ -13,8 +13,8 @@ use crate::store::Changes;
 const FULL_QUEUE_GRACE: Duration = Duration::from_secs(1);
 /// How long a dynamic subscription may stay suspended before it is terminated. A configured one waits for ever.
 const SUSPENSION_TIMEOUT: Duration = Duration::from_mins(5);
-/// Bounds the changes that build up for one device while they are dampened or suspended: some 50 MB.
-const MAX_PENDING_STEPS: usize = 200_000;
+/// No update begins while this many devices are busy, since each may pass the bound of the receiver's queue.
+pub(crate) const MAX_BUSY_DEVICES: usize = 4;
 
 /// How much the receiver's queue can take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +98,8 @@ pub(crate) struct Machine {
     devices: Vec<DeviceTracker>,
     /// The devices whose records are due now.
     round: VecDeque<usize>,
+    /// The devices whose last step is still being worked on. Their records wait, and those of the others go on.
+    busy: BTreeSet<usize>,
     /// The time at which the records of `round` became due.
     round_time: Timestamp,
     /// The devices with changes that wait for the dampening period to end.
@@ -123,6 +125,7 @@ impl Machine {
             is_modified_pending: false,
             devices: (0..device_count).map(|_| DeviceTracker::default()).collect(),
             round: VecDeque::new(),
+            busy: BTreeSet::new(),
             round_time: now,
             changed: BTreeSet::new(),
             anchor: first_record,
@@ -219,6 +222,34 @@ impl Machine {
         self.changed.insert(device);
     }
 
+    pub fn set_busy(&mut self, device: usize, is_busy: bool) {
+        if is_busy {
+            self.busy.insert(device)
+        } else {
+            self.busy.remove(&device)
+        };
+    }
+
+    pub fn is_busy(&self, device: usize) -> bool {
+        self.busy.contains(&device)
+    }
+
+    /// Returns the position in the round of the first device whose record need not wait for a busy one.
+    fn first_ready(&self) -> Option<usize> {
+        let is_patch =
+            |device: usize| self.terms.trigger.is_on_change() && !matches!(self.devices[device].pending, Pending::Sync);
+        let has_room = self.busy.len() < MAX_BUSY_DEVICES;
+        if !has_room && !self.terms.trigger.is_on_change() {
+            return None;
+        }
+        self.round.iter().position(|&device| !self.is_busy(device) && (has_room || is_patch(device)))
+    }
+
+    /// Returns whether the next tick must wait, since devices of this round wait for others.
+    fn is_round_held_up(&self) -> bool {
+        self.round.iter().any(|&device| !self.is_busy(device))
+    }
+
     pub fn terminate(&mut self, reason: Reason) {
         self.end(StateChange::Terminated(reason));
     }
@@ -239,17 +270,9 @@ impl Machine {
             Pending::TooMany => {}
             Pending::Nothing => device_state.pending = Pending::Changes(changes.clone(), 0),
             Pending::Changes(earlier, size) => {
-                if *size == 0 {
-                    *size = earlier.size();
-                }
-                *size += Arc::make_mut(earlier).then(changes);
-                if *size > MAX_PENDING_STEPS {
-                    *size = earlier.size();
-                    // The threshold is half the limit, so that the exact size is seldom computed.
-                    if *size > MAX_PENDING_STEPS / 2 {
-                        device_state.pending = Pending::TooMany;
-                        device_state.is_incomplete = true;
-                    }
+                if !Arc::make_mut(earlier).then_within_limit(changes, size) {
+                    device_state.pending = Pending::TooMany;
+                    device_state.is_incomplete = true;
                 }
             }
         }
@@ -302,7 +325,7 @@ impl Machine {
             if std::mem::take(&mut self.is_modified_pending) {
                 return Some(Action::Announce(StateChange::Modified));
             }
-            let device = self.round.pop_front()?;
+            let device = self.round.remove(self.first_ready()?)?;
             if let Some(record) = self.record(device, now) {
                 return Some(record);
             }
@@ -314,7 +337,9 @@ impl Machine {
         let own = match self.state {
             State::Ended => return None,
             State::Suspended { since } => (self.origin == Origin::Dynamic).then_some(since + SUSPENSION_TIMEOUT),
-            State::Active if !self.terms.trigger.is_on_change() => Some(self.next_round),
+            State::Active if !self.terms.trigger.is_on_change() => {
+                (self.busy.len() < MAX_BUSY_DEVICES || !self.is_round_held_up()).then_some(self.next_round)
+            }
             State::Active => match self.blocked_since {
                 Some(since) => Some(since + FULL_QUEUE_GRACE),
                 None => (!self.changed.is_empty()).then_some(self.next_round),
@@ -334,9 +359,8 @@ impl Machine {
             Trigger::OnChange { dampening, .. } => {
                 // In case the clock was set back, or the period shortened.
                 self.next_round = self.next_round.min(now + dampening.duration());
-                if self.round.is_empty() && self.next_round <= now {
-                    let changed = std::mem::take(&mut self.changed);
-                    self.start_round(changed, now);
+                if self.next_round <= now && !self.changed.is_empty() && self.first_ready().is_none() {
+                    self.round.extend(std::mem::take(&mut self.changed));
                 }
                 let is_blocked = room == Room::Full && !self.round.is_empty();
                 self.blocked_since = is_blocked.then(|| self.blocked_since.map_or(now, |since| since.min(now)));
@@ -356,10 +380,13 @@ impl Machine {
             self.next_round = now.align(self.anchor, period);
         }
         let has_missed_a_tick = self.next_round + period <= now;
-        if self.next_round > now || !self.round.is_empty() || (has_missed_a_tick && room == Room::Full) {
+        let is_behind = has_missed_a_tick || !self.round.is_empty();
+        if self.next_round > now || self.is_round_held_up() || (is_behind && room == Room::Full) {
             return;
         }
-        if has_missed_a_tick {
+        // The devices that are left are still busy with the tick before.
+        self.skipped += self.round.len() as u64;
+        if is_behind {
             // A suspension is the only way in RFC 8639 to report a gap.
             self.announcements.extend([StateChange::Suspended(Reason::InsufficientResources), StateChange::Resumed]);
         }

@@ -8,7 +8,7 @@ mod parameters;
 
 use std::fmt;
 
-pub(crate) use self::machine::{Action, Machine, Room, State, StateChange};
+pub(crate) use self::machine::{Action, MAX_BUSY_DEVICES, Machine, Room, State, StateChange};
 pub(crate) use self::notification::{
     Description, Detail, Header, RecordInfo, SUBSCRIBED_NOTIFICATIONS, TAGPUSH, YANG_PUSH, write_module,
 };
@@ -148,7 +148,6 @@ impl Terms {
 impl Trigger {
     /// Returns how a router is to send the data of a subscription with this trigger.
     pub fn mode(self) -> Mode {
-        use Mode;
         if let Self::Periodic { period, .. } = self { Mode::Every(period.duration()) } else { Mode::OnChange }
     }
 

@@ -204,3 +204,26 @@ fn a_modification_is_announced_before_it_takes_effect_and_ends_a_suspension() {
     machine.terminate(Reason::NoSuchSubscription);
     assert_eq!(drain(&mut machine, 2300, Room::Full), "no-such-subscription");
 }
+
+#[test]
+fn a_busy_device_holds_up_only_its_own_records() {
+    let next = |machine: &mut Machine, millis| match machine.poll(at(millis), Room::Plenty) {
+        Some(Action::Update { device, .. } | Action::Patch { device, .. }) => Some(device),
+        _ => None,
+    };
+    let mut machine = Machine::start(Origin::Dynamic, on_change(0, false, &[]), 2, at(0), at(0));
+    machine.set_busy(0, true);
+    for millis in [1, 2] {
+        for device in [0, 1] {
+            machine.on_change(device, &changes([], [millis as u32]), false);
+        }
+        assert_eq!([next(&mut machine, millis), next(&mut machine, millis)], [Some(1), None]);
+    }
+    machine.set_busy(0, false);
+    assert_eq!(sends(&mut machine, 3), "patch0(2)");
+
+    let mut machine = Machine::start(Origin::Dynamic, every(1000, None), 2, at(0), at(0));
+    machine.set_busy(0, true);
+    assert_eq!([next(&mut machine, 0), next(&mut machine, 0)], [Some(1), None]);
+    assert_eq!(sends(&mut machine, 1000), "insufficient-resources resumed update", "the skipped tick is announced");
+}

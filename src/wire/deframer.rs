@@ -13,6 +13,7 @@ const HEADER_BYTES: usize = 5;
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Unreadable {
+    /// The message is skipped, and the next one can be read.
     TooLarge,
     NotGzip,
 }
@@ -24,6 +25,8 @@ pub(crate) struct Deframer {
     unread: Bytes,
     /// The start of a message that began in earlier frames, with its header.
     partial: Vec<u8>,
+    /// The bytes that are still to come of a message that is too large.
+    to_skip: usize,
 }
 
 struct Header {
@@ -39,7 +42,7 @@ fn header_of(start: &[u8]) -> Option<Header> {
 }
 
 impl Deframer {
-    /// Makes a deframer that refuses messages of more than `limit` bytes.
+    /// Makes a deframer that skips messages of more than `limit` bytes.
     pub fn new(limit: usize, is_gzip: bool) -> Self {
         Self { limit, is_gzip, ..Self::default() }
     }
@@ -47,6 +50,11 @@ impl Deframer {
     /// Takes the next frame. The previous frame must be used up.
     pub fn feed(&mut self, frame: Bytes) {
         self.unread = frame;
+        self.skip();
+    }
+
+    fn skip(&mut self) {
+        self.to_skip -= self.unread.split_to(self.to_skip.min(self.unread.len())).len();
     }
 
     pub fn is_frame_used_up(&self) -> bool {
@@ -54,7 +62,7 @@ impl Deframer {
     }
 
     pub fn is_within_message(&self) -> bool {
-        !self.partial.is_empty()
+        !self.partial.is_empty() || self.to_skip > 0
     }
 
     /// Returns the next message if it lies wholly in the current frame and is not compressed.
@@ -75,6 +83,8 @@ impl Deframer {
         self.gather(HEADER_BYTES);
         let Some(Header { is_compressed, end }) = header_of(&self.partial) else { return Ok(None) };
         if end - HEADER_BYTES > self.limit {
+            (self.partial, self.to_skip) = (Vec::new(), end - HEADER_BYTES);
+            self.skip();
             return Err(Unreadable::TooLarge);
         }
         self.partial.reserve_exact(end - self.partial.len());

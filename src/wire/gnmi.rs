@@ -1,12 +1,14 @@
 //! gNMI's messages, and the encoding of an update as `SubscribeResponse`s. The server and dial-out share them.
 
-use prost::Message;
+use prost::encoding::encoded_len_varint;
+use prost::{Message, length_delimiter_len};
 
+use crate::base::offload::block_if;
 use crate::base::time::Timestamp;
 use crate::encode::Protobuf;
 use crate::encode::gnmi::{Style, updates};
 use crate::feed::{RowFilter, Update};
-use crate::receiver::{NotificationContext, Output};
+use crate::receiver::{MANY_MESSAGES, NotificationContext, Output};
 use crate::subscription::Trigger;
 
 #[allow(clippy::pedantic, clippy::enum_variant_names, dead_code, reason = "generated")]
@@ -22,10 +24,29 @@ pub(crate) const SONIC: &str = "/gnmi.sonic.gNMIDialOut/Publish";
 pub(crate) const ARISTA: &str = "/gnmireverse.gNMIReverse/Publish";
 pub(crate) const JUNIPER: &str = "/Subscriber/DialOutSubscriber";
 
-/// Encodes the start of a `Notification`: its timestamp and its prefix.
-pub(crate) fn heading(time: Timestamp, prefix: proto::Path) -> Vec<u8> {
-    let prefix = Some(prefix).filter(|prefix| *prefix != proto::Path::default());
-    proto::Notification { timestamp: time.nanoseconds(), prefix, ..Default::default() }.encode_to_vec()
+/// The start of a `Notification`: its timestamp and its prefix.
+pub(crate) struct Heading {
+    /// The time of a notification whose contents have none of their own.
+    time: Timestamp,
+    encoded_prefix: Vec<u8>,
+}
+
+impl Heading {
+    pub fn new(time: Timestamp, prefix: proto::Path) -> Self {
+        let prefix = Some(prefix).filter(|prefix| *prefix != proto::Path::default());
+        Self { time, encoded_prefix: proto::Notification { prefix, ..Default::default() }.encode_to_vec() }
+    }
+
+    /// Writes the start of a notification as field 1, which is its place in the responses of Get and Subscribe. The caller
+    /// appends its `length` bytes of updates.
+    pub fn write(&self, out: &mut Vec<u8>, length: usize, nanoseconds: Option<i64>) {
+        let time = nanoseconds.unwrap_or(self.time.nanoseconds()) as u64;
+        let own_length = 1 + encoded_len_varint(time) + self.encoded_prefix.len();
+        out.reserve_exact(1 + length_delimiter_len(own_length + length) + own_length);
+        out.field_header(1, own_length + length);
+        out.varint(1, time);
+        out.extend_from_slice(&self.encoded_prefix);
+    }
 }
 
 /// Encodes an update as `SubscribeResponse`s. `skipped` is the number of samples before this one that were not sent.
@@ -33,15 +54,14 @@ pub(crate) async fn responses(
     update: &Update,
     row_filter: RowFilter,
     style: Style,
-    heading: &[u8],
+    heading: &Heading,
     skipped: u32,
 ) -> Output {
     let form = (skipped == 0).then_some(("gnmi", style.values as usize * 2 + usize::from(style.is_qualified)));
     let parts = update.flat(row_filter, form, move |rows| updates(rows, style, skipped)).await;
-    Output::framed(&parts, |out, length| {
-        out.field_header(1, heading.len() + length);
-        out.extend_from_slice(heading);
-    })
+    // A large table whose entries all have their own times takes as many messages.
+    let is_many = parts.iter().map(|each| each.parts.len()).sum::<usize>() > MANY_MESSAGES;
+    block_if(is_many, || Output::framed(&parts, |out, length, time| heading.write(out, length, time)))
 }
 
 /// Returns the number of periods that were skipped between an update and the one before it.

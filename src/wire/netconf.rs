@@ -7,6 +7,8 @@ pub(crate) const BASE_1_0: &str = "urn:ietf:params:netconf:base:1.0";
 pub(crate) const BASE_1_1: &str = "urn:ietf:params:netconf:base:1.1";
 /// The length of the longest chunk header, `\n#4294967295\n`.
 const MAX_HEADER_BYTES: usize = 13;
+/// How much of a skipped message is kept, to tell what it was.
+const SKIPPED_HEAD_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Framing {
@@ -28,6 +30,9 @@ impl Framing {
 pub(crate) enum FramingError {
     #[error("a message is larger than the limit of {0} bytes")]
     TooBig(usize),
+    /// A message was too large, and has been skipped. This holds its first bytes.
+    #[error("a message was skipped")]
+    Skipped(Vec<u8>),
     /// The message exceeds a limit that the caller checks, and not the decoder.
     #[error("{0}")]
     Refused(String),
@@ -41,15 +46,19 @@ pub(crate) struct Decoder {
     input: BytesMut,
     /// The bytes of the current message that have been taken from `input`.
     message: Vec<u8>,
-    /// The size of a chunk that has not fully arrived yet.
+    /// The bytes of the current chunk that have not been taken yet.
     awaited: usize,
+    /// Whether a message beyond the limit is skipped. Otherwise it is an error after which nothing can be read.
+    pub skips_large_messages: bool,
+    is_skipping: bool,
     /// The framing of the current message.
     framing: Option<Framing>,
 }
 
 impl Decoder {
     pub fn new(limit: usize) -> Self {
-        Self { limit, input: BytesMut::new(), message: Vec::new(), awaited: 0, framing: None }
+        let (input, message) = Default::default();
+        Self { limit, input, message, awaited: 0, skips_large_messages: false, is_skipping: false, framing: None }
     }
 
     /// Returns the length of the current message, as far as it is known.
@@ -71,23 +80,47 @@ impl Decoder {
         }
         let is_whole =
             if self.framing == Some(Framing::Chunked) { self.take_chunks()? } else { self.take_to_marker()? };
-        Ok(is_whole.then(|| {
-            self.framing = None;
-            std::mem::take(&mut self.message)
-        }))
+        if !is_whole {
+            return Ok(None);
+        }
+        self.framing = None;
+        let message = std::mem::take(&mut self.message);
+        if std::mem::take(&mut self.is_skipping) { Err(FramingError::Skipped(message)) } else { Ok(Some(message)) }
+    }
+
+    /// Checks that the current message has room for `more` bytes, or begins to skip it.
+    fn admit(&mut self, more: usize) -> Result<(), FramingError> {
+        self.is_skipping |= more > self.limit.saturating_sub(self.message.len());
+        if self.is_skipping && !self.skips_large_messages { Err(FramingError::TooBig(self.limit)) } else { Ok(()) }
+    }
+
+    /// Moves `length` bytes from the input to the current message.
+    fn take(&mut self, length: usize) {
+        self.message.extend_from_slice(&self.input[..length]);
+        self.input.advance(length);
+        if self.is_skipping {
+            self.message.truncate(SKIPPED_HEAD_BYTES);
+        }
     }
 
     fn take_to_marker(&mut self) -> Result<bool, FramingError> {
         let marker = self.input.windows(END_MARKER.len()).position(|window| window == END_MARKER);
         // The last bytes may be the start of a marker.
         let length = marker.unwrap_or(self.input.len().saturating_sub(END_MARKER.len() - 1));
-        self.message.extend_from_slice(&self.input[..length]);
-        self.input.advance(length + marker.map_or(0, |_| END_MARKER.len()));
-        if self.message.len() > self.limit { Err(FramingError::TooBig(self.limit)) } else { Ok(marker.is_some()) }
+        self.admit(length)?;
+        self.take(length);
+        self.input.advance(marker.map_or(0, |_| END_MARKER.len()));
+        Ok(marker.is_some())
     }
 
     fn take_chunks(&mut self) -> Result<bool, FramingError> {
         loop {
+            let length = self.awaited.min(self.input.len());
+            self.take(length);
+            self.awaited -= length;
+            if self.awaited > 0 {
+                return Ok(false);
+            }
             // The line feed before the first chunk was skipped as white space.
             let start: &[u8] = if self.message.is_empty() { b"#" } else { b"\n#" };
             if !self.input.starts_with(&start[..start.len().min(self.input.len())]) {
@@ -105,14 +138,9 @@ impl Decoder {
             let size =
                 str::from_utf8(digits).ok().filter(|digits| digits.starts_with(|first| ('1'..='9').contains(&first)));
             let size: usize = size.and_then(|digits| digits.parse().ok()).ok_or(FramingError::BadChunk)?;
-            if size > self.limit.saturating_sub(self.message.len()) {
-                return Err(FramingError::TooBig(self.limit));
-            }
+            self.admit(size)?;
             self.awaited = size;
-            let Some(chunk) = self.input.get(header..header + size) else { return Ok(false) };
-            self.awaited = 0;
-            self.message.extend_from_slice(chunk);
-            self.input.advance(header + size);
+            self.input.advance(header);
         }
     }
 }
@@ -145,6 +173,21 @@ mod tests {
             for read_size in 1..=stream.len() {
                 assert_eq!(decode(stream, read_size, agreed).unwrap(), ["<h/>", "<a>Zürich]]>]</a>"]);
             }
+        }
+    }
+
+    #[test]
+    fn a_client_skips_a_huge_message_and_reads_the_next() {
+        for framing in [Framing::EndMarker, Framing::Chunked] {
+            let framed = |text: &[u8]| framing.around(text.len()).join(text);
+            let stream = [framed(&[b'a'; 5000]), framed(b"<b/>")].concat();
+            let mut decoder = Decoder { skips_large_messages: true, ..Decoder::new(4096) };
+            let mut outcomes = Vec::new();
+            for read in stream.chunks(7) {
+                decoder.feed(read);
+                outcomes.extend(std::iter::from_fn(|| decoder.next(Some(framing)).transpose()));
+            }
+            assert_eq!(outcomes, [Err(FramingError::Skipped(vec![b'a'; SKIPPED_HEAD_BYTES])), Ok(b"<b/>".into())]);
         }
     }
 

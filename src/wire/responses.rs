@@ -21,6 +21,7 @@ const BACKLOG_BYTES: usize = 32 << 10;
 #[derive(Debug)]
 pub(crate) enum Failure {
     Status(Status),
+    /// A response was skipped. The call goes on.
     TooLarge,
 }
 

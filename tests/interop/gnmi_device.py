@@ -396,7 +396,7 @@ class RouterLab(Lab):
         return self.write("tagpush.toml", "".join([*tables, listen]))
 
     def serve(self, *tables):
-        self.broker = self.start(TAGPUSH, "serve", "--config", self.configure(tables))
+        self.broker = self.start(*self.wrapper, TAGPUSH, "serve", "--config", self.configure(tables))
         eventually(lambda: "INFO ready" in self.log() or self.broker.child.poll() is not None)
         assert self.broker.child.poll() is None, self.log()
 

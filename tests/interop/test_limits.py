@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pytest
 from clients import PASSWORD, Grpc, Netconf, Refused, Restconf, tag_entry
+from collectors import Prometheus
 from gnmi_device import RouterLab, drops, endpoint, port, router
-from lab import TAGPUSH, TIMEOUT, eventually, free_address, table
+from lab import TAGPUSH, TIMEOUT, eventually, fetch, free_address, table
 from ncclient import NCClientError
 from test_udp_sources import Site, envelope, update
 
@@ -133,14 +134,14 @@ def test_a_costly_xpath_is_cut_short_and_stalls_no_other_user(lab):
     attempts, bob = 12, Grpc(lab, "bob")
     with ThreadPoolExecutor(attempts) as pool:
         ann = Netconf(lab.netconf, "ann")
-        Grpc(lab, "ann").subscribe(filter={"xpath": "//port[state/rx-drops > 1]"}, periodic={"period": 10})
+        Grpc(lab, "ann").subscribe(filter={"xpath": "//port[number(state/rx-drops) > 1]"}, periodic={"period": 10})
         selected = f"<datastore>ds:operational</datastore><xpath-filter>{COSTLY}</xpath-filter>".replace(
             " > ", " &gt; "
         )
         sessions = [ann] + [Netconf(lab.netconf, "ann") for _ in range(attempts - 1)]
         costly = [pool.submit(each.call, "get-data", selected, "netconf-nmda") for each in sessions]
         eventually(lambda: any(each.done() for each in costly))
-        bob.subscribe(filter={"xpath": "//port[state/rx-drops = 7]"}, on_change={})
+        bob.subscribe(filter={"xpath": "//port[number(state/rx-drops) = 7]"}, on_change={})
         assert b'"p7"' in next(bob.streams[0]).notification.payload
         assert not all(each.done() for each in costly), "the other user was not behind them in a queue"
         assert all("(limits.xpath-time)" in str(each.exception()) for each in costly)
@@ -166,7 +167,7 @@ def test_the_xpath_worker_is_started_again_after_it_dies_and_ends_with_the_broke
 
     def selected():
         client = Grpc(lab, "ann")
-        client.subscribe(filter={"xpath": "//port[state/rx-drops = 7]"}, on_change={})
+        client.subscribe(filter={"xpath": "//port[number(state/rx-drops) = 7]"}, on_change={})
         payload = next(client.streams[0]).notification.payload
         client.streams[0].cancel()
         return [name for name in (b'"p1"', b'"p7"') if name in payload]
@@ -197,6 +198,9 @@ def test_a_router_past_a_limit_keeps_what_it_has_fresh(tmp_path):
         assert "(limits.device-values)" in lab.log()
         device.send({port("p1", "state/description"): "x" * 100_000})
         lab.await_status("r1", "65536")
+        device.change(drops(p1=3))
+        eventually(lambda: drops(p1=3).items() <= watch.leaves().items())
+        assert len(device.requests) == 1 and lab.metric("device_bad_messages_total", device="r1") == 1
 
 
 def test_segments_that_wait_too_long_or_take_too_much_are_dropped_and_counted(lab):
@@ -217,3 +221,58 @@ def test_a_limit_that_cannot_work_is_refused_with_its_place(lab):
     checked = subprocess.run([TAGPUSH, "check", "--config", settings], capture_output=True, text=True)
     for words in "line 1", "at least 67108864 bytes", "at most 256 levels", 'did you mean "xpath-time"', "line 5":
         assert checked.returncode == 2 and words in checked.stderr
+
+
+def test_scrapes_that_are_not_read_are_closed_and_counted(lab):
+    lab.set_drops("r1", {f"{number:0900}": number for number in range(8000)})
+    prometheus = Prometheus(lab)
+    lab.serve(prometheus.receiver(), prometheus.subscription(tags="loss", period="1s"), top=f"memory-limit = {MEMORY}\n")
+    eventually(lambda: prometheus.page().count('device="r1"'), 8000)
+    stalled = [socket.create_connection(endpoint(prometheus.address), TIMEOUT) for _ in range(20)]
+    for each in stalled:
+        each.sendall(b"GET /metrics HTTP/1.1\r\nHost: lab\r\n\r\n")
+    eventually(lambda: lab.metric("closed_scrapes_total") >= 15)
+    assert prometheus.page().count('device="r1"') == 8000 and lab.peak_memory() < MEMORY
+
+
+@pytest.mark.parametrize("hard_limit", [4096, 100])
+def test_routers_take_all_the_open_files_there_are_but_leave_some_for_the_operator(tmp_path, hard_limit):
+    with closing(RouterLab(tmp_path)) as lab:
+        device = lab.device()
+        lab.wrapper = ["prlimit", f"--nofile=100:{hard_limit}"]
+        lab.serve(*(router(f"r{number}", device) for number in range(150)))
+        if hard_limit == 100:
+            eventually(lambda: "LimitNOFILE" in lab.command("status"))
+            assert "for 150 routers" in lab.log() and fetch(f"http://{lab.http}/healthz")
+        else:
+            eventually(lambda: device.capabilities_calls >= 150)
+            assert "open files" not in lab.log()
+
+
+def test_a_limit_on_the_size_of_files_fails_the_write_and_not_the_broker(lab):
+    lab.wrapper = ["prlimit", "--fsize=65536"]
+    lab.serve(*USERS, top='state-dir = "state"\n')
+    client = Restconf(lab, "ann")
+    with pytest.raises(Refused, match="File too large"):
+        for number in range(1000):
+            client.request("PATCH", "data", tag_entry(f"user:{number:0200}"))
+    assert '"rx-drops":"1"' in client.request("GET", "data/lab:cards")
+
+
+@pytest.mark.parametrize(
+    "secret", ["-----BEGIN PRIVATE KEY-----\nMC4CAQAwBQYDK2Vw\n-----END PRIVATE KEY-----", "MC4CAQAwBQYDK2Vw" * 4]
+)
+def test_a_secret_in_the_place_of_its_file_is_not_repeated(lab, secret):
+    access = {"address": free_address(), "username": "ann"}
+    for entry in [
+        table("device", name="a", source="netconf", private_key=secret, **access),
+        table("device", name="a", source="gnmi", tls={"cert": secret, "key": secret}, **access),
+        table("user", name="a", role="admin", password_file=secret),
+        table("receiver", name="a", protocol="grpc", address=free_address(), tls={"cert": secret, "key": secret}),
+        table("receiver", name="a", protocol="kafka", sasl="plain", password_file=secret, **access),
+        f"[listen]\ngrpc = {{ address = '{lab.grpc}', tls = {{ cert = 'a', key = {json.dumps(secret)} }} }}",
+    ]:
+        settings = lab.write("bad.toml", entry)
+        checked = subprocess.run([TAGPUSH, "check", "--config", settings], capture_output=True, text=True)
+        assert checked.returncode == 2 and "line" in checked.stderr, entry
+        assert "MC4C" not in checked.stdout + checked.stderr, entry

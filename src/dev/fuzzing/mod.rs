@@ -13,6 +13,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::access::Principal;
 use crate::base::limits::Limits;
+use crate::base::time::Timestamp;
 use crate::broker::{Broker, EditMode};
 use crate::dev::testing::broker::{broker_of, data_of};
 use crate::dev::testing::{data, encoded, model, module, sent};
@@ -26,7 +27,7 @@ use crate::receiver::read_spool;
 use crate::selection::{Filter, FilterError, NodeSet, Qualify};
 use crate::server::netconf::rpc;
 use crate::source::{Sender, Senders, decode, udp_notif};
-use crate::store::{EditOperation, LeafFilter, Mode, Row, bind};
+use crate::store::{EditOperation, LeafFilter, Mode, Row, Tree, bind};
 use crate::tags::TagFile;
 use crate::wire::deframer::Deframer;
 use crate::wire::netconf::{Decoder, Framing};
@@ -187,11 +188,12 @@ fn check_data(root: &Row) {
         .unwrap_or_else(|error| panic!("{error}: {xml}"));
     let json = format!("{{{}}}", encoded(schema, Encoding::Json, root, all));
     let elements = document::parse_own_json(&json).unwrap_or_else(|error| panic!("{error}: {json}"));
-    assert_eq!(bind(schema, &elements).0.leaf_count(), root.leaf_count(), "{json}");
+    let valid = Tree::whole(schema, root).to_row(schema);
+    assert_eq!(bind(schema, &elements).0.leaf_count(), valid.leaf_count(), "{json}");
     let (encoder, tags) = (&Encoder::new(schema.clone()), &MODEL.tags());
-    let rows = Rows { encoder, tags, seen: (root.children(), all), wanted: LeafFilter::All, expected_bytes: 0 };
+    let rows = Rows::new(encoder, tags, (root.children(), all), LeafFilter::All);
     updates(&rows, Style { values: Values::Proto, is_qualified: false }, 0);
-    prometheus::blocks(&rows, Labelling { device: "d", subscription: "s", leaves: &[] });
+    prometheus::blocks(&rows, Labelling { device: "d", subscription: "s", leaves: &[] }, Some(Timestamp::default()));
 }
 
 fn instance_data(bytes: &[u8]) {

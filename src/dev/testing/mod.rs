@@ -64,7 +64,7 @@ pub fn data(schema: &Schema, text: impl ToString) -> Row {
 
 pub fn resolve(schema: &Arc<Schema>, selection: &Selection, root: &Row) -> NodeSet {
     let json = || Encoder::new(schema.clone()).document(root.children());
-    selection.fixed_node_set().cloned().unwrap_or_else(|| selection.resolve(schema, json(), &root.children()).unwrap())
+    selection.resolve(schema, json, &root.children()).unwrap()
 }
 
 pub fn encoded(schema: &Arc<Schema>, encoding: Encoding, root: &Row, node_set: &NodeSet) -> String {

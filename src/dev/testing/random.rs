@@ -156,6 +156,7 @@ impl World {
             (6, _) => format!("{} and {}", inner()?, inner()?),
             (7, _) => format!("not({})", inner()?),
             (0, Kind::List { .. }) if !is_native => format!("position() = {}", self.random.u8(1..3)),
+            (3 | 4, Kind::List { .. } | Kind::Container { .. }) if !is_native => self.test_of_value(schema, id)?,
             (1, _) if !is_native => {
                 format!(".//a:{} > {}", self.choose(&NAMES), FIRST_LEAF_VALUE + self.random.u64(..30))
             }
@@ -166,6 +167,30 @@ impl World {
                 _ if choice == 2 => format!("{} {operator} a:k2", self.random.u8(..3)),
                 _ => format!("k2{operator}'{}'", self.random.u8(..3)),
             },
+        })
+    }
+
+    /// Returns a random condition on the value of a leaf or a leaf-list below `id`.
+    fn test_of_value(&mut self, schema: &Schema, id: NodeId) -> Option<String> {
+        let is_below = |node: &NodeId| id < *node && *node < schema.node(id).end;
+        let has_value = |node: &NodeId| matches!(schema.node(*node).kind, Kind::Leaf | Kind::LeafList { .. });
+        let leaves: Vec<_> = schema.node_ids().filter(is_below).filter(has_value).collect();
+        let mut relative_path = || {
+            let steps = schema.lineage(*self.random.choice(&leaves)?).into_iter().filter(is_below);
+            let names = steps.map(|step| format!("{}:{}", schema.module_of(step).name, schema.node(step).name));
+            Some(names.collect::<Vec<_>>().join("/"))
+        };
+        let (path, other) = (relative_path()?, relative_path()?);
+        let operator = self.choose(&["=", "!=", "<", "<=", ">", ">="]);
+        let number = self.choose(&[0, FIRST_LEAF_VALUE]) + self.random.u64(..4).pow(2);
+        Some(match self.random.u8(..7) {
+            0 => path,
+            1 => format!("contains({path}, '{}')", self.choose(&["0", "1", "s", "b=c", ""])),
+            2 => format!("starts-with({path}, '{}')", self.choose(&["10", "11", "x", ""])),
+            3 => format!("{number} {operator} {path}"),
+            4 => format!("{path} {operator} '{number}'"),
+            5 => format!("{path} {operator} {other}"),
+            _ => format!("{path} {operator} {number}"),
         })
     }
 }

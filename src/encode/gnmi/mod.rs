@@ -14,12 +14,12 @@ use self::value::Varint;
 pub(super) use self::value::push_json;
 use super::digits::push_sized_varint;
 use super::flat::Rows;
-use super::parts::{Parts, PartsBuilder};
+use super::parts::{Parts, TimedPartsBuilder};
 use super::per_node::PerNode;
 use super::{Encoder, GRPC_LIMIT, Protobuf};
 use crate::metric::{key_names, key_values, steps_from_owner, text_of};
-use crate::schema::{BaseType, NodeId};
-use crate::store::{Data, Entry, LeafStatus};
+use crate::schema::{BaseType, NodeId, Value};
+use crate::store::{Churn, Data, Entry, LeafFilter, LeafStatus, Step};
 
 const UPDATE: u32 = 4;
 const DELETE: u32 = 5;
@@ -51,11 +51,11 @@ struct NodePath<'a> {
     base: BaseType<'a>,
 }
 
-/// Encodes `rows` as `update` and `delete` fields. `skipped` is the number of samples before this one that were not
-/// sent, and is reported in `duplicates`.
+/// Encodes `rows` as `update` and `delete` fields, with the values of each time in parts of their own. `skipped` is the
+/// number of samples before this one that were not sent, and is reported in `duplicates`.
 pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
     let schema = rows.schema();
-    let mut builder = PartsBuilder::new(GRPC_LIMIT, Vec::new()).with_capacity(rows.expected_bytes);
+    let mut builders = TimedPartsBuilder::new(GRPC_LIMIT, rows.expected_bytes);
     let mut node_paths = PerNode::new();
     let mut path = Vec::new();
     let mut scratch = String::new();
@@ -75,9 +75,10 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
             push_entry(&mut path, rows.encoder, &node_path.name, entry, &mut scratch);
         }
         if leaves.is_empty() {
-            builder.item(|out| out.bytes(DELETE, &path));
+            builders.at(None).item(|out| out.bytes(DELETE, &path));
         }
         for leaf in leaves {
+            let builder = builders.at(leaf.time());
             let node_path = node_paths.get(leaf.node, || node_path_of(leaf.node, false));
             if leaf.status == LeafStatus::Present(0)
                 && skipped == 0
@@ -113,7 +114,22 @@ pub(crate) fn updates(rows: &Rows<'_>, style: Style, skipped: u32) -> Parts {
             });
         }
     });
-    builder.finish()
+    if let (LeafFilter::Deleted { .. }, Churn::Known(changes)) = (rows.wanted, rows.churn) {
+        changes.for_each_vanished(schema, rows.seen, &mut |steps| {
+            builders.at(None).item(|out| out.nested(DELETE, |path| push_steps(path, rows.encoder, style, steps)));
+        });
+    }
+    builders.finish()
+}
+
+/// Appends the elements of the path that `steps` take.
+fn push_steps(path: &mut Vec<u8>, encoder: &Encoder, style: Style, steps: &[&Step]) {
+    for (position, step) in steps.iter().enumerate() {
+        let &&Step::Node(node) = step else { continue };
+        let keys: &[Value] = if let Some(Step::Entry(keys)) = steps.get(position + 1) { keys } else { &[] };
+        let keys = key_names(&encoder.schema, node).zip(keys.iter().map(Cow::Borrowed));
+        push_keyed_element(path, &style.name(encoder, node), keys, &mut String::new());
+    }
 }
 
 /// Writes the commonest update, that of an integer. Its lengths are known beforehand, so it is written in a few large
@@ -143,9 +159,19 @@ fn push_element(path: &mut Vec<u8>, name: &str) {
 
 /// Appends the `PathElem` of a list entry, with its keys.
 fn push_entry(path: &mut Vec<u8>, encoder: &Encoder, name: &str, entry: &Entry<'_>, scratch: &mut String) {
+    let keys = key_names(&encoder.schema, entry.list).zip(key_values(&encoder.schema, entry));
+    push_keyed_element(path, name, keys, scratch);
+}
+
+fn push_keyed_element<'a>(
+    path: &mut Vec<u8>,
+    name: &str,
+    keys: impl Iterator<Item = (&'a str, Cow<'a, Value>)>,
+    scratch: &mut String,
+) {
     path.nested(3, |element| {
         element.bytes(1, name);
-        for (name, value) in key_names(&encoder.schema, entry.list).zip(key_values(&encoder.schema, entry)) {
+        for (name, value) in keys {
             element.nested(2, |pair| {
                 pair.bytes(1, name);
                 pair.bytes(2, text_of(&value, scratch));

@@ -49,7 +49,7 @@ impl Writer<'_> {
             }
             let name = self.style.name(self.encoder, node);
             // gNMI section 3.3.4: a leaf that is asked for by name returns the default that is in use.
-            let is_implied = depth > 0 && schema_node.implies_defaults();
+            let is_implied = depth > 0 && schema_node.implies_defaults() && !siblings.is_rejected(node);
             let default = (is_implied && schema_node.kind == Kind::Leaf).then(|| schema.default_of(node)).flatten();
             let implied = match schema_node.kind {
                 Kind::Container { presence: false } if is_implied && depth > 1 => {
@@ -58,11 +58,10 @@ impl Writer<'_> {
                 _ => default.as_ref().map(Data::Leaf),
             };
             match siblings.get(node).or(implied) {
-                Some(Data::List(rows)) => {
-                    for (row, node_set) in selected_entries(schema, node, rows, node_set) {
-                        let entry = Entry { list: node, position: rows.element_offset(row).unwrap_or_default(), row };
+                Some(Data::List(entries)) => {
+                    for (entry, node_set) in selected_entries(schema, entries, node_set) {
                         push_entry(&mut self.path, self.encoder, &name, &entry, &mut String::new());
-                        self.interior(node, (row.children(), node_set), below);
+                        self.interior(node, (entry.row.children(), node_set), below);
                         self.path.truncate(length);
                     }
                 }
@@ -70,7 +69,7 @@ impl Writer<'_> {
                     push_element(&mut self.path, &name);
                     self.interior(node, (children, node_set), below);
                 }
-                Some(data) if data.is_visible(schema, node, node_set) => {
+                Some(data) if data.is_visible(schema, node_set) => {
                     push_element(&mut self.path, &name);
                     self.update(|out| push_typed(out, values, schema.base_type(node), data, node_set));
                 }
@@ -98,7 +97,7 @@ impl Writer<'_> {
         out.push(b'{');
         for (node, data) in children.iter() {
             let node_set = if schema.node(node).is_key { &NodeSet::Everything } else { node_set.of_child(node) };
-            if !data.is_visible(schema, node, node_set) {
+            if !data.is_visible(schema, node_set) {
                 continue;
             }
             let name = match values {
@@ -110,9 +109,9 @@ impl Writer<'_> {
             out.extend_from_slice(format!("\"{name}\":").as_bytes());
             match data {
                 Data::Container(children) => _ = self.object(out, node, (children, node_set), false),
-                Data::List(rows) => {
+                Data::List(entries) => {
                     out.push(b'[');
-                    for (row, node_set) in selected_entries(schema, node, rows, node_set) {
+                    for (Entry { row, .. }, node_set) in selected_entries(schema, entries, node_set) {
                         if self.object(out, node, (row.children(), node_set), false) {
                             out.push(b',');
                         }

@@ -33,7 +33,7 @@ impl Values {
 #[inline]
 pub(super) fn push_typed(out: &mut Vec<u8>, values: Values, base: BaseType<'_>, data: Data<'_>, node_set: &NodeSet) {
     match (values, data) {
-        (Values::Proto, Data::Leaf(value)) => push_scalar(out, base, value),
+        (Values::Proto, Data::Leaf(value) | Data::UnknownName(value)) => push_scalar(out, base, value),
         (Values::Proto, Data::LeafList(all)) => out.nested(8, |array| {
             for value in selected_values(all, node_set) {
                 array.nested(1, |out| push_scalar(out, base, value));
@@ -85,7 +85,7 @@ fn push_scalar(out: &mut Vec<u8>, base: BaseType<'_>, value: &Value) {
 #[inline]
 pub(in crate::encode) fn push_json(out: &mut Vec<u8>, values: Values, data: Data<'_>, node_set: &NodeSet) {
     match data {
-        Data::Leaf(value) => push_json_value(out, values, value),
+        Data::Leaf(value) | Data::UnknownName(value) => push_json_value(out, values, value),
         Data::LeafList(all) => {
             out.push(b'[');
             for value in selected_values(all, node_set) {

@@ -13,17 +13,11 @@ use crate::encode::{Encoder, Rows, prometheus};
 use crate::metric::Labelling;
 use crate::model::Model;
 use crate::selection::{Filter, NodeSet};
-use crate::store::{Changes, LeafFilter, Operation, Operations, Row, Selected};
+use crate::store::{Changes, Churn, LeafFilter, Operation, Operations, Row, Selected};
 use crate::wire::gnmi::proto::{Notification, Path};
 
 fn with_rows<T>(model: &Model, selected: Selected<'_>, wanted: LeafFilter<'_>, work: impl FnOnce(&Rows<'_>) -> T) -> T {
-    work(&Rows {
-        encoder: &Encoder::new(model.schema.clone()),
-        tags: &model.tags(),
-        seen: selected,
-        wanted,
-        expected_bytes: 0,
-    })
+    work(&Rows::new(&Encoder::new(model.schema.clone()), &model.tags(), selected, wanted))
 }
 
 fn notification(model: &Model, selected: Selected<'_>, wanted: LeafFilter<'_>) -> Notification {
@@ -71,7 +65,8 @@ fn gnmi_deletes_and_updates_lead_to_the_current_view_through_any_changes_of_data
                 deletes += count - copy.len();
             }
             let changed =
-                notification(&model, new, LeafFilter::Changed { old, churn: None, excluded: Operations::NONE }).update;
+                notification(&model, new, LeafFilter::Changed { old, churn: Churn::None, excluded: Operations::NONE })
+                    .update;
             for update in &changed {
                 let before = copy.insert(steps(update.path.as_ref().unwrap()), update.val.clone());
                 assert_ne!(before, Some(update.val.clone()), "seed {seed}: sent again");
@@ -99,9 +94,12 @@ fn a_value_that_comes_back_is_sent_with_its_duplicates_unless_that_change_is_exc
         churn.then(&Changes::between(&model.schema, pair[0], pair[1]));
     }
     let duplicates = |excluded| {
-        let sent =
-            notification(&model, selected[3], LeafFilter::Changed { old: selected[0], churn: Some(&churn), excluded })
-                .update;
+        let sent = notification(
+            &model,
+            selected[3],
+            LeafFilter::Changed { old: selected[0], churn: Churn::Known(&churn), excluded },
+        )
+        .update;
         sent.iter().map(|update| update.duplicates).collect::<Vec<_>>()
     };
     assert_eq!([Operations::NONE, [Operation::Replace].into_iter().collect()].map(duplicates), [vec![2], vec![]]);
@@ -123,12 +121,12 @@ fn no_two_leaves_share_a_series_or_a_path_however_they_are_named() {
     assert_eq!(Vec::from_iter(tops), ["a", "m:a", "n:a"]);
 
     let blocks = with_rows(&model, selected, LeafFilter::All, |rows| {
-        prometheus::blocks(rows, Labelling { device: "d", subscription: "s", leaves: &[] })
+        prometheus::blocks(rows, Labelling { device: "d", subscription: "s", leaves: &[] }, None)
     });
     assert_eq!(blocks.iter().map(|block| &block.name).collect::<BTreeSet<_>>().len(), blocks.len());
     let mut page = Vec::new();
     for block in &blocks {
-        block.write_samples(&mut page);
+        block.write_samples(0, &mut page, usize::MAX);
     }
     assert_eq!(str::from_utf8(&page).unwrap().matches(r#"a_b_c="1",a_a_b_c="2",a_b_a_b_c="3"}"#).count(), 9);
 }

@@ -46,7 +46,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
         ("sasl", Kind::OneOf(&["plain", "scram-sha-256", "scram-sha-512"])),
         ("username", Kind::Text),
         ("password", Kind::Secret),
-        ("password-file", Kind::Path),
+        ("password-file", Kind::PasswordFile),
         SPOOL,
     ],
     supports: Support::DatastoreOnly,

@@ -142,3 +142,22 @@ fn xpaths_that_hit_libyang_bugs_give_the_right_answer() {
         assert_eq!(sent(&model.schema, &root, &resolve(&model.schema, &selection, &root)), expected, "{text}");
     }
 }
+
+#[test]
+fn comparisons_and_tests_of_text_need_no_libyang() {
+    let model = ports();
+    let port = |name, mtu, rx| json!({"name": name, "mtu": mtu, "counters": {"rx": rx}});
+    let root = data(&model.schema, json!({"m:ports": {"port": [port("ge0", 1500, 7), port("xe1", 9000, 0)]}}));
+    for (condition, expected) in [
+        ("mtu = 9000", "xe1"),
+        ("mtu < 1500.5 and counters/rx != 0", "ge0"),
+        ("not(counters/rx) or 2000 <= mtu", "xe1"),
+        ("contains(name, 'e0')", "ge0"),
+        ("starts-with(name, 'x') and mtu > counters/rx", "xe1"),
+    ] {
+        let filter = xpath(&format!("/m:ports/port[{condition}]/name"));
+        let selection = filter.compile(&model.schema, &model.tags()).unwrap().selection;
+        let selected = sent(&model.schema, &root, &selection.native_node_set(&model.schema).expect(condition));
+        assert_eq!(selected, json!({"m:ports": {"port": [{"name": expected}]}}), "{condition}");
+    }
+}

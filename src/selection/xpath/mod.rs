@@ -1,4 +1,5 @@
-//! Compiles an XPath filter to a node set where the schema alone decides, and otherwise prepares it for libyang.
+//! Compiles an XPath filter to a node set where the schema alone decides, and otherwise prepares it to be evaluated
+//! on data: natively if it can be, and else by libyang.
 
 mod native;
 mod parser;
@@ -27,10 +28,13 @@ pub(super) enum Compiled {
     Deferred(DeferredPath),
 }
 
-/// An XPath for libyang, with module names as its prefixes.
+/// An XPath that tests more than keys.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct DeferredPath {
+    /// The XPath, with module names as its prefixes.
     pub text: String,
+    /// Its node set, which tests values, unless it takes libyang.
+    pub native: Option<NodeSet>,
     pub modules: BTreeSet<ModuleId>,
     /// All that it may select.
     pub selected: NodeSet,
@@ -86,8 +90,9 @@ pub(super) fn compile(
             Err(PrefixError::Ambiguous(reason)) => return Err(reason),
         }
     }
-    let mut compiler = PathCompiler { algebra, modules: &modules, declared, missing_step: None };
-    if let Some(node_set) = parser::parse(&tokens).and_then(|paths| compiler.compile(&paths)) {
+    let mut compiler = PathCompiler { algebra, modules: &modules, declared, tests_values: false, missing_step: None };
+    let paths = parser::parse(&tokens);
+    if let Some(node_set) = paths.as_ref().and_then(|paths| compiler.compile(paths)) {
         unresolved_names.missing_step = unresolved_names.missing_step.take().or(compiler.missing_step);
         return Ok(Compiled::Native(node_set));
     }
@@ -95,7 +100,15 @@ pub(super) fn compile(
         return Err(format!("an XPath that tests more than keys may have at most {MAX_DEFERRED_BYTES} bytes"));
     }
     let mut path = with_module_names(algebra.schema, text, &spanned, &modules, declared);
-    algebra.schema.check_xpath(&path.text)?;
+    // Testing values has a budget of its own. Beyond that, libyang evaluates the XPath.
+    let with_values = algebra.fresh();
+    let native = paths.and_then(|paths| {
+        PathCompiler { algebra: &with_values, tests_values: true, missing_step: None, ..compiler }.compile(&paths)
+    });
+    path.native = native.filter(|_| !with_values.is_exhausted());
+    if path.native.is_none() {
+        algebra.schema.check_xpath(&path.text)?;
+    }
     // The analysis has a budget of its own. Beyond that, the XPath may touch anything.
     if let Some(reach) = reach::analyse(&Algebra::new(algebra.schema), &tokens, Some(&modules)) {
         let sets = Sets::new(algebra.schema, 0);
@@ -143,6 +156,7 @@ fn with_module_names(
 ) -> DeferredPath {
     let mut path = DeferredPath {
         text: String::new(),
+        native: None,
         modules: BTreeSet::new(),
         selected: NodeSet::Everything,
         read: NodeSet::Everything,

@@ -1,8 +1,10 @@
-//! Parses the part of XPath that runs natively: paths, unions, wildcards, `//` and tests of keys.
+//! Parses the part of XPath that runs natively: paths, unions, wildcards, `//`, and predicates made of comparisons,
+//! `and`, `or`, `not`, `contains` and `starts-with`.
 //!
 //! Anything else, whether valid or not, parses as `None` and is left to libyang.
 
 use crate::document::xpath::{Name, Token};
+use crate::selection::predicate::Comparison;
 
 /// The most steps in a path. No schema is deeper.
 const MAX_STEPS: usize = 128;
@@ -14,14 +16,25 @@ pub(super) struct Step<'a> {
     pub predicates: Vec<Condition<'a>>,
 }
 
+/// A path within a predicate: some steps up, and then some down. Without any, it is `.`.
+pub(super) struct RelativePath<'a> {
+    pub ups: usize,
+    pub names: Vec<Name<'a>>,
+}
+
+/// One side of a comparison.
+pub(super) enum Term<'a> {
+    Path(RelativePath<'a>),
+    Literal(&'a str),
+    Number { digits: &'a str, is_negative: bool },
+}
+
 /// A predicate, or a part of one.
 pub(super) enum Condition<'a> {
-    /// Compares a child, or the node itself if `child` is `None`, to a literal or a number.
-    Compare {
-        child: Option<Name<'a>>,
-        is_equal: bool,
-        constant: Token<'a>,
-    },
+    Compare(RelativePath<'a>, Comparison, Term<'a>),
+    Exists(RelativePath<'a>),
+    Contains(RelativePath<'a>, &'a str),
+    StartsWith(RelativePath<'a>, &'a str),
     Constant(bool),
     Not(Box<Self>),
     And(Vec<Self>),
@@ -98,7 +111,7 @@ impl<'a> Parser<'_, 'a> {
         self.take_symbol(closing).then_some(Condition::Or(any_of))
     }
 
-    /// Parses an operand of `and`: a condition in brackets, `not(...)`, a constant or a comparison.
+    /// Parses an operand of `and`: a condition in brackets, `not(...)`, a function, a comparison or a path.
     fn factor(&mut self) -> Option<Condition<'a>> {
         if self.take_symbol("(") {
             return self.condition_up_to(")");
@@ -111,16 +124,59 @@ impl<'a> Parser<'_, 'a> {
                 return Some(Condition::Constant(truth));
             }
         }
-        let is_constant = |token| matches!(token, Token::Literal(_) | Token::Number(_));
-        let (left, Token::Symbol(operator @ ("=" | "!=")), right) = (self.next()?, self.next()?, self.next()?) else {
-            return None;
-        };
-        let (subject, constant) = if is_constant(left) { (right, left) } else { (left, right) };
-        let child = match subject {
-            Token::Name(name) => Some(name),
-            Token::Symbol(".") => None,
-            _ => return None,
-        };
-        is_constant(constant).then_some(Condition::Compare { child, is_equal: operator == "=", constant })
+        if self.take(&[word("contains"), Token::Symbol("(")]) {
+            return self.path_and_literal().map(|(path, part)| Condition::Contains(path, part));
+        }
+        if self.take(&[word("starts-with"), Token::Symbol("(")]) {
+            return self.path_and_literal().map(|(path, start)| Condition::StartsWith(path, start));
+        }
+        match (self.term()?, self.comparison()) {
+            (Term::Path(path), None) => Some(Condition::Exists(path)),
+            (Term::Path(path), Some(comparison)) => Some(Condition::Compare(path, comparison, self.term()?)),
+            (constant, comparison) => match self.term()? {
+                Term::Path(path) => Some(Condition::Compare(path, comparison?.reversed(), constant)),
+                _ => None,
+            },
+        }
+    }
+
+    /// Parses the arguments of a function, and its closing bracket.
+    fn path_and_literal(&mut self) -> Option<(RelativePath<'a>, &'a str)> {
+        match (self.term()?, self.next()?, self.next()?, self.next()?) {
+            (Term::Path(path), Token::Symbol(","), Token::Literal(text), Token::Symbol(")")) => Some((path, text)),
+            _ => None,
+        }
+    }
+
+    fn comparison(&mut self) -> Option<Comparison> {
+        let all = [
+            ("=", Comparison::Equal),
+            ("!=", Comparison::NotEqual),
+            ("<", Comparison::Less),
+            ("<=", Comparison::LessOrEqual),
+            (">", Comparison::Greater),
+            (">=", Comparison::GreaterOrEqual),
+        ];
+        all.into_iter().find(|(symbol, _)| self.take_symbol(symbol)).map(|(_, comparison)| comparison)
+    }
+
+    fn term(&mut self) -> Option<Term<'a>> {
+        let is_negative = self.take_symbol("-");
+        let mut path = RelativePath { ups: 0, names: Vec::new() };
+        for step in 0..MAX_STEPS {
+            match self.next()? {
+                Token::Number(digits) if step == 0 => return Some(Term::Number { digits, is_negative }),
+                _ if is_negative => return None,
+                Token::Literal(text) if step == 0 => return Some(Term::Literal(text)),
+                Token::Symbol(".") => {}
+                Token::Symbol("..") if path.names.is_empty() => path.ups += 1,
+                Token::Name(name) => path.names.push(name),
+                _ => return None,
+            }
+            if !self.take_symbol("/") {
+                return Some(Term::Path(path));
+            }
+        }
+        None
     }
 }

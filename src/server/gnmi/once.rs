@@ -8,7 +8,7 @@ use super::request::{Choice, Context, grouped};
 use super::{Order, Requests, Responses, second_list};
 use crate::base::text::quoted;
 use crate::encode::gnmi::{subtrees, updates};
-use crate::encode::{Payload, Protobuf, Rows};
+use crate::encode::{Payload, Rows};
 use crate::feed::{RowFilter, Update};
 use crate::rpc::RpcError;
 use crate::wire::gnmi::proto::get_request::DataType;
@@ -42,7 +42,9 @@ pub(super) async fn get(context: &Context, paths: &[Path], data_type: i32) -> Re
                 )));
             }
             if !body.is_empty() {
-                response.bytes(1, [choice.manner.heading(update.time(update.due), update.device()), body].concat());
+                let time = update.arrival().map_or(update.due, |oldest| oldest.time);
+                choice.manner.heading(time, update.device()).write(&mut response, body.len(), None);
+                response.extend_from_slice(&body);
             }
         }
         if response.len() == start {

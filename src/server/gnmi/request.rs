@@ -15,7 +15,7 @@ use crate::encode::gnmi::{Style, Values};
 use crate::rpc::{Reason, RpcError};
 use crate::selection::Filter;
 use crate::subscription::{Narrowing, Target};
-use crate::wire::gnmi::heading;
+use crate::wire::gnmi::Heading;
 use crate::wire::gnmi::proto::extension::Ext;
 use crate::wire::gnmi::proto::{Encoding, Extension, ModelData, Path, PathElem};
 
@@ -59,8 +59,8 @@ pub(super) struct Manner {
 }
 
 impl Manner {
-    pub fn heading(&self, time: Timestamp, device: &str) -> Vec<u8> {
-        heading(
+    pub fn heading(&self, time: Timestamp, device: &str) -> Heading {
+        Heading::new(
             time,
             Path {
                 origin: self.origin.clone(),

@@ -11,8 +11,10 @@ use crate::base::text::replace_invalid_bytes as text_of;
 use crate::device::{MessageFlags, StreamWriter};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
-use crate::store::{Batch, BatchBuilder, Change};
+use crate::store::{Batch, BatchBuilder, Change, Repeat};
 use crate::wire::raw::{Field, Malformed, fields, read, repeated, split_varint};
+
+const NO_YANG_TYPE: &str = "its value is a protobuf message, which has no YANG type";
 
 /// The kind of a `SubscribeResponse`.
 pub(crate) enum Response {
@@ -124,7 +126,7 @@ fn add_notification(
             }
             continue;
         }
-        let ([path, old_value, value], []) = read(update, [1, 2, 3], [])?;
+        let ([path, old_value, value], [duplicates]) = read(update, [1, 2, 3], [4])?;
         if !cursor.move_to(batch, path)? {
             continue;
         }
@@ -137,14 +139,19 @@ fn add_notification(
                 read(array, [], [])?;
                 let items = repeated(array, 1).map(|item| scalar(batch, path.node, fields(item).last().transpose()?));
                 let items = items.collect::<Result<Vec<_>, _>>()?;
-                batch.values(path, &items.into_iter().flatten().collect::<Vec<_>>());
-            }
-            (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(path, [].into_iter()),
-            (field, _) => {
-                if let Some(value) = scalar(batch, path.node, field)? {
-                    batch.values(path, &[value]);
+                match items.into_iter().collect::<Option<Vec<_>>>() {
+                    Some(items) => batch.values(path, &items),
+                    None => batch.reject_value(path, NO_YANG_TYPE),
                 }
             }
+            (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(path, [].into_iter()),
+            (field, _) => match scalar(batch, path.node, field)? {
+                Some(value) => batch.values(path, &[value]),
+                None => batch.reject_value(path, NO_YANG_TYPE),
+            },
+        }
+        if duplicates > 0 {
+            batch.add(Change::Repeat(Repeat { leaf: path.clone(), count: duplicates.try_into().unwrap_or(u32::MAX) }));
         }
     }
     Ok(())
@@ -170,9 +177,9 @@ pub(super) fn bytes_as_text<'a>(batch: &BatchBuilder<'_>, leaf: NodeId, bytes: &
     if is_binary { BASE64.encode(bytes).into() } else { text_of(bytes) }
 }
 
-/// Converts the field of a `TypedValue` to text. A value that has no YANG type is rejected, and gives `None`.
+/// Converts the field of a `TypedValue` to text. A value that has no YANG type gives `None`.
 fn scalar<'a>(
-    batch: &mut BatchBuilder<'_>,
+    batch: &BatchBuilder<'_>,
     leaf: NodeId,
     field: Option<(u32, Field<'a>)>,
 ) -> Result<Option<(Cow<'a, str>, Notation)>, Malformed> {
@@ -199,10 +206,7 @@ fn scalar<'a>(
             text.insert_str(text.len() - precision, if precision > 0 { "." } else { "" });
             number(text)
         }
-        Some(_) => {
-            batch.reject(leaf, "its value is a protobuf message, which has no YANG type");
-            return Ok(None);
-        }
+        Some(_) => return Ok(None),
     }))
 }
 
@@ -224,7 +228,7 @@ fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
         Ok(instances) => instances,
         // Some routers leave out the quotes of a string.
         Err(_) if is_leaf => return batch.values(path, &[(text, Notation::String)]),
-        Err(error) => return batch.reject(path.node, &format!("its JSON is broken: {error}")),
+        Err(error) => return batch.reject_value(path, &format!("its JSON is broken: {error}")),
     };
     // The document may begin at the node itself, or further up.
     let members = if let [only] = &instances[..] { only.children() } else { &[] };

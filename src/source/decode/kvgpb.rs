@@ -29,7 +29,7 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
 
 /// Writes the rows of one `Telemetry` message.
 pub(crate) fn write_telemetry(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
-    let ([encoding_path, compact], [mut time]) = read(telemetry, [6, 12], [10])?;
+    let ([encoding_path, compact], [message_time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
         writer.router().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");
         return Ok(());
@@ -42,9 +42,17 @@ pub(crate) fn write_telemetry(telemetry: &[u8], writer: &StreamWriter) -> Result
         .split('/')
         .filter(|name| !name.is_empty())
         .all(|name| batch.descend(&mut table, name).is_some());
+    let (mut batches, is_on_change) = (Vec::new(), writer.is_on_change());
+    let nanoseconds = |milliseconds: u64| Some((milliseconds as i64).saturating_mul(1_000_000));
+    let mut time = message_time;
     for row in repeated(telemetry, 11).filter(|_| is_known) {
         let ([], [own_time, is_deleted]) = read(row, [], [1, 16])?;
-        time = if own_time == 0 { time } else { own_time };
+        let own_time = if own_time == 0 { message_time } else { own_time };
+        // Each row of an on-change stream is a change of its own.
+        if (own_time != time || is_on_change) && !batch.is_empty() {
+            batches.push(batch.split_off(nanoseconds(time)));
+        }
+        time = own_time;
         let part = |name: &[u8]| {
             repeated(row, FIELDS).find(|field| read(field, [NAME], []).is_ok_and(|([own], [])| own == name))
         };
@@ -66,7 +74,8 @@ pub(crate) fn write_telemetry(telemetry: &[u8], writer: &StreamWriter) -> Result
         let content = elements(&batch, Some(path.node), part(b"content").unwrap_or_default(), 0)?;
         batch.children(&path, content.iter());
     }
-    writer.write(batch.finish(Some((time as i64).saturating_mul(1_000_000))), MessageFlags::default());
+    batches.push(batch.finish(nanoseconds(time)));
+    writer.write_all(batches, MessageFlags::default());
     Ok(())
 }
 

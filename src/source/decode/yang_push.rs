@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use foldhash::HashSet;
+
 use super::path::resolve_edit_target;
 use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::device::{MessageFlags, StreamWriter};
 use crate::document::Element;
 use crate::schema::{Kind, NodeId};
-use crate::store::{BatchBuilder, Change, Insert, Mode};
+use crate::store::{BatchBuilder, Change, Insert, Mode, Repeat};
 
 /// A notification, split into its header and the event inside it, such as a `push-update`.
 pub(in crate::source) struct Notification {
@@ -115,7 +117,15 @@ impl Notification {
     /// was lost.
     pub fn write_update(&self, writer: &StreamWriter, mode: Mode, progress: &mut Progress) {
         let event = &self.event;
-        let mut batch = writer.batch();
+        let (mut batch, mut batches) = (writer.batch(), Vec::new());
+        let times = [
+            event.leaf("observed"),
+            event.leaf("received"),
+            event.leaf("timestamp"),
+            self.header.leaf("event-time"),
+            self.header.leaf("eventTime"),
+        ];
+        let time = times.into_iter().flatten().next().map(|text| text.parse().map_or(0, Timestamp::nanoseconds));
         let holder = |name: &str| event.children().iter().find(|child| child.name.starts_with(name));
         let [part, parts] =
             ["part", "parts"].map(|name| event.leaf(name).and_then(|text| text.parse().ok()).unwrap_or(1));
@@ -134,7 +144,13 @@ impl Notification {
             let due = std::mem::replace(&mut progress.patch_id, id.map(|id| id.wrapping_add((part == parts).into())));
             flags.is_incomplete |=
                 progress.is_lossy && (!progress.has_had_update || id.zip(due).is_some_and(|(id, due)| id != due));
+            let mut targets = HashSet::default();
             for edit in patch.iter().flat_map(|patch| patch.children_named("edit")) {
+                // A second edit of one target is a further change, which must not hide the first.
+                if !targets.insert(edit.leaf("target")) {
+                    batches.push(batch.split_off(time));
+                    targets = HashSet::from_iter([edit.leaf("target")]);
+                }
                 add_edit(&mut batch, edit);
             }
         } else {
@@ -151,15 +167,8 @@ impl Notification {
                 holder("datastore-contents").iter().flat_map(|contents| contents.children()),
             );
         }
-        let times = [
-            event.leaf("observed"),
-            event.leaf("received"),
-            event.leaf("timestamp"),
-            self.header.leaf("event-time"),
-            self.header.leaf("eventTime"),
-        ];
-        let time = times.into_iter().flatten().next().map(|text| text.parse().map_or(0, Timestamp::nanoseconds));
-        writer.write(batch.finish(time), flags);
+        batches.push(batch.finish(time));
+        writer.write_all(batches, flags);
     }
 }
 
@@ -183,6 +192,10 @@ fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
         match value.children() {
             instances @ [first, ..] if first.name == node.name => batch.instances(&path, instances),
             _ => batch.instances(&path, std::slice::from_ref(value)),
+        }
+        // RFC 8641 section 3.3: a leaf that has changed and changed back is replaced by the value that it had.
+        if operation == "replace" && node.kind == Kind::Leaf {
+            batch.add(Change::Repeat(Repeat { leaf: path.clone(), count: 0 }));
         }
     }
     if is_one_value || matches!(operation, "insert" | "move") {

@@ -13,7 +13,7 @@ use tokio::time::MissedTickBehavior;
 use tracing::info;
 
 use self::requests::{Method, NetconfDialect};
-use self::rpc::{CallError, Received, Rpc};
+use self::rpc::{CallError, Received, Rpc, Unread};
 use self::ssh::{HostKeyPolicy, read_private_key};
 use super::decode::yang_push::Progress;
 use super::decode::{offload_if_large, write_whole};
@@ -35,12 +35,14 @@ pub(super) static PROTOCOL: Protocol = Protocol {
 fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
     let entry = device.entry;
     entry.require(&["username"]);
-    let private_key = entry.path("private-key");
+    let private_key = entry.key_path("private-key");
     if let Some(path) = &private_key {
         entry.check("private-key", read_private_key(path));
     }
     let known_hosts = || {
-        entry.path("known-hosts").unwrap_or_else(|| std::env::home_dir().unwrap_or_default().join(".ssh/known_hosts"))
+        entry
+            .key_path("known-hosts")
+            .unwrap_or_else(|| std::env::home_dir().unwrap_or_default().join(".ssh/known_hosts"))
     };
     let host_key_policy = match entry.has("host-key") {
         true if entry.is_boolean("host-key") && entry.boolean("host-key") == Some(false) => Some(HostKeyPolicy::Any),
@@ -115,7 +117,7 @@ impl Connector for Client {
     async fn connect(&self, router: &Router) -> Result<Session, SourceError> {
         let settings = &self.settings;
         let device = &router.device;
-        let rpc = Rpc::start(ssh::open(settings).await?, router, settings.access.max_message_bytes).await?;
+        let rpc = Rpc::start(ssh::open(settings).await?, router, &settings.access).await?;
         let listed = library::read(&rpc).await?;
         let list = ModuleList::new(listed.iter().map(|listed| listed.module.clone())).map_err(SourceError::Lost)?;
         let modules: Vec<_> = list.implemented().cloned().collect();
@@ -167,13 +169,17 @@ impl Session {
         let mut progress = Progress::default();
         let mode = request.mode;
         while let Some(received) = notifications.recv().await {
-            let Some(Received { notification, size }) =
-                received.filter(|received| !received.notification.lacks_changes())
-            else {
-                if mode == Mode::OnChange {
+            let Received { notification, size } = match received {
+                Ok(received) if !received.notification.lacks_changes() => received,
+                // Asking again would only bring the same message.
+                Err(Unread::TooLarge) => {
+                    writer.skip_message();
+                    continue;
+                }
+                _ if mode == Mode::OnChange => {
                     return Err(SourceError::Ended("changes were lost, which nothing would bring again".into()));
                 }
-                continue;
+                _ => continue,
             };
             notification.report_suspension(writer);
             if let Some(reason) = notification.end() {

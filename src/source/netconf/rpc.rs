@@ -21,6 +21,7 @@ use crate::base::text::replace_invalid_bytes;
 use crate::base::time::Centiseconds;
 use crate::device::Router;
 use crate::document::{self, Element, NETCONF_NAMESPACE};
+use crate::source::Access;
 use crate::source::decode::offload_if_large;
 use crate::source::decode::yang_push::Notification;
 use crate::upstream::SourceError;
@@ -33,9 +34,15 @@ const MAX_HELD: usize = 64;
 /// The most requests that may await a reply. Further requests wait to be sent.
 const MAX_UNANSWERED: usize = 8;
 
-/// The channel to a subscription. `None` stands for a message that could not be read, and so may have belonged to any
-/// subscription.
-type Notifications = mpsc::Sender<Option<Received>>;
+/// The channel to a subscription.
+type Notifications = mpsc::Sender<Result<Received, Unread>>;
+
+/// Why a message was not read. It may have belonged to any subscription.
+#[derive(Clone, Copy)]
+pub(super) enum Unread {
+    Malformed,
+    TooLarge,
+}
 
 pub(super) struct Received {
     pub notification: Notification,
@@ -112,13 +119,14 @@ pub(super) struct Rpc {
 }
 
 impl Rpc {
-    /// Exchanges hellos and spawns the session's task. `limit` is the most bytes that a message may have.
+    /// Exchanges hellos and spawns the session's task.
     pub async fn start(
         Transport { handle, channel, received }: Transport,
         router: &Router,
-        limit: usize,
+        access: &Access,
     ) -> Result<Self, SourceError> {
-        let mut wire = FramedChannel { channel, decoder: Decoder::new(limit), framing: None };
+        let mut wire = FramedChannel { channel, decoder: Decoder::new(access.max_message_bytes), framing: None };
+        wire.decoder.skips_large_messages = true;
         wire.decoder.feed(&received);
         let hello = timeout(HELLO_TIMEOUT, wire.exchange_hellos(router.device.limits()))
             .await
@@ -129,6 +137,7 @@ impl Rpc {
         let mut session = SessionTask {
             wire,
             router: router.clone(),
+            too_large: access.too_large(),
             last_id: 0,
             unanswered: VecDeque::new(),
             subscribers: HashMap::default(),
@@ -194,7 +203,8 @@ impl FramedChannel {
     async fn exchange_hellos(&mut self, limits: &Limits) -> Result<Vec<String>, String> {
         let own: String = [BASE_1_0, BASE_1_1].map(|name| format!("<capability>{name}</capability>")).concat();
         self.send(&format!("<hello xmlns=\"{NETCONF_NAMESPACE}\"><capabilities>{own}</capabilities></hello>")).await?;
-        let hello = document::parse_xml(&replace_invalid_bytes(&self.receive().await?), limits)
+        let hello = self.receive().await?.map_err(|_| "its hello is larger than max-message-bytes")?;
+        let hello = document::parse_xml(&replace_invalid_bytes(&hello), limits)
             .map_err(|error| format!("its hello is broken: {error}"))?;
         let all = hello.iter().filter_map(|hello| hello.child("capabilities")).flat_map(Element::children);
         let capabilities: Vec<String> = all.filter_map(|capability| Some(capability.text()?.trim().into())).collect();
@@ -212,15 +222,14 @@ impl FramedChannel {
         sent.map_err(|error| format!("the connection was lost: {error}"))
     }
 
-    /// Waits for the next message. Cancelling the future loses no data.
-    async fn receive(&mut self) -> Result<Vec<u8>, String> {
+    /// Waits for the next message. Of one that is too large, it returns the start as the inner error. Cancelling the
+    /// future loses no data.
+    async fn receive(&mut self) -> Result<Result<Vec<u8>, Vec<u8>>, String> {
         loop {
             match self.decoder.next(self.framing) {
-                Ok(Some(message)) => return Ok(message),
+                Ok(Some(message)) => return Ok(Ok(message)),
                 Ok(None) => {}
-                Err(FramingError::TooBig(limit)) => {
-                    return Err(format!("a message is larger than max-message-bytes, which is {limit}"));
-                }
+                Err(FramingError::Skipped(start)) => return Ok(Err(start)),
                 Err(error) => return Err(error.to_string()),
             }
             match self.channel.wait().await {
@@ -236,6 +245,8 @@ impl FramedChannel {
 struct SessionTask {
     wire: FramedChannel,
     router: Router,
+    /// Why a message that is too large is not read.
+    too_large: String,
     last_id: u64,
     /// The calls that await a reply, each with its deadline. Replies come in the order of their requests.
     unanswered: VecDeque<(Call, Instant)>,
@@ -261,7 +272,10 @@ impl SessionTask {
                 () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
                     return Err(format!("the device does not answer within {REPLY_TIMEOUT:?}"));
                 }
-                message = self.wire.receive() => self.handle_message(message?).await,
+                message = self.wire.receive() => match message? {
+                    Ok(message) => self.handle_message(message).await,
+                    Err(start) => self.handle_unread(&replace_invalid_bytes(&start), Unread::TooLarge, &self.too_large.clone()).await,
+                },
             }
         }
     }
@@ -291,24 +305,24 @@ impl SessionTask {
             (Ok(root), text) if &*root.name == "rpc-reply" => {
                 self.handle_reply(Reply { text, root }.into_result()).await
             }
-            (Err(reason), text) if document::first_start_tag(&text).is_some_and(|root| &*root.name == "rpc-reply") => {
-                self.router.report_bad_message(&reason);
-                let error = CallError::Refused {
-                    message: format!("its reply is broken: {reason}"),
-                    codes: String::new(),
-                    period_hint: None,
-                };
-                self.handle_reply(Err(error)).await;
-            }
-            (root, _) => match root.and_then(Notification::new) {
+            (root, text) => match root.and_then(Notification::new) {
                 Ok(notification) => self.route(Received { notification, size }).await,
-                Err(reason) => {
-                    self.router.report_bad_message(&reason);
-                    for subscriber in self.subscribers.values() {
-                        let _ = subscriber.send(None).await;
-                    }
-                }
+                Err(reason) => self.handle_unread(&text, Unread::Malformed, &reason).await,
             },
+        }
+    }
+
+    /// Counts a message that cannot be read, and tells those who may have waited for it. `text` is at least its start.
+    async fn handle_unread(&mut self, text: &str, unread: Unread, reason: &str) {
+        self.router.report_bad_message(reason);
+        if document::first_start_tag(text).is_some_and(|root| &*root.name == "rpc-reply") {
+            let message = format!("its reply is broken: {reason}");
+            return self
+                .handle_reply(Err(CallError::Refused { message, codes: String::new(), period_hint: None }))
+                .await;
+        }
+        for subscriber in self.subscribers.values() {
+            let _ = subscriber.send(Err(unread)).await;
         }
     }
 
@@ -336,7 +350,7 @@ impl SessionTask {
     async fn route(&mut self, received: Received) {
         let Some(id) = received.notification.subscription() else { return };
         if let Some(subscriber) = self.subscribers.get(&id) {
-            let _ = subscriber.send(Some(received)).await;
+            let _ = subscriber.send(Ok(received)).await;
         } else if self.unanswered.iter().any(|(call, _)| call.subscriber.is_some()) {
             let has_room = self.held.len() < MAX_HELD
                 && self.held.iter().map(|held| held.size).sum::<usize>() < self.wire.decoder.limit;

@@ -3,7 +3,7 @@
 use super::*;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
-use crate::schema::{Kind, NodeId};
+use crate::schema::Kind;
 use crate::selection::{Bulk, Cover, Folding, Sets};
 
 #[test]
@@ -12,26 +12,26 @@ fn removing_the_older_generation_after_a_merge_leaves_only_the_new_sample() {
     for seed in 0..200 {
         let mut world = World::new(seed);
         let schema = world.model.schema.clone();
-        let mut root = Row::default();
+        let (mut root, mut tally) = (Row::default(), Tally::default());
         for generation in 1..6 {
-            let sample = world.data();
+            let sample = data(&schema, world.data());
             let before = root.clone();
             let text_before = sent(&schema, &before, &NodeSet::Everything);
-            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), generation);
+            merge(&schema, &mut root, &sample, generation, &mut tally);
+            assert_eq!(tally.size, root.size(), "seed {seed}");
             let merged = root.clone();
-            root.remove(&schema, &NodeSet::Everything, &|reported, _| reported < generation);
+            root.sweep(&schema, &[generation], &|_, _| true, &mut tally);
             assert!(
                 root == merged || !merged.has_only_generations(&[generation]),
                 "an old generation was overlooked, seed {seed}"
             );
             spared += usize::from(root.has_only_generations(&[generation]));
-            assert_eq!(root, data(&schema, &sample), "seed {seed}");
+            assert_eq!((&root, tally.size), (&sample, sample.size()), "seed {seed}");
             assert_eq!(sent(&schema, &before, &NodeSet::Everything), text_before, "a snapshot changed, seed {seed}");
 
             let shared = root.clone();
-            root.merge(&schema, &NodeId::ROOT.into(), &data(&schema, &sample), generation);
-            root.remove(&schema, &NodeSet::Everything, &|reported, _| reported < generation);
-            assert!(root.children().is_shared_with(shared.children()), "equal data was copied, seed {seed}");
+            root.remove(&schema, &NodeSet::Everything, &|reported, _| reported < generation, &mut tally);
+            assert!(root.is_shared_with(&shared), "data that stays was copied, seed {seed}");
         }
     }
     assert!(spared > 500, "{spared}");
@@ -59,7 +59,9 @@ fn removing_a_node_set_keeps_the_rest_and_few_paths_cover_any_node_set() {
         let whole = data(schema, &whole);
         let rest = sets.difference(&NodeSet::Everything, &node_set);
         let mut root = whole.clone();
-        root.remove(schema, &node_set, &|_, _| true);
+        let mut tally = Tally { size: whole.size(), written: 0 };
+        root.remove(schema, &node_set, &|_, _| true, &mut tally);
+        assert_eq!(tally.size, root.size(), "seed {seed}");
         assert_eq!(values(&root, &NodeSet::Everything), values(&whole, &rest), "seed {seed}");
 
         let cover =

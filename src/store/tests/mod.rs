@@ -1,4 +1,5 @@
 mod in_place;
+mod long_lists;
 mod patches;
 mod watchers;
 
@@ -6,11 +7,11 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
-use super::{Changes, Data, Operations, Row, Store, bind};
+use super::{Changes, Data, Merger, Operations, Report, Row, Store, Tally, bind};
 use crate::dev::testing::{data, model, module, sent};
 use crate::document;
 use crate::encode::{Encoder, Encoding};
-use crate::schema::Schema;
+use crate::schema::{NodeId, Schema};
 use crate::selection::{Filter, NodeSet};
 
 fn schema() -> Arc<Schema> {
@@ -23,6 +24,12 @@ fn schema() -> Arc<Schema> {
         list alarm { config false; leaf text { type string; } }
     }";
     model(&[module("m", body)]).schema.clone()
+}
+
+/// Merges `part` into `root` as a router's message of `generation`.
+fn merge(schema: &Schema, root: &mut Row, part: &Row, generation: u32, tally: &mut Tally) {
+    let report = Report { generation, nanoseconds: generation.into() };
+    Merger { schema, report, tolerance: 0, tally }.merge(root, &NodeId::ROOT.into(), part);
 }
 
 /// Returns the edits of the YANG Patch for `changes`, as JSON.
@@ -119,7 +126,7 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
     let state =
         |up| data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": 1}, {"name": "b", "unit": 1, "up": up}]}}));
     store.replace(&schema, state(true));
-    let (first, watcher) = store.follow(&schema, &NodeSet::Everything);
+    let (first, watcher) = store.follow(&schema, &NodeSet::Everything, None);
     store.replace(&schema, state(true));
     assert!(watcher.try_next().is_none(), "equal data makes no version");
     store.replace(&schema, state(false));
@@ -131,7 +138,7 @@ fn snapshots_stay_as_they_were_and_share_the_rows_that_did_not_change() {
     else {
         panic!("no ports");
     };
-    assert!(old[0].children().is_shared_with(new[0].children()));
+    assert!(old.get(0).unwrap().row.is_shared_with(new.get(0).unwrap().row));
 }
 
 #[test]

@@ -42,7 +42,7 @@ fn patches_lead_to_the_current_view_through_any_changes_of_data_and_filter() {
                 match world.random.u8(..6) {
                     0 => selection = select("/"),
                     choice @ (1 | 2) => selection = select(&world.xpath(choice == 1)),
-                    _ => root = data(schema, world.data()).sharing_with(&old_root, schema),
+                    _ => root = data(schema, world.data()).sharing_with(&old_root),
                 }
                 node_set = resolve(schema, &selection, &root);
                 pending.then(&Changes::between(schema, (old_root.children(), &old_set), (root.children(), &node_set)));

@@ -24,13 +24,13 @@ fn a_watcher_is_notified_whenever_its_nodes_change() {
         let mut follow = |_| {
             let filter = Filter::xpath(&world.xpath(true), Prefixes::default(), &Default::default()).unwrap();
             let node_set = filter.compile(schema, &model.tags()).unwrap().selection.bound(schema);
-            (store.follow(schema, &node_set).1, node_set)
+            (store.follow(schema, &node_set, None).1, node_set)
         };
         let watchers: Vec<_> = (0..40).map(&mut follow).collect();
         for step in 0..8 {
             let old = store.snapshot().root;
             let mut new = if step % 4 == 3 { data(schema, world.data()) } else { old.clone() };
-            new.remove(schema, &watchers[step].1, &|_, _| true);
+            new.remove(schema, &watchers[step].1, &|_, _| true, &mut Tally::default());
             store.replace(schema, new.clone());
             for (watcher, node_set) in &watchers {
                 let is_notified = !drain(watcher).is_empty();
@@ -60,7 +60,7 @@ fn a_change_wakes_few_of_many_watchers_and_they_keep_few_old_versions_alive() {
     let follow = |at| {
         let keys = vec![(name, crate::schema::Value::Text(format!("p{at}").into()))];
         let path = crate::schema::InstancePath { node: schema.find("/m:top/port/up").unwrap(), keys };
-        store.follow(&schema, &sets.of_path(&path)).1
+        store.follow(&schema, &sets.of_path(&path), None).1
     };
     let watchers: Vec<_> = (0..PORTS).map(follow).collect();
     let mut held = [1; PORTS];
@@ -82,13 +82,25 @@ fn a_change_wakes_few_of_many_watchers_and_they_keep_few_old_versions_alive() {
 }
 
 #[test]
-fn a_watcher_that_lags_learns_that_it_skipped_and_still_gets_the_last_snapshot() {
+fn a_watcher_that_lags_gets_the_last_snapshots_as_one_and_learns_what_changed_between_them() {
     let schema = schema();
     let store = Store::new();
-    let watcher = store.follow(&schema, &NodeSet::Everything).1;
-    for unit in 1..=100 {
-        store.replace(&schema, data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": unit}]}})));
+    let [unknowing, knowing] =
+        [None, Some(&NodeSet::Everything)].map(|selected| store.follow(&schema, &NodeSet::Everything, selected).1);
+    let state = |up| data(&schema, json!({"m:top": {"port": [{"name": "a", "unit": 1, "up": up}]}}));
+    let states = [true, false].map(state);
+    for step in 0..5000 {
+        store.put(&schema, states[step % 2].clone(), step as u64, Arc::default(), Vec::new());
     }
-    let all: Vec<_> = drain(&watcher).iter().map(|each| (each.snapshot.version, each.has_skipped)).collect();
-    assert_eq!(all, (37..=100).map(|version| (version, version == 37)).collect::<Vec<_>>());
+    for (watcher, has_skipped) in [(&unknowing, true), (&knowing, false)] {
+        let mut events = drain(watcher);
+        let last = events.pop().unwrap();
+        assert!(events.iter().map(|event| event.snapshot.version).eq(1..=4096));
+        assert!(events.iter().all(|event| !event.has_skipped));
+        assert_eq!((last.snapshot.version, last.has_skipped), (5000, has_skipped));
+        // The leaf is as it was 904 changes before.
+        let reported = last.changes.map(|changes| edits(&schema, &changes, &states[1], &NodeSet::Everything));
+        let expected = (!has_skipped).then(|| json!("/m:top/port=a,1/up"));
+        assert_eq!(reported.map(|edits| edits[0]["target"].clone()), expected);
+    }
 }

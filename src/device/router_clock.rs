@@ -1,0 +1,64 @@
+//! Decides whether the times in a router's messages count as the times of its values.
+
+use std::time::Duration;
+
+use crate::base::time::Timestamp;
+
+/// How far a router's clock may be from the broker's, and still count as right.
+const SKEW: Duration = Duration::from_secs(10);
+
+/// Which clock gives the time of a value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Timestamps {
+    Auto,
+    Device,
+    Receive,
+}
+
+/// What one stream has shown of its router's clock.
+#[derive(Default)]
+pub(super) struct RouterClock {
+    /// The latest time in a message that agreed with the broker's clock.
+    last_right: Option<Timestamp>,
+}
+
+impl RouterClock {
+    /// Returns whether the time `observed` of a message counts. An old time from a clock that is right is the time of an
+    /// old value, as from a card that hangs, and must not be made a new one. `patience` is how long the stream may be
+    /// silent.
+    pub fn counts(&mut self, choice: Timestamps, observed: Timestamp, received: Timestamp, patience: Duration) -> bool {
+        if choice != Timestamps::Auto {
+            return choice == Timestamps::Device;
+        }
+        if received.since(observed).max(observed.since(received)) <= SKEW {
+            self.last_right = self.last_right.max(Some(observed));
+            return true;
+        }
+        self.last_right.is_some_and(|right| {
+            let stands_still = right.since(observed) <= patience;
+            observed <= right && (stands_still || received.since(right) <= patience + SKEW)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_old_time_counts_while_the_clock_is_seen_to_be_right_or_stands_still() {
+        let at = |seconds| Timestamp::default() + Duration::from_secs(seconds);
+        let counted = |messages: &[(u64, u64)]| {
+            let mut clock = RouterClock::default();
+            let counts = |&(observed, received): &(u64, u64)| {
+                clock.counts(Timestamps::Auto, at(observed), at(received), Duration::from_secs(7))
+            };
+            messages.iter().map(counts).collect::<Vec<_>>()
+        };
+        assert_eq!(counted(&[(100, 1000), (102, 1002)]), [false, false], "a clock that is behind");
+        assert_eq!(counted(&[(1000, 1000), (1060, 1002)]), [true, false], "one that jumps ahead");
+        assert_eq!(counted(&[(1000, 1000), (400, 1020)]), [true, false], "one that is set back");
+        assert_eq!(counted(&[(1000, 1000), (400, 1001)]), [true, true], "one card hangs");
+        assert_eq!(counted(&[(1000, 1000), (1000, 5000)]), [true, true], "all cards hang");
+    }
+}
