@@ -64,9 +64,16 @@ pub async fn changes() -> Outcome {
 }
 
 pub async fn syncs() -> Outcome {
-    for (what, activity) in [("a sync in random order", Activity::Rest), ("the same after the sync", Activity::FillLate)] {
+    for (what, activity) in
+        [("a sync in random order", Activity::Rest), ("the same after the sync", Activity::FillLate)]
+    {
         let cost = async |entries| cost_of_a_sync(Table(entries, activity)).await;
-        report(&format!("{what}: CPU ms for 150,000 entries, beside 15,000"), cost(150_000).await?, cost(15_000).await?, 13.0);
+        report(
+            &format!("{what}: CPU ms for 150,000 entries, beside 15,000"),
+            cost(150_000).await?,
+            cost(15_000).await?,
+            13.0,
+        );
     }
     let receiver = format!("[[receiver]]\nname = 'r'\nprotocol = 'grpc'\ntls = false\naddress = '{}'", free_address()?);
     let start_with = async |count| {
@@ -75,7 +82,12 @@ pub async fn syncs() -> Outcome {
         let subscriptions: String = (0..count).map(subscription).collect();
         Outcome::Ok(serve(&format!("{FILE_DEVICE}\n{receiver}\n{subscriptions}"), &as_xml(1)).await?.cpu()? * 1e3)
     };
-    report("a start with 4,000 subscriptions: CPU ms, beside 400", start_with(4000).await?, start_with(400).await?, 13.0);
+    report(
+        "a start with 4,000 subscriptions: CPU ms, beside 400",
+        start_with(4000).await?,
+        start_with(400).await?,
+        13.0,
+    );
     Ok(())
 }
 

@@ -149,8 +149,8 @@ async fn serve_connection(script: impl Script, tcp: TcpStream) -> Outcome {
 }
 
 async fn answer(script: impl Script, request: http::Request<RecvStream>, mut response: SendResponse<Bytes>) -> Outcome {
-    let mut out =
-        response.send_response(http::Response::builder().header("content-type", "application/grpc").body(())?, false)?;
+    let mut out = response
+        .send_response(http::Response::builder().header("content-type", "application/grpc").body(())?, false)?;
     if request.uri().path().ends_with("Capabilities") {
         out.send_data(frame(&number(2, 2)), false)?;
         return Ok(out.send_trailers(

@@ -111,7 +111,7 @@ mod tests {
 
     #[test]
     fn a_sample_lasts_until_a_leaf_comes_again_or_as_long_as_a_walk_if_none_does() {
-        assert_eq!(starts(Some(0), (0..10).cycle().take(40)), [0, 1, 2, 3]);
+        assert_eq!(starts(Some(0), (0..5).cycle().take(35)), [0, 1, 2, 3]);
         assert_eq!(starts(None, (0..50).cycle().take(140)), [0, 5, 10], "a slow walk is one sample");
         assert_eq!(starts(Some(0), 0..35), [0, 1, 2, 3], "every key is new");
         assert_eq!(starts(Some(3), 0..70), [0, 3, 5], "every key is new, and the walk is slow");

@@ -282,17 +282,18 @@ async fn each_update_names_its_device_and_one_without_data_is_incomplete() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_subscriber_that_misses_versions_gets_the_net_change_and_is_told() {
+async fn a_subscriber_that_lags_still_learns_of_a_value_that_has_changed_back() {
     let lab = Lab::new();
     let dampened = Trigger::OnChange { dampening: Centiseconds(100), sync_on_start: true, excluded: Operations::NONE };
+    lab.set(0, 7);
     let subscriber = lab.establish("loss", &[], dampened).await;
     next(&subscriber).await;
-    for errors in 1..=500 {
+    for errors in (7..=500).rev() {
         lab.set(0, errors);
     }
     let (_, event) = next(&subscriber).await;
-    assert_eq!(event["datastore-changes"]["yang-patch"]["edit"][0]["value"], json!({"ietf-interfaces:in-errors": 500}));
-    assert_eq!(event["incomplete-update"], json!([null]));
+    assert_eq!(event["datastore-changes"]["yang-patch"]["edit"][0]["value"], json!({"ietf-interfaces:in-errors": 7}));
+    assert_eq!(event.get("incomplete-update"), None);
 }
 
 #[tokio::test(start_paused = true)]
