@@ -1,4 +1,5 @@
-//! Generates the gRPC code without protoc, links what the bundled libyang needs, and fingerprints the schema compiler.
+//! Generates the gRPC code without protoc, lists the platform profiles, links what the bundled libyang needs, and
+//! fingerprints the schema compiler.
 
 use std::error::Error;
 use std::path::{Path, PathBuf};
@@ -25,22 +26,37 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .bytes(".")
         .compile_fds(protox::compile(["tagpush/cluster/v1/member.proto"], ["proto"])?)?;
+    list_platforms()?;
     link_xxhash();
     fingerprint_compiler()
+}
+
+/// Writes the text of each profile in `platforms/` as an item of a Rust array.
+fn list_platforms() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=platforms");
+    let mut paths = files_in("platforms".as_ref())?;
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == "toml"));
+    let texts = paths.into_iter().map(fs::read_to_string).collect::<io::Result<Vec<_>>>()?;
+    Ok(fs::write(PathBuf::from(env::var("OUT_DIR")?).join("platforms.rs"), format!("{texts:?}"))?)
+}
+
+fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths = fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    paths.sort();
+    Ok(paths)
 }
 
 /// Hashes all that decides what a cached schema and its tags hold, so that no build uses those of another.
 fn fingerprint_compiler() -> Result<(), Box<dyn Error>> {
     let mut hasher = blake3::Hasher::new();
-    let mut unvisited: Vec<_> = ["src/schema", "src/tags", "yang", "Cargo.toml"].map(PathBuf::from).into();
+    let mut unvisited: Vec<_> =
+        ["src/schema", "src/tags", "src/metric", "yang", "Cargo.toml"].map(PathBuf::from).into();
     for path in &unvisited {
         println!("cargo::rerun-if-changed={}", path.display());
     }
     while let Some(path) = unvisited.pop() {
         if path.is_dir() {
-            let mut entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-            entries.sort();
-            unvisited.append(&mut entries);
+            unvisited.extend(files_in(&path)?);
         } else {
             hasher.update(&fs::read(path)?);
         }

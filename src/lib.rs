@@ -20,6 +20,7 @@ mod fleet;
 mod metric;
 mod model;
 mod net;
+mod platform;
 mod publisher;
 mod receiver;
 mod rpc;

@@ -31,7 +31,13 @@ async fn cost_of_a_change(table: Table, beside: Option<&str>) -> Outcome<f64> {
     let ((routers, broker), mut others) = (start(&[table]).await?, Subscribers::default());
     let collector = sync(&routers, &broker, table.0).await?;
     others.add(&broker, beside.map(|xpath| establish(xpath, None)).into_iter()).await?;
-    pause(SECOND * 4).await?;
+    // A table that takes long to come is sent again once it is whole.
+    wait_until(async || {
+        let before = collector.changes()?;
+        pause(SECOND * 3).await?;
+        Ok(collector.changes()? - before < TABLE_CHANGES_PER_SECOND as usize * 4)
+    })
+    .await?;
     let (before, (cpu, ())) = (collector.changes()?, broker.process.cpu_during(pause(SECOND * 10)).await?);
     let changes = (collector.changes()? - before) as f64;
     ensure((changes / f64::from(TABLE_CHANGES_PER_SECOND * 10) - 1.0).abs() < 0.05, || format!("{changes} changes"))?;

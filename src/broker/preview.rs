@@ -52,6 +52,14 @@ impl Broker {
     /// Returns what `devices` will be asked for the configured subscriptions and the aggregates, once the broker has
     /// started.
     pub async fn preview_configured(&self, devices: &[&Arc<Device>]) -> Vec<DevicePreview> {
+        let mut wants = self.configured_wants().await;
+        previews(
+            devices.iter().map(|&device| (device.clone(), wants.remove(&device.name).unwrap_or_default())).collect(),
+        )
+    }
+
+    /// Returns what the configured subscriptions and the aggregates want of each device.
+    pub async fn configured_wants(&self) -> HashMap<Arc<str>, Wants> {
         let running = self.running.read().await;
         let (parsed, factory, queues) = (&running.parsed, self.receiver_factory.lock().clone(), QueuePool::detached());
         let format_of = |entry| {
@@ -75,8 +83,6 @@ impl Broker {
         for (device, needs, mode) in self.aggregates.borrow().needs() {
             wants.entry(device.name.clone()).or_default().add(needs, mode);
         }
-        previews(
-            devices.iter().map(|&device| (device.clone(), wants.remove(&device.name).unwrap_or_default())).collect(),
-        )
+        wants
     }
 }

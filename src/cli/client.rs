@@ -68,6 +68,7 @@ impl Connection {
             key: self.key,
             server_name: self.server_name,
             skip_verify: self.skip_verify,
+            ..ClientTls::default()
         });
         let credentials = self.user.as_deref().map(credentials).transpose()?;
         let dialer = Dialer::new(address.clone(), tls.as_ref()).map_err(Failure::Usage)?;

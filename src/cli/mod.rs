@@ -8,6 +8,7 @@ mod manual;
 mod metadata;
 mod notifications;
 mod plan;
+mod record;
 mod score;
 mod serve;
 mod status;
@@ -68,6 +69,8 @@ enum Command {
     Collect(collect::Options),
     /// Show a running broker's devices, subscriptions and receivers
     Status(status::Options),
+    /// Save what one router sends, for the source "replay" to play back
+    Record(record::Options),
     /// Print the completions for a shell
     Completions(manual::CompletionOptions),
     /// Write the man pages into a folder
@@ -145,6 +148,7 @@ fn execute(command: Command) -> Outcome {
             Command::Watch(options) => watch::run(options).await,
             Command::Collect(options) => collect::run(options).await,
             Command::Status(options) => status::run(options).await,
+            Command::Record(options) => record::run(options).await,
             Command::Completions(options) => manual::completions(&options),
             Command::Man(options) => manual::man(&options),
         }

@@ -5,6 +5,7 @@ use super::table::{render, rounded};
 use super::{Outcome, print};
 use crate::base::text::printable;
 use crate::base::time::Timestamp;
+use crate::platform::Platform;
 use crate::wire::proto::{ClusterStatus, DeviceStatus, Fault, GetStatusRequest, GetStatusResponse};
 
 const WIDEST_FILTER: usize = 48;
@@ -137,6 +138,10 @@ fn routers(devices: &[DeviceStatus], shown_paths: usize, age: &impl Fn(&str) -> 
         .map(|n| n.to_string());
         [name.clone(), leaves_in, leaves_out, unknown, bad_times, lost, bad, unsupported, age(&row.device_time)]
     });
+    let platforms = routers().filter_map(|(name, row)| {
+        let known = Platform::all().find(|platform| platform.name == row.platform && !platform.title.is_empty())?;
+        Some(format!("{}: the platform is {} ({})\n", printable(name), known.name, known.title))
+    });
     let unknown = routers().flat_map(|(name, row)| {
         row.unknown_paths
             .iter()
@@ -175,7 +180,7 @@ fn routers(devices: &[DeviceStatus], shown_paths: usize, age: &impl Fn(&str) -> 
         "DEVICE TIME",
     ];
     let asked = render(["ASKED OF", "PACE", "STATE", "UPDATED", "PATHS"], asked);
-    format!("\n{}{}\n{asked}", render(headings, traffic), unknown.collect::<String>())
+    format!("\n{}{}\n{asked}", render(headings, traffic), platforms.chain(unknown).collect::<String>())
 }
 
 fn ago(seconds: f64) -> String {

@@ -140,7 +140,7 @@ impl Member {
     fn on(store: Arc<dyn KvStore>, settings: Settings) -> Arc<Self> {
         let ServerTls { cert, key, ca } = settings.tls.clone();
         let server_name = settings.server_name.clone();
-        let tls = ClientTls { ca, cert: Some(cert), key: Some(key), server_name, skip_verify: false };
+        let tls = ClientTls { ca, cert: Some(cert), key: Some(key), server_name, ..ClientTls::default() };
         let channels = Channels::new(&settings.name, tls, settings.lease / 3);
         Arc::new(Self {
             settings,

@@ -13,7 +13,7 @@ use crate::broker::Broker;
 use crate::config::Service;
 use crate::net::{Listener, Priority};
 use crate::server;
-use crate::source::{self, Protocol, Senders, Server};
+use crate::source::{self, Protocol, Senders};
 
 /// A port that is open. Dropping it ends its server.
 pub(super) struct Port {
@@ -94,16 +94,9 @@ impl Listeners {
             Service::Source(protocol) => {
                 let senders = self.senders.iter().find(|(known, _)| known == protocol).zip(protocol.listener.as_ref());
                 let ((_, senders), own) = senders.ok_or_else(|| format!("{} has no listener", protocol.name))?;
-                match own.server {
-                    Server::Grpc(serve) => serve(bind().await?, senders.clone(), stop),
-                    Server::Udp(serve) => {
-                        let socket = listener.bind_udp().await?;
-                        if let Ok(address) = socket.local_addr() {
-                            announce(address);
-                        }
-                        serve(socket, senders.clone(), stop)
-                    }
-                }
+                let (address, server) = own.server.bind(&listener, senders.clone(), stop).await?;
+                announce(address);
+                server
             }
         };
         Ok(Port { service, listener, server: Some(server), _stop: guard })

@@ -50,7 +50,9 @@ impl Readers {
 
     fn start(&self, device: Arc<Device>, source: Option<Source>, pin: Pin) -> Reader {
         let member = self.member.clone().filter(|_| pin != Pin::Here);
-        device.set_previewer(source.as_ref().and_then(|source| source.previewer(&device)));
+        if let Some(source) = &source {
+            source.prepare(&device);
+        }
         let task = {
             let (device, source, new_modules) = (device.clone(), source.clone(), self.new_modules.clone());
             async move { device.supervise(|| read(&device, source.as_ref(), member.as_deref(), &new_modules)).await }

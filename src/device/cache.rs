@@ -70,6 +70,10 @@ struct Unpublished {
     due: Instant,
 }
 
+fn first_leaf_of(schema: &Schema, changes: &[Change]) -> Option<InstancePath> {
+    changes.iter().find_map(Change::as_merge).and_then(|(at, part)| part.first_leaf(schema, at))
+}
+
 impl Cache {
     pub fn open(&mut self, stream: Stream) -> StreamId {
         self.last_stream += 1;
@@ -115,10 +119,8 @@ impl Cache {
         nanoseconds: i64,
         now: Instant,
     ) -> Option<u32> {
-        let first_leaf = || {
-            let mut parts = changes.iter().filter_map(Change::as_merge);
-            parts.next().and_then(|(at, part)| part.first_leaf(schema, at))
-        };
+        let first_leaf = || first_leaf_of(schema, changes);
+        self.streams.get_mut(&id)?.estimate_period(first_leaf, now);
         let generation = self.generation_of(id, now, first_leaf, |root, leaf| root.generation_at(schema, leaf))?;
         let (stream, sets) = (self.streams.get_mut(&id)?, Sets::new(schema, changes.len()));
         stream.extend_generation(now);
@@ -136,9 +138,7 @@ impl Cache {
                     };
                     root.remove(schema, &sets.of_path(path), &is_own, merger.tally);
                 }
-                (Change::Clear(path) | Change::Delete(path), _) => {
-                    root.remove(schema, &sets.of_path(path), &|_, _| true, merger.tally)
-                }
+                (Change::Clear(path) | Change::Delete(path), _) => merger.delete(root, &sets, path),
             }
         }
         let longest = stream.period().map_or(LONGEST_DELAY, |period| LONGEST_DELAY.min(period / 2));
@@ -147,6 +147,11 @@ impl Cache {
         let due = if is_change { now } else { (now + PAUSE).min(first + longest) };
         self.unpublished = Some(Unpublished { since: first, due });
         Some(generation)
+    }
+
+    /// Returns whether the first leaf of `changes` has a value already.
+    pub fn has_first_leaf(&self, schema: &Schema, changes: &[Change]) -> bool {
+        first_leaf_of(schema, changes).is_none_or(|leaf| self.root.generation_at(schema, &leaf).is_some())
     }
 
     /// Returns the generation for a stream's next data, and starts a new one if that is due.
@@ -202,6 +207,7 @@ impl Cache {
                 self.unpublished = Some(Unpublished { since: now, due: now });
             }
         }
+        self.excuse_empty_tables();
         let have_streams_changed = self.published_connection != self.connection
             || !self.streams.values().map(Stream::info).eq(self.stream_infos.iter().cloned())
             || self.streams.values().any(|stream| !stream.is_open && stream.state != StreamState::Stale);
@@ -216,6 +222,17 @@ impl Cache {
             self.publish(schema, store, have_streams_changed);
         }
         (alarm.next, have_streams_changed)
+    }
+
+    /// Marks as replaced each table that has fallen silent while its router goes on sending others.
+    fn excuse_empty_tables(&mut self) {
+        for position in 0..self.streams.len() {
+            let own = &self.streams[position];
+            let is_quiet = own.is_table && matches!(own.state, StreamState::Stale | StreamState::Silent);
+            if is_quiet && !own.is_replaced && self.streams.values().any(|other| other.has_outlived(own)) {
+                self.streams[position].is_replaced = true;
+            }
+        }
     }
 
     fn publish(&mut self, schema: &Schema, store: &Store, have_streams_changed: bool) {

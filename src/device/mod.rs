@@ -10,6 +10,8 @@ mod cache;
 mod context;
 mod demand;
 mod health;
+mod period_estimator;
+mod platform;
 mod preview;
 mod router;
 mod router_clock;
@@ -19,6 +21,7 @@ mod sampler;
 mod size_limiter;
 mod stream;
 mod stream_writer;
+mod tap;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -37,6 +40,7 @@ pub(crate) use self::router_clock::Timestamps;
 use self::sampler::Sampler;
 pub(crate) use self::stream::{StalenessPolicy, Stream};
 pub(crate) use self::stream_writer::{MessageFlags, StreamWriter};
+pub(crate) use self::tap::{MessageKind, Tapped};
 use crate::access::Resource;
 use crate::base::fault::Fault;
 use crate::base::limits::{BYTES_PER_VALUE, Limits};
@@ -46,6 +50,7 @@ use crate::base::supervise::{PANIC_NOTICE, restart_on_panic};
 use crate::base::text::quoted;
 use crate::base::time::Timestamp;
 use crate::model::{Metadata, MetadataFile, Model};
+use crate::platform::Platform;
 use crate::rpc::RpcError;
 use crate::schema::{NodeId, Schema};
 use crate::selection::{NodeSet, Selection};
@@ -200,6 +205,17 @@ impl Device {
     pub fn set_previewer(&self, previewer: Option<Arc<dyn Previewer>>) {
         if let Some(state) = self.kind.router() {
             *state.previewer.lock() = previewer;
+        }
+    }
+
+    /// Returns the platform that the settings name, or else the one that the router or its loaded modules show.
+    pub fn platform(&self) -> &'static Platform {
+        self.kind.router().map_or(Platform::generic(), |state| state.platform.platform(self.schema()))
+    }
+
+    pub fn name_platform(&self, platform: Option<&'static Platform>) {
+        if let Some(state) = self.kind.router() {
+            *state.platform.named.lock() = platform;
         }
     }
 
@@ -374,7 +390,7 @@ impl Device {
             rejected_values: record.rejected_values,
             encodings: self.encodings.load(Ordering::Relaxed),
             skipped_modules: self.schema().skipped().iter().map(ToString::to_string).collect(),
-            router: self.kind.router().map(|state| state.status()),
+            router: self.kind.router().map(|state| state.status(self.platform())),
             last_error: record.last_error,
         }
     }

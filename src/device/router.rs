@@ -1,8 +1,8 @@
 //! A device whose data comes over the network: its cache, its connection, and the counts of what it has sent.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -14,15 +14,18 @@ use tracing::warn;
 use super::Device;
 use super::cache::{Cache, ConnectionState};
 use super::demand::DemandTable;
+use super::platform::PlatformEvidence;
 use super::preview::Previewer;
 use super::sample_end::PAUSE;
 use super::stream::{StalenessPolicy, Stream, StreamStatus};
+use super::tap::{Tap, Tapped};
 use crate::base::metrics::TaskKind;
 use crate::base::offload::block_if;
 use crate::base::supervise::{PANIC_NOTICE, record_panic};
-use crate::base::text::{LogThrottle, printable};
+use crate::base::text::{LogThrottle, printable, some_of};
 use crate::base::time::Timestamp;
-use crate::store::{Batch, Change, Problems, StreamState};
+use crate::platform::Platform;
+use crate::store::{Batch, Change, Mode, Problems, StreamState};
 
 const MAX_UNKNOWN_PATHS: usize = 50;
 /// The most nodes whose rejected values are logged.
@@ -65,6 +68,8 @@ impl ModuleState {
 pub(super) struct RouterState {
     pub modules: ModuleState,
     pub previewer: Mutex<Option<Arc<dyn Previewer>>>,
+    pub platform: PlatformEvidence,
+    tap: OnceLock<Tap>,
     pub leaves_out: AtomicU64,
     pub demand: watch::Sender<DemandTable>,
     cache: Mutex<Cache>,
@@ -96,6 +101,7 @@ pub(crate) struct Traffic {
 
 #[derive(Debug)]
 pub(crate) struct RouterStatus {
+    pub platform: &'static Platform,
     pub traffic: Traffic,
     /// The values that went to collectors, counted once for each collector.
     pub leaves_out: u64,
@@ -112,9 +118,10 @@ impl RouterState {
         self.cache.try_lock_for(LOCK_PATIENCE).unwrap_or_else(|| block_if(true, || self.cache.lock()))
     }
 
-    pub fn status(&self) -> RouterStatus {
+    pub fn status(&self, platform: &'static Platform) -> RouterStatus {
         let streams = self.lock_cache().status();
         RouterStatus {
+            platform,
             traffic: self.traffic.lock().clone(),
             leaves_out: self.leaves_out.load(Ordering::Relaxed),
             streams,
@@ -136,6 +143,36 @@ impl Router {
     /// Returns what subscriptions and reads want of the router, as it changes.
     pub fn demand(&self) -> watch::Receiver<DemandTable> {
         self.state.demand.subscribe()
+    }
+
+    /// Notes the platform that the router has shown itself to be, if any.
+    pub fn detect_platform(&self, platform: Option<&'static Platform>) {
+        *self.state.platform.detected.lock() = platform;
+    }
+
+    /// Has all that the router sends from now on shown to `tap`, unless it has a tap already.
+    pub fn set_tap(&self, tap: Tap) {
+        self.state.tap.get_or_init(|| tap);
+    }
+
+    #[inline]
+    pub fn tap(&self, tapped: Tapped<'_>) {
+        if let Some(tap) = self.state.tap.get() {
+            tap(tapped);
+        }
+    }
+
+    pub fn has_live_stream(&self) -> bool {
+        self.state.lock_cache().streams.values().any(|stream| stream.state == StreamState::Live)
+    }
+
+    /// Keeps the data as it is now, with its times, although no more will come.
+    pub fn stop_ageing(&self) {
+        self.with_cache(|cache, _| {
+            for stream in cache.streams.values_mut() {
+                stream.state_mode(Mode::OnChange);
+            }
+        });
     }
 
     /// Waits until a stream has come, gone or changed its state. One task at a time may wait.
@@ -164,9 +201,7 @@ impl Router {
         let (alarm, have_streams_changed) = cache.settle(device.schema(), &device.store, now);
         if have_streams_changed {
             self.state.streams_changed.notify_one();
-            let is_failing =
-                |stream: &&Stream| stream.is_open && matches!(stream.state, StreamState::Stale | StreamState::Silent);
-            let reason = cache.streams.values().find(is_failing).and_then(|stream| stream.reason.as_deref());
+            let reason = cache.streams.values().find_map(Stream::failure);
             device.set_state(cache.device_state(device.health.state()), reason);
         }
         alarm
@@ -287,6 +322,17 @@ impl Router {
             self.device.health.report_message(received);
         }
         (changes, plausible)
+    }
+
+    /// Returns the paths and the likely cause, if the router has sent data and none of it has fitted the modules.
+    pub(super) fn misfit(&self) -> Option<String> {
+        let Traffic { leaves_in: 0, unknown_paths, .. } = &*self.state.traffic.lock() else { return None };
+        let cause = match unknown_paths.first()?.matches('/').count() {
+            1 => "yang probably lacks the router's modules, or names the folder of another platform",
+            _ => "yang probably names the folder of another release, or lacks the modules that augment these",
+        };
+        let paths = some_of(&Vec::from_iter(unknown_paths));
+        Some(format!("its data fits none of the loaded modules: {paths}; {cause}"))
     }
 
     fn report_left_out(&self, Problems { count, named, unknown_count, unknown }: Problems) {

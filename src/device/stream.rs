@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::period_estimator::{PeriodEstimator, Sighting};
 use super::router_clock::{RouterClock, Timestamps};
 use super::sample_start::{SHORTEST_GENERATION, Sample, SampleStartDetector};
 use crate::base::time::Timestamp;
@@ -20,6 +21,8 @@ const PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_PARTS: Duration = Duration::from_secs(1);
 /// The allowance for delays in the network, which matter with short periods.
 const SLACK: Duration = Duration::from_secs(1);
+/// After a longer pause, a further part of such an update still adds to it if it comes within this time, and has new data.
+const LONGEST_PAUSE_BETWEEN_PARTS: Duration = Duration::from_secs(30);
 const MAX_ROUNDS: usize = 1024;
 
 /// When a router's data counts as stale, and when it is withdrawn.
@@ -95,7 +98,14 @@ pub(crate) struct Stream {
     pub whole_since: Option<u32>,
     /// Whether only a pause ends that whole update.
     pub is_open_ended: bool,
+    /// When the last message came, if it was a part of such an update.
+    pub last_part: Option<Instant>,
     pub is_replaced: bool,
+    /// Whether the stream is one of several tables in a call, so that its silence may only mean that the table is empty.
+    pub is_table: bool,
+    /// Why none of the router's data is of use, as long as that is so.
+    pub misfit: Option<String>,
+    period_estimator: Option<Box<PeriodEstimator>>,
     /// A factor on how long the stream may be silent.
     pub leniency: u32,
     pub arrival: Option<Arrival>,
@@ -126,7 +136,11 @@ impl Stream {
             generation_start: None,
             whole_since: None,
             is_open_ended: false,
+            last_part: None,
             is_replaced: false,
+            is_table: false,
+            misfit: None,
+            period_estimator: None,
             leniency: 1,
             arrival: None,
             opened: now,
@@ -138,6 +152,39 @@ impl Stream {
 
     pub fn period(&self) -> Option<Duration> {
         if let Mode::Every(period) = self.mode { Some(period) } else { None }
+    }
+
+    /// Makes a stream that the router has begun by itself. If `mode` has a period, that holds until the samples show
+    /// another.
+    pub fn unasked(mode: Mode, name: String, now: Instant) -> Self {
+        let period_estimator = matches!(mode, Mode::Every(_)).then(Box::default);
+        Self { period_estimator, ..Self::new(None, mode, vec![name], false, now) }
+    }
+
+    /// Sets the mode to one that is known, and needs no estimate.
+    pub fn state_mode(&mut self, mode: Mode) {
+        (self.mode, self.period_estimator) = (mode, None);
+    }
+
+    /// Corrects an assumed period by the message that was last heard.
+    pub fn estimate_period(&mut self, first_leaf: impl FnOnce() -> Option<InstancePath>, now: Instant) {
+        let observed = self.arrival.and_then(|arrival| arrival.observed);
+        if let Some((assumed, estimator)) = self.period().zip(self.period_estimator.as_mut())
+            && let Some(leaf) = first_leaf()
+            && let Some(period) = estimator.observe(Sighting { leaf, received: now, observed }, assumed)
+        {
+            self.mode = Mode::Every(period);
+        }
+    }
+
+    /// Returns whether a part that comes now may belong to a whole update which a pause seemed to end.
+    pub fn may_continue_whole(&self, now: Instant) -> bool {
+        !self.generations.is_empty() && self.last_part.is_some_and(|last| now < last + LONGEST_PAUSE_BETWEEN_PARTS)
+    }
+
+    /// Returns whether the stream has been heard although `other` should have been by then.
+    pub fn has_outlived(&self, other: &Self) -> bool {
+        self.state == StreamState::Live && self.heard > Some(other.quiet_since + other.period().unwrap_or_default())
     }
 
     pub fn enter(&mut self, state: StreamState, reason: Option<String>, now: Instant) {
@@ -286,7 +333,17 @@ impl Stream {
     }
 
     fn reported_state(&self) -> StreamState {
-        if self.is_reported_stale && self.state == StreamState::Live { StreamState::Stale } else { self.state }
+        match self.state {
+            StreamState::Live if self.misfit.is_some() => StreamState::Silent,
+            StreamState::Live if self.is_reported_stale => StreamState::Stale,
+            state => state,
+        }
+    }
+
+    /// Returns why an open stream gives no data, if it gives none.
+    pub fn failure(&self) -> Option<&str> {
+        let is_quiet = matches!(self.state, StreamState::Stale | StreamState::Silent) && !self.is_replaced;
+        self.misfit.as_deref().or(self.reason.as_deref().filter(|_| is_quiet)).filter(|_| self.is_open)
     }
 
     pub fn info(&self) -> StreamInfo {
@@ -303,12 +360,13 @@ impl Stream {
     }
 
     pub fn status(&self) -> StreamStatus {
+        let reason = self.reason.as_deref().or(self.misfit.as_deref());
         StreamStatus {
             mode: self.mode,
             state: self.reported_state(),
             last_update: self.arrival.map(|arrival| arrival.received),
             paths: self.paths.clone(),
-            reason: self.reason.clone().or_else(|| self.has_gaps.then(|| "some of its data is missing".into())),
+            reason: reason.or(self.has_gaps.then_some("some of its data is missing")).map(Into::into),
         }
     }
 }

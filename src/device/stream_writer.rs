@@ -10,6 +10,7 @@ use super::DeviceContext;
 use super::cache::{Cache, StreamId};
 use super::router::Router;
 use super::stream::Stream;
+use super::tap::{MessageKind, Tapped};
 use crate::schema::Schema;
 use crate::selection::NodeSet;
 use crate::store::{Batch, BatchBuilder, Change, Mode, StreamState};
@@ -40,6 +41,8 @@ pub(crate) struct StreamWriter {
     /// The stream's id in the cache, or `None` for a probe, whose data is not kept.
     id: Option<StreamId>,
     asked: NodeSet,
+    /// The paths that were asked for, if the platform may send their data under others.
+    pub sensors: Vec<String>,
     /// The context whose count of on-change streams includes this one.
     counted_in: Option<Arc<DeviceContext>>,
     /// Cancelled once the device has taken the request.
@@ -49,7 +52,14 @@ pub(crate) struct StreamWriter {
 impl StreamWriter {
     /// Opens a stream that the router has begun by itself.
     pub fn unasked(router: &Router, mode: Mode, name: String) -> Self {
-        Self::open(router, Stream::new(None, mode, vec![name], false, Instant::now()))
+        Self::open(router, Stream::unasked(mode, name, Instant::now()))
+    }
+
+    /// Opens the stream of one table in a call that the router has begun. Each table ages by its own period.
+    pub fn of_table(router: &Router, mode: Mode, name: String) -> Self {
+        let mut stream = Stream::unasked(mode, name, Instant::now());
+        stream.is_table = true;
+        Self::open(router, stream)
     }
 
     pub fn open(router: &Router, stream: Stream) -> Self {
@@ -58,14 +68,20 @@ impl StreamWriter {
         if let Some(context) = &counted_in {
             context.on_change_streams.fetch_add(1, Ordering::Relaxed);
         }
-        let id = router.with_cache(|cache, _| Some(cache.open(stream)));
-        Self { router: router.clone(), id, asked, counted_in, accepted: CancellationToken::new() }
+        let sensors = if router.device.platform().gnmi.displaced_sensors { stream.paths.clone() } else { Vec::new() };
+        let id = router.with_cache(|cache, _| {
+            let id = cache.open(stream);
+            let Stream { mode, paths, .. } = &cache.streams[&id];
+            router.tap(Tapped::Opened { stream: id, mode: *mode, paths });
+            id
+        });
+        Self { router: router.clone(), id: Some(id), asked, sensors, counted_in, accepted: CancellationToken::new() }
     }
 
     /// Returns a writer that keeps no data, for a request that only tests whether the router accepts it.
     pub fn probe(router: &Router) -> Self {
-        let asked = NodeSet::Everything;
-        Self { router: router.clone(), id: None, asked, counted_in: None, accepted: CancellationToken::new() }
+        let (asked, sensors) = (NodeSet::Everything, Vec::new());
+        Self { router: router.clone(), id: None, asked, sensors, counted_in: None, accepted: CancellationToken::new() }
     }
 
     pub fn router(&self) -> &Router {
@@ -87,6 +103,14 @@ impl StreamWriter {
             8 << 10
         } else {
             64 << 10
+        }
+    }
+
+    /// Shows a message of the stream to the router's tap, if it has one.
+    #[inline]
+    pub fn tap(&self, kind: MessageKind, bytes: &[u8]) {
+        if let Some(stream) = self.id {
+            self.router.tap(Tapped::Message { stream, kind, bytes });
         }
     }
 
@@ -122,7 +146,14 @@ impl StreamWriter {
         let mut refused = 0;
         self.router.with_cache(|cache, now| {
             for batch in batches {
+                let may_misfit = batch.problems.unknown_count > 0;
                 let (mut changes, time) = self.router.count_in(batch, received);
+                if may_misfit || cache.streams.values().any(|stream| stream.misfit.is_some()) {
+                    let misfit = self.router.misfit();
+                    for stream in cache.streams.values_mut() {
+                        stream.misfit.clone_from(&misfit);
+                    }
+                }
                 refused += cache.admit(device.schema(), &mut changes, limit, now);
                 let (staleness, is_incomplete) = (cache.staleness, flags.is_incomplete || cache.has_recent_loss(now));
                 let Some(stream) = cache.streams.get_mut(&id) else { continue };
@@ -166,9 +197,14 @@ impl StreamWriter {
         self.change(|stream, _| stream.is_reported_stale = is_stale);
     }
 
-    /// Changes the mode and the name that the status shows for a stream that the router began.
-    pub fn describe(&self, mode: Mode, name: String) {
-        self.change(|stream, _| (stream.mode, stream.paths) = (mode, vec![name]));
+    /// Changes the name that the status shows for a stream that the router began.
+    pub fn rename(&self, name: String) {
+        self.change(|stream, _| stream.paths = vec![name]);
+    }
+
+    /// Reports how the router really sends.
+    pub fn state_mode(&self, mode: Mode) {
+        self.change(|stream, _| stream.state_mode(mode));
     }
 
     pub fn state(&self) -> StreamState {
@@ -202,11 +238,14 @@ fn add(
     now: Instant,
 ) {
     let MessageFlags { is_first, is_last, is_open_ended, is_incomplete, is_stale } = flags;
+    let is_new_data = is_open_ended && !cache.has_first_leaf(schema, changes);
     let Some(stream) = cache.streams.get_mut(&id) else { return };
     if stream.is_open_ended && stream.whole_since.is_some() && !is_open_ended {
         stream.end_whole(now);
     }
-    let is_first = is_first || (is_open_ended && stream.whole_since.is_none());
+    let is_late_part = is_new_data && stream.may_continue_whole(now);
+    let is_first = is_first || (is_open_ended && stream.whole_since.is_none() && !is_late_part);
+    stream.last_part = is_open_ended.then_some(now);
     if is_first {
         (stream.generation_start, stream.is_open_ended) = (None, is_open_ended);
     }

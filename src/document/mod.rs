@@ -1,8 +1,9 @@
-//! Parses XML and JSON documents into one tree of elements, so that each reader of instance data is written once.
+//! Parses XML, JSON and CBOR documents into one tree of elements, so that each reader of instance data is written once.
 //!
 //! This module knows no schema: names stay names and values stay text, which keeps 64-bit numbers exact.
 
 mod budget;
+mod cbor;
 mod json;
 mod xml;
 pub(crate) mod xpath;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use serde_json::{Value as Json, json};
 
+pub(crate) use self::cbor::parse as parse_cbor;
 pub(crate) use self::json::{parse as parse_json, parse_own_json};
 pub(crate) use self::xml::{first_start_tag, parse as parse_xml};
 use crate::base::limits::Limits;
@@ -85,6 +87,8 @@ pub(crate) enum Notation {
     String,
     Number,
     Boolean,
+    /// A byte string of CBOR, given as base64.
+    Bytes,
     Null,
 }
 

@@ -1,6 +1,7 @@
 //! Encodes selected data and changes as bytes, with one file per format. It sends nothing.
 
 mod annotated;
+pub(crate) mod cbor;
 mod digits;
 pub(crate) mod events;
 mod fields;

@@ -14,9 +14,6 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 use tracing::debug;
 
-use self::proto::register_op::Registration;
-use self::proto::tunnel_client::TunnelClient;
-use self::proto::{Data, RegisterOp, Session, Target, target};
 use super::delivery::{DeliveryTracker, Transport};
 use super::{Kind, Protocol, Support};
 use crate::base::text::quoted;
@@ -24,13 +21,10 @@ use crate::broker::Broker;
 use crate::net::Dialer;
 use crate::receiver::{Standard, YangPush};
 use crate::wire::describe;
+use crate::wire::tunnel::register_op::Registration;
+use crate::wire::tunnel::tunnel_client::TunnelClient;
+use crate::wire::tunnel::{Data, RegisterOp, Session, TARGET_TYPE, Target, target};
 
-#[allow(clippy::pedantic, reason = "generated")]
-mod proto {
-    tonic::include_proto!("grpctunnel");
-}
-
-const TARGET_TYPE: &str = "GNMI_GNOI";
 const REGISTER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_SESSIONS: usize = 16_384;
 /// The size of the buffer for each direction of a session.

@@ -117,6 +117,7 @@ impl Settings<'_> {
             key: file("key")?,
             server_name: leaf("server-name").map(Into::into),
             skip_verify: leaf("skip-verify") == Some("true"),
+            ..ClientTls::default()
         };
         Ok((leaf("enabled") != Some("false")).then_some(tls))
     }

@@ -11,11 +11,13 @@ use tokio::time::Instant;
 use super::delivery::{DeliveryTracker, Peer, Transport};
 use super::settings::{SettingError, Settings};
 use super::{Kind, Protocol, Support};
+use crate::access::Rights;
 use crate::broker::{Broker, Export};
-use crate::encode::{Encoding, Fields, Module, Payload, ietf_module};
+use crate::encode::{Encoding, Fields, Module, Payload, cbor, ietf_module};
 use crate::net::{Address, host_name};
 use crate::receiver::{Envelope, Message, NotificationContext, YangPush};
 use crate::subscription::Detail;
+use crate::wire::udp_notif::{CBOR, JSON, XML};
 
 const HEADER_BYTES: usize = 12;
 /// The type and the length with which the segmentation option begins.
@@ -38,6 +40,7 @@ const BURST: Duration = Duration::from_millis(2);
 pub(super) const PROTOCOL: Protocol = Protocol {
     name: "udp-notif",
     keys: &[
+        ("encoding", Kind::OneOf(&["cbor"])),
         ("max-segment-bytes", Kind::Number(256, 65_000)),
         ("max-message-bytes", Kind::Number(4096, 1 << 30)),
         ("bytes-per-second", Kind::Number(10_000, u32::MAX)),
@@ -59,6 +62,7 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         .min(in_segments(MAX_SEGMENTS));
     let publisher = Publisher {
         address,
+        is_cbor: settings.text("encoding") == Some("cbor"),
         segment_bytes,
         message_bytes,
         pacer: Pacer {
@@ -93,6 +97,8 @@ impl Envelope for DeferredEnvelope {
 /// The transport, which numbers each message and sends it in datagrams.
 struct Publisher {
     address: Address,
+    /// Whether the notifications of subscriptions in JSON are sent as CBOR.
+    is_cbor: bool,
     segment_bytes: usize,
     message_bytes: usize,
     pacer: Pacer,
@@ -117,13 +123,13 @@ impl Pacer {
 }
 
 impl Transport for Publisher {
-    async fn deliver(&mut self, delivery: &DeliveryTracker, _: &Arc<Broker>) -> Result<(), String> {
+    async fn deliver(&mut self, delivery: &DeliveryTracker, broker: &Arc<Broker>) -> Result<(), String> {
         let failed = |error| format!("cannot send: {error}");
         let socket = self.address.udp_socket().await.map_err(failed)?;
         delivery.begin(Peer::New);
         let send = async {
             while let Some(message) = delivery.next().await {
-                self.send(&socket, delivery, &message).await?;
+                self.send(&socket, delivery, &message, broker).await?;
             }
             delivery.drained().await;
             Ok(())
@@ -139,7 +145,13 @@ impl Transport for Publisher {
 }
 
 impl Publisher {
-    async fn send(&mut self, socket: &UdpSocket, delivery: &DeliveryTracker, message: &Message) -> io::Result<()> {
+    async fn send(
+        &mut self,
+        socket: &UdpSocket,
+        delivery: &DeliveryTracker,
+        message: &Message,
+        broker: &Broker,
+    ) -> io::Result<()> {
         let encoding = message.header.encoding;
         self.message_id = self.message_id.wrapping_add(1);
         self.sequence_number = self.sequence_number.wrapping_add(1);
@@ -150,11 +162,24 @@ impl Publisher {
                 }
             });
         });
+        let (mut whole, mut media_type) = (whole.joined(), if encoding == Encoding::Json { JSON } else { XML });
+        if self.is_cbor && encoding == Encoding::Json {
+            let fleet = broker.fleet();
+            let device =
+                message.device.as_deref().and_then(|name| fleet.device_named(Some(name), &Rights::unlimited()).ok());
+            match cbor::from_json(&whole, device.map(|device| device.schema())) {
+                Ok(bytes) => (whole, media_type) = (bytes.into(), CBOR),
+                Err(reason) => {
+                    delivery.dropped(message.sequence, &format!("it cannot be written as CBOR: {reason}"));
+                    return Ok(());
+                }
+            }
+        }
         if whole.len() > self.message_bytes {
             delivery.dropped(message.sequence, "it is larger than max-message-bytes");
             return Ok(());
         }
-        for datagram in datagrams(&whole.joined(), encoding, self.message_id, self.segment_bytes) {
+        for datagram in datagrams(&whole, media_type, self.message_id, self.segment_bytes) {
             if let Some(moment) = self.pacer.admit(datagram.len(), Instant::now()) {
                 tokio::time::sleep_until(moment).await;
             }
@@ -167,14 +192,13 @@ impl Publisher {
 }
 
 /// Splits a message into datagrams of at most `segment_bytes`, each with its header.
-fn datagrams(message: &[u8], encoding: Encoding, id: u32, segment_bytes: usize) -> impl Iterator<Item = Vec<u8>> {
+fn datagrams(message: &[u8], media_type: u8, id: u32, segment_bytes: usize) -> impl Iterator<Item = Vec<u8>> {
     const VERSION: u8 = 1 << 5;
     const PUBLISHER_ID: u32 = 1;
     let is_segmented = message.len() + HEADER_BYTES > segment_bytes;
     let header_bytes = if is_segmented { SEGMENT_HEADER_BYTES } else { HEADER_BYTES };
     let segments = message.chunks(segment_bytes - header_bytes);
     let count = segments.len();
-    let media_type = if encoding == Encoding::Json { 1 } else { 2 };
     segments.enumerate().map(move |(number, segment)| {
         let mut datagram = vec![VERSION | media_type, header_bytes as u8];
         datagram.extend(((header_bytes + segment.len()) as u16).to_be_bytes());
@@ -206,7 +230,7 @@ mod tests {
 
     #[test]
     fn only_a_message_that_does_not_fit_has_the_segmentation_option() {
-        let of = |message: &[u8]| datagrams(message, Encoding::Xml, 7, 18).collect::<Vec<_>>();
+        let of = |message: &[u8]| datagrams(message, XML, 7, 18).collect::<Vec<_>>();
         assert_eq!(of(b"abcdef"), [b"\x22\x0c\0\x12\0\0\0\x01\0\0\0\x07abcdef"]);
         let segments = of(b"abcdefg");
         assert_eq!(segments[0], b"\x22\x10\0\x12\0\0\0\x01\0\0\0\x07\x01\x04\0\0ab");

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
+use futures_util::future::BoxFuture;
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls_pki_types::ServerName;
@@ -17,9 +18,10 @@ use tonic::transport::{Channel, Endpoint};
 
 use super::descriptors::{Priority, check_socket};
 use super::http2::Http2;
+use super::legacy_tls::{self, LegacyTls};
 use super::renewed::Renewed;
 use super::watched::{Watch, Watched};
-use super::{ClientTls, HANDSHAKE_TIMEOUT, Transport, tune};
+use super::{ClientTls, HANDSHAKE_TIMEOUT, LegacyCrypto, Transport, tune};
 use crate::base::text::{error_chain, quoted};
 
 /// Returns how long the answer to a keepalive ping may take.
@@ -98,11 +100,22 @@ impl fmt::Display for Address {
     }
 }
 
+/// Opens a connection in place of TCP.
+pub(crate) type Carrier = Arc<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Transport>>> + Send + Sync>;
+
+#[derive(Clone)]
+enum Handshake {
+    Usual(Arc<Renewed<ClientConfig>>, LegacyCrypto),
+    Legacy(Arc<Renewed<LegacyTls>>),
+}
+
 /// Connects to one address, with or without TLS. The host name is resolved again for each connection.
 #[derive(Clone)]
 pub(crate) struct Dialer {
     pub address: Address,
-    tls: Option<(Arc<Renewed<ClientConfig>>, ServerName<'static>)>,
+    tls: Option<(Handshake, ServerName<'static>)>,
+    /// What carries the connection, if that is not TCP to the address.
+    pub carrier: Option<Carrier>,
     /// The time between HTTP/2 pings while a gRPC call is open.
     pub keepalive: Option<Duration>,
 }
@@ -114,9 +127,13 @@ impl Dialer {
             let name = tls.server_name.as_ref().unwrap_or(&address.host);
             let name = name.clone().try_into().map_err(|_| format!("{} is not a server name", quoted(name)))?;
             let own = tls.clone();
-            Ok::<_, String>((Renewed::new(tls.files(), move || own.load())?, name))
+            let handshake = match tls.legacy_crypto {
+                LegacyCrypto::On => Handshake::Legacy(Renewed::new(tls.files(), move || LegacyTls::load(&own))?),
+                other => Handshake::Usual(Renewed::new(tls.files(), move || own.load())?, other),
+            };
+            Ok::<_, String>((handshake, name))
         };
-        Ok(Self { tls: tls.map(load).transpose()?, address, keepalive: None })
+        Ok(Self { tls: tls.map(load).transpose()?, address, carrier: None, keepalive: None })
     }
 
     pub async fn grpc_channel(&self) -> Result<Channel, String> {
@@ -174,26 +191,57 @@ impl Dialer {
     }
 
     pub async fn connect(self) -> io::Result<Box<dyn Transport>> {
-        let connect = async {
-            let tcp = self.address.tcp_stream().await;
-            let tcp = tcp.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
-            tune(&tcp)?;
-            let Some((config, name)) = self.tls else { return Ok(Box::new(tcp) as Box<dyn Transport>) };
-            match TlsConnector::from(config.get()).connect(name, tcp).await {
-                Ok(tls) => Ok(Box::new(tls) as _),
-                Err(error) => Err(handshake_failure(&error)),
+        let timed_out = |_| io::Error::other(format!("cannot connect: no answer within {HANDSHAKE_TIMEOUT:?}"));
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, Box::pin(self.connect_with_tls())).await.map_err(timed_out)?
+    }
+
+    async fn connect_plain(&self) -> io::Result<Box<dyn Transport>> {
+        if let Some(carrier) = &self.carrier {
+            return carrier().await;
+        }
+        let tcp = self.address.tcp_stream().await;
+        let tcp = tcp.map_err(|error| io::Error::other(format!("cannot connect: {error}")))?;
+        tune(&tcp).map(|()| Box::new(tcp) as _)
+    }
+
+    async fn connect_with_tls(&self) -> io::Result<Box<dyn Transport>> {
+        let plain = self.connect_plain().await?;
+        let (error, legacy_crypto) = match &self.tls {
+            None => return Ok(plain),
+            Some((Handshake::Legacy(tls), name)) => match tls.get().connect(name, plain).await {
+                Ok(tls) => return Ok(Box::new(tls)),
+                Err(error) => return Err(io::Error::other(format!("the TLS handshake failed: {error}"))),
+            },
+            Some((Handshake::Usual(config, legacy_crypto), name)) => {
+                match TlsConnector::from(config.get()).connect(name.clone(), plain).await {
+                    Ok(tls) => return Ok(Box::new(tls)),
+                    Err(error) => (error, *legacy_crypto),
+                }
             }
         };
-        let timed_out = |_| io::Error::other(format!("cannot connect: no answer within {HANDSHAKE_TIMEOUT:?}"));
-        tokio::time::timeout(HANDSHAKE_TIMEOUT, connect).await.map_err(timed_out)?
+        let cause = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>());
+        let offered = match legacy_crypto == LegacyCrypto::Off && cause.is_none_or(may_be_weak_cryptography) {
+            true => async { legacy_tls::offered(self.connect_plain().await.ok()?).await }.await,
+            false => None,
+        };
+        let hint = match (offered, cause) {
+            (Some(offered), _) => format!("; the device offers {offered}, which may need legacy-crypto = true"),
+            (None, None | Some(rustls::Error::InvalidMessage(_))) => " (does the other end speak TLS?)".into(),
+            (None, Some(_)) => String::new(),
+        };
+        Err(io::Error::other(format!("the TLS handshake failed: {error}{hint}")))
     }
 }
 
-fn handshake_failure(error: &io::Error) -> io::Error {
-    let may_be_plain = match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
-        Some(cause) => matches!(cause, rustls::Error::InvalidMessage(_)),
-        None => true,
-    };
-    let hint = if may_be_plain { " (does the other end speak TLS?)" } else { "" };
-    io::Error::other(format!("the TLS handshake failed: {error}{hint}"))
+/// Returns whether a handshake may have failed since the server has only what rustls leaves out.
+fn may_be_weak_cryptography(error: &rustls::Error) -> bool {
+    use rustls::AlertDescription::{HandshakeFailure, InsufficientSecurity, InternalError, ProtocolVersion};
+    use rustls::CertificateError::{BadSignature, UnsupportedSignatureAlgorithmContext};
+    use rustls::Error::{AlertReceived, General, InvalidCertificate, PeerIncompatible, PeerMisbehaved};
+    match error {
+        AlertReceived(HandshakeFailure | InsufficientSecurity | InternalError | ProtocolVersion) => true,
+        InvalidCertificate(BadSignature | UnsupportedSignatureAlgorithmContext { .. }) => true,
+        General(fault) => fault.ends_with("too weak"),
+        other => matches!(other, PeerIncompatible(_) | PeerMisbehaved(_)),
+    }
 }

@@ -1,16 +1,19 @@
-//! A client's HTTP/2 connection, with no layer between it and its calls.
+//! HTTP/2 connections with routers, with no layer between them and their calls.
 //!
 //! A tonic channel adds three tasks and two queues, which is more memory than a small router's data takes.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use h2::client::{Builder, ResponseFuture, SendRequest};
 use h2::{Ping, PingPong, SendStream};
 use tokio::time::{sleep, timeout};
 use tonic::codegen::http::{HeaderMap, Request};
 
+use super::Transport;
 use super::dial::ping_timeout;
 use super::watched::{Watch, Watched};
 use crate::base::supervise::catch_panic;
@@ -20,6 +23,27 @@ const CALL_WINDOW_BYTES: u32 = 2 << 20;
 /// The most bytes of all calls that may be in flight or unread, which bounds the memory of a connection.
 const CONNECTION_WINDOW_BYTES: u32 = 5 << 20;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
+/// What h2's guard against floods may count for small frames that are unread. It counts up to 256 bytes for each, so this
+/// lets a router fill the window with messages of 16 bytes.
+const DATA_FRAME_BUDGET: usize = CONNECTION_WINDOW_BYTES as usize * 16;
+const MAX_SERVED_CALLS: u32 = 256;
+
+/// Makes the server's handshake on a connection from a router.
+pub(crate) async fn accept_http2<T: Transport>(io: T) -> Result<h2::server::Connection<T, Bytes>, h2::Error> {
+    h2::server::Builder::new()
+        .initial_window_size(CALL_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_header_list_size(MAX_HEADER_BYTES)
+        .data_frame_budget(DATA_FRAME_BUDGET)
+        .max_concurrent_streams(MAX_SERVED_CALLS)
+        .handshake(io)
+        .await
+}
+
+/// Returns whether the server has hung up with ENHANCE_YOUR_CALM, as gRPC does at too many pings.
+fn is_complaint(error: &h2::Error) -> bool {
+    error.is_go_away() && error.is_remote() && error.reason() == Some(h2::Reason::ENHANCE_YOUR_CALM)
+}
 
 /// An HTTP/2 connection. It closes once this handle and all its calls are dropped.
 pub(crate) struct Http2 {
@@ -47,6 +71,7 @@ impl Http2 {
             .initial_window_size(CALL_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_header_list_size(MAX_HEADER_BYTES)
+            .data_frame_budget(DATA_FRAME_BUDGET)
             .enable_push(false)
             .handshake(io)
             .await?;
@@ -62,7 +87,10 @@ impl Http2 {
             };
             let serve = async {
                 tokio::select! {
-                    _ = &mut connection => {}
+                    outcome = &mut connection => if let Err(error) = outcome {
+                        own_watch.has_complained.store(is_complaint(&error), Ordering::Relaxed);
+                        own_watch.error.get_or_init(|| error.to_string());
+                    },
                     () = silence => {}
                 }
             };
@@ -93,6 +121,17 @@ impl Http2 {
         if let Some(message) = self.panic.get() {
             std::panic::resume_unwind(Box::new(message.clone()));
         }
+    }
+
+    /// Returns whether the server has ended the connection over too many pings. The calls see only that it is closed.
+    pub fn has_had_too_many_pings(&self) -> bool {
+        let refusal = self.sender.clone().ready().now_or_never().and_then(Result::err);
+        self.watch.has_complained.load(Ordering::Relaxed) || refusal.is_some_and(|error| is_complaint(&error))
+    }
+
+    /// Returns the number of calls that are open.
+    pub fn call_count(&self) -> usize {
+        Arc::strong_count(&self.calls) - 1
     }
 
     /// Returns why the connection was lost, for causes that its calls cannot see.
@@ -165,6 +204,20 @@ mod tests {
         let transport = Watched::new(Box::new(tokio::io::join(failing, near)), Arc::default());
         let client = Http2::over(transport, "http://test".into(), None).await.unwrap();
         assert_eq!(catch_panic(client.lost()).await, Err("injected".into()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_complaint_of_pings_is_known_although_the_call_sees_only_a_closed_connection() {
+        for (reason, expected) in [(h2::Reason::ENHANCE_YOUR_CALM, true), (h2::Reason::INTERNAL_ERROR, false)] {
+            let (client, mut server) = Http2::in_memory(None).await;
+            let _call = client.call("/", HeaderMap::new()).await.unwrap();
+            let _accepted = server.accept().await;
+            server.abrupt_shutdown(reason);
+            server.accept().await;
+            drop(server);
+            client.lost().await;
+            assert_eq!(client.has_had_too_many_pings(), expected);
+        }
     }
 
     #[tokio::test(start_paused = true)]

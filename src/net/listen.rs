@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures_util::Stream;
+use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use socket2::SockRef;
@@ -16,6 +16,7 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::mpsc;
 use tokio::time::{Sleep, sleep_until};
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::descriptors::{Priority, check_socket};
@@ -150,6 +151,18 @@ pub(crate) struct Incoming {
     pub has_tls: bool,
     limits: Arc<Limits>,
     connections: mpsc::Receiver<Connection>,
+}
+
+impl Incoming {
+    /// Serves each connection in a task of its own, until `stop` is cancelled.
+    pub async fn serve_each<F>(mut self, stop: CancellationToken, serve: impl Fn(Peer, Box<dyn Transport>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        while let Some(Some(Ok(connection))) = stop.run_until_cancelled(self.next()).await {
+            tokio::spawn(stop.clone().run_until_cancelled_owned(serve(connection.peer.clone(), Box::new(connection))));
+        }
+    }
 }
 
 /// Passes a panic of the accepting task on to the server's task, which is supervised. Nothing else ends that task while

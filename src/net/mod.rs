@@ -1,9 +1,11 @@
 //! TCP and TLS, for every protocol that dials or listens.
 
+mod certificates;
 mod descriptors;
 mod dial;
 mod gather;
 mod http2;
+mod legacy_tls;
 mod listen;
 mod peer;
 mod renewed;
@@ -22,12 +24,12 @@ use tokio::net::TcpStream;
 pub(crate) use self::descriptors::{Priority, check_open_files, raise_file_limit};
 pub(crate) use self::dial::{Address, Dialer};
 pub(crate) use self::gather::Gathering;
-pub(crate) use self::http2::{Call, Http2};
+pub(crate) use self::http2::{Call, Http2, accept_http2};
 pub(crate) use self::listen::{Incoming, Listener};
 pub(crate) use self::peer::Peer;
 pub(crate) use self::renewed::TlsFiles;
 pub(crate) use self::scrapes::Scrapes;
-pub(crate) use self::tls::{ClientTls, ServerTls};
+pub(crate) use self::tls::{ClientTls, LegacyCrypto, ServerTls};
 
 /// The time limit for a connection and its TLS handshake together.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);

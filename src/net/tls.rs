@@ -3,16 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{
-    CryptoProvider, WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
-};
+use openssl::pkey::PKey;
+use openssl::x509::X509;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::TlsFiles;
+use super::certificates::Verifier;
 use crate::base::settings::Table;
 use crate::base::text;
 
@@ -27,6 +28,17 @@ pub(crate) struct ClientTls {
     /// The name that the server's certificate must have. The default is the host of the address.
     pub server_name: Option<String>,
     pub skip_verify: bool,
+    pub legacy_crypto: LegacyCrypto,
+}
+
+/// Whether a connection may use cryptography that is known to be weak.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum LegacyCrypto {
+    /// It may not, and no setting changes that.
+    #[default]
+    Never,
+    Off,
+    On,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -51,6 +63,7 @@ impl ClientTls {
             key,
             server_name: tls.string("server-name"),
             skip_verify: tls.boolean("skip-verify") == Some(true),
+            legacy_crypto: LegacyCrypto::Never,
         })
     }
 
@@ -58,15 +71,26 @@ impl ClientTls {
         TlsFiles::new([&self.cert, &self.key, &self.ca].into_iter().flatten())
     }
 
+    /// Returns the files of the client's certificate and key, if it has them.
+    pub(super) fn identity(&self) -> Result<Option<(&Path, &Path)>, String> {
+        match (&self.cert, &self.key) {
+            (Some(cert), Some(key)) => Ok(Some((cert, key))),
+            (None, None) => Ok(None),
+            _ => Err("a client certificate needs both cert and key".into()),
+        }
+    }
+
     pub(super) fn load(&self) -> Result<ClientConfig, String> {
         let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| error.to_string())?;
         let builder = match &self.ca {
             _ if self.skip_verify => {
-                let verifier = AnyCertificate(provider().signature_verification_algorithms);
-                builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
+                builder.dangerous().with_custom_certificate_verifier(Verifier::of_any(&provider()))
             }
-            Some(path) => builder.with_root_certificates(authorities(path)?),
+            Some(path) => {
+                let verifier = Verifier::of_authorities(provider(), authorities(path)?, certificates(path)?);
+                builder.dangerous().with_custom_certificate_verifier(verifier?)
+            }
             None => {
                 static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
                     let mut roots = RootCertStore::empty();
@@ -76,12 +100,9 @@ impl ClientTls {
                 builder.with_root_certificates(SYSTEM.clone())
             }
         };
-        let mut config = match (&self.cert, &self.key) {
-            (Some(cert), Some(key)) => builder
-                .with_client_auth_cert(certificates(cert)?, private_key(key)?)
-                .map_err(|e| mismatch(cert, key, &e))?,
-            (None, None) => builder.with_no_client_auth(),
-            _ => return Err("a client certificate needs both cert and key".into()),
+        let mut config = match self.identity()? {
+            Some((cert, key)) => builder.with_client_cert_resolver(Arc::new(certified_key(cert, key)?)),
+            None => builder.with_no_client_auth(),
         };
         config.alpn_protocols = vec![b"h2".into()];
         Ok(config)
@@ -115,7 +136,21 @@ fn provider() -> Arc<CryptoProvider> {
     aws_lc_rs::default_provider().into()
 }
 
-fn mismatch(cert: &Path, key: &Path, error: &rustls::Error) -> String {
+/// Reads a client's certificate and key. rustls would refuse a certificate of version 1 as it checks that they match.
+fn certified_key(cert: &Path, key: &Path) -> Result<SingleCertAndKey, String> {
+    let signer = provider().key_provider.load_private_key(private_key(key)?);
+    let certified = CertifiedKey::new(certificates(cert)?, signer.map_err(|error| mismatch(cert, key, &error))?);
+    let has_same_key = || {
+        let own = PKey::public_key_from_der(&certified.key.public_key()?).ok()?;
+        Some(X509::from_der(&certified.cert[0]).ok()?.public_key().ok()?.public_eq(&own))
+    };
+    match certified.keys_match() {
+        Err(error) if has_same_key() != Some(true) => Err(mismatch(cert, key, &error)),
+        _ => Ok(certified.into()),
+    }
+}
+
+pub(super) fn mismatch(cert: &Path, key: &Path, error: &impl std::fmt::Display) -> String {
     format!("cannot use the certificate {} with the key {}: {error}", cert.display(), key.display())
 }
 
@@ -124,12 +159,12 @@ fn read(path: &Path) -> Result<String, String> {
 }
 
 // The PEM parser's own errors quote the file, which may be a key, so they are not passed on.
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let parsed = CertificateDer::pem_slice_iter(read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
     parsed.ok().filter(|all| !all.is_empty()).ok_or_else(|| format!("{}: not a PEM certificate", path.display()))
 }
 
-fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+pub(super) fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
     let parsed = PrivateKeyDer::from_pem_slice(read(path)?.as_bytes());
     parsed.map_err(|_| format!("{}: not a PEM private key without a passphrase", path.display()))
 }
@@ -140,45 +175,4 @@ fn authorities(path: &Path) -> Result<RootCertStore, String> {
         roots.add(certificate).map_err(|error| format!("{}: {error}", path.display()))?;
     }
     Ok(roots)
-}
-
-/// The verifier for `skip-verify`: the peer must hold the key of its certificate, but any certificate will do.
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
-
-type TlsResult<T> = Result<T, rustls::Error>;
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> TlsResult<ServerCertVerified> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> TlsResult<HandshakeSignatureValid> {
-        verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> TlsResult<HandshakeSignatureValid> {
-        verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -18,6 +19,8 @@ pub(super) struct Watch {
     pub greeted: CancellationToken,
     pub lost: CancellationToken,
     pub error: OnceLock<String>,
+    /// Whether the other end has hung up over too many pings.
+    pub has_complained: AtomicBool,
     last_heard: Mutex<Option<Instant>>,
 }
 

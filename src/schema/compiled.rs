@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::libyang::Pattern;
 use super::recipe::Recipe;
-use super::types::{Ranges, Type};
+use super::types::{Numbered, Ranges, Type};
 use super::{Definition, Kind, Listing, Module, ModuleId, Node, NodeId};
 
 /// All that compiling a set of modules gives. It names files by their position among the chosen ones, so it holds for
@@ -92,8 +92,8 @@ pub(super) enum FlatType {
     Binary {
         lengths: Ranges,
     },
-    Enumeration(Vec<Box<str>>),
-    Bits(Vec<Box<str>>),
+    Enumeration(Vec<(Box<str>, u32)>),
+    Bits(Vec<(Box<str>, u32)>),
     Identity {
         bases: Vec<String>,
     },
@@ -167,7 +167,10 @@ fn root(end: NodeId) -> Node {
 
 impl FlatType {
     fn into_type(self, earlier: &[Arc<Type>], identities: &Identities<'_>) -> Option<Type> {
-        let shared = |names: Vec<Box<str>>| names.iter().map(|name| ArcStr::from(&**name)).collect();
+        let numbered = |items: Vec<(Box<str>, u32)>| Numbered {
+            names: items.iter().map(|(name, _)| ArcStr::from(&**name)).collect(),
+            numbers: items.iter().map(|(_, number)| *number).collect(),
+        };
         Some(match self {
             Self::Integer { is_signed, is_wide, ranges } => Type::Integer { is_signed, is_wide, ranges },
             Self::Decimal { scale, ranges } => Type::Decimal { scale: (scale <= 18).then_some(scale)?, ranges },
@@ -178,8 +181,8 @@ impl FlatType {
                 Type::String { lengths, patterns: patterns.collect() }
             }
             Self::Binary { lengths } => Type::Binary { lengths },
-            Self::Enumeration(names) => Type::Enumeration(shared(names)),
-            Self::Bits(names) => Type::Bits(shared(names)),
+            Self::Enumeration(items) => Type::Enumeration(numbered(items)),
+            Self::Bits(items) => Type::Bits(numbered(items)),
             Self::Identity { bases } => {
                 let allowed = bases.iter().map(|base| identities.derived_from(base)).reduce(|a, b| &a & &b);
                 Type::Identity(allowed.unwrap_or_default())

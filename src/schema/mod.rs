@@ -5,6 +5,7 @@
 //! libyang.
 
 mod builtin;
+mod cbor;
 mod compile;
 mod compiled;
 mod header;

@@ -38,14 +38,38 @@ pub(super) enum Type {
     Binary {
         lengths: Ranges,
     },
-    Enumeration(Box<[ArcStr]>),
-    Bits(Box<[ArcStr]>),
+    Enumeration(Numbered),
+    Bits(Numbered),
     /// The allowed identities, as `module:name`.
     Identity(HashSet<ArcStr>),
     InstanceIdentifier,
     /// A string that derives from `yang:xpath1.0`, whose prefixes depend on the encoding.
     Xpath,
     Union(Box<[Arc<Type>]>),
+}
+
+/// The enums or the bits of a type.
+#[derive(Debug)]
+pub(super) struct Numbered {
+    pub names: Box<[ArcStr]>,
+    /// The position of each bit, or the value of each enum in two's complement.
+    pub numbers: Box<[u32]>,
+}
+
+impl Numbered {
+    pub fn number_of(&self, name: &str) -> Option<u32> {
+        self.names.iter().position(|own| own == name).map(|position| self.numbers[position])
+    }
+
+    fn name_of(&self, number: u32) -> Option<&str> {
+        self.numbers.iter().position(|own| *own == number).map(|position| self.names[position].as_str())
+    }
+
+    /// Returns the names of the bits that are set in `bytes`, where position 0 is the lowest bit of the first byte.
+    fn names_in(&self, bytes: &[u8]) -> Option<String> {
+        let set = (0..bytes.len() * 8).filter(|position| bytes[position / 8] >> (position % 8) & 1 == 1);
+        Some(set.map(|position| self.name_of(position.try_into().ok()?)).collect::<Option<Vec<_>>>()?.join(" "))
+    }
 }
 
 /// The properties of a leaf's type that its [`Value`] does not show.
@@ -133,6 +157,11 @@ impl Schema {
             Type::Binary { .. } if node.is_float() => {
                 float().map(|number| BASE64.encode((number as f32).to_be_bytes()))
             }
+            // CBOR has the value of an enum, and the bytes of bits (RFC 9254 sections 6.6 and 6.7).
+            Type::Enumeration(enums) if matches!(notation, Notation::Number) => {
+                enums.name_of(word.parse::<i32>().ok()?.cast_unsigned()).map(Into::into)
+            }
+            Type::Bits(bits) if matches!(notation, Notation::Bytes) => bits.names_in(&BASE64.decode(word).ok()?),
             Type::Enumeration(_) | Type::Identity(_) => word.split_once(':').map(|(_, name)| name.into()),
             _ => None,
         };
@@ -191,7 +220,7 @@ impl Schema {
     pub fn base_type(&self, leaf: NodeId) -> BaseType<'_> {
         match self.node(leaf).value_type.as_deref() {
             Some(Type::Binary { .. }) => BaseType::Binary,
-            Some(Type::Enumeration(names)) => BaseType::Enumeration(names),
+            Some(Type::Enumeration(Numbered { names, .. })) => BaseType::Enumeration(names),
             Some(number @ (Type::Integer { .. } | Type::Union(_))) if !number.has_signed_integers() => {
                 BaseType::Unsigned
             }
@@ -213,15 +242,15 @@ fn integer(number: i128, is_wide: bool, is_signed: bool) -> Value {
 }
 
 /// Parses one text as a value of one leaf. Its errors complete a sentence that starts with the text.
-struct Parser<'a> {
-    schema: &'a Schema,
-    leaf: NodeId,
-    text: &'a str,
-    notation: &'a Notation,
+pub(super) struct Parser<'a> {
+    pub schema: &'a Schema,
+    pub leaf: NodeId,
+    pub text: &'a str,
+    pub notation: &'a Notation,
 }
 
 impl Parser<'_> {
-    fn parse(&self, value_type: &Type) -> Result<Value, String> {
+    pub fn parse(&self, value_type: &Type) -> Result<Value, String> {
         let word = self.text.trim();
         match value_type {
             Type::Union(members) => self
@@ -254,12 +283,12 @@ impl Parser<'_> {
                 lengths.check_length(BASE64.decode(&compact).map_err(|_| "is not base64")?.len())?;
                 Ok(Value::Text(compact.into()))
             }
-            Type::Enumeration(names) => {
+            Type::Enumeration(Numbered { names, .. }) => {
                 names.iter().find(|name| *name == word).cloned().map(Value::Text).ok_or_else(|| {
                     format!("is not in the enumeration{}", suggestion(word, names.iter().map(ArcStr::as_str)))
                 })
             }
-            Type::Bits(names) => {
+            Type::Bits(Numbered { names, .. }) => {
                 if let Some(unknown) = word.split_whitespace().find(|&bit| !names.iter().any(|name| name == bit)) {
                     return Err(format!("has the unknown bit {}", quoted(unknown)));
                 }
@@ -291,7 +320,9 @@ impl Parser<'_> {
                 Notation::Number => matches!(value, Value::Integer(_)),
                 Notation::Boolean => matches!(value, Value::Boolean(_)),
                 Notation::Null => matches!(value, Value::Empty),
-                Notation::String => !matches!(value, Value::Integer(_) | Value::Boolean(_) | Value::Empty),
+                Notation::String | Notation::Bytes => {
+                    !matches!(value, Value::Integer(_) | Value::Boolean(_) | Value::Empty)
+                }
             }
     }
 

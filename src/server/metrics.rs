@@ -79,7 +79,7 @@ fn record_devices(all: &Series<'_>, status: &Status) {
     }
 }
 
-fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams }: &RouterStatus) {
+fn record_router(of: &Series<'_>, RouterStatus { traffic, leaves_out, streams, .. }: &RouterStatus) {
     of.counter("device_leaves_in_total", "Values that the router has sent.", traffic.leaves_in);
     of.counter("device_leaves_out_total", "Its values that went to collectors, once for each.", *leaves_out);
     of.counter("device_unknown_total", "Nodes that no loaded module describes.", traffic.unknown);

@@ -3,7 +3,7 @@
 //! A new protocol is a file with a [`Protocol`], and a line in [`PROTOCOLS`].
 
 pub(crate) mod decode;
-mod dial_out;
+pub(crate) mod dial_out;
 mod file;
 pub(crate) mod gnmi;
 mod host;
@@ -11,11 +11,15 @@ pub(crate) mod member;
 mod module_cache;
 mod module_changes;
 pub(crate) mod netconf;
+pub(crate) mod recording;
+pub(crate) mod replay;
 mod senders;
 mod settings;
 pub(crate) mod udp_notif;
 
 use std::any::Any;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -30,11 +34,20 @@ use self::settings::Access;
 pub(crate) use self::settings::Settings;
 use crate::device::{Device, ModuleState, Previewer, Router, StalenessPolicy};
 use crate::model::Model;
-use crate::net::Incoming;
+use crate::net::{Incoming, Listener};
+use crate::platform::Platform;
 use crate::schema::{NodeId, Schema};
 
-pub(crate) static PROTOCOLS: [&Protocol; 6] =
-    [&host::PROTOCOL, &file::PROTOCOL, &gnmi::PROTOCOL, &netconf::PROTOCOL, &udp_notif::PROTOCOL, &dial_out::PROTOCOL];
+pub(crate) static PROTOCOLS: [&Protocol; 8] = [
+    &host::PROTOCOL,
+    &file::PROTOCOL,
+    &gnmi::PROTOCOL,
+    &netconf::PROTOCOL,
+    &udp_notif::PROTOCOL,
+    &dial_out::PROTOCOL,
+    &gnmi::TUNNEL_PROTOCOL,
+    &replay::PROTOCOL,
+];
 
 pub(crate) struct Protocol {
     /// The value of `source` that chooses the protocol.
@@ -65,7 +78,29 @@ pub(crate) enum Server {
     Udp(Serve<UdpSocket>),
 }
 
-type Serve<Socket> = fn(Socket, Arc<Senders>, CancellationToken) -> BoxFuture<'static, Result<(), String>>;
+type Serving = BoxFuture<'static, Result<(), String>>;
+type Serve<Socket> = fn(Socket, Arc<Senders>, CancellationToken) -> Serving;
+
+impl Server {
+    /// Opens the port of `listener`. Returns its address, and the future that serves it.
+    pub async fn bind(
+        &self,
+        listener: &Listener,
+        senders: Arc<Senders>,
+        stop: CancellationToken,
+    ) -> Result<(SocketAddr, Serving), String> {
+        match self {
+            Self::Grpc(serve) => {
+                let incoming = listener.clone().bind(&senders.limits).await?;
+                Ok((incoming.address, serve(incoming, senders, stop)))
+            }
+            Self::Udp(serve) => {
+                let socket = listener.bind_udp().await?;
+                Ok((socket.local_addr().map_err(|error| error.to_string())?, serve(socket, senders, stop)))
+            }
+        }
+    }
+}
 
 /// How one device gets its data. Readers hold passwords, so none is `Debug`.
 #[derive(Clone)]
@@ -75,6 +110,8 @@ enum Reader {
     Dialled(Arc<dyn RouterClient>),
     /// The router connects to the protocol's listener.
     Sender(Sender),
+    /// What a router has once sent is played back from a file.
+    Recording(PathBuf),
 }
 
 /// A source on the broker's own machine, which publishes whole snapshots.
@@ -102,8 +139,13 @@ trait RouterClient: SameSettings {
     /// Returns where the router's modules or its list of them go, if they are kept.
     fn module_cache(&self) -> Option<&ModuleCache>;
 
-    /// Returns how the router would be asked, as far as its settings and `schema` say.
-    fn previewer(&self, schema: &Schema) -> Arc<dyn Previewer>;
+    /// Returns how the router would be asked, as far as its settings and its modules say.
+    fn previewer(&self, device: &Device) -> Arc<dyn Previewer>;
+
+    /// Returns how the listener knows the router, if the connection goes through a tunnel that the router opens.
+    fn sender(&self) -> Option<&Sender> {
+        None
+    }
 }
 
 /// `PartialEq` for trait objects. A reload leaves a reader running if its settings are the same.
@@ -124,6 +166,8 @@ pub(crate) struct Source {
     pub staleness: StalenessPolicy,
     /// Whether a tag query may ask for bulk lists without saying so.
     gives_bulk: bool,
+    /// The platform, if the settings name one.
+    platform: Option<&'static Platform>,
     reader: Reader,
 }
 
@@ -133,9 +177,11 @@ impl PartialEq for Source {
             (Reader::Local(a), Reader::Local(b)) => (**a).is_same_as(&**b),
             (Reader::Dialled(a), Reader::Dialled(b)) => (**a).is_same_as(&**b),
             (Reader::Sender(a), Reader::Sender(b)) => a == b,
+            (Reader::Recording(a), Reader::Recording(b)) => a == b,
             _ => false,
         };
-        self.protocol == other.protocol && self.staleness == other.staleness && has_same_reader
+        (self.protocol, self.staleness, self.platform) == (other.protocol, other.staleness, other.platform)
+            && has_same_reader
     }
 }
 
@@ -158,7 +204,8 @@ impl Source {
         let reader = (protocol.read)(settings)?;
         let staleness = if let Reader::Local(_) = reader { StalenessPolicy::default() } else { settings.staleness() };
         let gives_bulk = !matches!(reader, Reader::Dialled(_)) || entry.boolean("bulk") == Some(true);
-        Some(Self { protocol, staleness, gives_bulk, reader })
+        let platform = if let Reader::Local(_) = reader { None } else { settings.platform() };
+        Some(Self { protocol, staleness, gives_bulk, platform, reader })
     }
 
     pub fn new_device(&self, name: &str, model: Arc<Model>, modules: ModuleState) -> Device {
@@ -170,13 +217,18 @@ impl Source {
             _ => Device::router(name, self.protocol.name, model, modules),
         };
         device.gives_bulk = self.gives_bulk;
-        device.set_previewer(self.previewer(&device));
+        self.prepare(&device);
         device
     }
 
-    /// Returns how `device` would be asked before it has been reached, or `None` if it is asked nothing.
-    pub fn previewer(&self, device: &Device) -> Option<Arc<dyn Previewer>> {
-        if let Reader::Dialled(client) = &self.reader { Some(client.previewer(device.schema())) } else { None }
+    /// Tells `device` its platform, and how it would be asked before it has been reached.
+    pub fn prepare(&self, device: &Device) {
+        device.name_platform(self.platform);
+        device.set_previewer(if let Reader::Dialled(client) = &self.reader {
+            Some(client.previewer(device))
+        } else {
+            None
+        });
     }
 
     pub fn is_router(&self) -> bool {
@@ -185,7 +237,11 @@ impl Source {
 
     /// Returns how the listener knows the router, if the router connects to the broker.
     pub fn sender(&self) -> Option<&Sender> {
-        if let Reader::Sender(sender) = &self.reader { Some(sender) } else { None }
+        match &self.reader {
+            Reader::Sender(sender) => Some(sender),
+            Reader::Dialled(client) => client.sender(),
+            Reader::Local(_) | Reader::Recording(_) => None,
+        }
     }
 
     /// Returns where the router's modules go, or its list of them, if they are kept.
@@ -196,15 +252,20 @@ impl Source {
     /// Returns why only one member of a cluster can read the device, if that is so.
     pub fn reason_to_pin(&self) -> Option<&'static str> {
         match self.reader {
-            Reader::Local(_) => Some("this source is of one machine"),
-            Reader::Dialled(_) => None,
-            Reader::Sender(_) => Some("this device sends to one address"),
+            Reader::Local(_) | Reader::Recording(_) => Some("this source is of one machine"),
+            _ => self.sender().map(|_| "this device sends to one address"),
         }
     }
 
     /// Returns what would go wrong if the source ran now, as far as that shows without connecting anywhere.
     pub fn problems(&self, device: &Device) -> Vec<String> {
-        if let Reader::Local(reader) = &self.reader { reader.problems(device.schema()) } else { Vec::new() }
+        match &self.reader {
+            Reader::Local(reader) => reader.problems(device.schema()),
+            Reader::Recording(path) => {
+                recording::read(path, device.limits()).map_or_else(|fault| vec![fault], |read| read.faults)
+            }
+            Reader::Dialled(_) | Reader::Sender(_) => Vec::new(),
+        }
     }
 
     /// Keeps the device's data up to date. Tells `new_modules` when a router has other modules than its model.
@@ -213,6 +274,9 @@ impl Source {
             reader.run(device).await;
         } else if let Some(router) = device.as_router() {
             let _fresh = router.keep_fresh(self.staleness);
+            if let Reader::Recording(path) = &self.reader {
+                Box::pin(replay::run(path, &router)).await;
+            }
             self.keep_subscribed(&router, new_modules).await;
             // The listener writes the data of a router that connects by itself, and the data must still age.
             std::future::pending().await
@@ -258,8 +322,13 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_local_source_that_panics_is_shown_as_failing_and_started_again() {
         let reader = Reader::Local(Arc::new(Unsteady(0.into())));
-        let source =
-            Source { protocol: &file::PROTOCOL, staleness: StalenessPolicy::default(), gives_bulk: true, reader };
+        let source = Source {
+            protocol: &file::PROTOCOL,
+            staleness: StalenessPolicy::default(),
+            gives_bulk: true,
+            platform: None,
+            reader,
+        };
         let (device, new_modules) =
             (Arc::new(source.new_device("d", interfaces_model(), ModuleState::Known)), Arc::default());
         device.supervise(|| source.run(&device, &new_modules)).await;

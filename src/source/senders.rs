@@ -7,20 +7,32 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use tracing::warn;
 
+use super::gnmi::TunnelEnd;
 use crate::base::limits::Limits;
 use crate::base::metrics::Metrics;
 use crate::base::text::{LogThrottle, quoted};
 use crate::device::Router;
 use crate::store::Mode;
 
+pub(super) const ANY_ADDRESS: IpAddr = IpAddr::V4(std::net::Ipv4Addr::UNSPECIFIED);
+
 /// How a listener recognises a router that connects to the broker.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Sender {
+    /// The address that the router connects from. A tunnel may come from any, and then has [`ANY_ADDRESS`].
     pub address: IpAddr,
     /// The name in the router's messages, which tells apart several devices at one address.
     pub target: Option<String>,
     /// The mode to assume, unless the router's messages state one.
     pub mode: Mode,
+    /// Where the listener puts the router's tunnel, if the router opens one.
+    pub(super) tunnel: TunnelEnd,
+}
+
+impl Sender {
+    pub fn new(address: IpAddr, target: Option<String>, mode: Mode) -> Self {
+        Self { address, target, mode, tunnel: TunnelEnd::default() }
+    }
 }
 
 /// The routers that may send to one listener.
@@ -62,6 +74,15 @@ impl Senders {
         found.or_else(|| self.report_unknown_sender(format_args!("{} at {address}", quoted(name))))
     }
 
+    /// Returns where the tunnel goes that registers the target `name` from `address`, if that is a configured router.
+    pub(super) fn tunnel_end(&self, address: IpAddr, name: &str) -> Option<TunnelEnd> {
+        let by_address = self.by_address.read();
+        let with = |address, target| by_address.get(&address)?.iter().find(|(own, _)| own.target.as_deref() == target);
+        let address = address.to_canonical();
+        let found = with(address, Some(name)).or_else(|| with(ANY_ADDRESS, Some(name))).or_else(|| with(address, None));
+        found.map(|(sender, _)| sender.tunnel.clone())
+    }
+
     /// Returns whether every router at `address` has its modules.
     pub(super) fn can_read_all_at(&self, address: IpAddr) -> bool {
         let by_address = self.by_address.read();
@@ -81,7 +102,7 @@ impl Senders {
     }
 
     /// Counts and logs a message from no configured device. Always returns `None`.
-    fn report_unknown_sender<T>(&self, sender: std::fmt::Arguments<'_>) -> Option<T> {
+    pub(super) fn report_unknown_sender<T>(&self, sender: std::fmt::Arguments<'_>) -> Option<T> {
         self.metrics.unknown_sender_messages.increment(1);
         if self.log_throttle.is_due() {
             warn!("ignoring {sender}, which is no configured device");

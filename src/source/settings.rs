@@ -1,5 +1,6 @@
 //! The keys of a `[[device]]` that several protocols share.
 
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,17 +9,15 @@ use crate::base::settings::Table;
 use crate::base::time::Centiseconds;
 use crate::device::{StalenessPolicy, Timestamps};
 use crate::net::Address;
+use crate::platform::Platform;
 use crate::store::Mode;
-use crate::upstream::SubscribeOptions;
+use crate::upstream::{OwnLimits, SubscribeOptions};
 
 const KEEPALIVE: Duration = Duration::from_secs(60);
-/// The period to assume of a router that does not say its own. It is longer than routers usually sample at, so that
-/// none is taken for silent.
-const DEFAULT_SENDER_PERIOD: Duration = Duration::from_secs(60);
 
 /// The keys of every router.
 pub(super) const ROUTER_KEYS: &[&str] =
-    &["address", "target", "period", "on-change", "missed-intervals", "withdraw-after", "timestamps"];
+    &["address", "platform", "target", "period", "on-change", "missed-intervals", "withdraw-after", "timestamps"];
 /// The keys of every router that the broker connects to.
 pub(super) const DIAL_KEYS: &[&str] = &[
     "username",
@@ -31,6 +30,7 @@ pub(super) const DIAL_KEYS: &[&str] = &[
     "max-streams",
     "keepalive",
     "max-message-bytes",
+    "legacy-crypto",
 ];
 
 /// A `[[device]]`, as a protocol reads it.
@@ -51,6 +51,8 @@ pub(crate) struct Access {
     pub target: Option<String>,
     pub keepalive: Duration,
     pub max_message_bytes: usize,
+    /// Whether cryptography that is known to be weak may be used.
+    pub has_legacy_crypto: bool,
 }
 
 impl Access {
@@ -96,10 +98,13 @@ impl Settings<'_> {
             fixed_paths,
             fixed_on_change_paths,
             period: self.duration("period").unwrap_or(default.period),
-            least_period: self.duration("min-period").unwrap_or(default.least_period),
             reports_changes: entry.boolean("on-change").unwrap_or(default.reports_changes),
-            max_paths: entry.positive_integer("max-paths").unwrap_or(default.max_paths),
-            max_streams: entry.positive_integer("max-streams").unwrap_or(default.max_streams),
+            own_limits: OwnLimits {
+                least_period: self.duration("min-period"),
+                max_paths: entry.positive_integer("max-paths"),
+                max_streams: entry.positive_integer("max-streams"),
+            },
+            ..default
         }
     }
 
@@ -110,27 +115,41 @@ impl Settings<'_> {
         (self.entry.has("yang") && !is_decided).then(|| ModuleCache::for_list(self.state_folder, self.device))
     }
 
-    /// Reads how to reach a router that the broker connects to.
-    pub(super) fn access(&self) -> Option<Access> {
+    pub(super) fn platform(&self) -> Option<&'static Platform> {
+        self.entry.choice("platform", &Vec::from_iter(Platform::all().map(|platform| (&*platform.name, platform))))
+    }
+
+    /// Reads the address of a router that the broker connects to.
+    pub(super) fn address(&self) -> Option<Address> {
+        self.entry.require(&["address"]);
+        self.entry.parsed("address")
+    }
+
+    /// Reads how to log in to the router at `address`.
+    pub(super) fn access(&self, address: Option<Address>) -> Option<Access> {
         let entry = self.entry;
-        entry.require(&["address"]);
         Some(Access {
             username: entry.string("username"),
             password: entry.string("password"),
             target: entry.string("target"),
             keepalive: self.duration("keepalive").unwrap_or(KEEPALIVE),
             max_message_bytes: entry.bytes("max-message-bytes").unwrap_or(entry.limits().device_message_bytes.get()),
-            address: entry.parsed("address")?,
+            has_legacy_crypto: entry.boolean("legacy-crypto") == Some(true),
+            address: address?,
         })
     }
 
-    /// Reads how a listener knows a router that connects by itself.
-    pub(super) fn sender(&self) -> Option<Sender> {
+    /// Reads the address that a router connects from.
+    pub(super) fn sender_address(&self) -> Option<IpAddr> {
+        let address = self.entry.required_string("address")?.parse();
+        self.entry.check("address", address.map_err(|_| "not the bare IP address that the device sends from"))
+    }
+
+    /// Reads how a listener knows a router that connects by itself. `assumed_period` is the default of its period.
+    pub(super) fn sender(&self, assumed_period: Duration) -> Option<Sender> {
         let entry = self.entry;
-        let period = self.duration("period").unwrap_or(DEFAULT_SENDER_PERIOD);
+        let period = self.duration("period").unwrap_or(assumed_period);
         let mode = if entry.boolean("on-change") == Some(true) { Mode::OnChange } else { Mode::Every(period) };
-        let address =
-            entry.required_string("address")?.parse().map_err(|_| "not the bare IP address that the device sends from");
-        Some(Sender { address: entry.check("address", address)?, target: entry.string("target"), mode })
+        Some(Sender::new(self.sender_address()?, entry.string("target"), mode))
     }
 }

@@ -1,8 +1,9 @@
 //! Turns one message of a router into typed changes. Names and values may be spelt loosely, and a value that still does
 //! not fit the schema is left out without affecting the rest.
 
-use super::bind::{Binder, Problems};
+use super::bind::{Binder, Problems, is_spelt_like};
 use super::edit::Insert;
+use super::identity::identity_of;
 use super::row::{Row, RowBuilder};
 use crate::base::text::quoted;
 use crate::document::{Element, Notation};
@@ -67,13 +68,16 @@ pub(crate) struct BatchBuilder<'a> {
     open: Option<(InstancePath, RowBuilder<'a>)>,
     /// Whether the latest path began with a name that says nothing of its module.
     pub is_bare: bool,
+    /// Whether a path has not said which entry of a list it means, in the way that the module declares.
+    pub has_unclear_entry: bool,
 }
 
 impl<'a> BatchBuilder<'a> {
     /// Creates a builder. `requested` is what the router was asked for, which decides between top-level nodes of the
     /// same name.
     pub fn new(schema: &'a Schema, requested: &'a NodeSet) -> Self {
-        Self { schema, binder: Binder::lenient(schema, requested), changes: Vec::new(), open: None, is_bare: false }
+        let binder = Binder::lenient(schema, requested);
+        Self { schema, binder, changes: Vec::new(), open: None, is_bare: false, has_unclear_entry: false }
     }
 
     /// Returns the child of `parent` called `name`, which may be qualified with a module or a prefix.
@@ -121,18 +125,41 @@ impl<'a> BatchBuilder<'a> {
         Some(())
     }
 
-    /// Adds to `path` the key of its node that is called `name`. A keyless list accepts any name for the position.
+    /// Adds to `path` the key of its node that is called `name`. For a keyless list that may be one of its leaves, which
+    /// then identifies the entry. Any other name gives the position.
     pub fn named_key(&mut self, path: &mut InstancePath, name: &str, text: &str) -> Option<()> {
-        let schema = self.schema;
+        let (schema, list) = (self.schema, path.node);
         let name = name.rsplit(':').next().unwrap_or(name);
-        let is_keyless = matches!(schema.node(path.node).kind, Kind::List { keys: 0, .. });
-        match schema.keys(path.node).find(|&key| *schema.node(key).name == *name).or(is_keyless.then_some(path.node)) {
+        let is_keyless = matches!(schema.node(list).kind, Kind::List { keys: 0, .. });
+        let is_leaf = |leaf: &NodeId| is_keyless && name != "position" && schema.node(*leaf).kind == Kind::Leaf;
+        let leaf = || self.find(list, name).filter(is_leaf);
+        let key = schema.keys(list).find(|&key| is_spelt_like(&schema.node(key).name, name)).or_else(leaf);
+        match key.or(is_keyless.then_some(list)) {
+            // Such a leaf may come after an inner list, and must still stay before the keys of that.
+            Some(leaf) if is_keyless && leaf != list => {
+                let value = schema.parse_reported(leaf, text, &Notation::String);
+                let value = value.map_err(|reason| self.reject(leaf, &reason)).ok()?;
+                path.keys.push((list, identity_of(schema, leaf, &value)));
+                Some(())
+            }
             Some(key) => self.key(path, key, text),
             None => {
-                self.reject(path.node, &format!("there is no key {}", quoted(name)));
+                self.reject(list, &format!("there is no key {}", quoted(name)));
                 None
             }
         }
+    }
+
+    /// Returns the list that a path element without a name means: `node` itself, or its child, with a key called `key`.
+    pub fn list_with_key(&self, node: NodeId, key: &str) -> Option<NodeId> {
+        let schema = self.schema;
+        let has_key = |&list: &NodeId| schema.keys(list).any(|own| is_spelt_like(&schema.node(own).name, key));
+        [node].into_iter().chain(schema.children(node)).find(has_key)
+    }
+
+    /// Returns whether the message has had only nodes that the schema lacks.
+    pub fn is_all_unknown(&self) -> bool {
+        self.is_empty() && self.binder.problems.unknown_count > 0
     }
 
     /// Records that data for `node` was left out, and why.
@@ -266,8 +293,12 @@ impl<'a> BatchBuilder<'a> {
         let owners = std::iter::successors(Some(entry.node), |&list| Some(schema.owner(list)));
         for list in owners.take_while(|&list| list != NodeId::ROOT) {
             match (schema.node(list).kind, entry.keys_of(schema, list).count()) {
-                (Kind::List { keys: 0, .. }, 0) => self.key(&mut entry, list, "0")?,
+                (Kind::List { keys: 0, .. }, 0) => {
+                    self.has_unclear_entry = true;
+                    self.key(&mut entry, list, "0")?
+                }
                 (Kind::List { keys, .. }, given) if given < keys.into() => {
+                    self.has_unclear_entry = true;
                     self.reject(list, "an entry without all its keys");
                     return None;
                 }

@@ -56,6 +56,17 @@ pub(super) fn any_value(schema: &Schema, element: &Element) -> Result<Json, Stri
     binder.problems.named.pop().map_or(Ok(value), |(_, problem)| Err(problem))
 }
 
+/// Returns whether two names differ at most in `_` for `-`, as where a router takes them from protobuf fields.
+pub(super) fn is_spelt_like(own: &str, other: &str) -> bool {
+    let is_dash = |byte| matches!(byte, b'-' | b'_');
+    own.len() == other.len() && own.bytes().zip(other.bytes()).all(|(a, b)| a == b || (is_dash(a) && is_dash(b)))
+}
+
+/// Returns whether a module's name or namespace is that of a notification which carries data of other modules.
+fn is_envelope(qualifier: &str) -> bool {
+    matches!(qualifier.rsplit(':').next(), Some("ietf-yang-push" | "ietf-yang-patch"))
+}
+
 /// Matches elements to schema nodes and parses their values, collecting the problems.
 pub(super) struct Binder<'a> {
     schema: &'a Schema,
@@ -72,18 +83,23 @@ impl<'a> Binder<'a> {
 
     /// Returns the child of `parent` that a router most likely means by `name`.
     ///
-    /// `qualifier` is a module's name, prefix or namespace. If it matches no child but `parent` or an ancestor, it may
-    /// merely have been inherited, and is ignored.
+    /// `qualifier` is a module's name, prefix or namespace. If it matches no child but `parent`, an ancestor or the
+    /// notification around the data, it may merely have been inherited, and is ignored.
     pub fn guess_child(&self, parent: NodeId, qualifier: Option<&str>, name: &str) -> Option<NodeId> {
         let schema = self.schema;
-        let named = || schema.children(parent).filter(|&child| *schema.node(child).name == *name);
+        let is_exact = |&child: &NodeId| *schema.node(child).name == *name;
+        let has_exact = schema.children(parent).any(|child| is_exact(&child));
+        let is_named =
+            |child: &NodeId| is_exact(child) || (!has_exact && is_spelt_like(&schema.node(*child).name, name));
+        let named = || schema.children(parent).filter(is_named);
         let is_qualified = |&node: &NodeId| {
             let module = schema.module_of(node);
             [&module.name, &module.prefix, &module.namespace].into_iter().any(|own| Some(&**own) == qualifier)
         };
         if qualifier.is_some() {
             let exact = named().find(is_qualified);
-            if exact.is_some() || !schema.lineage(parent).iter().any(is_qualified) {
+            let is_inherited = || qualifier.is_some_and(is_envelope) || schema.lineage(parent).iter().any(is_qualified);
+            if exact.is_some() || !is_inherited() {
                 return exact;
             }
         }

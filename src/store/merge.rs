@@ -14,6 +14,7 @@ use super::report::{Report, ReportId, Reports};
 use super::row::{Cell, Item, Row, RowBuilder};
 use super::size::Tally;
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
+use crate::selection::Sets;
 
 /// The keys of one list entry with their values. For a keyless list, the list's own node with the entry's position.
 type Keys<'a> = &'a [(NodeId, Value)];
@@ -39,7 +40,7 @@ impl Row {
 
     /// Returns the generation in which this root last received the leaf at `path`, if it has that leaf.
     pub fn generation_at(&self, schema: &Schema, path: &InstancePath) -> Option<u32> {
-        let children = self.entry_at(schema, path)?.children();
+        let children = self.entry_at(schema, &self.with_positions(schema, path))?.children();
         Some(children.report(children.cell(path.node)?).generation)
     }
 
@@ -73,8 +74,32 @@ impl Merger<'_> {
     /// Merges `part` into the root or the entry `at`, which is created if missing. A keyless list is replaced as a
     /// whole.
     pub fn merge(&mut self, root: &mut Row, at: &InstancePath, part: &Row) {
-        let row = self.entry_mut(root, at);
+        if at.has_identities(self.schema) {
+            for (entry, leaves) in at.identified_entries(self.schema) {
+                let entry = root.with_positions(self.schema, &entry);
+                let row = self.entry_mut(root, &entry);
+                self.merge_cells(row, entry.node, &leaves);
+            }
+        }
+        let at = root.with_positions(self.schema, at);
+        let row = self.entry_mut(root, &at);
         self.merge_cells(row, at.node, part);
+    }
+
+    /// Removes all that is at `path`.
+    pub fn delete(&mut self, root: &mut Row, sets: &Sets<'_>, path: &InstancePath) {
+        let (schema, found) = (self.schema, root.with_positions(self.schema, path));
+        let count = |owner| root.entry_at(schema, &owner)?.entries(found.node).map(Entries::len);
+        // Removing a keyless entry by its position would take the later ones too.
+        if let Some(((list, Value::Text(_)), (_, Value::Integer(position)))) = path.keys.last().zip(found.keys.last())
+            && *list == found.node
+            && count(found.owner(schema)) > Some(*position as usize + 1)
+        {
+            let owner = found.owner(schema);
+            let gone = entries_mut(schema, self.entry_mut(root, &owner), owner.node, *list).remove(*position as usize);
+            return self.tally.remove(gone.size());
+        }
+        root.remove(schema, &sets.of_path(&found), &|_, _| true, self.tally);
     }
 
     /// Moves an entry of a user-ordered list, or adds or moves a value of a leaf-list.

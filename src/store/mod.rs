@@ -9,6 +9,7 @@ mod diff;
 mod edit;
 mod entries;
 mod flat;
+mod identity;
 mod key_index;
 mod merge;
 mod remove;

@@ -89,7 +89,7 @@ impl Row {
     /// Returns the cells of `part` that only replace values of the entry `at`, without making them larger. Returns
     /// `None` if that entry does not exist.
     pub fn existing_part(&self, schema: &Schema, at: &InstancePath, part: &Self) -> Option<Self> {
-        Some(self.entry_at(schema, at)?.existing_cells(schema, at.node, part))
+        Some(self.entry_at(schema, &self.with_positions(schema, at))?.existing_cells(schema, at.node, part))
     }
 
     fn existing_cells(&self, schema: &Schema, owner: NodeId, part: &Self) -> Self {

@@ -167,7 +167,7 @@ fn extra_field(schema: &Schema, leaf: &ExtraLeaf) -> Option<(String, Json)> {
     let value = match leaf.notation {
         Notation::Number | Notation::Boolean => leaf.text.parse().ok()?,
         Notation::Null => json!([null]),
-        Notation::Xml(_) | Notation::String => leaf.text.as_ref().into(),
+        Notation::Xml(_) | Notation::String | Notation::Bytes => leaf.text.as_ref().into(),
     };
     Some((format!("{}:{}", schema.module(schema.module_in(&leaf.space).ok()??).name, leaf.name), value))
 }

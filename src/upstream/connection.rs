@@ -13,9 +13,15 @@ pub(crate) enum SourceError {
     /// The connection is of no more use.
     #[error("{0}")]
     Lost(String),
-    /// The router does not accept the login.
+    /// The router does not accept the login, or permits it nothing.
     #[error("{0}")]
     Denied(String),
+    /// The login lacks the permission for this request.
+    #[error("{0}")]
+    Forbidden(String),
+    /// The connection has changed to another dialect, so the request must be planned again.
+    #[error("{0}")]
+    OtherDialect(String),
     /// This stream is over, and a new one may work.
     #[error("{0}")]
     Ended(String),
@@ -38,7 +44,7 @@ pub(crate) enum SourceError {
 impl SourceError {
     /// Returns whether a request with other paths might succeed.
     pub(super) fn is_about_paths(&self) -> bool {
-        matches!(self, Self::Refused(_) | Self::Absent(_) | Self::Unimplemented(_))
+        matches!(self, Self::Refused(_) | Self::Absent(_) | Self::Unimplemented(_) | Self::Forbidden(_))
     }
 }
 

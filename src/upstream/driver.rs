@@ -10,9 +10,10 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::debug;
 
+use super::DenialPauses;
 use super::connection::{Connection, SourceError};
 use super::planner::{Obstacle, Path, PerRequestKind, PlannedRequest, Planner, Request, SubscribeOptions};
-use super::probe;
+use super::probe::Prober;
 use crate::base::backoff::Backoff;
 use crate::device::{DemandTable, Router, Stream, StreamWriter, Turnover};
 use crate::schema::NodeId;
@@ -95,6 +96,7 @@ pub(super) struct Driver<'a, C> {
     runs: Vec<Run>,
     tasks: FuturesUnordered<Task<'a>>,
     backoff: Backoff,
+    denials: DenialPauses,
     last_failure: Instant,
     /// The turnover of the demand table when it was last looked at.
     turnover: Turnover,
@@ -136,6 +138,7 @@ impl<'a, C: Connection> Driver<'a, C> {
             runs: Vec::new(),
             tasks,
             backoff: Backoff::new(fastrand::Rng::new()),
+            denials: DenialPauses::default(),
             last_failure: now,
             turnover: Turnover::default(),
             leniency: 1,
@@ -301,7 +304,13 @@ impl<'a, C: Connection> Driver<'a, C> {
                 self.planner.obstacles.streams.retain(|path, _| !paths.contains(path));
                 self.accepted_by_read.extend(paths.into_iter().filter(|_| by_read));
             }
-            Outcome::Failed(error @ (SourceError::Lost(_) | SourceError::Denied(_))) => return Err(error),
+            Outcome::Failed(error @ SourceError::Lost(_)) => return Err(error),
+            Outcome::Failed(error @ SourceError::Denied(_)) if !self.router.has_live_stream() => return Err(error),
+            Outcome::Failed(SourceError::OtherDialect(_)) => {
+                self.runs[position].task.abort();
+                let unlisted = self.planner.unlisted.clone();
+                self.planner = Planner { unlisted, ..Planner::new(&self.planner.options, self.connection.dialect()) };
+            }
             Outcome::Failed(SourceError::TooFast(least)) if matches!(mode, Mode::Every(period) if period < least) => {
                 self.report_error(&format!("it refuses to send {mode}, and is asked {}", Mode::Every(least)));
                 self.planner.options.least_period = least;
@@ -359,6 +368,7 @@ impl<'a, C: Connection> Driver<'a, C> {
             run.writer.fail(if has_data { StreamState::Stale } else { StreamState::Refused }, &error.to_string());
         }
         let pause = self.backoff.after_attempt(std::mem::replace(&mut self.last_failure, Instant::now()).elapsed());
+        let pause = pause + self.denials.after(error);
         self.runs[position].task = self.spawn(&run.writer, sleep(pause).map(|()| Outcome::RetryDue));
         self.runs[position].is_waiting = true;
         let has_too_many = is_busy && !has_made_room && is_stream;
@@ -398,10 +408,12 @@ impl<'a, C: Connection> Driver<'a, C> {
 
 /// Makes a request. If the router refuses it, finds out which paths are at fault.
 async fn follow(connection: &impl Connection, request: Request, writer: Arc<StreamWriter>) -> Outcome {
+    let start = Instant::now();
     match connection.follow(&request, &writer).await {
         Ok(()) => Outcome::Done,
         Err(error) if error.is_about_paths() && writer.state() == StreamState::Starting => {
-            let refused = probe::refused_paths(writer.router(), connection, &request, error).await;
+            let refused =
+                Prober::after(writer.router(), connection, start.elapsed()).refused_paths(&request, error).await;
             refused.map_or_else(Outcome::Failed, Outcome::Refused)
         }
         Err(error) => Outcome::Failed(error),
@@ -420,7 +432,7 @@ async fn recheck(router: &Router, connection: &impl Connection, request: Request
             continue;
         }
         let mode = if by_read { Mode::Once(0) } else { request.mode };
-        if probe::attempt(router, connection, &Request { mode, ..request.clone() }).await.is_ok() {
+        if Prober::patient(router, connection).attempt(&Request { mode, ..request.clone() }).await.is_ok() {
             return Outcome::Accepted { by_read };
         }
     }

@@ -12,6 +12,7 @@ use super::order;
 use crate::base::text::counted;
 use crate::base::time::Centiseconds;
 use crate::device::Device;
+use crate::platform::Platform;
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::selection::{Cover, Folding, NodeSet, Sets};
 use crate::store::{Demand, Mode, StreamState};
@@ -29,6 +30,28 @@ pub(crate) struct SubscribeOptions {
     pub reports_changes: bool,
     pub max_paths: usize,
     pub max_streams: usize,
+    pub own_limits: OwnLimits,
+}
+
+/// The limits that the settings of a device give, which win over those of its platform.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct OwnLimits {
+    pub least_period: Option<Duration>,
+    pub max_paths: Option<usize>,
+    pub max_streams: Option<usize>,
+}
+
+impl SubscribeOptions {
+    /// Returns the options with the limits that hold for a router of `platform`.
+    pub(super) fn for_platform(&self, platform: &Platform) -> Self {
+        let own = &self.own_limits;
+        Self {
+            least_period: own.least_period.or(platform.min_period).unwrap_or(self.least_period),
+            max_paths: own.max_paths.or(platform.max_paths).unwrap_or(self.max_paths),
+            max_streams: own.max_streams.or(platform.max_streams).unwrap_or(self.max_streams),
+            ..self.clone()
+        }
+    }
 }
 
 impl Default for SubscribeOptions {
@@ -41,6 +64,7 @@ impl Default for SubscribeOptions {
             reports_changes: true,
             max_paths: 64,
             max_streams: 4,
+            own_limits: OwnLimits::default(),
         }
     }
 }

@@ -11,8 +11,8 @@ use crate::selection::{NodeSet, Sets};
 use crate::store::Demand;
 
 /// Returns the previewer of a router that has not been reached, and so has refused nothing.
-pub(crate) fn previewer(options: &SubscribeOptions, dialect: Arc<dyn Dialect>) -> Arc<dyn Previewer> {
-    Arc::new(Planner::new(options, dialect))
+pub(crate) fn previewer(options: &SubscribeOptions, device: &Device, dialect: Arc<dyn Dialect>) -> Arc<dyn Previewer> {
+    Arc::new(Planner::new(&options.for_platform(device.platform()), dialect))
 }
 
 impl Previewer for Planner {

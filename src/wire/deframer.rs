@@ -11,6 +11,11 @@ use flate2::read::GzDecoder;
 /// The size of a message's header: one byte for whether it is compressed, and four for its length.
 const HEADER_BYTES: usize = 5;
 
+/// Returns a message with its header.
+pub(super) fn framed(message: &[u8]) -> Bytes {
+    [&[0][..], &(message.len() as u32).to_be_bytes(), message].concat().into()
+}
+
 #[derive(Debug, PartialEq)]
 pub(crate) enum Unreadable {
     /// The message is skipped, and the next one can be read.

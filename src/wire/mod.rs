@@ -6,6 +6,8 @@ pub(crate) mod gnmi;
 pub(crate) mod netconf;
 pub(crate) mod raw;
 pub(crate) mod responses;
+pub(crate) mod served;
+pub(crate) mod udp_notif;
 
 use bytes::{Bytes, BytesMut};
 
@@ -24,6 +26,14 @@ pub(crate) mod proto {
 #[allow(clippy::pedantic, reason = "generated")]
 pub(crate) mod member {
     tonic::include_proto!("tagpush.cluster.v1");
+}
+
+#[allow(clippy::pedantic, reason = "generated")]
+pub(crate) mod tunnel {
+    tonic::include_proto!("grpctunnel");
+
+    /// The type of a target that speaks gNMI.
+    pub const TARGET_TYPE: &str = "GNMI_GNOI";
 }
 
 /// The dial-out service of Cisco's model-driven telemetry.

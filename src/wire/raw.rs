@@ -1,48 +1,7 @@
-//! Reads gRPC messages as bytes, and their protobuf fields without copies. One bad string then spoils only its own
-//! value.
+//! Reads the fields of protobuf messages without copies. One bad string then spoils only its own value.
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::Buf;
 use prost::encoding::{WireType, decode_key, decode_varint};
-use tonic::Status;
-use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
-
-/// A tonic codec that leaves messages as bytes.
-#[derive(Clone, Copy)]
-pub(crate) struct Raw;
-
-impl Codec for Raw {
-    type Encode = Bytes;
-    type Decode = Bytes;
-    type Encoder = Self;
-    type Decoder = Self;
-
-    fn encoder(&mut self) -> Self {
-        Self
-    }
-
-    fn decoder(&mut self) -> Self {
-        Self
-    }
-}
-
-impl Encoder for Raw {
-    type Item = Bytes;
-    type Error = Status;
-
-    fn encode(&mut self, message: Bytes, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
-        out.put(message);
-        Ok(())
-    }
-}
-
-impl Decoder for Raw {
-    type Item = Bytes;
-    type Error = Status;
-
-    fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
-        Ok(Some(message.copy_to_bytes(message.remaining())))
-    }
-}
 
 #[derive(Debug, thiserror::Error)]
 #[error("it is not the protobuf that was expected")]

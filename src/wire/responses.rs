@@ -6,7 +6,7 @@ use h2::RecvStream;
 use tonic::codegen::http::{HeaderMap, HeaderValue, StatusCode};
 use tonic::{Code, Status};
 
-use super::deframer::{Deframer, Unreadable};
+use super::deframer::{Deframer, Unreadable, framed};
 use crate::net::{Call, Http2};
 
 const HEADERS: [(&str, &str); 4] = [
@@ -17,6 +17,8 @@ const HEADERS: [(&str, &str); 4] = [
 ];
 /// With this many bytes waiting in memory, a call catches up before it yields to other tasks.
 const BACKLOG_BYTES: usize = 32 << 10;
+/// The most turns that a call takes in a row to catch up. A large table would otherwise keep its thread for seconds.
+const MAX_TURNS_IN_A_ROW: u8 = 3;
 
 #[derive(Debug)]
 pub(crate) enum Failure {
@@ -42,7 +44,11 @@ impl From<Unreadable> for Failure {
 
 impl From<h2::Error> for Failure {
     fn from(error: h2::Error) -> Self {
-        Status::from_error(error.into()).into()
+        // Only an error that has a source ends the connection.
+        match error.is_reset() {
+            true => Status::aborted(format!("the call was reset: {error}")).into(),
+            false => Status::from_error(error.into()).into(),
+        }
     }
 }
 
@@ -60,6 +66,7 @@ pub(crate) struct Responses {
     messages: Deframer,
     /// The bytes that may still be read before yielding to other tasks, or `None` after a wait.
     left_of_turn: Option<usize>,
+    turns_in_a_row: u8,
     _call: Call,
 }
 
@@ -76,18 +83,17 @@ impl Responses {
             headers.insert(name, HeaderValue::from_static(value));
         }
         let mut call = connection.call(method, headers).await?;
-        let frame = [&[0][..], &(request.len() as u32).to_be_bytes(), request].concat();
         // Sending fails if the server has ended the call already, and then the response says why.
-        let _ = call.requests.send_data(frame.into(), requests == Requests::One);
-        let (head, body) = (&mut call.response).await?.into_parts();
-        let body = match Status::from_header_map(&head.headers) {
+        let _ = call.requests.send_data(framed(request), requests == Requests::One);
+        let (mut head, body) = (&mut call.response).await?.into_parts();
+        let body = match status_in(&mut head.headers) {
             Some(status) if status.code() == Code::Ok => None,
             Some(status) => return Err(status.into()),
             None if head.status == StatusCode::OK => Some(body),
             None => return Err(of_http(head.status).into()),
         };
         let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
-        Ok(Self { body, messages: Deframer::new(limit, is_gzip), left_of_turn: None, _call: call })
+        Ok(Self { body, messages: Deframer::new(limit, is_gzip), left_of_turn: None, turns_in_a_row: 0, _call: call })
     }
 
     /// Returns the next message, or `None` if the call has ended with OK. It yields to other tasks after `turn_bytes`
@@ -95,8 +101,12 @@ impl Responses {
     pub async fn next(&mut self, turn_bytes: usize) -> Result<Option<Bytes>, Failure> {
         let message = self.receive().await?;
         let has_backlog = |body: &mut RecvStream| body.flow_control().used_capacity() >= BACKLOG_BYTES;
-        if self.left_of_turn == Some(0) && !self.body.as_mut().is_some_and(has_backlog) {
-            tokio::task::yield_now().await;
+        if self.left_of_turn == Some(0) {
+            self.turns_in_a_row += 1;
+            if self.turns_in_a_row >= MAX_TURNS_IN_A_ROW || !self.body.as_mut().is_some_and(has_backlog) {
+                self.turns_in_a_row = 0;
+                tokio::task::yield_now().await;
+            }
         }
         let left = self.left_of_turn.filter(|&left| left > 0).unwrap_or(turn_bytes);
         self.left_of_turn = Some(left.saturating_sub(message.as_ref().map_or(0, Bytes::len)));
@@ -121,8 +131,8 @@ impl Responses {
                 self.messages.feed(data);
                 continue;
             }
-            let trailers = body.trailers().await?.unwrap_or_default();
-            match Status::from_header_map(&trailers) {
+            let mut trailers = body.trailers().await?.unwrap_or_default();
+            match status_in(&mut trailers) {
                 Some(status) if status.code() != Code::Ok => return Err(status.into()),
                 Some(_) if !self.messages.is_within_message() => self.body = None,
                 _ => return Err(Status::unavailable("the answer breaks off").into()),
@@ -161,6 +171,12 @@ impl Responses {
             self.messages.feed(data);
         }
     }
+}
+
+/// Returns the status of a call without its details, at which tonic panics unless they are base64.
+fn status_in(headers: &mut HeaderMap) -> Option<Status> {
+    headers.remove(Status::GRPC_STATUS_DETAILS);
+    Status::from_header_map(headers)
 }
 
 /// Converts an HTTP status, as gRPC's "HTTP to gRPC status code mapping" says.
@@ -204,7 +220,9 @@ mod tests {
             for frame in stream.chunks(frame_bytes) {
                 out.send_data(frame.to_vec().into(), false).unwrap();
             }
-            out.send_trailers(code.map(|code| (Status::GRPC_STATUS, code)).into_iter().collect()).unwrap();
+            let details = (Status::GRPC_STATUS_DETAILS, HeaderValue::from_static("no base64!"));
+            out.send_trailers(code.map(|code| (Status::GRPC_STATUS, code)).into_iter().chain([details]).collect())
+                .unwrap();
             server.accept().await;
         });
         Responses::of_call(&client, ("/test", Requests::Stream), HeaderMap::new(), &[], LIMIT).await.unwrap()
@@ -241,6 +259,28 @@ mod tests {
         tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         responses.next(10 * LIMIT).await.unwrap();
         assert_eq!(1 + responses.at_hand().count(), 10);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_burst_of_small_messages_is_taken_whole() {
+        let message = framed(0, &[0; 20]);
+        let mut responses = answer(&message.repeat(20_000), message.len(), Some("0")).await;
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        for _ in 0..20_000 {
+            assert!(responses.next(1000).await.unwrap().is_some());
+        }
+    }
+
+    #[tokio::test]
+    async fn a_reset_ends_only_its_call() {
+        let (client, mut server) = Http2::in_memory(None).await;
+        tokio::spawn(async move {
+            while let Some(Ok((_, mut respond))) = server.accept().await {
+                respond.send_reset(h2::Reason::INTERNAL_ERROR);
+            }
+        });
+        let call = Responses::of_call(&client, ("/test", Requests::Stream), HeaderMap::new(), &[], LIMIT).await;
+        assert!(matches!(call, Err(Failure::Status(status)) if std::error::Error::source(&status).is_none()));
     }
 
     #[tokio::test]

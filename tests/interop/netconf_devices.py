@@ -168,7 +168,7 @@ def fingerprint(path):
 class Netconfd:
     """Yuma123's netconfd behind an sshd of its own. It reports this machine's interfaces, and configures none."""
 
-    def __init__(self, lab):
+    def __init__(self, lab, **sshd_settings):
         self.lab, self.address, self.user = lab, free_address(), getpass.getuser()
         self.host, self.port = self.address.split(":")
         self.host_key, self.key = make_key(lab.folder / "host_key"), make_key(lab.folder / "user_key")
@@ -194,6 +194,7 @@ class Netconfd:
             "PidFile": "none",
             "Subsystem": "netconf /usr/sbin/netconf-subsystem",
             "ForceCommand": f"cd {lab.folder} && exec {subsystem}",
+            **sshd_settings,
         }
         config = lab.write("sshd_config", "".join(f"{key} {value}\n" for key, value in settings.items()))
         if os.geteuid() == 0:
@@ -383,9 +384,9 @@ class StandIn(paramiko.ServerInterface):
             if number in self.running:
                 self.push(number, "push-update", "datastore-contents", self.data(self.running[number][1]))
 
-    def push(self, number, kind, holder, content):
+    def push(self, number, kind, holder, content, mark=""):
         leaf, holder = ("subscription-id", f"{holder}-xml") if self.xe else ("id", holder)
-        body = f'<{kind} xmlns="{IETF}yang-push"><{leaf}>{number}</{leaf}><{holder}>{content}</{holder}></{kind}>'
+        body = f'<{kind} xmlns="{IETF}yang-push"><{leaf}>{number}</{leaf}>{mark}<{holder}>{content}</{holder}></{kind}>'
         self.send(
             self.running[number][0],
             f'<notification xmlns="{NOTIFICATION}"><eventTime>{now()}</eventTime>{body}</notification>',

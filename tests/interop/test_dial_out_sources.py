@@ -8,7 +8,7 @@ import time
 
 import grpc
 import pytest
-from gnmi_device import DATA, YANG, Relay, RouterLab, drops, endpoint, notification, port
+from gnmi_device import DATA, YANG, Relay, RouterLab, drops, endpoint, notification, port, router
 from lab import BIG, TIMEOUT, eventually, free_address, table
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 
@@ -233,3 +233,64 @@ def test_a_sender_of_rubbish_is_named_and_harms_no_other(lab):
     lab.dial(bad, MDT).send(mdt(telemetry(dropped("p2", 2))))
     eventually(lambda: [watch.leaves("r1"), watch.leaves("r2")], [drops(p1=5), drops(p2=2)])
     assert "stale" not in watch.states() and lab.metric("device_bad_messages_total", device="r1") == 0
+
+
+def over_tcp(message, kind=1, encoding=1):
+    return struct.pack("!HHHHI", kind, encoding, 1, 0, len(message)) + message
+
+
+def test_mdt_comes_over_plain_tcp_too(lab):
+    site = lab.site()
+    lab.serve(dialling("r1", site))
+    watch = lab.watch()
+    with socket.create_connection(endpoint(site.address)) as connection:
+        first, second = (over_tcp(telemetry(dropped(name, 1))) for name in ("p1", "p2"))
+        for byte in first + over_tcp(b"", kind=2) + over_tcp(b"{}", encoding=2) + second:
+            connection.send(bytes([byte]))
+        eventually(watch.leaves, drops(p1=1, p2=1))
+    assert lab.metric("device_unsupported_messages_total", device="r1") == 1
+
+
+def test_a_burst_of_small_messages_is_taken_whole(lab):
+    site = lab.site()
+    lab.serve(dialling("r1", site))
+    publisher = lab.dial(site, DIALECTS["sonic"]).send(update({"/system/boots": 0}))
+    eventually(lambda: lab.metric("device_leaves_in_total", device="r1"), 1)
+    lab.broker.signal("SIGSTOP")
+    publisher.send(*[update({"/system/boots": 1})] * 6000)
+    eventually(publisher.messages.empty)
+    lab.broker.signal("SIGCONT")
+    eventually(lambda: lab.metric("device_leaves_in_total", device="r1"), 6001)
+
+
+def test_each_table_of_a_call_ages_by_its_own_period(lab):
+    site = lab.site()
+    lab.serve(dialling("r1", site))
+    watch, publisher = lab.watch(), lab.dial(site, NOKIA).send(update(drops(p1=1, p2=2) | {"/system/boots": 1}))
+    publisher.send(update({"/system/boots": 3}))
+
+    def after_a_sample():
+        time.sleep(0.4)
+        publisher.send(update(drops(p1=1)))
+        return watch.leaves()
+
+    eventually(after_a_sample, drops(p1=1) | {"/system/boots": 3})
+    assert watch.states()[-1] == "live"
+
+
+def test_a_router_behind_a_tunnel_is_asked_by_demand(lab, tmp_path):
+    (tmp_path / "edge").mkdir()
+    tunnel, device = free_address(), lab.device()
+    lab.listeners = f'gnmi-tunnel = {{ address = "{tunnel}", insecure = true }}\n'
+    site = lab.keep(Relay(tunnel))
+    lab.serve(table("device", name="r1", source="gnmi-tunnel", address=site.host, target="edge", tls=False, yang=YANG))
+    lab.await_status("r1", "has not opened its tunnel")
+    # Another tagpush plays the router, since its tunnel client is the one that gnmic's server accepts.
+    with contextlib.closing(RouterLab(tmp_path / "edge")) as edge:
+        receiver = table("receiver", name="it", protocol="gnmi-tunnel", address=site.address, tls=False)
+        edge.serve(router("edge", device), receiver)
+        watch = lab.watch("//in-drops")
+        eventually(lambda: (watch.leaves(), [leaves for _, leaves in device.load()]), (drops(p1=1), [drops(p1=1)]))
+        site.cut()
+        device.change(drops(p1=5))
+        eventually(watch.leaves, drops(p1=5))

@@ -230,3 +230,17 @@ def test_tags_and_metadata_are_taken_over_from_the_device_and_our_own_files_win(
     assert DROPS in broker.tagged("counter") and DROPS not in broker.tagged("loss")
     for path, expected in [(DROPS, "1.3.9.1"), (mtu, "1.3.9.3")]:
         assert [each[oid] for each in json.loads(broker.command("metadata", path, "--format", "json"))] == [expected]
+
+
+class ListsRfc8641(StandIn):
+    def modules(self):
+        return [*super().modules(), ("ietf-subscribed-notifications", "2019-09-09", IETF + "subscribed-notifications")]
+
+
+def test_the_earlier_dialect_is_found_although_the_router_lists_rfc_8641(broker, routers):
+    routers(r1=(router := ListsRfc8641(xe=True), {}))
+    watch = broker.watch("--xpath", f"{DROPS} | /lab:alarms")
+    eventually(lambda: (watch.drops(), watch.flags(), len(router.running)), ({"p1": 1, "p2": 2}, set(), 2))
+    push, mark = router.push, "<updates-not-sent/>"
+    router.push = lambda number, kind, holder, content: push(number, kind, holder, content, mark)
+    eventually(watch.flags, {"incomplete-update"})

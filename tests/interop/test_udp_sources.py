@@ -8,8 +8,10 @@ import socket
 import struct
 import time
 from datetime import UTC, datetime
+from decimal import Decimal
 from pathlib import Path
 
+import cbor2
 import pytest
 from lab import BIG, MODELS, TIMEOUT, eventually, free_address, table
 from netconf_devices import IETF, NO_AGEING, NOTIFICATION, Broker, cards_xml, now, patch_xml
@@ -260,7 +262,7 @@ def test_an_unknown_option_starts_no_reassembly_and_other_encodings_are_unsuppor
     site.r1.send(envelope(update({"p1": 1})), options=struct.pack("!BBH", 200, 4, 0))
     eventually(watch.drops, {"p1": 1})
     site.r1.send(envelope(update({"private": 2})), PRIVATE | JSON)
-    site.r1.send(b"\xa0", CBOR)
+    site.r1.send(b"\xa0", 4)
     site.r1.send(envelope(update({"p1": 3})))
     eventually(watch.drops, {"p1": 3})
     assert site.faults() == {"unsupported": 2} and "private" not in watch.process.output.read_text()
@@ -334,3 +336,63 @@ def test_messages_that_never_end_take_bounded_memory_and_crowd_out_no_other(site
         site.r1.socket.send(datagram)
     eventually(watch.drops, {"p1": 1})
     assert mebibytes() - before < 160
+
+
+def test_ids_that_count_for_each_subscription_lose_nothing(site):
+    watch = site.listen()
+    for count in range(1, 4):
+        for subscription in 1, 2:
+            site.r1.last_id = count - 1
+            site.r1.send(envelope(update({f"p{subscription}": count}, id=subscription)))
+    eventually(watch.drops, {"p1": 3, "p2": 3})
+    site.r1.skip()
+    site.r1.send(envelope(update({"p2": 5}, id=2)))
+    eventually(site.faults, {"lost": 1})
+
+
+def test_patches_with_one_id_bare_names_and_wide_targets_keep_what_they_do_not_mention(site):
+    watch = site.listen(r1={"platform": "ios-xr", "on_change": True})
+    site.r1.send(envelope(update({"p1": 1, "p2": 2})))
+    for target, value in [
+        ("/lab:cards/card[name='c1']/port[name='p1']", {"port": port("p1", 8)}),
+        ("/lab:cards", {"lab:cards": {"card": [{"name": "c1", "port": [port("p3", 9)]}]}}),
+    ]:
+        changes = {"yang-patch": {"patch-id": "7", "edit": [{"operation": "replace", "target": target, "value": value}]}}
+        site.r1.send(envelope({"ietf-yang-push:push-change-update": {"id": 1, "datastore-changes": changes}}))
+    eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 8, "p2": 2, "p3": 9}, set()))
+
+
+def test_the_parts_of_a_first_update_may_come_seconds_apart(site):
+    watch = site.listen(r1={"on_change": True})
+    site.r1.send(envelope(update({"p1": 1})))
+    eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 1}, set()))
+    site.r1.send(envelope(update({"p2": 2})))
+    eventually(watch.drops, {"p1": 1, "p2": 2})
+    seen = len(watch.updates())
+    eventually(lambda: len(watch.updates()) > seen + 15)
+    assert watch.drops() == {"p1": 1, "p2": 2}
+
+
+def test_cbor_is_read_and_written(site):
+    with socket.socket(type=socket.SOCK_DGRAM) as collector:
+        collector.bind(("127.0.0.1", 0))
+        collector.settimeout(TIMEOUT)
+        address = "{}:{}".format(*collector.getsockname())
+        site.serve(
+            table("device", name="r1", source="udp-notif", address=site.r1.host, yang=[str(MODELS)], **NO_AGEING),
+            table("receiver", name="it", protocol="udp-notif", address=address, tls=False, encoding="cbor"),
+            table("subscription", name="s", xpath="/lab:cards", period="100ms", receivers=["it"]),
+            udp_notif=site.address,
+        )
+        ports = [{"name": "p1", "state": {"rx-drops": BIG, "temperature": Decimal("31.5"), "looped": None}}]
+        contents = {"lab:cards": {"card": [{"name": "c1", "port": ports}]}}
+        sent = {"ietf-yang-push:push-update": {"id": 1, "datastore-contents": contents}}
+        site.r1.send(cbor2.dumps(envelope(sent)), CBOR)
+
+        def received():
+            datagram = collector.recv(1 << 16)
+            assert datagram[0] == 0x20 | CBOR
+            notification = cbor2.loads(datagram[12:])[ENVELOPE]["contents"]
+            return notification.get("ietf-yang-push:push-update", {}).get("datastore-contents")
+
+        eventually(received, contents)

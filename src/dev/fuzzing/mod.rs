@@ -24,9 +24,11 @@ use crate::encode::{Encoder, Encoding, Rows, prometheus};
 use crate::metric::Labelling;
 use crate::model::{MetadataFile, Model};
 use crate::receiver::read_spool;
+use crate::schema::NodeId;
 use crate::selection::{Filter, FilterError, NodeSet, Qualify};
 use crate::server::netconf::rpc;
-use crate::source::{Sender, Senders, decode, udp_notif};
+use crate::source::replay::Player;
+use crate::source::{Sender, Senders, decode, dial_out, recording, udp_notif};
 use crate::store::{EditOperation, LeafFilter, Mode, Row, Tree, bind};
 use crate::tags::TagFile;
 use crate::wire::deframer::Deframer;
@@ -39,7 +41,7 @@ pub struct Target {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 14] = [
     Target { name: "tag_query", run: tag_query, seeds: seeds::tag_queries },
     Target { name: "xpath", run: xpath, seeds: seeds::xpaths },
     Target { name: "subtree_filter", run: subtree_filter, seeds: seeds::subtree_filters },
@@ -50,6 +52,9 @@ pub const TARGETS: [Target; 11] = [
     Target { name: "gnmi", run: gnmi, seeds: seeds::gnmi_responses },
     Target { name: "kvgpb", run: kvgpb, seeds: seeds::telemetries },
     Target { name: "udp_notif", run: udp_notif, seeds: seeds::datagrams },
+    Target { name: "cbor", run: cbor, seeds: seeds::cbor_documents },
+    Target { name: "mdt_framing", run: mdt_framing, seeds: seeds::mdt_streams },
+    Target { name: "recording", run: replay, seeds: seeds::recordings },
     Target { name: "spool", run: read_spool, seeds: seeds::segments },
 ];
 
@@ -231,7 +236,11 @@ fn check_stream(bytes: &[u8], take: impl Fn(&[u8], &StreamWriter)) {
 
 fn gnmi(bytes: &[u8]) {
     check_stream(bytes, |message, writer| {
-        drop((decode::gnmi::target(message), decode::gnmi::write_responses([message], writer)))
+        drop((
+            decode::gnmi::target(message),
+            decode::gnmi::table(message),
+            decode::gnmi::write_responses([message], writer),
+        ))
     });
 }
 
@@ -245,7 +254,7 @@ fn udp_notif(bytes: &[u8]) {
     check_router(async |router| {
         let senders = Senders::new(RIG.broker.limits.clone(), RIG.broker.metrics.clone());
         let peer = SocketAddr::from(([127, 0, 0, 1], 1));
-        let sender = Sender { address: peer.ip(), target: None, mode: Mode::OnChange };
+        let sender = Sender::new(peer.ip(), None, Mode::OnChange);
         senders.replace([(sender, router.clone())].into_iter());
         let mut listener = udp_notif::Listener::new(senders);
         for message in messages(bytes) {
@@ -258,6 +267,33 @@ fn udp_notif(bytes: &[u8]) {
         }
         listener.expire_state(tokio::time::Instant::now());
         listener
+    });
+}
+
+fn cbor(bytes: &[u8]) {
+    check_stream(bytes, |message, writer| {
+        let (elements, mut batch) =
+            (document::parse_cbor(message, &Limits::default()).unwrap_or_default(), writer.batch());
+        batch.children(&NodeId::ROOT.into(), elements.iter().flat_map(document::Element::children));
+        writer.write(batch.finish(None), Default::default());
+    });
+}
+
+/// Asserts that no message of MDT over TCP exceeds the limit.
+fn mdt_framing(mut bytes: &[u8]) {
+    const LIMIT: usize = 1000;
+    while let Ok(Some(frame)) = RIG.runtime.block_on(dial_out::tcp::read_frame(&mut bytes, LIMIT)) {
+        assert!(!matches!(frame, dial_out::tcp::Frame::Telemetry(message) if message.len() > LIMIT));
+    }
+}
+
+fn replay(bytes: &[u8]) {
+    check_router(async |router| {
+        let mut player = Player::new(router);
+        for entry in recording::parse(&String::from_utf8_lossy(bytes)).unwrap_or_default().entries {
+            player.play(entry).await;
+        }
+        player
     });
 }
 

@@ -235,3 +235,35 @@ pub(super) fn segments() -> Vec<Vec<u8>> {
     });
     vec![body, include_bytes!("../../../tests/fixtures/spool-1/00000000000000000001-00000007.spool").into()]
 }
+
+pub(super) fn cbor_documents() -> Vec<Vec<u8>> {
+    let json = format!(r#"{{"datastore-contents": {JSON}}}"#);
+    vec![crate::encode::cbor::from_json(json.as_bytes(), Some(&super::MODEL.schema)).unwrap()]
+}
+
+pub(super) fn mdt_streams() -> Vec<Vec<u8>> {
+    let framed =
+        |message: Vec<u8>| [&[0, 1, 0, 1, 0, 1, 0, 0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
+    vec![telemetries().into_iter().flat_map(framed).collect()]
+}
+
+pub(super) fn recordings() -> Vec<Vec<u8>> {
+    use crate::device::{MessageKind, Tapped};
+    use crate::source::recording::{entry_line, header_line};
+    let paths = ["/m:top/port".to_owned()];
+    let junos = crate::platform::Platform::with_extension(1).unwrap();
+    let recording = |(kind, input): (MessageKind, Vec<u8>)| {
+        let messages = super::messages(&input).into_iter().map(|bytes| Tapped::Message { stream: 1, kind, bytes });
+        let all = [Tapped::Opened { stream: 1, mode: crate::store::Mode::OnChange, paths: &paths }]
+            .into_iter()
+            .chain(messages);
+        let lines = all.map(|tapped| entry_line(&tapped, junos, Default::default()));
+        [header_line("test")].into_iter().chain(lines).collect::<String>().into_bytes()
+    };
+    let kinds = [
+        (MessageKind::Gnmi, gnmi_responses()),
+        (MessageKind::Mdt, telemetries()),
+        (MessageKind::UdpNotif, datagrams()),
+    ];
+    kinds.into_iter().map(|(kind, mut inputs)| (kind, inputs.remove(0))).map(recording).collect()
+}

@@ -317,8 +317,8 @@ impl Reader<'_> {
                 }
                 Base::LY_TYPE_BOOL => FlatType::Boolean,
                 Base::LY_TYPE_EMPTY => FlatType::Empty,
-                Base::LY_TYPE_ENUM => FlatType::Enumeration(item_names((*raw.cast::<ffi::lysc_type_enum>()).enums)),
-                Base::LY_TYPE_BITS => FlatType::Bits(item_names((*raw.cast::<ffi::lysc_type_bits>()).bits)),
+                Base::LY_TYPE_ENUM => FlatType::Enumeration(items((*raw.cast::<ffi::lysc_type_enum>()).enums)),
+                Base::LY_TYPE_BITS => FlatType::Bits(items((*raw.cast::<ffi::lysc_type_bits>()).bits)),
                 Base::LY_TYPE_IDENT => {
                     let bases = sized_array((*raw.cast::<ffi::lysc_type_identityref>()).bases);
                     FlatType::Identity { bases: bases.iter().map(|&base| identity_name(&*base)).collect() }
@@ -394,13 +394,13 @@ unsafe fn ranges(raw: *const ffi::lysc_range, bounds: RangeInclusive<i128>) -> R
     }
 }
 
-/// Returns the names of a type's enums or bits.
+/// Returns a type's enums or bits, each with the 32 bits of its value or its position.
 ///
 /// # Safety
 /// `raw` is null or a sized array of enums or bits.
-unsafe fn item_names(raw: *const ffi::lysc_type_bitenum_item) -> Vec<Box<str>> {
-    // SAFETY: the caller's promise; each item has a name.
-    unsafe { sized_array(raw).iter().map(|item| string(item.name).into()).collect() }
+unsafe fn items(raw: *const ffi::lysc_type_bitenum_item) -> Vec<(Box<str>, u32)> {
+    // SAFETY: the caller's promise; each item has a name, and both members of its union are 32-bit integers.
+    unsafe { sized_array(raw).iter().map(|item| (string(item.name).into(), item.__bindgen_anon_1.position)).collect() }
 }
 
 /// Returns the name of an identity as `module:name`.

@@ -162,7 +162,7 @@ impl From<ClusterStatus> for proto::ClusterStatus {
 }
 
 impl From<RouterStatus> for proto::RouterStatus {
-    fn from(RouterStatus { traffic, leaves_out, streams }: RouterStatus) -> Self {
+    fn from(RouterStatus { platform, traffic, leaves_out, streams }: RouterStatus) -> Self {
         let streams = streams.into_iter().map(|stream| proto::StreamStatus {
             pace: stream.mode.to_string(),
             state: stream.state.name().into(),
@@ -181,6 +181,7 @@ impl From<RouterStatus> for proto::RouterStatus {
             unsupported_messages: traffic.unsupported_messages,
             device_time: text(traffic.device_time),
             streams: streams.collect(),
+            platform: platform.name.clone(),
         }
     }
 }

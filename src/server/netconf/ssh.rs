@@ -23,7 +23,7 @@ const MAX_IDLE_CHANNELS: usize = 16;
 
 /// Serves SSH until `stop` is cancelled, and then until each session has sent its last notifications.
 pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: Arc<Broker>, stop: CancellationToken) {
-    let config = Arc::new(Config {
+    let mut config = Config {
         server_id: SshId::Standard("SSH-2.0-tagpush".into()),
         methods: methods(),
         keys: vec![host_key],
@@ -34,7 +34,10 @@ pub(crate) async fn serve(mut incoming: Incoming, host_key: PrivateKey, broker: 
         // This many packets of a large message may go out in one write.
         event_buffer_size: 16,
         ..Config::default()
-    });
+    };
+    // russh would also sign with SHA-1.
+    config.preferred.key.to_mut().retain(|algorithm| *algorithm != russh::keys::Algorithm::Rsa { hash: None });
+    let config = Arc::new(config);
     let sessions = TaskTracker::new();
     while let Some(Some(Ok(connection))) = stop.run_until_cancelled(incoming.next()).await {
         let peer = connection.peer.address();

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::gnmi::bytes_as_text;
 use crate::base::text::replace_invalid_bytes as text_of;
-use crate::device::{MessageFlags, StreamWriter};
+use crate::device::{MessageFlags, MessageKind, StreamWriter};
 use crate::document::{self, Content, Element, ModuleRef, Notation, Prefixes};
 use crate::schema::{InstancePath, Kind, NodeId};
 use crate::store::{BatchBuilder, Change};
@@ -27,8 +27,15 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(telemetry, [1], [])?.0[0]))
 }
 
+/// Returns the path and the subscription that a message is of.
+pub(crate) fn table(telemetry: &[u8]) -> Result<String, Malformed> {
+    let ([subscription, encoding_path], []) = read(telemetry, [3, 6], [])?;
+    Ok(format!("{} {}", text_of(encoding_path), text_of(subscription)).trim_end().into())
+}
+
 /// Writes the rows of one `Telemetry` message.
 pub(crate) fn write_telemetry(telemetry: &[u8], writer: &StreamWriter) -> Result<(), Malformed> {
+    writer.tap(MessageKind::Mdt, telemetry);
     let ([encoding_path, compact], [message_time]) = read(telemetry, [6, 12], [10])?;
     if !compact.is_empty() {
         writer.router().report_unsupported_message("it is compact GPB; have the router send self-describing GPB");

@@ -1,7 +1,6 @@
 //! Decodes the messages of routers into batches of changes, whichever side has made the connection.
 
 pub(crate) mod gnmi;
-mod gnmi_path;
 pub(crate) mod kvgpb;
 pub(super) mod path;
 pub(super) mod yang_push;

@@ -9,6 +9,7 @@ use crate::base::text::quoted;
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::device::{MessageFlags, StreamWriter};
 use crate::document::Element;
+use crate::encode::cbor::{OPERATIONS, PLACES};
 use crate::schema::{Kind, NodeId};
 use crate::store::{BatchBuilder, Change, Insert, Mode, Repeat};
 
@@ -83,9 +84,12 @@ impl Notification {
     /// Returns whether a router says that it has left changes out. Another broker does not count, since it sends all
     /// data again by itself.
     pub fn lacks_changes(&self) -> bool {
-        &*self.event.name == "push-change-update"
-            && self.event.child("incomplete-update").is_some()
-            && self.event.child("device").is_none()
+        &*self.event.name == "push-change-update" && self.is_marked_incomplete() && self.event.child("device").is_none()
+    }
+
+    /// Returns whether the update has the mark of RFC 8641 for missing data, or that of its drafts.
+    fn is_marked_incomplete(&self) -> bool {
+        self.event.child("incomplete-update").or(self.event.child("updates-not-sent")).is_some()
     }
 
     /// Marks the stream as stale if the notification suspends its subscription, and as fresh if it resumes it.
@@ -133,7 +137,7 @@ impl Notification {
         let is_patch = &*event.name == "push-change-update";
         let mut flags = MessageFlags {
             // Every part of a split push-update has this leaf, so there it does not mean a loss.
-            is_incomplete: event.child("incomplete-update").is_some() && (parts == 1 || is_patch),
+            is_incomplete: self.is_marked_incomplete() && (parts == 1 || is_patch),
             is_stale: event.child("stale").is_some(),
             ..MessageFlags::default()
         };
@@ -142,8 +146,11 @@ impl Notification {
             let patch = holder("datastore-changes").and_then(|changes| changes.child("yang-patch"));
             let id = patch.and_then(|patch| patch.leaf("patch-id")?.parse::<u32>().ok());
             let due = std::mem::replace(&mut progress.patch_id, id.map(|id| id.wrapping_add((part == parts).into())));
-            flags.is_incomplete |=
-                progress.is_lossy && (!progress.has_had_update || id.zip(due).is_some_and(|(id, due)| id != due));
+            // Some routers give several patches one id, or all of them.
+            let has_gap = id.zip(due).is_some_and(|(id, due)| id != due && id.wrapping_add(1) != due);
+            flags.is_incomplete |= progress.is_lossy && (!progress.has_had_update || has_gap);
+            let is_broker = event.child("device").is_some();
+            let has_whole_values = is_broker || !writer.router().device.platform().yang_push.partial_replace;
             let mut targets = HashSet::default();
             for edit in patch.iter().flat_map(|patch| patch.children_named("edit")) {
                 // A second edit of one target is a further change, which must not hide the first.
@@ -151,7 +158,7 @@ impl Notification {
                     batches.push(batch.split_off(time));
                     targets = HashSet::from_iter([edit.leaf("target")]);
                 }
-                add_edit(&mut batch, edit);
+                add_edit(&mut batch, edit, has_whole_values);
             }
         } else {
             // Routers split a large update without saying so, so what a sample lacks must age out. Only another broker,
@@ -172,10 +179,16 @@ impl Notification {
     }
 }
 
-/// Adds one edit of a YANG Patch to `batch`. Returns `None` if its target cannot be resolved.
-fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
+/// Returns the name of the enum in `leaf` of an edit, which CBOR gives as its position among `names`.
+fn enum_name<'a>(edit: &'a Element, leaf: &str, names: &[&'a str]) -> Option<&'a str> {
+    edit.leaf(leaf).map(|text| text.parse().ok().and_then(|value: usize| names.get(value).copied()).unwrap_or(text))
+}
+
+/// Adds one edit of a YANG Patch to `batch`. Returns `None` if its target cannot be resolved. Unless the router
+/// `has_whole_values`, what a value does not mention stays.
+fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element, has_whole_values: bool) -> Option<()> {
     let schema = batch.schema;
-    let operation = edit.leaf("operation").unwrap_or("merge");
+    let operation = enum_name(edit, "operation", &OPERATIONS).unwrap_or("merge");
     let path = resolve_edit_target(batch, edit.leaf("target").unwrap_or("/"))?;
     let node = schema.node(path.node);
     let value = edit.child("value");
@@ -185,10 +198,10 @@ fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
         return Some(());
     }
     if let Some(value) = value.filter(|_| operation != "move" && !is_one_value) {
-        if operation != "merge" && schema.children(path.node).next().is_some() {
+        if operation != "merge" && has_whole_values && schema.children(path.node).next().is_some() {
             batch.add(Change::Clear(path.clone()));
         }
-        // IOS XE may leave out the node itself.
+        // A router may leave out the node itself.
         match value.children() {
             instances @ [first, ..] if first.name == node.name => batch.instances(&path, instances),
             _ => batch.instances(&path, std::slice::from_ref(value)),
@@ -203,7 +216,7 @@ fn add_edit(batch: &mut BatchBuilder<'_>, edit: &Element) -> Option<()> {
             .leaf("point")
             .and_then(|point| resolve_edit_target(batch, point))
             .map(|point| point.values_of(schema, point.node));
-        let place = match (edit.leaf("where"), point) {
+        let place = match (enum_name(edit, "where", &PLACES), point) {
             (Some("first"), _) => Insert::First,
             (Some("before"), Some(keys)) => Insert::Before(keys),
             (Some("after"), Some(keys)) => Insert::After(keys),

@@ -8,6 +8,7 @@ mod ssh;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
 use tracing::info;
@@ -19,9 +20,10 @@ use super::decode::yang_push::Progress;
 use super::decode::{offload_if_large, write_whole};
 use super::settings::{DIAL_KEYS, ROUTER_KEYS};
 use super::{Access, ModuleCache, ModuleChanges, Protocol, Reader, RouterClient};
-use crate::device::{Previewer, Router, StreamWriter};
+use crate::device::{Device, MessageKind, Previewer, Router, StreamWriter};
 use crate::document::xpath::check_tokens;
-use crate::schema::{ModuleList, Schema};
+use crate::platform::Platform;
+use crate::schema::ModuleList;
 use crate::store::Mode;
 use crate::upstream::{self, Connection, Connector, Dialect, Request, SourceError, SubscribeOptions, keep_subscribed};
 
@@ -55,7 +57,13 @@ fn read_settings(device: &super::Settings<'_>) -> Option<Reader> {
     } else {
         Some(ModuleCache::new(device.state_folder, device.device))
     };
-    let settings = Settings { access: device.access()?, private_key, host_key_policy: host_key_policy?, polls, cache };
+    let settings = Settings {
+        access: device.access(device.address())?,
+        private_key,
+        host_key_policy: host_key_policy?,
+        polls,
+        cache,
+    };
     let options = device.subscribe_options(|path| check_tokens(path, entry.limits()));
     Some(Reader::Dialled(Arc::new(Netconf { settings, options })))
 }
@@ -69,7 +77,8 @@ struct Netconf {
 
 impl RouterClient for Netconf {
     fn run<'a>(&'a self, router: &'a Router, new_modules: &'a Arc<ModuleChanges>) -> BoxFuture<'a, ()> {
-        let client = Client { settings: self.settings.clone(), new_modules: new_modules.clone() };
+        let client =
+            Client { settings: self.settings.clone(), new_modules: new_modules.clone(), learnt: Arc::default() };
         Box::pin(async move { keep_subscribed(router, &client, &self.options).await })
     }
 
@@ -77,8 +86,9 @@ impl RouterClient for Netconf {
         self.settings.cache.as_ref()
     }
 
-    fn previewer(&self, schema: &Schema) -> Arc<dyn Previewer> {
-        upstream::previewer(&self.options, Arc::new(self.settings.dialect(|name| schema.is_listed(name))))
+    fn previewer(&self, device: &Device) -> Arc<dyn Previewer> {
+        let dialect = self.settings.dialect(|name| device.schema().is_listed(name));
+        upstream::previewer(&self.options, device, Arc::new(dialect))
     }
 }
 
@@ -109,6 +119,7 @@ impl Settings {
 struct Client {
     pub settings: Settings,
     pub new_modules: Arc<ModuleChanges>,
+    pub learnt: Arc<Mutex<Option<Method>>>,
 }
 
 impl Connector for Client {
@@ -121,6 +132,7 @@ impl Connector for Client {
         let listed = library::read(&rpc).await?;
         let list = ModuleList::new(listed.iter().map(|listed| listed.module.clone())).map_err(SourceError::Lost)?;
         let modules: Vec<_> = list.implemented().cloned().collect();
+        router.detect_platform(Platform::with_modules(modules.iter().map(String::as_str)));
         match &settings.cache {
             Some(cache) if !cache.has_texts => cache.follow_list(list, device, &self.new_modules).await,
             Some(cache) if library::fetch(&rpc, &listed, cache, device).await? || device.awaits_modules() => {
@@ -129,22 +141,63 @@ impl Connector for Client {
             }
             _ => {}
         }
-        let dialect = settings.dialect(|name| modules.iter().any(|module| module == name)).into();
-        Ok(Session { rpc, dialect, modules })
+        let dialect = settings.dialect(|name| modules.iter().any(|module| module == name));
+        Ok(Session { rpc, listed: dialect, learnt: self.learnt.clone(), modules })
     }
 }
 
 /// One NETCONF session, with what the router's modules say that it supports.
 struct Session {
     rpc: Rpc,
-    dialect: Arc<NetconfDialect>,
+    listed: NetconfDialect,
+    /// The method that the router has accepted, which may not be the one that it lists. It outlasts the session.
+    learnt: Arc<Mutex<Option<Method>>>,
     modules: Vec<String>,
 }
 
 impl Session {
+    fn own_dialect(&self) -> NetconfDialect {
+        let learnt = self.learnt.lock().filter(|_| self.listed.method != Method::Polling);
+        self.listed.with_method(learnt.unwrap_or(self.listed.method))
+    }
+
+    /// Establishes a subscription, and returns its notifications.
+    async fn establish(
+        &self,
+        dialect: &NetconfDialect,
+        request: &Request,
+        writer: &StreamWriter,
+    ) -> Result<mpsc::Receiver<Result<Received, Unread>>, SourceError> {
+        let (operation, (sender, notifications)) = (dialect.operation(writer.schema(), request)?, mpsc::channel(1));
+        self.rpc.establish(operation, sender, dialect.method).await?;
+        Ok(notifications)
+    }
+
+    /// Returns the error for a subscription that was refused in `dialect`. Unless some subscription has been accepted,
+    /// it first tries the other dialect, since a router may list one and speak the other.
+    async fn fall_back(
+        &self,
+        dialect: &NetconfDialect,
+        request: &Request,
+        writer: &StreamWriter,
+        error: SourceError,
+    ) -> SourceError {
+        if self.learnt.lock().is_none() && matches!(error, SourceError::Refused(_) | SourceError::Unimplemented(_)) {
+            let method = if dialect.method == Method::Draft { Method::Rfc8641 } else { Method::Draft };
+            let first = Request { mode: request.mode, paths: request.paths.iter().take(1).cloned().collect() };
+            if let Ok(_) | Err(SourceError::TooFast(_)) =
+                self.establish(&dialect.with_method(method), &first, writer).await
+            {
+                info!(device = %writer.router().device.name, "it refuses what it lists ({error}), and is asked by {method}");
+                *self.learnt.lock() = Some(method);
+            }
+        }
+        if self.own_dialect().method == dialect.method { error } else { SourceError::OtherDialect(error.to_string()) }
+    }
+
     /// Gets the data once for each period of `request`, or only once if it has no period.
     async fn poll(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let get = self.dialect.operation(writer.schema(), request)?;
+        let get = self.own_dialect().operation(writer.schema(), request)?;
         let mut ticks = if let Mode::Every(period) = request.mode { Some(tokio::time::interval(period)) } else { None };
         loop {
             if let Some(ticks) = &mut ticks {
@@ -152,6 +205,7 @@ impl Session {
                 ticks.tick().await;
             }
             let reply = self.rpc.call(get.clone()).await?;
+            writer.tap(MessageKind::NetconfReply, reply.text.as_bytes());
             let writer = writer.clone();
             offload_if_large(reply.text.len(), move || write_whole(&writer, reply.data())).await;
             if ticks.is_none() {
@@ -162,25 +216,31 @@ impl Session {
 
     /// Establishes a subscription, and writes its updates until it fails or the router ends it.
     async fn subscribe(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        let establish = self.dialect.operation(writer.schema(), request)?;
-        let (sender, mut notifications) = mpsc::channel(1);
-        self.rpc.establish(establish, sender, self.dialect.method).await?;
+        let dialect = self.own_dialect();
+        if request.paths.len() > dialect.paths_per_request() {
+            return Err(SourceError::OtherDialect("the request was planned for another dialect".into()));
+        }
+        let mut notifications = match self.establish(&dialect, request, writer).await {
+            Ok(notifications) => notifications,
+            Err(refusal) => return Err(self.fall_back(&dialect, request, writer, refusal).await),
+        };
+        *self.learnt.lock() = Some(dialect.method);
         writer.accept(request.mode == Mode::OnChange);
         let mut progress = Progress::default();
         let mode = request.mode;
         while let Some(received) = notifications.recv().await {
-            let Received { notification, size } = match received {
-                Ok(received) if !received.notification.lacks_changes() => received,
+            let Received { notification, text } = match received {
+                Ok(received) => received,
                 // Asking again would only bring the same message.
                 Err(Unread::TooLarge) => {
                     writer.skip_message();
                     continue;
                 }
-                _ if mode == Mode::OnChange => {
-                    return Err(SourceError::Ended("changes were lost, which nothing would bring again".into()));
-                }
-                _ => continue,
+                Err(Unread::Malformed) if mode == Mode::OnChange => return Err(changes_were_lost()),
+                Err(Unread::Malformed) => continue,
             };
+            writer.tap(MessageKind::NetconfNotification, text.as_bytes());
+            let lacks_changes = mode == Mode::OnChange && notification.lacks_changes();
             notification.report_suspension(writer);
             if let Some(reason) = notification.end() {
                 return Err(SourceError::Ended(reason));
@@ -191,11 +251,18 @@ impl Session {
                     notification.write_update(&writer, mode, &mut progress);
                     progress
                 };
-                progress = offload_if_large(size, pass).await;
+                progress = offload_if_large(text.len(), pass).await;
+            }
+            if lacks_changes {
+                return Err(changes_were_lost());
             }
         }
         Err(SourceError::Lost(self.rpc.lost().await))
     }
+}
+
+fn changes_were_lost() -> SourceError {
+    SourceError::Ended("changes were lost, which nothing would bring again".into())
 }
 
 impl Connection for Session {
@@ -204,11 +271,11 @@ impl Connection for Session {
     }
 
     fn dialect(&self) -> Arc<dyn Dialect> {
-        self.dialect.clone()
+        Arc::new(self.own_dialect())
     }
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
-        if self.dialect.polls(request) {
+        if self.own_dialect().polls(request) {
             self.poll(request, writer).await
         } else {
             self.subscribe(request, writer).await
@@ -222,17 +289,16 @@ impl Connection for Session {
 
 impl From<CallError> for SourceError {
     fn from(error: CallError) -> Self {
-        let (message, codes, period_hint) = match error {
-            CallError::Lost(reason) => return Self::Lost(reason),
-            CallError::Refused { message, codes, period_hint } => (message, codes, period_hint),
+        let classify = match &error {
+            CallError::Lost(_) => Self::Lost,
+            CallError::Refused { period_hint: Some(least), .. } => return Self::TooFast(least.duration()),
+            _ if error.has_code(&["insufficient-resources", "resource-denied"]) => Self::Busy,
+            _ if error.has_code(&["unchanging-selection"]) => Self::Absent,
+            _ if error.has_code(&["unknown-element", "unknown-namespace"]) => Self::Unimplemented,
+            _ if error.has_code(&["access-denied"]) => Self::Forbidden,
+            _ => Self::Refused,
         };
-        let has = |wanted: &[&str]| wanted.iter().any(|code| codes.contains(code));
-        match period_hint {
-            Some(least) => Self::TooFast(least.duration()),
-            None if has(&["insufficient-resources", "resource-denied"]) => Self::Busy(message),
-            None if has(&["unchanging-selection"]) => Self::Absent(message),
-            None if has(&["unknown-element", "unknown-namespace"]) => Self::Unimplemented(message),
-            None => Self::Refused(message),
-        }
+        let (CallError::Lost(message) | CallError::Refused { message, .. }) = error;
+        classify(message)
     }
 }

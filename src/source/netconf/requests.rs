@@ -23,6 +23,16 @@ pub(super) enum Method {
     Polling,
 }
 
+impl std::fmt::Display for Method {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Rfc8641 => "RFC 8641",
+            Self::Draft => "the drafts of RFC 8641",
+            Self::Polling => "polling",
+        })
+    }
+}
+
 /// How requests to one router are written.
 #[derive(Debug)]
 pub(super) struct NetconfDialect {
@@ -32,6 +42,10 @@ pub(super) struct NetconfDialect {
 }
 
 impl NetconfDialect {
+    pub fn with_method(&self, method: Method) -> Self {
+        Self { method, has_nmda: self.has_nmda, target: self.target.clone() }
+    }
+
     /// Returns whether `request` is made with a `get`, rather than with a subscription.
     pub fn polls(&self, request: &Request) -> bool {
         self.method == Method::Polling || request.mode.is_read()

@@ -46,8 +46,8 @@ pub(super) enum Unread {
 
 pub(super) struct Received {
     pub notification: Notification,
-    /// The bytes of the message that carried the notification.
-    pub size: usize,
+    /// The message that carried the notification.
+    pub text: String,
 }
 
 /// The receiving end of a subscription that a call establishes.
@@ -61,6 +61,12 @@ pub(super) enum CallError {
     Lost(String),
     /// The router answered with an error. `codes` holds the error's tags and reasons.
     Refused { message: String, codes: String, period_hint: Option<Centiseconds> },
+}
+
+impl CallError {
+    pub fn has_code(&self, wanted: &[&str]) -> bool {
+        matches!(self, Self::Refused { codes, .. } if wanted.iter().any(|code| codes.contains(code)))
+    }
 }
 
 /// An `rpc-reply`, as text and parsed.
@@ -306,7 +312,7 @@ impl SessionTask {
                 self.handle_reply(Reply { text, root }.into_result()).await
             }
             (root, text) => match root.and_then(Notification::new) {
-                Ok(notification) => self.route(Received { notification, size }).await,
+                Ok(notification) => self.route(Received { notification, text }).await,
                 Err(reason) => self.handle_unread(&text, Unread::Malformed, &reason).await,
             },
         }
@@ -353,7 +359,7 @@ impl SessionTask {
             let _ = subscriber.send(Ok(received)).await;
         } else if self.unanswered.iter().any(|(call, _)| call.subscriber.is_some()) {
             let has_room = self.held.len() < MAX_HELD
-                && self.held.iter().map(|held| held.size).sum::<usize>() < self.wire.decoder.limit;
+                && self.held.iter().map(|held| held.text.len()).sum::<usize>() < self.wire.decoder.limit;
             if has_room {
                 self.held.push_back(received);
             }

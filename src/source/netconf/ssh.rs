@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use russh::client::{self, Config, Handle, Handler, KeyboardInteractiveAuthResponse as Challenge, Msg};
-use russh::keys::{HashAlg, PrivateKey, PrivateKeyWithHashAlg, PublicKey, PublicKeyOrCertificate, known_hosts};
-use russh::{Channel, ChannelMsg, MethodKind, SshId};
+use russh::client::{self, Config, GexParams, Handle, Handler, KeyboardInteractiveAuthResponse as Challenge, Msg};
+use russh::keys::{
+    Algorithm, HashAlg, PrivateKey, PrivateKeyWithHashAlg, PublicKey, PublicKeyOrCertificate, known_hosts,
+};
+use russh::{Channel, ChannelMsg, MethodKind, Preferred, SshId, cipher, kex, mac};
 
 use super::Settings;
 use crate::base::text;
@@ -108,6 +110,32 @@ pub(super) struct Transport {
     pub received: Vec<u8>,
 }
 
+/// Returns the algorithms to offer, the best first. The weak ones come last, and only if the router `has_legacy_crypto`.
+fn algorithms(has_legacy_crypto: bool) -> Preferred {
+    let mut preferred = Preferred::default();
+    let nist_curves = [kex::ECDH_SHA2_NISTP256, kex::ECDH_SHA2_NISTP384, kex::ECDH_SHA2_NISTP521];
+    // The large groups that follow are slow.
+    let first_group = preferred.kex.iter().position(|name| *name == kex::DH_GEX_SHA256).unwrap_or(0);
+    preferred.kex.to_mut().splice(first_group..first_group, nist_curves);
+    preferred.cipher.to_mut().push(cipher::AES_128_GCM);
+    if has_legacy_crypto {
+        preferred.kex.to_mut().extend([kex::DH_G14_SHA1, kex::DH_GEX_SHA1, kex::DH_G1_SHA1]);
+        preferred.cipher.to_mut().extend([cipher::AES_256_CBC, cipher::AES_192_CBC, cipher::AES_128_CBC]);
+        preferred.mac.to_mut().extend([mac::HMAC_SHA1_ETM, mac::HMAC_SHA1]);
+    } else {
+        preferred.key.to_mut().retain(|algorithm| *algorithm != Algorithm::Rsa { hash: None });
+    }
+    preferred
+}
+
+/// Describes a failed login. If the two ends have no algorithm in common, it says which the router has.
+fn describe(error: &SshError, has_legacy_crypto: bool) -> String {
+    let SshError::Protocol(russh::Error::NoCommonAlgo { theirs, .. }) = error else { return error.to_string() };
+    let hint = if has_legacy_crypto { "tagpush has none of those" } else { "those may need legacy-crypto = true" };
+    let offered: String = theirs.join(", ").chars().take(500).collect();
+    format!("SSH: the device offers only {offered}; {hint}")
+}
+
 pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> {
     let access = &settings.access;
     let tcp = Dialer::new(access.address.clone(), None).map_err(SourceError::Lost)?.connect().await;
@@ -117,10 +145,12 @@ pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> 
         client_id: SshId::Standard("SSH-2.0-tagpush".into()),
         keepalive_interval: Some(access.keepalive),
         keepalive_max: 2,
+        preferred: algorithms(access.has_legacy_crypto),
+        gex: GexParams::new(2048, 3072, 8192).unwrap_or_default(),
         ..Config::default()
     };
     // Prefer the algorithms of known keys, so that a router with several keys shows one of those.
-    let family = |algorithm: &russh::keys::Algorithm| {
+    let family = |algorithm: &Algorithm| {
         algorithm.as_str().replace("ssh-rsa", "rsa").replace("rsa-sha2-256", "rsa").replace("rsa-sha2-512", "rsa")
     };
     config
@@ -151,7 +181,7 @@ pub(super) async fn open(settings: &Settings) -> Result<Transport, SourceError> 
     let outcome = tokio::time::timeout(LOGIN_TIMEOUT, start)
         .await
         .map_err(|_| SourceError::Lost(format!("SSH: no login within {LOGIN_TIMEOUT:?}")))?;
-    let transport = outcome.map_err(|error: SshError| SourceError::Lost(error.to_string()))?;
+    let transport = outcome.map_err(|error| SourceError::Lost(describe(&error, access.has_legacy_crypto)))?;
     transport.ok_or_else(|| SourceError::Denied("the device refuses the login".into()))
 }
 
@@ -161,7 +191,9 @@ async fn log_in(handle: &mut Handle<HostKeyChecker>, settings: &Settings) -> Res
     if let Some(path) = &settings.private_key {
         let key = Arc::new(read_private_key(path).map_err(SshError::Refused)?);
         let hash = if key.algorithm().is_rsa() {
-            handle.best_supported_rsa_hash().await?.unwrap_or(Some(HashAlg::Sha256))
+            // Without a hash, the signature has SHA-1.
+            let best = handle.best_supported_rsa_hash().await?.flatten();
+            best.or((!settings.access.has_legacy_crypto).then_some(HashAlg::Sha256))
         } else {
             None
         };

@@ -1,10 +1,8 @@
-//! Parses UDP-notif datagrams, reassembles messages from their segments, and notices lost messages. The caller passes
-//! in the time.
+//! Parses UDP-notif datagrams, and reassembles messages from their segments. The caller passes in the time.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::time::Instant;
@@ -12,16 +10,11 @@ use tracing::warn;
 
 use crate::base::limits::Limits;
 use crate::base::text::LogThrottle;
+use crate::wire::udp_notif::{CBOR, JSON, XML};
 
 const HEADER_BYTES: usize = 12;
 /// The memory that a stored segment takes besides its payload.
 const SEGMENT_OVERHEAD: usize = 256;
-/// How long a message may be overtaken before it counts as lost, and how long a duplicate of it is recognised.
-const REORDER_WINDOW: Duration = Duration::from_secs(1);
-const MAX_REMEMBERED_IDS: usize = 1024;
-/// The largest jump in message ids that counts as a loss. A larger one means that the publisher has restarted.
-const MAX_GAP: u32 = 100_000;
-
 /// Why a datagram is malformed.
 type ParseError = &'static str;
 
@@ -29,17 +22,12 @@ type ParseError = &'static str;
 pub(super) struct Datagram<'a> {
     pub publisher: u32,
     pub id: u32,
-    /// Why the payload cannot be read, if its encoding is neither JSON nor XML.
+    pub is_cbor: bool,
+    /// Why the payload cannot be read, if it has another encoding than JSON, XML and CBOR.
     pub unsupported_reason: Option<&'static str>,
-    /// The segmentation option, which a whole message lacks.
-    segment: Option<Segment>,
+    /// The field of the segmentation option, which a whole message lacks.
+    segment: Option<u16>,
     payload: &'a [u8],
-}
-
-#[derive(Clone, Copy)]
-struct Segment {
-    number: u16,
-    is_last: bool,
 }
 
 impl<'a> Datagram<'a> {
@@ -57,25 +45,30 @@ impl<'a> Datagram<'a> {
         while !options.is_empty() {
             let length = options.get(1).map(|&length| usize::from(length)).filter(|&length| length >= 2);
             match length.and_then(|length| options.split_off(..length)).ok_or("an option has a wrong length")? {
-                &[1, _, high, low] => {
-                    segment = Some(Segment { number: u16::from_be_bytes([high, low]) >> 1, is_last: low & 1 == 1 })
-                }
+                &[1, _, high, low] => segment = Some(u16::from_be_bytes([high, low])),
                 [1, ..] => return Err("the segmentation option has a wrong length"),
                 _ => {}
             }
         }
-        let unsupported_reason = match header[0] & 0x1F {
-            1 | 2 => None,
-            3 => Some("it is CBOR; have the router send JSON or XML"),
+        let media_type = header[0] & 0x1F;
+        let unsupported_reason = match media_type {
+            JSON | XML | CBOR => None,
             0x10.. => Some("its encoding is a private one"),
             _ => Some("its media type is unknown"),
         };
-        Ok(Self { publisher: number(4..8), id: number(8..12), unsupported_reason, segment, payload })
+        Ok(Self {
+            publisher: number(4..8),
+            id: number(8..12),
+            is_cbor: media_type == CBOR,
+            unsupported_reason,
+            segment,
+            payload,
+        })
     }
 
     /// Returns whether the datagram is a whole message or its first segment.
     pub fn is_start(&self) -> bool {
-        self.segment.is_none_or(|segment| segment.number == 0)
+        self.segment.is_none_or(|field| field >> 1 == 0)
     }
 }
 
@@ -89,13 +82,26 @@ struct MessageKey {
 /// A message of which some segments have arrived.
 #[derive(Default)]
 struct Unfinished {
+    /// The segments by their field, which holds their number and the flag of the last.
     segments: BTreeMap<u16, Vec<u8>>,
-    /// The number of the last segment, once that has arrived.
-    last: Option<u16>,
     /// The memory that the segments take, with their overhead.
     bytes: usize,
     /// The message's key in [`Reassembly::by_age`].
     serial: u64,
+}
+
+impl Unfinished {
+    /// Returns whether all segments are there. The flag is the lowest bit of the field, or in earlier drafts the highest.
+    fn is_complete(&self) -> bool {
+        const HIGHEST_BIT: u16 = 1 << 15;
+        let (mut fields, count) = (self.segments.keys().copied(), self.segments.len());
+        let Some(last) = fields.next_back() else { return false };
+        let by_lowest_bit = usize::from(last) == count * 2 - 1 && fields.clone().all(|field| field % 2 == 0);
+        let by_highest_bit = last
+            .checked_sub(HIGHEST_BIT)
+            .is_some_and(|number| usize::from(number) == count - 1 && fields.next_back() == number.checked_sub(1));
+        by_lowest_bit || by_highest_bit
+    }
 }
 
 /// Joins segments into messages, within limits on time and memory.
@@ -117,34 +123,30 @@ impl Reassembly {
 
     /// Stores a datagram, and returns the message that it completes, if any.
     pub fn add(&mut self, peer: SocketAddr, datagram: &Datagram<'_>, now: Instant) -> Result<Option<Vec<u8>>, String> {
-        let Some(Segment { number, is_last }) = datagram.segment else { return Ok(Some(datagram.payload.into())) };
+        let Some(field) = datagram.segment else { return Ok(Some(datagram.payload.into())) };
         let key = MessageKey { peer, publisher: datagram.publisher, id: datagram.id };
+        // Another subscription may use the id of a message that has lost a segment.
+        if self.messages.get(&key).and_then(|old| old.segments.get(&field)).is_some_and(|old| old != datagram.payload) {
+            self.forget(key);
+        }
         let message = self.messages.entry(key).or_insert_with(|| {
             self.last_serial += 1;
             self.by_age.insert(self.last_serial, (now, key));
             Unfinished { serial: self.last_serial, ..Unfinished::default() }
         });
-        message.segments.entry(number).or_insert_with(|| {
+        message.segments.entry(field).or_insert_with(|| {
             message.bytes += datagram.payload.len() + SEGMENT_OVERHEAD;
             self.bytes += datagram.payload.len() + SEGMENT_OVERHEAD;
             datagram.payload.into()
         });
-        message.last = message.last.or(is_last.then_some(number));
         let count = message.segments.len();
-        let highest = message.segments.keys().next_back().copied();
         let limits = &self.limits;
-        let outcome = match message.last {
-            _ if message.bytes - count * SEGMENT_OVERHEAD > limits.device_message_bytes.get() => {
-                Err(format!("it is larger than {}", limits.device_message_bytes))
-            }
-            _ if message.bytes > limits.reassembly_bytes.get() => {
-                Err(format!("its segments take more than {}", limits.reassembly_bytes))
-            }
-            Some(last) if highest > Some(last) => Err("a segment comes after its last".into()),
-            Some(last) if count == usize::from(last) + 1 => {
-                Ok(Some(message.segments.values().flatten().copied().collect()))
-            }
-            _ => Ok(None),
+        let outcome = if message.bytes - count * SEGMENT_OVERHEAD > limits.device_message_bytes.get() {
+            Err(format!("it is larger than {}", limits.device_message_bytes))
+        } else if message.bytes > limits.reassembly_bytes.get() {
+            Err(format!("its segments take more than {}", limits.reassembly_bytes))
+        } else {
+            Ok(message.is_complete().then(|| message.segments.values().flatten().copied().collect()))
         };
         if outcome != Ok(None) {
             self.forget(key);
@@ -178,70 +180,6 @@ impl Reassembly {
     }
 }
 
-/// Follows the message ids of one publisher, to notice losses and duplicates.
-#[derive(Default)]
-pub(super) struct IdTracker {
-    next: Option<u32>,
-    /// The ids that were skipped and may still arrive, oldest first.
-    missing: VecDeque<Gap>,
-    /// The latest ids, each with the time of its arrival.
-    recent: VecDeque<(u32, Instant)>,
-}
-
-/// A run of consecutive message ids that have not arrived.
-struct Gap {
-    first: u32,
-    count: u32,
-    since: Instant,
-}
-
-impl IdTracker {
-    /// Records that message `id` has arrived. Returns false if it is a duplicate.
-    pub fn record(&mut self, id: u32, now: Instant) -> bool {
-        let ahead = self.next.map_or(0, |next| id.wrapping_sub(next));
-        let position =
-            self.missing.iter().position(|gap| id.wrapping_sub(gap.first) < gap.count).filter(|_| ahead > MAX_GAP);
-        match position.and_then(|position| Some((position, self.missing.remove(position)?))) {
-            // A late message splits its gap in two.
-            Some((position, Gap { first, count, since })) => {
-                let before = Gap { first, count: id.wrapping_sub(first), since };
-                let after = Gap { first: id.wrapping_add(1), count: count - before.count - 1, since };
-                for gap in [after, before] {
-                    if gap.count > 0 {
-                        self.missing.insert(position, gap);
-                    }
-                }
-            }
-            None if ahead > MAX_GAP
-                && self.recent.iter().any(|&(known, since)| known == id && now < since + REORDER_WINDOW) =>
-            {
-                return false;
-            }
-            None => {
-                if (1..=MAX_GAP).contains(&ahead) {
-                    self.missing.push_back(Gap { first: id.wrapping_sub(ahead), count: ahead, since: now });
-                }
-                self.next = Some(id.wrapping_add(1));
-            }
-        }
-        self.recent.push_back((id, now));
-        self.recent.drain(..self.recent.len().saturating_sub(MAX_REMEMBERED_IDS));
-        true
-    }
-
-    /// Stops waiting for the missing messages that are overdue, and returns how many they are.
-    pub fn take_lost(&mut self, now: Instant) -> u64 {
-        let is_overdue =
-            |at: usize, gap: &Gap| now >= gap.since + REORDER_WINDOW || self.missing.len() - at > MAX_REMEMBERED_IDS;
-        let overdue = self.missing.iter().enumerate().take_while(|&(at, gap)| is_overdue(at, gap)).count();
-        self.missing.drain(..overdue).map(|gap| u64::from(gap.count)).sum()
-    }
-
-    pub fn last_heard(&self) -> Option<Instant> {
-        self.recent.back().map(|(_, time)| *time)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -270,7 +208,7 @@ mod tests {
         for early in [
             segment(1, 2, true, b"c"),
             segment(1, 0, false, b"a"),
-            segment(1, 0, false, b"x"),
+            segment(1, 0, false, b"a"),
             segment(2, 0, false, b"d"),
         ] {
             assert_eq!(add(early, start), None);
@@ -285,6 +223,19 @@ mod tests {
     }
 
     #[test]
+    fn the_flag_of_the_last_segment_may_be_the_highest_bit() {
+        let (peer, mut reassembly) = ("127.0.0.1:1".parse().unwrap(), Reassembly::default());
+        for fields in [&[0x8000][..], &[0, 0x8001], &[0, 1, 0x8002], &[0x8004, 2, 3, 0, 1]] {
+            let add = |&field: &u16| {
+                let bytes = segment(1, field >> 1, field & 1 == 1, &[field as u8]);
+                reassembly.add(peer, &Datagram::parse(&bytes).unwrap(), Instant::now()).unwrap()
+            };
+            let messages: Vec<_> = fields.iter().filter_map(add).collect();
+            assert_eq!(messages, [Vec::from_iter(0..fields.len() as u8)]);
+        }
+    }
+
+    #[test]
     fn no_cut_or_changed_byte_of_a_header_panics() {
         let whole = segment(1, 0, true, b"{}");
         assert!((0..whole.len()).all(|length| Datagram::parse(&whole[..length]).is_err()));
@@ -292,17 +243,5 @@ mod tests {
         let taken =
             changed.filter(|&(at, byte)| Datagram::parse(&[&whole[..at], &[byte], &whole[at + 1..]].concat()).is_ok());
         assert!(taken.count() < 16 * 256);
-    }
-
-    #[test]
-    fn only_an_id_that_never_comes_is_lost() {
-        let now = Instant::now();
-        let mut ids = IdTracker::default();
-        let new: Vec<_> = [u32::MAX - 1, u32::MAX, 4, 2, 2, 4, 0, 900_000, 900_001]
-            .into_iter()
-            .filter(|&id| ids.record(id, now))
-            .collect();
-        assert_eq!(new, [u32::MAX - 1, u32::MAX, 4, 2, 0, 900_000, 900_001]);
-        assert_eq!([now, now + REORDER_WINDOW, now + REORDER_WINDOW].map(|time| ids.take_lost(time)), [0, 2, 0]);
     }
 }

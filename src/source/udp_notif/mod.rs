@@ -1,6 +1,7 @@
 //! The listener for UDP-notif (draft-ietf-netconf-udp-notif).
 
 mod datagram;
+mod ids;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -12,7 +13,8 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
-use self::datagram::{Datagram, IdTracker, Reassembly};
+use self::datagram::{Datagram, Reassembly};
+use self::ids::IdTracker;
 use super::decode::offload_if_large;
 use super::decode::yang_push::{Notification, Progress};
 use super::settings::ROUTER_KEYS;
@@ -20,18 +22,20 @@ use super::{Protocol, Reader, Senders, Server, SourceListener};
 use crate::base::metrics::TaskKind;
 use crate::base::supervise::restart_on_panic;
 use crate::base::text::{quoted, replace_invalid_bytes};
-use crate::device::{Router, StreamWriter};
+use crate::device::{MessageKind, Router, StreamWriter, Tapped};
 use crate::document;
 use crate::store::{Mode, StreamState};
 
 /// The most publishers, and the most subscriptions, that are tracked for one address.
 const MAX_PER_ADDRESS: usize = 1024;
+/// The period to assume until a subscription has shown its own. Only silence tells that a sender is gone.
+pub(super) const ASSUMED_PERIOD: Duration = Duration::from_secs(60);
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) static PROTOCOL: Protocol = Protocol {
     name: "udp-notif",
     keys: &[ROUTER_KEYS],
-    read: |settings| settings.sender().map(Reader::Sender),
+    read: |settings| settings.sender(ASSUMED_PERIOD).map(Reader::Sender),
     listener: Some(SourceListener {
         title: "UDP-notif",
         server: Server::Udp(|socket, senders, stop| Box::pin(serve(socket, senders, stop))),
@@ -113,6 +117,7 @@ impl Listener {
     /// Handles one datagram. An error is reported to the first router at the sender's address.
     pub async fn handle_datagram(&mut self, peer: SocketAddr, bytes: &[u8]) {
         let Some(first_router) = self.senders.first_at(peer.ip()) else { return };
+        first_router.tap(Tapped::Message { stream: 0, kind: MessageKind::UdpNotif, bytes });
         if let Err(reason) = self.handle_known_sender(peer, bytes, &first_router).await {
             first_router.report_bad_message(&format!("from {peer}: {reason}"));
         }
@@ -142,18 +147,25 @@ impl Listener {
         let Publisher { ids, last_router } = publishers
             .entry(PublisherKey { port: address.port(), id: datagram.publisher })
             .or_insert_with(|| Publisher { ids: IdTracker::default(), last_router: first_router.clone() });
-        if !ids.record(datagram.id, now) {
+        if ids.is_duplicate(datagram.id, &message, now) {
             return Ok(());
         }
         if let Some(unsupported_reason) = datagram.unsupported_reason {
+            ids.record(datagram.id, None, now);
             first_router.report_unsupported_message(&format!("from {address}: {unsupported_reason}"));
             return Ok(());
         }
-        let size = message.len();
-        let limits = self.senders.limits.clone();
-        let parse =
-            move || document::parse(&replace_invalid_bytes(&message), &limits).map_err(|error| error.to_string());
-        let notification = Notification::new(offload_if_large(size, parse).await?.pop().ok_or("it is empty")?)?;
+        let (size, is_cbor, limits) = (message.len(), datagram.is_cbor, self.senders.limits.clone());
+        let parse = move || {
+            let mut elements = match is_cbor {
+                true => document::parse_cbor(&message, &limits),
+                false => document::parse(&replace_invalid_bytes(&message), &limits).map_err(|error| error.to_string()),
+            }?;
+            Notification::new(elements.pop().ok_or("it is empty")?)
+        };
+        let notification = offload_if_large(size, parse).await;
+        ids.record(datagram.id, notification.as_ref().ok().and_then(Notification::subscription), now);
+        let notification = notification?;
         // A notification without a subscription id is an event, and carries no data.
         let Some(id) = notification.subscription() else { return Ok(()) };
         let host = notification.host().chars().take(255).collect();
@@ -180,14 +192,17 @@ impl Listener {
         else {
             return Ok(());
         };
-        let mode = subscription.mode.unwrap_or(configured_mode);
+        let (stated_mode, mode) = (subscription.mode, subscription.mode.unwrap_or(configured_mode));
         let name = stream_name(&notification, id, address);
         let known = subscription.streams.extract_if(.., |(writer, _)| *writer.router() == router).next();
         let (writer, mut progress) =
             known.unwrap_or_else(|| (StreamWriter::unasked(&router, mode, String::new()), Progress::lossy()));
         *last_router = router;
         let pass = move || {
-            writer.describe(mode, name);
+            writer.rename(name);
+            if stated_mode.is_some() {
+                writer.state_mode(mode);
+            }
             notification.write_update(&writer, mode, &mut progress);
             (writer, progress)
         };

@@ -82,13 +82,42 @@ impl<'m> Cursor<'m> {
         if any_element.is_empty() {
             self.begin_step(depth, None);
             for text in repeated(path, 1) {
-                for element in super::path::parse(&text_of(text)).map_err(|_| Malformed)?.elem {
+                for element in crate::source::decode::path::parse(&text_of(text)).map_err(|_| Malformed)?.elem {
                     if !self.descend(batch, &element.name)
                         || !element.key.iter().all(|(name, value)| self.add_key(batch, name, value))
                     {
                         return Ok(false);
                     }
                 }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Moves from the start along the elements of `path` after its first `skipped`. The keys of those go to the lists
+    /// above the start that have keys of their names.
+    pub fn move_skipping(
+        &mut self,
+        batch: &mut BatchBuilder<'_>,
+        path: &[u8],
+        skipped: usize,
+    ) -> Result<bool, Malformed> {
+        let (schema, start) = (batch.schema, self.path.node);
+        for pair in repeated(path, 3).take(skipped).flat_map(|element| repeated(element, 2)) {
+            let ([name, value], []) = read(pair, [1, 2], [])?;
+            let (name, has_key) =
+                (text_of(name), |list| self.path.keys_of(schema, list).count() == schema.keys(list).len());
+            let takes_key = |&list: &NodeId| !has_key(list) && batch.list_with_key(list, &name) == Some(list);
+            let Some(list) = schema.lineage(start).into_iter().find(takes_key) else { return Ok(false) };
+            self.path.node = list;
+            if !self.add_key(batch, &name, &text_of(value)) {
+                return Ok(false);
+            }
+        }
+        self.path.node = start;
+        for element in repeated(path, 3).skip(skipped) {
+            if !self.add_element(batch, element, start)? {
+                return Ok(false);
             }
         }
         Ok(true)
@@ -121,8 +150,12 @@ impl<'m> Cursor<'m> {
             self.path.node = child;
             return Ok(true);
         }
-        if !self.descend(batch, &text_of(name)) {
-            return Ok(false);
+        // An element may have only keys, which then say what list it is.
+        let nameless = name.is_empty().then(|| read(any_key, [1], [])).transpose()?;
+        match nameless.and_then(|([key], [])| batch.list_with_key(self.path.node, &text_of(key))) {
+            Some(list) => self.path.node = list,
+            None if self.descend(batch, &text_of(name)) => {}
+            None => return Ok(false),
         }
         for pair in repeated(element, 2) {
             let ([name, value], []) = read(pair, [1, 2], [])?;

@@ -1,165 +1,60 @@
-//! Decodes gNMI's `SubscribeResponse`.
+//! Decodes the value of a gNMI update.
 
 use std::borrow::Cow;
-use std::ops::ControlFlow;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
-use super::gnmi_path::Cursor;
 use crate::base::text::replace_invalid_bytes as text_of;
-use crate::device::{MessageFlags, StreamWriter};
 use crate::document::{self, Element, Notation};
 use crate::schema::{BaseType, InstancePath, Kind, NodeId};
-use crate::store::{Batch, BatchBuilder, Change, Repeat};
+use crate::store::{BatchBuilder, Change, Repeat};
 use crate::wire::raw::{Field, Malformed, fields, read, repeated, split_varint};
 
-const NO_YANG_TYPE: &str = "its value is a protobuf message, which has no YANG type";
+pub(super) const NO_YANG_TYPE: &str = "its value is a protobuf message, which has no YANG type";
 
-/// The kind of a `SubscribeResponse`.
-pub(crate) enum Response {
-    Data,
-    Sync,
-    /// The message of the deprecated field `error`.
-    Error(String),
-}
-
-/// Returns the target in the prefix of a response, which is empty if there is none.
-pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
-    let ([notification], []) = read(response, [1], [])?;
-    let ([prefix], []) = read(notification, [2], [])?;
-    Ok(text_of(read(prefix, [4], [])?.0[0]))
-}
-
-/// Writes responses that have arrived together, up to the first that is no notification. Returns the kind of the last
-/// that it read.
-pub(crate) fn write_responses(
-    responses: impl IntoIterator<Item: AsRef<[u8]>>,
-    writer: &StreamWriter,
-) -> Result<Response, Malformed> {
-    let mut last = Ok(Response::Data);
-    let batches = responses.into_iter().map_while(|response| match decode(response.as_ref(), writer) {
-        Ok(ControlFlow::Continue(batch)) => Some(batch),
-        other => {
-            last = other.map(|other| other.break_value().unwrap_or(Response::Data));
-            None
-        }
-    });
-    writer.write_all(batches, MessageFlags::default());
-    if let Ok(Response::Sync) = last {
-        writer.sync();
-    }
-    last
-}
-
-/// Decodes a notification into a batch. Any other response gives `Break`.
-fn decode(response: &[u8], writer: &StreamWriter) -> Result<ControlFlow<Response, Batch>, Malformed> {
-    Ok(match read(response, [1, 4], [3])? {
-        (_, [is_sync]) if is_sync != 0 => ControlFlow::Break(Response::Sync),
-        ([_, error @ [_, ..]], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),
-        ([[], _], _) => ControlFlow::Break(Response::Data),
-        ([notification, _], _) => {
-            let head = Head::new(notification)?;
-            let mut batch = writer.batch();
-            add_notification(&mut batch, notification, &head)?;
-            ControlFlow::Continue(batch.finish(Some(head.time)))
-        }
-    })
-}
-
-/// The fields of a notification that must be known before its updates are decoded.
-#[derive(Default)]
-struct Head<'a> {
-    time: i64,
-    prefix: &'a [u8],
-    has_deletes: bool,
-    is_atomic: bool,
-}
-
-impl<'a> Head<'a> {
-    fn new(notification: &'a [u8]) -> Result<Self, Malformed> {
-        let mut head = Self::default();
-        for field in fields(notification) {
-            match field? {
-                (1, Field::Number(time)) => head.time = time as i64,
-                (2, Field::Bytes(prefix)) => head.prefix = prefix,
-                (5, _) => head.has_deletes = true,
-                (6, Field::Number(flag)) => head.is_atomic = flag != 0,
-                _ => {}
-            }
-        }
-        Ok(head)
-    }
-}
-
-/// Adds the deletes of a notification to `batch`, and then its updates.
-fn add_notification(
-    batch: &mut BatchBuilder<'_>,
-    notification: &[u8],
-    &Head { prefix, has_deletes, is_atomic, .. }: &Head<'_>,
-) -> Result<(), Malformed> {
-    let ([origin], []) = read(prefix, [2], [])?;
-    let mut start = Cursor::new(NodeId::ROOT.into(), origin, false);
-    if !start.move_to(batch, prefix)? {
-        return Ok(());
-    }
-    if is_atomic {
-        for path in batch.all_spelt_like(&start.path) {
-            batch.add(Change::Clear(path));
-        }
-    }
-    if has_deletes {
-        let mut cursor = Cursor::new(start.path.clone(), origin, true);
-        for path in repeated(notification, 5) {
-            if cursor.move_to(batch, path)? {
-                for path in batch.all_spelt_like(&cursor.path) {
-                    batch.add(Change::Delete(path));
-                }
-            }
-        }
-    }
-    let mut cursor = Cursor::new(start.path, origin, false);
-    for update in repeated(notification, 4) {
-        if let Some((path, number)) = plain_integer(update) {
-            if cursor.move_to(batch, path)? {
-                batch.integer(&cursor.path, number);
-            }
-            continue;
-        }
-        let ([path, old_value, value], [duplicates]) = read(update, [1, 2, 3], [4])?;
-        if !cursor.move_to(batch, path)? {
-            continue;
-        }
-        let path = &cursor.path;
-        match (fields(value).last().transpose()?, read(old_value, [1], [])?.0) {
-            (Some((2, Field::Number(bits))), _) => batch.integer(path, (bits as i64).into()),
-            (Some((3, Field::Number(bits))), _) => batch.integer(path, bits.into()),
-            (Some((10 | 11, Field::Bytes(json))), _) | (None, [json @ [_, ..]]) => add_json(batch, path, json),
-            (Some((8, Field::Bytes(array))), _) => {
-                read(array, [], [])?;
-                let items = repeated(array, 1).map(|item| scalar(batch, path.node, fields(item).last().transpose()?));
-                let items = items.collect::<Result<Vec<_>, _>>()?;
-                match items.into_iter().collect::<Option<Vec<_>>>() {
-                    Some(items) => batch.values(path, &items),
-                    None => batch.reject_value(path, NO_YANG_TYPE),
-                }
-            }
-            (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(path, [].into_iter()),
-            (field, _) => match scalar(batch, path.node, field)? {
-                Some(value) => batch.values(path, &[value]),
+/// Adds the value of `update` as that of the node at `path`.
+pub(super) fn add_value(batch: &mut BatchBuilder<'_>, path: &InstancePath, update: &[u8]) -> Result<(), Malformed> {
+    let ([old_value, value], [duplicates]) = read(update, [2, 3], [4])?;
+    match (fields(value).last().transpose()?, read(old_value, [1], [])?.0) {
+        (Some((2, Field::Number(bits))), _) => batch.integer(path, (bits as i64).into()),
+        (Some((3, Field::Number(bits))), _) => batch.integer(path, bits.into()),
+        (Some((10 | 11, Field::Bytes(json))), _) | (None, [json @ [_, ..]]) => add_json(batch, path, json),
+        (Some((8, Field::Bytes(array))), _) => {
+            read(array, [], [])?;
+            let items = repeated(array, 1).map(|item| scalar(batch, path.node, fields(item).last().transpose()?));
+            let items = items.collect::<Result<Vec<_>, _>>()?;
+            match items.into_iter().collect::<Option<Vec<_>>>() {
+                Some(items) => batch.values(path, &items),
                 None => batch.reject_value(path, NO_YANG_TYPE),
-            },
+            }
         }
-        if duplicates > 0 {
-            batch.add(Change::Repeat(Repeat { leaf: path.clone(), count: duplicates.try_into().unwrap_or(u32::MAX) }));
-        }
+        (None, _) if batch.schema.children(path.node).next().is_some() => batch.children(path, [].into_iter()),
+        (field, _) => match scalar(batch, path.node, field)? {
+            Some(value) => batch.values(path, &[value]),
+            None => batch.reject_value(path, NO_YANG_TYPE),
+        },
+    }
+    if duplicates > 0 {
+        batch.add(Change::Repeat(Repeat { leaf: path.clone(), count: duplicates.try_into().unwrap_or(u32::MAX) }));
     }
     Ok(())
 }
 
+/// Returns the value of an update for `key` as text, if it is a single one.
+pub(super) fn key_text(batch: &BatchBuilder<'_>, key: NodeId, update: &[u8]) -> Result<Option<String>, Malformed> {
+    Ok(match fields(read(update, [3], [])?.0[0]).last().transpose()? {
+        Some((10 | 11, Field::Bytes(json))) => {
+            Some(serde_json::from_slice(json).unwrap_or_else(|_| text_of(json).into_owned()))
+        }
+        None => None,
+        field => scalar(batch, key, field)?.map(|(text, _)| text.into()),
+    })
+}
+
 /// Returns the path and the value of the commonest kind of update: a short path, an integer, and nothing else.
 #[inline(always)]
-fn plain_integer(update: &[u8]) -> Option<(&[u8], i128)> {
+pub(super) fn plain_integer(update: &[u8]) -> Option<(&[u8], i128)> {
     const PATH: u8 = 1 << 3 | 2;
     const VALUE: u8 = 3 << 3 | 2;
     const SIGNED: u8 = 2 << 3;
@@ -172,7 +67,11 @@ fn plain_integer(update: &[u8]) -> Option<(&[u8], i128)> {
 }
 
 /// Converts a value that came as bytes to text: base64 for a binary or floating-point leaf, and else UTF-8.
-pub(super) fn bytes_as_text<'a>(batch: &BatchBuilder<'_>, leaf: NodeId, bytes: &'a [u8]) -> Cow<'a, str> {
+pub(in crate::source::decode) fn bytes_as_text<'a>(
+    batch: &BatchBuilder<'_>,
+    leaf: NodeId,
+    bytes: &'a [u8],
+) -> Cow<'a, str> {
     let is_binary = matches!(batch.schema.base_type(leaf), BaseType::Binary) || batch.schema.node(leaf).is_float();
     if is_binary { BASE64.encode(bytes).into() } else { text_of(bytes) }
 }

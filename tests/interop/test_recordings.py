@@ -1,0 +1,134 @@
+"""Replays public recordings of real routers into a broker, and compares each leaf at a collector with the file."""
+
+import os
+import re
+import socket
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import recordings
+from gnmi_device import endpoint
+from lab import TAGPUSH, eventually, free_address, table
+from netconf_devices import StandIn
+from test_dial_out_sources import NOKIA, DialOutLab, over_tcp
+
+CORPUS = Path(os.environ.get("TAGPUSH_CORPUS", "/nonexistent"))
+XR, HUAWEI, JUNOS = "ios-xr-26.2.1", "huawei-ne40e-8.22.0", "junos-24.4R1"
+PLATFORM = "openconfig-platform(-cpu|-psu)?"
+# Each recording with its release, the modules to load, and the least number of leaves that those describe.
+CASES = {
+    "gnmi/ciena-components.json": ("openconfig", PLATFORM, 1),
+    "gnmi/ciena-counters.json": ("openconfig", "openconfig-interfaces", 1),
+    "gnmi/eos-cpu-memory.json": ("openconfig", "openconfig-system", 1),
+    "gnmi/huawei-oper-status.json": (HUAWEI, "huawei-ifm", 1),
+    "gnmi/junos-memory.json": ("openconfig", PLATFORM, 1),
+    "gnmi/junos-queues.json": (JUNOS, "junos-qmon", 1),
+    "gnmi/power-temperature.json": ("openconfig", PLATFORM, 1),
+    "mdt/xr-all.bytes": (XR, "Cisco-IOS-XR-(infra-statsd|wdsysmon-fd|nto-misc|pfi-im-cmd|shellutil)-oper", 1),
+    "mdt/xr-wdsysmon.bytes": (XR, "Cisco-IOS-XR-wdsysmon-fd-oper", 1),
+    "netconf/xr-bgp.xml": (XR, "Cisco-IOS-XR-ipv4-bgp-oper", 1),
+    "netconf/xr-cpu.xml": (XR, "Cisco-IOS-XR-wdsysmon-fd-oper", 1),
+    "netconf/xr-environment.xml": (XR, "Cisco-IOS-XR-sysadmin-(asr9k-)?envmon-ui", 1),
+    "netconf/xr-interface-counters.xml": (XR, "Cisco-IOS-XR-pfi-im-cmd-oper", 1),
+    "netconf/xr-memory.xml": (XR, "Cisco-IOS-XR-nto-misc-oper", 1),
+    "udp-notif/huawei-ne-changes.pcap": (HUAWEI, "huawei-ifm", 1),
+    "udp-notif/huawei-vrp-r25c10.pcap": (HUAWEI, "huawei-(debug|devm|driver|pic)|ietf-interfaces|iana-if-type", 1),
+    "udp-notif/ios-xr.pcap": (XR, "Cisco-IOS-XR-telemetry-model-driven-oper", 1),
+}
+# No release has the modules of these, so each must show as a fault.
+UNDESCRIBED = ["gnmi/eos-native.json", "gnmi/junos-optics.json", "udp-notif/6wind-cbor.pcap", "udp-notif/6wind-json.pcap"]
+
+pytestmark = pytest.mark.skipif(not (CORPUS / "recordings").exists(), reason="TAGPUSH_CORPUS has no recordings")
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with closing(DialOutLab(tmp_path)) as lab:
+        yield lab
+
+
+def load(lab, release, patterns):
+    subprocess.run(["tar", "-xf", CORPUS / "releases" / f"{release}.tar.xz", "-C", lab.folder], check=True)
+    modules = recordings.Modules(lab.folder / release, patterns, lab.folder / "yang")
+    subprocess.run(["rm", "-r", lab.folder / release], check=True)
+    return modules
+
+
+def replay(lab, name, modules):
+    """Sends a recording to a new broker as its router did. Returns the recording's leaves in order."""
+    file, protocol = CORPUS / "recordings" / name, name.split("/")[0]
+    settings = {"name": "r1", "yang": [str(modules.folder)], "missed_intervals": 1000, "period": "1h"}
+
+    def serve(**own):
+        lab.serve(table("device", **own | settings))
+        eventually(lambda: "being compiled" not in lab.command("status"))
+
+    if protocol == "netconf":
+        router = lab.keep(StandIn())
+        router.data = lambda _: re.search(r"<data>(.*)</data>", file.read_text(), re.DOTALL)[1]
+        top = re.search(r'<data>\s*<([\w-]+) xmlns=".*/([\w-]+)"', file.read_text())
+        serve(**router.settings(poll=True, paths=[f"/{top[2]}:{top[1]}"]))
+        return recordings.netconf_leaves(file.read_text(), modules)
+    if protocol == "udp-notif":
+        address, datagrams = free_address(), list(recordings.udp_datagrams(file.read_bytes()))
+        lab.listeners = f'udp-notif = "{address}"\n'
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.bind((free_address().split(":")[0], 0))
+            serve(source="udp-notif", address=sender.getsockname()[0])
+            for datagram in datagrams:
+                sender.sendto(datagram, endpoint(address))
+                eventually(lambda: has_read_all(address))
+        return recordings.udp_leaves(datagrams, modules)
+    site = lab.site()
+    serve(source="dial-out", address=site.host)
+    if protocol == "gnmi":
+        responses = recordings.gnmi_responses(file.read_text())
+        lab.dial(site, NOKIA).send(*(each.SerializeToString() for each in responses))
+        return recordings.gnmi_leaves(responses, modules)
+    with file.open("rb") as stream:
+        messages = [stream.read(int(size)) for size in re.findall(r"\d+", file.with_suffix(".sizes").read_text())]
+    site.sockets.append(connection := socket.create_connection(endpoint(site.address)))
+    connection.sendall(b"".join(map(over_tcp, messages)))
+    return recordings.mdt_leaves(messages, modules)
+
+
+def has_read_all(address):
+    """Returns whether a UDP socket has room, since the kernel would drop the rest of a burst."""
+    host, port = endpoint(address)
+    own = f"{socket.inet_aton(host)[::-1].hex().upper()}:{port:04X}"
+    rows = (line.split() for line in Path("/proc/net/udp").read_text().splitlines())
+    return all(int(row[4].split(":")[1], 16) < 100_000 for row in rows if row[1] == own)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_leaf_that_the_modules_describe_arrives_with_its_keys_and_value(lab, name):
+    release, patterns, least = CASES[name]
+    modules = load(lab, release, patterns)
+    listing = [TAGPUSH, "tags", "metric or not metric", "--yang", modules.folder]
+    paths = re.findall(r"^/\S+", subprocess.run(listing, capture_output=True, text=True).stdout, re.MULTILINE)
+    described = {tuple(map(recordings.local, path.split("/")[1:])) for path in paths}
+    sent = dict(replay(lab, name, modules))
+    expected = {path: value for path, value in sent.items() if tuple(step for step, _ in path) in described}
+    watch = lab.watch(period="1s")
+
+    def differences():
+        arrived = dict(modules.leaves(watch.latest().get("datastore-contents", {})))
+        # The routers ran other releases, so a few values no longer fit their types. Each such leaf is logged.
+        rejected = {tuple(map(recordings.local, path.split("/"))) for path in re.findall(r"left out: /(\S+):", lab.log())}
+        wrong = {path: (value, arrived.get(path)) for path, value in expected.items() if arrived.get(path) != value}
+        excused = {path for path, (_, found) in wrong.items() if not found and tuple(step for step, _ in path) in rejected}
+        print(f"{name}: {len(sent)} sent, {len(expected)} described, {len(wrong)} wrong, {len(excused)} rejected")
+        return {path: values for path, values in wrong.items() if path not in excused}
+
+    eventually(differences, {})
+    assert len(expected) >= least
+    assert lab.metric("device_lost_messages_total", device="r1") == lab.metric("device_bad_messages_total", device="r1") == 0
+
+
+@pytest.mark.parametrize("name", UNDESCRIBED)
+def test_a_recording_that_no_module_describes_shows_as_a_fault(lab, name):
+    replay(lab, name, load(lab, "openconfig", "openconfig-platform"))
+    lab.await_status("r1", "fits none of the loaded modules")
+    assert lab.metric("device_bad_messages_total", device="r1") == 0
