@@ -20,6 +20,8 @@ use crate::store::{
 
 /// The messages of one sample are published together at its end, but at the latest after this long.
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
+/// A first sample is published the more seldom the larger it grows, since the writes after each time copy its lists.
+const DELAY_PER_VALUE: Duration = Duration::from_micros(10);
 /// The leaves of one list entry in one sample share a time if theirs are this many nanoseconds apart at most.
 const SAME_TIME: i64 = 1_000_000;
 /// A pass over more values than this takes long enough to hold up other tasks.
@@ -142,6 +144,9 @@ impl Cache {
             }
         }
         let longest = stream.period().map_or(LONGEST_DELAY, |period| LONGEST_DELAY.min(period / 2));
+        let is_first_sample = stream.state == StreamState::Starting;
+        let longest =
+            if is_first_sample { longest.max(DELAY_PER_VALUE * self.tally.size.values as u32) } else { longest };
         let first = self.unpublished.map_or(now, |unpublished| unpublished.since);
         // Each change is published by itself, so that a flap shows.
         let due = if is_change { now } else { (now + PAUSE).min(first + longest) };
@@ -228,7 +233,7 @@ impl Cache {
     fn excuse_empty_tables(&mut self) {
         for position in 0..self.streams.len() {
             let own = &self.streams[position];
-            let is_quiet = own.is_table && matches!(own.state, StreamState::Stale | StreamState::Silent);
+            let is_quiet = own.is_table && own.is_open && matches!(own.state, StreamState::Stale | StreamState::Silent);
             if is_quiet && !own.is_replaced && self.streams.values().any(|other| other.has_outlived(own)) {
                 self.streams[position].is_replaced = true;
             }

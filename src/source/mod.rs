@@ -74,6 +74,7 @@ pub(crate) struct SourceListener {
 
 /// The function that serves a listener's socket until the token is cancelled.
 pub(crate) enum Server {
+    /// A listener on TCP, whose TLS offers HTTP/2.
     Grpc(Serve<Incoming>),
     Udp(Serve<UdpSocket>),
 }

@@ -79,7 +79,9 @@ def udp_leaves(datagrams, modules):
         unfinished.setdefault(datagram[4:12], []).append(datagram[datagram[1] :])
         if datagram[1] > 12 and not datagram[15] & 1:
             continue
-        [header] = (json.loads if datagram[0] == 0x21 else cbor2.loads)(b"".join(unfinished.pop(datagram[4:12]))).values()
+        [header] = (json.loads if datagram[0] == 0x21 else cbor2.loads)(
+            b"".join(unfinished.pop(datagram[4:12]))
+        ).values()
         contents = header.get("contents") or header.get("notification-contents") or header
         yield from modules.leaves(contents.get("ietf-yang-push:push-update", {}).get("datastore-contents", {}))
         changes = contents.get("ietf-yang-push:push-change-update", {}).get("datastore-changes", {})
@@ -95,7 +97,9 @@ def gnmi_responses(text):
 
 def gnmi_leaves(responses, modules):
     for notification in (each.update for each in responses):
-        named = {each.path.elem[0].name: each.val.string_val for each in notification.update if len(each.path.elem) == 1}
+        named = {
+            each.path.elem[0].name: each.val.string_val for each in notification.update if len(each.path.elem) == 1
+        }
         for update in (each for each in notification.update if each.path.elem):
             steps = []
             for element in [*notification.prefix.elem, *update.path.elem]:
@@ -167,7 +171,7 @@ def kvgpb_tree(field):
 
 def mdt_leaves(messages, modules):
     for message in messages:
-        names = [local(name) for name in dict(protobuf_fields(message))[6].decode().split("/")]
+        names = [local(name) for name in dict(protobuf_fields(message)).get(6, b"").decode().split("/")]
         for row in (kvgpb_tree(value) for number, value in protobuf_fields(message) if number == 11):
             above = tuple((name, modules.keys_of(name, row.get("keys", {}))) for name in names)
             yield from modules.leaves(row.get("content", {}), above)

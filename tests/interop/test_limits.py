@@ -226,7 +226,9 @@ def test_a_limit_that_cannot_work_is_refused_with_its_place(lab):
 def test_scrapes_that_are_not_read_are_closed_and_counted(lab):
     lab.set_drops("r1", {f"{number:0900}": number for number in range(8000)})
     prometheus = Prometheus(lab)
-    lab.serve(prometheus.receiver(), prometheus.subscription(tags="loss", period="1s"), top=f"memory-limit = {MEMORY}\n")
+    lab.serve(
+        prometheus.receiver(), prometheus.subscription(tags="loss", period="1s"), top=f"memory-limit = {MEMORY}\n"
+    )
     eventually(lambda: prometheus.page().count('device="r1"'), 8000)
     stalled = [socket.create_connection(endpoint(prometheus.address), TIMEOUT) for _ in range(20)]
     for each in stalled:

@@ -80,6 +80,11 @@ class OpaqueInProto(Device):
         return notification(opaque if encoding_of(request) == "PROTO" else leaves)
 
 
+class PartlyOpaque(Device):
+    def sample(self, request):
+        return notification(request.select(self.data) | {"/system/boots": gnmi.TypedValue(proto_bytes=b"\x08\x01")})
+
+
 class OneStreamPerConnection(Device):
     def admit(self, message, context):
         request = super().admit(message, context)
@@ -104,11 +109,12 @@ def only_with_origin(request):
     [
         lambda: SilentInJsonIetf(encodings=["JSON", "JSON_IETF"]),
         OpaqueInProto,
+        lambda: PartlyOpaque(encodings=["PROTO"]),
         lambda: Device(refuse=lambda each: encoding_of(each) != "JSON" and (StatusCode.UNIMPLEMENTED, "bad encoding")),
         lambda: Device(refuse=only_target_defined),
         lambda: Device(refuse=only_with_origin),
     ],
-    ids=["silent", "opaque", "encoding", "mode", "origin"],
+    ids=["silent", "opaque", "no-other", "encoding", "mode", "origin"],
 )
 def test_a_style_that_works_is_found_and_remembered(lab, make):
     device = lab.keep(make())

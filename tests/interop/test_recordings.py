@@ -19,26 +19,31 @@ XR, HUAWEI, JUNOS = "ios-xr-26.2.1", "huawei-ne40e-8.22.0", "junos-24.4R1"
 PLATFORM = "openconfig-platform(-cpu|-psu)?"
 # Each recording with its release, the modules to load, and the least number of leaves that those describe.
 CASES = {
-    "gnmi/ciena-components.json": ("openconfig", PLATFORM, 1),
-    "gnmi/ciena-counters.json": ("openconfig", "openconfig-interfaces", 1),
-    "gnmi/eos-cpu-memory.json": ("openconfig", "openconfig-system", 1),
+    "gnmi/ciena-components.json": ("openconfig", PLATFORM, 37),
+    "gnmi/ciena-counters.json": ("openconfig", "openconfig-interfaces", 14),
+    "gnmi/eos-cpu-memory.json": ("openconfig", "openconfig-system", 5),
     "gnmi/huawei-oper-status.json": (HUAWEI, "huawei-ifm", 1),
-    "gnmi/junos-memory.json": ("openconfig", PLATFORM, 1),
-    "gnmi/junos-queues.json": (JUNOS, "junos-qmon", 1),
-    "gnmi/power-temperature.json": ("openconfig", PLATFORM, 1),
-    "mdt/xr-all.bytes": (XR, "Cisco-IOS-XR-(infra-statsd|wdsysmon-fd|nto-misc|pfi-im-cmd|shellutil)-oper", 1),
-    "mdt/xr-wdsysmon.bytes": (XR, "Cisco-IOS-XR-wdsysmon-fd-oper", 1),
-    "netconf/xr-bgp.xml": (XR, "Cisco-IOS-XR-ipv4-bgp-oper", 1),
-    "netconf/xr-cpu.xml": (XR, "Cisco-IOS-XR-wdsysmon-fd-oper", 1),
-    "netconf/xr-environment.xml": (XR, "Cisco-IOS-XR-sysadmin-(asr9k-)?envmon-ui", 1),
-    "netconf/xr-interface-counters.xml": (XR, "Cisco-IOS-XR-pfi-im-cmd-oper", 1),
-    "netconf/xr-memory.xml": (XR, "Cisco-IOS-XR-nto-misc-oper", 1),
-    "udp-notif/huawei-ne-changes.pcap": (HUAWEI, "huawei-ifm", 1),
-    "udp-notif/huawei-vrp-r25c10.pcap": (HUAWEI, "huawei-(debug|devm|driver|pic)|ietf-interfaces|iana-if-type", 1),
-    "udp-notif/ios-xr.pcap": (XR, "Cisco-IOS-XR-telemetry-model-driven-oper", 1),
+    "gnmi/junos-memory.json": ("openconfig", PLATFORM, 119),
+    "gnmi/junos-queues.json": (JUNOS, "junos-qmon", 61),
+    "gnmi/power-temperature.json": ("openconfig", PLATFORM, 38),
+    "mdt/xr-all.bytes": (XR, "Cisco-IOS-XR-infra-statsd-oper|openconfig-(interfaces|if-ip|bgp|rib-bgp)", 1434),
+    "mdt/xr-wdsysmon.bytes": (XR, "Cisco-IOS-XR-wdsysmon-fd-oper", 2036),
+    "netconf/xr-bgp.xml": (XR, "Cisco-IOS-XR-ipv4-bgp-oper", 3124),
+    "netconf/xr-cpu.xml": (XR, "Cisco-IOS-XR-wdsysmon-fd-oper", 2218),
+    "netconf/xr-interface-counters.xml": (XR, "Cisco-IOS-XR-pfi-im-cmd-oper", 463),
+    "netconf/xr-memory.xml": (XR, "Cisco-IOS-XR-nto-misc-oper", 192),
+    "udp-notif/huawei-ne-changes.pcap": (HUAWEI, "huawei-ifm", 1292),
+    "udp-notif/huawei-vrp-r25c10.pcap": (HUAWEI, "huawei-(debug|devm|driver|pic)|ietf-interfaces|iana-if-type", 1850),
+    "udp-notif/ios-xr.pcap": (XR, "Cisco-IOS-XR-telemetry-model-driven-oper", 332),
 }
 # No release has the modules of these, so each must show as a fault.
-UNDESCRIBED = ["gnmi/eos-native.json", "gnmi/junos-optics.json", "udp-notif/6wind-cbor.pcap", "udp-notif/6wind-json.pcap"]
+UNDESCRIBED = [
+    "gnmi/eos-native.json",
+    "gnmi/junos-optics.json",
+    "netconf/xr-environment.xml",
+    "udp-notif/6wind-cbor.pcap",
+    "udp-notif/6wind-json.pcap",
+]
 
 pytestmark = pytest.mark.skipif(not (CORPUS / "recordings").exists(), reason="TAGPUSH_CORPUS has no recordings")
 
@@ -56,6 +61,11 @@ def load(lab, release, patterns):
     return modules
 
 
+def leaf_paths(modules):
+    listing = [TAGPUSH, "tags", "metric or not metric", "--yang", modules.folder]
+    return re.findall(r"^/\S+", subprocess.run(listing, capture_output=True, text=True).stdout, re.MULTILINE)
+
+
 def replay(lab, name, modules):
     """Sends a recording to a new broker as its router did. Returns the recording's leaves in order."""
     file, protocol = CORPUS / "recordings" / name, name.split("/")[0]
@@ -68,8 +78,8 @@ def replay(lab, name, modules):
     if protocol == "netconf":
         router = lab.keep(StandIn())
         router.data = lambda _: re.search(r"<data>(.*)</data>", file.read_text(), re.DOTALL)[1]
-        top = re.search(r'<data>\s*<([\w-]+) xmlns=".*/([\w-]+)"', file.read_text())
-        serve(**router.settings(poll=True, paths=[f"/{top[2]}:{top[1]}"]))
+        # The stand-in gives the same reply whatever is asked.
+        serve(**router.settings(poll=True, paths=[leaf_paths(modules)[0]]))
         return recordings.netconf_leaves(file.read_text(), modules)
     if protocol == "udp-notif":
         address, datagrams = free_address(), list(recordings.udp_datagrams(file.read_bytes()))
@@ -106,9 +116,7 @@ def has_read_all(address):
 def test_each_leaf_that_the_modules_describe_arrives_with_its_keys_and_value(lab, name):
     release, patterns, least = CASES[name]
     modules = load(lab, release, patterns)
-    listing = [TAGPUSH, "tags", "metric or not metric", "--yang", modules.folder]
-    paths = re.findall(r"^/\S+", subprocess.run(listing, capture_output=True, text=True).stdout, re.MULTILINE)
-    described = {tuple(map(recordings.local, path.split("/")[1:])) for path in paths}
+    described = {tuple(map(recordings.local, path.split("/")[1:])) for path in leaf_paths(modules)}
     sent = dict(replay(lab, name, modules))
     expected = {path: value for path, value in sent.items() if tuple(step for step, _ in path) in described}
     watch = lab.watch(period="1s")
@@ -116,15 +124,23 @@ def test_each_leaf_that_the_modules_describe_arrives_with_its_keys_and_value(lab
     def differences():
         arrived = dict(modules.leaves(watch.latest().get("datastore-contents", {})))
         # The routers ran other releases, so a few values no longer fit their types. Each such leaf is logged.
-        rejected = {tuple(map(recordings.local, path.split("/"))) for path in re.findall(r"left out: /(\S+):", lab.log())}
+        rejected = {
+            tuple(map(recordings.local, path.split("/"))) for path in re.findall(r"left out: /(\S+):", lab.log())
+        }
         wrong = {path: (value, arrived.get(path)) for path, value in expected.items() if arrived.get(path) != value}
-        excused = {path for path, (_, found) in wrong.items() if not found and tuple(step for step, _ in path) in rejected}
-        print(f"{name}: {len(sent)} sent, {len(expected)} described, {len(wrong)} wrong, {len(excused)} rejected")
+        excused = {
+            path for path, (_, found) in wrong.items() if not found and tuple(step for step, _ in path) in rejected
+        }
+        print(f"{name}: {len(sent)} sent, {len(expected)} described, {len(excused)} of those rejected")
         return {path: values for path, values in wrong.items() if path not in excused}
 
     eventually(differences, {})
     assert len(expected) >= least
-    assert lab.metric("device_lost_messages_total", device="r1") == lab.metric("device_bad_messages_total", device="r1") == 0
+    assert (
+        lab.metric("device_lost_messages_total", device="r1")
+        == lab.metric("device_bad_messages_total", device="r1")
+        == 0
+    )
 
 
 @pytest.mark.parametrize("name", UNDESCRIBED)

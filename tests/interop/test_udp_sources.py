@@ -357,7 +357,9 @@ def test_patches_with_one_id_bare_names_and_wide_targets_keep_what_they_do_not_m
         ("/lab:cards/card[name='c1']/port[name='p1']", {"port": port("p1", 8)}),
         ("/lab:cards", {"lab:cards": {"card": [{"name": "c1", "port": [port("p3", 9)]}]}}),
     ]:
-        changes = {"yang-patch": {"patch-id": "7", "edit": [{"operation": "replace", "target": target, "value": value}]}}
+        changes = {
+            "yang-patch": {"patch-id": "7", "edit": [{"operation": "replace", "target": target, "value": value}]}
+        }
         site.r1.send(envelope({"ietf-yang-push:push-change-update": {"id": 1, "datastore-changes": changes}}))
     eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 8, "p2": 2, "p3": 9}, set()))
 

@@ -27,10 +27,10 @@ pub(crate) fn node_id(telemetry: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(telemetry, [1], [])?.0[0]))
 }
 
-/// Returns the path and the subscription that a message is of.
-pub(crate) fn table(telemetry: &[u8]) -> Result<String, Malformed> {
+/// Returns the path and the subscription that a message is of. One that only ends a sample has neither.
+pub(crate) fn table(telemetry: &[u8]) -> Result<Option<String>, Malformed> {
     let ([subscription, encoding_path], []) = read(telemetry, [3, 6], [])?;
-    Ok(format!("{} {}", text_of(encoding_path), text_of(subscription)).trim_end().into())
+    Ok((!encoding_path.is_empty()).then(|| format!("{} {}", text_of(encoding_path), text_of(subscription))))
 }
 
 /// Writes the rows of one `Telemetry` message.

@@ -89,7 +89,7 @@ impl Streams {
 
     pub async fn write_mdt(&mut self, telemetry: Bytes) {
         let outcome = async {
-            let writer = self.writer_for(&kvgpb::node_id(&telemetry)?, Some(kvgpb::table(&telemetry)?));
+            let writer = self.writer_for(&kvgpb::node_id(&telemetry)?, kvgpb::table(&telemetry)?);
             let size = telemetry.len();
             offload_if_large(size, move || writer.map_or(Ok(()), |writer| kvgpb::write_telemetry(&telemetry, &writer)))
                 .await

@@ -43,7 +43,7 @@ enum Setback {
     Silent,
     /// A guessed spelling is accepted and brings nothing, as if the router ignored the paths.
     Empty,
-    /// The values could not be read, and the encoding has been dropped.
+    /// The values could not be read, and another encoding now comes first.
     Opaque,
 }
 
@@ -61,17 +61,16 @@ struct Attempt<'a> {
 /// Returns the aspects of a style that may be why the router has refused a request in `mode`, the likeliest first.
 fn suspects(error: &SourceError, mode: Mode) -> Vec<Aspect> {
     let reason = error.to_string().to_lowercase();
-    let is_about_mode =
-        ["mode", "sample"].iter().any(|word| reason.split(|next: char| !next.is_alphabetic()).any(|own| own == *word));
+    let has_word = |word| reason.split(|next: char| !next.is_alphabetic()).any(|own| own == word);
     match error {
         SourceError::Ended(_) | SourceError::Refused(_) if reason.contains("encoding") => vec![Aspect::Encoding],
         _ if reason.contains("interval") => Vec::new(),
         SourceError::Unimplemented(_) if reason.contains("origin") => vec![Aspect::Spelling],
         // Such a read is made as a stream, which shows more.
         SourceError::Unimplemented(_) if mode.is_read() => Vec::new(),
-        SourceError::Unimplemented(_) if is_about_mode => vec![Aspect::Mode],
+        SourceError::Unimplemented(_) if has_word("mode") || has_word("sample") => vec![Aspect::Mode],
         SourceError::Unimplemented(_) => vec![Aspect::Encoding, Aspect::Spelling, Aspect::Mode],
-        SourceError::Refused(_) if is_about_mode => vec![Aspect::Mode],
+        SourceError::Refused(_) if has_word("mode") => vec![Aspect::Mode],
         SourceError::Refused(_) | SourceError::Absent(_) => vec![Aspect::Spelling],
         _ => Vec::new(),
     }
@@ -208,7 +207,7 @@ impl Session {
                 write_responses([response].into_iter().chain(responses.at_hand()), writer)
             };
             match written {
-                Ok(Written { has_opaque_value: true, .. }) if self.styles.lock().drop_encoding(style.encoding) => {
+                Ok(Written { has_opaque_value: true, .. }) if self.styles.lock().demote_encoding(style.encoding) => {
                     return Ok(Some(Setback::Opaque));
                 }
                 Ok(Written { last: Response::Error(reason), .. }) => {

@@ -30,6 +30,8 @@ const USUAL_ORIGINS: [(Option<&str>, Option<&str>); 6] = [
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Style {
     pub encoding: Encoding,
+    /// Whether the encoding is known to have some values that cannot be read.
+    has_opaque_values: bool,
     pub spelling: Spelling,
     /// Whether streams leave their mode to the router.
     pub is_target_defined: bool,
@@ -123,6 +125,8 @@ impl<T: Clone + PartialEq> Choices<T> {
 
 pub(super) struct Styles {
     encodings: Choices<Encoding>,
+    /// The encodings that have had values which cannot be read.
+    demoted: Vec<Encoding>,
     spellings: Choices<Spelling>,
     target_defined: Choices<bool>,
     connection_per_stream: Choices<bool>,
@@ -168,6 +172,7 @@ impl Styles {
             spellings: Choices::new(spellings.map(with_settings)),
             target_defined: Choices::new(before.iter().map(|style| style.is_target_defined).chain([false, true])),
             connection_per_stream: Choices::new([has_own_connections, true]),
+            demoted: before.iter().filter(|style| style.has_opaque_values).map(|style| style.encoding).collect(),
             spent: Vec::new(),
         }
     }
@@ -175,6 +180,7 @@ impl Styles {
     pub fn current(&self) -> Style {
         Style {
             encoding: self.encodings.current(),
+            has_opaque_values: self.demoted.contains(&self.encodings.current()),
             spelling: self.spellings.current(),
             is_target_defined: self.target_defined.current(),
             has_connection_per_stream: self.connection_per_stream.current(),
@@ -238,14 +244,14 @@ impl Styles {
         }
     }
 
-    /// Drops an encoding whose values cannot be read. Returns false if it is the last one.
-    pub fn drop_encoding(&mut self, encoding: Encoding) -> bool {
-        let others = Choices::new(self.encodings.all.iter().copied().filter(|other| *other != encoding));
-        let has_others = !others.all.is_empty();
-        if has_others {
-            self.encodings = others;
+    /// Makes an encoding with values that cannot be read the last choice, once. Returns whether another now comes first.
+    pub fn demote_encoding(&mut self, encoding: Encoding) -> bool {
+        if !self.demoted.contains(&encoding) {
+            self.demoted.push(encoding);
+            let others = self.encodings.all.iter().copied().filter(|other| *other != encoding);
+            self.encodings = Choices::new(others.chain([encoding]));
         }
-        has_others
+        self.encodings.current() != encoding
     }
 
     pub fn use_connection_per_stream(&mut self) {
