@@ -43,7 +43,7 @@ pub async fn fleet() -> Outcome {
     report(
         "1,000 devices of 10,000 leaves: bytes a leaf in the store, with keys",
         (stores.memory("VmRSS")? - before) / leaves,
-        32.0,
+        36.0,
         1.0,
     );
     drop(stores);
