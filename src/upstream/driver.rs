@@ -413,7 +413,7 @@ async fn follow(connection: &impl Connection, request: Request, writer: Arc<Stre
         Ok(()) => Outcome::Done,
         Err(error) if error.is_about_paths() && writer.state() == StreamState::Starting => {
             let refused =
-                Prober::after(writer.router(), connection, start.elapsed()).refused_paths(&request, error).await;
+                Prober::new(writer.router(), connection).refused_paths(&request, error, start.elapsed()).await;
             refused.map_or_else(Outcome::Failed, Outcome::Refused)
         }
         Err(error) => Outcome::Failed(error),
@@ -432,7 +432,7 @@ async fn recheck(router: &Router, connection: &impl Connection, request: Request
             continue;
         }
         let mode = if by_read { Mode::Once(0) } else { request.mode };
-        if Prober::patient(router, connection).attempt(&Request { mode, ..request.clone() }).await.is_ok() {
+        if Prober::new(router, connection).attempt(&Request { mode, ..request.clone() }).await.is_ok() {
             return Outcome::Accepted { by_read };
         }
     }

@@ -24,14 +24,8 @@ pub(super) struct Prober<'a, C> {
 }
 
 impl<'a, C: Connection> Prober<'a, C> {
-    pub fn patient(router: &'a Router, connection: &'a C) -> Self {
+    pub fn new(router: &'a Router, connection: &'a C) -> Self {
         Self { router, connection, patience: LONGEST_PATIENCE }
-    }
-
-    /// Makes a prober for a router that has just taken `time` to refuse a request. It may accept one in silence, and the
-    /// other paths must not wait long for that.
-    pub fn after(router: &'a Router, connection: &'a C, time: Duration) -> Self {
-        Self { router, connection, patience: (time * 4).clamp(SHORTEST_PATIENCE, LONGEST_PATIENCE) }
     }
 
     pub async fn attempt(&self, request: &Request) -> Result<(), SourceError> {
@@ -48,11 +42,12 @@ impl<'a, C: Connection> Prober<'a, C> {
         }
     }
 
-    /// Bisects a request that was refused for `reason`, and returns the paths that are refused alone.
+    /// Returns the paths of a request that are refused alone. The router has taken `time` to refuse it for `reason`.
     pub async fn refused_paths(
         &self,
         request: &Request,
         reason: SourceError,
+        time: Duration,
     ) -> Result<Vec<(Path, SourceError)>, SourceError> {
         match (&reason, request.mode) {
             (SourceError::Forbidden(_), _) => self.check_permission(request, &reason).await?,
@@ -62,6 +57,13 @@ impl<'a, C: Connection> Prober<'a, C> {
             (SourceError::Refused(_), Mode::Every(period)) => self.check_period(&request.paths, period).await?,
             _ => {}
         }
+        // A router may accept a request in silence, and the other paths must not wait long for that.
+        let hasty = Self { patience: (time * 4).clamp(SHORTEST_PATIENCE, LONGEST_PATIENCE), ..*self };
+        let found = hasty.bisect(request, reason.clone()).await?;
+        if found.is_empty() { self.bisect(request, reason).await } else { Ok(found) }
+    }
+
+    async fn bisect(&self, request: &Request, reason: SourceError) -> Result<Vec<(Path, SourceError)>, SourceError> {
         let (mut suspects, mut found) = (vec![(&request.paths[..], reason)], Vec::new());
         while let Some((paths, reason)) = suspects.pop() {
             if let [only] = paths {

@@ -272,10 +272,9 @@ def test_each_table_of_a_call_ages_by_its_own_period(lab):
     def after_a_sample():
         time.sleep(0.4)
         publisher.send(update(drops(p1=1)))
-        return watch.leaves()
+        return watch.leaves(), watch.states()[-1:]
 
-    eventually(after_a_sample, drops(p1=1) | {"/system/boots": 3})
-    assert watch.states()[-1] == "live"
+    eventually(after_a_sample, (drops(p1=1) | {"/system/boots": 3}, ["live"]))
 
 
 def test_a_router_behind_a_tunnel_is_asked_by_demand(lab, tmp_path):

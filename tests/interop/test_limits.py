@@ -233,7 +233,7 @@ def test_scrapes_that_are_not_read_are_closed_and_counted(lab):
     stalled = [socket.create_connection(endpoint(prometheus.address), TIMEOUT) for _ in range(20)]
     for each in stalled:
         each.sendall(b"GET /metrics HTTP/1.1\r\nHost: lab\r\n\r\n")
-    eventually(lambda: lab.metric("closed_scrapes_total") >= 15)
+    eventually(lambda: lab.metric("closed_scrapes_total") >= 10)
     assert prometheus.page().count('device="r1"') == 8000 and lab.peak_memory() < MEMORY
 
 

@@ -119,14 +119,15 @@ def only_with_origin(request):
 def test_a_style_that_works_is_found_and_remembered(lab, make):
     device = lab.keep(make())
     relay = lab.keep(Relay(device.address))
-    lab.serve(router("r1", relay, missed_intervals=3))
+    lab.serve(router("r1", relay))
     watch = lab.watch("loss", period="1s")
     eventually(lambda: (watch.leaves(), watch.states()[-1:]), (LOSS, ["live"]))
-    tried = len(device.requests)
+    eventually(lambda: len(device.streams()), 1)
+    tried, working = len(device.requests), device.streams()[0].message
     relay.cut()
     device.data |= drops(p1=5)
     eventually(lambda: (watch.leaves(), watch.states()[-1]), (LOSS | drops(p1=5), "live"))
-    assert tried <= 10 and len(device.requests) == tried + 1
+    assert tried <= 10 and device.requests[tried].message == working
 
 
 @pytest.mark.parametrize("settings", [{}, {"platform": "sonic", "min_period": "100ms"}], ids=["found", "known"])

@@ -45,7 +45,7 @@ def test_a_gnmi_router_is_recorded_without_its_password_and_played_back(routers)
     lines = [json.loads(line) for line in Path(saved).read_text().splitlines()]
     messages = b"".join(base64.b64decode(line["message"]["base64"]) for line in lines if "message" in line)
     assert b"in-drops" in messages and "hunter2" not in f"{lines}{messages}"
-    routers.serve(table("device", name="r1", source="replay", path=saved, yang=YANG))
+    routers.serve(table("device", name="r1", source="replay", path=saved, yang=YANG, missed_intervals=10))
     eventually(lambda: "the recording has ended" in routers.log())
     watch = routers.watch()
     watch.await_more(25)

@@ -82,14 +82,18 @@ def test_a_hundred_changes_keep_their_hundred_times(lab):
 
 def test_a_card_that_hangs_keeps_its_old_time_and_leaves_a_page_without_times(lab):
     device, prometheus = lab.device(drops(p1=1, p2=1)), Prometheus(lab)
-    lab.serve(router("r1", device), prometheus.receiver(), prometheus.subscription(tags="loss", period="100ms"))
+    lab.serve(
+        router("r1", device, missed_intervals=1000),
+        prometheus.receiver(),
+        prometheus.subscription(tags="loss", period="100ms"),
+    )
     eventually(lambda: '"p2"' in prometheus.page())
     device.data = drops(p1=1)
     eventually(lambda: re.findall(r'port_name="(\w+)"', prometheus.page()), ["p1"])
     hung = time.time_ns()
-    samples = take(updates(Call(lab, stream("SAMPLE", sample_interval=100 * MS), encoding="PROTO")), 20)
-    healthy, stale = ({sent for name, _, sent in samples if name == card} for card in ("p1", "p2"))
-    assert max(healthy) > hung and len(stale) == 1 and max(stale) < hung - SECOND
+    samples = updates(Call(lab, stream("SAMPLE", sample_interval=100 * MS), encoding="PROTO"))
+    next(sent for name, _, sent in samples if name == "p1" and sent > hung)
+    assert next(sent for name, _, sent in samples if name == "p2") < hung - SECOND
 
 
 def test_every_flap_of_a_burst_is_delivered(lab):

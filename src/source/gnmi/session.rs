@@ -89,6 +89,7 @@ impl Session {
             let style = self.styles.lock().current();
             let attempt = Attempt { request, writer, style: &style, usage, is_once, has_answer: false.into() };
             let setback = tokio::select! {
+                biased;
                 outcome = self.call(&attempt) => match outcome {
                     Ok(()) => return Ok(()),
                     Err(setback) => setback,
