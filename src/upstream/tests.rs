@@ -27,7 +27,7 @@ fn limits(max_paths: usize, max_streams: usize) -> SubscribeOptions {
 
 fn device(model: &Arc<Model>, options: &SubscribeOptions) -> Arc<Device> {
     let device = Device::router("r1", "test", model.clone(), Default::default());
-    device.set_previewer(Some(previewer(options, Arc::new(PlainPaths))));
+    device.set_previewer(Some(previewer(options, &device, Arc::new(PlainPaths))));
     device.into()
 }
 
