@@ -20,36 +20,34 @@ fn identifying_leaf<'a>(schema: &Schema, (list, identity): &'a (NodeId, Value)) 
     Some((schema.children(*list).find(|&leaf| *schema.node(leaf).name == *name)?, text))
 }
 
-impl InstancePath {
-    #[inline]
-    pub(super) fn has_identities(&self, schema: &Schema) -> bool {
-        self.keys.iter().any(|key| !schema.node(key.0).is_key && identifying_leaf(schema, key).is_some())
-    }
+#[inline]
+pub(super) fn has_identities(schema: &Schema, path: &InstancePath) -> bool {
+    path.keys.iter().any(|key| !schema.node(key.0).is_key && identifying_leaf(schema, key).is_some())
+}
 
-    /// Returns each entry on the path that has an identity, with a row of its identifying leaves.
-    pub(super) fn identified_entries(&self, schema: &Schema) -> Vec<(Self, Row)> {
-        let (mut entries, mut end) = (Vec::new(), 0);
-        for keys in self.keys.chunk_by(|a, b| a.0 == b.0) {
-            let mut row = RowBuilder::new(schema, keys[0].0);
-            for (leaf, text) in keys.iter().filter_map(|key| identifying_leaf(schema, key)) {
-                if let Ok(value) = schema.parse_reported(leaf, text, &Notation::String) {
-                    row.leaf(leaf, value);
-                }
-            }
-            end += keys.len();
-            if !row.cells.is_empty() {
-                entries.push((Self { node: keys[0].0, keys: self.keys[..end].into() }, row.finish()));
+/// Returns each entry on `path` that has an identity, with a row of its identifying leaves.
+pub(super) fn identified_entries(schema: &Schema, path: &InstancePath) -> Vec<(InstancePath, Row)> {
+    let (mut entries, mut end) = (Vec::new(), 0);
+    for keys in path.keys.chunk_by(|a, b| a.0 == b.0) {
+        let mut row = RowBuilder::new(schema, keys[0].0);
+        for (leaf, text) in keys.iter().filter_map(|key| identifying_leaf(schema, key)) {
+            if let Ok(value) = schema.parse_reported(leaf, text, &Notation::String) {
+                row.leaf(leaf, value);
             }
         }
-        entries
+        end += keys.len();
+        if !row.cells.is_empty() {
+            entries.push((InstancePath { node: keys[0].0, keys: path.keys[..end].into() }, row.finish()));
+        }
     }
+    entries
 }
 
 impl Row {
     /// Returns `path` with a position for each identity in it. An entry that does not exist gets the first free one.
     #[inline]
     pub(super) fn with_positions<'a>(&self, schema: &Schema, path: &'a InstancePath) -> Cow<'a, InstancePath> {
-        if !path.has_identities(schema) {
+        if !has_identities(schema, path) {
             return Cow::Borrowed(path);
         }
         let mut found = InstancePath::from(path.node);

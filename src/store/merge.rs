@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::edit::Insert;
 use super::entries::Entries;
+use super::identity::{has_identities, identified_entries};
 use super::report::{Report, ReportId, Reports};
 use super::row::{Cell, Item, Row, RowBuilder};
 use super::size::Tally;
@@ -74,8 +75,8 @@ impl Merger<'_> {
     /// Merges `part` into the root or the entry `at`, which is created if missing. A keyless list is replaced as a
     /// whole.
     pub fn merge(&mut self, root: &mut Row, at: &InstancePath, part: &Row) {
-        if at.has_identities(self.schema) {
-            for (entry, leaves) in at.identified_entries(self.schema) {
+        if has_identities(self.schema, at) {
+            for (entry, leaves) in identified_entries(self.schema, at) {
                 let entry = root.with_positions(self.schema, &entry);
                 let row = self.entry_mut(root, &entry);
                 self.merge_cells(row, entry.node, &leaves);
