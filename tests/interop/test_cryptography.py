@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 
 import pytest
 from gnmi_device import Relay, RouterLab, router
-from lab import eventually, table
+from lab import MODELS, eventually, table
 from netconf_devices import Broker, Netconfd
 from test_gnmi_sources import PORTS, SAMPLED
 
@@ -121,11 +121,11 @@ def test_the_usual_ssh_algorithms_work_and_old_ones_need_legacy_crypto(lab, algo
     rsa = lab.folder / "rsa"
     subprocess.run(["ssh-keygen", "-q", "-t", "rsa", "-N", "", "-f", rsa], check=True)
     server, broker = Netconfd(lab, HostKey=rsa, **algorithms), Broker(lab)
-    settings = server.settings(host_key=False)
-    broker.serve(table("device", name="strict", **settings), table("device", name="r1", legacy_crypto=True, **settings))
-    eventually(lambda: "idle" in broker.row("r1").split())
+    settings = server.settings(host_key=False, yang=[str(MODELS)])
+    # Only one of the two ever logs in, since netconfd may crash with two sessions at once.
+    legacy = [table("device", name="legacy", legacy_crypto=True, **settings)] * is_weak
+    broker.serve(table("device", name="strict", **settings), *legacy)
+    eventually(lambda: "idle" in broker.row("legacy" if is_weak else "strict").split())
     if is_weak:
         eventually(lambda: "legacy-crypto = true" in broker.row("strict"))
         assert next(iter(algorithms.values())) in broker.row("strict")
-    else:
-        eventually(lambda: "idle" in broker.row("strict").split())

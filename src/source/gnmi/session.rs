@@ -58,8 +58,8 @@ struct Attempt<'a> {
     has_answer: AtomicBool,
 }
 
-/// Returns the aspects of a style that may be why the router has refused a request in `mode`, the likeliest first.
-fn suspects(error: &SourceError, mode: Mode) -> Vec<Aspect> {
+/// Returns the aspects of a style that may be why the router has refused a request, the likeliest first.
+fn suspects(error: &SourceError, Request { mode, paths }: &Request) -> Vec<Aspect> {
     let reason = error.to_string().to_lowercase();
     let has_word = |word| reason.split(|next: char| !next.is_alphabetic()).any(|own| own == word);
     match error {
@@ -71,6 +71,8 @@ fn suspects(error: &SourceError, mode: Mode) -> Vec<Aspect> {
         SourceError::Unimplemented(_) if has_word("mode") || has_word("sample") => vec![Aspect::Mode],
         SourceError::Unimplemented(_) => vec![Aspect::Encoding, Aspect::Spelling, Aspect::Mode],
         SourceError::Refused(_) if has_word("mode") => vec![Aspect::Mode],
+        // Of several paths, one is more likely to be absent than all to be misspelt.
+        SourceError::Absent(_) if paths.len() > 1 => Vec::new(),
         SourceError::Refused(_) | SourceError::Absent(_) => vec![Aspect::Spelling],
         _ => Vec::new(),
     }
@@ -161,9 +163,7 @@ impl Session {
         let aspects = match &error {
             SourceError::Lost(reason) if own.is_some() => return Err(ended(reason.clone())),
             SourceError::Lost(_) => Vec::new(),
-            _ if !has_answer && !suspects(&error, attempt.request.mode).is_empty() => {
-                suspects(&error, attempt.request.mode)
-            }
+            _ if !has_answer && !suspects(&error, attempt.request).is_empty() => suspects(&error, attempt.request),
             SourceError::Busy(_) if is_shared && !has_answer => vec![Aspect::Connection],
             _ if is_displaced && (has_answer || matches!(error, SourceError::Ended(_))) => {
                 info!(device = %link.device, "one stream has ended another, so each now gets its own connection");
