@@ -121,12 +121,14 @@ impl Session {
     async fn doubt_silence(&self, attempt: &Attempt<'_>) -> Setback {
         let is_in_doubt = || {
             let is_open = |aspect| self.styles.lock().is_open(aspect, attempt.usage, Instant::now());
-            !attempt.has_answer.load(Ordering::Relaxed) && [Aspect::Encoding, Aspect::Spelling].into_iter().any(is_open)
+            !attempt.request.mode.is_read()
+                && !attempt.has_answer.load(Ordering::Relaxed)
+                && [Aspect::Encoding, Aspect::Spelling].into_iter().any(is_open)
         };
-        if !attempt.request.mode.is_read() && is_in_doubt() {
+        if is_in_doubt() {
             sleep(SILENCE).await;
         }
-        if !attempt.request.mode.is_read() && is_in_doubt() {
+        if is_in_doubt() {
             let read = async {
                 let request = Request { mode: Mode::Once(0), paths: attempt.request.paths.clone() };
                 // On its own connection, the read cannot end the stream.
@@ -160,10 +162,11 @@ impl Session {
         };
         let (last_call, has_answer) = (*self.last_call.lock(), attempt.has_answer.load(Ordering::Relaxed));
         let is_displaced = own.is_none() && last_call > start && last_call.elapsed() < DISPLACEMENT_TIME;
+        let suspects = if has_answer { Vec::new() } else { suspects(&error, attempt.request) };
         let aspects = match &error {
             SourceError::Lost(reason) if own.is_some() => return Err(ended(reason.clone())),
             SourceError::Lost(_) => Vec::new(),
-            _ if !has_answer && !suspects(&error, attempt.request).is_empty() => suspects(&error, attempt.request),
+            _ if !suspects.is_empty() => suspects,
             SourceError::Busy(_) if is_shared && !has_answer => vec![Aspect::Connection],
             _ if is_displaced && (has_answer || matches!(error, SourceError::Ended(_))) => {
                 info!(device = %link.device, "one stream has ended another, so each now gets its own connection");
