@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::models::{DeviceModel, Loader};
-use super::outlines::{Addition, modules_to_outline};
+use super::outlines::{Addition, is_known, modules_to_outline};
 use crate::base::settings::Table;
 use crate::base::text::quoted;
 use crate::device::{Device, ModuleState};
@@ -28,9 +28,14 @@ impl DeviceModules<'_, '_> {
         let entry = self.entry;
         let read = |path: &PathBuf| entry.check("metadata", MetadataFile::read(path, entry.limits()));
         let mut metadata: Vec<_> = entry.paths("metadata").iter().filter_map(read).collect();
+        let mut has_unknown_modules = false;
         let mut loaded = match source.module_cache() {
             Some(cache) if cache.has_texts => self.fetched(cache, &mut metadata),
-            _ if source.can_do_without_modules() && !entry.has("yang") => Some(self.of_catalogue(source)?),
+            _ if source.can_do_without_modules() && !entry.has("yang") => {
+                let list = self.list_of(source)?;
+                has_unknown_modules = source.is_dialled() && !is_known(list.as_deref(), source.platform);
+                Some(self.of_catalogue(source, list.as_deref()))
+            }
             cache => Some(self.of_folders(source, cache)?),
         };
         if source.can_do_without_modules()
@@ -40,6 +45,7 @@ impl DeviceModules<'_, '_> {
         }
         let (model, state) = self.resolve(loaded)?;
         let mut device = source.new_device(self.name, model, state);
+        device.has_unknown_modules = has_unknown_modules;
         if !metadata.is_empty() && state == ModuleState::Known {
             for warning in device.add_metadata(&metadata) {
                 entry.warn("metadata", warning);
@@ -48,14 +54,17 @@ impl DeviceModules<'_, '_> {
         Some(device)
     }
 
-    /// Returns the model of a router without `yang`: the nodes that the catalogue reads, of the modules that it lists.
-    fn of_catalogue(&mut self, source: &Source) -> Option<DeviceModel> {
-        let list = match source.module_cache() {
-            Some(cache) => self.learnt_list(cache),
-            None => self.saved_list(None)?,
-        };
-        *self.has_learnt_list |= list.is_some() && source.module_cache().is_some();
-        let (modules, has_interfaces) = modules_to_outline(list.as_deref(), source.platform);
+    /// Returns the list of modules of a router without `yang`, if it has one. Returns `None` after an error.
+    fn list_of(&mut self, source: &Source) -> Option<Option<Arc<ModuleList>>> {
+        let Some(cache) = source.module_cache() else { return self.saved_list(None) };
+        let list = self.learnt_list(cache);
+        *self.has_learnt_list |= list.is_some();
+        Some(list)
+    }
+
+    /// Returns the model of a router without `yang`: the nodes that the catalogue reads, of the modules in its `list`.
+    fn of_catalogue(&mut self, source: &Source, list: Option<&ModuleList>) -> DeviceModel {
+        let (modules, has_interfaces) = modules_to_outline(list, source.platform);
         let features = self.entry.map("features", Table::strings).into_iter().collect();
         let set = if has_interfaces {
             ModuleSet { features, ..ModuleSet::with_interfaces(Vec::new()) }
@@ -63,7 +72,7 @@ impl DeviceModules<'_, '_> {
             ModuleSet::default()
         };
         let (base, _) = self.loader.load(set, false, None);
-        Some(if modules.is_empty() { base } else { self.loader.outlined(base, Addition::Catalogue(modules)) })
+        if modules.is_empty() { base } else { self.loader.outlined(base, Addition::Catalogue(modules)) }
     }
 
     /// Reads the list in the file `given`, or else in the one that `capabilities` names, if any. Returns `None` after an

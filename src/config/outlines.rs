@@ -44,13 +44,23 @@ pub(super) fn modules_to_outline(list: Option<&ModuleList>, platform: Option<&Pl
     if list.is_none() && platform.is_none() {
         return (ALL.clone(), true);
     }
-    let is_listed = |name: &str| list.and_then(|list| list.module(name)).is_some_and(|module| module.is_implemented);
+    let is_listed = |name: &str| list.is_some_and(|list| is_listed(list, name));
     let listed = BTreeSet::from_iter(MODULES.keys().copied().filter(|name| is_listed(name)));
     if !listed.is_empty() || is_listed(INTERFACES) {
         return (listed.into(), is_listed(INTERFACES));
     }
     let possible = MODULES.iter().filter(|(_, own)| own.is_none() || **own == platform);
     (Arc::new(possible.map(|(name, _)| *name).collect()), true)
+}
+
+/// Returns whether the router's `list` or its `platform` tells which of the catalogue's modules it has.
+pub(super) fn is_known(list: Option<&ModuleList>, platform: Option<&Platform>) -> bool {
+    let is_of_use = |list: &ModuleList| outlined_modules().chain([INTERFACES]).any(|name| is_listed(list, name));
+    platform.is_some() || list.is_some_and(is_of_use)
+}
+
+fn is_listed(list: &ModuleList, name: &str) -> bool {
+    list.module(name).is_some_and(|module| module.is_implemented)
 }
 
 const INTERFACES: &str = "ietf-interfaces";

@@ -75,6 +75,8 @@ pub(crate) struct Device {
     pub metadata: Arc<Metadata>,
     /// Whether a tag query may ask the device for its bulk lists without saying so.
     pub gives_bulk: bool,
+    /// Whether the model has the catalogue's nodes of every vendor, since nothing says which the router has.
+    pub has_unknown_modules: bool,
     /// What the settings or an inventory say about the device. It can change while the device runs.
     profile: Mutex<Profile>,
     pub store: Store,
@@ -157,6 +159,7 @@ impl Device {
             source_name,
             metadata: model.metadata(kind.sampled_leaves(), &[]).0,
             gives_bulk: !matches!(kind, DeviceKind::Router(_)),
+            has_unknown_modules: false,
             kind,
             model,
             profile: Mutex::default(),
@@ -174,7 +177,13 @@ impl Device {
     }
 
     fn with_settings_of(self, other: &Self) -> Self {
-        Self { metadata: other.metadata.clone(), gives_bulk: other.gives_bulk, profile: other.profile().into(), ..self }
+        Self {
+            metadata: other.metadata.clone(),
+            gives_bulk: other.gives_bulk,
+            has_unknown_modules: other.has_unknown_modules,
+            profile: other.profile().into(),
+            ..self
+        }
     }
 
     pub fn labels(&self) -> Labels {
@@ -203,6 +212,7 @@ impl Device {
     pub fn is_same_as(&self, other: &Self) -> bool {
         (&self.name, self.source_name, self.is_router(), self.module_state(), self.gives_bulk)
             == (&other.name, other.source_name, other.is_router(), other.module_state(), other.gives_bulk)
+            && self.has_unknown_modules == other.has_unknown_modules
             && self.model.is_same_as(&other.model)
             && self.metadata == other.metadata
     }

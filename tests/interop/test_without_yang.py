@@ -49,6 +49,29 @@ def test_common_metrics_come_and_nothing_is_asked_for_that_they_do_not_need(lab)
     assert "the catalogue of common metrics describes its data" in lab.command("status", "--device", "r1")
 
 
+@pytest.mark.parametrize("models", [[], ["acme-system"]])
+@pytest.mark.parametrize("what", ["counter", "/", "/interfaces/interface/statistics"])
+def test_a_router_that_names_no_known_module_is_asked_for_ietf_interfaces_alone(lab, models, what):
+    def refuse(request):
+        if any(not path.lstrip("/").startswith("interfaces") or "/state" in path for path in request.paths):
+            return grpc.StatusCode.INVALID_ARGUMENT, "no such path"
+        return None
+
+    leaf = "/ietf-interfaces:interfaces/interface[name=eth0]/statistics/in-octets"
+    device = lab.device({leaf: 7}, models=models, refuse=refuse)
+    lab.serve(table("device", name="r1", source="gnmi", address=device.address, tls=False, missed_intervals=300))
+    watch = lab.watch(what)
+    eventually(lambda: "7" in (watch.leaves() or {}).values())
+    watch.await_more()
+    assert watch.states() == ["live"]
+    assert len(device.requests) == 1
+
+
+def test_a_router_that_lists_no_modules_gives_the_metrics_that_are_named(lab):
+    page = serve(lab, lab.keep(OpenConfigRouter(models=[])).address, {"tags": "memory.total"})
+    eventually(page, {"network_memory_total_bytes device=r1": 8 << 30})
+
+
 def test_a_router_that_dials_out_gives_common_metrics_from_its_first_message(lab):
     site = lab.site()
     page = serve(lab, site.host, {"tags": "interface.errors"}, source="dial-out")
