@@ -357,8 +357,9 @@ class StandIn(paramiko.ServerInterface):
         if behaviour == "refuse" and self.xe:
             return reply(xe_result("error-no-such-option"))
         if behaviour == "refuse":
-            reason = "" if period else "<error-app-tag>ietf-yang-push:on-change-unsupported</error-app-tag>"
-            return reply(rpc_error("operation-not-supported", self.REFUSAL, reason))
+            reason = "subscribed-notifications:filter" if period else "yang-push:on-change"
+            more = f"<error-app-tag>ietf-{reason}-unsupported</error-app-tag>"
+            return reply(rpc_error("invalid-value" if period else "operation-not-supported", self.REFUSAL, more))
         if behaviour != "silent":
             self.running[number] = channel, xpath, period
         if behaviour == "early":

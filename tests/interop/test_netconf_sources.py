@@ -232,6 +232,23 @@ def test_tags_and_metadata_are_taken_over_from_the_device_and_our_own_files_win(
         assert [each[oid] for each in json.loads(broker.command("metadata", path, "--format", "json"))] == [expected]
 
 
+class ListsWhatItLacks(StandIn):
+    def establish(self, channel, request, own, reply):
+        self.asked.append(request.tag)
+        reply(rpc_error("operation-not-supported", "subscribe by configuration"))
+
+
+@pytest.mark.parametrize("period", ["200ms", None])
+def test_a_router_that_lists_yang_push_and_has_neither_dialect_is_polled(broker, routers, period):
+    routers(r1=(router := ListsWhatItLacks(), {"period": "200ms"}))
+    watch = broker.watch("--xpath", DROPS, period=period)
+    eventually(watch.drops, {"p1": 1, "p2": 2})
+    tries = len(router.asked)
+    router.change({"p1": 5})
+    eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 5, "p2": 2}, set()))
+    assert len(router.asked) == tries <= 3
+
+
 class ListsRfc8641(StandIn):
     def modules(self):
         return [*super().modules(), ("ietf-subscribed-notifications", "2019-09-09", IETF + "subscribed-notifications")]

@@ -147,6 +147,8 @@ impl Connector for Client {
             _ => {}
         }
         let dialect = settings.dialect(|name| modules.iter().any(|module| module == name));
+        // Polling is the last resort, and the router may have been set up for YANG-Push meanwhile.
+        self.learnt.lock().take_if(|method| *method == Method::Polling);
         Ok(Session { rpc, listed: dialect, learnt: self.learnt.clone(), capabilities })
     }
 }
@@ -172,32 +174,52 @@ impl Session {
         dialect: &NetconfDialect,
         request: &Request,
         writer: &StreamWriter,
-    ) -> Result<mpsc::Receiver<Result<Received, Unread>>, SourceError> {
-        let (operation, (sender, notifications)) = (dialect.operation(writer.schema(), request)?, mpsc::channel(1));
-        self.rpc.establish(operation, sender, dialect.method).await?;
+    ) -> Result<mpsc::Receiver<Result<Received, Unread>>, CallError> {
+        let (sender, notifications) = mpsc::channel(1);
+        self.rpc.establish(dialect.subscription(writer.schema(), request), sender, dialect.method).await?;
         Ok(notifications)
     }
 
     /// Returns the error for a subscription that was refused in `dialect`. Unless some subscription has been accepted,
-    /// it first tries the other dialect, since a router may list one and speak the other.
+    /// it first looks for another method that works.
     async fn fall_back(
         &self,
         dialect: &NetconfDialect,
         request: &Request,
         writer: &StreamWriter,
-        error: SourceError,
+        refusal: CallError,
     ) -> SourceError {
-        if self.learnt.lock().is_none() && matches!(error, SourceError::Refused(_) | SourceError::Unimplemented(_)) {
-            let method = if dialect.method == Method::Draft { Method::Rfc8641 } else { Method::Draft };
-            let first = Request { mode: request.mode, paths: request.paths.iter().take(1).cloned().collect() };
-            if let Ok(_) | Err(SourceError::TooFast(_)) =
-                self.establish(&dialect.with_method(method), &first, writer).await
-            {
-                info!(device = %writer.router().device.name, "it refuses what it lists ({error}), and is asked by {method}");
-                *self.learnt.lock() = Some(method);
-            }
+        let (lacks_operation, error) = (refusal.is_of_operation(), SourceError::from(refusal));
+        if self.learnt.lock().is_none()
+            && matches!(error, SourceError::Refused(_) | SourceError::Unimplemented(_))
+            && let Some(method) = self.other_method(dialect, request, writer, lacks_operation).await
+        {
+            info!(device = %writer.router().device.name, "it refuses what it lists ({error}), and is asked by {method}");
+            *self.learnt.lock() = Some(method);
         }
         if self.own_dialect().method == dialect.method { error } else { SourceError::OtherDialect(error.to_string()) }
+    }
+
+    /// Tries the first path of `request` in the other dialect, since a router may list one and speak the other. A router
+    /// that `lacks_operation` in both is polled if it answers a read.
+    async fn other_method(
+        &self,
+        dialect: &NetconfDialect,
+        request: &Request,
+        writer: &StreamWriter,
+        lacks_operation: bool,
+    ) -> Option<Method> {
+        let method = if dialect.method == Method::Draft { Method::Rfc8641 } else { Method::Draft };
+        let first = Request { mode: request.mode, paths: request.paths.iter().take(1).cloned().collect() };
+        match self.establish(&dialect.with_method(method), &first, writer).await {
+            Ok(_) | Err(CallError::Refused { period_hint: Some(_), .. }) => Some(method),
+            // What is refused on change is first asked for with a period.
+            Err(refusal) if lacks_operation && refusal.is_of_operation() && request.mode != Mode::OnChange => {
+                let get = dialect.with_method(Method::Polling).operation(writer.schema(), &first).ok()?;
+                self.rpc.call(get).await.ok().map(|_| Method::Polling)
+            }
+            Err(_) => None,
+        }
     }
 
     /// Gets the data once for each period of `request`, or only once if it has no period.

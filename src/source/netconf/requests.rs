@@ -55,8 +55,13 @@ impl NetconfDialect {
     pub fn operation(&self, schema: &Schema, request: &Request) -> Result<String, SourceError> {
         match self.polls(request) {
             true => get(schema, &request.paths, self.has_nmda, self.target.as_deref()),
-            false => Ok(establish(schema, request, self.method, self.target.as_deref())),
+            false => Ok(self.subscription(schema, request)),
         }
+    }
+
+    /// Returns the operation that subscribes to `request`.
+    pub fn subscription(&self, schema: &Schema, request: &Request) -> String {
+        establish(schema, request, self.method, self.target.as_deref())
     }
 }
 

@@ -69,6 +69,13 @@ impl CallError {
     pub fn has_code(&self, wanted: &[&str]) -> bool {
         matches!(self, Self::Refused { codes, .. } if wanted.iter().any(|code| codes.contains(code)))
     }
+
+    /// Returns whether the router does not have the operation itself. A refusal of a subscription's terms has a reason
+    /// that ends in "-unsupported" (RFC 8640 section 7).
+    pub fn is_of_operation(&self) -> bool {
+        self.has_code(&["operation-not-supported", "unknown-element", "unknown-namespace"])
+            && !self.has_code(&["-unsupported"])
+    }
 }
 
 /// An `rpc-reply`, as text and parsed.
