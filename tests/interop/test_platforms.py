@@ -128,6 +128,12 @@ def test_a_style_that_works_is_found_and_remembered(lab, make):
     device.data |= drops(p1=5)
     eventually(lambda: (watch.leaves(), watch.states()[-1]), (LOSS | drops(p1=5), "live"))
     assert tried <= 10 and device.requests[tried].message == working
+    lab.broker.signal("SIGTERM")
+    eventually(lambda: lab.broker.child.poll() is not None)
+    tried = len(device.requests)
+    lab.serve(router("r1", relay))
+    eventually(lab.watch("loss", period="1s").leaves, LOSS | drops(p1=5))
+    assert device.requests[tried].message == working
 
 
 @pytest.mark.parametrize("settings", [{}, {"platform": "sonic", "min_period": "100ms"}], ids=["found", "known"])

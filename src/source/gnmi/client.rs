@@ -42,19 +42,48 @@ pub(super) struct Client {
 struct Learnt {
     /// The time between pings. A router that finds it too short hangs up.
     keepalive: Duration,
+    /// The style that has last worked, and the one that the last connection began with.
     style: Option<Style>,
+    first_style: Option<Style>,
     /// The last offer, which is held so that an equal one need not be read.
     offer: Option<Arc<Offer>>,
 }
 
 impl Client {
     pub fn new(settings: Arc<Settings>, new_modules: Arc<ModuleChanges>) -> Self {
-        let learnt = Mutex::new(Learnt { keepalive: settings.access.keepalive, style: None, offer: None }).into();
+        let learnt =
+            Mutex::new(Learnt { keepalive: settings.access.keepalive, style: None, first_style: None, offer: None })
+                .into();
         Self { settings, learnt, new_modules }
     }
 
-    pub fn remember(&self, style: Style) {
-        self.learnt.lock().style = Some(style);
+    /// Notes a style that has worked, and keeps it on disk unless the connection began with it.
+    pub fn remember(&self, style: Style, device: &Arc<str>) {
+        let mut learnt = self.learnt.lock();
+        let is_new = learnt.style.replace(style.clone()).as_ref().or(learnt.first_style.as_ref()) != Some(&style);
+        if let Some(offer) = learnt.offer.as_ref().filter(|_| is_new) {
+            let (kept, key, device) = (self.settings.kept_style.clone(), offer.key.to_string(), device.clone());
+            tokio::task::spawn_blocking(move || {
+                if let Err(reason) = kept.write(key, style) {
+                    warn!(%device, "how it wants to be asked will not outlast a restart: {reason}");
+                }
+            });
+        }
+    }
+
+    /// Takes the router's offer for a new connection. Returns the style that has worked before, if any.
+    async fn take_offer(&self, router: &Router, offer: &Arc<Offer>) -> Option<Style> {
+        let before = self.learnt.lock().offer.replace(offer.clone());
+        let is_first = before.is_none();
+        if let Some(cache) = self.settings.cache.as_ref().filter(|_| before.is_none_or(|own| own.key != offer.key)) {
+            cache.follow_list(offer.list.clone(), &router.device, &self.new_modules).await;
+        }
+        if is_first {
+            let (kept, key) = (self.settings.kept_style.clone(), offer.key.to_string());
+            let style = router.device.offload_in_turn(move || kept.read(&key)).await;
+            self.learnt.lock().style = style;
+        }
+        self.learnt.lock().style.clone()
     }
 
     pub async fn dial(&self, router: &Router) -> Result<Link, String> {
@@ -87,14 +116,11 @@ impl Connector for Client {
             Err(failure) => return Err(link.source_error(&failure)),
         };
         let offer = Offer::read(&answer).map_err(SourceError::Lost)?;
-        self.learnt.lock().offer = Some(offer.clone());
         let shared = router.set_capabilities(offer.capabilities.clone());
         router.detect_platform(offer.platform);
-        if let Some(cache) = &self.settings.cache {
-            cache.follow_list(offer.list.clone(), &router.device, &self.new_modules).await;
-        }
-        let (platform, before) = (router.device.platform(), self.learnt.lock().style.clone());
-        let styles = Styles::new(&self.settings, platform, &offer.encodings, before);
+        let before = self.take_offer(router, &offer).await;
+        let styles = Styles::new(&self.settings, router.device.platform(), &offer.encodings, before);
+        self.learnt.lock().first_style = Some(styles.current());
         Ok(Session::new(link, styles, shared))
     }
 }

@@ -2,6 +2,7 @@
 //! the router has opened.
 
 mod client;
+mod kept_style;
 mod offer;
 mod requests;
 mod session;
@@ -15,6 +16,7 @@ use futures_util::future::BoxFuture;
 use tonic::metadata::{MetadataMap, MetadataValue};
 
 use self::client::Client;
+use self::kept_style::KeptStyle;
 use self::requests::GnmiDialect;
 use self::style::Styles;
 pub(super) use self::tunnel::TunnelEnd;
@@ -75,6 +77,7 @@ fn read_settings(device: &super::Settings<'_>, access: Option<Access>, sender: O
         qos: entry.integer("qos", 0..=63),
         has_wildcards: entry.boolean("wildcard-keys"),
         cache: device.list_cache(),
+        kept_style: KeptStyle::new(device.state_folder, device.device),
         sender,
         access: access?,
     };
@@ -147,6 +150,7 @@ struct Settings {
     pub has_wildcards: Option<bool>,
     /// Where the router's list of modules goes, if its folders are narrowed to that.
     pub cache: Option<ModuleCache>,
+    pub kept_style: KeptStyle,
     /// How the listener knows the router, if that opens a tunnel.
     pub sender: Option<Sender>,
 }

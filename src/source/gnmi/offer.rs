@@ -12,6 +12,8 @@ use crate::schema::{ListedModule, ModuleList};
 use crate::wire::gnmi::proto::CapabilityResponse;
 
 pub(super) struct Offer {
+    /// The hash of the answer.
+    pub key: Key,
     pub encodings: Vec<i32>,
     pub list: Arc<ModuleList>,
     pub capabilities: Arc<Capabilities>,
@@ -36,6 +38,7 @@ impl Offer {
             ..Capabilities::from(&list)
         };
         let offer = Arc::new(Self {
+            key,
             encodings: response.supported_encodings,
             platform: Platform::with_modules(list.implemented().map(String::as_str)),
             capabilities: capabilities.into(),

@@ -239,7 +239,7 @@ impl Session {
     fn confirm(&self, attempt: &Attempt<'_>) {
         let mut styles = self.styles.lock();
         styles.confirm(attempt.style, attempt.usage);
-        self.link.client.remember(styles.current());
+        self.link.client.remember(styles.current(), &self.link.device);
     }
 
     /// Makes `request`, and ends it after its first sample.

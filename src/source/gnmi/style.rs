@@ -4,6 +4,8 @@
 use std::mem::{Discriminant, discriminant};
 use std::time::Duration;
 
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::time::Instant;
 
 use super::Settings;
@@ -27,8 +29,10 @@ const USUAL_ORIGINS: [(Option<&str>, Option<&str>); 6] = [
 ];
 
 /// One way to ask.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) struct Style {
+    #[serde(serialize_with = "write_encoding", deserialize_with = "read_encoding")]
     pub encoding: Encoding,
     /// Whether the encoding is known to have some values that cannot be read.
     has_opaque_values: bool,
@@ -38,8 +42,17 @@ pub(super) struct Style {
     pub has_connection_per_stream: bool,
 }
 
+fn write_encoding<S: Serializer>(encoding: &Encoding, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(encoding.as_str_name())
+}
+
+fn read_encoding<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Encoding, D::Error> {
+    Encoding::from_str_name(&String::deserialize(deserializer)?).ok_or_else(|| D::Error::custom("no such encoding"))
+}
+
 /// How paths are written. Each origin is as the setting `origin` gives one.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(super) struct Spelling {
     pub openconfig_origin: Option<String>,
     pub native_origin: Option<String>,
