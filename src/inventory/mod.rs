@@ -8,13 +8,14 @@ mod spreadsheet;
 mod targets;
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashSet;
 use ipnet::IpNet;
 
+use self::ansible::VariableFolders;
 pub(crate) use self::entry::{BadRow, Entry, Listing};
 pub(crate) use self::kept::KeptListing;
 pub(crate) use self::netbox::NetBox;
@@ -91,12 +92,23 @@ impl Inventory {
     }
 
     /// Reads the list of an inventory that is a file. It blocks.
-    pub fn read_file(&self, path: &std::path::Path) -> Result<Listing, String> {
-        self.parse(&text::read_bytes(path, MAX_BYTES as u64).map_err(|error| error.to_string())?)
+    pub fn read_file(&self, path: &Path) -> Result<Listing, String> {
+        self.parse_at(&text::read_bytes(path, MAX_BYTES as u64).map_err(|error| error.to_string())?, Some(path))
+    }
+
+    /// Returns whether the list may depend on Ansible's folders of variables. It blocks.
+    pub fn has_variable_folders(&self) -> bool {
+        matches!(&self.origin, Origin::File(path) if ansible::exist_beside(path))
     }
 
     /// Reads a list in whichever format its content shows.
     pub fn parse(&self, bytes: &[u8]) -> Result<Listing, String> {
+        self.parse_at(bytes, None)
+    }
+
+    fn parse_at(&self, bytes: &[u8], path: Option<&Path>) -> Result<Listing, String> {
+        let labels = self.kept_labels.as_deref().unwrap_or_default();
+        let folders = || path.map_or_else(|| Ok(Default::default()), |path| VariableFolders::beside(path, labels));
         let mut text = text::decode(bytes).map_err(|error| error.to_string())?.text;
         if text.contains('\r') {
             text = text.replace("\r\n", "\n").replace('\r', "\n");
@@ -105,11 +117,13 @@ impl Inventory {
         let listing = match (spreadsheet::Header::find(&text), lines.next()) {
             (Some(header), _) => header.read(&text)?,
             (None, None) => Listing::default(),
-            (None, Some(first)) if ansible::is_ini(first, &text) => ansible::read_ini(&text, &self.groups)?,
+            (None, Some(first)) if ansible::is_ini(first, &text) => {
+                ansible::read_ini(&text, &self.groups, &folders()?)?
+            }
             (None, Some(first)) => match yaml::parse(&text) {
                 Ok(root) if root.is_null() => Listing::default(),
                 Ok(root) if matches!(root.value, Value::List(_)) => targets::of_prometheus(&root, &self.groups),
-                Ok(root) if ansible::is_yaml(&root) => ansible::read_yaml(&root, &self.groups)?,
+                Ok(root) if ansible::is_yaml(&root) => ansible::read_yaml(&root, &self.groups, &folders()?)?,
                 Ok(root) if targets::is_of_gnmic(&root) => targets::of_gnmic(&root),
                 Err(reason) if first.starts_with(['[', '{', '-']) || first.contains(':') => return Err(reason),
                 _ => return Err(UNKNOWN_FORMAT.into()),

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use csv::{ReaderBuilder, StringRecord};
+use smallvec::SmallVec;
 
 use super::entry::{BadRow, Listing, Row, is_secret};
 use crate::base::labels::label_name;
@@ -73,7 +74,7 @@ impl Header {
     }
 
     fn add_row(&self, record: &StringRecord, line: usize, listing: &mut Listing) {
-        let cells: Vec<_> = record.iter().map(plain).collect();
+        let cells: SmallVec<[_; 16]> = record.iter().map(plain).collect();
         let mut row = Row { line, ..Row::default() };
         for (column, cell) in self.columns.iter().zip(&cells) {
             match &**column {

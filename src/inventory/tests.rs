@@ -135,3 +135,32 @@ fn a_kept_list_of_format_1_opens_and_is_held_against_the_present_settings() {
     std::fs::write(&path, fixture.replace(":1,", ":2,")).unwrap();
     assert!(kept.read(&inventory()).unwrap_err().contains("a newer tagpush"));
 }
+
+#[test]
+fn the_folders_of_variables_beside_an_ansible_inventory_give_addresses_and_the_labels_that_are_named() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let write = |name: &str, text: &str| {
+        let path = folder.path().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, text).unwrap();
+    };
+    write("hosts", "[ams]\nr1.example\nr2 ansible_host=10.0.0.2 site=own\n[ams:vars]\nrole=old\n");
+    write("group_vars/all.yml", "---\nrole: core\nsite: none\nntp: 10.9.9.9\ntagpush_port: 57400\n");
+    write("group_vars/ams/main.yaml", "site: ams1\nbgp:\n  as: 1\n");
+    write("group_vars/ams/vault", "$ANSIBLE_VAULT;1.1;AES256\n6231\n");
+    write("group_vars/ams/README.md", "- no variables");
+    write("group_vars/unused.yml", "[");
+    write("host_vars/r1.example", "ansible_host: 10.0.0.1\ntagpush_platform: eos\n");
+    write("host_vars/r2.json", r#"{"ansible_host": "10.0.0.22"}"#);
+    let read = |labels: Option<&[&str]>| {
+        let kept_labels = labels.map(|names| names.iter().map(ToString::to_string).collect());
+        Inventory { kept_labels, ..inventory() }.read_file(&folder.path().join("hosts")).map(|all| lines_of(&all))
+    };
+    assert_eq!(
+        read(Some(&["site", "role"])).unwrap(),
+        ["r1.example 10.0.0.1 57400 core eos role=core site=ams1", "r2 10.0.0.22 57400 core - role=core site=own"]
+    );
+    assert_eq!(read(None).unwrap()[0], "r1.example 10.0.0.1 57400 core eos groups=ams role=old");
+    write("host_vars/r1.example", "\n- 1");
+    assert!(read(None).unwrap_err().ends_with("host_vars/r1.example: line 2: variables are written NAME: VALUE"));
+}

@@ -1,10 +1,13 @@
 //! Reads an Ansible inventory, in YAML or in INI.
 
+mod folders;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 
+pub(super) use self::folders::{VariableFolders, exist_beside};
 use super::MAX_DEVICES;
 use super::entry::{BadRow, Listing, Row, is_secret};
 use crate::base::labels::label_name;
@@ -22,6 +25,8 @@ type Variables = Vec<(String, String)>;
 #[derive(Default)]
 struct Group {
     variables: Variables,
+    /// The variables in `group_vars`, which win over those of any group in the inventory itself.
+    of_folder: Variables,
     parents: Vec<usize>,
 }
 
@@ -59,7 +64,11 @@ pub(super) fn is_yaml(root: &Node) -> bool {
     root.members().iter().any(|(name, group)| name == "all" || is_group(group))
 }
 
-pub(super) fn read_ini(text: &str, settings_groups: &[Arc<str>]) -> Result<Listing, String> {
+pub(super) fn read_ini(
+    text: &str,
+    settings_groups: &[Arc<str>],
+    folders: &VariableFolders<'_>,
+) -> Result<Listing, String> {
     let mut all = Hosts::default();
     let (mut group, mut kind) = (all.group("ungrouped")?, "");
     for (text, line) in
@@ -102,16 +111,20 @@ pub(super) fn read_ini(text: &str, settings_groups: &[Arc<str>]) -> Result<Listi
             }
         }
     }
-    Ok(all.into_listing(settings_groups))
+    all.into_listing(settings_groups, folders)
 }
 
-pub(super) fn read_yaml(root: &Node, settings_groups: &[Arc<str>]) -> Result<Listing, String> {
+pub(super) fn read_yaml(
+    root: &Node,
+    settings_groups: &[Arc<str>],
+    folders: &VariableFolders<'_>,
+) -> Result<Listing, String> {
     let mut all = Hosts::default();
     for (name, body) in root.members() {
         let group = all.group(name)?;
         all.add_yaml_group(group, body)?;
     }
-    Ok(all.into_listing(settings_groups))
+    all.into_listing(settings_groups, folders)
 }
 
 fn variables_of(map: &Node) -> Variables {
@@ -214,7 +227,11 @@ impl Hosts {
         depths
     }
 
-    fn into_listing(mut self, settings_groups: &[Arc<str>]) -> Listing {
+    fn into_listing(mut self, settings_groups: &[Arc<str>], folders: &VariableFolders<'_>) -> Result<Listing, String> {
+        self.group("all")?;
+        for (name, group) in &mut self.groups {
+            group.of_folder = folders.of_group(name)?;
+        }
         let mut listing = Listing { entries: Vec::new(), bad_rows: std::mem::take(&mut self.bad_rows) };
         let depths = self.depths();
         for (name, host) in &self.hosts {
@@ -223,7 +240,9 @@ impl Hosts {
                 .into_iter()
                 .filter_map(|group| self.groups.get_index(group))
                 .collect();
-            let all = groups.iter().flat_map(|(_, group)| &group.variables).chain(&host.variables);
+            let (of_folders, own) = (groups.iter().flat_map(|(_, group)| &group.of_folder), folders.of_host(name)?);
+            let all = groups.iter().flat_map(|(_, group)| &group.variables);
+            let all = all.chain(of_folders).chain(&host.variables).chain(&own);
             let variables: BTreeMap<_, _> = all.map(|(name, value)| (&**name, value.trim())).collect();
             let variable = |name| variables.get(name).copied();
             let mut group_names: Vec<_> =
@@ -253,7 +272,7 @@ impl Hosts {
                 labels: [("groups", &*joined)].into_iter().chain(labels).collect(),
             });
         }
-        listing
+        Ok(listing)
     }
 }
 
