@@ -129,13 +129,27 @@ pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a s
         .into_iter()
         .filter_map(|candidate| {
             let lowercase = candidate.to_lowercase();
-            let distance = strsim::damerau_levenshtein(&word, &lowercase);
             let is_part =
                 word.len().min(lowercase.len()) >= 3 && (lowercase.contains(&word) || word.contains(&lowercase));
-            (is_part || distance <= word.len().div_ceil(3)).then_some((distance, candidate))
+            let limit = if is_part { usize::MAX } else { word.len().div_ceil(3) };
+            let distance = || strsim::damerau_levenshtein(&word, &lowercase);
+            (least_edits(&word, &lowercase) <= limit).then(distance).filter(|&own| own <= limit).zip(Some(candidate))
         })
         .min()
         .map(|(_, candidate)| candidate)
+}
+
+/// Returns a lower bound of the edit distance, from the characters that one word has and the other lacks. It rules out
+/// most of a release's thousand names at a small part of the cost of the distance.
+fn least_edits(a: &str, b: &str) -> usize {
+    let mut surplus = [0_isize; 64];
+    for (word, step) in [(a, 1), (b, -1)] {
+        for character in word.chars() {
+            surplus[character as usize % 64] += step;
+        }
+    }
+    let (of_a, difference) = surplus.iter().fold((0, 0), |(of_a, all), &own| (of_a + own.max(0), all + own));
+    of_a.max(of_a - difference).unsigned_abs()
 }
 
 /// Quotes, escapes and shortens untrusted text for use in a message.

@@ -65,6 +65,8 @@ impl Helper {
         let child = Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()))
             .arg0("tagpush")
             .arg(argument)
+            // Without it, libyang's check of each revision's date looks at /etc/localtime.
+            .env("TZ", "UTC0")
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             // A Ctrl-C at the terminal is for the broker, which then ends the helper.

@@ -294,9 +294,20 @@ impl Schema {
         if parent == NodeId::ROOT {
             return None;
         }
-        let is_named = |&child: &NodeId| self.node(child).name.as_bytes() == name && !self.starts_module(child);
-        let next = Some(self.end(previous)).filter(|&next| self.parent(previous) == parent && next < self.end(parent));
-        next.filter(is_named).or_else(|| self.children(parent).find(is_named))
+        let find = || self.children(parent).find(|&child| self.is_own_child_named(child, name));
+        self.next_child_if_named(parent, name, previous).or_else(find)
+    }
+
+    /// Returns the sibling after `previous`, if that is what [`Self::own_child_named`] looks for.
+    #[inline]
+    pub fn next_child_if_named(&self, parent: NodeId, name: &[u8], previous: NodeId) -> Option<NodeId> {
+        let is_sibling = |&next: &NodeId| self.parent(previous) == parent && next < self.end(parent);
+        Some(self.end(previous)).filter(is_sibling).filter(|&next| self.is_own_child_named(next, name))
+    }
+
+    #[inline]
+    fn is_own_child_named(&self, child: NodeId, name: &[u8]) -> bool {
+        self.node(child).name.as_bytes() == name && !self.starts_module(child)
     }
 
     /// Returns a list's key leaves in the order of its `key` statement, and nothing for any other node.

@@ -15,6 +15,8 @@ pub(super) struct Statement<'a> {
     pub parent: &'a str,
     /// The argument as written, with its quotes and any `+`.
     pub argument: Range<usize>,
+    /// Whether the argument has more than one token.
+    pub has_parts: bool,
     /// The whole statement, from the keyword to the `;` or the closing `}`.
     pub span: Range<usize>,
     /// The nesting depth, which is 0 for the module itself.
@@ -43,16 +45,41 @@ impl Edit {
 /// Applies `edits`, which must be in order; one that overlaps an earlier one is skipped. The line breaks of replaced
 /// text are kept, so libyang's errors still name the right line.
 pub(super) fn edited(text: &str, edits: &[Edit]) -> String {
-    let mut result = String::with_capacity(text.len());
+    replace_spans(text, edits.iter().map(|edit| (&edit.span, &*edit.text)), String::push_str)
+}
+
+/// Like [`edited`], where `write` makes the new text of each span.
+pub(super) fn replace_spans<'s, T>(
+    text: &str,
+    replacements: impl Iterator<Item = (&'s Range<usize>, T)>,
+    write: impl Fn(&mut String, T),
+) -> String {
+    let mut result = String::with_capacity(text.len() + 1);
     let mut done = 0;
-    for Edit { span, text: new } in edits {
+    for (span, new) in replacements {
         if let Some((kept, old)) = text.get(done..span.start).zip(text.get(span.clone())) {
-            result.extend([kept, new]);
+            result.push_str(kept);
+            write(&mut result, new);
             result.extend(memchr::memchr_iter(b'\n', old.as_bytes()).map(|_| '\n'));
             done = span.end;
         }
     }
     result + &text[done..]
+}
+
+/// Appends the inside of a string in double quotes, with its escapes resolved.
+pub(super) fn push_unescaped(out: &mut String, mut quoted: &str) {
+    while let Some((plain, escape)) = quoted.split_once('\\') {
+        let mut rest = escape.chars();
+        out.push_str(plain);
+        out.push(match rest.next() {
+            Some('n') => '\n',
+            Some('t') => '\t',
+            escaped => escaped.unwrap_or('\\'),
+        });
+        quoted = rest.as_str();
+    }
+    out.push_str(quoted);
 }
 
 impl<'a> Outline<'a> {
@@ -85,10 +112,11 @@ impl<'a> Outline<'a> {
                 }
                 (_, None) => {
                     let (parent, depth) = (open.last().map_or("", |(keyword, _)| keyword), open.len());
-                    current = Some(Statement { keyword: token, parent, argument: span.end..span.end, span, depth });
+                    let (argument, has_parts) = (span.end..span.end, false);
+                    current = Some(Statement { keyword: token, parent, argument, has_parts, span, depth });
                 }
                 (_, Some(Statement { argument, .. })) if argument.start == argument.end => *argument = span,
-                (_, Some(Statement { argument, .. })) => argument.end = span.end,
+                (_, Some(Statement { argument, has_parts, .. })) => (argument.end, *has_parts) = (span.end, true),
             }
         }
         Ok(Self { text, statements })
@@ -123,16 +151,7 @@ impl<'a> Outline<'a> {
             match token.as_bytes() {
                 [b'+'] => {}
                 [b'\'', ..] => value.push_str(inner),
-                [b'"', ..] => {
-                    let mut characters = inner.chars();
-                    while let Some(character) = characters.next() {
-                        value.push(match (character == '\\').then(|| characters.next()).flatten() {
-                            Some('n') => '\n',
-                            Some('t') => '\t',
-                            escaped => escaped.unwrap_or(character),
-                        });
-                    }
-                }
+                [b'"', ..] => push_unescaped(&mut value, inner),
                 _ => value.push_str(token),
             }
         }

@@ -463,7 +463,11 @@ fn parse_decimal(word: &str, scale: usize) -> Option<i128> {
     let (whole, fraction) = word.split_once('.').unwrap_or((word, ""));
     let fraction = fraction.trim_end_matches('0');
     let is_well_formed = whole.ends_with(|last: char| last.is_ascii_digit()) && fraction.len() <= scale;
-    format!("{whole}{fraction:0<scale$}").parse().ok().filter(|_| is_well_formed)
+    let digit = |byte: u8| char::from(byte).to_digit(10).map(i128::from);
+    let (whole_number, sign) =
+        (whole.parse::<i128>().ok().filter(|_| is_well_formed)?, if whole.starts_with('-') { -1 } else { 1 });
+    let mut digits = fraction.bytes().chain(std::iter::repeat(b'0')).take(scale);
+    digits.try_fold(whole_number, |number, byte| number.checked_mul(10)?.checked_add(sign * digit(byte)?))
 }
 
 #[cfg(test)]

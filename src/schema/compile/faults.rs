@@ -138,9 +138,9 @@ impl<'s, 'a> Attempts<'s, 'a> {
 
     fn imports(&self) -> Imports {
         let mut imports = Imports::default();
-        for source in self.files().filter(|source| source.condition.can_be_imported()) {
+        for (source, &file) in self.files().zip(&self.batch.files).filter(|(own, _)| own.condition.can_be_imported()) {
             let is_other_revision = source.chosen.role == Role::OtherRevision;
-            imports.insert(source.name(), &source.header().revision, is_other_revision, source.text_for_libyang());
+            imports.insert(source.name(), &source.header().revision, is_other_revision, source.text_for_libyang(file));
         }
         imports
     }

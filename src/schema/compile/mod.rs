@@ -5,6 +5,7 @@
 mod batches;
 mod faults;
 pub(super) mod process;
+mod prose;
 mod source;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -153,7 +154,11 @@ impl Compiler<'_> {
         }
         let sources = own.iter().map(|&module| &self.sources[module]);
         let contributors = sources.filter(|source| source.chosen.role != Role::Unlisted).map(Source::name).collect();
-        self.arena.read(context, &wanted, &contributors, &deviations)
+        let description_of = |known: &str| {
+            let read = |(file, offset)| prose::string_at(&self.sources.get::<usize>(file)?.text, offset);
+            prose::place_of(known).and_then(read).unwrap_or_else(|| known.into())
+        };
+        self.arena.read(context, &wanted, &contributors, &deviations, &description_of)
     }
 
     fn finish(mut self) -> Compiled {

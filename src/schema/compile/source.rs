@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ffi::CString;
 use std::ops::Range;
 
+use super::prose::{Prose, is_prose};
 use crate::base::text::{Place, quoted};
 use crate::schema::builtin;
 use crate::schema::header::{Header, Step};
@@ -71,6 +72,7 @@ pub(super) struct Source<'a> {
     pub text: String,
     /// The edits that turn `text` into what libyang gets, in order.
     pub edits: Vec<Edit>,
+    prose: Prose,
     /// The augments and deviations that are still in force.
     pub amendments: Vec<Amendment>,
     /// Those that have been taken out.
@@ -90,6 +92,7 @@ impl<'a> Source<'a> {
             chosen,
             text: String::new(),
             edits: Vec::new(),
+            prose: Prose::default(),
             amendments: Vec::new(),
             dropped: Vec::new(),
             dropped_dependencies: Vec::new(),
@@ -114,12 +117,13 @@ impl<'a> Source<'a> {
         .into_iter()
         .filter_map(|(is_due, repair)| is_due.then_some(repair));
         loop {
-            let outline = Outline::new(&text, |each| is_trimmed(each) || repair::looks_at(&text, each))?;
+            let outline =
+                Outline::new(&text, |each| is_prose(each) || is_trimmed(each) || repair::looks_at(&text, each))?;
             match repairs.find_map(|repair| source.edits_of(&repair, &outline)) {
                 Some(edits) => text = edited(&text, &edits),
                 None => {
                     source.trim(&outline, surroundings.is_depended_on);
-                    return Ok(Self { text, ..source });
+                    return Ok(Self { prose: Prose::of(&outline), text, ..source });
                 }
             }
         }
@@ -133,9 +137,10 @@ impl<'a> Source<'a> {
         &self.header().name
     }
 
-    pub fn text_for_libyang(&self) -> CString {
+    /// Returns the text that libyang gets. `position` is that of this source among all.
+    pub fn text_for_libyang(&self, position: usize) -> CString {
         // The decoder has refused any text with a zero byte.
-        CString::new(edited(&self.text, &self.edits)).unwrap_or_default()
+        CString::new(self.prose.left_out_of(&self.text, &self.edits, position)).unwrap_or_default()
     }
 
     /// Returns the edits of `repair` if there are any, and notes its warning.
@@ -166,7 +171,7 @@ impl<'a> Source<'a> {
                     false
                 }
                 (keyword, 1) if keyword.contains(':') => header.resolve(&format!("/{keyword}")).is_err(),
-                (keyword, _) => CONSTRAINTS.contains(&keyword),
+                (keyword, _) => CONSTRAINTS.contains(&keyword) || is_stray_extension(statement),
             };
             if is_needless {
                 self.edits.push(Edit::remove(statement));
@@ -377,6 +382,30 @@ fn is_trimmed(statement: &Statement<'_>) -> bool {
     matches!(statement.parent, "deviation" | "deviate")
         || statement.keyword == "when"
         || CONSTRAINTS.contains(&statement.keyword)
+        || is_stray_extension(statement)
+}
+
+/// Returns whether `statement` uses an extension on something other than a node or a module, such as a type or an
+/// identity. After an error, libyang 5.4 frees those uses later than their definition, and then reads that.
+fn is_stray_extension(statement: &Statement<'_>) -> bool {
+    const HOLDERS: [&str; 15] = [
+        "module",
+        "submodule",
+        "container",
+        "list",
+        "leaf",
+        "leaf-list",
+        "anydata",
+        "anyxml",
+        "choice",
+        "case",
+        "uses",
+        "refine",
+        "augment",
+        "grouping",
+        "deviate",
+    ];
+    statement.keyword.contains(':') && !statement.parent.contains(':') && !HOLDERS.contains(&statement.parent)
 }
 
 /// Describes a problem that the text has `count` times, the first time at `offset`.

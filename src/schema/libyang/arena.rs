@@ -11,6 +11,7 @@ use std::ptr;
 use foldhash::HashMap;
 use yang5::ffi::{self, LY_DATA_TYPE as Base};
 
+use super::definition::Typedefs;
 use super::{Context, Deviations, NodeChange, definition, sized_array, string};
 use crate::schema::compiled::{FlatNode, FlatNodes, FlatType, encode_each};
 use crate::schema::types::Ranges;
@@ -47,17 +48,20 @@ pub(in crate::schema) struct ArenaBuilder {
 
 impl ArenaBuilder {
     /// Copies the identities of `context`, and the trees of the modules `wanted`. A node in those is left out unless its
-    /// own module is among `contributors`.
+    /// own module is among `contributors`. `description_of` gets what libyang has as a node's description.
     pub fn read(
         &mut self,
         context: &Context,
         wanted: &BTreeSet<&str>,
         contributors: &BTreeSet<&str>,
         deviations: &Deviations<'_>,
+        description_of: &dyn Fn(&str) -> String,
     ) -> Result<(), String> {
         let mut reader = Reader {
             arena: self,
             deviations,
+            description_of,
+            typedefs: Typedefs::default(),
             modules: HashMap::default(),
             names: HashMap::default(),
             types: HashMap::default(),
@@ -127,6 +131,8 @@ struct Enclosing {
 struct Reader<'a> {
     arena: &'a mut ArenaBuilder,
     deviations: &'a Deviations<'a>,
+    description_of: &'a dyn Fn(&str) -> String,
+    typedefs: Typedefs<'a>,
     /// The modules whose nodes are wanted.
     modules: HashMap<*const ffi::lys_module, u32>,
     names: HashMap<*const c_char, u32>,
@@ -237,10 +243,11 @@ impl Reader<'_> {
             };
             let mut definition = *self.definitions.entry(key).or_insert_with_key(|key| {
                 arena.definitions.position(Definition {
+                    description: (self.description_of)(string(description)).into(),
                     default: (!default.is_null()).then(|| string(default).into()),
                     extensions: key.extensions.as_slice().into(),
                     cases: cases.into(),
-                    ..definition::read(raw, value_type.as_ref())
+                    ..definition::read(raw, value_type.as_ref(), &mut self.typedefs)
                 })
             });
             if let Some(NodeChange { default, units, .. }) = change.cloned() {

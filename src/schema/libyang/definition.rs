@@ -2,6 +2,7 @@
 
 use std::ptr;
 
+use foldhash::HashMap;
 use yang5::ffi::{self, LY_DATA_TYPE as Base};
 
 use super::{sized_array, string};
@@ -10,14 +11,22 @@ use crate::schema::Definition;
 /// The most typedefs that are followed. libyang rejects cycles, so this only keeps a mistake of ours from looping.
 const MAX_CHAIN: usize = 32;
 
-/// Reads the definition of `node`, except for its default.
+/// The top-level typedefs of each module and its submodules, by name. One module may have thousands.
+#[derive(Default)]
+pub(super) struct Typedefs<'a>(HashMap<*const ffi::lysp_module, HashMap<&'a str, &'a ffi::lysp_tpdf>>);
+
+/// Reads the definition of `node`, except for its description and its default.
 ///
 /// # Safety
 /// `node` is a compiled node whose `priv` is its parsed node, and `compiled_type` is its type if it has one.
-pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lysc_type>) -> Definition {
+pub(super) unsafe fn read(
+    node: &ffi::lysc_node,
+    compiled_type: Option<&ffi::lysc_type>,
+    typedefs: &mut Typedefs<'_>,
+) -> Definition {
     // SAFETY: a node with a type is a leaf or a leaf-list, compiled and parsed alike.
     unsafe {
-        let mut definition = Definition { description: string(node.dsc).into(), ..Definition::default() };
+        let mut definition = Definition::default();
         let Some(compiled_type) = compiled_type else { return definition };
         let parsed = node.priv_.cast::<ffi::lysp_node>().cast_const();
         let (units, parsed_type) = if u32::from(node.nodetype) == ffi::LYS_LEAF {
@@ -27,7 +36,7 @@ pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lys
             let parsed_type = parsed.cast::<ffi::lysp_node_leaflist>().as_ref().map(|list| &list.type_);
             ((*ptr::from_ref(node).cast::<ffi::lysc_node_leaflist>()).units, parsed_type)
         };
-        let mut names = parsed_type.map(|first| chain(first, parsed)).unwrap_or_default();
+        let mut names = parsed_type.map(|first| chain(first, parsed, typedefs)).unwrap_or_default();
         // A deviation replaces the type only in the compiled node.
         let compiled_name = string(compiled_type.name);
         let base = base_name(compiled_type.basetype);
@@ -53,11 +62,16 @@ pub(super) unsafe fn read(node: &ffi::lysc_node, compiled_type: Option<&ffi::lys
 ///
 /// # Safety
 /// `first` is a parsed type, used in the parsed node `scope`.
-unsafe fn chain(first: &ffi::lysp_type, scope: *const ffi::lysp_node) -> Vec<&str> {
+unsafe fn chain<'a>(
+    first: &'a ffi::lysp_type,
+    scope: *const ffi::lysp_node,
+    typedefs: &mut Typedefs<'a>,
+) -> Vec<&'a str> {
     // SAFETY: a parsed type has a name and the module that it is written in.
     unsafe {
-        let types =
-            std::iter::successors(Some(first), |&derived| typedef_of(derived, scope).map(|typedef| &typedef.type_));
+        let types = std::iter::successors(Some(first), |&derived| {
+            typedef_of(derived, scope, typedefs).map(|typedef| &typedef.type_)
+        });
         types.take(MAX_CHAIN).filter_map(|parsed| string(parsed.name).rsplit(':').next()).collect()
     }
 }
@@ -66,7 +80,11 @@ unsafe fn chain(first: &ffi::lysp_type, scope: *const ffi::lysp_node) -> Vec<&st
 ///
 /// # Safety
 /// As for [`chain`].
-unsafe fn typedef_of<'a>(derived: &ffi::lysp_type, scope: *const ffi::lysp_node) -> Option<&'a ffi::lysp_tpdf> {
+unsafe fn typedef_of<'a>(
+    derived: &ffi::lysp_type,
+    scope: *const ffi::lysp_node,
+    typedefs: &mut Typedefs<'a>,
+) -> Option<&'a ffi::lysp_tpdf> {
     // SAFETY: these are sized arrays and links of parsed modules, which the context keeps. A submodule begins with the
     // same fields as a module.
     unsafe {
@@ -76,10 +94,15 @@ unsafe fn typedef_of<'a>(derived: &ffi::lysp_type, scope: *const ffi::lysp_node)
         let module = imported.map_or(written_in.mod_, |import| import.module).as_ref()?.parsed.as_ref()?;
         let enclosing =
             std::iter::successors(scope.as_ref().filter(|_| imported.is_none()), |node| node.parent.as_ref());
-        let submodules = sized_array(module.includes).iter().filter_map(|include| include.submodule.as_ref());
-        let places = enclosing.map(|node| ffi::lysp_node_typedefs(node)).chain([module.typedefs.cast_const()]);
-        let places = places.chain(submodules.map(|submodule| submodule.typedefs.cast_const()));
-        places.flat_map(|typedefs| sized_array(typedefs)).find(|typedef| string(typedef.name) == name)
+        let of_module = || {
+            let submodules = sized_array(module.includes).iter().filter_map(|include| include.submodule.as_ref());
+            let places = submodules.map(|submodule| submodule.typedefs).rev().chain([module.typedefs]);
+            places.flat_map(|all| sized_array(all)).map(|typedef| (string(typedef.name), typedef)).collect()
+        };
+        let mut local = enclosing.flat_map(|node| sized_array(ffi::lysp_node_typedefs(node)));
+        local
+            .find(|typedef| string(typedef.name) == name)
+            .or_else(|| typedefs.0.entry(module).or_insert_with(of_module).get(name).copied())
     }
 }
 

@@ -20,6 +20,18 @@ fn skipped(schema: &Schema) -> Vec<&str> {
     schema.skipped().iter().map(|skipped| &*skipped.module).collect()
 }
 
+/// Under `scripts/valgrind`, it also shows that libyang reads nothing that it has freed.
+#[test]
+fn a_fault_beside_extensions_on_types_and_identities_costs_itself_alone() {
+    let user = "extension own { m:note a; } identity i { m:note b; }
+        typedef t { m:note c; type string { m:note d; pattern 'x' { m:note e; } } }
+        container u { leaf l { m:note f; type t; } } augment /m:absent { leaf bad { type t; } }";
+    let schema = load(&[module("m", "extension note { argument text; }"), importing("user", user)]);
+    let leaf = schema.node(schema.find("/user:u/l").unwrap());
+    assert_eq!(Vec::from_iter(leaf.definition.extensions.iter().map(|stated| &*stated.argument)), ["f"]);
+    assert_eq!((skipped(&schema).len(), schema.warnings().len()), (0, 1));
+}
+
 #[test]
 fn a_bad_deviation_costs_itself_alone() {
     for bad in [

@@ -30,14 +30,23 @@ struct Phrase {
     rest: Box<[Part]>,
 }
 
+/// A word pattern that has a `*`.
+#[derive(Debug)]
+struct Wildcard {
+    stem: Box<str>,
+    has_open_start: bool,
+    has_open_end: bool,
+    id: usize,
+}
+
 /// All phrase lists of the rules, indexed for searching.
 #[derive(Debug, Default)]
 pub(super) struct Phrases {
     list_count: usize,
     /// The id of each word pattern. A pattern is a word that may begin or end with `*`.
     pattern_ids: HashMap<String, usize>,
-    /// The patterns that have a `*`, each with its id.
-    wildcards: Vec<(String, usize)>,
+    /// The patterns that have a `*`, by the first byte of their stem.
+    wildcards: HashMap<u8, Vec<Wildcard>>,
     /// The phrases, by the id of their first word's pattern.
     by_first_word: Vec<Vec<Phrase>>,
 }
@@ -52,9 +61,11 @@ impl Phrases {
                 text.trim_start_matches('^').trim_end_matches('$').split([' ', '-']).filter(|word| !word.is_empty())
             {
                 let stem = word.trim_matches('*');
-                match &words(stem)[..] {
+                match words(stem).next() {
                     _ if word == ".." => parts.push(Part::Gap),
-                    [only] if only == stem => parts.push(Part::Word(self.pattern(word))),
+                    Some(first) if first == stem && !stem.contains(|next: char| next.is_ascii_uppercase()) => {
+                        parts.push(Part::Word(self.pattern(word)))
+                    }
                     _ => return Err(format!("{}: a word has only small letters, or only digits", not_a_phrase())),
                 }
             }
@@ -87,29 +98,40 @@ impl Phrases {
 
     /// Returns the id of the pattern `word`, and adds the pattern if it is new.
     fn pattern(&mut self, word: &str) -> usize {
-        *self.pattern_ids.entry(word.to_owned()).or_insert_with(|| {
-            self.wildcards.extend(word.contains('*').then(|| (word.to_owned(), self.by_first_word.len())));
-            self.by_first_word.push(Vec::new());
-            self.by_first_word.len() - 1
-        })
+        if let Some(&id) = self.pattern_ids.get(word) {
+            return id;
+        }
+        let (id, stem) = (self.by_first_word.len(), word.trim_matches('*'));
+        if stem != word {
+            let (has_open_start, has_open_end) = (word.starts_with('*'), word.ends_with('*'));
+            let wildcard = Wildcard { stem: stem.into(), has_open_start, has_open_end, id };
+            self.wildcards.entry(stem.bytes().next().unwrap_or_default()).or_default().push(wildcard);
+        }
+        self.by_first_word.push(Vec::new());
+        *self.pattern_ids.entry(word.into()).or_insert(id)
     }
 
     /// Returns the ids of the patterns that match `word`.
     fn patterns_of(&self, word: &str) -> Rc<[usize]> {
-        let fits = |pattern: &str| match (pattern.starts_with('*'), pattern.ends_with('*'), pattern.trim_matches('*')) {
-            (true, true, stem) => word.contains(stem),
-            (true, false, stem) => word.ends_with(stem),
-            (false, _, stem) => word.starts_with(stem),
-        };
-        let wild = self.wildcards.iter().filter(|(pattern, _)| fits(pattern)).map(|(_, id)| *id);
-        wild.chain(self.pattern_ids.get(word).copied()).collect()
+        let word = word.to_ascii_lowercase();
+        let mut ids = Vec::from_iter(self.pattern_ids.get(&word).copied());
+        for (start, _) in word.char_indices() {
+            let fits = |wildcard: &&Wildcard| {
+                let rest = word[start..].strip_prefix(&*wildcard.stem);
+                (start == 0 || wildcard.has_open_start)
+                    && rest.is_some_and(|rest| rest.is_empty() || wildcard.has_open_end)
+            };
+            let candidates = self.wildcards.get(&word.as_bytes()[start]).into_iter().flatten();
+            ids.extend(candidates.filter(fits).map(|wildcard| wildcard.id));
+        }
+        ids.into()
     }
 }
 
 /// Searches texts for phrases, and caches the results for each word and text.
 pub(super) struct Search<'a> {
     phrases: &'a Phrases,
-    patterns_by_word: HashMap<String, Rc<[usize]>>,
+    patterns_by_word: HashMap<&'a str, Rc<[usize]>>,
     found_by_text: HashMap<&'a str, Rc<MatchedLists>>,
 }
 
@@ -129,7 +151,7 @@ impl<'a> Search<'a> {
         }
         let patterns_of =
             |word| self.patterns_by_word.entry(word).or_insert_with_key(|word| self.phrases.patterns_of(word)).clone();
-        let words: Vec<_> = words(text).into_iter().take(Self::MAX_WORDS).map(patterns_of).collect();
+        let words: SmallVec<[_; Search::MAX_WORDS]> = words(text).take(Self::MAX_WORDS).map(patterns_of).collect();
         let mut found = MatchedLists::with_capacity(self.phrases.list_count);
         for (position, patterns) in words.iter().enumerate() {
             for phrase in patterns.iter().flat_map(|&pattern| &self.phrases.by_first_word[pattern]) {
@@ -162,26 +184,24 @@ fn continues(parts: &[Part], words: &[Rc<[usize]>]) -> bool {
             .is_some()
 }
 
-/// Splits `text` into lowercase words. A word ends at punctuation, between letters and digits, and at a capital that
-/// starts another word.
-fn words(text: &str) -> Vec<String> {
-    let mut words = Vec::<String>::new();
-    let mut previous = ' ';
-    for (at, character) in text.char_indices() {
-        // "RTTMax" is two words, but "LSAs" is one.
-        let ends_acronym = || text[at..].chars().skip(1).take(2).filter(|next| next.is_lowercase()).count() == 2;
-        let starts_word = character.is_uppercase() && (previous.is_lowercase() || ends_acronym());
-        let is_same_word = (previous.is_numeric() && character.is_numeric())
-            || (previous.is_alphabetic() && character.is_alphabetic() && !starts_word);
-        match words.last_mut() {
-            Some(word) if is_same_word => word.push(character.to_ascii_lowercase()),
-            _ if character == '%' => words.push("percent".into()),
-            _ if character.is_alphanumeric() => words.push(character.to_ascii_lowercase().into()),
-            _ => {}
-        }
-        previous = character;
-    }
-    words
+/// Splits `text` into words. A word ends at punctuation, between letters and digits, and at a capital that starts another
+/// word.
+fn words(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        text = text.trim_start_matches(|next: char| !next.is_alphanumeric() && next != '%');
+        let mut previous = text.chars().next()?;
+        let is_other_word = |&(at, character): &(usize, char)| {
+            let previous = std::mem::replace(&mut previous, character);
+            // "RTTMax" is two words, but "LSAs" is one.
+            let ends_acronym = || text[at..].chars().skip(1).take(2).filter(|next| next.is_lowercase()).count() == 2;
+            let starts_word = || character.is_uppercase() && (previous.is_lowercase() || ends_acronym());
+            !((previous.is_alphabetic() && character.is_alphabetic() && !starts_word())
+                || (previous.is_numeric() && character.is_numeric()))
+        };
+        let word;
+        (word, text) = text.split_at(text.char_indices().skip(1).find(is_other_word).map_or(text.len(), |(at, _)| at));
+        Some(if word == "%" { "percent" } else { word })
+    })
 }
 
 #[cfg(test)]
