@@ -54,7 +54,7 @@ pub(super) trait BatchClient: Send + Sync + 'static {
     }
 
     /// Returns whether [`Answer::Accepted`] is the receiver's word. If not, delivery is presumed.
-    fn is_acknowledged(&self) -> bool {
+    fn is_acknowledged(&self, _: &Self::Connection) -> bool {
         true
     }
 }
@@ -138,7 +138,11 @@ impl<C: BatchClient> Batched<C> {
             let sequences = Vec::from_iter(batch.iter().map(|message| message.sequence));
             let denial = self.settle(delivery, &mut connection, batch).await?;
             for sequence in sequences {
-                if self.client.is_acknowledged() { delivery.delivered(sequence) } else { delivery.sent(sequence) }
+                if self.client.is_acknowledged(&connection) {
+                    delivery.delivered(sequence)
+                } else {
+                    delivery.sent(sequence)
+                }
             }
             if let Some(reason) = denial {
                 self.await_permission(delivery, &mut connection, reason).await?;

@@ -12,6 +12,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use super::echo::Echo;
 use super::subject::SubjectTemplate;
 use crate::base::gzip;
 use crate::base::offload::block_if;
@@ -70,6 +71,7 @@ struct Publisher {
 
 struct Connection {
     client: Client,
+    echo: Option<Echo>,
     lost: CancellationToken,
     /// The last error that the server has sent. It is no answer to any one message.
     server_error: Arc<Mutex<Option<String>>>,
@@ -112,7 +114,11 @@ impl Publisher {
         headers
     }
 
-    async fn publish(&self, client: &Client, messages: Vec<(&Message, Bytes)>) -> Result<Answer, String> {
+    async fn publish(
+        &self,
+        Connection { client, echo, .. }: &mut Connection,
+        messages: Vec<(&Message, Bytes)>,
+    ) -> Result<Answer, String> {
         for (message, payload) in messages {
             let published = match self.has_gzip {
                 true => client.publish_with_headers(self.subject(message), self.headers(), payload).await,
@@ -120,7 +126,11 @@ impl Publisher {
             };
             published.map_err(|error| error_chain(&error))?;
         }
-        client.flush().await.map(|()| Answer::Accepted).map_err(|error| error_chain(&error))
+        match echo {
+            Some(echo) => echo.confirm(client, ACKNOWLEDGEMENT_TIMEOUT).await?,
+            None => client.flush().await.map_err(|error| error_chain(&error))?,
+        }
+        Ok(Answer::Accepted)
     }
 
     async fn store_in_order(
@@ -203,6 +213,8 @@ impl BatchClient for Publisher {
             match event {
                 Event::Disconnected | Event::Closed => own_lost.cancel(),
                 Event::ServerError(error) if is_jetstream => *own_error.lock() = Some(error.to_string()),
+                // A user who may not use inboxes loses only the echo.
+                Event::ServerError(error) if error.to_string().to_uppercase().contains("\"_INBOX.") => {}
                 Event::ServerError(error) => receiver.report_dropped(&error.to_string()),
                 _ => {}
             }
@@ -213,7 +225,8 @@ impl BatchClient for Publisher {
         let options = self.options().map_err(|error| error.message)?.event_callback(on_event);
         let client =
             options.connect(servers).await.map_err(|error| format!("cannot connect: {}", error_chain(&error)))?;
-        Ok((Connection { client, lost: lost.clone(), server_error }, lost))
+        let echo = if is_jetstream { None } else { Echo::new(&client).await };
+        Ok((Connection { client, echo, lost: lost.clone(), server_error }, lost))
     }
 
     async fn send(&self, connection: &mut Connection, batch: &[Message]) -> Result<Answer, String> {
@@ -227,10 +240,10 @@ impl BatchClient for Publisher {
         if messages.iter().any(|(_, payload)| payload.len() + HEADER_BYTES > limit) {
             return Ok(Answer::TooLarge(format!("the server's max_payload is {limit} bytes")));
         }
-        let connection = &*connection;
+        let lost = connection.lost.clone();
         let exchange = async {
             if !self.is_jetstream {
-                return self.publish(&connection.client, messages).await;
+                return self.publish(connection, messages).await;
             }
             // Each device has one message under way, so that one which is refused for now is not overtaken.
             let mut by_device = BTreeMap::<_, Vec<_>>::new();
@@ -240,14 +253,14 @@ impl BatchClient for Publisher {
             let answers = join_all(by_device.into_values().map(|own| self.store_in_order(connection, own))).await;
             answers.into_iter().find(|answer| *answer != Ok(Answer::Accepted)).unwrap_or(Ok(Answer::Accepted))
         };
-        connection.lost.run_until_cancelled(exchange).await.ok_or("the connection was lost")?
+        lost.run_until_cancelled(exchange).await.ok_or("the connection was lost")?
     }
 
     fn halve(&self, payload: &Bytes) -> Option<[Bytes; 2]> {
         halve::json_array(payload).filter(|_| self.has_events)
     }
 
-    fn is_acknowledged(&self) -> bool {
-        self.is_jetstream
+    fn is_acknowledged(&self, connection: &Connection) -> bool {
+        self.is_jetstream || connection.echo.is_some()
     }
 }

@@ -3,6 +3,8 @@
 #[cfg(feature = "nats")]
 mod client;
 #[cfg(feature = "nats")]
+mod echo;
+#[cfg(feature = "nats")]
 mod subject;
 
 use super::records::{FORMAT, MAX_MESSAGE_BYTES};
