@@ -9,15 +9,23 @@ use crate::process::{Broker, free_address, pause, wait_until};
 use crate::{Outcome, ensure, report};
 
 const DEVICES: usize = 10_000;
-const CHANGES: usize = 10;
+/// The kinds of change, each of which is made [`CHANGES`] times.
+const KINDS: [&str; 3] = ["address", "label", "name"];
+const CHANGES: usize = 5;
 /// Long enough for all work that a start or a change causes.
 const SETTLING: Duration = Duration::from_secs(1);
 
-/// Returns the CSV after `changes` changes, each of which gives one router another address.
+/// Returns the CSV after `changes` changes, each to another router. Another name removes a device and adds one.
 fn rows(changes: usize) -> String {
     let row = |number: usize| {
-        let network = if number % 1000 == 500 && number / 1000 < changes { 2 } else { 1 };
-        format!("router{number},127.{network}.{}.{},site{},core\n", number / 250, number % 250 + 1, number / 50)
+        let kind = (number % 500 == 250 && number / 500 < changes).then(|| KINDS[number / 500 / CHANGES]);
+        let [network, site, name] = KINDS.map(|own| if kind == Some(own) { 2 } else { 1 });
+        format!(
+            "router{name}-{number},127.{network}.{}.{},site{site}-{},core\n",
+            number / 250,
+            number % 250 + 1,
+            number / 50
+        )
     };
     "name,address,site,role\n".to_owned() + &String::from_iter((0..DEVICES).map(row))
 }
@@ -38,7 +46,7 @@ pub async fn run() -> Outcome {
     pause(SETTLING).await?;
     let (process, mut costs) = (&broker.process, Vec::new());
     let start = process.cpu()?;
-    for changes in 1..=CHANGES {
+    for changes in 1..=CHANGES * KINDS.len() {
         std::fs::write(&new, rows(changes))?;
         let change = async {
             std::fs::rename(&new, &path)?;
@@ -50,6 +58,9 @@ pub async fn run() -> Outcome {
     let count = broker.metric("inventory_devices").await?;
     ensure(count as usize == DEVICES, || format!("the broker has {count} devices"))?;
     report("start with an inventory of 10,000 devices, ms of CPU; a second", start * 1e3, 1e3, 1.0);
-    report("follow a change of one of them, ms of CPU; that start", quantile(costs, 0.5)? * 1e3, start * 1e3, 0.05);
+    for (kind, costs) in KINDS.iter().zip(costs.chunks(CHANGES)) {
+        let work = format!("give one of them another {kind}, ms of CPU; that start");
+        report(&work, quantile(costs.into(), 0.5)? * 1e3, start * 1e3, 0.05);
+    }
     Ok(())
 }

@@ -26,17 +26,24 @@ pub(crate) fn trim_heap() {
     }
 }
 
-/// Has two cores share one of glibc's heaps. Call it before there are other threads.
+/// Gives glibc a heap for each `cores_per_heap` cores. Call it before there are other threads.
 ///
-/// Data passes between threads, so with a heap for each, every heap grows to hold most of it. Sharing saves 15% of the
-/// peak memory of a relay to Prometheus (`docs/performance.md`).
-pub(crate) fn limit_heap_count() {
+/// Data passes between threads, so with a heap for each, every heap grows to hold most of it. Sharing saves a tenth of the
+/// peak memory of a small relay. In a large fleet that connects, the waits for a shared heap are a sixth of the CPU
+/// (`docs/performance.md`).
+pub(crate) fn limit_heap_count(cores_per_heap: usize) {
     #[cfg(target_env = "gnu")]
     if ["MALLOC_ARENA_MAX", "GLIBC_TUNABLES"].iter().all(|name| std::env::var_os(name).is_none()) {
-        let heaps = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+        let heaps = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(cores_per_heap));
         // SAFETY: it takes no pointer, and only bounds the heaps that are made later.
         unsafe {
             libc::mallopt(libc::M_ARENA_MAX, heaps.try_into().unwrap_or(libc::c_int::MAX));
         }
     }
+}
+
+/// Has glibc keep the few megabytes that a round of updates frees, since the next round would fault them in again.
+/// glibc keeps twice the size of the largest block that it has unmapped.
+pub(crate) fn keep_freed_buffers() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
 }

@@ -68,7 +68,7 @@ impl Broker {
                 let needs = compiled.plan.needs(|feed, own| format.also_needs(feed, own));
                 for (feed, needs) in compiled.plan.feeds.iter().zip(needs) {
                     let of_device = wants.entry(feed.device().name.clone()).or_default();
-                    of_device.add_feed(feed, needs, compiled.terms.trigger.mode());
+                    of_device.add_feed(feed, Arc::unwrap_or_clone(needs), compiled.terms.trigger.mode());
                 }
             }
         }

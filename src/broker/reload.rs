@@ -79,7 +79,16 @@ impl Broker {
             if !devices.iter().all(|device| models.iter().any(|model| Arc::ptr_eq(model, &device.model))) {
                 return None;
             }
+            let in_force: foldhash::HashSet<_> = devices.iter().map(Arc::as_ptr).collect();
+            // Another address or another password changes nothing that a subscription can see.
+            let is_same_fleet = removed.is_empty()
+                && has_changing_modules <= old.has_changing_modules
+                && devices.iter().zip(&changed).all(|(own, described)| own.labels() == described.labels())
+                && old.devices.iter().filter(|device| in_force.contains(&Arc::as_ptr(device))).count() == devices.len();
             take_profiles(&devices, &changed);
+            if is_same_fleet {
+                return Some(devices);
+            }
             let mut fleet = old.with_devices(&devices, &removed, aggregates.len());
             fleet.has_changing_modules |= has_changing_modules;
             broker.device_context.attach(&fleet.devices);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::bind::{Binder, Bound, Reads, find_each, first_that_fits, lists_down_to};
 use super::file::{Combine, Family, SourceTable, ValueEntry};
-use super::{Catalogue, MetricId};
+use super::{Catalogue, Expression, Function, MetricId};
 use crate::schema::{NodeId, Schema};
 
 /// One `[[source]]` of a metric file, bound to a schema.
@@ -35,6 +35,8 @@ pub(crate) struct Mapping {
     pub label_leaves: Vec<NodeId>,
     /// The leaves of both kinds that lie outside the table's innermost list entry.
     pub outer_leaves: Vec<NodeId>,
+    /// The leaves in which another number of the same sign may end a series, or change its labels.
+    pub deciding_leaves: Vec<NodeId>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -226,6 +228,8 @@ impl Mapping {
         if let Some(when) = &table.when {
             of_labels.add(schema, when, depth, true);
         }
+        let of_result = if takes_any_numbers(&value, metric.is_counter) { &[][..] } else { &of_value.computed };
+        let deciding_leaves = sorted([of_result, &of_value.tested, &of_labels.computed, &of_labels.tested].concat());
         let is_key = |leaf: &NodeId| schema.node(*leaf).is_key;
         let without_keys = |leaves: &[NodeId]| leaves.iter().copied().filter(|leaf| !is_key(leaf)).collect();
         let candidates = [
@@ -256,7 +260,25 @@ impl Mapping {
             leaves,
             label_leaves,
             outer_leaves,
+            deciding_leaves,
         })
+    }
+}
+
+/// Returns whether `value` gives a sample whatever numbers it is computed from. A counter below zero gives none.
+fn takes_any_numbers(value: &Bound, is_counter: bool) -> bool {
+    use Function::{Add, Count, Divide, First, If, Is, Max, Min, Multiply, Round, Subtract, Sum};
+    let all = |parts: &[Bound]| parts.iter().all(|part| takes_any_numbers(part, is_counter));
+    match value.expanded() {
+        Expression::Call(First | Add | Multiply | Sum | Count | Max | Min | Round | Is, parts) => all(parts),
+        Expression::Call(Subtract, parts) => !is_counter && all(parts),
+        Expression::Call(Divide, parts) => {
+            matches!(parts[..], [_, Expression::Integer(_) | Expression::Float(_)]) && all(parts)
+        }
+        // The leaves of the condition count as tested.
+        Expression::Call(If, parts) => all(parts.get(1..).unwrap_or_default()),
+        Expression::Call(..) => false,
+        _ => true,
     }
 }
 

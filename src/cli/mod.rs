@@ -145,7 +145,9 @@ pub fn run() -> ExitCode {
 }
 
 fn execute(command: Command) -> Outcome {
-    crate::base::heap::limit_heap_count();
+    let is_large = matches!(&command, Command::Serve(options) if options.has_large_fleet());
+    crate::base::heap::limit_heap_count(if is_large { 1 } else { 2 });
+    crate::base::heap::keep_freed_buffers();
     crate::net::raise_file_limit();
     let runtime = tokio::runtime::Runtime::new().map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
     let outcome = runtime.block_on(async {

@@ -22,6 +22,18 @@ pub(super) struct Options {
     config: Option<PathBuf>,
 }
 
+impl Options {
+    /// Returns whether the settings look like those of a large fleet: they are long, or have an inventory. It is asked
+    /// before there are threads, and so before they can be loaded.
+    pub fn has_large_fleet(&self) -> bool {
+        const LONG_BYTES: u64 = 32 << 10;
+        // A pipe can be read only once.
+        let Some(path) = self.config.as_ref().filter(|path| path.is_file()) else { return false };
+        let has_inventory = |text: &str| text.parse::<toml::Table>().is_ok_and(|all| all.contains_key("inventory"));
+        crate::base::text::read(path, LONG_BYTES).map_or(true, |settings| has_inventory(&settings.text))
+    }
+}
+
 #[derive(clap::Args)]
 pub(super) struct CheckOptions {
     /// The settings file

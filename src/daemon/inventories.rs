@@ -17,6 +17,8 @@ use crate::inventory::{Inventory, Listing, Origin};
 
 /// The longest pause before a server that has failed is asked again.
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
+/// How often an inventory with folders of variables is read. Watching a file for each host would cost more.
+const FOLDER_REFRESH: Duration = Duration::from_mins(1);
 
 const MAX_LOGGED_ROWS: usize = 100;
 
@@ -36,7 +38,12 @@ fn readings_of(inventory: Arc<Inventory>) -> BoxStream<'static, Result<Listing, 
         let inventory = inventory.clone();
         async move {
             let refresh = match (&inventory.origin, &mut watch) {
-                (Origin::File(_), Some(watch)) => watch.changed().map(|()| Duration::ZERO).await,
+                (Origin::File(_), Some(watch)) => {
+                    let own = inventory.clone();
+                    let longest =
+                        if offload(move || own.has_variable_folders()).await { FOLDER_REFRESH } else { Duration::MAX };
+                    tokio::time::timeout(longest, watch.changed()).map(|_| Duration::ZERO).await
+                }
                 (Origin::File(path), None) => {
                     watch = Some(FileWatch::new(path).await);
                     Duration::ZERO
@@ -127,13 +134,21 @@ impl Daemon {
         let Some(in_force) = self.broker.change_devices(changed, removed.clone(), has_changing_modules).await else {
             return false;
         };
+        let touched = Vec::from_iter(removed.iter().chain(in_force.iter().map(|device| &device.name)).cloned());
+        let former_senders = Vec::from_iter(self.listeners.senders().iter().map(|(protocol, _)| {
+            let senders = self.readers.senders_among(protocol, &touched);
+            Vec::from_iter(senders.map(|(sender, router)| (sender.address, router.device.name.clone())))
+        }));
         for name in &removed {
             self.readers.remove(name);
         }
         for (device, DescribedDevice { source, pin, .. }) in in_force.iter().zip(described) {
             self.readers.set(device, source, pin);
         }
-        self.follow_readers();
+        for ((protocol, senders), gone) in self.listeners.senders().iter().zip(former_senders) {
+            senders.change(&gone, self.readers.senders_among(protocol, &touched));
+        }
+        self.offer_devices();
         self.inventories.problems = problems;
         self.secret_files.absorb(secret_files);
         true

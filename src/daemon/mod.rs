@@ -177,9 +177,8 @@ impl Daemon {
         }
     }
 
-    /// Tells the listeners and the cluster which devices there are now.
-    fn follow_readers(&self) {
-        self.replace_senders();
+    /// Tells the cluster which devices there are now.
+    fn offer_devices(&self) {
         if let Some(member) = &self.member {
             member.offer(self.readers.pins());
         }

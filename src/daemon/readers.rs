@@ -26,6 +26,13 @@ struct Reader {
     _task: AbortOnDropHandle<()>,
 }
 
+impl Reader {
+    fn sender(&self, protocol: &Protocol) -> Option<(Sender, Router)> {
+        let source = self.source.as_ref().filter(|source| source.protocol == protocol && self.pin == Pin::Here)?;
+        Some((source.sender()?.clone(), self.device.as_router()?))
+    }
+}
+
 impl Readers {
     pub fn new(member: Option<Arc<Member>>, new_modules: Arc<ModuleChanges>) -> Self {
         Self { member, new_modules, all: IndexMap::new() }
@@ -77,10 +84,12 @@ impl Readers {
 
     /// Returns the routers that connect to this member's listener for `protocol`.
     pub fn senders_of(&self, protocol: &Protocol) -> impl Iterator<Item = (Sender, Router)> {
-        self.all.values().filter(|reader| reader.pin == Pin::Here).filter_map(move |reader| {
-            let source = reader.source.as_ref().filter(|source| source.protocol == protocol)?;
-            Some((source.sender()?.clone(), reader.device.as_router()?))
-        })
+        self.all.values().filter_map(move |reader| reader.sender(protocol))
+    }
+
+    /// Returns those of [`Self::senders_of`] that are among `names`.
+    pub fn senders_among(&self, protocol: &Protocol, names: &[Arc<str>]) -> impl Iterator<Item = (Sender, Router)> {
+        names.iter().filter_map(move |name| self.all.get(name)?.sender(protocol))
     }
 
     fn start(&self, device: Arc<Device>, source: Option<Source>, pin: Pin) -> Reader {

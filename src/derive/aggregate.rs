@@ -247,7 +247,7 @@ impl Aggregate {
                 if named_metrics(feed.selection()).is_some() { feed.metric_labels(true) } else { NodeSet::Nothing };
             Sets::new(schema, 0).union(&[grouping::needs(&self.definition.group_by, schema), labels])
         });
-        plan.feeds.into_iter().zip(needs).collect()
+        plan.feeds.into_iter().zip(needs.into_iter().map(Arc::unwrap_or_clone)).collect()
     }
 
     /// Returns what the aggregate needs of each source, and how often.

@@ -58,6 +58,7 @@ pub(crate) struct Cache {
     /// The streams as they were last published.
     stream_infos: Arc<[StreamInfo]>,
     published_connection: ConnectionState,
+    published_len: usize,
     unpublished: Option<Unpublished>,
     /// The repeats in the unpublished data.
     repeats: Vec<Repeat>,
@@ -90,6 +91,11 @@ impl Cache {
     /// Returns the number of values.
     pub fn len(&self) -> usize {
         self.tally.size.values
+    }
+
+    /// Returns the number of values in the store's snapshot.
+    pub fn published_len(&self) -> usize {
+        self.published_len
     }
 
     /// Removes from `changes` the values that would pass `limit`, and returns their number.
@@ -243,7 +249,10 @@ impl Cache {
     fn publish(&mut self, schema: &Schema, store: &Store, have_streams_changed: bool) {
         let holding: Vec<_> =
             self.streams.iter().filter_map(|(&id, stream)| Some((id, *stream.generations.front()?))).collect();
-        let needs_sweep = std::mem::replace(&mut self.swept, holding) != self.swept || have_streams_changed;
+        let before = std::mem::replace(&mut self.swept, holding);
+        // Data goes only with a generation, or because a live stream shows that it is outdated.
+        let needs_sweep = before.iter().any(|held| self.swept.binary_search(held).is_err())
+            || (have_streams_changed && self.streams.values().any(|stream| stream.state == StreamState::Live));
         block_if(needs_sweep && self.len() > MANY_VALUES, || {
             if needs_sweep {
                 self.sweep(schema);
@@ -255,6 +264,7 @@ impl Cache {
                 is_cut_off: self.connection == ConnectionState::Failed,
             };
             let repeats = std::mem::take(&mut self.repeats);
+            self.published_len = self.len();
             store.put(schema, self.root.clone(), self.tally.written, sync_state.into(), repeats);
         });
     }

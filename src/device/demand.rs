@@ -174,6 +174,11 @@ impl DemandGuard {
         guard
     }
 
+    /// Returns all that the router is asked for, with the leaves of labels.
+    pub fn nodes(&self) -> &NodeSet {
+        &self.demand.nodes
+    }
+
     /// Makes a guard that only judges snapshots, and asks for nothing.
     pub(super) fn unregistered(device: &Arc<Device>, demand: Demand) -> Self {
         Self {

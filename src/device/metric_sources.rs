@@ -159,29 +159,37 @@ impl Router {
         let device = &self.device;
         let (mut versions, mut demand, mut tag_changes) =
             (device.store.versions(), self.demand(), device.model.tag_changes());
-        let mut candidates = HashMap::<Candidate, DemandGuard>::default();
-        let (mut streams, mut pause, mut due) = (Arc::default(), SHORTEST_PAUSE, Instant::now());
-        let (mut is_urgent, mut full_review) = (true, Instant::now());
+        let (mut candidates, mut streams) = (HashMap::<Candidate, DemandGuard>::default(), Arc::default());
+        let (mut pause, mut due, mut full_review) = (SHORTEST_PAUSE, Instant::now(), Instant::now());
+        let (mut is_urgent, mut last_round) = (true, Instant::now());
+        // The number of values at the last review, and whether every wanted metric had data then.
+        let (mut reviewed_size, mut has_all) = (0, false);
         loop {
-            let snapshot = device.store.snapshot();
-            is_urgent |= !Arc::ptr_eq(&streams, &snapshot.sync_state.stream_infos);
+            let (snapshot, size) = (device.store.snapshot(), self.state.lock_cache().published_len());
+            // A router that connects again and sends what it sent before has nothing new to show.
+            let is_unchanged = has_all && size == reviewed_size;
+            is_urgent |= !is_unchanged && !Arc::ptr_eq(&streams, &snapshot.sync_state.stream_infos);
             streams = snapshot.sync_state.stream_infos.clone();
             if std::mem::take(&mut is_urgent) {
                 (pause, due, full_review) = (SHORTEST_PAUSE, Instant::now(), Instant::now());
             }
-            let is_due = due <= Instant::now();
+            let is_at_rest = size == reviewed_size && Instant::now() < full_review;
+            let is_due = !is_at_rest && due <= Instant::now();
             if is_due {
                 let is_full = full_review <= Instant::now() && streams.iter().any(|own| own.state == StreamState::Live);
                 if is_full {
                     full_review =
                         Instant::now() + if pause == SHORTEST_PAUSE { LONGEST_PAUSE } else { FULL_REVIEW_PAUSE };
                 }
-                self.review_sources(&snapshot, is_full, &mut candidates);
+                (reviewed_size, has_all) = (size, self.review_sources(&snapshot, is_full, &mut candidates));
                 (due, pause) = (Instant::now() + pause, LONGEST_PAUSE.min(pause * 2));
             }
             drop(snapshot);
             let has_alternatives = with_alternatives(&device.tags()).next().is_some();
-            sleep(SHORTEST_PAUSE).await;
+            let was_soon = std::mem::replace(&mut last_round, Instant::now()).elapsed() < SHORTEST_PAUSE * 2;
+            if is_due || was_soon {
+                sleep(SHORTEST_PAUSE).await;
+            }
             is_urgent = tokio::select! {
                 Ok(()) = tag_changes.changed() => {
                     // The positions of the sources may have changed.
@@ -190,16 +198,22 @@ impl Router {
                 }
                 Ok(()) = demand.changed(), if has_alternatives => true,
                 Ok(()) = versions.changed(), if has_alternatives => false,
-                () = sleep_until(due), if !is_due => false,
+                () = sleep_until(due), if !is_due && !is_at_rest => false,
             };
         }
     }
 
-    /// Chooses by `snapshot`, and leaves in `candidates` the demands for the sources that are being tried.
-    fn review_sources(&self, snapshot: &Snapshot, is_full: bool, candidates: &mut HashMap<Candidate, DemandGuard>) {
+    /// Chooses by `snapshot`, and leaves in `candidates` the demands for the sources that are being tried. Returns
+    /// whether some metrics are wanted, and the chosen source of each has data.
+    fn review_sources(
+        &self,
+        snapshot: &Snapshot,
+        is_full: bool,
+        candidates: &mut HashMap<Candidate, DemandGuard>,
+    ) -> bool {
         // A router without a stream has shown nothing, and most of a large fleet are such for a while after a start.
         if snapshot.sync_state.stream_infos.is_empty() && candidates.is_empty() {
-            return;
+            return false;
         }
         let (device, schema, root) = (&self.device, self.device.schema(), snapshot.root.children());
         let (sets, known) = (Sets::new(schema, 0), device.tags());
@@ -218,7 +232,7 @@ impl Router {
         });
 
         let tags = device.tags();
-        let mut old = std::mem::take(candidates);
+        let (mut old, mut has_all) = (std::mem::take(candidates), !wanted.is_empty());
         for (metric, mode) in wanted {
             let (sources, chosen) = (tags.metric_sources().of(metric), tags.choice().position(metric));
             let candidate = |position| Candidate { metric, position, mode };
@@ -227,6 +241,7 @@ impl Router {
             if sources.len() < 2 || has_data(schema, metric, &sources[chosen], root) {
                 continue;
             }
+            has_all = false;
             let others =
                 (0..sources.len()).filter(|&position| position != chosen && device.may_try(&tags, &sources[position]));
             let (asked, unasked): (Vec<_>, Vec<_>) =
@@ -240,5 +255,6 @@ impl Router {
                 candidates.insert(candidate(next), DemandGuard::new(device, Needs { labels, ..nodes.into() }, mode));
             }
         }
+        has_all
     }
 }

@@ -10,8 +10,9 @@ use super::settings::ADDRESS;
 use super::streams::Streams;
 use super::{Protocol, Support};
 use crate::encode::{Protobuf, kvgpb};
-use crate::feed::Update;
+use crate::feed::{Feed, Update};
 use crate::receiver::{Format, NotificationContext, Output};
+use crate::store::Shape;
 use crate::wire::CISCO_MDT;
 
 pub(super) const PROTOCOL: Protocol = Protocol {
@@ -32,8 +33,8 @@ struct Telemetry {
 }
 
 impl Format for Telemetry {
-    fn compares_values(&self) -> bool {
-        false
+    fn compared_shape(&self, _: &Feed) -> Option<Shape> {
+        Some(Shape::Nodes)
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {

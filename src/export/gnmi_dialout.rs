@@ -9,8 +9,9 @@ use super::settings::ADDRESS;
 use super::streams::Streams;
 use super::{Kind, Protocol, Support};
 use crate::encode::gnmi::{Style, Values};
-use crate::feed::Update;
+use crate::feed::{Feed, Update};
 use crate::receiver::{Format, NotificationContext, Output};
+use crate::store::Shape;
 use crate::wire::gnmi::proto::{Path, PathElem};
 use crate::wire::gnmi::{ARISTA, Heading, JUNIPER, NOKIA, SONIC, responses, skipped_samples};
 
@@ -51,8 +52,8 @@ struct Responses {
 }
 
 impl Format for Responses {
-    fn compares_values(&self) -> bool {
-        false
+    fn compared_shape(&self, _: &Feed) -> Option<Shape> {
+        Some(Shape::Nodes)
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {

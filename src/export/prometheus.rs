@@ -11,7 +11,7 @@ use axum::http::HeaderMap;
 use axum::response::Response;
 use axum::routing::get;
 use bytes::Bytes;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
@@ -24,7 +24,7 @@ use crate::base::metrics::Metrics;
 use crate::broker::{Broker, Export};
 use crate::encode::Payload;
 use crate::encode::prometheus::{Block, blocks};
-use crate::feed::{Feed, Update};
+use crate::feed::{Feed, Update, UpdateId};
 use crate::fleet::Plan;
 use crate::metric::{Admission, NameStyle};
 use crate::net::{self, Listener, Scrapes, ServerTls};
@@ -75,11 +75,11 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct SourceKey {
     subscription: SubscriptionId,
-    device: String,
+    device: Arc<str>,
 }
 
 struct EncodedUpdate {
-    update: Update,
+    update: UpdateId,
     blocks: Vec<Arc<Block>>,
 }
 
@@ -90,6 +90,14 @@ struct Source {
     update: Update,
     /// Whether a scrape reads the device's current data, and not that of `update`.
     is_on_change: bool,
+}
+
+impl Source {
+    fn new(context: &NotificationContext, update: &Update) -> Self {
+        let is_on_change = context.terms.trigger.is_on_change();
+        let update = if is_on_change { update.without_data() } else { update.clone() };
+        Self { subscription: context.header.label(), update, is_on_change }
+    }
 }
 
 /// The data of the page. As a [`Format`], it keeps each update and queues no payload.
@@ -125,36 +133,32 @@ impl Format for Page {
 
     fn state(&self, context: &NotificationContext, change: StateChange) -> Payload {
         let id = context.header.id;
-        let is_on_change = context.terms.trigger.is_on_change();
-        let updates = match change {
-            StateChange::Started | StateChange::Modified => context.plan.updates(context.time).collect(),
-            StateChange::Terminated(_) | StateChange::Completed => Vec::new(),
+        let feeds = match change {
+            StateChange::Started | StateChange::Modified => &context.plan.feeds[..],
+            StateChange::Terminated(_) | StateChange::Completed => &[],
             _ => return Payload::default(),
         };
+        let mut new: HashMap<_, _> = feeds.iter().map(|feed| (&*feed.device().name, feed)).collect();
+        let is_on_change = context.terms.trigger.is_on_change();
+        let is_outdated = |key: &SourceKey, source: &mut Source| {
+            let Some(&feed) = new.get(&*key.device) else { return true };
+            let is_current = source.is_on_change && Arc::ptr_eq(&source.update.feed, feed);
+            let stays = !is_on_change || is_current || source.update.is_stale();
+            !stays || new.remove(&*key.device).is_none()
+        };
         let mut sources = self.sources.lock();
-        let first_key = |subscription| SourceKey { subscription, device: String::new() };
-        let mut old: BTreeMap<_, _> = sources.extract_if(first_key(id)..first_key(id + 1), |_, _| true).collect();
-        for update in updates {
-            let key = SourceKey { subscription: id, device: update.device().to_owned() };
-            let source = match (old.remove(&key), is_on_change) {
-                (Some(old), _) if old.update.is_stale() => Some(old),
-                (_, true) => Some(Source { subscription: context.header.label(), update, is_on_change }),
-                (old, false) => old,
-            };
-            if let Some(source) = source {
-                sources.insert(key, source);
-            }
+        let first_key = |subscription| SourceKey { subscription, device: "".into() };
+        sources.extract_if(first_key(id)..first_key(id + 1), is_outdated).for_each(drop);
+        for feed in new.into_values().filter(|_| is_on_change) {
+            let key = SourceKey { subscription: id, device: feed.device().name.clone() };
+            sources.insert(key, Source::new(context, &Update::new(feed, context.time)));
         }
         Payload::default()
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {
-        let source = Source {
-            subscription: context.header.label(),
-            update: update.clone(),
-            is_on_change: context.terms.trigger.is_on_change(),
-        };
-        let key = SourceKey { subscription: context.header.id, device: update.device().into() };
+        let source = Source::new(context, update);
+        let key = SourceKey { subscription: context.header.id, device: update.feed.device().name.clone() };
         self.sources.lock().insert(key, source);
         let has_rates = self.series.has_common_names() && update.view.metrics().is_some_and(SelectedMetrics::has_rates);
         let work = async move {
@@ -185,14 +189,14 @@ impl Page {
         for (key, Source { subscription, update, is_on_change }) in sources {
             let update = if is_on_change { update.latest() } else { update };
             // A place under `max-series` may have become free since the last scrape.
-            if !encoded.get(&key).is_some_and(|known| known.update.is_same_as(&update)) || has_refused {
+            if !encoded.get(&key).is_some_and(|known| known.update == update.id()) || has_refused {
                 let device = key.device.clone();
                 let series = self.series.clone();
                 // A value that is followed on change holds now, however long ago it has changed.
                 let time = (self.has_timestamps && !is_on_change).then(|| update.time(update.due));
                 let made = update.visit_rows(move |rows| blocks(rows, series.labelling(&device, &subscription), time));
                 let blocks = made.await.into_iter().map(Arc::new).collect();
-                encoded.insert(key, EncodedUpdate { update: update.clone(), blocks });
+                encoded.insert(key, EncodedUpdate { update: update.id(), blocks });
             }
         }
         let (mut known, may_repeat) = (Vec::from_iter(&*encoded), self.series.may_repeat_series());

@@ -5,6 +5,7 @@ mod scope;
 mod update;
 mod view;
 
+use std::hash::BuildHasher;
 use std::sync::{Arc, OnceLock, Weak};
 
 use dashmap::DashMap;
@@ -13,7 +14,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::effort::Effort;
 use self::scope::Scope;
-pub(crate) use self::update::{Patch, RowFilter, Update};
+pub(crate) use self::update::{Patch, RowFilter, Update, UpdateId};
 pub(crate) use self::view::View;
 use crate::base::labels::Labels;
 use crate::device::{Device, Needs};
@@ -25,37 +26,71 @@ use crate::store::{Snapshot, Watcher};
 pub(crate) struct Feeds {
     /// The feeds of each device, by the device's address. Each feed holds its device, so no address is reused while it
     /// is a key here.
-    by_device: DashMap<usize, HashMap<Arc<Selection>, Weak<Feed>>, foldhash::fast::RandomState>,
+    by_device: DashMap<usize, HashMap<usize, ListedFeed>, foldhash::fast::RandomState>,
+    /// Each distinct selection, so that feeds can be told apart by the address of theirs.
+    selections: Mutex<Selections>,
 }
 
-fn key_of(device: &Arc<Device>) -> usize {
-    Arc::as_ptr(device).addr()
+type ListedFeed = (Arc<Selection>, Weak<Feed>);
+
+#[derive(Default)]
+struct Selections {
+    by_hash: HashMap<u64, Vec<Weak<Selection>>>,
+    /// How many hashes were in use when the others were last removed.
+    in_use: usize,
+}
+
+/// A selection that is one in memory with all equal ones of its [`Feeds`].
+pub(crate) struct SharedSelection(pub Arc<Selection>);
+
+fn key_of<T>(shared: &Arc<T>) -> usize {
+    Arc::as_ptr(shared).addr()
 }
 
 impl Feeds {
+    pub fn share(&self, selection: Selection) -> SharedSelection {
+        let Selections { by_hash, in_use } = &mut *self.selections.lock();
+        if by_hash.len() >= *in_use * 2 {
+            by_hash.retain(|_, alike| alike.iter().any(|known| known.strong_count() > 0));
+            *in_use = by_hash.len();
+        }
+        let alike = by_hash.entry(by_hash.hasher().hash_one(&selection)).or_default();
+        alike.retain(|known| known.strong_count() > 0);
+        SharedSelection(alike.iter().filter_map(Weak::upgrade).find(|known| **known == selection).unwrap_or_else(
+            || {
+                let new = Arc::new(selection);
+                alike.push(Arc::downgrade(&new));
+                new
+            },
+        ))
+    }
+
     /// Returns the feed that others already use for this device and selection, or else a new one.
-    pub fn join(self: &Arc<Self>, device: &Arc<Device>, selection: &Arc<Selection>) -> Arc<Feed> {
+    pub fn join(self: &Arc<Self>, device: &Arc<Device>, SharedSelection(selection): &SharedSelection) -> Arc<Feed> {
         // The known feed is dropped after the map's lock, since the last holder of a feed takes that lock.
         let known;
         let mut feeds = self.by_device.entry(key_of(device)).or_default();
-        known = feeds.get(selection).and_then(Weak::upgrade);
+        known = feeds.get(&key_of(selection)).and_then(|(_, feed)| feed.upgrade());
         known.clone().filter(|feed| *feed.labels() == device.labels()).unwrap_or_else(|| {
             let feed = Feed::new(device, selection, Some(self.clone()));
-            feeds.insert(selection.clone(), Arc::downgrade(&feed));
+            feeds.insert(key_of(selection), (selection.clone(), Arc::downgrade(&feed)));
             feed
         })
     }
 
     /// Returns the selections that anybody follows on `device`.
     pub fn selections(&self, device: &Arc<Device>) -> Vec<Arc<Selection>> {
-        self.by_device.get(&key_of(device)).map(|feeds| feeds.keys().cloned().collect()).unwrap_or_default()
+        self.by_device
+            .get(&key_of(device))
+            .map(|feeds| feeds.values().map(|(selection, _)| selection.clone()).collect())
+            .unwrap_or_default()
     }
 
     /// Forgets a feed that is being dropped, unless a new one has already taken its place.
     fn remove(&self, Scope { device, selection, .. }: &Scope) {
         self.by_device.remove_if_mut(&key_of(device), |_, feeds| {
-            if feeds.get(selection).is_some_and(|feed| feed.strong_count() == 0) {
-                feeds.remove(selection);
+            if feeds.get(&key_of(selection)).is_some_and(|(_, feed)| feed.strong_count() == 0) {
+                feeds.remove(&key_of(selection));
             }
             feeds.is_empty()
         });

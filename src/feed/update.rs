@@ -11,7 +11,7 @@ use crate::device::Freshness;
 use crate::encode::{Encoding, Parts, Rows};
 use crate::metric::CommonSeries;
 use crate::rpc::RpcError;
-use crate::store::{Arrival, Changes, Churn, LeafFilter, Operation, Operations};
+use crate::store::{Arrival, Changes, Churn, LeafFilter, Operation, Operations, Snapshot};
 use crate::tags::TagIndex;
 
 #[derive(Clone)]
@@ -34,6 +34,22 @@ pub(crate) struct Update {
     pub whole: Option<Arc<View>>,
     /// The name of this cluster member, if the update is its first since it took the device.
     pub new_owner: Option<Arc<str>>,
+}
+
+/// Identifies an update without keeping its data alive.
+pub(crate) struct UpdateId {
+    feed: Arc<Feed>,
+    version: u64,
+    tags: Arc<TagIndex>,
+    pub due: Timestamp,
+}
+
+impl PartialEq for UpdateId {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.feed, &other.feed)
+            && Arc::ptr_eq(&self.tags, &other.tags)
+            && (self.version, self.due) == (other.version, other.due)
+    }
 }
 
 #[derive(Clone)]
@@ -138,9 +154,13 @@ impl Update {
         self.arrival().filter(is_new).map(|arrival| arrival.received)
     }
 
-    /// Returns whether both were due together, and have one selection, one version of the data and the same tags.
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.view, &other.view) && self.due == other.due && Arc::ptr_eq(&self.tags, &other.tags)
+    pub fn id(&self) -> UpdateId {
+        UpdateId { feed: self.feed.clone(), version: self.view.version(), tags: self.tags.clone(), due: self.due }
+    }
+
+    /// Returns the update without its data, for a holder that only calls [`Self::latest`] and asks about the source.
+    pub fn without_data(&self) -> Self {
+        Self { freshness: self.freshness, ..Self::from_view(&self.feed, self.feed.view(Snapshot::default()), self.due) }
     }
 
     /// Returns the same selection of the data as it is now.

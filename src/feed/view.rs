@@ -254,6 +254,15 @@ impl View {
         diff().await
     }
 
+    /// Returns whether a router's `nodes` are the same in `old`, if that takes little effort to find.
+    pub fn is_known_to_equal(&self, old: &Self, nodes: &NodeSet) -> bool {
+        let [before, now] = [old, self].map(|view| (view.snapshot.root.children(), nodes));
+        let device = &self.scope.device;
+        device.is_router()
+            && self.effort_of_step(old).is_some()
+            && Changes::between(device.schema(), before, now).is_empty()
+    }
+
     /// Returns the version from which `changes` lead to this view in one step, if they do.
     pub fn start_of_step(&self, changes: &Arc<Changes>) -> Option<u64> {
         self.step.get().filter(|(_, step)| Arc::ptr_eq(step, changes)).map(|(since, _)| *since)

@@ -66,7 +66,7 @@ impl Fleet {
         let is_alike = |(a, tags_of_a, labels_of_a): &Described<'_>, (b, tags_of_b, labels_of_b): &Described<'_>| {
             Arc::ptr_eq(tags_of_a, tags_of_b)
                 && (Arc::ptr_eq(&a.metadata, &b.metadata) || a.metadata == b.metadata)
-                && a.gives_bulk == b.gives_bulk
+                && (a.gives_bulk, a.has_unknown_modules) == (b.gives_bulk, b.has_unknown_modules)
                 && filter.treats_alike(labels_of_a, labels_of_b)
                 && rights.treats_alike((&a.name, labels_of_a), (&b.name, labels_of_b))
         };
@@ -80,6 +80,13 @@ impl Fleet {
             .map_err(|error| self.without_hidden_tags(error, &filter, rights))?;
         warnings.extend(self.unmatched_labels(&filter, rights));
         let mut selections: Vec<_> = compilations.into_iter().map(|compilation| compilation.selection).collect();
+        for (((device, selection), (schema, tags)), filter) in
+            kinds.iter().zip(&mut selections).zip(&models).zip(&filters)
+        {
+            if device.has_unknown_modules {
+                *selection = selection.without_guesses(schema, filter, tags)?;
+            }
+        }
         for ((device, selection), (_, tags)) in
             kinds.iter().zip(&mut selections).zip(&models).filter(|_| target.narrowing != Narrowing::default())
         {
@@ -128,10 +135,11 @@ impl Fleet {
             _ => describe(&models, &described, encoding)?,
         };
         description.content_id.extend(self.system.iter().map(|system| system.library().content_id.clone()));
-        let kinds: Vec<_> = kinds.into_iter().cloned().zip(selections.into_iter().map(Arc::new)).collect();
+        let shared = Vec::from_iter(selections.into_iter().map(|selection| self.feeds.share(selection)));
+        let kinds: Vec<_> = kinds.into_iter().cloned().zip(shared.iter().map(|shared| shared.0.clone())).collect();
         let feed = |device: &Described<'_>| {
             let position = tagged_kinds.iter().position(|kind| is_alike(kind, device))?;
-            Some(self.feeds.join(device.0, &kinds[position].1))
+            Some(self.feeds.join(device.0, &shared[position]))
         };
         let wholes = match target.narrowing.is_sampled {
             Some(_) => {
@@ -221,11 +229,11 @@ impl Fleet {
         let compiled =
             compile(query, &[(device.model.schema.clone(), tags.clone())], Strictness::Refuse, Purpose::Push);
         let (mut compilations, _) = compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?;
-        Ok(sparing_bulk(&compilations.remove(0).selection, query, device, &tags)?.with_metrics(
-            device.schema(),
-            query,
-            &tags,
-        ))
+        let mut selection = compilations.remove(0).selection;
+        if device.has_unknown_modules {
+            selection = selection.without_guesses(device.schema(), query, &tags)?;
+        }
+        Ok(sparing_bulk(&selection, query, device, &tags)?.with_metrics(device.schema(), query, &tags))
     }
 
     /// Removes the spelling suggestion from an error unless the user may see all tags, since it could name a hidden

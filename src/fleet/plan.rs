@@ -47,15 +47,15 @@ impl Plan {
     }
 
     /// Returns what each feed needs of its device, with the further labels that `also` returns for those nodes.
-    pub fn needs(&self, also: impl Fn(&Feed, &NodeSet) -> NodeSet) -> Vec<Needs> {
+    pub fn needs(&self, also: impl Fn(&Feed, &NodeSet) -> NodeSet) -> Vec<Arc<Needs>> {
         let mut of_kinds = HashMap::default();
         let of_feed = |feed: &Arc<Feed>| {
             let kind =
-                (Arc::as_ptr(&feed.device().model), std::ptr::from_ref(feed.selection()), feed.device().is_router());
+                (std::ptr::from_ref(feed.selection()), Arc::as_ptr(&feed.device().model), feed.device().is_router());
             let with_others = || {
                 let (schema, own) = (feed.device().schema(), feed.needs());
                 let others = if own.nodes.is_nothing() { NodeSet::Nothing } else { also(feed, &own.nodes) };
-                Needs { labels: Sets::new(schema, 0).union(&[own.labels, others]), ..own }
+                Arc::new(Needs { labels: Sets::new(schema, 0).union(&[own.labels, others]), ..own })
             };
             of_kinds.entry(kind).or_insert_with(with_others).clone()
         };

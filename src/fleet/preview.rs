@@ -58,9 +58,9 @@ impl Plan {
 
     /// Does what [`Self::wants`] does, with the further labels that `also` returns, as in [`Self::needs`].
     pub fn wants_with(&self, mode: Mode, also: impl Fn(&Feed, &NodeSet) -> NodeSet) -> Vec<(Arc<Device>, Wants)> {
-        let wants = |(feed, needs): (&Arc<Feed>, Needs)| {
+        let wants = |(feed, needs): (&Arc<Feed>, Arc<Needs>)| {
             let mut wants = Wants::default();
-            wants.add_feed(feed, needs, mode);
+            wants.add_feed(feed, Arc::unwrap_or_clone(needs), mode);
             (feed.device().clone(), wants)
         };
         self.feeds.iter().zip(self.needs(also)).map(wants).collect()

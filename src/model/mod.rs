@@ -1,5 +1,6 @@
 //! A schema with its tags and its per-node metadata: what devices with equal modules share.
 
+mod element_cache;
 mod inputs;
 mod metadata;
 mod search;
@@ -12,6 +13,7 @@ use serde_json::Value as Json;
 use tokio::sync::{Semaphore, watch};
 use tracing::debug;
 
+pub(crate) use self::element_cache::{ElementCache, ElementCaches};
 pub(crate) use self::inputs::{ModelInputs, ModelMaker};
 pub(crate) use self::metadata::{Metadata, MetadataFile, NodeCapabilities, selector};
 use self::search::SearchIndex;
@@ -44,6 +46,7 @@ pub(crate) struct Model {
     bulk: Mutex<Option<(Arc<TagIndex>, Arc<Bulk>)>>,
     /// The index of names and descriptions, once somebody has searched. Models with one schema share it.
     search_index: Arc<OnceLock<SearchIndex>>,
+    pub element_caches: ElementCaches,
     /// The turns of `Device::offload_in_turn`.
     pub turns: Semaphore,
     /// Where nodes go that the schema lacks, if they are kept, and the version of those that it has.
@@ -97,6 +100,7 @@ impl Model {
             tags: watch::Sender::new(tags.into()),
             bulk: Mutex::default(),
             search_index: Arc::default(),
+            element_caches: ElementCaches::default(),
             turns: Semaphore::new(TURNS),
             undescribed: None,
         })
@@ -163,6 +167,7 @@ impl Model {
             tags,
             bulk,
             search_index,
+            element_caches: ElementCaches::default(),
             turns,
             undescribed,
         };

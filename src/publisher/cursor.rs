@@ -6,13 +6,15 @@ use tokio::time::Instant;
 
 use crate::access::Quota;
 use crate::base::time::Timestamp;
-use crate::device::{DemandGuard, Freshness};
+use crate::device::{DemandGuard, Freshness, Needs};
 use crate::feed::{Feed, View};
-use crate::store::{Changes, ShapeSnapshot, Watcher};
+use crate::store::{Changes, Shape, ShapeSnapshot, Watcher};
 
 pub(super) struct DeviceCursor {
     pub feed: Arc<Feed>,
     pub _audience: Arc<()>,
+    /// What `demand` was made from.
+    pub needs: Arc<Needs>,
     pub demand: Arc<DemandGuard>,
     /// Whether the device's updates wait for its data.
     pub hold: DataWait,
@@ -30,8 +32,8 @@ pub(super) struct DeviceCursor {
 
 pub(super) enum LastSent {
     Values(Arc<View>),
-    /// Only which nodes there were, for a format to which the values do not matter.
-    Nodes(ShapeSnapshot),
+    /// Only the shape of the data, for a format to which the other values do not matter.
+    Shape(ShapeSnapshot),
 }
 
 /// Where an on-change subscription stands in a device's versions.
@@ -87,21 +89,21 @@ pub(super) enum DataWait {
 }
 
 impl DeviceCursor {
-    /// Keeps only which nodes were sent. Otherwise a device's next sample would double its memory until the next tick.
-    pub fn forget_sent_values(&mut self) {
+    /// Keeps only the `shape` of what was sent. Otherwise a device's next sample would double its memory until the next tick.
+    pub fn forget_sent_values(&mut self, shape: Shape) {
         // A selection that is not fixed may depend on the values.
         if let Some((last_sent, _)) =
             self.last_sent.as_mut().filter(|_| self.feed.selection().fixed_node_set().is_some())
             && let LastSent::Values(view) = last_sent
         {
-            *last_sent = LastSent::Nodes(self.feed.device().store.shape_snapshot(view.snapshot()));
+            *last_sent = LastSent::Shape(self.feed.device().store.shape_snapshot(view.snapshot(), shape));
         }
     }
 
     pub fn take_last_sent(&mut self) -> Option<(Arc<View>, Timestamp)> {
         self.last_sent.take().map(|(last_sent, due)| match last_sent {
             LastSent::Values(view) => (view, due),
-            LastSent::Nodes(shape_snapshot) => (self.feed.view(shape_snapshot.snapshot()), due),
+            LastSent::Shape(shape_snapshot) => (self.feed.view(shape_snapshot.snapshot()), due),
         })
     }
 

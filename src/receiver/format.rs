@@ -12,6 +12,7 @@ use crate::feed::{Feed, Update};
 use crate::fleet::Plan;
 use crate::metric::Admission;
 use crate::selection::NodeSet;
+use crate::store::Shape;
 use crate::subscription::{Header, StateChange, Terms};
 
 /// Making or queueing more messages than this takes long enough to hold up other tasks.
@@ -59,10 +60,9 @@ pub(crate) trait Format: Send + Sync {
         true
     }
 
-    /// Returns whether even a periodic update depends on the values of the one before, and not only on which nodes that
-    /// had.
-    fn compares_values(&self) -> bool {
-        true
+    /// Returns what a periodic update of `feed` depends on of the one before, unless that is all its values.
+    fn compared_shape(&self, _: &Feed) -> Option<Shape> {
+        None
     }
 
     /// Returns whether all that was sent is to be deleted when the subscription ends.

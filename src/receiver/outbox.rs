@@ -237,8 +237,8 @@ impl Outbox {
         self.changed.notified()
     }
 
-    /// Waits until the outbox holds less than `bytes`, but no longer than `patience`.
-    pub async fn shorter_than(&self, bytes: usize, patience: Duration) {
+    /// Waits until the outbox holds less than `bytes`, but no longer than `patience`. Returns whether it does.
+    pub async fn shorter_than(&self, bytes: usize, patience: Duration) -> bool {
         let is_short = || self.queue.lock().bytes < bytes;
         let drain = async {
             loop {
@@ -249,9 +249,7 @@ impl Outbox {
                 changed.await;
             }
         };
-        if !patience.is_zero() {
-            let _ = tokio::time::timeout(patience, drain).await;
-        }
+        is_short() || (!patience.is_zero() && tokio::time::timeout(patience, drain).await.is_ok())
     }
 
     /// Waits until the outbox holds `bytes`, is short of room, or is closed.

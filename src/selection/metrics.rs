@@ -1,18 +1,20 @@
 //! The common metrics that a selection has the leaves for, and the further leaves that label their series.
 
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 
-use super::{Filter, NodeSet, Selection, Sets};
+use super::{Filter, FilterError, NodeSet, Selection, Sets};
 use crate::catalogue::{Function, Mapping, Metric, MetricId, Sources};
 use crate::document::Prefixes;
-use crate::schema::{Kind, NodeId, Schema};
+use crate::schema::{Kind, NodeId, Provenance, Schema};
 use crate::tags::registry::BULK;
 use crate::tags::{Expression, PathTerm, Query, TagIndex};
 
 /// The metrics of one selection, each bound to the source that was chosen when the selection was made.
+#[derive(Clone)]
 pub(crate) struct SelectedMetrics {
     sources: Arc<Sources>,
     mappings: Vec<MappingId>,
@@ -20,6 +22,8 @@ pub(crate) struct SelectedMetrics {
     pub named: Vec<MetricId>,
     /// The leaves that the metrics are computed from, sorted.
     leaves: Vec<NodeId>,
+    /// The [`Mapping::deciding_leaves`] of all, sorted.
+    pub deciding_leaves: Arc<[NodeId]>,
     /// Whether the selection has further leaves, which no metric stands for.
     pub has_other_leaves: bool,
 }
@@ -79,7 +83,7 @@ impl Selection {
             compiled.map_or(NodeSet::Everything, |compiled| compiled.selection.bound(schema))
         };
         let (expression, paths) = (query.map(|query| query.look_up(tags)), OnceCell::<Vec<_>>::new());
-        let (mut mappings, mut leaves) = (Vec::new(), Vec::new());
+        let (mut mappings, mut leaves, mut deciding) = (Vec::new(), Vec::new(), BTreeSet::<NodeId>::new());
         for (metric, _) in sources.iter() {
             let is_passed_over = |leaf, expression: &Expression<'_>| {
                 let paths = paths.get_or_init(|| query.into_iter().flat_map(Query::paths).map(bound).collect());
@@ -95,6 +99,7 @@ impl Selection {
                 if own.leaves.iter().all(is_wanted) {
                     mappings.push(MappingId { metric, source: tags.choice().position(metric), mapping });
                     leaves.extend(&own.leaves);
+                    deciding.extend(&own.deciding_leaves);
                 }
             }
         }
@@ -106,8 +111,27 @@ impl Selection {
         leaves.sort();
         leaves.dedup();
         let has_other_leaves = has_leaves_besides(schema, &nodes, &leaves);
-        let metrics = SelectedMetrics { sources: sources.clone(), mappings, named, leaves, has_other_leaves };
+        let deciding_leaves = deciding.into_iter().collect();
+        let metrics =
+            SelectedMetrics { sources: sources.clone(), mappings, named, leaves, deciding_leaves, has_other_leaves };
         Self { metrics: Some(metrics.into()), ..self.clone() }
+    }
+
+    /// Returns this selection of `filter` for a router whose modules are unknown. Such a router refuses most of the
+    /// catalogue's nodes, so those stay only if the filter names a metric or a path to them.
+    pub fn without_guesses(&self, schema: &Schema, filter: &Filter, tags: &TagIndex) -> Result<Self, FilterError> {
+        let is_guess = |top| schema.node(top).provenance == Provenance::Catalogue;
+        let rest = self.without(schema, &Sets::new(schema, 0).of_nodes(&|top| Some(is_guess(top))))?;
+        let is_built_in = |name: &str| {
+            schema.children(NodeId::ROOT).any(|top| !is_guess(top) && *schema.module_of(top).name == *name)
+        };
+        let names_them = match filter {
+            Filter::Tags(query) => {
+                !query.look_up(tags).named_metrics().is_empty() || (rest.is_empty() && !query.paths().is_empty())
+            }
+            Filter::Xpath(..) => rest.is_empty() || filter.names_data_of(schema, |name| !is_built_in(name)),
+        };
+        Ok(if names_them { self.clone() } else { rest })
     }
 
     /// Returns this selection without the metrics that take two samples, and the names of those that its query names.
@@ -119,8 +143,7 @@ impl Selection {
             all.mappings.iter().zip(is_rate).filter(|(_, is_rate)| !is_rate).map(|(id, _)| *id).collect();
         let (named, lost): (Vec<_>, Vec<_>) =
             all.named.iter().partition(|metric| mappings.iter().any(|id| id.metric == **metric));
-        let rest =
-            SelectedMetrics { sources: all.sources.clone(), mappings, named, leaves: all.leaves.clone(), ..*all };
+        let rest = SelectedMetrics { mappings, named, ..all.clone() };
         let lost = lost.into_iter().map(|id| &*all.metric(id).name).collect();
         (Self { metrics: Some(rest.into()), ..self.clone() }, lost)
     }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use super::Instance;
@@ -9,7 +10,7 @@ use super::predicate::Predicate;
 use crate::schema::{Kind, NodeId, Omission, Schema, Value};
 
 /// What is selected at and below one instance of a node.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Eq)]
 pub(crate) enum NodeSet {
     Nothing,
     Everything,
@@ -20,6 +21,31 @@ pub(crate) enum NodeSet {
     /// A node set of a list entry or of the root that depends on the values in it. It comes after any `ByKey`, and only
     /// in [`super::Selection::native_node_set`]: all that works without data sees such a filter as a deferred path.
     If(Arc<Branches>),
+}
+
+impl PartialEq for NodeSet {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            // A set is mostly compared with a clone of itself, and `Arc` does not notice that of a slice.
+            (Self::Children(a), Self::Children(b)) => Arc::ptr_eq(a, b) || a == b,
+            (Self::ByKey(a), Self::ByKey(b)) => a == b,
+            (Self::If(a), Self::If(b)) => a == b,
+            (Self::Nothing, Self::Nothing) | (Self::Everything, Self::Everything) => true,
+            _ => false,
+        }
+    }
+}
+
+impl Hash for NodeSet {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        std::mem::discriminant(self).hash(state);
+        match self {
+            Self::Nothing | Self::Everything => {}
+            Self::Children(children) => children.hash(state),
+            Self::ByKey(cases) => cases.hash(state),
+            Self::If(branches) => branches.hash(state),
+        }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

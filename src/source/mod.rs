@@ -254,6 +254,11 @@ impl Source {
         self.protocol.has_key(settings::UNDESCRIBED_KEY)
     }
 
+    /// Returns whether the broker asks the router for its data.
+    pub fn is_dialled(&self) -> bool {
+        matches!(self.reader, Reader::Dialled(_))
+    }
+
     /// Returns the router's address, as the status shows it.
     pub fn address(&self) -> Option<String> {
         match &self.reader {

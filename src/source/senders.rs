@@ -1,5 +1,6 @@
 //! Finds the configured router that a message to a listener is from.
 
+use std::collections::hash_map::Entry;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -55,6 +56,22 @@ impl Senders {
             by_address.entry(sender.address.to_canonical()).or_default().push((sender, router));
         }
         *self.by_address.write() = by_address;
+    }
+
+    /// Takes out the routers `gone`, each given by its address and its name, and adds the `new` ones.
+    pub fn change(&self, gone: &[(IpAddr, Arc<str>)], new: impl Iterator<Item = (Sender, Router)>) {
+        let mut by_address = self.by_address.write();
+        for (address, name) in gone {
+            if let Entry::Occupied(mut at_address) = by_address.entry(address.to_canonical()) {
+                at_address.get_mut().retain(|(_, router)| router.device.name != *name);
+                if at_address.get().is_empty() {
+                    at_address.remove();
+                }
+            }
+        }
+        for (sender, router) in new {
+            by_address.entry(sender.address.to_canonical()).or_default().push((sender, router));
+        }
     }
 
     /// Returns the first router at `address`, which gets the errors of messages that cannot be read far enough to name

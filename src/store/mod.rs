@@ -38,8 +38,8 @@ pub(crate) use self::flat::{Churn, IsRenamed, Leaf, LeafFilter, LeafStatus, Sele
 pub(crate) use self::merge::Merger;
 pub(crate) use self::report::Report;
 pub(crate) use self::row::{Children, Data, Row, RowBuilder};
-use self::shape_snapshot::CurrentShape;
-pub(crate) use self::shape_snapshot::ShapeSnapshot;
+use self::shape_snapshot::CurrentShapes;
+pub(crate) use self::shape_snapshot::{Shape, ShapeSnapshot};
 pub(crate) use self::size::Tally;
 pub(crate) use self::snapshot_queue::SnapshotEvent;
 use self::snapshot_queue::{LARGE_STEP, SnapshotQueue, Succession};
@@ -67,7 +67,7 @@ pub(crate) struct Snapshot {
 pub(crate) struct Store {
     current: Mutex<Snapshot>,
     watchers: Arc<Mutex<Watchers>>,
-    shape_snapshot: Mutex<CurrentShape>,
+    shapes: Mutex<CurrentShapes>,
     version: watch::Sender<u64>,
 }
 
@@ -76,7 +76,7 @@ impl Store {
         Self {
             current: Mutex::default(),
             watchers: Arc::default(),
-            shape_snapshot: Mutex::default(),
+            shapes: Mutex::default(),
             version: watch::Sender::new(0),
         }
     }
@@ -92,12 +92,12 @@ impl Store {
         (current.clone(), Watcher::register(&self.watchers, schema, watched, queue, current.version))
     }
 
-    /// Returns a stand-in for `snapshot`, for a caller that later needs to know only which nodes it had.
-    pub fn shape_snapshot(&self, snapshot: &Snapshot) -> ShapeSnapshot {
+    /// Returns a stand-in for `snapshot`, for a caller that later needs to know only its `shape`.
+    pub fn shape_snapshot(&self, snapshot: &Snapshot, shape: Shape) -> ShapeSnapshot {
         let current = self.current.lock();
         let is_current =
             snapshot.version == current.version && snapshot.root.children().is_shared_with(current.root.children());
-        if is_current { self.shape_snapshot.lock().share(&current) } else { ShapeSnapshot::fixed(snapshot.clone()) }
+        if is_current { self.shapes.lock().share(&current, shape) } else { ShapeSnapshot::fixed(snapshot.clone()) }
     }
 
     /// Returns a channel that reports only that the data has changed. Unlike a [`Watcher`], it keeps no snapshot alive.
@@ -121,7 +121,7 @@ impl Store {
         let new = Snapshot { version: current.version + 1, root, written, sync_state };
         let old = std::mem::replace(&mut *current, new);
         repeats.retain(|repeat| repeat.is_hidden(schema, &old.root, &current.root));
-        self.shape_snapshot.lock().advance(&old, &current);
+        self.shapes.lock().advance(&old, &current);
         self.watchers.lock().notify(&Succession { schema, old: &old, new: &current, repeats: &repeats });
         self.version.send_replace(current.version);
         // Freeing the old version may take long, and readers need not wait for that.

@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 use super::Snapshot;
 use super::entries::EntryVersions;
 use super::row::{Cell, Item, Row};
+use crate::schema::{NodeId, Value};
 
 /// A stand-in for a snapshot that has the same nodes, but possibly later values. It advances to each new snapshot until
-/// one differs in more than the values of leaves.
+/// one has another [`Shape`].
 pub(crate) struct ShapeSnapshot(Arc<Mutex<Snapshot>>);
 
 impl ShapeSnapshot {
-    /// Creates a shape snapshot that does not advance, unless [`CurrentShape`] tracks it.
+    /// Creates a shape snapshot that does not advance, unless [`CurrentShapes`] tracks it.
     pub(super) fn fixed(snapshot: Snapshot) -> Self {
         Self(Mutex::new(snapshot).into())
     }
@@ -23,31 +24,62 @@ impl ShapeSnapshot {
     }
 }
 
-/// A weak reference to the shape snapshot of a store's current snapshot.
-#[derive(Default)]
-pub(super) struct CurrentShape(Weak<Mutex<Snapshot>>);
+/// Which values belong to the shape of the data.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Shape {
+    Nodes,
+    /// All that can end a series: every text, the sign of every number, and the numbers of these leaves, which are sorted.
+    Series(Arc<[NodeId]>),
+}
 
-impl CurrentShape {
-    /// Returns the shape snapshot of `current`, creating it if nobody holds one.
-    pub fn share(&mut self, current: &Snapshot) -> ShapeSnapshot {
-        let shape_snapshot = self.0.upgrade().map_or_else(|| ShapeSnapshot::fixed(current.clone()), ShapeSnapshot);
-        self.0 = Arc::downgrade(&shape_snapshot.0);
-        shape_snapshot
-    }
-
-    /// Advances the shape snapshot to `new` if the shape is unchanged. Otherwise leaves it at `old` for good.
-    pub fn advance(&mut self, old: &Snapshot, new: &Snapshot) {
-        match self.0.upgrade().filter(|_| has_same_shape(&old.root, &new.root)) {
-            Some(shape_snapshot) => *shape_snapshot.lock() = new.clone(),
-            None => self.0 = Weak::new(),
+impl Shape {
+    fn is_kept_by(&self, leaf: NodeId, old: &Item, new: &Item) -> bool {
+        let is_negative = |item: &Item| match *item {
+            Item::Leaf(Value::Uint64(_)) => Some(false),
+            Item::Leaf(Value::Integer(number) | Value::Int64(number) | Value::Decimal { digits: number, .. }) => {
+                Some(number < 0)
+            }
+            _ => None,
+        };
+        match self {
+            Self::Nodes => matches!(old, Item::Rejected) == matches!(new, Item::Rejected),
+            Self::Series(deciding) => {
+                let has_same_sign = is_negative(old).is_some_and(|sign| is_negative(new) == Some(sign));
+                (has_same_sign && deciding.binary_search(&leaf).is_err()) || old == new
+            }
         }
     }
 }
 
-/// Returns whether two versions of a row differ at most in the values of leaves.
-fn has_same_shape(old: &Row, new: &Row) -> bool {
+/// Weak references to the shape snapshots of a store's current snapshot.
+#[derive(Default)]
+pub(super) struct CurrentShapes(Vec<(Shape, Weak<Mutex<Snapshot>>)>);
+
+impl CurrentShapes {
+    /// Returns the shape snapshot of `current`, creating it if nobody holds one.
+    pub fn share(&mut self, current: &Snapshot, shape: Shape) -> ShapeSnapshot {
+        self.0.retain(|(_, held)| held.strong_count() > 0);
+        let known = self.0.iter().filter(|(own, _)| *own == shape).find_map(|(_, held)| held.upgrade());
+        known.map(ShapeSnapshot).unwrap_or_else(|| {
+            let new = ShapeSnapshot::fixed(current.clone());
+            self.0.push((shape, Arc::downgrade(&new.0)));
+            new
+        })
+    }
+
+    /// Advances each shape snapshot to `new` if its shape is unchanged. Otherwise leaves it at `old` for good.
+    pub fn advance(&mut self, old: &Snapshot, new: &Snapshot) {
+        self.0.retain(|(shape, held)| {
+            let held = held.upgrade().filter(|_| has_same_shape(shape, &old.root, &new.root));
+            held.map(|held| *held.lock() = new.clone()).is_some()
+        });
+    }
+}
+
+/// Returns whether two versions of a row differ at most in values that are no part of `shape`.
+fn has_same_shape(shape: &Shape, old: &Row, new: &Row) -> bool {
     let has_same_entry_shape = |EntryVersions { old, new, is_moved }: EntryVersions<'_>| {
-        !is_moved && old.zip(new).is_some_and(|(old, new)| has_same_shape(old.row, new.row))
+        !is_moved && old.zip(new).is_some_and(|(old, new)| has_same_shape(shape, old.row, new.row))
     };
     let has_same_cell_shape = |(old, new): (&Cell, &Cell)| {
         old.node == new.node
@@ -57,7 +89,7 @@ fn has_same_shape(old: &Row, new: &Row) -> bool {
                     Arc::ptr_eq(old, new)
                         || (old.len() == new.len() && new.unshared_since(old).all(has_same_entry_shape))
                 }
-                (old, new) => matches!(old, Item::Rejected) == matches!(new, Item::Rejected),
+                (old_item, new_item) => shape.is_kept_by(old.node, old_item, new_item),
             }
     };
     old.is_shared_with(new)

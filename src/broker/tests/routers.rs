@@ -8,12 +8,12 @@ use crate::broker::read::Read;
 use crate::device::{Device, MessageFlags, StalenessPolicy, StreamWriter};
 use crate::encode::Rows;
 use crate::encode::events::{Framing, events};
-use crate::feed::{RowFilter, Update};
+use crate::feed::{Feed, RowFilter, Update};
 use crate::metric::{Labelling, Names};
 use crate::receiver::Output;
 use crate::receiver::{Format, NotificationContext};
 use crate::schema::NodeId;
-use crate::store::Mode;
+use crate::store::{Mode, Shape};
 use crate::subscription::{Source, Trigger};
 use crate::upstream::Request;
 use crate::upstream::{Connection, Connector, SourceError, SubscribeOptions, keep_subscribed};
@@ -216,8 +216,8 @@ async fn no_sample_is_repeated_or_skipped_and_a_tick_waits_only_to_avoid_that() 
 struct Events;
 
 impl Format for Events {
-    fn compares_values(&self) -> bool {
-        false
+    fn compared_shape(&self, _: &Feed) -> Option<Shape> {
+        Some(Shape::Nodes)
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {

@@ -15,7 +15,7 @@ use crate::fleet::Plan;
 use crate::metric::{Admission, Labelling, NameStyle};
 use crate::receiver::{Format, NotificationContext, Output};
 use crate::selection::{NodeSet, Sets};
-use crate::store::LeafFilter;
+use crate::store::{LeafFilter, Shape};
 use crate::subscription::StateChange;
 
 /// What one protocol adds to a [`SeriesFormat`].
@@ -47,8 +47,14 @@ impl<E: SeriesEncoder> SeriesFormat<E> {
 }
 
 impl<E: SeriesEncoder> Format for SeriesFormat<E> {
-    fn compares_values(&self) -> bool {
-        Self::ENDS_SERIES || self.has_labels()
+    fn compared_shape(&self, feed: &Feed) -> Option<Shape> {
+        let metrics = feed.selection().metrics().filter(|_| self.series.has_common_names());
+        match metrics {
+            _ if !Self::ENDS_SERIES && !self.has_labels() => Some(Shape::Nodes),
+            // A number may be a label.
+            _ if !self.series.label_leaves.is_empty() => None,
+            _ => Some(Shape::Series(metrics.map(|metrics| metrics.deciding_leaves.clone()).unwrap_or_default())),
+        }
     }
 
     fn withdraws_at_end(&self) -> bool {

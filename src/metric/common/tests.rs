@@ -13,7 +13,7 @@ use crate::device::Device;
 use crate::encode::Encoding;
 use crate::fleet::Fleet;
 use crate::selection::Filter;
-use crate::store::Row;
+use crate::store::{Row, Shape};
 use crate::subscription::{Target, Trigger};
 use crate::tags::TagFile;
 
@@ -255,4 +255,38 @@ async fn a_qualified_name_depends_on_no_other_module() {
     assert_eq!(pages[0], pages[1]);
     let names: std::collections::BTreeSet<_> = pages[0].iter().filter_map(|line| line.split('{').next()).collect();
     assert!(names.len() == 3 && names.contains("m_a_d"), "{names:?}");
+}
+
+#[tokio::test]
+async fn the_shape_of_the_series_stays_only_while_none_can_have_ended() {
+    let device = device(
+        r#"labels.description = "tx"
+        values."interface.io{direction=receive}" = "rx * 8"
+        values."interface.errors{direction=receive}" = "light"
+        values."interface.speed" = "first(heat div 10, 1)"
+        values."interface.up" = "text"
+        values."interface.flaps" = "except(max(lane/mw), 7)"
+        "#,
+    );
+    let feed = feed_of(&device, "interface.*");
+    let shape = Shape::Series(feed.selection().metrics().unwrap().deciding_leaves.clone());
+    let series =
+        async || Vec::from_iter(samples(&feed).await.iter().map(|line| line.rsplit_once(' ').unwrap().0.to_owned()));
+    for (leaf, value, stays) in [
+        ("rx", json!("9"), true),
+        ("light", json!(9), true),
+        ("heat", json!("9.5"), true),
+        ("light", json!(-1), false),
+        ("tx", json!("9"), false),
+        ("text", json!("none"), false),
+        ("lane", json!([{"id": 1, "mw": 7}]), false),
+    ] {
+        let mut port = json!({"name": "a", "rx": "1", "tx": "1", "light": 1, "heat": "1.0", "text": "1", "lane": [{"id": 1, "mw": 1}]});
+        device.publish(root(&device, json!([port]), json!([])));
+        let (before, held) = (series().await, device.store.shape_snapshot(&device.store.snapshot(), shape.clone()));
+        port[leaf] = value;
+        device.publish(root(&device, json!([port]), json!([])));
+        let has_advanced = held.snapshot().version == device.store.snapshot().version;
+        assert_eq!((has_advanced, series().await == before), (stays, stays), "{leaf}");
+    }
 }

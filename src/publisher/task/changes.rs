@@ -53,8 +53,15 @@ impl SubscriptionTask {
             self.machine.force_patch(device);
         } else if changes.is_empty() && view.has_scope_of(&position.latest) {
             // Nothing selected has changed, so the new view replaces the old one, whose snapshot can then be freed.
+            let has_same_labels = || {
+                !self.sender.delivery.format.has_labels() || view.is_known_to_equal(&position.latest, demand.nodes())
+            };
             let last_sent = match last_sent {
-                Some((LastSent::Values(last_sent), _)) if !self.sender.delivery.format.has_labels() => Some(last_sent),
+                Some((LastSent::Values(last_sent), _))
+                    if Arc::ptr_eq(last_sent, &position.latest) && has_same_labels() =>
+                {
+                    Some(last_sent)
+                }
                 _ => None,
             };
             let equal =

@@ -42,6 +42,8 @@ pub(super) struct SubscriptionTask {
     started: Timestamp,
     /// When the format's [`crate::receiver::Format::refresh_interval`] last began.
     refreshed: Instant,
+    /// The last tick whose updates have stopped waiting for the queue to drain.
+    stalled_tick: Option<Timestamp>,
     queue_state: watch::Receiver<QueueState>,
     /// The queue's state when the task last acted on it.
     seen: QueueState,
@@ -69,6 +71,7 @@ impl SubscriptionTask {
             ownership,
             started: now,
             refreshed: Instant::now(),
+            stalled_tick: None,
             queue_state,
             seen,
             machine,

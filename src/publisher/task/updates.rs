@@ -23,19 +23,26 @@ const LONGEST_WAIT_FOR_A_SAMPLE: Duration = Duration::from_secs(1);
 
 /// The updates of one tick wait for the queue to be shorter than this.
 const SHORT_QUEUE_BYTES: usize = 256 << 10;
-/// The longest that the updates of one tick wait for a short queue. They wait a quarter of the period if that is less,
-/// and the first tick may wait three times as long.
+/// How long the updates of one tick may wait for a short queue, or a quarter of the period if that is less. The first tick
+/// may wait three times as long.
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
+/// After that, they wait only for a receiver that takes a short queue within this time, and for half of the period at most.
+const BRISK_ANSWER: Duration = Duration::from_millis(100);
 
 impl SubscriptionTask {
     /// Paces the updates of a fleet, which are all due together. Made only as fast as the receiver takes them, they
     /// take far less memory: a relay to Kafka peaks 40% lower (`docs/performance.md`).
     pub(super) async fn let_the_queue_drain(&mut self, now: Timestamp, due: Timestamp) {
-        if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.desired.terms.trigger, self.cursors.len()) {
+        if let (Trigger::Periodic { period, .. }, 2..) = (self.sender.desired.terms.trigger, self.cursors.len())
+            && self.stalled_tick != Some(due)
+        {
             let spread = LONGEST_SPREAD.min(period.duration() / 4);
             // A new Kafka producer, for one, asks for its id each half second, and may have to ask three times.
             let patience = (due.max(self.started + spread * 2) + spread).since(now).min(spread * 3);
-            self.sender.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await;
+            let patience = patience.max((due + period.duration() / 2).since(now).min(BRISK_ANSWER));
+            if !self.sender.delivery.outbox.shorter_than(SHORT_QUEUE_BYTES, patience).await {
+                self.stalled_tick = Some(due);
+            }
         }
     }
 
@@ -164,8 +171,10 @@ impl SubscriptionTask {
         }
         cursor.ownership_epoch = ownership_epoch;
         self.sender.queue_record(Some(&update), output);
-        if cursor.position.is_none() && !self.sender.delivery.format.compares_values() {
-            cursor.forget_sent_values();
+        if cursor.position.is_none()
+            && let Some(shape) = self.sender.delivery.format.compared_shape(&cursor.feed)
+        {
+            cursor.forget_sent_values(shape);
         }
         Some(update)
     }

@@ -16,11 +16,11 @@ use super::request::{Choice, Context, Manner, grouped};
 use super::{Order, Requests, Responses, second_list};
 use crate::base::time::{Centiseconds, Timestamp};
 use crate::encode::Payload;
-use crate::feed::{RowFilter, Update};
+use crate::feed::{Feed, RowFilter, Update};
 use crate::publisher::Subscriber;
 use crate::receiver::{Format, Message, NotificationContext, Output};
 use crate::rpc::{Reason, RpcError};
-use crate::store::Operations;
+use crate::store::{Operations, Shape};
 use crate::subscription::{Parameters, StateChange, Target, Trigger};
 use crate::wire::gnmi::proto::{Subscription, SubscriptionList, SubscriptionMode};
 use crate::wire::gnmi::{responses, skipped_samples};
@@ -242,8 +242,8 @@ impl Updates {
 }
 
 impl Format for Updates {
-    fn compares_values(&self) -> bool {
-        self.mode.suppresses
+    fn compared_shape(&self, _: &Feed) -> Option<Shape> {
+        (!self.mode.suppresses).then_some(Shape::Nodes)
     }
 
     fn record<'a>(&'a self, context: &'a NotificationContext, update: &'a Update) -> BoxFuture<'a, Output> {

@@ -180,9 +180,9 @@ fn a_shape_snapshot_advances_while_only_values_change_and_then_stays() {
         let put = |top| store.replace(&schema, data(&schema, json!({"m:top": top})));
         put(top(1));
         let first = store.snapshot();
-        let shape_snapshot = store.shape_snapshot(&first);
+        let shape_snapshot = store.shape_snapshot(&first, super::Shape::Nodes);
         put(top(2));
-        let late = store.shape_snapshot(&first);
+        let late = store.shape_snapshot(&first, super::Shape::Nodes);
         for state in [changed, top(3), top(4)] {
             put(state);
         }

@@ -4,6 +4,7 @@
 use smallvec::SmallVec;
 
 use crate::base::text::replace_invalid_bytes as text_of;
+use crate::model::ElementCache;
 use crate::schema::{InstancePath, NodeId, Schema};
 use crate::store::BatchBuilder;
 use crate::wire::raw::{Malformed, read, repeated};
@@ -19,6 +20,27 @@ pub(super) struct Cursor<'m> {
     steps: SmallVec<[Step<'m>; 8]>,
     /// The bytes of the last path up to its last element, if that element was only a name.
     parent_bytes: Option<&'m [u8]>,
+    lookups: Option<Lookups<'m>>,
+}
+
+/// What earlier notifications have looked up.
+pub(super) struct Lookups<'a> {
+    pub elements: &'a mut ElementCache,
+    /// The last top-level node. It depends on what was asked for, so it holds only for one stream.
+    pub top: &'a mut Option<Top>,
+}
+
+impl Lookups<'_> {
+    pub fn reborrow(&mut self) -> Lookups<'_> {
+        Lookups { elements: self.elements, top: self.top }
+    }
+}
+
+pub(super) struct Top {
+    origin: Box<[u8]>,
+    name: Box<str>,
+    node: NodeId,
+    is_bare: bool,
 }
 
 /// One element of the last path as it was sent, and where the cursor stood before it.
@@ -30,7 +52,20 @@ struct Step<'m> {
 
 impl<'m> Cursor<'m> {
     pub fn new(start: InstancePath, origin: &'m [u8], has_wildcards: bool) -> Self {
-        Self { path: start, has_wildcards, outer_origin: origin, origin, steps: SmallVec::new(), parent_bytes: None }
+        Self {
+            path: start,
+            has_wildcards,
+            outer_origin: origin,
+            origin,
+            steps: SmallVec::new(),
+            parent_bytes: None,
+            lookups: None,
+        }
+    }
+
+    /// Makes a cursor without wildcards that uses `lookups`, and adds to them.
+    pub fn with_lookups(start: InstancePath, origin: &'m [u8], lookups: Lookups<'m>) -> Self {
+        Self { lookups: Some(lookups), ..Self::new(start, origin, false) }
     }
 
     /// Moves to `path`, which is relative to the start. Returns false if it leads nowhere, which `batch` has then
@@ -47,7 +82,8 @@ impl<'m> Cursor<'m> {
         let (element, name) =
             plain_element(if parent_bytes.is_empty() { path } else { path.strip_prefix(parent_bytes)? })?;
         let step = self.steps.last_mut()?;
-        self.path.node = schema.own_child_named(step.node, name, self.path.node)?;
+        let known = || Some(self.lookups.as_ref()?.elements.get(step.node, element)?.0);
+        self.path.node = schema.next_child_if_named(step.node, name, self.path.node).or_else(known)?;
         step.element = Some(element);
         Some(())
     }
@@ -143,6 +179,27 @@ impl<'m> Cursor<'m> {
         element: &[u8],
         previous: NodeId,
     ) -> Result<bool, Malformed> {
+        let (parent, key_count) = (self.path.node, self.path.keys.len());
+        if let Some((node, keys)) = self.lookups.as_ref().and_then(|own| own.elements.get(parent, element)) {
+            self.path.node = node;
+            self.path.keys.extend_from_slice(keys);
+            return Ok(true);
+        }
+        let is_found = self.look_up_element(batch, element, previous)?;
+        // What a path has gone over to in another module depends on what was asked for.
+        let is_child = parent != NodeId::ROOT && batch.schema.parent(self.path.node) == parent;
+        if let Some(lookups) = self.lookups.as_mut().filter(|_| is_found && is_child) {
+            lookups.elements.insert(parent, element, self.path.node, &self.path.keys[key_count..]);
+        }
+        Ok(is_found)
+    }
+
+    fn look_up_element(
+        &mut self,
+        batch: &mut BatchBuilder<'_>,
+        element: &[u8],
+        previous: NodeId,
+    ) -> Result<bool, Malformed> {
         let ([name, any_key], []) = read(element, [1, 2], [])?;
         // An element may have only keys, which then say what list it is.
         let nameless = name.is_empty().then(|| read(any_key, [1], [])).transpose()?;
@@ -161,13 +218,30 @@ impl<'m> Cursor<'m> {
         Ok(true)
     }
 
-    /// Moves down to the child `name`. At the root, the origin is tried first as the name of its module.
+    /// Moves from the root to the node `name`. The origin is tried first as the name of its module.
+    fn enter_top(&mut self, batch: &mut BatchBuilder<'_>, name: &str) -> Option<()> {
+        let last = self.lookups.as_ref().and_then(|lookups| lookups.top.as_ref());
+        if let Some(top) = last.filter(|top| *top.name == *name && *top.origin == *self.origin) {
+            (self.path.node, batch.is_bare) = (top.node, top.is_bare);
+            return Some(());
+        }
+        let in_origin =
+            (!self.origin.is_empty()).then(|| batch.find(NodeId::ROOT, &format!("{}:{name}", text_of(self.origin))));
+        match in_origin.flatten() {
+            Some(top) => (self.path.node, batch.is_bare) = (top, false),
+            None => batch.descend(&mut self.path, name)?,
+        }
+        if let Some(lookups) = &mut self.lookups {
+            let (origin, name) = (self.origin.into(), name.into());
+            *lookups.top = Some(Top { origin, name, node: self.path.node, is_bare: batch.is_bare });
+        }
+        Some(())
+    }
+
+    /// Moves down to the child `name`.
     fn descend(&mut self, batch: &mut BatchBuilder<'_>, name: &str) -> bool {
-        let in_origin = (self.path.node == NodeId::ROOT && !self.origin.is_empty())
-            .then(|| batch.find(NodeId::ROOT, &format!("{}:{name}", text_of(self.origin))));
-        if let Some(top) = in_origin.flatten() {
-            (self.path.node, batch.is_bare) = (top, false);
-            return true;
+        if self.path.node == NodeId::ROOT {
+            return self.enter_top(batch, name).is_some();
         }
         let (schema, parent) = (batch.schema, self.path.node);
         let has_moved = batch.descend(&mut self.path, name).is_some();

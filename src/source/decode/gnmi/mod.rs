@@ -2,13 +2,14 @@
 
 mod cursor;
 mod entries;
+mod plain_object;
 mod sensor;
 mod value;
 
 use std::borrow::Cow;
 use std::ops::ControlFlow;
 
-use self::cursor::Cursor;
+use self::cursor::{Cursor, Lookups};
 pub(super) use self::value::bytes_as_text;
 use self::value::{NO_YANG_TYPE, add_value, plain_integer};
 use super::undescribed::Learner;
@@ -72,9 +73,18 @@ pub(crate) fn write_responses(
     responses: impl IntoIterator<Item: AsRef<[u8]>>,
     writer: &StreamWriter,
 ) -> Result<Written, Malformed> {
+    let caches = &writer.router().device.model.element_caches;
+    caches.with_one(|elements| write_with(Lookups { elements, top: &mut None }, responses, writer))
+}
+
+fn write_with(
+    mut lookups: Lookups<'_>,
+    responses: impl IntoIterator<Item: AsRef<[u8]>>,
+    writer: &StreamWriter,
+) -> Result<Written, Malformed> {
     let (mut last, mut has_opaque_value) = (Ok(Response::Data), false);
     let batches = responses.into_iter().map_while(|response| {
-        let decoded = decode(response.as_ref(), writer);
+        let decoded = decode(response.as_ref(), writer, lookups.reborrow());
         // An error may repeat the password that was sent.
         if !matches!(decoded, Ok(ControlFlow::Break(Response::Error(_)))) {
             writer.tap(MessageKind::Gnmi, response.as_ref());
@@ -98,7 +108,11 @@ pub(crate) fn write_responses(
 }
 
 /// Decodes a notification into a batch. Any other response gives `Break`.
-fn decode(response: &[u8], writer: &StreamWriter) -> Result<ControlFlow<Response, Batch>, Malformed> {
+fn decode(
+    response: &[u8],
+    writer: &StreamWriter,
+    lookups: Lookups<'_>,
+) -> Result<ControlFlow<Response, Batch>, Malformed> {
     Ok(match read(response, [1, 4, 5], [3])? {
         (_, [is_sync]) if is_sync != 0 => ControlFlow::Break(Response::Sync),
         ([_, error @ [_, ..], _], _) => ControlFlow::Break(Response::Error(text_of(read(error, [2], [])?.0[0]).into())),
@@ -109,7 +123,7 @@ fn decode(response: &[u8], writer: &StreamWriter) -> Result<ControlFlow<Response
             if let platform @ Some(_) = (id != 0).then(|| Platform::with_extension(id)).flatten() {
                 writer.router().detect_platform(platform);
             }
-            ControlFlow::Continue(Notification::new(bytes)?.to_batch(writer, header)?)
+            ControlFlow::Continue(Notification::new(bytes)?.to_batch(writer, header, lookups)?)
         }
     })
 }
@@ -147,14 +161,17 @@ impl<'a> Notification<'a> {
 
     /// Decodes the notification as the standard says. If that fails in a way that routers are known for, it decodes it
     /// again more slowly. `header` is the content of the platform's own extension.
-    fn to_batch(&self, writer: &StreamWriter, header: &[u8]) -> Result<Batch, Malformed> {
+    fn to_batch(&self, writer: &StreamWriter, header: &[u8], mut lookups: Lookups<'_>) -> Result<Batch, Malformed> {
         let platform = || &writer.router().device.platform().gnmi;
         let replaces = self.is_atomic && !platform().partial_atomic;
-        let (mut batch, mut prefix) = (writer.batch(), Cursor::new(NodeId::ROOT.into(), self.origin, false));
-        let mut start = prefix.move_to(&mut batch, self.prefix)?.then_some(prefix.path);
+        let mut batch = writer.batch();
+        let mut start = {
+            let mut prefix = Cursor::with_lookups(NodeId::ROOT.into(), self.origin, lookups.reborrow());
+            prefix.move_to(&mut batch, self.prefix)?.then_some(prefix.path)
+        };
         if let Some(start) = &start {
             self.add_removals(&mut batch, start, replaces)?;
-            self.add_updates(&mut batch, start)?;
+            self.add_updates(&mut batch, start, lookups)?;
         }
         let is_displaced = batch.is_all_unknown() && platform().displaced_sensors;
         let found = if is_displaced { sensor::find_prefix(self, writer, header)? } else { None };
@@ -226,8 +243,13 @@ impl<'a> Notification<'a> {
         Ok(())
     }
 
-    fn add_updates(&self, batch: &mut BatchBuilder<'_>, start: &InstancePath) -> Result<(), Malformed> {
-        let mut cursor = Cursor::new(start.clone(), self.origin, false);
+    fn add_updates(
+        &self,
+        batch: &mut BatchBuilder<'_>,
+        start: &InstancePath,
+        lookups: Lookups<'_>,
+    ) -> Result<(), Malformed> {
+        let mut cursor = Cursor::with_lookups(start.clone(), self.origin, lookups);
         for update in self.updates() {
             if let Some((path, number)) = plain_integer(update) {
                 if cursor.move_to(batch, path)? {

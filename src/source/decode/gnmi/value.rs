@@ -121,6 +121,7 @@ fn add_json(batch: &mut BatchBuilder<'_>, path: &InstancePath, json: &[u8]) {
         None if is_leaf && !json.is_empty() && json.iter().all(u8::is_ascii_digit) => {
             return batch.values(path, &[(text, Notation::Number)]);
         }
+        _ if super::plain_object::add(batch, path, &text).is_some() => return,
         _ => {}
     }
     let instances = match document::parse_json(&format!("{{\"value\":{text}}}"), batch.schema.limits()) {
