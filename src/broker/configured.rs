@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use futures_util::future::BoxFuture;
 use serde_json::Value as Json;
 
@@ -128,12 +129,35 @@ impl Broker {
     /// Has the publisher run the receivers and the subscriptions of `new`. `exports` has an entry for each receiver
     /// that changed.
     pub(super) fn reconcile(&self, new: &ParsedConfig, exports: Exports) {
+        self.reconcile_with(new, exports, |_| None);
+    }
+
+    /// Does what [`Self::reconcile`] does after some devices have come, gone or got other labels, and nothing else has
+    /// changed. `touched` has their addresses.
+    pub(super) fn reconcile_devices(&self, parsed: &ParsedConfig, touched: &HashSet<usize>) {
+        let fleet = self.fleet();
+        self.reconcile_with(parsed, Exports::new(), |id| {
+            let running = self.publisher.subscription(id)?;
+            let desired = running.desired();
+            let plan = Some(&desired.plan).filter(|plan| plan.elsewhere.is_empty())?;
+            let plan = fleet.carry_plan_over(plan, touched)?.narrowed_to(|device| self.publisher.owns(device));
+            Some(CompiledSubscription { plan, terms: desired.terms, encoding: running.header.encoding })
+        });
+    }
+
+    /// `known` returns a subscription that need not be compiled.
+    fn reconcile_with(
+        &self,
+        new: &ParsedConfig,
+        exports: Exports,
+        known: impl Fn(SubscriptionId) -> Option<CompiledSubscription>,
+    ) {
         let Some(broker) = self.this.upgrade() else { return };
         let wanted = |(&id, entry): (&SubscriptionId, &Json)| WantedSubscription {
             id,
             name: entry["tagpush:name"].as_str().map(Into::into),
             receivers: receivers_of(entry).map(Into::into).collect(),
-            compiled: self.compile_entry(new, id, entry, Strictness::Tolerate),
+            compiled: known(id).map_or_else(|| self.compile_entry(new, id, entry, Strictness::Tolerate), Ok),
         };
         let wanted = new.subscriptions.iter().map(wanted).collect();
         self.publish_system_data();

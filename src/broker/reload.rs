@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use foldhash::HashSet;
+
 use super::{Broker, Parts};
 use crate::base::offload::offload;
 use crate::device::Device;
@@ -79,14 +81,16 @@ impl Broker {
             if !devices.iter().all(|device| models.iter().any(|model| Arc::ptr_eq(model, &device.model))) {
                 return None;
             }
-            let in_force: foldhash::HashSet<_> = devices.iter().map(Arc::as_ptr).collect();
-            // Another address or another password changes nothing that a subscription can see.
-            let is_same_fleet = removed.is_empty()
-                && has_changing_modules <= old.has_changing_modules
-                && devices.iter().zip(&changed).all(|(own, described)| own.labels() == described.labels())
-                && old.devices.iter().filter(|device| in_force.contains(&Arc::as_ptr(device))).count() == devices.len();
+            let address = |device: &Arc<Device>| Arc::as_ptr(device).addr();
+            let names: HashSet<_> = devices.iter().map(|device| &device.name).chain(&removed).collect();
+            let former = old.devices.iter().filter(|device| names.contains(&device.name));
+            let [former, new]: [HashSet<_>; 2] = [former.map(address).collect(), devices.iter().map(address).collect()];
+            let relabelled = devices.iter().zip(&changed).filter(|(own, described)| own.labels() != described.labels());
+            let mut touched = &former ^ &new;
+            touched.extend(relabelled.map(|(device, _)| address(device)));
             take_profiles(&devices, &changed);
-            if is_same_fleet {
+            // Another address or another password changes nothing that a subscription can see.
+            if touched.is_empty() && has_changing_modules <= old.has_changing_modules {
                 return Some(devices);
             }
             let mut fleet = old.with_devices(&devices, &removed, aggregates.len());
@@ -95,7 +99,7 @@ impl Broker {
             aggregates.follow(&fleet);
             broker.fleet.send_replace(fleet.into());
             broker.config_generation.fetch_add(1, Ordering::Relaxed);
-            broker.reconcile(&running.parsed, Default::default());
+            broker.reconcile_devices(&running.parsed, &touched);
             broker.follow(&running.parsed, true);
             Some(devices)
         })

@@ -138,20 +138,19 @@ impl Format for Page {
             StateChange::Terminated(_) | StateChange::Completed => &[],
             _ => return Payload::default(),
         };
-        let mut new: HashMap<_, _> = feeds.iter().map(|feed| (&*feed.device().name, feed)).collect();
         let is_on_change = context.terms.trigger.is_on_change();
-        let is_outdated = |key: &SourceKey, source: &mut Source| {
-            let Some(&feed) = new.get(&*key.device) else { return true };
-            let is_current = source.is_on_change && Arc::ptr_eq(&source.update.feed, feed);
-            let stays = !is_on_change || is_current || source.update.is_stale();
-            !stays || new.remove(&*key.device).is_none()
+        let mut new: HashMap<_, _> = feeds.iter().map(|feed| (Arc::as_ptr(feed), feed)).collect();
+        let is_outdated = |_: &SourceKey, source: &mut Source| {
+            source.is_on_change != is_on_change || new.remove(&Arc::as_ptr(&source.update.feed)).is_none()
         };
         let mut sources = self.sources.lock();
         let first_key = |subscription| SourceKey { subscription, device: "".into() };
-        sources.extract_if(first_key(id)..first_key(id + 1), is_outdated).for_each(drop);
-        for feed in new.into_values().filter(|_| is_on_change) {
+        let mut old: BTreeMap<_, _> = sources.extract_if(first_key(id)..first_key(id + 1), is_outdated).collect();
+        for feed in new.into_values() {
             let key = SourceKey { subscription: id, device: feed.device().name.clone() };
-            sources.insert(key, Source::new(context, &Update::new(feed, context.time)));
+            let kept = old.remove(&key).filter(|old| !is_on_change || old.update.is_stale());
+            let fresh = || is_on_change.then(|| Source::new(context, &Update::new(feed, context.time)));
+            sources.extend(kept.or_else(fresh).map(|source| (key, source)));
         }
         Payload::default()
     }

@@ -35,6 +35,31 @@ pub(crate) enum Strictness {
 /// A model as it is tagged at one moment.
 pub(crate) type Tagged = (Arc<Schema>, Arc<TagIndex>);
 
+/// All that decides what a filter selects on a device. A device may choose other sources or get other labels at any time,
+/// so those are read once.
+#[derive(Clone)]
+pub(super) struct DeviceFacts {
+    device: Arc<Device>,
+    tags: Arc<TagIndex>,
+    pub labels: Labels,
+}
+
+impl DeviceFacts {
+    pub fn of(device: &Arc<Device>) -> Self {
+        Self { device: device.clone(), tags: device.tags(), labels: device.labels() }
+    }
+
+    /// Returns whether `filter` selects the same on both devices, for a user with `rights`.
+    pub fn is_alike(&self, other: &Self, filter: &Filter, rights: &Rights) -> bool {
+        let (a, b) = (&self.device, &other.device);
+        Arc::ptr_eq(&self.tags, &other.tags)
+            && (Arc::ptr_eq(&a.metadata, &b.metadata) || a.metadata == b.metadata)
+            && (a.gives_bulk, a.has_unknown_modules) == (b.gives_bulk, b.has_unknown_modules)
+            && filter.treats_alike(&self.labels, &other.labels)
+            && rights.treats_alike((&a.name, &self.labels), (&b.name, &other.labels))
+    }
+}
+
 impl Fleet {
     /// Compiles a target with the rights of the broker itself.
     pub fn plan(&self, target: Target, trigger: Option<Trigger>, encoding: Encoding) -> Result<Plan, RpcError> {
@@ -52,29 +77,17 @@ impl Fleet {
     ) -> Result<Plan, RpcError> {
         let is_stream = target.source == Source::Stream;
         let filter = if is_stream { target.filter.as_condition() } else { target.filter.clone() };
-        // A device may choose other sources at any time, so its tags are read once.
-        let devices = self.devices_of(&target, rights, strictness)?.into_iter();
-        let (devices, excluded): (Vec<_>, Vec<_>) = devices
-            .map(|device| (device, device.tags(), device.labels()))
-            .partition(|(_, _, labels)| !filter.excludes(labels));
+        let devices = self.devices_of(&target, rights, strictness)?.into_iter().map(DeviceFacts::of);
+        let (devices, excluded): (Vec<_>, Vec<_>) = devices.partition(|facts| !filter.excludes(&facts.labels));
         if devices.is_empty() && strictness == Strictness::Refuse {
-            let models = tagged_among(excluded.iter().map(|(device, ..)| *device));
+            let models = tagged_among(excluded.iter().map(|facts| &facts.device));
             compile(&filter, &models, strictness, Purpose::Push)
                 .map_err(|error| self.without_hidden_tags(error, &filter, rights))?;
         }
-        type Described<'a> = (&'a Arc<Device>, Arc<TagIndex>, Labels);
-        let is_alike = |(a, tags_of_a, labels_of_a): &Described<'_>, (b, tags_of_b, labels_of_b): &Described<'_>| {
-            Arc::ptr_eq(tags_of_a, tags_of_b)
-                && (Arc::ptr_eq(&a.metadata, &b.metadata) || a.metadata == b.metadata)
-                && (a.gives_bulk, a.has_unknown_modules) == (b.gives_bulk, b.has_unknown_modules)
-                && filter.treats_alike(labels_of_a, labels_of_b)
-                && rights.treats_alike((&a.name, labels_of_a), (&b.name, labels_of_b))
-        };
-        let tagged_kinds = distinct(devices.iter(), |a, b| is_alike(a, b));
-        let kinds: Vec<_> = tagged_kinds.iter().map(|(device, ..)| *device).collect();
-        let models: Vec<_> =
-            tagged_kinds.iter().map(|(device, tags, _)| (device.model.schema.clone(), tags.clone())).collect();
-        let filters: Vec<_> = tagged_kinds.iter().map(|(_, _, labels)| filter.for_labels(labels)).collect();
+        let facts = distinct(devices.iter(), |a, b| a.is_alike(b, &filter, rights));
+        let kinds: Vec<_> = facts.iter().map(|kind| &kind.device).collect();
+        let models: Vec<_> = facts.iter().map(|kind| (kind.device.model.schema.clone(), kind.tags.clone())).collect();
+        let filters: Vec<_> = facts.iter().map(|kind| filter.for_labels(&kind.labels)).collect();
         let strictness = self.note_undescribed(&filter, &kinds, rights, strictness);
         let (compilations, mut warnings) = compile_each(&filter, &filters, &models, strictness, Purpose::Push)
             .map_err(|error| self.without_hidden_tags(error, &filter, rights))?;
@@ -137,9 +150,9 @@ impl Fleet {
         description.content_id.extend(self.system.iter().map(|system| system.library().content_id.clone()));
         let shared = Vec::from_iter(selections.into_iter().map(|selection| self.feeds.share(selection)));
         let kinds: Vec<_> = kinds.into_iter().cloned().zip(shared.iter().map(|shared| shared.0.clone())).collect();
-        let feed = |device: &Described<'_>| {
-            let position = tagged_kinds.iter().position(|kind| is_alike(kind, device))?;
-            Some(self.feeds.join(device.0, &shared[position]))
+        let feed = |own: &DeviceFacts| {
+            let position = facts.iter().position(|kind| kind.is_alike(own, &filter, rights))?;
+            Some(self.feeds.join(&own.device, &shared[position]))
         };
         let wholes = match target.narrowing.is_sampled {
             Some(_) => {
@@ -154,6 +167,7 @@ impl Fleet {
             elsewhere: BTreeSet::new(),
             feeds: devices.iter().filter(|_| !is_stream).filter_map(feed).collect(),
             kinds,
+            facts: facts.into_iter().cloned().collect(),
             target,
             description,
             warnings,

@@ -2,6 +2,7 @@
 
 mod browse;
 mod compile;
+mod follow;
 mod inventory;
 mod library;
 mod lookup;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::compile::DeviceFacts;
 use crate::base::time::Timestamp;
 use crate::device::{Device, Needs};
 use crate::feed::{Feed, Update};
@@ -18,6 +19,8 @@ pub(crate) struct Plan {
     pub target: Target,
     /// One device of each group that has the same model, metadata and access rules, with the group's selection.
     pub kinds: Vec<(Arc<Device>, Arc<Selection>)>,
+    /// What the selection of each kind was compiled for.
+    pub(super) facts: Vec<DeviceFacts>,
     /// A feed for each device. A subscription to the event stream has none.
     pub feeds: Vec<Arc<Feed>>,
     /// If the plan has only the sampled leaves or only the others: for each feed, one that has both.
@@ -48,18 +51,25 @@ impl Plan {
 
     /// Returns what each feed needs of its device, with the further labels that `also` returns for those nodes.
     pub fn needs(&self, also: impl Fn(&Feed, &NodeSet) -> NodeSet) -> Vec<Arc<Needs>> {
+        self.feeds.iter().map(Self::needs_finder(also)).collect()
+    }
+
+    /// Returns the function that gives an item of [`Self::needs`]. It works each out once for a kind of device.
+    pub fn needs_finder(also: impl Fn(&Feed, &NodeSet) -> NodeSet) -> impl FnMut(&Arc<Feed>) -> Arc<Needs> {
         let mut of_kinds = HashMap::default();
-        let of_feed = |feed: &Arc<Feed>| {
-            let kind =
-                (std::ptr::from_ref(feed.selection()), Arc::as_ptr(&feed.device().model), feed.device().is_router());
+        move |feed| {
+            let kind = (
+                std::ptr::from_ref(feed.selection()).addr(),
+                Arc::as_ptr(&feed.device().model).addr(),
+                feed.device().is_router(),
+            );
             let with_others = || {
                 let (schema, own) = (feed.device().schema(), feed.needs());
                 let others = if own.nodes.is_nothing() { NodeSet::Nothing } else { also(feed, &own.nodes) };
                 Arc::new(Needs { labels: Sets::new(schema, 0).union(&[own.labels, others]), ..own })
             };
             of_kinds.entry(kind).or_insert_with(with_others).clone()
-        };
-        self.feeds.iter().map(of_feed).collect()
+        }
     }
 
     /// Returns the unit of each selected leaf that has a known one, by its path.

@@ -81,7 +81,7 @@ impl fmt::Display for BadRow {
 
 impl Listing {
     pub(super) fn add(&mut self, row: &Row<'_>) {
-        match row.to_entry() {
+        match row.to_entry(self.entries.last()) {
             Ok(entry) => self.entries.push(entry),
             Err(problem) => self.bad_rows.push(BadRow::new(row.line, row.name, &problem)),
         }
@@ -89,7 +89,13 @@ impl Listing {
 }
 
 impl Row<'_> {
-    fn to_entry(&self) -> Result<Entry, String> {
+    fn has_labels(&self, labels: &Labels) -> bool {
+        self.labels.iter().all(|(name, value)| labels.get(name) == Some(value))
+            && labels.iter().all(|label| self.labels.contains(&label))
+    }
+
+    /// Makes the entry. It shares the labels of the one `before` if they are equal, as those of a site's routers mostly are.
+    fn to_entry(&self, before: Option<&Entry>) -> Result<Entry, String> {
         if self.name.is_empty() {
             return Err("the name is missing".into());
         }
@@ -111,7 +117,10 @@ impl Row<'_> {
             port: port.or(own_port),
             group: Some(self.group).filter(|group| !group.is_empty()).map(Into::into),
             platform: platform.transpose()?.map(Into::into),
-            labels: Labels::new(self.labels.iter().copied())?,
+            labels: match before.filter(|before| self.has_labels(&before.labels)) {
+                Some(before) => before.labels.clone(),
+                None => Labels::new(self.labels.iter().copied())?,
+            },
             line: self.line,
         })
     }

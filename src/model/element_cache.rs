@@ -35,7 +35,7 @@ pub(crate) struct ElementCache(HashMap<u64, KnownElement>);
 
 struct KnownElement {
     parent: NodeId,
-    bytes: Box<[u8]>,
+    bytes: SmallVec<[u8; 48]>,
     node: NodeId,
     keys: SmallVec<[(NodeId, Value); 1]>,
 }
@@ -54,7 +54,7 @@ impl ElementCache {
             self.0.clear();
         }
         if element.len() <= MAX_ELEMENT_BYTES {
-            let known = KnownElement { parent, bytes: element.into(), node, keys: keys.into() };
+            let known = KnownElement { parent, bytes: SmallVec::from_slice(element), node, keys: keys.into() };
             self.0.insert(self.0.hasher().hash_one((parent, element)), known);
         }
     }

@@ -19,7 +19,7 @@ pub(super) struct DeviceCursor {
     /// Whether the device's updates wait for its data.
     pub hold: DataWait,
     /// Where an on-change subscription stands, or `None` for a periodic one.
-    pub position: Option<ChangePosition>,
+    pub position: Option<Box<ChangePosition>>,
     /// The source of an on-change subscription's snapshots.
     pub watcher: Option<Arc<Watcher>>,
     /// The data that a format which compares updates was last given, and when that was due.

@@ -16,6 +16,7 @@ from netconf_devices import (
     fingerprint,
     make_key,
     public_key,
+    rpc_error,
     tagpush_login,
 )
 

@@ -53,11 +53,11 @@ def test_common_metrics_come_and_nothing_is_asked_for_that_they_do_not_need(lab)
 @pytest.mark.parametrize("what", ["counter", "/", "/interfaces/interface/statistics"])
 def test_a_router_that_names_no_known_module_is_asked_for_ietf_interfaces_alone(lab, models, what):
     def refuse(request):
-        if any(not path.lstrip("/").startswith("interfaces") or "/state" in path for path in request.paths):
+        if any(not re.match(r"/?(ietf-interfaces:)?interfaces", path) or "/state" in path for path in request.paths):
             return grpc.StatusCode.INVALID_ARGUMENT, "no such path"
         return None
 
-    leaf = "/ietf-interfaces:interfaces/interface[name=eth0]/statistics/in-octets"
+    leaf = "/interfaces/interface[name=eth0]/statistics/in-octets"
     device = lab.device({leaf: 7}, models=models, refuse=refuse)
     lab.serve(table("device", name="r1", source="gnmi", address=device.address, tls=False, missed_intervals=300))
     watch = lab.watch(what)

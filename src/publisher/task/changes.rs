@@ -30,7 +30,7 @@ impl SubscriptionTask {
         if let Some((last_sent, _)) = last_sent.as_mut().filter(|_| !self.sender.desired.terms.trigger.can_sync()) {
             *last_sent = LastSent::Values(view.clone());
         }
-        *position = ChangePosition { sent: view.clone(), latest: view, freshness };
+        **position = ChangePosition { sent: view.clone(), latest: view, freshness };
         if freshness.is_settled {
             self.release(device);
         }

@@ -9,6 +9,7 @@ use futures_util::stream::{self, StreamExt};
 use super::{CursorEvent, SubscriptionTask};
 use crate::device::{DemandGuard, Needs};
 use crate::feed::Feed;
+use crate::fleet::Plan;
 use crate::publisher::cursor::{ChangePosition, DataWait, DeviceCursor, LastSent};
 
 impl SubscriptionTask {
@@ -31,21 +32,23 @@ impl SubscriptionTask {
         let (plan, mut old) =
             (self.sender.desired.plan.clone(), Vec::from_iter(self.close_cursors().into_iter().map(Some)));
         let former_positions = self.former_positions(&old);
-        let (mut replaced, mut are_equal) = (Vec::new(), HashMap::default());
+        let (mut replaced, mut are_current, format) =
+            (Vec::new(), HashMap::default(), self.sender.delivery.format.clone());
+        let mut needs_of = Plan::needs_finder(|feed, own| format.also_needs(feed, own));
         self.cursors.reserve_exact(plan.feeds.len());
-        for (device, (feed, needs)) in plan.feeds.iter().zip(self.needs()).enumerate() {
+        for (device, feed) in plan.feeds.iter().enumerate() {
             let mut before = former_positions[device].and_then(|position| old[position].take());
             // One device may change in a fleet of thousands, and the others then keep their cursors.
             let is_untouched = |own: &mut DeviceCursor| {
-                let pair = [&own.needs, &needs].map(|needs| Arc::as_ptr(needs).addr());
+                let is_current = || (own.needs == needs_of(feed), own.needs.clone());
                 has_same_trigger
                     && Arc::ptr_eq(&own.feed, feed)
-                    && are_equal.entry(pair).or_insert_with(|| (own.needs == needs, own.needs.clone())).0
+                    && are_current.entry(Arc::as_ptr(&own.needs).addr()).or_insert_with(is_current).0
             };
             if let Some(cursor) = before.take_if(is_untouched) {
                 self.add_cursor(cursor);
             } else {
-                self.add_cursor(self.new_cursor(feed, needs));
+                self.add_cursor(self.new_cursor(feed, needs_of(feed)));
                 replaced.push((device, before));
             }
         }
@@ -106,7 +109,8 @@ impl SubscriptionTask {
     /// Opens a cursor for each device of the first plan.
     pub(super) fn open_cursors(&mut self) {
         self.close_cursors();
-        for (feed, needs) in self.sender.desired.plan.clone().feeds.iter().zip(self.needs()) {
+        let (plan, format) = (self.sender.desired.plan.clone(), self.sender.delivery.format.clone());
+        for (feed, needs) in plan.feeds.iter().zip(plan.needs(|feed, own| format.also_needs(feed, own))) {
             self.add_cursor(self.new_cursor(feed, needs));
         }
     }
@@ -118,10 +122,6 @@ impl SubscriptionTask {
         // that is never ready prevents this.
         self.events.push(stream::pending().boxed());
         std::mem::take(&mut self.cursors)
-    }
-
-    fn needs(&self) -> Vec<Arc<Needs>> {
-        self.sender.desired.plan.needs(|feed, own| self.sender.delivery.format.also_needs(feed, own))
     }
 
     /// Adds the cursor of the next device, and listens to its events.
@@ -148,7 +148,7 @@ impl SubscriptionTask {
         let followed = trigger.is_on_change().then(|| {
             let (current, watcher) = feed.follow();
             let (freshness, view) = (demand.freshness(&current), feed.view(current));
-            (ChangePosition { sent: view.clone(), latest: view, freshness }, Arc::new(watcher))
+            (Box::new(ChangePosition { sent: view.clone(), latest: view, freshness }), Arc::new(watcher))
         });
         let (position, watcher) = followed.unzip();
         // A receiver that gets no sync counts as having been told the data at the start.
