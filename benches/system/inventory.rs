@@ -12,8 +12,10 @@ const DEVICES: usize = 10_000;
 /// The kinds of change, each of which is made [`CHANGES`] times.
 const KINDS: [&str; 3] = ["address", "label", "name"];
 const CHANGES: usize = 5;
-/// Long enough for all work that a start or a change causes.
+/// Long enough for all work that a change causes.
 const SETTLING: Duration = Duration::from_secs(1);
+/// A start ends with a first update for each device, which waits so long for the device's data.
+const FIRST_DATA_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Returns the CSV after `changes` changes, each to another router. Another name removes a device and adds one.
 fn rows(changes: usize) -> String {
@@ -45,6 +47,8 @@ pub async fn run() -> Outcome {
     let broker = Broker::start_listening(&settings, "", &format!("dial-out = '{}'", free_address()?)).await?;
     pause(SETTLING).await?;
     let (process, mut costs) = (&broker.process, Vec::new());
+    let reading = process.cpu()?;
+    pause(FIRST_DATA_TIMEOUT).await?;
     let start = process.cpu()?;
     for changes in 1..=CHANGES * KINDS.len() {
         std::fs::write(&new, rows(changes))?;
@@ -57,7 +61,8 @@ pub async fn run() -> Outcome {
     }
     let count = broker.metric("inventory_devices").await?;
     ensure(count as usize == DEVICES, || format!("the broker has {count} devices"))?;
-    report("start with an inventory of 10,000 devices, ms of CPU; a second", start * 1e3, 1e3, 1.0);
+    report("read an inventory of 10,000 devices, ms of CPU; a second", reading * 1e3, 1e3, 1.0);
+    report("the whole start, with each one's first update; a second", start * 1e3, 1e3, 1.0);
     for (kind, costs) in KINDS.iter().zip(costs.chunks(CHANGES)) {
         let work = format!("give one of them another {kind}, ms of CPU; that start");
         report(&work, quantile(costs.into(), 0.5)? * 1e3, start * 1e3, 0.05);

@@ -12,6 +12,7 @@ use crate::tables::{self, Activity, TABLE_CHANGES_PER_SECOND, Table};
 use crate::{Outcome, ensure, report};
 
 const SECOND: Duration = Duration::from_secs(1);
+const TURNS: usize = 7;
 
 async fn start(tables: &[Table]) -> Outcome<(Routers, Broker)> {
     let routers = tables::start(tables)?;
@@ -44,14 +45,20 @@ async fn cost_of_a_change(table: Table, beside: Option<&str>) -> Outcome<f64> {
     Ok(cpu * 1e6 / changes)
 }
 
-/// Returns the CPU milliseconds of a sync: the median of three.
+/// Returns the CPU milliseconds of a sync.
 async fn cost_of_a_sync(table: Table) -> Outcome<f64> {
-    let mut costs = Vec::new();
-    for _ in 0..3 {
-        let (routers, broker) = start(&[table]).await?;
-        costs.push(broker.process.cpu_during(sync(&routers, &broker, table.0)).await?.0 * 1e3);
+    let (routers, broker) = start(&[table]).await?;
+    Ok(broker.process.cpu_during(sync(&routers, &broker, table.0)).await?.0 * 1e3)
+}
+
+/// Returns the median costs of ten times `size` and of `size`. The two take turns, since the machine's speed drifts.
+async fn costs_of_tenfold(size: usize, cost: impl AsyncFn(usize) -> Outcome<f64>) -> Outcome<(f64, f64)> {
+    let (mut large, mut small) = (Vec::new(), Vec::new());
+    for _ in 0..TURNS {
+        large.push(cost(size * 10).await?);
+        small.push(cost(size).await?);
     }
-    quantile(costs, 0.5)
+    Ok((quantile(large, 0.5)?, quantile(small, 0.5)?))
 }
 
 pub async fn changes() -> Outcome {
@@ -73,16 +80,12 @@ pub async fn syncs() -> Outcome {
     for (what, activity) in
         [("a sync in random order", Activity::Rest), ("the same after the sync", Activity::FillLate)]
     {
-        let cost = async |entries| cost_of_a_sync(Table(entries, activity)).await;
-        report(
-            &format!("{what}: CPU ms for 150,000 entries, beside 15,000"),
-            cost(150_000).await?,
-            cost(15_000).await?,
-            13.0,
-        );
+        let (large, small) =
+            costs_of_tenfold(15_000, async |entries| cost_of_a_sync(Table(entries, activity)).await).await?;
+        report(&format!("{what}: CPU ms for 150,000 entries, beside 15,000"), large, small, 13.0);
     }
     let receiver = format!("[[receiver]]\nname = 'r'\nprotocol = 'grpc'\ntls = false\naddress = '{}'", free_address()?);
-    let start_with = async |count| {
+    let start_with = async |count: usize| {
         let subscription =
             |index| format!("[[subscription]]\nname = 's{index}'\ntags = 'loss'\nperiod = '1h'\nreceivers = ['r']\n");
         let subscriptions: String = (0..count).map(subscription).collect();
@@ -94,9 +97,11 @@ pub async fn syncs() -> Outcome {
         };
         Outcome::Ok([start, broker.cpu_during(reload).await?.0].map(|seconds| seconds * 1e3))
     };
-    let (many, few) = (start_with(4000).await?, start_with(400).await?);
-    report("a start with 4,000 subscriptions: CPU ms, beside 400", many[0], few[0], 13.0);
-    report("a reload of them, likewise", many[1], few[1], 13.0);
+    let works = ["a start with 4,000 subscriptions: CPU ms, beside 400", "a reload of them, likewise"];
+    for (index, work) in works.into_iter().enumerate() {
+        let (many, few) = costs_of_tenfold(400, async |count| Ok(start_with(count).await?[index])).await?;
+        report(work, many, few, 13.0);
+    }
     Ok(())
 }
 

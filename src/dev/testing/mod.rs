@@ -3,6 +3,7 @@
 pub mod broker;
 pub mod metrics;
 pub mod random;
+#[cfg(test)]
 mod releases;
 pub mod replica;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use serde_json::{Value as Json, json};
 use tempfile::TempDir;
 
+#[cfg(test)]
 pub use self::releases::{is_tested, release};
 use crate::base::limits::Limits;
 use crate::encode::{Encoder, Encoding, SizeHint};
