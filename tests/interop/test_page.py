@@ -171,8 +171,12 @@ def test_a_query_runs_on_an_early_enter_marks_a_removed_device_and_stays_killed(
     lab.serve(without_yang(device), other)
     eventually(lambda: "INFO reloaded" in lab.log())
     page, api = browser.open(lab.http, "query?period=1s&filter=uplink receive"), Api(lab.http)
-    page.get_by_role("combobox", name="A tag query").fill("(interface.io)")
-    page.keyboard.press("Enter")
+    # The text and Enter come before the page is drawn again, and so before the plan too.
+    page.get_by_role("combobox", name="A tag query").evaluate("""box => {
+        box.value = "(interface.io)";
+        box.dispatchEvent(new Event("input"));
+        box.dispatchEvent(new KeyboardEvent("keydown", { key: "Enter" }));
+    }""")
     rows = card(page, "Values").locator("tbody tr")
     expect(rows.locator("b")).to_have_text(["8 Mbit/s"] * 2)
 

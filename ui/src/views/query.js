@@ -112,8 +112,13 @@ function refusal(error) {
 }
 
 /** @param {Session} session */
+function questionOf(session) {
+  return { q: param("q"), device: globs(), period: param("period") || (session.is_simulated ? "2s" : "10s") };
+}
+
+/** @param {Session} session */
 export function queryView(session) {
-  const question = { q: param("q"), device: globs(), period: param("period") || (session.is_simulated ? "2s" : "10s") };
+  const question = questionOf(session);
   const key = JSON.stringify(question);
   const planned = question.q.trim() ? load("plan", question, { delay: 200, every: 15_000 }) : null;
   const plan = planned?.isCurrent ? planned.data : null;
@@ -128,7 +133,8 @@ export function queryView(session) {
   const live = isRunning(key) ? watch(question) : null;
   const isOfQuery = error?.status === 400 && !error.leastPeriod;
   const { box, isCompleting } = queryBox(isOfQuery ? error : null, () => {
-    entered.key = key;
+    // Enter may also come in the same frame as the last letter, which this drawing has not seen.
+    entered.key = JSON.stringify(questionOf(session));
     redraw();
   });
   return [
