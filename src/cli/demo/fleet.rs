@@ -1,6 +1,6 @@
 //! `demo --fleet`: a broker with simulated routers, which it reads over real gNMI on loopback.
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -59,12 +59,12 @@ on-change = true
 receivers = ["prometheus", "log"]
 "#;
 
-/// Returns the loopback address with `port` if that is free, and else with one that is.
-fn free_address(port: u16) -> Outcome<SocketAddr> {
-    let bound = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
+/// Returns the address of `host` with `port` if that is free, and else with one that is.
+fn free_address(host: IpAddr, port: u16) -> Outcome<SocketAddr> {
+    let bound = TcpListener::bind((host, port)).or_else(|_| TcpListener::bind((host, 0)));
     bound
         .and_then(|listener| listener.local_addr())
-        .map_err(|error| Failure::Runtime(format!("cannot listen on loopback: {error}")))
+        .map_err(|error| Failure::Runtime(format!("cannot listen on {host}: {error}")))
 }
 
 pub(super) async fn run(http: Option<SocketAddr>, limit: Option<Duration>) -> Outcome {
@@ -81,8 +81,10 @@ pub(super) async fn run(http: Option<SocketAddr>, limit: Option<Duration>) -> Ou
     let folder = TempDir::new()
         .and_then(with_inventory)
         .map_err(|error| Failure::Runtime(format!("cannot write a temporary folder: {error}")))?;
-    let http = http.map_or_else(|| free_address(USUAL_HTTP_PORT), Ok)?;
-    let (grpc, scraped) = (free_address(USUAL_GRPC_PORT)?, free_address(0)?);
+    // All ports are on the page's address, so that demos on different addresses never compete for one.
+    let host = http.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip());
+    let http = http.map_or_else(|| free_address(host, USUAL_HTTP_PORT), Ok)?;
+    let (grpc, scraped) = (free_address(host, USUAL_GRPC_PORT)?, free_address(host, 0)?);
     let rest =
         SETTINGS.replace("SCRAPED", &scraped.to_string()).replace("USERNAME", USERNAME).replace("PASSWORD", PASSWORD);
     let text = format!("listen = {{ http = '{http}', grpc = '{grpc}' }}{rest}");

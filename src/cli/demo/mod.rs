@@ -36,7 +36,7 @@ pub(super) struct Options {
     /// Serve the web page for a dozen simulated routers instead
     #[arg(long, conflicts_with = "query")]
     fleet: bool,
-    /// The loopback address of that page [default: 127.0.0.1:8080, or a free port if that is taken]
+    /// The loopback address of that page, whose host has the other ports too [default: 127.0.0.1:8080, or a free port if that is taken]
     #[arg(long, value_name = "ADDR", requires = "fleet")]
     listen: Option<SocketAddr>,
 }
