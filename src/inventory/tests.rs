@@ -162,5 +162,10 @@ fn the_folders_of_variables_beside_an_ansible_inventory_give_addresses_and_the_l
     );
     assert_eq!(read(None).unwrap()[0], "r1.example 10.0.0.1 57400 core eos groups=ams role=old");
     write("host_vars/r1.example", "\n- 1");
-    assert!(read(None).unwrap_err().ends_with("host_vars/r1.example: line 2: variables are written NAME: VALUE"));
+    let [good, bad] = &read(None).unwrap()[..] else { panic!("{:?}", read(None)) };
+    assert!(good.starts_with("r2 10.0.0.22"), "{good}");
+    assert!(bad.ends_with("host_vars/r1.example: line 2: variables are written NAME: VALUE"), "{bad}");
+    // A group's variables may decide any device's address and password, so no device is taken without them.
+    write("group_vars/ams/main.yaml", "- 1");
+    assert!(read(None).unwrap_err().ends_with("ams/main.yaml: line 1: variables are written NAME: VALUE"));
 }

@@ -7,13 +7,17 @@ use std::path::{Path, PathBuf};
 use super::{Variables, variables_of};
 use crate::base::text;
 use crate::document::yaml::{self, Value};
+use crate::inventory::MAX_DEVICES;
 
 const NAMES: [&str; 2] = ["group_vars", "host_vars"];
 const EXTENSIONS: [&str; 3] = [".yml", ".yaml", ".json"];
 const MAX_FILE_BYTES: u64 = 16 << 20;
 /// The deepest nesting of folders, which also ends a loop of symbolic links.
 const MAX_DEPTH: usize = 8;
+/// The most files of one group or one host.
 const MAX_FILES: usize = 1000;
+/// The most files and folders that are listed in one folder. Some may be of hosts that the inventory no longer has.
+const MAX_ENTRIES: usize = 2 * MAX_DEVICES;
 
 /// The files and folders of variables, by the name of their group or their host.
 #[derive(Default)]
@@ -74,7 +78,10 @@ fn entries_of(folder: &Path) -> Result<BTreeMap<String, PathBuf>, String> {
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => return Ok(all),
         outcome => outcome.map_err(located)?,
     };
-    for entry in entries {
+    for (entry, count) in entries.zip(1..) {
+        if count > MAX_ENTRIES {
+            return Err(format!("{} has more than {MAX_ENTRIES} files", folder.display()));
+        }
         let entry = entry.map_err(located)?;
         let name = entry.file_name().into_string().ok().filter(|name| !name.starts_with('.') && !name.ends_with('~'));
         all.extend(name.map(|name| (name, entry.path())));

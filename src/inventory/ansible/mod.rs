@@ -240,7 +240,14 @@ impl Hosts {
                 .into_iter()
                 .filter_map(|group| self.groups.get_index(group))
                 .collect();
-            let (of_folders, own) = (groups.iter().flat_map(|(_, group)| &group.of_folder), folders.of_host(name)?);
+            let own = match folders.of_host(name) {
+                Ok(variables) => variables,
+                Err(reason) => {
+                    listing.bad_rows.push(BadRow::new(host.line, name, &reason));
+                    continue;
+                }
+            };
+            let of_folders = groups.iter().flat_map(|(_, group)| &group.of_folder);
             let all = groups.iter().flat_map(|(_, group)| &group.variables);
             let all = all.chain(of_folders).chain(&host.variables).chain(&own);
             let variables: BTreeMap<_, _> = all.map(|(name, value)| (&**name, value.trim())).collect();
