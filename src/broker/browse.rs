@@ -128,7 +128,7 @@ impl Broker {
         self.browse(who, ("tagpush", "compile-filter"), move |fleet, rights| {
             let plan = fleet.plan_for(target, Some(trigger), Encoding::Json, rights, Strictness::Refuse)?;
             let shows_requests = rights.may_execute("tagpush", "plan")
-                && plan.kinds.iter().all(|(device, _)| rights.reads_all_of(device.resource()));
+                && plan.kinds.iter().all(|kind| rights.reads_all_of(kind.device().resource()));
             let previews = shows_requests
                 .then(|| previews(plan.wants_with(trigger.mode(), |feed, own| format.also_needs(feed, own))));
             Ok(Explained { selections: plan.describe_selections(), previews, warnings: plan.warnings })

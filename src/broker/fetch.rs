@@ -58,7 +58,7 @@ impl Broker {
 
     /// If a model of `plan` lacks nodes that have been noted, waits for the next. Returns whether that has come.
     async fn gets_new_models(&self, plan: &Plan, models_left: &mut usize) -> bool {
-        let mut models = plan.kinds.iter().map(|(device, _)| &device.model);
+        let mut models = plan.kinds.iter().map(|kind| &kind.device().model);
         if *models_left == 0
             || !models.any(|model| model.is_outgrown() && model.undescribed().is_some_and(|own| own.is_prompt()))
         {
@@ -71,7 +71,7 @@ impl Broker {
     /// Waits until one of the devices that stand for those of `plan` has been replaced.
     async fn replaced(&self, plan: &Plan) {
         let is_replaced = |fleet: &Arc<Fleet>| {
-            let mut own = plan.kinds.iter().map(|(device, _)| device).filter(|device| device.is_router());
+            let mut own = plan.kinds.iter().map(|kind| kind.device()).filter(|device| device.is_router());
             own.any(|own| !fleet.devices.iter().any(|device| Arc::ptr_eq(device, own)))
         };
         // Waiting cannot fail, since `self` holds the sender.

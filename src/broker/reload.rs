@@ -8,6 +8,7 @@ use foldhash::HashSet;
 use super::{Broker, Parts};
 use crate::base::offload::offload;
 use crate::device::Device;
+use crate::feed::key_of;
 use crate::rpc::Reason;
 use crate::running::{Entries, ParsedConfig, Running};
 
@@ -81,13 +82,12 @@ impl Broker {
             if !devices.iter().all(|device| models.iter().any(|model| Arc::ptr_eq(model, &device.model))) {
                 return None;
             }
-            let address = |device: &Arc<Device>| Arc::as_ptr(device).addr();
             let names: HashSet<_> = devices.iter().map(|device| &device.name).chain(&removed).collect();
             let former = old.devices.iter().filter(|device| names.contains(&device.name));
-            let [former, new]: [HashSet<_>; 2] = [former.map(address).collect(), devices.iter().map(address).collect()];
+            let [former, new]: [HashSet<_>; 2] = [former.map(key_of).collect(), devices.iter().map(key_of).collect()];
             let relabelled = devices.iter().zip(&changed).filter(|(own, described)| own.labels() != described.labels());
             let mut touched = &former ^ &new;
-            touched.extend(relabelled.map(|(device, _)| address(device)));
+            touched.extend(relabelled.map(|(device, _)| key_of(device)));
             take_profiles(&devices, &changed);
             // Another address or another password changes nothing that a subscription can see.
             if touched.is_empty() && has_changing_modules <= old.has_changing_modules {

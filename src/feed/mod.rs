@@ -6,6 +6,7 @@ mod update;
 mod view;
 
 use std::hash::BuildHasher;
+use std::ops::Deref;
 use std::sync::{Arc, OnceLock, Weak};
 
 use dashmap::DashMap;
@@ -41,9 +42,19 @@ struct Selections {
 }
 
 /// A selection that is one in memory with all equal ones of its [`Feeds`].
-pub(crate) struct SharedSelection(pub Arc<Selection>);
+#[derive(Clone)]
+pub(crate) struct SharedSelection(Arc<Selection>);
 
-fn key_of<T>(shared: &Arc<T>) -> usize {
+impl Deref for SharedSelection {
+    type Target = Selection;
+
+    fn deref(&self) -> &Selection {
+        &self.0
+    }
+}
+
+/// Returns what tells `shared` from all others for as long as it is held.
+pub(crate) fn key_of<T>(shared: &Arc<T>) -> usize {
     Arc::as_ptr(shared).addr()
 }
 

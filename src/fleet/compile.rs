@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::plan::Plan;
+use super::plan::{DeviceKind, Plan};
 use super::{Fleet, distinct, globs_for, models_among, tagged_among};
 use crate::access::{Operation, Resource, Rights};
 use crate::base::labels::Labels;
@@ -39,7 +39,7 @@ pub(crate) type Tagged = (Arc<Schema>, Arc<TagIndex>);
 /// so those are read once.
 #[derive(Clone)]
 pub(super) struct DeviceFacts {
-    device: Arc<Device>,
+    pub device: Arc<Device>,
     tags: Arc<TagIndex>,
     pub labels: Labels,
 }
@@ -92,14 +92,12 @@ impl Fleet {
         let (compilations, mut warnings) = compile_each(&filter, &filters, &models, strictness, Purpose::Push)
             .map_err(|error| self.without_hidden_tags(error, &filter, rights))?;
         warnings.extend(self.unmatched_labels(&filter, rights));
-        let mut selections: Vec<_> = compilations.into_iter().map(|compilation| compilation.selection).collect();
-        for (((device, selection), (schema, tags)), filter) in
-            kinds.iter().zip(&mut selections).zip(&models).zip(&filters)
-        {
-            if device.has_unknown_modules {
-                *selection = selection.without_guesses(schema, filter, tags)?;
-            }
-        }
+        let selections = compilations.into_iter().zip(&facts).zip(&filters);
+        let mut selections = selections
+            .map(|((compilation, kind), filter)| {
+                without_guesses(compilation.selection, filter, &kind.device, &kind.tags)
+            })
+            .collect::<Result<Vec<_>, _>>()?;
         for ((device, selection), (_, tags)) in
             kinds.iter().zip(&mut selections).zip(&models).filter(|_| target.narrowing != Narrowing::default())
         {
@@ -148,11 +146,12 @@ impl Fleet {
             _ => describe(&models, &described, encoding)?,
         };
         description.content_id.extend(self.system.iter().map(|system| system.library().content_id.clone()));
-        let shared = Vec::from_iter(selections.into_iter().map(|selection| self.feeds.share(selection)));
-        let kinds: Vec<_> = kinds.into_iter().cloned().zip(shared.iter().map(|shared| shared.0.clone())).collect();
+        let kinds = facts.into_iter().cloned().zip(selections);
+        let kinds: Vec<_> =
+            kinds.map(|(facts, selection)| DeviceKind { facts, selection: self.feeds.share(selection) }).collect();
         let feed = |own: &DeviceFacts| {
-            let position = facts.iter().position(|kind| kind.is_alike(own, &filter, rights))?;
-            Some(self.feeds.join(&own.device, &shared[position]))
+            let kind = kinds.iter().find(|kind| kind.facts.is_alike(own, &filter, rights))?;
+            Some(self.feeds.join(&own.device, &kind.selection))
         };
         let wholes = match target.narrowing.is_sampled {
             Some(_) => {
@@ -167,7 +166,6 @@ impl Fleet {
             elsewhere: BTreeSet::new(),
             feeds: devices.iter().filter(|_| !is_stream).filter_map(feed).collect(),
             kinds,
-            facts: facts.into_iter().cloned().collect(),
             target,
             description,
             warnings,
@@ -243,10 +241,7 @@ impl Fleet {
         let compiled =
             compile(query, &[(device.model.schema.clone(), tags.clone())], Strictness::Refuse, Purpose::Push);
         let (mut compilations, _) = compiled.map_err(|error| self.without_hidden_tags(error, query, rights))?;
-        let mut selection = compilations.remove(0).selection;
-        if device.has_unknown_modules {
-            selection = selection.without_guesses(device.schema(), query, &tags)?;
-        }
+        let selection = without_guesses(compilations.remove(0).selection, query, device, &tags)?;
         Ok(sparing_bulk(&selection, query, device, &tags)?.with_metrics(device.schema(), query, &tags))
     }
 
@@ -279,6 +274,16 @@ impl Fleet {
         warnings.extend(self.unmatched_labels(filter, &Rights::unlimited()));
         Ok(warnings)
     }
+}
+
+/// Returns the selection of `filter` without the modules that `device` is only guessed to have, unless `filter` names them.
+fn without_guesses(
+    selection: Selection,
+    filter: &Filter,
+    device: &Device,
+    tags: &TagIndex,
+) -> Result<Selection, FilterError> {
+    if device.has_unknown_modules { selection.without_guesses(device.schema(), filter, tags) } else { Ok(selection) }
 }
 
 /// Returns the selection of `filter` as it is for `device`, which may be spared its bulk lists.

@@ -9,20 +9,20 @@ use super::{Fleet, Plan, globs_for};
 use crate::access::Rights;
 use crate::base::globs::glob_set;
 use crate::device::Device;
-use crate::feed::{Feed, SharedSelection};
+use crate::feed::{Feed, key_of};
 use crate::subscription::Source;
 
 impl Fleet {
     /// Returns the broker's own plan `old` as it is for this fleet. `touched` has the addresses of the devices that have come,
     /// gone or got other labels. Returns `None` if the plan would have other kinds of devices.
     pub fn carry_plan_over(&self, old: &Plan, touched: &HashSet<usize>) -> Option<Plan> {
-        let is_touched = |device: &Arc<Device>| touched.contains(&Arc::as_ptr(device).addr());
+        let is_touched = |device: &Arc<Device>| touched.contains(&key_of(device));
         let (filter, globs) = (&old.target.filter, globs_for(&old.target.filter, &old.target.devices));
         if !self.has_inventory
             || globs.is_empty()
             || old.target.source != Source::Operational
             || !old.wholes.is_empty()
-            || old.kinds.iter().any(|(device, _)| is_touched(device))
+            || old.kinds.iter().any(|kind| is_touched(kind.device()))
         {
             return None;
         }
@@ -36,19 +36,19 @@ impl Fleet {
             }
             let facts = DeviceFacts::of(device);
             if globs.is_match(&*device.name) && !filter.excludes(&facts.labels) {
-                let kind = old.facts.iter().position(|kind| kind.is_alike(&facts, filter, &rights))?;
-                feeds.push(self.feeds.join(device, &SharedSelection(old.kinds[kind].1.clone())));
+                let kind = old.kinds.iter().find(|kind| kind.facts.is_alike(&facts, filter, &rights))?;
+                feeds.push(self.feeds.join(device, &kind.selection));
             }
         }
         untouched.next().is_none().then(|| Plan {
             feeds,
             target: old.target.clone(),
             kinds: old.kinds.clone(),
-            facts: old.facts.clone(),
             wholes: Vec::new(),
             elsewhere: old.elsewhere.clone(),
             description: old.description.clone(),
-            warnings: old.warnings.clone(),
+            // Warnings are for the one who asks for a plan, and may not hold for other labels.
+            warnings: Vec::new(),
         })
     }
 }
@@ -83,7 +83,7 @@ mod tests {
             let device = former.clone().filter(|_| random.bool()).unwrap_or(new);
             let labels = Labels::new([("role", ["core", "core", "edge"][random.usize(..3)])]).unwrap();
             device.set_profile(Profile { labels, ..Profile::default() });
-            let touched = former.iter().chain([&device]).map(|device| Arc::as_ptr(device).addr()).collect();
+            let touched = former.iter().chain([&device]).map(key_of).collect();
             fleet = match random.u8(..4) {
                 0 => fleet.with_devices(&[], &[name], 0),
                 _ => fleet.with_devices(&[device], &[], 0),

@@ -8,19 +8,17 @@ use foldhash::HashMap;
 use super::compile::DeviceFacts;
 use crate::base::time::Timestamp;
 use crate::device::{Device, Needs};
-use crate::feed::{Feed, Update};
+use crate::feed::{Feed, SharedSelection, Update};
 use crate::metric::{Unit, own_unit, units_of_metrics};
 use crate::schema::Kind;
-use crate::selection::{NodeSet, Selection, Sets};
+use crate::selection::{NodeSet, Sets};
 use crate::subscription::{Description, Target};
 use crate::tags::registry::is_counter;
 
 pub(crate) struct Plan {
     pub target: Target,
-    /// One device of each group that has the same model, metadata and access rules, with the group's selection.
-    pub kinds: Vec<(Arc<Device>, Arc<Selection>)>,
-    /// What the selection of each kind was compiled for.
-    pub(super) facts: Vec<DeviceFacts>,
+    /// The groups of devices that have the same model, metadata and access rules.
+    pub kinds: Vec<DeviceKind>,
     /// A feed for each device. A subscription to the event stream has none.
     pub feeds: Vec<Arc<Feed>>,
     /// If the plan has only the sampled leaves or only the others: for each feed, one that has both.
@@ -29,6 +27,21 @@ pub(crate) struct Plan {
     pub elsewhere: BTreeSet<Arc<str>>,
     pub description: Description,
     pub warnings: Vec<String>,
+}
+
+/// Devices on which a filter selects the same.
+#[derive(Clone)]
+pub(crate) struct DeviceKind {
+    /// The facts of one of the devices, for which the selection was compiled.
+    pub(super) facts: DeviceFacts,
+    pub selection: SharedSelection,
+}
+
+impl DeviceKind {
+    /// Returns the device that stands for all of the kind.
+    pub fn device(&self) -> &Arc<Device> {
+        &self.facts.device
+    }
 }
 
 impl Plan {
@@ -75,9 +88,9 @@ impl Plan {
     /// Returns the unit of each selected leaf that has a known one, by its path.
     pub fn units(&self) -> Vec<(String, Unit)> {
         let mut units = Vec::new();
-        for (device, selection) in &self.kinds {
-            let (schema, tags) = (device.schema(), device.tags());
-            let (selected, mut of_metrics) = (selection.nodes(schema), units_of_metrics(tags.metric_sources()));
+        for kind in &self.kinds {
+            let (schema, tags) = (kind.device().schema(), kind.device().tags());
+            let (selected, mut of_metrics) = (kind.selection.nodes(schema), units_of_metrics(tags.metric_sources()));
             for leaf in schema
                 .node_ids()
                 .filter(|&node| selected.contains(node.index()) && schema.node(node).kind == Kind::Leaf)

@@ -96,13 +96,13 @@ impl EventTask {
         let (log, plan, encoding) =
             (self.log.clone(), sender.desired.plan.clone(), sender.subscription.header.encoding);
         let needs_libyang =
-            plan.kinds.iter().any(|(system, selection)| selection.native_node_set(system.schema()).is_none());
+            plan.kinds.iter().any(|kind| kind.selection.native_node_set(kind.device().schema()).is_none());
         let _turn = if needs_libyang { sender.quota.evaluations.take().await } else { None };
         let encode = move || {
             let readable =
-                || plan.kinds.first().and_then(|(system, _)| rights.view(system.resource(), Operation::Read).ok());
+                || plan.kinds.first().and_then(|kind| rights.view(kind.device().resource(), Operation::Read).ok());
             let event = log.within(event, || readable().unwrap_or(NodeSet::Nothing))?;
-            let passes = plan.kinds.iter().all(|(_, selection)| log.passes(&event, selection));
+            let passes = plan.kinds.iter().all(|kind| log.passes(&event, &kind.selection));
             passes.then(|| (event.time, log.encode(&event, encoding)))
         };
         match offload(encode).await {

@@ -44,7 +44,9 @@ impl SeriesSettings {
             return Vec::new();
         }
         let mut findings = Findings::default();
-        for (device, selection) in plans.iter().flat_map(|plan| &plan.kinds) {
+        for (device, selection) in
+            plans.iter().flat_map(|plan| &plan.kinds).map(|kind| (kind.device(), &kind.selection))
+        {
             self.survey(device, selection, &mut findings);
         }
         let mut warnings = self.collisions(&findings);
