@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::models::{DeviceModel, Loader};
-use super::outlines::{Addition, is_known, modules_to_outline};
+use super::outlines::{Addition, AssumedModules};
 use crate::base::settings::Table;
 use crate::base::text::quoted;
 use crate::device::{Device, ModuleState};
@@ -32,9 +32,9 @@ impl DeviceModules<'_, '_> {
         let mut loaded = match source.module_cache() {
             Some(cache) if cache.has_texts => self.fetched(cache, &mut metadata),
             _ if source.can_do_without_modules() && !entry.has("yang") => {
-                let list = self.list_of(source)?;
-                has_unknown_modules = source.is_dialled() && !is_known(list.as_deref(), source.platform);
-                Some(self.of_catalogue(source, list.as_deref()))
+                let modules = AssumedModules::of(self.list_of(source)?.as_deref(), source.platform);
+                has_unknown_modules = source.is_dialled() && modules.is_guess;
+                Some(self.of_catalogue(modules))
             }
             cache => Some(self.of_folders(source, cache)?),
         };
@@ -62,9 +62,8 @@ impl DeviceModules<'_, '_> {
         Some(list)
     }
 
-    /// Returns the model of a router without `yang`: the nodes that the catalogue reads, of the modules in its `list`.
-    fn of_catalogue(&mut self, source: &Source, list: Option<&ModuleList>) -> DeviceModel {
-        let (modules, has_interfaces) = modules_to_outline(list, source.platform);
+    /// Returns the model of a router without `yang`: the nodes that the catalogue reads, of the modules that it has.
+    fn of_catalogue(&mut self, AssumedModules { outlined, has_interfaces, .. }: AssumedModules) -> DeviceModel {
         let features = self.entry.map("features", Table::strings).into_iter().collect();
         let set = if has_interfaces {
             ModuleSet { features, ..ModuleSet::with_interfaces(Vec::new()) }
@@ -72,7 +71,7 @@ impl DeviceModules<'_, '_> {
             ModuleSet::default()
         };
         let (base, _) = self.loader.load(set, false, None);
-        if modules.is_empty() { base } else { self.loader.outlined(base, Addition::Catalogue(modules)) }
+        if outlined.is_empty() { base } else { self.loader.outlined(base, Addition::Catalogue(outlined)) }
     }
 
     /// Reads the list in the file `given`, or else in the one that `capabilities` names, if any. Returns `None` after an

@@ -34,33 +34,35 @@ impl OutlinedModels {
     }
 }
 
-/// Returns the modules to outline for a router that lists the modules `list`, and whether it has ietf-interfaces too.
-/// Until a router has given a list, a filter may name the nodes of any vendor.
-pub(super) fn modules_to_outline(list: Option<&ModuleList>, platform: Option<&Platform>) -> (OutlinedModules, bool) {
-    /// Each outlined module, with the platform that it belongs to.
-    static MODULES: LazyLock<BTreeMap<&str, Option<&Platform>>> =
-        LazyLock::new(|| outlined_modules().map(|name| (name, Platform::with_modules([name].into_iter()))).collect());
-    static ALL: LazyLock<OutlinedModules> = LazyLock::new(|| Arc::new(MODULES.keys().copied().collect()));
-    if list.is_none() && platform.is_none() {
-        return (ALL.clone(), true);
-    }
-    let is_listed = |name: &str| list.is_some_and(|list| is_listed(list, name));
-    let listed = BTreeSet::from_iter(MODULES.keys().copied().filter(|name| is_listed(name)));
-    if !listed.is_empty() || is_listed(INTERFACES) {
-        return (listed.into(), is_listed(INTERFACES));
-    }
-    let possible = MODULES.iter().filter(|(_, own)| own.is_none() || **own == platform);
-    (Arc::new(possible.map(|(name, _)| *name).collect()), true)
+/// What a router without `yang` is taken to have.
+pub(super) struct AssumedModules {
+    pub outlined: OutlinedModules,
+    pub has_interfaces: bool,
+    /// Whether neither the router's list nor its platform tells which modules it has.
+    pub is_guess: bool,
 }
 
-/// Returns whether the router's `list` or its `platform` tells which of the catalogue's modules it has.
-pub(super) fn is_known(list: Option<&ModuleList>, platform: Option<&Platform>) -> bool {
-    let is_of_use = |list: &ModuleList| outlined_modules().chain([INTERFACES]).any(|name| is_listed(list, name));
-    platform.is_some() || list.is_some_and(is_of_use)
-}
-
-fn is_listed(list: &ModuleList, name: &str) -> bool {
-    list.module(name).is_some_and(|module| module.is_implemented)
+impl AssumedModules {
+    /// Until a router has given a list, a filter may name the nodes of any vendor.
+    pub fn of(list: Option<&ModuleList>, platform: Option<&Platform>) -> Self {
+        /// Each outlined module, with the platform that it belongs to.
+        static MODULES: LazyLock<BTreeMap<&str, Option<&Platform>>> = LazyLock::new(|| {
+            outlined_modules().map(|name| (name, Platform::with_modules([name].into_iter()))).collect()
+        });
+        static ALL: LazyLock<OutlinedModules> = LazyLock::new(|| Arc::new(MODULES.keys().copied().collect()));
+        if list.is_none() && platform.is_none() {
+            return Self { outlined: ALL.clone(), has_interfaces: true, is_guess: true };
+        }
+        let is_listed =
+            |name: &str| list.and_then(|list| list.module(name)).is_some_and(|module| module.is_implemented);
+        let listed = BTreeSet::from_iter(MODULES.keys().copied().filter(|name| is_listed(name)));
+        if !listed.is_empty() || is_listed(INTERFACES) {
+            return Self { outlined: listed.into(), has_interfaces: is_listed(INTERFACES), is_guess: false };
+        }
+        let possible = MODULES.iter().filter(|(_, own)| own.is_none() || **own == platform);
+        let outlined = Arc::new(possible.map(|(name, _)| *name).collect());
+        Self { outlined, has_interfaces: true, is_guess: platform.is_none() }
+    }
 }
 
 const INTERFACES: &str = "ietf-interfaces";
