@@ -31,7 +31,16 @@ impl<S> SeriesTable<S> {
     pub fn with<T>(&self, device: &str, now: Timestamp, work: impl FnOnce(&mut DeviceSeries<S>) -> T) -> T {
         self.sweep(now);
         let own = self.devices.lock().entry(device.into()).or_default().clone();
-        work(&mut own.lock())
+        let outcome = work(&mut own.lock());
+        // The series of a device that leaves all end, and its table would otherwise stay until the next sweep.
+        if own.lock().is_empty() {
+            drop(own);
+            let mut devices = self.devices.lock();
+            if devices.get_mut(device).and_then(Arc::get_mut).is_some_and(|series| series.get_mut().is_empty()) {
+                devices.remove(device);
+            }
+        }
+        outcome
     }
 
     fn sweep(&self, now: Timestamp) {
@@ -63,5 +72,7 @@ mod tests {
         assert_eq!(table.with("kept", minute(107), |series| series.len()), 2);
         assert_eq!(table.with("kept", minute(110), |series| Vec::from_iter(series.keys().copied())), [2]);
         assert_eq!(table.devices.lock().len(), 1);
+        table.with("kept", minute(110), |series| series.remove(&2));
+        assert!(table.devices.lock().is_empty());
     }
 }
