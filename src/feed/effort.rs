@@ -4,10 +4,8 @@ use crate::base::offload::offload;
 
 /// Work on fewer values than this takes less time than handing it to another thread and back would add.
 pub(super) const LIGHT_WORK: usize = 2048;
-/// Work on fewer values than this does not count against a task's turn.
+/// After work on more values than this, other tasks get their turn.
 const TINY_WORK: usize = 64;
-/// What light work takes of the 128 units of a task's turn. A yield after each would wake another thread each time.
-const UNITS_OF_LIGHT_WORK: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Effort {
@@ -32,8 +30,8 @@ impl Effort {
             return offload(work).await;
         }
         let outcome = work();
-        for _ in 0..if self == Self::Light { UNITS_OF_LIGHT_WORK } else { 0 } {
-            tokio::task::coop::consume_budget().await;
+        if self == Self::Light {
+            tokio::task::yield_now().await;
         }
         outcome
     }
