@@ -157,8 +157,9 @@ impl Rights {
     }
 
     fn default_view(&self, sets: &Sets<'_>, schema: &Schema, operation: Operation) -> NodeSet {
-        let is_secret =
-            |node: NodeId| schema.node(node).definition.extensions.iter().any(|each| &*each.name == "default-deny-all");
+        let is_secret = |node: NodeId| {
+            schema.node(node).definition.extensions().iter().any(|each| &*each.name == "default-deny-all")
+        };
         match operation {
             _ if self.is_admin() => NodeSet::Everything,
             Operation::Read if self.policy.permits_reads => {

@@ -113,7 +113,7 @@ impl Check<'_> {
         if is_binary || self.schema.takes_name(leaf, "").is_some() {
             self.problems.push(format!("{} holds no number", node.name));
         }
-        let stated = node.definition.units.trim().to_lowercase();
+        let stated = node.definition.units().trim().to_lowercase();
         let is_spelt = |name: &&str| stated == *name || (name.len() > 2 && stated.strip_suffix('s') == Some(name));
         let known = UNITS.iter().find(|(.., names)| names.iter().any(is_spelt));
         if let Some(((own_unit, own_factor, _), (unit, factor))) = known.zip(unit).filter(|_| self.checks_units)

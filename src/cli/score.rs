@@ -69,13 +69,13 @@ pub(super) fn run(options: &Options) -> Outcome {
     if options.misses {
         let misses = scored.iter().filter(|leaf| leaf.label.classes != leaf.given).map(
             |ScoredLeaf { label, given, definition }| {
-                let description = definition.description.split_whitespace().collect::<Vec<_>>().join(" ");
+                let description = definition.description().split_whitespace().collect::<Vec<_>>().join(" ");
                 let (path, given) = (label.path, given.join(" "));
                 let label = label.classes.join(" ");
                 format!(
                     "{path}\n  {} {} {}\n  labelled {label}; tagged {given}\n",
-                    definition.types,
-                    definition.units,
+                    definition.types(),
+                    definition.units(),
                     quoted(&description)
                 )
             },

@@ -79,7 +79,7 @@ impl<'a> Family<'a> {
         match self.origin {
             Origin::Leaf(schema, leaf) => {
                 let mut sentence = String::new();
-                for word in schema.node(leaf).definition.description.split_whitespace() {
+                for word in schema.node(leaf).definition.description().split_whitespace() {
                     sentence.extend([if sentence.is_empty() { "" } else { " " }, word]);
                     if word.ends_with('.') {
                         break;
@@ -125,7 +125,7 @@ impl<'a> FamilyNamer<'a> {
             (Names::Path, _) => names.series_name(leaf),
             _ => names.qualified_name(leaf),
         };
-        let units = if is_info { "" } else { &*node.definition.units };
+        let units = if is_info { "" } else { node.definition.units() };
         let mut name =
             if style == NameStyle::Prometheus { identifier(&name) + &unit_suffix(&name, units) } else { name };
         name += match style {

@@ -232,8 +232,8 @@ impl NodeNames {
                 if matches!(node.kind, Kind::Leaf | Kind::LeafList { .. }) {
                     let hash = |spelt: &str| fnv(without_type_suffix(spelt));
                     spellings.push((hash(&name), id));
-                    if !node.definition.units.is_empty() {
-                        spellings.push((hash(&(name.clone() + &unit_suffix(&own, &node.definition.units))), id));
+                    if !node.definition.units().is_empty() {
+                        spellings.push((hash(&(name.clone() + &unit_suffix(&own, node.definition.units()))), id));
                     }
                 }
             }
@@ -282,7 +282,7 @@ fn qualified_series_name(schema: &Schema, leaf: NodeId) -> String {
     };
     let name = schema.lineage(leaf).into_iter().map(step).collect::<Vec<_>>().join(".");
     let spellings = |name: &str, leaf: NodeId| {
-        let with_units = identifier(name) + &unit_suffix(name, &schema.node(leaf).definition.units);
+        let with_units = identifier(name) + &unit_suffix(name, schema.node(leaf).definition.units());
         [identifier(name), with_units].map(|spelt| without_type_suffix(&spelt).to_owned())
     };
     let (own, modules) =

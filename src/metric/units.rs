@@ -57,18 +57,18 @@ fn for_each_term(value: &Bound, factor: f64, visit: &mut impl FnMut(NodeId, f64)
 /// Returns the unit that a leaf's module gives it, or for a counter the one that its name shows.
 pub(crate) fn own_unit(schema: &Schema, leaf: NodeId, is_counter: bool) -> Option<Unit> {
     let node = schema.node(leaf);
-    let words = [&*node.definition.units, if is_counter { &node.name } else { "" }];
+    let words = [node.definition.units(), if is_counter { &node.name } else { "" }];
     let words = words.into_iter().find(|words| !words.is_empty())?.to_lowercase();
     let has = |all: &[&str]| words.split(['-', '_']).any(|word| all.contains(&word));
     // A name such as "in-frames-64-octets" counts frames.
     let name = match () {
         () if has(&["pkts", "packet", "packets", "frames"]) => "packets",
         () if has(&["octet", "octets", "byte", "bytes"])
-            && (node.definition.units.is_empty() || !words.contains(['-', '_'])) =>
+            && (node.definition.units().is_empty() || !words.contains(['-', '_'])) =>
         {
             "bytes"
         }
-        () => Some(&*node.definition.units).filter(|units| !units.is_empty())?,
+        () => Some(node.definition.units()).filter(|units| !units.is_empty())?,
     };
     Some(Unit { name: name.into(), factor: 1.0 })
 }

@@ -148,7 +148,7 @@ impl SearchIndex {
             let [name, module] = [&*node.name, &*schema.module_of(id).name]
                 .map(|name| *names.entry(name).or_insert_with(|| index.names.add(name)));
             let has_value = matches!(node.kind, Kind::Leaf | Kind::LeafList { .. });
-            let text = if has_value { &*node.definition.description } else { "" };
+            let text = if has_value { node.definition.description() } else { "" };
             let description = *definitions
                 .entry((Arc::as_ptr(&node.definition), has_value))
                 .or_insert_with(|| *descriptions.entry(text).or_insert_with(|| index.descriptions.add(text)));

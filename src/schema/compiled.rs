@@ -85,7 +85,7 @@ pub(super) fn encode_each(values: impl IntoIterator<Item = impl Serialize>) -> B
     values.into_iter().fold(Vec::new(), |bytes, value| postcard::to_extend(&value, bytes).unwrap_or_default()).into()
 }
 
-fn decode_next<T: DeserializeOwned>(encoded: &mut &[u8]) -> Option<T> {
+pub(super) fn decode_next<T: DeserializeOwned>(encoded: &mut &[u8]) -> Option<T> {
     let value;
     (value, *encoded) = postcard::take_from_bytes(encoded).ok()?;
     Some(value)

@@ -8,6 +8,7 @@ mod builtin;
 mod cbor;
 mod compile;
 mod compiled;
+mod definition;
 mod header;
 mod helper;
 mod instance;
@@ -36,6 +37,7 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::definition::Definition;
 pub(crate) use self::helper::run_if_helper;
 pub(crate) use self::instance::InstancePath;
 pub(crate) use self::libyang::{Match, Violation};
@@ -170,25 +172,10 @@ pub(crate) struct Node {
     value_type: Option<Arc<Type>>,
 }
 
-/// What a module's text says about a node beyond its place and its type. All uses of a grouping mostly share one.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Definition {
-    pub description: Box<str>,
-    pub units: Box<str>,
-    /// The type names, separated by spaces: from the node's typedef down to the built-in type, then a union's members.
-    pub types: Box<str>,
-    pub default: Option<Box<str>>,
-    /// The `path` of a leafref, as it is written.
-    pub leafref_path: Option<Box<str>>,
-    pub extensions: Box<[Extension]>,
-    /// The cases between the node and its parent, outermost first.
-    pub cases: Box<[Case]>,
-}
-
 impl Node {
     /// Returns whether the node's value is four bytes that encode a floating-point number, as in OpenConfig.
     pub fn is_float(&self) -> bool {
-        self.definition.types.contains("ieeefloat32")
+        self.definition.types().contains("ieeefloat32")
     }
 
     /// Returns whether the defaults at and below the node are certain to apply if it is absent. That is never so for
@@ -199,7 +186,7 @@ impl Node {
 
     /// Returns whether the node's type is or derives from a counter, such as `yang:counter64`.
     pub fn has_counter_type(&self) -> bool {
-        self.definition.types.split(' ').any(|name| name.ends_with("counter32") || name.ends_with("counter64"))
+        self.definition.types().split(' ').any(|name| name.ends_with("counter32") || name.ends_with("counter64"))
     }
 }
 
@@ -482,7 +469,7 @@ impl Schema {
 
     /// Returns whether two siblings are in different cases of one choice.
     pub fn exclude_each_other(&self, a: NodeId, b: NodeId) -> bool {
-        let [a, b] = [a, b].map(|id| &self.node(id).definition.cases);
+        let [a, b] = [a, b].map(|id| self.node(id).definition.cases());
         a.iter().zip(b).any(|(a, b)| a.choice == b.choice && a.case != b.case)
     }
 

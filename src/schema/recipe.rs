@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 use std::ffi::CString;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::compiled::decode_next;
 use super::libyang::{Context, Imports};
 use super::module_text::ModuleText;
 use super::syntax::{Edit, edited};
@@ -24,8 +26,8 @@ pub(super) struct RecipeFile {
     pub revision: String,
     /// The text as clients get it.
     pub text: ModuleText,
-    /// The edits that turn `text` into what libyang gets, in order.
-    pub edits: Vec<Edit>,
+    /// The [`Edit`]s that turn `text` into what libyang gets, in order. They stay encoded, since a release has many.
+    pub edits: Bytes,
     /// Whether this is a further revision, which only an import with its date gets.
     pub is_other_revision: bool,
     /// The enabled features, or `None` for all.
@@ -61,7 +63,7 @@ impl Recipe {
         for (position, file) in files.iter_mut().enumerate() {
             match needed.contains(&position) {
                 true => file.text = file.text.in_memory(),
-                false => (file.text, file.edits) = (ModuleText::new(""), Vec::new()),
+                false => (file.text, file.edits) = (ModuleText::new(""), Bytes::new()),
             }
         }
         Self { files, batches }
@@ -79,7 +81,9 @@ impl Recipe {
         let mut imports = Imports::default();
         for position in positions(|batch| &batch.files) {
             let RecipeFile { name, revision, text, edits, is_other_revision, .. } = file(position)?;
-            let text = CString::new(edited(&text.expand(), edits)).map_err(|error| error.to_string())?;
+            let mut encoded = &edits[..];
+            let edits: Vec<Edit> = std::iter::from_fn(|| decode_next(&mut encoded)).collect();
+            let text = CString::new(edited(&text.expand(), &edits)).map_err(|error| error.to_string())?;
             imports.insert(name, revision, *is_other_revision, text);
         }
         let (start, mut context) = (Instant::now(), Context::new()?);

@@ -36,7 +36,10 @@ pub(super) const NEGATED_FEATURES: Repair = Repair { edits: negated_features, wa
 
 /// Removes the patterns that libyang cannot compile. It is slow, since it compiles them all.
 pub(super) const UNUSABLE_PATTERNS: Repair =
-    Repair { edits: unusable_patterns, warning: Some("a pattern that is malformed or too large; it is ignored") };
+    Repair { edits: unusable_patterns::<0>, warning: Some("a pattern that is malformed or too large; it is ignored") };
+
+/// Does the same for the few long patterns, which may be too large. Finding one beforehand spares a failed compile.
+pub(super) const UNUSABLE_LONG_PATTERNS: Repair = Repair { edits: unusable_patterns::<512>, ..UNUSABLE_PATTERNS };
 
 fn undefined_escapes(outline: &Outline<'_>) -> Vec<Edit> {
     let parts = outline.statements.iter().flat_map(|statement| tokens(outline.text, statement.argument.clone()));
@@ -102,11 +105,12 @@ fn negated_features(outline: &Outline<'_>) -> Vec<Edit> {
     outline.named("if-feature").filter(has_not).map(Edit::remove).collect()
 }
 
-fn unusable_patterns(outline: &Outline<'_>) -> Vec<Edit> {
+fn unusable_patterns<const LEAST_BYTES: usize>(outline: &Outline<'_>) -> Vec<Edit> {
     let is_usable = |statement: &Statement<'_>| {
         CString::new(outline.value(statement)).is_ok_and(|text| Pattern::new(&text, false).is_usable())
     };
-    outline.named("pattern").filter(|statement| !is_usable(statement)).map(Edit::remove).collect()
+    let patterns = outline.named("pattern").filter(|statement| statement.argument.len() >= LEAST_BYTES);
+    patterns.filter(|statement| !is_usable(statement)).map(Edit::remove).collect()
 }
 
 /// Returns the edits that turn each top-level notification into a state container. This fixes no mistake, but lets

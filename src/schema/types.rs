@@ -284,7 +284,7 @@ impl Schema {
     }
 
     pub fn default_of(&self, leaf: NodeId) -> Option<Value> {
-        self.parse_value(leaf, self.node(leaf).definition.default.as_ref()?, &Notation::Xml(Prefixes::default())).ok()
+        self.parse_value(leaf, self.node(leaf).definition.default_value()?, &Notation::Xml(Prefixes::default())).ok()
     }
 }
 

@@ -103,9 +103,9 @@ fn above_namesakes(schema: &Schema, lists: &FixedBitSet) -> BTreeSet<NodeId> {
     for list in schema.node_ids().filter(|&node| lists.contains(node.index()) && schema.may_have_namesakes(node)) {
         let (lineage, mut alike) = (schema.lineage(list), vec![NodeId::ROOT]);
         for &above in &lineage[..lineage.len() - 1] {
-            let children = alike.iter().flat_map(|&parent| schema.children(parent));
-            alike =
-                children.filter(|&node| node != above && schema.node(node).name == schema.node(above).name).collect();
+            let name = &schema.node(above).name;
+            let children = alike.iter().flat_map(|&parent| schema.children_like(parent, name));
+            alike = children.filter(|&node| node != above && schema.node(node).name == *name).collect();
             found.extend(alike.iter().filter(|&&node| schema.children(node).next().is_some()));
         }
     }

@@ -27,8 +27,17 @@ impl<'a> Sets<'a> {
     }
 
     fn below(&self, parent: NodeId, decide: &impl Fn(NodeId) -> Option<bool>) -> NodeSet {
+        self.of_these_children(parent, self.0.children(parent), decide)
+    }
+
+    fn of_these_children(
+        &self,
+        parent: NodeId,
+        children: impl Iterator<Item = NodeId>,
+        decide: &impl Fn(NodeId) -> Option<bool>,
+    ) -> NodeSet {
         let of_child = |child| (child, decide(child).map_or_else(|| self.below(child, decide), NodeSet::all_if));
-        self.0.of_children(parent, self.0.children(parent).map(of_child).collect())
+        self.0.of_children(parent, children.map(of_child).collect())
     }
 
     /// Returns the node set of the sorted `nodes`, with their descendants.
@@ -38,14 +47,24 @@ impl<'a> Sets<'a> {
             Some(&next) if next < self.0.schema.end(node) => None,
             _ => Some(false),
         };
-        if nodes.first() == Some(&NodeId::ROOT) { NodeSet::Everything } else { self.of_nodes(&decide) }
+        if nodes.first() == Some(&NodeId::ROOT) {
+            return NodeSet::Everything;
+        }
+        // A release has thousands of top-level nodes, so only those above `nodes` are looked at.
+        let schema = self.0.schema;
+        let top_from = |start| {
+            let &next = nodes.get(nodes.partition_point(|&node| node < start))?;
+            schema.lineage(next).first().copied()
+        };
+        let tops = std::iter::successors(top_from(NodeId::ROOT), |&top| top_from(schema.end(top)));
+        self.of_these_children(NodeId::ROOT, tops.filter(|&top| schema.node(top).can_hold_data), &decide)
     }
 
     /// Returns the node set of `leaves`, which may come in any order.
     pub fn of_leaves(&self, leaves: impl IntoIterator<Item = NodeId>) -> NodeSet {
         let mut leaves = Vec::from_iter(leaves);
         leaves.sort();
-        if leaves.is_empty() { NodeSet::Nothing } else { self.of_subtrees(&leaves) }
+        self.of_subtrees(&leaves)
     }
 
     /// Returns the node set of the instances that `path` names, with their descendants.

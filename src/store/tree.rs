@@ -258,8 +258,8 @@ impl Tree {
         for child in schema.children(id).filter(|&child| schema.node(child).is_config) {
             let node = schema.node(child);
             let is_chosen =
-                |case| self.children.keys().any(|&other| schema.node(other).definition.cases.contains(case));
-            if !self.children.contains_key(&child) && node.definition.cases.iter().all(is_chosen) {
+                |case| self.children.keys().any(|&other| schema.node(other).definition.cases().contains(case));
+            if !self.children.contains_key(&child) && node.definition.cases().iter().all(is_chosen) {
                 let empty = (node.kind == Kind::Container { presence: false }).then(Self::default);
                 let added = schema.default_of(child).map(|value| Self::with_content(Content::Value(value))).or(empty);
                 self.children.extend(added.map(|added| (child, [(Vec::new(), added)].into())));

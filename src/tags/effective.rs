@@ -71,7 +71,7 @@ impl<'a> Resolution<'a> {
         let mut resolution = Self::with_masks(&parent.masks, entries);
         let stated = node
             .definition
-            .extensions
+            .extensions()
             .iter()
             .filter_map(registry::node_tag)
             .filter(|tag| registry::check_tag(tag).is_ok());

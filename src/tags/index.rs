@@ -145,7 +145,7 @@ impl TagIndex {
                 (self.class_position(schema.parent(id)), self.inferred.tag_set_id(id), node.is_key, node.module);
             let is_plain = !self.node_entries.contains_key(&id)
                 && self.metrics.of_node(id).is_empty()
-                && !node.definition.extensions.iter().any(|stated| registry::node_tag(stated).is_some());
+                && !node.definition.extensions().iter().any(|stated| registry::node_tag(stated).is_some());
             if let Some(&known) = of_plain_nodes.get(&class_inputs).filter(|_| is_plain) {
                 self.class_of_node.set(id.index(), known);
                 continue;
@@ -184,7 +184,7 @@ impl TagIndex {
         let node = self.schema.node(id);
         let malformed = node
             .definition
-            .extensions
+            .extensions()
             .iter()
             .filter_map(registry::node_tag)
             .filter_map(|tag| registry::check_tag(&tag).err());

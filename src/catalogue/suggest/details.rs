@@ -89,16 +89,16 @@ pub(super) fn score(
 ) -> f32 {
     let (node, question) = (schema.node(leaf), scorer.question);
     let metric = question.metric;
-    let sentence = first_sentence(&node.definition.description);
+    let sentence = first_sentence(node.definition.description());
     let mut words = vocabulary.prose(&sentence);
     if scorer.is_contradicted_by(&words) {
         evidence.cost += CONTRADICTION_COST;
     }
-    words.extend(vocabulary.name(node.definition.types.split(' ').next().unwrap_or_default()));
+    words.extend(vocabulary.name(node.definition.types().split(' ').next().unwrap_or_default()));
     evidence.described = evidence.described.with(scorer.find(&words));
     // A unit names its quantity: dBm is a power.
     let unit = units::stated(node).map_or("", |unit| unit.name);
-    for text in [unit, &node.definition.units] {
+    for text in [unit, node.definition.units()] {
         evidence.in_name = evidence.in_name.with(scorer.find(&vocabulary.name(text)));
     }
     if vocabulary.has(&words, "deprecated") {

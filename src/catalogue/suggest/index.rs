@@ -22,7 +22,7 @@ pub(super) enum Holds {
 
 impl Holds {
     pub fn new(leaf: &Node) -> Self {
-        let types = &*leaf.definition.types;
+        let types = leaf.definition.types();
         let built_in = |name| match name {
             "uint64" => Some(Self::Wide),
             "uint8" | "uint16" | "uint32" => Some(Self::Unsigned),

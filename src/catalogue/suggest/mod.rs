@@ -128,10 +128,10 @@ impl<'a> Suggester<'a> {
                 score: (f64::from(score) * 1000.0).round() / 1000.0,
                 series: question.series(),
                 rank,
-                r#type: definition.types.split(' ').next().unwrap_or_default().into(),
-                units: definition.units.to_string(),
+                r#type: definition.types().split(' ').next().unwrap_or_default().into(),
+                units: definition.units().to_string(),
                 keys: keys.map(|key| schema.node(key).name.to_string()).collect(),
-                description: details::first_sentence(&definition.description),
+                description: details::first_sentence(definition.description()),
                 is_bulk: self.index.entries[leaf.index() - 1].is_bulk,
                 source,
             });

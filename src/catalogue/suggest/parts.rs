@@ -38,7 +38,7 @@ impl Part {
             let is_harmless = |word| words.contains(&word) || vocabulary.classes[word] == Class::Neutral;
             other.kind == Kind::Leaf
                 && matches!(Holds::new(other), Holds::Counter | Holds::Wide | Holds::Unsigned | Holds::Signed)
-                && other.definition.units == node.definition.units
+                && other.definition.units() == node.definition.units()
                 && !["free", "used"].iter().any(|part| vocabulary.has(&own, part))
                 && own.iter().any(|&word| says_whole(word))
                 && own.iter().all(|&word| says_whole(word) || is_harmless(word))

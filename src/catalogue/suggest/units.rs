@@ -23,13 +23,13 @@ impl Unit {
 
 /// Returns the unit of a leaf's `units` statement.
 pub(super) fn stated(leaf: &Node) -> Option<Unit> {
-    units_in(&leaf.definition.units, 1).into_iter().next()
+    units_in(leaf.definition.units(), 1).into_iter().next()
 }
 
 /// Returns a unit that converts to `wanted`: the stated one, or else one in the leaf's name, type or description.
 pub(super) fn convertible(leaf: &Node, wanted: &str) -> Option<Unit> {
     let own = &leaf.definition;
-    let texts = [(&*own.units, 1), (&*leaf.name, 2), (&*own.types, 2), (&*own.description, 2)];
+    let texts = [(own.units(), 1), (&*leaf.name, 2), (own.types(), 2), (own.description(), 2)];
     let mut found = texts.into_iter().flat_map(|(text, shortest)| units_in(text, shortest));
     found.find(|unit| unit.converts_to(wanted))
 }

@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use self::batches::Batch;
 use self::faults::Attempts;
 use self::source::{Amendment, AmendmentKind, Condition, Source, Surroundings};
-use super::compiled::{Compiled, Remark};
+use super::compiled::{Compiled, Remark, encode_each};
 use super::libyang::{ArenaBuilder, Context, Deviations};
 use super::module_set::{ChosenFile, Role};
 use super::module_text::ModuleText;
@@ -118,7 +118,7 @@ impl Compiler<'_> {
                 name: repair_name,
                 revision: String::new(),
                 text: ModuleText::new(&text),
-                edits: Vec::new(),
+                edits: Default::default(),
                 is_other_revision: false,
                 features: None,
             });
@@ -179,7 +179,7 @@ impl Compiler<'_> {
                 name: source.name().into(),
                 revision: source.header().revision.clone(),
                 text,
-                edits: std::mem::take(&mut source.edits),
+                edits: encode_each(&source.edits),
                 is_other_revision: source.chosen.role == Role::OtherRevision,
                 features: source.chosen.features.clone(),
             });

@@ -123,7 +123,7 @@ mod tests {
             container d { description \"@0@1\"; uses g { refine a { description 'Refined; yes'; } } }";
         let schema = Schema::load(&set_of(folder(&[module("m", body)]).path()), &Default::default()).unwrap();
         let found = ["/m:c/a", "/m:c", "/m:d", "/m:d/a"]
-            .map(|path| &*schema.node(schema.find(path).unwrap()).definition.description);
+            .map(|path| schema.node(schema.find(path).unwrap()).definition.description());
         assert_eq!(found, ["One\ntwo\t\"x\"\n\n  three\n   four", "in parts", "@0@1", "Refined; yes"]);
     }
 }

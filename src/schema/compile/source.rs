@@ -123,6 +123,9 @@ impl<'a> Source<'a> {
                 Some(edits) => text = edited(&text, &edits),
                 None => {
                     source.trim(&outline, surroundings.is_depended_on);
+                    if let Some(edits) = source.edits_of(&repair::UNUSABLE_LONG_PATTERNS, &outline) {
+                        source.add_edits(edits);
+                    }
                     return Ok(Self { prose: Prose::of(&outline), text, ..source });
                 }
             }
@@ -271,7 +274,8 @@ impl<'a> Source<'a> {
     pub fn drop_unusable_patterns(&mut self) -> bool {
         let text = std::mem::take(&mut self.text);
         let outline = Outline::new(&text, |statement| statement.keyword == "pattern");
-        let is_new = |edits: &Vec<Edit>, old: &[Edit]| old.iter().all(|known| known.span != edits[0].span);
+        let is_new =
+            |edits: &Vec<Edit>, old: &[Edit]| edits.iter().any(|edit| old.iter().all(|known| known.span != edit.span));
         let warnings = self.warnings.len();
         let edits = outline.ok().and_then(|outline| self.edits_of(&repair::UNUSABLE_PATTERNS, &outline));
         let edits = edits.filter(|edits| is_new(edits, &self.edits));

@@ -14,6 +14,7 @@ use yang5::ffi::{self, LY_DATA_TYPE as Base};
 use super::definition::Typedefs;
 use super::{Context, Deviations, NodeChange, definition, sized_array, string};
 use crate::schema::compiled::{FlatNode, FlatNodes, FlatType, encode_each};
+use crate::schema::definition::FurtherStatements;
 use crate::schema::types::Ranges;
 use crate::schema::{Case, Definition, Extension, Kind, Module};
 
@@ -179,7 +180,8 @@ impl Reader<'_> {
                     let name = string((*raw.module).name);
                     return Err(format!("{name} nests deeper than the limit of {MAX_DEPTH} levels"));
                 }
-                let stated: Vec<_> = extensions(raw.exts).chain(enclosing.extensions.iter().cloned()).collect();
+                let mut stated = Vec::from_iter(extensions(raw.exts));
+                stated.extend_from_slice(&enclosing.extensions);
                 let children = ffi::lysc_node_child(raw);
                 // A node that says it is state stays state below one that a deviation has made configuration.
                 let inherited =
@@ -242,20 +244,21 @@ impl Reader<'_> {
                 cases: cases.into(),
             };
             let mut definition = *self.definitions.entry(key).or_insert_with_key(|key| {
-                arena.definitions.position(Definition {
-                    description: (self.description_of)(string(description)).into(),
+                let facts = definition::read(raw, value_type.as_ref(), &mut self.typedefs);
+                let further = FurtherStatements {
                     default: (!default.is_null()).then(|| string(default).into()),
+                    leafref_path: facts.leafref_path.map(Into::into),
                     extensions: key.extensions.as_slice().into(),
                     cases: cases.into(),
-                    ..definition::read(raw, value_type.as_ref(), &mut self.typedefs)
-                })
+                };
+                let description = (self.description_of)(string(description));
+                arena.definitions.position(Definition::new(&description, facts.units, &facts.names, further))
             });
-            if let Some(NodeChange { default, units, .. }) = change.cloned() {
-                let usual = arena.definitions.0[definition as usize].clone();
-                let (default, units) = (default.unwrap_or(usual.default), units.unwrap_or(usual.units));
-                definition = arena.definitions.position(Definition { default, units, ..usual });
+            if let Some(NodeChange { default, units, .. }) = change {
+                let deviated = arena.definitions.0[definition as usize].deviated(default.clone(), units.as_deref());
+                definition = arena.definitions.position(deviated);
             }
-            let is_xpath = arena.definitions.0[definition as usize].types.ends_with("xpath1.0 string");
+            let is_xpath = arena.definitions.0[definition as usize].types().ends_with("xpath1.0 string");
             FlatNode {
                 name: *self.names.entry(raw.name).or_insert_with(|| arena.names.position(string(raw.name).into())),
                 module,

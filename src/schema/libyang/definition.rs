@@ -1,4 +1,4 @@
-//! Reads a node's description, units and type names. Only the parsed module has the whole chain of typedefs.
+//! Reads a node's units and type names. Only the parsed module has the whole chain of typedefs.
 
 use std::ptr;
 
@@ -6,7 +6,6 @@ use foldhash::HashMap;
 use yang5::ffi::{self, LY_DATA_TYPE as Base};
 
 use super::{sized_array, string};
-use crate::schema::Definition;
 
 /// The most typedefs that are followed. libyang rejects cycles, so this only keeps a mistake of ours from looping.
 const MAX_CHAIN: usize = 32;
@@ -15,19 +14,26 @@ const MAX_CHAIN: usize = 32;
 #[derive(Default)]
 pub(super) struct Typedefs<'a>(HashMap<*const ffi::lysp_module, HashMap<&'a str, &'a ffi::lysp_tpdf>>);
 
-/// Reads the definition of `node`, except for its description and its default.
+/// What a leaf or a leaf-list has of its type.
+#[derive(Default)]
+pub(super) struct TypeFacts<'a> {
+    pub units: &'a str,
+    pub names: String,
+    pub leafref_path: Option<&'a str>,
+}
+
+/// Reads the units and the type names of `node`.
 ///
 /// # Safety
 /// `node` is a compiled node whose `priv` is its parsed node, and `compiled_type` is its type if it has one.
-pub(super) unsafe fn read(
-    node: &ffi::lysc_node,
+pub(super) unsafe fn read<'a>(
+    node: &'a ffi::lysc_node,
     compiled_type: Option<&ffi::lysc_type>,
     typedefs: &mut Typedefs<'_>,
-) -> Definition {
+) -> TypeFacts<'a> {
     // SAFETY: a node with a type is a leaf or a leaf-list, compiled and parsed alike.
     unsafe {
-        let mut definition = Definition::default();
-        let Some(compiled_type) = compiled_type else { return definition };
+        let Some(compiled_type) = compiled_type else { return TypeFacts::default() };
         let parsed = node.priv_.cast::<ffi::lysp_node>().cast_const();
         let (units, parsed_type) = if u32::from(node.nodetype) == ffi::LYS_LEAF {
             let parsed_type = parsed.cast::<ffi::lysp_node_leaf>().as_ref().map(|leaf| &leaf.type_);
@@ -48,13 +54,9 @@ pub(super) unsafe fn read(
             names.extend(members.iter().flat_map(|&member| [string((*member).name), base_name((*member).basetype)]));
             names.retain(|name| !name.is_empty());
         }
-        if compiled_type.basetype == Base::LY_TYPE_LEAFREF {
-            let path = (*ptr::from_ref(compiled_type).cast::<ffi::lysc_type_leafref>()).path;
-            definition.leafref_path = Some(string(ffi::lyxp_get_expr(path)).into());
-        }
-        definition.units = string(units).into();
-        definition.types = names.join(" ").into();
-        definition
+        let leafref_path = (compiled_type.basetype == Base::LY_TYPE_LEAFREF)
+            .then(|| string(ffi::lyxp_get_expr((*ptr::from_ref(compiled_type).cast::<ffi::lysc_type_leafref>()).path)));
+        TypeFacts { units: string(units), names: names.join(" "), leafref_path }
     }
 }
 

@@ -40,6 +40,16 @@ impl Imports {
     }
 }
 
+/// Has libyang store its errors for `check`, and not print them.
+fn store_errors() {
+    static LOGGING: Once = Once::new();
+    // SAFETY: both calls only set a global.
+    LOGGING.call_once(|| unsafe {
+        ffi::ly_log_options(ffi::LY_LOSTORE);
+        ffi::ly_log_level(ffi::LY_LOG_LEVEL::LY_LLERR);
+    });
+}
+
 /// A libyang context: changed through `&mut` while modules load, and only read after that.
 pub(super) struct Context(NonNull<ffi::ly_ctx>);
 
@@ -50,12 +60,7 @@ unsafe impl Sync for Context {}
 
 impl Context {
     pub fn new() -> Result<Self, String> {
-        static LOGGING: Once = Once::new();
-        // SAFETY: both calls only set a global. Errors are stored for `check` rather than printed.
-        LOGGING.call_once(|| unsafe {
-            ffi::ly_log_options(ffi::LY_LOSTORE);
-            ffi::ly_log_level(ffi::LY_LOG_LEVEL::LY_LLERR);
-        });
+        store_errors();
         // Without type plugins libyang keeps values as we hold them, and does not rewrite dates or addresses.
         let options = ffi::LY_CTX_EXPLICIT_COMPILE
             | ffi::LY_CTX_DISABLE_SEARCHDIRS

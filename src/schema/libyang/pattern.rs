@@ -37,6 +37,7 @@ impl Pattern {
     /// Returns the compiled pattern, or null if it does not compile.
     fn code(&self) -> *mut c_void {
         let compile = || {
+            super::store_errors();
             let mut code = ptr::null_mut();
             // SAFETY: the expression is a C string; the context is optional; `code` stays null on failure.
             unsafe { ffi::ly_pattern_compile(ptr::null(), self.expression.as_ptr(), &raw mut code) };

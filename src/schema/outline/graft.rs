@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{ANY_TYPE, Omission, Outline, OutlineNode, Provenance, Shape, UNDESCRIBED};
 use crate::document::xpath::is_identifier;
+use crate::schema::definition::FurtherStatements;
 use crate::schema::nodes::{Nodes, Place};
 use crate::schema::types::{Ranges, Type};
 use crate::schema::{Definition, Extension, Kind, Module, ModuleId, Node, NodeId, Schema};
@@ -35,7 +36,7 @@ impl Schema {
     /// Returns the name that a router has for a node.
     pub fn router_name(&self, id: NodeId) -> &str {
         let node = self.node(id);
-        let own = node.definition.extensions.first().filter(|_| node.provenance == Provenance::Data);
+        let own = node.definition.extensions().first().filter(|_| node.provenance == Provenance::Data);
         own.map_or(&node.name, |extension| &extension.argument)
     }
 
@@ -115,7 +116,7 @@ impl Graft<'_> {
             || Extension { module: "tagpush".into(), name: ROUTER_NAME.into(), argument: (*node.name).into() };
         let extensions = Box::from_iter((name != node.name).then(own_name));
         let definition =
-            Definition { units: (*node.units).into(), types: type_name.into(), extensions, ..Default::default() };
+            Definition::new("", &node.units, type_name, FurtherStatements { extensions, ..Default::default() });
         let module = self.module(&node.module);
         let position = self.nodes.add_distinct(Node {
             name: name.into(),

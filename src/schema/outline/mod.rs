@@ -86,7 +86,7 @@ impl OutlineNode {
         Self {
             is_config: node.is_config,
             omission: node.omission,
-            units: node.definition.units.split_whitespace().collect::<Vec<_>>().join(" "),
+            units: node.definition.units().split_whitespace().collect::<Vec<_>>().join(" "),
             ..Self::unknown(&schema.module_of(id).name, schema.router_name(id), shape)
         }
     }

@@ -28,7 +28,7 @@ fn a_fault_beside_extensions_on_types_and_identities_costs_itself_alone() {
         container u { leaf l { m:note f; type t; } } augment /m:absent { leaf bad { type t; } }";
     let schema = load(&[module("m", "extension note { argument text; }"), importing("user", user)]);
     let leaf = schema.node(schema.find("/user:u/l").unwrap());
-    assert_eq!(Vec::from_iter(leaf.definition.extensions.iter().map(|stated| &*stated.argument)), ["f"]);
+    assert_eq!(Vec::from_iter(leaf.definition.extensions().iter().map(|stated| &*stated.argument)), ["f"]);
     assert_eq!((skipped(&schema).len(), schema.warnings().len()), (0, 1));
 }
 

@@ -242,8 +242,8 @@ impl<'w, 'a> Walker<'w, 'a> {
         let mut targets = Vec::new();
         for &leaf in leaves {
             let definition = &self.algebra.schema.node(leaf).definition;
-            let Some(path) = definition.leafref_path.as_ref().filter(|_| self.deref_depth < MAX_DEREF_DEPTH) else {
-                let may_refer = ["leafref", "instance-identifier"].iter().any(|name| definition.types.contains(name));
+            let Some(path) = definition.leafref_path().filter(|_| self.deref_depth < MAX_DEREF_DEPTH) else {
+                let may_refer = ["leafref", "instance-identifier"].iter().any(|name| definition.types().contains(name));
                 (!may_refer).then_some(())?;
                 continue;
             };

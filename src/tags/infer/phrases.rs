@@ -1,13 +1,16 @@
 //! Finds lists of phrases in names and descriptions. Each distinct word is compared with the patterns only once.
 
-use std::rc::Rc;
-
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
+use indexmap::IndexSet;
 use smallvec::{SmallVec, smallvec};
 
-/// The ids of the phrase lists that have a phrase in some text.
-pub(super) type MatchedLists = FixedBitSet;
+/// Stands for the phrase lists that have a phrase in some text. Within one [`Search`], equal sets have the same.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct Matches(u32);
+
+/// The ids of the patterns that match one word.
+type Patterns = SmallVec<[usize; 2]>;
 
 /// One element of a phrase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,6 +84,10 @@ impl Phrases {
         Ok(self.list_count - 1)
     }
 
+    pub fn list_count(&self) -> usize {
+        self.list_count
+    }
+
     /// Merges equal phrases, since most are in many lists.
     pub fn compact(&mut self) {
         for phrases in &mut self.by_first_word {
@@ -111,10 +118,25 @@ impl Phrases {
         *self.pattern_ids.entry(word.into()).or_insert(id)
     }
 
+    /// Returns the ids of the lists that have a phrase in `words`. Each word is given as the ids of its patterns.
+    fn lists_in(&self, words: &[&[usize]]) -> FixedBitSet {
+        let mut found = FixedBitSet::with_capacity(self.list_count);
+        for (position, patterns) in words.iter().enumerate() {
+            for phrase in patterns.iter().flat_map(|&pattern| &self.by_first_word[pattern]) {
+                if (position == 0 || !phrase.is_at_start) && continues(&phrase.rest, &words[position + 1..]) {
+                    for &list in &phrase.lists {
+                        found.insert(list as usize);
+                    }
+                }
+            }
+        }
+        found
+    }
+
     /// Returns the ids of the patterns that match `word`.
-    fn patterns_of(&self, word: &str) -> Rc<[usize]> {
+    fn patterns_of(&self, word: &str) -> Patterns {
         let word = word.to_ascii_lowercase();
-        let mut ids = Vec::from_iter(self.pattern_ids.get(&word).copied());
+        let mut ids = Patterns::from_iter(self.pattern_ids.get(&word).copied());
         for (start, _) in word.char_indices() {
             let fits = |wildcard: &&Wildcard| {
                 let rest = word[start..].strip_prefix(&*wildcard.stem);
@@ -124,15 +146,19 @@ impl Phrases {
             let candidates = self.wildcards.get(&word.as_bytes()[start]).into_iter().flatten();
             ids.extend(candidates.filter(fits).map(|wildcard| wildcard.id));
         }
-        ids.into()
+        ids
     }
 }
 
 /// Searches texts for phrases, and caches the results for each word and text.
 pub(super) struct Search<'a> {
     phrases: &'a Phrases,
-    patterns_by_word: HashMap<&'a str, Rc<[usize]>>,
-    found_by_text: HashMap<&'a str, Rc<MatchedLists>>,
+    /// The position in `patterns` of each word so far.
+    words: HashMap<&'a str, usize>,
+    patterns: Vec<Patterns>,
+    found_by_text: HashMap<&'a str, Matches>,
+    /// The ids of the lists that each [`Matches`] stands for. The first has none.
+    lists: IndexSet<FixedBitSet, foldhash::fast::RandomState>,
 }
 
 impl<'a> Search<'a> {
@@ -141,42 +167,70 @@ impl<'a> Search<'a> {
     const MAX_WORDS: usize = 40;
 
     pub fn new(phrases: &'a Phrases) -> Self {
-        Self { phrases, patterns_by_word: HashMap::default(), found_by_text: HashMap::default() }
+        let lists = IndexSet::from_iter([FixedBitSet::with_capacity(phrases.list_count)]);
+        Self { phrases, words: HashMap::default(), patterns: Vec::new(), found_by_text: HashMap::default(), lists }
     }
 
     /// Returns the lists that have a phrase in `text`.
-    pub fn find(&mut self, text: &'a str) -> Rc<MatchedLists> {
-        if let Some(found) = self.found_by_text.get(text) {
-            return found.clone();
+    pub fn find(&mut self, text: &'a str) -> Matches {
+        if text.is_empty() {
+            return Matches::default();
         }
-        let patterns_of =
-            |word| self.patterns_by_word.entry(word).or_insert_with_key(|word| self.phrases.patterns_of(word)).clone();
-        let words: SmallVec<[_; Search::MAX_WORDS]> = words(text).take(Self::MAX_WORDS).map(patterns_of).collect();
-        let mut found = MatchedLists::with_capacity(self.phrases.list_count);
-        for (position, patterns) in words.iter().enumerate() {
-            for phrase in patterns.iter().flat_map(|&pattern| &self.phrases.by_first_word[pattern]) {
-                if (position == 0 || !phrase.is_at_start) && continues(&phrase.rest, &words[position + 1..]) {
-                    for &list in &phrase.lists {
-                        found.insert(list as usize);
-                    }
-                }
-            }
+        if let Some(&found) = self.found_by_text.get(text) {
+            return found;
         }
-        self.found_by_text.entry(text).or_insert(found.into()).clone()
+        let position_of = |word| {
+            *self.words.entry(word).or_insert_with_key(|word| {
+                self.patterns.push(self.phrases.patterns_of(word));
+                self.patterns.len() - 1
+            })
+        };
+        let words: SmallVec<[_; Search::MAX_WORDS]> = words(text).take(Self::MAX_WORDS).map(position_of).collect();
+        let patterns = words.iter().map(|&word| &self.patterns[word][..]);
+        let found = self.phrases.lists_in(&SmallVec::<[_; Search::MAX_WORDS]>::from_iter(patterns));
+        let found = self.intern(found);
+        self.found_by_text.insert(text, found);
+        found
+    }
+
+    /// Returns the ids of the lists that `matches` stands for.
+    pub fn lists(&self, matches: Matches) -> &FixedBitSet {
+        &self.lists[matches.index()]
+    }
+
+    pub fn intern(&mut self, lists: FixedBitSet) -> Matches {
+        Matches(self.lists.insert_full(lists).0 as u32)
+    }
+}
+
+impl Matches {
+    /// Returns a small number that no other matches of the search have.
+    pub fn index(self) -> usize {
+        self.0 as usize
     }
 }
 
 /// Returns whether `words` begin with `parts`. Each word is given as the ids of the patterns that match it.
-fn continues(parts: &[Part], words: &[Rc<[usize]>]) -> bool {
+#[inline]
+fn continues(parts: &[Part], words: &[&[usize]]) -> bool {
+    // A word such as "number" begins hundreds of phrases, of which the next word rules out nearly all.
+    match parts.first() {
+        None => true,
+        Some(Part::Word(next)) if !words.first().is_some_and(|patterns| patterns.contains(next)) => false,
+        Some(_) => fits_all(parts, words),
+    }
+}
+
+fn fits_all(parts: &[Part], words: &[&[usize]]) -> bool {
     let run = parts.iter().position(|part| *part == Part::Gap).unwrap_or(parts.len());
-    let fits = |run: &[Part], words: &[Rc<[usize]>]| {
+    let fits = |run: &[Part], words: &[&[usize]]| {
         run.iter().enumerate().all(|(index, part)| match (part, words.get(index)) {
             (Part::Word(pattern), Some(patterns)) => patterns.contains(pattern),
             (part, word) => *part == Part::End && word.is_none(),
         })
     };
     // The first place that fits after a gap is as good as any later one.
-    let after_gap = |words: &[Rc<[usize]>], run: &[Part]| (0..=words.len()).find(|&start| fits(run, &words[start..]));
+    let after_gap = |words: &[&[usize]], run: &[Part]| (0..=words.len()).find(|&start| fits(run, &words[start..]));
     fits(&parts[..run], words)
         && parts[run..]
             .split(|part| *part == Part::Gap)
@@ -222,7 +276,8 @@ mod tests {
             let mut phrases = Phrases::default();
             let list = phrases.add_list([phrase].into_iter()).unwrap();
             let mut search = Search::new(&phrases);
-            assert!(search.find(found).contains(list) && !search.find(not_found).contains(list), "{phrase}");
+            let matches = [found, not_found].map(|text| search.find(text));
+            assert_eq!(matches.map(|matches| search.lists(matches).contains(list)), [true, false], "{phrase}");
         }
     }
 }
