@@ -7,7 +7,7 @@ import sys
 import urllib.parse
 from pathlib import Path
 
-from lab import TAGPUSH, eventually, fetch, free_address, table
+from lab import TAGPUSH, eventually, fetch, free_address, is_listening, table
 
 DROPS = "/cards/card/port/state/rx-drops"
 
@@ -179,6 +179,8 @@ class Kafka(Collector):
     def __init__(self, lab):
         super().__init__(lab)
         self.controller, self.secure_address = free_address(), free_address()
+        # The address that Kafka tells its clients to use.
+        self.advertised = self.address
         self.cert, self.key = lab.certificate(self.secure_address.split(":")[0])
 
     def command(self):
@@ -190,7 +192,7 @@ class Kafka(Collector):
             "controller.quorum.voters": f"1@{self.controller}",
             "controller.listener.names": "CONTROLLER",
             "listeners": f"{listeners},CONTROLLER://{self.controller}",
-            "advertised.listeners": listeners,
+            "advertised.listeners": listeners.replace(self.address, self.advertised),
             "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL",
             "log.dirs": self.lab.folder / "kafka",
             "num.partitions": 6,
@@ -282,6 +284,8 @@ class Prometheus(Collector):
         eventually(lambda: "Server is ready" in self.process.log.read_text())
 
     def page(self):
+        # A receiver opens its port by itself, a moment after the broker is ready.
+        eventually(lambda: is_listening(self.address))
         return fetch(f"http://{self.address}/metrics")
 
     def query(self, query):

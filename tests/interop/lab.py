@@ -44,6 +44,12 @@ def free_address():
         return "{}:{}".format(*probe.getsockname())
 
 
+def is_listening(address):
+    host, port = address.split(":")
+    with socket.socket() as probe:
+        return probe.connect_ex((host, int(port))) == 0
+
+
 def eventually(probe, expected=True):
     deadline = time.monotonic() + TIMEOUT
     while (found := probe()) != expected and time.monotonic() < deadline:

@@ -1,16 +1,19 @@
 """Tests what is particular to each dial-out protocol."""
 
+import contextlib
 import json
 import queue
 import random
 import re
 import subprocess
+import time
 import xml.etree.ElementTree as ET
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
 from collectors import GnmicListen, Kafka, KafkaEvents, NetGauze, Otlp, Prometheus, TelegrafMdt
+from gnmi_device import Relay
 from lab import AWKWARD, BIG, MODELS, RICH_PORT, TIMEOUT, eventually, fetch, free_address, table
 from pygnmi.spec.v080 import gnmi_pb2 as gnmi
 
@@ -145,6 +148,36 @@ def test_kafka_keeps_order_logs_in_and_has_the_events_that_gnmic_makes(lab):
     assert "hunter" not in lab.broker.log.read_text() + lab.command("status") + fetch(
         f"http://{lab.http}/restconf/data"
     )
+
+
+class UnreadyPartition(Relay):
+    """Has Kafka refuse the first Produce request as a new partition does, while later ones are already under way."""
+
+    PRODUCE, CORRUPT, NOT_LEADER, NO_OFFSET = b"\0\0", b"\0\2", b"\0\6", b"\xff" * 8
+    has_refused = False
+
+    def copy(self, source, sink):
+        is_of_client = source.getsockname() == self.listener.getsockname()
+        with contextlib.suppress(OSError), source.makefile("rb") as stream:
+            while length := stream.read(4):
+                frame = stream.read(int.from_bytes(length))
+                if not is_of_client:
+                    frame = frame.replace(self.CORRUPT + self.NO_OFFSET, self.NOT_LEADER + self.NO_OFFSET)
+                elif frame.startswith(self.PRODUCE) and not self.has_refused:
+                    self.has_refused, frame = True, frame[:-12] + b"bad" + frame[-9:]
+                    time.sleep(2)
+                sink.sendall(length + frame)
+
+
+def test_records_that_a_new_partition_refuses_are_not_lost_when_it_takes_later_ones(lab):
+    kafka = KafkaEvents(lab)
+    relay = lab.keep(UnreadyPartition(kafka.address))
+    kafka.advertised = relay.address
+    kafka.start()
+    lab.serve(kafka.receiver(address=relay.address), kafka.subscription(tags="loss", on_change=True, devices=["r1"]))
+    eventually(lambda: relay.has_refused)
+    lab.set_drops("r1", {"p1": 2, "p2": BIG})
+    eventually(lambda: {name: count for _, name, count in kafka.changes()}, {"p1": 2, "p2": BIG})
 
 
 def test_what_kafka_refuses_is_counted_and_holds_up_nothing(lab):

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer, ProducerContext, ThreadedProducer};
-use rdkafka::{ClientConfig, ClientContext};
+use rdkafka::{ClientConfig, ClientContext, Message as _, Offset};
 use tokio::sync::{Notify, mpsc};
 use tracing::debug;
 
@@ -24,6 +24,7 @@ use crate::receiver::Message;
 const MAX_IN_FLIGHT: usize = 10_000;
 const MAX_BYTES_IN_FLIGHT: usize = 8 << 20;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+const PRESUMED: &str = "Kafka has taken later records and not confirmed an earlier one, so they are all sent again";
 
 pub(super) struct Kafka {
     config: ClientConfig,
@@ -119,6 +120,9 @@ impl Client {
                 Some(report) = self.reports.recv() => {
                     self.in_flight -= 1;
                     self.bytes_in_flight -= report.bytes;
+                    if report.is_presumed {
+                        return Err(PRESUMED.into());
+                    }
                     record_outcome(delivery, report)?;
                 }
                 () = self.producer.context().has_failed.notified() => {
@@ -154,7 +158,7 @@ impl Client {
         let route = if is_routed { split_route(&payload) } else { None };
         let (own_topic, key, value) = route.unwrap_or((topic, &own_key, &payload));
         let other_topic = (own_topic != topic).then(|| own_topic.to_owned());
-        let report = Box::new(Report { sequence, bytes: value.len(), other_topic, error: None });
+        let report = Box::new(Report { sequence, bytes: value.len(), other_topic, error: None, is_presumed: false });
         match self.producer.send(BaseRecord::with_opaque_to(own_topic, report).key(key).payload(value)) {
             Ok(()) => {
                 self.in_flight += 1;
@@ -202,6 +206,9 @@ struct Report {
     /// Its topic, if that is not the receiver's own.
     other_topic: Option<String>,
     error: Option<RDKafkaErrorCode>,
+    /// Whether the record only counts as written because a later one is. A partition that has just been created may refuse
+    /// its first records and take the next (KAFKA-14312), and librdkafka then reports the first as delivered.
+    is_presumed: bool,
 }
 
 /// The callbacks that librdkafka's threads call, which pass reports and errors on to the task.
@@ -229,8 +236,9 @@ impl ProducerContext for Reporter {
     type DeliveryOpaque = Box<Report>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, report: Box<Report>) {
+        let is_presumed = result.as_ref().is_ok_and(|record| Offset::from_raw(record.offset()) == Offset::Invalid);
+        let error = result.as_ref().err().map(|(error, _)| code_of(error));
         // The channel has room for the reports of all records in flight.
-        let _ =
-            self.reports.try_send(Report { error: result.as_ref().err().map(|(error, _)| code_of(error)), ..*report });
+        let _ = self.reports.try_send(Report { error, is_presumed, ..*report });
     }
 }
