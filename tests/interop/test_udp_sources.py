@@ -241,7 +241,7 @@ def test_the_data_of_a_silent_sender_is_stale_then_withdrawn_then_back(site, ann
     assert (periodic.drops("r2"), periodic.flags("r2")) == ({"p1": 21}, set())
 
     send_until_live({"p1": 2})
-    assert '"2"' in json.dumps([each.get("datastore-contents") for each in on_change.updates()])
+    eventually(lambda: '"2"' in json.dumps([each.get("datastore-contents") for each in on_change.updates()]))
 
 
 def test_an_unknown_sender_is_counted_logged_and_ignored_and_targets_share_an_address(site):
@@ -362,6 +362,19 @@ def test_patches_with_one_id_bare_names_and_wide_targets_keep_what_they_do_not_m
         }
         site.r1.send(envelope({"ietf-yang-push:push-change-update": {"id": 1, "datastore-changes": changes}}))
     eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 8, "p2": 2, "p3": 9}, set()))
+
+
+def test_a_patch_that_was_overtaken_does_not_undo_the_later_one(site):
+    watch = site.listen(r1={"on_change": True})
+    site.r1.send(envelope(update({"p1": 1, "p2": 2})))
+    datagrams = []
+    for name, count in ("p1", 3), ("p2", 4), ("p1", 5):
+        site.r1.skip()
+        datagrams.append(site.r1.datagram(encoded(patch(7, "replace", name, count))))
+    for datagram in reversed(datagrams):
+        site.r1.socket.send(datagram)
+    site.r1.send(patch(7, "create", "p3", 6))
+    eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 5, "p2": 4, "p3": 6}, set()))
 
 
 def test_the_parts_of_a_first_update_may_come_seconds_apart(site):

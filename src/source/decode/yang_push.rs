@@ -81,10 +81,14 @@ impl Notification {
         matches!(&*self.event.name, "push-update" | "push-change-update")
     }
 
+    pub fn is_patch(&self) -> bool {
+        &*self.event.name == "push-change-update"
+    }
+
     /// Returns whether a router says that it has left changes out. Another broker does not count, since it sends all
     /// data again by itself.
     pub fn lacks_changes(&self) -> bool {
-        &*self.event.name == "push-change-update" && self.is_marked_incomplete() && self.event.child("device").is_none()
+        self.is_patch() && self.is_marked_incomplete() && self.event.child("device").is_none()
     }
 
     /// Returns whether the update has the mark of RFC 8641 for missing data, or that of its drafts.
@@ -110,9 +114,7 @@ impl Notification {
     pub fn mode(&self) -> Option<Mode> {
         let period = self.event.child("periodic").and_then(|periodic| periodic.leaf("period")?.parse().ok());
         match period.map(|period| Centiseconds(period).duration()) {
-            _ if &*self.event.name == "push-change-update" || self.event.child("on-change").is_some() => {
-                Some(Mode::OnChange)
-            }
+            _ if self.is_patch() || self.event.child("on-change").is_some() => Some(Mode::OnChange),
             period => period.filter(|period| *period > Duration::ZERO).map(Mode::Every),
         }
     }
@@ -134,7 +136,7 @@ impl Notification {
         let [part, parts] =
             ["part", "parts"].map(|name| event.leaf(name).and_then(|text| text.parse().ok()).unwrap_or(1));
         let due_part = std::mem::replace(&mut progress.part, (part < parts).then(|| part + 1));
-        let is_patch = &*event.name == "push-change-update";
+        let is_patch = self.is_patch();
         let mut flags = MessageFlags {
             // Every part of a split push-update has this leaf, so there it does not mean a loss.
             is_incomplete: self.is_marked_incomplete() && (parts == 1 || is_patch),

@@ -10,7 +10,7 @@ use foldhash::fast::FixedState;
 use tokio::time::Instant;
 
 /// How long a message may be overtaken before it counts as lost, and how long a duplicate of it is recognised.
-const REORDER_WINDOW: Duration = Duration::from_secs(1);
+pub(super) const REORDER_WINDOW: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED_IDS: usize = 1024;
 /// The largest jump in message ids that counts as a loss. A larger one means that the publisher has restarted.
 const MAX_GAP: u32 = 100_000;

@@ -2,6 +2,7 @@
 
 mod datagram;
 mod ids;
+mod overtaking;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use tracing::debug;
 
 use self::datagram::{Datagram, Reassembly};
 use self::ids::IdTracker;
+use self::overtaking::{Overtaking, RecentPatches};
 use super::decode::offload_if_large;
 use super::decode::yang_push::{Notification, Progress};
 use super::settings::ROUTER_KEYS;
@@ -106,7 +108,13 @@ struct Subscription {
     mode: Option<Mode>,
     heard: Instant,
     /// A stream for each device that the subscription has carried data of.
-    streams: Vec<(StreamWriter, Progress)>,
+    streams: Vec<DeviceStream>,
+}
+
+struct DeviceStream {
+    writer: StreamWriter,
+    progress: Progress,
+    recent: RecentPatches<Arc<Notification>>,
 }
 
 impl Listener {
@@ -181,7 +189,7 @@ impl Listener {
             subscriptions.entry(key).or_insert(Subscription { mode: None, heard: now, streams: Vec::new() });
         subscription.mode = notification.mode().or(subscription.mode);
         subscription.heard = now;
-        for (writer, _) in &subscription.streams {
+        for DeviceStream { writer, .. } in &subscription.streams {
             notification.report_suspension(writer);
         }
         if !notification.is_update() {
@@ -194,17 +202,29 @@ impl Listener {
         };
         let (stated_mode, mode) = (subscription.mode, subscription.mode.unwrap_or(configured_mode));
         let name = stream_name(&notification, id, address);
-        let known = subscription.streams.extract_if(.., |(writer, _)| *writer.router() == router).next();
-        let (writer, mut progress) =
-            known.unwrap_or_else(|| (StreamWriter::unasked(&router, mode, String::new()), Progress::lossy()));
+        let known = subscription.streams.extract_if(.., |stream| *stream.writer.router() == router).next();
+        let mut stream = known.unwrap_or_else(|| DeviceStream {
+            writer: StreamWriter::unasked(&router, mode, String::new()),
+            progress: Progress::lossy(),
+            recent: RecentPatches::new(),
+        });
         *last_router = router;
+        let notification = Arc::new(notification);
+        let patch = notification.is_patch().then(|| (notification.clone(), size));
+        let Overtaking { patches, is_incomplete } = stream.recent.arrive(datagram.id, patch, now);
         let pass = move || {
+            let DeviceStream { writer, progress, .. } = &mut stream;
             writer.rename(name);
             if stated_mode.is_some() {
                 writer.state_mode(mode);
             }
-            notification.write_update(&writer, mode, &mut progress);
-            (writer, progress)
+            for update in [notification].iter().chain(&patches) {
+                update.write_update(writer, mode, progress);
+            }
+            if is_incomplete {
+                writer.skip_message();
+            }
+            stream
         };
         subscription.streams.push(offload_if_large(size, pass).await);
         Ok(())
@@ -224,7 +244,8 @@ impl Listener {
             });
             subscriptions.retain(|_, Subscription { streams, heard, .. }| {
                 let is_recent = now < *heard + IDLE_TIMEOUT;
-                streams.retain(|(writer, _)| {
+                streams.retain_mut(|DeviceStream { writer, recent, .. }| {
+                    recent.expire(now);
                     self.senders.has(address, writer.router()) && (is_recent || writer.state() != StreamState::Silent)
                 });
                 is_recent || !streams.is_empty()
