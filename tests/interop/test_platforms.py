@@ -1,5 +1,6 @@
 """Tests that each platform is asked and read in its own way, against stand-ins that behave as its profile says."""
 
+import itertools
 import time
 from contextlib import closing
 
@@ -104,17 +105,30 @@ def only_with_origin(request):
     return not is_right and (StatusCode.INVALID_ARGUMENT, "bad path")
 
 
+def only_json(request):
+    return encoding_of(request) != "JSON" and (StatusCode.UNIMPLEMENTED, "bad encoding")
+
+
+@pytest.mark.parametrize("checks", [*itertools.permutations([only_json, only_target_defined, only_with_origin], 2)])
+def test_a_router_that_wants_two_things_gets_both_whichever_it_checks_first(lab, checks):
+    device = lab.device(refuse=lambda request: checks[0](request) or checks[1](request))
+    lab.serve(router("r1", device))
+    eventually(lab.watch("loss", period="1s").leaves, LOSS)
+    assert len(device.requests) <= 16
+
+
 @pytest.mark.parametrize(
     "make",
     [
         lambda: SilentInJsonIetf(encodings=["JSON", "JSON_IETF"]),
         OpaqueInProto,
         lambda: PartlyOpaque(encodings=["PROTO"]),
-        lambda: Device(refuse=lambda each: encoding_of(each) != "JSON" and (StatusCode.UNIMPLEMENTED, "bad encoding")),
+        lambda: Device(refuse=only_json),
+        lambda: Device(refuse=lambda each: only_json(each) and (StatusCode.INVALID_ARGUMENT, "unsupported")),
         lambda: Device(refuse=only_target_defined),
         lambda: Device(refuse=only_with_origin),
     ],
-    ids=["silent", "opaque", "no-other", "encoding", "mode", "origin"],
+    ids=["silent", "opaque", "no-other", "encoding", "unnamed-encoding", "mode", "origin"],
 )
 def test_a_style_that_works_is_found_and_remembered(lab, make):
     device = lab.keep(make())
@@ -231,6 +245,17 @@ def test_the_entries_of_a_list_without_keys_stay_apart(lab):
     eventually(lanes, {"p1": [(4, -4), (5, -5)], "p2": [(7, -2), (3, -3), (9, -9)]})
     device.send({}, delete=[port("p2", "lane[index=7]")])
     eventually(lambda: lanes()["p2"], [(3, -3), (9, -9)])
+
+    # Entries that are known only by their order take nothing from those that were at their places.
+    def send(*entries):
+        pairs = (pair for entry in entries for pair in zip(["/lane/index", "/lane/power"], entry, strict=True))
+        device.streams()[0].outbox.put(in_order(port("p1"), [pair for pair in pairs if pair[1] is not None]))
+        eventually(lambda: lanes()["p1"], list(entries))
+
+    send((0, -1), (1, -2), (2, -3), (3, -4))
+    send((1, None), (2, -3))
+    send((2, -9))
+    assert lanes()["p2"] == [(3, -3), (9, -9)]
 
 
 def test_a_sensor_of_junos_is_found_under_another_path_and_through_elements_without_names(lab):

@@ -73,6 +73,7 @@ fn suspects(error: &SourceError, Request { mode, paths }: &Request) -> Vec<Aspec
         SourceError::Refused(_) if has_word("mode") => vec![Aspect::Mode],
         // Of several paths, one is more likely to be absent than all to be misspelt.
         SourceError::Absent(_) if paths.len() > 1 => Vec::new(),
+        SourceError::Refused(_) if reason.contains("support") => vec![Aspect::Spelling, Aspect::Encoding, Aspect::Mode],
         SourceError::Refused(_) | SourceError::Absent(_) => vec![Aspect::Spelling],
         _ => Vec::new(),
     }

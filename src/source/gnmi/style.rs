@@ -145,6 +145,10 @@ pub(super) struct Styles {
     connection_per_stream: Choices<bool>,
     /// The aspects whose choices have all failed for a kind of request, each with the time of that.
     spent: Vec<(Aspect, Discriminant<Mode>, Instant)>,
+    /// The aspect that was changed last, and the one that was most suspected then.
+    last_change: Option<(Aspect, Aspect)>,
+    /// The aspects whose change has got a request past one refusal, only to meet another.
+    have_helped: Vec<Aspect>,
 }
 
 impl Styles {
@@ -187,6 +191,8 @@ impl Styles {
             connection_per_stream: Choices::new([has_own_connections, true]),
             demoted: before.iter().filter(|style| style.has_opaque_values).map(|style| style.encoding).collect(),
             spent: Vec::new(),
+            last_change: None,
+            have_helped: Vec::new(),
         }
     }
 
@@ -227,7 +233,18 @@ impl Styles {
             return !aspects.is_empty();
         }
         self.spent.retain(|(.., since)| now < *since + REST);
-        aspects.iter().any(|&aspect| {
+        let Some(&suspect) = aspects.first() else { return false };
+        // A router may want two things. The choices that have failed for lack of the one then deserve another try.
+        if let Some((changed, suspected)) = self.last_change
+            && (!aspects.contains(&changed) || (changed == suspected && changed != suspect))
+            && !self.have_helped.contains(&changed)
+        {
+            self.have_helped.push(changed);
+            self.spent.clear();
+        }
+        let mut aspects = aspects.to_vec();
+        aspects.sort_by_key(|aspect| self.have_helped.contains(aspect));
+        let changed = aspects.into_iter().find(|&aspect| {
             if !self.is_open(aspect, usage, now) {
                 return false;
             }
@@ -241,11 +258,14 @@ impl Styles {
             };
             self.spent.extend((!has_another).then_some((aspect, discriminant(&usage.mode), now)));
             has_another
-        })
+        });
+        self.last_change = changed.map(|changed| (changed, suspect));
+        changed.is_some()
     }
 
     /// Notes that a request in `style` has brought data.
     pub fn confirm(&mut self, style: &Style, usage: Usage) {
+        self.last_change = None;
         self.encodings.confirm(style.encoding);
         let spellings = self.spellings.all.iter().map(|other| other.with_used_parts_of(&style.spelling, usage));
         self.spellings = Choices::new(spellings);

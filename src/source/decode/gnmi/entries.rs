@@ -3,13 +3,15 @@
 //! A router then sends one entry after the other, so a leaf that comes again begins the next. The keys of an entry, if
 //! its list has any, are among its leaves.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use foldhash::{HashMap, HashSet};
 
 use super::Notification;
 use super::cursor::Cursor;
 use super::value::{add_value, key_text};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
-use crate::store::BatchBuilder;
+use crate::store::{BatchBuilder, Change};
 use crate::wire::raw::{Malformed, read, repeated};
 
 /// Returns the keys that `path` lacks of its lists.
@@ -58,6 +60,7 @@ pub(super) fn add_updates(
             numbered.push((path, update));
         }
     }
+    let mut keyless = KeylessLists::new(schema, &numbering);
     for (numbered, update) in numbered {
         let mut path = numbered.clone();
         path.keys.retain(|(list, _)| !matches!(schema.node(*list).kind, Kind::List { keys: 1.., .. }));
@@ -70,8 +73,56 @@ pub(super) fn add_updates(
             }
         }
         add_value(batch, &path, update)?;
+        keyless.note(schema, &path);
     }
+    keyless.clear_the_rest(batch);
     Ok(())
+}
+
+/// The entries that a notification has of keyless lists. They are known only by their order, so what an earlier
+/// notification had at the same place may be of another entry.
+struct KeylessLists {
+    lists: HashSet<NodeId>,
+    /// For each instance of those lists, the leaves of each entry by its position.
+    given: BTreeMap<InstancePath, BTreeMap<i64, BTreeSet<NodeId>>>,
+}
+
+impl KeylessLists {
+    fn new(schema: &Schema, numbering: &Numbering) -> Self {
+        let lists = numbering.lists.keys().map(|path| path.node).filter(|&list| schema.keys(list).len() == 0);
+        Self { lists: lists.collect(), given: BTreeMap::new() }
+    }
+
+    fn note(&mut self, schema: &Schema, leaf: &InstancePath) {
+        for (index, (list, position)) in leaf.keys.iter().enumerate() {
+            if let (true, &Value::Integer(position)) = (self.lists.contains(list), position) {
+                let entries = self.given.entry(InstancePath { node: *list, keys: leaf.keys[..index].into() });
+                let is_own = schema.owner(leaf.node) == *list && schema.children(leaf.node).next().is_none();
+                entries.or_default().entry(position).or_default().extend(is_own.then_some(leaf.node));
+            }
+        }
+    }
+
+    /// Removes the entries after the given ones, and from each entry the leaves that only the others have been given.
+    fn clear_the_rest(self, batch: &mut BatchBuilder<'_>) {
+        for (list, entries) in self.given {
+            // A path without all keys above the list would stand for the lists of other entries too.
+            if !missing_keys(batch.schema, &list).is_empty() {
+                continue;
+            }
+            let in_entry = |position, node| {
+                let keys = list.keys.iter().cloned().chain([(list.node, Value::Integer(position))]).collect();
+                Change::Clear(InstancePath { node, keys })
+            };
+            let all: BTreeSet<_> = entries.values().flatten().copied().collect();
+            for (&position, own) in &entries {
+                for &leaf in all.difference(own) {
+                    batch.add(in_entry(position, leaf));
+                }
+            }
+            batch.add(in_entry(entries.keys().last().map_or(0, |last| last + 1), list.node));
+        }
+    }
 }
 
 /// Gives a position to each entry that a path does not name.
