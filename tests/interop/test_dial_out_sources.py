@@ -263,18 +263,19 @@ def test_a_burst_of_small_messages_is_taken_whole(lab):
     eventually(lambda: lab.metric("device_leaves_in_total", device="r1"), 6001)
 
 
-def test_each_table_of_a_call_ages_by_its_own_period(lab):
+@pytest.mark.parametrize("slow", ["/system/boots", "/ports/port[name=p1]/state/offset"])
+def test_each_table_of_a_call_ages_by_its_own_period(lab, slow):
     site = lab.site()
     lab.serve(dialling("r1", site))
-    watch, publisher = lab.watch(), lab.dial(site, NOKIA).send(update(drops(p1=1, p2=2) | {"/system/boots": 1}))
-    publisher.send(update({"/system/boots": 3}))
+    watch, publisher = lab.watch(), lab.dial(site, NOKIA).send(update(drops(p1=1, p2=2) | {slow: 1}))
+    publisher.send(update({slow: 3}))
 
     def after_a_sample():
         time.sleep(0.4)
         publisher.send(update(drops(p1=1)))
         return watch.leaves(), watch.states()[-1:]
 
-    eventually(after_a_sample, (drops(p1=1) | {"/system/boots": 3}, ["live"]))
+    eventually(after_a_sample, (drops(p1=1) | {slow: 3}, ["live"]))
 
 
 def test_a_router_behind_a_tunnel_is_asked_by_demand(lab, tmp_path):

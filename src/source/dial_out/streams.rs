@@ -18,7 +18,7 @@ use crate::store::{Mode, StreamState};
 use crate::wire::raw::Malformed;
 
 /// The most tables of one router in one call that age by themselves. Further ones share a stream with another.
-const MAX_TABLES: usize = 64;
+const MAX_TABLES: usize = 128;
 const LONGEST_TABLE_NAME: usize = 200;
 const BACKLOG_TIME: Duration = Duration::from_secs(10);
 const BACKLOG_BYTES: usize = 4 << 20;

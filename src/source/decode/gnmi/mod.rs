@@ -47,24 +47,22 @@ pub(crate) fn target(response: &[u8]) -> Result<Cow<'_, str>, Malformed> {
     Ok(text_of(read(prefix, [4], [])?.0[0]))
 }
 
-/// Returns the path, without keys, of the innermost list that the first update of a response is in. Outside lists it
-/// is that of the top-level node.
+/// Returns the path, without keys, of the container or the list that the first update of a response has leaves of. It tells
+/// apart the subscriptions of a router that dials out, which a response does not name.
 pub(crate) fn table(response: &[u8]) -> Result<Option<String>, Malformed> {
+    const JSON_FIELDS: [u32; 2] = [10, 11];
     let ([notification], []) = read(response, [1], [])?;
     let Some(update) = repeated(notification, 4).find(|update| !update.is_empty()) else { return Ok(None) };
-    let (mut path, mut end) = (String::new(), 0);
-    for element in [read(notification, [2], [])?.0[0], read(update, [1], [])?.0[0]]
-        .map(|part| repeated(part, 3))
-        .into_iter()
-        .flatten()
-    {
-        let ([name, any_key], []) = read(element, [1, 2], [])?;
-        path.extend(["/", &text_of(name)]);
-        if end == 0 || !any_key.is_empty() {
-            end = path.len();
-        }
+    let ([own_path, value], []) = read(update, [1, 3], [])?;
+    let is_object = read(value, JSON_FIELDS, [])?.0.iter().any(|json| json.trim_ascii_start().starts_with(b"{"));
+    let (mut path, mut parent_length) = (String::new(), 0);
+    for element in [read(notification, [2], [])?.0[0], own_path].into_iter().flat_map(|part| repeated(part, 3)) {
+        parent_length = path.len();
+        path.extend(["/", &text_of(read(element, [1], [])?.0[0])]);
     }
-    path.truncate(end);
+    if !is_object && parent_length > 0 {
+        path.truncate(parent_length);
+    }
     Ok(Some(path))
 }
 
