@@ -149,6 +149,9 @@ impl Cache {
                 (Change::Clear(path) | Change::Delete(path), _) => merger.delete(root, &sets, path),
             }
         }
+        if is_change {
+            self.repeats.extend(Repeat::among(changes));
+        }
         let longest = stream.period().map_or(LONGEST_DELAY, |period| LONGEST_DELAY.min(period / 2));
         let is_first_sample = stream.state == StreamState::Starting;
         let longest =

@@ -20,6 +20,16 @@ pub(crate) enum Timestamps {
 pub(super) struct RouterClock {
     /// The latest time in a message that agreed with the broker's clock.
     last_right: Option<Timestamp>,
+    wrong: Option<WrongClock>,
+}
+
+/// A clock that does not agree with the broker's.
+struct WrongClock {
+    /// The latest time in a message, and when that was received.
+    latest: Timestamp,
+    received: Timestamp,
+    /// How far the clock is behind, in nanoseconds. It does not follow the jitter, so that a repeated time stays the same.
+    lag: i64,
 }
 
 impl RouterClock {
@@ -38,6 +48,26 @@ impl RouterClock {
             let stands_still = right.since(observed) <= patience;
             observed <= right && (stands_still || received.since(right) <= patience + SKEW)
         })
+    }
+
+    /// Returns the time for a sample whose own time `observed` does not count. That is when it was received, unless the
+    /// router has just shown a later time: the values are then as much older.
+    pub fn stand_in(&mut self, observed: Timestamp, received: Timestamp, patience: Duration) -> Timestamp {
+        const JITTER_NANOSECONDS: u64 = 1_000_000_000;
+        let lag = received.nanoseconds().saturating_sub(observed.nanoseconds());
+        match self.wrong.take().filter(|clock| received.since(clock.received) <= patience) {
+            Some(clock) if observed <= clock.latest => {
+                let shifted = Timestamp::from_nanoseconds(observed.nanoseconds().saturating_add(clock.lag));
+                let time = if observed < clock.latest { shifted.min(received) } else { received };
+                self.wrong = Some(clock);
+                time
+            }
+            before => {
+                let kept = before.map(|clock| clock.lag).filter(|kept| kept.abs_diff(lag) <= JITTER_NANOSECONDS);
+                self.wrong = Some(WrongClock { latest: observed, received, lag: kept.unwrap_or(lag) });
+                received
+            }
+        }
     }
 }
 
@@ -60,5 +90,21 @@ mod tests {
         assert_eq!(counted(&[(1000, 1000), (400, 1020)]), [true, false], "one that is set back");
         assert_eq!(counted(&[(1000, 1000), (400, 1001)]), [true, true], "one card hangs");
         assert_eq!(counted(&[(1000, 1000), (1000, 5000)]), [true, true], "all cards hang");
+    }
+
+    #[test]
+    fn under_a_wrong_clock_a_card_that_hangs_keeps_its_old_time() {
+        let at = |seconds| Timestamp::default() + Duration::from_secs(seconds);
+        let times = |messages: &[(u64, u64)]| {
+            let mut clock = RouterClock::default();
+            let time = |&(observed, received): &(u64, u64)| {
+                clock.stand_in(at(observed), at(received), Duration::from_secs(7)).since(at(0)).as_secs()
+            };
+            messages.iter().map(time).collect::<Vec<_>>()
+        };
+        let one_hangs = [(100, 1000), (100, 1000), (102, 1002), (100, 1002), (104, 1005), (100, 1005)];
+        assert_eq!(times(&one_hangs), [1000, 1000, 1002, 1000, 1005, 1000]);
+        assert_eq!(times(&[(100, 1000), (100, 1002), (100, 1020)]), [1000, 1002, 1020], "it gives one time always");
+        assert_eq!(times(&[(500, 1000), (100, 1008), (102, 1010)]), [1000, 1008, 1010], "it is set back");
     }
 }

@@ -277,9 +277,14 @@ impl Stream {
         }
         self.is_replaced = false;
         let (observed, patience) = (time.map(Timestamp::from_nanoseconds), self.patience(staleness));
-        let counts =
-            observed.is_some_and(|observed| self.clock.counts(staleness.timestamps, observed, received, patience));
-        let time = time.filter(|_| counts).unwrap_or(received.nanoseconds());
+        let is_sampled_by_auto = staleness.timestamps == Timestamps::Auto && self.period().is_some();
+        let time = match time.zip(observed) {
+            Some((own, observed)) if self.clock.counts(staleness.timestamps, observed, received, patience) => own,
+            Some((_, observed)) if is_sampled_by_auto => {
+                self.clock.stand_in(observed, received, patience).nanoseconds()
+            }
+            _ => received.nanoseconds(),
+        };
         let mut arrival =
             Arrival { observed, received, time: Timestamp::from_nanoseconds(time), period: self.period() };
         // Of the messages of one sample, those about idle counters may have old times.

@@ -4,7 +4,7 @@
 use super::bind::{Binder, Problems, is_spelt_like};
 use super::edit::Insert;
 use super::identity::identity_of;
-use super::row::{Row, RowBuilder};
+use super::row::{Cell, Item, Row, RowBuilder};
 use crate::base::text::quoted;
 use crate::document::{Element, Notation};
 use crate::schema::{InstancePath, Kind, NodeId, Schema, Value};
@@ -41,6 +41,21 @@ pub(crate) struct Repeat {
 }
 
 impl Repeat {
+    /// Returns a repeat for each leaf that `changes` give one value and then another.
+    pub fn among(changes: &[Change]) -> Vec<Self> {
+        let (mut values, mut repeats) = (foldhash::HashMap::default(), Vec::new());
+        for (entry, part) in changes.iter().filter(|_| changes.len() > 1).filter_map(Change::as_merge) {
+            for Cell { node, item, .. } in part.cells() {
+                if matches!(item, Item::Leaf(_))
+                    && values.insert((&entry.keys, *node), item).is_some_and(|old| old != item)
+                {
+                    repeats.push(Self { leaf: InstancePath { node: *node, keys: entry.keys.clone() }, count: 1 });
+                }
+            }
+        }
+        repeats
+    }
+
     /// Returns whether this says more than comparing the leaf in two roots would.
     pub(super) fn is_hidden(&self, schema: &Schema, old: &Row, new: &Row) -> bool {
         let [old, new] = [old, new].map(|root| root.entry_at(schema, &self.leaf)?.children().get(self.leaf.node));
@@ -342,6 +357,12 @@ impl<'a> BatchBuilder<'a> {
             // The builder keeps the first of a leaf's repeated values, but the last one must win.
             if !row.cells.is_sorted_by(|a, b| a.node < b.node) {
                 row.cells.reverse();
+                row.cells.sort_by_key(|cell| cell.node);
+                for values in row.cells.chunk_by(|a, b| a.node == b.node) {
+                    let count = values.windows(2).filter(|pair| pair[0].item != pair[1].item).count() as u32;
+                    let leaf = || InstancePath { node: values[0].node, keys: entry.keys.clone() };
+                    self.changes.extend((count > 0).then(|| Change::Repeat(Repeat { leaf: leaf(), count })));
+                }
             }
             self.changes.push(Change::Merge(entry, row.finish()));
         }

@@ -119,6 +119,18 @@ def test_changes_that_the_router_has_merged_are_still_reported(lab):
     assert (update.val.string_val, update.duplicates) == ("UP", 3)
 
 
+@pytest.mark.parametrize("between", [[], [(port("p2", STATUS), "UP")]], ids=["adjacent", "apart"])
+def test_a_flap_within_one_message_is_reported(lab, between):
+    device = lab.device({port("p1", STATUS): "UP", port("p2", STATUS): "UP"})
+    lab.serve(router("r1", device, **FOLLOWED))
+    changes, flap = updates(follow(lab)), notification({})
+    for leaf, value in (port("p1", STATUS), "DOWN"), *between, (port("p1", STATUS), "UP"):
+        flap.update.extend(notification({leaf: value}).update)
+    device.streams()[0].outbox.put(flap)
+    name, update, _ = next(changes)
+    assert (name, update.val.string_val, update.duplicates) == ("p1", "UP", 1)
+
+
 def test_a_rejected_value_takes_the_place_of_the_old_one_and_is_logged_once(lab):
     device = lab.device({port("p1", STATUS): "UP"} | drops(p1=1))
     lab.serve(router("r1", device, **FOLLOWED))
