@@ -11,6 +11,8 @@ const MAX_DEPTH: usize = 64;
 /// The most nodes and bytes of text in a document, with each alias counted as a copy.
 const MAX_WEIGHT: usize = 256 << 20;
 const NODE_WEIGHT: usize = 64;
+/// The tag by which Ansible marks a text that is no template.
+const PLAIN_TAG: &str = "unsafe";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Node {
@@ -135,7 +137,9 @@ impl<'a> Reader<'a> {
                 self.add_weight(weight, line)?;
                 return if depth + levels > MAX_DEPTH { Err(too_deep()) } else { Ok(self.anchors[&anchor].0.clone()) };
             }
-            Event::Scalar(_, _, anchor, Some(tag)) if !tag.is_yaml_core_schema() => (Value::Opaque, anchor),
+            Event::Scalar(_, _, anchor, Some(tag)) if !tag.is_yaml_core_schema() && tag.suffix != PLAIN_TAG => {
+                (Value::Opaque, anchor)
+            }
             Event::Scalar(text, style, anchor, _) => {
                 self.add_weight(text.len(), line)?;
                 let is_null = style == ScalarStyle::Plain && ["", "~", "null", "Null", "NULL"].contains(&&*text);

@@ -139,6 +139,7 @@ fn split_address(text: &str) -> Result<(&str, Option<u16>), String> {
         bare.split_once('/').filter(|(_, length)| length.parse::<u8>().is_ok()).map_or(bare, |(ip, _)| ip);
     let (host, port) = match text.rsplit_once(':') {
         _ if text.is_empty() => return Err("the address is missing".into()),
+        _ if text.contains("{{") => return Err("the address is a template, and tagpush expands none".into()),
         _ if without_length.parse::<IpAddr>().is_ok() => return Ok((without_length, None)),
         Some((host, port)) => (host, Some(port)),
         None => (text, None),
@@ -167,7 +168,13 @@ pub(super) fn platform_named(text: &str) -> Option<&'static str> {
 
 /// Returns whether a column or a variable of this name is likely to hold a secret.
 pub(super) fn is_secret(name: &str) -> bool {
-    let name = name.to_lowercase();
-    SECRET_WORDS.iter().any(|word| name.contains(word))
-        || name.split('_').any(|word| ["pass", "pwd", "pw", "key", "psk"].contains(&word))
+    const SHORT_WORDS: [&str; 7] = ["pass", "pwd", "pw", "psk", "auth", "md5", "pin"];
+    let mut spaced = String::new();
+    for (character, before) in name.chars().zip(" ".chars().chain(name.chars())) {
+        spaced.extend((character.is_uppercase() && before.is_lowercase()).then_some(' '));
+        spaced.extend(character.to_lowercase());
+    }
+    let mut words = spaced.split(|next: char| !next.is_alphanumeric());
+    SECRET_WORDS.iter().any(|word| name.to_lowercase().contains(word))
+        || words.any(|word| SHORT_WORDS.contains(&word) || word.ends_with("key") || word.ends_with("keys"))
 }

@@ -161,11 +161,29 @@ fn the_folders_of_variables_beside_an_ansible_inventory_give_addresses_and_the_l
         ["r1.example 10.0.0.1 57400 core eos role=core site=ams1", "r2 10.0.0.22 57400 core - role=core site=own"]
     );
     assert_eq!(read(None).unwrap()[0], "r1.example 10.0.0.1 57400 core eos groups=ams role=old");
+    write("host_vars/r2.yml", "ansible_host: !unsafe 10.0.0.23\nsite: !vault x");
+    assert_eq!(read(Some(&["site"])).unwrap()[1], "r2 10.0.0.23 57400 core -");
     write("host_vars/r1.example", "\n- 1");
     let [good, bad] = &read(None).unwrap()[..] else { panic!("{:?}", read(None)) };
-    assert!(good.starts_with("r2 10.0.0.22"), "{good}");
+    assert!(good.starts_with("r2 10.0.0.23"), "{good}");
     assert!(bad.ends_with("host_vars/r1.example: line 2: variables are written NAME: VALUE"), "{bad}");
     // A group's variables may decide any device's address and password, so no device is taken without them.
     write("group_vars/ams/main.yaml", "- 1");
     assert!(read(None).unwrap_err().ends_with("ams/main.yaml: line 1: variables are written NAME: VALUE"));
+}
+
+#[test]
+fn no_spelling_of_a_secret_becomes_a_label() {
+    let names = "api-key enable-pass tacacsKey snmpAuthKey apikey bgp_md5 snmp_auth ssh.keys PassWord";
+    let variables = String::from_iter(names.split(' ').map(|name| format!("{name}=x ")));
+    let ini = format!("r1 ansible_host=10.0.0.1 {variables} author=a bypass=b keystone=c");
+    assert_eq!(read(&ini), ["r1 10.0.0.1 0 core - author=a bypass=b keystone=c"]);
+}
+
+#[test]
+fn an_ansible_host_gets_no_port_of_another_service_and_no_address_from_a_template() {
+    let ini = "r1 ansible_ssh_host=10.0.0.1 ansible_connection=ansible.netcommon.httpapi ansible_port=443\n\
+        r2 ansible_host=10.0.0.2 ansible_connection=netconf ansible_port=2022\nr3 ansible_host='{{ ip }}'";
+    let template = "line 3: \"r3\": the address is a template, and tagpush expands none";
+    assert_eq!(read(ini), ["r1 10.0.0.1 0 core -", "r2 10.0.0.2 2022 core -", template]);
 }

@@ -37,7 +37,10 @@ impl<'a> VariableFolders<'a> {
     pub fn beside(inventory: &Path, labels: &'a [String]) -> Result<Self, String> {
         let [groups, hosts] = NAMES.map(|name| {
             let mut by_name = BTreeMap::new();
-            for (name, path) in entries_of(&inventory.with_file_name(name))? {
+            let mut entries = Vec::from_iter(entries_of(&inventory.with_file_name(name))?);
+            // Of several files for one name, Ansible reads the first in this order.
+            entries.sort_by_key(|(name, _)| EXTENSIONS.iter().position(|extension| name.ends_with(extension)));
+            for (name, path) in entries {
                 // A host's name may have dots, so only the extensions of variables are taken off.
                 let stem = EXTENSIONS.iter().find_map(|extension| name.strip_suffix(extension));
                 by_name.entry(stem.unwrap_or(&name).to_owned()).or_insert(path);

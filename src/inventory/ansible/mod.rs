@@ -17,6 +17,8 @@ use crate::document::yaml::{Node, Value};
 const MAX_GROUPS: usize = 10_000;
 /// The ports that Ansible itself connects to: SSH and NETCONF. They say nothing about the port for telemetry.
 const OWN_PORTS: [&str; 2] = ["22", "830"];
+/// The ways in which Ansible connects whose port, whichever it is, serves no telemetry.
+const OWN_CONNECTIONS: [&str; 5] = ["ssh", "paramiko", "libssh", "network_cli", "httpapi"];
 /// The groups that every inventory has.
 const IMPLICIT_GROUPS: [&str; 2] = ["all", "ungrouped"];
 
@@ -127,8 +129,9 @@ pub(super) fn read_yaml(
     all.into_listing(settings_groups, folders)
 }
 
+/// A variable that is no plain text is empty here, so that it still overrides that of a group.
 fn variables_of(map: &Node) -> Variables {
-    map.members().iter().filter_map(|(name, value)| Some((name.clone(), value.text()?.into()))).collect()
+    map.members().iter().map(|(name, value)| (name.clone(), value.text().unwrap_or_default().into())).collect()
 }
 
 impl Hosts {
@@ -265,14 +268,16 @@ impl Hosts {
             };
             let labels: Vec<_> =
                 variables.iter().filter(is_label).map(|(name, value)| (label_name(name), *value)).collect();
+            let connection = variable("ansible_connection").and_then(|name| name.rsplit('.').next());
+            let is_port_own = connection.is_some_and(|name| OWN_CONNECTIONS.contains(&name));
             let joined = group_names.join(",");
             let labels = labels.iter().filter(|(name, _)| !name.is_empty()).map(|(name, value)| (&**name, *value));
             listing.add(&Row {
                 line: host.line,
                 name,
-                address: variable("ansible_host").unwrap_or(name),
+                address: variable("ansible_host").or(variable("ansible_ssh_host")).unwrap_or(name),
                 port: variable("tagpush_port")
-                    .or(variable("ansible_port").filter(|port| !OWN_PORTS.contains(port)))
+                    .or(variable("ansible_port").filter(|port| !OWN_PORTS.contains(port) && !is_port_own))
                     .unwrap_or_default(),
                 group: variable("tagpush_group").or(namesake).unwrap_or_default(),
                 platform: variable("tagpush_platform").unwrap_or_default(),
