@@ -1,11 +1,12 @@
 //! Reads the `[[aggregate]]` entries.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::cluster::Pinning;
 use super::subscriptions::device_globs;
 use crate::base::settings::Table;
-use crate::base::text::quoted;
+use crate::base::text::{quoted, suggestion};
 use crate::base::time::Centiseconds;
 use crate::cluster::Pin;
 use crate::derive::{Aggregate, Definition, Function, GroupBy};
@@ -55,6 +56,15 @@ fn aggregate(name: &str, entry: &Table<'_>, fleet: Option<&Fleet>) -> Option<Agg
     if fleet?.devices.iter().any(|device| *device.name == *name) {
         return entry
             .error("name", format!("a device is already named {}, and an aggregate is a device too", quoted(name)));
+    }
+    for name in
+        group_by.iter().flatten().filter_map(|own| if let GroupBy::Label(name) = own { Some(name) } else { None })
+    {
+        let all = Vec::from_iter(fleet?.devices.iter().map(|device| device.labels()));
+        if all.iter().all(|labels| labels.get(name).is_none()) {
+            let known = BTreeSet::from_iter(all.iter().flat_map(|labels| labels.iter().map(|(name, _)| name)));
+            entry.warn("group-by", format!("no device has the label {}{}", quoted(name), suggestion(name, known)));
+        }
     }
     let definition =
         Definition { target: Target::operational(filter?, devices), group_by: group_by?, function, period };

@@ -12,6 +12,7 @@ use crate::base::labels::Labels;
 use crate::base::text::{quoted, some_of};
 use crate::device::Device;
 use crate::encode::Encoding;
+use crate::model::{Model, likely_misspelling};
 use crate::rpc::{Reason, RpcError};
 use crate::schema::{Kind, Listing, NodeId, Schema};
 use crate::selection::{Compilation, Filter, FilterError, NodeSet, Purpose, Qualify, Selection, Sets, Xpath};
@@ -92,6 +93,7 @@ impl Fleet {
         let (compilations, mut warnings) = compile_each(&filter, &filters, &models, strictness, Purpose::Push)
             .map_err(|error| self.without_hidden_tags(error, &filter, rights))?;
         warnings.extend(self.unmatched_labels(&filter, rights));
+        warnings.extend(misspellings(&filter, &kinds));
         let selections = compilations.into_iter().zip(&facts).zip(&filters);
         let mut selections = selections
             .map(|((compilation, kind), filter)| {
@@ -274,6 +276,18 @@ impl Fleet {
         warnings.extend(self.unmatched_labels(filter, &Rights::unlimited()));
         Ok(warnings)
     }
+}
+
+/// Returns a warning for each path of `filter` that looks mistyped on all `devices`, if they all keep undescribed nodes.
+fn misspellings(filter: &Filter, devices: &[&Arc<Device>]) -> BTreeSet<String> {
+    let of_model = |model: &Arc<Model>| {
+        let mut warnings = BTreeSet::new();
+        if model.undescribed().is_some() {
+            filter.for_each_named_path(&model.schema, |path| warnings.extend(likely_misspelling(&model.schema, &path)));
+        }
+        warnings
+    };
+    models_among(devices.iter().copied()).into_iter().map(of_model).reduce(|a, b| &a & &b).unwrap_or_default()
 }
 
 /// Returns the selection of `filter` without the modules that `device` is only guessed to have, unless `filter` names them.

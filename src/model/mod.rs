@@ -18,7 +18,7 @@ pub(crate) use self::inputs::{ModelInputs, ModelMaker};
 pub(crate) use self::metadata::{Metadata, MetadataFile, NodeCapabilities, selector};
 use self::search::SearchIndex;
 pub(crate) use self::search::Words;
-pub(crate) use self::undescribed::{Undescribed, UnknownStep};
+pub(crate) use self::undescribed::{Undescribed, UnknownStep, likely_misspelling};
 use crate::base::limits::Limits;
 use crate::catalogue::{Catalogue, Sources};
 use crate::document::{self, without_empty_members};

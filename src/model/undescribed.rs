@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tracing::warn;
 
+use crate::base::text::{nearest, quoted};
 use crate::document::xpath::is_identifier;
 use crate::schema::{ANY_TYPE, Kind, NodeId, Outline, OutlineNode, Provenance, Schema, Shape, UNDESCRIBED};
 use crate::selection::NamedStep;
@@ -149,6 +150,24 @@ impl Undescribed {
             return self.add(schema, known.unwrap_or(NodeId::ROOT), &Vec::from_iter(path.iter().zip(1..).map(unknown)));
         }
     }
+}
+
+/// Returns a warning if `path` leaves the described nodes at a step that is nearly the name of one. A router is asked for
+/// such a path all the same, and would answer a mistyped one with silence.
+pub(crate) fn likely_misspelling(schema: &Schema, path: &[NamedStep<'_>]) -> Option<String> {
+    const MAX_EDITS: usize = 2;
+    let mut found = vec![NodeId::ROOT];
+    for step in path {
+        let children = found.iter().flat_map(|&parent| schema.children(parent));
+        let described = Vec::from_iter(children.filter(|&child| schema.node(child).provenance != Provenance::Data));
+        found = described.iter().copied().filter(|&child| *schema.node(child).name == *step.name).collect();
+        if found.is_empty() {
+            let near = nearest(step.name, described.iter().map(|&child| &*schema.node(child).name))?;
+            return (strsim::damerau_levenshtein(step.name, near) <= MAX_EDITS)
+                .then(|| format!("no module describes the step {}; did you mean \"{near}\"?", quoted(step.name)));
+        }
+    }
+    None
 }
 
 /// Splits a name from its module. Below the top, a colon may also be part of a name, such as a MAC address.

@@ -59,7 +59,11 @@ impl ChainCheck<'_> {
         }
         store.set_param(&rules)?;
         X509StoreContext::new()?.init(&store.build(), own, &chain, |context| {
-            Ok((!context.verify_cert()?).then(|| context.error().error_string().into()))
+            let fault = (!context.verify_cert()?).then(|| context.error().error_string());
+            Ok(fault.map(|fault| match fault.ends_with("mismatch") {
+                true => format!("{fault}: it is not made out to {name}, so give a name that it has as server-name"),
+                false => fault.into(),
+            }))
         })
     }
 }

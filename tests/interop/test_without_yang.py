@@ -114,6 +114,13 @@ def test_get_prints_a_subtree_that_no_module_describes(lab):
     assert router.streams() == []
 
 
+def test_get_names_the_mistake_in_a_path(lab):
+    address = lab.keep(OpenConfigRouter()).address
+    assert 'did you mean "counters"?' in run("get", "/interfaces/interface/state/countrs", "--address", address).stderr
+    assert "a path begins with a slash" in run("get", "interfaces/interface", "--address", address).stderr
+    assert run("get", "/interfaces/interface/state/counters", "--address", address).stderr == ""
+
+
 def test_one_command_leads_from_an_address_and_a_password_to_rates(lab):
     cert, key = lab.certificate("127.0.0.1")
     with open(key, "rb") as private, open(cert, "rb") as public:

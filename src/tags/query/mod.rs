@@ -108,6 +108,7 @@ impl Query {
             let nearest_tag = nearest(without_prefix(word), known.iter().map(|tag| without_prefix(tag)))
                 .and_then(|near| known.iter().find(|tag| without_prefix(tag) == near));
             let hint = match nearest_tag {
+                _ if word.contains('/') && !word.contains(':') => "a path begins with a slash".into(),
                 Some(tag) if of_metrics.iter().any(|own| own == tag) => {
                     format!("did you mean \"{}\"?", without_prefix(tag))
                 }
