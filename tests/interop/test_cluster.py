@@ -42,8 +42,8 @@ def test_a_subscriber_at_any_member_gets_every_device_and_each_router_is_asked_o
     routers = {f"r{number}": lab.device() for number in range(6)}
     cluster = Cluster(lab, *(router(name, device) for name, device in routers.items()))
     a, b = cluster.join("a", "b")
+    eventually(lambda: set(settled([a, b], 6).values()), {"a", "b"})
     owners = settled([a, b], 6)
-    assert set(owners.values()) == {"a", "b"}
     loss = only("in-drops", "out-drops")
     sampled, changes = [a.watch("loss", "200ms"), b.watch("loss", "200ms")], a.watch("//status", None)
     for name, device in routers.items():
@@ -185,7 +185,9 @@ def test_updates_that_an_earlier_owner_delivers_late_do_not_have_the_last_word(l
         members[name].serve(
             *cluster.tables, table("receiver", name="it", protocol="grpc", address=relay.address, tls=False)
         )
-    old = members[settled(list(members.values()), 1)["r1"]]
+    # The placement gives this name to b, which may have to take it from a first.
+    eventually(lambda: settled(list(members.values()), 1), {"r1": "b"})
+    old = members["b"]
 
     def heard():
         return [

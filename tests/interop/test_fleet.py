@@ -55,6 +55,7 @@ def run(lab):
 
         def missing():
             time.sleep(PERIOD)
+            owners.update(settled(members, len(NAMES)))
             latest = {device: updates[-1] for device, updates in updates_in(kafka).items()}
             fresh = {device: last.member for device, last in latest.items() if last.has_data and last.time > since}
             return [device for device in NAMES if fresh.get(device) != owners[device] or fleet.streams[device] != 1]

@@ -43,7 +43,7 @@ def device_names(page):
 
 
 def without_yang(device):
-    return table("device", name="oc", source="gnmi", address=device.address, tls=False)
+    return table("device", name="oc", source="gnmi", address=device.address, tls=False, missed_intervals=300)
 
 
 def test_the_demo_shows_its_faults_and_says_that_it_is_simulated(lab, browser):
@@ -95,7 +95,7 @@ def test_three_thousand_devices_are_filtered_and_paged_and_the_back_button_undoe
         table("group", name="g", source="gnmi", tls=False), table("inventory", name="i", path="routers.csv", group="g")
     )
     page = browser.open(lab.http)
-    expect(page.locator(".problem")).to_contain_text("The connection is refused3,000 devices")
+    expect(page.locator(".problem", has_text="The connection is refused")).to_contain_text("3,000 devices")
     expect(device_names(page)).to_have_count(50)
     button(page, "Next").click()
     expect(device_names(page).first).to_have_text("r0050")
@@ -228,6 +228,7 @@ def test_each_copied_form_of_a_query_works_where_it_is_pasted(lab, browser):
 
     page.get_by_role("combobox", name="A tag query").fill('interface.io and label(site="it\'s")')
     page.keyboard.press("Escape")
+    expect(page.locator("#snippet")).to_contain_text('receivers = ["it"]')
     lab.reload(*settings, copied("Subscription") + "\n")
     promql = copied("PromQL")
     eventually(lambda: any(float(each["value"][1]) > 0 for each in store.query(promql)))
