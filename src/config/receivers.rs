@@ -33,8 +33,13 @@ pub(super) fn read(
     let state_folder = std::path::absolute(state_folder).unwrap_or_else(|_| state_folder.into());
     let mut exports =
         Exports { secrets: BTreeMap::new(), state_folder, has_users, serve_gnmi: server::gnmi::serve_device };
+    let mut writers = BTreeMap::new();
     let entries = file.named_entries("receiver", &keys).into_iter().map(|(name, entry)| {
         let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
+        let path = receiver.as_ref().and_then(|own| own["path"].as_str()).filter(|path| *path != "-");
+        if let Some(other) = path.and_then(|path| writers.insert(std::path::PathBuf::from(path), name.clone())) {
+            entry.refuse("path", format!("the receiver {} writes this file too", quoted(&other)));
+        }
         if let Some(fleet) = fleet {
             check_names(&entry, fleet);
         }
@@ -83,6 +88,9 @@ fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> O
         },
         // The file's text is among the secrets too, so that the receiver is made again when it changes.
         Kind::SecretFile => {
+            if let Some(plain) = key.strip_suffix("-file").filter(|plain| entry.has(plain) && entry.has(key)) {
+                entry.warn(plain, format!("{plain} is not used, since {key} is given too"));
+            }
             secrets.push((key.into(), entry.secret_file(key)?));
             absolute(entry, key, entry.path(key)?).map(Into::into)
         }
@@ -94,10 +102,13 @@ fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> O
             entry.choice(key, &words.iter().map(|&word| (word, word)).collect::<Vec<_>>()).map(Into::into)
         }
         Kind::Bytes => entry.bytes(key).map(|bytes| bytes.to_string().into()),
-        Kind::Number(least, most) => match u32::try_from(entry.positive_integer(key)?) {
-            Ok(number) if (least..=most).contains(&number) => Some(number.into()),
-            _ => entry.error(key, format!("{key} must be from {least} to {most}")),
-        },
+        Kind::Number(least, most) => {
+            let number = if key.ends_with("-bytes") { entry.bytes(key) } else { entry.positive_integer(key) };
+            match u32::try_from(number?) {
+                Ok(number) if (least..=most).contains(&number) => Some(number.into()),
+                _ => entry.error(key, format!("{key} must be from {least} to {most}")),
+            }
+        }
         Kind::Secret => {
             secrets.extend(entry.string(key).map(|secret| (key.into(), secret)));
             None

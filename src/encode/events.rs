@@ -175,7 +175,7 @@ impl<'a> EventWriter<'_, 'a> {
                     let Some(start) = start else { continue };
                     tags.extend((tags.last() != Some(&b'{')).then_some(b','));
                     tags.extend_from_slice(start.as_bytes());
-                    push_string(&mut tags, text_of(&value, &mut scratch));
+                    push_string(&mut tags, &rows.bounded(text_of(&value, &mut scratch)));
                 }
                 push_leaf_tags(rows, &mut tags, &list.leaves, entry.row.children(), &mut scratch);
             }

@@ -26,6 +26,9 @@ const API: Api = Api {
     halve: halve::lines,
 };
 
+/// What InfluxDB says of a URL without a database or an organisation.
+const MISSING_PARAMETERS: [&str; 2] = ["database is required", "provide either orgID or org"];
+
 fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     let store = HttpStore::new(settings, &API)?;
     if store.url.parameters("precision").any(|unit| !["n", "ns"].contains(&unit)) {
@@ -41,6 +44,8 @@ fn judge(reply: &Reply<'_>) -> Answer {
         200..300 => Answer::Accepted,
         413 => Answer::TooLarge(reply.reason()),
         400 | 422 if reply.says("partial write") => Answer::AcceptedInPart(reply.reason()),
+        // The URL is at fault, and would cost every batch.
+        400 if MISSING_PARAMETERS.iter().any(|words| reply.says(words)) => reply.later(reply.reason()),
         400 | 422 => Answer::Invalid(reply.reason()),
         _ => reply.later(reply.reason()),
     }

@@ -1,5 +1,8 @@
 //! The formats of the protocols that carry JSON records: the IETF's telemetry message, and gnmic's events.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use super::series::{self, GNMIC_KEYS, SeriesEncoder};
 use super::settings::{Key, Kind, SettingError, Settings};
 use crate::encode::events::{Framing, events};
@@ -11,7 +14,8 @@ use crate::receiver::{Envelope, NotificationContext};
 use crate::subscription::{Detail, TAGPUSH, Trigger, write_labels, write_module};
 
 pub(super) const FORMAT: Key = ("format", Kind::OneOf(&["telemetry-message", "event"]));
-pub(super) const MAX_MESSAGE_BYTES: Key = ("max-message-bytes", Kind::Number(16_384, 1_000_000_000));
+pub(super) const MAX_MESSAGE_BYTES: Key = ("max-message-bytes", Kind::Number(LEAST_MESSAGE_BYTES, 1_000_000_000));
+pub(super) const LEAST_MESSAGE_BYTES: u32 = 16_384;
 /// The longest XPath or list of modules that is repeated in each message. A longer one is sent only in
 /// `subscription-started`.
 const MAX_REPEATED_BYTES: usize = 2048;
@@ -20,8 +24,8 @@ const ENVELOPE_BYTES: usize = 8192;
 
 /// The envelope of draft-ietf-nmop-message-broker-telemetry-message.
 pub(super) struct TelemetryMessage {
-    /// The most bytes that a record's value may have.
-    pub limit: usize,
+    /// The most bytes that a record's value may have. The transport may lower it to what its server takes.
+    pub limit: Arc<AtomicUsize>,
     /// The identity of the module tagpush that names the transport.
     pub transport: &'static str,
 }
@@ -34,7 +38,7 @@ impl Envelope for TelemetryMessage {
     }
 
     fn room(&self) -> usize {
-        self.limit - ENVELOPE_BYTES
+        self.limit.load(Ordering::Relaxed) - ENVELOPE_BYTES
     }
 
     fn wrap(&self, context: &NotificationContext, feed: Option<&Feed>, notification: &dyn Fn(&mut Fields)) -> Payload {

@@ -85,7 +85,7 @@ pub(crate) fn for_each_point(
             }
         }
         (Data::Leaf(value), base) => match to_number(schema, tags, node, value) {
-            Some(_) if is_replaced => {}
+            Some(_) if leaf.successor.is_some_and(|new| to_number(schema, tags, node, new).is_some()) => {}
             Some(number) => emit(Point { is_info: false, label: None, number: unless_gone(number) }),
             None => {
                 let is_state = matches!(base, BaseType::Enumeration(_)) || matches!(value, Value::Identity(_));
@@ -148,7 +148,7 @@ pub(crate) fn gnmic_point<'a>(schema: &Schema, leaf: &Leaf<'a>, scratch: &'a mut
     let unless_gone = |number| if let LeafStatus::Present(_) = leaf.status { number } else { Number::Gone };
     let text = match leaf.data {
         Data::Leaf(value) | Data::UnknownName(value) => match gnmic_number(schema, leaf.node, value) {
-            Some(_) if leaf.status == LeafStatus::Replaced => return None,
+            Some(_) if leaf.successor.is_some_and(|new| gnmic_number(schema, leaf.node, new).is_some()) => return None,
             Some(number) => return Some(Point { is_info: false, label: None, number: unless_gone(number) }),
             None => text_of(value, scratch),
         },

@@ -5,7 +5,7 @@ use super::entries::{Entries, Entry};
 use super::report::Report;
 use super::row::{Children, Data};
 use super::view::{looks_up_entries, selected_entries, selected_values};
-use crate::schema::{NodeId, Schema};
+use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
 
 /// The children of a node, and the node set that selects from them.
@@ -17,6 +17,8 @@ pub(crate) struct Leaf<'a> {
     pub data: Data<'a>,
     pub node_set: &'a NodeSet,
     pub status: LeafStatus,
+    /// The value in the other version, if the leaf is [`LeafStatus::Replaced`] by one.
+    pub successor: Option<&'a Value>,
     pub report: &'a Report,
 }
 
@@ -155,7 +157,14 @@ impl<'a> RowWalk<'a, '_> {
         for (cell, data, node_set) in own_children.selected_cells(own_set) {
             let (node, report) = (cell.node, own_children.report(cell));
             if wants_all && matches!(data, Data::Leaf(_)) && node_set.is_everything() {
-                self.leaves.push(Leaf { node, data, node_set, status: LeafStatus::Present(0), report });
+                self.leaves.push(Leaf {
+                    node,
+                    data,
+                    node_set,
+                    status: LeafStatus::Present(0),
+                    successor: None,
+                    report,
+                });
                 continue;
             }
             let counterpart = other.and_then(|(children, _)| children.get(node));
@@ -182,7 +191,8 @@ impl<'a> RowWalk<'a, '_> {
                         || other_set.is_everything() && self.is_implied(node) && !other_row.is_rejected(node);
                     let is_reported_again = || other_row.cell(node).is_some_and(|old| other_row.report(old) != report);
                     let status = self.status(is_same, is_unset, is_reported_again, churn);
-                    self.leaves.extend(status.map(|status| Leaf { node, data, node_set, status, report }));
+                    let successor = (status == Some(LeafStatus::Replaced)).then(|| other_row.leaf(node)).flatten();
+                    self.leaves.extend(status.map(|status| Leaf { node, data, node_set, status, successor, report }));
                 }
             }
         }

@@ -309,7 +309,8 @@ class File(Store):
         (lab.folder / "unmounted").mkdir()
 
     def receiver(self, **more):
-        return table("receiver", **{"name": "it", "protocol": "file", "path": str(self.data / "log.jsonl"), **more})
+        path = self.data / f"log{more.get('names', '')}.jsonl"
+        return table("receiver", **{"name": "it", "protocol": "file", "path": str(path), **more})
 
     def start(self):
         (self.lab.folder / "unmounted").rename(self.lab.folder / "mounted")
@@ -318,8 +319,8 @@ class File(Store):
         (self.lab.folder / "mounted").rename(self.lab.folder / "unmounted")
 
     def lines(self):
-        path = self.data / "log.jsonl"
-        return [json.loads(line) for line in (path.read_text() if path.exists() else "").split("\n")[:-1]]
+        paths = sorted(self.data.glob("log*.jsonl"))
+        return [json.loads(line) for path in paths for line in path.read_text().split("\n")[:-1]]
 
     def samples(self):
         return event_samples(self.lines())

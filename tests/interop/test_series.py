@@ -114,6 +114,7 @@ def test_max_series_keeps_the_series_that_it_has_and_says_what_is_missing(lab, k
         ({"protocol": "otlp", "url": "http://127.0.0.1:1", "address": "127.0.0.1:1"}, "give address or url, not both"),
         ({"protocol": "nats", "address": "127.0.0.1:1", "subject": "a.>"}, "without spaces and wildcards"),
         ({"protocol": "nats", "address": "127.0.0.1:1", "password": "hunter2"}, "goes with username"),
+        ({"protocol": "nats", "address": "127.0.0.1:1", "credentials_file": "hunter2"}, "credentials-file: "),
         ({"protocol": "file", "path": "."}, "is a folder"),
         ({"protocol": "file", "path": "-", "format": "telemetry-message", "drop": ["a"]}, 'goes with format = "event"'),
         ({"protocol": "prometheus", "address": "127.0.0.1:1", "drop_labels": ["*"]}, 'must keep "device"'),
@@ -123,6 +124,13 @@ def test_max_series_keeps_the_series_that_it_has_and_says_what_is_missing(lab, k
 def test_check_names_what_is_wrong_with_a_receiver(lab, settings, words):
     result = check(lab, table("receiver", name="it", **settings))
     assert result.returncode == 2 and words in result.stderr and "hunter2" not in result.stderr, result.stderr
+
+
+def test_check_warns_of_a_password_only_beside_its_file(lab):
+    login = {"name": "it", "protocol": "nats", "address": "127.0.0.1:1", "username": "u", "password": "p"}
+    assert check(lab, table("receiver", **login)).stderr == ""
+    both = table("receiver", password_file=str(lab.write("secret", "q")), **login)
+    assert "password is not used, since password-file is given too" in check(lab, both).stderr
 
 
 def test_plan_estimates_the_series_that_an_entry_then_has(lab):

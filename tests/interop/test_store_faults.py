@@ -11,7 +11,7 @@ from google.protobuf.any_pb2 import Any
 from google.protobuf.duration_pb2 import Duration
 from lab import eventually, table
 from opentelemetry.proto.collector.metrics.v1 import metrics_service_pb2, metrics_service_pb2_grpc
-from stores import ALL, OVER_HTTP, SECRET, File, Front, JetStream, OtlpHttp, PrometheusWrite
+from stores import ALL, OVER_HTTP, SECRET, File, Front, InfluxDb, JetStream, OtlpHttp, PrometheusWrite
 
 
 def serve(lab, store, **settings):
@@ -90,6 +90,7 @@ def test_each_answer_of_a_store_is_followed_as_its_protocol_says(lab, kind):
         change(lab, witness, [count])
         eventually(lambda count=count: count in history(store))
         position = [answer for _, answer, *_ in front.requests].index(status)
+        eventually(lambda position=position: len(front.requests) > position + 1)
         (refused, _, body, *_), (repeated, _, again, *_) = front.requests[position : position + 2]
         assert repeated - refused >= 2 and body == again and f"{status} " in lab.log()
     assert "come back later" in lab.log() and figure(lab, "dropped_total") == 0
@@ -126,6 +127,15 @@ def test_each_answer_of_a_store_is_followed_as_its_protocol_says(lab, kind):
     assert (7 in history(store), figure(lab, "dropped_total")) == (kind not in (PrometheusWrite, OtlpHttp), dropped)
 
 
+def test_a_url_without_a_database_costs_influxdb_no_data(lab):
+    store = InfluxDb(lab)
+    store.start()
+    receiver = table("receiver", name="it", protocol="influxdb", url=f"http://{store.address}/write")
+    lab.serve(receiver, store.subscription(tags="loss", period="100ms"))
+    eventually(lambda: "database is required" in lab.log())
+    assert (figure(lab, "dropped_total"), figure(lab, "up")) == (0, 0)
+
+
 def test_a_full_stream_and_a_full_disk_get_everything_once_there_is_room(lab):
     stream, disk = JetStream(lab), File(lab)
     stream.stream = {"max_msgs": 3, "discard": "new", "max_age": 5, "duplicate_window": 5}
@@ -136,12 +146,17 @@ def test_a_full_stream_and_a_full_disk_get_everything_once_there_is_room(lab):
     witness.start()
     subscription = table("subscription", name="s", receivers=["it", "disk", "witness"], tags="loss", on_change=True)
     lab.serve(stream.receiver(), disk.receiver(name="disk"), witness.receiver(name="witness"), subscription)
-    change(lab, witness, [1, 2, 3, 4])
-    eventually(lambda: "maximum messages exceeded" in lab.log() and "No space left on device" in lab.log())
+    # The stream is full only if four messages come within its `max_age`.
+    sent = []
+    while "maximum messages exceeded" not in lab.log() or len(sent) < 4:
+        assert len(sent) < 50
+        sent.append(len(sent) + 1)
+        change(lab, witness, sent[-1:])
+    eventually(lambda: "No space left on device" in lab.log())
     (disk.data / "log.jsonl").unlink()
-    eventually(lambda: [history(stream), history(disk)], [{1, 2, 3, 4}] * 2)
+    eventually(lambda: [history(stream), history(disk)], [set(sent)] * 2)
     # A message may come twice, since the stream is full for longer than it remembers duplicates.
-    assert list(dict.fromkeys(count for *key, count in stream.changes() if key == ["r1", "p1"])) == [1, 2, 3, 4]
+    assert list(dict.fromkeys(count for *key, count in stream.changes() if key == ["r1", "p1"])) == sent
 
 
 class Throttling(metrics_service_pb2_grpc.MetricsServiceServicer):

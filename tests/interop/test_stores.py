@@ -141,6 +141,7 @@ def test_a_newer_clickhouse_engine_takes_the_same_table_and_rows(lab):
     lab.set_drops("r1", dict.fromkeys(TEXTS, 2**64 - 1))
     lab.serve(file_device(), store.receiver(front.address), store.subscription(tags="loss", on_change=True))
     eventually(lambda: len(store.drops()), len(TEXTS))
+    eventually(lambda: any(status == 200 and b"DROP TABLE" in body for _, status, body, *_ in front.requests))
     for _, status, body, path, _ in front.requests:
         if status == 200:
             engine.query("".join(urllib.parse.parse_qs(path[2:]).get("query", [])) + "\n" + body.decode())
@@ -175,6 +176,19 @@ def test_remote_write_has_metadata_ends_series_and_keeps_each_flap_in_order(lab)
 
     lab.broker.signal("SIGTERM")
     eventually(present, [])
+
+
+@pytest.mark.parametrize("pace", [{"on_change": True}, {"period": "200ms"}], ids=["on-change", "periodic"])
+def test_a_number_that_becomes_a_word_ends_its_series(lab, pace):
+    mtu = "leaf mtu { type union { type uint16; type enumeration { enum auto; } } }"
+    lab.write("m.yang", f"module m {{ namespace urn:m; prefix m; container link {{ config false; {mtu} }} }}")
+    lab.write("m.json", {"m:link": {"mtu": 1500}})
+    store, device = PrometheusWrite(lab), table("device", name="m", source="file", path="m.json", yang=["m.yang"])
+    store.start()
+    lab.serve(device, store.receiver(), store.subscription(xpath="/m:link", devices=["m"], **pace))
+    for value, name in (1500, "link_mtu"), ("auto", "link_mtu_info"), (9000, "link_mtu"):
+        lab.write("m.json", {"m:link": {"mtu": value}})
+        eventually(lambda: [each["metric"]["__name__"] for each in store.query('{device="m"}')], [name])
 
 
 def test_a_change_of_a_devices_labels_ends_just_its_old_series(lab):
@@ -279,6 +293,16 @@ def test_nats_splits_for_a_small_server_compresses_and_carries_telemetry_message
         [False, True],
     )
     assert lab.metric("receiver_dropped_total", receiver="it") == 0
+
+
+@pytest.mark.parametrize("config, stream", [("max_payload: 60000", {}), ("", {"max_msg_size": 30_000})])
+def test_telemetry_messages_are_split_to_what_the_nats_server_or_its_stream_takes(lab, config, stream):
+    store = JetStream(lab)
+    store.config, store.stream = config, store.stream | stream
+    store.start()
+    lab.set_drops("r1", {f"p{number}": number for number in range(2000)})
+    lab.serve(file_device(), store.receiver(format="telemetry-message"), store.subscription(tags="loss", period="1s"))
+    eventually(lambda: all(name in json.dumps(store.reader.documents()) for name in ('"p0"', '"p1000"', '"p1999"')))
 
 
 def test_nats_takes_a_token_and_names_a_wrong_one_and_a_subject_that_is_denied(lab):

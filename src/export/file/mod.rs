@@ -42,7 +42,7 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         "event" => Ok(settings.export(SeriesFormat::new(settings, Framing::Lines)?, writer)),
         variant => {
             refuse_series_settings(settings)?;
-            let envelope = TelemetryMessage { limit: usize::MAX, transport: "by-receiver" };
+            let envelope = TelemetryMessage { limit: Arc::new(usize::MAX.into()), transport: "by-receiver" };
             Ok(settings.export_variant(variant, Arc::new(YangPush(envelope)), writer))
         }
     }

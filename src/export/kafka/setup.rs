@@ -32,13 +32,14 @@ pub(super) fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     }
     let has_ietf_keys = has_ietf_topics || settings.text("message-key") == Some("ietf");
     let (message_bytes, own_topic) = (max_message_bytes(settings)?, topic.unwrap_or("telemetry"));
-    let envelope = TelemetryMessage { limit: message_bytes - RECORD_OVERHEAD, transport: "kafka" };
+    let limit = message_bytes - RECORD_OVERHEAD;
+    let envelope = TelemetryMessage { limit: Arc::new(limit.into()), transport: "kafka" };
     let (variant, format): (_, Arc<dyn Format>) = match (settings.text("format") == Some("event"), has_ietf_keys) {
         (true, true) => {
             let message = "format = \"event\" does not go with the IETF's keys and topics, which are for its messages";
             return Err(SettingError::new("format", message));
         }
-        (true, false) => ("event", SeriesFormat::new(settings, Framing::Array(envelope.limit))?),
+        (true, false) => ("event", SeriesFormat::new(settings, Framing::Array(limit))?),
         (false, true) => {
             let prefix = has_ietf_topics.then(|| topic.map_or(String::new(), |topic| format!("{topic}-")));
             let topics = Topics { own: own_topic.into(), prefix }.into();

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_nats::header::NATS_MESSAGE_ID;
@@ -21,7 +22,7 @@ use crate::broker::Export;
 use crate::encode::events::Framing;
 use crate::encode::halve;
 use crate::export::batching::{Answer, BatchClient, Batched};
-use crate::export::records::{TelemetryMessage, max_message_bytes, refuse_series_settings};
+use crate::export::records::{LEAST_MESSAGE_BYTES, TelemetryMessage, max_message_bytes, refuse_series_settings};
 use crate::export::series::SeriesFormat;
 use crate::export::settings::{Login, SettingError, Settings};
 use crate::net::{Address, ClientTls};
@@ -37,7 +38,10 @@ const MESSAGE_TOO_LARGE: u32 = 10054;
 pub(super) fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     let subject = SubjectTemplate::new(settings.text("subject").unwrap_or("telemetry"));
     let format = settings.choice("format", &["event", "telemetry-message"])?;
+    let limit = max_message_bytes(settings)? - HEADER_BYTES;
+    let shared_limit = Arc::new(AtomicUsize::new(limit));
     let publisher = Publisher {
+        limit: shared_limit.clone(),
         servers: settings.addresses()?,
         tls: settings.tls()?,
         login: settings.login()?,
@@ -48,12 +52,12 @@ pub(super) fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         has_events: format == "event",
     };
     publisher.options()?;
-    let (limit, transport) = (max_message_bytes(settings)? - HEADER_BYTES, Batched::new(publisher));
+    let transport = Batched::new(publisher);
     if format == "event" {
         return Ok(settings.export(SeriesFormat::new(settings, Framing::Array(limit))?, transport));
     }
     refuse_series_settings(settings)?;
-    let envelope = TelemetryMessage { limit, transport: "by-receiver" };
+    let envelope = TelemetryMessage { limit: shared_limit, transport: "by-receiver" };
     Ok(settings.export_variant(format, Arc::new(YangPush(envelope)), transport))
 }
 
@@ -67,6 +71,8 @@ struct Publisher {
     is_jetstream: bool,
     has_gzip: bool,
     has_events: bool,
+    /// The size at which telemetry messages are split as they are made. Unlike events, they cannot be halved later.
+    limit: Arc<AtomicUsize>,
 }
 
 struct Connection {
@@ -86,9 +92,8 @@ impl Publisher {
             None => ConnectOptions::new(),
         };
         if let Some(path) = &self.credentials {
-            let failed = |reason: String| {
-                SettingError::new("credentials-file", format!("credentials-file {}: {reason}", path.display()))
-            };
+            // The path is not repeated, since it may be a key that was pasted in its place.
+            let failed = |reason: String| SettingError::new("credentials-file", format!("credentials-file: {reason}"));
             let text = text::read(path, MAX_CREDENTIALS_BYTES).map_err(|error| failed(error.to_string()))?.text;
             options = options.credentials(&text).map_err(|_| failed("it lacks a user's JWT or key".into()))?;
         }
@@ -100,6 +105,10 @@ impl Publisher {
         }
         // The delivery reconnects by itself, and then knows what to send again.
         Ok(options.name("tagpush").max_reconnects(1).ignore_discovered_servers())
+    }
+
+    fn lower_limit(&self, bytes: usize) {
+        self.limit.fetch_min(bytes.max(LEAST_MESSAGE_BYTES as usize).saturating_sub(HEADER_BYTES), Ordering::Relaxed);
     }
 
     fn subject(&self, message: &Message) -> String {
@@ -155,7 +164,13 @@ impl Publisher {
         headers.insert(NATS_MESSAGE_ID, &id.finalize().to_hex()[..32]);
         let request = Request::new().headers(headers).payload(payload).timeout(Some(ACKNOWLEDGEMENT_TIMEOUT));
         let reason = match connection.client.send_request(subject.clone(), request).await {
-            Ok(reply) => return Ok(judge(&reply.payload)),
+            Ok(reply) => {
+                let answer = judge(&reply.payload);
+                if matches!(answer, Answer::TooLarge(_)) {
+                    self.lower_limit(message.payload.len() / 2);
+                }
+                return Ok(answer);
+            }
             Err(error) if error.kind() == RequestErrorKind::NoResponders => {
                 format!("no stream of JetStream takes the subject {subject}")
             }
@@ -225,6 +240,9 @@ impl BatchClient for Publisher {
         let options = self.options().map_err(|error| error.message)?.event_callback(on_event);
         let client =
             options.connect(servers).await.map_err(|error| format!("cannot connect: {}", error_chain(&error)))?;
+        if !self.has_gzip {
+            self.lower_limit(client.max_payload());
+        }
         let echo = if is_jetstream { None } else { Echo::new(&client).await };
         Ok((Connection { client, echo, lost: lost.clone(), server_error }, lost))
     }
@@ -238,6 +256,7 @@ impl BatchClient for Publisher {
             block_if(self.has_gzip, || Vec::from_iter(batch.iter().map(|message| (message, encode(message)))));
         let limit = connection.client.max_payload();
         if messages.iter().any(|(_, payload)| payload.len() + HEADER_BYTES > limit) {
+            self.lower_limit(limit);
             return Ok(Answer::TooLarge(format!("the server's max_payload is {limit} bytes")));
         }
         let lost = connection.lost.clone();
