@@ -134,6 +134,11 @@ impl Http2 {
         Arc::strong_count(&self.calls) - 1
     }
 
+    /// Returns whether the connection has as many calls as the server allows.
+    pub fn is_full(&self) -> bool {
+        self.call_count() >= self.sender.current_max_send_streams()
+    }
+
     /// Returns why the connection was lost, for causes that its calls cannot see.
     pub fn fault(&self) -> Option<&str> {
         self.pass_on_panic();

@@ -139,12 +139,14 @@ class Device(service.gNMIServicer):
         # While this event is clear, new requests wait for their answer.
         self.gate, self.lock = threading.Event(), threading.Lock()
         self.gate.set()
+        self.calls_per_connection = None
         assert behaviour.keys() <= vars(self).keys()
         vars(self).update(behaviour)
         self.start()
 
     def start(self):
         options = [("grpc.http2.max_ping_strikes", 2 if self.limits_pings else 0)]
+        options += [("grpc.max_concurrent_streams", self.calls_per_connection)] if self.calls_per_connection else []
         self.server = grpc.server(ThreadPoolExecutor(32), options=options)
         service.add_gNMIServicer_to_server(self, self.server)
         if self.credentials:

@@ -73,7 +73,8 @@ fn suspects(error: &SourceError, Request { mode, paths }: &Request) -> Vec<Aspec
         SourceError::Refused(_) if has_word("mode") => vec![Aspect::Mode],
         // Of several paths, one is more likely to be absent than all to be misspelt.
         SourceError::Absent(_) if paths.len() > 1 => Vec::new(),
-        SourceError::Refused(_) if reason.contains("support") => vec![Aspect::Spelling, Aspect::Encoding, Aspect::Mode],
+        // The mode is no suspect, since this may be about one path and all streams would lose their periods.
+        SourceError::Refused(_) if reason.contains("support") => vec![Aspect::Spelling, Aspect::Encoding],
         SourceError::Refused(_) | SourceError::Absent(_) => vec![Aspect::Spelling],
         _ => Vec::new(),
     }
@@ -147,7 +148,8 @@ impl Session {
     async fn call(&self, attempt: &Attempt<'_>) -> Result<(), Setback> {
         let (start, is_shared) = (Instant::now(), self.link.connection.call_count() > 0);
         let ended = |reason: String| Setback::Failed(SourceError::Ended(reason), Vec::new());
-        let own = match is_shared && attempt.style.has_connection_per_stream {
+        // A call beyond the router's limit for one connection would wait unseen until another ends.
+        let own = match is_shared && (attempt.style.has_connection_per_stream || self.link.connection.is_full()) {
             true => Some(Box::pin(self.link.client.dial(attempt.writer.router())).await.map_err(ended)?),
             false => None,
         };

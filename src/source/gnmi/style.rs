@@ -145,8 +145,8 @@ pub(super) struct Styles {
     connection_per_stream: Choices<bool>,
     /// The aspects whose choices have all failed for a kind of request, each with the time of that.
     spent: Vec<(Aspect, Discriminant<Mode>, Instant)>,
-    /// The aspect that was changed last, and the one that was most suspected then.
-    last_change: Option<(Aspect, Aspect)>,
+    /// The aspect that was changed last, and those that were suspected then.
+    last_change: Option<(Aspect, Vec<Aspect>)>,
     /// The aspects whose change has got a request past one refusal, only to meet another.
     have_helped: Vec<Aspect>,
 }
@@ -233,18 +233,20 @@ impl Styles {
             return !aspects.is_empty();
         }
         self.spent.retain(|(.., since)| now < *since + REST);
-        let Some(&suspect) = aspects.first() else { return false };
+        if aspects.is_empty() {
+            return false;
+        }
         // A router may want two things. The choices that have failed for lack of the one then deserve another try.
-        if let Some((changed, suspected)) = self.last_change
-            && (!aspects.contains(&changed) || (changed == suspected && changed != suspect))
+        if let Some((changed, suspected)) = self.last_change.take()
+            && (!aspects.contains(&changed) || (changed == suspected[0] && suspected != aspects))
             && !self.have_helped.contains(&changed)
         {
             self.have_helped.push(changed);
             self.spent.clear();
         }
-        let mut aspects = aspects.to_vec();
-        aspects.sort_by_key(|aspect| self.have_helped.contains(aspect));
-        let changed = aspects.into_iter().find(|&aspect| {
+        let mut in_order = aspects.to_vec();
+        in_order.sort_by_key(|aspect| self.have_helped.contains(aspect));
+        let changed = in_order.into_iter().find(|&aspect| {
             if !self.is_open(aspect, usage, now) {
                 return false;
             }
@@ -259,7 +261,7 @@ impl Styles {
             self.spent.extend((!has_another).then_some((aspect, discriminant(&usage.mode), now)));
             has_another
         });
-        self.last_change = changed.map(|changed| (changed, suspect));
+        self.last_change = changed.map(|changed| (changed, aspects.to_vec()));
         changed.is_some()
     }
 
