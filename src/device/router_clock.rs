@@ -6,6 +6,8 @@ use crate::base::time::Timestamp;
 
 /// How far a router's clock may be from the broker's, and still count as right.
 const SKEW: Duration = Duration::from_secs(10);
+/// How much the time that a message takes to arrive may vary.
+const JITTER: Duration = Duration::from_secs(1);
 
 /// Which clock gives the time of a value.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,6 +32,20 @@ struct WrongClock {
     received: Timestamp,
     /// How far the clock is behind, in nanoseconds. It does not follow the jitter, so that a repeated time stays the same.
     lag: i64,
+    /// The latest of the times that are far older than `latest`, and when it first came. If such times advance, the clock
+    /// has been set back.
+    latest_old: Option<(Timestamp, Timestamp)>,
+}
+
+impl WrongClock {
+    /// Returns whether `observed`, which is before the latest time, is that of values which are no longer refreshed.
+    fn is_of_old_values(&mut self, observed: Timestamp, received: Timestamp, patience: Duration) -> bool {
+        let age = self.latest.since(observed);
+        if age > patience && self.latest_old.is_none_or(|(old, _)| old < observed) {
+            self.latest_old = Some((observed, received));
+        }
+        age <= patience.saturating_mul(2) || self.latest_old.is_some_and(|(_, since)| received.since(since) > JITTER)
+    }
 }
 
 impl RouterClock {
@@ -53,18 +69,18 @@ impl RouterClock {
     /// Returns the time for a sample whose own time `observed` does not count. That is when it was received, unless the
     /// router has just shown a later time: the values are then as much older.
     pub fn stand_in(&mut self, observed: Timestamp, received: Timestamp, patience: Duration) -> Timestamp {
-        const JITTER_NANOSECONDS: u64 = 1_000_000_000;
         let lag = received.nanoseconds().saturating_sub(observed.nanoseconds());
         match self.wrong.take().filter(|clock| received.since(clock.received) <= patience) {
-            Some(clock) if observed <= clock.latest => {
+            Some(mut clock) if observed <= clock.latest => {
                 let shifted = Timestamp::from_nanoseconds(observed.nanoseconds().saturating_add(clock.lag));
-                let time = if observed < clock.latest { shifted.min(received) } else { received };
+                let is_old = observed < clock.latest && clock.is_of_old_values(observed, received, patience);
                 self.wrong = Some(clock);
-                time
+                if is_old { shifted.min(received) } else { received }
             }
             before => {
-                let kept = before.map(|clock| clock.lag).filter(|kept| kept.abs_diff(lag) <= JITTER_NANOSECONDS);
-                self.wrong = Some(WrongClock { latest: observed, received, lag: kept.unwrap_or(lag) });
+                let before = before.filter(|clock| Duration::from_nanos(clock.lag.abs_diff(lag)) <= JITTER);
+                let (lag, latest_old) = before.map_or((lag, None), |clock| (clock.lag, clock.latest_old));
+                self.wrong = Some(WrongClock { latest: observed, received, lag, latest_old });
                 received
             }
         }
@@ -105,6 +121,9 @@ mod tests {
         let one_hangs = [(100, 1000), (100, 1000), (102, 1002), (100, 1002), (104, 1005), (100, 1005)];
         assert_eq!(times(&one_hangs), [1000, 1000, 1002, 1000, 1005, 1000]);
         assert_eq!(times(&[(100, 1000), (100, 1002), (100, 1020)]), [1000, 1002, 1020], "it gives one time always");
-        assert_eq!(times(&[(500, 1000), (100, 1008), (102, 1010)]), [1000, 1008, 1010], "it is set back");
+        let for_long: Vec<_> = (0..20).flat_map(|n| [(100 + 2 * n, 1000 + 2 * n), (100, 1000 + 2 * n)]).collect();
+        assert!(times(&for_long).chunks(2).all(|pair| pair[1] == 1000));
+        let set_back = [(500, 1000), (100, 1002), (100, 1002), (102, 1004), (106, 1008), (108, 1010)];
+        assert_eq!(times(&set_back), set_back.map(|(_, received)| received));
     }
 }

@@ -6,6 +6,8 @@ use serde_json::{Map, Value as Json};
 use crate::document::Notation;
 use crate::schema::{Kind, NodeId, Schema};
 
+const ENCODE_CBOR: &str = "ietf-udp-notif-transport:encode-cbor";
+
 /// The enumerations of a YANG Patch edit (RFC 8072), each in the order of its values.
 pub(crate) const OPERATIONS: [&str; 7] = ["create", "delete", "insert", "merge", "move", "replace", "remove"];
 pub(crate) const PLACES: [&str; 4] = ["before", "after", "first", "last"];
@@ -44,7 +46,12 @@ impl Converter<'_> {
         match json {
             Json::Object(members) => {
                 let member = |(name, value): (&String, _)| {
-                    (name.as_str().into(), self.convert(value, self.place_of(name, members, place)))
+                    let value = match (place, name.as_str()) {
+                        // The notification that describes a subscription was made for JSON.
+                        (Place::Envelope, "encoding") => ENCODE_CBOR.into(),
+                        _ => self.convert(value, self.place_of(name, members, place)),
+                    };
+                    (name.as_str().into(), value)
                 };
                 Cbor::Map(members.iter().map(member).collect())
             }

@@ -109,12 +109,30 @@ def only_json(request):
     return encoding_of(request) != "JSON" and (StatusCode.UNIMPLEMENTED, "bad encoding")
 
 
-@pytest.mark.parametrize("checks", [*itertools.permutations([only_json, only_target_defined, only_with_origin], 2)])
+def only_json_unexplained(request):
+    return only_json(request) and (StatusCode.INVALID_ARGUMENT, "unsupported")
+
+
+@pytest.mark.parametrize(
+    "checks",
+    [
+        *itertools.permutations([only_json, only_target_defined, only_with_origin], 2),
+        *itertools.permutations([only_json_unexplained, only_with_origin]),
+    ],
+)
 def test_a_router_that_wants_two_things_gets_both_whichever_it_checks_first(lab, checks):
     device = lab.device(refuse=lambda request: checks[0](request) or checks[1](request))
     lab.serve(router("r1", device))
     eventually(lab.watch("loss", period="1s").leaves, LOSS)
     assert len(device.requests) <= 16
+
+
+def test_streams_beyond_what_one_connection_allows_get_their_own(lab):
+    device = lab.device(calls_per_connection=2)
+    lab.serve(router("r1", device))
+    for xpath, period in ("/system", "1s"), ("/ports/port/state/status", "3s"), ("loss", "7s"):
+        eventually(lambda watch=lab.watch(xpath, period=period): bool(watch.leaves()))
+    assert len(device.streams()) == 3
 
 
 @pytest.mark.parametrize(
@@ -124,7 +142,7 @@ def test_a_router_that_wants_two_things_gets_both_whichever_it_checks_first(lab,
         OpaqueInProto,
         lambda: PartlyOpaque(encodings=["PROTO"]),
         lambda: Device(refuse=only_json),
-        lambda: Device(refuse=lambda each: only_json(each) and (StatusCode.INVALID_ARGUMENT, "unsupported")),
+        lambda: Device(refuse=only_json_unexplained),
         lambda: Device(refuse=only_target_defined),
         lambda: Device(refuse=only_with_origin),
     ],
@@ -255,6 +273,7 @@ def test_the_entries_of_a_list_without_keys_stay_apart(lab):
     send((0, -1), (1, -2), (2, -3), (3, -4))
     send((1, None), (2, -3))
     send((2, -9))
+    send((3, None), (4, None))
     assert lanes()["p2"] == [(3, -3), (9, -9)]
 
 

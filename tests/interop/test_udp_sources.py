@@ -377,6 +377,22 @@ def test_a_patch_that_was_overtaken_does_not_undo_the_later_one(site):
     eventually(lambda: (watch.drops(), watch.flags()), ({"p1": 5, "p2": 4, "p3": 6}, set()))
 
 
+def test_a_late_patch_does_not_repeat_the_changes_of_other_nodes(site):
+    site.listen(r1={"on_change": True})
+    site.r1.send(envelope(update({"p1": 1, "p2": 2})))
+    watch = site.watch("loss", period=None)
+    eventually(lambda: bool(watch.updates()))
+    datagrams = []
+    for name, count in ("p1", 3), ("p2", 4), ("p2", 5):
+        site.r1.skip()
+        datagrams.append(site.r1.datagram(encoded(patch(7, "replace", name, count))))
+    for position in 1, 2, 0:
+        site.r1.socket.send(datagrams[position])
+    site.r1.send(patch(7, "replace", "p1", 6))
+    eventually(lambda: '"6"' in json.dumps(watch.updates()))
+    assert json.dumps(watch.updates()).count('"4"') == 1
+
+
 def test_the_parts_of_a_first_update_may_come_seconds_apart(site):
     watch = site.listen(r1={"on_change": True})
     site.r1.send(envelope(update({"p1": 1})))
@@ -408,6 +424,7 @@ def test_cbor_is_read_and_written(site):
             datagram = collector.recv(1 << 16)
             assert datagram[0] == 0x20 | CBOR
             notification = cbor2.loads(datagram[12:])[ENVELOPE]["contents"]
-            return notification.get("ietf-yang-push:push-update", {}).get("datastore-contents")
+            return next(iter(notification.values()))
 
-        eventually(received, contents)
+        assert received()["encoding"] == "ietf-udp-notif-transport:encode-cbor"
+        eventually(lambda: received().get("datastore-contents"), contents)

@@ -20,7 +20,7 @@ pub(in crate::source) struct Notification {
 }
 
 /// What a stream has sent so far, kept in order to notice a lost message.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(in crate::source) struct Progress {
     /// Whether the transport may lose a message. If not, a gap in the patch ids is only the device's way of counting.
     is_lossy: bool,
@@ -117,6 +117,19 @@ impl Notification {
             _ if self.is_patch() || self.event.child("on-change").is_some() => Some(Mode::OnChange),
             period => period.filter(|period| *period > Duration::ZERO).map(Mode::Every),
         }
+    }
+
+    /// Returns the targets of the edits. That of a whole update is the root.
+    fn targets(&self) -> Vec<&str> {
+        let changes = self.event.children().iter().find(|child| child.name.starts_with("datastore-changes"));
+        let Some(patch) = changes.and_then(|changes| changes.child("yang-patch")) else { return vec![""] };
+        patch.children_named("edit").map(|edit| edit.leaf("target").unwrap_or_default()).collect()
+    }
+
+    /// Returns whether this update and `other` may change the same node.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let others = other.targets();
+        self.targets().iter().any(|own| others.iter().any(|other| own.starts_with(other) || other.starts_with(own)))
     }
 
     /// Writes a `push-update` or a `push-change-update`, and flags it as incomplete if `progress` shows that a message

@@ -218,8 +218,14 @@ impl Listener {
             if stated_mode.is_some() {
                 writer.state_mode(mode);
             }
-            for update in [notification].iter().chain(&patches) {
-                update.write_update(writer, mode, progress);
+            let before = progress.clone();
+            notification.write_update(writer, mode, progress);
+            // A patch that is applied again shows as a further change, so that is done only where it may have been undone.
+            for patch in patches.iter().skip_while(|patch| !patch.overlaps(&notification)) {
+                patch.write_update(writer, mode, progress);
+            }
+            if !patches.is_empty() && notification.is_patch() {
+                *progress = before;
             }
             if is_incomplete {
                 writer.skip_message();

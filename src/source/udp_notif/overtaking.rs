@@ -1,6 +1,6 @@
 //! Puts the changes of a subscription back into their order when one datagram has overtaken another.
 //!
-//! No patch waits for an earlier one, which may never come. If that does come, the later ones are applied again after it.
+//! No patch waits for an earlier one, which may never come. If that does come, what it undoes is applied again after it.
 
 use std::collections::VecDeque;
 

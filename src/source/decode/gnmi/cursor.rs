@@ -50,12 +50,6 @@ struct Step<'m> {
     key_count: usize,
 }
 
-/// Compares two origins byte by byte. Most are empty, and `==` would pass their dangling pointers to `memcmp`, which is
-/// very slow for those with AVX-512.
-fn is_same_origin(one: &[u8], other: &[u8]) -> bool {
-    one.iter().eq(other)
-}
-
 impl<'m> Cursor<'m> {
     pub fn new(start: InstancePath, origin: &'m [u8], has_wildcards: bool) -> Self {
         Self {
@@ -100,7 +94,7 @@ impl<'m> Cursor<'m> {
         self.parent_bytes = None;
         let ([origin, any_element], []) = read(path, [2, 3], [])?;
         let origin = if origin.is_empty() { self.outer_origin } else { origin };
-        if !is_same_origin(std::mem::replace(&mut self.origin, origin), origin) {
+        if std::mem::replace(&mut self.origin, origin) != origin {
             self.rewind(0);
         }
         let previous = self.path.node;
@@ -227,7 +221,7 @@ impl<'m> Cursor<'m> {
     /// Moves from the root to the node `name`. The origin is tried first as the name of its module.
     fn enter_top(&mut self, batch: &mut BatchBuilder<'_>, name: &str) -> Option<()> {
         let last = self.lookups.as_ref().and_then(|lookups| lookups.top.as_ref());
-        if let Some(top) = last.filter(|top| *top.name == *name && is_same_origin(&top.origin, self.origin)) {
+        if let Some(top) = last.filter(|top| *top.name == *name && *top.origin == *self.origin) {
             (self.path.node, batch.is_bare) = (top.node, top.is_bare);
             return Some(());
         }

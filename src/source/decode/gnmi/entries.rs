@@ -3,8 +3,6 @@
 //! A router then sends one entry after the other, so a leaf that comes again begins the next. The keys of an entry, if
 //! its list has any, are among its leaves.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use foldhash::{HashMap, HashSet};
 
 use super::Notification;
@@ -60,7 +58,9 @@ pub(super) fn add_updates(
             numbered.push((path, update));
         }
     }
-    let mut keyless = KeylessLists::new(schema, &numbering);
+    let is_keyless = |list: &NodeId| schema.keys(*list).len() == 0;
+    let keyless: HashSet<_> = numbering.lists.keys().map(|list| list.node).filter(is_keyless).collect();
+    let (mut restated, mut complete) = (HashSet::default(), Vec::new());
     for (numbered, update) in numbered {
         let mut path = numbered.clone();
         path.keys.retain(|(list, _)| !matches!(schema.node(*list).kind, Kind::List { keys: 1.., .. }));
@@ -72,57 +72,17 @@ pub(super) fn add_updates(
                 batch.key(&mut path, key, text);
             }
         }
-        add_value(batch, &path, update)?;
-        keyless.note(schema, &path);
-    }
-    keyless.clear_the_rest(batch);
-    Ok(())
-}
-
-/// The entries that a notification has of keyless lists. They are known only by their order, so what an earlier
-/// notification had at the same place may be of another entry.
-struct KeylessLists {
-    lists: HashSet<NodeId>,
-    /// For each instance of those lists, the leaves of each entry by its position.
-    given: BTreeMap<InstancePath, BTreeMap<i64, BTreeSet<NodeId>>>,
-}
-
-impl KeylessLists {
-    fn new(schema: &Schema, numbering: &Numbering) -> Self {
-        let lists = numbering.lists.keys().map(|path| path.node).filter(|&list| schema.keys(list).len() == 0);
-        Self { lists: lists.collect(), given: BTreeMap::new() }
-    }
-
-    fn note(&mut self, schema: &Schema, leaf: &InstancePath) {
-        for (index, (list, position)) in leaf.keys.iter().enumerate() {
-            if let (true, &Value::Integer(position)) = (self.lists.contains(list), position) {
-                let entries = self.given.entry(InstancePath { node: *list, keys: leaf.keys[..index].into() });
-                let is_own = schema.owner(leaf.node) == *list && schema.children(leaf.node).next().is_none();
-                entries.or_default().entry(position).or_default().extend(is_own.then_some(leaf.node));
-            }
+        for (index, (list, _)) in path.keys.iter().enumerate().filter(|(_, (list, _))| keyless.contains(list)) {
+            restated.insert(InstancePath { node: *list, keys: path.keys[..index].into() });
         }
+        complete.push((path, update));
     }
-
-    /// Removes the entries after the given ones, and from each entry the leaves that only the others have been given.
-    fn clear_the_rest(self, batch: &mut BatchBuilder<'_>) {
-        for (list, entries) in self.given {
-            // A path without all keys above the list would stand for the lists of other entries too.
-            if !missing_keys(batch.schema, &list).is_empty() {
-                continue;
-            }
-            let in_entry = |position, node| {
-                let keys = list.keys.iter().cloned().chain([(list.node, Value::Integer(position))]).collect();
-                Change::Clear(InstancePath { node, keys })
-            };
-            let all: BTreeSet<_> = entries.values().flatten().copied().collect();
-            for (&position, own) in &entries {
-                for &leaf in all.difference(own) {
-                    batch.add(in_entry(position, leaf));
-                }
-            }
-            batch.add(in_entry(entries.keys().last().map_or(0, |last| last + 1), list.node));
-        }
+    // Entries without keys are known only by their order, so what was at their places may be of other entries. A path
+    // that lacks a key above the list would stand for the lists of other entries too.
+    for list in restated.into_iter().filter(|list| missing_keys(schema, list).is_empty()) {
+        batch.add(Change::Clear(list));
     }
+    complete.into_iter().try_for_each(|(path, update)| add_value(batch, &path, update))
 }
 
 /// Gives a position to each entry that a path does not name.
