@@ -172,6 +172,7 @@ impl<'s, 'a> Attempts<'s, 'a> {
 
     /// Has each file do without what it needs and cannot have, or else marks it as unusable.
     fn drop_unavailable_dependencies(&mut self, context: &Context) {
+        const BROKEN: &str = "is broken: ";
         let is_usable = |source: &&Source<'_>| source.condition.can_be_imported();
         let mut usable: BTreeSet<_> = self.files().filter(is_usable).map(Source::name).collect();
         for &file in &self.batch.files {
@@ -184,7 +185,15 @@ impl<'s, 'a> Attempts<'s, 'a> {
                 if usable.contains(name) || context.has_module(name) || !is_usable(&&self.sources[file]) {
                     continue;
                 }
-                let fault = if self.file_named(name).is_some() { "is broken" } else { "is in no folder" };
+                let fault = match self.file_named(name).map(|needed| &self.sources[needed].condition) {
+                    // Of a chain of files that need each other, the last one has the cause.
+                    Some(Condition::Unusable(why)) => match why.split_once(BROKEN) {
+                        Some((_, cause)) => format!("{BROKEN}{cause}"),
+                        None => format!("{BROKEN}in {name}, {why}"),
+                    },
+                    Some(_) => "is broken".into(),
+                    None => "is in no folder".into(),
+                };
                 let (source, reason) = (&mut self.sources[file], format!("it needs {name}, which {fault}"));
                 if !source.dropped_dependencies.contains(&dependency.name) && !source.drop_dependency(name, &reason) {
                     usable.remove(source.name());
