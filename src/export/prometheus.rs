@@ -27,7 +27,7 @@ use crate::encode::prometheus::{Block, blocks};
 use crate::feed::{Feed, Update, UpdateId};
 use crate::fleet::Plan;
 use crate::metric::{Admission, NameStyle};
-use crate::net::{self, Listener, Scrapes, ServerTls};
+use crate::net::{self, Listener, Priority, Scrapes, ServerTls};
 use crate::receiver::{Format, NotificationContext, Output, Receiver};
 use crate::selection::{NodeSet, SelectedMetrics};
 use crate::subscription::{StateChange, SubscriptionId};
@@ -68,7 +68,8 @@ fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
         sources: Mutex::default(),
         encoded: Default::default(),
     });
-    let listener = Listener::new(address, tls.as_ref(), "http/1.1").map_err(SettingError::for_key("tls"))?;
+    let mut listener = Listener::new(address, tls.as_ref(), "http/1.1").map_err(SettingError::for_key("tls"))?;
+    listener.priority = Priority::Status;
     Ok(settings.export(page.clone(), Endpoint { listener, page }))
 }
 

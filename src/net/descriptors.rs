@@ -13,7 +13,7 @@ const RESERVE: u64 = 64;
 pub(crate) enum Priority {
     #[default]
     Data,
-    /// The gRPC listener, which serves `tagpush status` beside collectors, may use half.
+    /// The gRPC listener, which serves `tagpush status` beside collectors, and the pages for Prometheus may use half.
     Status,
     Health,
 }

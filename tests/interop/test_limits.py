@@ -242,10 +242,13 @@ def test_routers_take_all_the_open_files_there_are_but_leave_some_for_the_operat
     with closing(RouterLab(tmp_path)) as lab:
         device = lab.device()
         lab.wrapper = ["prlimit", f"--nofile=100:{hard_limit}"]
-        lab.serve(*(router(f"r{number}", device) for number in range(150)))
+        page = free_address()
+        receiver = table("receiver", name="page", protocol="prometheus", address=page)
+        lab.serve(*(router(f"r{number}", device) for number in range(150)), receiver)
         if hard_limit == 100:
             eventually(lambda: "LimitNOFILE" in lab.command("status"))
             assert "for 150 routers" in lab.log() and fetch(f"http://{lab.http}/healthz")
+            assert 'device="' not in fetch(f"http://{page}/metrics"), "the page is served, and nothing is subscribed"
         else:
             eventually(lambda: device.capabilities_calls >= 150)
             assert "open files" not in lab.log()

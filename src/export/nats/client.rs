@@ -42,6 +42,7 @@ pub(super) fn build(settings: &Settings<'_>) -> Result<Export, SettingError> {
     let shared_limit = Arc::new(AtomicUsize::new(limit));
     let publisher = Publisher {
         limit: shared_limit.clone(),
+        configured_limit: limit,
         servers: settings.addresses()?,
         tls: settings.tls()?,
         login: settings.login()?,
@@ -73,6 +74,7 @@ struct Publisher {
     has_events: bool,
     /// The size at which telemetry messages are split as they are made. Unlike events, they cannot be halved later.
     limit: Arc<AtomicUsize>,
+    configured_limit: usize,
 }
 
 struct Connection {
@@ -240,6 +242,7 @@ impl BatchClient for Publisher {
         let options = self.options().map_err(|error| error.message)?.event_callback(on_event);
         let client =
             options.connect(servers).await.map_err(|error| format!("cannot connect: {}", error_chain(&error)))?;
+        self.limit.store(self.configured_limit, Ordering::Relaxed);
         if !self.has_gzip {
             self.lower_limit(client.max_payload());
         }
