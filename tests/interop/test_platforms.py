@@ -131,7 +131,8 @@ def test_streams_beyond_what_one_connection_allows_get_their_own(lab):
     device = lab.device(calls_per_connection=2)
     lab.serve(router("r1", device))
     for xpath, period in ("/system", "1s"), ("/ports/port/state/status", "3s"), ("loss", "7s"):
-        eventually(lambda watch=lab.watch(xpath, period=period): bool(watch.leaves()))
+        watch = lab.watch(xpath, period=period)
+        eventually(lambda watch=watch: bool(watch.leaves()))
     assert len(device.streams()) == 3
 
 
