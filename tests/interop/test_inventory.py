@@ -76,6 +76,8 @@ def test_a_subscription_follows_the_rows_and_their_labels_and_other_routers_are_
     lab.serve(QUICK, inventory, output)
     eventually(page, ["device=a role=core"])
     assert b.requests == []
+    # The request is narrowed once it is known which leaves give the metric.
+    eventually(lambda: [each.paths for each in a.streams()], [["/system/memory/state/physical"]])
     untouched = (a.capabilities_calls, len(a.requests))
 
     write_csv(lab, a=(a, "core"), b=(b, "core"), c=(c, "core"))

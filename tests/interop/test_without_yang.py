@@ -44,8 +44,9 @@ def test_common_metrics_come_and_nothing_is_asked_for_that_they_do_not_need(lab)
         "network_memory_total_bytes device=r1": 8 << 30,
     }
     eventually(page, expected)
-    [(_, sent)] = router.load()
-    assert not [leaf for leaf in sent if "mtu" in leaf or "acme" in leaf]
+    eventually(lambda: len(router.streams()), 1)
+    sent = [leaf for request in router.requests for leaf in request.select(router.data)]
+    assert sent and not [leaf for leaf in sent if "mtu" in leaf or "acme" in leaf]
     assert "the catalogue of common metrics describes its data" in lab.command("status", "--device", "r1")
 
 
