@@ -119,10 +119,18 @@ impl Notification {
         }
     }
 
+    /// Returns the child that holds the data or the changes. Its name may have a suffix.
+    fn holder(&self, name: &str) -> Option<&Element> {
+        self.event.children().iter().find(|child| child.name.starts_with(name))
+    }
+
+    fn patch(&self) -> Option<&Element> {
+        self.holder("datastore-changes")?.child("yang-patch")
+    }
+
     /// Returns the targets of the edits. That of a whole update is the root.
     fn targets(&self) -> Vec<&str> {
-        let changes = self.event.children().iter().find(|child| child.name.starts_with("datastore-changes"));
-        let Some(patch) = changes.and_then(|changes| changes.child("yang-patch")) else { return vec![""] };
+        let Some(patch) = self.patch() else { return vec![""] };
         patch.children_named("edit").map(|edit| edit.leaf("target").unwrap_or_default()).collect()
     }
 
@@ -145,7 +153,6 @@ impl Notification {
             self.header.leaf("eventTime"),
         ];
         let time = times.into_iter().flatten().next().map(|text| text.parse().map_or(0, Timestamp::nanoseconds));
-        let holder = |name: &str| event.children().iter().find(|child| child.name.starts_with(name));
         let [part, parts] =
             ["part", "parts"].map(|name| event.leaf(name).and_then(|text| text.parse().ok()).unwrap_or(1));
         let due_part = std::mem::replace(&mut progress.part, (part < parts).then(|| part + 1));
@@ -158,7 +165,7 @@ impl Notification {
         };
         flags.is_incomplete |= part != due_part.unwrap_or(1) && (is_patch || part > 1);
         if is_patch {
-            let patch = holder("datastore-changes").and_then(|changes| changes.child("yang-patch"));
+            let patch = self.patch();
             let id = patch.and_then(|patch| patch.leaf("patch-id")?.parse::<u32>().ok());
             let due = std::mem::replace(&mut progress.patch_id, id.map(|id| id.wrapping_add((part == parts).into())));
             // Some routers give several patches one id, or all of them.
@@ -186,7 +193,7 @@ impl Notification {
             progress.patch_id = event.child("device").map(|_| 0);
             batch.children(
                 &NodeId::ROOT.into(),
-                holder("datastore-contents").iter().flat_map(|contents| contents.children()),
+                self.holder("datastore-contents").iter().flat_map(|contents| contents.children()),
             );
         }
         batches.push(batch.finish(time));
