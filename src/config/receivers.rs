@@ -38,7 +38,8 @@ pub(super) fn read(
         let receiver = receiver(&name, &entry, &keys[COMMON_KEYS.len()..], &mut exports);
         let path = receiver.as_ref().and_then(|own| own["path"].as_str()).filter(|path| *path != "-");
         if let Some(other) = path.and_then(|path| writers.insert(std::path::PathBuf::from(path), name.clone())) {
-            entry.refuse("path", format!("the receiver {} writes this file too", quoted(&other)));
+            let other = quoted(&other);
+            entry.warn("path", format!("the receiver {other} writes this file too, so a rotation may lose lines"));
         }
         if let Some(fleet) = fleet {
             check_names(&entry, fleet);

@@ -77,10 +77,6 @@ fn one_mistake_gives_one_clear_error() {
         (ROUTERS.replace("gnmi", "dial-out"), "not the bare IP address"),
         (ROUTERS.replace("gnmi", "udp-notif").replace(":1'", "'"), "give each its target"),
         (RECEIVER.replace("false", "{ cert = 'a.pem' }"), "both cert and key"),
-        (
-            ["a", "b"].map(|name| format!("[[receiver]]\nname = '{name}'\nprotocol = 'file'\npath = 'x'\n")).concat(),
-            "the receiver \"a\" writes this file too",
-        ),
         (RECEIVER.replace("grpc", "kafak"), "did you mean \"kafka\"?"),
         (RECEIVER.replace(":1'", "'"), "line 4, column 11: address: \"127.0.0.1\" is not a bare host and port"),
         (format!("{RECEIVER}topic = 't'"), "line 6, column 9: topic does not go with the protocol grpc"),

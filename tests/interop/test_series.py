@@ -133,6 +133,11 @@ def test_check_warns_of_a_password_only_beside_its_file(lab):
     assert "password is not used, since password-file is given too" in check(lab, both).stderr
 
 
+def test_check_warns_of_two_receivers_that_write_one_file(lab):
+    result = check(lab, "".join(table("receiver", name=name, protocol="file", path="x") for name in ("a", "it")))
+    assert result.returncode == 0 and 'the receiver "a" writes this file too' in result.stderr
+
+
 def test_plan_estimates_the_series_that_an_entry_then_has(lab):
     page = Prometheus(lab)
     lab.set_ports("r1", [RICH_PORT])
