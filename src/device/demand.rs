@@ -24,7 +24,7 @@ pub(crate) struct DemandTable {
     pub streams: HashMap<Demand, usize>,
     /// The demands of reads, counted in the same way.
     pub reads: HashMap<Demand, usize>,
-    /// What the queries of subscriptions select in bulk lists and do not ask for, counted in the same way.
+    /// What the queries of subscriptions select and do not ask for, counted in the same way.
     withheld: HashMap<Demand, usize>,
     /// The common metrics that subscriptions name, with the mode in which they want each, counted in the same way.
     pub(super) metrics: HashMap<(MetricId, Mode), usize>,
@@ -45,15 +45,23 @@ pub(crate) struct Needs {
     pub nodes: NodeSet,
     /// The leaves that only label its data. They are waited for, but the data is complete without them.
     pub labels: NodeSet,
-    /// What its query selects in bulk lists, and does not ask for.
+    /// What its query selects in bulk lists or in wide lists without keys, and does not ask for.
     pub withheld: NodeSet,
+    /// The part of `withheld` without which its data is incomplete.
+    pub too_wide: NodeSet,
     /// The common metrics that its query names, for which another source is tried if the chosen one gives nothing.
     pub metrics: Vec<MetricId>,
 }
 
 impl From<NodeSet> for Needs {
     fn from(nodes: NodeSet) -> Self {
-        Self { nodes, labels: NodeSet::Nothing, withheld: NodeSet::Nothing, metrics: Vec::new() }
+        Self {
+            nodes,
+            labels: NodeSet::Nothing,
+            withheld: NodeSet::Nothing,
+            too_wide: NodeSet::Nothing,
+            metrics: Vec::new(),
+        }
     }
 }
 
@@ -121,7 +129,7 @@ impl DemandTable {
 pub(crate) struct DemandGuard {
     device: Arc<Device>,
     demand: Demand,
-    /// The part of the demand that data must have to be complete, if that is not all of it.
+    /// What data must have to be complete, if that is not just the demand.
     required: Option<NodeSet>,
     metrics: Vec<MetricId>,
     is_registered: bool,
@@ -164,8 +172,9 @@ impl DemandGuard {
     pub fn new(device: &Arc<Device>, needs: impl Into<Needs>, mode: Mode) -> Self {
         let needs = needs.into();
         let mut guard = Self::unregistered(device, Demand { nodes: needs.asked(device.schema()), mode });
-        let Needs { nodes, withheld, metrics, .. } = needs;
-        (guard.required, guard.metrics) = (Some(nodes).filter(|nodes| *nodes != guard.demand.nodes), metrics);
+        let Needs { nodes, withheld, too_wide, metrics, .. } = needs;
+        let required = Sets::new(device.schema(), 0).union(&[nodes, too_wide]);
+        (guard.required, guard.metrics) = (Some(required).filter(|nodes| *nodes != guard.demand.nodes), metrics);
         guard.register();
         guard.withheld = (!withheld.is_nothing()).then_some(Demand { nodes: withheld, mode });
         if let Some((router, withheld)) = device.kind.router().zip(guard.withheld.as_mut()) {

@@ -22,7 +22,8 @@ impl PlatformEvidence {
             let modules =
                 schema.children(NodeId::ROOT).filter(|&top| schema.node(top).provenance == Provenance::Module);
             let modules = modules.map(|top| &*schema.module_of(top).name);
-            Platform::with_modules(modules).unwrap_or(Platform::generic())
+            let listed = Platform::with_modules(schema.listed_modules());
+            listed.or_else(|| Platform::with_modules(modules)).unwrap_or(Platform::generic())
         };
         let known = self.named.lock().or(*self.detected.lock());
         known.unwrap_or_else(|| self.of_loaded_modules.get_or_init(of_loaded_modules))

@@ -5,7 +5,7 @@ use crate::store::{Demand, Mode};
 
 /// Plans the requests to one router without making them.
 pub(crate) trait Previewer: Send + Sync {
-    /// Returns the requests that serve `demands`. `withheld` is what their queries select in bulk lists and do not ask for.
+    /// Returns the requests that serve `demands`. `withheld` is what their queries select and do not ask for.
     fn preview(&self, device: &Device, demands: &[Demand], withheld: &[Demand]) -> Preview;
 
     /// Returns a text that is equal for previewers which plan alike.

@@ -182,6 +182,7 @@ impl Feed {
             nodes: self.needed_nodes(),
             labels: self.metric_labels(false),
             withheld: self.selection().withheld().clone(),
+            too_wide: self.selection().too_wide().clone(),
             metrics: self.selection().metrics().map(|metrics| metrics.named.clone()).unwrap_or_default(),
         }
     }

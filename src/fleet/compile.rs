@@ -124,9 +124,11 @@ impl Fleet {
             }
             if !selection.withheld().is_nothing() && selection.needs(schema).is_nothing() {
                 let name = quoted(&device.name);
-                warnings.push(format!(
-                    "all that it selects on device {name} is in bulk lists; add \"and bulk\" to ask for it"
-                ));
+                let reason = match selection.too_wide().is_nothing() {
+                    true => "is in bulk lists; add \"and bulk\" to ask for it",
+                    false => "is left out to spare the router; `tagpush plan` says how to ask for it",
+                };
+                warnings.push(format!("all that it selects on device {name} {reason}"));
             }
         }
         if let Some(trigger) = trigger.filter(|_| strictness == Strictness::Refuse) {
@@ -371,6 +373,8 @@ fn compile_each(
         let lacks_top = names.missing_steps.values().next().is_none_or(|missing_step| !missing_step.names_a_node);
         names.names_unlisted_module || (schema.is_narrowed() && lacks_top)
     });
+    // An XPath that tests values is not empty even if it leads nowhere.
+    let ends_nowhere = |(own, (schema, _)): (&Compilation, &Tagged)| own.selection.bound(schema).is_nothing();
     match filter {
         Filter::Xpath(..) if is_empty && may_be_unlisted => {
             let hint = missing_step.map(|missing_step| format!(": {missing_step}")).unwrap_or_default();
@@ -382,6 +386,9 @@ fn compile_each(
                 RpcError::new(Reason::UnchangingSelection, format!("the XPath can never select anything{hint}"));
             error.details.missing_step = missing_step;
             return Err(error);
+        }
+        Filter::Xpath(..) if compilations.iter().zip(models).all(ends_nowhere) => {
+            warnings.push("the XPath can never select anything: no node has its path".into())
         }
         // Tags may be assigned later.
         Filter::Tags(_) if is_empty && warnings.is_empty() && missing_step.is_none() => {

@@ -303,6 +303,10 @@ impl Schema {
         (id.0 + 1..id.0 + 1 + count).map(NodeId)
     }
 
+    pub fn is_keyless_list(&self, id: NodeId) -> bool {
+        matches!(self.node(id).kind, Kind::List { keys: 0, .. })
+    }
+
     /// Returns the ancestors of `id` from the top level down, followed by `id` itself.
     pub fn lineage(&self, id: NodeId) -> Vec<NodeId> {
         let upwards = std::iter::successors(Some(id), |&id| Some(self.parent(id)));
@@ -529,6 +533,11 @@ impl Schema {
     /// Returns whether modules of the folders are left out because the device does not list them.
     pub fn is_narrowed(&self) -> bool {
         !self.unlisted.is_empty()
+    }
+
+    /// Returns the names of the modules that the device is known to implement, whether they are loaded or not.
+    pub fn listed_modules(&self) -> impl Iterator<Item = &str> {
+        self.list.iter().flat_map(|list| list.implemented()).map(String::as_str)
     }
 
     /// Returns whether the device is known to implement the module `name`, or else whether the schema does.

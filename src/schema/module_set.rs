@@ -172,7 +172,7 @@ impl ModuleIndex {
         let mut folders = BTreeMap::<_, Evidence>::new();
         for (name, copies) in self.supplied() {
             let is_listed = |copy: &ModuleFile| list.module(name).is_some_and(|listed| has_revision(copy, listed));
-            let has_all = |folder: &Path| copies.iter().filter_map(folder_of).all(|own| own.starts_with(folder));
+            let has_all = |folder: &Path| holds_all(folder, copies);
             // Some vendors keep a common copy above the platforms' folders, and others only one in each.
             let common = Some(&copies[0]).filter(|first| folder_of(first).is_some_and(has_all));
             let is_telling = match common {
@@ -207,6 +207,10 @@ fn folder_of(copy: &ModuleFile) -> Option<&Path> {
     copy.path.as_ref()?.parent()
 }
 
+fn holds_all(folder: &Path, copies: &[ModuleFile]) -> bool {
+    copies.iter().filter_map(folder_of).all(|own| own.starts_with(folder))
+}
+
 fn has_revision(copy: &ModuleFile, listed: &ListedModule) -> bool {
     !listed.revision.is_empty() && [&copy.header.revision, &copy.header.semantic_version].contains(&&listed.revision)
 }
@@ -220,8 +224,8 @@ struct Chooser<'a> {
 
 impl<'a> Chooser<'a> {
     /// Returns the copy of `name` to use, among those with `revision` if that is given. A copy from a folder wins over
-    /// the built-in one; then the revision that its module includes, the listed one, the platform's copy, the newest, and
-    /// the first.
+    /// the built-in one; then the revision that its module includes, the listed one, the platform's copy, the common copy
+    /// if the device has a list, the newest, and the first.
     fn copy(&self, name: &str, revision: Option<&str>) -> Option<&'a ModuleFile> {
         let (copies, listed) = (self.index.copies.get(name)?, self.list.and_then(|list| list.module(name)));
         let is_module =
@@ -233,7 +237,8 @@ impl<'a> Chooser<'a> {
             let (folder, own) = (folder_of(copy), &copy.header.revision);
             let is_listed = listed.is_some_and(|listed| has_revision(copy, listed));
             let is_for_platform = folder.zip(self.platform_folder).is_some_and(|(own, wanted)| own.starts_with(wanted));
-            (folder.is_some(), included == Some(own), is_listed, is_for_platform, own)
+            let is_common = self.list.is_some() && folder.is_some_and(|own| holds_all(own, copies));
+            (folder.is_some(), included == Some(own), is_listed, is_for_platform, is_common, own)
         };
         copies.iter().rev().filter(|copy| revision.is_none_or(|wanted| copy.header.revision == wanted)).max_by_key(rank)
     }

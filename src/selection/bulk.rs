@@ -1,5 +1,6 @@
 //! The lists that grow with a network or its traffic, which a tag query asks no router for unless it says so.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
@@ -7,10 +8,11 @@ use fixedbitset::FixedBitSet;
 use super::node_set::{Algebra, NodeSet};
 use super::xpath::{self, Compiled};
 use super::{Filter, FilterError, Selection, Sets};
+use crate::catalogue::Source;
 use crate::document::Prefixes;
 use crate::schema::{Kind, NodeId, Schema};
-use crate::tags::TagIndex;
-use crate::tags::registry::BULK;
+use crate::tags::registry::{BULK, USER};
+use crate::tags::{Query, TagIndex};
 
 /// What has the tag `bulk` in one schema.
 #[derive(Default)]
@@ -52,6 +54,11 @@ impl Bulk {
         let mut lists = FixedBitSet::with_capacity(schema.len());
         lists.extend(schema.node_ids().filter(starts).map(NodeId::index));
         Self { instances: Some(instances), above_namesakes: above_namesakes(schema, &lists), nodes, lists }
+    }
+
+    /// Returns the part of `node_set` that does not have the tag.
+    pub fn outside(&self, sets: &Sets<'_>, node_set: &NodeSet) -> NodeSet {
+        sets.difference(node_set, self.instances.as_ref().unwrap_or(&NodeSet::Nothing))
     }
 
     /// Returns whether `node` is a bulk list.
@@ -136,6 +143,7 @@ fn for_all_entries(algebra: &Algebra<'_>, node: NodeId, node_set: &NodeSet) -> N
 impl Selection {
     /// Returns this selection of `filter` as it is for a router. What it selects stays the same, but a tag query needs
     /// nothing in a bulk list, unless it names the tag or has a `path()` that goes down to that list by its name.
+    /// Nor does it need a list without keys that would bring too many other leaves.
     pub fn sparing_bulk(
         &self,
         schema: &Schema,
@@ -151,12 +159,34 @@ impl Selection {
         let reached: Vec<_> = query.wanted_paths().map(|term| bulk.reached_by(schema, &term.xpath)).collect();
         let tested = self.deferred.iter().map(|path| path.read.clone());
         let touched = sets.union(&Vec::from_iter(tested.chain([self.bound(schema)])));
-        let withheld = sets.difference(&sets.intersection(&touched, instances), &sets.union(&reached));
-        sets.checked(Self { withheld, ..self.clone() })
+        let in_bulk_lists = sets.difference(&sets.intersection(&touched, instances), &sets.union(&reached));
+        let rest = sets.difference(&touched, &in_bulk_lists);
+        let chosen = LazyCell::new(|| chosen_nodes(schema, query, tags));
+        let is_chosen = |leaf| {
+            tags.tags_of(leaf).iter().any(|tag| tag.starts_with(USER))
+                || (schema.lineage(leaf).into_iter().skip_while(|&node| !schema.is_keyless_list(node)))
+                    .any(|node| chosen.contains(&node))
+        };
+        let mut lists = rest.wide_keyless_lists(schema, is_chosen);
+        // The planner has another reason for a list that holds a bulk list.
+        lists.retain(|&list| !bulk.is_at_or_below(schema, list));
+        let too_wide = sets.intersection(&rest, &sets.of_subtrees(&lists));
+        sets.checked(Self { withheld: sets.union(&[in_bulk_lists, too_wide.clone()]), too_wide, ..self.clone() })
     }
 
-    /// Returns what is selected or tested in bulk lists, and is not asked of a router.
+    /// Returns what is selected or tested, and is not asked of a router.
     pub fn withheld(&self) -> &NodeSet {
         &self.withheld
     }
+
+    /// Returns the part of [`Self::withheld`] that is in wide lists without keys, and in no bulk list.
+    pub fn too_wide(&self) -> &NodeSet {
+        &self.too_wide
+    }
+}
+
+/// Returns the nodes that somebody has picked one by one: the ends of a query's paths, and the leaves of common metrics.
+fn chosen_nodes(schema: &Schema, query: &Query, tags: &TagIndex) -> BTreeSet<NodeId> {
+    let of_metrics = tags.metric_sources().iter().flat_map(|(_, sources)| sources).flat_map(Source::leaves);
+    query.wanted_paths().flat_map(|term| xpath::ends(schema, &term.xpath)).chain(of_metrics).collect()
 }

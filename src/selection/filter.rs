@@ -34,6 +34,10 @@ pub(crate) enum FilterError {
     Xpath(String),
     #[error("the filter takes too much work to compile; use fewer predicates and \"//\"")]
     TooComplex,
+    #[error(
+        "the query selects too many separate nodes; narrow it, or give the device's list of modules (capabilities)"
+    )]
+    TooWide,
 }
 
 /// What a filter is compiled for.
@@ -193,6 +197,7 @@ impl Filter {
             visible: NodeSet::Everything,
             keeps_levels,
             withheld: NodeSet::Nothing,
+            too_wide: NodeSet::Nothing,
             metrics: None,
         };
         let selected_nodes = || {
@@ -200,10 +205,10 @@ impl Filter {
             schema.node_ids().filter(|node| nodes.contains(node.index())).map(InstancePath::from).collect()
         };
         let matches = matches.or_else(|| lists_matches.then(selected_nodes)).unwrap_or_default();
-        if algebra.is_exhausted() {
-            Err(FilterError::TooComplex)
-        } else {
-            Ok(Compilation { selection, matches, unresolved_names })
+        match self {
+            _ if !algebra.is_exhausted() => Ok(Compilation { selection, matches, unresolved_names }),
+            Self::Tags(query) if query.paths().is_empty() => Err(FilterError::TooWide),
+            _ => Err(FilterError::TooComplex),
         }
     }
 }

@@ -5,7 +5,7 @@ use super::node_set::{Algebra, Cases, NodeSet};
 use crate::schema::{InstancePath, Kind, NodeId, Omission, Schema};
 
 /// A path stands for those below it only if it brings at most this many times the leaves that are wanted there.
-const MAX_WIDENING: u32 = 8;
+pub(super) const MAX_WIDENING: u32 = 8;
 /// Guesses at the number of entries in a list and in a bulk list, for estimating how many values a path returns.
 const ASSUMED_ENTRIES: f64 = 8.0;
 const ASSUMED_BULK_ENTRIES: f64 = 1000.0;
@@ -165,7 +165,7 @@ impl BranchBuilder<'_> {
         let (schema, node) = (self.algebra.schema, path.node);
         let own = self.sizes[node.index() - self.top.index()];
         let size = Size { values: own.values * weight, ..own };
-        let is_keyless = matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
+        let is_keyless = schema.is_keyless_list(node);
         // A router may take no notice of the module in a path.
         let brings_bulk = !is_keyless && self.folding.bulk.is_above_namesake(node);
         let mut branch = Branch { path, size, wanted: size, brings_bulk, below: Vec::new() };

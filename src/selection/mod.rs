@@ -6,6 +6,7 @@ mod bulk;
 mod filter;
 mod fold;
 mod from_tags;
+mod keyless;
 mod metrics;
 mod node_set;
 mod predicate;
@@ -47,8 +48,10 @@ pub(crate) struct Selection {
     visible: NodeSet,
     /// Whether the node sets show which nodes the filter named; see [`Purpose::Read`].
     keeps_levels: bool,
-    /// What is selected in bulk lists, and is not asked of a router.
+    /// What is selected in bulk lists or in wide lists without keys, and is not asked of a router.
     withheld: NodeSet,
+    /// The part of `withheld` that is in no bulk list. Data is incomplete without it.
+    too_wide: NodeSet,
     /// The common metrics that the selection answers, once those have been looked for.
     metrics: Option<Arc<SelectedMetrics>>,
 }

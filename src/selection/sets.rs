@@ -174,6 +174,7 @@ impl Selection {
             instance_entries: 0,
             keeps_levels: false,
             withheld: NodeSet::Nothing,
+            too_wide: NodeSet::Nothing,
             metrics: None,
         }
     }
@@ -196,8 +197,12 @@ impl Selection {
     /// Returns all that may be selected or tested. No other change can concern a subscriber.
     pub fn watched(&self, schema: &Schema) -> NodeSet {
         let sets = Sets::new(schema, self.instance_entries);
+        let bound = self.bound(schema);
+        if bound.is_nothing() {
+            return bound;
+        }
         let tested = self.deferred.iter().map(|path| sets.intersection(&path.read, &self.visible));
-        sets.union(&Vec::from_iter(tested.chain([self.bound(schema)])))
+        sets.union(&Vec::from_iter(tested.chain([bound])))
     }
 
     /// Returns the data that libyang needs to evaluate the deferred paths. A keyless list is taken whole, so that its
@@ -207,7 +212,7 @@ impl Selection {
         let parts = self.deferred.iter().flat_map(|path| [&path.read, &path.selected]);
         let reached = Self::new(sets.union(&Vec::from_iter(parts.cloned())));
         let nodes = reached.nodes(schema);
-        let is_keyless = |node: &NodeId| matches!(schema.node(*node).kind, Kind::List { keys: 0, .. });
+        let is_keyless = |node: &NodeId| schema.is_keyless_list(*node);
         let keyless: Vec<_> =
             schema.node_ids().filter(|node| nodes.contains(node.index())).filter(is_keyless).collect();
         sets.checked(sets.union(&[reached.bound(schema), sets.of_subtrees(&keyless)])).unwrap_or(NodeSet::Everything)

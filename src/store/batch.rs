@@ -150,7 +150,7 @@ impl<'a> BatchBuilder<'a> {
     pub fn named_key(&mut self, path: &mut InstancePath, name: &str, text: &str) -> Option<()> {
         let (schema, list) = (self.schema, path.node);
         let name = name.rsplit(':').next().unwrap_or(name);
-        let is_keyless = matches!(schema.node(list).kind, Kind::List { keys: 0, .. });
+        let is_keyless = schema.is_keyless_list(list);
         let is_leaf = |leaf: &NodeId| is_keyless && name != "position" && schema.node(*leaf).kind == Kind::Leaf;
         let leaf = || self.find(list, name).filter(is_leaf);
         let key = schema.keys(list).find(|&key| is_spelt_like(schema.router_name(key), name)).or_else(leaf);

@@ -6,6 +6,7 @@ use crate::schema::{Extension, Kind};
 pub(crate) type Tag = arcstr::ArcStr;
 
 pub(super) const IETF: &str = "ietf:";
+pub(crate) const USER: &str = "user:";
 pub(crate) const OBJECT: &str = "ietf:object";
 pub(crate) const PROPERTY: &str = "ietf:property";
 pub(crate) const METRIC: &str = "ietf:metric";

@@ -149,6 +149,8 @@ pub(super) struct Planner {
 
 const IN_BULK_LISTS: &str = "these lists grow with the network or its traffic (tag bulk); to ask for them, name bulk in \
     the query, give it a path() down to the list, or set bulk = true on the device";
+const IN_WIDE_LISTS: &str = "these lists have no keys and so come only whole, with over eight times the wanted leaves, so \
+    updates are incomplete; to ask for one, give the query a path() down to it, or set bulk = true on the device";
 const AROUND_BULK_LISTS: &str =
     "these lists come only whole, and hold a bulk list; to ask for one, name it in an XPath";
 
@@ -203,7 +205,7 @@ impl Planner {
             sampled_faster = sets.union(&Vec::from_iter(served.chain([sampled_faster])));
             all.append(&mut requests);
         }
-        all.extend(self.bulk_entry(device, demands, withheld));
+        all.extend(self.withheld_entries(device, demands, withheld));
         all
     }
 
@@ -260,22 +262,29 @@ impl Planner {
         requests
     }
 
-    /// Returns the entry that names the bulk lists which are selected, and which nobody asks for. Those make no update
-    /// incomplete, so the entry serves no demand.
-    fn bulk_entry(&self, device: &Device, demands: &[Demand], withheld: &[Demand]) -> Option<PlannedRequest> {
-        let (schema, mode) = (device.schema(), withheld.iter().map(|withheld| withheld.mode).min()?);
+    /// Returns the entries that name the lists which are selected, and which nobody asks for. Each subscription knows itself
+    /// whether that makes its updates incomplete, so the entries serve no demand.
+    fn withheld_entries(&self, device: &Device, demands: &[Demand], withheld: &[Demand]) -> Vec<PlannedRequest> {
+        let Some(mode) = withheld.iter().map(|withheld| withheld.mode).min() else { return Vec::new() };
+        let (schema, bulk) = (device.schema(), device.model.bulk());
         let sets = Sets::new(schema, demands.len() + withheld.len());
         let [asked, withheld] = [demands, withheld].map(|all| {
             let of_streams = all.iter().filter(|demand| !demand.mode.is_read());
             sets.union(&Vec::from_iter(of_streams.map(|demand| demand.nodes.clone())))
         });
         let missing = sets.difference(&sets.difference(&withheld, &asked), &self.unlisted);
-        let lists = device.model.bulk().lists_in(schema, &missing);
-        (!lists.is_empty()).then(|| PlannedRequest {
-            request: Request { mode, paths: lists.into_iter().map(|list| Path::Node(list.into())).collect() },
-            demand: Some(Demand { nodes: NodeSet::Nothing, mode }),
-            obstacle: Some(Obstacle { state: StreamState::LeftOut, reason: IN_BULK_LISTS.into() }),
-        })
+        let entry = |(lists, reason): (Vec<NodeId>, &str)| {
+            (!lists.is_empty()).then(|| PlannedRequest {
+                request: Request { mode, paths: lists.into_iter().map(|list| Path::Node(list.into())).collect() },
+                demand: Some(Demand { nodes: NodeSet::Nothing, mode }),
+                obstacle: Some(Obstacle { state: StreamState::LeftOut, reason: reason.into() }),
+            })
+        };
+        let wide_lists = bulk.outside(&sets, &missing).keyless_lists(schema);
+        [(wide_lists, IN_WIDE_LISTS), (bulk.lists_in(schema, &missing), IN_BULK_LISTS)]
+            .into_iter()
+            .filter_map(entry)
+            .collect()
     }
 
     /// Joins the two nearest periods into the faster one, until there are no more streams than `max-streams`.

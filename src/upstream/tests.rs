@@ -97,6 +97,28 @@ fn a_path_stands_for_others_only_if_it_brings_at_most_eight_times_their_leaves()
 }
 
 #[test]
+fn a_tag_query_asks_for_a_list_without_keys_only_within_that_bound_or_if_somebody_chose_it() {
+    let with = |unwanted, files: &[_]| {
+        let list = format!("list row {{ config false; {DROPS} {} }}", leaves("u", unwanted, ""));
+        tagged_model(&[module("m", &format!("container c {{ {DROPS} {list} }}"))], files)
+    };
+    let options = limits(64, 4);
+    let plan = preview(&with(8, &[]), "loss", &options);
+    assert_eq!((asked(&plan), left_out(&plan)), (vec!["/m:c/drops"], vec!["/m:c/row"]));
+    assert!(plan.left_out[0].reason.contains("no keys") && plan.left_out[0].leaves == 1, "{plan:?}");
+    let by_user = [tag_file(json!([{"ni-id": "/m:c/row/drops", "tag": ["user:mine"]}]))];
+    for (model, text) in [
+        (with(7, &[]), "loss"),
+        (with(8, &[]), "loss and path('/m:c/row')"),
+        (with(8, &[]), "/m:c/row/drops"),
+        (with(8, &by_user), "user:mine"),
+    ] {
+        let plan = preview(&model, text, &options);
+        assert!(plan.left_out.is_empty() && plan.leaves_brought >= 8, "{text}: {plan:?}");
+    }
+}
+
+#[test]
 fn what_fits_is_interfaces_hardware_system_and_routing_sessions_in_this_order() {
     let names = ["aardvark", "bgp-peers", "components", "interfaces", "system"];
     let modules = names.map(|name| module(name, &format!("container {name} {{ {DROPS} }}")));

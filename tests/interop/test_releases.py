@@ -169,3 +169,40 @@ def test_new_modules_whose_reload_has_failed_are_tried_again(lab):
     eventually(lambda: KEPT in lab.log())
     lab.write("tags.json", whole)
     eventually(watch.leaves, DATA)
+
+
+def test_a_wide_list_without_keys_is_left_out_and_marks_updates_incomplete(lab):
+    others = " ".join(f"leaf other{at} {{ type string; }}" for at in range(8))
+    yang = modules(lab, m=f"container c {{ config false; {DROPS} list row {{ {DROPS} {others} }} }}")
+    device = lab.device({"/c/drops": "1"})
+    lab.serve(router("r1", device, yang=yang))
+    watch = lab.watch("loss")
+    eventually(watch.leaves, {"/c/drops": "1"})
+    lab.await_status("r1", "left-out", "/m:c/row", "no keys")
+    assert asked(device) == ["/m:c/drops"] and "incomplete-update" in watch.latest()
+    named = lab.watch("loss and path('/m:c/drops | /m:c/row')")
+    eventually(lambda: named.leaves() and "incomplete-update" not in named.latest())
+
+
+def planned_paths(*arguments):
+    (plan,) = json.loads(run("plan", *arguments, "--format", "json").stdout)
+    return [path for request in plan["requests"] for path in request["paths"]]
+
+
+def test_a_saved_list_tells_the_platform_even_by_a_module_that_the_folder_lacks(lab):
+    (yang,) = modules(lab, **{"openconfig-m": f"container c {{ config false; {DROPS} }}"})
+    saved = lab.write("hello.txt", "urn:m?module=openconfig-m\nurn:nx?module=Cisco-NX-OS-device\n")
+    assert planned_paths("loss", "--yang", yang) == ["/c"]
+    assert planned_paths("loss", "--yang", yang, "--capabilities", saved) == ["openconfig:/c"]
+
+
+def test_a_path_that_two_modules_spell_alike_is_asked_for_once(lab):
+    top = f"container junos {{ config false; {DROPS} }}"
+    (yang,) = modules(lab, **{"junos-state-a": top, "junos-state-b": top})
+    assert planned_paths("loss", "--yang", yang) == ["/junos"]
+
+
+def test_an_xpath_that_tests_values_and_leads_nowhere_is_warned_of_and_asks_nothing(lab):
+    (yang,) = modules(lab, m=ROUTES)
+    result = run("plan", "--xpath", "/m:bgp[count(rib/route) > 1]/typo", "--yang", yang)
+    assert "can never select anything" in result.stderr and "0 requests" in result.stdout

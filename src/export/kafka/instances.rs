@@ -169,8 +169,7 @@ fn find_instances(schema: &Schema, rows: &Rows<'_>, branches: &[NodeId], all: &m
         if let LeafFilter::Deleted { new, .. } = rows.wanted { LeafFilter::Outdated { new } } else { rows.wanted };
     let target = |leaf: NodeId| {
         // No path names an entry of a list without keys.
-        let is_whole =
-            |node: &NodeId| branches.contains(node) || matches!(schema.node(*node).kind, Kind::List { keys: 0, .. });
+        let is_whole = |node: &NodeId| branches.contains(node) || schema.is_keyless_list(*node);
         match (schema.lineage(leaf).into_iter().find(is_whole), schema.node(leaf)) {
             (Some(node), _) => Some((node, true)),
             (None, node) if node.is_key => None,

@@ -125,3 +125,10 @@ fn a_platforms_folder_is_found_where_there_is_no_common_copy() {
         assert_eq!(paths(&narrowed(&modules, list)), ["/a:edge", "/b:edge"]);
     }
 }
+
+#[test]
+fn a_platform_without_a_folder_gets_the_common_copy_though_another_platforms_is_newer() {
+    let copy = |date, leaf| module("a", &format!("revision {date}; leaf {leaf} {{ type string; }}"));
+    let modules = tree(&[("a.yang", copy("2029-01-01", "common")), ("edge/a.yang", copy("2030-01-01", "edge"))]);
+    assert_eq!(paths(&narrowed(&modules, list(&hello(&["a"])))), ["/a:common"]);
+}

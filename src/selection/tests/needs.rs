@@ -20,6 +20,7 @@ fn a_predicate_needs_only_the_nodes_that_it_reads() {
         ("/m:a/b/c[. > 5]", "b/c"),
         ("/m:a/b/c[../e = 1]", "b/c b/e"),
         ("/m:a/b[deref(to) = 1]/c", "b/c b/to limit"),
+        ("/m:a/b[count(deep/g) > 0]/typo", ""),
         ("/m:a/b[string(deep) = '']/c", "b/c b/deep/f b/deep/g"),
     ] {
         let schema = &model.schema;

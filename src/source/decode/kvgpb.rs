@@ -131,7 +131,7 @@ fn flatten(batch: &BatchBuilder<'_>, field: &[u8], leaves: &mut Vec<KeyLeaf>, de
 fn with_keys(batch: &mut BatchBuilder<'_>, mut path: InstancePath, mut given: Vec<KeyLeaf>) -> Option<InstancePath> {
     let schema = batch.schema;
     for node in schema.lineage(path.node) {
-        let position = matches!(schema.node(node).kind, Kind::List { keys: 0, .. }).then_some(node);
+        let position = schema.is_keyless_list(node).then_some(node);
         for key in schema.keys(node).chain(position) {
             let wanted = if key == node { "position".into() } else { schema.router_name(key).replace('_', "-") };
             let qualified = format!("{}-{wanted}", schema.node(node).name.replace('_', "-"));

@@ -96,11 +96,16 @@ pub(super) fn subscription_list(
         sample_interval: interval.as_nanos().try_into().unwrap_or(u64::MAX),
         ..Default::default()
     };
+    // Modules that define the same top-level node have paths that are spelt alike.
+    let mut subscriptions = Vec::new();
+    for next in paths.iter().map(subscription) {
+        subscriptions.extend((!subscriptions.contains(&next)).then_some(next));
+    }
     let with_target =
         |target: &String| proto::Path { target: target.clone(), ..settings.prefix.clone().unwrap_or_default() };
     proto::SubscriptionList {
         prefix: settings.access.target.as_ref().map(with_target).or_else(|| settings.prefix.clone()),
-        subscription: paths.iter().map(subscription).collect(),
+        subscription: subscriptions,
         qos: settings.qos.map(|marking| proto::QosMarking { marking }),
         mode: if matches!(mode, Mode::Once(_)) { ListMode::Once } else { ListMode::Stream }.into(),
         encoding: style.encoding.into(),

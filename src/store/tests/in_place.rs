@@ -3,7 +3,6 @@
 use super::*;
 use crate::dev::testing::random::World;
 use crate::document::Prefixes;
-use crate::schema::Kind;
 use crate::selection::{Bulk, Cover, Folding, Sets};
 
 #[test]
@@ -72,7 +71,7 @@ fn removing_a_node_set_keeps_the_rest_and_few_paths_cover_any_node_set() {
             let covered = sets.union(&paths.iter().map(|path| sets.of_path(path)).collect::<Vec<_>>());
             assert!(sets.difference(&node_set, &covered).is_nothing(), "seed {seed}, cap {cap}");
             assert!(paths.len() <= cap.max(fewest), "seed {seed}, cap {cap}");
-            let is_keyless = |node| matches!(schema.node(node).kind, Kind::List { keys: 0, .. });
+            let is_keyless = |node| schema.is_keyless_list(node);
             assert!(paths.iter().all(|path| !schema.lineage(schema.parent(path.node)).into_iter().any(is_keyless)));
             folded += usize::from(paths.len() < unfolded);
         }
