@@ -87,7 +87,7 @@ fn fingerprint_compiler() -> Result<(), Box<dyn Error>> {
         "src/tags",
         "src/metric/names.rs",
         "src/metric/family.rs",
-        "src/base/narrow_vec.rs",
+        "src/base/dedup_vec.rs",
         "yang",
         "Cargo.toml",
     ]

@@ -1,6 +1,7 @@
 //! What every other folder stands on: text, time, settings, limits, memory, metrics and tasks. Knows nothing of YANG.
 
 pub(crate) mod backoff;
+pub(crate) mod dedup_vec;
 pub(crate) mod disk_cache;
 pub(crate) mod fault;
 pub(crate) mod file_watch;
@@ -13,7 +14,6 @@ pub(crate) mod labels;
 pub(crate) mod limits;
 pub(crate) mod memory;
 pub(crate) mod metrics;
-pub(crate) mod narrow_vec;
 pub(crate) mod offload;
 pub(crate) mod pacer;
 pub(crate) mod progress;

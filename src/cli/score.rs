@@ -30,6 +30,7 @@ struct ScoredLeaf<'a, D> {
     label: Label<'a>,
     given: Vec<&'static str>,
     definition: D,
+    description: String,
 }
 
 /// One row of the file of labels.
@@ -60,7 +61,13 @@ pub(super) fn run(options: &Options) -> Outcome {
             };
             let given: Vec<_> =
                 CLASSES.into_iter().filter(|class| tags.has_tag(node, &format!("ietf:{class}"))).collect();
-            scored.push(ScoredLeaf { label, given, definition: model.schema.node(node).definition.clone() });
+            let description = model.schema.description(node).split_whitespace().collect::<Vec<_>>().join(" ");
+            scored.push(ScoredLeaf {
+                label,
+                given,
+                definition: model.schema.node(node).definition.clone(),
+                description,
+            });
         }
     }
     if scored.is_empty() {
@@ -68,15 +75,14 @@ pub(super) fn run(options: &Options) -> Outcome {
     }
     if options.misses {
         let misses = scored.iter().filter(|leaf| leaf.label.classes != leaf.given).map(
-            |ScoredLeaf { label, given, definition }| {
-                let description = definition.description().split_whitespace().collect::<Vec<_>>().join(" ");
+            |ScoredLeaf { label, given, definition, description }| {
                 let (path, given) = (label.path, given.join(" "));
                 let label = label.classes.join(" ");
                 format!(
                     "{path}\n  {} {} {}\n  labelled {label}; tagged {given}\n",
                     definition.types(),
                     definition.units(),
-                    quoted(&description)
+                    quoted(description)
                 )
             },
         );

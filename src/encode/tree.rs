@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use super::annotated::Annotations;
 use super::digits::push_decimal;
 use super::row_template::{Placeholder, RowTemplate};
+use crate::base::dedup_vec::DedupVec;
 use crate::schema::{NodeId, Schema, Value};
 use crate::selection::NodeSet;
 use crate::store::{Children, Data, Entries, Entry, Row, selected_entries, selected_values};
@@ -95,15 +96,16 @@ pub(super) trait Syntax {
 pub(super) struct Tags {
     bytes: Vec<u8>,
     /// For each node, the offsets in `bytes` of its opening text, its closing text, and the end of that.
-    bounds: Vec<[u32; 3]>,
+    bounds: DedupVec<[u32; 3]>,
 }
 
 impl Tags {
     pub fn new<S: Syntax>(schema: &Schema) -> Self {
-        let mut tags = Self { bytes: Vec::new(), bounds: vec![[0; 3]] };
+        let mut tags = Self { bytes: Vec::new(), bounds: DedupVec::for_len(schema.len()) };
         // A release has millions of nodes but few names, so nodes that are spelt alike share their text.
         let mut known = foldhash::HashMap::default();
-        tags.bounds.reserve_exact(schema.len());
+        // The root has no text.
+        tags.bounds.push([0; 3]);
         for node in schema.node_ids() {
             let module = schema.starts_module(node).then_some(schema.node(node).module);
             let bounds = known.entry((schema.node(node).name.as_ptr(), module)).or_insert_with(|| {
@@ -114,12 +116,13 @@ impl Tags {
             });
             tags.bounds.push(*bounds);
         }
+        tags.bounds.finish();
         tags
     }
 
     #[inline]
     fn padded(&self, node: NodeId) -> [Padded<'_>; 2] {
-        let [start, middle, end] = self.bounds[node.index()].map(|offset| offset as usize);
+        let [start, middle, end] = self.bounds.get(node.index()).map(|offset| offset as usize);
         [
             Padded { bytes: &self.bytes[start..], length: middle - start },
             Padded { bytes: &self.bytes[middle..], length: end - middle },
@@ -128,7 +131,7 @@ impl Tags {
 
     #[inline]
     pub fn get(&self, node: NodeId) -> Tag<'_> {
-        let [start, middle, end] = self.bounds[node.index()].map(|offset| offset as usize);
+        let [start, middle, end] = self.bounds.get(node.index()).map(|offset| offset as usize);
         Tag { open: &self.bytes[start..middle], close: &self.bytes[middle..end] }
     }
 }

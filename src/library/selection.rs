@@ -71,7 +71,7 @@ impl Selection {
             let (node, own) = (schema.node(path.node), tags.tags_at(path));
             Leaf {
                 path: path.to_text(schema),
-                description: node.definition.description().to_string(),
+                description: schema.description(path.node).to_string(),
                 tags: own.iter().map(ToString::to_string).collect(),
                 metrics: own
                     .iter()

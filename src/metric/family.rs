@@ -79,7 +79,7 @@ impl<'a> Family<'a> {
         match self.origin {
             Origin::Leaf(schema, leaf) => {
                 let mut sentence = String::new();
-                for word in schema.node(leaf).definition.description().split_whitespace() {
+                for word in schema.description(leaf).split_whitespace() {
                     sentence.extend([if sentence.is_empty() { "" } else { " " }, word]);
                     if word.ends_with('.') {
                         break;

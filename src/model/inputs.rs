@@ -122,7 +122,7 @@ impl ModelMaker {
     /// Makes the model, and stores in the cache the parts that it lacked.
     pub fn make(&self, inputs: &ModelInputs, tag_files: &[Arc<TagFile>]) -> Result<Model, ModelError> {
         let clashes = inputs.whole.as_ref().map(|whole| self.clashes(whole, &inputs.place)).transpose()?;
-        let schema = self.schema(&inputs.chosen, &inputs.place)?;
+        let mut schema = self.schema(&inputs.chosen, &inputs.place)?;
         let inferred = inputs.rules.clone().zip(inputs.tags_key(&inputs.chosen)).map(|(rules, key)| {
             let cache = self.cache_for(&inputs.chosen);
             Inferred::cached(&schema, rules.clone(), &cache, key).unwrap_or_else(|| {
@@ -131,6 +131,7 @@ impl ModelMaker {
                 inferred
             })
         });
+        schema.release_descriptions();
         Model::new(schema, inferred.unwrap_or_default(), clashes.unwrap_or_default(), tag_files)
     }
 

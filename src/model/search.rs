@@ -5,7 +5,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
@@ -139,19 +138,27 @@ impl SearchIndex {
     pub fn new(schema: &Schema) -> Self {
         let mut index =
             Self { names: Texts::default(), descriptions: Texts::default(), nodes: Vec::with_capacity(schema.len()) };
-        let (mut names, mut definitions, mut descriptions) =
-            (HashMap::default(), HashMap::default(), HashMap::default());
-        let (name, description) = (index.names.add(""), index.descriptions.add(""));
-        index.nodes.push(IndexedNode { parent: 0, name, module: name, description, depth: 0, rank: None });
+        let (mut names, mut descriptions) = (HashMap::default(), HashMap::default());
+        let (name, no_description) = (index.names.add(""), index.descriptions.add(""));
+        index.nodes.push(IndexedNode {
+            parent: 0,
+            name,
+            module: name,
+            description: no_description,
+            depth: 0,
+            rank: None,
+        });
         for id in schema.node_ids() {
             let node = schema.node(id);
             let [name, module] = [&*node.name, &*schema.module_of(id).name]
                 .map(|name| *names.entry(name).or_insert_with(|| index.names.add(name)));
             let has_value = matches!(node.kind, Kind::Leaf | Kind::LeafList { .. });
-            let text = if has_value { node.definition.description() } else { "" };
-            let description = *definitions
-                .entry((Arc::as_ptr(&node.definition), has_value))
-                .or_insert_with(|| *descriptions.entry(text).or_insert_with(|| index.descriptions.add(text)));
+            let description = match has_value {
+                true => *descriptions
+                    .entry(node.description)
+                    .or_insert_with(|| index.descriptions.add(schema.description(id))),
+                false => no_description,
+            };
             let (parent, depth) =
                 (schema.parent(id).index() as u32, index.nodes[schema.parent(id).index()].depth.saturating_add(1));
             let rank = has_value.then_some(if node.is_config || node.is_key { 0 } else { 30 });

@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::descriptions::{DescriptionId, Descriptions};
 use super::libyang::Pattern;
 use super::module_text::ModuleText;
 use super::nodes::{Nodes, Place};
@@ -24,6 +25,7 @@ pub(super) struct Compiled {
     pub modules: Vec<Module>,
     pub listings: Vec<Listing>,
     pub nodes: FlatNodes,
+    pub descriptions: Descriptions,
     pub recipe: Recipe,
     /// The modules that were left out, each with the reason.
     pub skipped: Vec<Remark>,
@@ -33,6 +35,7 @@ pub(super) struct Compiled {
 impl Compiled {
     pub fn texts(&mut self) -> Vec<&mut ModuleText> {
         let mut texts = Vec::from_iter(self.recipe.files.iter_mut().map(|file| &mut file.text));
+        texts.extend(self.descriptions.texts());
         for listing in &mut self.listings {
             texts.push(&mut listing.text);
             texts.extend(listing.submodules.iter_mut().map(|submodule| &mut submodule.text));
@@ -76,6 +79,7 @@ pub(super) struct FlatNode {
     pub is_key: bool,
     pub can_hold_data: bool,
     pub is_conditional: bool,
+    pub description: DescriptionId,
     pub definition: u32,
     pub value_type: Option<u32>,
 }
@@ -128,8 +132,8 @@ impl FlatNodes {
     pub fn into_arena(mut self, module_count: usize) -> Option<Nodes> {
         let distinct = self.take_distinct(module_count)?;
         let root = distinct.len() as u32 - 1;
-        let mut nodes = Nodes { distinct, places: Vec::with_capacity(self.node_count.min(self.order.len()) + 1) };
-        nodes.places.push(Place { node: root, parent: NodeId::ROOT });
+        let mut nodes = Nodes::new(distinct, self.node_count + 1);
+        nodes.push(Place { node: root, parent: NodeId::ROOT });
         let (mut parent, mut encoded) = (NodeId::ROOT, &self.order[..]);
         for id in (1..nodes.end(NodeId::ROOT).0).map(NodeId) {
             let node = decode_next(&mut encoded).filter(|&node: &u32| node < root)?;
@@ -139,10 +143,10 @@ impl FlatNodes {
             if nodes.distinct[node as usize].descendants >= nodes.end(parent).0 - id.0 {
                 return None;
             }
-            nodes.places.push(Place { node, parent });
+            nodes.push(Place { node, parent });
             parent = id;
         }
-        Some(nodes)
+        Some(nodes.finish())
     }
 
     /// Returns the distinct nodes, followed by the root.
@@ -172,6 +176,7 @@ impl FlatNodes {
                 is_key: flat.is_key,
                 can_hold_data: flat.can_hold_data,
                 is_conditional: flat.is_conditional,
+                description: flat.description,
                 definition: self.definitions.get(flat.definition as usize)?.clone(),
                 value_type: match flat.value_type {
                     Some(position) => Some(types.get(position as usize)?.clone()),
@@ -194,6 +199,7 @@ fn root(descendants: u32) -> Node {
         descendants,
         is_config: true,
         is_key: false,
+        description: DescriptionId::NONE,
         definition: Arc::default(),
         can_hold_data: true,
         is_conditional: false,

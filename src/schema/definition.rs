@@ -1,17 +1,14 @@
-//! What a module's text says about a node beyond its place and its type.
+//! What a module's text says about a node beyond its place, its type and its description.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Case, Extension};
 
-/// The texts and the further statements of a node. All uses of a grouping mostly share one. A release has a hundred
-/// thousand of them, so each is kept in as few allocations as it can be.
+/// The units, the type names and the further statements of a node. Many nodes share one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Definition {
-    /// The description, the units and the types, one after the other.
-    texts: Box<str>,
-    units_start: u32,
-    types_start: u32,
+    units: Box<str>,
+    types: Box<str>,
     further: Option<Box<FurtherStatements>>,
 }
 
@@ -25,11 +22,10 @@ pub(super) struct FurtherStatements {
 }
 
 impl Definition {
-    pub(super) fn new(description: &str, units: &str, types: &str, further: FurtherStatements) -> Self {
+    pub(super) fn new(units: &str, types: &str, further: FurtherStatements) -> Self {
         Self {
-            texts: [description, units, types].concat().into(),
-            units_start: description.len() as u32,
-            types_start: (description.len() + units.len()) as u32,
+            units: units.into(),
+            types: types.into(),
             further: (further != FurtherStatements::default()).then(|| further.into()),
         }
     }
@@ -38,21 +34,17 @@ impl Definition {
     pub(super) fn deviated(&self, default: Option<Option<Box<str>>>, units: Option<&str>) -> Self {
         let further = self.further.as_deref().cloned().unwrap_or_default();
         let further = FurtherStatements { default: default.unwrap_or(further.default), ..further };
-        Self::new(self.description(), units.unwrap_or(self.units()), self.types(), further)
-    }
-
-    pub fn description(&self) -> &str {
-        self.texts.get(..self.units_start as usize).unwrap_or_default()
+        Self::new(units.unwrap_or(self.units()), self.types(), further)
     }
 
     pub fn units(&self) -> &str {
-        self.texts.get(self.units_start as usize..self.types_start as usize).unwrap_or_default()
+        &self.units
     }
 
     /// Returns the type names, separated by spaces: from the node's typedef down to the built-in type, then a union's
     /// members.
     pub fn types(&self) -> &str {
-        self.texts.get(self.types_start as usize..).unwrap_or_default()
+        &self.types
     }
 
     pub fn default_value(&self) -> Option<&str> {

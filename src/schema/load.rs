@@ -91,7 +91,7 @@ impl Schema {
 
     /// Returns `None` if `compiled` does not fit together.
     fn new(compiled: Compiled, chosen: &ChosenModules, limits: &Arc<Limits>) -> Option<Self> {
-        let Compiled { modules, listings, nodes, recipe, skipped, warnings } = compiled;
+        let Compiled { modules, listings, nodes, descriptions, recipe, skipped, warnings } = compiled;
         let file = |remark: &Remark| chosen.files.get(remark.file).map(|chosen| &chosen.file);
         let mut all_skipped = chosen.unreadable.clone();
         for remark in skipped {
@@ -111,6 +111,7 @@ impl Schema {
         }
         let schema = Self {
             nodes: nodes.into_arena(modules.len())?,
+            descriptions,
             modules,
             list: chosen.list.clone(),
             unlisted: chosen.unlisted.clone(),
@@ -130,6 +131,7 @@ impl Schema {
             module_names: Default::default(),
             module_namespaces: Default::default(),
             nodes: Default::default(),
+            descriptions: Default::default(),
             shared_tops: Vec::new(),
             tops_by_spelling: Vec::new(),
             has_outline: false,

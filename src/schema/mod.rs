@@ -9,6 +9,7 @@ mod cbor;
 mod compile;
 mod compiled;
 mod definition;
+mod descriptions;
 mod header;
 mod helper;
 mod instance;
@@ -38,6 +39,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::definition::Definition;
+pub(crate) use self::descriptions::DescriptionId;
+use self::descriptions::Descriptions;
 pub(crate) use self::helper::run_if_helper;
 pub(crate) use self::instance::InstancePath;
 pub(crate) use self::libyang::{Match, Violation};
@@ -168,6 +171,7 @@ pub(crate) struct Node {
     pub is_conditional: bool,
     pub provenance: Provenance,
     pub omission: Omission,
+    pub description: DescriptionId,
     pub definition: Arc<Definition>,
     value_type: Option<Arc<Type>>,
 }
@@ -204,6 +208,7 @@ pub(crate) struct Schema {
     module_names: HashMap<Box<str>, ModuleId>,
     module_namespaces: HashMap<Box<str>, ModuleId>,
     nodes: Nodes,
+    descriptions: Descriptions,
     /// The top-level nodes whose name another has too, in order.
     shared_tops: Vec<NodeId>,
     /// The top-level nodes, sorted by [`spelling_hash`] and then by id. A release has thousands.
@@ -229,6 +234,16 @@ impl Schema {
         self.nodes.get(id)
     }
 
+    /// Returns the description of a node, which may have to be read from the cache.
+    pub fn description(&self, id: NodeId) -> &str {
+        self.descriptions.get(self.node(id).description)
+    }
+
+    /// Frees the descriptions that have been read, as after a pass over all of them.
+    pub fn release_descriptions(&mut self) {
+        self.descriptions.release();
+    }
+
     /// Returns the parent of a node. The root is its own parent.
     #[inline]
     pub fn parent(&self, id: NodeId) -> NodeId {
@@ -243,7 +258,7 @@ impl Schema {
 
     /// Returns the number of nodes, including the root.
     pub fn len(&self) -> usize {
-        self.nodes.places.len()
+        self.nodes.len()
     }
 
     /// Returns all nodes but the root, each after its parent.
@@ -489,8 +504,13 @@ impl Schema {
     /// Adds the modules of `other` that this schema lacks as foreign modules, so that values can name them.
     pub fn add_foreign_modules(&self, other: &Self) {
         let new = other.modules.iter().filter(|module| self.module_named(&module.name).is_none());
-        let modules: Vec<_> =
-            new.map(|module| Module { is_foreign: true, extensions: Box::default(), ..module.clone() }).collect();
+        let foreign = |module: &Module| Module {
+            is_foreign: true,
+            description: "".into(),
+            extensions: [].into(),
+            ..module.clone()
+        };
+        let modules: Vec<_> = new.map(foreign).collect();
         let mut end = &self.foreign_modules;
         let mut new = Some(modules).filter(|modules| !modules.is_empty());
         // Walk to the end of the list. Another thread may append first, in which case the walk goes on.

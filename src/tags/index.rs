@@ -13,7 +13,7 @@ use super::infer::Inferred;
 use super::metrics::MetricTags;
 use super::overlay::{Branches, Overlay};
 use super::registry::{self, Facet, Tag};
-use crate::base::narrow_vec::NarrowVec;
+use crate::base::dedup_vec::DedupVec;
 use crate::catalogue::{Choice, Sources};
 use crate::schema::{InstancePath, ModuleId, NodeId, Schema};
 
@@ -39,7 +39,7 @@ pub(crate) struct TagIndex {
     pub(super) inferred: Arc<Inferred>,
     pub(super) classes: Vec<TagClass>,
     /// The position in `classes` of each node's class, by node index.
-    pub(super) class_of_node: NarrowVec,
+    pub(super) class_of_node: DedupVec<u32>,
     pub(super) module_entries: HashMap<ModuleId, Vec<Entry>>,
     pub(super) module_tags: HashMap<ModuleId, Vec<Tag>>,
     pub(super) node_entries: HashMap<NodeId, Vec<Entry>>,
@@ -64,7 +64,7 @@ impl TagIndex {
         files: impl IntoIterator<Item = &'a TagFile>,
     ) -> Result<Self, TagFileError> {
         let mut index = Self {
-            class_of_node: NarrowVec::zeros(schema.len()),
+            class_of_node: DedupVec::for_len(schema.len()),
             schema,
             inferred,
             classes: vec![TagClass::default()],
@@ -138,6 +138,8 @@ impl TagIndex {
         let schema = self.schema.clone();
         let mut ids = HashMap::default();
         let mut of_plain_nodes = HashMap::default();
+        // The root has no tags.
+        self.class_of_node.push(0);
         for id in schema.node_ids() {
             let node = schema.node(id);
             // These alone decide the class of a node for which no tag is stated.
@@ -147,7 +149,7 @@ impl TagIndex {
                 && self.metrics.of_node(id).is_empty()
                 && !node.definition.extensions().iter().any(|stated| registry::node_tag(stated).is_some());
             if let Some(&known) = of_plain_nodes.get(&class_inputs).filter(|_| is_plain) {
-                self.class_of_node.set(id.index(), known);
+                self.class_of_node.push(known);
                 continue;
             }
             let resolution = self.resolve_node(id, &self.class(schema.parent(id)).inheritance, []);
@@ -159,9 +161,10 @@ impl TagIndex {
                 self.classes.push(class.clone());
                 self.classes.len() as u32 - 1
             });
-            self.class_of_node.set(id.index(), class);
+            self.class_of_node.push(class);
             of_plain_nodes.extend(is_plain.then_some((class_inputs, class)));
         }
+        self.class_of_node.finish();
         Ok(())
     }
 

@@ -131,13 +131,15 @@ impl<C: Connection> Connection for Limited<C> {
     }
 
     async fn follow(&self, request: &Request, writer: &Arc<StreamWriter>) -> Result<(), SourceError> {
+        // Each function that is handed the future would otherwise hold a copy of it for as long as the stream lasts.
+        let follow = self.unless_denied(writer, Box::pin(self.inner.follow(request, writer)));
         if !request.mode.is_read() {
-            return self.as_stream(self.unless_denied(writer, self.inner.follow(request, writer))).await;
+            return self.as_stream(follow).await;
         }
         let _turn = self.reads.acquire().await;
-        match self.unless_denied(writer, self.inner.follow(request, writer)).await {
+        match follow.await {
             Err(refusal @ SourceError::Unimplemented(_)) if self.has_room_for_stream() => {
-                self.as_stream(self.inner.read_by_stream(request, writer, refusal)).await
+                self.as_stream(Box::pin(self.inner.read_by_stream(request, writer, refusal))).await
             }
             outcome => outcome,
         }

@@ -81,7 +81,8 @@ pub(crate) fn read<const B: usize, const N: usize>(
     of_bytes: [u32; B],
     of_numbers: [u32; N],
 ) -> Result<([&[u8]; B], [u64; N]), Malformed> {
-    let (mut bytes, mut numbers) = ([&[][..]; B], [0; N]);
+    // An absent field points into the message, since comparing an empty slice at a dangling address is slow with AVX-512.
+    let (mut bytes, mut numbers) = ([&message[..0]; B], [0; N]);
     for field in fields(message) {
         match field? {
             (key, Field::Bytes(own)) => of_bytes.iter().position(|&wanted| wanted == key).map(|at| bytes[at] = own),

@@ -144,7 +144,7 @@ fn number(
     let of_percent =
         |percent: String| if is_idle { format!("(100 - {percent}) div 100") } else { percent + " div 100" };
     let is_instant = metric.prometheus.contains("timestamp");
-    match units::convertible(node, wanted).or_else(|| in_text(selected?)) {
+    match units::convertible(schema, leaf, wanted).or_else(|| in_text(selected?)) {
         _ if holds == Holds::Date && is_instant => (format!("time({path})"), None),
         _ if holds == Holds::Date => (format!("since(time({path}))"), None),
         None if holds == Holds::Text && wanted == "s" => {

@@ -89,7 +89,7 @@ pub(super) fn score(
 ) -> f32 {
     let (node, question) = (schema.node(leaf), scorer.question);
     let metric = question.metric;
-    let sentence = first_sentence(node.definition.description());
+    let sentence = first_sentence(schema.description(leaf));
     let mut words = vocabulary.prose(&sentence);
     if scorer.is_contradicted_by(&words) {
         evidence.cost += CONTRADICTION_COST;
@@ -122,7 +122,7 @@ pub(super) fn score(
         (_, Some(unit)) if !unit.converts_to(&metric.unit) => WRONG_UNIT_COST,
         (Shape::Number, None) if selector.is_none() && !metric.is_counter && !metric.unit.starts_with('{') => {
             let is_other = units::units_in(&node.name, 3).iter().any(|unit| !["s", &metric.unit].contains(&unit.name));
-            match units::convertible(node, &metric.unit) {
+            match units::convertible(schema, leaf, &metric.unit) {
                 Some(_) => 0.0,
                 None if is_other => WRONG_UNIT_COST,
                 None => NO_UNIT_COST,

@@ -131,7 +131,7 @@ impl<'a> Suggester<'a> {
                 r#type: definition.types().split(' ').next().unwrap_or_default().into(),
                 units: definition.units().to_string(),
                 keys: keys.map(|key| schema.node(key).name.to_string()).collect(),
-                description: details::first_sentence(definition.description()),
+                description: details::first_sentence(schema.description(leaf)),
                 is_bulk: self.index.entries[leaf.index() - 1].is_bulk,
                 source,
             });

@@ -26,7 +26,7 @@ impl Part {
             return None;
         }
         let is_percentage =
-            units::stated(node).or_else(|| units::convertible(node, "1")).is_some_and(|u| u.name == "1");
+            units::stated(node).or_else(|| units::convertible(schema, leaf, "1")).is_some_and(|u| u.name == "1");
         let is_whole = |&sibling: &NodeId| {
             let other = schema.node(sibling);
             let own = vocabulary.name(&other.name);

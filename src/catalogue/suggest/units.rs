@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use foldhash::HashMap;
 
 use super::words::{LISTS, singular, split};
-use crate::schema::Node;
+use crate::schema::{Node, NodeId, Schema};
 
 /// A unit of the catalogue, and how many of it one of the leaf's units is.
 #[derive(Clone, Copy)]
@@ -27,9 +27,9 @@ pub(super) fn stated(leaf: &Node) -> Option<Unit> {
 }
 
 /// Returns a unit that converts to `wanted`: the stated one, or else one in the leaf's name, type or description.
-pub(super) fn convertible(leaf: &Node, wanted: &str) -> Option<Unit> {
-    let own = &leaf.definition;
-    let texts = [(own.units(), 1), (&*leaf.name, 2), (own.types(), 2), (own.description(), 2)];
+pub(super) fn convertible(schema: &Schema, leaf: NodeId, wanted: &str) -> Option<Unit> {
+    let Node { name, definition: own, .. } = schema.node(leaf);
+    let texts = [(own.units(), 1), (name.as_str(), 2), (own.types(), 2), (schema.description(leaf), 2)];
     let mut found = texts.into_iter().flat_map(|(text, shortest)| units_in(text, shortest));
     found.find(|unit| unit.converts_to(wanted))
 }

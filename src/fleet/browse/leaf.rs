@@ -90,7 +90,7 @@ impl Fleet {
         Ok(LeafReport {
             path: resolved.to_text(schema),
             module: schema.module_of(leaf).name.to_string(),
-            description: node.definition.description().to_string(),
+            description: schema.description(leaf).to_string(),
             types: node.definition.types().split_whitespace().map(Into::into).collect(),
             unit: own_unit(schema, leaf, is_counter).map(|unit| unit.name),
             is_config: node.is_config,

@@ -72,7 +72,7 @@ impl Fleet {
                 let node = schema.node(leaf);
                 let hit = leaves.entry(schema.path(leaf)).or_insert_with_key(|path| LeafHit {
                     path: path.clone(),
-                    description: Vec::from_iter(node.definition.description().split_whitespace())
+                    description: Vec::from_iter(schema.description(leaf).split_whitespace())
                         .join(" ")
                         .chars()
                         .take(SUMMARY_LENGTH)

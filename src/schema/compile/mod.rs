@@ -186,7 +186,8 @@ impl Compiler<'_> {
         }
         self.recipe.files.append(&mut self.repairs);
         let modules: Vec<_> = self.modules.into_values().collect();
-        Compiled { nodes: self.arena.finish(&modules), modules, listings, recipe: self.recipe, skipped, warnings }
+        let (nodes, descriptions) = self.arena.finish(&modules);
+        Compiled { nodes, descriptions, modules, listings, recipe: self.recipe, skipped, warnings }
     }
 
     /// Returns what a YANG library says about each module that is compiled or imported.

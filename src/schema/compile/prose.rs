@@ -122,8 +122,7 @@ mod tests {
             container c { description 'in ' + 'parts'; uses g; }
             container d { description \"@0@1\"; uses g { refine a { description 'Refined; yes'; } } }";
         let schema = Schema::load(&set_of(folder(&[module("m", body)]).path()), &Default::default()).unwrap();
-        let found = ["/m:c/a", "/m:c", "/m:d", "/m:d/a"]
-            .map(|path| schema.node(schema.find(path).unwrap()).definition.description());
+        let found = ["/m:c/a", "/m:c", "/m:d", "/m:d/a"].map(|path| schema.description(schema.find(path).unwrap()));
         assert_eq!(found, ["One\ntwo\t\"x\"\n\n  three\n   four", "in parts", "@0@1", "Refined; yes"]);
     }
 }

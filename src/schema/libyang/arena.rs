@@ -15,6 +15,7 @@ use super::definition::Typedefs;
 use super::{Context, Deviations, NodeChange, definition, sized_array, string};
 use crate::schema::compiled::{FlatNode, FlatNodes, FlatType, encode_each};
 use crate::schema::definition::FurtherStatements;
+use crate::schema::descriptions::{DescriptionId, Descriptions};
 use crate::schema::types::Ranges;
 use crate::schema::{Case, Definition, Extension, Kind, Module};
 
@@ -42,6 +43,7 @@ pub(in crate::schema) struct ArenaBuilder {
     /// The top-level nodes of each module, with their descendants. A node's `module` is a position in `names` so far.
     trees: BTreeMap<String, Vec<FlatNode>>,
     names: Table<Box<str>>,
+    descriptions: Table<String>,
     definitions: Table<Definition>,
     types: Table<FlatType>,
     derivations: BTreeSet<(String, String)>,
@@ -66,6 +68,7 @@ impl ArenaBuilder {
             modules: HashMap::default(),
             names: HashMap::default(),
             types: HashMap::default(),
+            descriptions: HashMap::default(),
             definitions: HashMap::default(),
             nodes: Vec::new(),
         };
@@ -95,8 +98,8 @@ impl ArenaBuilder {
         Ok(())
     }
 
-    /// Returns the nodes, in the order of `modules`.
-    pub fn finish(self, modules: &[Module]) -> FlatNodes {
+    /// Returns the nodes, in the order of `modules`, and their descriptions.
+    pub fn finish(self, modules: &[Module]) -> (FlatNodes, Descriptions) {
         let name_of = |module: &Module| self.names.0.get_index_of(&module.name);
         let ids: HashMap<_, _> =
             modules.iter().zip(0..).filter_map(|(module, id)| Some((name_of(module)?, id))).collect();
@@ -104,7 +107,7 @@ impl ArenaBuilder {
             |node: FlatNode| FlatNode { module: ids.get(&(node.module as usize)).copied().unwrap_or(u32::MAX), ..node };
         let node_count = self.trees.values().map(Vec::len).sum();
         let mut distinct = Table::default();
-        FlatNodes {
+        let nodes = FlatNodes {
             order: encode_each(self.trees.into_values().flatten().map(|node| distinct.position(node))),
             node_count,
             distinct_count: distinct.0.len(),
@@ -113,7 +116,8 @@ impl ArenaBuilder {
             definitions: self.definitions.0.into_iter().map(Into::into).collect(),
             types: self.types.0.into_iter().collect(),
             derivations: self.derivations.into_iter().collect(),
-        }
+        };
+        (nodes, Descriptions::new(&Vec::from_iter(self.descriptions.0)))
     }
 }
 
@@ -138,6 +142,7 @@ struct Reader<'a> {
     modules: HashMap<*const ffi::lys_module, u32>,
     names: HashMap<*const c_char, u32>,
     types: HashMap<*const ffi::lysc_type, u32>,
+    descriptions: HashMap<*const c_char, DescriptionId>,
     definitions: HashMap<DefinitionKey, u32>,
     nodes: Vec<FlatNode>,
 }
@@ -146,7 +151,6 @@ struct Reader<'a> {
 #[derive(PartialEq, Eq, Hash)]
 struct DefinitionKey {
     parsed_node: *mut c_void,
-    description: *const c_char,
     default: *const c_char,
     units: *const c_char,
     value_type: *mut ffi::lysc_type,
@@ -233,10 +237,12 @@ impl Reader<'_> {
                 _ => (ptr::null_mut(), ptr::null(), ptr::null()),
             };
             let arena = &mut *self.arena;
-            let (parsed_node, description) = (raw.priv_, raw.dsc);
+            let description = *self.descriptions.entry(raw.dsc).or_insert_with(|| {
+                let text = Some((self.description_of)(string(raw.dsc))).filter(|text| !text.is_empty());
+                text.map_or(DescriptionId::NONE, |text| DescriptionId(arena.descriptions.position(text)))
+            });
             let key = DefinitionKey {
-                parsed_node,
-                description,
+                parsed_node: raw.priv_,
                 default,
                 units,
                 value_type,
@@ -251,8 +257,7 @@ impl Reader<'_> {
                     extensions: key.extensions.as_slice().into(),
                     cases: cases.into(),
                 };
-                let description = (self.description_of)(string(description));
-                arena.definitions.position(Definition::new(&description, facts.units, &facts.names, further))
+                arena.definitions.position(Definition::new(facts.units, &facts.names, further))
             });
             if let Some(NodeChange { default, units, .. }) = change {
                 let deviated = arena.definitions.0[definition as usize].deviated(default.clone(), units.as_deref());
@@ -268,6 +273,7 @@ impl Reader<'_> {
                 is_key: kind == Kind::Leaf && has_flag(raw, ffi::LYS_KEY),
                 can_hold_data: true,
                 is_conditional: !cases.is_empty() || !ffi::lysc_node_when(raw).is_null(),
+                description,
                 definition,
                 value_type: (!value_type.is_null()).then(|| {
                     if is_xpath { self.arena.types.position(FlatType::Xpath) } else { self.read_type(value_type) }

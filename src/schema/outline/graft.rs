@@ -7,7 +7,7 @@ use crate::document::xpath::is_identifier;
 use crate::schema::definition::FurtherStatements;
 use crate::schema::nodes::{Nodes, Place};
 use crate::schema::types::{Ranges, Type};
-use crate::schema::{Definition, Extension, Kind, Module, ModuleId, Node, NodeId, Schema};
+use crate::schema::{Definition, DescriptionId, Extension, Kind, Module, ModuleId, Node, NodeId, Schema};
 
 /// The start of the namespace of a module that is known only by its name.
 const UNKNOWN_NAMESPACE: &str = "urn:tagpush:undescribed:";
@@ -17,12 +17,16 @@ const ROUTER_NAME: &str = "router-name";
 impl Schema {
     /// Returns this schema with the nodes of `outline` that it lacks.
     pub fn with_outline(&self, outline: &Outline, provenance: Provenance) -> Self {
-        let nodes = Nodes { distinct: self.nodes.distinct.clone(), places: Vec::with_capacity(self.len()) };
-        let mut graft = Graft { base: self, outline, provenance, modules: self.modules.clone(), nodes };
+        let (modules, distinct, places) =
+            (self.modules.clone(), self.nodes.distinct.clone(), Vec::with_capacity(self.len()));
+        let mut graft = Graft { base: self, outline, provenance, modules, distinct, places };
         graft.copy(NodeId::ROOT, NodeId::ROOT, &outline.tops);
+        let mut nodes = Nodes::new(graft.distinct, graft.places.len());
+        graft.places.into_iter().for_each(|place| nodes.push(place));
         Self {
             modules: graft.modules,
-            nodes: graft.nodes,
+            nodes: nodes.finish(),
+            descriptions: self.descriptions.clone(),
             list: self.list.clone(),
             unlisted: self.unlisted.clone(),
             listings: self.listings.clone(),
@@ -72,19 +76,30 @@ struct Graft<'a> {
     outline: &'a Outline,
     provenance: Provenance,
     modules: Vec<Module>,
-    nodes: Nodes,
+    distinct: Vec<Node>,
+    places: Vec<Place>,
 }
 
 impl Graft<'_> {
+    fn next_id(&self) -> NodeId {
+        NodeId(self.places.len() as u32)
+    }
+
+    /// Adds a node that no place has yet, and returns its position.
+    fn add_distinct(&mut self, node: Node) -> u32 {
+        self.distinct.push(node);
+        self.distinct.len() as u32 - 1
+    }
+
     /// Returns the number of nodes that have been added since `id`.
     fn count_after(&self, id: NodeId) -> u32 {
-        self.nodes.next_id().0 - id.0 - 1
+        self.next_id().0 - id.0 - 1
     }
 
     /// Copies the subtree of `old`, and adds those of `wanted` that are not among its children.
     fn copy(&mut self, old: NodeId, parent: NodeId, wanted: &[OutlineNode]) {
-        let (base, id) = (self.base, self.nodes.next_id());
-        self.nodes.places.push(Place { parent, ..base.nodes.places[old.index()] });
+        let (base, id) = (self.base, self.next_id());
+        self.places.push(Place { parent, ..base.nodes.place(old) });
         let is = |node: &OutlineNode, child| {
             *node.name == *base.node(child).name && *node.module == *base.module_of(child).name
         };
@@ -98,12 +113,12 @@ impl Graft<'_> {
         }
         if !wanted.is_empty() {
             let grown = Node { descendants: self.count_after(id), can_hold_data: true, ..base.node(old).clone() };
-            self.nodes.places[id.index()].node = self.nodes.add_distinct(grown);
+            self.places[id.index()].node = self.add_distinct(grown);
         }
     }
 
     fn add(&mut self, node: &OutlineNode, parent: NodeId, is_key: bool) {
-        let (id, name) = (self.nodes.next_id(), self.name_for(&node.name, parent));
+        let (id, name) = (self.next_id(), self.name_for(&node.name, parent));
         let (kind, type_name, keys) = match &node.shape {
             Shape::Leaf(name) => (Kind::Leaf, &**name, &[][..]),
             Shape::LeafList(name) => (Kind::LeafList { user_ordered: false }, &**name, &[][..]),
@@ -116,9 +131,9 @@ impl Graft<'_> {
             || Extension { module: "tagpush".into(), name: ROUTER_NAME.into(), argument: (*node.name).into() };
         let extensions = Box::from_iter((name != node.name).then(own_name));
         let definition =
-            Definition::new("", &node.units, type_name, FurtherStatements { extensions, ..Default::default() });
+            Definition::new(&node.units, type_name, FurtherStatements { extensions, ..Default::default() });
         let module = self.module(&node.module);
-        let position = self.nodes.add_distinct(Node {
+        let position = self.add_distinct(Node {
             name: name.into(),
             module,
             kind,
@@ -129,10 +144,11 @@ impl Graft<'_> {
             is_conditional: false,
             provenance: self.provenance,
             omission: if type_name.is_empty() { node.omission } else { Omission::Nothing },
+            description: DescriptionId::NONE,
             definition: definition.into(),
             value_type: type_named(type_name).map(Arc::new),
         });
-        self.nodes.places.push(Place { node: position, parent });
+        self.places.push(Place { node: position, parent });
         if type_name.is_empty() {
             let is_own = |child: &&OutlineNode| child.module == node.module;
             for key in keys {
@@ -144,7 +160,7 @@ impl Graft<'_> {
                 self.add(child, id, false);
             }
         }
-        self.nodes.distinct[position as usize].descendants = self.count_after(id);
+        self.distinct[position as usize].descendants = self.count_after(id);
     }
 
     /// Returns `name` if YANG allows it, and else a name like it that no other child of `parent` has.
@@ -154,8 +170,8 @@ impl Graft<'_> {
         }
         let plain = name.replace(|next: char| !next.is_ascii_alphanumeric() && !"-.".contains(next), "_");
         let mut plain = if is_identifier(&plain) { plain } else { format!("_{plain}") };
-        let siblings = || self.nodes.places[parent.index()..].iter().filter(|other| other.parent == parent);
-        while siblings().any(|other| self.nodes.distinct[other.node as usize].name == plain) {
+        let siblings = || self.places[parent.index()..].iter().filter(|other| other.parent == parent);
+        while siblings().any(|other| self.distinct[other.node as usize].name == plain) {
             plain.push('_');
         }
         plain

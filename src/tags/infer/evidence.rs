@@ -5,7 +5,7 @@ use foldhash::HashMap;
 
 use super::phrases::{Matches, Search};
 use super::rules::{Condition, FIELDS, Rule, Rules};
-use crate::schema::{Definition, Kind, ModuleId, NodeId, Schema};
+use crate::schema::{Definition, DescriptionId, Kind, ModuleId, NodeId, Schema};
 
 /// The phrase lists that match each of the [`FIELDS`] of a node or module.
 pub(super) type Evidence = [Matches; FIELDS.len()];
@@ -19,9 +19,11 @@ pub(super) struct Gatherer<'a> {
     enclosing: Vec<Enclosing>,
     /// The module of the node visited last, with the matches in its namespace and in its name.
     module: Option<(ModuleId, [Matches; 2])>,
-    /// The matches in the description, subject, types and units of each definition. The key is the definition's address, which
-    /// is quicker to look up than its texts.
-    definitions: HashMap<*const Definition, [Matches; 4]>,
+    /// The matches in each description, and in its subject.
+    descriptions: HashMap<DescriptionId, [Matches; 2]>,
+    /// The matches in the types and the units of each definition. The key is the definition's address, which is quicker to
+    /// look up than its texts.
+    definitions: HashMap<*const Definition, [Matches; 2]>,
     unions: HashMap<[Matches; 2], Matches>,
 }
 
@@ -58,6 +60,7 @@ impl<'a> Gatherer<'a> {
             fields,
             enclosing: Vec::new(),
             module: None,
+            descriptions: HashMap::default(),
             definitions: HashMap::default(),
             unions: HashMap::default(),
         }
@@ -89,9 +92,12 @@ impl<'a> Gatherer<'a> {
         let node = self.schema.node(id);
         while self.enclosing.pop_if(|last| last.node != self.schema.parent(id)).is_some() {}
         let definition = &*node.definition;
-        let texts =
-            || [definition.description(), subject(definition.description()), definition.types(), definition.units()];
-        let [description, subject, types, units] =
+        let [description, subject] = *self.descriptions.entry(node.description).or_insert_with(|| {
+            let text = self.schema.description(id);
+            [text, subject(text)].map(|text| self.search.find(text))
+        });
+        let texts = || [definition.types(), definition.units()];
+        let [types, units] =
             *self.definitions.entry(definition).or_insert_with(|| texts().map(|text| self.search.find(text)));
         self.module.take_if(|(last, _)| *last != node.module);
         let (_, [namespace, module]) = *self.module.get_or_insert_with(|| {

@@ -15,8 +15,8 @@ use self::evidence::Gatherer;
 pub(crate) use self::rules::Rules;
 use self::rules::{OWN_FIELDS, Rule};
 use super::registry::{self, Facet, GAUGE, METRIC, Tag};
+use crate::base::dedup_vec::DedupVec;
 use crate::base::disk_cache::{DiskCache, Key};
-use crate::base::narrow_vec::NarrowVec;
 use crate::schema::{Kind, ModuleId, NodeId, Schema};
 
 /// A release of millions of nodes would otherwise remember hundreds of megabytes of results.
@@ -30,7 +30,7 @@ pub(crate) struct Inferred {
     /// Each distinct set of inferred tags.
     tag_sets: Vec<Vec<Tag>>,
     /// The position in `tag_sets` of each node's tags, by node index.
-    tag_set_of_node: NarrowVec,
+    tag_set_of_node: DedupVec<u32>,
     by_module: HashMap<ModuleId, Vec<Tag>>,
 }
 
@@ -40,7 +40,9 @@ impl Inferred {
         let mut tag_sets = vec![Vec::new()];
         let mut ids = HashMap::default();
         let (mut known, mut possible_rules) = (HashMap::default(), HashMap::default());
-        let mut tag_set_of_node = NarrowVec::zeros(schema.len());
+        let mut tag_set_of_node = DedupVec::for_len(schema.len());
+        // The root has no tags.
+        tag_set_of_node.push(0);
         for node in schema.node_ids() {
             // The many uses of a grouping mostly have the same evidence, so the result is cached by evidence.
             let (evidence, kind) = (gatherer.of_node(node), schema.node(node).kind);
@@ -60,8 +62,9 @@ impl Inferred {
                     tag_sets.len() as u32 - 1
                 })
             });
-            tag_set_of_node.set(node.index(), tag_set_id);
+            tag_set_of_node.push(tag_set_id);
         }
+        tag_set_of_node.finish();
         let by_module = schema.modules().map(|(module, _)| {
             let evidence = gatherer.of_module(module);
             let points = points(&rules, rules.for_modules.iter().filter(|rule| gatherer.holds(rule, &evidence)));
