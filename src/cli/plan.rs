@@ -76,7 +76,11 @@ enum Format {
 pub(super) async fn run(options: Options) -> Outcome {
     let groups = match options.connection.server {
         Some(_) => ask_broker(options.connection, options.subject).await?,
-        None => plan_here(&options.subject).await?.into_iter().map(Into::into).collect(),
+        None => {
+            let previews = plan_here(&options.subject).await?;
+            warn_of(previews.iter().filter_map(DevicePreview::caveat));
+            previews.into_iter().map(Into::into).collect()
+        }
     };
     print(&match options.format {
         Format::Json => format!("{:#}\n", Json::from_iter(groups.iter().map(to_json))),

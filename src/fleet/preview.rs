@@ -20,7 +20,7 @@ const MANY_LEAVES: usize = 2000;
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Wants {
     pub demands: Vec<Demand>,
-    /// What the queries select in bulk lists, and do not ask for.
+    /// What the queries select, and do not ask for.
     pub withheld: Vec<Demand>,
     /// What is sent on to collectors.
     pub selected: Vec<NodeSet>,
@@ -48,6 +48,8 @@ pub(crate) struct DevicePreview {
     /// The requests, or why there are none to show.
     pub preview: Result<Preview, String>,
     pub series: Vec<EntrySeries>,
+    /// Whether nothing says yet which modules the devices have.
+    is_guess: bool,
 }
 
 impl Plan {
@@ -71,8 +73,8 @@ impl Plan {
 pub(crate) fn previews(devices: Vec<(Arc<Device>, Wants)>) -> Vec<DevicePreview> {
     let (mut all, mut positions) = (Vec::<DevicePreview>::new(), HashMap::default());
     for (device, wants) in devices.iter().filter(|(device, _)| !device.is_system()) {
-        let (previewer, source) = (device.previewer(), device.source_name);
-        let shared = (Arc::as_ptr(&device.model), Arc::as_ptr(&device.metadata), device.module_state());
+        let (previewer, source, is_guess) = (device.previewer(), device.source_name, device.has_unknown_modules);
+        let shared = (Arc::as_ptr(&device.model), Arc::as_ptr(&device.metadata), device.module_state(), is_guess);
         let kind = (shared, source, previewer.as_ref().map(|previewer| previewer.identity()), wants);
         let position = *positions.entry(kind).or_insert_with(|| {
             let preview = match previewer {
@@ -81,10 +83,13 @@ pub(crate) fn previews(devices: Vec<(Arc<Device>, Wants)>) -> Vec<DevicePreview>
                 None => Err("it is asked nothing, and gives what it has".into()),
             };
             let series = series_per_entry(device.schema(), &Sets::new(device.schema(), 0).union(&wants.selected));
-            let is_alike =
-                |other: &DevicePreview| other.source == source && other.preview == preview && other.series == series;
+            let is_alike = |other: &DevicePreview| {
+                (&*other.source, other.is_guess) == (source, is_guess)
+                    && other.preview == preview
+                    && other.series == series
+            };
             all.iter().position(is_alike).unwrap_or_else(|| {
-                all.push(DevicePreview { devices: Vec::new(), source: source.into(), preview, series });
+                all.push(DevicePreview { devices: Vec::new(), source: source.into(), preview, series, is_guess });
                 all.len() - 1
             })
         });
@@ -94,6 +99,17 @@ pub(crate) fn previews(devices: Vec<(Arc<Device>, Wants)>) -> Vec<DevicePreview>
 }
 
 impl DevicePreview {
+    /// Returns why the devices may be asked for other paths than these, if they may.
+    pub fn caveat(&self) -> Option<String> {
+        self.is_guess.then(|| {
+            format!(
+                "device {}: its modules are not known until it is reached, so this plan guesses among those of all \
+                 platforms; set platform, or plan again once a broker has reached it",
+                some_of(&self.devices)
+            )
+        })
+    }
+
     /// Returns what an operator should know before these devices are asked: what is left out, and what is very wide.
     pub fn warnings(&self) -> Vec<String> {
         let Ok(Preview { leaves_brought, bulk_lists, left_out, .. }) = &self.preview else { return Vec::new() };

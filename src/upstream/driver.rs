@@ -87,7 +87,7 @@ pub(super) struct Driver<'a, C> {
     demand_table: watch::Receiver<DemandTable>,
     /// The demands that are being served, with several reads joined into each fetch.
     demands: Vec<Demand>,
-    /// What their queries select in bulk lists, and do not ask for.
+    /// What their queries select, and do not ask for.
     withheld: Vec<Demand>,
     /// The tags decide which lists are bulk, and so which paths may stand for others.
     tag_changes: watch::Receiver<Arc<TagIndex>>,

@@ -206,3 +206,17 @@ def test_an_xpath_that_tests_values_and_leads_nowhere_is_warned_of_and_asks_noth
     (yang,) = modules(lab, m=ROUTES)
     result = run("plan", "--xpath", "/m:bgp[count(rib/route) > 1]/typo", "--yang", yang)
     assert "can never select anything" in result.stderr and "0 requests" in result.stdout
+
+
+def test_plan_says_when_it_guesses_a_routers_modules_and_check_finds_no_collision_among_the_guesses(lab):
+    def run_on(*command, **more):
+        tables = (
+            table("device", name="r1", source="gnmi", address=free_address(), tls=False, **more),
+            table("receiver", name="out", protocol="prometheus", address=free_address(), names="gnmic"),
+            table("subscription", name="s", tags="interface.io", period="10s", receivers=["out"]),
+        )
+        return run(*command, "--config", lab.configure(tables)).stderr
+
+    assert "this plan guesses" in run_on("plan")
+    assert "this plan guesses" not in run_on("plan", platform="ios-xr")
+    assert "names collide" not in run_on("check")

@@ -76,18 +76,18 @@ impl SeriesSettings {
         let (labelling, model) = (self.labelling("", "SUBSCRIPTION"), Arc::as_ptr(&device.model).addr());
         let namer = device.model.encoder.family_namer(&tags, &spellings, labelling, self.style);
         findings.awaits_modules |= device.awaits_modules() || device.model.undescribed().is_some();
-        // Returns the name, unless a rule drops or changes it.
-        let mut add = |family: Family<'_>, origin: String| {
+        // Returns the name, unless a rule drops or changes it. A name without an origin collides with none.
+        let mut add = |family: Family<'_>, origin: Option<String>| {
             let own_name = family.name.clone();
             findings.own_names.insert(own_name.clone());
             let name = family.relabelled(labelling, self.style)?.name;
             let unchanged = (name == own_name).then(|| name.clone());
-            findings.owners.entry(name).or_default().insert(Owner { origin, own_name, model });
+            findings.owners.entry(name).or_default().extend(origin.map(|origin| Owner { origin, own_name, model }));
             unchanged
         };
         let metrics = selection.metrics().filter(|_| self.has_common_names());
         for metric in metrics.iter().flat_map(|all| all.mappings().map(|(id, _)| all.metric(id))) {
-            add(Family::of_metric(metric, self.style), metric.name.clone());
+            add(Family::of_metric(metric, self.style), Some(metric.name.clone()));
         }
         let (nodes, mut lists) = (selection.nodes(schema), BTreeSet::new());
         let is_series = |&leaf: &NodeId| {
@@ -100,9 +100,10 @@ impl SeriesSettings {
         for leaf in schema.node_ids().filter(is_series) {
             let is_text = schema.scalar_type(leaf) == ScalarType::Text && !tags.has_tag(leaf, METRIC);
             let is_info = is_text && matches!(self.style, NameStyle::Prometheus | NameStyle::Otlp);
-            let name = namer.family(leaf, is_info).and_then(|family| add(family, schema.path(leaf)));
             // A router without YANG files has the nodes of every platform until its own is known.
             let is_certain = schema.node(leaf).provenance != Provenance::Catalogue;
+            let origin = (is_certain || !device.has_unknown_modules).then(|| schema.path(leaf));
+            let name = namer.family(leaf, is_info).and_then(|family| add(family, origin));
             let has_default_name =
                 is_certain && matches!(labelling.names, Names::Path) && self.style != NameStyle::Event;
             findings.disambiguated.extend(name.filter(|_| has_default_name && namer.names.is_disambiguated(leaf)));

@@ -21,6 +21,7 @@ use crate::base::offload::offload;
 use crate::base::text::error_chain;
 use crate::broker::{Broker, StatusScope};
 use crate::encode::Payload;
+use crate::fleet::DevicePreview;
 use crate::fleet::Fleet;
 use crate::net::{Gathering, Incoming, Peer};
 use crate::tags::Tree;
@@ -228,7 +229,9 @@ impl broker_server::Broker for Service {
         let (who, request) = authenticate(&self.0, request).await?;
         let filter = requests::filter(request.filter, &self.0.limits)?;
         let trigger = requests::planned_trigger(request.trigger)?;
-        let (groups, warnings) = self.0.preview(&who, filter.map(|filter| (filter, trigger)), request.devices).await?;
+        let (groups, mut warnings) =
+            self.0.preview(&who, filter.map(|filter| (filter, trigger)), request.devices).await?;
+        warnings.extend(groups.iter().filter_map(DevicePreview::caveat));
         Ok(proto::PlanResponse { groups: groups.into_iter().map(Into::into).collect(), warnings }.into())
     }
 

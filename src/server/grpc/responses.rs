@@ -151,7 +151,7 @@ pub(super) async fn fetched(outcome: Result<Update, RpcError>) -> proto::GetResp
 }
 
 impl From<DevicePreview> for proto::plan_response::DeviceGroup {
-    fn from(DevicePreview { devices, source, preview, series }: DevicePreview) -> Self {
+    fn from(DevicePreview { devices, source, preview, series, .. }: DevicePreview) -> Self {
         let of_entry = |EntrySeries { list, series, with_current_enums }| proto::plan_response::EntrySeries {
             list,
             series: series as u64,
