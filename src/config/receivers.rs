@@ -77,6 +77,10 @@ fn receiver(name: &str, entry: &Table<'_>, special_keys: &[&str], exports: &mut 
 /// Reads one setting of a protocol. A secret goes to `secrets`, and gives `None`.
 fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> Option<Json> {
     let header = |(name, value)| (format!("{HEADER_PREFIX}{name}"), value);
+    let within = |number, least, most| match u32::try_from(number) {
+        Ok(number) if (least..=most).contains(&number) => Some(number.into()),
+        _ => entry.error(key, format!("{key} must be from {least} to {most}")),
+    };
     match kind {
         Kind::Text => entry.string(key).map(Into::into),
         Kind::Texts => entry.strings(key).map(Into::into),
@@ -103,13 +107,8 @@ fn setting(entry: &Table<'_>, key: &str, kind: Kind, secrets: &mut Secrets) -> O
             entry.choice(key, &words.iter().map(|&word| (word, word)).collect::<Vec<_>>()).map(Into::into)
         }
         Kind::Bytes => entry.bytes(key).map(|bytes| bytes.to_string().into()),
-        Kind::Number(least, most) => {
-            let number = if key.ends_with("-bytes") { entry.bytes(key) } else { entry.positive_integer(key) };
-            match u32::try_from(number?) {
-                Ok(number) if (least..=most).contains(&number) => Some(number.into()),
-                _ => entry.error(key, format!("{key} must be from {least} to {most}")),
-            }
-        }
+        Kind::BytesWithin(least, most) => within(entry.bytes(key)?, least, most),
+        Kind::Number(least, most) => within(entry.positive_integer(key)?, least, most),
         Kind::Secret => {
             secrets.extend(entry.string(key).map(|secret| (key.into(), secret)));
             None

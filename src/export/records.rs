@@ -14,7 +14,7 @@ use crate::receiver::{Envelope, NotificationContext};
 use crate::subscription::{Detail, TAGPUSH, Trigger, write_labels, write_module};
 
 pub(super) const FORMAT: Key = ("format", Kind::OneOf(&["telemetry-message", "event"]));
-pub(super) const MAX_MESSAGE_BYTES: Key = ("max-message-bytes", Kind::Number(LEAST_MESSAGE_BYTES, 1_000_000_000));
+pub(super) const MAX_MESSAGE_BYTES: Key = ("max-message-bytes", Kind::BytesWithin(LEAST_MESSAGE_BYTES, 1_000_000_000));
 pub(super) const LEAST_MESSAGE_BYTES: u32 = 16_384;
 /// The longest XPath or list of modules that is repeated in each message. A longer one is sent only in
 /// `subscription-started`.
@@ -120,7 +120,7 @@ fn write_subscription(fields: &mut Fields, NotificationContext { header, plan, t
 #[cfg(any(feature = "kafka", feature = "nats"))]
 pub(super) fn max_message_bytes(settings: &Settings<'_>) -> Result<usize, SettingError> {
     match (settings.number(MAX_MESSAGE_BYTES.0).unwrap_or(1_000_000), MAX_MESSAGE_BYTES) {
-        (bytes, (key, Kind::Number(least, most))) if !(least as usize..=most as usize).contains(&bytes) => {
+        (bytes, (key, Kind::BytesWithin(least, most))) if !(least as usize..=most as usize).contains(&bytes) => {
             Err(SettingError::new(key, format!("{key} must be from {least} to {most}")))
         }
         (bytes, _) => Ok(bytes),

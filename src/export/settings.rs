@@ -39,6 +39,8 @@ pub(crate) enum Kind {
     Flag,
     /// A size in bytes.
     Bytes,
+    /// A size in bytes, with its least and its greatest value.
+    BytesWithin(u32, u32),
     /// An integer, with its least and its greatest value.
     Number(u32, u32),
     OneOf(&'static [&'static str]),

@@ -43,8 +43,8 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     places: &[ADDRESS],
     keys: &[&[
         ("encoding", Kind::OneOf(&["cbor"])),
-        ("max-segment-bytes", Kind::Number(256, 65_000)),
-        ("max-message-bytes", Kind::Number(4096, 1 << 30)),
+        ("max-segment-bytes", Kind::BytesWithin(256, 65_000)),
+        ("max-message-bytes", Kind::BytesWithin(4096, 1 << 30)),
         ("bytes-per-second", Kind::Number(10_000, u32::MAX)),
     ]],
     supports: Support::All,

@@ -341,7 +341,7 @@ def test_each_query_answers_for_three_vendors(tmp_path):
         eventually(monitor.counts, [0] * 6)
         assert monitor.alerts() == {}
         # A router that is down can be chosen too.
-    assert monitor.variable("device") == ALL | {"gone"}
+        assert monitor.variable("device") == ALL | {"gone"}
         assert monitor.variable("interface") > {each.split()[1] for each in (XR, SRL, VRP)}
         assert monitor.variable("interface", device=["vrp"]) == {"100GE0/3/0", "GigabitEthernet0/3/4"}
         assert monitor.counts(device=["unknown"]) == [None] * 6
