@@ -1,6 +1,6 @@
 //! What a device gets from the broker that it is in.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::{Capabilities, Device};
 use crate::base::metrics::Metrics;
 use crate::base::pacer::Pacer;
-use crate::base::time::Clock;
+use crate::base::time::{Clock, Timestamp};
 
 /// What the devices of one broker share.
 pub(crate) struct DeviceContext {
@@ -18,8 +18,8 @@ pub(crate) struct DeviceContext {
     pub(super) metrics: Arc<Metrics>,
     pub(super) on_event: EventCallback,
     pub(super) device_count: AtomicUsize,
-    /// The open on-change streams of all routers.
-    pub(super) on_change_streams: AtomicUsize,
+    /// When any router last reported a change, in nanoseconds.
+    last_change: AtomicI64,
     /// Notified when a device has chosen another source for a common metric.
     pub sources_changed: Notify,
     /// The pace of each [`StartStage`].
@@ -38,6 +38,9 @@ pub(crate) enum StartStage {
 /// The time between the starts of two routers, unless the fleet would then take longer than [`LONGEST_START`].
 const START_INTERVAL: Duration = Duration::from_millis(10);
 const LONGEST_START: Duration = Duration::from_secs(5);
+
+/// Changes come in bursts, so a further one is expected for this long after each.
+const BURST_PAUSE: Duration = Duration::from_millis(40);
 
 type EventCallback = Box<dyn Fn(DeviceEvent, &str) + Send + Sync>;
 
@@ -61,7 +64,7 @@ impl DeviceContext {
             metrics,
             on_event,
             device_count: 0.into(),
-            on_change_streams: 0.into(),
+            last_change: 0.into(),
             sources_changed: Notify::new(),
             pacers: Default::default(),
             capabilities: Mutex::default(),
@@ -71,6 +74,15 @@ impl DeviceContext {
     pub(super) async fn await_turn(&self, stage: StartStage) {
         let count = u32::try_from(self.device_count.load(Ordering::Relaxed)).unwrap_or(u32::MAX);
         self.pacers[stage as usize].turn(START_INTERVAL.min(LONGEST_START / count.max(1))).await;
+    }
+
+    pub(super) fn note_change(&self, now: Timestamp) {
+        self.last_change.store(now.nanoseconds(), Ordering::Relaxed);
+    }
+
+    /// Returns whether some router has just reported a change.
+    pub(super) fn expects_changes(&self, now: Timestamp) -> bool {
+        now.since(Timestamp::from_nanoseconds(self.last_change.load(Ordering::Relaxed))) < BURST_PAUSE
     }
 
     pub(super) fn shared(&self, capabilities: Arc<Capabilities>) -> Arc<Capabilities> {

@@ -1,13 +1,11 @@
 //! The handle through which a protocol writes what one stream of a router sends.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::DeviceContext;
 use super::cache::{Cache, StreamId};
 use super::router::Router;
 use super::stream::Stream;
@@ -44,8 +42,6 @@ pub(crate) struct StreamWriter {
     asked: NodeSet,
     /// The paths that were asked for, if the platform may send their data under others.
     pub sensors: Vec<String>,
-    /// The context whose count of on-change streams includes this one.
-    counted_in: Option<Arc<DeviceContext>>,
     /// The hash of how the last message spelt the start of its paths.
     last_spelling: AtomicU64,
     /// Cancelled once the device has taken the request.
@@ -67,10 +63,6 @@ impl StreamWriter {
 
     pub fn open(router: &Router, stream: Stream) -> Self {
         let asked = stream.demand.as_ref().map_or(NodeSet::Everything, |demand| demand.nodes.clone());
-        let counted_in = router.device.context.get().filter(|_| stream.mode == Mode::OnChange).cloned();
-        if let Some(context) = &counted_in {
-            context.on_change_streams.fetch_add(1, Ordering::Relaxed);
-        }
         let sensors = if router.device.platform().gnmi.displaced_sensors { stream.paths.clone() } else { Vec::new() };
         let id = router.with_cache(|cache, _| {
             let id = cache.open(stream);
@@ -79,13 +71,13 @@ impl StreamWriter {
             id
         });
         let (last_spelling, accepted) = Default::default();
-        Self { router: router.clone(), id: Some(id), asked, sensors, counted_in, last_spelling, accepted }
+        Self { router: router.clone(), id: Some(id), asked, sensors, last_spelling, accepted }
     }
 
     /// Returns a writer that keeps no data, for a request that only tests whether the router accepts it.
     pub fn probe(router: &Router) -> Self {
         let (asked, (sensors, last_spelling, accepted)) = (NodeSet::Everything, Default::default());
-        Self { router: router.clone(), id: None, asked, sensors, counted_in: None, last_spelling, accepted }
+        Self { router: router.clone(), id: None, asked, sensors, last_spelling, accepted }
     }
 
     pub fn router(&self) -> &Router {
@@ -97,17 +89,14 @@ impl StreamWriter {
     }
 
     /// Returns how many bytes to decode before other tasks get a turn. A turn costs a wake, so turns are short only
-    /// while some router has an on-change stream, whose changes must not wait behind a large sample.
+    /// while routers report changes, which must not wait behind a large sample.
     ///
-    /// Turns that are always short cost a fifth more CPU, and turns that are always long add a seventh to the p99
+    /// Turns that are always short cost up to a fifth more CPU, and turns that are always long add a seventh to the p99
     /// latency of a change (`docs/performance.md`).
     pub fn turn_bytes(&self) -> usize {
-        let context = self.router.device.context.get();
-        if context.is_some_and(|context| context.on_change_streams.load(Ordering::Relaxed) > 0) {
-            8 << 10
-        } else {
-            64 << 10
-        }
+        let device = &self.router.device;
+        let expects_changes = device.context.get().is_some_and(|context| context.expects_changes(device.now()));
+        if expects_changes { 8 << 10 } else { 64 << 10 }
     }
 
     /// Shows a message of the stream to the router's tap, if it has one.
@@ -168,6 +157,9 @@ impl StreamWriter {
                 refused += cache.admit(device.schema(), &mut changes, limit, now);
                 let (staleness, is_incomplete) = (cache.staleness, flags.is_incomplete || cache.has_recent_loss(now));
                 let Some(stream) = cache.streams.get_mut(&id) else { continue };
+                if let Some(context) = device.context.get().filter(|_| stream.is_sending_changes()) {
+                    context.note_change(received);
+                }
                 let time = stream.hear(time, staleness, now, received);
                 add(cache, device.schema(), id, (&changes, time), MessageFlags { is_incomplete, ..flags }, now);
                 if cache.has_data_due(now) {
@@ -277,9 +269,6 @@ fn add(
 
 impl Drop for StreamWriter {
     fn drop(&mut self) {
-        if let Some(context) = &self.counted_in {
-            context.on_change_streams.fetch_sub(1, Ordering::Relaxed);
-        }
         // After a panic the cache may be unsound, and a second panic while unwinding would abort the process.
         if std::thread::panicking() {
             if let Some(id) = self.id {

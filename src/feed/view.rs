@@ -106,7 +106,8 @@ impl View {
         let (schema, rates, sync_state) =
             (self.scope.device.schema(), &self.scope.rates, Some(&*self.snapshot.sync_state));
         let (metrics, version) = (self.metrics()?, self.version());
-        Some(CommonSeries { schema, metrics, compared: None, rates, sync_state, time, version })
+        let has_fixed_selection = self.scope.selection.fixed_node_set().is_some();
+        Some(CommonSeries { schema, metrics, compared: None, rates, sync_state, time, version, has_fixed_selection })
     }
 
     /// Returns the expected size of all rows in a format without a tree.

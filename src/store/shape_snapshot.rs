@@ -33,6 +33,26 @@ pub(crate) enum Shape {
 }
 
 impl Shape {
+    /// Returns whether two versions of a row differ at most in values that are no part of this shape.
+    pub fn is_same(&self, old: &Row, new: &Row) -> bool {
+        let has_same_entry_shape = |EntryVersions { old, new, is_moved }: EntryVersions<'_>| {
+            !is_moved && old.zip(new).is_some_and(|(old, new)| self.is_same(old.row, new.row))
+        };
+        let has_same_cell_shape = |(old, new): (&Cell, &Cell)| {
+            old.node == new.node
+                && match (&old.item, &new.item) {
+                    (Item::LeafList(old), Item::LeafList(new)) => old == new,
+                    (Item::List(old), Item::List(new)) => {
+                        Arc::ptr_eq(old, new)
+                            || (old.len() == new.len() && new.unshared_since(old).all(has_same_entry_shape))
+                    }
+                    (old_item, new_item) => self.is_kept_by(old.node, old_item, new_item),
+                }
+        };
+        old.is_shared_with(new)
+            || (old.cells().len() == new.cells().len() && old.cells().iter().zip(new.cells()).all(has_same_cell_shape))
+    }
+
     fn is_kept_by(&self, leaf: NodeId, old: &Item, new: &Item) -> bool {
         let is_negative = |item: &Item| match *item {
             Item::Leaf(Value::Uint64(_)) => Some(false),
@@ -70,28 +90,8 @@ impl CurrentShapes {
     /// Advances each shape snapshot to `new` if its shape is unchanged. Otherwise leaves it at `old` for good.
     pub fn advance(&mut self, old: &Snapshot, new: &Snapshot) {
         self.0.retain(|(shape, held)| {
-            let held = held.upgrade().filter(|_| has_same_shape(shape, &old.root, &new.root));
+            let held = held.upgrade().filter(|_| shape.is_same(&old.root, &new.root));
             held.map(|held| *held.lock() = new.clone()).is_some()
         });
     }
-}
-
-/// Returns whether two versions of a row differ at most in values that are no part of `shape`.
-fn has_same_shape(shape: &Shape, old: &Row, new: &Row) -> bool {
-    let has_same_entry_shape = |EntryVersions { old, new, is_moved }: EntryVersions<'_>| {
-        !is_moved && old.zip(new).is_some_and(|(old, new)| has_same_shape(shape, old.row, new.row))
-    };
-    let has_same_cell_shape = |(old, new): (&Cell, &Cell)| {
-        old.node == new.node
-            && match (&old.item, &new.item) {
-                (Item::LeafList(old), Item::LeafList(new)) => old == new,
-                (Item::List(old), Item::List(new)) => {
-                    Arc::ptr_eq(old, new)
-                        || (old.len() == new.len() && new.unshared_since(old).all(has_same_entry_shape))
-                }
-                (old_item, new_item) => shape.is_kept_by(old.node, old_item, new_item),
-            }
-    };
-    old.is_shared_with(new)
-        || (old.cells().len() == new.cells().len() && old.cells().iter().zip(new.cells()).all(has_same_cell_shape))
 }

@@ -10,6 +10,7 @@ mod walk;
 use std::borrow::Cow;
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use foldhash::quality::FixedState;
@@ -20,7 +21,7 @@ use self::walk::{TablePlan, Visitor, Walk, plan};
 use super::Number;
 use crate::base::time::Timestamp;
 use crate::catalogue::{Function, Label, Mapping, MetricId, Source};
-use crate::schema::Schema;
+use crate::schema::{NodeId, Schema};
 use crate::selection::{NodeSet, SelectedMetrics, Sets};
 use crate::store::{Children, Churn, Entry, LeafFilter, Operations, Selected, SyncState, for_each_row};
 
@@ -64,6 +65,8 @@ struct Context<'a> {
     rates: Option<&'a Mutex<Rates>>,
     /// Whether the data is the older of two versions, whose counters have been observed before.
     is_past: bool,
+    /// Set where only the series that have ended are looked for: the leaves whose numbers may end one.
+    deciding_leaves: Option<&'a Arc<[NodeId]>>,
 }
 
 /// The metrics of one feed, at the time of one update.
@@ -79,6 +82,8 @@ pub(crate) struct CommonSeries<'a> {
     pub time: Timestamp,
     /// The version of the device's data.
     pub version: u64,
+    /// Whether no value decides what is selected.
+    pub has_fixed_selection: bool,
 }
 
 impl<'a> CommonSeries<'a> {
@@ -90,6 +95,7 @@ impl<'a> CommonSeries<'a> {
             version: self.version,
             rates: Some(self.rates),
             is_past: false,
+            deciding_leaves: None,
         }
     }
 
@@ -117,13 +123,21 @@ impl<'a> CommonSeries<'a> {
         let are_alike = self.compared == Some(self.metrics);
         let are_local: Vec<_> =
             tables.iter().map(|table| are_alike && self.changes_locally(table, seen, other)).collect();
+        let seeks_ends = self.has_fixed_selection && !matches!(wanted, LeafFilter::Changed { .. });
+        let deciding_leaves = seeks_ends.then_some(&self.metrics.deciding_leaves);
         let samples = |tables: &[TablePlan<'a>], own, (other, _): Selected<'a>, is_past| {
             let others = (0..tables.len()).map(|table| Some(other).filter(|_| are_local.get(table) == Some(&true)));
             let mut all = Vec::new();
-            walk(Context { is_past, ..context }, tables, own, &Vec::from_iter(others), &mut |sample, _| {
-                all.push(sample);
-                ControlFlow::Continue(())
-            });
+            walk(
+                Context { is_past, deciding_leaves, ..context },
+                tables,
+                own,
+                &Vec::from_iter(others),
+                &mut |sample, _| {
+                    all.push(sample);
+                    ControlFlow::Continue(())
+                },
+            );
             all
         };
         let numbers =
@@ -194,8 +208,15 @@ pub(crate) fn has_data(schema: &Schema, metric: MetricId, source: &Source, root:
     if !source.mappings.iter().any(is_in_root) {
         return false;
     }
-    let context =
-        Context { schema, sync_state: None, time: Timestamp::default(), version: 0, rates: None, is_past: false };
+    let context = Context {
+        schema,
+        sync_state: None,
+        time: Timestamp::default(),
+        version: 0,
+        rates: None,
+        is_past: false,
+        deciding_leaves: None,
+    };
     let tables = plan(schema, source.mappings.iter().map(|mapping| (metric, mapping)));
     tables.iter().any(|table| {
         let mut is_found = false;

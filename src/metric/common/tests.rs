@@ -290,3 +290,16 @@ async fn the_shape_of_the_series_stays_only_while_none_can_have_ended() {
         assert_eq!((has_advanced, series().await == before), (stays, stays), "{leaf}");
     }
 }
+
+#[test]
+fn a_series_ends_when_a_number_takes_its_entry_out_of_the_selection() {
+    let device = device(r#"values."interface.io{direction=receive}" = "rx""#);
+    let feed = feed_of(&device, "interface.io and path('/m:ports/port[tx > 1]')");
+    let [old, new] = ["2", "1"].map(|tx| {
+        device.publish(root(&device, json!([{"name": "a", "rx": "1", "tx": tx}]), json!([])));
+        feed.view(device.store.snapshot())
+    });
+    let series = CommonSeries { compared: new.metrics(), ..new.common_series(Timestamp::default()).unwrap() };
+    let gone = pass(&series, old.selected(), LeafFilter::Deleted { new: new.selected(), is_whole: true });
+    assert_eq!(Vec::from_iter(gone.into_values()), [Number::Gone]);
+}

@@ -15,7 +15,7 @@ use crate::catalogue::{Combine, Function, Label, Mapping, MetricId, Table};
 use crate::metric::Number;
 use crate::schema::{NodeId, Schema};
 use crate::selection::NodeSet;
-use crate::store::{Children, Data, Entry, Selected, selected_entries};
+use crate::store::{Children, Data, Entry, Selected, Shape, selected_entries};
 
 /// Takes each sample, with the list entries that it is of. One that is combined from several has none.
 pub(super) type Visitor<'a, 'v> = &'v mut dyn FnMut(Sample<'a>, &[Entry<'a>]) -> ControlFlow<()>;
@@ -78,6 +78,8 @@ pub(super) struct Walk<'a, 'v> {
     schema: &'a Schema,
     evaluator: Evaluator<'a>,
     node_set: &'a NodeSet,
+    /// If there is a shape, an entry that has kept it since the other version is passed over, since no series of it has ended.
+    shape: Option<Shape>,
     /// The series so far. A second sample of one is dropped, since a store would refuse it.
     seen: HashSet<u64>,
     /// The series of the tables that combine their instances, which are complete only at the end.
@@ -95,6 +97,7 @@ impl<'a, 'v> Walk<'a, 'v> {
             schema: context.schema,
             evaluator,
             node_set,
+            shape: context.deciding_leaves.cloned().map(Shape::Series),
             seen,
             combined,
             label_hashes: Vec::new(),
@@ -122,6 +125,9 @@ impl<'a, 'v> Walk<'a, 'v> {
         let Some(Data::List(entries)) = row.get(list) else { return ControlFlow::Continue(()) };
         let (schema, of_list) = (self.schema, steps.iter().fold(node_set, |node_set, &step| node_set.of_child(step)));
         let mut enter = |entry: Entry<'a>, node_set: &'a NodeSet, other: Option<Entry<'a>>| {
+            if self.shape.as_ref().zip(other).is_some_and(|(shape, other)| shape.is_same(other.row, entry.row)) {
+                return ControlFlow::Continue(());
+            }
             let Some(left) = self.entries_left.checked_sub(1) else { return ControlFlow::Break(()) };
             self.entries_left = left;
             self.evaluator.entries.push(entry);
