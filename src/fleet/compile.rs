@@ -124,11 +124,12 @@ impl Fleet {
             }
             if !selection.withheld().is_nothing() && selection.needs(schema).is_nothing() {
                 let name = quoted(&device.name);
-                let reason = match selection.too_wide().is_nothing() {
-                    true => "is in bulk lists; add \"and bulk\" to ask for it",
-                    false => "is left out to spare the router; `tagpush plan` says how to ask for it",
-                };
-                warnings.push(format!("all that it selects on device {name} {reason}"));
+                warnings.push(match selection.too_wide().is_nothing() {
+                    true => {
+                        format!("all that it selects on device {name} is in bulk lists; add \"and bulk\" to ask for it")
+                    }
+                    false => format!("all that it selects on device {name} is left out; `tagpush plan` says why"),
+                });
             }
         }
         if let Some(trigger) = trigger.filter(|_| strictness == Strictness::Refuse) {
