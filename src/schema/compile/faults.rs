@@ -232,6 +232,11 @@ impl<'s, 'a> Attempts<'s, 'a> {
             return self.batch.files.iter().filter(|&&file| self.sources[file].accept_any_revision_of(name)).count()
                 > 0;
         }
+        if let Some(top) = error.missing_step()
+            && self.batch.files.iter().filter(|&&file| self.sources[file].qualify_paths_from(top)).count() > 0
+        {
+            return true;
+        }
         if let Some((grouping, target)) = error.inner_augment() {
             let named: Vec<_> = error.modules().into_iter().rev().filter_map(|name| self.file_named(name)).collect();
             let mut files = named.iter().chain(&self.batch.files);

@@ -270,6 +270,31 @@ impl<'a> Source<'a> {
         true
     }
 
+    /// Adds the module's prefix to each step of the paths in its typedefs that begin at its own node `top`. Without
+    /// one, a step names a node of the module that uses the typedef (RFC 7950 section 6.4.1), which no author means.
+    /// Returns whether there were any.
+    pub fn qualify_paths_from(&mut self, top: &str) -> bool {
+        let Header { has_data, prefix, .. } = self.header();
+        let is_wanted = |each: &Statement<'_>| matches!(each.keyword, "path" | "container" | "list");
+        let Some(Ok(outline)) = has_data.then(|| Outline::new(&self.text, is_wanted)) else { return false };
+        if !outline.named("container").chain(outline.named("list")).any(|node| outline.value(node) == top) {
+            return false;
+        }
+        let qualified = |statement: &Statement<'_>| {
+            let path = outline.value(statement);
+            let is_from_top = path.split('/').take(2).eq(["", top]) && !path.contains([':', '[']);
+            let text = format!("'{}'", path.replace('/', &format!("/{prefix}:")));
+            is_from_top.then(|| Edit { span: statement.argument.clone(), text })
+        };
+        let typedefs = outline.top_level().filter(|statement| statement.keyword == "typedef");
+        let paths = typedefs.flat_map(|typedef| outline.within(typedef)).filter(|each| each.keyword == "path");
+        let is_new = |edit: &Edit| self.edits.iter().all(|known| known.span != edit.span);
+        let edits: Vec<_> = paths.filter_map(qualified).filter(is_new).collect();
+        let has_any = !edits.is_empty();
+        self.add_edits(edits);
+        has_any
+    }
+
     /// Takes out the patterns that libyang cannot compile. Returns whether there were any.
     pub fn drop_unusable_patterns(&mut self) -> bool {
         let text = std::mem::take(&mut self.text);

@@ -60,6 +60,11 @@ impl LibyangError {
             .any(|words| self.message.contains(words))
     }
 
+    /// Returns the name in a leafref's path for which libyang has found no node.
+    pub fn missing_step(&self) -> Option<&str> {
+        self.message().strip_prefix("Not found node \"")?.strip_suffix("\" in path")
+    }
+
     /// Returns whether the error says that a node is configuration where it may not be.
     pub fn is_about_config(&self) -> bool {
         ["configuration data", "Configuration node cannot"].iter().any(|words| self.message.contains(words))

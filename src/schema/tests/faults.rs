@@ -140,6 +140,17 @@ fn a_leafref_to_nowhere_is_read_as_a_string_and_the_other_uses_of_its_grouping_k
 }
 
 #[test]
+fn a_typedef_whose_path_has_no_prefixes_leads_into_its_own_module_wherever_it_is_used() {
+    let body = "typedef id-ref { type leafref { path '/c' + '/id'; } } typedef bad-ref { type leafref { path /c/no; } }
+        grouping top { container c { leaf id { type uint8; } } } uses top;";
+    let user = "container u { leaf a { type m:id-ref; } leaf b { type m:id-ref; } leaf bad { type m:bad-ref; } }";
+    let schema = load(&[module("m", body), importing("user", user)]);
+    let values = ["a", "b", "bad"].map(|leaf| parse(&schema, &format!("/user:u/{leaf}"), "7", &AS_XML).unwrap());
+    assert_eq!(values, [Value::Integer(7), Value::Integer(7), Value::Text("7".into())]);
+    assert_eq!(schema.warnings().len(), 1, "{:?}", schema.warnings());
+}
+
+#[test]
 fn a_leafref_keeps_its_type_when_its_target_is_not_supported() {
     let body = "container c { leaf gone { type uint8; } leaf to { type leafref { path ../gone; } } }";
     let schema = load(&[module("m", body), importing("d", "deviation /m:c/m:gone { deviate not-supported; }")]);
