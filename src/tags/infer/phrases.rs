@@ -239,10 +239,16 @@ fn fits_all(parts: &[Part], words: &[&[usize]]) -> bool {
 }
 
 /// Splits `text` into words. A word ends at punctuation, between letters and digits, and at a capital that starts another
-/// word.
+/// word. The symbol of a unit is one word.
 fn words(mut text: &str) -> impl Iterator<Item = &str> {
+    const UNITS: [&str; 6] = ["dB", "dBm", "mW", "uW", "mV", "mA"];
     std::iter::from_fn(move || {
         text = text.trim_start_matches(|next: char| !next.is_alphanumeric() && next != '%');
+        let after = |unit| text.strip_prefix(unit).filter(|rest| !rest.starts_with(char::is_alphabetic));
+        if let Some((unit, rest)) = UNITS.into_iter().find_map(|unit| Some((unit, after(unit)?))) {
+            text = rest;
+            return Some(unit);
+        }
         let mut previous = text.chars().next()?;
         let is_other_word = |&(at, character): &(usize, char)| {
             let previous = std::mem::replace(&mut previous, character);
@@ -272,6 +278,8 @@ mod tests {
             ("number of .. lost$", "The number of lost, yes, lost", "lost: the number of"),
             ("rtt max lsas", "RTTMaxLSAs", "RTTmaxLSAs"),
             ("5 min", "rate5min", "rate15min"),
+            ("of .. db$", "in units of 0.1dB", "in units of dBm"),
+            ("^ma", "mA.", "mAddr"),
         ] {
             let mut phrases = Phrases::default();
             let list = phrases.add_list([phrase].into_iter()).unwrap();
