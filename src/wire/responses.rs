@@ -24,15 +24,21 @@ const HEADERS: [(&str, &str); 4] = [
 const BACKLOG_BYTES: usize = 32 << 10;
 /// The most turns that a call takes in a row to catch up. A large table would otherwise keep its thread for seconds.
 const MAX_TURNS_IN_A_ROW: u8 = 3;
+/// The longest turn while other calls wait for theirs. An update takes several rounds of tasks to go out, so under
+/// overload long turns would leave little time for sending.
+const CONTENDED_TURN_BYTES: usize = 8 << 10;
 
 /// Yields to other tasks, and lets only a few calls go on in each round of a thread's tasks. If routers send more than can
 /// be read, hundreds of calls would otherwise get a turn for each one that subscriptions get, and little would go out.
-async fn wait_for_turn() {
+/// Returns whether other calls were ahead.
+async fn wait_for_turn() -> bool {
     thread_local!(static TURNS: Arc<Semaphore> = Arc::new(Semaphore::new(2)));
     let turns = TURNS.with(Arc::clone);
+    let is_contended = turns.available_permits() == 0;
     // A call that has a turn is not polled while its router's requests are planned, which must not hold up the others.
     let _turn = timeout(Duration::from_secs(1), turns.acquire()).await;
     tokio::task::yield_now().await;
+    is_contended
 }
 
 #[derive(Debug)]
@@ -82,6 +88,8 @@ pub(crate) struct Responses {
     /// The bytes that may still be read before yielding to other tasks, or `None` after a wait.
     left_of_turn: Option<usize>,
     turns_in_a_row: u8,
+    /// Whether other calls were ahead when this one last waited for its turn.
+    is_contended: bool,
     _call: Call,
 }
 
@@ -108,7 +116,8 @@ impl Responses {
             None => return Err(of_http(head.status).into()),
         };
         let is_gzip = head.headers.get("grpc-encoding").is_some_and(|encoding| encoding == "gzip");
-        Ok(Self { body, messages: Deframer::new(limit, is_gzip), left_of_turn: None, turns_in_a_row: 0, _call: call })
+        let messages = Deframer::new(limit, is_gzip);
+        Ok(Self { body, messages, left_of_turn: None, turns_in_a_row: 0, is_contended: false, _call: call })
     }
 
     /// Returns the next message, or `None` if the call has ended with OK. It yields to other tasks after `turn_bytes`
@@ -120,9 +129,10 @@ impl Responses {
             self.turns_in_a_row += 1;
             if self.turns_in_a_row >= MAX_TURNS_IN_A_ROW || !self.body.as_mut().is_some_and(has_backlog) {
                 self.turns_in_a_row = 0;
-                wait_for_turn().await;
+                self.is_contended = wait_for_turn().await;
             }
         }
+        let turn_bytes = if self.is_contended { turn_bytes.min(CONTENDED_TURN_BYTES) } else { turn_bytes };
         let left = self.left_of_turn.filter(|&left| left > 0).unwrap_or(turn_bytes);
         self.left_of_turn = Some(left.saturating_sub(message.as_ref().map_or(0, Bytes::len)));
         Ok(message)
@@ -274,6 +284,25 @@ mod tests {
         tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         responses.next(10 * LIMIT).await.unwrap();
         assert_eq!(1 + responses.at_hand().count(), 10);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn turns_are_short_only_while_other_calls_wait_for_theirs() {
+        const TURN_BYTES: usize = 4 * CONTENDED_TURN_BYTES;
+        let stream = framed(0, &[0; LIMIT]).repeat(4000);
+        let last_turn = async || {
+            let mut responses = answer(&stream, LIMIT + 5, Some("0")).await;
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let mut bytes = 0;
+            for _ in 0..=MAX_TURNS_IN_A_ROW {
+                responses.next(TURN_BYTES).await.unwrap();
+                bytes = (1 + responses.at_hand().count()) * LIMIT;
+            }
+            bytes
+        };
+        assert_eq!(last_turn().await, TURN_BYTES.next_multiple_of(LIMIT));
+        let turns = futures_util::future::join_all((0..5).map(|_| last_turn())).await;
+        assert_eq!(turns.last(), Some(&CONTENDED_TURN_BYTES.next_multiple_of(LIMIT)));
     }
 
     #[tokio::test(start_paused = true)]
